@@ -1,13 +1,13 @@
 //! Generates the gRPC code and compiles the seccomp filter.
 
-#[path = "src/exec/filter_source.rs"]
+#[path = "src/host/filter_source.rs"]
 mod filter_source;
 
 use std::{env, error::Error, path::PathBuf};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
-    println!("cargo::rerun-if-changed=src/exec/filter_source.rs");
+    println!("cargo::rerun-if-changed=src/host/filter_source.rs");
 
     let protos = protox::compile(["authority.proto", "tacacs_agent.proto"], ["proto"])?;
     let mut generator = tonic_prost_build::configure().build_transport(false).btree_map(".");

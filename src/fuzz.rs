@@ -1,19 +1,22 @@
 //! Entry points for fuzzing the parsers that were written here. No release build has this module.
 
 use crate::{
-    agent::{
+    base::{file, text::is_disruptive},
+    command::binfmt,
+    config::allowlist,
+    host::procfs::{Stat, Status, parse},
+    policy::{Action, agent::AgentPolicy, command},
+    record::mask::{Masker, Secret},
+    rpc::{
+        proto::{Exec, Login},
+        reply::interpret,
+    },
+    signing::{
         frame::{self, Purpose, Request},
         known_hosts::{Candidate, KnownHosts},
         ssh_command::SshCommand,
     },
-    audit::mask::{Masker, Secret},
-    config::{allowlist, file},
-    exec::binfmt,
-    policy::{Action, agent::AgentPolicy, command},
-    procfs::{Stat, Status, parse},
-    rpc::proto::{Exec, Login},
-    tacacs::{packet::Reply, verdict::interpret, words},
-    text::is_disruptive,
+    tacacs::{packet::Reply, words},
 };
 
 pub type Target = fn(&[u8]);

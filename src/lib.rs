@@ -3,36 +3,34 @@
 //! The library is the three programs' `main` functions, and nothing else is public. What scripts
 //! can rely on is described in the manual: flags, files, exit statuses and the gRPC services.
 
+// From the bottom up. A room uses only those above it in this list, and the three programs use
+// none of each other's: `tests/layout.rs` has the exact rule.
+mod sys;
+
 #[macro_use]
-mod error;
-#[macro_use]
+mod base;
+
+mod host;
+
+mod rpc;
+
+mod policy;
+
+mod record;
+
 mod config;
 
-mod accounts;
-mod agent;
-mod audit;
-mod authd;
+mod command;
+mod signing;
+mod tacacs;
+
 mod ctl;
-mod exec;
+mod daemon;
+mod wrapper;
+
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod logging;
-mod paths;
-mod peer;
-mod policy;
-mod privilege;
-mod procfs;
-mod registry;
-mod rpc;
-mod session;
-mod sync;
-mod sys;
-mod tacacs;
-#[cfg(test)]
-mod testing;
-mod text;
-mod tree;
 
-pub use authd::main as authd_main;
 pub use ctl::main as ctl_main;
-pub use session::main as wrapper_main;
+pub use daemon::main as authd_main;
+pub use wrapper::main as wrapper_main;

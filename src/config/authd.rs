@@ -1,10 +1,14 @@
 //! The daemon's configuration file.
 
-use super::{
-    file,
-    values::{AbsolutePath, Bounded, Milliseconds, Version},
+use crate::{
+    base::{
+        error::Result,
+        file,
+        values::{AbsolutePath, Bounded, Milliseconds, Version},
+    },
+    record::mask::Secret,
+    rpc::Endpoint,
 };
-use crate::{audit::mask::Secret, error::Result, rpc::Endpoint};
 use serde::Deserialize;
 use std::{
     net::IpAddr,

@@ -1,10 +1,13 @@
 //! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
 
-use super::{
-    file,
-    values::{AbsolutePath, Basename, Bounded, Milliseconds, PrivilegeLevel, Version},
+use crate::{
+    base::{
+        error::Result,
+        file,
+        values::{AbsolutePath, Basename, Bounded, Milliseconds, PrivilegeLevel, Version},
+    },
+    rpc::Endpoint,
 };
-use crate::{error::Result, rpc::Endpoint};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 

@@ -1,9 +1,11 @@
 //! `sessionctl approve`.
 
 use crate::{
-    agent::confirm::{APPROVE, DENY, LIST, send_order},
-    error::{Error, Result},
-    text::shown,
+    base::{
+        error::{Error, Result},
+        text::shown,
+    },
+    signing::control::{APPROVE, DENY, LIST, send_order},
 };
 
 pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {

@@ -6,19 +6,23 @@ use super::{
     findings::{Findings, Level},
 };
 use crate::{
-    accounts,
+    base::{
+        error::{Error, Result},
+        file,
+        text::shown,
+    },
+    command::kinds::hands_out_a_shell,
     config::{
         allowlist,
         authd::Method,
-        file,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
     },
-    error::{Error, Result},
-    exec::kinds::hands_out_a_shell,
-    paths::{self, Walk},
+    host::{
+        accounts,
+        paths::{self, Walk},
+    },
     policy::{Action, Policy, Rule, agent::AgentPolicy, command},
     tacacs::Servers,
-    text::shown,
 };
 use std::path::Path;
 

@@ -7,14 +7,16 @@ use super::{
     host_settings, status,
 };
 use crate::{
+    base::{error::Result, sync},
     config::{
         authd::Method,
         wrapper::{FailPolicy, WrapperConfig},
     },
-    error::Result,
-    exec::{boundary, filter, verify},
-    paths::{Walk, is_root},
-    sync, sys,
+    host::{
+        boundary, filter,
+        paths::{Walk, is_root},
+    },
+    sys,
     tacacs::Servers,
 };
 use nix::{
@@ -96,7 +98,7 @@ fn can_trace() -> std::io::Result<()> {
     let mut child = Command::new("/bin/cat").stdin(Stdio::piped()).spawn()?;
     // The tracing thread must have no children of its own.
     let pid = Pid::from_raw(child.id() as i32);
-    let traced = std::thread::scope(|scope| scope.spawn(|| verify::probe(pid)).join());
+    let traced = std::thread::scope(|scope| scope.spawn(|| sys::ptrace::probe(pid)).join());
     child.wait()?;
     Ok(traced.unwrap_or(Err(nix::Error::EIO))?)
 }

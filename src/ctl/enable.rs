@@ -6,11 +6,9 @@ use super::{
     files::{Files, wrapper_program},
 };
 use crate::{
-    accounts,
+    base::error::{Context, Result},
     config::wrapper::DEFAULT_SHELL,
-    error::{Context, Result},
-    exec::filter,
-    registry,
+    host::{accounts, filter, registry},
     rpc::{
         Client, Trust,
         proto::{Login, Start, event::What},
@@ -63,7 +61,7 @@ impl Previous {
     }
 
     fn save(&self) -> Result<()> {
-        registry::write_atomically(Path::new(STORE), &crate::audit::to_json_line(self), 0o600)
+        registry::write_atomically(Path::new(STORE), &crate::record::to_json_line(self), 0o600)
             .context(STORE)
     }
 }

@@ -2,24 +2,30 @@
 
 use super::files::Files;
 use crate::{
-    accounts,
-    agent::{caller, destination::Destination},
-    config::{allowlist, authd::Method, file, values::PrivilegeLevel, wrapper::Profile},
-    error::{Context, Result},
-    exec::{
-        Fault,
+    base::{
+        error::{Context, Result},
+        file,
+        text::{shown, shown_words},
+        values::PrivilegeLevel,
+    },
+    command::{
         caller::Caller,
         lists::Lists,
         program::Program,
         route::{Route, Traits, route},
+        target::Fault,
     },
-    paths::{self, naming::SYSTEM_DIRS},
-    peer::Peer,
+    config::{allowlist, authd::Method, wrapper::Profile},
+    host::{
+        accounts,
+        paths::{self, naming::SYSTEM_DIRS},
+        peer::Peer,
+        procfs::Process,
+        registry::Registry,
+    },
     policy::{Facts, Policy, Ruling, agent::AgentPolicy, command},
-    procfs::Process,
-    registry::Registry,
     rpc::proto::{AgentUse, Exec, Login},
-    text::{shown, shown_words},
+    signing::{caller, destination::Destination},
 };
 use nix::{errno::Errno, unistd::Pid};
 use serde::Serialize;

@@ -1,12 +1,14 @@
 //! Where the files are: as an option says, else as the configuration says, else the default.
 
 use crate::{
+    base::{
+        error::{Context, Result},
+        file,
+    },
     config::{
         authd::AuthdConfig,
-        file,
         wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig},
     },
-    error::{Context, Result},
     rpc::Endpoint,
 };
 use std::path::{Path, PathBuf};
@@ -73,7 +75,7 @@ impl Files {
             .state_dir
             .clone()
             .map_or_else(|| self.authd().map(|config| config.state_dir()), Ok)?;
-        Ok(dir.join(crate::audit::FILE_NAME))
+        Ok(dir.join(crate::record::FILE_NAME))
     }
 
     pub fn endpoint(&self) -> Result<Endpoint> {

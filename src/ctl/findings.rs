@@ -1,6 +1,6 @@
 //! What `check` and `doctor` have to say.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use serde::Serialize;
 use std::fmt::Display;
 
@@ -25,7 +25,7 @@ pub struct Findings(Vec<Finding>);
 
 impl Findings {
     pub fn add(&mut self, level: Level, what: Error, remedy: Option<&str>) {
-        self.0.push(Finding { level, what, remedy: remedy.map(crate::text::shown) });
+        self.0.push(Finding { level, what, remedy: remedy.map(crate::base::text::shown) });
     }
 
     pub fn fine(&mut self, what: impl Display) {

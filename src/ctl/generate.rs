@@ -1,6 +1,6 @@
 //! Man pages and shell completions, made from the programs' own definitions of their flags.
 
-use crate::error::{Context, Result};
+use crate::base::error::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 use std::{fs, path::Path};
@@ -14,8 +14,8 @@ pub fn run(prefix: &Path) -> Result<()> {
             .context(path.display())
     };
     let programs = [
-        (crate::session::cli::Cli::command(), "1"),
-        (crate::authd::Cli::command(), "8"),
+        (crate::config::wrapper_flags::Cli::command(), "1"),
+        (crate::config::authd_flags::Cli::command(), "8"),
         (super::Cli::command(), "8"),
     ];
     for (program, section) in programs {

@@ -1,10 +1,10 @@
 //! Reading the audit log back, across its rotations.
 
 use crate::{
-    audit::{Record, rotated},
-    error::{Context, Error, Result},
-    paths::FileId,
+    base::error::{Context, Error, Result},
+    host::paths::FileId,
     policy::Glob,
+    record::{Record, rotated},
 };
 use jiff::{SignedDuration, Timestamp};
 use std::{
@@ -56,7 +56,7 @@ impl Filter {
         };
         let command = |glob: &Glob, command: &str| {
             glob.matches(command.as_bytes())
-                || glob.matches(crate::paths::basename(command.as_bytes()))
+                || glob.matches(crate::host::paths::basename(command.as_bytes()))
         };
         let time = || record.time.as_ref()?.parse::<Timestamp>().ok();
         exactly(&self.user, &record.user)

@@ -5,9 +5,11 @@ use super::{
     history::{Filter, History},
 };
 use crate::{
-    audit::Record,
-    error::Result,
-    text::{shown, shown_words},
+    base::{
+        error::Result,
+        text::{shown, shown_words},
+    },
+    record::Record,
 };
 use std::collections::{HashMap, VecDeque};
 

@@ -20,7 +20,7 @@ mod sessions;
 mod status;
 mod suggest;
 
-use crate::{error::Result, logging};
+use crate::base::{error::Result, logging};
 use clap::{Parser, Subcommand};
 use files::Files;
 use std::{io::Write, path::PathBuf, process::ExitCode};
@@ -133,7 +133,7 @@ fn print(bytes: &[u8]) {
 }
 
 fn print_json(value: &impl serde::Serialize) {
-    print(&crate::audit::to_json_line(value));
+    print(&crate::record::to_json_line(value));
 }
 
 /// Prints rows in aligned columns.
@@ -144,7 +144,7 @@ fn print_table<const COLUMNS: usize>(
     let rows: Vec<_> = [heading.map(String::from)]
         .into_iter()
         .chain(rows)
-        .map(|row| row.map(crate::text::shown))
+        .map(|row| row.map(crate::base::text::shown))
         .collect();
     let width = |column: usize| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(255)

@@ -1,8 +1,8 @@
 //! `sessionctl sessions` and `kill`.
 
 use crate::{
-    error::{Context, Result},
-    registry::{Entry, Registry},
+    base::error::{Context, Result},
+    host::registry::{Entry, Registry},
 };
 use serde_json::json;
 use std::time::Duration;

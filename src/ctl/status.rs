@@ -2,13 +2,15 @@
 
 use super::files::Files;
 use crate::{
-    error::{Context, Result},
+    base::{
+        error::{Context, Result},
+        sync,
+        text::shown,
+    },
     rpc::{
         Endpoint, Trust,
         proto::{ServerHealth, StatusReply, StatusRequest, authority_client::AuthorityClient},
     },
-    sync,
-    text::shown,
 };
 use std::{fmt::Display, time::Duration};
 

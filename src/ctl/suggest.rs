@@ -5,10 +5,12 @@ use super::{
     history::{Filter, History},
 };
 use crate::{
-    error::Result,
-    exec::kinds::hands_out_a_shell,
-    paths::naming::tool,
-    text::{is_disruptive, shown, unescape},
+    base::{
+        error::Result,
+        text::{is_disruptive, shown, unescape},
+    },
+    command::kinds::hands_out_a_shell,
+    host::paths::naming::tool,
 };
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -104,17 +106,19 @@ fn args_pattern(args: &[String]) -> String {
 
 /// A JSON string is a YAML string too.
 fn quoted(text: &str) -> String {
-    String::from_utf8_lossy(crate::audit::to_json_line(&text).trim_ascii_end()).into()
+    String::from_utf8_lossy(crate::record::to_json_line(&text).trim_ascii_end()).into()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::{
+        base::{
+            testing::{bytes_from, for_seeds},
+            text::to_utf8,
+        },
         policy::{Action, command},
         rpc::proto::{Exec, Login},
-        testing::{bytes_from, for_seeds},
-        text::to_utf8,
     };
 
     #[test]

@@ -7,7 +7,7 @@ use super::{
     yaml::Node,
 };
 use crate::{
-    error::{Context, Result},
+    base::error::{Context, Result},
     rpc::proto::{AgentCaller, AgentUse, Process},
 };
 use std::{borrow::Cow, collections::BTreeSet};

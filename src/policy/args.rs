@@ -7,7 +7,7 @@ use super::{
     engine::Reading,
     glob::{Glob, wildcard_match},
 };
-use crate::{error::Result, paths::tidy};
+use crate::{base::error::Result, host::paths::tidy};
 use regex::bytes::Regex;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -172,7 +172,7 @@ fn split(pattern: &str) -> Result<Vec<String>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{bytes_from, for_seeds, words};
+    use crate::base::testing::{bytes_from, for_seeds, words};
 
     fn matches(pattern: &str, args: &[Vec<u8>], reading: Reading) -> bool {
         ArgsGlob::parse(pattern).unwrap().matches(&Arguments::new(args, b"/"), reading)
@@ -214,7 +214,7 @@ mod tests {
             for _ in 0..20 {
                 let path = [b"/d/", &bytes_from(rng, b"../a", 8)[..]].concat();
                 if matches("/d/*", std::slice::from_ref(&path), Reading::Narrow) {
-                    assert!(crate::paths::tidy(&path).starts_with(b"/d"), "{path:?}");
+                    assert!(crate::host::paths::tidy(&path).starts_with(b"/d"), "{path:?}");
                 }
             }
         });

@@ -7,13 +7,10 @@ use super::{
     parse::{self, Vocabulary},
 };
 use crate::{
-    error::Result,
-    paths::naming::UNNAMED,
+    base::error::Result,
+    host::paths::naming::UNNAMED,
     rpc::proto::{Exec, Login},
 };
-
-/// The command as which a use of the agent is authorized.
-pub const SIGN: &str = "ssh-agent-sign";
 
 const VOCABULARY: Vocabulary = Vocabulary {
     fields: &[
@@ -109,7 +106,7 @@ impl super::Rule {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{rpc::proto::Alias, testing::words};
+    use crate::{base::testing::words, rpc::proto::Alias};
 
     fn exec(line: &str) -> Exec {
         let mut args = words(line);

@@ -1,7 +1,7 @@
 //! Rules and their evaluation: the first whose conditions all hold decides.
 
 use super::{args::Arguments, index::Index, matcher::Matcher};
-use crate::{
+use crate::base::{
     error::Error,
     text::{shown, shown_words},
 };

@@ -3,7 +3,7 @@
 //! Paths and arguments need not be UTF-8, and thousands of globs must be cheap to build and to
 //! index by their literal start, so these are not translated to regular expressions.
 
-use crate::error::Result;
+use crate::base::error::Result;
 
 #[derive(Debug, Clone, PartialEq)]
 enum Piece {
@@ -145,7 +145,7 @@ pub fn wildcard_match<P, T>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{bytes_from, for_seeds};
+    use crate::base::testing::{bytes_from, for_seeds};
 
     #[test]
     fn sets_escapes_and_characters() {

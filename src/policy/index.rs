@@ -89,8 +89,8 @@ impl Shelf {
 mod tests {
     use super::*;
     use crate::{
+        base::testing::{bytes_from, for_seeds, words},
         policy::{args::Arguments, command},
-        testing::{bytes_from, for_seeds, words},
     };
 
     #[test]

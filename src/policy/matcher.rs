@@ -6,8 +6,8 @@ use super::{
     glob::Glob,
 };
 use crate::{
-    error::{Context, Error, Result},
-    paths::{self, Walk, naming},
+    base::error::{Context, Error, Result},
+    host::paths::{self, Walk, naming},
 };
 use regex::bytes::{Regex, RegexBuilder};
 use std::{
@@ -52,7 +52,7 @@ pub struct Notes {
 }
 
 /// Names that a `command` can have besides paths: the start of a login, and a signature.
-const PSEUDO_COMMANDS: [&str; 2] = ["", super::command::SIGN];
+const PSEUDO_COMMANDS: [&str; 2] = ["", crate::rpc::SIGN];
 
 pub fn regex(pattern: &str) -> Result<Regex> {
     // `.` has to match any byte, or a newline or a stray byte would get past a deny rule.

@@ -6,9 +6,9 @@ use super::{
     matcher::{Kind, Matcher, Notes},
     yaml::{self, Node},
 };
-use crate::{
-    config::values::Version,
+use crate::base::{
     error::{Context, Result},
+    values::Version,
 };
 
 /// What one kind of rule file may say.
@@ -61,7 +61,7 @@ impl Reader<'_> {
             let action =
                 text.parse().ok().filter(|action| self.vocabulary.actions.contains(action));
             action.ok_or_else(|| {
-                error!("unknown action `{text}`; {}", crate::text::suggestion(text, &words))
+                error!("unknown action `{text}`; {}", crate::base::text::suggestion(text, &words))
             })
         })
     }

@@ -2,8 +2,8 @@
 
 use super::Policy;
 use crate::{
-    error::{Error, Result},
-    paths::FileId,
+    base::error::{Error, Result},
+    host::paths::FileId,
 };
 use std::{
     fs,

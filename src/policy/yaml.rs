@@ -1,7 +1,7 @@
 //! YAML as a tree of strings, each node with its line. No scalar is turned into a number or a
 //! boolean behind the reader's back, and nothing that a person wrote is dropped.
 
-use crate::{
+use crate::base::{
     error::{Error, Result},
     text::suggestion,
 };

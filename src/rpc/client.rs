@@ -10,7 +10,7 @@ use super::{
     outbox::Outbox,
     proto::{Decision, Event, Login, Lost, Request, Verdict, event::What},
 };
-use crate::{
+use crate::base::{
     error::Result,
     sync::{self, Monitor, lock},
 };

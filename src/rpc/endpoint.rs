@@ -1,9 +1,11 @@
 //! Where the daemon listens, and making sure that it is the daemon which answers there.
 
 use crate::{
-    error::{Error, Result},
-    procfs::parse::tcp_listeners,
-    sync::Stream,
+    base::{
+        error::{Error, Result},
+        sync::Stream,
+    },
+    host::procfs::parse::tcp_listeners,
 };
 use hyper_util::rt::TokioIo;
 use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr};

@@ -4,6 +4,9 @@ use super::proto::{AgentUse, Decision, Event, Exec, Verdict, event::What};
 use nix::time::{ClockId, clock_gettime};
 use std::{borrow::Cow, time::Duration};
 
+/// The command as which a use of the agent is authorized.
+pub const SIGN: &str = "ssh-agent-sign";
+
 keywords! {
     /// Who decided.
     Source {
@@ -77,7 +80,7 @@ impl Verdict {
         };
         let rule = if self.rule.is_empty() { String::new() } else { format!(" ({})", self.rule) };
         let colon = if self.message.trim().is_empty() { "" } else { ": " };
-        crate::text::shown(format!("{headline}{rule}{colon}{}", self.message.trim()))
+        crate::base::text::shown(format!("{headline}{rule}{colon}{}", self.message.trim()))
     }
 }
 
@@ -121,7 +124,7 @@ impl AgentUse {
         let program = program.map_or(&[][..], |process| &process.executable);
         let or_dash = |word: &[u8]| if word.is_empty() { b"-".to_vec() } else { word.to_vec() };
         Exec {
-            command: crate::policy::command::SIGN.into(),
+            command: crate::rpc::SIGN.into(),
             args: [self.key.as_bytes(), self.destination.as_bytes(), self.kind.as_bytes(), program]
                 .map(or_dash)
                 .into(),

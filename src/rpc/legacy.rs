@@ -7,13 +7,12 @@ use super::{
         ServiceError, accounting_reply, authorization_reply,
         tacacs_agent_client::TacacsAgentClient,
     },
+    attribute::Attribute,
     link::Failure,
     proto::{Decision, Event, Exec, Login, Request, Verdict},
+    reply::interpret,
 };
-use crate::{
-    tacacs::{Attribute, verdict::interpret},
-    text::to_printable,
-};
+use crate::base::text::to_printable;
 use tonic::transport::Channel;
 
 type Agent = TacacsAgentClient<Channel>;

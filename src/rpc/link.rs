@@ -4,7 +4,7 @@ use super::{
     Endpoint, MAX_MESSAGE_BYTES, Trust, legacy,
     proto::{Login, Request, Verdict, authority_client::AuthorityClient},
 };
-use crate::sync::{Task, Waiting, lock};
+use crate::base::sync::{Task, Waiting, lock};
 use std::{
     io,
     sync::{

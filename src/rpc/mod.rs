@@ -1,16 +1,18 @@
 //! The two gRPC services, and the wrapper's client for them.
 
+pub mod attribute;
 mod client;
 mod endpoint;
 mod event;
 mod legacy;
 mod link;
 mod outbox;
+pub mod reply;
 pub mod undelivered;
 
 pub use client::Client;
 pub use endpoint::{Endpoint, Trust};
-pub use event::{Source, id_prefix, monotonic_micros, now_micros};
+pub use event::{SIGN, Source, id_prefix, monotonic_micros, now_micros};
 
 /// Our own service.
 pub mod proto {

@@ -6,8 +6,8 @@ use super::{
     proto::{Event, Login, Undelivered},
 };
 use crate::{
-    error::{Context, Result},
-    registry,
+    base::error::{Context, Result},
+    host::registry,
 };
 use prost::Message;
 use std::{

@@ -4,11 +4,21 @@ use super::{created, retry};
 use nix::{
     errno::Errno,
     poll::{PollFd, PollFlags, PollTimeout, poll},
-    sys::socket::{ControlMessageOwned, MsgFlags, recvmsg},
+    sys::{
+        socket::{
+            self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
+            recvmsg, sockopt,
+        },
+        time::TimeVal,
+    },
 };
 use std::{
-    io::IoSliceMut,
-    os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd},
+    io::{self, IoSliceMut},
+    os::{
+        fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd},
+        unix::net::UnixStream,
+    },
+    path::Path,
     time::Duration,
 };
 
@@ -136,4 +146,17 @@ pub fn enter_landlock(ruleset: impl AsFd) -> nix::Result<()> {
     let ruleset = ruleset.as_fd().as_raw_fd();
     // SAFETY: no argument is a pointer.
     Errno::result(unsafe { libc::syscall(libc::SYS_landlock_restrict_self, ruleset, 0) }).map(drop)
+}
+
+/// Connects within `patience`, which then also bounds each write.
+pub fn connect_within(path: &Path, patience: Duration) -> io::Result<UnixStream> {
+    let stream =
+        socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    socket::setsockopt(
+        &stream,
+        sockopt::SendTimeout,
+        &TimeVal::new(patience.as_secs() as _, patience.subsec_micros() as _),
+    )?;
+    socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
+    Ok(stream.into())
 }

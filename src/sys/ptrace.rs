@@ -104,3 +104,10 @@ impl Drop for Stopped {
         let _ = request(libc::PTRACE_KILL as _, self.pid, 0);
     }
 }
+
+/// Finds out whether this kernel lets us trace `child`, which must not be about to exec.
+pub fn probe(child: Pid) -> Result<(), Errno> {
+    let tracee = Tracee::seize(child)?;
+    tracee.interrupt();
+    tracee.wait().and_then(Stopped::release).map_err(|_| Errno::ESRCH)
+}

@@ -3,7 +3,7 @@
 use super::packet::{
     HEADER_BYTES, Header, MAX_REPLY_BYTES, Reply, Request, SINGLE_CONNECT, UNENCRYPTED, VERSION,
 };
-use crate::sync::{Stream, Task, Waiting};
+use crate::base::sync::{Stream, Task, Waiting};
 use ring::rand::{SystemRandom, generate};
 use std::{io, sync::Arc, time::Duration};
 use tokio::{

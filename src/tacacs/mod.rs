@@ -5,9 +5,7 @@ pub mod packet;
 mod server;
 mod servers;
 mod transport;
-pub mod verdict;
 pub mod words;
 
-pub use packet::Attribute;
 pub use server::Server;
 pub use servers::{Accounted, Servers};

@@ -1,13 +1,13 @@
 //! The wire format (RFC 8907, sections 4, 6 and 7).
 
-use crate::text::{clipped, to_utf8};
+use crate::{
+    base::text::{clipped, to_utf8},
+    rpc::attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
+};
 use md5::{Digest, Md5};
 use serde::{Deserialize, Serialize};
 
 pub const HEADER_BYTES: usize = 12;
-/// A field's length, and the count of arguments, are one byte each.
-pub const MAX_FIELD_BYTES: usize = 255;
-pub const MAX_ARGUMENTS: usize = 255;
 /// The largest body that a reply's own length fields can describe.
 pub const MAX_REPLY_BYTES: usize = 6 + 2 * 65_535 + MAX_ARGUMENTS * (1 + MAX_FIELD_BYTES);
 
@@ -16,36 +16,6 @@ pub const UNENCRYPTED: u8 = 0x01;
 pub const SINGLE_CONNECT: u8 = 0x04;
 const AUTHORIZATION: u8 = 2;
 const ACCOUNTING: u8 = 3;
-
-/// `name=value` when mandatory, `name*value` when not.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Attribute {
-    pub name: String,
-    pub mandatory: bool,
-    pub value: String,
-}
-
-impl Attribute {
-    pub fn new(name: &str, value: impl ToString) -> Self {
-        Self { name: name.into(), mandatory: true, value: value.to_string() }
-    }
-
-    /// What has no separator is taken as mandatory, and so is not passed over.
-    pub fn parse(text: &str) -> Self {
-        let (name, rest) = text.split_at(text.find(['=', '*']).unwrap_or(text.len()));
-        Self {
-            name: name.into(),
-            mandatory: !rest.starts_with('*'),
-            value: rest.get(1..).unwrap_or("").into(),
-        }
-    }
-}
-
-impl std::fmt::Display for Attribute {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}{}{}", self.name, if self.mandatory { '=' } else { '*' }, self.value)
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
@@ -187,7 +157,7 @@ impl Reply {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{bytes_from, for_seeds};
+    use crate::base::testing::{bytes_from, for_seeds};
     use serde_json::Value;
 
     fn unhex(text: &Value) -> Vec<u8> {
@@ -267,7 +237,7 @@ mod tests {
             );
             let reply = Reply::decode(AUTHORIZATION, &body).unwrap();
             assert_eq!(
-                (crate::text::unescape(&reply.message), reply.args.len()),
+                (crate::base::text::unescape(&reply.message), reply.args.len()),
                 (message, args.len())
             );
             assert_eq!(Reply::decode(AUTHORIZATION, &body[..rng.usize(..body.len())]), None);

@@ -6,10 +6,9 @@ use super::{
     transport::Transport,
 };
 use crate::{
+    base::{error::Result, sync::lock},
     config::authd::{ServerConfig, TacacsConfig},
-    error::Result,
     rpc::proto::ServerHealth,
-    sync::lock,
 };
 use std::{
     sync::{Arc, Mutex},

@@ -1,19 +1,19 @@
 //! The list of servers, tried in order.
 
 use super::{
-    Attribute, Server,
-    packet::{MAX_ARGUMENTS, MAX_FIELD_BYTES, Purpose, Request},
-    verdict::{ERROR, interpret},
+    Server,
+    packet::{Purpose, Request},
     words,
 };
 use crate::{
+    base::{error::Result, text::to_printable},
     config::authd::{AuthdConfig, Oversize, TacacsConfig},
-    error::Result,
     rpc::{
         Source,
+        attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
         proto::{Decision, Exec, Login, Verdict},
+        reply::{ERROR, interpret},
     },
-    text::to_printable,
 };
 use std::sync::Arc;
 use tokio::time::{Instant, timeout};

@@ -1,12 +1,12 @@
 //! Reaching one server: its key or certificates, and the TCP or TLS stream.
 
 use crate::{
-    config::{
-        authd::{ServerConfig, TlsConfig},
+    base::{
+        error::{Context, Result},
         file,
+        sync::Stream,
     },
-    error::{Context, Result},
-    sync::Stream,
+    config::authd::{ServerConfig, TlsConfig},
 };
 use std::{
     fs, io,

@@ -3,8 +3,10 @@
 //! Servers match on the fields joined by spaces, so words that share a field look to them as if
 //! each had its own. Every `\x` in escaped text is an escape, which leaves the marks unambiguous.
 
-use super::packet::MAX_FIELD_BYTES;
-use crate::text::{clipped, to_printable};
+use crate::{
+    base::text::{clipped, to_printable},
+    rpc::attribute::MAX_FIELD_BYTES,
+};
 
 /// Ends a field whose word goes on in the next.
 const CONTINUED: &str = r"\x+";
@@ -78,7 +80,7 @@ pub fn truncate(mut fields: Vec<String>, room: usize) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{bytes_from, for_seeds};
+    use crate::base::testing::{bytes_from, for_seeds};
 
     #[test]
     fn each_word_has_a_field_while_there_is_room() {
@@ -107,10 +109,9 @@ mod tests {
             let values: Vec<&str> =
                 fields.iter().map(|field| field.split_once('=').unwrap().1).collect();
             let line = values.join(" ").replace(&format!("{CONTINUED} "), "");
-            let read = line
-                .split(' ')
-                .skip(1)
-                .map(|word| if word == "\"\"" { vec![] } else { crate::text::unescape(word) });
+            let read = line.split(' ').skip(1).map(|word| {
+                if word == "\"\"" { vec![] } else { crate::base::text::unescape(word) }
+            });
             assert_eq!(read.collect::<Vec<_>>(), args);
         });
     }

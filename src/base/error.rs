@@ -1,0 +1,65 @@
+//! The error that people read: a cause and, for a fault in a file, its place.
+
+use super::text::shown;
+use serde::Serialize;
+use std::{fmt, os::unix::ffi::OsStrExt, path::Path};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Error {
+    pub file: Option<String>,
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl Error {
+    pub fn new(message: impl fmt::Display) -> Self {
+        Self { file: None, line: None, message: shown(message.to_string()) }
+    }
+
+    /// Sets the line, unless a more exact one is known.
+    pub fn at_line(mut self, line: usize) -> Self {
+        self.line.get_or_insert(line);
+        self
+    }
+
+    /// Sets the file, unless the fault lies in another one.
+    pub fn in_file(mut self, path: &Path) -> Self {
+        self.file.get_or_insert_with(|| shown(path.as_os_str().as_bytes()));
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => write!(f, "{file}:{line}: ")?,
+            (Some(file), None) => write!(f, "{file}: ")?,
+            (None, Some(line)) => write!(f, "line {line}: ")?,
+            (None, None) => {}
+        }
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+pub trait Context<T> {
+    /// Says what was being done when the error came.
+    fn context(self, doing: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: fmt::Display> Context<T> for Result<T, E> {
+    fn context(self, doing: impl fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::new(format_args!("{doing}: {cause}")))
+    }
+}
+
+macro_rules! error {
+    ($($format:tt)*) => { $crate::base::error::Error::new(format_args!($($format)*)) };
+}
+
+macro_rules! bail {
+    ($($format:tt)*) => { return Err(error!($($format)*)) };
+}

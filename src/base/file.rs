@@ -1,0 +1,176 @@
+//! Reading a text file as people save it. Every file that an operator writes comes through here.
+
+use super::{
+    error::{Context, Error, Result},
+    text::{is_disruptive, suggestion},
+};
+use serde::de::DeserializeOwned;
+use std::{fs::OpenOptions, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
+
+const MAX_BYTES: u64 = 16 << 20;
+
+/// Reads a file and hands its clean text to `parse`. Errors name the file.
+pub fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    read(path).and_then(|bytes| parse(&decode(&bytes)?)).map_err(|error| error.in_file(path))
+}
+
+/// Whether there is anything by this name. A dangling link counts: it is a fault, not an absence.
+pub fn is_present(path: &Path) -> bool {
+    !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    // Opening a FIFO would wait for a writer.
+    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+    let file =
+        OpenOptions::new().read(true).custom_flags(flags).open(path).context("cannot open")?;
+    if !file.metadata().context("cannot open")?.is_file() {
+        bail!("not a regular file");
+    }
+    let mut bytes = Vec::new();
+    file.take(MAX_BYTES + 1).read_to_end(&mut bytes).context("cannot read")?;
+    if bytes.len() as u64 > MAX_BYTES {
+        bail!("larger than the limit of {} MiB", MAX_BYTES >> 20);
+    }
+    Ok(bytes)
+}
+
+/// Gives lines that end in `\n`, without trailing blanks. What would read as something other than
+/// it looks is refused.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let text = to_unicode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    let mut clean = String::with_capacity(text.len() + 1);
+    // DOS tools end a file with Ctrl-Z.
+    for (index, line) in text.trim_end_matches('\u{1a}').lines().enumerate() {
+        // Files that were joined with `cat` have a byte-order mark in the middle.
+        let line = line.trim_start_matches('\u{feff}').trim_end();
+        let is_comment = line.trim_start_matches([' ', '\t']).starts_with('#');
+        // Emoji and some scripts have a joiner between two characters, where it hides nothing.
+        let joins = |at: usize, c| {
+            matches!(c, '\u{200c}' | '\u{200d}')
+                && !line[..at].ends_with(|c: char| c.is_ascii())
+                && at > 0
+        };
+        match line
+            .char_indices()
+            .find(|(at, c)| is_invisible(*c) && !joins(*at, *c))
+            .map(|(_, c)| c)
+        {
+            None => clean.push_str(line),
+            Some(c) if is_comment && !is_disruptive(c) => clean.push('#'),
+            Some(c) => {
+                let error = error!("invisible character U+{:04X}; retype the line", u32::from(c));
+                return Err(error.at_line(index + 1));
+            }
+        }
+        clean.push('\n');
+    }
+    Ok(clean)
+}
+
+fn is_invisible(c: char) -> bool {
+    let zero_width = matches!(c, '\u{ad}' | '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}');
+    !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_disruptive(c) || zero_width)
+}
+
+fn to_unicode(bytes: &[u8]) -> Result<String> {
+    match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("UTF-32 text; save it as UTF-8"),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => from_utf16(bytes, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).map(String::from).map_err(|error| {
+            error!("neither UTF-8 nor UTF-16, and its code page is unknown; save it as UTF-8")
+                .at_line(line_at(bytes, error.valid_up_to()))
+        }),
+    }
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let damaged = || error!("damaged UTF-16 text; save it as UTF-8");
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(damaged()) };
+    let mut text = String::new();
+    for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        // `echo >>` appends 8-bit text, whose newline shows as half of a unit. It would otherwise
+        // pass for Chinese, and a rule in it would be lost.
+        let c = decoded.map_err(|_| damaged().at_line(line_at(text.as_bytes(), text.len())))?;
+        text.push(c);
+    }
+    match pairs.last() {
+        Some([first, b'\n']) if *first != 0 => {
+            bail!("UTF-16 with 8-bit text appended; save it as UTF-8")
+        }
+        _ => Ok(text),
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}
+
+/// The line on which a value of a TOML file stands.
+pub fn line_of<T>(text: &str, value: &toml::Spanned<T>) -> usize {
+    line_at(text.as_bytes(), value.span().start)
+}
+
+pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    toml::from_str(text).map_err(|fault| {
+        let message = fault.message();
+        // serde says: unknown field `x`, expected one of `a`, `b`
+        let error = match message.split('`').skip(1).step_by(2).collect::<Vec<_>>()[..] {
+            [key, ref known @ ..] if message.starts_with("unknown field") => {
+                error!("unknown key `{key}`; {}", suggestion(key, known))
+            }
+            _ => Error::new(message.trim().replace('\n', "; ")),
+        };
+        match fault.span() {
+            Some(span) => error.at_line(line_at(text.as_bytes(), span.start)),
+            None => error,
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds};
+
+    fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(unit).collect()
+    }
+
+    #[test]
+    fn every_way_of_saving_reads_the_same() {
+        for_seeds(|rng| {
+            let word = |rng: &mut _| String::from_utf8(bytes_from(rng, b"ab/#:", 6)).unwrap();
+            let lines: Vec<String> =
+                (0..rng.usize(1..5)).map(|_| format!("xé{}", word(rng))).collect();
+            let end = ["\n", "\r\n", "\r", " \t\r\n", "\u{a0}\n"][rng.usize(..5)];
+            let mark = ["", "\u{feff}"][rng.usize(..2)];
+            let text = format!("{mark}{}{}", lines.join(end), ["", end][rng.usize(..2)]);
+            for saved in [
+                text.clone().into(),
+                utf16(&text, u16::to_le_bytes),
+                utf16(&text, u16::to_be_bytes),
+            ] {
+                assert_eq!(decode(&saved).unwrap(), lines.join("\n") + "\n");
+            }
+        });
+    }
+
+    #[test]
+    fn what_is_ambiguous_is_refused_with_its_line() {
+        let refusal = |bytes: &[u8]| decode(bytes).unwrap_err().to_string();
+        assert!(refusal(b"a\ncaf\xe9\n").starts_with("line 2: neither UTF-8 nor UTF-16"));
+        assert!(
+            refusal("a\nb\u{200b}c".as_bytes()).starts_with("line 2: invisible character U+200B")
+        );
+        assert!(refusal("# a\u{2028}b".as_bytes()).contains("U+2028"));
+        assert!(refusal(b"\xff\xfe\0\0a\0\0\0").contains("UTF-32"));
+        assert!(refusal(b"\xff\xfea\0b").contains("damaged UTF-16"));
+        assert!(refusal(b"\xff\xfe#\0deny!\n").contains("8-bit text appended"));
+        assert!(
+            decode("👩\u{200d}💻".as_bytes()).is_ok() && decode("a\u{200d}b".as_bytes()).is_err()
+        );
+        assert_eq!(decode("# a\u{a0}b\nc".as_bytes()).unwrap(), "#\nc\n");
+    }
+}

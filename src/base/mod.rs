@@ -1,0 +1,14 @@
+//! What every room uses: errors, text, the reading of files that people write, and threads.
+
+#[macro_use]
+pub mod error;
+#[macro_use]
+mod keywords;
+
+pub mod file;
+pub mod logging;
+pub mod sync;
+#[cfg(test)]
+pub mod testing;
+pub mod text;
+pub mod values;

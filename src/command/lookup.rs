@@ -1,0 +1,262 @@
+//! Finding the file that a path means to the caller: from its root, its working directory or its
+//! descriptor, with its permissions, and with its own `/proc/self`.
+
+use super::{
+    caller::Caller,
+    target::{Fault, Target},
+};
+use crate::{
+    host::{
+        paths::{self, FileId, naming::UNNAMED},
+        procfs::{Process, reopening},
+    },
+    sys::{credentials::Borrowed, descriptor::may_execute},
+};
+use caps::{CapSet, Capability};
+use nix::{
+    errno::Errno,
+    fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat},
+    sys::{
+        stat::{Mode, fstat},
+        statfs::{PROC_SUPER_MAGIC, fstatfs},
+    },
+};
+use std::{
+    fs::{self, File, Metadata},
+    io::{self, Read},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::ffi::OsStringExt,
+    },
+    path::PathBuf,
+};
+
+const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
+/// As much of a file as the kernel looks at to choose how to run it.
+pub const HEAD_BYTES: usize = 256;
+const MAX_LINKS: usize = 40;
+const PROC_ROOT_INODE: u64 = 1;
+
+/// A regular file, held open so that its identity cannot pass to another.
+pub struct Located {
+    handle: File,
+    pub metadata: Metadata,
+    /// Where the kernel says that it is, which may be in another mount namespace.
+    pub path: PathBuf,
+    /// The host has this very file at `path`.
+    pub named: bool,
+    /// Padded with zeroes, as the kernel does.
+    pub head: [u8; HEAD_BYTES],
+}
+
+impl Located {
+    pub fn executable_of(process: Process) -> io::Result<Self> {
+        let mut located =
+            Self::new(openat(AT_FDCWD, &process.path("exe"), HANDLE, Mode::empty())?.into())?;
+        located.named = located.open_by_path(HANDLE).is_some();
+        Ok(located)
+    }
+
+    fn new(handle: File) -> io::Result<Self> {
+        let (metadata, path) = (handle.metadata()?, fs::read_link(reopening(&handle))?);
+        Ok(Self { handle, metadata, path, named: false, head: [0; HEAD_BYTES] })
+    }
+
+    pub fn id(&self) -> FileId {
+        FileId::from(&self.metadata)
+    }
+
+    /// Opens what the host has at `path`, if that is this file.
+    fn open_by_path(&self, flags: OFlag) -> Option<File> {
+        let how = OpenHow::new().flags(flags).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
+        let file = File::from(openat2(AT_FDCWD, &self.path, how).ok()?);
+        (self.path.is_absolute() && FileId::from(&file.metadata().ok()?) == self.id())
+            .then_some(file)
+    }
+
+    /// The path that the file has, or had before it was deleted.
+    pub fn apparent_path(&self) -> &[u8] {
+        let path = paths::to_bytes(&self.path);
+        path.strip_suffix(b" (deleted)").filter(|_| !self.named).unwrap_or(path)
+    }
+
+    pub fn name(&self) -> Vec<u8> {
+        [if self.named { b"" } else { UNNAMED.as_bytes() }, self.apparent_path()].concat()
+    }
+
+    /// Finds out what it can of `named` and `head` with the current thread's permissions, and says
+    /// whether that was both.
+    fn inspect(&mut self) -> bool {
+        // Without O_NONBLOCK, a lease on the file would make the open wait.
+        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let by_path = self.open_by_path(flags);
+        self.named = self.named || by_path.is_some() || self.open_by_path(HANDLE).is_some();
+        let file = by_path.or_else(|| {
+            Some(openat(AT_FDCWD, &reopening(&self.handle), flags, Mode::empty()).ok()?.into())
+        });
+        file.is_some_and(|mut file| file.read(&mut self.head).is_ok()) && self.named
+    }
+}
+
+/// `executable` is false for a file that is only mapped, as by the dynamic loader.
+pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Located, Fault> {
+    if target.path.is_empty() && !target.empty_path {
+        return Err(Errno::ENOENT.into());
+    }
+    let start = match target.dirfd {
+        _ if target.path.starts_with(b"/") => anchor(caller, "root")?,
+        None => anchor(caller, "cwd")?,
+        Some(fd) => anchor(caller, &format!("fd/{fd}")).map_err(|_| Errno::EBADF)?,
+    };
+    let user = caller
+        .impersonate()
+        .map_err(|errno| Fault::opaque("take the caller's permissions")(errno.into()))?;
+    let handle = match quick_walk(&start, target) {
+        _ if target.path.is_empty() => start,
+        Err(Errno::EXDEV | Errno::ELOOP | Errno::EAGAIN) => {
+            Walker { caller, user: user.as_ref() }.walk(start, target)?
+        }
+        walked => walked?,
+    };
+    let mut located = Located::new(handle.into()).map_err(Fault::opaque("name the program"))?;
+    match located.metadata.file_type() {
+        kind if kind.is_symlink() => return Err(Errno::ELOOP.into()),
+        kind if !kind.is_file() => return Err(Errno::EACCES.into()),
+        _ if executable => may_execute(&located.handle)?,
+        _ => {}
+    }
+    // Root can read a program that may only be executed; on NFS it is only the user who can. A
+    // script that neither can read fails verification.
+    if !located.inspect() && user.is_some() {
+        drop(user);
+        located.inspect();
+    }
+    Ok(located)
+}
+
+fn anchor(caller: &Caller, entry: &str) -> Result<OwnedFd, Fault> {
+    let opened = openat(AT_FDCWD, &caller.thread.path(entry), HANDLE, Mode::empty());
+    opened.map_err(|errno| Fault::opaque("see the caller's directories")(errno.into()))
+}
+
+/// One call does it, as long as the path stays on one mount and so out of /proc.
+fn quick_walk(start: &OwnedFd, target: &Target) -> nix::Result<OwnedFd> {
+    let scope = if target.path.starts_with(b"/") {
+        ResolveFlag::RESOLVE_IN_ROOT
+    } else {
+        ResolveFlag::RESOLVE_BENEATH
+    };
+    let flags = if target.follow { HANDLE } else { HANDLE | OFlag::O_NOFOLLOW };
+    let how = OpenHow::new()
+        .flags(flags)
+        .resolve(scope | ResolveFlag::RESOLVE_NO_XDEV | ResolveFlag::RESOLVE_NO_MAGICLINKS);
+    match openat2(start, &target.path[..], how) {
+        Err(_) if !target.path.starts_with(b"/") && is_proc(start) => Err(Errno::EXDEV),
+        walked => walked,
+    }
+}
+
+fn is_proc(fd: impl AsFd) -> bool {
+    fstatfs(fd).is_ok_and(|found| found.filesystem_type() == PROC_SUPER_MAGIC)
+}
+
+struct Walker<'a> {
+    caller: &'a Caller,
+    user: Option<&'a Borrowed>,
+}
+
+impl Walker<'_> {
+    fn walk(&self, start: OwnedFd, target: &Target) -> Result<OwnedFd, Fault> {
+        // A trailing slash asks for a directory, as "/." does.
+        let parts = |path: &[u8]| -> Vec<Vec<u8>> {
+            let end = path.ends_with(b"/").then_some(&b"."[..]);
+            path.split(|byte| *byte == b'/')
+                .filter(|part| !part.is_empty())
+                .chain(end)
+                .rev()
+                .map(Vec::from)
+                .collect()
+        };
+        let root = || self.as_root(|| anchor(self.caller, "root"));
+        let identity = |fd: &OwnedFd| fstat(fd).map(|found| (found.st_dev, found.st_ino));
+        let (mut here, mut ahead, mut links) = (start, parts(&target.path), 0);
+        // A process may always look into its own directory in /proc, whatever the modes say.
+        let mut in_own_proc = false;
+        while let Some(part) = ahead.pop() {
+            if part == b".." && identity(&here)? == identity(&root()?)? {
+                continue;
+            }
+            if let Some(own) = self.own_proc_directory(&here, &part) {
+                here = self.as_root(|| openat(AT_FDCWD, &own, HANDLE, Mode::empty()))?;
+                in_own_proc = true;
+                continue;
+            }
+            in_own_proc &= part != b"..";
+            let open = |flags| {
+                let open = || openat(&here, &part[..], flags, Mode::empty());
+                if in_own_proc { self.as_root(open) } else { open() }
+            };
+            // Only asking for a directory triggers an automount.
+            let next = match open(HANDLE | OFlag::O_NOFOLLOW | OFlag::O_DIRECTORY) {
+                Err(Errno::ENOTDIR) => open(HANDLE | OFlag::O_NOFOLLOW),
+                directory => directory,
+            }?;
+            if fstat(&next)?.st_mode & libc::S_IFMT != libc::S_IFLNK
+                || (ahead.is_empty() && !target.follow)
+            {
+                here = next;
+                continue;
+            }
+            links += 1;
+            if links > MAX_LINKS {
+                return Err(Errno::ELOOP.into());
+            }
+            if is_proc(&here) && identity(&here)?.1 != PROC_ROOT_INODE {
+                // These links lead to an open file, not to a name. Only the kernel can follow one.
+                here =
+                    if in_own_proc { open(HANDLE) } else { self.without_ptrace(|| open(HANDLE)) }?;
+                in_own_proc = false;
+                continue;
+            }
+            let link = readlinkat(&next, "")?.into_vec();
+            if link.starts_with(b"/") {
+                here = root()?;
+            }
+            ahead.extend(parts(&link));
+        }
+        Ok(here)
+    }
+
+    fn own_proc_directory(&self, here: &OwnedFd, part: &[u8]) -> Option<PathBuf> {
+        let process = self.caller.process();
+        let own = match part {
+            b"self" => process.path(""),
+            b"thread-self" => process.path(&format!("task/{}", self.caller.thread.0)),
+            _ => return None,
+        };
+        (is_proc(here) && fstat(here).ok()?.st_ino == PROC_ROOT_INODE).then_some(own)
+    }
+
+    fn as_root<T>(&self, access: impl FnOnce() -> T) -> T {
+        match self.user {
+            Some(user) => user.as_root(access),
+            None => access(),
+        }
+    }
+
+    /// The capability would open every process's links to the caller.
+    fn without_ptrace(
+        &self,
+        access: impl FnOnce() -> nix::Result<OwnedFd>,
+    ) -> nix::Result<OwnedFd> {
+        if self.user.is_none() {
+            return access();
+        }
+        caps::drop(None, CapSet::Effective, Capability::CAP_SYS_PTRACE)
+            .map_err(|_| Errno::EACCES)?;
+        let result = access();
+        caps::raise(None, CapSet::Effective, Capability::CAP_SYS_PTRACE)
+            .map_err(|_| Errno::EACCES)?;
+        result
+    }
+}

@@ -1,0 +1,12 @@
+//! What a command is: from the path in an exec to the facts that are judged. The supervisor uses
+//! it on real execs, and `sessionctl` on an operator's questions.
+
+pub mod binfmt;
+pub mod caller;
+pub mod images;
+pub mod kinds;
+pub mod lists;
+pub mod lookup;
+pub mod program;
+pub mod route;
+pub mod target;

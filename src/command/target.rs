@@ -1,0 +1,48 @@
+//! Where an exec points, and why that may not be found out.
+
+use nix::errno::Errno;
+
+/// Why an exec cannot be put to a decision.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The kernel would fail it too, with this.
+    Natural(Errno),
+    /// It might work, but we cannot tell what it would run.
+    Opaque(String),
+}
+
+impl From<Errno> for Fault {
+    fn from(errno: Errno) -> Self {
+        Self::Natural(errno)
+    }
+}
+
+impl Fault {
+    pub fn opaque(doing: &str) -> impl Fn(std::io::Error) -> Self {
+        move |error| Self::Opaque(format!("cannot {doing}: {error}"))
+    }
+}
+
+/// Where an exec points.
+pub struct Target {
+    /// `None` for the working directory.
+    pub dirfd: Option<i32>,
+    pub path: Vec<u8>,
+    pub empty_path: bool,
+    pub follow: bool,
+}
+
+impl Target {
+    pub fn path(path: &[u8]) -> Self {
+        Self { dirfd: None, path: path.into(), empty_path: false, follow: true }
+    }
+
+    /// What the kernel gives to an interpreter as the name of its script.
+    pub fn filename(&self) -> Vec<u8> {
+        match self.dirfd.filter(|_| !self.path.starts_with(b"/")) {
+            None => self.path.clone(),
+            Some(fd) if self.path.is_empty() => format!("/dev/fd/{fd}").into(),
+            Some(fd) => [format!("/dev/fd/{fd}/").as_bytes(), &self.path].concat(),
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Where an event ends up: in the audit log, and in the spool for TACACS+ accounting.
+
+use super::{accounting, log::Log, spool::Spool};
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync::lock,
+    },
+    config::authd::AuthdConfig,
+    record::{Record, Reporter, mask::Masker},
+    rpc::proto::{Event, Login},
+};
+use std::{
+    fs::{DirBuilder, File},
+    os::unix::fs::DirBuilderExt,
+    path::Path,
+    sync::Mutex,
+};
+use tokio::sync::Notify;
+
+pub struct Journal {
+    log: Mutex<Log>,
+    masker: Masker,
+    /// Absent without servers, or with accounting turned off.
+    pub spool: Option<Mutex<Spool>>,
+    pub spooled: Notify,
+    _exclusive: File,
+}
+
+impl Journal {
+    pub fn open(config: AuthdConfig, dir: &Path) -> Result<Self> {
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+        let exclusive = made.and_then(|()| crate::host::registry::open_lock(&dir.join("lock")));
+        let exclusive = exclusive.context(format_args!("cannot use {}", dir.display()))?;
+        exclusive
+            .try_lock()
+            .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
+        let accounts = config.tacacs.accounting && !config.servers.is_empty();
+        let spool = accounts
+            .then(|| Spool::open(&dir.join("spool"), config.tacacs.spool_max_bytes.0.into()));
+        Ok(Self {
+            log: Log::open(dir, &config.audit)?.into(),
+            masker: Masker(config.secrets),
+            spool: spool.transpose()?.map(Mutex::new),
+            spooled: Notify::new(),
+            _exclusive: exclusive,
+        })
+    }
+
+    pub fn log(
+        &self,
+        login: &Login,
+        reporter: Option<&Reporter>,
+        event: &Event,
+        run_as: Option<&str>,
+    ) {
+        let notable = |reporter: &&Reporter| reporter.uid != Some(0) || event.is_start();
+        let record = Record {
+            reporter: reporter.filter(notable).cloned(),
+            ..Record::new(login, event, run_as, &self.masker)
+        };
+        tracing::debug!(
+            "{}",
+            String::from_utf8_lossy(&crate::record::to_json_line(&record)).trim_end()
+        );
+        lock(&self.log).append(&record);
+    }
+
+    pub fn account(&self, login: &Login, event: &Event) {
+        if let Some(spool) = &self.spool
+            && let Some(request) = accounting::request(login, event, &self.masker)
+        {
+            lock(spool).push(&request);
+            self.spooled.notify_one();
+        }
+    }
+
+    /// After this, a crash of the daemon loses nothing that was appended.
+    pub fn flush(&self) {
+        lock(&self.log).flush();
+    }
+
+    pub fn reopen(&self) {
+        lock(&self.log).reopen();
+    }
+
+    /// After this, a crash of the host loses nothing either. It waits for the disk.
+    pub fn settle(&self) {
+        let mut unsynced = None;
+        if let Some(spool) = &self.spool {
+            let mut spool = lock(spool);
+            if let dropped @ 1.. = spool.unlogged_drops() {
+                tracing::error!("{dropped} accounting records were dropped");
+                let mut log = lock(&self.log);
+                log.append(&Record::lost("accounting", dropped));
+                log.flush();
+                spool.drops_logged();
+            }
+            unsynced = spool.take_unsynced();
+        }
+        self.flush();
+        let log = lock(&self.log).take_unsynced();
+        for file in [log, unsynced].into_iter().flatten() {
+            let _ = file.sync_data();
+        }
+    }
+
+    pub fn close(&self) {
+        self.settle();
+        if let count @ 1.. = lock(&self.log).unwritten() {
+            tracing::error!("{count} audit records could not be written and are lost");
+        }
+    }
+
+    /// The records and bytes in the spool, and the records lost since the daemon started.
+    pub fn figures(&self) -> (u64, u64, u64) {
+        let (records, bytes, dropped) =
+            self.spool.as_ref().map(|spool| lock(spool).figures()).unwrap_or_default();
+        (records, bytes, dropped + lock(&self.log).lost)
+    }
+}

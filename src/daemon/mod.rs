@@ -1,0 +1,136 @@
+//! `session-authd`: decides, keeps the audit log, and speaks TACACS+.
+
+mod accounting;
+mod caller;
+mod daemon;
+mod journal;
+mod legacy_service;
+mod listen;
+mod log;
+mod names;
+mod service;
+mod spool;
+mod stats;
+mod syslog;
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        logging, sync,
+    },
+    config::{
+        authd::AuthdConfig,
+        authd_flags::{Cli, PROGRAM},
+    },
+    rpc::{Endpoint, undelivered},
+};
+use clap::Parser;
+use daemon::Daemon;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use std::{
+    os::unix::net::UnixDatagram,
+    process::ExitCode,
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+use tokio::signal::unix::{SignalKind, signal};
+
+const TICK: Duration = Duration::from_millis(250);
+
+pub fn main() -> ExitCode {
+    crate::sys::process::prepare_c_library();
+    let cli = Cli::parse();
+    logging::init(PROGRAM, cli.verbose.saturating_add(1));
+    match sync::runtime().and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        // A name service that hangs must not keep the daemon from stopping.
+        runtime.shutdown_background();
+        outcome
+    }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            logging::complain(PROGRAM, error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(cli: Cli) -> Result<()> {
+    let config = AuthdConfig::load(cli.config.as_deref())?;
+    let endpoint = cli.listen.unwrap_or_else(|| config.listen());
+    let policy = cli.policy.unwrap_or_else(|| config.policy());
+    let state_dir = cli.state_dir.unwrap_or_else(|| config.state_dir());
+    let (_, descriptors) = getrlimit(Resource::RLIMIT_NOFILE).context("descriptor limit")?;
+    setrlimit(Resource::RLIMIT_NOFILE, descriptors, descriptors).context("descriptor limit")?;
+    let catch = |kind| signal(kind).context("cannot catch signals");
+    let (mut hangup, mut terminate) =
+        (catch(SignalKind::hangup())?, catch(SignalKind::terminate())?);
+    let mut interrupt = catch(SignalKind::interrupt())?;
+
+    let root_only = config.root_only;
+    let mut rules = daemon::load_rules(&config, policy)?;
+    let daemon = Arc::new(Daemon::new(config, &state_dir, rules.as_ref())?);
+    let listener = listen::Listener::bind(&endpoint, root_only).await?;
+    tokio::spawn(accounting::forward(daemon.clone()));
+    tokio::spawn(take_in_undelivered(daemon.clone(), endpoint.clone()));
+
+    // Parsing rules and syncing files take time, which verdicts must not wait for.
+    let (reload, reloads) = mpsc::channel();
+    let kept = daemon.clone();
+    let housekeeping = move || loop {
+        let forced = reloads.recv_timeout(TICK);
+        match (&mut rules, forced) {
+            (_, Err(mpsc::RecvTimeoutError::Disconnected)) => return,
+            (Some(rules), Ok(())) => rules.reload(),
+            (Some(rules), Err(_)) => rules.refresh(),
+            (None, _) => {}
+        }
+        rules.iter().for_each(|rules| kept.adopt(rules));
+        kept.journal.settle();
+    };
+    sync::spawn("housekeeping", housekeeping).context("cannot start")?;
+
+    tracing::info!("listening on {endpoint}");
+    // systemd starts sshd only after this.
+    if let (Some(manager), Ok(socket)) =
+        (std::env::var_os("NOTIFY_SOCKET"), UnixDatagram::unbound())
+    {
+        let _ = socket.send_to(b"READY=1", manager);
+    }
+    let mut serving = std::pin::pin!(listener.serve(daemon.clone(), descriptors));
+    let outcome = loop {
+        tokio::select! {
+            outcome = &mut serving => break outcome,
+            _ = terminate.recv() => break Ok(()),
+            _ = interrupt.recv() => break Ok(()),
+            _ = hangup.recv() => {
+                daemon.journal.reopen();
+                let _ = reload.send(());
+            }
+        }
+    };
+    daemon.journal.close();
+    outcome
+}
+
+async fn take_in_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
+    loop {
+        for file in undelivered::waiting(&endpoint) {
+            let done = match undelivered::read(&file) {
+                Ok((login, records)) => {
+                    daemon.record_all(&login, None, records).await;
+                    std::fs::remove_file(&file)
+                }
+                Err(error) => {
+                    tracing::error!("{}; setting it aside", error.in_file(&file));
+                    std::fs::rename(&file, file.with_extension("unreadable"))
+                }
+            };
+            if let Err(error) = done {
+                // Going on would record the same file again and again.
+                return tracing::error!("cannot remove {}: {error}", file.display());
+            }
+        }
+        tokio::time::sleep(2 * TICK).await;
+    }
+}

@@ -1,0 +1,65 @@
+//! The name service, cached and kept off the thread that serves verdicts: it may be on the network.
+
+use crate::{base::sync::lock, host::accounts};
+use std::{
+    collections::HashMap,
+    hash::Hash,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+const FRESH_FOR: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_ENTRIES: usize = 10_000;
+
+type Cache<K, V> = Mutex<HashMap<K, (Instant, Option<V>)>>;
+
+/// Every answer is `None` when the name service failed or took too long.
+#[derive(Default)]
+pub struct Names {
+    groups: Cache<String, Arc<[String]>>,
+    users: Cache<u32, Arc<str>>,
+}
+
+async fn ask<V: Send + 'static>(look_up: impl FnOnce() -> Option<V> + Send + 'static) -> Option<V> {
+    tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(look_up)).await.ok()?.ok()?
+}
+
+async fn cached<K, V>(cache: &Cache<K, V>, key: K, look_up: fn(K) -> Option<V>) -> Option<V>
+where
+    K: Hash + Eq + Clone + Send + 'static,
+    V: Clone + Send + 'static,
+{
+    if let Some((_, value)) = lock(cache).get(&key).filter(|(when, _)| when.elapsed() < FRESH_FOR) {
+        return value.clone();
+    }
+    let asked = key.clone();
+    let value = ask(move || look_up(asked)).await;
+    let mut cache = lock(cache);
+    if cache.len() >= MAX_ENTRIES {
+        cache.clear();
+    }
+    cache.insert(key, (Instant::now(), value.clone()));
+    value
+}
+
+impl Names {
+    pub async fn groups_of(&self, user: &str) -> Option<Arc<[String]>> {
+        cached(&self.groups, user.into(), |user| accounts::known_groups_of(&user).map(Arc::from))
+            .await
+    }
+
+    pub async fn name_of(&self, uid: u32) -> Option<Arc<str>> {
+        cached(&self.users, uid, |uid| Some(accounts::name_of(uid).into())).await
+    }
+
+    pub async fn is_name_of(&self, name: &str, uid: u32) -> bool {
+        let name = name.to_owned();
+        ask(move || Some(accounts::is_name_of(&name, uid))).await == Some(true)
+    }
+
+    /// A new login expects to have the groups that it was just given.
+    pub fn forget(&self, user: &str) {
+        lock(&self.groups).remove(user);
+    }
+}

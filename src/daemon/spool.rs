@@ -1,0 +1,312 @@
+//! Accounting records that no server has taken yet, on disk and in order.
+//!
+//! Records are JSON lines in numbered segment files. The `cursor` file says how far they have been
+//! delivered. It moves only after a server has acknowledged, so a crash repeats at most one.
+
+use crate::{
+    base::error::{Context, Result},
+    host::registry::open_lock,
+    tacacs::packet::Request,
+};
+use serde::{Deserialize, Serialize};
+use std::{
+    fs::{self, DirBuilder, File},
+    io::{self, BufRead, BufReader, Seek},
+    os::unix::fs::{DirBuilderExt, FileExt},
+    path::{Path, PathBuf},
+};
+
+const VERSION: u32 = 1;
+const SEGMENT_BYTES: u64 = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Line<R> {
+    v: u32,
+    #[serde(flatten)]
+    request: R,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Cursor {
+    v: u32,
+    segment: u64,
+    offset: u64,
+    /// Dropped records of which the audit log has yet to be told, and the server.
+    unlogged: u64,
+    unannounced: u64,
+}
+
+pub struct Spool {
+    dir: PathBuf,
+    max_bytes: u64,
+    cursor: Cursor,
+    cursor_file: File,
+    reader: Option<BufReader<File>>,
+    /// The oldest record, and the length of its line.
+    front: Option<(Request, u64)>,
+    last_segment: u64,
+    /// The last segment and its size. Each run begins a new one, so none is written behind a tear.
+    writer: Option<(File, u64)>,
+    unsynced: bool,
+    records: u64,
+    bytes: u64,
+    dropped: u64,
+}
+
+impl Spool {
+    pub fn open(dir: &Path, max_bytes: u64) -> Result<Self> {
+        let spool =
+            Self::recover(dir, max_bytes).context(format_args!("cannot open {}", dir.display()))?;
+        if spool.cursor.v != VERSION {
+            bail!(
+                "{} has format version {}; this release reads version 1",
+                dir.display(),
+                spool.cursor.v
+            );
+        }
+        Ok(spool)
+    }
+
+    fn recover(dir: &Path, max_bytes: u64) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        let cursor_file = open_lock(&dir.join("cursor"))?;
+        // Without a readable cursor everything is sent again, which loses nothing.
+        let saved = serde_json::from_reader(BufReader::new(&cursor_file));
+        let mut cursor = saved.unwrap_or(Cursor { v: VERSION, ..Cursor::default() });
+        let number = |entry: fs::DirEntry| {
+            entry.file_name().to_str()?.strip_suffix(".jsonl")?.parse::<u64>().ok()
+        };
+        let mut segments: Vec<u64> = fs::read_dir(dir)?.flatten().filter_map(number).collect();
+        segments.sort();
+        let last_segment = segments.last().map_or(0, |last| *last).max(cursor.segment);
+        segments.retain(|segment| *segment >= cursor.segment);
+        if segments.first() != Some(&cursor.segment) {
+            (cursor.segment, cursor.offset) =
+                (segments.first().map_or(last_segment, |first| *first), 0);
+        }
+        let (mut records, mut bytes) = (0, 0);
+        for segment in segments {
+            let content = fs::read(segment_path(dir, segment))?;
+            let delivered = if segment == cursor.segment { cursor.offset as usize } else { 0 };
+            let waiting = content.get(delivered..).unwrap_or_default();
+            records += waiting.split_inclusive(|byte| *byte == b'\n').count() as u64;
+            bytes += waiting.len() as u64;
+        }
+        let (dir, reader, front, writer) = (dir.into(), None, None, None);
+        let spool = Self {
+            dir,
+            max_bytes,
+            cursor,
+            cursor_file,
+            reader,
+            front,
+            last_segment,
+            writer,
+            unsynced: false,
+            records,
+            bytes,
+            dropped: 0,
+        };
+        // Its block is taken now, so that a full disk cannot keep it from being written.
+        spool.save_cursor();
+        Ok(spool)
+    }
+
+    fn save_cursor(&self) {
+        // One write of a fixed length, inside one sector.
+        let text = format!("{:<255}\n", serde_json::to_string(&self.cursor).unwrap_or_default());
+        if self.cursor.v == VERSION {
+            let _ = self.cursor_file.write_all_at(text.as_bytes(), 0);
+        }
+    }
+
+    /// A full spool drops the new record: a flood must not be a way to push out what came before.
+    pub fn push(&mut self, request: &Request) {
+        let line = crate::record::to_json_line(&Line { v: VERSION, request });
+        if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
+            self.count_drop();
+        }
+    }
+
+    fn append(&mut self, line: &[u8]) -> io::Result<()> {
+        let (file, size) = match self.writer.take() {
+            Some(writer) if writer.1 < SEGMENT_BYTES => writer,
+            _ => {
+                let file = open_lock(&segment_path(&self.dir, self.last_segment + 1))?;
+                self.last_segment += 1;
+                (file, 0)
+            }
+        };
+        let (file, size) = self.writer.insert((file, size));
+        file.write_all_at(line, *size).inspect_err(|_| drop(file.set_len(*size)))?;
+        *size += line.len() as u64;
+        self.bytes += line.len() as u64;
+        self.records += 1;
+        self.unsynced = true;
+        Ok(())
+    }
+
+    pub fn count_drop(&mut self) {
+        self.dropped += 1;
+        self.cursor.unlogged += 1;
+        self.cursor.unannounced += 1;
+        self.save_cursor();
+    }
+
+    /// The oldest record. It stays until [`Spool::pop`].
+    pub fn front(&mut self) -> io::Result<Option<Request>> {
+        while self.front.is_none() {
+            let mut line = Vec::new();
+            if self.read_line(&mut line)? == 0 {
+                if self.cursor.segment >= self.last_segment {
+                    return Ok(None);
+                }
+                let finished = segment_path(&self.dir, self.cursor.segment);
+                (self.cursor.segment, self.cursor.offset, self.reader) =
+                    (self.cursor.segment + 1, 0, None);
+                let _ = fs::remove_file(finished);
+                self.save_cursor();
+                continue;
+            }
+            match serde_json::from_slice::<Line<Request>>(&line) {
+                Ok(Line { v: VERSION, request }) => self.front = Some((request, line.len() as u64)),
+                _ => {
+                    self.advance(line.len() as u64);
+                    self.count_drop();
+                }
+            }
+        }
+        Ok(self.front.as_ref().map(|(request, _)| request.clone()))
+    }
+
+    fn read_line(&mut self, line: &mut Vec<u8>) -> io::Result<usize> {
+        let mut reader = match self.reader.take() {
+            Some(reader) => reader,
+            None => match File::open(segment_path(&self.dir, self.cursor.segment)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
+                file => {
+                    let mut file = file?;
+                    file.seek(io::SeekFrom::Start(self.cursor.offset))?;
+                    BufReader::new(file)
+                }
+            },
+        };
+        let length = reader.read_until(b'\n', line)?;
+        self.reader = Some(reader);
+        Ok(length)
+    }
+
+    pub fn pop(&mut self) {
+        if let Some((_, length)) = self.front.take() {
+            self.advance(length);
+        }
+    }
+
+    fn advance(&mut self, length: u64) {
+        self.cursor.offset += length;
+        self.bytes = self.bytes.saturating_sub(length);
+        self.records = self.records.saturating_sub(1);
+        self.save_cursor();
+    }
+
+    pub fn unlogged_drops(&self) -> u64 {
+        self.cursor.unlogged
+    }
+
+    pub fn drops_logged(&mut self) {
+        self.cursor.unlogged = 0;
+        self.save_cursor();
+    }
+
+    pub fn unannounced_drops(&self) -> u64 {
+        self.cursor.unannounced
+    }
+
+    pub fn drops_announced(&mut self, count: u64) {
+        self.cursor.unannounced -= count;
+        self.save_cursor();
+    }
+
+    pub fn take_unsynced(&mut self) -> Option<File> {
+        std::mem::take(&mut self.unsynced).then(|| self.writer.as_ref()?.0.try_clone().ok())?
+    }
+
+    /// The records and bytes that wait, and the records dropped since the daemon started.
+    pub fn figures(&self) -> (u64, u64, u64) {
+        (self.records, self.bytes, self.dropped)
+    }
+}
+
+fn segment_path(dir: &Path, segment: u64) -> PathBuf {
+    dir.join(format!("{segment:012}.jsonl"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{rpc::proto::Login, tacacs::packet::Purpose};
+
+    fn request(number: usize, padding: usize) -> Request {
+        Request::new(
+            Purpose::Stop,
+            &Login::default(),
+            vec![number.to_string(), "x".repeat(padding)],
+        )
+    }
+
+    fn take(spool: &mut Spool) -> Option<usize> {
+        let front = spool.front().unwrap()?;
+        spool.pop();
+        front.args[0].parse().ok()
+    }
+
+    #[test]
+    fn records_come_out_in_order_across_restarts_and_segments() {
+        let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let mut spool = Spool::open(dir.path(), u64::MAX).unwrap();
+        let (mut pushed, mut taken) = (0, 0);
+        for _ in 0..1500 {
+            match rng.u8(..100) {
+                0 => spool = Spool::open(dir.path(), u64::MAX).unwrap(),
+                1..50 => {
+                    spool.push(&request(pushed, 40_000));
+                    pushed += 1;
+                }
+                _ => {
+                    assert_eq!(take(&mut spool), (taken < pushed).then_some(taken));
+                    taken = pushed.min(taken + 1);
+                }
+            }
+            assert_eq!(spool.figures().0 as usize, pushed - taken);
+        }
+        while take(&mut spool).is_some() {}
+        assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 2);
+    }
+
+    #[test]
+    fn overflow_and_torn_lines_are_counted_through_a_restart() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut spool = Spool::open(dir.path(), 2500).unwrap();
+        (0..5).for_each(|number| spool.push(&request(number, 1000)));
+        let (file, size) = spool.writer.take().unwrap();
+        file.write_all_at(b"{\"v\":1,\"pur", size).unwrap();
+        let mut spool = Spool::open(dir.path(), 2500).unwrap();
+        spool.push(&request(5, 0));
+        assert_eq!(std::iter::from_fn(|| take(&mut spool)).collect::<Vec<_>>(), [0, 1, 5]);
+        assert_eq!(spool.unlogged_drops(), 4);
+    }
+
+    #[test]
+    fn a_spool_of_format_1_opens() {
+        let dir = tempfile::tempdir().unwrap();
+        let line = r#"{"v":1,"purpose":"stop","privilege_level":1,"user":"u","port":"ssh","remote_address":"","args":["7"]}"#;
+        fs::write(dir.path().join("000000000003.jsonl"), format!("delivered\n{line}\n")).unwrap();
+        fs::write(
+            dir.path().join("cursor"),
+            r#"{"v":1,"segment":3,"offset":10,"unlogged":0,"unannounced":2}"#,
+        )
+        .unwrap();
+        let mut spool = Spool::open(dir.path(), u64::MAX).unwrap();
+        assert_eq!((take(&mut spool), spool.unannounced_drops()), (Some(7), 2));
+    }
+}

@@ -1,0 +1,154 @@
+//! Following a path one step at a time, to see who has a say in where it leads.
+
+use crate::base::error::{Context, Result};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
+use std::{
+    ffi::OsString,
+    fs::{self, Metadata},
+    io,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+pub fn is_root(uid: u32) -> bool {
+    uid == 0
+}
+
+pub struct Walk {
+    /// The path without symbolic links. Whatever does not exist is appended as it was written.
+    pub resolved: PathBuf,
+    /// Each directory, link and file on the way.
+    steps: Vec<(PathBuf, Metadata)>,
+    /// Why the walk did not reach the end.
+    pub stopped_by: Option<io::Error>,
+}
+
+impl Walk {
+    pub fn new(path: &Path) -> Self {
+        let parts = |path: &Path| -> Vec<OsString> { path.iter().rev().map(Into::into).collect() };
+        let mut walk = Self { resolved: PathBuf::new(), steps: Vec::new(), stopped_by: None };
+        let mut ahead = parts(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
+        let mut links = 0;
+        while let Some(part) = ahead.pop() {
+            match part.to_str() {
+                Some(".") => continue,
+                Some("..") => {
+                    walk.resolved.pop();
+                    continue;
+                }
+                _ => walk.resolved.push(part),
+            }
+            if walk.stopped_by.is_some() {
+                continue;
+            }
+            match walk.step() {
+                Ok(None) => {}
+                Ok(Some(_)) if links == 40 => walk.stopped_by = Some(nix::Error::ELOOP.into()),
+                Ok(Some(target)) => {
+                    links += 1;
+                    walk.resolved.pop();
+                    ahead.extend(parts(&target));
+                }
+                Err(error) => walk.stopped_by = Some(error),
+            }
+        }
+        walk
+    }
+
+    /// Notes the current place, and returns its target if it is a link.
+    fn step(&mut self) -> io::Result<Option<PathBuf>> {
+        let metadata = fs::symlink_metadata(&self.resolved)?;
+        let target = metadata.is_symlink().then(|| fs::read_link(&self.resolved)).transpose()?;
+        self.steps.push((self.resolved.clone(), metadata));
+        Ok(target)
+    }
+
+    /// What the path names, if it exists.
+    pub fn found(&self) -> Option<&Metadata> {
+        let step = self.steps.iter().rfind(|(path, _)| *path == self.resolved);
+        step.filter(|_| self.stopped_by.is_none()).map(|(_, metadata)| metadata)
+    }
+
+    /// The directories in which a change could make the path lead elsewhere.
+    pub fn directories(&self) -> impl Iterator<Item = &Path> {
+        self.steps.iter().filter(|(_, step)| step.is_dir()).map(|(path, _)| path.as_path())
+    }
+
+    /// Fails unless only `trusted` owners can change the symbolic links on the way.
+    pub fn check_links(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
+        let last = self.steps.iter().rposition(|(_, step)| step.is_symlink());
+        self.check(last.map_or(0, |last| last + 1), trusted)
+    }
+
+    /// Fails unless only `trusted` owners can change the file or redirect the path to it.
+    pub fn check_control(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
+        match &self.stopped_by {
+            // The rest of the path has not been looked at, and a `..` in it can lead anywhere.
+            Some(why) => bail!("it cannot be opened: {why}"),
+            None => self.check(self.steps.len(), trusted),
+        }
+    }
+
+    fn check(&self, count: usize, trusted: impl Fn(u32) -> bool) -> Result<()> {
+        for (index, (path, step)) in self.steps.iter().enumerate().take(count) {
+            let place = path.display();
+            if !trusted(step.uid()) {
+                bail!("{place} belongs to {}", crate::host::accounts::name_of(step.uid()));
+            }
+            // In a sticky directory others can add names, but not take the next step's away.
+            let sticky = step.is_dir() && step.mode() & 0o1000 != 0 && index + 1 < self.steps.len();
+            // A right that an ACL grants shows in the group's bits.
+            if step.mode() & 0o022 != 0 && !sticky && (step.is_dir() || step.is_file()) {
+                bail!("{place} is writable by its group or by everyone");
+            }
+            // On these two a user's own content can appear to be root's.
+            if index > 0 && step.dev() != self.steps[index - 1].1.dev() && !step.is_symlink() {
+                let kind = statfs(path).context(&place)?.filesystem_type();
+                if kind == PROC_SUPER_MAGIC || kind == FUSE_SUPER_MAGIC {
+                    bail!("{place} is on a file system whose owners cannot be trusted");
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    fn ours(uid: u32) -> bool {
+        uid == 0 || uid == nix::unistd::geteuid().as_raw()
+    }
+
+    #[test]
+    fn links_are_followed_and_a_missing_end_is_kept() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().canonicalize().unwrap();
+        fs::create_dir_all(root.join("a/b")).unwrap();
+        symlink("a/b", root.join("link")).unwrap();
+        symlink("loop", root.join("loop")).unwrap();
+        assert_eq!(Walk::new(&root.join("link/../b")).resolved, root.join("a/b"));
+        let missing = Walk::new(&root.join("link/not/yet"));
+        assert_eq!(missing.resolved, root.join("a/b/not/yet"));
+        assert!(missing.found().is_none());
+        assert!(Walk::new(&root.join("loop")).stopped_by.is_some());
+    }
+
+    #[test]
+    fn a_writable_directory_on_the_way_breaks_control() {
+        let dir = tempfile::tempdir().unwrap();
+        let mode =
+            |mode| fs::set_permissions(dir.path(), fs::Permissions::from_mode(mode)).unwrap();
+        symlink("/etc/passwd", dir.path().join("link")).unwrap();
+        let control = |name| Walk::new(&dir.path().join(name)).check_control(ours);
+        mode(0o775);
+        assert!(control("link").unwrap_err().message.contains("writable"));
+        mode(0o1777);
+        assert_eq!(control("link"), Ok(()));
+        assert!(control("anyone-can-create-this").is_err());
+        assert!(Walk::new(Path::new("/no-such/../tmp")).check_control(ours).is_err());
+        assert!(Walk::new(Path::new("/proc/self/environ")).check_control(ours).is_err());
+    }
+}

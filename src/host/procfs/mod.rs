@@ -1,0 +1,160 @@
+//! What the kernel says about a process, read from /proc.
+//!
+//! An id can pass to another process between two reads. Whoever acts on the result pins the
+//! process first, by a pidfd, a ptrace stop or a pending notification.
+
+pub mod parse;
+
+use super::paths::FileId;
+use crate::base::sync::lock;
+use nix::{
+    errno::Errno,
+    fcntl::OFlag,
+    sys::{
+        stat::Mode,
+        uio::{RemoteIoVec, process_vm_readv},
+    },
+    unistd::Pid,
+};
+pub use parse::{Stat, Status};
+use std::{
+    collections::{BTreeMap, HashMap},
+    fs::{self, File},
+    io::{self, IoSliceMut, Read},
+    os::{
+        fd::RawFd,
+        unix::{ffi::OsStringExt, fs::FileExt},
+    },
+    path::PathBuf,
+    sync::Mutex,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Process(pub Pid);
+
+impl Process {
+    pub fn current() -> Self {
+        Self(Pid::this())
+    }
+
+    pub fn path(self, entry: &str) -> PathBuf {
+        format!("/proc/{}/{entry}", self.0).into()
+    }
+
+    pub fn read(self, entry: &str) -> io::Result<Vec<u8>> {
+        // The kernel fills the buffer if it can, so a short read is the last one.
+        let (mut file, mut content) = (File::open(self.path(entry))?, Vec::new());
+        loop {
+            let filled = content.len();
+            content.resize((2 * filled).max(2048), 0);
+            let length = filled + file.read(&mut content[filled..])?;
+            if length < content.len() {
+                content.truncate(length);
+                return Ok(content);
+            }
+        }
+    }
+
+    pub fn link(self, entry: &str) -> io::Result<Vec<u8>> {
+        Ok(fs::read_link(self.path(entry))?.into_os_string().into_vec())
+    }
+
+    pub fn status(self) -> io::Result<Status> {
+        Status::parse(&self.read("status")?).ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    pub fn stat(self) -> io::Result<Stat> {
+        Stat::parse(&self.read("stat")?).ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    /// As it stands in the process's memory, where the process can change it.
+    pub fn command_line(self) -> io::Result<Vec<Vec<u8>>> {
+        Ok(parse::strings(&self.read("cmdline")?))
+    }
+
+    pub fn executable_id(self) -> io::Result<FileId> {
+        FileId::at(self.path("exe"))
+    }
+
+    pub fn directory_id(self) -> io::Result<FileId> {
+        FileId::at(self.path("cwd"))
+    }
+
+    pub fn descriptors(self) -> io::Result<Vec<RawFd>> {
+        let names = fs::read_dir(self.path("fd"))?.flatten().map(|entry| entry.file_name());
+        let listed: Vec<RawFd> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        // A process that lists its own descriptors sees the one that the listing used.
+        Ok(listed.into_iter().filter(|fd| self.link(&format!("fd/{fd}")).is_ok()).collect())
+    }
+
+    pub fn shares_namespace(self, kind: &'static str) -> io::Result<bool> {
+        static OWN: Mutex<BTreeMap<&str, Vec<u8>>> = Mutex::new(BTreeMap::new());
+        let entry = format!("ns/{kind}");
+        let theirs = self.link(&entry)?;
+        Ok(theirs
+            == *lock(&OWN)
+                .entry(kind)
+                .or_insert_with(|| Self::current().link(&entry).unwrap_or_default()))
+    }
+
+    /// Reads up to the end of `buffer`, or fails with `EFAULT`.
+    pub fn read_memory(self, address: u64, buffer: &mut [u8]) -> nix::Result<()> {
+        let range =
+            RemoteIoVec { base: address.try_into().map_err(|_| Errno::EFAULT)?, len: buffer.len() };
+        match process_vm_readv(self.0, &mut [IoSliceMut::new(buffer)], &[range]) {
+            Ok(count) if count == range.len => Ok(()),
+            Ok(_) | Err(Errno::EFAULT) => Err(Errno::EFAULT),
+            // The call is the faster way, but kernels and containers can lack it.
+            Err(_) => {
+                let memory = nix::fcntl::open(
+                    &self.path("mem"),
+                    OFlag::O_RDONLY | OFlag::O_CLOEXEC,
+                    Mode::empty(),
+                )?;
+                File::from(memory).read_exact_at(buffer, address).map_err(|_| Errno::EFAULT)
+            }
+        }
+    }
+
+    /// The process itself, then its parent, and so on upwards.
+    pub fn lineage(self) -> impl Iterator<Item = (Process, Stat)> {
+        let with_stat = |process: Process| Some((process, process.stat().ok()?));
+        std::iter::successors(with_stat(self), move |(_, child)| {
+            // A "parent" that is younger than its child has only inherited the parent's id.
+            with_stat(Process(child.parent)).filter(|(_, parent)| parent.started <= child.started)
+        })
+        .take(4096)
+    }
+
+    /// Everything below this process that has not exited, parents first.
+    pub fn descendants(self) -> Vec<(Process, Stat)> {
+        let mut children: HashMap<Pid, Vec<(Process, Stat)>> = HashMap::new();
+        for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
+            if let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok())
+                && let process = Process(Pid::from_raw(pid))
+                && let Ok(stat) = process.stat()
+            {
+                children.entry(stat.parent).or_default().push((process, stat));
+            }
+        }
+        let mut found = children.remove(&self.0).unwrap_or_default();
+        let mut next = 0;
+        while let Some((parent, _)) = found.get(next) {
+            found.extend(children.remove(&parent.0).unwrap_or_default());
+            next += 1;
+        }
+        found.retain(|(_, stat)| !stat.has_exited());
+        found
+    }
+
+    /// A handle on this process, if it is still the one that began at `started`.
+    pub fn pin(self, started: u64) -> Option<crate::sys::pidfd::PidFd> {
+        let handle = crate::sys::pidfd::PidFd::open(self.0).ok()?;
+        (self.stat().ok()?.started == started && handle.is_alive()).then_some(handle)
+    }
+}
+
+/// The name under which an open file can be opened again.
+pub fn reopening(fd: impl std::os::fd::AsFd) -> PathBuf {
+    format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&fd.as_fd())).into()
+}

@@ -1,0 +1,191 @@
+//! The run-time directory, in which supervisors make themselves known to each other and to
+//! `sessionctl`. Everyone may read it, as everyone may run `who`; only its owner writes.
+
+use super::{paths::FileId, procfs::Process};
+use crate::{
+    base::error::{Context, Result},
+    sys::pidfd::PidFd,
+};
+use nix::unistd::{Pid, geteuid};
+use serde::{Deserialize, Serialize};
+use std::{
+    fs::{self, DirBuilder, OpenOptions, Permissions},
+    io::{self, Write},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+pub const SYSTEM_DIR: &str = "/run/session-wrapper";
+
+#[derive(Debug, Clone)]
+pub struct Registry(PathBuf);
+
+/// One supervised login. Supervisors of two releases run side by side after an upgrade, so a new
+/// field needs a default.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: String,
+    pub user: String,
+    pub uid: u32,
+    /// The supervisor's.
+    pub pid: i32,
+    pub pid_started: u64,
+    pub started: String,
+    pub profile: String,
+    pub port: String,
+    pub remote_address: String,
+    /// False for a wrapper that was started by hand, or by cron.
+    pub by_sshd: bool,
+    pub terminal: Option<PathBuf>,
+    pub agent: Option<ForwardedAgent>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ForwardedAgent {
+    pub path: PathBuf,
+    pub file: FileId,
+}
+
+impl Entry {
+    pub fn supervisor(&self) -> Option<PidFd> {
+        Process(Pid::from_raw(self.pid)).pin(self.pid_started)
+    }
+
+    /// The same uid is not enough: several names may share one.
+    pub fn has_user_of(&self, other: &Entry) -> bool {
+        self.uid == other.uid && self.user == other.user
+    }
+}
+
+impl Registry {
+    pub fn system() -> Self {
+        Self(SYSTEM_DIR.into())
+    }
+
+    /// For an unprivileged wrapper.
+    pub fn personal() -> Self {
+        Self(format!("/tmp/session-wrapper-{}", geteuid()).into())
+    }
+
+    /// Anyone can make a directory in /tmp, and list a process of their choice in it.
+    pub fn is_trustworthy(&self) -> bool {
+        crate::host::paths::Walk::new(&self.0)
+            .check_control(|owner| owner == 0 || owner == geteuid().as_raw())
+            .is_ok()
+    }
+
+    pub fn prepare(&self) -> Result<()> {
+        make_directory(&self.0, 0o755)?;
+        make_directory(&self.0.join("sessions"), 0o755)
+    }
+
+    fn file(&self, pid: i32) -> PathBuf {
+        self.0.join(format!("sessions/{pid}.json"))
+    }
+
+    /// Where the sockets of one user's logins are.
+    pub fn agent_directory(&self, uid: u32, user: &str) -> PathBuf {
+        self.0.join(format!("agent-{uid}-{}", digest(user)))
+    }
+
+    pub fn add(&self, entry: &Entry) -> Result<()> {
+        let file = self.file(entry.pid);
+        write_atomically(&file, &serde_json::to_vec(entry).context(file.display())?, 0o644)
+            .context(file.display())
+    }
+
+    pub fn remove(&self, entry: &Entry) {
+        let _ = fs::remove_file(self.file(entry.pid));
+    }
+
+    fn read(&self, pid: i32) -> Option<Entry> {
+        serde_json::from_slice(&fs::read(self.file(pid)).ok()?).ok()
+    }
+
+    /// The login that the process `pid` supervises. A killed supervisor leaves its file behind.
+    pub fn get(&self, pid: i32) -> Option<Entry> {
+        // With `hidepid` a user cannot see a supervisor's start time, only that the id is in use.
+        let is_live = |entry: &Entry| match Process(Pid::from_raw(pid)).stat() {
+            Ok(stat) => stat.started == entry.pid_started && !stat.has_exited(),
+            Err(_) => PidFd::open(Pid::from_raw(pid)).is_ok(),
+        };
+        self.read(pid).filter(is_live)
+    }
+
+    /// The logins whose supervisors have a file `PID.extension` in `dir`, the newest first.
+    pub fn listed_in(&self, dir: &Path, extension: &str) -> Vec<Entry> {
+        let pid =
+            |file: fs::DirEntry| file.file_name().to_str()?.strip_suffix(extension)?.parse().ok();
+        let pids = fs::read_dir(dir).into_iter().flatten().flatten().filter_map(pid);
+        let mut entries: Vec<Entry> = pids.filter_map(|pid| self.get(pid)).collect();
+        entries.sort_by(|a, b| b.started.cmp(&a.started));
+        entries
+    }
+
+    pub fn all(&self) -> Vec<Entry> {
+        self.listed_in(&self.0.join("sessions"), ".json")
+    }
+
+    /// The login that a process belongs to, if any. A supervisor is a subreaper, so none of its
+    /// descendants can get out from under it. `None` if the answer cannot be had.
+    pub fn place(&self, process: Process) -> Option<Option<Entry>> {
+        // An ancestor that exits during the walk cuts it short, which must not pass for "outside".
+        (0..4).find_map(|_| {
+            for (ancestor, stat) in process.lineage() {
+                let login = self
+                    .read(ancestor.0.as_raw())
+                    .filter(|entry| entry.pid_started == stat.started);
+                if login.is_some() || stat.parent.as_raw() == 0 {
+                    return Some(login);
+                }
+            }
+            None
+        })
+    }
+}
+
+pub fn random_id<const BYTES: usize>() -> Result<String> {
+    let mut bytes = [0; BYTES];
+    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
+        .context("no random numbers")?;
+    Ok(crate::base::text::hex(&bytes))
+}
+
+/// A short file name for any text.
+pub fn digest(text: &str) -> String {
+    crate::base::text::hex(
+        &ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref()[..12],
+    )
+}
+
+/// Makes a directory unless it is there, and makes sure that it is ours alone to change.
+pub fn make_directory(path: &Path, mode: u32) -> Result<()> {
+    let found = match fs::symlink_metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => DirBuilder::new()
+            .recursive(true)
+            .mode(mode)
+            .create(path)
+            .and_then(|()| fs::symlink_metadata(path)),
+        found => found,
+    };
+    let found = found.context(format_args!("cannot make {}", path.display()))?;
+    if !found.is_dir() || found.uid() != geteuid().as_raw() || found.mode() & 0o022 != 0 {
+        bail!("{} must be a directory that only uid {} can write", path.display(), geteuid());
+    }
+    Ok(())
+}
+
+/// Readers see the old content or the new, never a part.
+pub fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+    file.set_permissions(Permissions::from_mode(mode))?;
+    file.write_all(content)?;
+    fs::rename(draft, path)
+}
+
+/// A file to lock. Whoever can open it can hold the lock, so nobody else may.
+pub fn open_lock(path: &Path) -> io::Result<fs::File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}

@@ -1,0 +1,74 @@
+//! Signalling and ending a tree of processes, without ever hitting one that merely took over an id.
+
+use super::procfs::Process;
+use crate::sys::pidfd::PidFd;
+use nix::{
+    sys::signal::{Signal, kill as kill_process},
+    unistd::Pid,
+};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+fn pinned_descendants(root: Process) -> impl Iterator<Item = PidFd> {
+    root.descendants().into_iter().filter_map(|(process, stat)| process.pin(stat.started))
+}
+
+pub fn signal_descendants(root: Process, signals: &[i32]) {
+    for process in pinned_descendants(root) {
+        signals.iter().for_each(|signal| _ = process.signal(*signal));
+    }
+}
+
+/// Asks every descendant of this process to leave, as a hang-up would, and then kills the rest.
+pub fn end_descendants(grace: Duration) {
+    let (root, deadline) = (Process::current(), Instant::now() + grace);
+    signal_descendants(root, &[libc::SIGHUP, libc::SIGTERM, libc::SIGCONT]);
+    for process in pinned_descendants(root) {
+        process.exits_within(deadline.saturating_duration_since(Instant::now()));
+    }
+    kill_descendants();
+}
+
+/// One sweep. A job that keeps forking and exiting can need several.
+pub fn kill_descendants() {
+    // Our own children keep their ids until we collect them, and this list is quick to read.
+    let children =
+        Process::current().read(&format!("task/{}/children", Pid::this())).unwrap_or_default();
+    for child in String::from_utf8_lossy(&children)
+        .split_whitespace()
+        .flat_map(str::parse)
+        .map(Pid::from_raw)
+    {
+        let _ = kill_process(child, Signal::SIGKILL);
+    }
+    signal_descendants(Process::current(), &[libc::SIGKILL]);
+}
+
+/// Kills `root` and all below it. `handle` pins `root`.
+pub fn kill(root: Process, handle: &PidFd) {
+    // The root is not stopped first, since its parent would see that and act on it. The others
+    // are, so that what they fork stays under them until it is found.
+    let mut new = root.descendants();
+    if handle.signal(libc::SIGKILL).is_err() {
+        return;
+    }
+    let mut found = HashSet::new();
+    for _ in 0..100 {
+        new.retain(|(process, stat)| {
+            process.pin(stat.started).is_some_and(|process| process.signal(libc::SIGSTOP).is_ok())
+        });
+        if new.is_empty() {
+            break;
+        }
+        found.extend(new.iter().map(|(process, stat)| (*process, stat.started)));
+        let mut doomed: HashSet<_> = found.iter().map(|(process, _)| process.0).collect();
+        // Parents come before their children here.
+        new = Process::current().descendants();
+        new.retain(|(process, stat)| doomed.contains(&stat.parent) && doomed.insert(process.0));
+    }
+    for process in found.into_iter().filter_map(|(process, started)| process.pin(started)) {
+        let _ = process.signal(libc::SIGKILL);
+    }
+}

@@ -1,0 +1,300 @@
+//! One line of `audit.jsonl`. This is a stored format: fields may be added, and none may change.
+
+use super::mask::Masker;
+use crate::{
+    base::text::{clipped, is_disruptive, to_utf8},
+    rpc::proto::{self, AgentUse, Decision, Event, Login, Outcome, Verdict, event::What},
+};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, io};
+
+const VERSION: u32 = 1;
+const MAX_MESSAGE_BYTES: usize = 4096;
+
+/// Declares a struct of which every field may be absent, and is left out when it is.
+macro_rules! sparse {
+    ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $kind:ty,)+ }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+        pub struct $name {
+            $($(#[$field_doc])* #[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$kind>,)+
+        }
+    };
+}
+
+sparse! {
+    Record {
+        v: u32,
+        time: String,
+        event: String,
+        session: String,
+        user: String,
+        seq: u64,
+        command: String,
+        args: Vec<String>,
+        decision: String,
+        source: String,
+        outcome: String,
+        rule: String,
+        server: String,
+        message: String,
+        cwd: String,
+        pid: u32,
+        ppid: u32,
+        run_as: String,
+        port: String,
+        remote_address: String,
+        privilege_level: u32,
+        profile: String,
+        original_command: String,
+        exit_status: u32,
+        elapsed_seconds: i64,
+        count: u64,
+        operation: String,
+        key: String,
+        kind: String,
+        destination: String,
+        destination_source: String,
+        host_key: String,
+        forwarded: bool,
+        action: String,
+        agent_rule: String,
+        caller: Box<Caller>,
+        /// On the start of a login, and on every record that does not come from root.
+        reporter: Reporter,
+    }
+}
+
+sparse! {
+    /// The process that told the daemon. Over TCP nothing is known of it.
+    Reporter {
+        uid: u32,
+        pid: i32,
+        login_uid: u32,
+        executable: String,
+    }
+}
+
+sparse! {
+    Caller {
+        uid: u32,
+        /// False if the process had gone, or was not the one that connected.
+        known: bool,
+        process: Process,
+        ancestry: Vec<Process>,
+        cwd: String,
+        cgroup: String,
+        in_container: bool,
+        in_session: bool,
+        tmux_window: String,
+        coding_agent: String,
+        env: BTreeMap<String, String>,
+        login_uid: u32,
+        groups: Vec<u32>,
+        capabilities: String,
+        no_new_privs: bool,
+        security_label: String,
+        foreign_namespaces: Vec<String>,
+    }
+}
+
+sparse! {
+    Process {
+        pid: u32,
+        name: String,
+        executable: String,
+        argv: Vec<String>,
+        argv_verified: bool,
+        name_verified: bool,
+    }
+}
+
+fn given(text: &str) -> Option<String> {
+    (!text.is_empty()).then(|| text.into())
+}
+
+fn texts(words: &[Vec<u8>]) -> Vec<String> {
+    words.iter().map(|word| to_utf8(word)).collect()
+}
+
+impl Record {
+    pub fn timestamp(micros: i64) -> String {
+        format!("{:.6}", jiff::Timestamp::from_microsecond(micros).unwrap_or_default())
+    }
+
+    fn at(micros: i64, event: &str, session: &str, user: &str) -> Self {
+        let (time, event) = (Some(Self::timestamp(micros)), Some(event.into()));
+        Self {
+            v: Some(VERSION),
+            time,
+            event,
+            session: Some(session.into()),
+            user: Some(user.into()),
+            ..Self::default()
+        }
+    }
+
+    /// Says that `count` records never reached `place`.
+    pub fn lost(place: &str, count: u64) -> Self {
+        Self {
+            source: Some(place.into()),
+            count: Some(count),
+            ..Self::at(crate::rpc::now_micros(), "lost", "", "")
+        }
+    }
+
+    /// `run_as` is the name for an exec's uid.
+    pub fn new(login: &Login, event: &Event, run_as: Option<&str>, masker: &Masker) -> Self {
+        let begin = |name| Self {
+            seq: Some(event.seq),
+            ..Self::at(event.time_micros, name, &login.session, &login.user)
+        };
+        let mut message =
+            event.verdict.as_ref().map(|verdict| verdict.message.clone()).unwrap_or_default();
+        let record = match &event.what {
+            Some(What::Start(_)) => Self {
+                port: Some(login.port.clone()),
+                remote_address: Some(login.remote_address.clone()),
+                privilege_level: Some(login.privilege_level),
+                profile: given(&login.profile),
+                original_command: given(&to_utf8(&masker.line(&login.original_command))),
+                ..begin("session_start")
+            },
+            Some(What::Exec(exec)) => {
+                for name in [&exec.command, &exec.called] {
+                    message = masker.message(name, &exec.args, &message);
+                }
+                Self {
+                    command: Some(to_utf8(&exec.command)),
+                    args: Some(texts(&masker.args_of(exec))),
+                    cwd: given(&to_utf8(&exec.cwd)),
+                    pid: Some(exec.pid).filter(|pid| *pid != 0),
+                    ppid: Some(exec.ppid).filter(|pid| *pid != 0),
+                    run_as: run_as.map(String::from),
+                    ..begin("exec")
+                }
+            }
+            Some(What::Agent(usage)) => begin("agent").with_agent_use(usage, masker),
+            Some(What::End(end)) => Self {
+                exit_status: Some(end.exit_status),
+                elapsed_seconds: Some(
+                    event.time_micros.saturating_sub(login.started_micros) / 1_000_000,
+                ),
+                ..begin("session_end")
+            },
+            Some(What::Lost(lost)) => {
+                Self { source: Some("wrapper".into()), count: Some(lost.count), ..begin("lost") }
+            }
+            // From a later release of the wrapper.
+            None => begin("unknown"),
+        };
+        match &event.verdict {
+            Some(verdict) => record.with_verdict(verdict, event.outcome(), &message),
+            None => record,
+        }
+    }
+
+    fn with_verdict(self, verdict: &Verdict, outcome: Outcome, message: &str) -> Self {
+        let outcome = match outcome {
+            _ if verdict.allows() => "permitted",
+            Outcome::Unspecified => "prevented",
+            Outcome::Killed => "killed",
+            Outcome::Finished => "finished",
+            Outcome::WouldDeny => "would_deny",
+        };
+        let message = clipped(message, MAX_MESSAGE_BYTES);
+        Self {
+            decision: Some(if verdict.allows() { "allow" } else { "deny" }.into()),
+            source: Some(verdict.source.clone()),
+            outcome: Some(outcome.into()),
+            rule: given(&verdict.rule),
+            server: given(&verdict.server),
+            message: if verdict.decision() == Decision::Error {
+                Some(format!("server error: {message}"))
+            } else {
+                given(message)
+            },
+            ..self
+        }
+    }
+
+    fn with_agent_use(self, usage: &AgentUse, masker: &Masker) -> Self {
+        let process = |process: &proto::Process| {
+            let (argv0, args) = process.argv.split_at(process.argv.len().min(1));
+            // A process that sets its title has its whole command line in the first word.
+            let argv0 = argv0.iter().map(|word| to_utf8(&masker.line(word)));
+            Process {
+                pid: Some(process.pid),
+                name: Some(to_utf8(&process.name)),
+                executable: Some(to_utf8(&process.executable)),
+                argv: Some(argv0.chain(texts(&masker.args(&process.name, args))).collect()),
+                argv_verified: Some(process.argv_verified),
+                name_verified: Some(process.name_verified),
+            }
+        };
+        let caller = usage.caller.as_ref().map(|caller| Caller {
+            process: caller.process.as_ref().map(process),
+            ancestry: Some(caller.ancestry.iter().map(process).collect()),
+            cwd: Some(to_utf8(&caller.cwd)),
+            cgroup: given(&caller.cgroup),
+            in_container: Some(caller.in_container),
+            in_session: Some(caller.in_session),
+            tmux_window: given(&caller.tmux_window),
+            coding_agent: given(&caller.coding_agent),
+            env: Some(
+                caller.env.iter().map(|(name, value)| (name.clone(), to_utf8(value))).collect(),
+            ),
+            login_uid: caller.login_uid,
+            groups: Some(caller.groups.clone()),
+            capabilities: Some(format!("{:x}", caller.capabilities)),
+            no_new_privs: Some(caller.no_new_privs),
+            security_label: given(&caller.security_label),
+            foreign_namespaces: Some(caller.foreign_namespaces.clone()),
+            ..Caller::default()
+        });
+        Self {
+            operation: given(&usage.operation),
+            key: given(&usage.key),
+            kind: given(&usage.kind),
+            destination: given(&usage.destination),
+            destination_source: given(&usage.destination_source),
+            host_key: given(&usage.host_key),
+            forwarded: Some(usage.forwarded),
+            action: given(&usage.action),
+            agent_rule: given(&usage.rule),
+            caller: Some(
+                Caller {
+                    uid: Some(usage.uid),
+                    known: Some(caller.is_some()),
+                    ..caller.unwrap_or_default()
+                }
+                .into(),
+            ),
+            ..self
+        }
+    }
+}
+
+/// JSON that is also safe to `cat`: it escapes the control characters that JSON lets through.
+pub fn to_json_line(value: &impl Serialize) -> Vec<u8> {
+    struct Inert;
+    impl serde_json::ser::Formatter for Inert {
+        fn write_string_fragment<W: ?Sized + io::Write>(
+            &mut self,
+            to: &mut W,
+            text: &str,
+        ) -> io::Result<()> {
+            let mut rest = text;
+            while let Some((at, c)) = rest.char_indices().find(|(_, c)| is_disruptive(*c)) {
+                write!(to, "{}\\u{:04x}", &rest[..at], u32::from(c))?;
+                rest = &rest[at + c.len_utf8()..];
+            }
+            to.write_all(rest.as_bytes())
+        }
+    }
+    let mut line = Vec::with_capacity(512);
+    // Writing strings and numbers to memory cannot fail.
+    let _ = value.serialize(&mut serde_json::Serializer::with_formatter(&mut line, Inert));
+    line.push(b'\n');
+    line
+}

@@ -1,0 +1,258 @@
+//! Hiding secrets in command lines, wherever in the line the command stands.
+
+use crate::{
+    base::error::{Error, Result},
+    policy,
+    rpc::proto::Exec,
+};
+use regex::bytes::Regex;
+use serde::Deserialize;
+use std::{borrow::Cow, ops::Range};
+
+const MASK: &[u8] = b"***";
+/// Arguments are joined by NUL, which none can contain.
+const SHELL_GAP: &str = r"(?:[\s\x00]|\\\n)+";
+const QUOTES: &str = r#"[\\'"]*"#;
+/// One word as a shell would split it. A quote that is never closed is an ordinary character.
+const SHELL_WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00])+"#;
+
+/// A pattern of the `secrets` setting. What its groups capture is masked.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Secret {
+    regexes: Vec<Regex>,
+    /// It is the operator's own regular expression, which expects spaces between arguments.
+    on_spaces: bool,
+}
+
+impl TryFrom<String> for Secret {
+    type Error = Error;
+
+    fn try_from(pattern: String) -> Result<Self> {
+        let sources = match pattern.strip_prefix('~') {
+            Some(regex) => vec![regex.into()],
+            // Its words may be whole arguments, or stand in a string for a shell.
+            None => vec![
+                translate(&pattern, r"\x00", r"[^\x00]*"),
+                translate(&pattern, SHELL_GAP, SHELL_WORD),
+            ],
+        };
+        let regexes: Vec<Regex> =
+            sources.iter().map(|source| policy::regex(source)).collect::<Result<_>>()?;
+        if regexes[0].captures_len() < 2 {
+            bail!(
+                "`{pattern}` masks nothing; mark the secret with `*`, or with (a group) in a ~regex"
+            );
+        }
+        Ok(Self { regexes, on_spaces: pattern.starts_with('~') })
+    }
+}
+
+/// Words stand for themselves, `**` for any that are not secret, and `*` for a secret.
+fn translate(pattern: &str, between_words: &str, any_word: &str) -> String {
+    let words: Vec<&str> = pattern.split_whitespace().collect();
+    let mut regex = String::from(r#"(?:^|[\s\x00/;&|(`'"=])"#);
+    for (position, word) in words.iter().enumerate() {
+        let gap = if position == 0 { "" } else { between_words };
+        let literal = |text: &str| format!("{QUOTES}{}", regex::escape(text));
+        regex += &match word.strip_suffix('*') {
+            Some("*") => format!("(?:{gap}{any_word})*?"),
+            // A mistyped command with its second secret missing still has the first one masked.
+            Some("") if position > 0 && words[position - 1] == "*" => {
+                format!("(?:{gap}({any_word}))?")
+            }
+            Some("") => format!("{gap}({any_word})"),
+            Some(start) => {
+                // A quote that opens before the option closes after its value.
+                let quoted = ["'", "\""].map(|quote| {
+                    format!(
+                        r"{quote}{}([^{quote}\x00]*{quote}(?:{any_word})?)",
+                        regex::escape(start)
+                    )
+                });
+                format!("{gap}(?:{}|{}({any_word}))", quoted.join("|"), literal(start))
+            }
+            None => format!("{gap}{}{QUOTES}", literal(word)),
+        };
+    }
+    regex
+}
+
+#[derive(Debug, Default)]
+pub struct Masker(pub Vec<Secret>);
+
+impl Masker {
+    /// The secrets' places in a line whose first `head` bytes are not an argument, in order.
+    fn find(&self, line: &[u8], head: usize) -> Vec<Range<usize>> {
+        let spaced = || line.iter().map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
+        let mut found: Vec<Range<usize>> = Vec::new();
+        for secret in &self.0 {
+            let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
+            let captures = secret.regexes.iter().flat_map(|regex| regex.captures_iter(&text));
+            found.extend(captures.flat_map(|groups| {
+                groups.iter().skip(1).flatten().map(|group| group.range()).collect::<Vec<_>>()
+            }));
+        }
+        found.retain(|range| !range.is_empty() && range.start >= head);
+        found.sort_by_key(|range| range.start);
+        let mut merged: Vec<Range<usize>> = Vec::new();
+        // Each byte is looked at once, however many secrets there are.
+        let (mut scanned, mut in_first_word) = (0, false);
+        for mut range in found {
+            if merged.last().is_some_and(|last| range.end <= last.end) {
+                continue;
+            }
+            let boundary = line[scanned..range.start]
+                .iter()
+                .rfind(|byte| **byte == 0 || byte.is_ascii_whitespace());
+            (scanned, in_first_word) =
+                (range.start, boundary.map_or(in_first_word, |byte| *byte == 0));
+            // Where the secret is in an argument's first word, no shell has to split that argument,
+            // so all the rest of it is secret too.
+            if in_first_word {
+                range.end += line[range.end..].iter().take_while(|byte| **byte != 0).count();
+            }
+            match merged.last_mut() {
+                Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+                _ => merged.push(range),
+            }
+        }
+        merged
+    }
+
+    fn replace(line: &[u8], secrets: &[Range<usize>]) -> Vec<u8> {
+        let (mut masked, mut done) = (Vec::with_capacity(line.len()), 0);
+        for secret in secrets {
+            masked.extend(&line[done..secret.start]);
+            masked.extend(
+                line[secret.clone()]
+                    .split(|byte| *byte == 0)
+                    .map(|_| MASK)
+                    .collect::<Vec<_>>()
+                    .join(&0),
+            );
+            done = secret.end;
+        }
+        masked.extend(&line[done..]);
+        masked
+    }
+
+    /// The command line and its secrets, if it has any.
+    fn search(&self, command: &[u8], args: &[Vec<u8>]) -> Option<(Vec<u8>, Vec<Range<usize>>)> {
+        if self.0.is_empty() || args.is_empty() {
+            return None;
+        }
+        let line = [command, b"\0", &args.join(&0)].concat();
+        let secrets = self.find(&line, command.len() + 1);
+        (!secrets.is_empty()).then_some((line, secrets))
+    }
+
+    pub fn args<'a>(&self, command: &[u8], args: &'a [Vec<u8>]) -> Cow<'a, [Vec<u8>]> {
+        let Some((line, secrets)) = self.search(command, args) else { return args.into() };
+        Self::replace(&line, &secrets)[command.len() + 1..]
+            .split(|byte| *byte == 0)
+            .map(Vec::from)
+            .collect()
+    }
+
+    /// A pattern may name the program by a link to it, as `mysql` is one to `mariadb`.
+    pub fn args_of<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
+        let masked = self.args(&exec.command, &exec.args);
+        match self.args(&exec.called, &masked) {
+            Cow::Owned(again) => again.into(),
+            Cow::Borrowed(_) => masked,
+        }
+    }
+
+    /// For a command line that a shell has yet to split.
+    pub fn line(&self, line: &[u8]) -> Vec<u8> {
+        Self::replace(line, &self.find(line, 0))
+    }
+
+    /// For a server's message about a command, which may quote it.
+    pub fn message(&self, command: &[u8], args: &[Vec<u8>], message: &str) -> String {
+        let found = if message.is_empty() { None } else { self.search(command, args) };
+        let Some((line, secrets)) = found else { return message.into() };
+        let parts = secrets.iter().flat_map(|secret| line[secret.clone()].split(|byte| *byte == 0));
+        // More could be made to blow the message up, each doubling the work for the next.
+        parts
+            .filter(|part| !part.is_empty() && !MASK.starts_with(part))
+            .take(64)
+            .fold(message.into(), |message, part| {
+                message.replace(&crate::base::text::to_printable(part), "***")
+            })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds};
+
+    fn masker() -> Masker {
+        let patterns = [
+            "config snmp community replace * *",
+            "mysql ** --password=*",
+            r"~token (\w+) of (\w+)",
+        ];
+        Masker(patterns.map(|pattern| Secret::try_from(pattern.to_owned()).unwrap()).into())
+    }
+
+    #[test]
+    fn secrets_are_masked_wherever_the_command_stands() {
+        for (line, expected) in [
+            ("/bin/config|snmp|community|replace|old one|new", "snmp|community|replace|***|***"),
+            ("/bin/config|snmp|community|replace|old", "snmp|community|replace|***"),
+            (
+                "/bin/sudo|-n|config|snmp|community|replace|a|b|c",
+                "-n|config|snmp|community|replace|***|***|c",
+            ),
+            (
+                "/bin/sh|-c|id;config  snmp 'community' replace 'a b' \"c d\" && id",
+                "-c|id;config  snmp 'community' replace *** *** && id",
+            ),
+            ("/bin/mysql|-u|me|--password=a b|db", "-u|me|--password=***|db"),
+            ("/bin/sh|-c|mysql '--password=a b' db", "-c|mysql '--password=*** db"),
+            (
+                "/bin/su|--command=config snmp community replace a b",
+                "--command=config snmp community replace *** ***",
+            ),
+            (
+                r#"/bin/sh|-c|sh -c "sh -c \"config snmp community replace a b\"""#,
+                r#"-c|sh -c "sh -c \"config snmp community replace *** ***"#,
+            ),
+            ("/bin/x|token|a|of|b|token|c|of|d", "token|***|of|***|token|***|of|***"),
+            ("/bin/reconfig|snmp|community|replace|a|b", "snmp|community|replace|a|b"),
+        ] {
+            let words: Vec<Vec<u8>> = line.split('|').map(Vec::from).collect();
+            assert_eq!(
+                String::from_utf8(masker().args(&words[0], &words[1..]).join(&b'|')).unwrap(),
+                expected
+            );
+        }
+        assert_eq!(
+            masker().message(b"mysql", &["--password=hush".into()], "bad: hush"),
+            "bad: ***"
+        );
+        let linked = Exec {
+            command: "/bin/mariadb".into(),
+            called: "mysql".into(),
+            args: vec!["--password=a".into()],
+            ..Exec::default()
+        };
+        assert_eq!(masker().args_of(&linked)[0], b"--password=***");
+        assert!(Secret::try_from("passwd".to_owned()).is_err());
+    }
+
+    #[test]
+    fn no_byte_of_a_secret_argument_survives() {
+        let masker = masker();
+        for_seeds(|rng| {
+            let mut args = crate::base::testing::words("snmp community replace");
+            args.extend([0, 1].map(|_| bytes_from(rng, b"Z '\"\\\n\xff", 6)));
+            let masked = masker.args(b"/config", &args);
+            assert_eq!(masked.len(), args.len());
+            assert!(!masked.concat().contains(&b'Z'), "{args:?} {masked:?}");
+        });
+    }
+}

@@ -1,0 +1,157 @@
+//! Who is asking, found out anew for each request: a process can exec after it has connected.
+
+use crate::{
+    base::{sync::lock, text::shown},
+    command::{images::Images, lookup::Located},
+    host::{
+        paths::{self, Walk, naming},
+        peer::Peer,
+        procfs::{Process, parse},
+    },
+    policy::agent::AgentPolicy,
+    rpc::proto::{self, AgentCaller},
+};
+use nix::unistd::Pid;
+use std::{
+    collections::BTreeMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, process::Command,
+    sync::Mutex,
+};
+
+const MAX_ANCESTORS: usize = 8;
+/// Of an ancestor's command line, which no rule reads.
+const MAX_ANCESTOR_ARGV_BYTES: usize = 4096;
+
+/// `None` if the peer has exited. `ask_tmux` runs a command and returns its first line.
+pub fn describe(
+    peer: &Peer,
+    policy: &AgentPolicy,
+    images: Option<&Images>,
+    in_session: bool,
+    ask_tmux: impl FnOnce(Command) -> Option<Vec<u8>>,
+) -> Option<AgentCaller> {
+    let token = peer.token()?;
+    let (mut caller, tmux) = peer.inspect(|process| {
+        let entries = parse::strings(&process.read("environ").unwrap_or_default());
+        let variable = |name: &str| {
+            entries.iter().find_map(|entry| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+        };
+        let env: BTreeMap<_, _> = policy
+            .captured
+            .iter()
+            .filter_map(|name| Some((name.clone(), variable(name)?.to_vec())))
+            .collect();
+        let caller = AgentCaller {
+            process: Some(describe_process(process, token.status.real_uid, images)),
+            ancestry: ancestry(process, token.status.real_uid, images),
+            cwd: process.link("cwd").unwrap_or_default(),
+            cgroup: token.cgroup,
+            in_container: token.foreign_namespaces.contains(&"pid"),
+            in_session,
+            env,
+            login_uid: token.login_uid,
+            groups: token.status.access.groups,
+            capabilities: token.status.capabilities,
+            no_new_privs: token.status.no_new_privs,
+            security_label: token.security_label,
+            foreign_namespaces: token
+                .foreign_namespaces
+                .iter()
+                .map(|kind| kind.to_string())
+                .collect(),
+            ..AgentCaller::default()
+        };
+        Some((caller, variable("TMUX_PANE").and_then(|pane| tmux_query(variable("TMUX"), pane))))
+    })?;
+    caller.tmux_window = tmux.and_then(ask_tmux).map(shown).unwrap_or_default();
+    caller.coding_agent = policy.coding_agent(&caller).unwrap_or_default().into();
+    Some(caller)
+}
+
+fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::Process> {
+    /// This supervisor and all above it, with the parent that it had then.
+    static OWN: Mutex<Option<(Pid, Vec<proto::Process>)>> = Mutex::new(None);
+    let describe = |ancestor| shortened(describe_process(ancestor, uid, images));
+    let mut found = Vec::new();
+    for (ancestor, stat) in process.lineage().skip(1).take(MAX_ANCESTORS) {
+        if ancestor == Process::current() {
+            // These change only when the login ends, and are most of the work.
+            let mut own = lock(&OWN);
+            own.take_if(|(parent, _)| *parent != stat.parent);
+            let above = || {
+                ancestor
+                    .lineage()
+                    .take(MAX_ANCESTORS)
+                    .map(|(process, _)| describe(process))
+                    .collect()
+            };
+            let (_, own) = own.get_or_insert_with(|| (stat.parent, above()));
+            found.extend(own.iter().take(MAX_ANCESTORS - found.len()).cloned());
+            break;
+        }
+        found.push(describe(ancestor));
+    }
+    found
+}
+
+fn describe_process(process: Process, uid: u32, images: Option<&Images>) -> proto::Process {
+    let image = images.and_then(|images| images.of(process));
+    let executable = Located::executable_of(process).map(|file| file.name()).unwrap_or_default();
+    let command = image.as_ref().map_or(&executable, |image| &image.command);
+    let seen = image.as_ref().and_then(|image| image.argv.clone());
+    // Nix keeps the real `ssh` as `.ssh-wrapped`.
+    let name = naming::tool(command);
+    let name =
+        name.strip_prefix(b".").and_then(|name| name.strip_suffix(b"-wrapped")).unwrap_or(name);
+    let walk = Walk::new(paths::from_bytes(command));
+    proto::Process {
+        pid: process.0.as_raw() as u32,
+        name: name.into(),
+        name_verified: command.starts_with(b"/")
+            && walk.check_control(|owner| owner == 0 || owner != uid).is_ok(),
+        argv_verified: seen.is_some(),
+        argv: seen.unwrap_or_else(|| claimed_argv(process)),
+        executable,
+    }
+}
+
+fn claimed_argv(process: Process) -> Vec<Vec<u8>> {
+    let mut argv = process.command_line().unwrap_or_default();
+    // A process that sets its title fills the rest of the space with zeroes.
+    while argv.pop_if(|word| word.is_empty()).is_some() {}
+    argv
+}
+
+fn shortened(mut process: proto::Process) -> proto::Process {
+    let mut room = MAX_ANCESTOR_ARGV_BYTES;
+    // Whole words only: half of a secret would match no pattern, and so go unmasked.
+    let kept = process
+        .argv
+        .iter()
+        .take_while(|word| room.checked_sub(word.len() + 1).inspect(|left| room = *left).is_some())
+        .count();
+    if kept < process.argv.len() {
+        process.argv.truncate(kept);
+        process.argv.push("…".into());
+    }
+    process
+}
+
+fn tmux_query(server: Option<&[u8]>, pane: &[u8]) -> Option<Command> {
+    // Both come from the caller, and tmux reads more than data in its arguments.
+    let is_pane = pane
+        .strip_prefix(b"%")
+        .is_some_and(|digits| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit));
+    let socket = server
+        .and_then(|server| server.rsplitn(3, |byte| *byte == b',').nth(2))
+        .filter(|path| path.starts_with(b"/"));
+    let mut programs = naming::SYSTEM_DIRS.iter().map(|dir| Path::new(dir).join("tmux"));
+    let mut command = Command::new(programs.find(|program| is_pane && program.exists())?);
+    command
+        .arg("-u")
+        .args(socket.into_iter().flat_map(|socket| [OsStr::new("-S"), OsStr::from_bytes(socket)]));
+    command
+        .args(["display-message", "-p", "-t"])
+        .arg(OsStr::from_bytes(pane))
+        .arg("#{session_name}:#{window_name}");
+    Some(command)
+}

@@ -1,0 +1,35 @@
+//! The control socket, over which `sessionctl approve` answers a supervisor.
+
+use crate::sys::descriptor::connect_within;
+use serde::{Deserialize, Serialize};
+use std::{
+    io::{self, Write},
+    path::Path,
+    time::Duration,
+};
+
+/// The first byte on the control socket. For the last two, a request's id follows.
+pub const LIST: u8 = b'L';
+pub const APPROVE: u8 = b'A';
+pub const DENY: u8 = b'D';
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Request {
+    pub id: String,
+    pub user: String,
+    pub session: Option<String>,
+    pub summary: String,
+}
+
+/// The pending requests, or why an answer is not accepted.
+pub type Reply = Result<Vec<Request>, String>;
+
+/// The client's side of the control socket.
+pub fn send_order(socket: &Path, order: u8, id: &str) -> io::Result<Reply> {
+    let patience = Duration::from_secs(5);
+    let mut stream = connect_within(socket, patience)?;
+    stream.set_read_timeout(Some(patience))?;
+    stream.write_all(&[&[order], id.as_bytes()].concat())?;
+    stream.shutdown(std::net::Shutdown::Write)?;
+    Ok(serde_json::from_reader(io::BufReader::new(stream))?)
+}

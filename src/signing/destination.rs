@@ -1,0 +1,132 @@
+//! Where a signature is going, from the best evidence that there is.
+
+use super::{
+    binding::Binding,
+    frame::{Purpose, fingerprint, plain_key},
+    known_hosts::{Candidate, KnownHosts},
+    ssh_command::SshCommand,
+};
+use crate::{
+    base::text::{clipped, shown},
+    policy::{
+        Facts,
+        agent::{AgentPolicy, Circumstances},
+    },
+    rpc::proto::{AgentCaller, AgentUse},
+};
+use std::collections::BTreeSet;
+
+#[derive(Default)]
+pub struct Destination {
+    /// `user@host`, or the host alone, for each name that the host has.
+    pub names: Vec<String>,
+    pub source: &'static str,
+    pub host_key: String,
+    pub in_known_hosts: bool,
+    /// What the command line says, where a binding does not bear it out.
+    pub unconfirmed: Option<String>,
+    pub forwarded_via: Vec<String>,
+}
+
+fn with_user(user: Option<&str>, host: &str) -> String {
+    user.map_or_else(|| host.into(), |user| format!("{}@{host}", clipped(user, 256)))
+}
+
+fn nearest_ssh(caller: Option<&AgentCaller>) -> Option<SshCommand> {
+    let processes = caller?.process.iter().chain(&caller?.ancestry);
+    processes
+        .filter(|process| process.name == b"ssh")
+        .find_map(|process| SshCommand::parse(&process.argv))
+}
+
+impl Destination {
+    /// The descriptions of a signature that the rules decide on.
+    pub fn describe<'a>(
+        &'a self,
+        policy: &AgentPolicy,
+        usage: &'a AgentUse,
+        user: &'a str,
+        groups: Option<&'a [String]>,
+    ) -> Vec<Facts<'a>> {
+        let known = Circumstances {
+            user,
+            groups,
+            destinations: &self.names,
+            unconfirmed_destination: self.unconfirmed.as_deref(),
+            in_known_hosts: self.in_known_hosts,
+            forwarded_via: &self.forwarded_via,
+        };
+        policy.describe(usage, &known)
+    }
+
+    pub fn by_command_line(caller: Option<&AgentCaller>, user: Option<&str>) -> Self {
+        nearest_ssh(caller).map_or_else(Self::default, |ssh| Self {
+            names: vec![with_user(user.or(ssh.user.as_deref()), &ssh.host)],
+            source: "command-line",
+            ..Self::default()
+        })
+    }
+
+    /// Fails if the data to be signed is for another session than the one that is bound.
+    pub fn find(
+        purpose: &Purpose,
+        bindings: &[Binding],
+        caller: Option<&AgentCaller>,
+        named_in_rules: impl FnOnce() -> BTreeSet<String>,
+        known_hosts: impl FnOnce() -> KnownHosts,
+    ) -> Result<Self, &'static str> {
+        let last = bindings.last().filter(|last| !last.forwarding);
+        let user = match (purpose, last) {
+            (Purpose::Login { session, host_key, .. }, Some(last))
+                if *session != last.session || host_key.is_some_and(|key| key != last.host_key) =>
+            {
+                return Err("the signature is for another session than the one that is bound");
+            }
+            (Purpose::Login { user, .. }, _) => Some(shown(user)),
+            (_, Some(_)) => return Err("the connection is bound for a login, and this is none"),
+            (_, None) => None,
+        };
+        let claimed = Self::by_command_line(caller, user.as_deref());
+        if bindings.is_empty() {
+            return Ok(claimed);
+        }
+
+        let (ssh, named_in_rules, known_hosts) =
+            (nearest_ssh(caller), named_in_rules(), known_hosts());
+        let port = ssh.as_ref().and_then(|ssh| ssh.port);
+        let hosts = ssh.iter().map(|ssh| &ssh.host).chain(&named_in_rules);
+        let candidates: Vec<Candidate> = hosts.map(|host| Candidate { host, port }).collect();
+        let mut destination = Self::default();
+        for (hop, binding) in bindings.iter().enumerate().filter(|(_, binding)| binding.forwarding)
+        {
+            // The local ssh's command line is about the first hop.
+            let own = ssh.as_ref().filter(|_| hop == 0);
+            let hosts = known_hosts
+                .names_of(&binding.host_key, &candidates)
+                .or(own.map(|ssh| vec![ssh.host.clone()]));
+            let user = own.and_then(|ssh| ssh.user.as_deref());
+            destination
+                .forwarded_via
+                .extend(hosts.iter().flatten().map(|host| with_user(user, host)));
+        }
+        let Some(last) = last else { return Ok(destination) };
+        destination.host_key =
+            plain_key(&last.host_key).map(|key| fingerprint(&key)).unwrap_or_default();
+        let claimed =
+            Some(claimed).filter(|claimed| bindings.len() == 1 && !claimed.names.is_empty());
+        match (known_hosts.names_of(&last.host_key, &candidates), claimed) {
+            (None, Some(claimed)) if !known_hosts.has(&candidates[0]) => {
+                (destination.names, destination.source) = (claimed.names, claimed.source)
+            }
+            (hosts, claimed) => {
+                destination.in_known_hosts = hosts.is_some();
+                destination.names =
+                    hosts.iter().flatten().map(|host| with_user(user.as_deref(), host)).collect();
+                destination.source = "session-bind";
+                destination.unconfirmed =
+                    claimed.and_then(|claimed| claimed.names.into_iter().next());
+            }
+        }
+        Ok(destination)
+    }
+}

@@ -1,0 +1,205 @@
+//! The `confirm` action, and the control socket over which `sessionctl approve` answers it.
+
+use super::{Guard, judge::Asker};
+use crate::{
+    base::{
+        sync::Monitor,
+        text::{clipped, shown},
+    },
+    host::{peer::Peer, registry::Entry},
+    rpc::{
+        Source,
+        proto::{AgentUse, Verdict},
+    },
+    signing::control::{APPROVE, LIST, Reply, Request},
+    sys::descriptor::ready,
+};
+use nix::poll::PollFlags;
+use std::{
+    collections::BTreeMap,
+    fs::OpenOptions,
+    io::{IsTerminal, Read, Write},
+    os::unix::{
+        fs::{MetadataExt, OpenOptionsExt},
+        net::UnixStream,
+    },
+    path::Path,
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+#[derive(Default)]
+pub struct Confirmations(Monitor<BTreeMap<String, (Request, Option<Verdict>)>>);
+
+fn summarize(usage: &AgentUse) -> String {
+    let process = usage.caller.as_ref().and_then(|caller| caller.process.as_ref());
+    let who = process.map_or("an unknown process".into(), |process| {
+        format!("{} (pid {})", clipped(&shown(&process.executable), 200), process.pid)
+    });
+    let place = if usage.destination.is_empty() {
+        String::new()
+    } else {
+        format!(" at {}", clipped(&usage.destination, 200))
+    };
+    shown(format!("{who} wants to sign with {} for {}{place}", usage.key, usage.kind))
+}
+
+impl Guard {
+    pub(super) fn confirm(&self, asker: &Asker, usage: &AgentUse, max_pending: usize) -> Verdict {
+        let refuse = |why: &str| Verdict::deny(Source::Confirmation, why);
+        if usage.caller.is_none() {
+            // Nor could we tell which login must not approve it.
+            return refuse("the process that asks is unknown");
+        }
+        let Ok(id) = crate::host::registry::random_id::<4>() else {
+            return refuse("no random numbers");
+        };
+        let session = asker.login.map(|login| login.id.clone());
+        let request = Request {
+            id: id.clone(),
+            user: self.login.user.clone(),
+            session,
+            summary: summarize(usage),
+        };
+        {
+            let mut pending = self.confirmations.0.lock();
+            if pending.len() >= max_pending {
+                return refuse("too many requests are waiting for confirmation");
+            }
+            pending.insert(id.clone(), (request.clone(), None));
+        }
+        self.announce(asker, &request);
+        let verdict = self.await_answer(asker, &request, usage).unwrap_or_else(|why| refuse(&why));
+        self.confirmations.0.lock().remove(&id);
+        verdict
+    }
+
+    fn await_answer(
+        &self,
+        asker: &Asker,
+        request: &Request,
+        usage: &AgentUse,
+    ) -> Result<Verdict, String> {
+        let deadline = Instant::now() + Duration::from(self.config.confirm_timeout_ms);
+        let helper = self.config.confirm_command.split_first().map(|(program, args)| {
+            let mut command = Command::new(program);
+            let details = [
+                ("ID", &request.id),
+                ("SUMMARY", &request.summary),
+                ("KEY", &usage.key),
+                ("DESTINATION", &usage.destination),
+            ];
+            command
+                .args(args)
+                .envs(details.map(|(name, value)| (format!("CONFIRM_{name}"), value)));
+            self.helpers.start(command, Stdio::null())
+        });
+        let mut helper =
+            helper.transpose().map_err(|error| format!("cannot start confirm_command: {error}"))?;
+        while Instant::now() < deadline {
+            let answer = |pending: &BTreeMap<_, (_, Option<Verdict>)>| {
+                pending.get(&request.id).and_then(|(_, answer)| answer.clone())
+            };
+            if let Some(verdict) = answer(
+                &self
+                    .confirmations
+                    .0
+                    .wait_at_most(Duration::from_millis(25), |pending| answer(pending).is_some()),
+            ) {
+                return Ok(verdict);
+            }
+            match helper.as_mut().and_then(|helper| helper.outcome()) {
+                Some(true) => {
+                    return Ok(Verdict {
+                        message: "approved by confirm_command".into(),
+                        ..Verdict::allow(Source::Confirmation)
+                    });
+                }
+                Some(false) => return Err("refused by confirm_command".into()),
+                None if ready(asker.stream, PollFlags::empty(), Some(Duration::ZERO))
+                    .is_empty() => {}
+                None => return Err("the client has gone".into()),
+            }
+        }
+        Err("nobody confirmed it in time".into())
+    }
+
+    fn announce(&self, asker: &Asker, request: &Request) {
+        let message = format!(
+            "{}. To allow it, run in another login: sessionctl approve {}",
+            request.summary, request.id
+        );
+        let write = |terminal: &Path| {
+            let mut terminal = OpenOptions::new()
+                .write(true)
+                .custom_flags(libc::O_NOCTTY | libc::O_NONBLOCK)
+                .open(terminal)
+                .ok()?;
+            // Once a login has ended, its terminal's name goes to whoever comes next.
+            (terminal.is_terminal() && terminal.metadata().ok()?.uid() == self.login.uid)
+                .then_some(())?;
+            terminal.write(format!("\r\nsession-wrapper: {message}\r\n").as_bytes()).ok()
+        };
+        let logins = self.registry.all().into_iter().filter(|login| login.has_user_of(&self.login));
+        let terminals: std::collections::BTreeSet<_> =
+            logins.filter_map(|login| login.terminal).collect();
+        if self
+            .helpers
+            .identity
+            .access(|| terminals.iter().filter_map(|terminal| write(terminal)).count())
+            .unwrap_or(0)
+            == 0
+        {
+            asker.tell(&message);
+        }
+    }
+
+    /// Serves one order on the control socket.
+    pub(super) fn obey(&self, order: u8, peer: &Peer, mut stream: UnixStream) {
+        let mut id = String::new();
+        if (&stream).take(64).read_to_string(&mut id).is_ok() {
+            let _ =
+                stream.write_all(&crate::record::to_json_line(&self.carry_out(order, &id, peer)));
+        }
+    }
+
+    fn carry_out(&self, order: u8, id: &str, peer: &Peer) -> Reply {
+        // An approver that has exited cannot be placed in any login, or outside one.
+        let login: Option<Entry> = peer
+            .inspect(|process| self.registry.place(process))
+            .ok_or("cannot tell who is asking")?;
+        let is_own_login = login.as_ref().is_some_and(|login| login.has_user_of(&self.login));
+        if peer.uid != 0 && !is_own_login {
+            return Err(format!(
+                "only root, or {} in a supervised login, may see or answer these",
+                self.login.user
+            ));
+        }
+        self.confirmations.0.change(|pending| {
+            if order == LIST {
+                return Ok(pending.values().map(|(request, _)| request.clone()).collect());
+            }
+            let Some((request, answer @ None)) = pending.get_mut(id) else { return Ok(Vec::new()) };
+            let by = login
+                .as_ref()
+                .map_or("root".into(), |login| format!("{} in session {}", login.user, login.id));
+            *answer = Some(match &login {
+                _ if order != APPROVE => {
+                    Verdict::deny(Source::Confirmation, format!("refused by {by}"))
+                }
+                Some(login) if Some(&login.id) == request.session.as_ref() => {
+                    return Err("the login that asks cannot approve; use another one".into());
+                }
+                // Through cron, the asking session could start a wrapper that is no login.
+                Some(login) if !login.by_sshd && peer.uid != 0 => {
+                    return Err("only a login through sshd can approve".into());
+                }
+                _ => Verdict {
+                    message: format!("approved by {by}"),
+                    ..Verdict::allow(Source::Confirmation)
+                },
+            });
+            Ok(vec![request.clone()])
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! Programs that the supervisor starts for the user. They run as the user, under a filter of their
+//! own that the same pipeline serves, so they are no way out of the session.
+
+use crate::{
+    base::sync,
+    host::filter::confine,
+    sys::{self, descriptor, pidfd::PidFd, seccomp::Listener},
+    wrapper::{exec::Pipeline, privilege::Identity},
+};
+use nix::{poll::PollFlags, sys::signal::SigSet, unistd::Pid};
+use std::{
+    io::{self, Read},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    process::{Child, Command, Stdio},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub struct Helpers {
+    pub pipeline: Arc<Pipeline>,
+    pub identity: Identity,
+    pub boundary: Option<Arc<OwnedFd>>,
+}
+
+/// Dropping it kills it.
+pub struct Helper {
+    child: Child,
+    handle: PidFd,
+}
+
+impl Helpers {
+    /// `command` names its program by an absolute path.
+    pub fn start(&self, mut command: Command, stdout: Stdio) -> io::Result<Helper> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let pipeline = self.pipeline.clone();
+        sync::spawn("helper", move || {
+            if let Ok(Some((_, Some(listener)))) = descriptor::receive(ours) {
+                pipeline.serve_helper(&Listener(listener));
+            }
+        })?;
+        let Identity { name, home, credentials, differs } = self.identity.clone();
+        let boundary = self.boundary.clone();
+        sys::process::before_exec(&mut command, move || {
+            nix::unistd::setsid()?;
+            confine(&theirs, boundary.as_deref(), true)?;
+            differs.then(|| credentials.adopt()).transpose()?;
+            Ok(SigSet::empty().thread_set_mask()?)
+        });
+        command
+            .env("PATH", "/usr/local/bin:/usr/bin:/bin")
+            .env("USER", name)
+            .envs(home.map(|home| ("HOME", home)));
+        let mut child =
+            command.stdin(Stdio::null()).stdout(stdout).stderr(Stdio::null()).spawn()?;
+        // `spawn` returns a moment before the exec stop, which is the tracing thread's to collect.
+        // So the child is not waited for until its handle says that it has ended.
+        match PidFd::open(Pid::from_raw(child.id() as i32)) {
+            Ok(handle) => Ok(Helper { child, handle }),
+            Err(errno) => child.kill().and_then(|()| child.wait()).and(Err(errno.into())),
+        }
+    }
+
+    /// The first line that `command` prints within `patience`.
+    pub fn first_line(&self, command: Command, patience: Duration) -> Option<Vec<u8>> {
+        let mut helper = self.start(command, Stdio::piped()).ok()?;
+        let (mut stdout, deadline) = (helper.child.stdout.take()?, Instant::now() + patience);
+        let (mut output, mut chunk) = (Vec::new(), [0; 256]);
+        while output.len() < 4096 && !output.contains(&b'\n') {
+            let ready = descriptor::ready(
+                &stdout,
+                PollFlags::POLLIN,
+                Some(deadline.saturating_duration_since(Instant::now())),
+            );
+            let count = (!ready.is_empty())
+                .then(|| stdout.read(&mut chunk).ok())?
+                .filter(|count| *count > 0)?;
+            output.extend(&chunk[..count]);
+        }
+        output.split(|byte| *byte == b'\n').next().map(Vec::from)
+    }
+}
+
+impl Helper {
+    /// Whether it succeeded, once it has ended.
+    pub fn outcome(&mut self) -> Option<bool> {
+        (!self.handle.is_alive()).then(|| self.child.wait().is_ok_and(|status| status.success()))
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        if self.handle.is_alive() {
+            let _ = sys::process::signal(Pid::from_raw(-(self.child.id() as i32)), libc::SIGKILL);
+        }
+        self.handle.exits_within(Duration::from_secs(5));
+        let _ = self.child.try_wait();
+    }
+}

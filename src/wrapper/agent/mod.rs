@@ -1,0 +1,77 @@
+//! The guarded agent socket: it knows who uses a forwarded key, decides, and outlives the login.
+
+mod client;
+mod confirm;
+mod helper;
+mod judge;
+mod sockets;
+mod upstream;
+
+pub use helper::Helpers;
+pub use sockets::{Sockets, socket_path};
+pub use upstream::{Upstream, claim};
+
+use crate::{
+    base::error::{Context, Result},
+    config::wrapper::AgentConfig,
+    host::registry::{Entry, Registry},
+    policy::{Watched, agent::AgentPolicy},
+    signing::binding,
+};
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicBool, Ordering},
+};
+
+/// One supervisor's part in serving its user's agent socket.
+pub struct Guard {
+    /// Keeps sshd's socket pinned for as long as it is listed.
+    _upstream: Upstream,
+    sockets: Sockets,
+    policy: Mutex<Watched<AgentPolicy>>,
+    config: AgentConfig,
+    registry: Registry,
+    login: Entry,
+    login_has_ended: AtomicBool,
+    helpers: Helpers,
+    seen_bindings: binding::Seen,
+    confirmations: confirm::Confirmations,
+}
+
+impl Guard {
+    pub fn start(
+        upstream: Upstream,
+        sockets: Sockets,
+        policy: Watched<AgentPolicy>,
+        config: AgentConfig,
+        registry: Registry,
+        login: Entry,
+        helpers: Helpers,
+    ) -> Result<Arc<Self>> {
+        let guard = Arc::new(Self {
+            _upstream: upstream,
+            sockets,
+            policy: policy.into(),
+            config,
+            registry,
+            login,
+            login_has_ended: false.into(),
+            helpers,
+            seen_bindings: Default::default(),
+            confirmations: Default::default(),
+        });
+        guard.listen().context("cannot serve the agent socket")?;
+        Ok(guard)
+    }
+
+    pub fn login_has_ended(&self) {
+        self.login_has_ended.store(true, Ordering::Relaxed);
+    }
+
+    /// The user's logins that have a forwarded agent, the newest first.
+    fn logins(&self) -> Vec<Entry> {
+        let mut logins = self.registry.listed_in(&self.sockets.directory, ".sock");
+        logins.retain(|login| login.has_user_of(&self.login));
+        logins
+    }
+}

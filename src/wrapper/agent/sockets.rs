@@ -1,0 +1,261 @@
+//! Listening, and getting each client to the right supervisor.
+//!
+//! A user has one path, `socket`, for all logins, so that no copy of it in a tmux pane goes stale.
+//! It is a link to the socket of whichever supervisor holds the lock; the others wait for that
+//! lock. The holder passes each connection on to the supervisor of the process that made it,
+//! which is the one that saw its exec.
+
+use super::Guard;
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync::{self, Monitor},
+    },
+    host::{
+        accounts,
+        peer::Peer,
+        registry::{self, Entry, Registry},
+    },
+    sys::{
+        self,
+        descriptor::{self, connect_within},
+    },
+    wrapper::privilege::Identity,
+};
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::socket::{setsockopt, sockopt::PassCred},
+    unistd::{Pid, geteuid},
+};
+use std::{
+    fs::{self, File, Permissions},
+    io,
+    os::{
+        fd::AsFd,
+        unix::{
+            fs::{PermissionsExt, chown, symlink},
+            net::{UnixListener, UnixStream},
+        },
+    },
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+/// On each of the two sockets. Further connections are closed at once.
+const MAX_CONNECTIONS: usize = 256;
+const HANDOVER_PATIENCE: Duration = Duration::from_millis(200);
+/// The first byte on the control socket, when a client's connection comes with it.
+const HANDOVER: u8 = b'H';
+
+#[derive(Clone, Copy)]
+enum Door {
+    Agent,
+    Control,
+}
+
+pub struct Sockets {
+    pub directory: PathBuf,
+    listeners: [UnixListener; 2],
+    connections: Monitor<[usize; 2]>,
+    lock: File,
+}
+
+/// The session's `SSH_AUTH_SOCK`.
+pub fn socket_path(registry: &Registry, identity: &Identity) -> PathBuf {
+    registry.agent_directory(identity.credentials.uid, &identity.name).join("socket")
+}
+
+fn own_name(extension: &str) -> String {
+    format!("{}.{extension}", Pid::this())
+}
+
+impl Sockets {
+    pub fn bind(registry: &Registry, identity: &Identity) -> Result<Self> {
+        let directory = registry.agent_directory(identity.credentials.uid, &identity.name);
+        registry.prepare()?;
+        registry::make_directory(&directory, 0o755)?;
+        let bind = |extension| {
+            let path = directory.join(own_name(extension));
+            let _ = fs::remove_file(&path);
+            let listener = UnixListener::bind(&path)?;
+            // Connections inherit this, so even a client's first bytes come with their sender.
+            setsockopt(&listener, PassCred, &(extension == "sock"))?;
+            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            chown(&path, Some(identity.credentials.uid), None).map(|()| listener)
+        };
+        let bound = (|| {
+            io::Result::Ok((
+                [bind("sock")?, bind("ctl")?],
+                registry::open_lock(&directory.join("lock"))?,
+            ))
+        })();
+        let (listeners, lock) =
+            bound.context(format_args!("cannot listen in {}", directory.display()))?;
+        Ok(Self { directory, listeners, connections: Monitor::default(), lock })
+    }
+
+    fn lead(&self) -> io::Result<()> {
+        let draft = self.directory.join("socket.new");
+        let _ = fs::remove_file(&draft);
+        symlink(own_name("sock"), &draft)?;
+        fs::rename(draft, self.directory.join("socket"))
+    }
+
+    fn is_leading(&self) -> bool {
+        fs::read_link(self.directory.join("socket"))
+            .is_ok_and(|target| target == Path::new(&own_name("sock")))
+    }
+
+    fn withdraw(&self) {
+        for extension in ["sock", "ctl"] {
+            let _ = fs::remove_file(self.directory.join(own_name(extension)));
+        }
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        self.withdraw();
+    }
+}
+
+impl Guard {
+    pub(super) fn listen(self: &Arc<Self>) -> io::Result<()> {
+        if self.sockets.lock.try_lock().is_ok() {
+            self.sockets.lead()?;
+        } else {
+            let guard = self.clone();
+            sync::spawn("agent-standby", move || {
+                if let Err(error) = guard.sockets.lock.lock().and_then(|()| guard.sockets.lead()) {
+                    tracing::warn!("cannot take over the agent socket: {error}");
+                }
+            })?;
+        }
+        let guard = self.clone();
+        sync::spawn("agent-accept", move || {
+            loop {
+                let mut fds = guard
+                    .sockets
+                    .listeners
+                    .each_ref()
+                    .map(|listener| PollFd::new(listener.as_fd(), PollFlags::POLLIN));
+                let _ = sys::retry(|| poll(&mut fds, PollTimeout::NONE));
+                for door in [Door::Agent, Door::Control]
+                    .into_iter()
+                    .filter(|door| fds[*door as usize].any() == Some(true))
+                {
+                    guard.accept(door);
+                }
+            }
+        })
+    }
+
+    fn accept(self: &Arc<Self>, door: Door) {
+        let count = move |guard: &Guard, by: isize| {
+            guard.sockets.connections.change(|counts| {
+                counts[door as usize] = counts[door as usize].saturating_add_signed(by);
+                counts[door as usize]
+            })
+        };
+        let has_room = count(self, 1) <= MAX_CONNECTIONS;
+        let accepted = self.sockets.listeners[door as usize].accept();
+        // Out of descriptors, the listener stays readable.
+        let stream = accepted
+            .inspect_err(|_| std::thread::sleep(Duration::from_millis(50)))
+            .ok()
+            .filter(|_| has_room);
+        let guard = self.clone();
+        let served = stream.map(|(stream, _)| {
+            sync::spawn("agent-client", move || {
+                match door {
+                    Door::Agent => guard.receive_client(stream, true),
+                    Door::Control => guard.receive_control(stream),
+                }
+                count(&guard, -1);
+            })
+        });
+        if !matches!(served, Some(Ok(()))) {
+            count(self, -1);
+        }
+    }
+
+    fn receive_control(&self, stream: UnixStream) {
+        let patience = Some(Duration::from_secs(5));
+        let (Ok(peer), Ok(())) = (
+            Peer::of(&stream),
+            stream.set_read_timeout(patience).and(stream.set_write_timeout(patience)),
+        ) else {
+            return;
+        };
+        match descriptor::receive(&stream) {
+            Ok(Some((HANDOVER, Some(client)))) if peer.uid == geteuid().as_raw() => {
+                drop(stream);
+                self.receive_client(client.into(), false);
+            }
+            Ok(Some((order, None))) => self.obey(order, &peer, stream),
+            _ => {}
+        }
+    }
+
+    fn receive_client(&self, stream: UnixStream, may_hand_over: bool) {
+        let Ok(peer) = Peer::of(&stream) else { return };
+        let login = match peer.inspect(|process| Some(self.registry.place(process))) {
+            Some(Some(login)) => login,
+            Some(None) => return self.refuse_stranger(&peer),
+            // It has exited, and is judged as an unknown process outside any login.
+            None => None,
+        };
+        if !self.serves(&peer, login.as_ref()) {
+            return self.refuse_stranger(&peer);
+        }
+        // A login without a forwarded agent has no socket. Its processes are served here.
+        if let Some(other) =
+            login.as_ref().filter(|login| may_hand_over && login.pid != self.login.pid)
+            && let Ok(control) = connect_within(
+                &self.sockets.directory.join(format!("{}.ctl", other.pid)),
+                HANDOVER_PATIENCE,
+            )
+            && descriptor::send(control, HANDOVER, &stream).is_ok()
+        {
+            return;
+        }
+        self.relay(stream, &peer, login.as_ref());
+    }
+
+    fn serves(&self, peer: &Peer, login: Option<&Entry>) -> bool {
+        match login {
+            // Root here is the user under sudo.
+            Some(login) => {
+                login.has_user_of(&self.login) && (peer.uid == self.login.uid || peer.uid == 0)
+            }
+            // Outside any login only the uid is known, and that stands for its first name alone.
+            None => peer.uid == self.login.uid && accounts::name_of(peer.uid) == self.login.user,
+        }
+    }
+
+    /// Leaves the path working for the user's other logins.
+    pub fn stop(&self) {
+        let sockets = &self.sockets;
+        if sockets.is_leading() && self.logins().iter().all(|login| login.pid == self.login.pid) {
+            let _ = fs::remove_file(sockets.directory.join("socket"));
+        } else if sockets.is_leading() {
+            let _ = sockets.lock.unlock();
+            let deadline = Instant::now() + HANDOVER_PATIENCE;
+            let is_queued = || {
+                !descriptor::ready(&sockets.listeners[0], PollFlags::POLLIN, Some(Duration::ZERO))
+                    .is_empty()
+            };
+            while (sockets.is_leading() || is_queued()) && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            // Those that came by the old link are on their way to their own supervisors.
+            drop(
+                sockets
+                    .connections
+                    .wait_at_most(HANDOVER_PATIENCE, |counts| counts[Door::Agent as usize] == 0),
+            );
+        }
+        sockets.withdraw();
+    }
+}

@@ -1,0 +1,10 @@
+//! The exec path: filter, read, resolve, decide, verify. [`Pipeline::handle`] tells the story.
+
+pub mod notice;
+mod pipeline;
+mod read;
+mod repeats;
+pub mod verify;
+mod workers;
+
+pub use pipeline::{Pipeline, Rules};

@@ -1,0 +1,56 @@
+//! Telling the user why, on the standard error of the process concerned.
+
+use crate::{
+    base::text::{clipped, shown},
+    command::caller::Caller,
+    sys::{descriptor::ready, pidfd::PidFd},
+};
+use nix::{
+    poll::PollFlags,
+    sys::statfs::{PROC_SUPER_MAGIC, fstatfs},
+};
+use std::{
+    fs::File,
+    io::{IsTerminal, Write},
+    os::unix::fs::FileTypeExt,
+    time::Duration,
+};
+
+/// Less than a pipe takes in one piece.
+const MAX_BYTES: usize = 2048;
+
+pub fn tell(caller: &Caller, message: &str) {
+    tell_within(caller, message, Duration::from_secs(1));
+}
+
+pub fn tell_within(caller: &Caller, message: &str, patience: Duration) {
+    // The same open file, so that the line lands where the caller's next one would.
+    let shared =
+        PidFd::open(caller.process().0).and_then(|process| process.duplicate(libc::STDERR_FILENO));
+    let Ok(mut stderr) = shared.map(File::from) else { return };
+    let Ok(_user) = caller.impersonate() else { return };
+    // The user chose this descriptor, and some files and sockets act on who writes to them.
+    let is_plain = match stderr.metadata().map(|found| found.file_type()) {
+        Ok(kind) if kind.is_file() => {
+            fstatfs(&stderr).is_ok_and(|found| found.filesystem_type() != PROC_SUPER_MAGIC)
+        }
+        Ok(kind) if kind.is_socket() => is_unix_stream(&stderr),
+        Ok(kind) => kind.is_fifo() || stderr.is_terminal(),
+        Err(_) => false,
+    };
+    if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(patience)) == PollFlags::POLLOUT {
+        // The write can block even so, and the descriptor's flags are not ours to change.
+        let line = format!("session-wrapper: {}\n", clipped(&shown(message), MAX_BYTES));
+        let (written, is_written) = std::sync::mpsc::channel();
+        let _ = crate::base::sync::spawn("notice", move || {
+            drop(written.send(stderr.write(line.as_bytes())))
+        });
+        let _ = is_written.recv_timeout(patience);
+    }
+}
+
+fn is_unix_stream(socket: &File) -> bool {
+    use nix::sys::socket::{SockType, UnixAddr, getsockname, getsockopt, sockopt};
+    getsockopt(socket, sockopt::SockType) == Ok(SockType::Stream)
+        && getsockname::<UnixAddr>(std::os::fd::AsRawFd::as_raw_fd(socket)).is_ok()
+}

@@ -1,0 +1,124 @@
+//! Reading an exec's path and arguments out of the caller's memory, whole and as bytes.
+
+use crate::{
+    command::{
+        caller::Caller,
+        target::{Fault, Target},
+    },
+    host::{filter, procfs::Process},
+    sys::seccomp::Notification,
+};
+use nix::errno::Errno;
+
+/// No page is smaller, so a read of this size and alignment never runs into a hole.
+const CHUNK: usize = 4096;
+const MAX_PATH_BYTES: usize = 4096;
+/// The kernel's limit on all arguments and their pointers, however large the stack may grow.
+const MAX_TOTAL_BYTES: usize = 6 << 20;
+
+/// The arguments, left unread until the path has turned out to exist.
+pub struct Arguments {
+    memory: Memory,
+    address: u64,
+    pointer_size: usize,
+}
+
+pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments), Fault> {
+    let kind = filter::exec_call(call.call()).ok_or(Errno::ENOSYS)?;
+    // A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
+    let registers = call
+        .arguments()
+        .map(|value| if kind.pointer_size == 4 { value & 0xffff_ffff } else { value });
+    let (dirfd, path, argv, flags) = match registers {
+        [dirfd, path, argv, _, flags, _] if kind.takes_dirfd => {
+            (dirfd as i32, path, argv, flags as i32)
+        }
+        [path, argv, ..] => (libc::AT_FDCWD, path, argv, 0),
+    };
+    let mut memory = Memory { thread: caller.thread, chunks: Vec::new() };
+    let target = Target {
+        dirfd: (dirfd != libc::AT_FDCWD).then_some(dirfd),
+        path: memory.string(path, MAX_PATH_BYTES, Errno::ENAMETOOLONG)?,
+        empty_path: flags & libc::AT_EMPTY_PATH != 0,
+        follow: flags & libc::AT_SYMLINK_NOFOLLOW == 0,
+    };
+    Ok((target, Arguments { memory, address: argv, pointer_size: kind.pointer_size }))
+}
+
+impl Arguments {
+    pub fn read(mut self) -> Result<Vec<Vec<u8>>, Fault> {
+        let page =
+            nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
+        let mut pointers = Vec::new();
+        while self.address != 0 {
+            let offset = pointers.len() * self.pointer_size;
+            match self
+                .memory
+                .pointer(self.address.wrapping_add(offset as u64), self.pointer_size)?
+            {
+                0 => break,
+                _ if offset >= MAX_TOTAL_BYTES => return Err(Errno::E2BIG.into()),
+                pointer => pointers.push(pointer),
+            }
+        }
+        let mut room = MAX_TOTAL_BYTES - pointers.len() * self.pointer_size;
+        let mut string = |pointer| {
+            let argument = self.memory.string(pointer, room.min(32 * page), Errno::E2BIG)?;
+            room -= argument.len() + 1;
+            Ok(argument)
+        };
+        pointers.into_iter().map(&mut string).collect()
+    }
+}
+
+struct Memory {
+    thread: Process,
+    /// The chunks that were read last, by address. Arguments tend to lie side by side.
+    chunks: Vec<(u64, Vec<u8>)>,
+}
+
+impl Memory {
+    /// The bytes from `address` to the end of its chunk.
+    fn at(&mut self, address: u64) -> Result<&[u8], Fault> {
+        let offset = address as usize % CHUNK;
+        let start = address - offset as u64;
+        let position = match self.chunks.iter().position(|(known, _)| *known == start) {
+            Some(position) => position,
+            None => {
+                let mut chunk = vec![0; CHUNK];
+                self.thread.read_memory(start, &mut chunk).map_err(|errno| match errno {
+                    Errno::EFAULT => errno.into(),
+                    _ => Fault::opaque("read the caller's memory")(errno.into()),
+                })?;
+                self.chunks.truncate(3);
+                self.chunks.insert(0, (start, chunk));
+                0
+            }
+        };
+        Ok(&self.chunks[position].1[offset..])
+    }
+
+    fn pointer(&mut self, address: u64, size: usize) -> Result<u64, Fault> {
+        // Every supported processor is little-endian. A pointer may straddle two chunks.
+        let mut bytes = [0; 8];
+        for (offset, byte) in bytes[..size].iter_mut().enumerate() {
+            *byte = self.at(address.wrapping_add(offset as u64))?[0];
+        }
+        Ok(u64::from_le_bytes(bytes))
+    }
+
+    /// `limit` counts the NUL at the end.
+    fn string(&mut self, address: u64, limit: usize, too_long: Errno) -> Result<Vec<u8>, Fault> {
+        let mut string = Vec::new();
+        loop {
+            let bytes = self.at(address.wrapping_add(string.len() as u64))?;
+            let end = bytes.iter().position(|byte| *byte == 0);
+            string.extend_from_slice(&bytes[..end.unwrap_or(bytes.len())]);
+            match end {
+                _ if string.len() >= limit => return Err(too_long.into()),
+                Some(_) => return Ok(string),
+                None => {}
+            }
+        }
+    }
+}

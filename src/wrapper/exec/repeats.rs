@@ -1,0 +1,50 @@
+//! dash and Python go on down `PATH` after a denial, and meet `/usr/bin/x` again as `/bin/x`. That
+//! is one attempt, and deserves one line and one record.
+
+use crate::{
+    base::sync::lock,
+    command::{caller::Caller, program::Program},
+    host::procfs::Process,
+};
+use std::{
+    collections::VecDeque,
+    hash::{BuildHasher, RandomState},
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+#[derive(Default)]
+pub struct RecentDenials {
+    hasher: RandomState,
+    denials: Mutex<VecDeque<Denial>>,
+}
+
+struct Denial {
+    thread: Process,
+    digest: u64,
+    spelled: Vec<u8>,
+    time: Instant,
+}
+
+impl RecentDenials {
+    fn digest(&self, program: &Program) -> u64 {
+        self.hasher.hash_one((&program.exec.command, &program.exec.args))
+    }
+
+    pub fn note(&self, caller: &Caller, program: &Program) {
+        let (digest, spelled) = (self.digest(program), program.spelled.clone());
+        let mut denials = lock(&self.denials);
+        denials.truncate(15);
+        denials.push_front(Denial { thread: caller.thread, digest, spelled, time: Instant::now() });
+    }
+
+    pub fn is_repeat(&self, caller: &Caller, program: &Program) -> bool {
+        lock(&self.denials).iter().find(|denial| denial.thread == caller.thread).is_some_and(
+            |last| {
+                last.time.elapsed() < Duration::from_secs(1)
+                    && last.spelled != program.spelled
+                    && last.digest == self.digest(program)
+            },
+        )
+    }
+}

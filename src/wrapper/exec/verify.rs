@@ -1,0 +1,160 @@
+//! Making sure that what runs is what was decided on.
+//!
+//! Path and arguments lie in memory that another thread can rewrite after we have read them, and a
+//! name can be made to lead elsewhere. So the caller is traced through its exec, and the result is
+//! compared with the decision before the new program's first instruction.
+
+use crate::{
+    base::sync::Monitor,
+    command::{lookup::Located, program::Program},
+    host::procfs::Process,
+    rpc::proto::Exec,
+    sys::{
+        ptrace::{Died, Stopped, Tracee},
+        seccomp::Notification,
+    },
+};
+use nix::{errno::Errno, unistd::Pid};
+use std::{collections::HashMap, process::ExitStatus};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Attaching,
+    /// This thread will stop before it next returns to user space.
+    Interrupted(Pid),
+    Leaving,
+}
+
+pub struct Tracer {
+    /// By process. Its threads take turns: while one execs, attaching to another would wait for
+    /// that exec, which in turn would wait for us to collect the threads that it kills.
+    held: Monitor<HashMap<Process, Phase>>,
+    /// Told of a tracee's death. The reaper misses it if the tracee was our own child.
+    on_death: Box<dyn Fn(Pid, ExitStatus) + Send + Sync>,
+}
+
+/// A new program, held before its first instruction. Dropping it kills the process.
+pub struct AtExec<'a> {
+    stopped: Stopped,
+    turn: Turn<'a>,
+}
+
+struct Turn<'a>(&'a Tracer, Process);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.held.change(|held| held.remove(&self.1));
+    }
+}
+
+impl Turn<'_> {
+    fn enter(&self, phase: Phase) {
+        self.0.held.change(|held| held.insert(self.1, phase));
+    }
+
+    fn report(&self, Died(death): Died) {
+        death.inspect(|(pid, status)| (self.0.on_death)(*pid, *status));
+    }
+}
+
+impl Tracer {
+    pub fn new(on_death: impl Fn(Pid, ExitStatus) + Send + Sync + 'static) -> Self {
+        Self { held: Monitor::default(), on_death: Box::new(on_death) }
+    }
+
+    /// A thread whose exec failed can make the next before our interrupt has stopped it. It could
+    /// then not stop until that call is answered, nor be traced again until it has stopped. Such a
+    /// call is sent round again.
+    pub fn unless_still_held<'a>(
+        &self,
+        process: Process,
+        call: Notification<'a>,
+    ) -> Option<Notification<'a>> {
+        let held = self.held.wait_until(|held| held.get(&process) != Some(&Phase::Attaching));
+        if held.get(&process) == Some(&Phase::Interrupted(call.thread())) {
+            call.restart();
+            return None;
+        }
+        Some(call)
+    }
+
+    /// Lets the call go ahead under ptrace. `None` if no new program came of it. If the caller
+    /// cannot be traced, the call comes back unanswered.
+    pub fn follow<'n>(
+        &self,
+        process: Process,
+        call: Notification<'n>,
+    ) -> Result<Option<AtExec<'_>>, (Notification<'n>, Errno)> {
+        let own = Phase::Interrupted(call.thread());
+        let mut held =
+            self.held.wait_until(|held| held.get(&process).is_none_or(|phase| *phase == own));
+        if held.contains_key(&process) {
+            call.restart();
+            return Ok(None);
+        }
+        held.insert(process, Phase::Attaching);
+        drop(held);
+        let turn = Turn(self, process);
+        let tracee = match call.is_live().then(|| Tracee::seize(call.thread())) {
+            Some(Ok(tracee)) => tracee,
+            Some(Err(errno)) if call.is_live() => return Err((call, errno)),
+            _ => return Ok(None),
+        };
+        // In this order: an interrupt would end the caller's wait for the answer.
+        call.proceed();
+        tracee.interrupt();
+        turn.enter(own);
+        let stopped = tracee.wait();
+        turn.enter(Phase::Leaving);
+        match stopped {
+            Ok(stopped) if stopped.at_exec => return Ok(Some(AtExec { stopped, turn })),
+            Ok(stopped) => AtExec { stopped, turn }.release(),
+            Err(died) => turn.report(died),
+        }
+        Ok(None)
+    }
+}
+
+impl AtExec<'_> {
+    pub fn process(&self) -> Process {
+        Process(self.stopped.pid)
+    }
+
+    /// What the process has really become, unless that is `program`.
+    pub fn difference(&self, program: &Program) -> Option<Exec> {
+        let process = self.process();
+        let name = || Located::executable_of(process).ok().map(|file| file.name());
+        let argv = process.command_line();
+        // Rules see the directory, and relative arguments mean nothing without it. One without an
+        // identity is unknown to them.
+        let same_directory = || program.cwd == process.directory_id().ok();
+        match (process.executable_id(), &argv) {
+            (Ok(executable), Ok(argv))
+                if program.became(executable, name, argv) && same_directory() =>
+            {
+                None
+            }
+            _ => Some(Exec {
+                command: name().unwrap_or_else(|| program.exec.command.clone()),
+                args: argv.unwrap_or_default().into_iter().skip(1).collect(),
+                aliases: Vec::new(),
+                cwd: process.link("cwd").unwrap_or_default(),
+                ..program.exec.clone()
+            }),
+        }
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.stopped.is_at_rest()
+    }
+
+    pub fn release(self) {
+        if let Err(died) = self.stopped.release() {
+            self.turn.report(died);
+        }
+    }
+
+    pub fn kill(self) {
+        self.turn.report(self.stopped.kill());
+    }
+}

@@ -1,0 +1,101 @@
+//! The three ways in which the wrapper runs, and acting as the session's user in each.
+
+use crate::{
+    base::error::{Context, Result},
+    sys::credentials::Credentials,
+};
+use caps::{CapSet, Capability, CapsHashSet};
+use nix::unistd::{getegid, geteuid, getgid, getuid};
+use std::path::PathBuf;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Privilege {
+    /// Started by root, which is believed.
+    Root,
+    /// Setuid root. Nothing that the caller controls is believed.
+    Setuid,
+    None,
+}
+
+/// What the supervisor keeps: to read and trace callers, to kill them, to see their directories in
+/// /proc, and to act with their permissions.
+const KEPT: [Capability; 5] = [
+    Capability::CAP_SYS_PTRACE,
+    Capability::CAP_KILL,
+    Capability::CAP_DAC_OVERRIDE,
+    Capability::CAP_SETUID,
+    Capability::CAP_SETGID,
+];
+
+pub fn has(capability: Capability) -> bool {
+    caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
+impl Privilege {
+    pub fn of_this_process() -> Result<Self> {
+        match (getuid().as_raw(), geteuid().as_raw()) {
+            (0, 0) => Ok(Self::Root),
+            (_, 0) => Ok(Self::Setuid),
+            (real, effective) if real == effective && getgid() == getegid() => Ok(Self::None),
+            _ => bail!("it may be setuid to root, but to no other user or group"),
+        }
+    }
+
+    /// Puts the supervisor out of the user's reach. `for_root` says that the session is root's.
+    pub fn shield(self, for_root: bool) -> Result<()> {
+        if self == Self::Setuid {
+            Credentials::default().adopt().context("cannot become root")?;
+        }
+        if let Some(missing) =
+            KEPT.into_iter().find(|needed| self != Self::None && !for_root && !has(*needed))
+        {
+            bail!("supervising another user needs {missing}, which root lacks here");
+        }
+        nix::sys::prctl::set_dumpable(false).context("cannot protect the supervisor")
+    }
+}
+
+/// Drops every capability but those in `KEPT`, for good.
+pub fn shed_capabilities() -> Result<()> {
+    // Without this one, a process may read only those that have no capability that it lacks.
+    if !has(Capability::CAP_SYS_PTRACE) {
+        return Ok(());
+    }
+    let shed = || {
+        let kept: CapsHashSet = &caps::read(None, CapSet::Permitted)? & &KEPT.into();
+        for capability in caps::all().difference(&kept) {
+            // This fails for a capability that the kernel does not have yet.
+            let _ = caps::drop(None, CapSet::Bounding, *capability);
+        }
+        caps::clear(None, CapSet::Inheritable)?;
+        caps::set(None, CapSet::Effective, &kept)?;
+        caps::set(None, CapSet::Permitted, &kept)
+    };
+    shed().context("cannot drop capabilities")
+}
+
+#[derive(Debug, Clone)]
+pub struct Identity {
+    pub name: String,
+    pub credentials: Credentials,
+    pub home: Option<PathBuf>,
+    /// These are not the ids that the process has now.
+    pub differs: bool,
+}
+
+impl Identity {
+    /// Makes this process the user, with no way back.
+    pub fn adopt(&self) -> Result<()> {
+        if self.differs {
+            self.credentials.adopt().context(format_args!("cannot become {}", self.name))?;
+        }
+        Ok(())
+    }
+
+    /// Runs `access` with the user's rights to files rather than root's.
+    pub fn access<T>(&self, access: impl FnOnce() -> T) -> Option<T> {
+        let is_root = geteuid().is_root() && self.credentials.uid != 0;
+        let _user = is_root.then(|| self.credentials.borrow()).transpose().ok()?;
+        Some(access())
+    }
+}

@@ -1,0 +1,77 @@
+//! Deciding between a flag and the configuration, where the flag may be a user's.
+
+use super::trusted;
+use crate::{
+    base::{
+        error::{Context, Result},
+        text::{clipped, shown},
+    },
+    config::wrapper::DEFAULT_PATH,
+    host::paths::Walk,
+    rpc::attribute::MAX_FIELD_BYTES,
+    wrapper::privilege::Privilege,
+};
+use std::path::{Path, PathBuf};
+
+pub struct Arbiter {
+    pub privilege: Privilege,
+    pub by_sshd: bool,
+}
+
+impl Arbiter {
+    /// In a setuid wrapper a flag must be `harmless` next to the configured value. Next to a mere
+    /// default it need not be if sshd passed it, since it then comes from the operator's shim.
+    pub fn choose<T>(
+        &self,
+        name: &str,
+        flag: Option<T>,
+        configured: Option<T>,
+        default: T,
+        harmless: impl Fn(&T, &T) -> bool,
+    ) -> Result<T> {
+        let is_free = self.privilege != Privilege::Setuid || (self.by_sshd && configured.is_none());
+        match (flag, configured.unwrap_or(default)) {
+            (Some(flag), standing) if is_free || harmless(&flag, &standing) => Ok(flag),
+            (Some(_), _) => bail!(
+                "--{name} would weaken the configuration; root can change that in {DEFAULT_PATH}"
+            ),
+            (None, standing) => Ok(standing),
+        }
+    }
+
+    pub fn choose_file(
+        &self,
+        name: &str,
+        flag: Option<&Path>,
+        configured: Option<&Path>,
+    ) -> Result<Option<PathBuf>> {
+        flag.map(|path| trusted::check_named(path, self.privilege)).transpose()?;
+        let resolved = |path: Option<&Path>| path.map(|path| Walk::new(path).resolved);
+        let chosen =
+            self.choose(name, flag.map(Some), configured.map(Some), None, |flag, standing| {
+                resolved(*flag) == resolved(*standing)
+                    || (standing.is_none() && flag.is_some_and(trusted::is_in_config_directory))
+            })?;
+        // The supervisor reads it again later, from another directory.
+        chosen.map(|path| std::path::absolute(path).context(path.display())).transpose()
+    }
+
+    /// Rules match on these, so a user who runs the wrapper by hand does not get to supply them.
+    pub fn context(
+        &self,
+        name: &str,
+        flag: Option<&String>,
+        from_sshd: Option<String>,
+    ) -> Option<String> {
+        if self.privilege == Privilege::Setuid && !self.by_sshd {
+            flag.inspect(|_| {
+                tracing::warn!("--{name} is ignored, since sshd did not start this session")
+            });
+            return None;
+        }
+        // Each backslash may take four bytes in a packet.
+        flag.map(shown)
+            .or(from_sshd)
+            .map(|text| clipped(&text.replace('\\', "?"), MAX_FIELD_BYTES).into())
+    }
+}

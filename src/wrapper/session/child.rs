@@ -1,0 +1,174 @@
+//! The process that becomes the user's shell. It has to start out exactly as it would under sshd.
+
+use super::{Plan, settings::Settings};
+use crate::{
+    base::{
+        error::{Context, Result},
+        logging::complain,
+    },
+    config::{
+        wrapper::OnShellExit,
+        wrapper_flags::{FAILURE, PROGRAM},
+    },
+    host::{filter, procfs::Process},
+    sys::{
+        descriptor,
+        process::{self, Disposition, set_disposition},
+    },
+    wrapper::privilege::{Privilege, has},
+};
+use nix::{
+    errno::Errno,
+    sys::{
+        resource::{Resource, getrlimit, setrlimit},
+        signal::{SigSet, SigmaskHow, Signal},
+        stat::{Mode, umask},
+    },
+    unistd::{self, Pid, getsid, setsid},
+};
+use std::{
+    fs::{File, OpenOptions},
+    io::Read,
+    os::{
+        fd::{OwnedFd, RawFd},
+        unix::net::UnixStream,
+    },
+};
+
+/// What the wrapper was started with, set aside for the shell.
+pub struct Inheritance {
+    descriptors: Vec<RawFd>,
+    mask: SigSet,
+    on_child_exit: Disposition,
+    umask: Mode,
+    stack_limit: Option<libc::rlim_t>,
+    /// The wrapper led a session, as sshd's child does, and the shell is to lead one instead.
+    pub leads_session: bool,
+    terminal: Option<File>,
+}
+
+/// Every signal but those of job control, which act on the front as on the rest of its job.
+pub fn held_signals() -> SigSet {
+    let mut signals = SigSet::all();
+    [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU]
+        .into_iter()
+        .for_each(|signal| signals.remove(signal));
+    signals
+}
+
+/// The kernel cuts a setuid program's stack limit to 8 MiB. The parent still has the one that
+/// limits.conf gave, and it is the shell's by right.
+fn stack_limit_before_exec() -> Option<libc::rlim_t> {
+    let (soft, _) = getrlimit(Resource::RLIMIT_STACK).ok()?;
+    let may_be_cut = soft == 8 << 20 && unistd::getuid() != unistd::geteuid();
+    let limits =
+        String::from_utf8(may_be_cut.then(|| Process(Pid::parent()).read("limits"))?.ok()?).ok()?;
+    let limit = limits
+        .lines()
+        .find_map(|line| line.strip_prefix("Max stack size"))?
+        .split_whitespace()
+        .next()?;
+    Some(if limit == "unlimited" { libc::RLIM_INFINITY } else { limit.parse().ok()? }.max(soft))
+}
+
+impl Inheritance {
+    pub fn take(mut descriptors: Vec<RawFd>, settings: &Settings) -> Result<Self> {
+        descriptors.retain(|fd| *fd > 2);
+        // With `wait` the front stays on the terminal. A shim's other children would lose it too.
+        let leads_session = getsid(None) == Ok(Pid::this())
+            && settings.on_shell_exit != OnShellExit::Wait
+            && matches!(process::wait(None, libc::WNOHANG | libc::WNOWAIT), Err(Errno::ECHILD));
+        let terminal = leads_session
+            .then(|| OpenOptions::new().read(true).write(true).open("/dev/tty").ok())
+            .flatten();
+        if let Some(terminal) = &terminal {
+            // The kernel takes this for a hang-up, and tells us so.
+            let on_hangup = set_disposition(libc::SIGHUP, Disposition::Ignore);
+            descriptor::release_terminal(terminal).context("cannot hand over the terminal")?;
+            set_disposition(libc::SIGHUP, on_hangup);
+        }
+        Ok(Self {
+            descriptors,
+            mask: held_signals()
+                .thread_swap_mask(SigmaskHow::SIG_BLOCK)
+                .context("cannot block signals")?,
+            on_child_exit: set_disposition(libc::SIGCHLD, Disposition::ExitsOnly),
+            umask: umask(Mode::from_bits_truncate(0o022)),
+            stack_limit: stack_limit_before_exec(),
+            leads_session,
+            terminal,
+        })
+    }
+
+    /// Closes the connection's descriptors in a process that is not the shell. sshd waits until
+    /// the last copy is closed.
+    pub fn let_go(self, keep_stderr: bool) {
+        descriptor::close_inherited(&self.descriptors);
+        if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
+            let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null));
+        }
+        if !keep_stderr {
+            let_go_of_stderr();
+        }
+    }
+}
+
+pub fn let_go_of_stderr() {
+    crate::base::logging::divert_to_syslog();
+    // Standard output is /dev/null by now.
+    let _ = unistd::dup2_stderr(std::io::stdout());
+}
+
+pub fn run(
+    plan: &Plan,
+    inheritance: &Inheritance,
+    supervisor: UnixStream,
+    boundary: Option<&OwnedFd>,
+) -> ! {
+    match prepare(plan, inheritance, supervisor, boundary) {
+        Ok(true) => plan.launch.exec(),
+        Ok(false) => {}
+        Err(error) => complain(PROGRAM, error),
+    }
+    process::exit_now(FAILURE)
+}
+
+/// Says whether the supervisor gave the word to start.
+fn prepare(
+    plan: &Plan,
+    inheritance: &Inheritance,
+    mut supervisor: UnixStream,
+    boundary: Option<&OwnedFd>,
+) -> Result<bool> {
+    if inheritance.leads_session {
+        setsid().context("cannot start a session")?;
+        inheritance
+            .terminal
+            .as_ref()
+            .map(descriptor::take_terminal)
+            .transpose()
+            .context("cannot take the terminal")?;
+    }
+    // It is the filter without `no_new_privs` that leaves sudo working.
+    let no_new_privs = !has(caps::Capability::CAP_SYS_ADMIN);
+    if no_new_privs && plan.privilege != Privilege::None {
+        tracing::warn!("root lacks CAP_SYS_ADMIN here, so sudo will not work in this session");
+    }
+    filter::confine(&supervisor, boundary, no_new_privs).map_err(|errno| match errno {
+        Errno::EBUSY => error!(
+            "another seccomp supervisor, such as a container runtime's, has this process already"
+        ),
+        _ => error!("cannot install the seccomp filter, which needs Linux 5.10 or later: {errno}"),
+    })?;
+    plan.identity.adopt()?;
+    let go = supervisor.read_exact(&mut [0]).is_ok();
+    umask(inheritance.umask);
+    if let (Some(soft), Ok((_, hard))) =
+        (inheritance.stack_limit, getrlimit(Resource::RLIMIT_STACK))
+    {
+        let _ = setrlimit(Resource::RLIMIT_STACK, soft.min(hard), hard);
+    }
+    set_disposition(libc::SIGCHLD, inheritance.on_child_exit);
+    inheritance.mask.thread_set_mask().context("cannot unblock signals")?;
+    Ok(go)
+}

@@ -1,0 +1,166 @@
+//! The process that sshd started. It stands in for the shell: it passes signals on, and it ends as
+//! the shell ends.
+
+use super::{
+    Plan,
+    child::{Inheritance, held_signals},
+};
+use crate::{
+    config::wrapper_flags::FAILURE,
+    host::{procfs::Process, tree},
+    sys::{
+        self,
+        pidfd::PidFd,
+        process::{Disposition, exit_now, set_disposition, signal},
+    },
+    wrapper::privilege::Privilege,
+};
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::{
+        signal::SigSet,
+        signalfd::{SfdFlags, SignalFd},
+    },
+    unistd::Pid,
+};
+use std::{
+    io::{Read, Write},
+    os::{
+        fd::AsFd,
+        unix::{net::UnixStream, process::ExitStatusExt},
+    },
+    process::ExitStatus,
+};
+
+/// What the supervisor tells the front.
+#[derive(Clone, Copy)]
+pub enum News {
+    Started(Pid),
+    /// The shell has ended, and the supervisor is about to.
+    Finished(ExitStatus),
+    /// The shell has ended, and the supervisor stays behind.
+    Detached(ExitStatus),
+}
+
+pub struct Channel(pub UnixStream);
+
+impl Channel {
+    pub fn send(&self, news: News) {
+        let (kind, value) = match news {
+            News::Started(shell) => (0, shell.as_raw()),
+            News::Finished(status) => (1, status.into_raw()),
+            News::Detached(status) => (2, status.into_raw()),
+        };
+        let _ = (&self.0).write_all(&[&[kind][..], &value.to_ne_bytes()].concat());
+    }
+
+    fn receive(&self) -> Option<News> {
+        let mut bytes = [0; 5];
+        (&self.0).read_exact(&mut bytes).ok()?;
+        let [kind, value @ ..] = bytes;
+        let value = i32::from_ne_bytes(value);
+        Some(match kind {
+            0 => News::Started(Pid::from_raw(value)),
+            1 => News::Finished(ExitStatus::from_raw(value)),
+            _ => News::Detached(ExitStatus::from_raw(value)),
+        })
+    }
+}
+
+struct Front {
+    supervisor: Pid,
+    leads_session: bool,
+    shell: Option<(Pid, Option<PidFd>)>,
+}
+
+pub fn run(plan: &Plan, inheritance: Inheritance, supervisor: Pid, channel: Channel) -> ! {
+    let mut front = Front { supervisor, leads_session: inheritance.leads_session, shell: None };
+    // As the user, it can be signalled by them and can signal nothing that they could not.
+    if plan.privilege == Privilege::Setuid && plan.identity.adopt().is_err() {
+        exit_now(FAILURE);
+    }
+    let _ = nix::sys::prctl::set_dumpable(false);
+    inheritance.let_go(false);
+    let Ok(signals) = SignalFd::with_flags(&held_signals(), SfdFlags::SFD_NONBLOCK) else {
+        exit_now(FAILURE)
+    };
+    loop {
+        // Signals stay pending until there is a shell to take them.
+        if front.shell.is_some() {
+            front.relay_until(&channel.0, &signals);
+        }
+        match channel.receive() {
+            Some(News::Started(shell)) => front.shell = Some((shell, PidFd::open(shell).ok())),
+            Some(News::Detached(status)) => end_as(status),
+            Some(News::Finished(status)) => {
+                let _ = sys::process::wait(Some(supervisor), 0);
+                end_as(status)
+            }
+            None => {
+                // The supervisor was killed. The shell can start nothing more, but may go on.
+                let _ = sys::process::wait(Some(supervisor), 0);
+                if let Some((_, Some(shell))) = &front.shell {
+                    front.relay_until(shell, &signals);
+                }
+                exit_now(FAILURE)
+            }
+        }
+    }
+}
+
+impl Front {
+    fn relay_until(&self, readable: impl AsFd, signals: &SignalFd) {
+        loop {
+            let mut fds =
+                [readable.as_fd(), signals.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            if sys::retry(|| poll(&mut fds, PollTimeout::NONE)).is_err()
+                || fds[0].any() != Some(false)
+            {
+                return;
+            }
+            while let Ok(Some(info)) = signals.read_signal() {
+                self.relay(&info);
+            }
+        }
+    }
+
+    fn relay(&self, info: &libc::signalfd_siginfo) {
+        let number = info.ssi_signo as i32;
+        // What the terminal sends goes to the whole process group, so the shell has it already.
+        let from_terminal = info.ssi_code == libc::SI_KERNEL
+            && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
+        let _ = match &self.shell {
+            _ if from_terminal || number == libc::SIGCHLD => return,
+            // sshd signals its child's whole group when the client asks it to.
+            Some((shell, Some(_)))
+                if self.leads_session && info.ssi_pid == Pid::parent().as_raw() as u32 =>
+            {
+                signal(Pid::from_raw(-shell.as_raw()), number)
+            }
+            Some((_, Some(shell))) if shell.is_alive() => shell.signal(number),
+            _ => {
+                tree::signal_descendants(Process(self.supervisor), &[number]);
+                return;
+            }
+        };
+    }
+}
+
+fn end_as(status: ExitStatus) -> ! {
+    if let Some(number) = status.signal() {
+        // Only this signal may end the process, so the others are ignored before it is unblocked.
+        for other in 1..=libc::SIGRTMAX() {
+            set_disposition(
+                other,
+                if other == number { Disposition::Default } else { Disposition::Ignore },
+            );
+        }
+        let _ = (SigSet::empty().thread_set_mask(), signal(Pid::this(), number));
+    }
+    exit_now(shell_code(status))
+}
+
+/// The status as `$?` shows it.
+pub fn shell_code(status: ExitStatus) -> u8 {
+    status.code().or(status.signal().map(|number| 128 + number)).map_or(FAILURE, |code| code as u8)
+}

@@ -1,0 +1,199 @@
+//! What the session runs, with which environment, and the exec that starts it.
+
+use crate::{
+    base::{error::Result, logging::complain, text::shown},
+    config::{
+        wrapper::{DEFAULT_SHELL, WrapperConfig},
+        wrapper_flags::{Cli, PROGRAM},
+    },
+    host::{
+        paths::{basename, to_bytes},
+        procfs::{Process, parse},
+    },
+    sys::process::{Disposition, exit_now, set_disposition},
+    wrapper::privilege::Identity,
+};
+use nix::{errno::Errno, unistd::execve};
+use std::{ffi::CString, os::unix::ffi::OsStrExt, path::Path};
+
+const SFTP_SERVERS: [&str; 4] = [
+    "/usr/lib/openssh/sftp-server",
+    "/usr/libexec/openssh/sftp-server",
+    "/usr/lib/ssh/sftp-server",
+    "/usr/libexec/sftp-server",
+];
+
+/// The session's environment, as `NAME=value` entries. It never is the wrapper's own.
+pub struct Environment(Vec<Vec<u8>>);
+
+impl Environment {
+    pub fn inherited() -> Self {
+        // The C library hides TMPDIR, LD_LIBRARY_PATH and others from a setuid program. The shell
+        // runs as the user, and must get them as it would from sshd.
+        let visible = || {
+            std::env::vars_os()
+                .map(|(name, value)| [name.as_bytes(), b"=", value.as_bytes()].concat())
+                .collect()
+        };
+        Self(
+            Process::current()
+                .read("environ")
+                .map_or_else(|_| visible(), |text| parse::strings(&text)),
+        )
+    }
+
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.0.iter().find_map(|entry| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    }
+
+    pub fn text(&self, name: &str) -> Option<String> {
+        self.get(name).filter(|value| !value.is_empty()).map(shown)
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.0.retain(|entry| {
+            !entry.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"="))
+        });
+    }
+
+    pub fn set(&mut self, name: &str, value: &[u8]) {
+        self.remove(name);
+        self.0.push([name.as_bytes(), b"=", value].concat());
+    }
+}
+
+pub struct Launch {
+    program: Vec<u8>,
+    argv: Vec<Vec<u8>>,
+    pub environment: Environment,
+    /// What the SSH client asked for.
+    pub original_command: Vec<u8>,
+    /// The wrapper stands in for the user's shell.
+    pub is_shell: bool,
+}
+
+impl Launch {
+    pub fn new(
+        cli: &Cli,
+        config: &WrapperConfig,
+        identity: &Identity,
+        mut environment: Environment,
+    ) -> Result<Self> {
+        let bytes = |words: &[std::ffi::OsString]| -> Vec<Vec<u8>> {
+            words.iter().map(|word| word.as_bytes().into()).collect()
+        };
+        let requested = environment.get("SSH_ORIGINAL_COMMAND").map(Vec::from);
+        if identity.credentials.uid != nix::unistd::getuid().as_raw() {
+            environment.set("USER", identity.name.as_bytes());
+            environment.set("LOGNAME", identity.name.as_bytes());
+            environment.set("HOME", identity.home.as_deref().map_or(b"/", to_bytes));
+        }
+        let mut argv = bytes(&cli.command);
+        if let Some(program) = argv.first().cloned() {
+            // A shim hands on the client's request, and a request for this is no command.
+            if let [_, option, command] = &mut argv[..]
+                && option == b"-c"
+            {
+                *command = with_real_sftp_server(command, config)?;
+            }
+            return Ok(Self {
+                program,
+                argv,
+                environment,
+                original_command: requested.unwrap_or_default(),
+                is_shell: false,
+            });
+        }
+
+        let shell = to_bytes(config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
+        if basename(shell) == PROGRAM.as_bytes() {
+            bail!("`shell` must name the real shell, not the wrapper");
+        }
+        environment.set("SHELL", shell);
+        let is_shell = cli.as_login_shell || !cli.shell_args.is_empty();
+        let mut args = bytes(&cli.shell_args);
+        if let Some(command) = requested.as_ref().filter(|_| !is_shell) {
+            // A bare ForceCommand. Plain sshd would not have set the variable.
+            environment.remove("SSH_ORIGINAL_COMMAND");
+            args = vec!["-c".into(), with_real_sftp_server(command, config)?];
+        }
+        let string = args.iter().skip_while(|arg| *arg != b"-c").nth(1).cloned();
+        let dash = if cli.as_login_shell || args.is_empty() { &b"-"[..] } else { b"" };
+        argv = [[dash, basename(shell)].concat()].into_iter().chain(args).collect();
+        Ok(Self {
+            program: shell.into(),
+            argv,
+            environment,
+            original_command: requested.or(string).unwrap_or_default(),
+            is_shell,
+        })
+    }
+
+    /// Replaces this process, or ends it with the status that a shell would.
+    pub fn exec(&self) -> ! {
+        // Rust ignores this signal on our behalf, and the session must not inherit that.
+        set_disposition(libc::SIGPIPE, Disposition::Default);
+        let mut errno = Errno::ENOENT;
+        for candidate in self.candidates() {
+            match self.try_exec(&candidate) {
+                Errno::ENOENT | Errno::ENOTDIR if !self.program.contains(&b'/') => {}
+                Errno::EACCES => errno = Errno::EACCES,
+                other => {
+                    errno = other;
+                    break;
+                }
+            }
+        }
+        // For a denial the supervisor has said why.
+        if errno != Errno::EPERM {
+            complain(PROGRAM, format_args!("{}: {}", shown(&self.program), errno.desc()));
+        }
+        exit_now(if errno == Errno::ENOENT { 127 } else { 126 })
+    }
+
+    fn candidates(&self) -> Vec<Vec<u8>> {
+        if self.program.contains(&b'/') || self.program.is_empty() {
+            return vec![self.program.clone()];
+        }
+        let dirs = self
+            .environment
+            .get("PATH")
+            .unwrap_or(b"/usr/local/bin:/usr/bin:/bin")
+            .split(|byte| *byte == b':');
+        dirs.map(|dir| [if dir.is_empty() { b"." } else { dir }, b"/", &self.program].concat())
+            .collect()
+    }
+
+    fn try_exec(&self, path: &[u8]) -> Errno {
+        let strings = |words: &[Vec<u8>]| {
+            words.iter().flat_map(|word| CString::new(&word[..])).collect::<Vec<_>>()
+        };
+        let exec = |path: &[u8], argv: &[Vec<u8>]| match CString::new(path) {
+            Ok(path) => {
+                crate::sys::retry(|| execve(&path, &strings(argv), &strings(&self.environment.0)))
+                    .unwrap_err()
+            }
+            Err(_) => Errno::ENOENT,
+        };
+        match exec(path, &self.argv) {
+            Errno::ENOEXEC => {
+                exec(b"/bin/sh", &[&["sh".into(), path.into()], &self.argv[1..]].concat())
+            }
+            errno => errno,
+        }
+    }
+}
+
+/// `internal-sftp` lives inside sshd, which a ForceCommand has left behind.
+fn with_real_sftp_server(command: &[u8], config: &WrapperConfig) -> Result<Vec<u8>> {
+    let Some(options @ ([] | [b' ' | b'\t', ..])) = command.strip_prefix(b"internal-sftp") else {
+        return Ok(command.into());
+    };
+    let server = config
+        .sftp_server
+        .as_deref()
+        .or_else(|| SFTP_SERVERS.into_iter().map(Path::new).find(|path| path.exists()));
+    let server = server
+        .ok_or_else(|| error!("sftp-server is not installed; install it, or set sftp_server"))?;
+    Ok([to_bytes(server), options].concat())
+}

@@ -1,0 +1,91 @@
+//! `session-wrapper`: one login, from its command line to its exit status.
+//!
+//! ```text
+//! sshd ─ front ─ supervisor ─ shell ─ …
+//! ```
+//!
+//! The front is the process that sshd started and waits for. It only passes on signals and the
+//! exit status, which is what lets the supervisor stay behind when the user logs out.
+
+mod arbiter;
+mod child;
+mod front;
+mod identity;
+mod launch;
+mod origin;
+mod reaper;
+mod settings;
+mod startup;
+mod supervisor;
+mod trusted;
+
+use super::privilege::{Identity, Privilege};
+use crate::{
+    base::{
+        error::{Context, Result},
+        logging,
+    },
+    config::wrapper_flags::{Cli, FAILURE, PROGRAM},
+    host::{filter, procfs::Process},
+    sys,
+};
+use launch::{Environment, Launch};
+use origin::Origin;
+use settings::Settings;
+use std::{os::unix::net::UnixStream, process::ExitCode};
+
+/// Everything about a login that is settled before any process is forked.
+struct Plan {
+    privilege: Privilege,
+    origin: Origin,
+    identity: Identity,
+    settings: Settings,
+    launch: Launch,
+    verbose: bool,
+}
+
+pub fn main() -> ExitCode {
+    let Err(error) = run();
+    logging::complain(PROGRAM, error);
+    ExitCode::from(FAILURE)
+}
+
+fn run() -> Result<std::convert::Infallible> {
+    let inherited = Process::current().descriptors().context("/proc must be mounted")?;
+    let environment = Environment::inherited();
+    sys::process::clear_environment();
+    sys::process::prepare_c_library();
+    let cli = Cli::from_arguments();
+    logging::init(PROGRAM, cli.verbose);
+
+    let privilege = Privilege::of_this_process()?;
+    let origin = Origin::find();
+    let identity = identity::establish(&cli, privilege, &origin, &environment)?;
+    let config = settings::load_config(&cli, privilege)?;
+    let launch = Launch::new(&cli, &config, &identity, environment)?;
+    if filter::is_installed() {
+        // The outer supervisor sees every exec already, and the kernel allows no second one.
+        identity.adopt()?;
+        launch.exec();
+    }
+    let settings = Settings::new(&cli, config, privilege, &origin, &identity, &launch)?;
+    if privilege == Privilege::None {
+        tracing::warn!(
+            "running unprivileged: sudo will not work, and you can kill your own supervisor"
+        );
+    }
+
+    let inheritance = child::Inheritance::take(inherited, &settings)?;
+    let plan = Plan { privilege, origin, identity, settings, launch, verbose: cli.verbose > 0 };
+    let (to_front, from_supervisor) = UnixStream::pair().context("cannot start")?;
+    match sys::process::fork().context("cannot start the supervisor")? {
+        None => {
+            drop(from_supervisor);
+            supervisor::run(plan, inheritance, front::Channel(to_front))
+        }
+        Some(supervisor) => {
+            drop(to_front);
+            front::run(&plan, inheritance, supervisor, front::Channel(from_supervisor))
+        }
+    }
+}

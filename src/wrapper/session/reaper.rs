@@ -1,0 +1,101 @@
+//! Collecting the shell and every orphan of the session.
+
+use crate::{
+    base::error::{Context, Result},
+    sys::{
+        self,
+        descriptor::poll_timeout,
+        process::{Change, wait},
+    },
+};
+use nix::{
+    poll::{PollFd, PollFlags, poll},
+    sys::{
+        eventfd::{EfdFlags, EventFd},
+        signal::Signal,
+        signalfd::{SfdFlags, SignalFd},
+    },
+    unistd::Pid,
+};
+use std::{
+    os::fd::{AsFd, BorrowedFd},
+    process::ExitStatus,
+    sync::OnceLock,
+    time::Duration,
+};
+
+pub struct Reaper {
+    shell: Pid,
+    status: OnceLock<ExitStatus>,
+    signals: SignalFd,
+    wake: EventFd,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tree {
+    Living,
+    /// A child in a ptrace stop hides the others from `waitid`, until its worker lets it go.
+    Obscured,
+    Drained,
+}
+
+pub enum Wakeup {
+    Children,
+    Terminate,
+    FrontGone,
+}
+
+impl Reaper {
+    pub fn new(shell: Pid) -> Result<Self> {
+        let signals = SignalFd::with_flags(
+            &(Signal::SIGCHLD | Signal::SIGTERM),
+            SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC,
+        );
+        let wake = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
+            .context("cannot start")?;
+        Ok(Self { shell, status: OnceLock::new(), signals: signals.context("cannot start")?, wake })
+    }
+
+    pub fn shell_status(&self) -> Option<ExitStatus> {
+        self.status.get().copied()
+    }
+
+    /// For a death that a worker has collected as the tracer.
+    pub fn collected_elsewhere(&self, pid: Pid, status: ExitStatus) {
+        self.note(pid, status);
+        let _ = self.wake.write(1);
+    }
+
+    fn note(&self, pid: Pid, status: ExitStatus) {
+        if pid == self.shell {
+            let _ = self.status.set(status);
+        }
+    }
+
+    /// Only for the main thread, to which the kernel gives the orphans.
+    pub fn collect(&self) -> Tree {
+        loop {
+            // A look first: the stop of a child that a worker traces is that worker's to take.
+            match wait(None, libc::WNOHANG | libc::WNOWAIT) {
+                Ok(Some((pid, Change::Exited(status)))) => {
+                    self.note(pid, status);
+                    let _ = wait(Some(pid), libc::WNOHANG);
+                }
+                Ok(Some((_, Change::Trapped(_)))) => return Tree::Obscured,
+                Ok(None) => return Tree::Living,
+                Err(_) => return Tree::Drained,
+            }
+        }
+    }
+
+    pub fn sleep(&self, patience: Option<Duration>, front: Option<BorrowedFd>) -> Wakeup {
+        let watched = [self.signals.as_fd(), self.wake.as_fd()].into_iter().chain(front);
+        let mut fds: Vec<PollFd> = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let _ = (sys::retry(|| poll(&mut fds, poll_timeout(patience))), self.wake.read());
+        match self.signals.read_signal() {
+            Ok(Some(info)) if info.ssi_signo == libc::SIGTERM as u32 => Wakeup::Terminate,
+            _ if fds.get(2).is_some_and(|front| front.any() != Some(false)) => Wakeup::FrontGone,
+            _ => Wakeup::Children,
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Joining the flags with the configuration, without letting a user's flag weaken root's word.
+
+use super::{arbiter::Arbiter, launch::Launch, origin::Origin, trusted};
+use crate::{
+    base::{
+        error::{Context, Result},
+        file,
+        values::Bounded,
+    },
+    command::route::{Traits, prevents},
+    config::{
+        self, allowlist,
+        wrapper::{
+            DEFAULT_AGENT_POLICY, DEFAULT_PATH, FailPolicy, OnShellExit, Profile, WrapperConfig,
+        },
+        wrapper_flags::Cli,
+    },
+    host::{accounts, paths::Walk},
+    policy::{Watched, agent::AgentPolicy},
+    rpc::{Endpoint, Source, Trust},
+    wrapper::privilege::{Identity, Privilege},
+};
+use nix::unistd::{AccessFlags, access};
+use std::{
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
+
+pub struct Settings {
+    pub endpoint: Endpoint,
+    pub trust: Trust,
+    /// On what grounds an exec is permitted in an outage, if it is.
+    pub fail_open: Option<Source>,
+    pub timeout: Duration,
+    pub privilege_level: u32,
+    pub port: String,
+    pub remote_address: String,
+    pub profile: Profile,
+    pub allowlist: Vec<PathBuf>,
+    pub verify: bool,
+    pub on_shell_exit: OnShellExit,
+    /// `None` for the default file, which need not exist.
+    agent_policy: Option<PathBuf>,
+    /// For the keys that no flag overrides.
+    pub config: WrapperConfig,
+}
+
+pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
+    let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
+    if let Some(named) = &cli.config {
+        trusted::check_named(named, privilege)?;
+        // Any empty file of root's would otherwise do to be rid of the configuration.
+        if privilege == Privilege::Setuid
+            && default.is_some()
+            && !trusted::is_in_config_directory(named)
+        {
+            bail!(
+                "--config may only name a file in {} while {DEFAULT_PATH} exists",
+                config::DIRECTORY
+            );
+        }
+    }
+    cli.config.as_deref().or(default).map_or_else(
+        || Ok(WrapperConfig::default()),
+        |path| trusted::load(path, privilege, WrapperConfig::parse),
+    )
+}
+
+impl Settings {
+    pub fn new(
+        cli: &Cli,
+        config: WrapperConfig,
+        privilege: Privilege,
+        origin: &Origin,
+        identity: &Identity,
+        launch: &Launch,
+    ) -> Result<Self> {
+        let arbiter = Arbiter { privilege, by_sshd: origin.sshd.is_some() };
+        let service_user = config
+            .service_user
+            .as_deref()
+            .map(accounts::existing)
+            .transpose()
+            .context("service_user")?;
+        let fail_policy = arbiter.choose(
+            "fail-policy",
+            cli.fail_policy,
+            config.fail_policy,
+            FailPolicy::Closed,
+            |flag, standing| *flag == FailPolicy::Closed || flag == standing,
+        )?;
+        let fail_open = match fail_policy {
+            FailPolicy::Open => Some(Source::FailPolicy),
+            FailPolicy::Closed => {
+                config.rescue_users.contains(&identity.name).then_some(Source::Rescue)
+            }
+        };
+        // A short timeout is an outage at will, which matters only to those who are let through one.
+        let timeout = arbiter.choose(
+            "authorization-timeout-ms",
+            cli.authorization_timeout_ms,
+            config.authorization_timeout_ms,
+            Bounded(5000),
+            |flag, standing| flag >= standing || fail_open.is_none(),
+        )?;
+        let level = arbiter.choose(
+            "privilege-level",
+            cli.privilege_level,
+            config.privilege_level,
+            Bounded(1),
+            |flag, standing| flag <= standing,
+        )?;
+        let configured =
+            config.profile.for_user(&identity.name, || accounts::groups_of(&identity.name))?;
+        let profile = arbiter.choose(
+            "profile",
+            cli.profile,
+            configured,
+            Profile::Lockdown,
+            |flag, standing| *flag == Profile::Lockdown || flag == standing,
+        )?;
+        // Naming a daemon that is not there is an outage at will, too.
+        let may_choose = config.service_endpoint.is_none()
+            && fail_open.is_none()
+            && profile == Profile::Lockdown;
+        let endpoint = arbiter.choose(
+            "service-endpoint",
+            cli.service_endpoint.clone(),
+            config.service_endpoint.clone(),
+            Endpoint::default(),
+            |flag, standing| flag == standing || (may_choose && is_within_reach(flag)),
+        )?;
+        let usual = if arbiter.by_sshd || launch.is_shell {
+            OnShellExit::Detach
+        } else {
+            OnShellExit::Wait
+        };
+        let on_shell_exit = arbiter.choose(
+            "on-shell-exit",
+            cli.on_shell_exit,
+            config.on_shell_exit,
+            usual,
+            |flag, standing| *standing != OnShellExit::Kill || flag == standing,
+        )?;
+
+        let listed = arbiter.choose_file(
+            "allowlist",
+            cli.allowlist.as_deref(),
+            config.allowlist.as_deref(),
+        )?;
+        let allowlist = listed
+            .map(|path| trusted::load(&path, privilege, allowlist::parse))
+            .transpose()?
+            .unwrap_or_default();
+        let default_agent_policy = Some(Path::new(DEFAULT_AGENT_POLICY))
+            .filter(|path| cli.agent_policy.is_some() && file::is_present(path));
+        let agent_policy = arbiter.choose_file(
+            "agent-policy",
+            cli.agent_policy.as_deref(),
+            config.agent_policy.as_deref().or(default_agent_policy),
+        )?;
+        if let Some(named) = &cli.agent_policy {
+            trusted::load(named, privilege, AgentPolicy::parse)?;
+        }
+
+        let environment = &launch.environment;
+        let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
+        let client = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"));
+        Ok(Self {
+            endpoint,
+            trust: if privilege == Privilege::Setuid {
+                Trust::RootOr(service_user.map(|user| user.uid.as_raw()))
+            } else {
+                Trust::Anyone
+            },
+            fail_open,
+            timeout: timeout.into(),
+            privilege_level: level.0,
+            port: arbiter
+                .context("port", cli.port.as_ref(), environment.text("SSH_TTY"))
+                .unwrap_or("ssh".into()),
+            remote_address: arbiter
+                .context("rem-addr", cli.rem_addr.as_ref(), client)
+                .unwrap_or_default(),
+            profile,
+            allowlist,
+            verify: must_verify(profile, &config)?,
+            on_shell_exit,
+            agent_policy,
+            config,
+        })
+    }
+
+    pub fn watch_agent_policy(&self, privilege: Privilege) -> Result<Watched<AgentPolicy>> {
+        let path = self.agent_policy.clone().unwrap_or(DEFAULT_AGENT_POLICY.into());
+        // The default file may be absent, but once there have been rules, deleting it is no way
+        // to have none.
+        let optional = AtomicBool::new(self.agent_policy.is_none());
+        let read = move |path: &Path| match optional.swap(false, Ordering::Relaxed)
+            && !file::is_present(path)
+        {
+            true => Ok(AgentPolicy::PERMISSIVE.into()),
+            false => trusted::read(path, privilege),
+        };
+        let watched = Watched::load(path.clone(), read, AgentPolicy::parse)
+            .map_err(|error| trusted::discreetly(error, &path))?;
+        watched
+            .warnings()
+            .for_each(|warning| tracing::warn!("{}", trusted::discreetly(warning, &path)));
+        Ok(watched)
+    }
+}
+
+/// Whether the user could connect there anyway, and cannot redirect it. Root's connection then
+/// gives them nothing, and the daemon still has to prove itself.
+fn is_within_reach(endpoint: &Endpoint) -> bool {
+    let Endpoint::Unix(path) = endpoint else { return false };
+    let user = nix::unistd::getuid().as_raw();
+    access(path, AccessFlags::W_OK).is_ok()
+        && Walk::new(path).check_control(|owner| owner != user).is_ok()
+}
+
+fn must_verify(profile: Profile, config: &WrapperConfig) -> Result<bool> {
+    let lists = &config.profile;
+    let worst_case = Traits {
+        outside_trusted_dirs: !config.trusted_dirs.is_empty(),
+        deny_listed: !lists.deny_binaries.is_empty() || !lists.deny_basenames.is_empty(),
+        smart_allow_lockdown: lists.smart_allow_lockdown,
+        ..Traits::default()
+    };
+    match (profile, config.verify) {
+        (Profile::Prompt, Some(false)) => {
+            bail!("the prompt profile follows programs by tracing them, so it needs verify = true")
+        }
+        (_, Some(false)) => Ok(false),
+        _ => Ok(prevents(profile, worst_case)),
+    }
+}

@@ -1,0 +1,236 @@
+//! Starting a session. The shell is forked early and waits, under its filter, until all is in place.
+
+use super::{
+    Plan,
+    child::{self, Inheritance},
+    front::{Channel, News},
+    reaper::Reaper,
+    supervisor::{LOGOUT_PATIENCE, Session, leave_records},
+};
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync,
+        text::shown,
+    },
+    command::lists::Lists,
+    config::wrapper::Profile,
+    host::{
+        procfs::Process,
+        registry::{Entry, Registry},
+    },
+    record::Record,
+    rpc::{
+        Client, Source, id_prefix, now_micros,
+        proto::{Event, Login, Outcome, Start, event::What},
+    },
+    sys::{self, pidfd::PidFd, seccomp::Listener},
+    wrapper::{
+        agent::{self, Guard, Helpers},
+        exec::{Pipeline, Rules, verify::Tracer},
+        privilege::{Privilege, shed_capabilities},
+    },
+};
+use nix::{
+    sys::resource::{Resource, getrlimit, setrlimit},
+    unistd::{self, Pid},
+};
+use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
+
+pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Result<Session> {
+    let registry =
+        if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
+    let socket =
+        plan.launch.environment.get("SSH_AUTH_SOCK").filter(|path| !path.is_empty()).map(Vec::from);
+    // While the real uid is still the user's, which says what they may be shown of a fault.
+    let agent_policy =
+        socket.is_some().then(|| plan.settings.watch_agent_policy(plan.privilege)).transpose()?;
+    plan.privilege.shield(plan.identity.credentials.uid == 0)?;
+    nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
+    let upstream = socket
+        .map(|path| agent::claim(&path, plan.privilege, plan.origin.sshd))
+        .transpose()?
+        .flatten();
+    if upstream.is_some() {
+        let path = agent::socket_path(&registry, &plan.identity);
+        plan.launch.environment.set("SSH_AUTH_SOCK", crate::host::paths::to_bytes(&path));
+    }
+    let Plan { settings, identity, .. } = &*plan;
+    let boundary = (!settings.config.trusted_dirs.is_empty())
+        .then(|| crate::host::boundary::ruleset(&settings.config.trusted_dirs))
+        .transpose()?;
+
+    let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
+    let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
+        drop(to_child);
+        child::run(plan, &inheritance, to_supervisor, boundary.as_ref())
+    };
+    drop(to_supervisor);
+    let entry = describe(plan, upstream.as_ref())?;
+    leave_the_login_s_surroundings()?;
+    let client = Arc::new(connect(plan, &entry)?);
+    let rules = Rules {
+        profile: settings.profile,
+        smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
+        verify: settings.verify,
+        lists: Lists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone()),
+    };
+    let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_child) else {
+        bail!("the session did not start")
+    };
+    check_reach(shell, plan)?;
+    let sockets =
+        upstream.is_some().then(|| agent::Sockets::bind(&registry, identity)).transpose()?;
+    // Threads inherit their capabilities, so this comes before the first of them.
+    shed_capabilities()?;
+    let courier = client.clone();
+    sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
+    admit(plan, &client)?;
+
+    if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
+        tracing::warn!("this session will not be listed: {error}");
+    }
+    let reaper = Arc::new(Reaper::new(shell)?);
+    let told = reaper.clone();
+    let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
+    let pipeline = Arc::new(Pipeline::new(rules, client, tracer, upstream.is_some()));
+    let listener = Listener(listener);
+    // A tracer goes on running after it has answered, and the caller would have to migrate.
+    if !settings.verify {
+        listener.take_turns();
+    }
+    pipeline.serve(listener.into()).context("cannot start")?;
+    let guard = match (upstream, sockets, agent_policy) {
+        (Some(upstream), Some(sockets), Some(policy)) => {
+            let helpers = Helpers {
+                pipeline: pipeline.clone(),
+                identity: identity.clone(),
+                boundary: boundary.map(Arc::new),
+            };
+            Some(Guard::start(
+                upstream,
+                sockets,
+                policy,
+                settings.config.agent.clone(),
+                registry.clone(),
+                entry.clone(),
+                helpers,
+            )?)
+        }
+        _ => None,
+    };
+    let session = Session {
+        pipeline,
+        reaper,
+        shell: PidFd::open(shell).context("cannot start")?,
+        registry,
+        entry,
+        guard,
+    };
+    tracing::info!(
+        "session {} of {} in the {} profile",
+        session.entry.id,
+        identity.name,
+        settings.profile
+    );
+    inheritance.let_go(plan.verbose);
+    front.send(News::Started(shell));
+    let _ = to_child.write_all(&[1]);
+    Ok(session)
+}
+
+fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
+    Ok(Entry {
+        id: id_prefix(unistd::geteuid().as_raw()) + &crate::host::registry::random_id::<8>()?,
+        user: plan.identity.name.clone(),
+        uid: plan.identity.credentials.uid,
+        pid: Pid::this().as_raw(),
+        pid_started: Process::current()
+            .stat()
+            .context("/proc must be that of this PID namespace")?
+            .started,
+        started: Record::timestamp(now_micros()),
+        profile: plan.settings.profile.to_string(),
+        port: plan.settings.port.clone(),
+        remote_address: plan.settings.remote_address.clone(),
+        by_sshd: plan.origin.sshd.is_some(),
+        terminal: unistd::ttyname(std::io::stdin()).ok(),
+        agent: upstream.map(|upstream| upstream.listing.clone()),
+    })
+}
+
+/// The terminal's signals, the working directory and the limits are the session's, not ours.
+fn leave_the_login_s_surroundings() -> Result<()> {
+    unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
+    for resource in [
+        Resource::RLIMIT_NOFILE,
+        Resource::RLIMIT_CPU,
+        Resource::RLIMIT_FSIZE,
+        Resource::RLIMIT_AS,
+        Resource::RLIMIT_DATA,
+    ] {
+        let most = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
+        // Raising the hard limit takes a capability that not every root has.
+        let _ = setrlimit(resource, most, most)
+            .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)));
+    }
+    Ok(())
+}
+
+fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
+    let Plan { settings, launch, .. } = plan;
+    let login = Login {
+        session: entry.id.clone(),
+        user: entry.user.clone(),
+        port: entry.port.clone(),
+        remote_address: entry.remote_address.clone(),
+        privilege_level: settings.privilege_level,
+        original_command: launch.original_command.clone(),
+        profile: entry.profile.clone(),
+        started_micros: now_micros(),
+    };
+    Client::new(
+        settings.endpoint.clone(),
+        settings.trust,
+        login,
+        settings.timeout,
+        settings.fail_open,
+    )
+}
+
+/// Finds out now, rather than at the first command, whether the kernel lets us do our job.
+fn check_reach(shell: Pid, plan: &Plan) -> Result<()> {
+    if plan.settings.verify {
+        sys::ptrace::probe(shell).map_err(|errno| {
+            error!(
+                "the {} profile verifies each exec with ptrace, which is forbidden here ({errno}); \
+                 only `verify = false` in the configuration runs without it",
+                plan.settings.profile
+            )
+        })?;
+    }
+    std::fs::File::open(Process(shell).path("mem"))
+        .map(drop)
+        .context("cannot read the session's memory (is kernel.yama.ptrace_scope 3?)")
+}
+
+fn admit(plan: &Plan, client: &Client) -> Result<()> {
+    let start = client.event(What::Start(Start {}));
+    if plan.settings.profile == Profile::Audit {
+        client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
+        return Ok(());
+    }
+    let verdict = client.ask(&start, false);
+    if !verdict.allows() {
+        client.flush(LOGOUT_PATIENCE);
+        leave_records(plan, client);
+        bail!("session refused: {}", verdict.reason());
+    }
+    if verdict.is_from(Source::FailPolicy) || verdict.is_from(Source::Rescue) {
+        tracing::warn!(
+            "authorization service unavailable ({}); commands are permitted meanwhile",
+            shown(&verdict.message)
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! Reading a file for a wrapper that may be setuid: only what root controls is believed, and
+//! nothing that the user may not read is shown.
+
+use crate::{
+    base::{
+        error::{Error, Result},
+        file,
+    },
+    config,
+    host::paths::{Walk, is_root},
+    wrapper::privilege::Privilege,
+};
+use nix::unistd::{AccessFlags, access};
+use std::path::Path;
+
+pub fn is_in_config_directory(path: &Path) -> bool {
+    let (walk, directory) = (Walk::new(path), Walk::new(Path::new(config::DIRECTORY)));
+    walk.check_control(is_root).is_ok() && walk.resolved.starts_with(directory.resolved)
+}
+
+/// For a file that a flag names. `access` goes by the real uid, so this tells the user nothing new.
+pub fn check_named(path: &Path, privilege: Privilege) -> Result<()> {
+    match access(path, AccessFlags::R_OK) {
+        Err(errno)
+            if privilege == Privilege::Setuid
+                && !(access(path, AccessFlags::F_OK).is_ok() && is_in_config_directory(path)) =>
+        {
+            Err(error!("cannot open: {}", errno.desc()).in_file(path))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn read(path: &Path, privilege: Privilege) -> Result<String> {
+    let text = |text: &str| Ok(text.to_owned());
+    if privilege != Privilege::Setuid {
+        return file::load(path, text);
+    }
+    let walk = Walk::new(path);
+    if let Some(why) = &walk.stopped_by {
+        return Err(error!("cannot open: {why}").in_file(path));
+    }
+    walk.check_control(is_root)
+        .map_err(|why| error!("only root may be able to change it, but {why}").in_file(path))?;
+    file::load(&walk.resolved, text)
+}
+
+pub fn load<T>(path: &Path, privilege: Privilege, parse: fn(&str) -> Result<T>) -> Result<T> {
+    parse(&read(path, privilege)?).map_err(|error| discreetly(error.in_file(path), path))
+}
+
+/// A message about a file's content may quote it.
+pub fn discreetly(error: Error, path: &Path) -> Error {
+    if error.line.is_none() || access(path, AccessFlags::R_OK).is_ok() {
+        return error;
+    }
+    Error {
+        message: "a fault in a file that you may not read; `sessionctl check` shows it to root"
+            .into(),
+        ..error
+    }
+}
