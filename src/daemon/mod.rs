@@ -2,6 +2,7 @@
 
 mod accounting;
 mod caller;
+#[allow(clippy::module_inception, reason = "it is the state that the services share")]
 mod daemon;
 mod journal;
 mod legacy_service;
