@@ -1,5 +1,6 @@
 //! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
 
+use super::matches::Block;
 use crate::{
     base::{
         error::Result,
@@ -56,6 +57,7 @@ pub struct WrapperConfig {
     pub allowlist: Option<AbsolutePath>,
     pub builtin_allowlist: Option<bool>,
     pub shell: Option<AbsolutePath>,
+    pub debuggers: Option<bool>,
     pub sftp_server: Option<AbsolutePath>,
     pub on_shell_exit: Option<OnShellExit>,
     pub verify: Option<bool>,
@@ -63,6 +65,8 @@ pub struct WrapperConfig {
     pub agent_policy: Option<AbsolutePath>,
     pub profile: ProfileConfig,
     pub agent: AgentConfig,
+    #[serde(rename = "match")]
+    pub matches: Vec<toml::Spanned<Block>>,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -112,7 +116,19 @@ impl WrapperConfig {
             let error = error!("trusted_dirs: {} is not a directory", dir.display());
             return Err(error.at_line(line_with("trusted_dirs")));
         }
+        for block in &config.matches {
+            if block.get_ref().user.is_none() && block.get_ref().group.is_none() {
+                let line = 1 + text[..block.span().start].matches('\n').count();
+                return Err(error!("[[match]] needs `user` or `group`").at_line(line));
+            }
+        }
         Ok(config)
+    }
+
+    /// Whether anything depends on a user's groups, which can be slow to look up.
+    pub fn names_groups(&self) -> bool {
+        !self.profile.groups.is_empty()
+            || self.matches.iter().any(|block| block.get_ref().group.is_some())
     }
 }
 

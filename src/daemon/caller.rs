@@ -18,6 +18,8 @@ use std::{
 use tokio::time::Instant;
 use tonic::Status;
 
+/// The kernel's limit, and the primary one.
+const MAX_GROUPS: usize = 65_537;
 const MAX_CONNECTIONS_OF_A_USER: usize = 2048;
 /// A user's requests are slowed to this, so that it takes time to flood the log.
 const BYTES_PER_SECOND: u64 = 8 << 20;
@@ -91,7 +93,9 @@ impl Caller {
     }
 
     pub async fn admit(&self, daemon: &Daemon, mut login: Login) -> Result<Admitted, Status> {
-        let Login { session, user, port, remote_address, profile, .. } = &login;
+        let Login {
+            session, user, port, remote_address, profile, typed_user, account, kind, ..
+        } = &login;
         let too_long = |text: &&String| to_printable(text.as_bytes()).len() > MAX_FIELD_BYTES;
         if user.is_empty() || login.privilege_level > 15 {
             return Err(Status::invalid_argument(
@@ -99,10 +103,15 @@ impl Caller {
             ));
         }
         let plain_id = session.len() <= 64 && session.bytes().all(|byte| byte.is_ascii_graphic());
-        if !plain_id || [user, port, remote_address, profile].iter().any(too_long) {
+        if !plain_id
+            || [user, port, remote_address, profile, typed_user, account, kind].iter().any(too_long)
+        {
             return Err(Status::invalid_argument(
                 "user, port and address are limited to 255 bytes, a session id to 64",
             ));
+        }
+        if login.group_ids.len() > MAX_GROUPS {
+            return Err(Status::invalid_argument("a login has at most 65,537 groups"));
         }
         let Some(peer) = &self.peer else {
             return Ok(Admitted { login, reporter: Reporter::default() });
@@ -118,6 +127,12 @@ impl Caller {
             login.session.insert_str(0, &prefix);
         }
         let token = peer.token();
+        if peer.uid != 0 {
+            // A user's word does not make them a member of anything.
+            let real = token.as_ref().map(|token| token.status.access.all_groups());
+            login.group_ids = real.filter(|_| !login.group_ids.is_empty()).unwrap_or_default();
+            login.account.clear();
+        }
         let reporter = Reporter {
             uid: Some(peer.uid),
             pid: Some(peer.pid.as_raw()),

@@ -88,8 +88,7 @@ impl Daemon {
             }
         }
         let Some(rules) = lock(&self.rules).clone() else { return last_resort };
-        let groups =
-            if rules.names_groups { self.names.groups_of(&login.user).await } else { None };
+        let groups = if rules.names_groups { self.names.groups_of(login).await } else { None };
         let run_as = self.run_as(exec).await;
         let subject =
             command::Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() };

@@ -1,6 +1,6 @@
 //! The name service, cached and kept off the thread that serves verdicts: it may be on the network.
 
-use crate::{base::sync::lock, host::accounts};
+use crate::{base::sync::lock, host::accounts, rpc::proto::Login};
 use std::{
     collections::HashMap,
     hash::Hash,
@@ -17,7 +17,8 @@ type Cache<K, V> = Mutex<HashMap<K, (Instant, Option<V>)>>;
 /// Every answer is `None` when the name service failed or took too long.
 #[derive(Default)]
 pub struct Names {
-    groups: Cache<String, Arc<[String]>>,
+    /// By a login's user and group ids.
+    groups: Cache<(String, Vec<u32>), Arc<[String]>>,
     users: Cache<u32, Arc<str>>,
 }
 
@@ -44,9 +45,11 @@ where
 }
 
 impl Names {
-    pub async fn groups_of(&self, user: &str) -> Option<Arc<[String]>> {
-        cached(&self.groups, user.into(), |user| accounts::known_groups_of(&user).map(Arc::from))
-            .await
+    pub async fn groups_of(&self, login: &Login) -> Option<Arc<[String]>> {
+        cached(&self.groups, (login.user.clone(), login.group_ids.clone()), |(user, gids)| {
+            accounts::known_groups_of_session(&user, &gids).map(Arc::from)
+        })
+        .await
     }
 
     pub async fn name_of(&self, uid: u32) -> Option<Arc<str>> {
@@ -60,6 +63,6 @@ impl Names {
 
     /// A new login expects to have the groups that it was just given.
     pub fn forget(&self, user: &str) {
-        lock(&self.groups).remove(user);
+        lock(&self.groups).retain(|(name, _), _| name != user);
     }
 }

@@ -29,6 +29,27 @@ pub fn is_name_of(name: &str, uid: u32) -> bool {
     }
 }
 
+/// Whether two names differ at most in letter case and in a domain, as `CORP\Ann`, `ann@corp` and
+/// `ann` do. A directory takes them all for one.
+pub fn is_spelling_of(typed: &str, name: &str) -> bool {
+    fn bare(name: &str) -> String {
+        let name = name.rsplit('\\').next().unwrap_or(name);
+        name.split('@').next().unwrap_or(name).to_lowercase()
+    }
+    bare(typed) == bare(name)
+}
+
+/// The name by which somebody who logged in as `typed` is judged, and the account that they have.
+/// The two differ where the name service maps many names to one account.
+pub fn canonical(typed: &str, uid: u32) -> (String, String) {
+    let by_uid = User::from_uid(Uid::from_raw(uid)).ok().flatten().map(|user| user.name);
+    let answered = by_name(typed).ok().flatten().filter(|user| user.uid.as_raw() == uid);
+    let answered = answered.map(|user| user.name);
+    let mut known = by_uid.iter().chain(&answered);
+    let name = known.find(|name| is_spelling_of(typed, name)).map_or(typed, String::as_str);
+    (name.into(), by_uid.clone().or(answered.clone()).unwrap_or(name.into()))
+}
+
 /// The ids that a login of `name` gets.
 pub fn credentials(name: &str, uid: Uid, gid: Gid) -> Result<Credentials> {
     let doing = format!("cannot look up the groups of {name}");
@@ -57,4 +78,35 @@ pub fn groups_of(name: &str) -> Result<Vec<String>> {
 /// counts as not knowing.
 pub fn known_groups_of(name: &str) -> Option<Vec<String>> {
     groups_of(name).ok().filter(|groups| !groups.is_empty())
+}
+
+/// For rules: the names of the groups that a session of `user` really has. A released supervisor
+/// tells none, and then the name service says which they would be.
+pub fn known_groups_of_session(user: &str, gids: &[u32]) -> Option<Vec<String>> {
+    if gids.is_empty() {
+        return known_groups_of(user);
+    }
+    let names = group_names(gids).ok()?;
+    // Some groups never have a name. But with the user gone too, the directory is out of reach.
+    let has_nameless = names.iter().zip(gids).any(|(name, gid)| *name == gid.to_string());
+    if has_nameless && !matches!(by_name(user), Ok(Some(_))) {
+        return None;
+    }
+    Some(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn case_and_domain_are_spelling() {
+        for typed in ["ann", "ANN", "CORP\\Ann", "Ann@corp.example"] {
+            assert!(is_spelling_of(typed, "ann") && is_spelling_of(typed, "ann@corp"), "{typed}");
+        }
+        assert!(is_spelling_of("JÖRG", "jörg"));
+        for typed in ["anne", "ann\\bob", "bob@ann", ""] {
+            assert!(!is_spelling_of(typed, "ann"), "{typed}");
+        }
+    }
 }

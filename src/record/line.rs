@@ -42,6 +42,10 @@ sparse! {
         pid: u32,
         ppid: u32,
         run_as: String,
+        typed_user: String,
+        account: String,
+        group_ids: Vec<u32>,
+        login_kind: String,
         port: String,
         remote_address: String,
         privilege_level: u32,
@@ -153,6 +157,10 @@ impl Record {
             event.verdict.as_ref().map(|verdict| verdict.message.clone()).unwrap_or_default();
         let record = match &event.what {
             Some(What::Start(_)) => Self {
+                typed_user: given(&login.typed_user),
+                account: given(&login.account),
+                group_ids: Some(login.group_ids.clone()).filter(|ids| !ids.is_empty()),
+                login_kind: given(&login.kind),
                 port: Some(login.port.clone()),
                 remote_address: Some(login.remote_address.clone()),
                 privilege_level: Some(login.privilege_level),

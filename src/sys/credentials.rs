@@ -24,6 +24,12 @@ thread_local! {
 }
 
 impl Credentials {
+    /// The primary group, and then the others.
+    pub fn all_groups(&self) -> Vec<u32> {
+        let others = self.groups.iter().copied().filter(|gid| *gid != self.gid);
+        [self.gid].into_iter().chain(others).collect()
+    }
+
     /// The C library's `setgroups` would change every thread.
     fn set_thread_groups(&self) -> nix::Result<()> {
         // SAFETY: the kernel reads as many ids as the vector holds.

@@ -76,7 +76,12 @@ pub fn shed_capabilities() -> Result<()> {
 
 #[derive(Debug, Clone)]
 pub struct Identity {
+    /// The name that rules, servers and records go by.
     pub name: String,
+    /// What the user typed at the login, as far as that is known.
+    pub typed_name: String,
+    /// The account that `name` maps to. It is `name` itself unless several names share one.
+    pub account: String,
     pub credentials: Credentials,
     pub home: Option<PathBuf>,
     /// These are not the ids that the process has now.
@@ -84,6 +89,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// The session's own groups, the primary one first.
+    pub fn group_ids(&self) -> Vec<u32> {
+        self.credentials.all_groups()
+    }
+
     /// Makes this process the user, with no way back.
     pub fn adopt(&self) -> Result<()> {
         if self.differs {

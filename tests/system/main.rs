@@ -23,6 +23,7 @@ mod audit_log;
 mod daemon;
 mod denied;
 mod files;
+mod identity;
 mod life_cycle;
 mod operator;
 mod outage;

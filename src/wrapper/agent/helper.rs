@@ -38,7 +38,7 @@ impl Helpers {
                 pipeline.serve_helper(&Listener(listener));
             }
         })?;
-        let Identity { name, home, credentials, differs } = self.identity.clone();
+        let Identity { name, home, credentials, differs, .. } = self.identity.clone();
         let boundary = self.boundary.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;

@@ -125,7 +125,11 @@ impl Guard {
         destination: &Destination,
     ) -> Verdict {
         let user = &self.login.user;
-        let groups = policy.rules.names_groups.then(|| accounts::known_groups_of(user)).flatten();
+        let groups = policy
+            .rules
+            .names_groups
+            .then(|| accounts::known_groups_of_session(user, &self.helpers.identity.group_ids()))
+            .flatten();
         let ruling =
             policy.rules.decide(&destination.describe(policy, &usage, user, groups.as_deref()));
         usage.action = ruling.action.to_string();

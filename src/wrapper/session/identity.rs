@@ -24,22 +24,20 @@ pub fn establish(
     {
         return from_flags(cli, &own);
     }
-    // Several names can share a uid. Which of them logged in is known only to sshd.
-    let claimed = match privilege {
-        Privilege::Setuid if origin.sshd.is_none() => None,
-        _ => origin.login_name.clone().or(cli.user.clone()).or(environment.text("LOGNAME")),
+    let typed_name = match (&origin.login_name, privilege) {
+        // sshd looked the name up for this uid, even if the name service cannot do so now.
+        (Some(name), _) if !is_another_s(name, own.uid) => Some(name.clone()),
+        (Some(_), _) => None,
+        // Several names can share a uid, and a setuid wrapper cannot take the caller's word.
+        (None, Privilege::Setuid) if origin.sshd.is_none() => None,
+        (None, _) => {
+            let claimed = cli.user.clone().or(environment.text("LOGNAME"));
+            claimed.filter(|name| accounts::is_name_of(name, own.uid))
+        }
     };
-    let first_name = accounts::name_of(own.uid);
-    // A static build cannot look up a user from a directory, but sshd has.
-    let only_sshd_knows = |name: &String| {
-        origin.login_name.is_some()
-            && first_name == own.uid.to_string()
-            && matches!(accounts::by_name(name), Ok(None))
-    };
-    let name = claimed
-        .filter(|name| accounts::is_name_of(name, own.uid) || only_sshd_knows(name))
-        .unwrap_or(first_name.clone());
-    let claims_other = cli.user.as_ref().is_some_and(|user| *user != name)
+    let typed_name = typed_name.unwrap_or_else(|| accounts::name_of(own.uid));
+    let (name, account) = accounts::canonical(&typed_name, own.uid);
+    let claims_other = cli.user.as_ref().is_some_and(|user| *user != name && *user != typed_name)
         || cli.user_uid.is_some_and(|uid| uid != own.uid)
         || cli.user_gid.is_some_and(|gid| gid != own.gid);
     if claims_other {
@@ -50,7 +48,12 @@ pub fn establish(
         );
     }
     let home = accounts::by_name(&name).ok().flatten().map(|user| user.dir);
-    Ok(Identity { name, credentials: own, home, differs: privilege == Privilege::Setuid })
+    let differs = privilege == Privilege::Setuid;
+    Ok(Identity { name, typed_name, account, credentials: own, home, differs })
+}
+
+fn is_another_s(name: &str, uid: u32) -> bool {
+    matches!(accounts::by_name(name), Ok(Some(user)) if user.uid.as_raw() != uid)
 }
 
 fn from_flags(cli: &Cli, own: &Credentials) -> Result<Identity> {
@@ -71,8 +74,15 @@ fn from_flags(cli: &Cli, own: &Credentials) -> Result<Identity> {
         Some(_) => accounts::credentials(&name, uid, gid)?,
         None => Credentials { uid: uid.as_raw(), gid: gid.as_raw(), groups: vec![gid.as_raw()] },
     };
+    let typed_name = name;
+    let (name, account) = match &known {
+        Some(_) => accounts::canonical(&typed_name, uid.as_raw()),
+        None => (typed_name.clone(), typed_name.clone()),
+    };
     Ok(Identity {
         name,
+        typed_name,
+        account,
         differs: credentials != *own,
         credentials,
         home: known.map(|user| user.dir),

@@ -3,6 +3,7 @@
 use crate::{
     base::{error::Result, logging::complain, text::shown},
     config::{
+        matches::Personal,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
         wrapper_flags::{Cli, PROGRAM},
     },
@@ -76,6 +77,7 @@ impl Launch {
     pub fn new(
         cli: &Cli,
         config: &WrapperConfig,
+        personal: &Personal,
         identity: &Identity,
         mut environment: Environment,
     ) -> Result<Self> {
@@ -105,7 +107,7 @@ impl Launch {
             });
         }
 
-        let shell = to_bytes(config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
+        let shell = to_bytes(personal.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
         if basename(shell) == PROGRAM.as_bytes() {
             bail!("`shell` must name the real shell, not the wrapper");
         }

@@ -13,6 +13,7 @@ mod front;
 mod identity;
 mod launch;
 mod origin;
+mod person;
 mod reaper;
 mod settings;
 mod startup;
@@ -62,13 +63,14 @@ fn run() -> Result<std::convert::Infallible> {
     let origin = Origin::find();
     let identity = identity::establish(&cli, privilege, &origin, &environment)?;
     let config = settings::load_config(&cli, privilege)?;
-    let launch = Launch::new(&cli, &config, &identity, environment)?;
+    let configured = person::Configured::new(&config, &identity)?;
+    let launch = Launch::new(&cli, &config, &configured.personal, &identity, environment)?;
     if filter::is_installed() {
         // The outer supervisor sees every exec already, and the kernel allows no second one.
         identity.adopt()?;
         launch.exec();
     }
-    let settings = Settings::new(&cli, config, privilege, &origin, &identity, &launch)?;
+    let settings = Settings::new(&cli, config, privilege, &origin, configured, &launch)?;
     if privilege == Privilege::None {
         tracing::warn!(
             "running unprivileged: sudo will not work, and you can kill your own supervisor"

@@ -1,25 +1,51 @@
-//! Whether sshd started this process. Then its flags and its environment are the operator's and
+//! What started this process. If sshd did, its flags and its environment are the operator's and
 //! sshd's word; otherwise they are the user's.
 
-use crate::host::{paths::basename, procfs::Process};
-use nix::unistd::{getpgrp, getsid};
+use crate::{
+    base::text::to_utf8,
+    host::{paths::basename, procfs::Process},
+};
+use nix::unistd::{self, Pid, getpgrp, getsid};
+use std::{io, os::unix::fs::MetadataExt};
+
+keywords! {
+    Kind {
+        Ssh = "ssh",
+        Console = "console",
+        Su = "su",
+        Sudo = "sudo",
+        Cron = "cron",
+        Other = "other",
+    }
+}
 
 pub struct Origin {
+    pub kind: Kind,
     /// The process of sshd that serves this connection.
     pub sshd: Option<Process>,
     /// The user's name in the title of sshd's privileged process.
     pub login_name: Option<String>,
 }
 
-fn is_sshd(process: Process) -> bool {
-    // An unprivileged wrapper cannot see sshd's executable, and has nothing to protect either.
+fn program_of(process: Process) -> Vec<u8> {
+    // An unprivileged wrapper cannot see root's executables, and has nothing to protect either.
     let name = process.link("exe").or_else(|_| process.read("comm")).unwrap_or_default();
-    [&b"sshd"[..], b"dropbear"].iter().any(|server| basename(&name).starts_with(server))
+    // An upgrade may have replaced the file since.
+    basename(name.strip_suffix(b" (deleted)").unwrap_or(&name).trim_ascii_end()).into()
+}
+
+fn is_sshd(process: Process) -> bool {
+    let program = program_of(process);
+    program.starts_with(b"sshd") || program.starts_with(b"dropbear")
 }
 
 impl Origin {
     pub fn find() -> Self {
-        Self::of_login().unwrap_or(Self { sshd: None, login_name: None })
+        Self::of_login().unwrap_or_else(|| Self {
+            kind: local_kind(),
+            sshd: None,
+            login_name: None,
+        })
     }
 
     fn of_login() -> Option<Self> {
@@ -35,10 +61,72 @@ impl Origin {
             .chain(ancestors.next())
             .take_while(|process| is_sshd(*process))
             .find(is_root)?;
-        // The title is "sshd: NAME [priv]".
-        let title = String::from_utf8(privileged.command_line().ok()?.into_iter().next()?).ok()?;
-        let login_name =
-            title.split_once(": ").and_then(|(_, rest)| rest.trim_end().strip_suffix(" [priv]"));
-        Some(Self { sshd: Some(sshd), login_name: login_name.map(String::from) })
+        let title = privileged.command_line().ok()?.into_iter().next()?;
+        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), login_name: name_in_title(&title) })
+    }
+
+    /// The TACACS+ port where sshd names no terminal: the terminal, or else the kind of login.
+    pub fn port(&self) -> String {
+        match unistd::ttyname(io::stdin()) {
+            Ok(terminal) => terminal.to_string_lossy().into(),
+            // As clients of the daemon have always called a session that has no terminal.
+            Err(_) if self.kind == Kind::Other => Kind::Ssh.to_string(),
+            Err(_) => self.kind.to_string(),
+        }
+    }
+}
+
+/// Goes by the parent's program. A user can name one `login`, but cannot make it root's.
+fn local_kind() -> Kind {
+    let parent = Process(Pid::parent());
+    if std::fs::metadata(parent.path("exe")).is_ok_and(|file| file.uid() != 0) {
+        return Kind::Other;
+    }
+    match &program_of(parent)[..] {
+        b"login" => Kind::Console,
+        b"su" | b"runuser" => Kind::Su,
+        b"sudo" => Kind::Sudo,
+        b"cron" | b"crond" => Kind::Cron,
+        _ => Kind::Other,
+    }
+}
+
+/// The title is `sshd: NAME [priv]`, and since OpenSSH 10 `sshd-session: NAME [postauth]`. sshd
+/// has put it through vis(3), which writes a byte that is not ASCII as `\ooo`.
+fn name_in_title(title: &[u8]) -> Option<String> {
+    let (_, rest) = str::from_utf8(title).ok()?.trim_end().split_once(": ")?;
+    let mut rest = rest.strip_suffix(" [priv]").or(rest.strip_suffix(" [postauth]"))?.as_bytes();
+    let mut name = Vec::new();
+    while let [first, after @ ..] = rest {
+        let (byte, after) = match rest {
+            [b'\\', b'\\', after @ ..] => (b'\\', after),
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', after @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), after)
+            }
+            _ => (*first, after),
+        };
+        name.push(byte);
+        rest = after;
+    }
+    (!name.is_empty()).then(|| to_utf8(&name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_name_is_read_from_old_and_new_titles() {
+        for (title, name) in [
+            ("sshd: ann [priv]   ", Some("ann")),
+            ("sshd-session: ann [priv]", Some("ann")),
+            ("sshd-session: ann lee [postauth]", Some("ann lee")),
+            (r"sshd: j\303\266rg [priv]", Some("jörg")),
+            (r"sshd: CORP\\123 [priv]", Some(r"CORP\123")),
+            ("sshd: ann@pts/0", None),
+            ("/usr/sbin/dropbear", None),
+        ] {
+            assert_eq!(name_in_title(title.as_bytes()).as_deref(), name, "{title}");
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
-use super::{arbiter::Arbiter, launch::Launch, origin::Origin, trusted};
+use super::{arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, trusted};
 use crate::{
     base::{
         error::{Context, Result},
@@ -18,7 +18,7 @@ use crate::{
     host::{accounts, paths::Walk},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
-    wrapper::privilege::{Identity, Privilege},
+    wrapper::privilege::Privilege,
 };
 use nix::unistd::{AccessFlags, access};
 use std::{
@@ -39,6 +39,9 @@ pub struct Settings {
     pub profile: Profile,
     pub allowlist: Vec<PathBuf>,
     pub verify: bool,
+    /// Whether the session's processes may trace each other.
+    #[allow(dead_code)]
+    pub debuggers: bool,
     pub on_shell_exit: OnShellExit,
     /// `None` for the default file, which need not exist.
     agent_policy: Option<PathBuf>,
@@ -73,7 +76,7 @@ impl Settings {
         config: WrapperConfig,
         privilege: Privilege,
         origin: &Origin,
-        identity: &Identity,
+        configured: Configured,
         launch: &Launch,
     ) -> Result<Self> {
         let arbiter = Arbiter { privilege, by_sshd: origin.sshd.is_some() };
@@ -92,9 +95,7 @@ impl Settings {
         )?;
         let fail_open = match fail_policy {
             FailPolicy::Open => Some(Source::FailPolicy),
-            FailPolicy::Closed => {
-                config.rescue_users.contains(&identity.name).then_some(Source::Rescue)
-            }
+            FailPolicy::Closed => configured.is_rescue_user.then_some(Source::Rescue),
         };
         // A short timeout is an outage at will, which matters only to those who are let through one.
         let timeout = arbiter.choose(
@@ -111,12 +112,10 @@ impl Settings {
             Bounded(1),
             |flag, standing| flag <= standing,
         )?;
-        let configured =
-            config.profile.for_user(&identity.name, || accounts::groups_of(&identity.name))?;
         let profile = arbiter.choose(
             "profile",
             cli.profile,
-            configured,
+            configured.profile,
             Profile::Lockdown,
             |flag, standing| *flag == Profile::Lockdown || flag == standing,
         )?;
@@ -179,13 +178,14 @@ impl Settings {
             privilege_level: level.0,
             port: arbiter
                 .context("port", cli.port.as_ref(), environment.text("SSH_TTY"))
-                .unwrap_or("ssh".into()),
+                .unwrap_or_else(|| origin.port()),
             remote_address: arbiter
                 .context("rem-addr", cli.rem_addr.as_ref(), client)
                 .unwrap_or_default(),
             profile,
             allowlist,
             verify: must_verify(profile, &config)?,
+            debuggers: configured.personal.debuggers.unwrap_or(profile == Profile::Audit),
             on_shell_exit,
             agent_policy,
             config,

@@ -178,7 +178,9 @@ fn leave_the_login_s_surroundings() -> Result<()> {
 }
 
 fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
-    let Plan { settings, launch, .. } = plan;
+    let Plan { settings, launch, identity, .. } = plan;
+    let unless_the_name =
+        |other: &String| if *other == identity.name { String::new() } else { other.clone() };
     let login = Login {
         session: entry.id.clone(),
         user: entry.user.clone(),
@@ -188,6 +190,10 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         original_command: launch.original_command.clone(),
         profile: entry.profile.clone(),
         started_micros: now_micros(),
+        group_ids: identity.group_ids(),
+        typed_user: unless_the_name(&identity.typed_name),
+        account: unless_the_name(&identity.account),
+        kind: plan.origin.kind.to_string(),
     };
     Client::new(
         settings.endpoint.clone(),

@@ -1,0 +1,140 @@
+//! `[[match]]`: settings for some users. As in sshd, the first block that fits sets a key.
+
+use crate::base::{
+    error::{Error, Result},
+    values::AbsolutePath,
+};
+use serde::Deserialize;
+
+/// Whom settings are looked up for.
+#[derive(Debug, Clone, Copy)]
+pub struct Person<'a> {
+    pub name: &'a str,
+    /// The account that the name maps to. It is the name itself unless several share one.
+    pub account: &'a str,
+    pub groups: &'a [String],
+}
+
+/// Declares the keys that a block can set. The top level has each of them too, as the default.
+macro_rules! personal_keys {
+    ($($key:ident: $kind:ty,)+) => {
+        #[derive(Debug, Clone, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct Block {
+            pub user: Option<Names>,
+            pub group: Option<Names>,
+            $(pub $key: Option<$kind>,)+
+        }
+
+        /// What the file says about one person. A key that is `None` is set nowhere.
+        #[derive(Debug, Clone, Default)]
+        pub struct Personal {
+            $(pub $key: Option<$kind>,)+
+        }
+
+        impl super::wrapper::WrapperConfig {
+            pub fn personal(&self, person: Person) -> Personal {
+                let blocks = self.matches.iter().map(toml::Spanned::get_ref);
+                let fitting: Vec<&Block> = blocks.filter(|block| block.fits(person)).collect();
+                Personal {
+                    $($key: fitting.iter().find_map(|block| block.$key.clone()).or(self.$key.clone()),)+
+                }
+            }
+        }
+    };
+}
+
+personal_keys! {
+    shell: AbsolutePath,
+    debuggers: bool,
+}
+
+impl Block {
+    /// A block with both `user` and `group` needs both to fit.
+    fn fits(&self, person: Person) -> bool {
+        let is_user = |names: &Names| names.has(person.name) || names.has(person.account);
+        let is_member = |names: &Names| person.groups.iter().any(|group| names.has(group));
+        self.user.as_ref().is_none_or(is_user) && self.group.as_ref().is_none_or(is_member)
+    }
+}
+
+/// One name, or a list of them.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Names(pub Vec<String>);
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a name in quotes, or a list of names")]
+enum Written {
+    One(String),
+    List(Vec<String>),
+}
+
+impl TryFrom<Written> for Names {
+    type Error = Error;
+
+    fn try_from(written: Written) -> Result<Self> {
+        let names = match written {
+            Written::One(name) => vec![name],
+            Written::List(names) => names,
+        };
+        if names.is_empty() {
+            bail!("an empty list would never match");
+        }
+        for name in &names {
+            if name.trim().is_empty() || name.contains([',', '*', '?']) || name.starts_with('!') {
+                bail!("`{name}` is not one plain name; for several, write a list: [\"a\", \"b\"]");
+            }
+        }
+        Ok(Self(names.iter().map(|name| name.trim().into()).collect()))
+    }
+}
+
+impl Names {
+    fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|listed| listed == name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::wrapper::WrapperConfig;
+
+    #[test]
+    fn the_first_block_that_fits_sets_each_key() {
+        let config = WrapperConfig::parse(
+            "shell = '/bin/top'
+            [[match]]\nuser = ['a', 'shared']\ndebuggers = false
+            [[match]]\nuser = 'b'\ngroup = 'ops'\nshell = '/bin/both'
+            [[match]]\ngroup = ['dev', 'ops']\nshell = '/bin/group'\ndebuggers = true",
+        )
+        .unwrap();
+        for (name, account, group, shell, debuggers) in [
+            ("a", "a", "dev", "/bin/group", Some(false)),
+            ("b", "b", "ops", "/bin/both", Some(true)),
+            ("b", "b", "dev", "/bin/group", Some(true)),
+            ("b", "b", "other", "/bin/top", None),
+            ("mapped", "shared", "other", "/bin/top", Some(false)),
+        ] {
+            let found = config.personal(Person { name, account, groups: &[group.into()] });
+            assert_eq!(found.shell.unwrap().to_str(), Some(shell), "{name} in {group}");
+            assert_eq!(found.debuggers, debuggers, "{name} in {group}");
+        }
+    }
+
+    #[test]
+    fn a_block_that_would_be_misread_is_refused_with_its_line() {
+        for (block, line, cause) in [
+            ("shell = '/bin/sh'", 2, "needs `user` or `group`"),
+            ("user = []", 3, "empty list"),
+            ("user = 'a,b'", 3, "write a list"),
+            ("group = 7", 3, "a name in quotes"),
+            ("user = 'a'\nshel = '/bin/sh'", 4, "did you mean `shell`?"),
+            ("user = 'a'\nshell = 'zsh'", 4, "not an absolute path"),
+        ] {
+            let error = WrapperConfig::parse(&format!("\n[[match]]\n{block}")).unwrap_err();
+            assert!(error.line == Some(line) && error.message.contains(cause), "{block}: {error}");
+        }
+    }
+}
