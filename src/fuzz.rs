@@ -42,12 +42,17 @@ fn agent_frames(input: &[u8]) {
 
 fn tacacs_replies(input: &[u8]) {
     for reply in [2, 3].into_iter().filter_map(|kind| Reply::decode(kind, input)) {
-        let verdict = interpret(reply.status, &reply.message, &[], &reply.args);
+        let verdict = interpret(reply.status, &reply.message, &[], &reply.args, Default::default());
         assert!(!verdict.reason().contains(is_disruptive));
         assert!(!verdict.allows() || matches!(reply.status, 1 | 2));
     }
-    let fields = words::truncate(words::command(b"/c", &parse::strings(input), 5), 5);
-    assert!(fields.len() <= 5 && fields.iter().all(|field| field.len() <= 255));
+    let args = parse::strings(input);
+    let accounted = [words::command(b"/c", &args, 5), words::line(b"/c", &args, " exit=1")];
+    for fields in words::readings(b"/c", &args, 5).into_iter().chain(accounted) {
+        let fields = words::truncate(fields, 5);
+        assert!(fields.len() <= 5);
+        assert!(fields.iter().all(|field| field.len() <= 255 && field.is_ascii()));
+    }
 }
 
 fn ssh_command_line(input: &[u8]) {

@@ -33,6 +33,45 @@ keywords! {
     }
 }
 
+keywords! {
+    /// Which execs a server is asked about.
+    AskAbout {
+        Everything = "everything",
+        Typed = "typed",
+    }
+}
+
+keywords! {
+    /// How a request names a program.
+    CommandForm {
+        Path = "path",
+        Name = "name",
+    }
+}
+
+keywords! {
+    /// Whose accounting records ours resemble.
+    AccountingStyle {
+        Router = "router",
+        Audisp = "audisp",
+    }
+}
+
+keywords! {
+    /// What a server is used for.
+    Duty {
+        Both = "both",
+        Authorization = "authorization",
+        Accounting = "accounting",
+    }
+}
+
+impl Duty {
+    pub fn includes(self, duty: Self) -> bool {
+        self == Self::Both || self == duty
+    }
+}
+
 type Bytes = Bounded<4096, { u32::MAX }>;
 
 #[derive(Debug, Default, Deserialize)]
@@ -44,6 +83,9 @@ pub struct AuthdConfig {
     policy: Option<AbsolutePath>,
     state_dir: Option<AbsolutePath>,
     methods: Option<Spanned<Vec<Method>>>,
+    /// These go to the local rules, and no server is asked about them.
+    pub local_users: Vec<String>,
+    pub local_groups: Vec<String>,
     pub root_only: bool,
     pub secrets: Vec<Secret>,
     pub audit: AuditConfig,
@@ -74,7 +116,11 @@ pub struct TacacsConfig {
     pub dead_time_ms: Milliseconds,
     pub oversize: Oversize,
     pub append_cr: bool,
+    pub ask_about: AskAbout,
+    pub command_form: CommandForm,
+    pub ignore_attributes: Vec<String>,
     pub accounting: bool,
+    pub accounting_style: AccountingStyle,
     pub spool_max_bytes: Bytes,
 }
 
@@ -85,7 +131,11 @@ impl Default for TacacsConfig {
             dead_time_ms: Bounded(10_000),
             oversize: Oversize::Deny,
             append_cr: false,
+            ask_about: AskAbout::Everything,
+            command_form: CommandForm::Path,
+            ignore_attributes: Vec::new(),
             accounting: true,
+            accounting_style: AccountingStyle::Router,
             spool_max_bytes: Bounded(64 << 20),
         }
     }
@@ -101,6 +151,7 @@ pub struct ServerConfig {
     #[serde(alias = "vrf")]
     pub device: Option<String>,
     pub single_connect: Option<bool>,
+    use_for: Option<Duty>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -109,6 +160,7 @@ pub struct TlsConfig {
     pub ca_file: AbsolutePath,
     pub cert_file: AbsolutePath,
     pub key_file: AbsolutePath,
+    pub crl_file: Option<AbsolutePath>,
     pub server_name: Option<String>,
 }
 
@@ -130,14 +182,27 @@ impl AuthdConfig {
                 }
                 _ => Some("a method is listed twice"),
             };
-            let serverless =
-                methods.get_ref().contains(&Method::Tacacs) && config.servers.is_empty();
-            if let Some(fault) = fault.or(serverless.then_some("tacacs needs a [[server]]")) {
+            let serverless = methods.get_ref().contains(&Method::Tacacs)
+                && !config.has_server_for(Duty::Authorization);
+            if let Some(fault) =
+                fault.or(serverless.then_some("tacacs needs a [[server]] for authorization"))
+            {
                 return Err(error!("{fault}").at_line(file::line_of(text, methods)));
             }
         }
         for server in &config.servers {
             server.get_ref().check().map_err(|error| error.at_line(file::line_of(text, server)))?;
+        }
+        for name in &config.tacacs.ignore_attributes {
+            let fault = match &*name.to_lowercase() {
+                "cmd" | "cmd-arg" => "would run a command that the server has replaced",
+                _ if name.is_empty() || name.contains(['=', '*', ' ']) => {
+                    "is not the plain name of an attribute"
+                }
+                _ => continue,
+            };
+            let before = text.lines().take_while(|line| !line.contains("ignore_attributes"));
+            return Err(error!("ignore_attributes: `{name}` {fault}").at_line(1 + before.count()));
         }
         Ok(config)
     }
@@ -154,16 +219,39 @@ impl AuthdConfig {
         self.state_dir.as_deref().unwrap_or(Path::new("/var/lib/session-wrapper")).into()
     }
 
-    /// Without a `methods` key: the servers if there are any, and else the local rules.
+    pub fn has_server_for(&self, duty: Duty) -> bool {
+        self.servers.iter().any(|server| server.get_ref().duty().includes(duty))
+    }
+
+    /// Whether the local rules can come to decide, as a method or for some users.
+    pub fn needs_rules(&self) -> bool {
+        self.uses(Method::Local) || !self.local_users.is_empty() || !self.local_groups.is_empty()
+    }
+
+    /// Without a `methods` key: the servers if any authorizes, and else the local rules.
     pub fn uses(&self, method: Method) -> bool {
         match &self.methods {
             Some(methods) => methods.get_ref().contains(&method),
-            None => self.servers.is_empty() == (method == Method::Local),
+            None => self.has_server_for(Duty::Authorization) == (method == Method::Tacacs),
         }
     }
 }
 
 impl ServerConfig {
+    pub fn duty(&self) -> Duty {
+        self.use_for.unwrap_or(Duty::Both)
+    }
+
+    /// The files that hold its key, or its certificates.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let mut files = Vec::from_iter(&self.key_file);
+        if let Some(tls) = &self.tls {
+            files.extend([&tls.ca_file, &tls.cert_file, &tls.key_file]);
+            files.extend(&tls.crl_file);
+        }
+        files.into_iter().map(|path| path.to_path_buf()).collect()
+    }
+
     fn check(&self) -> Result<()> {
         if self.key_file.is_some() == self.tls.is_some() {
             bail!("a server needs either key_file or [server.tls], and not both");
@@ -217,6 +305,11 @@ mod tests {
         for (text, expected) in [
             ("\nmethods = ['TACACS']", "line 2: tacacs needs a [[server]]"),
             ("\n\n[[server]]\naddress = 'a'", "line 3: a server needs either key_file"),
+            ("[tacacs]\nignore_attributes = ['Cmd']", "line 2: ignore_attributes: `Cmd` would run"),
+            (
+                "methods = ['tacacs']\n[[server]]\naddress = 'a'\nuse_for = 'Accounting'",
+                "line 1: tacacs needs a [[server]] for authorization",
+            ),
             ("listen = '192.0.2.1:5000'", "line 1: 192.0.2.1:5000 is not a loopback address"),
         ] {
             let error = AuthdConfig::parse(text).unwrap_err().to_string();

@@ -7,7 +7,10 @@ use crate::{
         file,
         values::{AbsolutePath, Basename, Bounded, Milliseconds, PrivilegeLevel, Version},
     },
-    rpc::Endpoint,
+    rpc::{
+        Endpoint,
+        attribute::{MAX_PASSED_ON, is_free_name},
+    },
 };
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -63,6 +66,8 @@ pub struct WrapperConfig {
     pub verify: Option<bool>,
     pub trusted_dirs: Vec<AbsolutePath>,
     pub agent_policy: Option<AbsolutePath>,
+    /// For each attribute to send to TACACS+ servers, the variable that has its value.
+    pub tacacs_variables: BTreeMap<String, String>,
     pub profile: ProfileConfig,
     pub agent: AgentConfig,
     #[serde(rename = "match")]
@@ -115,6 +120,15 @@ impl WrapperConfig {
         if let Some(dir) = config.trusted_dirs.iter().find(|dir| !dir.is_dir()) {
             let error = error!("trusted_dirs: {} is not a directory", dir.display());
             return Err(error.at_line(line_with("trusted_dirs")));
+        }
+        for (position, name) in config.tacacs_variables.keys().enumerate() {
+            if position >= MAX_PASSED_ON || !is_free_name(name) {
+                let error = error!(
+                    "tacacs_variables: `{name}` cannot be sent; up to {MAX_PASSED_ON} plain names can, to which TACACS+ gives no meaning"
+                );
+                let before = text.lines().take_while(|line| !line.contains("tacacs_variables"));
+                return Err(error.at_line(1 + before.count()));
+            }
         }
         for block in &config.matches {
             if block.get_ref().user.is_none() && block.get_ref().group.is_none() {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     base::error::{Context, Result},
-    config::wrapper::DEFAULT_SHELL,
+    config::{authd::Method, wrapper::DEFAULT_SHELL},
     host::{accounts, filter, registry},
     rpc::{
         Client, Trust,
@@ -102,7 +102,23 @@ fn set_shell(user: &str, shell: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn enable(name: &str) -> Result<()> {
+/// Who logs in to an account.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Account {
+    Personal,
+    /// Users of other names, whom a name service maps to it. No server need know its own name.
+    Template,
+}
+
+/// The accounts to which the name services of Cumulus and SONiC map their users.
+fn is_known_template(name: &str) -> bool {
+    let is_level = |level: &str| level.parse::<u8>().is_ok_and(|level| level <= 15);
+    name.strip_prefix("tacacs").is_some_and(is_level)
+        || ["remote_user", "remote_user_su", "radius_user", "radius_priv_user"].contains(&name)
+}
+
+pub fn enable(name: &str, account: Account) -> Result<()> {
+    let account = if is_known_template(name) { Account::Template } else { account };
     let (mut previous, _lock) = Previous::open()?;
     let (user, wrapper, shell) = (accounts::existing(name)?, wrapper_program()?, real_shell());
     if is_wrapper(&user.shell) {
@@ -123,7 +139,7 @@ pub fn enable(name: &str) -> Result<()> {
             user.shell.display()
         );
     }
-    try_login(&user, &wrapper)
+    try_login(&user, &wrapper, account)
         .map_err(|why| error!("{name} is unchanged, since a supervised login would fail: {why}"))?;
     previous.shells.insert(name.into(), user.shell.clone());
     previous.save()?;
@@ -135,7 +151,19 @@ pub fn enable(name: &str) -> Result<()> {
     Ok(())
 }
 
-fn try_login(user: &User, wrapper: &Path) -> Result<()> {
+fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
+    // All else about the login has worked by the time a server says no to the name.
+    let refused = |why: &str| {
+        let has_servers = Files::default().authd()?.uses(Method::Tacacs);
+        match account {
+            _ if !has_servers || !why.contains("denied by policy") => bail!("{why}"),
+            Account::Personal => bail!("{why}; if other names are mapped to it, add --template"),
+            Account::Template => {
+                say!("{} itself may not log in, which a template account need not", user.name);
+                Ok(())
+            }
+        }
+    };
     if let Some((fault, remedy)) = wrapper_fault()? {
         bail!("{fault}; {remedy}");
     }
@@ -147,7 +175,8 @@ fn try_login(user: &User, wrapper: &Path) -> Result<()> {
     let output =
         trial.uid(user.uid.as_raw()).gid(user.gid.as_raw()).output().context(wrapper.display())?;
     if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
-        bail!("{} ({})", String::from_utf8_lossy(&output.stderr).trim(), output.status);
+        let said = String::from_utf8_lossy(&output.stderr);
+        return refused(&format!("{} ({})", said.trim(), output.status));
     }
     // Inside a supervised login the trial ran under our own supervisor, and asked nobody.
     if filter::is_installed() {
@@ -157,6 +186,7 @@ fn try_login(user: &User, wrapper: &Path) -> Result<()> {
             user: user.name.clone(),
             port: "ssh".into(),
             privilege_level,
+            enforces_limits: true,
             ..Login::default()
         };
         let client = Client::new(
@@ -168,7 +198,7 @@ fn try_login(user: &User, wrapper: &Path) -> Result<()> {
         )?;
         let verdict = client.ask(&client.event(What::Start(Start {})), true);
         if !verdict.allows() {
-            bail!("{}", verdict.reason());
+            return refused(&verdict.reason());
         }
     }
     Ok(())

@@ -1,6 +1,9 @@
 //! `sessionctl explain`: the verdict, the rule, and why the rules before it did not match.
 
-use super::files::Files;
+use super::{
+    ask_servers::{self, Consultation},
+    files::Files,
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -48,6 +51,9 @@ pub struct Question {
     /// The login's level [default: the configured one]
     #[arg(long, value_name = "0..=15", requires = "user")]
     privilege_level: Option<PrivilegeLevel>,
+    /// Put the question to the TACACS+ servers too, and show the fields and the replies
+    #[arg(long, requires = "user")]
+    ask_servers: bool,
     /// Ask instead about this process signing with the forwarded agent
     #[arg(long, conflicts_with_all = ["user", "command"])]
     pid: Option<i32>,
@@ -69,6 +75,8 @@ struct Explanation {
     message: Option<String>,
     skipped: Vec<Skipped>,
     notes: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    servers: Option<Consultation>,
 }
 
 #[derive(Serialize)]
@@ -89,7 +97,7 @@ pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
         super::print_json(&explanation);
         return Ok(());
     }
-    let Explanation { subject, decision, source, rule, line, message, skipped, notes } =
+    let Explanation { subject, decision, source, rule, line, message, skipped, notes, servers } =
         explanation;
     let place = line.map(|line| format!(" (line {line})")).unwrap_or_default();
     say!("{subject}\n{decision}, by {}{place}", shown(rule.unwrap_or(source)));
@@ -98,6 +106,9 @@ pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
         .iter()
         .for_each(|Skipped { rule, line, why }| say!("  not {} (line {line}): {why}", shown(rule)));
     notes.iter().for_each(|note| say!("  note: {note}"));
+    if let Some(servers) = servers {
+        servers.print();
+    }
     Ok(())
 }
 
@@ -142,7 +153,7 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         .allowlist_path(&config)
         .map(|path| file::load(&path, allowlist::parse))
         .transpose()?;
-    let rules = (files.policy.is_some() || authd.uses(Method::Local))
+    let rules = (files.policy.is_some() || authd.needs_rules())
         .then(|| file::load(&files.policy.clone().unwrap_or(authd.policy()), command::parse));
     let (groups, uid) =
         (accounts::groups_of(user)?, accounts::by_name(user)?.map(|user| user.uid.as_raw()));
@@ -197,6 +208,15 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             .push(format!("in the {profile} profile it runs, and the verdict is only recorded")),
         Route::Prevent | Route::Pass | Route::Authorize => {}
     }
+    let login = Login {
+        user: user.into(),
+        remote_address: question.remote_address.clone().unwrap_or_default(),
+        privilege_level: question
+            .privilege_level
+            .or(config.privilege_level)
+            .map_or(1, |level| level.0),
+        ..Login::default()
+    };
     match (verdict, rules) {
         (Some(denial), _) => {
             (explanation.decision, explanation.source) = ("deny".into(), denial.source)
@@ -208,15 +228,6 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             (explanation.decision, explanation.source) = ("undecided".into(), "tacacs".into())
         }
         (None, Some(rules)) => {
-            let login = Login {
-                user: user.into(),
-                remote_address: question.remote_address.clone().unwrap_or_default(),
-                privilege_level: question
-                    .privilege_level
-                    .or(config.privilege_level)
-                    .map_or(1, |level| level.0),
-                ..Login::default()
-            };
             let (rules, run_as) = (rules?, Some(question.run_as.as_deref().unwrap_or(user)));
             let subject = command::Subject {
                 login: &login,
@@ -227,10 +238,21 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             explanation.settle("local", &rules, subject.decide(&rules), &subject.facts());
         }
     }
-    if authd.uses(Method::Tacacs) && ["local", "tacacs"].contains(&&*explanation.source) {
+    let is_open = ["local", "tacacs"].contains(&&*explanation.source);
+    if question.ask_servers && is_open {
+        let servers = ask_servers::ask(&authd, &login, &exec)?;
+        explanation.subject = ask_servers::masked_line(&authd, &exec);
+        if let Some(decision) = servers.decision {
+            let subject = explanation.subject;
+            explanation =
+                Explanation { subject, notes: explanation.notes, ..Explanation::default() };
+            (explanation.decision, explanation.source) = (decision.into(), "tacacs".into());
+        }
+        explanation.servers = Some(servers);
+    } else if authd.uses(Method::Tacacs) && is_open {
         explanation
             .notes
-            .push("a TACACS+ server decides while one can be reached; none was asked".into());
+            .push("a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
     }
     Ok(explanation)
 }

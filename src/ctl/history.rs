@@ -23,7 +23,7 @@ pub struct Filter {
     #[arg(long, value_name = "ID")]
     pub session: Option<String>,
     /// Only this kind
-    #[arg(long, ignore_case = true, value_parser = ["session_start", "exec", "agent", "session_end", "lost"])]
+    #[arg(long, ignore_case = true, value_parser = ["session_start", "exec", "exit", "agent", "session_end", "lost"])]
     event: Option<String>,
     /// Only those with this decision
     #[arg(long, ignore_case = true, value_parser = ["allow", "deny"])]

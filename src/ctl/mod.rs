@@ -6,6 +6,7 @@ macro_rules! say {
 }
 
 mod approve;
+mod ask_servers;
 mod check;
 mod doctor;
 mod enable;
@@ -49,7 +50,12 @@ enum Command {
     /// Look for what would keep supervision from working, or let a user round it
     Doctor,
     /// Make the wrapper a user's login shell, after a trial login
-    Enable { user: String },
+    Enable {
+        user: String,
+        /// Other names are mapped to this account, so a TACACS+ server need not know it
+        #[arg(long)]
+        template: bool,
+    },
     /// Give a user their previous login shell back
     Disable {
         #[arg(required_unless_present = "all")]
@@ -107,7 +113,8 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         Command::Check => return Ok(check::run(&files).report(json)),
         Command::Doctor => return Ok(doctor::run(&files).report(json)),
         Command::Explain(question) => explain::run(question, &files, json),
-        Command::Enable { user } => enable::enable(&user),
+        Command::Enable { user, template: false } => enable::enable(&user, enable::Account::Personal),
+        Command::Enable { user, template: true } => enable::enable(&user, enable::Account::Template),
         Command::Disable { for_removal: true, .. } if host_settings::has_force_command() => {
             bail!("a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first")
         }

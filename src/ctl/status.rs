@@ -51,6 +51,9 @@ fn print_summary(status: &StatusReply) {
     if !status.rules_error.is_empty() {
         say!("the previous rules are in force: {}", shown(&status.rules_error));
     }
+    if !status.servers_error.is_empty() {
+        say!("the previous servers and keys are in force: {}", shown(&status.servers_error));
+    }
     if let Some(mean) = status.latency_sum_micros.checked_div(status.latency_count) {
         let most =
             status.latency.iter().find(|bucket| bucket.count * 100 >= status.latency_count * 99);
@@ -65,6 +68,12 @@ fn print_summary(status: &StatusReply) {
         status.spool_bytes,
         status.records_lost
     );
+    if status.records_set_aside > 0 {
+        say!(
+            "{} of those were refused by the servers, and are in spool/set-aside.jsonl\n",
+            status.records_set_aside
+        );
+    }
     let counts = status
         .decisions
         .iter()
@@ -112,6 +121,18 @@ fn print_metrics(status: &StatusReply) {
             "gauge",
             "1 if the rule file on disk is broken.",
             (!status.rules_error.is_empty()).into(),
+        ),
+        (
+            "servers_stale",
+            "gauge",
+            "1 if the configuration or a key on disk is broken.",
+            (!status.servers_error.is_empty()).into(),
+        ),
+        (
+            "records_set_aside_total",
+            "counter",
+            "Accounting records that the servers refused, kept on disk.",
+            status.records_set_aside,
         ),
         (
             "spool_records",

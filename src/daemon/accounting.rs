@@ -1,123 +1,199 @@
-//! TACACS+ accounting: what a record says, and getting the spool to a server.
+//! What a TACACS+ accounting record says.
 
-use super::daemon::Daemon;
 use crate::{
-    base::sync::lock,
+    config::authd::AccountingStyle,
     record::mask::Masker,
     rpc::{
-        attribute::MAX_ARGUMENTS,
+        attribute::{MAX_ARGUMENTS, passed_on},
         now_micros,
-        proto::{Event, Login, event::What},
+        proto::{Event, Exec, Exit, Login, event::What},
     },
     tacacs::{
-        Accounted,
         packet::{Purpose, Request},
         words,
     },
 };
-use std::{sync::Arc, time::Duration};
 
 /// The fields that `SSH_ORIGINAL_COMMAND` may take, so that it leaves room for the command.
 const ORIGINAL_COMMAND_ROOM: usize = 8;
-/// A record that the servers answer with an error this often, over some minutes, is given up.
-const MAX_REJECTIONS: u32 = 64;
 
-/// As on a router: a start and a stop for the login, and a stop for each command.
-pub fn request(login: &Login, event: &Event, masker: &Masker) -> Option<Request> {
-    if !event.is_accountable() {
-        return None;
-    }
-    let (time, began) = (event.time_micros / 1_000_000, login.started_micros / 1_000_000);
-    let (purpose, mut args) = match event.what.as_ref()? {
-        What::Start(_) => (
-            Purpose::Start,
-            vec![format!("task_id={}", login.session), format!("start_time={time}")],
-        ),
-        What::End(_) => {
-            let times = [format!("stop_time={time}"), format!("elapsed_time={}", time - began)];
-            (
-                Purpose::Stop,
-                [format!("task_id={}", login.session)].into_iter().chain(times).collect(),
-            )
-        }
-        What::Lost(lost) => return Some(about_loss(login, lost.count)),
-        What::Exec(_) | What::Agent(_) => (
-            Purpose::Stop,
-            vec![format!("task_id={}-{}", login.session, event.seq), format!("start_time={time}")],
-        ),
+pub fn requests(
+    style: AccountingStyle,
+    login: &Login,
+    event: &Event,
+    masker: &Masker,
+) -> Vec<Request> {
+    let Some(what) = event.what.as_ref().filter(|_| event.is_accountable()) else {
+        return Vec::new();
     };
-    args.extend([
-        "timezone=UTC".into(),
-        "service=shell".into(),
-        format!("priv-lvl={}", login.privilege_level),
-    ]);
-    if !login.original_command.is_empty() {
-        let fields =
-            words::attribute("ssh_original_command", &masker.line(&login.original_command));
-        args.extend(words::truncate(fields, ORIGINAL_COMMAND_ROOM));
+    let writer = Writer { login, masker, time: event.time_micros / 1_000_000 };
+    match (what, style) {
+        (What::Start(_), _) => vec![writer.login_start()],
+        (What::End(_), _) => vec![writer.login_stop()],
+        (What::Lost(lost), _) => vec![about_loss(login, lost.count)],
+        // Its exec was not accounted for.
+        (What::Exit(exit), _) if exit.command.is_empty() => Vec::new(),
+        (What::Exit(exit), AccountingStyle::Router) => vec![writer.router_exit(exit)],
+        (What::Exit(exit), AccountingStyle::Audisp) => {
+            let Exit { command, args, called, .. } = exit.clone();
+            let exec = Exec { command, args, called, ..Exec::default() };
+            vec![writer.audisp(Purpose::Stop, exit.exec_seq, &exec, exit.exit_status)]
+        }
+        (_, style) => {
+            let Some(exec) = event.as_command() else { return Vec::new() };
+            let audisp = |purpose| writer.audisp(purpose, event.seq, &exec, None);
+            let exit_follows = login.reports_exits && matches!(what, What::Exec(_));
+            match style {
+                AccountingStyle::Router => vec![writer.router_command(event.seq, &exec)],
+                AccountingStyle::Audisp if exit_follows => vec![audisp(Purpose::Start)],
+                AccountingStyle::Audisp => vec![audisp(Purpose::Start), audisp(Purpose::Stop)],
+            }
+        }
     }
-    if let Some(exec) = event.as_command().filter(|exec| !exec.command.is_empty()) {
-        let room = MAX_ARGUMENTS - args.len();
-        let fields = words::command(&exec.command, &masker.args_of(&exec), room);
-        args.extend(words::truncate(fields, room));
-    }
-    Some(Request::new(purpose, login, args))
 }
 
-fn about_loss(login: &Login, count: u64) -> Request {
+struct Writer<'a> {
+    login: &'a Login,
+    masker: &'a Masker,
+    /// Of the event, in seconds since the epoch.
+    time: i64,
+}
+
+impl Writer<'_> {
+    /// A record's own fields, and then those that say which login it belongs to.
+    fn with_login(&self, own: impl Into<Vec<String>>) -> Vec<String> {
+        let (mut fields, login) = (own.into(), self.login);
+        let level = format!("priv-lvl={}", login.privilege_level);
+        fields.extend(["timezone=UTC".into(), "service=shell".into(), level]);
+        if !login.original_command.is_empty() {
+            let masked = self.masker.line(&login.original_command);
+            let carried = words::attribute("ssh_original_command", &masked);
+            fields.extend(words::truncate(carried, ORIGINAL_COMMAND_ROOM));
+        }
+        fields.extend(passed_on(login));
+        fields
+    }
+
+    fn login_start(&self) -> Request {
+        let own = [format!("task_id={}", self.login.session), format!("start_time={}", self.time)];
+        Request::new(Purpose::Start, self.login, self.with_login(own))
+    }
+
+    fn login_stop(&self) -> Request {
+        let own = [
+            format!("task_id={}", self.login.session),
+            format!("stop_time={}", self.time),
+            format!("elapsed_time={}", self.time - self.login.started_micros / 1_000_000),
+        ];
+        Request::new(Purpose::Stop, self.login, self.with_login(own))
+    }
+
+    /// A router sends one stop for a command, as it begins.
+    fn router_command(&self, seq: u64, exec: &Exec) -> Request {
+        let task = format!("task_id={}-{seq}", self.login.session);
+        let mut fields = self.with_login([task, format!("start_time={}", self.time)]);
+        let room = MAX_ARGUMENTS - fields.len();
+        let command = words::command(&exec.command, &self.masker.args_of(exec), room);
+        fields.extend(words::truncate(command, room));
+        Request::new(Purpose::Stop, self.login, fields)
+    }
+
+    /// Neither a stop nor with a `cmd`: whoever counts those must not find the command twice.
+    fn router_exit(&self, exit: &Exit) -> Request {
+        let mut own = vec![
+            format!("task_id={}-{}", self.login.session, exit.exec_seq),
+            format!("stop_time={}", self.time),
+            format!("elapsed_time={}", exit.elapsed_ms / 1000),
+        ];
+        own.extend(exit.exit_status.map(|status| format!("exit_status={status}")));
+        Request::new(Purpose::Update, self.login, self.with_login(own))
+    }
+
+    /// audisp-tacplus has a number as its task id, and `start_time` in a stop too.
+    fn audisp(&self, purpose: Purpose, seq: u64, exec: &Exec, status: Option<u32>) -> Request {
+        let of_login = self
+            .login
+            .session
+            .bytes()
+            .fold(0_u64, |hash, byte| hash.wrapping_add(byte.into()).wrapping_mul(0x0100_0193));
+        let mut fields = vec![
+            format!("start_time={}", self.time),
+            format!("task_id={}", of_login.wrapping_add(seq) % (1 << 31)),
+            "service=shell".into(),
+            "protocol=ssh".into(),
+        ];
+        fields.extend(passed_on(self.login));
+        let ending = status.map(|status| format!(" exit={status}")).unwrap_or_default();
+        let line = words::line(&exec.command, &self.masker.args_of(exec), &ending);
+        fields.extend(words::truncate(line, MAX_ARGUMENTS - fields.len()));
+        Request::new(purpose, self.login, fields)
+    }
+}
+
+pub fn about_loss(login: &Login, count: u64) -> Request {
+    about_ourselves(login, "lost", &format!("event=records_lost count={count}"))
+}
+
+/// A record that holds nothing of a user's, to find out whether a server stores any.
+pub fn probe() -> Request {
+    let login = Login { user: crate::tacacs::PROBE_USER.into(), ..Login::default() };
+    about_ourselves(&login, "probe", "event=probe")
+}
+
+fn about_ourselves(login: &Login, task: &str, what: &str) -> Request {
     let now = now_micros();
-    let args = format!(
-        "task_id=lost-{now} stop_time={} service=system event=records_lost count={count}",
-        now / 1_000_000
-    );
+    let args = format!("task_id={task}-{now} stop_time={} service=system {what}", now / 1_000_000);
     Request::new(Purpose::Stop, login, args.split(' ').map(String::from).collect())
 }
 
-/// Sends one record at a time, which is what keeps them in order.
-pub async fn forward(daemon: Arc<Daemon>) {
-    let Some(spool) = &daemon.journal.spool else { return };
-    let myself = Login { user: "session-authd".into(), ..Login::default() };
-    loop {
-        let (front, dropped) = {
-            let mut spool = lock(spool);
-            (spool.front(), spool.unannounced_drops())
-        };
-        match front {
-            Ok(Some(request)) => {
-                let stored = deliver(&daemon, request).await;
-                let mut spool = lock(spool);
-                spool.pop();
-                if !stored {
-                    spool.count_drop();
-                }
-            }
-            Ok(None) if dropped > 0 => {
-                deliver(&daemon, about_loss(&myself, dropped)).await;
-                lock(spool).drops_announced(dropped);
-            }
-            Ok(None) => daemon.journal.spooled.notified().await,
-            Err(error) => {
-                tracing::error!("cannot read the accounting spool: {error}");
-                tokio::time::sleep(Duration::from_secs(5)).await;
-            }
-        }
-    }
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// Waits out any outage. False if the servers are there and will not have the record.
-async fn deliver(daemon: &Daemon, request: Request) -> bool {
-    let (request, mut rejections, mut pause) = (Arc::new(request), 0, Duration::from_millis(50));
-    loop {
-        let longest = match daemon.servers.account(request.clone()).await {
-            Accounted::Stored => return true,
-            Accounted::Rejected if rejections == MAX_REJECTIONS => return false,
-            Accounted::Rejected => {
-                rejections += 1;
-                Duration::from_secs(5)
-            }
-            Accounted::Unreachable => Duration::from_millis(500),
+    /// The records for a command and its exit, each as its purpose and its fields.
+    fn records(style: AccountingStyle, exit: Option<Exit>) -> Vec<String> {
+        let login =
+            Login { session: "s".into(), reports_exits: exit.is_some(), ..Login::default() };
+        let masker = Masker(vec!["login *".to_owned().try_into().unwrap()]);
+        let exec = Exec { command: "/login".into(), args: vec!["hush".into()], ..Exec::default() };
+        let events = [What::Exec(exec)].into_iter().chain(exit.map(What::Exit)).zip(7..);
+        let event = |(what, seq)| Event {
+            seq,
+            time_micros: seq as i64 * 1_000_000,
+            what: Some(what),
+            ..Event::default()
         };
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(longest);
+        let all = events.map(event).flat_map(|event| requests(style, &login, &event, &masker));
+        all.map(|request| format!("{:?} {}", request.purpose, request.args.join("|"))).collect()
+    }
+
+    fn exit(exit_status: Option<u32>) -> Option<Exit> {
+        let (command, args) = ("/login".into(), vec!["hush".into()]);
+        Some(Exit { exec_seq: 7, exit_status, elapsed_ms: 2500, command, args, called: vec![] })
+    }
+
+    #[test]
+    fn a_router_s_stop_stays_as_it_is_and_an_update_brings_the_status() {
+        let stop = "Stop task_id=s-7|start_time=7|timezone=UTC|service=shell|priv-lvl=0|cmd=/login|cmd-arg=***";
+        let update = "Update task_id=s-7|stop_time=8|elapsed_time=2|exit_status=3|timezone=UTC|service=shell|priv-lvl=0";
+        assert_eq!(records(AccountingStyle::Router, None), [stop]);
+        assert_eq!(records(AccountingStyle::Router, exit(Some(3))), [stop, update]);
+        assert_eq!(records(AccountingStyle::Router, Some(Exit::default())), [stop]);
+    }
+
+    #[test]
+    fn audisp_s_start_always_gets_one_stop() {
+        let rest = "task_id=1929426192|service=shell|protocol=ssh|cmd=/login ***";
+        for (exit, time, ending) in
+            [(exit(Some(3)), 8, " exit=3"), (exit(None), 8, ""), (None, 7, "")]
+        {
+            assert_eq!(
+                records(AccountingStyle::Audisp, exit),
+                [
+                    format!("Start start_time=7|{rest}"),
+                    format!("Stop start_time={time}|{rest}{ending}")
+                ]
+            );
+        }
     }
 }

@@ -1,16 +1,15 @@
 //! Judging an event and recording it, for either service.
 
-use super::{journal::Journal, names::Names, stats::Stats};
+use super::{journal::Journal, names::Names, remote::Remote, stats::Stats};
 use crate::{
     base::{error::Result, file, sync::lock},
-    config::authd::{AuthdConfig, Method},
+    config::authd::AuthdConfig,
     policy::{Action, Policy, Watched, command},
     record::Reporter,
     rpc::{
         Source,
         proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
     },
-    tacacs::Servers,
 };
 use std::{
     path::{Path, PathBuf},
@@ -23,9 +22,8 @@ use tokio::time::Instant;
 pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(4500);
 
 pub struct Daemon {
-    pub servers: Servers,
-    asks_servers: bool,
-    /// Absent unless `local` is among the methods.
+    pub remote: Remote,
+    /// Absent unless `local` is among the methods, or some users are local.
     rules: Mutex<Option<Arc<Policy>>>,
     rules_fault: Mutex<String>,
     pub names: Names,
@@ -34,7 +32,7 @@ pub struct Daemon {
 }
 
 pub fn load_rules(config: &AuthdConfig, path: PathBuf) -> Result<Option<Watched<Policy>>> {
-    if !config.uses(Method::Local) {
+    if !config.needs_rules() {
         return Ok(None);
     }
     let rules =
@@ -50,8 +48,7 @@ impl Daemon {
         rules: Option<&Watched<Policy>>,
     ) -> Result<Self> {
         Ok(Self {
-            servers: Servers::new(&config)?,
-            asks_servers: config.uses(Method::Tacacs),
+            remote: Remote::new(&config)?,
             rules: Mutex::new(rules.map(|rules| rules.current.clone())),
             rules_fault: Mutex::default(),
             names: Names::default(),
@@ -80,14 +77,12 @@ impl Daemon {
     }
 
     async fn try_methods(&self, login: &Login, exec: &Exec, deadline: Instant) -> Verdict {
-        let mut last_resort = Verdict::unavailable("no method is configured");
-        if self.asks_servers {
-            match self.servers.authorize(login, exec, deadline).await {
-                Ok(verdict) => return verdict,
-                Err(unreachable) => last_resort = unreachable,
-            }
+        if let Some(verdict) = self.remote.decide(&self.names, login, exec, deadline).await {
+            return verdict;
         }
-        let Some(rules) = lock(&self.rules).clone() else { return last_resort };
+        let Some(rules) = lock(&self.rules).clone() else {
+            return Verdict::unavailable("no method is configured");
+        };
         let groups = if rules.names_groups { self.names.groups_of(login).await } else { None };
         let run_as = self.run_as(exec).await;
         let subject =
@@ -137,7 +132,9 @@ impl Daemon {
     pub fn status(&self) -> StatusReply {
         let (spool_records, spool_bytes, records_lost) = self.journal.figures();
         StatusReply {
-            servers: self.servers.list.iter().map(|server| server.health()).collect(),
+            servers: self.remote.servers().list.iter().map(|server| server.health()).collect(),
+            servers_error: lock(&self.remote.fault).clone(),
+            records_set_aside: self.journal.records_set_aside(),
             spool_records,
             spool_bytes,
             records_lost,

@@ -6,45 +6,63 @@ use crate::{
         error::{Context, Result},
         sync::lock,
     },
-    config::authd::AuthdConfig,
+    config::authd::{AccountingStyle, AuthdConfig, Duty},
     record::{Record, Reporter, mask::Masker},
     rpc::proto::{Event, Login},
 };
 use std::{
     fs::{DirBuilder, File},
     os::unix::fs::DirBuilderExt,
-    path::Path,
-    sync::Mutex,
+    path::{Path, PathBuf},
+    sync::{Mutex, OnceLock},
 };
 use tokio::sync::Notify;
 
 pub struct Journal {
     log: Mutex<Log>,
     masker: Masker,
-    /// Absent without servers, or with accounting turned off.
-    pub spool: Option<Mutex<Spool>>,
+    /// Absent without a server for accounting, or with accounting turned off.
+    style: Mutex<Option<AccountingStyle>>,
+    spool_dir: PathBuf,
+    /// Opened when there first is a style.
+    pub spool: OnceLock<Mutex<Spool>>,
     pub spooled: Notify,
     _exclusive: File,
 }
 
 impl Journal {
-    pub fn open(config: AuthdConfig, dir: &Path) -> Result<Self> {
+    pub fn open(mut config: AuthdConfig, dir: &Path) -> Result<Self> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
         let exclusive = made.and_then(|()| crate::host::registry::open_lock(&dir.join("lock")));
         let exclusive = exclusive.context(format_args!("cannot use {}", dir.display()))?;
         exclusive
             .try_lock()
             .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
-        let accounts = config.tacacs.accounting && !config.servers.is_empty();
-        let spool = accounts
-            .then(|| Spool::open(&dir.join("spool"), config.tacacs.spool_max_bytes.0.into()));
-        Ok(Self {
+        let journal = Self {
             log: Log::open(dir, &config.audit)?.into(),
-            masker: Masker(config.secrets),
-            spool: spool.transpose()?.map(Mutex::new),
+            masker: Masker(std::mem::take(&mut config.secrets)),
+            style: Mutex::default(),
+            spool_dir: dir.join("spool"),
+            spool: OnceLock::new(),
             spooled: Notify::new(),
             _exclusive: exclusive,
-        })
+        };
+        journal.configure_accounting(&config)?;
+        Ok(journal)
+    }
+
+    /// Changes nothing if it fails.
+    pub fn configure_accounting(&self, config: &AuthdConfig) -> Result<()> {
+        let accounts = config.tacacs.accounting && config.has_server_for(Duty::Accounting);
+        let max_bytes = config.tacacs.spool_max_bytes.0.into();
+        if let Some(spool) = self.spool.get() {
+            lock(spool).max_bytes = max_bytes;
+        } else if accounts {
+            let _ = self.spool.set(Spool::open(&self.spool_dir, max_bytes)?.into());
+            self.spooled.notify_one();
+        }
+        *lock(&self.style) = accounts.then_some(config.tacacs.accounting_style);
+        Ok(())
     }
 
     pub fn log(
@@ -67,12 +85,15 @@ impl Journal {
     }
 
     pub fn account(&self, login: &Login, event: &Event) {
-        if let Some(spool) = &self.spool
-            && let Some(request) = accounting::request(login, event, &self.masker)
-        {
+        let (Some(style), Some(spool)) = (*lock(&self.style), self.spool.get()) else { return };
+        for request in accounting::requests(style, login, event, &self.masker) {
             lock(spool).push(&request);
             self.spooled.notify_one();
         }
+    }
+
+    pub fn records_set_aside(&self) -> u64 {
+        self.spool.get().map_or(0, |spool| lock(spool).records_set_aside)
     }
 
     /// After this, a crash of the daemon loses nothing that was appended.
@@ -87,7 +108,7 @@ impl Journal {
     /// After this, a crash of the host loses nothing either. It waits for the disk.
     pub fn settle(&self) {
         let mut unsynced = None;
-        if let Some(spool) = &self.spool {
+        if let Some(spool) = self.spool.get() {
             let mut spool = lock(spool);
             if let dropped @ 1.. = spool.unlogged_drops() {
                 tracing::error!("{dropped} accounting records were dropped");
@@ -115,7 +136,7 @@ impl Journal {
     /// The records and bytes in the spool, and the records lost since the daemon started.
     pub fn figures(&self) -> (u64, u64, u64) {
         let (records, bytes, dropped) =
-            self.spool.as_ref().map(|spool| lock(spool).figures()).unwrap_or_default();
+            self.spool.get().map(|spool| lock(spool).figures()).unwrap_or_default();
         (records, bytes, dropped + lock(&self.log).lost)
     }
 }

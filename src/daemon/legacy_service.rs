@@ -11,13 +11,13 @@ use crate::{
         Source,
         agent_v1::{
             AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
-            AuthorizationArg, AuthorizationReply, AuthorizationRequest, AuthorizationResponse,
-            AuthorizationStatus, ServiceError, accounting_reply, authorization_reply,
-            tacacs_agent_server::TacacsAgent,
+            AuthenticationContext, AuthorizationArg, AuthorizationReply, AuthorizationRequest,
+            AuthorizationResponse, AuthorizationStatus, ServiceError, accounting_reply,
+            authorization_reply, tacacs_agent_server::TacacsAgent,
         },
         attribute::Attribute,
         now_micros,
-        proto::{Decision, Event, Exec, Login, Start, Verdict, event::What},
+        proto::{Authentication, Decision, Event, Exec, Login, Start, Verdict, event::What},
     },
 };
 use std::sync::{
@@ -58,13 +58,9 @@ impl TacacsAgent for LegacyService {
     }
 }
 
-fn refusal(message: impl ToString) -> ServiceError {
-    ServiceError { message: message.to_string(), ..ServiceError::default() }
-}
-
 impl LegacyService {
     async fn admit(&self, caller: &Caller, login: Login) -> Result<Admitted, ServiceError> {
-        caller.admit(&self.0, login).await.map_err(|status| refusal(status.message()))
+        caller.admit(&self.0, login).await.map_err(|status| ServiceError::refusal(status.message()))
     }
 
     async fn authorize(
@@ -72,9 +68,20 @@ impl LegacyService {
         caller: &Caller,
         request: AuthorizationRequest,
     ) -> Result<AuthorizationResponse, ServiceError> {
+        let authentication = match request.authentication_context() {
+            AuthenticationContext::Unauthenticated => Authentication::None.into(),
+            _ => Authentication::Unknown.into(),
+        };
         let AuthorizationRequest { user, port, remote_address, privilege_level, args, .. } =
             request;
-        let login = Login { user, port, remote_address, privilege_level, ..Login::default() };
+        let login = Login {
+            user,
+            port,
+            remote_address,
+            privilege_level,
+            authentication,
+            ..Login::default()
+        };
         let admitted = self.admit(caller, login).await?;
         let (command, words) = command_line(args)?;
         let mut event = event(&command, &words, caller).await;
@@ -89,7 +96,7 @@ impl LegacyService {
             Decision::Deny => AuthorizationStatus::Fail,
             Decision::Error => AuthorizationStatus::Error,
             Decision::Unavailable | Decision::Unspecified => {
-                return Err(ServiceError { retriable: true, ..refusal(verdict.message) });
+                return Err(ServiceError::outage(verdict.message));
             }
         };
         Ok(AuthorizationResponse {
@@ -114,7 +121,7 @@ impl LegacyService {
         let login = Login { user, port, remote_address, privilege_level: 1, ..Login::default() };
         let mut admitted = self.admit(caller, login).await?;
         if command.is_empty() {
-            return Err(refusal("the record names no command"));
+            return Err(ServiceError::refusal("the record names no command"));
         }
         // The task id is made from this, and the service has no session ids.
         admitted.login.session = format!("accounting-{}", now_micros());
@@ -138,13 +145,22 @@ fn command_line(args: Vec<AuthorizationArg>) -> Result<(String, Vec<String>), Se
             "service" if arg.value == "shell" => is_shell = true,
             "cmd" if command.is_none() => command = Some(arg.value),
             "cmd-arg" => words.push(arg.value),
+            // Plugins for bash send these. They say nothing about what runs.
+            "task_id" | "protocol" => {}
             _ if !arg.mandatory && arg.name != "cmd" => {}
-            _ => return Err(refusal(format!("`{}` is not understood", Attribute::from(arg)))),
+            _ => {
+                return Err(ServiceError::refusal(format!(
+                    "`{}` is not understood",
+                    Attribute::from(arg)
+                )));
+            }
         }
     }
     let command = command.unwrap_or_default();
     if !is_shell || (command.is_empty() && !words.is_empty()) {
-        return Err(refusal("a request has service=shell, then cmd, then any cmd-arg"));
+        return Err(ServiceError::refusal(
+            "a request has service=shell, then cmd, then any cmd-arg",
+        ));
     }
     Ok((command, words))
 }

@@ -4,11 +4,14 @@ mod accounting;
 mod caller;
 #[allow(clippy::module_inception, reason = "it is the state that the services share")]
 mod daemon;
+mod forward;
 mod journal;
 mod legacy_service;
 mod listen;
 mod log;
 mod names;
+mod reload;
+mod remote;
 mod service;
 mod spool;
 mod stats;
@@ -19,10 +22,7 @@ use crate::{
         error::{Context, Result},
         logging, sync,
     },
-    config::{
-        authd::AuthdConfig,
-        authd_flags::{Cli, PROGRAM},
-    },
+    config::authd_flags::{Cli, PROGRAM},
     rpc::{Endpoint, undelivered},
 };
 use clap::Parser;
@@ -57,7 +57,7 @@ pub fn main() -> ExitCode {
 }
 
 async fn run(cli: Cli) -> Result<()> {
-    let config = AuthdConfig::load(cli.config.as_deref())?;
+    let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref())?;
     let endpoint = cli.listen.unwrap_or_else(|| config.listen());
     let policy = cli.policy.unwrap_or_else(|| config.policy());
     let state_dir = cli.state_dir.unwrap_or_else(|| config.state_dir());
@@ -72,7 +72,7 @@ async fn run(cli: Cli) -> Result<()> {
     let mut rules = daemon::load_rules(&config, policy)?;
     let daemon = Arc::new(Daemon::new(config, &state_dir, rules.as_ref())?);
     let listener = listen::Listener::bind(&endpoint, root_only).await?;
-    tokio::spawn(accounting::forward(daemon.clone()));
+    tokio::spawn(forward::forward(daemon.clone()));
     tokio::spawn(take_in_undelivered(daemon.clone(), endpoint.clone()));
 
     // Parsing rules and syncing files take time, which verdicts must not wait for.
@@ -87,6 +87,7 @@ async fn run(cli: Cli) -> Result<()> {
             (None, _) => {}
         }
         rules.iter().for_each(|rules| kept.adopt(rules));
+        reloader.refresh(&kept);
         kept.journal.settle();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;

@@ -18,6 +18,8 @@ use std::{
 
 const VERSION: u32 = 1;
 const SEGMENT_BYTES: u64 = 1 << 20;
+/// Has the lines of a segment, so that an operator can put them back by giving it a number.
+const SET_ASIDE: &str = "set-aside.jsonl";
 
 #[derive(Serialize, Deserialize)]
 struct Line<R> {
@@ -38,7 +40,7 @@ struct Cursor {
 
 pub struct Spool {
     dir: PathBuf,
-    max_bytes: u64,
+    pub max_bytes: u64,
     cursor: Cursor,
     cursor_file: File,
     reader: Option<BufReader<File>>,
@@ -51,6 +53,8 @@ pub struct Spool {
     records: u64,
     bytes: u64,
     dropped: u64,
+    /// Since the daemon started. These count as dropped too.
+    pub records_set_aside: u64,
 }
 
 impl Spool {
@@ -106,6 +110,7 @@ impl Spool {
             records,
             bytes,
             dropped: 0,
+            records_set_aside: 0,
         };
         // Its block is taken now, so that a full disk cannot keep it from being written.
         spool.save_cursor();
@@ -200,6 +205,31 @@ impl Spool {
         if let Some((_, length)) = self.front.take() {
             self.advance(length);
         }
+    }
+
+    /// Takes the oldest record out of the others' way, and keeps it if there is room.
+    pub fn set_aside(&mut self) {
+        let Some((request, _)) = &self.front else { return };
+        let line = crate::record::to_json_line(&Line { v: VERSION, request });
+        let path = self.dir.join(SET_ASIDE);
+        let keep = || {
+            let file = open_lock(&path)?;
+            let size = file.metadata()?.len();
+            if size + line.len() as u64 > self.max_bytes {
+                return Err(io::Error::other("it has reached spool_max_bytes"));
+            }
+            file.write_all_at(&line, size).inspect_err(|_| drop(file.set_len(size)))
+        };
+        let refused = format!("the servers refuse an accounting record of {}", request.user);
+        match keep() {
+            Ok(()) => {
+                tracing::warn!("{refused}; it is set aside in {}", path.display());
+                self.records_set_aside += 1;
+            }
+            Err(why) => tracing::error!("{refused}, and {} cannot take it: {why}", path.display()),
+        }
+        self.pop();
+        self.count_drop();
     }
 
     fn advance(&mut self, length: u64) {

@@ -53,6 +53,10 @@ sparse! {
         original_command: String,
         exit_status: u32,
         elapsed_seconds: i64,
+        exec_seq: u64,
+        elapsed_ms: u64,
+        timeout_minutes: u32,
+        idle_minutes: u32,
         count: u64,
         operation: String,
         key: String,
@@ -190,6 +194,12 @@ impl Record {
                 ),
                 ..begin("session_end")
             },
+            Some(What::Exit(exit)) => Self {
+                exec_seq: Some(exit.exec_seq),
+                exit_status: exit.exit_status,
+                elapsed_ms: Some(exit.elapsed_ms),
+                ..begin("exit")
+            },
             Some(What::Lost(lost)) => {
                 Self { source: Some("wrapper".into()), count: Some(lost.count), ..begin("lost") }
             }
@@ -217,6 +227,8 @@ impl Record {
             outcome: Some(outcome.into()),
             rule: given(&verdict.rule),
             server: given(&verdict.server),
+            timeout_minutes: Some(verdict.timeout_minutes).filter(|minutes| *minutes > 0),
+            idle_minutes: Some(verdict.idle_minutes).filter(|minutes| *minutes > 0),
             message: if verdict.decision() == Decision::Error {
                 Some(format!("server error: {message}"))
             } else {

@@ -1,9 +1,12 @@
 //! Hiding secrets in command lines, wherever in the line the command stands.
 
 use crate::{
-    base::error::{Error, Result},
+    base::{
+        error::{Error, Result},
+        text::{to_printable, to_utf8},
+    },
     policy,
-    rpc::proto::Exec,
+    rpc::{attribute::to_ascii, proto::Exec},
 };
 use regex::bytes::Regex;
 use serde::Deserialize;
@@ -175,12 +178,15 @@ impl Masker {
         let Some((line, secrets)) = found else { return message.into() };
         let parts = secrets.iter().flat_map(|secret| line[secret.clone()].split(|byte| *byte == 0));
         // More could be made to blow the message up, each doubling the work for the next.
-        parts
-            .filter(|part| !part.is_empty() && !MASK.starts_with(part))
-            .take(64)
-            .fold(message.into(), |message, part| {
-                message.replace(&crate::base::text::to_printable(part), "***")
-            })
+        parts.filter(|part| !part.is_empty() && !MASK.starts_with(part)).take(64).fold(
+            message.into(),
+            |message, part| {
+                // A server quotes what it was sent, and its message has been escaped in its turn.
+                let sent = to_ascii(part);
+                let spellings = [to_utf8(sent.as_bytes()), sent, to_printable(part)];
+                spellings.iter().fold(message, |message, secret| message.replace(secret, "***"))
+            },
+        )
     }
 }
 

@@ -4,22 +4,54 @@ use super::{
     Source,
     agent_v1::{
         AccountingRequest, AuthenticationContext, AuthorizationArg, AuthorizationRequest,
-        ServiceError, accounting_reply, authorization_reply,
-        tacacs_agent_client::TacacsAgentClient,
+        DeliveryState, FailureCategory, FailurePhase, RetryAdvice, ServiceError, accounting_reply,
+        authorization_reply, tacacs_agent_client::TacacsAgentClient,
     },
-    attribute::Attribute,
+    attribute::{Attribute, passed_on, to_ascii},
     link::Failure,
     proto::{Decision, Event, Exec, Login, Request, Verdict},
-    reply::interpret,
+    reply::{Terms, interpret},
 };
-use crate::base::text::to_printable;
 use tonic::transport::Channel;
 
 type Agent = TacacsAgentClient<Channel>;
 
+impl ServiceError {
+    pub fn refusal(message: impl ToString) -> Self {
+        Self {
+            message: message.to_string(),
+            server: String::new(),
+            retriable: false,
+            category: FailureCategory::InvalidRequest.into(),
+            phase: FailurePhase::Validation.into(),
+            delivery: DeliveryState::NotSent.into(),
+            retry_advice: RetryAdvice::Never.into(),
+        }
+    }
+
+    pub fn outage(message: impl ToString) -> Self {
+        Self {
+            retriable: true,
+            category: FailureCategory::Unavailable.into(),
+            phase: FailurePhase::Routing.into(),
+            retry_advice: RetryAdvice::AfterRecovery.into(),
+            ..Self::refusal(message)
+        }
+    }
+
+    /// The advice to retry does not tell: a server that hangs gets "never", since it may have had
+    /// the request.
+    fn is_outage(&self) -> bool {
+        use FailureCategory::{InvalidRequest, Unclassified, Unspecified};
+        let blames_the_service =
+            !matches!(self.category(), Unspecified | Unclassified | InvalidRequest);
+        self.retriable || (blames_the_service && self.phase() != FailurePhase::Validation)
+    }
+}
+
 impl From<ServiceError> for Failure {
     fn from(error: ServiceError) -> Self {
-        if error.retriable { Self::Outage(error.message) } else { Self::Refusal(error.message) }
+        if error.is_outage() { Self::Outage(error.message) } else { Self::Refusal(error.message) }
     }
 }
 
@@ -44,10 +76,14 @@ pub async fn exchange(
 async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verdict, Failure> {
     let mut verdict = Verdict::default();
     for (command, args) in exec.for_servers() {
-        let words = args.iter().map(|arg| Attribute::new("cmd-arg", to_printable(arg)));
-        let head =
-            [Attribute::new("service", "shell"), Attribute::new("cmd", to_printable(command))];
-        let asked: Vec<Attribute> = head.into_iter().chain(words).collect();
+        let words = args.iter().map(|arg| Attribute::new("cmd-arg", to_ascii(arg)));
+        let head = [Attribute::new("service", "shell"), Attribute::new("cmd", to_ascii(command))];
+        let mut asked: Vec<Attribute> = head.into_iter().chain(words).collect();
+        if !command.is_empty() {
+            asked.extend(passed_on(login).map(|field| Attribute::parse(&field)));
+        }
+        let enforces_limits = login.enforces_limits && command.is_empty();
+        let terms = Terms { enforces_limits, ..Terms::default() };
         let request = AuthorizationRequest {
             user: login.user.clone(),
             port: login.port.clone(),
@@ -63,10 +99,10 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
                 let status = u8::try_from(response.status).unwrap_or(0);
                 Verdict {
                     server: response.server,
-                    ..interpret(status, &response.server_message, &asked, &returned)
+                    ..interpret(status, &response.server_message, &asked, &returned, terms)
                 }
             }
-            Some(authorization_reply::Result::Error(error)) if !error.retriable => Verdict {
+            Some(authorization_reply::Result::Error(error)) if !error.is_outage() => Verdict {
                 server: error.server,
                 ..Verdict::new(Decision::Error, Source::Tacacs, error.message)
             },
@@ -90,8 +126,8 @@ async fn account(agent: &mut Agent, login: &Login, record: &Event) -> Result<(),
         user: login.user.clone(),
         port: login.port.clone(),
         remote_address: login.remote_address.clone(),
-        command: to_printable(&exec.command),
-        command_arguments: exec.args.iter().map(|arg| to_printable(arg)).collect(),
+        command: to_ascii(&exec.command),
+        command_arguments: exec.args.iter().map(|arg| to_ascii(arg)).collect(),
     };
     let outcome = agent.accounting(request).await.map_err(Failure::from).and_then(|reply| {
         match reply.into_inner().result {

@@ -12,22 +12,48 @@ const FAIL: u8 = 16;
 pub const ERROR: u8 = 17;
 const FOLLOW: u8 = 33;
 
+/// Which of a reply's attributes the client can do without, and which it can honour.
+#[derive(Default, Clone, Copy)]
+pub struct Terms<'a> {
+    /// The request starts a login whose supervisor enforces `timeout` and `idletime`.
+    pub enforces_limits: bool,
+    /// Passed over by the operator's word, even when mandatory.
+    pub ignored: &'a [String],
+    /// Whatever cannot be honoured is passed over, except a change to the command.
+    pub lenient: bool,
+}
+
+/// Whether a status says yes or no, rather than that the server could not tell.
+pub fn is_verdict(status: u8) -> bool {
+    matches!(status, PASS_ADD | PASS_REPL | FAIL | FOLLOW)
+}
+
+pub fn status_name(status: u8) -> String {
+    match status {
+        PASS_ADD => "PASS_ADD".into(),
+        PASS_REPL => "PASS_REPL".into(),
+        FAIL => "FAIL".into(),
+        ERROR => "ERROR".into(),
+        FOLLOW => "FOLLOW".into(),
+        _ => format!("unknown status {status}"),
+    }
+}
+
 pub fn interpret(
     status: u8,
     message: &str,
     asked: &[Attribute],
     returned: &[Attribute],
+    terms: Terms,
 ) -> Verdict {
     let verdict =
         |decision, message: &str| Verdict::new(decision, Source::Tacacs, message.trim_end());
     match status {
-        PASS_ADD | PASS_REPL => match honour(asked, returned) {
-            Ok(privilege_level) => Verdict { privilege_level, ..verdict(Decision::Allow, message) },
-            Err(what) => verdict(
-                Decision::Deny,
-                &format!("the server demands {what}, which cannot be honoured"),
-            ),
-        },
+        PASS_ADD | PASS_REPL => honour(verdict(Decision::Allow, message), asked, returned, terms)
+            .unwrap_or_else(|what| {
+                let why = format!("the server demands {what}, which cannot be honoured");
+                verdict(Decision::Deny, &why)
+            }),
         FAIL => verdict(Decision::Deny, message),
         ERROR => verdict(Decision::Error, message),
         // The RFC has deprecated redirection, and says to treat it as a failure.
@@ -38,49 +64,80 @@ pub fn interpret(
     }
 }
 
-/// The privilege level that a permit grants, or the condition in it that we cannot meet.
-fn honour(asked: &[Attribute], returned: &[Attribute]) -> Result<Option<u32>, String> {
+/// The permit with what the server grants and limits, or the condition that we cannot meet.
+fn honour(
+    mut permit: Verdict,
+    asked: &[Attribute],
+    returned: &[Attribute],
+    terms: Terms,
+) -> Result<Verdict, String> {
     let is_command = |one: &&Attribute| one.mandatory && matches!(&*one.name, "cmd" | "cmd-arg");
     let mut command = returned.iter().filter(is_command).peekable();
     if command.peek().is_some() && !command.eq(asked.iter().filter(is_command)) {
         return Err("a different command".into());
     }
-    let mut level = None;
     for attribute in returned.iter().filter(|one| !is_command(one)) {
-        match (&*attribute.name, attribute.value.parse::<u32>()) {
-            ("priv-lvl" | "priv_lvl", Ok(granted @ 0..=15)) => level = Some(granted),
+        let Attribute { name, mandatory, value } = attribute;
+        if terms.ignored.iter().any(|ignored| ignored.eq_ignore_ascii_case(name)) {
+            continue;
+        }
+        let is_echo = asked.iter().any(|ours| ours.name == *name && ours.value == *value);
+        match (name.as_str(), value.parse::<u32>()) {
+            ("priv-lvl" | "priv_lvl", Ok(level @ 0..=15)) => permit.privilege_level = Some(level),
             // Zero means that there is no limit to enforce.
             ("timeout" | "idletime", Ok(0)) => {}
-            _ if attribute.mandatory && !asked.contains(attribute) => {
-                return Err(format!("`{attribute}`"));
-            }
+            ("timeout", Ok(minutes)) if terms.enforces_limits => permit.timeout_minutes = minutes,
+            ("idletime", Ok(minutes)) if terms.enforces_limits => permit.idle_minutes = minutes,
+            _ if *mandatory && !is_echo && !terms.lenient => return Err(format!("`{attribute}`")),
             _ => {}
         }
     }
-    Ok(level)
+    Ok(permit)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_permit_holds_only_if_its_conditions_are_met() {
+    /// The level and the two limits, if it is a permit.
+    fn granted(returned: &str, terms: Terms) -> Option<(Option<u32>, u32, u32)> {
         let attributes =
             |line: &str| line.split_terminator(' ').map(Attribute::parse).collect::<Vec<_>>();
-        let asked = attributes("service=shell cmd=/c cmd-arg=a");
+        let asked = attributes("service=shell cmd=/c cmd-arg=a traceid*7");
+        let verdict = interpret(PASS_ADD, "", &asked, &attributes(returned), terms);
+        let Verdict { privilege_level, timeout_minutes, idle_minutes, .. } = verdict;
+        verdict.allows().then_some((privilege_level, timeout_minutes, idle_minutes))
+    }
+
+    #[test]
+    fn a_permit_holds_only_if_its_conditions_are_met() {
+        let plain = Some((None, 0, 0));
         for (returned, expected) in [
-            ("", Ok(None)),
-            ("priv-lvl=15", Ok(Some(15))),
-            ("service=shell cmd=/c cmd-arg=a acl*5 timeout=0", Ok(None)),
-            ("priv-lvl=16", Err(())),
-            ("timeout=10", Err(())),
-            ("service=ppp", Err(())),
-            ("cmd=/c", Err(())),
-            ("cmd-arg=a", Err(())),
-            ("garbage", Err(())),
+            ("", plain),
+            ("priv-lvl=15", Some((Some(15), 0, 0))),
+            ("service=shell cmd=/c cmd-arg=a acl*5 timeout=0 traceid=7", plain),
+            ("priv-lvl=16", None),
+            ("timeout=10", None),
+            ("service=ppp", None),
+            ("cmd=/c", None),
+            ("cmd-arg=a", None),
+            ("garbage", None),
         ] {
-            assert_eq!(honour(&asked, &attributes(returned)).map_err(drop), expected, "{returned}");
+            assert_eq!(granted(returned, Terms::default()), expected, "{returned}");
         }
+    }
+
+    #[test]
+    fn terms_admit_limits_and_named_attributes_but_never_another_command() {
+        let ignored = ["ACL".into(), "idletime".into(), "cmd".into()];
+        let limiting = Terms { enforces_limits: true, ..Terms::default() };
+        let ignoring = Terms { ignored: &ignored, ..limiting };
+        let lenient = Terms { lenient: true, ..Terms::default() };
+        assert_eq!(granted("timeout=10 idletime*5", limiting), Some((None, 10, 5)));
+        assert_eq!(granted("timeout=soon", limiting), None);
+        assert_eq!(granted("acl=7 timeout=10 idletime=5", ignoring), Some((None, 10, 0)));
+        assert_eq!(granted("autocmd=x", ignoring), None);
+        assert_eq!(granted("autocmd=x priv-lvl=3", lenient), Some((Some(3), 0, 0)));
+        assert_eq!((granted("cmd=/d", ignoring), granted("cmd=/d", lenient)), (None, None));
     }
 }

@@ -16,9 +16,25 @@ const IDLE_LIMIT: Duration = Duration::from_secs(50);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fault {
+    /// No connection came about.
+    Unreachable(String),
     /// On a connection that was kept, this says nothing about the server's health.
     Closed(String),
+    Silent(Duration),
     Broken(String),
+    /// The reply is obfuscated where it must not be, or the reverse. RFC 8907 (section 10.5.2) has
+    /// a client close the connection and take that for a FAIL, whatever the reply says.
+    Misprotected(&'static str),
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Unreachable(why) | Self::Closed(why) | Self::Broken(why) => f.write_str(why),
+            Self::Silent(waited) => write!(f, "no answer within {} ms", waited.as_millis()),
+            Self::Misprotected(why) => f.write_str(why),
+        }
+    }
 }
 
 impl From<io::Error> for Fault {
@@ -27,7 +43,7 @@ impl From<io::Error> for Fault {
         Self::Closed(if at_end {
             "closed the connection before its reply was complete".into()
         } else {
-            error.to_string()
+            super::tls::describe(&error)
         })
     }
 }
@@ -80,9 +96,10 @@ impl Connection {
         match (key, header.flags & UNENCRYPTED != 0) {
             (Some(key), false) => header.obfuscate(key, &mut body),
             (None, true) => {}
-            // Anyone could have sent this, without the key.
-            (Some(_), true) => return Err(broken("the reply is not obfuscated")),
-            (None, false) => return Err(broken("the reply is obfuscated, which TLS forbids")),
+            (Some(_), true) => return Err(Fault::Misprotected("the reply is not obfuscated")),
+            (None, false) => {
+                return Err(Fault::Misprotected("the reply is obfuscated, which TLS forbids"));
+            }
         }
         let undecodable =
             if key.is_some() { "shared key mismatch" } else { "the reply is malformed" };

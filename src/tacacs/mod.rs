@@ -2,10 +2,12 @@
 
 mod connection;
 pub mod packet;
+mod question;
 mod server;
 mod servers;
+mod tls;
 mod transport;
 pub mod words;
 
-pub use server::Server;
-pub use servers::{Accounted, Servers};
+pub use server::{Accounted, Answer, PROBE_USER, Server};
+pub use servers::{Exchange, Servers};

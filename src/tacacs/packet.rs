@@ -1,8 +1,11 @@
 //! The wire format (RFC 8907, sections 4, 6 and 7).
 
 use crate::{
-    base::text::{clipped, to_utf8},
-    rpc::attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
+    base::text::{clipped, to_printable, to_utf8},
+    rpc::{
+        attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES, to_ascii},
+        proto::{Authentication, Login},
+    },
 };
 use md5::{Digest, Md5};
 use serde::{Deserialize, Serialize};
@@ -54,6 +57,20 @@ pub enum Purpose {
     Authorize,
     Start,
     Stop,
+    /// The RFC's WATCHDOG: more about a task that has been reported.
+    Update,
+}
+
+/// How the user logged in, as the RFC's `authen_method`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AuthenMethod {
+    None = 0x01,
+    Krb5 = 0x02,
+    Local = 0x05,
+    /// Also where it is not known, since this is what servers expect.
+    #[default]
+    TacacsPlus = 0x06,
 }
 
 /// This is also what the accounting spool stores, so its fields are a stored format.
@@ -65,9 +82,38 @@ pub struct Request {
     pub port: String,
     pub remote_address: String,
     pub args: Vec<String>,
+    #[serde(default)]
+    pub authen_method: AuthenMethod,
 }
 
 impl Request {
+    pub fn new(purpose: Purpose, login: &Login, args: Vec<String>) -> Self {
+        Self {
+            purpose,
+            privilege_level: login.privilege_level as u8,
+            // The one field that the RFC lets hold UTF-8.
+            user: to_printable(login.user.as_bytes()),
+            port: to_ascii(login.port.as_bytes()),
+            remote_address: to_ascii(login.remote_address.as_bytes()),
+            args,
+            authen_method: match login.authentication() {
+                Authentication::Unknown => AuthenMethod::TacacsPlus,
+                Authentication::None => AuthenMethod::None,
+                Authentication::Key => AuthenMethod::Local,
+                Authentication::Kerberos => AuthenMethod::Krb5,
+            },
+        }
+    }
+
+    /// The fields that ask about the start of a login.
+    pub fn login_fields() -> Vec<String> {
+        vec!["service=shell".into(), "cmd=".into()]
+    }
+
+    pub fn is_about_login(&self) -> bool {
+        self.args == ["service=shell", "cmd="]
+    }
+
     pub fn kind(&self) -> u8 {
         if self.purpose == Purpose::Authorize { AUTHORIZATION } else { ACCOUNTING }
     }
@@ -92,9 +138,11 @@ impl Request {
             Purpose::Authorize => vec![],
             Purpose::Start => vec![0x02],
             Purpose::Stop => vec![0x04],
+            Purpose::Update => vec![0x08],
         };
-        // The user logged in by TACACS+, in ASCII, to the login service: what servers expect.
-        body.extend([0x06, self.privilege_level, 0x01, 0x01]);
+        // The type is ASCII for a password and else not set, and the service is LOGIN.
+        let authen_type = u8::from(self.authen_method == AuthenMethod::TacacsPlus);
+        body.extend([self.authen_method as u8, self.privilege_level, authen_type, 0x01]);
         let mut lengths: Vec<u8> = fields.iter().map(|field| field.len() as u8).collect();
         lengths.insert(3, (fields.len() - 3) as u8);
         body.extend(lengths);
@@ -143,13 +191,14 @@ impl Reply {
             _ => return None,
         };
         let (lengths, mut rest) = rest.split_at_checked(count.into())?;
-        let mut text = |length: usize| rest.split_off(..length).map(to_utf8);
-        let message = text(u16::from_be_bytes(message).into())?;
-        text(u16::from_be_bytes(data).into())?;
-        let args: Vec<String> =
-            lengths.iter().map(|length| text((*length).into())).collect::<Option<_>>()?;
-        let args =
-            args.iter().filter(|arg| !arg.is_empty()).map(|arg| Attribute::parse(arg)).collect();
+        let mut take = |length: usize| rest.split_off(..length);
+        let message = to_utf8(take(u16::from_be_bytes(message).into())?);
+        take(u16::from_be_bytes(data).into())?;
+        let args: Vec<&[u8]> =
+            lengths.iter().map(|length| take((*length).into())).collect::<Option<_>>()?;
+        // Not escaped again: an echo of our own fields, escapes and all, must compare equal.
+        let parse = |arg: &&[u8]| Attribute::parse(&String::from_utf8_lossy(arg));
+        let args = args.iter().filter(|arg| !arg.is_empty()).map(parse).collect();
         rest.is_empty().then_some(Self { status, message, args })
     }
 }
@@ -184,6 +233,7 @@ mod tests {
                 port: text(&sent["port"]),
                 remote_address: text(&sent["rem_addr"]),
                 args: sent["args"].as_array().unwrap().iter().map(text).collect(),
+                authen_method: AuthenMethod::TacacsPlus,
             };
             let session = u32::from_str_radix(&text(&sent["session_id"]), 16).unwrap();
             let key = exchange["key"]

@@ -3,25 +3,31 @@
 use super::{
     connection::{Connection, Fault},
     packet::{Purpose, Reply, Request},
+    tls,
     transport::Transport,
 };
 use crate::{
     base::{error::Result, sync::lock},
-    config::authd::{ServerConfig, TacacsConfig},
-    rpc::proto::ServerHealth,
+    config::authd::{Duty, ServerConfig, TacacsConfig},
+    rpc::{
+        proto::{Login, ServerHealth},
+        reply::is_verdict,
+    },
 };
 use std::{
-    sync::{Arc, Mutex},
+    pin::pin,
+    sync::{Arc, Mutex, Weak},
     time::{Duration, Instant},
 };
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout};
 
 /// tac_plus serves 32 connections to a client.
 const MAX_OPENING: usize = 16;
-const PROBE_USER: &str = "session-authd-probe";
+pub const PROBE_USER: &str = "session-authd-probe";
 
 pub struct Server {
     pub name: String,
+    pub duty: Duty,
     transport: Transport,
     single_connect: bool,
     timeout: Duration,
@@ -30,14 +36,52 @@ pub struct Server {
     /// in turn, and a command should not wait for a server's disk.
     kept: [Mutex<Option<Arc<Connection>>>; 2],
     opening: Semaphore,
+    /// Apart from `opening`, which a user's commands can use up.
+    cross_checking: Semaphore,
     state: Mutex<State>,
 }
 
+#[derive(Default)]
 struct State {
     health: ServerHealth,
     /// To an authorization. A server's accounting can work while its directory hangs.
     last_reply: Option<Instant>,
+    /// The last reply that said yes or no.
+    last_verdict: Option<Instant>,
     accounting_failed: Option<Instant>,
+}
+
+/// What came of asking one server for an authorization.
+#[derive(Debug, Clone)]
+pub struct Answer {
+    pub(super) outcome: Result<Reply, Fault>,
+    /// The server has no verdict on this command, but gives verdicts on other requests. So the
+    /// command is the cause, and the user who typed it must gain nothing by that.
+    pub(super) balked: bool,
+}
+
+impl Answer {
+    pub fn reply(&self) -> Result<&Reply, String> {
+        self.outcome.as_ref().map_err(ToString::to_string)
+    }
+}
+
+/// From the worst to the best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Accounted {
+    Unreachable,
+    /// The server hung up or stayed silent, which the record may have caused.
+    Unanswered,
+    /// The server said that it could not store the record.
+    Rejected,
+    Stored,
+}
+
+fn decides(outcome: &Result<Reply, Fault>) -> bool {
+    match outcome {
+        Ok(reply) => is_verdict(reply.status),
+        Err(fault) => matches!(fault, Fault::Misprotected(_)),
+    }
 }
 
 impl Server {
@@ -47,13 +91,15 @@ impl Server {
             ServerHealth { address: transport.name(), up: true, ..ServerHealth::default() };
         Ok(Self {
             name: transport.name(),
+            duty: config.duty(),
             transport,
             single_connect: config.single_connect.unwrap_or(true),
             timeout: settings.timeout_ms.into(),
             dead_time: settings.dead_time_ms.into(),
             kept: Default::default(),
             opening: Semaphore::new(MAX_OPENING),
-            state: Mutex::new(State { health, last_reply: None, accounting_failed: None }),
+            cross_checking: Semaphore::new(1),
+            state: Mutex::new(State { health, ..State::default() }),
         })
     }
 
@@ -72,70 +118,163 @@ impl Server {
         lock(&self.state).accounting_failed.is_none_or(|when| when.elapsed() > self.dead_time)
     }
 
+    pub async fn account(&self, request: &Request) -> Accounted {
+        let outcome = self.counted_attempt(request).await;
+        lock(&self.state).accounting_failed = outcome.is_err().then(Instant::now);
+        match outcome {
+            Ok(reply) if reply.status == 1 => Accounted::Stored,
+            Ok(_) => Accounted::Rejected,
+            Err(Fault::Closed(_) | Fault::Silent(_)) => Accounted::Unanswered,
+            Err(_) => Accounted::Unreachable,
+        }
+    }
+
+    pub async fn authorize(self: &Arc<Self>, request: &Arc<Request>, patience: Duration) -> Answer {
+        let suspicious_from = Instant::now() + patience.min(self.timeout) / 2;
+        // The task runs on to the server's own timeout, which alone decides its health: a caller in
+        // a hurry must not get a server taken for dead.
+        let task = tokio::spawn(self.clone().consult(request.clone(), suspicious_from));
+        match timeout(patience, task).await {
+            Ok(Ok(answer)) => answer,
+            _ => Answer {
+                outcome: Err(Fault::Silent(patience)),
+                balked: !request.is_about_login() && self.has_decided_since(suspicious_from),
+            },
+        }
+    }
+
     /// Asks, and takes the server for dead if it fails while answering nobody else.
-    pub async fn exchange(self: Arc<Self>, request: Arc<Request>) -> Result<Reply, String> {
+    async fn consult(self: Arc<Self>, request: Arc<Request>, suspicious_from: Instant) -> Answer {
         let began = Instant::now();
-        let outcome = self.attempt(&request).await;
+        let answer = if request.is_about_login() {
+            Answer { outcome: self.counted_attempt(&request).await, balked: false }
+        } else {
+            self.ask_about_command(&request, suspicious_from).await
+        };
         let mut state = lock(&self.state);
-        state.health.requests += 1;
-        let authorizes = request.purpose == Purpose::Authorize;
-        if !authorizes {
-            state.accounting_failed = outcome.is_err().then(Instant::now);
+        if let Err(why) = &answer.outcome
+            && state.health.up
+            && state.last_reply < Some(began)
+        {
+            tracing::warn!("TACACS+ server {} is down: {why}", self.name);
+            state.health.up = false;
+            tokio::spawn(Self::probe_until_up(Arc::downgrade(&self)));
         }
-        match &outcome {
-            Ok(_) => {
-                state.last_reply = authorizes.then(Instant::now).or(state.last_reply);
-                state.health.last_latency_micros = began.elapsed().as_micros() as u64;
+        answer
+    }
+
+    /// The cross-check of a slow request runs beside it, so that the caller has time left for both.
+    async fn ask_about_command(&self, request: &Request, suspicious_from: Instant) -> Answer {
+        let mut asking = pin!(self.counted_attempt(request));
+        if let Ok(outcome) = tokio::time::timeout_at(suspicious_from.into(), &mut asking).await {
+            if decides(&outcome) || !self.cross_check(request).await {
+                return Answer { outcome, balked: false };
             }
-            Err(why) => {
-                state.health.failures += 1;
-                state.health.last_error.clone_from(why);
-                if authorizes && state.health.up && state.last_reply.is_none_or(|last| last < began)
-                {
-                    tracing::warn!("TACACS+ server {} is down: {why}", self.name);
-                    state.health.up = false;
-                    tokio::spawn(self.clone().probe_until_up());
-                }
-            }
+            // The server may have been restarting.
+            let outcome = self.counted_attempt(request).await;
+            return Answer { balked: !decides(&outcome), outcome };
         }
-        outcome
+        let mut checking = pin!(self.cross_check(request));
+        let (outcome, works) = tokio::select! {
+            outcome = &mut asking => {
+                let works = decides(&outcome) || checking.await;
+                (outcome, works)
+            }
+            works = &mut checking => (asking.await, works),
+        };
+        Answer { balked: works && !decides(&outcome), outcome }
+    }
+
+    /// Whether the server still gives verdicts. It is asked about the same user's login, which
+    /// holds nothing that they typed.
+    async fn cross_check(&self, failed: &Request) -> bool {
+        let began = Instant::now();
+        let check = async {
+            let _turn = self.cross_checking.acquire().await;
+            if !self.has_decided_since(began)
+                && let Ok(connection) = self.connect().await
+            {
+                let request = Request { args: Request::login_fields(), ..failed.clone() };
+                let outcome = connection.exchange(&request, false, self.transport.key()).await;
+                self.note_reply(&outcome.map(|(reply, _)| reply));
+            }
+        };
+        let _ = timeout(self.timeout, check).await;
+        self.has_decided_since(began)
+    }
+
+    fn has_decided_since(&self, when: Instant) -> bool {
+        lock(&self.state).last_verdict >= Some(when)
+    }
+
+    fn note_reply(&self, outcome: &Result<Reply, Fault>) {
+        let (mut state, now) = (lock(&self.state), Some(Instant::now()));
+        if decides(outcome) {
+            (state.last_reply, state.last_verdict) = (now, now);
+        } else if outcome.is_ok() {
+            state.last_reply = now;
+        }
     }
 
     /// Any well-formed answer shows that the server is there and has our key, a denial too.
     pub async fn probe(&self) -> Result<Duration, String> {
-        let request = Request {
-            purpose: Purpose::Authorize,
-            privilege_level: 0,
-            user: PROBE_USER.into(),
-            port: "probe".into(),
-            remote_address: String::new(),
-            args: vec!["service=shell".into(), "cmd=".into()],
-        };
         let began = Instant::now();
-        self.attempt(&request).await.map(|_| began.elapsed())
+        self.attempt_probe().await.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
     }
 
-    /// Probes soon, in case it was a blip, and then ever more rarely, up to the dead time.
-    async fn probe_until_up(self: Arc<Self>) {
+    async fn attempt_probe(&self) -> Result<Reply, Fault> {
+        let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
+        self.attempt(&Request::new(Purpose::Authorize, &login, Request::login_fields())).await
+    }
+
+    /// Probes soon, in case it was a blip, and then ever more rarely, up to the dead time. It ends
+    /// when a reload has replaced the server.
+    async fn probe_until_up(server: Weak<Self>) {
         let mut pause = Duration::from_millis(50);
-        while self.probe().await.is_err() {
-            tokio::time::sleep(pause.min(self.dead_time)).await;
-            pause = pause.saturating_mul(2);
+        while let Some(server) = server.upgrade() {
+            if let Ok(_) | Err(Fault::Misprotected(_)) = server.attempt_probe().await {
+                tracing::info!("TACACS+ server {} is up again", server.name);
+                lock(&server.state).health.up = true;
+                return;
+            }
+            pause = pause.min(server.dead_time);
+            drop(server);
+            tokio::time::sleep(pause).await;
+            pause *= 2;
         }
-        tracing::info!("TACACS+ server {} is up again", self.name);
-        lock(&self.state).health.up = true;
     }
 
-    async fn attempt(&self, request: &Request) -> Result<Reply, String> {
+    async fn counted_attempt(&self, request: &Request) -> Result<Reply, Fault> {
+        let began = Instant::now();
+        let outcome = self.attempt(request).await;
+        if request.purpose == Purpose::Authorize {
+            self.note_reply(&outcome);
+        }
+        let health = &mut lock(&self.state).health;
+        health.requests += 1;
+        match &outcome {
+            Ok(_) => health.last_latency_micros = began.elapsed().as_micros() as u64,
+            Err(why) => {
+                health.failures += 1;
+                health.last_error = why.to_string();
+            }
+        }
+        outcome
+    }
+
+    async fn attempt(&self, request: &Request) -> Result<Reply, Fault> {
         let kept = &self.kept[usize::from(request.purpose != Purpose::Authorize)];
-        let outcome = match tokio::time::timeout(self.timeout, self.converse(request, kept)).await {
-            Ok(outcome) => outcome.map_err(|(Fault::Closed(why) | Fault::Broken(why))| why),
-            Err(_) => Err(format!("no answer within {} ms", self.timeout.as_millis())),
-        };
+        let outcome = timeout(self.timeout, self.converse(request, kept)).await;
+        let outcome = outcome.unwrap_or(Err(Fault::Silent(self.timeout)));
         if outcome.is_err() {
             *lock(kept) = None;
         }
         outcome
+    }
+
+    async fn connect(&self) -> Result<Connection, Fault> {
+        let stream = self.transport.connect(self.timeout).await;
+        stream.map(Connection::new).map_err(|error| Fault::Unreachable(tls::describe(&error)))
     }
 
     async fn converse(
@@ -158,7 +297,7 @@ impl Server {
             None => turn,
         };
         // Nothing else may be sent on it until the first reply says whether the server multiplexes.
-        let connection = Connection::new(self.transport.connect(self.timeout).await?);
+        let connection = self.connect().await?;
         let (reply, agreed) = connection.exchange(request, self.single_connect, key).await?;
         if agreed && open().is_none() {
             *lock(kept) = Some(connection.into());

@@ -1,47 +1,30 @@
 //! The list of servers, tried in order.
 
-use super::{
-    Server,
-    packet::{Purpose, Request},
-    words,
-};
+use super::{Accounted, Answer, Server, connection::Fault, packet::Request, question};
 use crate::{
-    base::{error::Result, text::to_printable},
-    config::authd::{AuthdConfig, Oversize, TacacsConfig},
+    base::error::Result,
+    config::authd::{AskAbout, AuthdConfig, Duty, TacacsConfig},
     rpc::{
         Source,
         attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
         proto::{Decision, Exec, Login, Verdict},
-        reply::{ERROR, interpret},
+        reply::{ERROR, Terms, interpret, is_verdict},
     },
 };
 use std::sync::Arc;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 pub struct Servers {
     pub list: Vec<Arc<Server>>,
-    settings: TacacsConfig,
+    pub settings: TacacsConfig,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Accounted {
-    Stored,
-    /// Every server that answered said that it could not store the record.
-    Rejected,
-    Unreachable,
-}
-
-impl Request {
-    pub fn new(purpose: Purpose, login: &Login, args: Vec<String>) -> Self {
-        Self {
-            purpose,
-            privilege_level: login.privilege_level as u8,
-            user: to_printable(login.user.as_bytes()),
-            port: to_printable(login.port.as_bytes()),
-            remote_address: to_printable(login.remote_address.as_bytes()),
-            args,
-        }
-    }
+/// One request to one server.
+pub struct Exchange {
+    /// Its place among [`Servers::requests`].
+    pub request: usize,
+    pub server: String,
+    pub answer: Answer,
 }
 
 impl Servers {
@@ -53,6 +36,15 @@ impl Servers {
         Ok(Self { list: list.collect::<Result<_>>()?, settings: config.tacacs.clone() })
     }
 
+    fn on_duty(&self, duty: Duty) -> Vec<&Arc<Server>> {
+        self.list.iter().filter(|server| server.duty.includes(duty)).collect()
+    }
+
+    /// What a server has to permit. `None` if the exec does not fit.
+    pub fn requests(&self, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
+        question::requests(&self.settings, login, exec)
+    }
+
     /// A verdict, or as the error what to say if no other method has one.
     pub async fn authorize(
         &self,
@@ -60,16 +52,37 @@ impl Servers {
         exec: &Exec,
         deadline: Instant,
     ) -> Result<Verdict, Verdict> {
+        self.authorize_and_tell(login, exec, deadline, |_| {}).await
+    }
+
+    /// The same, and `witness` is told of each exchange.
+    pub async fn authorize_and_tell(
+        &self,
+        login: &Login,
+        exec: &Exec,
+        deadline: Instant,
+        mut witness: impl FnMut(Exchange),
+    ) -> Result<Verdict, Verdict> {
+        let Some(requests) = self.requests(login, exec) else {
+            let limit = format!("{MAX_ARGUMENTS} arguments of {MAX_FIELD_BYTES} bytes");
+            let why = format!("too long for TACACS+, which carries {limit}");
+            return Ok(Verdict::deny(Source::Tacacs, why));
+        };
+        let terms = Terms {
+            enforces_limits: login.enforces_limits && exec.command.is_empty(),
+            ignored: &self.settings.ignore_attributes,
+            lenient: self.settings.ask_about == AskAbout::Typed,
+        };
         let mut verdict = Verdict::default();
-        for (command, args) in exec.for_servers() {
-            verdict = match self.request(login, command, args) {
-                Some(request) => self.ask_in_turn(request.into(), deadline).await?,
-                None => Verdict::deny(
-                    Source::Tacacs,
-                    format!(
-                        "too long for TACACS+, which carries {MAX_ARGUMENTS} arguments of {MAX_FIELD_BYTES} bytes"
-                    ),
-                ),
+        for (position, request) in requests.into_iter().enumerate() {
+            let tell = |server: &Server, answer| {
+                witness(Exchange { request: position, server: server.name.clone(), answer })
+            };
+            verdict = match self.ask_in_turn(request.into(), terms, deadline, tell).await {
+                Ok(verdict) => verdict,
+                Err(failure) if position == 0 => return Err(failure),
+                // A user chooses how many requests there are, and so could use up the time.
+                Err(failure) => Verdict::new(Decision::Error, Source::Tacacs, failure.message),
             };
             if !verdict.allows() {
                 break;
@@ -78,69 +91,67 @@ impl Servers {
         Ok(verdict)
     }
 
-    fn request(&self, login: &Login, command: &[u8], args: &[Vec<u8>]) -> Option<Request> {
-        let end =
-            (self.settings.append_cr && !command.is_empty()).then(|| "cmd-arg=<cr>".to_owned());
-        let room = MAX_ARGUMENTS - 1 - end.iter().len();
-        let mut fields = words::command(command, args, room);
-        if self.settings.oversize == Oversize::Truncate {
-            fields = words::truncate(fields, room);
-        }
-        let args = ["service=shell".into()].into_iter().chain(fields).chain(end).collect();
-        Some(Request::new(Purpose::Authorize, login, args)).filter(Request::fits)
-    }
-
     async fn ask_in_turn(
         &self,
         request: Arc<Request>,
+        terms: Terms<'_>,
         deadline: Instant,
+        mut tell: impl FnMut(&Server, Answer),
     ) -> Result<Verdict, Verdict> {
         let asked: Vec<Attribute> = request.args.iter().map(|arg| Attribute::parse(arg)).collect();
-        let (mut failures, mut server_error) = (Vec::new(), None);
-        for (position, server) in self.list.iter().enumerate() {
+        let (mut failures, mut server_error, mut balked) = (Vec::new(), None, None);
+        let servers = self.on_duty(Duty::Authorization);
+        for (position, server) in servers.iter().enumerate() {
             if !server.is_up() {
                 failures.push(format!("{}: {}", server.name, server.health().last_error));
                 continue;
             }
             let candidates =
-                1 + self.list[position + 1..].iter().filter(|later| later.is_up()).count();
+                1 + servers[position + 1..].iter().filter(|later| later.is_up()).count();
             let share = deadline.saturating_duration_since(Instant::now()) / candidates as u32;
-            // The exchange runs on to the server's own timeout, which alone decides its health:
-            // a caller in a hurry must not get a server taken for dead.
-            let exchange = tokio::spawn(server.clone().exchange(request.clone()));
-            let why = match timeout(share, exchange).await {
-                Ok(Ok(Ok(reply))) => {
-                    let verdict = interpret(reply.status, &reply.message, &asked, &reply.args);
-                    let verdict = Verdict { server: server.name.clone(), ..verdict };
-                    match verdict.decision() {
-                        // RFC 8907, section 4.4: go on as if the server could not be reached.
-                        _ if reply.status == ERROR => server_error.insert(verdict).message.clone(),
-                        Decision::Unavailable => verdict.message,
-                        _ => return Ok(verdict),
+            let answer = server.authorize(&request, share).await;
+            tell(server, answer.clone());
+            let signed = |verdict| Verdict { server: server.name.clone(), ..verdict };
+            let why = match answer.outcome {
+                Ok(reply) => {
+                    let verdict =
+                        signed(interpret(reply.status, &reply.message, &asked, &reply.args, terms));
+                    if is_verdict(reply.status) {
+                        return Ok(verdict);
                     }
+                    // RFC 8907, section 4.4: go on as if the server could not be reached.
+                    if reply.status == ERROR {
+                        server_error = Some(verdict.clone());
+                    }
+                    verdict.message
                 }
-                Ok(Ok(Err(why))) => why,
-                _ => format!("no answer within {} ms", share.as_millis()),
+                Err(Fault::Misprotected(why)) => {
+                    return Ok(signed(Verdict::deny(Source::Tacacs, why)));
+                }
+                Err(fault) => fault.to_string(),
             };
+            if answer.balked {
+                let colon = if why.is_empty() { "" } else { ": " };
+                let why = format!("it answers other requests, but not this one{colon}{why}");
+                balked = Some(signed(Verdict::new(Decision::Error, Source::Tacacs, why)));
+            }
             failures.push(format!("{}: {why}", server.name));
         }
-        Err(server_error.unwrap_or_else(|| {
-            Verdict::unavailable(format!("TACACS+ server {}", failures.join("; ")))
-        }))
+        let outage = || Verdict::unavailable(format!("TACACS+ server {}", failures.join("; ")));
+        balked.ok_or_else(|| server_error.unwrap_or_else(outage))
     }
 
-    pub async fn account(&self, request: Arc<Request>) -> Accounted {
-        let mut outcome = Accounted::Unreachable;
+    pub async fn account(&self, request: &Request) -> Accounted {
+        let mut best = Accounted::Unreachable;
         // Nobody waits for this, so even a doubtful server gets its turn, after the others.
-        let mut servers: Vec<_> = self.list.iter().collect();
+        let mut servers = self.on_duty(Duty::Accounting);
         servers.sort_by_cached_key(|server| !server.health().up);
         for server in servers {
-            match server.clone().exchange(request.clone()).await {
-                Ok(reply) if reply.status == 1 => return Accounted::Stored,
-                Ok(_) => outcome = Accounted::Rejected,
-                Err(_) => {}
+            best = best.max(server.account(request).await);
+            if best == Accounted::Stored {
+                break;
             }
         }
-        outcome
+        best
     }
 }

@@ -1,29 +1,19 @@
 //! Reaching one server: its key or certificates, and the TCP or TLS stream.
 
+use super::tls;
 use crate::{
-    base::{
-        error::{Context, Result},
-        file,
-        sync::Stream,
-    },
-    config::authd::{ServerConfig, TlsConfig},
+    base::{error::Result, file, sync::Stream},
+    config::authd::ServerConfig,
 };
 use std::{
     fs, io,
     net::{IpAddr, SocketAddr},
     os::unix::fs::MetadataExt,
     path::Path,
-    sync::Arc,
     time::Duration,
 };
 use tokio::net::{TcpSocket, TcpStream};
-use tokio_rustls::{
-    TlsConnector,
-    rustls::{
-        self, ClientConfig, RootCertStore,
-        pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
-    },
-};
+use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
 
 /// Has no `Debug`, so that a key cannot reach a log.
 enum Protection {
@@ -43,7 +33,7 @@ impl Transport {
     pub fn new(config: &ServerConfig) -> Result<Self> {
         let (host, port) = config.host_and_port()?;
         let protection = match (&config.tls, &config.key_file) {
-            (Some(tls), _) => protect_by_tls(tls, host)?,
+            (Some(files), _) => Protection::Tls(tls::connector(files)?, tls::name(files, host)?),
             (None, Some(key_file)) => Protection::SharedKey(load_secret(key_file, parse_key)?),
             (None, None) => bail!("{host} has neither a key nor TLS"),
         };
@@ -100,7 +90,7 @@ impl Transport {
     }
 }
 
-fn load_secret<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
+pub fn load_secret<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
     if let Ok(found) = fs::metadata(path) {
         let foreign = found.uid() != 0 && found.uid() != nix::unistd::geteuid().as_raw();
         if found.mode() & 0o077 != 0 || foreign {
@@ -121,41 +111,4 @@ fn parse_key(text: &str) -> Result<Vec<u8>> {
             Err(error!("a second line; the file holds the key and nothing else").at_line(line))
         }
     }
-}
-
-fn parse_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
-        .collect::<Result<_, _>>()
-        .context("not PEM")?;
-    if certificates.is_empty() {
-        bail!("there is no PEM certificate in it");
-    }
-    Ok(certificates)
-}
-
-fn protect_by_tls(tls: &TlsConfig, host: &str) -> Result<Protection> {
-    let mut roots = RootCertStore::empty();
-    for certificate in file::load(&tls.ca_file, parse_certificates)? {
-        roots.add(certificate).context(tls.ca_file.display())?;
-    }
-    // The parser's own message could quote a line of the key.
-    let key = load_secret(&tls.key_file, |text| {
-        PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map_err(|_| error!("there is no unencrypted PEM private key in it"))
-    })?;
-    #[allow(deprecated, reason = "ring has no post-quantum exchange, but builds for any switch")]
-    let provider = rustls::crypto::ring::default_provider();
-    let config = ClientConfig::builder_with_provider(provider.into())
-        .with_protocol_versions(&[&rustls::version::TLS13])
-        .context("TLS")?
-        .with_root_certificates(roots)
-        .with_client_auth_cert(file::load(&tls.cert_file, parse_certificates)?, key)
-        .context(format_args!(
-            "{} does not go with {}",
-            tls.key_file.display(),
-            tls.cert_file.display()
-        ))?;
-    let name = tls.server_name.as_deref().unwrap_or(host);
-    let name = ServerName::try_from(name.to_owned()).context(format_args!("server_name {name}"))?;
-    Ok(Protection::Tls(Arc::new(config).into(), name))
 }

@@ -3,65 +3,129 @@
 //! Servers match on the fields joined by spaces, so words that share a field look to them as if
 //! each had its own. Every `\x` in escaped text is an escape, which leaves the marks unambiguous.
 
-use crate::{
-    base::text::{clipped, to_printable},
-    rpc::attribute::MAX_FIELD_BYTES,
-};
+use crate::rpc::attribute::{MAX_FIELD_BYTES, to_ascii};
 
 /// Ends a field whose word goes on in the next.
 const CONTINUED: &str = r"\x+";
+/// Begins a field that repeats the end of the one before.
+const REPEATED: &str = r"\x-";
 /// Begins the last field when the rest was left out.
 const TRUNCATED: &str = r"\x!truncated:";
+/// Half a field. Any text up to this long is whole in some field.
+const OVERLAP: usize = 120;
+/// A line that has no room for overlaps is cut in this many ways, this many bytes apart.
+const SHIFTS: usize = 8;
+const SHIFT_BYTES: usize = 30;
 
-/// A word as a server can match it: printable, and visible even when empty.
+/// How a word is cut that is longer than a field.
+#[derive(Clone, Copy)]
+enum Cut {
+    /// At a space, which the server puts back; and where there is none, with an overlap.
+    Seamless,
+    /// Wherever a field is full, the first of them this many bytes early.
+    Plain(usize),
+}
+
+/// A word as a server can match it: printable ASCII, and visible even when empty.
 fn spell(word: &[u8]) -> String {
     match word {
         b"" => r#""""#.into(),
         b"\"\"" => r#"\x22""#.into(),
         // Routers end a command line with this, and servers' rules rely on it.
         b"<cr>" => r"\x3ccr>".into(),
-        _ => to_printable(word),
+        _ => to_ascii(word),
     }
 }
 
-/// Adds a word under `name`. What does not fit goes on under `continued`.
-fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str) {
-    let (mut name, mut rest) = (name, word);
-    while name.len() + 1 + rest.len() > MAX_FIELD_BYTES {
-        let part = clipped(rest, MAX_FIELD_BYTES - name.len() - 1 - CONTINUED.len());
-        fields.push(format!("{name}={part}{CONTINUED}"));
-        (name, rest) = (continued, &rest[part.len()..]);
+/// Adds an ASCII word under `name`. What does not fit goes on under `continued`.
+fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut cut: Cut) {
+    let (mut head, mut rest) = (format!("{name}="), word);
+    while head.len() + rest.len() > MAX_FIELD_BYTES {
+        let room = MAX_FIELD_BYTES - head.len();
+        let full = room - CONTINUED.len();
+        // Neither part may be empty, or tac_plus-ng drops it. A path's start is not a command.
+        let space = rest[..(room + 1).min(rest.len() - 1)].rfind(' ');
+        let space = space.filter(|at| *at > 0 && head != "cmd=");
+        let (end, mark, resume, next_mark) = match (cut, space) {
+            (Cut::Seamless, Some(at)) => (at, "", at + 1, ""),
+            (Cut::Seamless, None) => (full, CONTINUED, full - OVERLAP, REPEATED),
+            (Cut::Plain(early), _) => {
+                cut = Cut::Plain(0);
+                (full - early, CONTINUED, full - early, "")
+            }
+        };
+        fields.push(format!("{head}{}{mark}", &rest[..end]));
+        (head, rest) = (format!("{continued}={next_mark}"), &rest[resume..]);
     }
-    fields.push(format!("{name}={rest}"));
+    fields.push(head + rest);
 }
 
 /// `cmd`, and a `cmd-arg` for each word unless that makes more than `room` fields. The result can
 /// still be too long.
-pub fn command(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<String> {
-    let lay_out = |packed: bool| {
+fn lay_out(command: &[u8], args: &[Vec<u8>], room: usize, cut: Cut) -> Vec<String> {
+    let attempt = |packed: bool| {
         let mut fields = Vec::new();
-        carry(&mut fields, "cmd", "cmd-arg", &to_printable(command));
+        carry(&mut fields, "cmd", "cmd-arg", &to_ascii(command), cut);
         for word in args.iter().map(|arg| spell(arg)) {
             match fields[1..].last_mut() {
                 Some(last) if packed && last.len() + 1 + word.len() <= MAX_FIELD_BYTES => {
                     last.extend([" ", &word])
                 }
-                _ => carry(&mut fields, "cmd-arg", "cmd-arg", &word),
+                _ => carry(&mut fields, "cmd-arg", "cmd-arg", &word, cut),
             }
         }
         fields
     };
-    Some(args)
-        .filter(|args| args.len() < room)
-        .map(|_| lay_out(false))
-        .filter(|plain| plain.len() <= room)
-        .unwrap_or_else(|| lay_out(true))
+    if args.len() < room {
+        let plain = attempt(false);
+        if plain.len() <= room {
+            return plain;
+        }
+    }
+    attempt(true)
+}
+
+/// A command line for accounting, with each byte in it once.
+pub fn command(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<String> {
+    lay_out(command, args, room, Cut::Plain(0))
+}
+
+/// A command line for authorization, where the end of a field must not come between the letters
+/// that a rule looks for. A server has to permit every reading; nearly always there is one.
+pub fn readings(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<Vec<String>> {
+    let seamless = lay_out(command, args, room, Cut::Seamless);
+    if seamless.len() <= room {
+        return vec![seamless];
+    }
+    let shifted = |shift| lay_out(command, args, room, Cut::Plain(shift * SHIFT_BYTES));
+    // Megabytes are not laid out eight times only to be refused or cut.
+    if seamless.len() > 4 * room {
+        return vec![seamless];
+    }
+    let mut readings: Vec<_> = (0..SHIFTS).rev().map(shifted).collect();
+    readings.dedup();
+    readings
+}
+
+/// The whole line in `cmd`, as audisp-tacplus sends it. `ending` stays in that field, however much
+/// of the line has to go on in `cmd-arg`.
+pub fn line(command: &[u8], args: &[Vec<u8>], ending: &str) -> Vec<String> {
+    let words = [to_ascii(command)].into_iter().chain(args.iter().map(|arg| spell(arg)));
+    let line = words.collect::<Vec<_>>().join(" ");
+    let room = MAX_FIELD_BYTES - "cmd=".len() - ending.len();
+    if line.len() <= room {
+        return vec![format!("cmd={line}{ending}")];
+    }
+    let (first, rest) = line.split_at(room - CONTINUED.len());
+    let mut fields = vec![format!("cmd={first}{CONTINUED}{ending}")];
+    carry(&mut fields, "cmd-arg", "cmd-arg", rest, Cut::Plain(0));
+    fields
 }
 
 /// Any other text, under a name of its own.
 pub fn attribute(name: &str, value: &[u8]) -> Vec<String> {
     let mut fields = Vec::new();
-    carry(&mut fields, name, name, &to_printable(value));
+    carry(&mut fields, name, name, &to_ascii(value), Cut::Plain(0));
     fields
 }
 
@@ -114,5 +178,48 @@ mod tests {
             });
             assert_eq!(read.collect::<Vec<_>>(), args);
         });
+    }
+
+    /// What a server matches its patterns against.
+    fn seen(fields: &[String]) -> String {
+        let values = fields.iter().map(|field| field.split_once('=').unwrap().1);
+        values.collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn no_padding_hides_text_from_a_pattern() {
+        let wanted = format!("/etc/{}", "s".repeat(OVERLAP - 5));
+        for padding in (0..800).chain(60_000..60_250) {
+            let arg = format!("{}{wanted}/x", "/".repeat(padding));
+            let readings = readings(b"/c", &[arg.into()], 254);
+            assert_eq!(readings.len(), if padding < 800 { 1 } else { SHIFTS });
+            assert!(readings.iter().all(|fields| fields.len() <= 254));
+            assert!(readings.iter().any(|fields| seen(fields).contains(&wanted)), "{padding}");
+        }
+    }
+
+    #[test]
+    fn a_server_sees_the_very_line_but_for_overlaps_that_can_be_taken_out() {
+        for_seeds(|rng| {
+            let letters = [&b"ab  -"[..], b"abcdefghij\\x+\xc3"][rng.usize(..2)];
+            let args: Vec<Vec<u8>> =
+                (0..rng.usize(1..5)).map(|_| bytes_from(rng, letters, 900)).collect();
+            let [fields] = &readings(b"/c", &args, 254)[..] else { panic!("several readings") };
+            assert!(fields.iter().all(|field| field.len() <= 255 && !field.ends_with("arg=")));
+            let line = seen(fields);
+            let mut parts = line.split(r"\x+ \x-");
+            let first = parts.next().unwrap().to_owned();
+            let whole = parts.fold(first, |whole, part| whole + &part[OVERLAP..]);
+            let spelled: Vec<String> = args.iter().map(|arg| spell(arg)).collect();
+            assert_eq!(whole, format!("/c {}", spelled.join(" ")));
+        });
+    }
+
+    #[test]
+    fn a_long_line_keeps_its_ending_in_the_first_field() {
+        assert_eq!(line(b"/c", &["a b".into(), vec![]], " exit=1"), [r#"cmd=/c a b "" exit=1"#]);
+        let fields = line(b"/c", &[vec![b'a'; 300]], " exit=1");
+        assert!(fields[0].len() == 255 && fields[0].ends_with(r"a\x+ exit=1"));
+        assert_eq!(fields[1], format!("cmd-arg={}", "a".repeat(62)));
     }
 }

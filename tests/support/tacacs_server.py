@@ -2,7 +2,14 @@
 
 tacacs_server.py HOST PORT [DIRECTORY with ca.pem, server.pem and server.key, for TLS]
 
-It logs to /tmp/tacacs-PORT.jsonl, and misbehaves as /tmp/tacacs-PORT.mode says.
+It logs to /tmp/tacacs-PORT.jsonl, and misbehaves as /tmp/tacacs-PORT.mode says. Like a strict server, it
+answers ERROR to a field that is not printable ASCII. /tmp/tacacs-PORT.json can add to the policy:
+
+    deny              a regex for the command line
+    unknown           users who are denied everything
+    profiles          for a user, more attributes in the reply to their login
+    error_on, hang_up_on, silent_on
+                      a regex for the fields of the requests and records that it mishandles so
 """
 
 import asyncio
@@ -24,6 +31,7 @@ KEY = "made-up-test-key-0123"
 HOST, PORT = sys.argv[1], int(sys.argv[2])
 TLS = Path(sys.argv[3]) if len(sys.argv) > 3 else None
 MODE = Path(f"/tmp/tacacs-{PORT}.mode")
+POLICY = Path(f"/tmp/tacacs-{PORT}.json")
 CONNECTIONS = itertools.count(1)
 
 
@@ -54,15 +62,29 @@ def log(entry):
         file.write(json.dumps(entry) + "\n")
 
 
-def authorize(args, mode):
-    command = " ".join(arg.split("=", 1)[1] for arg in args[1:])
+def policy():
+    return json.loads(POLICY.read_text()) if POLICY.exists() else {}
+
+
+def is_picked(key, text):
+    return key in policy() and re.search(policy()[key], text)
+
+
+def authorize(user, args, mode):
+    command = " ".join(arg.split("=", 1)[1] for arg in args if arg.startswith(("cmd=", "cmd-arg=")))
     status, message, returned = 1, "", []
     if mode in ("error", "follow", "deny"):
         status = {"error": 17, "follow": 33, "deny": 16}[mode]
+    elif not all(arg.isascii() and arg.isprintable() for arg in args):
+        status = 17
+    elif user in policy().get("unknown", []) or is_picked("deny", command):
+        status = 16
     elif command == "":
-        returned = ["priv-lvl=15"]
+        returned = ["priv-lvl=15", *policy().get("profiles", {}).get(user, [])]
     elif re.match(r"/usr/local/bin/forbidden( |$)|/usr/bin/cat .*/etc/shadow", command):
-        status, message = 16, f"not here: {command}\x1b[2J\n"
+        status, message = 16, f"not here: {command[:9000]}\x1b[2J\n"
+    elif mode == "echo":
+        status, returned = 2, args
     elif mode in ("demand", "offer"):
         returned = ["acl=7" if mode == "demand" else "acl*7"]
     lengths = [len(arg) for arg in returned]
@@ -72,9 +94,9 @@ def authorize(args, mode):
     return reply
 
 
-def respond(request, args, mode):
+def respond(request, user, args, mode):
     body = tacacs.TacacsAccountingReply(status=2 if mode == "error" else 1)
-    body = authorize(args, mode) if request.type == 2 else body
+    body = authorize(user, args, mode) if request.type == 2 else body
     flags = request.flags & (1 if mode == "one-shot" else 5) | (mode == "cleartext")
     header = tacacs.TacacsHeader(type=request.type, seq=2, flags=flags, session_id=request.session_id)
     header.session_id ^= mode == "other-session"
@@ -98,16 +120,24 @@ async def serve(reader, writer):
             request = tacacs.TacacsHeader(await reader.readexactly(12))
             body = decode(request, await reader.readexactly(request.length))
             if body is None:
-                writer.write(respond(request, ["service=shell"], "error"))
+                writer.write(respond(request, "", ["service=shell"], "error"))
                 break
             mode = MODE.read_text().strip() if MODE.exists() else ""
             if mode == "stale" and served > 0:
                 break
             assert bool(request.flags & 1) == bool(TLS), "the UNENCRYPTED flag goes with TLS"
-            args = arguments(body)
+            user, args = body.user.decode(), arguments(body)
+            if is_picked("hang_up_on", " ".join(args)):
+                break
+            if is_picked("silent_on", " ".join(args)):
+                continue
+            if is_picked("error_on", " ".join(args)):
+                writer.write(respond(request, user, args, "error"))
+                continue
             entry = {
-                "call": "authorize" if request.type == 2 else {2: "start", 4: "stop"}[body.flags],
-                "user": body.user.decode(),
+                "call": "authorize" if request.type == 2 else {2: "start", 4: "stop", 8: "update"}[body.flags],
+                "user": user,
+                "method": body.authen_method,
                 "port": body.port.decode(),
                 "remote_address": body.rem_addr.decode(),
                 "level": body.priv_lvl,
@@ -117,9 +147,9 @@ async def serve(reader, writer):
             }
             log(entry)
             if request.type == 2 and "cmd-arg=held" in args and "probe" not in args[1]:
-                held.append(asyncio.create_task(send_when_released(writer, respond(request, args, mode))))
+                held.append(asyncio.create_task(send_when_released(writer, respond(request, user, args, mode))))
             elif mode != "silent" and (mode, request.type) != ("accounting-only", 2):
-                writer.write(respond(request, args, mode))
+                writer.write(respond(request, user, args, mode))
             if mode in ("truncated", "one-shot"):
                 break
     except (asyncio.IncompleteReadError, ConnectionError, ssl.SSLError):

@@ -29,7 +29,7 @@ pub fn received(host: &Host, port: u16, call: &str) -> Vec<Value> {
         .collect()
 }
 
-fn set_mode(host: &Host, port: u16, mode: &str) {
+pub fn set_mode(host: &Host, port: u16, mode: &str) {
     host.write(&format!("/tmp/tacacs-{port}.mode"), mode);
 }
 
@@ -37,7 +37,7 @@ fn await_all_up(host: &Host) {
     host.wait_for("! sessionctl status | grep -w down");
 }
 
-fn tls_table(address: &str, dir: &str) -> String {
+pub fn tls_table(address: &str, dir: &str) -> String {
     format!(
         "[[server]]\naddress = '{address}'\n[server.tls]\nca_file = '{dir}/ca.pem'\ncert_file = '{dir}/client.pem'\nkey_file = '{dir}/client.key'\n"
     )
@@ -86,6 +86,9 @@ mod interop {
             session(&host, &format!("/bin/echo {args}")).ok();
             session(&host, &format!("cat {args} /etc/shadow")).fails(126, "denied by policy");
         }
+        let padded = "for n in {225..250} {350..375} 40000; do printf -v pad %${n}s; sudo cat ${pad// //}/etc/shadow; done";
+        let ran = session(&host, padded);
+        assert_eq!((&*ran.out, ran.err.matches("denied by policy").count()), ("", 53));
     }
 
     #[test]
@@ -173,7 +176,6 @@ fn each_kind_of_bad_reply_fails_over_and_is_named() {
         ("other-session", "the reply's session id does not match"),
         ("other-sequence", "the reply's type or sequence number"),
         ("other-type", "the reply's type or sequence number"),
-        ("cleartext", "the reply is not obfuscated"),
         ("not-tacacs", "the reply is not TACACS+"),
     ] {
         let before = received(&host, 4949, "authorize").len();

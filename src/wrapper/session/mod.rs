@@ -9,9 +9,11 @@
 
 mod arbiter;
 mod child;
+mod for_servers;
 mod front;
 mod identity;
 mod launch;
+mod limits;
 mod origin;
 mod person;
 mod reaper;

@@ -3,7 +3,9 @@
 use super::{
     Plan,
     child::{self, Inheritance},
+    for_servers,
     front::{Channel, News},
+    limits,
     reaper::Reaper,
     supervisor::{LOGOUT_PATIENCE, Session, leave_records},
 };
@@ -22,7 +24,7 @@ use crate::{
     record::Record,
     rpc::{
         Client, Source, id_prefix, now_micros,
-        proto::{Event, Login, Outcome, Start, event::What},
+        proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
     sys::{self, pidfd::PidFd, seccomp::Listener},
     wrapper::{
@@ -85,12 +87,13 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     shed_capabilities()?;
     let courier = client.clone();
     sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
-    admit(plan, &client)?;
+    let admission = admit(plan, &client)?;
 
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
         tracing::warn!("this session will not be listed: {error}");
     }
     let reaper = Arc::new(Reaper::new(shell)?);
+    limits::enforce(&admission, shell, entry.terminal.clone(), settings.on_shell_exit)?;
     let told = reaper.clone();
     let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
     let pipeline = Arc::new(Pipeline::new(rules, client, tracer, upstream.is_some()));
@@ -194,6 +197,10 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         typed_user: unless_the_name(&identity.typed_name),
         account: unless_the_name(&identity.account),
         kind: plan.origin.kind.to_string(),
+        authentication: for_servers::authentication(plan).into(),
+        passed_on: for_servers::passed_on(plan),
+        enforces_limits: true,
+        reports_exits: false,
     };
     Client::new(
         settings.endpoint.clone(),
@@ -220,11 +227,11 @@ fn check_reach(shell: Pid, plan: &Plan) -> Result<()> {
         .context("cannot read the session's memory (is kernel.yama.ptrace_scope 3?)")
 }
 
-fn admit(plan: &Plan, client: &Client) -> Result<()> {
+fn admit(plan: &Plan, client: &Client) -> Result<Verdict> {
     let start = client.event(What::Start(Start {}));
     if plan.settings.profile == Profile::Audit {
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
-        return Ok(());
+        return Ok(Verdict::default());
     }
     let verdict = client.ask(&start, false);
     if !verdict.allows() {
@@ -238,5 +245,5 @@ fn admit(plan: &Plan, client: &Client) -> Result<()> {
             shown(&verdict.message)
         );
     }
-    Ok(())
+    Ok(verdict)
 }

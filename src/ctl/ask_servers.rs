@@ -1,0 +1,151 @@
+//! `sessionctl explain --ask-servers`: the fields that the daemon would send, and the replies.
+
+use crate::{
+    base::{
+        error::Result,
+        sync,
+        text::{shown, shown_words},
+    },
+    config::authd::{AuthdConfig, Method},
+    host::accounts,
+    record::mask::Masker,
+    rpc::{
+        attribute::Attribute,
+        proto::{Exec, Login, Verdict},
+        reply::status_name,
+    },
+    tacacs::{Exchange, Servers, packet::Request},
+};
+use serde::Serialize;
+use std::time::Duration;
+use tokio::time::Instant;
+
+/// What the daemon has under the wrapper's default timeout.
+const PATIENCE: Duration = Duration::from_millis(4500);
+
+/// Holds no secret that the configuration's `secrets` describe.
+#[derive(Serialize, Default)]
+pub struct Consultation {
+    exchanges: Vec<Shown>,
+    /// "allow" or "deny"; absent if the next method or the fail policy would decide.
+    pub decision: Option<&'static str>,
+    pub message: String,
+}
+
+#[derive(Serialize)]
+struct Shown {
+    server: String,
+    request: Request,
+    /// Absent if no reply came, and `message` then says why.
+    status: Option<String>,
+    message: String,
+    attributes: Vec<String>,
+}
+
+/// Asks as the daemon would, with its keys. Nothing is recorded or accounted for. An empty `exec`
+/// stands for the start of the login.
+pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<Consultation> {
+    if !authd.uses(Method::Tacacs) {
+        bail!("the daemon's configuration has no TACACS+ server for authorization");
+    }
+    let groups = accounts::groups_of(&login.user)?;
+    if authd.local_users.contains(&login.user)
+        || groups.iter().any(|group| authd.local_groups.contains(group))
+    {
+        let message = format!("{} goes to the local rules alone", login.user);
+        return Ok(Consultation { message, ..Consultation::default() });
+    }
+    let (servers, masker) = (Servers::new(authd)?, Masker(authd.secrets.clone()));
+    let port = if login.port.is_empty() { "ssh" } else { &login.port };
+    let mut login = Login { port: port.into(), enforces_limits: true, ..login.clone() };
+    let (runtime, mut consultation) = (sync::runtime()?, Consultation::default());
+    // The login comes first, since its reply sets the level at which commands are asked about.
+    let start = Exec::default();
+    for exec in [&start].into_iter().chain(Some(exec).filter(|exec| !exec.command.is_empty())) {
+        let masked = servers.requests(&login, &without_secrets(exec, &masker)).unwrap_or_default();
+        let hide = |text: &str| {
+            let names = [&exec.command, &exec.called].into_iter();
+            names.fold(text.to_owned(), |text, name| masker.message(name, &exec.args, &text))
+        };
+        let witness = |exchange: Exchange| {
+            if let Some(request) = masked.get(exchange.request).or(masked.last()) {
+                consultation.exchanges.push(Shown::new(exchange, request, hide));
+            }
+        };
+        let asking = servers.authorize_and_tell(&login, exec, Instant::now() + PATIENCE, witness);
+        let outcome = runtime.block_on(asking);
+        let word = |verdict: &Verdict| if verdict.allows() { "allow" } else { "deny" };
+        consultation.decision = outcome.as_ref().ok().map(word);
+        let (Ok(verdict) | Err(verdict)) = outcome;
+        consultation.message = hide(&verdict.message);
+        if !verdict.allows() {
+            break;
+        }
+        login.privilege_level = verdict.privilege_level.unwrap_or(login.privilege_level);
+    }
+    Ok(consultation)
+}
+
+pub fn masked_line(authd: &AuthdConfig, exec: &Exec) -> String {
+    let args = Masker(authd.secrets.clone()).args_of(exec);
+    shown_words([&exec.command].into_iter().chain(args.iter()))
+}
+
+fn without_secrets(exec: &Exec, masker: &Masker) -> Exec {
+    let mut masked = Exec { args: masker.args_of(exec).into(), ..exec.clone() };
+    for alias in &mut masked.aliases {
+        let (command, args) = (alias.command.clone(), alias.args.clone());
+        let as_exec = Exec { command, args, called: exec.called.clone(), ..Exec::default() };
+        alias.args = masker.args_of(&as_exec).into();
+    }
+    masked
+}
+
+impl Shown {
+    fn new(exchange: Exchange, masked: &Request, hide: impl Fn(&str) -> String) -> Self {
+        let attribute = |attribute: &Attribute| match attribute.to_string() {
+            // An echo can hold a mere part of a secret, which no pattern would recognise.
+            field if attribute.name == "cmd-arg" && !masked.args.contains(&field) => {
+                "cmd-arg=***".into()
+            }
+            field => hide(&field),
+        };
+        let (status, message, attributes) = match exchange.answer.reply() {
+            Ok(reply) => (
+                Some(status_name(reply.status)),
+                hide(reply.message.trim_end()),
+                reply.args.iter().map(attribute).collect(),
+            ),
+            Err(why) => (None, why, Vec::new()),
+        };
+        Self { server: exchange.server, request: masked.clone(), status, message, attributes }
+    }
+}
+
+impl Consultation {
+    pub fn print(&self) {
+        for Shown { server, request, status, message, attributes } in &self.exchanges {
+            let Request { user, port, remote_address, privilege_level, authen_method, .. } =
+                request;
+            say!(
+                "to {server}: user={user} port={port} rem_addr={remote_address} priv_lvl={privilege_level} authen_method={authen_method:?}"
+            );
+            for field in &request.args {
+                say!("  > {field}");
+            }
+            let status = status.as_deref().unwrap_or("no reply");
+            say!("  < {status}{}", after_colon(message));
+            for attribute in attributes {
+                say!("  < {}", shown(attribute));
+            }
+        }
+        match self.decision {
+            Some(decision) => say!("the servers say {decision}{}", after_colon(&self.message)),
+            None => say!("no server decides{}", after_colon(&self.message)),
+        }
+    }
+}
+
+fn after_colon(message: &str) -> String {
+    if message.is_empty() { String::new() } else { format!(": {}", shown(message)) }
+}

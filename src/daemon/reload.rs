@@ -1,0 +1,87 @@
+//! Taking up a changed configuration, key or certificate. A broken file leaves the old ones in force.
+
+use super::{daemon::Daemon, remote::Setup};
+use crate::{
+    base::{error::Result, sync::lock},
+    config::authd::{AuthdConfig, DEFAULT_PATH, Method},
+    host::paths::FileId,
+};
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+/// How long the files must be left alone to count as completely written.
+const SETTLING: Duration = Duration::from_millis(200);
+
+type Stamp = Option<(FileId, i64, i64, u64)>;
+
+fn stamp(path: &Path) -> Stamp {
+    let file = path.metadata().ok()?;
+    Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
+}
+
+pub struct Reloader {
+    path: PathBuf,
+    /// The configuration and the files that it names, each as it was just before it was read.
+    seen: Vec<(PathBuf, Stamp)>,
+    /// The daemon loads rules only at its start, and only if it needs them then.
+    has_rules: bool,
+}
+
+impl Reloader {
+    /// Reads the configuration for the first time.
+    pub fn start(named: Option<&Path>) -> Result<(Self, AuthdConfig)> {
+        let path = named.unwrap_or(Path::new(DEFAULT_PATH)).to_owned();
+        let seen = vec![(path.clone(), stamp(&path))];
+        let config = AuthdConfig::load(named)?;
+        let mut reloader = Self { path, seen, has_rules: config.needs_rules() };
+        reloader.watch_files_of(&config);
+        Ok((reloader, config))
+    }
+
+    fn watch_files_of(&mut self, config: &AuthdConfig) {
+        for path in config.servers.iter().flat_map(|server| server.get_ref().files()) {
+            let now = stamp(&path);
+            self.seen.push((path, now));
+        }
+    }
+
+    /// Catches up with the disk. It may wait a moment for a writer to finish.
+    pub fn refresh(&mut self, daemon: &Daemon) {
+        let stamps = || self.seen.iter().map(|(path, _)| stamp(path)).collect::<Vec<_>>();
+        let now = stamps();
+        if now.iter().eq(self.seen.iter().map(|(_, before)| before)) {
+            return;
+        }
+        std::thread::sleep(SETTLING);
+        if stamps() != now {
+            return;
+        }
+        let outcome = self.reload(daemon).map_err(|fault| fault.in_file(&self.path));
+        match &outcome {
+            Ok(()) => tracing::info!("reloaded the TACACS+ settings of {}", self.path.display()),
+            Err(fault) => tracing::error!("{fault}; the previous servers and keys stay in force"),
+        }
+        *lock(&daemon.remote.fault) =
+            outcome.err().map(|fault| fault.to_string()).unwrap_or_default();
+    }
+
+    fn reload(&mut self, daemon: &Daemon) -> Result<()> {
+        self.seen = vec![(self.path.clone(), stamp(&self.path))];
+        let config = AuthdConfig::load(Some(&self.path))?;
+        self.watch_files_of(&config);
+        // A file that was cut short is often a valid one, with the servers missing.
+        if daemon.remote.setup().asks_servers && !config.uses(Method::Tacacs) {
+            bail!("no server would be asked any more; restart the daemon if that is meant");
+        }
+        if config.needs_rules() && !self.has_rules {
+            bail!("the local rules are needed now; restart the daemon to load them");
+        }
+        let setup = Setup::new(&config)?;
+        daemon.journal.configure_accounting(&config)?;
+        daemon.remote.replace(setup);
+        Ok(())
+    }
+}

@@ -1,0 +1,67 @@
+//! The authorization requests for an exec, in the form that a site's rules were written for.
+
+use super::{
+    packet::{Purpose, Request},
+    words,
+};
+use crate::{
+    config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
+    host::paths::{
+        self, Walk,
+        naming::{self, SYSTEM_DIRS},
+    },
+    rpc::{
+        attribute::{MAX_ARGUMENTS, passed_on},
+        proto::{Exec, Login},
+    },
+};
+use std::path::Path;
+
+/// A server has to permit every one of them. `None` if the exec does not fit.
+pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
+    let request = |args| Request::new(Purpose::Authorize, login, args);
+    if exec.command.is_empty() {
+        // Servers refuse a login whose request has more than this.
+        return Some(vec![request(Request::login_fields())]).filter(|only| only[0].fits());
+    }
+    let mut head = Vec::new();
+    if settings.ask_about == AskAbout::Typed {
+        // SONiC's plugin sends the low half of the process id.
+        head.extend([format!("task_id={}", exec.pid as u16), "protocol=ssh".into()]);
+    }
+    head.push("service=shell".into());
+    let mut tail = Vec::from_iter(settings.append_cr.then(|| "cmd-arg=<cr>".to_owned()));
+    tail.extend(passed_on(login));
+    let room = MAX_ARGUMENTS - head.len() - tail.len();
+
+    let mut requests = Vec::new();
+    for (command, args) in exec.for_servers() {
+        let command = match settings.command_form {
+            CommandForm::Path => command,
+            CommandForm::Name => bare_name(command, &exec.called).unwrap_or(command),
+        };
+        for mut fields in words::readings(command, args, room) {
+            if settings.oversize == Oversize::Truncate {
+                fields = words::truncate(fields, room);
+            }
+            requests.push(request([&head[..], &fields, &tail].concat()));
+        }
+    }
+    requests.iter().all(Request::fits).then_some(requests)
+}
+
+/// The name by which the host offers `command` to everybody: the one that was called, such as `vi`
+/// for `vim.basic`, or else its own. A program that a user could have put there has none, since it
+/// would be permitted as its namesake.
+fn bare_name<'a>(command: &'a [u8], called: &'a [u8]) -> Option<&'a [u8]> {
+    let offers = |dir: &str, name: &[u8]| {
+        let path = Path::new(dir).join(paths::from_bytes(name));
+        if !path.is_file() {
+            return false;
+        }
+        let walk = Walk::new(&path);
+        walk.check_control(paths::is_root).is_ok() && naming::command_at(&path, &walk) == command
+    };
+    let mut names = [paths::basename(called), paths::basename(command)].into_iter();
+    names.find(|name| SYSTEM_DIRS.iter().any(|dir| offers(dir, name)))
+}

@@ -1,0 +1,244 @@
+//! TLS as RFC 9887 has it: which servers are trusted, and in plain words why one is not.
+
+use super::transport::load_secret;
+use crate::{
+    base::{
+        error::{Context, Result},
+        file,
+    },
+    config::authd::TlsConfig,
+};
+use std::{io, sync::Arc};
+use tokio_rustls::{
+    TlsConnector,
+    rustls::{
+        self, AlertDescription, CertRevocationListError, CertificateError, ClientConfig,
+        DigitallySignedStruct, RootCertStore, SignatureScheme,
+        client::{
+            VerifierBuilderError, WebPkiServerVerifier,
+            danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+            verify_server_name,
+        },
+        crypto::CryptoProvider,
+        pki_types::{
+            CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+            pem::PemObject,
+        },
+        server::ParsedCertificate,
+    },
+};
+
+const SUPPORTED: &str =
+    "RSA of 2048 bits or more, P-256, P-384 and Ed25519 work, and P-521 does not";
+const VERSION_1: &str = "it is an X.509 version 1 certificate; issue it again with a subjectAltName, which makes it version 3";
+
+pub fn name(tls: &TlsConfig, host: &str) -> Result<ServerName<'static>> {
+    let name = tls.server_name.as_deref().unwrap_or(host);
+    ServerName::try_from(name.to_owned()).context(format_args!("server_name {name}"))
+}
+
+pub fn connector(tls: &TlsConfig) -> Result<TlsConnector> {
+    #[allow(deprecated, reason = "ring has no post-quantum exchange, but builds for any switch")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let verifier = Verifier::new(tls, provider.clone())?;
+    // The parser's own message could quote a line of the key.
+    let key = load_secret(&tls.key_file, |text| {
+        PrivateKeyDer::from_pem_slice(text.as_bytes())
+            .map_err(|_| error!("there is no unencrypted PEM private key in it"))
+    })?;
+    if provider.key_provider.load_private_key(key.clone_key()).is_err() {
+        return Err(error!("this kind of key is not supported: {SUPPORTED}").in_file(&tls.key_file));
+    }
+    let config = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .context("TLS")?
+        // The library's word for any verifier but its own. Ours calls that one.
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_client_auth_cert(file::load(&tls.cert_file, parse_certificates)?, key)
+        .map_err(|fault| match fault {
+            rustls::Error::InvalidCertificate(fault) => {
+                error!("{}", about_certificate(&fault)).in_file(&tls.cert_file)
+            }
+            _ => error!("{} does not go with {}", tls.key_file.display(), tls.cert_file.display()),
+        })?;
+    Ok(Arc::new(config).into())
+}
+
+fn parse_all<T: PemObject>(text: &str) -> Result<Vec<T>> {
+    T::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>().context("not PEM")
+}
+
+fn parse_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let certificates = parse_all(text)?;
+    if certificates.is_empty() {
+        bail!("there is no PEM certificate in it");
+    }
+    Ok(certificates)
+}
+
+fn parse_revocations(text: &str) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+    let lists = parse_all(text)?;
+    if lists.is_empty() {
+        bail!("there is no PEM revocation list in it");
+    }
+    Ok(lists)
+}
+
+/// The library's checks, and a server's own certificate in `ca_file` counts as trusted.
+#[derive(Debug)]
+struct Verifier {
+    usual: Arc<WebPkiServerVerifier>,
+    trusted: Vec<CertificateDer<'static>>,
+}
+
+impl Verifier {
+    fn new(tls: &TlsConfig, provider: Arc<CryptoProvider>) -> Result<Self> {
+        let trusted = file::load(&tls.ca_file, parse_certificates)?;
+        let mut roots = RootCertStore::empty();
+        for certificate in &trusted {
+            let added = roots.add(certificate.clone());
+            added.map_err(|fault| error!("{}", explain(&fault)).in_file(&tls.ca_file))?;
+        }
+        // Of two lists from one issuer, the first counts.
+        let mut lists = match &tls.crl_file {
+            Some(path) => file::load(path, parse_revocations)?,
+            None => Vec::new(),
+        };
+        lists.extend(file::load(&tls.ca_file, parse_all::<CertificateRevocationListDer>)?);
+        let mut builder =
+            WebPkiServerVerifier::builder_with_provider(roots.into(), provider).with_crls(lists);
+        if tls.crl_file.is_none() {
+            // A bundle of several authorities may well hold a list for only some.
+            builder = builder.allow_unknown_revocation_status();
+        }
+        let usual = builder.build().map_err(|fault| {
+            let why = match fault {
+                VerifierBuilderError::InvalidCrl(fault) => about_revocation_list(&fault),
+                other => other.to_string(),
+            };
+            error!("{why}").in_file(tls.crl_file.as_ref().unwrap_or(&tls.ca_file))
+        })?;
+        Ok(Self { usual, trusted })
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        stapled: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.usual.verify_server_cert(certificate, chain, name, stapled, now) {
+            // `openssl req -x509` marks what it makes as an authority's. The library objects to
+            // that only after it has checked the dates.
+            Err(rustls::Error::InvalidCertificate(fault))
+                if is_called(&fault, "CaUsedAsEndEntity")
+                    && self.trusted.iter().any(|trusted| trusted[..] == certificate[..]) =>
+            {
+                verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
+
+/// rustls hands on some faults of its certificate library as opaque values.
+fn is_called(fault: &CertificateError, name: &str) -> bool {
+    matches!(fault, CertificateError::Other(other) if format!("{other:?}").contains(name))
+}
+
+/// An error of a connection, whether TLS is its cause or not.
+pub fn describe(error: &io::Error) -> String {
+    error.get_ref().and_then(|cause| cause.downcast_ref()).map_or(error.to_string(), explain)
+}
+
+fn explain(fault: &rustls::Error) -> String {
+    use AlertDescription as Alert;
+    match fault {
+        rustls::Error::InvalidCertificate(fault) => {
+            format!("invalid peer certificate: {}", about_certificate(fault))
+        }
+        rustls::Error::InvalidCertRevocationList(fault) => about_revocation_list(fault),
+        rustls::Error::AlertReceived(Alert::HandshakeFailure | Alert::InsufficientSecurity) => {
+            format!("the server has no TLS algorithm in common with us; as its key, {SUPPORTED}")
+        }
+        rustls::Error::AlertReceived(Alert::ProtocolVersion)
+        | rustls::Error::PeerIncompatible(_) => "the server does not speak TLS 1.3".into(),
+        rustls::Error::AlertReceived(Alert::UnknownCA) => {
+            "the server does not trust the authority that issued cert_file".into()
+        }
+        rustls::Error::AlertReceived(Alert::CertificateExpired) => {
+            "the server says that cert_file has expired".into()
+        }
+        rustls::Error::AlertReceived(Alert::CertificateRevoked) => {
+            "the server says that cert_file has been revoked".into()
+        }
+        rustls::Error::AlertReceived(
+            Alert::BadCertificate
+            | Alert::UnsupportedCertificate
+            | Alert::CertificateUnknown
+            | Alert::CertificateRequired
+            | Alert::DecryptError,
+        ) => "the server does not accept cert_file".into(),
+        rustls::Error::InvalidMessage(_) => "the reply is not TLS; check the port".into(),
+        other => other.to_string(),
+    }
+}
+
+fn about_certificate(fault: &CertificateError) -> String {
+    match fault {
+        CertificateError::Revoked => "it has been revoked".into(),
+        CertificateError::UnknownRevocationStatus => {
+            "crl_file lacks the list of an authority in its chain".into()
+        }
+        CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+            "no authority in ca_file has issued it; if it is self-signed, put it in ca_file".into()
+        }
+        CertificateError::UnsupportedSignatureAlgorithmContext { .. }
+        | CertificateError::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+            format!("its issuer's key or hash is not supported: {SUPPORTED}; nor does SHA-1")
+        }
+        CertificateError::BadEncoding => "it is not a well-formed X.509 certificate".into(),
+        _ if is_called(fault, "UnsupportedCertVersion") => VERSION_1.into(),
+        _ if is_called(fault, "CaUsedAsEndEntity") => {
+            "it is self-signed or an authority's own; to trust it, put it in ca_file".into()
+        }
+        other => other.to_string(),
+    }
+}
+
+fn about_revocation_list(fault: &CertRevocationListError) -> String {
+    let why = match fault {
+        CertRevocationListError::BadSignature => "its issuer has not signed it",
+        CertRevocationListError::IssuerInvalidForCrl => "its issuer's keyUsage lacks cRLSign",
+        _ => "it must be a complete version 2 list with a CRL number, from the issuer itself",
+    };
+    format!("the revocation list cannot be used: {why}")
+}

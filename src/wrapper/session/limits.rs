@@ -1,0 +1,107 @@
+//! Ending a login by the `timeout` and `idletime` of a server's shell profile.
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync,
+    },
+    config::{wrapper::OnShellExit, wrapper_flags::PROGRAM},
+    host::procfs::Process,
+    rpc::proto::Verdict,
+    sys::{self, pidfd::PidFd},
+};
+use nix::unistd::Pid;
+use std::{
+    fs::OpenOptions,
+    hash::{DefaultHasher, Hash, Hasher},
+    io::Write,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+/// How often a login with a limit is looked at. The kernel keeps a terminal's times only to 8 s.
+const LOOK_EVERY: Duration = Duration::from_secs(4);
+const HANG_UP_GRACE: Duration = Duration::from_secs(2);
+
+struct Watch {
+    timeout_minutes: u32,
+    idle_minutes: u32,
+    shell: PidFd,
+    terminal: Option<PathBuf>,
+    on_shell_exit: OnShellExit,
+}
+
+/// Starts a thread, if the verdict on the login has a limit. The limits last as long as the shell.
+pub fn enforce(
+    verdict: &Verdict,
+    shell: Pid,
+    terminal: Option<PathBuf>,
+    on_shell_exit: OnShellExit,
+) -> Result<()> {
+    let Verdict { timeout_minutes, idle_minutes, .. } = *verdict;
+    if timeout_minutes == 0 && idle_minutes == 0 {
+        return Ok(());
+    }
+    let shell = PidFd::open(shell).context("cannot start")?;
+    let watch = Watch { timeout_minutes, idle_minutes, shell, terminal, on_shell_exit };
+    sync::spawn("limits", move || watch.run()).context("cannot start")?;
+    Ok(())
+}
+
+fn has_passed(minutes: u32, since: Instant) -> bool {
+    minutes > 0 && since.elapsed().as_secs() >= 60 * u64::from(minutes)
+}
+
+impl Watch {
+    fn run(self) {
+        let began = Instant::now();
+        let (mut last_seen, mut last_active) = (None, began);
+        while !self.shell.exits_within(LOOK_EVERY) {
+            if self.idle_minutes > 0 && last_seen != Some(self.activity()) {
+                (last_seen, last_active) = (Some(self.activity()), Instant::now());
+            }
+            if has_passed(self.timeout_minutes, began) {
+                return self.end(&format!("has lasted {} min", self.timeout_minutes));
+            }
+            if has_passed(self.idle_minutes, last_active) {
+                return self.end(&format!("has been idle for {} min", self.idle_minutes));
+            }
+        }
+    }
+
+    /// A number that changes when the terminal is read or written. Without a terminal, it changes
+    /// when a process of the login starts, ends, reads or writes.
+    fn activity(&self) -> u64 {
+        let mut signs = DefaultHasher::new();
+        if let Some(terminal) = &self.terminal {
+            terminal.metadata().ok().map(|file| (file.atime(), file.mtime())).hash(&mut signs);
+        } else {
+            for (process, stat) in Process::current().descendants() {
+                (stat.started, process.read("io").ok()).hash(&mut signs);
+            }
+        }
+        signs.finish()
+    }
+
+    fn end(&self, what: &str) {
+        let notice = format!("this login {what}, which is the server's limit");
+        tracing::warn!("{notice}");
+        // A terminal whose output is stopped must not hold this up.
+        let flags = libc::O_NONBLOCK | libc::O_NOCTTY | libc::O_NOFOLLOW;
+        if let Some(path) = &self.terminal
+            && let Ok(mut terminal) = OpenOptions::new().write(true).custom_flags(flags).open(path)
+        {
+            let _ = terminal.write_all(format!("\r\n{PROGRAM}: {notice}\r\n").as_bytes());
+        }
+        if self.terminal.is_some() && self.on_shell_exit == OnShellExit::Detach {
+            // sshd closes the terminal when the shell ends. A tmux server stays, as after a logout.
+            let _ = self.shell.signal(libc::SIGHUP);
+            self.shell.exits_within(HANG_UP_GRACE);
+            let _ = self.shell.signal(libc::SIGKILL);
+        } else {
+            // Any process of the login could keep the connection open. This ends them all.
+            let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
+        }
+    }
+}
