@@ -1,0 +1,19 @@
+# shellcheck shell=bash
+# Run once in a new guest: its users, and then the README's steps.
+set -eu
+groupadd netops
+useradd -m -s /bin/bash -G netops netop
+useradd -m -s /bin/bash viewer
+useradd -m -s /bin/bash plain
+for user in netop viewer plain; do
+    cp -r /root/.ssh "/home/$user"
+    chown -R "$user:" "/home/$user"
+done
+echo 'netop, plain ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/users
+cp /bin/touch /usr/local/bin/forbidden
+
+dpkg -i /root/session-wrapper.deb
+sessionctl doctor
+sessionctl enable netop
+sessionctl enable viewer
+cp -a /etc/session-wrapper /root/as-installed

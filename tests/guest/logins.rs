@@ -1,0 +1,36 @@
+//! Logins as a real host has them.
+
+use crate::machine::guest;
+use serde_json::json;
+
+#[test]
+fn the_installed_package_permits_denies_and_records() {
+    let guest = guest();
+    assert_eq!(guest.ssh("netop", "id -un; sudo id -un").ok(), "netop\nroot");
+    guest.ssh("netop", "sudo forbidden /tmp/ran").fails(1, "denied by policy (no-forbidden)");
+    guest.ssh("-tt viewer", "forbidden /tmp/ran; test $? = 126").ok();
+    guest.root("! test -e /tmp/ran").ok();
+    guest.record(json!({"user": "netop", "run_as": "root", "outcome": "prevented"}));
+}
+
+#[test]
+fn it_works_under_each_of_yama_s_scopes_that_allow_root_to_trace() {
+    let guest = guest();
+    for scope in [2, 1, 0] {
+        guest.root(&format!("sysctl kernel.yama.ptrace_scope={scope}")).ok();
+        guest.ssh("netop", "sudo true && forbidden /tmp/ran").fails(126, "denied by policy");
+    }
+}
+
+#[test]
+fn a_console_login_has_its_terminal_and_its_kind() {
+    let guest = guest();
+    let typed = b"tty >/tmp/tty; forbidden /tmp/ran; exit\n";
+    guest.root_with_input("echo >/tmp/tty; chmod 666 /tmp/tty; cat >/tmp/typed", typed).ok();
+    // login discards what was typed before it started, so the typing waits for the shell.
+    guest.root("{ until pgrep -u viewer -x bash >/dev/null; do sleep 0.2; done; cat /tmp/typed
+        while pgrep -x login >/dev/null; do sleep 0.2; done; } | script -qc 'exec login -f viewer' /dev/null");
+    let terminal = guest.root("cat /tmp/tty").ok().to_owned();
+    guest.record(json!({"user": "viewer", "login_kind": "console", "port": terminal}));
+    guest.record(json!({"user": "viewer", "outcome": "prevented"}));
+}

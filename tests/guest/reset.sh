@@ -1,0 +1,15 @@
+# shellcheck shell=bash
+# Run before each test: undoes what the one before may have changed. The rules are back already.
+set -eu
+for user in netop viewer plain; do
+    if [[ -e /var/lib/systemd/linger/$user ]]; then loginctl disable-linger "$user"; fi
+    if pgrep -u "$user" >/dev/null; then loginctl terminate-user "$user" || true; fi
+done
+while pgrep -x session-wrapper >/dev/null; do sleep 0.2; done
+if [[ -e /etc/systemd/logind.conf.d ]]; then
+    rm -r /etc/systemd/logind.conf.d
+    systemctl restart systemd-logind
+fi
+cp /root/as-installed/{config.toml,authd.toml,agent.yaml} /etc/session-wrapper
+rm -rf /tmp/ran /etc/sudoers.d/test /var/lib/session-wrapper/audit.jsonl
+systemctl restart session-authd
