@@ -223,6 +223,12 @@ impl AuthdConfig {
         self.servers.iter().any(|server| server.get_ref().duty().includes(duty))
     }
 
+    /// Whether no server is asked about this user.
+    pub fn is_local(&self, user: &str, groups: &[String]) -> bool {
+        self.local_users.iter().any(|local| local == user)
+            || groups.iter().any(|group| self.local_groups.contains(group))
+    }
+
     /// Whether the local rules can come to decide, as a method or for some users.
     pub fn needs_rules(&self) -> bool {
         self.uses(Method::Local) || !self.local_users.is_empty() || !self.local_groups.is_empty()

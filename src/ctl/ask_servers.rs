@@ -48,10 +48,7 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<Consultati
     if !authd.uses(Method::Tacacs) {
         bail!("the daemon's configuration has no TACACS+ server for authorization");
     }
-    let groups = accounts::groups_of(&login.user)?;
-    if authd.local_users.contains(&login.user)
-        || groups.iter().any(|group| authd.local_groups.contains(group))
-    {
+    if authd.is_local(&login.user, &accounts::groups_of(&login.user)?) {
         let message = format!("{} goes to the local rules alone", login.user);
         return Ok(Consultation { message, ..Consultation::default() });
     }

@@ -153,7 +153,8 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         .allowlist_path(&config)
         .map(|path| file::load(&path, allowlist::parse))
         .transpose()?;
-    let rules = (files.policy.is_some() || authd.needs_rules())
+    let is_local = authd.is_local(user, &accounts::groups_of(user)?);
+    let rules = (files.policy.is_some() || authd.uses(Method::Local) || is_local)
         .then(|| file::load(&files.policy.clone().unwrap_or(authd.policy()), command::parse));
     let (groups, uid) =
         (accounts::groups_of(user)?, accounts::by_name(user)?.map(|user| user.uid.as_raw()));
@@ -249,7 +250,7 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             (explanation.decision, explanation.source) = (decision.into(), "tacacs".into());
         }
         explanation.servers = Some(servers);
-    } else if authd.uses(Method::Tacacs) && is_open {
+    } else if authd.uses(Method::Tacacs) && is_open && !is_local {
         explanation
             .notes
             .push("a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());

@@ -31,7 +31,15 @@ pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
 }
 
 pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
-    let status = fetch(&files.endpoint()?)?;
+    let status = match files.endpoint() {
+        Ok(endpoint) => fetch(&endpoint)?,
+        // The daemon runs on with its previous configuration, and the wrapper knows where.
+        Err(fault) => {
+            let wrapper = files.wrapper().ok().filter(|_| files.authd_config.is_none());
+            let endpoint = wrapper.map(|config| config.service_endpoint.unwrap_or_default());
+            endpoint.and_then(|endpoint| fetch(&endpoint).ok()).ok_or(fault)?
+        }
+    };
     match (json, prometheus) {
         (true, _) => super::print_json(&status),
         (_, true) => print_metrics(&status),

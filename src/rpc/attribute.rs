@@ -2,6 +2,7 @@
 
 use super::proto::Login;
 use crate::base::text::to_printable;
+use std::fmt::Write;
 
 /// A field's length, and the count of arguments, are one byte each.
 pub const MAX_FIELD_BYTES: usize = 255;
@@ -25,7 +26,7 @@ pub fn to_ascii(bytes: &[u8]) -> String {
         if byte.is_ascii() {
             text.push(byte.into());
         } else {
-            text += &format!("\\x{byte:02x}");
+            let _ = write!(text, "\\x{byte:02x}");
         }
     }
     text

@@ -11,7 +11,7 @@ use crate::{
         naming::{self, SYSTEM_DIRS},
     },
     rpc::{
-        attribute::{MAX_ARGUMENTS, passed_on},
+        attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
         proto::{Exec, Login},
     },
 };
@@ -36,6 +36,11 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
 
     let mut requests = Vec::new();
     for (command, args) in exec.for_servers() {
+        // Megabytes are not laid out only to be refused: that would hold up everybody's verdicts.
+        let bytes: usize = args.iter().map(Vec::len).sum();
+        if settings.oversize == Oversize::Deny && bytes > MAX_ARGUMENTS * MAX_FIELD_BYTES {
+            return None;
+        }
         let command = match settings.command_form {
             CommandForm::Path => command,
             CommandForm::Name => bare_name(command, &exec.called).unwrap_or(command),

@@ -174,8 +174,14 @@ fn is_called(fault: &CertificateError, name: &str) -> bool {
     matches!(fault, CertificateError::Other(other) if format!("{other:?}").contains(name))
 }
 
-/// An error of a connection, whether TLS is its cause or not.
+/// An error of a connection, whether TLS is its cause or not. An early end must be a handshake's.
 pub fn describe(error: &io::Error) -> String {
+    // Some servers send no alert.
+    if error.kind() == io::ErrorKind::UnexpectedEof {
+        return format!(
+            "the server hung up in the TLS handshake; it must speak TLS 1.3 on this port, and as its key, {SUPPORTED}"
+        );
+    }
     error.get_ref().and_then(|cause| cause.downcast_ref()).map_or(error.to_string(), explain)
 }
 

@@ -4,6 +4,7 @@ so that nothing is shared with the product, not even its .proto file.
 agent_v1.py serve ADDRESS     logs to /tmp/agent_v1.jsonl; /tmp/agent_v1.mode sets its behaviour
 agent_v1.py authorize ADDRESS USER [NAME=VALUE]...
 agent_v1.py account ADDRESS USER COMMAND [ARG]...
+agent_v1.py exit ADDRESS USER STATUS COMMAND [ARG]...     reports an exit to sessionwrapper.v1.Authority
 """
 
 import json
@@ -84,6 +85,10 @@ def authorization(message, context):
         "unknown-status": encode((1, encode((2, 99)))),
         "retriable": encode((2, encode((1, "try later"), (3, 1)))),
         "final": encode((2, encode((1, "never")))),
+        # The later form: category, phase, delivery and retry advice.
+        "unavailable": encode((2, encode((1, "no server"), (4, 3), (5, 4), (6, 1), (7, 2)))),
+        "deadline": encode((2, encode((1, "no reply"), (4, 5), (5, 5), (6, 2), (7, 1)))),
+        "invalid": encode((2, encode((1, "too long"), (4, 2), (5, 2), (6, 1), (7, 1)))),
         "error": encode((1, encode((2, 17)))),
         "follow": encode((1, encode((2, 33)))),
         "demand": encode((1, encode((2, 1), (4, encode_attribute("acl=7"))))),
@@ -112,10 +117,18 @@ def call(address, name, user, *fields):
     reply = decode(channel.unary_unary(f"/{SERVICE}/{name}")(request, timeout=60))
     if reply[2]:
         error = decode(reply[2][0])
-        print(json.dumps({"error": text(error, 1), "retriable": bool(error[3])}))
+        facts = [sum(error[number]) for number in range(4, 8)]
+        print(json.dumps({"error": text(error, 1), "retriable": bool(error[3]), "facts": facts}))
     else:
         response = decode(reply[1][0])
         print(json.dumps({"status": sum(response[2]), "message": text(response, 3)}))
+
+
+def report_exit(address, user, status, command, args):
+    channel = grpc.insecure_channel(address, options=[("grpc.default_authority", "localhost")])
+    ended = encode((1, 7), (2, status), (3, 2500), (4, command), *((5, arg) for arg in args))
+    request = encode((2, encode((1, "by-hand"), (2, user))), (3, encode((1, 8), (10, ended))))
+    next(channel.stream_stream("/sessionwrapper.v1.Authority/Attach")(iter([request]), timeout=60))
 
 
 match sys.argv[1:]:
@@ -125,5 +138,7 @@ match sys.argv[1:]:
         call(address, "Authorization", user, (4, 1), *((5, encode_attribute(arg)) for arg in args), (6, 1))
     case ["account", address, user, command, *args]:
         call(address, "Accounting", user, (4, command), *((5, arg) for arg in args))
+    case ["exit", address, user, status, command, *args]:
+        report_exit(address, user, int(status), command, args)
     case _:
         sys.exit(__doc__)

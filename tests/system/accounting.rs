@@ -1,8 +1,8 @@
 //! TACACS+ accounting, and the spool behind it.
 
 use crate::{
-    host::{AUDIT_LOG, Host, wait_until},
-    tacacs::{received, session, with_servers},
+    host::{AUDIT_LOG, AUTHD_CONFIG, Host, PROJECT, SUPPORT, wait_until},
+    tacacs::{received, session, set_policy, with_servers},
 };
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ fn attribute<'a>(request: &'a Value, name: &str) -> Option<&'a str> {
         .find_map(|arg| arg.as_str()?.strip_prefix(name)?.strip_prefix('='))
 }
 
-fn await_empty_spool(host: &Host) {
+pub fn await_empty_spool(host: &Host) {
     wait_until("the spool is empty", || {
         host.root("sessionctl status --json").json()["spool_records"] == 0
     });
@@ -132,4 +132,117 @@ fn secrets_are_masked_everywhere_but_in_the_authorization() {
     }
     host.record(json!({"command": "/usr/local/bin/config", "args": ["snmp", "community", "replace", "***", "***"], "run_as": "root"}));
     assert!(json!(received(&host, 4949, "authorize")).to_string().contains("cmd-arg=hush2"));
+}
+
+#[test]
+fn a_record_that_a_server_will_not_have_is_set_aside_and_the_rest_go_on() {
+    let (host, _servers) = host!(with_servers(&[4949], ""));
+    let picks = |word: &str| format!("^task_id.*cmd-arg={word}");
+    set_policy(&host, json!({"error_on": picks("error"), "hang_up_on": picks("hang-up")}));
+    session(&host, "for word in 1 error hang-up error 2 hang-up 3; do /bin/true $word; done").ok();
+    let words = || -> Vec<String> {
+        let stops = received(&host, 4949, "stop");
+        stops.iter().filter_map(|stop| Some(attribute(stop, "cmd-arg")?.into())).collect()
+    };
+    wait_until("the four are announced", || {
+        let stops = received(&host, 4949, "stop");
+        stops.iter().filter_map(|stop| attribute(stop, "count")?.parse::<u32>().ok()).sum::<u32>()
+            == 4
+    });
+    assert_eq!(words(), ["1", "2", "3"]);
+    assert_eq!(host.root("sessionctl status --json").json()["records_set_aside"], 4);
+    host.record(json!({"event": "lost", "source": "accounting"}));
+
+    // The manual's way to send them again.
+    set_policy(&host, json!({}));
+    await_empty_spool(&host);
+    host.stop_daemon("TERM");
+    host.root(
+        r#"cd /var/lib/session-wrapper/spool; last=$(ls [0-9]* | tail -n 1)
+        mv set-aside.jsonl "$(printf %012d.jsonl $((10#${last%.jsonl} + 1)))""#,
+    )
+    .ok();
+    host.start_daemon("");
+    await_empty_spool(&host);
+    assert_eq!(words()[3..], ["error", "hang-up", "error", "hang-up"]);
+}
+
+#[test]
+fn nothing_is_set_aside_while_a_server_refuses_every_record() {
+    let (host, _servers) = host!(with_servers(&[4949], ""));
+    for (refusal, logins) in ["error_on", "hang_up_on"].into_iter().zip(1..) {
+        let requests = || {
+            host.root("sessionctl status --json").json()["servers"][0]["requests"].as_u64().unwrap()
+        };
+        set_policy(&host, json!({refusal: "^task_id"}));
+        session(&host, "/bin/true").ok();
+        let before = requests();
+        wait_until("it has tried for a while", || requests() >= before + 6);
+        set_policy(&host, json!({}));
+        wait_until("all arrive", || received(&host, 4949, "stop").len() == 2 * logins);
+    }
+    assert_eq!(host.root("sessionctl status --json").json()["records_lost"], 0);
+}
+
+#[test]
+fn audisp_s_style_has_the_whole_line_in_a_start_and_a_stop() {
+    let (host, _servers) = host!(with_servers(&[4949], "tacacs.accounting_style = 'audisp'"));
+    session(&host, "/bin/true a 'b c'; :").ok();
+    wait_until("the login is accounted for", || received(&host, 4949, "stop").len() == 2);
+    let of_command = |call| {
+        received(&host, 4949, call).into_iter().find(|one| attribute(one, "cmd").is_some()).unwrap()
+    };
+    let (start, stop) = (of_command("start"), of_command("stop"));
+    assert_eq!(attribute(&start, "cmd"), Some("/usr/bin/true a b c"));
+    assert_eq!(attribute(&stop, "cmd").unwrap().trim_end_matches(" exit=0"), "/usr/bin/true a b c");
+    assert_eq!(attribute(&start, "task_id"), attribute(&stop, "task_id"));
+    assert!(attribute(&start, "task_id").unwrap().parse::<i32>().is_ok());
+}
+
+#[test]
+fn an_exit_is_logged_and_reaches_the_server_in_either_style() {
+    let (host, _servers) = host!(with_servers(&[4949], ""));
+    let report = format!(
+        "python3 {SUPPORT}/agent_v1.py exit unix:/run/tacacs/tacacs.sock netop 3 /bin/false x"
+    );
+    host.root(&report).ok();
+    let logged =
+        host.record(json!({"event": "exit", "exec_seq": 7, "exit_status": 3, "elapsed_ms": 2500}));
+    assert_eq!((&logged["command"], &logged["decision"]), (&Value::Null, &Value::Null));
+    await_empty_spool(&host);
+    assert_eq!(attribute(&received(&host, 4949, "update")[0], "exit_status"), Some("3"));
+    assert_eq!(received(&host, 4949, "stop").len(), 0);
+
+    let table = host.tacacs_table("127.0.0.1:4949");
+    host.write(AUTHD_CONFIG, format!("tacacs.accounting_style = 'audisp'\n{table}"));
+    host.restart_daemon();
+    host.root(&report).ok();
+    await_empty_spool(&host);
+    assert_eq!(attribute(&received(&host, 4949, "stop")[0], "cmd"), Some("/bin/false x exit=3"));
+}
+
+#[test]
+fn a_spool_that_the_first_release_wrote_is_delivered_whole() {
+    let (host, _servers) = host!(with_servers(&[4949], ""));
+    host.stop_daemon("TERM");
+    let stored = "tests/data/format-1/spool";
+    host.root(&format!("cd /var/lib/session-wrapper; rm -r spool; cp -r /run/project/{stored} ."))
+        .ok();
+    host.start_daemon("");
+    await_empty_spool(&host);
+    let read = |name: &str| std::fs::read_to_string(format!("{PROJECT}/{stored}/{name}")).unwrap();
+    let delivered =
+        serde_json::from_str::<Value>(&read("cursor")).unwrap()["offset"].as_u64().unwrap();
+    let waiting =
+        read("000000000001.jsonl").split_off(delivered as usize) + &read("000000000002.jsonl");
+    let arrived = host.json_lines("/tmp/tacacs-4949.jsonl");
+    assert_eq!((arrived.len(), waiting.lines().count()), (8, 8));
+    for (found, line) in arrived.iter().zip(waiting.lines()) {
+        let kept: Value = serde_json::from_str(line).unwrap();
+        let wanted = json!({
+            "call": kept["purpose"], "level": kept["privilege_level"], "method": 6, "user": kept["user"],
+            "port": kept["port"], "remote_address": kept["remote_address"], "args": kept["args"],
+        });
+        assert!(crate::host::contains(found, &wanted), "{found} {wanted}");
+    }
 }

@@ -32,3 +32,6 @@ mod permitted;
 mod privilege;
 mod profiles;
 mod tacacs;
+mod tacacs_sites;
+mod tacacs_tls;
+mod tacacs_verdicts;

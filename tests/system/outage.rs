@@ -143,12 +143,22 @@ fn nonsense_is_an_outage_but_a_refusal_is_final() {
     let _server =
         host.server(&format!("python3 {SUPPORT}/agent_v1.py serve unix:/run/tacacs/tacacs.sock"));
     let mut logins = two_logins(&host, "authorization_timeout_ms = 3000");
-    for mode in ["garbage", "empty", "unknown-status", "internal", "retriable", "hang"] {
+    for mode in [
+        "garbage",
+        "empty",
+        "unknown-status",
+        "internal",
+        "retriable",
+        "unavailable",
+        "deadline",
+        "hang",
+    ] {
         host.write("/tmp/agent_v1.mode", mode);
         check_fail_policy(&mut logins);
     }
     for (mode, reason) in [
         ("final", "server error: never"),
+        ("invalid", "server error: too long"),
         ("error", "server error"),
         ("follow", "server error"),
         ("demand", "denied by policy: the server demands `acl=7`"),

@@ -33,6 +33,11 @@ pub fn set_mode(host: &Host, port: u16, mode: &str) {
     host.write(&format!("/tmp/tacacs-{port}.mode"), mode);
 }
 
+/// Adds to the policy of the server on port 4949.
+pub fn set_policy(host: &Host, policy: Value) {
+    host.write("/tmp/tacacs-4949.json", policy.to_string());
+}
+
 fn await_all_up(host: &Host) {
     host.wait_for("! sessionctl status | grep -w down");
 }
