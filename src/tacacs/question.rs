@@ -43,7 +43,7 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
         }
         let command = match settings.command_form {
             CommandForm::Path => command,
-            CommandForm::Name => bare_name(command, &exec.called).unwrap_or(command),
+            CommandForm::Name => bare_name(command, exec).unwrap_or(command),
         };
         for mut fields in words::readings(command, args, room) {
             if settings.oversize == Oversize::Truncate {
@@ -58,7 +58,7 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
 /// The name by which the host offers `command` to everybody: the one that was called, such as `vi`
 /// for `vim.basic`, or else its own. A program that a user could have put there has none, since it
 /// would be permitted as its namesake.
-fn bare_name<'a>(command: &'a [u8], called: &'a [u8]) -> Option<&'a [u8]> {
+fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
     let offers = |dir: &str, name: &[u8]| {
         let path = Path::new(dir).join(paths::from_bytes(name));
         if !path.is_file() {
@@ -67,6 +67,7 @@ fn bare_name<'a>(command: &'a [u8], called: &'a [u8]) -> Option<&'a [u8]> {
         let walk = Walk::new(&path);
         walk.check_control(paths::is_root).is_ok() && naming::command_at(&path, &walk) == command
     };
-    let mut names = [paths::basename(called), paths::basename(command)].into_iter();
+    // A program that is several tools in one goes by `argv[0]`.
+    let mut names = [&exec.argv0, &exec.called, command].map(paths::basename).into_iter();
     names.find(|name| SYSTEM_DIRS.iter().any(|dir| offers(dir, name)))
 }
