@@ -9,7 +9,7 @@ use crate::{
 use std::{sync::Arc, time::Duration};
 
 /// A record that the servers answer with an error this often, over some minutes, is given up even
-/// if they will not have a probe either.
+/// if they will have no other either.
 const MAX_REJECTIONS: u32 = 64;
 
 enum Delivery {
@@ -21,6 +21,7 @@ enum Delivery {
 /// Sends one record at a time, which is what keeps them in order.
 pub async fn forward(daemon: Arc<Daemon>) {
     let myself = Login { user: "session-authd".into(), ..Login::default() };
+    let mut last_stored = None;
     loop {
         let Some(spool) = daemon.journal.spool.get() else {
             daemon.journal.spooled.notified().await;
@@ -31,12 +32,16 @@ pub async fn forward(daemon: Arc<Daemon>) {
             (spool.front(), spool.unannounced_drops())
         };
         match front {
-            Ok(Some(request)) => match deliver(&daemon, &request).await {
-                Delivery::Stored => lock(spool).pop(),
+            Ok(Some(request)) => match deliver(&daemon, &request, last_stored.as_ref()).await {
+                Delivery::Stored => {
+                    lock(spool).pop();
+                    last_stored = Some(request);
+                }
                 Delivery::Refused => lock(spool).set_aside(),
             },
             Ok(None) if dropped > 0 => {
-                deliver(&daemon, &accounting::about_loss(&myself, dropped)).await;
+                let notice = accounting::about_loss(&myself, dropped);
+                deliver(&daemon, &notice, last_stored.as_ref()).await;
                 lock(spool).drops_announced(dropped);
             }
             Ok(None) => daemon.journal.spooled.notified().await,
@@ -48,15 +53,22 @@ pub async fn forward(daemon: Arc<Daemon>) {
     }
 }
 
-/// Waits out any outage. A record is itself at fault if it fails both before and after a probe
+/// Waits out any outage. A record is itself at fault if it fails both before and after another one
 /// that is stored.
-async fn deliver(daemon: &Daemon, request: &Request) -> Delivery {
-    let (mut rejections, mut pause) = (0, Duration::from_millis(50));
+async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Request>) -> Delivery {
+    let (mut rounds, mut rejections, mut pause) = (0_u64, 0, Duration::from_millis(50));
     loop {
+        rounds += 1;
         let servers = daemon.remote.servers();
         let mut outcome = servers.account(request).await;
         let is_suspect = |outcome| matches!(outcome, Accounted::Rejected | Accounted::Unanswered);
-        if is_suspect(outcome) && servers.account(&accounting::probe()).await == Accounted::Stored {
+        let other = match last_stored {
+            // A server may refuse every user that it does not know, and so the probe. A record
+            // that it has taken before is a surer test, but arrives twice.
+            Some(stored) if rounds % 8 == 3 => stored.clone(),
+            _ => accounting::probe(),
+        };
+        if is_suspect(outcome) && servers.account(&other).await == Accounted::Stored {
             outcome = servers.account(request).await;
             if is_suspect(outcome) {
                 return Delivery::Refused;

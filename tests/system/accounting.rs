@@ -168,6 +168,17 @@ fn a_record_that_a_server_will_not_have_is_set_aside_and_the_rest_go_on() {
 }
 
 #[test]
+fn a_record_is_set_aside_although_the_server_refuses_the_probe_too() {
+    let (host, _servers) = host!(with_servers(&[4949], ""));
+    set_policy(&host, json!({"hang_up_on": "^task_id.*(cmd-arg=bad|event=)"}));
+    session(&host, "/bin/true bad; /bin/true good; :").ok();
+    wait_until("the next record arrives", || {
+        received(&host, 4949, "stop").iter().any(|stop| attribute(stop, "cmd-arg") == Some("good"))
+    });
+    assert_eq!(host.root("sessionctl status --json").json()["records_set_aside"], 1);
+}
+
+#[test]
 fn nothing_is_set_aside_while_a_server_refuses_every_record() {
     let (host, _servers) = host!(with_servers(&[4949], ""));
     for (refusal, logins) in ["error_on", "hang_up_on"].into_iter().zip(1..) {
@@ -179,7 +190,11 @@ fn nothing_is_set_aside_while_a_server_refuses_every_record() {
         let before = requests();
         wait_until("it has tried for a while", || requests() >= before + 6);
         set_policy(&host, json!({}));
-        wait_until("all arrive", || received(&host, 4949, "stop").len() == 2 * logins);
+        wait_until("all arrive", || {
+            let mut stops = received(&host, 4949, "stop");
+            stops.dedup_by_key(|stop| stop["args"].clone());
+            stops.len() == 2 * logins
+        });
     }
     assert_eq!(host.root("sessionctl status --json").json()["records_lost"], 0);
 }
