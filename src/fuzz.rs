@@ -86,12 +86,14 @@ fn patterns(input: &[u8]) {
         let matches = |action: Action| {
             let rule =
                 serde_json::json!({"rules": [{"action": action, "match": {field: pattern}}]});
-            let policy = command::parse(&rule.to_string()).ok()?;
+            let rules = command::parse(&rule.to_string()).ok()?;
             let subject =
                 command::Subject { login: &login, groups: None, exec: &exec, run_as: None };
-            let found = subject.decide(&policy).rule.is_some();
+            let found = subject.decide(&rules).rule.is_some();
             // The index must not hide a rule that matches.
-            assert!(found || policy.rules[0].why_not(&subject.facts()).is_some());
+            assert!(
+                found || rules.policy.rules[0].why_not(&subject.facts(rules.version)).is_some()
+            );
             Some(found)
         };
         // Whatever a pattern permits, it also denies.

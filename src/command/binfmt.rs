@@ -68,10 +68,13 @@ pub struct Loading {
     pub argv: Vec<Vec<u8>>,
     /// It is only to look at the program, as for `ldd`.
     pub only_inspects: bool,
+    /// It is to load further libraries, or to look for them elsewhere.
+    pub loads_more: bool,
 }
 
 pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
     let (mut words, mut argv0, mut only_inspects) = (argv.iter().skip(1), None, false);
+    let mut loads_more = false;
     let path = loop {
         let Some(word) = words.next() else { return Ok(None) };
         match &word[..] {
@@ -83,6 +86,7 @@ pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
             | b"--glibc-hwcaps-prepend"
             | b"--glibc-hwcaps-mask" => {
                 words.next();
+                loads_more = true;
             }
             b"--list"
             | b"--verify"
@@ -108,7 +112,7 @@ pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
         return Err("the loader would search for this program; give it a path".into());
     }
     let argv = [argv0.unwrap_or(path)].into_iter().chain(words).cloned().collect();
-    Ok(Some(Loading { path: path.clone(), argv, only_inspects }))
+    Ok(Some(Loading { path: path.clone(), argv, only_inspects, loads_more }))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use crate::{
     host::procfs::{Process, Status},
-    sys::credentials::Borrowed,
+    sys::credentials::{Borrowed, Credentials},
 };
 use nix::unistd::{Pid, geteuid};
 use std::io;
@@ -22,6 +22,23 @@ impl Caller {
 
     pub fn process(&self) -> Process {
         Process(self.status.process)
+    }
+
+    /// Whether it is another user than the login's, or could become one at will.
+    pub fn is_other_than(&self, user: &Credentials) -> bool {
+        self.status.effective_uid != user.uid || self.status.real_uid != user.uid
+    }
+
+    /// A group that it has and the login has not, as after `sudo -g`.
+    pub fn group_beyond(&self, user: &Credentials) -> Option<u32> {
+        Some(self.status.access.gid).filter(|gid| *gid != user.gid && !user.groups.contains(gid))
+    }
+
+    pub fn reads_a_terminal(&self) -> bool {
+        let input = self.thread.link("fd/0").unwrap_or_default();
+        [&b"/dev/pts/"[..], b"/dev/tty", b"/dev/console"]
+            .iter()
+            .any(|start| input.starts_with(start))
     }
 
     /// Takes on the caller's access to files, unless that is no less than our own.

@@ -4,35 +4,95 @@
 //! it does not matter who the parent is by now. The kernel keeps the auxiliary vector in just that
 //! way, with addresses in it that are chosen anew at each exec, so that is the key.
 
+use super::{lineage::Lineage, program::Program};
 use crate::{
     base::sync::lock,
     host::{paths::FileId, procfs::Process},
+    rpc::proto::Cover,
 };
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, Mutex},
+    hash::{BuildHasher, RandomState},
+    path::PathBuf,
+    sync::{Arc, LazyLock, Mutex, OnceLock},
 };
 
 const FIRST_SWEEP: usize = 1024;
 const MAX_ARGV_BYTES: usize = 16 << 10;
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct ImageId(FileId, Vec<u8>);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ImageId(FileId, u64);
 
 impl ImageId {
     pub fn of(process: Process) -> Option<Self> {
-        Some(Self(process.executable_id().ok()?, process.read("auxv").ok()?))
+        Some(Self::new(process.executable_id().ok()?, &process.read("auxv").ok()?))
+    }
+
+    fn new(executable: FileId, auxv: &[u8]) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(executable, HASHER.hash_one(auxv))
     }
 }
 
-#[derive(Debug, PartialEq)]
+/// The random bytes that the kernel gives each image. Without address randomization only they
+/// tell two runs of a program apart. Some programs overwrite them, so they are no key.
+fn salt(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
+    let words = auxv.as_chunks::<{ size_of::<usize>() }>().0;
+    let entry = words
+        .chunks_exact(2)
+        .find(|entry| usize::from_ne_bytes(entry[0]) == libc::AT_RANDOM as usize)?;
+    let mut salt = [0; 16];
+    process.read_memory(usize::from_ne_bytes(entry[1]) as u64, &mut salt).ok().map(|()| salt)
+}
+
+#[derive(Debug)]
 pub struct Image {
+    /// Of the exec's record.
+    pub seq: u64,
     /// As it was judged: for a script, the script.
     pub command: Vec<u8>,
-    /// `None` if it was too long to keep, or two images cannot be told apart.
+    /// `None` if it was too long to keep, or nothing will ask for it.
     pub argv: Option<Vec<Vec<u8>>>,
-    /// What it starts is part of a command that was permitted.
+    pub executable: Executable,
+    /// In the `prompt` profile: what it starts is part of a command that was permitted.
     pub permitted: bool,
+    pub lineage: Lineage,
+    /// Empty while the verdict is awaited, and `None` if only the daemon will see that.
+    pub cover: OnceLock<Option<Cover>>,
+}
+
+/// The file that a process runs, as it was at the exec.
+#[derive(Debug)]
+pub struct Executable {
+    pub id: FileId,
+    /// `None` if the host did not have it.
+    pub path: Option<PathBuf>,
+    /// The command and the identity that it ran as. Empty under a script, which was judged instead.
+    pub names: (Vec<u8>, Vec<u8>),
+}
+
+impl Image {
+    pub fn new(program: &Program, seq: u64, lineage: Lineage, keep_argv: bool) -> Self {
+        let (file, argv) = (program.executable(), program.argv());
+        let is_short = || argv.iter().map(|word| word.len() + 24).sum::<usize>() <= MAX_ARGV_BYTES;
+        Self {
+            seq,
+            command: program.exec.command.clone(),
+            argv: (keep_argv && is_short()).then(|| argv.into()),
+            executable: Executable {
+                id: file.id(),
+                path: file.named.then(|| file.path.clone()),
+                names: if program.judged == Some(file.id()) {
+                    (program.exec.command.clone(), program.exec.identity.clone())
+                } else {
+                    Default::default()
+                },
+            },
+            permitted: false,
+            lineage,
+            cover: OnceLock::new(),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -40,49 +100,95 @@ pub struct Images(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    /// Each with the count of insertions at its own.
-    images: HashMap<ImageId, (u64, Arc<Image>)>,
-    insertions: u64,
-    last_sweep: u64,
+    images: HashMap<ImageId, Vec<Entry>>,
+    /// Execs that nobody followed, by process. Each is taken up when its image first makes one.
+    unseen: HashMap<Process, Entry>,
+    since_sweep: usize,
+}
+
+#[derive(Clone)]
+struct Entry {
+    image: Arc<Image>,
+    salt: Option<[u8; 16]>,
+    /// The last sweep did not find it. One sweep can miss a process that forks and exits.
+    missed: bool,
 }
 
 impl Images {
     pub fn of(&self, process: Process) -> Option<Arc<Image>> {
-        let id = ImageId::of(process)?;
-        lock(&self.0).images.get(&id).map(|(_, image)| image.clone())
+        let auxv = process.read("auxv").ok()?;
+        let id = ImageId::new(process.executable_id().ok()?, &auxv);
+        let twins = match lock(&self.0).images.get(&id).map(Vec::as_slice) {
+            Some([only]) => return Some(only.image.clone()),
+            twins => twins.map(<[_]>::to_vec),
+        };
+        match twins {
+            Some(twins) => {
+                let salt = Some(salt(process, &auxv)?);
+                twins.into_iter().find(|twin| twin.salt == salt).map(|twin| twin.image)
+            }
+            None => self.take_up(process, id),
+        }
+    }
+
+    /// The process that made the exec is the topmost that has the image.
+    fn take_up(&self, process: Process, id: ImageId) -> Option<Arc<Image>> {
+        let ancestors = process.lineage().skip(1).map(|(ancestor, _)| ancestor);
+        let topmost = ancestors.take_while(|ancestor| ImageId::of(*ancestor) == Some(id)).last();
+        let topmost = topmost.unwrap_or(Process(process.status().ok()?.process));
+        let mut table = lock(&self.0);
+        let entry =
+            table.unseen.get(&topmost).filter(|entry| entry.image.executable.id == id.0)?.clone();
+        table.images.insert(id, vec![entry.clone()]);
+        Some(entry.image)
     }
 
     /// For a process at its exec stop.
-    pub fn remember(&self, process: Process, command: &[u8], argv: &[Vec<u8>], permitted: bool) {
-        let Some(id) = ImageId::of(process) else { return };
-        let is_short = argv.iter().map(|word| word.len() + 24).sum::<usize>() <= MAX_ARGV_BYTES;
-        let mut image =
-            Image { command: command.into(), argv: is_short.then(|| argv.into()), permitted };
+    pub fn remember(&self, process: Process, executable: FileId, image: Arc<Image>) {
+        let Ok(auxv) = process.read("auxv") else { return };
+        let entry = Entry { image, salt: salt(process, &auxv), missed: false };
         let mut table = lock(&self.0);
-        // Without address randomization two images can look the same. Keep what holds for both.
-        if let Some((_, twin)) = table.images.get(&id).filter(|(_, twin)| **twin != image) {
-            (image.argv, image.permitted) = (None, permitted && twin.permitted);
-        }
-        table.insertions += 1;
-        let entry = (table.insertions, image.into());
-        table.images.insert(id, entry);
+        table.since_sweep += 1;
+        table.images.entry(ImageId::new(executable, &auxv)).or_default().push(entry);
+    }
+
+    /// For a process whose exec is about to go ahead unwatched.
+    pub fn expect(&self, process: Process, image: Arc<Image>) {
+        let mut table = lock(&self.0);
+        table.since_sweep += 1;
+        table.unseen.insert(process, Entry { image, salt: None, missed: false });
     }
 
     /// Now and then, forgets the images that no process has any more.
     pub fn sweep(&self) {
-        let began = {
+        {
             let mut table = lock(&self.0);
-            if ((table.insertions - table.last_sweep) as usize)
-                < FIRST_SWEEP.max(table.images.len() / 2)
-            {
+            if table.since_sweep < FIRST_SWEEP {
                 return;
             }
-            table.last_sweep = table.insertions;
-            table.insertions
+            table.since_sweep = 0;
+        }
+        let processes: HashSet<Process> =
+            Process::current().descendants().into_iter().map(|(process, _)| process).collect();
+        let mut live: HashMap<ImageId, Vec<Option<[u8; 16]>>> = HashMap::new();
+        for process in &processes {
+            if let (Ok(executable), Ok(auxv)) = (process.executable_id(), process.read("auxv")) {
+                live.entry(ImageId::new(executable, &auxv))
+                    .or_default()
+                    .push(salt(*process, &auxv));
+            }
+        }
+        let stays = |entry: &mut Entry, is_live: bool| {
+            !std::mem::replace(&mut entry.missed, !is_live) || is_live
         };
-        let processes = Process::current().descendants();
-        let live: HashSet<ImageId> =
-            processes.into_iter().filter_map(|(process, _)| ImageId::of(process)).collect();
-        lock(&self.0).images.retain(|id, (inserted, _)| *inserted > began || live.contains(id));
+        let mut table = lock(&self.0);
+        table.unseen.retain(|process, entry| stays(entry, processes.contains(process)));
+        table.images.retain(|id, twins| {
+            let (salts, is_alone) = (live.get(id), twins.len() == 1);
+            twins.retain_mut(|twin| {
+                stays(twin, salts.is_some_and(|salts| is_alone || salts.contains(&twin.salt)))
+            });
+            !twins.is_empty()
+        });
     }
 }

@@ -1,12 +1,12 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
-use super::{program::Program, route::Traits};
+use super::{kinds, lineage::Origin, program::Program, route::Traits};
 use crate::{
     config::wrapper::WrapperConfig,
     host::paths::{self, FileId, Walk, naming},
     rpc::{
         Source,
-        proto::{Exec, Verdict},
+        proto::{Exec, Verdict, variable::Effect},
     },
 };
 use std::{
@@ -18,9 +18,14 @@ use std::{
 const BUILTIN: &str = "bash sh dash env id groups uname which tty stty \
     dircolors tput lesspipe basename dirname locale locale-check mesg run-parts clear_console";
 
+struct Entry {
+    path: PathBuf,
+    is_builtin: bool,
+}
+
 pub struct Lists {
-    /// The path that was listed, by the command that it stands for.
-    allowed: HashMap<Vec<u8>, PathBuf>,
+    /// By the command that each stands for.
+    allowed: HashMap<Vec<u8>, Entry>,
     denied_commands: HashSet<Vec<u8>>,
     denied_files: HashSet<FileId>,
     denied_names: HashSet<Vec<u8>>,
@@ -40,15 +45,15 @@ fn builtin_allowlist() -> impl Iterator<Item = PathBuf> {
 }
 
 impl Lists {
-    pub fn new(uid: u32, config: &WrapperConfig, mut allowlist: Vec<PathBuf>) -> Self {
+    pub fn new(uid: u32, config: &WrapperConfig, allowlist: Vec<PathBuf>) -> Self {
         let WrapperConfig { profile, trusted_dirs, .. } = config;
-        if config.builtin_allowlist != Some(false) {
-            allowlist.extend(builtin_allowlist());
-        }
+        let builtin = builtin_allowlist().filter(|_| config.builtin_allowlist != Some(false));
+        let entries = builtin
+            .map(|path| Entry { path, is_builtin: true })
+            .chain(allowlist.into_iter().map(|path| Entry { path, is_builtin: false }));
         let mut lists = Self {
-            allowed: allowlist
-                .into_iter()
-                .map(|path| (naming::command_at(&path, &Walk::new(&path)), path))
+            allowed: entries
+                .map(|entry| (naming::command_at(&entry.path, &Walk::new(&entry.path)), entry))
                 .collect(),
             denied_commands: HashSet::new(),
             denied_files: HashSet::new(),
@@ -79,29 +84,43 @@ impl Lists {
         lists
     }
 
-    /// What the lists say of a program, and their denial if they have one.
-    pub fn examine(&self, program: &Program) -> (Traits, Option<Verdict>) {
+    /// What the lists say of a program, and their denial if they have one. Whether the allowlist
+    /// counts also depends on the cover, so that goes into the exec.
+    pub fn examine(&self, program: &mut Program, origin: &Origin) -> (Traits, Option<Verdict>) {
         let (trespass, denial) = (self.trespass(program), self.denial(program));
+        program.exec.allowlisted = self.allows(program, origin);
+        self.drop_allowlisted_aliases(&mut program.exec);
         let traits = Traits {
             outside_trusted_dirs: trespass.is_some(),
             deny_listed: denial.is_some(),
-            allowlisted: self.allows(program),
             ..Traits::default()
         };
         (traits, trespass.or(denial))
     }
 
     /// An entry counts only while the user can neither change the file nor redirect the path.
-    fn allows(&self, program: &Program) -> bool {
-        self.allowed.get(&program.exec.command).is_some_and(|path| {
-            let walk = Walk::new(path);
-            walk.found().is_some_and(|file| FileId::from(file) == program.judged)
-                && walk.check_control(|owner| owner == 0 || owner != self.uid).is_ok()
-        })
+    fn allows(&self, program: &Program, origin: &Origin) -> bool {
+        let exec = &program.exec;
+        let Some(entry) = self.allowed.get(&exec.command) else { return false };
+        if exec.as_other {
+            let loads_code = exec.user_s_variables().any(|one| one.effect() == Effect::LoadsCode);
+            let is_a_way_in =
+                exec.chosen && (entry.is_builtin || kinds::is_launcher(&exec.command));
+            // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
+            let is_redirected =
+                || !program.is_again && program.check_path(&program.spelled, origin).is_err();
+            if loads_code || is_a_way_in || is_redirected() {
+                return false;
+            }
+        }
+        let walk = Walk::new(&entry.path);
+        walk.found()
+            .is_some_and(|file| program.is_again || Some(FileId::from(file)) == program.judged)
+            && walk.check_control(|owner| owner == 0 || owner != self.uid).is_ok()
     }
 
     /// An allowlisted shell is no reason to deny the script that it runs.
-    pub fn drop_allowlisted_aliases(&self, exec: &mut Exec) {
+    fn drop_allowlisted_aliases(&self, exec: &mut Exec) {
         exec.aliases.retain(|alias| alias.ask_server || !self.allowed.contains_key(&alias.command));
     }
 

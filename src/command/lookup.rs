@@ -22,11 +22,11 @@ use nix::{
     },
 };
 use std::{
-    fs::{self, File, Metadata},
+    fs::{self, File, FileType},
     io::{self, Read},
     os::{
-        fd::{AsFd, OwnedFd},
-        unix::ffi::OsStringExt,
+        fd::{AsFd, BorrowedFd, OwnedFd},
+        unix::{ffi::OsStringExt, fs::MetadataExt},
     },
     path::PathBuf,
 };
@@ -34,19 +34,30 @@ use std::{
 const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
 /// As much of a file as the kernel looks at to choose how to run it.
 pub const HEAD_BYTES: usize = 256;
-const MAX_LINKS: usize = 40;
 const PROC_ROOT_INODE: u64 = 1;
 
 /// A regular file, held open so that its identity cannot pass to another.
 pub struct Located {
     handle: File,
-    pub metadata: Metadata,
+    id: FileId,
+    /// How many hard links it has.
+    pub links: u64,
+    kind: FileType,
+    pub is_setuid: bool,
     /// Where the kernel says that it is, which may be in another mount namespace.
     pub path: PathBuf,
     /// The host has this very file at `path`.
     pub named: bool,
+    /// The host does not have it, but it has the bytes of the program that was at `path`.
+    pub is_a_copy: bool,
     /// Padded with zeroes, as the kernel does.
     pub head: [u8; HEAD_BYTES],
+}
+
+impl AsFd for Located {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.handle.as_fd()
+    }
 }
 
 impl Located {
@@ -59,11 +70,23 @@ impl Located {
 
     fn new(handle: File) -> io::Result<Self> {
         let (metadata, path) = (handle.metadata()?, fs::read_link(reopening(&handle))?);
-        Ok(Self { handle, metadata, path, named: false, head: [0; HEAD_BYTES] })
+        let (id, links, kind) = (FileId::from(&metadata), metadata.nlink(), metadata.file_type());
+        let is_setuid = metadata.mode() & libc::S_ISUID != 0;
+        Ok(Self {
+            handle,
+            id,
+            links,
+            kind,
+            is_setuid,
+            path,
+            named: false,
+            is_a_copy: false,
+            head: [0; HEAD_BYTES],
+        })
     }
 
     pub fn id(&self) -> FileId {
-        FileId::from(&self.metadata)
+        self.id
     }
 
     /// Opens what the host has at `path`, if that is this file.
@@ -119,7 +142,7 @@ pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Loca
         walked => walked?,
     };
     let mut located = Located::new(handle.into()).map_err(Fault::opaque("name the program"))?;
-    match located.metadata.file_type() {
+    match located.kind {
         kind if kind.is_symlink() => return Err(Errno::ELOOP.into()),
         kind if !kind.is_file() => return Err(Errno::EACCES.into()),
         _ if executable => may_execute(&located.handle)?,
@@ -208,7 +231,7 @@ impl Walker<'_> {
                 continue;
             }
             links += 1;
-            if links > MAX_LINKS {
+            if links > paths::MAX_LINKS {
                 return Err(Errno::ELOOP.into());
             }
             if is_proc(&here) && identity(&here)?.1 != PROC_ROOT_INODE {

@@ -2,27 +2,33 @@
 //! kernel is expected to make of it.
 
 use super::{
+    again,
     binfmt::{self, Loading},
     caller::Caller,
+    images::Executable,
     lookup::{Located, locate},
+    sudo::{self, Invocation},
     target::{Fault, Target},
 };
 use crate::{
+    base::text::to_utf8,
     host::paths::{
         self, FileId, Walk,
         naming::{self, Name, UNNAMED},
     },
     rpc::{
         MAX_EXEC_BYTES,
-        proto::{Alias, Exec},
+        proto::{Alias, Exec, Sudo},
     },
 };
 use nix::errno::Errno;
 use prost::Message;
+use std::path::Path;
 
 /// More than the kernel follows.
 const MAX_INTERPRETERS: usize = 6;
 
+#[derive(Default)]
 pub struct Program {
     pub exec: Exec,
     /// As the caller wrote it.
@@ -30,9 +36,15 @@ pub struct Program {
     /// The working directory, which may be renamed while the verdict is awaited.
     pub cwd: Option<FileId>,
     /// The file that `exec.command` names.
-    pub judged: FileId,
+    pub judged: Option<FileId>,
     /// Every file whose code will run: script, interpreter, loader and what that loads.
     pub files: Vec<Located>,
+    /// The paths by which a file is opened again after the exec: a script's, by its interpreter.
+    pub(super) reopened: Vec<Vec<u8>>,
+    /// The loader was run directly, and told to load more than the program.
+    pub(super) loads_more: bool,
+    /// It is the caller's own executable.
+    pub is_again: bool,
     /// Which of `files` the kernel will make the process's executable, and with what arguments.
     executable: usize,
     argv: Vec<Vec<u8>>,
@@ -41,23 +53,47 @@ pub struct Program {
 }
 
 impl Program {
-    /// What `caller` would run by `path`. For an operator's question.
-    pub fn at(caller: &Caller, path: &[u8], argv: Vec<Vec<u8>>) -> Result<Self, Fault> {
-        Self::resolve(caller, &Target::path(path), || Ok(argv))
+    /// What `caller` would run by `path`, were it in `cwd`. For an operator's question.
+    pub fn at(caller: &Caller, path: &[u8], argv: Vec<Vec<u8>>, cwd: &[u8]) -> Result<Self, Fault> {
+        let target = Target::path(path);
+        Self::new(caller, &target, (cwd.into(), None)).with(
+            caller,
+            locate(caller, &target, true)?,
+            &target,
+            argv,
+            None,
+        )
     }
 
+    /// The same for a program that the host does not have.
+    pub fn imagined(path: &Path, argv: Vec<Vec<u8>>, cwd: Vec<u8>) -> Self {
+        let mut exec = Exec {
+            command: paths::to_bytes(&Walk::new(path).resolved).into(),
+            args: argv[1..].into(),
+            called: paths::basename(&argv[0]).into(),
+            argv0: paths::basename(&argv[0]).into(),
+            cwd,
+            ..Exec::default()
+        };
+        if sudo::is_sudo(&exec.command) {
+            describe_sudo(&mut exec, &argv, true);
+        }
+        Self { exec, spelled: paths::to_bytes(path).into(), argv, ..Self::default() }
+    }
+
+    /// `file` is what `target` leads to, and `running` what the caller is running now.
     pub fn resolve(
         caller: &Caller,
+        file: Located,
         target: &Target,
-        argv: impl FnOnce() -> Result<Vec<Vec<u8>>, Fault>,
+        argv: Vec<Vec<u8>>,
+        running: Option<&Executable>,
     ) -> Result<Self, Fault> {
-        let file = locate(caller, target, true)?;
-        let mut argv = argv()?;
-        if argv.is_empty() {
-            // As the kernel does since 5.18.
-            argv.push(Vec::new());
-        }
-        let (cwd_path, cwd) = working_directory(caller);
+        Self::new(caller, target, working_directory(caller))
+            .with(caller, file, target, argv, running)
+    }
+
+    fn new(caller: &Caller, target: &Target, (cwd_path, cwd): (Vec<u8>, Option<FileId>)) -> Self {
         let exec = Exec {
             cwd: cwd_path,
             called: paths::basename(&target.path).into(),
@@ -66,50 +102,97 @@ impl Program {
             run_as: Some(caller.status.effective_uid),
             ..Exec::default()
         };
-        let (spelled, filename) = (target.path.clone(), target.filename());
-        let mut program = Self {
+        Self {
             exec,
-            spelled,
+            spelled: target.path.clone(),
             cwd,
-            judged: file.id(),
-            files: Vec::new(),
-            executable: 0,
-            argv: Vec::new(),
-            filename,
-        };
+            filename: target.filename(),
+            ..Self::default()
+        }
+    }
+
+    fn with(
+        mut self,
+        caller: &Caller,
+        mut file: Located,
+        target: &Target,
+        mut argv: Vec<Vec<u8>>,
+        running: Option<&Executable>,
+    ) -> Result<Self, Fault> {
+        if argv.is_empty() {
+            // As the kernel does since 5.18.
+            argv.push(Vec::new());
+        }
+        self.exec.argv0 = naming::called(&argv[0]).into();
         // A script never sees `argv[0]`, only the path by which it was called.
         if binfmt::shebang(&file.head).is_some() {
-            argv[0].clone_from(&program.filename);
+            argv[0].clone_from(&self.filename);
+            self.exec.argv0 = paths::basename(&self.filename).into();
         }
-        program.judge_as(file, &argv);
-        while let Some(interpreter) = binfmt::shebang(&program.executable().head) {
-            if program.files.len() > MAX_INTERPRETERS {
+        if !file.head.starts_with(b"\x7fELF") {
+            // Nobody else can redirect a descriptor of the caller's.
+            let by_descriptor = target.path.is_empty();
+            self.reopened.push(if by_descriptor {
+                file.apparent_path().into()
+            } else {
+                self.filename.clone()
+            });
+        }
+        let again = running
+            .and_then(|running| again::recognise(caller, &mut file, running, target, &argv[0]));
+        match again.as_ref().and_then(|again| again.names.clone()) {
+            Some((command, identity)) => {
+                let as_itself = [&[file.apparent_path().into()], &argv[1..]].concat();
+                self.judge_as(file, &as_itself, &target.path);
+                if !command.is_empty() {
+                    (self.exec.command, self.exec.identity) = (command, identity);
+                }
+            }
+            None => self.judge_as(file, &argv, &target.path),
+        }
+        if let Some(again) = again {
+            (self.is_again, self.exec.former_name) = (true, again.former_name);
+        }
+        while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
+            if self.files.len() > MAX_INTERPRETERS {
                 return Err(Errno::ELOOP.into());
             }
             let file = locate(caller, &Target::path(&interpreter[0]), true)?;
             // A script of the host's is that only under the host's interpreter.
             let on_host = file.id().is_at(paths::from_bytes(&interpreter[0]));
             if !(on_host && interpreter[0].starts_with(b"/")) {
-                program.disown();
+                self.disown("its interpreter is not the host's");
             }
-            argv[0] = std::mem::replace(&mut program.filename, interpreter[0].clone());
+            if binfmt::shebang(&file.head).is_some() {
+                self.reopened.push(interpreter[0].clone());
+            }
+            argv[0] = std::mem::replace(&mut self.filename, interpreter[0].clone());
             argv.splice(..0, interpreter);
-            program.executable = program.files.len();
-            program.also_runs(file, &argv);
+            self.executable = self.files.len();
+            self.also_runs(file, &argv);
         }
-        if binfmt::is_loader(program.executable().apparent_path())
+        if binfmt::is_loader(self.executable().apparent_path())
             && let Some(loading) = binfmt::loading(&argv).map_err(Fault::Opaque)?
         {
-            program.load(caller, loading)?;
+            self.load(caller, loading)?;
         }
-        if program.exec.encoded_len() > MAX_EXEC_BYTES {
+        self.argv = argv;
+        Ok(self)
+    }
+
+    /// Fails if the command is too large to be put to the daemon.
+    pub fn check_size(&self) -> Result<(), Fault> {
+        if self.exec.encoded_len() > MAX_EXEC_BYTES {
             return Err(Fault::Opaque(format!(
                 "with its interpreters it is over the limit of {} MiB",
                 MAX_EXEC_BYTES >> 20
             )));
         }
-        program.argv = argv;
-        Ok(program)
+        Ok(())
+    }
+
+    pub fn is_script(&self) -> bool {
+        self.executable > 0
     }
 
     pub fn executable(&self) -> &Located {
@@ -127,18 +210,36 @@ impl Program {
             .chain(self.exec.aliases.iter().map(|alias| &alias.command[..]))
     }
 
-    fn judge_as(&mut self, file: Located, argv: &[Vec<u8>]) {
+    fn judge_as(&mut self, file: Located, argv: &[Vec<u8>], spelled: &[u8]) {
         let (own, aliases) = describe(&file, argv);
-        (self.exec.command, self.exec.args, self.judged) = (own.command, own.args, file.id());
-        self.exec.aliases.extend(aliases);
+        let exec = &mut self.exec;
+        (exec.command, exec.args, self.judged) = (own.command, own.args, Some(file.id()));
+        exec.aliases.extend(aliases);
+        exec.identity.clear();
+        if file.named || file.is_a_copy {
+            let spelled = paths::from_bytes(&exec.cwd).join(paths::from_bytes(spelled));
+            let identity =
+                naming::identity(&file.path, file.id(), &exec.command, &argv[0], &spelled);
+            if identity != exec.command {
+                exec.identity = identity;
+            }
+        }
+        if sudo::is_sudo(file.apparent_path()) {
+            let is_genuine = file.is_setuid
+                && file.named
+                && Walk::new(&file.path).check_control(paths::is_root).is_ok();
+            describe_sudo(exec, argv, is_genuine);
+        }
         self.files.push(file);
     }
 
-    fn disown(&mut self) {
-        let Exec { command, args, aliases, .. } = &mut self.exec;
+    /// Takes the command's name from it, so that only a rule which denies still sees that.
+    pub(super) fn disown(&mut self, why: &str) {
+        let Exec { command, args, aliases, identity, doubt, .. } = &mut self.exec;
         if command.starts_with(b"/") {
             aliases.push(Alias { command: command.clone(), args: args.clone(), ask_server: false });
             command.splice(..0, UNNAMED.bytes());
+            (*identity, *doubt) = (Vec::new(), why.into());
         }
     }
 
@@ -152,6 +253,7 @@ impl Program {
 
     fn load(&mut self, caller: &Caller, loading: Loading) -> Result<(), Fault> {
         let mut file = locate(caller, &Target::path(&loading.path), false)?;
+        self.loads_more = loading.loads_more;
         let is_fixed = |path| Walk::new(path).check_control(paths::is_root).is_ok();
         // Anyone can call a program of their own "ld.so".
         let genuine = self.executable().named && is_fixed(&self.executable().path);
@@ -167,8 +269,10 @@ impl Program {
             .all(|kind| caller.thread.shares_namespace(kind).unwrap_or(false));
         if is_fixed(&file.path) && !(same_view && is_fixed(&spelled)) {
             file.named = false;
+            self.exec.doubt = "the loader is given it by a path that could be redirected".into();
         }
-        self.judge_as(file, &loading.argv);
+        self.judge_as(file, &loading.argv, &loading.path);
+        self.exec.argv0 = naming::called(&loading.argv[0]).into();
         Ok(())
     }
 
@@ -205,6 +309,41 @@ fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
     (if named { path } else { [UNNAMED.as_bytes(), &path].concat() }, id)
 }
 
+/// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
+/// arguments. sudo reads and writes those itself, so no later exec would show them.
+pub fn describe_sudo(exec: &mut Exec, argv: &[Vec<u8>], is_the_host_s: bool) {
+    let Invocation { target, edits, unusual, operands, .. } = Invocation::parse(argv);
+    exec.sudo = Some(Sudo {
+        target: to_utf8(&target),
+        plain: !edits && unusual.is_empty(),
+        edits,
+        is_the_host_s,
+    });
+    if !edits || !exec.command.starts_with(b"/") {
+        return;
+    }
+    // Under another name, as by a link of the user's, it is still the host's sudoedit.
+    let file = Walk::new(paths::from_bytes(
+        exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
+    ));
+    let links = naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join("sudoedit"));
+    let link = links.into_iter().find(|link| Walk::new(link).resolved == file.resolved);
+    let link = link.unwrap_or_else(|| file.resolved.with_file_name("sudoedit"));
+    let cwd = paths::from_bytes(&exec.cwd);
+    let files =
+        operands.iter().map(|file| paths::to_bytes(&cwd.join(paths::from_bytes(file))).to_vec());
+    let args = unusual.into_iter().chain(files).collect();
+    let walk = Walk::new(&link);
+    exec.identity = naming::identity_at(&link, &walk);
+    exec.command = naming::command_at(&link, &walk);
+    let as_given = std::mem::replace(&mut exec.args, args);
+    exec.aliases.push(Alias {
+        command: paths::to_bytes(&file.resolved).into(),
+        args: as_given,
+        ask_server: false,
+    });
+}
+
 /// The command for `file` when it is called as `argv`, and its aliases.
 fn describe(file: &Located, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
     let alias = |command: &[u8], args: &[Vec<u8>]| Alias {
@@ -213,10 +352,10 @@ fn describe(file: &Located, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
         ask_server: false,
     };
     let (path, args) = (file.apparent_path(), &argv[1..]);
-    if !file.named {
+    if !file.named && !file.is_a_copy {
         return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
     }
-    let tool_name = |argv0| match naming::name(&file.path, &file.metadata, argv0) {
+    let tool_name = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
         Name::Own => None,
         Name::Linked(tool) => Some((tool, true)),
         Name::Unlinked(tool) => Some((tool, false)),
@@ -233,11 +372,9 @@ fn describe(file: &Located, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
         }
     };
     // Debian's `perl5.36.0` is a hard link of `perl`.
-    let end = path
-        .iter()
-        .rposition(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'-'))
-        .map_or(0, |last| last + 1);
-    if let Some((unversioned, true)) = (end < path.len()).then(|| tool_name(&path[..end])).flatten()
+    let plain = naming::without_version(path);
+    if plain != path
+        && let Some((unversioned, true)) = tool_name(plain)
     {
         aliases.push(alias(&unversioned, args));
     }

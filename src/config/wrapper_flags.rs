@@ -62,6 +62,9 @@ pub struct Cli {
     /// Rules for the forwarded agent [default: /etc/session-wrapper/agent.yaml, if it exists]
     #[arg(long, value_name = "FILE")]
     pub agent_policy: Option<PathBuf>,
+    /// List what you may run, and run nothing
+    #[arg(long, exclusive = true)]
+    pub list: bool,
     /// Say more, up to four times
     #[arg(short, long, action = clap::ArgAction::Count)]
     pub verbose: u8,

@@ -4,14 +4,14 @@
 use super::{
     files::Files,
     findings::{Findings, Level},
+    review::{self, Remark, about},
 };
 use crate::{
     base::{
         error::{Error, Result},
         file,
-        text::shown,
     },
-    command::kinds::hands_out_a_shell,
+    command::{kinds::hands_out_a_shell, rulebook},
     config::{
         allowlist,
         authd::Method,
@@ -21,7 +21,7 @@ use crate::{
         accounts,
         paths::{self, Walk},
     },
-    policy::{Action, Policy, Rule, agent::AgentPolicy, command},
+    policy::{Action, Policy, Rules, Sources, agent::AgentPolicy},
     tacacs::Servers,
 };
 use std::path::Path;
@@ -83,14 +83,19 @@ pub fn run(files: &Files) -> Findings {
                 config.servers.len()
             ));
         }
-        policy_path = policy_path.or(config.uses(Method::Local).then(|| config.policy()));
+        if config.uses(Method::Tacacs) {
+            let what = "unlike in release 0.1, the servers are also asked about a shell or `env` under sudo, about \
+                sudoedit, and about variables such as LD_PRELOAD; and pkill, pidof and the like go by their own names";
+            findings.add(
+                Level::Note,
+                Error::new(what),
+                Some("permit those that you want, as the manual's upgrade steps show"),
+            );
+        }
+        policy_path = policy_path.or(config.needs_rules().then(|| config.policy()));
     }
-    if let Some((policy, path)) = policy_path
-        .as_ref()
-        .and_then(|path| Some((load(&mut findings, path, command::parse)?, path)))
-    {
-        check_rules(&mut findings, &policy, path);
-        policy.rules.iter().for_each(|rule| check_command_rule(&mut findings, rule, path));
+    if let Some(path) = &policy_path {
+        check_commands(&mut findings, path);
     }
     findings
 }
@@ -132,20 +137,27 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     }
 }
 
-fn about(rule: &Rule, path: &Path, what: impl std::fmt::Display) -> Error {
-    error!("rule `{}` {what}", rule.name).at_line(rule.line).in_file(path)
-}
-
 fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
     for warning in &policy.warnings {
         findings.add(Level::Warning, warning.clone().in_file(path), None);
     }
     for (rule, earlier) in policy.shadowed() {
         let what = format!(
-            "is shadowed: `{}` on line {} matches all that it does",
-            earlier.name, earlier.line
+            "is shadowed: `{}` on line {}{} matches all that it does",
+            earlier.name,
+            earlier.line,
+            earlier
+                .file
+                .as_ref()
+                .filter(|_| earlier.file != rule.file)
+                .map(|file| format!(" of {}", file.display()))
+                .unwrap_or_default()
         );
-        findings.add(Level::Warning, about(rule, path, what), Some("move it up, or remove it"));
+        findings.add(
+            Level::Warning,
+            about(rule, what).in_file(path),
+            Some("move it up, or remove it"),
+        );
     }
     for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
         let matchers = rule.conditions.iter().flat_map(|condition| &condition.matchers);
@@ -153,34 +165,37 @@ fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
             let what = format!("allows whatever contains a match for `{regex}`");
             findings.add(
                 Level::Warning,
-                about(rule, path, what),
+                about(rule, what).in_file(path),
                 Some("begin it with ^ and end it with $"),
             );
         }
     }
 }
 
-fn check_command_rule(findings: &mut Findings, rule: &Rule, path: &Path) {
-    let matchers = rule.condition("command").into_iter().flat_map(|command| &command.matchers);
-    for program in
-        matchers.filter_map(|matcher| matcher.literal()).filter(|program| program.starts_with(b"/"))
+fn check_commands(findings: &mut Findings, path: &Path) {
+    let loaded = Rules::load(path, &mut Sources::on_disk()).map_err(|error| error.in_file(path));
+    let Some(rules) = findings.take(loaded) else { return };
+    let (tests, mut failed) =
+        (rules.suites.iter().map(|suite| suite.examples.len()).sum::<usize>(), 0);
+    for failure in rulebook::failures(&rules) {
+        findings.add(Level::Fault, failure.in_file(path), Some("`sessionctl explain` shows why"));
+        failed += 1;
+    }
+    match (failed, tests) {
+        (0, 0) => findings.add(Level::Fine, Error::new("valid").in_file(path), None),
+        (0, _) => findings.add(
+            Level::Fine,
+            error!("valid, and its {tests} tests pass").in_file(path),
+            None,
+        ),
+        _ => {}
+    }
+    check_rules(findings, &rules.policy, path);
+    for (level, remarks) in
+        [(Level::Warning, review::warnings(&rules)), (Level::Note, review::corrections(&rules))]
     {
-        let name = shown(&program);
-        if rule.action == Action::Allow && hands_out_a_shell(&program) {
-            findings.add(
-                Level::Warning,
-                about(rule, path, format!("permits {name}, which hands out a shell")),
-                Some(SHELL_REMEDY),
-            );
-        } else if rule.action == Action::Deny
-            && !name.contains(':')
-            && !paths::from_bytes(&program).exists()
-        {
-            findings.add(
-                Level::Warning,
-                about(rule, path, format!("denies {name}, which does not exist")),
-                Some("check the path with `command -v`"),
-            );
+        for Remark { what, remedy } in remarks {
+            findings.add(level, what.in_file(path), Some(remedy));
         }
     }
 }

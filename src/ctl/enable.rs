@@ -10,7 +10,7 @@ use crate::{
     config::{authd::Method, wrapper::DEFAULT_SHELL},
     host::{accounts, filter, registry},
     rpc::{
-        Client, Trust,
+        Client, Recorder, Trust,
         proto::{Login, Start, event::What},
     },
 };
@@ -196,7 +196,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
             Duration::from_secs(5),
             None,
         )?;
-        let verdict = client.ask(&client.event(What::Start(Start {})), true);
+        let verdict = client.ask(&client.event(What::Start(Start {})), Recorder::Caller);
         if !verdict.allows() {
             return refused(&verdict.reason());
         }

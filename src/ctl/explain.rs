@@ -1,4 +1,4 @@
-//! `sessionctl explain`: the verdict, the rule, and why the rules before it did not match.
+//! `sessionctl explain`: the verdict on each exec of a command line, and the rules that came nearest.
 
 use super::{
     ask_servers::{self, Consultation},
@@ -12,27 +12,27 @@ use crate::{
         values::PrivilegeLevel,
     },
     command::{
-        caller::Caller,
         lists::Lists,
-        program::Program,
-        route::{Route, Traits, route},
-        target::Fault,
+        rehearsal::{Place, STRANGER, Stage, Step},
+        route::{Route, route},
     },
-    config::{allowlist, authd::Method, wrapper::Profile},
-    host::{
-        accounts,
-        paths::{self, naming::SYSTEM_DIRS},
-        peer::Peer,
-        procfs::Process,
-        registry::Registry,
+    config::{
+        allowlist,
+        authd::{AuthdConfig, Method},
+        wrapper::Profile,
     },
-    policy::{Facts, Policy, Ruling, agent::AgentPolicy, command},
-    rpc::proto::{AgentUse, Exec, Login},
+    host::{accounts, peer::Peer, procfs::Process, registry::Registry},
+    policy::{Facts, Policy, Rule, Rules, Sources, agent::AgentPolicy, command::Subject},
+    rpc::proto::{AgentUse, Login},
     signing::{caller, destination::Destination},
+    sys::credentials::Credentials,
+    tacacs::typed,
 };
-use nix::{errno::Errno, unistd::Pid};
+use nix::unistd::Pid;
 use serde::Serialize;
 use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+
+const MAX_NEAREST: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Question {
@@ -68,20 +68,28 @@ pub struct Question {
 #[derive(Serialize, Default)]
 struct Explanation {
     subject: String,
+    /// Where that is not the login's own user.
+    run_as: Option<String>,
     decision: String,
     source: String,
     rule: Option<String>,
+    file: Option<PathBuf>,
     line: Option<usize>,
     message: Option<String>,
+    /// The rules that came nearest to matching.
     skipped: Vec<Skipped>,
     notes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     servers: Option<Consultation>,
+    /// The execs that lead to this one, as `sudo` does.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    after: Vec<Explanation>,
 }
 
 #[derive(Serialize)]
 struct Skipped {
     rule: String,
+    file: Option<PathBuf>,
     line: usize,
     why: String,
 }
@@ -97,53 +105,144 @@ pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
         super::print_json(&explanation);
         return Ok(());
     }
-    let Explanation { subject, decision, source, rule, line, message, skipped, notes, servers } =
-        explanation;
-    let place = line.map(|line| format!(" (line {line})")).unwrap_or_default();
-    say!("{subject}\n{decision}, by {}{place}", shown(rule.unwrap_or(source)));
-    message.iter().for_each(|message| say!("  message: {}", shown(message)));
-    skipped
-        .iter()
-        .for_each(|Skipped { rule, line, why }| say!("  not {} (line {line}): {why}", shown(rule)));
-    notes.iter().for_each(|note| say!("  note: {note}"));
-    if let Some(servers) = servers {
-        servers.print();
+    for earlier in &explanation.after {
+        earlier.print();
+        say!("");
     }
+    explanation.print();
     Ok(())
 }
 
+fn place(file: &Option<PathBuf>, line: usize) -> String {
+    file.as_ref().map_or(format!("line {line}"), |file| shown(format!("{}:{line}", file.display())))
+}
+
 impl Explanation {
-    fn settle(&mut self, source: &str, policy: &Policy, ruling: Ruling, facts: &Facts) {
-        (self.decision, self.source) = (ruling.action.to_string(), source.into());
-        (self.rule, self.line) =
-            (Some(ruling.rule_name().into()), ruling.rule.map(|rule| rule.line));
-        self.message = ruling.rule.and_then(|rule| rule.message.clone());
-        let earlier = policy
-            .rules
-            .iter()
-            .take_while(|rule| !ruling.rule.is_some_and(|matched| std::ptr::eq(*rule, matched)));
-        self.skipped = earlier
-            .map(|rule| Skipped {
+    fn print(&self) {
+        let Self { subject, run_as, decision, source, rule, .. } = self;
+        let run_as =
+            run_as.as_ref().map(|name| format!(" | as {}", shown(name))).unwrap_or_default();
+        let at =
+            self.line.map(|line| format!(" ({})", place(&self.file, line))).unwrap_or_default();
+        say!("{subject}{run_as}\n{decision}, by {}{at}", shown(rule.as_ref().unwrap_or(source)));
+        if let Some(message) = &self.message {
+            say!("  message: {}", shown(message));
+        }
+        for Skipped { rule, file, line, why } in &self.skipped {
+            say!("  not {} ({}): {why}", shown(rule), place(file, *line));
+        }
+        for note in &self.notes {
+            say!("  note: {}", shown(note));
+        }
+        if let Some(servers) = &self.servers {
+            servers.print();
+        }
+    }
+
+    /// `decisive` is the rule that matched, if one did.
+    fn compare(
+        &mut self,
+        policy: &Policy,
+        decisive: Option<&Rule>,
+        facts: &Facts,
+        program_field: Option<&str>,
+    ) {
+        (self.file, self.line) = (
+            decisive.and_then(|rule| rule.file.as_deref()).map(PathBuf::from),
+            decisive.map(|rule| rule.line),
+        );
+        let earlier = &policy.rules[..decisive.map_or(policy.rules.len(), |rule| rule.position)];
+        // A rule about another program is not near, however much else it shares.
+        let is_about_it =
+            |rule: &&Rule| rule.unmet(facts).all(|unmet| Some(&*unmet.field) != program_field);
+        let mut nearest: Vec<&Rule> = earlier.iter().filter(is_about_it).collect();
+        nearest.sort_by_cached_key(|rule| rule.unmet(facts).count());
+        let skipped = |rule: &Rule| {
+            let file = rule.file.as_deref().map(PathBuf::from);
+            Some(Skipped {
                 rule: rule.name.clone(),
+                file,
                 line: rule.line,
-                why: rule.why_not(facts).unwrap_or_default(),
+                why: rule.why_not(facts)?,
             })
-            .collect();
-        if let Some(why) = ruling.rule.and_then(|rule| rule.why_not(facts)) {
+        };
+        self.skipped = nearest.into_iter().filter_map(skipped).take(MAX_NEAREST).collect();
+    }
+
+    fn note_other_spelling(&mut self, decisive: Option<&Rule>, facts: &Facts) {
+        if let Some(why) = decisive.and_then(|rule| rule.why_not(facts)) {
             self.notes.push(format!(
                 "it matches by another name or spelling of the same thing; as given, {why}"
             ));
         }
     }
-}
 
-fn find_program(name: &[u8]) -> Result<Vec<u8>> {
-    let search = std::env::var_os("PATH").unwrap_or_default();
-    let dirs = std::env::split_paths(&search).chain(SYSTEM_DIRS.map(PathBuf::from));
-    match dirs.map(|dir| dir.join(paths::from_bytes(name))).find(|path| path.is_file()) {
-        _ if name.contains(&b'/') => Ok(name.into()),
-        Some(path) => Ok(paths::to_bytes(&path).into()),
-        None => bail!("there is no program named {}; give its path", shown(name)),
+    fn of_step(step: &Step, stage: &Stage, profile: Profile) -> Self {
+        let (exec, given) =
+            (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
+        let mut explanation = Self {
+            subject: shown_words([&exec.command].into_iter().chain(&exec.args)),
+            run_as: exec.as_other.then(|| step.run_as.clone()),
+            decision: "undecided".into(),
+            source: "tacacs".into(),
+            ..Self::default()
+        };
+        if let Some(verdict) = &step.verdict {
+            explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
+            explanation.source.clone_from(&verdict.source);
+            (explanation.rule, explanation.message) =
+                (given(&verdict.rule), given(&verdict.message));
+        }
+        if let Some(rules) =
+            stage.rules.filter(|_| explanation.source == "local" && !exec.interprets)
+        {
+            let subject = Subject {
+                login: stage.login,
+                groups: stage.groups,
+                exec,
+                run_as: Some(&step.run_as),
+            };
+            let facts = subject.facts(rules.version);
+            explanation.compare(&rules.policy, step.rule, &facts, Some("command"));
+            if step.is_denied() {
+                explanation.note_other_spelling(step.rule, &facts);
+            }
+        }
+        let notes = &mut explanation.notes;
+        if step.is_missing {
+            notes.push("it does not exist on this host, so the path is taken as written".into());
+        }
+        if let Some(starts) =
+            step.rule.filter(|_| !step.is_denied()).and_then(|rule| rule.starts.as_ref())
+        {
+            notes.push(format!("it may start {starts}"));
+        }
+        match route(profile, step.traits) {
+            Route::React => notes
+                .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
+            Route::Observe => notes.push(format!(
+                "in the {profile} profile it runs, and the verdict is only recorded"
+            )),
+            Route::Prevent | Route::Pass | Route::Authorize => {}
+        }
+        explanation
+    }
+
+    fn consult(&mut self, authd: &AuthdConfig, login: &Login, step: &Step) -> Result<()> {
+        let servers = ask_servers::ask(authd, login, &step.exec)?;
+        self.subject = ask_servers::masked_line(authd, &step.exec);
+        if let Some(decision) = servers.decision {
+            let (subject, run_as) = (std::mem::take(&mut self.subject), self.run_as.take());
+            *self = Self {
+                subject,
+                run_as,
+                decision: decision.into(),
+                source: "tacacs".into(),
+                ..Self::default()
+            };
+        }
+        self.servers = Some(servers);
+        Ok(())
     }
 }
 
@@ -153,62 +252,24 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         .allowlist_path(&config)
         .map(|path| file::load(&path, allowlist::parse))
         .transpose()?;
-    let is_local = authd.is_local(user, &accounts::groups_of(user)?);
-    let rules = (files.policy.is_some() || authd.uses(Method::Local) || is_local)
-        .then(|| file::load(&files.policy.clone().unwrap_or(authd.policy()), command::parse));
-    let (groups, uid) =
-        (accounts::groups_of(user)?, accounts::by_name(user)?.map(|user| user.uid.as_raw()));
-    let run_as = question.run_as.as_deref().map(accounts::existing).transpose()?;
+    let groups = accounts::groups_of(user)?;
+    let is_local = authd.is_local(user, &groups);
+    let asks_servers = authd.uses(Method::Tacacs) && !is_local;
+    // Not by `rulebook::load`: a failing test is the very time to ask why.
+    let path =
+        files.policy.clone().or((is_local || authd.uses(Method::Local)).then(|| authd.policy()));
+    let rules = path
+        .map(|path| {
+            Rules::load(&path, &mut Sources::on_disk()).map_err(|error| error.in_file(&path))
+        })
+        .transpose()?;
+    let account = accounts::by_name(user)?;
+    let credentials = match &account {
+        Some(account) => accounts::credentials(user, account.uid, account.gid)?,
+        None => Credentials { uid: STRANGER, gid: STRANGER, groups: Vec::new() },
+    };
     let profile =
         config.profile.for_user(user, || Ok(groups.clone()))?.unwrap_or(Profile::Lockdown);
-    let lists = Lists::new(uid.unwrap_or(u32::MAX), &config, listed.unwrap_or_default());
-    question
-        .cwd
-        .as_ref()
-        .map(|dir| std::env::set_current_dir(dir).context(dir.display()))
-        .transpose()?;
-
-    let argv: Vec<Vec<u8>> = question.command.iter().cloned().map(OsString::into_vec).collect();
-    let path = find_program(argv.first().map_or(&[], Vec::as_slice))?;
-    let mut explanation = Explanation::default();
-    let myself = Caller::of(Pid::this()).context("/proc")?;
-    let (mut exec, traits, verdict) = match Program::at(&myself, &path, argv.clone()) {
-        Ok(mut program) => {
-            let (traits, verdict) = lists.examine(&program);
-            lists.drop_allowlisted_aliases(&mut program.exec);
-            (program.exec, traits, verdict)
-        }
-        Err(Fault::Natural(Errno::ENOENT)) => {
-            explanation
-                .notes
-                .push("it does not exist on this host, so the path is taken as written".into());
-            let command =
-                paths::to_bytes(&paths::Walk::new(paths::from_bytes(&path)).resolved).into();
-            (
-                Exec {
-                    command,
-                    args: argv[1..].into(),
-                    cwd: myself.thread.link("cwd").unwrap_or_default(),
-                    ..Exec::default()
-                },
-                Traits::default(),
-                None,
-            )
-        }
-        Err(Fault::Natural(errno)) => bail!("{}: {}", shown(&path), errno.desc()),
-        Err(Fault::Opaque(why)) => bail!("{}: it would be refused: {why}", shown(&path)),
-    };
-    exec.run_as = Some(run_as.as_ref().map(|user| user.uid.as_raw()).or(uid).unwrap_or(u32::MAX));
-    explanation.subject = shown_words([&exec.command].into_iter().chain(&exec.args));
-    match route(profile, traits) {
-        Route::React => explanation
-            .notes
-            .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
-        Route::Observe => explanation
-            .notes
-            .push(format!("in the {profile} profile it runs, and the verdict is only recorded")),
-        Route::Prevent | Route::Pass | Route::Authorize => {}
-    }
     let login = Login {
         user: user.into(),
         remote_address: question.remote_address.clone().unwrap_or_default(),
@@ -218,44 +279,59 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             .map_or(1, |level| level.0),
         ..Login::default()
     };
-    match (verdict, rules) {
-        (Some(denial), _) => {
-            (explanation.decision, explanation.source) = ("deny".into(), denial.source)
+    let cwd = question.cwd.clone().unwrap_or(".".into());
+    let stage = Stage {
+        login: &login,
+        groups: account.is_some().then_some(&groups[..]),
+        user: &credentials,
+        cwd: &cwd.canonicalize().context(cwd.display())?,
+        search: &std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
+            .collect::<Vec<_>>(),
+        lists: &Lists::new(credentials.uid, &config, listed.unwrap_or_default()),
+        rules: rules.as_ref(),
+        servers_decide: question.ask_servers && asks_servers,
+    };
+    let mut place = match &question.run_as {
+        Some(name) => Place::as_user(&accounts::existing(name)?.name, &login),
+        None => Place::default(),
+    };
+    let argv: Vec<Vec<u8>> = question.command.iter().cloned().map(OsString::into_vec).collect();
+    let mut explained: Vec<Explanation> = Vec::new();
+    let mut asking = typed::Rehearsed::new(&authd);
+    for step in stage.follow(&argv, &mut place)? {
+        if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
+            bail!("there is no program named {}; give its path", shown(&argv[0]));
         }
-        _ if traits.allowlisted => {
-            (explanation.decision, explanation.source) = ("allow".into(), "allowlist".into())
+        let mut explanation = Explanation::of_step(&step, &stage, profile);
+        if asks_servers && ["local", "tacacs"].contains(&&*explanation.source) {
+            if !question.ask_servers {
+                explanation.notes.push("a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
+            } else if asking.is_covered(&step.exec) {
+                explanation = Explanation {
+                    decision: "allow".into(),
+                    source: "tacacs".into(),
+                    run_as: explanation.run_as,
+                    ..Explanation::default()
+                };
+                explanation.subject = ask_servers::masked_line(&authd, &step.exec);
+                explanation.notes.push(
+                    "the server has permitted the command that starts it, and is not asked again"
+                        .into(),
+                );
+            } else {
+                explanation.consult(&authd, &login, &step)?;
+            }
+        } else if question.ask_servers && !authd.uses(Method::Tacacs) {
+            bail!("the daemon's configuration has no TACACS+ server for authorization");
         }
-        (None, None) => {
-            (explanation.decision, explanation.source) = ("undecided".into(), "tacacs".into())
-        }
-        (None, Some(rules)) => {
-            let (rules, run_as) = (rules?, Some(question.run_as.as_deref().unwrap_or(user)));
-            let subject = command::Subject {
-                login: &login,
-                groups: uid.map(|_| &groups[..]),
-                exec: &exec,
-                run_as,
-            };
-            explanation.settle("local", &rules, subject.decide(&rules), &subject.facts());
+        let is_denied = explanation.decision == "deny";
+        explained.push(explanation);
+        if is_denied {
+            break;
         }
     }
-    let is_open = ["local", "tacacs"].contains(&&*explanation.source);
-    if question.ask_servers && is_open {
-        let servers = ask_servers::ask(&authd, &login, &exec)?;
-        explanation.subject = ask_servers::masked_line(&authd, &exec);
-        if let Some(decision) = servers.decision {
-            let subject = explanation.subject;
-            explanation =
-                Explanation { subject, notes: explanation.notes, ..Explanation::default() };
-            (explanation.decision, explanation.source) = (decision.into(), "tacacs".into());
-        }
-        explanation.servers = Some(servers);
-    } else if authd.uses(Method::Tacacs) && is_open && !is_local {
-        explanation
-            .notes
-            .push("a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
-    }
-    Ok(explanation)
+    let last = explained.pop().unwrap_or_default();
+    Ok(Explanation { after: explained, ..last })
 }
 
 fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanation> {
@@ -281,12 +357,12 @@ fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanatio
     let descriptions = destination.describe(&policy, &usage, &user, Some(&groups));
     let mut explanation =
         Explanation { subject: subject.unwrap_or_default(), ..Explanation::default() };
-    explanation.settle(
-        "agent_policy",
-        &policy.rules,
-        policy.rules.decide(&descriptions),
-        &descriptions[0],
-    );
+    let ruling = policy.rules.decide(&descriptions);
+    (explanation.decision, explanation.source) = (ruling.action.to_string(), "agent_policy".into());
+    explanation.rule = Some(ruling.rule_name().into());
+    explanation.message = ruling.rule.and_then(|rule| rule.message.clone());
+    explanation.compare(&policy.rules, ruling.rule, &descriptions[0], None);
+    explanation.note_other_spelling(ruling.rule, &descriptions[0]);
     explanation.notes.push("taken as a login to the host on its command line; session-bind and the tmux window are known only in a real request".into());
     Ok(explanation)
 }

@@ -7,6 +7,7 @@ use std::fmt::Display;
 keywords! {
     Level {
         Fine = "ok",
+        Note = "note",
         Warning = "warning",
         Fault = "error",
     }

@@ -1,6 +1,7 @@
 //! `sessionctl log`. Whatever came from a user goes through `shown` on its way to the terminal.
 
 use super::{
+    ancestry::Ancestry,
     files::Files,
     history::{Filter, History},
 };
@@ -83,8 +84,16 @@ fn describe(record: &Record) -> String {
     let what = match text(&record.event) {
         "exec" => {
             let other = record.run_as.clone().filter(|_| record.run_as != record.user);
-            shown_words(record.command.iter().chain(record.args.iter().flatten()))
+            let variables =
+                record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
+            let command = record.command.iter().chain(record.args.iter().flatten()).cloned();
+            shown_words(variables.chain(command))
+                + &labelled(
+                    "| called",
+                    &record.called.clone().filter(|_| record.identity.is_some()),
+                )
                 + &labelled("| as", &other)
+                + &labelled("| group", &record.run_as_group)
         }
         "session_start" => format!(
             "login{}{}",
@@ -121,27 +130,15 @@ fn describe(record: &Record) -> String {
 
 fn print_tree(mut records: Vec<Record>) {
     records.sort_by_key(|record| record.seq);
-    // Each process's latest exec, and its parent then.
-    let mut running: HashMap<Option<u32>, (usize, Option<u32>)> = HashMap::new();
+    let mut ancestry = Ancestry::default();
     let mut children: HashMap<Option<usize>, Vec<usize>> = HashMap::new();
-    let shell = records.iter().position(|record| text(&record.event) == "exec");
     for (index, record) in records.iter().enumerate() {
         let parent = match text(&record.event) {
-            "exec" => {
-                let same_process =
-                    running.get(&record.pid).filter(|(_, ppid)| *ppid == record.ppid);
-                // A subshell makes no exec, so what it starts goes under the login's shell.
-                let parent =
-                    same_process.or(running.get(&record.ppid)).map(|(index, _)| *index).or(shell);
-                if text(&record.outcome) != "prevented" {
-                    running.insert(record.pid, (index, record.ppid));
-                }
-                parent.filter(|parent| *parent != index)
-            }
+            "exec" => ancestry.add(index, record),
             "agent" => record
                 .caller
                 .as_ref()
-                .and_then(|caller| Some(running.get(&caller.process.as_ref()?.pid)?.0)),
+                .and_then(|caller| ancestry.of_process(caller.process.as_ref()?.pid)),
             _ => None,
         };
         children.entry(parent).or_default().push(index);

@@ -5,18 +5,23 @@ macro_rules! say {
     ($($format:tt)*) => { $crate::ctl::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
 }
 
+mod ancestry;
 mod approve;
 mod ask_servers;
 mod check;
 mod doctor;
+mod draft;
 mod enable;
 mod explain;
 mod files;
 mod findings;
+mod generalise;
 mod generate;
 mod history;
 mod host_settings;
 mod log;
+mod migrate;
+mod review;
 mod sessions;
 mod status;
 mod suggest;
@@ -24,7 +29,7 @@ mod suggest;
 use crate::base::{error::Result, logging};
 use clap::{Parser, Subcommand};
 use files::Files;
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{io::Write, os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
 
 const PROGRAM: &str = "sessionctl";
 
@@ -73,8 +78,12 @@ enum Command {
     Kill { id: String },
     /// Show the audit log
     Log(log::View),
-    /// Draft command rules from what the audit profile recorded
-    Suggest(history::Filter),
+    /// Draft command rules from what the audit profile recorded, or from denials
+    Suggest(suggest::Request),
+    /// Print the command rules in version 2, and say what that would change
+    Migrate,
+    /// List what you may run, as `sudo -l` does
+    List,
     /// Show the daemon's decisions, servers and spool
     Status {
         /// Print the Prometheus text format
@@ -122,7 +131,12 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         Command::Sessions => sessions::list(json),
         Command::Kill { id } => sessions::kill(&id),
         Command::Log(view) => log::run(&view, &files, json),
-        Command::Suggest(filter) => suggest::run(&filter, &files),
+        Command::Suggest(request) => suggest::run(&request, &files),
+        Command::Migrate => migrate::run(&files),
+        Command::List => {
+            let wrapper = files::wrapper_program()?;
+            bail!("cannot run {}: {}", wrapper.display(), std::process::Command::new(&wrapper).arg("--list").exec())
+        }
         Command::Status { prometheus } => status::run(&files, json, prometheus),
         Command::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
         Command::Generate { prefix } => generate::run(&prefix),

@@ -1,151 +1,132 @@
-//! `sessionctl suggest`: rules that would permit what the `audit` profile saw.
+//! `sessionctl suggest`: from the audit log to the commands that users typed, each with its helpers.
 
 use super::{
+    ancestry::Ancestry,
+    draft::{self, Purpose, Use},
     files::Files,
     history::{Filter, History},
 };
 use crate::{
-    base::{
-        error::Result,
-        text::{is_disruptive, shown, unescape},
-    },
-    command::kinds::hands_out_a_shell,
-    host::paths::naming::tool,
+    base::{error::Result, text::unescape},
+    command::{kinds, sudo},
+    record::Record,
 };
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::BTreeMap;
 
-/// With more forms than this, a command is suggested with any arguments.
-const MAX_FORMS: usize = 8;
-
-#[derive(Default)]
-struct Seen {
-    count: u64,
-    forms: BTreeSet<String>,
+#[derive(clap::Args)]
+pub struct Request {
+    /// Draft additions from what no rule permitted, in whichever profile
+    #[arg(long)]
+    denied: bool,
+    #[command(flatten)]
+    filter: Filter,
 }
 
-pub fn run(filter: &Filter, files: &Files) -> Result<()> {
-    let mut watched = HashSet::new();
-    let mut seen: BTreeMap<(String, String, String), Seen> = BTreeMap::new();
+#[derive(Default)]
+struct Login {
+    is_audited: bool,
+    execs: Vec<Record>,
+}
+
+pub fn run(request: &Request, files: &Files) -> Result<()> {
+    let mut logins: BTreeMap<String, Login> = BTreeMap::new();
     for (record, _) in History::open(&files.audit_log()?)? {
-        if record.profile.as_deref() == Some("audit") {
-            watched.insert(record.session.clone());
-        }
-        let was_watched =
-            watched.contains(&record.session) || record.outcome.as_deref() == Some("would_deny");
-        // No rule would change what the wrapper decides by itself.
-        let was_asked =
-            matches!(record.source.as_deref(), Some("local" | "tacacs" | "fail_policy"));
         // Any user can send the daemon records about themselves.
         let reporter = record.reporter.as_ref().and_then(|reporter| reporter.uid);
-        let is_reliable =
-            reporter.is_none_or(|uid| uid == 0 || uid == nix::unistd::geteuid().as_raw());
-        if is_reliable
-            && was_watched
-            && was_asked
-            && filter.admits(&record)
-            && let (Some(user), Some(command), Some(run_as)) =
-                (record.user, record.command, record.run_as)
-        {
-            let entry = seen.entry((user, command, run_as)).or_default();
-            entry.count += 1;
-            if entry.forms.len() <= MAX_FORMS {
-                entry.forms.insert(args_pattern(&record.args.unwrap_or_default()));
-            }
+        if reporter.is_some_and(|uid| uid != 0 && uid != nix::unistd::geteuid().as_raw()) {
+            continue;
+        }
+        let login = logins.entry(record.session.clone().unwrap_or_default()).or_default();
+        login.is_audited |= record.profile.as_deref() == Some("audit")
+            || record.outcome.as_deref() == Some("would_deny");
+        if record.event.as_deref() == Some("exec") {
+            login.execs.push(record);
         }
     }
-    say!("# Drafted from the audit log. Read each rule: it permits what was done, wanted or not.");
-    say!("version: 1\ndefault_action: deny\nrules:{}", if seen.is_empty() { " []" } else { "" });
-    for ((user, command, run_as), Seen { count, forms }) in seen {
-        let caution =
-            if hands_out_a_shell(command.as_bytes()) { "; it hands out a shell" } else { "" };
-        let name = format!(
-            "{user}-{}{}",
-            shown(tool(command.as_bytes())),
-            if run_as == user { String::new() } else { format!("-as-{run_as}") }
-        );
-        say!("  # seen {count} times{caution}\n  - name: {}\n    match:", quoted(&name));
-        for (field, value) in [("user", &user), ("run_as", &run_as), ("command", &command)] {
-            say!("      {field}: {}", quoted(&literal(value)));
-        }
-        match forms.len() {
-            ..=MAX_FORMS => say!(
-                "      args: [{}]",
-                forms.iter().map(|form| quoted(form)).collect::<Vec<_>>().join(", ")
-            ),
-            _ => say!("      # with too many different arguments to list"),
-        }
-        say!("    action: allow");
+    let purpose = if request.denied { Purpose::Additions } else { Purpose::Whole };
+    let mut uses = Vec::new();
+    for mut login in logins.into_values().filter(|login| login.is_audited || request.denied) {
+        login.execs.sort_by_key(|record| record.seq);
+        let is_wanted = |record: &Record| {
+            // What a rule denies is meant to be.
+            let lacked_a_rule = record.decision.as_deref() == Some("deny")
+                && record.rule.as_deref().is_none_or(|rule| rule == "default_action");
+            request.filter.admits(record) && (lacked_a_rule || !request.denied)
+        };
+        uses.extend(typed(&login.execs, is_wanted));
     }
+    super::print(draft::write(&uses, purpose).as_bytes());
     Ok(())
 }
 
-/// A glob for exactly this text from the log, but for what a rule file cannot hold.
-fn literal(logged: &str) -> String {
-    let mut glob = String::new();
-    for chunk in unescape(logged).utf8_chunks() {
-        for c in chunk.valid().chars() {
-            match c {
-                ' ' | '*' | '?' | '[' | '\\' | '\'' | '"' | '~' => glob.extend(['\\', c]),
-                _ if is_disruptive(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
-                _ => glob.push(c),
+fn bytes(field: &Option<String>) -> Vec<u8> {
+    unescape(field.as_deref().unwrap_or_default())
+}
+
+fn args(record: &Record) -> Vec<Vec<u8>> {
+    record.args.iter().flatten().map(|arg| unescape(arg)).collect()
+}
+
+/// Whether a rule of version 2 would have a say. None would on what the wrapper decides by itself.
+fn needs_a_rule(record: &Record) -> bool {
+    match record.source.as_deref() {
+        _ if record.interprets == Some(true) => false,
+        Some("local" | "tacacs" | "fail_policy" | "rescue" | "profile") => true,
+        Some("allowlist") => is_as_other(record),
+        _ => false,
+    }
+}
+
+fn is_as_other(record: &Record) -> bool {
+    // The log has the account's name, where the login has one of several that share it.
+    record.as_other.unwrap_or(record.parent_seq.is_none() && record.run_as != record.user)
+}
+
+/// The commands of one login that were typed, if they or one of their helpers are wanted.
+fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
+    let (mut ancestry, mut owners) = (Ancestry::default(), Vec::<Option<usize>>::new());
+    let mut uses: BTreeMap<usize, (Use, bool)> = BTreeMap::new();
+    for (number, record) in execs.iter().enumerate() {
+        let command = bytes(&record.command);
+        let owner = ancestry.add(number, record).and_then(|above| {
+            let (parent, parent_command) = (&execs[above], bytes(&execs[above].command));
+            let changes_user = !is_as_other(parent) && is_as_other(record)
+                || (!is_as_other(record) && sudo::is_sudo(&command));
+            let is_own_prompt =
+                !is_as_other(parent) && kinds::is_interactive_shell(&parent_command, &args(parent));
+            let takes_orders = kinds::is_launcher(&parent_command) || !needs_a_rule(parent);
+            if changes_user || is_own_prompt {
+                None
+            } else {
+                owners[above].or((!takes_orders).then_some(above))
             }
-        }
-        glob.extend(chunk.invalid().iter().map(|_| '?'));
-    }
-    // Blanks at the end of a value are not read.
-    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
-}
-
-fn args_pattern(args: &[String]) -> String {
-    // A masked secret is any value.
-    let word = |arg: &String| {
-        if arg.is_empty() { "''".into() } else { literal(arg).replace(r"\*\*\*", "?*") }
-    };
-    args.iter().map(word).collect::<Vec<_>>().join(" ")
-}
-
-/// A JSON string is a YAML string too.
-fn quoted(text: &str) -> String {
-    String::from_utf8_lossy(crate::record::to_json_line(&text).trim_ascii_end()).into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{
-        base::{
-            testing::{bytes_from, for_seeds},
-            text::to_utf8,
-        },
-        policy::{Action, command},
-        rpc::proto::{Exec, Login},
-    };
-
-    #[test]
-    fn a_drafted_rule_permits_what_was_seen_and_not_one_argument_more() {
-        for_seeds(|rng| {
-            let mut args: Vec<Vec<u8>> =
-                (0..rng.usize(..3)).map(|_| bytes_from(rng, b"ax *?[]\\'\"~#\n\xff", 4)).collect();
-            let pattern = args_pattern(&args.iter().map(|arg| to_utf8(arg)).collect::<Vec<_>>());
-            let policy = command::parse(&format!(
-                "rules: [{{action: allow, match: {{args: {}}}}}]",
-                quoted(&pattern)
-            ))
-            .unwrap();
-            let decide = |args: &[Vec<u8>]| {
-                let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
-                command::Subject {
-                    login: &Login::default(),
-                    groups: None,
-                    exec: &exec,
-                    run_as: None,
-                }
-                .decide(&policy)
-                .action
-            };
-            assert_eq!(decide(&args), Action::Allow, "{pattern}");
-            args.push("more".into());
-            assert_eq!(decide(&args), Action::Deny, "{pattern}");
         });
+        owners.push(owner);
+        if !needs_a_rule(record) {
+            continue;
+        }
+        let one = Use {
+            user: record.user.clone().unwrap_or_default(),
+            run_as: is_as_other(record).then(|| match &record.run_as_group {
+                Some(group) => format!("{}:{group}", record.run_as.as_deref().unwrap_or_default()),
+                None => record.run_as.clone().unwrap_or_default(),
+            }),
+            edits_as: record.edits_as.clone(),
+            identity: if record.identity.is_some() { bytes(&record.identity) } else { command },
+            called: bytes(&record.called),
+            args: args(record),
+            variables: record.env_names.clone().unwrap_or_default(),
+            loads_code: record.chosen == Some(true)
+                && record.env.iter().flatten().any(|(name, _)| name != "PATH"),
+            helpers: Vec::new(),
+        };
+        match owner.and_then(|owner| uses.get_mut(&owner)) {
+            Some((typed, wanted)) => {
+                typed.helpers.push(one);
+                *wanted |= is_wanted(record);
+            }
+            None => _ = uses.insert(number, (one, is_wanted(record))),
+        }
     }
+    uses.into_values().filter(|(_, wanted)| *wanted).map(|(one, _)| one).collect()
 }

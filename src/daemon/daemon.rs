@@ -1,21 +1,20 @@
 //! Judging an event and recording it, for either service.
 
-use super::{journal::Journal, names::Names, remote::Remote, stats::Stats};
+use super::{
+    covers::Covers, earlier, journal::Journal, local::Local, names::Names, remote::Remote,
+    stats::Stats,
+};
 use crate::{
-    base::{error::Result, file, sync::lock},
+    base::{error::Result, sync::lock},
     config::authd::AuthdConfig,
-    policy::{Action, Policy, Watched, command},
+    policy::listing,
     record::Reporter,
     rpc::{
-        Source,
+        REVISION, Source,
         proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
     },
 };
-use std::{
-    path::{Path, PathBuf},
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{path::Path, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 /// For a caller that names no deadline. It is inside the wrapper's default timeout.
@@ -23,44 +22,23 @@ pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(4500);
 
 pub struct Daemon {
     pub remote: Remote,
-    /// Absent unless `local` is among the methods, or some users are local.
-    rules: Mutex<Option<Arc<Policy>>>,
-    rules_fault: Mutex<String>,
+    pub local: Local,
+    covers: Covers,
     pub names: Names,
     pub journal: Journal,
     pub stats: Stats,
 }
 
-pub fn load_rules(config: &AuthdConfig, path: PathBuf) -> Result<Option<Watched<Policy>>> {
-    if !config.needs_rules() {
-        return Ok(None);
-    }
-    let rules =
-        Watched::load(path, |path| file::load(path, |text| Ok(text.into())), command::parse)?;
-    rules.warnings().for_each(|warning| tracing::warn!("{warning}"));
-    Ok(Some(rules))
-}
-
 impl Daemon {
-    pub fn new(
-        config: AuthdConfig,
-        state_dir: &Path,
-        rules: Option<&Watched<Policy>>,
-    ) -> Result<Self> {
+    pub fn new(config: AuthdConfig, state_dir: &Path) -> Result<Self> {
         Ok(Self {
             remote: Remote::new(&config)?,
-            rules: Mutex::new(rules.map(|rules| rules.current.clone())),
-            rules_fault: Mutex::default(),
+            local: Local::new(state_dir),
+            covers: Covers::default(),
             names: Names::default(),
             journal: Journal::open(config, state_dir)?,
             stats: Stats::new(),
         })
-    }
-
-    pub fn adopt(&self, rules: &Watched<Policy>) {
-        let _previous = lock(&self.rules).replace(rules.current.clone());
-        *lock(&self.rules_fault) =
-            rules.fault.as_ref().map(ToString::to_string).unwrap_or_default();
     }
 
     pub async fn judge(&self, login: &Login, event: &Event, deadline: Instant) -> Verdict {
@@ -77,23 +55,39 @@ impl Daemon {
     }
 
     async fn try_methods(&self, login: &Login, exec: &Exec, deadline: Instant) -> Verdict {
-        if let Some(verdict) = self.remote.decide(&self.names, login, exec, deadline).await {
+        let completed;
+        let exec = if login.revision < REVISION && !exec.command.is_empty() {
+            let uid =
+                if exec.run_as.is_some() { self.names.uid_of(&login.user).await } else { None };
+            completed = earlier::complete(exec, uid);
+            &completed
+        } else {
+            exec
+        };
+        let cover =
+            exec.cover.clone().unwrap_or_else(|| self.covers.of(&login.session, exec.parent_seq));
+        if let Some(verdict) = self.remote.decide(&self.names, login, exec, &cover, deadline).await
+        {
             return verdict;
         }
-        let Some(rules) = lock(&self.rules).clone() else {
-            return Verdict::unavailable("no method is configured");
-        };
-        let groups = if rules.names_groups { self.names.groups_of(login).await } else { None };
-        let run_as = self.run_as(exec).await;
-        let subject =
-            command::Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() };
-        let ruling = subject.decide(&rules);
-        let decision =
-            if ruling.action == Action::Allow { Decision::Allow } else { Decision::Deny };
-        // A login that no rule is about is let in, whatever the default.
-        let rule =
-            if ruling.rule.is_none() && exec.command.is_empty() { "" } else { ruling.rule_name() };
-        Verdict { rule: rule.into(), ..Verdict::new(decision, Source::Local, ruling.message()) }
+        let verdict = self.local.judge(&self.names, login, exec, &cover).await;
+        verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"))
+    }
+
+    /// What `login` may run, for its user to read.
+    pub async fn permissions(&self, login: &Login) -> Vec<String> {
+        let mut lines = Vec::new();
+        if self.remote.setup().sends_to_servers(login, &self.names).await {
+            lines.push("A TACACS+ server decides while one can be reached, and does not list what it permits.".into());
+        }
+        if let Some(rules) = self.local.rules() {
+            lines.extend(listing::lines(
+                &rules,
+                login,
+                self.names.groups_of(login).await.as_deref(),
+            ));
+        }
+        lines
     }
 
     async fn run_as(&self, exec: &Exec) -> Option<Arc<str>> {
@@ -121,8 +115,14 @@ impl Daemon {
     pub async fn record_all(&self, login: &Login, reporter: Option<&Reporter>, events: Vec<Event>) {
         for mut event in events {
             if event.awaits_verdict() {
-                event.verdict =
-                    Some(self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await);
+                let mut verdict =
+                    self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await;
+                self.covers.keep(
+                    &login.session,
+                    event.seq,
+                    verdict.cover.take().unwrap_or_default(),
+                );
+                event.verdict = Some(verdict);
             }
             self.record(login, reporter, &event).await;
         }
@@ -138,8 +138,8 @@ impl Daemon {
             spool_records,
             spool_bytes,
             records_lost,
-            rules: lock(&self.rules).as_ref().map_or(0, |policy| policy.rules.len() as u64),
-            rules_error: lock(&self.rules_fault).clone(),
+            rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
+            rules_error: self.local.fault(),
             ..self.stats.report()
         }
     }

@@ -2,12 +2,15 @@
 
 mod accounting;
 mod caller;
+mod covers;
 #[allow(clippy::module_inception, reason = "it is the state that the services share")]
 mod daemon;
+mod earlier;
 mod forward;
 mod journal;
 mod legacy_service;
 mod listen;
+mod local;
 mod log;
 mod names;
 mod reload;
@@ -69,8 +72,11 @@ async fn run(cli: Cli) -> Result<()> {
     let mut interrupt = catch(SignalKind::interrupt())?;
 
     let root_only = config.root_only;
-    let mut rules = daemon::load_rules(&config, policy)?;
-    let daemon = Arc::new(Daemon::new(config, &state_dir, rules.as_ref())?);
+    let mut rules = config.needs_rules().then(|| local::load(policy, &state_dir)).transpose()?;
+    let daemon = Arc::new(Daemon::new(config, &state_dir)?);
+    if let Some(rules) = &rules {
+        daemon.local.adopt(rules);
+    }
     let listener = listen::Listener::bind(&endpoint, root_only).await?;
     tokio::spawn(forward::forward(daemon.clone()));
     tokio::spawn(take_in_undelivered(daemon.clone(), endpoint.clone()));
@@ -86,7 +92,9 @@ async fn run(cli: Cli) -> Result<()> {
             (Some(rules), Err(_)) => rules.refresh(),
             (None, _) => {}
         }
-        rules.iter().for_each(|rules| kept.adopt(rules));
+        if let Some(rules) = &rules {
+            kept.local.adopt(rules);
+        }
         reloader.refresh(&kept);
         kept.journal.settle();
     };

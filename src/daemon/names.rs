@@ -20,6 +20,7 @@ pub struct Names {
     /// By a login's user and group ids.
     groups: Cache<(String, Vec<u32>), Arc<[String]>>,
     users: Cache<u32, Arc<str>>,
+    uids: Cache<String, u32>,
 }
 
 async fn ask<V: Send + 'static>(look_up: impl FnOnce() -> Option<V> + Send + 'static) -> Option<V> {
@@ -54,6 +55,14 @@ impl Names {
 
     pub async fn name_of(&self, uid: u32) -> Option<Arc<str>> {
         cached(&self.users, uid, |uid| Some(accounts::name_of(uid).into())).await
+    }
+
+    /// A number stands for itself.
+    pub async fn uid_of(&self, name: &str) -> Option<u32> {
+        let look_up = |name: String| {
+            name.parse().ok().or_else(|| Some(accounts::by_name(&name).ok()??.uid.as_raw()))
+        };
+        cached(&self.uids, name.into(), look_up).await
     }
 
     pub async fn is_name_of(&self, name: &str, uid: u32) -> bool {

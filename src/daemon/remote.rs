@@ -3,9 +3,12 @@
 use super::names::Names;
 use crate::{
     base::{error::Result, sync::lock},
-    config::authd::{AuthdConfig, Method},
-    rpc::proto::{Exec, Login, Verdict},
-    tacacs::Servers,
+    config::authd::{AskAbout, AuthdConfig, Method},
+    rpc::{
+        Source,
+        proto::{Cover, Exec, Login, Verdict},
+    },
+    tacacs::{Servers, typed},
 };
 use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
@@ -15,6 +18,7 @@ pub struct Setup {
     servers: Arc<Servers>,
     pub asks_servers: bool,
     falls_back: bool,
+    asks_about_typed: bool,
     local_users: Vec<String>,
     local_groups: Vec<String>,
 }
@@ -25,6 +29,7 @@ impl Setup {
             servers: Servers::new(config)?.into(),
             asks_servers: config.uses(Method::Tacacs),
             falls_back: config.uses(Method::Local),
+            asks_about_typed: config.tacacs.ask_about == AskAbout::Typed,
             local_users: config.local_users.clone(),
             local_groups: config.local_groups.clone(),
         })
@@ -73,15 +78,31 @@ impl Remote {
         names: &Names,
         login: &Login,
         exec: &Exec,
+        cover: &Cover,
         deadline: Instant,
     ) -> Option<Verdict> {
         let setup = self.setup();
         if !setup.sends_to_servers(login, names).await {
             return None;
         }
-        match setup.servers.authorize(login, exec, deadline).await {
-            Err(_) if setup.falls_back => None,
-            Ok(verdict) | Err(verdict) => Some(verdict),
+        // What a local rule has handed down means nothing to a server.
+        let cover = if typed::is_a_server_s(cover) { cover } else { &Cover::default() };
+        if exec.is_spared(cover) {
+            return Some(Verdict {
+                cover: Some(cover.clone()),
+                ..Verdict::allow(Source::Allowlist)
+            });
         }
+        let verdict = if setup.asks_about_typed && typed::is_covered(exec, cover) {
+            Verdict { rule: "typed".into(), ..Verdict::allow(Source::Tacacs) }
+        } else {
+            match setup.servers.authorize(login, exec, deadline).await {
+                Err(_) if setup.falls_back => return None,
+                Ok(verdict) | Err(verdict) => verdict,
+            }
+        };
+        let grants = setup.asks_about_typed && verdict.allows();
+        let cover = if grants { typed::handed_down(exec, cover) } else { Cover::default() };
+        Some(Verdict { cover: Some(cover), ..verdict })
     }
 }

@@ -7,8 +7,8 @@ use super::{
 use crate::rpc::{
     monotonic_micros,
     proto::{
-        Decision, Event, Reply, Request, StatusReply, StatusRequest, Verdict,
-        authority_server::Authority,
+        Decision, Event, Login, PermissionsReply, Reply, Request, StatusReply, StatusRequest,
+        Verdict, authority_server::Authority,
     },
 };
 use std::{sync::Arc, time::Duration};
@@ -39,6 +39,16 @@ impl Authority for Service {
             }
         });
         Ok(Response::new(ReceiverStream::new(outgoing)))
+    }
+
+    async fn permissions(
+        &self,
+        call: tonic::Request<Login>,
+    ) -> Result<Response<PermissionsReply>, Status> {
+        let caller = Caller::of(&call)?;
+        caller.pay_for(call.get_ref(), 1000).await;
+        let admitted = caller.admit(&self.0, call.into_inner()).await?;
+        Ok(Response::new(PermissionsReply { lines: self.0.permissions(&admitted.login).await }))
     }
 
     async fn status(

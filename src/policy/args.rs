@@ -29,17 +29,19 @@ pub struct ArgsGlob {
 pub struct Arguments<'a> {
     pub words: &'a [Vec<u8>],
     pub joined: Vec<u8>,
-    cwd: &'a [u8],
+    pub(super) cwd: &'a [u8],
+    /// The name of the program that gets them.
+    pub tool: &'a [u8],
 }
 
 /// Whether `..` stands as a part of a path in `argument`, as in `a/../b`, `--file=..` or `-C../x`.
-fn climbs(argument: &[u8]) -> bool {
+pub(super) fn climbs(argument: &[u8]) -> bool {
     argument.split(|byte| b"/ ".contains(byte)).any(|part| part.ends_with(b".."))
 }
 
 impl<'a> Arguments<'a> {
     pub fn new(words: &'a [Vec<u8>], cwd: &'a [u8]) -> Self {
-        Self { words, joined: words.join(&b' '), cwd }
+        Self { words, joined: words.join(&b' '), cwd, tool: b"" }
     }
 
     /// `word` as a tidy absolute path, after any `option=`: a rule against `/etc/shadow` should
@@ -126,6 +128,19 @@ impl ArgsGlob {
                     || by_words(&widely)
             }
         }
+    }
+
+    /// What the first argument of every match begins with.
+    pub fn first_word(&self) -> Vec<u8> {
+        match self.words.first() {
+            Some(Word::One(glob)) => glob.prefix(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Its words, with `None` for `**`.
+    pub fn words(&self) -> impl Iterator<Item = Option<&Glob>> {
+        self.words.iter().map(|word| if let Word::One(glob) = word { Some(glob) } else { None })
     }
 
     /// What the joined arguments of every match begin with.

@@ -1,37 +1,29 @@
-//! The vocabulary of command rules.
+//! Judging a command by the rules.
 
 use super::{
     args::Arguments,
-    engine::{Action, Facts, Policy, Ruling, Value},
-    matcher::Kind,
-    parse::{self, Vocabulary},
+    engine::{Action, Facts, Rule, Ruling, Value},
+    matcher::Matcher,
+    rules::{Rules, Version},
 };
 use crate::{
-    base::error::Result,
-    host::paths::naming::UNNAMED,
-    rpc::proto::{Exec, Login},
+    base::text::shown,
+    host::paths::naming::{UNNAMED, tool},
+    rpc::{
+        Source,
+        proto::{Cover, Decision, Exec, Login, Verdict, cover::Starts},
+    },
 };
+use std::borrow::Cow;
 
-const VOCABULARY: Vocabulary = Vocabulary {
-    fields: &[
-        ("user", Kind::Text),
-        ("group", Kind::Text),
-        ("command", Kind::Command),
-        ("args", Kind::Args),
-        ("cwd", Kind::Directory),
-        ("remote_address", Kind::Address),
-        ("privilege_level", Kind::Text),
-        ("run_as", Kind::Text),
-    ],
-    actions: &[Action::Allow, Action::Deny],
-    default_action: Action::Deny,
-    further_keys: &[],
-};
-
-pub fn parse(text: &str) -> Result<Policy> {
-    parse::policy(text, &VOCABULARY, |_, _| Ok(()))
+/// For rules that include no file.
+pub fn parse(text: &str) -> crate::base::error::Result<Rules> {
+    let path = std::path::Path::new("rules");
+    let texts = super::Texts { files: [(path.into(), text.into())].into(), ..Default::default() };
+    Rules::load(path, &mut super::Sources::again(texts))
 }
 
+#[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub login: &'a Login,
     /// `None` if the name service failed.
@@ -42,64 +34,212 @@ pub struct Subject<'a> {
     pub run_as: Option<&'a str>,
 }
 
+/// A verdict, and the rule that gave it if one matched.
+pub struct Judgement<'r> {
+    pub verdict: Verdict,
+    pub rule: Option<&'r Rule>,
+}
+
 impl<'a> Subject<'a> {
-    pub fn facts(&self) -> Facts<'a> {
+    /// The request as rules that allow see it.
+    pub fn facts(&self, version: Version) -> Facts<'a> {
         let Self { login, groups, exec, run_as } = *self;
         let names = |names: &'a [String]| {
             Value::AnyOf(names.iter().map(|name| name.as_bytes().into()).collect())
         };
+        let command = if version == Version::Two { exec.identity() } else { &exec.command };
+        let former_name = Some(&exec.former_name[..]).filter(|name| !name.is_empty());
         let mut facts = Facts::default();
         facts.set("user", Value::one(login.user.as_bytes()));
         facts.set("group", groups.map_or(Value::Unknown, names));
-        facts.set("command", Value::one(&exec.command[..]));
-        facts.set("args", self.arguments(&exec.args));
+        facts.set(
+            "command",
+            Value::AnyOf([command].into_iter().chain(former_name).map(Cow::from).collect()),
+        );
+        facts.set("args", self.arguments(&exec.command, &exec.args));
         facts.set(
             "cwd",
             if exec.cwd.starts_with(b"/") { Value::one(&exec.cwd[..]) } else { Value::Unknown },
         );
         facts.set("remote_address", Value::one(login.remote_address.as_bytes()));
         facts.set("privilege_level", Value::one(login.privilege_level.to_string().into_bytes()));
-        facts.set(
-            "run_as",
-            run_as.zip(exec.run_as).map_or(Value::Unknown, |(name, uid)| {
-                Value::AnyOf(vec![name.as_bytes().into(), uid.to_string().into_bytes().into()])
-            }),
-        );
+        facts.set("env", Value::Variables(&exec.env));
+        facts.set("as_other", Value::flag(exec.as_other));
+        let edits_as = exec.sudo.as_ref().filter(|sudo| sudo.edits).map(|sudo| &*sudo.target);
+        match (version, edits_as, self.name_with_group()) {
+            // sudoedit writes as its target, whoever runs it. That it is root goes without saying.
+            (Version::Two, Some(target), _) => {
+                facts.set("run_as", target_names(target));
+                facts
+                    .set("as_other", Value::flag(exec.as_other || !matches!(target, "root" | "0")));
+            }
+            (Version::Two, None, Some(name)) => facts.set("run_as", Value::one(name.into_bytes())),
+            _ => facts.set("run_as", user_names(run_as, exec.run_as)),
+        }
         facts
     }
 
-    pub fn decide<'p>(&self, policy: &'p Policy) -> Ruling<'p> {
-        if self.exec.command.is_empty() {
-            return self.decide_login(policy);
-        }
-        let mut descriptions = vec![self.facts()];
-        for alias in &self.exec.aliases {
-            let mut facts = self.facts();
-            facts.set("command", Value::one(&alias.command[..]));
-            facts.set("args", self.arguments(&alias.args));
-            descriptions.push(facts);
-        }
-        policy.decide(&descriptions)
+    /// `USER:GROUP`, for the login's user with a group that is not theirs.
+    fn name_with_group(&self) -> Option<String> {
+        let group = Some(&self.exec.run_as_group).filter(|group| !group.is_empty())?;
+        Some(format!("{}:{group}", self.run_as.unwrap_or(&self.login.user)))
     }
 
-    fn arguments(&self, args: &'a [Vec<u8>]) -> Value<'a> {
+    /// Its own description first, and then the others, which only a denial sees.
+    fn descriptions(&self, version: Version) -> Vec<Facts<'a>> {
+        let exec = self.exec;
+        let mut descriptions = vec![self.facts(version)];
+        if version == Version::Two
+            && (!exec.identity.is_empty() || !exec.run_as_group.is_empty() || exec.sudo.is_some())
+        {
+            descriptions.push(self.facts(Version::One));
+        }
+        for alias in &exec.aliases {
+            let mut facts = self.facts(Version::One);
+            facts.set("command", Value::one(&alias.command[..]));
+            facts.set("args", self.arguments(&alias.command, &alias.args));
+            descriptions.push(facts);
+        }
+        descriptions
+    }
+
+    fn arguments(&self, command: &'a [u8], args: &'a [Vec<u8>]) -> Value<'a> {
         let cwd = &self.exec.cwd;
-        Value::Args(Arguments::new(args, cwd.strip_prefix(UNNAMED.as_bytes()).unwrap_or(cwd)))
+        let args = Arguments::new(args, cwd.strip_prefix(UNNAMED.as_bytes()).unwrap_or(cwd));
+        Value::Args(Arguments { tool: tool(command), ..args })
+    }
+
+    /// The first rule that matches, without regard to any cover.
+    pub fn decide<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
+        if self.exec.command.is_empty() {
+            return self.decide_login(rules);
+        }
+        let ruling = rules.policy.decide(&self.descriptions(rules.version));
+        let Some(sudo) = self.exec.sudo.as_ref().filter(|sudo| sudo.plain && !self.exec.as_other)
+        else {
+            return ruling;
+        };
+        // A rule with `run_as` also permits the sudo that leads there, if that is the host's own.
+        let mut facts = self.facts(rules.version);
+        facts.set("run_as", target_names(&sudo.target));
+        let way = rules.ways_to_others.decide(&[facts]);
+        let position = |ruling: &Ruling| ruling.rule.map_or(usize::MAX, |rule| rule.position);
+        if sudo.is_the_host_s && position(&way) < position(&ruling) { way } else { ruling }
+    }
+
+    /// `cover` is what the commands above it hand down.
+    pub fn judge<'r>(&self, rules: &'r Rules, cover: &Cover) -> Judgement<'r> {
+        let (exec, with_group) = (self.exec, self.name_with_group());
+        let run_as = with_group.as_deref().or(self.run_as);
+        let cover = Cover { strict: rules.version == Version::Two, ..cover.for_exec(exec, run_as) };
+        let permit = |source, rule: &str, cover| Verdict {
+            rule: rule.into(),
+            cover: Some(cover),
+            ..Verdict::allow(source)
+        };
+        let by_no_rule = |verdict| Judgement { verdict, rule: None };
+        if exec.is_spared(&cover) {
+            return by_no_rule(permit(Source::Allowlist, "", cover));
+        }
+        // Rules that deny the interpreter have seen it already, beside its script.
+        if exec.interprets && rules.version == Version::Two {
+            return by_no_rule(permit(Source::Local, "interpreter", cover));
+        }
+        if cover.starts() == Starts::Nothing {
+            let denial =
+                Verdict::deny(Source::Local, "the command that starts it may start nothing");
+            return by_no_rule(Verdict { rule: cover.rule.clone(), cover: Some(cover), ..denial });
+        }
+        let ruling = self.decide(rules);
+        let verdict = match (ruling.action, ruling.rule) {
+            (_, None) if exec.command.is_empty() => permit(Source::Local, "", cover),
+            (_, None) if cover.permits(exec) => permit(Source::Local, &cover.rule.clone(), cover),
+            (Action::Allow, Some(Rule { name, starts: Some(starts), .. })) => {
+                permit(Source::Local, name, cover.extended(starts, name, exec, run_as))
+            }
+            (Action::Allow, _) => permit(Source::Local, ruling.rule_name(), cover),
+            (_, rule) => {
+                let why =
+                    if rule.is_some() { String::new() } else { self.why_no_rule_permits(rules) };
+                Verdict {
+                    decision: Decision::Deny.into(),
+                    message: why,
+                    ..permit(Source::Local, ruling.rule_name(), cover)
+                }
+            }
+        };
+        let message =
+            if ruling.message().is_empty() { verdict.message } else { ruling.message().into() };
+        Judgement { verdict: Verdict { message, ..verdict }, rule: ruling.rule }
+    }
+
+    /// What the user could not tell from the command's name.
+    fn why_no_rule_permits(&self, rules: &Rules) -> String {
+        let exec = self.exec;
+        if !exec.doubt.is_empty() {
+            return exec.doubt.clone();
+        }
+        if exec.user_s_variables().next().is_some() {
+            let plain = Exec { env: Vec::new(), ..exec.clone() };
+            let nearest = Subject { exec: &plain, ..*self }.decide(rules).rule;
+            let nearest = nearest.filter(|rule| rule.action == Action::Allow);
+            if let Some(why) = nearest.and_then(|rule| rule.why_not(&self.facts(rules.version))) {
+                return why;
+            }
+        }
+        match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
+            (Some(sudo), _) if sudo.edits => "no rule permits editing that".into(),
+            (_, Some(name)) if exec.as_other => format!("no rule permits it as {name}"),
+            _ if rules.version == Version::Two && !exec.identity.is_empty() => {
+                format!("no rule permits it by the name {}", shown(tool(&exec.identity)))
+            }
+            _ => String::new(),
+        }
     }
 
     /// Only a rule with `command: ""` is about logging in, so that a list of permitted commands
     /// with a denial at its end locks nobody out.
-    fn decide_login<'p>(&self, policy: &'p Policy) -> Ruling<'p> {
-        let facts = [self.facts()];
-        let rule = policy.rules.iter().find(|rule| rule.is_about_login() && rule.matches(&facts));
+    fn decide_login<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
+        let facts = [self.facts(rules.version)];
+        let rule =
+            rules.policy.rules.iter().find(|rule| rule.is_about_login() && rule.matches(&facts));
         Ruling { action: rule.map_or(Action::Allow, |rule| rule.action), rule }
     }
 }
 
-impl super::Rule {
+fn user_names<'a>(name: Option<&'a str>, uid: Option<u32>) -> Value<'a> {
+    name.zip(uid).map_or(Value::Unknown, |(name, uid)| {
+        Value::AnyOf(vec![name.as_bytes().into(), uid.to_string().into_bytes().into()])
+    })
+}
+
+/// sudo's target is known only as it was written.
+fn target_names(target: &str) -> Value<'_> {
+    match target {
+        "root" | "0" => user_names(Some("root"), Some(0)),
+        _ => Value::one(target.as_bytes()),
+    }
+}
+
+impl Rule {
+    /// The patterns of one field. None, if the rule leaves that open.
+    pub fn matchers(&self, field: &str) -> &[Matcher] {
+        self.condition(field).map_or(&[], |condition| &condition.matchers)
+    }
+
     pub fn is_about_login(&self) -> bool {
-        let matchers = self.condition("command").into_iter().flat_map(|command| &command.matchers);
-        matchers.filter_map(|matcher| matcher.literal()).any(|command| command.is_empty())
+        self.matchers("command")
+            .iter()
+            .filter_map(Matcher::literal)
+            .any(|command| command.is_empty())
+    }
+
+    pub fn permits_any_command(&self) -> bool {
+        let is_anything =
+            |matcher: &Matcher| matches!(matcher, Matcher::Glob(glob) if glob.is_anything());
+        let commands = self.matchers("command");
+        self.condition("args").is_none()
+            && (commands.is_empty() || commands.iter().any(is_anything))
     }
 }
 

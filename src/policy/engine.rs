@@ -1,11 +1,22 @@
 //! Rules and their evaluation: the first whose conditions all hold decides.
 
-use super::{args::Arguments, index::Index, matcher::Matcher};
+use super::{
+    args::Arguments,
+    index::Index,
+    matcher::{Matcher, Notes},
+    starts::Starts,
+};
 use crate::base::{
     error::Error,
     text::{shown, shown_words},
 };
-use std::{borrow::Cow, collections::BTreeSet, path::PathBuf};
+use crate::rpc::proto::Variable;
+use std::{
+    borrow::Cow,
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 keywords! {
     Action {
@@ -28,6 +39,8 @@ pub enum Value<'a> {
     /// The field has each of these values, as `group` has each of the user's groups.
     AnyOf(Vec<Cow<'a, [u8]>>),
     Args(Arguments<'a>),
+    /// Those that the user supplied count.
+    Variables(&'a [Variable]),
     /// It could not be found out.
     Unknown,
 }
@@ -80,10 +93,15 @@ pub struct Condition {
 #[derive(Debug, Clone)]
 pub struct Rule {
     pub name: String,
+    /// `None` where the rules are one file.
+    pub file: Option<Arc<Path>>,
     pub line: usize,
+    /// Among all the rules, of whichever file.
+    pub position: usize,
     pub conditions: Vec<Condition>,
     pub action: Action,
     pub message: Option<String>,
+    pub starts: Option<Starts>,
 }
 
 impl Rule {
@@ -95,28 +113,34 @@ impl Rule {
         self.conditions.iter().find(|condition| condition.field == field)
     }
 
-    fn unmet(&self, facts: &Facts) -> Option<&Condition> {
-        self.conditions.iter().find(|condition| {
+    /// The conditions that do not hold.
+    pub fn unmet(&self, facts: &Facts) -> impl Iterator<Item = &Condition> {
+        self.conditions.iter().filter(|condition| {
             let value = facts.get(&condition.field);
             !condition.matchers.iter().any(|matcher| matcher.accepts(value, self.reading()))
         })
     }
 
+    /// Says where a remark about this rule belongs.
+    pub fn place(&self, remark: Error) -> Error {
+        match &self.file {
+            Some(file) => remark.at_line(self.line).in_file(file),
+            None => remark.at_line(self.line),
+        }
+    }
+
     /// The first description is the request's own. Only a rule that restricts sees the others.
     pub(super) fn matches(&self, descriptions: &[Facts]) -> bool {
         let seen = if self.reading() == Reading::Narrow { 1 } else { usize::MAX };
-        descriptions.iter().take(seen).any(|facts| self.unmet(facts).is_none())
+        descriptions.iter().take(seen).any(|facts| self.unmet(facts).next().is_none())
     }
 
     pub fn why_not(&self, facts: &Facts) -> Option<String> {
-        self.unmet(facts).map(|condition| {
-            let Condition { field, written, .. } = condition;
-            format!(
-                "{field} is {}, which does not match {}",
-                facts.get(field).describe(),
-                shown(written)
-            )
-        })
+        let Condition { field, written, matchers } = self.unmet(facts).next()?;
+        let value = facts.get(field);
+        Some(matchers.iter().find_map(|matcher| matcher.objection(value)).unwrap_or_else(|| {
+            format!("{field} is {}, which does not match {}", value.describe(), shown(written))
+        }))
     }
 
     /// Whether this rule, standing earlier, leaves nothing for `later` to match.
@@ -124,12 +148,16 @@ impl Rule {
         // Only a rule that says so applies to a login's start.
         (self.is_about_login() || !later.is_about_login())
             && self.conditions.iter().all(|mine| {
-                later.condition(&mine.field).is_some_and(|theirs| {
-                    theirs
-                        .matchers
-                        .iter()
-                        .all(|other| mine.matchers.iter().any(|one| one.covers(other)))
-                })
+                let Some(theirs) = later.condition(&mine.field) else {
+                    // A denial that only an odd variable can reach is as good as shadowed.
+                    return self.action == Action::Allow
+                        && mine.field == "env"
+                        && later.action != Action::Allow;
+                };
+                theirs
+                    .matchers
+                    .iter()
+                    .all(|other| mine.matchers.iter().any(|one| one.covers(other)))
             })
     }
 }
@@ -164,6 +192,12 @@ impl Ruling<'_> {
 }
 
 impl Policy {
+    pub(super) fn new(rules: Vec<Rule>, default_action: Action, notes: Notes) -> Self {
+        let names_groups = rules.iter().any(|rule| rule.condition("group").is_some());
+        let (index, Notes { consulted, warnings, .. }) = (Index::new(&rules), notes);
+        Self { rules, default_action, names_groups, warnings, consulted, index }
+    }
+
     pub fn decide(&self, descriptions: &[Facts]) -> Ruling<'_> {
         let first =
             self.index.first_match(descriptions, |rule| self.rules[rule].matches(descriptions));

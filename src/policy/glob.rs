@@ -53,6 +53,25 @@ impl Glob {
         self
     }
 
+    /// A pattern that reads back as this glob. Bytes that are not UTF-8 become `?`.
+    pub fn to_pattern(&self) -> String {
+        let mut bytes = Vec::new();
+        for piece in &self.0 {
+            match piece {
+                Piece::Byte(byte) if b"*?[\\".contains(byte) => bytes.extend([b'\\', *byte]),
+                Piece::Byte(byte) => bytes.push(*byte),
+                Piece::One => bytes.push(b'?'),
+                Piece::Any => bytes.push(b'*'),
+                Piece::Set { negated, ranges } => {
+                    bytes.extend(if *negated { &b"[!"[..] } else { b"[" });
+                    bytes.extend(ranges.iter().flat_map(|(low, high)| [*low, b'-', *high]));
+                    bytes.push(b']');
+                }
+            }
+        }
+        String::from_utf8_lossy(&bytes).replace('\u{fffd}', "?")
+    }
+
     /// What every match begins with.
     pub fn prefix(&self) -> Vec<u8> {
         let byte = |piece: &Piece| if let Piece::Byte(byte) = piece { Some(*byte) } else { None };
@@ -174,6 +193,7 @@ mod tests {
             let translated = format!("(?s-u)^{}$", pattern.replace('?', ".").replace('*', ".*"));
             let (glob, regex) =
                 (Glob::parse(&pattern).unwrap(), regex::bytes::Regex::new(&translated).unwrap());
+            assert_eq!(Glob::parse(&glob.to_pattern()).as_ref(), Ok(&glob));
             for _ in 0..20 {
                 let text = bytes_from(rng, b"aab\n\xff", 7);
                 assert_eq!(glob.matches(&text), regex.is_match(&text), "{pattern} {text:?}");

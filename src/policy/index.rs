@@ -3,7 +3,10 @@
 //! Each rule is filed under the literal starts of one of its conditions, the one that it shares
 //! with the fewest other rules. A request then looks up each start of each of its values.
 
-use super::engine::{Condition, Facts, Rule, Value};
+use super::{
+    engine::{Condition, Facts, Rule, Value},
+    matcher::Matcher,
+};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Debug, Default)]
@@ -19,31 +22,40 @@ struct Shelf {
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
 
-fn prefixes(condition: &Condition) -> Option<BTreeSet<Vec<u8>>> {
-    let prefixes = condition.matchers.iter().map(|matcher| matcher.prefix(&condition.field));
-    prefixes.map(|prefix| (!prefix.is_empty()).then_some(prefix)).collect()
+/// The shelf for rules with `options`. Their operands can stand anywhere among the arguments.
+const ANY_WORD: &str = "any word";
+
+/// The shelf for a condition, and where on it.
+fn prefixes(condition: &Condition) -> Option<(&str, BTreeSet<Vec<u8>>)> {
+    let (shelf, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
+        [Matcher::Options(options)] => (ANY_WORD, options.first_operands().collect()),
+        matchers => {
+            (&*condition.field, matchers.iter().map(|one| one.prefix(&condition.field)).collect())
+        }
+    };
+    (!prefixes.is_empty() && !prefixes.contains(&Vec::new())).then_some((shelf, prefixes))
 }
 
 impl Index {
     pub fn new(rules: &[Rule]) -> Self {
         let mut crowd: HashMap<(&str, Vec<u8>), usize> = HashMap::new();
-        for condition in rules.iter().flat_map(|rule| &rule.conditions) {
-            for prefix in prefixes(condition).unwrap_or_default() {
-                *crowd.entry((&condition.field, prefix)).or_default() += 1;
+        for (field, prefixes) in rules.iter().flat_map(|rule| &rule.conditions).filter_map(prefixes)
+        {
+            for prefix in prefixes {
+                *crowd.entry((field, prefix)).or_default() += 1;
             }
         }
         let mut index = Self::default();
         for (position, rule) in rules.iter().enumerate() {
-            let choices =
-                rule.conditions.iter().filter_map(|one| Some((&one.field, prefixes(one)?)));
+            let choices = rule.conditions.iter().filter_map(prefixes);
             let rarest = choices.min_by_key(|(field, prefixes)| {
-                prefixes.iter().map(|prefix| crowd[&(field.as_str(), prefix.clone())]).max()
+                prefixes.iter().map(|prefix| crowd[&(*field, prefix.clone())]).max()
             });
             let Some((field, prefixes)) = rarest else {
                 index.unfiled.push(position);
                 continue;
             };
-            let shelf = index.fields.entry(field.clone()).or_default();
+            let shelf = index.fields.entry(field.into()).or_default();
             for prefix in prefixes {
                 shelf.lengths.insert(prefix.len());
                 shelf.by_prefix.entry(prefix).or_default().push(position);
@@ -65,7 +77,16 @@ impl Index {
         };
         for (field, shelf) in &self.fields {
             for facts in descriptions {
-                match facts.get(field) {
+                match facts.get(if field == ANY_WORD { "args" } else { field }) {
+                    Value::Args(args) if field == ANY_WORD => {
+                        // A word that is given often is no reason to try its rules as often.
+                        let words: BTreeSet<_> = args.words.iter().collect();
+                        words
+                            .into_iter()
+                            .flat_map(|word| shelf.filed_for(word))
+                            .for_each(&mut consider)
+                    }
+                    Value::Variables(_) => {}
                     Value::AnyOf(texts) => {
                         texts.iter().flat_map(|text| shelf.filed_for(text)).for_each(&mut consider)
                     }
@@ -96,7 +117,7 @@ mod tests {
     #[test]
     fn the_index_finds_what_a_scan_from_the_top_finds() {
         for_seeds(|rng| {
-            let mut text = String::from("rules:\n");
+            let mut text = String::from("version: 2\nrules:\n");
             for _ in 0..rng.usize(1..8) {
                 let mut pattern = || match rng.u8(..6) {
                     0 => ["~^ab?", "~^a|b", "~^a b", "~^ab+", "a **"][rng.usize(..5)].into(),
@@ -104,11 +125,12 @@ mod tests {
                 };
                 let (user, other, args) = (pattern(), pattern(), pattern());
                 let action = ["allow", "deny"][rng.usize(..2)];
+                let options = if action == "allow" && rng.bool() { ", options: [-a]" } else { "" };
                 text += &format!(
-                    "- {{action: {action}, match: {{user: ['{user}', '{other}'], args: '{args}'}}}}\n"
+                    "- {{action: {action}, match: {{user: ['{user}', '{other}'], args: '{args}'{options}}}}}\n"
                 );
             }
-            let policy = command::parse(&text).unwrap();
+            let policy = command::parse(&text).unwrap().policy;
             for _ in 0..20 {
                 let mut facts = Facts::default();
                 let user = if rng.u8(..8) == 0 {
@@ -117,7 +139,8 @@ mod tests {
                     Value::one(bytes_from(rng, b"ab", 2))
                 };
                 facts.set("user", user);
-                let args = words(str::from_utf8(&bytes_from(rng, b"ab /", 4)).unwrap());
+                facts.set("as_other", Value::flag(false));
+                let args = words(str::from_utf8(&bytes_from(rng, b"aab  /-", 5)).unwrap());
                 facts.set("args", Value::Args(Arguments::new(&args, b"/a")));
                 let facts = [facts];
                 let scanned = policy.rules.iter().find(|rule| rule.matches(&facts));

@@ -3,17 +3,17 @@
 use super::{
     args::ArgsGlob,
     engine::{Reading, Value},
+    environment::Named,
     glob::Glob,
+    options::WithOptions,
+    program::{self, Naming},
 };
-use crate::{
-    base::error::{Context, Error, Result},
-    host::paths::{self, Walk, naming},
-};
+use crate::base::error::{Context, Error, Result};
 use regex::bytes::{Regex, RegexBuilder};
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     net::IpAddr,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,6 +32,10 @@ pub enum Kind {
     Destination,
     /// A map from names to values, each of which is a condition of its own.
     Variables,
+    /// A command rule's `env`, which is one condition.
+    Environment,
+    /// It goes into the condition on `args`.
+    Options,
 }
 
 #[derive(Debug, Clone)]
@@ -41,6 +45,8 @@ pub enum Matcher {
     Args(ArgsGlob),
     Network(IpAddr, u32),
     Host(Box<Matcher>),
+    Options(WithOptions),
+    Variables(Named),
 }
 
 /// What resolving the paths in patterns brings to light.
@@ -49,10 +55,9 @@ pub struct Notes {
     /// The directories on which the results depend.
     pub consulted: BTreeSet<PathBuf>,
     pub warnings: Vec<Error>,
+    /// What each program's name or path has stood for so far. Many rules name the same few.
+    pub programs: HashMap<(String, Naming), Vec<Glob>>,
 }
-
-/// Names that a `command` can have besides paths: the start of a login, and a signature.
-const PSEUDO_COMMANDS: [&str; 2] = ["", crate::rpc::SIGN];
 
 pub fn regex(pattern: &str) -> Result<Regex> {
     // `.` has to match any byte, or a newline or a stray byte would get past a deny rule.
@@ -65,27 +70,17 @@ pub fn regex(pattern: &str) -> Result<Regex> {
 }
 
 impl Matcher {
-    /// For `*/NAME`: the programs that the host's links of that name lead to, as `nc` leads to
-    /// `nc.openbsd`. A command is a resolved path, so the glob alone would miss them.
-    pub fn linked(kind: Kind, text: &str, notes: &mut Notes) -> Vec<Self> {
-        let name = text
-            .strip_prefix("*/")
-            .filter(|name| kind == Kind::Command && !name.contains(['/', '*', '?', '[']));
-        let paths = name
-            .into_iter()
-            .flat_map(|name| naming::SYSTEM_DIRS.map(|dir| format!("{dir}/{name}")));
-        paths
-            .filter_map(|text| {
-                path(kind, &text, notes).ok().filter(|_| Path::new(&text).is_symlink())
-            })
-            .map(Self::Glob)
-            .collect()
+    /// A program can stand for several commands.
+    pub fn for_program(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Self>> {
+        if text.starts_with('~') {
+            return Ok(vec![Self::parse(Kind::Text, text, notes)?]);
+        }
+        refuse_typography(text)?;
+        Ok(program::globs(text, naming, notes)?.into_iter().map(Self::Glob).collect())
     }
 
     pub fn parse(kind: Kind, text: &str, notes: &mut Notes) -> Result<Self> {
-        if let Some(c) = text.chars().find(|c| "‘’“”„–—".contains(*c)) {
-            bail!("`{c}` is a word processor's character; type a plain quote or hyphen");
-        }
+        refuse_typography(text)?;
         if kind == Kind::Destination {
             let lowered =
                 if text.starts_with('~') { text.into() } else { super::agent::lower_host(text) };
@@ -102,12 +97,7 @@ impl Matcher {
         }
         Ok(match kind {
             Kind::Args => Self::Args(ArgsGlob::parse(text)?),
-            Kind::Command
-                if PSEUDO_COMMANDS.contains(&text) || text.starts_with(naming::UNNAMED) =>
-            {
-                Self::Glob(Glob::parse(text)?)
-            }
-            Kind::Command | Kind::Directory => Self::Glob(path(kind, text, notes)?),
+            Kind::Directory => Self::Glob(program::directory(text, notes)?),
             Kind::Address if text.contains('/') || text.parse::<IpAddr>().is_ok() => network(text)?,
             Kind::Flag => Self::Glob(Glob::literal(match &*text.to_lowercase() {
                 "true" | "yes" | "on" => b"true",
@@ -124,15 +114,29 @@ impl Matcher {
 
     pub fn accepts(&self, value: &Value, reading: Reading) -> bool {
         match (self, value) {
+            (Self::Variables(named), Value::Variables(variables)) => {
+                named.accepts(variables, reading)
+            }
+            (Self::Variables(named), _) => named.accepts(&[], reading),
+            (Self::Options(options), Value::Args(args)) => options.accepts(args),
             (_, Value::Unknown) => reading == Reading::Wide,
             (_, Value::AnyOf(texts)) => texts.iter().any(|text| self.accepts_text(text)),
             (Self::Args(glob), Value::Args(args)) => glob.matches(args, reading),
             (Self::Regex(regex), Value::Args(args)) => args.match_regex(regex, reading),
-            (_, Value::Args(_)) => false,
+            (_, Value::Args(_) | Value::Variables(_)) => false,
         }
     }
 
-    fn accepts_text(&self, text: &[u8]) -> bool {
+    /// Why a value is not accepted, where the pattern alone would not tell.
+    pub fn objection(&self, value: &Value) -> Option<String> {
+        match (self, value) {
+            (Self::Variables(named), Value::Variables(variables)) => named.objection(variables),
+            (Self::Options(options), Value::Args(args)) => options.objection(args),
+            _ => None,
+        }
+    }
+
+    pub fn accepts_text(&self, text: &[u8]) -> bool {
         match self {
             Self::Glob(glob) => glob.matches(text),
             Self::Regex(regex) => regex.is_match(text),
@@ -147,7 +151,7 @@ impl Matcher {
                     (bits(address) ^ bits(*network)).leading_zeros() >= *length
                 })
             }
-            Self::Args(_) => false,
+            Self::Args(_) | Self::Options(_) | Self::Variables(_) => false,
         }
     }
 
@@ -159,7 +163,7 @@ impl Matcher {
             // It is also tried on other spellings of the paths.
             Self::Regex(regex) if field == "args" && regex.as_str().contains('/') => Vec::new(),
             Self::Regex(regex) => regex_prefix(regex.as_str()),
-            Self::Network(..) | Self::Host(_) => Vec::new(),
+            Self::Network(..) | Self::Host(_) | Self::Options(_) | Self::Variables(_) => Vec::new(),
         }
     }
 
@@ -179,6 +183,7 @@ impl Matcher {
                 Some(regex.as_str()).filter(|text| !(text.starts_with('^') && text.ends_with('$')))
             }
             Self::Host(host) => host.unanchored(),
+            Self::Options(options) => options.operands.iter().find_map(Self::unanchored),
             _ => None,
         }
     }
@@ -196,6 +201,10 @@ impl Matcher {
             (Self::Args(one), Self::Args(other)) => {
                 one == other || ArgsGlob::parse("**").as_ref() == Ok(one)
             }
+            (Self::Args(one), Self::Options(_)) => ArgsGlob::parse("**").as_ref() == Ok(one),
+            (Self::Variables(one), Self::Variables(other)) => {
+                other.variables.is_empty() && !one.path_matters
+            }
             (Self::Regex(one), Self::Regex(other)) => one.as_str() == other.as_str(),
             (Self::Host(one), Self::Host(other)) => one.covers(other),
             (Self::Network(_, wide), Self::Network(inside, narrow)) => {
@@ -203,6 +212,13 @@ impl Matcher {
             }
             _ => false,
         }
+    }
+}
+
+pub fn refuse_typography(text: &str) -> Result<()> {
+    match text.chars().find(|c| "‘’“”„–—".contains(*c)) {
+        Some(c) => bail!("`{c}` is a word processor's character; type a plain quote or hyphen"),
+        None => Ok(()),
     }
 }
 
@@ -232,51 +248,4 @@ fn network(text: &str) -> Result<Matcher> {
         Ok(length) if length <= width => Ok(Matcher::Network(address, 128 - width + length)),
         _ => bail!("`{text}`: the prefix length must be between 0 and {width}"),
     }
-}
-
-/// A glob for a path, with the part before any wildcard resolved.
-fn path(kind: Kind, text: &str, notes: &mut Notes) -> Result<Glob> {
-    if !text.starts_with(['/', '*']) {
-        bail!(
-            "`{text}` would never match; write its absolute path, or \"*/{text}\" for any directory"
-        );
-    }
-    let glob = Glob::parse(text)?;
-    let prefix = glob.prefix();
-    let end = if glob.is_literal() {
-        Some(prefix.len())
-    } else {
-        prefix.iter().rposition(|byte| *byte == b'/')
-    };
-    let fixed = paths::from_bytes(&prefix[..end.unwrap_or(0)]);
-    if kind == Kind::Command && text.contains(' ') && !text.contains("\\ ") {
-        bail!(
-            "`{text}` has a space; arguments go in `args`, and a space in a path is written `\\ `"
-        );
-    }
-    if fixed == Path::new("") {
-        return Ok(glob);
-    }
-    let walk = Walk::new(fixed);
-    notes.consulted.extend(walk.directories().map(PathBuf::from));
-    let me = nix::unistd::geteuid().as_raw();
-    let trusted = |owner| owner == 0 || owner == me;
-    // Only a trusted directory is an error, or a user could break the file with `mkdir`.
-    let is_directory =
-        walk.found().is_some_and(|found| found.is_dir()) && walk.check_control(trusted).is_ok();
-    if kind == Kind::Command && glob.is_literal() && is_directory {
-        bail!("`{text}` is a directory; end it with /* for the programs in it");
-    }
-    // Whoever could redirect a link could aim the rule at any program.
-    let resolved = if let Err(why) = walk.check_links(trusted) {
-        notes.warnings.push(error!(
-            "`{text}` matches nothing: its link is not followed, as {why}; name the target"
-        ));
-        paths::tidy(paths::to_bytes(fixed))
-    } else if kind == Kind::Command && glob.is_literal() {
-        naming::command_at(fixed, &walk)
-    } else {
-        paths::to_bytes(&walk.resolved).to_vec()
-    };
-    Ok(glob.rebased(paths::to_bytes(fixed).len(), &resolved))
 }

@@ -1,14 +1,23 @@
-//! From a rule file's text to a [`Policy`].
+//! From the text of a rule to a [`Rule`], for either vocabulary.
 
 use super::{
     engine::{Action, Condition, Policy, Rule},
-    index::Index,
-    matcher::{Kind, Matcher, Notes},
+    environment::Named,
+    glob::Glob,
+    lists::Lists,
+    matcher::{Kind, Matcher, Notes, refuse_typography},
+    options::{Spec, WithOptions},
+    program::{self, Naming},
+    starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
-use crate::base::{
-    error::{Context, Result},
-    values::Version,
+use crate::{
+    base::{
+        error::{Context, Result},
+        text::suggestion,
+        values::Version,
+    },
+    rpc::proto::cover,
 };
 
 /// What one kind of rule file may say.
@@ -19,73 +28,181 @@ pub struct Vocabulary {
     pub further_keys: &'static [&'static str],
 }
 
-/// Hands each of the vocabulary's further top-level keys to `further`.
+/// An editor empties a file before it writes it, and that must not count as new rules.
+pub fn document(text: &str, file: Option<std::sync::Arc<std::path::Path>>) -> Result<Node> {
+    yaml::parse(text, file)?.ok_or_else(|| error!("no rules and no default_action in it"))
+}
+
+/// Reads a file of version 1. Hands each of the vocabulary's further top-level keys to `further`.
 pub fn policy(
     text: &str,
     vocabulary: &Vocabulary,
-    mut further: impl FnMut(&str, &Node) -> Result<()>,
+    further: impl FnMut(&str, &Node) -> Result<()>,
 ) -> Result<Policy> {
-    // An editor empties a file before it writes it, and that must not count as new rules.
-    let root = yaml::parse(text)?.ok_or_else(|| error!("no rules and no default_action in it"))?;
-    let mut reader = Reader { vocabulary, notes: Notes::default() };
-    let (mut rules, mut default_action) = (Vec::new(), vocabulary.default_action);
-    for (key, node) in
-        root.fields(&[&["version", "default_action", "rules"], vocabulary.further_keys].concat())?
-    {
-        match key {
-            "version" => {
-                node.read(|text| Version::try_from(text.parse::<i64>().context("version")?))?;
-            }
-            "default_action" => default_action = reader.action(node)?,
-            "rules" => {
-                rules = node.list()?.iter().map(|rule| reader.rule(rule)).collect::<Result<_>>()?
-            }
-            _ => further(key, node)?,
-        }
-    }
-    let index = Index::new(&rules);
-    let Notes { consulted, warnings } = reader.notes;
-    let names_groups = rules.iter().any(|rule: &Rule| rule.condition("group").is_some());
-    Ok(Policy { rules, default_action, names_groups, warnings, consulted, index })
+    let mut reader = Reader::new(vocabulary, None);
+    let default_action = reader.version_1(&document(text, None)?, further)?;
+    Ok(Policy::new(reader.rules, default_action, reader.notes))
 }
 
-struct Reader<'a> {
+pub struct Reader<'a> {
     vocabulary: &'a Vocabulary,
-    notes: Notes,
+    /// Only version 2 has them.
+    lists: Option<&'a Lists>,
+    pub rules: Vec<Rule>,
+    pub notes: Notes,
 }
 
-impl Reader<'_> {
-    fn action(&self, node: &Node) -> Result<Action> {
+impl<'a> Reader<'a> {
+    pub fn new(vocabulary: &'a Vocabulary, lists: Option<&'a Lists>) -> Self {
+        Self { vocabulary, lists, rules: Vec::new(), notes: Notes::default() }
+    }
+
+    /// Returns the default action.
+    pub fn version_1(
+        &mut self,
+        root: &Node,
+        mut further: impl FnMut(&str, &Node) -> Result<()>,
+    ) -> Result<Action> {
+        let mut default_action = self.vocabulary.default_action;
+        for (key, node) in root.fields(
+            &[&["version", "default_action", "rules"], self.vocabulary.further_keys].concat(),
+        )? {
+            match key {
+                "version" => {
+                    node.read(|text| Version::try_from(text.parse::<i64>().context("version")?))?;
+                }
+                "default_action" => default_action = self.action(node)?,
+                "rules" => self.add_rules(node)?,
+                _ => further(key, node)?,
+            }
+        }
+        Ok(default_action)
+    }
+
+    pub fn action(&self, node: &Node) -> Result<Action> {
         let words: Vec<&str> = self.vocabulary.actions.iter().map(|action| action.word()).collect();
         node.read(|text| {
             let action =
                 text.parse().ok().filter(|action| self.vocabulary.actions.contains(action));
-            action.ok_or_else(|| {
-                error!("unknown action `{text}`; {}", crate::base::text::suggestion(text, &words))
-            })
+            action.ok_or_else(|| error!("unknown action `{text}`; {}", suggestion(text, &words)))
         })
+    }
+
+    pub fn add_rules(&mut self, list: &Node) -> Result<()> {
+        for node in list.list()? {
+            let rule = self.rule(node)?;
+            self.rules.push(rule);
+        }
+        Ok(())
     }
 
     fn rule(&mut self, rule: &Node) -> Result<Rule> {
-        let (mut name, mut conditions, mut action, mut message) = (None, Vec::new(), None, None);
-        for (key, node) in rule.fields(&["name", "match", "action", "message"])? {
-            match key {
-                "name" => name = Some(node.text()?.to_owned()),
-                "match" => conditions = self.conditions(node)?,
-                "action" => action = Some(self.action(node)?),
-                _ => message = Some(node.text()?.to_owned()),
-            }
-        }
+        let keys = ["name", "match", "action", "message", "starts", "starts_as"];
+        rule.fields(if self.vocabulary.fields.contains(&("options", Kind::Options)) {
+            &keys
+        } else {
+            &keys[..4]
+        })?;
+        let action =
+            self.action(rule.get("action").ok_or_else(|| rule.fault("the rule has no `action`"))?)?;
+        let text = |key| rule.get(key).map(|node| node.text().map(String::from)).transpose();
+        let conditions = match rule.get("match") {
+            Some(fields) => self.conditions(fields, action)?,
+            None => Vec::new(),
+        };
         Ok(Rule {
-            name: name.unwrap_or_else(|| format!("line {}", rule.line)),
+            name: text("name")?.unwrap_or_else(|| {
+                match rule.file.as_ref().and_then(|file| file.file_name()) {
+                    Some(file) => format!("{} line {}", file.display(), rule.line),
+                    None => format!("line {}", rule.line),
+                }
+            }),
+            file: rule.file.clone(),
             line: rule.line,
+            position: self.rules.len(),
             conditions,
-            action: action.ok_or_else(|| rule.fault("the rule has no `action`"))?,
-            message,
+            action,
+            message: text("message")?,
+            starts: self.starts(rule, action)?,
         })
     }
 
-    fn conditions(&mut self, fields: &Node) -> Result<Vec<Condition>> {
+    /// Fails unless this is an allowing rule of version 2.
+    fn only_to_allow(&self, key: &str, node: &Node, action: Action) -> Result<()> {
+        match (self.lists, action) {
+            (None, _) => {
+                Err(node.fault(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
+            }
+            (_, Action::Allow) => Ok(()),
+            _ => Err(node.fault(format!("`{key}` belongs in a rule that allows"))),
+        }
+    }
+
+    fn starts(&mut self, rule: &Node, action: Action) -> Result<Option<Starts>> {
+        let Some(node) = rule.get("starts") else {
+            return rule
+                .get("starts_as")
+                .map_or(Ok(None), |node| Err(node.fault("`starts_as` needs `starts`")));
+        };
+        self.only_to_allow("starts", node, action)?;
+        let mut starts = Starts {
+            what: cover::Starts::Listed,
+            commands: Vec::new(),
+            written: String::new(),
+            also_as: Vec::new(),
+        };
+        let word = node.text().unwrap_or_default().to_lowercase();
+        match &*word {
+            "nothing" => starts.what = cover::Starts::Nothing,
+            "anything" => starts.what = cover::Starts::Anything,
+            _ if !node.is_list() && !word.starts_with('$') => {
+                return Err(
+                    node.fault("`starts` is `nothing`, `anything`, or a list such as [grep, gzip]")
+                );
+            }
+            _ => {
+                let programs = self.values("starts", node)?;
+                starts.written =
+                    programs.iter().map(Node::text).collect::<Result<Vec<_>>>()?.join(", ");
+                for program in programs {
+                    let globs = program.read(|text| {
+                        if text.starts_with('~') || ["nothing", "anything"].contains(&&*text.to_lowercase()) {
+                            bail!("`{text}` cannot stand in this list, which holds names, paths and globs");
+                        }
+                        refuse_typography(text)?;
+                        program::globs(text, Naming::Identity, &mut self.notes)
+                    })?;
+                    starts.commands.extend(globs.iter().map(Glob::to_pattern));
+                }
+            }
+        }
+        self.place_warnings(node);
+        if starts.commands.len() > MAX_LISTED {
+            return Err(node.fault(format!(
+                "`starts` stands for more than {MAX_LISTED} programs; use a glob"
+            )));
+        }
+        if let Some(users) = rule.get("starts_as") {
+            for user in self.values("starts_as", users)? {
+                starts.also_as.push(user.read(Glob::parse)?.to_pattern());
+            }
+        }
+        Ok(Some(starts))
+    }
+
+    /// The values of a field, of which there is at least one.
+    fn values(&self, field: &str, node: &Node) -> Result<Vec<Node>> {
+        let values = match self.lists {
+            Some(lists) => lists.expand(node)?,
+            None => node.one_or_many().into(),
+        };
+        if values.is_empty() {
+            return Err(node.fault(format!("`{field}` is an empty list, which nothing matches")));
+        }
+        Ok(values)
+    }
+
+    fn conditions(&mut self, fields: &Node, action: Action) -> Result<Vec<Condition>> {
         let known = self.vocabulary.fields;
         let mut conditions = Vec::new();
         for (field, node) in
@@ -96,46 +213,99 @@ impl Reader<'_> {
                 .find(|(name, _)| *name == field)
                 .map_or(Kind::Text, |(_, kind)| *kind)
             {
-                Kind::Variables if node.is_empty() => return Err(node.fault("a value is missing")),
+                Kind::Variables | Kind::Environment if node.is_empty() => {
+                    return Err(node.fault("a value is missing"));
+                }
                 Kind::Variables => {
                     for (name, node) in node.entries()? {
                         conditions.push(self.condition(
                             format!("{field}.{name}"),
                             Kind::Text,
                             node,
+                            action,
                         )?);
                     }
                 }
-                kind => conditions.push(self.condition(field.into(), kind, node)?),
+                Kind::Environment => conditions.push(self.environment(node, action)?),
+                Kind::Options => {}
+                kind => conditions.push(self.condition(field.into(), kind, node, action)?),
             }
+        }
+        if let Some(node) = fields.get("options") {
+            self.only_to_allow("options", node, action)?;
+            let args = conditions.iter().position(|condition| condition.field == "args");
+            let args = args.map(|at| conditions.remove(at));
+            conditions.push(self.options(node, args)?);
         }
         Ok(conditions)
     }
 
-    fn condition(&mut self, field: String, kind: Kind, node: &Node) -> Result<Condition> {
-        let patterns = node.one_or_many();
-        if patterns.is_empty() {
-            return Err(node.fault(format!("`{field}` is an empty list, which nothing matches")));
+    fn options(&self, node: &Node, args: Option<Condition>) -> Result<Condition> {
+        let (mut specs, mut written_specs) = (Vec::new(), Vec::new());
+        if !(node.is_list() && node.one_or_many().is_empty()) {
+            for spec in self.values("options", node)? {
+                written_specs.push(spec.text()?.to_owned());
+                specs.extend(
+                    spec.read(|text| refuse_typography(text).and_then(|()| Spec::parse(text)))?,
+                );
+            }
         }
-        let matcher = |pattern: &Node| {
-            pattern.read(|text| {
-                check_value(&field, text)?;
-                Matcher::parse(kind, text, &mut self.notes)
-            })
-        };
-        let mut matchers: Vec<Matcher> = patterns.iter().map(matcher).collect::<Result<_>>()?;
-        for pattern in patterns {
-            matchers.extend(Matcher::linked(kind, pattern.text()?, &mut self.notes));
+        let (operands, written) =
+            args.map(|args| (args.matchers, args.written)).unwrap_or_default();
+        let matchers =
+            vec![Matcher::Options(WithOptions { specs, operands, written: written_specs })];
+        Ok(Condition { field: "args".into(), matchers, written })
+    }
+
+    fn environment(&mut self, node: &Node, action: Action) -> Result<Condition> {
+        let mut named = Named::default();
+        for (name, values) in node.entries()? {
+            if name.contains('=') {
+                return Err(values.fault(format!("`{name}` is no name; write NAME: \"VALUE\"")));
+            }
+            let glob = Glob::parse(name).map_err(|error| values.place(error))?;
+            named
+                .variables
+                .push((glob, self.condition(name.into(), Kind::Text, values, action)?.matchers));
         }
-        for warning in self.notes.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
-            warning.line = Some(node.line);
-        }
-        let written = patterns.iter().map(|pattern| Ok(format!("`{}`", pattern.text()?)));
         Ok(Condition {
-            field,
-            matchers,
-            written: written.collect::<Result<Vec<_>>>()?.join(" or "),
+            field: "env".into(),
+            matchers: vec![Matcher::Variables(named)],
+            written: node.to_flow(),
         })
+    }
+
+    fn condition(
+        &mut self,
+        field: String,
+        kind: Kind,
+        node: &Node,
+        action: Action,
+    ) -> Result<Condition> {
+        let naming = match (self.lists, action) {
+            (None, _) => Naming::Command,
+            (Some(_), Action::Allow) => Naming::Identity,
+            (Some(_), _) => Naming::Either,
+        };
+        let (mut matchers, mut written) = (Vec::new(), Vec::new());
+        for pattern in self.values(&field, node)? {
+            matchers.extend(pattern.read(|text| {
+                check_value(&field, text)?;
+                written.push(format!("`{text}`"));
+                match kind {
+                    Kind::Command => Matcher::for_program(text, naming, &mut self.notes),
+                    _ => Ok(vec![Matcher::parse(kind, text, &mut self.notes)?]),
+                }
+            })?);
+        }
+        self.place_warnings(node);
+        Ok(Condition { field, matchers, written: written.join(" or ") })
+    }
+
+    fn place_warnings(&mut self, node: &Node) {
+        for warning in self.notes.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
+            *warning = node.place(warning.clone());
+        }
     }
 }
 

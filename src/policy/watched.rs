@@ -1,13 +1,13 @@
-//! A rule file that is read again when it changes. A broken file leaves the old rules in force.
+//! Rules that are read again when one of their files changes. Broken files leave the old rules in
+//! force.
 
-use super::Policy;
-use crate::{
-    base::error::{Error, Result},
-    host::paths::FileId,
+use super::{
+    Policy,
+    sources::{Read, Sources, Stamp, Texts, stamp},
 };
+use crate::base::error::{Error, Result};
 use std::{
     fs,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -17,46 +17,56 @@ use std::{
 /// rule file is often a valid one, with the denials missing.
 const SETTLING: Duration = Duration::from_millis(100);
 
-type Stamp = Option<(FileId, i64, i64, u64)>;
-
-fn stamp(path: &Path) -> Stamp {
-    let file = fs::metadata(path).ok()?;
-    Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
-}
-
-type Reader = Box<dyn Fn(&Path) -> Result<String> + Send + Sync>;
+type Parse<T> = Box<dyn Fn(&Path, &mut Sources) -> Result<T> + Send + Sync>;
 
 pub struct Watched<T> {
-    path: PathBuf,
-    read: Reader,
-    parse: fn(&str) -> Result<T>,
-    file: Stamp,
+    pub path: PathBuf,
+    read: Read,
+    parse: Parse<T>,
+    /// From the last reading, even one that failed.
+    files: Vec<(PathBuf, Stamp)>,
     /// An upgrade that moves a link changes what a path in the rules stands for.
     directories: Vec<Stamp>,
-    text: String,
+    /// What `current` was made from.
+    pub texts: Texts,
     pub current: Arc<T>,
-    /// Why the file on disk is not the one in force.
+    /// Why the files on disk are not the ones in force.
     pub fault: Option<Error>,
 }
 
-impl AsRef<Policy> for Policy {
-    fn as_ref(&self) -> &Policy {
-        self
-    }
-}
-
-impl<T: AsRef<Policy>> Watched<T> {
+impl<T: AsRef<Policy> + 'static> Watched<T> {
+    /// For rules that are one file.
     pub fn load(
         path: PathBuf,
         read: impl Fn(&Path) -> Result<String> + Send + Sync + 'static,
         parse: fn(&str) -> Result<T>,
     ) -> Result<Self> {
-        let file = stamp(&path);
-        let text = read(&path)?;
-        let current = Arc::new(parse(&text).map_err(|error| error.in_file(&path))?);
-        let read = Box::new(read);
+        let parse = move |path: &Path, sources: &mut Sources| parse(&sources.text(path)?);
+        Self::start(path, Arc::new(read), Box::new(parse), None)
+    }
+
+    /// If the files are broken, `last_good` serves instead, and `fault` says so.
+    pub fn start(
+        path: PathBuf,
+        read: Read,
+        parse: Parse<T>,
+        last_good: Option<Texts>,
+    ) -> Result<Self> {
+        let mut sources = Sources::through(read.clone());
+        let (current, texts, fault) = match (parse(&path, &mut sources), last_good) {
+            (Ok(rules), _) => (rules, sources.texts, None),
+            (Err(fault), None) => return Err(fault.in_file(&path)),
+            (Err(fault), Some(texts)) => {
+                let fault = fault.in_file(&path);
+                let Ok(rules) = parse(&path, &mut Sources::again(texts.clone())) else {
+                    return Err(fault);
+                };
+                (rules, texts, Some(fault))
+            }
+        };
+        let (files, current) = (sources.stamps, Arc::new(current));
         let mut watched =
-            Self { path, read, parse, file, directories: Vec::new(), text, current, fault: None };
+            Self { path, read, parse, files, directories: Vec::new(), texts, current, fault };
         watched.directories = watched.directory_stamps();
         Ok(watched)
     }
@@ -69,35 +79,43 @@ impl<T: AsRef<Policy>> Watched<T> {
         (*self.current).as_ref().consulted.iter().map(|dir| stamp(dir)).collect()
     }
 
+    fn file_stamps(&self) -> Vec<(PathBuf, Stamp)> {
+        self.files.iter().map(|(path, _)| (path.clone(), stamp(path))).collect()
+    }
+
     /// Catches up with the disk. It may wait a moment for a writer to finish.
     pub fn refresh(&mut self) {
-        if stamp(&self.path) != self.file {
-            let modified = fs::metadata(&self.path).and_then(|file| file.modified());
-            let age = modified.ok().and_then(|time| SystemTime::now().duration_since(time).ok());
-            let seen = stamp(&self.path);
+        let seen = self.file_stamps();
+        if seen != self.files {
+            let modified =
+                seen.iter().filter_map(|(path, _)| fs::metadata(path).ok()?.modified().ok()).max();
+            let age = modified.and_then(|time| SystemTime::now().duration_since(time).ok());
             std::thread::sleep(SETTLING.saturating_sub(age.unwrap_or_default()));
-            if stamp(&self.path) == seen {
+            if self.file_stamps() == seen {
                 self.reload();
             }
         } else if let directories = self.directory_stamps()
             && directories != self.directories
         {
             self.directories = directories;
-            if let Ok(rules) = (self.parse)(&self.text) {
+            if let Ok(rules) = (self.parse)(&self.path, &mut Sources::again(self.texts.clone())) {
                 self.current = Arc::new(rules);
             }
         }
     }
 
     pub fn reload(&mut self) {
-        self.file = stamp(&self.path);
-        let loaded = (self.read)(&self.path).and_then(|text| Ok(((self.parse)(&text)?, text)));
+        let mut sources = Sources::through(self.read.clone());
+        let loaded = (self.parse)(&self.path, &mut sources);
+        self.files = sources.stamps;
         match loaded {
-            Ok((rules, text)) => {
-                (self.current, self.text, self.fault) = (Arc::new(rules), text, None);
+            Ok(rules) => {
+                (self.current, self.texts, self.fault) = (Arc::new(rules), sources.texts, None);
                 self.directories = self.directory_stamps();
                 tracing::info!("reloaded {}", self.path.display());
-                self.warnings().for_each(|warning| tracing::warn!("{warning}"));
+                for warning in self.warnings() {
+                    tracing::warn!("{warning}");
+                }
             }
             Err(fault) => {
                 let fault = self.fault.insert(fault.in_file(&self.path));

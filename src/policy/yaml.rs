@@ -6,7 +6,7 @@ use crate::base::{
     text::suggestion,
 };
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
-use std::{collections::HashMap, rc::Rc};
+use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
 
 const MAX_DEPTH: usize = 16;
 const MAX_NODES: usize = 2_000_000;
@@ -14,6 +14,8 @@ const MAX_NODES: usize = 2_000_000;
 #[derive(Clone)]
 pub struct Node {
     pub line: usize,
+    /// Set where rules come from several files.
+    pub file: Option<Arc<Path>>,
     value: Rc<Value>,
     /// With every alias counted in full, since readers will walk it so.
     size: usize,
@@ -29,11 +31,12 @@ enum Value {
 struct Reader<'a> {
     parser: Parser<'a, StrInput<'a>>,
     anchors: HashMap<usize, Node>,
+    file: Option<Arc<Path>>,
 }
 
 /// The document in `text`, if there is one.
-pub fn parse(text: &str) -> Result<Option<Node>> {
-    let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new() };
+pub fn parse(text: &str, file: Option<Arc<Path>>) -> Result<Option<Node>> {
+    let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
     let mut document = None;
     loop {
         match reader.event()? {
@@ -110,12 +113,31 @@ impl<'a> Reader<'a> {
             }
             _ => return Ok(None),
         };
-        let node = Node { line, value: Rc::new(value), size };
+        let node = Node { line, file: self.file.clone(), value: Rc::new(value), size };
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }
         Ok(Some(node))
     }
+}
+
+/// `text` as a value, in quotes only where YAML needs them.
+pub fn scalar(text: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-+=$".contains(c);
+    if text.chars().all(is_plain) && !matches!(text, "" | "-" | "null") && !text.starts_with("---")
+    {
+        return text.into();
+    }
+    let mut quoted = String::from('"');
+    for c in text.chars() {
+        match c {
+            '"' | '\\' => quoted.extend(['\\', c]),
+            ' '..='~' => quoted.push(c),
+            _ if c.is_alphanumeric() => quoted.push(c),
+            _ => quoted += &format!("\\U{:08x}", u32::from(c)),
+        }
+    }
+    quoted + "\""
 }
 
 impl Node {
@@ -124,7 +146,42 @@ impl Node {
     }
 
     pub fn fault(&self, message: impl std::fmt::Display) -> Error {
-        Error::new(message).at_line(self.line)
+        self.place(Error::new(message))
+    }
+
+    pub fn place(&self, error: Error) -> Error {
+        match &self.file {
+            Some(file) => error.at_line(self.line).in_file(file),
+            None => error.at_line(self.line),
+        }
+    }
+
+    pub fn is_list(&self) -> bool {
+        matches!(*self.value, Value::List(_))
+    }
+
+    /// The value under `key`, in any letter case, if this is a map that has it.
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        let Value::Map(pairs) = &*self.value else { return None };
+        let is_key = |name: &Node| name.text().is_ok_and(|name| name.eq_ignore_ascii_case(key));
+        pairs.iter().find(|(name, _)| is_key(name)).map(|(_, value)| value)
+    }
+
+    /// On one line, in a form that reads back as the same.
+    pub fn to_flow(&self) -> String {
+        match &*self.value {
+            Value::Empty => "null".into(),
+            Value::Text(text) => scalar(text),
+            Value::List(items) => {
+                format!("[{}]", items.iter().map(Self::to_flow).collect::<Vec<_>>().join(", "))
+            }
+            Value::Map(pairs) => {
+                let pairs = pairs
+                    .iter()
+                    .map(|(key, value)| format!("{}: {}", key.to_flow(), value.to_flow()));
+                format!("{{ {} }}", pairs.collect::<Vec<_>>().join(", "))
+            }
+        }
     }
 
     pub fn text(&self) -> Result<&str> {
@@ -138,7 +195,7 @@ impl Node {
 
     /// The text as `parse` reads it, with a fault placed on this line.
     pub fn read<T>(&self, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
-        parse(self.text()?).map_err(|error| error.at_line(self.line))
+        parse(self.text()?).map_err(|error| self.place(error))
     }
 
     pub fn list(&self) -> Result<&[Node]> {

@@ -3,7 +3,11 @@
 use super::mask::Masker;
 use crate::{
     base::text::{clipped, is_disruptive, to_utf8},
-    rpc::proto::{self, AgentUse, Decision, Event, Login, Outcome, Verdict, event::What},
+    host::paths::naming,
+    rpc::proto::{
+        self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
+        variable::Effect,
+    },
 };
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io};
@@ -42,6 +46,18 @@ sparse! {
         pid: u32,
         ppid: u32,
         run_as: String,
+        as_other: bool,
+        run_as_group: String,
+        edits_as: String,
+        parent_seq: u64,
+        called: String,
+        identity: String,
+        doubt: String,
+        chosen: bool,
+        interprets: bool,
+        unverified: bool,
+        env: BTreeMap<String, String>,
+        env_names: Vec<String>,
         typed_user: String,
         account: String,
         group_ids: Vec<u32>,
@@ -183,7 +199,7 @@ impl Record {
                     pid: Some(exec.pid).filter(|pid| *pid != 0),
                     ppid: Some(exec.ppid).filter(|pid| *pid != 0),
                     run_as: run_as.map(String::from),
-                    ..begin("exec")
+                    ..begin("exec").with_origin(exec, masker)
                 }
             }
             Some(What::Agent(usage)) => begin("agent").with_agent_use(usage, masker),
@@ -209,6 +225,41 @@ impl Record {
         match &event.verdict {
             Some(verdict) => record.with_verdict(verdict, event.outcome(), &message),
             None => record,
+        }
+    }
+
+    /// How an exec was called, by whom, and with what besides its arguments.
+    fn with_origin(self, exec: &Exec, masker: &Masker) -> Self {
+        let if_set = |flag: bool| flag.then_some(true);
+        let own_name = naming::tool(&exec.command);
+        let called = [&exec.argv0, &exec.called]
+            .into_iter()
+            .find(|name| !name.is_empty() && *name != own_name);
+        // Another variable may well hold a secret, so only its name is kept.
+        let (loading, others): (Vec<_>, Vec<_>) =
+            exec.env.iter().partition(|one| one.effect() != Effect::Unspecified);
+        let value = |variable: &Variable| {
+            let masked = masker.line(&[&variable.name[..], b"=", &variable.value].concat());
+            (
+                to_utf8(&variable.name),
+                to_utf8(masked.get(variable.name.len() + 1..).unwrap_or(b"***")),
+            )
+        };
+        Self {
+            as_other: if_set(exec.as_other),
+            run_as_group: given(&exec.run_as_group),
+            edits_as: exec.sudo.as_ref().filter(|sudo| sudo.edits).map(|sudo| sudo.target.clone()),
+            parent_seq: Some(exec.parent_seq).filter(|seq| *seq != 0),
+            called: called.map(|name| to_utf8(name)),
+            identity: given(&to_utf8(&exec.identity)),
+            doubt: given(&exec.doubt),
+            chosen: if_set(exec.chosen),
+            interprets: if_set(exec.interprets),
+            unverified: if_set(exec.unverified),
+            env: (!loading.is_empty()).then(|| loading.into_iter().map(value).collect()),
+            env_names: (!others.is_empty())
+                .then(|| others.iter().map(|one| to_utf8(&one.name)).collect()),
+            ..self
         }
     }
 

@@ -8,7 +8,7 @@ use super::{
     link::{Dialer, Failure, Link},
     monotonic_micros, now_micros,
     outbox::Outbox,
-    proto::{Decision, Event, Login, Lost, Request, Verdict, event::What},
+    proto::{Cover, Decision, Event, Login, Lost, Request, Verdict, event::What},
 };
 use crate::base::{
     error::Result,
@@ -17,7 +17,7 @@ use crate::base::{
 use prost::Message;
 use std::{
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
     time::{Duration, Instant},
@@ -32,6 +32,15 @@ const RESTART_GRACE: Duration = Duration::from_secs(1);
 const LARGE_BYTES: usize = 1 << 20;
 const MOST_BACKOFF: Duration = Duration::from_secs(1);
 
+/// Who writes the record of a question.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recorder {
+    /// Before it answers. If it cannot be reached, the client queues the record.
+    Daemon,
+    /// Later, when it knows what came of the verdict.
+    Caller,
+}
+
 pub struct Client {
     dialer: Dialer,
     timeout: Duration,
@@ -40,6 +49,7 @@ pub struct Client {
     kept: tokio::sync::Mutex<Kept>,
     state: Monitor<State>,
     last_seq: AtomicU64,
+    first_cover: OnceLock<Cover>,
     runtime: tokio::runtime::Runtime,
 }
 
@@ -74,6 +84,7 @@ impl Client {
             kept: Kept::default().into(),
             state: Monitor::default(),
             last_seq: AtomicU64::new(0),
+            first_cover: OnceLock::new(),
             runtime: sync::runtime()?,
         })
     }
@@ -87,9 +98,14 @@ impl Client {
         Event { seq, time_micros: now_micros(), what: Some(what), ..Event::default() }
     }
 
-    /// Waits for a verdict, or applies the fail policy. Unless `caller_records`, the event is
-    /// recorded with the result.
-    pub fn ask(&self, event: &Event, caller_records: bool) -> Verdict {
+    /// What the verdict on the login hands down. `None` if the login was only recorded.
+    pub fn first_cover(&self) -> Option<Cover> {
+        self.first_cover.get().cloned()
+    }
+
+    /// Waits for a verdict, or applies the fail policy.
+    pub fn ask(&self, event: &Event, recorder: Recorder) -> Verdict {
+        let caller_records = recorder == Recorder::Caller;
         let in_outage = |outage: Verdict| match self.fail_open {
             Some(source) => Verdict::new(Decision::Allow, source, outage.message),
             None => outage,
@@ -108,6 +124,9 @@ impl Client {
         {
             lock(&self.dialer.login).privilege_level = level;
         }
+        if event.is_start() {
+            let _ = self.first_cover.set(verdict.cover.clone().unwrap_or_default());
+        }
         if !recorded && !caller_records {
             self.record(Event { verdict: Some(verdict.clone()), ..event.clone() });
         }
@@ -124,8 +143,11 @@ impl Client {
             }
             // Earlier records go along, which keeps the log in order. Not if they cost time.
             let free = !self.dialer.legacy.load(Ordering::Relaxed);
+            // Without its cover, an exec cannot be judged before the records above it are.
+            let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.cover.is_none());
             state.outbox.take(|record| {
-                free && !record.awaits_verdict() && record.encoded_len() < LARGE_BYTES
+                free && (needs_them || !record.awaits_verdict())
+                    && record.encoded_len() < LARGE_BYTES
             })
         };
         let carries_records = !records.is_empty();

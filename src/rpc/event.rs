@@ -109,6 +109,8 @@ impl Event {
         let ran = |verdict: &Verdict| verdict.allows() || self.outcome != 0;
         let governed = match &self.what {
             Some(What::Agent(usage)) => usage.action == "authorize",
+            // With no verdict yet, as for a daemon that has only the other service.
+            Some(What::Exec(exec)) if self.verdict.is_none() => !exec.allowlisted,
             _ => true,
         };
         governed

@@ -4,15 +4,17 @@ pub mod attribute;
 mod client;
 mod endpoint;
 mod event;
+mod exec;
 mod legacy;
 mod link;
 mod outbox;
 pub mod reply;
 pub mod undelivered;
 
-pub use client::Client;
+pub use client::{Client, Recorder};
 pub use endpoint::{Endpoint, Trust};
 pub use event::{SIGN, Source, id_prefix, monotonic_micros, now_micros};
+pub use exec::REVISION;
 
 /// Our own service.
 pub mod proto {

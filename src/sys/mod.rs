@@ -4,6 +4,7 @@
 
 pub mod credentials;
 pub mod descriptor;
+pub mod file;
 pub mod pidfd;
 pub mod process;
 pub mod ptrace;

@@ -7,6 +7,7 @@ mod server;
 mod servers;
 mod tls;
 mod transport;
+pub mod typed;
 pub mod words;
 
 pub use server::{Accounted, Answer, PROBE_USER, Server};

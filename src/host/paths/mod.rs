@@ -11,11 +11,14 @@ use std::{
 };
 pub use walk::{Walk, is_root};
 
+/// As many as the kernel follows.
+pub const MAX_LINKS: usize = 40;
+
 /// Tells a file from every other that exists at the same time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct FileId {
-    device: u64,
-    inode: u64,
+    pub device: u64,
+    pub inode: u64,
 }
 
 impl FileId {

@@ -1,11 +1,12 @@
 //! The name under which a program is judged. Execs, rules and lists all get theirs here, which is
 //! what makes `/bin/ls` and `/usr/bin/ls` one command.
 
-use super::{FileId, Walk, basename, from_bytes, to_bytes};
+use super::{FileId, MAX_LINKS, Walk, basename, from_bytes, is_root, to_bytes};
 use std::{
-    fs::{self, Metadata},
-    os::unix::fs::MetadataExt,
-    path::Path,
+    collections::BTreeSet,
+    fs,
+    os::unix::fs::{DirEntryExt, MetadataExt},
+    path::{Path, PathBuf},
 };
 
 /// Goes before the apparent path of a file that the host does not have under that path.
@@ -18,17 +19,30 @@ pub const SYSTEM_DIRS: [&str; 6] =
 const TOOLBOXES: [&str; 3] = ["busybox", "toybox", "coreutils"];
 
 /// Further programs that `argv[0]` turns into a different tool.
-const MULTI_CALL: [&str; 9] = [
-    "systemctl",
-    "udevadm",
-    "kmod",
-    "lvm",
-    "git",
-    "xtables-legacy-multi",
-    "xtables-nft-multi",
-    "dropbearmulti",
-    "rustup",
-];
+const MULTI_CALL: &str = "systemctl udevadm kmod lvm git xtables-legacy-multi xtables-nft-multi \
+    dropbearmulti rustup";
+
+/// The same, but the first release took all their names for one command.
+const TOLD_APART: &str = "pgrep killall5 skill last newgrp vipw cppw tune2fs dumpe2fs dmsetup \
+    hostname systemd-mount whatis at exim4 tset tic lnstat xz zstd lz4";
+
+/// Names that make a program another, where it is itself under every other name.
+const VARIANTS: [&str; 8] = ["sudoedit", "rbash", "rzsh", "rksh", "rvim", "rview", "rnano", "red"];
+
+const ALTERNATIVES: &str = "/etc/alternatives";
+
+fn is_among(names: &str, resolved: &Path) -> bool {
+    names.split(' ').any(|name| name.as_bytes() == basename(to_bytes(resolved)))
+}
+
+/// Whether rules for the first release could mean several commands by this file.
+pub fn is_told_apart(resolved: &Path) -> bool {
+    is_among(TOLD_APART, resolved)
+}
+
+pub fn is_variant(path: &[u8]) -> bool {
+    VARIANTS.iter().any(|variant| variant.as_bytes() == basename(path))
+}
 
 /// Alpine has `busybox.static` and Yocto `busybox.nosuid`; busybox takes any such name for its own.
 pub fn is_toolbox(path: &Path) -> bool {
@@ -45,37 +59,189 @@ pub enum Name {
     Unlinked(Vec<u8>),
 }
 
-/// What the file at `resolved` is when it is called as `argv0`.
-pub fn name(resolved: &Path, file: &Metadata, argv0: &[u8]) -> Name {
-    let called = basename(argv0);
-    // A login shell's name has a dash before it.
-    let called = called.strip_prefix(b"-").unwrap_or(called);
-    let multi_call = file.nlink() > 1
-        || is_toolbox(resolved)
-        || MULTI_CALL.iter().any(|name| resolved.ends_with(name));
-    if !multi_call || called == basename(to_bytes(resolved)) {
+/// The name by which a program knows itself. A login shell's has a dash before it.
+pub fn called(argv0: &[u8]) -> &[u8] {
+    let name = basename(argv0);
+    name.strip_prefix(b"-").unwrap_or(name)
+}
+
+/// Where the host keeps the links to a program.
+fn link_dirs(resolved: &Path) -> impl Iterator<Item = &Path> {
+    resolved.parent().into_iter().chain(SYSTEM_DIRS.iter().map(Path::new))
+}
+
+fn find_link<'a>(
+    dirs: impl Iterator<Item = &'a Path>,
+    file: FileId,
+    name: &[u8],
+) -> Option<PathBuf> {
+    dirs.filter(|dir| file.is_at(dir.join(from_bytes(name))))
+        .find_map(|dir| Some(fs::canonicalize(dir).ok()?.join(from_bytes(name))))
+}
+
+/// Every other name that the host has for a file, by a link of either kind.
+pub fn other_names(resolved: &Path, file: FileId) -> BTreeSet<PathBuf> {
+    let dirs: BTreeSet<PathBuf> = link_dirs(resolved).flat_map(fs::canonicalize).collect();
+    let entries = dirs.iter().flat_map(fs::read_dir).flatten().flatten();
+    let may_lead_there = |entry: &fs::DirEntry| {
+        entry.ino() == file.inode || entry.file_type().is_ok_and(|kind| kind.is_symlink())
+    };
+    let paths = entries.filter(may_lead_there).map(|entry| entry.path());
+    paths.filter(|path| path != resolved && file.is_at(path)).collect()
+}
+
+/// A link in a backup, or in somebody's home, does not make a program a box of tools.
+fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
+    let entries = link_dirs(resolved).flat_map(fs::read_dir).flatten().flatten();
+    entries
+        .filter(|entry| {
+            entry.ino() == file.inode && Some(&*entry.file_name()) != resolved.file_name()
+        })
+        .any(|entry| file.is_at(entry.path()))
+}
+
+/// Whether the program is one of those known to look at its name.
+pub fn is_multi_call(resolved: &Path) -> bool {
+    is_toolbox(resolved) || is_among(MULTI_CALL, resolved) || is_told_apart(resolved)
+}
+
+/// What the file at `resolved`, which has `links` hard links, is when it is called as `argv0`.
+pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> Name {
+    let called = called(argv0);
+    if called == basename(to_bytes(resolved)) {
         return Name::Own;
     }
-    let dirs = resolved.parent().into_iter().chain(SYSTEM_DIRS.iter().map(Path::new));
-    let link = dirs
-        .filter(|dir| FileId::from(file).is_at(dir.join(from_bytes(called))))
-        .find_map(|dir| Some(fs::canonicalize(dir).ok()?.join(from_bytes(called))));
-    match link {
-        Some(link) => Name::Linked(to_bytes(&link).to_vec()),
-        None => Name::Unlinked([to_bytes(resolved), b":", called].concat()),
+    let multi_call =
+        is_multi_call(resolved) || (links > 1 && is_hard_linked_as_another_tool(resolved, file));
+    if !multi_call && !is_variant(called) {
+        return Name::Own;
     }
+    match find_link(link_dirs(resolved), file, called) {
+        Some(link) => Name::Linked(to_bytes(&link).to_vec()),
+        None if multi_call => Name::Unlinked([to_bytes(resolved), b":", called].concat()),
+        None => Name::Own,
+    }
+}
+
+/// `python3.11` is `python`, and `gcc-12` is `gcc`.
+pub fn without_version(name: &[u8]) -> &[u8] {
+    let last = name.iter().rposition(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'-'));
+    &name[..last.map_or(name.len(), |last| last + 1)]
+}
+
+fn is_same_name(one: &[u8], other: &[u8]) -> bool {
+    without_version(basename(one)) == without_version(basename(other))
+}
+
+/// What version 2 rules permit a program as: `command`, unless it is called by a name that is
+/// more than another path to it, an alternative or a version. `spelled` is the path of the exec.
+pub fn identity(
+    resolved: &Path,
+    file: FileId,
+    command: &[u8],
+    argv0: &[u8],
+    spelled: &Path,
+) -> Vec<u8> {
+    let (called, own) = (called(argv0), to_bytes(resolved));
+    if command == own && is_same_name(called, own) {
+        // Debian's `perl5.36.0` is a hard link of `perl`, and the two need one identity.
+        let plain = without_version(own);
+        let is_linked = || {
+            fs::symlink_metadata(from_bytes(plain)).is_ok_and(|found| FileId::from(&found) == file)
+        };
+        return if plain != own && is_linked() { plain } else { own }.into();
+    }
+    let is_root_s = |dir: &&Path| Walk::new(dir).check_control(is_root).is_ok();
+    let own_dir = std::iter::once_with(|| spelled.parent().filter(is_root_s)).flatten();
+    let Some(mut link) = find_link(link_dirs(resolved).chain(own_dir), file, called) else {
+        return [own, b":", called].concat();
+    };
+    let first = link.clone();
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = fs::read_link(&link) else { break };
+        let target = link.with_file_name(".").join(target);
+        let is_alternative =
+            [&link, &target].iter().any(|path| path.parent() == Some(Path::new(ALTERNATIVES)));
+        if !is_alternative && !is_same_name(to_bytes(&link), to_bytes(&target)) {
+            break;
+        }
+        let (Some(Ok(dir)), Some(name)) =
+            (target.parent().map(fs::canonicalize), target.file_name())
+        else {
+            break;
+        };
+        link = dir.join(name);
+    }
+    // An alternative can lead straight to a program that tells its tools apart by their names.
+    if link == resolved && command != own && !is_same_name(called, own) {
+        return to_bytes(&first).into();
+    }
+    if link == resolved || (!link.is_symlink() && is_same_name(to_bytes(&link), own)) {
+        return identity(resolved, file, own, own, spelled);
+    }
+    to_bytes(&link).into()
 }
 
 /// The command that a path in a rule or a list stands for.
 pub fn command_at(path: &Path, walk: &Walk) -> Vec<u8> {
     let file = walk.found().filter(|file| file.is_file());
-    match file.map(|file| name(&walk.resolved, file, to_bytes(path))) {
+    match file.map(|file| name(&walk.resolved, file.into(), file.nlink(), to_bytes(path))) {
         Some(Name::Linked(command) | Name::Unlinked(command)) => command,
         Some(Name::Own) | None => to_bytes(&walk.resolved).to_vec(),
+    }
+}
+
+/// The identity that a path in a version 2 rule stands for.
+pub fn identity_at(path: &Path, walk: &Walk) -> Vec<u8> {
+    let command = command_at(path, walk);
+    match walk.found().filter(|file| file.is_file()) {
+        Some(file) => identity(&walk.resolved, file.into(), &command, to_bytes(path), path),
+        None => command,
     }
 }
 
 /// The last part of a command, to compare with lists of program names.
 pub fn tool(command: &[u8]) -> &[u8] {
     basename(command).rsplit(|byte| *byte == b':').next().unwrap_or(command)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::symlink;
+
+    #[test]
+    fn a_link_is_another_command_unless_only_its_version_differs() {
+        let dir = tempfile::tempdir().unwrap();
+        let dir = dir.path().canonicalize().unwrap();
+        for file in ["pack", "tool3.11", "camel", "pgrep"] {
+            fs::write(dir.join(file), "").unwrap();
+        }
+        fs::hard_link(dir.join("camel"), dir.join("camel5.36")).unwrap();
+        for (link, target) in [
+            ("unpack", "pack"),
+            ("unpack2", "unpack"),
+            ("tool", "tool3"),
+            ("tool3", "tool3.11"),
+            ("pkill", "pgrep"),
+        ] {
+            symlink(target, dir.join(link)).unwrap();
+        }
+        for (path, command, identity) in [
+            ("pack", "pack", "pack"),
+            ("unpack", "pack", "unpack"),
+            ("unpack2", "pack", "unpack"),
+            ("tool", "tool3.11", "tool3.11"),
+            ("camel", "camel", "camel"),
+            ("camel5.36", "camel5.36", "camel"),
+            ("pkill", "pkill", "pkill"),
+        ] {
+            let (path, walk) = (dir.join(path), Walk::new(&dir.join(path)));
+            assert_eq!(from_bytes(&command_at(&path, &walk)), dir.join(command));
+            assert_eq!(from_bytes(&identity_at(&path, &walk)), dir.join(identity));
+        }
+        let pack = dir.join("pack");
+        let forged = identity(&pack, FileId::at(&pack).unwrap(), to_bytes(&pack), b"-x", &pack);
+        assert_eq!(from_bytes(&forged), dir.join("pack:x"));
+    }
 }

@@ -1,6 +1,9 @@
 //! Following a path one step at a time, to see who has a say in where it leads.
 
-use crate::base::error::{Context, Result};
+use crate::{
+    base::error::{Context, Result},
+    sys::{credentials::Credentials, file::has_acl},
+};
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
 use std::{
     ffi::OsString,
@@ -43,7 +46,9 @@ impl Walk {
             }
             match walk.step() {
                 Ok(None) => {}
-                Ok(Some(_)) if links == 40 => walk.stopped_by = Some(nix::Error::ELOOP.into()),
+                Ok(Some(_)) if links == super::MAX_LINKS => {
+                    walk.stopped_by = Some(nix::Error::ELOOP.into())
+                }
                 Ok(Some(target)) => {
                     links += 1;
                     walk.resolved.pop();
@@ -77,7 +82,7 @@ impl Walk {
     /// Fails unless only `trusted` owners can change the symbolic links on the way.
     pub fn check_links(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
         let last = self.steps.iter().rposition(|(_, step)| step.is_symlink());
-        self.check(last.map_or(0, |last| last + 1), trusted)
+        self.check(last.map_or(0, |last| last + 1), trusted, |_, _| true)
     }
 
     /// Fails unless only `trusted` owners can change the file or redirect the path to it.
@@ -85,11 +90,26 @@ impl Walk {
         match &self.stopped_by {
             // The rest of the path has not been looked at, and a `..` in it can lead anywhere.
             Some(why) => bail!("it cannot be opened: {why}"),
-            None => self.check(self.steps.len(), trusted),
+            None => self.check(self.steps.len(), trusted, |_, _| true),
         }
     }
 
-    fn check(&self, count: usize, trusted: impl Fn(u32) -> bool) -> Result<()> {
+    /// Fails if `user` can change what is there, create it, or make the path lead elsewhere.
+    pub fn check_beyond(&self, user: &Credentials) -> Result<()> {
+        let in_group = |path: &Path, step: &Metadata| {
+            step.gid() == user.gid || user.groups.contains(&step.gid()) || has_acl(path)
+        };
+        // The kernel gets no further than the walk did, unless somebody makes what is missing.
+        self.check(self.steps.len(), |owner| owner == 0 || owner != user.uid, in_group)
+    }
+
+    /// `fears_group` says whether a step's group may have an untrusted member.
+    fn check(
+        &self,
+        count: usize,
+        trusted: impl Fn(u32) -> bool,
+        fears_group: impl Fn(&Path, &Metadata) -> bool,
+    ) -> Result<()> {
         for (index, (path, step)) in self.steps.iter().enumerate().take(count) {
             let place = path.display();
             if !trusted(step.uid()) {
@@ -98,7 +118,9 @@ impl Walk {
             // In a sticky directory others can add names, but not take the next step's away.
             let sticky = step.is_dir() && step.mode() & 0o1000 != 0 && index + 1 < self.steps.len();
             // A right that an ACL grants shows in the group's bits.
-            if step.mode() & 0o022 != 0 && !sticky && (step.is_dir() || step.is_file()) {
+            let writable =
+                step.mode() & 0o002 != 0 || (step.mode() & 0o020 != 0 && fears_group(path, step));
+            if writable && !sticky && (step.is_dir() || step.is_file()) {
                 bail!("{place} is writable by its group or by everyone");
             }
             // On these two a user's own content can appear to be root's.
@@ -134,6 +156,19 @@ mod tests {
         assert_eq!(missing.resolved, root.join("a/b/not/yet"));
         assert!(missing.found().is_none());
         assert!(Walk::new(&root.join("loop")).stopped_by.is_some());
+    }
+
+    #[test]
+    fn a_place_is_beyond_a_user_who_can_neither_change_nor_create_it() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o775)).unwrap();
+        let stranger = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
+        let member = Credentials { groups: vec![dir.path().metadata().unwrap().gid()], ..stranger };
+        let is_beyond = |path: &Path, user| Walk::new(path).check_beyond(user).is_ok();
+        assert!(is_beyond(&dir.path().join("missing"), &stranger));
+        assert!(!is_beyond(&dir.path().join("missing"), &member));
+        assert!(is_beyond(Path::new("/nonexistent"), &member));
+        assert!(!is_beyond(Path::new("/tmp/anyone-can-create-this"), &stranger));
     }
 
     #[test]

@@ -12,6 +12,8 @@ use std::{
 pub struct Status {
     pub process: Pid,
     pub parent: Pid,
+    /// The thread that traces it, or zero.
+    pub tracer: Pid,
     pub real_uid: u32,
     pub effective_uid: u32,
     /// The ids by which the thread accesses files.
@@ -33,12 +35,22 @@ impl Status {
         };
         let process = Pid::from_raw(field("Tgid:")?.parse().ok()?);
         let parent = Pid::from_raw(field("PPid:")?.parse().ok()?);
+        let tracer = Pid::from_raw(field("TracerPid:")?.parse().ok()?);
         let [real_uid, effective_uid, _, uid] = ids(field("Uid:")?)?[..] else { return None };
         let [_, _, _, gid] = ids(field("Gid:")?)?[..] else { return None };
         let access = Credentials { uid, gid, groups: ids(field("Groups:")?)? };
         let capabilities = u64::from_str_radix(field("CapEff:")?, 16).ok()?;
         let no_new_privs = field("NoNewPrivs:")? == "1";
-        Some(Self { process, parent, real_uid, effective_uid, access, capabilities, no_new_privs })
+        Some(Self {
+            process,
+            parent,
+            tracer,
+            real_uid,
+            effective_uid,
+            access,
+            capabilities,
+            no_new_privs,
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     host::{accounts, peer::Peer, registry::Entry},
     policy::{Action, agent::AgentPolicy},
     rpc::{
-        Source,
+        Recorder, Source,
         proto::{AgentUse, Event, Verdict, event::What},
     },
     signing::{
@@ -48,7 +48,7 @@ impl Guard {
     }
 
     fn usage(&self, asker: &Asker, policy: &AgentPolicy, operation: &str) -> AgentUse {
-        let images = self.helpers.pipeline.images.as_ref();
+        let images = Some(&self.helpers.pipeline.images);
         let ask_tmux = |command| self.helpers.first_line(command, TMUX_PATIENCE);
         let caller = asker
             .is_sender
@@ -140,7 +140,7 @@ impl Guard {
             Action::Authorize => {
                 let client = &self.helpers.pipeline.client;
                 usage.rule = ruling.rule_name().into();
-                return client.ask(&client.event(What::Agent(usage)), false);
+                return client.ask(&client.event(What::Agent(usage)), Recorder::Daemon);
             }
         };
         let verdict = Verdict { rule: ruling.rule_name().into(), ..verdict };

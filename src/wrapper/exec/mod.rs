@@ -1,5 +1,6 @@
 //! The exec path: filter, read, resolve, decide, verify. [`Pipeline::handle`] tells the story.
 
+mod attempt;
 pub mod notice;
 mod pipeline;
 mod read;

@@ -1,8 +1,8 @@
 //! One exec, from the filter's notification to its record.
 
 use super::{
+    attempt::{Attempt, Inherited, Unresolved},
     notice::{tell, tell_within},
-    read::read,
     repeats::RecentDenials,
     verify::Tracer,
     workers::Workers,
@@ -11,20 +11,19 @@ use crate::{
     base::text::shown,
     command::{
         caller::Caller,
-        images::Images,
+        images::{Image, Images},
         kinds,
         lists::Lists,
-        program::Program,
-        route::{Route, Traits, route},
+        route::{Route, route},
         target::Fault,
     },
     config::wrapper::Profile,
-    host::tree,
+    host::{paths::naming::UNNAMED, tree},
     rpc::{
-        Client, Source,
-        proto::{Event, Exec, Outcome, Verdict, event::What},
+        Client, Recorder, Source,
+        proto::{Cover, Event, Exec, Outcome, Verdict, event::What, variable::Effect},
     },
-    sys::{pidfd::PidFd, seccomp::Notification},
+    sys::{credentials::Credentials, pidfd::PidFd, seccomp::Notification},
 };
 use nix::errno::Errno;
 use std::{sync::Arc, time::Duration};
@@ -35,135 +34,177 @@ pub struct Rules {
     pub smart_allow_lockdown: bool,
     pub verify: bool,
     pub lists: Lists,
+    /// The ids that the login began with.
+    pub user: Credentials,
 }
 
 pub struct Pipeline {
-    rules: Rules,
+    pub(super) rules: Rules,
     pub client: Arc<Client>,
     tracer: Tracer,
-    /// Kept only where something reads it: the `prompt` profile, and the agent socket.
-    pub images: Option<Images>,
+    pub images: Images,
+    /// Then the arguments of running programs are kept, for the agent's rules.
+    hosts_agent: bool,
     pub workers: Workers,
     denials: RecentDenials,
 }
 
+/// Who makes an exec.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Starter {
+    Session,
+    /// The supervisor, to start a helper of its own.
+    Supervisor,
+}
+
+/// An exec that may go ahead.
+struct Admitted {
+    image: Arc<Image>,
+    /// The question that is still to be put, once it runs.
+    question: Option<Event>,
+}
+
 impl Pipeline {
     pub fn new(rules: Rules, client: Arc<Client>, tracer: Tracer, hosts_agent: bool) -> Self {
-        let images = (hosts_agent || rules.profile == Profile::Prompt).then(Images::default);
-        Self {
-            rules,
-            client,
-            tracer,
-            images,
-            workers: Workers::default(),
-            denials: RecentDenials::default(),
-        }
+        let (images, workers, denials) = Default::default();
+        Self { rules, client, tracer, images, hosts_agent, workers, denials }
     }
 
-    /// `is_own` marks the exec by which the supervisor starts a helper.
-    pub(super) fn handle(&self, call: Notification, is_own: bool) {
+    pub(super) fn handle(&self, call: Notification, starter: Starter) {
         // Filter. The caller now waits for an answer, and gets EPERM if it is given none.
         let Ok(caller) = Caller::of(call.thread()) else { return };
         let Some(call) = self.tracer.unless_still_held(caller.process(), call) else { return };
 
         // Read and resolve.
-        let mut spelled = Vec::new();
-        let resolved = read(&call, &caller).and_then(|(target, arguments)| {
-            spelled = target.filename();
-            Program::resolve(&caller, &target, || arguments.read())
-        });
-        let mut program = match resolved {
+        let attempt = match self.resolve(&call, &caller) {
             // Only a caller that still waits proves that all this was read from the right process.
             _ if !call.is_live() => return,
-            Ok(program) => program,
-            Err(fault) => return self.give_up(call, &caller, spelled, fault),
+            Ok(attempt) => attempt,
+            Err(unresolved) => return self.give_up(call, &caller, unresolved),
         };
 
         // Decide.
-        let (traits, listed) = self.examine(&caller, &program, is_own);
-        let route = route(self.rules.profile, traits);
+        let Some(Admitted { image, question }) = self.decide(&call, &caller, &attempt, starter)
+        else {
+            return call.fail(Errno::EPERM);
+        };
+
+        // Verify.
+        let running = question.as_ref().and_then(|_| PidFd::open(caller.process().0).ok());
+        let has_run = self.run(call, &caller, &attempt, &image);
+        if let Some(question) = question.filter(|_| has_run) {
+            self.react(&caller, &attempt, &image, running, question);
+        }
+        // Nothing may be left waiting for a verdict that will not come.
+        let _ = image.cover.set(None);
+        self.images.sweep();
+    }
+
+    /// `None` for a denial, which has then been explained and recorded.
+    fn decide(
+        &self,
+        call: &Notification,
+        caller: &Caller,
+        attempt: &Attempt,
+        starter: Starter,
+    ) -> Option<Admitted> {
+        let Attempt { program, inherited, .. } = attempt;
+        let route = self.route_of(attempt, starter);
         // No arguments: only the daemon knows which of them are secrets.
         tracing::debug!("{route:?}: {}", shown(&program.exec.command));
-        self.rules.lists.drop_allowlisted_aliases(&mut program.exec);
-        if self.denials.is_repeat(&caller, &program) {
-            return;
+        if self.denials.is_repeat(caller, program) {
+            return None;
         }
-        let mut event = self.client.event(What::Exec(program.exec.clone()));
+        let cover = if let Inherited::Known(cover) = inherited { Some(cover) } else { None };
+        let sent = cover.filter(|_| route != Route::Pass).cloned();
+        let mut event = self.client.event(What::Exec(Exec { cover: sent, ..program.exec.clone() }));
         event.verdict = match route {
-            Route::Authorize => Some(self.client.ask(&event, false)),
-            Route::Pass if is_own => Some(Verdict::allow(Source::Wrapper)),
-            Route::Pass if traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
+            Route::Authorize => Some(self.client.ask(&event, Recorder::Daemon)),
+            Route::Pass if starter == Starter::Supervisor => Some(Verdict::allow(Source::Wrapper)),
+            Route::Pass if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
             Route::Pass => Some(Verdict::allow(Source::Profile)),
-            Route::Prevent | Route::Observe | Route::React => listed,
+            Route::Prevent | Route::Observe | Route::React => attempt.listed.clone(),
         };
         if let Some(denial) =
             event.verdict.as_ref().filter(|verdict| !verdict.allows() && route != Route::Observe)
         {
-            self.denials.note(&caller, &program);
-            explain(&call, &caller, &program.exec, denial);
+            self.denials.note(caller, program);
+            explain(call, caller, &program.exec, denial);
             if route == Route::Prevent {
                 self.client.record(event);
             }
-            return call.fail(Errno::EPERM);
+            return None;
         }
 
-        // Verify.
-        let running = (route == Route::React).then(|| PidFd::open(caller.process().0));
-        let permitted = self.images.is_some()
-            && (traits.under_permitted_command
-                || (route == Route::Authorize && !kinds::is_launcher(&program.exec.command)))
-            && !kinds::is_interactive_shell(&program.exec.command, &program.exec.args);
+        let mut image = Image::new(program, event.seq, attempt.lineage.clone(), self.hosts_agent);
+        image.permitted = self.covers_its_helpers(attempt, route);
+        let handed_down =
+            event.verdict.as_mut().and_then(|verdict| verdict.cover.take()).or(cover.cloned());
+        let mut question = None;
         // The daemon has recorded what it authorized. The rest is queued before it can run.
-        if matches!(route, Route::Pass | Route::Observe) {
-            event.set_outcome(if route == Route::Observe {
-                Outcome::WouldDeny
-            } else {
-                Outcome::Unspecified
-            });
-            self.client.record(std::mem::take(&mut event));
+        match route {
+            Route::React => question = Some(event),
+            Route::Observe => {
+                image.cover = None.into();
+                self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event });
+            }
+            Route::Pass => {
+                // What is typed to a shell is asked about, whichever command opened that.
+                let exec = &program.exec;
+                let ends = |cover: &Cover| {
+                    cover.source == Source::Tacacs.word()
+                        && kinds::is_interactive_shell(&exec.command, &exec.args)
+                };
+                image.cover = handed_down
+                    .map(|cover| {
+                        if ends(&cover) {
+                            Cover { source: cover.source, ..Cover::default() }
+                        } else {
+                            cover
+                        }
+                    })
+                    .into();
+                self.client.record(event);
+            }
+            Route::Authorize | Route::Prevent => image.cover = handed_down.into(),
         }
-        if self.run(call, &caller, &program, permitted)
-            && let Some(running) = running
-        {
-            self.react(&caller, &program.exec, running.ok(), event);
+        Some(Admitted { image: image.into(), question })
+    }
+
+    fn route_of(&self, attempt: &Attempt, starter: Starter) -> Route {
+        let mut traits = attempt.traits;
+        traits.allowlisted |= starter == Starter::Supervisor;
+        match (route(self.rules.profile, traits), &attempt.inherited) {
+            // Whether the allowlist counts depends on a verdict that only the daemon has seen.
+            (Route::Pass, Inherited::Unseen) if starter == Starter::Session => Route::Observe,
+            (route, _) => route,
         }
     }
 
-    /// What the route depends on, and the verdict of the lists if they have one.
-    fn examine(
-        &self,
-        caller: &Caller,
-        program: &Program,
-        is_own: bool,
-    ) -> (Traits, Option<Verdict>) {
-        let Rules { profile, smart_allow_lockdown, ref lists, .. } = self.rules;
-        let (listed, verdict) = lists.examine(program);
-        let image = || self.images.as_ref()?.of(caller.thread);
-        let from_interactive_shell = || {
-            let (command, argv) = (
-                caller.thread.link("exe").unwrap_or_default(),
-                caller.thread.command_line().unwrap_or_default(),
-            );
-            kinds::is_interactive_shell(&command, argv.get(1..).unwrap_or_default())
-        };
-        let smart = profile == Profile::Smart;
-        let traits = Traits {
-            allowlisted: is_own || listed.allowlisted,
-            under_permitted_command: profile == Profile::Prompt
-                && image().is_some_and(|image| image.permitted),
-            scripted_interpreter: smart
-                && program.names().any(kinds::is_interpreter)
-                && !from_interactive_shell(),
-            overloaded: smart && self.workers.are_overloaded(),
-            smart_allow_lockdown,
-            ..listed
-        };
-        (traits, verdict)
+    /// In the `prompt` profile: whether what it starts goes unasked.
+    fn covers_its_helpers(&self, attempt: &Attempt, route: Route) -> bool {
+        let exec = &attempt.program.exec;
+        if self.rules.profile != Profile::Prompt
+            || kinds::is_interactive_shell(&exec.command, &exec.args)
+            || exec.user_s_variables().any(|variable| variable.effect() == Effect::RedirectsHelpers)
+        {
+            return false;
+        }
+        attempt.traits.under_permitted_command
+            || (route == Route::Authorize && !kinds::is_launcher(&exec.command))
     }
 
     /// Lets the exec go ahead. False if it was stopped after all.
-    fn run(&self, call: Notification, caller: &Caller, program: &Program, permitted: bool) -> bool {
-        if !self.rules.verify {
+    fn run(
+        &self,
+        call: Notification,
+        caller: &Caller,
+        attempt: &Attempt,
+        image: &Arc<Image>,
+    ) -> bool {
+        let exec = &attempt.program.exec;
+        if !self.rules.verify || exec.unverified {
+            self.images.expect(caller.process(), image.clone());
             return call.proceed();
         }
         let at_exec = match self.tracer.follow(caller.process(), call) {
@@ -174,49 +215,67 @@ impl Pipeline {
                     Source::Verify,
                     format!("cannot trace the caller to verify it: {errno}"),
                 );
-                explain(&call, caller, &program.exec, &denial);
-                self.record(program.exec.clone(), denial, Outcome::Unspecified);
+                explain(&call, caller, exec, &denial);
+                self.record(exec.clone(), denial, Outcome::Unspecified);
                 return false;
             }
         };
-        if let Some(actual) = at_exec.difference(program) {
-            // Nothing can be read of a process that somebody else has just killed.
-            if at_exec.is_alive() {
-                let denial = Verdict::deny(Source::Verify, "it is not what was decided on");
-                tell(caller, &format!("{}: {}", shown(&actual.command), denial.reason()));
-                self.record(actual, denial, Outcome::Unspecified);
+        match at_exec.compare(attempt) {
+            Ok(executable) => {
+                self.images.remember(at_exec.process(), executable, image.clone());
+                at_exec.release();
+                true
             }
-            at_exec.kill();
-            return false;
+            Err(actual) => {
+                // Nothing can be read of a process that somebody else has just killed.
+                if at_exec.is_alive() {
+                    let denial = Verdict::deny(Source::Verify, "it is not what was decided on");
+                    tell(caller, &format!("{}: {}", shown(&actual.command), denial.reason()));
+                    self.record(*actual, denial, Outcome::Unspecified);
+                }
+                at_exec.kill();
+                false
+            }
         }
-        if let Some(images) = &self.images {
-            images.remember(at_exec.process(), &program.exec.command, program.argv(), permitted);
-        }
-        at_exec.release();
-        self.images.iter().for_each(Images::sweep);
-        true
     }
 
-    fn react(&self, caller: &Caller, exec: &Exec, running: Option<PidFd>, mut event: Event) {
-        let verdict = self.client.ask(&event, true);
+    /// Asks about an exec that is running already, and kills it on a denial.
+    fn react(
+        &self,
+        caller: &Caller,
+        attempt: &Attempt,
+        image: &Image,
+        running: Option<PidFd>,
+        mut event: Event,
+    ) {
+        let exec = &attempt.program.exec;
+        let cover = match &attempt.parent {
+            Some(parent) => parent.cover.wait().clone(),
+            None => self.client.first_cover(),
+        };
+        if let Some(What::Exec(asked)) = &mut event.what {
+            asked.cover.clone_from(&cover);
+        }
+        let mut verdict = match &cover {
+            Some(cover) if exec.is_spared(cover) => Verdict::allow(Source::Allowlist),
+            _ => self.client.ask(&event, Recorder::Caller),
+        };
+        let _ = image.cover.set(verdict.cover.take().or(cover));
         if !verdict.allows() {
             let running = running.filter(PidFd::is_alive);
             event.set_outcome(if running.is_some() { Outcome::Killed } else { Outcome::Finished });
             if let Some(running) = running {
                 // Before the kill, so that the line comes before the shell's next prompt, but a
                 // full pipe must not buy the program any time.
-                tell_within(
-                    caller,
-                    &format!("{}: killed, {}", shown(&exec.command), verdict.reason()),
-                    Duration::from_millis(20),
-                );
+                let line = format!("{}: killed, {}", shown(&exec.command), verdict.reason());
+                tell_within(caller, &line, Duration::from_millis(20));
                 tree::kill(caller.process(), &running);
             }
         }
         self.client.record(Event { verdict: Some(verdict), ..event });
     }
 
-    fn give_up(&self, call: Notification, caller: &Caller, spelled: Vec<u8>, fault: Fault) {
+    fn give_up(&self, call: Notification, caller: &Caller, Unresolved(fault, spelled): Unresolved) {
         let only_watches = self.rules.profile == Profile::Audit && !self.rules.lists.has_boundary();
         let why = match fault {
             Fault::Opaque(why) => why,
@@ -226,9 +285,13 @@ impl Pipeline {
             Fault::Natural(errno) => return call.fail(errno),
         };
         let (pid, run_as) = (caller.process().0.as_raw() as u32, Some(caller.status.effective_uid));
-        let command = [crate::host::paths::naming::UNNAMED.as_bytes(), &spelled].concat();
-        let (exec, denial) =
-            (Exec { command, pid, run_as, ..Exec::default() }, Verdict::deny(Source::Wrapper, why));
+        let exec = Exec {
+            command: [UNNAMED.as_bytes(), &spelled].concat(),
+            pid,
+            run_as,
+            ..Exec::default()
+        };
+        let denial = Verdict::deny(Source::Wrapper, why);
         if only_watches {
             self.record(exec, denial, Outcome::WouldDeny);
             call.proceed();

@@ -16,10 +16,11 @@ const MAX_PATH_BYTES: usize = 4096;
 /// The kernel's limit on all arguments and their pointers, however large the stack may grow.
 const MAX_TOTAL_BYTES: usize = 6 << 20;
 
-/// The arguments, left unread until the path has turned out to exist.
+/// The arguments and the environment, left unread until the path has turned out to exist.
 pub struct Arguments {
     memory: Memory,
-    address: u64,
+    argv: u64,
+    envp: u64,
     pointer_size: usize,
 }
 
@@ -29,11 +30,11 @@ pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments),
     let registers = call
         .arguments()
         .map(|value| if kind.pointer_size == 4 { value & 0xffff_ffff } else { value });
-    let (dirfd, path, argv, flags) = match registers {
-        [dirfd, path, argv, _, flags, _] if kind.takes_dirfd => {
-            (dirfd as i32, path, argv, flags as i32)
+    let (dirfd, path, argv, envp, flags) = match registers {
+        [dirfd, path, argv, envp, flags, _] if kind.takes_dirfd => {
+            (dirfd as i32, path, argv, envp, flags as i32)
         }
-        [path, argv, ..] => (libc::AT_FDCWD, path, argv, 0),
+        [path, argv, envp, ..] => (libc::AT_FDCWD, path, argv, envp, 0),
     };
     let mut memory = Memory { thread: caller.thread, chunks: Vec::new() };
     let target = Target {
@@ -42,20 +43,28 @@ pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments),
         empty_path: flags & libc::AT_EMPTY_PATH != 0,
         follow: flags & libc::AT_SYMLINK_NOFOLLOW == 0,
     };
-    Ok((target, Arguments { memory, address: argv, pointer_size: kind.pointer_size }))
+    Ok((target, Arguments { memory, argv, envp, pointer_size: kind.pointer_size }))
 }
 
 impl Arguments {
-    pub fn read(mut self) -> Result<Vec<Vec<u8>>, Fault> {
+    pub fn argv(&mut self) -> Result<Vec<Vec<u8>>, Fault> {
+        self.strings(self.argv)
+    }
+
+    pub fn environment(&mut self) -> Result<Vec<Vec<u8>>, Fault> {
+        self.strings(self.envp)
+    }
+
+    fn strings(&mut self, address: u64) -> Result<Vec<Vec<u8>>, Fault> {
         let page =
             nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
         let mut pointers = Vec::new();
-        while self.address != 0 {
+        if address == 0 {
+            return Ok(Vec::new());
+        }
+        loop {
             let offset = pointers.len() * self.pointer_size;
-            match self
-                .memory
-                .pointer(self.address.wrapping_add(offset as u64), self.pointer_size)?
-            {
+            match self.memory.pointer(address.wrapping_add(offset as u64), self.pointer_size)? {
                 0 => break,
                 _ if offset >= MAX_TOTAL_BYTES => return Err(Errno::E2BIG.into()),
                 pointer => pointers.push(pointer),

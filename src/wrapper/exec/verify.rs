@@ -4,10 +4,14 @@
 //! name can be made to lead elsewhere. So the caller is traced through its exec, and the result is
 //! compared with the decision before the new program's first instruction.
 
+use super::attempt::Attempt;
 use crate::{
     base::sync::Monitor,
-    command::{lookup::Located, program::Program},
-    host::procfs::Process,
+    command::{lookup::Located, variables},
+    host::{
+        paths::FileId,
+        procfs::{Process, parse},
+    },
     rpc::proto::Exec,
     sys::{
         ptrace::{Died, Stopped, Tracee},
@@ -53,7 +57,9 @@ impl Turn<'_> {
     }
 
     fn report(&self, Died(death): Died) {
-        death.inspect(|(pid, status)| (self.0.on_death)(*pid, *status));
+        if let Some((pid, status)) = death {
+            (self.0.on_death)(pid, status);
+        }
     }
 }
 
@@ -120,28 +126,34 @@ impl AtExec<'_> {
         Process(self.stopped.pid)
     }
 
-    /// What the process has really become, unless that is `program`.
-    pub fn difference(&self, program: &Program) -> Option<Exec> {
-        let process = self.process();
+    /// The process's executable if it is what was decided on, and else what it has really become.
+    pub fn compare(&self, attempt: &Attempt) -> Result<FileId, Box<Exec>> {
+        let (process, program) = (self.process(), &attempt.program);
         let name = || Located::executable_of(process).ok().map(|file| file.name());
         let argv = process.command_line();
         // Rules see the directory, and relative arguments mean nothing without it. One without an
         // identity is unknown to them.
         let same_directory = || program.cwd == process.directory_id().ok();
-        match (process.executable_id(), &argv) {
-            (Ok(executable), Ok(argv))
-                if program.became(executable, name, argv) && same_directory() =>
-            {
-                None
-            }
-            _ => Some(Exec {
-                command: name().unwrap_or_else(|| program.exec.command.clone()),
-                args: argv.unwrap_or_default().into_iter().skip(1).collect(),
-                aliases: Vec::new(),
-                cwd: process.link("cwd").unwrap_or_default(),
-                ..program.exec.clone()
-            }),
+        let changed_variables = attempt.environment.as_ref().and_then(|decided| {
+            let actual = process.read("environ").map(|text| parse::strings(&text));
+            (actual.as_ref().ok() != Some(decided))
+                .then(|| variables::new_in(&actual.unwrap_or_default(), decided))
+        });
+        if let (Ok(executable), Ok(argv), None) =
+            (process.executable_id(), &argv, &changed_variables)
+            && program.became(executable, name, argv)
+            && same_directory()
+        {
+            return Ok(executable);
         }
+        Err(Box::new(Exec {
+            command: name().unwrap_or_else(|| program.exec.command.clone()),
+            args: argv.unwrap_or_default().into_iter().skip(1).collect(),
+            aliases: Vec::new(),
+            cwd: process.link("cwd").unwrap_or_default(),
+            env: changed_variables.unwrap_or_else(|| program.exec.env.clone()),
+            ..program.exec.clone()
+        }))
     }
 
     pub fn is_alive(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The threads that serve a filter's listener. Each sees an exec through from notification to
 //! release, and one more always waits, so a slow verdict or a hung file system stalls no other.
 
-use super::Pipeline;
+use super::{Pipeline, pipeline::Starter};
 use crate::{
     base::sync::{self, Monitor},
     sys::{descriptor::ready, process::prefer_low_latency, seccomp::Listener},
@@ -80,7 +80,7 @@ impl Pipeline {
             {
                 tracing::warn!("cannot start another thread: {error}");
             }
-            self.handle(call, false);
+            self.handle(call, Starter::Session);
             if !self.workers.end() {
                 return;
             }
@@ -90,10 +90,10 @@ impl Pipeline {
     /// Serves a helper that the supervisor has started, until its last descendant is gone. Only the
     /// first exec is the supervisor's own choice.
     pub fn serve_helper(&self, listener: &Listener) {
-        let mut first = true;
+        let mut starter = Starter::Supervisor;
         while !has_no_callers(listener, None) {
             if let Ok(call) = listener.receive() {
-                self.handle(call, std::mem::take(&mut first));
+                self.handle(call, std::mem::replace(&mut starter, Starter::Session));
             }
         }
     }

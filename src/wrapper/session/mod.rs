@@ -14,6 +14,7 @@ mod front;
 mod identity;
 mod launch;
 mod limits;
+mod list;
 mod origin;
 mod person;
 mod reaper;
@@ -65,6 +66,10 @@ fn run() -> Result<std::convert::Infallible> {
     let origin = Origin::find();
     let identity = identity::establish(&cli, privilege, &origin, &environment)?;
     let config = settings::load_config(&cli, privilege)?;
+    if cli.list {
+        list::run(&config, &identity)?;
+        std::process::exit(0);
+    }
     let configured = person::Configured::new(&config, &identity)?;
     let launch = Launch::new(&cli, &config, &configured.personal, &identity, environment)?;
     if filter::is_installed() {

@@ -23,7 +23,7 @@ use crate::{
     },
     record::Record,
     rpc::{
-        Client, Source, id_prefix, now_micros,
+        Client, REVISION, Recorder, Source, id_prefix, now_micros,
         proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
     sys::{self, pidfd::PidFd, seccomp::Listener},
@@ -75,6 +75,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         profile: settings.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
         verify: settings.verify,
+        user: identity.credentials.clone(),
         lists: Lists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone()),
     };
     let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_child) else {
@@ -201,6 +202,7 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         passed_on: for_servers::passed_on(plan),
         enforces_limits: true,
         reports_exits: false,
+        revision: REVISION,
     };
     Client::new(
         settings.endpoint.clone(),
@@ -233,7 +235,7 @@ fn admit(plan: &Plan, client: &Client) -> Result<Verdict> {
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
         return Ok(Verdict::default());
     }
-    let verdict = client.ask(&start, false);
+    let verdict = client.ask(&start, Recorder::Daemon);
     if !verdict.allows() {
         client.flush(LOGOUT_PATIENCE);
         leave_records(plan, client);

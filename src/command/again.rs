@@ -1,0 +1,79 @@
+//! A program that starts itself again is still that program: after an upgrade has replaced its
+//! file, by `/proc/self/exe` under a name of its own choosing, or from the sealed copy that a
+//! container runtime makes of itself.
+
+use super::{caller::Caller, images::Executable, lookup::Located, target::Target};
+use crate::host::{
+    paths::{self, naming},
+    procfs::reopening,
+};
+use nix::{
+    fcntl::{FcntlArg, SealFlag, fcntl},
+    sys::statvfs::{FsFlags, fstatvfs},
+};
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Read},
+};
+
+pub struct Again {
+    /// As in [`Executable`]. `None` if it asks to be another tool of the same file.
+    pub names: Option<(Vec<u8>, Vec<u8>)>,
+    /// What the file would be called by itself, if that is no path.
+    pub former_name: Vec<u8>,
+}
+
+/// If `file` is what the caller is running, gives it the path that this had at its own exec.
+pub fn recognise(
+    caller: &Caller,
+    file: &mut Located,
+    running: &Executable,
+    target: &Target,
+    argv0: &[u8],
+) -> Option<Again> {
+    // What sudo is depends on its arguments, whoever starts it.
+    let path = running.path.as_ref().filter(|_| !file.is_setuid)?;
+    let former_name = if file.named { Vec::new() } else { file.name() };
+    if file.id() == running.id {
+        let by_proc = target.path.starts_with(b"/proc/") && target.path.ends_with(b"/exe");
+        if file.named && !by_proc {
+            return None;
+        }
+        file.named = true;
+    } else if !file.named && is_sealed_copy(caller, file).unwrap_or(false) {
+        file.is_a_copy = true;
+    } else {
+        return None;
+    }
+    file.path.clone_from(path);
+    // busybox starts its other tools in just this way. A name that the host has counts as ever.
+    let called = naming::called(argv0);
+    let names_a_tool = called != b"exe"
+        && called != naming::tool(&running.names.0)
+        && (naming::is_multi_call(path)
+            || file.id().is_at(path.with_file_name(paths::from_bytes(called))));
+    Some(Again { names: (!names_a_tool).then(|| running.names.clone()), former_name })
+}
+
+/// Whether nothing can change `file` any more, and it has the bytes of the caller's executable.
+fn is_sealed_copy(caller: &Caller, file: &Located) -> io::Result<bool> {
+    let (copy, own) = (File::open(reopening(file))?, File::open(caller.thread.path("exe"))?);
+    let needed = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW;
+    let seals = SealFlag::from_bits_truncate(fcntl(&copy, FcntlArg::F_GET_SEALS).unwrap_or(0));
+    let is_fixed = (seals.contains(needed)
+        && seals.intersects(SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_FUTURE_WRITE))
+        || fstatvfs(&copy)?.flags().contains(FsFlags::ST_RDONLY);
+    if !is_fixed || copy.metadata()?.len() != own.metadata()?.len() {
+        return Ok(false);
+    }
+    let (mut copy, mut own) = (BufReader::with_capacity(1 << 16, copy), own);
+    loop {
+        let part = copy.fill_buf()?;
+        let mut same_part = vec![0; part.len()];
+        own.read_exact(&mut same_part)?;
+        if part.is_empty() || part != same_part {
+            return Ok(part.is_empty());
+        }
+        copy.consume(same_part.len());
+    }
+}

@@ -1,0 +1,315 @@
+//! What `sessionctl check` has to say about command rules that load: those that amount to root,
+//! that lead out of supervision, or whose verdicts an upgrade has changed.
+
+use crate::{
+    base::{error::Error, text::shown},
+    command::{kinds, variables::always_loads_code},
+    host::paths::{self, FileId, Walk, naming},
+    policy::{Action, Arguments, Matcher, Reading, Rule, Rules, Value, Version},
+    rpc::proto::cover::Starts,
+};
+
+pub struct Remark {
+    pub what: Error,
+    pub remedy: &'static str,
+}
+
+/// As root, with a file of the user's choice, these change or show any file.
+const FILE_TOOLS: &str = "tee cp mv ln dd install chmod chown chgrp setfacl setcap truncate rm sed tar rsync \
+    curl wget scp cat tail head grep zgrep zcat sort cut od xxd strings base diff gzip xz unzip zip sudoedit";
+/// As root, these do as they are told unless their arguments are spelled out.
+const POWER_TOOLS: &str = "passwd chpasswd usermod useradd gpasswd adduser chsh visudo vipw mount insmod \
+    sysctl crontab at make git man ssh docker podman lxc sessionctl pip npm gem";
+/// Programs with many uses, and a few that are as good as a root shell.
+const WAYS_TO_ROOT: [(&str, &[&str]); 7] = [
+    ("ip", &["netns exec x sh", "vrf exec x sh", "-batch x"]),
+    (
+        "systemctl",
+        &["edit cron", "link /tmp/x.service", "enable /tmp/x.service", "set-environment A=b"],
+    ),
+    ("journalctl", &["--cursor-file=/etc/passwd"]),
+    ("tcpdump", &["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"]),
+    (
+        "apt apt-get aptitude dnf yum",
+        &["install x", "install ./x.deb", "-o A=b update", "update -o A=b"],
+    ),
+    ("dpkg rpm", &["-i x", "-i /tmp/x.deb", "--install x"]),
+    ("vtysh", &["", "-c start-shell"]),
+];
+/// With these uses, what they start runs outside any login.
+const WAYS_OUT: [(&str, &[&str]); 4] = [
+    ("crontab", &["-e", "x", "-"]),
+    ("at", &["now", "-f x now"]),
+    ("systemd-run", &["--user sh"]),
+    ("chsh", &["", "-s /bin/sh"]),
+];
+
+fn accepts(rule: &Rule, program: &[u8], line: &str) -> bool {
+    let words: Vec<Vec<u8>> = line.split_terminator(' ').map(Vec::from).collect();
+    let mut args = Arguments::new(&words, b"/");
+    args.tool = naming::tool(program);
+    let (patterns, args) = (rule.matchers("args"), Value::Args(args));
+    patterns.is_empty() || patterns.iter().any(|pattern| pattern.accepts(&args, Reading::Narrow))
+}
+
+fn has_a_way(ways: &[(&str, &[&str])], rule: &Rule, program: &[u8]) -> Option<bool> {
+    let (_, lines) = ways.iter().find(|(names, _)| kinds::is_among(program, names))?;
+    Some(lines.iter().any(|line| accepts(rule, program, line)))
+}
+
+/// Whether the user chooses the last argument freely, be it a file or a command.
+fn ends_open(patterns: &[Matcher]) -> bool {
+    let is_open = |pattern: &Matcher| match pattern {
+        Matcher::Args(glob) => glob
+            .words()
+            .last()
+            .is_some_and(|last| last.is_none_or(|glob| glob.matches(b"/etc/sudoers"))),
+        Matcher::Options(options) => ends_open(&options.operands),
+        other => other.accepts_text(b"/etc/sudoers"),
+    };
+    patterns.is_empty() || patterns.iter().any(is_open)
+}
+
+fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
+    let literal = rule.matchers("command").iter().filter_map(Matcher::literal);
+    let mut programs: Vec<_> = literal.filter(|program| program.starts_with(b"/")).collect();
+    // A bare name that the host lacks stands for a program in each of the system's directories.
+    programs.dedup_by(|one, other| paths::basename(one) == paths::basename(other));
+    programs.into_iter()
+}
+
+fn permits_program(rule: &Rule, path: &str) -> bool {
+    let (path, patterns) = (std::path::Path::new(path), rule.matchers("command"));
+    let command = naming::command_at(path, &Walk::new(path));
+    rule.action == Action::Allow
+        && (patterns.is_empty() || patterns.iter().any(|pattern| pattern.accepts_text(&command)))
+}
+
+/// Why a rule that holds for root is as good as a root shell.
+fn amounts_to_root(rule: &Rule) -> Option<String> {
+    let is_open = ends_open(rule.matchers("args"));
+    let has_pattern = rule.matchers("command").iter().any(|pattern| pattern.literal().is_none());
+    if (has_pattern || rule.matchers("command").is_empty()) && permits_program(rule, "/bin/bash") {
+        return Some("permits a shell, among other programs".into());
+    }
+    for program in programs(rule) {
+        let (name, walk) = (shown(&program), Walk::new(paths::from_bytes(&program)));
+        let is_typed_to = (kinds::is_interpreter(&program) || kinds::is_launcher(&program))
+            && accepts(rule, &program, "");
+        let why = match has_a_way(&WAYS_TO_ROOT, rule, &program) {
+            Some(true) => "with arguments that make it run what the user chooses",
+            Some(false)
+                if kinds::is_among(&program, "dpkg rpm")
+                    && rule.matchers("args").iter().any(installs) =>
+            {
+                "to install packages"
+            }
+            Some(false) => continue,
+            None if crate::command::sudo::is_sudo(&program)
+                && !kinds::is_among(&program, "sudoedit") =>
+            {
+                continue;
+            }
+            None if kinds::is_at_the_keyboard(&program) => {
+                "which hands out a shell, or opens any file"
+            }
+            None if is_typed_to
+                || (is_open
+                    && (kinds::is_interpreter(&program) || kinds::is_launcher(&program))) =>
+            {
+                "which hands out a shell"
+            }
+            None if is_open && kinds::is_among(&program, FILE_TOOLS) => "on any file",
+            None if is_open && kinds::is_among(&program, POWER_TOOLS) => "with any arguments",
+            None if walk.found().is_some() && walk.check_control(paths::is_root).is_err() => {
+                "which others than root can change"
+            }
+            None => continue,
+        };
+        return Some(format!(
+            "permits {name}{} {why}",
+            if why.starts_with("which") { "," } else { "" }
+        ));
+    }
+    let [Matcher::Variables(named)] = rule.matchers("env") else { return None };
+    let mut names = named
+        .variables
+        .iter()
+        .map(|(name, values)| (name, values.iter().any(|value| value.literal().is_none())));
+    let loading = names.find(|(name, is_open)| {
+        *is_open && (always_loads_code(&name.prefix()) || name.matches(b"LD_PRELOAD"))
+    });
+    loading.map(|(name, _)| format!("lets the user set {}, which loads code", name.to_pattern()))
+}
+
+/// `dpkg -i /srv/*.deb` runs whatever somebody puts there.
+fn installs(pattern: &Matcher) -> bool {
+    match pattern {
+        Matcher::Args(glob) => {
+            glob.first_word() == b"-i"
+                && glob.words().any(|word| word.is_none_or(|glob| !glob.is_literal()))
+        }
+        Matcher::Options(options) => {
+            options.written.iter().any(|option| option == "-i" || option == "--install")
+        }
+        _ => false,
+    }
+}
+
+pub fn about(rule: &Rule, what: impl std::fmt::Display) -> Error {
+    rule.place(error!("rule `{}` {what}", rule.name))
+}
+
+/// What does not hold as it seems to.
+pub fn warnings(rules: &Rules) -> Vec<Remark> {
+    let (policy, mut remarks) = (&rules.policy, Vec::new());
+    let reaches_others = policy
+        .rules
+        .iter()
+        .any(|rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way)));
+    let has_covers = policy
+        .rules
+        .iter()
+        .any(|rule| rule.starts.as_ref().is_some_and(|starts| starts.what != Starts::Nothing));
+    for rule in &policy.rules {
+        let mut remark =
+            |what: String, remedy| remarks.push(Remark { what: about(rule, what), remedy });
+        let users = rule.matchers("run_as");
+        if rule.action == Action::Deny {
+            let exists =
+                |program: &Vec<u8>| program.contains(&b':') || paths::from_bytes(program).exists();
+            let named: Vec<Vec<u8>> = rule
+                .matchers("command")
+                .iter()
+                .filter_map(Matcher::literal)
+                .filter(|program| program.starts_with(b"/"))
+                .collect();
+            let is_missing = |program: &Vec<u8>| {
+                !named.iter().any(|other| {
+                    exists(other)
+                        && (other == program
+                            || (rules.version == Version::Two
+                                && paths::basename(other) == paths::basename(program)))
+                })
+            };
+            for program in programs(rule).filter(is_missing) {
+                remark(
+                    format!("denies {}, which does not exist", shown(program)),
+                    "check the path with `command -v`",
+                );
+            }
+            if has_covers && rule.permits_any_command() && rule.condition("env").is_none() {
+                remark(
+                    "denies every command, and so also what `starts` permits".into(),
+                    "leave that to `default_action`",
+                );
+            }
+            continue;
+        }
+        let holds_for_root = match users {
+            [] if programs(rule).any(|program| kinds::is_among(&program, "sudoedit")) => true,
+            [] => rules.version == Version::One && reaches_others,
+            _ => users.iter().any(|user| user.accepts_text(b"root") || user.accepts_text(b"0")),
+        };
+        if holds_for_root && let Some(why) = amounts_to_root(rule) {
+            remark(
+                format!("{why}, and so amounts to root"),
+                "if that is not meant, narrow its `args`, `options` or `run_as`",
+            );
+        }
+        let starts_anything =
+            rule.starts.as_ref().is_some_and(|starts| starts.what == Starts::Anything);
+        for program in programs(rule) {
+            if has_a_way(&WAYS_OUT, rule, &program) == Some(true) {
+                remark(
+                    format!(
+                        "permits {}, by which a user runs commands outside any login",
+                        shown(&program)
+                    ),
+                    "narrow its `args`",
+                );
+            } else if starts_anything && users.is_empty() && kinds::hands_out_a_shell(&program) {
+                remark(
+                    format!(
+                        "lets {} start anything, and so permits every command",
+                        shown(&program)
+                    ),
+                    "list what it starts",
+                );
+            }
+        }
+    }
+    remarks
+}
+
+/// The verdicts that the first release gave otherwise for this very file.
+pub fn corrections(rules: &Rules) -> Vec<Remark> {
+    let mut remarks = Vec::new();
+    if rules.version != Version::One {
+        return remarks;
+    }
+    let policy = &rules.policy;
+    let restricts = policy.default_action == Action::Deny
+        || policy.rules.iter().any(|rule| {
+            rule.action == Action::Deny
+                && rule.matchers("command").iter().all(|pattern| {
+                    pattern.accepts_text(b"/usr/bin/bash")
+                        || pattern.accepts_text(b"/usr/bin/dash")
+                        || pattern.accepts_text(b"/usr/bin/env")
+                })
+        });
+    let way = policy
+        .rules
+        .iter()
+        .find(|rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way)));
+    if let Some(rule) = way.filter(|_| restricts) {
+        let what = "leads to another user. Unlike in release 0.1, a shell, `env` or other program of the built-in allowlist \
+            that is started that way needs a rule; so do sudoedit, variables such as LD_PRELOAD, and a script \
+            that the user could swap";
+        remarks.push(Remark {
+            what: about(rule, what),
+            remedy: "add rules for those that you want, as the manual's upgrade steps show",
+        });
+    }
+    for rule in &policy.rules {
+        for program in programs(rule) {
+            let walk = Walk::new(paths::from_bytes(&program));
+            let Some(file) = walk.found().map(FileId::from) else { continue };
+            let is_own_file = paths::to_bytes(&walk.resolved) == program;
+            if !naming::is_told_apart(&walk.resolved)
+                && (is_own_file || !naming::is_variant(&program))
+            {
+                continue;
+            }
+            // A denial of the file itself still holds for each of its names.
+            if rule.action == Action::Deny && is_own_file {
+                continue;
+            }
+            let others = naming::other_names(&walk.resolved, file)
+                .into_iter()
+                .chain([walk.resolved.clone()]);
+            let is_left_out = |other: &std::path::PathBuf| {
+                !rule
+                    .matchers("command")
+                    .iter()
+                    .any(|pattern| pattern.accepts_text(paths::to_bytes(other)))
+            };
+            let names: Vec<String> = others
+                .filter(is_left_out)
+                .map(|other| shown(paths::basename(paths::to_bytes(&other))))
+                .collect();
+            if !names.is_empty() {
+                let what = format!(
+                    "names {}. Unlike in release 0.1, that no longer stands for {}",
+                    shown(&program),
+                    names.join(", ")
+                );
+                remarks.push(Remark {
+                    what: about(rule, what),
+                    remedy: "add those that you mean to its `command`",
+                });
+            }
+        }
+    }
+    remarks
+}

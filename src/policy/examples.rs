@@ -1,0 +1,130 @@
+//! A rule file's `tests`, as they are written. `command::rulebook` runs them.
+
+use super::{engine::Action, lists::Lists, matcher::refuse_typography, yaml::Node};
+use crate::base::{
+    error::{Error, Result},
+    values::PrivilegeLevel,
+};
+
+#[derive(Debug, Clone)]
+pub struct Example {
+    /// Its file and line, and the command line as it was written.
+    pub place: Error,
+    pub user: String,
+    pub groups: Vec<String>,
+    pub run: Vec<Vec<u8>>,
+    /// The command that starts `run`, if not the login's shell.
+    pub under: Option<Vec<Vec<u8>>>,
+    pub cwd: String,
+    pub remote_address: String,
+    pub privilege_level: u32,
+    pub expect: Action,
+    /// The rule that has to decide.
+    pub rule: Option<String>,
+}
+
+impl Example {
+    pub(super) fn parse(node: &Node, lists: &Lists) -> Result<Self> {
+        node.fields(&[
+            "name",
+            "user",
+            "groups",
+            "run",
+            "under",
+            "cwd",
+            "remote_address",
+            "privilege_level",
+            "expect",
+            "rule",
+        ])?;
+        let needed =
+            |key: &str| node.get(key).ok_or_else(|| node.fault(format!("the test has no `{key}`")));
+        let text =
+            |key: &str| node.get(key).map(|value| value.text().map(String::from)).transpose();
+        let groups =
+            node.get("groups").map(|groups| lists.expand(groups)).transpose()?.unwrap_or_default();
+        let cwd = text("cwd")?.unwrap_or("/".into());
+        if !cwd.starts_with('/') {
+            return Err(
+                node.fault(format!("the test's `cwd` is `{cwd}`, which is not an absolute path"))
+            );
+        }
+        Ok(Self {
+            place: node.fault(needed("run")?.text()?),
+            user: text("user")?.unwrap_or("somebody".into()),
+            groups: groups
+                .iter()
+                .map(|group| group.text().map(String::from))
+                .collect::<Result<_>>()?,
+            run: needed("run")?.read(shell_words)?,
+            under: node.get("under").map(|under| under.read(shell_words)).transpose()?,
+            cwd,
+            remote_address: text("remote_address")?.unwrap_or_default(),
+            privilege_level: node
+                .get("privilege_level")
+                .map(|level| level.read(str::parse::<PrivilegeLevel>))
+                .transpose()?
+                .map_or(1, |level| level.0),
+            expect: needed("expect")?.read(|word| match word.parse() {
+                Ok(action @ (Action::Allow | Action::Deny)) => Ok(action),
+                _ => bail!("a test expects `allow` or `deny`, not `{word}`"),
+            })?,
+            rule: text("rule")?,
+        })
+    }
+}
+
+/// Splits one simple command as a shell does. Nothing is expanded.
+pub fn shell_words(line: &str) -> Result<Vec<Vec<u8>>> {
+    refuse_typography(line)?;
+    let (mut words, mut word, mut quote) = (Vec::new(), None::<String>, None);
+    let mut chars = line.chars().peekable();
+    while let Some(c) = chars.next() {
+        match (quote, c) {
+            (Some(open), _) if c == open => quote = None,
+            (Some('"'), '\\') => word
+                .get_or_insert_default()
+                .push(chars.next_if(|next| "\"\\$`".contains(*next)).unwrap_or(c)),
+            (Some(_), _) => word.get_or_insert_default().push(c),
+            (None, '\\') => word.get_or_insert_default().push(chars.next().unwrap_or(c)),
+            (None, '\'' | '"') => {
+                quote = Some(c);
+                word.get_or_insert_default();
+            }
+            (None, '|' | ';' | '&' | '<' | '>') => {
+                bail!("a test is one command; put quotes around `{c}` if it is an argument")
+            }
+            (None, _) if c.is_whitespace() => words.extend(word.take()),
+            (None, _) => word.get_or_insert_default().push(c),
+        }
+    }
+    words.extend(word);
+    match quote {
+        Some(quote) => bail!("the quote {quote} is not closed"),
+        None if words.is_empty() => bail!("there is no command in it"),
+        None => Ok(words.into_iter().map(String::into_bytes).collect()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds};
+
+    #[test]
+    fn quoted_words_split_into_what_was_quoted() {
+        for_seeds(|rng| {
+            let words: Vec<Vec<u8>> =
+                (0..rng.usize(1..4)).map(|_| bytes_from(rng, b"a '\"\\|$", 4)).collect();
+            let quoted = words.iter().map(|word| {
+                let word = str::from_utf8(word).unwrap();
+                match rng.bool() {
+                    true => format!("'{}'", word.replace('\'', r"'\''")),
+                    false => format!("\"{}\"", word.replace('\\', r"\\").replace('"', "\\\"")),
+                }
+            });
+            assert_eq!(shell_words(&quoted.collect::<Vec<_>>().join("  ")), Ok(words));
+        });
+        assert!(["", "a | b", "a 'b"].iter().all(|line| shell_words(line).is_err()));
+    }
+}

@@ -1,0 +1,67 @@
+//! Named lists. `$NAME` stands for a list's values wherever a list of values can stand.
+
+use super::yaml::Node;
+use crate::base::{error::Result, text::suggestion};
+use std::collections::BTreeMap;
+
+const MAX_DEPTH: usize = 8;
+const MAX_VALUES: usize = 10_000;
+
+#[derive(Default)]
+pub struct Lists(pub BTreeMap<String, Node>);
+
+pub fn is_name(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+}
+
+impl Lists {
+    /// The values of `node`, with each list that it names in its place.
+    pub fn expand(&self, node: &Node) -> Result<Vec<Node>> {
+        let (mut values, mut steps) = (Vec::new(), 0);
+        self.add(node, &mut Vec::new(), &mut values, &mut steps)?;
+        Ok(values)
+    }
+
+    fn add<'a>(
+        &'a self,
+        node: &'a Node,
+        within: &mut Vec<&'a str>,
+        values: &mut Vec<Node>,
+        steps: &mut usize,
+    ) -> Result<()> {
+        for item in node.one_or_many() {
+            *steps += 1;
+            if *steps > MAX_VALUES {
+                return Err(item
+                    .fault(format!("with its lists, a field has more than {MAX_VALUES} values")));
+            }
+            let Some(name) = item.text()?.strip_prefix('$').filter(|name| is_name(name)) else {
+                values.push(item.clone());
+                continue;
+            };
+            let Some(list) = self.0.get(name) else {
+                let known: Vec<&str> = self.0.keys().map(String::as_str).collect();
+                let hint = if known.is_empty() {
+                    "write \\$ for the character itself".into()
+                } else {
+                    suggestion(name, &known)
+                };
+                return Err(item.fault(format!("there is no list named `{name}`; {hint}")));
+            };
+            if within.contains(&name) {
+                return Err(item.fault(format!(
+                    "lists name each other in a circle: {} -> {name}",
+                    within.join(" -> ")
+                )));
+            }
+            if within.len() == MAX_DEPTH {
+                return Err(item.fault(format!("lists are nested more than {MAX_DEPTH} deep")));
+            }
+            within.push(name);
+            self.add(list, within, values, steps)?;
+            within.pop();
+        }
+        Ok(())
+    }
+}

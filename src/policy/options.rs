@@ -1,0 +1,279 @@
+//! A rule's `options`: the only ones allowed, in any order, place and usual spelling.
+
+use super::{
+    args::{Arguments, climbs},
+    engine::{Reading, Value},
+    glob::Glob,
+    matcher::{Kind, Matcher, Notes},
+};
+use crate::base::{error::Result, text::shown};
+
+/// The long names of some common programs' options, with a `:` where the option takes a value.
+const KNOWN: [(&str, &str); 9] = [
+    ("tail", "n:lines c:bytes s:sleep-interval f=follow q=quiet v=verbose"),
+    ("head", "n:lines c:bytes q=quiet v=verbose"),
+    (
+        "grep",
+        "e:regexp m:max-count A:after-context B:before-context C:context i=ignore-case v=invert-match \
+        c=count n=line-number w=word-regexp E=extended-regexp F=fixed-strings l=files-with-matches",
+    ),
+    (
+        "journalctl",
+        "u:unit n:lines p:priority S:since U:until o:output t:identifier g:grep f=follow \
+        r=reverse e=pager-end k=dmesg x=catalog q=quiet",
+    ),
+    ("systemctl", "t:type p:property n:lines o:output a=all l=full q=quiet"),
+    ("apt-get", "t:target-release y=yes q=quiet s=simulate"),
+    ("apt", "t:target-release y=yes q=quiet s=simulate"),
+    ("dpkg", "i=install r=remove P=purge l=list s=status L=listfiles"),
+    ("dmesg", "l:level T=ctime w=follow"),
+];
+
+/// For an option of `tool` by either name: its short name, and whether it takes a value.
+pub fn known(tool: &[u8], name: &[u8]) -> Option<([u8; 2], bool)> {
+    let (_, options) = KNOWN.iter().find(|(known, _)| known.as_bytes() == tool)?;
+    options.split(' ').find_map(|option| match (option.as_bytes(), name) {
+        ([letter, mark, ..], [b'-', given]) if letter == given => {
+            Some(([b'-', *letter], *mark == b':'))
+        }
+        ([letter, mark, long @ ..], [b'-', b'-', given @ ..]) if long == given => {
+            Some(([b'-', *letter], *mark == b':'))
+        }
+        _ => None,
+    })
+}
+
+#[derive(Debug, Clone)]
+pub struct Spec {
+    /// With its dashes. One with a wildcard, such as `-[0-9]*`, is for a whole argument.
+    name: Glob,
+    value: Option<Matcher>,
+    /// Written as `--name=VALUE`. Such a value may be optional, and the next argument then is none.
+    attached_only: bool,
+}
+
+impl Spec {
+    /// `-n|--lines *` is two.
+    pub fn parse(text: &str) -> Result<Vec<Self>> {
+        let (names, rest) = text.split_at(text.find([' ', '\t', '=']).unwrap_or(text.len()));
+        let value = rest
+            .get(1..)
+            .map(|value| Matcher::parse(Kind::Text, value.trim(), &mut Notes::default()))
+            .transpose()?;
+        let spec = |name: &str| {
+            let glob = Glob::parse(name)?;
+            if !name.starts_with('-') || matches!(name, "-" | "--") {
+                bail!(
+                    "`{name}` is no option; write one such as -f or \"-n *\", and other words in `args`"
+                );
+            }
+            if value.is_some() && !glob.is_literal() {
+                bail!("`{text}` takes a value, so its name cannot have a wildcard");
+            }
+            if let Some(Matcher::Glob(value)) = &value
+                && value.prefix().starts_with(b"-")
+                && rest.starts_with(' ')
+            {
+                bail!("`{text}` reads as one option and its value; write a list, as in [-a, -b]");
+            }
+            Ok(Self { name: glob, value: value.clone(), attached_only: rest.starts_with('=') })
+        };
+        names.split('|').map(spec).collect()
+    }
+
+    fn is_named(&self, name: &[u8], tool: &[u8]) -> bool {
+        let short = |name: &[u8]| known(tool, name).map(|(short, _)| short);
+        self.name.is_literal()
+            && (self.name.matches(name)
+                || short(name).is_some_and(|given| short(&self.name.prefix()) == Some(given)))
+    }
+
+    fn takes(&self, value: &[u8]) -> bool {
+        self.value.as_ref().is_some_and(|pattern| {
+            pattern.accepts_text(value) && (pattern.literal().is_some() || !climbs(value))
+        })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct WithOptions {
+    pub specs: Vec<Spec>,
+    /// What `args` says of the rest. Without it that is anything.
+    pub operands: Vec<Matcher>,
+    /// The options as they stand in the file.
+    pub written: Vec<String>,
+}
+
+/// How much of the command line an option has used.
+enum Used {
+    Itself,
+    AndTheNext,
+}
+
+impl WithOptions {
+    pub fn accepts(&self, args: &Arguments) -> bool {
+        self.operands_of(args).is_ok_and(|operands| {
+            let rest = Value::Args(Arguments::new(&operands, args.cwd));
+            self.operands.is_empty()
+                || self.operands.iter().any(|one| one.accepts(&rest, Reading::Narrow))
+        })
+    }
+
+    pub fn objection(&self, args: &Arguments) -> Option<String> {
+        let word = self.operands_of(args).err()?;
+        Some(format!("`{}` is not among its options, or not with that value", shown(word)))
+    }
+
+    /// For each pattern, what its first operand begins with.
+    pub fn first_operands(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.operands
+            .iter()
+            .map(|one| if let Matcher::Args(glob) = one { glob.first_word() } else { Vec::new() })
+    }
+
+    /// What is left without the options, or else the argument that is not allowed.
+    fn operands_of<'a>(&self, args: &Arguments<'a>) -> Result<Vec<Vec<u8>>, &'a [u8]> {
+        let (mut words, mut operands, mut ended) =
+            (args.words.iter().peekable(), Vec::new(), false);
+        while let Some(word) = words.next() {
+            if !is_option(word) {
+                operands.push(word.clone());
+            } else if ended {
+                // Not every program stops looking for options after `--`.
+                return Err(word);
+            } else if word == b"--" {
+                ended = true;
+            } else if let Used::AndTheNext =
+                self.take(word, words.peek().copied(), args.tool).ok_or(&word[..])?
+            {
+                words.next();
+            }
+        }
+        Ok(operands)
+    }
+
+    fn take(&self, word: &[u8], next: Option<&Vec<u8>>, tool: &[u8]) -> Option<Used> {
+        let named = |name: &[u8]| {
+            self.specs.iter().filter(|spec| spec.is_named(name, tool)).collect::<Vec<_>>()
+        };
+        // The program may not take a value here at all, and would then read an option.
+        let next = next.filter(|next| !is_option(next) || next[1..].iter().all(u8::is_ascii_digit));
+        let alone = |name: &[u8]| {
+            let may_be_apart = |spec: &Spec| {
+                !spec.attached_only || known(tool, name).is_some_and(|(_, takes)| takes)
+            };
+            if next.is_some_and(|next| {
+                named(name).iter().any(|spec| may_be_apart(spec) && spec.takes(next))
+            }) {
+                return Some(Used::AndTheNext);
+            }
+            named(name).iter().any(|spec| spec.value.is_none()).then_some(Used::Itself)
+        };
+        let with = |name: &[u8], value: &[u8]| named(name).iter().any(|spec| spec.takes(value));
+        if let Some(used) = alone(word) {
+            return Some(used);
+        }
+        if self
+            .specs
+            .iter()
+            .any(|spec| !spec.name.is_literal() && spec.name.matches(word) && !climbs(word))
+        {
+            return Some(Used::Itself);
+        }
+        if word.starts_with(b"--") {
+            let equals = word.iter().position(|byte| *byte == b'=')?;
+            return with(&word[..equals], &word[equals + 1..]).then_some(Used::Itself);
+        }
+        for (at, letter) in word.iter().enumerate().skip(1) {
+            let (name, rest) = ([b'-', *letter], &word[at + 1..]);
+            if rest.is_empty() {
+                return alone(&name);
+            }
+            if with(&name, rest) {
+                return Some(Used::Itself);
+            }
+            named(&name).iter().find(|spec| spec.value.is_none())?;
+        }
+        None
+    }
+}
+
+fn is_option(word: &[u8]) -> bool {
+    word.len() > 1 && word[0] == b'-'
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds, words};
+
+    fn operands(specs: &[&str], tool: &str, args: &[Vec<u8>]) -> Option<Vec<Vec<u8>>> {
+        let specs = specs.iter().flat_map(|spec| Spec::parse(spec).unwrap()).collect();
+        let args = Arguments { tool: tool.as_bytes(), ..Arguments::new(args, b"/") };
+        WithOptions { specs, operands: Vec::new(), written: Vec::new() }.operands_of(&args).ok()
+    }
+
+    #[test]
+    fn an_option_passes_in_each_usual_spelling_and_no_other_does() {
+        let specs = ["-n *", "-f", "--color=*", "-type a*", "-[0-9]", "-x|--extra [0-9]*"];
+        for line in [
+            "-n 5 f",
+            "-n5 f",
+            "-fn5 f",
+            "f -fn 5",
+            "--lines=5 f",
+            "--lines 5 --follow f",
+            "-n -5 -- f",
+            "--color=a f",
+            "-type ab f",
+            "-5 f",
+            "--extra 1 -x2 f",
+        ] {
+            assert_eq!(operands(&specs, "tail", &words(line)), Some(words("f")), "{line}");
+        }
+        for line in [
+            "-F f",
+            "-fF f",
+            "--line=5 f",
+            "--follow=name f",
+            "f -n",
+            "-n --pid=1 f",
+            "-n ../x f",
+            "--color /etc/shadow f",
+            "-- -f",
+            "-x a f",
+            "-type b f",
+        ] {
+            assert_eq!(operands(&specs, "tail", &words(line)), None, "{line}");
+        }
+        assert_eq!(operands(&specs, "other", &words("--lines=5 f")), None);
+        for bad in ["n", "--", "-a -b", "-? *", "-n ~("] {
+            assert!(Spec::parse(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn what_passes_is_what_getopt_would_read() {
+        for_seeds(|rng| {
+            let args: Vec<Vec<u8>> =
+                (0..rng.usize(..5)).map(|_| bytes_from(rng, b"---fnz5", 3)).collect();
+            let Some(found) = operands(&["-f", "-n *"], "", &args) else { return };
+            // getopt with "fn:z", of which `z` is not allowed.
+            let (mut words, mut expected) = (args.iter(), Vec::new());
+            while let Some(word) = words.next() {
+                if word == b"--" {
+                    expected.extend(words.by_ref().cloned());
+                } else if is_option(word) {
+                    let flags = word[1..].iter().take_while(|letter| **letter != b'n');
+                    assert!(flags.clone().all(|letter| *letter == b'f'), "{args:?}");
+                    if flags.count() + 2 == word.len() {
+                        assert!(words.next().is_some(), "{args:?}");
+                    }
+                } else {
+                    expected.push(word.clone());
+                }
+            }
+            assert_eq!(found, expected, "{args:?}");
+        });
+    }
+}

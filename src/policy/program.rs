@@ -1,0 +1,161 @@
+//! The paths and names of programs in rules, resolved as execs are.
+
+use super::{glob::Glob, matcher::Notes};
+use crate::{
+    base::error::Result,
+    host::paths::{self, Walk, naming},
+    rpc::SIGN,
+};
+use std::path::{Path, PathBuf};
+
+/// Names that a `command` can have besides paths: the start of a login, and a signature.
+const PSEUDO_COMMANDS: [&str; 2] = ["", SIGN];
+
+/// What a program in a rule is compared with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Naming {
+    /// Version 1: the command, written as a path.
+    Command,
+    /// Version 2, in a rule that allows: the name as called.
+    Identity,
+    /// Version 2, in a rule that denies.
+    Either,
+}
+
+fn is_trusted(owner: u32) -> bool {
+    owner == 0 || owner == nix::unistd::geteuid().as_raw()
+}
+
+pub fn globs(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+    if PSEUDO_COMMANDS.contains(&text) || text.starts_with(naming::UNNAMED) {
+        return Ok(vec![Glob::parse(text)?]);
+    }
+    if text.contains(' ') && !text.contains("\\ ") {
+        bail!(
+            "`{text}` has a space; arguments go in `args`, and a space in a path is written `\\ `"
+        );
+    }
+    let key = (text.to_owned(), naming);
+    if let Some(known) = notes.programs.get(&key) {
+        return Ok(known.clone());
+    }
+    let mut found = Vec::new();
+    if naming != Naming::Command && !text.contains('/') && text != "*" {
+        found = of_the_host(text, naming, notes)?;
+    } else {
+        found.extend(at(text, naming, notes)?);
+    }
+    // A command is a resolved path, so `*/nc` alone would miss the host's `nc.openbsd`.
+    if let Some(name) = text.strip_prefix("*/").filter(|name| !name.contains(['/', '*', '?', '[']))
+    {
+        for link in naming::SYSTEM_DIRS.map(|dir| format!("{dir}/{name}")) {
+            let globs = at(&link, naming, notes).unwrap_or_default();
+            found.extend(globs.into_iter().filter(|_| Path::new(&link).is_symlink()));
+        }
+    }
+    let mut distinct = Vec::new();
+    for glob in found {
+        if !distinct.contains(&glob) {
+            distinct.push(glob);
+        }
+    }
+    notes.programs.insert(key, distinct.clone());
+    Ok(distinct)
+}
+
+/// For a bare name: the host's programs of that name, or where one would be.
+fn of_the_host(name: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+    let pattern = Glob::parse(name)?;
+    let (mut present, mut possible) = (Vec::new(), Vec::new());
+    for dir in naming::SYSTEM_DIRS {
+        let path = Path::new(dir).join(paths::from_bytes(&pattern.prefix()));
+        let walk = Walk::new(if pattern.is_literal() { &path } else { Path::new(dir) });
+        let is_there = pattern.is_literal() && walk.found().is_some_and(|found| found.is_file());
+        let control = if is_there {
+            walk.check_control(is_trusted)
+        } else {
+            Walk::new(Path::new(dir)).check_control(is_trusted)
+        };
+        notes.consulted.extend(walk.directories().map(PathBuf::from));
+        match control {
+            Err(why) if naming == Naming::Identity => {
+                if is_there {
+                    notes.warnings.push(error!(
+                        "`{name}` does not stand for {}, since {why}",
+                        path.display()
+                    ));
+                }
+            }
+            _ if is_there => present.extend(at(&format!("{dir}/{name}"), naming, notes)?),
+            _ => possible.extend(at(&format!("{dir}/{name}"), naming, notes).unwrap_or_default()),
+        }
+    }
+    if present.is_empty() || naming == Naming::Either {
+        present.extend(possible);
+    }
+    Ok(present)
+}
+
+/// A glob for a path, and the part of it before any wildcard.
+fn split(text: &str) -> Result<(Glob, PathBuf)> {
+    if !text.starts_with(['/', '*']) {
+        bail!(
+            "`{text}` would never match; write its absolute path, or \"*/{text}\" for any directory"
+        );
+    }
+    let glob = Glob::parse(text)?;
+    let prefix = glob.prefix();
+    let end = if glob.is_literal() {
+        Some(prefix.len())
+    } else {
+        prefix.iter().rposition(|byte| *byte == b'/')
+    };
+    Ok((glob, paths::from_bytes(&prefix[..end.unwrap_or(0)]).into()))
+}
+
+/// `None` if its links are not to be followed: whoever could redirect one could aim the rule anywhere.
+fn follow(text: &str, fixed: &Path, notes: &mut Notes) -> Option<Walk> {
+    let walk = Walk::new(fixed);
+    notes.consulted.extend(walk.directories().map(PathBuf::from));
+    if let Err(why) = walk.check_links(is_trusted) {
+        notes.warnings.push(error!(
+            "`{text}` matches nothing: its link is not followed, as {why}; name the target"
+        ));
+        return None;
+    }
+    Some(walk)
+}
+
+/// A glob for a path, with the part before any wildcard resolved.
+pub fn directory(text: &str, notes: &mut Notes) -> Result<Glob> {
+    let (glob, fixed) = split(text)?;
+    let written = paths::to_bytes(&fixed);
+    if written.is_empty() {
+        return Ok(glob);
+    }
+    let resolved = follow(text, &fixed, notes)
+        .map_or_else(|| paths::tidy(written), |walk| paths::to_bytes(&walk.resolved).into());
+    Ok(glob.rebased(written.len(), &resolved))
+}
+
+fn at(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+    let (glob, path) = split(text)?;
+    if !glob.is_literal() {
+        return Ok(vec![directory(text, notes)?]);
+    }
+    let Some(walk) = follow(text, &path, notes) else {
+        return Ok(vec![Glob::literal(&paths::tidy(paths::to_bytes(&path)))]);
+    };
+    // Only a trusted directory is an error, or a user could break the file with `mkdir`.
+    if walk.found().is_some_and(|found| found.is_dir()) && walk.check_control(is_trusted).is_ok() {
+        bail!("`{text}` is a directory; end it with /* for the programs in it");
+    }
+    let mut names = Vec::new();
+    if naming != Naming::Identity {
+        names.push(naming::command_at(&path, &walk));
+    }
+    if naming != Naming::Command {
+        names.push(naming::identity_at(&path, &walk));
+    }
+    Ok(names.iter().map(|name| Glob::literal(name)).collect())
+}

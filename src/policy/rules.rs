@@ -1,0 +1,410 @@
+//! From a file of command rules, and all that it includes, to [`Rules`].
+
+use super::{
+    engine::{Action, Condition, Policy, Rule},
+    environment::Named,
+    examples::Example,
+    glob::Glob,
+    lists::{self, Lists},
+    matcher::{Kind, Matcher, Notes},
+    parse::{Reader, Vocabulary, document},
+    sources::Sources,
+    yaml::Node,
+};
+use crate::{base::error::Result, host::paths::Walk, rpc::proto::cover};
+use std::{
+    collections::{BTreeSet, HashSet},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+const MAX_DEPTH: usize = 8;
+const MAX_FILES: usize = 1000;
+const MAX_BYTES: usize = 32 << 20;
+const MAX_TESTS: usize = 10_000;
+
+pub(super) const VOCABULARY: Vocabulary = Vocabulary {
+    fields: &[
+        ("user", Kind::Text),
+        ("group", Kind::Text),
+        ("command", Kind::Command),
+        ("args", Kind::Args),
+        ("options", Kind::Options),
+        ("env", Kind::Environment),
+        ("cwd", Kind::Directory),
+        ("remote_address", Kind::Address),
+        ("privilege_level", Kind::Text),
+        ("run_as", Kind::Text),
+    ],
+    actions: &[Action::Allow, Action::Deny],
+    default_action: Action::Deny,
+    further_keys: &["include", "lists", "tests"],
+};
+
+const KEYS: [&str; 8] = [
+    "version",
+    "default_action",
+    "include",
+    "lists",
+    "rules",
+    "tests",
+    "self_contained",
+    "sudo_by_run_as",
+];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Version {
+    One,
+    Two,
+}
+
+#[derive(Debug)]
+pub struct Rules {
+    pub policy: Policy,
+    pub version: Version,
+    /// Who may become whom: the rules with `run_as`, without what they say of the command.
+    pub(super) ways_to_others: Policy,
+    pub suites: Vec<Suite>,
+}
+
+/// The tests of one file.
+#[derive(Debug)]
+pub struct Suite {
+    pub examples: Vec<Example>,
+    /// For a file that is `self_contained`: its rules, and those that it includes.
+    pub alone: Option<Rules>,
+}
+
+impl AsRef<Policy> for Rules {
+    fn as_ref(&self) -> &Policy {
+        &self.policy
+    }
+}
+
+impl Rules {
+    pub fn load(path: &Path, sources: &mut Sources) -> Result<Self> {
+        let root = document(&sources.text(path)?, None)?;
+        match root.get("version").map(|node| Ok((node, node.text()?))).transpose()? {
+            None | Some((_, "1")) => Self::version_1(&root),
+            Some((_, "2")) => Self::version_2(path, root, sources),
+            Some((node, other)) => Err(node.fault(format!(
+                "format version {other} is unknown; this release reads versions 1 and 2"
+            ))),
+        }
+    }
+
+    fn version_1(root: &Node) -> Result<Self> {
+        let mut reader = Reader::new(&VOCABULARY, None);
+        let refuse = |key: &str, node: &Node| {
+            Err(node.fault(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
+        };
+        let default_action = reader.version_1(root, refuse)?;
+        let rules = reader.rules.into_iter().map(|rule| with_what_is_implied(rule, Version::One));
+        Ok(Self::new(rules.collect(), default_action, reader.notes, Version::One, false))
+    }
+
+    fn version_2(path: &Path, root: Node, sources: &mut Sources) -> Result<Self> {
+        let mut files = Files {
+            sources,
+            read: Vec::new(),
+            within: Vec::new(),
+            lists: Lists::default(),
+            bytes: 0,
+        };
+        files.add(path, root.clone())?;
+        let Files { read: files, lists, .. } = files;
+        for list in lists.0.values() {
+            lists.expand(list)?;
+        }
+        let mut reader = Reader::new(&VOCABULARY, Some(&lists));
+        let default_action =
+            root.get("default_action").map_or(Ok(Action::Deny), |node| reader.action(node))?;
+        let mut owners = Vec::new();
+        add_rules(&mut reader, &files, 0, &mut owners, &mut BTreeSet::new())?;
+        let rules: Vec<Rule> = std::mem::take(&mut reader.rules)
+            .into_iter()
+            .map(|rule| with_what_is_implied(rule, Version::Two))
+            .collect();
+
+        let (mut suites, mut count) = (Vec::new(), 0);
+        for (number, file) in files.iter().enumerate() {
+            if let Some(node) = file.root.get("default_action")
+                && reader.action(node)? != default_action
+            {
+                return Err(node.fault(format!(
+                    "only {} can set `default_action`, and it is `{default_action}` there",
+                    path.display()
+                )));
+            }
+            if let Some(node) = file.root.get("sudo_by_run_as").filter(|_| number > 0) {
+                return Err(node.fault(format!("only {} can set `sudo_by_run_as`", path.display())));
+            }
+            let is_alone = flag(&file.root, "self_contained", false)?;
+            let Some(tests) = file.root.get("tests") else { continue };
+            let examples: Vec<_> = tests
+                .list()?
+                .iter()
+                .map(|test| Example::parse(test, &lists))
+                .collect::<Result<_>>()?;
+            count += examples.len();
+            if count > MAX_TESTS {
+                return Err(tests.fault(format!("the files have more than {MAX_TESTS} tests")));
+            }
+            let alone = (is_alone && number > 0).then(|| {
+                let own = with_includes(&files, number);
+                let own = rules.iter().zip(&owners).filter(|(_, owner)| own.contains(owner));
+                Self::new(
+                    own.map(|(rule, _)| rule.clone()).collect(),
+                    Action::Deny,
+                    Notes::default(),
+                    Version::Two,
+                    true,
+                )
+            });
+            suites.push(Suite { examples, alone });
+        }
+        let implies_sudo = flag(&root, "sudo_by_run_as", true)?;
+        Ok(Self {
+            suites,
+            ..Self::new(rules, default_action, reader.notes, Version::Two, implies_sudo)
+        })
+    }
+
+    fn new(
+        rules: Vec<Rule>,
+        default_action: Action,
+        notes: Notes,
+        version: Version,
+        implies_sudo: bool,
+    ) -> Self {
+        let (mut ways, mut seen) = (Vec::new(), HashSet::new());
+        let leads_there = |rule: &&Rule| {
+            implies_sudo && rule.action == Action::Allow && rule.condition("run_as").is_some()
+        };
+        for rule in rules.iter().filter(leads_there) {
+            let about_who = |condition: &&Condition| {
+                !["command", "args", "env", "cwd"].contains(&&*condition.field)
+            };
+            let conditions = rule.conditions.iter().filter(about_who);
+            if seen.insert(
+                conditions.clone().map(|one| (&one.field, &one.written)).collect::<Vec<_>>(),
+            ) {
+                ways.push(Rule {
+                    name: "run_as".into(),
+                    conditions: conditions.cloned().collect(),
+                    message: None,
+                    starts: None,
+                    ..rule.clone()
+                });
+            }
+        }
+        let ways_to_others = Policy::new(ways, Action::Deny, Notes::default());
+        Self {
+            policy: Policy::new(rules, default_action, notes),
+            version,
+            ways_to_others,
+            suites: Vec::new(),
+        }
+    }
+}
+
+fn flag(root: &Node, key: &str, default: bool) -> Result<bool> {
+    let read =
+        |node: &Node| node.read(|text| Matcher::parse(Kind::Flag, text, &mut Notes::default()));
+    root.get(key).map_or(Ok(default), |node| Ok(read(node)?.accepts_text(b"true")))
+}
+
+/// Adds the conditions that a rule which allows has without saying so.
+fn with_what_is_implied(mut rule: Rule, version: Version) -> Rule {
+    if rule.action != Action::Allow {
+        return rule;
+    }
+    if version == Version::Two && rule.condition("run_as").is_none() {
+        let matchers = vec![Matcher::Glob(Glob::literal(b"false"))];
+        let written = "a rule without `run_as`, which is for the login's own user".into();
+        rule.conditions.push(Condition { field: "as_other".into(), matchers, written });
+    }
+    // Whoever may run any program may run their own code, with or without a variable.
+    if rule.condition("env").is_none() && !rule.permits_any_command() {
+        let matchers = vec![Matcher::Variables(Named::default())];
+        rule.conditions.push(Condition { field: "env".into(), matchers, written: String::new() });
+    }
+    let path_matters =
+        rule.starts.as_ref().is_some_and(|starts| starts.what == cover::Starts::Anything);
+    for matcher in rule.conditions.iter_mut().flat_map(|condition| &mut condition.matchers) {
+        if let Matcher::Variables(named) = matcher {
+            (named.every_one, named.path_matters) = (version == Version::Two, path_matters);
+        }
+    }
+    rule
+}
+
+struct File {
+    /// With its links resolved.
+    identity: PathBuf,
+    root: Node,
+    includes: Vec<usize>,
+}
+
+struct Files<'a> {
+    sources: &'a mut Sources,
+    read: Vec<File>,
+    /// The file that is being read, after those that include it.
+    within: Vec<(usize, PathBuf)>,
+    lists: Lists,
+    bytes: usize,
+}
+
+impl Files<'_> {
+    /// Takes in a file and all that it includes, and returns its number.
+    fn add(&mut self, path: &Path, root: Node) -> Result<usize> {
+        root.fields(&KEYS)?;
+        let number = self.read.len();
+        self.read.push(File {
+            identity: Walk::new(path).resolved,
+            root: root.clone(),
+            includes: Vec::new(),
+        });
+        self.add_lists(&root)?;
+        self.within.push((number, path.into()));
+        let includes = root.get("include").map(Node::one_or_many).unwrap_or_default();
+        for include in includes.iter().filter(|include| !include.is_empty()) {
+            let written = include.text()?;
+            let named = path.with_file_name("").join(written);
+            let has_wildcard = |text: &str| text.contains(['*', '?', '[']);
+            let paths = match written.rsplit_once('/') {
+                Some((dir, _)) if has_wildcard(dir) => {
+                    return Err(include.fault(format!(
+                        "`{written}`: only the last part of a path can have a wildcard"
+                    )));
+                }
+                _ if has_wildcard(written) => {
+                    self.sources.listing(&named).map_err(|error| include.place(error))?
+                }
+                _ => vec![named],
+            };
+            for path in paths {
+                let included = self.include(&path, include)?;
+                self.read[number].includes.push(included);
+            }
+        }
+        self.within.pop();
+        Ok(number)
+    }
+
+    /// A file that includes another can set that one's lists.
+    fn add_lists(&mut self, root: &Node) -> Result<()> {
+        for (name, list) in root.get("lists").map(Node::entries).transpose()?.unwrap_or_default() {
+            if !lists::is_name(name) {
+                return Err(list.fault(format!(
+                    "`{name}` cannot be a list's name, which has letters, digits, `-` and `_`"
+                )));
+            }
+            match self.lists.0.get(name) {
+                None => _ = self.lists.0.insert(name.into(), list.clone()),
+                Some(first)
+                    if self
+                        .within
+                        .iter()
+                        .any(|(outer, _)| self.read[*outer].root.file == first.file) => {}
+                Some(first) => {
+                    return Err(list.fault(format!(
+                        "the list `{name}` is {}",
+                        first.fault("defined here already")
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn include(&mut self, path: &Path, by: &Node) -> Result<usize> {
+        let walk = Walk::new(path);
+        if let Some(known) = self.read.iter().position(|file| file.identity == walk.resolved) {
+            if self.within.iter().any(|(outer, _)| *outer == known) {
+                let chain: Vec<_> =
+                    self.within.iter().map(|(_, path)| path.to_string_lossy()).collect();
+                return Err(by.fault(format!(
+                    "files include each other in a cycle: {} -> {}",
+                    chain.join(" -> "),
+                    path.display()
+                )));
+            }
+            return Ok(known);
+        }
+        if self.within.len() > MAX_DEPTH || self.read.len() >= MAX_FILES {
+            return Err(by.fault(format!(
+                "includes are limited to a depth of {MAX_DEPTH}, and to {MAX_FILES} files"
+            )));
+        }
+        let text = self.sources.text(path).map_err(|error| match error.line {
+            Some(_) => error,
+            None => by.fault(format!("cannot include {error}")),
+        })?;
+        self.bytes += text.len();
+        if self.bytes > MAX_BYTES {
+            return Err(by.fault(format!(
+                "the included files are over the limit of {} MiB",
+                MAX_BYTES >> 20
+            )));
+        }
+        if self.sources.are_on_disk() {
+            self.check_control(&walk).map_err(|why| {
+                by.fault(format!("cannot include {}, since {why}", path.display()))
+            })?;
+        }
+        let file = Some(Arc::from(path));
+        let root = document(&text, file).map_err(|error| error.in_file(path))?;
+        if let Some(version) = root.get("version")
+            && version.text()? != "2"
+        {
+            return Err(
+                version.fault("an included file has to be of version 2; see `sessionctl migrate`")
+            );
+        }
+        self.add(path, root)
+    }
+
+    /// Nobody may be able to change an included file who cannot change the first one.
+    fn check_control(&self, included: &Walk) -> Result<()> {
+        let first = Walk::new(&self.read[0].identity);
+        let (owner, me) = (first.found().map(|file| file.uid()), nix::unistd::geteuid().as_raw());
+        let trusted = |uid| uid == 0 || uid == me || Some(uid) == owner;
+        if first.check_control(trusted).is_ok() { included.check_control(trusted) } else { Ok(()) }
+    }
+}
+
+/// Included rules stand where `include` does, before or after the file's own, and only once.
+fn add_rules(
+    reader: &mut Reader,
+    files: &[File],
+    number: usize,
+    owners: &mut Vec<usize>,
+    done: &mut BTreeSet<usize>,
+) -> Result<()> {
+    if !done.insert(number) {
+        return Ok(());
+    }
+    for (key, node) in files[number].root.fields(&KEYS)? {
+        if key == "rules" {
+            reader.add_rules(node)?;
+            owners.resize(reader.rules.len(), number);
+        } else if key == "include" {
+            for included in &files[number].includes {
+                add_rules(reader, files, *included, owners, done)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn with_includes(files: &[File], number: usize) -> BTreeSet<usize> {
+    let (mut found, mut ahead) = (BTreeSet::new(), vec![number]);
+    while let Some(number) = ahead.pop() {
+        if found.insert(number) {
+            ahead.extend(&files[number].includes);
+        }
+    }
+    found
+}

@@ -1,0 +1,118 @@
+//! The files that one set of rules is read from, as they were at that time.
+
+use super::glob::Glob;
+use crate::{
+    base::{
+        error::{Context, Result},
+        file,
+    },
+    host::paths::{self, FileId},
+};
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub type Stamp = Option<(FileId, i64, i64, u64)>;
+
+pub fn stamp(path: &Path) -> Stamp {
+    let file = fs::metadata(path).ok()?;
+    Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
+}
+
+pub type Read = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
+
+/// The daemon stores this as its last good rules, so it is a stored format.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Texts {
+    pub files: BTreeMap<PathBuf, String>,
+    /// The files that each `include` with a wildcard stood for.
+    pub listings: BTreeMap<PathBuf, Vec<PathBuf>>,
+}
+
+pub struct Sources {
+    /// `None` where the texts of an earlier reading serve.
+    read: Option<Read>,
+    pub texts: Texts,
+    /// Of each file and directory that was looked at, even in vain, from before the look.
+    pub(super) stamps: Vec<(PathBuf, Stamp)>,
+}
+
+impl Sources {
+    pub fn through(read: Read) -> Self {
+        Self { read: Some(read), texts: Texts::default(), stamps: Vec::new() }
+    }
+
+    pub fn plain_reader() -> Read {
+        Arc::new(|path| file::load(path, |text| Ok(text.into())))
+    }
+
+    pub fn on_disk() -> Self {
+        Self::through(Self::plain_reader())
+    }
+
+    pub fn again(texts: Texts) -> Self {
+        Self { read: None, texts, stamps: Vec::new() }
+    }
+
+    pub fn are_on_disk(&self) -> bool {
+        self.read.is_some()
+    }
+
+    pub fn text(&mut self, path: &Path) -> Result<String> {
+        if let Some(read) = &self.read {
+            self.stamps.push((path.into(), stamp(path)));
+            self.texts.files.insert(path.into(), read(path)?);
+        }
+        self.texts
+            .files
+            .get(path)
+            .cloned()
+            .ok_or_else(|| error!("there is no such file").in_file(path))
+    }
+
+    /// The files that a path with a wildcard in its last part stands for, in the order of their names.
+    pub fn listing(&mut self, pattern: &Path) -> Result<Vec<PathBuf>> {
+        if let (Some(_), Some(dir), Some(name)) =
+            (&self.read, pattern.parent(), pattern.file_name())
+        {
+            let glob = Glob::parse(&name.to_string_lossy())?;
+            let listed = if dir == Path::new("") { Path::new(".") } else { dir };
+            self.stamps.push((listed.into(), stamp(listed)));
+            let entries = match fs::read_dir(listed) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+                entries => entries
+                    .and_then(Iterator::collect)
+                    .context(format_args!("cannot list {}", dir.display()))?,
+            };
+            // What editors and package managers leave beside a file is not meant to count.
+            let counts = |name: &[u8]| {
+                let leftovers = [
+                    &b"~"[..],
+                    b".swp",
+                    b".bak",
+                    b".orig",
+                    b".dpkg-new",
+                    b".dpkg-old",
+                    b".dpkg-dist",
+                    b".dpkg-tmp",
+                ];
+                glob.matches(name)
+                    && !name.starts_with(b".")
+                    && !leftovers.iter().any(|end| name.ends_with(end))
+            };
+            let names = entries
+                .iter()
+                .map(fs::DirEntry::file_name)
+                .filter(|name| counts(paths::to_bytes(Path::new(name))));
+            let mut files: Vec<PathBuf> = names.map(|name| dir.join(name)).collect();
+            files.sort();
+            self.texts.listings.insert(pattern.into(), files);
+        }
+        Ok(self.texts.listings.get(pattern).cloned().unwrap_or_default())
+    }
+}

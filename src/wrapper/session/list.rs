@@ -1,0 +1,55 @@
+//! `session-wrapper --list`: what the caller may run. The setuid wrapper asks, since the daemon's
+//! socket and the rules may be root's alone.
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync,
+        text::shown,
+    },
+    config::wrapper::WrapperConfig,
+    host::{procfs::Process, registry::Registry},
+    rpc::{
+        Trust,
+        proto::{Login, authority_client::AuthorityClient},
+    },
+    wrapper::privilege::Identity,
+};
+use std::{io::Write, time::Duration};
+
+pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
+    // Where several names share the account, the login knows which of them this is.
+    let own = Registry::system().place(Process::current()).flatten();
+    let own = own.filter(|entry| entry.uid == identity.credentials.uid);
+    let login = Login {
+        user: own.as_ref().map_or(&identity.name, |entry| &entry.user).clone(),
+        remote_address: own.map(|entry| entry.remote_address).unwrap_or_default(),
+        privilege_level: config.privilege_level.map_or(1, |level| level.0),
+        group_ids: identity.group_ids(),
+        ..Login::default()
+    };
+    let (endpoint, user) =
+        (config.service_endpoint.clone().unwrap_or_default(), login.user.clone());
+    let doing = format!("cannot ask the daemon at {endpoint}");
+    let ask = async {
+        let channel = endpoint.connect(Trust::Anyone).await.context(&doing)?;
+        let mut client = AuthorityClient::new(channel).max_decoding_message_size(64 << 20);
+        client
+            .permissions(login)
+            .await
+            .map_err(|status| status.message().to_owned())
+            .context(&doing)
+    };
+    let answer = sync::runtime()?
+        .block_on(async { tokio::time::timeout(Duration::from_secs(10), ask).await });
+    let lines = answer.context(&doing)??.into_inner().lines;
+    // The user chose where this goes, so it is not written as root.
+    identity.adopt()?;
+    let text: String = lines.iter().map(|line| format!("  {}\n", shown(line))).collect();
+    write!(
+        std::io::stdout(),
+        "For {}, the first of these that matches decides:\n{text}",
+        shown(user)
+    )
+    .context("cannot write")
+}
