@@ -59,7 +59,7 @@ put 755 "$bin/session-authd" "$prefix/bin/session-authd"
 put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 "$bin/sessionctl" generate "$root$prefix"
 sed "s|/usr/bin/session-authd|$prefix/bin/session-authd|" "$here/packaging/session-authd.service" | put 644 - "$unit"
-for name in config.toml authd.toml commands.yaml agent.yaml; do
+for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"

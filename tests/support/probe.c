@@ -64,10 +64,9 @@ static void *flip(void *unused) {
 
 /* race TRIES WORD COMMAND...: a second thread keeps changing the last character of that word
  * between 0 and 1. The command must exit with 0 for the one and with 1 for the other. */
-static int race(void) {
+static int race(char **argv, char *byte) {
     int ran[3] = {0}, status;
-    char **argv = words + 2, *word = argv[atoi(words[1])];
-    flipped = word + strlen(word) - 1;
+    flipped = byte;
     for (int tries = atoi(words[0]); tries > 0; tries--) {
         if (fork() == 0) {
             close(2);
@@ -81,6 +80,38 @@ static int race(void) {
     }
     printf("{\"permitted\": %d, \"denied\": %d, \"stopped\": %d}\n", ran[0], ran[1], ran[2]);
     return 0;
+}
+
+static int race_word(void) {
+    char *word = words[2 + atoi(words[1])];
+    return race(words + 2, word + strlen(word) - 1);
+}
+
+/* race-environment TRIES COMMAND...: the same between PS1, which sudo passes, and PS0. */
+static int race_environment(void) {
+    static char entry[] = "PS1=x", *only[] = {entry, NULL};
+    environ = only;
+    return race(words + 1, entry + 2);
+}
+
+/* self HOW: waits for a line, and then starts itself again: by /proc/self/exe, from a sealed copy,
+ * or from a mount that is attached nowhere. Container runtimes do the last two. */
+static int start_self(void) {
+    char *argv[] = {"exe", "again-done", NULL};
+    int file = open("/proc/self/exe", O_RDONLY);
+    if (puts("waiting") < 0 || fflush(stdout) || getchar() < 0) return 2;
+    if (!strcmp(words[0], "copy")) {
+        int copy = memfd_create("cloned:/proc/self/exe", MFD_ALLOW_SEALING);
+        sendfile(copy, file, NULL, 1 << 30);
+        if (words[1] && write(copy, "", 1) != 1) return 2;
+        fcntl(copy, F_ADD_SEALS, F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE);
+        fexecve(copy, argv, environ);
+    } else if (!strcmp(words[0], "mount")) {
+        fexecve(syscall(SYS_open_tree, file, "", AT_EMPTY_PATH | 1 /* OPEN_TREE_CLONE */), argv, environ);
+    } else {
+        execv("/proc/self/exe", argv);
+    }
+    return failed();
 }
 
 static void *exec_words(void *unused) {
@@ -207,7 +238,11 @@ int main(int count, char **argv) {
     MODE("i386") return exec_32(0);
     MODE("x32") return exec_32(1);
 #endif
-    MODE("race") return race();
+    MODE("race") return race_word();
+    MODE("race-environment") return race_environment();
+    MODE("lacks-ps0") return getenv("PS0") != NULL;
+    MODE("self") return start_self();
+    MODE("again-done") return puts("again") < 0;
     MODE("soak") return soak();
     MODE("linger") return linger();
     MODE("without") return without();

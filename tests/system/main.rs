@@ -11,6 +11,8 @@ macro_rules! host {
     };
 }
 
+#[path = "../support/admin_work.rs"]
+mod admin_work;
 #[path = "../support/host.rs"]
 mod host;
 mod terminal;
@@ -19,18 +21,21 @@ mod accounting;
 mod agent;
 mod agent_callers;
 mod agent_confirm;
+mod as_another;
 mod audit_log;
 mod daemon;
 mod denied;
 mod files;
 mod identity;
 mod life_cycle;
+mod naming;
 mod operator;
 mod outage;
 mod package;
 mod permitted;
 mod privilege;
 mod profiles;
+mod roles;
 mod tacacs;
 mod tacacs_sites;
 mod tacacs_tls;
