@@ -148,7 +148,7 @@ fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
 fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Result<()> {
     if config.fail_policy != Some(FailPolicy::Open) && config.rescue_users.is_empty() {
         findings.warn(
-            "no supervised user can log in while the daemon is down",
+            "while the daemon is down, only users in the audit profile can log in",
             "set rescue_users, or keep one account unsupervised",
         );
     }

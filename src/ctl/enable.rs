@@ -4,66 +4,51 @@ use super::{
     check,
     doctor::wrapper_fault,
     files::{Files, wrapper_program},
+    findings::Findings,
+    host_settings,
 };
 use crate::{
     base::error::{Context, Result},
-    config::{authd::Method, wrapper::DEFAULT_SHELL},
-    host::{accounts, filter, registry},
+    config::{authd::Method, matches::Person, wrapper::DEFAULT_SHELL},
+    host::{
+        accounts, filter, registry,
+        shells::{KEPT, PREVIOUS, Shells},
+    },
     rpc::{
         Client, Recorder, Trust,
         proto::{Login, Start, event::What},
     },
 };
 use nix::unistd::User;
-use serde::{Deserialize, Serialize};
 use std::{
-    collections::BTreeMap,
     fs,
-    os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     time::Duration,
 };
 
-const STORE: &str = "/var/lib/session-wrapper/shells.json";
-
-/// The shells that users had before. A stored format.
-#[derive(Serialize, Deserialize)]
-struct Previous {
-    v: u32,
-    shells: BTreeMap<String, PathBuf>,
+/// Keeps two runs from losing each other's entries.
+fn lock_shells() -> Result<fs::File> {
+    if !nix::unistd::geteuid().is_root() {
+        bail!("only root can change a login shell");
+    }
+    let path = Path::new(PREVIOUS);
+    if let Some(directory) = path.parent().filter(|directory| !directory.exists()) {
+        registry::make_directory(directory, 0o700)?;
+    }
+    let lock = registry::open_lock(&path.with_extension("lock")).context(PREVIOUS)?;
+    lock.lock().context(PREVIOUS)?;
+    Ok(lock)
 }
 
-impl Previous {
-    /// With the lock that keeps two runs from losing each other's entries.
-    fn open() -> Result<(Self, fs::File)> {
-        if !nix::unistd::geteuid().is_root() {
-            bail!("only root can change a login shell");
-        }
-        let path = Path::new(STORE);
-        path.parent()
-            .filter(|dir| !dir.exists())
-            .map(|dir| registry::make_directory(dir, 0o700))
-            .transpose()?;
-        let lock = registry::open_lock(&path.with_extension("lock"))
-            .and_then(|file| file.lock().map(|()| file))
-            .context(STORE)?;
-        let previous = match fs::read(path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-                Self { v: 1, shells: BTreeMap::new() }
-            }
-            content => serde_json::from_slice(&content.context(STORE)?).context(STORE)?,
-        };
-        if previous.v != 1 {
-            bail!("{STORE} has format version {}; this release reads version 1", previous.v);
-        }
-        Ok((previous, lock))
-    }
-
-    fn save(&self) -> Result<()> {
-        registry::write_atomically(Path::new(STORE), &crate::record::to_json_line(self), 0o600)
-            .context(STORE)
-    }
+/// Sets or removes a user's entry in one of the two files.
+fn store(file: &str, name: &str, shell: Option<&Path>) -> Result<()> {
+    let mut stored = Shells::read(file)?;
+    match shell {
+        Some(shell) => stored.shells.insert(name.into(), shell.into()),
+        None => stored.shells.remove(name),
+    };
+    stored.save(file)
 }
 
 fn is_wrapper(shell: &Path) -> bool {
@@ -79,9 +64,11 @@ pub fn enabled_users() -> Vec<String> {
     enabled.filter_map(|line| Some(line.split(':').next()?.into())).collect()
 }
 
-fn real_shell() -> PathBuf {
-    let configured = Files::default().wrapper().ok().and_then(|config| config.shell);
-    configured.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)).into()
+/// The shell that the configuration gives a user, if it names one.
+fn configured_shell(name: &str) -> Option<PathBuf> {
+    let groups = accounts::groups_of(name).unwrap_or_default();
+    let config = Files::default().wrapper().ok()?;
+    Some(config.personal(Person { name, account: name, groups: &groups }).shell?.to_path_buf())
 }
 
 fn set_shell(user: &str, shell: &Path) -> Result<()> {
@@ -119,8 +106,8 @@ fn is_known_template(name: &str) -> bool {
 
 pub fn enable(name: &str, account: Account) -> Result<()> {
     let account = if is_known_template(name) { Account::Template } else { account };
-    let (mut previous, _lock) = Previous::open()?;
-    let (user, wrapper, shell) = (accounts::existing(name)?, wrapper_program()?, real_shell());
+    let _lock = lock_shells()?;
+    let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
         say!("{name} is supervised already");
         return Ok(());
@@ -139,15 +126,28 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
             user.shell.display()
         );
     }
-    try_login(&user, &wrapper, account)
-        .map_err(|why| error!("{name} is unchanged, since a supervised login would fail: {why}"))?;
-    previous.shells.insert(name.into(), user.shell.clone());
-    previous.save()?;
+    // The trial is of the login as it will be, so the shell is kept first.
+    store(KEPT, name, Some(&user.shell))?;
+    let mut shell = configured_shell(name);
+    if let Err(with_own_shell) = try_login(&user, &wrapper, account) {
+        store(KEPT, name, None)?;
+        try_login(&user, &wrapper, account).map_err(|why| {
+            error!("{name} is unchanged, since a supervised login would fail: {why}")
+        })?;
+        say!("a login with {} fails: {with_own_shell}", user.shell.display());
+        shell.get_or_insert(DEFAULT_SHELL.into());
+    }
+    store(PREVIOUS, name, Some(&user.shell))?;
     set_shell(name, &wrapper)?;
     say!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
-    if fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok() {
+    if let Some(shell) = shell
+        && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
+    {
         say!("their shell will be {} instead of {}", shell.display(), user.shell.display());
     }
+    let mut findings = Findings::default();
+    host_settings::inspect_for_new_user(&mut findings, name);
+    findings.report(false);
     Ok(())
 }
 
@@ -172,8 +172,10 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
     }
     let mut trial = Command::new(wrapper);
     trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());
-    let output =
-        trial.uid(user.uid.as_raw()).gid(user.gid.as_raw()).output().context(wrapper.display())?;
+    // With the user's groups, which rules and settings go by.
+    let credentials = accounts::credentials(&user.name, user.uid, user.gid)?;
+    crate::sys::process::before_exec(&mut trial, move || Ok(credentials.adopt()?));
+    let output = trial.output().context(wrapper.display())?;
     if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
         let said = String::from_utf8_lossy(&output.stderr);
         return refused(&format!("{} ({})", said.trim(), output.status));
@@ -206,20 +208,28 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
 
 /// Without a name, for every local user who is enabled.
 pub fn disable(name: Option<&str>) -> Result<()> {
-    let (mut previous, _lock) = Previous::open()?;
+    let _lock = lock_shells()?;
+    let previous = Shells::read(PREVIOUS)?;
     for name in name.map_or_else(enabled_users, |name| vec![name.into()]) {
         if !is_wrapper(&accounts::existing(&name)?.shell) {
             say!("{name} is not supervised");
             continue;
         }
-        let candidates =
-            previous.shells.remove(&name).into_iter().chain([real_shell(), "/bin/sh".into()]);
+        let candidates = previous
+            .shells
+            .get(&name)
+            .cloned()
+            .into_iter()
+            .chain(configured_shell(&name))
+            .chain([DEFAULT_SHELL.into(), "/bin/sh".into()]);
         let shell = candidates
             .into_iter()
             .find(|shell| shell.exists() && !is_wrapper(shell))
             .ok_or_else(|| error!("there is no shell to go back to"))?;
         set_shell(&name, &shell)?;
-        previous.save()?;
+        store(PREVIOUS, &name, None)?;
+        // A damaged file must not stand in the way back.
+        let _ = store(KEPT, &name, None);
         say!("{name} has {} again; logins that are open stay supervised", shell.display());
     }
     Ok(())

@@ -23,7 +23,9 @@ mod log;
 mod migrate;
 mod review;
 mod sessions;
+mod sshd_settings;
 mod status;
+mod sudo_settings;
 mod suggest;
 
 use crate::base::{error::Result, logging};

@@ -7,4 +7,5 @@ pub mod paths;
 pub mod peer;
 pub mod procfs;
 pub mod registry;
+pub mod shells;
 pub mod tree;

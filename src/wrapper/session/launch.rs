@@ -10,6 +10,7 @@ use crate::{
     host::{
         paths::{basename, to_bytes},
         procfs::{Process, parse},
+        shells,
     },
     sys::process::{Disposition, exit_now, set_disposition},
     wrapper::privilege::Identity,
@@ -84,6 +85,10 @@ impl Launch {
         let bytes = |words: &[std::ffi::OsString]| -> Vec<Vec<u8>> {
             words.iter().map(|word| word.as_bytes().into()).collect()
         };
+        // Where the client asked for a shell, OpenSSH leaves this out and Dropbear leaves it empty.
+        if environment.get("SSH_ORIGINAL_COMMAND") == Some(b"") {
+            environment.remove("SSH_ORIGINAL_COMMAND");
+        }
         let requested = environment.get("SSH_ORIGINAL_COMMAND").map(Vec::from);
         if identity.credentials.uid != nix::unistd::getuid().as_raw() {
             environment.set("USER", identity.name.as_bytes());
@@ -107,7 +112,9 @@ impl Launch {
             });
         }
 
-        let shell = to_bytes(personal.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
+        let shell = personal.shell.as_deref().map(Path::to_owned);
+        let shell = shell.or_else(|| shells::kept([&identity.name, &identity.account]));
+        let shell = to_bytes(shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
         if basename(shell) == PROGRAM.as_bytes() {
             bail!("`shell` must name the real shell, not the wrapper");
         }

@@ -1,0 +1,47 @@
+//! The settings of sudo that do not work in a supervised login.
+//!
+//! A process has one tracer, and that is the supervisor. sudo's `intercept` and `log_subcmds` trace
+//! too, unless they are told to preload a library instead.
+
+use super::findings::Findings;
+use std::process::{Command, Stdio};
+
+pub fn inspect(findings: &mut Findings, users: &[String]) {
+    let traces = |user: &&str| {
+        let mut sudo = Command::new("/usr/bin/sudo");
+        sudo.args(["-n", "-l", "-U", user]).env_clear().stdin(Stdio::null());
+        sudo.output().is_ok_and(|output| would_trace(&String::from_utf8_lossy(&output.stdout)))
+    };
+    let affected: Vec<&str> = users.iter().map(String::as_str).filter(traces).collect();
+    if !affected.is_empty() {
+        findings.warn(
+            format_args!(
+                "sudo: `intercept` and `log_subcmds` cannot trace in a supervised login, so sudo runs nothing for {}",
+                affected.join(", ")
+            ),
+            "add `Defaults intercept_type=dso` to sudoers, or remove both and let the rules do their job",
+        );
+    }
+}
+
+/// `listing` is what `sudo -l` prints: the defaults that fit the user in their order, those for
+/// single commands and target users, and the user's commands with their tags.
+fn would_trace(listing: &str) -> bool {
+    let (mut intercepts, mut logs, mut preloads, mut for_some) = (false, false, false, false);
+    let (general, specific) = listing.split_once("\n\n").unwrap_or((listing, ""));
+    let words = |text| str::split(text, [',', ' ', '\t', '\n']);
+    for word in words(general) {
+        match word {
+            "intercept" | "!intercept" => intercepts = word == "intercept",
+            "log_subcmds" | "!log_subcmds" => logs = word == "log_subcmds",
+            "intercept_type=dso" => preloads = true,
+            "intercept_type=trace" => preloads = false,
+            // Without any defaults, the commands come first.
+            "INTERCEPT:" => for_some = true,
+            _ => {}
+        }
+    }
+    for_some |=
+        words(specific).any(|word| ["intercept", "log_subcmds", "INTERCEPT:"].contains(&word));
+    (intercepts || logs || for_some) && !preloads
+}

@@ -1,0 +1,49 @@
+//! What `sessionctl enable` remembers of users' login shells.
+
+use super::registry;
+use crate::base::error::{Context, Result};
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+/// The shells that `disable` gives back.
+pub const PREVIOUS: &str = "/var/lib/session-wrapper/shells.json";
+/// The shells that the wrapper starts, where the configuration names none. A user whom an earlier
+/// release enabled has no entry: the rules may not permit the shell that they once had.
+pub const KEPT: &str = "/var/lib/session-wrapper/kept-shells.json";
+
+/// A stored format.
+#[derive(Serialize, Deserialize)]
+pub struct Shells {
+    v: u32,
+    pub shells: BTreeMap<String, PathBuf>,
+}
+
+impl Shells {
+    pub fn read(file: &str) -> Result<Self> {
+        let found: Self = match fs::read(file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Self { v: 1, shells: BTreeMap::new() }
+            }
+            content => serde_json::from_slice(&content.context(file)?).context(file)?,
+        };
+        if found.v != 1 {
+            bail!("{file} has format version {}; this release reads version 1", found.v);
+        }
+        Ok(found)
+    }
+
+    pub fn save(&self, file: &str) -> Result<()> {
+        let line = serde_json::to_string(self).context(file)? + "\n";
+        registry::write_atomically(Path::new(file), line.as_bytes(), 0o600).context(file)
+    }
+}
+
+/// The kept shell of the first of these names that has one, if it is still installed.
+pub fn kept(names: [&str; 2]) -> Option<PathBuf> {
+    let shells = Shells::read(KEPT).ok()?.shells;
+    names.into_iter().find_map(|name| shells.get(name)).filter(|shell| shell.is_file()).cloned()
+}
