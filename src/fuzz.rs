@@ -32,6 +32,9 @@ pub const TARGETS: [(&str, Target); 6] = [
 
 fn agent_frames(input: &[u8]) {
     let frame = frame::read(input).unwrap_or_else(|_| input.into());
+    let passed = frame::without_refused_extensions(&frame);
+    assert_eq!(frame::without_refused_extensions(&passed), passed);
+    crate::signing::reading::Question { request: frame.clone(), ..Default::default() }.answer();
     if let Some(Request::Sign { key, data }) = Request::parse(&frame) {
         assert!(!Purpose::of(data).kind().contains(is_disruptive));
         // A key's one encoding is its own one encoding.
@@ -62,7 +65,7 @@ fn ssh_command_line(input: &[u8]) {
     }
     let _ = binfmt::loading(&argv);
     let known = KnownHosts(String::from_utf8_lossy(input).into());
-    known.names_of(b"\0\0\0\x04sk-a", &[Candidate { host: "host", port: Some(2) }]);
+    known.names_of(b"\0\0\0\x04sk-a", &[Candidate { host: "host", port: Some(2) }], Some("host"));
 }
 
 fn proc_text(input: &[u8]) {

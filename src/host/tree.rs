@@ -46,6 +46,30 @@ pub fn kill_descendants() {
     signal_descendants(Process::current(), &[libc::SIGKILL]);
 }
 
+/// Kills those of this process's descendants in a process group that the user `uid` could kill.
+pub fn kill_group(group: Pid, uid: u32) {
+    let is_doomed = |process: Process| {
+        nix::unistd::getpgid(Some(process.0)) == Ok(group)
+            && (uid == 0 || process.status().is_ok_and(|status| status.real_uid == uid))
+    };
+    // One that forks during a sweep leaves a child for the next.
+    let mut killed = HashSet::new();
+    for _ in 0..100 {
+        let before = killed.len();
+        for (process, stat) in Process::current().descendants() {
+            if let Some(handle) = process.pin(stat.started)
+                && is_doomed(process)
+                && killed.insert((process, stat.started))
+            {
+                let _ = handle.signal(libc::SIGKILL);
+            }
+        }
+        if killed.len() == before {
+            return;
+        }
+    }
+}
+
 /// Kills `root` and all below it. `handle` pins `root`.
 pub fn kill(root: Process, handle: &PidFd) {
     // The root is not stopped first, since its parent would see that and act on it. The others

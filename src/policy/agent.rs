@@ -132,6 +132,12 @@ impl AgentPolicy {
         Ok(Self { rules, captured, max_pending, coding_agents })
     }
 
+    /// Whether anything can come of asking but "allow".
+    pub fn has_rules(&self) -> bool {
+        self.rules.default_action != Action::Allow
+            || self.rules.rules.iter().any(|rule| rule.action != Action::Allow)
+    }
+
     pub fn coding_agent(&self, caller: &AgentCaller) -> Option<&str> {
         let has = |(name, value): &(String, String)| {
             caller.env.get(name).is_some_and(|set| set == value.as_bytes())

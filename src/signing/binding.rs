@@ -12,11 +12,42 @@ const MAX_SESSION_BYTES: usize = 128;
 const MAX_REMEMBERED: usize = 4096;
 
 /// A binding whose signature has been verified.
+#[derive(Clone, PartialEq, prost::Message)]
 pub struct Binding {
     /// As the host sent it, which may be a certificate.
+    #[prost(bytes, tag = 1)]
     pub host_key: Vec<u8>,
+    #[prost(bytes, tag = 2)]
     pub session: Vec<u8>,
+    #[prost(bool, tag = 3)]
     pub forwarding: bool,
+}
+
+impl Binding {
+    pub fn verify(bind: &Bind) -> Result<Self, &'static str> {
+        if bind.session.len() > MAX_SESSION_BYTES {
+            return Err("too long a session id");
+        }
+        let key = plain_key(bind.host_key)
+            .and_then(|key| PublicKey::from_bytes(&key).ok())
+            .ok_or("the host key is of an unsupported kind")?;
+        let signature =
+            Signature::try_from(bind.signature).map_err(|_| "the signature is malformed")?;
+        key.key_data()
+            .verify(bind.session, &signature)
+            .map_err(|_| "the host did not sign this")?;
+        Ok(Self {
+            host_key: bind.host_key.into(),
+            session: bind.session.into(),
+            forwarding: bind.forwarding,
+        })
+    }
+}
+
+pub enum Hop {
+    New,
+    /// The connection has this very binding already, which ssh-agent takes for success.
+    Repeated,
 }
 
 /// The sessions that were bound lately.
@@ -31,27 +62,21 @@ struct Sighting {
 
 impl Seen {
     /// `earlier` are the bindings of the same connection, and `sender` the program that sent it.
-    pub fn verify(
+    pub fn admit(
         &self,
-        bind: &Bind,
+        bind: &Binding,
         earlier: &[Binding],
         sender: Option<ImageId>,
-    ) -> Result<Binding, &'static str> {
+    ) -> Result<Hop, &'static str> {
+        if earlier.iter().all(|hop| hop.forwarding) && earlier.contains(bind) {
+            return Ok(Hop::Repeated);
+        }
         if earlier.iter().any(|hop| !hop.forwarding || hop.session == bind.session) {
             return Err("the connection is bound already");
         }
-        if earlier.len() >= MAX_HOPS || bind.session.len() > MAX_SESSION_BYTES {
-            return Err("too many hops, or too long a session id");
+        if earlier.len() >= MAX_HOPS {
+            return Err("too many hops");
         }
-        let key = plain_key(bind.host_key)
-            .and_then(|key| PublicKey::from_bytes(&key).ok())
-            .ok_or("the host key is of an unsupported kind")?;
-        let signature =
-            Signature::try_from(bind.signature).map_err(|_| "the signature is malformed")?;
-        key.key_data()
-            .verify(bind.session, &signature)
-            .map_err(|_| "the host did not sign this")?;
-
         // ssh binds a session once to log in, and again each time that it forwards the agent.
         let mut seen = lock(&self.0);
         let for_login = !bind.forwarding;
@@ -62,13 +87,9 @@ impl Seen {
             Some(earlier) => earlier.for_login |= for_login,
             None => {
                 seen.truncate(MAX_REMEMBERED - 1);
-                seen.push_front(Sighting { session: bind.session.into(), sender, for_login });
+                seen.push_front(Sighting { session: bind.session.clone(), sender, for_login });
             }
         }
-        Ok(Binding {
-            host_key: bind.host_key.into(),
-            session: bind.session.into(),
-            forwarding: bind.forwarding,
-        })
+        Ok(Hop::New)
     }
 }

@@ -14,17 +14,22 @@ use crate::{
     },
     rpc::proto::{AgentCaller, AgentUse},
 };
-use std::collections::BTreeSet;
 
-#[derive(Default)]
+#[derive(Clone, PartialEq, prost::Message)]
 pub struct Destination {
     /// `user@host`, or the host alone, for each name that the host has.
+    #[prost(string, repeated, tag = 1)]
     pub names: Vec<String>,
-    pub source: &'static str,
+    #[prost(string, tag = 2)]
+    pub source: String,
+    #[prost(string, tag = 3)]
     pub host_key: String,
+    #[prost(bool, tag = 4)]
     pub in_known_hosts: bool,
     /// What the command line says, where a binding does not bear it out.
+    #[prost(string, optional, tag = 5)]
     pub unconfirmed: Option<String>,
+    #[prost(string, repeated, tag = 6)]
     pub forwarded_via: Vec<String>,
 }
 
@@ -62,7 +67,7 @@ impl Destination {
     pub fn by_command_line(caller: Option<&AgentCaller>, user: Option<&str>) -> Self {
         nearest_ssh(caller).map_or_else(Self::default, |ssh| Self {
             names: vec![with_user(user.or(ssh.user.as_deref()), &ssh.host)],
-            source: "command-line",
+            source: "command-line".into(),
             ..Self::default()
         })
     }
@@ -72,8 +77,8 @@ impl Destination {
         purpose: &Purpose,
         bindings: &[Binding],
         caller: Option<&AgentCaller>,
-        named_in_rules: impl FnOnce() -> BTreeSet<String>,
-        known_hosts: impl FnOnce() -> KnownHosts,
+        named_in_rules: &[String],
+        known_hosts: &KnownHosts,
     ) -> Result<Self, &'static str> {
         let last = bindings.last().filter(|last| !last.forwarding);
         let user = match (purpose, last) {
@@ -91,10 +96,9 @@ impl Destination {
             return Ok(claimed);
         }
 
-        let (ssh, named_in_rules, known_hosts) =
-            (nearest_ssh(caller), named_in_rules(), known_hosts());
+        let ssh = nearest_ssh(caller);
         let port = ssh.as_ref().and_then(|ssh| ssh.port);
-        let hosts = ssh.iter().map(|ssh| &ssh.host).chain(&named_in_rules);
+        let hosts = ssh.iter().map(|ssh| &ssh.host).chain(named_in_rules);
         let candidates: Vec<Candidate> = hosts.map(|host| Candidate { host, port }).collect();
         let mut destination = Self::default();
         for (hop, binding) in bindings.iter().enumerate().filter(|(_, binding)| binding.forwarding)
@@ -102,7 +106,7 @@ impl Destination {
             // The local ssh's command line is about the first hop.
             let own = ssh.as_ref().filter(|_| hop == 0);
             let hosts = known_hosts
-                .names_of(&binding.host_key, &candidates)
+                .names_of(&binding.host_key, &candidates, own.map(|ssh| ssh.host.as_str()))
                 .or(own.map(|ssh| vec![ssh.host.clone()]));
             let user = own.and_then(|ssh| ssh.user.as_deref());
             destination
@@ -114,7 +118,8 @@ impl Destination {
             plain_key(&last.host_key).map(|key| fingerprint(&key)).unwrap_or_default();
         let claimed =
             Some(claimed).filter(|claimed| bindings.len() == 1 && !claimed.names.is_empty());
-        match (known_hosts.names_of(&last.host_key, &candidates), claimed) {
+        let typed = ssh.as_ref().filter(|_| bindings.len() == 1).map(|ssh| ssh.host.as_str());
+        match (known_hosts.names_of(&last.host_key, &candidates, typed), claimed) {
             (None, Some(claimed)) if !known_hosts.has(&candidates[0]) => {
                 (destination.names, destination.source) = (claimed.names, claimed.source)
             }
@@ -122,7 +127,7 @@ impl Destination {
                 destination.in_known_hosts = hosts.is_some();
                 destination.names =
                     hosts.iter().flatten().map(|host| with_user(user.as_deref(), host)).collect();
-                destination.source = "session-bind";
+                destination.source = "session-bind".into();
                 destination.unconfirmed =
                     claimed.and_then(|claimed| claimed.names.into_iter().next());
             }

@@ -8,7 +8,10 @@ use std::io::{self, Read, Write};
 /// OpenSSH's limit.
 pub const MAX_BYTES: usize = 256 << 10;
 pub const FAILURE: &[u8] = &[5];
+/// For an extension that the agent knows, and that has failed.
+pub const EXTENSION_FAILURE: &[u8] = &[28];
 pub const LIST: &[u8] = &[11];
+const SESSION_BIND: &[u8] = b"session-bind@openssh.com";
 
 /// Reads one frame, without its length.
 pub fn read(mut from: impl Read) -> io::Result<Vec<u8>> {
@@ -43,6 +46,34 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// What a request is by its first byte, which is all of it that a privileged process looks at.
+#[derive(Debug, PartialEq)]
+pub enum Kind {
+    List,
+    Sign,
+    Extension,
+    /// Changes the agent: the word for it in the audit log.
+    Manage(&'static str),
+    Unknown,
+}
+
+impl Kind {
+    /// `None` if it is malformed.
+    pub fn of(frame: &[u8]) -> Option<Self> {
+        Some(match frame.first()? {
+            11 if frame == LIST => Self::List,
+            11 => return None,
+            13 => Self::Sign,
+            27 => Self::Extension,
+            17 | 20 | 25 | 26 => Self::Manage("add"),
+            9 | 18 | 19 | 21 => Self::Manage("remove"),
+            22 => Self::Manage("lock"),
+            23 => Self::Manage("unlock"),
+            _ => Self::Unknown,
+        })
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub struct Bind<'a> {
     pub host_key: &'a [u8],
@@ -51,18 +82,18 @@ pub struct Bind<'a> {
     pub forwarding: bool,
 }
 
+/// A request of `Kind::Sign` or `Kind::Extension`.
 #[derive(Debug, PartialEq)]
 pub enum Request<'a> {
-    /// Asks about the agent, and uses no key.
+    /// Asks which extensions the agent has.
     Query,
     Sign {
         key: &'a [u8],
         data: &'a [u8],
     },
     Bind(Bind<'a>),
-    /// Changes the agent, or may: the word for it in the audit log.
-    Manage(&'static str),
-    Unknown,
+    /// For all we know, it signs.
+    OtherExtension,
 }
 
 impl<'a> Request<'a> {
@@ -70,30 +101,34 @@ impl<'a> Request<'a> {
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(frame);
         let request = match fields.byte()? {
-            11 => Self::Query,
             13 => {
                 let (key, data, _flags) = (fields.string()?, fields.string()?, fields.number()?);
                 Self::Sign { key, data }
             }
-            17 | 20 | 25 | 26 => return Some(Self::Manage("add")),
-            9 | 18 | 19 | 21 => return Some(Self::Manage("remove")),
-            22 => return Some(Self::Manage("lock")),
-            23 => return Some(Self::Manage("unlock")),
             27 => match fields.string()? {
                 b"query" => Self::Query,
-                b"session-bind@openssh.com" => Self::Bind(Bind {
+                SESSION_BIND => Self::Bind(Bind {
                     host_key: fields.string()?,
                     session: fields.string()?,
                     signature: fields.string()?,
                     forwarding: fields.byte()? != 0,
                 }),
-                // For all we know it signs.
-                _ => return Some(Self::Manage("extension")),
+                _ => return Some(Self::OtherExtension),
             },
-            _ => return Some(Self::Unknown),
+            _ => return None,
         };
         fields.0.is_empty().then_some(request)
     }
+}
+
+/// An agent's answer to `query`, without the extensions that the guard refuses.
+pub fn without_refused_extensions(reply: &[u8]) -> Vec<u8> {
+    let mut fields = Fields(reply);
+    // Agents that follow an early draft answer with 6, and do not repeat the word "query".
+    let Some(kind @ (6 | 29)) = fields.byte() else { return reply.into() };
+    let names = std::iter::from_fn(|| fields.string());
+    let passed = names.filter(|name| [SESSION_BIND, b"query"].contains(name));
+    [kind].into_iter().chain(passed.flat_map(encode)).collect()
 }
 
 /// What a signature is for, going by the data to be signed.
@@ -140,18 +175,44 @@ impl<'a> Purpose<'a> {
 /// The key itself, if `blob` is a certificate for it.
 fn certified_key(blob: &[u8]) -> Option<Vec<u8>> {
     let mut fields = Fields(blob);
-    let kind = str::from_utf8(fields.string()?).ok()?.strip_suffix("-cert-v01@openssh.com")?;
-    let count = match kind {
-        "ssh-ed25519" => 1,
-        "ssh-rsa" | "rsa-sha2-256" | "rsa-sha2-512" | "sk-ssh-ed25519" => 2,
-        "sk-ecdsa-sha2-nistp256" => 3,
-        "ssh-dss" => 4,
-        _ => kind.starts_with("ecdsa-sha2-").then_some(2)?,
+    let name = str::from_utf8(fields.string()?).ok()?;
+    let (kind, domain) = match name.strip_suffix("-cert-v01@openssh.com") {
+        Some(kind) => (kind, "@openssh.com"),
+        None => (name.strip_suffix("-cert")?, ""),
     };
     let _nonce = fields.string()?;
-    let kind = if kind.starts_with("sk-") { format!("{kind}@openssh.com") } else { kind.into() };
-    let parts = [Some(kind.as_bytes())].into_iter().chain((0..count).map(|_| fields.string()));
-    Some(parts.map(|part| Some(encode(part?))).collect::<Option<Vec<_>>>()?.concat())
+    let (count, domain) = match kind {
+        "ssh-ed25519" => (1, ""),
+        "ssh-rsa" | "rsa-sha2-256" | "rsa-sha2-512" => (2, ""),
+        "ssh-dss" => (4, ""),
+        _ if kind.starts_with("ecdsa-sha2-") => (2, ""),
+        "sk-ssh-ed25519" => (2, "@openssh.com"),
+        "sk-ecdsa-sha2-nistp256" => (3, "@openssh.com"),
+        _ => (count_of_key_fields(fields.0)?, domain),
+    };
+    let mut key = encode(format!("{kind}{domain}").as_bytes());
+    for _ in 0..count {
+        key.extend(encode(fields.string()?));
+    }
+    Some(key)
+}
+
+/// A key of any kind is some strings, and what follows them is the same in every certificate.
+fn count_of_key_fields(after_nonce: &[u8]) -> Option<usize> {
+    let is_the_rest = |rest: &[u8]| {
+        let mut fields = Fields(rest);
+        let _serial = fields.0.split_off(..8)?;
+        let (1 | 2) = fields.number()? else { return None };
+        let (_id, _principals) = (fields.string()?, fields.string()?);
+        let _validity = fields.0.split_off(..16)?;
+        // Options, extensions, a reserved field, the authority's key and its signature.
+        for _ in 0..5 {
+            fields.string()?;
+        }
+        fields.0.is_empty().then_some(())
+    };
+    let mut fields = Fields(after_nonce);
+    (1..=8).find(|_| fields.string().is_some() && is_the_rest(fields.0).is_some())
 }
 
 fn encode(string: &[u8]) -> Vec<u8> {
@@ -171,8 +232,8 @@ pub fn plain_key(blob: &[u8]) -> Option<Vec<u8>> {
         kind => kind,
     };
     // OpenSSH also knows short names such as "rsa" and "ed25519-sk", and lets a name end in NUL.
-    let is_full_name =
-        [&b"ssh-"[..], b"ecdsa-sha2-", b"sk-"].iter().any(|start| kind.starts_with(start));
+    let is_full_name = kind.contains(&b'@')
+        || [&b"ssh-"[..], b"ecdsa-sha2-", b"sk-"].iter().any(|start| kind.starts_with(start));
     let is_proper = is_full_name
         && kind.iter().all(|byte| byte.is_ascii_graphic() && !byte.is_ascii_uppercase());
     let mut plain = is_proper.then(|| encode(kind))?;
@@ -216,6 +277,35 @@ mod tests {
             assert_eq!(Request::parse(&frame[..rng.usize(..frame.len())]), None);
             frame.push(0);
             assert_eq!(Request::parse(&frame), None);
+        });
+    }
+
+    #[test]
+    fn a_certificate_of_an_unknown_kind_counts_as_its_key() {
+        for_seeds(|rng| {
+            let parts: Vec<Vec<u8>> =
+                (0..rng.usize(1..4)).map(|_| bytes_from(rng, b"key", 40)).collect();
+            let parts: Vec<u8> = parts.iter().flat_map(|part| encode(part)).collect();
+            let serial = rng.u64(..) >> rng.u32(..64);
+            let tail = [
+                &serial.to_be_bytes()[..],
+                &[0, 0, 0, 1],
+                &strings(&[b"id", &strings(&[b"ann"])]),
+                &[0; 8],
+                &[0xff; 8],
+                &strings(&[b"", b"", b"", &strings(&[b"ssh-ed25519", b"ca"]), b"signature"]),
+            ];
+            for (certificate, key) in [
+                ("ssh-new-cert-v01@openssh.com", "ssh-new@openssh.com"),
+                ("ssh-new-cert", "ssh-new"),
+            ] {
+                let blob =
+                    [strings(&[certificate.as_bytes(), b"nonce"]), parts.clone(), tail.concat()];
+                assert_eq!(
+                    plain_key(&blob.concat()),
+                    Some([encode(key.as_bytes()), parts.clone()].concat())
+                );
+            }
         });
     }
 

@@ -12,6 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+const SYSTEM_FILES: [&str; 2] = ["/etc/ssh/ssh_known_hosts", "/etc/ssh/ssh_known_hosts2"];
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 pub struct KnownHosts(pub String);
@@ -30,12 +31,12 @@ pub struct Candidate<'a> {
 
 impl KnownHosts {
     /// With the current thread's permissions, which must be the user's.
-    pub fn read(home: Option<&Path>) -> Self {
+    pub fn read_files(home: Option<&Path>) -> Vec<u8> {
         let own = home
             .into_iter()
             .flat_map(|home| [".ssh/known_hosts", ".ssh/known_hosts2"].map(|name| home.join(name)));
         let mut text = Vec::new();
-        for path in own.chain([PathBuf::from("/etc/ssh/ssh_known_hosts")]) {
+        for path in own.chain(SYSTEM_FILES.map(PathBuf::from)) {
             let file = OpenOptions::new()
                 .read(true)
                 .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
@@ -47,7 +48,7 @@ impl KnownHosts {
                 text.push(b'\n');
             }
         }
-        Self(String::from_utf8_lossy(&text).into())
+        text
     }
 
     fn lines(&self) -> impl Iterator<Item = Line<'_>> {
@@ -61,7 +62,13 @@ impl KnownHosts {
     }
 
     /// `None` if the key is unknown or revoked. Empty if it is known under no name that we can tell.
-    pub fn names_of(&self, host_key: &[u8], candidates: &[Candidate]) -> Option<Vec<String>> {
+    /// `typed` is the host on the command line. If it is one of the names, it comes first.
+    pub fn names_of(
+        &self,
+        host_key: &[u8],
+        candidates: &[Candidate],
+        typed: Option<&str>,
+    ) -> Option<Vec<String>> {
         let key = STANDARD.encode(plain_key(host_key)?);
         let certificate = Certificate::from_bytes(host_key)
             .ok()
@@ -86,18 +93,27 @@ impl KnownHosts {
                 }
                 ("@cert-authority", Some(certificate)) if line.key != key => {
                     let port = candidates.first().and_then(|candidate| candidate.port);
-                    for host in certificate
-                        .valid_principals()
-                        .iter()
-                        .filter(|host| line.is_for(&Candidate { host, port }))
-                    {
-                        names.get_or_insert_default().push(host.to_lowercase());
+                    for principal in certificate.valid_principals() {
+                        // A pattern names no host. It can only bear out the one that was typed.
+                        let host = match typed {
+                            _ if !principal.contains(['*', '?']) => Some(principal.to_lowercase()),
+                            Some(typed) if fits(principal, typed) => Some(typed.into()),
+                            _ => None,
+                        };
+                        if line
+                            .is_for(&Candidate { host: host.as_ref().unwrap_or(principal), port })
+                        {
+                            names.get_or_insert_default().extend(host);
+                        }
                     }
                 }
                 _ => {}
             }
         }
-        names
+        let mut names = names?;
+        names.sort_by_key(|name| Some(name.as_str()) != typed);
+        names.dedup();
+        Some(names)
     }
 
     /// Whether some key is on file for this host.
@@ -136,13 +152,15 @@ impl Line<'_> {
             )
             .is_ok();
         }
-        // These patterns have no sets: a bracket is part of the name.
-        let matches = |pattern: &str| {
-            Glob::parse(&pattern.to_lowercase().replace('[', "\\["))
-                .is_ok_and(|glob| glob.matches(name.as_bytes()))
-        };
+        let matches = |pattern: &str| fits(pattern, name);
         let patterns = || self.hosts.split(',');
         patterns().any(matches)
             && !patterns().filter_map(|pattern| pattern.strip_prefix('!')).any(matches)
     }
+}
+
+fn fits(pattern: &str, name: &str) -> bool {
+    // These patterns have no sets: a bracket is part of the name.
+    Glob::parse(&pattern.to_lowercase().replace('[', "\\["))
+        .is_ok_and(|glob| glob.matches(name.as_bytes()))
 }

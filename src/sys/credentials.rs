@@ -11,6 +11,9 @@ const SETGROUPS: libc::c_long = libc::SYS_setgroups32;
 #[cfg(not(any(target_arch = "arm", target_arch = "x86")))]
 const SETGROUPS: libc::c_long = libc::SYS_setgroups;
 
+/// The id of the user and the group that own nothing.
+pub const NOBODY: u32 = 65_534;
+
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Credentials {
     pub uid: u32,
@@ -42,6 +45,16 @@ impl Credentials {
         let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
         self.set_thread_groups()?;
         setresgid(gid, gid, gid)?;
+        setresuid(uid, uid, uid)
+    }
+
+    /// Like `adopt`, but leaves a saved group that has no rights. The kernel then lets none of the
+    /// user's processes trace or read this one, even while it is dumpable.
+    pub fn adopt_apart(&self) -> nix::Result<()> {
+        let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
+        let apart = Gid::from_raw(if self.gid == NOBODY { NOBODY - 1 } else { NOBODY });
+        self.set_thread_groups()?;
+        setresgid(gid, gid, apart)?;
         setresuid(uid, uid, uid)
     }
 

@@ -8,6 +8,7 @@ pub mod file;
 pub mod pidfd;
 pub mod process;
 pub mod ptrace;
+pub mod sandbox;
 pub mod seccomp;
 
 use nix::errno::Errno;

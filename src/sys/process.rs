@@ -11,6 +11,9 @@ use std::{
     process::{Command, ExitStatus},
 };
 
+/// The flag for it in a wait status.
+const CORE_DUMPED: i32 = 0x80;
+
 /// Forks a process that has one thread, and returns the child's id to the parent.
 pub fn fork() -> io::Result<Option<Pid>> {
     // The directory has a link for each thread, and two of its own.
@@ -89,7 +92,7 @@ pub fn before_exec(
     command: &mut Command,
     confine: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
 ) {
-    // SAFETY: the one caller, `agent::helper`, makes nothing but system calls in `confine`.
+    // SAFETY: the callers, `agent::helper` and `ctl::enable`, make nothing but system calls in `confine`.
     unsafe { command.pre_exec(confine) };
 }
 
@@ -111,7 +114,8 @@ pub fn wait(pid: Option<Pid>, flags: i32) -> nix::Result<Option<(Pid, Change)>> 
     let (pid, status) = unsafe { (info.si_pid(), info.si_status()) };
     let change = match info.si_code {
         libc::CLD_EXITED => Change::Exited(ExitStatus::from_raw(status << 8)),
-        libc::CLD_KILLED | libc::CLD_DUMPED => Change::Exited(ExitStatus::from_raw(status)),
+        libc::CLD_KILLED => Change::Exited(ExitStatus::from_raw(status)),
+        libc::CLD_DUMPED => Change::Exited(ExitStatus::from_raw(status | CORE_DUMPED)),
         _ => Change::Trapped(status),
     };
     Ok((pid != 0).then_some((Pid::from_raw(pid), change)))

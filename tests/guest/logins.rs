@@ -34,3 +34,33 @@ fn a_console_login_has_its_terminal_and_its_kind() {
     guest.record(json!({"user": "viewer", "login_kind": "console", "port": terminal}));
     guest.record(json!({"user": "viewer", "outcome": "prevented"}));
 }
+
+#[test]
+fn a_tmux_in_a_scope_of_its_own_outlives_the_login_supervised() {
+    let guest = guest();
+    guest.write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nKillUserProcesses=yes\n");
+    guest.root("systemctl restart systemd-logind; loginctl enable-linger netop").ok();
+    let script = "echo $PPID $XDG_SESSION_ID; systemd-run -q --user --scope tmux new -d; sleep 1000 >&- 2>&- &";
+    let ran = guest.ssh("netop", script);
+    let (supervisor, session) = ran.ok().split_once(' ').unwrap();
+    // Once the scope is gone, systemd has nothing left to kill.
+    guest.wait_for(&format!("! systemctl list-units --all | grep session-{session}.scope"));
+    guest.root(&format!("! pgrep -x sleep && kill -0 {supervisor}")).ok();
+    let tmux = "setpriv --reuid netop --regid netop --clear-groups tmux";
+    guest
+        .root(&format!("{tmux} send-keys 'forbidden /tmp/ran; /bin/echo $? >~/status' Enter"))
+        .ok();
+    guest.wait_for("grep -x 126 /home/netop/status");
+    guest.root(&format!("{tmux} kill-server")).ok();
+    guest.record(json!({"user": "netop", "event": "session_end"}));
+}
+
+#[test]
+fn without_such_a_scope_systemd_ends_the_whole_login() {
+    let guest = guest();
+    guest.write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nKillUserProcesses=yes\n");
+    guest.root("systemctl restart systemd-logind").ok();
+    guest.ssh("netop", "tmux new -d").ok();
+    guest.record(json!({"user": "netop", "event": "session_end"}));
+    guest.wait_for("! pgrep -x session-wrapper && ! pgrep tmux");
+}

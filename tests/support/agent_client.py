@@ -1,6 +1,7 @@
 """A client of the SSH agent that does what ssh never would. The first argument chooses what."""
 
 import base64
+import contextlib
 import ctypes
 import os
 import socket
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 
-REPLIES = {5: "refused", 6: "ok", 12: "listed", 14: "signed"}
+REPLIES = {5: "refused", 6: "ok", 12: "listed", 14: "signed", 28: "failed"}
 
 
 def string(data):
@@ -156,6 +157,38 @@ def flood():
     wait_until(Path("/tmp/release").exists)
 
 
+def extensions():
+    agent = connect()
+    agent.sendall(string(b"\x1b" + string(b"query")))
+    rest, names = receive(agent)[1:], []
+    while rest:
+        end = 4 + int.from_bytes(rest[:4], "big")
+        names.append(rest[4:end].decode())
+        rest = rest[end:]
+    print(*names)
+    hop = bind_request("known", os.urandom(32), forwarding=True)
+    print("repeated", ask(agent, hop), ask(agent, hop))
+    print("unknown", ask(agent, b"\x1b" + string(b"sign@example.com")))
+
+
+def odd_agent(path, delay):
+    """Serves the real agent at `path` as one that is slow to list, and has an extension more."""
+
+    def serve(client):
+        agent = connect()
+        while frame := receive(client):
+            if frame == b"\x1b" + string(b"query"):
+                reply = b"\x1d" + b"".join(map(string, [b"query", b"sign@example.com", b"session-bind@openssh.com"]))
+            else:
+                time.sleep(float(delay) if frame == b"\x0b" else 0)
+                agent.sendall(string(frame))
+                reply = receive(agent)
+            with contextlib.suppress(BrokenPipeError):
+                client.sendall(string(reply))
+
+    serve_at(path, serve)
+
+
 def old_agent(path):
     """Serves the real agent at `path` as one that knows no extension."""
 
@@ -166,6 +199,10 @@ def old_agent(path):
                 agent.sendall(string(frame))
             client.sendall(string(b"\x05" if frame[0] == 27 else receive(agent)))
 
+    serve_at(path, serve)
+
+
+def serve_at(path, serve):
     listener = socket.socket(socket.AF_UNIX)
     listener.bind(path)
     listener.listen()

@@ -132,7 +132,14 @@ fn a_silent_agent_gives_way_to_an_older_one_or_to_a_clean_failure() {
     let sign = format!("SSH_AUTH_SOCK={} client sign", newer.ask("echo $SSH_AUTH_SOCK"));
     host.root(&format!("kill -STOP {pid}")).ok();
     assert_eq!(host.by_hand("netop", &sign).ok(), "signed");
+    host.root(&format!("kill -CONT {pid}")).ok();
     older.finish();
+    newer.finish();
+    // The last one left is waited for, but not for ever.
+    host.wait_for_no_wrapper();
+    host.write(CONFIG, "agent = { upstream_timeout_ms = 100, sign_timeout_ms = 500 }");
+    let _only = host.login(&format!("{silent} netop"));
+    host.root(&format!("kill -STOP {pid}")).ok();
     assert_eq!(host.by_hand("netop", &sign).ok(), "refused");
 }
 
@@ -221,8 +228,8 @@ fn another_user_is_never_served_not_even_under_the_same_uid() {
 #[test]
 fn a_forged_or_replayed_binding_is_refused() {
     let host = host!(with_agent());
-    let expected = "forged refused\ngenuine ok\nreplayed refused\nrebound refused\nother-session refused\nno-login refused\n\
-        own-session signed\nforwarded-twice ok ok\nstolen refused refused";
+    let expected = "forged failed\ngenuine ok\nreplayed failed\nrebound failed\nother-session refused\nno-login refused\n\
+        own-session signed\nforwarded-twice ok ok\nstolen failed refused";
     assert_eq!(forwarded(&host, "client bindings").ok(), expected);
     host.record(
         json!({"operation": "bind", "decision": "deny", "message": "the host did not sign this"}),

@@ -180,10 +180,8 @@ fn one_user_cannot_speak_for_another_to_the_daemon() {
     };
     assert_eq!(client("authorize viewer service=shell cmd=/bin/ls")["status"], 1);
     for call in ["authorize netop service=shell cmd=/bin/ls", "account netop /bin/ls"] {
-        assert_eq!(
-            client(call),
-            json!({"error": "uid 61002 may not speak for netop", "retriable": false})
-        );
+        let refusal = json!({"error": "uid 61002 may not speak for netop", "retriable": false});
+        assert!(crate::host::contains(&client(call), &refusal), "{call}");
     }
     // In a user namespace the wrapper takes itself for root. The daemon knows better, for good.
     host.by_hand("viewer", "unshare -r /tmp/session-wrapper --fail-policy open -- true")

@@ -5,8 +5,9 @@ use crate::{
     command::images::ImageId,
     host::{peer::Peer, registry::Entry},
     signing::{
-        binding::Binding,
-        frame::{self, Bind, FAILURE, LIST, Request},
+        binding::{Binding, Hop},
+        frame::{self, EXTENSION_FAILURE, FAILURE, Kind, LIST},
+        reading::{Bound, Question, Reading},
     },
     sys::descriptor::read_with_sender,
 };
@@ -40,6 +41,8 @@ struct Conversation<'a> {
     upstream: Option<(i32, Connection)>,
     /// Logins whose agent has failed this client once.
     failed: Vec<i32>,
+    /// Logins whose agent gets the long wait: it gave way by being silent, or it is the last one.
+    slow: Vec<i32>,
     bindings: Vec<Binding>,
     /// The same, to tell the next agent if this one goes.
     binding_frames: Vec<Vec<u8>>,
@@ -56,6 +59,7 @@ impl Guard {
             own_login: login.map(|login| login.pid).filter(|pid| !has_ended(pid)),
             upstream: None,
             failed: Vec::new(),
+            slow: Vec::new(),
             bindings: Vec::new(),
             binding_frames: Vec::new(),
             unverified_hop: false,
@@ -64,10 +68,9 @@ impl Guard {
             let mut witness =
                 Witness { stream: &stream, pid: peer.pid.as_raw(), all_from_peer: true };
             let Ok(frame) = frame::read(&mut witness) else { return };
-            let Some(request) = Request::parse(&frame) else { return };
             let asker = Asker { peer, is_sender: witness.all_from_peer, login, stream: &stream };
-            let reply = conversation.answer(&asker, request, &frame);
-            if frame::write(&stream, reply.as_deref().unwrap_or(FAILURE)).is_err() {
+            let Some(reply) = conversation.answer(&asker, &frame) else { return };
+            if frame::write(&stream, &reply).is_err() {
                 return;
             }
         }
@@ -75,12 +78,13 @@ impl Guard {
 }
 
 impl Conversation<'_> {
-    fn answer(&mut self, asker: &Asker, request: Request, frame: &[u8]) -> Option<Vec<u8>> {
+    /// `None` if the request is malformed, which ends the conversation.
+    fn answer(&mut self, asker: &Asker, frame: &[u8]) -> Option<Vec<u8>> {
         // A key may be waiting for a touch or a PIN.
         let patient = Some(self.guard.config.sign_timeout_ms.into());
-        match request {
-            Request::Query => self.pass_on(frame, None),
-            Request::Sign { key, data } => {
+        Some(match Kind::of(frame)? {
+            Kind::List => self.pass_on(frame, None),
+            Kind::Sign => {
                 // The agent can answer the probe while we decide.
                 self.connect(true);
                 let bindings = if self.unverified_hop {
@@ -88,34 +92,65 @@ impl Conversation<'_> {
                 } else {
                     Ok(&self.bindings[..])
                 };
-                self.guard
-                    .may_sign(asker, key, data, bindings)
-                    .then(|| self.pass_on(frame, patient))?
+                if self.guard.may_sign(asker, frame, bindings)? {
+                    self.pass_on(frame, patient)
+                } else {
+                    FAILURE.into()
+                }
             }
-            Request::Bind(bind) => self.bind(asker, &bind, frame),
-            Request::Manage(operation) => {
-                self.guard.may_manage(asker, operation).then(|| self.pass_on(frame, patient))?
+            Kind::Extension => self.extension(asker, frame)?,
+            Kind::Manage(operation) if self.guard.may_manage(asker, operation) => {
+                self.pass_on(frame, patient)
             }
-            Request::Unknown => None,
-        }
+            Kind::Manage(_) | Kind::Unknown => FAILURE.into(),
+        })
     }
 
-    fn bind(&mut self, asker: &Asker, bind: &Bind, frame: &[u8]) -> Option<Vec<u8>> {
-        match self.guard.seen_bindings.verify(bind, &self.bindings, asker.peer.inspect(ImageId::of))
-        {
-            Ok(binding) => {
-                // It holds here even if the agent is too old to know the extension.
-                let reply = self.pass_on(frame, None);
-                self.bindings.push(binding);
-                self.binding_frames.push(frame.into());
-                reply
+    fn extension(&mut self, asker: &Asker, frame: &[u8]) -> Option<Vec<u8>> {
+        let reader = &self.guard.reader;
+        let Ok(reading) = reader.read(&Question { request: frame.into(), ..Question::default() })
+        else {
+            // The signature that follows is refused too, and that says why.
+            return Some(FAILURE.into());
+        };
+        Some(match reading? {
+            Reading::Bind(bound) => self.bind(asker, &bound, frame),
+            Reading::Query(()) => {
+                let extensions = Some(self.pass_on(frame, None));
+                match reader.read(&Question { extensions, ..Question::default() }) {
+                    Ok(Some(Reading::Extensions(reply))) => reply,
+                    _ => FAILURE.into(),
+                }
             }
-            Err(why) => {
-                self.unverified_hop |= bind.forwarding;
-                self.guard.refuse_binding(asker, bind, why);
-                None
+            _ => {
+                // This records the refusal. To the client it is an extension that the agent lacks.
+                self.guard.may_manage(asker, "extension");
+                FAILURE.into()
             }
-        }
+        })
+    }
+
+    fn bind(&mut self, asker: &Asker, bound: &Bound, frame: &[u8]) -> Vec<u8> {
+        let sender = asker.peer.inspect(ImageId::of);
+        let why = match &bound.binding {
+            None => bound.refusal.as_str(),
+            Some(binding) => {
+                match self.guard.seen_bindings.admit(binding, &self.bindings, sender) {
+                    Ok(Hop::Repeated) => return self.pass_on(frame, None),
+                    Ok(Hop::New) => {
+                        // It holds here even if the agent is too old to know the extension.
+                        let reply = self.pass_on(frame, None);
+                        self.bindings.push(binding.clone());
+                        self.binding_frames.push(frame.into());
+                        return reply;
+                    }
+                    Err(why) => why,
+                }
+            }
+        };
+        self.unverified_hop |= bound.forwarding;
+        self.guard.refuse_binding(asker, bound, why);
+        EXTENSION_FAILURE.into()
     }
 
     /// Connects to the best agent that is left, unless there is a connection already.
@@ -129,29 +164,50 @@ impl Conversation<'_> {
             self.binding_frames.iter().map(Vec::as_slice).chain(probe).collect();
         let mut logins = self.guard.logins();
         logins.retain(|login| !self.failed.contains(&login.pid));
-        logins.sort_by_key(|login| Some(login.pid) != self.own_login);
-        let patience = self.guard.config.upstream_timeout_ms.into();
-        let open = |login: Entry| {
-            Some((login.pid, Connection::open(&login.agent?, &preamble, patience).ok()?))
-        };
-        self.upstream = logins.into_iter().find_map(open);
+        logins.sort_by_key(|login| {
+            (self.slow.contains(&login.pid), Some(login.pid) != self.own_login)
+        });
+        let (config, identity) = (&self.guard.config, &self.guard.helpers.identity);
+        let count = logins.len();
+        for (position, login) in logins.into_iter().enumerate() {
+            // With no other agent to give way to, there is no reason to hurry.
+            if position + 1 == count && !self.slow.contains(&login.pid) {
+                self.slow.push(login.pid);
+            }
+            let patience = if self.slow.contains(&login.pid) {
+                config.sign_timeout_ms.max(config.upstream_timeout_ms)
+            } else {
+                config.upstream_timeout_ms
+            };
+            if let Some(agent) = &login.agent
+                && let Ok(connection) =
+                    Connection::open(agent, identity, &preamble, patience.into())
+            {
+                self.upstream = Some((login.pid, connection));
+                return;
+            }
+        }
     }
 
     /// Gets the answer of the best agent that has one. `long_wait` is for a request that needs it.
-    fn pass_on(&mut self, frame: &[u8], long_wait: Option<Duration>) -> Option<Vec<u8>> {
+    fn pass_on(&mut self, frame: &[u8], long_wait: Option<Duration>) -> Vec<u8> {
         loop {
             self.connect(long_wait.is_some());
-            let (login, mut upstream) = self.upstream.take()?;
+            let Some((login, mut upstream)) = self.upstream.take() else { return FAILURE.into() };
+            let is_silence = |error: &io::Error| error.kind() == io::ErrorKind::WouldBlock;
             match upstream.catch_up().map(|()| upstream.exchange(frame, long_wait)) {
                 Ok(Ok(reply)) => {
                     self.upstream = Some((login, upstream));
-                    return Some(reply);
+                    return reply;
                 }
                 // The agent is there, and its key was not touched.
-                Ok(Err(error))
-                    if error.kind() == io::ErrorKind::WouldBlock && long_wait.is_some() =>
+                Ok(Err(error)) if is_silence(&error) && long_wait.is_some() => {
+                    return FAILURE.into();
+                }
+                Ok(Err(error)) | Err(error)
+                    if is_silence(&error) && !self.slow.contains(&login) =>
                 {
-                    return None;
+                    self.slow.push(login)
                 }
                 _ => self.failed.push(login),
             }

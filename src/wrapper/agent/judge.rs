@@ -14,13 +14,14 @@ use crate::{
         binding::Binding,
         caller,
         destination::Destination,
-        frame::{Bind, Purpose, fingerprint, plain_key},
         known_hosts::KnownHosts,
+        reading::{Bound, Question, Reading, Signing},
     },
     wrapper::exec::notice,
 };
 use std::{os::unix::net::UnixStream, sync::Arc, time::Duration};
 
+const READER_GONE: &str = "the process that reads requests has ended; log in again";
 const TMUX_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The client behind one request.
@@ -66,45 +67,32 @@ impl Guard {
         client.record(Event { verdict: Some(verdict), ..client.event(What::Agent(usage)) });
     }
 
+    /// `None` if the request is malformed.
     pub(super) fn may_sign(
         &self,
         asker: &Asker,
-        key: &[u8],
-        data: &[u8],
+        request: &[u8],
         bindings: Result<&[Binding], &'static str>,
-    ) -> bool {
-        let (policy, purpose, identity) =
-            (self.current_policy(), Purpose::of(data), &self.helpers.identity);
-        let mut usage = AgentUse {
-            key: plain_key(key).map(|key| fingerprint(&key)).unwrap_or_default(),
-            kind: purpose.kind(),
-            forwarded: bindings
-                .map_or(true, |bindings| bindings.iter().any(|binding| binding.forwarding)),
-            ..self.usage(asker, &policy, "sign")
+    ) -> Option<bool> {
+        let policy = self.current_policy();
+        let mut usage = self.usage(asker, &policy, "sign");
+        usage.forwarded = bindings.map_or(true, |hops| hops.iter().any(|hop| hop.forwarding));
+        let question = self.question(request, bindings.unwrap_or_default(), &usage, &policy);
+        let signing = match self.reader.read(&question) {
+            Ok(Some(Reading::Sign(signing))) => signing,
+            Ok(_) => return None,
+            Err(_) => Signing { refusal: READER_GONE.into(), ..Signing::default() },
         };
-        let known_hosts = || {
-            identity
-                .access(|| KnownHosts::read(identity.home.as_deref()))
-                .unwrap_or(KnownHosts(String::new()))
-        };
-        let found = bindings.and_then(|bindings| match usage.key.is_empty() {
-            true => Err("the key is malformed"),
-            false => Destination::find(
-                &purpose,
-                bindings,
-                usage.caller.as_ref(),
-                || policy.named_hosts(),
-                known_hosts,
-            ),
-        });
-        let verdict = match found {
-            Ok(destination) => {
+        (usage.key, usage.kind) = (signing.key, signing.kind);
+        let verdict = match (bindings, signing.destination) {
+            (Ok(_), Some(destination)) => {
                 usage.destination = destination.names.first().cloned().unwrap_or_default();
-                (usage.destination_source, usage.host_key) =
-                    (destination.source.into(), destination.host_key.clone());
+                usage.destination_source = destination.source.clone();
+                usage.host_key = destination.host_key.clone();
                 self.apply(&policy, asker, usage, &destination)
             }
-            Err(why) => {
+            (bindings, _) => {
+                let why = bindings.err().unwrap_or(&signing.refusal);
                 let verdict = Verdict::deny(Source::Wrapper, why);
                 self.record(usage, verdict.clone());
                 verdict
@@ -113,7 +101,29 @@ impl Guard {
         if !verdict.allows() {
             asker.tell(&format!("use of the forwarded agent: {}", verdict.reason()));
         }
-        verdict.allows()
+        Some(verdict.allows())
+    }
+
+    fn question(
+        &self,
+        request: &[u8],
+        bindings: &[Binding],
+        usage: &AgentUse,
+        policy: &AgentPolicy,
+    ) -> Question {
+        let mut question = Question {
+            request: request.into(),
+            bindings: bindings.into(),
+            caller: usage.caller.clone(),
+            ..Question::default()
+        };
+        if !bindings.is_empty() {
+            let identity = &self.helpers.identity;
+            let read = || KnownHosts::read_files(identity.home.as_deref());
+            question.known_hosts = identity.access(read).unwrap_or_default();
+            question.named_in_rules = policy.named_hosts().into_iter().collect();
+        }
+        question
     }
 
     /// Does what the first matching rule says, and sees that it is recorded.
@@ -160,10 +170,9 @@ impl Guard {
         allowed
     }
 
-    pub(super) fn refuse_binding(&self, asker: &Asker, bind: &Bind, why: &str) {
-        let host_key = plain_key(bind.host_key).map(|key| fingerprint(&key)).unwrap_or_default();
+    pub(super) fn refuse_binding(&self, asker: &Asker, bind: &Bound, why: &str) {
         let usage = AgentUse {
-            host_key,
+            host_key: bind.host_key.clone(),
             forwarded: bind.forwarding,
             ..self.usage(asker, &self.current_policy(), "bind")
         };

@@ -4,12 +4,14 @@ mod client;
 mod confirm;
 mod helper;
 mod judge;
+mod reader;
 mod sockets;
 mod upstream;
 
 pub use helper::Helpers;
+pub use reader::Reader;
 pub use sockets::{Sockets, socket_path};
-pub use upstream::{Upstream, claim};
+pub use upstream::{Upstream, claim, lock_all};
 
 use crate::{
     base::error::{Context, Result},
@@ -23,10 +25,18 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
+/// A forwarded agent, and what it takes to guard it.
+pub struct Forwarded {
+    pub upstream: Upstream,
+    pub policy: Watched<AgentPolicy>,
+    pub reader: Reader,
+}
+
 /// One supervisor's part in serving its user's agent socket.
 pub struct Guard {
     /// Keeps sshd's socket pinned for as long as it is listed.
     _upstream: Upstream,
+    pub reader: Reader,
     sockets: Sockets,
     policy: Mutex<Watched<AgentPolicy>>,
     config: AgentConfig,
@@ -40,9 +50,8 @@ pub struct Guard {
 
 impl Guard {
     pub fn start(
-        upstream: Upstream,
+        Forwarded { upstream, policy, reader }: Forwarded,
         sockets: Sockets,
-        policy: Watched<AgentPolicy>,
         config: AgentConfig,
         registry: Registry,
         login: Entry,
@@ -50,6 +59,7 @@ impl Guard {
     ) -> Result<Arc<Self>> {
         let guard = Arc::new(Self {
             _upstream: upstream,
+            reader,
             sockets,
             policy: policy.into(),
             config,

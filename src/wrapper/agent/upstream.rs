@@ -12,7 +12,7 @@ use crate::{
         descriptor::{connect_within, socket_file},
         pidfd::PidFd,
     },
-    wrapper::privilege::Privilege,
+    wrapper::privilege::{Identity, Privilege},
 };
 use nix::sys::socket::{self, UnixAddr, sockopt};
 use std::{
@@ -21,7 +21,7 @@ use std::{
     os::{
         fd::AsRawFd,
         unix::{
-            fs::{FileTypeExt, OpenOptionsExt, PermissionsExt, chown},
+            fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown},
             net::UnixStream,
         },
     },
@@ -39,7 +39,8 @@ fn open_handle(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path)
 }
 
-/// Takes over the agent that `SSH_AUTH_SOCK` names. `None` if that is none of our business.
+/// Takes over the agent that `SSH_AUTH_SOCK` names. `None` if it names no socket. An error says why
+/// the agent cannot be guarded.
 pub fn claim(
     named: &[u8],
     privilege: Privilege,
@@ -47,27 +48,24 @@ pub fn claim(
 ) -> Result<Option<Upstream>> {
     let named = paths::from_bytes(named);
     let proven = match sshd.filter(|_| privilege != Privilege::None) {
-        Some(sshd) => listened_on_by(sshd, named).context("cannot inspect sshd's agent socket")?,
+        Some(sshd) => listened_on_by(sshd, |path| path == named)
+            .context("cannot inspect sshd's socket")?
+            .pop(),
         None => None,
     };
     let file = match proven {
         Some(file) => {
-            // sshd can still remove it, since the directory stays the user's.
-            let path = reopening(&file);
-            let locked = chown(&path, Some(0), Some(0))
-                .and_then(|()| fs::set_permissions(&path, Permissions::from_mode(0o600)));
-            locked
-                .context(format_args!("cannot take {} out of the user's reach", named.display()))?;
+            if let Err(why) = lock(&file) {
+                tracing::warn!(
+                    "a program that connects to {} itself gets round the agent's rules and records, since its file system does not let root take it over ({why})",
+                    named.display()
+                );
+            }
             file
         }
         // The path is the user's word, and root must neither change nor reach anything on that.
         None if privilege == Privilege::Setuid => {
-            sshd.inspect(|_| {
-                tracing::warn!(
-                    "SSH_AUTH_SOCK is not this login's forwarded agent, and is not guarded"
-                )
-            });
-            return Ok(None);
+            bail!("SSH_AUTH_SOCK is not a socket that sshd made for this login")
         }
         None => match open_handle(named) {
             Ok(file) if file.metadata().is_ok_and(|found| found.file_type().is_socket()) => file,
@@ -83,10 +81,34 @@ pub fn claim(
     Ok(Some(Upstream { _file: file, listing: ForwardedAgent { path, file: id } }))
 }
 
-/// The file of the socket on which `sshd` listens under the name `named`. It comes from sshd's own
-/// descriptor: whatever that name leads to by now is never touched.
-fn listened_on_by(sshd: Process, named: &Path) -> io::Result<Option<File>> {
-    let handle = PidFd::open(sshd.0)?;
+/// Puts a socket out of the user's reach. sshd can still remove it, since the directory is theirs.
+fn lock(file: &File) -> io::Result<()> {
+    let path = reopening(file);
+    chown(&path, Some(0), Some(0))?;
+    fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+    let found = file.metadata()?;
+    if found.uid() != 0 || found.mode() & 0o077 != 0 {
+        return Err(io::Error::other("the change is ignored"));
+    }
+    Ok(())
+}
+
+/// Locks the agent sockets of `sshd` as far as it can, whatever `SSH_AUTH_SOCK` says.
+pub fn lock_all(sshd: Process) {
+    // As OpenSSH before and since 10.1 names them, and Dropbear.
+    let is_agent = |path: &Path| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        name.starts_with("agent.") || name.contains(".sshd.") || name.starts_with("auth-")
+    };
+    for file in listened_on_by(sshd, is_agent).unwrap_or_default() {
+        let _ = lock(&file);
+    }
+}
+
+/// The files of the sockets on which `sshd` listens under a `wanted` name. They come from sshd's
+/// own descriptors: whatever such a name leads to by now is never touched.
+fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec<File>> {
+    let (handle, mut files) = (PidFd::open(sshd.0)?, Vec::new());
     for fd in sshd.descriptors()? {
         let socket = match handle.duplicate(fd) {
             Err(nix::Error::EBADF) => continue,
@@ -94,12 +116,12 @@ fn listened_on_by(sshd: Process, named: &Path) -> io::Result<Option<File>> {
         };
         if socket::getsockopt(&socket, sockopt::AcceptConn) == Ok(true)
             && socket::getsockname::<UnixAddr>(socket.as_raw_fd())
-                .is_ok_and(|bound| bound.path() == Some(named))
+                .is_ok_and(|bound| bound.path().is_some_and(&wanted))
         {
-            return Ok(Some(socket_file(&socket)?.into()));
+            files.push(socket_file(&socket)?.into());
         }
     }
-    Ok(None)
+    Ok(files)
 }
 
 /// One client's own connection to an agent, so that its bindings are its own there too.
@@ -114,6 +136,7 @@ impl Connection {
     /// Sends `preamble` without waiting for the replies, which nobody wants.
     pub fn open(
         agent: &ForwardedAgent,
+        user: &Identity,
         preamble: &[&[u8]],
         patience: Duration,
     ) -> io::Result<Self> {
@@ -121,7 +144,14 @@ impl Connection {
         if FileId::from(&file.metadata()?) != agent.file {
             return Err(io::ErrorKind::NotFound.into());
         }
-        let stream = connect_within(&reopening(&file), patience)?;
+        let connect = || connect_within(&reopening(&file), patience);
+        let stream = match connect() {
+            // On NFS, root may count for less than the user.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                user.access(connect).ok_or(error)??
+            }
+            stream => stream?,
+        };
         preamble.iter().try_for_each(|request| frame::write(&stream, request))?;
         Ok(Self { stream, patience, owed: preamble.len() })
     }

@@ -103,6 +103,11 @@ impl Inheritance {
     /// Closes the connection's descriptors in a process that is not the shell. sshd waits until
     /// the last copy is closed.
     pub fn let_go(self, keep_stderr: bool) {
+        self.close_connection(keep_stderr);
+    }
+
+    /// Like `let_go`, but leaves the terminal open.
+    pub fn close_connection(&self, keep_stderr: bool) {
         descriptor::close_inherited(&self.descriptors);
         if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
             let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null));

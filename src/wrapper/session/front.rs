@@ -4,6 +4,7 @@
 use super::{
     Plan,
     child::{Inheritance, held_signals},
+    core_flag,
 };
 use crate::{
     config::wrapper_flags::FAILURE,
@@ -24,6 +25,7 @@ use nix::{
     unistd::Pid,
 };
 use std::{
+    cell::Cell,
     io::{Read, Write},
     os::{
         fd::AsFd,
@@ -69,14 +71,22 @@ impl Channel {
 
 struct Front {
     supervisor: Pid,
+    /// The reader of agent requests, until it has been collected.
+    reader: Cell<Option<Pid>>,
     leads_session: bool,
     shell: Option<(Pid, Option<PidFd>)>,
 }
 
-pub fn run(plan: &Plan, inheritance: Inheritance, supervisor: Pid, channel: Channel) -> ! {
-    let mut front = Front { supervisor, leads_session: inheritance.leads_session, shell: None };
+pub fn run(mut plan: Plan, inheritance: Inheritance, supervisor: Pid, channel: Channel) -> ! {
+    // The reader ends when the last copy of its socket is closed.
+    let reader = plan.reader.take().map(|reader| reader.pid).into();
+    let mut front =
+        Front { supervisor, reader, leads_session: inheritance.leads_session, shell: None };
     // As the user, it can be signalled by them and can signal nothing that they could not.
-    if plan.privilege == Privilege::Setuid && plan.identity.adopt().is_err() {
+    if plan.privilege == Privilege::Setuid
+        && plan.identity.credentials.adopt_apart().is_err()
+        && plan.identity.adopt().is_err()
+    {
         exit_now(FAILURE);
     }
     let _ = nix::sys::prctl::set_dumpable(false);
@@ -94,6 +104,7 @@ pub fn run(plan: &Plan, inheritance: Inheritance, supervisor: Pid, channel: Chan
             Some(News::Detached(status)) => end_as(status),
             Some(News::Finished(status)) => {
                 let _ = sys::process::wait(Some(supervisor), 0);
+                front.collect_reader(0);
                 end_as(status)
             }
             None => {
@@ -109,6 +120,14 @@ pub fn run(plan: &Plan, inheritance: Inheritance, supervisor: Pid, channel: Chan
 }
 
 impl Front {
+    fn collect_reader(&self, flags: i32) {
+        if let Some(reader) = self.reader.get()
+            && let Ok(Some(_)) = sys::process::wait(Some(reader), flags)
+        {
+            self.reader.set(None);
+        }
+    }
+
     fn relay_until(&self, readable: impl AsFd, signals: &SignalFd) {
         loop {
             let mut fds =
@@ -130,7 +149,8 @@ impl Front {
         let from_terminal = info.ssi_code == libc::SI_KERNEL
             && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
         let _ = match &self.shell {
-            _ if from_terminal || number == libc::SIGCHLD => return,
+            _ if from_terminal => return,
+            _ if number == libc::SIGCHLD => return self.collect_reader(libc::WNOHANG),
             // sshd signals its child's whole group when the client asks it to.
             Some((shell, Some(_)))
                 if self.leads_session && info.ssi_pid == Pid::parent().as_raw() as u32 =>
@@ -148,6 +168,7 @@ impl Front {
 
 fn end_as(status: ExitStatus) -> ! {
     if let Some(number) = status.signal() {
+        let _until_the_end = if status.core_dumped() { core_flag::arrange() } else { None };
         // Only this signal may end the process, so the others are ignored before it is unblocked.
         for other in 1..=libc::SIGRTMAX() {
             set_disposition(

@@ -1,6 +1,9 @@
 //! Settling who the session is, from the process's ids, the flags and sshd's word.
 
-use super::{launch::Environment, origin::Origin};
+use super::{
+    launch::Environment,
+    origin::{Name, Origin},
+};
 use crate::{
     base::error::{Context, Result},
     config::wrapper_flags::Cli,
@@ -24,13 +27,13 @@ pub fn establish(
     {
         return from_flags(cli, &own);
     }
-    let typed_name = match (&origin.login_name, privilege) {
+    let typed_name = match (&origin.name, privilege) {
         // sshd looked the name up for this uid, even if the name service cannot do so now.
-        (Some(name), _) if !is_another_s(name, own.uid) => Some(name.clone()),
-        (Some(_), _) => None,
+        (Name::InTitle(name), _) if !is_another_s(name, own.uid) => Some(name.clone()),
+        (Name::InTitle(_), _) => None,
         // Several names can share a uid, and a setuid wrapper cannot take the caller's word.
-        (None, Privilege::Setuid) if origin.sshd.is_none() => None,
-        (None, _) => {
+        (Name::Unknown, Privilege::Setuid) => None,
+        _ => {
             let claimed = cli.user.clone().or(environment.text("LOGNAME"));
             claimed.filter(|name| accounts::is_name_of(name, own.uid))
         }

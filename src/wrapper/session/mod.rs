@@ -9,7 +9,9 @@
 
 mod arbiter;
 mod child;
+mod core_flag;
 mod for_servers;
+mod forwarded;
 mod front;
 mod identity;
 mod launch;
@@ -18,12 +20,17 @@ mod list;
 mod origin;
 mod person;
 mod reaper;
+mod rescue;
+mod scope;
 mod settings;
 mod startup;
 mod supervisor;
 mod trusted;
 
-use super::privilege::{Identity, Privilege};
+use super::{
+    agent::Reader,
+    privilege::{Identity, Privilege},
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -45,6 +52,8 @@ struct Plan {
     identity: Identity,
     settings: Settings,
     launch: Launch,
+    /// There is one if the session may have an agent.
+    reader: Option<Reader>,
     verbose: bool,
 }
 
@@ -65,12 +74,11 @@ fn run() -> Result<std::convert::Infallible> {
     let privilege = Privilege::of_this_process()?;
     let origin = Origin::find();
     let identity = identity::establish(&cli, privilege, &origin, &environment)?;
-    let config = settings::load_config(&cli, privilege)?;
+    let (config, configured) = rescue::load_config(&cli, privilege, &identity)?;
     if cli.list {
         list::run(&config, &identity)?;
         std::process::exit(0);
     }
-    let configured = person::Configured::new(&config, &identity)?;
     let launch = Launch::new(&cli, &config, &configured.personal, &identity, environment)?;
     if filter::is_installed() {
         // The outer supervisor sees every exec already, and the kernel allows no second one.
@@ -85,7 +93,16 @@ fn run() -> Result<std::convert::Infallible> {
     }
 
     let inheritance = child::Inheritance::take(inherited, &settings)?;
-    let plan = Plan { privilege, origin, identity, settings, launch, verbose: cli.verbose > 0 };
+    // It is the front's child, since the supervisor stays until it has none.
+    let mut reader = None;
+    if launch.environment.get(forwarded::VARIABLE).is_some_and(|path| !path.is_empty()) {
+        reader = Some(Reader::start(privilege, || {
+            inheritance.close_connection(false);
+            let _ = startup::leave_the_login_s_surroundings();
+        })?);
+    }
+    let plan =
+        Plan { privilege, origin, identity, settings, launch, reader, verbose: cli.verbose > 0 };
     let (to_front, from_supervisor) = UnixStream::pair().context("cannot start")?;
     match sys::process::fork().context("cannot start the supervisor")? {
         None => {
@@ -94,7 +111,7 @@ fn run() -> Result<std::convert::Infallible> {
         }
         Some(supervisor) => {
             drop(to_front);
-            front::run(&plan, inheritance, supervisor, front::Channel(from_supervisor))
+            front::run(plan, inheritance, supervisor, front::Channel(from_supervisor))
         }
     }
 }

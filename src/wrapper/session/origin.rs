@@ -5,7 +5,7 @@ use crate::{
     base::text::to_utf8,
     host::{paths::basename, procfs::Process},
 };
-use nix::unistd::{self, Pid, getpgrp, getsid};
+use nix::unistd::{self, Pid, getpgid, getpgrp, getsid};
 use std::{io, os::unix::fs::MetadataExt};
 
 keywords! {
@@ -23,8 +23,27 @@ pub struct Origin {
     pub kind: Kind,
     /// The process of sshd that serves this connection.
     pub sshd: Option<Process>,
-    /// The user's name in the title of sshd's privileged process.
-    pub login_name: Option<String>,
+    pub name: Name,
+}
+
+/// Where the server says under which name the user logged in.
+pub enum Name {
+    /// OpenSSH has it in the title of its privileged process.
+    InTitle(String),
+    /// Dropbear sets `LOGNAME`, and takes no variable from a client.
+    InEnvironment,
+    Unknown,
+}
+
+/// Under inetd, Dropbear has no process left that is root. But it keeps utmp as its saved group,
+/// which an exec would have cleared, so no process that a user starts can have it.
+fn has_given_up_root(process: Process) -> bool {
+    let status = String::from_utf8_lossy(&process.read("status").unwrap_or_default()).into_owned();
+    let gids = status.lines().find_map(|line| line.strip_prefix("Gid:")).unwrap_or_default();
+    let [real, effective, saved, _] = gids.split_whitespace().collect::<Vec<_>>()[..] else {
+        return false;
+    };
+    saved != real && saved != effective && process.shares_namespace("user").is_ok_and(|same| same)
 }
 
 fn program_of(process: Process) -> Vec<u8> {
@@ -44,25 +63,47 @@ impl Origin {
         Self::of_login().unwrap_or_else(|| Self {
             kind: local_kind(),
             sshd: None,
-            login_name: None,
+            name: Name::Unknown,
         })
     }
 
     fn of_login() -> Option<Self> {
-        // sshd's child leads a session. A shim shares its process group; a typed command has its own.
-        let leader = getsid(None).ok().filter(|leader| *leader == getpgrp())?;
-        let mut ancestors = Process::current().lineage().map(|(process, _)| process).take(5);
-        ancestors.find(|process| process.0 == leader)?;
-        let sshd = ancestors.next().filter(|parent| is_sshd(*parent))?;
-        // Any user can run an sshd of their own, but not one that is root's child.
+        // A shim shares its process group with us. A typed command has a group of its own.
+        let mut ancestors = Process::current().lineage().map(|(process, _)| process).take(6);
+        let mut child = ancestors.next()?;
+        let sshd = loop {
+            let parent = ancestors.next()?;
+            if is_sshd(parent) {
+                break parent;
+            }
+            if getpgid(Some(parent.0)) != Ok(getpgrp()) {
+                return None;
+            }
+            child = parent;
+        };
+        // OpenSSH's child leads a session. Dropbear's does only if it has a terminal.
+        let is_dropbear = program_of(sshd).starts_with(b"dropbear");
+        let leads = getsid(None) == Ok(child.0) && getpgrp() == child.0;
+        if !(leads || is_dropbear && getpgid(Some(sshd.0)) == Ok(getpgrp())) {
+            return None;
+        }
+        // Any user can run an sshd of their own, but not one that is root or root's child.
         let is_root = |process: &Process| process.status().is_ok_and(|status| status.real_uid == 0);
         let privileged = [sshd]
             .into_iter()
             .chain(ancestors.next())
             .take_while(|process| is_sshd(*process))
-            .find(is_root)?;
-        let title = privileged.command_line().ok()?.into_iter().next()?;
-        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), login_name: name_in_title(&title) })
+            .find(is_root);
+        let name = if is_dropbear {
+            if privileged.is_none() && !has_given_up_root(sshd) {
+                return None;
+            }
+            Name::InEnvironment
+        } else {
+            let title = privileged?.command_line().ok()?.into_iter().next()?;
+            name_in_title(&title).map_or(Name::Unknown, Name::InTitle)
+        };
+        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), name })
     }
 
     /// The TACACS+ port where sshd names no terminal: the terminal, or else the kind of login.

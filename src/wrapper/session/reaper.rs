@@ -25,7 +25,7 @@ use std::{
 };
 
 pub struct Reaper {
-    shell: Pid,
+    pub shell: Pid,
     status: OnceLock<ExitStatus>,
     signals: SignalFd,
     wake: EventFd,
@@ -41,7 +41,7 @@ pub enum Tree {
 
 pub enum Wakeup {
     Children,
-    Terminate,
+    Terminate { sender: Pid },
     FrontGone,
 }
 
@@ -93,7 +93,9 @@ impl Reaper {
         let mut fds: Vec<PollFd> = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let _ = (sys::retry(|| poll(&mut fds, poll_timeout(patience))), self.wake.read());
         match self.signals.read_signal() {
-            Ok(Some(info)) if info.ssi_signo == libc::SIGTERM as u32 => Wakeup::Terminate,
+            Ok(Some(info)) if info.ssi_signo == libc::SIGTERM as u32 => {
+                Wakeup::Terminate { sender: Pid::from_raw(info.ssi_pid as i32) }
+            }
             _ if fds.get(2).is_some_and(|front| front.any() != Some(false)) => Wakeup::FrontGone,
             _ => Wakeup::Children,
         }

@@ -22,6 +22,7 @@ use crate::{
 };
 use nix::unistd::{AccessFlags, access};
 use std::{
+    net::IpAddr,
     path::{Path, PathBuf},
     sync::atomic::{AtomicBool, Ordering},
     time::Duration,
@@ -32,6 +33,7 @@ pub struct Settings {
     pub trust: Trust,
     /// On what grounds an exec is permitted in an outage, if it is.
     pub fail_open: Option<Source>,
+    pub is_rescue_user: bool,
     pub timeout: Duration,
     pub privilege_level: u32,
     pub port: String,
@@ -166,6 +168,11 @@ impl Settings {
         let environment = &launch.environment;
         let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
         let client = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"));
+        // Behind a socket for both families, Dropbear writes 192.0.2.1 as ::ffff:192.0.2.1.
+        let client = client.map(|text| match text.parse::<IpAddr>() {
+            Ok(address) => address.to_canonical().to_string(),
+            Err(_) => text,
+        });
         Ok(Self {
             endpoint,
             trust: if privilege == Privilege::Setuid {
@@ -174,6 +181,7 @@ impl Settings {
                 Trust::Anyone
             },
             fail_open,
+            is_rescue_user: configured.is_rescue_user,
             timeout: timeout.into(),
             privilege_level: level.0,
             port: arbiter

@@ -3,7 +3,7 @@
 use super::{
     Plan,
     child::{self, Inheritance},
-    for_servers,
+    for_servers, forwarded,
     front::{Channel, News},
     limits,
     reaper::Reaper,
@@ -42,21 +42,11 @@ use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
 pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Result<Session> {
     let registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
-    let socket =
-        plan.launch.environment.get("SSH_AUTH_SOCK").filter(|path| !path.is_empty()).map(Vec::from);
-    // While the real uid is still the user's, which says what they may be shown of a fault.
-    let agent_policy =
-        socket.is_some().then(|| plan.settings.watch_agent_policy(plan.privilege)).transpose()?;
+    let agent_rules = forwarded::load_rules(plan)?;
     plan.privilege.shield(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
-    let upstream = socket
-        .map(|path| agent::claim(&path, plan.privilege, plan.origin.sshd))
-        .transpose()?
-        .flatten();
-    if upstream.is_some() {
-        let path = agent::socket_path(&registry, &plan.identity);
-        plan.launch.environment.set("SSH_AUTH_SOCK", crate::host::paths::to_bytes(&path));
-    }
+    let forwarded = forwarded::take(plan, agent_rules, &registry);
+    let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
     let Plan { settings, identity, .. } = &*plan;
     let boundary = (!settings.config.trusted_dirs.is_empty())
         .then(|| crate::host::boundary::ruleset(&settings.config.trusted_dirs))
@@ -68,7 +58,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         child::run(plan, &inheritance, to_supervisor, boundary.as_ref())
     };
     drop(to_supervisor);
-    let entry = describe(plan, upstream.as_ref())?;
+    let entry = describe(plan, upstream)?;
     leave_the_login_s_surroundings()?;
     let client = Arc::new(connect(plan, &entry)?);
     let rules = Rules {
@@ -104,17 +94,16 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         listener.take_turns();
     }
     pipeline.serve(listener.into()).context("cannot start")?;
-    let guard = match (upstream, sockets, agent_policy) {
-        (Some(upstream), Some(sockets), Some(policy)) => {
+    let guard = match (forwarded, sockets) {
+        (Some(forwarded), Some(sockets)) => {
             let helpers = Helpers {
                 pipeline: pipeline.clone(),
                 identity: identity.clone(),
                 boundary: boundary.map(Arc::new),
             };
             Some(Guard::start(
-                upstream,
+                forwarded,
                 sockets,
-                policy,
                 settings.config.agent.clone(),
                 registry.clone(),
                 entry.clone(),
@@ -127,6 +116,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         pipeline,
         reaper,
         shell: PidFd::open(shell).context("cannot start")?,
+        shell_leads_session: inheritance.leads_session,
         registry,
         entry,
         guard,
@@ -164,7 +154,7 @@ fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
 }
 
 /// The terminal's signals, the working directory and the limits are the session's, not ours.
-fn leave_the_login_s_surroundings() -> Result<()> {
+pub fn leave_the_login_s_surroundings() -> Result<()> {
     unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
     for resource in [
         Resource::RLIMIT_NOFILE,

@@ -6,7 +6,7 @@ use super::{
     child::{self, Inheritance},
     front::{Channel, News, shell_code},
     reaper::{Reaper, Tree, Wakeup},
-    startup,
+    scope, startup,
 };
 use crate::{
     base::logging::complain,
@@ -41,6 +41,7 @@ pub struct Session {
     pub pipeline: Arc<Pipeline>,
     pub reaper: Arc<Reaper>,
     pub shell: PidFd,
+    pub shell_leads_session: bool,
     pub registry: Registry,
     pub entry: Entry,
     pub guard: Option<Arc<Guard>>,
@@ -100,10 +101,19 @@ impl Session {
             };
             match self.reaper.sleep(patience, front.as_ref().map(|front| front.0.as_fd())) {
                 Wakeup::Children => {}
-                Wakeup::Terminate => _ = ending.get_or_insert_with(end_the_tree),
+                Wakeup::Terminate { sender } => {
+                    let reader = self.guard.as_ref().and_then(|guard| guard.reader.process());
+                    if sender.as_raw() != 1 || !scope::leave_for_survivors(reader) {
+                        ending.get_or_insert_with(end_the_tree);
+                    }
+                }
                 // SIGKILL is the one signal that the front cannot pass on.
                 Wakeup::FrontGone => {
                     let _ = self.shell.signal(libc::SIGKILL);
+                    // sshd sent it to the front's group, which stands for the shell's.
+                    if self.shell_leads_session {
+                        tree::kill_group(self.reaper.shell, plan.identity.credentials.uid);
+                    }
                     child::let_go_of_stderr();
                     front = None;
                 }

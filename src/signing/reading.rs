@@ -1,0 +1,129 @@
+//! All the parsing of what a user supplies to the agent socket: frames, keys, certificates,
+//! signatures, `known_hosts` and ssh's command line. It is a function from a question to an answer,
+//! so that a process with no privilege can do it for the supervisor.
+
+use super::{
+    binding::Binding,
+    destination::Destination,
+    frame::{self, Purpose, Request, fingerprint, plain_key},
+    known_hosts::KnownHosts,
+};
+use crate::rpc::proto::AgentCaller;
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Question {
+    /// A client's request.
+    #[prost(bytes, tag = 1)]
+    pub request: Vec<u8>,
+    /// Instead of a request: the agent's answer to `query`.
+    #[prost(bytes, optional, tag = 2)]
+    pub extensions: Option<Vec<u8>>,
+    // The rest is for a request to sign.
+    #[prost(message, repeated, tag = 3)]
+    pub bindings: Vec<Binding>,
+    #[prost(message, optional, tag = 4)]
+    pub caller: Option<AgentCaller>,
+    #[prost(string, repeated, tag = 5)]
+    pub named_in_rules: Vec<String>,
+    #[prost(bytes, tag = 6)]
+    pub known_hosts: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Answer {
+    /// `None` for a malformed request.
+    #[prost(oneof = "Reading", tags = "1, 2, 3, 4, 5")]
+    pub reading: Option<Reading>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Reading {
+    #[prost(message, tag = 1)]
+    Sign(Signing),
+    #[prost(message, tag = 2)]
+    Bind(Bound),
+    #[prost(message, tag = 3)]
+    Query(()),
+    #[prost(message, tag = 4)]
+    OtherExtension(()),
+    /// The answer to `query` that the client is to get.
+    #[prost(bytes, tag = 5)]
+    Extensions(Vec<u8>),
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Signing {
+    /// The key's fingerprint.
+    #[prost(string, tag = 1)]
+    pub key: String,
+    #[prost(string, tag = 2)]
+    pub kind: String,
+    /// `None` if the request is refused whatever the rules say.
+    #[prost(message, optional, tag = 3)]
+    pub destination: Option<Destination>,
+    #[prost(string, tag = 4)]
+    pub refusal: String,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Bound {
+    /// The host key's fingerprint.
+    #[prost(string, tag = 1)]
+    pub host_key: String,
+    #[prost(bool, tag = 2)]
+    pub forwarding: bool,
+    /// `None` if it is not verified.
+    #[prost(message, optional, tag = 3)]
+    pub binding: Option<Binding>,
+    #[prost(string, tag = 4)]
+    pub refusal: String,
+}
+
+/// Empty for a malformed key.
+fn fingerprint_of(blob: &[u8]) -> String {
+    plain_key(blob).map(|key| fingerprint(&key)).unwrap_or_default()
+}
+
+impl Question {
+    pub fn answer(&self) -> Answer {
+        let reading = match &self.extensions {
+            Some(reply) => Some(Reading::Extensions(frame::without_refused_extensions(reply))),
+            None => Request::parse(&self.request).map(|request| self.read(request)),
+        };
+        Answer { reading }
+    }
+
+    fn read(&self, request: Request) -> Reading {
+        match request {
+            Request::Query => Reading::Query(()),
+            Request::OtherExtension => Reading::OtherExtension(()),
+            Request::Sign { key, data } => Reading::Sign(self.signing(key, data)),
+            Request::Bind(bind) => {
+                let verified = Binding::verify(&bind);
+                Reading::Bind(Bound {
+                    host_key: fingerprint_of(bind.host_key),
+                    forwarding: bind.forwarding,
+                    refusal: verified.as_ref().err().copied().unwrap_or_default().into(),
+                    binding: verified.ok(),
+                })
+            }
+        }
+    }
+
+    fn signing(&self, key: &[u8], data: &[u8]) -> Signing {
+        let (key, purpose) = (fingerprint_of(key), Purpose::of(data));
+        let known_hosts = KnownHosts(String::from_utf8_lossy(&self.known_hosts).into());
+        let found = if key.is_empty() {
+            Err("the key is malformed")
+        } else {
+            let caller = self.caller.as_ref();
+            Destination::find(&purpose, &self.bindings, caller, &self.named_in_rules, &known_hosts)
+        };
+        Signing {
+            key,
+            kind: purpose.kind(),
+            refusal: found.as_ref().err().copied().unwrap_or_default().into(),
+            destination: found.ok(),
+        }
+    }
+}

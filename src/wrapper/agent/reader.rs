@@ -1,0 +1,113 @@
+//! The reader: a process with no privilege that parses for the supervisor what a user sends to the
+//! agent socket. It is nobody's, has no capability, and can open, start and signal nothing.
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync::lock,
+    },
+    host::procfs::Process,
+    signing::reading::{Answer, Question, Reading},
+    sys::{
+        self,
+        credentials::{Credentials, NOBODY},
+        pidfd::PidFd,
+    },
+    wrapper::privilege::Privilege,
+};
+use caps::CapSet;
+use nix::unistd::Pid;
+use prost::Message;
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    os::{
+        fd::{AsRawFd, OwnedFd},
+        unix::net::UnixStream,
+    },
+    sync::Mutex,
+};
+
+/// Room for four `known_hosts` files of the largest size.
+const MAX_MESSAGE_BYTES: usize = 128 << 20;
+
+pub struct Reader {
+    pub pid: Pid,
+    handle: PidFd,
+    /// `None` after a fault, when answers might no longer go with their questions.
+    socket: Mutex<Option<File>>,
+}
+
+impl Reader {
+    /// The new process runs `leave_the_login` first. It ends when its socket is closed.
+    pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
+        let (ours, theirs) = UnixStream::pair().context("cannot start")?;
+        // As files, they are used by `read` and `write` alone.
+        let [ours, theirs] = [ours, theirs].map(|socket| File::from(OwnedFd::from(socket)));
+        let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
+            drop(ours);
+            leave_the_login();
+            if shut_in(privilege, &theirs).is_ok() {
+                while let Ok(question) = receive::<Question>(&theirs)
+                    && send(&theirs, &question.answer()).is_ok()
+                {}
+            }
+            sys::process::exit_now(0)
+        };
+        Ok(Self {
+            pid,
+            handle: PidFd::open(pid).context("cannot start")?,
+            socket: Some(ours).into(),
+        })
+    }
+
+    pub fn process(&self) -> Option<Process> {
+        self.handle.is_alive().then_some(Process(self.pid))
+    }
+
+    /// `Ok(None)` for a malformed request.
+    pub fn read(&self, question: &Question) -> io::Result<Option<Reading>> {
+        let mut slot = lock(&self.socket);
+        let socket = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        send(&socket, question)?;
+        let answer: Answer = receive(&socket)?;
+        *slot = Some(socket);
+        Ok(answer.reading)
+    }
+}
+
+fn shut_in(privilege: Privilege, socket: &File) -> io::Result<()> {
+    // The name service may have left a connection open that it made as root.
+    let mut others = Process::current().descriptors()?;
+    others.retain(|fd| *fd > 2 && *fd != socket.as_raw_fd());
+    sys::descriptor::close_inherited(&others);
+    // In a user namespace of its own, root may have no other id to take.
+    let nobody = Credentials { uid: NOBODY, gid: NOBODY, groups: Vec::new() };
+    if let Err(errno) = nobody.adopt()
+        && privilege == Privilege::Setuid
+    {
+        return Err(errno.into());
+    }
+    for set in [CapSet::Effective, CapSet::Permitted] {
+        caps::clear(None, set).map_err(io::Error::other)?;
+    }
+    nix::sys::prctl::set_dumpable(false)?;
+    Ok(sys::sandbox::enter()?)
+}
+
+fn send(mut to: &File, message: &impl Message) -> io::Result<()> {
+    let mut bytes = (message.encoded_len() as u32).to_be_bytes().to_vec();
+    message.encode(&mut bytes)?;
+    to.write_all(&bytes)
+}
+
+fn receive<M: Message + Default>(mut from: &File) -> io::Result<M> {
+    let mut length = [0; 4];
+    from.read_exact(&mut length)?;
+    let length @ ..=MAX_MESSAGE_BYTES = u32::from_be_bytes(length) as usize else {
+        return Err(io::ErrorKind::InvalidData.into());
+    };
+    let mut bytes = vec![0; length];
+    from.read_exact(&mut bytes)?;
+    Ok(M::decode(&bytes[..])?)
+}
