@@ -20,8 +20,6 @@ const EXECS_EACH: usize = 500;
 /// A login that has not finished by then counts as a hang.
 const LIMIT: Duration = Duration::from_secs(1200);
 const PORT: u16 = 4949;
-/// As `waitpid` reports the probe's exit status for `EINTR`.
-const INTERRUPTED: i32 = 100 << 8;
 
 struct Attempt {
     name: String,
@@ -144,9 +142,6 @@ fn main() -> ExitCode {
             .iter()
             .any(|outage| outage.start < attempt.time.end && attempt.time.start < outage.end)
     };
-    // The kernel can end such a call before any supervisor has heard of it.
-    let unheard =
-        |attempt: &Attempt| attempt.disturbance == "interrupting" && attempt.status == INTERRUPTED;
     let killed = |attempt: &Attempt| attempt.disturbance == "kill" && attempt.status == 9;
     let (audited, accounted) =
         (host.json_lines(AUDIT_LOG), host.json_lines(&format!("/tmp/tacacs-{PORT}.jsonl")));
@@ -157,7 +152,7 @@ fn main() -> ExitCode {
         .filter_map(|stop| stop["args"].as_array()?.last()?.as_str()?.strip_prefix("cmd-arg="))
         .collect();
     let lost = audited.iter().filter_map(|record| record["count"].as_u64()).sum::<u64>() as usize;
-    let missing = count(&|one| !killed(one) && !unheard(one) && !in_log.contains(&*one.name))
+    let missing = count(&|one| !killed(one) && !in_log.contains(&*one.name))
         + count(&|one| one.status == 0 && !at_server.contains(&*one.name));
 
     println!("{LOGINS} logins made {} execs in {} s", attempts.len(), took.as_secs());
@@ -177,13 +172,10 @@ fn main() -> ExitCode {
         count(&|one| !one.denied && one.status == 126 << 8 && in_outage(one))
     );
     println!(
-        "{} of {} with a handler without SA_RESTART got EINTR",
-        count(&unheard),
+        "{} got a signal whose handler lacks SA_RESTART",
         count(&|one| one.disturbance == "interrupting")
     );
-    let failed = |one: &Attempt| {
-        !one.denied && one.status != 0 && !killed(one) && !unheard(one) && !in_outage(one)
-    };
+    let failed = |one: &Attempt| !one.denied && one.status != 0 && !killed(one) && !in_outage(one);
     for attempt in attempts.iter().filter(|one| failed(one)).take(5) {
         let records: Vec<&Value> =
             audited.iter().filter(|record| record["args"][0] == *attempt.name).collect();

@@ -32,7 +32,7 @@ pub fn recognise(
     argv0: &[u8],
 ) -> Option<Again> {
     // What sudo is depends on its arguments, whoever starts it.
-    let path = running.path.as_ref().filter(|_| !file.is_setuid)?;
+    let path = running.path.as_ref().filter(|_| !file.is_setuid() && !file.id().is_vague())?;
     let former_name = if file.named { Vec::new() } else { file.name() };
     if file.id() == running.id {
         let by_proc = target.path.starts_with(b"/proc/") && target.path.ends_with(b"/exe");

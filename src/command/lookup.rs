@@ -3,6 +3,7 @@
 
 use super::{
     caller::Caller,
+    stand_in::{self, Sighting},
     target::{Fault, Target},
 };
 use crate::{
@@ -22,7 +23,7 @@ use nix::{
     },
 };
 use std::{
-    fs::{self, File, FileType},
+    fs::{self, File},
     io::{self, Read},
     os::{
         fd::{AsFd, BorrowedFd, OwnedFd},
@@ -42,8 +43,7 @@ pub struct Located {
     id: FileId,
     /// How many hard links it has.
     pub links: u64,
-    kind: FileType,
-    pub is_setuid: bool,
+    mode: u32,
     /// Where the kernel says that it is, which may be in another mount namespace.
     pub path: PathBuf,
     /// The host has this very file at `path`.
@@ -69,20 +69,26 @@ impl Located {
     }
 
     fn new(handle: File) -> io::Result<Self> {
-        let (metadata, path) = (handle.metadata()?, fs::read_link(reopening(&handle))?);
-        let (id, links, kind) = (FileId::from(&metadata), metadata.nlink(), metadata.file_type());
-        let is_setuid = metadata.mode() & libc::S_ISUID != 0;
+        let (id, links, mode) = match handle.metadata() {
+            Ok(found) => (FileId::from(&found), found.nlink(), found.mode()),
+            // On a user's FUSE mount. Whoever gave us the handle has seen that it is a plain file.
+            Err(_) => (FileId::at(reopening(&handle))?, 1, libc::S_IFREG),
+        };
+        let path = fs::read_link(reopening(&handle))?;
         Ok(Self {
             handle,
             id,
             links,
-            kind,
-            is_setuid,
+            mode,
             path,
             named: false,
             is_a_copy: false,
             head: [0; HEAD_BYTES],
         })
+    }
+
+    pub fn is_setuid(&self) -> bool {
+        self.mode & libc::S_ISUID != 0
     }
 
     pub fn id(&self) -> FileId {
@@ -131,22 +137,45 @@ pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Loca
         None => anchor(caller, "cwd")?,
         Some(fd) => anchor(caller, &format!("fd/{fd}")).map_err(|_| Errno::EBADF)?,
     };
+    match locate_from(&start, caller, target, executable) {
+        Err(Fault::Natural(Errno::EACCES))
+            if !target.path.is_empty() && stand_in::could_help(caller) =>
+        {
+            let Sighting { handle, head, named } =
+                stand_in::look(caller, &start, target, executable)?;
+            Ok(Located {
+                head,
+                named,
+                ..Located::new(handle.into()).map_err(Fault::opaque("name the program"))?
+            })
+        }
+        located => located,
+    }
+}
+
+fn locate_from(
+    start: &OwnedFd,
+    caller: &Caller,
+    target: &Target,
+    executable: bool,
+) -> Result<Located, Fault> {
     let user = caller
         .impersonate()
         .map_err(|errno| Fault::opaque("take the caller's permissions")(errno.into()))?;
-    let handle = match quick_walk(&start, target) {
-        _ if target.path.is_empty() => start,
+    let own_start = || start.try_clone().map_err(Fault::opaque("see the caller's directories"));
+    let handle = match quick_walk(start, target) {
+        _ if target.path.is_empty() => own_start()?,
         Err(Errno::EXDEV | Errno::ELOOP | Errno::EAGAIN) => {
-            Walker { caller, user: user.as_ref() }.walk(start, target)?
+            Walker { caller, user: user.as_ref() }.walk(own_start()?, target)?
         }
         walked => walked?,
     };
     let mut located = Located::new(handle.into()).map_err(Fault::opaque("name the program"))?;
-    match located.kind {
-        kind if kind.is_symlink() => return Err(Errno::ELOOP.into()),
-        kind if !kind.is_file() => return Err(Errno::EACCES.into()),
-        _ if executable => may_execute(&located.handle)?,
-        _ => {}
+    match located.mode & libc::S_IFMT {
+        libc::S_IFLNK => return Err(Errno::ELOOP.into()),
+        libc::S_IFREG if executable => may_execute(&located.handle)?,
+        libc::S_IFREG => {}
+        _ => return Err(Errno::EACCES.into()),
     }
     // Root can read a program that may only be executed; on NFS it is only the user who can. A
     // script that neither can read fails verification.

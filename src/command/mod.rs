@@ -13,6 +13,7 @@ pub mod program;
 pub mod rehearsal;
 pub mod route;
 pub mod rulebook;
+mod stand_in;
 pub mod sudo;
 pub mod target;
 pub mod variables;

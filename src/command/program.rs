@@ -225,7 +225,7 @@ impl Program {
             }
         }
         if sudo::is_sudo(file.apparent_path()) {
-            let is_genuine = file.is_setuid
+            let is_genuine = file.is_setuid()
                 && file.named
                 && Walk::new(&file.path).check_control(paths::is_root).is_ok();
             describe_sudo(exec, argv, is_genuine);
@@ -280,13 +280,15 @@ impl Program {
     pub fn became(
         &self,
         executable: FileId,
-        name: impl FnOnce() -> Option<Vec<u8>>,
+        name: impl Fn() -> Option<Vec<u8>>,
         argv: &[Vec<u8>],
     ) -> bool {
         let expected = self.executable();
         if argv == self.argv || (argv.is_empty() && self.argv == [b""]) {
             // An upgrade may have replaced the file since. The verdict was about its name.
-            return executable == expected.id()
+            return (executable == expected.id()
+                && (!executable.is_vague()
+                    || name().is_some_and(|name| name.ends_with(expected.apparent_path()))))
                 || (expected.named && name() == Some(expected.name()));
         }
         binfmt::misc_handlers(&expected.head, &self.filename).into_iter().any(

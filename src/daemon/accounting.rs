@@ -169,7 +169,7 @@ mod tests {
 
     fn exit(exit_status: Option<u32>) -> Option<Exit> {
         let (command, args) = ("/login".into(), vec!["hush".into()]);
-        Some(Exit { exec_seq: 7, exit_status, elapsed_ms: 2500, command, args, called: vec![] })
+        Some(Exit { exec_seq: 7, exit_status, elapsed_ms: 2500, command, args, ..Exit::default() })
     }
 
     #[test]

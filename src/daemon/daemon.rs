@@ -1,8 +1,8 @@
 //! Judging an event and recording it, for either service.
 
 use super::{
-    covers::Covers, earlier, journal::Journal, local::Local, names::Names, remote::Remote,
-    stats::Stats,
+    covers::Covers, earlier, exits::Connector, journal::Journal, local::Local, names::Names,
+    remote::Remote, stats::Stats,
 };
 use crate::{
     base::{error::Result, sync::lock},
@@ -24,17 +24,23 @@ pub struct Daemon {
     pub remote: Remote,
     pub local: Local,
     covers: Covers,
+    pub connector: Option<Connector>,
     pub names: Names,
     pub journal: Journal,
     pub stats: Stats,
 }
 
 impl Daemon {
-    pub fn new(config: AuthdConfig, state_dir: &Path) -> Result<Self> {
+    pub fn new(
+        config: AuthdConfig,
+        state_dir: &Path,
+        connector: Option<Connector>,
+    ) -> Result<Self> {
         Ok(Self {
             remote: Remote::new(&config)?,
             local: Local::new(state_dir),
             covers: Covers::default(),
+            connector,
             names: Names::default(),
             journal: Journal::open(config, state_dir)?,
             stats: Stats::new(),
@@ -114,6 +120,11 @@ impl Daemon {
     /// Records in order, and first judges those that come without a verdict.
     pub async fn record_all(&self, login: &Login, reporter: Option<&Reporter>, events: Vec<Event>) {
         for mut event in events {
+            if let (Some(What::Exit(exit)), Some(connector)) = (&mut event.what, &self.connector)
+                && exit.pid != 0
+            {
+                connector.complete(exit);
+            }
             if event.awaits_verdict() {
                 let mut verdict =
                     self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await;

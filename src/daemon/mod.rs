@@ -6,6 +6,7 @@ mod covers;
 #[allow(clippy::module_inception, reason = "it is the state that the services share")]
 mod daemon;
 mod earlier;
+mod exits;
 mod forward;
 mod journal;
 mod legacy_service;
@@ -45,8 +46,9 @@ pub fn main() -> ExitCode {
     crate::sys::process::prepare_c_library();
     let cli = Cli::parse();
     logging::init(PROGRAM, cli.verbose.saturating_add(1));
+    let connector = exits::listen();
     match sync::runtime().and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli));
+        let outcome = runtime.block_on(run(cli, connector));
         // A name service that hangs must not keep the daemon from stopping.
         runtime.shutdown_background();
         outcome
@@ -59,7 +61,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(cli: Cli) -> Result<()> {
+async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
     let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref())?;
     let endpoint = cli.listen.unwrap_or_else(|| config.listen());
     let policy = cli.policy.unwrap_or_else(|| config.policy());
@@ -73,7 +75,7 @@ async fn run(cli: Cli) -> Result<()> {
 
     let root_only = config.root_only;
     let mut rules = config.needs_rules().then(|| local::load(policy, &state_dir)).transpose()?;
-    let daemon = Arc::new(Daemon::new(config, &state_dir)?);
+    let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
     }
@@ -96,6 +98,9 @@ async fn run(cli: Cli) -> Result<()> {
             kept.local.adopt(rules);
         }
         reloader.refresh(&kept);
+        if let Some(connector) = &kept.connector {
+            connector.catch_up();
+        }
         kept.journal.settle();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;

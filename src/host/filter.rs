@@ -4,13 +4,26 @@ use crate::sys::{descriptor, seccomp};
 use nix::sys::prctl;
 use std::os::{fd::OwnedFd, unix::net::UnixStream};
 
-/// One of the exec calls of one ABI.
-pub struct ExecCall {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Execve,
+    Execveat,
+    Sigaction,
+}
+
+/// Whether a session's processes may trace each other.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Debuggers {
+    Forbidden,
+    Allowed,
+}
+
+/// One of the calls that notify the supervisor, in one ABI.
+pub struct Call {
     audit_arch: u32,
     number: i32,
     pub pointer_size: usize,
-    /// `execveat` rather than `execve`.
-    pub takes_dirfd: bool,
+    pub kind: Kind,
 }
 
 include!(concat!(env!("OUT_DIR"), "/filter.rs"));
@@ -20,13 +33,19 @@ include!(concat!(env!("OUT_DIR"), "/filter.rs"));
 pub fn confine(
     supervisor: &UnixStream,
     boundary: Option<&OwnedFd>,
+    debuggers: Debuggers,
     no_new_privs: bool,
 ) -> nix::Result<()> {
     if no_new_privs {
         prctl::set_no_new_privs()?;
     }
-    boundary.map(descriptor::enter_landlock).transpose()?;
-    let listener = seccomp::install(include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf")))?;
+    if let Some(boundary) = boundary {
+        descriptor::enter_landlock(boundary)?;
+    }
+    let listener = seccomp::install(match debuggers {
+        Debuggers::Forbidden => include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf")),
+        Debuggers::Allowed => include_bytes!(concat!(env!("OUT_DIR"), "/debuggers.bpf")),
+    })?;
     if no_new_privs {
         // A supervisor without capabilities could not read this process otherwise. Taking a
         // user's ids undoes it.
@@ -40,6 +59,18 @@ pub fn is_installed() -> bool {
     seccomp::unknown_prctl_errno(MARKER_OPTION) == MARKER_ERRNO
 }
 
-pub fn exec_call(call: (u32, i32)) -> Option<&'static ExecCall> {
-    EXEC_CALLS.iter().find(|known| (known.audit_arch, known.number) == call)
+pub fn notifying(call: (u32, i32)) -> Option<&'static Call> {
+    CALLS.iter().find(|known| (known.audit_arch, known.number) == call)
+}
+
+/// Whether some ABI has a call of this number that notifies.
+pub fn notifies(number: i64) -> bool {
+    CALLS.iter().any(|known| i64::from(known.number) == number)
+}
+
+impl Call {
+    /// A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
+    pub fn arguments(&self, registers: [u64; 6]) -> [u64; 6] {
+        registers.map(|value| if self.pointer_size == 4 { value & 0xffff_ffff } else { value })
+    }
 }

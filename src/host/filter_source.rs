@@ -7,6 +7,10 @@ use libseccomp::{
 use std::{error::Error, fmt::Write, fs, path::Path};
 
 const EPERM: i32 = 1;
+const EACCES: i32 = 13;
+const SIGCHLD: u64 = 17;
+const PTRACE_SEIZE: u64 = 0x4206;
+const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
 const NEW_LISTENER: u64 = 1 << 3;
 /// A `prctl` option and an errno that no kernel uses. The filter answers the one with the other,
 /// which tells a wrapper that it was started inside a supervised session.
@@ -27,45 +31,78 @@ fn abis(target: &str) -> Option<&'static [(ScmpArch, u32, usize)]> {
     })
 }
 
-/// Writes `filter.bpf`, and `filter.rs` with the constants that go with it.
+/// Writes `filter.bpf`, `debuggers.bpf`, and `filter.rs` with the constants that go with them.
 pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let abis = abis(target).ok_or(format!("no seccomp filter is defined for {target}"))?;
     // What the build machine's own kernel supports does not matter.
     libseccomp::set_api(5)?;
-    let mut filter = ScmpFilterContext::new(ScmpAction::Allow)?;
-    filter.set_act_badarch(ScmpAction::KillProcess)?;
-    filter.remove_arch(ScmpArch::native())?;
-    for (arch, ..) in abis {
-        filter.add_arch(*arch)?;
-    }
-
     let call = ScmpSyscall::from_name;
-    for exec in ["execve", "execveat"] {
-        filter.add_rule(ScmpAction::Notify, call(exec)?)?;
+    let has = |argument, mask, value| {
+        ScmpArgCompare::new(argument, ScmpCompareOp::MaskedEqual(mask), value)
+    };
+    for (file, allows_debuggers) in [("filter.bpf", false), ("debuggers.bpf", true)] {
+        let mut filter = ScmpFilterContext::new(ScmpAction::Allow)?;
+        filter.set_act_badarch(ScmpAction::KillProcess)?;
+        filter.remove_arch(ScmpArch::native())?;
+        for (arch, ..) in abis {
+            filter.add_arch(*arch)?;
+        }
+        for exec in ["execve", "execveat"] {
+            filter.add_rule(ScmpAction::Notify, call(exec)?)?;
+        }
+        // A handler for this signal can fail an exec; `wrapper::exec::restart` says how.
+        let sets_a_handler =
+            [has(0, u32::MAX.into(), SIGCHLD), ScmpArgCompare::new(1, ScmpCompareOp::NotEqual, 0)];
+        filter.add_rule_conditional(ScmpAction::Notify, call("rt_sigaction")?, &sets_a_handler)?;
+
+        // Our notification outranks the `SECCOMP_RET_TRACE` by which sudo's `intercept` sees execs,
+        // so it cannot work here. It takes EPERM for an outer sudo, and would go on unchecked.
+        let seizes = ScmpArgCompare::new(0, ScmpCompareOp::Equal, PTRACE_SEIZE);
+        if allows_debuggers {
+            let for_seccomp = has(3, PTRACE_O_TRACESECCOMP, PTRACE_O_TRACESECCOMP);
+            filter.add_rule_conditional(
+                ScmpAction::Errno(EACCES),
+                call("ptrace")?,
+                &[seizes, for_seccomp],
+            )?;
+        } else {
+            let does_not_seize = ScmpArgCompare::new(0, ScmpCompareOp::NotEqual, PTRACE_SEIZE);
+            filter.add_rule_conditional(ScmpAction::Errno(EACCES), call("ptrace")?, &[seizes])?;
+            filter.add_rule_conditional(
+                ScmpAction::Errno(EPERM),
+                call("ptrace")?,
+                &[does_not_seize],
+            )?;
+            // Each of these lets a process steer another, or stall the supervisor's read of its memory.
+            for forbidden in ["process_vm_writev", "pidfd_getfd", "userfaultfd"] {
+                filter.add_rule(ScmpAction::Errno(EPERM), call(forbidden)?)?;
+            }
+        }
+        // Once the supervisor is dead, a listener of the user's own could approve every exec.
+        filter.add_rule_conditional(
+            ScmpAction::Errno(EPERM),
+            call("seccomp")?,
+            &[has(1, NEW_LISTENER, NEW_LISTENER)],
+        )?;
+        let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION);
+        filter.add_rule_conditional(ScmpAction::Errno(MARKER_ERRNO), call("prctl")?, &[marker])?;
+        filter.export_bpf(fs::File::create(out.join(file))?)?;
     }
-    // Each of these lets a process steer another, or stall the supervisor's read of its memory.
-    for forbidden in ["ptrace", "process_vm_writev", "pidfd_getfd", "userfaultfd"] {
-        filter.add_rule(ScmpAction::Errno(EPERM), call(forbidden)?)?;
-    }
-    // Once the supervisor is dead, a listener of the user's own could approve every exec.
-    let listens = ScmpArgCompare::new(1, ScmpCompareOp::MaskedEqual(NEW_LISTENER), NEW_LISTENER);
-    filter.add_rule_conditional(ScmpAction::Errno(EPERM), call("seccomp")?, &[listens])?;
-    let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION);
-    filter.add_rule_conditional(ScmpAction::Errno(MARKER_ERRNO), call("prctl")?, &[marker])?;
-    filter.export_bpf(fs::File::create(out.join("filter.bpf"))?)?;
 
     let mut code = format!(
         "const MARKER_OPTION: i32 = {MARKER_OPTION};\n\
          const MARKER_ERRNO: i32 = {MARKER_ERRNO};\n\
-         const EXEC_CALLS: &[ExecCall] = &[\n"
+         const CALLS: &[Call] = &[\n"
     );
     for (arch, audit_arch, pointer_size) in abis {
-        for (name, takes_dirfd) in [("execve", false), ("execveat", true)] {
+        for (name, kind) in
+            [("execve", "Execve"), ("execveat", "Execveat"), ("rt_sigaction", "Sigaction")]
+        {
             let number = i32::from(ScmpSyscall::from_name_by_arch(name, *arch)?);
             writeln!(
                 code,
-                "ExecCall {{ audit_arch: {audit_arch}, number: {number}, \
-                 pointer_size: {pointer_size}, takes_dirfd: {takes_dirfd} }},"
+                "Call {{ audit_arch: {audit_arch}, number: {number}, \
+                 pointer_size: {pointer_size}, kind: Kind::{kind} }},"
             )?;
         }
     }

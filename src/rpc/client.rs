@@ -231,6 +231,11 @@ impl Client {
         }
     }
 
+    /// For a record that could not even be made.
+    pub fn count_as_lost(&self) {
+        self.state.lock().outbox.lost += 1;
+    }
+
     /// The work of one thread: delivers records, and finds out when a stalled daemon is back.
     pub fn run_courier(&self) -> ! {
         let mut pause = LINGER;

@@ -1,6 +1,6 @@
 //! What only a raw call can tell about a file.
 
-use nix::NixPath;
+use nix::{NixPath, errno::Errno};
 use std::path::Path;
 
 /// Whether an access ACL may grant more than the file's modes show.
@@ -17,4 +17,15 @@ pub fn has_acl(path: &Path) -> bool {
         }
     });
     size.is_ok_and(|size| size > 0)
+}
+
+/// The device of a file. FUSE tells this much even to those whom it refuses all else.
+pub fn device_of(path: &Path) -> nix::Result<u64> {
+    // SAFETY: the structure is plain integers.
+    let mut found: libc::statx = unsafe { std::mem::zeroed() };
+    // SAFETY: the path is a valid C string, and the call fills in one `statx`.
+    let result = path.with_nix_path(|path| unsafe {
+        libc::syscall(libc::SYS_statx, libc::AT_FDCWD, path.as_ptr(), 0, 0, &raw mut found)
+    })?;
+    Errno::result(result).map(|_| libc::makedev(found.stx_dev_major, found.stx_dev_minor))
 }

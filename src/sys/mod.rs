@@ -10,6 +10,7 @@ pub mod process;
 pub mod ptrace;
 pub mod sandbox;
 pub mod seccomp;
+pub mod stand_in;
 
 use nix::errno::Errno;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
@@ -22,6 +23,13 @@ pub fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
             result => return result,
         }
     }
+}
+
+/// A socket for the kernel's process connector, on which a read does not wait.
+pub fn connector_socket() -> nix::Result<OwnedFd> {
+    let kind = libc::SOCK_DGRAM | libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+    // SAFETY: the call takes no pointer and returns a new descriptor.
+    unsafe { created(libc::socket(libc::AF_NETLINK, kind, libc::NETLINK_CONNECTOR).into()) }
 }
 
 /// Takes the result of a call that creates a descriptor.

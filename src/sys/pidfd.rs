@@ -37,6 +37,25 @@ impl PidFd {
         Errno::result(result).map(drop)
     }
 
+    /// The status of a process that has ended and been collected, as `waitpid` gives it. Since
+    /// Linux 6.15.
+    pub fn exit_status(&self) -> Option<i32> {
+        const PIDFD_INFO_EXIT: u64 = 1 << 3;
+        /// The first version of `pidfd_info`.
+        #[repr(C)]
+        struct Info {
+            mask: u64,
+            between: [u32; 13],
+            exit_code: i32,
+        }
+        let mut info = Info { mask: PIDFD_INFO_EXIT, between: [0; 13], exit_code: 0 };
+        // SAFETY: the request has the structure's size in it, and the kernel writes no more.
+        let result = unsafe {
+            libc::ioctl(self.0.as_raw_fd(), libc::_IOWR::<Info>(0xff, 11), &raw mut info)
+        };
+        (result == 0 && info.mask & PIDFD_INFO_EXIT != 0).then_some(info.exit_code)
+    }
+
     /// Duplicates one of the process's descriptors.
     pub fn duplicate(&self, fd: RawFd) -> nix::Result<OwnedFd> {
         // SAFETY: the call takes no pointer and returns a new descriptor.

@@ -75,7 +75,7 @@ static int race(char **argv, char *byte) {
             execv(argv[0], argv);
             _exit(126);
         }
-        wait(&status);
+        while (wait(&status) < 0) {}
         ran[WIFEXITED(status) && WEXITSTATUS(status) < 2 ? WEXITSTATUS(status) : 2]++;
     }
     printf("{\"permitted\": %d, \"denied\": %d, \"stopped\": %d}\n", ran[0], ran[1], ran[2]);
@@ -198,6 +198,28 @@ static long now(void) {
 
 static void do_nothing(int number) { (void)number; }
 
+static void handle_children(void) { sigaction(SIGCHLD, &(struct sigaction){.sa_handler = do_nothing}, NULL); }
+
+/* Forks a child that sends this process SIGCHLD, again and again, while the pipe is open. */
+static void be_signalled(void) {
+    int ends[2];
+    pid_t parent = getpid();
+    char byte;
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0) abort();
+    if (fork() != 0) return;
+    for (close(ends[1]); read(ends[0], &byte, 1) != 0; usleep(20)) kill(parent, SIGCHLD);
+    _exit(0);
+}
+
+/* A read that only a signal can end. */
+static int interrupted_read(void) {
+    int ends[2];
+    char byte;
+    handle_children();
+    be_signalled();
+    return pipe(ends) != 0 || read(ends[0], &byte, 1) >= 0 || failed() != 126;
+}
+
 /* soak LOGIN COUNT: makes execs, a tenth of them denied, and disturbs some in mid-request. Prints
  * for each: its name, whether it is denied, the disturbance, the wait status, start and end. */
 static int soak(void) {
@@ -213,7 +235,7 @@ static int soak(void) {
         pid_t child = fork();
         if (child == 0) {
             close(2);
-            sigaction(SIGCHLD, &(struct sigaction){.sa_handler = do_nothing}, NULL);
+            handle_children();
             execl(denied ? "/usr/local/bin/forbidden" : "/usr/bin/true", "soak", name, NULL);
             _exit(errno == EINTR ? 100 : 126);
         }
@@ -232,6 +254,8 @@ static int soak(void) {
 
 int main(int count, char **argv) {
     if (count < 2) return 2;
+    /* handling MODE...: that mode, with a handler for SIGCHLD that lacks SA_RESTART. */
+    if (!strcmp(argv[1], "handling")) handle_children(), argv++;
     words = argv + 2;
 #define MODE(name) if (!strcmp(argv[1], name))
 #ifdef __x86_64__
@@ -248,6 +272,8 @@ int main(int count, char **argv) {
     MODE("without") return without();
     MODE("escapes") return escapes();
     MODE("escapes-later") return puts("waiting") < 0 || fflush(stdout) || getchar() < 0 || escapes();
+    MODE("interrupted-read") return interrupted_read();
+    MODE("signalled-exec") handle_children(), be_signalled(), execv(words[0], words);
     MODE("exec") execv(words[0], words);
     MODE("descriptor") syscall(SYS_execveat, open(words[0], O_PATH), "", words, environ, AT_EMPTY_PATH);
     MODE("dirfd") syscall(SYS_execveat, open(words[0], O_PATH), words[1], words + 1, environ, 0);

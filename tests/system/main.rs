@@ -13,6 +13,8 @@ macro_rules! host {
 
 #[path = "../support/admin_work.rs"]
 mod admin_work;
+#[path = "../support/exits.rs"]
+mod exits;
 #[path = "../support/host.rs"]
 mod host;
 mod terminal;
@@ -38,6 +40,7 @@ mod permitted;
 mod privilege;
 mod profiles;
 mod real_hosts;
+mod real_work;
 mod roles;
 mod tacacs;
 mod tacacs_sites;

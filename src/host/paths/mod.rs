@@ -24,7 +24,17 @@ pub struct FileId {
 impl FileId {
     /// The file that `path` leads to.
     pub fn at(path: impl AsRef<Path>) -> std::io::Result<Self> {
-        Ok(Self::from(&std::fs::metadata(path)?))
+        match std::fs::metadata(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                Ok(Self { device: crate::sys::file::device_of(path.as_ref())?, inode: 0 })
+            }
+            found => Ok(Self::from(&found?)),
+        }
+    }
+
+    /// Only its mount is known: that is a user's FUSE mount, where all files are theirs alike.
+    pub fn is_vague(self) -> bool {
+        self.inode == 0
     }
 
     pub fn is_at(self, path: impl AsRef<Path>) -> bool {

@@ -158,3 +158,8 @@ impl Process {
 pub fn reopening(fd: impl std::os::fd::AsFd) -> PathBuf {
     format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&fd.as_fd())).into()
 }
+
+/// A status as `waitpid` gives it, as `$?` would show it.
+pub fn shell_status(raw: i32) -> u32 {
+    (if libc::WIFSIGNALED(raw) { 128 + libc::WTERMSIG(raw) } else { libc::WEXITSTATUS(raw) }) as u32
+}

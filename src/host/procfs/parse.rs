@@ -62,13 +62,16 @@ pub struct Stat {
     pub parent: Pid,
     /// In clock ticks since boot. With the id, it tells one process from every other.
     pub started: u64,
+    /// As `waitpid` will give it, once the process has ended.
+    pub exit_code: Option<i32>,
 }
 
 impl Stat {
     pub fn parse(text: &[u8]) -> Option<Self> {
         // The name is in parentheses and may hold more of them.
         let name_end = text.iter().rposition(|byte| *byte == b')')?;
-        let fields: Vec<&str> = str::from_utf8(&text[name_end + 1..]).ok()?.split(' ').collect();
+        let fields: Vec<&str> =
+            str::from_utf8(&text[name_end + 1..]).ok()?.trim_end().split(' ').collect();
         // `number` is the field's in proc_pid_stat(5).
         fn field<T: FromStr>(fields: &[&str], number: usize) -> Option<T> {
             fields.get(number - 2)?.parse().ok()
@@ -78,6 +81,8 @@ impl Stat {
             parent: Pid::from_raw(field(&fields, 4)?),
             threads: field(&fields, 20)?,
             started: field(&fields, 22)?,
+            // A reader that may not trace the process is shown zeroes, also in this field.
+            exit_code: field(&fields, 52).filter(|_| field::<u8>(&fields, 35) == Some(1)),
         })
     }
 

@@ -3,7 +3,7 @@
 
 use crate::{
     base::sync,
-    host::filter::confine,
+    host::filter::{Debuggers, confine},
     sys::{self, descriptor, pidfd::PidFd, seccomp::Listener},
     wrapper::{exec::Pipeline, privilege::Identity},
 };
@@ -42,7 +42,7 @@ impl Helpers {
         let boundary = self.boundary.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
-            confine(&theirs, boundary.as_deref(), true)?;
+            confine(&theirs, boundary.as_deref(), Debuggers::Forbidden, true)?;
             differs.then(|| credentials.adopt()).transpose()?;
             Ok(SigSet::empty().thread_set_mask()?)
         });

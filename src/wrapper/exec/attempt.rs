@@ -13,7 +13,7 @@ use crate::{
         target::Fault,
     },
     config::wrapper::Profile,
-    host::accounts,
+    host::{accounts, filter::Debuggers, procfs::Process},
     rpc::{
         Source,
         proto::{Cover, Verdict, cover::Starts},
@@ -61,6 +61,11 @@ impl Pipeline {
             let running = parent.as_ref().map(|parent| &parent.executable);
             let mut program = Program::resolve(caller, file, &target, arguments.argv()?, running)?;
             self.say_who_runs_it(caller, &mut program);
+            // A process has one tracer, and with `debuggers` that can be the user's.
+            let tracer = caller.status.tracer;
+            program.exec.unverified = self.rules.debuggers == Debuggers::Allowed
+                && tracer.as_raw() != 0
+                && !Process::current().path(&format!("task/{tracer}")).exists();
             let environment =
                 if program.exec.as_other { Some(arguments.environment()?) } else { None };
             let attempt = self.examine(caller, program, environment, parent);

@@ -1,10 +1,12 @@
 //! The exec path: filter, read, resolve, decide, verify. [`Pipeline::handle`] tells the story.
 
 mod attempt;
+mod exits;
 pub mod notice;
 mod pipeline;
 mod read;
 mod repeats;
+mod restart;
 pub mod verify;
 mod workers;
 

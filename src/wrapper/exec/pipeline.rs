@@ -2,9 +2,11 @@
 
 use super::{
     attempt::{Attempt, Inherited, Unresolved},
+    exits::{Exits, Starting},
     notice::{tell, tell_within},
     repeats::RecentDenials,
-    verify::Tracer,
+    restart::Keepers,
+    verify::{AtExec, Tracer},
     workers::Workers,
 };
 use crate::{
@@ -18,7 +20,7 @@ use crate::{
         target::Fault,
     },
     config::wrapper::Profile,
-    host::{paths::naming::UNNAMED, tree},
+    host::{filter::Debuggers, paths::naming::UNNAMED, tree},
     rpc::{
         Client, Recorder, Source,
         proto::{Cover, Event, Exec, Outcome, Verdict, event::What, variable::Effect},
@@ -33,6 +35,7 @@ pub struct Rules {
     pub profile: Profile,
     pub smart_allow_lockdown: bool,
     pub verify: bool,
+    pub debuggers: Debuggers,
     pub lists: Lists,
     /// The ids that the login began with.
     pub user: Credentials,
@@ -41,7 +44,9 @@ pub struct Rules {
 pub struct Pipeline {
     pub(super) rules: Rules,
     pub client: Arc<Client>,
-    tracer: Tracer,
+    pub(super) tracer: Tracer,
+    pub(super) keepers: Keepers,
+    pub exits: Exits,
     pub images: Images,
     /// Then the arguments of running programs are kept, for the agent's rules.
     hosts_agent: bool,
@@ -65,9 +70,15 @@ struct Admitted {
 }
 
 impl Pipeline {
-    pub fn new(rules: Rules, client: Arc<Client>, tracer: Tracer, hosts_agent: bool) -> Self {
-        let (images, workers, denials) = Default::default();
-        Self { rules, client, tracer, images, hosts_agent, workers, denials }
+    pub fn new(
+        rules: Rules,
+        client: Arc<Client>,
+        tracer: Tracer,
+        hosts_agent: bool,
+    ) -> nix::Result<Self> {
+        let (images, workers, denials, keepers) = Default::default();
+        let exits = Exits::new(client.clone())?;
+        Ok(Self { rules, client, tracer, images, hosts_agent, workers, denials, keepers, exits })
     }
 
     pub(super) fn handle(&self, call: Notification, starter: Starter) {
@@ -79,7 +90,7 @@ impl Pipeline {
         let attempt = match self.resolve(&call, &caller) {
             // Only a caller that still waits proves that all this was read from the right process.
             _ if !call.is_live() => return,
-            Ok(attempt) => attempt,
+            Ok(attempt) => Arc::new(attempt),
             Err(unresolved) => return self.give_up(call, &caller, unresolved),
         };
 
@@ -199,17 +210,25 @@ impl Pipeline {
         &self,
         call: Notification,
         caller: &Caller,
-        attempt: &Attempt,
+        attempt: &Arc<Attempt>,
         image: &Arc<Image>,
     ) -> bool {
         let exec = &attempt.program.exec;
         if !self.rules.verify || exec.unverified {
             self.images.expect(caller.process(), image.clone());
+            let starting = has_an_exit(attempt).then(|| Starting::now(caller.process()));
+            let proceeds = call.proceed();
+            if let Some(starting) = starting.filter(|_| proceeds) {
+                self.exits.watch(starting, image.seq, exec);
+            }
+            return proceeds;
+        }
+        if self.keepers.hand_over(caller.status.tracer, call.thread(), attempt, image) {
             return call.proceed();
         }
-        let at_exec = match self.tracer.follow(caller.process(), call) {
-            Ok(Some(at_exec)) => at_exec,
-            Ok(None) => return true,
+        match self.tracer.follow(caller.process(), call) {
+            Ok(Some(at_exec)) => self.conclude(at_exec, attempt, image.clone()),
+            Ok(None) => true,
             Err((call, errno)) => {
                 let denial = Verdict::deny(
                     Source::Verify,
@@ -217,20 +236,31 @@ impl Pipeline {
                 );
                 explain(&call, caller, exec, &denial);
                 self.record(exec.clone(), denial, Outcome::Unspecified);
-                return false;
+                false
             }
-        };
+        }
+    }
+
+    /// Releases a new program if it is what was decided on, and says whether it was.
+    pub(super) fn conclude(&self, at_exec: AtExec, attempt: &Attempt, image: Arc<Image>) -> bool {
+        let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
-                self.images.remember(at_exec.process(), executable, image.clone());
+                self.images.remember(process, executable, image);
+                let starting = has_an_exit(attempt).then(|| Starting::now(process));
                 at_exec.release();
+                if let Some(starting) = starting {
+                    self.exits.watch(starting, seq, &attempt.program.exec);
+                }
                 true
             }
             Err(actual) => {
                 // Nothing can be read of a process that somebody else has just killed.
-                if at_exec.is_alive() {
+                if at_exec.is_alive()
+                    && let Ok(caller) = Caller::of(process.0)
+                {
                     let denial = Verdict::deny(Source::Verify, "it is not what was decided on");
-                    tell(caller, &format!("{}: {}", shown(&actual.command), denial.reason()));
+                    tell(&caller, &format!("{}: {}", shown(&actual.command), denial.reason()));
                     self.record(*actual, denial, Outcome::Unspecified);
                 }
                 at_exec.kill();
@@ -279,8 +309,6 @@ impl Pipeline {
         let only_watches = self.rules.profile == Profile::Audit && !self.rules.lists.has_boundary();
         let why = match fault {
             Fault::Opaque(why) => why,
-            // Our lookup can be refused where the caller's own is not, as on a private FUSE mount.
-            Fault::Natural(errno @ Errno::EACCES) if only_watches => errno.desc().into(),
             // No request and no record: the C library finds a program by trying each directory.
             Fault::Natural(errno) => return call.fail(errno),
         };
@@ -307,6 +335,15 @@ impl Pipeline {
             outcome: outcome.into(),
             ..self.client.event(What::Exec(exec))
         });
+    }
+}
+
+/// Whether its end is recorded.
+fn has_an_exit(attempt: &Attempt) -> bool {
+    let exec = &attempt.program.exec;
+    match attempt.inherited {
+        Inherited::Known(_) => !attempt.traits.allowlisted,
+        Inherited::Awaited | Inherited::Unseen => !exec.allowlisted,
     }
 }
 

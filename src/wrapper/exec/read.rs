@@ -25,13 +25,9 @@ pub struct Arguments {
 }
 
 pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments), Fault> {
-    let kind = filter::exec_call(call.call()).ok_or(Errno::ENOSYS)?;
-    // A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
-    let registers = call
-        .arguments()
-        .map(|value| if kind.pointer_size == 4 { value & 0xffff_ffff } else { value });
-    let (dirfd, path, argv, envp, flags) = match registers {
-        [dirfd, path, argv, envp, flags, _] if kind.takes_dirfd => {
+    let kind = filter::notifying(call.call()).ok_or(Errno::ENOSYS)?;
+    let (dirfd, path, argv, envp, flags) = match kind.arguments(call.arguments()) {
+        [dirfd, path, argv, envp, flags, _] if kind.kind == filter::Kind::Execveat => {
             (dirfd as i32, path, argv, envp, flags as i32)
         }
         [path, argv, envp, ..] => (libc::AT_FDCWD, path, argv, envp, 0),

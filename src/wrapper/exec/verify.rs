@@ -40,7 +40,9 @@ pub struct Tracer {
 /// A new program, held before its first instruction. Dropping it kills the process.
 pub struct AtExec<'a> {
     stopped: Stopped,
-    turn: Turn<'a>,
+    tracer: &'a Tracer,
+    /// A keeper needs none.
+    _turn: Option<Turn<'a>>,
 }
 
 struct Turn<'a>(&'a Tracer, Process);
@@ -55,17 +57,17 @@ impl Turn<'_> {
     fn enter(&self, phase: Phase) {
         self.0.held.change(|held| held.insert(self.1, phase));
     }
-
-    fn report(&self, Died(death): Died) {
-        if let Some((pid, status)) = death {
-            (self.0.on_death)(pid, status);
-        }
-    }
 }
 
 impl Tracer {
     pub fn new(on_death: impl Fn(Pid, ExitStatus) + Send + Sync + 'static) -> Self {
         Self { held: Monitor::default(), on_death: Box::new(on_death) }
+    }
+
+    pub fn report(&self, Died(death): Died) {
+        if let Some((pid, status)) = death {
+            (self.on_death)(pid, status);
+        }
     }
 
     /// A thread whose exec failed can make the next before our interrupt has stopped it. It could
@@ -113,15 +115,21 @@ impl Tracer {
         let stopped = tracee.wait();
         turn.enter(Phase::Leaving);
         match stopped {
-            Ok(stopped) if stopped.at_exec => return Ok(Some(AtExec { stopped, turn })),
-            Ok(stopped) => AtExec { stopped, turn }.release(),
-            Err(died) => turn.report(died),
+            Ok(stopped) if stopped.at_exec => {
+                return Ok(Some(AtExec { stopped, tracer: self, _turn: Some(turn) }));
+            }
+            Ok(stopped) => AtExec::new(self, stopped).release(),
+            Err(died) => self.report(died),
         }
         Ok(None)
     }
 }
 
-impl AtExec<'_> {
+impl<'a> AtExec<'a> {
+    pub fn new(tracer: &'a Tracer, stopped: Stopped) -> Self {
+        Self { stopped, tracer, _turn: None }
+    }
+
     pub fn process(&self) -> Process {
         Process(self.stopped.pid)
     }
@@ -162,11 +170,11 @@ impl AtExec<'_> {
 
     pub fn release(self) {
         if let Err(died) = self.stopped.release() {
-            self.turn.report(died);
+            self.tracer.report(died);
         }
     }
 
     pub fn kill(self) {
-        self.turn.report(self.stopped.kill());
+        self.tracer.report(self.stopped.kill());
     }
 }

@@ -4,7 +4,12 @@
 use super::{Pipeline, pipeline::Starter};
 use crate::{
     base::sync::{self, Monitor},
-    sys::{descriptor::ready, process::prefer_low_latency, seccomp::Listener},
+    host::filter,
+    sys::{
+        descriptor::ready,
+        process::prefer_low_latency,
+        seccomp::{Listener, Notification},
+    },
 };
 use nix::poll::PollFlags;
 use std::{io, sync::Arc, time::Duration};
@@ -80,20 +85,28 @@ impl Pipeline {
             {
                 tracing::warn!("cannot start another thread: {error}");
             }
-            self.handle(call, Starter::Session);
+            self.answer(call, &mut Starter::Session);
             if !self.workers.end() {
                 return;
             }
         }
     }
 
+    /// After an exec, whatever comes next is the session's own.
+    fn answer(self: &Arc<Self>, call: Notification, starter: &mut Starter) {
+        match filter::notifying(call.call()) {
+            Some(kind) if kind.kind == filter::Kind::Sigaction => self.on_sigaction(call, kind),
+            _ => self.handle(call, std::mem::replace(starter, Starter::Session)),
+        }
+    }
+
     /// Serves a helper that the supervisor has started, until its last descendant is gone. Only the
     /// first exec is the supervisor's own choice.
-    pub fn serve_helper(&self, listener: &Listener) {
+    pub fn serve_helper(self: &Arc<Self>, listener: &Listener) {
         let mut starter = Starter::Supervisor;
         while !has_no_callers(listener, None) {
             if let Ok(call) = listener.receive() {
-                self.handle(call, std::mem::replace(&mut starter, Starter::Session));
+                self.answer(call, &mut starter);
             }
         }
     }

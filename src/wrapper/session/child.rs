@@ -159,7 +159,7 @@ fn prepare(
     if no_new_privs && plan.privilege != Privilege::None {
         tracing::warn!("root lacks CAP_SYS_ADMIN here, so sudo will not work in this session");
     }
-    filter::confine(&supervisor, boundary, no_new_privs).map_err(|errno| match errno {
+    filter::confine(&supervisor, boundary, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
         Errno::EBUSY => error!(
             "another seccomp supervisor, such as a container runtime's, has this process already"
         ),

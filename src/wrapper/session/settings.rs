@@ -15,7 +15,7 @@ use crate::{
         },
         wrapper_flags::Cli,
     },
-    host::{accounts, paths::Walk},
+    host::{accounts, filter::Debuggers, paths::Walk},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
     wrapper::privilege::Privilege,
@@ -42,8 +42,7 @@ pub struct Settings {
     pub allowlist: Vec<PathBuf>,
     pub verify: bool,
     /// Whether the session's processes may trace each other.
-    #[allow(dead_code)]
-    pub debuggers: bool,
+    pub debuggers: Debuggers,
     pub on_shell_exit: OnShellExit,
     /// `None` for the default file, which need not exist.
     agent_policy: Option<PathBuf>,
@@ -193,7 +192,11 @@ impl Settings {
             profile,
             allowlist,
             verify: must_verify(profile, &config)?,
-            debuggers: configured.personal.debuggers.unwrap_or(profile == Profile::Audit),
+            debuggers: if configured.personal.debuggers.unwrap_or(profile == Profile::Audit) {
+                Debuggers::Allowed
+            } else {
+                Debuggers::Forbidden
+            },
             on_shell_exit,
             agent_policy,
             config,

@@ -65,6 +65,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         profile: settings.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
         verify: settings.verify,
+        debuggers: settings.debuggers,
         user: identity.credentials.clone(),
         lists: Lists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone()),
     };
@@ -87,7 +88,10 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     limits::enforce(&admission, shell, entry.terminal.clone(), settings.on_shell_exit)?;
     let told = reaper.clone();
     let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
-    let pipeline = Arc::new(Pipeline::new(rules, client, tracer, upstream.is_some()));
+    let pipeline =
+        Arc::new(Pipeline::new(rules, client, tracer, upstream.is_some()).context("cannot start")?);
+    let watcher = pipeline.clone();
+    sync::spawn("exits", move || watcher.exits.run()).context("cannot start")?;
     let listener = Listener(listener);
     // A tracer goes on running after it has answered, and the caller would have to migrate.
     if !settings.verify {
@@ -191,7 +195,7 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         authentication: for_servers::authentication(plan).into(),
         passed_on: for_servers::passed_on(plan),
         enforces_limits: true,
-        reports_exits: false,
+        reports_exits: true,
         revision: REVISION,
     };
     Client::new(

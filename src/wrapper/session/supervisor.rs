@@ -131,6 +131,7 @@ impl Session {
             }
         };
         within(&|patience| self.pipeline.workers.finish_within(patience));
+        self.pipeline.exits.record_ended();
         client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));
         within(&|patience| client.flush(patience));
         leave_records(plan, client);

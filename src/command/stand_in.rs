@@ -1,0 +1,144 @@
+//! Looking for a program where root is refused and the caller is not: on a FUSE mount, which
+//! answers only processes that are wholly its user's, or behind a directory that only the
+//! capabilities of the caller's user namespace open. A child process takes the caller's place.
+
+use super::{
+    caller::Caller,
+    lookup::HEAD_BYTES,
+    target::{Fault, Target},
+};
+use crate::sys::{credentials::Credentials, descriptor, stand_in};
+use nix::{
+    errno::Errno,
+    fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2},
+    sys::{
+        prctl,
+        stat::{FileStat, fstat},
+    },
+    unistd,
+};
+use std::{
+    ffi::{CStr, CString},
+    fs::File,
+    io::{self, Read, Write},
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
+        unix::net::UnixStream,
+    },
+};
+
+/// What the child saw.
+pub struct Sighting {
+    pub handle: OwnedFd,
+    pub head: [u8; HEAD_BYTES],
+    /// The host has this very file where the kernel says that it is.
+    pub named: bool,
+}
+
+/// Whether a lookup that we were refused could work for the caller.
+pub fn could_help(caller: &Caller) -> bool {
+    let has_fuse = || {
+        std::fs::read(caller.thread.path("mountinfo"))
+            .is_ok_and(|mounts| mounts.windows(7).any(|part| part == b" - fuse"))
+    };
+    unistd::geteuid().is_root()
+        && (!caller.thread.shares_namespace("user").unwrap_or(true) || has_fuse())
+}
+
+pub fn look(
+    caller: &Caller,
+    start: &OwnedFd,
+    target: &Target,
+    executable: bool,
+) -> Result<Sighting, Fault> {
+    let failed = |error: io::Error| Fault::opaque("look for it as the caller")(error);
+    let namespace = File::open(caller.thread.path("ns/user")).map_err(failed)?;
+    let is_foreign = !caller.thread.shares_namespace("user").map_err(failed)?;
+    let mut user = caller.status.access.clone();
+    if is_foreign {
+        user.uid = stand_in::owner_of(namespace.as_fd()).map_err(|errno| failed(errno.into()))?;
+    }
+    let path = CString::new(&target.path[..]).map_err(|_| Errno::ENOENT)?;
+    let (mut ours, theirs) = UnixStream::pair().map_err(failed)?;
+    let search = Search {
+        user: &user,
+        namespace: is_foreign.then(|| namespace.as_fd()),
+        start,
+        path: &path,
+        follow: target.follow,
+        executable,
+    };
+    let work = || search.report_to(&theirs).err().map_or(0, |errno| errno as u8);
+    match stand_in::run([namespace.as_fd(), start.as_fd(), theirs.as_fd()], work)
+        .map_err(|errno| failed(errno.into()))?
+    {
+        Some(0) => drop(theirs),
+        Some(errno) => return Err(Errno::from_raw(errno).into()),
+        None => return Err(failed(io::Error::other("the process that does so was killed"))),
+    }
+    let Ok(Some((named, Some(handle)))) = descriptor::receive(&ours) else {
+        return Err(failed(io::ErrorKind::UnexpectedEof.into()));
+    };
+    let mut head = [0; HEAD_BYTES];
+    ours.read_exact(&mut head).map_err(failed)?;
+    Ok(Sighting { handle, head, named: named == 1 })
+}
+
+/// The child's part. None of it allocates.
+struct Search<'a> {
+    user: &'a Credentials,
+    namespace: Option<BorrowedFd<'a>>,
+    start: &'a OwnedFd,
+    path: &'a CStr,
+    follow: bool,
+    executable: bool,
+}
+
+impl Search<'_> {
+    fn report_to(&self, mut parent: &UnixStream) -> nix::Result<()> {
+        self.user.adopt()?;
+        if let Some(namespace) = self.namespace {
+            stand_in::enter(namespace).map_err(|_| Errno::EACCES)?;
+        }
+        // It has a copy of the supervisor's memory.
+        prctl::set_dumpable(false)?;
+        let scope = if self.path.to_bytes().starts_with(b"/") {
+            ResolveFlag::RESOLVE_IN_ROOT
+        } else {
+            ResolveFlag::RESOLVE_NO_MAGICLINKS
+        };
+        let open = |flags: OFlag| match self.follow {
+            true => openat2(self.start, self.path, OpenHow::new().flags(flags).resolve(scope)),
+            false => openat2(
+                self.start,
+                self.path,
+                OpenHow::new().flags(flags | OFlag::O_NOFOLLOW).resolve(scope),
+            ),
+        };
+        let handle = open(OFlag::O_PATH)?;
+        let found = fstat(&handle)?;
+        if found.st_mode & libc::S_IFMT != libc::S_IFREG {
+            return Err(Errno::EACCES);
+        }
+        if self.executable {
+            descriptor::may_execute(&handle)?;
+        }
+        // If this is another file by now, the exec fails its verification.
+        let mut head = [0; HEAD_BYTES];
+        if let Ok(file) = open(OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOCTTY) {
+            unistd::read(file, &mut head)?;
+        }
+        descriptor::send(parent, is_on_the_host(&handle, &found).unwrap_or(false).into(), &handle)?;
+        parent.write_all(&head).map_err(|_| Errno::EIO)
+    }
+}
+
+fn is_on_the_host(handle: &OwnedFd, found: &FileStat) -> Option<bool> {
+    let (mut link, mut path) = ([0; 32], [0; 4097]);
+    write!(&mut link[..], "/proc/self/fd/{}", handle.as_raw_fd()).ok()?;
+    stand_in::read_link_into(CStr::from_bytes_until_nul(&link).ok()?, &mut path[..4096]).ok()?;
+    let how = OpenHow::new().flags(OFlag::O_PATH).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
+    let there =
+        fstat(openat2(AT_FDCWD, CStr::from_bytes_until_nul(&path).ok()?, how).ok()?).ok()?;
+    Some((there.st_dev, there.st_ino) == (found.st_dev, found.st_ino))
+}

@@ -1,0 +1,124 @@
+//! Exit statuses on kernels before 6.15. There a supervisor learns that a command has ended, but
+//! not how, once its parent has collected it. The process connector tells that to one listener for
+//! the whole host, so that idle logins are not woken by the exits of others.
+
+use crate::{base::sync::lock, host::procfs::shell_status, rpc::proto::Exit};
+use caps::{CapSet, Capability};
+use nix::{
+    errno::Errno,
+    sys::socket::{self, MsgFlags, NetlinkAddr, sockopt},
+};
+use std::{
+    collections::HashMap,
+    os::fd::{AsRawFd, OwnedFd},
+    sync::Mutex,
+};
+
+/// `CN_IDX_PROC` and `CN_VAL_PROC`, and the multicast group too.
+const PROC: u32 = 1;
+const LISTEN: u32 = 1;
+const EVENT_EXIT: u32 = 0x8000_0000;
+/// A netlink header and a connector header come before each event.
+const HEADERS: usize = 16 + 20;
+/// Between this many exits and twice as many are kept.
+const GENERATION: usize = 32_768;
+
+/// By process: when its last thread so far ended, on the monotonic clock, and with what.
+type Table = HashMap<u32, (u64, i32)>;
+
+pub struct Connector {
+    socket: OwnedFd,
+    seen: Mutex<[Table; 2]>,
+}
+
+/// `None` where there is no need, or no way. Either way `CAP_NET_ADMIN` is gone afterwards, so this
+/// has to come before any other thread.
+pub fn listen() -> Option<Connector> {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
+    let subscribed = (version < vec![6, 15]).then(subscribe);
+    for set in [CapSet::Effective, CapSet::Permitted] {
+        let _ = caps::drop(None, set, Capability::CAP_NET_ADMIN);
+    }
+    let socket = subscribed?.inspect_err(|errno| {
+        tracing::info!("exit statuses may be missing, for want of the process connector: {errno}")
+    });
+    Some(Connector { socket: socket.ok()?, seen: Mutex::default() })
+}
+
+fn subscribe() -> nix::Result<OwnedFd> {
+    let socket = crate::sys::connector_socket()?;
+    socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, PROC))?;
+    // It is read four times a second, and an event takes about a kilobyte.
+    socket::setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
+    let netlink = [(HEADERS + 4) as u32, libc::NLMSG_DONE as u32, 0, 0];
+    let message = netlink.into_iter().chain([PROC, PROC, 0, 0, 4, LISTEN]);
+    socket::send(
+        socket.as_raw_fd(),
+        &message.flat_map(u32::to_le_bytes).collect::<Vec<_>>(),
+        MsgFlags::empty(),
+    )?;
+    Ok(socket)
+}
+
+/// The process, the time in microseconds and the status, if the message is about an exit.
+fn parse(message: &[u8]) -> Option<(u32, u64, i32)> {
+    let word = |at: usize| Some(u32::from_le_bytes(*message.get(HEADERS + at..)?.first_chunk()?));
+    let nanoseconds = u64::from(word(8)?) | u64::from(word(12)?) << 32;
+    (word(0)? == EVENT_EXIT).then_some((word(20)?, nanoseconds / 1000, word(24)? as i32))
+}
+
+impl Connector {
+    pub fn catch_up(&self) {
+        let ([young, old], mut message) = (&mut *lock(&self.seen), [0; 256]);
+        loop {
+            match socket::recvfrom::<NetlinkAddr>(self.socket.as_raw_fd(), &mut message) {
+                // Only the kernel has the address 0.
+                Ok((length, Some(from))) if from.pid() == 0 => {
+                    if let Some((pid, time, status)) = parse(&message[..length]) {
+                        young.insert(pid, (time, status));
+                    }
+                }
+                Ok(_) => {}
+                // Events were lost, and among them may be the last thread of a process that we know.
+                Err(Errno::ENOBUFS) => (*young, *old) = Default::default(),
+                Err(_) => return,
+            }
+            if young.len() >= GENERATION {
+                *old = std::mem::take(young);
+            }
+        }
+    }
+
+    /// Gives `exit` its status, if the kernel has told of an end of that process at that time.
+    pub fn complete(&self, exit: &mut Exit) {
+        self.catch_up();
+        let latest = exit
+            .began_micros
+            .saturating_add(exit.elapsed_ms.saturating_add(50).saturating_mul(1000));
+        let found = lock(&self.seen).iter().find_map(|table| table.get(&exit.pid).copied());
+        let in_time = found.filter(|(time, _)| (exit.began_micros..=latest).contains(time));
+        exit.exit_status = in_time.map(|(_, status)| shell_status(status));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_exit_event_is_read() {
+        let event = |kind: u32| {
+            [[0; 9].as_slice(), &[kind, 0, 5000, 0, 8, 7, 3 << 8]]
+                .concat()
+                .into_iter()
+                .flat_map(u32::to_le_bytes)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!((parse(&event(EVENT_EXIT)), parse(&event(1))), (Some((7, 5, 3 << 8)), None));
+        assert!(
+            (0..event(EVENT_EXIT).len())
+                .all(|length| parse(&event(EVENT_EXIT)[..length]).is_none())
+        );
+    }
+}
