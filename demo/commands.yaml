@@ -1,19 +1,14 @@
+version: 2
 default_action: deny
+include: roles/network-operator.yaml
 rules:
-  - name: look-around
-    match: { command: [/usr/bin/ls, /usr/bin/uptime, /usr/bin/hostname, /usr/bin/ps, /usr/bin/date] }
-    action: allow
-  - name: read-logs
-    match: { group: netops, command: /usr/bin/tail, args: "-n * /var/log/*" }
-    action: allow
-  # What sudo starts is judged in its turn.
-  - name: sudo
-    match: { group: netops, command: /usr/bin/sudo }
-    action: allow
-  - name: use-the-agent
-    match: { command: [/usr/bin/ssh, /usr/bin/ssh-add, /usr/bin/ssh-keygen] }
+  - name: sign-files
+    match: { command: ssh-keygen }
     action: allow
   - name: no-removing
-    match: { command: /usr/bin/rm }
+    match: { command: rm }
     action: deny
     message: Ask the on-call engineer.
+tests:
+  - { groups: [netops], run: sudo tail -n 1 /var/log/sshd.log, expect: allow }
+  - { groups: [netops], run: "sudo sh -c 'read x </etc/shadow'", expect: deny }
