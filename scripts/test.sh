@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: test.sh [TEST_NAME_FILTER]...
-# Installs what the tests need and runs them. Without a filter it also builds the static archive,
-# which one test needs, and runs the demos. The tests run as root, in private namespaces.
+# Installs what the tests need and runs them. Without a filter it also builds the static archive
+# and the last release, which two tests need, and runs the demos. The tests run as root, in private namespaces.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
@@ -14,6 +14,7 @@ if (($#)); then
     exit
 fi
 scripts/build-static.sh
+scripts/build-released.sh
 as_root_in_cargo test --locked -- --include-ignored
 for demo in demo/ssh-login.sh demo/allow-all-*.sh; do
     echo "=== $demo"

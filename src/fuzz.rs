@@ -2,13 +2,15 @@
 
 use crate::{
     base::{file, text::is_disruptive},
-    command::binfmt,
+    command::{binfmt, kinds, sudo::Invocation, variables::Surroundings},
     config::allowlist,
     host::procfs::{Stat, Status, parse},
-    policy::{Action, agent::AgentPolicy, command},
+    policy::{
+        Action, Rules, Sources, Texts, agent::AgentPolicy, command, examples::shell_words, listing,
+    },
     record::mask::{Masker, Secret},
     rpc::{
-        proto::{Exec, Login},
+        proto::{Cover, Exec, Login},
         reply::interpret,
     },
     signing::{
@@ -16,18 +18,25 @@ use crate::{
         known_hosts::{Candidate, KnownHosts},
         ssh_command::SshCommand,
     },
+    sys::credentials::Credentials,
     tacacs::{packet::Reply, words},
 };
 
+use std::sync::LazyLock;
+
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 10] = [
     ("agent-frames", agent_frames),
     ("tacacs-replies", tacacs_replies),
     ("ssh-command-line", ssh_command_line),
     ("proc-text", proc_text),
     ("patterns", patterns),
+    ("regexes", regexes),
+    ("secrets", secrets),
     ("files", files),
+    ("roles", roles),
+    ("sudo-command-line", sudo_command_line),
 ];
 
 fn agent_frames(input: &[u8]) {
@@ -75,20 +84,47 @@ fn proc_text(input: &[u8]) {
 }
 
 /// The input is a pattern and then arguments, each ended by a NUL.
+fn pattern_and_args(input: &[u8]) -> Option<(String, Vec<Vec<u8>>)> {
+    let mut args = parse::strings(input).into_iter();
+    Some((String::from_utf8(args.next()?).ok()?, args.collect()))
+}
+
+/// Globs only. Compiling a regex takes as long as a thousand of these.
 fn patterns(input: &[u8]) {
-    let mut args = parse::strings(input);
-    let Some(Ok(pattern)) = (!args.is_empty()).then(|| String::from_utf8(args.remove(0))) else {
-        return;
-    };
-    if let Ok(secret) = Secret::try_from(pattern.clone()) {
+    if let Some((pattern, args)) =
+        pattern_and_args(input).filter(|(pattern, _)| !pattern.contains('~'))
+    {
+        match_as_a_rule(&pattern, args, &["args", "user", "remote_address", "options"]);
+    }
+}
+
+fn regexes(input: &[u8]) {
+    let Some((pattern, args)) = pattern_and_args(input) else { return };
+    if pattern.starts_with('~') {
+        match_as_a_rule(&pattern, args, &["args"]);
+    } else if let Ok(secret) = Secret::try_from(pattern) {
         assert_eq!(Masker(vec![secret]).args(b"/c", &args).len(), args.len());
     }
+}
+
+fn secrets(input: &[u8]) {
+    static MASKER: LazyLock<Masker> = LazyLock::new(|| {
+        let patterns = ["c key * *", "c ** --password=*", r"~token=(\w+)"];
+        Masker(
+            patterns.into_iter().flat_map(|pattern| Secret::try_from(pattern.to_owned())).collect(),
+        )
+    });
+    let args = parse::strings(input);
+    assert_eq!(MASKER.args(b"/c", &args).len(), args.len());
+    MASKER.line(input);
+}
+
+fn match_as_a_rule(pattern: &str, args: Vec<Vec<u8>>, fields: &[&str]) {
     let exec = Exec { command: "/c".into(), cwd: "/d".into(), args, ..Exec::default() };
-    let login = Login { user: pattern.clone(), ..Login::default() };
-    for field in ["args", "user", "remote_address"] {
+    let login = Login { user: pattern.into(), ..Login::default() };
+    for &field in fields {
         let matches = |action: Action| {
-            let rule =
-                serde_json::json!({"rules": [{"action": action, "match": {field: pattern}}]});
+            let rule = serde_json::json!({"version": 2, "rules": [{"action": action, "match": {field: pattern}}]});
             let rules = command::parse(&rule.to_string()).ok()?;
             let subject =
                 command::Subject { login: &login, groups: None, exec: &exec, run_as: None };
@@ -100,7 +136,7 @@ fn patterns(input: &[u8]) {
             Some(found)
         };
         // Whatever a pattern permits, it also denies.
-        assert!(matches(Action::Allow) <= matches(Action::Deny));
+        assert!(matches(Action::Allow) <= matches(Action::Deny) || field == "options");
     }
 }
 
@@ -113,6 +149,53 @@ fn files(input: &[u8]) {
         ];
         assert!(!faults.iter().flatten().any(|fault| fault.to_string().contains(is_disruptive)));
     }
+}
+
+/// The input is a file of rules, one that it can include as `a`, and arguments, each ended by a NUL.
+fn roles(input: &[u8]) {
+    let mut parts = parse::strings(input).into_iter();
+    let texts = ["rules", "a"].map(|name| {
+        (name.into(), String::from_utf8_lossy(&parts.next().unwrap_or_default()).into())
+    });
+    let mut sources = Sources::again(Texts { files: texts.into(), ..Texts::default() });
+    let rules = match Rules::load("rules".as_ref(), &mut sources) {
+        Ok(rules) => rules,
+        Err(fault) => return assert!(!fault.to_string().contains(is_disruptive)),
+    };
+    let login = Login { user: "u".into(), ..Login::default() };
+    let exec = Exec {
+        command: "/c".into(),
+        args: parts.collect(),
+        run_as: Some(0),
+        as_other: true,
+        ..Exec::default()
+    };
+    let subject =
+        command::Subject { login: &login, groups: Some(&[]), exec: &exec, run_as: Some("root") };
+    let verdict = subject.judge(&rules, &Cover::default()).verdict;
+    // Nothing is permitted as another user by a rule that does not say so.
+    let permitting = subject
+        .decide(&rules)
+        .rule
+        .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);
+    assert!(permitting.is_none_or(|rule| rule.condition("run_as").is_some()));
+    subject.judge(&rules, &verdict.cover.unwrap_or_default());
+    assert!(!listing::lines(&rules, &login, None).concat().contains(is_disruptive));
+}
+
+fn sudo_command_line(input: &[u8]) {
+    let argv = parse::strings(input);
+    let sudo = Invocation::parse(&argv);
+    assert!(argv.ends_with(&sudo.operands));
+    kinds::shell_input(b"/bin/sh", &argv);
+    let _ = shell_words(&String::from_utf8_lossy(input));
+    let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
+    let found = Surroundings { user: &user, cwd: b"/" }.unusual(&sudo.variables, |_| true);
+    let preloads = sudo.variables.iter().filter(|entry| entry.starts_with(b"LD_AUDIT="));
+    assert_eq!(
+        found.iter().filter(|one| one.name == b"LD_AUDIT" && one.effect != 0).count(),
+        preloads.count()
+    );
 }
 
 #[cfg(test)]

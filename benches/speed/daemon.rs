@@ -31,8 +31,12 @@ async fn ask_often(socket: String) {
         .await
         .unwrap()
         .into_inner();
-    let mut login =
-        Some(Login { user: "netop".into(), session: "bench".into(), ..Login::default() });
+    let mut login = Some(Login {
+        user: "netop".into(),
+        session: "bench".into(),
+        revision: 1,
+        ..Login::default()
+    });
     for number in 0..EACH {
         let args = vec!["show".into(), number.to_string().into()];
         let exec = Exec {
@@ -40,6 +44,8 @@ async fn ask_often(socket: String) {
             args,
             cwd: "/".into(),
             run_as: Some(0),
+            as_other: true,
+            cover: Some(Default::default()),
             ..Exec::default()
         };
         let question = Some(Event { what: Some(What::Exec(exec)), ..Event::default() });

@@ -45,18 +45,24 @@ pub fn proc_field(pid: &str, file: &str, key: &str) -> f64 {
         .unwrap()
 }
 
-/// Rules that match nothing, in four shapes, and after them one that permits.
+/// Rules of version 2 that match nothing, in six shapes, and after them one that permits.
 pub fn rules(count: usize) -> String {
-    let rule = |number| match number % 4 {
+    let rule = |number| match number % 6 {
         0 => format!("- {{match: {{command: /opt/tool{number}, group: netops}}, action: allow}}\n"),
-        1 => format!(
-            "- {{match: {{command: /usr/bin/true, args: 'show {number} *'}}, action: deny}}\n"
+        1 => format!("- {{match: {{command: 'true', args: 'show {number} *'}}, action: deny}}\n"),
+        2 => format!(
+            "- {{match: {{command: '/opt/vendor{number}/*'}}, action: allow, starts: [grep]}}\n"
         ),
-        2 => format!("- {{match: {{command: '/opt/vendor{number}/*'}}, action: allow}}\n"),
+        3 => format!(
+            "- {{match: {{run_as: root, command: 'true', options: ['-n *', -f], args: '/var/log/{number}/*'}}, action: allow}}\n"
+        ),
+        4 => format!(
+            "- {{match: {{group: team{number}, run_as: root, command: tail, env: {{A: '*'}}}}, action: allow}}\n"
+        ),
         _ => format!("- {{match: {{user: user{number}, args: '~^-[a-z]$'}}, action: deny}}\n"),
     };
     format!(
-        "rules:\n{}- {{match: {{group: netops}}, action: allow}}\n",
+        "version: 2\nrules:\n{}- {{match: {{group: netops, run_as: '*'}}, action: allow}}\n",
         (1..count).map(rule).collect::<String>()
     )
 }

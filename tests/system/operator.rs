@@ -55,7 +55,7 @@ fn check_names_faults_and_warns_of_rules_that_mislead() {
 #[test]
 fn explain_gives_the_verdict_that_a_login_gets_and_the_reasons() {
     let host = host!();
-    host.set_rules(&host.read("/run/project/demo/commands.yaml"));
+    host.set_rules(&host.read("/run/project/tests/data/release-0.1/commands.yaml"));
     host.write(CONFIG, "profile.deny_basenames = ['date']");
     for (user, command) in [
         ("netop", "tail -n 1 /var/log/sshd.log"),
