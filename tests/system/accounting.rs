@@ -94,7 +94,8 @@ fn what_a_full_spool_drops_is_counted_in_the_log_and_at_the_server() {
     });
     let mut stops = received(&host, 4949, "stop");
     let lost: u64 = attribute(&stops.pop().unwrap(), "count").unwrap().parse().unwrap();
-    assert!(lost > 0 && stops.len() as u64 + lost == 49, "{lost} {stops:#?}");
+    let arrived = stops.len() + received(&host, 4949, "update").len();
+    assert!(lost > 0 && arrived as u64 + lost == 2 * 48 + 1, "{lost} {stops:#?}");
     let logged = || {
         host.records(&json!({"event": "lost", "source": "accounting"}))
             .iter()

@@ -8,7 +8,8 @@ fn a_login_leaves_its_records_in_order() {
     let host = host!();
     host.ssh("netop", "id; /bin/true a; forbidden b; exit 3");
     host.record(json!({"event": "session_end"}));
-    let records = host.records(&json!({"v": 1, "user": "netop"}));
+    let mut records = host.records(&json!({"v": 1, "user": "netop"}));
+    records.retain(|record| record["event"] != "exit");
     let expected = [
         json!({"event": "session_start", "decision": "allow", "profile": "lockdown", "reporter": {"uid": 0}}),
         json!({"event": "exec", "command": "/usr/bin/bash", "source": "allowlist"}),

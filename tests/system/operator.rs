@@ -29,11 +29,13 @@ fn check_names_faults_and_warns_of_rules_that_mislead() {
         &[
             ":3: rule `late` is shadowed: `all` on line 2",
             ":4: rule `pager` permits /usr/bin/find, which hands out a shell",
-            ":5: rule `loose`",
+            ":2: rule `all` permits a shell, among other programs",
+            ":5: rule `loose` allows whatever",
+            ":5: rule `loose` permits a shell",
             ":6: rule `typo`",
         ],
     );
-    assert_eq!(report.out.matches("warning").count(), 4);
+    assert_eq!(report.out.matches("warning").count(), 6, "{}", report.out);
 
     host.write(CONFIG, "\n\nverfy = true");
     host.write("/etc/session-wrapper/agent.yaml", "default_action: maybe");
@@ -219,13 +221,13 @@ fn suggested_rules_permit_what_was_seen_and_nothing_else() {
     host.set_rules(host.root("sessionctl suggest").ok());
     host.write(CONFIG, "");
     host.ssh("netop", work).ok();
-    for (user, command) in [
-        ("netop", "ls /root"),
-        ("netop", "/bin/echo 'a b' ''"),
-        ("netop", "date"),
-        ("viewer", "ls -d /etc"),
-    ] {
+    for (user, command) in [("netop", "date"), ("viewer", "ls -d /etc")] {
         host.ssh(user, command).fails(126, "denied by policy");
+    }
+    // As oneself a program is permitted whole, and as another user only as it was seen.
+    host.ssh("netop", "ls -d /usr").ok();
+    for command in ["sudo ls /etc", "sudo /bin/echo 'a *' ''"] {
+        host.ssh("netop", command).fails(1, "no rule permits it as root");
     }
 }
 
@@ -242,8 +244,8 @@ fn status_counts_decisions_and_shows_servers_and_the_spool() {
             "\nsession_authd_decisions_total{source=\"local\",decision=\"deny\"} 1\n",
             "\nsession_authd_decision_seconds_bucket{le=\"+Inf\"} 3\n",
             "\nsession_authd_server_up{server=\"127.0.0.1:4949\"} 0\n",
-            "\nsession_authd_spool_records 3\n",
+            "\nsession_authd_spool_records 4\n",
         ],
     );
-    assert_has(host.root("sessionctl status").ok(), &["3 records", "down", "shared key mismatch"]);
+    assert_has(host.root("sessionctl status").ok(), &["4 records", "down", "shared key mismatch"]);
 }

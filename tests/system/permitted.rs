@@ -160,7 +160,7 @@ fn a_parallel_build_runs() {
 fn an_interactive_shell_has_job_control() {
     let host = host!();
     host.set_rules(
-        "rules: [{match: {command: [/usr/bin/sleep, /usr/bin/sudo, /usr/bin/cat]}, action: allow}]",
+        "rules: [{match: {command: [/usr/bin/sleep, /usr/bin/sudo, /usr/bin/id]}, action: allow}]",
     );
     let terminal = Terminal::login(&host, "a", "netop");
     assert_eq!(host.records(&json!({"decision": "deny"})).len(), 0, "a stock login needs no rule");

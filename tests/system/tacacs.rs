@@ -128,8 +128,9 @@ mod interop {
                 .map(String::from)
                 .collect()
         };
-        wait_until("start, command and stop are there", || lines().len() == 3);
-        for (line, expected) in lines().iter().zip(["start_time=", "999 1000", "elapsed_time="]) {
+        wait_until("start, command, its end and stop are there", || lines().len() == 4);
+        let parts = ["start_time=", "999 1000", "exit_status=0", "elapsed_time="];
+        for (line, expected) in lines().iter().zip(parts) {
             assert!(line.contains(expected) && line.contains("192.0.2.7"), "{line}");
         }
     }
