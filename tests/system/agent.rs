@@ -83,7 +83,7 @@ fn a_tmux_pane_signs_through_the_next_login() {
         host.wait_for(&format!("test -e /tmp/{name}"));
         host.read(&format!("/tmp/{name}"))
     };
-    host.wait_for("! pgrep -f '^sshd: netop'");
+    host.wait_for("! pgrep -f '^sshd[-a-z]*: netop'");
     assert!(in_pane("without", "ssh-add -l").contains("agent refused operation"));
     let login = forwarded_login(&host);
     assert_eq!(in_pane("with", "ssh plain@localhost id -un"), "plain\n");
@@ -163,16 +163,13 @@ fn two_channels_of_one_connection_both_work() {
 fn sshd_s_own_socket_is_out_of_reach_and_is_still_cleaned_up() {
     let host = host!(with_agent());
     let mut login = forwarded_login(&host);
-    assert_eq!(
-        login.ask("stat -c '%U %a' /tmp/ssh-*/agent.*; client reach /tmp/ssh-*/agent.*"),
-        "root 600\nPermissionError"
-    );
+    // Since OpenSSH 10.1 it is in the user's home.
+    let find = "find /tmp /home -type s 2>&-";
+    let reach = format!("socket=$({find}); stat -c '%U %a' $socket; client reach $socket");
+    assert_eq!(login.ask(&reach), "root 600\nPermissionError");
     login.finish();
-    host.wait_for("! ls -d /tmp/ssh-*");
-    assert_eq!(
-        host.ssh(&format!("{FORWARDING} plain"), "client reach /tmp/ssh-*/agent.*").ok(),
-        "listed"
-    );
+    host.wait_for(&format!("! {find} | grep . && ! ls -d /tmp/ssh-*"));
+    assert!(host.ssh(&format!("{FORWARDING} plain"), &reach).ok().ends_with("listed"));
 }
 
 #[test]
