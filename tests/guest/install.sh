@@ -9,7 +9,7 @@ for user in netop viewer plain; do
     cp -r /root/.ssh "/home/$user"
     chown -R "$user:" "/home/$user"
 done
-echo 'netop, plain ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/users
+echo 'netop, plain ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all
 cp /bin/touch /usr/local/bin/forbidden
 
 dpkg -i /root/session-wrapper.deb

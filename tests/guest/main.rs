@@ -5,4 +5,5 @@
 mod host;
 mod machine;
 
+mod faults;
 mod logins;

@@ -26,10 +26,12 @@ fn with_dropbear() -> Host {
 #[test]
 fn the_agent_is_guarded_with_a_terminal_or_without_and_under_inetd() {
     let host = host!(with_dropbear());
+    host.root("mkfifo /run/silence").ok();
     let script =
         "client sign; client reach /tmp/dropbear-*/auth-*; forbidden /tmp/ran 2>&-; echo $?";
     for (done, options) in ["2201 -T", "2201 -tt", "2203 -T", "2203 -tt"].iter().enumerate() {
-        let ran = host.ssh(&format!("{FORWARDING} -p {options} netop"), script);
+        // Dropbear may close the terminal before the command starts if the input ends at once.
+        let ran = host.ssh(&format!("0<>/run/silence {FORWARDING} -p {options} netop"), script);
         let lines: Vec<&str> = ran.ok().lines().filter(|line| !line.contains("denied")).collect();
         assert_eq!(lines, ["signed", "PermissionError", "126"], "{options}: {ran:#?}");
         host.wait_for_no_wrapper();

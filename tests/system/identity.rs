@@ -59,6 +59,16 @@ fn a_second_channel_keeps_the_name_while_the_name_service_is_down() {
 }
 
 #[test]
+fn a_group_that_cannot_be_looked_up_still_restricts() {
+    let host = host!(with_directory());
+    deny_touch(&host, "group: netops");
+    host.write(CONFIG, "[profile]\nmode = 'audit'\ngroups.netops = 'lockdown'");
+    host.root("ssh -fNM -S /run/master alice@localhost >/dev/null 2>&1").ok();
+    host.root("touch /run/nss-down; sed -i /^netops:/d /etc/group").ok();
+    host.ssh("-S /run/master alice", "touch /tmp/ran").fails(126, "denied by policy");
+}
+
+#[test]
 fn a_login_by_su_has_its_kind_and_its_terminal() {
     let host = host!();
     host.root("su - viewer -c true").ok();

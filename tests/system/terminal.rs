@@ -42,7 +42,7 @@ impl<'a> Terminal<'a> {
         self.tmux("send-keys C-z");
         self.expect("Stopped");
         self.enter("fg");
-        self.host.wait_for("ps -C sleep -o stat= | grep 'S+'");
+        self.host.wait_for("ps -C sleep -o stat= | grep 'S.*+'");
         self.tmux("send-keys C-c");
         self.host.wait_for("! pgrep -x sleep");
         self.enter("echo status=$?");
