@@ -14,7 +14,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     for shown_as_json in ["StatusReply", "DecisionCount", "LatencyBucket", "ServerHealth"] {
         generator = generator.type_attribute(shown_as_json, "#[derive(serde::Serialize)]");
     }
-    generator.compile_fds(protos)?;
+    // It is the one field that is large and frequent, and this spares copies of it.
+    generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
     filter_source::compile(&env::var("CARGO_CFG_TARGET_ARCH")?, &out)

@@ -62,7 +62,7 @@ build() {
 
 install_test_tools() {
     install_sandbox_tools
-    install_packages ansible-core busybox cron dpkg-dev git make man-db mosh openssl rsync tmux \
+    install_packages ansible-core asciinema busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less psmisc strace systemd uidmap vim xz-utils zsh
 }

@@ -26,7 +26,7 @@ use std::sync::LazyLock;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 10] = [
+pub const TARGETS: [(&str, Target); 11] = [
     ("agent-frames", agent_frames),
     ("tacacs-replies", tacacs_replies),
     ("ssh-command-line", ssh_command_line),
@@ -35,6 +35,7 @@ pub const TARGETS: [(&str, Target); 10] = [
     ("regexes", regexes),
     ("secrets", secrets),
     ("files", files),
+    ("recordings", crate::ctl::fuzz_recording),
     ("roles", roles),
     ("sudo-command-line", sudo_command_line),
 ];

@@ -1,5 +1,6 @@
 //! The daemon's configuration file.
 
+use super::recording::RecordingsConfig;
 use crate::{
     base::{
         error::Result,
@@ -87,7 +88,10 @@ pub struct AuthdConfig {
     pub local_users: Vec<String>,
     pub local_groups: Vec<String>,
     pub root_only: bool,
+    /// Once loaded, the common ones are among them.
     pub secrets: Vec<Secret>,
+    builtin_secrets: Option<bool>,
+    pub recordings: RecordingsConfig,
     pub audit: AuditConfig,
     pub tacacs: TacacsConfig,
     #[serde(rename = "server")]
@@ -168,7 +172,13 @@ impl AuthdConfig {
     /// Reads `named`, or else the default file if there is one.
     pub fn load(named: Option<&Path>) -> Result<Self> {
         let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
-        named.or(default).map_or_else(|| Ok(Self::default()), |path| file::load(path, Self::parse))
+        let mut config = named
+            .or(default)
+            .map_or_else(|| Ok(Self::default()), |path| file::load(path, Self::parse))?;
+        if config.builtin_secrets != Some(false) {
+            config.secrets.extend(Secret::common()?);
+        }
+        Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self> {

@@ -1,5 +1,6 @@
 //! `[[match]]`: settings for some users. As in sshd, the first block that fits sets a key.
 
+use super::recording::{Recording, RecordingFailure};
 use crate::base::{
     error::{Error, Result},
     values::AbsolutePath,
@@ -47,6 +48,9 @@ macro_rules! personal_keys {
 personal_keys! {
     shell: AbsolutePath,
     debuggers: bool,
+    recording: Recording,
+    recording_failure: RecordingFailure,
+    recording_notice: String,
 }
 
 impl Block {

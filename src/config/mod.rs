@@ -4,6 +4,7 @@ pub mod allowlist;
 pub mod authd;
 pub mod authd_flags;
 pub mod matches;
+pub mod recording;
 pub mod wrapper;
 pub mod wrapper_flags;
 

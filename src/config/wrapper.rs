@@ -1,6 +1,9 @@
 //! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
 
-use super::matches::Block;
+use super::{
+    matches::Block,
+    recording::{Recording, RecordingFailure},
+};
 use crate::{
     base::{
         error::Result,
@@ -61,6 +64,9 @@ pub struct WrapperConfig {
     pub builtin_allowlist: Option<bool>,
     pub shell: Option<AbsolutePath>,
     pub debuggers: Option<bool>,
+    pub recording: Option<Recording>,
+    pub recording_failure: Option<RecordingFailure>,
+    pub recording_notice: Option<String>,
     pub sftp_server: Option<AbsolutePath>,
     pub on_shell_exit: Option<OnShellExit>,
     pub verify: Option<bool>,

@@ -10,6 +10,8 @@ pub struct Ancestry {
     /// Each process's latest exec, and its parent then. The first release recorded no more.
     running: HashMap<Option<u32>, (usize, Option<u32>)>,
     first: Option<usize>,
+    /// The latest `sudo` under which nothing stands yet, and its process.
+    lone_sudo: Option<(usize, u32)>,
 }
 
 impl Ancestry {
@@ -18,12 +20,20 @@ impl Ancestry {
         let same_process = self.running.get(&record.pid).filter(|(_, ppid)| *ppid == record.ppid);
         let by_ids = same_process.or(self.running.get(&record.ppid)).map(|(number, _)| *number);
         let by_seq = record.parent_seq.and_then(|seq| self.by_seq.get(&seq).copied());
+        // With `use_pty`, sudo's command is the child of a fork of sudo's that made no exec.
+        let follows =
+            |(_, pid): &(usize, u32)| record.ppid > Some(*pid) && record.run_as != record.user;
+        let by_sudo = self.lone_sudo.filter(follows).map(|(number, _)| number);
         // A subshell makes no exec, so without `parent_seq` what it starts goes under the login's shell.
-        let parent = by_seq.or(by_ids).or(self.first);
+        let parent = by_seq.or(by_ids).or(by_sudo).or(self.first);
+        self.lone_sudo.take_if(|(number, _)| parent == Some(*number));
         if record.outcome.as_deref() != Some("prevented") {
             self.running.insert(record.pid, (number, record.ppid));
             self.by_seq.extend(record.seq.map(|seq| (seq, number)));
             self.first.get_or_insert(number);
+            if record.command.as_ref().is_some_and(|command| command.ends_with("/sudo")) {
+                self.lone_sudo = record.pid.map(|pid| (number, pid));
+            }
         }
         parent
     }
@@ -32,4 +42,15 @@ impl Ancestry {
     pub fn of_process(&self, pid: Option<u32>) -> Option<usize> {
         self.running.get(&pid).map(|(number, _)| *number)
     }
+}
+
+/// For each of one login's records, the index of the exec that it stands under.
+pub fn parents(records: &[Record]) -> Vec<Option<usize>> {
+    let mut ancestry = Ancestry::default();
+    let parent = |(index, record): (usize, &Record)| match record.event.as_deref()? {
+        "exec" => ancestry.add(index, record),
+        "agent" => ancestry.of_process(record.caller.as_ref()?.process.as_ref()?.pid),
+        _ => None,
+    };
+    records.iter().enumerate().map(parent).collect()
 }

@@ -1,18 +1,33 @@
 //! Reading the audit log back, across its rotations.
 
+use super::seek;
 use crate::{
     base::error::{Context, Error, Result},
     host::paths::FileId,
     policy::Glob,
-    record::{Record, rotated},
+    record::{Record, recording::is_plain_id, rotated},
 };
 use jiff::{SignedDuration, Timestamp};
+use regex::bytes::Regex;
 use std::{
     fs::{self, File},
-    io::{BufRead, BufReader},
+    io::{BufRead, BufReader, Seek},
     path::{Path, PathBuf},
     time::Duration,
 };
+
+const EVENTS: [&str; 10] = [
+    "session_start",
+    "exec",
+    "exit",
+    "agent",
+    "session_end",
+    "lost",
+    "rules",
+    "operator",
+    "recording_gap",
+    "recording_removed",
+];
 
 #[derive(clap::Args)]
 pub struct Filter {
@@ -23,7 +38,7 @@ pub struct Filter {
     #[arg(long, value_name = "ID")]
     pub session: Option<String>,
     /// Only this kind
-    #[arg(long, ignore_case = true, value_parser = ["session_start", "exec", "exit", "agent", "session_end", "lost"])]
+    #[arg(long, ignore_case = true, value_parser = EVENTS)]
     event: Option<String>,
     /// Only those with this decision
     #[arg(long, ignore_case = true, value_parser = ["allow", "deny"])]
@@ -34,6 +49,9 @@ pub struct Filter {
     /// Only from this time on: 2030-01-31 (UTC), 2030-01-31T08:00:00Z, or so long ago: 90m, 12h, 7d
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<Timestamp>,
+    /// Only before this time, written in the same ways
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    until: Option<Timestamp>,
 }
 
 fn parse_time(text: &str) -> Result<Timestamp> {
@@ -67,6 +85,28 @@ impl Filter {
                 record.command.as_ref().is_some_and(|found| command(glob, found))
             })
             && self.since.is_none_or(|since| time() >= Some(since))
+            && self.until.is_none_or(|until| time().is_some_and(|time| time < until))
+    }
+
+    /// Whether `--command` is to choose among exits too.
+    pub fn asks_for_exits(&self) -> bool {
+        self.event.as_ref().is_some_and(|event| event.eq_ignore_ascii_case("exit"))
+    }
+
+    pub fn names_a_command(&self) -> bool {
+        self.command.is_some()
+    }
+
+    /// Opens the log, and passes over much of what would not be admitted.
+    pub fn open(&self, path: &Path) -> Result<History> {
+        let mut history = History::open(path)?;
+        if let Some(since) = self.since {
+            history.skip_to(since.as_microsecond());
+        }
+        if let Some(session) = &self.session {
+            history.only_with(session);
+        }
+        Ok(history)
     }
 }
 
@@ -75,6 +115,11 @@ pub struct History {
     /// The files still to be read, the oldest last. They are open, so a rotation cannot skip one.
     files: Vec<BufReader<File>>,
     line: Vec<u8>,
+    /// Lines that lack this, or are from before that, are not parsed.
+    needed: Option<Regex>,
+    since: String,
+    /// For a log that is being read more than once.
+    pub is_quiet: bool,
 }
 
 impl History {
@@ -85,7 +130,51 @@ impl History {
             path: path.into(),
             files: [current].into_iter().chain(older).map(BufReader::new).collect(),
             line: Vec::new(),
+            needed: None,
+            since: String::new(),
+            is_quiet: false,
         })
+    }
+
+    /// Leaves out records that do not mention a session.
+    pub fn only_with(&mut self, session: &str) {
+        // JSON may spell other characters in several ways.
+        if is_plain_id(session) {
+            self.needed = crate::policy::regex(session).ok();
+        }
+    }
+
+    /// Leaves out records from before `since`. It is for a log of which nothing has been read yet.
+    pub fn skip_to(&mut self, since: i64) {
+        self.since = Record::timestamp(since);
+        for age in 0..self.files.len() {
+            let offset = seek::offset_of(&mut self.files[age], since);
+            let _ = seek::to_line(&mut self.files[age], offset);
+            if offset > 0 {
+                return self.files.truncate(age + 1);
+            }
+        }
+    }
+
+    /// Leaves out all but about the last `bytes`. False if there was no more than that.
+    pub fn skip_to_last(&mut self, mut bytes: u64) -> bool {
+        for age in 0..self.files.len() {
+            let file = &mut self.files[age];
+            let length = file.get_ref().metadata().map_or(0, |found| found.len());
+            let left = length.saturating_sub(file.stream_position().unwrap_or(0));
+            if left > bytes {
+                let _ = seek::to_line(file, length - bytes);
+                self.files.truncate(age + 1);
+                return true;
+            }
+            bytes -= left;
+        }
+        false
+    }
+
+    fn is_left_out(&self) -> bool {
+        seek::time_in(&self.line).is_some_and(|time| time < self.since.as_bytes())
+            || self.needed.as_ref().is_some_and(|needed| !needed.is_match(&self.line))
     }
 
     /// Waits a moment for more, and takes up the files that have followed the current one.
@@ -111,10 +200,13 @@ impl Iterator for History {
             if let Err(error) = &read {
                 tracing::warn!("{}: {error}", self.path.display());
             }
-            if self.line.ends_with(b"\n") {
+            if self.line.ends_with(b"\n") && self.is_left_out() {
+                self.line.clear();
+            } else if self.line.ends_with(b"\n") {
                 let line = std::mem::take(&mut self.line);
                 match serde_json::from_slice(&line) {
                     Ok(record) => return Some((record, line)),
+                    Err(_) if self.is_quiet => {}
                     Err(_) => tracing::warn!("{}: skipping a damaged line", self.path.display()),
                 }
             } else if self.files.len() > 1 {

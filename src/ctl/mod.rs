@@ -12,6 +12,7 @@ mod check;
 mod doctor;
 mod draft;
 mod enable;
+mod exits;
 mod explain;
 mod files;
 mod findings;
@@ -21,7 +22,11 @@ mod history;
 mod host_settings;
 mod log;
 mod migrate;
+mod operation;
+mod replay;
+mod report;
 mod review;
+mod seek;
 mod sessions;
 mod sshd_settings;
 mod status;
@@ -32,6 +37,9 @@ use crate::base::{error::Result, logging};
 use clap::{Parser, Subcommand};
 use files::Files;
 use std::{io::Write, os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
+
+#[cfg(any(test, fuzzing))]
+pub use replay::fuzz as fuzz_recording;
 
 const PROGRAM: &str = "sessionctl";
 
@@ -80,6 +88,10 @@ enum Command {
     Kill { id: String },
     /// Show the audit log
     Log(log::View),
+    /// Play what a login's terminal showed
+    Replay(replay::Request),
+    /// Print one login as a page of HTML: its commands, their verdicts, and the screen's text
+    Report { id: String },
     /// Draft command rules from what the audit profile recorded, or from denials
     Suggest(suggest::Request),
     /// Print the command rules in version 2, and say what that would change
@@ -120,6 +132,14 @@ pub fn main() -> ExitCode {
 
 /// False if the command ran and found a fault.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
+    match &command {
+        Command::Kill { id } => operation::record(&files, "kill", id),
+        Command::Enable { user, .. } => operation::record(&files, "enable", user),
+        Command::Disable { user, .. } => {
+            operation::record(&files, "disable", user.as_deref().unwrap_or("--all"))
+        }
+        _ => {}
+    }
     match command {
         Command::Check => return Ok(check::run(&files).report(json)),
         Command::Doctor => return Ok(doctor::run(&files).report(json)),
@@ -133,6 +153,8 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         Command::Sessions => sessions::list(json),
         Command::Kill { id } => sessions::kill(&id),
         Command::Log(view) => log::run(&view, &files, json),
+        Command::Replay(request) => replay::run(&request, &files, json),
+        Command::Report { id } => report::run(&id, &files),
         Command::Suggest(request) => suggest::run(&request, &files),
         Command::Migrate => migrate::run(&files),
         Command::List => {

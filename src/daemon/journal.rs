@@ -1,16 +1,20 @@
 //! Where an event ends up: in the audit log, and in the spool for TACACS+ accounting.
 
-use super::{accounting, log::Log, spool::Spool};
+use super::{accounting, log::Log, proofs, recordings::Recordings, spool::Spool};
 use crate::{
     base::{
         error::{Context, Result},
         sync::lock,
+        text::{hex, to_utf8},
     },
     config::authd::{AccountingStyle, AuthdConfig, Duty},
+    host::paths::to_bytes,
+    policy::{Rules, Texts, Watched},
     record::{Record, Reporter, mask::Masker},
-    rpc::proto::{Event, Login},
+    rpc::proto::{Event, Login, event::What},
 };
 use std::{
+    collections::BTreeMap,
     fs::{DirBuilder, File},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -27,6 +31,9 @@ pub struct Journal {
     /// Opened when there first is a style.
     pub spool: OnceLock<Mutex<Spool>>,
     pub spooled: Notify,
+    pub recordings: Recordings,
+    /// The rules that were last noted, and why those on disk were not loaded.
+    rules: Mutex<(Texts, Option<String>)>,
     _exclusive: File,
 }
 
@@ -45,6 +52,8 @@ impl Journal {
             spool_dir: dir.join("spool"),
             spool: OnceLock::new(),
             spooled: Notify::new(),
+            recordings: Recordings::new(dir, &config.recordings),
+            rules: Mutex::default(),
             _exclusive: exclusive,
         };
         journal.configure_accounting(&config)?;
@@ -72,8 +81,10 @@ impl Journal {
         event: &Event,
         run_as: Option<&str>,
     ) {
-        let notable = |reporter: &&Reporter| reporter.uid != Some(0) || event.is_start();
+        let is_first = matches!(event.what, Some(What::Start(_) | What::Operation(_)));
+        let notable = |reporter: &&Reporter| reporter.uid != Some(0) || is_first;
         let record = Record {
+            authenticated_by: if event.is_start() { proofs::describe(&login.proofs) } else { None },
             reporter: reporter.filter(notable).cloned(),
             ..Record::new(login, event, run_as, &self.masker)
         };
@@ -81,7 +92,39 @@ impl Journal {
             "{}",
             String::from_utf8_lossy(&crate::record::to_json_line(&record)).trim_end()
         );
-        lock(&self.log).append(&record);
+        lock(&self.log).append(record);
+    }
+
+    /// For what the daemon itself has to say.
+    pub fn note(&self, record: Record) {
+        let mut log = lock(&self.log);
+        log.append(record);
+        log.flush();
+    }
+
+    /// Records which rules are in force, if that has changed or a change has been refused.
+    pub fn note_rules(&self, rules: &Watched<Rules>) {
+        let fault = rules.fault.as_ref().map(ToString::to_string);
+        let mut noted = lock(&self.rules);
+        if noted.0 == rules.texts && noted.1 == fault {
+            return;
+        }
+        *noted = (rules.texts.clone(), fault.clone());
+        let sha256 =
+            |text: &str| hex(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref());
+        let files = rules.texts.files.iter();
+        let files: BTreeMap<_, _> =
+            files.map(|(path, text)| (to_utf8(to_bytes(path)), sha256(text))).collect();
+        // As `sha256sum FILES | sha256sum` has it.
+        let listing =
+            String::from_iter(files.iter().map(|(path, digest)| format!("{digest}  {path}\n")));
+        let digest = Some(format!("sha256:{}", sha256(&listing)));
+        self.note(Record {
+            digest,
+            files: Some(files),
+            message: fault,
+            ..Record::now("rules", "", "")
+        });
     }
 
     pub fn account(&self, login: &Login, event: &Event) {
@@ -113,7 +156,7 @@ impl Journal {
             if let dropped @ 1.. = spool.unlogged_drops() {
                 tracing::error!("{dropped} accounting records were dropped");
                 let mut log = lock(&self.log);
-                log.append(&Record::lost("accounting", dropped));
+                log.append(Record::lost("accounting", dropped));
                 log.flush();
                 spool.drops_logged();
             }

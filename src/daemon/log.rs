@@ -83,8 +83,8 @@ impl Log {
         }
     }
 
-    pub fn append(&mut self, record: &Record) {
-        let line = to_json_line(record);
+    pub fn append(&mut self, record: Record) {
+        let line = to_json_line(&record.stamped());
         if let Some(syslog) = &self.syslog {
             syslog.send(&line);
         }
@@ -114,7 +114,7 @@ impl Log {
             (self.failing, self.unsynced) = (false, true);
             if self.backlog.is_empty() && self.uncounted > 0 {
                 let count = std::mem::take(&mut self.uncounted);
-                self.append(&Record::lost("audit_log", count));
+                self.append(Record::lost("audit_log", count));
             }
         }
     }
@@ -177,12 +177,12 @@ mod tests {
         let config =
             AuditConfig { max_bytes: Bounded(4096), keep: Bounded(2), ..AuditConfig::default() };
         let mut log = Log::open(dir.path(), &config).unwrap();
-        (0..300).for_each(|count| log.append(&Record::lost("test", count)));
+        (0..300).for_each(|count| log.append(Record::lost("test", count)));
         log.flush();
         let kept: Vec<u64> =
             [2, 1, 0].iter().flat_map(|age| counts(&rotated(&log.path, *age))).collect();
         assert_eq!(kept, (kept[0]..300).collect::<Vec<_>>());
-        assert!(kept.len() > 60 && !rotated(&log.path, 3).exists());
+        assert!(kept.len() > 40 && !rotated(&log.path, 3).exists());
         assert!(fs::metadata(rotated(&log.path, 1)).unwrap().len() <= 4096);
     }
 
@@ -191,7 +191,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join(FILE_NAME), "{\"count\":1}\n{\"cou").unwrap();
         let mut log = Log::open(dir.path(), &AuditConfig::default()).unwrap();
-        log.append(&Record::lost("test", 2));
+        log.append(Record::lost("test", 2));
         log.flush();
         assert_eq!(counts(&log.path), [1, 2]);
     }
@@ -202,7 +202,7 @@ mod tests {
         let mut log = Log::open(dir.path(), &AuditConfig::default()).unwrap();
         log.file = File::create("/dev/full").unwrap();
         for count in 100..105 {
-            log.append(&Record::lost(&"x".repeat(6 << 20), count));
+            log.append(Record::lost(&"x".repeat(6 << 20), count));
             log.flush();
         }
         log.reopen();

@@ -14,6 +14,8 @@ mod listen;
 mod local;
 mod log;
 mod names;
+mod proofs;
+mod recordings;
 mod reload;
 mod remote;
 mod service;
@@ -78,6 +80,7 @@ async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
+        daemon.journal.note_rules(rules);
     }
     let listener = listen::Listener::bind(&endpoint, root_only).await?;
     tokio::spawn(forward::forward(daemon.clone()));
@@ -96,6 +99,7 @@ async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
         }
         if let Some(rules) = &rules {
             kept.local.adopt(rules);
+            kept.journal.note_rules(rules);
         }
         reloader.refresh(&kept);
         if let Some(connector) = &kept.connector {
@@ -104,6 +108,8 @@ async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
         kept.journal.settle();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;
+    let kept = daemon.clone();
+    sync::spawn("recordings", move || recordings::tend(&kept)).context("cannot start")?;
 
     tracing::info!("listening on {endpoint}");
     // systemd starts sshd only after this.

@@ -7,8 +7,8 @@ use super::{
 use crate::rpc::{
     monotonic_micros,
     proto::{
-        Decision, Event, Login, PermissionsReply, Reply, Request, StatusReply, StatusRequest,
-        Verdict, authority_server::Authority,
+        Decision, Event, Login, PermissionsReply, RecordingKept, RecordingPart, Reply, Request,
+        StatusReply, StatusRequest, Verdict, authority_server::Authority,
     },
 };
 use std::{sync::Arc, time::Duration};
@@ -49,6 +49,24 @@ impl Authority for Service {
         caller.pay_for(call.get_ref(), 1000).await;
         let admitted = caller.admit(&self.0, call.into_inner()).await?;
         Ok(Response::new(PermissionsReply { lines: self.0.permissions(&admitted.login).await }))
+    }
+
+    async fn keep_recording(
+        &self,
+        call: tonic::Request<RecordingPart>,
+    ) -> Result<Response<RecordingKept>, Status> {
+        if !Caller::of(&call)?.is_operator() {
+            return Err(Status::permission_denied(
+                "only a privileged wrapper may store recordings",
+            ));
+        }
+        let (daemon, part) = (self.0.clone(), call.into_inner());
+        let keep =
+            move || daemon.journal.recordings.keep(&part, &|record| daemon.journal.note(record));
+        tokio::task::spawn_blocking(keep)
+            .await
+            .map_err(|_| Status::unavailable("the daemon is stopping"))??;
+        Ok(Response::new(RecordingKept {}))
     }
 
     async fn status(

@@ -40,7 +40,7 @@ impl Syslog {
                 if !send(line.as_bytes()) {
                     count.fetch_add(1, Ordering::Relaxed);
                 } else if let missed @ 1.. = count.load(Ordering::Relaxed)
-                    && send(&to_json_line(&Record::lost("syslog", missed)))
+                    && send(&to_json_line(&Record::lost("syslog", missed).stamped()))
                 {
                     count.fetch_sub(missed, Ordering::Relaxed);
                 }

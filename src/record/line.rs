@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io};
 
 const VERSION: u32 = 1;
+/// A record that is written this long after its time, or before, says when.
+pub const PROMPT_MICROS: i64 = 2_000_000;
 const MAX_MESSAGE_BYTES: usize = 4096;
 
 /// Declares a struct of which every field may be absent, and is left out when it is.
@@ -34,6 +36,8 @@ sparse! {
         session: String,
         user: String,
         seq: u64,
+        host: String,
+        logged: String,
         command: String,
         args: Vec<String>,
         decision: String,
@@ -67,6 +71,12 @@ sparse! {
         privilege_level: u32,
         profile: String,
         original_command: String,
+        authenticated_by: Vec<Proof>,
+        recording: String,
+        bytes: u64,
+        digest: String,
+        files: BTreeMap<String, String>,
+        target: String,
         exit_status: u32,
         elapsed_seconds: i64,
         exec_seq: u64,
@@ -96,6 +106,18 @@ sparse! {
         pid: i32,
         login_uid: u32,
         executable: String,
+    }
+}
+
+sparse! {
+    /// One of the methods by which a user logged in.
+    Proof {
+        method: String,
+        key: String,
+        certificate_id: String,
+        serial: u64,
+        ca: String,
+        principal: String,
     }
 }
 
@@ -137,6 +159,10 @@ fn given(text: &str) -> Option<String> {
     (!text.is_empty()).then(|| text.into())
 }
 
+fn micros_of(time: &str) -> Option<i64> {
+    time.parse().ok().map(jiff::Timestamp::as_microsecond)
+}
+
 fn texts(words: &[Vec<u8>]) -> Vec<String> {
     words.iter().map(|word| to_utf8(word)).collect()
 }
@@ -158,13 +184,37 @@ impl Record {
         }
     }
 
+    /// For what the daemon itself has to say.
+    pub fn now(event: &str, session: &str, user: &str) -> Self {
+        Self::at(crate::rpc::now_micros(), event, session, user)
+    }
+
+    pub fn micros(&self) -> Option<i64> {
+        micros_of(self.time.as_ref()?)
+    }
+
+    /// About when it was written. The first release did not say, and named no host either.
+    pub fn logged_micros(&self) -> Option<i64> {
+        self.host.as_ref()?;
+        micros_of(self.logged.as_ref().or(self.time.as_ref())?)
+    }
+
+    /// Adds where it is being written, and when if that is not about its `time`.
+    pub fn stamped(self) -> Self {
+        let now = crate::rpc::now_micros();
+        let is_prompt = self.micros().is_some_and(|time| time.abs_diff(now) < PROMPT_MICROS as u64);
+        let host = nix::unistd::gethostname().unwrap_or_default();
+        let logged = if is_prompt { None } else { Some(Self::timestamp(now)) };
+        Self { host: Some(to_utf8(host.as_encoded_bytes())), logged, ..self }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.exec_seq.is_some() && self.exit_status.is_some_and(|status| status != 0)
+    }
+
     /// Says that `count` records never reached `place`.
     pub fn lost(place: &str, count: u64) -> Self {
-        Self {
-            source: Some(place.into()),
-            count: Some(count),
-            ..Self::at(crate::rpc::now_micros(), "lost", "", "")
-        }
+        Self { source: Some(place.into()), count: Some(count), ..Self::now("lost", "", "") }
     }
 
     /// `run_as` is the name for an exec's uid.
@@ -186,6 +236,7 @@ impl Record {
                 privilege_level: Some(login.privilege_level),
                 profile: given(&login.profile),
                 original_command: given(&to_utf8(&masker.line(&login.original_command))),
+                recording: given(&login.recording),
                 ..begin("session_start")
             },
             Some(What::Exec(exec)) => {
@@ -219,6 +270,17 @@ impl Record {
             Some(What::Lost(lost)) => {
                 Self { source: Some("wrapper".into()), count: Some(lost.count), ..begin("lost") }
             }
+            Some(What::RecordingGap(gap)) => Self {
+                bytes: Some(gap.bytes).filter(|bytes| *bytes > 0),
+                message: given(clipped(&gap.cause, MAX_MESSAGE_BYTES)),
+                ..begin("recording_gap")
+            },
+            // It is no part of the session that it may name, and so has no number in it.
+            Some(What::Operation(operation)) => Self {
+                action: given(clipped(&operation.action, MAX_MESSAGE_BYTES)),
+                target: given(clipped(&operation.target, MAX_MESSAGE_BYTES)),
+                ..Self::at(event.time_micros, "operator", &login.session, &login.user)
+            },
             // From a later release of the wrapper.
             None => begin("unknown"),
         };

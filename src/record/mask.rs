@@ -1,5 +1,6 @@
 //! Hiding secrets in command lines, wherever in the line the command stands.
 
+use super::common_secrets::{self, Reach};
 use crate::{
     base::{
         error::{Error, Result},
@@ -26,6 +27,17 @@ pub struct Secret {
     regexes: Vec<Regex>,
     /// It is the operator's own regular expression, which expects spaces between arguments.
     on_spaces: bool,
+    reach: Reach,
+}
+
+impl Secret {
+    /// Those that need no configuration.
+    pub fn common() -> Result<Vec<Self>> {
+        let compile = |(reach, pattern): (Reach, String)| {
+            Ok(Self { regexes: vec![policy::regex(&pattern)?], on_spaces: false, reach })
+        };
+        common_secrets::patterns().into_iter().map(compile).collect()
+    }
 }
 
 impl TryFrom<String> for Secret {
@@ -47,7 +59,7 @@ impl TryFrom<String> for Secret {
                 "`{pattern}` masks nothing; mark the secret with `*`, or with (a group) in a ~regex"
             );
         }
-        Ok(Self { regexes, on_spaces: pattern.starts_with('~') })
+        Ok(Self { regexes, on_spaces: pattern.starts_with('~'), reach: Reach::Argument })
     }
 }
 
@@ -88,32 +100,43 @@ impl Masker {
     /// The secrets' places in a line whose first `head` bytes are not an argument, in order.
     fn find(&self, line: &[u8], head: usize) -> Vec<Range<usize>> {
         let spaced = || line.iter().map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
-        let mut found: Vec<Range<usize>> = Vec::new();
+        let mut found: Vec<(Range<usize>, Reach)> = Vec::new();
         for secret in &self.0 {
             let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
             let captures = secret.regexes.iter().flat_map(|regex| regex.captures_iter(&text));
             found.extend(captures.flat_map(|groups| {
-                groups.iter().skip(1).flatten().map(|group| group.range()).collect::<Vec<_>>()
+                groups
+                    .iter()
+                    .skip(1)
+                    .flatten()
+                    .map(|group| (group.range(), secret.reach))
+                    .collect::<Vec<_>>()
             }));
         }
-        found.retain(|range| !range.is_empty() && range.start >= head);
-        found.sort_by_key(|range| range.start);
+        found.retain(|(range, _)| !range.is_empty() && range.start >= head);
+        found.sort_by_key(|(range, reach)| (range.start, *reach != Reach::Argument));
         let mut merged: Vec<Range<usize>> = Vec::new();
         // Each byte is looked at once, however many secrets there are.
-        let (mut scanned, mut in_first_word) = (0, false);
-        for mut range in found {
-            if merged.last().is_some_and(|last| range.end <= last.end) {
+        let (mut scanned, mut in_first_word, mut is_shell_line, mut extended_to) =
+            (0, false, false, 0);
+        for (mut range, reach) in found {
+            if range.end <= extended_to {
                 continue;
             }
-            let boundary = line[scanned..range.start]
-                .iter()
-                .rfind(|byte| **byte == 0 || byte.is_ascii_whitespace());
-            (scanned, in_first_word) =
-                (range.start, boundary.map_or(in_first_word, |byte| *byte == 0));
+            let is_boundary = |byte: &u8| *byte == 0 || byte.is_ascii_whitespace();
+            if let Some(at) = line[scanned..range.start].iter().rposition(is_boundary) {
+                let before = &line[..scanned + at];
+                in_first_word = line[scanned + at] == 0;
+                is_shell_line = before.ends_with(b"\0-c") || before.ends_with(b"\0-lc");
+            }
+            scanned = range.start;
             // Where the secret is in an argument's first word, no shell has to split that argument,
             // so all the rest of it is secret too.
-            if in_first_word {
+            if in_first_word
+                && (reach == Reach::Argument || (reach == Reach::Value && !is_shell_line))
+            {
                 range.end += line[range.end..].iter().take_while(|byte| **byte != 0).count();
+                extended_to = range.end;
             }
             match merged.last_mut() {
                 Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
@@ -248,6 +271,31 @@ mod tests {
         };
         assert_eq!(masker().args_of(&linked)[0], b"--password=***");
         assert!(Secret::try_from("passwd".to_owned()).is_err());
+    }
+
+    #[test]
+    fn common_secrets_are_masked_and_what_stands_around_them_is_not() {
+        let masker = Masker(Secret::common().unwrap());
+        for (line, expected) in [
+            ("/bin/curl|-s|http://h/?a&b|-u|bob:hunter 2|x", "-s|http://h/?a&b|-u|bob:***|x"),
+            ("/bin/sh|-c|curl -fsu 'bob:a b' h; id", "-c|curl -fsu 'bob:***' h; id"),
+            ("/bin/sudo|curl|--user=bob:a", "curl|--user=bob:***"),
+            ("/bin/git|clone|https://bob:p@ss@host/a@b", "clone|https://bob:***@host/a@b"),
+            ("/bin/wget|http://h:80/x?api_key=k&y=1", "http://h:80/x?api_key=***&y=1"),
+            ("/bin/x|--db-password=a;b c|--token|t|y", "--db-password=***|--token|***|y"),
+            ("/bin/sh|-c|PGPASSWORD=a psql;TOKEN=b;id", "-c|PGPASSWORD=*** psql;TOKEN=***;id"),
+            ("/bin/curl|-H|Authorization: Bearer t|h", "-H|Authorization: Bearer ***|h"),
+            ("/bin/sshpass|-p|a|ssh|-p|22|h", "-p|***|ssh|-p|22|h"),
+            ("/bin/mysqldump|-u|me|-pa|-P3306", "-u|me|-p***|-P3306"),
+            (
+                "/bin/docker|run|-u|1:1|--password-stdin|--token-file=/f",
+                "run|-u|1:1|--password-stdin|--token-file=/f",
+            ),
+        ] {
+            let words: Vec<Vec<u8>> = line.split('|').map(Vec::from).collect();
+            let masked = masker.args(&words[0], &words[1..]).join(&b'|');
+            assert_eq!(String::from_utf8(masked).unwrap(), expected);
+        }
     }
 
     #[test]

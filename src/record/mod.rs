@@ -1,9 +1,11 @@
 //! The audit log as it is stored: its files, its records, and the masking of secrets in them.
 
+mod common_secrets;
 mod line;
 pub mod mask;
+pub mod recording;
 
-pub use line::{Record, Reporter, to_json_line};
+pub use line::{PROMPT_MICROS, Proof, Record, Reporter, to_json_line};
 
 use std::path::{Path, PathBuf};
 

@@ -264,7 +264,7 @@ impl Client {
     }
 
     /// Sends until the outbox is empty, and says whether it got that far.
-    fn deliver(&self) -> bool {
+    pub fn deliver(&self) -> bool {
         loop {
             let (ticket, records) = self.state.lock().outbox.take(|_| true);
             let Some(count) = u32::try_from(records.len()).ok().filter(|count| *count > 0) else {

@@ -91,7 +91,7 @@ impl Event {
             What::Start(_) => Some(Cow::Owned(Exec::default())),
             What::Exec(exec) if !exec.command.is_empty() => Some(Cow::Borrowed(exec)),
             What::Agent(usage) => Some(Cow::Owned(usage.as_command())),
-            What::Exec(_) | What::End(_) | What::Exit(_) | What::Lost(_) => None,
+            _ => None,
         }
     }
 
@@ -101,7 +101,7 @@ impl Event {
 
     pub fn awaits_verdict(&self) -> bool {
         self.verdict.is_none()
-            && !matches!(self.what, Some(What::End(_) | What::Exit(_) | What::Lost(_)) | None)
+            && matches!(self.what, Some(What::Start(_) | What::Exec(_) | What::Agent(_)))
     }
 
     /// Whether a command ran that TACACS+ accounting should hear of.

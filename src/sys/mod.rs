@@ -11,6 +11,7 @@ pub mod ptrace;
 pub mod sandbox;
 pub mod seccomp;
 pub mod stand_in;
+pub mod window;
 
 use nix::errno::Errno;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};

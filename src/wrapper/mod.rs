@@ -4,5 +4,6 @@ mod agent;
 mod exec;
 mod privilege;
 mod session;
+mod terminal;
 
 pub use session::main;

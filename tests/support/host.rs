@@ -3,6 +3,7 @@
 
 use serde_json::Value;
 use std::{
+    cell::Cell,
     fs,
     io::{BufRead, BufReader, Write},
     path::{Path, PathBuf},
@@ -25,6 +26,11 @@ pub const USUAL_RULES: &str = "default_action: allow
 rules:
   - { name: no-forbidden, match: { command: /usr/local/bin/forbidden }, action: deny, message: Ask first. }
 ";
+
+thread_local! {
+    /// Stands before whatever this test writes to `CONFIG`, so that it can run again on other terms.
+    pub static CONFIG_PREFIX: Cell<&'static str> = const { Cell::new("") };
+}
 
 #[derive(Debug)]
 pub struct Ran {
@@ -208,6 +214,9 @@ impl Host {
             );
         }
         host.write(RULES, USUAL_RULES);
+        if !CONFIG_PREFIX.get().is_empty() {
+            host.write(CONFIG, "");
+        }
         host.root("cd /usr/local; cp /bin/touch bin/forbidden; ln -s $(ldd /bin/true | grep -o '/[^ ]*/ld-[^ ]*') loader").ok();
         host
     }
@@ -231,7 +240,8 @@ impl Host {
 
     pub fn write(&self, inside: &str, content: impl AsRef<[u8]>) {
         let draft = self.path(&format!("{inside}.draft"));
-        fs::write(&draft, content).unwrap();
+        let prefix = if inside == CONFIG { CONFIG_PREFIX.get() } else { "" };
+        fs::write(&draft, [prefix.as_bytes(), content.as_ref()].concat()).unwrap();
         fs::set_permissions(&draft, std::os::unix::fs::PermissionsExt::from_mode(0o644)).unwrap();
         fs::rename(draft, self.path(inside)).unwrap();
     }

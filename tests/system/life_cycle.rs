@@ -4,7 +4,7 @@ use crate::{host::CONFIG, terminal::Terminal};
 use serde_json::json;
 
 #[test]
-fn as_a_force_command_with_a_shim_or_without() {
+pub fn as_a_force_command_with_a_shim_or_without() {
     let host = host!();
     host.root("install /run/project/packaging/force-command-shim /usr/local/bin/shim").ok();
     host.write_program("/usr/local/bin/old-shim", "#!/bin/sh\nsession-wrapper --user \"$USER\" --user-uid \"$(id -u)\" --user-gid \"$(id -g)\" \
@@ -31,7 +31,7 @@ fn as_a_force_command_with_a_shim_or_without() {
 }
 
 #[test]
-fn as_the_login_shell_it_sees_the_start_up_files() {
+pub fn as_the_login_shell_it_sees_the_start_up_files() {
     let host = host!();
     host.by_hand("netop", "cd; mkdir .ssh; echo 'forbidden /tmp/ran' | tee .ssh/rc >.bashrc").ok();
     let ran = host.ssh("netop", "true");
@@ -41,7 +41,7 @@ fn as_the_login_shell_it_sees_the_start_up_files() {
 }
 
 #[test]
-fn the_exit_status_is_the_command_s_own() {
+pub fn the_exit_status_is_the_command_s_own() {
     let host = host!();
     for (command, code) in [
         ("sh -c 'exit 42'", 42),
@@ -72,7 +72,7 @@ fn the_exit_status_is_the_command_s_own() {
 }
 
 #[test]
-fn signals_to_the_wrapper_reach_the_session() {
+pub fn signals_to_the_wrapper_reach_the_session() {
     let host = host!();
     let mut login = host.login("netop");
     let front = login.ask("ps -o ppid= $PPID");
@@ -87,7 +87,7 @@ fn signals_to_the_wrapper_reach_the_session() {
 }
 
 #[test]
-fn a_dropped_connection_hangs_the_session_up() {
+pub fn a_dropped_connection_hangs_the_session_up() {
     let host = host!();
     let terminal = Terminal::login(&host, "a", "netop");
     terminal.enter("sleep 1001 & sh -c 'trap \"echo >/tmp/hung-up\" HUP; sleep 1002'");
@@ -98,7 +98,7 @@ fn a_dropped_connection_hangs_the_session_up() {
 }
 
 #[test]
-fn started_from_a_terminal_it_is_a_job_like_any_other() {
+pub fn started_from_a_terminal_it_is_a_job_like_any_other() {
     let host = host!();
     let terminal = Terminal::login(&host, "a", "plain");
     terminal.enter("session-wrapper -- sleep 1000");
@@ -107,7 +107,7 @@ fn started_from_a_terminal_it_is_a_job_like_any_other() {
 }
 
 #[test]
-fn logout_returns_while_a_job_runs_on() {
+pub fn logout_returns_while_a_job_runs_on() {
     let host = host!();
     for options in ["-T", "-tt"] {
         let ran = host.ssh(
@@ -136,7 +136,7 @@ fn logout_returns_while_a_job_runs_on() {
 }
 
 #[test]
-fn wait_stays_for_the_tree_and_kill_ends_it() {
+pub fn wait_stays_for_the_tree_and_kill_ends_it() {
     let host = host!();
     let mut waiting = host.job("mkfifo /tmp/go; session-wrapper -- sh -c '(read x </tmp/go; /bin/echo late) & echo $$; exit 5'; echo status=$?");
     host.wait_for_exit(&waiting.line());
@@ -159,7 +159,7 @@ fn wait_stays_for_the_tree_and_kill_ends_it() {
 }
 
 #[test]
-fn a_nested_wrapper_gives_a_shell_under_the_outer_supervisor() {
+pub fn a_nested_wrapper_gives_a_shell_under_the_outer_supervisor() {
     let host = host!();
     let script = "session-wrapper -c 'id -u; sudo id -u'; sudo session-wrapper --user viewer -- id -un; session-wrapper -c 'forbidden /tmp/ran'";
     let ran = host.ssh("netop", script);
@@ -168,7 +168,7 @@ fn a_nested_wrapper_gives_a_shell_under_the_outer_supervisor() {
 }
 
 #[test]
-fn it_works_under_pam_and_as_root_s_own_login_shell() {
+pub fn it_works_under_pam_and_as_root_s_own_login_shell() {
     let host = host!(crate::agent::with_agent());
     host.root(
         "usermod -p '*' -s /usr/local/bin/session-wrapper root; start-sshd 2201 -o UsePAM=yes",

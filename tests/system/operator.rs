@@ -182,7 +182,7 @@ fn log_filters_draws_the_tree_and_lets_no_text_drive_the_terminal() {
         .unwrap()
         .to_owned();
     for (filter, count) in [
-        ("--user viewer", 4),
+        ("--user viewer", 5),
         ("--decision deny", 1),
         ("--event exec --command 'tr*'", 2),
         ("-n 3", 3),

@@ -15,7 +15,7 @@ fn as_under_plain_sshd(host: &Host, options: &str, script: &str) -> String {
 }
 
 #[test]
-fn the_shell_starts_with_what_sshd_gave() {
+pub fn the_shell_starts_with_what_sshd_gave() {
     let host = host!();
     let state = "echo $0; env | grep -v ^SSH_ | sort; umask; ulimit -a; ls /proc/self/fd; pwd; \
         grep -E '^(SigBlk|SigIgn|Cap|NoNewPrivs|Speculation)' /proc/self/status; \
@@ -126,7 +126,7 @@ fn arguments_of_any_number_size_and_bytes_arrive_and_are_recorded() {
 }
 
 #[test]
-fn files_are_copied_by_scp_sftp_rsync_and_git() {
+pub fn files_are_copied_by_scp_sftp_rsync_and_git() {
     let host = host!();
     host.root("set -e; cd /tmp; head -c 3000000 /dev/urandom >data
         scp -q data netop@localhost:by-sftp; scp -q -O data netop@localhost:by-scp; rsync data netop@localhost:by-rsync
@@ -157,7 +157,7 @@ fn a_parallel_build_runs() {
 }
 
 #[test]
-fn an_interactive_shell_has_job_control() {
+pub fn an_interactive_shell_has_job_control() {
     let host = host!();
     host.set_rules(
         "rules: [{match: {command: [/usr/bin/sleep, /usr/bin/sudo, /usr/bin/id]}, action: allow}]",
@@ -178,7 +178,7 @@ fn an_interactive_shell_has_job_control() {
 }
 
 #[test]
-fn tmux_outlives_the_login_and_stays_supervised() {
+pub fn tmux_outlives_the_login_and_stays_supervised() {
     let host = host!();
     host.ssh("netop", "tmux new -d").ok();
     let terminal = Terminal::open(&host, "a", "ssh -t netop@localhost tmux attach");
@@ -191,7 +191,7 @@ fn tmux_outlives_the_login_and_stays_supervised() {
 }
 
 #[test]
-fn ansible_works_with_pipelining_and_become() {
+pub fn ansible_works_with_pipelining_and_become() {
     let host = host!();
     let ran = host.root("ANSIBLE_PIPELINING=1 ansible all -i localhost, -c ssh -u netop --become -e ansible_python_interpreter=/usr/bin/python3 \
         -m shell -a 'id -un; forbidden /tmp/ran; echo status=$?' 2>&1 | cat");
@@ -202,7 +202,7 @@ fn ansible_works_with_pipelining_and_become() {
 }
 
 #[test]
-fn mosh_works_and_stays_supervised() {
+pub fn mosh_works_and_stays_supervised() {
     let host = host!();
     let terminal = Terminal::open(&host, "a", "mosh netop@localhost");
     terminal.expect("@sandbox:~$");

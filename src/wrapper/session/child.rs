@@ -15,7 +15,10 @@ use crate::{
         descriptor,
         process::{self, Disposition, set_disposition},
     },
-    wrapper::privilege::{Privilege, has},
+    wrapper::{
+        privilege::{Privilege, has},
+        terminal::Ends,
+    },
 };
 use nix::{
     errno::Errno,
@@ -78,7 +81,8 @@ impl Inheritance {
         let leads_session = getsid(None) == Ok(Pid::this())
             && settings.on_shell_exit != OnShellExit::Wait
             && matches!(process::wait(None, libc::WNOHANG | libc::WNOWAIT), Err(Errno::ECHILD));
-        let terminal = leads_session
+        // A recorded shell gets another terminal, and the front keeps this one to hear of resizes.
+        let terminal = (leads_session && settings.recording.is_none())
             .then(|| OpenOptions::new().read(true).write(true).open("/dev/tty").ok())
             .flatten();
         if let Some(terminal) = &terminal {
@@ -129,8 +133,9 @@ pub fn run(
     inheritance: &Inheritance,
     supervisor: UnixStream,
     boundary: Option<&OwnedFd>,
+    ends: Option<&Ends>,
 ) -> ! {
-    match prepare(plan, inheritance, supervisor, boundary) {
+    match prepare(plan, inheritance, supervisor, boundary, ends) {
         Ok(true) => plan.launch.exec(),
         Ok(false) => {}
         Err(error) => complain(PROGRAM, error),
@@ -144,15 +149,15 @@ fn prepare(
     inheritance: &Inheritance,
     mut supervisor: UnixStream,
     boundary: Option<&OwnedFd>,
+    ends: Option<&Ends>,
 ) -> Result<bool> {
-    if inheritance.leads_session {
+    // In the old session, /dev/tty would lead past the recording.
+    if inheritance.leads_session || ends.is_some() {
         setsid().context("cannot start a session")?;
-        inheritance
-            .terminal
-            .as_ref()
-            .map(descriptor::take_terminal)
-            .transpose()
-            .context("cannot take the terminal")?;
+        let inner = ends.and_then(Ends::terminal).map(|(terminal, _)| terminal);
+        if let Some(terminal) = inner.or(inheritance.terminal.as_ref()) {
+            descriptor::take_terminal(terminal).context("cannot take the terminal")?;
+        }
     }
     // It is the filter without `no_new_privs` that leaves sudo working.
     let no_new_privs = !has(caps::Capability::CAP_SYS_ADMIN);
@@ -167,6 +172,9 @@ fn prepare(
     })?;
     plan.identity.adopt()?;
     let go = supervisor.read_exact(&mut [0]).is_ok();
+    if let Some(ends) = ends {
+        ends.install().context("cannot record this login")?;
+    }
     umask(inheritance.umask);
     if let (Some(soft), Ok((_, hard))) =
         (inheritance.stack_limit, getrlimit(Resource::RLIMIT_STACK))

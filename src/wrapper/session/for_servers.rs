@@ -36,6 +36,11 @@ pub fn authentication(plan: &Plan) -> Authentication {
     auth_info(plan).map_or(Authentication::Unknown, |text| from_methods(&text))
 }
 
+/// The same, for the audit log. The daemon makes sense of the keys.
+pub fn proofs(plan: &Plan) -> Vec<String> {
+    auth_info(plan).unwrap_or_default().lines().map(String::from).collect()
+}
+
 fn auth_info(plan: &Plan) -> Option<String> {
     plan.origin.sshd?;
     let path = paths::from_bytes(plan.launch.environment.get("SSH_USER_AUTH")?);

@@ -14,7 +14,7 @@ use crate::{
         pidfd::PidFd,
         process::{Disposition, exit_now, set_disposition, signal},
     },
-    wrapper::privilege::Privilege,
+    wrapper::{privilege::Privilege, terminal::Terms},
 };
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
@@ -74,14 +74,20 @@ struct Front {
     /// The reader of agent requests, until it has been collected.
     reader: Cell<Option<Pid>>,
     leads_session: bool,
+    recording: Option<Terms>,
     shell: Option<(Pid, Option<PidFd>)>,
 }
 
 pub fn run(mut plan: Plan, inheritance: Inheritance, supervisor: Pid, channel: Channel) -> ! {
     // The reader ends when the last copy of its socket is closed.
     let reader = plan.reader.take().map(|reader| reader.pid).into();
-    let mut front =
-        Front { supervisor, reader, leads_session: inheritance.leads_session, shell: None };
+    let mut front = Front {
+        supervisor,
+        reader,
+        leads_session: inheritance.leads_session,
+        recording: plan.settings.recording.take(),
+        shell: None,
+    };
     // As the user, it can be signalled by them and can signal nothing that they could not.
     if plan.privilege == Privilege::Setuid
         && plan.identity.credentials.adopt_apart().is_err()
@@ -145,8 +151,17 @@ impl Front {
 
     fn relay(&self, info: &libc::signalfd_siginfo) {
         let number = info.ssi_signo as i32;
+        // A recorded shell hears of a resize or a hang-up from its own terminal.
+        if let Some(Terms { bell: Some(bell), .. }) = &self.recording
+            && info.ssi_code == libc::SI_KERNEL
+            && [libc::SIGWINCH, libc::SIGHUP, libc::SIGCONT].contains(&number)
+        {
+            let _ = bell.write(1);
+            return;
+        }
         // What the terminal sends goes to the whole process group, so the shell has it already.
         let from_terminal = info.ssi_code == libc::SI_KERNEL
+            && self.recording.is_none()
             && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
         let _ = match &self.shell {
             _ if from_terminal => return,

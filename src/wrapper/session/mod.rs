@@ -20,6 +20,7 @@ mod list;
 mod origin;
 mod person;
 mod reaper;
+mod recorded;
 mod rescue;
 mod scope;
 mod settings;

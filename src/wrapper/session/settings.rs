@@ -1,6 +1,8 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
-use super::{arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, trusted};
+use super::{
+    arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, recorded, trusted,
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -18,7 +20,7 @@ use crate::{
     host::{accounts, filter::Debuggers, paths::Walk},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
-    wrapper::privilege::Privilege,
+    wrapper::{privilege::Privilege, terminal::Terms},
 };
 use nix::unistd::{AccessFlags, access};
 use std::{
@@ -44,6 +46,7 @@ pub struct Settings {
     /// Whether the session's processes may trace each other.
     pub debuggers: Debuggers,
     pub on_shell_exit: OnShellExit,
+    pub recording: Option<Terms>,
     /// `None` for the default file, which need not exist.
     agent_policy: Option<PathBuf>,
     /// For the keys that no flag overrides.
@@ -164,6 +167,8 @@ impl Settings {
             trusted::load(named, privilege, AgentPolicy::parse)?;
         }
 
+        let outlasts_outages = fail_open.is_some() || profile == Profile::Audit;
+        let recording = recorded::terms(&configured, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
         let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
         let client = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"));
@@ -198,6 +203,7 @@ impl Settings {
                 Debuggers::Forbidden
             },
             on_shell_exit,
+            recording,
             agent_policy,
             config,
         })

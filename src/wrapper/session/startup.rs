@@ -7,6 +7,7 @@ use super::{
     front::{Channel, News},
     limits,
     reaper::Reaper,
+    recorded,
     supervisor::{LOGOUT_PATIENCE, Session, leave_records},
 };
 use crate::{
@@ -47,6 +48,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
     let forwarded = forwarded::take(plan, agent_rules, &registry);
     let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
+    let ends = recorded::interpose(plan)?;
     let Plan { settings, identity, .. } = &*plan;
     let boundary = (!settings.config.trusted_dirs.is_empty())
         .then(|| crate::host::boundary::ruleset(&settings.config.trusted_dirs))
@@ -55,10 +57,13 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
         drop(to_child);
-        child::run(plan, &inheritance, to_supervisor, boundary.as_ref())
+        child::run(plan, &inheritance, to_supervisor, boundary.as_ref(), ends.as_ref())
     };
     drop(to_supervisor);
-    let entry = describe(plan, upstream)?;
+    let mut entry = describe(plan, upstream)?;
+    if let Some(ends) = &ends {
+        entry.terminal = ends.terminal().map(|(_, path)| path.clone());
+    }
     leave_the_login_s_surroundings()?;
     let client = Arc::new(connect(plan, &entry)?);
     let rules = Rules {
@@ -80,6 +85,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     let courier = client.clone();
     sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
     let admission = admit(plan, &client)?;
+    let relay = recorded::start(ends, plan, &client)?;
 
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
         tracing::warn!("this session will not be listed: {error}");
@@ -124,6 +130,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
         registry,
         entry,
         guard,
+        relay,
     };
     tracing::info!(
         "session {} of {} in the {} profile",
@@ -197,6 +204,12 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         enforces_limits: true,
         reports_exits: true,
         revision: REVISION,
+        recording: settings
+            .recording
+            .as_ref()
+            .map(|terms| terms.mode.to_string())
+            .unwrap_or_default(),
+        proofs: for_servers::proofs(plan),
     };
     Client::new(
         settings.endpoint.clone(),

@@ -24,7 +24,7 @@ use crate::{
         undelivered,
     },
     sys::{self, pidfd::PidFd, process::exit_now},
-    wrapper::{agent::Guard, exec::Pipeline, privilege::Privilege},
+    wrapper::{agent::Guard, exec::Pipeline, privilege::Privilege, terminal::Relay},
 };
 use std::{
     os::{fd::AsFd, unix::process::ExitStatusExt},
@@ -45,6 +45,7 @@ pub struct Session {
     pub registry: Registry,
     pub entry: Entry,
     pub guard: Option<Arc<Guard>>,
+    pub relay: Option<Relay>,
 }
 
 pub fn run(mut plan: Plan, inheritance: Inheritance, front: Channel) -> ! {
@@ -80,6 +81,9 @@ impl Session {
                     if mode == OnShellExit::Kill {
                         ending.get_or_insert_with(end_the_tree);
                     } else if mode == OnShellExit::Detach {
+                        if let Some(relay) = &self.relay {
+                            relay.shell_has_ended(ending);
+                        }
                         client.flush(LOGOUT_PATIENCE);
                         release(&mut front, status);
                     }
@@ -121,6 +125,9 @@ impl Session {
         };
 
         self.guard.iter().for_each(|guard| guard.stop());
+        if let Some(relay) = &self.relay {
+            relay.close(ending);
+        }
         self.registry.remove(&self.entry);
         let mut within = |finish: &dyn Fn(Duration) -> bool| {
             if mode == OnShellExit::Wait || !finish(LOGOUT_PATIENCE) {
@@ -132,6 +139,10 @@ impl Session {
         };
         within(&|patience| self.pipeline.workers.finish_within(patience));
         self.pipeline.exits.record_ended();
+        if let Some(relay) = &self.relay {
+            within(&|patience| relay.flush(patience));
+            relay.account_for_loss();
+        }
         client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));
         within(&|patience| client.flush(patience));
         leave_records(plan, client);

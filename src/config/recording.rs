@@ -1,0 +1,36 @@
+//! The settings of terminal recording: the wrapper's say whether, the daemon's how much.
+
+use crate::base::values::Bounded;
+use serde::Deserialize;
+
+pub const DEFAULT_NOTICE: &str = "This session is recorded.";
+
+keywords! {
+    Recording {
+        Off = "off",
+        Output = "output",
+        All = "all",
+    }
+}
+
+keywords! {
+    /// What becomes of a login whose recording cannot be kept.
+    RecordingFailure {
+        End = "end",
+        Continue = "continue",
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RecordingsConfig {
+    pub max_login_mib: Bounded<1, { u32::MAX }>,
+    pub max_total_mib: Bounded<1, { u32::MAX }>,
+    pub keep_days: Bounded<1, 36_500>,
+}
+
+impl Default for RecordingsConfig {
+    fn default() -> Self {
+        Self { max_login_mib: Bounded(1024), max_total_mib: Bounded(8192), keep_days: Bounded(90) }
+    }
+}

@@ -1,0 +1,58 @@
+//! Putting into the audit log who ran `kill`, `enable` or `disable`.
+
+use super::files::Files;
+use crate::{
+    base::error::Result,
+    host::{accounts, procfs::Process, registry::Registry},
+    record::recording::is_plain_id,
+    rpc::{
+        Client, REVISION, Trust,
+        proto::{Login, Operation, event::What},
+        undelivered,
+    },
+};
+use nix::unistd::geteuid;
+use std::time::Duration;
+
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// It comes first, since `kill` may end this very process. It stops nothing: these commands are
+/// also how an operator gets out of trouble.
+pub fn record(files: &Files, action: &str, target: &str) {
+    // The daemon is usually closed to others, who can act on nothing but their own trials.
+    if let Err(error) = deliver(files, action, target)
+        && geteuid().is_root()
+    {
+        tracing::warn!("this `{action}` is not in the audit log: {error}");
+    }
+}
+
+fn deliver(files: &Files, action: &str, target: &str) -> Result<()> {
+    let endpoint = files.endpoint().unwrap_or_default();
+    let session = if action == "kill" && is_plain_id(target) { target } else { "" };
+    let login =
+        Login { session: session.into(), user: operator(), revision: REVISION, ..Login::default() };
+    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    let operation = Operation { action: action.into(), target: target.into() };
+    client.record(client.event(What::Operation(operation)));
+    client.deliver();
+    match client.abandon() {
+        records if records.is_empty() || !geteuid().is_root() => Ok(()),
+        records => undelivered::leave(&endpoint, client.login(), records),
+    }
+}
+
+/// For root, the person behind it: by the supervised login, else by the kernel's login uid, else by sudo's word.
+fn operator() -> String {
+    let own = accounts::name_of(geteuid().as_raw());
+    if !geteuid().is_root() {
+        return own;
+    }
+    let supervised = Registry::system().place(Process::current()).flatten().map(|entry| entry.user);
+    let login_uid = std::fs::read_to_string("/proc/self/loginuid")
+        .ok()
+        .and_then(|text| text.trim().parse().ok());
+    let logged_in = login_uid.filter(|uid| *uid != u32::MAX).map(accounts::name_of);
+    let by_sudo = std::env::var("SUDO_USER").ok().filter(|name| (1..=64).contains(&name.len()));
+    supervised.or(logged_in).or(by_sudo).unwrap_or(own)
+}

@@ -1,0 +1,232 @@
+//! What of a recording may reach the auditor's terminal. The bytes are parsed, and only what draws
+//! is written anew, so nothing that the parser does not know can pass: no title, no clipboard, no
+//! query that the terminal would answer, and no change to what its keys or its mouse send.
+
+use avt::{
+    Charset, Color, Parser,
+    ansi::{AnsiMode, DecMode, EdScope, ElScope, Function, SgrOp},
+};
+use std::fmt::Write;
+
+/// More than a row has cells. Without a bound, eight bytes would draw 65,535 characters.
+const MAX_REPEATS: u16 = 1000;
+
+/// Turns bytes into text, also where a character is split between two parts.
+#[derive(Default)]
+pub struct Utf8(Vec<u8>);
+
+impl Utf8 {
+    pub fn decode(&mut self, bytes: &[u8]) -> String {
+        self.0.extend(bytes);
+        let last = self.0.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
+        let is_unfinished = str::from_utf8(last).is_err_and(|error| error.error_len().is_none());
+        let rest = self.0.split_off(self.0.len() - if is_unfinished { last.len() } else { 0 });
+        String::from_utf8_lossy(&std::mem::replace(&mut self.0, rest)).into()
+    }
+}
+
+#[derive(Default)]
+pub struct Decoder {
+    text: Utf8,
+    parser: Parser,
+}
+
+impl Decoder {
+    pub fn feed(&mut self, bytes: &[u8], mut take: impl FnMut(Function)) {
+        for function in self.parser.feed(&self.text.decode(bytes)) {
+            match function {
+                Function::Rep(count) => take(Function::Rep(count.min(MAX_REPEATS))),
+                Function::Osc(_) | Function::Xtwinops(_) => {}
+                other => take(other),
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Painter {
+    decoder: Decoder,
+    after_return: bool,
+    on_alternate_screen: bool,
+}
+
+impl Painter {
+    pub fn paint(&mut self, bytes: &[u8]) -> String {
+        let (mut out, mut decoder) = (String::new(), std::mem::take(&mut self.decoder));
+        decoder.feed(bytes, |function| {
+            let _ = self.write(&function, &mut out);
+            self.after_return = function == Function::Cr;
+        });
+        self.decoder = decoder;
+        out
+    }
+
+    /// Undoes all that `paint` can have set, and leaves the cursor where it is.
+    pub fn restore(&self) -> String {
+        let leave = if self.on_alternate_screen { "\x1b[?1049l" } else { "" };
+        format!("{leave}\x1b7\x1b[r\x1b8\x1b[0m\x1b[4l\x1b[?7h\x1b[?25h\x1b(B\x1b)B\x0f")
+    }
+
+    fn write(&mut self, function: &Function, out: &mut String) -> std::fmt::Result {
+        use Function::*;
+        let set = |charset: &Charset| if *charset == Charset::Drawing { '0' } else { 'B' };
+        let (count, letter) = match function {
+            Print(text) => {
+                out.extend(text.chars().filter(|c| !c.is_control()));
+                return Ok(());
+            }
+            Bs => return out.write_char('\x08'),
+            Ht => return out.write_char('\t'),
+            Cr => return out.write_char('\r'),
+            Lf if self.after_return => return out.write_char('\n'),
+            // The auditor's terminal would add a return to a line feed.
+            Lf => return out.write_str("\x1bD"),
+            Nel => return out.write_str("\r\n"),
+            Ri => return out.write_str("\x1bM"),
+            Si => return out.write_char('\x0f'),
+            So => return out.write_char('\x0e'),
+            Gzd4(charset) => return write!(out, "\x1b({}", set(charset)),
+            G1d4(charset) => return write!(out, "\x1b){}", set(charset)),
+            Decsc | Scosc => return out.write_str("\x1b7"),
+            Decrc | Scorc => return out.write_str("\x1b8"),
+            // A real reset would also take the auditor's history, and their settings.
+            Ris => {
+                write!(out, "{}\x1b[H\x1b[2J", self.restore())?;
+                self.on_alternate_screen = false;
+                return Ok(());
+            }
+            Cup(row, column) => return write!(out, "\x1b[{row};{column}H"),
+            Decstbm(top, 0) => return write!(out, "\x1b[{top}r"),
+            Decstbm(top, bottom) => return write!(out, "\x1b[{top};{bottom}r"),
+            Sgr(changes) => return changes.as_slice().iter().try_for_each(|one| style(one, out)),
+            Decset(modes) => return self.switch(modes.as_slice(), 'h', out),
+            Decrst(modes) => return self.switch(modes.as_slice(), 'l', out),
+            Sm(modes) if modes.as_slice().contains(&AnsiMode::Insert) => (4, 'h'),
+            Rm(modes) if modes.as_slice().contains(&AnsiMode::Insert) => (4, 'l'),
+            Ed(EdScope::Below) => (0, 'J'),
+            Ed(EdScope::Above) => (1, 'J'),
+            Ed(EdScope::All) => (2, 'J'),
+            El(ElScope::ToRight) => (0, 'K'),
+            El(ElScope::ToLeft) => (1, 'K'),
+            El(ElScope::All) => (2, 'K'),
+            Ich(count) => (*count, '@'),
+            Cuu(count) => (*count, 'A'),
+            Cud(count) | Vpr(count) => (*count, 'B'),
+            Cuf(count) => (*count, 'C'),
+            Cub(count) => (*count, 'D'),
+            Cnl(count) => (*count, 'E'),
+            Cpl(count) => (*count, 'F'),
+            Cha(count) => (*count, 'G'),
+            Cht(count) => (*count, 'I'),
+            Il(count) => (*count, 'L'),
+            Dl(count) => (*count, 'M'),
+            Dch(count) => (*count, 'P'),
+            Su(count) => (*count, 'S'),
+            Sd(count) => (*count, 'T'),
+            Ech(count) => (*count, 'X'),
+            Cbt(count) => (*count, 'Z'),
+            Rep(count) => (*count, 'b'),
+            Vpa(count) => (*count, 'd'),
+            _ => return Ok(()),
+        };
+        match count {
+            0 => write!(out, "\x1b[{letter}"),
+            _ => write!(out, "\x1b[{count}{letter}"),
+        }
+    }
+
+    fn switch(&mut self, modes: &[DecMode], letter: char, out: &mut String) -> std::fmt::Result {
+        for mode in modes {
+            let number = match mode {
+                DecMode::AutoWrap => 7,
+                DecMode::TextCursorEnable => 25,
+                DecMode::AltScreenBuffer | DecMode::SaveCursorAltScreenBuffer => {
+                    self.on_alternate_screen = letter == 'h';
+                    1049
+                }
+                _ => continue,
+            };
+            write!(out, "\x1b[?{number}{letter}")?;
+        }
+        Ok(())
+    }
+}
+
+/// Concealed text is not among these, so it shows.
+fn style(change: &SgrOp, out: &mut String) -> std::fmt::Result {
+    use SgrOp::*;
+    let mut colour = |base: u8, colour: &Color| match colour {
+        Color::Indexed(index @ ..8) => write!(out, "\x1b[{}m", base + index),
+        Color::Indexed(index) => write!(out, "\x1b[{};5;{index}m", base + 8),
+        Color::RGB(rgb) => write!(out, "\x1b[{};2;{};{};{}m", base + 8, rgb.r, rgb.g, rgb.b),
+    };
+    let number = match change {
+        SetForegroundColor(chosen) => return colour(30, chosen),
+        SetBackgroundColor(chosen) => return colour(40, chosen),
+        Reset => 0,
+        SetBoldIntensity => 1,
+        SetFaintIntensity => 2,
+        SetItalic => 3,
+        SetUnderline => 4,
+        SetBlink => 5,
+        SetInverse => 7,
+        SetStrikethrough => 9,
+        ResetIntensity => 22,
+        ResetItalic => 23,
+        ResetUnderline => 24,
+        ResetBlink => 25,
+        ResetInverse => 27,
+        ResetStrikethrough => 29,
+        ResetForegroundColor => 39,
+        ResetBackgroundColor => 49,
+    };
+    write!(out, "\x1b[{number}m")
+}
+
+/// Whether text does nothing but draw, judged without the parser above.
+#[cfg(any(test, fuzzing))]
+pub fn only_draws(painted: &str) -> bool {
+    static HARMLESS: std::sync::LazyLock<regex::bytes::Regex> = std::sync::LazyLock::new(|| {
+        let sequences = r"\x1b(?:[DM78]|[()][0B]|\[(?:[0-9;]*[Hrm]|[0-9]*[@A-GIL-MPSTXZbd]|[12]?[JK]|(?:4|\?7|\?25|\?1049)[hl]))";
+        crate::policy::regex(&format!(r"{sequences}|[\x08\t\r\n\x0e\x0f]")).unwrap()
+    });
+    !String::from_utf8_lossy(&HARMLESS.replace_all(painted.as_bytes(), &b""[..]))
+        .contains(char::is_control)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds};
+
+    #[test]
+    fn drawing_passes_and_nothing_else_does() {
+        let drawing =
+            "é\r\n\x1b[1m\x1b[31m\x1b[38;5;200m\x1b[2;3H\x1b[K\x1b[?1049h\x1b[2J\x1b(0q\x1b(B";
+        let mut painter = Painter::default();
+        assert_eq!(String::from_iter(drawing.bytes().map(|byte| painter.paint(&[byte]))), drawing);
+        assert!(painter.restore().starts_with("\x1b[?1049l"));
+        for hostile in [
+            "\x1b]0;title\x07",
+            "\x1b]52;c;aWQK\x1b\\",
+            "\u{9d}52;c;?\u{9c}",
+            "\x1b[6n\x1b[c\x1b[>c\x1b[21t\x1b[8;1;1t\x05\x1bZ\u{9b}6n\x1b[?1$p",
+            "\x1bP$qm\x1b\\\x1bPtmux;x\x1b\\\x1b_Gq=1\x1b\\",
+            "\x1b[?1000h\x1b[?2004h\x1b[?1h\x1b=\x1b[5i\x1b[3J\x1b[>1u\x1b[20h\x07",
+        ] {
+            assert_eq!(Painter::default().paint(hostile.as_bytes()), "", "{hostile:?}");
+            assert!(!only_draws(hostile));
+        }
+    }
+
+    #[test]
+    fn no_bytes_do_more_than_draw() {
+        for_seeds(|rng| {
+            let mut painter = Painter::default();
+            let alphabet = b"\x1b\x1b\x1b[[[]P?>;01256cnthlmJ\\\x07\x18\xc2\x9b\x9d\n";
+            let painted =
+                String::from_iter((0..8).map(|_| painter.paint(&bytes_from(rng, alphabet, 12))));
+            assert!(only_draws(&(painted.clone() + &painter.restore())), "{painted:?}");
+        });
+    }
+}

@@ -1,0 +1,267 @@
+//! A recording as lines of text. A terminal emulator plays it, and each line is taken when the
+//! cursor leaves it, so that what is cleared or scrolled away later is still there.
+
+use super::{drawing::Decoder, remark};
+use crate::{
+    base::text::shown,
+    record::recording::{Frame, Stream},
+};
+use avt::{
+    Observation, Observer, Row, ScreenKind, Terminal,
+    ansi::{DecMode, EdScope, Function},
+};
+use std::collections::HashSet;
+
+/// A longer line is given in parts.
+const MAX_LINE_BYTES: usize = 64 << 10;
+/// A full-screen program's display is taken once it has stood for this long.
+const PAUSE_MICROS: i64 = 1_000_000;
+
+pub struct Line {
+    pub time: i64,
+    pub text: String,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Output,
+    /// It grew over time, as a prompt and what is typed at it do.
+    Typed,
+    /// From a standard input that is no terminal, and so was not echoed.
+    Input,
+    Keys,
+    Remark,
+}
+
+pub struct Transcript {
+    decoder: Decoder,
+    screen: Screen,
+    /// The unfinished lines of the streams other than the screen.
+    partial: [(Stream, Vec<u8>); 4],
+}
+
+struct Screen {
+    terminal: Terminal,
+    now: i64,
+    /// When the cursor's line was first written to, if that is not in `lines` yet.
+    written: Option<i64>,
+    /// The alternate screen has changed since it was last taken, and these rows have been given.
+    is_redrawn: bool,
+    given: HashSet<String>,
+    scrolled: ScrolledOff,
+    lines: Vec<Line>,
+}
+
+/// The start of a wrapped line that no longer fits the screen.
+#[derive(Default)]
+struct ScrolledOff(String);
+
+impl Observer for &mut ScrolledOff {
+    type Output = ();
+
+    fn evicted(&mut self, _: &mut Observation<'_>, row: &Row) {
+        if row.wraps_to_next() {
+            self.0.extend(row.chars());
+        } else {
+            self.0.clear();
+        }
+    }
+
+    fn end(&mut self, _: &mut Observation<'_>) {}
+}
+
+/// A client may claim any size, or none.
+pub fn usable_size(columns: u16, rows: u16) -> (usize, usize) {
+    let usable = |cells: u16, usual, most| {
+        if cells == 0 { usual } else { usize::from(cells).clamp(2, most) }
+    };
+    (usable(columns, 80, 1000), usable(rows, 24, 500))
+}
+
+impl Transcript {
+    pub fn new() -> Self {
+        let (written, is_redrawn, given, scrolled, lines) = Default::default();
+        let terminal = Terminal::new(80, 24).expect("neither is zero");
+        Self {
+            decoder: Decoder::default(),
+            screen: Screen { terminal, now: 0, written, is_redrawn, given, scrolled, lines },
+            partial: [Stream::Keys, Stream::Stdin, Stream::Stdout, Stream::Stderr]
+                .map(|stream| (stream, Vec::new())),
+        }
+    }
+
+    /// The lines that this frame completes.
+    pub fn take(&mut self, time: i64, frame: &Frame) -> Vec<Line> {
+        let screen = &mut self.screen;
+        if time.saturating_sub(screen.now) >= PAUSE_MICROS {
+            screen.give_display();
+        }
+        screen.now = time;
+        match frame {
+            Frame::Data(Stream::Screen, bytes) => {
+                self.decoder.feed(bytes, |function| screen.execute(function))
+            }
+            Frame::Data(stream, bytes) => {
+                for (_, line) in self.partial.iter_mut().filter(|(listed, _)| listed == stream) {
+                    let is_end =
+                        |byte: &u8| *byte == b'\n' || (*stream == Stream::Keys && *byte == b'\r');
+                    for part in bytes.split_inclusive(is_end) {
+                        let is_whole = part.last().is_some_and(is_end);
+                        line.extend(&part[..part.len() - usize::from(is_whole)]);
+                        if is_whole || line.len() >= MAX_LINE_BYTES {
+                            screen.give_bytes(*stream, &std::mem::take(line));
+                        }
+                    }
+                }
+            }
+            Frame::Size { columns, rows } => {
+                let (columns, rows) = usable_size(*columns, *rows);
+                screen.terminal.resize_with(columns, rows, &mut screen.scrolled);
+            }
+            Frame::Hidden { bytes: 0 } => screen.give("[not stored]", Kind::Keys),
+            other => {
+                if let Some(text) = remark(other) {
+                    screen.give(&text, Kind::Remark);
+                }
+            }
+        }
+        std::mem::take(&mut screen.lines)
+    }
+
+    /// The lines that were never completed.
+    pub fn finish(mut self) -> Vec<Line> {
+        self.screen.give_display();
+        self.screen.give_line();
+        for (stream, line) in self.partial.iter().filter(|(_, line)| !line.is_empty()) {
+            self.screen.give_bytes(*stream, line);
+        }
+        self.screen.lines
+    }
+}
+
+impl Screen {
+    fn is_alternate(&self) -> bool {
+        self.terminal.active_screen_kind() == ScreenKind::Alternate
+    }
+
+    fn execute(&mut self, function: Function) {
+        use Function::*;
+        let is_screen = |mode: &DecMode| {
+            matches!(mode, DecMode::AltScreenBuffer | DecMode::SaveCursorAltScreenBuffer)
+        };
+        let wipes = match &function {
+            Ris | Ed(EdScope::All) => true,
+            Decset(modes) | Decrst(modes) => modes.as_slice().iter().any(is_screen),
+            _ => false,
+        };
+        match &function {
+            _ if wipes => {
+                self.give_display();
+                self.give_line();
+                self.given.clear();
+                self.scrolled.0.clear();
+            }
+            Print(_) | Rep(_) => {
+                self.written.get_or_insert(self.now);
+                self.is_redrawn = self.is_alternate();
+            }
+            Lf | Nel
+                if self.written.is_none() && !self.is_alternate() && self.line().is_empty() =>
+            {
+                self.give("", Kind::Output)
+            }
+            Lf | Nel => self.give_line(),
+            // Not upwards: an editor moves so within a line that wraps.
+            Cup(..) | Vpa(_) | Vpr(_) | Cud(_) | Cnl(_) if !self.is_alternate() => self.give_line(),
+            _ => {}
+        }
+        self.terminal.execute_with(function, &mut self.scrolled);
+        if self.scrolled.0.len() >= MAX_LINE_BYTES {
+            let start = std::mem::take(&mut self.scrolled.0);
+            self.give(&start, Kind::Output);
+        }
+    }
+
+    /// The cursor's line, with all the rows that it wraps over.
+    fn line(&self) -> String {
+        let row = self.terminal.cursor().row as isize;
+        let Some(line) = self.terminal.screen().line_at(row) else { return String::new() };
+        let mut text = String::new();
+        if line.row_range().start <= 0 && !self.is_alternate() {
+            text.clone_from(&self.scrolled.0);
+        }
+        text.extend(line.rows().flat_map(Row::chars));
+        text.trim_end().into()
+    }
+
+    fn give_line(&mut self) {
+        let Some(since) = self.written.take() else { return };
+        let text = self.line();
+        let is_typed = since < self.now && !self.is_alternate();
+        self.give(&text, if is_typed { Kind::Typed } else { Kind::Output });
+        if self.is_alternate() {
+            if self.given.len() > 10_000 {
+                self.given.clear();
+            }
+            self.given.insert(text);
+        }
+    }
+
+    /// The rows of a full-screen program that are new since the last time.
+    fn give_display(&mut self) {
+        if !std::mem::take(&mut self.is_redrawn) {
+            return;
+        }
+        let rows = self.terminal.screen().visible_rows();
+        let rows: Vec<String> = rows.map(|row| row.text().trim_end().into()).collect();
+        for row in &rows {
+            if !row.is_empty() && !self.given.contains(row) {
+                self.give(row, Kind::Output);
+            }
+        }
+        (self.given, self.written) = (rows.into_iter().collect(), None);
+    }
+
+    fn give_bytes(&mut self, stream: Stream, line: &[u8]) {
+        let kind = match stream {
+            Stream::Keys => Kind::Keys,
+            Stream::Stdin => Kind::Input,
+            _ => Kind::Output,
+        };
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        let text = line.split(|byte| *byte == b'\t').map(shown).collect::<Vec<_>>().join("\t");
+        self.lines.push(Line { time: self.now, text, kind });
+    }
+
+    fn give(&mut self, text: &str, kind: Kind) {
+        self.lines.push(Line { time: self.now, text: shown(text), kind });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(screen: &str) -> Vec<String> {
+        let mut transcript = Transcript::new();
+        let mut lines = transcript.take(0, &Frame::Size { columns: 10, rows: 3 });
+        lines.extend(transcript.take(0, &Frame::Data(Stream::Screen, screen.as_bytes().into())));
+        lines.into_iter().chain(transcript.finish()).map(|line| line.text).collect()
+    }
+
+    #[test]
+    fn a_line_is_what_stood_on_the_screen() {
+        assert_eq!(
+            lines("$ lx\x08\x1b[Ks\r\n\r\n\x1b[31mred\x1b[m\r\n$ "),
+            ["$ ls", "", "red", "$"]
+        );
+        assert_eq!(lines("gone\x1b[H\x1b[2Jnext\r\n"), ["gone", "next"]);
+        assert_eq!(lines("\x1b[?1049ha\x1b[2;1Hb\r\n\x1b[?1049lafter\r\n"), ["b", "a", "after"]);
+        let long = "0123456789x".repeat(9);
+        assert_eq!(
+            lines(&format!("a\r\n{long}\r\nb\r\nc\r\nd\r\ne")),
+            ["a", &long, "b", "c", "d", "e"]
+        );
+    }
+}

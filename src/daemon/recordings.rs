@@ -1,0 +1,277 @@
+//! The store of terminal recordings: a file for each login, within limits of size and age.
+
+use super::daemon::Daemon;
+use crate::{
+    base::sync::{Monitor, lock},
+    config::recording::RecordingsConfig,
+    host::registry::{Registry, make_directory},
+    record::{
+        Record,
+        recording::{self, DIRECTORY, EXTENSION, Reader},
+    },
+    rpc::proto::RecordingPart,
+};
+use std::{
+    collections::{BTreeSet, HashMap},
+    fs::{self, File, OpenOptions},
+    io,
+    os::unix::fs::{FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::Mutex,
+    time::{Duration, Instant, SystemTime},
+};
+use tonic::Status;
+
+const SYNC_EVERY: Duration = Duration::from_millis(250);
+const PRUNE_EVERY: Duration = Duration::from_secs(3600);
+/// Recordings leave this much of the disk, or a twentieth of a small one, to the audit log.
+const RESERVE_BYTES: u64 = 256 << 20;
+/// A file takes a block however short it is.
+const BLOCK_BYTES: u64 = 4096;
+
+pub struct Recordings {
+    state_dir: PathBuf,
+    config: RecordingsConfig,
+    /// Of all the files. `None` until they have been counted.
+    total_bytes: Mutex<Option<u64>>,
+    unsynced: Monitor<BTreeSet<PathBuf>>,
+}
+
+struct Stored {
+    path: PathBuf,
+    session: String,
+    bytes: u64,
+    modified: SystemTime,
+}
+
+/// Is told of each recording that is removed.
+type Witness<'a> = &'a dyn Fn(Record);
+
+fn on_disk(length: u64) -> u64 {
+    length.next_multiple_of(BLOCK_BYTES)
+}
+
+impl Recordings {
+    pub fn new(state_dir: &Path, config: &RecordingsConfig) -> Self {
+        let (total_bytes, unsynced) = Default::default();
+        Self { state_dir: state_dir.into(), config: config.clone(), total_bytes, unsynced }
+    }
+
+    fn max_total_bytes(&self) -> u64 {
+        u64::from(self.config.max_total_mib.0) << 20
+    }
+
+    /// It may wait for the disk. `UNAVAILABLE` is the one failure after which to try again.
+    pub fn keep(&self, part: &RecordingPart, witness: Witness) -> Result<(), Status> {
+        let path = recording::path(&self.state_dir, &part.session)
+            .map_err(|error| Status::invalid_argument(error.message))?;
+        let end = part.offset.saturating_add(part.data.len() as u64);
+        let most = self.config.max_login_mib.0;
+        if end > u64::from(most) << 20 {
+            return Err(Status::out_of_range(format!("it has reached the limit of {most} MiB")));
+        }
+        let length = fs::metadata(&path).map_or(0, |found| found.len());
+        if length < part.offset {
+            return Err(Status::out_of_range("its file has been removed or cut short"));
+        }
+        self.make_room(on_disk(end).saturating_sub(on_disk(length)), &part.session, witness)?;
+        if let Err(error) = self.write(&path, part) {
+            *lock(&self.total_bytes) = None;
+            return Err(Status::unavailable(format!("the daemon cannot write it: {error}")));
+        }
+        let is_first = {
+            let mut unsynced = self.unsynced.lock();
+            let was_empty = unsynced.is_empty();
+            if part.offset == 0 {
+                unsynced.insert(self.state_dir.join(DIRECTORY));
+            }
+            unsynced.insert(path);
+            was_empty
+        };
+        if is_first {
+            self.unsynced.change(|_| ());
+        }
+        Ok(())
+    }
+
+    fn write(&self, path: &Path, part: &RecordingPart) -> io::Result<()> {
+        if part.offset == 0 {
+            make_directory(&self.state_dir.join(DIRECTORY), 0o700).map_err(io::Error::other)?;
+        }
+        let file =
+            OpenOptions::new().write(true).create(part.offset == 0).mode(0o600).open(path)?;
+        file.write_all_at(&part.data, part.offset)
+    }
+
+    fn make_room(&self, bytes: u64, writer: &str, witness: Witness) -> Result<(), Status> {
+        if let Ok(disk) = nix::sys::statvfs::statvfs(&self.state_dir) {
+            let in_bytes = |blocks| blocks as u128 * disk.fragment_size() as u128;
+            let reserve = (in_bytes(disk.blocks()) / 20).min(RESERVE_BYTES.into());
+            if disk.blocks() > 0 && in_bytes(disk.blocks_available()) < reserve + u128::from(bytes)
+            {
+                return Err(Status::unavailable("the daemon's disk is full"));
+            }
+        }
+        let mut known = lock(&self.total_bytes);
+        let mut total = match *known {
+            Some(total) if total + bytes <= self.max_total_bytes() => total,
+            _ => self.prune(bytes, writer, witness),
+        };
+        let fits = total + bytes <= self.max_total_bytes();
+        if fits {
+            total += bytes;
+        }
+        *known = Some(total);
+        if !fits {
+            return Err(Status::unavailable("the logins that are open have filled the store"));
+        }
+        Ok(())
+    }
+
+    /// The oldest first.
+    fn list(&self) -> Vec<Stored> {
+        let describe = |entry: fs::DirEntry| {
+            let (path, found) = (entry.path(), entry.metadata().ok()?);
+            if path.extension()? != EXTENSION {
+                return None;
+            }
+            let session = path.file_stem()?.to_str()?.into();
+            Some(Stored {
+                path,
+                session,
+                bytes: on_disk(found.len()),
+                modified: found.modified().ok()?,
+            })
+        };
+        let entries = fs::read_dir(self.state_dir.join(DIRECTORY)).into_iter().flatten().flatten();
+        let mut all: Vec<Stored> = entries.filter_map(describe).collect();
+        all.sort_by_key(|stored| stored.modified);
+        all
+    }
+
+    /// Removes what is too old, and then what keeps `wanted` bytes from fitting. Returns the size
+    /// of the rest. The recording of a login that is still open stays.
+    fn prune(&self, wanted: u64, writer: &str, witness: Witness) -> u64 {
+        let all = self.list();
+        let mut total: u64 = all.iter().map(|stored| stored.bytes).sum();
+        let open: BTreeSet<String> =
+            Registry::system().all().into_iter().map(|entry| entry.id).collect();
+        let is_over = |stored: &Stored| stored.session != writer && !open.contains(&stored.session);
+        let keep_for = Duration::from_secs(u64::from(self.config.keep_days.0) * 86_400);
+        let (old, rest): (Vec<_>, Vec<_>) = all
+            .into_iter()
+            .filter(is_over)
+            .partition(|stored| stored.modified.elapsed().is_ok_and(|age| age > keep_for));
+        for stored in old {
+            total -= stored.remove("keep_days", witness);
+        }
+        if total + wanted <= self.max_total_bytes() {
+            return total;
+        }
+        // Whoever takes most loses their oldest, so that one user's flood pushes out no other's.
+        let mut by_user: HashMap<String, (u64, Vec<Stored>)> = HashMap::new();
+        for stored in rest.into_iter().rev() {
+            let (bytes, files) = by_user.entry(stored.user()).or_default();
+            *bytes += stored.bytes;
+            files.push(stored);
+        }
+        // With some to spare, or every write would come here.
+        while total + wanted > self.max_total_bytes() / 20 * 19
+            && let Some((bytes, files)) =
+                by_user.values_mut().max_by_key(|(bytes, files)| (*bytes, files.len()))
+            && let Some(stored) = files.pop()
+        {
+            *bytes -= stored.bytes;
+            total -= stored.remove("max_total_mib", witness);
+        }
+        total
+    }
+}
+
+impl Stored {
+    fn user(&self) -> String {
+        let reader = File::open(&self.path).ok().and_then(|file| Reader::new(file).ok());
+        reader.map(|reader| reader.header.user).unwrap_or_default()
+    }
+
+    /// Returns how many bytes that has freed.
+    fn remove(&self, limit: &str, witness: Witness) -> u64 {
+        let user = self.user();
+        if let Err(error) = fs::remove_file(&self.path) {
+            tracing::error!("cannot remove {}: {error}", self.path.display());
+            return 0;
+        }
+        let record = Record::now("recording_removed", &self.session, &user);
+        witness(Record { message: Some(limit.into()), ..record });
+        self.bytes
+    }
+}
+
+/// The work of one thread, so that the audit log's syncs do not wait for these.
+pub fn tend(daemon: &Daemon) -> ! {
+    let store = &daemon.journal.recordings;
+    loop {
+        let mut total = lock(&store.total_bytes);
+        *total = Some(store.prune(0, "", &|record| daemon.journal.note(record)));
+        drop(total);
+        let next_pruning = Instant::now() + PRUNE_EVERY;
+        while let Some(patience) = next_pruning.checked_duration_since(Instant::now()) {
+            drop(store.unsynced.wait_at_most(patience, |paths| !paths.is_empty()));
+            std::thread::sleep(SYNC_EVERY);
+            let paths = std::mem::take(&mut *store.unsynced.lock());
+            for file in paths.iter().flat_map(File::open) {
+                let _ = file.sync_data();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        base::values::Bounded,
+        record::recording::{Frame, Header, MAGIC},
+    };
+    use std::cell::RefCell;
+
+    fn part(session: &str, offset: u64, data: Vec<u8>) -> RecordingPart {
+        RecordingPart { session: session.into(), offset, data: data.into() }
+    }
+
+    #[test]
+    fn a_part_may_come_twice_but_not_out_of_turn() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Recordings::new(dir.path(), &RecordingsConfig::default());
+        let keep =
+            |id, offset, text: &str| store.keep(&part(id, offset, text.into()), &drop).is_ok();
+        assert!(keep("a", 0, "one") && keep("a", 3, "two") && keep("a", 3, "two"));
+        assert!(!keep("a", 7, "x") && !keep("b", 1, "x") && !keep("../a", 0, "x"));
+        assert!(!keep("a", u64::MAX, "x"));
+        assert_eq!(fs::read(recording::path(dir.path(), "a").unwrap()).unwrap(), b"onetwo");
+    }
+
+    #[test]
+    fn the_old_go_first_and_then_those_of_whoever_takes_most() {
+        let dir = tempfile::tempdir().unwrap();
+        let config = RecordingsConfig { max_total_mib: Bounded(1), ..RecordingsConfig::default() };
+        let (store, removed) = (Recordings::new(dir.path(), &config), RefCell::new(Vec::new()));
+        for (session, user, kib, days) in [
+            ("ancient", "a", 4, 91),
+            ("modest", "a", 100, 9),
+            ("first", "b", 400, 3),
+            ("second", "b", 400, 2),
+            ("third", "b", 400, 1),
+        ] {
+            let mut data = MAGIC.to_vec();
+            Frame::Begin(Header { user: user.into(), ..Header::default() }).append_to(&mut data, 0);
+            data.resize(kib << 10, 0);
+            let witness = |record: Record| removed.borrow_mut().push(record.session.unwrap());
+            store.keep(&part(session, 0, data), &witness).unwrap();
+            let file = File::open(recording::path(dir.path(), session).unwrap()).unwrap();
+            file.set_modified(SystemTime::now() - Duration::from_secs(days * 86_400)).unwrap();
+        }
+        assert_eq!(*removed.borrow(), ["ancient", "first"]);
+        assert_eq!(store.list().len(), 3);
+    }
+}

@@ -1,0 +1,239 @@
+//! A terminal recording as it is stored. The supervisor makes these bytes, the daemon writes them
+//! as they are, and `sessionctl` reads them.
+//!
+//! After [`MAGIC`] come frames: a kind (one byte), the time (microseconds since the Unix epoch,
+//! eight bytes), a length (four bytes), and that many bytes. Numbers are big-endian.
+
+use crate::base::error::{Context, Result};
+use serde::{Deserialize, Serialize};
+use std::{
+    borrow::Cow,
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+pub const MAGIC: &[u8] = b"session-wrapper recording 1\n";
+pub const DIRECTORY: &str = "recordings";
+pub const EXTENSION: &str = "rec";
+const HEAD_BYTES: usize = 13;
+const MAX_FRAME_BYTES: usize = 1 << 20;
+
+/// The file of a session's recording. An id that could name any other file is refused.
+pub fn path(state_dir: &Path, session: &str) -> Result<PathBuf> {
+    if !is_plain_id(session) {
+        bail!("`{session}` is not the id of a session");
+    }
+    Ok(state_dir.join(DIRECTORY).join(session).with_extension(EXTENSION))
+}
+
+pub fn is_plain_id(session: &str) -> bool {
+    (1..=64).contains(&session.len())
+        && session.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Header {
+    pub session: String,
+    pub user: String,
+    /// "output" or "all".
+    pub mode: String,
+    /// `TERM`, which may be empty. Absent for a login without a terminal.
+    pub terminal: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stream {
+    Screen,
+    Keys,
+    Stdin,
+    Stdout,
+    Stderr,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Frame<'a> {
+    Begin(Header),
+    Data(Stream, Cow<'a, [u8]>),
+    Size {
+        columns: u16,
+        rows: u16,
+    },
+    /// Input that may be a password. Its length is kept only where there is no terminal.
+    Hidden {
+        bytes: u64,
+    },
+    /// What a file transfer has moved since the last such frame.
+    Transferred {
+        received: u64,
+        sent: u64,
+    },
+    /// This much could not be kept.
+    Gap {
+        bytes: u64,
+    },
+    End,
+}
+
+const STREAMS: [(u8, Stream); 5] = [
+    (b's', Stream::Screen),
+    (b'k', Stream::Keys),
+    (b'0', Stream::Stdin),
+    (b'1', Stream::Stdout),
+    (b'2', Stream::Stderr),
+];
+
+impl Frame<'_> {
+    pub fn append_to(&self, out: &mut Vec<u8>, time_micros: i64) {
+        let (kind, body): (u8, Cow<[u8]>) = match self {
+            Self::Begin(header) => (b'B', serde_json::to_vec(header).unwrap_or_default().into()),
+            Self::Data(stream, bytes) => {
+                let kind = STREAMS.iter().find(|(_, listed)| listed == stream);
+                (kind.map_or(b's', |(kind, _)| *kind), Cow::Borrowed(bytes))
+            }
+            Self::Size { columns, rows } => {
+                (b'R', [columns.to_be_bytes(), rows.to_be_bytes()].concat().into())
+            }
+            Self::Hidden { bytes } => (b'H', bytes.to_be_bytes().to_vec().into()),
+            Self::Transferred { received, sent } => {
+                (b'T', [received.to_be_bytes(), sent.to_be_bytes()].concat().into())
+            }
+            Self::Gap { bytes } => (b'G', bytes.to_be_bytes().to_vec().into()),
+            Self::End => (b'E', Cow::Borrowed(&[])),
+        };
+        out.push(kind);
+        out.extend(time_micros.to_be_bytes());
+        out.extend((body.len() as u32).to_be_bytes());
+        out.extend_from_slice(&body);
+    }
+
+    /// `None` for a frame that this release does not understand.
+    fn decode(kind: u8, body: &[u8]) -> Option<Frame<'static>> {
+        fn field<const BYTES: usize>(body: &[u8], at: usize) -> Option<[u8; BYTES]> {
+            body.get(at..)?.first_chunk().copied()
+        }
+        let count = |at| field(body, at).map(u64::from_be_bytes);
+        let cells = |at| field(body, at).map(u16::from_be_bytes);
+        Some(match kind {
+            b'B' => Frame::Begin(serde_json::from_slice(body).ok()?),
+            b'R' => Frame::Size { columns: cells(0)?, rows: cells(2)? },
+            b'H' => Frame::Hidden { bytes: count(0)? },
+            b'T' => Frame::Transferred { received: count(0)?, sent: count(8)? },
+            b'G' => Frame::Gap { bytes: count(0)? },
+            b'E' => Frame::End,
+            _ => {
+                let (_, stream) = STREAMS.iter().find(|(listed, _)| *listed == kind)?;
+                Frame::Data(*stream, body.to_vec().into())
+            }
+        })
+    }
+}
+
+pub struct Reader<R> {
+    source: R,
+    /// What has been read of the frame that comes next.
+    partial: Vec<u8>,
+    latest: i64,
+    pub header: Header,
+    pub began_micros: i64,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn new(source: R) -> Result<Self> {
+        let (partial, header) = Default::default();
+        let mut reader = Self { source, partial, latest: 0, header, began_micros: 0 };
+        reader.fill(MAGIC.len())?;
+        if reader.partial != MAGIC {
+            match reader.partial.strip_prefix(&MAGIC[..MAGIC.len() - 2]) {
+                Some([_, _]) => {
+                    bail!("its format version is unknown; this release reads version 1")
+                }
+                _ => bail!("it is not a recording"),
+            }
+        }
+        reader.partial.clear();
+        let Some((time, Frame::Begin(header))) = reader.next_frame()? else {
+            bail!("its beginning is missing")
+        };
+        (reader.header, reader.began_micros) = (header, time);
+        Ok(reader)
+    }
+
+    fn fill(&mut self, length: usize) -> Result<bool> {
+        let missing = length.saturating_sub(self.partial.len()) as u64;
+        (&mut self.source).take(missing).read_to_end(&mut self.partial).context("cannot read")?;
+        Ok(self.partial.len() >= length)
+    }
+
+    /// A frame and its time, which never goes back. `None` where the file ends for now, also in
+    /// the middle of a frame: a later call goes on from there.
+    pub fn next_frame(&mut self) -> Result<Option<(i64, Frame<'static>)>> {
+        loop {
+            self.fill(HEAD_BYTES)?;
+            let Some(&[kind, time @ .., a, b, c, d]) = self.partial.first_chunk::<HEAD_BYTES>()
+            else {
+                return Ok(None);
+            };
+            let length = u32::from_be_bytes([a, b, c, d]) as usize;
+            // After a crash, a file can end in blocks of zeros.
+            if kind == 0 {
+                return Ok(None);
+            }
+            if length > MAX_FRAME_BYTES {
+                bail!("it is damaged from here on");
+            }
+            if !self.fill(HEAD_BYTES + length)? {
+                return Ok(None);
+            }
+            let frame = Frame::decode(kind, &self.partial[HEAD_BYTES..]);
+            self.partial.clear();
+            if let Some(frame) = frame {
+                self.latest = self.latest.max(i64::from_be_bytes(time));
+                return Ok(Some((self.latest, frame)));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::{bytes_from, for_seeds};
+    use std::collections::VecDeque;
+
+    #[test]
+    fn frames_come_back_whole_however_the_file_grows() {
+        for_seeds(|rng| {
+            let mut frames = vec![
+                Frame::Size { columns: rng.u16(..), rows: rng.u16(..) },
+                Frame::Hidden { bytes: rng.u64(..) },
+                Frame::Transferred { received: rng.u64(..), sent: rng.u64(..) },
+                Frame::Gap { bytes: rng.u64(..) },
+                Frame::End,
+            ];
+            for (_, stream) in STREAMS {
+                frames.push(Frame::Data(stream, bytes_from(rng, b"\0sE\xff", 30).into()));
+            }
+            rng.shuffle(&mut frames);
+            let (mut start, mut rest) = (MAGIC.to_vec(), Vec::new());
+            Frame::Begin(Header::default()).append_to(&mut start, 7);
+            // A frame of a later release.
+            rest.extend(b"?\0\0\0\0\0\0\0\0\0\0\0\x01x");
+            frames.iter().for_each(|frame| frame.append_to(&mut rest, 5));
+            let (mut reader, mut found) = (Reader::new(VecDeque::from(start)).unwrap(), Vec::new());
+            for part in rest.chunks(rng.usize(1..40)) {
+                reader.source.extend(part);
+                found.extend(std::iter::from_fn(|| reader.next_frame().unwrap()));
+            }
+            assert_eq!(found, Vec::from_iter(frames.into_iter().map(|frame| (7, frame))));
+        });
+    }
+
+    #[test]
+    fn other_files_and_versions_are_named_as_such() {
+        let fault = |text: &str| Reader::new(text.as_bytes()).err().unwrap().message;
+        assert!(fault("session-wrapper recording 2\n").contains("version is unknown"));
+        assert!(fault("{}").contains("not a recording"));
+        assert!(path(Path::new("/d"), "../x").is_err());
+    }
+}

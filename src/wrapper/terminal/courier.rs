@@ -1,0 +1,174 @@
+//! Taking the tape to the daemon, on a connection of its own, so that no verdict queues behind it.
+
+use super::tape::{BATCH_BYTES, Delivery, Tape};
+use crate::{
+    base::{error::Result, sync},
+    config::recording::RecordingFailure,
+    rpc::{
+        Client, Endpoint, Trust,
+        proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
+    },
+    sys,
+};
+use nix::unistd::Pid;
+use prost::bytes::Bytes;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tonic::{Code, Status, transport::Channel};
+
+/// With the daemon's quarter of a second, this is what a crash can lose.
+const LINGER: Duration = Duration::from_millis(200);
+const MOST_BACKOFF: Duration = Duration::from_secs(1);
+
+pub struct Courier {
+    tape: Arc<Tape>,
+    client: Arc<Client>,
+    endpoint: Endpoint,
+    trust: Trust,
+    patience: Duration,
+    session: String,
+    runtime: tokio::runtime::Runtime,
+    daemon: Option<AuthorityClient<Channel>>,
+    /// How much the daemon has confirmed.
+    offset: u64,
+}
+
+struct Fault {
+    cause: String,
+    /// Trying again would not help.
+    is_final: bool,
+}
+
+impl From<Status> for Fault {
+    fn from(status: Status) -> Self {
+        use Code::{InvalidArgument, OutOfRange, PermissionDenied, Unimplemented};
+        let cause = match status.code() {
+            Unimplemented => "the daemon is of a kind or a release that keeps no recordings",
+            _ => status.message(),
+        };
+        let is_final = matches!(
+            status.code(),
+            Unimplemented | InvalidArgument | OutOfRange | PermissionDenied
+        );
+        Self { cause: cause.into(), is_final }
+    }
+}
+
+pub fn note_gap(client: &Client, bytes: u64, cause: &str) {
+    client.record(client.event(What::RecordingGap(RecordingGap { bytes, cause: cause.into() })));
+}
+
+impl Courier {
+    pub fn new(
+        tape: Arc<Tape>,
+        client: Arc<Client>,
+        (endpoint, trust, patience): (Endpoint, Trust, Duration),
+    ) -> Result<Self> {
+        let (session, runtime) = (client.login().session, sync::runtime()?);
+        Ok(Self {
+            tape,
+            client,
+            endpoint,
+            trust,
+            patience,
+            session,
+            runtime,
+            daemon: None,
+            offset: 0,
+        })
+    }
+
+    /// Delivers the recording's beginning, for a login that must not start without that.
+    pub fn begin(&mut self) -> Result<()> {
+        let part = self.take();
+        if let Err(Fault { cause, .. }) = self.send(&part) {
+            note_gap(&self.client, 0, &cause);
+            bail!("session refused: it cannot be recorded: {cause}");
+        }
+        Ok(())
+    }
+
+    fn take(&self) -> Bytes {
+        self.tape.state.change(|state| {
+            state.sum_up();
+            state.under_way = state.frames.len();
+            std::mem::take(&mut state.frames).into()
+        })
+    }
+
+    fn send(&mut self, bytes: &Bytes) -> Result<(), Fault> {
+        let part = RecordingPart {
+            session: self.session.clone(),
+            offset: self.offset,
+            data: bytes.clone(),
+        };
+        let known = self.daemon.take();
+        let exchange = async {
+            let mut daemon =
+                match known {
+                    Some(daemon) => daemon,
+                    None => AuthorityClient::new(self.endpoint.connect(self.trust).await.map_err(
+                        |error| Status::unavailable(format!("{}: {error}", self.endpoint)),
+                    )?),
+                };
+            daemon.keep_recording(part).await.map(|_| daemon)
+        };
+        let answer =
+            self.runtime.block_on(async { tokio::time::timeout(self.patience, exchange).await });
+        self.daemon = Some(answer.map_err(|_| Status::unavailable("the daemon does not answer"))??);
+        self.offset += bytes.len() as u64;
+        self.tape.state.change(|state| (state.under_way, state.delivery) = (0, Delivery::Working));
+        Ok(())
+    }
+
+    /// The work of one thread. `halt` is for a login that has to end.
+    pub fn run(mut self, halt: impl FnOnce()) {
+        let cause = loop {
+            let state = &self.tape.state;
+            drop(state.wait_until(|state| state.has_news() || state.dropped > 0));
+            drop(
+                state
+                    .wait_at_most(LINGER, |state| state.hurry || state.frames.len() >= BATCH_BYTES),
+            );
+            let part = self.take();
+            if let Err(cause) = self.deliver(&part) {
+                break cause;
+            }
+        };
+        tracing::warn!("the recording of session {} has stopped: {cause}", self.session);
+        note_gap(&self.client, 0, &cause);
+        self.tape.state.change(|state| {
+            state.lost += (std::mem::take(&mut state.frames).len() + state.under_way) as u64;
+            (state.under_way, state.delivery, state.fault) = (0, Delivery::Stopped, cause);
+        });
+        if self.tape.on_failure == RecordingFailure::End {
+            halt();
+            // As from `sessionctl kill`.
+            let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
+        }
+    }
+
+    /// A part has its offset, so it does no harm if the daemon gets it twice.
+    fn deliver(&mut self, part: &Bytes) -> Result<(), String> {
+        let (began, mut pause) = (Instant::now(), Duration::from_millis(10));
+        for attempt in 1_u64.. {
+            let Err(Fault { cause, is_final }) = self.send(part) else { break };
+            let must_end = self.tape.on_failure == RecordingFailure::End;
+            // Nothing watches an idle connection, so the first failure may only be an old restart.
+            let has_waited = began.elapsed() >= self.patience;
+            if is_final || (must_end && has_waited && attempt > 1) {
+                return Err(cause);
+            }
+            if !must_end && (has_waited || attempt > 1) {
+                self.tape
+                    .state
+                    .change(|state| (state.delivery, state.fault) = (Delivery::Failing, cause));
+            }
+            std::thread::sleep(pause);
+            pause = MOST_BACKOFF.min(pause * 2);
+        }
+        Ok(())
+    }
+}

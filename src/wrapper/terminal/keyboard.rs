@@ -1,0 +1,139 @@
+//! What comes from the outer terminal: its size, and keys, of which none that could be a password
+//! is stored.
+
+use super::tape::{Stop, Tape};
+use crate::{
+    command::kinds,
+    config::recording::Recording,
+    host::procfs::Process,
+    record::recording::{Frame, Stream},
+    sys::{descriptor::ready, window},
+};
+use nix::{
+    poll::PollFlags,
+    sys::termios::{
+        InputFlags, LocalFlags, OutputFlags, SetArg, SpecialCharacterIndices, Termios, cfmakeraw,
+        tcgetattr, tcsetattr,
+    },
+    unistd::tcgetpgrp,
+};
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    sync::Arc,
+    time::Duration,
+};
+
+/// A terminal's line discipline holds no more than this.
+const MAX_TYPED_AHEAD_BYTES: usize = 4095;
+
+pub struct Keyboard {
+    pub tape: Arc<Tape>,
+    pub outer: File,
+    pub master: File,
+    pub mode: Recording,
+    pub size: Option<[u16; 4]>,
+}
+
+fn has_input(terminal: &File) -> bool {
+    ready(terminal, PollFlags::POLLIN, Some(Duration::ZERO)) == PollFlags::POLLIN
+}
+
+impl Keyboard {
+    /// For keys that are about to be passed on, and with none when the size may have changed.
+    pub fn record(&mut self, keys: &[u8]) -> Result<(), Stop> {
+        if let Ok(size) = window::size(&self.outer) {
+            let fields = Some([size.ws_col, size.ws_row, size.ws_xpixel, size.ws_ypixel]);
+            if std::mem::replace(&mut self.size, fields) != fields {
+                self.tape.keep(&Frame::Size { columns: size.ws_col, rows: size.ws_row })?;
+                let _ = window::resize(&self.master, &size);
+            }
+        }
+        if self.mode != Recording::All || keys.is_empty() {
+            return Ok(());
+        }
+        let (open, hidden) = keys.split_at(storable(&self.master, keys));
+        if !open.is_empty() {
+            self.tape.keep(&Frame::Data(Stream::Keys, open.into()))?;
+        }
+        if !hidden.is_empty() {
+            self.tape.keep(&Frame::Hidden { bytes: 0 })?;
+        }
+        Ok(())
+    }
+
+    /// Makes the outer terminal pass bytes as they are. What was typed before that has been edited
+    /// and echoed there already, so the inner terminal gets it without a second echo.
+    pub fn take_over(&mut self, modes: &Termios, slave: &File) -> io::Result<()> {
+        let (mut quiet, mut raw) = (modes.clone(), modes.clone());
+        quiet.local_flags.remove(LocalFlags::ECHO | LocalFlags::ECHONL);
+        cfmakeraw(&mut raw);
+        let (mut typed, mut buffer) = (Vec::new(), [0; MAX_TYPED_AHEAD_BYTES]);
+        tcsetattr(&self.outer, SetArg::TCSANOW, &quiet)?;
+        // Line by line, since a change of mode would turn each Ctrl-D into a NUL.
+        while modes.local_flags.contains(LocalFlags::ICANON)
+            && typed.len() < MAX_TYPED_AHEAD_BYTES
+            && has_input(&self.outer)
+        {
+            let count = (&self.outer).read(&mut buffer)?;
+            typed.extend(&buffer[..count]);
+            if !buffer[..count].ends_with(b"\n") {
+                typed.push(modes.control_chars[SpecialCharacterIndices::VEOF as usize]);
+            }
+        }
+        tcsetattr(&self.outer, SetArg::TCSANOW, &raw)?;
+        if typed.len() < MAX_TYPED_AHEAD_BYTES && has_input(&self.outer) {
+            let count = (&self.outer).read(&mut buffer[typed.len()..])?;
+            typed.extend(&buffer[..count]);
+        }
+        if typed.is_empty() {
+            return Ok(());
+        }
+        let _ = self.record(&typed);
+        if modes.local_flags.contains(LocalFlags::ECHO) {
+            let echo = typed.split(|byte| *byte == b'\n').collect::<Vec<_>>().join(&b"\r\n"[..]);
+            let _ = self.tape.keep(&Frame::Data(Stream::Screen, echo.into()));
+        }
+        tcsetattr(slave, SetArg::TCSANOW, &quiet)?;
+        (&self.master).write_all(&typed)?;
+        // The kernel takes it in from a work queue, which this waits for.
+        has_input(slave);
+        Ok(tcsetattr(slave, SetArg::TCSANOW, modes)?)
+    }
+}
+
+/// How many of `keys`, from the first on, are safe to keep. It has to be asked before they are
+/// passed on, since what they start changes the terminal's modes.
+fn storable(master: &File, keys: &[u8]) -> usize {
+    let Ok(modes) = tcgetattr(master) else { return 0 };
+    if modes.local_flags.contains(LocalFlags::ECHO) {
+        return keys.len();
+    }
+    let in_front = tcgetpgrp(master).map(Process);
+    if !is_line_editing(&modes) || !in_front.is_ok_and(is_interactive_shell) {
+        return 0;
+    }
+    // What is pasted after the line is for the command that the line starts.
+    keys.iter().position(|key| b"\r\n".contains(key)).map_or(keys.len(), |end| end + 1)
+}
+
+/// sudo, ssh and tmux turn signals or output processing off, and behind them anything may be
+/// asking. A shell's `read -s -n 1` has Return translated, which an editor tells from Ctrl-J.
+fn is_line_editing(modes: &Termios) -> bool {
+    let merges_line_ends = modes.input_flags.contains(InputFlags::ICRNL)
+        && !modes.input_flags.contains(InputFlags::INLCR);
+    !modes.local_flags.contains(LocalFlags::ICANON)
+        && modes.local_flags.contains(LocalFlags::ISIG)
+        && modes.output_flags.contains(OutputFlags::OPOST)
+        && !merges_line_ends
+}
+
+/// A shell that runs a script can be suspended. One with job control ignores that signal.
+fn is_interactive_shell(process: Process) -> bool {
+    let status = process.read("status").unwrap_or_default();
+    let ignored = String::from_utf8_lossy(&status)
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|signals| signals & (1 << (libc::SIGTSTP - 1)) != 0)
+        && process.link("exe").is_ok_and(|program| kinds::is_shell(&program))
+}

@@ -1,0 +1,63 @@
+//! Keeping the user away from the outer ends, where nothing would be recorded.
+
+use crate::host::{
+    paths::FileId,
+    procfs::{Process, reopening},
+};
+use nix::unistd::{Pid, getsid};
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, IsTerminal},
+    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, fchown},
+};
+
+/// sshd gives its terminal and its pipes to the user. Once they are root's, they can be opened
+/// neither by name nor through /proc. A socket never can.
+pub fn against(outer: &File, uid: u32) -> io::Result<()> {
+    let found = outer.metadata()?;
+    if !outer.is_terminal() && !found.file_type().is_fifo() {
+        return Ok(());
+    }
+    fchown(outer, Some(0), None)?;
+    outer.set_permissions(Permissions::from_mode(0o600))?;
+    if outer.is_terminal()
+        && let Some(holder) = holder(outer, uid)?
+    {
+        return Err(io::Error::other(format!("your process {holder} has opened its terminal")));
+    }
+    Ok(())
+}
+
+/// A process of the user's, from outside this login, that was quick enough to open the terminal.
+fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
+    let (name, id) = (fs::read_link(reopening(terminal))?, FileId::from(&terminal.metadata()?));
+    let login = getsid(None)?;
+    // sshd itself runs as the user, and may not have closed its copy yet.
+    let above: Vec<Pid> = Process::current().lineage().map(|(process, _)| process.0).collect();
+    for entry in fs::read_dir("/proc")?.flatten() {
+        let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else {
+            continue;
+        };
+        let pid = Pid::from_raw(pid);
+        let is_the_user_s = entry.metadata().is_ok_and(|found| found.uid() == uid);
+        if !is_the_user_s || above.contains(&pid) || getsid(Some(pid)) == Ok(login) {
+            continue;
+        }
+        for fd in fs::read_dir(Process(pid).path("fd")).into_iter().flatten().flatten() {
+            // The name comes first, since looking at a file can hang on its file system.
+            if fs::read_link(fd.path()).is_ok_and(|link| link == name)
+                && id.is_at(fd.path())
+                && !is_sshd_s_own(Process(pid), &above)
+            {
+                return Ok(Some(pid));
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// For another channel of the same connection, sshd forks with all its descriptors.
+fn is_sshd_s_own(process: Process, above: &[Pid]) -> bool {
+    let Ok(parent) = process.stat().map(|stat| Process(stat.parent)) else { return true };
+    above.contains(&parent.0) && process.executable_id().ok() == parent.executable_id().ok()
+}

@@ -1,0 +1,37 @@
+//! Recording a login. The shell gets a terminal or pipes of the supervisor's making, and threads of
+//! the supervisor copy between those, the inner ends, and what sshd gave, the outer ends.
+//!
+//! Nothing here interprets what passes through.
+
+mod courier;
+mod ends;
+mod keyboard;
+mod lock;
+mod pump;
+mod relay;
+mod streams;
+mod tape;
+mod utmp;
+
+pub use ends::Ends;
+pub use pump::bell;
+pub use relay::Relay;
+
+use crate::config::recording::{Recording, RecordingFailure};
+use nix::sys::eventfd::EventFd;
+use std::sync::Arc;
+
+/// How a login is to be recorded. It is settled before the front and the supervisor part.
+#[derive(Clone)]
+pub struct Terms {
+    pub mode: Recording,
+    pub on_failure: RecordingFailure,
+    /// For the user. It may be empty.
+    pub notice: String,
+    /// The outer ends were made for this login alone, so the user can be locked out of them.
+    pub is_exclusive: bool,
+    /// Somebody reads the standard error, as nobody does under cron.
+    pub is_attended: bool,
+    /// With a terminal. The outer one stays the front's, which passes on news of it by this.
+    pub bell: Option<Arc<EventFd>>,
+}

@@ -1,0 +1,146 @@
+//! The part of a recording that the daemon does not have yet. Its size is bounded: when it is
+//! full, the login waits, or else what does not fit becomes a gap.
+
+use crate::{
+    base::sync::Monitor,
+    config::recording::RecordingFailure,
+    record::recording::{Frame, Header, MAGIC, Stream},
+    rpc::now_micros,
+};
+
+/// As much again can be on its way to the daemon.
+const MAX_BYTES: usize = 1 << 20;
+/// This much is sent without waiting for more.
+pub const BATCH_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Delivery {
+    #[default]
+    Working,
+    /// The daemon does not take it at present, and the login goes on even so.
+    Failing,
+    Stopped,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub frames: Vec<u8>,
+    /// How many bytes the courier has taken from `frames`, and not yet delivered.
+    pub under_way: usize,
+    pub delivery: Delivery,
+    /// Somebody waits for it to be delivered.
+    pub hurry: bool,
+    /// Why the recording has stopped.
+    pub fault: String,
+    /// Since the last frame that says so.
+    pub dropped: u64,
+    /// Since the login began.
+    pub lost: u64,
+    transferred: (u64, u64),
+    /// One mark stands for all of a password, so that neither its length nor its rhythm is kept.
+    is_hiding: bool,
+}
+
+pub struct Tape {
+    pub state: Monitor<State>,
+    pub on_failure: RecordingFailure,
+}
+
+/// The recording has failed, and so nothing more may pass.
+pub struct Stop;
+
+impl State {
+    pub fn has_news(&self) -> bool {
+        !self.frames.is_empty() || self.transferred != (0, 0)
+    }
+
+    /// Turns the counts into frames.
+    pub fn sum_up(&mut self) {
+        if let bytes @ 1.. = std::mem::take(&mut self.dropped) {
+            Frame::Gap { bytes }.append_to(&mut self.frames, now_micros());
+        }
+        let (received, sent) = std::mem::take(&mut self.transferred);
+        if (received, sent) != (0, 0) {
+            Frame::Transferred { received, sent }.append_to(&mut self.frames, now_micros());
+        }
+    }
+}
+
+impl Tape {
+    pub fn new(header: Header, on_failure: RecordingFailure) -> Self {
+        let tape = Self { state: Monitor::default(), on_failure };
+        let mut frames = MAGIC.to_vec();
+        Frame::Begin(header).append_to(&mut frames, now_micros());
+        tape.state.lock().frames = frames;
+        tape
+    }
+
+    pub fn keep(&self, frame: &Frame) -> Result<(), Stop> {
+        let mut state = self.state.wait_until(|state| {
+            state.frames.len() < MAX_BYTES || state.delivery != Delivery::Working
+        });
+        if state.delivery == Delivery::Stopped && self.on_failure == RecordingFailure::End {
+            return Err(Stop);
+        }
+        if state.delivery == Delivery::Stopped || state.frames.len() >= MAX_BYTES {
+            if let Frame::Data(_, bytes) = frame {
+                state.dropped += bytes.len() as u64;
+                state.lost += bytes.len() as u64;
+            }
+            return Ok(());
+        }
+        match frame {
+            Frame::Hidden { bytes: 0 } if state.is_hiding => return Ok(()),
+            Frame::Hidden { .. } => state.is_hiding = true,
+            Frame::Data(Stream::Keys, _) => state.is_hiding = false,
+            _ => {}
+        }
+        let before = state.frames.len();
+        if *frame == Frame::End {
+            state.sum_up();
+        }
+        frame.append_to(&mut state.frames, now_micros());
+        let is_due = before == 0 || (before..state.frames.len()).contains(&(BATCH_BYTES - 1));
+        drop(state);
+        // The courier is woken twice for a batch, however many frames that has.
+        if is_due {
+            self.state.change(|_| ());
+        }
+        Ok(())
+    }
+
+    pub fn count(&self, stream: Stream, bytes: usize) -> Result<(), Stop> {
+        let mut state = self.state.lock();
+        if state.delivery == Delivery::Stopped {
+            return if self.on_failure == RecordingFailure::End { Err(Stop) } else { Ok(()) };
+        }
+        let is_due = !state.has_news();
+        let (received, sent) = &mut state.transferred;
+        *(if stream == Stream::Stdin { received } else { sent }) += bytes as u64;
+        drop(state);
+        if is_due {
+            self.state.change(|_| ());
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::record::recording::Reader;
+
+    #[test]
+    fn what_does_not_fit_in_an_outage_becomes_a_gap() {
+        let tape = Tape::new(Header::default(), RecordingFailure::Continue);
+        tape.state.lock().delivery = Delivery::Failing;
+        for _ in 0..100 {
+            assert!(tape.keep(&Frame::Data(Stream::Screen, vec![b'x'; 1 << 16].into())).is_ok());
+        }
+        let mut state = tape.state.lock();
+        state.sum_up();
+        let mut reader = Reader::new(&state.frames[..]).unwrap();
+        let frames: Vec<_> = std::iter::from_fn(|| reader.next_frame().unwrap()).collect();
+        assert_eq!((frames.len(), &frames[16].1), (17, &Frame::Gap { bytes: 84 << 16 }));
+    }
+}
