@@ -58,7 +58,7 @@ build_image() {
 boot() {
     # Emulation needs no /dev/kvm, so the guest behaves the same on every machine.
     "${qemu[@]}" -accel tcg -smp 2 -m 1536 -nodefaults -display none -serial stdio \
-        -kernel "$image/kernel" -initrd "$image/initrd" -append "root=/dev/vda rw console=$console quiet" \
+        -kernel "$image/kernel" -initrd "$image/initrd" -append "root=/dev/vda rw console=$console no_timer_check quiet" \
         -drive "file=$image/disk,format=raw,if=virtio,snapshot=on" -device virtio-rng-pci \
         -netdev "user,id=net,restrict=on,hostfwd=tcp:127.0.0.1:$1-:22" -device virtio-net-pci,netdev=net,romfile= \
         </dev/null &
