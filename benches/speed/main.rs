@@ -4,18 +4,21 @@ mod agent;
 mod daemon;
 mod execs;
 mod logins;
+mod recording;
 mod rig;
 mod tacacs;
 
 use std::{env, fs::File, path::Path, process::Command};
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 8] = [
     ("execs", execs::spawning),
     ("jobs", execs::jobs),
     ("scaling", execs::scaling),
     ("logins", logins::run),
     ("agent", agent::run),
     ("daemon", daemon::run),
+    ("recording", recording::terminal),
+    ("log", recording::long_log),
 ];
 
 fn main() {

@@ -16,6 +16,8 @@ use std::collections::HashSet;
 const MAX_LINE_BYTES: usize = 64 << 10;
 /// A full-screen program's display is taken once it has stood for this long.
 const PAUSE_MICROS: i64 = 1_000_000;
+/// The parts of a line that a program writes at once are read within this time.
+const BURST_MICROS: i64 = 2000;
 
 pub struct Line {
     pub time: i64,
@@ -198,7 +200,7 @@ impl Screen {
     fn give_line(&mut self) {
         let Some(since) = self.written.take() else { return };
         let text = self.line();
-        let is_typed = since < self.now && !self.is_alternate();
+        let is_typed = self.now.saturating_sub(since) > BURST_MICROS && !self.is_alternate();
         self.give(&text, if is_typed { Kind::Typed } else { Kind::Output });
         if self.is_alternate() {
             if self.given.len() > 10_000 {

@@ -11,13 +11,15 @@ use nix::{
 };
 use std::{
     fs::File,
-    io::{self, ErrorKind, Read, Write},
+    io::{self, ErrorKind, IsTerminal, Read, Write},
     os::fd::AsFd,
     sync::Arc,
     time::Duration,
 };
 
-const BUFFER_BYTES: usize = 64 << 10;
+const PIPE_BYTES: usize = 64 << 10;
+/// What a terminal takes at once. A longer write would wait for sshd, and the shell with it.
+const TERMINAL_BYTES: usize = 8 << 10;
 /// No pipe or terminal holds more, so after this much a writer is still at work.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 
@@ -100,7 +102,7 @@ impl Pump {
     }
 
     fn copy(&self, record: &mut impl FnMut(&[u8]) -> Result<(), Stop>) -> Result<(), Stop> {
-        let mut buffer = vec![0; BUFFER_BYTES];
+        let mut buffer = vec![0; if self.to.is_terminal() { TERMINAL_BYTES } else { PIPE_BYTES }];
         let mut pass_on = |record: &mut dyn FnMut(&[u8]) -> Result<(), Stop>| {
             let count = self.read(&mut buffer)?;
             if count > 0 {
