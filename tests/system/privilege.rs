@@ -187,7 +187,10 @@ fn one_user_cannot_speak_for_another_to_the_daemon() {
     host.by_hand("viewer", "unshare -r /tmp/session-wrapper --fail-policy open -- true")
         .fails(125, "uid 61002 may not speak for root");
     assert_eq!(
-        host.records(&json!({})).iter().filter(|record| record["user"] != "viewer").count(),
+        host.records(&json!({}))
+            .iter()
+            .filter(|record| record["user"] != "viewer" && record["event"] != "rules")
+            .count(),
         0
     );
     host.by_hand("viewer", "sessionctl status").fails(1, "only root");

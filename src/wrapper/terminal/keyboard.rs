@@ -15,17 +15,18 @@ use nix::{
         InputFlags, LocalFlags, OutputFlags, SetArg, SpecialCharacterIndices, Termios, cfmakeraw,
         tcgetattr, tcsetattr,
     },
-    unistd::tcgetpgrp,
+    unistd::{Pid, tcgetpgrp},
 };
 use std::{
     fs::File,
     io::{self, Read, Write},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 /// A terminal's line discipline holds no more than this.
 const MAX_TYPED_AHEAD_BYTES: usize = 4095;
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Keyboard {
     pub tape: Arc<Tape>,
@@ -33,6 +34,8 @@ pub struct Keyboard {
     pub master: File,
     pub mode: Recording,
     pub size: Option<[u16; 4]>,
+    /// The shell that was found to be editing the current line, and when. A look costs more than an echo.
+    pub editor: Option<(Pid, Instant)>,
 }
 
 fn has_input(terminal: &File) -> bool {
@@ -52,7 +55,10 @@ impl Keyboard {
         if self.mode != Recording::All || keys.is_empty() {
             return Ok(());
         }
-        let (open, hidden) = keys.split_at(storable(&self.master, keys));
+        let (open, hidden) = keys.split_at(self.storable(keys));
+        if keys.iter().any(ends_a_line) {
+            self.editor = None;
+        }
         if !open.is_empty() {
             self.tape.keep(&Frame::Data(Stream::Keys, open.into()))?;
         }
@@ -60,6 +66,31 @@ impl Keyboard {
             self.tape.keep(&Frame::Hidden { bytes: 0 })?;
         }
         Ok(())
+    }
+
+    /// How many of `keys`, from the first on, are safe to keep. It has to be asked before they are
+    /// passed on, since what they start changes the terminal's modes.
+    fn storable(&mut self, keys: &[u8]) -> usize {
+        let (Ok(modes), Ok(in_front)) = (tcgetattr(&self.master), tcgetpgrp(&self.master)) else {
+            return 0;
+        };
+        if modes.local_flags.contains(LocalFlags::ECHO) {
+            return keys.len();
+        }
+        if !is_line_editing(&modes) {
+            return 0;
+        }
+        let is_known = |(shell, found): (Pid, Instant)| {
+            shell == in_front && found.elapsed() < LOOK_AGAIN_AFTER
+        };
+        if !self.editor.is_some_and(is_known) {
+            if !is_interactive_shell(Process(in_front)) {
+                return 0;
+            }
+            self.editor = Some((in_front, Instant::now()));
+        }
+        // What is pasted after the line is for the command that the line starts.
+        keys.iter().position(ends_a_line).map_or(keys.len(), |end| end + 1)
     }
 
     /// Makes the outer terminal pass bytes as they are. What was typed before that has been edited
@@ -102,19 +133,8 @@ impl Keyboard {
     }
 }
 
-/// How many of `keys`, from the first on, are safe to keep. It has to be asked before they are
-/// passed on, since what they start changes the terminal's modes.
-fn storable(master: &File, keys: &[u8]) -> usize {
-    let Ok(modes) = tcgetattr(master) else { return 0 };
-    if modes.local_flags.contains(LocalFlags::ECHO) {
-        return keys.len();
-    }
-    let in_front = tcgetpgrp(master).map(Process);
-    if !is_line_editing(&modes) || !in_front.is_ok_and(is_interactive_shell) {
-        return 0;
-    }
-    // What is pasted after the line is for the command that the line starts.
-    keys.iter().position(|key| b"\r\n".contains(key)).map_or(keys.len(), |end| end + 1)
+fn ends_a_line(key: &u8) -> bool {
+    b"\r\n".contains(key)
 }
 
 /// sudo, ssh and tmux turn signals or output processing off, and behind them anything may be

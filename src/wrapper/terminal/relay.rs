@@ -108,6 +108,7 @@ impl Relay {
             master: master.try_clone()?,
             mode: terms.mode,
             size: None,
+            editor: None,
         };
         let _ = keyboard.record(&[]);
         let modes = tcgetattr(&outer)?;
