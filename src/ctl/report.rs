@@ -23,6 +23,8 @@ use std::collections::{HashMap, VecDeque};
 
 /// Of the text beside one command, so many lines are shown from its start and from its end.
 const EDGE_LINES: usize = 500;
+/// On a busy host, output can be read this long after it was written.
+const LAG_MICROS: i64 = 50_000;
 const MAX_LINE_BYTES: usize = 4096;
 const MAX_TEXT_BYTES: usize = 32 << 20;
 
@@ -84,18 +86,21 @@ impl<'a> Page<'a> {
         if line.kind == Kind::Keys {
             return;
         }
-        let is_typed = matches!(line.kind, Kind::Typed | Kind::Input);
+        let is_typed = matches!(line.kind, Kind::Typed { .. } | Kind::Input);
+        let began = if let Kind::Typed { since } = line.kind { since } else { line.time };
         // A line's echo can be read just after the exec that the line asked for.
-        self.catch_up(if is_typed { line.time.saturating_sub(20_000) } else { line.time });
+        self.catch_up(began.max(line.time.saturating_sub(LAG_MICROS)));
         // A line of a program's own can grow over time too, so a prompt is one that comes after it.
-        let runs_on = |event: &Event| {
-            let is_shell = kinds::is_shell(text(&event.record.command).as_bytes());
-            !is_shell && event.exit.is_some_and(|exit| exit.micros() > Some(line.time))
+        let is_its_own = |event: &Event| {
+            let Some(ended) = event.exit.and_then(Record::micros) else { return false };
+            !kinds::is_shell(text(&event.record.command).as_bytes())
+                && began < ended
+                && line.time.saturating_sub(LAG_MICROS) < ended
         };
         let is_prompt = is_typed
-            && self.rows.last().is_some_and(|row| {
-                let is_taken = row.has_output || !row.events.is_empty() || line.kind == Kind::Typed;
-                is_taken && !row.events.last().is_some_and(runs_on)
+            && self.rows.last().is_none_or(|row| {
+                let is_taken = row.has_output || !row.events.is_empty() || line.kind != Kind::Input;
+                is_taken && !row.events.last().is_some_and(is_its_own)
             });
         let has_room = self.text_bytes < MAX_TEXT_BYTES;
         let mut html = String::new();
@@ -109,7 +114,7 @@ impl<'a> Page<'a> {
         }
         self.text_bytes += html.len();
         let row = self.row(line.time, is_prompt);
-        row.has_output |= !is_typed;
+        row.has_output |= !is_prompt && line.kind != Kind::Input;
         let mut freed = 0;
         if !has_room {
             row.left_out += 1;
@@ -274,4 +279,56 @@ fn event_html(Event { record, depth, exit }: &Event) -> String {
         escaped(&log::subject(record)),
         details.join(" · ")
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_stands_beside_its_command_also_when_it_is_read_late() {
+        let at = |millis: i64| Some(Record::timestamp(millis * 1000));
+        let exec = |seq, millis| Record {
+            event: Some("exec".into()),
+            seq: Some(seq),
+            time: at(millis),
+            ..Record::default()
+        };
+        let exit = |seq, millis| Record {
+            event: Some("exit".into()),
+            exec_seq: Some(seq),
+            ..exec(seq + 1, millis)
+        };
+        let records = [exec(1, 1000), exit(1, 1010), exec(3, 3000), exit(3, 3500)];
+        let mut page = Page {
+            ahead: events(&records),
+            rows: Vec::new(),
+            masker: Masker::default(),
+            text_bytes: 0,
+        };
+        for (since, millis, text) in [
+            (0, 999, "$ one"),
+            (1004, 1015, "in parts"),
+            (1009, 2000, "$ builtin"),
+            (2001, 3002, "$ two"),
+            (3100, 3400, "slowly"),
+        ] {
+            page.add(&Line {
+                time: millis * 1000,
+                text: text.into(),
+                kind: Kind::Typed { since: since * 1000 },
+            });
+        }
+        let row = |row: &Row| {
+            (row.events.first().and_then(|event| event.record.seq), row.first.join("|"))
+        };
+        assert_eq!(
+            Vec::from_iter(page.rows.iter().map(row)),
+            [
+                (Some(1), "$ one|in parts".into()),
+                (None, "$ builtin".into()),
+                (Some(3), "$ two|slowly".into())
+            ]
+        );
+    }
 }

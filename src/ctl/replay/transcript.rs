@@ -28,8 +28,10 @@ pub struct Line {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Output,
-    /// It grew over time, as a prompt and what is typed at it do.
-    Typed,
+    /// It grew from this time on, as a prompt and what is typed at it do.
+    Typed {
+        since: i64,
+    },
     /// From a standard input that is no terminal, and so was not echoed.
     Input,
     Keys,
@@ -201,7 +203,7 @@ impl Screen {
         let Some(since) = self.written.take() else { return };
         let text = self.line();
         let is_typed = self.now.saturating_sub(since) > BURST_MICROS && !self.is_alternate();
-        self.give(&text, if is_typed { Kind::Typed } else { Kind::Output });
+        self.give(&text, if is_typed { Kind::Typed { since } } else { Kind::Output });
         if self.is_alternate() {
             if self.given.len() > 10_000 {
                 self.given.clear();

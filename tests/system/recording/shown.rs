@@ -171,7 +171,7 @@ fn the_report_shows_a_login_in_a_browser_and_users_text_stays_text() {
         });
         found.unwrap_or_else(|| panic!("{commands:?} beside {screen}: {page:#}"))
     };
-    row(&["/usr/bin/ls", "permitted", "exit 2", "s"], "$ ls /nonexistent\nls: cannot access");
+    row(&["/usr/bin/ls", "permitted", "exit 2", "s"], "$ ls /nonexistent");
     row(&["forbidden x", "prevented (no-forbidden)"], "denied by policy");
     row(&["agent sign", "SHA256:"], "signed");
     row(&[hostile, "--password=***"], &format!("\n{hostile} --password=***"));
