@@ -168,9 +168,24 @@ impl<'a> Subject<'a> {
                 }
             }
         };
+        let for_any_args = verdict.allows() && self.ignores_args(rules, ruling.rule);
         let message =
             if ruling.message().is_empty() { verdict.message } else { ruling.message().into() };
-        Judgement { verdict: Verdict { message, ..verdict }, rule: ruling.rule }
+        Judgement { verdict: Verdict { message, for_any_args, ..verdict }, rule: ruling.rule }
+    }
+
+    /// Whether neither `deciding` nor any restriction before it depends on arguments or directory.
+    fn ignores_args(&self, rules: &Rules, deciding: Option<&Rule>) -> bool {
+        if deciding.is_some_and(Rule::looks_at_args) {
+            return false;
+        }
+        if rules.narrowing.rules.is_empty() {
+            return true;
+        }
+        match rules.narrowing.decide(&self.descriptions(rules.version)).rule {
+            Some(restriction) => deciding.is_some_and(|rule| rule.position < restriction.position),
+            None => true,
+        }
     }
 
     /// What the user could not tell from the command's name.
@@ -232,6 +247,10 @@ impl Rule {
             .iter()
             .filter_map(Matcher::literal)
             .any(|command| command.is_empty())
+    }
+
+    pub(super) fn looks_at_args(&self) -> bool {
+        self.condition("args").is_some() || self.condition("cwd").is_some()
     }
 
     pub fn permits_any_command(&self) -> bool {
@@ -344,6 +363,33 @@ mod tests {
             rule_for("rules: [{name: r, match: {command: /opt/b}, action: deny}]", &aliased).1,
             "r"
         );
+    }
+
+    #[test]
+    fn a_verdict_holds_for_any_arguments_only_if_no_rule_in_its_way_looks_at_them() {
+        let rules = parse(
+            "default_action: allow\nrules:
+- {match: {command: /opt/early}, action: allow}
+- {match: {command: [/opt/early, /opt/rm, /opt/late], args: '-rf **'}, action: deny}
+- {match: {command: /opt/ip, args: 'show'}, action: allow}
+- {match: {command: /opt/make, cwd: /etc}, action: deny}
+- {match: {command: /opt/late}, action: allow}",
+        )
+        .unwrap();
+        let login = Login::default();
+        for (name, expected) in [
+            ("early", true),
+            ("other", true),
+            ("rm", false),
+            ("late", false),
+            ("ip", false),
+            ("make", false),
+        ] {
+            let exec = &exec(&format!("/opt/{name} show"));
+            let subject = Subject { login: &login, groups: None, exec, run_as: None };
+            let verdict = subject.judge(&rules, &Cover::default()).verdict;
+            assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
+        }
     }
 
     #[test]

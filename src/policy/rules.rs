@@ -65,6 +65,8 @@ pub struct Rules {
     pub version: Version,
     /// Who may become whom: the rules with `run_as`, without what they say of the command.
     pub(super) ways_to_others: Policy,
+    /// The rules that restrict by `args` or `cwd`, without those conditions.
+    pub(super) narrowing: Policy,
     pub suites: Vec<Suite>,
 }
 
@@ -200,13 +202,26 @@ impl Rules {
             }
         }
         let ways_to_others = Policy::new(ways, Action::Deny, Notes::default());
+        let narrowing = Policy::new(narrowing(&rules), Action::Allow, Notes::default());
         Self {
             policy: Policy::new(rules, default_action, notes),
             version,
             ways_to_others,
+            narrowing,
             suites: Vec::new(),
         }
     }
+}
+
+fn narrowing(rules: &[Rule]) -> Vec<Rule> {
+    let (mut widened, mut seen) = (Vec::new(), HashSet::new());
+    for rule in rules.iter().filter(|rule| rule.action != Action::Allow && rule.looks_at_args()) {
+        let rest = rule.conditions.iter().filter(|one| !["args", "cwd"].contains(&&*one.field));
+        if seen.insert(rest.clone().map(|one| (&one.field, &one.written)).collect::<Vec<_>>()) {
+            widened.push(Rule { conditions: rest.cloned().collect(), ..rule.clone() });
+        }
+    }
+    widened
 }
 
 fn flag(root: &Node, key: &str, default: bool) -> Result<bool> {

@@ -121,6 +121,73 @@ impl Stopped {
         }
     }
 
+    /// Whether [`Self::exit`] works on this processor.
+    pub const CAN_EXIT: bool = cfg!(target_arch = "x86_64");
+
+    /// Ends a new 64-bit program with `status`, in place of its first instruction. If anything
+    /// is not as expected, it is killed instead.
+    #[cfg(target_arch = "x86_64")]
+    pub fn exit(self, status: u8) -> Died {
+        const SYSCALL: libc::c_long = 0x050f;
+        const CODE_64: u64 = 0x33;
+        let pid = self.pid;
+        // Out of the exec, whose result would overwrite the number of our call.
+        let stopped = match self.step(libc::PTRACE_SYSCALL as _) {
+            Ok(stopped) => stopped,
+            Err(died) => return died,
+        };
+        let Some(mut registers) = stopped.registers().filter(|found| found.cs == CODE_64) else {
+            return stopped.kill();
+        };
+        (registers.rax, registers.rdi) = (libc::SYS_exit_group as u64, status.into());
+        let (tracee, at) = (libc::c_long::from(pid.as_raw()), registers.rip);
+        // SAFETY: the address is the tracee's, and the word is passed by value.
+        let written =
+            unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_POKETEXT, tracee, at, SYSCALL) };
+        if written != 0 || !stopped.set_registers(&registers) {
+            return stopped.kill();
+        }
+        match stopped.step(libc::PTRACE_SINGLESTEP as _) {
+            Ok(stopped) => stopped.kill(),
+            Err(died) => died,
+        }
+    }
+
+    #[cfg(not(target_arch = "x86_64"))]
+    pub fn exit(self, _: u8) -> Died {
+        self.kill()
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    fn step(self, how: libc::c_long) -> Result<Self, Died> {
+        let pid = self.pid;
+        if request(how, pid, 0).is_err() {
+            return Err(self.kill());
+        }
+        std::mem::forget(self);
+        Tracee::wait_for(Some(pid))
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    fn registers(&self) -> Option<libc::user_regs_struct> {
+        let (pid, zero) = (libc::c_long::from(self.pid.as_raw()), 0 as libc::c_long);
+        // SAFETY: the structure is plain integers.
+        let mut registers: libc::user_regs_struct = unsafe { std::mem::zeroed() };
+        // SAFETY: the request fills in one `user_regs_struct`.
+        let read = unsafe {
+            libc::syscall(libc::SYS_ptrace, libc::PTRACE_GETREGS, pid, zero, &raw mut registers)
+        };
+        (read == 0).then_some(registers)
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    fn set_registers(&self, registers: &libc::user_regs_struct) -> bool {
+        let (pid, zero) = (libc::c_long::from(self.pid.as_raw()), 0 as libc::c_long);
+        let registers = std::ptr::from_ref(registers);
+        // SAFETY: the request reads one `user_regs_struct`.
+        unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_SETREGS, pid, zero, registers) == 0 }
+    }
+
     /// Lets a member of a [`Family`] run on, still traced, as it would have without us.
     pub fn resume(self) {
         let how = if self.is_suspended { libc::PTRACE_LISTEN } else { libc::PTRACE_CONT };
@@ -134,29 +201,13 @@ impl Stopped {
     #[cfg(target_arch = "x86_64")]
     pub fn restart_call(&self, is_ours: impl Fn(i64) -> bool) {
         const ERESTARTSYS: i64 = 512;
-        let (pid, zero) = (libc::c_long::from(self.pid.as_raw()), 0 as libc::c_long);
-        // SAFETY: the structure is plain integers.
-        let mut registers: libc::user_regs_struct = unsafe { std::mem::zeroed() };
-        // SAFETY: the request fills in one `user_regs_struct`.
-        let read = unsafe {
-            libc::syscall(libc::SYS_ptrace, libc::PTRACE_GETREGS, pid, zero, &raw mut registers)
-        };
         if self.undelivered_signal != 0
-            && read == 0
+            && let Some(mut registers) = self.registers()
             && registers.rax as i64 == -ERESTARTSYS
             && is_ours(registers.orig_rax as i64)
         {
             registers.rax = -i64::from(super::seccomp::ERESTARTNOINTR) as u64;
-            // SAFETY: the request reads one `user_regs_struct`.
-            unsafe {
-                libc::syscall(
-                    libc::SYS_ptrace,
-                    libc::PTRACE_SETREGS,
-                    pid,
-                    zero,
-                    &raw const registers,
-                )
-            };
+            self.set_registers(&registers);
         }
     }
 

@@ -1,6 +1,6 @@
 //! What is denied never runs.
 
-use crate::host::{CONFIG, Host, USUAL_RULES};
+use crate::host::{CONFIG, Host, USUAL_RULES, wait_until};
 use serde_json::json;
 
 const LINE: &str =
@@ -78,6 +78,31 @@ fn nor_as_the_interpreter_of_a_script() {
         host.ssh("netop", &script).fails(126, "/home/netop/s: denied by policy (no-forbidden)");
     }
     assert!(!host.exists("/tmp/ran"));
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn nor_when_it_was_loaded_in_the_belief_that_it_is_permitted() {
+    let host = host!();
+    let rules = "rules: [{match: {command: /usr/bin/touch}, action: allow}]";
+    let mut login = host.login("netop");
+    // Only an exec that follows its like closely is loaded ahead, and a busy host may part them.
+    wait_until("a denial meets a loaded program", || {
+        host.set_rules(rules);
+        host.root("rm -rf /tmp/ran; install -d -o netop /tmp/ran").ok();
+        login.send(
+            "n=0; while :; do touch /tmp/ran/$((++n)) 2>/tmp/said || { echo $n $?; break; }; done",
+        );
+        host.wait_for("test -e /tmp/ran/3");
+        host.set_rules(&rules.replace("allow", "deny, message: no more"));
+        let line = login.line();
+        let (number, status) = line.split_once(' ').unwrap();
+        let (file, said) = (format!("/tmp/ran/{number}"), host.read("/tmp/said"));
+        assert_eq!((status, host.exists(&file)), ("126", false));
+        assert!(said.starts_with("session-wrapper: /usr/bin/touch: denied"), "{said}");
+        host.record(json!({"args": [file], "decision": "deny", "outcome": "prevented"}));
+        !said.contains("Operation not permitted")
+    });
 }
 
 #[test]

@@ -44,6 +44,15 @@ pub enum Inherited {
     Unseen,
 }
 
+impl Attempt {
+    pub fn cover(&self) -> Option<&Cover> {
+        match &self.inherited {
+            Inherited::Known(cover) => Some(cover),
+            Inherited::Awaited | Inherited::Unseen => None,
+        }
+    }
+}
+
 /// Why there is no attempt, and the path as the caller wrote it.
 pub struct Unresolved(pub Fault, pub Vec<u8>);
 

@@ -2,11 +2,13 @@
 
 use super::{
     attempt::{Attempt, Inherited, Unresolved},
+    decide::{Admitted, Plan},
     exits::{Exits, Starting},
+    foresight::Foresight,
     notice::{tell, tell_within},
     repeats::RecentDenials,
     restart::Keepers,
-    verify::{AtExec, Tracer},
+    verify::{AtExec, Loading, Tracer},
     workers::Workers,
 };
 use crate::{
@@ -14,21 +16,21 @@ use crate::{
     command::{
         caller::Caller,
         images::{Image, Images},
-        kinds,
         lists::Lists,
-        route::{Route, route},
         target::Fault,
     },
     config::wrapper::Profile,
     host::{filter::Debuggers, paths::naming::UNNAMED, tree},
     rpc::{
         Client, Recorder, Source,
-        proto::{Cover, Event, Exec, Outcome, Verdict, event::What, variable::Effect},
+        proto::{Event, Exec, Outcome, Verdict, event::What},
     },
-    sys::{credentials::Credentials, pidfd::PidFd, seccomp::Notification},
+    sys::{credentials::Credentials, pidfd::PidFd, ptrace::Stopped, seccomp::Notification},
 };
 use nix::errno::Errno;
 use std::{sync::Arc, time::Duration};
+
+const ELF_64: &[u8] = b"\x7fELF\x02";
 
 /// How one login is supervised.
 pub struct Rules {
@@ -49,9 +51,10 @@ pub struct Pipeline {
     pub exits: Exits,
     pub images: Images,
     /// Then the arguments of running programs are kept, for the agent's rules.
-    hosts_agent: bool,
+    pub(super) hosts_agent: bool,
     pub workers: Workers,
-    denials: RecentDenials,
+    pub(super) denials: RecentDenials,
+    pub(super) foresight: Foresight,
 }
 
 /// Who makes an exec.
@@ -62,13 +65,6 @@ pub(super) enum Starter {
     Supervisor,
 }
 
-/// An exec that may go ahead.
-struct Admitted {
-    image: Arc<Image>,
-    /// The question that is still to be put, once it runs.
-    question: Option<Event>,
-}
-
 impl Pipeline {
     pub fn new(
         rules: Rules,
@@ -76,9 +72,20 @@ impl Pipeline {
         tracer: Tracer,
         hosts_agent: bool,
     ) -> nix::Result<Self> {
-        let (images, workers, denials, keepers) = Default::default();
+        let (images, workers, denials, keepers, foresight) = Default::default();
         let exits = Exits::new(client.clone())?;
-        Ok(Self { rules, client, tracer, images, hosts_agent, workers, denials, keepers, exits })
+        Ok(Self {
+            rules,
+            client,
+            tracer,
+            images,
+            hosts_agent,
+            workers,
+            denials,
+            foresight,
+            keepers,
+            exits,
+        })
     }
 
     pub(super) fn handle(&self, call: Notification, starter: Starter) {
@@ -95,9 +102,20 @@ impl Pipeline {
         };
 
         // Decide.
-        let Some(Admitted { image, question }) = self.decide(&call, &caller, &attempt, starter)
-        else {
+        if self.denials.is_repeat(&caller, &attempt.program) {
             return call.fail(Errno::EPERM);
+        }
+        let plan = self.plan(&attempt, starter);
+        if self.may_load_ahead(&caller, &attempt, &plan) {
+            self.decide_while_loading(call, &caller, &attempt, &plan);
+            return self.images.sweep();
+        }
+        let Admitted { image, question } = match self.decide(&caller, &attempt, &plan) {
+            Ok(admitted) => admitted,
+            Err(denial) => {
+                explain(&call, &caller, &attempt.program.exec, &denial);
+                return call.fail(Errno::EPERM);
+            }
         };
 
         // Verify.
@@ -111,98 +129,52 @@ impl Pipeline {
         self.images.sweep();
     }
 
-    /// `None` for a denial, which has then been explained and recorded.
-    fn decide(
-        &self,
-        call: &Notification,
-        caller: &Caller,
-        attempt: &Attempt,
-        starter: Starter,
-    ) -> Option<Admitted> {
-        let Attempt { program, inherited, .. } = attempt;
-        let route = self.route_of(attempt, starter);
-        // No arguments: only the daemon knows which of them are secrets.
-        tracing::debug!("{route:?}: {}", shown(&program.exec.command));
-        if self.denials.is_repeat(caller, program) {
-            return None;
-        }
-        let cover = if let Inherited::Known(cover) = inherited { Some(cover) } else { None };
-        let sent = cover.filter(|_| route != Route::Pass).cloned();
-        let mut event = self.client.event(What::Exec(Exec { cover: sent, ..program.exec.clone() }));
-        event.verdict = match route {
-            Route::Authorize => Some(self.client.ask(&event, Recorder::Daemon)),
-            Route::Pass if starter == Starter::Supervisor => Some(Verdict::allow(Source::Wrapper)),
-            Route::Pass if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
-            Route::Pass => Some(Verdict::allow(Source::Profile)),
-            Route::Prevent | Route::Observe | Route::React => attempt.listed.clone(),
-        };
-        if let Some(denial) =
-            event.verdict.as_ref().filter(|verdict| !verdict.allows() && route != Route::Observe)
-        {
-            self.denials.note(caller, program);
-            explain(call, caller, &program.exec, denial);
-            if route == Route::Prevent {
-                self.client.record(event);
-            }
-            return None;
-        }
-
-        let mut image = Image::new(program, event.seq, attempt.lineage.clone(), self.hosts_agent);
-        image.permitted = self.covers_its_helpers(attempt, route);
-        let handed_down =
-            event.verdict.as_mut().and_then(|verdict| verdict.cover.take()).or(cover.cloned());
-        let mut question = None;
-        // The daemon has recorded what it authorized. The rest is queued before it can run.
-        match route {
-            Route::React => question = Some(event),
-            Route::Observe => {
-                image.cover = None.into();
-                self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event });
-            }
-            Route::Pass => {
-                // What is typed to a shell is asked about, whichever command opened that.
-                let exec = &program.exec;
-                let ends = |cover: &Cover| {
-                    cover.source == Source::Tacacs.word()
-                        && kinds::is_interactive_shell(&exec.command, &exec.args)
-                };
-                image.cover = handed_down
-                    .map(|cover| {
-                        if ends(&cover) {
-                            Cover { source: cover.source, ..Cover::default() }
-                        } else {
-                            cover
-                        }
-                    })
-                    .into();
-                self.client.record(event);
-            }
-            Route::Authorize | Route::Prevent => image.cover = handed_down.into(),
-        }
-        Some(Admitted { image: image.into(), question })
-    }
-
-    fn route_of(&self, attempt: &Attempt, starter: Starter) -> Route {
-        let mut traits = attempt.traits;
-        traits.allowlisted |= starter == Starter::Supervisor;
-        match (route(self.rules.profile, traits), &attempt.inherited) {
-            // Whether the allowlist counts depends on a verdict that only the daemon has seen.
-            (Route::Pass, Inherited::Unseen) if starter == Starter::Session => Route::Observe,
-            (route, _) => route,
-        }
-    }
-
-    /// In the `prompt` profile: whether what it starts goes unasked.
-    fn covers_its_helpers(&self, attempt: &Attempt, route: Route) -> bool {
-        let exec = &attempt.program.exec;
-        if self.rules.profile != Profile::Prompt
-            || kinds::is_interactive_shell(&exec.command, &exec.args)
-            || exec.user_s_variables().any(|variable| variable.effect() == Effect::RedirectsHelpers)
-        {
+    /// Whether the kernel may load the program while the daemon is being asked.
+    fn may_load_ahead(&self, caller: &Caller, attempt: &Attempt, plan: &Plan) -> bool {
+        if !Stopped::CAN_EXIT || !self.rules.verify || caller.status.tracer.as_raw() != 0 {
             return false;
         }
-        attempt.traits.under_permitted_command
-            || (route == Route::Authorize && !kinds::is_launcher(&exec.command))
+        attempt.program.executable().head.starts_with(ELF_64)
+            && plan.likeness.as_ref().is_some_and(|like| self.foresight.expects_permission(like))
+    }
+
+    /// The new program is held before its first instruction until verdict and record are in.
+    fn decide_while_loading(
+        &self,
+        call: Notification,
+        caller: &Caller,
+        attempt: &Attempt,
+        plan: &Plan,
+    ) {
+        let exec = &attempt.program.exec;
+        let Ok(Some(loading)) = self.follow(call, caller, exec) else { return };
+        let decided = self.decide(caller, attempt, plan);
+        let Some(at_exec) = loading.wait() else { return };
+        match decided {
+            Ok(Admitted { image, .. }) => _ = self.conclude(at_exec, attempt, image),
+            Err(denial) => {
+                if let Ok(caller) = Caller::of(at_exec.process().0) {
+                    tell(&caller, &denial_line(exec, &denial));
+                }
+                at_exec.refuse();
+            }
+        }
+    }
+
+    /// Lets the call go ahead under ptrace. A caller that cannot be traced is denied.
+    fn follow(
+        &self,
+        call: Notification,
+        caller: &Caller,
+        exec: &Exec,
+    ) -> Result<Option<Loading<'_>>, Errno> {
+        self.tracer.follow(caller.process(), call).map_err(|(call, errno)| {
+            let why = format!("cannot trace the caller to verify it: {errno}");
+            let denial = Verdict::deny(Source::Verify, why);
+            explain(&call, caller, exec, &denial);
+            self.record(exec.clone(), denial, Outcome::Unspecified);
+            errno
+        })
     }
 
     /// Lets the exec go ahead. False if it was stopped after all.
@@ -226,18 +198,10 @@ impl Pipeline {
         if self.keepers.hand_over(caller.status.tracer, call.thread(), attempt, image) {
             return call.proceed();
         }
-        match self.tracer.follow(caller.process(), call) {
-            Ok(Some(at_exec)) => self.conclude(at_exec, attempt, image.clone()),
-            Ok(None) => true,
-            Err((call, errno)) => {
-                let denial = Verdict::deny(
-                    Source::Verify,
-                    format!("cannot trace the caller to verify it: {errno}"),
-                );
-                explain(&call, caller, exec, &denial);
-                self.record(exec.clone(), denial, Outcome::Unspecified);
-                false
-            }
+        let Ok(loading) = self.follow(call, caller, exec) else { return false };
+        match loading.and_then(Loading::wait) {
+            Some(at_exec) => self.conclude(at_exec, attempt, image.clone()),
+            None => true,
         }
     }
 
@@ -260,7 +224,7 @@ impl Pipeline {
                     && let Ok(caller) = Caller::of(process.0)
                 {
                     let denial = Verdict::deny(Source::Verify, "it is not what was decided on");
-                    tell(&caller, &format!("{}: {}", shown(&actual.command), denial.reason()));
+                    tell(&caller, &denial_line(&actual, &denial));
                     self.record(*actual, denial, Outcome::Unspecified);
                 }
                 at_exec.kill();
@@ -349,6 +313,10 @@ fn has_an_exit(attempt: &Attempt) -> bool {
 
 fn explain(call: &Notification, caller: &Caller, exec: &Exec, denial: &Verdict) {
     if call.is_live() {
-        tell(caller, &format!("{}: {}", shown(&exec.command), denial.reason()));
+        tell(caller, &denial_line(exec, denial));
     }
+}
+
+fn denial_line(exec: &Exec, denial: &Verdict) -> String {
+    format!("{}: {}", shown(&exec.command), denial.reason())
 }

@@ -45,6 +45,13 @@ pub struct AtExec<'a> {
     _turn: Option<Turn<'a>>,
 }
 
+/// An exec that the kernel is carrying out, and that will stop when it is done.
+#[must_use]
+pub struct Loading<'a> {
+    tracee: Tracee,
+    turn: Turn<'a>,
+}
+
 struct Turn<'a>(&'a Tracer, Process);
 
 impl Drop for Turn<'_> {
@@ -86,13 +93,13 @@ impl Tracer {
         Some(call)
     }
 
-    /// Lets the call go ahead under ptrace. `None` if no new program came of it. If the caller
-    /// cannot be traced, the call comes back unanswered.
+    /// Lets the call go ahead under ptrace. `None` if it has gone, or will come again. If the
+    /// caller cannot be traced, the call comes back unanswered.
     pub fn follow<'n>(
         &self,
         process: Process,
         call: Notification<'n>,
-    ) -> Result<Option<AtExec<'_>>, (Notification<'n>, Errno)> {
+    ) -> Result<Option<Loading<'_>>, (Notification<'n>, Errno)> {
         let own = Phase::Interrupted(call.thread());
         let mut held =
             self.held.wait_until(|held| held.get(&process).is_none_or(|phase| *phase == own));
@@ -112,16 +119,24 @@ impl Tracer {
         call.proceed();
         tracee.interrupt();
         turn.enter(own);
-        let stopped = tracee.wait();
+        Ok(Some(Loading { tracee, turn }))
+    }
+}
+
+impl<'a> Loading<'a> {
+    /// `None` if no new program came of it.
+    pub fn wait(self) -> Option<AtExec<'a>> {
+        let Self { tracee, turn } = self;
+        let (tracer, stopped) = (turn.0, tracee.wait());
         turn.enter(Phase::Leaving);
         match stopped {
             Ok(stopped) if stopped.at_exec => {
-                return Ok(Some(AtExec { stopped, tracer: self, _turn: Some(turn) }));
+                return Some(AtExec { stopped, tracer, _turn: Some(turn) });
             }
-            Ok(stopped) => AtExec::new(self, stopped).release(),
-            Err(died) => self.report(died),
+            Ok(stopped) => AtExec::new(tracer, stopped).release(),
+            Err(died) => tracer.report(died),
         }
-        Ok(None)
+        None
     }
 }
 
@@ -172,6 +187,11 @@ impl<'a> AtExec<'a> {
         if let Err(died) = self.stopped.release() {
             self.tracer.report(died);
         }
+    }
+
+    /// Ends it with the status that a shell gives a command which it may not run.
+    pub fn refuse(self) {
+        self.tracer.report(self.stopped.exit(126));
     }
 
     pub fn kill(self) {
