@@ -1,10 +1,11 @@
-//! 200 logins and 100,000 execs, while the daemon is killed, the TACACS+ server drops out, and
-//! callers are signalled and killed in mid-request. It is bounded, and fails unless all counts are 0.
+//! 200 recorded logins and 100,000 execs, while the daemon is killed, the TACACS+ server drops out
+//! and leaves them to version 2 roles, and callers are signalled and killed in mid-request. It is
+//! bounded, and fails unless all counts are 0.
 
 #[path = "../tests/support/host.rs"]
 mod host;
 
-use host::{AUDIT_LOG, AUTHD_CONFIG, Host, Job};
+use host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, Job, RULES};
 use nix::time::{ClockId, clock_gettime};
 use serde_json::Value;
 use std::{
@@ -20,6 +21,9 @@ const EXECS_EACH: usize = 500;
 /// A login that has not finished by then counts as a hang.
 const LIMIT: Duration = Duration::from_secs(1200);
 const PORT: u16 = 4949;
+const ROLES: &str = "version: 2
+include: [roles/helpdesk.yaml, roles/network-operator.yaml]
+rules: [{ match: { group: netops, command: [probe, 'true'] }, action: allow }]";
 
 struct Attempt {
     name: String,
@@ -102,6 +106,9 @@ fn main() -> ExitCode {
             host.tacacs_table(&format!("127.0.0.1:{PORT}"))
         ),
     );
+    host.write(RULES, ROLES);
+    host.write(CONFIG, "recording = 'all'\nrecording_failure = 'continue'");
+    host.root("cp -r /run/project/packaging/roles /etc/session-wrapper").ok();
     host.root("start-sshd; mkdir -m 777 /tmp/ran /tmp/log /tmp/done").ok();
     host.start_daemon("");
     host.ssh("netop", "/bin/true").ok();
@@ -114,7 +121,8 @@ fn main() -> ExitCode {
     let began = Instant::now();
     for (number, login) in logins.iter_mut().enumerate() {
         login.send(&format!(
-            "probe soak {number} {EXECS_EACH} >/tmp/log/{number}; echo >/tmp/done/{number}"
+            "probe soak {number} {EXECS_EACH} | while read -r line; do echo $line; echo $line >&3; done 3>/tmp/log/{number}
+            echo >/tmp/done/{number}"
         ));
     }
     host.wait_for(&format!("[ $(pgrep -cf '^probe soak') -ge {LOGINS} ]"));
@@ -171,10 +179,26 @@ fn main() -> ExitCode {
         "{} failed closed in an outage, {lost} records were counted as lost",
         count(&|one| !one.denied && one.status == 126 << 8 && in_outage(one))
     );
+    let by_source = |source: &str| audited.iter().filter(|one| one["source"] == source).count();
     println!(
-        "{} got a signal whose handler lacks SA_RESTART",
-        count(&|one| one.disturbance == "interrupting")
+        "the server gave {} verdicts, and the roles {}",
+        by_source("tacacs"),
+        by_source("local")
     );
+    let key = |record: &Value, seq: &str| (record["session"].to_string(), record[seq].as_u64());
+    let exits = audited.iter().filter(|record| record["exit_status"] == 0);
+    let ended: HashSet<_> = exits.map(|record| key(record, "exec_seq")).collect();
+    let with_an_exit: HashSet<&str> = audited
+        .iter()
+        .filter(|record| record["event"] == "exec" && ended.contains(&key(record, "seq")))
+        .filter_map(|record| record["args"][0].as_str())
+        .collect();
+    let missing = missing + count(&|one| one.status == 0 && !with_an_exit.contains(&*one.name));
+    let sessions: HashSet<&str> =
+        audited.iter().filter_map(|record| record["session"].as_str()).collect();
+    let replay = |id: &&str| host.root(&format!("sessionctl replay --text {id}")).out;
+    let replayed: String = sessions.iter().map(replay).collect();
+    let shown: HashSet<&str> = replayed.split_whitespace().collect();
     let failed = |one: &Attempt| !one.denied && one.status != 0 && !killed(one) && !in_outage(one);
     for attempt in attempts.iter().filter(|one| failed(one)).take(5) {
         let records: Vec<&Value> =
@@ -189,6 +213,7 @@ fn main() -> ExitCode {
         ("processes left stopped", stopped),
         ("leaked descriptors", leaked),
         ("records missing and not counted as lost", missing.saturating_sub(lost)),
+        ("lines of output missing from the recordings", count(&|one| !shown.contains(&*one.name))),
     ];
     counts.iter().for_each(|(what, count)| println!("{count:6} {what}"));
     ExitCode::from(u8::from(counts.iter().any(|(_, count)| *count > 0)))

@@ -28,6 +28,7 @@ case $kernel in
 *) echo "$0: GUEST_KERNEL=$kernel is not supported" >&2 && exit 2 ;;
 esac
 packages=$kernel_package,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,login,openssh-server,sudo,procps,tmux,cron,zsh
+packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,vim-tiny
 setup=$project/tests/guest/image.sh
 image=${GUEST_CACHE:-$target/guest}/$arch-$kernel-$(cat "$setup" - <<<"$packages" | sha256sum | cut -c -12)
 

@@ -1,9 +1,22 @@
 //! The package on a stock Debian 12 under QEMU: its kernel, systemd, PAM and Yama.
 //! `scripts/guest.sh` runs these tests; a plain `cargo test` does not.
 
+#[path = "../support/admin_work.rs"]
+mod admin_work;
+#[path = "../support/exits.rs"]
+mod exits;
 #[path = "../support/host.rs"]
 mod host;
 mod machine;
+#[macro_use]
+#[path = "../support/shared.rs"]
+mod shared;
+#[allow(dead_code)]
+#[path = "../support/terminal.rs"]
+mod terminal;
+
+is_a_machine!(machine::Guest);
 
 mod faults;
 mod logins;
+mod roles;

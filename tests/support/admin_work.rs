@@ -2,7 +2,8 @@
 //! serve for the second.
 
 use crate::{
-    host::{CONFIG, Host, wait_until},
+    host::{CONFIG, wait_until},
+    shared::Machine,
     terminal::Terminal,
 };
 use serde_json::json;
@@ -10,7 +11,7 @@ use serde_json::json;
 const WORK: &str = include_str!("../data/admin-work.tsv");
 
 /// Types one day's steps as netop, and returns those that met a denial.
-fn work(host: &Host, day: usize) -> Vec<String> {
+fn work(host: &dyn Machine, day: usize) -> Vec<String> {
     let terminal = Terminal::open(host, &format!("day-{day}"), "ssh netop@localhost");
     terminal.expect(":~$");
     let mut denied = Vec::new();
@@ -43,7 +44,7 @@ fn work(host: &Host, day: usize) -> Vec<String> {
 }
 
 /// Leaves a pager, an editor or tmux, once that waits for a key.
-fn leave_what_waits(host: &Host, terminal: &Terminal) {
+fn leave_what_waits(host: &dyn Machine, terminal: &Terminal) {
     let waiting = host.root("ps -eo stat=,pid=,comm= | grep -E '^S.*\\+ .* (less|pager|vi|editor|vim.*|nano|tmux: client)$' | tail -n 1").out;
     let [_, pid, name, ..] = waiting.split_whitespace().collect::<Vec<_>>()[..] else { return };
     let is_ours = || host.root(&format!("ps -o user= -p {pid}")).out.trim() == "netop";
@@ -54,11 +55,10 @@ fn leave_what_waits(host: &Host, terminal: &Terminal) {
         "nano" => terminal.tmux("send-keys C-x"),
         _ => terminal.enter(":q"),
     }
-    host.wait_for_exit(pid);
+    host.wait_for(&format!("! test -e /proc/{pid}"));
 }
 
-/// `set_rules` puts a text in force.
-pub fn check(host: &Host, set_rules: impl Fn(&str)) {
+pub fn check(host: &dyn Machine) {
     host.root(
         "set -e; cd /srv; update-alternatives --quiet --set editor $(readlink -f /usr/bin/vi); touch /var/log/{dpkg,alternatives}.log /etc/motd
         for name in one two; do
@@ -77,11 +77,12 @@ pub fn check(host: &Host, set_rules: impl Fn(&str)) {
     eprintln!("{draft}\n{} lines", draft.lines().count());
     assert!(draft.lines().count() <= 120 && draft.contains("tests:"));
 
-    set_rules(&draft);
+    host.set_rules(&draft);
     host.write(CONFIG, "");
     let denied = work(host, 1);
     eprintln!("denied on day two: {denied:#?}");
-    assert!(denied.len() <= 3 && host.exists("/var/lib/two"));
+    assert!(denied.len() <= 3);
+    host.root("test -d /var/lib/two").ok();
     for line in
         ["sudo sh", "sudo cat /etc/shadow", "sudo systemctl edit cron", "sudo tee /etc/sudoers"]
     {

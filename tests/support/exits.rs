@@ -1,11 +1,11 @@
 //! How each command ended, on whichever kernel.
 
-use crate::host::{CONFIG, Host};
+use crate::{host::CONFIG, shared::Machine};
 use serde_json::json;
 
-pub fn check(host: &Host) {
+pub fn check(host: &dyn Machine) {
     for profile in ["lockdown", "audit"] {
-        host.write(CONFIG, format!("profile.mode = '{profile}'"));
+        host.write(CONFIG, &format!("profile.mode = '{profile}'"));
         let script = "ls /nonexistent; /bin/true; id; sleep 0.3; sudo perl -e 'exit 7'; forbidden x
             perl -e 'kill 15, $$'; perl -e 'exec \"/bin/false\"'; for i in {1..50}; do /bin/test $i = 0; done; exec perl -e 'exit 3'";
         assert_eq!(host.ssh("netop", script).code, 3);

@@ -17,7 +17,13 @@ mod admin_work;
 mod exits;
 #[path = "../support/host.rs"]
 mod host;
+#[macro_use]
+#[path = "../support/shared.rs"]
+mod shared;
+#[path = "../support/terminal.rs"]
 mod terminal;
+
+is_a_machine!(host::Host);
 
 mod accounting;
 mod agent;

@@ -450,5 +450,5 @@ fn suggest_drafts_additions_from_denials() {
 fn rules_drafted_from_one_day_s_work_serve_for_the_next() {
     let host = host!();
     host.root("mount -t tmpfs tmpfs /srv").ok();
-    crate::admin_work::check(&host, |rules| host.set_rules(rules));
+    crate::admin_work::check(&host);
 }

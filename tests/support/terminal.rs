@@ -1,15 +1,18 @@
 //! A terminal to type into and to read from, as a person would.
 
-use crate::host::{Host, quote, wait_until};
+use crate::{
+    host::{quote, wait_until},
+    shared::Machine,
+};
 
 pub struct Terminal<'a> {
-    host: &'a Host,
+    host: &'a dyn Machine,
     tmux: String,
 }
 
 impl<'a> Terminal<'a> {
     /// Runs `command` as root. When it ends, the screen shows "ended with" and its status.
-    pub fn open(host: &'a Host, name: &str, command: &str) -> Self {
+    pub fn open(host: &'a dyn Machine, name: &str, command: &str) -> Self {
         let terminal = Self { host, tmux: format!("tmux -f /dev/null -S /run/terminal-{name}") };
         let script = format!("{command}; echo ended with $?; read -r _");
         host.root(&format!(
@@ -22,7 +25,7 @@ impl<'a> Terminal<'a> {
     }
 
     /// An interactive login, at its first prompt.
-    pub fn login(host: &'a Host, name: &str, login: &str) -> Self {
+    pub fn login(host: &'a dyn Machine, name: &str, login: &str) -> Self {
         let terminal = Self::open(host, name, &format!("ssh {login}@localhost"));
         terminal.expect("@sandbox:~$");
         terminal
