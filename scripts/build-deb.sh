@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: build-deb.sh [BIN_DIR]
 # Makes target/session-wrapper_VERSION_ARCH.deb and prints its path. Without BIN_DIR it builds
-# the programs first. OUT_DIR and VERSION override the obvious.
+# the programs first. OUT_DIR and VERSION override the obvious. Whoever builds a package maintains it:
+# the name and address are DEBFULLNAME and DEBEMAIL, or else git's, or else the account's.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
@@ -11,7 +12,9 @@ install_packages dpkg-dev
 if (($#)); then bin=$(realpath "$1"); else build release; fi
 version=${VERSION:-$("$bin/sessionctl" --version | cut -d ' ' -f 2)}
 architecture=$(dpkg --print-architecture)
-maintainer='The session-wrapper maintainers <maintainers@session-wrapper.example>'
+name=${DEBFULLNAME:-$(git -C "$project" config user.name 2>/dev/null || id -un)}
+address=${DEBEMAIL:-$(git -C "$project" config user.email 2>/dev/null || echo "$(id -un)@$(uname -n)")}
+maintainer="$name <$address>"
 package=$(realpath "${OUT_DIR:-$target}")/session-wrapper_${version}_$architecture.deb
 
 work=$(mktemp -d)
@@ -21,8 +24,16 @@ cd "$work"
 DESTDIR=$work/root PREFIX=/usr "$project/scripts/install.sh" "$bin"
 mv root/usr/lib root/lib
 find root/usr/share/man -type f -exec gzip -9n {} +
-printf '%s\n' 'Copyright: the session-wrapper maintainers' \
+printf '%s\n' 'Copyright 2026 the authors of session-wrapper' \
     'Licence: Apache 2.0, in /usr/share/common-licenses/Apache-2.0' >root/usr/share/doc/session-wrapper/copyright
+gzip -9n >root/usr/share/doc/session-wrapper/changelog.gz <<END
+session-wrapper ($version) unstable; urgency=medium
+
+  * Release $version. See upgrading.md for the steps from an earlier one.
+
+ -- $maintainer  $(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")
+END
+install -D -m 644 "$project/packaging/debian/lintian-overrides" root/usr/share/lintian/overrides/session-wrapper
 
 # dpkg-shlibdeps insists on a source package's control file.
 mkdir debian root/DEBIAN

@@ -64,7 +64,7 @@ for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packagin
 done
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
-for page in "$here"/docs/*.md; do
+for page in "$here"/docs/*; do
     put 644 "$page" "$prefix/share/doc/session-wrapper/${page##*/}"
 done
 [ -z "$root" ] || exit 0
