@@ -28,4 +28,4 @@ around = Path("/tmp/around.html")
 around.write_text(AROUND % sys.argv[1])
 flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--allow-file-access-from-files"]
 dom = subprocess.run(["chromium", *flags, "--dump-dom", around.as_uri()], capture_output=True, text=True, check=True)
-print(html.unescape(re.search("<output>(.*?)</output>", dom.stdout, re.S)[1]))
+print(html.unescape(re.search("<output>(.*?)</output>", dom.stdout, re.DOTALL)[1]))
