@@ -51,6 +51,7 @@ personal_keys! {
     recording: Recording,
     recording_failure: RecordingFailure,
     recording_notice: String,
+    writable_dirs: Vec<AbsolutePath>,
 }
 
 impl Block {

@@ -71,6 +71,7 @@ pub struct WrapperConfig {
     pub on_shell_exit: Option<OnShellExit>,
     pub verify: Option<bool>,
     pub trusted_dirs: Vec<AbsolutePath>,
+    pub writable_dirs: Option<Vec<AbsolutePath>>,
     pub agent_policy: Option<AbsolutePath>,
     /// For each attribute to send to TACACS+ servers, the variable that has its value.
     pub tacacs_variables: BTreeMap<String, String>,
@@ -149,6 +150,17 @@ impl WrapperConfig {
     pub fn names_groups(&self) -> bool {
         !self.profile.groups.is_empty()
             || self.matches.iter().any(|block| block.get_ref().group.is_some())
+    }
+
+    /// The groups that `[[match]]` blocks name.
+    pub fn matched_groups(&self) -> impl Iterator<Item = &String> {
+        self.matches.iter().flat_map(|block| &block.get_ref().group).flat_map(|names| &names.0)
+    }
+
+    /// Each setting of `writable_dirs`, for whomever.
+    pub fn all_writable_dirs(&self) -> impl Iterator<Item = &Vec<AbsolutePath>> {
+        let in_blocks = self.matches.iter().flat_map(|block| &block.get_ref().writable_dirs);
+        self.writable_dirs.iter().chain(in_blocks)
     }
 }
 

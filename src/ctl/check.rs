@@ -107,6 +107,7 @@ fn load<T>(findings: &mut Findings, path: &Path, parse: fn(&str) -> Result<T>) -
 }
 
 fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
+    super::boundaries::check(findings, config, path);
     let shell = config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL));
     if !shell.is_file() {
         findings.add(

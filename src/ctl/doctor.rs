@@ -13,7 +13,7 @@ use crate::{
         wrapper::{FailPolicy, WrapperConfig},
     },
     host::{
-        boundary, filter,
+        filter,
         paths::{Walk, is_root},
     },
     sys,
@@ -83,15 +83,7 @@ fn kernel(findings: &mut Findings, config: &WrapperConfig) {
             "remove the setting",
         );
     }
-    match boundary::ruleset(&[]) {
-        Ok(_) => findings.fine("Landlock is available for trusted_dirs"),
-        Err(_) if config.trusted_dirs.is_empty() => {
-            findings.fine("Landlock is not available, and not asked for")
-        }
-        Err(why) => {
-            findings.fail(why, "add landlock to the kernel's lsm= list, or remove trusted_dirs")
-        }
-    }
+    super::boundaries::examine_kernel(findings, config);
 }
 
 fn can_trace() -> std::io::Result<()> {

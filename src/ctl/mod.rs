@@ -8,6 +8,7 @@ macro_rules! say {
 mod ancestry;
 mod approve;
 mod ask_servers;
+mod boundaries;
 mod check;
 mod doctor;
 mod draft;

@@ -32,15 +32,15 @@ include!(concat!(env!("OUT_DIR"), "/filter.rs"));
 /// supervisor. Allocates nothing.
 pub fn confine(
     supervisor: &UnixStream,
-    boundary: Option<&OwnedFd>,
+    boundary: &[OwnedFd],
     debuggers: Debuggers,
     no_new_privs: bool,
 ) -> nix::Result<()> {
     if no_new_privs {
         prctl::set_no_new_privs()?;
     }
-    if let Some(boundary) = boundary {
-        descriptor::enter_landlock(boundary)?;
+    for ruleset in boundary {
+        descriptor::enter_landlock(ruleset)?;
     }
     let listener = seccomp::install(match debuggers {
         Debuggers::Forbidden => include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf")),

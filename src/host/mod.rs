@@ -6,6 +6,7 @@ pub mod filter;
 pub mod paths;
 pub mod peer;
 pub mod procfs;
+pub mod read_only;
 pub mod registry;
 pub mod shells;
 pub mod tree;

@@ -94,6 +94,12 @@ impl<'a> Subject<'a> {
         {
             descriptions.push(self.facts(Version::One));
         }
+        if !self.login.account.is_empty() && self.login.account != self.login.user {
+            let names = [&self.login.user, &self.login.account].map(|name| name.as_bytes().into());
+            let mut facts = self.facts(version);
+            facts.set("user", Value::AnyOf(names.into()));
+            descriptions.push(facts);
+        }
         for alias in &exec.aliases {
             let mut facts = self.facts(Version::One);
             facts.set("command", Value::one(&alias.command[..]));

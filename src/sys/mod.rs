@@ -5,6 +5,7 @@
 pub mod credentials;
 pub mod descriptor;
 pub mod file;
+pub mod mounts;
 pub mod pidfd;
 pub mod process;
 pub mod ptrace;

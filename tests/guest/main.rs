@@ -8,6 +8,8 @@ mod exits;
 #[path = "../support/host.rs"]
 mod host;
 mod machine;
+#[path = "../support/read_only.rs"]
+mod read_only;
 #[macro_use]
 #[path = "../support/shared.rs"]
 mod shared;

@@ -17,6 +17,11 @@ fn each_command_s_end_is_recorded() {
 }
 
 #[test]
+fn outside_its_writable_directories_a_login_changes_nothing() {
+    crate::read_only::check(&*guest());
+}
+
+#[test]
 fn rules_drafted_from_one_day_s_work_serve_for_the_next() {
     let guest = guest();
     trust_root(&*guest);

@@ -17,6 +17,8 @@ mod admin_work;
 mod exits;
 #[path = "../support/host.rs"]
 mod host;
+#[path = "../support/read_only.rs"]
+mod read_only;
 #[macro_use]
 #[path = "../support/shared.rs"]
 mod shared;
@@ -32,6 +34,7 @@ mod agent_confirm;
 mod agent_hosts;
 mod as_another;
 mod audit_log;
+mod boundaries;
 mod daemon;
 mod denied;
 mod dropbear;

@@ -19,7 +19,7 @@ use std::{
 pub struct Helpers {
     pub pipeline: Arc<Pipeline>,
     pub identity: Identity,
-    pub boundary: Option<Arc<OwnedFd>>,
+    pub boundary: Arc<[OwnedFd]>,
 }
 
 /// Dropping it kills it.
@@ -42,7 +42,7 @@ impl Helpers {
         let boundary = self.boundary.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
-            confine(&theirs, boundary.as_deref(), Debuggers::Forbidden, true)?;
+            confine(&theirs, &boundary, Debuggers::Forbidden, true)?;
             differs.then(|| credentials.adopt()).transpose()?;
             Ok(SigSet::empty().thread_set_mask()?)
         });

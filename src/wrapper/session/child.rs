@@ -10,7 +10,11 @@ use crate::{
         wrapper::OnShellExit,
         wrapper_flags::{FAILURE, PROGRAM},
     },
-    host::{filter, procfs::Process},
+    host::{
+        boundary, filter,
+        procfs::Process,
+        read_only::{self, Means},
+    },
     sys::{
         descriptor,
         process::{self, Disposition, set_disposition},
@@ -128,11 +132,28 @@ pub fn let_go_of_stderr() {
     let _ = unistd::dup2_stderr(std::io::stdout());
 }
 
+/// The Landlock rulesets for the shell, and for the helpers that run beside it.
+pub fn boundary(settings: &Settings) -> Result<Vec<OwnedFd>> {
+    let mut rulesets = Vec::new();
+    if !settings.config.trusted_dirs.is_empty() {
+        rulesets.push(boundary::ruleset(&settings.config.trusted_dirs)?);
+    }
+    if let Some(dirs) = &settings.writable_dirs {
+        let mut means = Means::LandlockAndMounts;
+        if !has(caps::Capability::CAP_SYS_ADMIN) {
+            tracing::warn!("without CAP_SYS_ADMIN, writable_dirs does not guard modes and times");
+            means = Means::LandlockAlone;
+        }
+        rulesets.push(read_only::ruleset(dirs, means)?);
+    }
+    Ok(rulesets)
+}
+
 pub fn run(
     plan: &Plan,
     inheritance: &Inheritance,
     supervisor: UnixStream,
-    boundary: Option<&OwnedFd>,
+    boundary: &[OwnedFd],
     ends: Option<&Ends>,
 ) -> ! {
     match prepare(plan, inheritance, supervisor, boundary, ends) {
@@ -148,7 +169,7 @@ fn prepare(
     plan: &Plan,
     inheritance: &Inheritance,
     mut supervisor: UnixStream,
-    boundary: Option<&OwnedFd>,
+    boundary: &[OwnedFd],
     ends: Option<&Ends>,
 ) -> Result<bool> {
     // In the old session, /dev/tty would lead past the recording.
@@ -164,6 +185,10 @@ fn prepare(
     if no_new_privs && plan.privilege != Privilege::None {
         tracing::warn!("root lacks CAP_SYS_ADMIN here, so sudo will not work in this session");
     }
+    let writable_dirs = plan.settings.writable_dirs.as_ref().filter(|_| !no_new_privs);
+    if let Some(dirs) = writable_dirs {
+        read_only::remount(dirs)?;
+    }
     filter::confine(&supervisor, boundary, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
         Errno::EBUSY => error!(
             "another seccomp supervisor, such as a container runtime's, has this process already"
@@ -171,6 +196,9 @@ fn prepare(
         _ => error!("cannot install the seccomp filter, which needs Linux 5.10 or later: {errno}"),
     })?;
     plan.identity.adopt()?;
+    if writable_dirs.is_some() {
+        read_only::enter_directory_again();
+    }
     let go = supervisor.read_exact(&mut [0]).is_ok();
     if let Some(ends) = ends {
         ends.install().context("cannot record this login")?;

@@ -1,9 +1,10 @@
 //! What the configuration says about the session's user in particular.
 
 use crate::{
-    base::error::Result,
+    base::{error::Result, values::AbsolutePath},
     config::{
         matches::{Person, Personal},
+        recording::Recording,
         wrapper::{Profile, WrapperConfig},
     },
     host::accounts,
@@ -36,20 +37,45 @@ impl Configured {
         {
             profile = Some(Profile::Lockdown);
         }
-        Ok(Self {
-            personal: config.personal(Person { name, account, groups: &groups }),
-            profile,
-            is_rescue_user: config.rescue_users.contains(name),
-        })
+        let mut personal = config.personal(Person { name, account, groups: &groups });
+        if in_doubt {
+            for group in config.matched_groups().filter(|group| is_unknown(group)) {
+                let groups = &[&groups[..], std::slice::from_ref(group)].concat();
+                take_restrictions(&mut personal, config.personal(Person { name, account, groups }));
+            }
+        }
+        Ok(Self { personal, profile, is_rescue_user: config.rescue_users.contains(name) })
     }
 }
 
 /// While a directory is out of reach, any group that the host cannot find may be the user's.
+fn is_unknown(group: &str) -> bool {
+    !matches!(Group::from_name(group), Ok(Some(_)))
+}
+
+/// Keeps only what both settings grant.
+fn take_restrictions(personal: &mut Personal, other: Personal) {
+    if personal.recording.is_none_or(|recording| recording == Recording::Off) {
+        personal.recording = other.recording;
+    }
+    if other.debuggers == Some(false) {
+        personal.debuggers = other.debuggers;
+    }
+    let Some(theirs) = other.writable_dirs else { return };
+    let Some(ours) = personal.writable_dirs.take() else {
+        personal.writable_dirs = Some(theirs);
+        return;
+    };
+    let within = |inner: &[AbsolutePath], outer: &[AbsolutePath]| -> Vec<AbsolutePath> {
+        let is_within = |dir: &&AbsolutePath| outer.iter().any(|other| dir.starts_with(&**other));
+        inner.iter().filter(is_within).cloned().collect()
+    };
+    personal.writable_dirs = Some([within(&ours, &theirs), within(&theirs, &ours)].concat());
+}
+
 fn may_be_stricter(config: &WrapperConfig, than: Option<Profile>) -> bool {
     config.profile.groups.iter().any(|(group, profile)| {
         let profile = *profile.get_ref();
-        profile != Profile::Audit
-            && Some(profile) != than
-            && !matches!(Group::from_name(group), Ok(Some(_)))
+        profile != Profile::Audit && Some(profile) != than && is_unknown(group)
     })
 }

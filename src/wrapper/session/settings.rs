@@ -7,7 +7,7 @@ use crate::{
     base::{
         error::{Context, Result},
         file,
-        values::Bounded,
+        values::{AbsolutePath, Bounded},
     },
     command::route::{Traits, prevents},
     config::{
@@ -17,7 +17,7 @@ use crate::{
         },
         wrapper_flags::Cli,
     },
-    host::{accounts, filter::Debuggers, paths::Walk},
+    host::{accounts, filter::Debuggers, paths::Walk, read_only},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
     wrapper::{privilege::Privilege, terminal::Terms},
@@ -47,6 +47,8 @@ pub struct Settings {
     pub debuggers: Debuggers,
     pub on_shell_exit: OnShellExit,
     pub recording: Option<Terms>,
+    /// `None` where there is no restriction.
+    pub writable_dirs: Option<Vec<AbsolutePath>>,
     /// `None` for the default file, which need not exist.
     agent_policy: Option<PathBuf>,
     /// For the keys that no flag overrides.
@@ -204,6 +206,10 @@ impl Settings {
             },
             on_shell_exit,
             recording,
+            writable_dirs: configured
+                .personal
+                .writable_dirs
+                .filter(|dirs| read_only::restricts(dirs)),
             agent_policy,
             config,
         })

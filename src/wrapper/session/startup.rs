@@ -50,14 +50,12 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
     let ends = recorded::interpose(plan)?;
     let Plan { settings, identity, .. } = &*plan;
-    let boundary = (!settings.config.trusted_dirs.is_empty())
-        .then(|| crate::host::boundary::ruleset(&settings.config.trusted_dirs))
-        .transpose()?;
+    let boundary = child::boundary(settings)?;
 
     let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
         drop(to_child);
-        child::run(plan, &inheritance, to_supervisor, boundary.as_ref(), ends.as_ref())
+        child::run(plan, &inheritance, to_supervisor, &boundary, ends.as_ref())
     };
     drop(to_supervisor);
     let mut entry = describe(plan, upstream)?;
@@ -109,7 +107,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
             let helpers = Helpers {
                 pipeline: pipeline.clone(),
                 identity: identity.clone(),
-                boundary: boundary.map(Arc::new),
+                boundary: boundary.into(),
             };
             Some(Guard::start(
                 forwarded,

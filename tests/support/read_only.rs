@@ -1,0 +1,58 @@
+//! Every way to change a file, with and without `writable_dirs`, on whichever kernel.
+
+use crate::{host::CONFIG, shared::Machine};
+
+/// Each is run in a directory that has `file` and `dir`.
+const CHANGES: [&str; 16] = [
+    "echo >new",
+    "echo more >>file",
+    "echo x 1<>file",
+    "mkdir new",
+    "mkfifo new",
+    "ln file new",
+    "ln -s file new",
+    "mv file new",
+    "rm file",
+    "rmdir dir",
+    "perl -e 'truncate \"file\", 0 or exit 1'",
+    "perl -e 'sysopen F, \"file\", 01000 or exit 1'",
+    "chmod 777 file",
+    "touch -d 2000-01-01 file",
+    "sudo chown root file",
+    "sudo sh -c 'echo >>file'",
+];
+/// These reach past the mounts.
+const ELSEWHERE: [&str; 5] = [
+    ": >>/proc/self/mem",
+    "sudo sh -c ': >>/proc/1/root/home/netop/0/file'",
+    "sudo sh -c ': >>/dev/urandom'",
+    "sudo mknod /tmp/scratch/node c 1 3",
+    "sudo mount -o remount,bind,rw /",
+];
+
+pub fn check(host: &dyn Machine) {
+    let listing = || host.root("find /home/netop/[0-9]* -printf '%p %u %m %s %T@\n' | sort").out;
+    let attempt = |base: &str, commands: &[&str]| {
+        let each = commands.iter().enumerate().map(|(number, command)| {
+            format!("cd {base}/{number} && {{ {command}; }} 2>/dev/null && echo {number}")
+        });
+        let script = each.collect::<Vec<_>>().join("\n");
+        let worked = host.ssh("netop", &script).out;
+        worked
+            .lines()
+            .map(|line| commands[line.parse::<usize>().unwrap()].to_owned())
+            .collect::<Vec<_>>()
+    };
+    host.root("for dir in {/home/netop,/tmp/scratch}/{0..15}; do mkdir -p $dir/dir; echo text >$dir/file; done; chown -R netop: /home/netop /tmp/scratch").ok();
+    let before = listing();
+
+    host.write(CONFIG, "[[match]]\nuser = 'netop'\nwritable_dirs = ['/tmp/scratch']");
+    assert_eq!(attempt("~", &CHANGES), [""; 0]);
+    assert_eq!(attempt("~", &ELSEWHERE), [""; 0]);
+    assert_eq!(listing(), before);
+    assert_eq!(attempt("/tmp/scratch", &CHANGES), CHANGES);
+
+    host.write(CONFIG, "");
+    assert_eq!(attempt("~", &ELSEWHERE), ELSEWHERE);
+    assert_eq!(attempt("~", &CHANGES), CHANGES);
+}
