@@ -221,7 +221,7 @@ impl<'a> Subject<'a> {
     /// Only a rule with `command: ""` is about logging in, so that a list of permitted commands
     /// with a denial at its end locks nobody out.
     fn decide_login<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
-        let facts = [self.facts(rules.version)];
+        let facts = self.descriptions(rules.version);
         let rule =
             rules.policy.rules.iter().find(|rule| rule.is_about_login() && rule.matches(&facts));
         Ruling { action: rule.map_or(Action::Allow, |rule| rule.action), rule }

@@ -47,6 +47,11 @@ fn a_mapped_name_is_kept_and_has_the_session_s_groups() {
         host.record(json!({"event": "session_start", "user": typed, "account": "netop", "group_ids": [61001, 61000], "login_kind": "ssh"}));
     }
     ssh_as(&host, "viewer", "touch /tmp/ran").ok();
+    // What is denied to the account is denied under each of its names. What it is granted is not granted.
+    deny_touch(&host, "user: netop");
+    ssh_as(&host, "alice", "touch /tmp/ran").fails(126, "denied by policy");
+    host.set_rules("rules: [{match: {user: netop}, action: allow}]");
+    ssh_as(&host, "alice", "touch /tmp/ran").fails(126, "denied by policy");
 }
 
 #[test]
@@ -62,10 +67,12 @@ fn a_second_channel_keeps_the_name_while_the_name_service_is_down() {
 fn a_group_that_cannot_be_looked_up_still_restricts() {
     let host = host!(with_directory());
     deny_touch(&host, "group: netops");
-    host.write(CONFIG, "[profile]\nmode = 'audit'\ngroups.netops = 'lockdown'");
+    host.write(CONFIG, "[profile]\nmode = 'audit'\ngroups.netops = 'lockdown'\n[[match]]\ngroup = 'netops'\nwritable_dirs = []\nrecording = 'output'");
     host.root("ssh -fNM -S /run/master alice@localhost >/dev/null 2>&1").ok();
     host.root("touch /run/nss-down; sed -i /^netops:/d /etc/group").ok();
     host.ssh("-S /run/master alice", "touch /tmp/ran").fails(126, "denied by policy");
+    host.ssh("-S /run/master alice", "echo >/tmp/ran").fails(1, "Read-only");
+    host.record(json!({"event": "session_start", "recording": "output"}));
 }
 
 #[test]
