@@ -48,7 +48,7 @@ pub fn proc_field(pid: &str, file: &str, key: &str) -> f64 {
 /// Rules of version 2 that match nothing, in six shapes, and after them one that permits.
 pub fn rules(count: usize) -> String {
     let rule = |number| match number % 6 {
-        0 => format!("- {{match: {{command: /opt/tool{number}, group: netops}}, action: allow}}\n"),
+        0 => format!("- {{match: {{command: /opt/tool{number}, group: netop}}, action: allow}}\n"),
         1 => format!("- {{match: {{command: 'true', args: 'show {number} *'}}, action: deny}}\n"),
         2 => format!(
             "- {{match: {{command: '/opt/vendor{number}/*'}}, action: allow, starts: [grep]}}\n"
@@ -62,7 +62,7 @@ pub fn rules(count: usize) -> String {
         _ => format!("- {{match: {{user: user{number}, args: '~^-[a-z]$'}}, action: deny}}\n"),
     };
     format!(
-        "version: 2\nrules:\n{}- {{match: {{group: netops, run_as: '*'}}, action: allow}}\n",
+        "version: 2\nrules:\n{}- {{match: {{group: netop, run_as: '*'}}, action: allow}}\n",
         (1..count).map(rule).collect::<String>()
     )
 }

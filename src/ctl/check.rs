@@ -10,6 +10,7 @@ use crate::{
     base::{
         error::{Error, Result},
         file,
+        text::shown,
     },
     command::{kinds::hands_out_a_shell, rulebook},
     config::{
@@ -21,7 +22,7 @@ use crate::{
         accounts,
         paths::{self, Walk},
     },
-    policy::{Action, Policy, Rules, Sources, agent::AgentPolicy},
+    policy::{Action, Policy, Rule, Rules, Sources, agent::AgentPolicy},
     tacacs::Servers,
 };
 use std::path::Path;
@@ -160,6 +161,16 @@ fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
             Some("move it up, or remove it"),
         );
     }
+    for rule in policy.rules.iter().filter(|rule| rule.action != Action::Allow) {
+        for (field, name) in unknown_names(rule) {
+            let what = format!("restricts the {field} `{name}`, which this host does not know");
+            findings.add(
+                Level::Warning,
+                about(rule, what).in_file(path),
+                Some("check the spelling and the letter case"),
+            );
+        }
+    }
     for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
         let matchers = rule.conditions.iter().flat_map(|condition| &condition.matchers);
         for regex in matchers.filter_map(|matcher| matcher.unanchored()) {
@@ -171,6 +182,26 @@ fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
             );
         }
     }
+}
+
+/// A misspelt name makes a denial match nobody, and nothing else would show that.
+fn unknown_names(rule: &Rule) -> Vec<(&'static str, String)> {
+    let mut unknown = Vec::new();
+    for field in ["user", "group", "run_as"] {
+        for name in rule.matchers(field).iter().filter_map(|matcher| matcher.literal()) {
+            let name = shown(name);
+            let is_known = match field {
+                "group" => matches!(nix::unistd::Group::from_name(&name), Ok(Some(_))),
+                // An id, or a user with a group.
+                "run_as" if name.parse::<u32>().is_ok() || name.contains(':') => true,
+                _ => accounts::existing(&name).is_ok(),
+            };
+            if !is_known {
+                unknown.push((field, name));
+            }
+        }
+    }
+    unknown
 }
 
 fn check_commands(findings: &mut Findings, path: &Path) {

@@ -21,6 +21,7 @@ fn check_names_faults_and_warns_of_rules_that_mislead() {
   - { name: pager, match: { command: /usr/bin/find }, action: allow }
   - { name: loose, match: { args: '~status' }, action: allow }
   - { name: typo, match: { command: /sbin/rebot }, action: deny }
+  - { name: case, match: { command: /usr/bin/cp, run_as: [Root, 0], group: netops }, action: deny }
 ",
     );
     let report = host.root("sessionctl check");
@@ -33,9 +34,10 @@ fn check_names_faults_and_warns_of_rules_that_mislead() {
             ":5: rule `loose` allows whatever",
             ":5: rule `loose` permits a shell",
             ":6: rule `typo`",
+            ":7: rule `case` restricts the run_as `Root`, which this host does not know",
         ],
     );
-    assert_eq!(report.out.matches("warning").count(), 6, "{}", report.out);
+    assert_eq!(report.out.matches("warning").count(), 7, "{}", report.out);
 
     host.write(CONFIG, "\n\nverfy = true");
     host.write("/etc/session-wrapper/agent.yaml", "default_action: maybe");

@@ -17,13 +17,16 @@ use std::{
     collections::HashMap,
     os::unix::fs::MetadataExt,
     sync::{Arc, LazyLock, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 /// The ends of further commands are counted as lost.
 const MAX_RUNNING: usize = 16_384;
 /// Accounting carries no more of a command's arguments.
 const MAX_ARGS_BYTES: usize = 64 << 10;
+/// Ends that follow each other this closely are collected together, which spares a script the waking
+/// of two threads for each command.
+const BURST: Duration = Duration::from_millis(10);
 /// The kernel tells the daemon of an exit a moment after it has told us.
 const CONNECTOR_LAG: Duration = Duration::from_millis(10);
 
@@ -97,8 +100,13 @@ impl Exits {
     /// The work of one thread.
     pub fn run(&self) -> ! {
         loop {
+            let began = Instant::now();
             ready(&self.epoll.0, PollFlags::POLLIN, None);
+            let is_a_burst = began.elapsed() < BURST;
             self.record_ended();
+            if is_a_burst {
+                std::thread::sleep(BURST);
+            }
         }
     }
 
