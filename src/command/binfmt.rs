@@ -1,9 +1,11 @@
 //! What stands between a file and the program that ends up running: a `#!` line, a binfmt_misc
 //! handler, or the dynamic loader's command line.
 
-use super::lookup::HEAD_BYTES;
 use crate::host::paths::basename;
 use std::fs;
+
+/// As much of a file as the kernel looks at to choose how to run it.
+pub const HEAD_BYTES: usize = 256;
 
 /// The interpreter and its optional argument, split exactly as the kernel does.
 pub fn shebang(head: &[u8; HEAD_BYTES]) -> Option<Vec<Vec<u8>>> {

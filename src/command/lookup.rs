@@ -2,6 +2,7 @@
 //! descriptor, with its permissions, and with its own `/proc/self`.
 
 use super::{
+    binfmt::HEAD_BYTES,
     caller::Caller,
     stand_in::{self, Sighting},
     target::{Fault, Target},
@@ -33,8 +34,6 @@ use std::{
 };
 
 const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
-/// As much of a file as the kernel looks at to choose how to run it.
-pub const HEAD_BYTES: usize = 256;
 const PROC_ROOT_INODE: u64 = 1;
 
 /// A regular file, held open so that its identity cannot pass to another.

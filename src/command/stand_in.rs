@@ -3,8 +3,8 @@
 //! capabilities of the caller's user namespace open. A child process takes the caller's place.
 
 use super::{
+    binfmt::HEAD_BYTES,
     caller::Caller,
-    lookup::HEAD_BYTES,
     target::{Fault, Target},
 };
 use crate::sys::{credentials::Credentials, descriptor, stand_in};

@@ -1,8 +1,8 @@
 //! Writing rules for the commands that users typed: wide as oneself, and narrow as another user.
 
-use super::generalise::{self, before_temporary_part};
+use super::generalise::{self, before_temporary_part, literal};
 use crate::{
-    base::text::{is_disruptive, shown, shown_words},
+    base::text::{shown, shown_words},
     command::{
         kinds::is_among,
         rulebook,
@@ -58,25 +58,6 @@ struct Body {
     starts: BTreeSet<String>,
     starts_anything: bool,
     starts_as: BTreeSet<String>,
-}
-
-/// A glob for exactly these bytes, but for what a rule file cannot hold.
-pub fn literal(bytes: &[u8]) -> String {
-    let mut glob = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            match c {
-                ' ' | '*' | '?' | '[' | '\\' | '\'' | '"' | '~' | '$' | '|' => {
-                    glob.extend(['\\', c])
-                }
-                _ if is_disruptive(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
-                _ => glob.push(c),
-            }
-        }
-        glob.extend(chunk.invalid().iter().map(|_| '?'));
-    }
-    // Blanks at the end of a value are not read.
-    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
 }
 
 impl Use {

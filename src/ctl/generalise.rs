@@ -1,7 +1,7 @@
 //! From the arguments that a command once had as another user, to a pattern that a person would
 //! write: narrow, but not tied to one number, temporary name or log file.
 
-use super::draft::literal;
+use crate::base::text::is_disruptive;
 use crate::{command::kinds::is_among, policy::options::known};
 use std::collections::BTreeSet;
 
@@ -117,6 +117,25 @@ fn word(arg: &[u8]) -> String {
         // A masked secret is any value.
         None => literal(arg).replace(r"\*\*\*", "?*"),
     }
+}
+
+/// A glob for exactly these bytes, but for what a rule file cannot hold.
+pub fn literal(bytes: &[u8]) -> String {
+    let mut glob = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                ' ' | '*' | '?' | '[' | '\\' | '\'' | '"' | '~' | '$' | '|' => {
+                    glob.extend(['\\', c])
+                }
+                _ if is_disruptive(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
+                _ => glob.push(c),
+            }
+        }
+        glob.extend(chunk.invalid().iter().map(|_| '?'));
+    }
+    // Blanks at the end of a value are not read.
+    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
 }
 
 #[cfg(test)]

@@ -169,7 +169,7 @@ fn with_every_name(node: &Node, rule: &Rule) -> Result<String> {
                 && !identities.contains(&identity(&other))
             {
                 identities.push(identity(&other));
-                names.push(super::draft::literal(paths::to_bytes(&other)));
+                names.push(super::generalise::literal(paths::to_bytes(&other)));
             }
         }
     }

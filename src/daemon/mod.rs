@@ -109,7 +109,10 @@ async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;
     let kept = daemon.clone();
-    sync::spawn("recordings", move || recordings::tend(&kept)).context("cannot start")?;
+    sync::spawn("recordings", move || {
+        recordings::tend(&kept.journal.recordings, &|record| kept.journal.note(record))
+    })
+    .context("cannot start")?;
 
     tracing::info!("listening on {endpoint}");
     // systemd starts sshd only after this.

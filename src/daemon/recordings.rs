@@ -1,6 +1,5 @@
 //! The store of terminal recordings: a file for each login, within limits of size and age.
 
-use super::daemon::Daemon;
 use crate::{
     base::sync::{Monitor, lock},
     config::recording::RecordingsConfig,
@@ -208,11 +207,10 @@ impl Stored {
 }
 
 /// The work of one thread, so that the audit log's syncs do not wait for these.
-pub fn tend(daemon: &Daemon) -> ! {
-    let store = &daemon.journal.recordings;
+pub fn tend(store: &Recordings, witness: &dyn Fn(Record)) -> ! {
     loop {
         let mut total = lock(&store.total_bytes);
-        *total = Some(store.prune(0, "", &|record| daemon.journal.note(record)));
+        *total = Some(store.prune(0, "", witness));
         drop(total);
         let next_pruning = Instant::now() + PRUNE_EVERY;
         while let Some(patience) = next_pruning.checked_duration_since(Instant::now()) {

@@ -69,12 +69,6 @@ impl AsRef<Policy> for AgentPolicy {
     }
 }
 
-/// Host names have no letter case; user names do.
-pub fn lower_host(destination: &str) -> String {
-    let host = destination.rfind('@').unwrap_or(0);
-    format!("{}{}", &destination[..host], destination[host..].to_lowercase())
-}
-
 /// What is known about a signature besides what its record holds.
 pub struct Circumstances<'a> {
     pub user: &'a str,

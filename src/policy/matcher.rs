@@ -82,8 +82,7 @@ impl Matcher {
     pub fn parse(kind: Kind, text: &str, notes: &mut Notes) -> Result<Self> {
         refuse_typography(text)?;
         if kind == Kind::Destination {
-            let lowered =
-                if text.starts_with('~') { text.into() } else { super::agent::lower_host(text) };
+            let lowered = if text.starts_with('~') { text.into() } else { lower_host(text) };
             let whole = Self::parse(Kind::Text, &lowered, notes)?;
             return Ok(if text.contains('@') { whole } else { Self::Host(whole.into()) });
         }
@@ -248,4 +247,10 @@ fn network(text: &str) -> Result<Matcher> {
         Ok(length) if length <= width => Ok(Matcher::Network(address, 128 - width + length)),
         _ => bail!("`{text}`: the prefix length must be between 0 and {width}"),
     }
+}
+
+/// Host names have no letter case; user names do.
+pub fn lower_host(destination: &str) -> String {
+    let host = destination.rfind('@').unwrap_or(0);
+    format!("{}{}", &destination[..host], destination[host..].to_lowercase())
 }

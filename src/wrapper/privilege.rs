@@ -105,7 +105,10 @@ impl Identity {
     /// Runs `access` with the user's rights to files rather than root's.
     pub fn access<T>(&self, access: impl FnOnce() -> T) -> Option<T> {
         let is_root = geteuid().is_root() && self.credentials.uid != 0;
-        let _user = is_root.then(|| self.credentials.borrow()).transpose().ok()?;
+        if !is_root {
+            return Some(access());
+        }
+        let _user = self.credentials.borrow().ok()?;
         Some(access())
     }
 }

@@ -43,7 +43,9 @@ impl Helpers {
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
             confine(&theirs, &boundary, Debuggers::Forbidden, true)?;
-            differs.then(|| credentials.adopt()).transpose()?;
+            if differs {
+                credentials.adopt()?;
+            }
             Ok(SigSet::empty().thread_set_mask()?)
         });
         command

@@ -20,7 +20,7 @@ use crate::{
         target::Fault,
     },
     config::wrapper::Profile,
-    host::{filter::Debuggers, paths::naming::UNNAMED, tree},
+    host::{filter::Debuggers, paths::naming::UNNAMED, procfs::Process, tree},
     rpc::{
         Client, Recorder, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
@@ -188,7 +188,7 @@ impl Pipeline {
         let exec = &attempt.program.exec;
         if !self.rules.verify || exec.unverified {
             self.images.expect(caller.process(), image.clone());
-            let starting = has_an_exit(attempt).then(|| Starting::now(caller.process()));
+            let starting = starting(attempt, caller.process());
             let proceeds = call.proceed();
             if let Some(starting) = starting.filter(|_| proceeds) {
                 self.exits.watch(starting, image.seq, exec);
@@ -211,7 +211,7 @@ impl Pipeline {
         match at_exec.compare(attempt) {
             Ok(executable) => {
                 self.images.remember(process, executable, image);
-                let starting = has_an_exit(attempt).then(|| Starting::now(process));
+                let starting = starting(attempt, process);
                 at_exec.release();
                 if let Some(starting) = starting {
                     self.exits.watch(starting, seq, &attempt.program.exec);
@@ -302,13 +302,13 @@ impl Pipeline {
     }
 }
 
-/// Whether its end is recorded.
-fn has_an_exit(attempt: &Attempt) -> bool {
-    let exec = &attempt.program.exec;
-    match attempt.inherited {
-        Inherited::Known(_) => !attempt.traits.allowlisted,
-        Inherited::Awaited | Inherited::Unseen => !exec.allowlisted,
-    }
+/// `None` for an allowlisted command, whose end is not recorded.
+fn starting(attempt: &Attempt, process: Process) -> Option<Starting> {
+    let is_allowlisted = match attempt.inherited {
+        Inherited::Known(_) => attempt.traits.allowlisted,
+        Inherited::Awaited | Inherited::Unseen => attempt.program.exec.allowlisted,
+    };
+    if is_allowlisted { None } else { Some(Starting::now(process)) }
 }
 
 fn explain(call: &Notification, caller: &Caller, exec: &Exec, denial: &Verdict) {

@@ -110,10 +110,13 @@ impl Tracer {
         held.insert(process, Phase::Attaching);
         drop(held);
         let turn = Turn(self, process);
-        let tracee = match call.is_live().then(|| Tracee::seize(call.thread())) {
-            Some(Ok(tracee)) => tracee,
-            Some(Err(errno)) if call.is_live() => return Err((call, errno)),
-            _ => return Ok(None),
+        if !call.is_live() {
+            return Ok(None);
+        }
+        let tracee = match Tracee::seize(call.thread()) {
+            Ok(tracee) => tracee,
+            Err(errno) if call.is_live() => return Err((call, errno)),
+            Err(_) => return Ok(None),
         };
         // In this order: an interrupt would end the caller's wait for the answer.
         call.proceed();
@@ -157,11 +160,13 @@ impl<'a> AtExec<'a> {
         // Rules see the directory, and relative arguments mean nothing without it. One without an
         // identity is unknown to them.
         let same_directory = || program.cwd == process.directory_id().ok();
-        let changed_variables = attempt.environment.as_ref().and_then(|decided| {
+        let mut changed_variables = None;
+        if let Some(decided) = &attempt.environment {
             let actual = process.read("environ").map(|text| parse::strings(&text));
-            (actual.as_ref().ok() != Some(decided))
-                .then(|| variables::new_in(&actual.unwrap_or_default(), decided))
-        });
+            if actual.as_ref().ok() != Some(decided) {
+                changed_variables = Some(variables::new_in(&actual.unwrap_or_default(), decided));
+            }
+        }
         if let (Ok(executable), Ok(argv), None) =
             (process.executable_id(), &argv, &changed_variables)
             && program.became(executable, name, argv)

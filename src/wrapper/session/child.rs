@@ -68,8 +68,10 @@ pub fn held_signals() -> SigSet {
 fn stack_limit_before_exec() -> Option<libc::rlim_t> {
     let (soft, _) = getrlimit(Resource::RLIMIT_STACK).ok()?;
     let may_be_cut = soft == 8 << 20 && unistd::getuid() != unistd::geteuid();
-    let limits =
-        String::from_utf8(may_be_cut.then(|| Process(Pid::parent()).read("limits"))?.ok()?).ok()?;
+    if !may_be_cut {
+        return None;
+    }
+    let limits = String::from_utf8(Process(Pid::parent()).read("limits").ok()?).ok()?;
     let limit = limits
         .lines()
         .find_map(|line| line.strip_prefix("Max stack size"))?
@@ -86,9 +88,10 @@ impl Inheritance {
             && settings.on_shell_exit != OnShellExit::Wait
             && matches!(process::wait(None, libc::WNOHANG | libc::WNOWAIT), Err(Errno::ECHILD));
         // A recorded shell gets another terminal, and the front keeps this one to hear of resizes.
-        let terminal = (leads_session && settings.recording.is_none())
-            .then(|| OpenOptions::new().read(true).write(true).open("/dev/tty").ok())
-            .flatten();
+        let mut terminal = None;
+        if leads_session && settings.recording.is_none() {
+            terminal = OpenOptions::new().read(true).write(true).open("/dev/tty").ok();
+        }
         if let Some(terminal) = &terminal {
             // The kernel takes this for a hang-up, and tells us so.
             let on_hangup = set_disposition(libc::SIGHUP, Disposition::Ignore);

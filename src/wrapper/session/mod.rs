@@ -26,6 +26,7 @@ mod scope;
 mod settings;
 mod startup;
 mod supervisor;
+mod terms;
 mod trusted;
 
 use super::{

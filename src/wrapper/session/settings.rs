@@ -1,8 +1,6 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
-use super::{
-    arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, recorded, trusted,
-};
+use super::{arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, terms, trusted};
 use crate::{
     base::{
         error::{Context, Result},
@@ -170,7 +168,7 @@ impl Settings {
         }
 
         let outlasts_outages = fail_open.is_some() || profile == Profile::Audit;
-        let recording = recorded::terms(&configured, origin, launch, outlasts_outages)?;
+        let recording = terms::of_recording(&configured, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
         let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
         let client = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"));
