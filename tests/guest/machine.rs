@@ -147,7 +147,8 @@ impl Guest {
     /// Returns once the daemon runs on these rules.
     pub fn set_rules(&self, rules: &str) {
         self.write(crate::host::RULES, rules);
-        self.root("systemctl restart session-authd").ok();
+        let status = self.root("systemctl restart session-authd && sessionctl status --json");
+        assert_eq!(status.json()["rules_error"], "");
     }
 
     /// Until a script succeeds as root.

@@ -32,6 +32,7 @@ fn rules_drafted_from_one_day_s_work_serve_for_the_next() {
 fn the_helpdesk_reads_the_journal_and_its_pager_opens_nothing_else() {
     let guest = guest();
     trust_root(&*guest);
+    guest.set_rules("version: 2\ninclude: [roles/network-operator.yaml, roles/package-maintainer-amounts-to-root.yaml]");
     guest.set_rules("version: 2\nlists: {helpdesk: [netops]}\ninclude: roles/helpdesk.yaml");
     assert_eq!(guest.ssh("netop", "sudo systemctl is-active ssh").ok(), "active");
     guest.ssh("netop", "sudo systemctl restart cron").fails(1, "denied by policy");

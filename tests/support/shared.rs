@@ -2,8 +2,11 @@
 
 use crate::host::Ran;
 use serde_json::Value;
+use std::time::Duration;
 
 pub trait Machine {
+    /// How long text may take to reach a screen.
+    fn screen_patience(&self) -> Duration;
     fn root(&self, script: &str) -> Ran;
     fn ssh(&self, login: &str, command: &str) -> Ran;
     fn write(&self, path: &str, content: &str);
@@ -15,8 +18,11 @@ pub trait Machine {
 
 /// Makes a `Machine` of a type that has methods of the same names.
 macro_rules! is_a_machine {
-    ($type:ty) => {
+    ($type:ty, screen_patience: $patience:expr) => {
         impl crate::shared::Machine for $type {
+            fn screen_patience(&self) -> std::time::Duration {
+                $patience
+            }
             fn root(&self, script: &str) -> crate::host::Ran {
                 self.root(script)
             }

@@ -62,7 +62,7 @@ impl<'a> Terminal<'a> {
         wait_until(text, || {
             let screen = self.screen();
             assert!(
-                began.elapsed() < crate::host::PATIENCE / 10,
+                began.elapsed() < self.host.screen_patience(),
                 "{text:?} is not on the screen:\n{}",
                 screen.trim_end()
             );
