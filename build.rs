@@ -1,7 +1,9 @@
-//! Generates the gRPC code and compiles the seccomp filter.
+//! Generates the gRPC code, and compiles the seccomp filter and the kernel layer.
 
 #[path = "src/host/filter_source.rs"]
 mod filter_source;
+#[path = "src/kernel/compile.rs"]
+mod kernel_layer;
 
 use std::{env, error::Error, path::PathBuf};
 
@@ -18,5 +20,6 @@ fn main() -> Result<(), Box<dyn Error>> {
     generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
+    kernel_layer::compile(&out)?;
     filter_source::compile(&env::var("CARGO_CFG_TARGET_ARCH")?, &out)
 }

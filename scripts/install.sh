@@ -11,7 +11,7 @@ here=$(cd "$(dirname "$0")/.." && pwd)
 prefix=${PREFIX:-/usr/local}
 root=${DESTDIR:-}
 wrapper=$prefix/bin/session-wrapper
-unit=$prefix/lib/systemd/system/session-authd.service
+units=$prefix/lib/systemd/system
 
 has_systemd() {
     [ -d /run/systemd/system ]
@@ -24,7 +24,11 @@ fi
 
 if [ "${1:-}" = --uninstall ]; then
     "$prefix/bin/sessionctl" disable --all --for-removal
-    if has_systemd; then systemctl disable session-authd; fi
+    if has_systemd; then
+        systemctl disable session-authd
+        systemctl disable --now session-kernel
+    fi
+    "$prefix/bin/sessionctl" kernel unload >/dev/null
     if [ "$("$prefix/bin/sessionctl" sessions --json)" != '[]' ]; then
         # This very command may be running in one of them.
         echo 'session-authd stays running for the logins that are open; stop it when they have ended.'
@@ -36,7 +40,7 @@ if [ "${1:-}" = --uninstall ]; then
         rm -f "$prefix/bin/$name" "$prefix"/share/man/man[18]/"$name"*.[18] "$prefix/share/zsh/vendor-completions/_$name" \
             "$prefix/share/bash-completion/completions/$name" "$prefix/share/fish/vendor_completions.d/$name.fish"
     done
-    rm -rf "$unit" "$prefix/share/doc/session-wrapper"
+    rm -rf "$units/session-authd.service" "$units/session-kernel.service" "$prefix/share/doc/session-wrapper"
     exit
 fi
 
@@ -58,7 +62,9 @@ put 4755 "$bin/session-wrapper" "$wrapper"
 put 755 "$bin/session-authd" "$prefix/bin/session-authd"
 put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 "$bin/sessionctl" generate "$root$prefix"
-sed "s|/usr/bin/session-authd|$prefix/bin/session-authd|" "$here/packaging/session-authd.service" | put 644 - "$unit"
+for name in session-authd.service session-kernel.service; do
+    sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
+done
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
@@ -74,8 +80,9 @@ grep -qsx "$wrapper" /etc/shells || echo "$wrapper" >>/etc/shells
 "$prefix/bin/sessionctl" check
 if has_systemd; then
     systemctl daemon-reload
-    systemctl enable session-authd
+    systemctl enable session-authd session-kernel
     systemctl restart session-authd
+    systemctl restart session-kernel || echo 'The kernel layer did not load: see "sessionctl doctor".' >&2
 else
     echo "There is no systemd here: have your init system run $prefix/bin/session-authd as root."
 fi

@@ -37,7 +37,7 @@ has_rust() {
 }
 
 install_toolchain() {
-    install_packages gcc libc6-dev pkg-config libseccomp-dev
+    install_packages clang gcc libc6-dev pkg-config libseccomp-dev
     has_rust && return
     PATH=$HOME/.cargo/bin:$PATH
     has_rust && return

@@ -26,7 +26,7 @@ use std::sync::LazyLock;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 11] = [
+pub const TARGETS: [(&str, Target); 12] = [
     ("agent-frames", agent_frames),
     ("tacacs-replies", tacacs_replies),
     ("ssh-command-line", ssh_command_line),
@@ -37,6 +37,7 @@ pub const TARGETS: [(&str, Target); 11] = [
     ("files", files),
     ("recordings", crate::ctl::fuzz_recording),
     ("roles", roles),
+    ("kernel-events", crate::kernel::fuzz),
     ("sudo-command-line", sudo_command_line),
 ];
 

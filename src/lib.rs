@@ -21,6 +21,7 @@ mod record;
 mod config;
 
 mod command;
+mod kernel;
 mod signing;
 mod tacacs;
 

@@ -1,6 +1,6 @@
 //! The rooms of `src/`, and which may use which.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{collections::BTreeSet, fs, path::Path, process::Command};
 
 /// From the bottom up. A room may use only those of an earlier floor.
 const FLOORS: [&[&str]; 9] = [
@@ -12,11 +12,11 @@ const FLOORS: [&[&str]; 9] = [
     &["record"],
     &["config"],
     &["command"],
-    &["signing", "tacacs"],
+    &["kernel", "signing", "tacacs"],
 ];
 const PROGRAMS: [&str; 3] = ["wrapper", "daemon", "ctl"];
 /// What the setuid program must not reach, by any way.
-const NOT_SETUID: [&str; 3] = ["daemon", "ctl", "tacacs"];
+const NOT_SETUID: [&str; 4] = ["daemon", "ctl", "kernel", "tacacs"];
 
 fn floor(room: &str) -> usize {
     let shared = FLOORS.iter().position(|rooms| rooms.contains(&room));
@@ -97,4 +97,14 @@ fn the_setuid_program_reaches_neither_the_daemon_nor_sessionctl_nor_tacacs() {
 fn every_spelling_of_an_import_is_seen() {
     let source = "use crate::{a::{x, y}, b,\n c::z,\n}; let _ = crate::d::f({e, 1});";
     assert_eq!(Vec::from_iter(named_after("crate::", source)), ["a", "b", "c", "d"]);
+}
+
+#[test]
+fn the_bpf_loader_is_linked_into_sessionctl_and_not_into_the_setuid_program() {
+    let has_loader = |program: &str| {
+        let found = Command::new("grep").arg("-qaF").arg("error relocating").arg(program).status();
+        found.unwrap().success()
+    };
+    assert!(has_loader(env!("CARGO_BIN_EXE_sessionctl")));
+    assert!(!has_loader(env!("CARGO_BIN_EXE_session-wrapper")));
 }

@@ -3,6 +3,7 @@
 pub mod allowlist;
 pub mod authd;
 pub mod authd_flags;
+pub mod kernel;
 pub mod matches;
 pub mod recording;
 pub mod wrapper;

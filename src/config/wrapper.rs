@@ -1,6 +1,7 @@
 //! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
 
 use super::{
+    kernel::KernelLayer,
     matches::Block,
     recording::{Recording, RecordingFailure},
 };
@@ -72,6 +73,7 @@ pub struct WrapperConfig {
     pub verify: Option<bool>,
     pub trusted_dirs: Vec<AbsolutePath>,
     pub writable_dirs: Option<Vec<AbsolutePath>>,
+    pub kernel_layer: Option<KernelLayer>,
     pub agent_policy: Option<AbsolutePath>,
     /// For each attribute to send to TACACS+ servers, the variable that has its value.
     pub tacacs_variables: BTreeMap<String, String>,

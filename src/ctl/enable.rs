@@ -139,6 +139,9 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
     }
     store(PREVIOUS, name, Some(&user.shell))?;
     set_shell(name, &wrapper)?;
+    if let Err(error) = super::kernel::refresh_users() {
+        tracing::warn!("the kernel layer will learn of {name} only at their next login: {error}");
+    }
     say!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
     if let Some(shell) = shell
         && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
@@ -228,6 +231,9 @@ pub fn disable(name: Option<&str>) -> Result<()> {
             .ok_or_else(|| error!("there is no shell to go back to"))?;
         set_shell(&name, &shell)?;
         store(PREVIOUS, &name, None)?;
+        if let Err(error) = crate::host::layer::forget(accounts::existing(&name)?.uid.as_raw()) {
+            tracing::warn!("the kernel layer may still hold for {name}: {error}");
+        }
         // A damaged file must not stand in the way back.
         let _ = store(KEPT, &name, None);
         say!("{name} has {} again; logins that are open stay supervised", shell.display());

@@ -16,10 +16,11 @@ use std::{
     time::Duration,
 };
 
-const EVENTS: [&str; 10] = [
+const EVENTS: [&str; 11] = [
     "session_start",
     "exec",
     "exit",
+    "mapping",
     "agent",
     "session_end",
     "lost",

@@ -180,6 +180,7 @@ pub fn subject(record: &Record) -> String {
         "" => String::new(),
         value => format!(" {label} {value}"),
     };
+    let outside = if record.outside_login == Some(true) { " | outside a login" } else { "" };
     match text(&record.event) {
         "exit" if record.command.is_none() => format!("command {}", record.exec_seq.unwrap_or(0)),
         "exec" | "exit" => {
@@ -194,7 +195,9 @@ pub fn subject(record: &Record) -> String {
                 )
                 + &labelled("| as", &other)
                 + &labelled("| group", &record.run_as_group)
+                + outside
         }
+        "mapping" => format!("code from {}{outside}", shown_words(record.command.iter().cloned())),
         "session_start" => format!(
             "login{}{}{}{}",
             labelled("from", &record.remote_address),

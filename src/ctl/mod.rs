@@ -21,6 +21,7 @@ mod generalise;
 mod generate;
 mod history;
 mod host_settings;
+mod kernel;
 mod log;
 mod migrate;
 mod operation;
@@ -82,6 +83,11 @@ enum Command {
         /// Fail if sshd would go on starting the wrapper, which is about to be removed
         #[arg(long, requires = "all")]
         for_removal: bool,
+    },
+    /// Operate the layer that enforces the deny lists and trusted_dirs inside the kernel
+    Kernel {
+        #[command(subcommand)]
+        action: kernel::Action,
     },
     /// List the supervised logins
     Sessions,
@@ -151,6 +157,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
             bail!("a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first")
         }
         Command::Disable { user, .. } => enable::disable(user.as_deref()),
+        Command::Kernel { action } => kernel::run(&action, &files, json),
         Command::Sessions => sessions::list(json),
         Command::Kill { id } => sessions::kill(&id),
         Command::Log(view) => log::run(&view, &files, json),

@@ -3,6 +3,7 @@
 pub mod accounts;
 pub mod boundary;
 pub mod filter;
+pub mod layer;
 pub mod paths;
 pub mod peer;
 pub mod procfs;

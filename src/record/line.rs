@@ -4,9 +4,12 @@ use super::mask::Masker;
 use crate::{
     base::text::{clipped, is_disruptive, to_utf8},
     host::paths::naming,
-    rpc::proto::{
-        self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
-        variable::Effect,
+    rpc::{
+        Source,
+        proto::{
+            self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
+            variable::Effect,
+        },
     },
 };
 use serde::{Deserialize, Serialize};
@@ -60,6 +63,7 @@ sparse! {
         chosen: bool,
         interprets: bool,
         unverified: bool,
+        outside_login: bool,
         env: BTreeMap<String, String>,
         env_names: Vec<String>,
         typed_user: String,
@@ -219,8 +223,10 @@ impl Record {
 
     /// `run_as` is the name for an exec's uid.
     pub fn new(login: &Login, event: &Event, run_as: Option<&str>, masker: &Masker) -> Self {
+        // The supervisor numbers a login's records, and knows nothing of the kernel layer's.
+        let by_kernel = login.kind == Source::Kernel.word();
         let begin = |name| Self {
-            seq: Some(event.seq),
+            seq: Some(event.seq).filter(|_| !by_kernel),
             ..Self::at(event.time_micros, name, &login.session, &login.user)
         };
         let mut message =
@@ -250,7 +256,8 @@ impl Record {
                     pid: Some(exec.pid).filter(|pid| *pid != 0),
                     ppid: Some(exec.ppid).filter(|pid| *pid != 0),
                     run_as: run_as.map(String::from),
-                    ..begin("exec").with_origin(exec, masker)
+                    outside_login: (by_kernel && login.session.is_empty()).then_some(true),
+                    ..begin(if exec.mapped { "mapping" } else { "exec" }).with_origin(exec, masker)
                 }
             }
             Some(What::Agent(usage)) => begin("agent").with_agent_use(usage, masker),
@@ -268,7 +275,8 @@ impl Record {
                 ..begin("exit")
             },
             Some(What::Lost(lost)) => {
-                Self { source: Some("wrapper".into()), count: Some(lost.count), ..begin("lost") }
+                let place = if by_kernel { Source::Kernel } else { Source::Wrapper };
+                Self { source: Some(place.to_string()), count: Some(lost.count), ..begin("lost") }
             }
             Some(What::RecordingGap(gap)) => Self {
                 bytes: Some(gap.bytes).filter(|bytes| *bytes > 0),

@@ -23,6 +23,7 @@ keywords! {
         AgentPolicy = "agent_policy",
         Confirmation = "confirmation",
         Client = "client",
+        Kernel = "kernel",
     }
 }
 
@@ -109,6 +110,12 @@ impl Event {
         let ran = |verdict: &Verdict| verdict.allows() || self.outcome != 0;
         let governed = match &self.what {
             Some(What::Agent(usage)) => usage.action == "authorize",
+            // It is part of no login that a server has heard of.
+            Some(What::Exec(_))
+                if self.verdict.as_ref().is_some_and(|one| one.is_from(Source::Kernel)) =>
+            {
+                false
+            }
             // With no verdict yet, as for a daemon that has only the other service.
             Some(What::Exec(exec)) if self.verdict.is_none() => !exec.allowlisted,
             _ => true,

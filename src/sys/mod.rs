@@ -2,6 +2,7 @@
 //! that depends on the processor, apart from the filter's list of ABIs.
 #![allow(unsafe_code)]
 
+pub mod bpf;
 pub mod credentials;
 pub mod descriptor;
 pub mod file;

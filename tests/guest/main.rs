@@ -20,5 +20,6 @@ mod terminal;
 is_a_machine!(machine::Guest, screen_patience: host::PATIENCE / 2);
 
 mod faults;
+mod kernel_layer;
 mod logins;
 mod roles;

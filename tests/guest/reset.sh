@@ -11,5 +11,9 @@ if [[ -e /etc/systemd/logind.conf.d ]]; then
     systemctl restart systemd-logind
 fi
 cp /root/as-installed/{config.toml,authd.toml,agent.yaml} /etc/session-wrapper
+if [[ -e /sys/fs/bpf/session-wrapper ]]; then
+    systemctl stop session-kernel
+    sessionctl kernel unload
+fi
 rm -rf /tmp/ran /etc/sudoers.d/test /var/lib/session-wrapper/audit.jsonl
 systemctl restart session-authd

@@ -14,6 +14,7 @@ mod for_servers;
 mod forwarded;
 mod front;
 mod identity;
+mod kernel;
 mod launch;
 mod limits;
 mod list;

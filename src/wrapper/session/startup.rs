@@ -5,7 +5,7 @@ use super::{
     child::{self, Inheritance},
     for_servers, forwarded,
     front::{Channel, News},
-    limits,
+    kernel, limits,
     reaper::Reaper,
     recorded,
     supervisor::{LOGOUT_PATIENCE, Session, leave_records},
@@ -59,6 +59,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     };
     drop(to_supervisor);
     let mut entry = describe(plan, upstream)?;
+    kernel::enter(plan, &entry.id, shell)?;
     if let Some(ends) = &ends {
         entry.terminal = ends.terminal().map(|(_, path)| path.clone());
     }

@@ -1,0 +1,143 @@
+//! The kernel layer from outside: whether it is loaded, and telling it whom it holds for.
+//! The layouts are those of `kernel/layer.bpf.c`.
+
+use super::registry;
+use crate::{
+    base::error::{Context, Result},
+    sys::{bpf::PinnedMap, pidfd::PidFd},
+};
+use nix::errno::Errno;
+use std::{
+    fs, io,
+    os::fd::{AsFd, AsRawFd},
+    path::{Path, PathBuf},
+};
+
+pub const PINS: &str = "/sys/fs/bpf/session-wrapper";
+pub const MARKS: &str = "marks_v1";
+pub const USERS: &str = "users_v1";
+/// It is attached last and detached first, so it stands for the whole.
+pub const LAST_HOOK: &str = "bprm_check_security";
+/// An empty file for each uid, since the map does not outlast a reboot.
+const REGISTERED: &str = "/var/lib/session-wrapper/kernel-users";
+const ACTIVE_LSMS: &str = "/sys/kernel/security/lsm";
+
+const IN_LOGIN: u32 = 1;
+const SESSION_BYTES: usize = 32;
+const MARK_BYTES: usize = 8 + SESSION_BYTES;
+
+/// What the deny lists mean for a user.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum DenyLists {
+    Ignored = 0,
+    Enforced = 2,
+}
+
+pub fn pin(name: &str) -> PathBuf {
+    Path::new(PINS).join(name)
+}
+
+pub fn is_loaded() -> bool {
+    pin(LAST_HOOK).exists()
+}
+
+/// Why this kernel cannot have the layer, and the remedy.
+pub fn obstacle() -> Option<(String, String)> {
+    // Without this, the programs would attach and never be called.
+    let Ok(active) = fs::read_to_string(ACTIVE_LSMS) else {
+        let remedy = "mount -t securityfs none /sys/kernel/security";
+        return Some((format!("{ACTIVE_LSMS} cannot be read"), remedy.into()));
+    };
+    let active = active.trim();
+    if !active.split(',').any(|name| name == "bpf") {
+        let remedy = format!(
+            "add lsm={active},bpf to the kernel's command line and reboot; the kernel needs CONFIG_BPF_LSM"
+        );
+        return Some(("the BPF LSM is not turned on".into(), remedy));
+    }
+    if !Path::new("/sys/kernel/btf/vmlinux").exists() {
+        let remedy = "use a kernel with CONFIG_DEBUG_INFO_BTF";
+        return Some(("the kernel has no type information".into(), remedy.into()));
+    }
+    if loses_marks() {
+        let remedy = "boot with preempt=voluntary, or use Linux 6.2 or later";
+        return Some(("this kernel preempts BPF programs unsafely".into(), remedy.into()));
+    }
+    None
+}
+
+/// Before Linux 6.2, a hook finds no mark while another is preempted in looking one up.
+fn loses_marks() -> bool {
+    let text = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let has = |text: &str, word: &str| text.split_whitespace().any(|one| one == word);
+    let release = text("/proc/sys/kernel/osrelease");
+    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
+    if version >= vec![6, 2] {
+        return false;
+    }
+    let (mode, build) = (text("/sys/kernel/debug/sched/preempt"), text("/proc/sys/kernel/version"));
+    if !mode.is_empty() {
+        return has(&mode, "(full)");
+    }
+    has(&text("/proc/cmdline"), "preempt=full")
+        || has(&build, "PREEMPT")
+        || has(&build, "PREEMPT_RT")
+}
+
+/// Marks a process, and all that it starts from now on, as part of a login.
+pub fn mark(process: &PidFd, uid: u32, lists: DenyLists, session: &str) -> Result<()> {
+    let mut mark = [0; MARK_BYTES];
+    let terms = IN_LOGIN | lists as u32;
+    let bytes = uid.to_ne_bytes().into_iter().chain(terms.to_ne_bytes()).chain(session.bytes());
+    for (place, byte) in mark.iter_mut().zip(bytes) {
+        *place = byte;
+    }
+    PinnedMap::open(&pin(MARKS))
+        .and_then(|marks| marks.set(process.as_fd().as_raw_fd() as u32, &mark))
+        .context("cannot mark the login for the kernel layer")
+}
+
+/// Makes the layer hold for every process of a user. Root's are the system's services, so only
+/// root's logins are marked.
+pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
+    if uid == 0 {
+        return Ok(());
+    }
+    let file = Path::new(REGISTERED).join(uid.to_string());
+    if !file.exists() {
+        let keep = || -> Result<()> {
+            registry::make_directory(Path::new(REGISTERED), 0o700)?;
+            fs::write(&file, "").context(file.display())
+        };
+        // A full disk must not keep out whoever comes to clear it.
+        if let Err(error) = keep() {
+            tracing::warn!("the kernel layer will not know this user after a reboot: {error}");
+        }
+    }
+    PinnedMap::open(&pin(USERS))
+        .and_then(|users| users.set(uid, &(lists as u32).to_ne_bytes()))
+        .context("cannot register the user with the kernel layer")
+}
+
+pub fn forget(uid: u32) -> Result<()> {
+    let file = Path::new(REGISTERED).join(uid.to_string());
+    match fs::remove_file(&file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        removed => removed.context(file.display())?,
+    }
+    if !is_loaded() {
+        return Ok(());
+    }
+    match PinnedMap::<4>::open(&pin(USERS)).and_then(|users| users.remove(uid)) {
+        Err(Errno::ENOENT) => Ok(()),
+        removed => removed.context("cannot take the user out of the kernel layer"),
+    }
+}
+
+pub fn registered() -> Result<Vec<u32>> {
+    let entries = match fs::read_dir(REGISTERED) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.context(REGISTERED)?,
+    };
+    Ok(entries.flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
+}

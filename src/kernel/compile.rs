@@ -1,0 +1,29 @@
+//! Part of `build.rs`: compiles the layer's program. Without a clang that can, the result is empty.
+
+use std::{env, error::Error, fs, path::Path, process::Command};
+
+pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=src/kernel/layer.bpf.c");
+    println!("cargo::rerun-if-changed=src/kernel/linux.h");
+    println!("cargo::rerun-if-env-changed=CLANG");
+    let (clang, object) = (env::var("CLANG").unwrap_or("clang".into()), out.join("layer.o"));
+
+    let targets = Command::new(&clang).arg("-print-targets").output();
+    if !targets.is_ok_and(|targets| String::from_utf8_lossy(&targets.stdout).contains("bpf")) {
+        println!(
+            "cargo::warning=no {clang} that compiles for BPF, so this build lacks the kernel layer"
+        );
+        return Ok(fs::write(object, "")?);
+    }
+    let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
+    // `-g` gives the type information by which the loader fits the program to the running kernel.
+    let status = Command::new(&clang)
+        .args(["-target", target, "-mcpu=v2", "-O2", "-g", "-Wall", "-fno-stack-protector"])
+        .args(["-fdebug-compilation-dir=.", "-c", "src/kernel/layer.bpf.c", "-o"])
+        .arg(object)
+        .status()?;
+    if !status.success() {
+        return Err(format!("{clang} failed on src/kernel/layer.bpf.c").into());
+    }
+    Ok(())
+}

@@ -1,0 +1,138 @@
+//! Reading `struct event`, as the program puts it into the ring.
+
+use crate::{
+    host::paths::naming::UNNAMED,
+    rpc::{
+        Source,
+        proto::{Decision, Exec, Verdict},
+    },
+};
+
+/// Whose doing an event is. `session` is empty outside a login.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Subject {
+    pub uid: u32,
+    pub session: String,
+}
+
+#[derive(Debug)]
+pub struct Seen {
+    pub boot_nanos: u64,
+    pub subject: Subject,
+    pub exec: Exec,
+    pub verdict: Verdict,
+}
+
+fn take<const BYTES: usize>(bytes: &mut &[u8]) -> Option<[u8; BYTES]> {
+    let (first, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(*first)
+}
+
+fn number(bytes: &mut &[u8]) -> Option<u32> {
+    take(bytes).map(u32::from_ne_bytes)
+}
+
+/// Strings that each end with a zero, but for one that was cut.
+fn strings(bytes: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    bytes.split_inclusive(|byte| *byte == 0).map(|one| one.strip_suffix(&[0]).unwrap_or(one))
+}
+
+/// The parts come last first, and an empty one stands for the root. A memfd has none, and nor has
+/// a path that was too long.
+fn path(bytes: &[u8]) -> Vec<u8> {
+    let parts: Vec<&[u8]> = strings(bytes).rev().collect();
+    match parts[..] {
+        [[]] => b"/".to_vec(),
+        [[], ..] => parts.join(&b'/'),
+        _ => [UNNAMED.as_bytes(), &parts.join(&b'/')].concat(),
+    }
+}
+
+pub fn parse(mut bytes: &[u8]) -> Option<Seen> {
+    let rest = &mut bytes;
+    let boot_nanos = u64::from_ne_bytes(take(rest)?);
+    let (uid, _terms, session) = (number(rest)?, number(rest)?, take::<32>(rest)?);
+    let (mapped, verdict, euid) = (number(rest)? != 0, number(rest)?, number(rest)?);
+    let (pid, ppid, args_are_cut) = (number(rest)?, number(rest)?, number(rest)? != 0);
+    let (file_end, cwd_end) = (number(rest)? as usize, number(rest)? as usize);
+    let (paths, argv) = rest.split_at_checked(cwd_end)?;
+    let (file, cwd) = paths.split_at_checked(file_end)?;
+
+    let verdict = match verdict {
+        0 if args_are_cut => {
+            Verdict::new(Decision::Allow, Source::Kernel, "the arguments are cut short")
+        }
+        0 => Verdict::allow(Source::Kernel),
+        1 => Verdict::deny(Source::Kernel, "it is on the deny list"),
+        2 => Verdict::deny(Source::Kernel, "it is outside the trusted directories"),
+        _ => return None,
+    };
+    let mut argv = strings(argv);
+    let exec = Exec {
+        command: path(file),
+        argv0: crate::host::paths::naming::called(argv.next().unwrap_or_default()).into(),
+        args: argv.map(Vec::from).collect(),
+        cwd: path(cwd),
+        pid,
+        ppid,
+        run_as: Some(euid),
+        as_other: euid != uid,
+        mapped,
+        ..Exec::default()
+    };
+    let session = String::from_utf8_lossy(strings(&session).next()?).into();
+    Some(Seen { boot_nanos, subject: Subject { uid, session }, exec, verdict })
+}
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(bytes: &[u8]) {
+    if let Some(seen) = parse(bytes) {
+        assert!(
+            seen.exec.command.starts_with(b"/")
+                || seen.exec.command.starts_with(UNNAMED.as_bytes())
+        );
+    }
+    super::mounts::Mounts::parse(bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn event(file: &[u8], cwd: &[u8], argv: &[u8]) -> Vec<u8> {
+        let ends = [file.len() as u32, (file.len() + cwd.len()) as u32];
+        let numbers =
+            |numbers: &[u32]| Vec::from_iter(numbers.iter().flat_map(|n| n.to_ne_bytes()));
+        let (head, tail) =
+            (numbers(&[0, 0, 1000, 0]), numbers(&[0, 0, 0, 7, 6, 0, ends[0], ends[1]]));
+        [&head[..], &[0; 32], &tail, file, cwd, argv].concat()
+    }
+
+    #[test]
+    fn paths_are_turned_round_and_empty_arguments_are_kept() {
+        let seen = parse(&event(b"ls\0bin\0usr\0\0", b"\0", b"-ls\0\0a b\0cu")).unwrap();
+        assert_eq!(seen.subject, Subject { uid: 1000, session: String::new() });
+        assert_eq!(
+            [&seen.exec.command[..], &seen.exec.cwd, &seen.exec.argv0],
+            [&b"/usr/bin/ls"[..], b"/", b"ls"]
+        );
+        assert_eq!(seen.exec.args, [&b""[..], b"a b", b"cu"]);
+        assert_eq!(
+            parse(&event(b"memfd:x\0", b"\0", b"")).unwrap().exec.command,
+            b"unnamed:memfd:x"
+        );
+    }
+
+    #[test]
+    fn no_damage_to_an_event_causes_a_panic() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let mut bytes = event(b"ls\0bin\0\0", b"tmp\0\0", b"ls\0-l\0");
+            let at = random.usize(..bytes.len());
+            bytes[at] = random.u8(..4);
+            bytes.truncate(random.usize(60..130));
+            fuzz(&bytes);
+        }
+    }
+}

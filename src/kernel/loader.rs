@@ -1,0 +1,158 @@
+//! Loading and pinning the program, over an earlier one if there is one, and unloading it.
+
+use super::{Tables, explained, reporter, tables};
+use crate::{
+    base::error::{Context, Result},
+    config::wrapper::{Profile, WrapperConfig},
+    host::{
+        layer::{self, LAST_HOOK, PINS},
+        procfs::Process,
+        registry::Registry,
+    },
+};
+use aya::{
+    Btf, Ebpf, EbpfLoader,
+    programs::{Program, ProgramError, links::FdLink},
+};
+use nix::{
+    sys::statfs::{BPF_FS_MAGIC, statfs},
+    unistd::Pid,
+};
+use std::{fs, path::Path};
+
+static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/layer.o"));
+pub const LACKS_PROGRAM: &str =
+    "this build lacks the kernel layer, since it was made without clang";
+
+const FILE_SYSTEM: &str = "/sys/fs/bpf";
+/// Marks pass to children before any is set.
+const HOOKS: [&str; 5] =
+    ["task_alloc", "sched_process_exec", "mmap_file", "file_mprotect", LAST_HOOK];
+/// An upgrade takes these over, and with them the marks and the events that wait.
+const MAPS: [&str; 6] =
+    [layer::MARKS, layer::USERS, tables::FILES, tables::NAMES, tables::FIGURES, reporter::EVENTS];
+
+pub fn has_program() -> bool {
+    !PROGRAM.is_empty()
+}
+
+/// Keeps two runs from undoing each other's pins.
+fn lock() -> Result<fs::File> {
+    let lock = fs::File::open(FILE_SYSTEM).context(FILE_SYSTEM)?;
+    lock.lock().context(FILE_SYSTEM)?;
+    Ok(lock)
+}
+
+/// If this fails, a layer that was loaded before stays in force.
+pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> Result<()> {
+    if !has_program() {
+        bail!("{LACKS_PROGRAM}");
+    }
+    if let Some((cause, remedy)) = layer::obstacle() {
+        bail!("{cause}; {remedy}");
+    }
+    if !statfs(FILE_SYSTEM).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
+        bail!("{FILE_SYSTEM} is not mounted; mount -t bpf -o mode=700 none {FILE_SYSTEM}");
+    }
+    let _lock = lock()?;
+    let was_loaded = layer::is_loaded();
+    let loaded = replace(config, wrapper, enabled_users);
+    if loaded.is_err() && !was_loaded {
+        let _ = remove_pins();
+    }
+    loaded
+}
+
+fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> Result<()> {
+    crate::host::registry::make_directory(Path::new(PINS), 0o700)?;
+    let types = Btf::from_sys_fs().map_err(|error| explained("the kernel's types", error))?;
+    let mut loader = EbpfLoader::new();
+    // The loader has no type for task storage, which it need only create.
+    loader.btf(Some(&types)).allow_unsupported_maps();
+    for name in MAPS {
+        loader.map_pin_path(name, layer::pin(name));
+    }
+    let mut object =
+        loader.load(PROGRAM).map_err(|error| explained("cannot load the kernel layer", error))?;
+
+    let mut tables = Tables::open()?;
+    tables.set_lists(config, wrapper)?;
+    tables.set_users(config, enabled_users)?;
+
+    // Each new hook is attached before the old one goes, so no exec passes between them.
+    let links: Result<Vec<_>> =
+        HOOKS.iter().map(|hook| attach(&mut object, hook, &types)).collect();
+    for (hook, link) in HOOKS.iter().zip(links?) {
+        let draft = layer::pin("draft");
+        let _ = fs::remove_file(&draft);
+        link.pin(&draft).map_err(|error| explained(draft.display(), error))?;
+        fs::rename(&draft, layer::pin(hook)).context(draft.display())?;
+    }
+    for entry in fs::read_dir(PINS).context(PINS)?.flatten() {
+        if !HOOKS.iter().chain(&MAPS).any(|name| entry.file_name() == *name) {
+            fs::remove_file(entry.path()).context(entry.path().display())?;
+        }
+    }
+    mark_open_logins();
+    Ok(())
+}
+
+fn attach(object: &mut Ebpf, hook: &str, types: &Btf) -> Result<FdLink> {
+    let mut attach = || -> Result<FdLink, ProgramError> {
+        match object.program_mut(hook) {
+            Some(Program::Lsm(program)) => {
+                program.load(hook, types)?;
+                let link = program.attach()?;
+                Ok(program.take_link(link)?.into())
+            }
+            Some(Program::BtfTracePoint(program)) => {
+                program.load(hook, types)?;
+                let link = program.attach()?;
+                Ok(program.take_link(link)?.into())
+            }
+            _ => Err(ProgramError::UnexpectedProgramType),
+        }
+    };
+    attach().map_err(|error| match error {
+        ProgramError::LoadError { io_error, verifier_log } => {
+            // Its reason comes last, before a line of figures.
+            let log = verifier_log.to_string();
+            let last: Vec<_> = log.trim_end().lines().rev().take(3).collect();
+            let last: Vec<_> = last.into_iter().rev().collect();
+            error!("the kernel refuses the program for {hook}: {io_error} {}", last.join("; "))
+        }
+        other => explained(format_args!("cannot attach to {hook}"), other),
+    })
+}
+
+/// Logins from before the layer would count as outside any, and be free behind `sudo`.
+fn mark_open_logins() {
+    for entry in Registry::system().all() {
+        let Some(supervisor) = entry.supervisor() else { continue };
+        let lists = entry.profile.parse().unwrap_or(Profile::Lockdown).deny_lists();
+        let below = Process(Pid::from_raw(entry.pid)).descendants().into_iter();
+        let below = below.filter_map(|(process, stat)| process.pin(stat.started));
+        for process in [supervisor].into_iter().chain(below) {
+            if let Err(error) = layer::mark(&process, entry.uid, lists, &entry.id)
+                && process.is_alive()
+            {
+                tracing::warn!("login {}: {error}", entry.id);
+            }
+        }
+    }
+}
+
+/// Says whether there was anything to unload.
+pub fn unload() -> Result<bool> {
+    if !Path::new(PINS).exists() {
+        return Ok(false);
+    }
+    let _lock = lock()?;
+    remove_pins().context(PINS)?;
+    Ok(true)
+}
+
+fn remove_pins() -> std::io::Result<()> {
+    let _ = fs::remove_file(layer::pin(LAST_HOOK));
+    fs::remove_dir_all(PINS)
+}

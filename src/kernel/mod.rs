@@ -1,0 +1,35 @@
+//! The layer inside the kernel: its program, loading that, filling its maps and reading its events.
+//! Only `sessionctl` uses this room. What the wrapper needs is in `host::layer`.
+
+mod events;
+mod loader;
+mod mounts;
+mod reporter;
+mod tables;
+
+#[cfg(any(test, fuzzing))]
+pub use events::fuzz;
+pub use loader::{LACKS_PROGRAM, has_program, load, unload};
+pub use reporter::Reporter;
+pub use tables::{Summary, Tables};
+
+use crate::{
+    base::error::{Error, Result},
+    host::layer,
+};
+use aya::maps::{Map, MapData, MapError};
+
+/// The loader's errors keep their cause, such as the errno, in their sources.
+fn explained(doing: impl std::fmt::Display, error: impl std::error::Error) -> Error {
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |one| one.source());
+    let causes: Vec<String> = causes.map(ToString::to_string).collect();
+    error!("{doing}: {}", causes.join(": "))
+}
+
+fn pinned<Typed: TryFrom<Map, Error = MapError>>(name: &str) -> Result<Typed> {
+    let path = layer::pin(name);
+    MapData::from_pin(&path)
+        .and_then(Map::from_map_data)
+        .and_then(Typed::try_from)
+        .map_err(|error| explained(path.display(), error))
+}

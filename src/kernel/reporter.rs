@@ -1,0 +1,107 @@
+//! Taking the program's events from the ring to the daemon.
+
+use super::{
+    Tables,
+    events::{self, Subject},
+    pinned,
+};
+use crate::{
+    base::error::{Context, Result},
+    host::{accounts, layer::PINS, paths::FileId},
+    rpc::{
+        Client, Endpoint, REVISION, Source, Trust, now_micros,
+        proto::{Event, Login, Lost, event::What},
+        undelivered,
+    },
+};
+use aya::maps::{MapData, RingBuf};
+use nix::time::{ClockId, clock_gettime};
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    os::fd::{AsFd, BorrowedFd},
+    time::Duration,
+};
+
+pub const EVENTS: &str = "events_v1";
+const MAX_BATCH: usize = 1024;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Reporter {
+    ring: RingBuf<MapData>,
+    /// Events that left the ring and reached nobody.
+    dropped: u64,
+    /// The directory of the pins, locked since a ring can have only one reader.
+    pins: File,
+}
+
+impl Reporter {
+    pub fn open() -> Result<Self> {
+        let pins = File::open(PINS).context(PINS)?;
+        pins.try_lock().map_err(|_| error!("another `sessionctl kernel run` is running"))?;
+        Ok(Self { ring: pinned(EVENTS)?, dropped: 0, pins })
+    }
+
+    /// Whether the layer that this reads has been unloaded, even if another has come since.
+    pub fn is_stale(&self) -> bool {
+        !self.pins.metadata().is_ok_and(|pins| FileId::from(&pins).is_at(PINS))
+    }
+
+    /// Passes on one batch, and then the count of what was lost.
+    pub fn report(&mut self, endpoint: &Endpoint, tables: &mut Tables) -> Result<()> {
+        let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).context("cannot read the clock")?;
+        let booted = now_micros() - Duration::from(uptime).as_micros() as i64;
+        let mut batches: BTreeMap<Subject, Vec<Event>> = BTreeMap::new();
+        for _ in 0..MAX_BATCH {
+            let Some(item) = self.ring.next() else { break };
+            let Some(seen) = events::parse(&item) else {
+                self.dropped += 1;
+                continue;
+            };
+            batches.entry(seen.subject).or_default().push(Event {
+                time_micros: booted + (seen.boot_nanos / 1000) as i64,
+                what: Some(What::Exec(seen.exec)),
+                verdict: Some(seen.verdict),
+                ..Event::default()
+            });
+        }
+        for (Subject { uid, session }, events) in batches {
+            let count = events.len() as u64;
+            if let Err(error) = deliver(endpoint, accounts::name_of(uid), session, events) {
+                tracing::error!("{count} records may be lost: {error}");
+                self.dropped += count;
+            }
+        }
+
+        let overflow = tables.unreported_losses();
+        if let count @ 1.. = overflow + self.dropped {
+            let what = Some(What::Lost(Lost { count }));
+            let event = Event { time_micros: now_micros(), what, ..Event::default() };
+            deliver(endpoint, accounts::name_of(0), String::new(), vec![event])?;
+            self.dropped = 0;
+            tables.note_reported(overflow)?;
+        }
+        Ok(())
+    }
+}
+
+impl AsFd for Reporter {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ring.as_fd()
+    }
+}
+
+/// What the daemon does not take is left for it, as a supervisor would leave it.
+fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
+    let kind = Source::Kernel.word().into();
+    let login = Login { session, user, kind, revision: REVISION, ..Login::default() };
+    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    for event in events {
+        client.record(event);
+    }
+    client.deliver();
+    match client.abandon() {
+        left if left.is_empty() => Ok(()),
+        left => undelivered::leave(endpoint, client.login(), left),
+    }
+}

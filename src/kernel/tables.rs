@@ -1,0 +1,213 @@
+//! Keeping the program's maps as the configuration and the host's files have it.
+
+use super::{
+    explained,
+    mounts::{FileKey, Mounts},
+    pinned,
+};
+use crate::{
+    base::error::Result,
+    config::wrapper::{Profile, WrapperConfig},
+    host::{
+        accounts, layer,
+        paths::{Walk, naming, to_bytes},
+    },
+};
+use aya::{
+    Pod,
+    maps::{Array, HashMap, MapData, MapError},
+};
+use serde::Serialize;
+use std::{collections::BTreeMap, os::unix::fs::MetadataExt, path::Path};
+
+pub const FILES: &str = "files_v1";
+pub const NAMES: &str = "names_v1";
+pub const FIGURES: &str = "figures_v1";
+
+const DENIED: u32 = 1;
+const TRUSTED: u32 = 2;
+const WRAPPER: u32 = 4;
+
+const LOST: u32 = 0;
+const LOST_AND_REPORTED: u32 = 1;
+const HAS_BOUNDARY: u32 = 2;
+
+/// `struct name`.
+type NameKey = [u8; 16 + 256];
+const ANY_DIRECTORY: FileKey = [0; 16];
+
+pub struct Tables {
+    users: HashMap<MapData, u32, u32>,
+    files: HashMap<MapData, FileKey, u32>,
+    names: HashMap<MapData, NameKey, u32>,
+    figures: Array<MapData, u64>,
+}
+
+#[derive(Serialize)]
+pub struct Summary {
+    pub users: Vec<String>,
+    pub denied_files: usize,
+    pub denied_names: usize,
+    pub trusted_dirs: bool,
+    pub records_lost: u64,
+}
+
+#[derive(Default)]
+struct Wanted {
+    files: BTreeMap<FileKey, u32>,
+    names: BTreeMap<NameKey, u32>,
+}
+
+impl Wanted {
+    fn new(config: &WrapperConfig, wrapper: &Path, mounts: &Mounts) -> Self {
+        let mut wanted = Self::default();
+        // Wherever it is installed, sshd has to be able to start it.
+        wanted.add_file(mounts.key_of(wrapper), TRUSTED | WRAPPER);
+        for dir in &config.trusted_dirs {
+            let dir = Walk::new(dir).resolved;
+            for place in mounts.under(&dir).chain([&*dir]) {
+                wanted.add_file(mounts.key_of(place), TRUSTED);
+            }
+        }
+        for path in &config.profile.deny_binaries {
+            wanted.deny(path, mounts);
+        }
+        for name in config.profile.deny_basenames.iter().map(ToString::to_string) {
+            wanted.add_name(Some(ANY_DIRECTORY), name.as_bytes());
+            // `nc` is a link to `nc.openbsd`, and a denial of the one has to hold for the other.
+            let paths = naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(&name));
+            for path in paths.iter().filter(|path| path.exists()) {
+                wanted.deny(path, mounts);
+            }
+        }
+        wanted
+    }
+
+    fn deny(&mut self, path: &Path, mounts: &Mounts) {
+        let walk = Walk::new(path);
+        let command = naming::command_at(path, &walk);
+        if command != to_bytes(&walk.resolved) {
+            // One tool of a multi-call program, whose others are not denied.
+            return self.add_name(Some(ANY_DIRECTORY), naming::tool(&command));
+        }
+        if let (Some(dir), Some(name)) = (walk.resolved.parent(), walk.resolved.file_name()) {
+            self.add_name(mounts.key_of(dir), name.as_encoded_bytes());
+        }
+        if walk.found().is_some_and(|file| file.nlink() == 1) {
+            self.add_file(mounts.key_of(&walk.resolved), DENIED);
+        }
+    }
+
+    fn add_file(&mut self, file: Option<FileKey>, standing: u32) {
+        if let Some(file) = file {
+            *self.files.entry(file).or_default() |= standing;
+        }
+    }
+
+    fn add_name(&mut self, directory: Option<FileKey>, name: &[u8]) {
+        let mut key = [directory.unwrap_or_default().as_slice(), name].concat();
+        // No file has a longer name.
+        if directory.is_some() && key.len() < size_of::<NameKey>() {
+            key.resize(size_of::<NameKey>(), 0);
+            self.names.extend(NameKey::try_from(key).map(|key| (key, DENIED)));
+        }
+    }
+}
+
+fn entries<Key: Pod + Ord>(map: &HashMap<MapData, Key, u32>) -> BTreeMap<Key, u32> {
+    map.iter().flatten().collect()
+}
+
+/// Adds before it removes, so that what is in both never lapses.
+fn change<Key: Pod + Ord>(
+    map: &mut HashMap<MapData, Key, u32>,
+    from: &BTreeMap<Key, u32>,
+    to: &BTreeMap<Key, u32>,
+) -> Result<(), MapError> {
+    for (key, value) in to.iter().filter(|(key, value)| from.get(key) != Some(value)) {
+        map.insert(key, value, 0)?;
+    }
+    for key in from.keys().filter(|key| !to.contains_key(key)) {
+        // Another run may have removed it.
+        if let Err(error) = map.remove(key)
+            && map.get(key, 0).is_ok()
+        {
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+impl Tables {
+    pub fn open() -> Result<Self> {
+        Ok(Self {
+            users: pinned(layer::USERS)?,
+            files: pinned(FILES)?,
+            names: pinned(NAMES)?,
+            figures: pinned(FIGURES)?,
+        })
+    }
+
+    pub fn set_lists(&mut self, config: &WrapperConfig, wrapper: &Path) -> Result<()> {
+        let wanted = Wanted::new(config, wrapper, &Mounts::read()?);
+        let (files, names) = (entries(&self.files), entries(&self.names));
+        let has_boundary = !config.trusted_dirs.is_empty();
+        // A boundary with nothing inside would stop every program.
+        let mut set = || {
+            if !has_boundary {
+                self.figures.set(HAS_BOUNDARY, 0, 0)?;
+            }
+            change(&mut self.names, &names, &wanted.names)?;
+            change(&mut self.files, &files, &wanted.files)?;
+            self.figures.set(HAS_BOUNDARY, u64::from(has_boundary), 0)
+        };
+        set().map_err(|error| explained("cannot store the lists, of up to 16,384 entries", error))
+    }
+
+    /// Those whose shell is the wrapper, and those who have had a supervised login.
+    pub fn set_users(&mut self, config: &WrapperConfig, enabled: &[String]) -> Result<()> {
+        // A login writes its file first and the map then, so this order loses none.
+        let present = entries(&self.users);
+        let mut uids = layer::registered()?;
+        for name in enabled {
+            uids.extend(accounts::by_name(name)?.map(|user| user.uid.as_raw()));
+        }
+        let terms = |uid: u32| {
+            let name = accounts::name_of(uid);
+            let profile = config.profile.for_user(&name, || {
+                accounts::known_groups_of(&name).ok_or_else(|| error!("its groups are unknown"))
+            });
+            // While a directory is out of reach, the last login knew better.
+            let known = present.get(&uid).copied().filter(|_| profile.is_err());
+            known.unwrap_or(profile.ok().flatten().unwrap_or(Profile::Lockdown).deny_lists() as u32)
+        };
+        let wanted =
+            uids.into_iter().filter(|uid| *uid != 0).map(|uid| (uid, terms(uid))).collect();
+        change(&mut self.users, &present, &wanted)
+            .map_err(|error| explained("cannot store the users, of up to 65,536", error))
+    }
+
+    fn figure(&self, which: u32) -> u64 {
+        self.figures.get(&which, 0).unwrap_or(0)
+    }
+
+    /// The events for which the ring had no room, and that no record counts yet.
+    pub fn unreported_losses(&self) -> u64 {
+        self.figure(LOST).saturating_sub(self.figure(LOST_AND_REPORTED))
+    }
+
+    pub fn note_reported(&mut self, losses: u64) -> Result<()> {
+        let reported = self.figure(LOST_AND_REPORTED) + losses;
+        self.figures.set(LOST_AND_REPORTED, reported, 0).map_err(|error| explained(FIGURES, error))
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary {
+            users: entries(&self.users).into_keys().map(accounts::name_of).collect(),
+            denied_files: entries(&self.files).values().filter(|one| *one & DENIED != 0).count(),
+            denied_names: entries(&self.names).len(),
+            trusted_dirs: self.figure(HAS_BOUNDARY) != 0,
+            records_lost: self.figure(LOST),
+        }
+    }
+}

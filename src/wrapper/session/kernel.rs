@@ -1,0 +1,47 @@
+//! Putting a login under the kernel layer, or refusing it for want of that.
+
+use super::{Plan, origin::Kind};
+use crate::{
+    base::error::{Context, Result},
+    config::kernel::KernelLayer,
+    host::layer,
+    sys::pidfd::PidFd,
+    wrapper::privilege::Privilege,
+};
+use nix::unistd::Pid;
+
+/// Marks the waiting shell, and this process for its helpers' sake. It comes before the first thread.
+pub fn enter(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
+    let setting = plan.settings.config.kernel_layer();
+    if setting == KernelLayer::Off || (setting == KernelLayer::Optional && !layer::is_loaded()) {
+        return Ok(());
+    }
+    match mark(plan, session, shell) {
+        Err(error) if setting == KernelLayer::Optional || plan.settings.is_rescue_user => {
+            tracing::warn!("this login is without the kernel layer: {error}");
+            Ok(())
+        }
+        marked => marked.context("session refused, since the kernel layer is required"),
+    }
+}
+
+fn mark(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
+    if plan.privilege == Privilege::None {
+        bail!("an unprivileged wrapper cannot use it");
+    }
+    if !layer::is_loaded() {
+        match layer::obstacle() {
+            Some((cause, _)) => bail!("{cause}"),
+            None => bail!("it is not loaded; see `systemctl status session-kernel`"),
+        }
+    }
+    let (uid, lists) = (plan.identity.credentials.uid, plan.settings.profile.deny_lists());
+    // Trying the wrapper by hand does not make somebody a supervised user.
+    if plan.origin.kind != Kind::Other {
+        layer::register(uid, lists)?;
+    }
+    for process in [shell, Pid::this()] {
+        layer::mark(&PidFd::open(process).context("cannot start")?, uid, lists, session)?;
+    }
+    Ok(())
+}
