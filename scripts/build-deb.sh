@@ -1,17 +1,32 @@
 #!/usr/bin/env bash
 # Usage: build-deb.sh [BIN_DIR]
 # Makes target/session-wrapper_VERSION_ARCH.deb and prints its path. Without BIN_DIR it builds
-# the programs first. OUT_DIR and VERSION override the obvious. Whoever builds a package maintains it:
-# the name and address are DEBFULLNAME and DEBEMAIL, or else git's, or else the account's.
+# the programs first. ARCH=arm64 makes that package on another processor, and OUT_DIR and VERSION
+# override the obvious. Whoever builds a package maintains it: the name and address are DEBFULLNAME
+# and DEBEMAIL, or else git's, or else the account's.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
 umask 022
 
 install_packages dpkg-dev
-if (($#)); then bin=$(realpath "$1"); else build release; fi
+architecture=${ARCH:-$(dpkg --print-architecture)}
+if [[ $architecture == "$(dpkg --print-architecture)" ]]; then
+    (($#)) || build release
+elif [[ $architecture == arm64 ]]; then
+    install_toolchain
+    install_arm64_toolchain
+    # sessionctl writes the man pages.
+    install_arm64_emulator
+    (($#)) || cargo build --manifest-path "$project/Cargo.toml" --locked --release --bins --target "$arm64_triple"
+    bin=$target/$arm64_triple/release
+    export DEB_HOST_ARCH=arm64
+else
+    echo "$0: ARCH=$architecture is not supported: build on such a machine" >&2
+    exit 2
+fi
+if (($#)); then bin=$(realpath "$1"); fi
 version=${VERSION:-$("$bin/sessionctl" --version | cut -d ' ' -f 2)}
-architecture=$(dpkg --print-architecture)
 name=${DEBFULLNAME:-$(git -C "$project" config user.name 2>/dev/null || id -un)}
 address=${DEBEMAIL:-$(git -C "$project" config user.email 2>/dev/null || echo "$(id -un)@$(uname -n)")}
 maintainer="$name <$address>"

@@ -8,9 +8,9 @@
 # outside network, and forgets every change when it ends. Building the image needs root.
 #
 #   GUEST_KERNEL    6.1 (default) or 6.12
-#   GUEST_ARCH      amd64 (default)
+#   GUEST_ARCH      amd64 (default) or arm64
 #   GUEST_CACHE     where images are kept (default: target/guest)
-#   BIN_DIR         the three programs to package and install (default: a debug build)
+#   BIN_DIR         the three programs to package and install (default: a debug build; for arm64, a release build)
 #   GUEST_PACKAGE   a finished package to install instead
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
@@ -20,6 +20,8 @@ arch=${GUEST_ARCH:-amd64}
 kernel=${GUEST_KERNEL:-6.1}
 case $arch in
 amd64) qemu_package=qemu-system-x86 console=ttyS0 qemu=(qemu-system-x86_64 -machine q35) ;;
+# This processor also runs 32-bit programs.
+arm64) qemu_package=qemu-system-arm console=ttyAMA0 qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) ;;
 *) echo "$0: GUEST_ARCH=$arch is not supported" >&2 && exit 2 ;;
 esac
 case $kernel in
@@ -39,6 +41,10 @@ build_image() {
     flock "$lock"
     if [[ ! -d $image ]]; then
         echo "Building the guest's image in $image" >&2
+        if [[ $arch == arm64 ]]; then
+            install_arm64_emulator
+            install_packages arch-test
+        fi
         local draft=$image.draft
         as_root rm -rf --one-file-system "$draft"
         mkdir "$draft"
@@ -75,6 +81,11 @@ case ${1:-} in
     cd "$project"
     install_toolchain
     install_packages dpkg-dev
+    if [[ $arch == arm64 ]]; then
+        install_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross gcc-arm-linux-gnueabihf
+        GUEST_PACKAGE=${GUEST_PACKAGE:-$(ARCH=arm64 scripts/build-deb.sh ${BIN_DIR:+"$BIN_DIR"})}
+        export GUEST_PACKAGE
+    fi
     cargo test --locked --test guest -- "$@"
     ;;
 esac

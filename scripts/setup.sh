@@ -3,6 +3,7 @@
 
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$project/target}
+arm64_triple=aarch64-unknown-linux-gnu
 PATH=$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
 as_root() {
@@ -44,6 +45,21 @@ install_toolchain() {
     echo "Installing Rust into ~/.cargo, since the distribution's is missing or too old" >&2
     install_packages ca-certificates curl
     curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path >&2
+}
+
+# Lets this machine run programs for arm64, by emulation.
+install_arm64_emulator() {
+    install_packages qemu-user-static binfmt-support
+    [[ -e /proc/sys/fs/binfmt_misc/qemu-aarch64 ]] || as_root update-binfmts --enable qemu-aarch64
+}
+
+# Lets cargo build for arm64 on another processor.
+install_arm64_toolchain() {
+    [[ $(uname -m) != aarch64 ]] || return 0
+    as_root dpkg --add-architecture arm64
+    install_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross libc6:arm64 libgcc-s1:arm64
+    export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
+    [[ -d $(rustc --print target-libdir --target "$arm64_triple") ]] || rustup target add "$arm64_triple" >&2
 }
 
 # What sandbox.sh needs.

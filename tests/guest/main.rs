@@ -22,4 +22,5 @@ is_a_machine!(machine::Guest, screen_patience: host::PATIENCE / 2);
 mod faults;
 mod kernel_layer;
 mod logins;
+mod processor;
 mod roles;
