@@ -61,13 +61,7 @@ pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
         },
         Action::Run => serve(files),
         Action::Unload => {
-            if layer::is_loaded() {
-                operation::record(files, "kernel", "unload");
-            }
-            say!(
-                "the kernel layer is {}",
-                if kernel::unload()? { "unloaded" } else { "not loaded" }
-            );
+            say!("the kernel layer is {}", if unload(files)? { "unloaded" } else { "not loaded" });
             Ok(())
         }
         Action::Status => show(json),
@@ -88,6 +82,14 @@ pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
 
 fn load(config: &WrapperConfig) -> Result<()> {
     kernel::load(config, &wrapper_program()?, &enabled_users())
+}
+
+/// Says whether it was loaded.
+fn unload(files: &Files) -> Result<bool> {
+    if layer::is_loaded() {
+        operation::record(files, "kernel", "unload");
+    }
+    kernel::unload()
 }
 
 /// For `enable`, whose user may have jobs before their next login.
@@ -125,7 +127,7 @@ fn show(json: bool) -> Result<()> {
 fn start(files: &Files) -> Result<()> {
     let config = files.wrapper()?;
     if config.kernel_layer() == KernelLayer::Off {
-        return kernel::unload().map(drop);
+        return unload(files).map(drop);
     }
     load(&config)
 }

@@ -1,4 +1,4 @@
-//! Putting into the audit log who ran `kill`, `enable` or `disable`.
+//! Putting into the audit log who ran `kill`, `enable` or `disable`, or changed the kernel layer.
 
 use super::files::Files;
 use crate::{

@@ -18,7 +18,6 @@ for ((round = 0; round < rounds; round++)); do
     sessionctl kernel unload >/dev/null
     sleep 1
     measure without
-    systemctl reset-failed session-kernel 2>/dev/null || true
     systemctl start session-kernel
     measure with
 done

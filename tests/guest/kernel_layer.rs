@@ -13,7 +13,7 @@ deny_basenames = ['nickname']
 ";
 /// What `ways.sh` tries, in its order.
 const DENIED_WAYS: &str = "listed link mounted nickname loader sudo copy script preload covered";
-const RESTART: &str = "systemctl reset-failed session-kernel; systemctl restart session-kernel";
+const RESTART: &str = "systemctl restart session-kernel";
 
 fn configure(guest: &Guest, setting: &str) {
     guest.write(CONFIG, format!("kernel_layer = '{setting}'\n{LISTS}"));
@@ -77,6 +77,21 @@ fn outside_a_login_nothing_denied_runs_even_with_every_service_dead() {
     guest.root("sessionctl kernel unload").ok();
     guest.wait_for("! systemctl is-active session-kernel");
     assert_eq!(guest.root(&as_user("netop", "ways")).ok(), all);
+}
+
+#[test]
+fn it_is_back_after_a_reboot_and_turning_it_off_is_recorded() {
+    let guest = prepared();
+    configure(&guest, "required");
+    guest.reboot();
+    let forbidden = as_user("viewer", "forbidden /tmp/ran");
+    guest.root(&forbidden).fails(126, "not permitted");
+    assert_eq!(guest.ssh("viewer", "echo in").ok(), "in");
+
+    configure(&guest, "off");
+    guest.root(RESTART).ok();
+    guest.record(json!({"event": "operator", "action": "kernel", "target": "unload"}));
+    guest.root(&forbidden).ok();
 }
 
 #[test]
