@@ -68,6 +68,7 @@ done
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
+sed 's|](docs/|](|g' "$here/README.md" | put 644 - "$prefix/share/doc/session-wrapper/README.md"
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
 for page in "$here"/docs/*; do
