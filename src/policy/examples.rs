@@ -50,7 +50,7 @@ impl Example {
             );
         }
         Ok(Self {
-            place: node.fault(needed("run")?.text()?),
+            place: node.fault(text("name")?.as_deref().unwrap_or(needed("run")?.text()?)),
             user: text("user")?.unwrap_or("somebody".into()),
             groups: groups
                 .iter()

@@ -185,6 +185,7 @@ fn included_files_are_reloaded_as_one_and_a_fault_in_any_keeps_the_old_rules() {
             "tests:\n- {run: date, expect: deny}",
             "b.yaml:2: the test `date` fails: it expects deny, but /usr/bin/date is permitted",
         ),
+        ("tests:\n- {name: no clock, run: date, expect: deny}", "the test `no clock` fails"),
         ("default_action: allow", "b.yaml:1: only /etc/session-wrapper/commands.yaml can set"),
         ("version: 1", "b.yaml:1: an included file has to be of version 2"),
     ] {
