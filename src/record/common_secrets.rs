@@ -17,32 +17,41 @@ const GAP: &str = r"[\s\x00]+";
 const WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00;&|])+"#;
 const NAME: &str = "(?i:password|passwd|passphrase|token|secret|secret_access_key|api[_-]?key)";
 
-/// Regular expressions whose groups are secrets.
-pub fn patterns() -> [(Reach, String); 6] {
+pub struct Pattern {
+    pub reach: Reach,
+    /// The part of a line in which to look, if not all of it.
+    pub within: Option<String>,
+    /// Its groups are secrets.
+    pub regex: String,
+}
+
+pub fn patterns() -> [Pattern; 6] {
     // The secret follows `start`, and a quote may stand around the two.
     let after =
         |start: &str| format!(r#"(?:'{start}([^'\x00]*)'|"{start}([^"\x00]*)"|{start}({WORD}))"#);
-    let program = |name: &str| format!(r#"(?:^|[\s\x00/;&|('"]){name}(?:[\s\x00].*?)??[\s\x00]"#);
+    let from_program = |name: &str| Some(format!(r#"(?:^|[\s\x00/;&|('"]){name}[\s\x00](?s:.*)"#));
     let user = after(r#"[^\s\x00:'"]*:"#);
-    let in_urls = format!(r#"://[^\s\x00/:]*:([^\s\x00/]+)@|[?&][\w.-]*{NAME}=([^\s\x00&#'"]+)"#);
+    // A long name without a password is a token.
+    let in_urls = format!(
+        r#"://[^\s\x00/:]*:([^\s\x00/]+)@|https?://([^\s\x00/:@]{{20,}})@|[?&][\w.-]*{NAME}=([^\s\x00&#'"]+)"#
+    );
     let named = format!(
         r"(?:^|[\s\x00;(])(?:{}|--(?:password|passphrase|token|api-key){GAP}({WORD}))",
         after(&format!(r"[\w.-]*{NAME}="))
     );
     // Apart, since in one expression a search for each would start anew after a match of another.
-    let [curl, sshpass, mysql] = [
-        format!(r"{}(?:-[a-zA-Z]*[uU]|--user|--proxy-user)[\s\x00=]*{user}", program("curl")),
-        format!(r"{}-p[\s\x00]*({WORD})", r#"(?:^|[\s\x00/;&|('"])sshpass[\s\x00]+"#),
-        format!("{}-p({WORD})", program("(?:mysql|mariadb)[a-z-]*")),
-    ];
+    let curl = format!(r"[\s\x00](?:-[a-zA-Z]*[uU]|--user|--proxy-user)[\s\x00=]*{user}");
+    let sshpass = format!(r#"(?:^|[\s\x00/;&|('"])sshpass[\s\x00]+-p[\s\x00]*({WORD})"#);
+    let mysql = format!(r"[\s\x00]-p({WORD})");
     let headers =
         r#"(?i:authorization: *(?:basic|bearer|token) +|(?:x-api-key|-token): +)([^\s\x00'"]+)"#;
     [
-        (Reach::Exact, in_urls),
-        (Reach::Value, named),
-        (Reach::Value, curl),
-        (Reach::Value, sshpass),
-        (Reach::Value, mysql),
-        (Reach::Exact, headers.into()),
+        (Reach::Exact, None, in_urls),
+        (Reach::Value, None, named),
+        (Reach::Value, from_program("curl"), curl),
+        (Reach::Value, None, sshpass),
+        (Reach::Value, from_program("(?:mysql|mariadb)[a-z-]*"), mysql),
+        (Reach::Exact, None, headers.into()),
     ]
+    .map(|(reach, within, regex)| Pattern { reach, within, regex })
 }

@@ -1,6 +1,6 @@
 //! Hiding secrets in command lines, wherever in the line the command stands.
 
-use super::common_secrets::{self, Reach};
+use super::common_secrets::{self, Pattern, Reach};
 use crate::{
     base::{
         error::{Error, Result},
@@ -25,6 +25,8 @@ const SHELL_WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]
 #[serde(try_from = "String")]
 pub struct Secret {
     regexes: Vec<Regex>,
+    /// The parts of a line in which to look, if not all of it.
+    within: Option<Regex>,
     /// It is the operator's own regular expression, which expects spaces between arguments.
     on_spaces: bool,
     reach: Reach,
@@ -33,10 +35,28 @@ pub struct Secret {
 impl Secret {
     /// Those that need no configuration.
     pub fn common() -> Result<Vec<Self>> {
-        let compile = |(reach, pattern): (Reach, String)| {
-            Ok(Self { regexes: vec![policy::regex(&pattern)?], on_spaces: false, reach })
+        let compile = |Pattern { reach, within, regex }| {
+            let within = within.as_deref().map(policy::regex).transpose()?;
+            Ok(Self { regexes: vec![policy::regex(&regex)?], within, on_spaces: false, reach })
         };
         common_secrets::patterns().into_iter().map(compile).collect()
+    }
+
+    fn places(&self, text: &[u8]) -> Vec<Range<usize>> {
+        let parts: Vec<(usize, &[u8])> = match &self.within {
+            Some(within) => {
+                within.find_iter(text).map(|part| (part.start(), part.as_bytes())).collect()
+            }
+            None => vec![(0, text)],
+        };
+        let mut places = Vec::new();
+        for (offset, part) in parts {
+            for groups in self.regexes.iter().flat_map(|regex| regex.captures_iter(part)) {
+                let secrets = groups.iter().skip(1).flatten();
+                places.extend(secrets.map(|group| offset + group.start()..offset + group.end()));
+            }
+        }
+        places
     }
 }
 
@@ -59,7 +79,12 @@ impl TryFrom<String> for Secret {
                 "`{pattern}` masks nothing; mark the secret with `*`, or with (a group) in a ~regex"
             );
         }
-        Ok(Self { regexes, on_spaces: pattern.starts_with('~'), reach: Reach::Argument })
+        Ok(Self {
+            regexes,
+            within: None,
+            on_spaces: pattern.starts_with('~'),
+            reach: Reach::Argument,
+        })
     }
 }
 
@@ -103,15 +128,7 @@ impl Masker {
         let mut found: Vec<(Range<usize>, Reach)> = Vec::new();
         for secret in &self.0 {
             let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
-            let captures = secret.regexes.iter().flat_map(|regex| regex.captures_iter(&text));
-            found.extend(captures.flat_map(|groups| {
-                groups
-                    .iter()
-                    .skip(1)
-                    .flatten()
-                    .map(|group| (group.range(), secret.reach))
-                    .collect::<Vec<_>>()
-            }));
+            found.extend(secret.places(&text).into_iter().map(|place| (place, secret.reach)));
         }
         found.retain(|(range, _)| !range.is_empty() && range.start >= head);
         found.sort_by_key(|(range, reach)| (range.start, *reach != Reach::Argument));
@@ -279,6 +296,10 @@ mod tests {
         for (line, expected) in [
             ("/bin/curl|-s|http://h/?a&b|-u|bob:hunter 2|x", "-s|http://h/?a&b|-u|bob:***|x"),
             ("/bin/sh|-c|curl -fsu 'bob:a b' h; id", "-c|curl -fsu 'bob:***' h; id"),
+            ("/bin/curl|-ua:b|-U|c:d|--user|e:f", "-ua:***|-U|c:***|--user|e:***"),
+            ("/bin/curl|-d|x\ny|-ua:b", "-d|x\ny|-ua:***"),
+            ("/bin/mysql|-pa|-pb", "-p***|-p***"),
+            ("/bin/git|https://0123456789abcdefghij@h|https://me@h", "https://***@h|https://me@h"),
             ("/bin/sudo|curl|--user=bob:a", "curl|--user=bob:***"),
             ("/bin/git|clone|https://bob:p@ss@host/a@b", "clone|https://bob:***@host/a@b"),
             ("/bin/wget|http://h:80/x?api_key=k&y=1", "http://h:80/x?api_key=***&y=1"),
