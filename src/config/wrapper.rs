@@ -200,6 +200,14 @@ mod tests {
                 "[profile]\nmode = 'lokdown'",
                 "line 2: unknown value `lokdown`; did you mean `lockdown`?",
             ),
+            (
+                "[agent]\nverify = true",
+                "line 2: `verify` is no key of this table; move it above the first [table]",
+            ),
+            (
+                "[profile.groups]\n[profile.groups]",
+                "line 2: duplicate key `groups`; change it where it first stands",
+            ),
             ("privilege_level = 16", "line 1: 16 is not between 0 and 15"),
             ("version = 2", "line 1: format version 2 is unknown; this release reads version 1"),
             ("[profile]\ndeny_binaries = ['nc']", "line 2: `nc` is not an absolute path"),
