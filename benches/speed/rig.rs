@@ -62,7 +62,7 @@ pub fn rules(count: usize) -> String {
         _ => format!("- {{match: {{user: user{number}, args: '~^-[a-z]$'}}, action: deny}}\n"),
     };
     format!(
-        "version: 2\nrules:\n{}- {{match: {{group: netop, run_as: '*'}}, action: allow}}\n",
+        "version: 2\nrules:\n{}- {{match: {{group: [netop, root], run_as: '*'}}, action: allow}}\n",
         (1..count).map(rule).collect::<String>()
     )
 }

@@ -65,8 +65,12 @@ impl Listener {
     /// Has caller and supervisor wake each other on the same processor. Kernels before 6.6 refuse,
     /// at no other cost.
     pub fn take_turns(&self) {
+        self.set_flags(SYNC_WAKE_UP);
+    }
+
+    fn set_flags(&self, flags: libc::c_ulong) {
         // SAFETY: this request takes its argument by value.
-        unsafe { libc::ioctl(self.0.as_raw_fd(), SET_FLAGS, SYNC_WAKE_UP) };
+        unsafe { libc::ioctl(self.0.as_raw_fd(), SET_FLAGS, flags) };
     }
 
     /// Waits for a call. `ENOENT` means that its caller gave up, or that no caller is left.
@@ -119,6 +123,14 @@ impl Notification<'_> {
     /// Lets the call go ahead. False if the caller no longer waited.
     pub fn proceed(self) -> bool {
         self.answer(0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32)
+    }
+
+    /// The same for a thread that has more to do, so that the caller should take another processor.
+    pub fn proceed_alongside(self) {
+        let listener = self.listener;
+        listener.set_flags(0);
+        self.proceed();
+        listener.take_turns();
     }
 
     pub fn fail(self, errno: Errno) {

@@ -119,7 +119,7 @@ impl Tracer {
             Err(_) => return Ok(None),
         };
         // In this order: an interrupt would end the caller's wait for the answer.
-        call.proceed();
+        call.proceed_alongside();
         tracee.interrupt();
         turn.enter(own);
         Ok(Some(Loading { tracee, turn }))

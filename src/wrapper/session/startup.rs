@@ -98,10 +98,7 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     let watcher = pipeline.clone();
     sync::spawn("exits", move || watcher.exits.run()).context("cannot start")?;
     let listener = Listener(listener);
-    // A tracer goes on running after it has answered, and the caller would have to migrate.
-    if !settings.verify {
-        listener.take_turns();
-    }
+    listener.take_turns();
     pipeline.serve(listener.into()).context("cannot start")?;
     let guard = match (forwarded, sockets) {
         (Some(forwarded), Some(sockets)) => {
