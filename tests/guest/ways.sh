@@ -2,11 +2,15 @@
 # Tries each way to run what the lists deny, and prints those that got through.
 files=/var/tmp/ways
 PATH=/usr/local/bin:/usr/bin:/usr/sbin
+case $HOSTTYPE in
+aarch64) export MMAP=222 MPROTECT=226 && loader=/lib/ld-linux-aarch64.so.1 ;;
+*) export MMAP=9 MPROTECT=10 && loader=/lib64/ld-linux-x86-64.so.2 ;;
+esac
 
 # Maps the user's library as data, and then asks for that to become code.
 protect() {
-    perl -e 'open F, "<", $ARGV[0] or die; $at = syscall(9, 0, 4096, 1, 2, fileno(F), 0);
-        $at > 0 or die; exit(syscall(10, $at, 4096, 5) != 0)' $files/own.so
+    perl -e 'open F, "<", $ARGV[0] or die; $at = syscall($ENV{MMAP}, 0, 4096, 1, 2, fileno(F), 0);
+        $at > 0 or die; exit(syscall($ENV{MPROTECT}, $at, 4096, 5) != 0)' $files/own.so
 }
 
 case ${1:-} in
@@ -23,7 +27,7 @@ case ${1:-} in
     ;;
 --protect) protect; exit ;;
 --flood) exec perl -e 'open F, "<", "own.so" or die;
-    print scalar(grep { syscall(9, 0, 4096, 5, 2, fileno(F), 0) != -1 } 1 .. $ARGV[0]), " "' "$2" ;;
+    print scalar(grep { syscall($ENV{MMAP}, 0, 4096, 5, 2, fileno(F), 0) != -1 } 1 .. $ARGV[0]), " "' "$2" ;;
 esac
 
 here=/tmp/ways-$(id -un)
@@ -36,7 +40,7 @@ cd "$here" || exit
     $files/link link
     unshare -rm sh -c 'mount --bind /usr/local/bin/forbidden /usr/bin/yes && yes mounted'
     $files/nickname nickname
-    /lib64/ld-linux-x86-64.so.2 /usr/local/bin/forbidden loader
+    $loader /usr/local/bin/forbidden loader
     sudo /usr/local/bin/forbidden sudo
     $files/copy copy
     $files/script

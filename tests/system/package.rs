@@ -49,7 +49,7 @@ fn check_that_nobody_is_locked_out(host: &Host, remove: &str) {
 #[test]
 fn the_debian_package_installs_upgrades_and_is_removed() {
     let host = host!(pristine(
-        "for version in 1 2; do VERSION=$version OUT_DIR=/tmp /run/project/scripts/build-deb.sh /run/bin; done"
+        "for version in 1 2; do DPKG_DEB_COMPRESSOR_LEVEL=1 VERSION=$version OUT_DIR=/tmp /run/project/scripts/build-deb.sh /run/bin; done"
     ));
     host.root("dpkg -i /tmp/session-wrapper_1_*.deb").ok();
     run_the_main_job(&host);
