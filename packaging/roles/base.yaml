@@ -14,7 +14,7 @@ rules:
     action: allow
   - name: look-around
     match:
-      command: [ls, find, stat, file, du, df, readlink, realpath, pwd, date, uptime, free, hostname, whoami,
+      command: [ls, find, stat, du, df, readlink, realpath, pwd, date, uptime, free, hostname, whoami,
         who, w, ps, pgrep, pidof, top, getent, printenv, getopt, clear, sleep, timeout, watch, ip, ss]
     action: allow
   - name: page
@@ -24,12 +24,13 @@ rules:
   - name: read-manuals
     match: { command: [man, manpath, apropos, whatis] }
     action: allow
-    starts: [preconv, tbl, gtbl, eqn, geqn, neqn, pic, refer, soelim, nroff, groff, troff, grotty, col, iconv,
+    starts: [preconv, tbl, gtbl, eqn, geqn, neqn, pic, refer, soelim, nroff, groff, troff, grotty, grops, col, iconv,
       $unpackers, /usr/libexec/man-db/*, /usr/lib/man-db/*]
   - name: read-compressed
-    match: { command: [zcat, zgrep, zegrep, zfgrep, zless, zdiff, bzcat, bzgrep, xzcat, xzgrep, xzless, zstdcat] }
+    match: { command: [zcat, zgrep, zegrep, zfgrep, zless, zmore, zdiff, zcmp, bzcat, bzgrep, xzcat, xzgrep, xzless,
+      zstdcat, file] }
     action: allow
-    starts: $unpackers
+    starts: [$unpackers, mktemp, rm]
   - name: git
     match: { command: git }
     action: allow

@@ -21,7 +21,8 @@ rules:
     match: { group: $helpdesk, run_as: root, command: [cat, ls], options: [-l, -a, -h, -t, -r], args: [/var/log, /var/log/*] }
     action: allow
   - name: search-logs
-    match: { group: $helpdesk, run_as: root, command: grep, options: [-i, -v, -c, -n, -w, -E, -F], args: "* /var/log/*" }
+    match: { group: $helpdesk, run_as: root, command: grep, options: [-i, -v, -c, -n, -w, -E, -F, "-A [0-9]*", "-B [0-9]*",
+      "-C [0-9]*"], args: "* /var/log/*" }
     action: allow
   # systemd runs its pager so that it opens no other file and starts nothing.
   - name: read-journal

@@ -22,10 +22,10 @@ rules:
       command: ip
       options: ["-4", "-6", -br, -s, -d, -j]
       args:
-        - '~^(a|addr|address|l|link|r|route|n|neigh|rule)( (show|list)( [\w.:/@-]+)*)?$'
+        - '~^(a|addr|address|l|link|r|route|n|neigh|rule)( (s|show|list|get)( [\w.:/@-]+)*)?$'
         - '~^link set( dev)? [\w.@-]+ (up|down|mtu \d+)$'
-        - '~^(addr|address) (add|del) [0-9a-f.:/]+ dev [\w.@-]+$'
-        - '~^route (add|del|replace) (default|[0-9a-f.:/]+)( via [0-9a-f.:]+)?( dev [\w.@-]+)?( metric \d+)?$'
+        - '~^(a|addr|address) (add|del) [0-9a-f.:/]+ dev [\w.@-]+$'
+        - '~^(r|route) (add|del|replace) (default|[0-9a-f.:/]+)( via [0-9a-f.:]+)?( dev [\w.@-]+)?( metric \d+)?$'
         - '~^neigh flush dev [\w.@-]+$'
     action: allow
   # Without -w, -r and -z, which write a file, read one and run a command.

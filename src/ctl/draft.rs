@@ -7,6 +7,7 @@ use crate::{
         kinds::is_among,
         rulebook,
         sudo::{self, Invocation},
+        variables::always_loads_code,
     },
     host::paths::{self, Walk, naming},
     policy::{command, yaml::scalar},
@@ -35,8 +36,8 @@ pub struct Use {
     pub called: Vec<u8>,
     pub args: Vec<Vec<u8>>,
     pub variables: Vec<String>,
-    /// The user set a variable that loads code.
-    pub loads_code: bool,
+    /// The variables that the user set and that load code.
+    pub loading: Vec<String>,
     pub helpers: Vec<Use>,
 }
 
@@ -77,12 +78,34 @@ impl Use {
         }
     }
 
-    fn is_plain_sudo(&self) -> bool {
-        let sudo = || Invocation::parse(&[&[b"sudo".to_vec()], &self.args[..]].concat());
-        self.run_as.is_none()
-            && self.edits_as.is_none()
-            && sudo::is_sudo(&self.identity)
-            && sudo().unusual.is_empty()
+    fn plain_sudo(&self) -> Option<Invocation> {
+        if self.run_as.is_some() || self.edits_as.is_some() || !sudo::is_sudo(&self.identity) {
+            return None;
+        }
+        let sudo = Invocation::parse(&[&[b"sudo".to_vec()], &self.args[..]].concat());
+        sudo.unusual.is_empty().then_some(sudo)
+    }
+
+    /// The command that a sudo would have run, had it not been stopped itself.
+    pub fn behind_sudo(&self) -> Option<Self> {
+        let sudo = self.plain_sudo().filter(|sudo| !sudo.by_shell && !sudo.only_reports)?;
+        let (name, args) = sudo.operands.split_first()?;
+        let candidates =
+            naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(paths::from_bytes(name)));
+        let path = candidates.iter().find(|path| path.exists())?;
+        let names =
+            sudo.variables.iter().filter_map(|entry| entry.split(|byte| *byte == b'=').next());
+        Some(Self {
+            user: self.user.clone(),
+            run_as: Some(shown(&sudo.target)),
+            edits_as: None,
+            identity: naming::identity_at(path, &Walk::new(path)),
+            called: paths::basename(name).into(),
+            args: args.into(),
+            loading: names.clone().filter(|name| always_loads_code(name)).map(shown).collect(),
+            variables: names.map(shown).collect(),
+            helpers: Vec::new(),
+        })
     }
 
     fn command_line(&self) -> String {
@@ -115,7 +138,7 @@ fn bodies(uses: &[&Use]) -> Vec<(Body, String)> {
     let is_wide = |one: &Use| one.run_as.is_none() && !is_among(&one.identity, NEVER_WIDE);
     let wide: BTreeSet<String> =
         uses.iter().filter(|one| is_wide(one)).map(|one| one.name()).collect();
-    for one in uses.iter().filter(|one| !(becomes_another && one.is_plain_sudo())) {
+    for one in uses.iter().filter(|one| !(becomes_another && one.plain_sudo().is_some())) {
         let run_as = one.run_as.clone().or(one.edits_as.clone());
         let (body, _) = by_command.entry((run_as.clone(), one.name())).or_insert_with(|| {
             (Body { run_as, commands: [one.name()].into(), ..Body::default() }, one.command_line())
@@ -249,11 +272,13 @@ pub fn write(uses: &[Use], purpose: Purpose) -> String {
     let mut by_user: BTreeMap<&str, Vec<&Use>> = BTreeMap::new();
     let mut left_out = BTreeSet::new();
     for one in uses {
-        if one.loads_code || (one.run_as.is_some() && !one.identity.starts_with(b"/")) {
-            left_out.insert(format!(
-                "# Left out, as it runs the user's own code: {}\n",
-                shown(one.command_line())
-            ));
+        if !one.loading.is_empty() || (one.run_as.is_some() && !one.identity.starts_with(b"/")) {
+            let mut line = one.command_line();
+            if !one.loading.is_empty() {
+                line += &format!(", with {}", one.loading.join(" and "));
+            }
+            left_out
+                .insert(format!("# Left out, as it runs the user's own code: {}\n", shown(line)));
         } else {
             by_user.entry(&one.user).or_default().push(one);
         }

@@ -5,12 +5,10 @@ use crate::base::text::is_disruptive;
 use crate::{command::kinds::is_among, policy::options::known};
 use std::collections::BTreeSet;
 
-/// After these verbs comes the name of a unit or a package, and another name does the same.
+/// After these verbs comes the name of a unit or a package, and another name does the same. That
+/// is not so of `restart`, since some units power off or give a root shell.
 const VERBS: [(&str, &str); 2] = [
-    (
-        "systemctl",
-        "status show cat is-active is-enabled is-failed restart try-restart reload reload-or-restart",
-    ),
+    ("systemctl", "status show cat is-active is-enabled is-failed"),
     ("apt apt-get", "install reinstall remove purge"),
 ];
 /// Files of one kind in one of these are alike. Anywhere else, one file may be a secret beside another.
@@ -153,7 +151,8 @@ mod tests {
             ("tail -n 3 /var/log/dpkg.log", "-n [0-9]*", "/var/log/*.log"),
             ("tail --lines=3 /etc/hosts.allow", "-n [0-9]*", "/etc/hosts.allow"),
             ("journalctl -u ssh -n20 --no-pager", "--no-pager,-n [0-9]*,-u *", ""),
-            ("systemctl restart cron", "", "restart *"),
+            ("systemctl is-active cron", "", "is-active *"),
+            ("systemctl restart cron", "", "restart cron"),
             ("systemctl edit cron", "", "edit cron"),
             ("kill -HUP 4711", "", "-HUP [0-9]*"),
             ("cp /tmp/tmp.a8Zk1q /etc/motd", "", "/tmp/tmp.?* /etc/motd"),

@@ -5,9 +5,10 @@ use crate::{
     base::{error::Error, text::shown},
     command::{kinds, variables::always_loads_code},
     host::paths::{self, FileId, Walk, naming},
-    policy::{Action, Arguments, Matcher, Reading, Rule, Rules, Value, Version},
+    policy::{Action, Arguments, Glob, Matcher, Reading, Rule, Rules, Value, Version},
     rpc::proto::cover::Starts,
 };
+use std::{os::unix::fs::MetadataExt, path::PathBuf};
 
 pub struct Remark {
     pub what: Error,
@@ -70,6 +71,67 @@ fn ends_open(patterns: &[Matcher]) -> bool {
     patterns.is_empty() || patterns.iter().any(is_open)
 }
 
+/// Each pattern's words but those that follow an option, and so may be its value.
+fn operands(patterns: &[Matcher], skipped: usize) -> Vec<Glob> {
+    let mut found = Vec::new();
+    for pattern in patterns {
+        match pattern {
+            Matcher::Args(glob) => {
+                let mut follows_an_option = false;
+                for word in glob.words().skip(skipped) {
+                    let Some(word) = word else {
+                        found.push(Glob::anything());
+                        continue;
+                    };
+                    if !follows_an_option {
+                        found.push(word.clone());
+                    }
+                    follows_an_option = word.prefix().starts_with(b"-");
+                }
+            }
+            Matcher::Options(options) => found.extend(operands(&options.operands, skipped)),
+            _ => {}
+        }
+    }
+    found
+}
+
+/// Whether the user chooses a file freely, in any place among the arguments.
+fn names_any_file(rule: &Rule, program: &[u8]) -> bool {
+    let patterns = rule.matchers("args");
+    // What grep looks for is no file, unless it can be an option.
+    let has_options = matches!(patterns, [Matcher::Options(_)]);
+    let skipped = usize::from(has_options && kinds::is_among(program, "grep zgrep"));
+    ends_open(patterns)
+        || operands(patterns, skipped).iter().any(|word| word.matches(b"/etc/sudoers"))
+}
+
+/// A directory that a wildcard reaches, and in which a user can put a link to any file.
+fn place_for_a_link(rule: &Rule) -> Option<PathBuf> {
+    const MAX_DIRS: usize = 1000;
+    let words = rule.matchers("args");
+    operands(words, 0).into_iter().filter(|word| !word.is_literal()).find_map(|word| {
+        let prefix = word.prefix();
+        let end = prefix.iter().rposition(|byte| *byte == b'/').filter(|_| prefix[0] == b'/')?;
+        let mut dirs = vec![paths::from_bytes(&prefix[..=end]).to_owned()];
+        for next in 0..MAX_DIRS {
+            let dir = dirs.get(next)?.clone();
+            if dir.starts_with("/home") || dir.metadata().is_ok_and(|found| found.mode() & 0o2 != 0)
+            {
+                return Some(dir);
+            }
+            let entries = dir.read_dir().into_iter().flatten().flatten();
+            let below = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+            dirs.extend(
+                below
+                    .map(|entry| entry.path())
+                    .filter(|path| paths::to_bytes(path).starts_with(&prefix)),
+            );
+        }
+        None
+    })
+}
+
 fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
     let literal = rule.matchers("command").iter().filter_map(Matcher::literal);
     let mut programs: Vec<_> = literal.filter(|program| program.starts_with(b"/")).collect();
@@ -92,6 +154,8 @@ fn amounts_to_root(rule: &Rule) -> Option<String> {
     if (has_pattern || rule.matchers("command").is_empty()) && permits_program(rule, "/bin/bash") {
         return Some("permits a shell, among other programs".into());
     }
+    let has_file_tool = programs(rule).any(|program| kinds::is_among(&program, FILE_TOOLS));
+    let link_dir = if has_file_tool { place_for_a_link(rule) } else { None };
     for program in programs(rule) {
         let (name, walk) = (shown(&program), Walk::new(paths::from_bytes(&program)));
         let is_typed_to = (kinds::is_interpreter(&program) || kinds::is_launcher(&program))
@@ -119,7 +183,15 @@ fn amounts_to_root(rule: &Rule) -> Option<String> {
             {
                 "which hands out a shell"
             }
-            None if is_open && kinds::is_among(&program, FILE_TOOLS) => "on any file",
+            None if kinds::is_among(&program, FILE_TOOLS) && names_any_file(rule, &program) => {
+                "on any file"
+            }
+            None if kinds::is_among(&program, FILE_TOOLS) && link_dir.is_some() => {
+                let dir = shown(paths::to_bytes(link_dir.as_deref()?));
+                return Some(format!(
+                    "permits {name} in {dir}, where a user can put a link to any file"
+                ));
+            }
             None if is_open && kinds::is_among(&program, POWER_TOOLS) => "with any arguments",
             None if walk.found().is_some() && walk.check_control(paths::is_root).is_err() => {
                 "which others than root can change"
@@ -211,11 +283,19 @@ pub fn warnings(rules: &Rules) -> Vec<Remark> {
             [] => rules.version == Version::One && reaches_others,
             _ => users.iter().any(|user| user.accepts_text(b"root") || user.accepts_text(b"0")),
         };
+        let starts_any_unit = |program: Vec<u8>| {
+            kinds::is_among(&program, "systemctl")
+                && ["start debug-shell", "restart debug-shell"]
+                    .iter()
+                    .any(|line| accepts(rule, &program, line))
+        };
         if holds_for_root && let Some(why) = amounts_to_root(rule) {
             remark(
                 format!("{why}, and so amounts to root"),
-                "if that is not meant, narrow its `args`, `options` or `run_as`",
+                "if that is not meant, choose another program, or narrow its `args`, `options` or `run_as`",
             );
+        } else if holds_for_root && programs(rule).any(starts_any_unit) {
+            remark("starts any unit, even poweroff.target or debug-shell".into(), "name the units");
         }
         let starts_anything =
             rule.starts.as_ref().is_some_and(|starts| starts.what == Starts::Anything);

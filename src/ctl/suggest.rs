@@ -82,6 +82,11 @@ fn is_as_other(record: &Record) -> bool {
     record.as_other.unwrap_or(record.parent_seq.is_none() && record.run_as != record.user)
 }
 
+fn loading_variables(record: &Record) -> Vec<String> {
+    let chosen = record.env.iter().filter(|_| record.chosen == Some(true));
+    chosen.flat_map(BTreeMap::keys).filter(|name| *name != "PATH").cloned().collect()
+}
+
 /// The commands of one login that were typed, if they or one of their helpers are wanted.
 fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
     let (mut ancestry, mut owners) = (Ancestry::default(), Vec::<Option<usize>>::new());
@@ -116,10 +121,11 @@ fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
             called: bytes(&record.called),
             args: args(record),
             variables: record.env_names.clone().unwrap_or_default(),
-            loads_code: record.chosen == Some(true)
-                && record.env.iter().flatten().any(|(name, _)| name != "PATH"),
+            loading: loading_variables(record),
             helpers: Vec::new(),
         };
+        let was_stopped = record.outcome.as_deref() == Some("prevented");
+        let one = if was_stopped { one.behind_sudo().unwrap_or(one) } else { one };
         match owner.and_then(|owner| uses.get_mut(&owner)) {
             Some((typed, wanted)) => {
                 typed.helpers.push(one);

@@ -210,12 +210,26 @@ impl<'a> Subject<'a> {
         }
         match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
             (Some(sudo), _) if sudo.edits => "no rule permits editing that".into(),
+            (_, Some(name)) if exec.as_other && self.lacks_only_args(rules) => {
+                format!("no rule permits it as {name} with these arguments")
+            }
             (_, Some(name)) if exec.as_other => format!("no rule permits it as {name}"),
+            (Some(sudo), _) if !sudo.plain => "no rule permits these options".into(),
+            (Some(sudo), _) if sudo.is_the_host_s => {
+                format!("no rule lets you run commands as {}", shown(&sudo.target))
+            }
             _ if rules.version == Version::Two && !exec.identity.is_empty() => {
                 format!("no rule permits it by the name {}", shown(tool(&exec.identity)))
             }
             _ => String::new(),
         }
+    }
+
+    /// Whether some rule would permit it with other arguments.
+    fn lacks_only_args(&self, rules: &Rules) -> bool {
+        let facts = self.facts(rules.version);
+        let mut permitting = rules.policy.rules.iter().filter(|rule| rule.action == Action::Allow);
+        permitting.any(|rule| rule.unmet(&facts).all(|condition| condition.field == "args"))
     }
 
     /// Only a rule with `command: ""` is about logging in, so that a list of permitted commands

@@ -137,6 +137,9 @@ impl Rule {
 
     pub fn why_not(&self, facts: &Facts) -> Option<String> {
         let Condition { field, written, matchers } = self.unmet(facts).next()?;
+        if field == "as_other" {
+            return Some("it has no `run_as`, so it is for the login's own user".into());
+        }
         let value = facts.get(field);
         Some(matchers.iter().find_map(|matcher| matcher.objection(value)).unwrap_or_else(|| {
             format!("{field} is {}, which does not match {}", value.describe(), shown(written))

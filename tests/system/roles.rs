@@ -42,7 +42,7 @@ const STEPS: [(&str, &str, Option<&str>); 19] = [
     ("run-anything", "uptime; sh -c 'whoami'", None),
     ("run-anything", "forbidden /tmp/x", Some("never")),
     ("run-anything", "sudo uptime", Some("default_action")),
-    ("run-anything", "sudoedit /etc/motd", Some("default_action")),
+    ("run-anything", "EDITOR=/bin/true sudoedit /etc/motd", Some("default_action")),
     ("run-anything", "run-nothing", Some("barred")),
     ("sudo run-anything", "setpriv --reuid viewer whoami", None),
     ("sudo run-anything", "setpriv --reuid plain whoami", Some("default_action")),
@@ -128,9 +128,10 @@ rules:
     }
     for (line, why) in [
         ("tail /var/log/x", "tail: denied"),
-        ("sudo date", "no rule permits it as root"),
-        ("sudo tail -v /var/log/x", "tail: denied"),
-        ("sudo -u plain tail /var/log/x", "sudo: denied"),
+        ("sudo date", "no rule permits it as root\n"),
+        ("sudo tail -v /var/log/x", "no rule permits it as root with these arguments"),
+        ("sudo -u plain tail /var/log/x", "no rule lets you run commands as plain"),
+        ("sudo -g adm tail /var/log/x", "no rule permits these options"),
         ("python3 /usr/local/bin/show", "python3.11: denied"),
         ("PATH=$PWD/bin /usr/local/bin/show", "denied"),
         ("sudo MODE=b job", "MODE is set"),
@@ -247,7 +248,7 @@ fn the_base_role_serves_a_login_completion_manuals_and_git() {
         terminal.expect(completed);
     }
     terminal.tmux("send-keys C-u");
-    terminal.enter("zgrep needle /tmp/x.gz /tmp/x.gz; git init -q r; git -C r -c user.name=n -c user.email=n@example.net commit -qm m --allow-empty; git clone -q r s; man -l /tmp/x.1.gz");
+    terminal.enter("echo needle | zgrep -f - /tmp/x.gz /tmp/x.gz; git init -q r; git -C r -c user.name=n -c user.email=n@example.net commit -qm m --allow-empty; git clone -q r s; man -l /tmp/x.1.gz");
     terminal.expect("x - a page");
     terminal.enter("q");
     terminal.expect("/tmp/x.gz:needle");
@@ -354,7 +355,9 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
     for harmless in [
         "command: crontab, args: -l",
         "command: [vi, python3, find]",
-        "run_as: root, command: systemctl, args: 'restart *'",
+        "run_as: root, command: systemctl, args: 'restart nginx*'",
+        "run_as: root, command: tail, args: '-n * /var/log/*'",
+        "run_as: root, command: grep, options: [-i], args: '* /var/log/*'",
         "run_as: root, command: tee, args: /sys/x",
         "run_as: plain, command: bash",
     ] {
@@ -364,6 +367,11 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
         "command: bash",
         "command: less, args: '/var/log/*'",
         "command: tee",
+        "command: tail, args: '* /var/log/*'",
+        "command: tail, args: '-q ** /var/log/x'",
+        "command: grep, args: '* /var/log/*'",
+        "command: cat, args: '/tmp/*'",
+        "command: cat, args: '/home/*/notes'",
         "command: '*'",
         "command: dpkg, args: '-i /srv/*.deb'",
         "command: systemctl",
@@ -372,6 +380,11 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
     ] {
         assert!(rule(&format!("run_as: root, {root}"), "").contains("amounts to root"), "{root}");
     }
+    host.root("install -d -m 1777 /var/log/app/inbox").ok();
+    let linked = rule("run_as: root, command: cat, args: '/var/log/*'", "");
+    assert!(linked.contains("in /var/log/app/inbox, where a user can put a link"), "{linked}");
+    let any_unit = rule("run_as: root, command: systemctl, args: 'restart *'", "");
+    assert!(any_unit.contains("starts any unit"), "{any_unit}");
     assert!(rule("command: crontab", "").contains("outside any login"));
     assert!(rule("command: git", ", starts: anything").contains("permits every command"));
     let old =
@@ -428,7 +441,7 @@ fn suggest_drafts_additions_from_denials() {
     let rules = "rules: [{match: {command: [run, ls], run_as: [root, netop]}, action: allow}, {match: {command: forbidden}, action: deny}]";
     host.set_rules(&format!("version: 2\n{rules}"));
     host.write("/tmp/step", "whoami");
-    let work = ["sudo run", "sudo tail -n 2 /var/log/sshd.log", "uptime"];
+    let work = ["sudo run", "sudo tail -n 2 /var/log/sshd.log", "uptime", "sudo -u plain whoami"];
     for line in work.iter().chain(&["ls", "forbidden x", "sudo LD_PRELOAD=/tmp/x ls"]) {
         host.ssh("netop", line);
     }
@@ -436,6 +449,7 @@ fn suggest_drafts_additions_from_denials() {
     assert!(
         !draft.ok().contains("forbidden")
             && !draft.out.contains("command: ls")
+            && draft.out.contains("sudo ls, with LD_PRELOAD")
             && draft.out.contains("starts: [whoami]"),
         "{}",
         draft.out
