@@ -59,6 +59,10 @@ pub fn obstacle() -> Option<(String, String)> {
         let remedy = "use a kernel with CONFIG_DEBUG_INFO_BTF";
         return Some(("the kernel has no type information".into(), remedy.into()));
     }
+    if cfg!(target_arch = "aarch64") && is_older_than([6, 4]) {
+        let remedy = "use Linux 6.4 or later";
+        return Some(("on arm64 this kernel cannot attach BPF to a hook".into(), remedy.into()));
+    }
     if loses_marks() {
         let remedy = "boot with preempt=voluntary, or use Linux 6.2 or later";
         return Some(("this kernel preempts BPF programs unsafely".into(), remedy.into()));
@@ -66,13 +70,16 @@ pub fn obstacle() -> Option<(String, String)> {
     None
 }
 
+fn is_older_than(version: [u32; 2]) -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    release.split(['.', '-']).take(2).flat_map(str::parse::<u32>).lt(version)
+}
+
 /// Before Linux 6.2, a hook finds no mark while another is preempted in looking one up.
 fn loses_marks() -> bool {
     let text = |path: &str| fs::read_to_string(path).unwrap_or_default();
     let has = |text: &str, word: &str| text.split_whitespace().any(|one| one == word);
-    let release = text("/proc/sys/kernel/osrelease");
-    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
-    if version >= vec![6, 2] {
+    if !is_older_than([6, 2]) {
         return false;
     }
     let (mode, build) = (text("/sys/kernel/debug/sched/preempt"), text("/proc/sys/kernel/version"));
