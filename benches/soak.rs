@@ -160,8 +160,6 @@ fn main() -> ExitCode {
         .filter_map(|stop| stop["args"].as_array()?.last()?.as_str()?.strip_prefix("cmd-arg="))
         .collect();
     let lost = audited.iter().filter_map(|record| record["count"].as_u64()).sum::<u64>() as usize;
-    let missing = count(&|one| !killed(one) && !in_log.contains(&*one.name))
-        + count(&|one| one.status == 0 && !at_server.contains(&*one.name));
 
     println!("{LOGINS} logins made {} execs in {} s", attempts.len(), took.as_secs());
     println!(
@@ -193,17 +191,28 @@ fn main() -> ExitCode {
         .filter(|record| record["event"] == "exec" && ended.contains(&key(record, "seq")))
         .filter_map(|record| record["args"][0].as_str())
         .collect();
-    let missing = missing + count(&|one| one.status == 0 && !with_an_exit.contains(&*one.name));
+    let missing_record = |one: &Attempt| match &*one.name {
+        name if !killed(one) && !in_log.contains(name) => Some("no exec record"),
+        name if one.status == 0 && !at_server.contains(name) => Some("no accounting"),
+        name if one.status == 0 && !with_an_exit.contains(name) => Some("no exit record"),
+        _ => None,
+    };
+    let missing = count(&|one| missing_record(one).is_some());
     let sessions: HashSet<&str> =
         audited.iter().filter_map(|record| record["session"].as_str()).collect();
     let replay = |id: &&str| host.root(&format!("sessionctl replay --text {id}")).out;
     let replayed: String = sessions.iter().map(replay).collect();
     let shown: HashSet<&str> = replayed.split_whitespace().collect();
     let failed = |one: &Attempt| !one.denied && one.status != 0 && !killed(one) && !in_outage(one);
-    for attempt in attempts.iter().filter(|one| failed(one)).take(5) {
-        let records: Vec<&Value> =
-            audited.iter().filter(|record| record["args"][0] == *attempt.name).collect();
-        println!("failed with status {} ({}): {records:?}", attempt.status, attempt.disturbance);
+    let fault = |one: &Attempt| if failed(one) { Some("failed") } else { missing_record(one) };
+    for (attempt, fault) in attempts.iter().filter_map(|one| Some((one, fault(one)?))).take(10) {
+        let Attempt { name, status, disturbance, .. } = attempt;
+        println!("{name}: {fault}, with status {status} and disturbance {disturbance}");
+        let execs = audited.iter().filter(|record| record["args"][0] == **name);
+        for exec in execs {
+            let exit = audited.iter().find(|record| key(record, "exec_seq") == key(exec, "seq"));
+            println!("  {exec}\n  {}", exit.unwrap_or(&Value::Null));
+        }
     }
     let counts = [
         ("denied programs that ran", host.root("ls /tmp/ran").out.lines().count()),

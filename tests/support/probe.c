@@ -236,7 +236,8 @@ static int soak(void) {
         if (child == 0) {
             close(2);
             handle_children();
-            execl(denied ? "/usr/local/bin/forbidden" : "/usr/bin/true", "soak", name, NULL);
+            const char *program = denied ? "/usr/local/bin/forbidden" : "/usr/bin/true";
+            execl(program, program, name, NULL);
             _exit(errno == EINTR ? 100 : 126);
         }
         if (way < 5) {
