@@ -62,7 +62,8 @@ pub struct Stat {
     pub parent: Pid,
     /// In clock ticks since boot. With the id, it tells one process from every other.
     pub started: u64,
-    /// As `waitpid` will give it, once the process has ended.
+    /// As `waitpid` will give it, once the process has ended. A reader that may not trace the
+    /// process is shown zero.
     pub exit_code: Option<i32>,
 }
 
@@ -81,8 +82,7 @@ impl Stat {
             parent: Pid::from_raw(field(&fields, 4)?),
             threads: field(&fields, 20)?,
             started: field(&fields, 22)?,
-            // A reader that may not trace the process is shown zeroes, also in this field.
-            exit_code: field(&fields, 52).filter(|_| field::<u8>(&fields, 35) == Some(1)),
+            exit_code: field(&fields, 52),
         })
     }
 

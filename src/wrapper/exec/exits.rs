@@ -139,7 +139,9 @@ impl Exits {
         let _ = self.epoll.delete(&handle);
         exit.elapsed_ms = (monotonic_micros() - exit.began_micros) / 1000;
         // Until its parent has collected it, it keeps its id and /proc has its status.
-        let of_zombie = || process.stat().ok()?.exit_code.filter(|_| handle.signal(0).is_ok());
+        // Reading this link takes the same right as being shown the true status.
+        let is_true = || process.link("ns/pid").is_ok() && handle.signal(0).is_ok();
+        let of_zombie = || process.stat().ok()?.exit_code.filter(|_| is_true());
         let status = handle.exit_status().or_else(of_zombie).or_else(|| handle.exit_status());
         exit.exit_status = status.map(shell_status);
         if status.is_none() && *HAS_GLOBAL_IDS {
