@@ -172,7 +172,7 @@ impl Server {
             }
             // The server may have been restarting.
             let outcome = self.counted_attempt(request).await;
-            return Answer { balked: !decides(&outcome), outcome };
+            return self.blame_command(request, outcome).await;
         }
         let mut checking = pin!(self.cross_check(request));
         let (outcome, works) = tokio::select! {
@@ -182,7 +182,21 @@ impl Server {
             }
             works = &mut checking => (asking.await, works),
         };
-        Answer { balked: works && !decides(&outcome), outcome }
+        if works {
+            self.blame_command(request, outcome).await
+        } else {
+            Answer { outcome, balked: false }
+        }
+    }
+
+    /// For a server that has passed a cross-check. If the connection failed, it may have died since.
+    async fn blame_command(&self, request: &Request, outcome: Result<Reply, Fault>) -> Answer {
+        let balked = match &outcome {
+            _ if decides(&outcome) => false,
+            Ok(_) | Err(Fault::Silent(_)) => true,
+            Err(_) => self.cross_check(request).await,
+        };
+        Answer { outcome, balked }
     }
 
     /// Whether the server still gives verdicts. It is asked about the same user's login, which
