@@ -16,6 +16,7 @@ import asyncio
 import itertools
 import json
 import logging
+import os
 import re
 import ssl
 import sys
@@ -130,6 +131,13 @@ async def serve(reader, writer):
             if is_picked("hang_up_on", " ".join(args)):
                 break
             if is_picked("silent_on", " ".join(args)):
+                continue
+            if mode == "dying":
+                # Its last word is on a login, while a command still waits.
+                if "cmd=" in args:
+                    writer.write(respond(request, user, args, ""))
+                    await writer.drain()
+                    os._exit(0)
                 continue
             if is_picked("error_on", " ".join(args)):
                 writer.write(respond(request, user, args, "error"))

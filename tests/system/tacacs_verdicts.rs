@@ -69,6 +69,17 @@ fn a_command_on_which_a_server_fails_is_denied_and_the_server_stays_in_charge() 
 }
 
 #[test]
+fn a_server_that_dies_just_after_its_cross_check_is_out_of_order() {
+    let (host, _servers) = host!(with_lax_fallback("tacacs.accounting = false"));
+    host.root("start-sshd").ok();
+    let mut login = host.login("netop");
+    assert_eq!(login.ask("/bin/echo before"), "before");
+    set_mode(&host, 4949, "dying");
+    assert_eq!(login.ask("/bin/echo after"), "after");
+    host.record(json!({"args": ["after"], "source": "local"}));
+}
+
+#[test]
 fn a_reply_that_is_not_obfuscated_is_a_denial_whatever_it_says() {
     let (host, _servers) = host!(with_lax_fallback(""));
     host.root("start-sshd").ok();
