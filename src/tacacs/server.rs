@@ -189,14 +189,16 @@ impl Server {
         }
     }
 
-    /// For a server that has passed a cross-check. If the connection failed, it may have died since.
-    async fn blame_command(&self, request: &Request, outcome: Result<Reply, Fault>) -> Answer {
-        let balked = match &outcome {
-            _ if decides(&outcome) => false,
-            Ok(_) | Err(Fault::Silent(_)) => true,
-            Err(_) => self.cross_check(request).await,
-        };
-        Answer { outcome, balked }
+    /// For a server that has passed a cross-check. If the connection failed, the server may have died
+    /// since, and may even be back.
+    async fn blame_command(&self, request: &Request, mut outcome: Result<Reply, Fault>) -> Answer {
+        if !decides(&outcome) && !matches!(outcome, Ok(_) | Err(Fault::Silent(_))) {
+            if !self.cross_check(request).await {
+                return Answer { outcome, balked: false };
+            }
+            outcome = self.counted_attempt(request).await;
+        }
+        Answer { balked: !decides(&outcome), outcome }
     }
 
     /// Whether the server still gives verdicts. It is asked about the same user's login, which
