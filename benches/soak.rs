@@ -41,6 +41,20 @@ fn descriptors(host: &Host, pid: &str) -> usize {
     std::fs::read_dir(host.path(&format!("/proc/{pid}/fd"))).unwrap().count()
 }
 
+/// How many more descriptors the processes have than at rest, once what is under way has finished.
+fn leaks(host: &Host, at_rest: &[(String, usize)]) -> usize {
+    let began = Instant::now();
+    loop {
+        let extra =
+            |(pid, before): &(String, usize)| descriptors(host, pid).saturating_sub(*before);
+        let leaked = at_rest.iter().map(extra).sum();
+        if leaked == 0 || began.elapsed() > Duration::from_secs(20) {
+            return leaked;
+        }
+        sleep(Duration::from_millis(100));
+    }
+}
+
 fn await_quiet(host: &Host) {
     host.wait_for_no_wrapper();
     let began = Instant::now();
@@ -117,7 +131,8 @@ fn main() -> ExitCode {
 
     let mut logins: Vec<Job> = (0..LOGINS).map(|_| host.login("netop")).collect();
     let supervisors: Vec<String> = logins.iter_mut().map(|login| login.ask("echo $PPID")).collect();
-    let at_rest: Vec<usize> = supervisors.iter().map(|pid| descriptors(&host, pid)).collect();
+    let at_rest =
+        Vec::from_iter(supervisors.iter().map(|pid| (pid.clone(), descriptors(&host, pid))));
     let began = Instant::now();
     for (number, login) in logins.iter_mut().enumerate() {
         login.send(&format!(
@@ -131,15 +146,11 @@ fn main() -> ExitCode {
 
     let hangs = LOGINS - host.root("ls /tmp/done").out.lines().count();
     let stopped = host.root("ps -eo stat= | grep -i ^t").out.lines().count();
-    let mut leaked: usize = supervisors
-        .iter()
-        .zip(at_rest)
-        .map(|(pid, before)| descriptors(&host, pid).saturating_sub(before))
-        .sum();
+    let mut leaked = leaks(&host, &at_rest);
     if hangs == 0 {
         logins.into_iter().for_each(|login| assert_eq!(login.finish(), 0));
         await_quiet(&host);
-        leaked += descriptors(&host, &host.daemon_pid()).saturating_sub(daemon_at_rest);
+        leaked += leaks(&host, &[(host.daemon_pid(), daemon_at_rest)]);
     }
 
     let attempts = attempts(&host);
