@@ -6,7 +6,12 @@ use crate::{
     config::allowlist,
     host::procfs::{Stat, Status, parse},
     policy::{
-        Action, Rules, Sources, Texts, agent::AgentPolicy, command, examples::shell_words, listing,
+        Rules, Sources, Texts,
+        agent::AgentPolicy,
+        command,
+        examples::shell_words,
+        fuzz::{match_args, pattern_and_args, patterns},
+        listing,
     },
     record::mask::{Masker, Secret},
     rpc::{
@@ -85,25 +90,10 @@ fn proc_text(input: &[u8]) {
     binfmt::shebang(&std::array::from_fn(|at| input.get(at).copied().unwrap_or(0)));
 }
 
-/// The input is a pattern and then arguments, each ended by a NUL.
-fn pattern_and_args(input: &[u8]) -> Option<(String, Vec<Vec<u8>>)> {
-    let mut args = parse::strings(input).into_iter();
-    Some((String::from_utf8(args.next()?).ok()?, args.collect()))
-}
-
-/// Globs only. Compiling a regex takes as long as a thousand of these.
-fn patterns(input: &[u8]) {
-    if let Some((pattern, args)) =
-        pattern_and_args(input).filter(|(pattern, _)| !pattern.contains('~'))
-    {
-        match_as_a_rule(&pattern, args, &["args", "user", "remote_address", "options"]);
-    }
-}
-
 fn regexes(input: &[u8]) {
     let Some((pattern, args)) = pattern_and_args(input) else { return };
     if pattern.starts_with('~') {
-        match_as_a_rule(&pattern, args, &["args"]);
+        match_args(&pattern, &args);
     } else if let Ok(secret) = Secret::try_from(pattern) {
         assert_eq!(Masker(vec![secret]).args(b"/c", &args).len(), args.len());
     }
@@ -119,27 +109,6 @@ fn secrets(input: &[u8]) {
     let args = parse::strings(input);
     assert_eq!(MASKER.args(b"/c", &args).len(), args.len());
     MASKER.line(input);
-}
-
-fn match_as_a_rule(pattern: &str, args: Vec<Vec<u8>>, fields: &[&str]) {
-    let exec = Exec { command: "/c".into(), cwd: "/d".into(), args, ..Exec::default() };
-    let login = Login { user: pattern.into(), ..Login::default() };
-    for &field in fields {
-        let matches = |action: Action| {
-            let rule = serde_json::json!({"version": 2, "rules": [{"action": action, "match": {field: pattern}}]});
-            let rules = command::parse(&rule.to_string()).ok()?;
-            let subject =
-                command::Subject { login: &login, groups: None, exec: &exec, run_as: None };
-            let found = subject.decide(&rules).rule.is_some();
-            // The index must not hide a rule that matches.
-            assert!(
-                found || rules.policy.rules[0].why_not(&subject.facts(rules.version)).is_some()
-            );
-            Some(found)
-        };
-        // Whatever a pattern permits, it also denies.
-        assert!(matches(Action::Allow) <= matches(Action::Deny) || field == "options");
-    }
 }
 
 fn files(input: &[u8]) {

@@ -6,6 +6,8 @@ pub mod command;
 mod engine;
 mod environment;
 pub mod examples;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod glob;
 mod index;
 pub mod listing;
