@@ -1,5 +1,6 @@
 //! Where the daemon listens, and making sure that it is the daemon which answers there.
 
+use super::socket::Socket;
 use crate::{
     base::{
         error::{Error, Result},
@@ -121,7 +122,7 @@ impl Endpoint {
                     }
                 };
                 trust.admit(&[stream.peer_cred()?.uid()])?;
-                Ok(Box::new(stream))
+                Ok(Box::new(Socket::new(stream)?))
             }
             Self::Tcp(address) => {
                 let stream = TcpStream::connect(address).await?;

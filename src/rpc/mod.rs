@@ -9,6 +9,7 @@ mod legacy;
 mod link;
 mod outbox;
 pub mod reply;
+pub mod socket;
 pub mod undelivered;
 
 pub use client::{Client, Recorder};
