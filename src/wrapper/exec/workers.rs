@@ -3,7 +3,7 @@
 
 use super::{Pipeline, pipeline::Starter};
 use crate::{
-    base::sync::{self, Monitor},
+    base::sync::{self, Monitor, Semaphore},
     host::filter,
     sys::{
         descriptor::ready,
@@ -16,43 +16,78 @@ use std::{io, sync::Arc, time::Duration};
 
 /// Further execs wait in the kernel.
 const MAX_BUSY: usize = 512;
-const MAX_IDLE: usize = 8;
+/// The kernel wakes every thread that listens, for every call. One takes it, and one stays.
+const MAX_LISTENING: usize = 2;
+const MAX_RESTING: usize = 6;
 const OVERLOAD: usize = 64;
 
 #[derive(Default)]
-pub struct Workers(Monitor<Count>);
+pub struct Workers {
+    count: Monitor<Count>,
+    /// How many resting workers have been called up, and have yet to notice.
+    called_up: Semaphore,
+}
 
 #[derive(Default)]
 struct Count {
-    idle: usize,
+    listening: usize,
     busy: usize,
+    resting: usize,
+}
+
+/// Who listens while a worker is busy.
+#[derive(Debug, PartialEq)]
+enum Relief {
+    Needless,
+    Resting,
+    NewThread,
+}
+
+/// What a worker does after a call.
+#[derive(Debug, PartialEq)]
+enum Next {
+    Listen,
+    Rest,
+    End,
 }
 
 impl Workers {
     pub fn are_overloaded(&self) -> bool {
-        self.0.lock().busy > OVERLOAD
+        self.count.lock().busy > OVERLOAD
     }
 
     /// Says whether every exec was dealt with in time.
     pub fn finish_within(&self, patience: Duration) -> bool {
-        self.0.wait_at_most(patience, |count| count.busy == 0).busy == 0
+        self.count.wait_at_most(patience, |count| count.busy == 0).busy == 0
     }
 
-    /// Moves a worker from idle to busy, and says whether a new one should take its place.
-    fn begin(&self) -> bool {
-        let mut count = self.0.lock();
-        count.idle -= 1;
+    fn begin(&self) -> Relief {
+        let mut count = self.count.lock();
+        count.listening -= 1;
         count.busy += 1;
-        count.idle == 0 && count.busy < MAX_BUSY
+        if count.listening > 0 || count.busy >= MAX_BUSY {
+            Relief::Needless
+        } else if count.resting > 0 {
+            count.resting -= 1;
+            count.listening += 1;
+            Relief::Resting
+        } else {
+            Relief::NewThread
+        }
     }
 
-    /// Says whether the worker is still wanted.
-    fn end(&self) -> bool {
-        self.0.change(|count| {
-            let stays = count.idle < MAX_IDLE;
+    fn end(&self) -> Next {
+        self.count.change(|count| {
             count.busy -= 1;
-            count.idle += usize::from(stays);
-            stays
+            if count.listening < MAX_LISTENING {
+                count.listening += 1;
+                Next::Listen
+            } else if count.resting < MAX_RESTING {
+                count.resting += 1;
+                Next::Rest
+            } else {
+                Next::End
+            }
         })
     }
 }
@@ -65,9 +100,9 @@ impl Pipeline {
     /// Adds a worker for the session's listener.
     pub fn serve(self: &Arc<Self>, listener: Arc<Listener>) -> io::Result<()> {
         let pipeline = self.clone();
-        self.workers.0.lock().idle += 1;
+        self.workers.count.lock().listening += 1;
         sync::spawn("exec", move || pipeline.work(&listener))
-            .inspect_err(|_| self.workers.0.lock().idle -= 1)
+            .inspect_err(|_| self.workers.count.lock().listening -= 1)
     }
 
     fn work(self: &Arc<Self>, listener: &Arc<Listener>) {
@@ -80,14 +115,20 @@ impl Pipeline {
                 }
                 continue;
             };
-            if self.workers.begin()
-                && let Err(error) = self.serve(listener.clone())
-            {
-                tracing::warn!("cannot start another thread: {error}");
+            match self.workers.begin() {
+                Relief::Needless => {}
+                Relief::Resting => self.workers.called_up.give(),
+                Relief::NewThread => {
+                    if let Err(error) = self.serve(listener.clone()) {
+                        tracing::warn!("cannot start another thread: {error}");
+                    }
+                }
             }
             self.answer(call, &mut Starter::Session);
-            if !self.workers.end() {
-                return;
+            match self.workers.end() {
+                Next::Listen => {}
+                Next::Rest => self.workers.called_up.take(),
+                Next::End => return,
             }
         }
     }
@@ -109,5 +150,31 @@ impl Pipeline {
                 self.answer(call, &mut starter);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::for_seeds;
+
+    #[test]
+    fn one_worker_always_listens_and_never_more_than_two() {
+        for_seeds(|rng| {
+            let workers = Workers::default();
+            workers.count.lock().listening = 1;
+            let mut threads = 1;
+            for _ in 0..200 {
+                if workers.count.lock().busy > 0 && rng.bool() {
+                    threads -= usize::from(workers.end() == Next::End);
+                } else if workers.begin() == Relief::NewThread {
+                    workers.count.lock().listening += 1;
+                    threads += 1;
+                }
+                let Count { listening, busy, resting } = *workers.count.lock();
+                assert!((1..=2).contains(&listening) && resting <= MAX_RESTING);
+                assert_eq!(listening + busy + resting, threads);
+            }
+        });
     }
 }
