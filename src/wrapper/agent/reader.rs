@@ -20,7 +20,7 @@ use nix::unistd::Pid;
 use prost::Message;
 use std::{
     fs::File,
-    io::{self, Read, Write},
+    io::{self, BufReader, Read, Write},
     os::{
         fd::{AsRawFd, OwnedFd},
         unix::net::UnixStream,
@@ -35,30 +35,31 @@ pub struct Reader {
     pub pid: Pid,
     handle: PidFd,
     /// `None` after a fault, when answers might no longer go with their questions.
-    socket: Mutex<Option<File>>,
+    line: Mutex<Option<Line>>,
+}
+
+/// A socket for each direction, since reading from one wakes whoever waits at its other end.
+/// Pipes could be opened again through /proc, and would count against the user's quota.
+struct Line {
+    from: BufReader<File>,
+    to: File,
 }
 
 impl Reader {
-    /// The new process runs `leave_the_login` first. It ends when its socket is closed.
+    /// The new process runs `leave_the_login` first. It ends when our end of the line is closed.
     pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
-        let (ours, theirs) = UnixStream::pair().context("cannot start")?;
-        // As files, they are used by `read` and `write` alone.
-        let [ours, theirs] = [ours, theirs].map(|socket| File::from(OwnedFd::from(socket)));
+        let (ours, mut theirs) = Line::pair().context("cannot start")?;
         let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
             drop(ours);
             leave_the_login();
             if shut_in(privilege, &theirs).is_ok() {
-                while let Ok(question) = receive::<Question>(&theirs)
-                    && send(&theirs, &question.answer()).is_ok()
+                while let Ok(question) = theirs.receive::<Question>()
+                    && theirs.send(&question.answer()).is_ok()
                 {}
             }
             sys::process::exit_now(0)
         };
-        Ok(Self {
-            pid,
-            handle: PidFd::open(pid).context("cannot start")?,
-            socket: Some(ours).into(),
-        })
+        Ok(Self { pid, handle: PidFd::open(pid).context("cannot start")?, line: Some(ours).into() })
     }
 
     pub fn process(&self) -> Option<Process> {
@@ -67,19 +68,20 @@ impl Reader {
 
     /// `Ok(None)` for a malformed request.
     pub fn read(&self, question: &Question) -> io::Result<Option<Reading>> {
-        let mut slot = lock(&self.socket);
-        let socket = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
-        send(&socket, question)?;
-        let answer: Answer = receive(&socket)?;
-        *slot = Some(socket);
+        let mut slot = lock(&self.line);
+        let mut line = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        line.send(question)?;
+        let answer: Answer = line.receive()?;
+        *slot = Some(line);
         Ok(answer.reading)
     }
 }
 
-fn shut_in(privilege: Privilege, socket: &File) -> io::Result<()> {
+fn shut_in(privilege: Privilege, line: &Line) -> io::Result<()> {
     // The name service may have left a connection open that it made as root.
     let mut others = Process::current().descriptors()?;
-    others.retain(|fd| *fd > 2 && *fd != socket.as_raw_fd());
+    let own = [line.from.get_ref().as_raw_fd(), line.to.as_raw_fd()];
+    others.retain(|fd| *fd > 2 && !own.contains(fd));
     sys::descriptor::close_inherited(&others);
     // In a user namespace of its own, root may have no other id to take.
     let nobody = Credentials { uid: NOBODY, gid: NOBODY, groups: Vec::new() };
@@ -95,19 +97,32 @@ fn shut_in(privilege: Privilege, socket: &File) -> io::Result<()> {
     Ok(sys::sandbox::enter()?)
 }
 
-fn send(mut to: &File, message: &impl Message) -> io::Result<()> {
-    let mut bytes = (message.encoded_len() as u32).to_be_bytes().to_vec();
-    message.encode(&mut bytes)?;
-    to.write_all(&bytes)
-}
+impl Line {
+    fn pair() -> io::Result<(Self, Self)> {
+        // As files, they are used by `read` and `write` alone.
+        let file = |socket| File::from(OwnedFd::from(socket));
+        let ends = || UnixStream::pair().map(|(one, other)| (file(one), file(other)));
+        let ((questions, ask), (answers, answer)) = (ends()?, ends()?);
+        Ok((
+            Self { from: BufReader::new(answers), to: ask },
+            Self { from: BufReader::new(questions), to: answer },
+        ))
+    }
 
-fn receive<M: Message + Default>(mut from: &File) -> io::Result<M> {
-    let mut length = [0; 4];
-    from.read_exact(&mut length)?;
-    let length @ ..=MAX_MESSAGE_BYTES = u32::from_be_bytes(length) as usize else {
-        return Err(io::ErrorKind::InvalidData.into());
-    };
-    let mut bytes = vec![0; length];
-    from.read_exact(&mut bytes)?;
-    Ok(M::decode(&bytes[..])?)
+    fn send(&mut self, message: &impl Message) -> io::Result<()> {
+        let mut bytes = (message.encoded_len() as u32).to_be_bytes().to_vec();
+        message.encode(&mut bytes)?;
+        self.to.write_all(&bytes)
+    }
+
+    fn receive<M: Message + Default>(&mut self) -> io::Result<M> {
+        let mut length = [0; 4];
+        self.from.read_exact(&mut length)?;
+        let length @ ..=MAX_MESSAGE_BYTES = u32::from_be_bytes(length) as usize else {
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        let mut bytes = vec![0; length];
+        self.from.read_exact(&mut bytes)?;
+        Ok(M::decode(&bytes[..])?)
+    }
 }

@@ -17,7 +17,7 @@ use crate::{
 use nix::sys::socket::{self, UnixAddr, sockopt};
 use std::{
     fs::{self, File, OpenOptions, Permissions},
-    io,
+    io::{self, BufReader},
     os::{
         fd::AsRawFd,
         unix::{
@@ -126,7 +126,7 @@ fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<V
 
 /// One client's own connection to an agent, so that its bindings are its own there too.
 pub struct Connection {
-    stream: UnixStream,
+    stream: BufReader<UnixStream>,
     patience: Duration,
     /// Replies to the preamble that have yet to be read.
     owed: usize,
@@ -153,18 +153,24 @@ impl Connection {
             stream => stream?,
         };
         preamble.iter().try_for_each(|request| frame::write(&stream, request))?;
-        Ok(Self { stream, patience, owed: preamble.len() })
+        Ok(Self { stream: BufReader::new(stream), patience, owed: preamble.len() })
     }
 
     /// Fails if the agent does not answer the preamble in time.
     pub fn catch_up(&mut self) -> io::Result<()> {
-        self.stream.set_read_timeout(Some(self.patience))?;
-        (0..std::mem::take(&mut self.owed)).try_for_each(|_| frame::read(&self.stream).map(drop))
+        for _ in 0..std::mem::take(&mut self.owed) {
+            self.receive(self.patience)?;
+        }
+        Ok(())
     }
 
     pub fn exchange(&mut self, request: &[u8], long_wait: Option<Duration>) -> io::Result<Vec<u8>> {
-        self.stream.set_read_timeout(long_wait.or(Some(self.patience)))?;
-        frame::write(&self.stream, request)?;
-        frame::read(&self.stream)
+        frame::write(self.stream.get_ref(), request)?;
+        self.receive(long_wait.unwrap_or(self.patience))
+    }
+
+    fn receive(&mut self, patience: Duration) -> io::Result<Vec<u8>> {
+        self.stream.get_ref().set_read_timeout(Some(patience))?;
+        frame::read(&mut self.stream)
     }
 }
