@@ -34,6 +34,7 @@ TLS = Path(sys.argv[3]) if len(sys.argv) > 3 else None
 MODE = Path(f"/tmp/tacacs-{PORT}.mode")
 POLICY = Path(f"/tmp/tacacs-{PORT}.json")
 CONNECTIONS = itertools.count(1)
+CROSS_CHECKS = []
 
 
 def obfuscate(header, body, key=KEY):
@@ -139,6 +140,12 @@ async def serve(reader, writer):
                     await writer.drain()
                     os._exit(0)
                 continue
+            if mode == "restarting":
+                # It is back for each of two cross-checks, and for commands only after those.
+                if "cmd=" in args:
+                    CROSS_CHECKS.append(user)
+                elif request.type == 2 and len(CROSS_CHECKS) < 2:
+                    break
             if is_picked("error_on", " ".join(args)):
                 writer.write(respond(request, user, args, "error"))
                 continue

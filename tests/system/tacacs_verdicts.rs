@@ -69,11 +69,14 @@ fn a_command_on_which_a_server_fails_is_denied_and_the_server_stays_in_charge() 
 }
 
 #[test]
-fn a_server_that_dies_just_after_its_cross_check_is_out_of_order() {
+fn a_command_is_not_blamed_for_a_server_that_restarts_or_dies_around_its_cross_check() {
     let (host, _servers) = host!(with_lax_fallback("tacacs.accounting = false"));
     host.root("start-sshd").ok();
     let mut login = host.login("netop");
     assert_eq!(login.ask("/bin/echo before"), "before");
+    set_mode(&host, 4949, "restarting");
+    assert_eq!(login.ask("/bin/echo between"), "between");
+    host.record(json!({"args": ["between"], "source": "tacacs"}));
     set_mode(&host, 4949, "dying");
     assert_eq!(login.ask("/bin/echo after"), "after");
     host.record(json!({"args": ["after"], "source": "local"}));
