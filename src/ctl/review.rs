@@ -4,11 +4,14 @@
 use crate::{
     base::{error::Error, text::shown},
     command::{kinds, variables::always_loads_code},
-    host::paths::{self, FileId, Walk, naming},
+    host::{
+        accounts,
+        paths::{self, FileId, Walk, naming},
+    },
     policy::{Action, Arguments, Glob, Matcher, Reading, Rule, Rules, Value, Version},
     rpc::proto::cover::Starts,
 };
-use std::{os::unix::fs::MetadataExt, path::PathBuf};
+use std::{fs::Metadata, os::unix::fs::MetadataExt, path::PathBuf};
 
 pub struct Remark {
     pub what: Error,
@@ -106,6 +109,29 @@ fn names_any_file(rule: &Rule, program: &[u8]) -> bool {
         || operands(patterns, skipped).iter().any(|word| word.matches(b"/etc/sudoers"))
 }
 
+/// Whether somebody whom the rule names can write to a directory, or everybody can.
+fn is_open_to_its_users(rule: &Rule, dir: &Metadata) -> bool {
+    let names = |field, names: &[String]| {
+        let is_named = |name: &String| {
+            rule.matchers(field).iter().any(|pattern| pattern.accepts_text(name.as_bytes()))
+        };
+        names.iter().any(is_named)
+    };
+    let is_theirs = || {
+        let owner = accounts::name_of(dir.uid());
+        names("group", &accounts::groups_of(&owner).unwrap_or_default()) || names("user", &[owner])
+    };
+    let is_their_group_s = || {
+        let group = accounts::group_names(&[dir.gid()]).unwrap_or_default();
+        let users = rule.matchers("user").iter().filter_map(Matcher::literal);
+        let mut groups = users.flat_map(|user| accounts::groups_of(&shown(user))).flatten();
+        names("group", &group) || groups.any(|theirs| group.contains(&theirs))
+    };
+    dir.mode() & 0o002 != 0
+        || (dir.uid() != 0 && is_theirs())
+        || (dir.mode() & 0o020 != 0 && is_their_group_s())
+}
+
 /// A directory that a wildcard reaches, and in which a user can put a link to any file.
 fn place_for_a_link(rule: &Rule) -> Option<PathBuf> {
     const MAX_DIRS: usize = 1000;
@@ -116,7 +142,8 @@ fn place_for_a_link(rule: &Rule) -> Option<PathBuf> {
         let mut dirs = vec![paths::from_bytes(&prefix[..=end]).to_owned()];
         for next in 0..MAX_DIRS {
             let dir = dirs.get(next)?.clone();
-            if dir.starts_with("/home") || dir.metadata().is_ok_and(|found| found.mode() & 0o2 != 0)
+            if dir.starts_with("/home")
+                || dir.metadata().is_ok_and(|found| is_open_to_its_users(rule, &found))
             {
                 return Some(dir);
             }

@@ -380,9 +380,21 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
     ] {
         assert!(rule(&format!("run_as: root, {root}"), "").contains("amounts to root"), "{root}");
     }
-    host.root("install -d -m 1777 /var/log/app/inbox").ok();
-    let linked = rule("run_as: root, command: cat, args: '/var/log/*'", "");
-    assert!(linked.contains("in /var/log/app/inbox, where a user can put a link"), "{linked}");
+    for (made, whom, is_open) in [
+        ("-m 1777", "", true),
+        ("-m 775 -g netops", "group: netops,", true),
+        ("-m 775 -g netops", "user: netop,", true),
+        ("-m 555 -o netop", "group: netops,", true),
+        ("-m 755 -o netop", "user: netop,", true),
+        ("-m 755 -g netops", "group: netops,", false),
+        ("-m 775 -o plain -g plain", "group: netops,", false),
+        ("-m 775 -g netops", "user: viewer,", false),
+    ] {
+        host.root(&format!("rm -rf /var/log/app; install -d {made} /var/log/app/inbox")).ok();
+        let said = rule(&format!("{whom} run_as: root, command: cat, args: '/var/log/*'"), "");
+        let warns = said.contains("in /var/log/app/inbox, where a user can put a link");
+        assert_eq!(warns, is_open, "{made}, {whom} {said}");
+    }
     let any_unit = rule("run_as: root, command: systemctl, args: 'restart *'", "");
     assert!(any_unit.contains("starts any unit"), "{any_unit}");
     assert!(rule("command: crontab", "").contains("outside any login"));
@@ -411,6 +423,9 @@ fn explain_follows_a_command_to_its_end_and_shows_the_nearest_rules() {
         expected.iter().all(|part| text.contains(part)) && text.matches("\n  not ").count() <= 3,
         "{text}"
     );
+    host.set_rules("version: 2\nrules: [{match: {command: id}, action: allow}, {match: {command: sudo}, action: allow}]");
+    let text = host.root("sessionctl explain --user viewer -- sudo id").out;
+    assert!(text.contains("it has no `run_as`, so it is for the login's own user"), "{text}");
 
     host.set_rules("version: 2\nrules: [{match: {run_as: root, command: [env, show], env: {A: b}}, action: allow}]");
     for line in
