@@ -79,21 +79,24 @@ fn find_link<'a>(
         .find_map(|dir| Some(fs::canonicalize(dir).ok()?.join(from_bytes(name))))
 }
 
+/// What is in those directories. On most hosts, several of their names lead to the same one.
+fn neighbours(resolved: &Path) -> impl Iterator<Item = fs::DirEntry> {
+    let dirs: BTreeSet<PathBuf> = link_dirs(resolved).flat_map(fs::canonicalize).collect();
+    dirs.into_iter().flat_map(fs::read_dir).flatten().flatten()
+}
+
 /// Every other name that the host has for a file, by a link of either kind.
 pub fn other_names(resolved: &Path, file: FileId) -> BTreeSet<PathBuf> {
-    let dirs: BTreeSet<PathBuf> = link_dirs(resolved).flat_map(fs::canonicalize).collect();
-    let entries = dirs.iter().flat_map(fs::read_dir).flatten().flatten();
     let may_lead_there = |entry: &fs::DirEntry| {
         entry.ino() == file.inode || entry.file_type().is_ok_and(|kind| kind.is_symlink())
     };
-    let paths = entries.filter(may_lead_there).map(|entry| entry.path());
+    let paths = neighbours(resolved).filter(may_lead_there).map(|entry| entry.path());
     paths.filter(|path| path != resolved && file.is_at(path)).collect()
 }
 
 /// A link in a backup, or in somebody's home, does not make a program a box of tools.
 fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
-    let entries = link_dirs(resolved).flat_map(fs::read_dir).flatten().flatten();
-    entries
+    neighbours(resolved)
         .filter(|entry| {
             entry.ino() == file.inode && Some(&*entry.file_name()) != resolved.file_name()
         })
