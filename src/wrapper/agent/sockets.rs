@@ -9,7 +9,7 @@ use super::Guard;
 use crate::{
     base::{
         error::{Context, Result},
-        sync::{self, Monitor},
+        sync::{self, Monitor, Spares},
     },
     host::{
         accounts,
@@ -134,6 +134,7 @@ impl Guard {
         }
         let guard = self.clone();
         sync::spawn("agent-accept", move || {
+            let threads = Spares::default();
             loop {
                 let mut fds = guard
                     .sockets
@@ -145,13 +146,13 @@ impl Guard {
                     .into_iter()
                     .filter(|door| fds[*door as usize].any() == Some(true))
                 {
-                    guard.accept(door);
+                    guard.accept(door, &threads);
                 }
             }
         })
     }
 
-    fn accept(self: &Arc<Self>, door: Door) {
+    fn accept(self: &Arc<Self>, door: Door, threads: &Spares) {
         let count = move |guard: &Guard, by: isize| {
             guard.sockets.connections.change(|counts| {
                 counts[door as usize] = counts[door as usize].saturating_add_signed(by);
@@ -167,7 +168,7 @@ impl Guard {
             .filter(|_| has_room);
         let guard = self.clone();
         let served = stream.map(|(stream, _)| {
-            sync::spawn("agent-client", move || {
+            threads.run("agent-client", move || {
                 match door {
                     Door::Agent => guard.receive_client(stream, true),
                     Door::Control => guard.receive_control(stream),
