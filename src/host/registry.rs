@@ -18,7 +18,11 @@ use std::{
 pub const SYSTEM_DIR: &str = "/run/session-wrapper";
 
 #[derive(Debug, Clone)]
-pub struct Registry(PathBuf);
+pub struct Registry {
+    dir: PathBuf,
+    /// This process's own entry, which it need not read.
+    own: Option<Entry>,
+}
 
 /// One supervised login. Supervisors of two releases run side by side after an upgrade, so a new
 /// field needs a default.
@@ -59,36 +63,38 @@ impl Entry {
 
 impl Registry {
     pub fn system() -> Self {
-        Self(SYSTEM_DIR.into())
+        Self { dir: SYSTEM_DIR.into(), own: None }
     }
 
     /// For an unprivileged wrapper.
     pub fn personal() -> Self {
-        Self(format!("/tmp/session-wrapper-{}", geteuid()).into())
+        Self { dir: format!("/tmp/session-wrapper-{}", geteuid()).into(), own: None }
     }
 
     /// Anyone can make a directory in /tmp, and list a process of their choice in it.
     pub fn is_trustworthy(&self) -> bool {
-        crate::host::paths::Walk::new(&self.0)
+        crate::host::paths::Walk::new(&self.dir)
             .check_control(|owner| owner == 0 || owner == geteuid().as_raw())
             .is_ok()
     }
 
     pub fn prepare(&self) -> Result<()> {
-        make_directory(&self.0, 0o755)?;
-        make_directory(&self.0.join("sessions"), 0o755)
+        make_directory(&self.dir, 0o755)?;
+        make_directory(&self.dir.join("sessions"), 0o755)
     }
 
     fn file(&self, pid: i32) -> PathBuf {
-        self.0.join(format!("sessions/{pid}.json"))
+        self.dir.join(format!("sessions/{pid}.json"))
     }
 
     /// Where the sockets of one user's logins are.
     pub fn agent_directory(&self, uid: u32, user: &str) -> PathBuf {
-        self.0.join(format!("agent-{uid}-{}", digest(user)))
+        self.dir.join(format!("agent-{uid}-{}", digest(user)))
     }
 
-    pub fn add(&self, entry: &Entry) -> Result<()> {
+    /// Lists the login that this process supervises.
+    pub fn add(&mut self, entry: &Entry) -> Result<()> {
+        self.own = Some(entry.clone());
         let file = self.file(entry.pid);
         write_atomically(&file, &serde_json::to_vec(entry).context(file.display())?, 0o644)
             .context(file.display())
@@ -98,8 +104,12 @@ impl Registry {
         let _ = fs::remove_file(self.file(entry.pid));
     }
 
+    fn own(&self, pid: i32) -> Option<Entry> {
+        self.own.as_ref().filter(|own| own.pid == pid).cloned()
+    }
+
     fn read(&self, pid: i32) -> Option<Entry> {
-        serde_json::from_slice(&fs::read(self.file(pid)).ok()?).ok()
+        self.own(pid).or_else(|| serde_json::from_slice(&fs::read(self.file(pid)).ok()?).ok())
     }
 
     /// The login that the process `pid` supervises. A killed supervisor leaves its file behind.
@@ -109,7 +119,7 @@ impl Registry {
             Ok(stat) => stat.started == entry.pid_started && !stat.has_exited(),
             Err(_) => PidFd::open(Pid::from_raw(pid)).is_ok(),
         };
-        self.read(pid).filter(is_live)
+        self.own(pid).or_else(|| self.read(pid).filter(is_live))
     }
 
     /// The logins whose supervisors have a file `PID.extension` in `dir`, the newest first.
@@ -123,7 +133,7 @@ impl Registry {
     }
 
     pub fn all(&self) -> Vec<Entry> {
-        self.listed_in(&self.0.join("sessions"), ".json")
+        self.listed_in(&self.dir.join("sessions"), ".json")
     }
 
     /// The login that a process belongs to, if any. A supervisor is a subreaper, so none of its

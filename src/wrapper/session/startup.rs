@@ -41,7 +41,7 @@ use nix::{
 use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
 
 pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Result<Session> {
-    let registry =
+    let mut registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
     let agent_rules = forwarded::load_rules(plan)?;
     plan.privilege.shield(plan.identity.credentials.uid == 0)?;
