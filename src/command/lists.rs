@@ -51,10 +51,17 @@ impl Lists {
         let entries = builtin
             .map(|path| Entry { path, is_builtin: true })
             .chain(allowlist.into_iter().map(|path| Entry { path, is_builtin: false }));
+        // Most are plain files in /usr/bin, and a login should not wait for a walk to each.
+        let plain_dir = std::fs::canonicalize("/usr/bin").ok();
+        let command_of = |Entry { path, is_builtin }: &Entry| {
+            if *is_builtin && path.parent() == plain_dir.as_deref() && !path.is_symlink() {
+                paths::to_bytes(path).to_vec()
+            } else {
+                naming::command_at(path, &Walk::new(path))
+            }
+        };
         let mut lists = Self {
-            allowed: entries
-                .map(|entry| (naming::command_at(&entry.path, &Walk::new(&entry.path)), entry))
-                .collect(),
+            allowed: entries.map(|entry| (command_of(&entry), entry)).collect(),
             denied_commands: HashSet::new(),
             denied_files: HashSet::new(),
             denied_names: profile
