@@ -32,9 +32,8 @@ pub fn sign_loop() {
 pub fn run() {
     let daemon = Daemon::start("agent", 10, "");
     daemon.serve("");
-    std::fs::copy("/run/project/demo/agent.yaml", "/etc/session-wrapper/agent.yaml").unwrap();
     crate::rig::shell(
-        "sed -i 's/default_action: deny/default_action: allow/' /etc/session-wrapper/agent.yaml",
+        "sed 's/default_action: deny/default_action: allow/' /run/project/demo/agent.yaml >/etc/session-wrapper/agent.yaml",
     );
     let logins = [Login::unsupervised(), Login::with_agent()].map(RefCell::new);
     let local = |wrapper: &[&str]| {
