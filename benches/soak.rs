@@ -11,6 +11,7 @@ use serde_json::Value;
 use std::{
     collections::HashSet,
     ops::Range,
+    path::PathBuf,
     process::ExitCode,
     thread::sleep,
     time::{Duration, Instant},
@@ -37,22 +38,28 @@ fn now() -> u128 {
     Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).unwrap()).as_micros()
 }
 
-fn descriptors(host: &Host, pid: &str) -> usize {
-    std::fs::read_dir(host.path(&format!("/proc/{pid}/fd"))).unwrap().count()
+/// What each of the process's descriptors is open on.
+fn descriptors(host: &Host, pid: &str) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(host.path(&format!("/proc/{pid}/fd"))).unwrap();
+    entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok()).collect()
 }
 
 /// How many more descriptors the processes have than at rest, once what is under way has finished.
-fn leaks(host: &Host, at_rest: &[(String, usize)]) -> usize {
+fn leaks(host: &Host, at_rest: &[(String, Vec<PathBuf>)]) -> usize {
     let began = Instant::now();
-    loop {
-        let extra =
-            |(pid, before): &(String, usize)| descriptors(host, pid).saturating_sub(*before);
-        let leaked = at_rest.iter().map(extra).sum();
-        if leaked == 0 || began.elapsed() > Duration::from_secs(20) {
-            return leaked;
+    let mut leaked = 0;
+    for (pid, before) in at_rest {
+        let mut open = descriptors(host, pid);
+        while open.len() > before.len() && began.elapsed() < Duration::from_secs(20) {
+            sleep(Duration::from_millis(100));
+            open = descriptors(host, pid);
         }
-        sleep(Duration::from_millis(100));
+        if open.len() > before.len() {
+            println!("process {pid} had {before:?}\n  and has {open:?}");
+            leaked += open.len() - before.len();
+        }
     }
+    leaked
 }
 
 fn await_quiet(host: &Host) {
