@@ -22,6 +22,7 @@ const EXECS_EACH: usize = 500;
 /// A login that has not finished by then counts as a hang.
 const LIMIT: Duration = Duration::from_secs(1200);
 const PORT: u16 = 4949;
+const RECORDINGS: &str = "/var/lib/session-wrapper/recordings";
 const ROLES: &str = "version: 2
 include: [roles/helpdesk.yaml, roles/network-operator.yaml]
 rules: [{ match: { group: netops, command: [probe, 'true'] }, action: allow }]";
@@ -138,6 +139,9 @@ fn main() -> ExitCode {
 
     let mut logins: Vec<Job> = (0..LOGINS).map(|_| host.login("netop")).collect();
     let supervisors: Vec<String> = logins.iter_mut().map(|login| login.ask("echo $PPID")).collect();
+    // A supervisor opens its last descriptor with the first part of its recording. The login that
+    // warmed the daemon up has a recording too.
+    host.wait_for(&format!("[ $(ls {RECORDINGS}/*.rec | wc -l) -gt {LOGINS} ]"));
     let at_rest =
         Vec::from_iter(supervisors.iter().map(|pid| (pid.clone(), descriptors(&host, pid))));
     let began = Instant::now();
