@@ -19,7 +19,6 @@ use std::{
     hash::{DefaultHasher, Hash, Hasher},
     io::Read,
     os::unix::fs::MetadataExt,
-    path::Path,
     sync::Arc,
 };
 
@@ -153,13 +152,11 @@ impl Program {
     /// Lets rules that deny an interpreter see it beside its script, as without `env`.
     fn expect_interpreter(&mut self, argv: Vec<Vec<u8>>) -> Interpreter {
         let expected = Interpreter::of(&argv);
-        if let Some((name, args)) = argv.split_first() {
-            let mut paths =
-                naming::SYSTEM_DIRS.iter().map(|dir| Path::new(dir).join(paths::from_bytes(name)));
-            if let Some(path) = paths.find(|path| path.is_file()) {
-                let command = naming::command_at(&path, &Walk::new(&path));
-                self.exec.aliases.push(Alias { command, args: args.into(), ask_server: false });
-            }
+        if let Some((name, args)) = argv.split_first()
+            && let Some(path) = naming::system_paths(name).iter().find(|path| path.is_file())
+        {
+            let command = naming::command_at(path, &Walk::new(path));
+            self.exec.aliases.push(Alias { command, args: args.into(), ask_server: false });
         }
         expected
     }

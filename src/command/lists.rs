@@ -76,7 +76,7 @@ impl Lists {
         let by_name = profile
             .deny_basenames
             .iter()
-            .flat_map(|name| naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(name.to_string())));
+            .flat_map(|name| naming::system_paths(name.to_string().as_bytes()));
         for path in profile.deny_binaries.iter().map(|path| path.to_path_buf()).chain(by_name) {
             let walk = Walk::new(&path);
             let command = naming::command_at(&path, &walk);

@@ -328,7 +328,7 @@ pub fn describe_sudo(exec: &mut Exec, argv: &[Vec<u8>], is_the_host_s: bool) {
     let file = Walk::new(paths::from_bytes(
         exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
     ));
-    let links = naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join("sudoedit"));
+    let links = naming::system_paths(b"sudoedit");
     let link = links.into_iter().find(|link| Walk::new(link).resolved == file.resolved);
     let link = link.unwrap_or_else(|| file.resolved.with_file_name("sudoedit"));
     let cwd = paths::from_bytes(&exec.cwd);

@@ -12,10 +12,7 @@ use crate::{
     host::paths::{self, Walk, naming},
     policy::{command, yaml::scalar},
 };
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::Path,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Even as oneself, these change user or lead out of the login, so their arguments matter.
 const NEVER_WIDE: &str =
@@ -65,7 +62,7 @@ impl Use {
     /// The bare name by which it was called, if that is what the host has under it, and else its path.
     fn name(&self) -> String {
         let stands_for_it = |name: &&[u8]| {
-            let paths = naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(paths::from_bytes(name)));
+            let paths = naming::system_paths(name);
             !name.is_empty()
                 && paths
                     .iter()
@@ -90,8 +87,7 @@ impl Use {
     pub fn behind_sudo(&self) -> Option<Self> {
         let sudo = self.plain_sudo().filter(|sudo| !sudo.by_shell && !sudo.only_reports)?;
         let (name, args) = sudo.operands.split_first()?;
-        let candidates =
-            naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(paths::from_bytes(name)));
+        let candidates = naming::system_paths(name);
         let path = candidates.iter().find(|path| path.exists())?;
         let names =
             sudo.variables.iter().filter_map(|entry| entry.split(|byte| *byte == b'=').next());

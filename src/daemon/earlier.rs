@@ -14,9 +14,7 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     let mut exec = Exec { as_other, chosen: as_other, ..exec.clone() };
     let path = paths::from_bytes(&exec.command).to_owned();
     // Any other directory may be on a network, and this runs on the thread that gives verdicts.
-    let is_public =
-        path.parent().is_some_and(|dir| naming::SYSTEM_DIRS.iter().any(|known| dir == *known));
-    if !is_public || exec.called.is_empty() {
+    if !naming::is_in_a_system_dir(&path) || exec.called.is_empty() {
         return exec;
     }
     let (walk, called) = (Walk::new(&path), exec.called.clone());
@@ -55,8 +53,7 @@ pub fn under_sudo(exec: &Exec, target: u32) -> Option<Exec> {
     if sudo.by_shell || sudo.keeps_environment || !sudo.variables.is_empty() {
         return None;
     }
-    let candidates = naming::SYSTEM_DIRS
-        .map(|dir| Path::new(dir).join(paths::from_bytes(paths::basename(name))));
+    let candidates = naming::system_paths(paths::basename(name));
     let is_meant =
         |path: &&std::path::PathBuf| !name.contains(&b'/') || paths::to_bytes(path) == name;
     let path = candidates.iter().filter(is_meant).find(|path| path.is_file())?;

@@ -191,9 +191,7 @@ async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
         return command;
     }
     let tidied = paths::tidy(&command);
-    let is_public = paths::from_bytes(&tidied)
-        .parent()
-        .is_some_and(|dir| naming::SYSTEM_DIRS.iter().any(|known| dir == *known));
+    let is_public = naming::is_in_a_system_dir(paths::from_bytes(&tidied));
     let path = paths::from_bytes(if anywhere { &command } else { &tidied }).to_owned();
     let look = move || naming::command_at(&path, &Walk::new(&path));
     match (is_public, anywhere) {

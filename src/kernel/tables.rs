@@ -75,7 +75,7 @@ impl Wanted {
         for name in config.profile.deny_basenames.iter().map(ToString::to_string) {
             wanted.add_name(Some(ANY_DIRECTORY), name.as_bytes());
             // `nc` is a link to `nc.openbsd`, and a denial of the one has to hold for the other.
-            let paths = naming::SYSTEM_DIRS.map(|dir| Path::new(dir).join(&name));
+            let paths = naming::system_paths(name.as_bytes());
             for path in paths.iter().filter(|path| path.exists()) {
                 wanted.deny(path, mounts);
             }

@@ -13,8 +13,7 @@ use crate::{
 };
 use nix::unistd::Pid;
 use std::{
-    collections::BTreeMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, process::Command,
-    sync::Mutex,
+    collections::BTreeMap, ffi::OsStr, os::unix::ffi::OsStrExt, process::Command, sync::Mutex,
 };
 
 const MAX_ANCESTORS: usize = 8;
@@ -144,7 +143,7 @@ fn tmux_query(server: Option<&[u8]>, pane: &[u8]) -> Option<Command> {
     let socket = server
         .and_then(|server| server.rsplitn(3, |byte| *byte == b',').nth(2))
         .filter(|path| path.starts_with(b"/"));
-    let mut programs = naming::SYSTEM_DIRS.iter().map(|dir| Path::new(dir).join("tmux"));
+    let mut programs = naming::system_paths(b"tmux").into_iter();
     let mut command = Command::new(programs.find(|program| is_pane && program.exists())?);
     command
         .arg("-u")

@@ -6,10 +6,7 @@ use super::{
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
-    host::paths::{
-        self, Walk,
-        naming::{self, SYSTEM_DIRS},
-    },
+    host::paths::{self, Walk, naming},
     rpc::{
         attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
         proto::{Exec, Login},
@@ -59,15 +56,14 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
 /// for `vim.basic`, or else its own. A program that a user could have put there has none, since it
 /// would be permitted as its namesake.
 fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
-    let offers = |dir: &str, name: &[u8]| {
-        let path = Path::new(dir).join(paths::from_bytes(name));
+    let offers = |path: &Path| {
         if !path.is_file() {
             return false;
         }
-        let walk = Walk::new(&path);
-        walk.check_control(paths::is_root).is_ok() && naming::command_at(&path, &walk) == command
+        let walk = Walk::new(path);
+        walk.check_control(paths::is_root).is_ok() && naming::command_at(path, &walk) == command
     };
     // A program that is several tools in one goes by `argv[0]`.
     let mut names = [&exec.argv0, &exec.called, command].map(paths::basename).into_iter();
-    names.find(|name| SYSTEM_DIRS.iter().any(|dir| offers(dir, name)))
+    names.find(|name| naming::system_paths(name).iter().any(|path| offers(path)))
 }

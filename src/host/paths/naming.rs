@@ -15,6 +15,15 @@ pub const UNNAMED: &str = "unnamed:";
 pub const SYSTEM_DIRS: [&str; 6] =
     ["/usr/sbin", "/usr/bin", "/sbin", "/bin", "/usr/local/sbin", "/usr/local/bin"];
 
+/// Where a program of this name would be, in each of the system's directories.
+pub fn system_paths(name: &[u8]) -> [PathBuf; SYSTEM_DIRS.len()] {
+    SYSTEM_DIRS.map(|dir| Path::new(dir).join(from_bytes(name)))
+}
+
+pub fn is_in_a_system_dir(path: &Path) -> bool {
+    path.parent().is_some_and(|dir| SYSTEM_DIRS.iter().any(|known| dir == *known))
+}
+
 /// Programs that become the tool which their first argument names.
 const TOOLBOXES: [&str; 3] = ["busybox", "toybox", "coreutils"];
 
