@@ -1,15 +1,20 @@
-//! Generates the gRPC code, and compiles the seccomp filter and the kernel layer.
+//! Generates the gRPC code, and compiles the seccomp filter, the kernel layer and the PAM module.
 
 #[path = "src/host/filter_source.rs"]
 mod filter_source;
 #[path = "src/kernel/compile.rs"]
 mod kernel_layer;
+#[path = "src/ctl/gate/compile.rs"]
+mod pam_module;
+#[path = "src/sys/pam_protocol.rs"]
+mod pam_protocol;
 
 use std::{env, error::Error, path::PathBuf};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     println!("cargo::rerun-if-changed=src/host/filter_source.rs");
+    println!("cargo::rerun-if-changed=src/sys/pam_protocol.rs");
 
     let protos = protox::compile(["authority.proto", "tacacs_agent.proto"], ["proto"])?;
     let mut generator = tonic_prost_build::configure().build_transport(false).btree_map(".");
@@ -21,5 +26,6 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
     kernel_layer::compile(&out)?;
+    pam_module::compile(&out)?;
     filter_source::compile(&env::var("CARGO_CFG_TARGET_ARCH")?, &out)
 }

@@ -62,7 +62,7 @@ Version: $version
 Architecture: $architecture
 Maintainer: $maintainer
 Installed-Size: $(du -sk root | cut -f 1)
-Depends: passwd${libraries:+, $libraries}
+Depends: passwd, libpam-modules${libraries:+, $libraries}
 Suggests: openssh-server
 Section: admin
 Priority: optional

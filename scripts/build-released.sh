@@ -1,21 +1,25 @@
 #!/usr/bin/env bash
-# Builds the programs of the last release into target/released/bin, for the test of an upgrade.
+# Builds the programs of each earlier release into target/released/RELEASE, for the tests of an upgrade.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
 
-release=3b3d13b
-out=$target/released
-[[ -x $out/bin/sessionctl ]] && exit
-install_toolchain
-install_packages git
-rm -rf "$out"
-mkdir -p "$out"/{bin,source}
-git -C "$project" archive "$release" | tar -x -C "$out/source"
-# A copy of our own build's libraries saves compiling them again.
-mkdir -p "$out/target/debug"
-[[ -d $target/debug/deps ]] && cp -a "$target"/debug/{deps,build,.fingerprint} "$out/target/debug"
-rm -rf "$out"/target/debug/.fingerprint/session-wrapper-*
-cargo build --manifest-path "$out/source/Cargo.toml" --locked --bins --target-dir "$out/target"
-cp "$out"/target/debug/{session-wrapper,session-authd,sessionctl} "$out/bin"
-rm -rf "$out/target"
+# build_release RELEASE COMMIT
+build_release() {
+    local out=$target/released/$1 work=$target/released/work
+    [[ -x $out/sessionctl ]] && return
+    install_toolchain
+    install_packages git
+    rm -rf "$out" "$work"
+    mkdir -p "$out/source" "$work/debug"
+    git -C "$project" archive "$2" | tar -x -C "$out/source"
+    # A copy of our own build's libraries saves compiling them again.
+    [[ -d $target/debug/deps ]] && cp -a "$target"/debug/{deps,build,.fingerprint} "$work/debug"
+    rm -rf "$work"/debug/.fingerprint/session-wrapper-*
+    cargo build --manifest-path "$out/source/Cargo.toml" --locked --bins --target-dir "$work"
+    cp "$work"/debug/{session-wrapper,session-authd,sessionctl} "$out"
+    rm -rf "$work"
+}
+
+build_release 0.1 3b3d13b
+build_release 0.2 d2351ba

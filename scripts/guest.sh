@@ -4,10 +4,11 @@
 #        guest.sh --boot PORT             runs a guest with sshd on 127.0.0.1:PORT, until standard
 #                                         input ends; the image's directory has root's key
 #
-# The guest is a stock Debian 12 under QEMU, with Debian's kernel, systemd, PAM and Yama. It has no
+# The guest is a stock Debian under QEMU, with Debian's kernel, systemd, PAM and Yama. It has no
 # outside network, and forgets every change when it ends. Building the image needs root.
 #
-#   GUEST_KERNEL    6.1 (default) or 6.12
+#   GUEST_DEBIAN    12 (default) or 13
+#   GUEST_KERNEL    for Debian 12: 6.1 (default) or 6.12, which is the kernel of Debian 13
 #   GUEST_ARCH      amd64 (default) or arm64
 #   GUEST_CACHE     where images are kept (default: target/guest)
 #   BIN_DIR         the three programs to package and install (default: a debug build; for arm64, a release build)
@@ -17,22 +18,24 @@ set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
 arch=${GUEST_ARCH:-amd64}
-kernel=${GUEST_KERNEL:-6.1}
+export GUEST_DEBIAN=${GUEST_DEBIAN:-12}
 case $arch in
 amd64) qemu_package=qemu-system-x86 console=ttyS0 qemu=(qemu-system-x86_64 -machine q35) ;;
 # This processor also runs 32-bit programs.
 arm64) qemu_package=qemu-system-arm console=ttyAMA0 qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) ;;
 *) echo "$0: GUEST_ARCH=$arch is not supported" >&2 && exit 2 ;;
 esac
-case $kernel in
-6.1) kernel_package=linux-image-$arch ;;
-6.12) kernel_package=linux-image-6.12-$arch ;;
-*) echo "$0: GUEST_KERNEL=$kernel is not supported" >&2 && exit 2 ;;
+case $GUEST_DEBIAN-${GUEST_KERNEL:-} in
+12- | 12-6.1) suite=bookworm kernel=6.1 kernel_package=linux-image-$arch ;;
+12-6.12) suite=bookworm kernel=6.12 kernel_package=linux-image-6.12-$arch ;;
+13- | 13-6.12) suite=trixie kernel=6.12 kernel_package=linux-image-$arch ;;
+*) echo "$0: GUEST_DEBIAN=$GUEST_DEBIAN with GUEST_KERNEL=${GUEST_KERNEL:-} is not supported" >&2 && exit 2 ;;
 esac
 packages=$kernel_package,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,login,openssh-server,sudo,procps,tmux,cron,zsh
 packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,vim-tiny
+[[ $suite == bookworm ]] || packages+=,sudo-rs,opendoas,pkexec,polkitd
 setup=$project/tests/guest/image.sh
-image=${GUEST_CACHE:-$target/guest}/$arch-$kernel-$(cat "$setup" - <<<"$packages" | sha256sum | cut -c -12)
+image=${GUEST_CACHE:-$target/guest}/$arch-$suite-$kernel-$(cat "$setup" - <<<"$packages" | sha256sum | cut -c -12)
 
 build_image() {
     install_packages mmdebstrap e2fsprogs openssh-client "$qemu_package"
@@ -53,7 +56,7 @@ build_image() {
         as_root env SETUP="$setup" DRAFT="$draft" unshare --mount mmdebstrap --quiet --variant=apt \
             --architectures="$arch" --include="$packages" \
             --essential-hook='sh "$SETUP" early "$1"' --customize-hook='sh "$SETUP" late "$1" "$DRAFT"' \
-            bookworm "$draft/root" >&2
+            "$suite" "$draft/root" >&2
         as_root mke2fs -q -t ext4 -d "$draft/root" "$draft/disk" 4G >&2
         as_root rm -rf --one-file-system "$draft/root"
         as_root chown -R "$UID" "$draft"

@@ -24,6 +24,7 @@ fi
 
 if [ "${1:-}" = --uninstall ]; then
     "$prefix/bin/sessionctl" disable --all --for-removal
+    "$prefix/bin/sessionctl" gate off >/dev/null
     if has_systemd; then
         systemctl disable session-authd
         systemctl disable --now session-kernel
@@ -58,6 +59,8 @@ put() {
     mv "$root$3.new" "$root$3"
 }
 
+# A first install turns the gate on. An upgrade does not, since a cron job may rely on sudo.
+if [ -e "$root$wrapper" ]; then gate=renew; else gate=on; fi
 put 4755 "$bin/session-wrapper" "$wrapper"
 put 755 "$bin/session-authd" "$prefix/bin/session-authd"
 put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
@@ -65,18 +68,25 @@ put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 for name in session-authd.service session-kernel.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
+# The role of release 0.2 amounts to root, so a copy that nobody has edited is replaced.
+old_role=$root/etc/session-wrapper/roles/network-operator.yaml
+if sha256sum "$old_role" 2>/dev/null | grep -q ^67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64; then
+    put 644 "$here/packaging/roles/network-operator.yaml" "${old_role#"$root"}"
+fi
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
 sed 's|](docs/|](|g' "$here/README.md" | put 644 - "$prefix/share/doc/session-wrapper/README.md"
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
+put 644 "$here/packaging/roles/network-operator.yaml" "$prefix/share/doc/session-wrapper/examples/network-operator.yaml"
 for page in "$here"/docs/*; do
     put 644 "$page" "$prefix/share/doc/session-wrapper/${page##*/}"
 done
 [ -z "$root" ] || exit 0
 
 grep -qsx "$wrapper" /etc/shells || echo "$wrapper" >>/etc/shells
+"$prefix/bin/sessionctl" gate $gate || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
 # On broken files the old daemon, which still has its rules, is better than none.
 "$prefix/bin/sessionctl" check
 if has_systemd; then

@@ -27,7 +27,8 @@ mount --bind -o ro "$(dirname "$0")/.." /run/project
 mount --bind -o ro "$1" /run/bin
 shift
 cd /
-for dir in etc var; do
+for dir in etc var usr/share/pam-configs; do
+    [[ -d /$dir ]] || continue
     mkdir -p /run/overlay/$dir/{upper,work}
     mount -t overlay -o "lowerdir=/$dir,upperdir=/run/overlay/$dir/upper,workdir=/run/overlay/$dir/work" overlay /$dir
 done

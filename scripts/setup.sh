@@ -78,9 +78,18 @@ build() {
 
 install_test_tools() {
     install_sandbox_tools
-    install_packages ansible-core asciinema busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
+    install_packages ansible-core asciinema opendoas libpam0g-dev busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less psmisc strace systemd uidmap vim xz-utils zsh
+}
+
+# The tests compare our reading of sudo's line with the real sudo-rs, in target/sudo-rs. Debian's is
+# from before it could edit files.
+install_sudo_rs() {
+    [[ -x $target/sudo-rs/bin/sudo ]] && return
+    install_toolchain
+    install_packages libpam0g-dev
+    cargo install --quiet --locked --root "$target/sudo-rs" sudo-rs --version 0.2.13 --bin sudo
 }
 
 # Runs cargo as this user, and what it has built as root.

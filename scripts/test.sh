@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Usage: test.sh [TEST_NAME_FILTER]...
 # Installs what the tests need and runs them. Without a filter it also builds the static archive
-# and the last release, which two tests need, and runs the demos. The tests run as root, in private namespaces.
+# and the earlier releases, which some tests need, and runs the demos. The tests run as root, in private namespaces.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
 cd "$project"
 
 install_test_tools
+install_sudo_rs
 build debug
 if (($#)); then
     as_root_in_cargo test --locked -- "$@"

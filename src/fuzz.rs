@@ -2,7 +2,13 @@
 
 use crate::{
     base::{file, text::is_disruptive},
-    command::{binfmt, kinds, sudo::Invocation, variables::Surroundings},
+    command::{
+        binfmt,
+        inheritance::{Details, Inheritance},
+        judge, kinds,
+        sudo::{Environment, Invocation},
+        variables::{Surroundings, split},
+    },
     config::allowlist,
     host::procfs::{Stat, Status, parse},
     policy::{
@@ -15,7 +21,7 @@ use crate::{
     },
     record::mask::{Masker, Secret},
     rpc::{
-        proto::{Cover, Exec, Login},
+        proto::{Exec, Login},
         reply::interpret,
     },
     signing::{
@@ -143,30 +149,30 @@ fn roles(input: &[u8]) {
     };
     let subject =
         command::Subject { login: &login, groups: Some(&[]), exec: &exec, run_as: Some("root") };
-    let verdict = subject.judge(&rules, &Cover::default()).verdict;
+    let details = &Details::default();
+    let judge::Judged { verdict, child, .. } =
+        judge::by_rules(&subject, &rules, &Inheritance::default(), details);
     // Nothing is permitted as another user by a rule that does not say so.
     let permitting = subject
         .decide(&rules)
         .rule
         .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);
     assert!(permitting.is_none_or(|rule| rule.condition("run_as").is_some()));
-    subject.judge(&rules, &verdict.cover.unwrap_or_default());
+    judge::by_rules(&subject, &rules, &child, details);
     assert!(!listing::lines(&rules, &login, None).concat().contains(is_disruptive));
 }
 
 fn sudo_command_line(input: &[u8]) {
     let argv = parse::strings(input);
-    let sudo = Invocation::parse(&argv);
+    let sudo = Invocation::parse(&argv, Environment::Known(&[]));
     assert!(argv.ends_with(&sudo.operands));
     kinds::shell_input(b"/bin/sh", &argv);
-    let _ = shell_words(&String::from_utf8_lossy(input));
+    let _ = shell_words(&String::from_utf8_lossy(input), Some("/home"));
     let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
-    let found = Surroundings { user: &user, cwd: b"/" }.unusual(&sudo.variables, |_| true);
-    let preloads = sudo.variables.iter().filter(|entry| entry.starts_with(b"LD_AUDIT="));
-    assert_eq!(
-        found.iter().filter(|one| one.name == b"LD_AUDIT" && one.effect != 0).count(),
-        preloads.count()
-    );
+    let host = Surroundings { user: &user, cwd: b"/", home: None };
+    for (name, value) in sudo.variables.iter().map(|entry| split(entry)) {
+        assert!(host.effect(name, value).is_some() || !name.starts_with(b"LD_"));
+    }
 }
 
 #[cfg(test)]

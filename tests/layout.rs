@@ -1,4 +1,4 @@
-//! The rooms of `src/`, and which may use which.
+//! The directories of `src/`, which may use which, and which may open files as root.
 
 use std::{collections::BTreeSet, fs, path::Path, process::Command};
 
@@ -107,4 +107,59 @@ fn the_bpf_loader_is_linked_into_sessionctl_and_not_into_the_setuid_program() {
     };
     assert!(has_loader(env!("CARGO_BIN_EXE_sessionctl")));
     assert!(!has_loader(env!("CARGO_BIN_EXE_session-wrapper")));
+}
+
+/// The calls that open, create or change a file by its name, or that change an owner or a mode.
+const FILE_CALLS: [&str; 16] = [
+    "File::open",
+    "File::create",
+    "OpenOptions",
+    "DirBuilder",
+    "PathFd",
+    "fs::read(",
+    "fs::read_to_string",
+    "fs::write",
+    "fs::rename",
+    "fs::remove_",
+    "fcntl::open",
+    "openat",
+    "chown",
+    "chmod",
+    "set_permissions",
+    "from_operator",
+];
+
+/// The files of the setuid program that make such calls themselves, and why they may.
+const MAY_OPEN_FILES: [(&str, &str); 8] = [
+    ("host/root_files.rs", "it is the module for that"),
+    ("host/procfs/mod.rs", "it opens fixed entries of /proc, by a process's number"),
+    ("host/filter_source.rs", "it runs in the build"),
+    ("base/file.rs", "the wrapper gives it only a checked path: see session/trusted.rs"),
+    ("command/lookup.rs", "it follows an exec's path with the caller's rights"),
+    ("command/stand_in.rs", "it does the same in a process that has become the caller"),
+    ("command/again.rs", "it reopens a program that the caller may execute"),
+    ("wrapper/session/core_flag.rs", "it runs in the front, which has given up root"),
+];
+
+fn files_under(dir: &Path) -> Vec<std::path::PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
+#[test]
+fn the_setuid_program_opens_and_changes_files_only_through_one_module() {
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let setuid = FLOORS.iter().copied().flatten().chain(&["wrapper"]);
+    let setuid = setuid.filter(|dir| !NOT_SETUID.contains(dir));
+    let mut with_calls = Vec::new();
+    for path in setuid.flat_map(|dir| files_under(&src.join(dir))) {
+        let source = fs::read_to_string(&path).unwrap();
+        let outside_tests = source.split("#[cfg(test)]\nmod tests").next().unwrap();
+        let mut code = outside_tests.lines().filter(|line| !line.trim_start().starts_with("//"));
+        if code.any(|line| FILE_CALLS.iter().any(|call| line.contains(call))) {
+            with_calls.push(path.strip_prefix(&src).unwrap().to_str().unwrap().to_owned());
+        }
+    }
+    let listed = BTreeSet::from(MAY_OPEN_FILES.map(|(file, _)| file.to_owned()));
+    assert_eq!(BTreeSet::from_iter(with_calls), listed);
 }

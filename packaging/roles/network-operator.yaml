@@ -15,6 +15,7 @@ rules:
     action: allow
     starts: [mtr-packet]
   # Each form is spelled out, since `ip` can also run a command or load a BPF program.
+  # For a link, `s` means `set` and not `show`.
   - name: configure
     match:
       group: $network_operators
@@ -22,19 +23,23 @@ rules:
       command: ip
       options: ["-4", "-6", -br, -s, -d, -j]
       args:
-        - '~^(a|addr|address|l|link|r|route|n|neigh|rule)( (s|show|list|get)( [\w.:/@-]+)*)?$'
-        - '~^link set( dev)? [\w.@-]+ (up|down|mtu \d+)$'
+        - '~^(a|addr|address|r|route|n|neigh|rule)( (s|show|list|get)( [\w.:/@-]+)*)?$'
+        - '~^(l|link)( (show|list)( [\w.:@-]+)*)?$'
+        - '~^(l|link) (s|set)( dev)? [\w.@-]+ (up|down|mtu \d+)$'
         - '~^(a|addr|address) (add|del) [0-9a-f.:/]+ dev [\w.@-]+$'
         - '~^(r|route) (add|del|replace) (default|[0-9a-f.:/]+)( via [0-9a-f.:]+)?( dev [\w.@-]+)?( metric \d+)?$'
         - '~^neigh flush dev [\w.@-]+$'
     action: allow
-  # Without -w, -r and -z, which write a file, read one and run a command.
+  # Without -w, -r and -z, which write a file, read one and run a command. `-i` takes the name of an
+  # interface only. It can also take a URL, a number, or a source that is no network, so the name
+  # may not begin as dbus, usbmon, bluetooth and nflog do.
   - name: capture
     match:
       group: $network_operators
       run_as: root
       command: tcpdump
-      options: ["-i *", "-c [0-9]*", "-s [0-9]*", -n, -e, -v, -q, -l, -t, -x, -X, -A, -D]
+      options: ['-i ~^([ace-mo-tv-zA-Z]|b[a-km-z0-9]|d[ac-z0-9]|n[a-eg-z0-9]|u[a-rt-z0-9])[\w.@-]*$',
+        "-c [0-9]*", "-s [0-9]*", -n, -e, -v, -q, -l, -t, -x, -X, -A, -D]
     action: allow
   - name: look-at-the-firewall
     match: { group: $network_operators, run_as: root, command: nft, options: [], args: list ruleset }
@@ -68,6 +73,9 @@ tests:
   - { groups: $network_operators, run: sudo tail -n 1 /var/log/syslog, expect: allow }
   - { groups: $network_operators, run: sudo ip netns exec x sh, expect: deny }
   - { groups: $network_operators, run: sudo ip link set dev eth0 xdp obj x.o, expect: deny }
+  - { groups: $network_operators, run: sudo ip l s dev lo xdpgeneric obj x.o sec xdp, expect: deny }
+  - { groups: $network_operators, run: "sudo tcpdump -i dbus://nonce-tcp:noncefile=/etc/shadow", expect: deny }
+  - { groups: $network_operators, run: sudo tcpdump -i dbus-system, expect: deny }
   - { groups: $network_operators, run: sudo tcpdump -i eth0 -w /etc/passwd, expect: deny }
   - { groups: $network_operators, run: sudo vtysh -c start-shell, expect: deny }
   - { groups: $network_operators, run: sudo systemctl restart ssh, expect: deny }

@@ -30,6 +30,10 @@ pub struct Monitor<T> {
 }
 
 impl<T> Monitor<T> {
+    pub fn new(value: T) -> Self {
+        Self { value: value.into(), changed: Condvar::new(), waiters: 0.into() }
+    }
+
     /// For reading, and for changes that nobody waits for.
     pub fn lock(&self) -> MutexGuard<'_, T> {
         lock(&self.value)
@@ -75,6 +79,16 @@ impl<T> Monitor<T> {
         self.waiters.fetch_sub(1, Ordering::SeqCst);
         value
     }
+}
+
+/// Does work that may block on a thread of its own, and waits for that no longer than `timeout`.
+pub fn run_for_at_most(name: &str, timeout: Duration, work: impl FnOnce() + Send + 'static) {
+    let (done, is_done) = mpsc::channel();
+    let _ = spawn(name, move || {
+        work();
+        let _ = done.send(());
+    });
+    let _ = is_done.recv_timeout(timeout);
 }
 
 /// A count of permits for threads. Giving one wakes a single thread.

@@ -1,7 +1,7 @@
 //! What stands between a file and the program that ends up running: a `#!` line, a binfmt_misc
 //! handler, or the dynamic loader's command line.
 
-use crate::host::paths::basename;
+use crate::host::{paths::basename, root_files::RootPath};
 use std::fs;
 
 /// As much of a file as the kernel looks at to choose how to run it.
@@ -27,10 +27,10 @@ pub fn shebang(head: &[u8; HEAD_BYTES]) -> Option<Vec<Vec<u8>>> {
 /// For each handler of the host that takes this file: its interpreter, and whether that is given
 /// the original `argv[0]`.
 pub fn misc_handlers(head: &[u8; HEAD_BYTES], filename: &[u8]) -> Vec<(String, bool)> {
-    let entries = fs::read_dir("/proc/sys/fs/binfmt_misc").into_iter().flatten().flatten();
-    entries
-        .filter_map(|entry| handler(&fs::read_to_string(entry.path()).ok()?, head, filename))
-        .collect()
+    let dir = RootPath::fixed("/proc/sys/fs/binfmt_misc");
+    let text = |entry: fs::DirEntry| dir.entry(entry.file_name().to_str()?).read_text().ok();
+    let entries = fs::read_dir(&*dir).into_iter().flatten().flatten();
+    entries.filter_map(|entry| handler(&text(entry)?, head, filename)).collect()
 }
 
 fn handler(entry: &str, head: &[u8; HEAD_BYTES], filename: &[u8]) -> Option<(String, bool)> {

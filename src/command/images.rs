@@ -4,17 +4,16 @@
 //! it does not matter who the parent is by now. The kernel keeps the auxiliary vector in just that
 //! way, with addresses in it that are chosen anew at each exec, so that is the key.
 
-use super::{lineage::Lineage, program::Program};
+use super::{grant::Grant, inheritance::Inheritance, program::Program};
 use crate::{
-    base::sync::lock,
+    base::sync::{Monitor, lock},
     host::{paths::FileId, procfs::Process},
-    rpc::proto::Cover,
 };
 use std::{
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
     path::PathBuf,
-    sync::{Arc, LazyLock, Mutex, OnceLock},
+    sync::{Arc, LazyLock, Mutex},
 };
 
 const FIRST_SWEEP: usize = 1024;
@@ -45,7 +44,6 @@ fn salt(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
     process.read_memory(usize::from_ne_bytes(entry[1]) as u64, &mut salt).ok().map(|()| salt)
 }
 
-#[derive(Debug)]
 pub struct Image {
     /// Of the exec's record.
     pub seq: u64,
@@ -54,11 +52,8 @@ pub struct Image {
     /// `None` if it was too long to keep, or nothing will ask for it.
     pub argv: Option<Vec<Vec<u8>>>,
     pub executable: Executable,
-    /// In the `prompt` profile: what it starts is part of a command that was permitted.
-    pub permitted: bool,
-    pub lineage: Lineage,
-    /// Empty while the verdict is awaited, and `None` if only the daemon will see that.
-    pub cover: OnceLock<Option<Cover>>,
+    /// It changes once, if the program runs ahead of its verdict.
+    inheritance: Monitor<Arc<Inheritance>>,
 }
 
 /// The file that a process runs, as it was at the exec.
@@ -67,12 +62,13 @@ pub struct Executable {
     pub id: FileId,
     /// `None` if the host did not have it.
     pub path: Option<PathBuf>,
+    pub is_setuid_root: bool,
     /// The command and the identity that it ran as. Empty under a script, which was judged instead.
     pub names: (Vec<u8>, Vec<u8>),
 }
 
 impl Image {
-    pub fn new(program: &Program, seq: u64, lineage: Lineage, keep_argv: bool) -> Self {
+    pub fn new(program: &Program, seq: u64, inheritance: Inheritance, keep_argv: bool) -> Self {
         let (file, argv) = (program.executable(), program.argv());
         let is_short = || argv.iter().map(|word| word.len() + 24).sum::<usize>() <= MAX_ARGV_BYTES;
         Self {
@@ -82,16 +78,29 @@ impl Image {
             executable: Executable {
                 id: file.id(),
                 path: file.named.then(|| file.path.clone()),
+                is_setuid_root: file.is_setuid_root(),
                 names: if program.judged == Some(file.id()) {
                     (program.exec.command.clone(), program.exec.identity.clone())
                 } else {
                     Default::default()
                 },
             },
-            permitted: false,
-            lineage,
-            cover: OnceLock::new(),
+            inheritance: Monitor::new(inheritance.into()),
         }
+    }
+
+    /// What the program passes on, as far as that is known now.
+    pub fn inheritance(&self) -> Arc<Inheritance> {
+        self.inheritance.lock().clone()
+    }
+
+    /// The same, once the verdict on the program is in.
+    pub fn settled_inheritance(&self) -> Arc<Inheritance> {
+        self.inheritance.wait_until(|now| now.grant != Grant::Pending).clone()
+    }
+
+    fn starts_nothing(&self) -> bool {
+        matches!(self.inheritance.lock().grant, Grant::StartsNothing(_))
     }
 }
 
@@ -104,6 +113,8 @@ struct Table {
     /// Execs that nobody followed, by process. Each is taken up when its image first makes one.
     unseen: HashMap<Process, Entry>,
     since_sweep: usize,
+    /// The executables that have run under `starts: nothing`, with that grant.
+    restricted: HashMap<FileId, Grant>,
 }
 
 #[derive(Clone)]
@@ -112,6 +123,14 @@ struct Entry {
     salt: Option<[u8; 16]>,
     /// The last sweep did not find it. One sweep can miss a process that forks and exits.
     missed: bool,
+}
+
+impl Table {
+    fn note_restriction(&mut self, image: &Image) {
+        if image.starts_nothing() {
+            self.restricted.insert(image.executable.id, image.inheritance().grant.clone());
+        }
+    }
 }
 
 impl Images {
@@ -124,11 +143,32 @@ impl Images {
         };
         match twins {
             Some(twins) => {
+                // A program can overwrite its salt with a twin's, so a restriction holds for all.
+                if let Some(twin) = twins.iter().find(|twin| twin.image.starts_nothing()) {
+                    return Some(twin.image.clone());
+                }
                 let salt = Some(salt(process, &auxv)?);
                 twins.into_iter().find(|twin| twin.salt == salt).map(|twin| twin.image)
             }
             None => self.take_up(process, id),
         }
+    }
+
+    /// For a process whose image is not known. It may have hidden that to be rid of `starts:
+    /// nothing`, so this is that restriction if its executable has ever run under one.
+    pub fn restriction_on(&self, process: Process) -> Option<Grant> {
+        let executable = process.executable_id().ok();
+        let table = lock(&self.0);
+        match executable {
+            Some(executable) => table.restricted.get(&executable).cloned(),
+            None => table.restricted.values().next().cloned(),
+        }
+    }
+
+    /// Sets what a program passes on, now that the verdict on it is in.
+    pub fn settle(&self, image: &Image, inheritance: Inheritance) {
+        image.inheritance.change(|now| *now = inheritance.into());
+        lock(&self.0).note_restriction(image);
     }
 
     /// The process that made the exec is the topmost that has the image.
@@ -149,6 +189,7 @@ impl Images {
         let entry = Entry { image, salt: salt(process, &auxv), missed: false };
         let mut table = lock(&self.0);
         table.since_sweep += 1;
+        table.note_restriction(&entry.image);
         table.images.entry(ImageId::new(executable, &auxv)).or_default().push(entry);
     }
 
@@ -156,6 +197,7 @@ impl Images {
     pub fn expect(&self, process: Process, image: Arc<Image>) {
         let mut table = lock(&self.0);
         table.since_sweep += 1;
+        table.note_restriction(&image);
         table.unseen.insert(process, Entry { image, salt: None, missed: false });
     }
 

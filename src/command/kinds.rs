@@ -65,25 +65,45 @@ pub enum ShellInput<'a> {
     Script(&'a [u8]),
 }
 
-/// `None` for what is no shell.
+/// Options that take no value, and do not change where the commands come from.
+const PLAIN_LETTERS: &[u8] = b"abefhklmnprtuvxBCEHPT";
+const PLAIN_LONG_OPTIONS: [&[u8]; 7] =
+    [b"login", b"noediting", b"noprofile", b"norc", b"posix", b"restricted", b"verbose"];
+
+/// `None` for what is no shell. With an option that is not known, a shell counts as interactive,
+/// which is the reading that permits least.
 pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput<'a>> {
     if !is_shell(command) {
         return None;
     }
     let (mut args, mut has_text) = (args.iter(), false);
-    while let Some(arg) = args.next() {
+    let operand = loop {
+        let Some(arg) = args.next() else { break None };
         match &arg[..] {
-            b"--rcfile" | b"--init-file" | b"-o" | b"+o" | b"-O" | b"+O" => drop(args.next()),
-            [b'-', b'-', ..] => {}
-            [b'-' | b'+', letters @ ..] if letters.contains(&b'i') || letters.contains(&b's') => {
-                break;
+            b"--" | b"-" => break args.next(),
+            b"--rcfile" | b"--init-file" => drop(args.next()),
+            [b'-', b'-', name @ ..] if PLAIN_LONG_OPTIONS.contains(&name) => {}
+            [b'-' | b'+', letters @ ..] => {
+                for (position, letter) in letters.iter().enumerate() {
+                    // Other shells take the rest of the word for the value of `-o`.
+                    let takes_next_word = is_among(command, "sh bash rbash dash")
+                        || (*letter == b'o' && position + 1 == letters.len());
+                    match letter {
+                        b'c' => has_text = true,
+                        b'o' | b'O' if takes_next_word => drop(args.next()),
+                        _ if PLAIN_LETTERS.contains(letter) => {}
+                        _ => return Some(ShellInput::Typed),
+                    }
+                }
             }
-            [b'-' | b'+', letters @ ..] => has_text |= letters.contains(&b'c'),
-            text if has_text => return Some(ShellInput::Text(text)),
-            script => return Some(ShellInput::Script(script)),
+            _ => break Some(arg),
         }
-    }
-    Some(ShellInput::Typed)
+    };
+    Some(match operand {
+        Some(text) if has_text => ShellInput::Text(text),
+        Some(script) => ShellInput::Script(script),
+        None => ShellInput::Typed,
+    })
 }
 
 pub fn is_interactive_shell(command: &[u8], args: &[Vec<u8>]) -> bool {
@@ -94,6 +114,25 @@ pub fn is_interactive_shell(command: &[u8], args: &[Vec<u8>]) -> bool {
 mod tests {
     use super::*;
     use crate::base::testing::words;
+
+    #[test]
+    fn an_option_s_value_is_not_taken_for_the_script() {
+        use ShellInput::{Script, Text, Typed};
+        for (shell, args, expected) in [
+            ("bash", "-euo pipefail -c x", Text(b"x")),
+            ("bash", "-oc pipefail x", Text(b"x")),
+            ("bash", "-oO pipefail extglob +o errexit x", Script(b"x")),
+            ("bash", "-euo pipefail", Typed),
+            ("bash", "-c -- x", Text(b"x")),
+            ("bash", "-- -c x", Script(b"-c")),
+            ("bash", "--new-option x", Typed),
+            ("zsh", "-eo pipefail -c x", Text(b"x")),
+            ("zsh", "-onoglob x y", Typed),
+            ("zsh", "--emulate sh x", Typed),
+        ] {
+            assert_eq!(shell_input(shell.as_bytes(), &words(args)), Some(expected), "{args}");
+        }
+    }
 
     #[test]
     fn a_shell_is_interactive_without_a_script_or_a_string() {

@@ -1,12 +1,12 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
-use super::{kinds, lineage::Origin, program::Program, route::Traits};
+use super::{examine::Origin, inheritance::Details, kinds, program::Program, route::Traits};
 use crate::{
     config::wrapper::WrapperConfig,
     host::paths::{self, FileId, Walk, naming},
     rpc::{
         Source,
-        proto::{Exec, Verdict, variable::Effect},
+        proto::{Exec, Verdict},
     },
 };
 use std::{
@@ -91,15 +91,22 @@ impl Lists {
         lists
     }
 
-    /// What the lists say of a program, and their denial if they have one. Whether the allowlist
-    /// counts also depends on the cover, so that goes into the exec.
-    pub fn examine(&self, program: &mut Program, origin: &Origin) -> (Traits, Option<Verdict>) {
+    /// What is known about a program before anyone is asked, and the lists' denial if they have one.
+    pub fn examine(
+        &self,
+        program: &mut Program,
+        origin: &Origin,
+        details: &Details,
+    ) -> (Traits, Option<Verdict>) {
         let (trespass, denial) = (self.trespass(program), self.denial(program));
         program.exec.allowlisted = self.allows(program, origin);
         self.drop_allowlisted_aliases(&mut program.exec);
         let traits = Traits {
             outside_trusted_dirs: trespass.is_some(),
             deny_listed: denial.is_some(),
+            authenticates: details.authenticates,
+            allowlisted: origin.parent.grant.allowlist_counts(&program.exec),
+            under_permitted_command: origin.parent.covers(&program.exec),
             ..Traits::default()
         };
         (traits, trespass.or(denial))
@@ -110,13 +117,12 @@ impl Lists {
         let exec = &program.exec;
         let Some(entry) = self.allowed.get(&exec.command) else { return false };
         if exec.as_other {
-            let loads_code = exec.user_s_variables().any(|one| one.effect() == Effect::LoadsCode);
             let is_a_way_in =
                 exec.chosen && (entry.is_builtin || kinds::is_launcher(&exec.command));
             // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
             let is_redirected =
                 || !program.is_again && program.check_path(&program.spelled, origin).is_err();
-            if loads_code || is_a_way_in || is_redirected() {
+            if exec.sets_variables() || is_a_way_in || is_redirected() {
                 return false;
             }
         }

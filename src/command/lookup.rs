@@ -17,9 +17,9 @@ use crate::{
 use caps::{CapSet, Capability};
 use nix::{
     errno::Errno,
-    fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat},
+    fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat},
     sys::{
-        stat::{Mode, fstat},
+        stat::{Mode, fstat, fstatat},
         statfs::{PROC_SUPER_MAGIC, fstatfs},
     },
 };
@@ -43,6 +43,7 @@ pub struct Located {
     /// How many hard links it has.
     pub links: u64,
     mode: u32,
+    owner: u32,
     /// Where the kernel says that it is, which may be in another mount namespace.
     pub path: PathBuf,
     /// The host has this very file at `path`.
@@ -68,10 +69,10 @@ impl Located {
     }
 
     fn new(handle: File) -> io::Result<Self> {
-        let (id, links, mode) = match handle.metadata() {
-            Ok(found) => (FileId::from(&found), found.nlink(), found.mode()),
+        let (id, links, mode, owner) = match handle.metadata() {
+            Ok(found) => (FileId::from(&found), found.nlink(), found.mode(), found.uid()),
             // On a user's FUSE mount. Whoever gave us the handle has seen that it is a plain file.
-            Err(_) => (FileId::at(reopening(&handle))?, 1, libc::S_IFREG),
+            Err(_) => (FileId::at(reopening(&handle))?, 1, libc::S_IFREG, u32::MAX),
         };
         let path = fs::read_link(reopening(&handle))?;
         Ok(Self {
@@ -79,6 +80,7 @@ impl Located {
             id,
             links,
             mode,
+            owner,
             path,
             named: false,
             is_a_copy: false,
@@ -88,6 +90,10 @@ impl Located {
 
     pub fn is_setuid(&self) -> bool {
         self.mode & libc::S_ISUID != 0
+    }
+
+    pub fn is_setuid_root(&self) -> bool {
+        self.is_setuid() && self.owner == 0 && self.named
     }
 
     pub fn id(&self) -> FileId {
@@ -152,6 +158,24 @@ pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Loca
     }
 }
 
+/// Whether a word is more likely a file's name than a secret: the caller has a file of that name, or
+/// it is a path into a directory that exists. A bare name of a directory is a common password.
+pub fn names_a_file(caller: &Caller, word: &[u8]) -> bool {
+    let start = anchor(caller, if word.starts_with(b"/") { "root" } else { "cwd" });
+    let (Ok(start), Ok(_user)) = (start, caller.impersonate()) else { return false };
+    let kind = |path: &[u8]| {
+        let relative = [b"./", path].concat();
+        let found = fstatat(&start, &relative[..], AtFlags::AT_NO_AUTOMOUNT).ok()?;
+        Some(found.st_mode & libc::S_IFMT)
+    };
+    match word.iter().rposition(|byte| *byte == b'/') {
+        None => kind(word) == Some(libc::S_IFREG),
+        Some(last) => {
+            kind(word).is_some() || (last > 0 && kind(&word[..last]) == Some(libc::S_IFDIR))
+        }
+    }
+}
+
 fn locate_from(
     start: &OwnedFd,
     caller: &Caller,
@@ -177,8 +201,9 @@ fn locate_from(
         _ => return Err(Errno::EACCES.into()),
     }
     // Root can read a program that may only be executed; on NFS it is only the user who can. A
-    // script that neither can read fails verification.
-    if !located.inspect() && user.is_some() {
+    // script that neither can read fails verification. Root reads no file that the caller could
+    // not even execute.
+    if !located.inspect() && user.is_some() && executable {
         drop(user);
         located.inspect();
     }

@@ -7,7 +7,7 @@ use super::{
     caller::Caller,
     images::Executable,
     lookup::{Located, locate},
-    sudo::{self, Invocation},
+    sudo::{self, Action, Environment, Invocation},
     target::{Fault, Target},
 };
 use crate::{
@@ -48,6 +48,8 @@ pub struct Program {
     /// Which of `files` the kernel will make the process's executable, and with what arguments.
     executable: usize,
     argv: Vec<Vec<u8>>,
+    /// As the caller wrote it. For a script, the kernel replaces it.
+    given_argv0: Vec<u8>,
     /// The name under which the kernel comes to the executable.
     filename: Vec<u8>,
 }
@@ -67,7 +69,7 @@ impl Program {
 
     /// The same for a program that the host does not have.
     pub fn imagined(path: &Path, argv: Vec<Vec<u8>>, cwd: Vec<u8>) -> Self {
-        let mut exec = Exec {
+        let exec = Exec {
             command: paths::to_bytes(&Walk::new(path).resolved).into(),
             args: argv[1..].into(),
             called: paths::basename(&argv[0]).into(),
@@ -75,10 +77,8 @@ impl Program {
             cwd,
             ..Exec::default()
         };
-        if sudo::is_sudo(&exec.command) {
-            describe_sudo(&mut exec, &argv, true);
-        }
-        Self { exec, spelled: paths::to_bytes(path).into(), argv, ..Self::default() }
+        let (spelled, given_argv0) = (paths::to_bytes(path).into(), argv[0].clone());
+        Self { exec, spelled, argv, given_argv0, ..Self::default() }
     }
 
     /// `file` is what `target` leads to, and `running` what the caller is running now.
@@ -124,6 +124,7 @@ impl Program {
             argv.push(Vec::new());
         }
         self.exec.argv0 = naming::called(&argv[0]).into();
+        self.given_argv0.clone_from(&argv[0]);
         // A script never sees `argv[0]`, only the path by which it was called.
         if binfmt::shebang(&file.head).is_some() {
             argv[0].clone_from(&self.filename);
@@ -203,6 +204,56 @@ impl Program {
         &self.argv
     }
 
+    /// The arguments as the caller passed them.
+    pub(super) fn given_argv(&self) -> Vec<Vec<u8>> {
+        [&self.given_argv0].into_iter().chain(&self.exec.args).cloned().collect()
+    }
+
+    /// The path of the file that the kernel will run. For a script, that is its interpreter.
+    pub(super) fn executable_path(&self) -> &[u8] {
+        self.files.get(self.executable).map_or(&self.exec.command, Located::apparent_path)
+    }
+
+    pub(super) fn is_setuid(&self) -> bool {
+        self.files.get(self.executable).is_some_and(Located::is_setuid)
+    }
+
+    pub(super) fn is_sudo(&self) -> bool {
+        sudo::is_sudo(self.executable_path())
+    }
+
+    /// A program that the host does not have is taken to be installed as usual.
+    pub(super) fn only_root_can_change_it(&self) -> bool {
+        self.files.get(self.executable).is_none_or(|file| {
+            file.named && Walk::new(&file.path).check_control(paths::is_root).is_ok()
+        })
+    }
+
+    /// If the executable is sudo, reads its command line and describes the exec accordingly.
+    pub(super) fn read_sudo_s_line(&mut self, environment: &[Vec<u8>]) -> Option<Invocation> {
+        if !self.is_sudo() {
+            return None;
+        }
+        let sudo = Invocation::parse(&self.argv, Environment::Known(environment));
+        if self.is_script() && sudo.is_plain() {
+            return Some(sudo);
+        }
+        if self.is_script() {
+            // A `#!` line can name sudoedit, and then no rule for the script may decide.
+            let (own, _) = describe(self.executable(), &self.argv);
+            let exec = &mut self.exec;
+            let command = std::mem::replace(&mut exec.command, own.command);
+            let args = std::mem::replace(&mut exec.args, own.args);
+            exec.aliases.push(Alias { command, args, ask_server: true });
+            exec.identity.clear();
+            self.judged = Some(self.executable().id());
+        }
+        let is_genuine =
+            (self.is_setuid() || self.files.is_empty()) && self.only_root_can_change_it();
+        describe_sudo(&mut self.exec, sudo.clone(), is_genuine);
+        Some(sudo)
+    }
+
     /// The command, and then its aliases.
     pub fn names(&self) -> impl Iterator<Item = &[u8]> {
         [&self.exec.command[..]]
@@ -223,12 +274,6 @@ impl Program {
             if identity != exec.command {
                 exec.identity = identity;
             }
-        }
-        if sudo::is_sudo(file.apparent_path()) {
-            let is_genuine = file.is_setuid()
-                && file.named
-                && Walk::new(&file.path).check_control(paths::is_root).is_ok();
-            describe_sudo(exec, argv, is_genuine);
         }
         self.files.push(file);
     }
@@ -313,14 +358,11 @@ fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
 
 /// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
 /// arguments. sudo reads and writes those itself, so no later exec would show them.
-pub fn describe_sudo(exec: &mut Exec, argv: &[Vec<u8>], is_the_host_s: bool) {
-    let Invocation { target, edits, unusual, operands, .. } = Invocation::parse(argv);
-    exec.sudo = Some(Sudo {
-        target: to_utf8(&target),
-        plain: !edits && unusual.is_empty(),
-        edits,
-        is_the_host_s,
-    });
+pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_the_host_s: bool) {
+    let edits = sudo.action == Action::Edit;
+    let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
+    exec.sudo = Some(Sudo { target, plain, edits, is_the_host_s });
+    let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {
         return;
     }

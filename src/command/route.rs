@@ -7,6 +7,8 @@ use crate::config::wrapper::Profile;
 pub struct Traits {
     pub outside_trusted_dirs: bool,
     pub deny_listed: bool,
+    /// PAM starts it, while sudo or su authenticates the user.
+    pub authenticates: bool,
     pub allowlisted: bool,
     /// The caller is a permitted command, or something that one started.
     pub under_permitted_command: bool,
@@ -35,7 +37,7 @@ pub fn route(profile: Profile, exec: Traits) -> Route {
         _ if exec.outside_trusted_dirs => Route::Prevent,
         Profile::Audit if exec.deny_listed => Route::Observe,
         _ if exec.deny_listed => Route::Prevent,
-        _ if exec.allowlisted => Route::Pass,
+        _ if exec.allowlisted || exec.authenticates => Route::Pass,
         Profile::Audit => Route::Observe,
         Profile::Prompt if exec.under_permitted_command => Route::Pass,
         Profile::Prompt | Profile::Lockdown => Route::Authorize,
@@ -62,7 +64,7 @@ mod tests {
     fn the_lists_and_the_boundary_hold_whatever_else_is_true() {
         for (profile, bits) in Profile::value_variants()
             .iter()
-            .flat_map(|profile| (0..128).map(move |bits| (*profile, bits)))
+            .flat_map(|profile| (0..256).map(move |bits| (*profile, bits)))
         {
             let bit = |number: u32| bits >> number & 1 == 1;
             let exec = Traits {
@@ -73,13 +75,15 @@ mod tests {
                 scripted_interpreter: bit(4),
                 overloaded: bit(5),
                 smart_allow_lockdown: bit(6),
+                authenticates: bit(7),
             };
             let forbidden =
                 exec.outside_trusted_dirs || (exec.deny_listed && profile != Profile::Audit);
             let chosen = route(profile, exec);
             assert_eq!(chosen == Route::Prevent, forbidden, "{profile} {exec:?}");
             if profile == Profile::Lockdown && !forbidden {
-                assert_eq!(chosen, if exec.allowlisted { Route::Pass } else { Route::Authorize });
+                let needs_no_verdict = exec.allowlisted || exec.authenticates;
+                assert_eq!(chosen, if needs_no_verdict { Route::Pass } else { Route::Authorize });
             }
         }
     }

@@ -1,9 +1,15 @@
-//! sudo's command line, read as sudo reads it.
+//! Reading sudo's command line.
+//!
+//! A rule with `run_as` also permits the sudo that leads to its command, and that is safe only if
+//! sudo does nothing as root but exec. So a line is *plain* only if every word of it is known to be
+//! harmless. It is read twice, as the original sudo and as sudo-rs read it, and the two readings
+//! have to agree. Every other line needs a rule for sudo itself.
 
-use crate::host::paths::{basename, naming};
+use crate::host::paths::{self, basename, naming};
 
-/// Each long option with its letter. sudo takes any start of one that fits no other.
-const LONG: [(&str, u8); 30] = [
+/// Each long option with its letter. The original sudo also takes an unambiguous abbreviation.
+/// sudo-rs refuses a line that has one, or that has an option which it lacks.
+const LONG: [(&str, u8); 31] = [
     ("askpass", b'A'),
     ("auth-type", b'a'),
     ("background", b'b'),
@@ -34,35 +40,87 @@ const LONG: [(&str, u8); 30] = [
     ("type", b't'),
     ("user", b'u'),
     ("validate", b'v'),
+    ("version", b'V'),
 ];
 const WITH_VALUE: &[u8] = b"aCcDghpRrTtUu";
-/// Whatever these change shows in the exec that follows, or does not reach it.
-const PLAIN: &[u8] = b"ABbDEeHiKklNnpSsTuVv";
+/// Whatever these options change shows in the exec that follows, or does not reach it.
+const HARMLESS: &[u8] = b"ABbDEeHiKklNnpSsTuVv";
+/// The names under which hosts install the program that runs commands.
+const NAMES: [&[u8]; 3] = [b"sudo", b"sudo-rs", b"sudo.ws"];
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Action {
+    /// The operands are a command.
+    #[default]
+    Run,
+    /// `-s`: the user's shell runs the operands.
+    Shell,
+    /// `-i`: the target's login shell runs the operands.
+    LoginShell,
+    /// The operands are files, which sudo itself reads and writes.
+    Edit,
+    /// `-l`, `-v` and the like run nothing.
+    Report,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Invocation {
-    /// By name or uid.
-    pub target: Vec<u8>,
-    /// `-u` was given.
-    pub has_target: bool,
+    pub action: Action,
+    /// The name or uid that `-u` gives.
+    pub user: Option<Vec<u8>>,
     pub group: Option<Vec<u8>>,
-    pub keeps_environment: bool,
-    /// It is `sudoedit`, by whatever spelling.
-    pub edits: bool,
-    /// `-s` or `-i`: the operands go to a shell.
-    pub by_shell: bool,
-    /// `-l`, `-v` and the like: nothing is run.
-    pub only_reports: bool,
-    /// The options that the exec which follows would not show, as they were written.
-    pub unusual: Vec<Vec<u8>>,
+    /// `-D`.
+    pub directory: Option<Vec<u8>>,
+    /// `-H`.
+    pub sets_home: bool,
+    /// `-E`.
+    pub preserves_all: bool,
+    /// The names in `--preserve-env=LIST`.
+    pub preserved: Vec<Vec<u8>>,
     /// `NAME=value` words.
     pub variables: Vec<Vec<u8>>,
-    /// The command and its arguments, or the files to edit.
     pub operands: Vec<Vec<u8>>,
+    /// The words that are not known to be harmless, as they were written.
+    pub unusual: Vec<Vec<u8>>,
+}
+
+/// The environment that sudo is started with. `-s` takes its command from `SHELL` there.
+#[derive(Clone, Copy)]
+pub enum Environment<'a> {
+    Known(&'a [Vec<u8>]),
+    /// A supervisor of an earlier release does not read it.
+    Unknown,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    Original,
+    Rust,
 }
 
 pub fn is_sudo(path: &[u8]) -> bool {
-    matches!(naming::tool(path), b"sudo" | b"sudoedit" | b"sudo-rs" | b"sudoedit-rs" | b"sudo.ws")
+    let name = naming::tool(path);
+    NAMES.contains(&name) || matches!(name, b"sudoedit" | b"sudoedit-rs" | b"sudoedit.ws")
+}
+
+fn contains(text: &[u8], part: &str) -> bool {
+    text.windows(part.len()).any(|window| window == part.as_bytes())
+}
+
+/// Both programs turn some spellings of this command into editing. No spelling counts as harmless.
+fn mentions_sudoedit(command: &[u8]) -> bool {
+    contains(command, "sudoedit")
+}
+
+/// The one argument that `-s` and `-i` give to the shell's `-c`.
+pub fn shell_text(operands: &[Vec<u8>]) -> Vec<u8> {
+    let escape = |byte: &u8| {
+        let is_plain = byte.is_ascii_alphanumeric() || b"_-$".contains(byte);
+        (!is_plain).then_some(b'\\').into_iter().chain([*byte])
+    };
+    let words: Vec<Vec<u8>> =
+        operands.iter().map(|word| word.iter().flat_map(escape).collect()).collect();
+    words.join(&b' ')
 }
 
 fn long_option(name: &[u8]) -> u8 {
@@ -70,81 +128,209 @@ fn long_option(name: &[u8]) -> u8 {
     let mut fitting = LONG.iter().filter(|(known, _)| known.as_bytes().starts_with(name));
     match (exact, fitting.next(), fitting.next()) {
         (Some((_, letter)), ..) | (None, Some((_, letter)), None) => *letter,
-        _ if name == b"version" => b'V',
         _ => b'?',
     }
 }
 
-fn is_assignment(word: &[u8]) -> bool {
-    !word.starts_with(b"/") && !word.starts_with(b"=") && word.contains(&b'=')
+impl Dialect {
+    fn is_option(self, word: &[u8]) -> bool {
+        // sudo-rs skips a lone dash, and the original takes it for the command.
+        word.starts_with(b"-") && (word.len() > 1 || self == Self::Rust)
+    }
+
+    fn is_assignment(self, word: &[u8]) -> bool {
+        let Some(end) = word.iter().position(|byte| *byte == b'=') else { return false };
+        match self {
+            Self::Original => end > 0 && word[0] != b'/',
+            Self::Rust => String::from_utf8_lossy(&word[..end])
+                .chars()
+                .all(|c| c.is_alphanumeric() || c == '_'),
+        }
+    }
+
+    fn is_sudoedit(self, command: &[u8]) -> bool {
+        let path = paths::from_bytes(command);
+        match self {
+            Self::Original => basename(command) == b"sudoedit",
+            Self::Rust => path.ends_with("sudoedit") || path.ends_with("sudoedit-rs"),
+        }
+    }
 }
 
 impl Invocation {
-    pub fn parse(argv: &[Vec<u8>]) -> Self {
+    pub fn parse(argv: &[Vec<u8>], environment: Environment) -> Self {
         let (argv0, args) =
             argv.split_first().map_or((&[][..], &[][..]), |(first, rest)| (first, rest));
-        let name = basename(argv0);
-        // Releases differ on which names count, so every one that could is taken to.
-        let edits = name.ends_with(b"edit") || name.starts_with(b"sudoedit");
-        let mut sudo = Self { target: "root".into(), edits, ..Self::default() };
-        let mut words = args.iter().peekable();
-        while let Some(word) =
-            words.next_if(|word| (word.len() > 1 && word[0] == b'-') || is_assignment(word))
-        {
-            let (letters, attached) = match &word[..] {
-                b"--" => break,
-                [b'-', b'-', long @ ..] => {
-                    let mut parts = long.splitn(2, |byte| *byte == b'=');
-                    (vec![long_option(parts.next().unwrap_or_default())], parts.next())
-                }
-                [b'-', cluster @ ..] => {
-                    let last = cluster.iter().position(|letter| WITH_VALUE.contains(letter));
-                    let (letters, rest) =
-                        cluster.split_at(last.map_or(cluster.len(), |last| last + 1));
-                    (letters.to_vec(), Some(rest).filter(|rest| !rest.is_empty()))
-                }
-                _ => {
-                    sudo.variables.push(word.clone());
-                    continue;
-                }
-            };
-            let separate = match letters.last() {
-                _ if attached.is_some() => None,
-                // By itself `-h` asks for help, and before a plain word it names a host.
-                Some(b'h') if word == b"-h" => {
-                    words.next_if(|next| !next.starts_with(b"-") && !is_assignment(next))
-                }
-                Some(b'h') if !word.starts_with(b"--") => None,
-                Some(letter) if WITH_VALUE.contains(letter) => words.next(),
-                _ => None,
-            };
-            if !letters.iter().all(|letter| PLAIN.contains(letter)) {
-                sudo.unusual.extend([word].into_iter().chain(separate).cloned());
-            }
-            for letter in letters {
-                sudo.take(letter, attached.or(separate.map(Vec::as_slice)).unwrap_or_default());
-            }
+        // Releases differ on which names mean sudoedit, so every name that could is taken to.
+        let name = paths::from_bytes(argv0).file_name().unwrap_or_default().as_encoded_bytes();
+        let action = if contains(name, "edit") { Action::Edit } else { Action::Run };
+        let [(mut sudo, read), (other, other_read)] =
+            [Dialect::Original, Dialect::Rust].map(|dialect| Self::read(action, args, dialect));
+        if sudo != other {
+            // The readings part at the first word that only one of them takes for an operand.
+            sudo.unusual.push(args.get(read.min(other_read)).cloned().unwrap_or("-".into()));
+            sudo.assume_the_worse(other);
         }
-        // sudoers turns `sudo sudoedit FILE` into `sudoedit FILE`.
-        if !sudo.edits && !sudo.by_shell && !sudo.only_reports {
-            sudo.edits = words.next_if(|word| basename(word) == b"sudoedit").is_some();
+        if action == Action::Run && !NAMES.contains(&basename(argv0)) {
+            sudo.unusual.push(argv0.into());
         }
-        sudo.operands = words.cloned().collect();
+        sudo.check_shell(environment);
         sudo
     }
 
-    fn take(&mut self, letter: u8, value: &[u8]) {
-        match letter {
-            b'e' => self.edits = true,
-            b'i' | b's' => self.by_shell = true,
-            b'K' | b'l' | b'V' | b'v' => self.only_reports = true,
-            b'E' => self.keeps_environment = true,
-            b'g' => self.group = Some(value.into()),
-            b'u' => {
-                (self.target, self.has_target) =
-                    (value.strip_prefix(b"#").unwrap_or(value).into(), true)
+    /// For a line whose `argv[0]` and environment are of no interest.
+    pub fn of_arguments(args: &[Vec<u8>]) -> Self {
+        Self::parse(&[&[b"sudo".to_vec()], args].concat(), Environment::Known(&[]))
+    }
+
+    /// Whether all that sudo does as another user is an exec, which is judged in its turn.
+    pub fn is_plain(&self) -> bool {
+        self.action != Action::Edit && self.unusual.is_empty()
+    }
+
+    /// The user to become, by name or uid.
+    pub fn target(&self) -> &[u8] {
+        self.user.as_deref().unwrap_or(b"root")
+    }
+
+    /// One program's reading, and the number of words that come before its operands.
+    fn read(action: Action, args: &[Vec<u8>], dialect: Dialect) -> (Self, usize) {
+        let mut sudo = Self { action, ..Self::default() };
+        let mut rest = args;
+        while let [word, after @ ..] = rest {
+            if word == b"--" {
+                rest = after;
+                break;
+            }
+            // The original takes no variable after `--`, even where that was an option's value.
+            let follows_dashes = args[..args.len() - rest.len()].ends_with(&[b"--".to_vec()]);
+            if dialect.is_option(word) {
+                rest = sudo.read_option(word, after);
+            } else if dialect.is_assignment(word)
+                && !(follows_dashes && dialect == Dialect::Original)
+            {
+                sudo.variables.push(word.clone());
+                rest = after;
+            } else {
+                break;
+            }
+        }
+        let read = args.len() - rest.len();
+        if let [command, files @ ..] = rest
+            && !matches!(sudo.action, Action::Edit | Action::Report)
+            && mentions_sudoedit(command)
+        {
+            if sudo.action == Action::Run && dialect.is_sudoedit(command) {
+                (sudo.action, rest) = (Action::Edit, files);
+            } else {
+                sudo.unusual.push(command.clone());
+            }
+        }
+        if sudo.action == Action::Edit {
+            // The rules see the files as paths from the caller's directory.
+            sudo.unusual.extend(sudo.directory.iter().flat_map(|dir| ["-D".into(), dir.clone()]));
+        }
+        sudo.operands = rest.into();
+        (sudo, read)
+    }
+
+    /// Takes in an option and its value, and returns the words after them.
+    fn read_option<'a>(&mut self, word: &[u8], after: &'a [Vec<u8>]) -> &'a [Vec<u8>] {
+        let (letters, attached) = match word.strip_prefix(b"--") {
+            Some(long) => {
+                let mut parts = long.splitn(2, |byte| *byte == b'=');
+                (vec![long_option(parts.next().unwrap_or_default())], parts.next())
+            }
+            None => {
+                let cluster = &word[1..];
+                let last = cluster.iter().position(|letter| WITH_VALUE.contains(letter));
+                let (letters, value) = cluster.split_at(last.map_or(cluster.len(), |at| at + 1));
+                (letters.to_vec(), Some(value).filter(|value| !value.is_empty()))
+            }
+        };
+        let separate = after.first().filter(|next| match letters.last() {
+            _ if attached.is_some() => false,
+            // By itself `-h` asks for help, and before a plain word it names a host.
+            Some(b'h') if !word.starts_with(b"--") => {
+                word == b"-h" && !next.starts_with(b"-") && !Dialect::Original.is_assignment(next)
+            }
+            last => last.is_some_and(|letter| WITH_VALUE.contains(letter)),
+        });
+        let value = attached.or(separate.map(Vec::as_slice));
+        match attached {
+            Some(list) if letters == b"E" => {
+                self.preserved.extend(list.split(|byte| *byte == b',').map(Vec::from))
+            }
+            _ => self.preserves_all |= letters.contains(&b'E'),
+        }
+        let known = letters.iter().filter(|letter| self.take_option(**letter, value)).count();
+        if known < letters.len() {
+            self.unusual.extend([word.to_vec()].into_iter().chain(separate.cloned()));
+        }
+        &after[usize::from(separate.is_some())..]
+    }
+
+    /// Returns whether the option is known to be harmless.
+    fn take_option(&mut self, letter: u8, value: Option<&[u8]>) -> bool {
+        let text = value.unwrap_or_default();
+        match (letter, self.action) {
+            (b'e', _) => self.action = Action::Edit,
+            (b's', Action::Run) => self.action = Action::Shell,
+            (b'i', Action::Run | Action::Shell) => self.action = Action::LoginShell,
+            (b'K' | b'l' | b'V' | b'v', action) if action != Action::Edit => {
+                self.action = Action::Report
+            }
+            (b'D', _) => self.directory = Some(text.into()),
+            (b'H', _) => self.sets_home = true,
+            (b'g', _) => self.group = Some(text.into()),
+            (b'u', _) => {
+                let uid = text.strip_prefix(b"#").map(|digits| {
+                    str::from_utf8(digits).ok()?.parse::<u32>().ok().filter(|uid| *uid != u32::MAX)
+                });
+                self.user = Some(uid.flatten().map_or(text.into(), |uid| uid.to_string().into()));
+                return uid != Some(None);
             }
             _ => {}
+        }
+        HARMLESS.contains(&letter)
+    }
+
+    /// Adds what the other program would edit or set.
+    fn assume_the_worse(&mut self, other: Self) {
+        self.variables.extend(other.variables);
+        self.preserved.extend(other.preserved);
+        match (self.action, other.action) {
+            (Action::Edit, Action::Edit) => {
+                let own = std::mem::take(&mut self.operands);
+                self.operands = if own.len() > other.operands.len() { own } else { other.operands };
+            }
+            (_, Action::Edit) => {
+                (self.action, self.operands, self.user) = (Action::Edit, other.operands, other.user)
+            }
+            _ => {}
+        }
+    }
+
+    /// With `-s`, or with no command at all, the original sudo reads `$SHELL -c TEXT` as if it had
+    /// been typed. So a `SHELL` of sudoedit edits the files `-c` and TEXT.
+    fn check_shell(&mut self, environment: Environment) {
+        let has_operands = !self.operands.is_empty();
+        if self.action != Action::Shell && (self.action != Action::Run || has_operands) {
+            return;
+        }
+        match environment {
+            Environment::Unknown if has_operands => self.unusual.push("-s".into()),
+            Environment::Unknown => {}
+            Environment::Known(entries) => {
+                let mut shells = entries.iter().filter_map(|entry| entry.strip_prefix(b"SHELL="));
+                if shells.any(mentions_sudoedit) {
+                    self.unusual.push("-s".into());
+                    self.action = Action::Edit;
+                    if has_operands {
+                        self.operands = vec!["-c".into(), shell_text(&self.operands)];
+                    }
+                }
+            }
         }
     }
 }
@@ -154,11 +340,16 @@ mod tests {
     use super::*;
     use crate::base::testing::{for_seeds, words};
 
+    fn parse(line: &str) -> Invocation {
+        Invocation::parse(&words(line), Environment::Known(&[]))
+    }
+
     #[test]
     fn every_spelling_of_sudoedit_edits() {
         for line in [
             "sudoedit f",
             "/x/lt-sudoedit f",
+            "sudoedit/. f",
             "sudo -e f",
             "sudo -ne f",
             "sudo --edit f",
@@ -171,34 +362,68 @@ mod tests {
             "sudo -h host -e f",
             "sudo --prompt x -e f",
             "sudo -eu root f",
+            "sudo sudoedit-rs f",
+            "sudo sudoedit/. f",
+            "sudo - -e f",
+            "sudo =x -e f",
+            "sudo ./a=/sudoedit f",
+            "sudo -p -- a=/sudoedit f",
         ] {
-            let sudo = Invocation::parse(&words(line));
-            assert!(sudo.edits && sudo.operands == words("f"), "{line}: {sudo:?}");
+            let sudo = parse(line);
+            assert!(sudo.action == Action::Edit && sudo.operands == words("f"), "{line}: {sudo:?}");
         }
         for line in ["sudo grep -e f", "sudo -pe f", "sudo -p -e f", "sudo -- -e f", "sudo -ue f"] {
-            assert!(!Invocation::parse(&words(line)).edits, "{line}");
+            assert!(parse(line).is_plain(), "{line}");
         }
     }
 
     #[test]
-    fn what_the_next_exec_would_not_show_is_unusual() {
-        let sudo = Invocation::parse(&words("sudo -nu #5 A=1 -g adm --chroot=/x -E ls -l"));
-        assert_eq!((sudo.target, sudo.variables), (b"5".into(), words("A=1")));
-        assert_eq!((sudo.unusual, sudo.operands), (words("-g adm --chroot=/x"), words("ls -l")));
-        assert_eq!(Invocation::parse(&words("sudo --ch /x ls")).unusual, words("--ch"));
+    fn a_word_that_is_not_known_to_be_harmless_is_unusual() {
+        for (line, unusual) in [
+            ("sudo -nu #05 A=1 -g adm --chroot=/x -E ls -l", "-g adm --chroot=/x"),
+            ("sudo --ch /x ls", "--ch"),
+            ("sudo --new-option ls", "--new-option"),
+            ("sudo -u #-1 ls", "-u #-1"),
+            ("sudo a.b=c ls", "a.b=c"),
+            ("sudo - ls", "-"),
+            ("sudo -s sudoedit f", "sudoedit"),
+            ("sudo /opt/sudoedit2 f", "/opt/sudoedit2"),
+            ("please ls", "please"),
+            ("sudoedit ./a=b f", "./a=b"),
+            ("sudoedit -D /etc f", "-D /etc"),
+            ("sudo -l sudoedit f", ""),
+            ("sudo /opt/a=b/tool a.b=c sudoedit", ""),
+            ("sudo -- a.b=c", ""),
+        ] {
+            assert_eq!(parse(line).unusual, words(unusual), "{line}");
+        }
+        assert_eq!(parse("sudo -u #05 ls").target(), b"5");
+        assert_eq!(parse("sudoedit ./a=b f").operands, words("./a=b f"));
     }
 
     #[test]
-    fn plain_options_in_any_order_leave_the_command_as_it_is() {
+    fn the_shell_that_sudo_takes_from_its_environment_counts_as_its_command() {
+        let with = |line, shell| Invocation::parse(&words(line), Environment::Known(&words(shell)));
+        let editing = with("sudo -s a.b c", "SHELL=/bin/sh SHELL=/usr/bin/sudoedit");
+        assert_eq!(editing.action, Action::Edit);
+        assert_eq!(editing.operands, [&b"-c"[..], br"a\.b c"]);
+        assert!(with("sudo -s f", "SHELL=/bin/zsh").is_plain());
+        assert!(with("sudo ls", "SHELL=/usr/bin/sudoedit").is_plain());
+        let unknown = |line| Invocation::parse(&words(line), Environment::Unknown).is_plain();
+        assert!(unknown("sudo -s") && !unknown("sudo -s f"));
+    }
+
+    #[test]
+    fn harmless_options_in_any_order_leave_the_command_as_it_is() {
         for_seeds(|rng| {
             let options =
                 ["-n", "-u app", "-uapp", "--user=app", "--us app", "-Hp -e", "A=-e", "--stdin"];
             let chosen: Vec<&str> =
                 (0..rng.usize(1..5)).map(|_| options[rng.usize(..options.len())]).collect();
-            let sudo = Invocation::parse(&words(&format!("sudo {} sed -e x", chosen.join(" "))));
-            assert!(!sudo.edits && sudo.unusual.is_empty(), "{chosen:?}");
+            let sudo = parse(&format!("sudo {} sed -e x", chosen.join(" ")));
+            assert!(sudo.is_plain(), "{chosen:?}");
             assert_eq!(sudo.operands, words("sed -e x"));
-            assert_eq!(sudo.target == b"app", chosen.iter().any(|option| option.contains("app")));
+            assert_eq!(sudo.target() == b"app", chosen.iter().any(|option| option.contains("app")));
         });
     }
 }

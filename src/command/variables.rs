@@ -1,23 +1,30 @@
-//! Which variables are part of a command that runs as another user.
+//! What a variable that the user set means for a command that runs as another user.
+//!
+//! Only the first two lists decide a verdict: whatever they lack has to be named by a rule. The
+//! others choose the wording of a denial, and whether the record keeps a variable's value.
 
 use super::kinds;
 use crate::{
-    host::paths::{self, Walk},
+    host::{
+        accounts,
+        paths::{self, Walk},
+    },
     policy::Glob,
     rpc::proto::{Variable, variable::Effect},
     sys::credentials::Credentials,
 };
 use std::{collections::HashSet, sync::LazyLock};
 
-/// What a stock sudo and its PAM modules set or keep, and what a shell adds on the way. No program
-/// takes these for code or for a place to load it from.
-const STOCK: &str = "USER USERNAME LOGNAME MAIL SUDO_COMMAND SUDO_USER SUDO_UID SUDO_GID SUDO_HOME \
-    SUDO_TTY SUDO_INTERCEPT_FD COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 \
-    XAUTHORITY XAUTHORIZATION XDG_CURRENT_DESKTOP XDG_SESSION_* XDG_RUNTIME_DIR DEBUGINFOD_URLS \
-    PWD OLDPWD SHLVL _ _STDBUF_?";
+/// What a stock sudo keeps from the user's environment: its `env_keep`, less `PATH`.
+const KEPT: &str = "COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 XAUTHORITY \
+    XAUTHORIZATION XDG_CURRENT_DESKTOP";
 
-/// sudo keeps these too, but not with a path or a format in them.
-const STOCK_IF_PLAIN: &str = "COLORTERM LANG LANGUAGE LC_* LINGUAS TERM";
+/// What it keeps if the value passes a check: its `env_check`.
+pub const CHECKED: &str = "COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ";
+
+/// Programs trust these, since they expect sudo, a login or a shell to have set them.
+const EXPECTED_FROM_THE_SYSTEM: &str =
+    "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL";
 
 /// Their families are in `LOAD_CODE`, but these only change how output looks.
 const HARMLESS: &str = "PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE PYTHONIOENCODING PYTHONUTF8 \
@@ -40,8 +47,7 @@ const LOAD_CODE: &str = "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_
 const NAME_A_PLACE: &str = "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
     *PREFIX *_ENV TMP TEMP";
 
-/// sudo and stdbuf preload a library of their own.
-const OWN_LIBRARIES: [&str; 3] = ["sudo_noexec.so", "sudo_intercept.so", "libstdbuf.so"];
+const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 
 /// More places than this in one value are not looked at, and count as the user's.
 const MAX_PLACES: usize = 64;
@@ -58,20 +64,77 @@ impl Names {
     }
 }
 
-static LISTS: LazyLock<[Names; 5]> =
-    LazyLock::new(|| [STOCK, STOCK_IF_PLAIN, HARMLESS, LOAD_CODE, NAME_A_PLACE].map(Names::of));
+struct Lists {
+    kept: Names,
+    checked: Names,
+    expected_from_the_system: Names,
+    harmless: Names,
+    load_code: Names,
+    name_a_place: Names,
+}
+
+static LISTS: LazyLock<Lists> = LazyLock::new(|| Lists {
+    kept: Names::of(KEPT),
+    checked: Names::of(CHECKED),
+    expected_from_the_system: Names::of(EXPECTED_FROM_THE_SYSTEM),
+    harmless: Names::of(HARMLESS),
+    load_code: Names::of(LOAD_CODE),
+    name_a_place: Names::of(NAME_A_PLACE),
+});
+
+/// The name and the value of a `NAME=value` entry.
+pub fn split(entry: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = entry.splitn(2, |byte| *byte == b'=');
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+/// Whether a stock sudo would keep this from the user's environment.
+pub fn stock_sudo_keeps(name: &[u8], value: &[u8]) -> bool {
+    if value.starts_with(b"()") {
+        // bash takes such a value for a function.
+        return false;
+    }
+    if name == b"TZ" {
+        let zone = value.strip_prefix(b":").unwrap_or(value);
+        return (!zone.starts_with(b"/") || zone.starts_with(ZONEINFO))
+            && !zone.windows(2).any(|pair| pair == b"..")
+            && zone.iter().all(u8::is_ascii_graphic)
+            && zone.len() < libc::PATH_MAX as usize;
+    }
+    LISTS.kept.have(name)
+        || (LISTS.checked.have(name) && !value.iter().any(|byte| b"/%".contains(byte)))
+}
 
 /// Whether a variable loads code whatever its value is.
 pub fn always_loads_code(name: &[u8]) -> bool {
-    let [stock, _, harmless, load_code, _] = &*LISTS;
+    let Lists { kept, expected_from_the_system, harmless, load_code, .. } = &*LISTS;
     // npm and pip read their variables in either letter case.
-    !stock.have(name) && !harmless.have(name) && load_code.have(&name.to_ascii_uppercase())
+    [kept, expected_from_the_system, harmless].iter().all(|list| !list.have(name))
+        && load_code.have(&name.to_ascii_uppercase())
+}
+
+/// Whether `entry` is just what a login of `uid` has.
+pub fn is_account_default(entry: &[u8], uid: u32) -> bool {
+    let (name, value) = split(entry);
+    if !matches!(name, b"HOME" | b"SHELL" | b"USER" | b"LOGNAME" | b"MAIL") {
+        return false;
+    }
+    let Some(account) = accounts::by_uid(uid) else { return false };
+    let own = |dir: &str| value.strip_prefix(dir.as_bytes()) == Some(account.name.as_bytes());
+    match name {
+        b"HOME" => value == paths::to_bytes(&account.dir),
+        b"SHELL" => value == paths::to_bytes(&account.shell),
+        b"MAIL" => own("/var/mail/") || own("/var/spool/mail/"),
+        _ => own(""),
+    }
 }
 
 /// What it takes to tell what a value leads to.
 pub struct Surroundings<'a> {
     pub user: &'a Credentials,
     pub cwd: &'a [u8],
+    /// For a user who exists only in a rule file's test: the directory that counts as theirs.
+    pub home: Option<&'a [u8]>,
 }
 
 impl Surroundings<'_> {
@@ -79,8 +142,16 @@ impl Surroundings<'_> {
         Walk::new(&paths::from_bytes(self.cwd).join(paths::from_bytes(path)))
     }
 
-    fn user_controls(&self, path: &[u8]) -> bool {
-        !path.starts_with(b"/") || self.walk(path).check_beyond(self.user).is_err()
+    pub fn user_controls(&self, path: &[u8]) -> bool {
+        let is_under = |home| paths::from_bytes(path).starts_with(paths::from_bytes(home));
+        !path.starts_with(b"/")
+            || self.home.is_some_and(is_under)
+            || self.walk(path).check_beyond(self.user).is_err()
+    }
+
+    /// Whether a `PATH` has a directory that the user controls.
+    pub fn has_user_s_directory(&self, path: &[u8]) -> bool {
+        Self::any_place(path, b":", |dir| self.user_controls(dir))
     }
 
     fn any_place(value: &[u8], gaps: &[u8], holds: impl Fn(&[u8]) -> bool) -> bool {
@@ -102,79 +173,32 @@ impl Surroundings<'_> {
             || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_s_file(word))
     }
 
-    /// `None` for what a stock sudo passes.
-    fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
-        let [stock, stock_if_plain, harmless, _, name_a_place] = &*LISTS;
-        let loads_code_if = |holds: bool| holds.then_some(Effect::LoadsCode);
-        let is_own_library = |path: &[u8]| {
-            OWN_LIBRARIES.iter().any(|own| own.as_bytes() == paths::basename(path))
-                && !self.user_controls(path)
-        };
-        match name {
-            b"PATH" => Self::any_place(value, b":", |dir| self.user_controls(dir))
-                .then_some(Effect::RedirectsHelpers),
-            b"HOME" | b"SHELL" => loads_code_if(self.user_controls(value)),
-            b"TZ" => loads_code_if(value.windows(2).any(|pair| pair == b"..")),
-            b"LD_PRELOAD" if !Self::any_place(value, b": ", |path| !is_own_library(path)) => None,
-            _ if stock.have(name) => None,
-            _ if stock_if_plain.have(name) => {
-                loads_code_if(value.iter().any(|byte| b"/%$`".contains(byte)))
-            }
-            // `PAGER=` and `PAGER=cat` are how scripts turn paging off.
-            _ if name.ends_with(b"PAGER") && matches!(value, b"" | b"cat") => {
-                Some(Effect::Unspecified)
-            }
-            _ if harmless.have(name) => Some(Effect::Unspecified),
-            _ if always_loads_code(name) || self.could_be_run(value) => Some(Effect::LoadsCode),
-            _ if name_a_place.have(name)
-                && Self::any_place(value, b":", |path| self.may_be_user_s_place(path)) =>
-            {
-                Some(Effect::LoadsCode)
-            }
-            _ => Some(Effect::Unspecified),
-        }
-    }
-
     /// A relative word may be no path at all, as in `APP_ENV=production`.
     fn may_be_user_s_place(&self, path: &[u8]) -> bool {
         let walk = self.walk(path);
         (path.contains(&b'/') || walk.found().is_some()) && walk.check_beyond(self.user).is_err()
     }
 
-    /// The entries of `environment` that a stock sudo would not have passed. `by_user` tells those
-    /// that the user supplied. Of the others only what loads code is worth a record.
-    pub fn unusual(
-        &self,
-        environment: &[Vec<u8>],
-        by_user: impl Fn(&[u8]) -> bool,
-    ) -> Vec<Variable> {
-        let of_the_host = LazyLock::new(host_environment);
-        let mut found = Vec::new();
-        for entry in environment {
-            let (name, value) = split(entry);
-            let by_user = by_user(entry);
-            if !by_user && !always_loads_code(name) {
-                continue;
-            }
-            if let Some(effect) = self.effect(name, value)
-                && (by_user || effect == Effect::LoadsCode)
-                && !of_the_host.contains(entry)
-            {
-                found.push(Variable {
-                    name: name.into(),
-                    value: value.into(),
-                    effect: effect.into(),
-                    by_user,
-                });
-            }
+    /// For a variable other than `PATH` that the user set. `None` if no rule has to name it.
+    pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
+        let Lists { kept, checked, expected_from_the_system, harmless, name_a_place, .. } = &*LISTS;
+        // sudo lets this through, but a script that computes with the value would run it.
+        let has_substitution = checked.have(name) && value.iter().any(|byte| b"$`".contains(byte));
+        if stock_sudo_keeps(name, value) && !has_substitution {
+            return None;
         }
-        found
+        // `PAGER=` and `PAGER=cat` are how scripts turn paging off.
+        let is_harmless =
+            harmless.have(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
+        let leads_to_the_user =
+            || Self::any_place(value, b":", |path| self.may_be_user_s_place(path));
+        let loads_code =
+            [kept, checked, expected_from_the_system].iter().any(|list| list.have(name))
+                || always_loads_code(name)
+                || self.could_be_run(value)
+                || (name_a_place.have(name) && leads_to_the_user());
+        Some(if loads_code && !is_harmless { Effect::LoadsCode } else { Effect::Unspecified })
     }
-}
-
-fn split(entry: &[u8]) -> (&[u8], &[u8]) {
-    let mut parts = entry.splitn(2, |byte| *byte == b'=');
-    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
 }
 
 /// For the record of an exec whose environment changed under way: what it has that `decided` had not.
@@ -191,39 +215,26 @@ pub fn new_in(actual: &[Vec<u8>], decided: &[Vec<u8>]) -> Vec<Variable> {
         .collect()
 }
 
-/// What pam_env gives every session is root's choice.
-fn host_environment() -> Vec<Vec<u8>> {
-    let text = std::fs::read_to_string("/etc/environment").unwrap_or_default();
-    let entry = |line: &str| {
-        let (name, value) = line.trim().trim_start_matches("export ").split_once('=')?;
-        Some(format!("{name}={}", value.trim_matches(['"', '\''])).into_bytes())
-    };
-    text.lines().filter_map(entry).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn effect(entry: &str) -> Option<Effect> {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
-        let found = Surroundings { user: &user, cwd: b"/" }.unusual(&[entry.into()], |_| true);
-        found.first().map(Variable::effect)
+        let (name, value) = split(entry.as_bytes());
+        Surroundings { user: &user, cwd: b"/", home: None }.effect(name, value)
     }
 
     #[test]
-    fn variables_are_told_by_name_and_by_where_they_lead() {
-        for stock in [
-            "HOME=/root",
-            "HOME=/nonexistent",
-            "SHELL=/bin/sh",
-            "PATH=/usr/bin:/bin",
+    fn only_what_a_stock_sudo_keeps_needs_no_name_in_a_rule() {
+        for kept in [
             "LANG=C.UTF-8",
             "TZ=Europe/Oslo",
+            "TZ=:/usr/share/zoneinfo/UTC",
             "LS_COLORS=di=01;34",
-            "SUDO_COMMAND=/bin/sh -c a;b",
+            "DISPLAY=:0",
         ] {
-            assert_eq!(effect(stock), None, "{stock}");
+            assert_eq!(effect(kept), None, "{kept}");
         }
         for plain in [
             "DEBIAN_FRONTEND=noninteractive",
@@ -261,11 +272,17 @@ mod tests {
             "N=a[$(id)]",
             "TAR_OPTIONS=-Ix",
             "KUBECONFIG=/tmp/x",
+            "HOME=/root",
+            "SUDO_UID=0",
+            "SUDO_INTERCEPT_FD=0",
+            "LD_PRELOAD=/usr/libexec/sudo/sudo_intercept.so",
+            "TZ=/any/path",
+            "TZ=:/usr/share/zoneinfo/../x",
+            "TZ=a b",
+            "TERM=a[$(id)]",
+            "DISPLAY=() { :; }",
         ] {
             assert_eq!(effect(code), Some(Effect::LoadsCode), "{code}");
-        }
-        for path in ["PATH=/tmp:/bin", "PATH=/bin:", "PATH=.:/bin"] {
-            assert_eq!(effect(path), Some(Effect::RedirectsHelpers), "{path}");
         }
     }
 }

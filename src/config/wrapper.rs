@@ -61,6 +61,7 @@ pub struct WrapperConfig {
     pub authorization_timeout_ms: Option<Milliseconds>,
     pub privilege_level: Option<PrivilegeLevel>,
     pub rescue_users: Vec<String>,
+    supervised_groups: Option<Vec<String>>,
     pub allowlist: Option<AbsolutePath>,
     pub builtin_allowlist: Option<bool>,
     pub shell: Option<AbsolutePath>,
@@ -130,6 +131,13 @@ impl WrapperConfig {
             let error = error!("trusted_dirs: {} is not a directory", dir.display());
             return Err(error.at_line(line_with("trusted_dirs")));
         }
+        let is_no_name = |name: &&String| {
+            name.is_empty() || name.contains(|c: char| c.is_control() || ":,#[]".contains(c))
+        };
+        if let Some(name) = config.supervised_groups().iter().find(is_no_name) {
+            let error = error!("supervised_groups: `{name}` is not the name of one group");
+            return Err(error.at_line(line_with("supervised_groups")));
+        }
         for (position, name) in config.tacacs_variables.keys().enumerate() {
             if position >= MAX_PASSED_ON || !is_free_name(name) {
                 let error = error!(
@@ -146,6 +154,14 @@ impl WrapperConfig {
             }
         }
         Ok(config)
+    }
+
+    /// The groups whose members the gate takes for supervised, whatever their login shell is.
+    pub fn supervised_groups(&self) -> Vec<String> {
+        let listed = self.supervised_groups.as_ref();
+        listed.map_or(vec!["supervised".into()], |names| {
+            names.iter().map(|name| name.trim().into()).collect()
+        })
     }
 
     /// Whether anything depends on a user's groups, which can be slow to look up.

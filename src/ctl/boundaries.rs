@@ -38,7 +38,8 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
         }
     }
     for dir in config.all_writable_dirs().flatten() {
-        let cause = match read_only::open(dir) {
+        let cause = match crate::host::root_files::RootPath::configured(dir).handle_without_links()
+        {
             Err(Errno::ELOOP) => format!("it is a link to {}", Walk::new(dir).resolved.display()),
             _ if !dir.is_dir() => "it is not a directory".into(),
             _ => continue,

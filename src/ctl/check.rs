@@ -5,6 +5,7 @@ use super::{
     files::Files,
     findings::{Findings, Level},
     review::{self, Remark, about},
+    upgrade_notes,
 };
 use crate::{
     base::{
@@ -12,9 +13,12 @@ use crate::{
         file,
         text::shown,
     },
-    command::{kinds::hands_out_a_shell, rulebook},
+    command::{
+        kinds::hands_out_a_shell,
+        rulebook::{self, Finding},
+    },
     config::{
-        allowlist,
+        self, allowlist,
         authd::Method,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
     },
@@ -93,10 +97,23 @@ pub fn run(files: &Files) -> Findings {
                 Some("permit those that you want, as the manual's upgrade steps show"),
             );
         }
+        if config.uses(Method::Tacacs) && files.may_be_from_release_0_2() {
+            findings.add(
+                Level::Note,
+                Error::new(
+                    "unlike in release 0.2, the servers are asked about `env NAME=value COMMAND` for every variable \
+                     that a user sets under sudo, except those that a stock sudo keeps",
+                ),
+                Some("permit those that people set, as the manual's upgrade steps show"),
+            );
+        }
         policy_path = policy_path.or(config.needs_rules().then(|| config.policy()));
     }
     if let Some(path) = &policy_path {
-        check_commands(&mut findings, path);
+        check_commands(&mut findings, path, files);
+    }
+    if everything {
+        check_unused_roles(&mut findings);
     }
     findings
 }
@@ -128,6 +145,13 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     for user in config.rescue_users.iter().chain(config.profile.users.keys()) {
         if let Err(unknown) = accounts::existing(user) {
             findings.add(Level::Warning, unknown.in_file(path), Some("check the spelling"));
+        }
+    }
+    // The default group need not exist.
+    for group in config.supervised_groups().iter().filter(|group| *group != "supervised") {
+        if !matches!(nix::unistd::Group::from_name(group), Ok(Some(_))) {
+            let what = error!("supervised_groups: there is no group named {group}");
+            findings.add(Level::Warning, what.in_file(path), Some("check the spelling"));
         }
     }
     for missing in config.profile.deny_binaries.iter().filter(|denied| !denied.exists()) {
@@ -204,14 +228,42 @@ fn unknown_names(rule: &Rule) -> Vec<(&'static str, String)> {
     unknown
 }
 
-fn check_commands(findings: &mut Findings, path: &Path) {
+/// An upgrade keeps a role that the site has edited, and somebody may include it later.
+fn check_unused_roles(findings: &mut Findings) {
+    let roles = std::fs::read_dir(Path::new(config::DIRECTORY).join("roles")).into_iter().flatten();
+    let paths = roles.flatten().map(|entry| entry.path());
+    for path in paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml")) {
+        let Ok(rules) = Rules::load(&path, &mut Sources::on_disk()) else { continue };
+        for Remark { what, remedy } in upgrade_notes::holes_of_the_old_network_role(&rules) {
+            let what = what.in_file(&path);
+            if !findings.has(&what) {
+                findings.add(Level::Warning, what, Some(remedy));
+            }
+        }
+    }
+}
+
+fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
     let loaded = Rules::load(path, &mut Sources::on_disk()).map_err(|error| error.in_file(path));
     let Some(rules) = findings.take(loaded) else { return };
     let (tests, mut failed) =
         (rules.suites.iter().map(|suite| suite.examples.len()).sum::<usize>(), 0);
-    for failure in rulebook::failures(&rules) {
-        findings.add(Level::Fault, failure.in_file(path), Some("`sessionctl explain` shows why"));
-        failed += 1;
+    for finding in rulebook::run_tests(&rules) {
+        match finding {
+            Finding::Fails(failure) => {
+                findings.add(
+                    Level::Fault,
+                    failure.in_file(path),
+                    Some("`sessionctl explain` shows why"),
+                );
+                failed += 1;
+            }
+            Finding::IsIncomplete(note) => findings.add(
+                Level::Note,
+                note.in_file(path),
+                Some("add a test for that command, with this one as its `under`"),
+            ),
+        }
     }
     match (failed, tests) {
         (0, 0) => findings.add(Level::Fine, Error::new("valid").in_file(path), None),
@@ -223,9 +275,11 @@ fn check_commands(findings: &mut Findings, path: &Path) {
         _ => {}
     }
     check_rules(findings, &rules.policy, path);
-    for (level, remarks) in
-        [(Level::Warning, review::warnings(&rules)), (Level::Note, review::corrections(&rules))]
-    {
+    for (level, remarks) in [
+        (Level::Warning, review::warnings(&rules)),
+        (Level::Warning, upgrade_notes::holes_of_the_old_network_role(&rules)),
+        (Level::Note, upgrade_notes::corrections(&rules, files)),
+    ] {
         for Remark { what, remedy } in remarks {
             findings.add(level, what.in_file(path), Some(remedy));
         }

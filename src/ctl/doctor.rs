@@ -41,7 +41,7 @@ pub fn run(files: &Files) -> Findings {
     findings.take(installed);
     let reached = daemon(&mut findings, files, &config);
     findings.take(reached);
-    host_settings::inspect(&mut findings);
+    host_settings::inspect(&mut findings, &config);
     findings
 }
 

@@ -79,13 +79,12 @@ impl Use {
         if self.run_as.is_some() || self.edits_as.is_some() || !sudo::is_sudo(&self.identity) {
             return None;
         }
-        let sudo = Invocation::parse(&[&[b"sudo".to_vec()], &self.args[..]].concat());
-        sudo.unusual.is_empty().then_some(sudo)
+        Some(Invocation::of_arguments(&self.args)).filter(Invocation::is_plain)
     }
 
     /// The command that a sudo would have run, had it not been stopped itself.
     pub fn behind_sudo(&self) -> Option<Self> {
-        let sudo = self.plain_sudo().filter(|sudo| !sudo.by_shell && !sudo.only_reports)?;
+        let sudo = self.plain_sudo().filter(|sudo| sudo.action == sudo::Action::Run)?;
         let (name, args) = sudo.operands.split_first()?;
         let candidates = naming::system_paths(name);
         let path = candidates.iter().find(|path| path.exists())?;
@@ -93,7 +92,7 @@ impl Use {
             sudo.variables.iter().filter_map(|entry| entry.split(|byte| *byte == b'=').next());
         Some(Self {
             user: self.user.clone(),
-            run_as: Some(shown(&sudo.target)),
+            run_as: Some(shown(sudo.target())),
             edits_as: None,
             identity: naming::identity_at(path, &Walk::new(path)),
             called: paths::basename(name).into(),

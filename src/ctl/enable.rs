@@ -11,7 +11,9 @@ use crate::{
     base::error::{Context, Result},
     config::{authd::Method, matches::Person, wrapper::DEFAULT_SHELL},
     host::{
-        accounts, filter, registry,
+        accounts, filter,
+        gate::is_wrapper,
+        root_files::RootPath,
         shells::{KEPT, PREVIOUS, Shells},
     },
     rpc::{
@@ -34,25 +36,22 @@ fn lock_shells() -> Result<fs::File> {
     }
     let path = Path::new(PREVIOUS);
     if let Some(directory) = path.parent().filter(|directory| !directory.exists()) {
-        registry::make_directory(directory, 0o700)?;
+        RootPath::from_operator(directory).make_directory(0o700)?;
     }
-    let lock = registry::open_lock(&path.with_extension("lock")).context(PREVIOUS)?;
+    let lock =
+        RootPath::from_operator(path.with_extension("lock")).open_lock().context(PREVIOUS)?;
     lock.lock().context(PREVIOUS)?;
     Ok(lock)
 }
 
 /// Sets or removes a user's entry in one of the two files.
-fn store(file: &str, name: &str, shell: Option<&Path>) -> Result<()> {
+fn store(file: &'static str, name: &str, shell: Option<&Path>) -> Result<()> {
     let mut stored = Shells::read(file)?;
     match shell {
         Some(shell) => stored.shells.insert(name.into(), shell.into()),
         None => stored.shells.remove(name),
     };
     stored.save(file)
-}
-
-fn is_wrapper(shell: &Path) -> bool {
-    shell.ends_with("session-wrapper")
 }
 
 /// The local users whose login shell is the wrapper.

@@ -13,24 +13,29 @@ use crate::{
     },
     command::{
         lists::Lists,
-        rehearsal::{Place, STRANGER, Stage, Step},
         route::{Route, route},
+        simulation::{STRANGER, Sequel, Servers, Simulation, State, Step},
     },
     config::{
         allowlist,
-        authd::{AuthdConfig, Method},
-        wrapper::Profile,
+        authd::Method,
+        matches::Person,
+        wrapper::{DEFAULT_SHELL, Profile},
     },
-    host::{accounts, peer::Peer, procfs::Process, registry::Registry},
+    host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
     policy::{Facts, Policy, Rule, Rules, Sources, agent::AgentPolicy, command::Subject},
-    rpc::proto::{AgentUse, Login},
+    rpc::{
+        Source,
+        proto::{AgentUse, Exec, Login, Verdict},
+    },
     signing::{caller, destination::Destination},
     sys::credentials::Credentials,
-    tacacs::typed,
 };
 use nix::unistd::Pid;
 use serde::Serialize;
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::{
+    cell::RefCell, collections::VecDeque, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf,
+};
 
 const MAX_NEAREST: usize = 3;
 
@@ -177,7 +182,7 @@ impl Explanation {
         }
     }
 
-    fn of_step(step: &Step, stage: &Stage, profile: Profile) -> Self {
+    fn of_step(step: &Step, stage: &Simulation, profile: Profile) -> Self {
         let (exec, given) =
             (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
         let mut explanation = Self {
@@ -217,32 +222,34 @@ impl Explanation {
         {
             notes.push(format!("it may start {starts}"));
         }
+        let starts_is_settled = step.rule.and_then(|rule| rule.starts.as_ref()).is_some();
+        match step.sequel {
+            Sequel::Followed => {}
+            Sequel::Assumed => notes.push(
+                "which variables it keeps cannot be known here; this takes a stock sudo, and a login \
+                 with only the variables of sshd, the shell and this line"
+                    .into(),
+            ),
+            Sequel::Helpers if starts_is_settled || step.traits.allowlisted => {}
+            Sequel::Helpers => notes.push(
+                "which programs it starts by itself cannot be known here; each is judged when it runs".into(),
+            ),
+            Sequel::Unreadable => notes.push(
+                "which command it goes on to run cannot be known here; that is judged when it runs".into(),
+            ),
+        }
         match route(profile, step.traits) {
             Route::React => notes
                 .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
             Route::Observe => notes.push(format!(
                 "in the {profile} profile it runs, and the verdict is only recorded"
             )),
+            Route::Pass if !step.traits.allowlisted => notes.push(format!(
+                "in the {profile} profile it runs with no verdict, since a permitted command starts it"
+            )),
             Route::Prevent | Route::Pass | Route::Authorize => {}
         }
         explanation
-    }
-
-    fn consult(&mut self, authd: &AuthdConfig, login: &Login, step: &Step) -> Result<()> {
-        let servers = ask_servers::ask(authd, login, &step.exec)?;
-        self.subject = ask_servers::masked_line(authd, &step.exec);
-        if let Some(decision) = servers.decision {
-            let (subject, run_as) = (std::mem::take(&mut self.subject), self.run_as.take());
-            *self = Self {
-                subject,
-                run_as,
-                decision: decision.into(),
-                source: "tacacs".into(),
-                ..Self::default()
-            };
-        }
-        self.servers = Some(servers);
-        Ok(())
     }
 }
 
@@ -279,56 +286,69 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             .map_or(1, |level| level.0),
         ..Login::default()
     };
-    let cwd = question.cwd.clone().unwrap_or(".".into());
-    let stage = Stage {
+    if question.ask_servers && !authd.uses(Method::Tacacs) {
+        bail!("the daemon's configuration has no TACACS+ server for authorization");
+    }
+    let consultations = RefCell::new(VecDeque::new());
+    let ask = |exec: &Exec| {
+        let consultation = ask_servers::ask(&authd, &login, exec)?;
+        let verdict = consultation.decision.map(|decision| match decision {
+            "allow" => Verdict::allow(Source::Tacacs),
+            _ => Verdict::deny(Source::Tacacs, ""),
+        });
+        consultations.borrow_mut().push_back(consultation);
+        Ok(verdict)
+    };
+    let home =
+        account.as_ref().map_or(format!("/home/{user}"), |user| user.dir.display().to_string());
+    let simulation = Simulation {
         login: &login,
         groups: account.is_some().then_some(&groups[..]),
         user: &credentials,
-        cwd: &cwd.canonicalize().context(cwd.display())?,
-        search: &std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-            .collect::<Vec<_>>(),
+        imagined_home: account.is_none().then_some(home.as_bytes()),
         lists: &Lists::new(credentials.uid, &config, listed.unwrap_or_default()),
         rules: rules.as_ref(),
-        servers_decide: question.ask_servers && asks_servers,
+        servers: (question.ask_servers && asks_servers)
+            .then_some(Servers { ask_about: authd.tacacs.ask_about, ask: &ask }),
     };
-    let mut place = match &question.run_as {
-        Some(name) => Place::as_user(&accounts::existing(name)?.name, &login),
-        None => Place::default(),
-    };
+    let shell = config.personal(Person { name: user, account: user, groups: &groups }).shell;
+    let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
+    let cwd = question.cwd.clone().unwrap_or(".".into());
+    let state = &mut State::of_login(
+        user,
+        &home,
+        &shell.unwrap_or(DEFAULT_SHELL.into()).to_string_lossy(),
+        cwd.canonicalize().context(cwd.display())?,
+    );
+    if let Some(path) = std::env::var_os("PATH") {
+        state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
+    }
+    simulation.log_in(state);
+    if let Some(name) = &question.run_as {
+        state.become_user(&accounts::existing(name)?.name);
+    }
     let argv: Vec<Vec<u8>> = question.command.iter().cloned().map(OsString::into_vec).collect();
     let mut explained: Vec<Explanation> = Vec::new();
-    let mut asking = typed::Rehearsed::new(&authd);
-    for step in stage.follow(&argv, &mut place)? {
+    for step in simulation.follow(&argv, state)? {
         if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
             bail!("there is no program named {}; give its path", shown(&argv[0]));
         }
-        let mut explanation = Explanation::of_step(&step, &stage, profile);
-        if asks_servers && ["local", "tacacs"].contains(&&*explanation.source) {
-            if !question.ask_servers {
-                explanation.notes.push("a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
-            } else if asking.is_covered(&step.exec) {
-                explanation = Explanation {
-                    decision: "allow".into(),
-                    source: "tacacs".into(),
-                    run_as: explanation.run_as,
-                    ..Explanation::default()
-                };
-                explanation.subject = ask_servers::masked_line(&authd, &step.exec);
-                explanation.notes.push(
-                    "the server has permitted the command that starts it, and is not asked again"
-                        .into(),
-                );
-            } else {
-                explanation.consult(&authd, &login, &step)?;
-            }
-        } else if question.ask_servers && !authd.uses(Method::Tacacs) {
-            bail!("the daemon's configuration has no TACACS+ server for authorization");
+        let mut explanation = Explanation::of_step(&step, &simulation, profile);
+        let is_for_a_method = ["local", "tacacs"].contains(&&*explanation.source);
+        if is_for_a_method && simulation.servers.is_some() {
+            explanation.subject = ask_servers::masked_line(&authd, &step.exec);
         }
-        let is_denied = explanation.decision == "deny";
+        if step.was_put_to_servers {
+            explanation.servers = consultations.borrow_mut().pop_front();
+        } else if explanation.source == "tacacs" && simulation.servers.is_some() {
+            let note =
+                "the server has permitted the command that starts it, and is not asked again";
+            explanation.notes.insert(0, note.into());
+            explanation.rule = None;
+        } else if is_for_a_method && asks_servers && !question.ask_servers {
+            explanation.notes.insert(0, "a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
+        }
         explained.push(explanation);
-        if is_denied {
-            break;
-        }
     }
     let last = explained.pop().unwrap_or_default();
     Ok(Explanation { after: explained, ..last })

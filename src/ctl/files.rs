@@ -9,6 +9,7 @@ use crate::{
         authd::AuthdConfig,
         wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig},
     },
+    record::NO_UPGRADE_NOTES,
     rpc::Endpoint,
 };
 use std::path::{Path, PathBuf};
@@ -76,6 +77,11 @@ impl Files {
             .clone()
             .map_or_else(|| self.authd().map(|config| config.state_dir()), Ok)?;
         Ok(dir.join(crate::record::FILE_NAME))
+    }
+
+    /// Whether this host may have files that were written for release 0.2.
+    pub fn may_be_from_release_0_2(&self) -> bool {
+        self.audit_log().is_ok_and(|log| !log.with_file_name(NO_UPGRADE_NOTES).exists())
     }
 
     pub fn endpoint(&self) -> Result<Endpoint> {

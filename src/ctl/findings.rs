@@ -46,6 +46,10 @@ impl Findings {
         result.map_err(|error| self.add(Level::Fault, error, None)).ok()
     }
 
+    pub fn has(&self, what: &Error) -> bool {
+        self.0.iter().any(|finding| finding.what == *what)
+    }
+
     pub fn first_fault(&self) -> Option<&Error> {
         self.0.iter().find(|finding| finding.level == Level::Fault).map(|finding| &finding.what)
     }

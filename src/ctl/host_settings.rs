@@ -1,7 +1,16 @@
 //! The settings of a host by which a user gets round the wrapper. Part of `sessionctl doctor`.
 
-use super::{enable::enabled_users, findings::Findings, sshd_settings, sudo_settings};
+use super::{enable::enabled_users, findings::Findings, gate, sshd_settings, sudo_settings};
+use crate::{
+    config::wrapper::WrapperConfig,
+    host::{accounts, pam},
+};
+use nix::unistd::Group;
 use std::{fs, path::Path};
+
+/// Members of these groups can become root with no sudo: through a service's socket, or a device.
+const ROOT_GROUPS: [&str; 9] =
+    ["root", "disk", "kmem", "docker", "podman", "lxd", "incus-admin", "libvirt", "libvirtd"];
 
 /// `sshd -T` shows a `Match` block only to a connection that it matches.
 pub fn has_force_command() -> bool {
@@ -25,7 +34,47 @@ pub fn has_force_command() -> bool {
     files.flat_map(fs::read_to_string).any(|text| text.lines().any(forces))
 }
 
-pub fn inspect(findings: &mut Findings) {
+/// The local users whose shell is the wrapper, and the listed members of the supervised groups.
+fn supervised_users(config: &WrapperConfig) -> Vec<String> {
+    let groups = config.supervised_groups();
+    let groups = groups.iter().flat_map(|name| Group::from_name(name)).flatten();
+    let mut users: Vec<String> =
+        groups.flat_map(|group| group.mem).chain(enabled_users()).collect();
+    users.sort();
+    users.dedup();
+    users
+}
+
+/// The ways to root that begin outside any login.
+fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
+    gate::inspect(findings);
+    sshd_settings::inspect_user_rc(findings, users);
+    for service in ["sshd", "sudo", "sudo-i", "su", "su-l"] {
+        let reads_it = |line: &pam::Line| {
+            line.is_for("pam_env.so") && line.arguments.iter().any(|word| word == "user_readenv=1")
+        };
+        if pam::stack(service).iter().any(reads_it) {
+            findings.warn(
+                format_args!(
+                    "PAM: {service} reads ~/.pam_environment, by which a user loads their own code into what it starts"
+                ),
+                &format!("remove `user_readenv=1` from {}/{service}", pam::DIRECTORY),
+            );
+        }
+    }
+    for user in users.iter().filter(|user| *user != "root") {
+        let groups = accounts::groups_of(user).unwrap_or_default();
+        for group in groups.iter().filter(|group| ROOT_GROUPS.contains(&group.as_str())) {
+            findings.warn(
+                format_args!("{user} is in the group {group}, which is as good as root, past the rules and the gate"),
+                &format!("gpasswd -d {user} {group}, and permit what they need through sudo"),
+            );
+        }
+    }
+}
+
+pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
+    inspect_ways_to_root(findings, &supervised_users(config));
     let users = enabled_users();
     if has_force_command() {
         findings.warn(
@@ -65,6 +114,7 @@ pub fn inspect(findings: &mut Findings) {
 
 /// For `enable`: the ways by which this user would run something with no verdict, or fail to.
 pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
+    inspect_ways_to_root(findings, &[user.into()]);
     sshd_settings::inspect_sftp(findings, user);
     sudo_settings::inspect(findings, &[user.into()]);
 }

@@ -154,7 +154,10 @@ pub fn proofs(record: &Record) -> String {
         (_, Some(key)) => format!("key {key}"),
         _ => format!("{} {}", text(&proof.method), text(&proof.principal)).trim_end().into(),
     };
-    record.authenticated_by.iter().flatten().map(describe).collect::<Vec<_>>().join(" and ")
+    let listed =
+        record.authenticated_by.iter().flatten().map(describe).collect::<Vec<_>>().join(" and ");
+    let is_unverified = record.authenticated_by_source.as_deref() == Some("user_file");
+    if is_unverified { listed + " (unverified)" } else { listed }
 }
 
 fn status(exit: &Record) -> String {
@@ -183,7 +186,7 @@ pub fn subject(record: &Record) -> String {
     let outside = if record.outside_login == Some(true) { " | outside a login" } else { "" };
     match text(&record.event) {
         "exit" if record.command.is_none() => format!("command {}", record.exec_seq.unwrap_or(0)),
-        "exec" | "exit" => {
+        "exec" | "exit" | "gate" => {
             let other = record.run_as.clone().filter(|_| record.run_as != record.user);
             let variables =
                 record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));

@@ -110,7 +110,6 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
     if policy.default_action == Action::Deny {
         if reaches_others {
             changes.push("as another user, the allowlist no longer counts for what a permitted program starts; give such a rule `starts`".into());
-            changes.push("as another user, a variable beyond those that a stock sudo passes has to be named in the rule's `env`".into());
         }
         changes.push("a program is permitted by the name as called, so not under a forged argv[0] or a link of the user's with another name".into());
         changes.push("a permitted script that begins with #!/usr/bin/env no longer needs a rule for its interpreter".into());

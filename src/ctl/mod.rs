@@ -17,6 +17,7 @@ mod exits;
 mod explain;
 mod files;
 mod findings;
+mod gate;
 mod generalise;
 mod generate;
 mod history;
@@ -34,6 +35,7 @@ mod sshd_settings;
 mod status;
 mod sudo_settings;
 mod suggest;
+mod upgrade_notes;
 
 use crate::base::{error::Result, logging};
 use clap::{Parser, Subcommand};
@@ -83,6 +85,11 @@ enum Command {
         /// Fail if sshd would go on starting the wrapper, which is about to be removed
         #[arg(long, requires = "all")]
         for_removal: bool,
+    },
+    /// Keep supervised users from gaining privilege outside their supervised logins
+    Gate {
+        #[command(subcommand)]
+        action: gate::Action,
     },
     /// Operate the layer that enforces the deny lists and trusted_dirs inside the kernel
     Kernel {
@@ -157,6 +164,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
             bail!("a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first")
         }
         Command::Disable { user, .. } => enable::disable(user.as_deref()),
+        Command::Gate { action } => gate::run(&action, &files, json),
         Command::Kernel { action } => kernel::run(&action, &files, json),
         Command::Sessions => sessions::list(json),
         Command::Kill { id } => sessions::kill(&id),

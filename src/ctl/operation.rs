@@ -1,4 +1,4 @@
-//! Putting into the audit log who ran `kill`, `enable` or `disable`, or changed the kernel layer.
+//! Putting into the audit log who ran `kill`, `enable` or `disable`, or changed the gate or the kernel layer.
 
 use super::files::Files;
 use crate::{
@@ -6,8 +6,8 @@ use crate::{
     host::{accounts, procfs::Process, registry::Registry},
     record::recording::is_plain_id,
     rpc::{
-        Client, REVISION, Trust,
-        proto::{Login, Operation, event::What},
+        Client, Endpoint, Revision, Trust,
+        proto::{Event, Login, Operation, Verdict, event::What},
         undelivered,
     },
 };
@@ -30,15 +30,24 @@ pub fn record(files: &Files, action: &str, target: &str) {
 fn deliver(files: &Files, action: &str, target: &str) -> Result<()> {
     let endpoint = files.endpoint().unwrap_or_default();
     let session = if action == "kill" && is_plain_id(target) { target } else { "" };
-    let login =
-        Login { session: session.into(), user: operator(), revision: REVISION, ..Login::default() };
-    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    let login = Login {
+        session: session.into(),
+        user: operator(),
+        revision: Revision::Current as u32,
+        ..Login::default()
+    };
     let operation = Operation { action: action.into(), target: target.into() };
-    client.record(client.event(What::Operation(operation)));
+    send(&endpoint, login, What::Operation(operation), None)
+}
+
+/// Gives the daemon one record, or leaves that where the daemon will find it.
+pub fn send(endpoint: &Endpoint, login: Login, what: What, verdict: Option<Verdict>) -> Result<()> {
+    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    client.record(Event { verdict, ..client.event(what) });
     client.deliver();
     match client.abandon() {
         records if records.is_empty() || !geteuid().is_root() => Ok(()),
-        records => undelivered::leave(&endpoint, client.login(), records),
+        records => undelivered::leave(endpoint, client.login(), records),
     }
 }
 

@@ -1,12 +1,12 @@
-//! What `sessionctl check` has to say about command rules that load: those that amount to root,
-//! that lead out of supervision, or whose verdicts an upgrade has changed.
+//! What `sessionctl check` has to say about command rules that load: those that amount to root, and
+//! those that lead out of supervision.
 
 use crate::{
     base::{error::Error, text::shown},
     command::{kinds, variables::always_loads_code},
     host::{
         accounts,
-        paths::{self, FileId, Walk, naming},
+        paths::{self, Walk, naming},
     },
     policy::{Action, Arguments, Glob, Matcher, Reading, Rule, Rules, Value, Version},
     rpc::proto::cover::Starts,
@@ -48,7 +48,7 @@ const WAYS_OUT: [(&str, &[&str]); 4] = [
     ("chsh", &["", "-s /bin/sh"]),
 ];
 
-fn accepts(rule: &Rule, program: &[u8], line: &str) -> bool {
+pub fn accepts(rule: &Rule, program: &[u8], line: &str) -> bool {
     let words: Vec<Vec<u8>> = line.split_terminator(' ').map(Vec::from).collect();
     let mut args = Arguments::new(&words, b"/");
     args.tool = naming::tool(program);
@@ -159,7 +159,7 @@ fn place_for_a_link(rule: &Rule) -> Option<PathBuf> {
     })
 }
 
-fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
+pub fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
     let literal = rule.matchers("command").iter().filter_map(Matcher::literal);
     let mut programs: Vec<_> = literal.filter(|program| program.starts_with(b"/")).collect();
     // A bare name that the host lacks stands for a program in each of the system's directories.
@@ -167,7 +167,7 @@ fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
     programs.into_iter()
 }
 
-fn permits_program(rule: &Rule, path: &str) -> bool {
+pub fn permits_program(rule: &Rule, path: &str) -> bool {
     let (path, patterns) = (std::path::Path::new(path), rule.matchers("command"));
     let command = naming::command_at(path, &Walk::new(path));
     rule.action == Action::Allow
@@ -343,78 +343,6 @@ pub fn warnings(rules: &Rules) -> Vec<Remark> {
                     ),
                     "list what it starts",
                 );
-            }
-        }
-    }
-    remarks
-}
-
-/// The verdicts that the first release gave otherwise for this very file.
-pub fn corrections(rules: &Rules) -> Vec<Remark> {
-    let mut remarks = Vec::new();
-    if rules.version != Version::One {
-        return remarks;
-    }
-    let policy = &rules.policy;
-    let restricts = policy.default_action == Action::Deny
-        || policy.rules.iter().any(|rule| {
-            rule.action == Action::Deny
-                && rule.matchers("command").iter().all(|pattern| {
-                    pattern.accepts_text(b"/usr/bin/bash")
-                        || pattern.accepts_text(b"/usr/bin/dash")
-                        || pattern.accepts_text(b"/usr/bin/env")
-                })
-        });
-    let way = policy
-        .rules
-        .iter()
-        .find(|rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way)));
-    if let Some(rule) = way.filter(|_| restricts) {
-        let what = "leads to another user. Unlike in release 0.1, a shell, `env` or other program of the built-in allowlist \
-            that is started that way needs a rule; so do sudoedit, variables such as LD_PRELOAD, and a script \
-            that the user could swap";
-        remarks.push(Remark {
-            what: about(rule, what),
-            remedy: "add rules for those that you want, as the manual's upgrade steps show",
-        });
-    }
-    for rule in &policy.rules {
-        for program in programs(rule) {
-            let walk = Walk::new(paths::from_bytes(&program));
-            let Some(file) = walk.found().map(FileId::from) else { continue };
-            let is_own_file = paths::to_bytes(&walk.resolved) == program;
-            if !naming::is_told_apart(&walk.resolved)
-                && (is_own_file || !naming::is_variant(&program))
-            {
-                continue;
-            }
-            // A denial of the file itself still holds for each of its names.
-            if rule.action == Action::Deny && is_own_file {
-                continue;
-            }
-            let others = naming::other_names(&walk.resolved, file)
-                .into_iter()
-                .chain([walk.resolved.clone()]);
-            let is_left_out = |other: &std::path::PathBuf| {
-                !rule
-                    .matchers("command")
-                    .iter()
-                    .any(|pattern| pattern.accepts_text(paths::to_bytes(other)))
-            };
-            let names: Vec<String> = others
-                .filter(is_left_out)
-                .map(|other| shown(paths::basename(paths::to_bytes(&other))))
-                .collect();
-            if !names.is_empty() {
-                let what = format!(
-                    "names {}. Unlike in release 0.1, that no longer stands for {}",
-                    shown(&program),
-                    names.join(", ")
-                );
-                remarks.push(Remark {
-                    what: about(rule, what),
-                    remedy: "add those that you mean to its `command`",
-                });
             }
         }
     }

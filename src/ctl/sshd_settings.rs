@@ -121,6 +121,16 @@ pub fn inspect_sftp(findings: &mut Findings, user: &str) {
     }
 }
 
+pub fn inspect_user_rc(findings: &mut Findings, users: &[String]) {
+    let mut settings = users.iter().flat_map(|user| Settings::read(Some(user)));
+    if settings.any(|settings| !settings.is("permituserrc", "no")) {
+        findings.warn(
+            "sshd: PermitUserRC is on, and sshd starts ~/.ssh/rc through a /bin/sh that is not supervised",
+            "set `PermitUserRC no`, as share/doc/session-wrapper/examples/sshd_config.example does",
+        );
+    }
+}
+
 /// sshd serves `internal-sftp` itself, so there is no verdict and no record.
 fn report_sftp(findings: &mut Findings, users: &[String], settings: &[Settings]) {
     let is_internal = |settings: &Settings| {

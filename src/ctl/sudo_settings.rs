@@ -7,12 +7,28 @@ use super::findings::Findings;
 use std::process::{Command, Stdio};
 
 pub fn inspect(findings: &mut Findings, users: &[String]) {
-    let traces = |user: &&str| {
+    let listing = |user: &String| {
         let mut sudo = Command::new("/usr/bin/sudo");
         sudo.args(["-n", "-l", "-U", user]).env_clear().stdin(Stdio::null());
-        sudo.output().is_ok_and(|output| would_trace(&String::from_utf8_lossy(&output.stdout)))
+        sudo.output()
+            .map(|output| String::from_utf8_lossy(&output.stdout).into())
+            .unwrap_or_default()
     };
-    let affected: Vec<&str> = users.iter().map(String::as_str).filter(traces).collect();
+    let listings: Vec<(&str, String)> = users.iter().map(|user| (&**user, listing(user))).collect();
+    let users_for = |holds: fn(&str) -> bool| -> Vec<&str> {
+        listings.iter().filter(|(_, listing)| holds(listing)).map(|(user, _)| *user).collect()
+    };
+    let unguarded = users_for(|listing| listing.contains("!pam_acct_mgmt"));
+    if !unguarded.is_empty() {
+        findings.fail(
+            format_args!(
+                "sudo: with `!pam_acct_mgmt`, sudoedit gets past the gate for {}",
+                unguarded.join(", ")
+            ),
+            "remove that setting from sudoers",
+        );
+    }
+    let affected = users_for(would_trace);
     if !affected.is_empty() {
         findings.warn(
             format_args!(

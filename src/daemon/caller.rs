@@ -132,6 +132,7 @@ impl Caller {
             let real = token.as_ref().map(|token| token.status.access.all_groups());
             login.group_ids = real.filter(|_| !login.group_ids.is_empty()).unwrap_or_default();
             login.account.clear();
+            login.proofs_are_from_pam = false;
         }
         let reporter = Reporter {
             uid: Some(peer.uid),

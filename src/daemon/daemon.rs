@@ -1,20 +1,21 @@
 //! Judging an event and recording it, for either service.
 
 use super::{
-    covers::Covers, earlier, exits::Connector, journal::Journal, local::Local, names::Names,
+    compat, exits::Connector, grants::Grants, journal::Journal, local::Local, names::Names,
     remote::Remote, stats::Stats,
 };
 use crate::{
     base::{error::Result, sync::lock},
+    command::{grant::Grant, inheritance::Inheritance},
     config::authd::AuthdConfig,
     policy::listing,
     record::Reporter,
     rpc::{
-        REVISION, Source,
+        Revision, Source,
         proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
     },
 };
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 /// For a caller that names no deadline. It is inside the wrapper's default timeout.
@@ -23,7 +24,7 @@ pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(4500);
 pub struct Daemon {
     pub remote: Remote,
     pub local: Local,
-    covers: Covers,
+    grants: Grants,
     pub connector: Option<Connector>,
     pub names: Names,
     pub journal: Journal,
@@ -39,7 +40,7 @@ impl Daemon {
         Ok(Self {
             remote: Remote::new(&config)?,
             local: Local::new(state_dir),
-            covers: Covers::default(),
+            grants: Grants::default(),
             connector,
             names: Names::default(),
             journal: Journal::open(config, state_dir)?,
@@ -61,22 +62,24 @@ impl Daemon {
     }
 
     async fn try_methods(&self, login: &Login, exec: &Exec, deadline: Instant) -> Verdict {
-        let completed;
-        let exec = if login.revision < REVISION && !exec.command.is_empty() {
-            let uid =
-                if exec.run_as.is_some() { self.names.uid_of(&login.user).await } else { None };
-            completed = earlier::complete(exec, uid);
-            &completed
-        } else {
-            exec
+        let exec = &*match login.supervisor_revision() {
+            Revision::Basic if !exec.command.is_empty() => {
+                let uid =
+                    if exec.run_as.is_some() { self.names.uid_of(&login.user).await } else { None };
+                Cow::Owned(compat::complete(exec, uid))
+            }
+            Revision::SomeVariables if exec.sudo.is_some() => Cow::Owned(compat::reread_sudo(exec)),
+            Revision::Basic | Revision::SomeVariables | Revision::Current => Cow::Borrowed(exec),
         };
-        let cover =
-            exec.cover.clone().unwrap_or_else(|| self.covers.of(&login.session, exec.parent_seq));
-        if let Some(verdict) = self.remote.decide(&self.names, login, exec, &cover, deadline).await
+        let parent = &Inheritance::with_grant(match &exec.cover {
+            Some(message) => message.into(),
+            None => self.grants.of(&login.session, exec.parent_seq),
+        });
+        if let Some(verdict) = self.remote.decide(&self.names, login, exec, parent, deadline).await
         {
             return verdict;
         }
-        let verdict = self.local.judge(&self.names, login, exec, &cover).await;
+        let verdict = self.local.judge(&self.names, login, exec, parent).await;
         verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"))
     }
 
@@ -128,11 +131,8 @@ impl Daemon {
             if event.awaits_verdict() {
                 let mut verdict =
                     self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await;
-                self.covers.keep(
-                    &login.session,
-                    event.seq,
-                    verdict.cover.take().unwrap_or_default(),
-                );
+                let grant = verdict.cover.take().map(|message| Grant::from(&message));
+                self.grants.keep(&login.session, event.seq, grant.unwrap_or_default());
                 event.verdict = Some(verdict);
             }
             self.record(login, reporter, &event).await;

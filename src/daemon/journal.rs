@@ -8,9 +8,9 @@ use crate::{
         text::{hex, to_utf8},
     },
     config::authd::{AccountingStyle, AuthdConfig, Duty},
-    host::paths::to_bytes,
+    host::{paths::to_bytes, root_files::RootPath},
     policy::{Rules, Texts, Watched},
-    record::{Record, Reporter, mask::Masker},
+    record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
     rpc::proto::{Event, Login, event::What},
 };
 use std::{
@@ -40,11 +40,14 @@ pub struct Journal {
 impl Journal {
     pub fn open(mut config: AuthdConfig, dir: &Path) -> Result<Self> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-        let exclusive = made.and_then(|()| crate::host::registry::open_lock(&dir.join("lock")));
+        let exclusive = made.and_then(|()| RootPath::from_operator(dir.join("lock")).open_lock());
         let exclusive = exclusive.context(format_args!("cannot use {}", dir.display()))?;
         exclusive
             .try_lock()
             .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
+        if !dir.join(FILE_NAME).exists() && !dir.join(format!("{FILE_NAME}.1")).exists() {
+            let _ = RootPath::from_operator(dir.join(NO_UPGRADE_NOTES)).write("");
+        }
         let journal = Self {
             log: Log::open(dir, &config.audit)?.into(),
             masker: Masker(std::mem::take(&mut config.secrets)),
@@ -83,8 +86,12 @@ impl Journal {
     ) {
         let is_first = matches!(event.what, Some(What::Start(_) | What::Operation(_)));
         let notable = |reporter: &&Reporter| reporter.uid != Some(0) || is_first;
+        let authenticated_by =
+            if event.is_start() { proofs::describe(&login.proofs) } else { None };
+        let source = if login.proofs_are_from_pam { "pam" } else { "user_file" };
         let record = Record {
-            authenticated_by: if event.is_start() { proofs::describe(&login.proofs) } else { None },
+            authenticated_by_source: authenticated_by.is_some().then(|| source.into()),
+            authenticated_by,
             reporter: reporter.filter(notable).cloned(),
             ..Record::new(login, event, run_as, &self.masker)
         };

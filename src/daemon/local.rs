@@ -1,17 +1,20 @@
 //! The local rules as a method: loading them, keeping the last good ones, and judging by them.
 
-use super::{earlier, names::Names};
+use super::{compat, names::Names};
 use crate::{
     base::{
         error::{Context, Result},
         sync::lock,
     },
-    command::rulebook,
-    host::registry::write_atomically,
+    command::{
+        inheritance::{Details, Inheritance},
+        judge, rulebook,
+    },
+    host::root_files::RootPath,
     policy::{Rules, Sources, Texts, Watched, command::Subject},
     rpc::{
-        REVISION,
-        proto::{Cover, Exec, Login, Verdict},
+        Revision,
+        proto::{Exec, Login, Verdict},
     },
 };
 use serde::{Deserialize, Serialize};
@@ -93,7 +96,7 @@ impl Local {
             texts: rules.texts.clone(),
         });
         let saved = content.map_err(std::io::Error::from).and_then(|content| {
-            write_atomically(&self.store, &content, 0o600)?;
+            RootPath::from_operator(&self.store).write_atomically(&content, 0o600)?;
             fs::File::open(&self.store)?.sync_all()
         });
         if let Err(error) = saved {
@@ -107,7 +110,7 @@ impl Local {
         names: &Names,
         login: &Login,
         exec: &Exec,
-        cover: &Cover,
+        parent: &Inheritance,
     ) -> Option<Verdict> {
         let rules = self.rules()?;
         let groups = if rules.policy.names_groups { names.groups_of(login).await } else { None };
@@ -116,16 +119,16 @@ impl Local {
                 Some(uid) => names.name_of(uid).await,
                 None => None,
             };
-            Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() }
-                .judge(&rules, cover)
-                .verdict
+            let subject =
+                Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() };
+            judge::by_rules(&subject, &rules, parent, &Details::default()).into_reply()
         };
-        let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && login.revision < REVISION)
-        else {
+        let is_basic = login.supervisor_revision() == Revision::Basic;
+        let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {
             return Some(judge(exec).await);
         };
         let inner =
-            names.uid_of(&sudo.target).await.and_then(|target| earlier::under_sudo(exec, target));
+            names.uid_of(&sudo.target).await.and_then(|target| compat::under_sudo(exec, target));
         let plain = match &inner {
             Some(inner) => judge(inner).await.allows(),
             None => false,

@@ -2,12 +2,12 @@
 
 mod accounting;
 mod caller;
-mod covers;
+mod compat;
 #[allow(clippy::module_inception, reason = "it is the state that the services share")]
 mod daemon;
-mod earlier;
 mod exits;
 mod forward;
+mod grants;
 mod journal;
 mod legacy_service;
 mod listen;

@@ -3,7 +3,7 @@
 use crate::{
     base::sync::{Monitor, lock},
     config::recording::RecordingsConfig,
-    host::registry::{Registry, make_directory},
+    host::{registry::Registry, root_files::RootPath},
     record::{
         Record,
         recording::{self, DIRECTORY, EXTENSION, Reader},
@@ -95,7 +95,9 @@ impl Recordings {
 
     fn write(&self, path: &Path, part: &RecordingPart) -> io::Result<()> {
         if part.offset == 0 {
-            make_directory(&self.state_dir.join(DIRECTORY), 0o700).map_err(io::Error::other)?;
+            RootPath::from_operator(self.state_dir.join(DIRECTORY))
+                .make_directory(0o700)
+                .map_err(io::Error::other)?;
         }
         let file =
             OpenOptions::new().write(true).create(part.offset == 0).mode(0o600).open(path)?;

@@ -3,12 +3,13 @@
 use super::names::Names;
 use crate::{
     base::{error::Result, sync::lock},
-    config::authd::{AskAbout, AuthdConfig, Method},
-    rpc::{
-        Source,
-        proto::{Cover, Exec, Login, Verdict},
+    command::{
+        inheritance::{Details, Inheritance},
+        judge,
     },
-    tacacs::{Servers, typed},
+    config::authd::{AskAbout, AuthdConfig, Method},
+    rpc::proto::{Exec, Login, Verdict},
+    tacacs::Servers,
 };
 use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
@@ -18,7 +19,7 @@ pub struct Setup {
     servers: Arc<Servers>,
     pub asks_servers: bool,
     falls_back: bool,
-    asks_about_typed: bool,
+    ask_about: AskAbout,
     local_users: Vec<String>,
     local_groups: Vec<String>,
 }
@@ -29,7 +30,7 @@ impl Setup {
             servers: Servers::new(config)?.into(),
             asks_servers: config.uses(Method::Tacacs),
             falls_back: config.uses(Method::Local),
-            asks_about_typed: config.tacacs.ask_about == AskAbout::Typed,
+            ask_about: config.tacacs.ask_about,
             local_users: config.local_users.clone(),
             local_groups: config.local_groups.clone(),
         })
@@ -78,31 +79,21 @@ impl Remote {
         names: &Names,
         login: &Login,
         exec: &Exec,
-        cover: &Cover,
+        parent: &Inheritance,
         deadline: Instant,
     ) -> Option<Verdict> {
         let setup = self.setup();
         if !setup.sends_to_servers(login, names).await {
             return None;
         }
-        // What a local rule has handed down means nothing to a server.
-        let cover = if typed::is_a_server_s(cover) { cover } else { &Cover::default() };
-        if exec.is_spared(cover) {
-            return Some(Verdict {
-                cover: Some(cover.clone()),
-                ..Verdict::allow(Source::Allowlist)
-            });
-        }
-        let verdict = if setup.asks_about_typed && typed::is_covered(exec, cover) {
-            Verdict { rule: "typed".into(), ..Verdict::allow(Source::Tacacs) }
-        } else {
-            match setup.servers.authorize(login, exec, deadline).await {
+        let verdict = match judge::without_asking_a_server(exec, &parent.grant, setup.ask_about) {
+            Some(verdict) => verdict,
+            None => match setup.servers.authorize(login, exec, deadline).await {
                 Err(_) if setup.falls_back => return None,
                 Ok(verdict) | Err(verdict) => verdict,
-            }
+            },
         };
-        let grants = setup.asks_about_typed && verdict.allows();
-        let cover = if grants { typed::handed_down(exec, cover) } else { Cover::default() };
-        Some(Verdict { cover: Some(cover), ..verdict })
+        let details = &Details::default();
+        Some(judge::by_server(exec, verdict, setup.ask_about, parent, details).into_reply())
     }
 }

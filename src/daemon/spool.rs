@@ -5,7 +5,7 @@
 
 use crate::{
     base::error::{Context, Result},
-    host::registry::open_lock,
+    host::root_files::RootPath,
     tacacs::packet::Request,
 };
 use serde::{Deserialize, Serialize};
@@ -73,7 +73,7 @@ impl Spool {
 
     fn recover(dir: &Path, max_bytes: u64) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-        let cursor_file = open_lock(&dir.join("cursor"))?;
+        let cursor_file = RootPath::from_operator(dir.join("cursor")).open_lock()?;
         // Without a readable cursor everything is sent again, which loses nothing.
         let saved = serde_json::from_reader(BufReader::new(&cursor_file));
         let mut cursor = saved.unwrap_or(Cursor { v: VERSION, ..Cursor::default() });
@@ -137,7 +137,8 @@ impl Spool {
         let (file, size) = match self.writer.take() {
             Some(writer) if writer.1 < SEGMENT_BYTES => writer,
             _ => {
-                let file = open_lock(&segment_path(&self.dir, self.last_segment + 1))?;
+                let file = RootPath::from_operator(segment_path(&self.dir, self.last_segment + 1))
+                    .open_lock()?;
                 self.last_segment += 1;
                 (file, 0)
             }
@@ -213,7 +214,7 @@ impl Spool {
         let line = crate::record::to_json_line(&Line { v: VERSION, request });
         let path = self.dir.join(SET_ASIDE);
         let keep = || {
-            let file = open_lock(&path)?;
+            let file = RootPath::from_operator(&path).open_lock()?;
             let size = file.metadata()?.len();
             if size + line.len() as u64 > self.max_bytes {
                 return Err(io::Error::other("it has reached spool_max_bytes"));

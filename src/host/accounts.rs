@@ -15,9 +15,13 @@ pub fn existing(name: &str) -> Result<User> {
     by_name(name)?.ok_or_else(|| error!("there is no user named {name}"))
 }
 
+pub fn by_uid(uid: u32) -> Option<User> {
+    User::from_uid(Uid::from_raw(uid)).ok().flatten()
+}
+
 /// The name of a uid, or its number where it has none.
 pub fn name_of(uid: u32) -> String {
-    User::from_uid(Uid::from_raw(uid)).ok().flatten().map_or(uid.to_string(), |user| user.name)
+    by_uid(uid).map_or(uid.to_string(), |user| user.name)
 }
 
 /// Whether `name` is one of the names of `uid`. Several may share it.
@@ -42,7 +46,7 @@ pub fn is_spelling_of(typed: &str, name: &str) -> bool {
 /// The name by which somebody who logged in as `typed` is judged, and the account that they have.
 /// The two differ where the name service maps many names to one account.
 pub fn canonical(typed: &str, uid: u32) -> (String, String) {
-    let by_uid = User::from_uid(Uid::from_raw(uid)).ok().flatten().map(|user| user.name);
+    let by_uid = by_uid(uid).map(|user| user.name);
     let answered = by_name(typed).ok().flatten().filter(|user| user.uid.as_raw() == uid);
     let answered = answered.map(|user| user.name);
     let mut known = by_uid.iter().chain(&answered);

@@ -1,14 +1,14 @@
 //! `trusted_dirs` as the kernel enforces it, through Landlock.
 
+use super::root_files::RootPath;
 use crate::base::{
     error::{Context, Result},
     values::AbsolutePath,
 };
 use landlock::{
-    AccessFs, CompatLevel, Compatible, PathBeneath, PathFd, Ruleset, RulesetAttr,
-    RulesetCreatedAttr,
+    AccessFs, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr, RulesetCreatedAttr,
 };
-use std::{os::fd::OwnedFd, path::PathBuf};
+use std::os::fd::OwnedFd;
 
 const UNSUPPORTED: &str = "trusted_dirs needs Landlock, which this kernel lacks or has turned off";
 
@@ -23,11 +23,11 @@ pub fn ruleset(dirs: &[AbsolutePath]) -> Result<OwnedFd> {
         ruleset.map_err(|_| error!("{UNSUPPORTED}"))?.set_compatibility(CompatLevel::BestEffort);
     let mut ruleset =
         ruleset.handle_access(AccessFs::Refer).and_then(Ruleset::create).context(UNSUPPORTED)?;
-    let everywhere = (PathBuf::from("/"), AccessFs::Refer);
+    let everywhere = (RootPath::fixed("/"), AccessFs::Refer);
     for (dir, access) in
-        dirs.iter().map(|dir| (dir.to_path_buf(), AccessFs::Execute)).chain([everywhere])
+        dirs.iter().map(|dir| (RootPath::configured(dir), AccessFs::Execute)).chain([everywhere])
     {
-        let rule = PathBeneath::new(PathFd::new(&dir).context("trusted_dirs")?, access);
+        let rule = PathBeneath::new(dir.handle().context("trusted_dirs")?, access);
         ruleset =
             ruleset.add_rule(rule).context(format_args!("trusted_dirs: {}", dir.display()))?;
     }

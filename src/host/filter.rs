@@ -1,6 +1,10 @@
 //! The compiled seccomp filter. Its rules are in `filter_source.rs`.
 
-use crate::sys::{descriptor, seccomp};
+use crate::sys::{
+    descriptor,
+    pam_protocol::{MARKER_ERRNO, MARKER_OPTION},
+    seccomp,
+};
 use nix::sys::prctl;
 use std::os::{fd::OwnedFd, unix::net::UnixStream};
 

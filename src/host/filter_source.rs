@@ -1,6 +1,7 @@
 //! The seccomp filter's rules. `build.rs` compiles them, so that the setuid program carries the
 //! finished BPF and neither links libseccomp nor spends a login's time in it.
 
+use super::pam_protocol::{MARKER_ERRNO, MARKER_OPTION};
 use libseccomp::{
     ScmpAction, ScmpArch, ScmpArgCompare, ScmpCompareOp, ScmpFilterContext, ScmpSyscall,
 };
@@ -11,11 +12,10 @@ const EACCES: i32 = 13;
 const SIGCHLD: u64 = 17;
 const PTRACE_SEIZE: u64 = 0x4206;
 const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
+const PR_SET_MM: u64 = 35;
+/// `PR_SET_MM_AUXV`, `PR_SET_MM_EXE_FILE` and `PR_SET_MM_MAP`.
+const REPLACE_IMAGE_FACTS: [u64; 3] = [12, 13, 14];
 const NEW_LISTENER: u64 = 1 << 3;
-/// A `prctl` option and an errno that no kernel uses. The filter answers the one with the other,
-/// which tells a wrapper that it was started inside a supervised session.
-const MARKER_OPTION: u64 = 0x5357_5250;
-const MARKER_ERRNO: i32 = 3917;
 
 /// Every ABI of a target: libseccomp's name, the kernel's `AUDIT_ARCH_*`, the size of a pointer.
 fn abis(target: &str) -> Option<&'static [(ScmpArch, u32, usize)]> {
@@ -31,7 +31,7 @@ fn abis(target: &str) -> Option<&'static [(ScmpArch, u32, usize)]> {
     })
 }
 
-/// Writes `filter.bpf`, `debuggers.bpf`, and `filter.rs` with the constants that go with them.
+/// Writes `filter.bpf`, `debuggers.bpf`, and `filter.rs` with the calls that notify.
 pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let abis = abis(target).ok_or(format!("no seccomp filter is defined for {target}"))?;
     // What the build machine's own kernel supports does not matter.
@@ -84,16 +84,18 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
             call("seccomp")?,
             &[has(1, NEW_LISTENER, NEW_LISTENER)],
         )?;
-        let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION);
+        // The supervisor knows a running program by its executable and its auxiliary vector.
+        for option in REPLACE_IMAGE_FACTS {
+            // The kernel reads both arguments as 32 bits.
+            let arguments = [has(0, u32::MAX.into(), PR_SET_MM), has(1, u32::MAX.into(), option)];
+            filter.add_rule_conditional(ScmpAction::Errno(EPERM), call("prctl")?, &arguments)?;
+        }
+        let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION as u64);
         filter.add_rule_conditional(ScmpAction::Errno(MARKER_ERRNO), call("prctl")?, &[marker])?;
         filter.export_bpf(fs::File::create(out.join(file))?)?;
     }
 
-    let mut code = format!(
-        "const MARKER_OPTION: i32 = {MARKER_OPTION};\n\
-         const MARKER_ERRNO: i32 = {MARKER_ERRNO};\n\
-         const CALLS: &[Call] = &[\n"
-    );
+    let mut code = String::from("const CALLS: &[Call] = &[\n");
     for (arch, audit_arch, pointer_size) in abis {
         for (name, kind) in
             [("execve", "Execve"), ("execveat", "Execveat"), ("rt_sigaction", "Sigaction")]

@@ -1,7 +1,7 @@
 //! The kernel layer from outside: whether it is loaded, and telling it whom it holds for.
 //! The layouts are those of `kernel/layer.bpf.c`.
 
-use super::registry;
+use super::root_files::RootPath;
 use crate::{
     base::error::{Context, Result},
     sys::{bpf::PinnedMap, pidfd::PidFd},
@@ -44,7 +44,7 @@ pub fn is_loaded() -> bool {
 /// Why this kernel cannot have the layer, and the remedy.
 pub fn obstacle() -> Option<(String, String)> {
     // Without this, the programs would attach and never be called.
-    let Ok(active) = fs::read_to_string(ACTIVE_LSMS) else {
+    let Ok(active) = RootPath::fixed(ACTIVE_LSMS).read_text() else {
         let remedy = "mount -t securityfs none /sys/kernel/security";
         return Some((format!("{ACTIVE_LSMS} cannot be read"), remedy.into()));
     };
@@ -71,13 +71,13 @@ pub fn obstacle() -> Option<(String, String)> {
 }
 
 fn is_older_than(version: [u32; 2]) -> bool {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let release = RootPath::fixed("/proc/sys/kernel/osrelease").read_text().unwrap_or_default();
     release.split(['.', '-']).take(2).flat_map(str::parse::<u32>).lt(version)
 }
 
 /// Before Linux 6.2, a hook finds no mark while another is preempted in looking one up.
 fn loses_marks() -> bool {
-    let text = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let text = |path| RootPath::fixed(path).read_text().unwrap_or_default();
     let has = |text: &str, word: &str| text.split_whitespace().any(|one| one == word);
     if !is_older_than([6, 2]) {
         return false;
@@ -110,11 +110,11 @@ pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
     if uid == 0 {
         return Ok(());
     }
-    let file = Path::new(REGISTERED).join(uid.to_string());
+    let file = RootPath::fixed(REGISTERED).entry(&uid.to_string());
     if !file.exists() {
         let keep = || -> Result<()> {
-            registry::make_directory(Path::new(REGISTERED), 0o700)?;
-            fs::write(&file, "").context(file.display())
+            RootPath::fixed(REGISTERED).make_directory(0o700)?;
+            file.write("").context(file.display())
         };
         // A full disk must not keep out whoever comes to clear it.
         if let Err(error) = keep() {
@@ -127,8 +127,8 @@ pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
 }
 
 pub fn forget(uid: u32) -> Result<()> {
-    let file = Path::new(REGISTERED).join(uid.to_string());
-    match fs::remove_file(&file) {
+    let file = RootPath::fixed(REGISTERED).entry(&uid.to_string());
+    match file.remove() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         removed => removed.context(file.display())?,
     }

@@ -3,11 +3,14 @@
 pub mod accounts;
 pub mod boundary;
 pub mod filter;
+pub mod gate;
 pub mod layer;
+pub mod pam;
 pub mod paths;
 pub mod peer;
 pub mod procfs;
 pub mod read_only;
 pub mod registry;
+pub mod root_files;
 pub mod shells;
 pub mod tree;

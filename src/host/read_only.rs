@@ -4,6 +4,7 @@
 //! It does not see a change of mode, owner, time or attributes, nor before Linux 6.2 a truncation.
 //! Read-only mounts stop those, and Landlock in turn keeps the login from changing its mounts.
 
+use super::root_files::{RootPath, terminal_name};
 use crate::{
     base::{
         error::{Context, Result},
@@ -15,12 +16,7 @@ use landlock::{
     ABI, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
     RulesetCreatedAttr,
 };
-use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
-use std::{
-    io::{IsTerminal, stdin},
-    os::fd::OwnedFd,
-    path::Path,
-};
+use std::{io::stdin, os::fd::OwnedFd, path::Path};
 
 /// sudo's tickets and logs, and the count of wrong passwords. Their modes keep users out.
 const STATE: [&str; 4] = ["/run/sudo", "/var/lib/sudo", "/var/log/sudo-io", "/run/faillock"];
@@ -36,19 +32,14 @@ pub enum Means {
     LandlockAlone,
 }
 
-/// No link is followed, since whoever could plant one would choose what is writable.
-pub fn open(path: &Path) -> nix::Result<OwnedFd> {
-    let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
-    openat2(AT_FDCWD, path, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))
-}
-
-/// Those that exist, parents first.
+/// Those that exist, parents first. No link is followed, since whoever could plant one would choose
+/// what is writable.
 fn places(dirs: &[AbsolutePath]) -> Vec<OwnedFd> {
-    let built_in = STATE.into_iter().chain([TERMINALS]).map(Path::new);
-    let mut paths: Vec<&Path> = dirs.iter().map(|dir| &**dir).chain(built_in).collect();
+    let built_in = STATE.into_iter().chain([TERMINALS]).map(RootPath::fixed);
+    let mut paths: Vec<RootPath> = dirs.iter().map(RootPath::configured).chain(built_in).collect();
     paths.sort();
-    paths.dedup_by(|inner, outer| inner.starts_with(outer));
-    paths.into_iter().filter(|path| path.is_dir()).flat_map(open).collect()
+    paths.dedup_by(|inner, outer| inner.starts_with(&**outer));
+    paths.iter().filter(|path| path.is_dir()).flat_map(RootPath::handle_without_links).collect()
 }
 
 /// `["/"]` is how a `[[match]]` block lifts the restriction.
@@ -76,8 +67,9 @@ pub fn ruleset(dirs: &[AbsolutePath], means: Means) -> Result<OwnedFd> {
         .and_then(Ruleset::create)
         .map_err(|_| unsupported())?;
     // A console's terminal is not under /dev/pts.
-    let terminal = stdin().is_terminal().then(|| nix::unistd::ttyname(stdin()).ok()).flatten();
-    let devices = DEVICES.iter().map(Path::new).chain(terminal.as_deref()).flat_map(open);
+    let terminal = terminal_name(stdin());
+    let devices = DEVICES.into_iter().map(RootPath::fixed).chain(terminal);
+    let devices = devices.flat_map(|device| device.handle_without_links());
     let devices = devices.map(|device| (device, BitFlags::from(AccessFs::WriteFile)));
     // A device node there would be a way to any disk.
     let in_dirs = writing & !(AccessFs::MakeChar | AccessFs::MakeBlock);

@@ -1,7 +1,7 @@
 //! The run-time directory, in which supervisors make themselves known to each other and to
 //! `sessionctl`. Everyone may read it, as everyone may run `who`; only its owner writes.
 
-use super::{paths::FileId, procfs::Process};
+use super::{paths::FileId, procfs::Process, root_files::RootPath};
 use crate::{
     base::error::{Context, Result},
     sys::pidfd::PidFd,
@@ -9,9 +9,7 @@ use crate::{
 use nix::unistd::{Pid, geteuid};
 use serde::{Deserialize, Serialize};
 use std::{
-    fs::{self, DirBuilder, OpenOptions, Permissions},
-    io::{self, Write},
-    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
+    fs,
     path::{Path, PathBuf},
 };
 
@@ -19,7 +17,7 @@ pub const SYSTEM_DIR: &str = "/run/session-wrapper";
 
 #[derive(Debug, Clone)]
 pub struct Registry {
-    dir: PathBuf,
+    dir: RootPath,
     /// This process's own entry, which it need not read.
     own: Option<Entry>,
 }
@@ -63,12 +61,15 @@ impl Entry {
 
 impl Registry {
     pub fn system() -> Self {
-        Self { dir: SYSTEM_DIR.into(), own: None }
+        Self { dir: RootPath::fixed(SYSTEM_DIR), own: None }
     }
 
     /// For an unprivileged wrapper.
     pub fn personal() -> Self {
-        Self { dir: format!("/tmp/session-wrapper-{}", geteuid()).into(), own: None }
+        Self {
+            dir: RootPath::fixed("/tmp").entry(&format!("session-wrapper-{}", geteuid())),
+            own: None,
+        }
     }
 
     /// Anyone can make a directory in /tmp, and list a process of their choice in it.
@@ -79,29 +80,29 @@ impl Registry {
     }
 
     pub fn prepare(&self) -> Result<()> {
-        make_directory(&self.dir, 0o755)?;
-        make_directory(&self.dir.join("sessions"), 0o755)
+        self.dir.make_directory(0o755)?;
+        self.dir.entry("sessions").make_directory(0o755)
     }
 
-    fn file(&self, pid: i32) -> PathBuf {
-        self.dir.join(format!("sessions/{pid}.json"))
+    fn file(&self, pid: i32) -> RootPath {
+        self.dir.entry("sessions").entry(&format!("{pid}.json"))
     }
 
     /// Where the sockets of one user's logins are.
-    pub fn agent_directory(&self, uid: u32, user: &str) -> PathBuf {
-        self.dir.join(format!("agent-{uid}-{}", digest(user)))
+    pub fn agent_directory(&self, uid: u32, user: &str) -> RootPath {
+        self.dir.entry(&format!("agent-{uid}-{}", digest(user)))
     }
 
     /// Lists the login that this process supervises.
     pub fn add(&mut self, entry: &Entry) -> Result<()> {
         self.own = Some(entry.clone());
         let file = self.file(entry.pid);
-        write_atomically(&file, &serde_json::to_vec(entry).context(file.display())?, 0o644)
+        file.write_atomically(&serde_json::to_vec(entry).context(file.display())?, 0o644)
             .context(file.display())
     }
 
     pub fn remove(&self, entry: &Entry) {
-        let _ = fs::remove_file(self.file(entry.pid));
+        let _ = self.file(entry.pid).remove();
     }
 
     fn own(&self, pid: i32) -> Option<Entry> {
@@ -109,7 +110,7 @@ impl Registry {
     }
 
     fn read(&self, pid: i32) -> Option<Entry> {
-        self.own(pid).or_else(|| serde_json::from_slice(&fs::read(self.file(pid)).ok()?).ok())
+        self.own(pid).or_else(|| serde_json::from_slice(&self.file(pid).read().ok()?).ok())
     }
 
     /// The login that the process `pid` supervises. A killed supervisor leaves its file behind.
@@ -166,36 +167,4 @@ pub fn digest(text: &str) -> String {
     crate::base::text::hex(
         &ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref()[..12],
     )
-}
-
-/// Makes a directory unless it is there, and makes sure that it is ours alone to change.
-pub fn make_directory(path: &Path, mode: u32) -> Result<()> {
-    let found = match fs::symlink_metadata(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => DirBuilder::new()
-            .recursive(true)
-            .mode(mode)
-            .create(path)
-            .and_then(|()| fs::symlink_metadata(path)),
-        found => found,
-    };
-    let found = found.context(format_args!("cannot make {}", path.display()))?;
-    if !found.is_dir() || found.uid() != geteuid().as_raw() || found.mode() & 0o022 != 0 {
-        bail!("{} must be a directory that only uid {} can write", path.display(), geteuid());
-    }
-    Ok(())
-}
-
-/// Readers see the old content or the new, never a part.
-pub fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
-    file.set_permissions(Permissions::from_mode(mode))?;
-    file.write_all(content)?;
-    fs::rename(draft, path)
-}
-
-/// A file to lock. Whoever can open it can hold the lock, so nobody else may.
-pub fn open_lock(path: &Path) -> io::Result<fs::File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }

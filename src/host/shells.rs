@@ -1,13 +1,9 @@
 //! What `sessionctl enable` remembers of users' login shells.
 
-use super::registry;
+use super::root_files::RootPath;
 use crate::base::error::{Context, Result};
 use serde::{Deserialize, Serialize};
-use std::{
-    collections::BTreeMap,
-    fs, io,
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeMap, io, path::PathBuf};
 
 /// The shells that `disable` gives back.
 pub const PREVIOUS: &str = "/var/lib/session-wrapper/shells.json";
@@ -23,8 +19,8 @@ pub struct Shells {
 }
 
 impl Shells {
-    pub fn read(file: &str) -> Result<Self> {
-        let found: Self = match fs::read(file) {
+    pub fn read(file: &'static str) -> Result<Self> {
+        let found: Self = match RootPath::fixed(file).read() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 Self { v: 1, shells: BTreeMap::new() }
             }
@@ -36,9 +32,9 @@ impl Shells {
         Ok(found)
     }
 
-    pub fn save(&self, file: &str) -> Result<()> {
+    pub fn save(&self, file: &'static str) -> Result<()> {
         let line = serde_json::to_string(self).context(file)? + "\n";
-        registry::write_atomically(Path::new(file), line.as_bytes(), 0o600).context(file)
+        RootPath::fixed(file).write_atomically(line.as_bytes(), 0o600).context(file)
     }
 }
 

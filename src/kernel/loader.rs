@@ -64,7 +64,7 @@ pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) ->
 }
 
 fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> Result<()> {
-    crate::host::registry::make_directory(Path::new(PINS), 0o700)?;
+    crate::host::root_files::RootPath::fixed(PINS).make_directory(0o700)?;
     let types = Btf::from_sys_fs().map_err(|error| explained("the kernel's types", error))?;
     let mut loader = EbpfLoader::new();
     // The loader has no type for task storage, which it need only create.

@@ -9,7 +9,7 @@ use crate::{
     base::error::{Context, Result},
     host::{accounts, layer::PINS, paths::FileId},
     rpc::{
-        Client, Endpoint, REVISION, Source, Trust, now_micros,
+        Client, Endpoint, Revision, Source, Trust, now_micros,
         proto::{Event, Login, Lost, event::What},
         undelivered,
     },
@@ -94,7 +94,8 @@ impl AsFd for Reporter {
 /// What the daemon does not take is left for it, as a supervisor would leave it.
 fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
     let kind = Source::Kernel.word().into();
-    let login = Login { session, user, kind, revision: REVISION, ..Login::default() };
+    let login =
+        Login { session, user, kind, revision: Revision::Current as u32, ..Login::default() };
     let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
     for event in events {
         client.record(event);

@@ -11,7 +11,7 @@ use crate::{
     host::paths::naming::{UNNAMED, tool},
     rpc::{
         Source,
-        proto::{Cover, Decision, Exec, Login, Verdict, cover::Starts},
+        proto::{Exec, Login, Verdict},
     },
 };
 use std::borrow::Cow;
@@ -80,7 +80,7 @@ impl<'a> Subject<'a> {
     }
 
     /// `USER:GROUP`, for the login's user with a group that is not theirs.
-    fn name_with_group(&self) -> Option<String> {
+    pub fn name_with_group(&self) -> Option<String> {
         let group = Some(&self.exec.run_as_group).filter(|group| !group.is_empty())?;
         Some(format!("{}:{group}", self.run_as.unwrap_or(&self.login.user)))
     }
@@ -115,7 +115,7 @@ impl<'a> Subject<'a> {
         Value::Args(Arguments { tool: tool(command), ..args })
     }
 
-    /// The first rule that matches, without regard to any cover.
+    /// The first rule that matches, whatever the commands above it grant.
     pub fn decide<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
         if self.exec.command.is_empty() {
             return self.decide_login(rules);
@@ -133,46 +133,19 @@ impl<'a> Subject<'a> {
         if sudo.is_the_host_s && position(&way) < position(&ruling) { way } else { ruling }
     }
 
-    /// `cover` is what the commands above it hand down.
-    pub fn judge<'r>(&self, rules: &'r Rules, cover: &Cover) -> Judgement<'r> {
-        let (exec, with_group) = (self.exec, self.name_with_group());
-        let run_as = with_group.as_deref().or(self.run_as);
-        let cover = Cover { strict: rules.version == Version::Two, ..cover.for_exec(exec, run_as) };
-        let permit = |source, rule: &str, cover| Verdict {
-            rule: rule.into(),
-            cover: Some(cover),
-            ..Verdict::allow(source)
-        };
-        let by_no_rule = |verdict| Judgement { verdict, rule: None };
-        if exec.is_spared(&cover) {
-            return by_no_rule(permit(Source::Allowlist, "", cover));
-        }
-        // Rules that deny the interpreter have seen it already, beside its script.
-        if exec.interprets && rules.version == Version::Two {
-            return by_no_rule(permit(Source::Local, "interpreter", cover));
-        }
-        if cover.starts() == Starts::Nothing {
-            let denial =
-                Verdict::deny(Source::Local, "the command that starts it may start nothing");
-            return by_no_rule(Verdict { rule: cover.rule.clone(), cover: Some(cover), ..denial });
-        }
+    /// `granted_by` is the rule further up whose `starts` permits this exec, if there is one. That
+    /// counts only where no rule matches.
+    pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> Judgement<'r> {
         let ruling = self.decide(rules);
-        let verdict = match (ruling.action, ruling.rule) {
-            (_, None) if exec.command.is_empty() => permit(Source::Local, "", cover),
-            (_, None) if cover.permits(exec) => permit(Source::Local, &cover.rule.clone(), cover),
-            (Action::Allow, Some(Rule { name, starts: Some(starts), .. })) => {
-                permit(Source::Local, name, cover.extended(starts, name, exec, run_as))
-            }
-            (Action::Allow, _) => permit(Source::Local, ruling.rule_name(), cover),
-            (_, rule) => {
-                let why =
-                    if rule.is_some() { String::new() } else { self.why_no_rule_permits(rules) };
-                Verdict {
-                    decision: Decision::Deny.into(),
-                    message: why,
-                    ..permit(Source::Local, ruling.rule_name(), cover)
-                }
-            }
+        let permit = |rule: &str| Verdict { rule: rule.into(), ..Verdict::allow(Source::Local) };
+        let deny =
+            |why| Verdict { rule: ruling.rule_name().into(), ..Verdict::deny(Source::Local, why) };
+        let verdict = match (ruling.action, ruling.rule, granted_by) {
+            (_, None, _) if self.exec.command.is_empty() => permit(""),
+            (_, None, Some(rule)) => permit(rule),
+            (Action::Allow, ..) => permit(ruling.rule_name()),
+            (_, Some(_), _) => deny(String::new()),
+            (_, None, None) => deny(self.why_no_rule_permits(rules)),
         };
         let for_any_args = verdict.allows() && self.ignores_args(rules, ruling.rule);
         let message =
@@ -200,7 +173,7 @@ impl<'a> Subject<'a> {
         if !exec.doubt.is_empty() {
             return exec.doubt.clone();
         }
-        if exec.user_s_variables().next().is_some() {
+        if exec.env.iter().any(|variable| variable.by_user) {
             let plain = Exec { env: Vec::new(), ..exec.clone() };
             let nearest = Subject { exec: &plain, ..*self }.decide(rules).rule;
             let nearest = nearest.filter(|rule| rule.action == Action::Allow);
@@ -214,7 +187,9 @@ impl<'a> Subject<'a> {
                 format!("no rule permits it as {name} with these arguments")
             }
             (_, Some(name)) if exec.as_other => format!("no rule permits it as {name}"),
-            (Some(sudo), _) if !sudo.plain => "no rule permits these options".into(),
+            (Some(sudo), _) if !sudo.plain => {
+                "no rule permits these options, or this spelling of the command".into()
+            }
             (Some(sudo), _) if sudo.is_the_host_s => {
                 format!("no rule lets you run commands as {}", shown(&sudo.target))
             }
@@ -407,7 +382,7 @@ mod tests {
         ] {
             let exec = &exec(&format!("/opt/{name} show"));
             let subject = Subject { login: &login, groups: None, exec, run_as: None };
-            let verdict = subject.judge(&rules, &Cover::default()).verdict;
+            let verdict = subject.judge(&rules, None).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
         }
     }

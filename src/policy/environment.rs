@@ -10,8 +10,6 @@ use crate::{
 #[derive(Debug, Clone, Default)]
 pub struct Named {
     pub variables: Vec<(Glob, Vec<Matcher>)>,
-    /// Version 2 wants every variable named, and version 1 only those that load code.
-    pub every_one: bool,
     /// The rule lets the command's helpers go unasked, so the `PATH` that finds them matters.
     pub path_matters: bool,
 }
@@ -33,9 +31,8 @@ impl Named {
 
     fn first_unnamed<'a>(&self, variables: &'a [Variable]) -> Option<&'a Variable> {
         let must_be_named = |variable: &&Variable| match variable.effect() {
-            Effect::LoadsCode => true,
+            Effect::LoadsCode | Effect::Unspecified => true,
             Effect::RedirectsHelpers => self.path_matters,
-            Effect::Unspecified => self.every_one,
         };
         let mut supplied =
             variables.iter().filter(|variable| variable.by_user).filter(must_be_named);
@@ -46,6 +43,10 @@ impl Named {
         let variable = self.first_unnamed(variables)?;
         let name = shown(&variable.name);
         Some(match variable.effect() {
+            Effect::LoadsCode if variable.name == b"PATH" => {
+                "PATH has a directory that the user controls, and the rule does not name that"
+                    .into()
+            }
             Effect::LoadsCode => format!(
                 "{name} could make it load or run other code, and the rule does not name that"
             ),

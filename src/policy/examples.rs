@@ -1,9 +1,12 @@
 //! A rule file's `tests`, as they are written. `command::rulebook` runs them.
 
 use super::{engine::Action, lists::Lists, matcher::refuse_typography, yaml::Node};
-use crate::base::{
-    error::{Error, Result},
-    values::PrivilegeLevel,
+use crate::{
+    base::{
+        error::{Error, Result},
+        values::PrivilegeLevel,
+    },
+    host::accounts,
 };
 
 #[derive(Debug, Clone)]
@@ -11,6 +14,8 @@ pub struct Example {
     /// Its file and line, and the command line as it was written.
     pub place: Error,
     pub user: String,
+    /// What `~` stands for.
+    pub home: String,
     pub groups: Vec<String>,
     pub run: Vec<Vec<u8>>,
     /// The command that starts `run`, if not the login's shell.
@@ -49,15 +54,19 @@ impl Example {
                 node.fault(format!("the test's `cwd` is `{cwd}`, which is not an absolute path"))
             );
         }
+        let user = text("user")?.unwrap_or("somebody".into());
+        let account = accounts::by_name(&user).ok().flatten();
+        let home = account.map_or(format!("/home/{user}"), |found| found.dir.display().to_string());
+        let words = |line: &str| shell_words(line, Some(&home));
         Ok(Self {
             place: node.fault(text("name")?.as_deref().unwrap_or(needed("run")?.text()?)),
-            user: text("user")?.unwrap_or("somebody".into()),
+            user,
             groups: groups
                 .iter()
                 .map(|group| group.text().map(String::from))
                 .collect::<Result<_>>()?,
-            run: needed("run")?.read(shell_words)?,
-            under: node.get("under").map(|under| under.read(shell_words)).transpose()?,
+            run: needed("run")?.read(words)?,
+            under: node.get("under").map(|under| under.read(words)).transpose()?,
             cwd,
             remote_address: text("remote_address")?.unwrap_or_default(),
             privilege_level: node
@@ -70,12 +79,24 @@ impl Example {
                 _ => bail!("a test expects `allow` or `deny`, not `{word}`"),
             })?,
             rule: text("rule")?,
+            home,
         })
     }
 }
 
-/// Splits one simple command as a shell does. Nothing is expanded.
-pub fn shell_words(line: &str) -> Result<Vec<Vec<u8>>> {
+/// Whether bash expands a `~` that follows `word`: at a word's start, and in an assignment after
+/// its `=` or a `:`.
+fn expands_tilde(word: Option<&str>) -> bool {
+    let Some(word) = word else { return true };
+    word.split_once('=').is_some_and(|(name, value)| {
+        name.starts_with(|c: char| !c.is_ascii_digit())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+            && (value.is_empty() || value.ends_with(':'))
+    })
+}
+
+/// Splits one simple command as a shell does. Nothing is expanded but `~`, if `home` is given.
+pub fn shell_words(line: &str, home: Option<&str>) -> Result<Vec<Vec<u8>>> {
     refuse_typography(line)?;
     let (mut words, mut word, mut quote) = (Vec::new(), None::<String>, None);
     let mut chars = line.chars().peekable();
@@ -93,6 +114,14 @@ pub fn shell_words(line: &str) -> Result<Vec<Vec<u8>>> {
             }
             (None, '|' | ';' | '&' | '<' | '>') => {
                 bail!("a test is one command; put quotes around `{c}` if it is an argument")
+            }
+            (None, '~')
+                if expands_tilde(word.as_deref())
+                    && chars
+                        .peek()
+                        .is_none_or(|next| "/:".contains(*next) || next.is_whitespace()) =>
+            {
+                word.get_or_insert_default().push_str(home.unwrap_or("~"))
             }
             (None, _) if c.is_whitespace() => words.extend(word.take()),
             (None, _) => word.get_or_insert_default().push(c),
@@ -123,8 +152,12 @@ mod tests {
                     false => format!("\"{}\"", word.replace('\\', r"\\").replace('"', "\\\"")),
                 }
             });
-            assert_eq!(shell_words(&quoted.collect::<Vec<_>>().join("  ")), Ok(words));
+            assert_eq!(shell_words(&quoted.collect::<Vec<_>>().join("  "), Some("/h")), Ok(words));
         });
-        assert!(["", "a | b", "a 'b"].iter().all(|line| shell_words(line).is_err()));
+        assert!(["", "a | b", "a 'b"].iter().all(|line| shell_words(line, None).is_err()));
+        assert_eq!(
+            shell_words("~ ~/a A=~ B=x:~/b '~' a~ --c=~ ~bob", Some("/h")).unwrap().join(&b' '),
+            b"/h /h/a A=/h B=x:/h/b ~ a~ --c=~ ~bob"
+        );
     }
 }

@@ -249,7 +249,7 @@ fn with_what_is_implied(mut rule: Rule, version: Version) -> Rule {
         rule.starts.as_ref().is_some_and(|starts| starts.what == cover::Starts::Anything);
     for matcher in rule.conditions.iter_mut().flat_map(|condition| &mut condition.matchers) {
         if let Matcher::Variables(named) = matcher {
-            (named.every_one, named.path_matters) = (version == Version::Two, path_matters);
+            named.path_matters = path_matters;
         }
     }
     rule

@@ -11,8 +11,8 @@ pub enum Reach {
     Argument,
 }
 
-/// Arguments are joined by NUL.
-const GAP: &str = r"[\s\x00]+";
+/// These options take a secret as their next word.
+const OPTIONS: [&str; 4] = ["--password", "--passphrase", "--token", "--api-key"];
 /// One word of a shell's line. It ends where another command could begin.
 const WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00;&|])+"#;
 const NAME: &str = "(?i:password|passwd|passphrase|token|secret|secret_access_key|api[_-]?key)";
@@ -25,6 +25,25 @@ pub struct Pattern {
     pub regex: String,
 }
 
+/// The positions of the arguments that a pattern here may take for a secret because of the argument
+/// before them. A user can put that one before any file's name, so the supervisor looks whether they
+/// are files.
+pub fn separate_values(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
+    let is_before_a_secret = |position: &usize| {
+        let word = &args[*position][..];
+        let follows_sshpass =
+            || args[..*position].last().is_some_and(|last| last.ends_with(b"sshpass"));
+        let names_a_user =
+            word.starts_with(b"-") && matches!(word.last(), Some(b'u' | b'U' | b'r'));
+        OPTIONS.iter().any(|option| option.as_bytes() == word)
+            || (word == b"-p" && follows_sshpass())
+            || (names_a_user && args[position + 1].contains(&b':'))
+    };
+    (0..args.len().saturating_sub(1)).filter(is_before_a_secret).map(|position| position + 1)
+}
+
+/// Arguments are joined by NUL. A pattern reaches into the next argument only from an option that
+/// is a whole argument itself.
 pub fn patterns() -> [Pattern; 6] {
     // The secret follows `start`, and a quote may stand around the two.
     let after =
@@ -35,13 +54,17 @@ pub fn patterns() -> [Pattern; 6] {
     let in_urls = format!(
         r#"://[^\s\x00/:]*:([^\s\x00/]+)@|https?://([^\s\x00/:@]{{20,}})@|[?&][\w.-]*{NAME}=([^\s\x00&#'"]+)"#
     );
+    let options = OPTIONS.join("|");
     let named = format!(
-        r"(?:^|[\s\x00;(])(?:{}|--(?:password|passphrase|token|api-key){GAP}({WORD}))",
+        r"\x00(?:{options})\x00\s*({WORD})|(?:^|[\s\x00;(])(?:{}|(?:{options})\s+({WORD}))",
         after(&format!(r"[\w.-]*{NAME}="))
     );
     // Apart, since in one expression a search for each would start anew after a match of another.
-    let curl = format!(r"[\s\x00](?:-[a-zA-Z]*[uU]|--user|--proxy-user)[\s\x00=]*{user}");
-    let sshpass = format!(r#"(?:^|[\s\x00/;&|('"])sshpass[\s\x00]+-p[\s\x00]*({WORD})"#);
+    let user_option = "(?:-[a-zA-Z]*[uU]|--user|--proxy-user)";
+    let curl = format!(r"(?:\x00{user_option}\x00|[\s\x00]{user_option}[\s=]*){user}");
+    let sshpass = format!(
+        r#"(?:(?:^|[\x00/])sshpass\x00-p\x00?|(?:^|[\s\x00/;&|('"])sshpass\s+-p\s*)({WORD})"#
+    );
     let mysql = format!(r"[\s\x00]-p({WORD})");
     let headers =
         r#"(?i:authorization: *(?:basic|bearer|token) +|(?:x-api-key|-token): +)([^\s\x00'"]+)"#;

@@ -75,7 +75,10 @@ sparse! {
         privilege_level: u32,
         profile: String,
         original_command: String,
+        claimed_command: String,
+        socket_address: String,
         authenticated_by: Vec<Proof>,
+        authenticated_by_source: String,
         recording: String,
         bytes: u64,
         digest: String,
@@ -242,6 +245,8 @@ impl Record {
                 privilege_level: Some(login.privilege_level),
                 profile: given(&login.profile),
                 original_command: given(&to_utf8(&masker.line(&login.original_command))),
+                claimed_command: given(&to_utf8(&masker.line(&login.claimed_command))),
+                socket_address: given(clipped(&login.socket_address, MAX_MESSAGE_BYTES)),
                 recording: given(&login.recording),
                 ..begin("session_start")
             },
@@ -288,6 +293,13 @@ impl Record {
                 action: given(clipped(&operation.action, MAX_MESSAGE_BYTES)),
                 target: given(clipped(&operation.target, MAX_MESSAGE_BYTES)),
                 ..Self::at(event.time_micros, "operator", &login.session, &login.user)
+            },
+            Some(What::Gate(program)) => Self {
+                command: Some(to_utf8(&program.command)),
+                args: Some(texts(&masker.args_of(program))),
+                pid: Some(program.pid),
+                outside_login: Some(true),
+                ..Self::at(event.time_micros, "gate", "", &login.user)
             },
             // From a later release of the wrapper.
             None => begin("unknown"),

@@ -15,7 +15,12 @@ use std::{borrow::Cow, ops::Range};
 
 const MASK: &[u8] = b"***";
 /// Arguments are joined by NUL, which none can contain.
-const SHELL_GAP: &str = r"(?:[\s\x00]|\\\n)+";
+const ANY_GAP: &str = r"(?:[\s\x00]|\\\n)+";
+const SHELL_GAP: &str = r"(?:\s|\\\n)+";
+/// Where an argument begins, or the name of a program.
+const ARGUMENT_START: &str = r"(?:^|[\x00/])";
+/// Where a word of a shell's line begins.
+const WORD_START: &str = r#"(?:^|[\s\x00/;&|(`'"=])"#;
 const QUOTES: &str = r#"[\\'"]*"#;
 /// One word as a shell would split it. A quote that is never closed is an ordinary character.
 const SHELL_WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00])+"#;
@@ -30,6 +35,8 @@ pub struct Secret {
     /// It is the operator's own regular expression, which expects spaces between arguments.
     on_spaces: bool,
     reach: Reach,
+    /// It is only a guess at what a secret looks like, and so never hides the name of a file.
+    is_built_in: bool,
 }
 
 impl Secret {
@@ -37,7 +44,13 @@ impl Secret {
     pub fn common() -> Result<Vec<Self>> {
         let compile = |Pattern { reach, within, regex }| {
             let within = within.as_deref().map(policy::regex).transpose()?;
-            Ok(Self { regexes: vec![policy::regex(&regex)?], within, on_spaces: false, reach })
+            Ok(Self {
+                regexes: vec![policy::regex(&regex)?],
+                within,
+                on_spaces: false,
+                reach,
+                is_built_in: true,
+            })
         };
         common_secrets::patterns().into_iter().map(compile).collect()
     }
@@ -66,10 +79,12 @@ impl TryFrom<String> for Secret {
     fn try_from(pattern: String) -> Result<Self> {
         let sources = match pattern.strip_prefix('~') {
             Some(regex) => vec![regex.into()],
-            // Its words may be whole arguments, or stand in a string for a shell.
+            // Its words may be whole arguments, or stand in a string for a shell. A match that
+            // begins inside an argument ends there, or any argument could hide the next.
             None => vec![
-                translate(&pattern, r"\x00", r"[^\x00]*"),
-                translate(&pattern, SHELL_GAP, SHELL_WORD),
+                translate(&pattern, ARGUMENT_START, r"\x00", r"[^\x00]*"),
+                translate(&pattern, ARGUMENT_START, ANY_GAP, SHELL_WORD),
+                translate(&pattern, WORD_START, SHELL_GAP, SHELL_WORD),
             ],
         };
         let regexes: Vec<Regex> =
@@ -84,14 +99,15 @@ impl TryFrom<String> for Secret {
             within: None,
             on_spaces: pattern.starts_with('~'),
             reach: Reach::Argument,
+            is_built_in: false,
         })
     }
 }
 
 /// Words stand for themselves, `**` for any that are not secret, and `*` for a secret.
-fn translate(pattern: &str, between_words: &str, any_word: &str) -> String {
+fn translate(pattern: &str, start: &str, between_words: &str, any_word: &str) -> String {
     let words: Vec<&str> = pattern.split_whitespace().collect();
-    let mut regex = String::from(r#"(?:^|[\s\x00/;&|(`'"=])"#);
+    let mut regex = String::from(start);
     for (position, word) in words.iter().enumerate() {
         let gap = if position == 0 { "" } else { between_words };
         let literal = |text: &str| format!("{QUOTES}{}", regex::escape(text));
@@ -123,12 +139,18 @@ pub struct Masker(pub Vec<Secret>);
 
 impl Masker {
     /// The secrets' places in a line whose first `head` bytes are not an argument, in order.
-    fn find(&self, line: &[u8], head: usize) -> Vec<Range<usize>> {
+    /// `files` are the places of the arguments that name files, in order.
+    fn find(&self, line: &[u8], head: usize, files: &[Range<usize>]) -> Vec<Range<usize>> {
         let spaced = || line.iter().map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
         let mut found: Vec<(Range<usize>, Reach)> = Vec::new();
         for secret in &self.0 {
             let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
-            found.extend(secret.places(&text).into_iter().map(|place| (place, secret.reach)));
+            let hides_a_file = |place: &Range<usize>| {
+                let next = files.partition_point(|file| file.end <= place.start);
+                secret.is_built_in && files.get(next).is_some_and(|file| file.start <= place.start)
+            };
+            let places = secret.places(&text).into_iter().filter(|place| !hides_a_file(place));
+            found.extend(places.map(|place| (place, secret.reach)));
         }
         found.retain(|(range, _)| !range.is_empty() && range.start >= head);
         found.sort_by_key(|(range, reach)| (range.start, *reach != Reach::Argument));
@@ -181,17 +203,40 @@ impl Masker {
     }
 
     /// The command line and its secrets, if it has any.
-    fn search(&self, command: &[u8], args: &[Vec<u8>]) -> Option<(Vec<u8>, Vec<Range<usize>>)> {
+    fn search(
+        &self,
+        command: &[u8],
+        args: &[Vec<u8>],
+        file_args: &[u32],
+    ) -> Option<(Vec<u8>, Vec<Range<usize>>)> {
         if self.0.is_empty() || args.is_empty() {
             return None;
         }
         let line = [command, b"\0", &args.join(&0)].concat();
-        let secrets = self.find(&line, command.len() + 1);
+        let (mut start, mut files) = (command.len() + 1, Vec::new());
+        for (position, arg) in (0..).zip(args).take_while(|_| !file_args.is_empty()) {
+            if file_args.binary_search(&position).is_ok() {
+                files.push(start..start + arg.len());
+            }
+            start += arg.len() + 1;
+        }
+        let secrets = self.find(&line, command.len() + 1, &files);
         (!secrets.is_empty()).then_some((line, secrets))
     }
 
     pub fn args<'a>(&self, command: &[u8], args: &'a [Vec<u8>]) -> Cow<'a, [Vec<u8>]> {
-        let Some((line, secrets)) = self.search(command, args) else { return args.into() };
+        self.args_but_files(command, args, &[])
+    }
+
+    fn args_but_files<'a>(
+        &self,
+        command: &[u8],
+        args: &'a [Vec<u8>],
+        file_args: &[u32],
+    ) -> Cow<'a, [Vec<u8>]> {
+        let Some((line, secrets)) = self.search(command, args, file_args) else {
+            return args.into();
+        };
         Self::replace(&line, &secrets)[command.len() + 1..]
             .split(|byte| *byte == 0)
             .map(Vec::from)
@@ -200,8 +245,8 @@ impl Masker {
 
     /// A pattern may name the program by a link to it, as `mysql` is one to `mariadb`.
     pub fn args_of<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
-        let masked = self.args(&exec.command, &exec.args);
-        match self.args(&exec.called, &masked) {
+        let masked = self.args_but_files(&exec.command, &exec.args, &exec.file_args);
+        match self.args_but_files(&exec.called, &masked, &exec.file_args) {
             Cow::Owned(again) => again.into(),
             Cow::Borrowed(_) => masked,
         }
@@ -209,12 +254,12 @@ impl Masker {
 
     /// For a command line that a shell has yet to split.
     pub fn line(&self, line: &[u8]) -> Vec<u8> {
-        Self::replace(line, &self.find(line, 0))
+        Self::replace(line, &self.find(line, 0, &[]))
     }
 
     /// For a server's message about a command, which may quote it.
     pub fn message(&self, command: &[u8], args: &[Vec<u8>], message: &str) -> String {
-        let found = if message.is_empty() { None } else { self.search(command, args) };
+        let found = if message.is_empty() { None } else { self.search(command, args, &[]) };
         let Some((line, secrets)) = found else { return message.into() };
         let parts = secrets.iter().flat_map(|secret| line[secret.clone()].split(|byte| *byte == 0));
         // More could be made to blow the message up, each doubling the work for the next.
@@ -268,6 +313,14 @@ mod tests {
                 r#"-c|sh -c "sh -c \"config snmp community replace *** ***"#,
             ),
             ("/bin/x|token|a|of|b|token|c|of|d", "token|***|of|***|token|***|of|***"),
+            (
+                "/bin/grep|x config snmp community replace|/a|/b",
+                "x config snmp community replace|/a|/b",
+            ),
+            (
+                "/bin/ssh|h|config|snmp community replace a b",
+                "h|config|snmp community replace *** ***",
+            ),
             ("/bin/reconfig|snmp|community|replace|a|b", "snmp|community|replace|a|b"),
         ] {
             let words: Vec<Vec<u8>> = line.split('|').map(Vec::from).collect();
@@ -307,6 +360,11 @@ mod tests {
             ("/bin/sh|-c|PGPASSWORD=a psql;TOKEN=b;id", "-c|PGPASSWORD=*** psql;TOKEN=***;id"),
             ("/bin/curl|-H|Authorization: Bearer t|h", "-H|Authorization: Bearer ***|h"),
             ("/bin/sshpass|-p|a|ssh|-p|22|h", "-p|***|ssh|-p|22|h"),
+            ("/bin/grep|-E|x --token|/f", "-E|x --token|/f"),
+            ("/bin/grep|(--password|/f", "(--password|/f"),
+            ("/bin/grep|x sshpass -p|/f", "x sshpass -p|/f"),
+            ("/bin/grep|curl -u|/a:b", "curl -u|/a:b"),
+            ("/bin/sh|-c|x --token t; sshpass -p a y", "-c|x --token ***; sshpass -p *** y"),
             ("/bin/mysqldump|-u|me|-pa|-P3306", "-u|me|-p***|-P3306"),
             (
                 "/bin/docker|run|-u|1:1|--password-stdin|--token-file=/f",
@@ -317,6 +375,16 @@ mod tests {
             let masked = masker.args(&words[0], &words[1..]).join(&b'|');
             assert_eq!(String::from_utf8(masked).unwrap(), expected);
         }
+    }
+
+    #[test]
+    fn a_guess_never_hides_the_name_of_a_file() {
+        let args = crate::base::testing::words("-e --token /etc/shadow --token t");
+        assert_eq!(common_secrets::separate_values(&args).collect::<Vec<_>>(), [2, 4]);
+        let exec =
+            Exec { command: "/bin/grep".into(), args, file_args: vec![2], ..Exec::default() };
+        let masker = Masker(Secret::common().unwrap());
+        assert_eq!(masker.args_of(&exec).join(&b' '), b"-e --token /etc/shadow --token ***");
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The audit log as it is stored: its files, its records, and the masking of secrets in them.
 
-mod common_secrets;
+pub mod common_secrets;
 mod line;
 pub mod mask;
 pub mod recording;
@@ -19,3 +19,7 @@ pub fn rotated(path: &Path, age: u32) -> PathBuf {
     }
     name.into()
 }
+
+/// An empty file beside the log. With it, `sessionctl check` leaves out the notes on what has changed
+/// since release 0.2. The daemon makes it on a host that has no log yet.
+pub const NO_UPGRADE_NOTES: &str = "no-upgrade-notes-0.2";

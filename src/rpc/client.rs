@@ -220,6 +220,12 @@ impl Client {
         }
     }
 
+    /// Whether a daemon answers at all, be it with a refusal.
+    pub fn daemon_answers(&self) -> bool {
+        let ping = async { timeout(self.timeout, self.exchange(&Request::default())).await };
+        matches!(self.runtime.block_on(ping), Ok(Ok(_) | Err(Failure::Refusal(_))))
+    }
+
     /// Queues a record. The daemon judges one that has no verdict.
     pub fn record(&self, event: Event) {
         let mut state = self.state.lock();

@@ -6,7 +6,7 @@ use crate::{
         error::{Error, Result},
         sync::Stream,
     },
-    host::procfs::parse::tcp_listeners,
+    host::{procfs::parse::tcp_listeners, root_files::RootPath},
 };
 use hyper_util::rt::TokioIo;
 use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr};
@@ -128,7 +128,7 @@ impl Endpoint {
                 let stream = TcpStream::connect(address).await?;
                 stream.set_nodelay(true)?;
                 let table =
-                    |name| std::fs::read_to_string(format!("/proc/net/{name}")).unwrap_or_default();
+                    |name| RootPath::fixed("/proc/net").entry(name).read_text().unwrap_or_default();
                 trust.admit(&tcp_listeners(&(table("tcp") + &table("tcp6")), *address))?;
                 Ok(Box::new(stream))
             }

@@ -24,6 +24,8 @@ keywords! {
         Confirmation = "confirmation",
         Client = "client",
         Kernel = "kernel",
+        Pam = "pam",
+        Gate = "gate",
     }
 }
 
@@ -108,6 +110,8 @@ impl Event {
     /// Whether a command ran that TACACS+ accounting should hear of.
     pub fn is_accountable(&self) -> bool {
         let ran = |verdict: &Verdict| verdict.allows() || self.outcome != 0;
+        let needed_no_verdict =
+            |verdict: &Verdict| verdict.is_from(Source::Allowlist) || verdict.is_from(Source::Pam);
         let governed = match &self.what {
             Some(What::Agent(usage)) => usage.action == "authorize",
             // It is part of no login that a server has heard of.
@@ -124,7 +128,7 @@ impl Event {
             && self
                 .verdict
                 .as_ref()
-                .is_none_or(|verdict| ran(verdict) && !verdict.is_from(Source::Allowlist))
+                .is_none_or(|verdict| ran(verdict) && !needed_no_verdict(verdict))
     }
 }
 

@@ -1,22 +1,44 @@
-//! What wrapper, daemon and rules all need to know about an exec and its cover.
+//! What the wrapper, the daemon and the rules all need to know about an exec.
 
-use super::proto::{Cover, Exec, Variable, cover::Starts};
+use super::proto::{Exec, Login, Variable, variable::Effect};
 
-/// The `Login.revision` of this release.
-pub const REVISION: u32 = 1;
+/// How much a supervisor says about an exec. One that was started before an upgrade stays alive.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Revision {
+    /// Release 0.1, and clients of `tacacsrs.agent.v1`: the program, its arguments and its user.
+    Basic = 0,
+    /// Release 0.2: also who chose the command, and some of its variables.
+    SomeVariables = 1,
+    /// Every variable that the user set, and sudo's line as both sudo programs read it.
+    Current = 2,
+}
+
+impl Login {
+    pub fn supervisor_revision(&self) -> Revision {
+        match self.revision {
+            0 => Revision::Basic,
+            1 => Revision::SomeVariables,
+            _ => Revision::Current,
+        }
+    }
+}
 
 impl Exec {
     pub fn identity(&self) -> &[u8] {
         if self.identity.is_empty() { &self.command } else { &self.identity }
     }
 
-    /// The variables that rules see.
-    pub fn user_s_variables(&self) -> impl Iterator<Item = &Variable> {
-        self.env.iter().filter(|variable| variable.by_user)
+    /// The variables that the user set, and that a rule or a server therefore has to permit.
+    pub fn variables_to_name(&self) -> impl Iterator<Item = &Variable> {
+        self.env.iter().filter(|one| one.by_user && one.effect() != Effect::RedirectsHelpers)
     }
 
-    /// Whether an allowlist spares it a verdict under `cover`.
-    pub fn is_spared(&self, cover: &Cover) -> bool {
-        self.allowlisted && cover.starts() != Starts::Nothing && !(self.as_other && cover.strict)
+    pub fn sets_variables(&self) -> bool {
+        self.variables_to_name().next().is_some()
+    }
+
+    /// Whether its `PATH` has a directory that the user controls.
+    pub fn has_user_s_path(&self) -> bool {
+        self.env.iter().any(|one| one.by_user && one.name == b"PATH")
     }
 }

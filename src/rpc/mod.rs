@@ -15,7 +15,7 @@ pub mod undelivered;
 pub use client::{Client, Recorder};
 pub use endpoint::{Endpoint, Trust};
 pub use event::{SIGN, Source, id_prefix, monotonic_micros, now_micros};
-pub use exec::REVISION;
+pub use exec::Revision;
 
 /// Our own service.
 pub mod proto {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     base::error::{Context, Result},
-    host::registry,
+    host::{registry, root_files::RootPath},
 };
 use prost::Message;
 use std::{
@@ -20,13 +20,13 @@ const VERSION: u32 = 1;
 const MAX_BYTES: u64 = 128 << 20;
 const MAX_BYTES_OF_A_USER: u64 = 32 << 20;
 
-fn directory() -> PathBuf {
-    Path::new(registry::SYSTEM_DIR).join("undelivered")
+fn directory() -> RootPath {
+    RootPath::fixed(registry::SYSTEM_DIR).entry("undelivered")
 }
 
 /// The files that have `part` in their names, the oldest first.
 fn files_with(part: &str) -> Vec<PathBuf> {
-    let entries = fs::read_dir(directory()).into_iter().flatten().flatten();
+    let entries = fs::read_dir(&*directory()).into_iter().flatten().flatten();
     let wanted =
         entries.filter(|entry| entry.file_name().to_str().is_some_and(|name| name.contains(part)));
     let mut files: Vec<_> = wanted.map(|entry| entry.path()).collect();
@@ -51,7 +51,7 @@ pub fn leave(endpoint: &Endpoint, login: Login, records: Vec<Event>) -> Result<(
     if used("") > MAX_BYTES || used(&user) > MAX_BYTES_OF_A_USER {
         bail!("{} is full", dir.display());
     }
-    let file = dir.join(format!(
+    let file = dir.entry(&format!(
         "{:020}-{}{user}{}",
         super::now_micros(),
         login.session,
@@ -59,12 +59,15 @@ pub fn leave(endpoint: &Endpoint, login: Login, records: Vec<Event>) -> Result<(
     ));
     let content = Undelivered { version: VERSION, login: Some(login), records }.encode_to_vec();
     registry::Registry::system().prepare()?;
-    registry::make_directory(&dir, 0o700)?;
-    registry::write_atomically(&file, &content, 0o600).context(file.display())
+    dir.make_directory(0o700)?;
+    file.write_atomically(&content, 0o600).context(file.display())
 }
 
 pub fn read(file: &Path) -> Result<(Login, Vec<Event>)> {
-    let content = fs::read(file).context("cannot read")?;
+    let content = directory()
+        .entry(&file.file_name().unwrap_or_default().to_string_lossy())
+        .read()
+        .context("cannot read")?;
     match Undelivered::decode(&content[..]).context("damaged")? {
         Undelivered { version: VERSION, login: Some(login), records } => Ok((login, records)),
         other => bail!("format version {} is unknown", other.version),

@@ -1,14 +1,12 @@
 //! From a host key back to its names, through `known_hosts` files.
 
 use super::frame::plain_key;
-use crate::policy::Glob;
+use crate::{host::root_files::open_as, policy::Glob, sys::credentials::Credentials};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use ring::hmac;
 use ssh_key::{Certificate, HashAlg, PublicKey};
 use std::{
-    fs::OpenOptions,
     io::Read,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
@@ -30,17 +28,13 @@ pub struct Candidate<'a> {
 }
 
 impl KnownHosts {
-    /// With the current thread's permissions, which must be the user's.
-    pub fn read_files(home: Option<&Path>) -> Vec<u8> {
+    pub fn read_files(user: &Credentials, home: Option<&Path>) -> Vec<u8> {
         let own = home
             .into_iter()
             .flat_map(|home| [".ssh/known_hosts", ".ssh/known_hosts2"].map(|name| home.join(name)));
         let mut text = Vec::new();
         for path in own.chain(SYSTEM_FILES.map(PathBuf::from)) {
-            let file = OpenOptions::new()
-                .read(true)
-                .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
-                .open(path);
+            let file = open_as(user, &path, nix::fcntl::OFlag::O_RDONLY);
             if let Some(file) =
                 file.ok().filter(|file| file.metadata().is_ok_and(|found| found.is_file()))
             {

@@ -7,6 +7,11 @@ pub mod credentials;
 pub mod descriptor;
 pub mod file;
 pub mod mounts;
+// `build.rs` compiles it apart from the programs. It is named here for the linter's sake.
+#[cfg(clippy)]
+#[allow(dead_code)]
+mod pam_module;
+pub mod pam_protocol;
 pub mod pidfd;
 pub mod process;
 pub mod ptrace;

@@ -3,6 +3,7 @@
 use super::retry;
 use nix::{
     errno::Errno,
+    sys::resource::{Resource, getrlimit, setrlimit},
     unistd::{ForkResult, Pid},
 };
 use std::{
@@ -63,6 +64,22 @@ pub fn prepare_c_library() {
         }
         // SAFETY: both are valid C strings, and no other thread is making a lookup yet.
         unsafe { __nss_configure_lookup(database.as_ptr(), sources.as_ptr()) };
+    }
+}
+
+/// Lifts the resource limits that a privileged process has inherited from a user.
+pub fn raise_limits() {
+    for resource in [
+        Resource::RLIMIT_NOFILE,
+        Resource::RLIMIT_CPU,
+        Resource::RLIMIT_FSIZE,
+        Resource::RLIMIT_AS,
+        Resource::RLIMIT_DATA,
+    ] {
+        let most = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
+        // Raising the hard limit takes a capability that not every root has.
+        let _ = setrlimit(resource, most, most)
+            .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)));
     }
 }
 

@@ -7,7 +7,6 @@ mod server;
 mod servers;
 mod tls;
 mod transport;
-pub mod typed;
 pub mod words;
 
 pub use server::{Accounted, Answer, PROBE_USER, Server};

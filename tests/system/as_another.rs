@@ -1,5 +1,5 @@
-//! When a user has something run as another user, they choose nothing about it that the rules did
-//! not see.
+//! For a command that runs as another user, the rules check the program, its arguments and every
+//! variable that the user set.
 
 use crate::{
     denied::LOADER,
@@ -138,7 +138,8 @@ fn no_way_round_version_1_rules() {
     check_that_each_is_denied(&host, |_| false, true);
     // `basename` is the user's link to the shell, which the allowlist has.
     host.root("sed -i 's|basename /reported|basename /home/netop/e|' /usr/local/bin/report").ok();
-    host.ssh("netop", "sudo PATH=$PWD/bin /usr/local/bin/report")
+    host.root("echo 'Defaults !secure_path' >/etc/sudoers.d/path").ok();
+    host.ssh("netop", "PATH=$PWD/bin /usr/bin/sudo /usr/local/bin/report")
         .fails(126, "/usr/bin/dash: denied");
     assert!(!host.exists("/tmp/ran"));
 }
@@ -198,7 +199,8 @@ fn what_a_permitted_program_starts_itself_works_as_before() {
     );
     host.write_program("/usr/local/bin/by-env", "#!/usr/bin/env bash\nid -un\n");
     host.write_program("/usr/local/bin/no-first-line", "id -un\n");
-    host.set_rules(VERSION_1);
+    let names_it = "{ command: /usr/local/bin/job, env: { DEBIAN_FRONTEND: '*' } }";
+    host.set_rules(&format!("{VERSION_1}  - {{ match: {names_it}, action: allow }}"));
     for (line, out) in [
         ("sudo job", "root"),
         ("sudo DEBIAN_FRONTEND=noninteractive job", "root\nnoninteractive"),

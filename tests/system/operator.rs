@@ -99,7 +99,7 @@ fn explain_gives_the_verdict_that_a_login_gets_and_the_reasons() {
 fn doctor_finds_each_fault_and_gives_its_remedy() {
     let (host, _servers) = host!(crate::tacacs::with_servers(&[4949, 4950], ""));
     assert_has(
-        host.root("sessionctl doctor").ok(),
+        host.root("sessionctl gate on && sessionctl doctor").ok(),
         &["is setuid root", "the daemon answers", "127.0.0.1:4950 answers in", "TCP forwarding"],
     );
     host.write("/tmp/tacacs-4950.mode", "wrong-key");

@@ -46,7 +46,7 @@ fn its_files_open_whole_and_give_the_same_verdicts() {
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
 fn its_open_logins_go_on_under_the_new_daemon() {
     let tmp = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let host = host!(Host::bare_with(&tmp.with_file_name("released").join("bin")));
+    let host = host!(Host::bare_with(&tmp.with_file_name("released").join("0.1")));
     host.write(RULES, "default_action: allow\nrules: [{match: {command: [/usr/local/bin/forbidden, /usr/bin/pkill]}, action: deny}]");
     host.root("start-sshd").ok();
     host.start_daemon("");

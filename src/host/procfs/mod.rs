@@ -41,9 +41,13 @@ impl Process {
         format!("/proc/{}/{entry}", self.0).into()
     }
 
+    pub fn open(self, entry: &str) -> io::Result<File> {
+        File::open(self.path(entry))
+    }
+
     pub fn read(self, entry: &str) -> io::Result<Vec<u8>> {
         // The kernel fills the buffer if it can, so a short read is the last one.
-        let (mut file, mut content) = (File::open(self.path(entry))?, Vec::new());
+        let (mut file, mut content) = (self.open(entry)?, Vec::new());
         loop {
             let filled = content.len();
             content.resize((2 * filled).max(2048), 0);

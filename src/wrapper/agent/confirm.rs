@@ -6,7 +6,7 @@ use crate::{
         sync::Monitor,
         text::{clipped, shown},
     },
-    host::{peer::Peer, registry::Entry},
+    host::{peer::Peer, registry::Entry, root_files::open_as},
     rpc::{
         Source,
         proto::{AgentUse, Verdict},
@@ -14,15 +14,11 @@ use crate::{
     signing::control::{APPROVE, LIST, Reply, Request},
     sys::descriptor::ready,
 };
-use nix::poll::PollFlags;
+use nix::{fcntl::OFlag, poll::PollFlags};
 use std::{
     collections::BTreeMap,
-    fs::OpenOptions,
     io::{IsTerminal, Read, Write},
-    os::unix::{
-        fs::{MetadataExt, OpenOptionsExt},
-        net::UnixStream,
-    },
+    os::unix::{fs::MetadataExt, net::UnixStream},
     path::Path,
     process::{Command, Stdio},
     time::{Duration, Instant},
@@ -130,11 +126,8 @@ impl Guard {
             request.summary, request.id
         );
         let write = |terminal: &Path| {
-            let mut terminal = OpenOptions::new()
-                .write(true)
-                .custom_flags(libc::O_NOCTTY | libc::O_NONBLOCK)
-                .open(terminal)
-                .ok()?;
+            let mut terminal =
+                open_as(&self.helpers.identity.credentials, terminal, OFlag::O_WRONLY).ok()?;
             // Once a login has ended, its terminal's name goes to whoever comes next.
             (terminal.is_terminal() && terminal.metadata().ok()?.uid() == self.login.uid)
                 .then_some(())?;
@@ -143,13 +136,7 @@ impl Guard {
         let logins = self.registry.all().into_iter().filter(|login| login.has_user_of(&self.login));
         let terminals: std::collections::BTreeSet<_> =
             logins.filter_map(|login| login.terminal).collect();
-        if self
-            .helpers
-            .identity
-            .access(|| terminals.iter().filter_map(|terminal| write(terminal)).count())
-            .unwrap_or(0)
-            == 0
-        {
+        if terminals.iter().filter_map(|terminal| write(terminal)).count() == 0 {
             asker.tell(&message);
         }
     }

@@ -119,8 +119,8 @@ impl Guard {
         };
         if !bindings.is_empty() {
             let identity = &self.helpers.identity;
-            let read = || KnownHosts::read_files(identity.home.as_deref());
-            question.known_hosts = identity.access(read).unwrap_or_default();
+            question.known_hosts =
+                KnownHosts::read_files(&identity.credentials, identity.home.as_deref());
             question.named_in_rules = policy.named_hosts().into_iter().collect();
         }
         question

@@ -14,7 +14,8 @@ use crate::{
     host::{
         accounts,
         peer::Peer,
-        registry::{self, Entry, Registry},
+        registry::{Entry, Registry},
+        root_files::RootPath,
     },
     sys::{
         self,
@@ -28,14 +29,11 @@ use nix::{
     unistd::{Pid, geteuid},
 };
 use std::{
-    fs::{self, File, Permissions},
+    fs::{self, File},
     io,
     os::{
         fd::AsFd,
-        unix::{
-            fs::{PermissionsExt, chown, symlink},
-            net::{UnixListener, UnixStream},
-        },
+        unix::net::{UnixListener, UnixStream},
     },
     path::{Path, PathBuf},
     sync::Arc,
@@ -55,7 +53,7 @@ enum Door {
 }
 
 pub struct Sockets {
-    pub directory: PathBuf,
+    pub directory: RootPath,
     listeners: [UnixListener; 2],
     connections: Monitor<[usize; 2]>,
     lock: File,
@@ -74,21 +72,15 @@ impl Sockets {
     pub fn bind(registry: &Registry, identity: &Identity) -> Result<Self> {
         let directory = registry.agent_directory(identity.credentials.uid, &identity.name);
         registry.prepare()?;
-        registry::make_directory(&directory, 0o755)?;
+        directory.make_directory(0o755)?;
         let bind = |extension| {
-            let path = directory.join(own_name(extension));
-            let _ = fs::remove_file(&path);
-            let listener = UnixListener::bind(&path)?;
             // Connections inherit this, so even a client's first bytes come with their sender.
-            setsockopt(&listener, PassCred, &(extension == "sock"))?;
-            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-            chown(&path, Some(identity.credentials.uid), None).map(|()| listener)
+            let tell_senders =
+                |listener: &_| setsockopt(listener, PassCred, &(extension == "sock"));
+            directory.entry(&own_name(extension)).listen_for(identity.credentials.uid, tell_senders)
         };
         let bound = (|| {
-            io::Result::Ok((
-                [bind("sock")?, bind("ctl")?],
-                registry::open_lock(&directory.join("lock"))?,
-            ))
+            io::Result::Ok(([bind("sock")?, bind("ctl")?], directory.entry("lock").open_lock()?))
         })();
         let (listeners, lock) =
             bound.context(format_args!("cannot listen in {}", directory.display()))?;
@@ -96,10 +88,7 @@ impl Sockets {
     }
 
     fn lead(&self) -> io::Result<()> {
-        let draft = self.directory.join("socket.new");
-        let _ = fs::remove_file(&draft);
-        symlink(own_name("sock"), &draft)?;
-        fs::rename(draft, self.directory.join("socket"))
+        self.directory.entry("socket").link_to(&own_name("sock"))
     }
 
     fn is_leading(&self) -> bool {
@@ -109,7 +98,7 @@ impl Sockets {
 
     fn withdraw(&self) {
         for extension in ["sock", "ctl"] {
-            let _ = fs::remove_file(self.directory.join(own_name(extension)));
+            let _ = self.directory.entry(&own_name(extension)).remove();
         }
     }
 }
@@ -239,7 +228,7 @@ impl Guard {
     pub fn stop(&self) {
         let sockets = &self.sockets;
         if sockets.is_leading() && self.logins().iter().all(|login| login.pid == self.login.pid) {
-            let _ = fs::remove_file(sockets.directory.join("socket"));
+            let _ = sockets.directory.entry("socket").remove();
         } else if sockets.is_leading() {
             let _ = sockets.lock.unlock();
             let deadline = Instant::now() + HANDOVER_PATIENCE;

@@ -6,24 +6,19 @@ use crate::{
         paths::{self, FileId},
         procfs::{Process, reopening},
         registry::ForwardedAgent,
+        root_files::{SocketFile, handle_of_known_file, open_as},
     },
     signing::frame,
-    sys::{
-        descriptor::{connect_within, socket_file},
-        pidfd::PidFd,
-    },
+    sys::{credentials::Credentials, descriptor::connect_within, pidfd::PidFd},
     wrapper::privilege::{Identity, Privilege},
 };
 use nix::sys::socket::{self, UnixAddr, sockopt};
 use std::{
-    fs::{self, File, OpenOptions, Permissions},
+    fs::File,
     io::{self, BufReader},
     os::{
         fd::AsRawFd,
-        unix::{
-            fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown},
-            net::UnixStream,
-        },
+        unix::{fs::FileTypeExt, net::UnixStream},
     },
     path::Path,
     time::Duration,
@@ -33,10 +28,6 @@ use std::{
 pub struct Upstream {
     _file: File,
     pub listing: ForwardedAgent,
-}
-
-fn open_handle(path: &Path) -> io::Result<File> {
-    OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path)
 }
 
 /// Takes over the agent that `SSH_AUTH_SOCK` names. `None` if it names no socket. An error says why
@@ -55,19 +46,20 @@ pub fn claim(
     };
     let file = match proven {
         Some(file) => {
-            if let Err(why) = lock(&file) {
+            if let Err(why) = file.take_for_root() {
                 tracing::warn!(
                     "a program that connects to {} itself gets round the agent's rules and records, since its file system does not let root take it over ({why})",
                     named.display()
                 );
             }
-            file
+            file.into_handle()
         }
         // The path is the user's word, and root must neither change nor reach anything on that.
         None if privilege == Privilege::Setuid => {
             bail!("SSH_AUTH_SOCK is not a socket that sshd made for this login")
         }
-        None => match open_handle(named) {
+        // The caller is root, or the wrapper has no more rights than its caller.
+        None => match open_as(&Credentials::default(), named, nix::fcntl::OFlag::O_PATH) {
             Ok(file) if file.metadata().is_ok_and(|found| found.file_type().is_socket()) => file,
             _ => return Ok(None),
         },
@@ -81,18 +73,6 @@ pub fn claim(
     Ok(Some(Upstream { _file: file, listing: ForwardedAgent { path, file: id } }))
 }
 
-/// Puts a socket out of the user's reach. sshd can still remove it, since the directory is theirs.
-fn lock(file: &File) -> io::Result<()> {
-    let path = reopening(file);
-    chown(&path, Some(0), Some(0))?;
-    fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-    let found = file.metadata()?;
-    if found.uid() != 0 || found.mode() & 0o077 != 0 {
-        return Err(io::Error::other("the change is ignored"));
-    }
-    Ok(())
-}
-
 /// Locks the agent sockets of `sshd` as far as it can, whatever `SSH_AUTH_SOCK` says.
 pub fn lock_all(sshd: Process) {
     // As OpenSSH before and since 10.1 names them, and Dropbear.
@@ -101,13 +81,13 @@ pub fn lock_all(sshd: Process) {
         name.starts_with("agent.") || name.contains(".sshd.") || name.starts_with("auth-")
     };
     for file in listened_on_by(sshd, is_agent).unwrap_or_default() {
-        let _ = lock(&file);
+        let _ = file.take_for_root();
     }
 }
 
 /// The files of the sockets on which `sshd` listens under a `wanted` name. They come from sshd's
 /// own descriptors: whatever such a name leads to by now is never touched.
-fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec<File>> {
+fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec<SocketFile>> {
     let (handle, mut files) = (PidFd::open(sshd.0)?, Vec::new());
     for fd in sshd.descriptors()? {
         let socket = match handle.duplicate(fd) {
@@ -118,7 +98,7 @@ fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<V
             && socket::getsockname::<UnixAddr>(socket.as_raw_fd())
                 .is_ok_and(|bound| bound.path().is_some_and(&wanted))
         {
-            files.push(socket_file(&socket)?.into());
+            files.push(SocketFile::of(&socket)?);
         }
     }
     Ok(files)
@@ -140,10 +120,7 @@ impl Connection {
         preamble: &[&[u8]],
         patience: Duration,
     ) -> io::Result<Self> {
-        let file = open_handle(&agent.path)?;
-        if FileId::from(&file.metadata()?) != agent.file {
-            return Err(io::ErrorKind::NotFound.into());
-        }
+        let file = handle_of_known_file(&agent.path, agent.file)?;
         let connect = || connect_within(&reopening(&file), patience);
         let stream = match connect() {
             // On NFS, root may count for less than the user.

@@ -4,9 +4,11 @@ use super::{Pipeline, read::read};
 use crate::{
     command::{
         caller::Caller,
+        examine::Origin,
+        grant::Grant,
         images::Image,
+        inheritance::{Decision, Details, Inheritance},
         kinds,
-        lineage::{Lineage, Origin},
         lookup::locate,
         program::Program,
         route::Traits,
@@ -14,42 +16,29 @@ use crate::{
     },
     config::wrapper::Profile,
     host::{accounts, filter::Debuggers, procfs::Process},
-    rpc::{
-        Source,
-        proto::{Cover, Verdict, cover::Starts},
-    },
+    rpc::proto::Verdict,
     sys::seccomp::Notification,
 };
 use std::sync::Arc;
 
 pub struct Attempt {
     pub program: Program,
-    /// Read only as another user, where it is part of the command.
+    /// Read only where it is part of the command, or can become part of the next one.
     pub environment: Option<Vec<Vec<u8>>>,
     /// What the caller is running, if that is known.
     pub parent: Option<Arc<Image>>,
-    pub inherited: Inherited,
-    pub lineage: Lineage,
+    /// What the caller's program passes on.
+    pub inherited: Arc<Inheritance>,
+    pub details: Details,
     pub traits: Traits,
     /// The verdict of the wrapper's own lists, if they deny it.
     pub listed: Option<Verdict>,
 }
 
-/// The cover that the commands above an exec hand down.
-pub enum Inherited {
-    Known(Cover),
-    /// The parent is running ahead of its verdict.
-    Awaited,
-    /// The parent was only recorded, so only the daemon sees its verdict.
-    Unseen,
-}
-
 impl Attempt {
-    pub fn cover(&self) -> Option<&Cover> {
-        match &self.inherited {
-            Inherited::Known(cover) => Some(cover),
-            Inherited::Awaited | Inherited::Unseen => None,
-        }
+    /// What the new program will pass on in its turn.
+    pub fn inheritance_after(&self, decision: Decision) -> Inheritance {
+        self.inherited.for_child(&self.program.exec, &self.details, decision)
     }
 }
 
@@ -76,7 +65,7 @@ impl Pipeline {
                 && tracer.as_raw() != 0
                 && !Process::current().path(&format!("task/{tracer}")).exists();
             let environment =
-                if program.exec.as_other { Some(arguments.environment()?) } else { None };
+                if program.needs_environment() { Some(arguments.environment()?) } else { None };
             let attempt = self.examine(caller, program, environment, parent);
             attempt.program.check_size().map(|()| attempt)
         };
@@ -101,61 +90,42 @@ impl Pipeline {
         environment: Option<Vec<Vec<u8>>>,
         parent: Option<Arc<Image>>,
     ) -> Attempt {
-        // Of a program that we did not see start, all that it starts counts as the user's choice.
-        let unknown = Lineage::default();
+        let inherited = match &parent {
+            Some(parent) => parent.inheritance(),
+            None => self.inheritance_of_unknown_program(caller).into(),
+        };
+        let sees_the_host =
+            !program.exec.as_other || caller.thread.shares_namespace("user").unwrap_or(false);
         let origin = Origin {
+            caller,
             user: &self.rules.user,
-            parent: parent.as_ref().map_or(&unknown, |parent| &parent.lineage),
+            imagined_home: None,
+            parent: &inherited,
+            is_setuid_root: parent.as_ref().is_some_and(|parent| parent.executable.is_setuid_root)
+                && program.exec.as_other
+                && caller.status.effective_uid == 0
+                && sees_the_host,
             environment: environment.as_deref().unwrap_or_default(),
-            sees_the_host: !program.exec.as_other
-                || caller.thread.shares_namespace("user").unwrap_or(false),
+            sees_the_host,
             reads_a_terminal: &|| caller.reads_a_terminal(),
         };
-        let lineage = program.descend(&origin);
-        let (mut traits, listed) = self.rules.lists.examine(&mut program, &origin);
-        let inherited = match parent.as_ref().map(|parent| parent.cover.get()) {
-            Some(None) => Inherited::Awaited,
-            Some(Some(Some(cover))) => Inherited::Known(cover.clone()),
-            Some(Some(None)) => Inherited::Unseen,
-            None => self.client.first_cover().map_or(Inherited::Unseen, Inherited::Known),
-        };
         program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
-
-        // A server that is asked about what is typed expects to hear of a shell, too.
-        if let Inherited::Known(cover) = &inherited
-            && cover.source == Source::Tacacs.word()
-            && cover.starts() != Starts::Anything
-            && parent.is_some()
-            && kinds::is_shell(&program.exec.command)
-        {
-            program.exec.allowlisted = false;
+        let details = program.examine(&origin);
+        let (mut traits, listed) = self.rules.lists.examine(&mut program, &origin, &details);
+        if self.rules.profile == Profile::Smart {
+            traits.scripted_interpreter =
+                program.names().any(kinds::is_interpreter) && !is_interactive_shell(caller);
+            traits.overloaded = self.workers.are_overloaded();
+            traits.smart_allow_lockdown = self.rules.smart_allow_lockdown;
         }
+        Attempt { program, environment, parent, inherited, details, traits, listed }
+    }
 
-        let exec = &program.exec;
-        traits.allowlisted = match &inherited {
-            Inherited::Known(cover) => exec.is_spared(cover),
-            Inherited::Unseen => exec.allowlisted,
-            Inherited::Awaited => false,
-        };
-        match self.rules.profile {
-            Profile::Prompt => {
-                let is_barred = matches!(&inherited, Inherited::Known(cover) if cover.starts() == Starts::Nothing);
-                let changes_user = exec.chosen
-                    || exec.sudo.as_ref().is_some_and(|sudo| sudo.edits && !exec.as_other);
-                traits.under_permitted_command =
-                    parent.as_ref().is_some_and(|parent| parent.permitted)
-                        && !is_barred
-                        && !changes_user;
-            }
-            Profile::Smart => {
-                traits.scripted_interpreter =
-                    program.names().any(kinds::is_interpreter) && !is_interactive_shell(caller);
-                traits.overloaded = self.workers.are_overloaded();
-                traits.smart_allow_lockdown = self.rules.smart_allow_lockdown;
-            }
-            Profile::Audit | Profile::Session | Profile::Strict | Profile::Lockdown => {}
-        }
-        Attempt { program, environment, parent, inherited, lineage, traits, listed }
+    /// For the login's first exec, and for a program that was not seen to start.
+    fn inheritance_of_unknown_program(&self, caller: &Caller) -> Inheritance {
+        let of_the_login = || self.client.first_cover().as_ref().map(Grant::from);
+        let grant = self.images.restriction_on(caller.thread).or_else(of_the_login);
+        Inheritance::with_grant(grant.unwrap_or(Grant::KnownToDaemon))
     }
 }
 

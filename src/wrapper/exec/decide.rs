@@ -1,23 +1,18 @@
 //! Coming to a verdict on an exec by the route that its profile gives it, and recording that.
 
-use super::{
-    Pipeline,
-    attempt::{Attempt, Inherited},
-    foresight::Likeness,
-    pipeline::Starter,
-};
+use super::{Pipeline, attempt::Attempt, foresight::Likeness, pipeline::Starter};
 use crate::{
     base::text::shown,
     command::{
         caller::Caller,
+        grant::Grant,
         images::Image,
-        kinds,
+        inheritance::{Decision, Inheritance},
         route::{Route, route},
     },
-    config::wrapper::Profile,
     rpc::{
         Recorder, Source,
-        proto::{Cover, Event, Exec, Outcome, Verdict, event::What, variable::Effect},
+        proto::{Event, Exec, Outcome, Verdict, event::What},
     },
 };
 use std::sync::Arc;
@@ -44,14 +39,17 @@ impl Pipeline {
         // Whether the allowlist counts depends on a verdict that only the daemon has seen.
         if route == Route::Pass
             && starter == Starter::Session
-            && matches!(attempt.inherited, Inherited::Unseen)
+            && !traits.authenticates
+            && attempt.inherited.grant == Grant::KnownToDaemon
         {
             route = Route::Observe;
         }
         // No arguments: only the daemon knows which of them are secrets.
         tracing::debug!("{route:?}: {}", shown(&attempt.program.exec.command));
         let likeness = match route {
-            Route::Authorize => self.foresight.likeness(&attempt.program.exec, attempt.cover()),
+            Route::Authorize => {
+                self.foresight.likeness(&attempt.program.exec, &attempt.inherited.grant)
+            }
             _ => None,
         };
         Plan { route, starter, likeness }
@@ -65,7 +63,7 @@ impl Pipeline {
         plan: &Plan,
     ) -> Result<Admitted, Box<Verdict>> {
         let (program, route) = (&attempt.program, plan.route);
-        let cover = if route == Route::Pass { None } else { attempt.cover().cloned() };
+        let cover = if route == Route::Pass { None } else { attempt.inherited.grant.to_message() };
         let mut event = self.client.event(What::Exec(Exec { cover, ..program.exec.clone() }));
         event.verdict = self.verdict(&event, attempt, plan);
         if let Some(verdict) = &event.verdict
@@ -80,24 +78,25 @@ impl Pipeline {
             return Err(denial);
         }
 
-        let mut image = Image::new(program, event.seq, attempt.lineage.clone(), self.hosts_agent);
-        image.permitted = self.covers_its_helpers(attempt, route);
-        let granted = event.verdict.as_mut().and_then(|verdict| verdict.cover.take());
-        let handed_down = granted.or(attempt.cover().cloned());
+        let inheritance = match (route, &event.verdict) {
+            (Route::React, _) => attempt.inheritance_after(Decision::Pending),
+            (Route::Observe, _) => attempt.inheritance_after(Decision::RecordedOnly),
+            (Route::Authorize, Some(verdict)) => {
+                inheritance_by(verdict, &attempt.inherited, attempt)
+            }
+            _ => attempt.inheritance_after(Decision::NotAsked),
+        };
+        let image = Image::new(program, event.seq, inheritance, self.hosts_agent).into();
         let mut question = None;
         match route {
             Route::React => question = Some(event),
             Route::Observe => {
-                image.cover = None.into();
-                self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event });
+                self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event })
             }
-            Route::Pass => {
-                image.cover = handed_down.map(|cover| up_to_a_prompt(cover, &program.exec)).into();
-                self.client.record(event);
-            }
-            Route::Authorize | Route::Prevent => image.cover = handed_down.into(),
+            Route::Pass => self.client.record(event),
+            Route::Authorize | Route::Prevent => {}
         }
-        Ok(Admitted { image: image.into(), question })
+        Ok(Admitted { image, question })
     }
 
     /// `None` if the daemon is to judge it later.
@@ -113,35 +112,18 @@ impl Pipeline {
             Route::Pass if plan.starter == Starter::Supervisor => {
                 Some(Verdict::allow(Source::Wrapper))
             }
+            Route::Pass if attempt.traits.authenticates => Some(Verdict::allow(Source::Pam)),
             Route::Pass if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
             Route::Pass => Some(Verdict::allow(Source::Profile)),
             Route::Prevent | Route::Observe | Route::React => attempt.listed.clone(),
         }
     }
-
-    /// In the `prompt` profile: whether what it starts goes unasked.
-    fn covers_its_helpers(&self, attempt: &Attempt, route: Route) -> bool {
-        let exec = &attempt.program.exec;
-        if self.rules.profile != Profile::Prompt {
-            return false;
-        }
-        if kinds::is_interactive_shell(&exec.command, &exec.args) {
-            return false;
-        }
-        if exec.user_s_variables().any(|variable| variable.effect() == Effect::RedirectsHelpers) {
-            return false;
-        }
-        attempt.traits.under_permitted_command
-            || (route == Route::Authorize && !kinds::is_launcher(&exec.command))
-    }
 }
 
-/// A server is asked about what is typed to a shell, whichever command opened that.
-fn up_to_a_prompt(cover: Cover, exec: &Exec) -> Cover {
-    if cover.source == Source::Tacacs.word()
-        && kinds::is_interactive_shell(&exec.command, &exec.args)
-    {
-        return Cover { source: cover.source, ..Cover::default() };
-    }
-    cover
+/// What the new program passes on, after the daemon was asked about it.
+pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt) -> Inheritance {
+    let reported = verdict.cover.as_ref().map(Grant::from);
+    // A daemon that has only the other service reports no grant, and so adds nothing either.
+    let decision = reported.as_ref().map_or(Decision::Outage, Decision::Daemon);
+    parent.for_child(&attempt.program.exec, &attempt.details, decision)
 }

@@ -5,12 +5,12 @@
 
 use crate::{
     base::sync::lock,
+    command::grant::Grant,
     rpc::{
         Source,
-        proto::{Cover, Exec, Verdict},
+        proto::{Exec, Verdict},
     },
 };
-use prost::Message;
 use std::{
     collections::HashMap,
     hash::{BuildHasher, RandomState},
@@ -36,15 +36,18 @@ pub struct Likeness {
 
 impl Foresight {
     /// `None` for an exec that always waits for its verdict, as all do that concern another user.
-    pub fn likeness(&self, exec: &Exec, cover: Option<&Cover>) -> Option<Likeness> {
-        if exec.as_other || exec.sudo.is_some() {
+    pub fn likeness(&self, exec: &Exec, grant: &Grant) -> Option<Likeness> {
+        if exec.as_other
+            || exec.sudo.is_some()
+            || matches!(grant, Grant::Pending | Grant::KnownToDaemon)
+        {
             return None;
         }
         let aliases = || exec.aliases.iter();
         let program = self.hasher.hash_one((
             (&exec.command, &exec.identity, &exec.former_name, exec.interprets),
             aliases().map(|alias| &alias.command).collect::<Vec<_>>(),
-            cover?.encode_to_vec(),
+            grant,
         ));
         Some(Likeness {
             program,

@@ -1,7 +1,10 @@
 //! Telling the user why, on the standard error of the process concerned.
 
 use crate::{
-    base::text::{clipped, shown},
+    base::{
+        sync,
+        text::{clipped, shown},
+    },
     command::caller::Caller,
     sys::{descriptor::ready, pidfd::PidFd},
 };
@@ -41,11 +44,7 @@ pub fn tell_within(caller: &Caller, message: &str, patience: Duration) {
     if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(patience)) == PollFlags::POLLOUT {
         // The write can block even so, and the descriptor's flags are not ours to change.
         let line = format!("session-wrapper: {}\n", clipped(&shown(message), MAX_BYTES));
-        let (written, is_written) = std::sync::mpsc::channel();
-        let _ = crate::base::sync::spawn("notice", move || {
-            drop(written.send(stderr.write(line.as_bytes())))
-        });
-        let _ = is_written.recv_timeout(patience);
+        sync::run_for_at_most("notice", patience, move || _ = stderr.write(line.as_bytes()));
     }
 }
 

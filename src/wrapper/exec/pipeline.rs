@@ -1,8 +1,8 @@
 //! One exec, from the filter's notification to its record.
 
 use super::{
-    attempt::{Attempt, Inherited, Unresolved},
-    decide::{Admitted, Plan},
+    attempt::{Attempt, Unresolved},
+    decide::{Admitted, Plan, inheritance_by},
     exits::{Exits, Starting},
     foresight::Foresight,
     notice::{tell, tell_within},
@@ -15,7 +15,9 @@ use crate::{
     base::text::shown,
     command::{
         caller::Caller,
+        grant::Grant,
         images::{Image, Images},
+        inheritance::Decision,
         lists::Lists,
         target::Fault,
     },
@@ -121,11 +123,14 @@ impl Pipeline {
         // Verify.
         let running = question.as_ref().and_then(|_| PidFd::open(caller.process().0).ok());
         let has_run = self.run(call, &caller, &attempt, &image);
-        if let Some(question) = question.filter(|_| has_run) {
-            self.react(&caller, &attempt, &image, running, question);
+        match question {
+            Some(question) if has_run => self.react(&caller, &attempt, &image, running, question),
+            // Nothing may be left waiting for a verdict that will not come.
+            Some(_) => {
+                self.images.settle(&image, attempt.inheritance_after(Decision::RecordedOnly))
+            }
+            None => {}
         }
-        // Nothing may be left waiting for a verdict that will not come.
-        let _ = image.cover.set(None);
         self.images.sweep();
     }
 
@@ -243,18 +248,23 @@ impl Pipeline {
         mut event: Event,
     ) {
         let exec = &attempt.program.exec;
-        let cover = match &attempt.parent {
-            Some(parent) => parent.cover.wait().clone(),
-            None => self.client.first_cover(),
+        let parent = match &attempt.parent {
+            Some(parent) => parent.settled_inheritance(),
+            None => attempt.inherited.clone(),
         };
         if let Some(What::Exec(asked)) = &mut event.what {
-            asked.cover.clone_from(&cover);
+            asked.cover = parent.grant.to_message();
         }
-        let mut verdict = match &cover {
-            Some(cover) if exec.is_spared(cover) => Verdict::allow(Source::Allowlist),
-            _ => self.client.ask(&event, Recorder::Caller),
-        };
-        let _ = image.cover.set(verdict.cover.take().or(cover));
+        let (mut verdict, inheritance);
+        if parent.grant != Grant::KnownToDaemon && parent.grant.allowlist_counts(exec) {
+            verdict = Verdict::allow(Source::Allowlist);
+            inheritance = parent.for_child(exec, &attempt.details, Decision::NotAsked);
+        } else {
+            verdict = self.client.ask(&event, Recorder::Caller);
+            inheritance = inheritance_by(&verdict, &parent, attempt);
+            verdict.cover = None;
+        }
+        self.images.settle(image, inheritance);
         if !verdict.allows() {
             let running = running.filter(PidFd::is_alive);
             event.set_outcome(if running.is_some() { Outcome::Killed } else { Outcome::Finished });
@@ -302,13 +312,13 @@ impl Pipeline {
     }
 }
 
-/// `None` for an allowlisted command, whose end is not recorded.
+/// `None` for a command that needs no verdict, whose end is not recorded.
 fn starting(attempt: &Attempt, process: Process) -> Option<Starting> {
-    let is_allowlisted = match attempt.inherited {
-        Inherited::Known(_) => attempt.traits.allowlisted,
-        Inherited::Awaited | Inherited::Unseen => attempt.program.exec.allowlisted,
+    let is_allowlisted = match attempt.inherited.grant {
+        Grant::Pending => attempt.program.exec.allowlisted,
+        _ => attempt.traits.allowlisted,
     };
-    if is_allowlisted { None } else { Some(Starting::now(process)) }
+    (!is_allowlisted && !attempt.traits.authenticates).then(|| Starting::now(process))
 }
 
 fn explain(call: &Notification, caller: &Caller, exec: &Exec, denial: &Verdict) {

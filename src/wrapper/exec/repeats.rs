@@ -28,7 +28,13 @@ struct Denial {
 
 impl RecentDenials {
     fn digest(&self, program: &Program) -> u64 {
-        self.hasher.hash_one((&program.exec.command, &program.exec.args))
+        // All that a verdict depends on, but for the path as it was written.
+        let exec = &program.exec;
+        let variables: Vec<_> = exec.env.iter().map(|one| (&one.name, &one.value)).collect();
+        self.hasher.hash_one((
+            (&exec.command, &exec.identity, &exec.args, &exec.cwd, variables),
+            (exec.run_as, &exec.run_as_group, exec.as_other, exec.parent_seq),
+        ))
     }
 
     pub fn note(&self, caller: &Caller, program: &Program) {

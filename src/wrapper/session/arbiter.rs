@@ -11,11 +11,16 @@ use crate::{
     rpc::attribute::MAX_FIELD_BYTES,
     wrapper::privilege::Privilege,
 };
-use std::path::{Path, PathBuf};
+use std::{
+    cell::RefCell,
+    path::{Path, PathBuf},
+};
 
 pub struct Arbiter {
     pub privilege: Privilege,
     pub by_sshd: bool,
+    /// The flags that were let through although they are not known to be harmless.
+    pub weakening: RefCell<Vec<&'static str>>,
 }
 
 impl Arbiter {
@@ -23,7 +28,7 @@ impl Arbiter {
     /// default it need not be if sshd passed it, since it then comes from the operator's shim.
     pub fn choose<T>(
         &self,
-        name: &str,
+        name: &'static str,
         flag: Option<T>,
         configured: Option<T>,
         default: T,
@@ -31,7 +36,11 @@ impl Arbiter {
     ) -> Result<T> {
         let is_free = self.privilege != Privilege::Setuid || (self.by_sshd && configured.is_none());
         match (flag, configured.unwrap_or(default)) {
-            (Some(flag), standing) if is_free || harmless(&flag, &standing) => Ok(flag),
+            (Some(flag), standing) if harmless(&flag, &standing) => Ok(flag),
+            (Some(flag), _) if is_free => {
+                self.weakening.borrow_mut().push(name);
+                Ok(flag)
+            }
             (Some(_), _) => bail!(
                 "--{name} would weaken the configuration; root can change that in {DEFAULT_PATH}"
             ),
@@ -41,7 +50,7 @@ impl Arbiter {
 
     pub fn choose_file(
         &self,
-        name: &str,
+        name: &'static str,
         flag: Option<&Path>,
         configured: Option<&Path>,
     ) -> Result<Option<PathBuf>> {

@@ -14,6 +14,7 @@ use crate::{
         boundary, filter,
         procfs::Process,
         read_only::{self, Means},
+        root_files::RootPath,
     },
     sys::{
         descriptor,
@@ -34,7 +35,7 @@ use nix::{
     unistd::{self, Pid, getsid, setsid},
 };
 use std::{
-    fs::{File, OpenOptions},
+    fs::File,
     io::Read,
     os::{
         fd::{OwnedFd, RawFd},
@@ -90,7 +91,7 @@ impl Inheritance {
         // A recorded shell gets another terminal, and the front keeps this one to hear of resizes.
         let mut terminal = None;
         if leads_session && settings.recording.is_none() {
-            terminal = OpenOptions::new().read(true).write(true).open("/dev/tty").ok();
+            terminal = RootPath::fixed("/dev/tty").open_to_read_and_write().ok();
         }
         if let Some(terminal) = &terminal {
             // The kernel takes this for a hang-up, and tells us so.
@@ -120,7 +121,7 @@ impl Inheritance {
     /// Like `let_go`, but leaves the terminal open.
     pub fn close_connection(&self, keep_stderr: bool) {
         descriptor::close_inherited(&self.descriptors);
-        if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
+        if let Ok(null) = RootPath::fixed("/dev/null").open_to_read_and_write() {
             let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null));
         }
         if !keep_stderr {
@@ -198,6 +199,9 @@ fn prepare(
         ),
         _ => error!("cannot install the seccomp filter, which needs Linux 5.10 or later: {errno}"),
     })?;
+    if plan.settings.gate_forbids_privilege {
+        nix::sys::prctl::set_no_new_privs().context("cannot close the gate")?;
+    }
     plan.identity.adopt()?;
     if writable_dirs.is_some() {
         read_only::enter_directory_again();

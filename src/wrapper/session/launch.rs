@@ -2,6 +2,7 @@
 
 use crate::{
     base::{error::Result, logging::complain, text::shown},
+    command::variables::split,
     config::{
         matches::Personal,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
@@ -48,6 +49,10 @@ impl Environment {
         self.0.iter().find_map(|entry| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
     }
 
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.0.iter().position(|entry| split(entry).0 == name.as_bytes())
+    }
+
     pub fn text(&self, name: &str) -> Option<String> {
         self.get(name).filter(|value| !value.is_empty()).map(shown)
     }
@@ -68,8 +73,10 @@ pub struct Launch {
     program: Vec<u8>,
     argv: Vec<Vec<u8>>,
     pub environment: Environment,
-    /// What the SSH client asked for.
+    /// The command line that the session's shell is given.
     pub original_command: Vec<u8>,
+    /// `SSH_ORIGINAL_COMMAND`, if it is something else. The user can set that variable.
+    pub claimed_command: Vec<u8>,
     /// The wrapper stands in for the user's shell.
     pub is_shell: bool,
 }
@@ -97,6 +104,10 @@ impl Launch {
         }
         let mut argv = bytes(&cli.command);
         if let Some(program) = argv.first().cloned() {
+            let (run, claimed) = match requested {
+                Some(requested) if !argv.contains(&requested) => (Vec::new(), requested),
+                requested => (requested.unwrap_or_default(), Vec::new()),
+            };
             // A shim hands on the client's request, and a request for this is no command.
             if let [_, option, command] = &mut argv[..]
                 && option == b"-c"
@@ -107,7 +118,8 @@ impl Launch {
                 program,
                 argv,
                 environment,
-                original_command: requested.unwrap_or_default(),
+                original_command: run,
+                claimed_command: claimed,
                 is_shell: false,
             });
         }
@@ -127,13 +139,28 @@ impl Launch {
             args = vec!["-c".into(), with_real_sftp_server(command, config)?];
         }
         let string = args.iter().skip_while(|arg| *arg != b"-c").nth(1).cloned();
+        // With the wrapper as login shell and as ForceCommand, the second one runs the request.
+        let is_bare_wrapper = |text: &[u8]| {
+            let own = std::env::current_exe().unwrap_or_default();
+            text == to_bytes(&own)
+        };
+        let (run, claimed) = match (string, requested) {
+            (Some(text), Some(requested)) if !is_shell || is_bare_wrapper(&text) => {
+                (requested, None)
+            }
+            (text, requested) => (
+                text.clone().unwrap_or_default(),
+                requested.filter(|one| Some(one) != text.as_ref()),
+            ),
+        };
         let dash = if cli.as_login_shell || args.is_empty() { &b"-"[..] } else { b"" };
         argv = [[dash, basename(shell)].concat()].into_iter().chain(args).collect();
         Ok(Self {
             program: shell.into(),
             argv,
             environment,
-            original_command: requested.or(string).unwrap_or_default(),
+            original_command: run,
+            claimed_command: claimed.unwrap_or_default(),
             is_shell,
         })
     }

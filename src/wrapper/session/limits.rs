@@ -9,34 +9,43 @@ use crate::{
     host::procfs::Process,
     rpc::proto::Verdict,
     sys::{self, pidfd::PidFd},
+    wrapper::terminal::Ends,
 };
 use nix::unistd::Pid;
 use std::{
-    fs::OpenOptions,
+    fs::File,
     hash::{DefaultHasher, Hash, Hasher},
-    io::Write,
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
-    path::PathBuf,
+    io::{IsTerminal, Write, stdin},
+    os::{fd::AsFd, unix::fs::MetadataExt},
     time::{Duration, Instant},
 };
 
 /// How often a login with a limit is looked at. The kernel keeps a terminal's times only to 8 s.
 const LOOK_EVERY: Duration = Duration::from_secs(4);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
 struct Watch {
     timeout_minutes: u32,
     idle_minutes: u32,
     shell: PidFd,
-    terminal: Option<PathBuf>,
+    terminal: Option<File>,
     on_shell_exit: OnShellExit,
+}
+
+/// The terminal that the shell gets, as an open file. Its name is the caller's word.
+pub fn terminal_of(ends: Option<&Ends>) -> Option<File> {
+    match ends.and_then(Ends::terminal) {
+        Some((inner, _)) => inner.try_clone().ok(),
+        None => stdin().as_fd().try_clone_to_owned().ok().map(File::from).filter(File::is_terminal),
+    }
 }
 
 /// Starts a thread, if the verdict on the login has a limit. The limits last as long as the shell.
 pub fn enforce(
     verdict: &Verdict,
     shell: Pid,
-    terminal: Option<PathBuf>,
+    terminal: Option<File>,
     on_shell_exit: OnShellExit,
 ) -> Result<()> {
     let Verdict { timeout_minutes, idle_minutes, .. } = *verdict;
@@ -87,12 +96,12 @@ impl Watch {
     fn end(&self, what: &str) {
         let notice = format!("this login {what}, which is the server's limit");
         tracing::warn!("{notice}");
-        // A terminal whose output is stopped must not hold this up.
-        let flags = libc::O_NONBLOCK | libc::O_NOCTTY | libc::O_NOFOLLOW;
-        if let Some(path) = &self.terminal
-            && let Ok(mut terminal) = OpenOptions::new().write(true).custom_flags(flags).open(path)
-        {
-            let _ = terminal.write_all(format!("\r\n{PROGRAM}: {notice}\r\n").as_bytes());
+        if let Some(Ok(mut terminal)) = self.terminal.as_ref().map(File::try_clone) {
+            // A terminal whose output is stopped must not hold this up.
+            let line = format!("\r\n{PROGRAM}: {notice}\r\n");
+            sync::run_for_at_most("notice", NOTICE_TIMEOUT, move || {
+                _ = terminal.write_all(line.as_bytes())
+            });
         }
         if self.terminal.is_some() && self.on_shell_exit == OnShellExit::Detach {
             // sshd closes the terminal when the shell ends. A tmux server stays, as after a logout.

@@ -8,11 +8,14 @@
 //! exit status, which is what lets the supervisor stay behind when the user logs out.
 
 mod arbiter;
+mod auth_info;
 mod child;
+mod client_address;
 mod core_flag;
 mod for_servers;
 mod forwarded;
 mod front;
+mod gate;
 mod identity;
 mod kernel;
 mod launch;
@@ -88,7 +91,7 @@ fn run() -> Result<std::convert::Infallible> {
         identity.adopt()?;
         launch.exec();
     }
-    let settings = Settings::new(&cli, config, privilege, &origin, configured, &launch)?;
+    let settings = Settings::new(&cli, config, privilege, &origin, &identity, configured, &launch)?;
     if privilege == Privilege::None {
         tracing::warn!(
             "running unprivileged: sudo will not work, and you can kill your own supervisor"

@@ -3,9 +3,9 @@
 
 use crate::{
     base::text::to_utf8,
-    host::{paths::basename, procfs::Process},
+    host::{paths::basename, procfs::Process, root_files::terminal_name},
 };
-use nix::unistd::{self, Pid, getpgid, getpgrp, getsid};
+use nix::unistd::{Pid, getpgid, getpgrp, getsid};
 use std::{io, os::unix::fs::MetadataExt};
 
 keywords! {
@@ -23,6 +23,9 @@ pub struct Origin {
     pub kind: Kind,
     /// The process of sshd that serves this connection.
     pub sshd: Option<Process>,
+    /// The process of sshd that accepted the connection and authenticated the user. With OpenSSH it
+    /// stays root, and holds nothing that the user can ask for.
+    pub monitor: Option<Process>,
     pub name: Name,
 }
 
@@ -63,6 +66,7 @@ impl Origin {
         Self::of_login().unwrap_or_else(|| Self {
             kind: local_kind(),
             sshd: None,
+            monitor: None,
             name: Name::Unknown,
         })
     }
@@ -94,6 +98,7 @@ impl Origin {
             .chain(ancestors.next())
             .take_while(|process| is_sshd(*process))
             .find(is_root);
+        let monitor = if is_dropbear { Some(sshd) } else { privileged };
         let name = if is_dropbear {
             if privileged.is_none() && !has_given_up_root(sshd) {
                 return None;
@@ -103,16 +108,16 @@ impl Origin {
             let title = privileged?.command_line().ok()?.into_iter().next()?;
             name_in_title(&title).map_or(Name::Unknown, Name::InTitle)
         };
-        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), name })
+        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), monitor, name })
     }
 
-    /// The TACACS+ port where sshd names no terminal: the terminal, or else the kind of login.
+    /// The TACACS+ port: the terminal, or else the kind of login.
     pub fn port(&self) -> String {
-        match unistd::ttyname(io::stdin()) {
-            Ok(terminal) => terminal.to_string_lossy().into(),
+        match terminal_name(io::stdin()) {
+            Some(terminal) => terminal.to_string_lossy().into(),
             // As clients of the daemon have always called a session that has no terminal.
-            Err(_) if self.kind == Kind::Other => Kind::Ssh.to_string(),
-            Err(_) => self.kind.to_string(),
+            None if self.kind == Kind::Other => Kind::Ssh.to_string(),
+            None => self.kind.to_string(),
         }
     }
 }

@@ -11,10 +11,10 @@ use crate::{
         wrapper::{DEFAULT_PATH, Profile, WrapperConfig},
         wrapper_flags::Cli,
     },
-    host::{accounts, registry},
+    host::{accounts, root_files::RootPath},
     wrapper::privilege::{Identity, Privilege},
 };
-use std::{fs, path::Path};
+use std::path::Path;
 
 /// The text of the default configuration, as it was when a login last read it without a fault.
 const LAST_GOOD: &str = "/var/lib/session-wrapper/last-good-config.toml";
@@ -68,13 +68,11 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
 
 /// A copy that cannot be made is no reason to refuse a login.
 fn remember(text: &str, config: &WrapperConfig) {
+    let copy = RootPath::fixed(LAST_GOOD);
     if config.rescue_users.is_empty() {
-        let _ = fs::remove_file(LAST_GOOD);
-    } else if !fs::read(LAST_GOOD).is_ok_and(|kept| kept == text.as_bytes()) {
-        // Several logins may be at it, and each has limits that its user chose.
-        let own = format!("{LAST_GOOD}.{}.draft", std::process::id());
-        let _ = registry::write_atomically(Path::new(&own), text.as_bytes(), 0o600)
-            .and_then(|()| fs::rename(&own, LAST_GOOD));
+        let _ = copy.remove();
+    } else if !copy.read().is_ok_and(|kept| kept == text.as_bytes()) {
+        let _ = copy.write_atomically(text.as_bytes(), 0o600);
     }
 }
 

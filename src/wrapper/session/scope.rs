@@ -3,11 +3,11 @@
 //! With `KillUserProcesses=yes`, systemd stops the scope at logout. What the user has moved to a
 //! scope of its own, as with `systemd-run --user --scope tmux`, lives on and needs its supervisor.
 
-use crate::host::procfs::Process;
-use std::{
-    fs, io,
-    path::{Path, PathBuf},
+use crate::{
+    base::error::{Context, Result},
+    host::{procfs::Process, root_files::RootPath},
 };
+use std::path::{Path, PathBuf};
 
 const MOUNT: &str = "/sys/fs/cgroup";
 /// It is made beside the scope, in the user's slice: their limits hold, and only root controls it.
@@ -27,17 +27,16 @@ pub fn leave_for_survivors(companion: Option<Process>) -> bool {
     if !Process::current().descendants().into_iter().any(|(process, _)| is_outside(process)) {
         return false;
     }
-    let refuge = scope.with_file_name(REFUGE);
-    let move_all = || {
-        fs::DirBuilder::new().recursive(true).create(&refuge)?;
+    let move_all = || -> Result<()> {
+        // A user can put a process into a scope among cgroups of their own.
+        let refuge = RootPath::checked(scope.parent().unwrap_or(&scope))?.entry(REFUGE);
+        refuge.make_directory(0o755)?;
         for process in [Process::current()].into_iter().chain(companion) {
-            fs::write(refuge.join("cgroup.procs"), process.0.to_string())?;
+            refuge.entry("cgroup.procs").write(&process.0.to_string()).context(refuge.display())?;
         }
-        io::Result::Ok(())
+        Ok(())
     };
-    let moved = move_all();
-    if let Err(error) = &moved {
-        tracing::warn!("the session ends with its scope: {}: {error}", refuge.display());
-    }
-    moved.is_ok()
+    move_all()
+        .inspect_err(|error| tracing::warn!("the session ends with its scope: {error}"))
+        .is_ok()
 }

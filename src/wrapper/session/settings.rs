@@ -1,6 +1,9 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
-use super::{arbiter::Arbiter, launch::Launch, origin::Origin, person::Configured, terms, trusted};
+use super::{
+    arbiter::Arbiter, client_address, gate, launch::Launch, origin::Origin, person::Configured,
+    terms, trusted,
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -18,11 +21,14 @@ use crate::{
     host::{accounts, filter::Debuggers, paths::Walk, read_only},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
-    wrapper::{privilege::Privilege, terminal::Terms},
+    wrapper::{
+        privilege::{Identity, Privilege},
+        terminal::Terms,
+    },
 };
 use nix::unistd::{AccessFlags, access};
 use std::{
-    net::IpAddr,
+    cell::LazyCell,
     path::{Path, PathBuf},
     sync::atomic::{AtomicBool, Ordering},
     time::Duration,
@@ -38,6 +44,10 @@ pub struct Settings {
     pub privilege_level: u32,
     pub port: String,
     pub remote_address: String,
+    /// The address at the other end of sshd's socket, which `--rem-addr` can differ from.
+    pub socket_address: Option<String>,
+    /// A flag has weakened the login of a user for whom the gate holds.
+    pub gate_forbids_privilege: bool,
     pub profile: Profile,
     pub allowlist: Vec<PathBuf>,
     pub verify: bool,
@@ -80,10 +90,12 @@ impl Settings {
         config: WrapperConfig,
         privilege: Privilege,
         origin: &Origin,
+        identity: &Identity,
         configured: Configured,
         launch: &Launch,
     ) -> Result<Self> {
-        let arbiter = Arbiter { privilege, by_sshd: origin.sshd.is_some() };
+        let arbiter =
+            Arbiter { privilege, by_sshd: origin.sshd.is_some(), weakening: Default::default() };
         let service_user = config
             .service_user
             .as_deref()
@@ -170,13 +182,23 @@ impl Settings {
         let outlasts_outages = fail_open.is_some() || profile == Profile::Audit;
         let recording = terms::of_recording(&configured, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
-        let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
-        let client = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"));
-        // Behind a socket for both families, Dropbear writes 192.0.2.1 as ::ffff:192.0.2.1.
-        let client = client.map(|text| match text.parse::<IpAddr>() {
-            Ok(address) => address.to_canonical().to_string(),
-            Err(_) => text,
-        });
+        let socket_address = client_address::from_socket(origin, environment);
+        // The environment is believed only where the caller is: root, or one with nothing to gain.
+        let is_believed = privilege != Privilege::Setuid;
+        let client =
+            socket_address.clone().or(client_address::claimed(environment).filter(|_| is_believed));
+        let claimed_port = environment.text("SSH_TTY").filter(|_| is_believed && !arbiter.by_sshd);
+
+        let is_gated = LazyCell::new(|| gate::holds_for(identity, privilege));
+        let [port, rem_addr] =
+            [&cli.port, &cli.rem_addr].map(|flag| flag.as_ref().filter(|_| !*is_gated));
+        let flags = [arbiter.weakening.take(), gate::replacing_flags(cli, &config)].concat();
+        let weakening = flags.first().filter(|_| *is_gated);
+        if let Some(flag) = weakening {
+            tracing::warn!(
+                "sudo will not work in this login: while the gate is on, what --{flag} sets has to be set in {DEFAULT_PATH}"
+            );
+        }
         Ok(Self {
             endpoint,
             trust: if privilege == Privilege::Setuid {
@@ -188,12 +210,10 @@ impl Settings {
             is_rescue_user: configured.is_rescue_user,
             timeout: timeout.into(),
             privilege_level: level.0,
-            port: arbiter
-                .context("port", cli.port.as_ref(), environment.text("SSH_TTY"))
-                .unwrap_or_else(|| origin.port()),
-            remote_address: arbiter
-                .context("rem-addr", cli.rem_addr.as_ref(), client)
-                .unwrap_or_default(),
+            port: arbiter.context("port", port, claimed_port).unwrap_or_else(|| origin.port()),
+            remote_address: arbiter.context("rem-addr", rem_addr, client).unwrap_or_default(),
+            socket_address,
+            gate_forbids_privilege: weakening.is_some(),
             profile,
             allowlist,
             verify: must_verify(profile, &config)?,

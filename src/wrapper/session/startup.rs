@@ -2,6 +2,7 @@
 
 use super::{
     Plan,
+    auth_info::AuthInfo,
     child::{self, Inheritance},
     for_servers, forwarded,
     front::{Channel, News},
@@ -21,10 +22,11 @@ use crate::{
     host::{
         procfs::Process,
         registry::{Entry, Registry},
+        root_files::terminal_name,
     },
     record::Record,
     rpc::{
-        Client, REVISION, Recorder, Source, id_prefix, now_micros,
+        Client, Recorder, Revision, Source, id_prefix, now_micros,
         proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
     sys::{self, pidfd::PidFd, seccomp::Listener},
@@ -34,10 +36,7 @@ use crate::{
         privilege::{Privilege, shed_capabilities},
     },
 };
-use nix::{
-    sys::resource::{Resource, getrlimit, setrlimit},
-    unistd::{self, Pid},
-};
+use nix::unistd::{self, Pid};
 use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
 
 pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Result<Session> {
@@ -84,13 +83,14 @@ pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Resu
     let courier = client.clone();
     sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
     let admission = admit(plan, &client)?;
+    let terminal = limits::terminal_of(ends.as_ref());
     let relay = recorded::start(ends, plan, &client)?;
 
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
         tracing::warn!("this session will not be listed: {error}");
     }
     let reaper = Arc::new(Reaper::new(shell)?);
-    limits::enforce(&admission, shell, entry.terminal.clone(), settings.on_shell_exit)?;
+    limits::enforce(&admission, shell, terminal, settings.on_shell_exit)?;
     let told = reaper.clone();
     let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
     let pipeline =
@@ -155,7 +155,7 @@ fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
         port: plan.settings.port.clone(),
         remote_address: plan.settings.remote_address.clone(),
         by_sshd: plan.origin.sshd.is_some(),
-        terminal: unistd::ttyname(std::io::stdin()).ok(),
+        terminal: terminal_name(std::io::stdin()).map(|name| name.to_path_buf()),
         agent: upstream.map(|upstream| upstream.listing.clone()),
     })
 }
@@ -163,18 +163,7 @@ fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
 /// The terminal's signals, the working directory and the limits are the session's, not ours.
 pub fn leave_the_login_s_surroundings() -> Result<()> {
     unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
-    for resource in [
-        Resource::RLIMIT_NOFILE,
-        Resource::RLIMIT_CPU,
-        Resource::RLIMIT_FSIZE,
-        Resource::RLIMIT_AS,
-        Resource::RLIMIT_DATA,
-    ] {
-        let most = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
-        // Raising the hard limit takes a capability that not every root has.
-        let _ = setrlimit(resource, most, most)
-            .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)));
-    }
+    sys::process::raise_limits();
     Ok(())
 }
 
@@ -182,6 +171,7 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
     let Plan { settings, launch, identity, .. } = plan;
     let unless_the_name =
         |other: &String| if *other == identity.name { String::new() } else { other.clone() };
+    let auth_info = AuthInfo::find(plan);
     let login = Login {
         session: entry.id.clone(),
         user: entry.user.clone(),
@@ -195,17 +185,24 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         typed_user: unless_the_name(&identity.typed_name),
         account: unless_the_name(&identity.account),
         kind: plan.origin.kind.to_string(),
-        authentication: for_servers::authentication(plan).into(),
+        authentication: auth_info.method().into(),
         passed_on: for_servers::passed_on(plan),
         enforces_limits: true,
         reports_exits: true,
-        revision: REVISION,
+        revision: Revision::Current as u32,
         recording: settings
             .recording
             .as_ref()
             .map(|terms| terms.mode.to_string())
             .unwrap_or_default(),
-        proofs: for_servers::proofs(plan),
+        proofs: auth_info.lines,
+        proofs_are_from_pam: auth_info.is_from_pam,
+        claimed_command: launch.claimed_command.clone(),
+        socket_address: settings
+            .socket_address
+            .clone()
+            .filter(|address| *address != entry.remote_address)
+            .unwrap_or_default(),
     };
     Client::new(
         settings.endpoint.clone(),
@@ -227,7 +224,8 @@ fn check_reach(shell: Pid, plan: &Plan) -> Result<()> {
             )
         })?;
     }
-    std::fs::File::open(Process(shell).path("mem"))
+    Process(shell)
+        .open("mem")
         .map(drop)
         .context("cannot read the session's memory (is kernel.yama.ptrace_scope 3?)")
 }

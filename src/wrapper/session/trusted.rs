@@ -7,7 +7,10 @@ use crate::{
         file,
     },
     config,
-    host::paths::{Walk, is_root},
+    host::{
+        paths::{Walk, is_root},
+        root_files::RootPath,
+    },
     wrapper::privilege::Privilege,
 };
 use nix::unistd::{AccessFlags, access};
@@ -36,13 +39,12 @@ pub fn read(path: &Path, privilege: Privilege) -> Result<String> {
     if privilege != Privilege::Setuid {
         return file::load(path, text);
     }
-    let walk = Walk::new(path);
-    if let Some(why) = &walk.stopped_by {
+    if let Some(why) = &Walk::new(path).stopped_by {
         return Err(error!("cannot open: {why}").in_file(path));
     }
-    walk.check_control(is_root)
+    let checked = RootPath::checked(path)
         .map_err(|why| error!("only root may be able to change it, but {why}").in_file(path))?;
-    file::load(&walk.resolved, text)
+    file::load(&checked, text)
 }
 
 pub fn load<T>(path: &Path, privilege: Privilege, parse: fn(&str) -> Result<T>) -> Result<T> {

@@ -3,14 +3,13 @@
 use super::{Terms, lock};
 use crate::{
     base::error::{Context, Result},
-    host::paths::FileId,
+    host::{paths::FileId, root_files},
     record::recording::Stream,
     sys::window,
     wrapper::privilege::Identity,
 };
 use nix::{
     fcntl::{FcntlArg, OFlag, fcntl},
-    pty,
     sys::{
         socket::{SockType, UnixAddr, getsockname, getsockopt, sockopt},
         statfs::fstatfs,
@@ -19,11 +18,11 @@ use nix::{
     unistd,
 };
 use std::{
-    fs::{File, OpenOptions},
+    fs::File,
     io::{self, IsTerminal},
     os::{
-        fd::{AsFd, AsRawFd, OwnedFd},
-        unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, fchown},
+        fd::{AsFd, AsRawFd},
+        unix::fs::{FileTypeExt, MetadataExt},
     },
     path::PathBuf,
 };
@@ -33,6 +32,8 @@ pub struct Terminal {
     pub master: File,
     pub slave: File,
     pub path: PathBuf,
+    /// The outer terminal was made for this login, so its entry in utmp is this login's too.
+    pub is_the_login_s: bool,
 }
 
 pub struct Pipe {
@@ -53,12 +54,16 @@ pub struct Ends {
 impl Ends {
     /// For a supervisor that still has all of root's capabilities, and is still in the login's session.
     pub fn make(terms: &Terms, user: &Identity) -> Result<Self> {
-        let ends = Self::open(terms, user.credentials.uid).context("cannot record this login")?;
-        if terms.is_exclusive && unistd::geteuid().is_root() && user.credentials.uid != 0 {
-            let terminal = ends.terminal.iter().map(|terminal| &terminal.outer);
-            for outer in terminal.chain(ends.pipes.iter().map(|pipe| &pipe.outer)) {
-                lock::against(outer, user.credentials.uid).context("cannot record this login")?;
-            }
+        let uid = user.credentials.uid;
+        let mut ends = Self::open(terms, uid).context("cannot record this login")?;
+        let locks = terms.is_exclusive && unistd::geteuid().is_root() && uid != 0;
+        let lock = |outer: &File| lock::against(outer, uid).context("cannot record this login");
+        if let Some(terminal) = &mut ends.terminal {
+            terminal.is_the_login_s =
+                if locks { lock(&terminal.outer)? } else { terms.is_exclusive };
+        }
+        for pipe in ends.pipes.iter().filter(|_| locks) {
+            lock(&pipe.outer)?;
         }
         Ok(ends)
     }
@@ -89,15 +94,13 @@ impl Ends {
                 _ if stream == Stream::Stderr && id == stdout_id => ends.standard[1].try_clone()?,
                 _ => {
                     check_plain(&outer)?;
-                    let (reading, writing) = unistd::pipe2(OFlag::O_CLOEXEC)?;
+                    let (reading, writing) = root_files::new_pipe(uid)?;
                     let (inner, for_shell) = if stream == Stream::Stdin {
                         (writing, reading)
                     } else {
                         (reading, writing)
                     };
                     fcntl(&inner, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-                    // Or opening /dev/stdout would fail.
-                    fchown(&for_shell, Some(uid), None)?;
                     ends.pipes.push(Pipe { stream, outer, inner: inner.into() });
                     for_shell.into()
                 }
@@ -125,21 +128,12 @@ impl Ends {
 
 impl Terminal {
     fn like(outer: &File, uid: u32) -> io::Result<Self> {
-        let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
-        let master = pty::posix_openpt(flags)?;
-        pty::unlockpt(&master)?;
-        let path = PathBuf::from(pty::ptsname_r(&master)?);
-        let slave =
-            OpenOptions::new().read(true).write(true).custom_flags(libc::O_NOCTTY).open(&path)?;
         let found = outer.metadata()?;
-        if unistd::geteuid().is_root() {
-            fchown(&slave, Some(uid), Some(found.gid()))?;
-        }
-        slave
-            .set_permissions(std::os::unix::fs::PermissionsExt::from_mode(found.mode() & 0o620))?;
+        let (master, slave, path) =
+            root_files::new_terminal(uid, found.gid(), found.mode() & 0o620)?;
         tcsetattr(&slave, SetArg::TCSANOW, &tcgetattr(outer)?)?;
         window::resize(&slave, &window::size(outer)?)?;
-        Ok(Self { outer: outer.try_clone()?, master: OwnedFd::from(master).into(), slave, path })
+        Ok(Self { outer: outer.try_clone()?, master, slave, path, is_the_login_s: false })
     }
 }
 

@@ -3,29 +3,26 @@
 use crate::host::{
     paths::FileId,
     procfs::{Process, reopening},
+    root_files,
 };
 use nix::unistd::{Pid, getsid};
 use std::{
-    fs::{self, File, Permissions},
+    fs::{self, File},
     io::{self, IsTerminal},
-    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, fchown},
+    os::unix::fs::MetadataExt,
 };
 
 /// sshd gives its terminal and its pipes to the user. Once they are root's, they can be opened
-/// neither by name nor through /proc. A socket never can.
-pub fn against(outer: &File, uid: u32) -> io::Result<()> {
-    let found = outer.metadata()?;
-    if !outer.is_terminal() && !found.file_type().is_fifo() {
-        return Ok(());
-    }
-    fchown(outer, Some(0), None)?;
-    outer.set_permissions(Permissions::from_mode(0o600))?;
+/// neither by name nor through /proc. A socket never can. Returns whether `outer` was the user's:
+/// a shell that sshd started can pass on any other descriptor, and that is left as it is.
+pub fn against(outer: &File, uid: u32) -> io::Result<bool> {
+    let was_the_user_s = root_files::take_from(uid, outer)?;
     if outer.is_terminal()
         && let Some(holder) = holder(outer, uid)?
     {
         return Err(io::Error::other(format!("your process {holder} has opened its terminal")));
     }
-    Ok(())
+    Ok(was_the_user_s)
 }
 
 /// A process of the user's, from outside this login, that was quick enough to open the terminal.

@@ -17,6 +17,7 @@ use crate::{
         text::shown,
     },
     config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
+    host::root_files::terminal_name,
     record::recording::{Frame, Header, Stream},
     rpc::{Client, Endpoint, Trust},
     sys::{credentials::Credentials, descriptor::ready},
@@ -68,11 +69,17 @@ impl Relay {
         if terms.on_failure == RecordingFailure::End {
             courier.begin()?;
         }
+        // Behind a shim, only the claimed command says what the client asked for.
+        let requested = if login.claimed_command.is_empty() {
+            &login.original_command
+        } else {
+            &login.claimed_command
+        };
         // sshd runs ~/.ssh/rc with the terminal for its output alone, and the login follows.
         let is_told = terminal.is_none()
             && terms.is_attended
             && !io::stderr().is_terminal()
-            && !may_be_transfer(&login.original_command);
+            && !may_be_transfer(requested);
         if is_told && let Some(pipe) = pipes.iter().find(|pipe| pipe.stream == Stream::Stderr) {
             let _ = (&pipe.outer).write_all(notice(&terms, "\n").as_bytes());
         }
@@ -80,7 +87,7 @@ impl Relay {
         if let Some(terminal) = terminal {
             relay.serve_terminal(terminal, &terms).context("cannot record this login")?;
         }
-        let sorter = Arc::new(Mutex::new(Sorter::new(&login.original_command)));
+        let sorter = Arc::new(Mutex::new(Sorter::new(requested)));
         for pipe in pipes {
             relay.serve_pipe(pipe, sorter.clone(), user).context("cannot record this login")?;
         }
@@ -101,7 +108,7 @@ impl Relay {
     }
 
     fn serve_terminal(&mut self, terminal: Terminal, terms: &Terms) -> io::Result<()> {
-        let Terminal { outer, master, slave, path } = terminal;
+        let Terminal { outer, master, slave, path, is_the_login_s } = terminal;
         let mut keyboard = Keyboard {
             tape: self.tape.clone(),
             outer: outer.try_clone()?,
@@ -117,8 +124,8 @@ impl Relay {
         let _ = self.tape.keep(&Frame::Data(Stream::Screen, notice.as_bytes().into()));
         (&outer).write_all(notice.as_bytes())?;
         let mut listed = None;
-        if terms.is_exclusive {
-            listed = unistd::ttyname(&outer).ok().and_then(|name| utmp::Entry::add(&name, &path));
+        if is_the_login_s {
+            listed = terminal_name(&outer).and_then(|name| utmp::Entry::add(&name, &path));
         }
 
         let keys = self.pump(Stream::Keys, master.try_clone()?, outer.try_clone()?)?;

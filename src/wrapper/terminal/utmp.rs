@@ -2,16 +2,11 @@
 //!
 //! The C library's functions are not used, since any user can make them wait for the file's lock.
 
-use crate::host::paths::to_bytes;
+use crate::host::{paths::to_bytes, root_files::RootPath};
 use libc::utmpx;
 use nix::fcntl::{FcntlArg, fcntl};
 use std::{
-    fs::{File, OpenOptions},
-    io::Read,
-    mem::offset_of,
-    ops::Range,
-    os::unix::fs::FileExt,
-    path::Path,
+    fs::File, io::Read, mem::offset_of, ops::Range, os::unix::fs::FileExt, path::Path,
     time::Duration,
 };
 
@@ -31,7 +26,7 @@ struct Table {
 
 impl Table {
     fn open() -> Option<Self> {
-        let mut file = OpenOptions::new().read(true).write(true).open(PATH).ok()?;
+        let mut file = RootPath::fixed(PATH).open_to_read_and_write().ok()?;
         let l_type = libc::F_WRLCK as _;
         let whole = libc::flock { l_type, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
         for _ in 0..20 {

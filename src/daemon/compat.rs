@@ -2,13 +2,22 @@
 //! was started before an upgrade, or a client of `tacacsrs.agent.v1`.
 
 use crate::{
-    command::{program::describe_sudo, sudo},
+    command::{
+        program::describe_sudo,
+        sudo::{self, Action, Environment, Invocation},
+        variables::{split, stock_sudo_keeps},
+    },
     host::paths::{self, FileId, Walk, naming},
+    policy::Glob,
     rpc::proto::{Alias, Exec},
 };
 use std::path::Path;
 
-/// Adds what can still be found out. `uid` is the login's, if that is known.
+/// A supervisor of release 0.2 may leave these out of an exec, whoever set them.
+const UNREPORTED: &str = "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL PATH TZ LD_PRELOAD XDG_* \
+    DEBUGINFOD_URLS PWD OLDPWD SHLVL _ _STDBUF_?";
+
+/// For release 0.1: adds what can still be found out. `uid` is the login's, if that is known.
 pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     let as_other = exec.run_as.is_some() && exec.run_as != uid;
     let mut exec = Exec { as_other, chosen: as_other, ..exec.clone() };
@@ -39,18 +48,46 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     exec.identity = naming::identity(&walk.resolved, file, &exec.command, &called, Path::new("/"));
     if sudo::is_sudo(&exec.command) {
         let argv = [&[called], &exec.args[..]].concat();
-        describe_sudo(&mut exec, &argv, true);
+        describe_sudo(&mut exec, Invocation::parse(&argv, Environment::Unknown), true);
     }
     exec
 }
 
-/// Such a client lets an allowlisted shell run under sudo unasked, and sees no variable. So its
+/// For release 0.2: reads sudo's line again, as this release does. The line is not plain if it sets
+/// a variable that the supervisor would not report.
+pub fn reread_sudo(exec: &Exec) -> Exec {
+    let mut exec = exec.clone();
+    let Some(reported) = exec.sudo.take() else { return exec };
+    // For sudoedit, the line as it was given is the last alias.
+    if reported.edits
+        && let Some(given) = exec.aliases.pop_if(|alias| sudo::is_sudo(&alias.command))
+    {
+        (exec.command, exec.args) = (given.command, given.args);
+    }
+    let argv = [std::slice::from_ref(&exec.argv0), &exec.args].concat();
+    let sudo = Invocation::parse(&argv, Environment::Unknown);
+    let is_unreported =
+        |name: &[u8]| UNREPORTED.split(' ').flat_map(Glob::parse).any(|glob| glob.matches(name));
+    let mut assigned = sudo.variables.iter().map(|entry| split(entry));
+    let hides_a_variable = sudo.preserves_all
+        || sudo.preserved.iter().any(|name| is_unreported(name))
+        || assigned.any(|(name, value)| is_unreported(name) && !stock_sudo_keeps(name, value));
+    describe_sudo(&mut exec, sudo, reported.is_the_host_s);
+    if let Some(sudo) = &mut exec.sudo {
+        sudo.plain &= reported.plain && !hides_a_variable;
+        sudo.edits |= reported.edits;
+    }
+    exec
+}
+
+/// Release 0.1 lets an allowlisted shell run under sudo unasked, and sees no variable. So its
 /// sudo is plain only if the command in its arguments can be judged now: that is this one.
 pub fn under_sudo(exec: &Exec, target: u32) -> Option<Exec> {
-    let argv = [&[b"sudo".to_vec()], &exec.args[..]].concat();
-    let sudo = sudo::Invocation::parse(&argv);
+    let sudo = Invocation::of_arguments(&exec.args);
     let (name, args) = sudo.operands.split_first()?;
-    if sudo.by_shell || sudo.keeps_environment || !sudo.variables.is_empty() {
+    let sets_variables =
+        sudo.preserves_all || !sudo.preserved.is_empty() || !sudo.variables.is_empty();
+    if matches!(sudo.action, Action::Shell | Action::LoginShell) || sets_variables {
         return None;
     }
     let candidates = naming::system_paths(paths::basename(name));

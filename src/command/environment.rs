@@ -1,0 +1,290 @@
+//! Who set each variable of a command that runs as another user.
+//!
+//! The supervisor sees a program's environment when it starts, and again in each exec that it
+//! makes. An entry counts as the user's unless that comparison shows otherwise.
+
+use super::{
+    sudo::Invocation,
+    variables::{self, Surroundings, split},
+};
+use crate::{
+    host::{pam, paths::basename},
+    rpc::proto::{Variable, variable::Effect},
+};
+use std::{
+    collections::HashSet,
+    hash::{BuildHasher, Hash, RandomState},
+    sync::{Arc, LazyLock},
+};
+
+/// sudo always overwrites these, unless its command line sets them.
+const SET_BY_SUDO: [&[u8]; 4] = [b"SUDO_COMMAND", b"SUDO_USER", b"SUDO_UID", b"SUDO_GID"];
+const SET_BY_A_SHELL: [&[u8]; 4] = [b"PWD", b"OLDPWD", b"SHLVL", b"_"];
+
+/// A user cannot make two values collide, since the key is random.
+pub fn digest(value: impl Hash) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(value)
+}
+
+/// What is known about the environment that a running program was given. By default nothing is.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Provenance(Option<Arc<Given>>);
+
+#[derive(Debug, Default, PartialEq)]
+struct Given {
+    /// The digests of the entries that the user did not set, and of those that they did.
+    trusted: HashSet<u64>,
+    user_s: HashSet<u64>,
+    adds: Additions,
+}
+
+/// Which variables a program sets by itself for what it starts.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub enum Additions {
+    /// None are known.
+    #[default]
+    Unknown,
+    /// su, doas and the like. Whatever is new comes from the program, its configuration or PAM.
+    UserSwitcher,
+    /// The same, but for the variables that the command line sets, whose names these are.
+    Sudo(Vec<Vec<u8>>),
+    /// A shell keeps a few variables of its own. If its `-c` is one plain command, this is the
+    /// digest of that: whatever else is new for that command comes from root's start-up files.
+    Shell(Option<u64>),
+    /// stdbuf preloads a library of its own.
+    Stdbuf,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Setter {
+    /// The user wrote it on a command line.
+    CommandLine,
+    /// It comes from the user's environment, or nothing shows where it comes from.
+    User,
+    /// The user set it for a command further up, and the rules saw it there.
+    UserFurtherUp,
+    /// The program that makes the exec is a permitted one, and set it for its helper.
+    Parent,
+    Trusted,
+}
+
+/// An exec whose environment is to be sorted.
+pub struct Child<'a> {
+    pub argv: &'a [Vec<u8>],
+    pub environment: &'a [Vec<u8>],
+    /// The user chose the command, rather than a permitted program.
+    pub is_chosen: bool,
+    pub run_as: u32,
+}
+
+pub struct Sorted {
+    /// Those that the rules have to see, and those that are only worth a record.
+    pub variables: Vec<Variable>,
+    given: Given,
+}
+
+impl Sorted {
+    /// For the program that the exec starts.
+    pub fn into_provenance(self, adds: Additions) -> Provenance {
+        Provenance(Some(Given { adds, ..self.given }.into()))
+    }
+}
+
+impl Additions {
+    pub fn of_sudo(sudo: &Invocation, environment: &[Vec<u8>]) -> Self {
+        let is_set = |name: &&Vec<u8>| environment.iter().any(|entry| split(entry).0 == *name);
+        let preserved = sudo.preserved.iter().filter(is_set);
+        // In a line that was not understood, any word may set a variable.
+        let doubtful = sudo.operands.iter().filter(|_| !sudo.unusual.is_empty());
+        let assigned = sudo.variables.iter().chain(doubtful.filter(|word| word.contains(&b'=')));
+        Self::Sudo(
+            assigned.map(|entry| split(entry).0.to_vec()).chain(preserved.cloned()).collect(),
+        )
+    }
+}
+
+impl Provenance {
+    /// For a setuid program that the login's own user starts. All that it is given is the user's.
+    pub fn from_user(environment: &[Vec<u8>], adds: Additions) -> Self {
+        let user_s = environment.iter().map(digest).collect();
+        Self(Some(Given { user_s, adds, ..Given::default() }.into()))
+    }
+
+    pub fn is_sudo(&self) -> bool {
+        self.0.as_ref().is_some_and(|given| matches!(given.adds, Additions::Sudo(_)))
+    }
+
+    /// Whether the program was given this very entry by the user.
+    pub fn has_from_user(&self, entry: &[u8]) -> bool {
+        self.0.as_ref().is_some_and(|given| given.user_s.contains(&digest(entry)))
+    }
+
+    /// Sorts the environment of an exec that this program makes as another user. `user_arguments`
+    /// are those of the nearest command that the user chose.
+    pub fn sort(&self, child: &Child, user_arguments: &[Vec<u8>], host: &Surroundings) -> Sorted {
+        let unknown = Given::default();
+        let given = self.0.as_deref().unwrap_or(&unknown);
+        let system_wide = LazyLock::new(pam::system_environment);
+        let is_roots_anyway = |entry: &Vec<u8>| system_wide.contains(entry);
+        let mut sorted = Sorted { variables: Vec::new(), given: Given::default() };
+        for entry in child.environment {
+            let (name, value) = split(entry);
+            let setter = given.setter(entry, child, user_arguments, host);
+            let effect = match setter {
+                Setter::CommandLine | Setter::User if name != b"PATH" => host.effect(name, value),
+                // A script can load code through `PATH` with no exec, by `source`.
+                Setter::CommandLine => {
+                    host.has_user_s_directory(value).then_some(Effect::LoadsCode)
+                }
+                _ if name == b"PATH" => (child.is_chosen && host.has_user_s_directory(value))
+                    .then_some(Effect::RedirectsHelpers),
+                Setter::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
+                Setter::User | Setter::UserFurtherUp | Setter::Trusted => None,
+            };
+            // sudo sets `SHELL` to the target's, which is often just what the user has.
+            let is_coincidence =
+                || setter == Setter::User && variables::is_account_default(entry, child.run_as);
+            let effect = effect.filter(|_| !is_roots_anyway(entry) && !is_coincidence());
+            let by_user = setter != Setter::Parent;
+            if setter == Setter::UserFurtherUp || (by_user && effect.is_some()) {
+                sorted.given.user_s.insert(digest(entry));
+            } else {
+                sorted.given.trusted.insert(digest(entry));
+            }
+            sorted.variables.extend(effect.map(|effect| Variable {
+                name: name.into(),
+                value: value.into(),
+                effect: effect.into(),
+                by_user,
+            }));
+        }
+        sorted
+    }
+}
+
+impl Given {
+    fn setter(
+        &self,
+        entry: &[u8],
+        child: &Child,
+        user_arguments: &[Vec<u8>],
+        host: &Surroundings,
+    ) -> Setter {
+        let ((name, value), key) = (split(entry), digest(entry));
+        let is_new = !self.user_s.contains(&key);
+        let is_own_addition = match &self.adds {
+            Additions::Sudo(names) if names.iter().any(|named| named == name) => {
+                return Setter::CommandLine;
+            }
+            Additions::Sudo(_) => is_new || SET_BY_SUDO.contains(&name),
+            Additions::UserSwitcher => is_new,
+            Additions::Shell(command) => {
+                is_new && (SET_BY_A_SHELL.contains(&name) || *command == Some(digest(child.argv)))
+            }
+            Additions::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value, host),
+            Additions::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
+            Additions::Unknown => false,
+        };
+        let takes_assignments = !matches!(self.adds, Additions::Sudo(_) | Additions::UserSwitcher);
+        if is_own_addition || self.trusted.contains(&key) {
+            Setter::Trusted
+        } else if takes_assignments && user_arguments.iter().any(|word| word.ends_with(entry)) {
+            Setter::CommandLine
+        } else if child.is_chosen {
+            Setter::User
+        } else if is_new {
+            Setter::Parent
+        } else {
+            Setter::UserFurtherUp
+        }
+    }
+
+    /// stdbuf appends its library to the list that it was given. It looks for that library beside
+    /// its `argv[0]` first, which the user chooses.
+    fn is_preloaded_by_stdbuf(&self, value: &[u8], host: &Surroundings) -> bool {
+        let mut parts = value.rsplitn(2, |byte| *byte == b':');
+        let library = parts.next().unwrap_or_default();
+        let is_trusted =
+            |list: &[u8]| self.trusted.contains(&digest([b"LD_PRELOAD=", list].concat()));
+        basename(library) == b"libstdbuf.so"
+            && !library.contains(&b' ')
+            && !host.user_controls(library)
+            && parts.next().is_none_or(is_trusted)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{base::testing::words, sys::credentials::Credentials};
+
+    fn sort(parent: &Provenance, arguments: &str, is_chosen: bool, environment: &str) -> Sorted {
+        let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
+        let environment = &words(environment);
+        let child = Child { argv: &words("tool x"), environment, is_chosen, run_as: 0 };
+        parent.sort(&child, &words(arguments), &Surroundings { user: &user, cwd: b"/", home: None })
+    }
+
+    fn user_s(sorted: &Sorted) -> String {
+        let names = sorted.variables.iter().filter(|one| one.by_user).map(|one| &one.name[..]);
+        String::from_utf8(names.collect::<Vec<_>>().join(&b' ')).unwrap()
+    }
+
+    fn under_sudo(given: &str, line: &str, environment: &str) -> Sorted {
+        let given = words(given);
+        let adds = Additions::of_sudo(&Invocation::of_arguments(&words(line)), &given);
+        sort(&Provenance::from_user(&given, adds), line, true, environment)
+    }
+
+    #[test]
+    fn under_sudo_a_variable_is_the_user_s_if_the_line_or_their_environment_has_it() {
+        for (given, line, environment, expected) in [
+            ("A=1", "tool", "SUDO_UID=5 HOME=/root LD_PRELOAD=/x/sudo_noexec.so SITE=1", ""),
+            ("", "SUDO_UID=5 HOME=/root tool", "SUDO_UID=5 HOME=/root", "SUDO_UID HOME"),
+            ("", "LD_PRELOAD=a tool", "LD_PRELOAD=/x/sudo_noexec.so:a", "LD_PRELOAD"),
+            ("SUDO_USER=x", "--preserve-env=SUDO_USER tool", "SUDO_USER=x", "SUDO_USER"),
+            ("", "--preserve-env=SUDO_USER tool", "SUDO_USER=me", ""),
+            ("SUDO_USER=me", "tool", "SUDO_USER=me", ""),
+            ("A=1 HOME=/etc USER=root", "-E tool", "A=1 HOME=/etc USER=root", "A HOME"),
+            ("", "LANG=C DISPLAY=:0 TZ=UTC tool", "LANG=C DISPLAY=:0 TZ=UTC", ""),
+            ("", "LANG=/x TZ=/x tool", "LANG=/x TZ=/x", "LANG TZ"),
+            ("", "grep USER=root", "USER=root", ""),
+            ("", "a.b=c HOME=/x tool", "HOME=/x", "HOME"),
+        ] {
+            assert_eq!(user_s(&under_sudo(given, line, environment)), expected, "{line}");
+        }
+    }
+
+    #[test]
+    fn a_path_with_a_directory_of_the_user_s_has_to_be_named_if_they_assign_it() {
+        let effect = |given, line| {
+            under_sudo(given, line, "PATH=/tmp:/bin").variables.first().map(Variable::effect)
+        };
+        assert_eq!(effect("", "PATH=/tmp:/bin tool"), Some(Effect::LoadsCode));
+        assert_eq!(effect("PATH=/tmp:/bin", "tool"), Some(Effect::RedirectsHelpers));
+        assert_eq!(user_s(&under_sudo("", "PATH=/bin tool", "PATH=/bin")), "");
+    }
+
+    #[test]
+    fn behind_a_launcher_whatever_is_new_is_the_user_s() {
+        let launcher = |adds| under_sudo("", "A=1 x", "A=1 SUDO_UID=5").into_provenance(adds);
+        let shell_for = |command: &str| Additions::Shell(Some(digest(words(command))));
+        for (adds, is_chosen, environment, expected) in [
+            (Additions::Unknown, true, "A=1 SUDO_UID=5 B=2 SHLVL=1", "A B SHLVL"),
+            (Additions::Unknown, true, "SUDO_UID=0", "SUDO_UID"),
+            (Additions::Unknown, false, "A=1 B=2 GIVEN=3", "GIVEN"),
+            (Additions::Shell(None), true, "B=2 SHLVL=1 PWD=/", "B"),
+            (shell_for("tool x"), true, "B=2", ""),
+            (shell_for("other x"), true, "B=2", "B"),
+            (Additions::UserSwitcher, true, "A=1 HOME=/srv", "A"),
+            (Additions::Stdbuf, true, "_STDBUF_O=L LD_PRELOAD=/usr/libstdbuf.so", ""),
+            (Additions::Stdbuf, true, "LD_PRELOAD=/tmp/libstdbuf.so", "LD_PRELOAD"),
+            (Additions::Stdbuf, true, "LD_PRELOAD=x.so:/usr/libstdbuf.so", "LD_PRELOAD"),
+        ] {
+            let sorted = sort(&launcher(adds.clone()), "--set=GIVEN=3", is_chosen, environment);
+            assert_eq!(user_s(&sorted), expected, "{adds:?} {environment}");
+        }
+        assert_eq!(user_s(&sort(&Provenance::default(), "", true, "SUDO_UID=5")), "SUDO_UID");
+    }
+}

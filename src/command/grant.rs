@@ -1,0 +1,187 @@
+//! What the verdict on a command says about the programs that it starts.
+
+use super::kinds;
+use crate::{
+    policy::Glob,
+    rpc::{
+        Source,
+        proto::{Cover, Exec, cover::Starts},
+    },
+};
+use std::sync::Arc;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub enum Grant {
+    /// Each program is judged by itself.
+    #[default]
+    None,
+    /// The same under version 2 rules, where the allowlist counts only for the login's own user.
+    NoneInVersion2,
+    /// The rule of this name has `starts: nothing`. That holds for every user and every method.
+    StartsNothing(String),
+    /// A rule's `starts`. It means nothing to a server.
+    Rule(Arc<RuleGrant>),
+    /// A server's verdict under `ask_about = "typed"`. It means nothing to the local rules.
+    Server(ServerGrant),
+    /// The command is running ahead of its verdict, as in the `session` profile.
+    Pending,
+    /// The command was only recorded, as in the `audit` profile, so only the daemon has its verdict.
+    KnownToDaemon,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct RuleGrant {
+    pub rule: String,
+    pub programs: Programs,
+    /// The grant holds for this user, and for those whom the globs in `also_as` name.
+    pub uid: u32,
+    pub also_as: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Programs {
+    Any,
+    /// Globs over a command's identity.
+    Listed(Vec<String>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum ServerGrant {
+    /// The command starts what the user tells it to, so the server is asked about each program.
+    AskAboutEach,
+    /// What the command starts by itself is only recorded.
+    Helpers,
+    /// The server has seen this command on sudo's line.
+    SudoCommand(Vec<Vec<u8>>),
+    /// The server has seen `sudo -s` or `sudo -i`.
+    SudoShell,
+}
+
+fn any_matches(patterns: &[String], text: &[u8]) -> bool {
+    patterns.iter().flat_map(|pattern| Glob::parse(pattern)).any(|glob| glob.matches(text))
+}
+
+impl RuleGrant {
+    /// Whether it holds for the user who makes `exec`. `run_as` is that user's name, if it is known.
+    pub fn holds_for(&self, exec: &Exec, run_as: Option<&str>) -> bool {
+        let is_named = |name: &str| exec.as_other && any_matches(&self.also_as, name.as_bytes());
+        (exec.run_as == Some(self.uid) && exec.run_as_group.is_empty())
+            || run_as.is_some_and(is_named)
+    }
+
+    pub fn permits(&self, exec: &Exec, run_as: Option<&str>) -> bool {
+        // What sudo does as root by itself is a change of user too.
+        let is_odd_sudo = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
+        let is_listed = match &self.programs {
+            Programs::Any => true,
+            Programs::Listed(globs) => {
+                any_matches(globs, exec.identity()) && !exec.sets_variables()
+            }
+        };
+        self.holds_for(exec, run_as) && is_listed && !is_odd_sudo
+    }
+}
+
+impl Grant {
+    /// Whether an allowlist entry spares `exec` a verdict under this grant.
+    pub fn allowlist_counts(&self, exec: &Exec) -> bool {
+        exec.allowlisted
+            && match self {
+                Self::None | Self::KnownToDaemon | Self::Server(ServerGrant::Helpers) => true,
+                Self::NoneInVersion2 | Self::Rule(_) => !exec.as_other,
+                // A server that is asked about what is typed expects to hear of a shell too, but
+                // not of the one that the login begins with.
+                Self::Server(_) => exec.parent_seq == 0 || !kinds::is_shell(&exec.command),
+                Self::StartsNothing(_) | Self::Pending => false,
+            }
+    }
+
+    /// The form in which it travels, which supervisors of release 0.2 read too. `None` if the grant
+    /// is not known here.
+    pub fn to_message(&self) -> Option<Cover> {
+        let local = |rule: &str, starts: Starts| Cover {
+            starts: starts.into(),
+            rule: rule.into(),
+            source: Source::Local.word().into(),
+            strict: true,
+            ..Cover::default()
+        };
+        let server = Cover { source: Source::Tacacs.word().into(), ..Cover::default() };
+        Some(match self {
+            Self::Pending | Self::KnownToDaemon => return None,
+            Self::None => Cover::default(),
+            Self::NoneInVersion2 => Cover { strict: true, ..Cover::default() },
+            Self::StartsNothing(rule) => local(rule, Starts::Nothing),
+            Self::Rule(grant) => {
+                let (starts, commands) = match &grant.programs {
+                    Programs::Any => (Starts::Anything, Vec::new()),
+                    Programs::Listed(globs) => (Starts::Listed, globs.clone()),
+                };
+                let (uid, also_as) = (grant.uid, grant.also_as.clone());
+                Cover { commands, uid, also_as, ..local(&grant.rule, starts) }
+            }
+            Self::Server(ServerGrant::AskAboutEach) => server,
+            Self::Server(ServerGrant::Helpers) => {
+                Cover { starts: Starts::Anything.into(), ..server }
+            }
+            Self::Server(ServerGrant::SudoShell) => {
+                Cover { behind_sudo: vec![Vec::new()], ..server }
+            }
+            Self::Server(ServerGrant::SudoCommand(words)) => {
+                Cover { behind_sudo: words.clone(), ..server }
+            }
+        })
+    }
+}
+
+impl From<&Cover> for Grant {
+    fn from(message: &Cover) -> Self {
+        let rule_grant = |programs| {
+            let Cover { rule, uid, also_as, .. } = message;
+            let (rule, also_as) = (rule.clone(), also_as.clone());
+            Self::Rule(RuleGrant { rule, programs, uid: *uid, also_as }.into())
+        };
+        let by_server = message.source == Source::Tacacs.word();
+        match (Starts::try_from(message.starts), &message.behind_sudo[..]) {
+            // A value from a later release may be a restriction.
+            (Ok(Starts::Nothing) | Err(_), _) => Self::StartsNothing(message.rule.clone()),
+            (Ok(Starts::Anything), _) if by_server => Self::Server(ServerGrant::Helpers),
+            (_, []) if by_server => Self::Server(ServerGrant::AskAboutEach),
+            (_, [word]) if by_server && word.is_empty() => Self::Server(ServerGrant::SudoShell),
+            (_, words) if by_server => Self::Server(ServerGrant::SudoCommand(words.into())),
+            (Ok(Starts::Anything), _) => rule_grant(Programs::Any),
+            (Ok(Starts::Listed), _) => rule_grant(Programs::Listed(message.commands.clone())),
+            (Ok(Starts::Unspecified), _) if message.strict => Self::NoneInVersion2,
+            (Ok(Starts::Unspecified), _) => Self::None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::words;
+
+    #[test]
+    fn every_grant_arrives_as_it_was_sent() {
+        let rule = |programs| {
+            let also_as = vec!["_apt".into()];
+            Grant::Rule(RuleGrant { rule: "r".into(), programs, uid: 7, also_as }.into())
+        };
+        for grant in [
+            Grant::None,
+            Grant::NoneInVersion2,
+            Grant::StartsNothing("r".into()),
+            rule(Programs::Any),
+            rule(Programs::Listed(vec!["/bin/*".into()])),
+            Grant::Server(ServerGrant::AskAboutEach),
+            Grant::Server(ServerGrant::Helpers),
+            Grant::Server(ServerGrant::SudoShell),
+            Grant::Server(ServerGrant::SudoCommand(words("ls -l"))),
+        ] {
+            assert_eq!(Grant::from(&grant.to_message().unwrap()), grant);
+        }
+        let from_a_later_release = Cover { starts: 99, ..Cover::default() };
+        assert!(matches!(Grant::from(&from_a_later_release), Grant::StartsNothing(_)));
+    }
+}

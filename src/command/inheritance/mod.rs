@@ -1,0 +1,230 @@
+//! What a running program passes on to the programs that it starts.
+//!
+//! [`Inheritance::for_child`] is the only place that works this out. It is a pure function of the
+//! parent's inheritance, the exec and the decision on it. The supervisor calls it for each real
+//! exec, the daemon for each verdict, and `sessionctl explain` for each exec that it simulates.
+
+#[cfg(test)]
+mod tests;
+
+use super::{
+    environment::Provenance,
+    grant::{Grant, Programs, RuleGrant, ServerGrant},
+    kinds,
+    sudo::{self, Invocation},
+};
+use crate::{
+    config::authd::AskAbout,
+    policy::{Glob, Rule, Version},
+    rpc::proto::{Exec, cover::Starts},
+};
+use std::sync::Arc;
+
+/// With more than this, a command's arguments are not kept, and all that it starts counts as the
+/// user's choice.
+const MAX_ARGUMENT_BYTES: usize = 256 << 10;
+
+/// The default is for a program about which nothing is known: it is granted nothing, and all that
+/// it starts, with every variable, counts as the user's choice.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Inheritance {
+    pub grant: Grant,
+    /// In the `prompt` profile, what the program starts is part of a command that was permitted.
+    pub covers_helpers: bool,
+    pub role: Role,
+    /// The arguments of the nearest command that the user chose, if that changes user or runs as
+    /// another.
+    pub user_arguments: Arc<[Vec<u8>]>,
+    pub environment: Provenance,
+    /// For a script that begins with `#!/usr/bin/env`: the digest of the exec that `env` will make.
+    pub interpreter: Option<u64>,
+}
+
+/// Who chooses what a program starts as another user.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Role {
+    /// The program starts what the user tells it to, as sudo, `nice` and a shell do.
+    #[default]
+    Launcher,
+    /// The user chose the program, and it has a job of its own.
+    Command,
+    /// A permitted program chose it.
+    Helper,
+    /// A PAM module started it, on root's configuration.
+    Authentication,
+}
+
+/// What is found out about an exec by looking at the host. The daemon does not look, and needs
+/// only the child's grant, which does not depend on any of this.
+#[derive(Debug, Clone, Default)]
+pub struct Details {
+    /// It is a shell that is given a script which the user cannot change.
+    pub runs_a_script: bool,
+    /// It is a setuid program, so its next exec may be as another user.
+    pub is_setuid: bool,
+    /// PAM starts it to authenticate the user, or a program that PAM started does.
+    pub authenticates: bool,
+    pub environment: Provenance,
+    pub interpreter: Option<u64>,
+}
+
+/// Who let an exec go ahead.
+#[derive(Debug, Clone, Copy)]
+pub enum Decision<'a> {
+    /// The local rules. `rule` is the one that permitted it, if one did. `run_as` is the name of
+    /// the user who makes the exec, or `USER:GROUP`.
+    Rules { version: Version, rule: Option<&'a Rule>, run_as: Option<&'a str> },
+    /// A TACACS+ server, or its verdict on a command further up.
+    Server(AskAbout),
+    /// For the supervisor: the daemon has decided, and reports the grant that this step gave it.
+    Daemon(&'a Grant),
+    /// Nobody could be asked, and the fail policy or a rescue user's privilege lets it run.
+    Outage,
+    /// It needs no verdict, as an allowlisted program does not.
+    NotAsked,
+    /// It runs while the daemon is being asked.
+    Pending,
+    /// It runs, and the daemon judges its record later.
+    RecordedOnly,
+}
+
+impl Inheritance {
+    pub fn with_grant(grant: Grant) -> Self {
+        Self { grant, ..Self::default() }
+    }
+
+    /// What the program that `exec` starts passes on in its turn.
+    pub fn for_child(&self, exec: &Exec, details: &Details, decision: Decision) -> Self {
+        let is_the_user_s = exec.chosen || (details.is_setuid && !exec.as_other);
+        let is_long =
+            is_the_user_s && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
+        let role = match self.role {
+            // The user can steer any process that runs as themselves.
+            _ if !exec.as_other => Role::Launcher,
+            _ if details.authenticates => Role::Authentication,
+            role if exec.interprets => role,
+            _ if is_long || kinds::is_at_the_keyboard(&exec.command) => Role::Launcher,
+            _ if !exec.chosen => Role::Helper,
+            _ if kinds::is_launcher(&exec.command) && !details.runs_a_script => Role::Launcher,
+            _ => Role::Command,
+        };
+        let user_arguments = match (is_the_user_s && !is_long, exec.as_other) {
+            (true, _) => exec.args[..].into(),
+            (false, true) => self.user_arguments.clone(),
+            (false, false) => Arc::default(),
+        };
+        Self {
+            grant: self.grant_for_child(exec, decision),
+            covers_helpers: self.child_covers_helpers(exec, decision),
+            role,
+            user_arguments,
+            environment: details.environment.clone(),
+            interpreter: details.interpreter,
+        }
+    }
+
+    /// Whether the `prompt` profile only records `exec`, since a permitted command starts it.
+    pub fn covers(&self, exec: &Exec) -> bool {
+        let edits = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
+        let is_forbidden = matches!(self.grant, Grant::StartsNothing(_));
+        self.covers_helpers && !is_forbidden && !exec.chosen && !edits
+    }
+
+    fn child_covers_helpers(&self, exec: &Exec, decision: Decision) -> bool {
+        let was_asked =
+            !matches!(decision, Decision::NotAsked | Decision::Pending | Decision::RecordedOnly);
+        (self.covers(exec) || (was_asked && !kinds::is_launcher(&exec.command)))
+            && !hands_control_to_the_user(exec)
+    }
+
+    fn grant_for_child(&self, exec: &Exec, decision: Decision) -> Grant {
+        match (&self.grant, decision) {
+            (Grant::StartsNothing(_), _) => self.grant.clone(),
+            (_, Decision::Daemon(reported)) => reported.clone(),
+            (_, Decision::Pending) => Grant::Pending,
+            (_, Decision::RecordedOnly) => Grant::KnownToDaemon,
+            (_, Decision::Rules { version: Version::One, .. }) => Grant::None,
+            (_, Decision::Rules { version: Version::Two, rule, run_as }) => {
+                self.grant_by_rules(exec, rule, run_as)
+            }
+            (_, Decision::Server(AskAbout::Everything)) => Grant::None,
+            (_, Decision::Server(AskAbout::Typed)) => Grant::Server(self.grant_by_server(exec)),
+            // Without a verdict nothing new is granted.
+            (Grant::Rule(_), Decision::NotAsked | Decision::Outage) => {
+                self.grant_by_rules(exec, None, None)
+            }
+            (Grant::Server(ServerGrant::Helpers), Decision::NotAsked | Decision::Outage)
+                if !exec.chosen && exec.sudo.is_none() && !hands_control_to_the_user(exec) =>
+            {
+                self.grant.clone()
+            }
+            (Grant::Server(_), Decision::NotAsked | Decision::Outage) => {
+                Grant::Server(ServerGrant::AskAboutEach)
+            }
+            (Grant::Pending, Decision::NotAsked | Decision::Outage) => Grant::KnownToDaemon,
+            (
+                Grant::None | Grant::NoneInVersion2 | Grant::KnownToDaemon,
+                Decision::NotAsked | Decision::Outage,
+            ) => self.grant.clone(),
+        }
+    }
+
+    /// Joins the `starts` of the rule that decided with what the rules further up have granted.
+    fn grant_by_rules(&self, exec: &Exec, rule: Option<&Rule>, run_as: Option<&str>) -> Grant {
+        let inherited = match &self.grant {
+            Grant::Rule(grant) if grant.holds_for(exec, run_as) => Some(grant),
+            _ => None,
+        };
+        let Some((rule, starts)) = rule.and_then(|rule| Some((rule, rule.starts.as_ref()?))) else {
+            return inherited.cloned().map_or(Grant::NoneInVersion2, Grant::Rule);
+        };
+        let programs = match (starts.what, inherited.map(|grant| &grant.programs)) {
+            (Starts::Nothing | Starts::Unspecified, _) => {
+                return Grant::StartsNothing(rule.name.clone());
+            }
+            (Starts::Anything, _) => Programs::Any,
+            (Starts::Listed, Some(Programs::Any)) => return self.grant.clone(),
+            (Starts::Listed, None) => Programs::Listed(starts.commands.clone()),
+            (Starts::Listed, Some(Programs::Listed(above))) => {
+                let mut both = [&starts.commands[..], above].concat();
+                both.sort();
+                both.dedup();
+                Programs::Listed(both)
+            }
+        };
+        let mut also_as = starts.also_as.clone();
+        if !exec.run_as_group.is_empty() {
+            also_as.extend(run_as.map(|name| Glob::literal(name.as_bytes()).to_pattern()));
+        }
+        let uid = exec.run_as.unwrap_or(u32::MAX);
+        Grant::Rule(RuleGrant { rule: rule.name.clone(), programs, uid, also_as }.into())
+    }
+
+    fn grant_by_server(&self, exec: &Exec) -> ServerGrant {
+        if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits) && (!exec.as_other || exec.chosen) {
+            let sudo = Invocation::of_arguments(&exec.args);
+            return match sudo.action {
+                sudo::Action::Shell | sudo::Action::LoginShell => ServerGrant::SudoShell,
+                sudo::Action::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
+                    ServerGrant::SudoCommand(sudo.operands)
+                }
+                _ => ServerGrant::AskAboutEach,
+            };
+        }
+        let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
+        let takes_orders =
+            kinds::is_launcher(&exec.command) || kinds::is_at_the_keyboard(&exec.command);
+        if exec.command.is_empty()
+            || hands_control_to_the_user(exec)
+            || (takes_orders && !is_a_helper && !exec.interprets)
+        {
+            return ServerGrant::AskAboutEach;
+        }
+        ServerGrant::Helpers
+    }
+}
+
+/// Whether the user decides what the program starts: by typing to it, or through its `PATH`.
+fn hands_control_to_the_user(exec: &Exec) -> bool {
+    kinds::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_s_path()
+}

@@ -1,0 +1,120 @@
+//! Deciding on an exec under what its parent passes on. The daemon and `sessionctl explain` both
+//! decide through these functions, so they cannot disagree.
+
+use super::{
+    grant::{Grant, ServerGrant},
+    inheritance::{Decision, Details, Inheritance},
+    kinds,
+};
+use crate::{
+    config::authd::AskAbout,
+    host::paths::basename,
+    policy::{
+        Rule, Rules, Version,
+        command::{Judgement, Subject},
+    },
+    rpc::{
+        Source,
+        proto::{Exec, Verdict},
+    },
+};
+
+pub struct Judged<'r> {
+    pub verdict: Verdict,
+    /// The local rule that matched, if one did.
+    pub rule: Option<&'r Rule>,
+    /// What the command passes on if it runs.
+    pub child: Inheritance,
+}
+
+impl Judged<'_> {
+    /// The verdict with the command's grant in it, for the supervisor.
+    pub fn into_reply(self) -> Verdict {
+        Verdict { cover: self.child.grant.to_message(), ..self.verdict }
+    }
+}
+
+fn denial_by(grant: &Grant) -> Option<Verdict> {
+    let Grant::StartsNothing(rule) = grant else { return None };
+    let denial = Verdict::deny(Source::Local, "the command that starts it may start nothing");
+    Some(Verdict { rule: rule.clone(), ..denial })
+}
+
+pub fn by_rules<'r>(
+    subject: &Subject,
+    rules: &'r Rules,
+    parent: &Inheritance,
+    details: &Details,
+) -> Judged<'r> {
+    let (exec, version, with_group) = (subject.exec, rules.version, subject.name_with_group());
+    let run_as = with_group.as_deref().or(subject.run_as);
+    let without_rule = |verdict| Judgement { verdict, rule: None };
+    let is_version_2 = version == Version::Two;
+    let Judgement { verdict, rule } =
+        if parent.grant.allowlist_counts(exec) && !(is_version_2 && exec.as_other) {
+            without_rule(Verdict::allow(Source::Allowlist))
+        } else if exec.interprets && is_version_2 {
+            // Rules that deny the interpreter have seen it already, beside its script.
+            without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
+        } else if let Some(denial) = denial_by(&parent.grant) {
+            without_rule(denial)
+        } else {
+            let granted_by = match &parent.grant {
+                Grant::Rule(grant) if grant.permits(exec, run_as) => Some(&*grant.rule),
+                _ => None,
+            };
+            subject.judge(rules, granted_by)
+        };
+    let decision = Decision::Rules { version, rule: rule.filter(|_| verdict.allows()), run_as };
+    Judged { child: parent.for_child(exec, details, decision), verdict, rule }
+}
+
+/// The verdict on an exec about which a server need not be asked.
+pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) -> Option<Verdict> {
+    let allowlist_counts = match grant {
+        // Which version the local rules have means nothing to a server.
+        Grant::NoneInVersion2 | Grant::Rule(_) => exec.allowlisted,
+        _ => grant.allowlist_counts(exec),
+    };
+    match grant {
+        _ if allowlist_counts => Some(Verdict::allow(Source::Allowlist)),
+        Grant::Server(grant) if ask_about == AskAbout::Typed && server_has_seen(exec, grant) => {
+            Some(Verdict { rule: "typed".into(), ..Verdict::allow(Source::Tacacs) })
+        }
+        _ => denial_by(grant).filter(|_| !exec.interprets),
+    }
+}
+
+/// `verdict` is a server's, or comes from [`without_asking_a_server`].
+pub fn by_server(
+    exec: &Exec,
+    verdict: Verdict,
+    ask_about: AskAbout,
+    parent: &Inheritance,
+    details: &Details,
+) -> Judged<'static> {
+    let is_asked = verdict.allows() && !verdict.is_from(Source::Allowlist);
+    let decision = if is_asked { Decision::Server(ask_about) } else { Decision::NotAsked };
+    Judged { child: parent.for_child(exec, details, decision), verdict, rule: None }
+}
+
+/// Whether the server's verdict on the command above `exec` holds for `exec` too. What the user
+/// chooses as another user is covered only if the server has just seen it on sudo's line.
+fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
+    let is_that_command = match grant {
+        ServerGrant::AskAboutEach => return false,
+        ServerGrant::Helpers => {
+            let changes_user = !exec.as_other && exec.sudo.is_some();
+            return !exec.chosen && !changes_user;
+        }
+        ServerGrant::SudoShell => kinds::is_shell(&exec.command),
+        ServerGrant::SudoCommand(words) => words.split_first().is_some_and(|(name, args)| {
+            basename(name) == exec.called && exec.called == exec.argv0 && *args == exec.args
+        }),
+    };
+    is_that_command
+        && exec.chosen
+        && exec.beyond_user
+        && exec.sudo.is_none()
+        && !exec.sets_variables()
+}

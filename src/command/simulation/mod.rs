@@ -1,0 +1,290 @@
+//! Following a command line through `sudo`, `env` and `#!` as a login would run it, without running
+//! anything. `sessionctl explain` and a rule file's tests go by this.
+//!
+//! Only the making of each exec is simulated. It is then examined and judged by the same code as a
+//! real one.
+
+mod launchers;
+mod state;
+
+pub use state::{STRANGER, State};
+
+use super::{
+    caller::Caller,
+    examine::Origin,
+    inheritance::{Decision, Details},
+    judge::{self, Judged},
+    kinds::{self, ShellInput},
+    lists::Lists,
+    program::Program,
+    route::Traits,
+    sudo::{Action, Environment, Invocation},
+    target::Fault,
+};
+use crate::{
+    base::{
+        error::{Context, Result},
+        text::shown,
+    },
+    config::authd::AskAbout,
+    host::paths::{self, naming::SYSTEM_DIRS},
+    policy::{Rule, Rules, command::Subject, examples::shell_words},
+    rpc::{
+        Source,
+        proto::{Exec, Login, Verdict},
+    },
+    sys::credentials::Credentials,
+};
+use nix::{errno::Errno, unistd::Pid};
+use std::path::{Path, PathBuf};
+
+const MAX_STEPS: usize = 16;
+const BUILT_INS: &str = "echo printf test true false kill pwd cd command eval exec source .";
+
+pub struct Simulation<'a> {
+    pub login: &'a Login,
+    pub groups: Option<&'a [String]>,
+    pub user: &'a Credentials,
+    /// For a user whom the host does not know: the directory that counts as theirs.
+    pub imagined_home: Option<&'a [u8]>,
+    pub lists: &'a Lists,
+    /// `None` where only a server could tell.
+    pub rules: Option<&'a Rules>,
+    /// They are asked first, if they are given.
+    pub servers: Option<Servers<'a>>,
+}
+
+pub struct Servers<'a> {
+    pub ask_about: AskAbout,
+    /// Gives `None` if no server decides.
+    pub ask: &'a dyn Fn(&Exec) -> Result<Option<Verdict>>,
+}
+
+pub struct Step<'a> {
+    pub exec: Exec,
+    pub run_as: String,
+    pub traits: Traits,
+    /// `None` if nothing decides.
+    pub verdict: Option<Verdict>,
+    pub rule: Option<&'a Rule>,
+    pub was_put_to_servers: bool,
+    /// The host has no such program, so its path is taken as written.
+    pub is_missing: bool,
+    pub sequel: Sequel,
+}
+
+/// What is known about the execs that come after a step.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sequel {
+    /// The next step is the next exec, or the step is denied.
+    Followed,
+    /// The same, if sudoers is the stock one and the login has no variables but the usual ones.
+    Assumed,
+    /// The program has a job of its own, and may start helpers for that.
+    Helpers,
+    /// The program runs a command of the user's, which cannot be read from its arguments.
+    Unreadable,
+}
+
+/// The name by which a program is looked for, and its `argv`.
+type Next = (Vec<u8>, Vec<Vec<u8>>);
+
+impl Step<'_> {
+    pub fn is_denied(&self) -> bool {
+        self.verdict.as_ref().is_some_and(|verdict| !verdict.allows())
+    }
+}
+
+fn is_assignment(word: &&Vec<u8>) -> bool {
+    let name =
+        word.iter().take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_').count();
+    name > 0 && word.get(name) == Some(&b'=')
+}
+
+fn command(argv: Vec<Vec<u8>>) -> Option<Next> {
+    Some((argv.first()?.clone(), argv))
+}
+
+/// The command of a shell's line. The assignments before it go into `state`.
+fn after_assignments(words: &[Vec<u8>], state: &mut State) -> Option<Next> {
+    let assignments = words.iter().take_while(is_assignment).count();
+    words[..assignments].iter().for_each(|entry| state.set(entry));
+    command(words[assignments..].into())
+}
+
+/// Where `PATH` has a program. One that it lacks is looked for in the system's directories, and
+/// then taken to be in /usr/bin.
+fn find(name: &[u8], state: &State) -> PathBuf {
+    if name.contains(&b'/') {
+        return state.cwd.join(paths::from_bytes(name));
+    }
+    let own = state.get(b"PATH").into_iter().flat_map(|path| path.split(|byte| *byte == b':'));
+    let system = SYSTEM_DIRS.iter().rev().map(|dir| dir.as_bytes());
+    let in_dir = |dir| state.cwd.join(paths::from_bytes(dir)).join(paths::from_bytes(name));
+    own.chain(system).map(in_dir).find(|path| path.is_file()).unwrap_or_else(|| in_dir(b"/usr/bin"))
+}
+
+impl<'a> Simulation<'a> {
+    /// Gives `state` what the verdict on the login itself passes on.
+    pub fn log_in(&self, state: &mut State) {
+        let decision = match (&self.servers, self.rules) {
+            (Some(servers), _) => Decision::Server(servers.ask_about),
+            (None, Some(rules)) => {
+                Decision::Rules { version: rules.version, rule: None, run_as: None }
+            }
+            (None, None) => Decision::NotAsked,
+        };
+        let at_login = state.inheritance.for_child(&Exec::default(), &Details::default(), decision);
+        state.inheritance.grant = at_login.grant;
+    }
+
+    /// Each exec that `words` lead to, up to the first that is denied. `state` ends up as the last has it.
+    pub fn follow(&self, words: &[Vec<u8>], state: &mut State) -> Result<Vec<Step<'a>>> {
+        let (mut steps, mut next) = (Vec::new(), after_assignments(words, state));
+        while let Some((name, argv)) = next.take() {
+            let (mut step, program) = self.step(&find(&name, state), argv, state)?;
+            if steps.len() == MAX_STEPS {
+                step.sequel = Sequel::Unreadable;
+            } else if !step.is_denied() {
+                (next, step.sequel) = what_follows(&program, state);
+            }
+            steps.push(step);
+        }
+        if steps.is_empty() {
+            bail!("there is no command in it");
+        }
+        Ok(steps)
+    }
+
+    fn step(
+        &self,
+        path: &Path,
+        argv: Vec<Vec<u8>>,
+        state: &mut State,
+    ) -> Result<(Step<'a>, Program)> {
+        let myself = Caller::of(Pid::this()).context("/proc")?;
+        let cwd = paths::to_bytes(&state.cwd);
+        let (mut program, is_missing) =
+            match Program::at(&myself, paths::to_bytes(path), argv.clone(), cwd) {
+                Ok(program) => (program, false),
+                Err(Fault::Natural(Errno::ENOENT)) => {
+                    (Program::imagined(path, argv, cwd.into()), true)
+                }
+                Err(Fault::Natural(errno)) => bail!("{}: {}", path.display(), errno.desc()),
+                Err(Fault::Opaque(why)) => bail!("{}: it would be refused: {why}", path.display()),
+            };
+        let (run_as, uid) =
+            state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
+        program.exec.run_as = Some(uid);
+        program.exec.as_other = state.run_as.is_some() || !state.group.is_empty();
+        // Even the first command has a parent, which is the login's shell.
+        program.exec.parent_seq = 1;
+        if state.run_as.is_none() {
+            program.exec.run_as_group.clone_from(&state.group);
+        }
+        let origin = Origin {
+            caller: &myself,
+            user: self.user,
+            imagined_home: self.imagined_home,
+            parent: &state.inheritance,
+            is_setuid_root: false,
+            environment: &state.environment,
+            sees_the_host: true,
+            reads_a_terminal: &|| true,
+        };
+        let details = program.examine(&origin);
+        let (traits, listed) = self.lists.examine(&mut program, &origin, &details);
+        let mut step = Step {
+            exec: program.exec.clone(),
+            run_as,
+            traits,
+            verdict: listed,
+            rule: None,
+            was_put_to_servers: false,
+            is_missing,
+            sequel: Sequel::Followed,
+        };
+        match self.decide(&mut step, state, &details)? {
+            Some(Judged { verdict, rule, child }) => {
+                (step.verdict, step.rule, state.inheritance) = (Some(verdict), rule, child)
+            }
+            None => {
+                state.inheritance =
+                    state.inheritance.for_child(&step.exec, &details, Decision::NotAsked)
+            }
+        }
+        Ok((step, program))
+    }
+
+    /// Tries the wrapper's lists and then the daemon's methods. `None` if no method decides.
+    fn decide(
+        &self,
+        step: &mut Step,
+        state: &State,
+        details: &Details,
+    ) -> Result<Option<Judged<'a>>> {
+        let (exec, parent) = (&step.exec, &state.inheritance);
+        if step.verdict.is_none() && step.traits.allowlisted {
+            step.verdict = Some(Verdict::allow(Source::Allowlist));
+        }
+        if step.verdict.is_some() {
+            return Ok(None);
+        }
+        if let Some(Servers { ask_about, ask }) = self.servers {
+            let mut verdict = judge::without_asking_a_server(exec, &parent.grant, ask_about);
+            if verdict.is_none() {
+                (step.was_put_to_servers, verdict) = (true, ask(exec)?);
+            }
+            if let Some(verdict) = verdict {
+                return Ok(Some(judge::by_server(exec, verdict, ask_about, parent, details)));
+            }
+        }
+        let subject =
+            Subject { login: self.login, groups: self.groups, exec, run_as: Some(&step.run_as) };
+        Ok(self.rules.map(|rules| judge::by_rules(&subject, rules, parent, details)))
+    }
+}
+
+/// The command that `program` is told to run, if that can be seen from its arguments.
+fn what_follows(program: &Program, state: &mut State) -> (Option<Next>, Sequel) {
+    let exec = &program.exec;
+    if let Some(argv) = program.by_env() {
+        return (command(argv), Sequel::Followed);
+    }
+    if program.is_sudo() {
+        let sudo = Invocation::parse(program.argv(), Environment::Known(&state.environment));
+        let reads_the_login_s_variables = sudo.preserves_all || !sudo.preserved.is_empty();
+        return match sudo.action {
+            // The editor is the user's.
+            Action::Edit => (None, Sequel::Unreadable),
+            Action::Report => (None, Sequel::Followed),
+            Action::Run if sudo.operands.is_empty() => (None, Sequel::Followed),
+            _ if reads_the_login_s_variables => (Some(state.run_sudo(sudo)), Sequel::Assumed),
+            _ => (Some(state.run_sudo(sudo)), Sequel::Followed),
+        };
+    }
+    let next = match kinds::shell_input(&exec.command, &exec.args) {
+        Some(ShellInput::Text(text)) => plain_command(text, state).map(Some),
+        Some(_) => None,
+        None => launchers::command_of(&exec.command, &exec.args, state).map(command),
+    };
+    match next {
+        Some(next) => (next, Sequel::Followed),
+        None if kinds::is_launcher(&exec.command) => (None, Sequel::Unreadable),
+        None => (None, Sequel::Helpers),
+    }
+}
+
+/// The command of a shell's `-c`. A built-in, or anything that the shell expands, would be a guess.
+fn plain_command(text: &[u8], state: &mut State) -> Option<Next> {
+    let is_plain =
+        |text: &&str| !text.contains(['$', '`', '*', '?', '[', '{', '(', '~', '#', '\n']);
+    let words = shell_words(str::from_utf8(text).ok().filter(is_plain)?, None).ok()?;
+    // An escaped `=`, as `sudo -s` writes it, makes no assignment.
+    let next =
+        if shown(text).contains(r"\=") { command(words) } else { after_assignments(&words, state) };
+    next.filter(|(name, _)| {
+        let is_built_in = BUILT_INS.split(' ').any(|known| known.as_bytes() == name);
+        !is_built_in && find(name, state).is_file()
+    })
+}

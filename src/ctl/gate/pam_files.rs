@@ -1,0 +1,201 @@
+//! Putting the gate's lines into PAM's configuration, and taking them out again.
+
+use crate::{
+    base::error::{Context, Result},
+    host::{
+        gate::MODULE_NAME,
+        pam::{self, DIRECTORY, VENDOR_DIRECTORY},
+        root_files::RootPath,
+    },
+};
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    process::{Command, Stdio},
+};
+
+/// The services through which a user gains privilege, or leaves supervision. One that includes
+/// another comes after it.
+pub const SERVICES: [&str; 7] = ["sudo", "sudo-i", "su", "su-l", "doas", "polkit-1", "chsh"];
+const TOOL: &str = "/usr/sbin/pam-auth-update";
+const PROFILE_NAME: &str = "session-wrapper";
+const PROFILES: &str = "/usr/share/pam-configs";
+const FALLBACK: &str = "pam_succeed_if.so quiet use_uid";
+
+/// The gate's lines, without the kind that each begins with.
+pub struct Lines {
+    account: [String; 3],
+    session: String,
+}
+
+impl Lines {
+    /// If the module cannot be loaded, or cannot run `sessionctl`, the other two account lines refuse
+    /// the supervised users alone. So a missing file neither opens the gate nor locks everybody out.
+    pub fn new(module: &Path, sessionctl: &Path, supervised_groups: &[String]) -> Result<Self> {
+        let call = format!("{} {}", module.display(), sessionctl.display());
+        if call.split_whitespace().count() != 2 || call.contains(['#', '[', '\\']) {
+            bail!("PAM's configuration cannot hold the path {}", sessionctl.display());
+        }
+        let in_no_group = supervised_groups.iter().map(|name| match name.contains(' ') {
+            true => format!(" user notingroup [{name}]"),
+            false => format!(" user notingroup {name}"),
+        });
+        Ok(Self {
+            account: [
+                format!("[success=2 module_unknown=ignore default=die] {call}"),
+                format!("[success=1 default=ignore] {FALLBACK} uid = 0"),
+                format!(
+                    "requisite {FALLBACK} shell !~ */session-wrapper{}",
+                    String::from_iter(in_no_group)
+                ),
+            ],
+            session: format!("[success=ignore module_unknown=ignore default=die] {call}"),
+        })
+    }
+
+    /// Comes first in the stack, since a module before it could end that with a success.
+    fn profile(&self) -> String {
+        format!(
+            "Name: session-wrapper's gate: no privilege outside a supervised login\nDefault: no\n\
+             Priority: 4096\nAccount-Type: Primary\nAccount:\n\t{}\nSession-Type: Additional\nSession:\n\t{}\n",
+            self.account.join("\n\t"),
+            self.session
+        )
+    }
+
+    fn text(&self) -> String {
+        let account = self.account.iter().map(|line| format!("account {line}\n"));
+        String::from_iter(account) + &format!("session {}\n", self.session)
+    }
+
+    /// Whether a service begins with these very lines.
+    pub fn are_in(&self, service: &str) -> bool {
+        let (wanted, stack) = (pam::parse(&self.text()), pam::stack(service));
+        let account = stack.iter().filter(|line| line.kind == "account");
+        account.take(3).eq(&wanted[..3]) && stack.contains(&wanted[3])
+    }
+}
+
+/// Those of `SERVICES` that this host has.
+pub fn installed_services() -> impl Iterator<Item = &'static str> {
+    SERVICES.into_iter().filter(|service| pam::service_text(service).is_some())
+}
+
+/// Whether a service asks the module before anything else can let a user through.
+pub fn asks_the_module(service: &str) -> bool {
+    let stack = pam::stack(service);
+    stack.iter().find(|line| line.kind == "account").is_some_and(|line| line.is_for(MODULE_NAME))
+        && stack.iter().any(|line| line.kind == "session" && line.is_for(MODULE_NAME))
+}
+
+pub fn add(lines: &Lines) -> Result<()> {
+    if let Err(why) = add_by_the_tool(lines) {
+        tracing::info!("editing the services' own files, since {why}");
+    }
+    // The tool leaves alone what was edited by hand, and a service need not include the common files.
+    for service in installed_services().filter(|service| !lines.are_in(service)) {
+        let text = without_the_gate(&pam::service_text(service).unwrap_or_default());
+        let header =
+            if text.starts_with("#%PAM") { text.find('\n').map_or(0, |end| end + 1) } else { 0 };
+        rewrite(service, &[&text[..header], &lines.text(), &text[header..]].concat())?;
+    }
+    Ok(())
+}
+
+fn add_by_the_tool(lines: &Lines) -> Result<()> {
+    let common = pam::stack("common-account");
+    if !Path::new(TOOL).exists() || pam::service_text("common-account").is_none() {
+        bail!("this host has no pam-auth-update");
+    }
+    // The tool would put the gate in the place of that line, and nothing would let anybody in.
+    if common.first().is_some_and(|line| line.is_for("pam_permit.so")) {
+        bail!("common-account has no primary module");
+    }
+    if lines.session.contains("end") {
+        bail!("pam-auth-update would replace `end` in the module's path");
+    }
+    let profile = RootPath::fixed(PROFILES).entry(PROFILE_NAME);
+    profile.write_atomically(lines.profile().as_bytes(), 0o644).context(profile.display())?;
+    run_the_tool("--enable")
+}
+
+fn run_the_tool(option: &str) -> Result<()> {
+    let mut tool = Command::new(TOOL);
+    tool.args(["--package", option, PROFILE_NAME]).stdin(Stdio::null()).env_clear();
+    tool.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("DEBIAN_FRONTEND", "noninteractive");
+    let output = tool.output().context(TOOL)?;
+    if !output.status.success() {
+        bail!("{TOOL} fails: {}", String::from_utf8_lossy(&output.stderr).trim());
+    }
+    Ok(())
+}
+
+pub fn remove() -> Result<()> {
+    let profile = RootPath::fixed(PROFILES).entry(PROFILE_NAME);
+    if profile.exists() {
+        if let Err(why) = run_the_tool("--remove") {
+            tracing::info!("editing the files directly, since {why}");
+        }
+        profile.remove().context(profile.display())?;
+    }
+    for entry in fs::read_dir(DIRECTORY).into_iter().flatten().flatten() {
+        let service = entry.file_name().to_string_lossy().into_owned();
+        let text = pam::service_text(&service).unwrap_or_default();
+        let rest = without_the_gate(&text);
+        if rest == text {
+            continue;
+        }
+        if RootPath::fixed(VENDOR_DIRECTORY)
+            .entry(&service)
+            .read_text()
+            .is_ok_and(|own| own == rest)
+        {
+            // It was only a copy of the package's file.
+            fs::remove_file(entry.path()).context(entry.path().display())?;
+        } else {
+            rewrite(&service, &rest)?;
+        }
+    }
+    Ok(())
+}
+
+fn rewrite(service: &str, text: &str) -> Result<()> {
+    let named = RootPath::fixed(DIRECTORY).entry(service);
+    // One service's file is often a link to another's.
+    let path = RootPath::from_operator(named.canonicalize().unwrap_or(named.to_path_buf()));
+    let mode = path.metadata().map_or(0o644, |found| found.mode() & 0o777);
+    path.write_atomically(text.as_bytes(), mode).context(path.display())
+}
+
+fn without_the_gate(text: &str) -> String {
+    let mut fallbacks_left = 0;
+    let is_kept = |line: &&str| {
+        let is_ours = !line.trim_start().starts_with('#') && line.contains(MODULE_NAME);
+        let is_fallback = fallbacks_left > 0 && line.contains(FALLBACK);
+        fallbacks_left = match (is_ours, is_fallback) {
+            (true, _) if line.starts_with("account") => 2,
+            (_, true) => fallbacks_left - 1,
+            _ => 0,
+        };
+        !is_ours && !is_fallback
+    };
+    text.split_inclusive('\n').filter(is_kept).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn taking_the_lines_out_leaves_the_site_s_own() {
+        let module = Path::new("/lib").join(MODULE_NAME);
+        let lines =
+            Lines::new(&module, Path::new("/bin/sessionctl"), &["domain users".into()]).unwrap();
+        let own =
+            format!("account sufficient {FALLBACK} uid = 0\n# {MODULE_NAME}\n@include common");
+        assert_eq!(without_the_gate(&(lines.text() + &own)), own);
+        assert_eq!(pam::parse(&lines.text())[2].arguments.last().unwrap(), "domain users");
+        assert!(Lines::new(&module, Path::new("/my tools/sessionctl"), &[]).is_err());
+    }
+}

@@ -1,0 +1,42 @@
+//! What the wrapper and `sessionctl` both need to know about the gate, which keeps a supervised
+//! user from gaining privilege outside a supervised login.
+
+use super::{accounts, root_files::RootPath};
+use crate::base::error::{Context, Result};
+use nix::unistd::User;
+use std::path::Path;
+
+pub const MODULE_NAME: &str = "pam_session_wrapper.so";
+
+pub fn is_wrapper(shell: &Path) -> bool {
+    shell.ends_with("session-wrapper")
+}
+
+/// The directory of the PAM module: `lib/session-wrapper` under the prefix of the running program.
+pub fn module_directory() -> Result<RootPath> {
+    let program = std::env::current_exe().context("cannot find this program")?;
+    let bin = program.parent().unwrap_or(&program);
+    let bin = RootPath::checked(bin).context("others than root can replace this program")?;
+    Ok(RootPath::checked(bin.parent().unwrap_or(&bin))?.entry("lib").entry("session-wrapper"))
+}
+
+/// The module is installed only while the gate is on.
+pub fn may_be_on() -> bool {
+    module_directory().map_or(true, |dir| dir.entry(MODULE_NAME).exists())
+}
+
+/// Whether the gate holds for a user, whose process has the groups `gids`. `None` if the name
+/// service cannot tell.
+pub fn is_supervised(account: &User, gids: &[u32], supervised_groups: &[String]) -> Option<bool> {
+    if is_wrapper(&account.shell) {
+        return Some(true);
+    }
+    // A process keeps its groups while the directory is away, and lacks those that are new.
+    let listed = accounts::credentials(&account.name, account.uid, account.gid).ok()?.groups;
+    let mut is_member = false;
+    for name in supervised_groups {
+        let group = nix::unistd::Group::from_name(name).ok()?.map(|group| group.gid.as_raw());
+        is_member |= group.is_some_and(|gid| listed.contains(&gid) || gids.contains(&gid));
+    }
+    Some(is_member)
+}

@@ -1,0 +1,269 @@
+//! Every file that the setuid program opens, creates, or gives an owner or a mode while it is root.
+//!
+//! Nothing here takes a name from the caller. A path is a [`RootPath`], which only the program's own
+//! text, root's configuration or a check of the whole path can make. A descriptor that the caller
+//! passed in is changed only if it is the caller's own. A caller's name goes to [`open_as`], which
+//! gives up root's rights first. `tests/layout.rs` fails if the setuid program goes another way.
+
+use super::{
+    paths::{FileId, Walk, is_root},
+    procfs::reopening,
+};
+use crate::{
+    base::{
+        error::{Context, Result},
+        values::AbsolutePath,
+    },
+    sys::{credentials::Credentials, descriptor},
+};
+use nix::{
+    fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2},
+    pty,
+    sys::statfs::fstatfs,
+    unistd::{self, geteuid},
+};
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions, Permissions},
+    io::{self, IsTerminal, Write},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::{
+            fs::{
+                DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown, fchown, symlink,
+            },
+            net::UnixListener,
+        },
+    },
+    path::{Path, PathBuf},
+};
+
+/// The file system of the pipes that have no name.
+const PIPEFS_MAGIC: u64 = 0x5049_5045;
+
+/// A path that the caller of the setuid program did not choose, and cannot redirect.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RootPath(PathBuf);
+
+impl std::ops::Deref for RootPath {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl RootPath {
+    pub fn fixed(path: &'static str) -> Self {
+        Self(path.into())
+    }
+
+    pub fn configured(path: &AbsolutePath) -> Self {
+        Self(path.to_path_buf())
+    }
+
+    /// Fails unless only root can change what is there, or make the path lead elsewhere.
+    pub fn checked(path: &Path) -> Result<Self> {
+        let walk = Walk::new(path);
+        walk.check_control(is_root).map(|()| Self(walk.resolved))
+    }
+
+    /// For the daemon and `sessionctl`, which are never setuid and so may believe their caller.
+    pub fn from_operator(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+
+    /// An entry of this directory. A name that could lead out of it is made harmless.
+    pub fn entry(&self, name: &str) -> Self {
+        let is_plain = !matches!(name, "" | "." | "..") && !name.contains('/');
+        Self(self.0.join(if is_plain {
+            name.into()
+        } else {
+            format!("_{}", name.replace('/', "_"))
+        }))
+    }
+
+    pub fn read(&self) -> io::Result<Vec<u8>> {
+        fs::read(&self.0)
+    }
+
+    pub fn read_text(&self) -> io::Result<String> {
+        Ok(String::from_utf8_lossy(&self.read()?).into())
+    }
+
+    pub fn open_to_read_and_write(&self) -> io::Result<File> {
+        OpenOptions::new().read(true).write(true).open(&self.0)
+    }
+
+    /// A handle that gives no access. Links are followed.
+    pub fn handle(&self) -> io::Result<File> {
+        OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(&self.0)
+    }
+
+    /// The same where whoever could plant a link would choose the file.
+    pub fn handle_without_links(&self) -> nix::Result<OwnedFd> {
+        let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
+        openat2(AT_FDCWD, &self.0, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))
+    }
+
+    /// A file to lock. Whoever can open it can hold the lock, so nobody else may.
+    pub fn open_lock(&self) -> io::Result<File> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(false).mode(0o600).open(&self.0)
+    }
+
+    pub fn write(&self, content: &str) -> io::Result<()> {
+        fs::write(&self.0, content)
+    }
+
+    /// Readers see the old content or the new, never a part, even with several writers.
+    pub fn write_atomically(&self, content: &[u8], mode: u32) -> io::Result<()> {
+        let draft = self.0.with_extension(format!("{}.new", std::process::id()));
+        let write = || {
+            let mut options = OpenOptions::new();
+            let mut file =
+                options.write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+            file.set_permissions(Permissions::from_mode(mode))?;
+            file.write_all(content)?;
+            fs::rename(&draft, &self.0)
+        };
+        write().inspect_err(|_| _ = fs::remove_file(&draft))
+    }
+
+    /// Makes this a symbolic link to `name` in the same directory, in one step.
+    pub fn link_to(&self, name: &str) -> io::Result<()> {
+        let draft = self.0.with_extension("new");
+        let _ = fs::remove_file(&draft);
+        symlink(name, &draft)?;
+        fs::rename(draft, &self.0)
+    }
+
+    pub fn remove(&self) -> io::Result<()> {
+        fs::remove_file(&self.0)
+    }
+
+    /// Makes a directory unless it is there, and makes sure that it is ours alone to change.
+    pub fn make_directory(&self, mode: u32) -> Result<()> {
+        let found = match fs::symlink_metadata(&self.0) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => DirBuilder::new()
+                .recursive(true)
+                .mode(mode)
+                .create(&self.0)
+                .and_then(|()| fs::symlink_metadata(&self.0)),
+            found => found,
+        };
+        let found = found.context(format_args!("cannot make {}", self.display()))?;
+        if !found.is_dir() || found.uid() != geteuid().as_raw() || found.mode() & 0o022 != 0 {
+            bail!("{} must be a directory that only uid {} can write", self.display(), geteuid());
+        }
+        Ok(())
+    }
+
+    /// Listens on a new socket that only `uid` can connect to. `prepare` runs before anyone can.
+    pub fn listen_for(
+        &self,
+        uid: u32,
+        prepare: impl FnOnce(&UnixListener) -> nix::Result<()>,
+    ) -> io::Result<UnixListener> {
+        let _ = self.remove();
+        let listener = UnixListener::bind(&self.0)?;
+        prepare(&listener)?;
+        fs::set_permissions(&self.0, Permissions::from_mode(0o600))?;
+        chown(&self.0, Some(uid), None).map(|()| listener)
+    }
+}
+
+/// Opens a path that a user chose, with that user's rights and not root's. It never waits, and
+/// never makes a terminal the controlling one.
+pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File> {
+    let _borrowed = (geteuid().is_root() && user.uid != 0).then(|| user.borrow()).transpose()?;
+    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOCTTY | OFlag::O_NONBLOCK;
+    Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())
+}
+
+/// A handle that gives no access, on a file that is known already by its identity.
+pub fn handle_of_known_file(path: &Path, id: FileId) -> io::Result<File> {
+    let file = RootPath(path.into()).handle()?;
+    if FileId::from(&file.metadata()?) != id {
+        return Err(io::ErrorKind::NotFound.into());
+    }
+    Ok(file)
+}
+
+/// The name that the host has for a terminal. The kernel's own answer is the path by which the
+/// caller opened it, which may be anywhere.
+pub fn terminal_name(terminal: impl AsFd) -> Option<RootPath> {
+    let name = unistd::ttyname(terminal).ok()?;
+    let dir = name.parent()?;
+    (dir == Path::new("/dev") || dir == Path::new("/dev/pts")).then_some(RootPath(name))
+}
+
+/// Makes a terminal or a nameless pipe root's, so that `uid` cannot open it again. Returns false,
+/// and changes nothing, if it is of another kind or does not belong to `uid`.
+pub fn take_from(uid: u32, file: &File) -> io::Result<bool> {
+    let is_nameless_pipe = u64::try_from(fstatfs(file)?.filesystem_type().0) == Ok(PIPEFS_MAGIC);
+    if file.metadata()?.uid() != uid || !(file.is_terminal() || is_nameless_pipe) {
+        return Ok(false);
+    }
+    fchown(file, Some(0), None)?;
+    file.set_permissions(Permissions::from_mode(0o600)).map(|()| true)
+}
+
+/// The file of a socket that sshd listens on. It comes from sshd's descriptor, and not by its name.
+pub struct SocketFile(File);
+
+impl SocketFile {
+    pub fn of(listener: impl AsFd) -> nix::Result<Self> {
+        Ok(Self(descriptor::socket_file(listener)?.into()))
+    }
+
+    /// Puts the socket out of the user's reach. sshd can still remove it, since the directory is theirs.
+    pub fn take_for_root(&self) -> io::Result<()> {
+        let path = reopening(&self.0);
+        chown(&path, Some(0), Some(0))?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        let found = self.0.metadata()?;
+        if found.uid() != 0 || found.mode() & 0o077 != 0 {
+            return Err(io::Error::other("the change is ignored"));
+        }
+        Ok(())
+    }
+
+    pub fn into_handle(self) -> File {
+        self.0
+    }
+}
+
+/// The reading and the writing end of a new pipe. It belongs to `uid`, who can so open `/dev/stdout`.
+pub fn new_pipe(uid: u32) -> io::Result<(OwnedFd, OwnedFd)> {
+    let (reading, writing) = unistd::pipe2(OFlag::O_CLOEXEC)?;
+    fchown(&reading, Some(uid), None).map(|()| (reading, writing))
+}
+
+/// The master, the slave and the slave's name of a new terminal for `uid`.
+pub fn new_terminal(uid: u32, gid: u32, mode: u32) -> io::Result<(File, File, PathBuf)> {
+    let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
+    let master = pty::posix_openpt(flags)?;
+    pty::unlockpt(&master)?;
+    let path = PathBuf::from(pty::ptsname_r(&master)?);
+    let slave =
+        OpenOptions::new().read(true).write(true).custom_flags(libc::O_NOCTTY).open(&path)?;
+    if geteuid().is_root() {
+        fchown(&slave, Some(uid), Some(gid))?;
+    }
+    slave.set_permissions(Permissions::from_mode(mode))?;
+    Ok((OwnedFd::from(master).into(), slave, path))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_name_leads_out_of_its_directory() {
+        let dir = RootPath::fixed("/run/x");
+        for name in ["", ".", "..", "../y", "/etc/shadow", "a/b", "plain.json"] {
+            assert_eq!(Walk::new(&dir.entry(name)).resolved.parent(), Some(&*dir), "{name}");
+        }
+        assert_eq!(*dir.entry("plain.json"), *Path::new("/run/x/plain.json"));
+    }
+}

@@ -1,0 +1,118 @@
+//! How the user proved who they are, as sshd lists it: one line for each method that succeeded.
+
+use super::Plan;
+use crate::{
+    host::{
+        paths,
+        procfs::{Process, reopening},
+        root_files::open_as,
+    },
+    rpc::proto::Authentication,
+    sys::pam_protocol::AUTH_INFO_NAME,
+};
+use nix::{
+    fcntl::OFlag,
+    time::{ClockId, clock_gettime},
+    unistd::{SysconfVar, sysconf},
+};
+use std::{fs::File, io::Read, os::unix::fs::MetadataExt, time::Duration};
+
+const MAX_BYTES: u64 = 64 << 10;
+const FILE_PREFIX: &[u8] = b"/tmp/sshauth.";
+/// The kernel keeps the times of files and of processes only about this exactly.
+const CLOCK_STEP: Duration = Duration::from_millis(12);
+
+#[derive(Default)]
+pub struct AuthInfo {
+    pub lines: Vec<String>,
+    /// It never left root's hands. Otherwise it comes from a file that belongs to the user.
+    pub is_from_pam: bool,
+}
+
+impl AuthInfo {
+    pub fn find(plan: &Plan) -> Self {
+        let Some(monitor) = plan.origin.monitor else { return Self::default() };
+        let from_pam = kept_by_the_gate(monitor);
+        let is_from_pam = from_pam.is_some();
+        let mut text = String::new();
+        if let Some(file) = from_pam.or_else(|| exposed_by_sshd(plan, monitor)) {
+            let _ = file.take(MAX_BYTES).read_to_string(&mut text);
+        }
+        Self { lines: text.lines().map(String::from).collect(), is_from_pam }
+    }
+
+    /// A password among the methods may have gone to the TACACS+ server, so it makes them unknown.
+    pub fn method(&self) -> Authentication {
+        let mut found = Authentication::Unknown;
+        for line in &self.lines {
+            found = match line.split(' ').next() {
+                Some("publickey" | "hostbased") => Authentication::Key,
+                Some("gssapi-with-mic" | "gssapi-keyex") => Authentication::Kerberos,
+                Some("none") => Authentication::None,
+                _ => return Authentication::Unknown,
+            };
+        }
+        found
+    }
+}
+
+/// sshd tells PAM, and the gate's module keeps that in a descriptor of sshd's privileged process.
+fn kept_by_the_gate(monitor: Process) -> Option<File> {
+    let wanted = [b"/memfd:", AUTH_INFO_NAME.to_bytes(), b" (deleted)"].concat();
+    let mut entries = monitor.descriptors().ok()?.into_iter().map(|fd| format!("fd/{fd}"));
+    monitor.open(&entries.find(|entry| monitor.link(entry).is_ok_and(|link| link == wanted))?).ok()
+}
+
+/// With `ExposeAuthInfo`, sshd writes a file of the user's and names it in `SSH_USER_AUTH`. The user
+/// can set that variable too, so the file counts only if everything about it is as sshd makes it.
+fn exposed_by_sshd(plan: &Plan, monitor: Process) -> Option<File> {
+    let (environment, user) = (&plan.launch.environment, &plan.identity.credentials);
+    let path = environment.get("SSH_USER_AUTH")?;
+    // sshd adds its own variables last, and a variable that was there before keeps its place. Only
+    // a login shell gets them in that order.
+    let is_from_sshd = !plan.launch.is_shell
+        || environment.position("SSH_USER_AUTH") > environment.position("SSH_CONNECTION");
+    if !is_from_sshd || path.strip_prefix(FILE_PREFIX)?.contains(&b'/') {
+        return None;
+    }
+    let handle = open_as(user, paths::from_bytes(path), OFlag::O_PATH | OFlag::O_NOFOLLOW).ok()?;
+    let found = handle.metadata().ok()?;
+    // sshd writes it after the connection began, and before it forks the process that we came from.
+    let changed = Duration::new(found.ctime().try_into().ok()?, found.ctime_nsec() as u32);
+    let mut below_sshd = Process::current().lineage().map(|(process, _)| process);
+    let first =
+        below_sshd.by_ref().take_while(|process| Some(*process) != plan.origin.sshd).last()?;
+    let in_time =
+        started_at(monitor)? <= changed + CLOCK_STEP && changed <= started_at(first)? + CLOCK_STEP;
+    let is_as_made =
+        found.mode() == libc::S_IFREG | 0o600 && found.uid() == user.uid && found.nlink() == 1;
+    (in_time && is_as_made).then(|| open_as(user, &reopening(&handle), OFlag::O_RDONLY).ok())?
+}
+
+/// Since the Unix epoch.
+fn started_at(process: Process) -> Option<Duration> {
+    let now = |clock| clock_gettime(clock).ok().map(Duration::from);
+    let booted = now(ClockId::CLOCK_REALTIME)?.checked_sub(now(ClockId::CLOCK_BOOTTIME)?)?;
+    let ticks_per_second = u32::try_from(sysconf(SysconfVar::CLK_TCK).ok()??).ok()?;
+    Some(booted + Duration::from_secs(process.stat().ok()?.started).checked_div(ticks_per_second)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_method_is_known_unless_a_password_took_part() {
+        for (text, expected) in [
+            ("publickey ssh-ed25519 AAAA\n", Authentication::Key),
+            ("gssapi-with-mic ann@EXAMPLE.NET\n", Authentication::Kerberos),
+            ("none\n", Authentication::None),
+            ("password\npublickey ssh-ed25519 AAAA\n", Authentication::Unknown),
+            ("keyboard-interactive/pam\n", Authentication::Unknown),
+            ("", Authentication::Unknown),
+        ] {
+            let lines = text.lines().map(String::from).collect();
+            assert_eq!(AuthInfo { lines, is_from_pam: true }.method(), expected, "{text}");
+        }
+    }
+}

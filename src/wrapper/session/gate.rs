@@ -1,0 +1,48 @@
+//! Keeping a user from passing the gate with a login on terms of their own.
+//!
+//! The gate lets every supervised login gain privilege. Under a ForceCommand, the user's shell runs
+//! first and can start the wrapper with any flags, and nothing tells those from a shim's. So while
+//! the gate holds for a user, their logins gain privilege only on the terms of `config.toml`.
+
+use super::trusted;
+use crate::{
+    base::file,
+    config::{
+        wrapper::{DEFAULT_PATH, WrapperConfig},
+        wrapper_flags::Cli,
+    },
+    host::{accounts, gate, paths::Walk},
+    wrapper::privilege::{Identity, Privilege},
+};
+use std::path::Path;
+
+/// In doubt, it does.
+pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
+    if privilege != Privilege::Setuid || !gate::may_be_on() {
+        return false;
+    }
+    // Not the file that a flag may have named.
+    let path = Path::new(DEFAULT_PATH);
+    let config = match file::is_present(path) {
+        true => trusted::load(path, privilege, WrapperConfig::parse).ok(),
+        false => Some(WrapperConfig::default()),
+    };
+    let (Some(config), Some(account)) = (config, accounts::by_uid(identity.credentials.uid)) else {
+        return true;
+    };
+    gate::is_supervised(&account, &identity.group_ids(), &config.supervised_groups()) != Some(false)
+}
+
+/// The flags that put another file or another daemon in the place of the configured one.
+pub fn replacing_flags(cli: &Cli, config: &WrapperConfig) -> Vec<&'static str> {
+    let resolved = |path: Option<&Path>| path.map(|path| Walk::new(path).resolved);
+    let replaces =
+        |flag: Option<&Path>, standing| flag.is_some() && resolved(flag) != resolved(standing);
+    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    let flags = [
+        ("config", replaces(cli.config.as_deref(), Some(Path::new(DEFAULT_PATH)))),
+        ("allowlist", replaces(cli.allowlist.as_deref(), config.allowlist.as_deref())),
+        ("service-endpoint", cli.service_endpoint.as_ref().is_some_and(|flag| *flag != endpoint)),
+    ];
+    flags.into_iter().filter_map(|(name, holds)| holds.then_some(name)).collect()
+}
