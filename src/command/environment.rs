@@ -20,6 +20,7 @@ use std::{
 /// sudo always overwrites these, unless its command line sets them.
 const SET_BY_SUDO: [&[u8]; 4] = [b"SUDO_COMMAND", b"SUDO_USER", b"SUDO_UID", b"SUDO_GID"];
 const SET_BY_A_SHELL: [&[u8]; 4] = [b"PWD", b"OLDPWD", b"SHLVL", b"_"];
+const INTERCEPT_SOCKET: &[u8] = b"SUDO_INTERCEPT_FD";
 
 /// A user cannot make two values collide, since the key is random.
 pub fn digest(value: impl Hash) -> u64 {
@@ -37,6 +38,8 @@ struct Given {
     trusted: HashSet<u64>,
     user_s: HashSet<u64>,
     adds: Additions,
+    /// sudo has preloaded the library of its `intercept` or `log_subcmds`.
+    is_intercepted: bool,
 }
 
 /// Which variables a program sets by itself for what it starts.
@@ -151,6 +154,8 @@ impl Provenance {
                 sorted.given.user_s.insert(digest(entry));
             } else {
                 sorted.given.trusted.insert(digest(entry));
+                sorted.given.is_intercepted |=
+                    setter == Setter::Trusted && name == INTERCEPT_SOCKET;
             }
             sorted.variables.extend(effect.map(|effect| Variable {
                 name: name.into(),
@@ -187,7 +192,11 @@ impl Given {
             Additions::Unknown => false,
         };
         let takes_assignments = !matches!(self.adds, Additions::Sudo(_) | Additions::UserSwitcher);
-        if is_own_addition || self.trusted.contains(&key) {
+        // The library of sudo's `intercept` opens a new socket for each exec, and passes its number.
+        let is_set_by_intercept = self.is_intercepted
+            && name == INTERCEPT_SOCKET
+            && !user_arguments.iter().any(|word| word.windows(name.len()).any(|part| part == name));
+        if is_own_addition || is_set_by_intercept || self.trusted.contains(&key) {
             Setter::Trusted
         } else if takes_assignments && user_arguments.iter().any(|word| word.ends_with(entry)) {
             Setter::CommandLine

@@ -16,7 +16,7 @@ use std::{
     time::Duration,
 };
 
-const EVENTS: [&str; 11] = [
+const EVENTS: [&str; 12] = [
     "session_start",
     "exec",
     "exit",
@@ -26,6 +26,7 @@ const EVENTS: [&str; 11] = [
     "lost",
     "rules",
     "operator",
+    "gate",
     "recording_gap",
     "recording_removed",
 ];

@@ -401,6 +401,15 @@ impl Host {
         self.records(&wanted).pop().unwrap()
     }
 
+    /// Puts sudo-rs into /usr/local/bin, where it comes before the original sudo.
+    pub fn install_sudo_rs(&self) {
+        let built = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("sudo-rs/bin/sudo");
+        let program = fs::read(built).expect("sudo-rs is missing; scripts/test.sh installs it");
+        self.write("/tmp/sudo-rs", program);
+        self.root("cd /usr/local/bin; install -m 4755 /tmp/sudo-rs sudo && ln -s sudo sudoedit")
+            .ok();
+    }
+
     /// Starts the TACACS+ test server on loopback.
     pub fn tacacs_server(&self, port: u16) -> (Job, String) {
         self.server(&format!("python3 {SUPPORT}/tacacs_server.py 127.0.0.1 {port}"))

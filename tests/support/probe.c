@@ -12,6 +12,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/sendfile.h>
@@ -253,6 +254,29 @@ static int soak(void) {
     return 0;
 }
 
+/* Imitates the answer by which the wrapper's filter shows that a process is supervised. */
+static void fake_marker(void) {
+    struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[0])),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, 0x53575250, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | 3917),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog program = {sizeof code / sizeof *code, code};
+    if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0) return;
+    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+    prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
+}
+
+/* Replaces the auxiliary vector that /proc shows. The kernel ignores the upper halves of both numbers. */
+static void replace_auxv(void) {
+    static __u64 auxv[] = {AT_PAGESZ, 4096, AT_NULL, 0};
+    __u64 low = (uintptr_t)sbrk(0), high = 1ULL << 32;
+    struct prctl_mm_map map = {low, low + 1, low, low, low, low, low, low, low, low, low, auxv, sizeof auxv, -1};
+    if (syscall(SYS_prctl, (long)(high | PR_SET_MM), (long)(high | PR_SET_MM_MAP), &map, sizeof map, 0) == 0) puts("replaced");
+    fflush(stdout);
+}
+
 int main(int count, char **argv) {
     if (count < 2) return 2;
     /* handling MODE...: that mode, with a handler for SIGCHLD that lacks SA_RESTART. */
@@ -275,6 +299,9 @@ int main(int count, char **argv) {
     MODE("escapes-later") return puts("waiting") < 0 || fflush(stdout) || getchar() < 0 || escapes();
     MODE("interrupted-read") return interrupted_read();
     MODE("signalled-exec") handle_children(), be_signalled(), execv(words[0], words);
+    MODE("with-marker") fake_marker(), execv(words[0], words);
+    MODE("new-auxv") replace_auxv(), execv(words[0], words);
+    MODE("new-salt") memset((void *)getauxval(AT_RANDOM), 0, 16), execv(words[0], words);
     MODE("exec") execv(words[0], words);
     MODE("descriptor") syscall(SYS_execveat, open(words[0], O_PATH), "", words, environ, AT_EMPTY_PATH);
     MODE("dirfd") syscall(SYS_execveat, open(words[0], O_PATH), words[1], words + 1, environ, 0);

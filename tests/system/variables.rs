@@ -1,0 +1,126 @@
+//! What the user sets passes unnamed only if a stock sudo would have kept it from their environment.
+
+use crate::host::{AUTHD_CONFIG, Host};
+use serde_json::json;
+
+const VERSION_1: &str = "rules:
+  - { match: { command: [/usr/bin/sudo, /usr/bin/nice, /usr/bin/stdbuf, /usr/bin/su, /usr/local/bin/job] }, action: allow }
+  - { match: { command: [/usr/bin/env, /bin/bash] }, action: allow }";
+const VERSION_2: &str = "version: 2
+rules: [{ match: { run_as: root, command: [nice, stdbuf, su, job, env, bash] }, action: allow }]";
+const INTERCEPT: &str = "LD_PRELOAD=/usr/libexec/sudo/sudo_intercept.so SUDO_INTERCEPT_FD=0";
+
+/// `job` computes with `SUDO_UID`, and reads a library of shell code through `PATH`.
+fn prepared() -> Host {
+    let host = Host::running();
+    host.write("/usr/local/bin/library.sh", "");
+    host.write_program(
+        "/usr/local/bin/job",
+        "#!/bin/bash\n[[ $SUDO_UID -eq 0 ]]; . library.sh; echo done\n",
+    );
+    host.write("/home/netop/library.sh", ": >/tmp/ran");
+    host
+}
+
+/// A line, and the variable that no rule has named.
+fn unnamed() -> Vec<(String, &'static str)> {
+    let lines = [
+        ("sudo 'SUDO_UID=a[$(: >/tmp/ran)]' job", "SUDO_UID"),
+        ("SUDO_USER=x sudo --preserve-env=SUDO_USER job", "SUDO_USER"),
+        ("sudo SUDO_USER=netop job", "SUDO_USER"),
+        (&format!("sudo {INTERCEPT} job"), "LD_PRELOAD"),
+        ("sudo SUDO_INTERCEPT_FD=0 job", "SUDO_INTERCEPT_FD"),
+        ("sudo HOME=/etc/logrotate.d job", "HOME"),
+        ("env -i HOME=/etc/logrotate.d /usr/bin/sudo -E job", "HOME"),
+        ("sudo TZ=/any/path job", "TZ"),
+        ("sudo LANG=/any/path job", "LANG"),
+        ("sudo 'DISPLAY=() { :; }' job", "DISPLAY"),
+        ("sudo PATH=$HOME job", "PATH"),
+        ("sudo XDG_RUNTIME_DIR=/etc job", "XDG_RUNTIME_DIR"),
+        ("sudo NEVER_HEARD_OF=1 job", "NEVER_HEARD_OF"),
+        ("sudo env SUDO_UID=7 job", "SUDO_UID"),
+        ("sudo nice env SHLVL=7 job", "SHLVL"),
+        ("sudo bash -c 'HOME=/etc job'", "HOME"),
+        ("KEPT=1 sudo job", "KEPT"),
+    ];
+    lines.map(|(line, name)| (line.to_owned(), name)).into()
+}
+
+const NEED_NO_NAME: [&str; 9] = [
+    "sudo job",
+    "SUDO_USER=x HOME=/tmp TZ=/any/path OTHER=1 sudo job",
+    "sudo LANG=C TZ=Europe/Oslo DISPLAY=:0 TERM=vt100 PATH=/usr/local/bin:/usr/bin job",
+    "LANG=C sudo --preserve-env=LANG,UNSET job",
+    "sudo nice job USER=root",
+    "sudo stdbuf -oL job",
+    "sudo su -c job",
+    "sudo -s job",
+    "sudo -i job",
+];
+
+fn check(host: &Host) {
+    // Whatever root's own files set is trusted, whatever its name.
+    host.write("/etc/sudo.env", "PYTHONPATH=/opt/site\nSITE=1\n");
+    host.write("/root/.profile", "export EDITOR=vi\n");
+    host.root("echo 'Defaults env_file=/etc/sudo.env, env_keep+=KEPT' >/etc/sudoers.d/x").ok();
+    for line in NEED_NO_NAME {
+        assert_eq!(host.ssh("netop", line).ok(), "done", "{line}");
+    }
+    for (line, name) in unnamed() {
+        let ran = host.ssh("netop", &line);
+        assert!(ran.err.contains("denied by policy") && ran.out.is_empty(), "{line}: {ran:#?}");
+        let record = host.record(json!({"command": "/usr/local/bin/job"}));
+        let is_recorded = record["env"][name].is_string() || record["env_names"] == json!([name]);
+        assert!(is_recorded && record["decision"] == "deny", "{line}: {record}");
+    }
+    assert!(!host.exists("/tmp/ran"));
+}
+
+#[test]
+fn under_version_1_rules() {
+    let host = host!(prepared());
+    host.set_rules(VERSION_1);
+    check(&host);
+    assert!(host.root("sessionctl check").ok().contains("Unlike in release 0.2"));
+}
+
+#[test]
+fn under_version_2_rules() {
+    let host = host!(prepared());
+    host.set_rules(VERSION_2);
+    check(&host);
+    host.set_rules("version: 2\nrules: [{match: {run_as: root, command: job, env: {HOME: /etc}}, action: allow}]");
+    assert_eq!(host.ssh("netop", "sudo HOME=/etc job").ok(), "done");
+}
+
+#[test]
+fn under_a_server_s_rules() {
+    let host = host!(prepared());
+    let _server = host.tacacs_server(4949);
+    crate::tacacs::set_policy(&host, json!({"deny": "^/usr/bin/env .*/usr/local/bin/job"}));
+    for ask_about in ["everything", "typed"] {
+        let table = host.tacacs_table("127.0.0.1:4949");
+        host.write(AUTHD_CONFIG, format!("tacacs.ask_about = '{ask_about}'\n{table}"));
+        host.restart_daemon();
+        check(&host);
+    }
+}
+
+#[test]
+fn where_every_command_is_permitted_they_do_their_harm_and_are_recorded() {
+    let host = host!(prepared());
+    for line in ["sudo 'SUDO_UID=a[$(: >/tmp/ran)]' job", "sudo PATH=$HOME job"] {
+        host.ssh("netop", line).ok();
+        host.root("rm /tmp/ran").ok();
+    }
+    host.record(json!({"env": {"SUDO_UID": "a[$(: >/tmp/ran)]"}, "decision": "allow"}));
+}
+
+#[test]
+fn the_library_that_sudo_itself_preloads_needs_no_name() {
+    let host = host!(prepared());
+    host.set_rules(VERSION_2);
+    host.root("echo 'Defaults log_subcmds, intercept_type=dso' >/etc/sudoers.d/x").ok();
+    assert_eq!(host.ssh("netop", "sudo nice job").ok(), "done");
+    host.ssh("netop", &format!("sudo {INTERCEPT} job")).fails(1, "LD_PRELOAD could make it load");
+}
