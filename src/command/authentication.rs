@@ -26,7 +26,7 @@ impl Call<'_> {
         self.path.starts_with(b"/")
             && self.argv.first().is_some_and(|argv0| argv0 == self.path)
             && (self.is_own_helper() || self.is_named_by_pam_exec())
-            && !self.could_be_the_user_s_command(parent)
+            && !self.could_be_user_command(parent)
             && Walk::new(from_bytes(self.path)).check_control(is_root).is_ok()
     }
 
@@ -49,7 +49,7 @@ impl Call<'_> {
         })
     }
 
-    fn could_be_the_user_s_command(&self, parent: &Inheritance) -> bool {
+    fn could_be_user_command(&self, parent: &Inheritance) -> bool {
         if parent.environment.is_sudo() {
             // sudo gives its command this variable, and a user cannot take it away.
             return self.variable("SUDO_COMMAND").is_some();

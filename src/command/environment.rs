@@ -36,7 +36,7 @@ pub struct Provenance(Option<Arc<Given>>);
 struct Given {
     /// The digests of the entries that the user did not set, and of those that they did.
     trusted: HashSet<u64>,
-    user_s: HashSet<u64>,
+    user_entries: HashSet<u64>,
     adds: Additions,
     /// sudo has preloaded the library of its `intercept` or `log_subcmds`.
     is_intercepted: bool,
@@ -110,8 +110,8 @@ impl Additions {
 impl Provenance {
     /// For a setuid program that the login's own user starts. All that it is given is the user's.
     pub fn from_user(environment: &[Vec<u8>], adds: Additions) -> Self {
-        let user_s = environment.iter().map(digest).collect();
-        Self(Some(Given { user_s, adds, ..Given::default() }.into()))
+        let user_entries = environment.iter().map(digest).collect();
+        Self(Some(Given { user_entries, adds, ..Given::default() }.into()))
     }
 
     pub fn is_sudo(&self) -> bool {
@@ -120,7 +120,7 @@ impl Provenance {
 
     /// Whether the program was given this very entry by the user.
     pub fn has_from_user(&self, entry: &[u8]) -> bool {
-        self.0.as_ref().is_some_and(|given| given.user_s.contains(&digest(entry)))
+        self.0.as_ref().is_some_and(|given| given.user_entries.contains(&digest(entry)))
     }
 
     /// Sorts the environment of an exec that this program makes as another user. `user_arguments`
@@ -129,7 +129,7 @@ impl Provenance {
         let unknown = Given::default();
         let given = self.0.as_deref().unwrap_or(&unknown);
         let system_wide = LazyLock::new(pam::system_environment);
-        let is_roots_anyway = |entry: &Vec<u8>| system_wide.contains(entry);
+        let is_system_wide = |entry: &Vec<u8>| system_wide.contains(entry);
         let mut sorted = Sorted { variables: Vec::new(), given: Given::default() };
         for entry in child.environment {
             let (name, value) = split(entry);
@@ -137,10 +137,8 @@ impl Provenance {
             let effect = match setter {
                 Setter::CommandLine | Setter::User if name != b"PATH" => host.effect(name, value),
                 // A script can load code through `PATH` with no exec, by `source`.
-                Setter::CommandLine => {
-                    host.has_user_s_directory(value).then_some(Effect::LoadsCode)
-                }
-                _ if name == b"PATH" => (child.is_chosen && host.has_user_s_directory(value))
+                Setter::CommandLine => host.has_user_directory(value).then_some(Effect::LoadsCode),
+                _ if name == b"PATH" => (child.is_chosen && host.has_user_directory(value))
                     .then_some(Effect::RedirectsHelpers),
                 Setter::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
                 Setter::User | Setter::UserFurtherUp | Setter::Trusted => None,
@@ -148,10 +146,10 @@ impl Provenance {
             // sudo sets `SHELL` to the target's, which is often just what the user has.
             let is_coincidence =
                 || setter == Setter::User && variables::is_account_default(entry, child.run_as);
-            let effect = effect.filter(|_| !is_roots_anyway(entry) && !is_coincidence());
+            let effect = effect.filter(|_| !is_system_wide(entry) && !is_coincidence());
             let by_user = setter != Setter::Parent;
             if setter == Setter::UserFurtherUp || (by_user && effect.is_some()) {
-                sorted.given.user_s.insert(digest(entry));
+                sorted.given.user_entries.insert(digest(entry));
             } else {
                 sorted.given.trusted.insert(digest(entry));
                 sorted.given.is_intercepted |=
@@ -177,7 +175,7 @@ impl Given {
         host: &Surroundings,
     ) -> Setter {
         let ((name, value), key) = (split(entry), digest(entry));
-        let is_new = !self.user_s.contains(&key);
+        let is_new = !self.user_entries.contains(&key);
         let is_own_addition = match &self.adds {
             Additions::Sudo(names) if names.iter().any(|named| named == name) => {
                 return Setter::CommandLine;
@@ -235,7 +233,7 @@ mod tests {
         parent.sort(&child, &words(arguments), &Surroundings { user: &user, cwd: b"/", home: None })
     }
 
-    fn user_s(sorted: &Sorted) -> String {
+    fn set_by_user(sorted: &Sorted) -> String {
         let names = sorted.variables.iter().filter(|one| one.by_user).map(|one| &one.name[..]);
         String::from_utf8(names.collect::<Vec<_>>().join(&b' ')).unwrap()
     }
@@ -261,7 +259,7 @@ mod tests {
             ("", "grep USER=root", "USER=root", ""),
             ("", "a.b=c HOME=/x tool", "HOME=/x", "HOME"),
         ] {
-            assert_eq!(user_s(&under_sudo(given, line, environment)), expected, "{line}");
+            assert_eq!(set_by_user(&under_sudo(given, line, environment)), expected, "{line}");
         }
     }
 
@@ -272,7 +270,7 @@ mod tests {
         };
         assert_eq!(effect("", "PATH=/tmp:/bin tool"), Some(Effect::LoadsCode));
         assert_eq!(effect("PATH=/tmp:/bin", "tool"), Some(Effect::RedirectsHelpers));
-        assert_eq!(user_s(&under_sudo("", "PATH=/bin tool", "PATH=/bin")), "");
+        assert_eq!(set_by_user(&under_sudo("", "PATH=/bin tool", "PATH=/bin")), "");
     }
 
     #[test]
@@ -292,8 +290,8 @@ mod tests {
             (Additions::Stdbuf, true, "LD_PRELOAD=x.so:/usr/libstdbuf.so", "LD_PRELOAD"),
         ] {
             let sorted = sort(&launcher(adds.clone()), "--set=GIVEN=3", is_chosen, environment);
-            assert_eq!(user_s(&sorted), expected, "{adds:?} {environment}");
+            assert_eq!(set_by_user(&sorted), expected, "{adds:?} {environment}");
         }
-        assert_eq!(user_s(&sort(&Provenance::default(), "", true, "SUDO_UID=5")), "SUDO_UID");
+        assert_eq!(set_by_user(&sort(&Provenance::default(), "", true, "SUDO_UID=5")), "SUDO_UID");
     }
 }

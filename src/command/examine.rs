@@ -53,14 +53,14 @@ impl Program {
 
     /// Fills in the rest of `exec`, whose `as_other` must have been set.
     pub fn examine(&mut self, origin: &Origin) -> Details {
-        let sudo = self.read_sudo_s_line(origin.environment);
+        let sudo = self.read_sudo_line(origin.environment);
         let mut details = Details {
             is_setuid: self.is_setuid() || sudo.is_some(),
             interpreter: self.by_env().map(|argv| self.expect_interpreter(argv)),
             ..Details::default()
         };
         self.exec.interprets = origin.parent.interpreter.is_some_and(|expected| {
-            expected == digest(self.argv()) && self.is_the_host_s_own(origin)
+            expected == digest(self.argv()) && self.is_system_program(origin)
         });
         details.authenticates = self.authenticates(origin);
         self.exec.file_args = self.find_file_args(origin.caller);
@@ -218,7 +218,7 @@ impl Program {
     }
 
     /// `env` searches a `PATH` that may be the user's, so what it finds has to be looked at.
-    fn is_the_host_s_own(&self, origin: &Origin) -> bool {
+    fn is_system_program(&self, origin: &Origin) -> bool {
         let Some(file) = self.files.first() else { return true };
         let is_forged = self.exec.identity().contains(&b':');
         file.named

@@ -230,7 +230,7 @@ impl Program {
     }
 
     /// If the executable is sudo, reads its command line and describes the exec accordingly.
-    pub(super) fn read_sudo_s_line(&mut self, environment: &[Vec<u8>]) -> Option<Invocation> {
+    pub(super) fn read_sudo_line(&mut self, environment: &[Vec<u8>]) -> Option<Invocation> {
         if !self.is_sudo() {
             return None;
         }
@@ -358,10 +358,10 @@ fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
 
 /// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
 /// arguments. sudo reads and writes those itself, so no later exec would show them.
-pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_the_host_s: bool) {
+pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     let edits = sudo.action == Action::Edit;
     let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
-    exec.sudo = Some(Sudo { target, plain, edits, is_the_host_s });
+    exec.sudo = Some(Sudo { target, plain, edits, is_the_host_s: is_system_sudo });
     let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {
         return;

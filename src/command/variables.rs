@@ -150,7 +150,7 @@ impl Surroundings<'_> {
     }
 
     /// Whether a `PATH` has a directory that the user controls.
-    pub fn has_user_s_directory(&self, path: &[u8]) -> bool {
+    pub fn has_user_directory(&self, path: &[u8]) -> bool {
         Self::any_place(path, b":", |dir| self.user_controls(dir))
     }
 
@@ -161,7 +161,7 @@ impl Surroundings<'_> {
 
     /// A script may hand any variable of its own to `eval`, or run it as a command.
     fn could_be_run(&self, value: &[u8]) -> bool {
-        let is_user_s_file = |word: &[u8]| {
+        let is_user_file = |word: &[u8]| {
             let walk = self.walk(word);
             walk.found().is_some_and(|found| found.is_file())
                 && walk.check_beyond(self.user).is_err()
@@ -170,11 +170,11 @@ impl Surroundings<'_> {
         value.iter().any(|byte| b";|<>`\n".contains(byte))
             || value.windows(2).any(|pair| matches!(pair, b"$(" | b"${" | b"&&" | b"& "))
             || kinds::is_launcher(program)
-            || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_s_file(word))
+            || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_file(word))
     }
 
     /// A relative word may be no path at all, as in `APP_ENV=production`.
-    fn may_be_user_s_place(&self, path: &[u8]) -> bool {
+    fn may_be_user_controlled(&self, path: &[u8]) -> bool {
         let walk = self.walk(path);
         (path.contains(&b'/') || walk.found().is_some()) && walk.check_beyond(self.user).is_err()
     }
@@ -191,7 +191,7 @@ impl Surroundings<'_> {
         let is_harmless =
             harmless.have(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
         let leads_to_the_user =
-            || Self::any_place(value, b":", |path| self.may_be_user_s_place(path));
+            || Self::any_place(value, b":", |path| self.may_be_user_controlled(path));
         let loads_code =
             [kept, checked, expected_from_the_system].iter().any(|list| list.have(name))
                 || always_loads_code(name)

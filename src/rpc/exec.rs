@@ -38,7 +38,7 @@ impl Exec {
     }
 
     /// Whether its `PATH` has a directory that the user controls.
-    pub fn has_user_s_path(&self) -> bool {
+    pub fn has_user_path(&self) -> bool {
         self.env.iter().any(|one| one.by_user && one.name == b"PATH")
     }
 }

@@ -75,7 +75,7 @@ fn is_supervised() -> bool {
 
 /// Since polkit 127, systemd starts this program as root, and its caller is at the other end of its
 /// standard input.
-fn is_polkit_s_helper() -> bool {
+fn is_polkit_helper() -> bool {
     let path = getauxval(AT_EXECFN) as *const c_char;
     // SAFETY: the kernel points this entry at a string that lasts as long as the process.
     !path.is_null()
@@ -86,7 +86,7 @@ fn is_polkit_s_helper() -> bool {
 fn decide(sessionctl: *const c_char) -> c_int {
     // These are the facts at the exec. pkexec has changed its real uid by the time it calls PAM.
     let (uid, has_gained_privilege) = (getauxval(AT_UID), getauxval(AT_SECURE) != 0);
-    let is_in_question = if uid == 0 { is_polkit_s_helper() } else { has_gained_privilege };
+    let is_in_question = if uid == 0 { is_polkit_helper() } else { has_gained_privilege };
     if !is_in_question || HAS_PASSED.load(Ordering::Relaxed) || is_supervised() {
         return PAM_SUCCESS;
     }

@@ -19,12 +19,13 @@ fn configure(guest: &Guest, setting: &str) {
     guest.write(CONFIG, format!("kernel_layer = '{setting}'\n{LISTS}"));
 }
 
-/// A guest with the lists set and the files to try in place, but without the layer.
+/// A guest with the lists set and the files to try in place, but without the layer. The gate is
+/// off, or it would stop sudo before the layer does.
 fn prepared() -> std::sync::MutexGuard<'static, Guest> {
     let guest = guest();
     configure(&guest, "off");
     guest.write("/usr/local/bin/ways", include_str!("ways.sh"));
-    guest.root("chmod 755 /usr/local/bin/ways && ways --prepare").ok();
+    guest.root("chmod 755 /usr/local/bin/ways && ways --prepare && sessionctl gate off").ok();
     guest
 }
 

@@ -34,6 +34,10 @@ pub fn guest() -> MutexGuard<'static, Guest> {
     guest
 }
 
+pub fn is_debian_13() -> bool {
+    std::env::var("GUEST_DEBIAN").is_ok_and(|release| release == "13")
+}
+
 fn output_of(command: &mut Command) -> PathBuf {
     let output = command.stderr(Stdio::inherit()).output().unwrap();
     assert!(output.status.success(), "{command:?}");

@@ -1,4 +1,4 @@
-//! The package on a stock Debian 12 under QEMU: its kernel, systemd, PAM and Yama.
+//! The package on a stock Debian under QEMU: its kernel, systemd, PAM and Yama.
 //! `scripts/guest.sh` runs these tests; a plain `cargo test` does not.
 
 #[path = "../support/admin_work.rs"]
@@ -20,6 +20,7 @@ mod terminal;
 is_a_machine!(machine::Guest, screen_patience: host::PATIENCE / 2);
 
 mod faults;
+mod gate;
 mod kernel_layer;
 mod logins;
 mod processor;

@@ -15,5 +15,6 @@ if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     systemctl stop session-kernel
     sessionctl kernel unload
 fi
-rm -rf /tmp/ran /etc/sudoers.d/test /var/lib/session-wrapper/audit.jsonl
+[[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
+rm -rf /home/netop/.config /tmp/ran /etc/sudoers.d/test /var/lib/session-wrapper/audit.jsonl
 systemctl restart session-authd

@@ -29,6 +29,12 @@ fn run_the_main_job(host: &Host) {
     host.record(json!({"command": "/usr/bin/whoami", "user": "netop", "run_as": "root"}));
 }
 
+#[track_caller]
+fn check_that_the_gate_is_on(host: &Host) {
+    host.by_hand("netop", "sudo true").fails(1, "refused by the gate");
+    host.by_hand("plain", "sudo true").ok();
+}
+
 fn check_that_nobody_is_locked_out(host: &Host, remove: &str) {
     host.root(&format!(
         "echo 'ForceCommand /usr/bin/session-wrapper' >>/etc/ssh/sshd_config; {remove}"
@@ -44,6 +50,8 @@ fn check_that_nobody_is_locked_out(host: &Host, remove: &str) {
         "/bin/bash\n0\n"
     );
     assert!(!host.records(&json!({"command": "/usr/bin/whoami"})).is_empty());
+    host.by_hand("netop", "sudo true").ok();
+    assert_eq!(host.root("grep -rl session.wrapper /etc/pam.d /usr/share/pam-configs").out, "");
 }
 
 #[test]
@@ -78,8 +86,46 @@ fn the_debian_package_installs_upgrades_and_is_removed() {
             .starts_with("root\nsession-wrapper: /usr/bin/date: denied by policy")
     );
     host.ssh("netop", "date").fails(126, "denied by policy");
+    check_that_the_gate_is_on(&host);
 
     check_that_nobody_is_locked_out(&host, "dpkg --purge session-wrapper");
+}
+
+#[test]
+#[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
+fn an_upgrade_from_release_0_2_leaves_the_gate_off_and_says_what_to_do() {
+    let released = crate::host::released("0.2");
+    let built = std::process::Command::new(released.join("source/scripts/build-deb.sh"))
+        .arg(&released)
+        .envs([("OUT_DIR", env!("CARGO_TARGET_TMPDIR")), ("DPKG_DEB_COMPRESSOR_LEVEL", "1")])
+        .output()
+        .unwrap();
+    assert!(built.status.success(), "{built:?}");
+    let host = host!(pristine(
+        "DPKG_DEB_COMPRESSOR_LEVEL=1 OUT_DIR=/tmp /run/project/scripts/build-deb.sh /run/bin"
+    ));
+    let old = String::from_utf8(built.stdout).unwrap();
+    host.write("/tmp/old.deb", std::fs::read(old.trim_end()).unwrap());
+    host.root("dpkg -i /tmp/old.deb").ok();
+    run_the_main_job(&host);
+
+    let upgrade = "dpkg -i /tmp/session-wrapper_*.deb 2>&1";
+    let roles = "cd /etc/session-wrapper/roles";
+    let said = host.root(&format!("{roles}; cp network-operator.yaml ours.yaml; {upgrade}"));
+    for part in ["The gate is off", "sessionctl gate on", "ours.yaml", "release 0.2 has this fault"]
+    {
+        assert!(said.ok().contains(part), "{part}: {said:#?}");
+    }
+    host.root(&format!("{roles}; grep dbus network-operator.yaml")).ok();
+    host.by_hand("netop", "sudo true").ok();
+    host.restart_daemon();
+    host.root("! sessionctl doctor && sessionctl gate on && sessionctl doctor").ok();
+    check_that_the_gate_is_on(&host);
+
+    // Release 0.2 could not answer the gate's module, so going back turns the gate off.
+    host.root("dpkg -i /tmp/old.deb").ok();
+    host.restart_daemon();
+    assert_eq!(host.ssh("netop", "sudo whoami").ok(), "root");
 }
 
 #[test]
@@ -92,5 +138,9 @@ fn the_static_build_installs_without_dpkg_and_does_the_main_job() {
     host.root("cd /root; tar xf /tmp/archive; session-wrapper/scripts/install.sh").ok();
     assert_eq!(host.root("ldd /usr/local/bin/session{-wrapper,-authd,ctl} 2>&1 | grep -cE 'statically linked|not a dynamic'").ok(), "3");
     run_the_main_job(&host);
+    check_that_the_gate_is_on(&host);
+    host.root("sessionctl gate off; /root/session-wrapper/scripts/install.sh").ok();
+    host.by_hand("netop", "sudo true").ok();
+    host.root("sessionctl gate on").ok();
     check_that_nobody_is_locked_out(&host, "/root/session-wrapper/scripts/install.sh --uninstall");
 }

@@ -266,10 +266,17 @@ fn the_roles_do_their_jobs_and_only_one_amounts_to_root() {
     .ok();
     host.ssh("netop", "sudo ip addr add 192.0.2.1/32 dev lo && sudo ip -br addr | grep 192.0.2.1")
         .ok();
+    host.root("command -v tcpdump || cp /bin/true /usr/local/bin/tcpdump").ok();
+    host.ssh("netop", "sudo ip l s lo up && sudo ip l show lo && sudo tcpdump -D").ok();
     for (user, line) in [
         ("viewer", "sudo ip link set lo down"),
         ("viewer", "sudo cat /etc/shadow"),
         ("netop", "sudo ip netns exec x sh"),
+        ("netop", "sudo ip l s dev lo xdpgeneric obj x.o sec xdp"),
+        (
+            "netop",
+            "sudo tcpdump -i dbus://nonce-tcp:host=127.0.0.1,port=4000,noncefile=/etc/shadow",
+        ),
         ("netop", "sudo apt-get update"),
     ] {
         host.ssh(user, line).fails(1, "no rule permits it as root");

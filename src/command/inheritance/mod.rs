@@ -95,9 +95,9 @@ impl Inheritance {
 
     /// What the program that `exec` starts passes on in its turn.
     pub fn for_child(&self, exec: &Exec, details: &Details, decision: Decision) -> Self {
-        let is_the_user_s = exec.chosen || (details.is_setuid && !exec.as_other);
+        let is_user_command = exec.chosen || (details.is_setuid && !exec.as_other);
         let is_long =
-            is_the_user_s && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
+            is_user_command && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
         let role = match self.role {
             // The user can steer any process that runs as themselves.
             _ if !exec.as_other => Role::Launcher,
@@ -108,7 +108,7 @@ impl Inheritance {
             _ if kinds::is_launcher(&exec.command) && !details.runs_a_script => Role::Launcher,
             _ => Role::Command,
         };
-        let user_arguments = match (is_the_user_s && !is_long, exec.as_other) {
+        let user_arguments = match (is_user_command && !is_long, exec.as_other) {
             (true, _) => exec.args[..].into(),
             (false, true) => self.user_arguments.clone(),
             (false, false) => Arc::default(),
@@ -226,5 +226,5 @@ impl Inheritance {
 
 /// Whether the user decides what the program starts: by typing to it, or through its `PATH`.
 fn hands_control_to_the_user(exec: &Exec) -> bool {
-    kinds::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_s_path()
+    kinds::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_path()
 }

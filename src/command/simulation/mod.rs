@@ -253,13 +253,13 @@ fn what_follows(program: &Program, state: &mut State) -> (Option<Next>, Sequel) 
     }
     if program.is_sudo() {
         let sudo = Invocation::parse(program.argv(), Environment::Known(&state.environment));
-        let reads_the_login_s_variables = sudo.preserves_all || !sudo.preserved.is_empty();
+        let reads_login_variables = sudo.preserves_all || !sudo.preserved.is_empty();
         return match sudo.action {
             // The editor is the user's.
             Action::Edit => (None, Sequel::Unreadable),
             Action::Report => (None, Sequel::Followed),
             Action::Run if sudo.operands.is_empty() => (None, Sequel::Followed),
-            _ if reads_the_login_s_variables => (Some(state.run_sudo(sudo)), Sequel::Assumed),
+            _ if reads_login_variables => (Some(state.run_sudo(sudo)), Sequel::Assumed),
             _ => (Some(state.run_sudo(sudo)), Sequel::Followed),
         };
     }

@@ -31,7 +31,7 @@ pub fn answer(uid: u32) -> u8 {
     // The limits are the user's choice, and must not make anything look missing.
     crate::sys::process::raise_limits();
     let asker = match uid {
-        0 => match asker_of_polkit_s_helper() {
+        0 => match client_of_polkit_helper() {
             Some(asker) => asker,
             None => return ANSWER_PASS,
         },
@@ -59,7 +59,7 @@ pub fn answer(uid: u32) -> u8 {
 
 /// systemd starts polkit's helper as root, with the asker's connection as its standard input. `None`
 /// if the asker is root, or is inside a supervised login.
-fn asker_of_polkit_s_helper() -> Option<Asker> {
+fn client_of_polkit_helper() -> Option<Asker> {
     let peer = Peer::of(std::io::stdin()).ok().filter(|peer| peer.uid != 0)?;
     let is_in_a_login = peer.inspect(|process| {
         let may_gain_privilege = !process.status().ok()?.no_new_privs;

@@ -16,13 +16,13 @@ use std::{
 /// neither by name nor through /proc. A socket never can. Returns whether `outer` was the user's:
 /// a shell that sshd started can pass on any other descriptor, and that is left as it is.
 pub fn against(outer: &File, uid: u32) -> io::Result<bool> {
-    let was_the_user_s = root_files::take_from(uid, outer)?;
+    let was_owned_by_user = root_files::take_from(uid, outer)?;
     if outer.is_terminal()
         && let Some(holder) = holder(outer, uid)?
     {
         return Err(io::Error::other(format!("your process {holder} has opened its terminal")));
     }
-    Ok(was_the_user_s)
+    Ok(was_owned_by_user)
 }
 
 /// A process of the user's, from outside this login, that was quick enough to open the terminal.

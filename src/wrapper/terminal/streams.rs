@@ -95,7 +95,7 @@ fn only_a_transfer_runs() -> bool {
             return false;
         };
         let path = paths::from_bytes(&program);
-        let is_the_host_s = Walk::new(path).check_control(|owner| owner == 0).is_ok()
+        let is_system_program = Walk::new(path).check_control(|owner| owner == 0).is_ok()
             && process.executable_id().is_ok_and(|id| id.is_at(path));
         let option = |wanted: &str| argv.iter().any(|word| word == wanted.as_bytes());
         let called = basename(argv.first().map_or(&[], |word| word));
@@ -108,7 +108,7 @@ fn only_a_transfer_runs() -> bool {
             }
             _ => false,
         };
-        if !is_the_host_s || !(transfers || basename(&program) == b"sudo") {
+        if !is_system_program || !(transfers || basename(&program) == b"sudo") {
             return false;
         }
         found |= transfers;

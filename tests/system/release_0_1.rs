@@ -45,8 +45,7 @@ fn its_files_open_whole_and_give_the_same_verdicts() {
 #[test]
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
 fn its_open_logins_go_on_under_the_new_daemon() {
-    let tmp = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let host = host!(Host::bare_with(&tmp.with_file_name("released").join("0.1")));
+    let host = host!(Host::bare_with(&crate::host::released("0.1")));
     host.write(RULES, "default_action: allow\nrules: [{match: {command: [/usr/local/bin/forbidden, /usr/bin/pkill]}, action: deny}]");
     host.root("start-sshd").ok();
     host.start_daemon("");
@@ -54,25 +53,8 @@ fn its_open_logins_go_on_under_the_new_daemon() {
     for login in &mut logins {
         login.send("until [ -e /tmp/upgraded ]; do sleep 0.05 || echo failed; done; echo upgraded");
     }
-    for program in [
-        env!("CARGO_BIN_EXE_session-authd"),
-        env!("CARGO_BIN_EXE_session-wrapper"),
-        env!("CARGO_BIN_EXE_sessionctl"),
-    ] {
-        let name = program.rsplit('/').next().unwrap();
-        host.write("/tmp/new", std::fs::read(program).unwrap());
-        host.root(&format!(
-            "cd /usr/local/bin; cp /tmp/new new; chmod --reference {name} new; mv new {name}"
-        ))
-        .ok();
-    }
-    // As systemd does it: the new daemon starts as soon as the old one has gone.
-    host.root(
-        "old=$(</run/authd.pid); kill $old; while kill -0 $old; do sleep 0.01; done 2>&-
-        setsid session-authd </dev/null >>/var/log/authd.log 2>&1 & echo $! >/run/authd.pid",
-    )
-    .ok();
-    host.wait_for("sessionctl status && touch /tmp/upgraded");
+    host.upgrade_programs();
+    host.write("/tmp/upgraded", "");
     assert!(logins.iter_mut().all(|login| login.line() == "upgraded"));
     assert_eq!(host.root("sessionctl sessions --json").json().as_array().unwrap().len(), 20);
 

@@ -1,0 +1,7 @@
+# Rules for the forwarded SSH agent: the first that matches decides.
+version: 1
+default_action: allow
+rules:
+#  - name: coding-agents-ask-first
+#    match: { is_coding_agent: true }
+#    action: confirm

@@ -1,0 +1,116 @@
+//! The gate and PAM's own helpers, where systemd, cron and the distribution's PAM take part.
+//! Debian 13 adds sudo-rs, doas and polkit.
+
+use crate::machine::{Guest, guest, is_debian_13};
+use serde_json::json;
+
+const REFUSED: &str = "refused by the gate";
+const PASSWORD: &str = "made-up-password";
+
+fn sudos() -> &'static [&'static str] {
+    if is_debian_13() { &["/usr/bin/sudo", "/usr/bin/sudo-rs"] } else { &["/usr/bin/sudo"] }
+}
+
+/// The programs that run a command as root for netop, with no password.
+fn ways_to_root(guest: &Guest) -> Vec<&'static str> {
+    if !is_debian_13() {
+        return sudos().into();
+    }
+    guest.write("/etc/doas.conf", "permit nopass netop\npermit nopass plain\n");
+    guest.write(
+        "/etc/polkit-1/rules.d/10-test.rules",
+        "polkit.addRule(action => action.id == 'org.freedesktop.policykit.exec' ? polkit.Result.YES : null);",
+    );
+    guest
+        .wait_for("setpriv --reuid plain --regid plain --init-groups sh -c 'pkexec true; exit $?'");
+    [sudos(), &["/usr/bin/doas", "/usr/bin/pkexec"]].concat()
+}
+
+#[test]
+fn a_user_unit_that_starts_with_the_next_login_does_not_become_root() {
+    let guest = guest();
+    guest.set_rules("version: 2\ninclude: roles/base.yaml");
+    let commands = ways_to_root(&guest).into_iter().enumerate();
+    let commands: Vec<_> = commands
+        .map(|(n, way)| format!("ExecStart=-/bin/sh -c \"{way} touch /tmp/ran/{n}; :\""))
+        .collect();
+    let unit =
+        format!("[Service]\nType=oneshot\n{}\nExecStart=touch /tmp/ran/done", commands.join("\n"));
+    guest.root("install -d -m 1777 /tmp/ran; install -d -o netop ~netop/.config{,/systemd{,/user{,/default.target.d}}}").ok();
+    let write = format!(
+        "cd ~/.config/systemd/user; echo '{unit}' >escape.service; printf '[Unit]\\nWants=escape.service' >default.target.d/x.conf"
+    );
+    guest.ssh("netop", &write).ok();
+    let files_of_root = || {
+        guest.root("systemctl stop user@$(id -u netop); rm -f /tmp/ran/*").ok();
+        guest.ssh("netop", "until [ -e /tmp/ran/done ]; do sleep 0.2; done").ok();
+        guest.root("find /tmp/ran -type f -user root").out.lines().count()
+    };
+    assert_eq!(files_of_root(), 0);
+    for way in ways_to_root(&guest) {
+        guest.record(json!({"event": "gate", "user": "netop", "command": way, "decision": "deny"}));
+    }
+    guest.root(&format!("journalctl -b | grep '{REFUSED}'")).ok();
+    guest.root("sessionctl gate off").ok();
+    assert_eq!(files_of_root(), commands.len());
+}
+
+#[test]
+fn inside_a_login_each_way_to_root_still_works() {
+    let guest = guest();
+    assert_eq!(guest.root("sessionctl gate status --json").json()["on"], true);
+    for way in ways_to_root(&guest) {
+        for user in ["netop", "plain"] {
+            assert_eq!(guest.ssh(user, &format!("{way} id -un; :")).ok(), "root", "{way}");
+        }
+    }
+}
+
+#[test]
+fn a_cron_job_gets_sudo_by_naming_the_wrapper_as_its_shell() {
+    let guest = guest();
+    // A job for `@reboot` spares the wait for the next minute.
+    let job = |name: &str| {
+        format!("@reboot cd /tmp/ran; sudo touch $LOGNAME-{name}; touch $LOGNAME-{name}.done")
+    };
+    let table = format!("{}\nSHELL=/usr/bin/session-wrapper\n{}\n", job("bare"), job("supervised"));
+    guest.write("/tmp/table", table);
+    guest.root("install -d -m 1777 /tmp/ran; crontab -u netop /tmp/table; head -n 1 /tmp/table | crontab -u plain -
+        rm /run/crond.reboot; systemctl restart cron").ok();
+    guest.wait_for("[ $(ls /tmp/ran/*.done | wc -l) = 3 ]");
+    guest.root("crontab -r -u netop; crontab -r -u plain").ok();
+    let ran = guest.root("ls /tmp/ran | grep -v done | xargs");
+    assert_eq!(ran.ok(), "netop-supervised plain-bare");
+    guest.record(json!({"event": "gate", "args": ["touch", "netop-bare"], "decision": "deny"}));
+    guest.record(json!({"event": "exec", "args": ["netop-supervised"], "run_as": "root"}));
+}
+
+#[test]
+fn sudo_and_su_authenticate_under_the_readme_s_rules() {
+    let guest = guest();
+    let readme = include_str!("../../README.md");
+    let rules = readme.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
+    guest.root(&format!(
+        "set -e; groupadd -f web; usermod -aG web viewer; mkdir -p /var/log/nginx; echo line >/var/log/nginx/error.log
+        echo viewer:{PASSWORD} | chpasswd; echo plain:{PASSWORD} | chpasswd; echo 'viewer ALL=(ALL) ALL' >/etc/sudoers.d/test"
+    ))
+    .ok();
+    guest.set_rules(&rules.replace("rules:\n", "rules:\n  - { match: { command: su }, action: allow }\n  - { match: { run_as: plain, command: bash }, action: allow }\n"));
+    for sudo in sudos() {
+        let run = |password: &str, command: &str| {
+            guest.ssh("viewer", &format!("echo {password} | {sudo} -kS {command}"))
+        };
+        assert_eq!(run(PASSWORD, "tail -n 1 /var/log/nginx/error.log").ok(), "line", "{sudo}");
+        assert_eq!(run("wrong", "tail -n 1 /var/log/nginx/error.log").out, "", "{sudo}");
+        let ran = run(PASSWORD, "/usr/sbin/unix_chkpwd root chkexpiry");
+        assert!(ran.code != 0 && ran.err.contains("unix_chkpwd: denied by policy"), "{ran:#?}");
+    }
+    assert_eq!(
+        guest.ssh("viewer", &format!("echo {PASSWORD} | su plain -c 'echo $USER'")).ok(),
+        "plain"
+    );
+    // Since Linux-PAM 1.6, pam_unix runs its helper even as root.
+    let helpers = guest.records(&json!({"command": "/usr/sbin/unix_chkpwd", "source": "pam"}));
+    assert_eq!(!helpers.is_empty(), is_debian_13(), "{helpers:#?}");
+    assert_eq!(guest.records(&json!({"decision": "deny"})).len(), sudos().len());
+}
