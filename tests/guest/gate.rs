@@ -19,7 +19,7 @@ fn ways_to_root(guest: &Guest) -> Vec<&'static str> {
     guest.write("/etc/doas.conf", "permit nopass netop\npermit nopass plain\n");
     guest.write(
         "/etc/polkit-1/rules.d/10-test.rules",
-        "polkit.addRule(action => action.id == 'org.freedesktop.policykit.exec' ? polkit.Result.YES : null);",
+        "polkit.addRule(function (action) { if (action.id == 'org.freedesktop.policykit.exec') return polkit.Result.YES; });",
     );
     guest
         .wait_for("setpriv --reuid plain --regid plain --init-groups sh -c 'pkexec true; exit $?'");
@@ -47,8 +47,9 @@ fn a_user_unit_that_starts_with_the_next_login_does_not_become_root() {
         guest.root("find /tmp/ran -type f -user root").out.lines().count()
     };
     assert_eq!(files_of_root(), 0);
-    for way in ways_to_root(&guest) {
-        guest.record(json!({"event": "gate", "user": "netop", "command": way, "decision": "deny"}));
+    for n in 0..commands.len() {
+        let args = ["touch".into(), format!("/tmp/ran/{n}")];
+        guest.record(json!({"event": "gate", "user": "netop", "args": args, "decision": "deny"}));
     }
     guest.root(&format!("journalctl -b | grep '{REFUSED}'")).ok();
     guest.root("sessionctl gate off").ok();
@@ -95,7 +96,7 @@ fn sudo_and_su_authenticate_under_the_readme_s_rules() {
         echo viewer:{PASSWORD} | chpasswd; echo plain:{PASSWORD} | chpasswd; echo 'viewer ALL=(ALL) ALL' >/etc/sudoers.d/test"
     ))
     .ok();
-    guest.set_rules(&rules.replace("rules:\n", "rules:\n  - { match: { command: su }, action: allow }\n  - { match: { run_as: plain, command: bash }, action: allow }\n"));
+    guest.set_rules(&rules.replace("rules:\n", "rules:\n  - { match: { command: su }, action: allow }\n  - { match: { run_as: plain, command: bash }, action: allow, starts: anything }\n"));
     for sudo in sudos() {
         let run = |password: &str, command: &str| {
             guest.ssh("viewer", &format!("echo {password} | {sudo} -kS {command}"))
@@ -106,7 +107,7 @@ fn sudo_and_su_authenticate_under_the_readme_s_rules() {
         assert!(ran.code != 0 && ran.err.contains("unix_chkpwd: denied by policy"), "{ran:#?}");
     }
     assert_eq!(
-        guest.ssh("viewer", &format!("echo {PASSWORD} | su plain -c 'echo $USER'")).ok(),
+        guest.ssh("viewer", &format!("echo {PASSWORD} | su - plain -c 'echo $USER'")).ok(),
         "plain"
     );
     // Since Linux-PAM 1.6, pam_unix runs its helper even as root.

@@ -96,6 +96,24 @@ fn it_is_back_after_a_reboot_and_turning_it_off_is_recorded() {
 }
 
 #[test]
+fn it_holds_for_the_users_that_release_0_2_registered() {
+    let guest = prepared();
+    // With another login shell, only that release's file says that the layer holds for netop.
+    let registered = "/var/lib/session-wrapper/kernel-users";
+    guest.root(&format!("rm -rf {registered}; sessionctl disable netop")).ok();
+    let forbidden = as_user("netop", "forbidden /tmp/ran");
+    turn_on(&guest);
+    let before = guest.root(&forbidden);
+    let stored = include_bytes!("../data/release-0.2/state/kernel-users/1000");
+    guest.write(&format!("{registered}/1000"), stored);
+    turn_on(&guest);
+    let after = guest.root(&forbidden);
+    guest.root("sessionctl enable netop").ok();
+    before.ok();
+    after.fails(126, "not permitted");
+}
+
+#[test]
 fn in_a_login_no_code_of_the_user_s_is_mapped() {
     let guest = prepared();
     let attempt = "own=/var/tmp/ways/own.so

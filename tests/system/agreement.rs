@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 const VERSION_2: &str = "version: 2
 rules:
   - { match: { command: tool, args: never }, action: deny }
-  - { match: { command: [nice, timeout, stdbuf, setsid] }, action: allow }
+  - { match: { command: [nice, timeout, stdbuf, setsid, ip] }, action: allow }
   - { match: { run_as: root, command: [env, nice, timeout, stdbuf, bash, sh] }, action: allow }
   - { match: { run_as: [root, netop], command: tool, cwd: /var/log, args: here }, action: allow }
   - { match: { run_as: [root, netop], command: tool, args: [plain, /home/netop/*] }, action: allow }
@@ -185,6 +185,7 @@ fn where_they_cannot_know_they_say_so() {
             "which command it goes on to run cannot be known",
         ),
         ("sudo env -S 'tool never'".into(), "which command it goes on to run cannot be known"),
+        ("ip netns e x tool".into(), "which command it goes on to run cannot be known"),
         ("sudo --preserve-env=B tool plain".to_owned(), "which variables it keeps cannot be known"),
     ] {
         let explained = host.root(&format!("sessionctl explain --user netop -- {line}"));

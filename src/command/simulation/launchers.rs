@@ -55,6 +55,14 @@ const LAUNCHERS: [Launcher; 7] = [
 /// The command that a launcher starts, with `state` changed as the launcher would change it. It is
 /// empty if there is none. `None` if the program or one of its options is not known.
 pub fn command_of(program: &[u8], args: &[Vec<u8>], state: &mut State) -> Option<Vec<Vec<u8>>> {
+    if kinds::is_among(program, "ip") {
+        // It runs a command only for `exec`, which may be abbreviated, or from a batch file.
+        let may_run = |word: &Vec<u8>| {
+            let is_batch = word.starts_with(b"-") && word.contains(&b'b') && !word.contains(&b'r');
+            b"exec".starts_with(word) || is_batch
+        };
+        return (!args.iter().any(may_run)).then(Vec::new);
+    }
     let launcher = LAUNCHERS.iter().find(|launcher| kinds::is_among(program, launcher.name))?;
     let (options, mut rest) = launcher.read_options(args)?;
     if launcher.name != "env" {
