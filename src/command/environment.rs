@@ -8,7 +8,7 @@ use super::{
     variables::{self, Surroundings, split},
 };
 use crate::{
-    host::{pam, paths::basename},
+    host::{accounts, paths::basename, system_environment},
     rpc::proto::{Variable, variable::Effect},
 };
 use std::{
@@ -17,8 +17,6 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-/// sudo always overwrites these, unless its command line sets them.
-const SET_BY_SUDO: [&[u8]; 4] = [b"SUDO_COMMAND", b"SUDO_USER", b"SUDO_UID", b"SUDO_GID"];
 const SET_BY_A_SHELL: [&[u8]; 4] = [b"PWD", b"OLDPWD", b"SHLVL", b"_"];
 const INTERCEPT_SOCKET: &[u8] = b"SUDO_INTERCEPT_FD";
 
@@ -78,6 +76,8 @@ pub struct Child<'a> {
     pub environment: &'a [Vec<u8>],
     /// The user chose the command, rather than a permitted program.
     pub is_chosen: bool,
+    /// A script can load code through `PATH` with no exec, by `source`.
+    pub is_script: bool,
     pub run_as: u32,
 }
 
@@ -96,14 +96,13 @@ impl Sorted {
 
 impl Additions {
     pub fn of_sudo(sudo: &Invocation, environment: &[Vec<u8>]) -> Self {
-        let is_set = |name: &&Vec<u8>| environment.iter().any(|entry| split(entry).0 == *name);
+        let is_set =
+            |name: &&Vec<u8>| environment.iter().any(|entry| split(entry).0 == split(name).0);
         let preserved = sudo.preserved.iter().filter(is_set);
         // In a line that was not understood, any word may set a variable.
         let doubtful = sudo.operands.iter().filter(|_| !sudo.unusual.is_empty());
         let assigned = sudo.variables.iter().chain(doubtful.filter(|word| word.contains(&b'=')));
-        Self::Sudo(
-            assigned.map(|entry| split(entry).0.to_vec()).chain(preserved.cloned()).collect(),
-        )
+        Self::Sudo(assigned.chain(preserved).map(|entry| split(entry).0.to_vec()).collect())
     }
 }
 
@@ -128,20 +127,27 @@ impl Provenance {
     pub fn sort(&self, child: &Child, user_arguments: &[Vec<u8>], host: &Surroundings) -> Sorted {
         let unknown = Given::default();
         let given = self.0.as_deref().unwrap_or(&unknown);
-        let system_wide = LazyLock::new(pam::system_environment);
+        let system_wide = LazyLock::new(system_environment::entries);
         let is_system_wide = |entry: &Vec<u8>| system_wide.contains(entry);
         let mut sorted = Sorted { variables: Vec::new(), given: Given::default() };
         for entry in child.environment {
             let (name, value) = split(entry);
             let setter = given.setter(entry, child, user_arguments, host);
+            // Without `secure_path`, a stock sudo passes the user's `PATH` on as it is.
+            let is_passed_to_a_program = || {
+                setter == Setter::User
+                    && !child.is_script
+                    && given.user_entries.contains(&digest(entry))
+            };
             let effect = match setter {
                 Setter::CommandLine | Setter::User if name != b"PATH" => host.effect(name, value),
-                // A script can load code through `PATH` with no exec, by `source`.
-                Setter::CommandLine => host.has_user_directory(value).then_some(Effect::LoadsCode),
+                Setter::CommandLine | Setter::User if !is_passed_to_a_program() => {
+                    host.has_user_directory(value).then_some(Effect::LoadsCode)
+                }
                 _ if name == b"PATH" => (child.is_chosen && host.has_user_directory(value))
                     .then_some(Effect::RedirectsHelpers),
                 Setter::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
-                Setter::User | Setter::UserFurtherUp | Setter::Trusted => None,
+                _ => None,
             };
             // sudo sets `SHELL` to the target's, which is often just what the user has.
             let is_coincidence =
@@ -166,6 +172,26 @@ impl Provenance {
     }
 }
 
+/// sudo sets these itself, so a true value needs no name even if the user's environment has it too.
+fn names_the_real_caller(name: &[u8], value: &[u8], host: &Surroundings) -> bool {
+    let truth = match name {
+        b"SUDO_UID" => host.user.uid.to_string(),
+        b"SUDO_GID" => host.user.gid.to_string(),
+        b"SUDO_USER" => accounts::name_of(host.user.uid),
+        _ => return false,
+    };
+    value == truth.as_bytes()
+}
+
+/// Whether `text` has `NAME=` anywhere, as a shell's command or `env -S` may.
+fn assigns(text: &[u8], name: &[u8]) -> bool {
+    let is_in_a_name = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    let before_each_equals_sign = text.split(|byte| *byte == b'=').rev().skip(1);
+    before_each_equals_sign
+        .filter_map(|part| part.rsplit(|byte| !is_in_a_name(byte)).next())
+        .any(|assigned| assigned == name)
+}
+
 impl Given {
     fn setter(
         &self,
@@ -176,14 +202,16 @@ impl Given {
     ) -> Setter {
         let ((name, value), key) = (split(entry), digest(entry));
         let is_new = !self.user_entries.contains(&key);
+        let is_assigned = || user_arguments.iter().any(|word| assigns(word, name));
         let is_own_addition = match &self.adds {
             Additions::Sudo(names) if names.iter().any(|named| named == name) => {
                 return Setter::CommandLine;
             }
-            Additions::Sudo(_) => is_new || SET_BY_SUDO.contains(&name),
+            Additions::Sudo(_) => is_new || names_the_real_caller(name, value, host),
             Additions::UserSwitcher => is_new,
             Additions::Shell(command) => {
-                is_new && (SET_BY_A_SHELL.contains(&name) || *command == Some(digest(child.argv)))
+                let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
+                is_new && (is_its_own || *command == Some(digest(child.argv)))
             }
             Additions::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value, host),
             Additions::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
@@ -191,9 +219,7 @@ impl Given {
         };
         let takes_assignments = !matches!(self.adds, Additions::Sudo(_) | Additions::UserSwitcher);
         // The library of sudo's `intercept` opens a new socket for each exec, and passes its number.
-        let is_set_by_intercept = self.is_intercepted
-            && name == INTERCEPT_SOCKET
-            && !user_arguments.iter().any(|word| word.windows(name.len()).any(|part| part == name));
+        let is_set_by_intercept = self.is_intercepted && name == INTERCEPT_SOCKET && !is_assigned();
         if is_own_addition || is_set_by_intercept || self.trusted.contains(&key) {
             Setter::Trusted
         } else if takes_assignments && user_arguments.iter().any(|word| word.ends_with(entry)) {
@@ -229,7 +255,8 @@ mod tests {
     fn sort(parent: &Provenance, arguments: &str, is_chosen: bool, environment: &str) -> Sorted {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let environment = &words(environment);
-        let child = Child { argv: &words("tool x"), environment, is_chosen, run_as: 0 };
+        let child =
+            Child { argv: &words("tool x"), environment, is_chosen, is_script: false, run_as: 0 };
         parent.sort(&child, &words(arguments), &Surroundings { user: &user, cwd: b"/", home: None })
     }
 
@@ -252,7 +279,9 @@ mod tests {
             ("", "LD_PRELOAD=a tool", "LD_PRELOAD=/x/sudo_noexec.so:a", "LD_PRELOAD"),
             ("SUDO_USER=x", "--preserve-env=SUDO_USER tool", "SUDO_USER=x", "SUDO_USER"),
             ("", "--preserve-env=SUDO_USER tool", "SUDO_USER=me", ""),
-            ("SUDO_USER=me", "tool", "SUDO_USER=me", ""),
+            ("SUDO_UID=61999", "tool", "SUDO_UID=61999", ""),
+            ("SUDO_UID=0", "tool", "SUDO_UID=0", "SUDO_UID"),
+            ("SUDO_UID=a=b", "--preserve-env=SUDO_UID=a tool", "SUDO_UID=a=b", "SUDO_UID"),
             ("A=1 HOME=/etc USER=root", "-E tool", "A=1 HOME=/etc USER=root", "A HOME"),
             ("", "LANG=C DISPLAY=:0 TZ=UTC tool", "LANG=C DISPLAY=:0 TZ=UTC", ""),
             ("", "LANG=/x TZ=/x tool", "LANG=/x TZ=/x", "LANG TZ"),

@@ -90,7 +90,8 @@ impl Program {
         let cwd = if self.exec.cwd.starts_with(b"/") { &self.exec.cwd[..] } else { b"/proc" };
         let host = Surroundings { user: origin.user, cwd, home: origin.imagined_home };
         let run_as = self.exec.run_as.unwrap_or(u32::MAX);
-        let child = Child { argv: &self.given_argv(), environment, is_chosen, run_as };
+        let is_script = self.is_script() || details.runs_a_script;
+        let child = Child { argv: &self.given_argv(), environment, is_chosen, is_script, run_as };
         let mut sorted = parent.environment.sort(&child, &parent.user_arguments, &host);
         self.exec.env = std::mem::take(&mut sorted.variables);
         details.environment = sorted.into_provenance(self.additions(sudo, origin));

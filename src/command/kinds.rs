@@ -81,7 +81,6 @@ pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput
         let Some(arg) = args.next() else { break None };
         match &arg[..] {
             b"--" | b"-" => break args.next(),
-            b"--rcfile" | b"--init-file" => drop(args.next()),
             [b'-', b'-', name @ ..] if PLAIN_LONG_OPTIONS.contains(&name) => {}
             [b'-' | b'+', letters @ ..] => {
                 for (position, letter) in letters.iter().enumerate() {
@@ -126,6 +125,7 @@ mod tests {
             ("bash", "-c -- x", Text(b"x")),
             ("bash", "-- -c x", Script(b"-c")),
             ("bash", "--new-option x", Typed),
+            ("bash", "--rcfile x -c y", Typed),
             ("zsh", "-eo pipefail -c x", Text(b"x")),
             ("zsh", "-onoglob x y", Typed),
             ("zsh", "--emulate sh x", Typed),

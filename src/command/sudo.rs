@@ -196,6 +196,9 @@ impl Invocation {
     /// One program's reading, and the number of words that come before its operands.
     fn read(action: Action, args: &[Vec<u8>], dialect: Dialect) -> (Self, usize) {
         let mut sudo = Self { action, ..Self::default() };
+        if args == [b"-h"] && action == Action::Run {
+            return (Self { action: Action::Report, ..sudo }, 1);
+        }
         let mut rest = args;
         while let [word, after @ ..] = rest {
             if word == b"--" {
@@ -264,7 +267,10 @@ impl Invocation {
             _ => self.preserves_all |= letters.contains(&b'E'),
         }
         let known = letters.iter().filter(|letter| self.take_option(**letter, value)).count();
-        if known < letters.len() {
+        // For `--preserve-env=A=b`, sudo-rs keeps a variable A whose value begins with `b=`.
+        let preserves_no_name =
+            letters == b"E" && attached.is_some_and(|list| list.contains(&b'='));
+        if known < letters.len() || preserves_no_name {
             self.unusual.extend([word.to_vec()].into_iter().chain(separate.cloned()));
         }
         &after[usize::from(separate.is_some())..]

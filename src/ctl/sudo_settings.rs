@@ -22,7 +22,7 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
     if !unguarded.is_empty() {
         findings.fail(
             format_args!(
-                "sudo: with `!pam_acct_mgmt`, sudoedit gets past the gate for {}",
+                "sudo: with `!pam_acct_mgmt`, sudoedit gets past the gate, and with `!pam_session` too, every command does; it is set for {}",
                 unguarded.join(", ")
             ),
             "remove that setting from sudoers",

@@ -13,4 +13,5 @@ pub mod read_only;
 pub mod registry;
 pub mod root_files;
 pub mod shells;
+pub mod system_environment;
 pub mod tree;

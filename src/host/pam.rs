@@ -89,16 +89,6 @@ fn fields(line: &str) -> Vec<String> {
     fields
 }
 
-/// The `NAME=value` entries that pam_env gives every session.
-pub fn system_environment() -> Vec<Vec<u8>> {
-    let text = RootPath::fixed("/etc/environment").read_text().unwrap_or_default();
-    let entry = |line: &str| {
-        let (name, value) = line.trim().trim_start_matches("export ").split_once('=')?;
-        Some(format!("{name}={}", value.trim_matches(['"', '\''])).into_bytes())
-    };
-    text.lines().filter_map(entry).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -7,6 +7,9 @@ use crate::{
     rpc::proto::{Variable, variable::Effect},
 };
 
+/// A denial lists this many further variables that the rule does not name.
+const MAX_NAMES_SHOWN: usize = 20;
+
 #[derive(Debug, Clone, Default)]
 pub struct Named {
     pub variables: Vec<(Glob, Vec<Matcher>)>,
@@ -21,7 +24,7 @@ fn names((name, values): &(Glob, Vec<Matcher>), variable: &Variable) -> bool {
 impl Named {
     pub fn accepts(&self, variables: &[Variable], reading: Reading) -> bool {
         match reading {
-            Reading::Narrow => self.first_unnamed(variables).is_none(),
+            Reading::Narrow => self.unnamed(variables).next().is_none(),
             Reading::Wide => self
                 .variables
                 .iter()
@@ -29,20 +32,20 @@ impl Named {
         }
     }
 
-    fn first_unnamed<'a>(&self, variables: &'a [Variable]) -> Option<&'a Variable> {
+    fn unnamed<'a>(&self, variables: &'a [Variable]) -> impl Iterator<Item = &'a Variable> {
         let must_be_named = |variable: &&Variable| match variable.effect() {
             Effect::LoadsCode | Effect::Unspecified => true,
             Effect::RedirectsHelpers => self.path_matters,
         };
-        let mut supplied =
-            variables.iter().filter(|variable| variable.by_user).filter(must_be_named);
-        supplied.find(|variable| !self.variables.iter().any(|named| names(named, variable)))
+        let supplied = variables.iter().filter(|variable| variable.by_user).filter(must_be_named);
+        supplied.filter(|variable| !self.variables.iter().any(|named| names(named, variable)))
     }
 
     pub fn objection(&self, variables: &[Variable]) -> Option<String> {
-        let variable = self.first_unnamed(variables)?;
+        let mut unnamed = self.unnamed(variables);
+        let variable = unnamed.next()?;
         let name = shown(&variable.name);
-        Some(match variable.effect() {
+        let why: String = match variable.effect() {
             Effect::LoadsCode if variable.name == b"PATH" => {
                 "PATH has a directory that the user controls, and the rule does not name that"
                     .into()
@@ -55,6 +58,8 @@ impl Named {
                     .into()
             }
             Effect::Unspecified => format!("{name} is set, and the rule does not name that"),
-        })
+        };
+        let others = Vec::from_iter(unnamed.take(MAX_NAMES_SHOWN).map(|one| shown(&one.name)));
+        Some(if others.is_empty() { why } else { format!("{why}, nor {}", others.join(", ")) })
     }
 }

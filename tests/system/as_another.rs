@@ -138,8 +138,9 @@ fn no_way_round_version_1_rules() {
     check_that_each_is_denied(&host, |_| false, true);
     // `basename` is the user's link to the shell, which the allowlist has.
     host.root("sed -i 's|basename /reported|basename /home/netop/e|' /usr/local/bin/report").ok();
-    host.root("echo 'Defaults !secure_path' >/etc/sudoers.d/path").ok();
-    host.ssh("netop", "PATH=$PWD/bin /usr/bin/sudo /usr/local/bin/report")
+    let names_it = "{ command: /usr/local/bin/report, env: { PATH: '*' } }";
+    host.set_rules(&format!("{VERSION_1}  - {{ match: {names_it}, action: allow }}"));
+    host.ssh("netop", "sudo PATH=$PWD/bin /usr/local/bin/report")
         .fails(126, "/usr/bin/dash: denied");
     assert!(!host.exists("/tmp/ran"));
 }

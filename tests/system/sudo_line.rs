@@ -74,7 +74,7 @@ fn ordinary_lines_keep_their_exit_status_and_odd_ones_need_a_rule_for_sudo() {
         ("sudo whoami", 0),
         ("sudo -nH -u root -- /usr/bin/whoami", 0),
         ("sudo --user=#0 --non-int -p '' LANG=C whoami", 0),
-        ("sudo -k; sudo -v; sudo -l whoami; sudo -V", 0),
+        ("sudo -k; sudo -v; sudo -l whoami; sudo -V && sudo -h", 0),
         ("sudo", 1),
         ("sudo date", 1),
         ("sudo -s", 1),
@@ -98,7 +98,7 @@ fn ordinary_lines_keep_their_exit_status_and_odd_ones_need_a_rule_for_sudo() {
 const OPTIONS: &str = "-n -H -E -k -S -b -s -i -e -l -N -ne -nH -u|root -u|viewer -uviewer -u|#0 \
     -u|#61002 -u=root --user=viewer --user|viewer --us|viewer -p|-e -p|-- -pe --prompt|-e --prompt=-- \
     -D|/var -T|5 -g|adm -h|sandbox --edit --ed --shell --login --preserve-env --preserve-env=A \
-    --preserve-env=A,B --stdin=x -- - -- - A=b A=-e _=x 1=x é=x a.b=c ./a=b =x A=sudoedit";
+    --preserve-env=A,B --preserve-env=A=1 --stdin=x -- - -- - A=b A=-e _=x 1=x é=x a.b=c ./a=b =x A=sudoedit";
 const COMMANDS: &str = "show show show show show show ./show /usr/local/bin/show f -e - A=b a.b=c ./a=b \
     =x sudoedit ./sudoedit sudoedit/ sudoedit/. sudoedit-rs /usr/bin/sudoedit ./a=/sudoedit a=/sudoedit \
     SUDOEDIT lt-sudoedit list";

@@ -41,13 +41,17 @@ fn unnamed() -> Vec<(String, &'static str)> {
         ("sudo env SUDO_UID=7 job", "SUDO_UID"),
         ("sudo nice env SHLVL=7 job", "SHLVL"),
         ("sudo bash -c 'HOME=/etc job'", "HOME"),
+        ("sudo bash -c 'OLDPWD=/x job'", "OLDPWD"),
+        ("sudo bash -c 'PATH=/tmp:/usr/local/bin job'", "PATH"),
+        ("sudo env -S 'PATH=/tmp:/usr/local/bin job'", "PATH"),
         ("KEPT=1 sudo job", "KEPT"),
     ];
     lines.map(|(line, name)| (line.to_owned(), name)).into()
 }
 
-const NEED_NO_NAME: [&str; 9] = [
+const NEED_NO_NAME: [&str; 10] = [
     "sudo job",
+    "SITE=1 BY_PAM=1 sudo job",
     "SUDO_USER=x HOME=/tmp TZ=/any/path OTHER=1 sudo job",
     "sudo LANG=C TZ=Europe/Oslo DISPLAY=:0 TERM=vt100 PATH=/usr/local/bin:/usr/bin job",
     "LANG=C sudo --preserve-env=LANG,UNSET job",
@@ -61,6 +65,8 @@ const NEED_NO_NAME: [&str; 9] = [
 fn check(host: &Host) {
     // Whatever root's own files set is trusted, whatever its name.
     host.write("/etc/sudo.env", "PYTHONPATH=/opt/site\nSITE=1\n");
+    host.write("/etc/security/pam_env.conf", "BY_PAM DEFAULT=1\n");
+    host.root("echo session required pam_env.so >>/etc/pam.d/sudo").ok();
     host.write("/root/.profile", "export EDITOR=vi\n");
     host.root("echo 'Defaults env_file=/etc/sudo.env, env_keep+=KEPT' >/etc/sudoers.d/x").ok();
     for line in NEED_NO_NAME {
@@ -114,6 +120,32 @@ fn where_every_command_is_permitted_they_do_their_harm_and_are_recorded() {
         host.root("rm /tmp/ran").ok();
     }
     host.record(json!({"env": {"SUDO_UID": "a[$(: >/tmp/ran)]"}, "decision": "allow"}));
+}
+
+#[test]
+fn sudo_rs_cannot_be_made_to_keep_one_under_another_name() {
+    let host = host!(prepared());
+    host.install_sudo_rs();
+    let line =
+        "SUDO_UID='a[$(: >/tmp/ran)]==1' sudo '--preserve-env=SUDO_UID=a[$(: >/tmp/ran)]' job";
+    host.ssh("plain", line).ok();
+    host.root("rm /tmp/ran").ok();
+    host.set_rules(VERSION_2);
+    host.ssh("netop", line).fails(126, "sudo: denied by policy");
+    host.set_rules(VERSION_1.replace("/usr/bin/sudo", "/usr/local/bin/sudo").as_str());
+    host.ssh("netop", line).fails(1, "SUDO_UID could make it load");
+    assert!(!host.exists("/tmp/ran"));
+}
+
+#[test]
+fn without_secure_path_a_script_does_not_get_the_user_s_directories() {
+    let host = host!(prepared());
+    host.set_rules(VERSION_2);
+    host.root("echo 'Defaults !secure_path' >/etc/sudoers.d/x").ok();
+    host.ssh("netop", "PATH=$HOME:$PATH sudo job").fails(1, "PATH has a directory that the user");
+    host.ssh("netop", "sudo job && PATH=$HOME:$PATH sudo nice").ok();
+    host.ssh("netop", "sudo A=1 B=2 job")
+        .fails(1, "A is set, and the rule does not name that, nor B");
 }
 
 #[test]
