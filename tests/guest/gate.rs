@@ -68,6 +68,24 @@ fn inside_a_login_each_way_to_root_still_works() {
 }
 
 #[test]
+fn the_right_password_does_not_help_outside_a_login() {
+    let guest = guest();
+    guest.root(&format!("for user in netop plain; do echo $user:{PASSWORD} | chpasswd; done")).ok();
+    let mut ways = vec!["su plain -c true"];
+    if is_debian_13() {
+        // This is the program that checks a password for `systemctl` and polkit's other clients.
+        ways.push("/usr/lib/polkit-1/polkit-agent-helper-1 plain made-up-cookie");
+    }
+    for way in ways {
+        let is_refused = |user: &str| {
+            let as_user = format!("setpriv --reuid {user} --regid {user} --init-groups");
+            guest.root(&format!("echo {PASSWORD} | {as_user} {way}")).err.contains(REFUSED)
+        };
+        assert!(is_refused("netop") && !is_refused("plain"), "{way}");
+    }
+}
+
+#[test]
 fn a_cron_job_gets_sudo_by_naming_the_wrapper_as_its_shell() {
     let guest = guest();
     // A job for `@reboot` spares the wait for the next minute.

@@ -231,7 +231,12 @@ fn where_it_is_required_and_missing_logins_are_refused_with_the_cause() {
     let guest = prepared();
     guest.root(RESTART).ok();
     assert_eq!(guest.root("sessionctl kernel status --json").json(), json!({"loaded": false}));
-    assert!(guest.root("sessionctl doctor").ok().contains("this host can have the kernel layer"));
+    assert!(
+        guest
+            .root("sessionctl gate on && sessionctl doctor")
+            .ok()
+            .contains("this host can have the kernel layer")
+    );
     configure(&guest, "optional");
     assert_eq!(guest.ssh("viewer", "echo in").ok(), "in");
 
