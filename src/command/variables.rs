@@ -52,14 +52,16 @@ const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 /// More places than this in one value are not looked at, and count as the user's.
 const MAX_PLACES: usize = 64;
 
-struct Names(Vec<Glob>);
+/// Globs over the names of variables.
+pub struct Names(Vec<Glob>);
 
 impl Names {
-    fn of(list: &str) -> Self {
+    /// The globs in `list` are set apart by spaces.
+    pub fn of(list: &str) -> Self {
         Self(list.split(' ').flat_map(Glob::parse).collect())
     }
 
-    fn have(&self, name: &[u8]) -> bool {
+    pub fn have(&self, name: &[u8]) -> bool {
         self.0.iter().any(|glob| glob.matches(name))
     }
 }

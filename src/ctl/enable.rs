@@ -39,7 +39,7 @@ fn lock_shells() -> Result<fs::File> {
         RootPath::from_operator(directory).make_directory(0o700)?;
     }
     let lock =
-        RootPath::from_operator(path.with_extension("lock")).open_lock().context(PREVIOUS)?;
+        RootPath::from_operator(path.with_extension("lock")).open_private().context(PREVIOUS)?;
     lock.lock().context(PREVIOUS)?;
     Ok(lock)
 }

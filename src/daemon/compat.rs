@@ -5,10 +5,9 @@ use crate::{
     command::{
         program::describe_sudo,
         sudo::{self, Action, Environment, Invocation},
-        variables::{split, stock_sudo_keeps},
+        variables::{Names, split, stock_sudo_keeps},
     },
     host::paths::{self, FileId, Walk, naming},
-    policy::Glob,
     rpc::proto::{Alias, Exec},
 };
 use std::path::Path;
@@ -66,12 +65,11 @@ pub fn reread_sudo(exec: &Exec) -> Exec {
     }
     let argv = [std::slice::from_ref(&exec.argv0), &exec.args].concat();
     let sudo = Invocation::parse(&argv, Environment::Unknown);
-    let is_unreported =
-        |name: &[u8]| UNREPORTED.split(' ').flat_map(Glob::parse).any(|glob| glob.matches(name));
+    let unreported = Names::of(UNREPORTED);
     let mut assigned = sudo.variables.iter().map(|entry| split(entry));
     let hides_a_variable = sudo.preserves_all
-        || sudo.preserved.iter().any(|name| is_unreported(name))
-        || assigned.any(|(name, value)| is_unreported(name) && !stock_sudo_keeps(name, value));
+        || sudo.preserved.iter().any(|name| unreported.have(name))
+        || assigned.any(|(name, value)| unreported.have(name) && !stock_sudo_keeps(name, value));
     describe_sudo(&mut exec, sudo, reported.is_the_host_s);
     if let Some(sudo) = &mut exec.sudo {
         sudo.plain &= reported.plain && !hides_a_variable;

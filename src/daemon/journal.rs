@@ -40,7 +40,8 @@ pub struct Journal {
 impl Journal {
     pub fn open(mut config: AuthdConfig, dir: &Path) -> Result<Self> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-        let exclusive = made.and_then(|()| RootPath::from_operator(dir.join("lock")).open_lock());
+        let exclusive =
+            made.and_then(|()| RootPath::from_operator(dir.join("lock")).open_private());
         let exclusive = exclusive.context(format_args!("cannot use {}", dir.display()))?;
         exclusive
             .try_lock()

@@ -73,7 +73,7 @@ impl Spool {
 
     fn recover(dir: &Path, max_bytes: u64) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-        let cursor_file = RootPath::from_operator(dir.join("cursor")).open_lock()?;
+        let cursor_file = RootPath::from_operator(dir.join("cursor")).open_private()?;
         // Without a readable cursor everything is sent again, which loses nothing.
         let saved = serde_json::from_reader(BufReader::new(&cursor_file));
         let mut cursor = saved.unwrap_or(Cursor { v: VERSION, ..Cursor::default() });
@@ -138,7 +138,7 @@ impl Spool {
             Some(writer) if writer.1 < SEGMENT_BYTES => writer,
             _ => {
                 let file = RootPath::from_operator(segment_path(&self.dir, self.last_segment + 1))
-                    .open_lock()?;
+                    .open_private()?;
                 self.last_segment += 1;
                 (file, 0)
             }
@@ -214,7 +214,7 @@ impl Spool {
         let line = crate::record::to_json_line(&Line { v: VERSION, request });
         let path = self.dir.join(SET_ASIDE);
         let keep = || {
-            let file = RootPath::from_operator(&path).open_lock()?;
+            let file = RootPath::from_operator(&path).open_private()?;
             let size = file.metadata()?.len();
             if size + line.len() as u64 > self.max_bytes {
                 return Err(io::Error::other("it has reached spool_max_bytes"));

@@ -105,8 +105,8 @@ impl RootPath {
         openat2(AT_FDCWD, &self.0, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))
     }
 
-    /// A file to lock. Whoever can open it can hold the lock, so nobody else may.
-    pub fn open_lock(&self) -> io::Result<File> {
+    /// Opens a file to read and write. If it is missing, it is made so that nobody else can open or lock it.
+    pub fn open_private(&self) -> io::Result<File> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(false).mode(0o600).open(&self.0)
     }

@@ -5,13 +5,12 @@ use crate::{
     command::{
         inheritance::Inheritance,
         sudo::{self, Action, Invocation},
-        variables::{CHECKED, split, stock_sudo_keeps},
+        variables::{CHECKED, Names, split, stock_sudo_keeps},
     },
     host::{
         accounts,
         paths::{self, Walk, basename},
     },
-    policy::Glob,
 };
 use nix::unistd::User;
 use std::path::PathBuf;
@@ -42,10 +41,6 @@ pub struct State {
 /// By name or uid.
 fn account(name: &str) -> Option<User> {
     name.parse().map_or_else(|_| accounts::by_name(name).ok().flatten(), accounts::by_uid)
-}
-
-fn is_among(names: &str, name: &[u8]) -> bool {
-    names.split(' ').flat_map(Glob::parse).any(|glob| glob.matches(name))
 }
 
 impl State {
@@ -120,10 +115,11 @@ impl State {
         let (home, shell) = (path(|user| &user.dir, "/"), path(|user| &user.shell, "/bin/bash"));
         let name = target.as_ref().map_or(name, |user| user.name.clone());
 
+        let (removed, checked) = (Names::of(REMOVED_BY_SUDO), Names::of(CHECKED));
         self.environment.retain(|entry| match split(entry) {
             (name, value) if stock_sudo_keeps(name, value) => true,
             (name, value) => {
-                let is_removed = is_among(REMOVED_BY_SUDO, name) || is_among(CHECKED, name);
+                let is_removed = removed.have(name) || checked.have(name);
                 sudo.preserves_all && !is_removed && !value.starts_with(b"()")
             }
         });

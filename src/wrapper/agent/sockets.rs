@@ -80,7 +80,7 @@ impl Sockets {
             directory.entry(&own_name(extension)).listen_for(identity.credentials.uid, tell_senders)
         };
         let bound = (|| {
-            io::Result::Ok(([bind("sock")?, bind("ctl")?], directory.entry("lock").open_lock()?))
+            io::Result::Ok(([bind("sock")?, bind("ctl")?], directory.entry("lock").open_private()?))
         })();
         let (listeners, lock) =
             bound.context(format_args!("cannot listen in {}", directory.display()))?;

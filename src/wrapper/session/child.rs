@@ -44,7 +44,7 @@ use std::{
 };
 
 /// What the wrapper was started with, set aside for the shell.
-pub struct Inheritance {
+pub struct InheritedProcessState {
     descriptors: Vec<RawFd>,
     mask: SigSet,
     on_child_exit: Disposition,
@@ -81,7 +81,7 @@ fn stack_limit_before_exec() -> Option<libc::rlim_t> {
     Some(if limit == "unlimited" { libc::RLIM_INFINITY } else { limit.parse().ok()? }.max(soft))
 }
 
-impl Inheritance {
+impl InheritedProcessState {
     pub fn take(mut descriptors: Vec<RawFd>, settings: &Settings) -> Result<Self> {
         descriptors.retain(|fd| *fd > 2);
         // With `wait` the front stays on the terminal. A shim's other children would lose it too.
@@ -155,7 +155,7 @@ pub fn boundary(settings: &Settings) -> Result<Vec<OwnedFd>> {
 
 pub fn run(
     plan: &Plan,
-    inheritance: &Inheritance,
+    inheritance: &InheritedProcessState,
     supervisor: UnixStream,
     boundary: &[OwnedFd],
     ends: Option<&Ends>,
@@ -171,7 +171,7 @@ pub fn run(
 /// Says whether the supervisor gave the word to start.
 fn prepare(
     plan: &Plan,
-    inheritance: &Inheritance,
+    inheritance: &InheritedProcessState,
     mut supervisor: UnixStream,
     boundary: &[OwnedFd],
     ends: Option<&Ends>,

@@ -3,7 +3,7 @@
 
 use super::{
     Plan,
-    child::{Inheritance, held_signals},
+    child::{InheritedProcessState, held_signals},
     core_flag,
 };
 use crate::{
@@ -78,7 +78,12 @@ struct Front {
     shell: Option<(Pid, Option<PidFd>)>,
 }
 
-pub fn run(mut plan: Plan, inheritance: Inheritance, supervisor: Pid, channel: Channel) -> ! {
+pub fn run(
+    mut plan: Plan,
+    inheritance: InheritedProcessState,
+    supervisor: Pid,
+    channel: Channel,
+) -> ! {
     // The reader ends when the last copy of its socket is closed.
     let reader = plan.reader.take().map(|reader| reader.pid).into();
     let mut front = Front {

@@ -98,7 +98,7 @@ fn run() -> Result<std::convert::Infallible> {
         );
     }
 
-    let inheritance = child::Inheritance::take(inherited, &settings)?;
+    let inheritance = child::InheritedProcessState::take(inherited, &settings)?;
     // It is the front's child, since the supervisor stays until it has none.
     let mut reader = None;
     if launch.environment.get(forwarded::VARIABLE).is_some_and(|path| !path.is_empty()) {

@@ -3,7 +3,7 @@
 use super::{
     Plan,
     auth_info::AuthInfo,
-    child::{self, Inheritance},
+    child::{self, InheritedProcessState},
     for_servers, forwarded,
     front::{Channel, News},
     kernel, limits,
@@ -39,7 +39,11 @@ use crate::{
 use nix::unistd::{self, Pid};
 use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
 
-pub fn start(plan: &mut Plan, inheritance: Inheritance, front: &Channel) -> Result<Session> {
+pub fn start(
+    plan: &mut Plan,
+    inheritance: InheritedProcessState,
+    front: &Channel,
+) -> Result<Session> {
     let mut registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
     let agent_rules = forwarded::load_rules(plan)?;

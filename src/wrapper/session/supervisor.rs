@@ -3,7 +3,7 @@
 
 use super::{
     Plan,
-    child::{self, Inheritance},
+    child::{self, InheritedProcessState},
     front::{Channel, News, shell_code},
     reaper::{Reaper, Tree, Wakeup},
     scope, startup,
@@ -48,7 +48,7 @@ pub struct Session {
     pub relay: Option<Relay>,
 }
 
-pub fn run(mut plan: Plan, inheritance: Inheritance, front: Channel) -> ! {
+pub fn run(mut plan: Plan, inheritance: InheritedProcessState, front: Channel) -> ! {
     match startup::start(&mut plan, inheritance, &front) {
         Ok(session) => session.live(&plan, front),
         Err(error) => {

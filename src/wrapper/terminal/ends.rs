@@ -33,7 +33,7 @@ pub struct Terminal {
     pub slave: File,
     pub path: PathBuf,
     /// The outer terminal was made for this login, so its entry in utmp is this login's too.
-    pub is_the_login_s: bool,
+    pub is_login_terminal: bool,
 }
 
 pub struct Pipe {
@@ -59,7 +59,7 @@ impl Ends {
         let locks = terms.is_exclusive && unistd::geteuid().is_root() && uid != 0;
         let lock = |outer: &File| lock::against(outer, uid).context("cannot record this login");
         if let Some(terminal) = &mut ends.terminal {
-            terminal.is_the_login_s =
+            terminal.is_login_terminal =
                 if locks { lock(&terminal.outer)? } else { terms.is_exclusive };
         }
         for pipe in ends.pipes.iter().filter(|_| locks) {
@@ -133,7 +133,7 @@ impl Terminal {
             root_files::new_terminal(uid, found.gid(), found.mode() & 0o620)?;
         tcsetattr(&slave, SetArg::TCSANOW, &tcgetattr(outer)?)?;
         window::resize(&slave, &window::size(outer)?)?;
-        Ok(Self { outer: outer.try_clone()?, master, slave, path, is_the_login_s: false })
+        Ok(Self { outer: outer.try_clone()?, master, slave, path, is_login_terminal: false })
     }
 }
 

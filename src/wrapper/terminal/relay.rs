@@ -108,7 +108,7 @@ impl Relay {
     }
 
     fn serve_terminal(&mut self, terminal: Terminal, terms: &Terms) -> io::Result<()> {
-        let Terminal { outer, master, slave, path, is_the_login_s } = terminal;
+        let Terminal { outer, master, slave, path, is_login_terminal } = terminal;
         let mut keyboard = Keyboard {
             tape: self.tape.clone(),
             outer: outer.try_clone()?,
@@ -124,7 +124,7 @@ impl Relay {
         let _ = self.tape.keep(&Frame::Data(Stream::Screen, notice.as_bytes().into()));
         (&outer).write_all(notice.as_bytes())?;
         let mut listed = None;
-        if is_the_login_s {
+        if is_login_terminal {
             listed = terminal_name(&outer).and_then(|name| utmp::Entry::add(&name, &path));
         }
 
