@@ -74,7 +74,8 @@ fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
 }
 
 pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
-    inspect_ways_to_root(findings, &supervised_users(config));
+    let supervised = supervised_users(config);
+    inspect_ways_to_root(findings, &supervised);
     let users = enabled_users();
     if has_force_command() {
         findings.warn(
@@ -85,7 +86,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
         findings.warn("no local user is supervised yet", "sessionctl enable USER");
     }
     sshd_settings::inspect(findings, &users);
-    sudo_settings::inspect(findings, &users);
+    sudo_settings::inspect(findings, &supervised);
     for (program, list) in
         [("/usr/bin/crontab", "/etc/cron.allow"), ("/usr/bin/at", "/etc/at.allow")]
     {

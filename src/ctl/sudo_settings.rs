@@ -1,4 +1,4 @@
-//! The settings of sudo that do not work in a supervised login.
+//! The settings of sudo that get past the gate, or that do not work in a supervised login.
 //!
 //! A process has one tracer, and that is the supervisor. sudo's `intercept` and `log_subcmds` trace
 //! too, unless they are told to preload a library instead.

@@ -264,4 +264,6 @@ fn doctor_and_enable_report_the_ways_to_root_outside_a_login() {
     assert!(common.iter().all(|text| !report.ok().contains(text)), "{report:#?}");
     host.root("echo 'Defaults !pam_acct_mgmt' >/etc/sudoers.d/x; sessionctl doctor | grep '^error.*pam_acct_mgmt'").ok();
     host.by_hand("netop", "sudo true").fails(1, REFUSED);
+    // The same for a user who is supervised only by their group.
+    host.root("sessionctl disable plain; groupadd -U plain supervised; sessionctl doctor | grep '^error.*pam_acct_mgmt.*plain'").ok();
 }
