@@ -15,9 +15,9 @@ use crate::{
         Rules, Sources, Texts,
         agent::AgentPolicy,
         command,
-        examples::shell_words,
         fuzz::{match_args, pattern_and_args, patterns},
         listing,
+        test_cases::shell_words,
     },
     record::mask::{Masker, Secret},
     rpc::{
@@ -30,9 +30,8 @@ use crate::{
         ssh_command::SshCommand,
     },
     sys::credentials::Credentials,
-    tacacs::{packet::Reply, words},
+    tacacs::{command_fields, packet::Reply},
 };
-
 use std::sync::LazyLock;
 
 pub type Target = fn(&[u8]);
@@ -56,7 +55,7 @@ fn agent_frames(input: &[u8]) {
     let frame = frame::read(input).unwrap_or_else(|_| input.into());
     let passed = frame::without_refused_extensions(&frame);
     assert_eq!(frame::without_refused_extensions(&passed), passed);
-    crate::signing::reading::Question { request: frame.clone(), ..Default::default() }.answer();
+    crate::signing::parser::Question { request: frame.clone(), ..Default::default() }.answer();
     if let Some(Request::Sign { key, data }) = Request::parse(&frame) {
         assert!(!Purpose::of(data).kind().contains(is_disruptive));
         // A key's one encoding is its own one encoding.
@@ -72,9 +71,10 @@ fn tacacs_replies(input: &[u8]) {
         assert!(!verdict.allows() || matches!(reply.status, 1 | 2));
     }
     let args = parse::strings(input);
-    let accounted = [words::command(b"/c", &args, 5), words::line(b"/c", &args, " exit=1")];
-    for fields in words::readings(b"/c", &args, 5).into_iter().chain(accounted) {
-        let fields = words::truncate(fields, 5);
+    let accounted =
+        [command_fields::command(b"/c", &args, 5), command_fields::line(b"/c", &args, " exit=1")];
+    for fields in command_fields::readings(b"/c", &args, 5).into_iter().chain(accounted) {
+        let fields = command_fields::truncate(fields, 5);
         assert!(fields.len() <= 5);
         assert!(fields.iter().all(|field| field.len() <= 255 && field.is_ascii()));
     }

@@ -134,11 +134,11 @@ const MAY_OPEN_FILES: [(&str, &str); 8] = [
     ("host/root_files.rs", "it is the module for that"),
     ("host/procfs/mod.rs", "it opens fixed entries of /proc, by a process's number"),
     ("host/filter_source.rs", "it runs in the build"),
-    ("base/file.rs", "the wrapper gives it only a checked path: see session/trusted.rs"),
+    ("base/file.rs", "the wrapper gives it only a checked path: see session/trusted_files.rs"),
     ("command/lookup.rs", "it follows an exec's path with the caller's rights"),
-    ("command/stand_in.rs", "it does the same in a process that has become the caller"),
-    ("command/again.rs", "it reopens a program that the caller may execute"),
-    ("wrapper/session/core_flag.rs", "it runs in the front, which has given up root"),
+    ("command/lookup_as_caller.rs", "it does the same in a process that has become the caller"),
+    ("command/reexec.rs", "it reopens a program that the caller may execute"),
+    ("wrapper/session/core_dump.rs", "it runs in the front, which has given up root"),
 ];
 
 fn files_under(dir: &Path) -> Vec<std::path::PathBuf> {

@@ -6,12 +6,12 @@
 //! user, through every launcher, to the first program that has a job of its own.
 
 use super::{
-    authentication::Call,
     caller::Caller,
     environment::{Additions, Child, Provenance, digest},
     inheritance::{Details, Inheritance, Role},
     kinds::{self, ShellInput},
     lookup::{locate, names_a_file},
+    pam_helpers::Call,
     program::Program,
     sudo::Invocation,
     target::Target,
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     host::paths::{self, Walk, basename, naming},
-    policy::examples::shell_words,
+    policy::test_cases::shell_words,
     record::common_secrets::separate_values,
     rpc::proto::Alias,
     sys::credentials::Credentials,

@@ -4,7 +4,7 @@
 use super::{
     binfmt::HEAD_BYTES,
     caller::Caller,
-    stand_in::{self, Sighting},
+    lookup_as_caller::{self, Sighting},
     target::{Fault, Target},
 };
 use crate::{
@@ -144,10 +144,10 @@ pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Loca
     };
     match locate_from(&start, caller, target, executable) {
         Err(Fault::Natural(Errno::EACCES))
-            if !target.path.is_empty() && stand_in::could_help(caller) =>
+            if !target.path.is_empty() && lookup_as_caller::could_help(caller) =>
         {
             let Sighting { handle, head, named } =
-                stand_in::look(caller, &start, target, executable)?;
+                lookup_as_caller::look(caller, &start, target, executable)?;
             Ok(Located {
                 head,
                 named,

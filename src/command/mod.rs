@@ -1,8 +1,6 @@
 //! What a command is: from the path in an exec to the facts that are judged. The supervisor uses
 //! it on real execs, and `sessionctl` on an operator's questions.
 
-mod again;
-mod authentication;
 pub mod binfmt;
 pub mod caller;
 mod environment;
@@ -12,13 +10,15 @@ pub mod images;
 pub mod inheritance;
 pub mod judge;
 pub mod kinds;
-pub mod lists;
 pub mod lookup;
+mod lookup_as_caller;
+mod pam_helpers;
 pub mod program;
+mod reexec;
 pub mod route;
-pub mod rulebook;
+pub mod rule_tests;
 pub mod simulation;
-mod stand_in;
 pub mod sudo;
 pub mod target;
 pub mod variables;
+pub mod wrapper_lists;

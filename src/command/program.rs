@@ -2,11 +2,11 @@
 //! kernel is expected to make of it.
 
 use super::{
-    again,
     binfmt::{self, Loading},
     caller::Caller,
     images::Executable,
     lookup::{Located, locate},
+    reexec,
     sudo::{self, Action, Environment, Invocation},
     target::{Fault, Target},
 };
@@ -140,7 +140,7 @@ impl Program {
             });
         }
         let again = running
-            .and_then(|running| again::recognise(caller, &mut file, running, target, &argv[0]));
+            .and_then(|running| reexec::recognise(caller, &mut file, running, target, &argv[0]));
         match again.as_ref().and_then(|again| again.names.clone()) {
             Some((command, identity)) => {
                 let as_itself = [&[file.apparent_path().into()], &argv[1..]].concat();

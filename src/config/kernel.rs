@@ -1,7 +1,7 @@
 //! The key that turns the kernel layer on.
 
 use super::wrapper::{Profile, WrapperConfig};
-use crate::host::layer::DenyLists;
+use crate::host::kernel_layer::DenyLists;
 
 keywords! {
     KernelLayer {

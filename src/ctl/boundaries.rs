@@ -4,9 +4,9 @@ use super::findings::{Findings, Level};
 use crate::{
     config::wrapper::WrapperConfig,
     host::{
-        boundary,
         paths::Walk,
-        read_only::{self, Means},
+        trusted_dirs,
+        writable_dirs::{self, Means},
     },
 };
 use nix::errno::Errno;
@@ -55,8 +55,8 @@ pub fn examine_kernel(findings: &mut Findings, config: &WrapperConfig) {
     let (trusted, writable) =
         (!config.trusted_dirs.is_empty(), config.all_writable_dirs().next().is_some());
     for (key, is_set, ruleset) in [
-        ("trusted_dirs", trusted, boundary::ruleset(&[])),
-        ("writable_dirs", writable, read_only::ruleset(&[], Means::LandlockAndMounts)),
+        ("trusted_dirs", trusted, trusted_dirs::ruleset(&[])),
+        ("writable_dirs", writable, writable_dirs::ruleset(&[], Means::LandlockAndMounts)),
     ] {
         match ruleset {
             Ok(_) => findings.fine(format_args!("Landlock is available for {key}")),

@@ -15,7 +15,7 @@ use crate::{
     },
     command::{
         kinds::hands_out_a_shell,
-        rulebook::{self, Finding},
+        rule_tests::{self, Finding},
     },
     config::{
         self, allowlist,
@@ -248,7 +248,7 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
     let Some(rules) = findings.take(loaded) else { return };
     let (tests, mut failed) =
         (rules.suites.iter().map(|suite| suite.examples.len()).sum::<usize>(), 0);
-    for finding in rulebook::run_tests(&rules) {
+    for finding in rule_tests::run_tests(&rules) {
         match finding {
             Finding::Fails(failure) => {
                 findings.add(

@@ -5,7 +5,7 @@ use crate::{
     base::text::{shown, shown_words},
     command::{
         kinds::is_among,
-        rulebook,
+        rule_tests,
         sudo::{self, Invocation},
         variables::always_loads_code,
     },
@@ -316,7 +316,7 @@ fn with_tests_that_pass(rules: String, mut tests: Vec<String>) -> String {
     let Ok(loaded) = command::parse(&with(&tests)) else { return rules };
     let first_line = rules.lines().count() + 2;
     let failing: BTreeSet<usize> =
-        rulebook::failures(&loaded).filter_map(|failure| failure.line).collect();
+        rule_tests::failures(&loaded).filter_map(|failure| failure.line).collect();
     let passing = tests.into_iter().zip(first_line..).filter(|(_, line)| !failing.contains(line));
     with(&passing.map(|(test, _)| test).collect::<Vec<_>>())
 }

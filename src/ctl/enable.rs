@@ -230,7 +230,9 @@ pub fn disable(name: Option<&str>) -> Result<()> {
             .ok_or_else(|| error!("there is no shell to go back to"))?;
         set_shell(&name, &shell)?;
         store(PREVIOUS, &name, None)?;
-        if let Err(error) = crate::host::layer::forget(accounts::existing(&name)?.uid.as_raw()) {
+        if let Err(error) =
+            crate::host::kernel_layer::forget(accounts::existing(&name)?.uid.as_raw())
+        {
             tracing::warn!("the kernel layer may still hold for {name}: {error}");
         }
         // A damaged file must not stand in the way back.

@@ -12,9 +12,9 @@ use crate::{
         values::PrivilegeLevel,
     },
     command::{
-        lists::Lists,
         route::{Route, route},
         simulation::{STRANGER, Sequel, Servers, Simulation, State, Step},
+        wrapper_lists::Lists,
     },
     config::{
         allowlist,

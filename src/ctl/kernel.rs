@@ -9,7 +9,7 @@ use super::{
 use crate::{
     base::error::{Context, Result},
     config::{kernel::KernelLayer, wrapper::WrapperConfig},
-    host::{accounts, layer},
+    host::{accounts, kernel_layer},
     kernel::{self, Reporter, Summary, Tables},
     sys::descriptor,
 };
@@ -75,7 +75,7 @@ pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
                 Err(_) => accounts::existing(user)?.uid.as_raw(),
             };
             operation::record(files, "kernel", &format!("forget {user}"));
-            layer::forget(uid)
+            kernel_layer::forget(uid)
         }
     }
 }
@@ -86,7 +86,7 @@ fn load(config: &WrapperConfig) -> Result<()> {
 
 /// Says whether it was loaded.
 fn unload(files: &Files) -> Result<bool> {
-    if layer::is_loaded() {
+    if kernel_layer::is_loaded() {
         operation::record(files, "kernel", "unload");
     }
     kernel::unload()
@@ -94,14 +94,14 @@ fn unload(files: &Files) -> Result<bool> {
 
 /// For `enable`, whose user may have jobs before their next login.
 pub fn refresh_users() -> Result<()> {
-    if !layer::is_loaded() {
+    if !kernel_layer::is_loaded() {
         return Ok(());
     }
     Tables::open()?.set_users(&Files::default().wrapper()?, &enabled_users())
 }
 
 fn show(json: bool) -> Result<()> {
-    let summary = if layer::is_loaded() { Some(Tables::open()?.summary()) } else { None };
+    let summary = if kernel_layer::is_loaded() { Some(Tables::open()?.summary()) } else { None };
     if json {
         #[derive(serde::Serialize)]
         struct Status {
@@ -138,7 +138,9 @@ fn serve(files: &Files) -> Result<()> {
     let endings = endings.thread_block().and_then(|()| SignalFd::new(&endings));
     let endings = endings.context("cannot wait for signals")?;
     match start(files) {
-        Err(error) if layer::is_loaded() => tracing::error!("the earlier layer stays: {error}"),
+        Err(error) if kernel_layer::is_loaded() => {
+            tracing::error!("the earlier layer stays: {error}")
+        }
         started => started?,
     }
     if let (Some(manager), Ok(socket)) =
@@ -146,7 +148,7 @@ fn serve(files: &Files) -> Result<()> {
     {
         let _ = socket.send_to(b"READY=1", manager);
     }
-    if !layer::is_loaded() {
+    if !kernel_layer::is_loaded() {
         return Ok(());
     }
 
@@ -169,7 +171,7 @@ fn serve(files: &Files) -> Result<()> {
                 tracing::error!("{error}");
             }
         }
-        if !layer::is_loaded() {
+        if !kernel_layer::is_loaded() {
             break;
         }
         if reporter.is_stale() {
@@ -224,10 +226,10 @@ impl Upkeep {
 
 pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     let setting = config.kernel_layer();
-    if layer::is_loaded() {
+    if kernel_layer::is_loaded() {
         // The reader holds this lock for as long as it runs.
         let is_unread =
-            fs::File::open(layer::PINS).is_ok_and(|pins| pins.try_lock_shared().is_ok());
+            fs::File::open(kernel_layer::PINS).is_ok_and(|pins| pins.try_lock_shared().is_ok());
         if setting == KernelLayer::Off {
             findings.warn("the kernel layer is loaded, though kernel_layer is off", START_IT);
         } else if is_unread {
@@ -239,7 +241,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
         return;
     }
     let obstacle = match kernel::has_program() {
-        true => layer::obstacle(),
+        true => kernel_layer::obstacle(),
         false => Some((kernel::LACKS_PROGRAM.into(), "install clang and build it again".into())),
     };
     let (cause, remedy) = match (setting, obstacle) {

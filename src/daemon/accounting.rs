@@ -9,8 +9,8 @@ use crate::{
         proto::{Event, Exec, Exit, Login, event::What},
     },
     tacacs::{
+        command_fields,
         packet::{Purpose, Request},
-        words,
     },
 };
 
@@ -67,8 +67,8 @@ impl Writer<'_> {
         fields.extend(["timezone=UTC".into(), "service=shell".into(), level]);
         if !login.original_command.is_empty() {
             let masked = self.masker.line(&login.original_command);
-            let carried = words::attribute("ssh_original_command", &masked);
-            fields.extend(words::truncate(carried, ORIGINAL_COMMAND_ROOM));
+            let carried = command_fields::attribute("ssh_original_command", &masked);
+            fields.extend(command_fields::truncate(carried, ORIGINAL_COMMAND_ROOM));
         }
         fields.extend(passed_on(login));
         fields
@@ -93,8 +93,8 @@ impl Writer<'_> {
         let task = format!("task_id={}-{seq}", self.login.session);
         let mut fields = self.with_login([task, format!("start_time={}", self.time)]);
         let room = MAX_ARGUMENTS - fields.len();
-        let command = words::command(&exec.command, &self.masker.args_of(exec), room);
-        fields.extend(words::truncate(command, room));
+        let command = command_fields::command(&exec.command, &self.masker.args_of(exec), room);
+        fields.extend(command_fields::truncate(command, room));
         Request::new(Purpose::Stop, self.login, fields)
     }
 
@@ -124,8 +124,8 @@ impl Writer<'_> {
         ];
         fields.extend(passed_on(self.login));
         let ending = status.map(|status| format!(" exit={status}")).unwrap_or_default();
-        let line = words::line(&exec.command, &self.masker.args_of(exec), &ending);
-        fields.extend(words::truncate(line, MAX_ARGUMENTS - fields.len()));
+        let line = command_fields::line(&exec.command, &self.masker.args_of(exec), &ending);
+        fields.extend(command_fields::truncate(line, MAX_ARGUMENTS - fields.len()));
         Request::new(purpose, self.login, fields)
     }
 }

@@ -8,7 +8,7 @@ use crate::{
     },
     command::{
         inheritance::{Details, Inheritance},
-        judge, rulebook,
+        judge, rule_tests,
     },
     host::root_files::RootPath,
     policy::{Rules, Sources, Texts, Watched, command::Subject},
@@ -45,7 +45,8 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<Watched<Rules>> {
     let last_good = stored
         .filter(|stored| stored.v == VERSION && stored.path == path)
         .map(|stored| stored.texts);
-    let rules = Watched::start(path, Sources::plain_reader(), Box::new(rulebook::load), last_good)?;
+    let rules =
+        Watched::start(path, Sources::plain_reader(), Box::new(rule_tests::load), last_good)?;
     if let Some(fault) = &rules.fault {
         tracing::error!("{fault}; the last good rules serve instead");
     }

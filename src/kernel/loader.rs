@@ -1,11 +1,11 @@
 //! Loading and pinning the program, over an earlier one if there is one, and unloading it.
 
-use super::{Tables, explained, reporter, tables};
+use super::{Tables, explained, forwarder, maps};
 use crate::{
     base::error::{Context, Result},
     config::wrapper::{Profile, WrapperConfig},
     host::{
-        layer::{self, LAST_HOOK, PINS},
+        kernel_layer::{self, LAST_HOOK, PINS},
         procfs::Process,
         registry::Registry,
     },
@@ -29,8 +29,14 @@ const FILE_SYSTEM: &str = "/sys/fs/bpf";
 const HOOKS: [&str; 5] =
     ["task_alloc", "sched_process_exec", "mmap_file", "file_mprotect", LAST_HOOK];
 /// An upgrade takes these over, and with them the marks and the events that wait.
-const MAPS: [&str; 6] =
-    [layer::MARKS, layer::USERS, tables::FILES, tables::NAMES, tables::FIGURES, reporter::EVENTS];
+const MAPS: [&str; 6] = [
+    kernel_layer::MARKS,
+    kernel_layer::USERS,
+    maps::FILES,
+    maps::NAMES,
+    maps::FIGURES,
+    forwarder::EVENTS,
+];
 
 pub fn has_program() -> bool {
     !PROGRAM.is_empty()
@@ -48,14 +54,14 @@ pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) ->
     if !has_program() {
         bail!("{LACKS_PROGRAM}");
     }
-    if let Some((cause, remedy)) = layer::obstacle() {
+    if let Some((cause, remedy)) = kernel_layer::obstacle() {
         bail!("{cause}; {remedy}");
     }
     if !statfs(FILE_SYSTEM).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
         bail!("{FILE_SYSTEM} is not mounted; mount -t bpf -o mode=700 none {FILE_SYSTEM}");
     }
     let _lock = lock()?;
-    let was_loaded = layer::is_loaded();
+    let was_loaded = kernel_layer::is_loaded();
     let loaded = replace(config, wrapper, enabled_users);
     if loaded.is_err() && !was_loaded {
         let _ = remove_pins();
@@ -70,7 +76,7 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     // The loader has no type for task storage, which it need only create.
     loader.btf(Some(&types)).allow_unsupported_maps();
     for name in MAPS {
-        loader.map_pin_path(name, layer::pin(name));
+        loader.map_pin_path(name, kernel_layer::pin(name));
     }
     let mut object =
         loader.load(PROGRAM).map_err(|error| explained("cannot load the kernel layer", error))?;
@@ -83,10 +89,10 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     let links: Result<Vec<_>> =
         HOOKS.iter().map(|hook| attach(&mut object, hook, &types)).collect();
     for (hook, link) in HOOKS.iter().zip(links?) {
-        let draft = layer::pin("draft");
+        let draft = kernel_layer::pin("draft");
         let _ = fs::remove_file(&draft);
         link.pin(&draft).map_err(|error| explained(draft.display(), error))?;
-        fs::rename(&draft, layer::pin(hook)).context(draft.display())?;
+        fs::rename(&draft, kernel_layer::pin(hook)).context(draft.display())?;
     }
     for entry in fs::read_dir(PINS).context(PINS)?.flatten() {
         if !HOOKS.iter().chain(&MAPS).any(|name| entry.file_name() == *name) {
@@ -133,7 +139,7 @@ fn mark_open_logins() {
         let below = Process(Pid::from_raw(entry.pid)).descendants().into_iter();
         let below = below.filter_map(|(process, stat)| process.pin(stat.started));
         for process in [supervisor].into_iter().chain(below) {
-            if let Err(error) = layer::mark(&process, entry.uid, lists, &entry.id)
+            if let Err(error) = kernel_layer::mark(&process, entry.uid, lists, &entry.id)
                 && process.is_alive()
             {
                 tracing::warn!("login {}: {error}", entry.id);
@@ -153,6 +159,6 @@ pub fn unload() -> Result<bool> {
 }
 
 fn remove_pins() -> std::io::Result<()> {
-    let _ = fs::remove_file(layer::pin(LAST_HOOK));
+    let _ = fs::remove_file(kernel_layer::pin(LAST_HOOK));
     fs::remove_dir_all(PINS)
 }

@@ -2,20 +2,20 @@
 //! Only `sessionctl` uses this room. What the wrapper needs is in `host::layer`.
 
 mod events;
+mod forwarder;
 mod loader;
+mod maps;
 mod mounts;
-mod reporter;
-mod tables;
 
 #[cfg(any(test, fuzzing))]
 pub use events::fuzz;
+pub use forwarder::Reporter;
 pub use loader::{LACKS_PROGRAM, has_program, load, unload};
-pub use reporter::Reporter;
-pub use tables::{Summary, Tables};
+pub use maps::{Summary, Tables};
 
 use crate::{
     base::error::{Error, Result},
-    host::layer,
+    host::kernel_layer,
 };
 use aya::maps::{Map, MapData, MapError};
 
@@ -27,7 +27,7 @@ fn explained(doing: impl std::fmt::Display, error: impl std::error::Error) -> Er
 }
 
 fn pinned<Typed: TryFrom<Map, Error = MapError>>(name: &str) -> Result<Typed> {
-    let path = layer::pin(name);
+    let path = kernel_layer::pin(name);
     MapData::from_pin(&path)
         .and_then(Map::from_map_data)
         .and_then(Typed::try_from)

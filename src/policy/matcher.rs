@@ -3,10 +3,10 @@
 use super::{
     args::ArgsGlob,
     engine::{Reading, Value},
-    environment::Named,
+    env_pattern::Named,
     glob::Glob,
     options::WithOptions,
-    program::{self, Naming},
+    program_paths::{self, Naming},
 };
 use crate::base::error::{Context, Error, Result};
 use regex::bytes::{Regex, RegexBuilder};
@@ -76,7 +76,7 @@ impl Matcher {
             return Ok(vec![Self::parse(Kind::Text, text, notes)?]);
         }
         refuse_typography(text)?;
-        Ok(program::globs(text, naming, notes)?.into_iter().map(Self::Glob).collect())
+        Ok(program_paths::globs(text, naming, notes)?.into_iter().map(Self::Glob).collect())
     }
 
     pub fn parse(kind: Kind, text: &str, notes: &mut Notes) -> Result<Self> {
@@ -96,7 +96,7 @@ impl Matcher {
         }
         Ok(match kind {
             Kind::Args => Self::Args(ArgsGlob::parse(text)?),
-            Kind::Directory => Self::Glob(program::directory(text, notes)?),
+            Kind::Directory => Self::Glob(program_paths::directory(text, notes)?),
             Kind::Address if text.contains('/') || text.parse::<IpAddr>().is_ok() => network(text)?,
             Kind::Flag => Self::Glob(Glob::literal(match &*text.to_lowercase() {
                 "true" | "yes" | "on" => b"true",

@@ -4,21 +4,21 @@ pub mod agent;
 mod args;
 pub mod command;
 mod engine;
-mod environment;
-pub mod examples;
+mod env_pattern;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod glob;
 mod index;
 pub mod listing;
-mod lists;
 mod matcher;
+mod named_lists;
 pub mod options;
 mod parse;
-mod program;
+mod program_paths;
 mod rules;
 mod sources;
 mod starts;
+pub mod test_cases;
 mod watched;
 pub mod yaml;
 

@@ -2,12 +2,12 @@
 
 use super::{
     engine::{Action, Condition, Policy, Rule},
-    environment::Named,
+    env_pattern::Named,
     glob::Glob,
-    lists::Lists,
     matcher::{Kind, Matcher, Notes, refuse_typography},
+    named_lists::Lists,
     options::{Spec, WithOptions},
-    program::{self, Naming},
+    program_paths::{self, Naming},
     starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
@@ -170,7 +170,7 @@ impl<'a> Reader<'a> {
                             bail!("`{text}` cannot stand in this list, which holds names, paths and globs");
                         }
                         refuse_typography(text)?;
-                        program::globs(text, Naming::Identity, &mut self.notes)
+                        program_paths::globs(text, Naming::Identity, &mut self.notes)
                     })?;
                     starts.commands.extend(globs.iter().map(Glob::to_pattern));
                 }

@@ -2,13 +2,13 @@
 
 use super::{
     engine::{Action, Condition, Policy, Rule},
-    environment::Named,
-    examples::Example,
+    env_pattern::Named,
     glob::Glob,
-    lists::{self, Lists},
     matcher::{Kind, Matcher, Notes},
+    named_lists::{self, Lists},
     parse::{Reader, Vocabulary, document},
     sources::Sources,
+    test_cases::Example,
     yaml::Node,
 };
 use crate::{base::error::Result, host::paths::Walk, rpc::proto::cover};
@@ -311,7 +311,7 @@ impl Files<'_> {
     /// A file that includes another can set that one's lists.
     fn add_lists(&mut self, root: &Node) -> Result<()> {
         for (name, list) in root.get("lists").map(Node::entries).transpose()?.unwrap_or_default() {
-            if !lists::is_name(name) {
+            if !named_lists::is_name(name) {
                 return Err(list.fault(format!(
                     "`{name}` cannot be a list's name, which has letters, digits, `-` and `_`"
                 )));

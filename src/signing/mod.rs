@@ -6,5 +6,5 @@ pub mod control;
 pub mod destination;
 pub mod frame;
 pub mod known_hosts;
-pub mod reading;
+pub mod parser;
 pub mod ssh_command;

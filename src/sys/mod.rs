@@ -8,6 +8,7 @@ pub mod descriptor;
 pub mod file;
 pub mod mounts;
 // `build.rs` compiles it apart from the programs. It is named here for the linter's sake.
+pub mod forked_child;
 #[cfg(clippy)]
 #[allow(dead_code)]
 mod pam_module;
@@ -17,7 +18,6 @@ pub mod process;
 pub mod ptrace;
 pub mod sandbox;
 pub mod seccomp;
-pub mod stand_in;
 pub mod window;
 
 use nix::errno::Errno;

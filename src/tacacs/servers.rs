@@ -1,6 +1,6 @@
 //! The list of servers, tried in order.
 
-use super::{Accounted, Answer, Server, connection::Fault, packet::Request, question};
+use super::{Accounted, Answer, Server, authorization, connection::Fault, packet::Request};
 use crate::{
     base::error::Result,
     config::authd::{AskAbout, AuthdConfig, Duty, TacacsConfig},
@@ -42,7 +42,7 @@ impl Servers {
 
     /// What a server has to permit. `None` if the exec does not fit.
     pub fn requests(&self, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
-        question::requests(&self.settings, login, exec)
+        authorization::requests(&self.settings, login, exec)
     }
 
     /// A verdict, or as the error what to say if no other method has one.

@@ -15,11 +15,11 @@ use super::{
     inheritance::{Decision, Details},
     judge::{self, Judged},
     kinds::{self, ShellInput},
-    lists::Lists,
     program::Program,
     route::Traits,
     sudo::{Action, Environment, Invocation},
     target::Fault,
+    wrapper_lists::Lists,
 };
 use crate::{
     base::{
@@ -28,7 +28,7 @@ use crate::{
     },
     config::authd::AskAbout,
     host::paths::{self, naming::SYSTEM_DIRS},
-    policy::{Rule, Rules, command::Subject, examples::shell_words},
+    policy::{Rule, Rules, command::Subject, test_cases::shell_words},
     rpc::{
         Source,
         proto::{Exec, Login, Verdict},

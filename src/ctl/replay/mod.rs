@@ -1,6 +1,6 @@
 //! `sessionctl replay`: a recording on the auditor's terminal, as text, or for asciinema.
 
-pub mod drawing;
+pub mod sanitize;
 pub mod source;
 pub mod transcript;
 
@@ -17,11 +17,11 @@ use crate::{
     },
     sys::{descriptor::ready, window},
 };
-use drawing::{Painter, Utf8};
 use nix::{
     poll::PollFlags,
     sys::{signal::Signal, signalfd::SignalFd},
 };
+use sanitize::{Painter, Utf8};
 use serde_json::json;
 use source::Source;
 use std::{
@@ -341,7 +341,7 @@ pub fn fuzz(input: &[u8]) {
     }
     let (mut canvas, mut transcript) = (Canvas::default(), Transcript::new());
     for (time, frame) in frames {
-        assert!(drawing::only_draws(&canvas.draw(&frame)));
+        assert!(sanitize::only_draws(&canvas.draw(&frame)));
         for line in transcript.take(time, &frame) {
             assert!(!line.text.contains(|c: char| c != '\t' && c.is_control()));
         }

@@ -1,7 +1,7 @@
 //! A recording as lines of text. A terminal emulator plays it, and each line is taken when the
 //! cursor leaves it, so that what is cleared or scrolled away later is still there.
 
-use super::{drawing::Decoder, remark};
+use super::{remark, sanitize::Decoder};
 use crate::{
     base::text::shown,
     record::recording::{Frame, Stream},

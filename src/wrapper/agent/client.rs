@@ -1,13 +1,13 @@
 //! One client's conversation with the agent, a frame at a time.
 
-use super::{Guard, judge::Asker, upstream::Connection};
+use super::{Guard, authorize::Asker, upstream::Connection};
 use crate::{
     command::images::ImageId,
     host::{peer::Peer, registry::Entry},
     signing::{
         binding::{Binding, Hop},
         frame::{self, EXTENSION_FAILURE, FAILURE, Kind, LIST},
-        reading::{Bound, Question, Reading},
+        parser::{Bound, Question, Reading},
     },
     sys::descriptor::read_with_sender,
 };

@@ -1,6 +1,6 @@
 //! The `confirm` action, and the control socket over which `sessionctl approve` answers it.
 
-use super::{Guard, judge::Asker};
+use super::{Guard, authorize::Asker};
 use crate::{
     base::{
         sync::Monitor,

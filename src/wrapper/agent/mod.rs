@@ -1,15 +1,15 @@
 //! The guarded agent socket: it knows who uses a forwarded key, decides, and outlives the login.
 
+mod authorize;
 mod client;
 mod confirm;
 mod helper;
-mod judge;
-mod reader;
+mod parser_process;
 mod sockets;
 mod upstream;
 
 pub use helper::Helpers;
-pub use reader::Reader;
+pub use parser_process::Reader;
 pub use sockets::{Sockets, socket_path};
 pub use upstream::{Upstream, claim, lock_all};
 

@@ -1,6 +1,6 @@
 //! An exec that has been read and resolved, with all that is known before anyone is asked.
 
-use super::{Pipeline, read::read};
+use super::{Pipeline, read_call::read};
 use crate::{
     command::{
         caller::Caller,

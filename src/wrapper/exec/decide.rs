@@ -1,6 +1,6 @@
 //! Coming to a verdict on an exec by the route that its profile gives it, and recording that.
 
-use super::{Pipeline, attempt::Attempt, foresight::Likeness, pipeline::Starter};
+use super::{Pipeline, attempt::Attempt, pipeline::Starter, speculation::Likeness};
 use crate::{
     base::text::shown,
     command::{

@@ -3,12 +3,12 @@
 mod attempt;
 mod decide;
 mod exits;
-mod foresight;
-pub mod notice;
 mod pipeline;
-mod read;
-mod repeats;
-mod restart;
+mod read_call;
+mod repeated_denials;
+mod sigchld;
+mod speculation;
+pub mod user_message;
 pub mod verify;
 mod workers;
 

@@ -4,10 +4,10 @@ use super::{
     attempt::{Attempt, Unresolved},
     decide::{Admitted, Plan, inheritance_by},
     exits::{Exits, Starting},
-    foresight::Foresight,
-    notice::{tell, tell_within},
-    repeats::RecentDenials,
-    restart::Keepers,
+    repeated_denials::RecentDenials,
+    sigchld::Keepers,
+    speculation::Foresight,
+    user_message::{tell, tell_within},
     verify::{AtExec, Loading, Tracer},
     workers::Workers,
 };
@@ -18,11 +18,11 @@ use crate::{
         grant::Grant,
         images::{Image, Images},
         inheritance::Decision,
-        lists::Lists,
         target::Fault,
+        wrapper_lists::Lists,
     },
     config::wrapper::Profile,
-    host::{filter::Debuggers, paths::naming::UNNAMED, procfs::Process, tree},
+    host::{filter::Debuggers, paths::naming::UNNAMED, process_tree, procfs::Process},
     rpc::{
         Client, Recorder, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
@@ -273,7 +273,7 @@ impl Pipeline {
                 // full pipe must not buy the program any time.
                 let line = format!("{}: killed, {}", shown(&exec.command), verdict.reason());
                 tell_within(caller, &line, Duration::from_millis(20));
-                tree::kill(caller.process(), &running);
+                process_tree::kill(caller.process(), &running);
             }
         }
         self.client.record(Event { verdict: Some(verdict), ..event });

@@ -2,13 +2,12 @@
 //! the shell ends.
 
 use super::{
-    Plan,
-    child::{InheritedProcessState, held_signals},
-    core_flag,
+    Plan, core_dump,
+    shell_process::{InheritedProcessState, held_signals},
 };
 use crate::{
     config::wrapper_flags::FAILURE,
-    host::{procfs::Process, tree},
+    host::{process_tree, procfs::Process},
     sys::{
         self,
         pidfd::PidFd,
@@ -179,7 +178,7 @@ impl Front {
             }
             Some((_, Some(shell))) if shell.is_alive() => shell.signal(number),
             _ => {
-                tree::signal_descendants(Process(self.supervisor), &[number]);
+                process_tree::signal_descendants(Process(self.supervisor), &[number]);
                 return;
             }
         };
@@ -188,7 +187,7 @@ impl Front {
 
 fn end_as(status: ExitStatus) -> ! {
     if let Some(number) = status.signal() {
-        let _until_the_end = if status.core_dumped() { core_flag::arrange() } else { None };
+        let _until_the_end = if status.core_dumped() { core_dump::arrange() } else { None };
         // Only this signal may end the process, so the others are ignored before it is unblocked.
         for other in 1..=libc::SIGRTMAX() {
             set_disposition(

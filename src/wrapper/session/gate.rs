@@ -4,7 +4,7 @@
 //! first and can start the wrapper with any flags, and nothing tells those from a shim's. So while
 //! the gate holds for a user, their logins gain privilege only on the terms of `config.toml`.
 
-use super::trusted;
+use super::trusted_files;
 use crate::{
     base::file,
     config::{
@@ -24,7 +24,7 @@ pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
     // Not the file that a flag may have named.
     let path = Path::new(DEFAULT_PATH);
     let config = match file::is_present(path) {
-        true => trusted::load(path, privilege, WrapperConfig::parse).ok(),
+        true => trusted_files::load(path, privilege, WrapperConfig::parse).ok(),
         false => Some(WrapperConfig::default()),
     };
     let (Some(config), Some(account)) = (config, accounts::by_uid(identity.credentials.uid)) else {

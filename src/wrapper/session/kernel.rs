@@ -4,7 +4,7 @@ use super::{Plan, origin::Kind};
 use crate::{
     base::error::{Context, Result},
     config::kernel::KernelLayer,
-    host::layer,
+    host::kernel_layer,
     sys::pidfd::PidFd,
     wrapper::privilege::Privilege,
 };
@@ -13,7 +13,9 @@ use nix::unistd::Pid;
 /// Marks the waiting shell, and this process for its helpers' sake. It comes before the first thread.
 pub fn enter(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
     let setting = plan.settings.config.kernel_layer();
-    if setting == KernelLayer::Off || (setting == KernelLayer::Optional && !layer::is_loaded()) {
+    if setting == KernelLayer::Off
+        || (setting == KernelLayer::Optional && !kernel_layer::is_loaded())
+    {
         return Ok(());
     }
     match mark(plan, session, shell) {
@@ -29,8 +31,8 @@ fn mark(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
     if plan.privilege == Privilege::None {
         bail!("an unprivileged wrapper cannot use it");
     }
-    if !layer::is_loaded() {
-        match layer::obstacle() {
+    if !kernel_layer::is_loaded() {
+        match kernel_layer::obstacle() {
             Some((cause, _)) => bail!("{cause}"),
             None => bail!("it is not loaded; see `systemctl status session-kernel`"),
         }
@@ -38,10 +40,10 @@ fn mark(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
     let (uid, lists) = (plan.identity.credentials.uid, plan.settings.profile.deny_lists());
     // Trying the wrapper by hand does not make somebody a supervised user.
     if plan.origin.kind != Kind::Other {
-        layer::register(uid, lists)?;
+        kernel_layer::register(uid, lists)?;
     }
     for process in [shell, Pid::this()] {
-        layer::mark(&PidFd::open(process).context("cannot start")?, uid, lists, session)?;
+        kernel_layer::mark(&PidFd::open(process).context("cannot start")?, uid, lists, session)?;
     }
     Ok(())
 }

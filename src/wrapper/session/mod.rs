@@ -7,31 +7,31 @@
 //! The front is the process that sshd started and waits for. It only passes on signals and the
 //! exit status, which is what lets the supervisor stay behind when the user logs out.
 
-mod arbiter;
 mod auth_info;
-mod child;
 mod client_address;
-mod core_flag;
-mod for_servers;
-mod forwarded;
+mod core_dump;
+mod flag_policy;
+mod forwarded_agent;
 mod front;
 mod gate;
 mod identity;
 mod kernel;
 mod launch;
-mod limits;
 mod list;
 mod origin;
-mod person;
 mod reaper;
-mod recorded;
+mod recording;
+mod recording_options;
 mod rescue;
-mod scope;
 mod settings;
+mod shell_process;
 mod startup;
 mod supervisor;
-mod terms;
-mod trusted;
+mod systemd_scope;
+mod tacacs_variables;
+mod time_limits;
+mod trusted_files;
+mod user_config;
 
 use super::{
     agent::Reader,
@@ -98,10 +98,10 @@ fn run() -> Result<std::convert::Infallible> {
         );
     }
 
-    let inheritance = child::InheritedProcessState::take(inherited, &settings)?;
+    let inheritance = shell_process::InheritedProcessState::take(inherited, &settings)?;
     // It is the front's child, since the supervisor stays until it has none.
     let mut reader = None;
-    if launch.environment.get(forwarded::VARIABLE).is_some_and(|path| !path.is_empty()) {
+    if launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty()) {
         reader = Some(Reader::start(privilege, || {
             inheritance.close_connection(false);
             let _ = startup::leave_the_login_s_surroundings();

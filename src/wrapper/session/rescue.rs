@@ -1,6 +1,6 @@
 //! A fault in the configuration refuses every login but a rescue user's, who is there to mend it.
 
-use super::{person::Configured, settings, trusted};
+use super::{settings, trusted_files, user_config::Configured};
 use crate::{
     base::{
         error::{Error, Result},
@@ -39,7 +39,7 @@ pub fn load_config(
 }
 
 fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<WrapperConfig> {
-    let text = trusted::read(path, privilege);
+    let text = trusted_files::read(path, privilege);
     let fault = match text.as_deref().map(|text| (text, WrapperConfig::parse(text))) {
         Ok((text, Ok(config))) => {
             if privilege != Privilege::None {
@@ -47,11 +47,11 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
             }
             return Ok(config);
         }
-        Ok((_, Err(fault))) => trusted::discreetly(fault.in_file(path), path),
+        Ok((_, Err(fault))) => trusted_files::discreetly(fault.in_file(path), path),
         Err(fault) => fault.clone(),
     };
     let rest = text.ok().and_then(|text| without_faulty_lines(&text));
-    let last_good = trusted::load(Path::new(LAST_GOOD), privilege, WrapperConfig::parse).ok();
+    let last_good = trusted_files::load(Path::new(LAST_GOOD), privilege, WrapperConfig::parse).ok();
     // The file's own word counts, unless the fault has taken that word with it.
     let mut lists = rest.iter().chain(&last_good).map(|config| &config.rescue_users);
     let rescue_users = lists.find(|users| !users.is_empty()).cloned().unwrap_or_default();
@@ -102,7 +102,7 @@ fn drop_faulty_keys(config: &mut WrapperConfig, configured: &mut Configured, pri
         config.service_user = None;
     }
     if let Some(path) = &config.allowlist
-        && let Err(fault) = trusted::load(path, privilege, allowlist::parse)
+        && let Err(fault) = trusted_files::load(path, privilege, allowlist::parse)
     {
         say("allowlist", fault);
         config.allowlist = None;

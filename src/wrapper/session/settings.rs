@@ -1,8 +1,8 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
 use super::{
-    arbiter::Arbiter, client_address, gate, launch::Launch, origin::Origin, person::Configured,
-    terms, trusted,
+    client_address, flag_policy::Arbiter, gate, launch::Launch, origin::Origin, recording_options,
+    trusted_files, user_config::Configured,
 };
 use crate::{
     base::{
@@ -18,7 +18,7 @@ use crate::{
         },
         wrapper_flags::Cli,
     },
-    host::{accounts, filter::Debuggers, paths::Walk, read_only},
+    host::{accounts, filter::Debuggers, paths::Walk, writable_dirs},
     policy::{Watched, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
     wrapper::{
@@ -66,11 +66,11 @@ pub struct Settings {
 pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
     let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
     if let Some(named) = &cli.config {
-        trusted::check_named(named, privilege)?;
+        trusted_files::check_named(named, privilege)?;
         // Any empty file of root's would otherwise do to be rid of the configuration.
         if privilege == Privilege::Setuid
             && default.is_some()
-            && !trusted::is_in_config_directory(named)
+            && !trusted_files::is_in_config_directory(named)
         {
             bail!(
                 "--config may only name a file in {} while {DEFAULT_PATH} exists",
@@ -80,7 +80,7 @@ pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
     }
     cli.config.as_deref().or(default).map_or_else(
         || Ok(WrapperConfig::default()),
-        |path| trusted::load(path, privilege, WrapperConfig::parse),
+        |path| trusted_files::load(path, privilege, WrapperConfig::parse),
     )
 }
 
@@ -165,7 +165,7 @@ impl Settings {
             config.allowlist.as_deref(),
         )?;
         let allowlist = listed
-            .map(|path| trusted::load(&path, privilege, allowlist::parse))
+            .map(|path| trusted_files::load(&path, privilege, allowlist::parse))
             .transpose()?
             .unwrap_or_default();
         let default_agent_policy = Some(Path::new(DEFAULT_AGENT_POLICY))
@@ -176,11 +176,12 @@ impl Settings {
             config.agent_policy.as_deref().or(default_agent_policy),
         )?;
         if let Some(named) = &cli.agent_policy {
-            trusted::load(named, privilege, AgentPolicy::parse)?;
+            trusted_files::load(named, privilege, AgentPolicy::parse)?;
         }
 
         let outlasts_outages = fail_open.is_some() || profile == Profile::Audit;
-        let recording = terms::of_recording(&configured, origin, launch, outlasts_outages)?;
+        let recording =
+            recording_options::of_recording(&configured, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
         let socket_address = client_address::from_socket(origin, environment);
         // The environment is believed only where the caller is: root, or one with nothing to gain.
@@ -227,7 +228,7 @@ impl Settings {
             writable_dirs: configured
                 .personal
                 .writable_dirs
-                .filter(|dirs| read_only::restricts(dirs)),
+                .filter(|dirs| writable_dirs::restricts(dirs)),
             agent_policy,
             config,
         })
@@ -242,13 +243,13 @@ impl Settings {
             && !file::is_present(path)
         {
             true => Ok(AgentPolicy::PERMISSIVE.into()),
-            false => trusted::read(path, privilege),
+            false => trusted_files::read(path, privilege),
         };
         let watched = Watched::load(path.clone(), read, AgentPolicy::parse)
-            .map_err(|error| trusted::discreetly(error, &path))?;
+            .map_err(|error| trusted_files::discreetly(error, &path))?;
         watched
             .warnings()
-            .for_each(|warning| tracing::warn!("{}", trusted::discreetly(warning, &path)));
+            .for_each(|warning| tracing::warn!("{}", trusted_files::discreetly(warning, &path)));
         Ok(watched)
     }
 }

@@ -3,13 +3,14 @@
 use super::{
     Plan,
     auth_info::AuthInfo,
-    child::{self, InheritedProcessState},
-    for_servers, forwarded,
+    forwarded_agent,
     front::{Channel, News},
-    kernel, limits,
+    kernel,
     reaper::Reaper,
-    recorded,
+    recording,
+    shell_process::{self, InheritedProcessState},
     supervisor::{LOGOUT_PATIENCE, Session, leave_records},
+    tacacs_variables, time_limits,
 };
 use crate::{
     base::{
@@ -17,7 +18,7 @@ use crate::{
         sync,
         text::shown,
     },
-    command::lists::Lists,
+    command::wrapper_lists::Lists,
     config::wrapper::Profile,
     host::{
         procfs::Process,
@@ -46,19 +47,19 @@ pub fn start(
 ) -> Result<Session> {
     let mut registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
-    let agent_rules = forwarded::load_rules(plan)?;
+    let agent_rules = forwarded_agent::load_rules(plan)?;
     plan.privilege.shield(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
-    let forwarded = forwarded::take(plan, agent_rules, &registry);
+    let forwarded = forwarded_agent::take(plan, agent_rules, &registry);
     let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
-    let ends = recorded::interpose(plan)?;
+    let ends = recording::interpose(plan)?;
     let Plan { settings, identity, .. } = &*plan;
-    let boundary = child::boundary(settings)?;
+    let boundary = shell_process::boundary(settings)?;
 
     let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
         drop(to_child);
-        child::run(plan, &inheritance, to_supervisor, &boundary, ends.as_ref())
+        shell_process::run(plan, &inheritance, to_supervisor, &boundary, ends.as_ref())
     };
     drop(to_supervisor);
     let mut entry = describe(plan, upstream)?;
@@ -87,14 +88,14 @@ pub fn start(
     let courier = client.clone();
     sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
     let admission = admit(plan, &client)?;
-    let terminal = limits::terminal_of(ends.as_ref());
-    let relay = recorded::start(ends, plan, &client)?;
+    let terminal = time_limits::terminal_of(ends.as_ref());
+    let relay = recording::start(ends, plan, &client)?;
 
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
         tracing::warn!("this session will not be listed: {error}");
     }
     let reaper = Arc::new(Reaper::new(shell)?);
-    limits::enforce(&admission, shell, terminal, settings.on_shell_exit)?;
+    time_limits::enforce(&admission, shell, terminal, settings.on_shell_exit)?;
     let told = reaper.clone();
     let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
     let pipeline =
@@ -190,7 +191,7 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         account: unless_the_name(&identity.account),
         kind: plan.origin.kind.to_string(),
         authentication: auth_info.method().into(),
-        passed_on: for_servers::passed_on(plan),
+        passed_on: tacacs_variables::passed_on(plan),
         enforces_limits: true,
         reports_exits: true,
         revision: Revision::Current as u32,

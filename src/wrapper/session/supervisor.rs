@@ -3,10 +3,10 @@
 
 use super::{
     Plan,
-    child::{self, InheritedProcessState},
     front::{Channel, News, shell_code},
     reaper::{Reaper, Tree, Wakeup},
-    scope, startup,
+    shell_process::{self, InheritedProcessState},
+    startup, systemd_scope,
 };
 use crate::{
     base::logging::complain,
@@ -15,8 +15,8 @@ use crate::{
         wrapper_flags::{FAILURE, PROGRAM},
     },
     host::{
+        process_tree,
         registry::{Entry, Registry},
-        tree,
     },
     rpc::{
         Client,
@@ -67,7 +67,7 @@ impl Session {
         let mut front = Some(front);
         let release = |front: &mut Option<Channel>, status| {
             if let Some(front) = front.take() {
-                child::let_go_of_stderr();
+                shell_process::let_go_of_stderr();
                 front.send(News::Detached(status));
             }
         };
@@ -91,7 +91,7 @@ impl Session {
                 _ => {}
             }
             if let Some(since) = ending {
-                tree::kill_descendants();
+                process_tree::kill_descendants();
                 // What waits for a dead disk cannot die yet, and should not hold up the logout.
                 if let Some(status) =
                     self.reaper.shell_status().filter(|_| since.elapsed() > KILL_GRACE)
@@ -107,7 +107,7 @@ impl Session {
                 Wakeup::Children => {}
                 Wakeup::Terminate { sender } => {
                     let reader = self.guard.as_ref().and_then(|guard| guard.reader.process());
-                    if sender.as_raw() != 1 || !scope::leave_for_survivors(reader) {
+                    if sender.as_raw() != 1 || !systemd_scope::leave_for_survivors(reader) {
                         ending.get_or_insert_with(end_the_tree);
                     }
                 }
@@ -116,9 +116,9 @@ impl Session {
                     let _ = self.shell.signal(libc::SIGKILL);
                     // sshd sent it to the front's group, which stands for the shell's.
                     if self.shell_leads_session {
-                        tree::kill_group(self.reaper.shell, plan.identity.credentials.uid);
+                        process_tree::kill_group(self.reaper.shell, plan.identity.credentials.uid);
                     }
-                    child::let_go_of_stderr();
+                    shell_process::let_go_of_stderr();
                     front = None;
                 }
             }
@@ -151,7 +151,7 @@ impl Session {
 }
 
 fn end_the_tree() -> Instant {
-    tree::end_descendants(KILL_GRACE);
+    process_tree::end_descendants(KILL_GRACE);
     Instant::now()
 }
 

@@ -1,7 +1,7 @@
 //! What comes from the outer terminal: its size, and keys, of which none that could be a password
 //! is stored.
 
-use super::tape::{Stop, Tape};
+use super::buffer::{Stop, Tape};
 use crate::{
     command::kinds,
     config::recording::Recording,

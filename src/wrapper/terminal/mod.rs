@@ -3,18 +3,18 @@
 //!
 //! Nothing here interprets what passes through.
 
-mod courier;
-mod ends;
+mod buffer;
+mod copier;
+mod endpoints;
 mod keyboard;
-mod lock;
-mod pump;
+mod lock_out;
 mod relay;
-mod streams;
-mod tape;
+mod stream_filter;
+mod uploader;
 mod utmp;
 
-pub use ends::Ends;
-pub use pump::bell;
+pub use copier::bell;
+pub use endpoints::Ends;
 pub use relay::Relay;
 
 use crate::config::recording::{Recording, RecordingFailure};

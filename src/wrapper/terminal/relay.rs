@@ -2,12 +2,12 @@
 
 use super::{
     Ends, Terms,
-    courier::{Courier, note_gap},
-    ends::{Pipe, Terminal},
+    buffer::{Delivery, State, Tape},
+    copier::{Control, Direction, Pump, Stage},
+    endpoints::{Pipe, Terminal},
     keyboard::Keyboard,
-    pump::{Control, Direction, Pump, Stage},
-    streams::{Keep, Sorter, may_be_transfer},
-    tape::{Delivery, State, Tape},
+    stream_filter::{Keep, Sorter, may_be_transfer},
+    uploader::{Courier, note_gap},
     utmp,
 };
 use crate::{

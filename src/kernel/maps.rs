@@ -9,7 +9,7 @@ use crate::{
     base::error::Result,
     config::wrapper::{Profile, WrapperConfig},
     host::{
-        accounts, layer,
+        accounts, kernel_layer,
         paths::{Walk, naming, to_bytes},
     },
 };
@@ -141,7 +141,7 @@ fn change<Key: Pod + Ord>(
 impl Tables {
     pub fn open() -> Result<Self> {
         Ok(Self {
-            users: pinned(layer::USERS)?,
+            users: pinned(kernel_layer::USERS)?,
             files: pinned(FILES)?,
             names: pinned(NAMES)?,
             figures: pinned(FIGURES)?,
@@ -168,7 +168,7 @@ impl Tables {
     pub fn set_users(&mut self, config: &WrapperConfig, enabled: &[String]) -> Result<()> {
         // A login writes its file first and the map then, so this order loses none.
         let present = entries(&self.users);
-        let mut uids = layer::registered()?;
+        let mut uids = kernel_layer::registered()?;
         for name in enabled {
             uids.extend(accounts::by_name(name)?.map(|user| user.uid.as_raw()));
         }

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     base::error::{Context, Result},
-    host::{accounts, layer::PINS, paths::FileId},
+    host::{accounts, kernel_layer::PINS, paths::FileId},
     rpc::{
         Client, Endpoint, Revision, Source, Trust, now_micros,
         proto::{Event, Login, Lost, event::What},

@@ -3,7 +3,7 @@
 use super::{
     launch::Launch,
     origin::{Kind, Origin},
-    person::Configured,
+    user_config::Configured,
 };
 use crate::{
     base::error::{Context, Result},

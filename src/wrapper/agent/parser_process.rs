@@ -7,7 +7,7 @@ use crate::{
         sync::lock,
     },
     host::procfs::Process,
-    signing::reading::{Answer, Question, Reading},
+    signing::parser::{Answer, Question, Reading},
     sys::{
         self,
         credentials::{Credentials, NOBODY},

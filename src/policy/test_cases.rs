@@ -1,6 +1,6 @@
 //! A rule file's `tests`, as they are written. `command::rulebook` runs them.
 
-use super::{engine::Action, lists::Lists, matcher::refuse_typography, yaml::Node};
+use super::{engine::Action, matcher::refuse_typography, named_lists::Lists, yaml::Node};
 use crate::{
     base::{
         error::{Error, Result},

@@ -1,6 +1,6 @@
 //! Deciding between a flag and the configuration, where the flag may be a user's.
 
-use super::trusted;
+use super::trusted_files;
 use crate::{
     base::{
         error::{Context, Result},
@@ -54,12 +54,13 @@ impl Arbiter {
         flag: Option<&Path>,
         configured: Option<&Path>,
     ) -> Result<Option<PathBuf>> {
-        flag.map(|path| trusted::check_named(path, self.privilege)).transpose()?;
+        flag.map(|path| trusted_files::check_named(path, self.privilege)).transpose()?;
         let resolved = |path: Option<&Path>| path.map(|path| Walk::new(path).resolved);
         let chosen =
             self.choose(name, flag.map(Some), configured.map(Some), None, |flag, standing| {
                 resolved(*flag) == resolved(*standing)
-                    || (standing.is_none() && flag.is_some_and(trusted::is_in_config_directory))
+                    || (standing.is_none()
+                        && flag.is_some_and(trusted_files::is_in_config_directory))
             })?;
         // The supervisor reads it again later, from another directory.
         chosen.map(|path| std::path::absolute(path).context(path.display())).transpose()

@@ -1,6 +1,6 @@
 //! One direction of one stream: a thread that reads, has it recorded, and only then passes it on.
 
-use super::tape::Stop;
+use super::buffer::Stop;
 use crate::{
     base::sync::Monitor,
     sys::{self, credentials::Credentials},

@@ -1,8 +1,8 @@
 //! The authorization requests for an exec, in the form that a site's rules were written for.
 
 use super::{
+    command_fields,
     packet::{Purpose, Request},
-    words,
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
@@ -42,9 +42,9 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
             CommandForm::Path => command,
             CommandForm::Name => bare_name(command, exec).unwrap_or(command),
         };
-        for mut fields in words::readings(command, args, room) {
+        for mut fields in command_fields::readings(command, args, room) {
             if settings.oversize == Oversize::Truncate {
-                fields = words::truncate(fields, room);
+                fields = command_fields::truncate(fields, room);
             }
             requests.push(request([&head[..], &fields, &tail].concat()));
         }

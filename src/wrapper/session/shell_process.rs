@@ -11,10 +11,11 @@ use crate::{
         wrapper_flags::{FAILURE, PROGRAM},
     },
     host::{
-        boundary, filter,
+        filter,
         procfs::Process,
-        read_only::{self, Means},
         root_files::RootPath,
+        trusted_dirs,
+        writable_dirs::{self, Means},
     },
     sys::{
         descriptor,
@@ -140,7 +141,7 @@ pub fn let_go_of_stderr() {
 pub fn boundary(settings: &Settings) -> Result<Vec<OwnedFd>> {
     let mut rulesets = Vec::new();
     if !settings.config.trusted_dirs.is_empty() {
-        rulesets.push(boundary::ruleset(&settings.config.trusted_dirs)?);
+        rulesets.push(trusted_dirs::ruleset(&settings.config.trusted_dirs)?);
     }
     if let Some(dirs) = &settings.writable_dirs {
         let mut means = Means::LandlockAndMounts;
@@ -148,7 +149,7 @@ pub fn boundary(settings: &Settings) -> Result<Vec<OwnedFd>> {
             tracing::warn!("without CAP_SYS_ADMIN, writable_dirs does not guard modes and times");
             means = Means::LandlockAlone;
         }
-        rulesets.push(read_only::ruleset(dirs, means)?);
+        rulesets.push(writable_dirs::ruleset(dirs, means)?);
     }
     Ok(rulesets)
 }
@@ -191,7 +192,7 @@ fn prepare(
     }
     let writable_dirs = plan.settings.writable_dirs.as_ref().filter(|_| !no_new_privs);
     if let Some(dirs) = writable_dirs {
-        read_only::remount(dirs)?;
+        writable_dirs::remount(dirs)?;
     }
     filter::confine(&supervisor, boundary, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
         Errno::EBUSY => error!(
@@ -204,7 +205,7 @@ fn prepare(
     }
     plan.identity.adopt()?;
     if writable_dirs.is_some() {
-        read_only::enter_directory_again();
+        writable_dirs::enter_directory_again();
     }
     let go = supervisor.read_exact(&mut [0]).is_ok();
     if let Some(ends) = ends {

@@ -1,6 +1,6 @@
 //! Taking the tape to the daemon, on a connection of its own, so that no verdict queues behind it.
 
-use super::tape::{BATCH_BYTES, Delivery, Tape};
+use super::buffer::{BATCH_BYTES, Delivery, Tape};
 use crate::{
     base::{error::Result, sync},
     config::recording::RecordingFailure,

@@ -1,6 +1,6 @@
 //! The inner terminal and pipes, each with the outer end that it stands for.
 
-use super::{Terms, lock};
+use super::{Terms, lock_out};
 use crate::{
     base::error::{Context, Result},
     host::{paths::FileId, root_files},
@@ -57,7 +57,7 @@ impl Ends {
         let uid = user.credentials.uid;
         let mut ends = Self::open(terms, uid).context("cannot record this login")?;
         let locks = terms.is_exclusive && unistd::geteuid().is_root() && uid != 0;
-        let lock = |outer: &File| lock::against(outer, uid).context("cannot record this login");
+        let lock = |outer: &File| lock_out::against(outer, uid).context("cannot record this login");
         if let Some(terminal) = &mut ends.terminal {
             terminal.is_login_terminal =
                 if locks { lock(&terminal.outer)? } else { terms.is_exclusive };

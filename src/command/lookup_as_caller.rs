@@ -7,7 +7,7 @@ use super::{
     caller::Caller,
     target::{Fault, Target},
 };
-use crate::sys::{credentials::Credentials, descriptor, stand_in};
+use crate::sys::{credentials::Credentials, descriptor, forked_child};
 use nix::{
     errno::Errno,
     fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2},
@@ -56,7 +56,8 @@ pub fn look(
     let is_foreign = !caller.thread.shares_namespace("user").map_err(failed)?;
     let mut user = caller.status.access.clone();
     if is_foreign {
-        user.uid = stand_in::owner_of(namespace.as_fd()).map_err(|errno| failed(errno.into()))?;
+        user.uid =
+            forked_child::owner_of(namespace.as_fd()).map_err(|errno| failed(errno.into()))?;
     }
     let path = CString::new(&target.path[..]).map_err(|_| Errno::ENOENT)?;
     let (mut ours, theirs) = UnixStream::pair().map_err(failed)?;
@@ -69,7 +70,7 @@ pub fn look(
         executable,
     };
     let work = || search.report_to(&theirs).err().map_or(0, |errno| errno as u8);
-    match stand_in::run([namespace.as_fd(), start.as_fd(), theirs.as_fd()], work)
+    match forked_child::run([namespace.as_fd(), start.as_fd(), theirs.as_fd()], work)
         .map_err(|errno| failed(errno.into()))?
     {
         Some(0) => drop(theirs),
@@ -98,7 +99,7 @@ impl Search<'_> {
     fn report_to(&self, mut parent: &UnixStream) -> nix::Result<()> {
         self.user.adopt()?;
         if let Some(namespace) = self.namespace {
-            stand_in::enter(namespace).map_err(|_| Errno::EACCES)?;
+            forked_child::enter(namespace).map_err(|_| Errno::EACCES)?;
         }
         // It has a copy of the supervisor's memory.
         prctl::set_dumpable(false)?;
@@ -136,7 +137,8 @@ impl Search<'_> {
 fn is_on_the_host(handle: &OwnedFd, found: &FileStat) -> Option<bool> {
     let (mut link, mut path) = ([0; 32], [0; 4097]);
     write!(&mut link[..], "/proc/self/fd/{}", handle.as_raw_fd()).ok()?;
-    stand_in::read_link_into(CStr::from_bytes_until_nul(&link).ok()?, &mut path[..4096]).ok()?;
+    forked_child::read_link_into(CStr::from_bytes_until_nul(&link).ok()?, &mut path[..4096])
+        .ok()?;
     let how = OpenHow::new().flags(OFlag::O_PATH).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
     let there =
         fstat(openat2(AT_FDCWD, CStr::from_bytes_until_nul(&path).ok()?, how).ok()?).ok()?;

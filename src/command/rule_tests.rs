@@ -1,8 +1,8 @@
 //! Loading command rules. Files whose own tests fail are not loaded.
 
 use super::{
-    lists::Lists,
     simulation::{STRANGER, Sequel, Simulation, State, Step},
+    wrapper_lists::Lists,
 };
 use crate::{
     base::{
@@ -11,7 +11,7 @@ use crate::{
     },
     config::wrapper::{DEFAULT_SHELL, WrapperConfig},
     host::accounts,
-    policy::{Action, Rules, Sources, examples::Example},
+    policy::{Action, Rules, Sources, test_cases::Example},
     rpc::proto::Login,
     sys::credentials::Credentials,
 };

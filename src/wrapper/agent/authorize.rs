@@ -15,9 +15,9 @@ use crate::{
         caller,
         destination::Destination,
         known_hosts::KnownHosts,
-        reading::{Bound, Question, Reading, Signing},
+        parser::{Bound, Question, Reading, Signing},
     },
-    wrapper::exec::notice,
+    wrapper::exec::user_message,
 };
 use std::{os::unix::net::UnixStream, sync::Arc, time::Duration};
 
@@ -36,7 +36,7 @@ pub struct Asker<'a> {
 impl Asker<'_> {
     pub fn tell(&self, message: &str) {
         if let Some(caller) = self.peer.inspect(|process| Caller::of(process.0).ok()) {
-            notice::tell(&caller, message);
+            user_message::tell(&caller, message);
         }
     }
 }
