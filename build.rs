@@ -4,7 +4,7 @@
 mod filter_source;
 #[path = "src/kernel/compile.rs"]
 mod kernel_layer;
-#[path = "src/ctl/gate/compile.rs"]
+#[path = "src/ctl/setup/gate/compile.rs"]
 mod pam_module;
 #[path = "src/sys/pam_protocol.rs"]
 mod pam_protocol;

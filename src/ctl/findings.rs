@@ -57,7 +57,7 @@ impl Findings {
     /// Prints them all, and says whether none is an error.
     pub fn report(&self, json: bool) -> bool {
         if json {
-            super::print_json(&self.0);
+            super::output::print_json(&self.0);
         }
         for finding in self.0.iter().filter(|_| !json) {
             say!("{:8}{}", finding.level.word(), finding.what);

@@ -1,51 +1,28 @@
 //! `sessionctl`: the operator's tool.
 
-/// Prints a line. A reader that has gone, as `head` does, ends the program quietly.
-macro_rules! say {
-    ($($format:tt)*) => { $crate::ctl::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
-}
+#[macro_use]
+mod output;
 
-mod ancestry;
-mod approve;
-mod ask_servers;
-mod boundaries;
-mod check;
-mod doctor;
-mod draft;
-mod enable;
-mod exits;
-mod explain;
 mod files;
 mod findings;
-mod gate;
-mod generalise;
-mod generate;
-mod history;
-mod host_settings;
-mod kernel;
+mod live;
 mod log;
-mod migrate;
-mod operation;
-mod replay;
-mod report;
-mod review;
-mod seek;
-mod sessions;
-mod sshd_settings;
-mod status;
-mod sudo_settings;
-mod suggest;
-mod upgrade_notes;
+mod operator_record;
+mod rules;
+mod setup;
 
 use crate::base::{error::Result, logging};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
-use std::{io::Write, os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
+use live::{approve, sessions, status};
+use log::{replay, report, show};
+use output::PROGRAM;
+use rules::{check, explain, migrate, suggest};
+use setup::{doctor, enable, gate, host_settings, kernel, man_pages};
+use std::{os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
 
 #[cfg(any(test, fuzzing))]
-pub use replay::fuzz as fuzz_recording;
-
-const PROGRAM: &str = "sessionctl";
+pub use log::replay::fuzz as fuzz_recording;
 
 /// Check, explain and operate supervised logins
 #[derive(Parser)]
@@ -101,7 +78,7 @@ enum Command {
     /// End a login and everything that it started
     Kill { id: String },
     /// Show the audit log
-    Log(log::View),
+    Log(show::View),
     /// Play what a login's terminal showed
     Replay(replay::Request),
     /// Print one login as a page of HTML: its commands, their verdicts, and the screen's text
@@ -147,10 +124,10 @@ pub fn main() -> ExitCode {
 /// False if the command ran and found a fault.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match &command {
-        Command::Kill { id } => operation::record(&files, "kill", id),
-        Command::Enable { user, .. } => operation::record(&files, "enable", user),
+        Command::Kill { id } => operator_record::record(&files, "kill", id),
+        Command::Enable { user, .. } => operator_record::record(&files, "enable", user),
         Command::Disable { user, .. } => {
-            operation::record(&files, "disable", user.as_deref().unwrap_or("--all"))
+            operator_record::record(&files, "disable", user.as_deref().unwrap_or("--all"))
         }
         _ => {}
     }
@@ -168,7 +145,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         Command::Kernel { action } => kernel::run(&action, &files, json),
         Command::Sessions => sessions::list(json),
         Command::Kill { id } => sessions::kill(&id),
-        Command::Log(view) => log::run(&view, &files, json),
+        Command::Log(view) => show::run(&view, &files, json),
         Command::Replay(request) => replay::run(&request, &files, json),
         Command::Report { id } => report::run(&id, &files),
         Command::Suggest(request) => suggest::run(&request, &files),
@@ -179,41 +156,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         }
         Command::Status { prometheus } => status::run(&files, json, prometheus),
         Command::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
-        Command::Generate { prefix } => generate::run(&prefix),
+        Command::Generate { prefix } => man_pages::run(&prefix, Cli::command()),
     }
     .map(|()| true)
-}
-
-fn print(bytes: &[u8]) {
-    if let Err(error) = std::io::stdout().write_all(bytes) {
-        if error.kind() != std::io::ErrorKind::BrokenPipe {
-            logging::complain(PROGRAM, format_args!("cannot write: {error}"));
-        }
-        std::process::exit(1);
-    }
-}
-
-fn print_json(value: &impl serde::Serialize) {
-    print(&crate::record::to_json_line(value));
-}
-
-/// Prints rows in aligned columns.
-fn print_table<const COLUMNS: usize>(
-    heading: [&str; COLUMNS],
-    rows: impl IntoIterator<Item = [String; COLUMNS]>,
-) {
-    let rows: Vec<_> = [heading.map(String::from)]
-        .into_iter()
-        .chain(rows)
-        .map(|row| row.map(crate::base::text::shown))
-        .collect();
-    let width = |column: usize| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(255)
-    };
-    let widths: [usize; COLUMNS] = std::array::from_fn(width);
-    for row in &rows {
-        let line: String =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        say!("{}", line.trim_end());
-    }
 }

@@ -1,27 +1,13 @@
 //! `session-authd`: decides, keeps the audit log, and speaks TACACS+.
 
-mod accounting;
-mod caller;
-mod compat;
-#[allow(clippy::module_inception, reason = "it is the state that the services share")]
-mod daemon;
-mod exits;
-mod forward;
-mod grants;
-mod journal;
-mod legacy_service;
-mod listen;
-mod local;
-mod log;
-mod names;
-mod proofs;
-mod recordings;
+mod api;
+mod authorize;
+mod exit_statuses;
+mod name_cache;
+mod records;
 mod reload;
-mod remote;
-mod service;
-mod spool;
+mod state;
 mod stats;
-mod syslog;
 
 use crate::{
     base::{
@@ -31,9 +17,12 @@ use crate::{
     config::authd_flags::{Cli, PROGRAM},
     rpc::{Endpoint, undelivered},
 };
+use api::listener;
+use authorize::local_rules;
 use clap::Parser;
-use daemon::Daemon;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use records::{accounting_sender, recordings};
+use state::Daemon;
 use std::{
     os::unix::net::UnixDatagram,
     process::ExitCode,
@@ -48,7 +37,7 @@ pub fn main() -> ExitCode {
     crate::sys::process::prepare_c_library();
     let cli = Cli::parse();
     logging::init(PROGRAM, cli.verbose.saturating_add(1));
-    let connector = exits::listen();
+    let connector = exit_statuses::listen();
     match sync::runtime().and_then(|runtime| {
         let outcome = runtime.block_on(run(cli, connector));
         // A name service that hangs must not keep the daemon from stopping.
@@ -63,7 +52,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
+async fn run(cli: Cli, connector: Option<exit_statuses::Connector>) -> Result<()> {
     let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref())?;
     let endpoint = cli.listen.unwrap_or_else(|| config.listen());
     let policy = cli.policy.unwrap_or_else(|| config.policy());
@@ -76,14 +65,15 @@ async fn run(cli: Cli, connector: Option<exits::Connector>) -> Result<()> {
     let mut interrupt = catch(SignalKind::interrupt())?;
 
     let root_only = config.root_only;
-    let mut rules = config.needs_rules().then(|| local::load(policy, &state_dir)).transpose()?;
+    let mut rules =
+        config.needs_rules().then(|| local_rules::load(policy, &state_dir)).transpose()?;
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
         daemon.journal.note_rules(rules);
     }
-    let listener = listen::Listener::bind(&endpoint, root_only).await?;
-    tokio::spawn(forward::forward(daemon.clone()));
+    let listener = listener::Listener::bind(&endpoint, root_only).await?;
+    tokio::spawn(accounting_sender::forward(daemon.clone()));
     tokio::spawn(take_in_undelivered(daemon.clone(), endpoint.clone()));
 
     // Parsing rules and syncing files take time, which verdicts must not wait for.

@@ -1,6 +1,6 @@
 //! Taking up a changed configuration, key or certificate. A broken file leaves the old ones in force.
 
-use super::{daemon::Daemon, remote::Setup};
+use super::{authorize::tacacs_servers::Setup, state::Daemon};
 use crate::{
     base::{error::Result, sync::lock},
     config::authd::{AuthdConfig, DEFAULT_PATH, Method},

@@ -1,0 +1,43 @@
+//! `sessionctl approve`.
+
+use crate::{
+    base::{
+        error::{Error, Result},
+        text::shown,
+    },
+    signing::control::{APPROVE, DENY, LIST, send_order},
+};
+
+pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
+    let order = id.map_or(LIST, |_| if deny { DENY } else { APPROVE });
+    let me = nix::unistd::geteuid();
+    let (mut requests, mut refusal) = (Vec::new(), None);
+    for (registry, login) in super::sessions::all() {
+        if login.agent.is_some() && (me.is_root() || me.as_raw() == login.uid) {
+            let socket =
+                registry.agent_directory(login.uid, &login.user).join(format!("{}.ctl", login.pid));
+            match send_order(&socket, order, id.unwrap_or_default()) {
+                Ok(Ok(found)) => requests.extend(found),
+                Ok(Err(why)) => refusal = Some(why),
+                // That login has just ended.
+                Err(_) => {}
+            }
+        }
+    }
+    match (id, refusal) {
+        (_, Some(why)) if requests.is_empty() => return Err(Error::new(why)),
+        (Some(id), _) if requests.is_empty() => {
+            bail!("no request {id} is waiting; it may have timed out")
+        }
+        _ if json => crate::ctl::output::print_json(&requests),
+        (Some(_), _) => {
+            say!("{}: {}", if deny { "refused" } else { "approved" }, shown(&requests[0].summary))
+        }
+        (None, _) if requests.is_empty() => say!("nothing is waiting for confirmation"),
+        (None, _) => crate::ctl::output::print_table(
+            ["ID", "USER", "REQUEST"],
+            requests.into_iter().map(|request| [request.id, request.user, request.summary]),
+        ),
+    }
+    Ok(())
+}

@@ -1,0 +1,76 @@
+//! `sessionctl sessions` and `kill`.
+
+use crate::{
+    base::error::{Context, Result},
+    host::registry::{Entry, Registry},
+};
+use serde_json::json;
+use std::time::Duration;
+
+/// With the registry of each: the host's, and that of the caller's unprivileged wrappers.
+pub fn all() -> Vec<(Registry, Entry)> {
+    let registries =
+        [Registry::system(), Registry::personal()].into_iter().filter(Registry::is_trustworthy);
+    registries
+        .flat_map(|registry| {
+            registry.all().into_iter().rev().map(move |entry| (registry.clone(), entry))
+        })
+        .collect()
+}
+
+pub fn list(json: bool) -> Result<()> {
+    let sessions = all().into_iter().map(|(_, entry)| entry);
+    if json {
+        let describe = |Entry {
+                            id,
+                            user,
+                            uid,
+                            pid,
+                            started,
+                            profile,
+                            port,
+                            remote_address,
+                            agent,
+                            ..
+                        }| {
+            json!({
+                "id": id, "user": user, "uid": uid, "pid": pid, "started": started, "profile": profile,
+                "port": port, "remote_address": remote_address, "agent": agent.is_some(),
+            })
+        };
+        crate::ctl::output::print_json(&sessions.map(describe).collect::<Vec<_>>());
+    } else {
+        let row = |entry: Entry| {
+            [
+                entry.id,
+                entry.user,
+                entry.remote_address,
+                entry.port,
+                entry.profile,
+                crate::ctl::output::to_the_second(&entry.started),
+                entry.pid.to_string(),
+            ]
+        };
+        crate::ctl::output::print_table(
+            ["ID", "USER", "FROM", "PORT", "PROFILE", "STARTED", "PID"],
+            sessions.map(row),
+        );
+    }
+    Ok(())
+}
+
+pub fn kill(id: &str) -> Result<()> {
+    let found = all()
+        .into_iter()
+        .find(|(_, entry)| entry.id == id)
+        .and_then(|(_, entry)| entry.supervisor());
+    let supervisor = found
+        .ok_or_else(|| error!("there is no session {id}; `sessionctl sessions` lists them"))?;
+    // The supervisor ends its tree, and still records that the login has ended.
+    supervisor.signal(libc::SIGTERM).context(format_args!("cannot end session {id}"))?;
+    if !supervisor.exits_within(Duration::from_secs(30)) {
+        bail!("session {id} has been killed, but a process in it is stuck in the kernel");
+    }
+    say!("session {id} has ended");
+    Ok(())
+}

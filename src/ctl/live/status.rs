@@ -1,0 +1,211 @@
+//! `sessionctl status`.
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync,
+        text::shown,
+    },
+    ctl::files::Files,
+    rpc::{
+        Endpoint, Trust,
+        proto::{ServerHealth, StatusReply, StatusRequest, authority_client::AuthorityClient},
+    },
+};
+use std::{fmt::Display, time::Duration};
+
+pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
+    let doing = format!("cannot ask the daemon at {endpoint}");
+    let ask = async {
+        let mut client =
+            AuthorityClient::new(endpoint.connect(Trust::Anyone).await.context(&doing)?);
+        client
+            .status(StatusRequest {})
+            .await
+            .map_err(|status| status.message().to_owned())
+            .context(&doing)
+    };
+    let answer = sync::runtime()?
+        .block_on(async { tokio::time::timeout(Duration::from_secs(5), ask).await });
+    Ok(answer.context(&doing)??.into_inner())
+}
+
+pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
+    let status = match files.endpoint() {
+        Ok(endpoint) => fetch(&endpoint)?,
+        // The daemon runs on with its previous configuration, and the wrapper knows where.
+        Err(fault) => {
+            let wrapper = files.wrapper().ok().filter(|_| files.authd_config.is_none());
+            let endpoint = wrapper.map(|config| config.service_endpoint.unwrap_or_default());
+            endpoint.and_then(|endpoint| fetch(&endpoint).ok()).ok_or(fault)?
+        }
+    };
+    match (json, prometheus) {
+        (true, _) => crate::ctl::output::print_json(&status),
+        (_, true) => print_metrics(&status),
+        _ => print_summary(&status),
+    }
+    Ok(())
+}
+
+fn print_summary(status: &StatusReply) {
+    let milliseconds = |micros: u64| format!("{} ms", micros as f64 / 1e3);
+    say!(
+        "up {} s, {} logins attached, {} local rules",
+        status.uptime_seconds,
+        status.logins,
+        status.rules
+    );
+    if !status.rules_error.is_empty() {
+        say!("the previous rules are in force: {}", shown(&status.rules_error));
+    }
+    if !status.servers_error.is_empty() {
+        say!("the previous servers and keys are in force: {}", shown(&status.servers_error));
+    }
+    if let Some(mean) = status.latency_sum_micros.checked_div(status.latency_count) {
+        let most =
+            status.latency.iter().find(|bucket| bucket.count * 100 >= status.latency_count * 99);
+        let most = most.map_or("more than 5 s".into(), |bucket| {
+            format!("at most {}", milliseconds(bucket.at_most_micros))
+        });
+        say!("decisions take {} on average, and 99% of them {most}", milliseconds(mean));
+    }
+    say!(
+        "{} records ({} bytes) wait for accounting, {} were lost\n",
+        status.spool_records,
+        status.spool_bytes,
+        status.records_lost
+    );
+    if status.records_set_aside > 0 {
+        say!(
+            "{} of those were refused by the servers, and are in spool/set-aside.jsonl\n",
+            status.records_set_aside
+        );
+    }
+    let counts = status
+        .decisions
+        .iter()
+        .map(|count| [count.source.clone(), count.decision.clone(), count.count.to_string()]);
+    crate::ctl::output::print_table(["SOURCE", "DECISION", "COUNT"], counts);
+    if !status.servers.is_empty() {
+        let row = |server: &ServerHealth| {
+            let state = if server.up { "up" } else { "down" }.into();
+            [
+                server.address.clone(),
+                state,
+                server.requests.to_string(),
+                server.failures.to_string(),
+                milliseconds(server.last_latency_micros),
+                server.last_error.clone(),
+            ]
+        };
+        say!("");
+        crate::ctl::output::print_table(
+            ["SERVER", "STATE", "REQUESTS", "FAILURES", "LATENCY", "LAST ERROR"],
+            status.servers.iter().map(row),
+        );
+    }
+}
+
+/// Each sample is what follows the metric's name, and a value.
+fn metric(
+    name: &str,
+    kind: &str,
+    help: &str,
+    samples: impl IntoIterator<Item = (String, impl Display)>,
+) {
+    say!("# HELP session_authd_{name} {help}\n# TYPE session_authd_{name} {kind}");
+    samples.into_iter().for_each(|(labels, value)| say!("session_authd_{name}{labels} {value}"));
+}
+
+fn print_metrics(status: &StatusReply) {
+    let seconds = |micros: u64| micros as f64 / 1e6;
+    for (name, kind, help, value) in [
+        ("uptime_seconds", "gauge", "Time since the daemon started.", status.uptime_seconds),
+        ("logins", "gauge", "Logins that are connected to the daemon.", status.logins),
+        ("rules", "gauge", "Local rules in force.", status.rules),
+        (
+            "rules_stale",
+            "gauge",
+            "1 if the rule file on disk is broken.",
+            (!status.rules_error.is_empty()).into(),
+        ),
+        (
+            "servers_stale",
+            "gauge",
+            "1 if the configuration or a key on disk is broken.",
+            (!status.servers_error.is_empty()).into(),
+        ),
+        (
+            "records_set_aside_total",
+            "counter",
+            "Accounting records that the servers refused, kept on disk.",
+            status.records_set_aside,
+        ),
+        (
+            "spool_records",
+            "gauge",
+            "Accounting records that wait for a server.",
+            status.spool_records,
+        ),
+        ("spool_bytes", "gauge", "Their size.", status.spool_bytes),
+        (
+            "records_lost_total",
+            "counter",
+            "Audit and accounting records dropped.",
+            status.records_lost,
+        ),
+    ] {
+        metric(name, kind, help, [(String::new(), value)]);
+    }
+    let decisions = status
+        .decisions
+        .iter()
+        .map(|one| (format!("{{source={:?},decision={:?}}}", one.source, one.decision), one.count));
+    metric("decisions_total", "counter", "Recorded decisions.", decisions);
+    let buckets = status.latency.iter().map(|bucket| {
+        (format!("_bucket{{le=\"{}\"}}", seconds(bucket.at_most_micros)), bucket.count as f64)
+    });
+    let count = status.latency_count as f64;
+    let totals = [
+        ("_bucket{le=\"+Inf\"}", count),
+        ("_sum", seconds(status.latency_sum_micros)),
+        ("_count", count),
+    ];
+    metric(
+        "decision_seconds",
+        "histogram",
+        "Time to decide.",
+        buckets.chain(totals.map(|(suffix, value)| (suffix.into(), value))),
+    );
+    let by_server = |value: fn(&ServerHealth) -> f64| {
+        status
+            .servers
+            .iter()
+            .map(move |server| (format!("{{server={:?}}}", server.address), value(server)))
+    };
+    metric(
+        "server_up",
+        "gauge",
+        "1 unless the server is taken for dead.",
+        by_server(|server| server.up.into()),
+    );
+    metric(
+        "server_requests_total",
+        "counter",
+        "Requests sent.",
+        by_server(|server| server.requests as f64),
+    );
+    metric(
+        "server_failures_total",
+        "counter",
+        "Requests that failed.",
+        by_server(|server| server.failures as f64),
+    );
+    metric(
+        "server_latency_seconds",
+        "gauge",
+        "The last round trip.",
+        by_server(|server| server.last_latency_micros as f64 / 1e6),
+    );
+}

@@ -1,0 +1,71 @@
+//! Joining an `exit` record with the `exec` whose end it is.
+
+use super::reader::History;
+use crate::record::{PROMPT_MICROS, Record};
+use std::{collections::HashMap, path::Path};
+
+/// Allowlisted commands have no exit, so only so many of a login's latest are remembered.
+const MAX_REMEMBERED: usize = 4096;
+
+type Command = (Option<String>, Option<Vec<String>>, Option<String>);
+
+/// Takes the log's records in their order, from any point on.
+#[derive(Default)]
+pub struct Exits(HashMap<String, HashMap<u64, Command>>);
+
+fn command_of(exec: &Record) -> Command {
+    (exec.command.clone(), exec.args.clone(), exec.run_as.clone())
+}
+
+impl Exits {
+    /// Gives an exit the `command`, `args` and `run_as` of its exec, if that has been seen.
+    pub fn take(&mut self, record: &mut Record) {
+        let Some(session) = &record.session else { return };
+        match (record.event.as_deref(), record.seq, record.exec_seq) {
+            (Some("exec"), Some(seq), _) if record.outcome.as_deref() != Some("prevented") => {
+                let running = self.0.entry(session.clone()).or_default();
+                if running.len() >= 2 * MAX_REMEMBERED {
+                    running.retain(|other, _| seq.saturating_sub(*other) < MAX_REMEMBERED as u64);
+                }
+                running.insert(seq, command_of(record));
+            }
+            (Some("exit"), _, Some(seq)) => {
+                if let Some(found) =
+                    self.0.get_mut(session).and_then(|running| running.remove(&seq))
+                {
+                    (record.command, record.args, record.run_as) = found;
+                }
+            }
+            (Some("session_end"), ..) => _ = self.0.remove(session),
+            _ => {}
+        }
+    }
+}
+
+/// The same for an exit whose exec has not been seen. Its `elapsed_ms` says where to look.
+pub fn look_up(exit: &mut Record, log: &Path) {
+    if exit.exec_seq.is_some()
+        && exit.command.is_none()
+        && let Some(exec) = find_exec(exit, log)
+    {
+        (exit.command, exit.args, exit.run_as) = command_of(&exec);
+    }
+}
+
+fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
+    let elapsed = i64::try_from(exit.elapsed_ms?).ok()?.saturating_mul(1000);
+    let (began, logged) = (exit.micros()?.saturating_sub(elapsed), exit.logged_micros()?);
+    // The exec's time may be from before its verdict, which can take long.
+    [PROMPT_MICROS, 1800 * PROMPT_MICROS].into_iter().find_map(|margin| {
+        let mut history = History::open(log).ok()?;
+        history.is_quiet = true;
+        history.skip_to(began.saturating_sub(margin));
+        history.only_with(exit.session.as_ref()?);
+        history
+            .map(|(record, _)| record)
+            .take_while(|record| {
+                record.logged_micros() <= Some(logged.saturating_add(30 * PROMPT_MICROS))
+            })
+            .find(|record| record.session == exit.session && record.seq == exit.exec_seq)
+    })
+}

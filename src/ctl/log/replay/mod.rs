@@ -1,0 +1,353 @@
+//! `sessionctl replay`: a recording on the auditor's terminal, as text, or for asciinema.
+
+pub mod sanitize;
+pub mod source;
+pub mod transcript;
+
+use crate::{
+    base::{
+        error::{Context, Result},
+        text::shown,
+    },
+    ctl::{
+        files::Files,
+        output::{print, print_json, print_table},
+        show,
+    },
+    record::{
+        Record,
+        mask::Masker,
+        recording::{Frame, Stream},
+    },
+    sys::{descriptor::ready, window},
+};
+use nix::{
+    poll::PollFlags,
+    sys::{signal::Signal, signalfd::SignalFd},
+};
+use sanitize::{Painter, Utf8};
+use serde_json::json;
+use source::Source;
+use std::{
+    io::{IsTerminal, Write},
+    time::{Duration, Instant},
+};
+use transcript::{Kind, Line, Transcript, usable_size};
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// A supervisor delivers the last of a recording after it has left the list of logins.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub struct Request {
+    id: String,
+    /// Play so many times as fast
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = positive, conflicts_with = "text")]
+    speed: f64,
+    /// Shorten each pause to this [default: 2 when playing]
+    #[arg(long, value_name = "SECONDS", value_parser = positive, conflicts_with = "text")]
+    idle_limit: Option<f64>,
+    /// Start at the command with this number, as --commands lists them
+    #[arg(long, value_name = "SEQ")]
+    from: Option<u64>,
+    /// Catch up at once, and then watch the login until it ends
+    #[arg(short, long, conflicts_with = "cast")]
+    follow: bool,
+    /// Print lines of text, for grep
+    #[arg(long, group = "form")]
+    text: bool,
+    /// With --text, also print the keys that `recording = "all"` has kept
+    #[arg(long, requires = "text")]
+    keys: bool,
+    /// Print asciicast v2, with a marker for each command
+    #[arg(long, group = "form")]
+    cast: bool,
+    /// List the commands and their numbers
+    #[arg(long, group = "form", conflicts_with_all = ["from", "follow"])]
+    commands: bool,
+}
+
+fn positive(text: &str) -> Result<f64> {
+    match text.parse() {
+        Ok(number) if (0.001..=1e6).contains(&number) => Ok(number),
+        _ => bail!("write a number from 0.001 to 1000000"),
+    }
+}
+
+/// What a frame has to say that is not the login's own bytes.
+fn remark(frame: &Frame) -> Option<String> {
+    match frame {
+        Frame::Gap { bytes } => Some(format!("[gap: {bytes} bytes were not recorded]")),
+        Frame::Hidden { bytes: bytes @ 1.. } => {
+            Some(format!("[{bytes} bytes of input may be a password, and were not stored]"))
+        }
+        Frame::Transferred { received, sent } => {
+            Some(format!("[file transfer: {received} bytes received, {sent} sent]"))
+        }
+        _ => None,
+    }
+}
+
+pub fn run(request: &Request, files: &Files, json: bool) -> Result<()> {
+    let id = &request.id;
+    let Some(mut source) = Source::open(id, files)? else {
+        bail!(
+            "there is no recording of session {id}; `sessionctl log --event session_start` shows which have one"
+        )
+    };
+    if json && !request.commands {
+        bail!("--json goes with --commands only; --cast prints the recording as JSON");
+    }
+    let mut commands = Vec::new();
+    if request.cast || request.commands || request.from.is_some() {
+        commands = Source::records(Some(&source), id, files)?;
+        commands.retain(|record| record.event.as_deref() == Some("exec"));
+    }
+    let mut start = source.reader.began_micros;
+    if let Some(seq) = request.from {
+        let found = commands.iter().find(|record| record.seq == Some(seq)).and_then(Record::micros);
+        start = found
+            .ok_or_else(|| error!("session {id} has no command {seq}; --commands lists them"))?;
+    }
+    if request.commands {
+        list(&commands, start, json);
+        return Ok(());
+    }
+    if request.text {
+        print_text(request, &mut source, start, &Masker(files.authd()?.secrets))?;
+    } else if request.cast {
+        print_cast(request, &mut source, start, commands)?;
+    } else if play(request, &mut source, start)? == Ending::Interrupted {
+        return Ok(());
+    }
+    if !source.is_complete && !source.is_live() {
+        tracing::warn!("the recording stops before the login's end");
+    }
+    Ok(())
+}
+
+fn list(commands: &[Record], began: i64, json: bool) {
+    if json {
+        return print_json(&commands);
+    }
+    let row = |record: &Record| {
+        let seconds = record.micros().unwrap_or(began).saturating_sub(began) as f64 / 1e6;
+        [record.seq.unwrap_or(0).to_string(), format!("{seconds:.1} s"), show::describe(record)]
+    };
+    print_table(["SEQ", "AT", "COMMAND"], commands.iter().map(row));
+}
+
+#[derive(PartialEq)]
+enum Ending {
+    Reached,
+    Interrupted,
+}
+
+/// Hands each frame to `take`, and `None` whenever `--follow` has to wait for more.
+fn each_frame(
+    source: &mut Source,
+    request: &Request,
+    mut take: impl FnMut(Option<(i64, &Frame)>) -> Option<Ending>,
+) -> Result<Ending> {
+    let mut last_seen = Instant::now();
+    loop {
+        let next = source.next_frame()?;
+        if next.is_none() {
+            if !request.follow || source.is_complete {
+                return Ok(Ending::Reached);
+            }
+            if source.is_live() {
+                last_seen = Instant::now();
+            } else if last_seen.elapsed() > LAST_WORDS {
+                return Ok(Ending::Reached);
+            }
+        }
+        if let Some(ending) = take(next.as_ref().map(|(time, frame)| (*time, frame))) {
+            return Ok(ending);
+        }
+    }
+}
+
+/// A line as `--text` and the report show it.
+pub fn masked(line: &Line, masker: &Masker) -> String {
+    let text = String::from_utf8_lossy(&masker.line(line.text.as_bytes())).into_owned();
+    if matches!(line.kind, Kind::Input | Kind::Keys) { format!("< {text}") } else { text }
+}
+
+fn print_text(request: &Request, source: &mut Source, start: i64, masker: &Masker) -> Result<()> {
+    let mut transcript = Transcript::new();
+    let show = |lines: Vec<Line>| {
+        let is_wanted =
+            |line: &&Line| line.time >= start && (request.keys || line.kind != Kind::Keys);
+        print(
+            String::from_iter(
+                lines.iter().filter(is_wanted).map(|line| masked(line, masker) + "\n"),
+            )
+            .as_bytes(),
+        );
+    };
+    each_frame(source, request, |next| {
+        match next {
+            Some((time, frame)) => show(transcript.take(time, frame)),
+            None => std::thread::sleep(LOOK_EVERY),
+        }
+        None
+    })?;
+    show(transcript.finish());
+    Ok(())
+}
+
+/// Draws any frame. Each stream has a parser of its own, so that one cannot swallow another.
+#[derive(Default)]
+struct Canvas {
+    screen: Painter,
+    streams: [Utf8; 3],
+}
+
+impl Canvas {
+    fn draw(&mut self, frame: &Frame) -> String {
+        // What was meant for no terminal is shown as text, with its escapes spelt out.
+        let mut as_text = |stream: usize, bytes| {
+            let text = self.streams[stream].decode(bytes).replace("\r\n", "\n");
+            let line = |line: &str| line.split('\t').map(shown).collect::<Vec<_>>().join("\t");
+            text.split('\n').map(line).collect::<Vec<_>>().join("\r\n")
+        };
+        match frame {
+            Frame::Data(Stream::Screen, bytes) => self.screen.paint(bytes),
+            Frame::Data(Stream::Stdin, bytes) => format!("\x1b[1m{}\x1b[0m", as_text(0, bytes)),
+            Frame::Data(Stream::Stdout, bytes) => as_text(1, bytes),
+            Frame::Data(Stream::Stderr, bytes) => as_text(2, bytes),
+            other => remark(other)
+                .map(|text| format!("\r\n\x1b[7m{text}\x1b[0m\r\n"))
+                .unwrap_or_default(),
+        }
+    }
+}
+
+/// The time of the playing, in seconds. All that came before its start is at zero.
+struct Clock {
+    latest: i64,
+    seconds: f64,
+    speed: f64,
+    idle_limit: f64,
+}
+
+impl Clock {
+    fn new(request: &Request, start: i64, usual_limit: f64) -> Self {
+        let idle_limit = request.idle_limit.unwrap_or(usual_limit);
+        Self { latest: start, seconds: 0.0, speed: request.speed, idle_limit }
+    }
+
+    fn advance_to(&mut self, time: i64) -> f64 {
+        let pause = time.saturating_sub(self.latest).max(0) as f64 / 1e6;
+        self.latest = self.latest.max(time);
+        self.seconds += (pause / self.speed).min(self.idle_limit);
+        (self.seconds * 1e6).round() / 1e6
+    }
+}
+
+fn play(request: &Request, source: &mut Source, start: i64) -> Result<Ending> {
+    // These wait until the terminal has been put back as it was.
+    let signals = Signal::SIGINT | Signal::SIGTERM | Signal::SIGQUIT;
+    let interrupts =
+        signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot play")?;
+    let (mut canvas, mut clock, began) =
+        (Canvas::default(), Clock::new(request, start, 2.0), Instant::now());
+    let mut largest = (0, 0);
+    let ending = each_frame(source, request, |next| {
+        let pause = match next {
+            None => LOOK_EVERY,
+            Some(_) if request.follow => Duration::ZERO,
+            Some((time, _)) => {
+                let due = Duration::try_from_secs_f64(clock.advance_to(time)).unwrap_or_default();
+                due.saturating_sub(began.elapsed())
+            }
+        };
+        if !ready(&interrupts, PollFlags::POLLIN, Some(pause)).is_empty() {
+            return Some(Ending::Interrupted);
+        }
+        let (_, frame) = next?;
+        if let Frame::Size { columns, rows } = frame {
+            largest = (largest.0.max(*columns), largest.1.max(*rows));
+        }
+        print(canvas.draw(frame).as_bytes());
+        let _ = std::io::stdout().flush();
+        None
+    });
+    if std::io::stdout().is_terminal() {
+        say!("{}", canvas.screen.restore());
+        let (columns, rows) = largest;
+        if window::size(std::io::stdout())
+            .is_ok_and(|ours| ours.ws_col < columns || ours.ws_row < rows)
+        {
+            tracing::warn!(
+                "it was recorded on {columns} columns and {rows} rows, and this terminal is smaller"
+            );
+        }
+    }
+    ending
+}
+
+fn print_cast(
+    request: &Request,
+    source: &mut Source,
+    start: i64,
+    commands: Vec<Record>,
+) -> Result<()> {
+    let (header, began) = (source.reader.header.clone(), source.reader.began_micros);
+    let mut next = source.next_frame()?;
+    let (mut width, mut height) = usable_size(0, 0);
+    if let Some((_, Frame::Size { columns, rows })) = next {
+        (width, height) = usable_size(columns, rows);
+        next = source.next_frame()?;
+    }
+    let title = shown(format!("{}, session {}", header.user, header.session));
+    print_json(
+        &json!({"version": 2, "width": width, "height": height, "timestamp": began / 1_000_000, "title": title}),
+    );
+    let (mut canvas, mut keys) = (Canvas::default(), Utf8::default());
+    let mut clock = Clock::new(request, start, f64::INFINITY);
+    let mut markers = commands
+        .iter()
+        .filter_map(|record| Some((record.micros()?, record)))
+        .filter(|(time, _)| *time >= start)
+        .peekable();
+    loop {
+        let now = next.as_ref().map_or(i64::MAX, |(time, _)| *time);
+        while let Some((time, record)) = markers.next_if(|(time, _)| *time <= now) {
+            let label = show::describe(record).split_whitespace().collect::<Vec<_>>().join(" ");
+            print_json(&(clock.advance_to(time), "m", label));
+        }
+        let Some((time, frame)) = next else { break };
+        let (code, data) = match &frame {
+            Frame::Data(Stream::Keys, bytes) => ("i", keys.decode(bytes)),
+            Frame::Size { columns, rows } => {
+                let (columns, rows) = usable_size(*columns, *rows);
+                ("r", format!("{columns}x{rows}"))
+            }
+            other => ("o", canvas.draw(other)),
+        };
+        if !data.is_empty() {
+            print_json(&(clock.advance_to(time), code, data));
+        }
+        next = source.next_frame()?;
+    }
+    print_json(&(clock.advance_to(0), "o", canvas.screen.restore()));
+    Ok(())
+}
+
+/// Any bytes, as a stored recording and as what a screen showed.
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(input: &[u8]) {
+    let mut frames = vec![(0, Frame::Data(Stream::Screen, input.into()))];
+    if let Ok(mut reader) = crate::record::recording::Reader::new(input) {
+        frames.extend(std::iter::from_fn(|| reader.next_frame().ok()?));
+    }
+    let (mut canvas, mut transcript) = (Canvas::default(), Transcript::new());
+    for (time, frame) in frames {
+        assert!(sanitize::only_draws(&canvas.draw(&frame)));
+        for line in transcript.take(time, &frame) {
+            assert!(!line.text.contains(|c: char| c != '\t' && c.is_control()));
+        }
+    }
+}

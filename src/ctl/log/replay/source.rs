@@ -1,0 +1,64 @@
+//! A login's recording and its records, side by side.
+
+use crate::{
+    base::error::{Context, Result},
+    ctl::{files::Files, live::sessions, log::reader::History},
+    record::{
+        Record,
+        recording::{self, Frame, Reader},
+    },
+};
+use std::{
+    fs::File,
+    io::{BufReader, ErrorKind},
+    path::PathBuf,
+};
+
+pub struct Source {
+    path: PathBuf,
+    pub reader: Reader<BufReader<File>>,
+    /// Its last frame has been read.
+    pub is_complete: bool,
+}
+
+impl Source {
+    /// `None` if the login has no recording.
+    pub fn open(id: &str, files: &Files) -> Result<Option<Self>> {
+        let path = recording::path(files.audit_log()?.parent().unwrap_or("/".as_ref()), id)?;
+        let file = match File::open(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            file => file.context(format_args!("cannot open {}", path.display()))?,
+        };
+        let reader = Reader::new(BufReader::new(file)).map_err(|error| error.in_file(&path))?;
+        Ok(Some(Self { path, reader, is_complete: false }))
+    }
+
+    /// `None` where the file ends for now.
+    pub fn next_frame(&mut self) -> Result<Option<(i64, Frame<'static>)>> {
+        let next = self.reader.next_frame().map_err(|error| error.in_file(&self.path))?;
+        self.is_complete |= matches!(next, Some((_, Frame::End)));
+        Ok(next)
+    }
+
+    pub fn is_live(&self) -> bool {
+        sessions::all().iter().any(|(_, entry)| entry.id == self.reader.header.session)
+    }
+
+    /// The login's records, in the order in which they happened. With a recording, the log is
+    /// read only from shortly before that began.
+    pub fn records(source: Option<&Self>, id: &str, files: &Files) -> Result<Vec<Record>> {
+        const BEFORE_MICROS: i64 = 3_600_000_000;
+        let mut history = History::open(&files.audit_log()?)?;
+        if let Some(source) = source {
+            history.skip_to(source.reader.began_micros.saturating_sub(BEFORE_MICROS));
+        }
+        history.only_with(id);
+        let records = history.map(|(record, _)| record);
+        let mut records: Vec<Record> =
+            records.filter(|record| record.session.as_deref() == Some(id)).collect();
+        records.sort_by_key(|record| (record.seq.is_none(), record.seq));
+        // After a crash a record can be there twice.
+        records.dedup_by(|a, b| a.seq.is_some() && a.seq == b.seq);
+        Ok(records)
+    }
+}

@@ -1,0 +1,337 @@
+//! `sessionctl report`: one login as one HTML page, which has no script and loads nothing.
+//! Whatever came from a user goes through `escaped`.
+
+use super::{
+    ancestry,
+    replay::{
+        masked,
+        source::Source,
+        transcript::{Kind, Line, Transcript},
+    },
+    show::{self, text},
+};
+use crate::{
+    base::{
+        error::Result,
+        text::{clipped, shown},
+    },
+    command::kinds,
+    ctl::{
+        files::Files,
+        output::{duration, to_the_second},
+    },
+    record::{Record, mask::Masker},
+};
+use std::collections::{HashMap, VecDeque};
+
+/// Of the text beside one command, so many lines are shown from its start and from its end.
+const EDGE_LINES: usize = 500;
+/// On a busy host, output can be read this long after it was written.
+const LAG_MICROS: i64 = 50_000;
+const MAX_LINE_BYTES: usize = 4096;
+const MAX_TEXT_BYTES: usize = 32 << 20;
+
+fn escaped(text: &str) -> String {
+    let parts = text.split('\t').map(shown).collect::<Vec<_>>();
+    parts
+        .join("\t")
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+}
+
+/// A command, a use of a key, or anything else that the log says of the login.
+struct Event<'a> {
+    record: &'a Record,
+    depth: usize,
+    exit: Option<&'a Record>,
+}
+
+/// Events that followed each other with no output between them, and the text that came then.
+#[derive(Default)]
+struct Row<'a> {
+    time: i64,
+    events: Vec<Event<'a>>,
+    first: Vec<String>,
+    last: VecDeque<String>,
+    left_out: u64,
+    has_output: bool,
+}
+
+struct Page<'a> {
+    ahead: VecDeque<Event<'a>>,
+    rows: Vec<Row<'a>>,
+    masker: Masker,
+    text_bytes: usize,
+}
+
+impl<'a> Page<'a> {
+    fn row(&mut self, time: i64, is_new: bool) -> &mut Row<'a> {
+        if is_new || self.rows.is_empty() {
+            self.rows.push(Row { time, ..Row::default() });
+        }
+        let last = self.rows.len() - 1;
+        &mut self.rows[last]
+    }
+
+    fn catch_up(&mut self, now: i64) {
+        while let Some(time) = self.ahead.front().map(|event| event.record.micros().unwrap_or(0))
+            && time <= now
+            && let Some(event) = self.ahead.pop_front()
+        {
+            let is_new = self.rows.last().is_some_and(|row| row.has_output);
+            self.row(time, is_new).events.push(event);
+        }
+    }
+
+    fn add(&mut self, line: &Line) {
+        if line.kind == Kind::Keys {
+            return;
+        }
+        let is_typed = matches!(line.kind, Kind::Typed { .. } | Kind::Input);
+        let began = if let Kind::Typed { since } = line.kind { since } else { line.time };
+        // A line's echo can be read just after the exec that the line asked for.
+        self.catch_up(began.max(line.time.saturating_sub(LAG_MICROS)));
+        // A line of a program's own can grow over time too, so a prompt is one that comes after it.
+        let is_its_own = |event: &Event| {
+            let Some(ended) = event.exit.and_then(Record::micros) else { return false };
+            !kinds::is_shell(text(&event.record.command).as_bytes())
+                && began < ended
+                && line.time.saturating_sub(LAG_MICROS) < ended
+        };
+        let is_prompt = is_typed
+            && self.rows.last().is_none_or(|row| {
+                let is_taken = row.has_output || !row.events.is_empty() || line.kind != Kind::Input;
+                is_taken && !row.events.last().is_some_and(is_its_own)
+            });
+        let has_room = self.text_bytes < MAX_TEXT_BYTES;
+        let mut html = String::new();
+        if has_room {
+            let text = masked(line, &self.masker);
+            let more = if text.len() > MAX_LINE_BYTES { "…" } else { "" };
+            html = escaped(clipped(&text, MAX_LINE_BYTES)) + more;
+        }
+        if line.kind == Kind::Remark {
+            html = format!("<i>{html}</i>");
+        }
+        self.text_bytes += html.len();
+        let row = self.row(line.time, is_prompt);
+        row.has_output |= !is_prompt && line.kind != Kind::Input;
+        let mut freed = 0;
+        if !has_room {
+            row.left_out += 1;
+        } else if row.first.len() < EDGE_LINES {
+            row.first.push(html);
+        } else {
+            row.last.push_back(html);
+            if row.last.len() > EDGE_LINES {
+                freed = row.last.pop_front().map_or(0, |line| line.len());
+                row.left_out += 1;
+            }
+        }
+        self.text_bytes -= freed;
+    }
+}
+
+pub fn run(id: &str, files: &Files) -> Result<()> {
+    let mut source = Source::open(id, files)?;
+    let records = Source::records(source.as_ref(), id, files)?;
+    if records.is_empty() && source.is_none() {
+        bail!(
+            "there is no session {id} in the log; `sessionctl log --event session_start` lists them"
+        );
+    }
+    let masker = Masker(files.authd()?.secrets);
+    let mut page = Page { ahead: events(&records), rows: Vec::new(), masker, text_bytes: 0 };
+    let mut recording = "none".to_owned();
+    if let Some(source) = &mut source {
+        let mut transcript = Transcript::new();
+        let fault = loop {
+            match source.next_frame() {
+                Ok(Some((time, frame))) => {
+                    transcript.take(time, &frame).iter().for_each(|line| page.add(line))
+                }
+                Ok(None) if source.is_complete => break String::new(),
+                Ok(None) if source.is_live() => break ", and still going on".into(),
+                Ok(None) => break ", and it stops before the login's end".into(),
+                Err(error) => break format!(", and {}", error.message),
+            }
+        };
+        transcript.finish().iter().for_each(|line| page.add(line));
+        recording = format!("{}{fault}", source.reader.header.mode);
+    }
+    page.catch_up(i64::MAX);
+
+    let user = records.first().and_then(|record| record.user.clone());
+    let user = user.or(source.map(|source| source.reader.header.user)).unwrap_or_default();
+    let title = escaped(&format!("{user}, session {id}"));
+    say!(
+        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+         <meta name=\"viewport\" content=\"width=device-width\">\n<title>{title}</title>\n\
+         <style>\n{}</style>\n<h1>{title}</h1>\n<dl>",
+        include_str!("report.css")
+    );
+    for (name, value) in facts(&records, recording).iter().filter(|(_, value)| !value.is_empty()) {
+        say!("<dt>{name}</dt><dd>{}</dd>", escaped(value));
+    }
+    say!("</dl>\n<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
+    page.rows.iter().for_each(print_row);
+    say!("</table>\n</html>");
+    Ok(())
+}
+
+fn events(records: &[Record]) -> VecDeque<Event<'_>> {
+    let exits: HashMap<u64, &Record> =
+        records.iter().filter_map(|exit| Some((exit.exec_seq?, exit))).collect();
+    let mut depths: Vec<usize> = Vec::new();
+    for parent in ancestry::parents(records) {
+        depths.push(parent.map_or(0, |parent| depths[parent] + 1));
+    }
+    let mut events = Vec::new();
+    for (record, depth) in records.iter().zip(depths) {
+        if !["exit", "session_start", "session_end"].contains(&text(&record.event)) {
+            events.push(Event {
+                record,
+                depth,
+                exit: record.seq.and_then(|seq| exits.get(&seq).copied()),
+            });
+        }
+    }
+    events.sort_by_key(|event| event.record.micros());
+    events.into()
+}
+
+fn facts(records: &[Record], recording: String) -> [(&'static str, String); 9] {
+    let of_kind = |kind| records.iter().filter(move |record| text(&record.event) == kind);
+    let start = of_kind("session_start").next().cloned().unwrap_or_default();
+    let end = of_kind("session_end").next();
+    let place = [text(&start.remote_address), text(&start.port)]
+        .into_iter()
+        .filter(|part| !part.is_empty());
+    let denied = of_kind("exec").filter(|exec| text(&exec.decision) == "deny").count();
+    let failed = of_kind("exit").filter(|exit| exit.has_failed()).count();
+    let (commands, key_uses) = (of_kind("exec").count(), of_kind("agent").count());
+    let verdict = format!("{}, in the {} profile", text(&start.outcome), text(&start.profile));
+    [
+        ("Host", text(&start.host).into()),
+        ("From", place.collect::<Vec<_>>().join(" on ")),
+        ("Proved by", show::proofs(&start)),
+        ("Asked for", text(&start.original_command).into()),
+        (
+            "Began",
+            start
+                .time
+                .as_deref()
+                .map(|time| format!("{}, {verdict}", to_the_second(time)))
+                .unwrap_or_default(),
+        ),
+        (
+            "Ended",
+            end.map_or("no end is in the log".into(), |end| {
+                format!("{}, {}", to_the_second(text(&end.time)), show::subject(end))
+            }),
+        ),
+        ("Commands", format!("{commands}, of which {denied} denied and {failed} failed")),
+        ("Key uses", key_uses.to_string()),
+        ("Recording", recording),
+    ]
+}
+
+fn print_row(row: &Row) {
+    let time = Record::timestamp(row.time);
+    let events = match &row.events[..] {
+        [] => "<span class=\"faint\">no program started</span>".into(),
+        events => String::from_iter(events.iter().map(event_html)),
+    };
+    let mut lines = row.first.clone();
+    if row.left_out > 0 {
+        lines.push(format!(
+            "<i>[{} lines are left out; sessionctl replay --text has them]</i>",
+            row.left_out
+        ));
+    }
+    lines.extend(row.last.iter().cloned());
+    say!(
+        "<tr><td title=\"{time}\">{}</td><td>{events}</td><td><pre>\n{}</pre></td></tr>",
+        time.get(11..19).unwrap_or_default(),
+        lines.join("\n")
+    );
+}
+
+fn event_html(Event { record, depth, exit }: &Event) -> String {
+    let marked = |is_bad: bool, words: &str| {
+        format!("<span class=\"{}\">{}</span>", if is_bad { "bad" } else { "good" }, escaped(words))
+    };
+    let mut details = Vec::from_iter(record.seq.map(|seq| format!("#{seq}")));
+    if let Some(outcome) = &record.outcome {
+        let grounds = escaped(record.rule.as_deref().unwrap_or(text(&record.source)));
+        details.push(format!("{} ({grounds})", marked(outcome != "permitted", outcome)));
+        details.extend(record.message.as_deref().map(escaped));
+    }
+    if let Some(exit) = exit {
+        details
+            .extend(exit.exit_status.map(|status| marked(status != 0, &format!("exit {status}"))));
+        details.extend(exit.elapsed_ms.map(duration));
+    }
+    format!(
+        "<div class=\"event{}\" style=\"margin-left:{}rem\"><code>{}</code><small>{}</small></div>",
+        if *depth > 0 { " nested" } else { "" },
+        depth.saturating_sub(1).min(12),
+        escaped(&show::subject(record)),
+        details.join(" · ")
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_stands_beside_its_command_also_when_it_is_read_late() {
+        let at = |millis: i64| Some(Record::timestamp(millis * 1000));
+        let exec = |seq, millis| Record {
+            event: Some("exec".into()),
+            seq: Some(seq),
+            time: at(millis),
+            ..Record::default()
+        };
+        let exit = |seq, millis| Record {
+            event: Some("exit".into()),
+            exec_seq: Some(seq),
+            ..exec(seq + 1, millis)
+        };
+        let records = [exec(1, 1000), exit(1, 1010), exec(3, 3000), exit(3, 3500)];
+        let mut page = Page {
+            ahead: events(&records),
+            rows: Vec::new(),
+            masker: Masker::default(),
+            text_bytes: 0,
+        };
+        for (since, millis, text) in [
+            (0, 999, "$ one"),
+            (1004, 1015, "in parts"),
+            (1009, 2000, "$ builtin"),
+            (2001, 3002, "$ two"),
+            (3100, 3400, "slowly"),
+        ] {
+            page.add(&Line {
+                time: millis * 1000,
+                text: text.into(),
+                kind: Kind::Typed { since: since * 1000 },
+            });
+        }
+        let row = |row: &Row| {
+            (row.events.first().and_then(|event| event.record.seq), row.first.join("|"))
+        };
+        assert_eq!(
+            Vec::from_iter(page.rows.iter().map(row)),
+            [
+                (Some(1), "$ one|in parts".into()),
+                (None, "$ builtin".into()),
+                (Some(3), "$ two|slowly".into())
+            ]
+        );
+    }
+}

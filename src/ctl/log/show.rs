@@ -1,0 +1,259 @@
+//! `sessionctl log`. Whatever came from a user goes through `shown` on its way to the terminal.
+
+use super::{
+    ancestry,
+    exits::{self, Exits},
+    reader::{Filter, History},
+};
+use crate::{
+    base::{
+        error::Result,
+        text::{shown, shown_words},
+    },
+    ctl::{
+        files::Files,
+        output::{duration, to_the_second},
+    },
+    record::{Proof, Record},
+};
+use std::{
+    collections::{HashMap, VecDeque},
+    path::Path,
+};
+
+#[derive(clap::Args)]
+pub struct View {
+    #[command(flatten)]
+    filter: Filter,
+    /// Only the exits of commands that ended with a status other than 0
+    #[arg(long, conflicts_with_all = ["tree", "event", "decision"])]
+    failed: bool,
+    /// Only the last N
+    #[arg(short = 'n', long, value_name = "N")]
+    lines: Option<usize>,
+    /// Go on printing records as they come
+    #[arg(short, long)]
+    follow: bool,
+    /// Show one login's commands under those that started them
+    #[arg(long, requires = "session", conflicts_with_all = ["follow", "lines", "json"])]
+    tree: bool,
+}
+
+/// A record, and its line as it is stored.
+type Entry = (Record, Vec<u8>);
+
+impl View {
+    /// The next record to show. An exit gets its command, if that is needed to choose it.
+    fn next(&self, history: &mut History, exits: &mut Exits, log: &Path) -> Option<Entry> {
+        history.find_map(|(mut record, line)| {
+            let is_about_exits = self.failed || self.filter.asks_for_exits();
+            let was_admitted = !is_about_exits && self.filter.admits(&record);
+            exits.take(&mut record);
+            if self.failed && !record.has_failed() {
+                return None;
+            }
+            if is_about_exits && self.filter.names_a_command() {
+                exits::look_up(&mut record, log);
+            }
+            (was_admitted || (is_about_exits && self.filter.admits(&record)))
+                .then_some((record, line))
+        })
+    }
+
+    /// The last `count`, from an ever longer end of the log, and the log from there on.
+    fn last(&self, count: usize, log: &Path) -> Result<(VecDeque<Entry>, History, Exits)> {
+        let mut bytes: u64 = 64 << 10;
+        loop {
+            let (mut history, mut exits) = (self.filter.open(log)?, Exits::default());
+            let has_more = history.skip_to_last(bytes);
+            history.is_quiet = has_more;
+            let mut last = VecDeque::new();
+            while let Some(entry) = self.next(&mut history, &mut exits, log) {
+                last.push_back(entry);
+                if last.len() > count {
+                    last.pop_front();
+                }
+            }
+            if last.len() == count || !has_more {
+                return Ok((last, history, exits));
+            }
+            bytes = bytes.saturating_mul(8);
+        }
+    }
+}
+
+pub fn run(view: &View, files: &Files, json: bool) -> Result<()> {
+    let log = files.audit_log()?;
+    if view.tree {
+        let records = view.filter.open(&log)?.map(|(record, _)| record);
+        let is_wanted = |record: &Record| {
+            view.filter.admits(record)
+                || (record.exec_seq.is_some() && record.session == view.filter.session)
+        };
+        print_tree(records.filter(is_wanted).collect());
+        return Ok(());
+    }
+    let print = |(mut record, line): Entry| {
+        exits::look_up(&mut record, &log);
+        if json { print_stored(&record, &line) } else { print_line(&record) }
+    };
+    let (last, mut history, mut exits) = match view.lines {
+        Some(count) => view.last(count, &log)?,
+        None => (VecDeque::new(), view.filter.open(&log)?, Exits::default()),
+    };
+    last.into_iter().for_each(print);
+    loop {
+        if view.follow || view.lines.is_none() {
+            std::iter::from_fn(|| view.next(&mut history, &mut exits, &log)).for_each(print);
+        }
+        if !view.follow {
+            return Ok(());
+        }
+        history.await_more();
+    }
+}
+
+/// With the fields that a later release may have added, and for an exit with its command.
+fn print_stored(record: &Record, line: &[u8]) {
+    let Ok(mut stored) = serde_json::from_slice::<serde_json::Map<_, _>>(line) else { return };
+    if record.exec_seq.is_some() && record.command.is_some() {
+        stored.insert("command".into(), record.command.clone().into());
+        stored.insert("args".into(), record.args.clone().into());
+    }
+    crate::ctl::output::print_json(&stored);
+}
+
+fn print_line(record: &Record) {
+    let [session, user] = [&record.session, &record.user].map(|field| shown(text(field)));
+    say!("{} {session} {user} {}", to_the_second(text(&record.time)), describe(record));
+}
+
+pub fn text(field: &Option<String>) -> &str {
+    field.as_deref().unwrap_or_default()
+}
+
+/// The keys and certificates of a login's start.
+pub fn proofs(record: &Record) -> String {
+    let describe = |proof: &Proof| match (&proof.certificate_id, &proof.key) {
+        (Some(id), Some(key)) => {
+            format!(
+                "certificate {id} (serial {}, CA {}) for {key}",
+                proof.serial.unwrap_or(0),
+                text(&proof.ca)
+            )
+        }
+        (_, Some(key)) => format!("key {key}"),
+        _ => format!("{} {}", text(&proof.method), text(&proof.principal)).trim_end().into(),
+    };
+    let listed =
+        record.authenticated_by.iter().flatten().map(describe).collect::<Vec<_>>().join(" and ");
+    let is_unverified = record.authenticated_by_source.as_deref() == Some("user_file");
+    if is_unverified { listed + " (unverified)" } else { listed }
+}
+
+fn status(exit: &Record) -> String {
+    exit.exit_status.map_or("ended".into(), |status| format!("exit {status}"))
+}
+
+/// The outcome in a column of its own, what it is about, and on what grounds.
+pub fn describe(record: &Record) -> String {
+    let (outcome, after) = match (&record.outcome, record.elapsed_ms) {
+        (Some(outcome), _) => (
+            outcome.clone(),
+            format!(" [{}]", record.rule.as_deref().unwrap_or(text(&record.source))),
+        ),
+        (None, Some(elapsed)) => (status(record), format!(" [after {}]", duration(elapsed))),
+        (None, None) => Default::default(),
+    };
+    shown(format!("{outcome:10} {}{after}", subject(record)))
+}
+
+/// It is not yet safe to show.
+pub fn subject(record: &Record) -> String {
+    let labelled = |label: &str, field: &Option<String>| match text(field) {
+        "" => String::new(),
+        value => format!(" {label} {value}"),
+    };
+    let outside = if record.outside_login == Some(true) { " | outside a login" } else { "" };
+    match text(&record.event) {
+        "exit" if record.command.is_none() => format!("command {}", record.exec_seq.unwrap_or(0)),
+        "exec" | "exit" | "gate" => {
+            let other = record.run_as.clone().filter(|_| record.run_as != record.user);
+            let variables =
+                record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
+            let command = record.command.iter().chain(record.args.iter().flatten()).cloned();
+            shown_words(variables.chain(command))
+                + &labelled(
+                    "| called",
+                    &record.called.clone().filter(|_| record.identity.is_some()),
+                )
+                + &labelled("| as", &other)
+                + &labelled("| group", &record.run_as_group)
+                + outside
+        }
+        "mapping" => format!("code from {}{outside}", shown_words(record.command.iter().cloned())),
+        "session_start" => format!(
+            "login{}{}{}{}",
+            labelled("from", &record.remote_address),
+            labelled("on", &record.port),
+            labelled("with", &Some(proofs(record))),
+            labelled("| recording", &record.recording)
+        ),
+        "session_end" => format!(
+            "logout with status {} after {} s",
+            record.exit_status.unwrap_or(0),
+            record.elapsed_seconds.unwrap_or(0)
+        ),
+        "agent" => {
+            let program = record
+                .caller
+                .as_ref()
+                .and_then(|caller| caller.process.as_ref()?.executable.clone());
+            let details = [
+                labelled("for", &record.kind),
+                labelled("at", &record.destination),
+                labelled("by", &program),
+                labelled("with", &record.key),
+            ];
+            format!("agent {}{}", text(&record.operation), details.concat())
+        }
+        "lost" => format!("{} records lost ({})", record.count.unwrap_or(0), text(&record.source)),
+        "rules" if record.message.is_some() => {
+            format!("rules not loaded: {}", text(&record.message))
+        }
+        "rules" => format!("rules loaded: {}", text(&record.digest)),
+        "operator" => format!("sessionctl {} {}", text(&record.action), text(&record.target)),
+        "recording_gap" => match record.bytes {
+            Some(bytes) => format!("{bytes} bytes were not recorded: {}", text(&record.message)),
+            None => format!("recording failed: {}", text(&record.message)),
+        },
+        "recording_removed" => format!("recording removed for {}", text(&record.message)),
+        other => other.into(),
+    }
+}
+
+fn print_tree(mut records: Vec<Record>) {
+    records.sort_by_key(|record| (record.seq.is_none(), record.seq));
+    let exits: HashMap<u64, &Record> =
+        records.iter().filter_map(|exit| Some((exit.exec_seq?, exit))).collect();
+    let mut children: HashMap<Option<usize>, Vec<usize>> = HashMap::new();
+    for (index, parent) in ancestry::parents(&records).into_iter().enumerate() {
+        if records[index].exec_seq.is_none() {
+            children.entry(parent).or_default().push(index);
+        }
+    }
+    let below = |parent, depth| {
+        children.get(&parent).into_iter().flatten().rev().map(move |index| (*index, depth))
+    };
+    let mut ahead: Vec<(usize, usize)> = below(None, 0).collect();
+    while let Some((index, depth)) = ahead.pop() {
+        let line = describe(&records[index]);
+        let (outcome, what) = line.split_at_checked(11).unwrap_or(("", &line));
+        let exit = records[index].seq.and_then(|seq| exits.get(&seq));
+        let end = exit.map(|exit| {
+            format!(" {} after {}", status(exit), duration(exit.elapsed_ms.unwrap_or(0)))
+        });
+        say!("{outcome}{}{what}{}", "  ".repeat(depth.min(40)), end.unwrap_or_default());
+        ahead.extend(below(Some(index), depth + 1));
+    }
+}

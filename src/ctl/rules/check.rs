@@ -1,0 +1,289 @@
+//! `sessionctl check`: reads every file as the programs would, and looks for rules that do not do
+//! what they seem to.
+
+use super::{
+    upgrade_notes,
+    warnings::{self, Remark, about},
+};
+use crate::{
+    base::{
+        error::{Error, Result},
+        file,
+        text::shown,
+    },
+    command::{
+        kinds::hands_out_a_shell,
+        rule_tests::{self, Finding},
+    },
+    config::{
+        self, allowlist,
+        authd::Method,
+        wrapper::{DEFAULT_SHELL, WrapperConfig},
+    },
+    ctl::{
+        files::Files,
+        findings::{Findings, Level},
+    },
+    host::{
+        accounts,
+        paths::{self, Walk},
+    },
+    policy::{Action, Policy, Rule, Rules, Sources, agent::AgentPolicy},
+    tacacs::Servers,
+};
+use std::path::Path;
+
+const SHELL_REMEDY: &str = "what it starts is still authorized, but not what it reads, writes or computes; narrow its args, or drop it";
+
+pub fn run(files: &Files) -> Findings {
+    let everything =
+        [&files.config, &files.authd_config, &files.policy, &files.agent_policy, &files.allowlist]
+            .iter()
+            .all(|named| named.is_none());
+    let mut findings = Findings::default();
+
+    let config_path = files.config_path().filter(|_| everything || files.config.is_some());
+    let config =
+        config_path.as_ref().and_then(|path| load(&mut findings, path, WrapperConfig::parse));
+    if let Some((config, path)) = config.as_ref().zip(config_path.as_ref()) {
+        check_wrapper(&mut findings, config, path);
+    }
+    let config = config.unwrap_or_default();
+    let allowlist_path = files.allowlist_path(&config);
+    if let Some(path) = &allowlist_path {
+        for entry in load(&mut findings, path, allowlist::parse).unwrap_or_default() {
+            if hands_out_a_shell(paths::to_bytes(&entry)) {
+                findings.add(
+                    Level::Warning,
+                    error!("{} hands out a shell", entry.display()).in_file(path),
+                    Some(SHELL_REMEDY),
+                );
+            }
+        }
+    }
+    let agent_path = files
+        .agent_policy_path(&config)
+        .filter(|_| everything || files.config.is_some() || files.agent_policy.is_some());
+    if let Some((policy, path)) = agent_path
+        .as_ref()
+        .and_then(|path| Some((load(&mut findings, path, AgentPolicy::parse)?, path)))
+    {
+        check_rules(&mut findings, &policy.rules, path);
+    }
+    for path in [config_path, allowlist_path, agent_path].iter().flatten().filter(|_| everything) {
+        if let Err(why) = Walk::new(path).check_control(paths::is_root) {
+            findings.add(
+                Level::Fault,
+                error!("the setuid wrapper will refuse it: {why}").in_file(path),
+                Some("chown root, and chmod go-w"),
+            );
+        }
+    }
+
+    let mut policy_path = files.policy.clone();
+    if (everything || files.authd_config.is_some())
+        && let Some(config) = findings.take(files.authd())
+    {
+        if findings.take(Servers::new(&config)).is_some() {
+            findings.fine(format_args!(
+                "the daemon's configuration is valid, with {} TACACS+ servers",
+                config.servers.len()
+            ));
+        }
+        if config.uses(Method::Tacacs) {
+            let what = "unlike in release 0.1, the servers are also asked about a shell or `env` under sudo, about \
+                sudoedit, and about variables such as LD_PRELOAD; and pkill, pidof and the like go by their own names";
+            findings.add(
+                Level::Note,
+                Error::new(what),
+                Some("permit those that you want, as the manual's upgrade steps show"),
+            );
+        }
+        if config.uses(Method::Tacacs) && files.may_be_from_release_0_2() {
+            findings.add(
+                Level::Note,
+                Error::new(
+                    "unlike in release 0.2, the servers are asked about `env NAME=value COMMAND` for every variable \
+                     that a user sets under sudo, except those that a stock sudo keeps",
+                ),
+                Some("permit those that people set, as the manual's upgrade steps show"),
+            );
+        }
+        policy_path = policy_path.or(config.needs_rules().then(|| config.policy()));
+    }
+    if let Some(path) = &policy_path {
+        check_commands(&mut findings, path, files);
+    }
+    if everything {
+        check_unused_roles(&mut findings);
+    }
+    findings
+}
+
+fn load<T>(findings: &mut Findings, path: &Path, parse: fn(&str) -> Result<T>) -> Option<T> {
+    let loaded = findings.take(file::load(path, parse))?;
+    findings.add(Level::Fine, Error::new("valid").in_file(path), None);
+    Some(loaded)
+}
+
+fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
+    super::directory_settings::check(findings, config, path);
+    let shell = config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL));
+    if !shell.is_file() {
+        findings.add(
+            Level::Fault,
+            error!("the shell {} does not exist", shell.display()).in_file(path),
+            Some("set `shell`"),
+        );
+    }
+    findings.take(
+        config
+            .service_user
+            .as_deref()
+            .map(accounts::existing)
+            .transpose()
+            .map_err(|error| error.in_file(path)),
+    );
+    for user in config.rescue_users.iter().chain(config.profile.users.keys()) {
+        if let Err(unknown) = accounts::existing(user) {
+            findings.add(Level::Warning, unknown.in_file(path), Some("check the spelling"));
+        }
+    }
+    // The default group need not exist.
+    for group in config.supervised_groups().iter().filter(|group| *group != "supervised") {
+        if !matches!(nix::unistd::Group::from_name(group), Ok(Some(_))) {
+            let what = error!("supervised_groups: there is no group named {group}");
+            findings.add(Level::Warning, what.in_file(path), Some("check the spelling"));
+        }
+    }
+    for missing in config.profile.deny_binaries.iter().filter(|denied| !denied.exists()) {
+        findings.add(
+            Level::Warning,
+            error!("deny_binaries: {} does not exist", missing.display()).in_file(path),
+            Some("check the spelling"),
+        );
+    }
+}
+
+fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
+    for warning in &policy.warnings {
+        findings.add(Level::Warning, warning.clone().in_file(path), None);
+    }
+    for (rule, earlier) in policy.shadowed() {
+        let what = format!(
+            "is shadowed: `{}` on line {}{} matches all that it does",
+            earlier.name,
+            earlier.line,
+            earlier
+                .file
+                .as_ref()
+                .filter(|_| earlier.file != rule.file)
+                .map(|file| format!(" of {}", file.display()))
+                .unwrap_or_default()
+        );
+        findings.add(
+            Level::Warning,
+            about(rule, what).in_file(path),
+            Some("move it up, or remove it"),
+        );
+    }
+    for rule in policy.rules.iter().filter(|rule| rule.action != Action::Allow) {
+        for (field, name) in unknown_names(rule) {
+            let what = format!("restricts the {field} `{name}`, which this host does not know");
+            findings.add(
+                Level::Warning,
+                about(rule, what).in_file(path),
+                Some("check the spelling and the letter case"),
+            );
+        }
+    }
+    for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
+        let matchers = rule.conditions.iter().flat_map(|condition| &condition.matchers);
+        for regex in matchers.filter_map(|matcher| matcher.unanchored()) {
+            let what = format!("allows whatever contains a match for `{regex}`");
+            findings.add(
+                Level::Warning,
+                about(rule, what).in_file(path),
+                Some("begin it with ^ and end it with $"),
+            );
+        }
+    }
+}
+
+/// A misspelt name makes a denial match nobody, and nothing else would show that.
+fn unknown_names(rule: &Rule) -> Vec<(&'static str, String)> {
+    let mut unknown = Vec::new();
+    for field in ["user", "group", "run_as"] {
+        for name in rule.matchers(field).iter().filter_map(|matcher| matcher.literal()) {
+            let name = shown(name);
+            let is_known = match field {
+                "group" => matches!(nix::unistd::Group::from_name(&name), Ok(Some(_))),
+                // An id, or a user with a group.
+                "run_as" if name.parse::<u32>().is_ok() || name.contains(':') => true,
+                _ => accounts::existing(&name).is_ok(),
+            };
+            if !is_known {
+                unknown.push((field, name));
+            }
+        }
+    }
+    unknown
+}
+
+/// An upgrade keeps a role that the site has edited, and somebody may include it later.
+fn check_unused_roles(findings: &mut Findings) {
+    let roles = std::fs::read_dir(Path::new(config::DIRECTORY).join("roles")).into_iter().flatten();
+    let paths = roles.flatten().map(|entry| entry.path());
+    for path in paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml")) {
+        let Ok(rules) = Rules::load(&path, &mut Sources::on_disk()) else { continue };
+        for Remark { what, remedy } in upgrade_notes::holes_of_the_old_network_role(&rules) {
+            let what = what.in_file(&path);
+            if !findings.has(&what) {
+                findings.add(Level::Warning, what, Some(remedy));
+            }
+        }
+    }
+}
+
+fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
+    let loaded = Rules::load(path, &mut Sources::on_disk()).map_err(|error| error.in_file(path));
+    let Some(rules) = findings.take(loaded) else { return };
+    let (tests, mut failed) =
+        (rules.suites.iter().map(|suite| suite.examples.len()).sum::<usize>(), 0);
+    for finding in rule_tests::run_tests(&rules) {
+        match finding {
+            Finding::Fails(failure) => {
+                findings.add(
+                    Level::Fault,
+                    failure.in_file(path),
+                    Some("`sessionctl explain` shows why"),
+                );
+                failed += 1;
+            }
+            Finding::IsIncomplete(note) => findings.add(
+                Level::Note,
+                note.in_file(path),
+                Some("add a test for that command, with this one as its `under`"),
+            ),
+        }
+    }
+    match (failed, tests) {
+        (0, 0) => findings.add(Level::Fine, Error::new("valid").in_file(path), None),
+        (0, _) => findings.add(
+            Level::Fine,
+            error!("valid, and its {tests} tests pass").in_file(path),
+            None,
+        ),
+        _ => {}
+    }
+    check_rules(findings, &rules.policy, path);
+    for (level, remarks) in [
+        (Level::Warning, warnings::warnings(&rules)),
+        (Level::Warning, upgrade_notes::holes_of_the_old_network_role(&rules)),
+        (Level::Note, upgrade_notes::corrections(&rules, files)),
+    ] {
+        for Remark { what, remedy } in remarks {
+            findings.add(level, what.in_file(path), Some(remedy));
+        }
+    }
+}

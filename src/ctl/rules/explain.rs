@@ -1,0 +1,386 @@
+//! `sessionctl explain`: the verdict on each exec of a command line, and the rules that came nearest.
+
+use super::ask_servers::{self, Consultation};
+use crate::{
+    base::{
+        error::{Context, Result},
+        file,
+        text::{shown, shown_words},
+        values::PrivilegeLevel,
+    },
+    command::{
+        route::{Route, route},
+        simulation::{STRANGER, Sequel, Servers, Simulation, State, Step},
+        wrapper_lists::Lists,
+    },
+    config::{
+        allowlist,
+        authd::Method,
+        matches::Person,
+        wrapper::{DEFAULT_SHELL, Profile},
+    },
+    ctl::files::Files,
+    host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
+    policy::{Facts, Policy, Rule, Rules, Sources, agent::AgentPolicy, command::Subject},
+    rpc::{
+        Source,
+        proto::{AgentUse, Exec, Login, Verdict},
+    },
+    signing::{caller, destination::Destination},
+    sys::credentials::Credentials,
+};
+use nix::unistd::Pid;
+use serde::Serialize;
+use std::{
+    cell::RefCell, collections::VecDeque, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf,
+};
+
+const MAX_NEAREST: usize = 3;
+
+#[derive(clap::Args)]
+pub struct Question {
+    /// Whose command it is
+    #[arg(long, value_name = "NAME", required_unless_present = "pid", requires = "command")]
+    user: Option<String>,
+    /// Whom it runs as, as under sudo [default: the user]
+    #[arg(long, value_name = "NAME", requires = "user")]
+    run_as: Option<String>,
+    /// The directory that it runs in [default: this one]
+    #[arg(long, value_name = "DIR", requires = "user")]
+    cwd: Option<PathBuf>,
+    /// The SSH client's address
+    #[arg(long, value_name = "ADDRESS", requires = "user")]
+    remote_address: Option<String>,
+    /// The login's level [default: the configured one]
+    #[arg(long, value_name = "0..=15", requires = "user")]
+    privilege_level: Option<PrivilegeLevel>,
+    /// Put the question to the TACACS+ servers too, and show the fields and the replies
+    #[arg(long, requires = "user")]
+    ask_servers: bool,
+    /// Ask instead about this process signing with the forwarded agent
+    #[arg(long, conflicts_with_all = ["user", "command"])]
+    pid: Option<i32>,
+    /// The key that it would sign with
+    #[arg(long, value_name = "FINGERPRINT", requires = "pid")]
+    key: Option<String>,
+    /// The command, as it would be typed
+    #[arg(last = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Serialize, Default)]
+struct Explanation {
+    subject: String,
+    /// Where that is not the login's own user.
+    run_as: Option<String>,
+    decision: String,
+    source: String,
+    rule: Option<String>,
+    file: Option<PathBuf>,
+    line: Option<usize>,
+    message: Option<String>,
+    /// The rules that came nearest to matching.
+    skipped: Vec<Skipped>,
+    notes: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    servers: Option<Consultation>,
+    /// The execs that lead to this one, as `sudo` does.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    after: Vec<Explanation>,
+}
+
+#[derive(Serialize)]
+struct Skipped {
+    rule: String,
+    file: Option<PathBuf>,
+    line: usize,
+    why: String,
+}
+
+pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
+    let explanation = match (question.pid, &question.user) {
+        (Some(pid), _) => {
+            about_agent_caller(Pid::from_raw(pid), question.key.unwrap_or_default(), files)?
+        }
+        (None, user) => about_command(user.as_deref().unwrap_or_default(), &question, files)?,
+    };
+    if json {
+        crate::ctl::output::print_json(&explanation);
+        return Ok(());
+    }
+    for earlier in &explanation.after {
+        earlier.print();
+        say!("");
+    }
+    explanation.print();
+    Ok(())
+}
+
+fn place(file: &Option<PathBuf>, line: usize) -> String {
+    file.as_ref().map_or(format!("line {line}"), |file| shown(format!("{}:{line}", file.display())))
+}
+
+impl Explanation {
+    fn print(&self) {
+        let Self { subject, run_as, decision, source, rule, .. } = self;
+        let run_as =
+            run_as.as_ref().map(|name| format!(" | as {}", shown(name))).unwrap_or_default();
+        let at =
+            self.line.map(|line| format!(" ({})", place(&self.file, line))).unwrap_or_default();
+        say!("{subject}{run_as}\n{decision}, by {}{at}", shown(rule.as_ref().unwrap_or(source)));
+        if let Some(message) = &self.message {
+            say!("  message: {}", shown(message));
+        }
+        for Skipped { rule, file, line, why } in &self.skipped {
+            say!("  not {} ({}): {why}", shown(rule), place(file, *line));
+        }
+        for note in &self.notes {
+            say!("  note: {}", shown(note));
+        }
+        if let Some(servers) = &self.servers {
+            servers.print();
+        }
+    }
+
+    /// `decisive` is the rule that matched, if one did.
+    fn compare(
+        &mut self,
+        policy: &Policy,
+        decisive: Option<&Rule>,
+        facts: &Facts,
+        program_field: Option<&str>,
+    ) {
+        (self.file, self.line) = (
+            decisive.and_then(|rule| rule.file.as_deref()).map(PathBuf::from),
+            decisive.map(|rule| rule.line),
+        );
+        let earlier = &policy.rules[..decisive.map_or(policy.rules.len(), |rule| rule.position)];
+        // A rule about another program is not near, however much else it shares.
+        let is_about_it =
+            |rule: &&Rule| rule.unmet(facts).all(|unmet| Some(&*unmet.field) != program_field);
+        let mut nearest: Vec<&Rule> = earlier.iter().filter(is_about_it).collect();
+        nearest.sort_by_cached_key(|rule| rule.unmet(facts).count());
+        let skipped = |rule: &Rule| {
+            let file = rule.file.as_deref().map(PathBuf::from);
+            Some(Skipped {
+                rule: rule.name.clone(),
+                file,
+                line: rule.line,
+                why: rule.why_not(facts)?,
+            })
+        };
+        self.skipped = nearest.into_iter().filter_map(skipped).take(MAX_NEAREST).collect();
+    }
+
+    fn note_other_spelling(&mut self, decisive: Option<&Rule>, facts: &Facts) {
+        if let Some(why) = decisive.and_then(|rule| rule.why_not(facts)) {
+            self.notes.push(format!(
+                "it matches by another name or spelling of the same thing; as given, {why}"
+            ));
+        }
+    }
+
+    fn of_step(step: &Step, stage: &Simulation, profile: Profile) -> Self {
+        let (exec, given) =
+            (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
+        let mut explanation = Self {
+            subject: shown_words([&exec.command].into_iter().chain(&exec.args)),
+            run_as: exec.as_other.then(|| step.run_as.clone()),
+            decision: "undecided".into(),
+            source: "tacacs".into(),
+            ..Self::default()
+        };
+        if let Some(verdict) = &step.verdict {
+            explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
+            explanation.source.clone_from(&verdict.source);
+            (explanation.rule, explanation.message) =
+                (given(&verdict.rule), given(&verdict.message));
+        }
+        if let Some(rules) =
+            stage.rules.filter(|_| explanation.source == "local" && !exec.interprets)
+        {
+            let subject = Subject {
+                login: stage.login,
+                groups: stage.groups,
+                exec,
+                run_as: Some(&step.run_as),
+            };
+            let facts = subject.facts(rules.version);
+            explanation.compare(&rules.policy, step.rule, &facts, Some("command"));
+            if step.is_denied() {
+                explanation.note_other_spelling(step.rule, &facts);
+            }
+        }
+        let notes = &mut explanation.notes;
+        if step.is_missing {
+            notes.push("it does not exist on this host, so the path is taken as written".into());
+        }
+        if let Some(starts) =
+            step.rule.filter(|_| !step.is_denied()).and_then(|rule| rule.starts.as_ref())
+        {
+            notes.push(format!("it may start {starts}"));
+        }
+        let starts_is_settled = step.rule.and_then(|rule| rule.starts.as_ref()).is_some();
+        match step.sequel {
+            Sequel::Followed => {}
+            Sequel::Assumed => notes.push(
+                "which variables it keeps cannot be known here; this takes a stock sudo, and a login \
+                 with only the variables of sshd, the shell and this line"
+                    .into(),
+            ),
+            Sequel::Helpers if starts_is_settled || step.traits.allowlisted => {}
+            Sequel::Helpers => notes.push(
+                "which programs it starts by itself cannot be known here; each is judged when it runs".into(),
+            ),
+            Sequel::Unreadable => notes.push(
+                "which command it goes on to run cannot be known here; that is judged when it runs".into(),
+            ),
+        }
+        match route(profile, step.traits) {
+            Route::React => notes
+                .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
+            Route::Observe => notes.push(format!(
+                "in the {profile} profile it runs, and the verdict is only recorded"
+            )),
+            Route::Pass if !step.traits.allowlisted => notes.push(format!(
+                "in the {profile} profile it runs with no verdict, since a permitted command starts it"
+            )),
+            Route::Prevent | Route::Pass | Route::Authorize => {}
+        }
+        explanation
+    }
+}
+
+fn about_command(user: &str, question: &Question, files: &Files) -> Result<Explanation> {
+    let (config, authd) = (files.wrapper()?, files.authd()?);
+    let listed = files
+        .allowlist_path(&config)
+        .map(|path| file::load(&path, allowlist::parse))
+        .transpose()?;
+    let groups = accounts::groups_of(user)?;
+    let is_local = authd.is_local(user, &groups);
+    let asks_servers = authd.uses(Method::Tacacs) && !is_local;
+    // Not by `rulebook::load`: a failing test is the very time to ask why.
+    let path =
+        files.policy.clone().or((is_local || authd.uses(Method::Local)).then(|| authd.policy()));
+    let rules = path
+        .map(|path| {
+            Rules::load(&path, &mut Sources::on_disk()).map_err(|error| error.in_file(&path))
+        })
+        .transpose()?;
+    let account = accounts::by_name(user)?;
+    let credentials = match &account {
+        Some(account) => accounts::credentials(user, account.uid, account.gid)?,
+        None => Credentials { uid: STRANGER, gid: STRANGER, groups: Vec::new() },
+    };
+    let profile =
+        config.profile.for_user(user, || Ok(groups.clone()))?.unwrap_or(Profile::Lockdown);
+    let login = Login {
+        user: user.into(),
+        remote_address: question.remote_address.clone().unwrap_or_default(),
+        privilege_level: question
+            .privilege_level
+            .or(config.privilege_level)
+            .map_or(1, |level| level.0),
+        ..Login::default()
+    };
+    if question.ask_servers && !authd.uses(Method::Tacacs) {
+        bail!("the daemon's configuration has no TACACS+ server for authorization");
+    }
+    let consultations = RefCell::new(VecDeque::new());
+    let ask = |exec: &Exec| {
+        let consultation = ask_servers::ask(&authd, &login, exec)?;
+        let verdict = consultation.decision.map(|decision| match decision {
+            "allow" => Verdict::allow(Source::Tacacs),
+            _ => Verdict::deny(Source::Tacacs, ""),
+        });
+        consultations.borrow_mut().push_back(consultation);
+        Ok(verdict)
+    };
+    let home =
+        account.as_ref().map_or(format!("/home/{user}"), |user| user.dir.display().to_string());
+    let simulation = Simulation {
+        login: &login,
+        groups: account.is_some().then_some(&groups[..]),
+        user: &credentials,
+        imagined_home: account.is_none().then_some(home.as_bytes()),
+        lists: &Lists::new(credentials.uid, &config, listed.unwrap_or_default()),
+        rules: rules.as_ref(),
+        servers: (question.ask_servers && asks_servers)
+            .then_some(Servers { ask_about: authd.tacacs.ask_about, ask: &ask }),
+    };
+    let shell = config.personal(Person { name: user, account: user, groups: &groups }).shell;
+    let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
+    let cwd = question.cwd.clone().unwrap_or(".".into());
+    let state = &mut State::of_login(
+        user,
+        &home,
+        &shell.unwrap_or(DEFAULT_SHELL.into()).to_string_lossy(),
+        cwd.canonicalize().context(cwd.display())?,
+    );
+    if let Some(path) = std::env::var_os("PATH") {
+        state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
+    }
+    simulation.log_in(state);
+    if let Some(name) = &question.run_as {
+        state.become_user(&accounts::existing(name)?.name);
+    }
+    let argv: Vec<Vec<u8>> = question.command.iter().cloned().map(OsString::into_vec).collect();
+    let mut explained: Vec<Explanation> = Vec::new();
+    for step in simulation.follow(&argv, state)? {
+        if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
+            bail!("there is no program named {}; give its path", shown(&argv[0]));
+        }
+        let mut explanation = Explanation::of_step(&step, &simulation, profile);
+        let is_for_a_method = ["local", "tacacs"].contains(&&*explanation.source);
+        if is_for_a_method && simulation.servers.is_some() {
+            explanation.subject = ask_servers::masked_line(&authd, &step.exec);
+        }
+        if step.was_put_to_servers {
+            explanation.servers = consultations.borrow_mut().pop_front();
+        } else if explanation.source == "tacacs" && simulation.servers.is_some() {
+            let note =
+                "the server has permitted the command that starts it, and is not asked again";
+            explanation.notes.insert(0, note.into());
+            explanation.rule = None;
+        } else if is_for_a_method && asks_servers && !question.ask_servers {
+            explanation.notes.insert(0, "a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
+        }
+        explained.push(explanation);
+    }
+    let last = explained.pop().unwrap_or_default();
+    Ok(Explanation { after: explained, ..last })
+}
+
+fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanation> {
+    let path = files.agent_policy_path(&files.wrapper()?);
+    let policy = path.map_or_else(
+        || AgentPolicy::parse(AgentPolicy::PERMISSIVE),
+        |path| file::load(&path, AgentPolicy::parse),
+    )?;
+    let gone = || error!("there is no process {pid}, or it is not yours to inspect");
+    let peer = Peer::of_process(pid).ok_or_else(gone)?;
+    let login = Registry::system().place(Process(pid)).flatten();
+    // A tmux server can make its client run a command, and outside a session nothing would stop it.
+    let caller =
+        caller::describe(&peer, &policy, None, login.is_some(), |_| None).ok_or_else(gone)?;
+    let subject = caller.process.as_ref().map(|process| {
+        format!("{} (pid {pid}): {}", shown(&process.executable), shown_words(&process.argv))
+    });
+    let usage =
+        AgentUse { key, kind: "userauth".into(), caller: Some(caller), ..AgentUse::default() };
+    let user = login.map_or_else(|| accounts::name_of(peer.uid), |login| login.user);
+    let (groups, destination) =
+        (accounts::groups_of(&user)?, Destination::by_command_line(usage.caller.as_ref(), None));
+    let descriptions = destination.describe(&policy, &usage, &user, Some(&groups));
+    let mut explanation =
+        Explanation { subject: subject.unwrap_or_default(), ..Explanation::default() };
+    let ruling = policy.rules.decide(&descriptions);
+    (explanation.decision, explanation.source) = (ruling.action.to_string(), "agent_policy".into());
+    explanation.rule = Some(ruling.rule_name().into());
+    explanation.message = ruling.rule.and_then(|rule| rule.message.clone());
+    explanation.compare(&policy.rules, ruling.rule, &descriptions[0], None);
+    explanation.note_other_spelling(ruling.rule, &descriptions[0]);
+    explanation.notes.push("taken as a login to the host on its command line; session-bind and the tmux window are known only in a real request".into());
+    Ok(explanation)
+}

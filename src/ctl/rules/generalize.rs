@@ -1,0 +1,194 @@
+//! From the arguments that a command once had as another user, to a pattern that a person would
+//! write: narrow, but not tied to one number, temporary name or log file.
+
+use crate::{base::text::is_disruptive, command::kinds::is_among, policy::options::known};
+use std::collections::BTreeSet;
+
+/// After these verbs comes the name of a unit or a package, and another name does the same. That
+/// is not so of `restart`, since some units power off or give a root shell.
+const VERBS: [(&str, &str); 2] = [
+    ("systemctl", "status show cat is-active is-enabled is-failed"),
+    ("apt apt-get", "install reinstall remove purge"),
+];
+/// Files of one kind in one of these are alike. Anywhere else, one file may be a secret beside another.
+const SHELVES: [&str; 3] = ["/var/log/", "/var/cache/", "/srv/"];
+
+#[derive(Default)]
+pub struct Form {
+    /// `None` where we cannot tell the program's options from their values.
+    pub options: Option<BTreeSet<String>>,
+    pub args: String,
+}
+
+pub fn form(tool: &[u8], args: &[Vec<u8>]) -> Form {
+    if !is_among(tool, "tail head grep journalctl systemctl apt apt-get dpkg dmesg") {
+        return Form {
+            options: None,
+            args: args.iter().map(|arg| word(arg)).collect::<Vec<_>>().join(" "),
+        };
+    }
+    let (mut options, mut operands, mut words) = (BTreeSet::new(), Vec::new(), args.iter());
+    while let Some(arg) = words.next() {
+        let is_long = arg.starts_with(b"--");
+        let (name, attached) = match arg.iter().position(|byte| *byte == b'=') {
+            Some(equals) if is_long => (&arg[..equals], Some(&arg[equals + 1..])),
+            _ if !is_long
+                && arg.len() > 2
+                && known(tool, &arg[..2]).is_some_and(|(_, takes)| takes) =>
+            {
+                (&arg[..2], Some(&arg[2..]))
+            }
+            _ => (&arg[..], None),
+        };
+        match known(tool, name) {
+            _ if arg == b"--" => {}
+            _ if arg.len() < 2 || arg[0] != b'-' => operands.push(&arg[..]),
+            Some((short, true)) => {
+                let value =
+                    attached.or_else(|| words.next().map(Vec::as_slice)).unwrap_or_default();
+                options.insert(format!(
+                    "{} {}",
+                    literal(&short),
+                    if is_number(value) { "[0-9]*" } else { "*" }
+                ));
+            }
+            _ => _ = options.insert(literal(arg)),
+        }
+    }
+    let takes_names = |verb: &[u8]| {
+        VERBS.iter().any(|(tools, verbs)| is_among(tool, tools) && is_among(verb, verbs))
+    };
+    let args = match operands[..] {
+        [verb, ref names @ ..]
+            if takes_names(verb)
+                && !names.is_empty()
+                && names.iter().all(|name| !name.contains(&b'/')) =>
+        {
+            format!("{}{}", literal(verb), " *".repeat(names.len()))
+        }
+        _ => operands
+            .iter()
+            .map(|operand| on_its_shelf(operand).unwrap_or_else(|| word(operand)))
+            .collect::<Vec<_>>()
+            .join(" "),
+    };
+    Form { options: Some(options), args }
+}
+
+fn is_number(text: &[u8]) -> bool {
+    !text.is_empty() && text.iter().all(u8::is_ascii_digit)
+}
+
+/// `/var/log/*.log` for `/var/log/dpkg.log`.
+fn on_its_shelf(path: &[u8]) -> Option<String> {
+    let text = str::from_utf8(path).ok().filter(|text| {
+        !text.contains("..") && SHELVES.iter().any(|shelf| text.starts_with(shelf))
+    })?;
+    let (dir, name) = text.rsplit_once('/')?;
+    let kind = name
+        .rsplit_once('.')
+        .map(|(_, kind)| kind)
+        .filter(|kind| kind.bytes().all(|byte| byte.is_ascii_alphabetic()));
+    match kind {
+        Some(kind) => Some(format!("{}/*.{kind}", literal(dir.as_bytes()))),
+        None => text.starts_with("/var/log/").then(|| format!("{}/*", literal(dir.as_bytes()))),
+    }
+}
+
+/// The start of a temporary name, without the part that is new each time.
+pub fn before_temporary_part(path: &[u8]) -> Option<&[u8]> {
+    let dir = [&b"/tmp/"[..], b"/var/tmp/"].into_iter().find(|dir| path.starts_with(dir))?;
+    let name = path[dir.len()..].split(|byte| *byte == b'/').next()?;
+    let random = name.iter().rev().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+    let tail = &name[name.len() - random..];
+    let looks_random =
+        tail.iter().any(|byte| !byte.is_ascii_lowercase()) && (random >= 6 || is_number(tail));
+    looks_random.then(|| &path[..dir.len() + name.len() - random])
+}
+
+fn word(arg: &[u8]) -> String {
+    match before_temporary_part(arg) {
+        _ if arg.is_empty() => "''".into(),
+        _ if is_number(arg) => "[0-9]*".into(),
+        Some(start) => format!("{}?*", literal(start)),
+        // A masked secret is any value.
+        None => literal(arg).replace(r"\*\*\*", "?*"),
+    }
+}
+
+/// A glob for exactly these bytes, but for what a rule file cannot hold.
+pub fn literal(bytes: &[u8]) -> String {
+    let mut glob = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                ' ' | '*' | '?' | '[' | '\\' | '\'' | '"' | '~' | '$' | '|' => {
+                    glob.extend(['\\', c])
+                }
+                _ if is_disruptive(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
+                _ => glob.push(c),
+            }
+        }
+        glob.extend(chunk.invalid().iter().map(|_| '?'));
+    }
+    // Blanks at the end of a value are not read.
+    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        base::testing::{bytes_from, for_seeds, words},
+        policy::{Action, command, yaml::scalar},
+        rpc::proto::{Exec, Login},
+    };
+
+    #[test]
+    fn numbers_names_and_logs_are_generalised_and_nothing_else() {
+        for (line, options, args) in [
+            ("tail -n 3 /var/log/dpkg.log", "-n [0-9]*", "/var/log/*.log"),
+            ("tail --lines=3 /etc/hosts.allow", "-n [0-9]*", "/etc/hosts.allow"),
+            ("journalctl -u ssh -n20 --no-pager", "--no-pager,-n [0-9]*,-u *", ""),
+            ("systemctl is-active cron", "", "is-active *"),
+            ("systemctl restart cron", "", "restart cron"),
+            ("systemctl edit cron", "", "edit cron"),
+            ("kill -HUP 4711", "", "-HUP [0-9]*"),
+            ("cp /tmp/tmp.a8Zk1q /etc/motd", "", "/tmp/tmp.?* /etc/motd"),
+        ] {
+            let words = words(line);
+            let form = form(&words[0], &words[1..]);
+            let found = Vec::from_iter(form.options.unwrap_or_default()).join(",");
+            assert_eq!((&*found, &*form.args), (options, args), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_drafted_rule_permits_what_was_seen_and_not_one_argument_more() {
+        for_seeds(|rng| {
+            let mut args: Vec<Vec<u8>> = (0..rng.usize(..3))
+                .map(|_| bytes_from(rng, b"ax1$ *?[]\\'\"~#\n\xff", 4))
+                .collect();
+            let pattern = form(b"c", &args).args;
+            let text = format!(
+                "version: 2\nrules: [{{action: allow, match: {{args: {}}}}}]",
+                scalar(&pattern)
+            );
+            let rules = command::parse(&text).unwrap();
+            let decide = |args: &[Vec<u8>]| {
+                let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
+                command::Subject {
+                    login: &Login::default(),
+                    groups: None,
+                    exec: &exec,
+                    run_as: None,
+                }
+                .decide(&rules)
+                .action
+            };
+            assert_eq!(decide(&args), Action::Allow, "{pattern}");
+            args.push("more".into());
+            assert_eq!(decide(&args), Action::Deny, "{pattern}");
+        });
+    }
+}

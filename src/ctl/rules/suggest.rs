@@ -1,0 +1,140 @@
+//! `sessionctl suggest`: from the audit log to the commands that users typed, each with its helpers.
+
+use super::draft::{self, Purpose, Use};
+use crate::{
+    base::{error::Result, text::unescape},
+    command::{kinds, sudo},
+    ctl::{
+        files::Files,
+        log::{
+            ancestry::Ancestry,
+            reader::{Filter, History},
+        },
+    },
+    record::Record,
+};
+use std::collections::BTreeMap;
+
+#[derive(clap::Args)]
+pub struct Request {
+    /// Draft additions from what no rule permitted, in whichever profile
+    #[arg(long)]
+    denied: bool,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+#[derive(Default)]
+struct Login {
+    is_audited: bool,
+    execs: Vec<Record>,
+}
+
+pub fn run(request: &Request, files: &Files) -> Result<()> {
+    let mut logins: BTreeMap<String, Login> = BTreeMap::new();
+    for (record, _) in History::open(&files.audit_log()?)? {
+        // Any user can send the daemon records about themselves.
+        let reporter = record.reporter.as_ref().and_then(|reporter| reporter.uid);
+        if reporter.is_some_and(|uid| uid != 0 && uid != nix::unistd::geteuid().as_raw()) {
+            continue;
+        }
+        let login = logins.entry(record.session.clone().unwrap_or_default()).or_default();
+        login.is_audited |= record.profile.as_deref() == Some("audit")
+            || record.outcome.as_deref() == Some("would_deny");
+        if record.event.as_deref() == Some("exec") {
+            login.execs.push(record);
+        }
+    }
+    let purpose = if request.denied { Purpose::Additions } else { Purpose::Whole };
+    let mut uses = Vec::new();
+    for mut login in logins.into_values().filter(|login| login.is_audited || request.denied) {
+        login.execs.sort_by_key(|record| record.seq);
+        let is_wanted = |record: &Record| {
+            // What a rule denies is meant to be.
+            let lacked_a_rule = record.decision.as_deref() == Some("deny")
+                && record.rule.as_deref().is_none_or(|rule| rule == "default_action");
+            request.filter.admits(record) && (lacked_a_rule || !request.denied)
+        };
+        uses.extend(typed(&login.execs, is_wanted));
+    }
+    crate::ctl::output::print(draft::write(&uses, purpose).as_bytes());
+    Ok(())
+}
+
+fn bytes(field: &Option<String>) -> Vec<u8> {
+    unescape(field.as_deref().unwrap_or_default())
+}
+
+fn args(record: &Record) -> Vec<Vec<u8>> {
+    record.args.iter().flatten().map(|arg| unescape(arg)).collect()
+}
+
+/// Whether a rule of version 2 would have a say. None would on what the wrapper decides by itself.
+fn needs_a_rule(record: &Record) -> bool {
+    match record.source.as_deref() {
+        _ if record.interprets == Some(true) => false,
+        Some("local" | "tacacs" | "fail_policy" | "rescue" | "profile") => true,
+        Some("allowlist") => is_as_other(record),
+        _ => false,
+    }
+}
+
+fn is_as_other(record: &Record) -> bool {
+    // The log has the account's name, where the login has one of several that share it.
+    record.as_other.unwrap_or(record.parent_seq.is_none() && record.run_as != record.user)
+}
+
+fn loading_variables(record: &Record) -> Vec<String> {
+    let chosen = record.env.iter().filter(|_| record.chosen == Some(true));
+    chosen.flat_map(BTreeMap::keys).filter(|name| *name != "PATH").cloned().collect()
+}
+
+/// The commands of one login that were typed, if they or one of their helpers are wanted.
+fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
+    let (mut ancestry, mut owners) = (Ancestry::default(), Vec::<Option<usize>>::new());
+    let mut uses: BTreeMap<usize, (Use, bool)> = BTreeMap::new();
+    for (number, record) in execs.iter().enumerate() {
+        let command = bytes(&record.command);
+        let owner = ancestry.add(number, record).and_then(|above| {
+            let (parent, parent_command) = (&execs[above], bytes(&execs[above].command));
+            let changes_user = !is_as_other(parent) && is_as_other(record)
+                || (!is_as_other(record) && sudo::is_sudo(&command));
+            let is_own_prompt =
+                !is_as_other(parent) && kinds::is_interactive_shell(&parent_command, &args(parent));
+            let takes_orders = kinds::is_launcher(&parent_command) || !needs_a_rule(parent);
+            if changes_user || is_own_prompt {
+                None
+            } else {
+                owners[above].or((!takes_orders).then_some(above))
+            }
+        });
+        owners.push(owner);
+        if !needs_a_rule(record) {
+            continue;
+        }
+        let one = Use {
+            user: record.user.clone().unwrap_or_default(),
+            run_as: is_as_other(record).then(|| match &record.run_as_group {
+                Some(group) => format!("{}:{group}", record.run_as.as_deref().unwrap_or_default()),
+                None => record.run_as.clone().unwrap_or_default(),
+            }),
+            edits_as: record.edits_as.clone(),
+            identity: if record.identity.is_some() { bytes(&record.identity) } else { command },
+            called: bytes(&record.called),
+            args: args(record),
+            variables: record.env_names.clone().unwrap_or_default(),
+            loading: loading_variables(record),
+            helpers: Vec::new(),
+        };
+        let was_stopped = record.outcome.as_deref() == Some("prevented");
+        let one = if was_stopped { one.behind_sudo().unwrap_or(one) } else { one };
+        match owner.and_then(|owner| uses.get_mut(&owner)) {
+            Some((typed, wanted)) => {
+                typed.helpers.push(one);
+                *wanted |= is_wanted(record);
+            }
+            None => _ = uses.insert(number, (one, is_wanted(record))),
+        }
+    }
+    uses.into_values().filter(|(_, wanted)| *wanted).map(|(one, _)| one).collect()
+}

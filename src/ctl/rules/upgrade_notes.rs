@@ -1,0 +1,150 @@
+//! What `sessionctl check` says about rule files that were written for an earlier release.
+
+use super::warnings::{Remark, about, accepts, permits_program, programs};
+use crate::{
+    base::text::shown,
+    command::kinds,
+    ctl::files::Files,
+    host::paths::{self, FileId, Walk, naming},
+    policy::{Action, Rule, Rules, Version},
+};
+
+/// Lines that the network operator's role of release 0.2 permits: the program, its arguments, and
+/// what they do.
+const HOLES: [(&str, &str, &str); 2] = [
+    ("ip", "l s dev lo xdpgeneric obj x.o sec xdp", "loads the user's BPF program"),
+    (
+        "tcpdump",
+        "-i dbus://nonce-tcp:host=127.0.0.1,port=4000,noncefile=/etc/shadow",
+        "sends the start of any file to the user",
+    ),
+];
+
+/// The rules that have those holes, in a copy of that role or in anything made from it.
+pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<Remark> {
+    let holds_for_root = |rule: &&Rule| {
+        let users = rule.matchers("run_as");
+        rule.action == Action::Allow && users.iter().any(|user| user.accepts_text(b"root"))
+    };
+    // A rule for any arguments has a warning of its own.
+    let has_args = |rule: &&Rule| rule.condition("args").is_some();
+    let mut remarks = Vec::new();
+    for rule in rules.policy.rules.iter().filter(holds_for_root).filter(has_args) {
+        for (name, line, effect) in HOLES {
+            if programs(rule).any(|one| kinds::is_among(&one, name) && accepts(rule, &one, line)) {
+                let what = format!(
+                    "permits `sudo {name} {line}`, which {effect}, and so amounts to root; \
+                     the role network-operator.yaml of release 0.2 has this fault"
+                );
+                let remedy =
+                    "take this rule from share/doc/session-wrapper/examples/network-operator.yaml";
+                remarks.push(Remark { what: about(rule, what), remedy });
+            }
+        }
+    }
+    remarks
+}
+
+/// The verdicts that an earlier release gave otherwise for this very file.
+pub fn corrections(rules: &Rules, files: &Files) -> Vec<Remark> {
+    let may_be_older = rules.version == Version::One || files.may_be_from_release_0_2();
+    let since_0_2 = since_release_0_2(rules).filter(|_| may_be_older);
+    since_release_0_1(rules).into_iter().chain(since_0_2).collect()
+}
+
+fn leads_to_another_user(rule: &&Rule) -> bool {
+    ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way))
+}
+
+fn since_release_0_2(rules: &Rules) -> Option<Remark> {
+    let all = &rules.policy.rules;
+    let is_affected = |rule: &&Rule| match rules.version {
+        Version::One => rule.condition("env").is_some(),
+        Version::Two => rule.action == Action::Allow && rule.condition("run_as").is_some(),
+    };
+    let can_change_user = rules.version == Version::Two
+        || rules.policy.default_action == Action::Allow
+        || all.iter().any(|rule| leads_to_another_user(&rule));
+    let what = match rules.version {
+        Version::One => {
+            "can hold as another user. Unlike in release 0.2, this rule and the others then have to name \
+            every variable that the user sets, except those that a stock sudo keeps"
+        }
+        Version::Two => {
+            "has `run_as`. Unlike in release 0.2, such rules also have to name HOME, SUDO_USER and the like \
+            if the user sets them, and do not permit a sudo line that sudo and sudo-rs read differently"
+        }
+    };
+    Some(Remark {
+        what: about(all.iter().find(is_affected).filter(|_| can_change_user)?, what),
+        remedy: "add the variables that people set to `env`, as the manual's upgrade steps show",
+    })
+}
+
+fn since_release_0_1(rules: &Rules) -> Vec<Remark> {
+    let mut remarks = Vec::new();
+    if rules.version != Version::One {
+        return remarks;
+    }
+    let policy = &rules.policy;
+    let restricts = policy.default_action == Action::Deny
+        || policy.rules.iter().any(|rule| {
+            rule.action == Action::Deny
+                && rule.matchers("command").iter().all(|pattern| {
+                    pattern.accepts_text(b"/usr/bin/bash")
+                        || pattern.accepts_text(b"/usr/bin/dash")
+                        || pattern.accepts_text(b"/usr/bin/env")
+                })
+        });
+    let way = policy.rules.iter().find(leads_to_another_user);
+    if let Some(rule) = way.filter(|_| restricts) {
+        let what = "leads to another user. Unlike in release 0.1, a shell, `env` or other program of the built-in allowlist \
+            that is started that way needs a rule; so do sudoedit, variables such as LD_PRELOAD, and a script \
+            that the user could swap";
+        remarks.push(Remark {
+            what: about(rule, what),
+            remedy: "add rules for those that you want, as the manual's upgrade steps show",
+        });
+    }
+    for rule in &policy.rules {
+        for program in programs(rule) {
+            let walk = Walk::new(paths::from_bytes(&program));
+            let Some(file) = walk.found().map(FileId::from) else { continue };
+            let is_own_file = paths::to_bytes(&walk.resolved) == program;
+            if !naming::is_told_apart(&walk.resolved)
+                && (is_own_file || !naming::is_variant(&program))
+            {
+                continue;
+            }
+            // A denial of the file itself still holds for each of its names.
+            if rule.action == Action::Deny && is_own_file {
+                continue;
+            }
+            let others = naming::other_names(&walk.resolved, file)
+                .into_iter()
+                .chain([walk.resolved.clone()]);
+            let is_left_out = |other: &std::path::PathBuf| {
+                !rule
+                    .matchers("command")
+                    .iter()
+                    .any(|pattern| pattern.accepts_text(paths::to_bytes(other)))
+            };
+            let names: Vec<String> = others
+                .filter(is_left_out)
+                .map(|other| shown(paths::basename(paths::to_bytes(&other))))
+                .collect();
+            if !names.is_empty() {
+                let what = format!(
+                    "names {}. Unlike in release 0.1, that no longer stands for {}",
+                    shown(&program),
+                    names.join(", ")
+                );
+                remarks.push(Remark {
+                    what: about(rule, what),
+                    remedy: "add those that you mean to its `command`",
+                });
+            }
+        }
+    }
+    remarks
+}

@@ -1,0 +1,166 @@
+//! `sessionctl doctor`: whether this host can supervise logins.
+
+use super::{host_settings, installation::wrapper_fault};
+use crate::{
+    base::{error::Result, sync},
+    config::{
+        authd::Method,
+        wrapper::{FailPolicy, WrapperConfig},
+    },
+    ctl::{
+        files::{Files, wrapper_program},
+        findings::Findings,
+        live::status,
+        rules::check,
+    },
+    host::{
+        filter,
+        paths::{Walk, is_root},
+    },
+    sys,
+    tacacs::Servers,
+};
+use nix::unistd::Pid;
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    process::{Command, Stdio},
+};
+
+pub fn run(files: &Files) -> Findings {
+    let mut findings = check::run(files);
+    if !nix::unistd::geteuid().is_root() {
+        findings.warn("not run as root, so some of this cannot be seen", "run it under sudo");
+    }
+    let config = files.wrapper().unwrap_or_default();
+    kernel(&mut findings, &config);
+    super::kernel::inspect(&mut findings, &config);
+    let installed = installation(&mut findings, files);
+    findings.take(installed);
+    let reached = daemon(&mut findings, files, &config);
+    findings.take(reached);
+    host_settings::inspect(&mut findings, &config);
+    findings
+}
+
+fn kernel(findings: &mut Findings, config: &WrapperConfig) {
+    let text = |path: &str| fs::read_to_string(path).unwrap_or_default().trim().to_owned();
+    let release = text("/proc/sys/kernel/osrelease");
+    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
+    if version < vec![5, 10]
+        || !text("/proc/sys/kernel/seccomp/actions_avail").contains("user_notif")
+    {
+        findings.fail(
+            format_args!("Linux {release} lacks seccomp notification as we need it"),
+            "use 5.10 or later, with CONFIG_SECCOMP_FILTER",
+        );
+    } else if sys::seccomp::has_killable_wait() || filter::is_installed() {
+        findings.fine(format_args!("Linux {release} has seccomp notification"));
+    } else {
+        findings.warn(
+            "a signal can make an exec fail with EINTR while it waits for a verdict",
+            "use Linux 5.19 or later",
+        );
+    }
+    match can_trace() {
+        _ if filter::is_installed() => {
+            findings.fine("ptrace is not tried from inside a supervised login")
+        }
+        Ok(()) => findings.fine("ptrace is available to verify execs"),
+        Err(why) if config.verify == Some(false) => findings.warn(
+            format_args!("ptrace is forbidden: {why}"),
+            "allow it, and remove `verify = false`",
+        ),
+        Err(why) => findings.fail(
+            format_args!("ptrace is forbidden: {why}"),
+            "set kernel.yama.ptrace_scope to 2 or less, or set `verify = false`",
+        ),
+    }
+    if config.verify == Some(false) {
+        findings.warn(
+            "verify = false: a second thread can swap a permitted command for a denied one",
+            "remove the setting",
+        );
+    }
+    crate::ctl::rules::directory_settings::examine_kernel(findings, config);
+}
+
+fn can_trace() -> std::io::Result<()> {
+    let mut child = Command::new("/bin/cat").stdin(Stdio::piped()).spawn()?;
+    // The tracing thread must have no children of its own.
+    let pid = Pid::from_raw(child.id() as i32);
+    let traced = std::thread::scope(|scope| scope.spawn(|| sys::ptrace::probe(pid)).join());
+    child.wait()?;
+    Ok(traced.unwrap_or(Err(nix::Error::EIO))?)
+}
+
+fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
+    match wrapper_fault()? {
+        Some((fault, remedy)) => findings.fail(fault, &remedy),
+        None => findings.fine(format_args!("{} is setuid root", wrapper_program()?.display())),
+    }
+    let Ok(authd) = files.authd() else { return Ok(()) };
+    let daemon_files = [authd.policy(), crate::config::authd::DEFAULT_PATH.into()];
+    for path in daemon_files.iter().filter(|path| path.exists()) {
+        if let Err(why) = Walk::new(path).check_control(is_root) {
+            findings.fail(
+                format_args!("a user can change {}: {why}", path.display()),
+                "chown root, and chmod go-w",
+            );
+        }
+    }
+    let log = files.audit_log()?;
+    if fs::metadata(&log).is_ok_and(|found| found.mode() & 0o027 != 0) {
+        findings.warn(format_args!("others have access to {}", log.display()), "chmod 600 it");
+    }
+    Ok(())
+}
+
+fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Result<()> {
+    if config.fail_policy != Some(FailPolicy::Open) && config.rescue_users.is_empty() {
+        findings.warn(
+            "while the daemon is down, only users in the audit profile can log in",
+            "set rescue_users, or keep one account unsupervised",
+        );
+    }
+    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    match status::fetch(&endpoint) {
+        Ok(status) if status.rules_error.is_empty() => {
+            findings.fine(format_args!("the daemon answers at {endpoint}"))
+        }
+        Ok(status) => findings.fail(
+            format_args!("the daemon is on its previous rules: {}", status.rules_error),
+            "mend the file",
+        ),
+        Err(why) => findings.fail(
+            why,
+            "systemctl start session-authd, and see that `listen` and `service_endpoint` agree",
+        ),
+    }
+    // What is wrong with these has been said already.
+    let Ok((servers, authd)) = files.authd().and_then(|authd| Ok((Servers::new(&authd)?, authd)))
+    else {
+        return Ok(());
+    };
+    let runtime = sync::runtime()?;
+    for server in &servers.list {
+        match runtime.block_on(server.probe()) {
+            Ok(took) => findings.fine(format_args!(
+                "TACACS+ server {} answers in {:.1} ms",
+                server.name,
+                took.as_secs_f64() * 1e3
+            )),
+            Err(why) => findings.fail(
+                format_args!("TACACS+ server {}: {why}", server.name),
+                "check the address, the key, and that it knows this host",
+            ),
+        }
+    }
+    if authd.uses(Method::Tacacs) && !authd.uses(Method::Local) {
+        findings.warn(
+            "no method is left when the TACACS+ servers are down",
+            r#"set methods = ["tacacs", "local"]"#,
+        );
+    }
+    Ok(())
+}

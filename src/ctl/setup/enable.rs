@@ -1,0 +1,236 @@
+//! `sessionctl enable` and `disable`: a user's login shell, and the way back.
+
+use super::{
+    host_settings,
+    installation::{enabled_users, wrapper_fault},
+};
+use crate::{
+    base::error::{Context, Result},
+    config::{authd::Method, matches::Person, wrapper::DEFAULT_SHELL},
+    ctl::{
+        files::{Files, wrapper_program},
+        findings::Findings,
+        rules::check,
+    },
+    host::{
+        accounts, filter,
+        gate::is_wrapper,
+        root_files::RootPath,
+        shells::{KEPT, PREVIOUS, Shells},
+    },
+    rpc::{
+        Client, Recorder, Trust,
+        proto::{Login, Start, event::What},
+    },
+};
+use nix::unistd::User;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+/// Keeps two runs from losing each other's entries.
+fn lock_shells() -> Result<fs::File> {
+    if !nix::unistd::geteuid().is_root() {
+        bail!("only root can change a login shell");
+    }
+    let path = Path::new(PREVIOUS);
+    if let Some(directory) = path.parent().filter(|directory| !directory.exists()) {
+        RootPath::from_operator(directory).make_directory(0o700)?;
+    }
+    let lock =
+        RootPath::from_operator(path.with_extension("lock")).open_private().context(PREVIOUS)?;
+    lock.lock().context(PREVIOUS)?;
+    Ok(lock)
+}
+
+/// Sets or removes a user's entry in one of the two files.
+fn store(file: &'static str, name: &str, shell: Option<&Path>) -> Result<()> {
+    let mut stored = Shells::read(file)?;
+    match shell {
+        Some(shell) => stored.shells.insert(name.into(), shell.into()),
+        None => stored.shells.remove(name),
+    };
+    stored.save(file)
+}
+
+/// The shell that the configuration gives a user, if it names one.
+fn configured_shell(name: &str) -> Option<PathBuf> {
+    let groups = accounts::groups_of(name).unwrap_or_default();
+    let config = Files::default().wrapper().ok()?;
+    Some(config.personal(Person { name, account: name, groups: &groups }).shell?.to_path_buf())
+}
+
+fn set_shell(user: &str, shell: &Path) -> Result<()> {
+    let output = Command::new("/usr/sbin/usermod")
+        .arg("--shell")
+        .arg(shell)
+        .args(["--", user])
+        .output()
+        .context("cannot run usermod")?;
+    if !output.status.success() {
+        let why = String::from_utf8_lossy(&output.stderr);
+        bail!(
+            "{}; for a user from a directory, set the shell there to {}",
+            why.trim(),
+            shell.display()
+        );
+    }
+    Ok(())
+}
+
+/// Who logs in to an account.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Account {
+    Personal,
+    /// Users of other names, whom a name service maps to it. No server need know its own name.
+    Template,
+}
+
+/// The accounts to which the name services of Cumulus and SONiC map their users.
+fn is_known_template(name: &str) -> bool {
+    let is_level = |level: &str| level.parse::<u8>().is_ok_and(|level| level <= 15);
+    name.strip_prefix("tacacs").is_some_and(is_level)
+        || ["remote_user", "remote_user_su", "radius_user", "radius_priv_user"].contains(&name)
+}
+
+pub fn enable(name: &str, account: Account) -> Result<()> {
+    let account = if is_known_template(name) { Account::Template } else { account };
+    let _lock = lock_shells()?;
+    let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
+    if is_wrapper(&user.shell) {
+        say!("{name} is supervised already");
+        return Ok(());
+    }
+    let listed = fs::read_to_string("/etc/shells")
+        .unwrap_or_default()
+        .lines()
+        .any(|line| Path::new(line.trim()) == user.shell);
+    if !listed
+        || ["nologin", "false", "rbash", "git-shell"]
+            .iter()
+            .any(|limited| user.shell.ends_with(limited))
+    {
+        bail!(
+            "{name} has {}, and the wrapper would give them a full shell; change that first if you mean to",
+            user.shell.display()
+        );
+    }
+    // The trial is of the login as it will be, so the shell is kept first.
+    store(KEPT, name, Some(&user.shell))?;
+    let mut shell = configured_shell(name);
+    if let Err(with_own_shell) = try_login(&user, &wrapper, account) {
+        store(KEPT, name, None)?;
+        try_login(&user, &wrapper, account).map_err(|why| {
+            error!("{name} is unchanged, since a supervised login would fail: {why}")
+        })?;
+        say!("a login with {} fails: {with_own_shell}", user.shell.display());
+        shell.get_or_insert(DEFAULT_SHELL.into());
+    }
+    store(PREVIOUS, name, Some(&user.shell))?;
+    set_shell(name, &wrapper)?;
+    if let Err(error) = super::kernel::refresh_users() {
+        tracing::warn!("the kernel layer will learn of {name} only at their next login: {error}");
+    }
+    say!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
+    if let Some(shell) = shell
+        && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
+    {
+        say!("their shell will be {} instead of {}", shell.display(), user.shell.display());
+    }
+    let mut findings = Findings::default();
+    host_settings::inspect_for_new_user(&mut findings, name);
+    findings.report(false);
+    Ok(())
+}
+
+fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
+    // All else about the login has worked by the time a server says no to the name.
+    let refused = |why: &str| {
+        let has_servers = Files::default().authd()?.uses(Method::Tacacs);
+        match account {
+            _ if !has_servers || !why.contains("denied by policy") => bail!("{why}"),
+            Account::Personal => bail!("{why}; if other names are mapped to it, add --template"),
+            Account::Template => {
+                say!("{} itself may not log in, which a template account need not", user.name);
+                Ok(())
+            }
+        }
+    };
+    if let Some((fault, remedy)) = wrapper_fault()? {
+        bail!("{fault}; {remedy}");
+    }
+    if let Some(fault) = check::run(&Files::default()).first_fault() {
+        return Err(fault.clone());
+    }
+    let mut trial = Command::new(wrapper);
+    trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());
+    // With the user's groups, which rules and settings go by.
+    let credentials = accounts::credentials(&user.name, user.uid, user.gid)?;
+    crate::sys::process::before_exec(&mut trial, move || Ok(credentials.adopt()?));
+    let output = trial.output().context(wrapper.display())?;
+    if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
+        let said = String::from_utf8_lossy(&output.stderr);
+        return refused(&format!("{} ({})", said.trim(), output.status));
+    }
+    // Inside a supervised login the trial ran under our own supervisor, and asked nobody.
+    if filter::is_installed() {
+        let config = Files::default().wrapper()?;
+        let privilege_level = config.privilege_level.map_or(1, |level| level.0);
+        let login = Login {
+            user: user.name.clone(),
+            port: "ssh".into(),
+            privilege_level,
+            enforces_limits: true,
+            ..Login::default()
+        };
+        let client = Client::new(
+            config.service_endpoint.unwrap_or_default(),
+            Trust::Anyone,
+            login,
+            Duration::from_secs(5),
+            None,
+        )?;
+        let verdict = client.ask(&client.event(What::Start(Start {})), Recorder::Caller);
+        if !verdict.allows() {
+            return refused(&verdict.reason());
+        }
+    }
+    Ok(())
+}
+
+/// Without a name, for every local user who is enabled.
+pub fn disable(name: Option<&str>) -> Result<()> {
+    let _lock = lock_shells()?;
+    let previous = Shells::read(PREVIOUS)?;
+    for name in name.map_or_else(enabled_users, |name| vec![name.into()]) {
+        if !is_wrapper(&accounts::existing(&name)?.shell) {
+            say!("{name} is not supervised");
+            continue;
+        }
+        let candidates = previous
+            .shells
+            .get(&name)
+            .cloned()
+            .into_iter()
+            .chain(configured_shell(&name))
+            .chain([DEFAULT_SHELL.into(), "/bin/sh".into()]);
+        let shell = candidates
+            .into_iter()
+            .find(|shell| shell.exists() && !is_wrapper(shell))
+            .ok_or_else(|| error!("there is no shell to go back to"))?;
+        set_shell(&name, &shell)?;
+        store(PREVIOUS, &name, None)?;
+        if let Err(error) =
+            crate::host::kernel_layer::forget(accounts::existing(&name)?.uid.as_raw())
+        {
+            tracing::warn!("the kernel layer may still hold for {name}: {error}");
+        }
+        // A damaged file must not stand in the way back.
+        let _ = store(KEPT, &name, None);
+        say!("{name} has {} again; logins that are open stay supervised", shell.display());
+    }
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! `sessionctl gate check`: the decision that the PAM module asks for when a user's process outside
+//! any supervised login is about to gain privilege. It runs as root, as a child of that process.
+
+use crate::{
+    base::{logging, text::shown},
+    config::wrapper::WrapperConfig,
+    ctl::{files::Files, operator_record},
+    host::{accounts, gate, peer::Peer, procfs::Process, registry::Registry},
+    rpc::{
+        Client, Revision, Source, Trust,
+        proto::{Exec, Login, Verdict, event::What},
+    },
+    sys::pam_protocol::{ANSWER_PASS, ANSWER_REFUSE, ANSWER_UNDECIDED},
+};
+use nix::unistd::{Group, Pid, geteuid};
+use std::time::Duration;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A record has no more of the command line than this.
+const MAX_ARGUMENTS: usize = 64;
+const MAX_ARGUMENT_BYTES: usize = 1024;
+
+/// The process that wants privilege.
+struct Asker {
+    uid: u32,
+    process: Process,
+}
+
+/// `uid` is who started the program that called PAM.
+pub fn answer(uid: u32) -> u8 {
+    // The limits are the user's choice, and must not make anything look missing.
+    crate::sys::process::raise_limits();
+    let asker = match uid {
+        0 => match client_of_polkit_helper() {
+            Some(asker) => asker,
+            None => return ANSWER_PASS,
+        },
+        _ => Asker { uid, process: Process(Pid::parent()) },
+    };
+    let config = match Files::default().wrapper() {
+        Ok(config) => config,
+        // Root has broken the file. That must not take sudo from everybody.
+        Err(fault) if fault.line.is_some() => return ANSWER_UNDECIDED,
+        Err(fault) => return refuse(&format!("cannot tell whether you are supervised: {fault}")),
+    };
+    let groups = config.supervised_groups();
+    let gids = asker.process.status().map(|status| status.access.groups).unwrap_or_default();
+    let account = accounts::by_uid(asker.uid);
+    // A static build cannot ask a directory, and the lines after the module's can.
+    let lacks_a_name = account.is_none()
+        || groups.iter().any(|name| !matches!(Group::from_name(name), Ok(Some(_))));
+    match account.and_then(|account| gate::is_supervised(&account, &gids, &groups)) {
+        Some(true) => decide(&asker, &config),
+        _ if cfg!(target_feature = "crt-static") && lacks_a_name => ANSWER_UNDECIDED,
+        Some(false) => ANSWER_PASS,
+        None => refuse("cannot tell whether you are supervised, since the name service fails"),
+    }
+}
+
+/// systemd starts polkit's helper as root, with the asker's connection as its standard input. `None`
+/// if the asker is root, or is inside a supervised login.
+fn client_of_polkit_helper() -> Option<Asker> {
+    let peer = Peer::of(std::io::stdin()).ok().filter(|peer| peer.uid != 0)?;
+    let is_in_a_login = peer.inspect(|process| {
+        let may_gain_privilege = !process.status().ok()?.no_new_privs;
+        Some(Registry::system().place(process)?.is_some() && may_gain_privilege)
+    });
+    (is_in_a_login != Some(true)).then_some(Asker { uid: peer.uid, process: Process(peer.pid) })
+}
+
+fn refuse(why: &str) -> u8 {
+    logging::complain("session-wrapper", why);
+    ANSWER_REFUSE
+}
+
+/// For a supervised user.
+fn decide(asker: &Asker, config: &WrapperConfig) -> u8 {
+    let (user, program) = (accounts::name_of(asker.uid), describe(asker.process));
+    let name = shown(&program.command);
+    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    let login =
+        Login { user: user.clone(), revision: Revision::Current as u32, ..Login::default() };
+    let timeout = config.authorization_timeout_ms.map_or(DEFAULT_TIMEOUT, Duration::from);
+    let is_rescued = config.rescue_users.contains(&user)
+        && geteuid().is_root()
+        && Client::new(endpoint.clone(), Trust::Anyone, login.clone(), timeout, None)
+            .is_ok_and(|client| !client.daemon_answers());
+    let (answer, verdict) = if is_rescued {
+        let message = "a rescue user passes the gate while no daemon answers".into();
+        (ANSWER_PASS, Verdict { message, ..Verdict::allow(Source::Rescue) })
+    } else {
+        let why = "a supervised user can gain privilege only inside a supervised login";
+        let advice =
+            "a job that needs it has to run through session-wrapper, as with SHELL in a crontab";
+        (
+            refuse(&format!("{name}: refused by the gate: {why}; {advice}")),
+            Verdict::deny(Source::Gate, why),
+        )
+    };
+    logging::divert_to_syslog();
+    let outcome = if is_rescued { "passed" } else { "was refused by" };
+    tracing::warn!(
+        "{name} (pid {}) of {user} {outcome} the gate: {}",
+        program.pid,
+        verdict.message
+    );
+    if let Err(error) = operator_record::send(&endpoint, login, What::Gate(program), Some(verdict))
+    {
+        tracing::warn!("this is not in the audit log: {error}");
+    }
+    answer
+}
+
+fn describe(process: Process) -> Exec {
+    let clipped = |mut word: Vec<u8>| {
+        word.truncate(MAX_ARGUMENT_BYTES);
+        word
+    };
+    let argv = process.command_line().unwrap_or_default();
+    Exec {
+        command: process.link("exe").unwrap_or_default(),
+        args: argv.into_iter().skip(1).take(MAX_ARGUMENTS).map(clipped).collect(),
+        pid: process.0.as_raw() as u32,
+        ..Exec::default()
+    }
+}

@@ -1,0 +1,187 @@
+//! `sessionctl gate`. While the gate is on, a supervised user's process that has no supervisor cannot
+//! gain privilege through PAM.
+
+mod check;
+mod pam_files;
+
+use crate::{
+    base::error::{Context, Result},
+    ctl::{files::Files, findings::Findings, operator_record},
+    host::{
+        gate::{MODULE_NAME, module_directory},
+        pam,
+        root_files::RootPath,
+    },
+};
+use pam_files::Lines;
+use serde::Serialize;
+use std::{io::ErrorKind, path::Path};
+
+const MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pam_session_wrapper.so"));
+const REMEDY: &str = "sessionctl gate on";
+
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Refuse sudo, su, doas and polkit to supervised users outside their supervised logins
+    On,
+    /// Take the gate out of PAM's configuration
+    Off,
+    /// Say whether the gate is on, and for which services
+    Status,
+    /// For an upgrade: renew the gate if it is on, and say so if it is off
+    #[command(hide = true)]
+    Renew,
+    /// For the PAM module: decide on a process of this uid
+    #[command(hide = true)]
+    Check { uid: u32 },
+}
+
+#[derive(Serialize)]
+struct Status {
+    on: bool,
+    /// The services that ask the gate, and those that this host has but that do not.
+    services: Vec<&'static str>,
+    open_services: Vec<&'static str>,
+    supervised_groups: Vec<String>,
+    /// What keeps a gate that is on from working as it should.
+    faults: Vec<String>,
+}
+
+pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
+    match action {
+        Action::Check { uid } => {
+            crate::ctl::output::print(&[check::answer(*uid)]);
+            return Ok(());
+        }
+        Action::Renew if !Status::find().on => {
+            say!(
+                "The gate is off, so a supervised user can still run sudo from cron or a user unit, unrecorded.\n\
+                 An upgrade does not turn it on, since a job may rely on that. See gate.md, and run: {REMEDY}"
+            );
+            return Ok(());
+        }
+        Action::Renew => turn_on()?,
+        Action::On | Action::Off if !nix::unistd::geteuid().is_root() => {
+            bail!("only root can turn the gate on or off")
+        }
+        Action::On => {
+            turn_on()?;
+            operator_record::record(files, "gate", "on");
+        }
+        Action::Off => {
+            operator_record::record(files, "gate", "off");
+            turn_off()?;
+        }
+        Action::Status => {}
+    }
+    let status = Status::find();
+    if json {
+        crate::ctl::output::print_json(&status);
+    } else {
+        status.print();
+    }
+    Ok(())
+}
+
+/// The module's place, and the lines that ask it.
+fn as_it_should_be() -> Result<(RootPath, Lines)> {
+    let module = module_directory()?.entry(MODULE_NAME);
+    let sessionctl = std::env::current_exe().context("cannot find this program")?;
+    let sessionctl =
+        RootPath::checked(&sessionctl).context("others than root can replace this program")?;
+    let lines = Lines::new(&module, &sessionctl, &Files::default().wrapper()?.supervised_groups())?;
+    Ok((module, lines))
+}
+
+fn turn_on() -> Result<()> {
+    if !Path::new(pam::DIRECTORY).is_dir() {
+        bail!("the gate needs PAM, and this host has no {}", pam::DIRECTORY);
+    }
+    let (module, lines) = as_it_should_be()?;
+    // The module comes before the lines that name it, and goes after them.
+    module_directory()?.make_directory(0o755)?;
+    RootPath::checked(&module_directory()?).context("others than root could replace the module")?;
+    module.write_atomically(MODULE, 0o644).context(module.display())?;
+    pam_files::add(&lines)
+}
+
+fn turn_off() -> Result<()> {
+    pam_files::remove()?;
+    let directory = module_directory()?;
+    match directory.entry(MODULE_NAME).remove() {
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        removed => removed.context(directory.display())?,
+    }
+    let _ = std::fs::remove_dir(&*directory);
+    Ok(())
+}
+
+impl Status {
+    fn find() -> Self {
+        let (services, open_services): (Vec<_>, Vec<_>) = pam_files::installed_services()
+            .partition(|service| pam_files::asks_the_module(service));
+        let config = Files::default().wrapper().unwrap_or_default();
+        let mut status = Self {
+            on: !services.is_empty(),
+            services,
+            open_services,
+            supervised_groups: config.supervised_groups(),
+            faults: Vec::new(),
+        };
+        if status.on {
+            status.faults = status.find_faults();
+        }
+        status
+    }
+
+    fn find_faults(&self) -> Vec<String> {
+        let mut faults = Vec::new();
+        if !self.open_services.is_empty() {
+            faults
+                .push(format!("{} would let a user past the gate", self.open_services.join(", ")));
+        }
+        match as_it_should_be() {
+            Ok((module, _)) if !module.exists() => faults.push(format!(
+                "{} is missing, so supervised users have no sudo even in their logins",
+                module.display()
+            )),
+            Ok((_, lines)) if !self.services.iter().all(|service| lines.are_in(service)) => faults
+                .push(
+                    "the gate's lines in /etc/pam.d name other groups or paths than today's".into(),
+                ),
+            Ok(_) => {}
+            Err(why) => faults.push(format!("the gate cannot be examined: {why}")),
+        }
+        faults
+    }
+
+    fn print(&self) {
+        if !self.on {
+            return say!("the gate is off");
+        }
+        say!("the gate is on, for {}", self.services.join(", "));
+        let groups =
+            self.supervised_groups.iter().map(|name| format!(", and for the group {name}"));
+        say!("it holds for users whose login shell is the wrapper{}", String::from_iter(groups));
+        self.faults.iter().for_each(|fault| say!("fault: {fault}; run `{REMEDY}` again"));
+    }
+}
+
+/// For `doctor` and `enable`.
+pub fn inspect(findings: &mut Findings) {
+    let status = Status::find();
+    if !status.on && status.open_services.is_empty() {
+        findings.warn(
+            "this host has no PAM service for sudo or su, so the gate cannot guard them",
+            "give supervised users no other way to gain privilege",
+        );
+    } else if !status.on {
+        findings.fail(
+            "the gate is off, so a supervised user can run sudo outside a login, as from cron or a user unit, with no rule and no record",
+            REMEDY,
+        );
+    } else if status.faults.is_empty() {
+        findings.fine("the gate is on");
+    }
+    status.faults.iter().for_each(|fault| findings.fail(fault, REMEDY));
+}

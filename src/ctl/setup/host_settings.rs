@@ -1,0 +1,122 @@
+//! The settings of a host by which a user gets round the wrapper. Part of `sessionctl doctor`.
+
+use super::{gate, installation::enabled_users, sshd_settings, sudo_settings};
+use crate::{
+    config::wrapper::WrapperConfig,
+    ctl::findings::Findings,
+    host::{accounts, pam},
+};
+use nix::unistd::Group;
+use std::{fs, path::Path};
+
+/// Members of these groups can become root with no sudo: through a service's socket, or a device.
+const ROOT_GROUPS: [&str; 9] =
+    ["root", "disk", "kmem", "docker", "podman", "lxd", "incus-admin", "libvirt", "libvirtd"];
+
+/// `sshd -T` shows a `Match` block only to a connection that it matches.
+pub fn has_force_command() -> bool {
+    let included = fs::read_dir("/etc/ssh/sshd_config.d")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    let files = included
+        .filter(|path| path.extension().is_some_and(|kind| kind == "conf"))
+        .chain(["/etc/ssh/sshd_config".into()]);
+    let forces = |line: &str| {
+        let words: Vec<&str> =
+            line.split([' ', '\t', '=', '"']).filter(|word| !word.is_empty()).collect();
+        let is_shim = |program: &&str| {
+            fs::read_to_string(program).is_ok_and(|script| script.contains("session-wrapper"))
+        };
+        words.first().is_some_and(|key| key.eq_ignore_ascii_case("ForceCommand"))
+            && (line.contains("session-wrapper") || words.get(1).is_some_and(is_shim))
+    };
+    files.flat_map(fs::read_to_string).any(|text| text.lines().any(forces))
+}
+
+/// The local users whose shell is the wrapper, and the listed members of the supervised groups.
+fn supervised_users(config: &WrapperConfig) -> Vec<String> {
+    let groups = config.supervised_groups();
+    let groups = groups.iter().flat_map(|name| Group::from_name(name)).flatten();
+    let mut users: Vec<String> =
+        groups.flat_map(|group| group.mem).chain(enabled_users()).collect();
+    users.sort();
+    users.dedup();
+    users
+}
+
+/// The ways to root that begin outside any login.
+fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
+    gate::inspect(findings);
+    sshd_settings::inspect_user_rc(findings, users);
+    for service in ["sshd", "sudo", "sudo-i", "su", "su-l"] {
+        let reads_it = |line: &pam::Line| {
+            line.is_for("pam_env.so") && line.arguments.iter().any(|word| word == "user_readenv=1")
+        };
+        if pam::stack(service).iter().any(reads_it) {
+            findings.warn(
+                format_args!(
+                    "PAM: {service} reads ~/.pam_environment, by which a user loads their own code into what it starts"
+                ),
+                &format!("remove `user_readenv=1` from {}/{service}", pam::DIRECTORY),
+            );
+        }
+    }
+    for user in users.iter().filter(|user| *user != "root") {
+        let groups = accounts::groups_of(user).unwrap_or_default();
+        for group in groups.iter().filter(|group| ROOT_GROUPS.contains(&group.as_str())) {
+            findings.warn(
+                format_args!("{user} is in the group {group}, which is as good as root, past the rules and the gate"),
+                &format!("gpasswd -d {user} {group}, and permit what they need through sudo"),
+            );
+        }
+    }
+}
+
+pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
+    let supervised = supervised_users(config);
+    inspect_ways_to_root(findings, &supervised);
+    let users = enabled_users();
+    if has_force_command() {
+        findings.warn(
+            "sshd starts a ForceCommand through the user's own shell, so ~/.bashrc and ~/.ssh/rc run unsupervised",
+            "make the wrapper the login shell: sessionctl enable USER",
+        );
+    } else if users.is_empty() {
+        findings.warn("no local user is supervised yet", "sessionctl enable USER");
+    }
+    sshd_settings::inspect(findings, &users);
+    sudo_settings::inspect(findings, &supervised);
+    for (program, list) in
+        [("/usr/bin/crontab", "/etc/cron.allow"), ("/usr/bin/at", "/etc/at.allow")]
+    {
+        let allowed = fs::read_to_string(list)
+            .map(|names| names.lines().any(|name| users.iter().any(|user| user == name.trim())));
+        if Path::new(program).exists() && allowed.unwrap_or(true) {
+            findings.warn(
+                format_args!("jobs from {program} run outside any login"),
+                &format!("list only unsupervised users in {list}, or deny the program"),
+            );
+        }
+    }
+    if Path::new("/run/systemd/system").exists() {
+        findings.warn(
+            "systemd starts user units outside any login",
+            "systemctl mask user@.service, and deny systemd-run",
+        );
+    }
+    if !users.is_empty() && Path::new("/usr/bin/chsh").exists() {
+        findings.warn(
+            "a user who may run chsh can choose another login shell",
+            "see that your rules deny /usr/bin/chsh",
+        );
+    }
+}
+
+/// For `enable`: the ways by which this user would run something with no verdict, or fail to.
+pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
+    inspect_ways_to_root(findings, &[user.into()]);
+    sshd_settings::inspect_sftp(findings, user);
+    sudo_settings::inspect(findings, &[user.into()]);
+}

@@ -1,0 +1,41 @@
+//! What is installed on this host: the wrapper, and the users who have it as their shell.
+
+use crate::{
+    base::error::Result,
+    ctl::files::wrapper_program,
+    host::{
+        gate::is_wrapper,
+        paths::{Walk, is_root},
+    },
+};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use std::{fs, os::unix::fs::MetadataExt, path::Path};
+
+/// Why the wrapper is not fit to be a login shell, and the remedy.
+pub fn wrapper_fault() -> Result<Option<(String, String)>> {
+    let wrapper = wrapper_program()?;
+    let (walk, name) = (Walk::new(&wrapper), wrapper.display());
+    Ok(match (walk.found(), walk.check_control(is_root)) {
+        (None, _) => Some((format!("{name} is missing"), "install it beside sessionctl".into())),
+        (_, Err(why)) => Some((
+            format!("{name} can be replaced: {why}"),
+            "install it where only root can write".into(),
+        )),
+        (Some(file), _) if file.mode() & 0o4001 != 0o4001 => {
+            Some((format!("{name} is not setuid root"), format!("chmod 4755 {name}")))
+        }
+        _ if statvfs(&wrapper).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_NOSUID)) => {
+            Some((format!("{name} is on a nosuid mount"), "install it elsewhere".into()))
+        }
+        _ => None,
+    })
+}
+
+/// The local users whose login shell is the wrapper.
+pub fn enabled_users() -> Vec<String> {
+    let passwd = String::from_utf8_lossy(&fs::read("/etc/passwd").unwrap_or_default()).into_owned();
+    let enabled = passwd
+        .lines()
+        .filter(|line| line.rsplit(':').next().is_some_and(|shell| is_wrapper(Path::new(shell))));
+    enabled.filter_map(|line| Some(line.split(':').next()?.into())).collect()
+}

@@ -1,0 +1,270 @@
+//! `sessionctl kernel`: loading the kernel layer, keeping it current, and what `doctor` says of it.
+
+use super::installation::enabled_users;
+use crate::{
+    base::error::{Context, Result},
+    config::{kernel::KernelLayer, wrapper::WrapperConfig},
+    ctl::{
+        files::{Files, wrapper_program},
+        findings::Findings,
+        live::status,
+        operator_record,
+    },
+    host::{accounts, kernel_layer},
+    kernel::{self, Reporter, Summary, Tables},
+    sys::descriptor,
+};
+use nix::{
+    poll::{PollFd, PollFlags, poll},
+    sys::{
+        signal::{SigSet, Signal},
+        signalfd::SignalFd,
+    },
+};
+use std::{
+    fs,
+    os::{fd::AsFd, unix::net::UnixDatagram},
+    time::{Duration, Instant},
+};
+
+/// How soon a changed configuration, a replaced file or a new mount is seen.
+const REFRESH: Duration = Duration::from_secs(2);
+/// Users are looked up in a directory, so less often unless the configuration has changed.
+const REFRESH_USERS: Duration = Duration::from_secs(300);
+/// How long an event waits for others to travel with.
+const LINGER: Duration = Duration::from_millis(100);
+const START_IT: &str = "systemctl restart session-kernel";
+
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Load the layer, or replace the one that is loaded without a gap
+    Load,
+    /// Load it if it is configured, keep its lists current, and pass its records to the daemon
+    Run,
+    /// Take it out of the kernel
+    Unload,
+    /// Show whether it is loaded, and for whom
+    Status,
+    /// Release a user who is no longer supervised
+    Forget { user: String },
+}
+
+pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
+    if !nix::unistd::geteuid().is_root() {
+        bail!("only root can reach the kernel layer");
+    }
+    match action {
+        Action::Load => match files.wrapper()? {
+            config if config.kernel_layer() == KernelLayer::Off => {
+                bail!("kernel_layer is off in the configuration")
+            }
+            config => load(&config),
+        },
+        Action::Run => serve(files),
+        Action::Unload => {
+            say!("the kernel layer is {}", if unload(files)? { "unloaded" } else { "not loaded" });
+            Ok(())
+        }
+        Action::Status => show(json),
+        Action::Forget { user } => {
+            if enabled_users().contains(user) {
+                bail!("{user} is supervised; use `sessionctl disable {user}`");
+            }
+            // An account that has been deleted has only its number.
+            let uid = match user.parse() {
+                Ok(uid) => uid,
+                Err(_) => accounts::existing(user)?.uid.as_raw(),
+            };
+            operator_record::record(files, "kernel", &format!("forget {user}"));
+            kernel_layer::forget(uid)
+        }
+    }
+}
+
+fn load(config: &WrapperConfig) -> Result<()> {
+    kernel::load(config, &wrapper_program()?, &enabled_users())
+}
+
+/// Says whether it was loaded.
+fn unload(files: &Files) -> Result<bool> {
+    if kernel_layer::is_loaded() {
+        operator_record::record(files, "kernel", "unload");
+    }
+    kernel::unload()
+}
+
+/// For `enable`, whose user may have jobs before their next login.
+pub fn refresh_users() -> Result<()> {
+    if !kernel_layer::is_loaded() {
+        return Ok(());
+    }
+    Tables::open()?.set_users(&Files::default().wrapper()?, &enabled_users())
+}
+
+fn show(json: bool) -> Result<()> {
+    let summary = if kernel_layer::is_loaded() { Some(Tables::open()?.summary()) } else { None };
+    if json {
+        #[derive(serde::Serialize)]
+        struct Status {
+            loaded: bool,
+            #[serde(flatten)]
+            summary: Option<Summary>,
+        }
+        crate::ctl::output::print_json(&Status { loaded: summary.is_some(), summary });
+        return Ok(());
+    }
+    let Some(summary) = summary else {
+        say!("the kernel layer is not loaded");
+        return Ok(());
+    };
+    say!("users         {}", crate::base::text::shown(summary.users.join(" ")));
+    say!("denied        {} files, {} names", summary.denied_files, summary.denied_names);
+    say!("trusted_dirs  {}", if summary.trusted_dirs { "enforced" } else { "not set" });
+    say!("records lost  {}", summary.records_lost);
+    Ok(())
+}
+
+/// Brings the kernel into line with the configuration.
+fn start(files: &Files) -> Result<()> {
+    let config = files.wrapper()?;
+    if config.kernel_layer() == KernelLayer::Off {
+        return unload(files).map(drop);
+    }
+    load(&config)
+}
+
+fn serve(files: &Files) -> Result<()> {
+    // They are taken between batches, so that no record is in hand when this ends.
+    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+    let endings = endings.thread_block().and_then(|()| SignalFd::new(&endings));
+    let endings = endings.context("cannot wait for signals")?;
+    match start(files) {
+        Err(error) if kernel_layer::is_loaded() => {
+            tracing::error!("the earlier layer stays: {error}")
+        }
+        started => started?,
+    }
+    if let (Some(manager), Ok(socket)) =
+        (std::env::var_os("NOTIFY_SOCKET"), UnixDatagram::unbound())
+    {
+        let _ = socket.send_to(b"READY=1", manager);
+    }
+    if !kernel_layer::is_loaded() {
+        return Ok(());
+    }
+
+    let (mut reporter, mut tables) = (Reporter::open()?, Tables::open()?);
+    let mut upkeep = Upkeep::new();
+    let mut endpoint = files.endpoint().unwrap_or_default();
+    let mut pause = Duration::ZERO;
+    while descriptor::ready(&endings, PollFlags::POLLIN, Some(pause)).is_empty() {
+        let mut either =
+            [reporter.as_fd(), endings.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let _ = poll(&mut either, descriptor::poll_timeout(Some(REFRESH)));
+        let has_news = either[0].any() == Some(true) || tables.unreported_losses() > 0;
+        pause = LINGER;
+        if has_news {
+            // While the daemon is away, the ring is the safest place for them.
+            if status::fetch(&endpoint).is_err() {
+                endpoint = files.endpoint().unwrap_or(endpoint);
+                pause = REFRESH / 2;
+            } else if let Err(error) = reporter.report(&endpoint, &mut tables) {
+                tracing::error!("{error}");
+            }
+        }
+        if !kernel_layer::is_loaded() {
+            break;
+        }
+        if reporter.is_stale() {
+            (reporter, tables) = (Reporter::open()?, Tables::open()?);
+        }
+        upkeep.run(files, &mut tables);
+    }
+    Ok(())
+}
+
+struct Upkeep {
+    lists_set: Instant,
+    users_set: Instant,
+    /// The configuration that the users were set by.
+    text: Vec<u8>,
+    /// A fault is logged once, and the maps stay as they were.
+    fault: Option<crate::base::error::Error>,
+}
+
+impl Upkeep {
+    fn new() -> Self {
+        Self { lists_set: Instant::now(), users_set: Instant::now(), text: Vec::new(), fault: None }
+    }
+
+    fn run(&mut self, files: &Files, tables: &mut Tables) {
+        if self.lists_set.elapsed() < REFRESH {
+            return;
+        }
+        self.lists_set = Instant::now();
+        let fault = self.refresh(files, tables).err();
+        if let Some(error) = fault.as_ref().filter(|_| fault != self.fault) {
+            tracing::error!("the kernel layer keeps its lists: {error}");
+        }
+        self.fault = fault;
+    }
+
+    fn refresh(&mut self, files: &Files, tables: &mut Tables) -> Result<()> {
+        let text = files.config_path().and_then(|path| fs::read(path).ok()).unwrap_or_default();
+        let config = files.wrapper()?;
+        // A file that an editor has just emptied or moved says this too, so it takes a restart.
+        if config.kernel_layer() == KernelLayer::Off {
+            bail!("kernel_layer is off now; `{START_IT}` unloads it");
+        }
+        tables.set_lists(&config, &wrapper_program()?)?;
+        if text != self.text || self.users_set.elapsed() > REFRESH_USERS {
+            tables.set_users(&config, &enabled_users())?;
+            (self.text, self.users_set) = (text, Instant::now());
+        }
+        Ok(())
+    }
+}
+
+pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
+    let setting = config.kernel_layer();
+    if kernel_layer::is_loaded() {
+        // The reader holds this lock for as long as it runs.
+        let is_unread =
+            fs::File::open(kernel_layer::PINS).is_ok_and(|pins| pins.try_lock_shared().is_ok());
+        if setting == KernelLayer::Off {
+            findings.warn("the kernel layer is loaded, though kernel_layer is off", START_IT);
+        } else if is_unread {
+            findings
+                .fail("the kernel layer is loaded, but nothing passes on its records", START_IT);
+        } else {
+            findings.fine("the kernel layer is loaded");
+        }
+        return;
+    }
+    let obstacle = match kernel::has_program() {
+        true => kernel_layer::obstacle(),
+        false => Some((kernel::LACKS_PROGRAM.into(), "install clang and build it again".into())),
+    };
+    let (cause, remedy) = match (setting, obstacle) {
+        (KernelLayer::Off, None) => {
+            return findings
+                .fine("this host can have the kernel layer, which `kernel_layer` turns on");
+        }
+        (KernelLayer::Off, Some((cause, remedy))) => {
+            return findings
+                .fine(format_args!("the kernel layer is off, and {cause}; to have it, {remedy}"));
+        }
+        (_, Some(obstacle)) => obstacle,
+        // Only root can see the pins.
+        (_, None) if !nix::unistd::geteuid().is_root() => return,
+        (_, None) => ("it is not loaded".into(), START_IT.into()),
+    };
+    if setting == KernelLayer::Required {
+        findings.fail(
+            format_args!("logins are refused for want of the kernel layer: {cause}"),
+            &remedy,
+        );
+    } else {
+        findings.warn(format_args!("logins are without the kernel layer: {cause}"), &remedy);
+    }
+}

@@ -1,0 +1,11 @@
+//! The commands that set a host up: `doctor`, `enable`, `disable`, `gate` and `kernel`.
+
+pub mod doctor;
+pub mod enable;
+pub mod gate;
+pub mod host_settings;
+pub mod installation;
+pub mod kernel;
+pub mod man_pages;
+pub mod sshd_settings;
+pub mod sudo_settings;

@@ -1,0 +1,63 @@
+//! The settings of sudo that get past the gate, or that do not work in a supervised login.
+//!
+//! A process has one tracer, and that is the supervisor. sudo's `intercept` and `log_subcmds` trace
+//! too, unless they are told to preload a library instead.
+
+use crate::ctl::findings::Findings;
+use std::process::{Command, Stdio};
+
+pub fn inspect(findings: &mut Findings, users: &[String]) {
+    let listing = |user: &String| {
+        let mut sudo = Command::new("/usr/bin/sudo");
+        sudo.args(["-n", "-l", "-U", user]).env_clear().stdin(Stdio::null());
+        sudo.output()
+            .map(|output| String::from_utf8_lossy(&output.stdout).into())
+            .unwrap_or_default()
+    };
+    let listings: Vec<(&str, String)> = users.iter().map(|user| (&**user, listing(user))).collect();
+    let users_for = |holds: fn(&str) -> bool| -> Vec<&str> {
+        listings.iter().filter(|(_, listing)| holds(listing)).map(|(user, _)| *user).collect()
+    };
+    let unguarded = users_for(|listing| listing.contains("!pam_acct_mgmt"));
+    if !unguarded.is_empty() {
+        findings.fail(
+            format_args!(
+                "sudo: with `!pam_acct_mgmt`, sudoedit gets past the gate, and with `!pam_session` too, every command does; it is set for {}",
+                unguarded.join(", ")
+            ),
+            "remove that setting from sudoers",
+        );
+    }
+    let affected = users_for(would_trace);
+    if !affected.is_empty() {
+        findings.warn(
+            format_args!(
+                "sudo: `intercept` and `log_subcmds` cannot trace in a supervised login, so sudo runs nothing for {}",
+                affected.join(", ")
+            ),
+            "add `Defaults intercept_type=dso` to sudoers, or remove both and let the rules do their job",
+        );
+    }
+}
+
+/// `listing` is what `sudo -l` prints: the defaults that fit the user in their order, those for
+/// single commands and target users, and the user's commands with their tags.
+fn would_trace(listing: &str) -> bool {
+    let (mut intercepts, mut logs, mut preloads, mut for_some) = (false, false, false, false);
+    let (general, specific) = listing.split_once("\n\n").unwrap_or((listing, ""));
+    let words = |text| str::split(text, [',', ' ', '\t', '\n']);
+    for word in words(general) {
+        match word {
+            "intercept" | "!intercept" => intercepts = word == "intercept",
+            "log_subcmds" | "!log_subcmds" => logs = word == "log_subcmds",
+            "intercept_type=dso" => preloads = true,
+            "intercept_type=trace" => preloads = false,
+            // Without any defaults, the commands come first.
+            "INTERCEPT:" => for_some = true,
+            _ => {}
+        }
+    }
+    for_some |=
+        words(specific).any(|word| ["intercept", "log_subcmds", "INTERCEPT:"].contains(&word));
+    (intercepts || logs || for_some) && !preloads
+}

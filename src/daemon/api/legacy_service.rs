@@ -1,0 +1,201 @@
+//! The `tacacsrs.agent.v1` service, for clients that were written against tacacs-rs.
+
+use super::requester::{Admitted, Caller};
+use crate::{
+    base::text::unescape,
+    daemon::state::{DEFAULT_PATIENCE, Daemon},
+    host::paths::{self, Walk, naming},
+    rpc::{
+        Source,
+        agent_v1::{
+            AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
+            AuthenticationContext, AuthorizationArg, AuthorizationReply, AuthorizationRequest,
+            AuthorizationResponse, AuthorizationStatus, ServiceError, accounting_reply,
+            authorization_reply, tacacs_agent_server::TacacsAgent,
+        },
+        attribute::Attribute,
+        now_micros,
+        proto::{Authentication, Decision, Event, Exec, Login, Start, Verdict, event::What},
+    },
+};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+use tokio::time::Instant;
+use tonic::{Request, Response, Status};
+
+pub struct LegacyService(pub Arc<Daemon>);
+
+#[tonic::async_trait]
+impl TacacsAgent for LegacyService {
+    async fn authorization(
+        &self,
+        call: Request<AuthorizationRequest>,
+    ) -> Result<Response<AuthorizationReply>, Status> {
+        let (caller, request) = (Caller::of(&call)?, call.into_inner());
+        caller.pay_for(&request, 1).await;
+        let result = match self.authorize(&caller, request).await {
+            Ok(response) => authorization_reply::Result::Response(response),
+            Err(error) => authorization_reply::Result::Error(error),
+        };
+        Ok(Response::new(AuthorizationReply { result: Some(result) }))
+    }
+
+    async fn accounting(
+        &self,
+        call: Request<AccountingRequest>,
+    ) -> Result<Response<AccountingReply>, Status> {
+        let (caller, request) = (Caller::of(&call)?, call.into_inner());
+        caller.pay_for(&request, 1).await;
+        let result = match self.account(&caller, request).await {
+            Ok(response) => accounting_reply::Result::Response(response),
+            Err(error) => accounting_reply::Result::Error(error),
+        };
+        Ok(Response::new(AccountingReply { result: Some(result) }))
+    }
+}
+
+impl LegacyService {
+    async fn admit(&self, caller: &Caller, login: Login) -> Result<Admitted, ServiceError> {
+        caller.admit(&self.0, login).await.map_err(|status| ServiceError::refusal(status.message()))
+    }
+
+    async fn authorize(
+        &self,
+        caller: &Caller,
+        request: AuthorizationRequest,
+    ) -> Result<AuthorizationResponse, ServiceError> {
+        let authentication = match request.authentication_context() {
+            AuthenticationContext::Unauthenticated => Authentication::None.into(),
+            _ => Authentication::Unknown.into(),
+        };
+        let AuthorizationRequest { user, port, remote_address, privilege_level, args, .. } =
+            request;
+        let login = Login {
+            user,
+            port,
+            remote_address,
+            privilege_level,
+            authentication,
+            ..Login::default()
+        };
+        let admitted = self.admit(caller, login).await?;
+        let (command, words) = command_line(args)?;
+        let mut event = event(&command, &words, caller).await;
+        let verdict =
+            self.0.judge(&admitted.login, &event, Instant::now() + DEFAULT_PATIENCE).await;
+        event.verdict = Some(verdict.clone());
+        // These clients do their own accounting.
+        self.0.log_only(&admitted.login, &admitted.reporter, &event);
+
+        let status = match verdict.decision() {
+            Decision::Allow => AuthorizationStatus::PassAdd,
+            Decision::Deny => AuthorizationStatus::Fail,
+            Decision::Error => AuthorizationStatus::Error,
+            Decision::Unavailable | Decision::Unspecified => {
+                return Err(ServiceError::outage(verdict.message));
+            }
+        };
+        Ok(AuthorizationResponse {
+            server: if verdict.server.is_empty() { verdict.source } else { verdict.server },
+            status: status.into(),
+            server_message: verdict.message,
+            args: verdict
+                .privilege_level
+                .iter()
+                .map(|level| Attribute::new("priv-lvl", level).into())
+                .collect(),
+            data: String::new(),
+        })
+    }
+
+    async fn account(
+        &self,
+        caller: &Caller,
+        request: AccountingRequest,
+    ) -> Result<AccountingResponse, ServiceError> {
+        let AccountingRequest { user, port, remote_address, command, command_arguments } = request;
+        let login = Login { user, port, remote_address, privilege_level: 1, ..Login::default() };
+        let mut admitted = self.admit(caller, login).await?;
+        if command.is_empty() {
+            return Err(ServiceError::refusal("the record names no command"));
+        }
+        // The task id is made from this, and the service has no session ids.
+        admitted.login.session = format!("accounting-{}", now_micros());
+        let event = Event {
+            verdict: Some(Verdict::allow(Source::Client)),
+            ..event(&command, &command_arguments, caller).await
+        };
+        self.0.record_all(&admitted.login, Some(&admitted.reporter), vec![event]).await;
+        Ok(AccountingResponse {
+            server: "session-authd".into(),
+            status: AccountingStatus::Success.into(),
+            ..Default::default()
+        })
+    }
+}
+
+fn command_line(args: Vec<AuthorizationArg>) -> Result<(String, Vec<String>), ServiceError> {
+    let (mut is_shell, mut command, mut words) = (false, None, Vec::new());
+    for arg in args {
+        match &*arg.name {
+            "service" if arg.value == "shell" => is_shell = true,
+            "cmd" if command.is_none() => command = Some(arg.value),
+            "cmd-arg" => words.push(arg.value),
+            // Plugins for bash send these. They say nothing about what runs.
+            "task_id" | "protocol" => {}
+            _ if !arg.mandatory && arg.name != "cmd" => {}
+            _ => {
+                return Err(ServiceError::refusal(format!(
+                    "`{}` is not understood",
+                    Attribute::from(arg)
+                )));
+            }
+        }
+    }
+    let command = command.unwrap_or_default();
+    if !is_shell || (command.is_empty() && !words.is_empty()) {
+        return Err(ServiceError::refusal(
+            "a request has service=shell, then cmd, then any cmd-arg",
+        ));
+    }
+    Ok((command, words))
+}
+
+async fn event(command: &str, words: &[String], caller: &Caller) -> Event {
+    static SEQ: AtomicU64 = AtomicU64::new(1);
+    let what = match command {
+        "" => What::Start(Start {}),
+        _ => What::Exec(Exec {
+            command: resolve(unescape(command), caller.is_operator()).await,
+            called: paths::basename(command.as_bytes()).into(),
+            args: words.iter().map(|word| unescape(word)).collect(),
+            ..Exec::default()
+        }),
+    };
+    Event {
+        seq: SEQ.fetch_add(1, Ordering::Relaxed),
+        time_micros: now_micros(),
+        what: Some(what),
+        ..Event::default()
+    }
+}
+
+/// These clients send a path as it was typed, and rules hold resolved ones. The daemon looks on a
+/// user's behalf only where all can look.
+async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
+    if !command.starts_with(b"/") || command.len() > 4096 {
+        return command;
+    }
+    let tidied = paths::tidy(&command);
+    let is_public = naming::is_in_a_system_dir(paths::from_bytes(&tidied));
+    let path = paths::from_bytes(if anywhere { &command } else { &tidied }).to_owned();
+    let look = move || naming::command_at(&path, &Walk::new(&path));
+    match (is_public, anywhere) {
+        (true, _) => look(),
+        // Any other directory may be on a network.
+        (false, true) => tokio::task::spawn_blocking(look).await.unwrap_or(tidied),
+        (false, false) => tidied,
+    }
+}

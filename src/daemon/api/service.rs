@@ -1,0 +1,163 @@
+//! Our own gRPC service: one stream for each login.
+
+use super::requester::{Admitted, Caller};
+use crate::{
+    daemon::state::{DEFAULT_PATIENCE, Daemon},
+    rpc::{
+        monotonic_micros,
+        proto::{
+            Decision, Event, Login, PermissionsReply, RecordingKept, RecordingPart, Reply, Request,
+            StatusReply, StatusRequest, Verdict, authority_server::Authority,
+        },
+    },
+};
+use std::{sync::Arc, time::Duration};
+use tokio::{sync::mpsc, time::Instant};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Response, Status, Streaming};
+
+/// More than a supervisor has threads.
+const MAX_UNANSWERED: usize = 1024;
+
+type Replies = mpsc::Sender<Result<Reply, Status>>;
+
+pub struct Service(pub Arc<Daemon>);
+
+#[tonic::async_trait]
+impl Authority for Service {
+    type AttachStream = ReceiverStream<Result<Reply, Status>>;
+
+    async fn attach(
+        &self,
+        call: tonic::Request<Streaming<Request>>,
+    ) -> Result<Response<Self::AttachStream>, Status> {
+        let (daemon, caller) = (self.0.clone(), Caller::of(&call)?);
+        let (replies, outgoing) = mpsc::channel(MAX_UNANSWERED);
+        tokio::spawn(async move {
+            if let Err(status) = attend(daemon, &caller, call.into_inner(), &replies).await {
+                let _ = replies.send(Err(status)).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(outgoing)))
+    }
+
+    async fn permissions(
+        &self,
+        call: tonic::Request<Login>,
+    ) -> Result<Response<PermissionsReply>, Status> {
+        let caller = Caller::of(&call)?;
+        caller.pay_for(call.get_ref(), 1000).await;
+        let admitted = caller.admit(&self.0, call.into_inner()).await?;
+        Ok(Response::new(PermissionsReply { lines: self.0.permissions(&admitted.login).await }))
+    }
+
+    async fn keep_recording(
+        &self,
+        call: tonic::Request<RecordingPart>,
+    ) -> Result<Response<RecordingKept>, Status> {
+        if !Caller::of(&call)?.is_operator() {
+            return Err(Status::permission_denied(
+                "only a privileged wrapper may store recordings",
+            ));
+        }
+        let (daemon, part) = (self.0.clone(), call.into_inner());
+        let keep =
+            move || daemon.journal.recordings.keep(&part, &|record| daemon.journal.note(record));
+        tokio::task::spawn_blocking(keep)
+            .await
+            .map_err(|_| Status::unavailable("the daemon is stopping"))??;
+        Ok(Response::new(RecordingKept {}))
+    }
+
+    async fn status(
+        &self,
+        call: tonic::Request<StatusRequest>,
+    ) -> Result<Response<StatusReply>, Status> {
+        if !Caller::of(&call)?.is_operator() {
+            return Err(Status::permission_denied("only root may ask for the status"));
+        }
+        Ok(Response::new(self.0.status()))
+    }
+}
+
+async fn attend(
+    daemon: Arc<Daemon>,
+    caller: &Caller,
+    mut requests: Streaming<Request>,
+    replies: &Replies,
+) -> Result<(), Status> {
+    let Some(mut request) = requests.message().await? else { return Ok(()) };
+    let login = request
+        .login
+        .take()
+        .ok_or_else(|| Status::invalid_argument("the first request has no login"))?;
+    let mut admitted = Arc::new(caller.admit(&daemon, login).await?);
+    daemon.names.forget(&admitted.login.user);
+    let _counted = daemon.stats.logins.clone();
+    while let Ok(slot) = replies.clone().reserve_owned().await {
+        check_bounds(&request)?;
+        caller.pay_for(&request, request.records.len()).await;
+        let id = request.id;
+        if !request.records.iter().any(Event::awaits_verdict) {
+            // Here rather than in a task, so that the next request cannot overtake them.
+            let records = std::mem::take(&mut request.records);
+            daemon.record_all(&admitted.login, Some(&admitted.reporter), records).await;
+        }
+        if request.question.as_ref().is_some_and(Event::is_start) {
+            // What follows depends on the level that this grants, so it has to wait.
+            let verdict = answer(&daemon, &admitted, request).await;
+            if let Some(level) = verdict.as_ref().and_then(|verdict| verdict.privilege_level) {
+                admitted = admitted.at_level(level).into();
+            }
+            slot.send(Ok(Reply { id, verdict }));
+        } else {
+            let (daemon, admitted) = (daemon.clone(), admitted.clone());
+            tokio::spawn(async move {
+                slot.send(Ok(Reply { id, verdict: answer(&daemon, &admitted, request).await }));
+            });
+        }
+        let Some(next) = requests.message().await? else { break };
+        request = next;
+    }
+    Ok(())
+}
+
+/// Judging costs more than reading, so the size of a message is not bound enough.
+fn check_bounds(request: &Request) -> Result<(), Status> {
+    let is_excessive = |event: &Event| {
+        event.as_command().is_some_and(|exec| exec.aliases.len() > 64 || exec.cwd.len() > 8192)
+    };
+    if request.records.len() > 1024
+        || request.records.iter().chain(&request.question).any(is_excessive)
+    {
+        return Err(Status::invalid_argument(
+            "the limits are 1,024 records, 64 aliases and 8 KiB for a directory",
+        ));
+    }
+    Ok(())
+}
+
+async fn answer(daemon: &Daemon, admitted: &Admitted, request: Request) -> Option<Verdict> {
+    let Admitted { login, reporter } = admitted;
+    let left = Duration::from_micros(request.deadline_micros.saturating_sub(monotonic_micros()));
+    // The answer has to be back, or the next method tried, before the caller gives up.
+    let patience = match request.deadline_micros {
+        0 => DEFAULT_PATIENCE,
+        _ => left.min(Duration::from_secs(3600)) * 9 / 10,
+    };
+    let deadline = Instant::now() + patience;
+    daemon.record_all(login, Some(reporter), request.records).await;
+    let event = &mut request.question?;
+    if patience.is_zero() {
+        // The caller has applied its fail policy by now, and records what came of that.
+        return Some(Verdict::unavailable("the request came too late"));
+    }
+    let verdict = daemon.judge(login, event, deadline).await;
+    if !request.caller_records && verdict.decision() != Decision::Unavailable {
+        event.verdict = Some(verdict.clone());
+        let granted = verdict.privilege_level.map(|level| admitted.at_level(level).login);
+        daemon.record(granted.as_ref().unwrap_or(login), Some(reporter), event).await;
+        daemon.journal.flush();
+    }
+    Some(verdict)
+}

@@ -1,0 +1,141 @@
+//! The local rules as a method: loading them, keeping the last good ones, and judging by them.
+
+use super::compat;
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync::lock,
+    },
+    command::{
+        inheritance::{Details, Inheritance},
+        judge, rule_tests,
+    },
+    daemon::name_cache::Names,
+    host::root_files::RootPath,
+    policy::{Rules, Sources, Texts, Watched, command::Subject},
+    rpc::{
+        Revision,
+        proto::{Exec, Login, Verdict},
+    },
+};
+use serde::{Deserialize, Serialize};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+};
+
+const STORE: &str = "last-good-rules.json";
+const VERSION: u32 = 1;
+
+/// The rules that were last in force. A stored format.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    v: u32,
+    path: PathBuf,
+    #[serde(flatten)]
+    texts: Texts,
+}
+
+/// On broken files, the rules that were last in force serve.
+pub fn load(path: PathBuf, state_dir: &Path) -> Result<Watched<Rules>> {
+    let path = std::path::absolute(&path).context(path.display())?;
+    let stored = fs::read(state_dir.join(STORE))
+        .ok()
+        .and_then(|json| serde_json::from_slice::<Stored>(&json).ok());
+    let last_good = stored
+        .filter(|stored| stored.v == VERSION && stored.path == path)
+        .map(|stored| stored.texts);
+    let rules =
+        Watched::start(path, Sources::plain_reader(), Box::new(rule_tests::load), last_good)?;
+    if let Some(fault) = &rules.fault {
+        tracing::error!("{fault}; the last good rules serve instead");
+    }
+    for warning in rules.warnings() {
+        tracing::warn!("{warning}");
+    }
+    Ok(rules)
+}
+
+pub struct Local {
+    store: PathBuf,
+    /// Absent unless `local` is among the methods, or some users are local.
+    rules: Mutex<Option<Arc<Rules>>>,
+    fault: Mutex<String>,
+    /// What `store` holds.
+    stored: Mutex<Texts>,
+}
+
+impl Local {
+    pub fn new(state_dir: &Path) -> Self {
+        let (rules, fault, stored) = Default::default();
+        Self { store: state_dir.join(STORE), rules, fault, stored }
+    }
+
+    pub fn rules(&self) -> Option<Arc<Rules>> {
+        lock(&self.rules).clone()
+    }
+
+    /// Why the files on disk are not the ones in force; empty when they are.
+    pub fn fault(&self) -> String {
+        lock(&self.fault).clone()
+    }
+
+    /// Puts `rules` in force. It may wait for the disk.
+    pub fn adopt(&self, rules: &Watched<Rules>) {
+        let previous = lock(&self.rules).replace(rules.current.clone());
+        *lock(&self.fault) = rules.fault.as_ref().map(ToString::to_string).unwrap_or_default();
+        let mut stored = lock(&self.stored);
+        if previous.is_some_and(|previous| Arc::ptr_eq(&previous, &rules.current))
+            || *stored == rules.texts
+        {
+            return;
+        }
+        stored.clone_from(&rules.texts);
+        let content = serde_json::to_vec(&Stored {
+            v: VERSION,
+            path: rules.path.clone(),
+            texts: rules.texts.clone(),
+        });
+        let saved = content.map_err(std::io::Error::from).and_then(|content| {
+            RootPath::from_operator(&self.store).write_atomically(&content, 0o600)?;
+            fs::File::open(&self.store)?.sync_all()
+        });
+        if let Err(error) = saved {
+            tracing::error!("cannot keep the rules in {}: {error}", self.store.display());
+        }
+    }
+
+    /// `None` if there are no local rules.
+    pub async fn judge(
+        &self,
+        names: &Names,
+        login: &Login,
+        exec: &Exec,
+        parent: &Inheritance,
+    ) -> Option<Verdict> {
+        let rules = self.rules()?;
+        let groups = if rules.policy.names_groups { names.groups_of(login).await } else { None };
+        let judge = async |exec: &Exec| {
+            let run_as = match exec.run_as {
+                Some(uid) => names.name_of(uid).await,
+                None => None,
+            };
+            let subject =
+                Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() };
+            judge::by_rules(&subject, &rules, parent, &Details::default()).into_reply()
+        };
+        let is_basic = login.supervisor_revision() == Revision::Basic;
+        let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {
+            return Some(judge(exec).await);
+        };
+        let inner =
+            names.uid_of(&sudo.target).await.and_then(|target| compat::under_sudo(exec, target));
+        let plain = match &inner {
+            Some(inner) => judge(inner).await.allows(),
+            None => false,
+        };
+        let sudo = Some(crate::rpc::proto::Sudo { plain, ..sudo.clone() });
+        Some(judge(&Exec { sudo, ..exec.clone() }).await)
+    }
+}

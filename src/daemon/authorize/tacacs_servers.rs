@@ -1,0 +1,99 @@
+//! The TACACS+ servers in force, and who is sent to them.
+
+use crate::{
+    base::{error::Result, sync::lock},
+    command::{
+        inheritance::{Details, Inheritance},
+        judge,
+    },
+    config::authd::{AskAbout, AuthdConfig, Method},
+    daemon::name_cache::Names,
+    rpc::proto::{Exec, Login, Verdict},
+    tacacs::Servers,
+};
+use std::sync::{Arc, Mutex};
+use tokio::time::Instant;
+
+/// The part of the configuration that a reload replaces, as one.
+pub struct Setup {
+    servers: Arc<Servers>,
+    pub asks_servers: bool,
+    falls_back: bool,
+    ask_about: AskAbout,
+    local_users: Vec<String>,
+    local_groups: Vec<String>,
+}
+
+impl Setup {
+    pub fn new(config: &AuthdConfig) -> Result<Self> {
+        Ok(Self {
+            servers: Servers::new(config)?.into(),
+            asks_servers: config.uses(Method::Tacacs),
+            falls_back: config.uses(Method::Local),
+            ask_about: config.tacacs.ask_about,
+            local_users: config.local_users.clone(),
+            local_groups: config.local_groups.clone(),
+        })
+    }
+
+    /// A user whose groups cannot be looked up is the servers' to judge.
+    pub async fn sends_to_servers(&self, login: &Login, names: &Names) -> bool {
+        if !self.asks_servers || self.local_users.contains(&login.user) {
+            return false;
+        }
+        if self.local_groups.is_empty() {
+            return true;
+        }
+        let groups = names.groups_of(login).await.unwrap_or_default();
+        !groups.iter().any(|group| self.local_groups.contains(group))
+    }
+}
+
+pub struct Remote {
+    setup: Mutex<Arc<Setup>>,
+    /// Why the files on disk are not the ones in force; empty when they are.
+    pub fault: Mutex<String>,
+}
+
+impl Remote {
+    pub fn new(config: &AuthdConfig) -> Result<Self> {
+        Ok(Self { setup: Mutex::new(Setup::new(config)?.into()), fault: Mutex::default() })
+    }
+
+    pub fn setup(&self) -> Arc<Setup> {
+        lock(&self.setup).clone()
+    }
+
+    /// Requests that are under way finish with the servers that they began with.
+    pub fn replace(&self, setup: Setup) {
+        *lock(&self.setup) = setup.into();
+    }
+
+    pub fn servers(&self) -> Arc<Servers> {
+        lock(&self.setup).servers.clone()
+    }
+
+    /// `None` if it is for the local rules to decide.
+    pub async fn decide(
+        &self,
+        names: &Names,
+        login: &Login,
+        exec: &Exec,
+        parent: &Inheritance,
+        deadline: Instant,
+    ) -> Option<Verdict> {
+        let setup = self.setup();
+        if !setup.sends_to_servers(login, names).await {
+            return None;
+        }
+        let verdict = match judge::without_asking_a_server(exec, &parent.grant, setup.ask_about) {
+            Some(verdict) => verdict,
+            None => match setup.servers.authorize(login, exec, deadline).await {
+                Err(_) if setup.falls_back => return None,
+                Ok(verdict) | Err(verdict) => verdict,
+            },
+        };
+        let details = &Details::default();
+        Some(judge::by_server(exec, verdict, setup.ask_about, parent, details).into_reply())
+    }
+}

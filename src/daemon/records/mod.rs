@@ -1,0 +1,10 @@
+//! Everything that the daemon stores or sends on: the audit log, recordings and TACACS+ accounting.
+
+pub mod accounting;
+pub mod accounting_sender;
+pub mod accounting_spool;
+pub mod audit_log;
+pub mod auth_info;
+pub mod recordings;
+pub mod sink;
+pub mod syslog;

@@ -1,0 +1,160 @@
+//! Judging an event and recording it, for either service.
+
+use super::{
+    authorize::{compat, grant_cache::Grants, local_rules::Local, tacacs_servers::Remote},
+    exit_statuses::Connector,
+    name_cache::Names,
+    records::sink::Journal,
+    stats::Stats,
+};
+use crate::{
+    base::{error::Result, sync::lock},
+    command::{grant::Grant, inheritance::Inheritance},
+    config::authd::AuthdConfig,
+    policy::listing,
+    record::Reporter,
+    rpc::{
+        Revision, Source,
+        proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
+    },
+};
+use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+/// For a caller that names no deadline. It is inside the wrapper's default timeout.
+pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(4500);
+
+pub struct Daemon {
+    pub remote: Remote,
+    pub local: Local,
+    grants: Grants,
+    pub connector: Option<Connector>,
+    pub names: Names,
+    pub journal: Journal,
+    pub stats: Stats,
+}
+
+impl Daemon {
+    pub fn new(
+        config: AuthdConfig,
+        state_dir: &Path,
+        connector: Option<Connector>,
+    ) -> Result<Self> {
+        Ok(Self {
+            remote: Remote::new(&config)?,
+            local: Local::new(state_dir),
+            grants: Grants::default(),
+            connector,
+            names: Names::default(),
+            journal: Journal::open(config, state_dir)?,
+            stats: Stats::new(),
+        })
+    }
+
+    pub async fn judge(&self, login: &Login, event: &Event, deadline: Instant) -> Verdict {
+        let began = Instant::now();
+        let mut verdict = match event.as_command() {
+            Some(exec) => self.try_methods(login, &exec, deadline).await,
+            None => Verdict::new(Decision::Error, Source::Local, "the request names no command"),
+        };
+        if !event.is_start() {
+            verdict.privilege_level = None;
+        }
+        self.stats.time_decision(began.elapsed());
+        verdict
+    }
+
+    async fn try_methods(&self, login: &Login, exec: &Exec, deadline: Instant) -> Verdict {
+        let exec = &*match login.supervisor_revision() {
+            Revision::Basic if !exec.command.is_empty() => {
+                let uid =
+                    if exec.run_as.is_some() { self.names.uid_of(&login.user).await } else { None };
+                Cow::Owned(compat::complete(exec, uid))
+            }
+            Revision::SomeVariables if exec.sudo.is_some() => Cow::Owned(compat::reread_sudo(exec)),
+            Revision::Basic | Revision::SomeVariables | Revision::Current => Cow::Borrowed(exec),
+        };
+        let parent = &Inheritance::with_grant(match &exec.cover {
+            Some(message) => message.into(),
+            None => self.grants.of(&login.session, exec.parent_seq),
+        });
+        if let Some(verdict) = self.remote.decide(&self.names, login, exec, parent, deadline).await
+        {
+            return verdict;
+        }
+        let verdict = self.local.judge(&self.names, login, exec, parent).await;
+        verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"))
+    }
+
+    /// What `login` may run, for its user to read.
+    pub async fn permissions(&self, login: &Login) -> Vec<String> {
+        let mut lines = Vec::new();
+        if self.remote.setup().sends_to_servers(login, &self.names).await {
+            lines.push("A TACACS+ server decides while one can be reached, and does not list what it permits.".into());
+        }
+        if let Some(rules) = self.local.rules() {
+            lines.extend(listing::lines(
+                &rules,
+                login,
+                self.names.groups_of(login).await.as_deref(),
+            ));
+        }
+        lines
+    }
+
+    async fn run_as(&self, exec: &Exec) -> Option<Arc<str>> {
+        self.names.name_of(exec.run_as?).await
+    }
+
+    /// Appends a record. It is not on its way to the disk until the journal is flushed.
+    pub async fn record(&self, login: &Login, reporter: Option<&Reporter>, event: &Event) {
+        let run_as = match &event.what {
+            Some(What::Exec(exec)) => self.run_as(exec).await,
+            _ => None,
+        };
+        event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
+        self.journal.log(login, reporter, event, run_as.as_deref());
+        self.journal.account(login, event);
+    }
+
+    pub fn log_only(&self, login: &Login, reporter: &Reporter, event: &Event) {
+        event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
+        self.journal.log(login, Some(reporter), event, None);
+        self.journal.flush();
+    }
+
+    /// Records in order, and first judges those that come without a verdict.
+    pub async fn record_all(&self, login: &Login, reporter: Option<&Reporter>, events: Vec<Event>) {
+        for mut event in events {
+            if let (Some(What::Exit(exit)), Some(connector)) = (&mut event.what, &self.connector)
+                && exit.pid != 0
+            {
+                connector.complete(exit);
+            }
+            if event.awaits_verdict() {
+                let mut verdict =
+                    self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await;
+                let grant = verdict.cover.take().map(|message| Grant::from(&message));
+                self.grants.keep(&login.session, event.seq, grant.unwrap_or_default());
+                event.verdict = Some(verdict);
+            }
+            self.record(login, reporter, &event).await;
+        }
+        self.journal.flush();
+    }
+
+    pub fn status(&self) -> StatusReply {
+        let (spool_records, spool_bytes, records_lost) = self.journal.figures();
+        StatusReply {
+            servers: self.remote.servers().list.iter().map(|server| server.health()).collect(),
+            servers_error: lock(&self.remote.fault).clone(),
+            records_set_aside: self.journal.records_set_aside(),
+            spool_records,
+            spool_bytes,
+            records_lost,
+            rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
+            rules_error: self.local.fault(),
+            ..self.stats.report()
+        }
+    }
+}
