@@ -1,18 +1,18 @@
 //! Entry points for fuzzing the parsers that were written here. No release build has this module.
 
 use crate::{
-    base::{file, text::is_disruptive},
+    base::{file, text::is_unprintable},
     command::{
         binfmt,
-        inheritance::{Details, Inheritance},
+        inheritance::{ExecDetails, Inheritance},
         judge, kinds,
-        sudo::{Environment, Invocation},
-        variables::{Surroundings, split},
+        sudo::{Invocation, SudoEnvironment},
+        variables::{UserContext, split},
     },
     config::allowlist,
     host::procfs::{Stat, Status, parse},
     policy::{
-        Rules, Sources, Texts,
+        RuleSources, RuleTexts, Rules,
         agent::AgentPolicy,
         command,
         fuzz::{match_args, pattern_and_args, patterns},
@@ -55,9 +55,9 @@ fn agent_frames(input: &[u8]) {
     let frame = frame::read(input).unwrap_or_else(|_| input.into());
     let passed = frame::without_refused_extensions(&frame);
     assert_eq!(frame::without_refused_extensions(&passed), passed);
-    crate::signing::parser::Question { request: frame.clone(), ..Default::default() }.answer();
+    crate::signing::parser::ParseRequest { request: frame.clone(), ..Default::default() }.answer();
     if let Some(Request::Sign { key, data }) = Request::parse(&frame) {
-        assert!(!Purpose::of(data).kind().contains(is_disruptive));
+        assert!(!Purpose::of(data).kind().contains(is_unprintable));
         // A key's one encoding is its own one encoding.
         let plain = frame::plain_key(key);
         assert_eq!(plain.as_deref().and_then(frame::plain_key), plain);
@@ -67,7 +67,7 @@ fn agent_frames(input: &[u8]) {
 fn tacacs_replies(input: &[u8]) {
     for reply in [2, 3].into_iter().filter_map(|kind| Reply::decode(kind, input)) {
         let verdict = interpret(reply.status, &reply.message, &[], &reply.args, Default::default());
-        assert!(!verdict.reason().contains(is_disruptive));
+        assert!(!verdict.reason().contains(is_unprintable));
         assert!(!verdict.allows() || matches!(reply.status, 1 | 2));
     }
     let args = parse::strings(input);
@@ -83,9 +83,9 @@ fn tacacs_replies(input: &[u8]) {
 fn ssh_command_line(input: &[u8]) {
     let argv = parse::strings(input);
     if let Some(ssh) = SshCommand::parse(&argv) {
-        assert!(!ssh.host.is_empty() && !ssh.host.contains(is_disruptive));
+        assert!(!ssh.host.is_empty() && !ssh.host.contains(is_unprintable));
     }
-    let _ = binfmt::loading(&argv);
+    let _ = binfmt::loader_target(&argv);
     let known = KnownHosts(String::from_utf8_lossy(input).into());
     known.names_of(b"\0\0\0\x04sk-a", &[Candidate { host: "host", port: Some(2) }], Some("host"));
 }
@@ -124,7 +124,7 @@ fn files(input: &[u8]) {
             AgentPolicy::parse(&text).err(),
             allowlist::parse(&text).err(),
         ];
-        assert!(!faults.iter().flatten().any(|fault| fault.to_string().contains(is_disruptive)));
+        assert!(!faults.iter().flatten().any(|fault| fault.to_string().contains(is_unprintable)));
     }
 }
 
@@ -134,10 +134,10 @@ fn roles(input: &[u8]) {
     let texts = ["rules", "a"].map(|name| {
         (name.into(), String::from_utf8_lossy(&parts.next().unwrap_or_default()).into())
     });
-    let mut sources = Sources::again(Texts { files: texts.into(), ..Texts::default() });
+    let mut sources = RuleSources::again(RuleTexts { files: texts.into(), ..RuleTexts::default() });
     let rules = match Rules::load("rules".as_ref(), &mut sources) {
         Ok(rules) => rules,
-        Err(fault) => return assert!(!fault.to_string().contains(is_disruptive)),
+        Err(fault) => return assert!(!fault.to_string().contains(is_unprintable)),
     };
     let login = Login { user: "u".into(), ..Login::default() };
     let exec = Exec {
@@ -147,10 +147,14 @@ fn roles(input: &[u8]) {
         as_other: true,
         ..Exec::default()
     };
-    let subject =
-        command::Subject { login: &login, groups: Some(&[]), exec: &exec, run_as: Some("root") };
-    let details = &Details::default();
-    let judge::Judged { verdict, child, .. } =
+    let subject = command::CommandRequest {
+        login: &login,
+        groups: Some(&[]),
+        exec: &exec,
+        run_as: Some("root"),
+    };
+    let details = &ExecDetails::default();
+    let judge::Authorization { verdict, child, .. } =
         judge::by_rules(&subject, &rules, &Inheritance::default(), details);
     // Nothing is permitted as another user by a rule that does not say so.
     let permitting = subject
@@ -159,17 +163,17 @@ fn roles(input: &[u8]) {
         .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);
     assert!(permitting.is_none_or(|rule| rule.condition("run_as").is_some()));
     judge::by_rules(&subject, &rules, &child, details);
-    assert!(!listing::lines(&rules, &login, None).concat().contains(is_disruptive));
+    assert!(!listing::lines(&rules, &login, None).concat().contains(is_unprintable));
 }
 
 fn sudo_command_line(input: &[u8]) {
     let argv = parse::strings(input);
-    let sudo = Invocation::parse(&argv, Environment::Known(&[]));
+    let sudo = Invocation::parse(&argv, SudoEnvironment::Known(&[]));
     assert!(argv.ends_with(&sudo.operands));
     kinds::shell_input(b"/bin/sh", &argv);
     let _ = shell_words(&String::from_utf8_lossy(input), Some("/home"));
     let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
-    let host = Surroundings { user: &user, cwd: b"/", home: None };
+    let host = UserContext { user: &user, cwd: b"/", home: None };
     for (name, value) in sudo.variables.iter().map(|entry| split(entry)) {
         assert!(host.effect(name, value).is_some() || !name.starts_with(b"LD_"));
     }

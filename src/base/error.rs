@@ -1,6 +1,6 @@
 //! The error that people read: a cause and, for a fault in a file, its place.
 
-use super::text::shown;
+use super::text::sanitized;
 use serde::Serialize;
 use std::{fmt, os::unix::ffi::OsStrExt, path::Path};
 
@@ -15,7 +15,7 @@ pub struct Error {
 
 impl Error {
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { file: None, line: None, message: shown(message.to_string()) }
+        Self { file: None, line: None, message: sanitized(message.to_string()) }
     }
 
     /// Sets the line, unless a more exact one is known.
@@ -26,7 +26,7 @@ impl Error {
 
     /// Sets the file, unless the fault lies in another one.
     pub fn in_file(mut self, path: &Path) -> Self {
-        self.file.get_or_insert_with(|| shown(path.as_os_str().as_bytes()));
+        self.file.get_or_insert_with(|| sanitized(path.as_os_str().as_bytes()));
         self
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{
     error::{Context, Error, Result},
-    text::{is_disruptive, suggestion},
+    text::{is_unprintable, suggestion},
 };
 use serde::de::DeserializeOwned;
 use std::{fs::OpenOptions, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
@@ -57,7 +57,7 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
             .map(|(_, c)| c)
         {
             None => clean.push_str(line),
-            Some(c) if is_comment && !is_disruptive(c) => clean.push('#'),
+            Some(c) if is_comment && !is_unprintable(c) => clean.push('#'),
             Some(c) => {
                 let error = error!("invisible character U+{:04X}; retype the line", u32::from(c));
                 return Err(error.at_line(index + 1));
@@ -70,7 +70,7 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 
 fn is_invisible(c: char) -> bool {
     let zero_width = matches!(c, '\u{ad}' | '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}');
-    !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_disruptive(c) || zero_width)
+    !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c) || zero_width)
 }
 
 fn to_unicode(bytes: &[u8]) -> Result<String> {

@@ -26,7 +26,8 @@ pub fn init(program: &'static str, verbosity: u8) {
     let targets = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), *level.unwrap_or(&Level::TRACE))
         .with_default(libraries);
-    let lines = tracing_subscriber::fmt::layer().event_format(Line(program)).with_writer(|| Sink);
+    let lines =
+        tracing_subscriber::fmt::layer().event_format(LineFormat(program)).with_writer(|| Sink);
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(targets).with(lines),
     );
@@ -37,13 +38,13 @@ pub fn divert_to_syslog() {
 }
 
 /// Like `eprintln!`, which panics if standard error is closed.
-pub fn complain(program: &str, message: impl std::fmt::Display) {
+pub fn print_error(program: &str, message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("{program}: {message}\n").as_bytes());
 }
 
-struct Line(&'static str);
+struct LineFormat(&'static str);
 
-impl<S, N> FormatEvent<S, N> for Line
+impl<S, N> FormatEvent<S, N> for LineFormat
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
     N: for<'a> FormatFields<'a> + 'static,
@@ -57,7 +58,7 @@ where
         let mut text = String::new();
         context.format_fields(Writer::new(&mut text), event)?;
         let label = if *event.metadata().level() == Level::WARN { "warning: " } else { "" };
-        writeln!(to, "{}: {label}{}", self.0, crate::base::text::shown(text))
+        writeln!(to, "{}: {label}{}", self.0, crate::base::text::sanitized(text))
     }
 }
 

@@ -22,14 +22,14 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// A value whose changes can be waited for.
 #[derive(Default)]
-pub struct Monitor<T> {
+pub struct Waitable<T> {
     value: Mutex<T>,
     changed: Condvar,
     /// Counted under the lock. Waking nobody would still cost a system call.
     waiters: AtomicUsize,
 }
 
-impl<T> Monitor<T> {
+impl<T> Waitable<T> {
     pub fn new(value: T) -> Self {
         Self { value: value.into(), changed: Condvar::new(), waiters: 0.into() }
     }
@@ -58,12 +58,12 @@ impl<T> Monitor<T> {
     /// Returns after `patience` even if `done` does not hold.
     pub fn wait_at_most(
         &self,
-        patience: Duration,
+        time_limit: Duration,
         mut done: impl FnMut(&T) -> bool,
     ) -> MutexGuard<'_, T> {
         self.as_waiter(|value| {
             self.changed
-                .wait_timeout_while(value, patience, |value| !done(value))
+                .wait_timeout_while(value, time_limit, |value| !done(value))
                 .unwrap_or_else(PoisonError::into_inner)
                 .0
         })
@@ -111,9 +111,9 @@ impl Semaphore {
 }
 
 /// The requests on one connection that wait for their replies.
-pub struct Waiting<K, V, E>(Mutex<Result<HashMap<K, oneshot::Sender<V>>, E>>);
+pub struct PendingRequests<K, V, E>(Mutex<Result<HashMap<K, oneshot::Sender<V>>, E>>);
 
-impl<K: Hash + Eq, V, E: Clone> Waiting<K, V, E> {
+impl<K: Hash + Eq, V, E: Clone> PendingRequests<K, V, E> {
     pub fn new() -> Self {
         Self(Mutex::new(Ok(HashMap::new())))
     }
@@ -156,9 +156,9 @@ impl<K: Hash + Eq, V, E: Clone> Waiting<K, V, E> {
 }
 
 /// Ends a task when it is dropped.
-pub struct Task(pub tokio::task::JoinHandle<()>);
+pub struct AbortOnDrop(pub tokio::task::JoinHandle<()>);
 
-impl Drop for Task {
+impl Drop for AbortOnDrop {
     fn drop(&mut self) {
         self.0.abort();
     }

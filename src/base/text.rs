@@ -6,7 +6,7 @@
 use std::fmt::Write;
 
 /// Whether a character could move a cursor, break a line or reorder what is displayed.
-pub fn is_disruptive(c: char) -> bool {
+pub fn is_unprintable(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -39,12 +39,12 @@ pub fn to_utf8(bytes: &[u8]) -> String {
 
 /// Reversible, and free of control characters.
 pub fn to_printable(bytes: &[u8]) -> String {
-    escape(bytes, true, is_disruptive)
+    escape(bytes, true, is_unprintable)
 }
 
 /// Harmless on a terminal or in a log line. Applying it twice changes nothing more.
-pub fn shown(bytes: impl AsRef<[u8]>) -> String {
-    escape(bytes.as_ref(), false, is_disruptive)
+pub fn sanitized(bytes: impl AsRef<[u8]>) -> String {
+    escape(bytes.as_ref(), false, is_unprintable)
 }
 
 /// Undoes [`to_utf8`] and [`to_printable`].
@@ -67,8 +67,8 @@ pub fn unescape(text: &str) -> Vec<u8> {
 }
 
 /// Words on one line, quoted where their ends would not show otherwise.
-pub fn shown_words<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
-    let quoted = |word: W| match shown(word) {
+pub fn quoted_words<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
+    let quoted = |word: W| match sanitized(word) {
         word if word.is_empty() || word.contains([' ', '\'']) => {
             format!("'{}'", word.replace('\'', r"'\''"))
         }
@@ -78,7 +78,7 @@ pub fn shown_words<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String
 }
 
 /// The start of `text`, of at most `limit` bytes.
-pub fn clipped(text: &str, limit: usize) -> &str {
+pub fn truncated(text: &str, limit: usize) -> &str {
     let end = (0..=limit.min(text.len())).rev().find(|end| text.is_char_boundary(*end));
     &text[..end.unwrap_or(0)]
 }
@@ -107,8 +107,8 @@ mod tests {
         assert_eq!(to_printable(r"grep a\.b é".as_bytes()), r"grep a\.b é");
         assert_eq!(to_printable(b"a\n\xff\\x41"), r"a\x0a\xff\x5cx41");
         assert_eq!(to_utf8(b"a\n\xff"), "a\n\\xff");
-        assert_eq!(shown("\u{1b}[2J\u{9b}\u{202e}"), r"\x1b[2J\xc2\x9b\xe2\x80\xae");
-        assert_eq!(shown_words(["a b", "", "it's"]), r"'a b' '' 'it'\''s'");
+        assert_eq!(sanitized("\u{1b}[2J\u{9b}\u{202e}"), r"\x1b[2J\xc2\x9b\xe2\x80\xae");
+        assert_eq!(quoted_words(["a b", "", "it's"]), r"'a b' '' 'it'\''s'");
     }
 
     #[test]
@@ -117,8 +117,8 @@ mod tests {
             let bytes = bytes_from(rng, b"\\x4a\n\x1b\xc3\xa9\xff\xc2\x9b", 12);
             assert_eq!(unescape(&to_utf8(&bytes)), bytes);
             assert_eq!(unescape(&to_printable(&bytes)), bytes);
-            assert!(!to_printable(&bytes).contains(is_disruptive));
-            assert_eq!(shown(shown(&bytes)), shown(&bytes));
+            assert!(!to_printable(&bytes).contains(is_unprintable));
+            assert_eq!(sanitized(sanitized(&bytes)), sanitized(&bytes));
         });
     }
 }

@@ -17,20 +17,20 @@ pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = Error>>(from: D) -> Re
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "i64")]
-pub struct Bounded<const LEAST: u32, const MOST: u32>(pub u32);
+pub struct Bounded<const MIN: u32, const MOST: u32>(pub u32);
 
-impl<const LEAST: u32, const MOST: u32> TryFrom<i64> for Bounded<LEAST, MOST> {
+impl<const MIN: u32, const MOST: u32> TryFrom<i64> for Bounded<MIN, MOST> {
     type Error = Error;
 
     fn try_from(number: i64) -> Result<Self> {
         match u32::try_from(number) {
-            Ok(number) if (LEAST..=MOST).contains(&number) => Ok(Self(number)),
-            _ => bail!("{number} is not between {LEAST} and {MOST}"),
+            Ok(number) if (MIN..=MOST).contains(&number) => Ok(Self(number)),
+            _ => bail!("{number} is not between {MIN} and {MOST}"),
         }
     }
 }
 
-impl<const LEAST: u32, const MOST: u32> FromStr for Bounded<LEAST, MOST> {
+impl<const MIN: u32, const MOST: u32> FromStr for Bounded<MIN, MOST> {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -50,9 +50,9 @@ impl From<Milliseconds> for Duration {
 /// The `version` key of a file. Leaving it out means 1.
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "i64")]
-pub struct Version;
+pub struct FormatVersion1;
 
-impl TryFrom<i64> for Version {
+impl TryFrom<i64> for FormatVersion1 {
     type Error = Error;
 
     fn try_from(number: i64) -> Result<Self> {

@@ -26,7 +26,7 @@ pub fn shebang(head: &[u8; HEAD_BYTES]) -> Option<Vec<Vec<u8>>> {
 
 /// For each handler of the host that takes this file: its interpreter, and whether that is given
 /// the original `argv[0]`.
-pub fn misc_handlers(head: &[u8; HEAD_BYTES], filename: &[u8]) -> Vec<(String, bool)> {
+pub fn binfmt_misc_handlers(head: &[u8; HEAD_BYTES], filename: &[u8]) -> Vec<(String, bool)> {
     let dir = RootPath::fixed("/proc/sys/fs/binfmt_misc");
     let text = |entry: fs::DirEntry| dir.entry(entry.file_name().to_str()?).read_text().ok();
     let entries = fs::read_dir(&*dir).into_iter().flatten().flatten();
@@ -65,7 +65,7 @@ pub fn is_loader(path: &[u8]) -> bool {
 
 /// What the dynamic loader, run directly, has been told to load.
 #[derive(Debug, PartialEq)]
-pub struct Loading {
+pub struct LoaderTarget {
     pub path: Vec<u8>,
     pub argv: Vec<Vec<u8>>,
     /// It is only to look at the program, as for `ldd`.
@@ -74,7 +74,7 @@ pub struct Loading {
     pub loads_more: bool,
 }
 
-pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
+pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
     let (mut words, mut argv0, mut only_inspects) = (argv.iter().skip(1), None, false);
     let mut loads_more = false;
     let path = loop {
@@ -104,7 +104,7 @@ pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
             [b'-', b'-', ..] => {
                 return Err(format!(
                     "the loader's option {} is unknown",
-                    crate::base::text::shown(word)
+                    crate::base::text::sanitized(word)
                 ));
             }
             _ => break word,
@@ -114,7 +114,7 @@ pub fn loading(argv: &[Vec<u8>]) -> Result<Option<Loading>, String> {
         return Err("the loader would search for this program; give it a path".into());
     }
     let argv = [argv0.unwrap_or(path)].into_iter().chain(words).cloned().collect();
-    Ok(Some(Loading { path: path.clone(), argv, only_inspects, loads_more }))
+    Ok(Some(LoaderTarget { path: path.clone(), argv, only_inspects, loads_more }))
 }
 
 #[cfg(test)]
@@ -157,13 +157,15 @@ mod tests {
 
     #[test]
     fn the_loader_s_options_do_not_hide_its_program() {
-        let parsed = loading(&words("ld.so --library-path /a/b --argv0 sh /bin/busybox -c x"))
-            .unwrap()
-            .unwrap();
+        let parsed =
+            loader_target(&words("ld.so --library-path /a/b --argv0 sh /bin/busybox -c x"))
+                .unwrap()
+                .unwrap();
         assert_eq!((&parsed.path[..], parsed.argv), (&b"/bin/busybox"[..], words("sh -c x")));
-        assert_eq!(loading(&words("ld.so --version")), Ok(None));
+        assert_eq!(loader_target(&words("ld.so --version")), Ok(None));
         assert!(
-            loading(&words("ld.so --new /a /b")).is_err() && loading(&words("ld.so ls")).is_err()
+            loader_target(&words("ld.so --new /a /b")).is_err()
+                && loader_target(&words("ld.so ls")).is_err()
         );
     }
 

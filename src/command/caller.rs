@@ -2,7 +2,7 @@
 
 use crate::{
     host::procfs::{Process, Status},
-    sys::credentials::{Borrowed, Credentials},
+    sys::credentials::{Credentials, FileAccessGuard},
 };
 use nix::unistd::{Pid, geteuid};
 use std::io;
@@ -42,13 +42,13 @@ impl Caller {
     }
 
     /// Takes on the caller's access to files, unless that is no less than our own.
-    pub fn impersonate(&self) -> nix::Result<Option<Borrowed>> {
+    pub fn impersonate(&self) -> nix::Result<Option<FileAccessGuard>> {
         // Any user can have capabilities inside a user namespace.
         let ignores_modes = self.status.capabilities & IGNORES_MODES != 0
             && self.thread.shares_namespace("user").unwrap_or(false);
         if ignores_modes || !geteuid().is_root() || self.status.access.uid == 0 {
             return Ok(None);
         }
-        self.status.access.borrow().map(Some)
+        self.status.access.use_for_file_access().map(Some)
     }
 }

@@ -5,7 +5,7 @@
 
 use super::{
     sudo::Invocation,
-    variables::{self, Surroundings, split},
+    variables::{self, UserContext, split},
 };
 use crate::{
     host::{accounts, paths::basename, system_environment},
@@ -28,21 +28,21 @@ pub fn digest(value: impl Hash) -> u64 {
 
 /// What is known about the environment that a running program was given. By default nothing is.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Provenance(Option<Arc<Given>>);
+pub struct EnvProvenance(Option<Arc<KnownEnvironment>>);
 
 #[derive(Debug, Default, PartialEq)]
-struct Given {
+struct KnownEnvironment {
     /// The digests of the entries that the user did not set, and of those that they did.
     trusted: HashSet<u64>,
     user_entries: HashSet<u64>,
-    adds: Additions,
+    adds: AddedVariables,
     /// sudo has preloaded the library of its `intercept` or `log_subcmds`.
     is_intercepted: bool,
 }
 
 /// Which variables a program sets by itself for what it starts.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub enum Additions {
+pub enum AddedVariables {
     /// None are known.
     #[default]
     Unknown,
@@ -58,7 +58,7 @@ pub enum Additions {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Setter {
+enum SetBy {
     /// The user wrote it on a command line.
     CommandLine,
     /// It comes from the user's environment, or nothing shows where it comes from.
@@ -71,7 +71,7 @@ enum Setter {
 }
 
 /// An exec whose environment is to be sorted.
-pub struct Child<'a> {
+pub struct ChildExec<'a> {
     pub argv: &'a [Vec<u8>],
     pub environment: &'a [Vec<u8>],
     /// The user chose the command, rather than a permitted program.
@@ -81,20 +81,20 @@ pub struct Child<'a> {
     pub run_as: u32,
 }
 
-pub struct Sorted {
+pub struct ClassifiedEnvironment {
     /// Those that the rules have to see, and those that are only worth a record.
     pub variables: Vec<Variable>,
-    given: Given,
+    given: KnownEnvironment,
 }
 
-impl Sorted {
+impl ClassifiedEnvironment {
     /// For the program that the exec starts.
-    pub fn into_provenance(self, adds: Additions) -> Provenance {
-        Provenance(Some(Given { adds, ..self.given }.into()))
+    pub fn into_provenance(self, adds: AddedVariables) -> EnvProvenance {
+        EnvProvenance(Some(KnownEnvironment { adds, ..self.given }.into()))
     }
 }
 
-impl Additions {
+impl AddedVariables {
     pub fn of_sudo(sudo: &Invocation, environment: &[Vec<u8>]) -> Self {
         let is_set =
             |name: &&Vec<u8>| environment.iter().any(|entry| split(entry).0 == split(name).0);
@@ -106,15 +106,15 @@ impl Additions {
     }
 }
 
-impl Provenance {
+impl EnvProvenance {
     /// For a setuid program that the login's own user starts. All that it is given is the user's.
-    pub fn from_user(environment: &[Vec<u8>], adds: Additions) -> Self {
+    pub fn from_user(environment: &[Vec<u8>], adds: AddedVariables) -> Self {
         let user_entries = environment.iter().map(digest).collect();
-        Self(Some(Given { user_entries, adds, ..Given::default() }.into()))
+        Self(Some(KnownEnvironment { user_entries, adds, ..KnownEnvironment::default() }.into()))
     }
 
     pub fn is_sudo(&self) -> bool {
-        self.0.as_ref().is_some_and(|given| matches!(given.adds, Additions::Sudo(_)))
+        self.0.as_ref().is_some_and(|given| matches!(given.adds, AddedVariables::Sudo(_)))
     }
 
     /// Whether the program was given this very entry by the user.
@@ -124,56 +124,62 @@ impl Provenance {
 
     /// Sorts the environment of an exec that this program makes as another user. `user_arguments`
     /// are those of the nearest command that the user chose.
-    pub fn sort(&self, child: &Child, user_arguments: &[Vec<u8>], host: &Surroundings) -> Sorted {
-        let unknown = Given::default();
+    pub fn classify(
+        &self,
+        child: &ChildExec,
+        user_arguments: &[Vec<u8>],
+        host: &UserContext,
+    ) -> ClassifiedEnvironment {
+        let unknown = KnownEnvironment::default();
         let given = self.0.as_deref().unwrap_or(&unknown);
         let system_wide = LazyLock::new(system_environment::entries);
         let is_system_wide = |entry: &Vec<u8>| system_wide.contains(entry);
-        let mut sorted = Sorted { variables: Vec::new(), given: Given::default() };
+        let mut classified =
+            ClassifiedEnvironment { variables: Vec::new(), given: KnownEnvironment::default() };
         for entry in child.environment {
             let (name, value) = split(entry);
-            let setter = given.setter(entry, child, user_arguments, host);
+            let set_by = given.set_by(entry, child, user_arguments, host);
             // Without `secure_path`, a stock sudo passes the user's `PATH` on as it is.
             let is_passed_to_a_program = || {
-                setter == Setter::User
+                set_by == SetBy::User
                     && !child.is_script
                     && given.user_entries.contains(&digest(entry))
             };
-            let effect = match setter {
-                Setter::CommandLine | Setter::User if name != b"PATH" => host.effect(name, value),
-                Setter::CommandLine | Setter::User if !is_passed_to_a_program() => {
+            let effect = match set_by {
+                SetBy::CommandLine | SetBy::User if name != b"PATH" => host.effect(name, value),
+                SetBy::CommandLine | SetBy::User if !is_passed_to_a_program() => {
                     host.has_user_directory(value).then_some(Effect::LoadsCode)
                 }
                 _ if name == b"PATH" => (child.is_chosen && host.has_user_directory(value))
                     .then_some(Effect::RedirectsHelpers),
-                Setter::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
+                SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
                 _ => None,
             };
             // sudo sets `SHELL` to the target's, which is often just what the user has.
             let is_coincidence =
-                || setter == Setter::User && variables::is_account_default(entry, child.run_as);
+                || set_by == SetBy::User && variables::is_account_default(entry, child.run_as);
             let effect = effect.filter(|_| !is_system_wide(entry) && !is_coincidence());
-            let by_user = setter != Setter::Parent;
-            if setter == Setter::UserFurtherUp || (by_user && effect.is_some()) {
-                sorted.given.user_entries.insert(digest(entry));
+            let by_user = set_by != SetBy::Parent;
+            if set_by == SetBy::UserFurtherUp || (by_user && effect.is_some()) {
+                classified.given.user_entries.insert(digest(entry));
             } else {
-                sorted.given.trusted.insert(digest(entry));
-                sorted.given.is_intercepted |=
-                    setter == Setter::Trusted && name == INTERCEPT_SOCKET;
+                classified.given.trusted.insert(digest(entry));
+                classified.given.is_intercepted |=
+                    set_by == SetBy::Trusted && name == INTERCEPT_SOCKET;
             }
-            sorted.variables.extend(effect.map(|effect| Variable {
+            classified.variables.extend(effect.map(|effect| Variable {
                 name: name.into(),
                 value: value.into(),
                 effect: effect.into(),
                 by_user,
             }));
         }
-        sorted
+        classified
     }
 }
 
 /// sudo sets these itself, so a true value needs no name even if the user's environment has it too.
-fn names_the_real_caller(name: &[u8], value: &[u8], host: &Surroundings) -> bool {
+fn names_the_real_caller(name: &[u8], value: &[u8], host: &UserContext) -> bool {
     let truth = match name {
         b"SUDO_UID" => host.user.uid.to_string(),
         b"SUDO_GID" => host.user.gid.to_string(),
@@ -192,50 +198,53 @@ fn assigns(text: &[u8], name: &[u8]) -> bool {
         .any(|assigned| assigned == name)
 }
 
-impl Given {
-    fn setter(
+impl KnownEnvironment {
+    fn set_by(
         &self,
         entry: &[u8],
-        child: &Child,
+        child: &ChildExec,
         user_arguments: &[Vec<u8>],
-        host: &Surroundings,
-    ) -> Setter {
+        host: &UserContext,
+    ) -> SetBy {
         let ((name, value), key) = (split(entry), digest(entry));
         let is_new = !self.user_entries.contains(&key);
         let is_assigned = || user_arguments.iter().any(|word| assigns(word, name));
         let is_own_addition = match &self.adds {
-            Additions::Sudo(names) if names.iter().any(|named| named == name) => {
-                return Setter::CommandLine;
+            AddedVariables::Sudo(names) if names.iter().any(|named| named == name) => {
+                return SetBy::CommandLine;
             }
-            Additions::Sudo(_) => is_new || names_the_real_caller(name, value, host),
-            Additions::UserSwitcher => is_new,
-            Additions::Shell(command) => {
+            AddedVariables::Sudo(_) => is_new || names_the_real_caller(name, value, host),
+            AddedVariables::UserSwitcher => is_new,
+            AddedVariables::Shell(command) => {
                 let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
                 is_new && (is_its_own || *command == Some(digest(child.argv)))
             }
-            Additions::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value, host),
-            Additions::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
-            Additions::Unknown => false,
+            AddedVariables::Stdbuf if name == b"LD_PRELOAD" => {
+                self.is_preloaded_by_stdbuf(value, host)
+            }
+            AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
+            AddedVariables::Unknown => false,
         };
-        let takes_assignments = !matches!(self.adds, Additions::Sudo(_) | Additions::UserSwitcher);
+        let takes_assignments =
+            !matches!(self.adds, AddedVariables::Sudo(_) | AddedVariables::UserSwitcher);
         // The library of sudo's `intercept` opens a new socket for each exec, and passes its number.
         let is_set_by_intercept = self.is_intercepted && name == INTERCEPT_SOCKET && !is_assigned();
         if is_own_addition || is_set_by_intercept || self.trusted.contains(&key) {
-            Setter::Trusted
+            SetBy::Trusted
         } else if takes_assignments && user_arguments.iter().any(|word| word.ends_with(entry)) {
-            Setter::CommandLine
+            SetBy::CommandLine
         } else if child.is_chosen {
-            Setter::User
+            SetBy::User
         } else if is_new {
-            Setter::Parent
+            SetBy::Parent
         } else {
-            Setter::UserFurtherUp
+            SetBy::UserFurtherUp
         }
     }
 
     /// stdbuf appends its library to the list that it was given. It looks for that library beside
     /// its `argv[0]` first, which the user chooses.
-    fn is_preloaded_by_stdbuf(&self, value: &[u8], host: &Surroundings) -> bool {
+    fn is_preloaded_by_stdbuf(&self, value: &[u8], host: &UserContext) -> bool {
         let mut parts = value.rsplitn(2, |byte| *byte == b':');
         let library = parts.next().unwrap_or_default();
         let is_trusted =
@@ -252,23 +261,37 @@ mod tests {
     use super::*;
     use crate::{base::testing::words, sys::credentials::Credentials};
 
-    fn sort(parent: &Provenance, arguments: &str, is_chosen: bool, environment: &str) -> Sorted {
+    fn classify(
+        parent: &EnvProvenance,
+        arguments: &str,
+        is_chosen: bool,
+        environment: &str,
+    ) -> ClassifiedEnvironment {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let environment = &words(environment);
-        let child =
-            Child { argv: &words("tool x"), environment, is_chosen, is_script: false, run_as: 0 };
-        parent.sort(&child, &words(arguments), &Surroundings { user: &user, cwd: b"/", home: None })
+        let child = ChildExec {
+            argv: &words("tool x"),
+            environment,
+            is_chosen,
+            is_script: false,
+            run_as: 0,
+        };
+        parent.classify(
+            &child,
+            &words(arguments),
+            &UserContext { user: &user, cwd: b"/", home: None },
+        )
     }
 
-    fn set_by_user(sorted: &Sorted) -> String {
-        let names = sorted.variables.iter().filter(|one| one.by_user).map(|one| &one.name[..]);
+    fn set_by_user(classified: &ClassifiedEnvironment) -> String {
+        let names = classified.variables.iter().filter(|one| one.by_user).map(|one| &one.name[..]);
         String::from_utf8(names.collect::<Vec<_>>().join(&b' ')).unwrap()
     }
 
-    fn under_sudo(given: &str, line: &str, environment: &str) -> Sorted {
+    fn under_sudo(given: &str, line: &str, environment: &str) -> ClassifiedEnvironment {
         let given = words(given);
-        let adds = Additions::of_sudo(&Invocation::of_arguments(&words(line)), &given);
-        sort(&Provenance::from_user(&given, adds), line, true, environment)
+        let adds = AddedVariables::of_sudo(&Invocation::of_arguments(&words(line)), &given);
+        classify(&EnvProvenance::from_user(&given, adds), line, true, environment)
     }
 
     #[test]
@@ -305,22 +328,26 @@ mod tests {
     #[test]
     fn behind_a_launcher_whatever_is_new_is_the_user_s() {
         let launcher = |adds| under_sudo("", "A=1 x", "A=1 SUDO_UID=5").into_provenance(adds);
-        let shell_for = |command: &str| Additions::Shell(Some(digest(words(command))));
+        let shell_for = |command: &str| AddedVariables::Shell(Some(digest(words(command))));
         for (adds, is_chosen, environment, expected) in [
-            (Additions::Unknown, true, "A=1 SUDO_UID=5 B=2 SHLVL=1", "A B SHLVL"),
-            (Additions::Unknown, true, "SUDO_UID=0", "SUDO_UID"),
-            (Additions::Unknown, false, "A=1 B=2 GIVEN=3", "GIVEN"),
-            (Additions::Shell(None), true, "B=2 SHLVL=1 PWD=/", "B"),
+            (AddedVariables::Unknown, true, "A=1 SUDO_UID=5 B=2 SHLVL=1", "A B SHLVL"),
+            (AddedVariables::Unknown, true, "SUDO_UID=0", "SUDO_UID"),
+            (AddedVariables::Unknown, false, "A=1 B=2 GIVEN=3", "GIVEN"),
+            (AddedVariables::Shell(None), true, "B=2 SHLVL=1 PWD=/", "B"),
             (shell_for("tool x"), true, "B=2", ""),
             (shell_for("other x"), true, "B=2", "B"),
-            (Additions::UserSwitcher, true, "A=1 HOME=/srv", "A"),
-            (Additions::Stdbuf, true, "_STDBUF_O=L LD_PRELOAD=/usr/libstdbuf.so", ""),
-            (Additions::Stdbuf, true, "LD_PRELOAD=/tmp/libstdbuf.so", "LD_PRELOAD"),
-            (Additions::Stdbuf, true, "LD_PRELOAD=x.so:/usr/libstdbuf.so", "LD_PRELOAD"),
+            (AddedVariables::UserSwitcher, true, "A=1 HOME=/srv", "A"),
+            (AddedVariables::Stdbuf, true, "_STDBUF_O=L LD_PRELOAD=/usr/libstdbuf.so", ""),
+            (AddedVariables::Stdbuf, true, "LD_PRELOAD=/tmp/libstdbuf.so", "LD_PRELOAD"),
+            (AddedVariables::Stdbuf, true, "LD_PRELOAD=x.so:/usr/libstdbuf.so", "LD_PRELOAD"),
         ] {
-            let sorted = sort(&launcher(adds.clone()), "--set=GIVEN=3", is_chosen, environment);
-            assert_eq!(set_by_user(&sorted), expected, "{adds:?} {environment}");
+            let classified =
+                classify(&launcher(adds.clone()), "--set=GIVEN=3", is_chosen, environment);
+            assert_eq!(set_by_user(&classified), expected, "{adds:?} {environment}");
         }
-        assert_eq!(set_by_user(&sort(&Provenance::default(), "", true, "SUDO_UID=5")), "SUDO_UID");
+        assert_eq!(
+            set_by_user(&classify(&EnvProvenance::default(), "", true, "SUDO_UID=5")),
+            "SUDO_UID"
+        );
     }
 }

@@ -7,18 +7,18 @@
 
 use super::{
     caller::Caller,
-    environment::{Additions, Child, Provenance, digest},
-    inheritance::{Details, Inheritance, Role},
+    environment::{AddedVariables, ChildExec, EnvProvenance, digest},
+    inheritance::{ExecDetails, Inheritance, ProgramRole},
     kinds::{self, ShellInput},
     lookup::{locate, names_a_file},
-    pam_helpers::Call,
+    pam_helpers::PrivilegedExec,
     program::Program,
     sudo::Invocation,
     target::Target,
-    variables::Surroundings,
+    variables::UserContext,
 };
 use crate::{
-    host::paths::{self, Walk, basename, naming},
+    host::paths::{self, PathWalk, basename, naming},
     policy::test_cases::shell_words,
     record::common_secrets::separate_values,
     rpc::proto::Alias,
@@ -29,12 +29,12 @@ use crate::{
 const USER_SWITCHERS: &str = "su su-rs runuser doas pkexec";
 
 /// What is known about the caller of an exec.
-pub struct Origin<'a> {
+pub struct ExecContext<'a> {
     pub caller: &'a Caller,
     /// The login's ids.
     pub user: &'a Credentials,
     /// For a user who exists only in a rule file's test: the directory that counts as theirs.
-    pub imagined_home: Option<&'a [u8]>,
+    pub assumed_home: Option<&'a [u8]>,
     pub parent: &'a Inheritance,
     /// The caller runs a setuid-root program of the host's, with root's effective id.
     pub is_setuid_root: bool,
@@ -52,69 +52,70 @@ impl Program {
     }
 
     /// Fills in the rest of `exec`, whose `as_other` must have been set.
-    pub fn examine(&mut self, origin: &Origin) -> Details {
-        let sudo = self.read_sudo_line(origin.environment);
-        let mut details = Details {
+    pub fn examine(&mut self, context: &ExecContext) -> ExecDetails {
+        let sudo = self.read_sudo_line(context.environment);
+        let mut details = ExecDetails {
             is_setuid: self.is_setuid() || sudo.is_some(),
-            interpreter: self.by_env().map(|argv| self.expect_interpreter(argv)),
-            ..Details::default()
+            interpreter: self.env_shebang_argv().map(|argv| self.expect_interpreter(argv)),
+            ..ExecDetails::default()
         };
-        self.exec.interprets = origin.parent.interpreter.is_some_and(|expected| {
-            expected == digest(self.argv()) && self.is_system_program(origin)
+        self.exec.interprets = context.parent.interpreter.is_some_and(|expected| {
+            expected == digest(self.argv()) && self.is_system_program(context)
         });
-        details.authenticates = self.authenticates(origin);
-        self.exec.file_args = self.find_file_args(origin.caller);
+        details.authenticates = self.authenticates(context);
+        self.exec.file_args = self.find_file_args(context.caller);
         if self.exec.as_other {
-            self.examine_as_another_user(origin, sudo.as_ref(), &mut details);
+            self.examine_as_another_user(context, sudo.as_ref(), &mut details);
         } else if details.is_setuid {
-            let adds = self.additions(sudo.as_ref(), origin);
-            details.environment = Provenance::from_user(origin.environment, adds);
+            let adds = self.additions(sudo.as_ref(), context);
+            details.environment = EnvProvenance::from_user(context.environment, adds);
         }
         details
     }
 
     fn examine_as_another_user(
         &mut self,
-        origin: &Origin,
+        context: &ExecContext,
         sudo: Option<&Invocation>,
-        details: &mut Details,
+        details: &mut ExecDetails,
     ) {
-        let Origin { parent, environment, .. } = *origin;
+        let ExecContext { parent, environment, .. } = *context;
         details.runs_a_script = match kinds::shell_input(&self.exec.command, &self.exec.args) {
-            Some(ShellInput::Script(path)) => self.is_fixed_file(path, origin),
+            Some(ShellInput::Script(path)) => self.is_fixed_file(path, context),
             _ => false,
         };
-        let is_chosen = !details.authenticates && self.is_chosen(origin);
+        let is_chosen = !details.authenticates && self.is_chosen(context);
         self.exec.chosen = is_chosen;
 
         let cwd = if self.exec.cwd.starts_with(b"/") { &self.exec.cwd[..] } else { b"/proc" };
-        let host = Surroundings { user: origin.user, cwd, home: origin.imagined_home };
+        let host = UserContext { user: context.user, cwd, home: context.assumed_home };
         let run_as = self.exec.run_as.unwrap_or(u32::MAX);
         let is_script = self.is_script() || details.runs_a_script;
-        let child = Child { argv: &self.given_argv(), environment, is_chosen, is_script, run_as };
-        let mut sorted = parent.environment.sort(&child, &parent.user_arguments, &host);
-        self.exec.env = std::mem::take(&mut sorted.variables);
-        details.environment = sorted.into_provenance(self.additions(sudo, origin));
+        let child =
+            ChildExec { argv: &self.given_argv(), environment, is_chosen, is_script, run_as };
+        let mut classified = parent.environment.classify(&child, &parent.user_arguments, &host);
+        self.exec.env = std::mem::take(&mut classified.variables);
+        details.environment = classified.into_provenance(self.additions(sudo, context));
 
         if is_chosen && details.runs_a_script {
-            self.take_for_its_script(origin.caller);
+            self.describe_as_its_script(context.caller);
         }
-        self.doubt_what_is_opened_again(origin);
-        self.exec.beyond_user = is_chosen
+        self.mark_unnamed_if_swappable(context);
+        self.exec.path_is_trusted = is_chosen
             && self.exec.command.starts_with(b"/")
-            && self.check_path(&self.spelled, origin).is_ok();
+            && self.check_path(&self.given_path, context).is_ok();
         self.show_variables_to_servers();
     }
 
     /// Whether the user chose this exec, rather than a permitted program.
-    fn is_chosen(&self, origin: &Origin) -> bool {
-        match origin.parent.role {
+    fn is_chosen(&self, context: &ExecContext) -> bool {
+        match context.parent.role {
             _ if self.exec.interprets => false,
-            Role::Launcher => true,
-            Role::Command if self.is_named_in(&origin.parent.user_arguments) => true,
-            Role::Command | Role::Helper | Role::Authentication => {
+            ProgramRole::Launcher => true,
+            ProgramRole::Command if self.is_named_in(&context.parent.user_arguments) => true,
+            ProgramRole::Command | ProgramRole::Helper | ProgramRole::Authentication => {
                 kinds::is_interactive_shell(&self.exec.command, &self.exec.args)
-                    && (origin.reads_a_terminal)()
+                    && (context.reads_a_terminal)()
             }
         }
     }
@@ -125,7 +126,7 @@ impl Program {
         let exec = &self.exec;
         let names_it = |word: &Vec<u8>| {
             let value = word.rsplit(|byte| *byte == b'=').next().unwrap_or(word);
-            value == self.spelled || value == exec.called || value == exec.argv0
+            value == self.given_path || value == exec.called || value == exec.argv0
         };
         let quotes = |word: &Vec<u8>, text: &[u8]| {
             let value = word.splitn(2, |byte| *byte == b'=').last().unwrap_or(word);
@@ -138,20 +139,20 @@ impl Program {
     }
 
     /// Whether PAM starts this program, or a program that PAM has started does.
-    fn authenticates(&self, origin: &Origin) -> bool {
-        let is_made_by_pam = match origin.parent.role {
-            Role::Authentication => !self.is_chosen(origin),
-            _ if !origin.is_setuid_root => false,
-            _ => Call {
-                path: &self.spelled,
+    fn authenticates(&self, context: &ExecContext) -> bool {
+        let is_made_by_pam = match context.parent.role {
+            ProgramRole::Authentication => !self.is_chosen(context),
+            _ if !context.is_setuid_root => false,
+            _ => PrivilegedExec {
+                path: &self.given_path,
                 argv: &self.given_argv(),
-                environment: origin.environment,
+                environment: context.environment,
             }
-            .is_made_by_pam(origin.parent),
+            .is_made_by_pam(context.parent),
         };
         is_made_by_pam
-            && self.files.iter().all(|file| file.named)
-            && self.check_path(&self.spelled, origin).is_ok()
+            && self.files.iter().all(|file| file.is_on_host)
+            && self.check_path(&self.given_path, context).is_ok()
     }
 
     /// The arguments that would be masked as secrets, but are files. Masking one would let a user
@@ -163,13 +164,13 @@ impl Program {
     }
 
     /// Which variables this program is known to set by itself.
-    fn additions(&self, sudo: Option<&Invocation>, origin: &Origin) -> Additions {
+    fn additions(&self, sudo: Option<&Invocation>, context: &ExecContext) -> AddedVariables {
         let (exec, executable) = (&self.exec, self.executable_path());
         let is_shell = kinds::is_shell(executable) || kinds::is_shell(&exec.command);
         let adds = match sudo {
-            Some(sudo) => Additions::of_sudo(sudo, origin.environment),
-            None if kinds::is_among(executable, USER_SWITCHERS) => Additions::UserSwitcher,
-            None if kinds::is_among(&exec.command, "stdbuf") => Additions::Stdbuf,
+            Some(sudo) => AddedVariables::of_sudo(sudo, context.environment),
+            None if kinds::is_among(executable, USER_SWITCHERS) => AddedVariables::UserSwitcher,
+            None if kinds::is_among(&exec.command, "stdbuf") => AddedVariables::Stdbuf,
             None if is_shell => {
                 let text = match kinds::shell_input(&exec.command, &exec.args) {
                     Some(ShellInput::Text(text)) if !exec.sets_variables() => Some(text),
@@ -177,11 +178,11 @@ impl Program {
                 };
                 let words =
                     text.and_then(|text| shell_words(str::from_utf8(text).ok()?, None).ok());
-                Additions::Shell(words.map(digest))
+                AddedVariables::Shell(words.map(digest))
             }
-            None => return Additions::Unknown,
+            None => return AddedVariables::Unknown,
         };
-        if self.only_root_can_change_it() { adds } else { Additions::Unknown }
+        if self.only_root_can_change_it() { adds } else { AddedVariables::Unknown }
     }
 
     /// Lets rules that deny an interpreter see it beside its script, as without `env`. Returns the
@@ -190,22 +191,22 @@ impl Program {
         if let Some((name, args)) = argv.split_first()
             && let Some(path) = naming::system_paths(name).iter().find(|path| path.is_file())
         {
-            let command = naming::command_at(path, &Walk::new(path));
+            let command = naming::command_at(path, &PathWalk::new(path));
             self.exec.aliases.push(Alias { command, args: args.into(), ask_server: false });
         }
         digest(argv)
     }
 
     /// Whether there is a file at `path`, which the user can neither change nor redirect.
-    fn is_fixed_file(&self, path: &[u8], origin: &Origin) -> bool {
-        self.check_path(path, origin).is_ok()
+    fn is_fixed_file(&self, path: &[u8], context: &ExecContext) -> bool {
+        self.check_path(path, context).is_ok()
             && paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(path)).is_file()
     }
 
     /// For a script that begins with `#!/usr/bin/env`: the arguments of the exec that follows.
-    pub(super) fn by_env(&self) -> Option<Vec<Vec<u8>>> {
+    pub(super) fn env_shebang_argv(&self) -> Option<Vec<Vec<u8>>> {
         let is_env =
-            self.is_script() && basename(&self.argv()[0]) == b"env" && self.executable().named;
+            self.is_script() && basename(&self.argv()[0]) == b"env" && self.executable().is_on_host;
         let [_, line, script @ ..] = self.argv() else { return None };
         let words = match line.strip_prefix(b"-S") {
             _ if !is_env => return None,
@@ -219,48 +220,48 @@ impl Program {
     }
 
     /// `env` searches a `PATH` that may be the user's, so what it finds has to be looked at.
-    fn is_system_program(&self, origin: &Origin) -> bool {
+    fn is_system_program(&self, context: &ExecContext) -> bool {
         let Some(file) = self.files.first() else { return true };
         let is_forged = self.exec.identity().contains(&b':');
-        file.named
+        file.is_on_host
             && !is_forged
-            && Walk::new(&file.path).check_beyond(origin.user).is_ok()
-            && (!self.exec.as_other || self.check_path(&self.spelled, origin).is_ok())
+            && PathWalk::new(&file.path).check_user_cannot_change(context.user).is_ok()
+            && (!self.exec.as_other || self.check_path(&self.given_path, context).is_ok())
     }
 
     /// Fails if the user could redirect a path that the caller uses, or change what is there.
-    pub fn check_path(&self, path: &[u8], origin: &Origin) -> Result<(), String> {
+    pub fn check_path(&self, path: &[u8], context: &ExecContext) -> Result<(), String> {
         let full = paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(path));
-        if !origin.sees_the_host || !full.is_absolute() {
+        if !context.sees_the_host || !full.is_absolute() {
             return Err("it is named in a view of the files that is not the host's".into());
         }
-        Walk::new(&full).check_beyond(origin.user).map_err(|why| why.message)
+        PathWalk::new(&full).check_user_cannot_change(context.user).map_err(|why| why.message)
     }
 
     /// The kernel refuses a script without a `#!` line, and sudo then tries `sh SCRIPT`.
-    fn take_for_its_script(&mut self, caller: &Caller) {
+    fn describe_as_its_script(&mut self, caller: &Caller) {
         let exec = &mut self.exec;
         let script = exec.args.first().filter(|path| exec.argv0 == b"sh" && path.starts_with(b"/"));
         let Some(Ok(file)) = script.map(|path| locate(caller, &Target::path(path), true)) else {
             return;
         };
-        if file.named && !file.head.starts_with(b"#!") && !file.head.starts_with(b"\x7fE") {
+        if file.is_on_host && !file.head.starts_with(b"#!") && !file.head.starts_with(b"\x7fE") {
             let shell = std::mem::replace(&mut exec.command, file.name());
             exec.aliases.push(Alias { command: shell, args: exec.args.clone(), ask_server: false });
             exec.called = basename(&exec.args.remove(0)).into();
             (exec.argv0, exec.identity) = (exec.called.clone(), Vec::new());
-            self.judged = Some(file.id());
+            self.command_file = Some(file.id());
         }
     }
 
     /// An interpreter opens its script, and the loader its libraries, after our last check.
-    fn doubt_what_is_opened_again(&mut self, origin: &Origin) {
+    fn mark_unnamed_if_swappable(&mut self, context: &ExecContext) {
         if self.loads_more {
-            return self.disown("the loader is told to load more than the program");
+            return self.mark_unnamed("the loader is told to load more than the program");
         }
-        let checked = self.reopened.iter().try_for_each(|path| self.check_path(path, origin));
+        let checked = self.reopened.iter().try_for_each(|path| self.check_path(path, context));
         if let Err(why) = checked {
-            self.disown(&format!("the script could be swapped, since {why}"));
+            self.mark_unnamed(&format!("the script could be swapped, since {why}"));
         }
     }
 

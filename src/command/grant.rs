@@ -5,7 +5,7 @@ use crate::{
     policy::Glob,
     rpc::{
         Source,
-        proto::{Cover, Exec, cover::Starts},
+        proto::{Exec, InheritedGrant, inherited_grant::Starts},
     },
 };
 use std::sync::Arc;
@@ -16,7 +16,7 @@ pub enum Grant {
     #[default]
     None,
     /// The same under version 2 rules, where the allowlist counts only for the login's own user.
-    NoneInVersion2,
+    OwnUserAllowlistOnly,
     /// The rule of this name has `starts: nothing`. That holds for every user and every method.
     StartsNothing(String),
     /// A rule's `starts`. It means nothing to a server.
@@ -88,7 +88,7 @@ impl Grant {
         exec.allowlisted
             && match self {
                 Self::None | Self::KnownToDaemon | Self::Server(ServerGrant::Helpers) => true,
-                Self::NoneInVersion2 | Self::Rule(_) => !exec.as_other,
+                Self::OwnUserAllowlistOnly | Self::Rule(_) => !exec.as_other,
                 // A server that is asked about what is typed expects to hear of a shell too, but
                 // not of the one that the login begins with.
                 Self::Server(_) => exec.parent_seq == 0 || !kinds::is_shell(&exec.command),
@@ -98,19 +98,22 @@ impl Grant {
 
     /// The form in which it travels, which supervisors of release 0.2 read too. `None` if the grant
     /// is not known here.
-    pub fn to_message(&self) -> Option<Cover> {
-        let local = |rule: &str, starts: Starts| Cover {
+    pub fn to_message(&self) -> Option<InheritedGrant> {
+        let local = |rule: &str, starts: Starts| InheritedGrant {
             starts: starts.into(),
             rule: rule.into(),
             source: Source::Local.word().into(),
-            strict: true,
-            ..Cover::default()
+            allowlist_is_for_own_user: true,
+            ..InheritedGrant::default()
         };
-        let server = Cover { source: Source::Tacacs.word().into(), ..Cover::default() };
+        let server =
+            InheritedGrant { source: Source::Tacacs.word().into(), ..InheritedGrant::default() };
         Some(match self {
             Self::Pending | Self::KnownToDaemon => return None,
-            Self::None => Cover::default(),
-            Self::NoneInVersion2 => Cover { strict: true, ..Cover::default() },
+            Self::None => InheritedGrant::default(),
+            Self::OwnUserAllowlistOnly => {
+                InheritedGrant { allowlist_is_for_own_user: true, ..InheritedGrant::default() }
+            }
             Self::StartsNothing(rule) => local(rule, Starts::Nothing),
             Self::Rule(grant) => {
                 let (starts, commands) = match &grant.programs {
@@ -118,26 +121,26 @@ impl Grant {
                     Programs::Listed(globs) => (Starts::Listed, globs.clone()),
                 };
                 let (uid, also_as) = (grant.uid, grant.also_as.clone());
-                Cover { commands, uid, also_as, ..local(&grant.rule, starts) }
+                InheritedGrant { commands, uid, also_as, ..local(&grant.rule, starts) }
             }
             Self::Server(ServerGrant::AskAboutEach) => server,
             Self::Server(ServerGrant::Helpers) => {
-                Cover { starts: Starts::Anything.into(), ..server }
+                InheritedGrant { starts: Starts::Anything.into(), ..server }
             }
             Self::Server(ServerGrant::SudoShell) => {
-                Cover { behind_sudo: vec![Vec::new()], ..server }
+                InheritedGrant { behind_sudo: vec![Vec::new()], ..server }
             }
             Self::Server(ServerGrant::SudoCommand(words)) => {
-                Cover { behind_sudo: words.clone(), ..server }
+                InheritedGrant { behind_sudo: words.clone(), ..server }
             }
         })
     }
 }
 
-impl From<&Cover> for Grant {
-    fn from(message: &Cover) -> Self {
+impl From<&InheritedGrant> for Grant {
+    fn from(message: &InheritedGrant) -> Self {
         let rule_grant = |programs| {
-            let Cover { rule, uid, also_as, .. } = message;
+            let InheritedGrant { rule, uid, also_as, .. } = message;
             let (rule, also_as) = (rule.clone(), also_as.clone());
             Self::Rule(RuleGrant { rule, programs, uid: *uid, also_as }.into())
         };
@@ -151,7 +154,9 @@ impl From<&Cover> for Grant {
             (_, words) if by_server => Self::Server(ServerGrant::SudoCommand(words.into())),
             (Ok(Starts::Anything), _) => rule_grant(Programs::Any),
             (Ok(Starts::Listed), _) => rule_grant(Programs::Listed(message.commands.clone())),
-            (Ok(Starts::Unspecified), _) if message.strict => Self::NoneInVersion2,
+            (Ok(Starts::Unspecified), _) if message.allowlist_is_for_own_user => {
+                Self::OwnUserAllowlistOnly
+            }
             (Ok(Starts::Unspecified), _) => Self::None,
         }
     }
@@ -170,7 +175,7 @@ mod tests {
         };
         for grant in [
             Grant::None,
-            Grant::NoneInVersion2,
+            Grant::OwnUserAllowlistOnly,
             Grant::StartsNothing("r".into()),
             rule(Programs::Any),
             rule(Programs::Listed(vec!["/bin/*".into()])),
@@ -181,7 +186,7 @@ mod tests {
         ] {
             assert_eq!(Grant::from(&grant.to_message().unwrap()), grant);
         }
-        let from_a_later_release = Cover { starts: 99, ..Cover::default() };
+        let from_a_later_release = InheritedGrant { starts: 99, ..InheritedGrant::default() };
         assert!(matches!(Grant::from(&from_a_later_release), Grant::StartsNothing(_)));
     }
 }

@@ -6,7 +6,7 @@
 
 use super::{grant::Grant, inheritance::Inheritance, program::Program};
 use crate::{
-    base::sync::{Monitor, lock},
+    base::sync::{Waitable, lock},
     host::{paths::FileId, procfs::Process},
 };
 use std::{
@@ -35,13 +35,16 @@ impl ImageId {
 
 /// The random bytes that the kernel gives each image. Without address randomization only they
 /// tell two runs of a program apart. Some programs overwrite them, so they are no key.
-fn salt(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
+fn random_bytes(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
     let words = auxv.as_chunks::<{ size_of::<usize>() }>().0;
     let entry = words
         .chunks_exact(2)
         .find(|entry| usize::from_ne_bytes(entry[0]) == libc::AT_RANDOM as usize)?;
-    let mut salt = [0; 16];
-    process.read_memory(usize::from_ne_bytes(entry[1]) as u64, &mut salt).ok().map(|()| salt)
+    let mut random_bytes = [0; 16];
+    process
+        .read_memory(usize::from_ne_bytes(entry[1]) as u64, &mut random_bytes)
+        .ok()
+        .map(|()| random_bytes)
 }
 
 pub struct Image {
@@ -53,7 +56,7 @@ pub struct Image {
     pub argv: Option<Vec<Vec<u8>>>,
     pub executable: Executable,
     /// It changes once, if the program runs ahead of its verdict.
-    inheritance: Monitor<Arc<Inheritance>>,
+    inheritance: Waitable<Arc<Inheritance>>,
 }
 
 /// The file that a process runs, as it was at the exec.
@@ -77,15 +80,15 @@ impl Image {
             argv: (keep_argv && is_short()).then(|| argv.into()),
             executable: Executable {
                 id: file.id(),
-                path: file.named.then(|| file.path.clone()),
+                path: file.is_on_host.then(|| file.path.clone()),
                 is_setuid_root: file.is_setuid_root(),
-                names: if program.judged == Some(file.id()) {
+                names: if program.command_file == Some(file.id()) {
                     (program.exec.command.clone(), program.exec.identity.clone())
                 } else {
                     Default::default()
                 },
             },
-            inheritance: Monitor::new(inheritance.into()),
+            inheritance: Waitable::new(inheritance.into()),
         }
     }
 
@@ -105,27 +108,27 @@ impl Image {
 }
 
 #[derive(Default)]
-pub struct Images(Mutex<Table>);
+pub struct Images(Mutex<ImageTable>);
 
 #[derive(Default)]
-struct Table {
-    images: HashMap<ImageId, Vec<Entry>>,
+struct ImageTable {
+    images: HashMap<ImageId, Vec<ImageEntry>>,
     /// Execs that nobody followed, by process. Each is taken up when its image first makes one.
-    unseen: HashMap<Process, Entry>,
+    unseen: HashMap<Process, ImageEntry>,
     since_sweep: usize,
     /// The executables that have run under `starts: nothing`, with that grant.
     restricted: HashMap<FileId, Grant>,
 }
 
 #[derive(Clone)]
-struct Entry {
+struct ImageEntry {
     image: Arc<Image>,
-    salt: Option<[u8; 16]>,
+    random_bytes: Option<[u8; 16]>,
     /// The last sweep did not find it. One sweep can miss a process that forks and exits.
     missed: bool,
 }
 
-impl Table {
+impl ImageTable {
     fn note_restriction(&mut self, image: &Image) {
         if image.starts_nothing() {
             self.restricted.insert(image.executable.id, image.inheritance().grant.clone());
@@ -137,26 +140,31 @@ impl Images {
     pub fn of(&self, process: Process) -> Option<Arc<Image>> {
         let auxv = process.read("auxv").ok()?;
         let id = ImageId::new(process.executable_id().ok()?, &auxv);
-        let twins = match lock(&self.0).images.get(&id).map(Vec::as_slice) {
+        let candidates = match lock(&self.0).images.get(&id).map(Vec::as_slice) {
             Some([only]) => return Some(only.image.clone()),
-            twins => twins.map(<[_]>::to_vec),
+            candidates => candidates.map(<[_]>::to_vec),
         };
-        match twins {
-            Some(twins) => {
+        match candidates {
+            Some(candidates) => {
                 // A program can overwrite its salt with a twin's, so a restriction holds for all.
-                if let Some(twin) = twins.iter().find(|twin| twin.image.starts_nothing()) {
-                    return Some(twin.image.clone());
+                if let Some(candidate) =
+                    candidates.iter().find(|candidate| candidate.image.starts_nothing())
+                {
+                    return Some(candidate.image.clone());
                 }
-                let salt = Some(salt(process, &auxv)?);
-                twins.into_iter().find(|twin| twin.salt == salt).map(|twin| twin.image)
+                let random_bytes = Some(random_bytes(process, &auxv)?);
+                candidates
+                    .into_iter()
+                    .find(|candidate| candidate.random_bytes == random_bytes)
+                    .map(|candidate| candidate.image)
             }
-            None => self.take_up(process, id),
+            None => self.claim_expected(process, id),
         }
     }
 
     /// For a process whose image is not known. It may have hidden that to be rid of `starts:
     /// nothing`, so this is that restriction if its executable has ever run under one.
-    pub fn restriction_on(&self, process: Process) -> Option<Grant> {
+    pub fn restriction_for(&self, process: Process) -> Option<Grant> {
         let executable = process.executable_id().ok();
         let table = lock(&self.0);
         match executable {
@@ -172,8 +180,8 @@ impl Images {
     }
 
     /// The process that made the exec is the topmost that has the image.
-    fn take_up(&self, process: Process, id: ImageId) -> Option<Arc<Image>> {
-        let ancestors = process.lineage().skip(1).map(|(ancestor, _)| ancestor);
+    fn claim_expected(&self, process: Process, id: ImageId) -> Option<Arc<Image>> {
+        let ancestors = process.self_and_ancestors().skip(1).map(|(ancestor, _)| ancestor);
         let topmost = ancestors.take_while(|ancestor| ImageId::of(*ancestor) == Some(id)).last();
         let topmost = topmost.unwrap_or(Process(process.status().ok()?.process));
         let mut table = lock(&self.0);
@@ -186,7 +194,7 @@ impl Images {
     /// For a process at its exec stop.
     pub fn remember(&self, process: Process, executable: FileId, image: Arc<Image>) {
         let Ok(auxv) = process.read("auxv") else { return };
-        let entry = Entry { image, salt: salt(process, &auxv), missed: false };
+        let entry = ImageEntry { image, random_bytes: random_bytes(process, &auxv), missed: false };
         let mut table = lock(&self.0);
         table.since_sweep += 1;
         table.note_restriction(&entry.image);
@@ -198,7 +206,7 @@ impl Images {
         let mut table = lock(&self.0);
         table.since_sweep += 1;
         table.note_restriction(&image);
-        table.unseen.insert(process, Entry { image, salt: None, missed: false });
+        table.unseen.insert(process, ImageEntry { image, random_bytes: None, missed: false });
     }
 
     /// Now and then, forgets the images that no process has any more.
@@ -217,20 +225,25 @@ impl Images {
             if let (Ok(executable), Ok(auxv)) = (process.executable_id(), process.read("auxv")) {
                 live.entry(ImageId::new(executable, &auxv))
                     .or_default()
-                    .push(salt(*process, &auxv));
+                    .push(random_bytes(*process, &auxv));
             }
         }
-        let stays = |entry: &mut Entry, is_live: bool| {
+        let stays = |entry: &mut ImageEntry, is_live: bool| {
             !std::mem::replace(&mut entry.missed, !is_live) || is_live
         };
         let mut table = lock(&self.0);
         table.unseen.retain(|process, entry| stays(entry, processes.contains(process)));
-        table.images.retain(|id, twins| {
-            let (salts, is_alone) = (live.get(id), twins.len() == 1);
-            twins.retain_mut(|twin| {
-                stays(twin, salts.is_some_and(|salts| is_alone || salts.contains(&twin.salt)))
+        table.images.retain(|id, candidates| {
+            let (all_random_bytes, is_alone) = (live.get(id), candidates.len() == 1);
+            candidates.retain_mut(|candidate| {
+                stays(
+                    candidate,
+                    all_random_bytes.is_some_and(|all_random_bytes| {
+                        is_alone || all_random_bytes.contains(&candidate.random_bytes)
+                    }),
+                )
             });
-            !twins.is_empty()
+            !candidates.is_empty()
         });
     }
 }

@@ -3,7 +3,7 @@
 
 use super::{
     grant::{Grant, ServerGrant},
-    inheritance::{Decision, Details, Inheritance},
+    inheritance::{DecidedBy, ExecDetails, Inheritance},
     kinds,
 };
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
     host::paths::basename,
     policy::{
         Rule, Rules, Version,
-        command::{Judgement, Subject},
+        command::{CommandRequest, RuleVerdict},
     },
     rpc::{
         Source,
@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-pub struct Judged<'r> {
+pub struct Authorization<'r> {
     pub verdict: Verdict,
     /// The local rule that matched, if one did.
     pub rule: Option<&'r Rule>,
@@ -27,10 +27,10 @@ pub struct Judged<'r> {
     pub child: Inheritance,
 }
 
-impl Judged<'_> {
+impl Authorization<'_> {
     /// The verdict with the command's grant in it, for the supervisor.
     pub fn into_reply(self) -> Verdict {
-        Verdict { cover: self.child.grant.to_message(), ..self.verdict }
+        Verdict { grant: self.child.grant.to_message(), ..self.verdict }
     }
 }
 
@@ -41,16 +41,16 @@ fn denial_by(grant: &Grant) -> Option<Verdict> {
 }
 
 pub fn by_rules<'r>(
-    subject: &Subject,
+    subject: &CommandRequest,
     rules: &'r Rules,
     parent: &Inheritance,
-    details: &Details,
-) -> Judged<'r> {
+    details: &ExecDetails,
+) -> Authorization<'r> {
     let (exec, version, with_group) = (subject.exec, rules.version, subject.name_with_group());
     let run_as = with_group.as_deref().or(subject.run_as);
-    let without_rule = |verdict| Judgement { verdict, rule: None };
+    let without_rule = |verdict| RuleVerdict { verdict, rule: None };
     let is_version_2 = version == Version::Two;
-    let Judgement { verdict, rule } =
+    let RuleVerdict { verdict, rule } =
         if parent.grant.allowlist_counts(exec) && !(is_version_2 && exec.as_other) {
             without_rule(Verdict::allow(Source::Allowlist))
         } else if exec.interprets && is_version_2 {
@@ -65,15 +65,15 @@ pub fn by_rules<'r>(
             };
             subject.judge(rules, granted_by)
         };
-    let decision = Decision::Rules { version, rule: rule.filter(|_| verdict.allows()), run_as };
-    Judged { child: parent.for_child(exec, details, decision), verdict, rule }
+    let decision = DecidedBy::Rules { version, rule: rule.filter(|_| verdict.allows()), run_as };
+    Authorization { child: parent.for_child(exec, details, decision), verdict, rule }
 }
 
 /// The verdict on an exec about which a server need not be asked.
 pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) -> Option<Verdict> {
     let allowlist_counts = match grant {
         // Which version the local rules have means nothing to a server.
-        Grant::NoneInVersion2 | Grant::Rule(_) => exec.allowlisted,
+        Grant::OwnUserAllowlistOnly | Grant::Rule(_) => exec.allowlisted,
         _ => grant.allowlist_counts(exec),
     };
     match grant {
@@ -91,11 +91,11 @@ pub fn by_server(
     verdict: Verdict,
     ask_about: AskAbout,
     parent: &Inheritance,
-    details: &Details,
-) -> Judged<'static> {
+    details: &ExecDetails,
+) -> Authorization<'static> {
     let is_asked = verdict.allows() && !verdict.is_from(Source::Allowlist);
-    let decision = if is_asked { Decision::Server(ask_about) } else { Decision::NotAsked };
-    Judged { child: parent.for_child(exec, details, decision), verdict, rule: None }
+    let decision = if is_asked { DecidedBy::Server(ask_about) } else { DecidedBy::NotAsked };
+    Authorization { child: parent.for_child(exec, details, decision), verdict, rule: None }
 }
 
 /// Whether the server's verdict on the command above `exec` holds for `exec` too. What the user
@@ -114,7 +114,7 @@ fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
     };
     is_that_command
         && exec.chosen
-        && exec.beyond_user
+        && exec.path_is_trusted
         && exec.sudo.is_none()
         && !exec.sets_variables()
 }

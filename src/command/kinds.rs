@@ -1,6 +1,6 @@
 //! Kinds of program, told by name. Profiles and `sessionctl check` go by these.
 
-use crate::host::paths::naming::{tool, without_version};
+use crate::host::paths::naming::{tool_name, without_version};
 
 const SHELLS: &str = "sh bash rbash dash ash hush ksh rksh mksh lksh oksh yash posh zsh rzsh csh bsd-csh \
     tcsh fish nu elvish xonsh pwsh";
@@ -27,7 +27,7 @@ const ESCAPES: &str =
 /// Whether a command has one of `names`, which are set apart by spaces.
 pub fn is_among(command: &[u8], names: &str) -> bool {
     // `python3.11` is `python`, and `vim.basic` is `vim`.
-    let name = tool(command).split(|byte| *byte == b'.').next().unwrap_or_default();
+    let name = tool_name(command).split(|byte| *byte == b'.').next().unwrap_or_default();
     let stem = without_version(name);
     names.split(' ').any(|known| known.as_bytes() == name || known.as_bytes() == stem)
 }
@@ -36,7 +36,7 @@ pub fn is_shell(command: &[u8]) -> bool {
     is_among(command, SHELLS)
 }
 
-pub fn is_at_the_keyboard(command: &[u8]) -> bool {
+pub fn is_interactive(command: &[u8]) -> bool {
     is_among(command, AT_THE_KEYBOARD)
 }
 
@@ -49,10 +49,10 @@ pub fn is_interpreter(command: &[u8]) -> bool {
 }
 
 /// Whether its user can have it do things that are no exec, or that no rule foresaw.
-pub fn hands_out_a_shell(command: &[u8]) -> bool {
+pub fn can_start_a_shell(command: &[u8]) -> bool {
     is_launcher(command)
         || is_interpreter(command)
-        || is_at_the_keyboard(command)
+        || is_interactive(command)
         || is_among(command, ESCAPES)
 }
 

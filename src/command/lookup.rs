@@ -4,15 +4,15 @@
 use super::{
     binfmt::HEAD_BYTES,
     caller::Caller,
-    lookup_as_caller::{self, Sighting},
-    target::{Fault, Target},
+    lookup_as_caller::{self, LookupResult},
+    target::{ResolveError, Target},
 };
 use crate::{
     host::{
         paths::{self, FileId, naming::UNNAMED},
-        procfs::{Process, reopening},
+        procfs::{Process, proc_fd_path},
     },
-    sys::{credentials::Borrowed, descriptor::may_execute},
+    sys::{credentials::FileAccessGuard, descriptor::may_execute},
 };
 use caps::{CapSet, Capability};
 use nix::{
@@ -37,7 +37,7 @@ const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
 const PROC_ROOT_INODE: u64 = 1;
 
 /// A regular file, held open so that its identity cannot pass to another.
-pub struct Located {
+pub struct ProgramFile {
     handle: File,
     id: FileId,
     /// How many hard links it has.
@@ -47,24 +47,24 @@ pub struct Located {
     /// Where the kernel says that it is, which may be in another mount namespace.
     pub path: PathBuf,
     /// The host has this very file at `path`.
-    pub named: bool,
+    pub is_on_host: bool,
     /// The host does not have it, but it has the bytes of the program that was at `path`.
     pub is_a_copy: bool,
     /// Padded with zeroes, as the kernel does.
     pub head: [u8; HEAD_BYTES],
 }
 
-impl AsFd for Located {
+impl AsFd for ProgramFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.handle.as_fd()
     }
 }
 
-impl Located {
+impl ProgramFile {
     pub fn executable_of(process: Process) -> io::Result<Self> {
         let mut located =
             Self::new(openat(AT_FDCWD, &process.path("exe"), HANDLE, Mode::empty())?.into())?;
-        located.named = located.open_by_path(HANDLE).is_some();
+        located.is_on_host = located.open_by_path(HANDLE).is_some();
         Ok(located)
     }
 
@@ -72,9 +72,9 @@ impl Located {
         let (id, links, mode, owner) = match handle.metadata() {
             Ok(found) => (FileId::from(&found), found.nlink(), found.mode(), found.uid()),
             // On a user's FUSE mount. Whoever gave us the handle has seen that it is a plain file.
-            Err(_) => (FileId::at(reopening(&handle))?, 1, libc::S_IFREG, u32::MAX),
+            Err(_) => (FileId::at(proc_fd_path(&handle))?, 1, libc::S_IFREG, u32::MAX),
         };
-        let path = fs::read_link(reopening(&handle))?;
+        let path = fs::read_link(proc_fd_path(&handle))?;
         Ok(Self {
             handle,
             id,
@@ -82,7 +82,7 @@ impl Located {
             mode,
             owner,
             path,
-            named: false,
+            is_on_host: false,
             is_a_copy: false,
             head: [0; HEAD_BYTES],
         })
@@ -93,7 +93,7 @@ impl Located {
     }
 
     pub fn is_setuid_root(&self) -> bool {
-        self.is_setuid() && self.owner == 0 && self.named
+        self.is_setuid() && self.owner == 0 && self.is_on_host
     }
 
     pub fn id(&self) -> FileId {
@@ -111,11 +111,11 @@ impl Located {
     /// The path that the file has, or had before it was deleted.
     pub fn apparent_path(&self) -> &[u8] {
         let path = paths::to_bytes(&self.path);
-        path.strip_suffix(b" (deleted)").filter(|_| !self.named).unwrap_or(path)
+        path.strip_suffix(b" (deleted)").filter(|_| !self.is_on_host).unwrap_or(path)
     }
 
     pub fn name(&self) -> Vec<u8> {
-        [if self.named { b"" } else { UNNAMED.as_bytes() }, self.apparent_path()].concat()
+        [if self.is_on_host { b"" } else { UNNAMED.as_bytes() }, self.apparent_path()].concat()
     }
 
     /// Finds out what it can of `named` and `head` with the current thread's permissions, and says
@@ -124,16 +124,21 @@ impl Located {
         // Without O_NONBLOCK, a lease on the file would make the open wait.
         let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
         let by_path = self.open_by_path(flags);
-        self.named = self.named || by_path.is_some() || self.open_by_path(HANDLE).is_some();
+        self.is_on_host =
+            self.is_on_host || by_path.is_some() || self.open_by_path(HANDLE).is_some();
         let file = by_path.or_else(|| {
-            Some(openat(AT_FDCWD, &reopening(&self.handle), flags, Mode::empty()).ok()?.into())
+            Some(openat(AT_FDCWD, &proc_fd_path(&self.handle), flags, Mode::empty()).ok()?.into())
         });
-        file.is_some_and(|mut file| file.read(&mut self.head).is_ok()) && self.named
+        file.is_some_and(|mut file| file.read(&mut self.head).is_ok()) && self.is_on_host
     }
 }
 
 /// `executable` is false for a file that is only mapped, as by the dynamic loader.
-pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Located, Fault> {
+pub fn locate(
+    caller: &Caller,
+    target: &Target,
+    executable: bool,
+) -> Result<ProgramFile, ResolveError> {
     if target.path.is_empty() && !target.empty_path {
         return Err(Errno::ENOENT.into());
     }
@@ -143,15 +148,16 @@ pub fn locate(caller: &Caller, target: &Target, executable: bool) -> Result<Loca
         Some(fd) => anchor(caller, &format!("fd/{fd}")).map_err(|_| Errno::EBADF)?,
     };
     match locate_from(&start, caller, target, executable) {
-        Err(Fault::Natural(Errno::EACCES))
-            if !target.path.is_empty() && lookup_as_caller::could_help(caller) =>
+        Err(ResolveError::KernelWouldFail(Errno::EACCES))
+            if !target.path.is_empty() && lookup_as_caller::is_worth_trying(caller) =>
         {
-            let Sighting { handle, head, named } =
+            let LookupResult { handle, head, is_on_host } =
                 lookup_as_caller::look(caller, &start, target, executable)?;
-            Ok(Located {
+            Ok(ProgramFile {
                 head,
-                named,
-                ..Located::new(handle.into()).map_err(Fault::opaque("name the program"))?
+                is_on_host,
+                ..ProgramFile::new(handle.into())
+                    .map_err(ResolveError::cannot_inspect("name the program"))?
             })
         }
         located => located,
@@ -181,11 +187,12 @@ fn locate_from(
     caller: &Caller,
     target: &Target,
     executable: bool,
-) -> Result<Located, Fault> {
-    let user = caller
-        .impersonate()
-        .map_err(|errno| Fault::opaque("take the caller's permissions")(errno.into()))?;
-    let own_start = || start.try_clone().map_err(Fault::opaque("see the caller's directories"));
+) -> Result<ProgramFile, ResolveError> {
+    let user = caller.impersonate().map_err(|errno| {
+        ResolveError::cannot_inspect("take the caller's permissions")(errno.into())
+    })?;
+    let own_start =
+        || start.try_clone().map_err(ResolveError::cannot_inspect("see the caller's directories"));
     let handle = match quick_walk(start, target) {
         _ if target.path.is_empty() => own_start()?,
         Err(Errno::EXDEV | Errno::ELOOP | Errno::EAGAIN) => {
@@ -193,7 +200,8 @@ fn locate_from(
         }
         walked => walked?,
     };
-    let mut located = Located::new(handle.into()).map_err(Fault::opaque("name the program"))?;
+    let mut located = ProgramFile::new(handle.into())
+        .map_err(ResolveError::cannot_inspect("name the program"))?;
     match located.mode & libc::S_IFMT {
         libc::S_IFLNK => return Err(Errno::ELOOP.into()),
         libc::S_IFREG if executable => may_execute(&located.handle)?,
@@ -210,9 +218,10 @@ fn locate_from(
     Ok(located)
 }
 
-fn anchor(caller: &Caller, entry: &str) -> Result<OwnedFd, Fault> {
+fn anchor(caller: &Caller, entry: &str) -> Result<OwnedFd, ResolveError> {
     let opened = openat(AT_FDCWD, &caller.thread.path(entry), HANDLE, Mode::empty());
-    opened.map_err(|errno| Fault::opaque("see the caller's directories")(errno.into()))
+    opened
+        .map_err(|errno| ResolveError::cannot_inspect("see the caller's directories")(errno.into()))
 }
 
 /// One call does it, as long as the path stays on one mount and so out of /proc.
@@ -238,11 +247,11 @@ fn is_proc(fd: impl AsFd) -> bool {
 
 struct Walker<'a> {
     caller: &'a Caller,
-    user: Option<&'a Borrowed>,
+    user: Option<&'a FileAccessGuard>,
 }
 
 impl Walker<'_> {
-    fn walk(&self, start: OwnedFd, target: &Target) -> Result<OwnedFd, Fault> {
+    fn walk(&self, start: OwnedFd, target: &Target) -> Result<OwnedFd, ResolveError> {
         // A trailing slash asks for a directory, as "/." does.
         let parts = |path: &[u8]| -> Vec<Vec<u8>> {
             let end = path.ends_with(b"/").then_some(&b"."[..]);

@@ -5,7 +5,7 @@
 use super::{
     binfmt::HEAD_BYTES,
     caller::Caller,
-    target::{Fault, Target},
+    target::{ResolveError, Target},
 };
 use crate::sys::{credentials::Credentials, descriptor, forked_child};
 use nix::{
@@ -28,15 +28,15 @@ use std::{
 };
 
 /// What the child saw.
-pub struct Sighting {
+pub struct LookupResult {
     pub handle: OwnedFd,
     pub head: [u8; HEAD_BYTES],
     /// The host has this very file where the kernel says that it is.
-    pub named: bool,
+    pub is_on_host: bool,
 }
 
 /// Whether a lookup that we were refused could work for the caller.
-pub fn could_help(caller: &Caller) -> bool {
+pub fn is_worth_trying(caller: &Caller) -> bool {
     let has_fuse = || {
         std::fs::read(caller.thread.path("mountinfo"))
             .is_ok_and(|mounts| mounts.windows(7).any(|part| part == b" - fuse"))
@@ -50,8 +50,9 @@ pub fn look(
     start: &OwnedFd,
     target: &Target,
     executable: bool,
-) -> Result<Sighting, Fault> {
-    let failed = |error: io::Error| Fault::opaque("look for it as the caller")(error);
+) -> Result<LookupResult, ResolveError> {
+    let failed =
+        |error: io::Error| ResolveError::cannot_inspect("look for it as the caller")(error);
     let namespace = File::open(caller.thread.path("ns/user")).map_err(failed)?;
     let is_foreign = !caller.thread.shares_namespace("user").map_err(failed)?;
     let mut user = caller.status.access.clone();
@@ -77,12 +78,12 @@ pub fn look(
         Some(errno) => return Err(Errno::from_raw(errno).into()),
         None => return Err(failed(io::Error::other("the process that does so was killed"))),
     }
-    let Ok(Some((named, Some(handle)))) = descriptor::receive(&ours) else {
+    let Ok(Some((is_on_host, Some(handle)))) = descriptor::receive(&ours) else {
         return Err(failed(io::ErrorKind::UnexpectedEof.into()));
     };
     let mut head = [0; HEAD_BYTES];
     ours.read_exact(&mut head).map_err(failed)?;
-    Ok(Sighting { handle, head, named: named == 1 })
+    Ok(LookupResult { handle, head, is_on_host: is_on_host == 1 })
 }
 
 /// The child's part. None of it allocates.
@@ -97,7 +98,7 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn report_to(&self, mut parent: &UnixStream) -> nix::Result<()> {
-        self.user.adopt()?;
+        self.user.switch_permanently()?;
         if let Some(namespace) = self.namespace {
             forked_child::enter(namespace).map_err(|_| Errno::EACCES)?;
         }

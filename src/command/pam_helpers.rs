@@ -7,7 +7,7 @@
 use super::{inheritance::Inheritance, variables::split};
 use crate::host::{
     pam,
-    paths::{Walk, basename, from_bytes, is_root},
+    paths::{PathWalk, basename, from_bytes, is_root},
 };
 
 /// The helpers of Linux-PAM's own modules. Each is started by its full path, with no environment.
@@ -15,19 +15,19 @@ const HELPERS: [&[u8]; 5] =
     [b"unix_chkpwd", b"unix_update", b"tcb_chkpwd", b"mkhomedir_helper", b"pwhistory_helper"];
 
 /// An exec that is made as root by a setuid-root program of the host's, as the caller wrote it.
-pub struct Call<'a> {
+pub struct PrivilegedExec<'a> {
     pub path: &'a [u8],
     pub argv: &'a [Vec<u8>],
     pub environment: &'a [Vec<u8>],
 }
 
-impl Call<'_> {
+impl PrivilegedExec<'_> {
     pub fn is_made_by_pam(&self, parent: &Inheritance) -> bool {
         self.path.starts_with(b"/")
             && self.argv.first().is_some_and(|argv0| argv0 == self.path)
             && (self.is_own_helper() || self.is_named_by_pam_exec())
             && !self.could_be_user_command(parent)
-            && Walk::new(from_bytes(self.path)).check_control(is_root).is_ok()
+            && PathWalk::new(from_bytes(self.path)).check_only_changeable_by(is_root).is_ok()
     }
 
     fn variable(&self, wanted: &str) -> Option<&[u8]> {

@@ -2,18 +2,18 @@
 //! kernel is expected to make of it.
 
 use super::{
-    binfmt::{self, Loading},
+    binfmt::{self, LoaderTarget},
     caller::Caller,
     images::Executable,
-    lookup::{Located, locate},
+    lookup::{ProgramFile, locate},
     reexec,
-    sudo::{self, Action, Environment, Invocation},
-    target::{Fault, Target},
+    sudo::{self, Invocation, SudoAction, SudoEnvironment},
+    target::{ResolveError, Target},
 };
 use crate::{
     base::text::to_utf8,
     host::paths::{
-        self, FileId, Walk,
+        self, FileId, PathWalk,
         naming::{self, Name, UNNAMED},
     },
     rpc::{
@@ -32,19 +32,19 @@ const MAX_INTERPRETERS: usize = 6;
 pub struct Program {
     pub exec: Exec,
     /// As the caller wrote it.
-    pub spelled: Vec<u8>,
+    pub given_path: Vec<u8>,
     /// The working directory, which may be renamed while the verdict is awaited.
     pub cwd: Option<FileId>,
     /// The file that `exec.command` names.
-    pub judged: Option<FileId>,
+    pub command_file: Option<FileId>,
     /// Every file whose code will run: script, interpreter, loader and what that loads.
-    pub files: Vec<Located>,
+    pub files: Vec<ProgramFile>,
     /// The paths by which a file is opened again after the exec: a script's, by its interpreter.
     pub(super) reopened: Vec<Vec<u8>>,
     /// The loader was run directly, and told to load more than the program.
     pub(super) loads_more: bool,
     /// It is the caller's own executable.
-    pub is_again: bool,
+    pub is_reexec: bool,
     /// Which of `files` the kernel will make the process's executable, and with what arguments.
     executable: usize,
     argv: Vec<Vec<u8>>,
@@ -56,7 +56,12 @@ pub struct Program {
 
 impl Program {
     /// What `caller` would run by `path`, were it in `cwd`. For an operator's question.
-    pub fn at(caller: &Caller, path: &[u8], argv: Vec<Vec<u8>>, cwd: &[u8]) -> Result<Self, Fault> {
+    pub fn at(
+        caller: &Caller,
+        path: &[u8],
+        argv: Vec<Vec<u8>>,
+        cwd: &[u8],
+    ) -> Result<Self, ResolveError> {
         let target = Target::path(path);
         Self::new(caller, &target, (cwd.into(), None)).with(
             caller,
@@ -68,27 +73,27 @@ impl Program {
     }
 
     /// The same for a program that the host does not have.
-    pub fn imagined(path: &Path, argv: Vec<Vec<u8>>, cwd: Vec<u8>) -> Self {
+    pub fn not_installed(path: &Path, argv: Vec<Vec<u8>>, cwd: Vec<u8>) -> Self {
         let exec = Exec {
-            command: paths::to_bytes(&Walk::new(path).resolved).into(),
+            command: paths::to_bytes(&PathWalk::new(path).resolved).into(),
             args: argv[1..].into(),
             called: paths::basename(&argv[0]).into(),
             argv0: paths::basename(&argv[0]).into(),
             cwd,
             ..Exec::default()
         };
-        let (spelled, given_argv0) = (paths::to_bytes(path).into(), argv[0].clone());
-        Self { exec, spelled, argv, given_argv0, ..Self::default() }
+        let (given_path, given_argv0) = (paths::to_bytes(path).into(), argv[0].clone());
+        Self { exec, given_path, argv, given_argv0, ..Self::default() }
     }
 
     /// `file` is what `target` leads to, and `running` what the caller is running now.
     pub fn resolve(
         caller: &Caller,
-        file: Located,
+        file: ProgramFile,
         target: &Target,
         argv: Vec<Vec<u8>>,
         running: Option<&Executable>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ResolveError> {
         Self::new(caller, target, working_directory(caller))
             .with(caller, file, target, argv, running)
     }
@@ -104,7 +109,7 @@ impl Program {
         };
         Self {
             exec,
-            spelled: target.path.clone(),
+            given_path: target.path.clone(),
             cwd,
             filename: target.filename(),
             ..Self::default()
@@ -114,11 +119,11 @@ impl Program {
     fn with(
         mut self,
         caller: &Caller,
-        mut file: Located,
+        mut file: ProgramFile,
         target: &Target,
         mut argv: Vec<Vec<u8>>,
         running: Option<&Executable>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ResolveError> {
         if argv.is_empty() {
             // As the kernel does since 5.18.
             argv.push(Vec::new());
@@ -140,7 +145,7 @@ impl Program {
             });
         }
         let again = running
-            .and_then(|running| reexec::recognise(caller, &mut file, running, target, &argv[0]));
+            .and_then(|running| reexec::recognize(caller, &mut file, running, target, &argv[0]));
         match again.as_ref().and_then(|again| again.names.clone()) {
             Some((command, identity)) => {
                 let as_itself = [&[file.apparent_path().into()], &argv[1..]].concat();
@@ -152,7 +157,7 @@ impl Program {
             None => self.judge_as(file, &argv, &target.path),
         }
         if let Some(again) = again {
-            (self.is_again, self.exec.former_name) = (true, again.former_name);
+            (self.is_reexec, self.exec.former_name) = (true, again.former_name);
         }
         while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
             if self.files.len() > MAX_INTERPRETERS {
@@ -162,7 +167,7 @@ impl Program {
             // A script of the host's is that only under the host's interpreter.
             let on_host = file.id().is_at(paths::from_bytes(&interpreter[0]));
             if !(on_host && interpreter[0].starts_with(b"/")) {
-                self.disown("its interpreter is not the host's");
+                self.mark_unnamed("its interpreter is not the host's");
             }
             if binfmt::shebang(&file.head).is_some() {
                 self.reopened.push(interpreter[0].clone());
@@ -173,18 +178,19 @@ impl Program {
             self.also_runs(file, &argv);
         }
         if binfmt::is_loader(self.executable().apparent_path())
-            && let Some(loading) = binfmt::loading(&argv).map_err(Fault::Opaque)?
+            && let Some(loader_target) =
+                binfmt::loader_target(&argv).map_err(ResolveError::CannotInspect)?
         {
-            self.load(caller, loading)?;
+            self.load(caller, loader_target)?;
         }
         self.argv = argv;
         Ok(self)
     }
 
     /// Fails if the command is too large to be put to the daemon.
-    pub fn check_size(&self) -> Result<(), Fault> {
+    pub fn check_size(&self) -> Result<(), ResolveError> {
         if self.exec.encoded_len() > MAX_EXEC_BYTES {
-            return Err(Fault::Opaque(format!(
+            return Err(ResolveError::CannotInspect(format!(
                 "with its interpreters it is over the limit of {} MiB",
                 MAX_EXEC_BYTES >> 20
             )));
@@ -196,7 +202,7 @@ impl Program {
         self.executable > 0
     }
 
-    pub fn executable(&self) -> &Located {
+    pub fn executable(&self) -> &ProgramFile {
         &self.files[self.executable]
     }
 
@@ -211,11 +217,11 @@ impl Program {
 
     /// The path of the file that the kernel will run. For a script, that is its interpreter.
     pub(super) fn executable_path(&self) -> &[u8] {
-        self.files.get(self.executable).map_or(&self.exec.command, Located::apparent_path)
+        self.files.get(self.executable).map_or(&self.exec.command, ProgramFile::apparent_path)
     }
 
     pub(super) fn is_setuid(&self) -> bool {
-        self.files.get(self.executable).is_some_and(Located::is_setuid)
+        self.files.get(self.executable).is_some_and(ProgramFile::is_setuid)
     }
 
     pub(super) fn is_sudo(&self) -> bool {
@@ -225,7 +231,8 @@ impl Program {
     /// A program that the host does not have is taken to be installed as usual.
     pub(super) fn only_root_can_change_it(&self) -> bool {
         self.files.get(self.executable).is_none_or(|file| {
-            file.named && Walk::new(&file.path).check_control(paths::is_root).is_ok()
+            file.is_on_host
+                && PathWalk::new(&file.path).check_only_changeable_by(paths::is_root).is_ok()
         })
     }
 
@@ -234,7 +241,7 @@ impl Program {
         if !self.is_sudo() {
             return None;
         }
-        let sudo = Invocation::parse(&self.argv, Environment::Known(environment));
+        let sudo = Invocation::parse(&self.argv, SudoEnvironment::Known(environment));
         if self.is_script() && sudo.is_plain() {
             return Some(sudo);
         }
@@ -246,7 +253,7 @@ impl Program {
             let args = std::mem::replace(&mut exec.args, own.args);
             exec.aliases.push(Alias { command, args, ask_server: true });
             exec.identity.clear();
-            self.judged = Some(self.executable().id());
+            self.command_file = Some(self.executable().id());
         }
         let is_genuine =
             (self.is_setuid() || self.files.is_empty()) && self.only_root_can_change_it();
@@ -261,16 +268,16 @@ impl Program {
             .chain(self.exec.aliases.iter().map(|alias| &alias.command[..]))
     }
 
-    fn judge_as(&mut self, file: Located, argv: &[Vec<u8>], spelled: &[u8]) {
+    fn judge_as(&mut self, file: ProgramFile, argv: &[Vec<u8>], given_path: &[u8]) {
         let (own, aliases) = describe(&file, argv);
         let exec = &mut self.exec;
-        (exec.command, exec.args, self.judged) = (own.command, own.args, Some(file.id()));
+        (exec.command, exec.args, self.command_file) = (own.command, own.args, Some(file.id()));
         exec.aliases.extend(aliases);
         exec.identity.clear();
-        if file.named || file.is_a_copy {
-            let spelled = paths::from_bytes(&exec.cwd).join(paths::from_bytes(spelled));
+        if file.is_on_host || file.is_a_copy {
+            let given_path = paths::from_bytes(&exec.cwd).join(paths::from_bytes(given_path));
             let identity =
-                naming::identity(&file.path, file.id(), &exec.command, &argv[0], &spelled);
+                naming::identity(&file.path, file.id(), &exec.command, &argv[0], &given_path);
             if identity != exec.command {
                 exec.identity = identity;
             }
@@ -279,7 +286,7 @@ impl Program {
     }
 
     /// Takes the command's name from it, so that only a rule which denies still sees that.
-    pub(super) fn disown(&mut self, why: &str) {
+    pub(super) fn mark_unnamed(&mut self, why: &str) {
         let Exec { command, args, aliases, identity, doubt, .. } = &mut self.exec;
         if command.starts_with(b"/") {
             aliases.push(Alias { command: command.clone(), args: args.clone(), ask_server: false });
@@ -288,7 +295,7 @@ impl Program {
         }
     }
 
-    fn also_runs(&mut self, file: Located, argv: &[Vec<u8>]) {
+    fn also_runs(&mut self, file: ProgramFile, argv: &[Vec<u8>]) {
         let (own, aliases) = describe(&file, argv);
         self.exec.aliases.extend(
             [own].into_iter().chain(aliases).map(|alias| Alias { ask_server: false, ..alias }),
@@ -296,33 +303,34 @@ impl Program {
         self.files.push(file);
     }
 
-    fn load(&mut self, caller: &Caller, loading: Loading) -> Result<(), Fault> {
-        let mut file = locate(caller, &Target::path(&loading.path), false)?;
-        self.loads_more = loading.loads_more;
-        let is_fixed = |path| Walk::new(path).check_control(paths::is_root).is_ok();
+    fn load(&mut self, caller: &Caller, loader_target: LoaderTarget) -> Result<(), ResolveError> {
+        let mut file = locate(caller, &Target::path(&loader_target.path), false)?;
+        self.loads_more = loader_target.loads_more;
+        let is_fixed = |path| PathWalk::new(path).check_only_changeable_by(paths::is_root).is_ok();
         // Anyone can call a program of their own "ld.so".
-        let genuine = self.executable().named && is_fixed(&self.executable().path);
-        if loading.only_inspects || !genuine || self.files.len() > 1 {
-            self.also_runs(file, &loading.argv);
+        let genuine = self.executable().is_on_host && is_fixed(&self.executable().path);
+        if loader_target.only_inspects || !genuine || self.files.len() > 1 {
+            self.also_runs(file, &loader_target.argv);
             return Ok(());
         }
         // The loader opens its program by name, after the last moment at which we can check. A
         // name that the caller can redirect does not vouch for a file that it cannot change.
-        let spelled = paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(&loading.path));
+        let given_path =
+            paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(&loader_target.path));
         let same_view = ["mnt", "user"]
             .iter()
             .all(|kind| caller.thread.shares_namespace(kind).unwrap_or(false));
-        if is_fixed(&file.path) && !(same_view && is_fixed(&spelled)) {
-            file.named = false;
+        if is_fixed(&file.path) && !(same_view && is_fixed(&given_path)) {
+            file.is_on_host = false;
             self.exec.doubt = "the loader is given it by a path that could be redirected".into();
         }
-        self.judge_as(file, &loading.argv, &loading.path);
-        self.exec.argv0 = naming::called(&loading.argv[0]).into();
+        self.judge_as(file, &loader_target.argv, &loader_target.path);
+        self.exec.argv0 = naming::called(&loader_target.argv[0]).into();
         Ok(())
     }
 
     /// Whether a process with this executable and these arguments is what was decided on.
-    pub fn became(
+    pub fn matches_process(
         &self,
         executable: FileId,
         name: impl Fn() -> Option<Vec<u8>>,
@@ -332,11 +340,11 @@ impl Program {
         if argv == self.argv || (argv.is_empty() && self.argv == [b""]) {
             // An upgrade may have replaced the file since. The verdict was about its name.
             return (executable == expected.id()
-                && (!executable.is_vague()
+                && (!executable.lacks_inode()
                     || name().is_some_and(|name| name.ends_with(expected.apparent_path()))))
-                || (expected.named && name() == Some(expected.name()));
+                || (expected.is_on_host && name() == Some(expected.name()));
         }
-        binfmt::misc_handlers(&expected.head, &self.filename).into_iter().any(
+        binfmt::binfmt_misc_handlers(&expected.head, &self.filename).into_iter().any(
             |(interpreter, keeps_argv0)| {
                 let rest = &self.argv[usize::from(!keeps_argv0)..];
                 executable.is_at(&interpreter)
@@ -352,32 +360,33 @@ fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
         (caller.thread.link("cwd").unwrap_or_default(), caller.thread.directory_id().ok());
     let is_there = || id.is_some_and(|id| id.is_at(paths::from_bytes(&path)));
     // On NFS, root may be refused where the user is not.
-    let named = is_there() || caller.impersonate().is_ok_and(|user| user.is_some() && is_there());
-    (if named { path } else { [UNNAMED.as_bytes(), &path].concat() }, id)
+    let is_on_host =
+        is_there() || caller.impersonate().is_ok_and(|user| user.is_some() && is_there());
+    (if is_on_host { path } else { [UNNAMED.as_bytes(), &path].concat() }, id)
 }
 
 /// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
 /// arguments. sudo reads and writes those itself, so no later exec would show them.
 pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
-    let edits = sudo.action == Action::Edit;
+    let edits = sudo.action == SudoAction::Edit;
     let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
-    exec.sudo = Some(Sudo { target, plain, edits, is_the_host_s: is_system_sudo });
+    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo: is_system_sudo });
     let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {
         return;
     }
     // Under another name, as by a link of the user's, it is still the host's sudoedit.
-    let file = Walk::new(paths::from_bytes(
+    let file = PathWalk::new(paths::from_bytes(
         exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
     ));
     let links = naming::system_paths(b"sudoedit");
-    let link = links.into_iter().find(|link| Walk::new(link).resolved == file.resolved);
+    let link = links.into_iter().find(|link| PathWalk::new(link).resolved == file.resolved);
     let link = link.unwrap_or_else(|| file.resolved.with_file_name("sudoedit"));
     let cwd = paths::from_bytes(&exec.cwd);
     let files =
         operands.iter().map(|file| paths::to_bytes(&cwd.join(paths::from_bytes(file))).to_vec());
     let args = unusual.into_iter().chain(files).collect();
-    let walk = Walk::new(&link);
+    let walk = PathWalk::new(&link);
     exec.identity = naming::identity_at(&link, &walk);
     exec.command = naming::command_at(&link, &walk);
     let as_given = std::mem::replace(&mut exec.args, args);
@@ -389,45 +398,45 @@ pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
 }
 
 /// The command for `file` when it is called as `argv`, and its aliases.
-fn describe(file: &Located, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
+fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
     let alias = |command: &[u8], args: &[Vec<u8>]| Alias {
         command: command.into(),
         args: args.into(),
         ask_server: false,
     };
     let (path, args) = (file.apparent_path(), &argv[1..]);
-    if !file.named && !file.is_a_copy {
+    if !file.is_on_host && !file.is_a_copy {
         return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
     }
-    let tool_name = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
+    let applet = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
         Name::Own => None,
         Name::Linked(tool) => Some((tool, true)),
         Name::Unlinked(tool) => Some((tool, false)),
     };
-    let (own, mut aliases) = match tool_name(&argv[0]) {
+    let (own, mut aliases) = match applet(&argv[0]) {
         None => (alias(path, args), Vec::new()),
         // The program may well ignore a name that the host does not have, and be itself.
         Some((tool, false)) => {
             (alias(&tool, args), vec![Alias { ask_server: true, ..alias(path, args) }])
         }
         Some((tool, true)) => {
-            let by_subcommand = [&[naming::tool(&tool).to_vec()], args].concat();
+            let by_subcommand = [&[naming::tool_name(&tool).to_vec()], args].concat();
             (alias(&tool, args), vec![alias(path, args), alias(path, &by_subcommand)])
         }
     };
     // Debian's `perl5.36.0` is a hard link of `perl`.
     let plain = naming::without_version(path);
     if plain != path
-        && let Some((unversioned, true)) = tool_name(plain)
+        && let Some((unversioned, true)) = applet(plain)
     {
         aliases.push(alias(&unversioned, args));
     }
     // `busybox id` is `id`, and so is `busybox busybox id`.
     let dispatches = |name: &[u8]| naming::is_toolbox(paths::from_bytes(name));
     if dispatches(path)
-        && dispatches(naming::tool(&own.command))
+        && dispatches(naming::tool_name(&own.command))
         && let Some(first) = args.iter().position(|arg| !dispatches(arg))
-        && let Some((tool, _)) = tool_name(&args[first])
+        && let Some((tool, _)) = applet(&args[first])
     {
         aliases.push(alias(&tool, &args[first + 1..]));
     }

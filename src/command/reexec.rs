@@ -2,10 +2,10 @@
 //! file, by `/proc/self/exe` under a name of its own choosing, or from the sealed copy that a
 //! container runtime makes of itself.
 
-use super::{caller::Caller, images::Executable, lookup::Located, target::Target};
+use super::{caller::Caller, images::Executable, lookup::ProgramFile, target::Target};
 use crate::host::{
     paths::{self, naming},
-    procfs::reopening,
+    procfs::proc_fd_path,
 };
 use nix::{
     fcntl::{FcntlArg, SealFlag, fcntl},
@@ -16,7 +16,7 @@ use std::{
     io::{self, BufRead, BufReader, Read},
 };
 
-pub struct Again {
+pub struct Reexec {
     /// As in [`Executable`]. `None` if it asks to be another tool of the same file.
     pub names: Option<(Vec<u8>, Vec<u8>)>,
     /// What the file would be called by itself, if that is no path.
@@ -24,23 +24,23 @@ pub struct Again {
 }
 
 /// If `file` is what the caller is running, gives it the path that this had at its own exec.
-pub fn recognise(
+pub fn recognize(
     caller: &Caller,
-    file: &mut Located,
+    file: &mut ProgramFile,
     running: &Executable,
     target: &Target,
     argv0: &[u8],
-) -> Option<Again> {
+) -> Option<Reexec> {
     // What sudo is depends on its arguments, whoever starts it.
-    let path = running.path.as_ref().filter(|_| !file.is_setuid() && !file.id().is_vague())?;
-    let former_name = if file.named { Vec::new() } else { file.name() };
+    let path = running.path.as_ref().filter(|_| !file.is_setuid() && !file.id().lacks_inode())?;
+    let former_name = if file.is_on_host { Vec::new() } else { file.name() };
     if file.id() == running.id {
         let by_proc = target.path.starts_with(b"/proc/") && target.path.ends_with(b"/exe");
-        if file.named && !by_proc {
+        if file.is_on_host && !by_proc {
             return None;
         }
-        file.named = true;
-    } else if !file.named && is_sealed_copy(caller, file).unwrap_or(false) {
+        file.is_on_host = true;
+    } else if !file.is_on_host && is_sealed_copy(caller, file).unwrap_or(false) {
         file.is_a_copy = true;
     } else {
         return None;
@@ -49,15 +49,15 @@ pub fn recognise(
     // busybox starts its other tools in just this way. A name that the host has counts as ever.
     let called = naming::called(argv0);
     let names_a_tool = called != b"exe"
-        && called != naming::tool(&running.names.0)
+        && called != naming::tool_name(&running.names.0)
         && (naming::is_multi_call(path)
             || file.id().is_at(path.with_file_name(paths::from_bytes(called))));
-    Some(Again { names: (!names_a_tool).then(|| running.names.clone()), former_name })
+    Some(Reexec { names: (!names_a_tool).then(|| running.names.clone()), former_name })
 }
 
 /// Whether nothing can change `file` any more, and it has the bytes of the caller's executable.
-fn is_sealed_copy(caller: &Caller, file: &Located) -> io::Result<bool> {
-    let (copy, own) = (File::open(reopening(file))?, File::open(caller.thread.path("exe"))?);
+fn is_sealed_copy(caller: &Caller, file: &ProgramFile) -> io::Result<bool> {
+    let (copy, own) = (File::open(proc_fd_path(file))?, File::open(caller.thread.path("exe"))?);
     let needed = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW;
     let seals = SealFlag::from_bits_truncate(fcntl(&copy, FcntlArg::F_GET_SEALS).unwrap_or(0));
     let is_fixed = (seals.contains(needed)

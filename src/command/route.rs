@@ -4,7 +4,7 @@ use crate::config::wrapper::Profile;
 
 /// What is known about an exec before anyone is asked.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Traits {
+pub struct ExecTraits {
     pub outside_trusted_dirs: bool,
     pub deny_listed: bool,
     /// PAM starts it, while sudo or su authenticates the user.
@@ -21,38 +21,38 @@ pub struct Traits {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Route {
     /// It fails, and nobody is asked.
-    Prevent,
+    Deny,
     /// It runs, and nobody is asked.
-    Pass,
+    Allow,
     /// It waits for the verdict.
-    Authorize,
+    WaitForVerdict,
     /// It runs while the daemon is asked, and is killed on a denial.
-    React,
+    KillIfDenied,
     /// It runs, and the verdict is only recorded.
-    Observe,
+    RecordOnly,
 }
 
-pub fn route(profile: Profile, exec: Traits) -> Route {
+pub fn route(profile: Profile, exec: ExecTraits) -> Route {
     match profile {
-        _ if exec.outside_trusted_dirs => Route::Prevent,
-        Profile::Audit if exec.deny_listed => Route::Observe,
-        _ if exec.deny_listed => Route::Prevent,
-        _ if exec.allowlisted || exec.authenticates => Route::Pass,
-        Profile::Audit => Route::Observe,
-        Profile::Prompt if exec.under_permitted_command => Route::Pass,
-        Profile::Prompt | Profile::Lockdown => Route::Authorize,
-        Profile::Session | Profile::Strict => Route::React,
-        Profile::Smart if !exec.scripted_interpreter || exec.overloaded => Route::Observe,
-        Profile::Smart if exec.smart_allow_lockdown => Route::Authorize,
-        Profile::Smart => Route::React,
+        _ if exec.outside_trusted_dirs => Route::Deny,
+        Profile::Audit if exec.deny_listed => Route::RecordOnly,
+        _ if exec.deny_listed => Route::Deny,
+        _ if exec.allowlisted || exec.authenticates => Route::Allow,
+        Profile::Audit => Route::RecordOnly,
+        Profile::Prompt if exec.under_permitted_command => Route::Allow,
+        Profile::Prompt | Profile::Lockdown => Route::WaitForVerdict,
+        Profile::Session | Profile::Strict => Route::KillIfDenied,
+        Profile::Smart if !exec.scripted_interpreter || exec.overloaded => Route::RecordOnly,
+        Profile::Smart if exec.smart_allow_lockdown => Route::WaitForVerdict,
+        Profile::Smart => Route::KillIfDenied,
     }
 }
 
 /// Whether a login can prevent anything. Then each of its execs has to be verified, since a race
 /// can turn any one of them into the one that would have been prevented.
-pub fn prevents(profile: Profile, worst_case: Traits) -> bool {
-    let unlisted = Traits { scripted_interpreter: true, ..worst_case };
-    matches!(route(profile, unlisted), Route::Prevent | Route::Authorize)
+pub fn prevents(profile: Profile, worst_case: ExecTraits) -> bool {
+    let unlisted = ExecTraits { scripted_interpreter: true, ..worst_case };
+    matches!(route(profile, unlisted), Route::Deny | Route::WaitForVerdict)
 }
 
 #[cfg(test)]
@@ -67,7 +67,7 @@ mod tests {
             .flat_map(|profile| (0..256).map(move |bits| (*profile, bits)))
         {
             let bit = |number: u32| bits >> number & 1 == 1;
-            let exec = Traits {
+            let exec = ExecTraits {
                 outside_trusted_dirs: bit(0),
                 deny_listed: bit(1),
                 allowlisted: bit(2),
@@ -80,23 +80,30 @@ mod tests {
             let forbidden =
                 exec.outside_trusted_dirs || (exec.deny_listed && profile != Profile::Audit);
             let chosen = route(profile, exec);
-            assert_eq!(chosen == Route::Prevent, forbidden, "{profile} {exec:?}");
+            assert_eq!(chosen == Route::Deny, forbidden, "{profile} {exec:?}");
             if profile == Profile::Lockdown && !forbidden {
                 let needs_no_verdict = exec.allowlisted || exec.authenticates;
-                assert_eq!(chosen, if needs_no_verdict { Route::Pass } else { Route::Authorize });
+                assert_eq!(
+                    chosen,
+                    if needs_no_verdict { Route::Allow } else { Route::WaitForVerdict }
+                );
             }
         }
     }
 
     #[test]
     fn smart_takes_the_lightest_route_that_fits() {
-        let scripted = Traits { scripted_interpreter: true, ..Traits::default() };
-        let strictly = Traits { smart_allow_lockdown: true, ..scripted };
-        let routes =
-            [Traits::default(), scripted, strictly, Traits { overloaded: true, ..strictly }];
+        let scripted = ExecTraits { scripted_interpreter: true, ..ExecTraits::default() };
+        let strictly = ExecTraits { smart_allow_lockdown: true, ..scripted };
+        let routes = [
+            ExecTraits::default(),
+            scripted,
+            strictly,
+            ExecTraits { overloaded: true, ..strictly },
+        ];
         assert_eq!(
             routes.map(|exec| route(Profile::Smart, exec)),
-            [Route::Observe, Route::React, Route::Authorize, Route::Observe]
+            [Route::RecordOnly, Route::KillIfDenied, Route::WaitForVerdict, Route::RecordOnly]
         );
     }
 }

@@ -1,23 +1,23 @@
 //! Loading command rules. Files whose own tests fail are not loaded.
 
 use super::{
-    simulation::{STRANGER, Sequel, Simulation, State, Step},
-    wrapper_lists::Lists,
+    simulation::{NextExec, ProcessState, Simulation, Step, UNKNOWN_UID},
+    wrapper_lists::WrapperLists,
 };
 use crate::{
     base::{
         error::{Error, Result},
-        text::shown_words,
+        text::quoted_words,
     },
     config::wrapper::{DEFAULT_SHELL, WrapperConfig},
     host::accounts,
-    policy::{Action, Rules, Sources, test_cases::Example},
+    policy::{Action, RuleSources, Rules, test_cases::TestCase},
     rpc::proto::Login,
     sys::credentials::Credentials,
 };
 use std::path::Path;
 
-pub fn load(path: &Path, sources: &mut Sources) -> Result<Rules> {
+pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
     let rules = Rules::load(path, sources).map_err(|error| error.in_file(path))?;
     // Rules that are in force stay so, even if a change to the host now fails one of their tests.
     if sources.are_on_disk()
@@ -29,7 +29,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Rules> {
 }
 
 /// What there is to say about a test.
-pub enum Finding {
+pub enum TestOutcome {
     Fails(Error),
     /// It passes, but what its command goes on to run could not be followed.
     IsIncomplete(Error),
@@ -37,84 +37,81 @@ pub enum Finding {
 
 pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
     run_tests(rules).filter_map(|finding| match finding {
-        Finding::Fails(failure) => Some(failure),
-        Finding::IsIncomplete(_) => None,
+        TestOutcome::Fails(failure) => Some(failure),
+        TestOutcome::IsIncomplete(_) => None,
     })
 }
 
 /// Tests see the built-in allowlist, and nothing of the wrapper's configuration.
-pub fn run_tests(rules: &Rules) -> impl Iterator<Item = Finding> {
-    let lists =
-        std::cell::LazyCell::new(|| Lists::new(STRANGER, &WrapperConfig::default(), Vec::new()));
-    let examples = rules.suites.iter().flat_map(move |suite| {
-        suite.examples.iter().map(move |example| (example, suite.alone.as_ref().unwrap_or(rules)))
+pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
+    let lists = std::cell::LazyCell::new(|| {
+        WrapperLists::new(UNKNOWN_UID, &WrapperConfig::default(), Vec::new())
     });
-    examples.filter_map(move |(example, rules)| {
+    let cases = rules.suites.iter().flat_map(move |suite| {
+        suite.cases.iter().map(move |case| (case, suite.alone.as_ref().unwrap_or(rules)))
+    });
+    cases.filter_map(move |(case, rules)| {
         let about = |what: String| {
-            let message = format!("the test `{}` {what}", example.place.message);
-            Error { message, ..example.place.clone() }
+            let message = format!("the test `{}` {what}", case.place.message);
+            Error { message, ..case.place.clone() }
         };
-        match run(example, rules, &lists) {
+        match run(case, rules, &lists) {
             Ok(None) => None,
-            Ok(Some(last)) => Some(Finding::IsIncomplete(about(format!(
+            Ok(Some(last)) => Some(TestOutcome::IsIncomplete(about(format!(
                 "passes, but it cannot tell what {last} goes on to run"
             )))),
-            Err(why) => Some(Finding::Fails(about(format!("fails: {}", why.message)))),
+            Err(why) => Some(TestOutcome::Fails(about(format!("fails: {}", why.message)))),
         }
     })
 }
 
 /// For a test that passes: the program beyond which its command could not be followed, if any.
-fn run(example: &Example, rules: &Rules, lists: &Lists) -> Result<Option<String>> {
+fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<String>> {
     let login = Login {
-        user: example.user.clone(),
-        remote_address: example.remote_address.clone(),
-        privilege_level: example.privilege_level,
+        user: case.user.clone(),
+        remote_address: case.remote_address.clone(),
+        privilege_level: case.privilege_level,
         ..Login::default()
     };
     // The files that a real user owns count as theirs.
-    let account = accounts::by_name(&example.user).ok().flatten();
+    let account = accounts::by_name(&case.user).ok().flatten();
     let (uid, gid) =
-        account.map_or((STRANGER, STRANGER), |user| (user.uid.into(), user.gid.into()));
+        account.map_or((UNKNOWN_UID, UNKNOWN_UID), |user| (user.uid.into(), user.gid.into()));
     let simulation = Simulation {
         login: &login,
-        groups: Some(&example.groups),
+        groups: Some(&case.groups),
         user: &Credentials { uid, gid, groups: Vec::new() },
-        imagined_home: (uid == STRANGER).then_some(example.home.as_bytes()),
+        assumed_home: (uid == UNKNOWN_UID).then_some(case.home.as_bytes()),
         lists,
         rules: Some(rules),
         servers: None,
     };
-    let state = &mut State::of_login(
-        &example.user,
-        &example.home,
-        DEFAULT_SHELL,
-        example.cwd.clone().into(),
-    );
+    let state =
+        &mut ProcessState::of_login(&case.user, &case.home, DEFAULT_SHELL, case.cwd.clone().into());
     simulation.log_in(state);
-    if let Some(under) = &example.under
+    if let Some(under) = &case.under
         && let Some(denied) = simulation.follow(under, state)?.iter().find(|step| step.is_denied())
     {
         bail!("what it is to run under does not start, since {}", outcome(denied));
     }
-    let steps = simulation.follow(&example.run, state)?;
+    let steps = simulation.follow(&case.run, state)?;
     // The interpreter of a script says nothing about which rule permitted that.
     let Some(last) = steps.iter().rfind(|step| step.is_denied() || !step.exec.interprets) else {
         return Ok(None);
     };
-    if last.is_denied() != (example.expect == Action::Deny) {
-        bail!("it expects {}, but {}", example.expect, outcome(last));
+    if last.is_denied() != (case.expect == Action::Deny) {
+        bail!("it expects {}, but {}", case.expect, outcome(last));
     }
-    if let Some(rule) = &example.rule
+    if let Some(rule) = &case.rule
         && last.verdict.as_ref().is_none_or(|verdict| verdict.rule != *rule)
     {
         bail!("it expects the rule `{rule}` to decide, but {}", outcome(last));
     }
-    Ok((last.sequel == Sequel::Unreadable).then(|| shown_words([&last.exec.command])))
+    Ok((last.next_exec == NextExec::Unreadable).then(|| quoted_words([&last.exec.command])))
 }
 
 fn outcome(step: &Step) -> String {
-    let command = shown_words([&step.exec.command].into_iter().chain(&step.exec.args));
+    let command = quoted_words([&step.exec.command].into_iter().chain(&step.exec.args));
     let verdict = step.verdict.clone().unwrap_or_default();
     match (verdict.allows(), &*verdict.rule) {
         (true, "") => format!("{command} is on the allowlist"),

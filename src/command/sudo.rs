@@ -49,7 +49,7 @@ const HARMLESS: &[u8] = b"ABbDEeHiKklNnpSsTuVv";
 const NAMES: [&[u8]; 3] = [b"sudo", b"sudo-rs", b"sudo.ws"];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Action {
+pub enum SudoAction {
     /// The operands are a command.
     #[default]
     Run,
@@ -65,7 +65,7 @@ pub enum Action {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Invocation {
-    pub action: Action,
+    pub action: SudoAction,
     /// The name or uid that `-u` gives.
     pub user: Option<Vec<u8>>,
     pub group: Option<Vec<u8>>,
@@ -86,7 +86,7 @@ pub struct Invocation {
 
 /// The environment that sudo is started with. `-s` takes its command from `SHELL` there.
 #[derive(Clone, Copy)]
-pub enum Environment<'a> {
+pub enum SudoEnvironment<'a> {
     Known(&'a [Vec<u8>]),
     /// A supervisor of an earlier release does not read it.
     Unknown,
@@ -99,7 +99,7 @@ enum Dialect {
 }
 
 pub fn is_sudo(path: &[u8]) -> bool {
-    let name = naming::tool(path);
+    let name = naming::tool_name(path);
     NAMES.contains(&name) || matches!(name, b"sudoedit" | b"sudoedit-rs" | b"sudoedit.ws")
 }
 
@@ -158,20 +158,20 @@ impl Dialect {
 }
 
 impl Invocation {
-    pub fn parse(argv: &[Vec<u8>], environment: Environment) -> Self {
+    pub fn parse(argv: &[Vec<u8>], environment: SudoEnvironment) -> Self {
         let (argv0, args) =
             argv.split_first().map_or((&[][..], &[][..]), |(first, rest)| (first, rest));
         // Releases differ on which names mean sudoedit, so every name that could is taken to.
         let name = paths::from_bytes(argv0).file_name().unwrap_or_default().as_encoded_bytes();
-        let action = if contains(name, "edit") { Action::Edit } else { Action::Run };
+        let action = if contains(name, "edit") { SudoAction::Edit } else { SudoAction::Run };
         let [(mut sudo, read), (other, other_read)] =
             [Dialect::Original, Dialect::Rust].map(|dialect| Self::read(action, args, dialect));
         if sudo != other {
             // The readings part at the first word that only one of them takes for an operand.
             sudo.unusual.push(args.get(read.min(other_read)).cloned().unwrap_or("-".into()));
-            sudo.assume_the_worse(other);
+            sudo.merge_stricter(other);
         }
-        if action == Action::Run && !NAMES.contains(&basename(argv0)) {
+        if action == SudoAction::Run && !NAMES.contains(&basename(argv0)) {
             sudo.unusual.push(argv0.into());
         }
         sudo.check_shell(environment);
@@ -180,12 +180,12 @@ impl Invocation {
 
     /// For a line whose `argv[0]` and environment are of no interest.
     pub fn of_arguments(args: &[Vec<u8>]) -> Self {
-        Self::parse(&[&[b"sudo".to_vec()], args].concat(), Environment::Known(&[]))
+        Self::parse(&[&[b"sudo".to_vec()], args].concat(), SudoEnvironment::Known(&[]))
     }
 
     /// Whether all that sudo does as another user is an exec, which is judged in its turn.
     pub fn is_plain(&self) -> bool {
-        self.action != Action::Edit && self.unusual.is_empty()
+        self.action != SudoAction::Edit && self.unusual.is_empty()
     }
 
     /// The user to become, by name or uid.
@@ -194,10 +194,10 @@ impl Invocation {
     }
 
     /// One program's reading, and the number of words that come before its operands.
-    fn read(action: Action, args: &[Vec<u8>], dialect: Dialect) -> (Self, usize) {
+    fn read(action: SudoAction, args: &[Vec<u8>], dialect: Dialect) -> (Self, usize) {
         let mut sudo = Self { action, ..Self::default() };
-        if args == [b"-h"] && action == Action::Run {
-            return (Self { action: Action::Report, ..sudo }, 1);
+        if args == [b"-h"] && action == SudoAction::Run {
+            return (Self { action: SudoAction::Report, ..sudo }, 1);
         }
         let mut rest = args;
         while let [word, after @ ..] = rest {
@@ -220,16 +220,16 @@ impl Invocation {
         }
         let read = args.len() - rest.len();
         if let [command, files @ ..] = rest
-            && !matches!(sudo.action, Action::Edit | Action::Report)
+            && !matches!(sudo.action, SudoAction::Edit | SudoAction::Report)
             && mentions_sudoedit(command)
         {
-            if sudo.action == Action::Run && dialect.is_sudoedit(command) {
-                (sudo.action, rest) = (Action::Edit, files);
+            if sudo.action == SudoAction::Run && dialect.is_sudoedit(command) {
+                (sudo.action, rest) = (SudoAction::Edit, files);
             } else {
                 sudo.unusual.push(command.clone());
             }
         }
-        if sudo.action == Action::Edit {
+        if sudo.action == SudoAction::Edit {
             // The rules see the files as paths from the caller's directory.
             sudo.unusual.extend(sudo.directory.iter().flat_map(|dir| ["-D".into(), dir.clone()]));
         }
@@ -280,11 +280,11 @@ impl Invocation {
     fn take_option(&mut self, letter: u8, value: Option<&[u8]>) -> bool {
         let text = value.unwrap_or_default();
         match (letter, self.action) {
-            (b'e', _) => self.action = Action::Edit,
-            (b's', Action::Run) => self.action = Action::Shell,
-            (b'i', Action::Run | Action::Shell) => self.action = Action::LoginShell,
-            (b'K' | b'l' | b'V' | b'v', action) if action != Action::Edit => {
-                self.action = Action::Report
+            (b'e', _) => self.action = SudoAction::Edit,
+            (b's', SudoAction::Run) => self.action = SudoAction::Shell,
+            (b'i', SudoAction::Run | SudoAction::Shell) => self.action = SudoAction::LoginShell,
+            (b'K' | b'l' | b'V' | b'v', action) if action != SudoAction::Edit => {
+                self.action = SudoAction::Report
             }
             (b'D', _) => self.directory = Some(text.into()),
             (b'H', _) => self.sets_home = true,
@@ -302,16 +302,17 @@ impl Invocation {
     }
 
     /// Adds what the other program would edit or set.
-    fn assume_the_worse(&mut self, other: Self) {
+    fn merge_stricter(&mut self, other: Self) {
         self.variables.extend(other.variables);
         self.preserved.extend(other.preserved);
         match (self.action, other.action) {
-            (Action::Edit, Action::Edit) => {
+            (SudoAction::Edit, SudoAction::Edit) => {
                 let own = std::mem::take(&mut self.operands);
                 self.operands = if own.len() > other.operands.len() { own } else { other.operands };
             }
-            (_, Action::Edit) => {
-                (self.action, self.operands, self.user) = (Action::Edit, other.operands, other.user)
+            (_, SudoAction::Edit) => {
+                (self.action, self.operands, self.user) =
+                    (SudoAction::Edit, other.operands, other.user)
             }
             _ => {}
         }
@@ -319,19 +320,19 @@ impl Invocation {
 
     /// With `-s`, or with no command at all, the original sudo reads `$SHELL -c TEXT` as if it had
     /// been typed. So a `SHELL` of sudoedit edits the files `-c` and TEXT.
-    fn check_shell(&mut self, environment: Environment) {
+    fn check_shell(&mut self, environment: SudoEnvironment) {
         let has_operands = !self.operands.is_empty();
-        if self.action != Action::Shell && (self.action != Action::Run || has_operands) {
+        if self.action != SudoAction::Shell && (self.action != SudoAction::Run || has_operands) {
             return;
         }
         match environment {
-            Environment::Unknown if has_operands => self.unusual.push("-s".into()),
-            Environment::Unknown => {}
-            Environment::Known(entries) => {
+            SudoEnvironment::Unknown if has_operands => self.unusual.push("-s".into()),
+            SudoEnvironment::Unknown => {}
+            SudoEnvironment::Known(entries) => {
                 let mut shells = entries.iter().filter_map(|entry| entry.strip_prefix(b"SHELL="));
                 if shells.any(mentions_sudoedit) {
                     self.unusual.push("-s".into());
-                    self.action = Action::Edit;
+                    self.action = SudoAction::Edit;
                     if has_operands {
                         self.operands = vec!["-c".into(), shell_text(&self.operands)];
                     }
@@ -347,7 +348,7 @@ mod tests {
     use crate::base::testing::{for_seeds, words};
 
     fn parse(line: &str) -> Invocation {
-        Invocation::parse(&words(line), Environment::Known(&[]))
+        Invocation::parse(&words(line), SudoEnvironment::Known(&[]))
     }
 
     #[test]
@@ -376,7 +377,10 @@ mod tests {
             "sudo -p -- a=/sudoedit f",
         ] {
             let sudo = parse(line);
-            assert!(sudo.action == Action::Edit && sudo.operands == words("f"), "{line}: {sudo:?}");
+            assert!(
+                sudo.action == SudoAction::Edit && sudo.operands == words("f"),
+                "{line}: {sudo:?}"
+            );
         }
         for line in ["sudo grep -e f", "sudo -pe f", "sudo -p -e f", "sudo -- -e f", "sudo -ue f"] {
             assert!(parse(line).is_plain(), "{line}");
@@ -409,13 +413,14 @@ mod tests {
 
     #[test]
     fn the_shell_that_sudo_takes_from_its_environment_counts_as_its_command() {
-        let with = |line, shell| Invocation::parse(&words(line), Environment::Known(&words(shell)));
+        let with =
+            |line, shell| Invocation::parse(&words(line), SudoEnvironment::Known(&words(shell)));
         let editing = with("sudo -s a.b c", "SHELL=/bin/sh SHELL=/usr/bin/sudoedit");
-        assert_eq!(editing.action, Action::Edit);
+        assert_eq!(editing.action, SudoAction::Edit);
         assert_eq!(editing.operands, [&b"-c"[..], br"a\.b c"]);
         assert!(with("sudo -s f", "SHELL=/bin/zsh").is_plain());
         assert!(with("sudo ls", "SHELL=/usr/bin/sudoedit").is_plain());
-        let unknown = |line| Invocation::parse(&words(line), Environment::Unknown).is_plain();
+        let unknown = |line| Invocation::parse(&words(line), SudoEnvironment::Unknown).is_plain();
         assert!(unknown("sudo -s") && !unknown("sudo -s f"));
     }
 

@@ -4,22 +4,22 @@ use nix::errno::Errno;
 
 /// Why an exec cannot be put to a decision.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Fault {
+pub enum ResolveError {
     /// The kernel would fail it too, with this.
-    Natural(Errno),
+    KernelWouldFail(Errno),
     /// It might work, but we cannot tell what it would run.
-    Opaque(String),
+    CannotInspect(String),
 }
 
-impl From<Errno> for Fault {
+impl From<Errno> for ResolveError {
     fn from(errno: Errno) -> Self {
-        Self::Natural(errno)
+        Self::KernelWouldFail(errno)
     }
 }
 
-impl Fault {
-    pub fn opaque(doing: &str) -> impl Fn(std::io::Error) -> Self {
-        move |error| Self::Opaque(format!("cannot {doing}: {error}"))
+impl ResolveError {
+    pub fn cannot_inspect(doing: &str) -> impl Fn(std::io::Error) -> Self {
+        move |error| Self::CannotInspect(format!("cannot {doing}: {error}"))
     }
 }
 

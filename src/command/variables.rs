@@ -7,7 +7,7 @@ use super::kinds;
 use crate::{
     host::{
         accounts,
-        paths::{self, Walk},
+        paths::{self, PathWalk},
     },
     policy::Glob,
     rpc::proto::{Variable, variable::Effect},
@@ -53,35 +53,35 @@ const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 const MAX_PLACES: usize = 64;
 
 /// Globs over the names of variables.
-pub struct Names(Vec<Glob>);
+pub struct NamePatterns(Vec<Glob>);
 
-impl Names {
+impl NamePatterns {
     /// The globs in `list` are set apart by spaces.
     pub fn of(list: &str) -> Self {
         Self(list.split(' ').flat_map(Glob::parse).collect())
     }
 
-    pub fn have(&self, name: &[u8]) -> bool {
+    pub fn matches(&self, name: &[u8]) -> bool {
         self.0.iter().any(|glob| glob.matches(name))
     }
 }
 
-struct Lists {
-    kept: Names,
-    checked: Names,
-    expected_from_the_system: Names,
-    harmless: Names,
-    load_code: Names,
-    name_a_place: Names,
+struct KnownVariables {
+    kept: NamePatterns,
+    checked: NamePatterns,
+    expected_from_the_system: NamePatterns,
+    harmless: NamePatterns,
+    load_code: NamePatterns,
+    name_a_place: NamePatterns,
 }
 
-static LISTS: LazyLock<Lists> = LazyLock::new(|| Lists {
-    kept: Names::of(KEPT),
-    checked: Names::of(CHECKED),
-    expected_from_the_system: Names::of(EXPECTED_FROM_THE_SYSTEM),
-    harmless: Names::of(HARMLESS),
-    load_code: Names::of(LOAD_CODE),
-    name_a_place: Names::of(NAME_A_PLACE),
+static KNOWN: LazyLock<KnownVariables> = LazyLock::new(|| KnownVariables {
+    kept: NamePatterns::of(KEPT),
+    checked: NamePatterns::of(CHECKED),
+    expected_from_the_system: NamePatterns::of(EXPECTED_FROM_THE_SYSTEM),
+    harmless: NamePatterns::of(HARMLESS),
+    load_code: NamePatterns::of(LOAD_CODE),
+    name_a_place: NamePatterns::of(NAME_A_PLACE),
 });
 
 /// The name and the value of a `NAME=value` entry.
@@ -103,16 +103,16 @@ pub fn stock_sudo_keeps(name: &[u8], value: &[u8]) -> bool {
             && zone.iter().all(u8::is_ascii_graphic)
             && zone.len() < libc::PATH_MAX as usize;
     }
-    LISTS.kept.have(name)
-        || (LISTS.checked.have(name) && !value.iter().any(|byte| b"/%".contains(byte)))
+    KNOWN.kept.matches(name)
+        || (KNOWN.checked.matches(name) && !value.iter().any(|byte| b"/%".contains(byte)))
 }
 
 /// Whether a variable loads code whatever its value is.
 pub fn always_loads_code(name: &[u8]) -> bool {
-    let Lists { kept, expected_from_the_system, harmless, load_code, .. } = &*LISTS;
+    let KnownVariables { kept, expected_from_the_system, harmless, load_code, .. } = &*KNOWN;
     // npm and pip read their variables in either letter case.
-    [kept, expected_from_the_system, harmless].iter().all(|list| !list.have(name))
-        && load_code.have(&name.to_ascii_uppercase())
+    [kept, expected_from_the_system, harmless].iter().all(|list| !list.matches(name))
+        && load_code.matches(&name.to_ascii_uppercase())
 }
 
 /// Whether `entry` is just what a login of `uid` has.
@@ -132,23 +132,23 @@ pub fn is_account_default(entry: &[u8], uid: u32) -> bool {
 }
 
 /// What it takes to tell what a value leads to.
-pub struct Surroundings<'a> {
+pub struct UserContext<'a> {
     pub user: &'a Credentials,
     pub cwd: &'a [u8],
     /// For a user who exists only in a rule file's test: the directory that counts as theirs.
     pub home: Option<&'a [u8]>,
 }
 
-impl Surroundings<'_> {
-    fn walk(&self, path: &[u8]) -> Walk {
-        Walk::new(&paths::from_bytes(self.cwd).join(paths::from_bytes(path)))
+impl UserContext<'_> {
+    fn walk(&self, path: &[u8]) -> PathWalk {
+        PathWalk::new(&paths::from_bytes(self.cwd).join(paths::from_bytes(path)))
     }
 
     pub fn user_controls(&self, path: &[u8]) -> bool {
         let is_under = |home| paths::from_bytes(path).starts_with(paths::from_bytes(home));
         !path.starts_with(b"/")
             || self.home.is_some_and(is_under)
-            || self.walk(path).check_beyond(self.user).is_err()
+            || self.walk(path).check_user_cannot_change(self.user).is_err()
     }
 
     /// Whether a `PATH` has a directory that the user controls.
@@ -165,8 +165,8 @@ impl Surroundings<'_> {
     fn could_be_run(&self, value: &[u8]) -> bool {
         let is_user_file = |word: &[u8]| {
             let walk = self.walk(word);
-            walk.found().is_some_and(|found| found.is_file())
-                && walk.check_beyond(self.user).is_err()
+            walk.metadata().is_some_and(|found| found.is_file())
+                && walk.check_user_cannot_change(self.user).is_err()
         };
         let program = value.split(|byte| *byte == b' ').next().unwrap_or_default();
         value.iter().any(|byte| b";|<>`\n".contains(byte))
@@ -178,27 +178,31 @@ impl Surroundings<'_> {
     /// A relative word may be no path at all, as in `APP_ENV=production`.
     fn may_be_user_controlled(&self, path: &[u8]) -> bool {
         let walk = self.walk(path);
-        (path.contains(&b'/') || walk.found().is_some()) && walk.check_beyond(self.user).is_err()
+        (path.contains(&b'/') || walk.metadata().is_some())
+            && walk.check_user_cannot_change(self.user).is_err()
     }
 
     /// For a variable other than `PATH` that the user set. `None` if no rule has to name it.
     pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
-        let Lists { kept, checked, expected_from_the_system, harmless, name_a_place, .. } = &*LISTS;
+        let KnownVariables {
+            kept, checked, expected_from_the_system, harmless, name_a_place, ..
+        } = &*KNOWN;
         // sudo lets this through, but a script that computes with the value would run it.
-        let has_substitution = checked.have(name) && value.iter().any(|byte| b"$`".contains(byte));
+        let has_substitution =
+            checked.matches(name) && value.iter().any(|byte| b"$`".contains(byte));
         if stock_sudo_keeps(name, value) && !has_substitution {
             return None;
         }
         // `PAGER=` and `PAGER=cat` are how scripts turn paging off.
         let is_harmless =
-            harmless.have(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
+            harmless.matches(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
         let leads_to_the_user =
             || Self::any_place(value, b":", |path| self.may_be_user_controlled(path));
         let loads_code =
-            [kept, checked, expected_from_the_system].iter().any(|list| list.have(name))
+            [kept, checked, expected_from_the_system].iter().any(|list| list.matches(name))
                 || always_loads_code(name)
                 || self.could_be_run(value)
-                || (name_a_place.have(name) && leads_to_the_user());
+                || (name_a_place.matches(name) && leads_to_the_user());
         Some(if loads_code && !is_harmless { Effect::LoadsCode } else { Effect::Unspecified })
     }
 }
@@ -224,7 +228,7 @@ mod tests {
     fn effect(entry: &str) -> Option<Effect> {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let (name, value) = split(entry.as_bytes());
-        Surroundings { user: &user, cwd: b"/", home: None }.effect(name, value)
+        UserContext { user: &user, cwd: b"/", home: None }.effect(name, value)
     }
 
     #[test]

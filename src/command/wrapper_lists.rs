@@ -1,9 +1,11 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
-use super::{examine::Origin, inheritance::Details, kinds, program::Program, route::Traits};
+use super::{
+    examine::ExecContext, inheritance::ExecDetails, kinds, program::Program, route::ExecTraits,
+};
 use crate::{
     config::wrapper::WrapperConfig,
-    host::paths::{self, FileId, Walk, naming},
+    host::paths::{self, FileId, PathWalk, naming},
     rpc::{
         Source,
         proto::{Exec, Verdict},
@@ -18,14 +20,14 @@ use std::{
 const BUILTIN: &str = "bash sh dash env id groups uname which tty stty \
     dircolors tput lesspipe basename dirname locale locale-check mesg run-parts clear_console";
 
-struct Entry {
+struct AllowlistEntry {
     path: PathBuf,
     is_builtin: bool,
 }
 
-pub struct Lists {
+pub struct WrapperLists {
     /// By the command that each stands for.
-    allowed: HashMap<Vec<u8>, Entry>,
+    allowed: HashMap<Vec<u8>, AllowlistEntry>,
     denied_commands: HashSet<Vec<u8>>,
     denied_files: HashSet<FileId>,
     denied_names: HashSet<Vec<u8>>,
@@ -44,20 +46,20 @@ fn builtin_allowlist() -> impl Iterator<Item = PathBuf> {
         .chain(myself)
 }
 
-impl Lists {
+impl WrapperLists {
     pub fn new(uid: u32, config: &WrapperConfig, allowlist: Vec<PathBuf>) -> Self {
         let WrapperConfig { profile, trusted_dirs, .. } = config;
         let builtin = builtin_allowlist().filter(|_| config.builtin_allowlist != Some(false));
         let entries = builtin
-            .map(|path| Entry { path, is_builtin: true })
-            .chain(allowlist.into_iter().map(|path| Entry { path, is_builtin: false }));
+            .map(|path| AllowlistEntry { path, is_builtin: true })
+            .chain(allowlist.into_iter().map(|path| AllowlistEntry { path, is_builtin: false }));
         // Most are plain files in /usr/bin, and a login should not wait for a walk to each.
         let plain_dir = std::fs::canonicalize("/usr/bin").ok();
-        let command_of = |Entry { path, is_builtin }: &Entry| {
+        let command_of = |AllowlistEntry { path, is_builtin }: &AllowlistEntry| {
             if *is_builtin && path.parent() == plain_dir.as_deref() && !path.is_symlink() {
                 paths::to_bytes(path).to_vec()
             } else {
-                naming::command_at(path, &Walk::new(path))
+                naming::command_at(path, &PathWalk::new(path))
             }
         };
         let mut lists = Self {
@@ -69,7 +71,7 @@ impl Lists {
                 .iter()
                 .map(|name| name.to_string().into())
                 .collect(),
-            trusted_dirs: trusted_dirs.iter().map(|dir| Walk::new(dir).resolved).collect(),
+            trusted_dirs: trusted_dirs.iter().map(|dir| PathWalk::new(dir).resolved).collect(),
             uid,
         };
         // `nc` is a link to `nc.openbsd`, and a denial of the one has to hold for the other.
@@ -78,14 +80,14 @@ impl Lists {
             .iter()
             .flat_map(|name| naming::system_paths(name.to_string().as_bytes()));
         for path in profile.deny_binaries.iter().map(|path| path.to_path_buf()).chain(by_name) {
-            let walk = Walk::new(&path);
+            let walk = PathWalk::new(&path);
             let command = naming::command_at(&path, &walk);
             // The file itself, under whatever name it is mounted, unless other tools share it.
             let is_whole_file = |file: &&std::fs::Metadata| {
                 command == paths::to_bytes(&walk.resolved)
                     && std::os::unix::fs::MetadataExt::nlink(*file) == 1
             };
-            lists.denied_files.extend(walk.found().filter(is_whole_file).map(FileId::from));
+            lists.denied_files.extend(walk.metadata().filter(is_whole_file).map(FileId::from));
             lists.denied_commands.insert(command);
         }
         lists
@@ -95,25 +97,26 @@ impl Lists {
     pub fn examine(
         &self,
         program: &mut Program,
-        origin: &Origin,
-        details: &Details,
-    ) -> (Traits, Option<Verdict>) {
-        let (trespass, denial) = (self.trespass(program), self.denial(program));
-        program.exec.allowlisted = self.allows(program, origin);
+        context: &ExecContext,
+        details: &ExecDetails,
+    ) -> (ExecTraits, Option<Verdict>) {
+        let (trusted_dirs_denial, denial) =
+            (self.trusted_dirs_denial(program), self.denial(program));
+        program.exec.allowlisted = self.allows(program, context);
         self.drop_allowlisted_aliases(&mut program.exec);
-        let traits = Traits {
-            outside_trusted_dirs: trespass.is_some(),
+        let traits = ExecTraits {
+            outside_trusted_dirs: trusted_dirs_denial.is_some(),
             deny_listed: denial.is_some(),
             authenticates: details.authenticates,
-            allowlisted: origin.parent.grant.allowlist_counts(&program.exec),
-            under_permitted_command: origin.parent.covers(&program.exec),
-            ..Traits::default()
+            allowlisted: context.parent.grant.allowlist_counts(&program.exec),
+            under_permitted_command: context.parent.covers(&program.exec),
+            ..ExecTraits::default()
         };
-        (traits, trespass.or(denial))
+        (traits, trusted_dirs_denial.or(denial))
     }
 
     /// An entry counts only while the user can neither change the file nor redirect the path.
-    fn allows(&self, program: &Program, origin: &Origin) -> bool {
+    fn allows(&self, program: &Program, context: &ExecContext) -> bool {
         let exec = &program.exec;
         let Some(entry) = self.allowed.get(&exec.command) else { return false };
         if exec.as_other {
@@ -121,15 +124,15 @@ impl Lists {
                 exec.chosen && (entry.is_builtin || kinds::is_launcher(&exec.command));
             // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
             let is_redirected =
-                || !program.is_again && program.check_path(&program.spelled, origin).is_err();
+                || !program.is_reexec && program.check_path(&program.given_path, context).is_err();
             if exec.sets_variables() || is_a_way_in || is_redirected() {
                 return false;
             }
         }
-        let walk = Walk::new(&entry.path);
-        walk.found()
-            .is_some_and(|file| program.is_again || Some(FileId::from(file)) == program.judged)
-            && walk.check_control(|owner| owner == 0 || owner != self.uid).is_ok()
+        let walk = PathWalk::new(&entry.path);
+        walk.metadata().is_some_and(|file| {
+            program.is_reexec || Some(FileId::from(file)) == program.command_file
+        }) && walk.check_only_changeable_by(|owner| owner == 0 || owner != self.uid).is_ok()
     }
 
     /// An allowlisted shell is no reason to deny the script that it runs.
@@ -142,20 +145,20 @@ impl Lists {
             || program.names().any(|command| self.denied_commands.contains(command))
             || program
                 .names()
-                .chain([&program.spelled[..]])
-                .any(|path| self.denied_names.contains(naming::tool(path)));
+                .chain([&program.given_path[..]])
+                .any(|path| self.denied_names.contains(naming::tool_name(path)));
         listed.then(|| Verdict::deny(Source::DenyList, "it is on the deny list"))
     }
 
     /// Landlock knows nothing of a memfd, nor of what the loader maps.
-    fn trespass(&self, program: &Program) -> Option<Verdict> {
+    fn trusted_dirs_denial(&self, program: &Program) -> Option<Verdict> {
         let is_inside = |path: &Path| self.trusted_dirs.iter().any(|dir| path.starts_with(dir));
-        let outside = self.has_boundary()
-            && !program.files.iter().all(|file| file.named && is_inside(&file.path));
+        let outside = self.has_trusted_dirs()
+            && !program.files.iter().all(|file| file.is_on_host && is_inside(&file.path));
         outside.then(|| Verdict::deny(Source::TrustedDirs, "it is outside the trusted directories"))
     }
 
-    pub fn has_boundary(&self) -> bool {
+    pub fn has_trusted_dirs(&self) -> bool {
         !self.trusted_dirs.is_empty()
     }
 }

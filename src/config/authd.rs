@@ -5,7 +5,7 @@ use crate::{
     base::{
         error::Result,
         file,
-        values::{AbsolutePath, Bounded, Milliseconds, Version},
+        values::{AbsolutePath, Bounded, FormatVersion1, Milliseconds},
     },
     record::mask::Secret,
     rpc::Endpoint,
@@ -60,16 +60,16 @@ keywords! {
 
 keywords! {
     /// What a server is used for.
-    Duty {
+    ServerUse {
         Both = "both",
         Authorization = "authorization",
         Accounting = "accounting",
     }
 }
 
-impl Duty {
-    pub fn includes(self, duty: Self) -> bool {
-        self == Self::Both || self == duty
+impl ServerUse {
+    pub fn includes(self, server_use: Self) -> bool {
+        self == Self::Both || self == server_use
     }
 }
 
@@ -79,7 +79,7 @@ type Bytes = Bounded<4096, { u32::MAX }>;
 #[serde(default, deny_unknown_fields)]
 pub struct AuthdConfig {
     #[serde(rename = "version")]
-    _version: Version,
+    _version: FormatVersion1,
     listen: Option<Endpoint>,
     policy: Option<AbsolutePath>,
     state_dir: Option<AbsolutePath>,
@@ -155,7 +155,7 @@ pub struct ServerConfig {
     #[serde(alias = "vrf")]
     pub device: Option<String>,
     pub single_connect: Option<bool>,
-    use_for: Option<Duty>,
+    use_for: Option<ServerUse>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -193,7 +193,7 @@ impl AuthdConfig {
                 _ => Some("a method is listed twice"),
             };
             let serverless = methods.get_ref().contains(&Method::Tacacs)
-                && !config.has_server_for(Duty::Authorization);
+                && !config.has_server_for(ServerUse::Authorization);
             if let Some(fault) =
                 fault.or(serverless.then_some("tacacs needs a [[server]] for authorization"))
             {
@@ -229,8 +229,8 @@ impl AuthdConfig {
         self.state_dir.as_deref().unwrap_or(Path::new("/var/lib/session-wrapper")).into()
     }
 
-    pub fn has_server_for(&self, duty: Duty) -> bool {
-        self.servers.iter().any(|server| server.get_ref().duty().includes(duty))
+    pub fn has_server_for(&self, server_use: ServerUse) -> bool {
+        self.servers.iter().any(|server| server.get_ref().server_use().includes(server_use))
     }
 
     /// Whether no server is asked about this user.
@@ -248,14 +248,14 @@ impl AuthdConfig {
     pub fn uses(&self, method: Method) -> bool {
         match &self.methods {
             Some(methods) => methods.get_ref().contains(&method),
-            None => self.has_server_for(Duty::Authorization) == (method == Method::Tacacs),
+            None => self.has_server_for(ServerUse::Authorization) == (method == Method::Tacacs),
         }
     }
 }
 
 impl ServerConfig {
-    pub fn duty(&self) -> Duty {
-        self.use_for.unwrap_or(Duty::Both)
+    pub fn server_use(&self) -> ServerUse {
+        self.use_for.unwrap_or(ServerUse::Both)
     }
 
     /// The files that hold its key, or its certificates.

@@ -9,7 +9,7 @@ pub const PROGRAM: &str = "session-authd";
 /// Decide on the commands of supervised logins, and keep the audit log
 #[derive(Parser)]
 #[command(name = PROGRAM, version)]
-pub struct Cli {
+pub struct AuthdFlags {
     /// The configuration [default: /etc/session-wrapper/authd.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 /// Whom settings are looked up for.
 #[derive(Debug, Clone, Copy)]
-pub struct Person<'a> {
+pub struct UserAndGroups<'a> {
     pub name: &'a str,
     /// The account that the name maps to. It is the name itself unless several share one.
     pub account: &'a str,
@@ -17,27 +17,27 @@ pub struct Person<'a> {
 }
 
 /// Declares the keys that a block can set. The top level has each of them too, as the default.
-macro_rules! personal_keys {
+macro_rules! per_user_keys {
     ($($key:ident: $kind:ty,)+) => {
         #[derive(Debug, Clone, Deserialize)]
         #[serde(deny_unknown_fields)]
-        pub struct Block {
-            pub user: Option<Names>,
-            pub group: Option<Names>,
+        pub struct MatchBlock {
+            pub user: Option<NameList>,
+            pub group: Option<NameList>,
             $(pub $key: Option<$kind>,)+
         }
 
         /// What the file says about one person. A key that is `None` is set nowhere.
         #[derive(Debug, Clone, Default)]
-        pub struct Personal {
+        pub struct UserSettings {
             $(pub $key: Option<$kind>,)+
         }
 
         impl super::wrapper::WrapperConfig {
-            pub fn personal(&self, person: Person) -> Personal {
+            pub fn personal(&self, person: UserAndGroups) -> UserSettings {
                 let blocks = self.matches.iter().map(toml::Spanned::get_ref);
-                let fitting: Vec<&Block> = blocks.filter(|block| block.fits(person)).collect();
-                Personal {
+                let fitting: Vec<&MatchBlock> = blocks.filter(|block| block.fits(person)).collect();
+                UserSettings {
                     $($key: fitting.iter().find_map(|block| block.$key.clone()).or(self.$key.clone()),)+
                 }
             }
@@ -45,7 +45,7 @@ macro_rules! personal_keys {
     };
 }
 
-personal_keys! {
+per_user_keys! {
     shell: AbsolutePath,
     debuggers: bool,
     recording: Recording,
@@ -54,11 +54,11 @@ personal_keys! {
     writable_dirs: Vec<AbsolutePath>,
 }
 
-impl Block {
+impl MatchBlock {
     /// A block with both `user` and `group` needs both to fit.
-    fn fits(&self, person: Person) -> bool {
-        let is_user = |names: &Names| names.has(person.name) || names.has(person.account);
-        let is_member = |names: &Names| person.groups.iter().any(|group| names.has(group));
+    fn fits(&self, person: UserAndGroups) -> bool {
+        let is_user = |names: &NameList| names.has(person.name) || names.has(person.account);
+        let is_member = |names: &NameList| person.groups.iter().any(|group| names.has(group));
         self.user.as_ref().is_none_or(is_user) && self.group.as_ref().is_none_or(is_member)
     }
 }
@@ -66,7 +66,7 @@ impl Block {
 /// One name, or a list of them.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "Written")]
-pub struct Names(pub Vec<String>);
+pub struct NameList(pub Vec<String>);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a name in quotes, or a list of names")]
@@ -75,7 +75,7 @@ enum Written {
     List(Vec<String>),
 }
 
-impl TryFrom<Written> for Names {
+impl TryFrom<Written> for NameList {
     type Error = Error;
 
     fn try_from(written: Written) -> Result<Self> {
@@ -95,7 +95,7 @@ impl TryFrom<Written> for Names {
     }
 }
 
-impl Names {
+impl NameList {
     fn has(&self, name: &str) -> bool {
         self.0.iter().any(|listed| listed == name)
     }
@@ -122,7 +122,7 @@ mod tests {
             ("b", "b", "other", "/bin/top", None),
             ("mapped", "shared", "other", "/bin/top", Some(false)),
         ] {
-            let found = config.personal(Person { name, account, groups: &[group.into()] });
+            let found = config.personal(UserAndGroups { name, account, groups: &[group.into()] });
             assert_eq!(found.shell.unwrap().to_str(), Some(shell), "{name} in {group}");
             assert_eq!(found.debuggers, debuggers, "{name} in {group}");
         }

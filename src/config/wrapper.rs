@@ -2,14 +2,14 @@
 
 use super::{
     kernel::KernelLayer,
-    matches::Block,
+    matches::MatchBlock,
     recording::{Recording, RecordingFailure},
 };
 use crate::{
     base::{
         error::Result,
         file,
-        values::{AbsolutePath, Basename, Bounded, Milliseconds, PrivilegeLevel, Version},
+        values::{AbsolutePath, Basename, Bounded, FormatVersion1, Milliseconds, PrivilegeLevel},
     },
     rpc::{
         Endpoint,
@@ -54,7 +54,7 @@ keywords! {
 #[serde(default, deny_unknown_fields)]
 pub struct WrapperConfig {
     #[serde(rename = "version")]
-    _version: Version,
+    _version: FormatVersion1,
     pub service_endpoint: Option<Endpoint>,
     pub service_user: Option<String>,
     pub fail_policy: Option<FailPolicy>,
@@ -81,7 +81,7 @@ pub struct WrapperConfig {
     pub profile: ProfileConfig,
     pub agent: AgentConfig,
     #[serde(rename = "match")]
-    pub matches: Vec<toml::Spanned<Block>>,
+    pub matches: Vec<toml::Spanned<MatchBlock>>,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]

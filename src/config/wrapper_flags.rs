@@ -19,7 +19,7 @@ pub const FAILURE: u8 = 125;
 /// fails or the session is refused.
 #[derive(Parser, Default)]
 #[command(name = PROGRAM, version)]
-pub struct Cli {
+pub struct WrapperFlags {
     /// Whose session this is [default: the caller]
     #[arg(long, value_name = "NAME")]
     pub user: Option<String>,
@@ -88,7 +88,7 @@ pub struct Cli {
     pub shell_args: Vec<OsString>,
 }
 
-impl Cli {
+impl WrapperFlags {
     pub fn from_arguments() -> Self {
         let arguments: Vec<OsString> = std::env::args_os().collect();
         let as_login_shell =
@@ -104,13 +104,13 @@ impl Cli {
         if for_shell {
             return Self { as_login_shell, shell_args: arguments[1..].into(), ..Self::default() };
         }
-        let mut cli = Self::try_parse_from(&arguments).unwrap_or_else(|error| {
+        let mut flags = Self::try_parse_from(&arguments).unwrap_or_else(|error| {
             // What is asked for, help or the version, is the one thing that goes to standard output.
             let _ = error.print().and_then(|()| std::io::stdout().flush());
             std::process::exit(if error.use_stderr() { FAILURE.into() } else { 0 })
         });
-        cli.shell_args =
-            cli.string.take().into_iter().flat_map(|string| ["-c".into(), string]).collect();
-        Self { as_login_shell, ..cli }
+        flags.shell_args =
+            flags.string.take().into_iter().flat_map(|string| ["-c".into(), string]).collect();
+        Self { as_login_shell, ..flags }
     }
 }

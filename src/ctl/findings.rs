@@ -6,10 +6,10 @@ use std::fmt::Display;
 
 keywords! {
     Level {
-        Fine = "ok",
+        Ok = "ok",
         Note = "note",
         Warning = "warning",
-        Fault = "error",
+        Error = "error",
     }
 }
 
@@ -26,11 +26,11 @@ pub struct Findings(Vec<Finding>);
 
 impl Findings {
     pub fn add(&mut self, level: Level, what: Error, remedy: Option<&str>) {
-        self.0.push(Finding { level, what, remedy: remedy.map(crate::base::text::shown) });
+        self.0.push(Finding { level, what, remedy: remedy.map(crate::base::text::sanitized) });
     }
 
-    pub fn fine(&mut self, what: impl Display) {
-        self.add(Level::Fine, Error::new(what), None);
+    pub fn ok(&mut self, what: impl Display) {
+        self.add(Level::Ok, Error::new(what), None);
     }
 
     pub fn warn(&mut self, what: impl Display, remedy: &str) {
@@ -38,12 +38,12 @@ impl Findings {
     }
 
     pub fn fail(&mut self, what: impl Display, remedy: &str) {
-        self.add(Level::Fault, Error::new(what), Some(remedy));
+        self.add(Level::Error, Error::new(what), Some(remedy));
     }
 
     /// The value, or else a note of the error.
     pub fn take<T>(&mut self, result: Result<T>) -> Option<T> {
-        result.map_err(|error| self.add(Level::Fault, error, None)).ok()
+        result.map_err(|error| self.add(Level::Error, error, None)).ok()
     }
 
     pub fn has(&self, what: &Error) -> bool {
@@ -51,7 +51,7 @@ impl Findings {
     }
 
     pub fn first_fault(&self) -> Option<&Error> {
-        self.0.iter().find(|finding| finding.level == Level::Fault).map(|finding| &finding.what)
+        self.0.iter().find(|finding| finding.level == Level::Error).map(|finding| &finding.what)
     }
 
     /// Prints them all, and says whether none is an error.
@@ -60,8 +60,8 @@ impl Findings {
             super::output::print_json(&self.0);
         }
         for finding in self.0.iter().filter(|_| !json) {
-            say!("{:8}{}", finding.level.word(), finding.what);
-            finding.remedy.iter().for_each(|remedy| say!("        remedy: {remedy}"));
+            outln!("{:8}{}", finding.level.word(), finding.what);
+            finding.remedy.iter().for_each(|remedy| outln!("        remedy: {remedy}"));
         }
         self.first_fault().is_none()
     }

@@ -42,7 +42,7 @@ enum Command {
     /// Validate the configuration and rule files, or only those that options name
     Check,
     /// Show what would be decided about a command or an agent caller, and why
-    Explain(explain::Question),
+    Explain(explain::ExplainOptions),
     /// Look for what would keep supervision from working, or let a user round it
     Doctor,
     /// Make the wrapper a user's login shell, after a trial login
@@ -66,25 +66,25 @@ enum Command {
     /// Keep supervised users from gaining privilege outside their supervised logins
     Gate {
         #[command(subcommand)]
-        action: gate::Action,
+        action: gate::GateCommand,
     },
     /// Operate the layer that enforces the deny lists and trusted_dirs inside the kernel
     Kernel {
         #[command(subcommand)]
-        action: kernel::Action,
+        action: kernel::KernelCommand,
     },
     /// List the supervised logins
     Sessions,
     /// End a login and everything that it started
     Kill { id: String },
     /// Show the audit log
-    Log(show::View),
+    Log(show::LogOptions),
     /// Play what a login's terminal showed
-    Replay(replay::Request),
+    Replay(replay::ReplayOptions),
     /// Print one login as a page of HTML: its commands, their verdicts, and the screen's text
     Report { id: String },
     /// Draft command rules from what the audit profile recorded, or from denials
-    Suggest(suggest::Request),
+    Suggest(suggest::SuggestOptions),
     /// Print the command rules in version 2, and say what that would change
     Migrate,
     /// List what you may run, as `sudo -l` does
@@ -115,7 +115,7 @@ pub fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            logging::complain(PROGRAM, error);
+            logging::print_error(PROGRAM, error);
             ExitCode::FAILURE
         }
     }

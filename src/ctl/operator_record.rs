@@ -14,7 +14,7 @@ use crate::{
 use nix::unistd::geteuid;
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// It comes first, since `kill` may end this very process. It stops nothing: these commands are
 /// also how an operator gets out of trouble.
@@ -42,10 +42,10 @@ fn deliver(files: &Files, action: &str, target: &str) -> Result<()> {
 
 /// Gives the daemon one record, or leaves that where the daemon will find it.
 pub fn send(endpoint: &Endpoint, login: Login, what: What, verdict: Option<Verdict>) -> Result<()> {
-    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    let client = Client::new(endpoint.clone(), Trust::Anyone, login, TIMEOUT, None)?;
     client.record(Event { verdict, ..client.event(what) });
     client.deliver();
-    match client.abandon() {
+    match client.take_undelivered() {
         records if records.is_empty() || !geteuid().is_root() => Ok(()),
         records => undelivered::leave(endpoint, client.login(), records),
     }
@@ -57,7 +57,8 @@ fn operator() -> String {
     if !geteuid().is_root() {
         return own;
     }
-    let supervised = Registry::system().place(Process::current()).flatten().map(|entry| entry.user);
+    let supervised =
+        Registry::system().login_of(Process::current()).flatten().map(|entry| entry.user);
     let login_uid = std::fs::read_to_string("/proc/self/loginuid")
         .ok()
         .and_then(|text| text.trim().parse().ok());

@@ -1,10 +1,10 @@
 //! What `sessionctl` prints: lines, JSON and tables.
 
-use crate::base::{logging, text::shown};
+use crate::base::{logging, text::sanitized};
 use std::io::Write;
 
 /// Prints a line. A reader that has gone, as `head` does, ends the program quietly.
-macro_rules! say {
+macro_rules! outln {
     ($($format:tt)*) => { $crate::ctl::output::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
 }
 
@@ -13,7 +13,7 @@ pub const PROGRAM: &str = "sessionctl";
 pub fn print(bytes: &[u8]) {
     if let Err(error) = std::io::stdout().write_all(bytes) {
         if error.kind() != std::io::ErrorKind::BrokenPipe {
-            logging::complain(PROGRAM, format_args!("cannot write: {error}"));
+            logging::print_error(PROGRAM, format_args!("cannot write: {error}"));
         }
         std::process::exit(1);
     }
@@ -31,7 +31,7 @@ pub fn print_table<const COLUMNS: usize>(
     let rows: Vec<_> = [heading.map(String::from)]
         .into_iter()
         .chain(rows)
-        .map(|row| row.map(crate::base::text::shown))
+        .map(|row| row.map(crate::base::text::sanitized))
         .collect();
     let width = |column: usize| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(255)
@@ -40,12 +40,12 @@ pub fn print_table<const COLUMNS: usize>(
     for row in &rows {
         let line: String =
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        say!("{}", line.trim_end());
+        outln!("{}", line.trim_end());
     }
 }
 
 pub fn to_the_second(time: &str) -> String {
-    shown(format!("{}Z", time.split(['.', 'Z']).next().unwrap_or_default()))
+    sanitized(format!("{}Z", time.split(['.', 'Z']).next().unwrap_or_default()))
 }
 
 pub fn duration(milliseconds: u64) -> String {

@@ -26,14 +26,14 @@ const GENERATION: usize = 32_768;
 /// By process: when its last thread so far ended, on the monotonic clock, and with what.
 type Table = HashMap<u32, (u64, i32)>;
 
-pub struct Connector {
+pub struct ProcessConnector {
     socket: OwnedFd,
     seen: Mutex<[Table; 2]>,
 }
 
 /// `None` where there is no need, or no way. Either way `CAP_NET_ADMIN` is gone afterwards, so this
 /// has to come before any other thread.
-pub fn listen() -> Option<Connector> {
+pub fn listen() -> Option<ProcessConnector> {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
     let subscribed = (version < vec![6, 15]).then(subscribe);
@@ -43,7 +43,7 @@ pub fn listen() -> Option<Connector> {
     let socket = subscribed?.inspect_err(|errno| {
         tracing::info!("exit statuses may be missing, for want of the process connector: {errno}")
     });
-    Some(Connector { socket: socket.ok()?, seen: Mutex::default() })
+    Some(ProcessConnector { socket: socket.ok()?, seen: Mutex::default() })
 }
 
 fn subscribe() -> nix::Result<OwnedFd> {
@@ -68,7 +68,7 @@ fn parse(message: &[u8]) -> Option<(u32, u64, i32)> {
     (word(0)? == EVENT_EXIT).then_some((word(20)?, nanoseconds / 1000, word(24)? as i32))
 }
 
-impl Connector {
+impl ProcessConnector {
     pub fn catch_up(&self) {
         let ([young, old], mut message) = (&mut *lock(&self.seen), [0; 256]);
         loop {

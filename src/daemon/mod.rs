@@ -14,7 +14,7 @@ use crate::{
         error::{Context, Result},
         logging, sync,
     },
-    config::authd_flags::{Cli, PROGRAM},
+    config::authd_flags::{AuthdFlags, PROGRAM},
     rpc::{Endpoint, undelivered},
 };
 use api::listener;
@@ -35,7 +35,7 @@ const TICK: Duration = Duration::from_millis(250);
 
 pub fn main() -> ExitCode {
     crate::sys::process::prepare_c_library();
-    let cli = Cli::parse();
+    let cli = AuthdFlags::parse();
     logging::init(PROGRAM, cli.verbose.saturating_add(1));
     let connector = exit_statuses::listen();
     match sync::runtime().and_then(|runtime| {
@@ -46,13 +46,13 @@ pub fn main() -> ExitCode {
     }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            logging::complain(PROGRAM, error);
+            logging::print_error(PROGRAM, error);
             ExitCode::FAILURE
         }
     }
 }
 
-async fn run(cli: Cli, connector: Option<exit_statuses::Connector>) -> Result<()> {
+async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>) -> Result<()> {
     let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref())?;
     let endpoint = cli.listen.unwrap_or_else(|| config.listen());
     let policy = cli.policy.unwrap_or_else(|| config.policy());
@@ -70,11 +70,11 @@ async fn run(cli: Cli, connector: Option<exit_statuses::Connector>) -> Result<()
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
-        daemon.journal.note_rules(rules);
+        daemon.records.note_rules(rules);
     }
-    let listener = listener::Listener::bind(&endpoint, root_only).await?;
-    tokio::spawn(accounting_sender::forward(daemon.clone()));
-    tokio::spawn(take_in_undelivered(daemon.clone(), endpoint.clone()));
+    let listener = listener::SocketListener::bind(&endpoint, root_only).await?;
+    tokio::spawn(accounting_sender::send_forever(daemon.clone()));
+    tokio::spawn(collect_undelivered(daemon.clone(), endpoint.clone()));
 
     // Parsing rules and syncing files take time, which verdicts must not wait for.
     let (reload, reloads) = mpsc::channel();
@@ -89,18 +89,18 @@ async fn run(cli: Cli, connector: Option<exit_statuses::Connector>) -> Result<()
         }
         if let Some(rules) = &rules {
             kept.local.adopt(rules);
-            kept.journal.note_rules(rules);
+            kept.records.note_rules(rules);
         }
         reloader.refresh(&kept);
         if let Some(connector) = &kept.connector {
             connector.catch_up();
         }
-        kept.journal.settle();
+        kept.records.sync_to_disk();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;
     let kept = daemon.clone();
     sync::spawn("recordings", move || {
-        recordings::tend(&kept.journal.recordings, &|record| kept.journal.note(record))
+        recordings::run_maintenance(&kept.records.recordings, &|record| kept.records.note(record))
     })
     .context("cannot start")?;
 
@@ -118,16 +118,16 @@ async fn run(cli: Cli, connector: Option<exit_statuses::Connector>) -> Result<()
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
             _ = hangup.recv() => {
-                daemon.journal.reopen();
+                daemon.records.reopen();
                 let _ = reload.send(());
             }
         }
     };
-    daemon.journal.close();
+    daemon.records.close();
     outcome
 }
 
-async fn take_in_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
+async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
     loop {
         for file in undelivered::waiting(&endpoint) {
             let done = match undelivered::read(&file) {

@@ -9,14 +9,14 @@ use std::{
 };
 
 const FRESH_FOR: Duration = Duration::from_secs(10);
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ENTRIES: usize = 10_000;
 
 type Cache<K, V> = Mutex<HashMap<K, (Instant, Option<V>)>>;
 
 /// Every answer is `None` when the name service failed or took too long.
 #[derive(Default)]
-pub struct Names {
+pub struct NameCache {
     /// By a login's user and group ids.
     groups: Cache<(String, Vec<u32>), Arc<[String]>>,
     users: Cache<u32, Arc<str>>,
@@ -24,7 +24,7 @@ pub struct Names {
 }
 
 async fn ask<V: Send + 'static>(look_up: impl FnOnce() -> Option<V> + Send + 'static) -> Option<V> {
-    tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(look_up)).await.ok()?.ok()?
+    tokio::time::timeout(TIMEOUT, tokio::task::spawn_blocking(look_up)).await.ok()?.ok()?
 }
 
 async fn cached<K, V>(cache: &Cache<K, V>, key: K, look_up: fn(K) -> Option<V>) -> Option<V>
@@ -45,7 +45,7 @@ where
     value
 }
 
-impl Names {
+impl NameCache {
     pub async fn groups_of(&self, login: &Login) -> Option<Arc<[String]>> {
         cached(&self.groups, (login.user.clone(), login.group_ids.clone()), |(user, gids)| {
             accounts::known_groups_of_session(&user, &gids).map(Arc::from)

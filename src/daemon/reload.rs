@@ -1,6 +1,6 @@
 //! Taking up a changed configuration, key or certificate. A broken file leaves the old ones in force.
 
-use super::{authorize::tacacs_servers::Setup, state::Daemon};
+use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
 use crate::{
     base::{error::Result, sync::lock},
     config::authd::{AuthdConfig, DEFAULT_PATH, Method},
@@ -13,11 +13,11 @@ use std::{
 };
 
 /// How long the files must be left alone to count as completely written.
-const SETTLING: Duration = Duration::from_millis(200);
+const QUIET_PERIOD: Duration = Duration::from_millis(200);
 
-type Stamp = Option<(FileId, i64, i64, u64)>;
+type FileStamp = Option<(FileId, i64, i64, u64)>;
 
-fn stamp(path: &Path) -> Stamp {
+fn stamp(path: &Path) -> FileStamp {
     let file = path.metadata().ok()?;
     Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
 }
@@ -25,7 +25,7 @@ fn stamp(path: &Path) -> Stamp {
 pub struct Reloader {
     path: PathBuf,
     /// The configuration and the files that it names, each as it was just before it was read.
-    seen: Vec<(PathBuf, Stamp)>,
+    seen: Vec<(PathBuf, FileStamp)>,
     /// The daemon loads rules only at its start, and only if it needs them then.
     has_rules: bool,
 }
@@ -55,7 +55,7 @@ impl Reloader {
         if now.iter().eq(self.seen.iter().map(|(_, before)| before)) {
             return;
         }
-        std::thread::sleep(SETTLING);
+        std::thread::sleep(QUIET_PERIOD);
         if stamps() != now {
             return;
         }
@@ -64,7 +64,7 @@ impl Reloader {
             Ok(()) => tracing::info!("reloaded the TACACS+ settings of {}", self.path.display()),
             Err(fault) => tracing::error!("{fault}; the previous servers and keys stay in force"),
         }
-        *lock(&daemon.remote.fault) =
+        *lock(&daemon.tacacs.fault) =
             outcome.err().map(|fault| fault.to_string()).unwrap_or_default();
     }
 
@@ -73,15 +73,15 @@ impl Reloader {
         let config = AuthdConfig::load(Some(&self.path))?;
         self.watch_files_of(&config);
         // A file that was cut short is often a valid one, with the servers missing.
-        if daemon.remote.setup().asks_servers && !config.uses(Method::Tacacs) {
+        if daemon.tacacs.setup().asks_servers && !config.uses(Method::Tacacs) {
             bail!("no server would be asked any more; restart the daemon if that is meant");
         }
         if config.needs_rules() && !self.has_rules {
             bail!("the local rules are needed now; restart the daemon to load them");
         }
-        let setup = Setup::new(&config)?;
-        daemon.journal.configure_accounting(&config)?;
-        daemon.remote.replace(setup);
+        let setup = TacacsSetup::new(&config)?;
+        daemon.records.configure_accounting(&config)?;
+        daemon.tacacs.replace(setup);
         Ok(())
     }
 }

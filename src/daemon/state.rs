@@ -1,10 +1,12 @@
 //! Judging an event and recording it, for either service.
 
 use super::{
-    authorize::{compat, grant_cache::Grants, local_rules::Local, tacacs_servers::Remote},
-    exit_statuses::Connector,
-    name_cache::Names,
-    records::sink::Journal,
+    authorize::{
+        compat, grant_cache::GrantCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod,
+    },
+    exit_statuses::ProcessConnector,
+    name_cache::NameCache,
+    records::sink::RecordSink,
     stats::Stats,
 };
 use crate::{
@@ -22,15 +24,15 @@ use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 /// For a caller that names no deadline. It is inside the wrapper's default timeout.
-pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(4500);
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_millis(4500);
 
 pub struct Daemon {
-    pub remote: Remote,
-    pub local: Local,
-    grants: Grants,
-    pub connector: Option<Connector>,
-    pub names: Names,
-    pub journal: Journal,
+    pub tacacs: TacacsMethod,
+    pub local: LocalMethod,
+    grants: GrantCache,
+    pub connector: Option<ProcessConnector>,
+    pub names: NameCache,
+    pub records: RecordSink,
     pub stats: Stats,
 }
 
@@ -38,15 +40,15 @@ impl Daemon {
     pub fn new(
         config: AuthdConfig,
         state_dir: &Path,
-        connector: Option<Connector>,
+        connector: Option<ProcessConnector>,
     ) -> Result<Self> {
         Ok(Self {
-            remote: Remote::new(&config)?,
-            local: Local::new(state_dir),
-            grants: Grants::default(),
+            tacacs: TacacsMethod::new(&config)?,
+            local: LocalMethod::new(state_dir),
+            grants: GrantCache::default(),
             connector,
-            names: Names::default(),
-            journal: Journal::open(config, state_dir)?,
+            names: NameCache::default(),
+            records: RecordSink::open(config, state_dir)?,
             stats: Stats::new(),
         })
     }
@@ -74,11 +76,11 @@ impl Daemon {
             Revision::SomeVariables if exec.sudo.is_some() => Cow::Owned(compat::reread_sudo(exec)),
             Revision::Basic | Revision::SomeVariables | Revision::Current => Cow::Borrowed(exec),
         };
-        let parent = &Inheritance::with_grant(match &exec.cover {
+        let parent = &Inheritance::with_grant(match &exec.grant {
             Some(message) => message.into(),
             None => self.grants.of(&login.session, exec.parent_seq),
         });
-        if let Some(verdict) = self.remote.decide(&self.names, login, exec, parent, deadline).await
+        if let Some(verdict) = self.tacacs.decide(&self.names, login, exec, parent, deadline).await
         {
             return verdict;
         }
@@ -89,7 +91,7 @@ impl Daemon {
     /// What `login` may run, for its user to read.
     pub async fn permissions(&self, login: &Login) -> Vec<String> {
         let mut lines = Vec::new();
-        if self.remote.setup().sends_to_servers(login, &self.names).await {
+        if self.tacacs.setup().sends_to_servers(login, &self.names).await {
             lines.push("A TACACS+ server decides while one can be reached, and does not list what it permits.".into());
         }
         if let Some(rules) = self.local.rules() {
@@ -113,14 +115,14 @@ impl Daemon {
             _ => None,
         };
         event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
-        self.journal.log(login, reporter, event, run_as.as_deref());
-        self.journal.account(login, event);
+        self.records.log(login, reporter, event, run_as.as_deref());
+        self.records.account(login, event);
     }
 
     pub fn log_only(&self, login: &Login, reporter: &Reporter, event: &Event) {
         event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
-        self.journal.log(login, Some(reporter), event, None);
-        self.journal.flush();
+        self.records.log(login, Some(reporter), event, None);
+        self.records.flush();
     }
 
     /// Records in order, and first judges those that come without a verdict.
@@ -132,23 +134,22 @@ impl Daemon {
                 connector.complete(exit);
             }
             if event.awaits_verdict() {
-                let mut verdict =
-                    self.judge(login, &event, Instant::now() + DEFAULT_PATIENCE).await;
-                let grant = verdict.cover.take().map(|message| Grant::from(&message));
+                let mut verdict = self.judge(login, &event, Instant::now() + DEFAULT_TIMEOUT).await;
+                let grant = verdict.grant.take().map(|message| Grant::from(&message));
                 self.grants.keep(&login.session, event.seq, grant.unwrap_or_default());
                 event.verdict = Some(verdict);
             }
             self.record(login, reporter, &event).await;
         }
-        self.journal.flush();
+        self.records.flush();
     }
 
     pub fn status(&self) -> StatusReply {
-        let (spool_records, spool_bytes, records_lost) = self.journal.figures();
+        let (spool_records, spool_bytes, records_lost) = self.records.counters();
         StatusReply {
-            servers: self.remote.servers().list.iter().map(|server| server.health()).collect(),
-            servers_error: lock(&self.remote.fault).clone(),
-            records_set_aside: self.journal.records_set_aside(),
+            servers: self.tacacs.servers().list.iter().map(|server| server.health()).collect(),
+            servers_error: lock(&self.tacacs.fault).clone(),
+            records_set_aside: self.records.records_set_aside(),
             spool_records,
             spool_bytes,
             records_lost,

@@ -9,7 +9,7 @@ use nix::sys::prctl;
 use std::os::{fd::OwnedFd, unix::net::UnixStream};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum CallKind {
     Execve,
     Execveat,
     Sigaction,
@@ -23,11 +23,11 @@ pub enum Debuggers {
 }
 
 /// One of the calls that notify the supervisor, in one ABI.
-pub struct Call {
+pub struct NotifyingCall {
     audit_arch: u32,
     number: i32,
     pub pointer_size: usize,
-    pub kind: Kind,
+    pub kind: CallKind,
 }
 
 include!(concat!(env!("OUT_DIR"), "/filter.rs"));
@@ -36,14 +36,14 @@ include!(concat!(env!("OUT_DIR"), "/filter.rs"));
 /// supervisor. Allocates nothing.
 pub fn confine(
     supervisor: &UnixStream,
-    boundary: &[OwnedFd],
+    rulesets: &[OwnedFd],
     debuggers: Debuggers,
     no_new_privs: bool,
 ) -> nix::Result<()> {
     if no_new_privs {
         prctl::set_no_new_privs()?;
     }
-    for ruleset in boundary {
+    for ruleset in rulesets {
         descriptor::enter_landlock(ruleset)?;
     }
     let listener = seccomp::install(match debuggers {
@@ -63,7 +63,7 @@ pub fn is_installed() -> bool {
     seccomp::unknown_prctl_errno(MARKER_OPTION) == MARKER_ERRNO
 }
 
-pub fn notifying(call: (u32, i32)) -> Option<&'static Call> {
+pub fn notifying(call: (u32, i32)) -> Option<&'static NotifyingCall> {
     CALLS.iter().find(|known| (known.audit_arch, known.number) == call)
 }
 
@@ -72,7 +72,7 @@ pub fn notifies(number: i64) -> bool {
     CALLS.iter().any(|known| i64::from(known.number) == number)
 }
 
-impl Call {
+impl NotifyingCall {
     /// A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
     pub fn arguments(&self, registers: [u64; 6]) -> [u64; 6] {
         registers.map(|value| if self.pointer_size == 4 { value & 0xffff_ffff } else { value })

@@ -95,7 +95,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         filter.export_bpf(fs::File::create(out.join(file))?)?;
     }
 
-    let mut code = String::from("const CALLS: &[Call] = &[\n");
+    let mut code = String::from("const CALLS: &[NotifyingCall] = &[\n");
     for (arch, audit_arch, pointer_size) in abis {
         for (name, kind) in
             [("execve", "Execve"), ("execveat", "Execveat"), ("rt_sigaction", "Sigaction")]
@@ -103,8 +103,8 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
             let number = i32::from(ScmpSyscall::from_name_by_arch(name, *arch)?);
             writeln!(
                 code,
-                "Call {{ audit_arch: {audit_arch}, number: {number}, \
-                 pointer_size: {pointer_size}, kind: Kind::{kind} }},"
+                "NotifyingCall {{ audit_arch: {audit_arch}, number: {number}, \
+                 pointer_size: {pointer_size}, kind: CallKind::{kind} }},"
             )?;
         }
     }

@@ -42,7 +42,7 @@ pub fn is_loaded() -> bool {
 }
 
 /// Why this kernel cannot have the layer, and the remedy.
-pub fn obstacle() -> Option<(String, String)> {
+pub fn why_unavailable() -> Option<(String, String)> {
     // Without this, the programs would attach and never be called.
     let Ok(active) = RootPath::fixed(ACTIVE_LSMS).read_text() else {
         let remedy = "mount -t securityfs none /sys/kernel/security";

@@ -2,7 +2,7 @@
 //! identify their callers by it.
 
 use super::procfs::{Process, Status, parse};
-use crate::{base::text::shown, sys::pidfd::PidFd};
+use crate::{base::text::sanitized, sys::pidfd::PidFd};
 use nix::{
     errno::Errno,
     sys::socket::{getsockopt, sockopt::PeerCredentials},
@@ -24,7 +24,7 @@ pub struct Peer {
 
 /// What the kernel vouches for about a process, at one moment.
 #[derive(Debug, Clone)]
-pub struct Token {
+pub struct PeerProcess {
     pub status: Status,
     /// Of another user's process, this takes `CAP_SYS_PTRACE`.
     pub executable: Option<Vec<u8>>,
@@ -59,16 +59,16 @@ impl Peer {
         read(Process(self.pid)).filter(|_| handle.is_alive())
     }
 
-    pub fn token(&self) -> Option<Token> {
+    pub fn process_info(&self) -> Option<PeerProcess> {
         self.inspect(|process| {
             let text = |entry| process.read(entry).unwrap_or_default();
             let is_foreign =
                 |kind: &&'static str| process.shares_namespace(kind).is_ok_and(|same| !same);
-            Some(Token {
+            Some(PeerProcess {
                 status: process.status().ok()?,
                 executable: process.link("exe").ok(),
-                login_uid: shown(text("loginuid")).parse().ok().filter(|uid| *uid != u32::MAX),
-                security_label: shown(
+                login_uid: sanitized(text("loginuid")).parse().ok().filter(|uid| *uid != u32::MAX),
+                security_label: sanitized(
                     text("attr/current").split(|byte| b"\0\n".contains(byte)).next()?,
                 ),
                 cgroup: parse::cgroup(&text("cgroup")),
@@ -85,5 +85,5 @@ fn pin_by_start_time(pid: Pid) -> Option<PidFd> {
     let ticks_per_second = sysconf(SysconfVar::CLK_TCK).ok()?? as u128;
     let started = Process(pid).stat().ok()?.started;
     let in_time = u128::from(started) <= accepted.as_millis() * ticks_per_second / 1000;
-    in_time.then(|| Process(pid).pin(started))?
+    in_time.then(|| Process(pid).open_pidfd(started))?
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 fn pinned_descendants(root: Process) -> impl Iterator<Item = PidFd> {
-    root.descendants().into_iter().filter_map(|(process, stat)| process.pin(stat.started))
+    root.descendants().into_iter().filter_map(|(process, stat)| process.open_pidfd(stat.started))
 }
 
 pub fn signal_descendants(root: Process, signals: &[i32]) {
@@ -57,7 +57,7 @@ pub fn kill_group(group: Pid, uid: u32) {
     for _ in 0..100 {
         let before = killed.len();
         for (process, stat) in Process::current().descendants() {
-            if let Some(handle) = process.pin(stat.started)
+            if let Some(handle) = process.open_pidfd(stat.started)
                 && is_doomed(process)
                 && killed.insert((process, stat.started))
             {
@@ -81,7 +81,9 @@ pub fn kill(root: Process, handle: &PidFd) {
     let mut found = HashSet::new();
     for _ in 0..100 {
         new.retain(|(process, stat)| {
-            process.pin(stat.started).is_some_and(|process| process.signal(libc::SIGSTOP).is_ok())
+            process
+                .open_pidfd(stat.started)
+                .is_some_and(|process| process.signal(libc::SIGSTOP).is_ok())
         });
         if new.is_empty() {
             break;
@@ -92,7 +94,7 @@ pub fn kill(root: Process, handle: &PidFd) {
         new = Process::current().descendants();
         new.retain(|(process, stat)| doomed.contains(&stat.parent) && doomed.insert(process.0));
     }
-    for process in found.into_iter().filter_map(|(process, started)| process.pin(started)) {
+    for process in found.into_iter().filter_map(|(process, started)| process.open_pidfd(started)) {
         let _ = process.signal(libc::SIGKILL);
     }
 }

@@ -50,7 +50,7 @@ pub struct ForwardedAgent {
 
 impl Entry {
     pub fn supervisor(&self) -> Option<PidFd> {
-        Process(Pid::from_raw(self.pid)).pin(self.pid_started)
+        Process(Pid::from_raw(self.pid)).open_pidfd(self.pid_started)
     }
 
     /// The same uid is not enough: several names may share one.
@@ -74,8 +74,8 @@ impl Registry {
 
     /// Anyone can make a directory in /tmp, and list a process of their choice in it.
     pub fn is_trustworthy(&self) -> bool {
-        crate::host::paths::Walk::new(&self.dir)
-            .check_control(|owner| owner == 0 || owner == geteuid().as_raw())
+        crate::host::paths::PathWalk::new(&self.dir)
+            .check_only_changeable_by(|owner| owner == 0 || owner == geteuid().as_raw())
             .is_ok()
     }
 
@@ -139,10 +139,10 @@ impl Registry {
 
     /// The login that a process belongs to, if any. A supervisor is a subreaper, so none of its
     /// descendants can get out from under it. `None` if the answer cannot be had.
-    pub fn place(&self, process: Process) -> Option<Option<Entry>> {
+    pub fn login_of(&self, process: Process) -> Option<Option<Entry>> {
         // An ancestor that exits during the walk cuts it short, which must not pass for "outside".
         (0..4).find_map(|_| {
-            for (ancestor, stat) in process.lineage() {
+            for (ancestor, stat) in process.self_and_ancestors() {
                 let login = self
                     .read(ancestor.0.as_raw())
                     .filter(|entry| entry.pid_started == stat.started);

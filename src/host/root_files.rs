@@ -6,8 +6,8 @@
 //! gives up root's rights first. `tests/layout.rs` fails if the setuid program goes another way.
 
 use super::{
-    paths::{FileId, Walk, is_root},
-    procfs::reopening,
+    paths::{FileId, PathWalk, is_root},
+    procfs::proc_fd_path,
 };
 use crate::{
     base::{
@@ -63,8 +63,8 @@ impl RootPath {
 
     /// Fails unless only root can change what is there, or make the path lead elsewhere.
     pub fn checked(path: &Path) -> Result<Self> {
-        let walk = Walk::new(path);
-        walk.check_control(is_root).map(|()| Self(walk.resolved))
+        let walk = PathWalk::new(path);
+        walk.check_only_changeable_by(is_root).map(|()| Self(walk.resolved))
     }
 
     /// For the daemon and `sessionctl`, which are never setuid and so may believe their caller.
@@ -175,7 +175,8 @@ impl RootPath {
 /// Opens a path that a user chose, with that user's rights and not root's. It never waits, and
 /// never makes a terminal the controlling one.
 pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File> {
-    let _borrowed = (geteuid().is_root() && user.uid != 0).then(|| user.borrow()).transpose()?;
+    let _borrowed =
+        (geteuid().is_root() && user.uid != 0).then(|| user.use_for_file_access()).transpose()?;
     let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOCTTY | OFlag::O_NONBLOCK;
     Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())
 }
@@ -218,7 +219,7 @@ impl SocketFile {
 
     /// Puts the socket out of the user's reach. sshd can still remove it, since the directory is theirs.
     pub fn take_for_root(&self) -> io::Result<()> {
-        let path = reopening(&self.0);
+        let path = proc_fd_path(&self.0);
         chown(&path, Some(0), Some(0))?;
         fs::set_permissions(&path, Permissions::from_mode(0o600))?;
         let found = self.0.metadata()?;
@@ -262,7 +263,7 @@ mod tests {
     fn no_name_leads_out_of_its_directory() {
         let dir = RootPath::fixed("/run/x");
         for name in ["", ".", "..", "../y", "/etc/shadow", "a/b", "plain.json"] {
-            assert_eq!(Walk::new(&dir.entry(name)).resolved.parent(), Some(&*dir), "{name}");
+            assert_eq!(PathWalk::new(&dir.entry(name)).resolved.parent(), Some(&*dir), "{name}");
         }
         assert_eq!(*dir.entry("plain.json"), *Path::new("/run/x/plain.json"));
     }

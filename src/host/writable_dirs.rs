@@ -26,7 +26,7 @@ const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/tty", "
 
 /// Who puts the restriction in place.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Means {
+pub enum Enforcement {
     LandlockAndMounts,
     /// All that there is without `CAP_SYS_ADMIN`.
     LandlockAlone,
@@ -47,10 +47,10 @@ pub fn restricts(dirs: &[AbsolutePath]) -> bool {
     dirs.iter().all(|dir| **dir != *Path::new("/"))
 }
 
-pub fn ruleset(dirs: &[AbsolutePath], means: Means) -> Result<OwnedFd> {
-    let (needed, release) = match means {
-        Means::LandlockAndMounts => (ABI::V2, "5.19"),
-        Means::LandlockAlone => (ABI::V3, "6.2"),
+pub fn ruleset(dirs: &[AbsolutePath], enforcement: Enforcement) -> Result<OwnedFd> {
+    let (needed, release) = match enforcement {
+        Enforcement::LandlockAndMounts => (ABI::V2, "5.19"),
+        Enforcement::LandlockAlone => (ABI::V3, "6.2"),
     };
     let unsupported = || {
         error!(
@@ -82,7 +82,7 @@ pub fn ruleset(dirs: &[AbsolutePath], means: Means) -> Result<OwnedFd> {
 /// Gives the calling process, which has one thread, mounts on which only `dirs` can be written.
 pub fn remount(dirs: &[AbsolutePath]) -> Result<()> {
     let remount = || -> nix::Result<()> {
-        mounts::take_own_view()?;
+        mounts::unshare_mounts()?;
         let places = places(dirs);
         let copies = places.iter().map(mounts::copy).collect::<nix::Result<Vec<_>>>()?;
         mounts::make_all_read_only()?;

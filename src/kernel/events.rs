@@ -10,15 +10,15 @@ use crate::{
 
 /// Whose doing an event is. `session` is empty outside a login.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Subject {
+pub struct EventSubject {
     pub uid: u32,
     pub session: String,
 }
 
 #[derive(Debug)]
-pub struct Seen {
+pub struct KernelEvent {
     pub boot_nanos: u64,
-    pub subject: Subject,
+    pub subject: EventSubject,
     pub exec: Exec,
     pub verdict: Verdict,
 }
@@ -49,7 +49,7 @@ fn path(bytes: &[u8]) -> Vec<u8> {
     }
 }
 
-pub fn parse(mut bytes: &[u8]) -> Option<Seen> {
+pub fn parse(mut bytes: &[u8]) -> Option<KernelEvent> {
     let rest = &mut bytes;
     let boot_nanos = u64::from_ne_bytes(take(rest)?);
     let (uid, _terms, session) = (number(rest)?, number(rest)?, take::<32>(rest)?);
@@ -82,7 +82,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Seen> {
         ..Exec::default()
     };
     let session = String::from_utf8_lossy(strings(&session).next()?).into();
-    Some(Seen { boot_nanos, subject: Subject { uid, session }, exec, verdict })
+    Some(KernelEvent { boot_nanos, subject: EventSubject { uid, session }, exec, verdict })
 }
 
 #[cfg(any(test, fuzzing))]
@@ -101,18 +101,18 @@ mod tests {
     use super::*;
 
     fn event(file: &[u8], cwd: &[u8], argv: &[u8]) -> Vec<u8> {
-        let ends = [file.len() as u32, (file.len() + cwd.len()) as u32];
+        let endpoints = [file.len() as u32, (file.len() + cwd.len()) as u32];
         let numbers =
             |numbers: &[u32]| Vec::from_iter(numbers.iter().flat_map(|n| n.to_ne_bytes()));
         let (head, tail) =
-            (numbers(&[0, 0, 1000, 0]), numbers(&[0, 0, 0, 7, 6, 0, ends[0], ends[1]]));
+            (numbers(&[0, 0, 1000, 0]), numbers(&[0, 0, 0, 7, 6, 0, endpoints[0], endpoints[1]]));
         [&head[..], &[0; 32], &tail, file, cwd, argv].concat()
     }
 
     #[test]
     fn paths_are_turned_round_and_empty_arguments_are_kept() {
         let seen = parse(&event(b"ls\0bin\0usr\0\0", b"\0", b"-ls\0\0a b\0cu")).unwrap();
-        assert_eq!(seen.subject, Subject { uid: 1000, session: String::new() });
+        assert_eq!(seen.subject, EventSubject { uid: 1000, session: String::new() });
         assert_eq!(
             [&seen.exec.command[..], &seen.exec.cwd, &seen.exec.argv0],
             [&b"/usr/bin/ls"[..], b"/", b"ls"]

@@ -1,8 +1,8 @@
 //! Taking the program's events from the ring to the daemon.
 
 use super::{
-    Tables,
-    events::{self, Subject},
+    KernelMaps,
+    events::{self, EventSubject},
     pinned,
 };
 use crate::{
@@ -25,9 +25,9 @@ use std::{
 
 pub const EVENTS: &str = "events_v1";
 const MAX_BATCH: usize = 1024;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Reporter {
+pub struct EventForwarder {
     ring: RingBuf<MapData>,
     /// Events that left the ring and reached nobody.
     dropped: u64,
@@ -35,7 +35,7 @@ pub struct Reporter {
     pins: File,
 }
 
-impl Reporter {
+impl EventForwarder {
     pub fn open() -> Result<Self> {
         let pins = File::open(PINS).context(PINS)?;
         pins.try_lock().map_err(|_| error!("another `sessionctl kernel run` is running"))?;
@@ -48,10 +48,10 @@ impl Reporter {
     }
 
     /// Passes on one batch, and then the count of what was lost.
-    pub fn report(&mut self, endpoint: &Endpoint, tables: &mut Tables) -> Result<()> {
+    pub fn report(&mut self, endpoint: &Endpoint, maps: &mut KernelMaps) -> Result<()> {
         let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).context("cannot read the clock")?;
         let booted = now_micros() - Duration::from(uptime).as_micros() as i64;
-        let mut batches: BTreeMap<Subject, Vec<Event>> = BTreeMap::new();
+        let mut batches: BTreeMap<EventSubject, Vec<Event>> = BTreeMap::new();
         for _ in 0..MAX_BATCH {
             let Some(item) = self.ring.next() else { break };
             let Some(seen) = events::parse(&item) else {
@@ -65,7 +65,7 @@ impl Reporter {
                 ..Event::default()
             });
         }
-        for (Subject { uid, session }, events) in batches {
+        for (EventSubject { uid, session }, events) in batches {
             let count = events.len() as u64;
             if let Err(error) = deliver(endpoint, accounts::name_of(uid), session, events) {
                 tracing::error!("{count} records may be lost: {error}");
@@ -73,19 +73,19 @@ impl Reporter {
             }
         }
 
-        let overflow = tables.unreported_losses();
+        let overflow = maps.unreported_losses();
         if let count @ 1.. = overflow + self.dropped {
             let what = Some(What::Lost(Lost { count }));
             let event = Event { time_micros: now_micros(), what, ..Event::default() };
             deliver(endpoint, accounts::name_of(0), String::new(), vec![event])?;
             self.dropped = 0;
-            tables.note_reported(overflow)?;
+            maps.note_reported(overflow)?;
         }
         Ok(())
     }
 }
 
-impl AsFd for Reporter {
+impl AsFd for EventForwarder {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.ring.as_fd()
     }
@@ -96,12 +96,12 @@ fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event
     let kind = Source::Kernel.word().into();
     let login =
         Login { session, user, kind, revision: Revision::Current as u32, ..Login::default() };
-    let client = Client::new(endpoint.clone(), Trust::Anyone, login, PATIENCE, None)?;
+    let client = Client::new(endpoint.clone(), Trust::Anyone, login, TIMEOUT, None)?;
     for event in events {
         client.record(event);
     }
     client.deliver();
-    match client.abandon() {
+    match client.take_undelivered() {
         left if left.is_empty() => Ok(()),
         left => undelivered::leave(endpoint, client.login(), left),
     }

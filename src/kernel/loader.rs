@@ -1,6 +1,6 @@
 //! Loading and pinning the program, over an earlier one if there is one, and unloading it.
 
-use super::{Tables, explained, forwarder, maps};
+use super::{KernelMaps, explained, forwarder, maps};
 use crate::{
     base::error::{Context, Result},
     config::wrapper::{Profile, WrapperConfig},
@@ -54,7 +54,7 @@ pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) ->
     if !has_program() {
         bail!("{LACKS_PROGRAM}");
     }
-    if let Some((cause, remedy)) = kernel_layer::obstacle() {
+    if let Some((cause, remedy)) = kernel_layer::why_unavailable() {
         bail!("{cause}; {remedy}");
     }
     if !statfs(FILE_SYSTEM).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
@@ -81,9 +81,9 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     let mut object =
         loader.load(PROGRAM).map_err(|error| explained("cannot load the kernel layer", error))?;
 
-    let mut tables = Tables::open()?;
-    tables.set_lists(config, wrapper)?;
-    tables.set_users(config, enabled_users)?;
+    let mut maps = KernelMaps::open()?;
+    maps.set_lists(config, wrapper)?;
+    maps.set_users(config, enabled_users)?;
 
     // Each new hook is attached before the old one goes, so no exec passes between them.
     let links: Result<Vec<_>> =
@@ -137,7 +137,7 @@ fn mark_open_logins() {
         let Some(supervisor) = entry.supervisor() else { continue };
         let lists = entry.profile.parse().unwrap_or(Profile::Lockdown).deny_lists();
         let below = Process(Pid::from_raw(entry.pid)).descendants().into_iter();
-        let below = below.filter_map(|(process, stat)| process.pin(stat.started));
+        let below = below.filter_map(|(process, stat)| process.open_pidfd(stat.started));
         for process in [supervisor].into_iter().chain(below) {
             if let Err(error) = kernel_layer::mark(&process, entry.uid, lists, &entry.id)
                 && process.is_alive()

@@ -10,7 +10,7 @@ use crate::{
     config::wrapper::{Profile, WrapperConfig},
     host::{
         accounts, kernel_layer,
-        paths::{Walk, naming, to_bytes},
+        paths::{PathWalk, naming, to_bytes},
     },
 };
 use aya::{
@@ -36,11 +36,11 @@ const HAS_BOUNDARY: u32 = 2;
 type NameKey = [u8; 16 + 256];
 const ANY_DIRECTORY: FileKey = [0; 16];
 
-pub struct Tables {
+pub struct KernelMaps {
     users: HashMap<MapData, u32, u32>,
     files: HashMap<MapData, FileKey, u32>,
     names: HashMap<MapData, NameKey, u32>,
-    figures: Array<MapData, u64>,
+    counters: Array<MapData, u64>,
 }
 
 #[derive(Serialize)]
@@ -64,7 +64,7 @@ impl Wanted {
         // Wherever it is installed, sshd has to be able to start it.
         wanted.add_file(mounts.key_of(wrapper), TRUSTED | WRAPPER);
         for dir in &config.trusted_dirs {
-            let dir = Walk::new(dir).resolved;
+            let dir = PathWalk::new(dir).resolved;
             for place in mounts.under(&dir).chain([&*dir]) {
                 wanted.add_file(mounts.key_of(place), TRUSTED);
             }
@@ -84,23 +84,23 @@ impl Wanted {
     }
 
     fn deny(&mut self, path: &Path, mounts: &Mounts) {
-        let walk = Walk::new(path);
+        let walk = PathWalk::new(path);
         let command = naming::command_at(path, &walk);
         if command != to_bytes(&walk.resolved) {
             // One tool of a multi-call program, whose others are not denied.
-            return self.add_name(Some(ANY_DIRECTORY), naming::tool(&command));
+            return self.add_name(Some(ANY_DIRECTORY), naming::tool_name(&command));
         }
         if let (Some(dir), Some(name)) = (walk.resolved.parent(), walk.resolved.file_name()) {
             self.add_name(mounts.key_of(dir), name.as_encoded_bytes());
         }
-        if walk.found().is_some_and(|file| file.nlink() == 1) {
+        if walk.metadata().is_some_and(|file| file.nlink() == 1) {
             self.add_file(mounts.key_of(&walk.resolved), DENIED);
         }
     }
 
-    fn add_file(&mut self, file: Option<FileKey>, standing: u32) {
+    fn add_file(&mut self, file: Option<FileKey>, configured_value: u32) {
         if let Some(file) = file {
-            *self.files.entry(file).or_default() |= standing;
+            *self.files.entry(file).or_default() |= configured_value;
         }
     }
 
@@ -138,28 +138,28 @@ fn change<Key: Pod + Ord>(
     Ok(())
 }
 
-impl Tables {
+impl KernelMaps {
     pub fn open() -> Result<Self> {
         Ok(Self {
             users: pinned(kernel_layer::USERS)?,
             files: pinned(FILES)?,
             names: pinned(NAMES)?,
-            figures: pinned(FIGURES)?,
+            counters: pinned(FIGURES)?,
         })
     }
 
     pub fn set_lists(&mut self, config: &WrapperConfig, wrapper: &Path) -> Result<()> {
         let wanted = Wanted::new(config, wrapper, &Mounts::read()?);
         let (files, names) = (entries(&self.files), entries(&self.names));
-        let has_boundary = !config.trusted_dirs.is_empty();
+        let has_trusted_dirs = !config.trusted_dirs.is_empty();
         // A boundary with nothing inside would stop every program.
         let mut set = || {
-            if !has_boundary {
-                self.figures.set(HAS_BOUNDARY, 0, 0)?;
+            if !has_trusted_dirs {
+                self.counters.set(HAS_BOUNDARY, 0, 0)?;
             }
             change(&mut self.names, &names, &wanted.names)?;
             change(&mut self.files, &files, &wanted.files)?;
-            self.figures.set(HAS_BOUNDARY, u64::from(has_boundary), 0)
+            self.counters.set(HAS_BOUNDARY, u64::from(has_trusted_dirs), 0)
         };
         set().map_err(|error| explained("cannot store the lists, of up to 16,384 entries", error))
     }
@@ -188,7 +188,7 @@ impl Tables {
     }
 
     fn figure(&self, which: u32) -> u64 {
-        self.figures.get(&which, 0).unwrap_or(0)
+        self.counters.get(&which, 0).unwrap_or(0)
     }
 
     /// The events for which the ring had no room, and that no record counts yet.
@@ -198,7 +198,7 @@ impl Tables {
 
     pub fn note_reported(&mut self, losses: u64) -> Result<()> {
         let reported = self.figure(LOST_AND_REPORTED) + losses;
-        self.figures.set(LOST_AND_REPORTED, reported, 0).map_err(|error| explained(FIGURES, error))
+        self.counters.set(LOST_AND_REPORTED, reported, 0).map_err(|error| explained(FIGURES, error))
     }
 
     pub fn summary(&self) -> Summary {

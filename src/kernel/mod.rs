@@ -9,9 +9,9 @@ mod mounts;
 
 #[cfg(any(test, fuzzing))]
 pub use events::fuzz;
-pub use forwarder::Reporter;
+pub use forwarder::EventForwarder;
 pub use loader::{LACKS_PROGRAM, has_program, load, unload};
-pub use maps::{Summary, Tables};
+pub use maps::{KernelMaps, Summary};
 
 use crate::{
     base::error::{Error, Result},

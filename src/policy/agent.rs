@@ -3,7 +3,7 @@
 use super::{
     engine::{Action, Facts, Policy, Value},
     matcher::Kind,
-    parse::{self, Vocabulary},
+    parse::{self, Schema},
     yaml::Node,
 };
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
 };
 use std::{borrow::Cow, collections::BTreeSet};
 
-const VOCABULARY: Vocabulary = Vocabulary {
+const SCHEMA: Schema = Schema {
     fields: &[
         ("user", Kind::Text),
         ("group", Kind::Text),
@@ -70,7 +70,7 @@ impl AsRef<Policy> for AgentPolicy {
 }
 
 /// What is known about a signature besides what its record holds.
-pub struct Circumstances<'a> {
+pub struct SignatureContext<'a> {
     pub user: &'a str,
     pub groups: Option<&'a [String]>,
     /// Every name of the destination that is as well founded as the recorded one.
@@ -90,9 +90,9 @@ impl AgentPolicy {
         let (mut coding_agents, mut warnings, mut max_pending) =
             (known_coding_agents(), Vec::new(), 8);
         let mut ignore = |key: &str, node: &Node, why: &str| {
-            warnings.push(node.fault(format!("`{key}` is ignored: {why}")));
+            warnings.push(node.error(format!("`{key}` is ignored: {why}")));
         };
-        let mut rules = parse::policy(text, &VOCABULARY, |key, node| {
+        let mut rules = parse::policy(text, &SCHEMA, |key, node| {
             match key {
                 "capture_extra_env_vars" => captured.extend(texts(node)?),
                 "coding_agents" => {
@@ -146,7 +146,11 @@ impl AgentPolicy {
     }
 
     /// The descriptions of a signature to decide on, its own first.
-    pub fn describe<'a>(&self, usage: &'a AgentUse, known: &Circumstances<'a>) -> Vec<Facts<'a>> {
+    pub fn describe<'a>(
+        &self,
+        usage: &'a AgentUse,
+        known: &SignatureContext<'a>,
+    ) -> Vec<Facts<'a>> {
         let names = |names: &'a [String]| {
             Value::AnyOf(names.iter().map(|name| name.as_bytes().into()).collect())
         };
@@ -162,9 +166,8 @@ impl AgentPolicy {
         match &usage.caller {
             Some(caller) => describe_caller(caller, &mut facts),
             None => {
-                let fields = VOCABULARY.fields[FIRST_CALLER_FIELD..]
-                    .iter()
-                    .map(|(field, _)| field.to_string());
+                let fields =
+                    SCHEMA.fields[FIRST_CALLER_FIELD..].iter().map(|(field, _)| field.to_string());
                 for field in fields.chain(self.captured.iter().map(|name| format!("env.{name}"))) {
                     facts.set(field, Value::Unknown);
                 }

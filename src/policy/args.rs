@@ -4,10 +4,10 @@
 //! no wildcard climbs out of a directory. A rule that restricts is read widely.
 
 use super::{
-    engine::Reading,
+    engine::MatchMode,
     glob::{Glob, wildcard_match},
 };
-use crate::{base::error::Result, host::paths::tidy};
+use crate::{base::error::Result, host::paths::normalize};
 use regex::bytes::Regex;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -35,7 +35,7 @@ pub struct Arguments<'a> {
 }
 
 /// Whether `..` stands as a part of a path in `argument`, as in `a/../b`, `--file=..` or `-C../x`.
-pub(super) fn climbs(argument: &[u8]) -> bool {
+pub(super) fn has_dot_dot(argument: &[u8]) -> bool {
     argument.split(|byte| b"/ ".contains(byte)).any(|part| part.ends_with(b".."))
 }
 
@@ -46,13 +46,13 @@ impl<'a> Arguments<'a> {
 
     /// `word` as a tidy absolute path, after any `option=`: a rule against `/etc/shadow` should
     /// hold for `/etc/./shadow`, and for `shadow` in `/etc`.
-    fn respelled(&self, word: &[u8], relative_too: bool) -> Vec<u8> {
+    fn normalized(&self, word: &[u8], relative_too: bool) -> Vec<u8> {
         let equals = word.iter().take_while(|byte| **byte != b'/').position(|byte| *byte == b'=');
         let (option, path) = word.split_at(equals.map_or(0, |at| at + 1));
         match path.first() {
-            Some(b'/') => [option, &tidy(path)].concat(),
+            Some(b'/') => [option, &normalize(path)].concat(),
             Some(first) if relative_too && *first != b'-' => {
-                [option, &tidy(&[self.cwd, b"/", path].concat())].concat()
+                [option, &normalize(&[self.cwd, b"/", path].concat())].concat()
             }
             _ => word.into(),
         }
@@ -60,33 +60,34 @@ impl<'a> Arguments<'a> {
 
     /// Many arguments in a deep directory would grow a thousandfold. A rule that restricts paths
     /// then matches unseen.
-    fn are_too_many_to_respell(&self) -> bool {
+    fn are_too_many_to_normalize(&self) -> bool {
         self.cwd.len().saturating_mul(self.words.len()) > 32 << 20
     }
 
-    fn any_respelled_line(&self, matches: impl Fn(&[u8]) -> bool) -> bool {
+    fn any_normalized_line(&self, matches: impl Fn(&[u8]) -> bool) -> bool {
         let line = |relative_too| {
             self.words
                 .iter()
-                .map(|word| self.respelled(word, relative_too))
+                .map(|word| self.normalized(word, relative_too))
                 .collect::<Vec<_>>()
                 .join(&b' ')
         };
-        self.are_too_many_to_respell()
+        self.are_too_many_to_normalize()
             || [false, true].into_iter().any(|relative_too| matches(&line(relative_too)))
     }
 
-    pub fn match_regex(&self, regex: &Regex, reading: Reading) -> bool {
+    pub fn match_regex(&self, regex: &Regex, mode: MatchMode) -> bool {
         let (source, as_given) = (regex.as_str(), regex.is_match(&self.joined));
-        match reading {
-            Reading::Narrow => {
+        match mode {
+            MatchMode::Narrow => {
                 as_given
-                    && (source.contains(r"\.\.") || !self.words.iter().any(|word| climbs(word)))
+                    && (source.contains(r"\.\.")
+                        || !self.words.iter().any(|word| has_dot_dot(word)))
             }
-            Reading::Wide => {
+            MatchMode::Wide => {
                 as_given
                     || (source.contains('/')
-                        && self.any_respelled_line(|line| regex.is_match(line)))
+                        && self.any_normalized_line(|line| regex.is_match(line)))
             }
         }
     }
@@ -105,7 +106,7 @@ impl ArgsGlob {
         Ok(Self { words, line: Glob::parse(&texts.join(" "))? })
     }
 
-    pub fn matches(&self, args: &Arguments, reading: Reading) -> bool {
+    pub fn matches(&self, args: &Arguments, mode: MatchMode) -> bool {
         let by_words = |takes: &dyn Fn(&Glob, &[u8]) -> bool| {
             let take = |word: &Word, rest: &[Vec<u8>]| {
                 matches!(word, Word::One(glob) if takes(glob, &rest[0])).then_some(1)
@@ -114,17 +115,17 @@ impl ArgsGlob {
         };
         // A bare star has no directory to climb out of.
         let narrowly = |glob: &Glob, word: &[u8]| {
-            glob.matches(word) && (glob.is_literal() || glob.is_anything() || !climbs(word))
+            glob.matches(word) && (glob.is_literal() || glob.is_anything() || !has_dot_dot(word))
         };
         let widely = |glob: &Glob, word: &[u8]| {
-            glob.matches(word) || (glob.has_slash() && glob.matches(&args.respelled(word, true)))
+            glob.matches(word) || (glob.has_slash() && glob.matches(&args.normalized(word, true)))
         };
-        match reading {
-            Reading::Narrow => by_words(&narrowly),
-            Reading::Wide => {
+        match mode {
+            MatchMode::Narrow => by_words(&narrowly),
+            MatchMode::Wide => {
                 self.line.matches(&args.joined)
                     || (self.line.has_slash()
-                        && args.any_respelled_line(|line| self.line.matches(line)))
+                        && args.any_normalized_line(|line| self.line.matches(line)))
                     || by_words(&widely)
             }
         }
@@ -189,8 +190,8 @@ mod tests {
     use super::*;
     use crate::base::testing::{bytes_from, for_seeds, words};
 
-    fn matches(pattern: &str, args: &[Vec<u8>], reading: Reading) -> bool {
-        ArgsGlob::parse(pattern).unwrap().matches(&Arguments::new(args, b"/"), reading)
+    fn matches(pattern: &str, args: &[Vec<u8>], mode: MatchMode) -> bool {
+        ArgsGlob::parse(pattern).unwrap().matches(&Arguments::new(args, b"/"), mode)
     }
 
     #[test]
@@ -210,16 +211,16 @@ mod tests {
             ("", "a", false, false),
         ] {
             assert_eq!(
-                matches(pattern, &words(line), Reading::Narrow),
+                matches(pattern, &words(line), MatchMode::Narrow),
                 narrow,
                 "{pattern} / {line}"
             );
-            assert_eq!(matches(pattern, &words(line), Reading::Wide), wide, "{pattern} / {line}");
+            assert_eq!(matches(pattern, &words(line), MatchMode::Wide), wide, "{pattern} / {line}");
         }
         assert!(matches(
             "-c 'show *' ''",
             &["-c".into(), "show ip".into(), "".into()],
-            Reading::Narrow
+            MatchMode::Narrow
         ));
     }
 
@@ -228,8 +229,8 @@ mod tests {
         for_seeds(|rng| {
             for _ in 0..20 {
                 let path = [b"/d/", &bytes_from(rng, b"../a", 8)[..]].concat();
-                if matches("/d/*", std::slice::from_ref(&path), Reading::Narrow) {
-                    assert!(crate::host::paths::tidy(&path).starts_with(b"/d"), "{path:?}");
+                if matches("/d/*", std::slice::from_ref(&path), MatchMode::Narrow) {
+                    assert!(crate::host::paths::normalize(&path).starts_with(b"/d"), "{path:?}");
                 }
             }
         });

@@ -2,13 +2,13 @@
 
 use super::{
     args::Arguments,
-    engine::{Action, Facts, Rule, Ruling, Value},
+    engine::{Action, Facts, Rule, RuleMatch, Value},
     matcher::Matcher,
     rules::{Rules, Version},
 };
 use crate::{
-    base::text::shown,
-    host::paths::naming::{UNNAMED, tool},
+    base::text::sanitized,
+    host::paths::naming::{UNNAMED, tool_name},
     rpc::{
         Source,
         proto::{Exec, Login, Verdict},
@@ -19,12 +19,13 @@ use std::borrow::Cow;
 /// For rules that include no file.
 pub fn parse(text: &str) -> crate::base::error::Result<Rules> {
     let path = std::path::Path::new("rules");
-    let texts = super::Texts { files: [(path.into(), text.into())].into(), ..Default::default() };
-    Rules::load(path, &mut super::Sources::again(texts))
+    let texts =
+        super::RuleTexts { files: [(path.into(), text.into())].into(), ..Default::default() };
+    Rules::load(path, &mut super::RuleSources::again(texts))
 }
 
 #[derive(Clone, Copy)]
-pub struct Subject<'a> {
+pub struct CommandRequest<'a> {
     pub login: &'a Login,
     /// `None` if the name service failed.
     pub groups: Option<&'a [String]>,
@@ -35,12 +36,12 @@ pub struct Subject<'a> {
 }
 
 /// A verdict, and the rule that gave it if one matched.
-pub struct Judgement<'r> {
+pub struct RuleVerdict<'r> {
     pub verdict: Verdict,
     pub rule: Option<&'r Rule>,
 }
 
-impl<'a> Subject<'a> {
+impl<'a> CommandRequest<'a> {
     /// The request as rules that allow see it.
     pub fn facts(&self, version: Version) -> Facts<'a> {
         let Self { login, groups, exec, run_as } = *self;
@@ -112,11 +113,11 @@ impl<'a> Subject<'a> {
     fn arguments(&self, command: &'a [u8], args: &'a [Vec<u8>]) -> Value<'a> {
         let cwd = &self.exec.cwd;
         let args = Arguments::new(args, cwd.strip_prefix(UNNAMED.as_bytes()).unwrap_or(cwd));
-        Value::Args(Arguments { tool: tool(command), ..args })
+        Value::Args(Arguments { tool: tool_name(command), ..args })
     }
 
     /// The first rule that matches, whatever the commands above it grant.
-    pub fn decide<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
+    pub fn decide<'r>(&self, rules: &'r Rules) -> RuleMatch<'r> {
         if self.exec.command.is_empty() {
             return self.decide_login(rules);
         }
@@ -128,14 +129,14 @@ impl<'a> Subject<'a> {
         // A rule with `run_as` also permits the sudo that leads there, if that is the host's own.
         let mut facts = self.facts(rules.version);
         facts.set("run_as", target_names(&sudo.target));
-        let way = rules.ways_to_others.decide(&[facts]);
-        let position = |ruling: &Ruling| ruling.rule.map_or(usize::MAX, |rule| rule.position);
-        if sudo.is_the_host_s && position(&way) < position(&ruling) { way } else { ruling }
+        let way = rules.sudo_targets.decide(&[facts]);
+        let position = |ruling: &RuleMatch| ruling.rule.map_or(usize::MAX, |rule| rule.position);
+        if sudo.is_system_sudo && position(&way) < position(&ruling) { way } else { ruling }
     }
 
     /// `granted_by` is the rule further up whose `starts` permits this exec, if there is one. That
     /// counts only where no rule matches.
-    pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> Judgement<'r> {
+    pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> RuleVerdict<'r> {
         let ruling = self.decide(rules);
         let permit = |rule: &str| Verdict { rule: rule.into(), ..Verdict::allow(Source::Local) };
         let deny =
@@ -150,18 +151,18 @@ impl<'a> Subject<'a> {
         let for_any_args = verdict.allows() && self.ignores_args(rules, ruling.rule);
         let message =
             if ruling.message().is_empty() { verdict.message } else { ruling.message().into() };
-        Judgement { verdict: Verdict { message, for_any_args, ..verdict }, rule: ruling.rule }
+        RuleVerdict { verdict: Verdict { message, for_any_args, ..verdict }, rule: ruling.rule }
     }
 
     /// Whether neither `deciding` nor any restriction before it depends on arguments or directory.
     fn ignores_args(&self, rules: &Rules, deciding: Option<&Rule>) -> bool {
-        if deciding.is_some_and(Rule::looks_at_args) {
+        if deciding.is_some_and(Rule::depends_on_args_or_cwd) {
             return false;
         }
-        if rules.narrowing.rules.is_empty() {
+        if rules.argument_denials.rules.is_empty() {
             return true;
         }
-        match rules.narrowing.decide(&self.descriptions(rules.version)).rule {
+        match rules.argument_denials.decide(&self.descriptions(rules.version)).rule {
             Some(restriction) => deciding.is_some_and(|rule| rule.position < restriction.position),
             None => true,
         }
@@ -175,7 +176,7 @@ impl<'a> Subject<'a> {
         }
         if exec.env.iter().any(|variable| variable.by_user) {
             let plain = Exec { env: Vec::new(), ..exec.clone() };
-            let nearest = Subject { exec: &plain, ..*self }.decide(rules).rule;
+            let nearest = CommandRequest { exec: &plain, ..*self }.decide(rules).rule;
             let nearest = nearest.filter(|rule| rule.action == Action::Allow);
             if let Some(why) = nearest.and_then(|rule| rule.why_not(&self.facts(rules.version))) {
                 return why;
@@ -190,11 +191,11 @@ impl<'a> Subject<'a> {
             (Some(sudo), _) if !sudo.plain => {
                 "no rule permits these options, or this spelling of the command".into()
             }
-            (Some(sudo), _) if sudo.is_the_host_s => {
-                format!("no rule lets you run commands as {}", shown(&sudo.target))
+            (Some(sudo), _) if sudo.is_system_sudo => {
+                format!("no rule lets you run commands as {}", sanitized(&sudo.target))
             }
             _ if rules.version == Version::Two && !exec.identity.is_empty() => {
-                format!("no rule permits it by the name {}", shown(tool(&exec.identity)))
+                format!("no rule permits it by the name {}", sanitized(tool_name(&exec.identity)))
             }
             _ => String::new(),
         }
@@ -209,11 +210,11 @@ impl<'a> Subject<'a> {
 
     /// Only a rule with `command: ""` is about logging in, so that a list of permitted commands
     /// with a denial at its end locks nobody out.
-    fn decide_login<'r>(&self, rules: &'r Rules) -> Ruling<'r> {
+    fn decide_login<'r>(&self, rules: &'r Rules) -> RuleMatch<'r> {
         let facts = self.descriptions(rules.version);
         let rule =
             rules.policy.rules.iter().find(|rule| rule.is_about_login() && rule.matches(&facts));
-        Ruling { action: rule.map_or(Action::Allow, |rule| rule.action), rule }
+        RuleMatch { action: rule.map_or(Action::Allow, |rule| rule.action), rule }
     }
 }
 
@@ -244,7 +245,7 @@ impl Rule {
             .any(|command| command.is_empty())
     }
 
-    pub(super) fn looks_at_args(&self) -> bool {
+    pub(super) fn depends_on_args_or_cwd(&self) -> bool {
         self.condition("args").is_some() || self.condition("cwd").is_some()
     }
 
@@ -275,7 +276,7 @@ mod tests {
             privilege_level: 7,
             ..Login::default()
         };
-        let subject = Subject {
+        let subject = CommandRequest {
             login: &login,
             groups: Some(&["a".into(), "ops".into()]),
             exec,
@@ -381,7 +382,7 @@ mod tests {
             ("make", false),
         ] {
             let exec = &exec(&format!("/opt/{name} show"));
-            let subject = Subject { login: &login, groups: None, exec, run_as: None };
+            let subject = CommandRequest { login: &login, groups: None, exec, run_as: None };
             let verdict = subject.judge(&rules, None).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
         }

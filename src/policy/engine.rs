@@ -3,12 +3,12 @@
 use super::{
     args::Arguments,
     index::Index,
-    matcher::{Matcher, Notes},
+    matcher::{LoadContext, Matcher},
     starts::Starts,
 };
 use crate::base::{
     error::Error,
-    text::{shown, shown_words},
+    text::{quoted_words, sanitized},
 };
 use crate::rpc::proto::Variable;
 use std::{
@@ -29,7 +29,7 @@ keywords! {
 
 /// Doubt never helps the caller: it counts against a rule that allows, and for any other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reading {
+pub enum MatchMode {
     Narrow,
     Wide,
 }
@@ -73,8 +73,8 @@ impl<'a> Value<'a> {
 
     fn describe(&self) -> String {
         match self {
-            Self::AnyOf(texts) if !texts.is_empty() => shown_words(texts),
-            Self::Args(args) if !args.words.is_empty() => shown_words(args.words),
+            Self::AnyOf(texts) if !texts.is_empty() => quoted_words(texts),
+            Self::Args(args) if !args.words.is_empty() => quoted_words(args.words),
             Self::Unknown => "unknown".into(),
             _ => "none".into(),
         }
@@ -105,8 +105,8 @@ pub struct Rule {
 }
 
 impl Rule {
-    fn reading(&self) -> Reading {
-        if self.action == Action::Allow { Reading::Narrow } else { Reading::Wide }
+    fn mode(&self) -> MatchMode {
+        if self.action == Action::Allow { MatchMode::Narrow } else { MatchMode::Wide }
     }
 
     pub fn condition(&self, field: &str) -> Option<&Condition> {
@@ -117,12 +117,12 @@ impl Rule {
     pub fn unmet(&self, facts: &Facts) -> impl Iterator<Item = &Condition> {
         self.conditions.iter().filter(|condition| {
             let value = facts.get(&condition.field);
-            !condition.matchers.iter().any(|matcher| matcher.accepts(value, self.reading()))
+            !condition.matchers.iter().any(|matcher| matcher.accepts(value, self.mode()))
         })
     }
 
     /// Says where a remark about this rule belongs.
-    pub fn place(&self, remark: Error) -> Error {
+    pub fn locate(&self, remark: Error) -> Error {
         match &self.file {
             Some(file) => remark.at_line(self.line).in_file(file),
             None => remark.at_line(self.line),
@@ -131,7 +131,7 @@ impl Rule {
 
     /// The first description is the request's own. Only a rule that restricts sees the others.
     pub(super) fn matches(&self, descriptions: &[Facts]) -> bool {
-        let seen = if self.reading() == Reading::Narrow { 1 } else { usize::MAX };
+        let seen = if self.mode() == MatchMode::Narrow { 1 } else { usize::MAX };
         descriptions.iter().take(seen).any(|facts| self.unmet(facts).next().is_none())
     }
 
@@ -141,9 +141,15 @@ impl Rule {
             return Some("it has no `run_as`, so it is for the login's own user".into());
         }
         let value = facts.get(field);
-        Some(matchers.iter().find_map(|matcher| matcher.objection(value)).unwrap_or_else(|| {
-            format!("{field} is {}, which does not match {}", value.describe(), shown(written))
-        }))
+        Some(matchers.iter().find_map(|matcher| matcher.mismatch_reason(value)).unwrap_or_else(
+            || {
+                format!(
+                    "{field} is {}, which does not match {}",
+                    value.describe(),
+                    sanitized(written)
+                )
+            },
+        ))
     }
 
     /// Whether this rule, standing earlier, leaves nothing for `later` to match.
@@ -178,13 +184,13 @@ pub struct Policy {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Ruling<'a> {
+pub struct RuleMatch<'a> {
     pub action: Action,
     /// `None` where the default applies.
     pub rule: Option<&'a Rule>,
 }
 
-impl Ruling<'_> {
+impl RuleMatch<'_> {
     pub fn rule_name(&self) -> &str {
         self.rule.map_or("default_action", |rule| &rule.name)
     }
@@ -195,17 +201,17 @@ impl Ruling<'_> {
 }
 
 impl Policy {
-    pub(super) fn new(rules: Vec<Rule>, default_action: Action, notes: Notes) -> Self {
+    pub(super) fn new(rules: Vec<Rule>, default_action: Action, context: LoadContext) -> Self {
         let names_groups = rules.iter().any(|rule| rule.condition("group").is_some());
-        let (index, Notes { consulted, warnings, .. }) = (Index::new(&rules), notes);
+        let (index, LoadContext { consulted, warnings, .. }) = (Index::new(&rules), context);
         Self { rules, default_action, names_groups, warnings, consulted, index }
     }
 
-    pub fn decide(&self, descriptions: &[Facts]) -> Ruling<'_> {
+    pub fn decide(&self, descriptions: &[Facts]) -> RuleMatch<'_> {
         let first =
             self.index.first_match(descriptions, |rule| self.rules[rule].matches(descriptions));
         let rule = first.map(|rule| &self.rules[rule]);
-        Ruling { action: rule.map_or(self.default_action, |rule| rule.action), rule }
+        RuleMatch { action: rule.map_or(self.default_action, |rule| rule.action), rule }
     }
 
     /// Each rule that can never decide, with the earlier one that is in its way.

@@ -1,9 +1,9 @@
 //! A command rule's `env`. A rule that allows names the variables that may be set; one that denies,
 //! those that must be.
 
-use super::{engine::Reading, glob::Glob, matcher::Matcher};
+use super::{engine::MatchMode, glob::Glob, matcher::Matcher};
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     rpc::proto::{Variable, variable::Effect},
 };
 
@@ -11,7 +11,7 @@ use crate::{
 const MAX_NAMES_SHOWN: usize = 20;
 
 #[derive(Debug, Clone, Default)]
-pub struct Named {
+pub struct EnvPattern {
     pub variables: Vec<(Glob, Vec<Matcher>)>,
     /// The rule lets the command's helpers go unasked, so the `PATH` that finds them matters.
     pub path_matters: bool,
@@ -21,11 +21,11 @@ fn names((name, values): &(Glob, Vec<Matcher>), variable: &Variable) -> bool {
     name.matches(&variable.name) && values.iter().any(|value| value.accepts_text(&variable.value))
 }
 
-impl Named {
-    pub fn accepts(&self, variables: &[Variable], reading: Reading) -> bool {
-        match reading {
-            Reading::Narrow => self.unnamed(variables).next().is_none(),
-            Reading::Wide => self
+impl EnvPattern {
+    pub fn accepts(&self, variables: &[Variable], mode: MatchMode) -> bool {
+        match mode {
+            MatchMode::Narrow => self.unnamed(variables).next().is_none(),
+            MatchMode::Wide => self
                 .variables
                 .iter()
                 .all(|named| variables.iter().any(|one| one.by_user && names(named, one))),
@@ -41,10 +41,10 @@ impl Named {
         supplied.filter(|variable| !self.variables.iter().any(|named| names(named, variable)))
     }
 
-    pub fn objection(&self, variables: &[Variable]) -> Option<String> {
+    pub fn mismatch_reason(&self, variables: &[Variable]) -> Option<String> {
         let mut unnamed = self.unnamed(variables);
         let variable = unnamed.next()?;
-        let name = shown(&variable.name);
+        let name = sanitized(&variable.name);
         let why: String = match variable.effect() {
             Effect::LoadsCode if variable.name == b"PATH" => {
                 "PATH has a directory that the user controls, and the rule does not name that"
@@ -59,7 +59,7 @@ impl Named {
             }
             Effect::Unspecified => format!("{name} is set, and the rule does not name that"),
         };
-        let others = Vec::from_iter(unnamed.take(MAX_NAMES_SHOWN).map(|one| shown(&one.name)));
+        let others = Vec::from_iter(unnamed.take(MAX_NAMES_SHOWN).map(|one| sanitized(&one.name)));
         Some(if others.is_empty() { why } else { format!("{why}, nor {}", others.join(", ")) })
     }
 }

@@ -2,10 +2,10 @@
 
 use super::{
     args::Arguments,
-    engine::{Action, Condition, Facts, Reading, Rule, Value},
+    engine::{Action, Condition, Facts, MatchMode, Rule, Value},
     index::Index,
-    matcher::{Kind, Matcher, Notes},
-    options::{Spec, WithOptions},
+    matcher::{Kind, LoadContext, Matcher},
+    options::{OptionSpec, OptionsPattern},
 };
 use crate::host::procfs::parse;
 
@@ -30,13 +30,13 @@ pub fn patterns(input: &[u8]) {
         3 => (Kind::Address, Value::one(text)),
         _ => (Kind::Destination, Value::one(text)),
     };
-    if let Ok(matcher) = Matcher::parse(kind, &pattern, &mut Notes::default()) {
+    if let Ok(matcher) = Matcher::parse(kind, &pattern, &mut LoadContext::default()) {
         check("user", matcher, value);
     }
 }
 
 pub fn match_args(pattern: &str, args: &[Vec<u8>]) {
-    if let Ok(matcher) = Matcher::parse(Kind::Args, pattern, &mut Notes::default()) {
+    if let Ok(matcher) = Matcher::parse(Kind::Args, pattern, &mut LoadContext::default()) {
         check("args", matcher, Value::Args(Arguments::new(args, b"/d")));
     }
 }
@@ -44,20 +44,21 @@ pub fn match_args(pattern: &str, args: &[Vec<u8>]) {
 /// The pattern is a line for `args`, and then a line for each option.
 fn match_options(pattern: &str, args: &[Vec<u8>]) {
     let mut lines = pattern.lines();
-    let operands = lines.next().map(|line| Matcher::parse(Kind::Args, line, &mut Notes::default()));
-    let options = WithOptions {
+    let operands =
+        lines.next().map(|line| Matcher::parse(Kind::Args, line, &mut LoadContext::default()));
+    let options = OptionsPattern {
         operands: operands.into_iter().flatten().collect(),
-        specs: lines.flat_map(Spec::parse).flatten().collect(),
+        specs: lines.flat_map(OptionSpec::parse).flatten().collect(),
         written: Vec::new(),
     };
     let args = Arguments { tool: b"tail", ..Arguments::new(args, b"/d") };
-    assert!(options.objection(&args).is_none() || !options.accepts(&args));
+    assert!(options.mismatch_reason(&args).is_none() || !options.accepts(&args));
     check("args", Matcher::Options(options), Value::Args(args));
 }
 
 fn check(field: &'static str, matcher: Matcher, value: Value) {
-    if !matcher.accepts(&value, Reading::Wide) {
-        assert!(!matcher.accepts(&value, Reading::Narrow), "what it permits, it does not deny");
+    if !matcher.accepts(&value, MatchMode::Wide) {
+        assert!(!matcher.accepts(&value, MatchMode::Narrow), "what it permits, it does not deny");
         return;
     }
     let rule = Rule {

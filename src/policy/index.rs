@@ -11,13 +11,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Debug, Default)]
 pub struct Index {
-    fields: BTreeMap<String, Shelf>,
+    fields: BTreeMap<String, PrefixTable>,
     /// Rules without a literal start. Like every list here, in the order of the file.
-    unfiled: Vec<usize>,
+    unindexed: Vec<usize>,
 }
 
 #[derive(Debug, Default)]
-struct Shelf {
+struct PrefixTable {
     lengths: BTreeSet<usize>,
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
@@ -27,38 +27,38 @@ const ANY_WORD: &str = "any word";
 
 /// The shelf for a condition, and where on it.
 fn prefixes(condition: &Condition) -> Option<(&str, BTreeSet<Vec<u8>>)> {
-    let (shelf, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
+    let (table, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
         [Matcher::Options(options)] => (ANY_WORD, options.first_operands().collect()),
         matchers => {
             (&*condition.field, matchers.iter().map(|one| one.prefix(&condition.field)).collect())
         }
     };
-    (!prefixes.is_empty() && !prefixes.contains(&Vec::new())).then_some((shelf, prefixes))
+    (!prefixes.is_empty() && !prefixes.contains(&Vec::new())).then_some((table, prefixes))
 }
 
 impl Index {
     pub fn new(rules: &[Rule]) -> Self {
-        let mut crowd: HashMap<(&str, Vec<u8>), usize> = HashMap::new();
+        let mut rule_counts: HashMap<(&str, Vec<u8>), usize> = HashMap::new();
         for (field, prefixes) in rules.iter().flat_map(|rule| &rule.conditions).filter_map(prefixes)
         {
             for prefix in prefixes {
-                *crowd.entry((field, prefix)).or_default() += 1;
+                *rule_counts.entry((field, prefix)).or_default() += 1;
             }
         }
         let mut index = Self::default();
         for (position, rule) in rules.iter().enumerate() {
             let choices = rule.conditions.iter().filter_map(prefixes);
             let rarest = choices.min_by_key(|(field, prefixes)| {
-                prefixes.iter().map(|prefix| crowd[&(*field, prefix.clone())]).max()
+                prefixes.iter().map(|prefix| rule_counts[&(*field, prefix.clone())]).max()
             });
             let Some((field, prefixes)) = rarest else {
-                index.unfiled.push(position);
+                index.unindexed.push(position);
                 continue;
             };
-            let shelf = index.fields.entry(field.into()).or_default();
+            let table = index.fields.entry(field.into()).or_default();
             for prefix in prefixes {
-                shelf.lengths.insert(prefix.len());
-                shelf.by_prefix.entry(prefix).or_default().push(position);
+                table.lengths.insert(prefix.len());
+                table.by_prefix.entry(prefix).or_default().push(position);
             }
         }
         index
@@ -75,7 +75,7 @@ impl Index {
             let mut earlier = rules.iter().copied().take_while(|rule| *rule < first);
             first = earlier.find(|rule| matches(*rule)).unwrap_or(first);
         };
-        for (field, shelf) in &self.fields {
+        for (field, table) in &self.fields {
             for facts in descriptions {
                 match facts.get(if field == ANY_WORD { "args" } else { field }) {
                     Value::Args(args) if field == ANY_WORD => {
@@ -83,25 +83,25 @@ impl Index {
                         let words: BTreeSet<_> = args.words.iter().collect();
                         words
                             .into_iter()
-                            .flat_map(|word| shelf.filed_for(word))
+                            .flat_map(|word| table.rules_for(word))
                             .for_each(&mut consider)
                     }
                     Value::Variables(_) => {}
                     Value::AnyOf(texts) => {
-                        texts.iter().flat_map(|text| shelf.filed_for(text)).for_each(&mut consider)
+                        texts.iter().flat_map(|text| table.rules_for(text)).for_each(&mut consider)
                     }
-                    Value::Args(args) => shelf.filed_for(&args.joined).for_each(&mut consider),
-                    Value::Unknown => shelf.by_prefix.values().for_each(&mut consider),
+                    Value::Args(args) => table.rules_for(&args.joined).for_each(&mut consider),
+                    Value::Unknown => table.by_prefix.values().for_each(&mut consider),
                 }
             }
         }
-        consider(&self.unfiled);
+        consider(&self.unindexed);
         (first != usize::MAX).then_some(first)
     }
 }
 
-impl Shelf {
-    fn filed_for(&self, text: &[u8]) -> impl Iterator<Item = &Vec<usize>> {
+impl PrefixTable {
+    fn rules_for(&self, text: &[u8]) -> impl Iterator<Item = &Vec<usize>> {
         self.lengths.range(..=text.len()).filter_map(|length| self.by_prefix.get(&text[..*length]))
     }
 }

@@ -1,13 +1,13 @@
 //! What one login may run, in the rules' own words. It names nobody else, and no rule for others.
 
 use super::{
-    command::Subject,
+    command::CommandRequest,
     engine::{Action, Rule},
     matcher::Matcher,
     rules::{Rules, Version},
 };
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     rpc::proto::{Exec, Login},
 };
 
@@ -15,7 +15,7 @@ const ABOUT_THE_LOGIN: [&str; 4] = ["user", "group", "remote_address", "privileg
 
 pub fn lines(rules: &Rules, login: &Login, groups: Option<&[String]>) -> Vec<String> {
     let exec = Exec::default();
-    let facts = Subject { login, groups, exec: &exec, run_as: None }.facts(rules.version);
+    let facts = CommandRequest { login, groups, exec: &exec, run_as: None }.facts(rules.version);
     let is_theirs = |rule: &&Rule| {
         !rule.is_about_login()
             && rule.unmet(&facts).all(|unmet| !ABOUT_THE_LOGIN.contains(&&*unmet.field))
@@ -23,7 +23,7 @@ pub fn lines(rules: &Rules, login: &Login, groups: Option<&[String]>) -> Vec<Str
     let theirs = rules.policy.rules.iter().filter(is_theirs).map(|rule| line(rule, rules.version));
     theirs
         .chain([format!("{:5} all else", rules.policy.default_action.word())])
-        .map(shown)
+        .map(sanitized)
         .collect()
 }
 

@@ -2,11 +2,11 @@
 
 use super::{
     args::ArgsGlob,
-    engine::{Reading, Value},
-    env_pattern::Named,
+    engine::{MatchMode, Value},
+    env_pattern::EnvPattern,
     glob::Glob,
-    options::WithOptions,
-    program_paths::{self, Naming},
+    options::OptionsPattern,
+    program_paths::{self, ProgramNaming},
 };
 use crate::base::error::{Context, Error, Result};
 use regex::bytes::{Regex, RegexBuilder};
@@ -45,18 +45,18 @@ pub enum Matcher {
     Args(ArgsGlob),
     Network(IpAddr, u32),
     Host(Box<Matcher>),
-    Options(WithOptions),
-    Variables(Named),
+    Options(OptionsPattern),
+    Variables(EnvPattern),
 }
 
 /// What resolving the paths in patterns brings to light.
 #[derive(Default)]
-pub struct Notes {
+pub struct LoadContext {
     /// The directories on which the results depend.
     pub consulted: BTreeSet<PathBuf>,
     pub warnings: Vec<Error>,
     /// What each program's name or path has stood for so far. Many rules name the same few.
-    pub programs: HashMap<(String, Naming), Vec<Glob>>,
+    pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
 }
 
 pub fn regex(pattern: &str) -> Result<Regex> {
@@ -71,19 +71,23 @@ pub fn regex(pattern: &str) -> Result<Regex> {
 
 impl Matcher {
     /// A program can stand for several commands.
-    pub fn for_program(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Self>> {
+    pub fn for_program(
+        text: &str,
+        naming: ProgramNaming,
+        context: &mut LoadContext,
+    ) -> Result<Vec<Self>> {
         if text.starts_with('~') {
-            return Ok(vec![Self::parse(Kind::Text, text, notes)?]);
+            return Ok(vec![Self::parse(Kind::Text, text, context)?]);
         }
         refuse_typography(text)?;
-        Ok(program_paths::globs(text, naming, notes)?.into_iter().map(Self::Glob).collect())
+        Ok(program_paths::globs(text, naming, context)?.into_iter().map(Self::Glob).collect())
     }
 
-    pub fn parse(kind: Kind, text: &str, notes: &mut Notes) -> Result<Self> {
+    pub fn parse(kind: Kind, text: &str, context: &mut LoadContext) -> Result<Self> {
         refuse_typography(text)?;
         if kind == Kind::Destination {
             let lowered = if text.starts_with('~') { text.into() } else { lower_host(text) };
-            let whole = Self::parse(Kind::Text, &lowered, notes)?;
+            let whole = Self::parse(Kind::Text, &lowered, context)?;
             return Ok(if text.contains('@') { whole } else { Self::Host(whole.into()) });
         }
         if let Some(pattern) = text.strip_prefix('~') {
@@ -96,7 +100,7 @@ impl Matcher {
         }
         Ok(match kind {
             Kind::Args => Self::Args(ArgsGlob::parse(text)?),
-            Kind::Directory => Self::Glob(program_paths::directory(text, notes)?),
+            Kind::Directory => Self::Glob(program_paths::directory(text, context)?),
             Kind::Address if text.contains('/') || text.parse::<IpAddr>().is_ok() => network(text)?,
             Kind::Flag => Self::Glob(Glob::literal(match &*text.to_lowercase() {
                 "true" | "yes" | "on" => b"true",
@@ -111,26 +115,26 @@ impl Matcher {
         })
     }
 
-    pub fn accepts(&self, value: &Value, reading: Reading) -> bool {
+    pub fn accepts(&self, value: &Value, mode: MatchMode) -> bool {
         match (self, value) {
-            (Self::Variables(named), Value::Variables(variables)) => {
-                named.accepts(variables, reading)
-            }
-            (Self::Variables(named), _) => named.accepts(&[], reading),
+            (Self::Variables(named), Value::Variables(variables)) => named.accepts(variables, mode),
+            (Self::Variables(named), _) => named.accepts(&[], mode),
             (Self::Options(options), Value::Args(args)) => options.accepts(args),
-            (_, Value::Unknown) => reading == Reading::Wide,
+            (_, Value::Unknown) => mode == MatchMode::Wide,
             (_, Value::AnyOf(texts)) => texts.iter().any(|text| self.accepts_text(text)),
-            (Self::Args(glob), Value::Args(args)) => glob.matches(args, reading),
-            (Self::Regex(regex), Value::Args(args)) => args.match_regex(regex, reading),
+            (Self::Args(glob), Value::Args(args)) => glob.matches(args, mode),
+            (Self::Regex(regex), Value::Args(args)) => args.match_regex(regex, mode),
             (_, Value::Args(_) | Value::Variables(_)) => false,
         }
     }
 
     /// Why a value is not accepted, where the pattern alone would not tell.
-    pub fn objection(&self, value: &Value) -> Option<String> {
+    pub fn mismatch_reason(&self, value: &Value) -> Option<String> {
         match (self, value) {
-            (Self::Variables(named), Value::Variables(variables)) => named.objection(variables),
-            (Self::Options(options), Value::Args(args)) => options.objection(args),
+            (Self::Variables(named), Value::Variables(variables)) => {
+                named.mismatch_reason(variables)
+            }
+            (Self::Options(options), Value::Args(args)) => options.mismatch_reason(args),
             _ => None,
         }
     }

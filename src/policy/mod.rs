@@ -23,9 +23,9 @@ mod watched;
 pub mod yaml;
 
 pub use args::Arguments;
-pub use engine::{Action, Facts, Policy, Reading, Rule, Value};
+pub use engine::{Action, Facts, MatchMode, Policy, Rule, Value};
 pub use glob::Glob;
 pub use matcher::{Matcher, regex};
 pub use rules::{Rules, Version};
-pub use sources::{Sources, Texts};
-pub use watched::Watched;
+pub use sources::{RuleSources, RuleTexts};
+pub use watched::WatchedRules;

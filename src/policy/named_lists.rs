@@ -8,14 +8,14 @@ const MAX_DEPTH: usize = 8;
 const MAX_VALUES: usize = 10_000;
 
 #[derive(Default)]
-pub struct Lists(pub BTreeMap<String, Node>);
+pub struct NamedLists(pub BTreeMap<String, Node>);
 
 pub fn is_name(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
 }
 
-impl Lists {
+impl NamedLists {
     /// The values of `node`, with each list that it names in its place.
     pub fn expand(&self, node: &Node) -> Result<Vec<Node>> {
         let (mut values, mut steps) = (Vec::new(), 0);
@@ -34,7 +34,7 @@ impl Lists {
             *steps += 1;
             if *steps > MAX_VALUES {
                 return Err(item
-                    .fault(format!("with its lists, a field has more than {MAX_VALUES} values")));
+                    .error(format!("with its lists, a field has more than {MAX_VALUES} values")));
             }
             let Some(name) = item.text()?.strip_prefix('$').filter(|name| is_name(name)) else {
                 values.push(item.clone());
@@ -47,16 +47,16 @@ impl Lists {
                 } else {
                     suggestion(name, &known)
                 };
-                return Err(item.fault(format!("there is no list named `{name}`; {hint}")));
+                return Err(item.error(format!("there is no list named `{name}`; {hint}")));
             };
             if within.contains(&name) {
-                return Err(item.fault(format!(
+                return Err(item.error(format!(
                     "lists name each other in a circle: {} -> {name}",
                     within.join(" -> ")
                 )));
             }
             if within.len() == MAX_DEPTH {
-                return Err(item.fault(format!("lists are nested more than {MAX_DEPTH} deep")));
+                return Err(item.error(format!("lists are nested more than {MAX_DEPTH} deep")));
             }
             within.push(name);
             self.add(list, within, values, steps)?;

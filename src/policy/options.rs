@@ -1,12 +1,12 @@
 //! A rule's `options`: the only ones allowed, in any order, place and usual spelling.
 
 use super::{
-    args::{Arguments, climbs},
-    engine::{Reading, Value},
+    args::{Arguments, has_dot_dot},
+    engine::{MatchMode, Value},
     glob::Glob,
-    matcher::{Kind, Matcher, Notes},
+    matcher::{Kind, LoadContext, Matcher},
 };
-use crate::base::{error::Result, text::shown};
+use crate::base::{error::Result, text::sanitized};
 
 /// The long names of some common programs' options, with a `:` where the option takes a value.
 const KNOWN: [(&str, &str); 9] = [
@@ -44,7 +44,7 @@ pub fn known(tool: &[u8], name: &[u8]) -> Option<([u8; 2], bool)> {
 }
 
 #[derive(Debug, Clone)]
-pub struct Spec {
+pub struct OptionSpec {
     /// With its dashes. One with a wildcard, such as `-[0-9]*`, is for a whole argument.
     name: Glob,
     value: Option<Matcher>,
@@ -52,13 +52,13 @@ pub struct Spec {
     attached_only: bool,
 }
 
-impl Spec {
+impl OptionSpec {
     /// `-n|--lines *` is two.
     pub fn parse(text: &str) -> Result<Vec<Self>> {
         let (names, rest) = text.split_at(text.find([' ', '\t', '=']).unwrap_or(text.len()));
         let value = rest
             .get(1..)
-            .map(|value| Matcher::parse(Kind::Text, value.trim(), &mut Notes::default()))
+            .map(|value| Matcher::parse(Kind::Text, value.trim(), &mut LoadContext::default()))
             .transpose()?;
         let spec = |name: &str| {
             let glob = Glob::parse(name)?;
@@ -90,14 +90,14 @@ impl Spec {
 
     fn takes(&self, value: &[u8]) -> bool {
         self.value.as_ref().is_some_and(|pattern| {
-            pattern.accepts_text(value) && (pattern.literal().is_some() || !climbs(value))
+            pattern.accepts_text(value) && (pattern.literal().is_some() || !has_dot_dot(value))
         })
     }
 }
 
 #[derive(Debug, Clone)]
-pub struct WithOptions {
-    pub specs: Vec<Spec>,
+pub struct OptionsPattern {
+    pub specs: Vec<OptionSpec>,
     /// What `args` says of the rest. Without it that is anything.
     pub operands: Vec<Matcher>,
     /// The options as they stand in the file.
@@ -110,18 +110,18 @@ enum Used {
     AndTheNext,
 }
 
-impl WithOptions {
+impl OptionsPattern {
     pub fn accepts(&self, args: &Arguments) -> bool {
         self.operands_of(args).is_ok_and(|operands| {
             let rest = Value::Args(Arguments::new(&operands, args.cwd));
             self.operands.is_empty()
-                || self.operands.iter().any(|one| one.accepts(&rest, Reading::Narrow))
+                || self.operands.iter().any(|one| one.accepts(&rest, MatchMode::Narrow))
         })
     }
 
-    pub fn objection(&self, args: &Arguments) -> Option<String> {
+    pub fn mismatch_reason(&self, args: &Arguments) -> Option<String> {
         let word = self.operands_of(args).err()?;
-        Some(format!("`{}` is not among its options, or not with that value", shown(word)))
+        Some(format!("`{}` is not among its options, or not with that value", sanitized(word)))
     }
 
     /// For each pattern, what its first operand begins with.
@@ -159,7 +159,7 @@ impl WithOptions {
         // The program may not take a value here at all, and would then read an option.
         let next = next.filter(|next| !is_option(next) || next[1..].iter().all(u8::is_ascii_digit));
         let alone = |name: &[u8]| {
-            let may_be_apart = |spec: &Spec| {
+            let may_be_apart = |spec: &OptionSpec| {
                 !spec.attached_only || known(tool, name).is_some_and(|(_, takes)| takes)
             };
             if next.is_some_and(|next| {
@@ -176,7 +176,7 @@ impl WithOptions {
         if self
             .specs
             .iter()
-            .any(|spec| !spec.name.is_literal() && spec.name.matches(word) && !climbs(word))
+            .any(|spec| !spec.name.is_literal() && spec.name.matches(word) && !has_dot_dot(word))
         {
             return Some(Used::Itself);
         }
@@ -208,9 +208,9 @@ mod tests {
     use crate::base::testing::{bytes_from, for_seeds, words};
 
     fn operands(specs: &[&str], tool: &str, args: &[Vec<u8>]) -> Option<Vec<Vec<u8>>> {
-        let specs = specs.iter().flat_map(|spec| Spec::parse(spec).unwrap()).collect();
+        let specs = specs.iter().flat_map(|spec| OptionSpec::parse(spec).unwrap()).collect();
         let args = Arguments { tool: tool.as_bytes(), ..Arguments::new(args, b"/") };
-        WithOptions { specs, operands: Vec::new(), written: Vec::new() }.operands_of(&args).ok()
+        OptionsPattern { specs, operands: Vec::new(), written: Vec::new() }.operands_of(&args).ok()
     }
 
     #[test]
@@ -248,7 +248,7 @@ mod tests {
         }
         assert_eq!(operands(&specs, "other", &words("--lines=5 f")), None);
         for bad in ["n", "--", "-a -b", "-? *", "-n ~("] {
-            assert!(Spec::parse(bad).is_err(), "{bad}");
+            assert!(OptionSpec::parse(bad).is_err(), "{bad}");
         }
     }
 

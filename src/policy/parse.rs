@@ -2,12 +2,12 @@
 
 use super::{
     engine::{Action, Condition, Policy, Rule},
-    env_pattern::Named,
+    env_pattern::EnvPattern,
     glob::Glob,
-    matcher::{Kind, Matcher, Notes, refuse_typography},
-    named_lists::Lists,
-    options::{Spec, WithOptions},
-    program_paths::{self, Naming},
+    matcher::{Kind, LoadContext, Matcher, refuse_typography},
+    named_lists::NamedLists,
+    options::{OptionSpec, OptionsPattern},
+    program_paths::{self, ProgramNaming},
     starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
@@ -15,13 +15,13 @@ use crate::{
     base::{
         error::{Context, Result},
         text::suggestion,
-        values::Version,
+        values::FormatVersion1,
     },
-    rpc::proto::cover,
+    rpc::proto::inherited_grant,
 };
 
 /// What one kind of rule file may say.
-pub struct Vocabulary {
+pub struct Schema {
     pub fields: &'static [(&'static str, Kind)],
     pub actions: &'static [Action],
     pub default_action: Action,
@@ -36,25 +36,25 @@ pub fn document(text: &str, file: Option<std::sync::Arc<std::path::Path>>) -> Re
 /// Reads a file of version 1. Hands each of the vocabulary's further top-level keys to `further`.
 pub fn policy(
     text: &str,
-    vocabulary: &Vocabulary,
+    schema: &Schema,
     further: impl FnMut(&str, &Node) -> Result<()>,
 ) -> Result<Policy> {
-    let mut reader = Reader::new(vocabulary, None);
-    let default_action = reader.version_1(&document(text, None)?, further)?;
-    Ok(Policy::new(reader.rules, default_action, reader.notes))
+    let mut parser = RuleParser::new(schema, None);
+    let default_action = parser.version_1(&document(text, None)?, further)?;
+    Ok(Policy::new(parser.rules, default_action, parser.context))
 }
 
-pub struct Reader<'a> {
-    vocabulary: &'a Vocabulary,
+pub struct RuleParser<'a> {
+    schema: &'a Schema,
     /// Only version 2 has them.
-    lists: Option<&'a Lists>,
+    lists: Option<&'a NamedLists>,
     pub rules: Vec<Rule>,
-    pub notes: Notes,
+    pub context: LoadContext,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(vocabulary: &'a Vocabulary, lists: Option<&'a Lists>) -> Self {
-        Self { vocabulary, lists, rules: Vec::new(), notes: Notes::default() }
+impl<'a> RuleParser<'a> {
+    pub fn new(schema: &'a Schema, lists: Option<&'a NamedLists>) -> Self {
+        Self { schema, lists, rules: Vec::new(), context: LoadContext::default() }
     }
 
     /// Returns the default action.
@@ -63,13 +63,15 @@ impl<'a> Reader<'a> {
         root: &Node,
         mut further: impl FnMut(&str, &Node) -> Result<()>,
     ) -> Result<Action> {
-        let mut default_action = self.vocabulary.default_action;
-        for (key, node) in root.fields(
-            &[&["version", "default_action", "rules"], self.vocabulary.further_keys].concat(),
-        )? {
+        let mut default_action = self.schema.default_action;
+        for (key, node) in root
+            .fields(&[&["version", "default_action", "rules"], self.schema.further_keys].concat())?
+        {
             match key {
                 "version" => {
-                    node.read(|text| Version::try_from(text.parse::<i64>().context("version")?))?;
+                    node.read(|text| {
+                        FormatVersion1::try_from(text.parse::<i64>().context("version")?)
+                    })?;
                 }
                 "default_action" => default_action = self.action(node)?,
                 "rules" => self.add_rules(node)?,
@@ -80,10 +82,9 @@ impl<'a> Reader<'a> {
     }
 
     pub fn action(&self, node: &Node) -> Result<Action> {
-        let words: Vec<&str> = self.vocabulary.actions.iter().map(|action| action.word()).collect();
+        let words: Vec<&str> = self.schema.actions.iter().map(|action| action.word()).collect();
         node.read(|text| {
-            let action =
-                text.parse().ok().filter(|action| self.vocabulary.actions.contains(action));
+            let action = text.parse().ok().filter(|action| self.schema.actions.contains(action));
             action.ok_or_else(|| error!("unknown action `{text}`; {}", suggestion(text, &words)))
         })
     }
@@ -98,13 +99,13 @@ impl<'a> Reader<'a> {
 
     fn rule(&mut self, rule: &Node) -> Result<Rule> {
         let keys = ["name", "match", "action", "message", "starts", "starts_as"];
-        rule.fields(if self.vocabulary.fields.contains(&("options", Kind::Options)) {
+        rule.fields(if self.schema.fields.contains(&("options", Kind::Options)) {
             &keys
         } else {
             &keys[..4]
         })?;
         let action =
-            self.action(rule.get("action").ok_or_else(|| rule.fault("the rule has no `action`"))?)?;
+            self.action(rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?)?;
         let text = |key| rule.get(key).map(|node| node.text().map(String::from)).transpose();
         let conditions = match rule.get("match") {
             Some(fields) => self.conditions(fields, action)?,
@@ -131,10 +132,10 @@ impl<'a> Reader<'a> {
     fn only_to_allow(&self, key: &str, node: &Node, action: Action) -> Result<()> {
         match (self.lists, action) {
             (None, _) => {
-                Err(node.fault(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
+                Err(node.error(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
             }
             (_, Action::Allow) => Ok(()),
-            _ => Err(node.fault(format!("`{key}` belongs in a rule that allows"))),
+            _ => Err(node.error(format!("`{key}` belongs in a rule that allows"))),
         }
     }
 
@@ -142,22 +143,22 @@ impl<'a> Reader<'a> {
         let Some(node) = rule.get("starts") else {
             return rule
                 .get("starts_as")
-                .map_or(Ok(None), |node| Err(node.fault("`starts_as` needs `starts`")));
+                .map_or(Ok(None), |node| Err(node.error("`starts_as` needs `starts`")));
         };
         self.only_to_allow("starts", node, action)?;
         let mut starts = Starts {
-            what: cover::Starts::Listed,
+            what: inherited_grant::Starts::Listed,
             commands: Vec::new(),
             written: String::new(),
             also_as: Vec::new(),
         };
         let word = node.text().unwrap_or_default().to_lowercase();
         match &*word {
-            "nothing" => starts.what = cover::Starts::Nothing,
-            "anything" => starts.what = cover::Starts::Anything,
+            "nothing" => starts.what = inherited_grant::Starts::Nothing,
+            "anything" => starts.what = inherited_grant::Starts::Anything,
             _ if !node.is_list() && !word.starts_with('$') => {
                 return Err(
-                    node.fault("`starts` is `nothing`, `anything`, or a list such as [grep, gzip]")
+                    node.error("`starts` is `nothing`, `anything`, or a list such as [grep, gzip]")
                 );
             }
             _ => {
@@ -170,7 +171,7 @@ impl<'a> Reader<'a> {
                             bail!("`{text}` cannot stand in this list, which holds names, paths and globs");
                         }
                         refuse_typography(text)?;
-                        program_paths::globs(text, Naming::Identity, &mut self.notes)
+                        program_paths::globs(text, ProgramNaming::Identity, &mut self.context)
                     })?;
                     starts.commands.extend(globs.iter().map(Glob::to_pattern));
                 }
@@ -178,7 +179,7 @@ impl<'a> Reader<'a> {
         }
         self.place_warnings(node);
         if starts.commands.len() > MAX_LISTED {
-            return Err(node.fault(format!(
+            return Err(node.error(format!(
                 "`starts` stands for more than {MAX_LISTED} programs; use a glob"
             )));
         }
@@ -197,13 +198,13 @@ impl<'a> Reader<'a> {
             None => node.one_or_many().into(),
         };
         if values.is_empty() {
-            return Err(node.fault(format!("`{field}` is an empty list, which nothing matches")));
+            return Err(node.error(format!("`{field}` is an empty list, which nothing matches")));
         }
         Ok(values)
     }
 
     fn conditions(&mut self, fields: &Node, action: Action) -> Result<Vec<Condition>> {
-        let known = self.vocabulary.fields;
+        let known = self.schema.fields;
         let mut conditions = Vec::new();
         for (field, node) in
             fields.fields(&known.iter().map(|(name, _)| *name).collect::<Vec<_>>())?
@@ -214,7 +215,7 @@ impl<'a> Reader<'a> {
                 .map_or(Kind::Text, |(_, kind)| *kind)
             {
                 Kind::Variables | Kind::Environment if node.is_empty() => {
-                    return Err(node.fault("a value is missing"));
+                    return Err(node.error("a value is missing"));
                 }
                 Kind::Variables => {
                     for (name, node) in node.entries()? {
@@ -246,24 +247,26 @@ impl<'a> Reader<'a> {
             for spec in self.values("options", node)? {
                 written_specs.push(spec.text()?.to_owned());
                 specs.extend(
-                    spec.read(|text| refuse_typography(text).and_then(|()| Spec::parse(text)))?,
+                    spec.read(|text| {
+                        refuse_typography(text).and_then(|()| OptionSpec::parse(text))
+                    })?,
                 );
             }
         }
         let (operands, written) =
             args.map(|args| (args.matchers, args.written)).unwrap_or_default();
         let matchers =
-            vec![Matcher::Options(WithOptions { specs, operands, written: written_specs })];
+            vec![Matcher::Options(OptionsPattern { specs, operands, written: written_specs })];
         Ok(Condition { field: "args".into(), matchers, written })
     }
 
     fn environment(&mut self, node: &Node, action: Action) -> Result<Condition> {
-        let mut named = Named::default();
+        let mut named = EnvPattern::default();
         for (name, values) in node.entries()? {
             if name.contains('=') {
-                return Err(values.fault(format!("`{name}` is no name; write NAME: \"VALUE\"")));
+                return Err(values.error(format!("`{name}` is no name; write NAME: \"VALUE\"")));
             }
-            let glob = Glob::parse(name).map_err(|error| values.place(error))?;
+            let glob = Glob::parse(name).map_err(|error| values.locate(error))?;
             named
                 .variables
                 .push((glob, self.condition(name.into(), Kind::Text, values, action)?.matchers));
@@ -283,9 +286,9 @@ impl<'a> Reader<'a> {
         action: Action,
     ) -> Result<Condition> {
         let naming = match (self.lists, action) {
-            (None, _) => Naming::Command,
-            (Some(_), Action::Allow) => Naming::Identity,
-            (Some(_), _) => Naming::Either,
+            (None, _) => ProgramNaming::Command,
+            (Some(_), Action::Allow) => ProgramNaming::Identity,
+            (Some(_), _) => ProgramNaming::Either,
         };
         let (mut matchers, mut written) = (Vec::new(), Vec::new());
         for pattern in self.values(&field, node)? {
@@ -293,8 +296,8 @@ impl<'a> Reader<'a> {
                 check_value(&field, text)?;
                 written.push(format!("`{text}`"));
                 match kind {
-                    Kind::Command => Matcher::for_program(text, naming, &mut self.notes),
-                    _ => Ok(vec![Matcher::parse(kind, text, &mut self.notes)?]),
+                    Kind::Command => Matcher::for_program(text, naming, &mut self.context),
+                    _ => Ok(vec![Matcher::parse(kind, text, &mut self.context)?]),
                 }
             })?);
         }
@@ -303,8 +306,8 @@ impl<'a> Reader<'a> {
     }
 
     fn place_warnings(&mut self, node: &Node) {
-        for warning in self.notes.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
-            *warning = node.place(warning.clone());
+        for warning in self.context.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
+            *warning = node.locate(warning.clone());
         }
     }
 }

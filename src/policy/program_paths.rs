@@ -1,9 +1,9 @@
 //! The paths and names of programs in rules, resolved as execs are.
 
-use super::{glob::Glob, matcher::Notes};
+use super::{glob::Glob, matcher::LoadContext};
 use crate::{
     base::error::Result,
-    host::paths::{self, Walk, naming},
+    host::paths::{self, PathWalk, naming},
     rpc::SIGN,
 };
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ const PSEUDO_COMMANDS: [&str; 2] = ["", SIGN];
 
 /// What a program in a rule is compared with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Naming {
+pub enum ProgramNaming {
     /// Version 1: the command, written as a path.
     Command,
     /// Version 2, in a rule that allows: the name as called.
@@ -26,7 +26,7 @@ fn is_trusted(owner: u32) -> bool {
     owner == 0 || owner == nix::unistd::geteuid().as_raw()
 }
 
-pub fn globs(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
     if PSEUDO_COMMANDS.contains(&text) || text.starts_with(naming::UNNAMED) {
         return Ok(vec![Glob::parse(text)?]);
     }
@@ -36,20 +36,20 @@ pub fn globs(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>>
         );
     }
     let key = (text.to_owned(), naming);
-    if let Some(known) = notes.programs.get(&key) {
+    if let Some(known) = context.programs.get(&key) {
         return Ok(known.clone());
     }
     let mut found = Vec::new();
-    if naming != Naming::Command && !text.contains('/') && text != "*" {
-        found = of_the_host(text, naming, notes)?;
+    if naming != ProgramNaming::Command && !text.contains('/') && text != "*" {
+        found = of_the_host(text, naming, context)?;
     } else {
-        found.extend(at(text, naming, notes)?);
+        found.extend(at(text, naming, context)?);
     }
     // A command is a resolved path, so `*/nc` alone would miss the host's `nc.openbsd`.
     if let Some(name) = text.strip_prefix("*/").filter(|name| !name.contains(['/', '*', '?', '[']))
     {
         for link in naming::SYSTEM_DIRS.map(|dir| format!("{dir}/{name}")) {
-            let globs = at(&link, naming, notes).unwrap_or_default();
+            let globs = at(&link, naming, context).unwrap_or_default();
             found.extend(globs.into_iter().filter(|_| Path::new(&link).is_symlink()));
         }
     }
@@ -59,38 +59,38 @@ pub fn globs(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>>
             distinct.push(glob);
         }
     }
-    notes.programs.insert(key, distinct.clone());
+    context.programs.insert(key, distinct.clone());
     Ok(distinct)
 }
 
 /// For a bare name: the host's programs of that name, or where one would be.
-fn of_the_host(name: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+fn of_the_host(name: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
     let pattern = Glob::parse(name)?;
     let (mut present, mut possible) = (Vec::new(), Vec::new());
     for dir in naming::SYSTEM_DIRS {
         let path = Path::new(dir).join(paths::from_bytes(&pattern.prefix()));
-        let walk = Walk::new(if pattern.is_literal() { &path } else { Path::new(dir) });
-        let is_there = pattern.is_literal() && walk.found().is_some_and(|found| found.is_file());
+        let walk = PathWalk::new(if pattern.is_literal() { &path } else { Path::new(dir) });
+        let is_there = pattern.is_literal() && walk.metadata().is_some_and(|found| found.is_file());
         let control = if is_there {
-            walk.check_control(is_trusted)
+            walk.check_only_changeable_by(is_trusted)
         } else {
-            Walk::new(Path::new(dir)).check_control(is_trusted)
+            PathWalk::new(Path::new(dir)).check_only_changeable_by(is_trusted)
         };
-        notes.consulted.extend(walk.directories().map(PathBuf::from));
+        context.consulted.extend(walk.directories().map(PathBuf::from));
         match control {
-            Err(why) if naming == Naming::Identity => {
+            Err(why) if naming == ProgramNaming::Identity => {
                 if is_there {
-                    notes.warnings.push(error!(
+                    context.warnings.push(error!(
                         "`{name}` does not stand for {}, since {why}",
                         path.display()
                     ));
                 }
             }
-            _ if is_there => present.extend(at(&format!("{dir}/{name}"), naming, notes)?),
-            _ => possible.extend(at(&format!("{dir}/{name}"), naming, notes).unwrap_or_default()),
+            _ if is_there => present.extend(at(&format!("{dir}/{name}"), naming, context)?),
+            _ => possible.extend(at(&format!("{dir}/{name}"), naming, context).unwrap_or_default()),
         }
     }
-    if present.is_empty() || naming == Naming::Either {
+    if present.is_empty() || naming == ProgramNaming::Either {
         present.extend(possible);
     }
     Ok(present)
@@ -114,11 +114,11 @@ fn split(text: &str) -> Result<(Glob, PathBuf)> {
 }
 
 /// `None` if its links are not to be followed: whoever could redirect one could aim the rule anywhere.
-fn follow(text: &str, fixed: &Path, notes: &mut Notes) -> Option<Walk> {
-    let walk = Walk::new(fixed);
-    notes.consulted.extend(walk.directories().map(PathBuf::from));
+fn follow(text: &str, fixed: &Path, context: &mut LoadContext) -> Option<PathWalk> {
+    let walk = PathWalk::new(fixed);
+    context.consulted.extend(walk.directories().map(PathBuf::from));
     if let Err(why) = walk.check_links(is_trusted) {
-        notes.warnings.push(error!(
+        context.warnings.push(error!(
             "`{text}` matches nothing: its link is not followed, as {why}; name the target"
         ));
         return None;
@@ -127,34 +127,36 @@ fn follow(text: &str, fixed: &Path, notes: &mut Notes) -> Option<Walk> {
 }
 
 /// A glob for a path, with the part before any wildcard resolved.
-pub fn directory(text: &str, notes: &mut Notes) -> Result<Glob> {
+pub fn directory(text: &str, context: &mut LoadContext) -> Result<Glob> {
     let (glob, fixed) = split(text)?;
     let written = paths::to_bytes(&fixed);
     if written.is_empty() {
         return Ok(glob);
     }
-    let resolved = follow(text, &fixed, notes)
-        .map_or_else(|| paths::tidy(written), |walk| paths::to_bytes(&walk.resolved).into());
+    let resolved = follow(text, &fixed, context)
+        .map_or_else(|| paths::normalize(written), |walk| paths::to_bytes(&walk.resolved).into());
     Ok(glob.rebased(written.len(), &resolved))
 }
 
-fn at(text: &str, naming: Naming, notes: &mut Notes) -> Result<Vec<Glob>> {
+fn at(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
     let (glob, path) = split(text)?;
     if !glob.is_literal() {
-        return Ok(vec![directory(text, notes)?]);
+        return Ok(vec![directory(text, context)?]);
     }
-    let Some(walk) = follow(text, &path, notes) else {
-        return Ok(vec![Glob::literal(&paths::tidy(paths::to_bytes(&path)))]);
+    let Some(walk) = follow(text, &path, context) else {
+        return Ok(vec![Glob::literal(&paths::normalize(paths::to_bytes(&path)))]);
     };
     // Only a trusted directory is an error, or a user could break the file with `mkdir`.
-    if walk.found().is_some_and(|found| found.is_dir()) && walk.check_control(is_trusted).is_ok() {
+    if walk.metadata().is_some_and(|found| found.is_dir())
+        && walk.check_only_changeable_by(is_trusted).is_ok()
+    {
         bail!("`{text}` is a directory; end it with /* for the programs in it");
     }
     let mut names = Vec::new();
-    if naming != Naming::Identity {
+    if naming != ProgramNaming::Identity {
         names.push(naming::command_at(&path, &walk));
     }
-    if naming != Naming::Command {
+    if naming != ProgramNaming::Command {
         names.push(naming::identity_at(&path, &walk));
     }
     Ok(names.iter().map(|name| Glob::literal(name)).collect())

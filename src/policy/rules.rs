@@ -2,16 +2,16 @@
 
 use super::{
     engine::{Action, Condition, Policy, Rule},
-    env_pattern::Named,
+    env_pattern::EnvPattern,
     glob::Glob,
-    matcher::{Kind, Matcher, Notes},
-    named_lists::{self, Lists},
-    parse::{Reader, Vocabulary, document},
-    sources::Sources,
-    test_cases::Example,
+    matcher::{Kind, LoadContext, Matcher},
+    named_lists::{self, NamedLists},
+    parse::{RuleParser, Schema, document},
+    sources::RuleSources,
+    test_cases::TestCase,
     yaml::Node,
 };
-use crate::{base::error::Result, host::paths::Walk, rpc::proto::cover};
+use crate::{base::error::Result, host::paths::PathWalk, rpc::proto::inherited_grant};
 use std::{
     collections::{BTreeSet, HashSet},
     os::unix::fs::MetadataExt,
@@ -24,7 +24,7 @@ const MAX_FILES: usize = 1000;
 const MAX_BYTES: usize = 32 << 20;
 const MAX_TESTS: usize = 10_000;
 
-pub(super) const VOCABULARY: Vocabulary = Vocabulary {
+pub(super) const SCHEMA: Schema = Schema {
     fields: &[
         ("user", Kind::Text),
         ("group", Kind::Text),
@@ -64,16 +64,16 @@ pub struct Rules {
     pub policy: Policy,
     pub version: Version,
     /// Who may become whom: the rules with `run_as`, without what they say of the command.
-    pub(super) ways_to_others: Policy,
+    pub(super) sudo_targets: Policy,
     /// The rules that restrict by `args` or `cwd`, without those conditions.
-    pub(super) narrowing: Policy,
-    pub suites: Vec<Suite>,
+    pub(super) argument_denials: Policy,
+    pub suites: Vec<TestSuite>,
 }
 
 /// The tests of one file.
 #[derive(Debug)]
-pub struct Suite {
-    pub examples: Vec<Example>,
+pub struct TestSuite {
+    pub cases: Vec<TestCase>,
     /// For a file that is `self_contained`: its rules, and those that it includes.
     pub alone: Option<Rules>,
 }
@@ -85,73 +85,74 @@ impl AsRef<Policy> for Rules {
 }
 
 impl Rules {
-    pub fn load(path: &Path, sources: &mut Sources) -> Result<Self> {
+    pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Self> {
         let root = document(&sources.text(path)?, None)?;
         match root.get("version").map(|node| Ok((node, node.text()?))).transpose()? {
             None | Some((_, "1")) => Self::version_1(&root),
             Some((_, "2")) => Self::version_2(path, root, sources),
-            Some((node, other)) => Err(node.fault(format!(
+            Some((node, other)) => Err(node.error(format!(
                 "format version {other} is unknown; this release reads versions 1 and 2"
             ))),
         }
     }
 
     fn version_1(root: &Node) -> Result<Self> {
-        let mut reader = Reader::new(&VOCABULARY, None);
+        let mut parser = RuleParser::new(&SCHEMA, None);
         let refuse = |key: &str, node: &Node| {
-            Err(node.fault(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
+            Err(node.error(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
         };
-        let default_action = reader.version_1(root, refuse)?;
-        let rules = reader.rules.into_iter().map(|rule| with_what_is_implied(rule, Version::One));
-        Ok(Self::new(rules.collect(), default_action, reader.notes, Version::One, false))
+        let default_action = parser.version_1(root, refuse)?;
+        let rules =
+            parser.rules.into_iter().map(|rule| with_implied_conditions(rule, Version::One));
+        Ok(Self::new(rules.collect(), default_action, parser.context, Version::One, false))
     }
 
-    fn version_2(path: &Path, root: Node, sources: &mut Sources) -> Result<Self> {
-        let mut files = Files {
+    fn version_2(path: &Path, root: Node, sources: &mut RuleSources) -> Result<Self> {
+        let mut files = RuleFiles {
             sources,
             read: Vec::new(),
             within: Vec::new(),
-            lists: Lists::default(),
+            lists: NamedLists::default(),
             bytes: 0,
         };
         files.add(path, root.clone())?;
-        let Files { read: files, lists, .. } = files;
+        let RuleFiles { read: files, lists, .. } = files;
         for list in lists.0.values() {
             lists.expand(list)?;
         }
-        let mut reader = Reader::new(&VOCABULARY, Some(&lists));
+        let mut parser = RuleParser::new(&SCHEMA, Some(&lists));
         let default_action =
-            root.get("default_action").map_or(Ok(Action::Deny), |node| reader.action(node))?;
+            root.get("default_action").map_or(Ok(Action::Deny), |node| parser.action(node))?;
         let mut owners = Vec::new();
-        add_rules(&mut reader, &files, 0, &mut owners, &mut BTreeSet::new())?;
-        let rules: Vec<Rule> = std::mem::take(&mut reader.rules)
+        add_rules(&mut parser, &files, 0, &mut owners, &mut BTreeSet::new())?;
+        let rules: Vec<Rule> = std::mem::take(&mut parser.rules)
             .into_iter()
-            .map(|rule| with_what_is_implied(rule, Version::Two))
+            .map(|rule| with_implied_conditions(rule, Version::Two))
             .collect();
 
         let (mut suites, mut count) = (Vec::new(), 0);
         for (number, file) in files.iter().enumerate() {
             if let Some(node) = file.root.get("default_action")
-                && reader.action(node)? != default_action
+                && parser.action(node)? != default_action
             {
-                return Err(node.fault(format!(
+                return Err(node.error(format!(
                     "only {} can set `default_action`, and it is `{default_action}` there",
                     path.display()
                 )));
             }
             if let Some(node) = file.root.get("sudo_by_run_as").filter(|_| number > 0) {
-                return Err(node.fault(format!("only {} can set `sudo_by_run_as`", path.display())));
+                return Err(node.error(format!("only {} can set `sudo_by_run_as`", path.display())));
             }
             let is_alone = flag(&file.root, "self_contained", false)?;
             let Some(tests) = file.root.get("tests") else { continue };
-            let examples: Vec<_> = tests
+            let cases: Vec<_> = tests
                 .list()?
                 .iter()
-                .map(|test| Example::parse(test, &lists))
+                .map(|test| TestCase::parse(test, &lists))
                 .collect::<Result<_>>()?;
-            count += examples.len();
+            count += cases.len();
             if count > MAX_TESTS {
-                return Err(tests.fault(format!("the files have more than {MAX_TESTS} tests")));
+                return Err(tests.error(format!("the files have more than {MAX_TESTS} tests")));
             }
             let alone = (is_alone && number > 0).then(|| {
                 let own = with_includes(&files, number);
@@ -159,24 +160,24 @@ impl Rules {
                 Self::new(
                     own.map(|(rule, _)| rule.clone()).collect(),
                     Action::Deny,
-                    Notes::default(),
+                    LoadContext::default(),
                     Version::Two,
                     true,
                 )
             });
-            suites.push(Suite { examples, alone });
+            suites.push(TestSuite { cases, alone });
         }
         let implies_sudo = flag(&root, "sudo_by_run_as", true)?;
         Ok(Self {
             suites,
-            ..Self::new(rules, default_action, reader.notes, Version::Two, implies_sudo)
+            ..Self::new(rules, default_action, parser.context, Version::Two, implies_sudo)
         })
     }
 
     fn new(
         rules: Vec<Rule>,
         default_action: Action,
-        notes: Notes,
+        context: LoadContext,
         version: Version,
         implies_sudo: bool,
     ) -> Self {
@@ -201,21 +202,24 @@ impl Rules {
                 });
             }
         }
-        let ways_to_others = Policy::new(ways, Action::Deny, Notes::default());
-        let narrowing = Policy::new(narrowing(&rules), Action::Allow, Notes::default());
+        let sudo_targets = Policy::new(ways, Action::Deny, LoadContext::default());
+        let argument_denials =
+            Policy::new(argument_denials(&rules), Action::Allow, LoadContext::default());
         Self {
-            policy: Policy::new(rules, default_action, notes),
+            policy: Policy::new(rules, default_action, context),
             version,
-            ways_to_others,
-            narrowing,
+            sudo_targets,
+            argument_denials,
             suites: Vec::new(),
         }
     }
 }
 
-fn narrowing(rules: &[Rule]) -> Vec<Rule> {
+fn argument_denials(rules: &[Rule]) -> Vec<Rule> {
     let (mut widened, mut seen) = (Vec::new(), HashSet::new());
-    for rule in rules.iter().filter(|rule| rule.action != Action::Allow && rule.looks_at_args()) {
+    for rule in
+        rules.iter().filter(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd())
+    {
         let rest = rule.conditions.iter().filter(|one| !["args", "cwd"].contains(&&*one.field));
         if seen.insert(rest.clone().map(|one| (&one.field, &one.written)).collect::<Vec<_>>()) {
             widened.push(Rule { conditions: rest.cloned().collect(), ..rule.clone() });
@@ -225,13 +229,14 @@ fn narrowing(rules: &[Rule]) -> Vec<Rule> {
 }
 
 fn flag(root: &Node, key: &str, default: bool) -> Result<bool> {
-    let read =
-        |node: &Node| node.read(|text| Matcher::parse(Kind::Flag, text, &mut Notes::default()));
+    let read = |node: &Node| {
+        node.read(|text| Matcher::parse(Kind::Flag, text, &mut LoadContext::default()))
+    };
     root.get(key).map_or(Ok(default), |node| Ok(read(node)?.accepts_text(b"true")))
 }
 
 /// Adds the conditions that a rule which allows has without saying so.
-fn with_what_is_implied(mut rule: Rule, version: Version) -> Rule {
+fn with_implied_conditions(mut rule: Rule, version: Version) -> Rule {
     if rule.action != Action::Allow {
         return rule;
     }
@@ -242,11 +247,11 @@ fn with_what_is_implied(mut rule: Rule, version: Version) -> Rule {
     }
     // Whoever may run any program may run their own code, with or without a variable.
     if rule.condition("env").is_none() && !rule.permits_any_command() {
-        let matchers = vec![Matcher::Variables(Named::default())];
+        let matchers = vec![Matcher::Variables(EnvPattern::default())];
         rule.conditions.push(Condition { field: "env".into(), matchers, written: String::new() });
     }
     let path_matters =
-        rule.starts.as_ref().is_some_and(|starts| starts.what == cover::Starts::Anything);
+        rule.starts.as_ref().is_some_and(|starts| starts.what == inherited_grant::Starts::Anything);
     for matcher in rule.conditions.iter_mut().flat_map(|condition| &mut condition.matchers) {
         if let Matcher::Variables(named) = matcher {
             named.path_matters = path_matters;
@@ -255,29 +260,29 @@ fn with_what_is_implied(mut rule: Rule, version: Version) -> Rule {
     rule
 }
 
-struct File {
+struct RuleFile {
     /// With its links resolved.
     identity: PathBuf,
     root: Node,
     includes: Vec<usize>,
 }
 
-struct Files<'a> {
-    sources: &'a mut Sources,
-    read: Vec<File>,
+struct RuleFiles<'a> {
+    sources: &'a mut RuleSources,
+    read: Vec<RuleFile>,
     /// The file that is being read, after those that include it.
     within: Vec<(usize, PathBuf)>,
-    lists: Lists,
+    lists: NamedLists,
     bytes: usize,
 }
 
-impl Files<'_> {
+impl RuleFiles<'_> {
     /// Takes in a file and all that it includes, and returns its number.
     fn add(&mut self, path: &Path, root: Node) -> Result<usize> {
         root.fields(&KEYS)?;
         let number = self.read.len();
-        self.read.push(File {
-            identity: Walk::new(path).resolved,
+        self.read.push(RuleFile {
+            identity: PathWalk::new(path).resolved,
             root: root.clone(),
             includes: Vec::new(),
         });
@@ -290,12 +295,12 @@ impl Files<'_> {
             let has_wildcard = |text: &str| text.contains(['*', '?', '[']);
             let paths = match written.rsplit_once('/') {
                 Some((dir, _)) if has_wildcard(dir) => {
-                    return Err(include.fault(format!(
+                    return Err(include.error(format!(
                         "`{written}`: only the last part of a path can have a wildcard"
                     )));
                 }
                 _ if has_wildcard(written) => {
-                    self.sources.listing(&named).map_err(|error| include.place(error))?
+                    self.sources.listing(&named).map_err(|error| include.locate(error))?
                 }
                 _ => vec![named],
             };
@@ -312,7 +317,7 @@ impl Files<'_> {
     fn add_lists(&mut self, root: &Node) -> Result<()> {
         for (name, list) in root.get("lists").map(Node::entries).transpose()?.unwrap_or_default() {
             if !named_lists::is_name(name) {
-                return Err(list.fault(format!(
+                return Err(list.error(format!(
                     "`{name}` cannot be a list's name, which has letters, digits, `-` and `_`"
                 )));
             }
@@ -324,9 +329,9 @@ impl Files<'_> {
                         .iter()
                         .any(|(outer, _)| self.read[*outer].root.file == first.file) => {}
                 Some(first) => {
-                    return Err(list.fault(format!(
+                    return Err(list.error(format!(
                         "the list `{name}` is {}",
-                        first.fault("defined here already")
+                        first.error("defined here already")
                     )));
                 }
             }
@@ -335,12 +340,12 @@ impl Files<'_> {
     }
 
     fn include(&mut self, path: &Path, by: &Node) -> Result<usize> {
-        let walk = Walk::new(path);
+        let walk = PathWalk::new(path);
         if let Some(known) = self.read.iter().position(|file| file.identity == walk.resolved) {
             if self.within.iter().any(|(outer, _)| *outer == known) {
                 let chain: Vec<_> =
                     self.within.iter().map(|(_, path)| path.to_string_lossy()).collect();
-                return Err(by.fault(format!(
+                return Err(by.error(format!(
                     "files include each other in a cycle: {} -> {}",
                     chain.join(" -> "),
                     path.display()
@@ -349,24 +354,24 @@ impl Files<'_> {
             return Ok(known);
         }
         if self.within.len() > MAX_DEPTH || self.read.len() >= MAX_FILES {
-            return Err(by.fault(format!(
+            return Err(by.error(format!(
                 "includes are limited to a depth of {MAX_DEPTH}, and to {MAX_FILES} files"
             )));
         }
         let text = self.sources.text(path).map_err(|error| match error.line {
             Some(_) => error,
-            None => by.fault(format!("cannot include {error}")),
+            None => by.error(format!("cannot include {error}")),
         })?;
         self.bytes += text.len();
         if self.bytes > MAX_BYTES {
-            return Err(by.fault(format!(
+            return Err(by.error(format!(
                 "the included files are over the limit of {} MiB",
                 MAX_BYTES >> 20
             )));
         }
         if self.sources.are_on_disk() {
-            self.check_control(&walk).map_err(|why| {
-                by.fault(format!("cannot include {}, since {why}", path.display()))
+            self.check_only_changeable_by(&walk).map_err(|why| {
+                by.error(format!("cannot include {}, since {why}", path.display()))
             })?;
         }
         let file = Some(Arc::from(path));
@@ -375,25 +380,30 @@ impl Files<'_> {
             && version.text()? != "2"
         {
             return Err(
-                version.fault("an included file has to be of version 2; see `sessionctl migrate`")
+                version.error("an included file has to be of version 2; see `sessionctl migrate`")
             );
         }
         self.add(path, root)
     }
 
     /// Nobody may be able to change an included file who cannot change the first one.
-    fn check_control(&self, included: &Walk) -> Result<()> {
-        let first = Walk::new(&self.read[0].identity);
-        let (owner, me) = (first.found().map(|file| file.uid()), nix::unistd::geteuid().as_raw());
+    fn check_only_changeable_by(&self, included: &PathWalk) -> Result<()> {
+        let first = PathWalk::new(&self.read[0].identity);
+        let (owner, me) =
+            (first.metadata().map(|file| file.uid()), nix::unistd::geteuid().as_raw());
         let trusted = |uid| uid == 0 || uid == me || Some(uid) == owner;
-        if first.check_control(trusted).is_ok() { included.check_control(trusted) } else { Ok(()) }
+        if first.check_only_changeable_by(trusted).is_ok() {
+            included.check_only_changeable_by(trusted)
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// Included rules stand where `include` does, before or after the file's own, and only once.
 fn add_rules(
-    reader: &mut Reader,
-    files: &[File],
+    parser: &mut RuleParser,
+    files: &[RuleFile],
     number: usize,
     owners: &mut Vec<usize>,
     done: &mut BTreeSet<usize>,
@@ -403,18 +413,18 @@ fn add_rules(
     }
     for (key, node) in files[number].root.fields(&KEYS)? {
         if key == "rules" {
-            reader.add_rules(node)?;
-            owners.resize(reader.rules.len(), number);
+            parser.add_rules(node)?;
+            owners.resize(parser.rules.len(), number);
         } else if key == "include" {
             for included in &files[number].includes {
-                add_rules(reader, files, *included, owners, done)?;
+                add_rules(parser, files, *included, owners, done)?;
             }
         }
     }
     Ok(())
 }
 
-fn with_includes(files: &[File], number: usize) -> BTreeSet<usize> {
+fn with_includes(files: &[RuleFile], number: usize) -> BTreeSet<usize> {
     let (mut found, mut ahead) = (BTreeSet::new(), vec![number]);
     while let Some(number) = ahead.pop() {
         if found.insert(number) {

@@ -17,37 +17,37 @@ use std::{
     sync::Arc,
 };
 
-pub type Stamp = Option<(FileId, i64, i64, u64)>;
+pub type FileStamp = Option<(FileId, i64, i64, u64)>;
 
-pub fn stamp(path: &Path) -> Stamp {
+pub fn stamp(path: &Path) -> FileStamp {
     let file = fs::metadata(path).ok()?;
     Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
 }
 
-pub type Read = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
+pub type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
 
 /// The daemon stores this as its last good rules, so it is a stored format.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Texts {
+pub struct RuleTexts {
     pub files: BTreeMap<PathBuf, String>,
     /// The files that each `include` with a wildcard stood for.
     pub listings: BTreeMap<PathBuf, Vec<PathBuf>>,
 }
 
-pub struct Sources {
+pub struct RuleSources {
     /// `None` where the texts of an earlier reading serve.
-    read: Option<Read>,
-    pub texts: Texts,
+    read: Option<ReadFile>,
+    pub texts: RuleTexts,
     /// Of each file and directory that was looked at, even in vain, from before the look.
-    pub(super) stamps: Vec<(PathBuf, Stamp)>,
+    pub(super) stamps: Vec<(PathBuf, FileStamp)>,
 }
 
-impl Sources {
-    pub fn through(read: Read) -> Self {
-        Self { read: Some(read), texts: Texts::default(), stamps: Vec::new() }
+impl RuleSources {
+    pub fn through(read: ReadFile) -> Self {
+        Self { read: Some(read), texts: RuleTexts::default(), stamps: Vec::new() }
     }
 
-    pub fn plain_reader() -> Read {
+    pub fn plain_reader() -> ReadFile {
         Arc::new(|path| file::load(path, |text| Ok(text.into())))
     }
 
@@ -55,7 +55,7 @@ impl Sources {
         Self::through(Self::plain_reader())
     }
 
-    pub fn again(texts: Texts) -> Self {
+    pub fn again(texts: RuleTexts) -> Self {
         Self { read: None, texts, stamps: Vec::new() }
     }
 

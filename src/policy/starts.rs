@@ -1,13 +1,13 @@
 //! A rule's `starts`, as it is written. `command::inheritance` says what follows from it.
 
-use crate::rpc::proto::cover;
+use crate::rpc::proto::inherited_grant;
 
 /// The list travels with every exec under the command.
 pub const MAX_LISTED: usize = 1024;
 
 #[derive(Debug, Clone)]
 pub struct Starts {
-    pub what: cover::Starts,
+    pub what: inherited_grant::Starts,
     /// For a list: globs over identities.
     pub commands: Vec<String>,
     /// The list as it stands in the file.
@@ -19,9 +19,11 @@ pub struct Starts {
 impl std::fmt::Display for Starts {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.what {
-            cover::Starts::Nothing => f.write_str("nothing"),
-            cover::Starts::Anything => f.write_str("anything"),
-            cover::Starts::Listed | cover::Starts::Unspecified => f.write_str(&self.written),
+            inherited_grant::Starts::Nothing => f.write_str("nothing"),
+            inherited_grant::Starts::Anything => f.write_str("anything"),
+            inherited_grant::Starts::Listed | inherited_grant::Starts::Unspecified => {
+                f.write_str(&self.written)
+            }
         }
     }
 }

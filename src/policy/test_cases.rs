@@ -1,6 +1,6 @@
 //! A rule file's `tests`, as they are written. `command::rulebook` runs them.
 
-use super::{engine::Action, matcher::refuse_typography, named_lists::Lists, yaml::Node};
+use super::{engine::Action, matcher::refuse_typography, named_lists::NamedLists, yaml::Node};
 use crate::{
     base::{
         error::{Error, Result},
@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone)]
-pub struct Example {
+pub struct TestCase {
     /// Its file and line, and the command line as it was written.
     pub place: Error,
     pub user: String,
@@ -28,8 +28,8 @@ pub struct Example {
     pub rule: Option<String>,
 }
 
-impl Example {
-    pub(super) fn parse(node: &Node, lists: &Lists) -> Result<Self> {
+impl TestCase {
+    pub(super) fn parse(node: &Node, lists: &NamedLists) -> Result<Self> {
         node.fields(&[
             "name",
             "user",
@@ -43,7 +43,7 @@ impl Example {
             "rule",
         ])?;
         let needed =
-            |key: &str| node.get(key).ok_or_else(|| node.fault(format!("the test has no `{key}`")));
+            |key: &str| node.get(key).ok_or_else(|| node.error(format!("the test has no `{key}`")));
         let text =
             |key: &str| node.get(key).map(|value| value.text().map(String::from)).transpose();
         let groups =
@@ -51,7 +51,7 @@ impl Example {
         let cwd = text("cwd")?.unwrap_or("/".into());
         if !cwd.starts_with('/') {
             return Err(
-                node.fault(format!("the test's `cwd` is `{cwd}`, which is not an absolute path"))
+                node.error(format!("the test's `cwd` is `{cwd}`, which is not an absolute path"))
             );
         }
         let user = text("user")?.unwrap_or("somebody".into());
@@ -59,7 +59,7 @@ impl Example {
         let home = account.map_or(format!("/home/{user}"), |found| found.dir.display().to_string());
         let words = |line: &str| shell_words(line, Some(&home));
         Ok(Self {
-            place: node.fault(text("name")?.as_deref().unwrap_or(needed("run")?.text()?)),
+            place: node.error(text("name")?.as_deref().unwrap_or(needed("run")?.text()?)),
             user,
             groups: groups
                 .iter()

@@ -3,7 +3,7 @@
 
 use super::{
     Policy,
-    sources::{Read, Sources, Stamp, Texts, stamp},
+    sources::{FileStamp, ReadFile, RuleSources, RuleTexts, stamp},
 };
 use crate::base::error::{Error, Result};
 use std::{
@@ -15,50 +15,50 @@ use std::{
 
 /// How long a file must have been left alone to count as completely written. The first half of a
 /// rule file is often a valid one, with the denials missing.
-const SETTLING: Duration = Duration::from_millis(100);
+const QUIET_PERIOD: Duration = Duration::from_millis(100);
 
-type Parse<T> = Box<dyn Fn(&Path, &mut Sources) -> Result<T> + Send + Sync>;
+type Parse<T> = Box<dyn Fn(&Path, &mut RuleSources) -> Result<T> + Send + Sync>;
 
-pub struct Watched<T> {
+pub struct WatchedRules<T> {
     pub path: PathBuf,
-    read: Read,
+    read: ReadFile,
     parse: Parse<T>,
     /// From the last reading, even one that failed.
-    files: Vec<(PathBuf, Stamp)>,
+    files: Vec<(PathBuf, FileStamp)>,
     /// An upgrade that moves a link changes what a path in the rules stands for.
-    directories: Vec<Stamp>,
+    directories: Vec<FileStamp>,
     /// What `current` was made from.
-    pub texts: Texts,
+    pub texts: RuleTexts,
     pub current: Arc<T>,
     /// Why the files on disk are not the ones in force.
     pub fault: Option<Error>,
 }
 
-impl<T: AsRef<Policy> + 'static> Watched<T> {
+impl<T: AsRef<Policy> + 'static> WatchedRules<T> {
     /// For rules that are one file.
     pub fn load(
         path: PathBuf,
         read: impl Fn(&Path) -> Result<String> + Send + Sync + 'static,
         parse: fn(&str) -> Result<T>,
     ) -> Result<Self> {
-        let parse = move |path: &Path, sources: &mut Sources| parse(&sources.text(path)?);
+        let parse = move |path: &Path, sources: &mut RuleSources| parse(&sources.text(path)?);
         Self::start(path, Arc::new(read), Box::new(parse), None)
     }
 
     /// If the files are broken, `last_good` serves instead, and `fault` says so.
     pub fn start(
         path: PathBuf,
-        read: Read,
+        read: ReadFile,
         parse: Parse<T>,
-        last_good: Option<Texts>,
+        last_good: Option<RuleTexts>,
     ) -> Result<Self> {
-        let mut sources = Sources::through(read.clone());
+        let mut sources = RuleSources::through(read.clone());
         let (current, texts, fault) = match (parse(&path, &mut sources), last_good) {
             (Ok(rules), _) => (rules, sources.texts, None),
             (Err(fault), None) => return Err(fault.in_file(&path)),
             (Err(fault), Some(texts)) => {
                 let fault = fault.in_file(&path);
-                let Ok(rules) = parse(&path, &mut Sources::again(texts.clone())) else {
+                let Ok(rules) = parse(&path, &mut RuleSources::again(texts.clone())) else {
                     return Err(fault);
                 };
                 (rules, texts, Some(fault))
@@ -75,11 +75,11 @@ impl<T: AsRef<Policy> + 'static> Watched<T> {
         (*self.current).as_ref().warnings.iter().map(|warning| warning.clone().in_file(&self.path))
     }
 
-    fn directory_stamps(&self) -> Vec<Stamp> {
+    fn directory_stamps(&self) -> Vec<FileStamp> {
         (*self.current).as_ref().consulted.iter().map(|dir| stamp(dir)).collect()
     }
 
-    fn file_stamps(&self) -> Vec<(PathBuf, Stamp)> {
+    fn file_stamps(&self) -> Vec<(PathBuf, FileStamp)> {
         self.files.iter().map(|(path, _)| (path.clone(), stamp(path))).collect()
     }
 
@@ -90,7 +90,7 @@ impl<T: AsRef<Policy> + 'static> Watched<T> {
             let modified =
                 seen.iter().filter_map(|(path, _)| fs::metadata(path).ok()?.modified().ok()).max();
             let age = modified.and_then(|time| SystemTime::now().duration_since(time).ok());
-            std::thread::sleep(SETTLING.saturating_sub(age.unwrap_or_default()));
+            std::thread::sleep(QUIET_PERIOD.saturating_sub(age.unwrap_or_default()));
             if self.file_stamps() == seen {
                 self.reload();
             }
@@ -98,14 +98,15 @@ impl<T: AsRef<Policy> + 'static> Watched<T> {
             && directories != self.directories
         {
             self.directories = directories;
-            if let Ok(rules) = (self.parse)(&self.path, &mut Sources::again(self.texts.clone())) {
+            if let Ok(rules) = (self.parse)(&self.path, &mut RuleSources::again(self.texts.clone()))
+            {
                 self.current = Arc::new(rules);
             }
         }
     }
 
     pub fn reload(&mut self) {
-        let mut sources = Sources::through(self.read.clone());
+        let mut sources = RuleSources::through(self.read.clone());
         let loaded = (self.parse)(&self.path, &mut sources);
         self.files = sources.stamps;
         match loaded {

@@ -16,19 +16,19 @@ pub struct Node {
     pub line: usize,
     /// Set where rules come from several files.
     pub file: Option<Arc<Path>>,
-    value: Rc<Value>,
+    value: Rc<NodeValue>,
     /// With every alias counted in full, since readers will walk it so.
     size: usize,
 }
 
-enum Value {
+enum NodeValue {
     Empty,
     Text(String),
     List(Vec<Node>),
     Map(Vec<(Node, Node)>),
 }
 
-struct Reader<'a> {
+struct TreeBuilder<'a> {
     parser: Parser<'a, StrInput<'a>>,
     anchors: HashMap<usize, Node>,
     file: Option<Arc<Path>>,
@@ -36,7 +36,8 @@ struct Reader<'a> {
 
 /// The document in `text`, if there is one.
 pub fn parse(text: &str, file: Option<Arc<Path>>) -> Result<Option<Node>> {
-    let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
+    let mut reader =
+        TreeBuilder { parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
     let mut document = None;
     loop {
         match reader.event()? {
@@ -53,7 +54,7 @@ pub fn parse(text: &str, file: Option<Arc<Path>>) -> Result<Option<Node>> {
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> TreeBuilder<'a> {
     fn event(&mut self) -> Result<(Event<'a>, usize)> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
@@ -102,14 +103,14 @@ impl<'a> Reader<'a> {
             Event::Scalar(text, ScalarStyle::Plain, anchor, _)
                 if matches!(&*text, "" | "~" | "null") =>
             {
-                (Value::Empty, anchor)
+                (NodeValue::Empty, anchor)
             }
-            Event::Scalar(text, _, anchor, _) => (Value::Text(text.trim().into()), anchor),
-            Event::SequenceStart(anchor, _) => (Value::List(children(self)?), anchor),
+            Event::Scalar(text, _, anchor, _) => (NodeValue::Text(text.trim().into()), anchor),
+            Event::SequenceStart(anchor, _) => (NodeValue::List(children(self)?), anchor),
             Event::MappingStart(anchor, _) => {
                 let mut nodes = children(self)?.into_iter();
                 let pairs = std::iter::from_fn(|| Some((nodes.next()?, nodes.next()?)));
-                (Value::Map(pairs.collect()), anchor)
+                (NodeValue::Map(pairs.collect()), anchor)
             }
             _ => return Ok(None),
         };
@@ -142,14 +143,14 @@ pub fn scalar(text: &str) -> String {
 
 impl Node {
     pub fn is_empty(&self) -> bool {
-        matches!(*self.value, Value::Empty)
+        matches!(*self.value, NodeValue::Empty)
     }
 
-    pub fn fault(&self, message: impl std::fmt::Display) -> Error {
-        self.place(Error::new(message))
+    pub fn error(&self, message: impl std::fmt::Display) -> Error {
+        self.locate(Error::new(message))
     }
 
-    pub fn place(&self, error: Error) -> Error {
+    pub fn locate(&self, error: Error) -> Error {
         match &self.file {
             Some(file) => error.at_line(self.line).in_file(file),
             None => error.at_line(self.line),
@@ -157,12 +158,12 @@ impl Node {
     }
 
     pub fn is_list(&self) -> bool {
-        matches!(*self.value, Value::List(_))
+        matches!(*self.value, NodeValue::List(_))
     }
 
     /// The value under `key`, in any letter case, if this is a map that has it.
     pub fn get(&self, key: &str) -> Option<&Node> {
-        let Value::Map(pairs) = &*self.value else { return None };
+        let NodeValue::Map(pairs) = &*self.value else { return None };
         let is_key = |name: &Node| name.text().is_ok_and(|name| name.eq_ignore_ascii_case(key));
         pairs.iter().find(|(name, _)| is_key(name)).map(|(_, value)| value)
     }
@@ -170,12 +171,12 @@ impl Node {
     /// On one line, in a form that reads back as the same.
     pub fn to_flow(&self) -> String {
         match &*self.value {
-            Value::Empty => "null".into(),
-            Value::Text(text) => scalar(text),
-            Value::List(items) => {
+            NodeValue::Empty => "null".into(),
+            NodeValue::Text(text) => scalar(text),
+            NodeValue::List(items) => {
                 format!("[{}]", items.iter().map(Self::to_flow).collect::<Vec<_>>().join(", "))
             }
-            Value::Map(pairs) => {
+            NodeValue::Map(pairs) => {
                 let pairs = pairs
                     .iter()
                     .map(|(key, value)| format!("{}: {}", key.to_flow(), value.to_flow()));
@@ -186,30 +187,30 @@ impl Node {
 
     pub fn text(&self) -> Result<&str> {
         match &*self.value {
-            Value::Text(text) => Ok(text),
-            Value::Empty => Err(self.fault("a value is missing")),
+            NodeValue::Text(text) => Ok(text),
+            NodeValue::Empty => Err(self.error("a value is missing")),
             _ => Err(self
-                .fault("expected a single value; put quotes around one that has `[`, `{` or `: `")),
+                .error("expected a single value; put quotes around one that has `[`, `{` or `: `")),
         }
     }
 
     /// The text as `parse` reads it, with a fault placed on this line.
     pub fn read<T>(&self, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
-        parse(self.text()?).map_err(|error| self.place(error))
+        parse(self.text()?).map_err(|error| self.locate(error))
     }
 
     pub fn list(&self) -> Result<&[Node]> {
         match &*self.value {
-            Value::List(items) => Ok(items),
-            Value::Empty => Ok(&[]),
-            _ => Err(self.fault("expected a list, each item beginning with `- `")),
+            NodeValue::List(items) => Ok(items),
+            NodeValue::Empty => Ok(&[]),
+            _ => Err(self.error("expected a list, each item beginning with `- `")),
         }
     }
 
     /// The items of a list, or else the node as the only one.
     pub fn one_or_many(&self) -> &[Node] {
         match &*self.value {
-            Value::List(items) => items,
+            NodeValue::List(items) => items,
             _ => std::slice::from_ref(self),
         }
     }
@@ -225,7 +226,7 @@ impl Node {
             let word = key.text()?;
             let found = known.iter().find(|name| name.eq_ignore_ascii_case(word)).copied();
             found.ok_or_else(|| {
-                key.fault(format!("unknown key `{word}`; {}", suggestion(word, known)))
+                key.error(format!("unknown key `{word}`; {}", suggestion(word, known)))
             })
         })
     }
@@ -235,16 +236,16 @@ impl Node {
         name: impl Fn(&'a Node) -> Result<&'k str>,
     ) -> Result<Vec<(&'k str, &'a Node)>> {
         let pairs = match &*self.value {
-            Value::Map(pairs) => &pairs[..],
-            Value::Empty => &[],
-            _ => return Err(self.fault("expected `key: value` pairs")),
+            NodeValue::Map(pairs) => &pairs[..],
+            NodeValue::Empty => &[],
+            _ => return Err(self.error("expected `key: value` pairs")),
         };
         let mut seen = std::collections::HashSet::new();
         let entry = |(key, value): &'a (Node, Node)| match name(key)? {
             name if seen.insert(name) => Ok((name, value)),
             name => {
                 Err(key
-                    .fault(format!("`{name}` is given twice; is a `- ` missing, or a list meant?")))
+                    .error(format!("`{name}` is given twice; is a `- ` missing, or a list meant?")))
             }
         };
         pairs.iter().map(entry).collect()

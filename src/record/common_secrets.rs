@@ -2,7 +2,7 @@
 
 /// How far a secret reaches beyond what its pattern captures.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Reach {
+pub enum SecretExtent {
     /// No further, so that a URL keeps its host.
     Exact,
     /// In an argument's first word, to the end of the argument, unless that is a line for `-c`.
@@ -18,7 +18,7 @@ const WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\
 const NAME: &str = "(?i:password|passwd|passphrase|token|secret|secret_access_key|api[_-]?key)";
 
 pub struct Pattern {
-    pub reach: Reach,
+    pub extent: SecretExtent,
     /// The part of a line in which to look, if not all of it.
     pub within: Option<String>,
     /// Its groups are secrets.
@@ -69,12 +69,12 @@ pub fn patterns() -> [Pattern; 6] {
     let headers =
         r#"(?i:authorization: *(?:basic|bearer|token) +|(?:x-api-key|-token): +)([^\s\x00'"]+)"#;
     [
-        (Reach::Exact, None, in_urls),
-        (Reach::Value, None, named),
-        (Reach::Value, from_program("curl"), curl),
-        (Reach::Value, None, sshpass),
-        (Reach::Value, from_program("(?:mysql|mariadb)[a-z-]*"), mysql),
-        (Reach::Exact, None, headers.into()),
+        (SecretExtent::Exact, None, in_urls),
+        (SecretExtent::Value, None, named),
+        (SecretExtent::Value, from_program("curl"), curl),
+        (SecretExtent::Value, None, sshpass),
+        (SecretExtent::Value, from_program("(?:mysql|mariadb)[a-z-]*"), mysql),
+        (SecretExtent::Exact, None, headers.into()),
     ]
-    .map(|(reach, within, regex)| Pattern { reach, within, regex })
+    .map(|(extent, within, regex)| Pattern { extent, within, regex })
 }

@@ -2,7 +2,7 @@
 
 use super::mask::Masker;
 use crate::{
-    base::text::{clipped, is_disruptive, to_utf8},
+    base::text::{is_unprintable, to_utf8, truncated},
     host::paths::naming,
     rpc::{
         Source,
@@ -17,7 +17,7 @@ use std::{collections::BTreeMap, io};
 
 const VERSION: u32 = 1;
 /// A record that is written this long after its time, or before, says when.
-pub const PROMPT_MICROS: i64 = 2_000_000;
+pub const ON_TIME_MICROS: i64 = 2_000_000;
 const MAX_MESSAGE_BYTES: usize = 4096;
 
 /// Declares a struct of which every field may be absent, and is left out when it is.
@@ -77,7 +77,7 @@ sparse! {
         original_command: String,
         claimed_command: String,
         socket_address: String,
-        authenticated_by: Vec<Proof>,
+        authenticated_by: Vec<AuthMethod>,
         authenticated_by_source: String,
         recording: String,
         bytes: u64,
@@ -100,7 +100,7 @@ sparse! {
         forwarded: bool,
         action: String,
         agent_rule: String,
-        caller: Box<Caller>,
+        caller: Box<CallerRecord>,
         /// On the start of a login, and on every record that does not come from root.
         reporter: Reporter,
     }
@@ -118,7 +118,7 @@ sparse! {
 
 sparse! {
     /// One of the methods by which a user logged in.
-    Proof {
+    AuthMethod {
         method: String,
         key: String,
         certificate_id: String,
@@ -129,12 +129,12 @@ sparse! {
 }
 
 sparse! {
-    Caller {
+    CallerRecord {
         uid: u32,
         /// False if the process had gone, or was not the one that connected.
         known: bool,
-        process: Process,
-        ancestry: Vec<Process>,
+        process: ProcessRecord,
+        ancestry: Vec<ProcessRecord>,
         cwd: String,
         cgroup: String,
         in_container: bool,
@@ -152,7 +152,7 @@ sparse! {
 }
 
 sparse! {
-    Process {
+    ProcessRecord {
         pid: u32,
         name: String,
         executable: String,
@@ -209,9 +209,10 @@ impl Record {
     /// Adds where it is being written, and when if that is not about its `time`.
     pub fn stamped(self) -> Self {
         let now = crate::rpc::now_micros();
-        let is_prompt = self.micros().is_some_and(|time| time.abs_diff(now) < PROMPT_MICROS as u64);
+        let is_on_time =
+            self.micros().is_some_and(|time| time.abs_diff(now) < ON_TIME_MICROS as u64);
         let host = nix::unistd::gethostname().unwrap_or_default();
-        let logged = if is_prompt { None } else { Some(Self::timestamp(now)) };
+        let logged = if is_on_time { None } else { Some(Self::timestamp(now)) };
         Self { host: Some(to_utf8(host.as_encoded_bytes())), logged, ..self }
     }
 
@@ -246,7 +247,7 @@ impl Record {
                 profile: given(&login.profile),
                 original_command: given(&to_utf8(&masker.line(&login.original_command))),
                 claimed_command: given(&to_utf8(&masker.line(&login.claimed_command))),
-                socket_address: given(clipped(&login.socket_address, MAX_MESSAGE_BYTES)),
+                socket_address: given(truncated(&login.socket_address, MAX_MESSAGE_BYTES)),
                 recording: given(&login.recording),
                 ..begin("session_start")
             },
@@ -285,13 +286,13 @@ impl Record {
             }
             Some(What::RecordingGap(gap)) => Self {
                 bytes: Some(gap.bytes).filter(|bytes| *bytes > 0),
-                message: given(clipped(&gap.cause, MAX_MESSAGE_BYTES)),
+                message: given(truncated(&gap.cause, MAX_MESSAGE_BYTES)),
                 ..begin("recording_gap")
             },
             // It is no part of the session that it may name, and so has no number in it.
             Some(What::Operation(operation)) => Self {
-                action: given(clipped(&operation.action, MAX_MESSAGE_BYTES)),
-                target: given(clipped(&operation.target, MAX_MESSAGE_BYTES)),
+                action: given(truncated(&operation.action, MAX_MESSAGE_BYTES)),
+                target: given(truncated(&operation.target, MAX_MESSAGE_BYTES)),
                 ..Self::at(event.time_micros, "operator", &login.session, &login.user)
             },
             Some(What::Gate(program)) => Self {
@@ -313,7 +314,7 @@ impl Record {
     /// How an exec was called, by whom, and with what besides its arguments.
     fn with_origin(self, exec: &Exec, masker: &Masker) -> Self {
         let if_set = |flag: bool| flag.then_some(true);
-        let own_name = naming::tool(&exec.command);
+        let own_name = naming::tool_name(&exec.command);
         let called = [&exec.argv0, &exec.called]
             .into_iter()
             .find(|name| !name.is_empty() && *name != own_name);
@@ -353,7 +354,7 @@ impl Record {
             Outcome::Finished => "finished",
             Outcome::WouldDeny => "would_deny",
         };
-        let message = clipped(message, MAX_MESSAGE_BYTES);
+        let message = truncated(message, MAX_MESSAGE_BYTES);
         Self {
             decision: Some(if verdict.allows() { "allow" } else { "deny" }.into()),
             source: Some(verdict.source.clone()),
@@ -376,7 +377,7 @@ impl Record {
             let (argv0, args) = process.argv.split_at(process.argv.len().min(1));
             // A process that sets its title has its whole command line in the first word.
             let argv0 = argv0.iter().map(|word| to_utf8(&masker.line(word)));
-            Process {
+            ProcessRecord {
                 pid: Some(process.pid),
                 name: Some(to_utf8(&process.name)),
                 executable: Some(to_utf8(&process.executable)),
@@ -385,7 +386,7 @@ impl Record {
                 name_verified: Some(process.name_verified),
             }
         };
-        let caller = usage.caller.as_ref().map(|caller| Caller {
+        let caller = usage.caller.as_ref().map(|caller| CallerRecord {
             process: caller.process.as_ref().map(process),
             ancestry: Some(caller.ancestry.iter().map(process).collect()),
             cwd: Some(to_utf8(&caller.cwd)),
@@ -403,7 +404,7 @@ impl Record {
             no_new_privs: Some(caller.no_new_privs),
             security_label: given(&caller.security_label),
             foreign_namespaces: Some(caller.foreign_namespaces.clone()),
-            ..Caller::default()
+            ..CallerRecord::default()
         });
         Self {
             operation: given(&usage.operation),
@@ -416,7 +417,7 @@ impl Record {
             action: given(&usage.action),
             agent_rule: given(&usage.rule),
             caller: Some(
-                Caller {
+                CallerRecord {
                     uid: Some(usage.uid),
                     known: Some(caller.is_some()),
                     ..caller.unwrap_or_default()
@@ -438,7 +439,7 @@ pub fn to_json_line(value: &impl Serialize) -> Vec<u8> {
             text: &str,
         ) -> io::Result<()> {
             let mut rest = text;
-            while let Some((at, c)) = rest.char_indices().find(|(_, c)| is_disruptive(*c)) {
+            while let Some((at, c)) = rest.char_indices().find(|(_, c)| is_unprintable(*c)) {
                 write!(to, "{}\\u{:04x}", &rest[..at], u32::from(c))?;
                 rest = &rest[at + c.len_utf8()..];
             }

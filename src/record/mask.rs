@@ -1,6 +1,6 @@
 //! Hiding secrets in command lines, wherever in the line the command stands.
 
-use super::common_secrets::{self, Pattern, Reach};
+use super::common_secrets::{self, Pattern, SecretExtent};
 use crate::{
     base::{
         error::{Error, Result},
@@ -34,7 +34,7 @@ pub struct Secret {
     within: Option<Regex>,
     /// It is the operator's own regular expression, which expects spaces between arguments.
     on_spaces: bool,
-    reach: Reach,
+    extent: SecretExtent,
     /// It is only a guess at what a secret looks like, and so never hides the name of a file.
     is_built_in: bool,
 }
@@ -42,13 +42,13 @@ pub struct Secret {
 impl Secret {
     /// Those that need no configuration.
     pub fn common() -> Result<Vec<Self>> {
-        let compile = |Pattern { reach, within, regex }| {
+        let compile = |Pattern { extent, within, regex }| {
             let within = within.as_deref().map(policy::regex).transpose()?;
             Ok(Self {
                 regexes: vec![policy::regex(&regex)?],
                 within,
                 on_spaces: false,
-                reach,
+                extent,
                 is_built_in: true,
             })
         };
@@ -98,7 +98,7 @@ impl TryFrom<String> for Secret {
             regexes,
             within: None,
             on_spaces: pattern.starts_with('~'),
-            reach: Reach::Argument,
+            extent: SecretExtent::Argument,
             is_built_in: false,
         })
     }
@@ -142,7 +142,7 @@ impl Masker {
     /// `files` are the places of the arguments that name files, in order.
     fn find(&self, line: &[u8], head: usize, files: &[Range<usize>]) -> Vec<Range<usize>> {
         let spaced = || line.iter().map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
-        let mut found: Vec<(Range<usize>, Reach)> = Vec::new();
+        let mut found: Vec<(Range<usize>, SecretExtent)> = Vec::new();
         for secret in &self.0 {
             let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
             let hides_a_file = |place: &Range<usize>| {
@@ -150,15 +150,15 @@ impl Masker {
                 secret.is_built_in && files.get(next).is_some_and(|file| file.start <= place.start)
             };
             let places = secret.places(&text).into_iter().filter(|place| !hides_a_file(place));
-            found.extend(places.map(|place| (place, secret.reach)));
+            found.extend(places.map(|place| (place, secret.extent)));
         }
         found.retain(|(range, _)| !range.is_empty() && range.start >= head);
-        found.sort_by_key(|(range, reach)| (range.start, *reach != Reach::Argument));
+        found.sort_by_key(|(range, extent)| (range.start, *extent != SecretExtent::Argument));
         let mut merged: Vec<Range<usize>> = Vec::new();
         // Each byte is looked at once, however many secrets there are.
         let (mut scanned, mut in_first_word, mut is_shell_line, mut extended_to) =
             (0, false, false, 0);
-        for (mut range, reach) in found {
+        for (mut range, extent) in found {
             if range.end <= extended_to {
                 continue;
             }
@@ -172,7 +172,8 @@ impl Masker {
             // Where the secret is in an argument's first word, no shell has to split that argument,
             // so all the rest of it is secret too.
             if in_first_word
-                && (reach == Reach::Argument || (reach == Reach::Value && !is_shell_line))
+                && (extent == SecretExtent::Argument
+                    || (extent == SecretExtent::Value && !is_shell_line))
             {
                 range.end += line[range.end..].iter().take_while(|byte| **byte != 0).count();
                 extended_to = range.end;

@@ -5,7 +5,7 @@ mod line;
 pub mod mask;
 pub mod recording;
 
-pub use line::{PROMPT_MICROS, Proof, Record, Reporter, to_json_line};
+pub use line::{AuthMethod, ON_TIME_MICROS, Record, Reporter, to_json_line};
 
 use std::path::{Path, PathBuf};
 

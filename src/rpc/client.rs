@@ -8,11 +8,11 @@ use super::{
     link::{Dialer, Failure, Link},
     monotonic_micros, now_micros,
     outbox::Outbox,
-    proto::{Cover, Decision, Event, Login, Lost, Request, Verdict, event::What},
+    proto::{Decision, Event, InheritedGrant, Login, Lost, Request, Verdict, event::What},
 };
 use crate::base::{
     error::Result,
-    sync::{self, Monitor, lock},
+    sync::{self, Waitable, lock},
 };
 use prost::Message;
 use std::{
@@ -25,16 +25,16 @@ use std::{
 use tokio::time::{sleep, timeout};
 
 /// How long a record may wait for others to travel with.
-const LINGER: Duration = Duration::from_millis(20);
+const BATCH_DELAY: Duration = Duration::from_millis(20);
 /// A daemon that has just gone may only be restarting, as in an upgrade. It is waited for once.
 const RESTART_GRACE: Duration = Duration::from_secs(1);
 /// A daemon may refuse a larger message and end its stream, so that travels alone on its own.
 const LARGE_BYTES: usize = 1 << 20;
-const MOST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 /// Who writes the record of a question.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Recorder {
+pub enum RecordedBy {
     /// Before it answers. If it cannot be reached, the client queues the record.
     Daemon,
     /// Later, when it knows what came of the verdict.
@@ -46,21 +46,21 @@ pub struct Client {
     timeout: Duration,
     /// On what grounds an exec is permitted in an outage, if it is.
     fail_open: Option<Source>,
-    kept: tokio::sync::Mutex<Kept>,
-    state: Monitor<State>,
+    cached: tokio::sync::Mutex<CachedLink>,
+    state: Waitable<ClientState>,
     last_seq: AtomicU64,
-    first_cover: OnceLock<Cover>,
+    login_grant: OnceLock<InheritedGrant>,
     runtime: tokio::runtime::Runtime,
 }
 
 #[derive(Default)]
-struct Kept {
+struct CachedLink {
     link: Option<Arc<Link>>,
     expected_back_by: Option<Instant>,
 }
 
 #[derive(Default)]
-struct State {
+struct ClientState {
     outbox: Outbox,
     /// The daemon let a request and a ping time out. Nobody waits for it until it answers again.
     stalled: bool,
@@ -81,10 +81,10 @@ impl Client {
             dialer: Dialer { endpoint, trust, login: Mutex::new(login), legacy: false.into() },
             timeout,
             fail_open,
-            kept: Kept::default().into(),
-            state: Monitor::default(),
+            cached: CachedLink::default().into(),
+            state: Waitable::default(),
             last_seq: AtomicU64::new(0),
-            first_cover: OnceLock::new(),
+            login_grant: OnceLock::new(),
             runtime: sync::runtime()?,
         })
     }
@@ -99,18 +99,18 @@ impl Client {
     }
 
     /// What the verdict on the login hands down. `None` if the login was only recorded.
-    pub fn first_cover(&self) -> Option<Cover> {
-        self.first_cover.get().cloned()
+    pub fn login_grant(&self) -> Option<InheritedGrant> {
+        self.login_grant.get().cloned()
     }
 
     /// Waits for a verdict, or applies the fail policy.
-    pub fn ask(&self, event: &Event, recorder: Recorder) -> Verdict {
-        let caller_records = recorder == Recorder::Caller;
+    pub fn ask(&self, event: &Event, recorded_by: RecordedBy) -> Verdict {
+        let caller_records = recorded_by == RecordedBy::Caller;
         let in_outage = |outage: Verdict| match self.fail_open {
             Some(source) => Verdict::new(Decision::Allow, source, outage.message),
             None => outage,
         };
-        let (verdict, recorded) = match self.put(event, caller_records) {
+        let (verdict, recorded) = match self.send_question(event, caller_records) {
             Ok(verdict) if verdict.decision() == Decision::Unavailable => {
                 (in_outage(verdict), false)
             }
@@ -125,7 +125,7 @@ impl Client {
             lock(&self.dialer.login).privilege_level = level;
         }
         if event.is_start() {
-            let _ = self.first_cover.set(verdict.cover.clone().unwrap_or_default());
+            let _ = self.login_grant.set(verdict.grant.clone().unwrap_or_default());
         }
         if !recorded && !caller_records {
             self.record(Event { verdict: Some(verdict.clone()), ..event.clone() });
@@ -133,7 +133,7 @@ impl Client {
         verdict
     }
 
-    fn put(&self, event: &Event, caller_records: bool) -> Result<Verdict, Failure> {
+    fn send_question(&self, event: &Event, caller_records: bool) -> Result<Verdict, Failure> {
         let silence =
             || Failure::Outage(format!("no answer within {} ms", self.timeout.as_millis()));
         let (ticket, records) = {
@@ -144,7 +144,7 @@ impl Client {
             // Earlier records go along, which keeps the log in order. Not if they cost time.
             let free = !self.dialer.legacy.load(Ordering::Relaxed);
             // Without its cover, an exec cannot be judged before the records above it are.
-            let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.cover.is_none());
+            let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.grant.is_none());
             state.outbox.take(|record| {
                 free && (needs_them || !record.awaits_verdict())
                     && record.encoded_len() < LARGE_BYTES
@@ -200,22 +200,22 @@ impl Client {
 
     /// A link, and whether it is new.
     async fn link(&self, failed: Option<&Arc<Link>>) -> Result<(Arc<Link>, bool), Failure> {
-        let mut kept = self.kept.lock().await;
+        let mut cached = self.cached.lock().await;
         let is_lost = |link: &mut Arc<Link>| {
             link.is_broken() || failed.is_some_and(|failed| Arc::ptr_eq(link, failed))
         };
-        if kept.link.take_if(is_lost).is_some() {
-            kept.expected_back_by = Some(Instant::now() + RESTART_GRACE.min(self.timeout / 2));
+        if cached.link.take_if(is_lost).is_some() {
+            cached.expected_back_by = Some(Instant::now() + RESTART_GRACE.min(self.timeout / 2));
         }
-        if let Some(link) = &kept.link {
+        if let Some(link) = &cached.link {
             return Ok((link.clone(), false));
         }
         loop {
             match self.dialer.dial().await {
-                Err(Failure::Outage(_)) if kept.expected_back_by > Some(Instant::now()) => {
-                    sleep(LINGER).await
+                Err(Failure::Outage(_)) if cached.expected_back_by > Some(Instant::now()) => {
+                    sleep(BATCH_DELAY).await
                 }
-                link => return Ok((kept.link.insert(link?.into()).clone(), true)),
+                link => return Ok((cached.link.insert(link?.into()).clone(), true)),
             }
         }
     }
@@ -243,8 +243,8 @@ impl Client {
     }
 
     /// The work of one thread: delivers records, and finds out when a stalled daemon is back.
-    pub fn run_courier(&self) -> ! {
-        let mut pause = LINGER;
+    pub fn deliver_forever(&self) -> ! {
+        let mut pause = BATCH_DELAY;
         loop {
             let stalled =
                 self.state.wait_until(|state| state.stalled || state.outbox.has_queued()).stalled;
@@ -253,7 +253,7 @@ impl Client {
                 continue;
             }
             drop(self.state.wait_at_most(pause, |state| state.hurry));
-            pause = if self.deliver() { LINGER } else { (pause * 2).min(MOST_BACKOFF) };
+            pause = if self.deliver() { BATCH_DELAY } else { (pause * 2).min(MAX_BACKOFF) };
         }
     }
 
@@ -261,10 +261,10 @@ impl Client {
         // A new connection, since the one that hangs may belong to a daemon that was replaced.
         let probe =
             async { self.dialer.dial().await?.exchange(&self.dialer, &Request::default()).await };
-        let patience = self.timeout.max(MOST_BACKOFF);
+        let time_limit = self.timeout.max(MAX_BACKOFF);
         // A refused connection ends the stall too: that failure costs no time.
-        if self.runtime.block_on(async { timeout(patience, probe).await }).is_ok() {
-            self.runtime.block_on(async { *self.kept.lock().await = Kept::default() });
+        if self.runtime.block_on(async { timeout(time_limit, probe).await }).is_ok() {
+            self.runtime.block_on(async { *self.cached.lock().await = CachedLink::default() });
             self.state.change(|state| state.stalled = false);
         }
     }
@@ -278,16 +278,16 @@ impl Client {
             };
             let request = Request { records, ..Request::default() };
             // A server may have to be asked about each record.
-            let patience = self.timeout.max(MOST_BACKOFF) * count.min(12);
+            let time_limit = self.timeout.max(MAX_BACKOFF) * count.min(12);
             let sent =
-                self.runtime.block_on(async { timeout(patience, self.exchange(&request)).await });
+                self.runtime.block_on(async { timeout(time_limit, self.exchange(&request)).await });
             // It would be refused every time, and hold up all that comes after it.
-            let hopeless =
+            let is_undeliverable =
                 matches!(sent, Ok(Err(Failure::Refusal(_)))) && request.encoded_len() > LARGE_BYTES;
-            let delivered = hopeless || matches!(sent, Ok(Ok(_)));
+            let delivered = is_undeliverable || matches!(sent, Ok(Ok(_)));
             let more = self.state.change(|state| {
                 state.outbox.settle(ticket, delivered);
-                state.outbox.lost += if hopeless { count.into() } else { 0 };
+                state.outbox.lost += if is_undeliverable { count.into() } else { 0 };
                 self.count_lost(&mut state.outbox);
                 state.failed_deliveries += u64::from(!delivered);
                 state.hurry &= delivered;
@@ -308,21 +308,21 @@ impl Client {
     }
 
     /// Waits for the records to be delivered, or for that to fail. False if neither came in time.
-    pub fn flush(&self, patience: Duration) -> bool {
+    pub fn flush(&self, time_limit: Duration) -> bool {
         let failures = self.state.change(|state| {
             state.hurry = true;
             state.failed_deliveries
         });
-        let over = |state: &State| {
+        let over = |state: &ClientState| {
             state.outbox.is_empty() || state.stalled || state.failed_deliveries > failures
         };
-        let mut state = self.state.wait_at_most(patience, over);
+        let mut state = self.state.wait_at_most(time_limit, over);
         state.hurry = false;
         over(&state)
     }
 
     /// Gives up on delivering, and returns what is left.
-    pub fn abandon(&self) -> Vec<Event> {
+    pub fn take_undelivered(&self) -> Vec<Event> {
         let outbox = &mut self.state.lock().outbox;
         let mut records = outbox.drain();
         self.count_lost(outbox);

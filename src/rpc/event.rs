@@ -83,7 +83,7 @@ impl Verdict {
         };
         let rule = if self.rule.is_empty() { String::new() } else { format!(" ({})", self.rule) };
         let colon = if self.message.trim().is_empty() { "" } else { ": " };
-        crate::base::text::shown(format!("{headline}{rule}{colon}{}", self.message.trim()))
+        crate::base::text::sanitized(format!("{headline}{rule}{colon}{}", self.message.trim()))
     }
 }
 

@@ -10,7 +10,7 @@ use super::{
     attribute::{Attribute, passed_on, to_ascii},
     link::Failure,
     proto::{Decision, Event, Exec, Login, Request, Verdict},
-    reply::{Terms, interpret},
+    reply::{ReplyOptions, interpret},
 };
 use tonic::transport::Channel;
 
@@ -83,7 +83,7 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
             asked.extend(passed_on(login).map(|field| Attribute::parse(&field)));
         }
         let enforces_limits = login.enforces_limits && command.is_empty();
-        let terms = Terms { enforces_limits, ..Terms::default() };
+        let options = ReplyOptions { enforces_limits, ..ReplyOptions::default() };
         let request = AuthorizationRequest {
             user: login.user.clone(),
             port: login.port.clone(),
@@ -99,7 +99,7 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
                 let status = u8::try_from(response.status).unwrap_or(0);
                 Verdict {
                     server: response.server,
-                    ..interpret(status, &response.server_message, &asked, &returned, terms)
+                    ..interpret(status, &response.server_message, &asked, &returned, options)
                 }
             }
             Some(authorization_reply::Result::Error(error)) if !error.is_outage() => Verdict {

@@ -4,7 +4,7 @@ use super::{
     Endpoint, MAX_MESSAGE_BYTES, Trust, legacy,
     proto::{Login, Request, Verdict, authority_client::AuthorityClient},
 };
-use crate::base::sync::{Task, Waiting, lock};
+use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
 use std::{
     io,
     sync::{
@@ -43,15 +43,15 @@ impl From<Status> for Failure {
 }
 
 pub enum Link {
-    Own(Stream),
+    Own(AuthorityStream),
     Legacy(Channel),
 }
 
-pub struct Stream {
+pub struct AuthorityStream {
     requests: mpsc::UnboundedSender<Request>,
-    waiting: Arc<Waiting<u64, Option<Verdict>, Failure>>,
+    waiting: Arc<PendingRequests<u64, Option<Verdict>, Failure>>,
     last_id: AtomicU64,
-    _reader: Task,
+    _reader: AbortOnDrop,
 }
 
 /// What it takes to make a link.
@@ -98,7 +98,7 @@ impl Dialer {
             }
             replies => replies?,
         };
-        let waiting = Arc::new(Waiting::new());
+        let waiting = Arc::new(PendingRequests::new());
         let answered = waiting.clone();
         let reader = tokio::spawn(async move {
             let failure = loop {
@@ -113,11 +113,11 @@ impl Dialer {
             };
             answered.fail(failure);
         });
-        Ok(Link::Own(Stream {
+        Ok(Link::Own(AuthorityStream {
             requests,
             waiting,
             last_id: AtomicU64::new(0),
-            _reader: Task(reader),
+            _reader: AbortOnDrop(reader),
         }))
     }
 }

@@ -12,7 +12,7 @@ pub mod reply;
 pub mod socket;
 pub mod undelivered;
 
-pub use client::{Client, Recorder};
+pub use client::{Client, RecordedBy};
 pub use endpoint::{Endpoint, Trust};
 pub use event::{SIGN, Source, id_prefix, monotonic_micros, now_micros};
 pub use exec::Revision;

@@ -14,7 +14,7 @@ const FOLLOW: u8 = 33;
 
 /// Which of a reply's attributes the client can do without, and which it can honour.
 #[derive(Default, Clone, Copy)]
-pub struct Terms<'a> {
+pub struct ReplyOptions<'a> {
     /// The request starts a login whose supervisor enforces `timeout` and `idletime`.
     pub enforces_limits: bool,
     /// Passed over by the operator's word, even when mandatory.
@@ -44,16 +44,18 @@ pub fn interpret(
     message: &str,
     asked: &[Attribute],
     returned: &[Attribute],
-    terms: Terms,
+    options: ReplyOptions,
 ) -> Verdict {
     let verdict =
         |decision, message: &str| Verdict::new(decision, Source::Tacacs, message.trim_end());
     match status {
-        PASS_ADD | PASS_REPL => honour(verdict(Decision::Allow, message), asked, returned, terms)
-            .unwrap_or_else(|what| {
-                let why = format!("the server demands {what}, which cannot be honoured");
-                verdict(Decision::Deny, &why)
-            }),
+        PASS_ADD | PASS_REPL => {
+            apply_attributes(verdict(Decision::Allow, message), asked, returned, options)
+                .unwrap_or_else(|what| {
+                    let why = format!("the server demands {what}, which cannot be honoured");
+                    verdict(Decision::Deny, &why)
+                })
+        }
         FAIL => verdict(Decision::Deny, message),
         ERROR => verdict(Decision::Error, message),
         // The RFC has deprecated redirection, and says to treat it as a failure.
@@ -65,11 +67,11 @@ pub fn interpret(
 }
 
 /// The permit with what the server grants and limits, or the condition that we cannot meet.
-fn honour(
+fn apply_attributes(
     mut permit: Verdict,
     asked: &[Attribute],
     returned: &[Attribute],
-    terms: Terms,
+    options: ReplyOptions,
 ) -> Result<Verdict, String> {
     let is_command = |one: &&Attribute| one.mandatory && matches!(&*one.name, "cmd" | "cmd-arg");
     let mut command = returned.iter().filter(is_command).peekable();
@@ -78,7 +80,7 @@ fn honour(
     }
     for attribute in returned.iter().filter(|one| !is_command(one)) {
         let Attribute { name, mandatory, value } = attribute;
-        if terms.ignored.iter().any(|ignored| ignored.eq_ignore_ascii_case(name)) {
+        if options.ignored.iter().any(|ignored| ignored.eq_ignore_ascii_case(name)) {
             continue;
         }
         let is_echo = asked.iter().any(|ours| ours.name == *name && ours.value == *value);
@@ -86,9 +88,11 @@ fn honour(
             ("priv-lvl" | "priv_lvl", Ok(level @ 0..=15)) => permit.privilege_level = Some(level),
             // Zero means that there is no limit to enforce.
             ("timeout" | "idletime", Ok(0)) => {}
-            ("timeout", Ok(minutes)) if terms.enforces_limits => permit.timeout_minutes = minutes,
-            ("idletime", Ok(minutes)) if terms.enforces_limits => permit.idle_minutes = minutes,
-            _ if *mandatory && !is_echo && !terms.lenient => return Err(format!("`{attribute}`")),
+            ("timeout", Ok(minutes)) if options.enforces_limits => permit.timeout_minutes = minutes,
+            ("idletime", Ok(minutes)) if options.enforces_limits => permit.idle_minutes = minutes,
+            _ if *mandatory && !is_echo && !options.lenient => {
+                return Err(format!("`{attribute}`"));
+            }
             _ => {}
         }
     }
@@ -100,11 +104,11 @@ mod tests {
     use super::*;
 
     /// The level and the two limits, if it is a permit.
-    fn granted(returned: &str, terms: Terms) -> Option<(Option<u32>, u32, u32)> {
+    fn granted(returned: &str, options: ReplyOptions) -> Option<(Option<u32>, u32, u32)> {
         let attributes =
             |line: &str| line.split_terminator(' ').map(Attribute::parse).collect::<Vec<_>>();
         let asked = attributes("service=shell cmd=/c cmd-arg=a traceid*7");
-        let verdict = interpret(PASS_ADD, "", &asked, &attributes(returned), terms);
+        let verdict = interpret(PASS_ADD, "", &asked, &attributes(returned), options);
         let Verdict { privilege_level, timeout_minutes, idle_minutes, .. } = verdict;
         verdict.allows().then_some((privilege_level, timeout_minutes, idle_minutes))
     }
@@ -123,16 +127,16 @@ mod tests {
             ("cmd-arg=a", None),
             ("garbage", None),
         ] {
-            assert_eq!(granted(returned, Terms::default()), expected, "{returned}");
+            assert_eq!(granted(returned, ReplyOptions::default()), expected, "{returned}");
         }
     }
 
     #[test]
     fn terms_admit_limits_and_named_attributes_but_never_another_command() {
         let ignored = ["ACL".into(), "idletime".into(), "cmd".into()];
-        let limiting = Terms { enforces_limits: true, ..Terms::default() };
-        let ignoring = Terms { ignored: &ignored, ..limiting };
-        let lenient = Terms { lenient: true, ..Terms::default() };
+        let limiting = ReplyOptions { enforces_limits: true, ..ReplyOptions::default() };
+        let ignoring = ReplyOptions { ignored: &ignored, ..limiting };
+        let lenient = ReplyOptions { lenient: true, ..ReplyOptions::default() };
         assert_eq!(granted("timeout=10 idletime*5", limiting), Some((None, 10, 5)));
         assert_eq!(granted("timeout=soon", limiting), None);
         assert_eq!(granted("acl=7 timeout=10 idletime=5", ignoring), Some((None, 10, 0)));

@@ -52,15 +52,15 @@ pub enum Hop {
 
 /// The sessions that were bound lately.
 #[derive(Default)]
-pub struct Seen(Mutex<VecDeque<Sighting>>);
+pub struct SeenBindings(Mutex<VecDeque<BindingOrigin>>);
 
-struct Sighting {
+struct BindingOrigin {
     session: Vec<u8>,
     sender: Option<ImageId>,
     for_login: bool,
 }
 
-impl Seen {
+impl SeenBindings {
     /// `earlier` are the bindings of the same connection, and `sender` the program that sent it.
     pub fn admit(
         &self,
@@ -87,7 +87,7 @@ impl Seen {
             Some(earlier) => earlier.for_login |= for_login,
             None => {
                 seen.truncate(MAX_REMEMBERED - 1);
-                seen.push_front(Sighting { session: bind.session.clone(), sender, for_login });
+                seen.push_front(BindingOrigin { session: bind.session.clone(), sender, for_login });
             }
         }
         Ok(Hop::New)

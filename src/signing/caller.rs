@@ -1,10 +1,10 @@
 //! Who is asking, found out anew for each request: a process can exec after it has connected.
 
 use crate::{
-    base::{sync::lock, text::shown},
-    command::{images::Images, lookup::Located},
+    base::{sync::lock, text::sanitized},
+    command::{images::Images, lookup::ProgramFile},
     host::{
-        paths::{self, Walk, naming},
+        paths::{self, PathWalk, naming},
         peer::Peer,
         procfs::{Process, parse},
     },
@@ -28,7 +28,7 @@ pub fn describe(
     in_session: bool,
     ask_tmux: impl FnOnce(Command) -> Option<Vec<u8>>,
 ) -> Option<AgentCaller> {
-    let token = peer.token()?;
+    let process_info = peer.process_info()?;
     let (mut caller, tmux) = peer.inspect(|process| {
         let entries = parse::strings(&process.read("environ").unwrap_or_default());
         let variable = |name: &str| {
@@ -40,19 +40,19 @@ pub fn describe(
             .filter_map(|name| Some((name.clone(), variable(name)?.to_vec())))
             .collect();
         let caller = AgentCaller {
-            process: Some(describe_process(process, token.status.real_uid, images)),
-            ancestry: ancestry(process, token.status.real_uid, images),
+            process: Some(describe_process(process, process_info.status.real_uid, images)),
+            ancestry: ancestry(process, process_info.status.real_uid, images),
             cwd: process.link("cwd").unwrap_or_default(),
-            cgroup: token.cgroup,
-            in_container: token.foreign_namespaces.contains(&"pid"),
+            cgroup: process_info.cgroup,
+            in_container: process_info.foreign_namespaces.contains(&"pid"),
             in_session,
             env,
-            login_uid: token.login_uid,
-            groups: token.status.access.groups,
-            capabilities: token.status.capabilities,
-            no_new_privs: token.status.no_new_privs,
-            security_label: token.security_label,
-            foreign_namespaces: token
+            login_uid: process_info.login_uid,
+            groups: process_info.status.access.groups,
+            capabilities: process_info.status.capabilities,
+            no_new_privs: process_info.status.no_new_privs,
+            security_label: process_info.security_label,
+            foreign_namespaces: process_info
                 .foreign_namespaces
                 .iter()
                 .map(|kind| kind.to_string())
@@ -61,7 +61,7 @@ pub fn describe(
         };
         Some((caller, variable("TMUX_PANE").and_then(|pane| tmux_query(variable("TMUX"), pane))))
     })?;
-    caller.tmux_window = tmux.and_then(ask_tmux).map(shown).unwrap_or_default();
+    caller.tmux_window = tmux.and_then(ask_tmux).map(sanitized).unwrap_or_default();
     caller.coding_agent = policy.coding_agent(&caller).unwrap_or_default().into();
     Some(caller)
 }
@@ -71,14 +71,14 @@ fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::P
     static OWN: Mutex<Option<(Pid, Vec<proto::Process>)>> = Mutex::new(None);
     let describe = |ancestor| shortened(describe_process(ancestor, uid, images));
     let mut found = Vec::new();
-    for (ancestor, stat) in process.lineage().skip(1).take(MAX_ANCESTORS) {
+    for (ancestor, stat) in process.self_and_ancestors().skip(1).take(MAX_ANCESTORS) {
         if ancestor == Process::current() {
             // These change only when the login ends, and are most of the work.
             let mut own = lock(&OWN);
             own.take_if(|(parent, _)| *parent != stat.parent);
             let above = || {
                 ancestor
-                    .lineage()
+                    .self_and_ancestors()
                     .take(MAX_ANCESTORS)
                     .map(|(process, _)| describe(process))
                     .collect()
@@ -94,19 +94,20 @@ fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::P
 
 fn describe_process(process: Process, uid: u32, images: Option<&Images>) -> proto::Process {
     let image = images.and_then(|images| images.of(process));
-    let executable = Located::executable_of(process).map(|file| file.name()).unwrap_or_default();
+    let executable =
+        ProgramFile::executable_of(process).map(|file| file.name()).unwrap_or_default();
     let command = image.as_ref().map_or(&executable, |image| &image.command);
     let seen = image.as_ref().and_then(|image| image.argv.clone());
     // Nix keeps the real `ssh` as `.ssh-wrapped`.
-    let name = naming::tool(command);
+    let name = naming::tool_name(command);
     let name =
         name.strip_prefix(b".").and_then(|name| name.strip_suffix(b"-wrapped")).unwrap_or(name);
-    let walk = Walk::new(paths::from_bytes(command));
+    let walk = PathWalk::new(paths::from_bytes(command));
     proto::Process {
         pid: process.0.as_raw() as u32,
         name: name.into(),
         name_verified: command.starts_with(b"/")
-            && walk.check_control(|owner| owner == 0 || owner != uid).is_ok(),
+            && walk.check_only_changeable_by(|owner| owner == 0 || owner != uid).is_ok(),
         argv_verified: seen.is_some(),
         argv: seen.unwrap_or_else(|| claimed_argv(process)),
         executable,

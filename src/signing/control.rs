@@ -26,9 +26,9 @@ pub type Reply = Result<Vec<Request>, String>;
 
 /// The client's side of the control socket.
 pub fn send_order(socket: &Path, order: u8, id: &str) -> io::Result<Reply> {
-    let patience = Duration::from_secs(5);
-    let mut stream = connect_within(socket, patience)?;
-    stream.set_read_timeout(Some(patience))?;
+    let timeout = Duration::from_secs(5);
+    let mut stream = connect_within(socket, timeout)?;
+    stream.set_read_timeout(Some(timeout))?;
     stream.write_all(&[&[order], id.as_bytes()].concat())?;
     stream.shutdown(std::net::Shutdown::Write)?;
     Ok(serde_json::from_reader(io::BufReader::new(stream))?)

@@ -7,10 +7,10 @@ use super::{
     ssh_command::SshCommand,
 };
 use crate::{
-    base::text::{clipped, shown},
+    base::text::{sanitized, truncated},
     policy::{
         Facts,
-        agent::{AgentPolicy, Circumstances},
+        agent::{AgentPolicy, SignatureContext},
     },
     rpc::proto::{AgentCaller, AgentUse},
 };
@@ -34,7 +34,7 @@ pub struct Destination {
 }
 
 fn with_user(user: Option<&str>, host: &str) -> String {
-    user.map_or_else(|| host.into(), |user| format!("{}@{host}", clipped(user, 256)))
+    user.map_or_else(|| host.into(), |user| format!("{}@{host}", truncated(user, 256)))
 }
 
 fn nearest_ssh(caller: Option<&AgentCaller>) -> Option<SshCommand> {
@@ -53,7 +53,7 @@ impl Destination {
         user: &'a str,
         groups: Option<&'a [String]>,
     ) -> Vec<Facts<'a>> {
-        let known = Circumstances {
+        let known = SignatureContext {
             user,
             groups,
             destinations: &self.names,
@@ -87,7 +87,7 @@ impl Destination {
             {
                 return Err("the signature is for another session than the one that is bound");
             }
-            (Purpose::Login { user, .. }, _) => Some(shown(user)),
+            (Purpose::Login { user, .. }, _) => Some(sanitized(user)),
             (_, Some(_)) => return Err("the connection is bound for a login, and this is none"),
             (_, None) => None,
         };

@@ -1,6 +1,6 @@
 //! The agent protocol (RFC 9987), as far as a guard has to understand it.
 
-use crate::base::text::{clipped, shown};
+use crate::base::text::{sanitized, truncated};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ring::digest::{SHA256, digest};
 use std::io::{self, Read, Write};
@@ -166,7 +166,7 @@ impl<'a> Purpose<'a> {
     pub fn kind(&self) -> String {
         match self {
             Self::Login { .. } => "userauth".into(),
-            Self::File { namespace } => format!("sshsig:{}", clipped(&shown(namespace), 128)),
+            Self::File { namespace } => format!("sshsig:{}", truncated(&sanitized(namespace), 128)),
             Self::Unknown => "unknown".into(),
         }
     }

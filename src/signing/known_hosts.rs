@@ -133,14 +133,16 @@ impl Line<'_> {
     }
 
     fn covers(&self, name: &str) -> bool {
-        if let Some((salt, hash)) =
+        if let Some((random_bytes, hash)) =
             self.hosts.strip_prefix("|1|").and_then(|rest| rest.split_once('|'))
         {
-            let (Ok(salt), Ok(hash)) = (STANDARD.decode(salt), STANDARD.decode(hash)) else {
+            let (Ok(random_bytes), Ok(hash)) =
+                (STANDARD.decode(random_bytes), STANDARD.decode(hash))
+            else {
                 return false;
             };
             return hmac::verify(
-                &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &salt),
+                &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &random_bytes),
                 name.as_bytes(),
                 &hash,
             )

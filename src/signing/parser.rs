@@ -11,7 +11,7 @@ use super::{
 use crate::rpc::proto::AgentCaller;
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Question {
+pub struct ParseRequest {
     /// A client's request.
     #[prost(bytes, tag = 1)]
     pub request: Vec<u8>,
@@ -30,14 +30,14 @@ pub struct Question {
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Answer {
+pub struct ParseReply {
     /// `None` for a malformed request.
-    #[prost(oneof = "Reading", tags = "1, 2, 3, 4, 5")]
-    pub reading: Option<Reading>,
+    #[prost(oneof = "ParsedRequest", tags = "1, 2, 3, 4, 5")]
+    pub reading: Option<ParsedRequest>,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
-pub enum Reading {
+pub enum ParsedRequest {
     #[prost(message, tag = 1)]
     Sign(Signing),
     #[prost(message, tag = 2)]
@@ -84,23 +84,25 @@ fn fingerprint_of(blob: &[u8]) -> String {
     plain_key(blob).map(|key| fingerprint(&key)).unwrap_or_default()
 }
 
-impl Question {
-    pub fn answer(&self) -> Answer {
+impl ParseRequest {
+    pub fn answer(&self) -> ParseReply {
         let reading = match &self.extensions {
-            Some(reply) => Some(Reading::Extensions(frame::without_refused_extensions(reply))),
+            Some(reply) => {
+                Some(ParsedRequest::Extensions(frame::without_refused_extensions(reply)))
+            }
             None => Request::parse(&self.request).map(|request| self.read(request)),
         };
-        Answer { reading }
+        ParseReply { reading }
     }
 
-    fn read(&self, request: Request) -> Reading {
+    fn read(&self, request: Request) -> ParsedRequest {
         match request {
-            Request::Query => Reading::Query(()),
-            Request::OtherExtension => Reading::OtherExtension(()),
-            Request::Sign { key, data } => Reading::Sign(self.signing(key, data)),
+            Request::Query => ParsedRequest::Query(()),
+            Request::OtherExtension => ParsedRequest::OtherExtension(()),
+            Request::Sign { key, data } => ParsedRequest::Sign(self.signing(key, data)),
             Request::Bind(bind) => {
                 let verified = Binding::verify(&bind);
-                Reading::Bind(Bound {
+                ParsedRequest::Bind(Bound {
                     host_key: fingerprint_of(bind.host_key),
                     forwarding: bind.forwarding,
                     refusal: verified.as_ref().err().copied().unwrap_or_default().into(),

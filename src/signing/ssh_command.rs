@@ -14,7 +14,7 @@ pub struct SshCommand {
 impl SshCommand {
     /// As in ssh, options may also follow the destination, and the first value for a setting wins.
     pub fn parse(argv: &[Vec<u8>]) -> Option<Self> {
-        let mut words = argv.iter().skip(1).map(crate::base::text::shown);
+        let mut words = argv.iter().skip(1).map(crate::base::text::sanitized);
         let (mut command, mut host_name, mut options_ended) = (Self::default(), None, false);
         while let Some(word) = words.next() {
             match word.strip_prefix('-').filter(|letters| !letters.is_empty() && !options_ended) {

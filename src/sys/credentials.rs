@@ -41,7 +41,7 @@ impl Credentials {
     }
 
     /// Makes a process of one thread this user, with no way back. Allocates nothing.
-    pub fn adopt(&self) -> nix::Result<()> {
+    pub fn switch_permanently(&self) -> nix::Result<()> {
         let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
         self.set_thread_groups()?;
         setresgid(gid, gid, gid)?;
@@ -50,7 +50,7 @@ impl Credentials {
 
     /// Like `adopt`, but leaves a saved group that has no rights. The kernel then lets none of the
     /// user's processes trace or read this one, even while it is dumpable.
-    pub fn adopt_apart(&self) -> nix::Result<()> {
+    pub fn switch_keeping_saved_gid(&self) -> nix::Result<()> {
         let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
         let apart = Gid::from_raw(if self.gid == NOBODY { NOBODY - 1 } else { NOBODY });
         self.set_thread_groups()?;
@@ -60,7 +60,7 @@ impl Credentials {
 
     /// Gives a thread of a root process this user's access to files, and no more. Its real and
     /// effective ids stay, so the user still cannot signal it.
-    pub fn borrow(&self) -> nix::Result<Borrowed> {
+    pub fn use_for_file_access(&self) -> nix::Result<FileAccessGuard> {
         TAKEN.with_borrow_mut(|taken| {
             if taken.as_ref() != Some(self) {
                 *taken = None;
@@ -72,7 +72,7 @@ impl Credentials {
         })?;
         let uid = Uid::from_raw(self.uid);
         setfsuid(uid);
-        let borrowed = Borrowed { uid, _same_thread: PhantomData };
+        let borrowed = FileAccessGuard { uid, _same_thread: PhantomData };
         // The call reports no error, only the previous id.
         if setfsuid(uid) == uid { Ok(borrowed) } else { Err(Errno::EPERM) }
     }
@@ -80,12 +80,12 @@ impl Credentials {
 
 /// While this lives, the thread accesses files as a user.
 #[must_use]
-pub struct Borrowed {
+pub struct FileAccessGuard {
     uid: Uid,
     _same_thread: PhantomData<*const ()>,
 }
 
-impl Borrowed {
+impl FileAccessGuard {
     pub fn as_root<T>(&self, access: impl FnOnce() -> T) -> T {
         setfsuid(Uid::from_raw(0));
         let result = access();
@@ -94,7 +94,7 @@ impl Borrowed {
     }
 }
 
-impl Drop for Borrowed {
+impl Drop for FileAccessGuard {
     fn drop(&mut self) {
         setfsuid(Uid::from_raw(0));
     }

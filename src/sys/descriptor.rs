@@ -24,14 +24,14 @@ use std::{
 
 const SIOCUNIXFILE: libc::Ioctl = 0x89e0;
 
-pub fn poll_timeout(patience: Option<Duration>) -> PollTimeout {
-    patience.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX))
+pub fn poll_timeout(timeout: Option<Duration>) -> PollTimeout {
+    timeout.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX))
 }
 
 /// Waits for `events`, an error or a hang-up. Empty when patience runs out.
-pub fn ready(fd: impl AsFd, events: PollFlags, patience: Option<Duration>) -> PollFlags {
+pub fn ready(fd: impl AsFd, events: PollFlags, timeout: Option<Duration>) -> PollFlags {
     let mut fds = [PollFd::new(fd.as_fd(), events)];
-    match retry(|| poll(&mut fds, poll_timeout(patience))) {
+    match retry(|| poll(&mut fds, poll_timeout(timeout))) {
         Ok(_) => fds[0].revents().unwrap_or(PollFlags::POLLERR),
         Err(_) => PollFlags::POLLERR,
     }
@@ -149,13 +149,13 @@ pub fn enter_landlock(ruleset: impl AsFd) -> nix::Result<()> {
 }
 
 /// Connects within `patience`, which then also bounds each write.
-pub fn connect_within(path: &Path, patience: Duration) -> io::Result<UnixStream> {
+pub fn connect_within(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let stream =
         socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
     socket::setsockopt(
         &stream,
         sockopt::SendTimeout,
-        &TimeVal::new(patience.as_secs() as _, patience.subsec_micros() as _),
+        &TimeVal::new(timeout.as_secs() as _, timeout.subsec_micros() as _),
     )?;
     socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
     Ok(stream.into())

@@ -17,7 +17,7 @@ struct Attributes {
 }
 
 /// From here on the host's mounts and unmounts reach this process, and its own reach nobody.
-pub fn take_own_view() -> nix::Result<()> {
+pub fn unshare_mounts() -> nix::Result<()> {
     // SAFETY: the call takes no pointer.
     Errno::result(unsafe { libc::unshare(libc::CLONE_NEWNS) })?;
     change_all(&Attributes { propagation: libc::MS_SLAVE as _, ..Attributes::default() })

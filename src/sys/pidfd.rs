@@ -22,8 +22,8 @@ impl PidFd {
     }
 
     /// Waits at most `patience` for the process to end, and says whether it has.
-    pub fn exits_within(&self, patience: Duration) -> bool {
-        !descriptor::ready(&self.0, PollFlags::POLLIN, Some(patience)).is_empty()
+    pub fn exits_within(&self, timeout: Duration) -> bool {
+        !descriptor::ready(&self.0, PollFlags::POLLIN, Some(timeout)).is_empty()
     }
 
     pub fn is_alive(&self) -> bool {

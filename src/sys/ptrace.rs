@@ -94,7 +94,7 @@ impl Family {
 
 impl Stopped {
     /// False once it has been killed: the kernel takes requests only for a tracee in its stop.
-    pub fn is_at_rest(&self) -> bool {
+    pub fn is_stopped(&self) -> bool {
         request(libc::PTRACE_SETOPTIONS as _, self.pid, OPTIONS.into()).is_ok()
     }
 

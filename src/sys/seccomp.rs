@@ -64,7 +64,7 @@ pub struct Listener(pub OwnedFd);
 impl Listener {
     /// Has caller and supervisor wake each other on the same processor. Kernels before 6.6 refuse,
     /// at no other cost.
-    pub fn take_turns(&self) {
+    pub fn enable_same_cpu_wakeup(&self) {
         self.set_flags(SYNC_WAKE_UP);
     }
 
@@ -114,7 +114,7 @@ impl Notification<'_> {
     }
 
     /// Whether the caller still waits, and so whether its id meant this thread until now.
-    pub fn is_live(&self) -> bool {
+    pub fn is_pending(&self) -> bool {
         let (fd, request) = (self.listener.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_ID_VALID);
         // SAFETY: the request reads one `u64`.
         retry(|| Errno::result(unsafe { libc::ioctl(fd, request, &raw const self.raw.id) })).is_ok()
@@ -126,11 +126,11 @@ impl Notification<'_> {
     }
 
     /// The same for a thread that has more to do, so that the caller should take another processor.
-    pub fn proceed_alongside(self) {
+    pub fn proceed_on_another_cpu(self) {
         let listener = self.listener;
         listener.set_flags(0);
         self.proceed();
-        listener.take_turns();
+        listener.enable_same_cpu_wakeup();
     }
 
     pub fn fail(self, errno: Errno) {

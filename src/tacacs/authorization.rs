@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
-    host::paths::{self, Walk, naming},
+    host::paths::{self, PathWalk, naming},
     rpc::{
         attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
         proto::{Exec, Login},
@@ -60,8 +60,9 @@ fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
         if !path.is_file() {
             return false;
         }
-        let walk = Walk::new(path);
-        walk.check_control(paths::is_root).is_ok() && naming::command_at(path, &walk) == command
+        let walk = PathWalk::new(path);
+        walk.check_only_changeable_by(paths::is_root).is_ok()
+            && naming::command_at(path, &walk) == command
     };
     // A program that is several tools in one goes by `argv[0]`.
     let mut names = [&exec.argv0, &exec.called, command].map(paths::basename).into_iter();

@@ -210,8 +210,8 @@ mod tests {
             let mut parts = line.split(r"\x+ \x-");
             let first = parts.next().unwrap().to_owned();
             let whole = parts.fold(first, |whole, part| whole + &part[OVERLAP..]);
-            let spelled: Vec<String> = args.iter().map(|arg| spell(arg)).collect();
-            assert_eq!(whole, format!("/c {}", spelled.join(" ")));
+            let given_path: Vec<String> = args.iter().map(|arg| spell(arg)).collect();
+            assert_eq!(whole, format!("/c {}", given_path.join(" ")));
         });
     }
 

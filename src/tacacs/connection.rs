@@ -3,7 +3,7 @@
 use super::packet::{
     HEADER_BYTES, Header, MAX_REPLY_BYTES, Reply, Request, SINGLE_CONNECT, UNENCRYPTED, VERSION,
 };
-use crate::base::sync::{Stream, Task, Waiting};
+use crate::base::sync::{AbortOnDrop, PendingRequests, Stream};
 use ring::rand::{SystemRandom, generate};
 use std::{io, sync::Arc, time::Duration};
 use tokio::{
@@ -15,7 +15,7 @@ use tokio::{
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Fault {
+pub enum ConnectionError {
     /// No connection came about.
     Unreachable(String),
     /// On a connection that was kept, this says nothing about the server's health.
@@ -27,7 +27,7 @@ pub enum Fault {
     Misprotected(&'static str),
 }
 
-impl std::fmt::Display for Fault {
+impl std::fmt::Display for ConnectionError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Unreachable(why) | Self::Closed(why) | Self::Broken(why) => f.write_str(why),
@@ -37,7 +37,7 @@ impl std::fmt::Display for Fault {
     }
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for ConnectionError {
     fn from(error: io::Error) -> Self {
         let at_end = error.kind() == io::ErrorKind::UnexpectedEof;
         Self::Closed(if at_end {
@@ -48,12 +48,12 @@ impl From<io::Error> for Fault {
     }
 }
 
-type Replies = Waiting<u32, (Header, Vec<u8>), Fault>;
+type Replies = PendingRequests<u32, (Header, Vec<u8>), ConnectionError>;
 
 pub struct Connection {
     packets: mpsc::UnboundedSender<Vec<u8>>,
     replies: Arc<Replies>,
-    _task: Task,
+    _task: AbortOnDrop,
 }
 
 impl Connection {
@@ -69,7 +69,7 @@ impl Connection {
             };
             served.fail(fault);
         });
-        Self { packets, replies, _task: Task(task) }
+        Self { packets, replies, _task: AbortOnDrop(task) }
     }
 
     pub fn is_open(&self) -> bool {
@@ -82,8 +82,8 @@ impl Connection {
         request: &Request,
         keep: bool,
         key: Option<&[u8]>,
-    ) -> Result<(Reply, bool), Fault> {
-        let broken = |why: &str| Fault::Broken(why.into());
+    ) -> Result<(Reply, bool), ConnectionError> {
+        let broken = |why: &str| ConnectionError::Broken(why.into());
         // The obfuscation is only as good as this number is unpredictable.
         let session = generate(&SystemRandom::new()).map_err(|_| broken("no random numbers"))?;
         let session = u32::from_ne_bytes(session.expose());
@@ -96,9 +96,13 @@ impl Connection {
         match (key, header.flags & UNENCRYPTED != 0) {
             (Some(key), false) => header.obfuscate(key, &mut body),
             (None, true) => {}
-            (Some(_), true) => return Err(Fault::Misprotected("the reply is not obfuscated")),
+            (Some(_), true) => {
+                return Err(ConnectionError::Misprotected("the reply is not obfuscated"));
+            }
             (None, false) => {
-                return Err(Fault::Misprotected("the reply is obfuscated, which TLS forbids"));
+                return Err(ConnectionError::Misprotected(
+                    "the reply is obfuscated, which TLS forbids",
+                ));
             }
         }
         let undecodable =
@@ -108,7 +112,7 @@ impl Connection {
     }
 }
 
-type Ended = Result<std::convert::Infallible, Fault>;
+type Ended = Result<std::convert::Infallible, ConnectionError>;
 
 async fn send(
     mut writer: impl AsyncWrite + Unpin,
@@ -123,7 +127,7 @@ async fn send(
                 writer.flush().await?;
             }
             Err(_) if !replies.is_idle() => {}
-            _ => return Err(Fault::Closed("closed for being idle".into())),
+            _ => return Err(ConnectionError::Closed("closed for being idle".into())),
         }
     }
 }
@@ -134,10 +138,10 @@ async fn receive(mut reader: impl AsyncRead + Unpin, replies: &Replies) -> Ended
         reader.read_exact(&mut header).await?;
         let header = Header::parse(header);
         if header.version & 0xf0 != VERSION {
-            return Err(Fault::Broken("the reply is not TACACS+".into()));
+            return Err(ConnectionError::Broken("the reply is not TACACS+".into()));
         }
         if header.length as usize > MAX_REPLY_BYTES {
-            return Err(Fault::Broken(format!(
+            return Err(ConnectionError::Broken(format!(
                 "the reply claims an impossible {} bytes",
                 header.length
             )));
@@ -145,7 +149,9 @@ async fn receive(mut reader: impl AsyncRead + Unpin, replies: &Replies) -> Ended
         let mut body = vec![0; header.length as usize];
         reader.read_exact(&mut body).await?;
         if !replies.answer(&header.session, (header, body)) {
-            return Err(Fault::Broken("the reply's session id does not match any request".into()));
+            return Err(ConnectionError::Broken(
+                "the reply's session id does not match any request".into(),
+            ));
         }
     }
 }

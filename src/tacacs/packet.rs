@@ -1,7 +1,7 @@
 //! The wire format (RFC 8907, sections 4, 6 and 7).
 
 use crate::{
-    base::text::{clipped, to_printable, to_utf8},
+    base::text::{to_printable, to_utf8, truncated},
     rpc::{
         attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES, to_ascii},
         proto::{Authentication, Login},
@@ -132,7 +132,7 @@ impl Request {
         let fields: Vec<&str> = self
             .fields()
             .take(3 + MAX_ARGUMENTS)
-            .map(|field| clipped(field, MAX_FIELD_BYTES))
+            .map(|field| truncated(field, MAX_FIELD_BYTES))
             .collect();
         let mut body = match self.purpose {
             Purpose::Authorize => vec![],

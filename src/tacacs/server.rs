@@ -1,14 +1,14 @@
 //! One server: its kept connections and its health.
 
 use super::{
-    connection::{Connection, Fault},
+    connection::{Connection, ConnectionError},
     packet::{Purpose, Reply, Request},
     tls,
     transport::Transport,
 };
 use crate::{
     base::{error::Result, sync::lock},
-    config::authd::{Duty, ServerConfig, TacacsConfig},
+    config::authd::{ServerConfig, ServerUse, TacacsConfig},
     rpc::{
         proto::{Login, ServerHealth},
         reply::is_verdict,
@@ -27,7 +27,7 @@ pub const PROBE_USER: &str = "session-authd-probe";
 
 pub struct Server {
     pub name: String,
-    pub duty: Duty,
+    pub server_use: ServerUse,
     transport: Transport,
     single_connect: bool,
     timeout: Duration,
@@ -38,11 +38,11 @@ pub struct Server {
     opening: Semaphore,
     /// Apart from `opening`, which a user's commands can use up.
     cross_checking: Semaphore,
-    state: Mutex<State>,
+    state: Mutex<Health>,
 }
 
 #[derive(Default)]
-struct State {
+struct Health {
     health: ServerHealth,
     /// To an authorization. A server's accounting can work while its directory hangs.
     last_reply: Option<Instant>,
@@ -54,7 +54,7 @@ struct State {
 /// What came of asking one server for an authorization.
 #[derive(Debug, Clone)]
 pub struct Answer {
-    pub(super) outcome: Result<Reply, Fault>,
+    pub(super) outcome: Result<Reply, ConnectionError>,
     /// The server has no verdict on this command, but gives verdicts on other requests. So the
     /// command is the cause, and the user who typed it must gain nothing by that.
     pub(super) balked: bool,
@@ -77,10 +77,10 @@ pub enum Accounted {
     Stored,
 }
 
-fn decides(outcome: &Result<Reply, Fault>) -> bool {
+fn decides(outcome: &Result<Reply, ConnectionError>) -> bool {
     match outcome {
         Ok(reply) => is_verdict(reply.status),
-        Err(fault) => matches!(fault, Fault::Misprotected(_)),
+        Err(fault) => matches!(fault, ConnectionError::Misprotected(_)),
     }
 }
 
@@ -91,7 +91,7 @@ impl Server {
             ServerHealth { address: transport.name(), up: true, ..ServerHealth::default() };
         Ok(Self {
             name: transport.name(),
-            duty: config.duty(),
+            server_use: config.server_use(),
             transport,
             single_connect: config.single_connect.unwrap_or(true),
             timeout: settings.timeout_ms.into(),
@@ -99,7 +99,7 @@ impl Server {
             kept: Default::default(),
             opening: Semaphore::new(MAX_OPENING),
             cross_checking: Semaphore::new(1),
-            state: Mutex::new(State { health, ..State::default() }),
+            state: Mutex::new(Health { health, ..Health::default() }),
         })
     }
 
@@ -124,20 +124,24 @@ impl Server {
         match outcome {
             Ok(reply) if reply.status == 1 => Accounted::Stored,
             Ok(_) => Accounted::Rejected,
-            Err(Fault::Closed(_) | Fault::Silent(_)) => Accounted::Unanswered,
+            Err(ConnectionError::Closed(_) | ConnectionError::Silent(_)) => Accounted::Unanswered,
             Err(_) => Accounted::Unreachable,
         }
     }
 
-    pub async fn authorize(self: &Arc<Self>, request: &Arc<Request>, patience: Duration) -> Answer {
-        let suspicious_from = Instant::now() + patience.min(self.timeout) / 2;
+    pub async fn authorize(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        time_limit: Duration,
+    ) -> Answer {
+        let suspicious_from = Instant::now() + time_limit.min(self.timeout) / 2;
         // The task runs on to the server's own timeout, which alone decides its health: a caller in
         // a hurry must not get a server taken for dead.
         let task = tokio::spawn(self.clone().consult(request.clone(), suspicious_from));
-        match timeout(patience, task).await {
+        match timeout(time_limit, task).await {
             Ok(Ok(answer)) => answer,
             _ => Answer {
-                outcome: Err(Fault::Silent(patience)),
+                outcome: Err(ConnectionError::Silent(time_limit)),
                 balked: !request.is_about_login() && self.has_decided_since(suspicious_from),
             },
         }
@@ -191,8 +195,12 @@ impl Server {
 
     /// For a server that has passed a cross-check. If the connection failed, the server may have died
     /// since, and may even be back.
-    async fn blame_command(&self, request: &Request, mut outcome: Result<Reply, Fault>) -> Answer {
-        if !decides(&outcome) && !matches!(outcome, Ok(_) | Err(Fault::Silent(_))) {
+    async fn blame_command(
+        &self,
+        request: &Request,
+        mut outcome: Result<Reply, ConnectionError>,
+    ) -> Answer {
+        if !decides(&outcome) && !matches!(outcome, Ok(_) | Err(ConnectionError::Silent(_))) {
             if !self.cross_check(request).await {
                 return Answer { outcome, balked: false };
             }
@@ -223,7 +231,7 @@ impl Server {
         lock(&self.state).last_verdict >= Some(when)
     }
 
-    fn note_reply(&self, outcome: &Result<Reply, Fault>) {
+    fn note_reply(&self, outcome: &Result<Reply, ConnectionError>) {
         let (mut state, now) = (lock(&self.state), Some(Instant::now()));
         if decides(outcome) {
             (state.last_reply, state.last_verdict) = (now, now);
@@ -238,7 +246,7 @@ impl Server {
         self.attempt_probe().await.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
     }
 
-    async fn attempt_probe(&self) -> Result<Reply, Fault> {
+    async fn attempt_probe(&self) -> Result<Reply, ConnectionError> {
         let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
         self.attempt(&Request::new(Purpose::Authorize, &login, Request::login_fields())).await
     }
@@ -248,7 +256,7 @@ impl Server {
     async fn probe_until_up(server: Weak<Self>) {
         let mut pause = Duration::from_millis(50);
         while let Some(server) = server.upgrade() {
-            if let Ok(_) | Err(Fault::Misprotected(_)) = server.attempt_probe().await {
+            if let Ok(_) | Err(ConnectionError::Misprotected(_)) = server.attempt_probe().await {
                 tracing::info!("TACACS+ server {} is up again", server.name);
                 lock(&server.state).health.up = true;
                 return;
@@ -260,7 +268,7 @@ impl Server {
         }
     }
 
-    async fn counted_attempt(&self, request: &Request) -> Result<Reply, Fault> {
+    async fn counted_attempt(&self, request: &Request) -> Result<Reply, ConnectionError> {
         let began = Instant::now();
         let outcome = self.attempt(request).await;
         if request.purpose == Purpose::Authorize {
@@ -278,26 +286,28 @@ impl Server {
         outcome
     }
 
-    async fn attempt(&self, request: &Request) -> Result<Reply, Fault> {
+    async fn attempt(&self, request: &Request) -> Result<Reply, ConnectionError> {
         let kept = &self.kept[usize::from(request.purpose != Purpose::Authorize)];
         let outcome = timeout(self.timeout, self.converse(request, kept)).await;
-        let outcome = outcome.unwrap_or(Err(Fault::Silent(self.timeout)));
+        let outcome = outcome.unwrap_or(Err(ConnectionError::Silent(self.timeout)));
         if outcome.is_err() {
             *lock(kept) = None;
         }
         outcome
     }
 
-    async fn connect(&self) -> Result<Connection, Fault> {
+    async fn connect(&self) -> Result<Connection, ConnectionError> {
         let stream = self.transport.connect(self.timeout).await;
-        stream.map(Connection::new).map_err(|error| Fault::Unreachable(tls::describe(&error)))
+        stream
+            .map(Connection::new)
+            .map_err(|error| ConnectionError::Unreachable(tls::describe(&error)))
     }
 
     async fn converse(
         &self,
         request: &Request,
         kept: &Mutex<Option<Arc<Connection>>>,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, ConnectionError> {
         let (key, open) =
             (self.transport.key(), || lock(kept).clone().filter(|kept| kept.is_open()));
         // A connection that was kept while we queued for our turn saves opening another.
@@ -306,7 +316,7 @@ impl Server {
             Some(connection) => {
                 drop(turn);
                 match connection.exchange(request, true, key).await {
-                    Err(Fault::Closed(_)) => Some(self.opening.acquire().await),
+                    Err(ConnectionError::Closed(_)) => Some(self.opening.acquire().await),
                     outcome => return outcome.map(|(reply, _)| reply),
                 }
             }

@@ -1,14 +1,16 @@
 //! The list of servers, tried in order.
 
-use super::{Accounted, Answer, Server, authorization, connection::Fault, packet::Request};
+use super::{
+    Accounted, Answer, Server, authorization, connection::ConnectionError, packet::Request,
+};
 use crate::{
     base::error::Result,
-    config::authd::{AskAbout, AuthdConfig, Duty, TacacsConfig},
+    config::authd::{AskAbout, AuthdConfig, ServerUse, TacacsConfig},
     rpc::{
         Source,
         attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
         proto::{Decision, Exec, Login, Verdict},
-        reply::{ERROR, Terms, interpret, is_verdict},
+        reply::{ERROR, ReplyOptions, interpret, is_verdict},
     },
 };
 use std::sync::Arc;
@@ -36,8 +38,8 @@ impl Servers {
         Ok(Self { list: list.collect::<Result<_>>()?, settings: config.tacacs.clone() })
     }
 
-    fn on_duty(&self, duty: Duty) -> Vec<&Arc<Server>> {
-        self.list.iter().filter(|server| server.duty.includes(duty)).collect()
+    fn on_duty(&self, server_use: ServerUse) -> Vec<&Arc<Server>> {
+        self.list.iter().filter(|server| server.server_use.includes(server_use)).collect()
     }
 
     /// What a server has to permit. `None` if the exec does not fit.
@@ -61,14 +63,14 @@ impl Servers {
         login: &Login,
         exec: &Exec,
         deadline: Instant,
-        mut witness: impl FnMut(Exchange),
+        mut notify: impl FnMut(Exchange),
     ) -> Result<Verdict, Verdict> {
         let Some(requests) = self.requests(login, exec) else {
             let limit = format!("{MAX_ARGUMENTS} arguments of {MAX_FIELD_BYTES} bytes");
             let why = format!("too long for TACACS+, which carries {limit}");
             return Ok(Verdict::deny(Source::Tacacs, why));
         };
-        let terms = Terms {
+        let options = ReplyOptions {
             enforces_limits: login.enforces_limits && exec.command.is_empty(),
             ignored: &self.settings.ignore_attributes,
             lenient: self.settings.ask_about == AskAbout::Typed,
@@ -76,9 +78,9 @@ impl Servers {
         let mut verdict = Verdict::default();
         for (position, request) in requests.into_iter().enumerate() {
             let tell = |server: &Server, answer| {
-                witness(Exchange { request: position, server: server.name.clone(), answer })
+                notify(Exchange { request: position, server: server.name.clone(), answer })
             };
-            verdict = match self.ask_in_turn(request.into(), terms, deadline, tell).await {
+            verdict = match self.ask_in_turn(request.into(), options, deadline, tell).await {
                 Ok(verdict) => verdict,
                 Err(failure) if position == 0 => return Err(failure),
                 // A user chooses how many requests there are, and so could use up the time.
@@ -94,13 +96,13 @@ impl Servers {
     async fn ask_in_turn(
         &self,
         request: Arc<Request>,
-        terms: Terms<'_>,
+        options: ReplyOptions<'_>,
         deadline: Instant,
         mut tell: impl FnMut(&Server, Answer),
     ) -> Result<Verdict, Verdict> {
         let asked: Vec<Attribute> = request.args.iter().map(|arg| Attribute::parse(arg)).collect();
         let (mut failures, mut server_error, mut balked) = (Vec::new(), None, None);
-        let servers = self.on_duty(Duty::Authorization);
+        let servers = self.on_duty(ServerUse::Authorization);
         for (position, server) in servers.iter().enumerate() {
             if !server.is_up() {
                 failures.push(format!("{}: {}", server.name, server.health().last_error));
@@ -114,8 +116,13 @@ impl Servers {
             let signed = |verdict| Verdict { server: server.name.clone(), ..verdict };
             let why = match answer.outcome {
                 Ok(reply) => {
-                    let verdict =
-                        signed(interpret(reply.status, &reply.message, &asked, &reply.args, terms));
+                    let verdict = signed(interpret(
+                        reply.status,
+                        &reply.message,
+                        &asked,
+                        &reply.args,
+                        options,
+                    ));
                     if is_verdict(reply.status) {
                         return Ok(verdict);
                     }
@@ -125,7 +132,7 @@ impl Servers {
                     }
                     verdict.message
                 }
-                Err(Fault::Misprotected(why)) => {
+                Err(ConnectionError::Misprotected(why)) => {
                     return Ok(signed(Verdict::deny(Source::Tacacs, why)));
                 }
                 Err(fault) => fault.to_string(),
@@ -144,7 +151,7 @@ impl Servers {
     pub async fn account(&self, request: &Request) -> Accounted {
         let mut best = Accounted::Unreachable;
         // Nobody waits for this, so even a doubtful server gets its turn, after the others.
-        let mut servers = self.on_duty(Duty::Accounting);
+        let mut servers = self.on_duty(ServerUse::Accounting);
         servers.sort_by_cached_key(|server| !server.health().up);
         for server in servers {
             best = best.max(server.account(request).await);

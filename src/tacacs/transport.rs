@@ -50,7 +50,7 @@ impl Transport {
         if let Protection::SharedKey(key) = &self.protection { Some(key) } else { None }
     }
 
-    pub async fn connect(&self, patience: Duration) -> io::Result<Box<dyn Stream>> {
+    pub async fn connect(&self, time_limit: Duration) -> io::Result<Box<dyn Stream>> {
         let suits = |address: &SocketAddr| {
             self.source_address.is_none_or(|source| source.is_ipv4() == address.is_ipv4())
         };
@@ -60,7 +60,7 @@ impl Transport {
         for address in &addresses {
             // An address that swallows packets must leave time for the others.
             let attempt =
-                tokio::time::timeout(patience / addresses.len() as u32, self.open(*address));
+                tokio::time::timeout(time_limit / addresses.len() as u32, self.open(*address));
             stream = attempt.await.unwrap_or_else(|elapsed| Err(elapsed.into()));
             if stream.is_ok() {
                 break;

@@ -42,9 +42,9 @@ impl Privilege {
     }
 
     /// Puts the supervisor out of the user's reach. `for_root` says that the session is root's.
-    pub fn shield(self, for_root: bool) -> Result<()> {
+    pub fn protect_supervisor(self, for_root: bool) -> Result<()> {
         if self == Self::Setuid {
-            Credentials::default().adopt().context("cannot become root")?;
+            Credentials::default().switch_permanently().context("cannot become root")?;
         }
         if let Some(missing) =
             KEPT.into_iter().find(|needed| self != Self::None && !for_root && !has(*needed))
@@ -56,7 +56,7 @@ impl Privilege {
 }
 
 /// Drops every capability but those in `KEPT`, for good.
-pub fn shed_capabilities() -> Result<()> {
+pub fn drop_capabilities() -> Result<()> {
     // Without this one, a process may read only those that have no capability that it lacks.
     if !has(Capability::CAP_SYS_PTRACE) {
         return Ok(());
@@ -95,9 +95,11 @@ impl Identity {
     }
 
     /// Makes this process the user, with no way back.
-    pub fn adopt(&self) -> Result<()> {
+    pub fn switch_permanently(&self) -> Result<()> {
         if self.differs {
-            self.credentials.adopt().context(format_args!("cannot become {}", self.name))?;
+            self.credentials
+                .switch_permanently()
+                .context(format_args!("cannot become {}", self.name))?;
         }
         Ok(())
     }
@@ -108,7 +110,7 @@ impl Identity {
         if !is_root {
             return Some(access());
         }
-        let _user = self.credentials.borrow().ok()?;
+        let _user = self.credentials.use_for_file_access().ok()?;
         Some(access())
     }
 }

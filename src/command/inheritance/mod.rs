@@ -8,15 +8,15 @@
 mod tests;
 
 use super::{
-    environment::Provenance,
+    environment::EnvProvenance,
     grant::{Grant, Programs, RuleGrant, ServerGrant},
     kinds,
-    sudo::{self, Invocation},
+    sudo::{Invocation, SudoAction},
 };
 use crate::{
     config::authd::AskAbout,
     policy::{Glob, Rule, Version},
-    rpc::proto::{Exec, cover::Starts},
+    rpc::proto::{Exec, inherited_grant::Starts},
 };
 use std::sync::Arc;
 
@@ -30,19 +30,19 @@ const MAX_ARGUMENT_BYTES: usize = 256 << 10;
 pub struct Inheritance {
     pub grant: Grant,
     /// In the `prompt` profile, what the program starts is part of a command that was permitted.
-    pub covers_helpers: bool,
-    pub role: Role,
+    pub helpers_need_no_verdict: bool,
+    pub role: ProgramRole,
     /// The arguments of the nearest command that the user chose, if that changes user or runs as
     /// another.
     pub user_arguments: Arc<[Vec<u8>]>,
-    pub environment: Provenance,
+    pub environment: EnvProvenance,
     /// For a script that begins with `#!/usr/bin/env`: the digest of the exec that `env` will make.
     pub interpreter: Option<u64>,
 }
 
 /// Who chooses what a program starts as another user.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Role {
+pub enum ProgramRole {
     /// The program starts what the user tells it to, as sudo, `nice` and a shell do.
     #[default]
     Launcher,
@@ -57,20 +57,20 @@ pub enum Role {
 /// What is found out about an exec by looking at the host. The daemon does not look, and needs
 /// only the child's grant, which does not depend on any of this.
 #[derive(Debug, Clone, Default)]
-pub struct Details {
+pub struct ExecDetails {
     /// It is a shell that is given a script which the user cannot change.
     pub runs_a_script: bool,
     /// It is a setuid program, so its next exec may be as another user.
     pub is_setuid: bool,
     /// PAM starts it to authenticate the user, or a program that PAM started does.
     pub authenticates: bool,
-    pub environment: Provenance,
+    pub environment: EnvProvenance,
     pub interpreter: Option<u64>,
 }
 
 /// Who let an exec go ahead.
 #[derive(Debug, Clone, Copy)]
-pub enum Decision<'a> {
+pub enum DecidedBy<'a> {
     /// The local rules. `rule` is the one that permitted it, if one did. `run_as` is the name of
     /// the user who makes the exec, or `USER:GROUP`.
     Rules { version: Version, rule: Option<&'a Rule>, run_as: Option<&'a str> },
@@ -94,19 +94,21 @@ impl Inheritance {
     }
 
     /// What the program that `exec` starts passes on in its turn.
-    pub fn for_child(&self, exec: &Exec, details: &Details, decision: Decision) -> Self {
+    pub fn for_child(&self, exec: &Exec, details: &ExecDetails, decision: DecidedBy) -> Self {
         let is_user_command = exec.chosen || (details.is_setuid && !exec.as_other);
         let is_long =
             is_user_command && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
         let role = match self.role {
             // The user can steer any process that runs as themselves.
-            _ if !exec.as_other => Role::Launcher,
-            _ if details.authenticates => Role::Authentication,
+            _ if !exec.as_other => ProgramRole::Launcher,
+            _ if details.authenticates => ProgramRole::Authentication,
             role if exec.interprets => role,
-            _ if is_long || kinds::is_at_the_keyboard(&exec.command) => Role::Launcher,
-            _ if !exec.chosen => Role::Helper,
-            _ if kinds::is_launcher(&exec.command) && !details.runs_a_script => Role::Launcher,
-            _ => Role::Command,
+            _ if is_long || kinds::is_interactive(&exec.command) => ProgramRole::Launcher,
+            _ if !exec.chosen => ProgramRole::Helper,
+            _ if kinds::is_launcher(&exec.command) && !details.runs_a_script => {
+                ProgramRole::Launcher
+            }
+            _ => ProgramRole::Command,
         };
         let user_arguments = match (is_user_command && !is_long, exec.as_other) {
             (true, _) => exec.args[..].into(),
@@ -115,7 +117,7 @@ impl Inheritance {
         };
         Self {
             grant: self.grant_for_child(exec, decision),
-            covers_helpers: self.child_covers_helpers(exec, decision),
+            helpers_need_no_verdict: self.child_helpers_need_no_verdict(exec, decision),
             role,
             user_arguments,
             environment: details.environment.clone(),
@@ -127,44 +129,44 @@ impl Inheritance {
     pub fn covers(&self, exec: &Exec) -> bool {
         let edits = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
         let is_forbidden = matches!(self.grant, Grant::StartsNothing(_));
-        self.covers_helpers && !is_forbidden && !exec.chosen && !edits
+        self.helpers_need_no_verdict && !is_forbidden && !exec.chosen && !edits
     }
 
-    fn child_covers_helpers(&self, exec: &Exec, decision: Decision) -> bool {
+    fn child_helpers_need_no_verdict(&self, exec: &Exec, decision: DecidedBy) -> bool {
         let was_asked =
-            !matches!(decision, Decision::NotAsked | Decision::Pending | Decision::RecordedOnly);
+            !matches!(decision, DecidedBy::NotAsked | DecidedBy::Pending | DecidedBy::RecordedOnly);
         (self.covers(exec) || (was_asked && !kinds::is_launcher(&exec.command)))
             && !hands_control_to_the_user(exec)
     }
 
-    fn grant_for_child(&self, exec: &Exec, decision: Decision) -> Grant {
+    fn grant_for_child(&self, exec: &Exec, decision: DecidedBy) -> Grant {
         match (&self.grant, decision) {
             (Grant::StartsNothing(_), _) => self.grant.clone(),
-            (_, Decision::Daemon(reported)) => reported.clone(),
-            (_, Decision::Pending) => Grant::Pending,
-            (_, Decision::RecordedOnly) => Grant::KnownToDaemon,
-            (_, Decision::Rules { version: Version::One, .. }) => Grant::None,
-            (_, Decision::Rules { version: Version::Two, rule, run_as }) => {
+            (_, DecidedBy::Daemon(reported)) => reported.clone(),
+            (_, DecidedBy::Pending) => Grant::Pending,
+            (_, DecidedBy::RecordedOnly) => Grant::KnownToDaemon,
+            (_, DecidedBy::Rules { version: Version::One, .. }) => Grant::None,
+            (_, DecidedBy::Rules { version: Version::Two, rule, run_as }) => {
                 self.grant_by_rules(exec, rule, run_as)
             }
-            (_, Decision::Server(AskAbout::Everything)) => Grant::None,
-            (_, Decision::Server(AskAbout::Typed)) => Grant::Server(self.grant_by_server(exec)),
+            (_, DecidedBy::Server(AskAbout::Everything)) => Grant::None,
+            (_, DecidedBy::Server(AskAbout::Typed)) => Grant::Server(self.grant_by_server(exec)),
             // Without a verdict nothing new is granted.
-            (Grant::Rule(_), Decision::NotAsked | Decision::Outage) => {
+            (Grant::Rule(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
                 self.grant_by_rules(exec, None, None)
             }
-            (Grant::Server(ServerGrant::Helpers), Decision::NotAsked | Decision::Outage)
+            (Grant::Server(ServerGrant::Helpers), DecidedBy::NotAsked | DecidedBy::Outage)
                 if !exec.chosen && exec.sudo.is_none() && !hands_control_to_the_user(exec) =>
             {
                 self.grant.clone()
             }
-            (Grant::Server(_), Decision::NotAsked | Decision::Outage) => {
+            (Grant::Server(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
                 Grant::Server(ServerGrant::AskAboutEach)
             }
-            (Grant::Pending, Decision::NotAsked | Decision::Outage) => Grant::KnownToDaemon,
+            (Grant::Pending, DecidedBy::NotAsked | DecidedBy::Outage) => Grant::KnownToDaemon,
             (
-                Grant::None | Grant::NoneInVersion2 | Grant::KnownToDaemon,
-                Decision::NotAsked | Decision::Outage,
+                Grant::None | Grant::OwnUserAllowlistOnly | Grant::KnownToDaemon,
+                DecidedBy::NotAsked | DecidedBy::Outage,
             ) => self.grant.clone(),
         }
     }
@@ -176,7 +178,7 @@ impl Inheritance {
             _ => None,
         };
         let Some((rule, starts)) = rule.and_then(|rule| Some((rule, rule.starts.as_ref()?))) else {
-            return inherited.cloned().map_or(Grant::NoneInVersion2, Grant::Rule);
+            return inherited.cloned().map_or(Grant::OwnUserAllowlistOnly, Grant::Rule);
         };
         let programs = match (starts.what, inherited.map(|grant| &grant.programs)) {
             (Starts::Nothing | Starts::Unspecified, _) => {
@@ -204,8 +206,8 @@ impl Inheritance {
         if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits) && (!exec.as_other || exec.chosen) {
             let sudo = Invocation::of_arguments(&exec.args);
             return match sudo.action {
-                sudo::Action::Shell | sudo::Action::LoginShell => ServerGrant::SudoShell,
-                sudo::Action::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
+                SudoAction::Shell | SudoAction::LoginShell => ServerGrant::SudoShell,
+                SudoAction::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
                     ServerGrant::SudoCommand(sudo.operands)
                 }
                 _ => ServerGrant::AskAboutEach,
@@ -213,7 +215,7 @@ impl Inheritance {
         }
         let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
         let takes_orders =
-            kinds::is_launcher(&exec.command) || kinds::is_at_the_keyboard(&exec.command);
+            kinds::is_launcher(&exec.command) || kinds::is_interactive(&exec.command);
         if exec.command.is_empty()
             || hands_control_to_the_user(exec)
             || (takes_orders && !is_a_helper && !exec.interprets)

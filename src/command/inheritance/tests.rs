@@ -44,7 +44,7 @@ fn by_rule(name: &str, programs: &[&str]) -> Grant {
 
 #[test]
 fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
-    use {Decision::*, Grant::NoneInVersion2};
+    use {DecidedBy::*, Grant::OwnUserAllowlistOnly};
     let rules = parse(RULES).unwrap();
     let rule = |name: &str, run_as| {
         let rule = rules.policy.rules.iter().find(|rule| rule.name == name);
@@ -64,9 +64,9 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
     .map(Grant::Server);
     for (parent, who, line, decision, child) in [
         // The local rules.
-        (none, "self", "", rule("", "u"), &NoneInVersion2),
+        (none, "self", "", rule("", "u"), &OwnUserAllowlistOnly),
         (anything, "helper", "x", version_1, none),
-        (none, "chosen", "x", rule("plain", "root"), &NoneInVersion2),
+        (none, "chosen", "x", rule("plain", "root"), &OwnUserAllowlistOnly),
         (none, "chosen", "x", rule("anything", "root"), anything),
         (anything, "helper", "x", rule("plain", "root"), anything),
         (anything, "helper", "x", rule("gzip", "root"), anything),
@@ -75,9 +75,9 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
         (gzip, "helper", "x", rule("anything", "root"), anything),
         // A change of user ends a rule's grant, unless `starts_as` names that user.
         (anything, "_apt", "x", rule("", "_apt"), anything),
-        (gzip, "_apt", "x", rule("", "_apt"), &NoneInVersion2),
-        (anything, "self", "x", rule("", "u"), &NoneInVersion2),
-        (anything, "self", "sh", NotAsked, &NoneInVersion2),
+        (gzip, "_apt", "x", rule("", "_apt"), &OwnUserAllowlistOnly),
+        (anything, "self", "x", rule("", "u"), &OwnUserAllowlistOnly),
+        (anything, "self", "sh", NotAsked, &OwnUserAllowlistOnly),
         // A restriction never ends.
         (nothing, "self", "x", rule("anything", "u"), nothing),
         (nothing, "chosen", "x", typed, nothing),
@@ -102,7 +102,7 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
         (sudo_ls, "chosen", "ls -l", Outage, each),
         (helpers, "self", "x", Server(AskAbout::Everything), none),
         // Neither method takes the other's grant for its own.
-        (helpers, "helper", "x", rule("", "root"), &NoneInVersion2),
+        (helpers, "helper", "x", rule("", "root"), &OwnUserAllowlistOnly),
         (helpers, "helper", "x", rule("gzip", "root"), gzip),
         (anything, "helper", "nice x", typed, each),
         // The supervisor, before and after it has a verdict.
@@ -113,17 +113,17 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
         (gzip, "helper", "x", RecordedOnly, &Grant::KnownToDaemon),
     ] {
         let parent = Inheritance::with_grant(parent.clone());
-        let found = parent.for_child(&exec(who, line), &Details::default(), decision).grant;
+        let found = parent.for_child(&exec(who, line), &ExecDetails::default(), decision).grant;
         assert_eq!(found, *child, "{:?}, then {who} `{line}` by {decision:?}", parent.grant);
     }
 }
 
 #[test]
 fn the_role_says_who_chooses_what_the_child_starts() {
-    use Role::*;
-    let plain = &Details::default();
-    let script = &Details { runs_a_script: true, ..Details::default() };
-    let pam = &Details { authenticates: true, ..Details::default() };
+    use ProgramRole::*;
+    let plain = &ExecDetails::default();
+    let script = &ExecDetails { runs_a_script: true, ..ExecDetails::default() };
+    let pam = &ExecDetails { authenticates: true, ..ExecDetails::default() };
     let long = format!("tail {}", "a".repeat(MAX_ARGUMENT_BYTES + 1));
     for (parent, who, line, details, child) in [
         (Helper, "self", "tail f", plain, Launcher),
@@ -138,28 +138,28 @@ fn the_role_says_who_chooses_what_the_child_starts() {
         (Authentication, "self", "logger x", pam, Launcher),
     ] {
         let parent = Inheritance { role: parent, ..Inheritance::default() };
-        let found = parent.for_child(&exec(who, line), details, Decision::NotAsked).role;
+        let found = parent.for_child(&exec(who, line), details, DecidedBy::NotAsked).role;
         assert_eq!(found, child, "{:?}, then {who} `{line:.40}`", parent.role);
     }
 }
 
 #[test]
 fn in_the_prompt_profile_a_permitted_command_covers_its_helpers() {
-    let asked = Decision::Daemon(&Grant::None);
+    let asked = DecidedBy::Daemon(&Grant::None);
     let effect = Effect::RedirectsHelpers.into();
     let path = Variable { name: "PATH".into(), by_user: true, effect, ..Variable::default() };
     for (parent, exec, decision, child) in [
         (false, exec("self", "make"), asked, true),
-        (false, exec("self", "make"), Decision::NotAsked, false),
+        (false, exec("self", "make"), DecidedBy::NotAsked, false),
         (false, exec("self", "nice make"), asked, false),
-        (true, exec("self", "sh -c x"), Decision::NotAsked, true),
-        (true, exec("self", "sh"), Decision::NotAsked, false),
+        (true, exec("self", "sh -c x"), DecidedBy::NotAsked, true),
+        (true, exec("self", "sh"), DecidedBy::NotAsked, false),
         (true, exec("chosen", "sh -c x"), asked, false),
         (false, Exec { env: vec![path], ..exec("chosen", "make") }, asked, false),
     ] {
-        let parent = Inheritance { covers_helpers: parent, ..Inheritance::default() };
+        let parent = Inheritance { helpers_need_no_verdict: parent, ..Inheritance::default() };
         assert_eq!(
-            parent.for_child(&exec, &Details::default(), decision).covers_helpers,
+            parent.for_child(&exec, &ExecDetails::default(), decision).helpers_need_no_verdict,
             child,
             "{exec:?}"
         );

@@ -1,6 +1,6 @@
 //! The programs whose command can be read from their arguments, and what else they change.
 
-use super::state::State;
+use super::state::ProcessState;
 use crate::command::kinds;
 
 struct Launcher {
@@ -54,7 +54,11 @@ const LAUNCHERS: [Launcher; 7] = [
 
 /// The command that a launcher starts, with `state` changed as the launcher would change it. It is
 /// empty if there is none. `None` if the program or one of its options is not known.
-pub fn command_of(program: &[u8], args: &[Vec<u8>], state: &mut State) -> Option<Vec<Vec<u8>>> {
+pub fn command_of(
+    program: &[u8],
+    args: &[Vec<u8>],
+    state: &mut ProcessState,
+) -> Option<Vec<Vec<u8>>> {
     if kinds::is_among(program, "ip") {
         // It runs a command only for `exec`, which may be abbreviated, or from a batch file.
         let may_run = |word: &Vec<u8>| {
@@ -85,11 +89,14 @@ pub fn command_of(program: &[u8], args: &[Vec<u8>], state: &mut State) -> Option
 }
 
 /// An option's letter and its value.
-type Given<'a> = (u8, &'a [u8]);
+type GivenOption<'a> = (u8, &'a [u8]);
 
 impl Launcher {
     /// Reads as `getopt_long` does, up to the first operand.
-    fn read_options<'a>(&self, args: &'a [Vec<u8>]) -> Option<(Vec<Given<'a>>, &'a [Vec<u8>])> {
+    fn read_options<'a>(
+        &self,
+        args: &'a [Vec<u8>],
+    ) -> Option<(Vec<GivenOption<'a>>, &'a [Vec<u8>])> {
         let (mut given, mut words) = (Vec::new(), args.iter());
         while let Some([b'-', option @ ..]) = words.as_slice().first().map(Vec::as_slice)
             && !option.is_empty()

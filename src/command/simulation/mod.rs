@@ -7,28 +7,28 @@
 mod launchers;
 mod state;
 
-pub use state::{STRANGER, State};
+pub use state::{ProcessState, UNKNOWN_UID};
 
 use super::{
     caller::Caller,
-    examine::Origin,
-    inheritance::{Decision, Details},
-    judge::{self, Judged},
+    examine::ExecContext,
+    inheritance::{DecidedBy, ExecDetails},
+    judge::{self, Authorization},
     kinds::{self, ShellInput},
     program::Program,
-    route::Traits,
-    sudo::{Action, Environment, Invocation},
-    target::Fault,
-    wrapper_lists::Lists,
+    route::ExecTraits,
+    sudo::{Invocation, SudoAction, SudoEnvironment},
+    target::ResolveError,
+    wrapper_lists::WrapperLists,
 };
 use crate::{
     base::{
         error::{Context, Result},
-        text::shown,
+        text::sanitized,
     },
     config::authd::AskAbout,
     host::paths::{self, naming::SYSTEM_DIRS},
-    policy::{Rule, Rules, command::Subject, test_cases::shell_words},
+    policy::{Rule, Rules, command::CommandRequest, test_cases::shell_words},
     rpc::{
         Source,
         proto::{Exec, Login, Verdict},
@@ -46,15 +46,15 @@ pub struct Simulation<'a> {
     pub groups: Option<&'a [String]>,
     pub user: &'a Credentials,
     /// For a user whom the host does not know: the directory that counts as theirs.
-    pub imagined_home: Option<&'a [u8]>,
-    pub lists: &'a Lists,
+    pub assumed_home: Option<&'a [u8]>,
+    pub lists: &'a WrapperLists,
     /// `None` where only a server could tell.
     pub rules: Option<&'a Rules>,
     /// They are asked first, if they are given.
-    pub servers: Option<Servers<'a>>,
+    pub servers: Option<SimulatedServers<'a>>,
 }
 
-pub struct Servers<'a> {
+pub struct SimulatedServers<'a> {
     pub ask_about: AskAbout,
     /// Gives `None` if no server decides.
     pub ask: &'a dyn Fn(&Exec) -> Result<Option<Verdict>>,
@@ -63,19 +63,19 @@ pub struct Servers<'a> {
 pub struct Step<'a> {
     pub exec: Exec,
     pub run_as: String,
-    pub traits: Traits,
+    pub traits: ExecTraits,
     /// `None` if nothing decides.
     pub verdict: Option<Verdict>,
     pub rule: Option<&'a Rule>,
     pub was_put_to_servers: bool,
     /// The host has no such program, so its path is taken as written.
     pub is_missing: bool,
-    pub sequel: Sequel,
+    pub next_exec: NextExec,
 }
 
 /// What is known about the execs that come after a step.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Sequel {
+pub enum NextExec {
     /// The next step is the next exec, or the step is denied.
     Followed,
     /// The same, if sudoers is the stock one and the login has no variables but the usual ones.
@@ -87,7 +87,7 @@ pub enum Sequel {
 }
 
 /// The name by which a program is looked for, and its `argv`.
-type Next = (Vec<u8>, Vec<Vec<u8>>);
+type NextCommand = (Vec<u8>, Vec<Vec<u8>>);
 
 impl Step<'_> {
     pub fn is_denied(&self) -> bool {
@@ -101,12 +101,12 @@ fn is_assignment(word: &&Vec<u8>) -> bool {
     name > 0 && word.get(name) == Some(&b'=')
 }
 
-fn command(argv: Vec<Vec<u8>>) -> Option<Next> {
+fn command(argv: Vec<Vec<u8>>) -> Option<NextCommand> {
     Some((argv.first()?.clone(), argv))
 }
 
 /// The command of a shell's line. The assignments before it go into `state`.
-fn after_assignments(words: &[Vec<u8>], state: &mut State) -> Option<Next> {
+fn after_assignments(words: &[Vec<u8>], state: &mut ProcessState) -> Option<NextCommand> {
     let assignments = words.iter().take_while(is_assignment).count();
     words[..assignments].iter().for_each(|entry| state.set(entry));
     command(words[assignments..].into())
@@ -114,7 +114,7 @@ fn after_assignments(words: &[Vec<u8>], state: &mut State) -> Option<Next> {
 
 /// Where `PATH` has a program. One that it lacks is looked for in the system's directories, and
 /// then taken to be in /usr/bin.
-fn find(name: &[u8], state: &State) -> PathBuf {
+fn find(name: &[u8], state: &ProcessState) -> PathBuf {
     if name.contains(&b'/') {
         return state.cwd.join(paths::from_bytes(name));
     }
@@ -126,27 +126,28 @@ fn find(name: &[u8], state: &State) -> PathBuf {
 
 impl<'a> Simulation<'a> {
     /// Gives `state` what the verdict on the login itself passes on.
-    pub fn log_in(&self, state: &mut State) {
+    pub fn log_in(&self, state: &mut ProcessState) {
         let decision = match (&self.servers, self.rules) {
-            (Some(servers), _) => Decision::Server(servers.ask_about),
+            (Some(servers), _) => DecidedBy::Server(servers.ask_about),
             (None, Some(rules)) => {
-                Decision::Rules { version: rules.version, rule: None, run_as: None }
+                DecidedBy::Rules { version: rules.version, rule: None, run_as: None }
             }
-            (None, None) => Decision::NotAsked,
+            (None, None) => DecidedBy::NotAsked,
         };
-        let at_login = state.inheritance.for_child(&Exec::default(), &Details::default(), decision);
+        let at_login =
+            state.inheritance.for_child(&Exec::default(), &ExecDetails::default(), decision);
         state.inheritance.grant = at_login.grant;
     }
 
     /// Each exec that `words` lead to, up to the first that is denied. `state` ends up as the last has it.
-    pub fn follow(&self, words: &[Vec<u8>], state: &mut State) -> Result<Vec<Step<'a>>> {
+    pub fn follow(&self, words: &[Vec<u8>], state: &mut ProcessState) -> Result<Vec<Step<'a>>> {
         let (mut steps, mut next) = (Vec::new(), after_assignments(words, state));
         while let Some((name, argv)) = next.take() {
             let (mut step, program) = self.step(&find(&name, state), argv, state)?;
             if steps.len() == MAX_STEPS {
-                step.sequel = Sequel::Unreadable;
+                step.next_exec = NextExec::Unreadable;
             } else if !step.is_denied() {
-                (next, step.sequel) = what_follows(&program, state);
+                (next, step.next_exec) = what_follows(&program, state);
             }
             steps.push(step);
         }
@@ -160,18 +161,22 @@ impl<'a> Simulation<'a> {
         &self,
         path: &Path,
         argv: Vec<Vec<u8>>,
-        state: &mut State,
+        state: &mut ProcessState,
     ) -> Result<(Step<'a>, Program)> {
         let myself = Caller::of(Pid::this()).context("/proc")?;
         let cwd = paths::to_bytes(&state.cwd);
         let (mut program, is_missing) =
             match Program::at(&myself, paths::to_bytes(path), argv.clone(), cwd) {
                 Ok(program) => (program, false),
-                Err(Fault::Natural(Errno::ENOENT)) => {
-                    (Program::imagined(path, argv, cwd.into()), true)
+                Err(ResolveError::KernelWouldFail(Errno::ENOENT)) => {
+                    (Program::not_installed(path, argv, cwd.into()), true)
                 }
-                Err(Fault::Natural(errno)) => bail!("{}: {}", path.display(), errno.desc()),
-                Err(Fault::Opaque(why)) => bail!("{}: it would be refused: {why}", path.display()),
+                Err(ResolveError::KernelWouldFail(errno)) => {
+                    bail!("{}: {}", path.display(), errno.desc())
+                }
+                Err(ResolveError::CannotInspect(why)) => {
+                    bail!("{}: it would be refused: {why}", path.display())
+                }
             };
         let (run_as, uid) =
             state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
@@ -182,18 +187,18 @@ impl<'a> Simulation<'a> {
         if state.run_as.is_none() {
             program.exec.run_as_group.clone_from(&state.group);
         }
-        let origin = Origin {
+        let context = ExecContext {
             caller: &myself,
             user: self.user,
-            imagined_home: self.imagined_home,
+            assumed_home: self.assumed_home,
             parent: &state.inheritance,
             is_setuid_root: false,
             environment: &state.environment,
             sees_the_host: true,
             reads_a_terminal: &|| true,
         };
-        let details = program.examine(&origin);
-        let (traits, listed) = self.lists.examine(&mut program, &origin, &details);
+        let details = program.examine(&context);
+        let (traits, listed) = self.lists.examine(&mut program, &context, &details);
         let mut step = Step {
             exec: program.exec.clone(),
             run_as,
@@ -202,15 +207,15 @@ impl<'a> Simulation<'a> {
             rule: None,
             was_put_to_servers: false,
             is_missing,
-            sequel: Sequel::Followed,
+            next_exec: NextExec::Followed,
         };
         match self.decide(&mut step, state, &details)? {
-            Some(Judged { verdict, rule, child }) => {
+            Some(Authorization { verdict, rule, child }) => {
                 (step.verdict, step.rule, state.inheritance) = (Some(verdict), rule, child)
             }
             None => {
                 state.inheritance =
-                    state.inheritance.for_child(&step.exec, &details, Decision::NotAsked)
+                    state.inheritance.for_child(&step.exec, &details, DecidedBy::NotAsked)
             }
         }
         Ok((step, program))
@@ -220,9 +225,9 @@ impl<'a> Simulation<'a> {
     fn decide(
         &self,
         step: &mut Step,
-        state: &State,
-        details: &Details,
-    ) -> Result<Option<Judged<'a>>> {
+        state: &ProcessState,
+        details: &ExecDetails,
+    ) -> Result<Option<Authorization<'a>>> {
         let (exec, parent) = (&step.exec, &state.inheritance);
         if step.verdict.is_none() && step.traits.allowlisted {
             step.verdict = Some(Verdict::allow(Source::Allowlist));
@@ -230,7 +235,7 @@ impl<'a> Simulation<'a> {
         if step.verdict.is_some() {
             return Ok(None);
         }
-        if let Some(Servers { ask_about, ask }) = self.servers {
+        if let Some(SimulatedServers { ask_about, ask }) = self.servers {
             let mut verdict = judge::without_asking_a_server(exec, &parent.grant, ask_about);
             if verdict.is_none() {
                 (step.was_put_to_servers, verdict) = (true, ask(exec)?);
@@ -239,28 +244,32 @@ impl<'a> Simulation<'a> {
                 return Ok(Some(judge::by_server(exec, verdict, ask_about, parent, details)));
             }
         }
-        let subject =
-            Subject { login: self.login, groups: self.groups, exec, run_as: Some(&step.run_as) };
+        let subject = CommandRequest {
+            login: self.login,
+            groups: self.groups,
+            exec,
+            run_as: Some(&step.run_as),
+        };
         Ok(self.rules.map(|rules| judge::by_rules(&subject, rules, parent, details)))
     }
 }
 
 /// The command that `program` is told to run, if that can be seen from its arguments.
-fn what_follows(program: &Program, state: &mut State) -> (Option<Next>, Sequel) {
+fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextCommand>, NextExec) {
     let exec = &program.exec;
-    if let Some(argv) = program.by_env() {
-        return (command(argv), Sequel::Followed);
+    if let Some(argv) = program.env_shebang_argv() {
+        return (command(argv), NextExec::Followed);
     }
     if program.is_sudo() {
-        let sudo = Invocation::parse(program.argv(), Environment::Known(&state.environment));
+        let sudo = Invocation::parse(program.argv(), SudoEnvironment::Known(&state.environment));
         let reads_login_variables = sudo.preserves_all || !sudo.preserved.is_empty();
         return match sudo.action {
             // The editor is the user's.
-            Action::Edit => (None, Sequel::Unreadable),
-            Action::Report => (None, Sequel::Followed),
-            Action::Run if sudo.operands.is_empty() => (None, Sequel::Followed),
-            _ if reads_login_variables => (Some(state.run_sudo(sudo)), Sequel::Assumed),
-            _ => (Some(state.run_sudo(sudo)), Sequel::Followed),
+            SudoAction::Edit => (None, NextExec::Unreadable),
+            SudoAction::Report => (None, NextExec::Followed),
+            SudoAction::Run if sudo.operands.is_empty() => (None, NextExec::Followed),
+            _ if reads_login_variables => (Some(state.run_sudo(sudo)), NextExec::Assumed),
+            _ => (Some(state.run_sudo(sudo)), NextExec::Followed),
         };
     }
     let next = match kinds::shell_input(&exec.command, &exec.args) {
@@ -269,20 +278,23 @@ fn what_follows(program: &Program, state: &mut State) -> (Option<Next>, Sequel) 
         None => launchers::command_of(&exec.command, &exec.args, state).map(command),
     };
     match next {
-        Some(next) => (next, Sequel::Followed),
-        None if kinds::is_launcher(&exec.command) => (None, Sequel::Unreadable),
-        None => (None, Sequel::Helpers),
+        Some(next) => (next, NextExec::Followed),
+        None if kinds::is_launcher(&exec.command) => (None, NextExec::Unreadable),
+        None => (None, NextExec::Helpers),
     }
 }
 
 /// The command of a shell's `-c`. A built-in, or anything that the shell expands, would be a guess.
-fn plain_command(text: &[u8], state: &mut State) -> Option<Next> {
+fn plain_command(text: &[u8], state: &mut ProcessState) -> Option<NextCommand> {
     let is_plain =
         |text: &&str| !text.contains(['$', '`', '*', '?', '[', '{', '(', '~', '#', '\n']);
     let words = shell_words(str::from_utf8(text).ok().filter(is_plain)?, None).ok()?;
     // An escaped `=`, as `sudo -s` writes it, makes no assignment.
-    let next =
-        if shown(text).contains(r"\=") { command(words) } else { after_assignments(&words, state) };
+    let next = if sanitized(text).contains(r"\=") {
+        command(words)
+    } else {
+        after_assignments(&words, state)
+    };
     next.filter(|(name, _)| {
         let is_built_in = BUILT_INS.split(' ').any(|known| known.as_bytes() == name);
         !is_built_in && find(name, state).is_file()

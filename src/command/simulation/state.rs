@@ -1,22 +1,22 @@
 //! What a simulated process has: its user, its directory and its environment.
 
 use crate::{
-    base::text::{shown, to_utf8},
+    base::text::{sanitized, to_utf8},
     command::{
         inheritance::Inheritance,
-        sudo::{self, Action, Invocation},
-        variables::{CHECKED, Names, split, stock_sudo_keeps},
+        sudo::{self, Invocation, SudoAction},
+        variables::{CHECKED, NamePatterns, split, stock_sudo_keeps},
     },
     host::{
         accounts,
-        paths::{self, Walk, basename},
+        paths::{self, PathWalk, basename},
     },
 };
 use nix::unistd::User;
 use std::path::PathBuf;
 
 /// Stands for a user whom the host does not know.
-pub const STRANGER: u32 = u32::MAX - 1;
+pub const UNKNOWN_UID: u32 = u32::MAX - 1;
 const LOGIN_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 const SECURE_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// What sudo removes even under `-E`: its `env_delete`.
@@ -26,7 +26,7 @@ const REMOVED_BY_SUDO: &str = "IFS CDPATH LOCALDOMAIN RES_OPTIONS HOSTALIASES NL
     ZDOTDIR TMPPREFIX PYTHONHOME PYTHONPATH PYTHONINSPECT PYTHONUSERBASE RUBYLIB RUBYOPT";
 
 #[derive(Clone)]
-pub struct State {
+pub struct ProcessState {
     pub(super) login_user: String,
     /// The name and uid of the user that it runs as. `None` for the login's own user.
     pub(super) run_as: Option<(String, u32)>,
@@ -43,7 +43,7 @@ fn account(name: &str) -> Option<User> {
     name.parse().map_or_else(|_| accounts::by_name(name).ok().flatten(), accounts::by_uid)
 }
 
-impl State {
+impl ProcessState {
     /// A login's shell, with the variables that sshd and that shell give every login.
     pub fn of_login(user: &str, home: &str, shell: &str, cwd: PathBuf) -> Self {
         let environment = [
@@ -62,7 +62,7 @@ impl State {
             login_user: user.into(),
             run_as: None,
             group: String::new(),
-            cwd: Walk::new(&cwd).resolved,
+            cwd: PathWalk::new(&cwd).resolved,
             environment: environment.map(String::into_bytes).into(),
             inheritance: Inheritance::default(),
         }
@@ -78,7 +78,7 @@ impl State {
         let account = account(name);
         let name = account.as_ref().map_or(name, |account| &account.name);
         let known = account.as_ref().map(|account| account.uid.as_raw());
-        let uid = known.or(name.parse().ok()).unwrap_or(STRANGER - 1);
+        let uid = known.or(name.parse().ok()).unwrap_or(UNKNOWN_UID - 1);
         self.run_as = (name != self.login_user).then(|| (name.into(), uid));
         account
     }
@@ -98,7 +98,7 @@ impl State {
     }
 
     pub(super) fn enter(&mut self, directory: &[u8]) {
-        self.cwd = Walk::new(&self.cwd.join(paths::from_bytes(directory))).resolved;
+        self.cwd = PathWalk::new(&self.cwd.join(paths::from_bytes(directory))).resolved;
     }
 
     /// Does what a stock sudo does before its exec, and returns the program and its `argv`.
@@ -108,18 +108,18 @@ impl State {
         let only_the_group = sudo.group.is_some() && sudo.user.is_none();
         let name = if only_the_group { caller_name.clone() } else { to_utf8(sudo.target()) };
         let target = self.switch_to(&name);
-        self.group = sudo.group.as_ref().map(shown).unwrap_or_default();
+        self.group = sudo.group.as_ref().map(sanitized).unwrap_or_default();
         let path = |path: fn(&User) -> &PathBuf, default: &str| {
             target.as_ref().map_or(default.into(), |user| paths::to_bytes(path(user)).to_vec())
         };
         let (home, shell) = (path(|user| &user.dir, "/"), path(|user| &user.shell, "/bin/bash"));
         let name = target.as_ref().map_or(name, |user| user.name.clone());
 
-        let (removed, checked) = (Names::of(REMOVED_BY_SUDO), Names::of(CHECKED));
+        let (removed, checked) = (NamePatterns::of(REMOVED_BY_SUDO), NamePatterns::of(CHECKED));
         self.environment.retain(|entry| match split(entry) {
             (name, value) if stock_sudo_keeps(name, value) => true,
             (name, value) => {
-                let is_removed = removed.have(name) || checked.have(name);
+                let is_removed = removed.matches(name) || checked.matches(name);
                 sudo.preserves_all && !is_removed && !value.starts_with(b"()")
             }
         });
@@ -146,17 +146,17 @@ impl State {
 
         if let Some(directory) = &sudo.directory {
             self.enter(directory);
-        } else if sudo.action == Action::LoginShell && paths::from_bytes(&home).is_dir() {
+        } else if sudo.action == SudoAction::LoginShell && paths::from_bytes(&home).is_dir() {
             self.enter(&home);
         }
         let text =
             (!sudo.operands.is_empty()).then(|| [b"-c".into(), sudo::shell_text(&sudo.operands)]);
         let (program, start) = match sudo.action {
-            Action::Shell => {
+            SudoAction::Shell => {
                 let shell = caller.get(b"SHELL").unwrap_or(b"/bin/bash").to_vec();
                 (shell.clone(), vec![shell])
             }
-            Action::LoginShell => {
+            SudoAction::LoginShell => {
                 let mut start = vec![[b"-", basename(&shell)].concat()];
                 // With `-c`, bash needs this option to read the profile.
                 start.extend(

@@ -3,7 +3,7 @@
 use crate::{
     base::{
         error::{Error, Result},
-        text::shown,
+        text::sanitized,
     },
     signing::control::{APPROVE, DENY, LIST, send_order},
 };
@@ -31,9 +31,13 @@ pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
         }
         _ if json => crate::ctl::output::print_json(&requests),
         (Some(_), _) => {
-            say!("{}: {}", if deny { "refused" } else { "approved" }, shown(&requests[0].summary))
+            outln!(
+                "{}: {}",
+                if deny { "refused" } else { "approved" },
+                sanitized(&requests[0].summary)
+            )
         }
-        (None, _) if requests.is_empty() => say!("nothing is waiting for confirmation"),
+        (None, _) if requests.is_empty() => outln!("nothing is waiting for confirmation"),
         (None, _) => crate::ctl::output::print_table(
             ["ID", "USER", "REQUEST"],
             requests.into_iter().map(|request| [request.id, request.user, request.summary]),

@@ -71,6 +71,6 @@ pub fn kill(id: &str) -> Result<()> {
     if !supervisor.exits_within(Duration::from_secs(30)) {
         bail!("session {id} has been killed, but a process in it is stuck in the kernel");
     }
-    say!("session {id} has ended");
+    outln!("session {id} has ended");
     Ok(())
 }

@@ -4,7 +4,7 @@ use crate::{
     base::{
         error::{Context, Result},
         sync,
-        text::shown,
+        text::sanitized,
     },
     ctl::files::Files,
     rpc::{
@@ -50,17 +50,17 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
 
 fn print_summary(status: &StatusReply) {
     let milliseconds = |micros: u64| format!("{} ms", micros as f64 / 1e3);
-    say!(
+    outln!(
         "up {} s, {} logins attached, {} local rules",
         status.uptime_seconds,
         status.logins,
         status.rules
     );
     if !status.rules_error.is_empty() {
-        say!("the previous rules are in force: {}", shown(&status.rules_error));
+        outln!("the previous rules are in force: {}", sanitized(&status.rules_error));
     }
     if !status.servers_error.is_empty() {
-        say!("the previous servers and keys are in force: {}", shown(&status.servers_error));
+        outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
     }
     if let Some(mean) = status.latency_sum_micros.checked_div(status.latency_count) {
         let most =
@@ -68,16 +68,16 @@ fn print_summary(status: &StatusReply) {
         let most = most.map_or("more than 5 s".into(), |bucket| {
             format!("at most {}", milliseconds(bucket.at_most_micros))
         });
-        say!("decisions take {} on average, and 99% of them {most}", milliseconds(mean));
+        outln!("decisions take {} on average, and 99% of them {most}", milliseconds(mean));
     }
-    say!(
+    outln!(
         "{} records ({} bytes) wait for accounting, {} were lost\n",
         status.spool_records,
         status.spool_bytes,
         status.records_lost
     );
     if status.records_set_aside > 0 {
-        say!(
+        outln!(
             "{} of those were refused by the servers, and are in spool/set-aside.jsonl\n",
             status.records_set_aside
         );
@@ -99,7 +99,7 @@ fn print_summary(status: &StatusReply) {
                 server.last_error.clone(),
             ]
         };
-        say!("");
+        outln!("");
         crate::ctl::output::print_table(
             ["SERVER", "STATE", "REQUESTS", "FAILURES", "LATENCY", "LAST ERROR"],
             status.servers.iter().map(row),
@@ -114,8 +114,8 @@ fn metric(
     help: &str,
     samples: impl IntoIterator<Item = (String, impl Display)>,
 ) {
-    say!("# HELP session_authd_{name} {help}\n# TYPE session_authd_{name} {kind}");
-    samples.into_iter().for_each(|(labels, value)| say!("session_authd_{name}{labels} {value}"));
+    outln!("# HELP session_authd_{name} {help}\n# TYPE session_authd_{name} {kind}");
+    samples.into_iter().for_each(|(labels, value)| outln!("session_authd_{name}{labels} {value}"));
 }
 
 fn print_metrics(status: &StatusReply) {

@@ -1,23 +1,23 @@
 //! Joining an `exit` record with the `exec` whose end it is.
 
-use super::reader::History;
-use crate::record::{PROMPT_MICROS, Record};
+use super::reader::LogReader;
+use crate::record::{ON_TIME_MICROS, Record};
 use std::{collections::HashMap, path::Path};
 
 /// Allowlisted commands have no exit, so only so many of a login's latest are remembered.
 const MAX_REMEMBERED: usize = 4096;
 
-type Command = (Option<String>, Option<Vec<String>>, Option<String>);
+type LoggedCommand = (Option<String>, Option<Vec<String>>, Option<String>);
 
 /// Takes the log's records in their order, from any point on.
 #[derive(Default)]
-pub struct Exits(HashMap<String, HashMap<u64, Command>>);
+pub struct ExitJoiner(HashMap<String, HashMap<u64, LoggedCommand>>);
 
-fn command_of(exec: &Record) -> Command {
+fn command_of(exec: &Record) -> LoggedCommand {
     (exec.command.clone(), exec.args.clone(), exec.run_as.clone())
 }
 
-impl Exits {
+impl ExitJoiner {
     /// Gives an exit the `command`, `args` and `run_as` of its exec, if that has been seen.
     pub fn take(&mut self, record: &mut Record) {
         let Some(session) = &record.session else { return };
@@ -56,15 +56,15 @@ fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
     let elapsed = i64::try_from(exit.elapsed_ms?).ok()?.saturating_mul(1000);
     let (began, logged) = (exit.micros()?.saturating_sub(elapsed), exit.logged_micros()?);
     // The exec's time may be from before its verdict, which can take long.
-    [PROMPT_MICROS, 1800 * PROMPT_MICROS].into_iter().find_map(|margin| {
-        let mut history = History::open(log).ok()?;
-        history.is_quiet = true;
-        history.skip_to(began.saturating_sub(margin));
-        history.only_with(exit.session.as_ref()?);
-        history
+    [ON_TIME_MICROS, 1800 * ON_TIME_MICROS].into_iter().find_map(|margin| {
+        let mut reader = LogReader::open(log).ok()?;
+        reader.is_quiet = true;
+        reader.skip_to(began.saturating_sub(margin));
+        reader.only_with(exit.session.as_ref()?);
+        reader
             .map(|(record, _)| record)
             .take_while(|record| {
-                record.logged_micros() <= Some(logged.saturating_add(30 * PROMPT_MICROS))
+                record.logged_micros() <= Some(logged.saturating_add(30 * ON_TIME_MICROS))
             })
             .find(|record| record.session == exit.session && record.seq == exit.exec_seq)
     })

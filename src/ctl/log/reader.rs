@@ -100,19 +100,19 @@ impl Filter {
     }
 
     /// Opens the log, and passes over much of what would not be admitted.
-    pub fn open(&self, path: &Path) -> Result<History> {
-        let mut history = History::open(path)?;
+    pub fn open(&self, path: &Path) -> Result<LogReader> {
+        let mut reader = LogReader::open(path)?;
         if let Some(since) = self.since {
-            history.skip_to(since.as_microsecond());
+            reader.skip_to(since.as_microsecond());
         }
         if let Some(session) = &self.session {
-            history.only_with(session);
+            reader.only_with(session);
         }
-        Ok(history)
+        Ok(reader)
     }
 }
 
-pub struct History {
+pub struct LogReader {
     path: PathBuf,
     /// The files still to be read, the oldest last. They are open, so a rotation cannot skip one.
     files: Vec<BufReader<File>>,
@@ -124,7 +124,7 @@ pub struct History {
     pub is_quiet: bool,
 }
 
-impl History {
+impl LogReader {
     pub fn open(path: &Path) -> Result<Self> {
         let current = File::open(path).context(format_args!("cannot open {}", path.display()))?;
         let older = (1..).map_while(|age| File::open(rotated(path, age)).ok());
@@ -192,7 +192,7 @@ impl History {
     }
 }
 
-impl Iterator for History {
+impl Iterator for LogReader {
     /// A record, and its line as it is stored.
     type Item = (Record, Vec<u8>);
 

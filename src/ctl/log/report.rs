@@ -5,7 +5,7 @@ use super::{
     ancestry,
     replay::{
         masked,
-        source::Source,
+        source::RecordingSource,
         transcript::{Kind, Line, Transcript},
     },
     show::{self, text},
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     base::{
         error::Result,
-        text::{clipped, shown},
+        text::{sanitized, truncated},
     },
     command::kinds,
     ctl::{
@@ -32,7 +32,7 @@ const MAX_LINE_BYTES: usize = 4096;
 const MAX_TEXT_BYTES: usize = 32 << 20;
 
 fn escaped(text: &str) -> String {
-    let parts = text.split('\t').map(shown).collect::<Vec<_>>();
+    let parts = text.split('\t').map(sanitized).collect::<Vec<_>>();
     parts
         .join("\t")
         .replace('&', "&amp;")
@@ -100,7 +100,7 @@ impl<'a> Page<'a> {
                 && began < ended
                 && line.time.saturating_sub(LAG_MICROS) < ended
         };
-        let is_prompt = is_typed
+        let is_on_time = is_typed
             && self.rows.last().is_none_or(|row| {
                 let is_taken = row.has_output || !row.events.is_empty() || line.kind != Kind::Input;
                 is_taken && !row.events.last().is_some_and(is_its_own)
@@ -110,14 +110,14 @@ impl<'a> Page<'a> {
         if has_room {
             let text = masked(line, &self.masker);
             let more = if text.len() > MAX_LINE_BYTES { "…" } else { "" };
-            html = escaped(clipped(&text, MAX_LINE_BYTES)) + more;
+            html = escaped(truncated(&text, MAX_LINE_BYTES)) + more;
         }
-        if line.kind == Kind::Remark {
+        if line.kind == Kind::RuleFinding {
             html = format!("<i>{html}</i>");
         }
         self.text_bytes += html.len();
-        let row = self.row(line.time, is_prompt);
-        row.has_output |= !is_prompt && line.kind != Kind::Input;
+        let row = self.row(line.time, is_on_time);
+        row.has_output |= !is_on_time && line.kind != Kind::Input;
         let mut freed = 0;
         if !has_room {
             row.left_out += 1;
@@ -135,8 +135,8 @@ impl<'a> Page<'a> {
 }
 
 pub fn run(id: &str, files: &Files) -> Result<()> {
-    let mut source = Source::open(id, files)?;
-    let records = Source::records(source.as_ref(), id, files)?;
+    let mut source = RecordingSource::open(id, files)?;
+    let records = RecordingSource::records(source.as_ref(), id, files)?;
     if records.is_empty() && source.is_none() {
         bail!(
             "there is no session {id} in the log; `sessionctl log --event session_start` lists them"
@@ -166,7 +166,7 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
     let user = records.first().and_then(|record| record.user.clone());
     let user = user.or(source.map(|source| source.reader.header.user)).unwrap_or_default();
     let title = escaped(&format!("{user}, session {id}"));
-    say!(
+    outln!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
          <meta name=\"viewport\" content=\"width=device-width\">\n<title>{title}</title>\n\
@@ -174,11 +174,11 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
         include_str!("report.css")
     );
     for (name, value) in facts(&records, recording).iter().filter(|(_, value)| !value.is_empty()) {
-        say!("<dt>{name}</dt><dd>{}</dd>", escaped(value));
+        outln!("<dt>{name}</dt><dd>{}</dd>", escaped(value));
     }
-    say!("</dl>\n<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
+    outln!("</dl>\n<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
     page.rows.iter().for_each(print_row);
-    say!("</table>\n</html>");
+    outln!("</table>\n</html>");
     Ok(())
 }
 
@@ -217,7 +217,7 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 9] {
     [
         ("Host", text(&start.host).into()),
         ("From", place.collect::<Vec<_>>().join(" on ")),
-        ("Proved by", show::proofs(&start)),
+        ("Proved by", show::auth_methods(&start)),
         ("Asked for", text(&start.original_command).into()),
         (
             "Began",
@@ -253,7 +253,7 @@ fn print_row(row: &Row) {
         ));
     }
     lines.extend(row.last.iter().cloned());
-    say!(
+    outln!(
         "<tr><td title=\"{time}\">{}</td><td>{events}</td><td><pre>\n{}</pre></td></tr>",
         time.get(11..19).unwrap_or_default(),
         lines.join("\n")

@@ -1,10 +1,10 @@
 //! Finding a time in one file of the audit log without reading it all.
 //!
 //! Records are in the order in which they were logged. That is the order of their `time` too, to
-//! within `PROMPT_MICROS`, except for those that have `logged`. The first release wrote no such
+//! within `ON_TIME_MICROS`, except for those that have `logged`. The first release wrote no such
 //! field, so its records, which have no `host` either, are all read.
 
-use crate::record::{PROMPT_MICROS, Record};
+use crate::record::{ON_TIME_MICROS, Record};
 use std::{
     fs::File,
     io::{BufRead, BufReader, Seek, SeekFrom},
@@ -38,7 +38,7 @@ pub fn offset_of(file: &mut BufReader<File>, since: i64) -> u64 {
     while high - low > NEAR_BYTES {
         let middle = low + (high - low) / 2;
         match logged_at(file, middle) {
-            Some(time) if time < since.saturating_sub(2 * PROMPT_MICROS) => low = middle,
+            Some(time) if time < since.saturating_sub(2 * ON_TIME_MICROS) => low = middle,
             _ => high = middle,
         }
     }

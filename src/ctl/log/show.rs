@@ -2,19 +2,19 @@
 
 use super::{
     ancestry,
-    exits::{self, Exits},
-    reader::{Filter, History},
+    exits::{self, ExitJoiner},
+    reader::{Filter, LogReader},
 };
 use crate::{
     base::{
         error::Result,
-        text::{shown, shown_words},
+        text::{quoted_words, sanitized},
     },
     ctl::{
         files::Files,
         output::{duration, to_the_second},
     },
-    record::{Proof, Record},
+    record::{AuthMethod, Record},
 };
 use std::{
     collections::{HashMap, VecDeque},
@@ -22,7 +22,7 @@ use std::{
 };
 
 #[derive(clap::Args)]
-pub struct View {
+pub struct LogOptions {
     #[command(flatten)]
     filter: Filter,
     /// Only the exits of commands that ended with a status other than 0
@@ -40,12 +40,17 @@ pub struct View {
 }
 
 /// A record, and its line as it is stored.
-type Entry = (Record, Vec<u8>);
+type StoredRecord = (Record, Vec<u8>);
 
-impl View {
+impl LogOptions {
     /// The next record to show. An exit gets its command, if that is needed to choose it.
-    fn next(&self, history: &mut History, exits: &mut Exits, log: &Path) -> Option<Entry> {
-        history.find_map(|(mut record, line)| {
+    fn next(
+        &self,
+        reader: &mut LogReader,
+        exits: &mut ExitJoiner,
+        log: &Path,
+    ) -> Option<StoredRecord> {
+        reader.find_map(|(mut record, line)| {
             let is_about_exits = self.failed || self.filter.asks_for_exits();
             let was_admitted = !is_about_exits && self.filter.admits(&record);
             exits.take(&mut record);
@@ -61,28 +66,32 @@ impl View {
     }
 
     /// The last `count`, from an ever longer end of the log, and the log from there on.
-    fn last(&self, count: usize, log: &Path) -> Result<(VecDeque<Entry>, History, Exits)> {
+    fn last(
+        &self,
+        count: usize,
+        log: &Path,
+    ) -> Result<(VecDeque<StoredRecord>, LogReader, ExitJoiner)> {
         let mut bytes: u64 = 64 << 10;
         loop {
-            let (mut history, mut exits) = (self.filter.open(log)?, Exits::default());
-            let has_more = history.skip_to_last(bytes);
-            history.is_quiet = has_more;
+            let (mut reader, mut exits) = (self.filter.open(log)?, ExitJoiner::default());
+            let has_more = reader.skip_to_last(bytes);
+            reader.is_quiet = has_more;
             let mut last = VecDeque::new();
-            while let Some(entry) = self.next(&mut history, &mut exits, log) {
+            while let Some(entry) = self.next(&mut reader, &mut exits, log) {
                 last.push_back(entry);
                 if last.len() > count {
                     last.pop_front();
                 }
             }
             if last.len() == count || !has_more {
-                return Ok((last, history, exits));
+                return Ok((last, reader, exits));
             }
             bytes = bytes.saturating_mul(8);
         }
     }
 }
 
-pub fn run(view: &View, files: &Files, json: bool) -> Result<()> {
+pub fn run(view: &LogOptions, files: &Files, json: bool) -> Result<()> {
     let log = files.audit_log()?;
     if view.tree {
         let records = view.filter.open(&log)?.map(|(record, _)| record);
@@ -93,23 +102,23 @@ pub fn run(view: &View, files: &Files, json: bool) -> Result<()> {
         print_tree(records.filter(is_wanted).collect());
         return Ok(());
     }
-    let print = |(mut record, line): Entry| {
+    let print = |(mut record, line): StoredRecord| {
         exits::look_up(&mut record, &log);
         if json { print_stored(&record, &line) } else { print_line(&record) }
     };
-    let (last, mut history, mut exits) = match view.lines {
+    let (last, mut reader, mut exits) = match view.lines {
         Some(count) => view.last(count, &log)?,
-        None => (VecDeque::new(), view.filter.open(&log)?, Exits::default()),
+        None => (VecDeque::new(), view.filter.open(&log)?, ExitJoiner::default()),
     };
     last.into_iter().for_each(print);
     loop {
         if view.follow || view.lines.is_none() {
-            std::iter::from_fn(|| view.next(&mut history, &mut exits, &log)).for_each(print);
+            std::iter::from_fn(|| view.next(&mut reader, &mut exits, &log)).for_each(print);
         }
         if !view.follow {
             return Ok(());
         }
-        history.await_more();
+        reader.await_more();
     }
 }
 
@@ -124,8 +133,8 @@ fn print_stored(record: &Record, line: &[u8]) {
 }
 
 fn print_line(record: &Record) {
-    let [session, user] = [&record.session, &record.user].map(|field| shown(text(field)));
-    say!("{} {session} {user} {}", to_the_second(text(&record.time)), describe(record));
+    let [session, user] = [&record.session, &record.user].map(|field| sanitized(text(field)));
+    outln!("{} {session} {user} {}", to_the_second(text(&record.time)), describe(record));
 }
 
 pub fn text(field: &Option<String>) -> &str {
@@ -133,17 +142,17 @@ pub fn text(field: &Option<String>) -> &str {
 }
 
 /// The keys and certificates of a login's start.
-pub fn proofs(record: &Record) -> String {
-    let describe = |proof: &Proof| match (&proof.certificate_id, &proof.key) {
+pub fn auth_methods(record: &Record) -> String {
+    let describe = |method: &AuthMethod| match (&method.certificate_id, &method.key) {
         (Some(id), Some(key)) => {
             format!(
                 "certificate {id} (serial {}, CA {}) for {key}",
-                proof.serial.unwrap_or(0),
-                text(&proof.ca)
+                method.serial.unwrap_or(0),
+                text(&method.ca)
             )
         }
         (_, Some(key)) => format!("key {key}"),
-        _ => format!("{} {}", text(&proof.method), text(&proof.principal)).trim_end().into(),
+        _ => format!("{} {}", text(&method.method), text(&method.principal)).trim_end().into(),
     };
     let listed =
         record.authenticated_by.iter().flatten().map(describe).collect::<Vec<_>>().join(" and ");
@@ -165,7 +174,7 @@ pub fn describe(record: &Record) -> String {
         (None, Some(elapsed)) => (status(record), format!(" [after {}]", duration(elapsed))),
         (None, None) => Default::default(),
     };
-    shown(format!("{outcome:10} {}{after}", subject(record)))
+    sanitized(format!("{outcome:10} {}{after}", subject(record)))
 }
 
 /// It is not yet safe to show.
@@ -182,7 +191,7 @@ pub fn subject(record: &Record) -> String {
             let variables =
                 record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
             let command = record.command.iter().chain(record.args.iter().flatten()).cloned();
-            shown_words(variables.chain(command))
+            quoted_words(variables.chain(command))
                 + &labelled(
                     "| called",
                     &record.called.clone().filter(|_| record.identity.is_some()),
@@ -191,12 +200,12 @@ pub fn subject(record: &Record) -> String {
                 + &labelled("| group", &record.run_as_group)
                 + outside
         }
-        "mapping" => format!("code from {}{outside}", shown_words(record.command.iter().cloned())),
+        "mapping" => format!("code from {}{outside}", quoted_words(record.command.iter().cloned())),
         "session_start" => format!(
             "login{}{}{}{}",
             labelled("from", &record.remote_address),
             labelled("on", &record.port),
-            labelled("with", &Some(proofs(record))),
+            labelled("with", &Some(auth_methods(record))),
             labelled("| recording", &record.recording)
         ),
         "session_end" => format!(
@@ -253,7 +262,7 @@ fn print_tree(mut records: Vec<Record>) {
         let end = exit.map(|exit| {
             format!(" {} after {}", status(exit), duration(exit.elapsed_ms.unwrap_or(0)))
         });
-        say!("{outcome}{}{what}{}", "  ".repeat(depth.min(40)), end.unwrap_or_default());
+        outln!("{outcome}{}{what}{}", "  ".repeat(depth.min(40)), end.unwrap_or_default());
         ahead.extend(below(Some(index), depth + 1));
     }
 }

@@ -4,7 +4,7 @@ use crate::{
     base::{
         error::Result,
         sync,
-        text::{shown, shown_words},
+        text::{quoted_words, sanitized},
     },
     config::authd::{AuthdConfig, Method},
     host::accounts,
@@ -21,11 +21,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// What the daemon has under the wrapper's default timeout.
-const PATIENCE: Duration = Duration::from_millis(4500);
+const TIMEOUT: Duration = Duration::from_millis(4500);
 
 /// Holds no secret that the configuration's `secrets` describe.
 #[derive(Serialize, Default)]
-pub struct Consultation {
+pub struct ServerReport {
     exchanges: Vec<Shown>,
     /// "allow" or "deny"; absent if the next method or the fail policy would decide.
     pub decision: Option<&'static str>,
@@ -44,18 +44,18 @@ struct Shown {
 
 /// Asks as the daemon would, with its keys. Nothing is recorded or accounted for. An empty `exec`
 /// stands for the start of the login.
-pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<Consultation> {
+pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<ServerReport> {
     if !authd.uses(Method::Tacacs) {
         bail!("the daemon's configuration has no TACACS+ server for authorization");
     }
     if authd.is_local(&login.user, &accounts::groups_of(&login.user)?) {
         let message = format!("{} goes to the local rules alone", login.user);
-        return Ok(Consultation { message, ..Consultation::default() });
+        return Ok(ServerReport { message, ..ServerReport::default() });
     }
     let (servers, masker) = (Servers::new(authd)?, Masker(authd.secrets.clone()));
     let port = if login.port.is_empty() { "ssh" } else { &login.port };
     let mut login = Login { port: port.into(), enforces_limits: true, ..login.clone() };
-    let (runtime, mut consultation) = (sync::runtime()?, Consultation::default());
+    let (runtime, mut report) = (sync::runtime()?, ServerReport::default());
     // The login comes first, since its reply sets the level at which commands are asked about.
     let start = Exec::default();
     for exec in [&start].into_iter().chain(Some(exec).filter(|exec| !exec.command.is_empty())) {
@@ -64,28 +64,28 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<Consultati
             let names = [&exec.command, &exec.called].into_iter();
             names.fold(text.to_owned(), |text, name| masker.message(name, &exec.args, &text))
         };
-        let witness = |exchange: Exchange| {
+        let notify = |exchange: Exchange| {
             if let Some(request) = masked.get(exchange.request).or(masked.last()) {
-                consultation.exchanges.push(Shown::new(exchange, request, hide));
+                report.exchanges.push(Shown::new(exchange, request, hide));
             }
         };
-        let asking = servers.authorize_and_tell(&login, exec, Instant::now() + PATIENCE, witness);
+        let asking = servers.authorize_and_tell(&login, exec, Instant::now() + TIMEOUT, notify);
         let outcome = runtime.block_on(asking);
         let word = |verdict: &Verdict| if verdict.allows() { "allow" } else { "deny" };
-        consultation.decision = outcome.as_ref().ok().map(word);
+        report.decision = outcome.as_ref().ok().map(word);
         let (Ok(verdict) | Err(verdict)) = outcome;
-        consultation.message = hide(&verdict.message);
+        report.message = hide(&verdict.message);
         if !verdict.allows() {
             break;
         }
         login.privilege_level = verdict.privilege_level.unwrap_or(login.privilege_level);
     }
-    Ok(consultation)
+    Ok(report)
 }
 
 pub fn masked_line(authd: &AuthdConfig, exec: &Exec) -> String {
     let args = Masker(authd.secrets.clone()).args_of(exec);
-    shown_words([&exec.command].into_iter().chain(args.iter()))
+    quoted_words([&exec.command].into_iter().chain(args.iter()))
 }
 
 fn without_secrets(exec: &Exec, masker: &Masker) -> Exec {
@@ -119,30 +119,30 @@ impl Shown {
     }
 }
 
-impl Consultation {
+impl ServerReport {
     pub fn print(&self) {
         for Shown { server, request, status, message, attributes } in &self.exchanges {
             let Request { user, port, remote_address, privilege_level, authen_method, .. } =
                 request;
-            say!(
+            outln!(
                 "to {server}: user={user} port={port} rem_addr={remote_address} priv_lvl={privilege_level} authen_method={authen_method:?}"
             );
             for field in &request.args {
-                say!("  > {field}");
+                outln!("  > {field}");
             }
             let status = status.as_deref().unwrap_or("no reply");
-            say!("  < {status}{}", after_colon(message));
+            outln!("  < {status}{}", after_colon(message));
             for attribute in attributes {
-                say!("  < {}", shown(attribute));
+                outln!("  < {}", sanitized(attribute));
             }
         }
         match self.decision {
-            Some(decision) => say!("the servers say {decision}{}", after_colon(&self.message)),
-            None => say!("no server decides{}", after_colon(&self.message)),
+            Some(decision) => outln!("the servers say {decision}{}", after_colon(&self.message)),
+            None => outln!("no server decides{}", after_colon(&self.message)),
         }
     }
 }
 
 fn after_colon(message: &str) -> String {
-    if message.is_empty() { String::new() } else { format!(": {}", shown(message)) }
+    if message.is_empty() { String::new() } else { format!(": {}", sanitized(message)) }
 }

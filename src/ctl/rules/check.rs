@@ -3,17 +3,17 @@
 
 use super::{
     upgrade_notes,
-    warnings::{self, Remark, about},
+    warnings::{self, RuleFinding, about},
 };
 use crate::{
     base::{
         error::{Error, Result},
         file,
-        text::shown,
+        text::sanitized,
     },
     command::{
-        kinds::hands_out_a_shell,
-        rule_tests::{self, Finding},
+        kinds::can_start_a_shell,
+        rule_tests::{self, TestOutcome},
     },
     config::{
         self, allowlist,
@@ -26,9 +26,9 @@ use crate::{
     },
     host::{
         accounts,
-        paths::{self, Walk},
+        paths::{self, PathWalk},
     },
-    policy::{Action, Policy, Rule, Rules, Sources, agent::AgentPolicy},
+    policy::{Action, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
     tacacs::Servers,
 };
 use std::path::Path;
@@ -52,7 +52,7 @@ pub fn run(files: &Files) -> Findings {
     let allowlist_path = files.allowlist_path(&config);
     if let Some(path) = &allowlist_path {
         for entry in load(&mut findings, path, allowlist::parse).unwrap_or_default() {
-            if hands_out_a_shell(paths::to_bytes(&entry)) {
+            if can_start_a_shell(paths::to_bytes(&entry)) {
                 findings.add(
                     Level::Warning,
                     error!("{} hands out a shell", entry.display()).in_file(path),
@@ -71,9 +71,9 @@ pub fn run(files: &Files) -> Findings {
         check_rules(&mut findings, &policy.rules, path);
     }
     for path in [config_path, allowlist_path, agent_path].iter().flatten().filter(|_| everything) {
-        if let Err(why) = Walk::new(path).check_control(paths::is_root) {
+        if let Err(why) = PathWalk::new(path).check_only_changeable_by(paths::is_root) {
             findings.add(
-                Level::Fault,
+                Level::Error,
                 error!("the setuid wrapper will refuse it: {why}").in_file(path),
                 Some("chown root, and chmod go-w"),
             );
@@ -85,7 +85,7 @@ pub fn run(files: &Files) -> Findings {
         && let Some(config) = findings.take(files.authd())
     {
         if findings.take(Servers::new(&config)).is_some() {
-            findings.fine(format_args!(
+            findings.ok(format_args!(
                 "the daemon's configuration is valid, with {} TACACS+ servers",
                 config.servers.len()
             ));
@@ -122,7 +122,7 @@ pub fn run(files: &Files) -> Findings {
 
 fn load<T>(findings: &mut Findings, path: &Path, parse: fn(&str) -> Result<T>) -> Option<T> {
     let loaded = findings.take(file::load(path, parse))?;
-    findings.add(Level::Fine, Error::new("valid").in_file(path), None);
+    findings.add(Level::Ok, Error::new("valid").in_file(path), None);
     Some(loaded)
 }
 
@@ -131,7 +131,7 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     let shell = config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL));
     if !shell.is_file() {
         findings.add(
-            Level::Fault,
+            Level::Error,
             error!("the shell {} does not exist", shell.display()).in_file(path),
             Some("set `shell`"),
         );
@@ -215,7 +215,7 @@ fn unknown_names(rule: &Rule) -> Vec<(&'static str, String)> {
     let mut unknown = Vec::new();
     for field in ["user", "group", "run_as"] {
         for name in rule.matchers(field).iter().filter_map(|matcher| matcher.literal()) {
-            let name = shown(name);
+            let name = sanitized(name);
             let is_known = match field {
                 "group" => matches!(nix::unistd::Group::from_name(&name), Ok(Some(_))),
                 // An id, or a user with a group.
@@ -235,8 +235,8 @@ fn check_unused_roles(findings: &mut Findings) {
     let roles = std::fs::read_dir(Path::new(config::DIRECTORY).join("roles")).into_iter().flatten();
     let paths = roles.flatten().map(|entry| entry.path());
     for path in paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml")) {
-        let Ok(rules) = Rules::load(&path, &mut Sources::on_disk()) else { continue };
-        for Remark { what, remedy } in upgrade_notes::holes_of_the_old_network_role(&rules) {
+        let Ok(rules) = Rules::load(&path, &mut RuleSources::on_disk()) else { continue };
+        for RuleFinding { what, remedy } in upgrade_notes::holes_of_the_old_network_role(&rules) {
             let what = what.in_file(&path);
             if !findings.has(&what) {
                 findings.add(Level::Warning, what, Some(remedy));
@@ -246,21 +246,22 @@ fn check_unused_roles(findings: &mut Findings) {
 }
 
 fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
-    let loaded = Rules::load(path, &mut Sources::on_disk()).map_err(|error| error.in_file(path));
+    let loaded =
+        Rules::load(path, &mut RuleSources::on_disk()).map_err(|error| error.in_file(path));
     let Some(rules) = findings.take(loaded) else { return };
     let (tests, mut failed) =
-        (rules.suites.iter().map(|suite| suite.examples.len()).sum::<usize>(), 0);
+        (rules.suites.iter().map(|suite| suite.cases.len()).sum::<usize>(), 0);
     for finding in rule_tests::run_tests(&rules) {
         match finding {
-            Finding::Fails(failure) => {
+            TestOutcome::Fails(failure) => {
                 findings.add(
-                    Level::Fault,
+                    Level::Error,
                     failure.in_file(path),
                     Some("`sessionctl explain` shows why"),
                 );
                 failed += 1;
             }
-            Finding::IsIncomplete(note) => findings.add(
+            TestOutcome::IsIncomplete(note) => findings.add(
                 Level::Note,
                 note.in_file(path),
                 Some("add a test for that command, with this one as its `under`"),
@@ -268,12 +269,10 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
         }
     }
     match (failed, tests) {
-        (0, 0) => findings.add(Level::Fine, Error::new("valid").in_file(path), None),
-        (0, _) => findings.add(
-            Level::Fine,
-            error!("valid, and its {tests} tests pass").in_file(path),
-            None,
-        ),
+        (0, 0) => findings.add(Level::Ok, Error::new("valid").in_file(path), None),
+        (0, _) => {
+            findings.add(Level::Ok, error!("valid, and its {tests} tests pass").in_file(path), None)
+        }
         _ => {}
     }
     check_rules(findings, &rules.policy, path);
@@ -282,7 +281,7 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
         (Level::Warning, upgrade_notes::holes_of_the_old_network_role(&rules)),
         (Level::Note, upgrade_notes::corrections(&rules, files)),
     ] {
-        for Remark { what, remedy } in remarks {
+        for RuleFinding { what, remedy } in remarks {
             findings.add(level, what.in_file(path), Some(remedy));
         }
     }

@@ -4,9 +4,9 @@ use crate::{
     config::wrapper::WrapperConfig,
     ctl::findings::{Findings, Level},
     host::{
-        paths::Walk,
+        paths::PathWalk,
         trusted_dirs,
-        writable_dirs::{self, Means},
+        writable_dirs::{self, Enforcement},
     },
 };
 use nix::errno::Errno;
@@ -23,10 +23,11 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     let mut warn = |what: crate::base::error::Error, remedy: &str| {
         findings.add(Level::Warning, what.in_file(path), Some(remedy));
     };
-    let trusted: Vec<_> = config.trusted_dirs.iter().map(|dir| Walk::new(dir).resolved).collect();
+    let trusted: Vec<_> =
+        config.trusted_dirs.iter().map(|dir| PathWalk::new(dir).resolved).collect();
     if !trusted.is_empty() && Path::new(PACKAGE_SCRIPTS[0].0).is_dir() {
         for (dir, scripts) in PACKAGE_SCRIPTS {
-            let place = Walk::new(Path::new(dir)).resolved;
+            let place = PathWalk::new(Path::new(dir)).resolved;
             if place.is_dir() && !trusted.iter().any(|trusted| place.starts_with(trusted)) {
                 warn(
                     error!(
@@ -40,7 +41,9 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     for dir in config.all_writable_dirs().flatten() {
         let cause = match crate::host::root_files::RootPath::configured(dir).handle_without_links()
         {
-            Err(Errno::ELOOP) => format!("it is a link to {}", Walk::new(dir).resolved.display()),
+            Err(Errno::ELOOP) => {
+                format!("it is a link to {}", PathWalk::new(dir).resolved.display())
+            }
             _ if !dir.is_dir() => "it is not a directory".into(),
             _ => continue,
         };
@@ -56,13 +59,13 @@ pub fn examine_kernel(findings: &mut Findings, config: &WrapperConfig) {
         (!config.trusted_dirs.is_empty(), config.all_writable_dirs().next().is_some());
     for (key, is_set, ruleset) in [
         ("trusted_dirs", trusted, trusted_dirs::ruleset(&[])),
-        ("writable_dirs", writable, writable_dirs::ruleset(&[], Means::LandlockAndMounts)),
+        ("writable_dirs", writable, writable_dirs::ruleset(&[], Enforcement::LandlockAndMounts)),
     ] {
         match ruleset {
-            Ok(_) => findings.fine(format_args!("Landlock is available for {key}")),
+            Ok(_) => findings.ok(format_args!("Landlock is available for {key}")),
             Err(why) if is_set => findings
                 .fail(why, &format!("add landlock to the kernel's lsm= list, or remove {key}")),
-            Err(_) => findings.fine(format_args!("{key} would not work here, and is not set")),
+            Err(_) => findings.ok(format_args!("{key} would not work here, and is not set")),
         }
     }
 }

@@ -1,15 +1,18 @@
 //! Writing rules for the commands that users typed: wide as oneself, and narrow as another user.
 
-use super::generalize::{self, before_temporary_part, literal};
+use super::{
+    draft::sudo::SudoAction,
+    generalize::{self, before_temporary_part, literal},
+};
 use crate::{
-    base::text::{shown, shown_words},
+    base::text::{quoted_words, sanitized},
     command::{
         kinds::is_among,
         rule_tests,
         sudo::{self, Invocation},
         variables::always_loads_code,
     },
-    host::paths::{self, Walk, naming},
+    host::paths::{self, PathWalk, naming},
     policy::{command, yaml::scalar},
 };
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,7 +25,7 @@ const INSTALLERS: &str = "apt apt-get aptitude dpkg dpkg-reconfigure dnf yum rpm
 const WIDTH: usize = 100;
 
 /// One command that ran, or was tried.
-pub struct Use {
+pub struct ObservedCommand {
     pub user: String,
     /// `None` as the login's own user.
     pub run_as: Option<String>,
@@ -35,18 +38,18 @@ pub struct Use {
     pub variables: Vec<String>,
     /// The variables that the user set and that load code.
     pub loading: Vec<String>,
-    pub helpers: Vec<Use>,
+    pub helpers: Vec<ObservedCommand>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum DraftPurpose {
     Whole,
     Additions,
 }
 
 /// All of a rule but whom it is for.
 #[derive(Default, Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Body {
+struct DraftRule {
     run_as: Option<String>,
     commands: BTreeSet<String>,
     options: Option<BTreeSet<String>>,
@@ -58,7 +61,7 @@ struct Body {
     starts_as: BTreeSet<String>,
 }
 
-impl Use {
+impl ObservedCommand {
     /// The bare name by which it was called, if that is what the host has under it, and else its path.
     fn name(&self) -> String {
         let stands_for_it = |name: &&[u8]| {
@@ -66,7 +69,7 @@ impl Use {
             !name.is_empty()
                 && paths
                     .iter()
-                    .any(|path| naming::identity_at(path, &Walk::new(path)) == self.identity)
+                    .any(|path| naming::identity_at(path, &PathWalk::new(path)) == self.identity)
         };
         match [&self.called[..], paths::basename(&self.identity)].into_iter().find(stands_for_it) {
             Some(name) => literal(name),
@@ -84,7 +87,7 @@ impl Use {
 
     /// The command that a sudo would have run, had it not been stopped itself.
     pub fn behind_sudo(&self) -> Option<Self> {
-        let sudo = self.plain_sudo().filter(|sudo| sudo.action == sudo::Action::Run)?;
+        let sudo = self.plain_sudo().filter(|sudo| sudo.action == SudoAction::Run)?;
         let (name, args) = sudo.operands.split_first()?;
         let candidates = naming::system_paths(name);
         let path = candidates.iter().find(|path| path.exists())?;
@@ -92,13 +95,13 @@ impl Use {
             sudo.variables.iter().filter_map(|entry| entry.split(|byte| *byte == b'=').next());
         Some(Self {
             user: self.user.clone(),
-            run_as: Some(shown(sudo.target())),
+            run_as: Some(sanitized(sudo.target())),
             edits_as: None,
-            identity: naming::identity_at(path, &Walk::new(path)),
+            identity: naming::identity_at(path, &PathWalk::new(path)),
             called: paths::basename(name).into(),
             args: args.into(),
-            loading: names.clone().filter(|name| always_loads_code(name)).map(shown).collect(),
-            variables: names.map(shown).collect(),
+            loading: names.clone().filter(|name| always_loads_code(name)).map(sanitized).collect(),
+            variables: names.map(sanitized).collect(),
             helpers: Vec::new(),
         })
     }
@@ -117,9 +120,9 @@ impl Use {
         };
         let args = self.args.iter().map(|arg| {
             if needs_quotes(arg) {
-                format!(" '{}'", shown(arg))
+                format!(" '{}'", sanitized(arg))
             } else {
-                format!(" {}", shown_words([arg]))
+                format!(" {}", quoted_words([arg]))
             }
         });
         format!("{sudo}{name}{}", args.collect::<String>())
@@ -127,19 +130,23 @@ impl Use {
 }
 
 /// One user's rules, each with a command line that it was drafted from.
-fn bodies(uses: &[&Use]) -> Vec<(Body, String)> {
+fn draft_rules(uses: &[&ObservedCommand]) -> Vec<(DraftRule, String)> {
     let becomes_another = uses.iter().any(|one| one.run_as.is_some() || one.edits_as.is_some());
-    let mut by_command: BTreeMap<(Option<String>, String), (Body, String)> = BTreeMap::new();
-    let is_wide = |one: &Use| one.run_as.is_none() && !is_among(&one.identity, NEVER_WIDE);
+    let mut by_command: BTreeMap<(Option<String>, String), (DraftRule, String)> = BTreeMap::new();
+    let is_wide =
+        |one: &ObservedCommand| one.run_as.is_none() && !is_among(&one.identity, NEVER_WIDE);
     let wide: BTreeSet<String> =
         uses.iter().filter(|one| is_wide(one)).map(|one| one.name()).collect();
     for one in uses.iter().filter(|one| !(becomes_another && one.plain_sudo().is_some())) {
         let run_as = one.run_as.clone().or(one.edits_as.clone());
         let (body, _) = by_command.entry((run_as.clone(), one.name())).or_insert_with(|| {
-            (Body { run_as, commands: [one.name()].into(), ..Body::default() }, one.command_line())
+            (
+                DraftRule { run_as, commands: [one.name()].into(), ..DraftRule::default() },
+                one.command_line(),
+            )
         });
         if !is_wide(one) {
-            let form = generalize::form(naming::tool(&one.identity), &one.args);
+            let form = generalize::form(naming::tool_name(&one.identity), &one.args);
             body.args.insert(form.args);
             if let Some(options) = form.options {
                 body.options.get_or_insert_default().extend(options);
@@ -158,15 +165,16 @@ fn bodies(uses: &[&Use]) -> Vec<(Body, String)> {
             }
         }
     }
-    let mut merged: Vec<(Body, String)> = Vec::new();
-    for (mut body, example) in by_command.into_values() {
+    let mut merged: Vec<(DraftRule, String)> = Vec::new();
+    for (mut body, case) in by_command.into_values() {
         body.starts =
             if body.starts_anything { BTreeSet::new() } else { by_directory(body.starts) };
-        let is_alike =
-            |other: &Body| Body { commands: body.commands.clone(), ..other.clone() } == body;
+        let is_alike = |other: &DraftRule| {
+            DraftRule { commands: body.commands.clone(), ..other.clone() } == body
+        };
         match merged.iter_mut().find(|(other, _)| is_alike(other)) {
             Some((other, _)) => other.commands.extend(body.commands),
-            None => merged.push((body, example)),
+            None => merged.push((body, case)),
         }
     }
     merged
@@ -203,7 +211,7 @@ fn flow<'a>(values: impl IntoIterator<Item = &'a String>, as_list: bool) -> Stri
     format!("[{text}]")
 }
 
-impl Body {
+impl DraftRule {
     fn name(&self, users: &[String]) -> String {
         let what = match &Vec::from_iter(&self.commands)[..] {
             [one] => one.rsplit('/').next().unwrap_or(one).to_string(),
@@ -255,16 +263,16 @@ impl Body {
     }
 }
 
-pub fn write(uses: &[Use], purpose: Purpose) -> String {
+pub fn write(uses: &[ObservedCommand], purpose: DraftPurpose) -> String {
     let mut head = String::from(match purpose {
-        Purpose::Whole => {
+        DraftPurpose::Whole => {
             "# Drafted from the audit log. Read each rule: it permits what was done, wanted or not.\nversion: 2\ndefault_action: deny\n"
         }
-        Purpose::Additions => {
+        DraftPurpose::Additions => {
             "# Drafted from denials. Read each rule: it permits what was tried, wanted or not.\n# Include this file before your other rules.\nversion: 2\nself_contained: true\n"
         }
     });
-    let mut by_user: BTreeMap<&str, Vec<&Use>> = BTreeMap::new();
+    let mut by_user: BTreeMap<&str, Vec<&ObservedCommand>> = BTreeMap::new();
     let mut left_out = BTreeSet::new();
     for one in uses {
         if !one.loading.is_empty() || (one.run_as.is_some() && !one.identity.starts_with(b"/")) {
@@ -272,25 +280,27 @@ pub fn write(uses: &[Use], purpose: Purpose) -> String {
             if !one.loading.is_empty() {
                 line += &format!(", with {}", one.loading.join(" and "));
             }
-            left_out
-                .insert(format!("# Left out, as it runs the user's own code: {}\n", shown(line)));
+            left_out.insert(format!(
+                "# Left out, as it runs the user's own code: {}\n",
+                sanitized(line)
+            ));
         } else {
             by_user.entry(&one.user).or_default().push(one);
         }
     }
     head.extend(left_out.into_iter().take(20));
     // Users who did the same share a rule.
-    let mut shared: BTreeMap<Body, (Vec<String>, String)> = BTreeMap::new();
+    let mut shared: BTreeMap<DraftRule, (Vec<String>, String)> = BTreeMap::new();
     for (user, uses) in &by_user {
-        for (body, example) in bodies(uses) {
-            shared.entry(body).or_insert((Vec::new(), example)).0.push(user.to_string());
+        for (body, case) in draft_rules(uses) {
+            shared.entry(body).or_insert((Vec::new(), case)).0.push(user.to_string());
         }
     }
     let (mut names, mut rules, mut tests) = (BTreeSet::new(), String::new(), Vec::new());
     let test = |user: &str, line: &str, expect: &str| {
         format!("  - {{ user: {}, run: {}, expect: {expect} }}\n", scalar(user), scalar(line))
     };
-    for (body, (users, example)) in &shared {
+    for (body, (users, case)) in &shared {
         let plain = body.name(users);
         let name = (1..)
             .map(|count| if count == 1 { plain.clone() } else { format!("{plain}-{count}") })
@@ -298,9 +308,9 @@ pub fn write(uses: &[Use], purpose: Purpose) -> String {
             .unwrap_or_default();
         rules += &body.write(&name, users);
         names.insert(name);
-        tests.extend((example.len() < 200).then(|| test(&users[0], example, "allow")));
+        tests.extend((case.len() < 200).then(|| test(&users[0], case, "allow")));
     }
-    if purpose == Purpose::Whole {
+    if purpose == DraftPurpose::Whole {
         tests.extend(by_user.keys().map(|user| test(user, "sudo sh", "deny")));
     }
     let text = format!("{head}rules:{}\n{rules}", if rules.is_empty() { " []" } else { "" });

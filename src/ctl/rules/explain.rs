@@ -1,27 +1,29 @@
 //! `sessionctl explain`: the verdict on each exec of a command line, and the rules that came nearest.
 
-use super::ask_servers::{self, Consultation};
+use super::ask_servers::{self, ServerReport};
 use crate::{
     base::{
         error::{Context, Result},
         file,
-        text::{shown, shown_words},
+        text::{quoted_words, sanitized},
         values::PrivilegeLevel,
     },
     command::{
         route::{Route, route},
-        simulation::{STRANGER, Sequel, Servers, Simulation, State, Step},
-        wrapper_lists::Lists,
+        simulation::{NextExec, ProcessState, SimulatedServers, Simulation, Step, UNKNOWN_UID},
+        wrapper_lists::WrapperLists,
     },
     config::{
         allowlist,
         authd::Method,
-        matches::Person,
+        matches::UserAndGroups,
         wrapper::{DEFAULT_SHELL, Profile},
     },
     ctl::files::Files,
     host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
-    policy::{Facts, Policy, Rule, Rules, Sources, agent::AgentPolicy, command::Subject},
+    policy::{
+        Facts, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::CommandRequest,
+    },
     rpc::{
         Source,
         proto::{AgentUse, Exec, Login, Verdict},
@@ -38,7 +40,7 @@ use std::{
 const MAX_NEAREST: usize = 3;
 
 #[derive(clap::Args)]
-pub struct Question {
+pub struct ExplainOptions {
     /// Whose command it is
     #[arg(long, value_name = "NAME", required_unless_present = "pid", requires = "command")]
     user: Option<String>,
@@ -83,7 +85,7 @@ struct Explanation {
     skipped: Vec<Skipped>,
     notes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    servers: Option<Consultation>,
+    servers: Option<ServerReport>,
     /// The execs that lead to this one, as `sudo` does.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     after: Vec<Explanation>,
@@ -97,12 +99,12 @@ struct Skipped {
     why: String,
 }
 
-pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
-    let explanation = match (question.pid, &question.user) {
+pub fn run(options: ExplainOptions, files: &Files, json: bool) -> Result<()> {
+    let explanation = match (options.pid, &options.user) {
         (Some(pid), _) => {
-            about_agent_caller(Pid::from_raw(pid), question.key.unwrap_or_default(), files)?
+            about_agent_caller(Pid::from_raw(pid), options.key.unwrap_or_default(), files)?
         }
-        (None, user) => about_command(user.as_deref().unwrap_or_default(), &question, files)?,
+        (None, user) => about_command(user.as_deref().unwrap_or_default(), &options, files)?,
     };
     if json {
         crate::ctl::output::print_json(&explanation);
@@ -110,32 +112,36 @@ pub fn run(question: Question, files: &Files, json: bool) -> Result<()> {
     }
     for earlier in &explanation.after {
         earlier.print();
-        say!("");
+        outln!("");
     }
     explanation.print();
     Ok(())
 }
 
 fn place(file: &Option<PathBuf>, line: usize) -> String {
-    file.as_ref().map_or(format!("line {line}"), |file| shown(format!("{}:{line}", file.display())))
+    file.as_ref()
+        .map_or(format!("line {line}"), |file| sanitized(format!("{}:{line}", file.display())))
 }
 
 impl Explanation {
     fn print(&self) {
         let Self { subject, run_as, decision, source, rule, .. } = self;
         let run_as =
-            run_as.as_ref().map(|name| format!(" | as {}", shown(name))).unwrap_or_default();
+            run_as.as_ref().map(|name| format!(" | as {}", sanitized(name))).unwrap_or_default();
         let at =
             self.line.map(|line| format!(" ({})", place(&self.file, line))).unwrap_or_default();
-        say!("{subject}{run_as}\n{decision}, by {}{at}", shown(rule.as_ref().unwrap_or(source)));
+        outln!(
+            "{subject}{run_as}\n{decision}, by {}{at}",
+            sanitized(rule.as_ref().unwrap_or(source))
+        );
         if let Some(message) = &self.message {
-            say!("  message: {}", shown(message));
+            outln!("  message: {}", sanitized(message));
         }
         for Skipped { rule, file, line, why } in &self.skipped {
-            say!("  not {} ({}): {why}", shown(rule), place(file, *line));
+            outln!("  not {} ({}): {why}", sanitized(rule), place(file, *line));
         }
         for note in &self.notes {
-            say!("  note: {}", shown(note));
+            outln!("  note: {}", sanitized(note));
         }
         if let Some(servers) = &self.servers {
             servers.print();
@@ -184,7 +190,7 @@ impl Explanation {
         let (exec, given) =
             (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
         let mut explanation = Self {
-            subject: shown_words([&exec.command].into_iter().chain(&exec.args)),
+            subject: quoted_words([&exec.command].into_iter().chain(&exec.args)),
             run_as: exec.as_other.then(|| step.run_as.clone()),
             decision: "undecided".into(),
             source: "tacacs".into(),
@@ -199,7 +205,7 @@ impl Explanation {
         if let Some(rules) =
             stage.rules.filter(|_| explanation.source == "local" && !exec.interprets)
         {
-            let subject = Subject {
+            let subject = CommandRequest {
                 login: stage.login,
                 groups: stage.groups,
                 exec,
@@ -221,37 +227,37 @@ impl Explanation {
             notes.push(format!("it may start {starts}"));
         }
         let starts_is_settled = step.rule.and_then(|rule| rule.starts.as_ref()).is_some();
-        match step.sequel {
-            Sequel::Followed => {}
-            Sequel::Assumed => notes.push(
+        match step.next_exec {
+            NextExec::Followed => {}
+            NextExec::Assumed => notes.push(
                 "which variables it keeps cannot be known here; this takes a stock sudo, and a login \
                  with only the variables of sshd, the shell and this line"
                     .into(),
             ),
-            Sequel::Helpers if starts_is_settled || step.traits.allowlisted => {}
-            Sequel::Helpers => notes.push(
+            NextExec::Helpers if starts_is_settled || step.traits.allowlisted => {}
+            NextExec::Helpers => notes.push(
                 "which programs it starts by itself cannot be known here; each is judged when it runs".into(),
             ),
-            Sequel::Unreadable => notes.push(
+            NextExec::Unreadable => notes.push(
                 "which command it goes on to run cannot be known here; that is judged when it runs".into(),
             ),
         }
         match route(profile, step.traits) {
-            Route::React => notes
+            Route::KillIfDenied => notes
                 .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
-            Route::Observe => notes.push(format!(
+            Route::RecordOnly => notes.push(format!(
                 "in the {profile} profile it runs, and the verdict is only recorded"
             )),
-            Route::Pass if !step.traits.allowlisted => notes.push(format!(
+            Route::Allow if !step.traits.allowlisted => notes.push(format!(
                 "in the {profile} profile it runs with no verdict, since a permitted command starts it"
             )),
-            Route::Prevent | Route::Pass | Route::Authorize => {}
+            Route::Deny | Route::Allow | Route::WaitForVerdict => {}
         }
         explanation
     }
 }
 
-fn about_command(user: &str, question: &Question, files: &Files) -> Result<Explanation> {
+fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<Explanation> {
     let (config, authd) = (files.wrapper()?, files.authd()?);
     let listed = files
         .allowlist_path(&config)
@@ -265,36 +271,36 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         files.policy.clone().or((is_local || authd.uses(Method::Local)).then(|| authd.policy()));
     let rules = path
         .map(|path| {
-            Rules::load(&path, &mut Sources::on_disk()).map_err(|error| error.in_file(&path))
+            Rules::load(&path, &mut RuleSources::on_disk()).map_err(|error| error.in_file(&path))
         })
         .transpose()?;
     let account = accounts::by_name(user)?;
     let credentials = match &account {
         Some(account) => accounts::credentials(user, account.uid, account.gid)?,
-        None => Credentials { uid: STRANGER, gid: STRANGER, groups: Vec::new() },
+        None => Credentials { uid: UNKNOWN_UID, gid: UNKNOWN_UID, groups: Vec::new() },
     };
     let profile =
         config.profile.for_user(user, || Ok(groups.clone()))?.unwrap_or(Profile::Lockdown);
     let login = Login {
         user: user.into(),
-        remote_address: question.remote_address.clone().unwrap_or_default(),
-        privilege_level: question
+        remote_address: options.remote_address.clone().unwrap_or_default(),
+        privilege_level: options
             .privilege_level
             .or(config.privilege_level)
             .map_or(1, |level| level.0),
         ..Login::default()
     };
-    if question.ask_servers && !authd.uses(Method::Tacacs) {
+    if options.ask_servers && !authd.uses(Method::Tacacs) {
         bail!("the daemon's configuration has no TACACS+ server for authorization");
     }
-    let consultations = RefCell::new(VecDeque::new());
+    let reports = RefCell::new(VecDeque::new());
     let ask = |exec: &Exec| {
-        let consultation = ask_servers::ask(&authd, &login, exec)?;
-        let verdict = consultation.decision.map(|decision| match decision {
+        let report = ask_servers::ask(&authd, &login, exec)?;
+        let verdict = report.decision.map(|decision| match decision {
             "allow" => Verdict::allow(Source::Tacacs),
             _ => Verdict::deny(Source::Tacacs, ""),
         });
-        consultations.borrow_mut().push_back(consultation);
+        reports.borrow_mut().push_back(report);
         Ok(verdict)
     };
     let home =
@@ -303,16 +309,16 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         login: &login,
         groups: account.is_some().then_some(&groups[..]),
         user: &credentials,
-        imagined_home: account.is_none().then_some(home.as_bytes()),
-        lists: &Lists::new(credentials.uid, &config, listed.unwrap_or_default()),
+        assumed_home: account.is_none().then_some(home.as_bytes()),
+        lists: &WrapperLists::new(credentials.uid, &config, listed.unwrap_or_default()),
         rules: rules.as_ref(),
-        servers: (question.ask_servers && asks_servers)
-            .then_some(Servers { ask_about: authd.tacacs.ask_about, ask: &ask }),
+        servers: (options.ask_servers && asks_servers)
+            .then_some(SimulatedServers { ask_about: authd.tacacs.ask_about, ask: &ask }),
     };
-    let shell = config.personal(Person { name: user, account: user, groups: &groups }).shell;
+    let shell = config.personal(UserAndGroups { name: user, account: user, groups: &groups }).shell;
     let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
-    let cwd = question.cwd.clone().unwrap_or(".".into());
-    let state = &mut State::of_login(
+    let cwd = options.cwd.clone().unwrap_or(".".into());
+    let state = &mut ProcessState::of_login(
         user,
         &home,
         &shell.unwrap_or(DEFAULT_SHELL.into()).to_string_lossy(),
@@ -322,14 +328,14 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
         state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
     }
     simulation.log_in(state);
-    if let Some(name) = &question.run_as {
+    if let Some(name) = &options.run_as {
         state.become_user(&accounts::existing(name)?.name);
     }
-    let argv: Vec<Vec<u8>> = question.command.iter().cloned().map(OsString::into_vec).collect();
+    let argv: Vec<Vec<u8>> = options.command.iter().cloned().map(OsString::into_vec).collect();
     let mut explained: Vec<Explanation> = Vec::new();
     for step in simulation.follow(&argv, state)? {
         if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
-            bail!("there is no program named {}; give its path", shown(&argv[0]));
+            bail!("there is no program named {}; give its path", sanitized(&argv[0]));
         }
         let mut explanation = Explanation::of_step(&step, &simulation, profile);
         let is_for_a_method = ["local", "tacacs"].contains(&&*explanation.source);
@@ -337,13 +343,13 @@ fn about_command(user: &str, question: &Question, files: &Files) -> Result<Expla
             explanation.subject = ask_servers::masked_line(&authd, &step.exec);
         }
         if step.was_put_to_servers {
-            explanation.servers = consultations.borrow_mut().pop_front();
+            explanation.servers = reports.borrow_mut().pop_front();
         } else if explanation.source == "tacacs" && simulation.servers.is_some() {
             let note =
                 "the server has permitted the command that starts it, and is not asked again";
             explanation.notes.insert(0, note.into());
             explanation.rule = None;
-        } else if is_for_a_method && asks_servers && !question.ask_servers {
+        } else if is_for_a_method && asks_servers && !options.ask_servers {
             explanation.notes.insert(0, "a TACACS+ server decides while one can be reached; none was asked (--ask-servers does)".into());
         }
         explained.push(explanation);
@@ -360,12 +366,12 @@ fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanatio
     )?;
     let gone = || error!("there is no process {pid}, or it is not yours to inspect");
     let peer = Peer::of_process(pid).ok_or_else(gone)?;
-    let login = Registry::system().place(Process(pid)).flatten();
+    let login = Registry::system().login_of(Process(pid)).flatten();
     // A tmux server can make its client run a command, and outside a session nothing would stop it.
     let caller =
         caller::describe(&peer, &policy, None, login.is_some(), |_| None).ok_or_else(gone)?;
     let subject = caller.process.as_ref().map(|process| {
-        format!("{} (pid {pid}): {}", shown(&process.executable), shown_words(&process.argv))
+        format!("{} (pid {pid}): {}", sanitized(&process.executable), quoted_words(&process.argv))
     });
     let usage =
         AgentUse { key, kind: "userauth".into(), caller: Some(caller), ..AgentUse::default() };

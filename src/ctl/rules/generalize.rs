@@ -1,7 +1,7 @@
 //! From the arguments that a command once had as another user, to a pattern that a person would
 //! write: narrow, but not tied to one number, temporary name or log file.
 
-use crate::{base::text::is_disruptive, command::kinds::is_among, policy::options::known};
+use crate::{base::text::is_unprintable, command::kinds::is_among, policy::options::known};
 use std::collections::BTreeSet;
 
 /// After these verbs comes the name of a unit or a package, and another name does the same. That
@@ -125,7 +125,7 @@ pub fn literal(bytes: &[u8]) -> String {
                 ' ' | '*' | '?' | '[' | '\\' | '\'' | '"' | '~' | '$' | '|' => {
                     glob.extend(['\\', c])
                 }
-                _ if is_disruptive(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
+                _ if is_unprintable(c) || (!c.is_ascii() && !c.is_alphanumeric()) => glob.push('?'),
                 _ => glob.push(c),
             }
         }
@@ -177,7 +177,7 @@ mod tests {
             let rules = command::parse(&text).unwrap();
             let decide = |args: &[Vec<u8>]| {
                 let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
-                command::Subject {
+                command::CommandRequest {
                     login: &Login::default(),
                     groups: None,
                     exec: &exec,

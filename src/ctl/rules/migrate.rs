@@ -1,12 +1,12 @@
 //! `sessionctl migrate`: the version 2 form of the command rules, and what that would change.
 
 use crate::{
-    base::{error::Result, file, logging::complain, text::shown},
+    base::{error::Result, file, logging::print_error, text::sanitized},
     command::{kinds, sudo::is_sudo},
     ctl::files::Files,
-    host::paths::{self, FileId, Walk, naming},
+    host::paths::{self, FileId, PathWalk, naming},
     policy::{
-        Action, Matcher, Rule, Rules, Sources, Version, command,
+        Action, Matcher, Rule, RuleSources, Rules, Version, command,
         yaml::{self, Node},
     },
 };
@@ -15,10 +15,10 @@ pub fn run(files: &Files) -> Result<()> {
     let path =
         files.policy.clone().map_or_else(|| files.authd().map(|config| config.policy()), Ok)?;
     let rules =
-        Rules::load(&path, &mut Sources::on_disk()).map_err(|error| error.in_file(&path))?;
+        Rules::load(&path, &mut RuleSources::on_disk()).map_err(|error| error.in_file(&path))?;
     let text = file::load(&path, |text| Ok(text.to_owned()))?;
     if rules.version == Version::Two {
-        complain(
+        print_error(
             crate::ctl::output::PROGRAM,
             format_args!("{} is of version 2 already", path.display()),
         );
@@ -28,7 +28,10 @@ pub fn run(files: &Files) -> Result<()> {
     let (migrated, changes) = migrate(&text, &rules).map_err(|error| error.in_file(&path))?;
     crate::ctl::output::print(migrated.as_bytes());
     for change in &changes {
-        complain(crate::ctl::output::PROGRAM, format_args!("would change: {}", shown(change)));
+        print_error(
+            crate::ctl::output::PROGRAM,
+            format_args!("would change: {}", sanitized(change)),
+        );
     }
     Ok(())
 }
@@ -157,7 +160,7 @@ fn with_every_name(node: &Node, rule: &Rule) -> Result<String> {
         .iter()
         .filter_map(Matcher::literal)
         .filter(|_| rule.action == Action::Allow);
-    let identity = |path: &std::path::Path| naming::identity_at(path, &Walk::new(path));
+    let identity = |path: &std::path::Path| naming::identity_at(path, &PathWalk::new(path));
     let mut identities: Vec<Vec<u8>> = names
         .iter()
         .filter(|name| name.starts_with('/'))
@@ -167,7 +170,7 @@ fn with_every_name(node: &Node, rule: &Rule) -> Result<String> {
         let path = paths::from_bytes(&program);
         let Ok(file) = FileId::at(path) else { continue };
         for other in [path.to_owned()].into_iter().chain(naming::other_names(path, file)) {
-            if naming::command_at(&other, &Walk::new(&other)) == program
+            if naming::command_at(&other, &PathWalk::new(&other)) == program
                 && !identities.contains(&identity(&other))
             {
                 identities.push(identity(&other));

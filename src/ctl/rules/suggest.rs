@@ -1,6 +1,6 @@
 //! `sessionctl suggest`: from the audit log to the commands that users typed, each with its helpers.
 
-use super::draft::{self, Purpose, Use};
+use super::draft::{self, DraftPurpose, ObservedCommand};
 use crate::{
     base::{error::Result, text::unescape},
     command::{kinds, sudo},
@@ -8,7 +8,7 @@ use crate::{
         files::Files,
         log::{
             ancestry::Ancestry,
-            reader::{Filter, History},
+            reader::{Filter, LogReader},
         },
     },
     record::Record,
@@ -16,7 +16,7 @@ use crate::{
 use std::collections::BTreeMap;
 
 #[derive(clap::Args)]
-pub struct Request {
+pub struct SuggestOptions {
     /// Draft additions from what no rule permitted, in whichever profile
     #[arg(long)]
     denied: bool,
@@ -25,14 +25,14 @@ pub struct Request {
 }
 
 #[derive(Default)]
-struct Login {
+struct LoginExecs {
     is_audited: bool,
     execs: Vec<Record>,
 }
 
-pub fn run(request: &Request, files: &Files) -> Result<()> {
-    let mut logins: BTreeMap<String, Login> = BTreeMap::new();
-    for (record, _) in History::open(&files.audit_log()?)? {
+pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
+    let mut logins: BTreeMap<String, LoginExecs> = BTreeMap::new();
+    for (record, _) in LogReader::open(&files.audit_log()?)? {
         // Any user can send the daemon records about themselves.
         let reporter = record.reporter.as_ref().and_then(|reporter| reporter.uid);
         if reporter.is_some_and(|uid| uid != 0 && uid != nix::unistd::geteuid().as_raw()) {
@@ -45,7 +45,7 @@ pub fn run(request: &Request, files: &Files) -> Result<()> {
             login.execs.push(record);
         }
     }
-    let purpose = if request.denied { Purpose::Additions } else { Purpose::Whole };
+    let purpose = if request.denied { DraftPurpose::Additions } else { DraftPurpose::Whole };
     let mut uses = Vec::new();
     for mut login in logins.into_values().filter(|login| login.is_audited || request.denied) {
         login.execs.sort_by_key(|record| record.seq);
@@ -90,9 +90,9 @@ fn loading_variables(record: &Record) -> Vec<String> {
 }
 
 /// The commands of one login that were typed, if they or one of their helpers are wanted.
-fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
+fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<ObservedCommand> {
     let (mut ancestry, mut owners) = (Ancestry::default(), Vec::<Option<usize>>::new());
-    let mut uses: BTreeMap<usize, (Use, bool)> = BTreeMap::new();
+    let mut uses: BTreeMap<usize, (ObservedCommand, bool)> = BTreeMap::new();
     for (number, record) in execs.iter().enumerate() {
         let command = bytes(&record.command);
         let owner = ancestry.add(number, record).and_then(|above| {
@@ -112,7 +112,7 @@ fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<Use> {
         if !needs_a_rule(record) {
             continue;
         }
-        let one = Use {
+        let one = ObservedCommand {
             user: record.user.clone().unwrap_or_default(),
             run_as: is_as_other(record).then(|| match &record.run_as_group {
                 Some(group) => format!("{}:{group}", record.run_as.as_deref().unwrap_or_default()),

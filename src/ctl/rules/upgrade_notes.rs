@@ -1,11 +1,11 @@
 //! What `sessionctl check` says about rule files that were written for an earlier release.
 
-use super::warnings::{Remark, about, accepts, permits_program, programs};
+use super::warnings::{RuleFinding, about, accepts, permits_program, programs};
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     command::kinds,
     ctl::files::Files,
-    host::paths::{self, FileId, Walk, naming},
+    host::paths::{self, FileId, PathWalk, naming},
     policy::{Action, Rule, Rules, Version},
 };
 
@@ -21,7 +21,7 @@ const HOLES: [(&str, &str, &str); 2] = [
 ];
 
 /// The rules that have those holes, in a copy of that role or in anything made from it.
-pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<Remark> {
+pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<RuleFinding> {
     let holds_for_root = |rule: &&Rule| {
         let users = rule.matchers("run_as");
         rule.action == Action::Allow && users.iter().any(|user| user.accepts_text(b"root"))
@@ -38,7 +38,7 @@ pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<Remark> {
                 );
                 let remedy =
                     "take this rule from share/doc/session-wrapper/examples/network-operator.yaml";
-                remarks.push(Remark { what: about(rule, what), remedy });
+                remarks.push(RuleFinding { what: about(rule, what), remedy });
             }
         }
     }
@@ -46,7 +46,7 @@ pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<Remark> {
 }
 
 /// The verdicts that an earlier release gave otherwise for this very file.
-pub fn corrections(rules: &Rules, files: &Files) -> Vec<Remark> {
+pub fn corrections(rules: &Rules, files: &Files) -> Vec<RuleFinding> {
     let may_be_older = rules.version == Version::One || files.may_be_from_release_0_2();
     let since_0_2 = since_release_0_2(rules).filter(|_| may_be_older);
     since_release_0_1(rules).into_iter().chain(since_0_2).collect()
@@ -56,7 +56,7 @@ fn leads_to_another_user(rule: &&Rule) -> bool {
     ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way))
 }
 
-fn since_release_0_2(rules: &Rules) -> Option<Remark> {
+fn since_release_0_2(rules: &Rules) -> Option<RuleFinding> {
     let all = &rules.policy.rules;
     let is_affected = |rule: &&Rule| match rules.version {
         Version::One => rule.condition("env").is_some(),
@@ -75,13 +75,13 @@ fn since_release_0_2(rules: &Rules) -> Option<Remark> {
             if the user sets them, and do not permit a sudo line that sudo and sudo-rs read differently"
         }
     };
-    Some(Remark {
+    Some(RuleFinding {
         what: about(all.iter().find(is_affected).filter(|_| can_change_user)?, what),
         remedy: "add the variables that people set to `env`, as the manual's upgrade steps show",
     })
 }
 
-fn since_release_0_1(rules: &Rules) -> Vec<Remark> {
+fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
     let mut remarks = Vec::new();
     if rules.version != Version::One {
         return remarks;
@@ -101,18 +101,18 @@ fn since_release_0_1(rules: &Rules) -> Vec<Remark> {
         let what = "leads to another user. Unlike in release 0.1, a shell, `env` or other program of the built-in allowlist \
             that is started that way needs a rule; so do sudoedit, variables such as LD_PRELOAD, and a script \
             that the user could swap";
-        remarks.push(Remark {
+        remarks.push(RuleFinding {
             what: about(rule, what),
             remedy: "add rules for those that you want, as the manual's upgrade steps show",
         });
     }
     for rule in &policy.rules {
         for program in programs(rule) {
-            let walk = Walk::new(paths::from_bytes(&program));
-            let Some(file) = walk.found().map(FileId::from) else { continue };
+            let walk = PathWalk::new(paths::from_bytes(&program));
+            let Some(file) = walk.metadata().map(FileId::from) else { continue };
             let is_own_file = paths::to_bytes(&walk.resolved) == program;
-            if !naming::is_told_apart(&walk.resolved)
-                && (is_own_file || !naming::is_variant(&program))
+            if !naming::is_multi_call_since_0_2(&walk.resolved)
+                && (is_own_file || !naming::is_restricted_variant(&program))
             {
                 continue;
             }
@@ -131,15 +131,15 @@ fn since_release_0_1(rules: &Rules) -> Vec<Remark> {
             };
             let names: Vec<String> = others
                 .filter(is_left_out)
-                .map(|other| shown(paths::basename(paths::to_bytes(&other))))
+                .map(|other| sanitized(paths::basename(paths::to_bytes(&other))))
                 .collect();
             if !names.is_empty() {
                 let what = format!(
                     "names {}. Unlike in release 0.1, that no longer stands for {}",
-                    shown(&program),
+                    sanitized(&program),
                     names.join(", ")
                 );
-                remarks.push(Remark {
+                remarks.push(RuleFinding {
                     what: about(rule, what),
                     remedy: "add those that you mean to its `command`",
                 });

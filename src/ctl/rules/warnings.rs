@@ -2,18 +2,18 @@
 //! those that lead out of supervision.
 
 use crate::{
-    base::{error::Error, text::shown},
+    base::{error::Error, text::sanitized},
     command::{kinds, variables::always_loads_code},
     host::{
         accounts,
-        paths::{self, Walk, naming},
+        paths::{self, PathWalk, naming},
     },
-    policy::{Action, Arguments, Glob, Matcher, Reading, Rule, Rules, Value, Version},
-    rpc::proto::cover::Starts,
+    policy::{Action, Arguments, Glob, MatchMode, Matcher, Rule, Rules, Value, Version},
+    rpc::proto::inherited_grant::Starts,
 };
 use std::{fs::Metadata, os::unix::fs::MetadataExt, path::PathBuf};
 
-pub struct Remark {
+pub struct RuleFinding {
     pub what: Error,
     pub remedy: &'static str,
 }
@@ -51,9 +51,9 @@ const WAYS_OUT: [(&str, &[&str]); 4] = [
 pub fn accepts(rule: &Rule, program: &[u8], line: &str) -> bool {
     let words: Vec<Vec<u8>> = line.split_terminator(' ').map(Vec::from).collect();
     let mut args = Arguments::new(&words, b"/");
-    args.tool = naming::tool(program);
+    args.tool = naming::tool_name(program);
     let (patterns, args) = (rule.matchers("args"), Value::Args(args));
-    patterns.is_empty() || patterns.iter().any(|pattern| pattern.accepts(&args, Reading::Narrow))
+    patterns.is_empty() || patterns.iter().any(|pattern| pattern.accepts(&args, MatchMode::Narrow))
 }
 
 fn has_a_way(ways: &[(&str, &[&str])], rule: &Rule, program: &[u8]) -> Option<bool> {
@@ -121,15 +121,15 @@ fn is_open_to_its_users(rule: &Rule, dir: &Metadata) -> bool {
         let owner = accounts::name_of(dir.uid());
         names("group", &accounts::groups_of(&owner).unwrap_or_default()) || names("user", &[owner])
     };
-    let is_their_group_s = || {
+    let belongs_to_their_group = || {
         let group = accounts::group_names(&[dir.gid()]).unwrap_or_default();
         let users = rule.matchers("user").iter().filter_map(Matcher::literal);
-        let mut groups = users.flat_map(|user| accounts::groups_of(&shown(user))).flatten();
+        let mut groups = users.flat_map(|user| accounts::groups_of(&sanitized(user))).flatten();
         names("group", &group) || groups.any(|theirs| group.contains(&theirs))
     };
     dir.mode() & 0o002 != 0
         || (dir.uid() != 0 && is_theirs())
-        || (dir.mode() & 0o020 != 0 && is_their_group_s())
+        || (dir.mode() & 0o020 != 0 && belongs_to_their_group())
 }
 
 /// A directory that a wildcard reaches, and in which a user can put a link to any file.
@@ -169,7 +169,7 @@ pub fn programs(rule: &Rule) -> impl Iterator<Item = Vec<u8>> {
 
 pub fn permits_program(rule: &Rule, path: &str) -> bool {
     let (path, patterns) = (std::path::Path::new(path), rule.matchers("command"));
-    let command = naming::command_at(path, &Walk::new(path));
+    let command = naming::command_at(path, &PathWalk::new(path));
     rule.action == Action::Allow
         && (patterns.is_empty() || patterns.iter().any(|pattern| pattern.accepts_text(&command)))
 }
@@ -184,7 +184,7 @@ fn amounts_to_root(rule: &Rule) -> Option<String> {
     let has_file_tool = programs(rule).any(|program| kinds::is_among(&program, FILE_TOOLS));
     let link_dir = if has_file_tool { place_for_a_link(rule) } else { None };
     for program in programs(rule) {
-        let (name, walk) = (shown(&program), Walk::new(paths::from_bytes(&program)));
+        let (name, walk) = (sanitized(&program), PathWalk::new(paths::from_bytes(&program)));
         let is_typed_to = (kinds::is_interpreter(&program) || kinds::is_launcher(&program))
             && accepts(rule, &program, "");
         let why = match has_a_way(&WAYS_TO_ROOT, rule, &program) {
@@ -201,9 +201,7 @@ fn amounts_to_root(rule: &Rule) -> Option<String> {
             {
                 continue;
             }
-            None if kinds::is_at_the_keyboard(&program) => {
-                "which hands out a shell, or opens any file"
-            }
+            None if kinds::is_interactive(&program) => "which hands out a shell, or opens any file",
             None if is_typed_to
                 || (is_open
                     && (kinds::is_interpreter(&program) || kinds::is_launcher(&program))) =>
@@ -214,13 +212,15 @@ fn amounts_to_root(rule: &Rule) -> Option<String> {
                 "on any file"
             }
             None if kinds::is_among(&program, FILE_TOOLS) && link_dir.is_some() => {
-                let dir = shown(paths::to_bytes(link_dir.as_deref()?));
+                let dir = sanitized(paths::to_bytes(link_dir.as_deref()?));
                 return Some(format!(
                     "permits {name} in {dir}, where a user can put a link to any file"
                 ));
             }
             None if is_open && kinds::is_among(&program, POWER_TOOLS) => "with any arguments",
-            None if walk.found().is_some() && walk.check_control(paths::is_root).is_err() => {
+            None if walk.metadata().is_some()
+                && walk.check_only_changeable_by(paths::is_root).is_err() =>
+            {
                 "which others than root can change"
             }
             None => continue,
@@ -256,11 +256,11 @@ fn installs(pattern: &Matcher) -> bool {
 }
 
 pub fn about(rule: &Rule, what: impl std::fmt::Display) -> Error {
-    rule.place(error!("rule `{}` {what}", rule.name))
+    rule.locate(error!("rule `{}` {what}", rule.name))
 }
 
 /// What does not hold as it seems to.
-pub fn warnings(rules: &Rules) -> Vec<Remark> {
+pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
     let (policy, mut remarks) = (&rules.policy, Vec::new());
     let reaches_others = policy
         .rules
@@ -272,7 +272,7 @@ pub fn warnings(rules: &Rules) -> Vec<Remark> {
         .any(|rule| rule.starts.as_ref().is_some_and(|starts| starts.what != Starts::Nothing));
     for rule in &policy.rules {
         let mut remark =
-            |what: String, remedy| remarks.push(Remark { what: about(rule, what), remedy });
+            |what: String, remedy| remarks.push(RuleFinding { what: about(rule, what), remedy });
         let users = rule.matchers("run_as");
         if rule.action == Action::Deny {
             let exists =
@@ -293,7 +293,7 @@ pub fn warnings(rules: &Rules) -> Vec<Remark> {
             };
             for program in programs(rule).filter(is_missing) {
                 remark(
-                    format!("denies {}, which does not exist", shown(program)),
+                    format!("denies {}, which does not exist", sanitized(program)),
                     "check the path with `command -v`",
                 );
             }
@@ -331,15 +331,15 @@ pub fn warnings(rules: &Rules) -> Vec<Remark> {
                 remark(
                     format!(
                         "permits {}, by which a user runs commands outside any login",
-                        shown(&program)
+                        sanitized(&program)
                     ),
                     "narrow its `args`",
                 );
-            } else if starts_anything && users.is_empty() && kinds::hands_out_a_shell(&program) {
+            } else if starts_anything && users.is_empty() && kinds::can_start_a_shell(&program) {
                 remark(
                     format!(
                         "lets {} start anything, and so permits every command",
-                        shown(&program)
+                        sanitized(&program)
                     ),
                     "list what it starts",
                 );

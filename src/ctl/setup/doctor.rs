@@ -15,7 +15,7 @@ use crate::{
     },
     host::{
         filter,
-        paths::{Walk, is_root},
+        paths::{PathWalk, is_root},
     },
     sys,
     tacacs::Servers,
@@ -55,7 +55,7 @@ fn kernel(findings: &mut Findings, config: &WrapperConfig) {
             "use 5.10 or later, with CONFIG_SECCOMP_FILTER",
         );
     } else if sys::seccomp::has_killable_wait() || filter::is_installed() {
-        findings.fine(format_args!("Linux {release} has seccomp notification"));
+        findings.ok(format_args!("Linux {release} has seccomp notification"));
     } else {
         findings.warn(
             "a signal can make an exec fail with EINTR while it waits for a verdict",
@@ -64,9 +64,9 @@ fn kernel(findings: &mut Findings, config: &WrapperConfig) {
     }
     match can_trace() {
         _ if filter::is_installed() => {
-            findings.fine("ptrace is not tried from inside a supervised login")
+            findings.ok("ptrace is not tried from inside a supervised login")
         }
-        Ok(()) => findings.fine("ptrace is available to verify execs"),
+        Ok(()) => findings.ok("ptrace is available to verify execs"),
         Err(why) if config.verify == Some(false) => findings.warn(
             format_args!("ptrace is forbidden: {why}"),
             "allow it, and remove `verify = false`",
@@ -97,12 +97,12 @@ fn can_trace() -> std::io::Result<()> {
 fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
     match wrapper_fault()? {
         Some((fault, remedy)) => findings.fail(fault, &remedy),
-        None => findings.fine(format_args!("{} is setuid root", wrapper_program()?.display())),
+        None => findings.ok(format_args!("{} is setuid root", wrapper_program()?.display())),
     }
     let Ok(authd) = files.authd() else { return Ok(()) };
     let daemon_files = [authd.policy(), crate::config::authd::DEFAULT_PATH.into()];
     for path in daemon_files.iter().filter(|path| path.exists()) {
-        if let Err(why) = Walk::new(path).check_control(is_root) {
+        if let Err(why) = PathWalk::new(path).check_only_changeable_by(is_root) {
             findings.fail(
                 format_args!("a user can change {}: {why}", path.display()),
                 "chown root, and chmod go-w",
@@ -126,7 +126,7 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
     let endpoint = config.service_endpoint.clone().unwrap_or_default();
     match status::fetch(&endpoint) {
         Ok(status) if status.rules_error.is_empty() => {
-            findings.fine(format_args!("the daemon answers at {endpoint}"))
+            findings.ok(format_args!("the daemon answers at {endpoint}"))
         }
         Ok(status) => findings.fail(
             format_args!("the daemon is on its previous rules: {}", status.rules_error),
@@ -145,7 +145,7 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
     let runtime = sync::runtime()?;
     for server in &servers.list {
         match runtime.block_on(server.probe()) {
-            Ok(took) => findings.fine(format_args!(
+            Ok(took) => findings.ok(format_args!(
                 "TACACS+ server {} answers in {:.1} ms",
                 server.name,
                 took.as_secs_f64() * 1e3

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     base::error::{Context, Result},
-    config::{authd::Method, matches::Person, wrapper::DEFAULT_SHELL},
+    config::{authd::Method, matches::UserAndGroups, wrapper::DEFAULT_SHELL},
     ctl::{
         files::{Files, wrapper_program},
         findings::Findings,
@@ -19,7 +19,7 @@ use crate::{
         shells::{KEPT, PREVIOUS, Shells},
     },
     rpc::{
-        Client, Recorder, Trust,
+        Client, RecordedBy, Trust,
         proto::{Login, Start, event::What},
     },
 };
@@ -60,7 +60,12 @@ fn store(file: &'static str, name: &str, shell: Option<&Path>) -> Result<()> {
 fn configured_shell(name: &str) -> Option<PathBuf> {
     let groups = accounts::groups_of(name).unwrap_or_default();
     let config = Files::default().wrapper().ok()?;
-    Some(config.personal(Person { name, account: name, groups: &groups }).shell?.to_path_buf())
+    Some(
+        config
+            .personal(UserAndGroups { name, account: name, groups: &groups })
+            .shell?
+            .to_path_buf(),
+    )
 }
 
 fn set_shell(user: &str, shell: &Path) -> Result<()> {
@@ -101,7 +106,7 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
     let _lock = lock_shells()?;
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
-        say!("{name} is supervised already");
+        outln!("{name} is supervised already");
         return Ok(());
     }
     let listed = fs::read_to_string("/etc/shells")
@@ -126,7 +131,7 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
         try_login(&user, &wrapper, account).map_err(|why| {
             error!("{name} is unchanged, since a supervised login would fail: {why}")
         })?;
-        say!("a login with {} fails: {with_own_shell}", user.shell.display());
+        outln!("a login with {} fails: {with_own_shell}", user.shell.display());
         shell.get_or_insert(DEFAULT_SHELL.into());
     }
     store(PREVIOUS, name, Some(&user.shell))?;
@@ -134,11 +139,11 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
     if let Err(error) = super::kernel::refresh_users() {
         tracing::warn!("the kernel layer will learn of {name} only at their next login: {error}");
     }
-    say!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
+    outln!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
     if let Some(shell) = shell
         && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
     {
-        say!("their shell will be {} instead of {}", shell.display(), user.shell.display());
+        outln!("their shell will be {} instead of {}", shell.display(), user.shell.display());
     }
     let mut findings = Findings::default();
     host_settings::inspect_for_new_user(&mut findings, name);
@@ -154,7 +159,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
             _ if !has_servers || !why.contains("denied by policy") => bail!("{why}"),
             Account::Personal => bail!("{why}; if other names are mapped to it, add --template"),
             Account::Template => {
-                say!("{} itself may not log in, which a template account need not", user.name);
+                outln!("{} itself may not log in, which a template account need not", user.name);
                 Ok(())
             }
         }
@@ -169,7 +174,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
     trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());
     // With the user's groups, which rules and settings go by.
     let credentials = accounts::credentials(&user.name, user.uid, user.gid)?;
-    crate::sys::process::before_exec(&mut trial, move || Ok(credentials.adopt()?));
+    crate::sys::process::before_exec(&mut trial, move || Ok(credentials.switch_permanently()?));
     let output = trial.output().context(wrapper.display())?;
     if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
         let said = String::from_utf8_lossy(&output.stderr);
@@ -193,7 +198,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
             Duration::from_secs(5),
             None,
         )?;
-        let verdict = client.ask(&client.event(What::Start(Start {})), Recorder::Caller);
+        let verdict = client.ask(&client.event(What::Start(Start {})), RecordedBy::Caller);
         if !verdict.allows() {
             return refused(&verdict.reason());
         }
@@ -207,7 +212,7 @@ pub fn disable(name: Option<&str>) -> Result<()> {
     let previous = Shells::read(PREVIOUS)?;
     for name in name.map_or_else(enabled_users, |name| vec![name.into()]) {
         if !is_wrapper(&accounts::existing(&name)?.shell) {
-            say!("{name} is not supervised");
+            outln!("{name} is not supervised");
             continue;
         }
         let candidates = previous
@@ -230,7 +235,7 @@ pub fn disable(name: Option<&str>) -> Result<()> {
         }
         // A damaged file must not stand in the way back.
         let _ = store(KEPT, &name, None);
-        say!("{name} has {} again; logins that are open stay supervised", shell.display());
+        outln!("{name} has {} again; logins that are open stay supervised", shell.display());
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use crate::{
     ctl::files::wrapper_program,
     host::{
         gate::is_wrapper,
-        paths::{Walk, is_root},
+        paths::{PathWalk, is_root},
     },
 };
 use nix::sys::statvfs::{FsFlags, statvfs};
@@ -14,8 +14,8 @@ use std::{fs, os::unix::fs::MetadataExt, path::Path};
 /// Why the wrapper is not fit to be a login shell, and the remedy.
 pub fn wrapper_fault() -> Result<Option<(String, String)>> {
     let wrapper = wrapper_program()?;
-    let (walk, name) = (Walk::new(&wrapper), wrapper.display());
-    Ok(match (walk.found(), walk.check_control(is_root)) {
+    let (walk, name) = (PathWalk::new(&wrapper), wrapper.display());
+    Ok(match (walk.metadata(), walk.check_only_changeable_by(is_root)) {
         (None, _) => Some((format!("{name} is missing"), "install it beside sessionctl".into())),
         (_, Err(why)) => Some((
             format!("{name} can be replaced: {why}"),

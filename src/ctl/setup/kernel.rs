@@ -11,7 +11,7 @@ use crate::{
         operator_record,
     },
     host::{accounts, kernel_layer},
-    kernel::{self, Reporter, Summary, Tables},
+    kernel::{self, EventForwarder, KernelMaps, Summary},
     sys::descriptor,
 };
 use nix::{
@@ -32,11 +32,11 @@ const REFRESH: Duration = Duration::from_secs(2);
 /// Users are looked up in a directory, so less often unless the configuration has changed.
 const REFRESH_USERS: Duration = Duration::from_secs(300);
 /// How long an event waits for others to travel with.
-const LINGER: Duration = Duration::from_millis(100);
+const BATCH_DELAY: Duration = Duration::from_millis(100);
 const START_IT: &str = "systemctl restart session-kernel";
 
 #[derive(clap::Subcommand)]
-pub enum Action {
+pub enum KernelCommand {
     /// Load the layer, or replace the one that is loaded without a gap
     Load,
     /// Load it if it is configured, keep its lists current, and pass its records to the daemon
@@ -44,29 +44,32 @@ pub enum Action {
     /// Take it out of the kernel
     Unload,
     /// Show whether it is loaded, and for whom
-    Status,
+    KernelStatus,
     /// Release a user who is no longer supervised
     Forget { user: String },
 }
 
-pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
+pub fn run(action: &KernelCommand, files: &Files, json: bool) -> Result<()> {
     if !nix::unistd::geteuid().is_root() {
         bail!("only root can reach the kernel layer");
     }
     match action {
-        Action::Load => match files.wrapper()? {
+        KernelCommand::Load => match files.wrapper()? {
             config if config.kernel_layer() == KernelLayer::Off => {
                 bail!("kernel_layer is off in the configuration")
             }
             config => load(&config),
         },
-        Action::Run => serve(files),
-        Action::Unload => {
-            say!("the kernel layer is {}", if unload(files)? { "unloaded" } else { "not loaded" });
+        KernelCommand::Run => serve(files),
+        KernelCommand::Unload => {
+            outln!(
+                "the kernel layer is {}",
+                if unload(files)? { "unloaded" } else { "not loaded" }
+            );
             Ok(())
         }
-        Action::Status => show(json),
-        Action::Forget { user } => {
+        KernelCommand::KernelStatus => show(json),
+        KernelCommand::Forget { user } => {
             if enabled_users().contains(user) {
                 bail!("{user} is supervised; use `sessionctl disable {user}`");
             }
@@ -98,29 +101,30 @@ pub fn refresh_users() -> Result<()> {
     if !kernel_layer::is_loaded() {
         return Ok(());
     }
-    Tables::open()?.set_users(&Files::default().wrapper()?, &enabled_users())
+    KernelMaps::open()?.set_users(&Files::default().wrapper()?, &enabled_users())
 }
 
 fn show(json: bool) -> Result<()> {
-    let summary = if kernel_layer::is_loaded() { Some(Tables::open()?.summary()) } else { None };
+    let summary =
+        if kernel_layer::is_loaded() { Some(KernelMaps::open()?.summary()) } else { None };
     if json {
         #[derive(serde::Serialize)]
-        struct Status {
+        struct KernelStatus {
             loaded: bool,
             #[serde(flatten)]
             summary: Option<Summary>,
         }
-        crate::ctl::output::print_json(&Status { loaded: summary.is_some(), summary });
+        crate::ctl::output::print_json(&KernelStatus { loaded: summary.is_some(), summary });
         return Ok(());
     }
     let Some(summary) = summary else {
-        say!("the kernel layer is not loaded");
+        outln!("the kernel layer is not loaded");
         return Ok(());
     };
-    say!("users         {}", crate::base::text::shown(summary.users.join(" ")));
-    say!("denied        {} files, {} names", summary.denied_files, summary.denied_names);
-    say!("trusted_dirs  {}", if summary.trusted_dirs { "enforced" } else { "not set" });
-    say!("records lost  {}", summary.records_lost);
+    outln!("users         {}", crate::base::text::sanitized(summary.users.join(" ")));
+    outln!("denied        {} files, {} names", summary.denied_files, summary.denied_names);
+    outln!("trusted_dirs  {}", if summary.trusted_dirs { "enforced" } else { "not set" });
+    outln!("records lost  {}", summary.records_lost);
     Ok(())
 }
 
@@ -153,37 +157,37 @@ fn serve(files: &Files) -> Result<()> {
         return Ok(());
     }
 
-    let (mut reporter, mut tables) = (Reporter::open()?, Tables::open()?);
-    let mut upkeep = Upkeep::new();
+    let (mut forwarder, mut maps) = (EventForwarder::open()?, KernelMaps::open()?);
+    let mut refresher = MapRefresher::new();
     let mut endpoint = files.endpoint().unwrap_or_default();
     let mut pause = Duration::ZERO;
     while descriptor::ready(&endings, PollFlags::POLLIN, Some(pause)).is_empty() {
         let mut either =
-            [reporter.as_fd(), endings.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            [forwarder.as_fd(), endings.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let _ = poll(&mut either, descriptor::poll_timeout(Some(REFRESH)));
-        let has_news = either[0].any() == Some(true) || tables.unreported_losses() > 0;
-        pause = LINGER;
+        let has_news = either[0].any() == Some(true) || maps.unreported_losses() > 0;
+        pause = BATCH_DELAY;
         if has_news {
             // While the daemon is away, the ring is the safest place for them.
             if status::fetch(&endpoint).is_err() {
                 endpoint = files.endpoint().unwrap_or(endpoint);
                 pause = REFRESH / 2;
-            } else if let Err(error) = reporter.report(&endpoint, &mut tables) {
+            } else if let Err(error) = forwarder.report(&endpoint, &mut maps) {
                 tracing::error!("{error}");
             }
         }
         if !kernel_layer::is_loaded() {
             break;
         }
-        if reporter.is_stale() {
-            (reporter, tables) = (Reporter::open()?, Tables::open()?);
+        if forwarder.is_stale() {
+            (forwarder, maps) = (EventForwarder::open()?, KernelMaps::open()?);
         }
-        upkeep.run(files, &mut tables);
+        refresher.run(files, &mut maps);
     }
     Ok(())
 }
 
-struct Upkeep {
+struct MapRefresher {
     lists_set: Instant,
     users_set: Instant,
     /// The configuration that the users were set by.
@@ -192,33 +196,33 @@ struct Upkeep {
     fault: Option<crate::base::error::Error>,
 }
 
-impl Upkeep {
+impl MapRefresher {
     fn new() -> Self {
         Self { lists_set: Instant::now(), users_set: Instant::now(), text: Vec::new(), fault: None }
     }
 
-    fn run(&mut self, files: &Files, tables: &mut Tables) {
+    fn run(&mut self, files: &Files, maps: &mut KernelMaps) {
         if self.lists_set.elapsed() < REFRESH {
             return;
         }
         self.lists_set = Instant::now();
-        let fault = self.refresh(files, tables).err();
+        let fault = self.refresh(files, maps).err();
         if let Some(error) = fault.as_ref().filter(|_| fault != self.fault) {
             tracing::error!("the kernel layer keeps its lists: {error}");
         }
         self.fault = fault;
     }
 
-    fn refresh(&mut self, files: &Files, tables: &mut Tables) -> Result<()> {
+    fn refresh(&mut self, files: &Files, maps: &mut KernelMaps) -> Result<()> {
         let text = files.config_path().and_then(|path| fs::read(path).ok()).unwrap_or_default();
         let config = files.wrapper()?;
         // A file that an editor has just emptied or moved says this too, so it takes a restart.
         if config.kernel_layer() == KernelLayer::Off {
             bail!("kernel_layer is off now; `{START_IT}` unloads it");
         }
-        tables.set_lists(&config, &wrapper_program()?)?;
+        maps.set_lists(&config, &wrapper_program()?)?;
         if text != self.text || self.users_set.elapsed() > REFRESH_USERS {
-            tables.set_users(&config, &enabled_users())?;
+            maps.set_users(&config, &enabled_users())?;
             (self.text, self.users_set) = (text, Instant::now());
         }
         Ok(())
@@ -237,24 +241,24 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
             findings
                 .fail("the kernel layer is loaded, but nothing passes on its records", START_IT);
         } else {
-            findings.fine("the kernel layer is loaded");
+            findings.ok("the kernel layer is loaded");
         }
         return;
     }
-    let obstacle = match kernel::has_program() {
-        true => kernel_layer::obstacle(),
+    let why_unavailable = match kernel::has_program() {
+        true => kernel_layer::why_unavailable(),
         false => Some((kernel::LACKS_PROGRAM.into(), "install clang and build it again".into())),
     };
-    let (cause, remedy) = match (setting, obstacle) {
+    let (cause, remedy) = match (setting, why_unavailable) {
         (KernelLayer::Off, None) => {
             return findings
-                .fine("this host can have the kernel layer, which `kernel_layer` turns on");
+                .ok("this host can have the kernel layer, which `kernel_layer` turns on");
         }
         (KernelLayer::Off, Some((cause, remedy))) => {
             return findings
-                .fine(format_args!("the kernel layer is off, and {cause}; to have it, {remedy}"));
+                .ok(format_args!("the kernel layer is off, and {cause}; to have it, {remedy}"));
         }
-        (_, Some(obstacle)) => obstacle,
+        (_, Some(why_unavailable)) => why_unavailable,
         // Only root can see the pins.
         (_, None) if !nix::unistd::geteuid().is_root() => return,
         (_, None) => ("it is not loaded".into(), START_IT.into()),

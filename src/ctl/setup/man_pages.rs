@@ -14,8 +14,8 @@ pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
             .context(path.display())
     };
     let programs = [
-        (crate::config::wrapper_flags::Cli::command(), "1"),
-        (crate::config::authd_flags::Cli::command(), "8"),
+        (crate::config::wrapper_flags::WrapperFlags::command(), "1"),
+        (crate::config::authd_flags::AuthdFlags::command(), "8"),
         (sessionctl, "8"),
     ];
     for (program, section) in programs {

@@ -2,7 +2,7 @@
 
 use crate::{
     ctl::findings::Findings,
-    host::{accounts, paths::Walk},
+    host::{accounts, paths::PathWalk},
 };
 use nix::unistd::User;
 use std::{
@@ -18,9 +18,9 @@ const SNIPPET: &str = "use share/doc/session-wrapper/examples/sshd_config.exampl
                        AuthorizedKeysFile where only root can write";
 
 /// What `sshd -T` prints: keys and their values.
-struct Settings(Vec<(String, String)>);
+struct SshdSettings(Vec<(String, String)>);
 
-impl Settings {
+impl SshdSettings {
     /// For one user, or for all.
     fn read(user: Option<&str>) -> Result<Self, String> {
         let connection = user.map(|user| format!("-Cuser={user},host=localhost,addr=127.0.0.1"));
@@ -72,7 +72,9 @@ impl Settings {
 fn can_change(user: &User, file: &Path) -> bool {
     let existing = file.ancestors().find(|path| path.exists()).unwrap_or(file);
     !user.uid.is_root()
-        && Walk::new(existing).check_control(|owner| owner != user.uid.as_raw()).is_err()
+        && PathWalk::new(existing)
+            .check_only_changeable_by(|owner| owner != user.uid.as_raw())
+            .is_err()
 }
 
 fn expand(name: &str, user: &User) -> PathBuf {
@@ -90,7 +92,7 @@ fn names_internal_sftp(path: &Path) -> bool {
     let mut content = Vec::new();
     if let Ok(handle) = handle
         && handle.metadata().is_ok_and(|found| found.is_file())
-        && let Ok(file) = std::fs::File::open(crate::host::procfs::reopening(&handle))
+        && let Ok(file) = std::fs::File::open(crate::host::procfs::proc_fd_path(&handle))
     {
         let _ = file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut content);
     }
@@ -105,7 +107,7 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
     if asked.is_empty() {
         asked.push(None);
     }
-    match asked.into_iter().map(Settings::read).collect::<Result<Vec<_>, _>>() {
+    match asked.into_iter().map(SshdSettings::read).collect::<Result<Vec<_>, _>>() {
         Ok(settings) => {
             report_sftp(findings, users, &settings);
             report_the_rest(findings, &settings);
@@ -118,13 +120,13 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
 }
 
 pub fn inspect_sftp(findings: &mut Findings, user: &str) {
-    if let Ok(settings) = Settings::read(Some(user)) {
+    if let Ok(settings) = SshdSettings::read(Some(user)) {
         report_sftp(findings, &[user.into()], &[settings]);
     }
 }
 
 pub fn inspect_user_rc(findings: &mut Findings, users: &[String]) {
-    let mut settings = users.iter().flat_map(|user| Settings::read(Some(user)));
+    let mut settings = users.iter().flat_map(|user| SshdSettings::read(Some(user)));
     if settings.any(|settings| !settings.is("permituserrc", "no")) {
         findings.warn(
             "sshd: PermitUserRC is on, and sshd starts ~/.ssh/rc through a /bin/sh that is not supervised",
@@ -134,8 +136,8 @@ pub fn inspect_user_rc(findings: &mut Findings, users: &[String]) {
 }
 
 /// sshd serves `internal-sftp` itself, so there is no verdict and no record.
-fn report_sftp(findings: &mut Findings, users: &[String], settings: &[Settings]) {
-    let is_internal = |settings: &Settings| {
+fn report_sftp(findings: &mut Findings, users: &[String], settings: &[SshdSettings]) {
+    let is_internal = |settings: &SshdSettings| {
         let mut commands = settings.values("subsystem").chain(settings.values("forcecommand"));
         commands.any(|command| command.contains("internal-sftp"))
     };
@@ -173,11 +175,11 @@ fn report_sftp(findings: &mut Findings, users: &[String], settings: &[Settings])
     }
 }
 
-fn report_the_rest(findings: &mut Findings, settings: &[Settings]) {
+fn report_the_rest(findings: &mut Findings, settings: &[SshdSettings]) {
     fn loads_code(name: &str) -> bool {
         ["*", "BASH_ENV", "ENV"].contains(&name) || name.starts_with("LD_")
     }
-    let mut warn_if = |holds: fn(&Settings) -> bool, what: &str, remedy: &str| {
+    let mut warn_if = |holds: fn(&SshdSettings) -> bool, what: &str, remedy: &str| {
         if settings.iter().any(holds) {
             findings.warn(format_args!("sshd: {what}"), remedy);
         }
@@ -212,7 +214,7 @@ mod tests {
     fn keys_count_in_any_letter_case() {
         let text = "AllowTcpForwarding no\nDisableForwarding no\nAcceptEnv LD_PRELOAD\n";
         for text in [text.to_owned(), text.to_lowercase().replace("ld_preload", "LD_PRELOAD")] {
-            let settings = Settings::parse(&text);
+            let settings = SshdSettings::parse(&text);
             assert!(!settings.forwards("allowtcpforwarding"));
             assert_eq!(settings.values("acceptenv").collect::<Vec<_>>(), ["LD_PRELOAD"]);
         }

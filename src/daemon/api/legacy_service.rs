@@ -1,10 +1,10 @@
 //! The `tacacsrs.agent.v1` service, for clients that were written against tacacs-rs.
 
-use super::requester::{Admitted, Caller};
+use super::requester::{Requester, VerifiedLogin};
 use crate::{
     base::text::unescape,
-    daemon::state::{DEFAULT_PATIENCE, Daemon},
-    host::paths::{self, Walk, naming},
+    daemon::state::{DEFAULT_TIMEOUT, Daemon},
+    host::paths::{self, PathWalk, naming},
     rpc::{
         Source,
         agent_v1::{
@@ -33,9 +33,9 @@ impl TacacsAgent for LegacyService {
         &self,
         call: Request<AuthorizationRequest>,
     ) -> Result<Response<AuthorizationReply>, Status> {
-        let (caller, request) = (Caller::of(&call)?, call.into_inner());
-        caller.pay_for(&request, 1).await;
-        let result = match self.authorize(&caller, request).await {
+        let (requester, request) = (Requester::of(&call)?, call.into_inner());
+        requester.throttle(&request, 1).await;
+        let result = match self.authorize(&requester, request).await {
             Ok(response) => authorization_reply::Result::Response(response),
             Err(error) => authorization_reply::Result::Error(error),
         };
@@ -46,9 +46,9 @@ impl TacacsAgent for LegacyService {
         &self,
         call: Request<AccountingRequest>,
     ) -> Result<Response<AccountingReply>, Status> {
-        let (caller, request) = (Caller::of(&call)?, call.into_inner());
-        caller.pay_for(&request, 1).await;
-        let result = match self.account(&caller, request).await {
+        let (requester, request) = (Requester::of(&call)?, call.into_inner());
+        requester.throttle(&request, 1).await;
+        let result = match self.account(&requester, request).await {
             Ok(response) => accounting_reply::Result::Response(response),
             Err(error) => accounting_reply::Result::Error(error),
         };
@@ -57,13 +57,20 @@ impl TacacsAgent for LegacyService {
 }
 
 impl LegacyService {
-    async fn admit(&self, caller: &Caller, login: Login) -> Result<Admitted, ServiceError> {
-        caller.admit(&self.0, login).await.map_err(|status| ServiceError::refusal(status.message()))
+    async fn verify(
+        &self,
+        requester: &Requester,
+        login: Login,
+    ) -> Result<VerifiedLogin, ServiceError> {
+        requester
+            .verify(&self.0, login)
+            .await
+            .map_err(|status| ServiceError::refusal(status.message()))
     }
 
     async fn authorize(
         &self,
-        caller: &Caller,
+        requester: &Requester,
         request: AuthorizationRequest,
     ) -> Result<AuthorizationResponse, ServiceError> {
         let authentication = match request.authentication_context() {
@@ -80,14 +87,13 @@ impl LegacyService {
             authentication,
             ..Login::default()
         };
-        let admitted = self.admit(caller, login).await?;
+        let verified = self.verify(requester, login).await?;
         let (command, words) = command_line(args)?;
-        let mut event = event(&command, &words, caller).await;
-        let verdict =
-            self.0.judge(&admitted.login, &event, Instant::now() + DEFAULT_PATIENCE).await;
+        let mut event = event(&command, &words, requester).await;
+        let verdict = self.0.judge(&verified.login, &event, Instant::now() + DEFAULT_TIMEOUT).await;
         event.verdict = Some(verdict.clone());
         // These clients do their own accounting.
-        self.0.log_only(&admitted.login, &admitted.reporter, &event);
+        self.0.log_only(&verified.login, &verified.reporter, &event);
 
         let status = match verdict.decision() {
             Decision::Allow => AuthorizationStatus::PassAdd,
@@ -112,22 +118,22 @@ impl LegacyService {
 
     async fn account(
         &self,
-        caller: &Caller,
+        requester: &Requester,
         request: AccountingRequest,
     ) -> Result<AccountingResponse, ServiceError> {
         let AccountingRequest { user, port, remote_address, command, command_arguments } = request;
         let login = Login { user, port, remote_address, privilege_level: 1, ..Login::default() };
-        let mut admitted = self.admit(caller, login).await?;
+        let mut verified = self.verify(requester, login).await?;
         if command.is_empty() {
             return Err(ServiceError::refusal("the record names no command"));
         }
         // The task id is made from this, and the service has no session ids.
-        admitted.login.session = format!("accounting-{}", now_micros());
+        verified.login.session = format!("accounting-{}", now_micros());
         let event = Event {
             verdict: Some(Verdict::allow(Source::Client)),
-            ..event(&command, &command_arguments, caller).await
+            ..event(&command, &command_arguments, requester).await
         };
-        self.0.record_all(&admitted.login, Some(&admitted.reporter), vec![event]).await;
+        self.0.record_all(&verified.login, Some(&verified.reporter), vec![event]).await;
         Ok(AccountingResponse {
             server: "session-authd".into(),
             status: AccountingStatus::Success.into(),
@@ -163,12 +169,12 @@ fn command_line(args: Vec<AuthorizationArg>) -> Result<(String, Vec<String>), Se
     Ok((command, words))
 }
 
-async fn event(command: &str, words: &[String], caller: &Caller) -> Event {
+async fn event(command: &str, words: &[String], requester: &Requester) -> Event {
     static SEQ: AtomicU64 = AtomicU64::new(1);
     let what = match command {
         "" => What::Start(Start {}),
         _ => What::Exec(Exec {
-            command: resolve(unescape(command), caller.is_operator()).await,
+            command: resolve(unescape(command), requester.is_operator()).await,
             called: paths::basename(command.as_bytes()).into(),
             args: words.iter().map(|word| unescape(word)).collect(),
             ..Exec::default()
@@ -188,10 +194,10 @@ async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
     if !command.starts_with(b"/") || command.len() > 4096 {
         return command;
     }
-    let tidied = paths::tidy(&command);
+    let tidied = paths::normalize(&command);
     let is_public = naming::is_in_a_system_dir(paths::from_bytes(&tidied));
     let path = paths::from_bytes(if anywhere { &command } else { &tidied }).to_owned();
-    let look = move || naming::command_at(&path, &Walk::new(&path));
+    let look = move || naming::command_at(&path, &PathWalk::new(&path));
     match (is_public, anywhere) {
         (true, _) => look(),
         // Any other directory may be on a network.

@@ -2,7 +2,7 @@
 
 use super::{
     legacy_service::LegacyService,
-    requester::{Caller, Quotas},
+    requester::{Quotas, Requester},
     service::Service,
 };
 use crate::{
@@ -37,12 +37,12 @@ use tonic::transport::{Server, server::Connected};
 /// For callers other than root. It is twice the arguments that a process gets by default.
 const MAX_UNPRIVILEGED_MESSAGE_BYTES: usize = 4 << 20;
 
-pub enum Listener {
+pub enum SocketListener {
     Unix(UnixListener, PathBuf),
     Tcp(TcpListener),
 }
 
-impl Listener {
+impl SocketListener {
     pub async fn bind(endpoint: &Endpoint, root_only: bool) -> Result<Self> {
         match endpoint {
             Endpoint::Unix(path) => {
@@ -73,7 +73,7 @@ impl Listener {
 
     pub async fn serve(self, daemon: Arc<Daemon>, descriptor_limit: u64) -> Result<()> {
         let start = |message_limit| {
-            let (connections, incoming) = mpsc::unbounded_channel::<io::Result<Connection>>();
+            let (connections, incoming) = mpsc::unbounded_channel::<io::Result<ClientConnection>>();
             let server = Server::builder()
                 .max_concurrent_streams(64)
                 .add_service(
@@ -99,8 +99,8 @@ impl Listener {
                     } else {
                         &for_others
                     };
-                    if let Some(caller) = quotas.admit(peer) {
-                        let connection = Connection { stream, caller: caller.into() };
+                    if let Some(requester) = quotas.verify(peer) {
+                        let connection = ClientConnection { stream, requester: requester.into() };
                         server
                             .send(Ok(connection))
                             .map_err(|_| error!("the gRPC server has stopped"))?;
@@ -115,7 +115,7 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl Drop for SocketListener {
     fn drop(&mut self) {
         if let Self::Unix(_, path) = self {
             let _ = fs::remove_file(path);
@@ -142,20 +142,20 @@ async fn bind_unix(path: &Path, root_only: bool) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-struct Connection {
+struct ClientConnection {
     stream: Box<dyn Stream>,
-    caller: Arc<Caller>,
+    requester: Arc<Requester>,
 }
 
-impl Connected for Connection {
-    type ConnectInfo = Arc<Caller>;
+impl Connected for ClientConnection {
+    type ConnectInfo = Arc<Requester>;
 
-    fn connect_info(&self) -> Arc<Caller> {
-        self.caller.clone()
+    fn connect_info(&self) -> Arc<Requester> {
+        self.requester.clone()
     }
 }
 
-impl AsyncRead for Connection {
+impl AsyncRead for ClientConnection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         task: &mut task::Context,
@@ -165,7 +165,7 @@ impl AsyncRead for Connection {
     }
 }
 
-impl AsyncWrite for Connection {
+impl AsyncWrite for ClientConnection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         task: &mut task::Context,

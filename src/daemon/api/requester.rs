@@ -26,17 +26,17 @@ const BYTES_PER_SECOND: u64 = 8 << 20;
 const BURST: Duration = Duration::from_secs(4);
 
 /// When a user's requests so far will have been paid for.
-type Allowance = Mutex<Instant>;
+type RateLimit = Mutex<Instant>;
 
-pub struct Caller {
+pub struct Requester {
     /// Absent over TCP.
     peer: Option<Peer>,
     /// Absent for root and over TCP.
-    allowance: Option<Arc<Allowance>>,
+    rate_limit: Option<Arc<RateLimit>>,
 }
 
 pub struct Quotas {
-    allowances: HashMap<u32, Weak<Allowance>>,
+    rate_limits: HashMap<u32, Weak<RateLimit>>,
     /// A connection takes two descriptors, and half of them all stay free for root.
     max_unprivileged: usize,
 }
@@ -44,35 +44,35 @@ pub struct Quotas {
 impl Quotas {
     pub fn new(descriptor_limit: u64) -> Self {
         Self {
-            allowances: HashMap::new(),
+            rate_limits: HashMap::new(),
             max_unprivileged: (descriptor_limit / 4).min(1 << 16) as usize,
         }
     }
 
-    pub fn admit(&mut self, peer: Option<Peer>) -> Option<Caller> {
+    pub fn verify(&mut self, peer: Option<Peer>) -> Option<Requester> {
         let Some(uid) = peer.as_ref().map(|peer| peer.uid).filter(|uid| *uid != 0) else {
-            return Some(Caller { peer, allowance: None });
+            return Some(Requester { peer, rate_limit: None });
         };
-        self.allowances.retain(|_, allowance| allowance.strong_count() > 0);
-        let connections: usize = self.allowances.values().map(Weak::strong_count).sum();
-        let known = self.allowances.entry(uid).or_default();
+        self.rate_limits.retain(|_, rate_limit| rate_limit.strong_count() > 0);
+        let connections: usize = self.rate_limits.values().map(Weak::strong_count).sum();
+        let known = self.rate_limits.entry(uid).or_default();
         if known.strong_count() >= MAX_CONNECTIONS_OF_A_USER || connections >= self.max_unprivileged
         {
             return None;
         }
-        let allowance = known.upgrade().unwrap_or_else(|| Arc::new(Instant::now().into()));
-        *known = Arc::downgrade(&allowance);
-        Some(Caller { peer, allowance: Some(allowance) })
+        let rate_limit = known.upgrade().unwrap_or_else(|| Arc::new(Instant::now().into()));
+        *known = Arc::downgrade(&rate_limit);
+        Some(Requester { peer, rate_limit: Some(rate_limit) })
     }
 }
 
 /// A login whose caller has been found entitled to speak for it.
-pub struct Admitted {
+pub struct VerifiedLogin {
     pub login: Login,
     pub reporter: Reporter,
 }
 
-impl Admitted {
+impl VerifiedLogin {
     pub fn at_level(&self, privilege_level: u32) -> Self {
         Self {
             login: Login { privilege_level, ..self.login.clone() },
@@ -81,7 +81,7 @@ impl Admitted {
     }
 }
 
-impl Caller {
+impl Requester {
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Arc<Self>, Status> {
         request.extensions().get().cloned().ok_or_else(|| Status::internal("the caller is unknown"))
     }
@@ -92,7 +92,7 @@ impl Caller {
             .is_none_or(|peer| peer.uid == 0 || peer.uid == nix::unistd::geteuid().as_raw())
     }
 
-    pub async fn admit(&self, daemon: &Daemon, mut login: Login) -> Result<Admitted, Status> {
+    pub async fn verify(&self, daemon: &Daemon, mut login: Login) -> Result<VerifiedLogin, Status> {
         let Login {
             session, user, port, remote_address, profile, typed_user, account, kind, ..
         } = &login;
@@ -114,7 +114,7 @@ impl Caller {
             return Err(Status::invalid_argument("a login has at most 65,537 groups"));
         }
         let Some(peer) = &self.peer else {
-            return Ok(Admitted { login, reporter: Reporter::default() });
+            return Ok(VerifiedLogin { login, reporter: Reporter::default() });
         };
         if peer.uid != 0 && !daemon.names.is_name_of(user, peer.uid).await {
             return Err(Status::permission_denied(format!(
@@ -126,29 +126,32 @@ impl Caller {
         if !login.session.is_empty() && !login.session.starts_with(&prefix) {
             login.session.insert_str(0, &prefix);
         }
-        let token = peer.token();
+        let process_info = peer.process_info();
         if peer.uid != 0 {
             // A user's word does not make them a member of anything.
-            let real = token.as_ref().map(|token| token.status.access.all_groups());
+            let real =
+                process_info.as_ref().map(|process_info| process_info.status.access.all_groups());
             login.group_ids = real.filter(|_| !login.group_ids.is_empty()).unwrap_or_default();
             login.account.clear();
-            login.proofs_are_from_pam = false;
+            login.auth_info_is_from_pam = false;
         }
         let reporter = Reporter {
             uid: Some(peer.uid),
             pid: Some(peer.pid.as_raw()),
-            login_uid: token.as_ref().and_then(|token| token.login_uid),
-            executable: token.and_then(|token| token.executable).map(|path| to_utf8(&path)),
+            login_uid: process_info.as_ref().and_then(|process_info| process_info.login_uid),
+            executable: process_info
+                .and_then(|process_info| process_info.executable)
+                .map(|path| to_utf8(&path)),
         };
-        Ok(Admitted { login, reporter })
+        Ok(VerifiedLogin { login, reporter })
     }
 
     /// Waits if the caller's user has sent more than their share.
-    pub async fn pay_for(&self, message: &impl prost::Message, records: usize) {
-        let Some(allowance) = &self.allowance else { return };
+    pub async fn throttle(&self, message: &impl prost::Message, records: usize) {
+        let Some(rate_limit) = &self.rate_limit else { return };
         let bytes = (message.encoded_len() + 256 * records.max(1)) as u64;
         let paid = {
-            let mut paid = lock(allowance);
+            let mut paid = lock(rate_limit);
             *paid = Instant::now().max(*paid)
                 + Duration::from_micros(bytes * 1_000_000 / BYTES_PER_SECOND);
             *paid

@@ -1,8 +1,8 @@
 //! Our own gRPC service: one stream for each login.
 
-use super::requester::{Admitted, Caller};
+use super::requester::{Requester, VerifiedLogin};
 use crate::{
-    daemon::state::{DEFAULT_PATIENCE, Daemon},
+    daemon::state::{DEFAULT_TIMEOUT, Daemon},
     rpc::{
         monotonic_micros,
         proto::{
@@ -31,10 +31,11 @@ impl Authority for Service {
         &self,
         call: tonic::Request<Streaming<Request>>,
     ) -> Result<Response<Self::AttachStream>, Status> {
-        let (daemon, caller) = (self.0.clone(), Caller::of(&call)?);
+        let (daemon, requester) = (self.0.clone(), Requester::of(&call)?);
         let (replies, outgoing) = mpsc::channel(MAX_UNANSWERED);
         tokio::spawn(async move {
-            if let Err(status) = attend(daemon, &caller, call.into_inner(), &replies).await {
+            if let Err(status) = serve_stream(daemon, &requester, call.into_inner(), &replies).await
+            {
                 let _ = replies.send(Err(status)).await;
             }
         });
@@ -45,24 +46,24 @@ impl Authority for Service {
         &self,
         call: tonic::Request<Login>,
     ) -> Result<Response<PermissionsReply>, Status> {
-        let caller = Caller::of(&call)?;
-        caller.pay_for(call.get_ref(), 1000).await;
-        let admitted = caller.admit(&self.0, call.into_inner()).await?;
-        Ok(Response::new(PermissionsReply { lines: self.0.permissions(&admitted.login).await }))
+        let requester = Requester::of(&call)?;
+        requester.throttle(call.get_ref(), 1000).await;
+        let verified = requester.verify(&self.0, call.into_inner()).await?;
+        Ok(Response::new(PermissionsReply { lines: self.0.permissions(&verified.login).await }))
     }
 
     async fn keep_recording(
         &self,
         call: tonic::Request<RecordingPart>,
     ) -> Result<Response<RecordingKept>, Status> {
-        if !Caller::of(&call)?.is_operator() {
+        if !Requester::of(&call)?.is_operator() {
             return Err(Status::permission_denied(
                 "only a privileged wrapper may store recordings",
             ));
         }
         let (daemon, part) = (self.0.clone(), call.into_inner());
         let keep =
-            move || daemon.journal.recordings.keep(&part, &|record| daemon.journal.note(record));
+            move || daemon.records.recordings.keep(&part, &|record| daemon.records.note(record));
         tokio::task::spawn_blocking(keep)
             .await
             .map_err(|_| Status::unavailable("the daemon is stopping"))??;
@@ -73,16 +74,16 @@ impl Authority for Service {
         &self,
         call: tonic::Request<StatusRequest>,
     ) -> Result<Response<StatusReply>, Status> {
-        if !Caller::of(&call)?.is_operator() {
+        if !Requester::of(&call)?.is_operator() {
             return Err(Status::permission_denied("only root may ask for the status"));
         }
         Ok(Response::new(self.0.status()))
     }
 }
 
-async fn attend(
+async fn serve_stream(
     daemon: Arc<Daemon>,
-    caller: &Caller,
+    requester: &Requester,
     mut requests: Streaming<Request>,
     replies: &Replies,
 ) -> Result<(), Status> {
@@ -91,29 +92,29 @@ async fn attend(
         .login
         .take()
         .ok_or_else(|| Status::invalid_argument("the first request has no login"))?;
-    let mut admitted = Arc::new(caller.admit(&daemon, login).await?);
-    daemon.names.forget(&admitted.login.user);
+    let mut verified = Arc::new(requester.verify(&daemon, login).await?);
+    daemon.names.forget(&verified.login.user);
     let _counted = daemon.stats.logins.clone();
     while let Ok(slot) = replies.clone().reserve_owned().await {
         check_bounds(&request)?;
-        caller.pay_for(&request, request.records.len()).await;
+        requester.throttle(&request, request.records.len()).await;
         let id = request.id;
         if !request.records.iter().any(Event::awaits_verdict) {
             // Here rather than in a task, so that the next request cannot overtake them.
             let records = std::mem::take(&mut request.records);
-            daemon.record_all(&admitted.login, Some(&admitted.reporter), records).await;
+            daemon.record_all(&verified.login, Some(&verified.reporter), records).await;
         }
         if request.question.as_ref().is_some_and(Event::is_start) {
             // What follows depends on the level that this grants, so it has to wait.
-            let verdict = answer(&daemon, &admitted, request).await;
+            let verdict = answer(&daemon, &verified, request).await;
             if let Some(level) = verdict.as_ref().and_then(|verdict| verdict.privilege_level) {
-                admitted = admitted.at_level(level).into();
+                verified = verified.at_level(level).into();
             }
             slot.send(Ok(Reply { id, verdict }));
         } else {
-            let (daemon, admitted) = (daemon.clone(), admitted.clone());
+            let (daemon, verified) = (daemon.clone(), verified.clone());
             tokio::spawn(async move {
-                slot.send(Ok(Reply { id, verdict: answer(&daemon, &admitted, request).await }));
+                slot.send(Ok(Reply { id, verdict: answer(&daemon, &verified, request).await }));
             });
         }
         let Some(next) = requests.message().await? else { break };
@@ -137,27 +138,27 @@ fn check_bounds(request: &Request) -> Result<(), Status> {
     Ok(())
 }
 
-async fn answer(daemon: &Daemon, admitted: &Admitted, request: Request) -> Option<Verdict> {
-    let Admitted { login, reporter } = admitted;
+async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> Option<Verdict> {
+    let VerifiedLogin { login, reporter } = verified;
     let left = Duration::from_micros(request.deadline_micros.saturating_sub(monotonic_micros()));
     // The answer has to be back, or the next method tried, before the caller gives up.
-    let patience = match request.deadline_micros {
-        0 => DEFAULT_PATIENCE,
+    let timeout = match request.deadline_micros {
+        0 => DEFAULT_TIMEOUT,
         _ => left.min(Duration::from_secs(3600)) * 9 / 10,
     };
-    let deadline = Instant::now() + patience;
+    let deadline = Instant::now() + timeout;
     daemon.record_all(login, Some(reporter), request.records).await;
     let event = &mut request.question?;
-    if patience.is_zero() {
+    if timeout.is_zero() {
         // The caller has applied its fail policy by now, and records what came of that.
         return Some(Verdict::unavailable("the request came too late"));
     }
     let verdict = daemon.judge(login, event, deadline).await;
     if !request.caller_records && verdict.decision() != Decision::Unavailable {
         event.verdict = Some(verdict.clone());
-        let granted = verdict.privilege_level.map(|level| admitted.at_level(level).login);
+        let granted = verdict.privilege_level.map(|level| verified.at_level(level).login);
         daemon.record(granted.as_ref().unwrap_or(login), Some(reporter), event).await;
-        daemon.journal.flush();
+        daemon.records.flush();
     }
     Some(verdict)
 }

@@ -4,10 +4,10 @@
 use crate::{
     command::{
         program::describe_sudo,
-        sudo::{self, Action, Environment, Invocation},
-        variables::{Names, split, stock_sudo_keeps},
+        sudo::{self, Invocation, SudoAction, SudoEnvironment},
+        variables::{NamePatterns, split, stock_sudo_keeps},
     },
-    host::paths::{self, FileId, Walk, naming},
+    host::paths::{self, FileId, PathWalk, naming},
     rpc::proto::{Alias, Exec},
 };
 use std::path::Path;
@@ -25,9 +25,9 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     if !naming::is_in_a_system_dir(&path) || exec.called.is_empty() {
         return exec;
     }
-    let (walk, called) = (Walk::new(&path), exec.called.clone());
-    let Some(file) = walk.found().map(FileId::from) else { return exec };
-    if walk.resolved == path && naming::is_told_apart(&path) {
+    let (walk, called) = (PathWalk::new(&path), exec.called.clone());
+    let Some(file) = walk.metadata().map(FileId::from) else { return exec };
+    if walk.resolved == path && naming::is_multi_call_since_0_2(&path) {
         // It saw the path but not `argv[0]`, so a denial of any of the names has to hold, as it did.
         let others = naming::other_names(&path, file).into_iter().chain([path.clone()]);
         let alias = |other: std::path::PathBuf| Alias {
@@ -47,7 +47,7 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     exec.identity = naming::identity(&walk.resolved, file, &exec.command, &called, Path::new("/"));
     if sudo::is_sudo(&exec.command) {
         let argv = [&[called], &exec.args[..]].concat();
-        describe_sudo(&mut exec, Invocation::parse(&argv, Environment::Unknown), true);
+        describe_sudo(&mut exec, Invocation::parse(&argv, SudoEnvironment::Unknown), true);
     }
     exec
 }
@@ -64,13 +64,13 @@ pub fn reread_sudo(exec: &Exec) -> Exec {
         (exec.command, exec.args) = (given.command, given.args);
     }
     let argv = [std::slice::from_ref(&exec.argv0), &exec.args].concat();
-    let sudo = Invocation::parse(&argv, Environment::Unknown);
-    let unreported = Names::of(UNREPORTED);
+    let sudo = Invocation::parse(&argv, SudoEnvironment::Unknown);
+    let unreported = NamePatterns::of(UNREPORTED);
     let mut assigned = sudo.variables.iter().map(|entry| split(entry));
     let hides_a_variable = sudo.preserves_all
-        || sudo.preserved.iter().any(|name| unreported.have(name))
-        || assigned.any(|(name, value)| unreported.have(name) && !stock_sudo_keeps(name, value));
-    describe_sudo(&mut exec, sudo, reported.is_the_host_s);
+        || sudo.preserved.iter().any(|name| unreported.matches(name))
+        || assigned.any(|(name, value)| unreported.matches(name) && !stock_sudo_keeps(name, value));
+    describe_sudo(&mut exec, sudo, reported.is_system_sudo);
     if let Some(sudo) = &mut exec.sudo {
         sudo.plain &= reported.plain && !hides_a_variable;
         sudo.edits |= reported.edits;
@@ -85,14 +85,14 @@ pub fn under_sudo(exec: &Exec, target: u32) -> Option<Exec> {
     let (name, args) = sudo.operands.split_first()?;
     let sets_variables =
         sudo.preserves_all || !sudo.preserved.is_empty() || !sudo.variables.is_empty();
-    if matches!(sudo.action, Action::Shell | Action::LoginShell) || sets_variables {
+    if matches!(sudo.action, SudoAction::Shell | SudoAction::LoginShell) || sets_variables {
         return None;
     }
     let candidates = naming::system_paths(paths::basename(name));
     let is_meant =
         |path: &&std::path::PathBuf| !name.contains(&b'/') || paths::to_bytes(path) == name;
     let path = candidates.iter().filter(is_meant).find(|path| path.is_file())?;
-    let walk = Walk::new(path);
+    let walk = PathWalk::new(path);
     Some(Exec {
         command: naming::command_at(path, &walk),
         identity: naming::identity_at(path, &walk),

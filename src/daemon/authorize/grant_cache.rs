@@ -11,9 +11,9 @@ const GENERATION: usize = 16_384;
 type Table = HashMap<(String, u64), Grant>;
 
 #[derive(Default)]
-pub struct Grants(Mutex<[Table; 2]>);
+pub struct GrantCache(Mutex<[Table; 2]>);
 
-impl Grants {
+impl GrantCache {
     pub fn of(&self, session: &str, seq: u64) -> Grant {
         let key = (session.into(), seq);
         let found = lock(&self.0).iter().find_map(|table| table.get(&key).cloned());
@@ -21,7 +21,7 @@ impl Grants {
     }
 
     pub fn keep(&self, session: &str, seq: u64, grant: Grant) {
-        if !matches!(grant, Grant::None | Grant::NoneInVersion2) {
+        if !matches!(grant, Grant::None | Grant::OwnUserAllowlistOnly) {
             self.insert((session.into(), seq), grant);
         }
     }

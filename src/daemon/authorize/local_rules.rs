@@ -7,12 +7,12 @@ use crate::{
         sync::lock,
     },
     command::{
-        inheritance::{Details, Inheritance},
+        inheritance::{ExecDetails, Inheritance},
         judge, rule_tests,
     },
-    daemon::name_cache::Names,
+    daemon::name_cache::NameCache,
     host::root_files::RootPath,
-    policy::{Rules, Sources, Texts, Watched, command::Subject},
+    policy::{RuleSources, RuleTexts, Rules, WatchedRules, command::CommandRequest},
     rpc::{
         Revision,
         proto::{Exec, Login, Verdict},
@@ -30,24 +30,28 @@ const VERSION: u32 = 1;
 
 /// The rules that were last in force. A stored format.
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct LastGoodRules {
     v: u32,
     path: PathBuf,
     #[serde(flatten)]
-    texts: Texts,
+    texts: RuleTexts,
 }
 
 /// On broken files, the rules that were last in force serve.
-pub fn load(path: PathBuf, state_dir: &Path) -> Result<Watched<Rules>> {
+pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules<Rules>> {
     let path = std::path::absolute(&path).context(path.display())?;
     let stored = fs::read(state_dir.join(STORE))
         .ok()
-        .and_then(|json| serde_json::from_slice::<Stored>(&json).ok());
+        .and_then(|json| serde_json::from_slice::<LastGoodRules>(&json).ok());
     let last_good = stored
         .filter(|stored| stored.v == VERSION && stored.path == path)
         .map(|stored| stored.texts);
-    let rules =
-        Watched::start(path, Sources::plain_reader(), Box::new(rule_tests::load), last_good)?;
+    let rules = WatchedRules::start(
+        path,
+        RuleSources::plain_reader(),
+        Box::new(rule_tests::load),
+        last_good,
+    )?;
     if let Some(fault) = &rules.fault {
         tracing::error!("{fault}; the last good rules serve instead");
     }
@@ -57,16 +61,16 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<Watched<Rules>> {
     Ok(rules)
 }
 
-pub struct Local {
+pub struct LocalMethod {
     store: PathBuf,
     /// Absent unless `local` is among the methods, or some users are local.
     rules: Mutex<Option<Arc<Rules>>>,
     fault: Mutex<String>,
     /// What `store` holds.
-    stored: Mutex<Texts>,
+    stored: Mutex<RuleTexts>,
 }
 
-impl Local {
+impl LocalMethod {
     pub fn new(state_dir: &Path) -> Self {
         let (rules, fault, stored) = Default::default();
         Self { store: state_dir.join(STORE), rules, fault, stored }
@@ -82,7 +86,7 @@ impl Local {
     }
 
     /// Puts `rules` in force. It may wait for the disk.
-    pub fn adopt(&self, rules: &Watched<Rules>) {
+    pub fn adopt(&self, rules: &WatchedRules<Rules>) {
         let previous = lock(&self.rules).replace(rules.current.clone());
         *lock(&self.fault) = rules.fault.as_ref().map(ToString::to_string).unwrap_or_default();
         let mut stored = lock(&self.stored);
@@ -92,7 +96,7 @@ impl Local {
             return;
         }
         stored.clone_from(&rules.texts);
-        let content = serde_json::to_vec(&Stored {
+        let content = serde_json::to_vec(&LastGoodRules {
             v: VERSION,
             path: rules.path.clone(),
             texts: rules.texts.clone(),
@@ -109,7 +113,7 @@ impl Local {
     /// `None` if there are no local rules.
     pub async fn judge(
         &self,
-        names: &Names,
+        names: &NameCache,
         login: &Login,
         exec: &Exec,
         parent: &Inheritance,
@@ -121,9 +125,13 @@ impl Local {
                 Some(uid) => names.name_of(uid).await,
                 None => None,
             };
-            let subject =
-                Subject { login, groups: groups.as_deref(), exec, run_as: run_as.as_deref() };
-            judge::by_rules(&subject, &rules, parent, &Details::default()).into_reply()
+            let subject = CommandRequest {
+                login,
+                groups: groups.as_deref(),
+                exec,
+                run_as: run_as.as_deref(),
+            };
+            judge::by_rules(&subject, &rules, parent, &ExecDetails::default()).into_reply()
         };
         let is_basic = login.supervisor_revision() == Revision::Basic;
         let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {

@@ -3,11 +3,11 @@
 use crate::{
     base::{error::Result, sync::lock},
     command::{
-        inheritance::{Details, Inheritance},
+        inheritance::{ExecDetails, Inheritance},
         judge,
     },
     config::authd::{AskAbout, AuthdConfig, Method},
-    daemon::name_cache::Names,
+    daemon::name_cache::NameCache,
     rpc::proto::{Exec, Login, Verdict},
     tacacs::Servers,
 };
@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
 
 /// The part of the configuration that a reload replaces, as one.
-pub struct Setup {
+pub struct TacacsSetup {
     servers: Arc<Servers>,
     pub asks_servers: bool,
     falls_back: bool,
@@ -24,7 +24,7 @@ pub struct Setup {
     local_groups: Vec<String>,
 }
 
-impl Setup {
+impl TacacsSetup {
     pub fn new(config: &AuthdConfig) -> Result<Self> {
         Ok(Self {
             servers: Servers::new(config)?.into(),
@@ -37,7 +37,7 @@ impl Setup {
     }
 
     /// A user whose groups cannot be looked up is the servers' to judge.
-    pub async fn sends_to_servers(&self, login: &Login, names: &Names) -> bool {
+    pub async fn sends_to_servers(&self, login: &Login, names: &NameCache) -> bool {
         if !self.asks_servers || self.local_users.contains(&login.user) {
             return false;
         }
@@ -49,23 +49,23 @@ impl Setup {
     }
 }
 
-pub struct Remote {
-    setup: Mutex<Arc<Setup>>,
+pub struct TacacsMethod {
+    setup: Mutex<Arc<TacacsSetup>>,
     /// Why the files on disk are not the ones in force; empty when they are.
     pub fault: Mutex<String>,
 }
 
-impl Remote {
+impl TacacsMethod {
     pub fn new(config: &AuthdConfig) -> Result<Self> {
-        Ok(Self { setup: Mutex::new(Setup::new(config)?.into()), fault: Mutex::default() })
+        Ok(Self { setup: Mutex::new(TacacsSetup::new(config)?.into()), fault: Mutex::default() })
     }
 
-    pub fn setup(&self) -> Arc<Setup> {
+    pub fn setup(&self) -> Arc<TacacsSetup> {
         lock(&self.setup).clone()
     }
 
     /// Requests that are under way finish with the servers that they began with.
-    pub fn replace(&self, setup: Setup) {
+    pub fn replace(&self, setup: TacacsSetup) {
         *lock(&self.setup) = setup.into();
     }
 
@@ -76,7 +76,7 @@ impl Remote {
     /// `None` if it is for the local rules to decide.
     pub async fn decide(
         &self,
-        names: &Names,
+        names: &NameCache,
         login: &Login,
         exec: &Exec,
         parent: &Inheritance,
@@ -93,7 +93,7 @@ impl Remote {
                 Ok(verdict) | Err(verdict) => verdict,
             },
         };
-        let details = &Details::default();
+        let details = &ExecDetails::default();
         Some(judge::by_server(exec, verdict, setup.ask_about, parent, details).into_reply())
     }
 }

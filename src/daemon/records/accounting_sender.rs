@@ -13,19 +13,19 @@ use std::{sync::Arc, time::Duration};
 /// if they will have no other either.
 const MAX_REJECTIONS: u32 = 64;
 
-enum Delivery {
+enum SendOutcome {
     Stored,
     /// The servers are there, and will not have this record.
     Refused,
 }
 
 /// Sends one record at a time, which is what keeps them in order.
-pub async fn forward(daemon: Arc<Daemon>) {
+pub async fn send_forever(daemon: Arc<Daemon>) {
     let myself = Login { user: "session-authd".into(), ..Login::default() };
     let mut last_stored = None;
     loop {
-        let Some(spool) = daemon.journal.spool.get() else {
-            daemon.journal.spooled.notified().await;
+        let Some(spool) = daemon.records.spool.get() else {
+            daemon.records.spooled.notified().await;
             continue;
         };
         let (front, dropped) = {
@@ -34,18 +34,18 @@ pub async fn forward(daemon: Arc<Daemon>) {
         };
         match front {
             Ok(Some(request)) => match deliver(&daemon, &request, last_stored.as_ref()).await {
-                Delivery::Stored => {
+                SendOutcome::Stored => {
                     lock(spool).pop();
                     last_stored = Some(request);
                 }
-                Delivery::Refused => lock(spool).set_aside(),
+                SendOutcome::Refused => lock(spool).set_aside(),
             },
             Ok(None) if dropped > 0 => {
                 let notice = accounting::about_loss(&myself, dropped);
                 deliver(&daemon, &notice, last_stored.as_ref()).await;
                 lock(spool).drops_announced(dropped);
             }
-            Ok(None) => daemon.journal.spooled.notified().await,
+            Ok(None) => daemon.records.spooled.notified().await,
             Err(error) => {
                 tracing::error!("cannot read the accounting spool: {error}");
                 tokio::time::sleep(Duration::from_secs(5)).await;
@@ -56,11 +56,11 @@ pub async fn forward(daemon: Arc<Daemon>) {
 
 /// Waits out any outage. A record is itself at fault if it fails both before and after another one
 /// that is stored.
-async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Request>) -> Delivery {
+async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Request>) -> SendOutcome {
     let (mut rounds, mut rejections, mut pause) = (0_u64, 0, Duration::from_millis(50));
     loop {
         rounds += 1;
-        let servers = daemon.remote.servers();
+        let servers = daemon.tacacs.servers();
         let mut outcome = servers.account(request).await;
         let is_suspect = |outcome| matches!(outcome, Accounted::Rejected | Accounted::Unanswered);
         let other = match last_stored {
@@ -72,12 +72,12 @@ async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Reques
         if is_suspect(outcome) && servers.account(&other).await == Accounted::Stored {
             outcome = servers.account(request).await;
             if is_suspect(outcome) {
-                return Delivery::Refused;
+                return SendOutcome::Refused;
             }
         }
         let longest = match outcome {
-            Accounted::Stored => return Delivery::Stored,
-            Accounted::Rejected if rejections == MAX_REJECTIONS => return Delivery::Refused,
+            Accounted::Stored => return SendOutcome::Stored,
+            Accounted::Rejected if rejections == MAX_REJECTIONS => return SendOutcome::Refused,
             Accounted::Rejected => {
                 rejections += 1;
                 Duration::from_secs(5)

@@ -22,7 +22,7 @@ const SEGMENT_BYTES: u64 = 1 << 20;
 const SET_ASIDE: &str = "set-aside.jsonl";
 
 #[derive(Serialize, Deserialize)]
-struct Line<R> {
+struct SpoolLine<R> {
     v: u32,
     #[serde(flatten)]
     request: R,
@@ -127,7 +127,7 @@ impl Spool {
 
     /// A full spool drops the new record: a flood must not be a way to push out what came before.
     pub fn push(&mut self, request: &Request) {
-        let line = crate::record::to_json_line(&Line { v: VERSION, request });
+        let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
         if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
             self.count_drop();
         }
@@ -174,8 +174,10 @@ impl Spool {
                 self.save_cursor();
                 continue;
             }
-            match serde_json::from_slice::<Line<Request>>(&line) {
-                Ok(Line { v: VERSION, request }) => self.front = Some((request, line.len() as u64)),
+            match serde_json::from_slice::<SpoolLine<Request>>(&line) {
+                Ok(SpoolLine { v: VERSION, request }) => {
+                    self.front = Some((request, line.len() as u64))
+                }
                 _ => {
                     self.advance(line.len() as u64);
                     self.count_drop();
@@ -211,7 +213,7 @@ impl Spool {
     /// Takes the oldest record out of the others' way, and keeps it if there is room.
     pub fn set_aside(&mut self) {
         let Some((request, _)) = &self.front else { return };
-        let line = crate::record::to_json_line(&Line { v: VERSION, request });
+        let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
         let path = self.dir.join(SET_ASIDE);
         let keep = || {
             let file = RootPath::from_operator(&path).open_private()?;
@@ -263,7 +265,7 @@ impl Spool {
     }
 
     /// The records and bytes that wait, and the records dropped since the daemon started.
-    pub fn figures(&self) -> (u64, u64, u64) {
+    pub fn counters(&self) -> (u64, u64, u64) {
         (self.records, self.bytes, self.dropped)
     }
 }
@@ -308,7 +310,7 @@ mod tests {
                     taken = pushed.min(taken + 1);
                 }
             }
-            assert_eq!(spool.figures().0 as usize, pushed - taken);
+            assert_eq!(spool.counters().0 as usize, pushed - taken);
         }
         while take(&mut spool).is_some() {}
         assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 2);

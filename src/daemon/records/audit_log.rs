@@ -17,7 +17,7 @@ use std::{
 /// What waits in memory while the disk is full.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
-pub struct Log {
+pub struct AuditLog {
     path: PathBuf,
     config: AuditConfig,
     file: File,
@@ -48,7 +48,7 @@ fn open(path: &Path) -> io::Result<(File, u64)> {
     Ok((file, size + u64::from(torn)))
 }
 
-impl Log {
+impl AuditLog {
     pub fn open(state_dir: &Path, config: &AuditConfig) -> Result<Self> {
         let path = state_dir.join(FILE_NAME);
         let (file, size) = open(&path).context(format_args!("cannot open {}", path.display()))?;
@@ -176,7 +176,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let config =
             AuditConfig { max_bytes: Bounded(4096), keep: Bounded(2), ..AuditConfig::default() };
-        let mut log = Log::open(dir.path(), &config).unwrap();
+        let mut log = AuditLog::open(dir.path(), &config).unwrap();
         (0..300).for_each(|count| log.append(Record::lost("test", count)));
         log.flush();
         let kept: Vec<u64> =
@@ -190,7 +190,7 @@ mod tests {
     fn a_torn_line_spoils_no_other() {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join(FILE_NAME), "{\"count\":1}\n{\"cou").unwrap();
-        let mut log = Log::open(dir.path(), &AuditConfig::default()).unwrap();
+        let mut log = AuditLog::open(dir.path(), &AuditConfig::default()).unwrap();
         log.append(Record::lost("test", 2));
         log.flush();
         assert_eq!(counts(&log.path), [1, 2]);
@@ -199,7 +199,7 @@ mod tests {
     #[test]
     fn what_memory_cannot_hold_either_is_counted() {
         let dir = tempfile::tempdir().unwrap();
-        let mut log = Log::open(dir.path(), &AuditConfig::default()).unwrap();
+        let mut log = AuditLog::open(dir.path(), &AuditConfig::default()).unwrap();
         log.file = File::create("/dev/full").unwrap();
         for count in 100..105 {
             log.append(Record::lost(&"x".repeat(6 << 20), count));

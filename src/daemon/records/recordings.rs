@@ -1,7 +1,7 @@
 //! The store of terminal recordings: a file for each login, within limits of size and age.
 
 use crate::{
-    base::sync::{Monitor, lock},
+    base::sync::{Waitable, lock},
     config::recording::RecordingsConfig,
     host::{registry::Registry, root_files::RootPath},
     record::{
@@ -33,10 +33,10 @@ pub struct Recordings {
     config: RecordingsConfig,
     /// Of all the files. `None` until they have been counted.
     total_bytes: Mutex<Option<u64>>,
-    unsynced: Monitor<BTreeSet<PathBuf>>,
+    unsynced: Waitable<BTreeSet<PathBuf>>,
 }
 
-struct Stored {
+struct StoredRecording {
     path: PathBuf,
     session: String,
     bytes: u64,
@@ -44,7 +44,7 @@ struct Stored {
 }
 
 /// Is told of each recording that is removed.
-type Witness<'a> = &'a dyn Fn(Record);
+type OnRemoval<'a> = &'a dyn Fn(Record);
 
 fn on_disk(length: u64) -> u64 {
     length.next_multiple_of(BLOCK_BYTES)
@@ -61,7 +61,7 @@ impl Recordings {
     }
 
     /// It may wait for the disk. `UNAVAILABLE` is the one failure after which to try again.
-    pub fn keep(&self, part: &RecordingPart, witness: Witness) -> Result<(), Status> {
+    pub fn keep(&self, part: &RecordingPart, notify: OnRemoval) -> Result<(), Status> {
         let path = recording::path(&self.state_dir, &part.session)
             .map_err(|error| Status::invalid_argument(error.message))?;
         let end = part.offset.saturating_add(part.data.len() as u64);
@@ -73,7 +73,7 @@ impl Recordings {
         if length < part.offset {
             return Err(Status::out_of_range("its file has been removed or cut short"));
         }
-        self.make_room(on_disk(end).saturating_sub(on_disk(length)), &part.session, witness)?;
+        self.make_room(on_disk(end).saturating_sub(on_disk(length)), &part.session, notify)?;
         if let Err(error) = self.write(&path, part) {
             *lock(&self.total_bytes) = None;
             return Err(Status::unavailable(format!("the daemon cannot write it: {error}")));
@@ -104,7 +104,7 @@ impl Recordings {
         file.write_all_at(&part.data, part.offset)
     }
 
-    fn make_room(&self, bytes: u64, writer: &str, witness: Witness) -> Result<(), Status> {
+    fn make_room(&self, bytes: u64, writer: &str, notify: OnRemoval) -> Result<(), Status> {
         if let Ok(disk) = nix::sys::statvfs::statvfs(&self.state_dir) {
             let in_bytes = |blocks| blocks as u128 * disk.fragment_size() as u128;
             let reserve = (in_bytes(disk.blocks()) / 20).min(RESERVE_BYTES.into());
@@ -116,7 +116,7 @@ impl Recordings {
         let mut known = lock(&self.total_bytes);
         let mut total = match *known {
             Some(total) if total + bytes <= self.max_total_bytes() => total,
-            _ => self.prune(bytes, writer, witness),
+            _ => self.prune(bytes, writer, notify),
         };
         let fits = total + bytes <= self.max_total_bytes();
         if fits {
@@ -130,14 +130,14 @@ impl Recordings {
     }
 
     /// The oldest first.
-    fn list(&self) -> Vec<Stored> {
+    fn list(&self) -> Vec<StoredRecording> {
         let describe = |entry: fs::DirEntry| {
             let (path, found) = (entry.path(), entry.metadata().ok()?);
             if path.extension()? != EXTENSION {
                 return None;
             }
             let session = path.file_stem()?.to_str()?.into();
-            Some(Stored {
+            Some(StoredRecording {
                 path,
                 session,
                 bytes: on_disk(found.len()),
@@ -145,32 +145,33 @@ impl Recordings {
             })
         };
         let entries = fs::read_dir(self.state_dir.join(DIRECTORY)).into_iter().flatten().flatten();
-        let mut all: Vec<Stored> = entries.filter_map(describe).collect();
+        let mut all: Vec<StoredRecording> = entries.filter_map(describe).collect();
         all.sort_by_key(|stored| stored.modified);
         all
     }
 
     /// Removes what is too old, and then what keeps `wanted` bytes from fitting. Returns the size
     /// of the rest. The recording of a login that is still open stays.
-    fn prune(&self, wanted: u64, writer: &str, witness: Witness) -> u64 {
+    fn prune(&self, wanted: u64, writer: &str, notify: OnRemoval) -> u64 {
         let all = self.list();
         let mut total: u64 = all.iter().map(|stored| stored.bytes).sum();
         let open: BTreeSet<String> =
             Registry::system().all().into_iter().map(|entry| entry.id).collect();
-        let is_over = |stored: &Stored| stored.session != writer && !open.contains(&stored.session);
+        let is_over =
+            |stored: &StoredRecording| stored.session != writer && !open.contains(&stored.session);
         let keep_for = Duration::from_secs(u64::from(self.config.keep_days.0) * 86_400);
         let (old, rest): (Vec<_>, Vec<_>) = all
             .into_iter()
             .filter(is_over)
             .partition(|stored| stored.modified.elapsed().is_ok_and(|age| age > keep_for));
         for stored in old {
-            total -= stored.remove("keep_days", witness);
+            total -= stored.remove("keep_days", notify);
         }
         if total + wanted <= self.max_total_bytes() {
             return total;
         }
         // Whoever takes most loses their oldest, so that one user's flood pushes out no other's.
-        let mut by_user: HashMap<String, (u64, Vec<Stored>)> = HashMap::new();
+        let mut by_user: HashMap<String, (u64, Vec<StoredRecording>)> = HashMap::new();
         for stored in rest.into_iter().rev() {
             let (bytes, files) = by_user.entry(stored.user()).or_default();
             *bytes += stored.bytes;
@@ -183,40 +184,40 @@ impl Recordings {
             && let Some(stored) = files.pop()
         {
             *bytes -= stored.bytes;
-            total -= stored.remove("max_total_mib", witness);
+            total -= stored.remove("max_total_mib", notify);
         }
         total
     }
 }
 
-impl Stored {
+impl StoredRecording {
     fn user(&self) -> String {
         let reader = File::open(&self.path).ok().and_then(|file| Reader::new(file).ok());
         reader.map(|reader| reader.header.user).unwrap_or_default()
     }
 
     /// Returns how many bytes that has freed.
-    fn remove(&self, limit: &str, witness: Witness) -> u64 {
+    fn remove(&self, limit: &str, notify: OnRemoval) -> u64 {
         let user = self.user();
         if let Err(error) = fs::remove_file(&self.path) {
             tracing::error!("cannot remove {}: {error}", self.path.display());
             return 0;
         }
         let record = Record::now("recording_removed", &self.session, &user);
-        witness(Record { message: Some(limit.into()), ..record });
+        notify(Record { message: Some(limit.into()), ..record });
         self.bytes
     }
 }
 
 /// The work of one thread, so that the audit log's syncs do not wait for these.
-pub fn tend(store: &Recordings, witness: &dyn Fn(Record)) -> ! {
+pub fn run_maintenance(store: &Recordings, notify: &dyn Fn(Record)) -> ! {
     loop {
         let mut total = lock(&store.total_bytes);
-        *total = Some(store.prune(0, "", witness));
+        *total = Some(store.prune(0, "", notify));
         drop(total);
         let next_pruning = Instant::now() + PRUNE_EVERY;
-        while let Some(patience) = next_pruning.checked_duration_since(Instant::now()) {
-            drop(store.unsynced.wait_at_most(patience, |paths| !paths.is_empty()));
+        while let Some(timeout) = next_pruning.checked_duration_since(Instant::now()) {
+            drop(store.unsynced.wait_at_most(timeout, |paths| !paths.is_empty()));
             std::thread::sleep(SYNC_EVERY);
             let paths = std::mem::take(&mut *store.unsynced.lock());
             for file in paths.iter().flat_map(File::open) {
@@ -266,8 +267,8 @@ mod tests {
             let mut data = MAGIC.to_vec();
             Frame::Begin(Header { user: user.into(), ..Header::default() }).append_to(&mut data, 0);
             data.resize(kib << 10, 0);
-            let witness = |record: Record| removed.borrow_mut().push(record.session.unwrap());
-            store.keep(&part(session, 0, data), &witness).unwrap();
+            let notify = |record: Record| removed.borrow_mut().push(record.session.unwrap());
+            store.keep(&part(session, 0, data), &notify).unwrap();
             let file = File::open(recording::path(dir.path(), session).unwrap()).unwrap();
             file.set_modified(SystemTime::now() - Duration::from_secs(days * 86_400)).unwrap();
         }

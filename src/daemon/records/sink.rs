@@ -1,7 +1,7 @@
 //! Where an event ends up: in the audit log, and in the spool for TACACS+ accounting.
 
 use super::{
-    accounting, accounting_spool::Spool, audit_log::Log, auth_info, recordings::Recordings,
+    accounting, accounting_spool::Spool, audit_log::AuditLog, auth_info, recordings::Recordings,
 };
 use crate::{
     base::{
@@ -9,9 +9,9 @@ use crate::{
         sync::lock,
         text::{hex, to_utf8},
     },
-    config::authd::{AccountingStyle, AuthdConfig, Duty},
+    config::authd::{AccountingStyle, AuthdConfig, ServerUse},
     host::{paths::to_bytes, root_files::RootPath},
-    policy::{Rules, Texts, Watched},
+    policy::{RuleTexts, Rules, WatchedRules},
     record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
     rpc::proto::{Event, Login, event::What},
 };
@@ -24,8 +24,8 @@ use std::{
 };
 use tokio::sync::Notify;
 
-pub struct Journal {
-    log: Mutex<Log>,
+pub struct RecordSink {
+    log: Mutex<AuditLog>,
     masker: Masker,
     /// Absent without a server for accounting, or with accounting turned off.
     style: Mutex<Option<AccountingStyle>>,
@@ -35,11 +35,11 @@ pub struct Journal {
     pub spooled: Notify,
     pub recordings: Recordings,
     /// The rules that were last noted, and why those on disk were not loaded.
-    rules: Mutex<(Texts, Option<String>)>,
+    rules: Mutex<(RuleTexts, Option<String>)>,
     _exclusive: File,
 }
 
-impl Journal {
+impl RecordSink {
     pub fn open(mut config: AuthdConfig, dir: &Path) -> Result<Self> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
         let exclusive =
@@ -51,8 +51,8 @@ impl Journal {
         if !dir.join(FILE_NAME).exists() && !dir.join(format!("{FILE_NAME}.1")).exists() {
             let _ = RootPath::from_operator(dir.join(NO_UPGRADE_NOTES)).write("");
         }
-        let journal = Self {
-            log: Log::open(dir, &config.audit)?.into(),
+        let records = Self {
+            log: AuditLog::open(dir, &config.audit)?.into(),
             masker: Masker(std::mem::take(&mut config.secrets)),
             style: Mutex::default(),
             spool_dir: dir.join("spool"),
@@ -62,13 +62,13 @@ impl Journal {
             rules: Mutex::default(),
             _exclusive: exclusive,
         };
-        journal.configure_accounting(&config)?;
-        Ok(journal)
+        records.configure_accounting(&config)?;
+        Ok(records)
     }
 
     /// Changes nothing if it fails.
     pub fn configure_accounting(&self, config: &AuthdConfig) -> Result<()> {
-        let accounts = config.tacacs.accounting && config.has_server_for(Duty::Accounting);
+        let accounts = config.tacacs.accounting && config.has_server_for(ServerUse::Accounting);
         let max_bytes = config.tacacs.spool_max_bytes.0.into();
         if let Some(spool) = self.spool.get() {
             lock(spool).max_bytes = max_bytes;
@@ -90,8 +90,8 @@ impl Journal {
         let is_first = matches!(event.what, Some(What::Start(_) | What::Operation(_)));
         let notable = |reporter: &&Reporter| reporter.uid != Some(0) || is_first;
         let authenticated_by =
-            if event.is_start() { auth_info::describe(&login.proofs) } else { None };
-        let source = if login.proofs_are_from_pam { "pam" } else { "user_file" };
+            if event.is_start() { auth_info::describe(&login.auth_info) } else { None };
+        let source = if login.auth_info_is_from_pam { "pam" } else { "user_file" };
         let record = Record {
             authenticated_by_source: authenticated_by.is_some().then(|| source.into()),
             authenticated_by,
@@ -113,7 +113,7 @@ impl Journal {
     }
 
     /// Records which rules are in force, if that has changed or a change has been refused.
-    pub fn note_rules(&self, rules: &Watched<Rules>) {
+    pub fn note_rules(&self, rules: &WatchedRules<Rules>) {
         let fault = rules.fault.as_ref().map(ToString::to_string);
         let mut noted = lock(&self.rules);
         if noted.0 == rules.texts && noted.1 == fault {
@@ -159,7 +159,7 @@ impl Journal {
     }
 
     /// After this, a crash of the host loses nothing either. It waits for the disk.
-    pub fn settle(&self) {
+    pub fn sync_to_disk(&self) {
         let mut unsynced = None;
         if let Some(spool) = self.spool.get() {
             let mut spool = lock(spool);
@@ -180,16 +180,16 @@ impl Journal {
     }
 
     pub fn close(&self) {
-        self.settle();
+        self.sync_to_disk();
         if let count @ 1.. = lock(&self.log).unwritten() {
             tracing::error!("{count} audit records could not be written and are lost");
         }
     }
 
     /// The records and bytes in the spool, and the records lost since the daemon started.
-    pub fn figures(&self) -> (u64, u64, u64) {
+    pub fn counters(&self) -> (u64, u64, u64) {
         let (records, bytes, dropped) =
-            self.spool.get().map(|spool| lock(spool).figures()).unwrap_or_default();
+            self.spool.get().map(|spool| lock(spool).counters()).unwrap_or_default();
         (records, bytes, dropped + lock(&self.log).lost)
     }
 }

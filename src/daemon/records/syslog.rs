@@ -2,7 +2,7 @@
 //! not hold up a verdict.
 
 use crate::{
-    base::{logging::AUTHPRIV, text::clipped},
+    base::{logging::AUTHPRIV, text::truncated},
     record::{Record, to_json_line},
 };
 use std::{
@@ -65,7 +65,7 @@ fn shortened(line: &str) -> String {
     for value in record.values_mut() {
         let text = value.as_str().map_or_else(|| value.to_string(), String::from);
         if text.len() > 500 {
-            let start = clipped(&text, 500);
+            let start = truncated(&text, 500);
             *value = if value.is_array() { [start].into() } else { start.into() };
         }
     }

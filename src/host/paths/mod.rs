@@ -9,7 +9,7 @@ use std::{
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::Path,
 };
-pub use walk::{Walk, is_root};
+pub use walk::{PathWalk, is_root};
 
 /// As many as the kernel follows.
 pub const MAX_LINKS: usize = 40;
@@ -33,7 +33,7 @@ impl FileId {
     }
 
     /// Only its mount is known: that is a user's FUSE mount, where all files are theirs alike.
-    pub fn is_vague(self) -> bool {
+    pub fn lacks_inode(self) -> bool {
         self.inode == 0
     }
 
@@ -61,7 +61,7 @@ pub fn basename(path: &[u8]) -> &[u8] {
 }
 
 /// An absolute path without `.`, `..` or doubled slashes, going by its text alone.
-pub fn tidy(path: &[u8]) -> Vec<u8> {
+pub fn normalize(path: &[u8]) -> Vec<u8> {
     let mut parts = vec![&b""[..]];
     for part in path.split(|byte| *byte == b'/') {
         match part {

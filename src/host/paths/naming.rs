@@ -1,7 +1,7 @@
 //! The name under which a program is judged. Execs, rules and lists all get theirs here, which is
 //! what makes `/bin/ls` and `/usr/bin/ls` one command.
 
-use super::{FileId, MAX_LINKS, Walk, basename, from_bytes, is_root, to_bytes};
+use super::{FileId, MAX_LINKS, PathWalk, basename, from_bytes, is_root, to_bytes};
 use std::{
     collections::BTreeSet,
     fs,
@@ -45,11 +45,11 @@ fn is_among(names: &str, resolved: &Path) -> bool {
 }
 
 /// Whether rules for the first release could mean several commands by this file.
-pub fn is_told_apart(resolved: &Path) -> bool {
+pub fn is_multi_call_since_0_2(resolved: &Path) -> bool {
     is_among(TOLD_APART, resolved)
 }
 
-pub fn is_variant(path: &[u8]) -> bool {
+pub fn is_restricted_variant(path: &[u8]) -> bool {
     VARIANTS.iter().any(|variant| variant.as_bytes() == basename(path))
 }
 
@@ -114,7 +114,7 @@ fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
 
 /// Whether the program is one of those known to look at its name.
 pub fn is_multi_call(resolved: &Path) -> bool {
-    is_toolbox(resolved) || is_among(MULTI_CALL, resolved) || is_told_apart(resolved)
+    is_toolbox(resolved) || is_among(MULTI_CALL, resolved) || is_multi_call_since_0_2(resolved)
 }
 
 /// What the file at `resolved`, which has `links` hard links, is when it is called as `argv0`.
@@ -125,7 +125,7 @@ pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> Name {
     }
     let multi_call =
         is_multi_call(resolved) || (links > 1 && is_hard_linked_as_another_tool(resolved, file));
-    if !multi_call && !is_variant(called) {
+    if !multi_call && !is_restricted_variant(called) {
         return Name::Own;
     }
     match find_link(link_dirs(resolved), file, called) {
@@ -152,7 +152,7 @@ pub fn identity(
     file: FileId,
     command: &[u8],
     argv0: &[u8],
-    spelled: &Path,
+    given_path: &Path,
 ) -> Vec<u8> {
     let (called, own) = (called(argv0), to_bytes(resolved));
     if command == own && is_same_name(called, own) {
@@ -163,8 +163,10 @@ pub fn identity(
         };
         return if plain != own && is_linked() { plain } else { own }.into();
     }
-    let is_root_s = |dir: &&Path| Walk::new(dir).check_control(is_root).is_ok();
-    let own_dir = std::iter::once_with(|| spelled.parent().filter(is_root_s)).flatten();
+    let only_root_can_change =
+        |dir: &&Path| PathWalk::new(dir).check_only_changeable_by(is_root).is_ok();
+    let own_dir =
+        std::iter::once_with(|| given_path.parent().filter(only_root_can_change)).flatten();
     let Some(mut link) = find_link(link_dirs(resolved).chain(own_dir), file, called) else {
         return [own, b":", called].concat();
     };
@@ -189,14 +191,14 @@ pub fn identity(
         return to_bytes(&first).into();
     }
     if link == resolved || (!link.is_symlink() && is_same_name(to_bytes(&link), own)) {
-        return identity(resolved, file, own, own, spelled);
+        return identity(resolved, file, own, own, given_path);
     }
     to_bytes(&link).into()
 }
 
 /// The command that a path in a rule or a list stands for.
-pub fn command_at(path: &Path, walk: &Walk) -> Vec<u8> {
-    let file = walk.found().filter(|file| file.is_file());
+pub fn command_at(path: &Path, walk: &PathWalk) -> Vec<u8> {
+    let file = walk.metadata().filter(|file| file.is_file());
     match file.map(|file| name(&walk.resolved, file.into(), file.nlink(), to_bytes(path))) {
         Some(Name::Linked(command) | Name::Unlinked(command)) => command,
         Some(Name::Own) | None => to_bytes(&walk.resolved).to_vec(),
@@ -204,16 +206,16 @@ pub fn command_at(path: &Path, walk: &Walk) -> Vec<u8> {
 }
 
 /// The identity that a path in a version 2 rule stands for.
-pub fn identity_at(path: &Path, walk: &Walk) -> Vec<u8> {
+pub fn identity_at(path: &Path, walk: &PathWalk) -> Vec<u8> {
     let command = command_at(path, walk);
-    match walk.found().filter(|file| file.is_file()) {
+    match walk.metadata().filter(|file| file.is_file()) {
         Some(file) => identity(&walk.resolved, file.into(), &command, to_bytes(path), path),
         None => command,
     }
 }
 
 /// The last part of a command, to compare with lists of program names.
-pub fn tool(command: &[u8]) -> &[u8] {
+pub fn tool_name(command: &[u8]) -> &[u8] {
     basename(command).rsplit(|byte| *byte == b':').next().unwrap_or(command)
 }
 
@@ -248,7 +250,7 @@ mod tests {
             ("camel5.36", "camel5.36", "camel"),
             ("pkill", "pkill", "pkill"),
         ] {
-            let (path, walk) = (dir.join(path), Walk::new(&dir.join(path)));
+            let (path, walk) = (dir.join(path), PathWalk::new(&dir.join(path)));
             assert_eq!(from_bytes(&command_at(&path, &walk)), dir.join(command));
             assert_eq!(from_bytes(&identity_at(&path, &walk)), dir.join(identity));
         }

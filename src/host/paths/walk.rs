@@ -17,7 +17,7 @@ pub fn is_root(uid: u32) -> bool {
     uid == 0
 }
 
-pub struct Walk {
+pub struct PathWalk {
     /// The path without symbolic links. Whatever does not exist is appended as it was written.
     pub resolved: PathBuf,
     /// Each directory, link and file on the way.
@@ -26,7 +26,7 @@ pub struct Walk {
     pub stopped_by: Option<io::Error>,
 }
 
-impl Walk {
+impl PathWalk {
     pub fn new(path: &Path) -> Self {
         let parts = |path: &Path| -> Vec<OsString> { path.iter().rev().map(Into::into).collect() };
         let mut walk = Self { resolved: PathBuf::new(), steps: Vec::new(), stopped_by: None };
@@ -69,7 +69,7 @@ impl Walk {
     }
 
     /// What the path names, if it exists.
-    pub fn found(&self) -> Option<&Metadata> {
+    pub fn metadata(&self) -> Option<&Metadata> {
         let step = self.steps.iter().rfind(|(path, _)| *path == self.resolved);
         step.filter(|_| self.stopped_by.is_none()).map(|(_, metadata)| metadata)
     }
@@ -86,7 +86,7 @@ impl Walk {
     }
 
     /// Fails unless only `trusted` owners can change the file or redirect the path to it.
-    pub fn check_control(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
+    pub fn check_only_changeable_by(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
         match &self.stopped_by {
             // The rest of the path has not been looked at, and a `..` in it can lead anywhere.
             Some(why) => bail!("it cannot be opened: {why}"),
@@ -95,7 +95,7 @@ impl Walk {
     }
 
     /// Fails if `user` can change what is there, create it, or make the path lead elsewhere.
-    pub fn check_beyond(&self, user: &Credentials) -> Result<()> {
+    pub fn check_user_cannot_change(&self, user: &Credentials) -> Result<()> {
         let in_group = |path: &Path, step: &Metadata| {
             step.gid() == user.gid || user.groups.contains(&step.gid()) || has_acl(path)
         };
@@ -151,11 +151,11 @@ mod tests {
         fs::create_dir_all(root.join("a/b")).unwrap();
         symlink("a/b", root.join("link")).unwrap();
         symlink("loop", root.join("loop")).unwrap();
-        assert_eq!(Walk::new(&root.join("link/../b")).resolved, root.join("a/b"));
-        let missing = Walk::new(&root.join("link/not/yet"));
+        assert_eq!(PathWalk::new(&root.join("link/../b")).resolved, root.join("a/b"));
+        let missing = PathWalk::new(&root.join("link/not/yet"));
         assert_eq!(missing.resolved, root.join("a/b/not/yet"));
-        assert!(missing.found().is_none());
-        assert!(Walk::new(&root.join("loop")).stopped_by.is_some());
+        assert!(missing.metadata().is_none());
+        assert!(PathWalk::new(&root.join("loop")).stopped_by.is_some());
     }
 
     #[test]
@@ -164,7 +164,8 @@ mod tests {
         fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o775)).unwrap();
         let stranger = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let member = Credentials { groups: vec![dir.path().metadata().unwrap().gid()], ..stranger };
-        let is_beyond = |path: &Path, user| Walk::new(path).check_beyond(user).is_ok();
+        let is_beyond =
+            |path: &Path, user| PathWalk::new(path).check_user_cannot_change(user).is_ok();
         assert!(is_beyond(&dir.path().join("missing"), &stranger));
         assert!(!is_beyond(&dir.path().join("missing"), &member));
         assert!(is_beyond(Path::new("/nonexistent"), &member));
@@ -177,13 +178,17 @@ mod tests {
         let mode =
             |mode| fs::set_permissions(dir.path(), fs::Permissions::from_mode(mode)).unwrap();
         symlink("/etc/passwd", dir.path().join("link")).unwrap();
-        let control = |name| Walk::new(&dir.path().join(name)).check_control(ours);
+        let control = |name| PathWalk::new(&dir.path().join(name)).check_only_changeable_by(ours);
         mode(0o775);
         assert!(control("link").unwrap_err().message.contains("writable"));
         mode(0o1777);
         assert_eq!(control("link"), Ok(()));
         assert!(control("anyone-can-create-this").is_err());
-        assert!(Walk::new(Path::new("/no-such/../tmp")).check_control(ours).is_err());
-        assert!(Walk::new(Path::new("/proc/self/environ")).check_control(ours).is_err());
+        assert!(
+            PathWalk::new(Path::new("/no-such/../tmp")).check_only_changeable_by(ours).is_err()
+        );
+        assert!(
+            PathWalk::new(Path::new("/proc/self/environ")).check_only_changeable_by(ours).is_err()
+        );
     }
 }

@@ -121,7 +121,7 @@ impl Process {
     }
 
     /// The process itself, then its parent, and so on upwards.
-    pub fn lineage(self) -> impl Iterator<Item = (Process, Stat)> {
+    pub fn self_and_ancestors(self) -> impl Iterator<Item = (Process, Stat)> {
         let with_stat = |process: Process| Some((process, process.stat().ok()?));
         std::iter::successors(with_stat(self), move |(_, child)| {
             // A "parent" that is younger than its child has only inherited the parent's id.
@@ -152,14 +152,14 @@ impl Process {
     }
 
     /// A handle on this process, if it is still the one that began at `started`.
-    pub fn pin(self, started: u64) -> Option<crate::sys::pidfd::PidFd> {
+    pub fn open_pidfd(self, started: u64) -> Option<crate::sys::pidfd::PidFd> {
         let handle = crate::sys::pidfd::PidFd::open(self.0).ok()?;
         (self.stat().ok()?.started == started && handle.is_alive()).then_some(handle)
     }
 }
 
 /// The name under which an open file can be opened again.
-pub fn reopening(fd: impl std::os::fd::AsFd) -> PathBuf {
+pub fn proc_fd_path(fd: impl std::os::fd::AsFd) -> PathBuf {
     format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&fd.as_fd())).into()
 }
 

@@ -7,7 +7,7 @@ use crate::{
     host::{accounts, peer::Peer, registry::Entry},
     policy::{Action, agent::AgentPolicy},
     rpc::{
-        Recorder, Source,
+        RecordedBy, Source,
         proto::{AgentUse, Event, Verdict, event::What},
     },
     signing::{
@@ -15,17 +15,17 @@ use crate::{
         caller,
         destination::Destination,
         known_hosts::KnownHosts,
-        parser::{Bound, Question, Reading, Signing},
+        parser::{Bound, ParseRequest, ParsedRequest, Signing},
     },
     wrapper::exec::user_message,
 };
 use std::{os::unix::net::UnixStream, sync::Arc, time::Duration};
 
 const READER_GONE: &str = "the process that reads requests has ended; log in again";
-const TMUX_PATIENCE: Duration = Duration::from_secs(1);
+const TMUX_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The client behind one request.
-pub struct Asker<'a> {
+pub struct AgentClient<'a> {
     pub peer: &'a Peer,
     /// False if it has passed the connection on, and so is not who is asking.
     pub is_sender: bool,
@@ -33,7 +33,7 @@ pub struct Asker<'a> {
     pub stream: &'a UnixStream,
 }
 
-impl Asker<'_> {
+impl AgentClient<'_> {
     pub fn tell(&self, message: &str) {
         if let Some(caller) = self.peer.inspect(|process| Caller::of(process.0).ok()) {
             user_message::tell(&caller, message);
@@ -48,15 +48,15 @@ impl Guard {
         policy.current.clone()
     }
 
-    fn usage(&self, asker: &Asker, policy: &AgentPolicy, operation: &str) -> AgentUse {
+    fn usage(&self, client: &AgentClient, policy: &AgentPolicy, operation: &str) -> AgentUse {
         let images = Some(&self.helpers.pipeline.images);
-        let ask_tmux = |command| self.helpers.first_line(command, TMUX_PATIENCE);
-        let caller = asker
-            .is_sender
-            .then(|| caller::describe(asker.peer, policy, images, asker.login.is_some(), ask_tmux));
+        let ask_tmux = |command| self.helpers.first_line(command, TMUX_TIMEOUT);
+        let caller = client.is_sender.then(|| {
+            caller::describe(client.peer, policy, images, client.login.is_some(), ask_tmux)
+        });
         AgentUse {
             operation: operation.into(),
-            uid: asker.peer.uid,
+            uid: client.peer.uid,
             caller: caller.flatten(),
             ..AgentUse::default()
         }
@@ -70,16 +70,16 @@ impl Guard {
     /// `None` if the request is malformed.
     pub(super) fn may_sign(
         &self,
-        asker: &Asker,
+        client: &AgentClient,
         request: &[u8],
         bindings: Result<&[Binding], &'static str>,
     ) -> Option<bool> {
         let policy = self.current_policy();
-        let mut usage = self.usage(asker, &policy, "sign");
+        let mut usage = self.usage(client, &policy, "sign");
         usage.forwarded = bindings.map_or(true, |hops| hops.iter().any(|hop| hop.forwarding));
         let question = self.question(request, bindings.unwrap_or_default(), &usage, &policy);
-        let signing = match self.reader.read(&question) {
-            Ok(Some(Reading::Sign(signing))) => signing,
+        let signing = match self.parser.read(&question) {
+            Ok(Some(ParsedRequest::Sign(signing))) => signing,
             Ok(_) => return None,
             Err(_) => Signing { refusal: READER_GONE.into(), ..Signing::default() },
         };
@@ -89,7 +89,7 @@ impl Guard {
                 usage.destination = destination.names.first().cloned().unwrap_or_default();
                 usage.destination_source = destination.source.clone();
                 usage.host_key = destination.host_key.clone();
-                self.apply(&policy, asker, usage, &destination)
+                self.apply(&policy, client, usage, &destination)
             }
             (bindings, _) => {
                 let why = bindings.err().unwrap_or(&signing.refusal);
@@ -99,7 +99,7 @@ impl Guard {
             }
         };
         if !verdict.allows() {
-            asker.tell(&format!("use of the forwarded agent: {}", verdict.reason()));
+            client.tell(&format!("use of the forwarded agent: {}", verdict.reason()));
         }
         Some(verdict.allows())
     }
@@ -110,12 +110,12 @@ impl Guard {
         bindings: &[Binding],
         usage: &AgentUse,
         policy: &AgentPolicy,
-    ) -> Question {
-        let mut question = Question {
+    ) -> ParseRequest {
+        let mut question = ParseRequest {
             request: request.into(),
             bindings: bindings.into(),
             caller: usage.caller.clone(),
-            ..Question::default()
+            ..ParseRequest::default()
         };
         if !bindings.is_empty() {
             let identity = &self.helpers.identity;
@@ -130,7 +130,7 @@ impl Guard {
     fn apply(
         &self,
         policy: &AgentPolicy,
-        asker: &Asker,
+        client: &AgentClient,
         mut usage: AgentUse,
         destination: &Destination,
     ) -> Verdict {
@@ -146,11 +146,11 @@ impl Guard {
         let verdict = match ruling.action {
             Action::Allow => Verdict::allow(Source::AgentPolicy),
             Action::Deny => Verdict::deny(Source::AgentPolicy, ruling.message()),
-            Action::Confirm => self.confirm(asker, &usage, policy.max_pending),
+            Action::Confirm => self.confirm(client, &usage, policy.max_pending),
             Action::Authorize => {
                 let client = &self.helpers.pipeline.client;
                 usage.rule = ruling.rule_name().into();
-                return client.ask(&client.event(What::Agent(usage)), Recorder::Daemon);
+                return client.ask(&client.event(What::Agent(usage)), RecordedBy::Daemon);
             }
         };
         let verdict = Verdict { rule: ruling.rule_name().into(), ..verdict };
@@ -158,7 +158,7 @@ impl Guard {
         verdict
     }
 
-    pub(super) fn may_manage(&self, asker: &Asker, operation: &str) -> bool {
+    pub(super) fn may_manage(&self, client: &AgentClient, operation: &str) -> bool {
         // An unknown extension could be a way to sign that no rule sees.
         let allowed = self.config.allow_key_management && operation != "extension";
         let verdict = if allowed {
@@ -166,15 +166,15 @@ impl Guard {
         } else {
             Verdict::deny(Source::Wrapper, "only listing and signing are enabled")
         };
-        self.record(self.usage(asker, &self.current_policy(), operation), verdict);
+        self.record(self.usage(client, &self.current_policy(), operation), verdict);
         allowed
     }
 
-    pub(super) fn refuse_binding(&self, asker: &Asker, bind: &Bound, why: &str) {
+    pub(super) fn refuse_binding(&self, client: &AgentClient, bind: &Bound, why: &str) {
         let usage = AgentUse {
             host_key: bind.host_key.clone(),
             forwarded: bind.forwarding,
-            ..self.usage(asker, &self.current_policy(), "bind")
+            ..self.usage(client, &self.current_policy(), "bind")
         };
         self.record(usage, Verdict::deny(Source::Wrapper, why));
     }

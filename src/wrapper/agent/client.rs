@@ -1,13 +1,13 @@
 //! One client's conversation with the agent, a frame at a time.
 
-use super::{Guard, authorize::Asker, upstream::Connection};
+use super::{Guard, authorize::AgentClient, upstream::AgentConnection};
 use crate::{
     command::images::ImageId,
     host::{peer::Peer, registry::Entry},
     signing::{
         binding::{Binding, Hop},
         frame::{self, EXTENSION_FAILURE, FAILURE, Kind, LIST},
-        parser::{Bound, Question, Reading},
+        parser::{Bound, ParseRequest, ParsedRequest},
     },
     sys::descriptor::read_with_sender,
 };
@@ -19,13 +19,13 @@ use std::{
 };
 
 /// Reads a client's bytes, and notices if another process than the one that connected wrote any.
-struct Witness<'a> {
+struct RequestObserver<'a> {
     stream: &'a UnixStream,
     pid: i32,
     all_from_peer: bool,
 }
 
-impl Read for Witness<'_> {
+impl Read for RequestObserver<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (count, sender) = read_with_sender(self.stream, buffer)?;
         self.all_from_peer &= sender == Some(self.pid);
@@ -38,7 +38,7 @@ struct Conversation<'a> {
     /// The client's login, if its agent comes first.
     own_login: Option<i32>,
     /// With the login whose agent it is.
-    upstream: Option<(i32, Connection)>,
+    upstream: Option<(i32, AgentConnection)>,
     /// Logins whose agent has failed this client once.
     failed: Vec<i32>,
     /// Logins whose agent gets the long wait: it gave way by being silent, or it is the last one.
@@ -65,11 +65,12 @@ impl Guard {
             unverified_hop: false,
         };
         loop {
-            let mut witness =
-                Witness { stream: &stream, pid: peer.pid.as_raw(), all_from_peer: true };
-            let Ok(frame) = frame::read(&mut witness) else { return };
-            let asker = Asker { peer, is_sender: witness.all_from_peer, login, stream: &stream };
-            let Some(reply) = conversation.answer(&asker, &frame) else { return };
+            let mut notify =
+                RequestObserver { stream: &stream, pid: peer.pid.as_raw(), all_from_peer: true };
+            let Ok(frame) = frame::read(&mut notify) else { return };
+            let client =
+                AgentClient { peer, is_sender: notify.all_from_peer, login, stream: &stream };
+            let Some(reply) = conversation.answer(&client, &frame) else { return };
             if frame::write(&stream, &reply).is_err() {
                 return;
             }
@@ -79,7 +80,7 @@ impl Guard {
 
 impl Conversation<'_> {
     /// `None` if the request is malformed, which ends the conversation.
-    fn answer(&mut self, asker: &Asker, frame: &[u8]) -> Option<Vec<u8>> {
+    fn answer(&mut self, client: &AgentClient, frame: &[u8]) -> Option<Vec<u8>> {
         // A key may be waiting for a touch or a PIN.
         let patient = Some(self.guard.config.sign_timeout_ms.into());
         Some(match Kind::of(frame)? {
@@ -92,46 +93,47 @@ impl Conversation<'_> {
                 } else {
                     Ok(&self.bindings[..])
                 };
-                if self.guard.may_sign(asker, frame, bindings)? {
+                if self.guard.may_sign(client, frame, bindings)? {
                     self.pass_on(frame, patient)
                 } else {
                     FAILURE.into()
                 }
             }
-            Kind::Extension => self.extension(asker, frame)?,
-            Kind::Manage(operation) if self.guard.may_manage(asker, operation) => {
+            Kind::Extension => self.extension(client, frame)?,
+            Kind::Manage(operation) if self.guard.may_manage(client, operation) => {
                 self.pass_on(frame, patient)
             }
             Kind::Manage(_) | Kind::Unknown => FAILURE.into(),
         })
     }
 
-    fn extension(&mut self, asker: &Asker, frame: &[u8]) -> Option<Vec<u8>> {
-        let reader = &self.guard.reader;
-        let Ok(reading) = reader.read(&Question { request: frame.into(), ..Question::default() })
+    fn extension(&mut self, client: &AgentClient, frame: &[u8]) -> Option<Vec<u8>> {
+        let parser = &self.guard.parser;
+        let Ok(reading) =
+            parser.read(&ParseRequest { request: frame.into(), ..ParseRequest::default() })
         else {
             // The signature that follows is refused too, and that says why.
             return Some(FAILURE.into());
         };
         Some(match reading? {
-            Reading::Bind(bound) => self.bind(asker, &bound, frame),
-            Reading::Query(()) => {
+            ParsedRequest::Bind(bound) => self.bind(client, &bound, frame),
+            ParsedRequest::Query(()) => {
                 let extensions = Some(self.pass_on(frame, None));
-                match reader.read(&Question { extensions, ..Question::default() }) {
-                    Ok(Some(Reading::Extensions(reply))) => reply,
+                match parser.read(&ParseRequest { extensions, ..ParseRequest::default() }) {
+                    Ok(Some(ParsedRequest::Extensions(reply))) => reply,
                     _ => FAILURE.into(),
                 }
             }
             _ => {
                 // This records the refusal. To the client it is an extension that the agent lacks.
-                self.guard.may_manage(asker, "extension");
+                self.guard.may_manage(client, "extension");
                 FAILURE.into()
             }
         })
     }
 
-    fn bind(&mut self, asker: &Asker, bound: &Bound, frame: &[u8]) -> Vec<u8> {
-        let sender = asker.peer.inspect(ImageId::of);
+    fn bind(&mut self, client: &AgentClient, bound: &Bound, frame: &[u8]) -> Vec<u8> {
+        let sender = client.peer.inspect(ImageId::of);
         let why = match &bound.binding {
             None => bound.refusal.as_str(),
             Some(binding) => {
@@ -149,7 +151,7 @@ impl Conversation<'_> {
             }
         };
         self.unverified_hop |= bound.forwarding;
-        self.guard.refuse_binding(asker, bound, why);
+        self.guard.refuse_binding(client, bound, why);
         EXTENSION_FAILURE.into()
     }
 
@@ -174,14 +176,14 @@ impl Conversation<'_> {
             if position + 1 == count && !self.slow.contains(&login.pid) {
                 self.slow.push(login.pid);
             }
-            let patience = if self.slow.contains(&login.pid) {
+            let timeout = if self.slow.contains(&login.pid) {
                 config.sign_timeout_ms.max(config.upstream_timeout_ms)
             } else {
                 config.upstream_timeout_ms
             };
             if let Some(agent) = &login.agent
                 && let Ok(connection) =
-                    Connection::open(agent, identity, &preamble, patience.into())
+                    AgentConnection::open(agent, identity, &preamble, timeout.into())
             {
                 self.upstream = Some((login.pid, connection));
                 return;

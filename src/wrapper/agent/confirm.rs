@@ -1,10 +1,10 @@
 //! The `confirm` action, and the control socket over which `sessionctl approve` answers it.
 
-use super::{Guard, authorize::Asker};
+use super::{Guard, authorize::AgentClient};
 use crate::{
     base::{
-        sync::Monitor,
-        text::{clipped, shown},
+        sync::Waitable,
+        text::{sanitized, truncated},
     },
     host::{peer::Peer, registry::Entry, root_files::open_as},
     rpc::{
@@ -25,23 +25,28 @@ use std::{
 };
 
 #[derive(Default)]
-pub struct Confirmations(Monitor<BTreeMap<String, (Request, Option<Verdict>)>>);
+pub struct Confirmations(Waitable<BTreeMap<String, (Request, Option<Verdict>)>>);
 
 fn summarize(usage: &AgentUse) -> String {
     let process = usage.caller.as_ref().and_then(|caller| caller.process.as_ref());
     let who = process.map_or("an unknown process".into(), |process| {
-        format!("{} (pid {})", clipped(&shown(&process.executable), 200), process.pid)
+        format!("{} (pid {})", truncated(&sanitized(&process.executable), 200), process.pid)
     });
     let place = if usage.destination.is_empty() {
         String::new()
     } else {
-        format!(" at {}", clipped(&usage.destination, 200))
+        format!(" at {}", truncated(&usage.destination, 200))
     };
-    shown(format!("{who} wants to sign with {} for {}{place}", usage.key, usage.kind))
+    sanitized(format!("{who} wants to sign with {} for {}{place}", usage.key, usage.kind))
 }
 
 impl Guard {
-    pub(super) fn confirm(&self, asker: &Asker, usage: &AgentUse, max_pending: usize) -> Verdict {
+    pub(super) fn confirm(
+        &self,
+        client: &AgentClient,
+        usage: &AgentUse,
+        max_pending: usize,
+    ) -> Verdict {
         let refuse = |why: &str| Verdict::deny(Source::Confirmation, why);
         if usage.caller.is_none() {
             // Nor could we tell which login must not approve it.
@@ -50,7 +55,7 @@ impl Guard {
         let Ok(id) = crate::host::registry::random_id::<4>() else {
             return refuse("no random numbers");
         };
-        let session = asker.login.map(|login| login.id.clone());
+        let session = client.login.map(|login| login.id.clone());
         let request = Request {
             id: id.clone(),
             user: self.login.user.clone(),
@@ -64,15 +69,15 @@ impl Guard {
             }
             pending.insert(id.clone(), (request.clone(), None));
         }
-        self.announce(asker, &request);
-        let verdict = self.await_answer(asker, &request, usage).unwrap_or_else(|why| refuse(&why));
+        self.announce(client, &request);
+        let verdict = self.await_answer(client, &request, usage).unwrap_or_else(|why| refuse(&why));
         self.confirmations.0.lock().remove(&id);
         verdict
     }
 
     fn await_answer(
         &self,
-        asker: &Asker,
+        client: &AgentClient,
         request: &Request,
         usage: &AgentUse,
     ) -> Result<Verdict, String> {
@@ -112,7 +117,7 @@ impl Guard {
                     });
                 }
                 Some(false) => return Err("refused by confirm_command".into()),
-                None if ready(asker.stream, PollFlags::empty(), Some(Duration::ZERO))
+                None if ready(client.stream, PollFlags::empty(), Some(Duration::ZERO))
                     .is_empty() => {}
                 None => return Err("the client has gone".into()),
             }
@@ -120,7 +125,7 @@ impl Guard {
         Err("nobody confirmed it in time".into())
     }
 
-    fn announce(&self, asker: &Asker, request: &Request) {
+    fn announce(&self, client: &AgentClient, request: &Request) {
         let message = format!(
             "{}. To allow it, run in another login: sessionctl approve {}",
             request.summary, request.id
@@ -137,7 +142,7 @@ impl Guard {
         let terminals: std::collections::BTreeSet<_> =
             logins.filter_map(|login| login.terminal).collect();
         if terminals.iter().filter_map(|terminal| write(terminal)).count() == 0 {
-            asker.tell(&message);
+            client.tell(&message);
         }
     }
 
@@ -153,7 +158,7 @@ impl Guard {
     fn carry_out(&self, order: u8, id: &str, peer: &Peer) -> Reply {
         // An approver that has exited cannot be placed in any login, or outside one.
         let login: Option<Entry> = peer
-            .inspect(|process| self.registry.place(process))
+            .inspect(|process| self.registry.login_of(process))
             .ok_or("cannot tell who is asking")?;
         let is_own_login = login.as_ref().is_some_and(|login| login.has_user_of(&self.login));
         if peer.uid != 0 && !is_own_login {

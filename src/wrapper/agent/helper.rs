@@ -19,7 +19,7 @@ use std::{
 pub struct Helpers {
     pub pipeline: Arc<Pipeline>,
     pub identity: Identity,
-    pub boundary: Arc<[OwnedFd]>,
+    pub rulesets: Arc<[OwnedFd]>,
 }
 
 /// Dropping it kills it.
@@ -39,12 +39,12 @@ impl Helpers {
             }
         })?;
         let Identity { name, home, credentials, differs, .. } = self.identity.clone();
-        let boundary = self.boundary.clone();
+        let rulesets = self.rulesets.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
-            confine(&theirs, &boundary, Debuggers::Forbidden, true)?;
+            confine(&theirs, &rulesets, Debuggers::Forbidden, true)?;
             if differs {
-                credentials.adopt()?;
+                credentials.switch_permanently()?;
             }
             Ok(SigSet::empty().thread_set_mask()?)
         });
@@ -63,9 +63,9 @@ impl Helpers {
     }
 
     /// The first line that `command` prints within `patience`.
-    pub fn first_line(&self, command: Command, patience: Duration) -> Option<Vec<u8>> {
+    pub fn first_line(&self, command: Command, timeout: Duration) -> Option<Vec<u8>> {
         let mut helper = self.start(command, Stdio::piped()).ok()?;
-        let (mut stdout, deadline) = (helper.child.stdout.take()?, Instant::now() + patience);
+        let (mut stdout, deadline) = (helper.child.stdout.take()?, Instant::now() + timeout);
         let (mut output, mut chunk) = (Vec::new(), [0; 256]);
         while output.len() < 4096 && !output.contains(&b'\n') {
             let ready = descriptor::ready(

@@ -9,7 +9,7 @@ mod sockets;
 mod upstream;
 
 pub use helper::Helpers;
-pub use parser_process::Reader;
+pub use parser_process::ParserProcess;
 pub use sockets::{Sockets, socket_path};
 pub use upstream::{Upstream, claim, lock_all};
 
@@ -17,7 +17,7 @@ use crate::{
     base::error::{Context, Result},
     config::wrapper::AgentConfig,
     host::registry::{Entry, Registry},
-    policy::{Watched, agent::AgentPolicy},
+    policy::{WatchedRules, agent::AgentPolicy},
     signing::binding,
 };
 use std::sync::{
@@ -28,29 +28,29 @@ use std::sync::{
 /// A forwarded agent, and what it takes to guard it.
 pub struct Forwarded {
     pub upstream: Upstream,
-    pub policy: Watched<AgentPolicy>,
-    pub reader: Reader,
+    pub policy: WatchedRules<AgentPolicy>,
+    pub parser: ParserProcess,
 }
 
 /// One supervisor's part in serving its user's agent socket.
 pub struct Guard {
     /// Keeps sshd's socket pinned for as long as it is listed.
     _upstream: Upstream,
-    pub reader: Reader,
+    pub parser: ParserProcess,
     sockets: Sockets,
-    policy: Mutex<Watched<AgentPolicy>>,
+    policy: Mutex<WatchedRules<AgentPolicy>>,
     config: AgentConfig,
     registry: Registry,
     login: Entry,
     login_has_ended: AtomicBool,
     helpers: Helpers,
-    seen_bindings: binding::Seen,
+    seen_bindings: binding::SeenBindings,
     confirmations: confirm::Confirmations,
 }
 
 impl Guard {
     pub fn start(
-        Forwarded { upstream, policy, reader }: Forwarded,
+        Forwarded { upstream, policy, parser }: Forwarded,
         sockets: Sockets,
         config: AgentConfig,
         registry: Registry,
@@ -59,7 +59,7 @@ impl Guard {
     ) -> Result<Arc<Self>> {
         let guard = Arc::new(Self {
             _upstream: upstream,
-            reader,
+            parser,
             sockets,
             policy: policy.into(),
             config,

@@ -7,7 +7,7 @@ use crate::{
         sync::lock,
     },
     host::procfs::Process,
-    signing::parser::{Answer, Question, Reading},
+    signing::parser::{ParseReply, ParseRequest, ParsedRequest},
     sys::{
         self,
         credentials::{Credentials, NOBODY},
@@ -31,29 +31,29 @@ use std::{
 /// Room for four `known_hosts` files of the largest size.
 const MAX_MESSAGE_BYTES: usize = 128 << 20;
 
-pub struct Reader {
+pub struct ParserProcess {
     pub pid: Pid,
     handle: PidFd,
     /// `None` after a fault, when answers might no longer go with their questions.
-    line: Mutex<Option<Line>>,
+    line: Mutex<Option<ParserChannel>>,
 }
 
 /// A socket for each direction, since reading from one wakes whoever waits at its other end.
 /// Pipes could be opened again through /proc, and would count against the user's quota.
-struct Line {
+struct ParserChannel {
     from: BufReader<File>,
     to: File,
 }
 
-impl Reader {
+impl ParserProcess {
     /// The new process runs `leave_the_login` first. It ends when our end of the line is closed.
     pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
-        let (ours, mut theirs) = Line::pair().context("cannot start")?;
+        let (ours, mut theirs) = ParserChannel::pair().context("cannot start")?;
         let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
             drop(ours);
             leave_the_login();
             if shut_in(privilege, &theirs).is_ok() {
-                while let Ok(question) = theirs.receive::<Question>()
+                while let Ok(question) = theirs.receive::<ParseRequest>()
                     && theirs.send(&question.answer()).is_ok()
                 {}
             }
@@ -67,17 +67,17 @@ impl Reader {
     }
 
     /// `Ok(None)` for a malformed request.
-    pub fn read(&self, question: &Question) -> io::Result<Option<Reading>> {
+    pub fn read(&self, question: &ParseRequest) -> io::Result<Option<ParsedRequest>> {
         let mut slot = lock(&self.line);
         let mut line = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
         line.send(question)?;
-        let answer: Answer = line.receive()?;
+        let answer: ParseReply = line.receive()?;
         *slot = Some(line);
         Ok(answer.reading)
     }
 }
 
-fn shut_in(privilege: Privilege, line: &Line) -> io::Result<()> {
+fn shut_in(privilege: Privilege, line: &ParserChannel) -> io::Result<()> {
     // The name service may have left a connection open that it made as root.
     let mut others = Process::current().descriptors()?;
     let own = [line.from.get_ref().as_raw_fd(), line.to.as_raw_fd()];
@@ -85,7 +85,7 @@ fn shut_in(privilege: Privilege, line: &Line) -> io::Result<()> {
     sys::descriptor::close_inherited(&others);
     // In a user namespace of its own, root may have no other id to take.
     let nobody = Credentials { uid: NOBODY, gid: NOBODY, groups: Vec::new() };
-    if let Err(errno) = nobody.adopt()
+    if let Err(errno) = nobody.switch_permanently()
         && privilege == Privilege::Setuid
     {
         return Err(errno.into());
@@ -97,12 +97,12 @@ fn shut_in(privilege: Privilege, line: &Line) -> io::Result<()> {
     Ok(sys::sandbox::enter()?)
 }
 
-impl Line {
+impl ParserChannel {
     fn pair() -> io::Result<(Self, Self)> {
         // As files, they are used by `read` and `write` alone.
         let file = |socket| File::from(OwnedFd::from(socket));
-        let ends = || UnixStream::pair().map(|(one, other)| (file(one), file(other)));
-        let ((questions, ask), (answers, answer)) = (ends()?, ends()?);
+        let pipe = || UnixStream::pair().map(|(one, other)| (file(one), file(other)));
+        let ((questions, ask), (answers, answer)) = (pipe()?, pipe()?);
         Ok((
             Self { from: BufReader::new(answers), to: ask },
             Self { from: BufReader::new(questions), to: answer },

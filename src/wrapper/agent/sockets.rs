@@ -9,7 +9,7 @@ use super::Guard;
 use crate::{
     base::{
         error::{Context, Result},
-        sync::{self, Monitor, Spares},
+        sync::{self, Spares, Waitable},
     },
     host::{
         accounts,
@@ -42,12 +42,12 @@ use std::{
 
 /// On each of the two sockets. Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 256;
-const HANDOVER_PATIENCE: Duration = Duration::from_millis(200);
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(200);
 /// The first byte on the control socket, when a client's connection comes with it.
 const HANDOVER: u8 = b'H';
 
 #[derive(Clone, Copy)]
-enum Door {
+enum SocketKind {
     Agent,
     Control,
 }
@@ -55,7 +55,7 @@ enum Door {
 pub struct Sockets {
     pub directory: RootPath,
     listeners: [UnixListener; 2],
-    connections: Monitor<[usize; 2]>,
+    connections: Waitable<[usize; 2]>,
     lock: File,
 }
 
@@ -84,7 +84,7 @@ impl Sockets {
         })();
         let (listeners, lock) =
             bound.context(format_args!("cannot listen in {}", directory.display()))?;
-        Ok(Self { directory, listeners, connections: Monitor::default(), lock })
+        Ok(Self { directory, listeners, connections: Waitable::default(), lock })
     }
 
     fn lead(&self) -> io::Result<()> {
@@ -131,25 +131,26 @@ impl Guard {
                     .each_ref()
                     .map(|listener| PollFd::new(listener.as_fd(), PollFlags::POLLIN));
                 let _ = sys::retry(|| poll(&mut fds, PollTimeout::NONE));
-                for door in [Door::Agent, Door::Control]
+                for socket_kind in [SocketKind::Agent, SocketKind::Control]
                     .into_iter()
-                    .filter(|door| fds[*door as usize].any() == Some(true))
+                    .filter(|socket_kind| fds[*socket_kind as usize].any() == Some(true))
                 {
-                    guard.accept(door, &threads);
+                    guard.accept(socket_kind, &threads);
                 }
             }
         })
     }
 
-    fn accept(self: &Arc<Self>, door: Door, threads: &Spares) {
+    fn accept(self: &Arc<Self>, socket_kind: SocketKind, threads: &Spares) {
         let count = move |guard: &Guard, by: isize| {
             guard.sockets.connections.change(|counts| {
-                counts[door as usize] = counts[door as usize].saturating_add_signed(by);
-                counts[door as usize]
+                counts[socket_kind as usize] =
+                    counts[socket_kind as usize].saturating_add_signed(by);
+                counts[socket_kind as usize]
             })
         };
         let has_room = count(self, 1) <= MAX_CONNECTIONS;
-        let accepted = self.sockets.listeners[door as usize].accept();
+        let accepted = self.sockets.listeners[socket_kind as usize].accept();
         // Out of descriptors, the listener stays readable.
         let stream = accepted
             .inspect_err(|_| std::thread::sleep(Duration::from_millis(50)))
@@ -158,9 +159,9 @@ impl Guard {
         let guard = self.clone();
         let served = stream.map(|(stream, _)| {
             threads.run("agent-client", move || {
-                match door {
-                    Door::Agent => guard.receive_client(stream, true),
-                    Door::Control => guard.receive_control(stream),
+                match socket_kind {
+                    SocketKind::Agent => guard.receive_client(stream, true),
+                    SocketKind::Control => guard.receive_control(stream),
                 }
                 count(&guard, -1);
             })
@@ -171,10 +172,10 @@ impl Guard {
     }
 
     fn receive_control(&self, stream: UnixStream) {
-        let patience = Some(Duration::from_secs(5));
+        let timeout = Some(Duration::from_secs(5));
         let (Ok(peer), Ok(())) = (
             Peer::of(&stream),
-            stream.set_read_timeout(patience).and(stream.set_write_timeout(patience)),
+            stream.set_read_timeout(timeout).and(stream.set_write_timeout(timeout)),
         ) else {
             return;
         };
@@ -190,7 +191,7 @@ impl Guard {
 
     fn receive_client(&self, stream: UnixStream, may_hand_over: bool) {
         let Ok(peer) = Peer::of(&stream) else { return };
-        let login = match peer.inspect(|process| Some(self.registry.place(process))) {
+        let login = match peer.inspect(|process| Some(self.registry.login_of(process))) {
             Some(Some(login)) => login,
             Some(None) => return self.refuse_stranger(&peer),
             // It has exited, and is judged as an unknown process outside any login.
@@ -204,7 +205,7 @@ impl Guard {
             login.as_ref().filter(|login| may_hand_over && login.pid != self.login.pid)
             && let Ok(control) = connect_within(
                 &self.sockets.directory.join(format!("{}.ctl", other.pid)),
-                HANDOVER_PATIENCE,
+                HANDOVER_TIMEOUT,
             )
             && descriptor::send(control, HANDOVER, &stream).is_ok()
         {
@@ -231,7 +232,7 @@ impl Guard {
             let _ = sockets.directory.entry("socket").remove();
         } else if sockets.is_leading() {
             let _ = sockets.lock.unlock();
-            let deadline = Instant::now() + HANDOVER_PATIENCE;
+            let deadline = Instant::now() + HANDOVER_TIMEOUT;
             let is_queued = || {
                 !descriptor::ready(&sockets.listeners[0], PollFlags::POLLIN, Some(Duration::ZERO))
                     .is_empty()
@@ -241,9 +242,9 @@ impl Guard {
             }
             // Those that came by the old link are on their way to their own supervisors.
             drop(
-                sockets
-                    .connections
-                    .wait_at_most(HANDOVER_PATIENCE, |counts| counts[Door::Agent as usize] == 0),
+                sockets.connections.wait_at_most(HANDOVER_TIMEOUT, |counts| {
+                    counts[SocketKind::Agent as usize] == 0
+                }),
             );
         }
         sockets.withdraw();

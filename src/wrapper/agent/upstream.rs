@@ -4,7 +4,7 @@ use crate::{
     base::error::{Context, Result},
     host::{
         paths::{self, FileId},
-        procfs::{Process, reopening},
+        procfs::{Process, proc_fd_path},
         registry::ForwardedAgent,
         root_files::{SocketFile, handle_of_known_file, open_as},
     },
@@ -105,23 +105,23 @@ fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<V
 }
 
 /// One client's own connection to an agent, so that its bindings are its own there too.
-pub struct Connection {
+pub struct AgentConnection {
     stream: BufReader<UnixStream>,
-    patience: Duration,
+    timeout: Duration,
     /// Replies to the preamble that have yet to be read.
     owed: usize,
 }
 
-impl Connection {
+impl AgentConnection {
     /// Sends `preamble` without waiting for the replies, which nobody wants.
     pub fn open(
         agent: &ForwardedAgent,
         user: &Identity,
         preamble: &[&[u8]],
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<Self> {
         let file = handle_of_known_file(&agent.path, agent.file)?;
-        let connect = || connect_within(&reopening(&file), patience);
+        let connect = || connect_within(&proc_fd_path(&file), timeout);
         let stream = match connect() {
             // On NFS, root may count for less than the user.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -130,24 +130,24 @@ impl Connection {
             stream => stream?,
         };
         preamble.iter().try_for_each(|request| frame::write(&stream, request))?;
-        Ok(Self { stream: BufReader::new(stream), patience, owed: preamble.len() })
+        Ok(Self { stream: BufReader::new(stream), timeout, owed: preamble.len() })
     }
 
     /// Fails if the agent does not answer the preamble in time.
     pub fn catch_up(&mut self) -> io::Result<()> {
         for _ in 0..std::mem::take(&mut self.owed) {
-            self.receive(self.patience)?;
+            self.receive(self.timeout)?;
         }
         Ok(())
     }
 
     pub fn exchange(&mut self, request: &[u8], long_wait: Option<Duration>) -> io::Result<Vec<u8>> {
         frame::write(self.stream.get_ref(), request)?;
-        self.receive(long_wait.unwrap_or(self.patience))
+        self.receive(long_wait.unwrap_or(self.timeout))
     }
 
-    fn receive(&mut self, patience: Duration) -> io::Result<Vec<u8>> {
-        self.stream.get_ref().set_read_timeout(Some(patience))?;
+    fn receive(&mut self, timeout: Duration) -> io::Result<Vec<u8>> {
+        self.stream.get_ref().set_read_timeout(Some(timeout))?;
         frame::read(&mut self.stream)
     }
 }

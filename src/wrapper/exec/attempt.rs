@@ -4,15 +4,15 @@ use super::{Pipeline, read_call::read};
 use crate::{
     command::{
         caller::Caller,
-        examine::Origin,
+        examine::ExecContext,
         grant::Grant,
         images::Image,
-        inheritance::{Decision, Details, Inheritance},
+        inheritance::{DecidedBy, ExecDetails, Inheritance},
         kinds,
         lookup::locate,
         program::Program,
-        route::Traits,
-        target::Fault,
+        route::ExecTraits,
+        target::ResolveError,
     },
     config::wrapper::Profile,
     host::{accounts, filter::Debuggers, procfs::Process},
@@ -29,30 +29,30 @@ pub struct Attempt {
     pub parent: Option<Arc<Image>>,
     /// What the caller's program passes on.
     pub inherited: Arc<Inheritance>,
-    pub details: Details,
-    pub traits: Traits,
+    pub details: ExecDetails,
+    pub traits: ExecTraits,
     /// The verdict of the wrapper's own lists, if they deny it.
     pub listed: Option<Verdict>,
 }
 
 impl Attempt {
     /// What the new program will pass on in its turn.
-    pub fn inheritance_after(&self, decision: Decision) -> Inheritance {
+    pub fn inheritance_after(&self, decision: DecidedBy) -> Inheritance {
         self.inherited.for_child(&self.program.exec, &self.details, decision)
     }
 }
 
 /// Why there is no attempt, and the path as the caller wrote it.
-pub struct Unresolved(pub Fault, pub Vec<u8>);
+pub struct UnresolvedExec(pub ResolveError, pub Vec<u8>);
 
 impl Pipeline {
     pub(super) fn resolve(
         &self,
         call: &Notification,
         caller: &Caller,
-    ) -> Result<Attempt, Unresolved> {
+    ) -> Result<Attempt, UnresolvedExec> {
         let (target, mut arguments) =
-            read(call, caller).map_err(|fault| Unresolved(fault, Vec::new()))?;
+            read(call, caller).map_err(|fault| UnresolvedExec(fault, Vec::new()))?;
         let mut attempt = || {
             let file = locate(caller, &target, true)?;
             let parent = self.images.of(caller.thread);
@@ -61,7 +61,7 @@ impl Pipeline {
             self.say_who_runs_it(caller, &mut program);
             // A process has one tracer, and with `debuggers` that can be the user's.
             let tracer = caller.status.tracer;
-            program.exec.unverified = self.rules.debuggers == Debuggers::Allowed
+            program.exec.unverified = self.settings.debuggers == Debuggers::Allowed
                 && tracer.as_raw() != 0
                 && !Process::current().path(&format!("task/{tracer}")).exists();
             let environment =
@@ -69,11 +69,11 @@ impl Pipeline {
             let attempt = self.examine(caller, program, environment, parent);
             attempt.program.check_size().map(|()| attempt)
         };
-        attempt().map_err(|fault| Unresolved(fault, target.filename()))
+        attempt().map_err(|fault| UnresolvedExec(fault, target.filename()))
     }
 
     fn say_who_runs_it(&self, caller: &Caller, program: &mut Program) {
-        let (exec, user) = (&mut program.exec, &self.rules.user);
+        let (exec, user) = (&mut program.exec, &self.settings.user);
         exec.as_other = caller.is_other_than(user);
         if !exec.as_other
             && let Some(gid) = caller.group_beyond(user)
@@ -96,10 +96,10 @@ impl Pipeline {
         };
         let sees_the_host =
             !program.exec.as_other || caller.thread.shares_namespace("user").unwrap_or(false);
-        let origin = Origin {
+        let context = ExecContext {
             caller,
-            user: &self.rules.user,
-            imagined_home: None,
+            user: &self.settings.user,
+            assumed_home: None,
             parent: &inherited,
             is_setuid_root: parent.as_ref().is_some_and(|parent| parent.executable.is_setuid_root)
                 && program.exec.as_other
@@ -110,21 +110,21 @@ impl Pipeline {
             reads_a_terminal: &|| caller.reads_a_terminal(),
         };
         program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
-        let details = program.examine(&origin);
-        let (mut traits, listed) = self.rules.lists.examine(&mut program, &origin, &details);
-        if self.rules.profile == Profile::Smart {
+        let details = program.examine(&context);
+        let (mut traits, listed) = self.settings.lists.examine(&mut program, &context, &details);
+        if self.settings.profile == Profile::Smart {
             traits.scripted_interpreter =
                 program.names().any(kinds::is_interpreter) && !is_interactive_shell(caller);
             traits.overloaded = self.workers.are_overloaded();
-            traits.smart_allow_lockdown = self.rules.smart_allow_lockdown;
+            traits.smart_allow_lockdown = self.settings.smart_allow_lockdown;
         }
         Attempt { program, environment, parent, inherited, details, traits, listed }
     }
 
     /// For the login's first exec, and for a program that was not seen to start.
     fn inheritance_of_unknown_program(&self, caller: &Caller) -> Inheritance {
-        let of_the_login = || self.client.first_cover().as_ref().map(Grant::from);
-        let grant = self.images.restriction_on(caller.thread).or_else(of_the_login);
+        let of_the_login = || self.client.login_grant().as_ref().map(Grant::from);
+        let grant = self.images.restriction_for(caller.thread).or_else(of_the_login);
         Inheritance::with_grant(grant.unwrap_or(Grant::KnownToDaemon))
     }
 }

@@ -1,58 +1,58 @@
 //! Coming to a verdict on an exec by the route that its profile gives it, and recording that.
 
-use super::{Pipeline, attempt::Attempt, pipeline::Starter, speculation::Likeness};
+use super::{Pipeline, attempt::Attempt, pipeline::StartedBy, speculation::SpeculationKey};
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     command::{
         caller::Caller,
         grant::Grant,
         images::Image,
-        inheritance::{Decision, Inheritance},
+        inheritance::{DecidedBy, Inheritance},
         route::{Route, route},
     },
     rpc::{
-        Recorder, Source,
+        RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
 };
 use std::sync::Arc;
 
-pub struct Plan {
+pub struct ExecPlan {
     route: Route,
-    starter: Starter,
+    started_by: StartedBy,
     /// Only for an exec whose verdict is awaited.
-    pub likeness: Option<Likeness>,
+    pub speculation_key: Option<SpeculationKey>,
 }
 
 /// An exec that may go ahead.
-pub struct Admitted {
+pub struct PermittedExec {
     pub image: Arc<Image>,
     /// The question that is still to be put, once it runs.
-    pub question: Option<Event>,
+    pub request: Option<Event>,
 }
 
 impl Pipeline {
-    pub(super) fn plan(&self, attempt: &Attempt, starter: Starter) -> Plan {
+    pub(super) fn plan(&self, attempt: &Attempt, started_by: StartedBy) -> ExecPlan {
         let mut traits = attempt.traits;
-        traits.allowlisted |= starter == Starter::Supervisor;
-        let mut route = route(self.rules.profile, traits);
+        traits.allowlisted |= started_by == StartedBy::Supervisor;
+        let mut route = route(self.settings.profile, traits);
         // Whether the allowlist counts depends on a verdict that only the daemon has seen.
-        if route == Route::Pass
-            && starter == Starter::Session
+        if route == Route::Allow
+            && started_by == StartedBy::Session
             && !traits.authenticates
             && attempt.inherited.grant == Grant::KnownToDaemon
         {
-            route = Route::Observe;
+            route = Route::RecordOnly;
         }
         // No arguments: only the daemon knows which of them are secrets.
-        tracing::debug!("{route:?}: {}", shown(&attempt.program.exec.command));
-        let likeness = match route {
-            Route::Authorize => {
-                self.foresight.likeness(&attempt.program.exec, &attempt.inherited.grant)
+        tracing::debug!("{route:?}: {}", sanitized(&attempt.program.exec.command));
+        let speculation_key = match route {
+            Route::WaitForVerdict => {
+                self.speculation.speculation_key(&attempt.program.exec, &attempt.inherited.grant)
             }
             _ => None,
         };
-        Plan { route, starter, likeness }
+        ExecPlan { route, started_by, speculation_key }
     }
 
     /// The daemon has recorded what it was asked about. The rest is queued before it can run.
@@ -60,70 +60,70 @@ impl Pipeline {
         &self,
         caller: &Caller,
         attempt: &Attempt,
-        plan: &Plan,
-    ) -> Result<Admitted, Box<Verdict>> {
+        plan: &ExecPlan,
+    ) -> Result<PermittedExec, Box<Verdict>> {
         let (program, route) = (&attempt.program, plan.route);
-        let cover = if route == Route::Pass { None } else { attempt.inherited.grant.to_message() };
-        let mut event = self.client.event(What::Exec(Exec { cover, ..program.exec.clone() }));
+        let grant = if route == Route::Allow { None } else { attempt.inherited.grant.to_message() };
+        let mut event = self.client.event(What::Exec(Exec { grant, ..program.exec.clone() }));
         event.verdict = self.verdict(&event, attempt, plan);
         if let Some(verdict) = &event.verdict
             && !verdict.allows()
-            && route != Route::Observe
+            && route != Route::RecordOnly
         {
             let denial = Box::new(verdict.clone());
             self.denials.note(caller, program);
-            if route == Route::Prevent {
+            if route == Route::Deny {
                 self.client.record(event);
             }
             return Err(denial);
         }
 
         let inheritance = match (route, &event.verdict) {
-            (Route::React, _) => attempt.inheritance_after(Decision::Pending),
-            (Route::Observe, _) => attempt.inheritance_after(Decision::RecordedOnly),
-            (Route::Authorize, Some(verdict)) => {
+            (Route::KillIfDenied, _) => attempt.inheritance_after(DecidedBy::Pending),
+            (Route::RecordOnly, _) => attempt.inheritance_after(DecidedBy::RecordedOnly),
+            (Route::WaitForVerdict, Some(verdict)) => {
                 inheritance_by(verdict, &attempt.inherited, attempt)
             }
-            _ => attempt.inheritance_after(Decision::NotAsked),
+            _ => attempt.inheritance_after(DecidedBy::NotAsked),
         };
-        let image = Image::new(program, event.seq, inheritance, self.hosts_agent).into();
-        let mut question = None;
+        let image = Image::new(program, event.seq, inheritance, self.keeps_argv).into();
+        let mut request = None;
         match route {
-            Route::React => question = Some(event),
-            Route::Observe => {
+            Route::KillIfDenied => request = Some(event),
+            Route::RecordOnly => {
                 self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event })
             }
-            Route::Pass => self.client.record(event),
-            Route::Authorize | Route::Prevent => {}
+            Route::Allow => self.client.record(event),
+            Route::WaitForVerdict | Route::Deny => {}
         }
-        Ok(Admitted { image, question })
+        Ok(PermittedExec { image, request })
     }
 
     /// `None` if the daemon is to judge it later.
-    fn verdict(&self, event: &Event, attempt: &Attempt, plan: &Plan) -> Option<Verdict> {
+    fn verdict(&self, event: &Event, attempt: &Attempt, plan: &ExecPlan) -> Option<Verdict> {
         match plan.route {
-            Route::Authorize => {
-                let verdict = self.client.ask(event, Recorder::Daemon);
-                if let Some(likeness) = &plan.likeness {
-                    self.foresight.note(likeness, &verdict);
+            Route::WaitForVerdict => {
+                let verdict = self.client.ask(event, RecordedBy::Daemon);
+                if let Some(speculation_key) = &plan.speculation_key {
+                    self.speculation.note(speculation_key, &verdict);
                 }
                 Some(verdict)
             }
-            Route::Pass if plan.starter == Starter::Supervisor => {
+            Route::Allow if plan.started_by == StartedBy::Supervisor => {
                 Some(Verdict::allow(Source::Wrapper))
             }
-            Route::Pass if attempt.traits.authenticates => Some(Verdict::allow(Source::Pam)),
-            Route::Pass if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
-            Route::Pass => Some(Verdict::allow(Source::Profile)),
-            Route::Prevent | Route::Observe | Route::React => attempt.listed.clone(),
+            Route::Allow if attempt.traits.authenticates => Some(Verdict::allow(Source::Pam)),
+            Route::Allow if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
+            Route::Allow => Some(Verdict::allow(Source::Profile)),
+            Route::Deny | Route::RecordOnly | Route::KillIfDenied => attempt.listed.clone(),
         }
     }
 }
 
 /// What the new program passes on, after the daemon was asked about it.
 pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt) -> Inheritance {
-    let reported = verdict.cover.as_ref().map(Grant::from);
+    let reported = verdict.grant.as_ref().map(Grant::from);
     // A daemon that has only the other service reports no grant, and so adds nothing either.
-    let decision = reported.as_ref().map_or(Decision::Outage, Decision::Daemon);
+    let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Daemon);
     parent.for_child(&attempt.program.exec, &attempt.details, decision)
 }

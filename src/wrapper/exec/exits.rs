@@ -35,7 +35,7 @@ static HAS_GLOBAL_IDS: LazyLock<bool> = LazyLock::new(|| {
     std::fs::metadata("/proc/self/ns/pid").is_ok_and(|found| found.ino() == 0xefff_fffc)
 });
 
-pub struct Exits {
+pub struct ExitWatcher {
     epoll: Epoll,
     /// By the `seq` of the exec.
     running: Mutex<HashMap<u64, Running>>,
@@ -51,26 +51,31 @@ struct Running {
 }
 
 /// A command that is about to run its first instruction.
-pub struct Starting {
+pub struct StartingProcess {
     process: Process,
     handle: nix::Result<PidFd>,
     began: u64,
 }
 
-impl Starting {
+impl StartingProcess {
     /// The process must be held, so that its id is still its own.
     pub fn now(process: Process) -> Self {
         Self { process, handle: PidFd::open(process.0), began: monotonic_micros() }
     }
 }
 
-impl Exits {
+impl ExitWatcher {
     pub fn new(client: Arc<Client>) -> nix::Result<Self> {
         let (running, recording) = Default::default();
         Ok(Self { epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, running, recording, client })
     }
 
-    pub fn watch(&self, Starting { process, handle, began }: Starting, seq: u64, exec: &Exec) {
+    pub fn watch(
+        &self,
+        StartingProcess { process, handle, began }: StartingProcess,
+        seq: u64,
+        exec: &Exec,
+    ) {
         let mut room = MAX_ARGS_BYTES;
         let fits =
             |arg: &&Vec<u8>| room.checked_sub(arg.len() + 1).inspect(|left| room = *left).is_some();

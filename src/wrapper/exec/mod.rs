@@ -12,4 +12,4 @@ pub mod user_message;
 pub mod verify;
 mod workers;
 
-pub use pipeline::{Pipeline, Rules};
+pub use pipeline::{ExecSettings, Pipeline};

@@ -1,30 +1,30 @@
 //! One exec, from the filter's notification to its record.
 
 use super::{
-    attempt::{Attempt, Unresolved},
-    decide::{Admitted, Plan, inheritance_by},
-    exits::{Exits, Starting},
+    attempt::{Attempt, UnresolvedExec},
+    decide::{ExecPlan, PermittedExec, inheritance_by},
+    exits::{ExitWatcher, StartingProcess},
     repeated_denials::RecentDenials,
     sigchld::Keepers,
-    speculation::Foresight,
+    speculation::Speculation,
     user_message::{tell, tell_within},
-    verify::{AtExec, Loading, Tracer},
+    verify::{AtExec, ExecInProgress, Tracer},
     workers::Workers,
 };
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     command::{
         caller::Caller,
         grant::Grant,
         images::{Image, Images},
-        inheritance::Decision,
-        target::Fault,
-        wrapper_lists::Lists,
+        inheritance::DecidedBy,
+        target::ResolveError,
+        wrapper_lists::WrapperLists,
     },
     config::wrapper::Profile,
     host::{filter::Debuggers, paths::naming::UNNAMED, process_tree, procfs::Process},
     rpc::{
-        Client, Recorder, Source,
+        Client, RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
     sys::{credentials::Credentials, pidfd::PidFd, ptrace::Stopped, seccomp::Notification},
@@ -35,33 +35,33 @@ use std::{sync::Arc, time::Duration};
 const ELF_64: &[u8] = b"\x7fELF\x02";
 
 /// How one login is supervised.
-pub struct Rules {
+pub struct ExecSettings {
     pub profile: Profile,
     pub smart_allow_lockdown: bool,
     pub verify: bool,
     pub debuggers: Debuggers,
-    pub lists: Lists,
+    pub lists: WrapperLists,
     /// The ids that the login began with.
     pub user: Credentials,
 }
 
 pub struct Pipeline {
-    pub(super) rules: Rules,
+    pub(super) settings: ExecSettings,
     pub client: Arc<Client>,
     pub(super) tracer: Tracer,
     pub(super) keepers: Keepers,
-    pub exits: Exits,
+    pub exits: ExitWatcher,
     pub images: Images,
     /// Then the arguments of running programs are kept, for the agent's rules.
-    pub(super) hosts_agent: bool,
+    pub(super) keeps_argv: bool,
     pub workers: Workers,
     pub(super) denials: RecentDenials,
-    pub(super) foresight: Foresight,
+    pub(super) speculation: Speculation,
 }
 
 /// Who makes an exec.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Starter {
+pub(super) enum StartedBy {
     Session,
     /// The supervisor, to start a helper of its own.
     Supervisor,
@@ -69,50 +69,50 @@ pub(super) enum Starter {
 
 impl Pipeline {
     pub fn new(
-        rules: Rules,
+        settings: ExecSettings,
         client: Arc<Client>,
         tracer: Tracer,
-        hosts_agent: bool,
+        keeps_argv: bool,
     ) -> nix::Result<Self> {
-        let (images, workers, denials, keepers, foresight) = Default::default();
-        let exits = Exits::new(client.clone())?;
+        let (images, workers, denials, keepers, speculation) = Default::default();
+        let exits = ExitWatcher::new(client.clone())?;
         Ok(Self {
-            rules,
+            settings,
             client,
             tracer,
             images,
-            hosts_agent,
+            keeps_argv,
             workers,
             denials,
-            foresight,
+            speculation,
             keepers,
             exits,
         })
     }
 
-    pub(super) fn handle(&self, call: Notification, starter: Starter) {
+    pub(super) fn handle(&self, call: Notification, started_by: StartedBy) {
         // Filter. The caller now waits for an answer, and gets EPERM if it is given none.
         let Ok(caller) = Caller::of(call.thread()) else { return };
-        let Some(call) = self.tracer.unless_still_held(caller.process(), call) else { return };
+        let Some(call) = self.tracer.unless_still_traced(caller.process(), call) else { return };
 
         // Read and resolve.
         let attempt = match self.resolve(&call, &caller) {
             // Only a caller that still waits proves that all this was read from the right process.
-            _ if !call.is_live() => return,
+            _ if !call.is_pending() => return,
             Ok(attempt) => Arc::new(attempt),
-            Err(unresolved) => return self.give_up(call, &caller, unresolved),
+            Err(unresolved) => return self.refuse_unresolved(call, &caller, unresolved),
         };
 
         // Decide.
         if self.denials.is_repeat(&caller, &attempt.program) {
             return call.fail(Errno::EPERM);
         }
-        let plan = self.plan(&attempt, starter);
+        let plan = self.plan(&attempt, started_by);
         if self.may_load_ahead(&caller, &attempt, &plan) {
             self.decide_while_loading(call, &caller, &attempt, &plan);
             return self.images.sweep();
         }
-        let Admitted { image, question } = match self.decide(&caller, &attempt, &plan) {
+        let PermittedExec { image, request } = match self.decide(&caller, &attempt, &plan) {
             Ok(admitted) => admitted,
             Err(denial) => {
                 explain(&call, &caller, &attempt.program.exec, &denial);
@@ -121,13 +121,13 @@ impl Pipeline {
         };
 
         // Verify.
-        let running = question.as_ref().and_then(|_| PidFd::open(caller.process().0).ok());
+        let running = request.as_ref().and_then(|_| PidFd::open(caller.process().0).ok());
         let has_run = self.run(call, &caller, &attempt, &image);
-        match question {
-            Some(question) if has_run => self.react(&caller, &attempt, &image, running, question),
+        match request {
+            Some(request) if has_run => self.react(&caller, &attempt, &image, running, request),
             // Nothing may be left waiting for a verdict that will not come.
             Some(_) => {
-                self.images.settle(&image, attempt.inheritance_after(Decision::RecordedOnly))
+                self.images.settle(&image, attempt.inheritance_after(DecidedBy::RecordedOnly))
             }
             None => {}
         }
@@ -135,12 +135,15 @@ impl Pipeline {
     }
 
     /// Whether the kernel may load the program while the daemon is being asked.
-    fn may_load_ahead(&self, caller: &Caller, attempt: &Attempt, plan: &Plan) -> bool {
-        if !Stopped::CAN_EXIT || !self.rules.verify || caller.status.tracer.as_raw() != 0 {
+    fn may_load_ahead(&self, caller: &Caller, attempt: &Attempt, plan: &ExecPlan) -> bool {
+        if !Stopped::CAN_EXIT || !self.settings.verify || caller.status.tracer.as_raw() != 0 {
             return false;
         }
         attempt.program.executable().head.starts_with(ELF_64)
-            && plan.likeness.as_ref().is_some_and(|like| self.foresight.expects_permission(like))
+            && plan
+                .speculation_key
+                .as_ref()
+                .is_some_and(|like| self.speculation.expects_permission(like))
     }
 
     /// The new program is held before its first instruction until verdict and record are in.
@@ -149,14 +152,14 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        plan: &Plan,
+        plan: &ExecPlan,
     ) {
         let exec = &attempt.program.exec;
         let Ok(Some(loading)) = self.follow(call, caller, exec) else { return };
         let decided = self.decide(caller, attempt, plan);
         let Some(at_exec) = loading.wait() else { return };
         match decided {
-            Ok(Admitted { image, .. }) => _ = self.conclude(at_exec, attempt, image),
+            Ok(PermittedExec { image, .. }) => _ = self.verify_and_release(at_exec, attempt, image),
             Err(denial) => {
                 if let Ok(caller) = Caller::of(at_exec.process().0) {
                     tell(&caller, &denial_line(exec, &denial));
@@ -172,7 +175,7 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         exec: &Exec,
-    ) -> Result<Option<Loading<'_>>, Errno> {
+    ) -> Result<Option<ExecInProgress<'_>>, Errno> {
         self.tracer.follow(caller.process(), call).map_err(|(call, errno)| {
             let why = format!("cannot trace the caller to verify it: {errno}");
             let denial = Verdict::deny(Source::Verify, why);
@@ -191,7 +194,7 @@ impl Pipeline {
         image: &Arc<Image>,
     ) -> bool {
         let exec = &attempt.program.exec;
-        if !self.rules.verify || exec.unverified {
+        if !self.settings.verify || exec.unverified {
             self.images.expect(caller.process(), image.clone());
             let starting = starting(attempt, caller.process());
             let proceeds = call.proceed();
@@ -204,14 +207,19 @@ impl Pipeline {
             return call.proceed();
         }
         let Ok(loading) = self.follow(call, caller, exec) else { return false };
-        match loading.and_then(Loading::wait) {
-            Some(at_exec) => self.conclude(at_exec, attempt, image.clone()),
+        match loading.and_then(ExecInProgress::wait) {
+            Some(at_exec) => self.verify_and_release(at_exec, attempt, image.clone()),
             None => true,
         }
     }
 
     /// Releases a new program if it is what was decided on, and says whether it was.
-    pub(super) fn conclude(&self, at_exec: AtExec, attempt: &Attempt, image: Arc<Image>) -> bool {
+    pub(super) fn verify_and_release(
+        &self,
+        at_exec: AtExec,
+        attempt: &Attempt,
+        image: Arc<Image>,
+    ) -> bool {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
@@ -253,16 +261,16 @@ impl Pipeline {
             None => attempt.inherited.clone(),
         };
         if let Some(What::Exec(asked)) = &mut event.what {
-            asked.cover = parent.grant.to_message();
+            asked.grant = parent.grant.to_message();
         }
         let (mut verdict, inheritance);
         if parent.grant != Grant::KnownToDaemon && parent.grant.allowlist_counts(exec) {
             verdict = Verdict::allow(Source::Allowlist);
-            inheritance = parent.for_child(exec, &attempt.details, Decision::NotAsked);
+            inheritance = parent.for_child(exec, &attempt.details, DecidedBy::NotAsked);
         } else {
-            verdict = self.client.ask(&event, Recorder::Caller);
+            verdict = self.client.ask(&event, RecordedBy::Caller);
             inheritance = inheritance_by(&verdict, &parent, attempt);
-            verdict.cover = None;
+            verdict.grant = None;
         }
         self.images.settle(image, inheritance);
         if !verdict.allows() {
@@ -271,7 +279,7 @@ impl Pipeline {
             if let Some(running) = running {
                 // Before the kill, so that the line comes before the shell's next prompt, but a
                 // full pipe must not buy the program any time.
-                let line = format!("{}: killed, {}", shown(&exec.command), verdict.reason());
+                let line = format!("{}: killed, {}", sanitized(&exec.command), verdict.reason());
                 tell_within(caller, &line, Duration::from_millis(20));
                 process_tree::kill(caller.process(), &running);
             }
@@ -279,16 +287,22 @@ impl Pipeline {
         self.client.record(Event { verdict: Some(verdict), ..event });
     }
 
-    fn give_up(&self, call: Notification, caller: &Caller, Unresolved(fault, spelled): Unresolved) {
-        let only_watches = self.rules.profile == Profile::Audit && !self.rules.lists.has_boundary();
+    fn refuse_unresolved(
+        &self,
+        call: Notification,
+        caller: &Caller,
+        UnresolvedExec(fault, given_path): UnresolvedExec,
+    ) {
+        let only_watches =
+            self.settings.profile == Profile::Audit && !self.settings.lists.has_trusted_dirs();
         let why = match fault {
-            Fault::Opaque(why) => why,
+            ResolveError::CannotInspect(why) => why,
             // No request and no record: the C library finds a program by trying each directory.
-            Fault::Natural(errno) => return call.fail(errno),
+            ResolveError::KernelWouldFail(errno) => return call.fail(errno),
         };
         let (pid, run_as) = (caller.process().0.as_raw() as u32, Some(caller.status.effective_uid));
         let exec = Exec {
-            command: [UNNAMED.as_bytes(), &spelled].concat(),
+            command: [UNNAMED.as_bytes(), &given_path].concat(),
             pid,
             run_as,
             ..Exec::default()
@@ -313,20 +327,20 @@ impl Pipeline {
 }
 
 /// `None` for a command that needs no verdict, whose end is not recorded.
-fn starting(attempt: &Attempt, process: Process) -> Option<Starting> {
+fn starting(attempt: &Attempt, process: Process) -> Option<StartingProcess> {
     let is_allowlisted = match attempt.inherited.grant {
         Grant::Pending => attempt.program.exec.allowlisted,
         _ => attempt.traits.allowlisted,
     };
-    (!is_allowlisted && !attempt.traits.authenticates).then(|| Starting::now(process))
+    (!is_allowlisted && !attempt.traits.authenticates).then(|| StartingProcess::now(process))
 }
 
 fn explain(call: &Notification, caller: &Caller, exec: &Exec, denial: &Verdict) {
-    if call.is_live() {
+    if call.is_pending() {
         tell(caller, &denial_line(exec, denial));
     }
 }
 
 fn denial_line(exec: &Exec, denial: &Verdict) -> String {
-    format!("{}: {}", shown(&exec.command), denial.reason())
+    format!("{}: {}", sanitized(&exec.command), denial.reason())
 }

@@ -3,7 +3,7 @@
 use crate::{
     command::{
         caller::Caller,
-        target::{Fault, Target},
+        target::{ResolveError, Target},
     },
     host::{filter, procfs::Process},
     sys::seccomp::Notification,
@@ -17,17 +17,20 @@ const MAX_PATH_BYTES: usize = 4096;
 const MAX_TOTAL_BYTES: usize = 6 << 20;
 
 /// The arguments and the environment, left unread until the path has turned out to exist.
-pub struct Arguments {
+pub struct UnreadArguments {
     memory: Memory,
     argv: u64,
     envp: u64,
     pointer_size: usize,
 }
 
-pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments), Fault> {
+pub fn read(
+    call: &Notification,
+    caller: &Caller,
+) -> Result<(Target, UnreadArguments), ResolveError> {
     let kind = filter::notifying(call.call()).ok_or(Errno::ENOSYS)?;
     let (dirfd, path, argv, envp, flags) = match kind.arguments(call.arguments()) {
-        [dirfd, path, argv, envp, flags, _] if kind.kind == filter::Kind::Execveat => {
+        [dirfd, path, argv, envp, flags, _] if kind.kind == filter::CallKind::Execveat => {
             (dirfd as i32, path, argv, envp, flags as i32)
         }
         [path, argv, envp, ..] => (libc::AT_FDCWD, path, argv, envp, 0),
@@ -39,19 +42,19 @@ pub fn read(call: &Notification, caller: &Caller) -> Result<(Target, Arguments),
         empty_path: flags & libc::AT_EMPTY_PATH != 0,
         follow: flags & libc::AT_SYMLINK_NOFOLLOW == 0,
     };
-    Ok((target, Arguments { memory, argv, envp, pointer_size: kind.pointer_size }))
+    Ok((target, UnreadArguments { memory, argv, envp, pointer_size: kind.pointer_size }))
 }
 
-impl Arguments {
-    pub fn argv(&mut self) -> Result<Vec<Vec<u8>>, Fault> {
+impl UnreadArguments {
+    pub fn argv(&mut self) -> Result<Vec<Vec<u8>>, ResolveError> {
         self.strings(self.argv)
     }
 
-    pub fn environment(&mut self) -> Result<Vec<Vec<u8>>, Fault> {
+    pub fn environment(&mut self) -> Result<Vec<Vec<u8>>, ResolveError> {
         self.strings(self.envp)
     }
 
-    fn strings(&mut self, address: u64) -> Result<Vec<Vec<u8>>, Fault> {
+    fn strings(&mut self, address: u64) -> Result<Vec<Vec<u8>>, ResolveError> {
         let page =
             nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
         let mut pointers = Vec::new();
@@ -84,7 +87,7 @@ struct Memory {
 
 impl Memory {
     /// The bytes from `address` to the end of its chunk.
-    fn at(&mut self, address: u64) -> Result<&[u8], Fault> {
+    fn at(&mut self, address: u64) -> Result<&[u8], ResolveError> {
         let offset = address as usize % CHUNK;
         let start = address - offset as u64;
         let position = match self.chunks.iter().position(|(known, _)| *known == start) {
@@ -93,7 +96,7 @@ impl Memory {
                 let mut chunk = vec![0; CHUNK];
                 self.thread.read_memory(start, &mut chunk).map_err(|errno| match errno {
                     Errno::EFAULT => errno.into(),
-                    _ => Fault::opaque("read the caller's memory")(errno.into()),
+                    _ => ResolveError::cannot_inspect("read the caller's memory")(errno.into()),
                 })?;
                 self.chunks.truncate(3);
                 self.chunks.insert(0, (start, chunk));
@@ -103,7 +106,7 @@ impl Memory {
         Ok(&self.chunks[position].1[offset..])
     }
 
-    fn pointer(&mut self, address: u64, size: usize) -> Result<u64, Fault> {
+    fn pointer(&mut self, address: u64, size: usize) -> Result<u64, ResolveError> {
         // Every supported processor is little-endian. A pointer may straddle two chunks.
         let mut bytes = [0; 8];
         for (offset, byte) in bytes[..size].iter_mut().enumerate() {
@@ -113,7 +116,12 @@ impl Memory {
     }
 
     /// `limit` counts the NUL at the end.
-    fn string(&mut self, address: u64, limit: usize, too_long: Errno) -> Result<Vec<u8>, Fault> {
+    fn string(
+        &mut self,
+        address: u64,
+        limit: usize,
+        too_long: Errno,
+    ) -> Result<Vec<u8>, ResolveError> {
         let mut string = Vec::new();
         loop {
             let bytes = self.at(address.wrapping_add(string.len() as u64))?;

@@ -22,7 +22,7 @@ pub struct RecentDenials {
 struct Denial {
     thread: Process,
     digest: u64,
-    spelled: Vec<u8>,
+    given_path: Vec<u8>,
     time: Instant,
 }
 
@@ -38,17 +38,22 @@ impl RecentDenials {
     }
 
     pub fn note(&self, caller: &Caller, program: &Program) {
-        let (digest, spelled) = (self.digest(program), program.spelled.clone());
+        let (digest, given_path) = (self.digest(program), program.given_path.clone());
         let mut denials = lock(&self.denials);
         denials.truncate(15);
-        denials.push_front(Denial { thread: caller.thread, digest, spelled, time: Instant::now() });
+        denials.push_front(Denial {
+            thread: caller.thread,
+            digest,
+            given_path,
+            time: Instant::now(),
+        });
     }
 
     pub fn is_repeat(&self, caller: &Caller, program: &Program) -> bool {
         lock(&self.denials).iter().find(|denial| denial.thread == caller.thread).is_some_and(
             |last| {
                 last.time.elapsed() < Duration::from_secs(1)
-                    && last.spelled != program.spelled
+                    && last.given_path != program.given_path
                     && last.digest == self.digest(program)
             },
         )

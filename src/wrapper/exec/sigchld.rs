@@ -14,7 +14,7 @@ use crate::{
     base::sync::{self, lock},
     command::{images::Image, kinds},
     host::{
-        filter::{self, Call, Debuggers},
+        filter::{self, Debuggers, NotifyingCall},
         paths::{self, naming},
         procfs::Process,
     },
@@ -80,7 +80,7 @@ fn is_shell(process: Process) -> bool {
 
 impl Pipeline {
     /// Answers `rt_sigaction(SIGCHLD, action, …)`. The call always goes ahead.
-    pub(super) fn on_sigaction(self: &Arc<Self>, call: Notification, kind: &Call) {
+    pub(super) fn on_sigaction(self: &Arc<Self>, call: Notification, kind: &NotifyingCall) {
         let (thread, address, size) =
             (Process(call.thread()), kind.arguments(call.arguments())[1], kind.pointer_size);
         // The handler and then the flags, each of a pointer's size and little-endian.
@@ -96,7 +96,7 @@ impl Pipeline {
         if is_read && is_handled && flags & libc::SA_RESTART as u32 == 0 {
             if !is_shell(thread) {
                 self.keep(&call);
-            } else if call.is_live() {
+            } else if call.is_pending() {
                 // The C library passes a copy of the program's structure, on the stack.
                 let (flags, base) =
                     ((flags | libc::SA_RESTART as u32).to_le_bytes(), address as usize + size);
@@ -113,8 +113,8 @@ impl Pipeline {
     /// Returns once the caller is traced, or cannot be.
     fn keep(self: &Arc<Self>, call: &Notification) {
         let may_trace = Family::CAN_RESTART
-            && self.rules.verify
-            && self.rules.debuggers == Debuggers::Forbidden;
+            && self.settings.verify
+            && self.settings.debuggers == Debuggers::Forbidden;
         let thread = call.thread();
         // After an exec by any other thread, the process would have a new id among the tracees.
         let is_free = || {
@@ -122,7 +122,10 @@ impl Pipeline {
                 .status()
                 .is_ok_and(|status| status.tracer.as_raw() == 0 && status.process == thread)
         };
-        if !may_trace || lock(&self.keepers.0).len() >= MAX_KEEPERS || !is_free() || !call.is_live()
+        if !may_trace
+            || lock(&self.keepers.0).len() >= MAX_KEEPERS
+            || !is_free()
+            || !call.is_pending()
         {
             return;
         }
@@ -143,7 +146,11 @@ impl Pipeline {
             match family.wait() {
                 Ok(stopped) if stopped.at_exec => match self.keepers.take(stopped.pid) {
                     Some((attempt, image)) => {
-                        _ = self.conclude(AtExec::new(&self.tracer, stopped), &attempt, image)
+                        _ = self.verify_and_release(
+                            AtExec::new(&self.tracer, stopped),
+                            &attempt,
+                            image,
+                        )
                     }
                     None => AtExec::new(&self.tracer, stopped).kill(),
                 },

@@ -23,20 +23,20 @@ const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_KEPT: usize = 256;
 
 #[derive(Default)]
-pub struct Foresight {
+pub struct Speculation {
     hasher: RandomState,
     permitted: Mutex<HashMap<u64, Instant>>,
 }
 
 /// What makes two execs alike.
-pub struct Likeness {
+pub struct SpeculationKey {
     program: u64,
     with_arguments: u64,
 }
 
-impl Foresight {
+impl Speculation {
     /// `None` for an exec that always waits for its verdict, as all do that concern another user.
-    pub fn likeness(&self, exec: &Exec, grant: &Grant) -> Option<Likeness> {
+    pub fn speculation_key(&self, exec: &Exec, grant: &Grant) -> Option<SpeculationKey> {
         if exec.as_other
             || exec.sudo.is_some()
             || matches!(grant, Grant::Pending | Grant::KnownToDaemon)
@@ -49,26 +49,30 @@ impl Foresight {
             aliases().map(|alias| &alias.command).collect::<Vec<_>>(),
             grant,
         ));
-        Some(Likeness {
+        Some(SpeculationKey {
             program,
             with_arguments: self.hasher.hash_one((program, &exec.args, &exec.cwd)),
         })
     }
 
-    pub fn expects_permission(&self, likeness: &Likeness) -> bool {
+    pub fn expects_permission(&self, speculation_key: &SpeculationKey) -> bool {
         let permitted = lock(&self.permitted);
         let is_recent = |key| permitted.get(key).is_some_and(|time| time.elapsed() < LIFETIME);
-        is_recent(&likeness.program) || is_recent(&likeness.with_arguments)
+        is_recent(&speculation_key.program) || is_recent(&speculation_key.with_arguments)
     }
 
-    pub fn note(&self, likeness: &Likeness, verdict: &Verdict) {
+    pub fn note(&self, speculation_key: &SpeculationKey, verdict: &Verdict) {
         let mut permitted = lock(&self.permitted);
         let is_permitted_locally = verdict.allows() && verdict.source == Source::Local.word();
         if !is_permitted_locally || permitted.len() >= MAX_KEPT {
             permitted.clear();
         }
         if is_permitted_locally {
-            let key = if verdict.for_any_args { likeness.program } else { likeness.with_arguments };
+            let key = if verdict.for_any_args {
+                speculation_key.program
+            } else {
+                speculation_key.with_arguments
+            };
             permitted.insert(key, Instant::now());
         }
     }

@@ -3,7 +3,7 @@
 use crate::{
     base::{
         sync,
-        text::{clipped, shown},
+        text::{sanitized, truncated},
     },
     command::caller::Caller,
     sys::{descriptor::ready, pidfd::PidFd},
@@ -26,7 +26,7 @@ pub fn tell(caller: &Caller, message: &str) {
     tell_within(caller, message, Duration::from_secs(1));
 }
 
-pub fn tell_within(caller: &Caller, message: &str, patience: Duration) {
+pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
     // The same open file, so that the line lands where the caller's next one would.
     let shared =
         PidFd::open(caller.process().0).and_then(|process| process.duplicate(libc::STDERR_FILENO));
@@ -41,10 +41,10 @@ pub fn tell_within(caller: &Caller, message: &str, patience: Duration) {
         Ok(kind) => kind.is_fifo() || stderr.is_terminal(),
         Err(_) => false,
     };
-    if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(patience)) == PollFlags::POLLOUT {
+    if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(timeout)) == PollFlags::POLLOUT {
         // The write can block even so, and the descriptor's flags are not ours to change.
-        let line = format!("session-wrapper: {}\n", clipped(&shown(message), MAX_BYTES));
-        sync::run_for_at_most("notice", patience, move || _ = stderr.write(line.as_bytes()));
+        let line = format!("session-wrapper: {}\n", truncated(&sanitized(message), MAX_BYTES));
+        sync::run_for_at_most("notice", timeout, move || _ = stderr.write(line.as_bytes()));
     }
 }
 

@@ -6,8 +6,8 @@
 
 use super::attempt::Attempt;
 use crate::{
-    base::sync::Monitor,
-    command::{lookup::Located, variables},
+    base::sync::Waitable,
+    command::{lookup::ProgramFile, variables},
     host::{
         paths::FileId,
         procfs::{Process, parse},
@@ -32,7 +32,7 @@ enum Phase {
 pub struct Tracer {
     /// By process. Its threads take turns: while one execs, attaching to another would wait for
     /// that exec, which in turn would wait for us to collect the threads that it kills.
-    held: Monitor<HashMap<Process, Phase>>,
+    held: Waitable<HashMap<Process, Phase>>,
     /// Told of a tracee's death. The reaper misses it if the tracee was our own child.
     on_death: Box<dyn Fn(Pid, ExitStatus) + Send + Sync>,
 }
@@ -42,25 +42,25 @@ pub struct AtExec<'a> {
     stopped: Stopped,
     tracer: &'a Tracer,
     /// A keeper needs none.
-    _turn: Option<Turn<'a>>,
+    _turn: Option<TraceGuard<'a>>,
 }
 
 /// An exec that the kernel is carrying out, and that will stop when it is done.
 #[must_use]
-pub struct Loading<'a> {
+pub struct ExecInProgress<'a> {
     tracee: Tracee,
-    turn: Turn<'a>,
+    turn: TraceGuard<'a>,
 }
 
-struct Turn<'a>(&'a Tracer, Process);
+struct TraceGuard<'a>(&'a Tracer, Process);
 
-impl Drop for Turn<'_> {
+impl Drop for TraceGuard<'_> {
     fn drop(&mut self) {
         self.0.held.change(|held| held.remove(&self.1));
     }
 }
 
-impl Turn<'_> {
+impl TraceGuard<'_> {
     fn enter(&self, phase: Phase) {
         self.0.held.change(|held| held.insert(self.1, phase));
     }
@@ -68,7 +68,7 @@ impl Turn<'_> {
 
 impl Tracer {
     pub fn new(on_death: impl Fn(Pid, ExitStatus) + Send + Sync + 'static) -> Self {
-        Self { held: Monitor::default(), on_death: Box::new(on_death) }
+        Self { held: Waitable::default(), on_death: Box::new(on_death) }
     }
 
     pub fn report(&self, Died(death): Died) {
@@ -80,7 +80,7 @@ impl Tracer {
     /// A thread whose exec failed can make the next before our interrupt has stopped it. It could
     /// then not stop until that call is answered, nor be traced again until it has stopped. Such a
     /// call is sent round again.
-    pub fn unless_still_held<'a>(
+    pub fn unless_still_traced<'a>(
         &self,
         process: Process,
         call: Notification<'a>,
@@ -99,7 +99,7 @@ impl Tracer {
         &self,
         process: Process,
         call: Notification<'n>,
-    ) -> Result<Option<Loading<'_>>, (Notification<'n>, Errno)> {
+    ) -> Result<Option<ExecInProgress<'_>>, (Notification<'n>, Errno)> {
         let own = Phase::Interrupted(call.thread());
         let mut held =
             self.held.wait_until(|held| held.get(&process).is_none_or(|phase| *phase == own));
@@ -109,24 +109,24 @@ impl Tracer {
         }
         held.insert(process, Phase::Attaching);
         drop(held);
-        let turn = Turn(self, process);
-        if !call.is_live() {
+        let turn = TraceGuard(self, process);
+        if !call.is_pending() {
             return Ok(None);
         }
         let tracee = match Tracee::seize(call.thread()) {
             Ok(tracee) => tracee,
-            Err(errno) if call.is_live() => return Err((call, errno)),
+            Err(errno) if call.is_pending() => return Err((call, errno)),
             Err(_) => return Ok(None),
         };
         // In this order: an interrupt would end the caller's wait for the answer.
-        call.proceed_alongside();
+        call.proceed_on_another_cpu();
         tracee.interrupt();
         turn.enter(own);
-        Ok(Some(Loading { tracee, turn }))
+        Ok(Some(ExecInProgress { tracee, turn }))
     }
 }
 
-impl<'a> Loading<'a> {
+impl<'a> ExecInProgress<'a> {
     /// `None` if no new program came of it.
     pub fn wait(self) -> Option<AtExec<'a>> {
         let Self { tracee, turn } = self;
@@ -155,7 +155,7 @@ impl<'a> AtExec<'a> {
     /// The process's executable if it is what was decided on, and else what it has really become.
     pub fn compare(&self, attempt: &Attempt) -> Result<FileId, Box<Exec>> {
         let (process, program) = (self.process(), &attempt.program);
-        let name = || Located::executable_of(process).ok().map(|file| file.name());
+        let name = || ProgramFile::executable_of(process).ok().map(|file| file.name());
         let argv = process.command_line();
         // Rules see the directory, and relative arguments mean nothing without it. One without an
         // identity is unknown to them.
@@ -169,7 +169,7 @@ impl<'a> AtExec<'a> {
         }
         if let (Ok(executable), Ok(argv), None) =
             (process.executable_id(), &argv, &changed_variables)
-            && program.became(executable, name, argv)
+            && program.matches_process(executable, name, argv)
             && same_directory()
         {
             return Ok(executable);
@@ -185,7 +185,7 @@ impl<'a> AtExec<'a> {
     }
 
     pub fn is_alive(&self) -> bool {
-        self.stopped.is_at_rest()
+        self.stopped.is_stopped()
     }
 
     pub fn release(self) {

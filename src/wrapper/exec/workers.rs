@@ -1,9 +1,9 @@
 //! The threads that serve a filter's listener. Each sees an exec through from notification to
 //! release, and one more always waits, so a slow verdict or a hung file system stalls no other.
 
-use super::{Pipeline, pipeline::Starter};
+use super::{Pipeline, pipeline::StartedBy};
 use crate::{
-    base::sync::{self, Monitor, Semaphore},
+    base::sync::{self, Semaphore, Waitable},
     host::filter,
     sys::{
         descriptor::ready,
@@ -23,9 +23,9 @@ const OVERLOAD: usize = 64;
 
 #[derive(Default)]
 pub struct Workers {
-    count: Monitor<Count>,
+    count: Waitable<Count>,
     /// How many resting workers have been called up, and have yet to notice.
-    called_up: Semaphore,
+    woken: Semaphore,
 }
 
 #[derive(Default)]
@@ -37,15 +37,15 @@ struct Count {
 
 /// Who listens while a worker is busy.
 #[derive(Debug, PartialEq)]
-enum Relief {
-    Needless,
+enum Replacement {
+    NotNeeded,
     Resting,
     NewThread,
 }
 
 /// What a worker does after a call.
 #[derive(Debug, PartialEq)]
-enum Next {
+enum WorkerNext {
     Listen,
     Rest,
     End,
@@ -57,43 +57,43 @@ impl Workers {
     }
 
     /// Says whether every exec was dealt with in time.
-    pub fn finish_within(&self, patience: Duration) -> bool {
-        self.count.wait_at_most(patience, |count| count.busy == 0).busy == 0
+    pub fn finish_within(&self, timeout: Duration) -> bool {
+        self.count.wait_at_most(timeout, |count| count.busy == 0).busy == 0
     }
 
-    fn begin(&self) -> Relief {
+    fn begin(&self) -> Replacement {
         let mut count = self.count.lock();
         count.listening -= 1;
         count.busy += 1;
         if count.listening > 0 || count.busy >= MAX_BUSY {
-            Relief::Needless
+            Replacement::NotNeeded
         } else if count.resting > 0 {
             count.resting -= 1;
             count.listening += 1;
-            Relief::Resting
+            Replacement::Resting
         } else {
-            Relief::NewThread
+            Replacement::NewThread
         }
     }
 
-    fn end(&self) -> Next {
+    fn end(&self) -> WorkerNext {
         self.count.change(|count| {
             count.busy -= 1;
             if count.listening < MAX_LISTENING {
                 count.listening += 1;
-                Next::Listen
+                WorkerNext::Listen
             } else if count.resting < MAX_RESTING {
                 count.resting += 1;
-                Next::Rest
+                WorkerNext::Rest
             } else {
-                Next::End
+                WorkerNext::End
             }
         })
     }
 }
 
-fn has_no_callers(listener: &Listener, patience: Option<Duration>) -> bool {
-    ready(listener, PollFlags::POLLIN, patience).intersects(PollFlags::POLLHUP | PollFlags::POLLERR)
+fn has_no_callers(listener: &Listener, timeout: Option<Duration>) -> bool {
+    ready(listener, PollFlags::POLLIN, timeout).intersects(PollFlags::POLLHUP | PollFlags::POLLERR)
 }
 
 impl Pipeline {
@@ -116,38 +116,38 @@ impl Pipeline {
                 continue;
             };
             match self.workers.begin() {
-                Relief::Needless => {}
-                Relief::Resting => self.workers.called_up.give(),
-                Relief::NewThread => {
+                Replacement::NotNeeded => {}
+                Replacement::Resting => self.workers.woken.give(),
+                Replacement::NewThread => {
                     if let Err(error) = self.serve(listener.clone()) {
                         tracing::warn!("cannot start another thread: {error}");
                     }
                 }
             }
-            self.answer(call, &mut Starter::Session);
+            self.answer(call, &mut StartedBy::Session);
             match self.workers.end() {
-                Next::Listen => {}
-                Next::Rest => self.workers.called_up.take(),
-                Next::End => return,
+                WorkerNext::Listen => {}
+                WorkerNext::Rest => self.workers.woken.take(),
+                WorkerNext::End => return,
             }
         }
     }
 
     /// After an exec, whatever comes next is the session's own.
-    fn answer(self: &Arc<Self>, call: Notification, starter: &mut Starter) {
+    fn answer(self: &Arc<Self>, call: Notification, started_by: &mut StartedBy) {
         match filter::notifying(call.call()) {
-            Some(kind) if kind.kind == filter::Kind::Sigaction => self.on_sigaction(call, kind),
-            _ => self.handle(call, std::mem::replace(starter, Starter::Session)),
+            Some(kind) if kind.kind == filter::CallKind::Sigaction => self.on_sigaction(call, kind),
+            _ => self.handle(call, std::mem::replace(started_by, StartedBy::Session)),
         }
     }
 
     /// Serves a helper that the supervisor has started, until its last descendant is gone. Only the
     /// first exec is the supervisor's own choice.
     pub fn serve_helper(self: &Arc<Self>, listener: &Listener) {
-        let mut starter = Starter::Supervisor;
+        let mut started_by = StartedBy::Supervisor;
         while !has_no_callers(listener, None) {
             if let Ok(call) = listener.receive() {
-                self.answer(call, &mut starter);
+                self.answer(call, &mut started_by);
             }
         }
     }
@@ -166,8 +166,8 @@ mod tests {
             let mut threads = 1;
             for _ in 0..200 {
                 if workers.count.lock().busy > 0 && rng.bool() {
-                    threads -= usize::from(workers.end() == Next::End);
-                } else if workers.begin() == Relief::NewThread {
+                    threads -= usize::from(workers.end() == WorkerNext::End);
+                } else if workers.begin() == Replacement::NewThread {
                     workers.count.lock().listening += 1;
                     threads += 1;
                 }

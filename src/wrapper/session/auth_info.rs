@@ -1,10 +1,10 @@
 //! How the user proved who they are, as sshd lists it: one line for each method that succeeded.
 
-use super::Plan;
+use super::LoginPlan;
 use crate::{
     host::{
         paths,
-        procfs::{Process, reopening},
+        procfs::{Process, proc_fd_path},
         root_files::open_as,
     },
     rpc::proto::Authentication,
@@ -30,7 +30,7 @@ pub struct AuthInfo {
 }
 
 impl AuthInfo {
-    pub fn find(plan: &Plan) -> Self {
+    pub fn find(plan: &LoginPlan) -> Self {
         let Some(monitor) = plan.origin.monitor else { return Self::default() };
         let from_pam = kept_by_the_gate(monitor);
         let is_from_pam = from_pam.is_some();
@@ -65,7 +65,7 @@ fn kept_by_the_gate(monitor: Process) -> Option<File> {
 
 /// With `ExposeAuthInfo`, sshd writes a file of the user's and names it in `SSH_USER_AUTH`. The user
 /// can set that variable too, so the file counts only if everything about it is as sshd makes it.
-fn exposed_by_sshd(plan: &Plan, monitor: Process) -> Option<File> {
+fn exposed_by_sshd(plan: &LoginPlan, monitor: Process) -> Option<File> {
     let (environment, user) = (&plan.launch.environment, &plan.identity.credentials);
     let path = environment.get("SSH_USER_AUTH")?;
     // sshd adds its own variables last, and a variable that was there before keeps its place. Only
@@ -79,14 +79,14 @@ fn exposed_by_sshd(plan: &Plan, monitor: Process) -> Option<File> {
     let found = handle.metadata().ok()?;
     // sshd writes it after the connection began, and before it forks the process that we came from.
     let changed = Duration::new(found.ctime().try_into().ok()?, found.ctime_nsec() as u32);
-    let mut below_sshd = Process::current().lineage().map(|(process, _)| process);
+    let mut below_sshd = Process::current().self_and_ancestors().map(|(process, _)| process);
     let first =
         below_sshd.by_ref().take_while(|process| Some(*process) != plan.origin.sshd).last()?;
     let in_time =
         started_at(monitor)? <= changed + CLOCK_STEP && changed <= started_at(first)? + CLOCK_STEP;
     let is_as_made =
         found.mode() == libc::S_IFREG | 0o600 && found.uid() == user.uid && found.nlink() == 1;
-    (in_time && is_as_made).then(|| open_as(user, &reopening(&handle), OFlag::O_RDONLY).ok())?
+    (in_time && is_as_made).then(|| open_as(user, &proc_fd_path(&handle), OFlag::O_RDONLY).ok())?
 }
 
 /// Since the Unix epoch.

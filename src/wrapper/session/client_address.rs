@@ -1,7 +1,7 @@
 //! The SSH client's address, which rules and servers match on. It is read from sshd's socket, since
 //! a user's start-up files can change `SSH_CONNECTION`.
 
-use super::{launch::Environment, origin::Origin};
+use super::{launch::Environment, origin::LoginOrigin};
 use crate::{
     host::{procfs::Process, root_files::RootPath},
     sys::pidfd::PidFd,
@@ -20,7 +20,7 @@ pub fn claimed(environment: &Environment) -> Option<String> {
 }
 
 /// The address that the kernel gives. `None` if sshd has no TCP connection, as under a ProxyCommand.
-pub fn from_socket(origin: &Origin, environment: &Environment) -> Option<String> {
+pub fn from_socket(origin: &LoginOrigin, environment: &Environment) -> Option<String> {
     // sshd may also hold connections that it made itself, as to a directory. Those come from a port
     // that the kernel chose, and were opened after the client's.
     let (connections, ephemeral) = (connections_of(origin.monitor?), ephemeral_ports());

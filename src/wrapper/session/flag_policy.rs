@@ -4,10 +4,10 @@ use super::trusted_files;
 use crate::{
     base::{
         error::{Context, Result},
-        text::{clipped, shown},
+        text::{sanitized, truncated},
     },
     config::wrapper::DEFAULT_PATH,
-    host::paths::Walk,
+    host::paths::PathWalk,
     rpc::attribute::MAX_FIELD_BYTES,
     wrapper::privilege::Privilege,
 };
@@ -16,14 +16,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub struct Arbiter {
+pub struct FlagPolicy {
     pub privilege: Privilege,
     pub by_sshd: bool,
     /// The flags that were let through although they are not known to be harmless.
     pub weakening: RefCell<Vec<&'static str>>,
 }
 
-impl Arbiter {
+impl FlagPolicy {
     /// In a setuid wrapper a flag must be `harmless` next to the configured value. Next to a mere
     /// default it need not be if sshd passed it, since it then comes from the operator's shim.
     pub fn choose<T>(
@@ -36,7 +36,7 @@ impl Arbiter {
     ) -> Result<T> {
         let is_free = self.privilege != Privilege::Setuid || (self.by_sshd && configured.is_none());
         match (flag, configured.unwrap_or(default)) {
-            (Some(flag), standing) if harmless(&flag, &standing) => Ok(flag),
+            (Some(flag), configured_value) if harmless(&flag, &configured_value) => Ok(flag),
             (Some(flag), _) if is_free => {
                 self.weakening.borrow_mut().push(name);
                 Ok(flag)
@@ -44,7 +44,7 @@ impl Arbiter {
             (Some(_), _) => bail!(
                 "--{name} would weaken the configuration; root can change that in {DEFAULT_PATH}"
             ),
-            (None, standing) => Ok(standing),
+            (None, configured_value) => Ok(configured_value),
         }
     }
 
@@ -55,13 +55,18 @@ impl Arbiter {
         configured: Option<&Path>,
     ) -> Result<Option<PathBuf>> {
         flag.map(|path| trusted_files::check_named(path, self.privilege)).transpose()?;
-        let resolved = |path: Option<&Path>| path.map(|path| Walk::new(path).resolved);
-        let chosen =
-            self.choose(name, flag.map(Some), configured.map(Some), None, |flag, standing| {
-                resolved(*flag) == resolved(*standing)
-                    || (standing.is_none()
+        let resolved = |path: Option<&Path>| path.map(|path| PathWalk::new(path).resolved);
+        let chosen = self.choose(
+            name,
+            flag.map(Some),
+            configured.map(Some),
+            None,
+            |flag, configured_value| {
+                resolved(*flag) == resolved(*configured_value)
+                    || (configured_value.is_none()
                         && flag.is_some_and(trusted_files::is_in_config_directory))
-            })?;
+            },
+        )?;
         // The supervisor reads it again later, from another directory.
         chosen.map(|path| std::path::absolute(path).context(path.display())).transpose()
     }
@@ -80,8 +85,8 @@ impl Arbiter {
             return None;
         }
         // Each backslash may take four bytes in a packet.
-        flag.map(shown)
+        flag.map(sanitized)
             .or(from_sshd)
-            .map(|text| clipped(&text.replace('\\', "?"), MAX_FIELD_BYTES).into())
+            .map(|text| truncated(&text.replace('\\', "?"), MAX_FIELD_BYTES).into())
     }
 }

@@ -2,7 +2,7 @@
 //! the shell ends.
 
 use super::{
-    Plan, core_dump,
+    LoginPlan, core_dump,
     shell_process::{InheritedProcessState, held_signals},
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
         pidfd::PidFd,
         process::{Disposition, exit_now, set_disposition, signal},
     },
-    wrapper::{privilege::Privilege, terminal::Terms},
+    wrapper::{privilege::Privilege, terminal::RecordingOptions},
 };
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
@@ -35,7 +35,7 @@ use std::{
 
 /// What the supervisor tells the front.
 #[derive(Clone, Copy)]
-pub enum News {
+pub enum FrontMessage {
     Started(Pid),
     /// The shell has ended, and the supervisor is about to.
     Finished(ExitStatus),
@@ -43,27 +43,27 @@ pub enum News {
     Detached(ExitStatus),
 }
 
-pub struct Channel(pub UnixStream);
+pub struct FrontChannel(pub UnixStream);
 
-impl Channel {
-    pub fn send(&self, news: News) {
+impl FrontChannel {
+    pub fn send(&self, news: FrontMessage) {
         let (kind, value) = match news {
-            News::Started(shell) => (0, shell.as_raw()),
-            News::Finished(status) => (1, status.into_raw()),
-            News::Detached(status) => (2, status.into_raw()),
+            FrontMessage::Started(shell) => (0, shell.as_raw()),
+            FrontMessage::Finished(status) => (1, status.into_raw()),
+            FrontMessage::Detached(status) => (2, status.into_raw()),
         };
         let _ = (&self.0).write_all(&[&[kind][..], &value.to_ne_bytes()].concat());
     }
 
-    fn receive(&self) -> Option<News> {
+    fn receive(&self) -> Option<FrontMessage> {
         let mut bytes = [0; 5];
         (&self.0).read_exact(&mut bytes).ok()?;
         let [kind, value @ ..] = bytes;
         let value = i32::from_ne_bytes(value);
         Some(match kind {
-            0 => News::Started(Pid::from_raw(value)),
-            1 => News::Finished(ExitStatus::from_raw(value)),
-            _ => News::Detached(ExitStatus::from_raw(value)),
+            0 => FrontMessage::Started(Pid::from_raw(value)),
+            1 => FrontMessage::Finished(ExitStatus::from_raw(value)),
+            _ => FrontMessage::Detached(ExitStatus::from_raw(value)),
         })
     }
 }
@@ -71,36 +71,36 @@ impl Channel {
 struct Front {
     supervisor: Pid,
     /// The reader of agent requests, until it has been collected.
-    reader: Cell<Option<Pid>>,
+    parser: Cell<Option<Pid>>,
     leads_session: bool,
-    recording: Option<Terms>,
+    recording: Option<RecordingOptions>,
     shell: Option<(Pid, Option<PidFd>)>,
 }
 
 pub fn run(
-    mut plan: Plan,
-    inheritance: InheritedProcessState,
+    mut plan: LoginPlan,
+    process_state: InheritedProcessState,
     supervisor: Pid,
-    channel: Channel,
+    channel: FrontChannel,
 ) -> ! {
     // The reader ends when the last copy of its socket is closed.
-    let reader = plan.reader.take().map(|reader| reader.pid).into();
+    let parser = plan.parser.take().map(|parser| parser.pid).into();
     let mut front = Front {
         supervisor,
-        reader,
-        leads_session: inheritance.leads_session,
+        parser,
+        leads_session: process_state.leads_session,
         recording: plan.settings.recording.take(),
         shell: None,
     };
     // As the user, it can be signalled by them and can signal nothing that they could not.
     if plan.privilege == Privilege::Setuid
-        && plan.identity.credentials.adopt_apart().is_err()
-        && plan.identity.adopt().is_err()
+        && plan.identity.credentials.switch_keeping_saved_gid().is_err()
+        && plan.identity.switch_permanently().is_err()
     {
         exit_now(FAILURE);
     }
     let _ = nix::sys::prctl::set_dumpable(false);
-    inheritance.let_go(false);
+    process_state.release_connection(false);
     let Ok(signals) = SignalFd::with_flags(&held_signals(), SfdFlags::SFD_NONBLOCK) else {
         exit_now(FAILURE)
     };
@@ -110,9 +110,11 @@ pub fn run(
             front.relay_until(&channel.0, &signals);
         }
         match channel.receive() {
-            Some(News::Started(shell)) => front.shell = Some((shell, PidFd::open(shell).ok())),
-            Some(News::Detached(status)) => end_as(status),
-            Some(News::Finished(status)) => {
+            Some(FrontMessage::Started(shell)) => {
+                front.shell = Some((shell, PidFd::open(shell).ok()))
+            }
+            Some(FrontMessage::Detached(status)) => end_as(status),
+            Some(FrontMessage::Finished(status)) => {
                 let _ = sys::process::wait(Some(supervisor), 0);
                 front.collect_reader(0);
                 end_as(status)
@@ -131,10 +133,10 @@ pub fn run(
 
 impl Front {
     fn collect_reader(&self, flags: i32) {
-        if let Some(reader) = self.reader.get()
-            && let Ok(Some(_)) = sys::process::wait(Some(reader), flags)
+        if let Some(parser) = self.parser.get()
+            && let Ok(Some(_)) = sys::process::wait(Some(parser), flags)
         {
-            self.reader.set(None);
+            self.parser.set(None);
         }
     }
 
@@ -156,11 +158,11 @@ impl Front {
     fn relay(&self, info: &libc::signalfd_siginfo) {
         let number = info.ssi_signo as i32;
         // A recorded shell hears of a resize or a hang-up from its own terminal.
-        if let Some(Terms { bell: Some(bell), .. }) = &self.recording
+        if let Some(RecordingOptions { wakeup: Some(wakeup), .. }) = &self.recording
             && info.ssi_code == libc::SI_KERNEL
             && [libc::SIGWINCH, libc::SIGHUP, libc::SIGCONT].contains(&number)
         {
-            let _ = bell.write(1);
+            let _ = wakeup.write(1);
             return;
         }
         // What the terminal sends goes to the whole process group, so the shell has it already.

@@ -9,9 +9,9 @@ use crate::{
     base::file,
     config::{
         wrapper::{DEFAULT_PATH, WrapperConfig},
-        wrapper_flags::Cli,
+        wrapper_flags::WrapperFlags,
     },
-    host::{accounts, gate, paths::Walk},
+    host::{accounts, gate, paths::PathWalk},
     wrapper::privilege::{Identity, Privilege},
 };
 use std::path::Path;
@@ -34,15 +34,16 @@ pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
 }
 
 /// The flags that put another file or another daemon in the place of the configured one.
-pub fn replacing_flags(cli: &Cli, config: &WrapperConfig) -> Vec<&'static str> {
-    let resolved = |path: Option<&Path>| path.map(|path| Walk::new(path).resolved);
-    let replaces =
-        |flag: Option<&Path>, standing| flag.is_some() && resolved(flag) != resolved(standing);
+pub fn replacing_flags(flags: &WrapperFlags, config: &WrapperConfig) -> Vec<&'static str> {
+    let resolved = |path: Option<&Path>| path.map(|path| PathWalk::new(path).resolved);
+    let replaces = |flag: Option<&Path>, configured_value| {
+        flag.is_some() && resolved(flag) != resolved(configured_value)
+    };
     let endpoint = config.service_endpoint.clone().unwrap_or_default();
-    let flags = [
-        ("config", replaces(cli.config.as_deref(), Some(Path::new(DEFAULT_PATH)))),
-        ("allowlist", replaces(cli.allowlist.as_deref(), config.allowlist.as_deref())),
-        ("service-endpoint", cli.service_endpoint.as_ref().is_some_and(|flag| *flag != endpoint)),
+    let candidates = [
+        ("config", replaces(flags.config.as_deref(), Some(Path::new(DEFAULT_PATH)))),
+        ("allowlist", replaces(flags.allowlist.as_deref(), config.allowlist.as_deref())),
+        ("service-endpoint", flags.service_endpoint.as_ref().is_some_and(|flag| *flag != endpoint)),
     ];
-    flags.into_iter().filter_map(|(name, holds)| holds.then_some(name)).collect()
+    candidates.into_iter().filter_map(|(name, holds)| holds.then_some(name)).collect()
 }

@@ -2,11 +2,11 @@
 
 use super::{
     launch::Environment,
-    origin::{Name, Origin},
+    origin::{LoginName, LoginOrigin},
 };
 use crate::{
     base::error::{Context, Result},
-    config::wrapper_flags::Cli,
+    config::wrapper_flags::WrapperFlags,
     host::accounts,
     sys::credentials::Credentials,
     wrapper::privilege::{Identity, Privilege},
@@ -14,35 +14,37 @@ use crate::{
 use nix::unistd::{Gid, Uid, User, getgid, getgroups, getuid};
 
 pub fn establish(
-    cli: &Cli,
+    flags: &WrapperFlags,
     privilege: Privilege,
-    origin: &Origin,
+    origin: &LoginOrigin,
     environment: &Environment,
 ) -> Result<Identity> {
     let groups =
         getgroups().context("cannot read the groups")?.into_iter().map(Gid::as_raw).collect();
     let own = Credentials { uid: getuid().as_raw(), gid: getgid().as_raw(), groups };
     if privilege == Privilege::Root
-        && (cli.user.is_some() || cli.user_uid.is_some() || cli.user_gid.is_some())
+        && (flags.user.is_some() || flags.user_uid.is_some() || flags.user_gid.is_some())
     {
-        return from_flags(cli, &own);
+        return from_flags(flags, &own);
     }
     let typed_name = match (&origin.name, privilege) {
         // sshd looked the name up for this uid, even if the name service cannot do so now.
-        (Name::InTitle(name), _) if !is_another_s(name, own.uid) => Some(name.clone()),
-        (Name::InTitle(_), _) => None,
+        (LoginName::InTitle(name), _) if !belongs_to_another_user(name, own.uid) => {
+            Some(name.clone())
+        }
+        (LoginName::InTitle(_), _) => None,
         // Several names can share a uid, and a setuid wrapper cannot take the caller's word.
-        (Name::Unknown, Privilege::Setuid) => None,
+        (LoginName::Unknown, Privilege::Setuid) => None,
         _ => {
-            let claimed = cli.user.clone().or(environment.text("LOGNAME"));
+            let claimed = flags.user.clone().or(environment.text("LOGNAME"));
             claimed.filter(|name| accounts::is_name_of(name, own.uid))
         }
     };
     let typed_name = typed_name.unwrap_or_else(|| accounts::name_of(own.uid));
     let (name, account) = accounts::canonical(&typed_name, own.uid);
-    let claims_other = cli.user.as_ref().is_some_and(|user| *user != name && *user != typed_name)
-        || cli.user_uid.is_some_and(|uid| uid != own.uid)
-        || cli.user_gid.is_some_and(|gid| gid != own.gid);
+    let claims_other = flags.user.as_ref().is_some_and(|user| *user != name && *user != typed_name)
+        || flags.user_uid.is_some_and(|uid| uid != own.uid)
+        || flags.user_gid.is_some_and(|gid| gid != own.gid);
     if claims_other {
         bail!(
             "you are {name} (uid {}, gid {}); only root may start a session for another",
@@ -55,16 +57,16 @@ pub fn establish(
     Ok(Identity { name, typed_name, account, credentials: own, home, differs })
 }
 
-fn is_another_s(name: &str, uid: u32) -> bool {
+fn belongs_to_another_user(name: &str, uid: u32) -> bool {
     matches!(accounts::by_name(name), Ok(Some(user)) if user.uid.as_raw() != uid)
 }
 
-fn from_flags(cli: &Cli, own: &Credentials) -> Result<Identity> {
+fn from_flags(flags: &WrapperFlags, own: &Credentials) -> Result<Identity> {
     let name =
-        cli.user.clone().unwrap_or_else(|| accounts::name_of(cli.user_uid.unwrap_or(own.uid)));
+        flags.user.clone().unwrap_or_else(|| accounts::name_of(flags.user_uid.unwrap_or(own.uid)));
     let known = accounts::by_name(&name)?;
-    let uid = cli.user_uid.map(Uid::from_raw).or(known.as_ref().map(|user| user.uid));
-    let gid = cli.user_gid.map(Gid::from_raw).or(known.as_ref().map(|user| user.gid));
+    let uid = flags.user_uid.map(Uid::from_raw).or(known.as_ref().map(|user| user.uid));
+    let gid = flags.user_gid.map(Gid::from_raw).or(known.as_ref().map(|user| user.gid));
     let (Some(uid), Some(gid)) = (uid, gid) else {
         bail!(
             "there is no user named {name}; give --user-uid and --user-gid for one that the host does not know"

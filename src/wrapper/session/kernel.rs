@@ -1,6 +1,6 @@
 //! Putting a login under the kernel layer, or refusing it for want of that.
 
-use super::{Plan, origin::Kind};
+use super::{LoginPlan, origin::LoginKind};
 use crate::{
     base::error::{Context, Result},
     config::kernel::KernelLayer,
@@ -11,7 +11,7 @@ use crate::{
 use nix::unistd::Pid;
 
 /// Marks the waiting shell, and this process for its helpers' sake. It comes before the first thread.
-pub fn enter(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
+pub fn enter(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
     let setting = plan.settings.config.kernel_layer();
     if setting == KernelLayer::Off
         || (setting == KernelLayer::Optional && !kernel_layer::is_loaded())
@@ -27,19 +27,19 @@ pub fn enter(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
     }
 }
 
-fn mark(plan: &Plan, session: &str, shell: Pid) -> Result<()> {
+fn mark(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
     if plan.privilege == Privilege::None {
         bail!("an unprivileged wrapper cannot use it");
     }
     if !kernel_layer::is_loaded() {
-        match kernel_layer::obstacle() {
+        match kernel_layer::why_unavailable() {
             Some((cause, _)) => bail!("{cause}"),
             None => bail!("it is not loaded; see `systemctl status session-kernel`"),
         }
     }
     let (uid, lists) = (plan.identity.credentials.uid, plan.settings.profile.deny_lists());
     // Trying the wrapper by hand does not make somebody a supervised user.
-    if plan.origin.kind != Kind::Other {
+    if plan.origin.kind != LoginKind::Other {
         kernel_layer::register(uid, lists)?;
     }
     for process in [shell, Pid::this()] {

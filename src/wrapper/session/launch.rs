@@ -1,12 +1,12 @@
 //! What the session runs, with which environment, and the exec that starts it.
 
 use crate::{
-    base::{error::Result, logging::complain, text::shown},
+    base::{error::Result, logging::print_error, text::sanitized},
     command::variables::split,
     config::{
-        matches::Personal,
+        matches::UserSettings,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
-        wrapper_flags::{Cli, PROGRAM},
+        wrapper_flags::{PROGRAM, WrapperFlags},
     },
     host::{
         paths::{basename, to_bytes},
@@ -54,7 +54,7 @@ impl Environment {
     }
 
     pub fn text(&self, name: &str) -> Option<String> {
-        self.get(name).filter(|value| !value.is_empty()).map(shown)
+        self.get(name).filter(|value| !value.is_empty()).map(sanitized)
     }
 
     pub fn remove(&mut self, name: &str) {
@@ -83,9 +83,9 @@ pub struct Launch {
 
 impl Launch {
     pub fn new(
-        cli: &Cli,
+        flags: &WrapperFlags,
         config: &WrapperConfig,
-        personal: &Personal,
+        personal: &UserSettings,
         identity: &Identity,
         mut environment: Environment,
     ) -> Result<Self> {
@@ -102,7 +102,7 @@ impl Launch {
             environment.set("LOGNAME", identity.name.as_bytes());
             environment.set("HOME", identity.home.as_deref().map_or(b"/", to_bytes));
         }
-        let mut argv = bytes(&cli.command);
+        let mut argv = bytes(&flags.command);
         if let Some(program) = argv.first().cloned() {
             let (run, claimed) = match requested {
                 Some(requested) if !argv.contains(&requested) => (Vec::new(), requested),
@@ -131,8 +131,8 @@ impl Launch {
             bail!("`shell` must name the real shell, not the wrapper");
         }
         environment.set("SHELL", shell);
-        let is_shell = cli.as_login_shell || !cli.shell_args.is_empty();
-        let mut args = bytes(&cli.shell_args);
+        let is_shell = flags.as_login_shell || !flags.shell_args.is_empty();
+        let mut args = bytes(&flags.shell_args);
         if let Some(command) = requested.as_ref().filter(|_| !is_shell) {
             // A bare ForceCommand. Plain sshd would not have set the variable.
             environment.remove("SSH_ORIGINAL_COMMAND");
@@ -153,7 +153,7 @@ impl Launch {
                 requested.filter(|one| Some(one) != text.as_ref()),
             ),
         };
-        let dash = if cli.as_login_shell || args.is_empty() { &b"-"[..] } else { b"" };
+        let dash = if flags.as_login_shell || args.is_empty() { &b"-"[..] } else { b"" };
         argv = [[dash, basename(shell)].concat()].into_iter().chain(args).collect();
         Ok(Self {
             program: shell.into(),
@@ -182,7 +182,7 @@ impl Launch {
         }
         // For a denial the supervisor has said why.
         if errno != Errno::EPERM {
-            complain(PROGRAM, format_args!("{}: {}", shown(&self.program), errno.desc()));
+            print_error(PROGRAM, format_args!("{}: {}", sanitized(&self.program), errno.desc()));
         }
         exit_now(if errno == Errno::ENOENT { 127 } else { 126 })
     }

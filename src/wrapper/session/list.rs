@@ -5,7 +5,7 @@ use crate::{
     base::{
         error::{Context, Result},
         sync,
-        text::shown,
+        text::sanitized,
     },
     config::wrapper::WrapperConfig,
     host::{procfs::Process, registry::Registry},
@@ -19,7 +19,7 @@ use std::{io::Write, time::Duration};
 
 pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
     // Where several names share the account, the login knows which of them this is.
-    let own = Registry::system().place(Process::current()).flatten();
+    let own = Registry::system().login_of(Process::current()).flatten();
     let own = own.filter(|entry| entry.uid == identity.credentials.uid);
     let login = Login {
         user: own.as_ref().map_or(&identity.name, |entry| &entry.user).clone(),
@@ -44,12 +44,12 @@ pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
         .block_on(async { tokio::time::timeout(Duration::from_secs(10), ask).await });
     let lines = answer.context(&doing)??.into_inner().lines;
     // The user chose where this goes, so it is not written as root.
-    identity.adopt()?;
-    let text: String = lines.iter().map(|line| format!("  {}\n", shown(line))).collect();
+    identity.switch_permanently()?;
+    let text: String = lines.iter().map(|line| format!("  {}\n", sanitized(line))).collect();
     write!(
         std::io::stdout(),
         "For {}, the first of these that matches decides:\n{text}",
-        shown(user)
+        sanitized(user)
     )
     .context("cannot write")
 }

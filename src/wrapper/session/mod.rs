@@ -34,7 +34,7 @@ mod trusted_files;
 mod user_config;
 
 use super::{
-    agent::Reader,
+    agent::ParserProcess,
     privilege::{Identity, Privilege},
 };
 use crate::{
@@ -42,30 +42,30 @@ use crate::{
         error::{Context, Result},
         logging,
     },
-    config::wrapper_flags::{Cli, FAILURE, PROGRAM},
+    config::wrapper_flags::{FAILURE, PROGRAM, WrapperFlags},
     host::{filter, procfs::Process},
     sys,
 };
 use launch::{Environment, Launch};
-use origin::Origin;
+use origin::LoginOrigin;
 use settings::Settings;
 use std::{os::unix::net::UnixStream, process::ExitCode};
 
 /// Everything about a login that is settled before any process is forked.
-struct Plan {
+struct LoginPlan {
     privilege: Privilege,
-    origin: Origin,
+    origin: LoginOrigin,
     identity: Identity,
     settings: Settings,
     launch: Launch,
     /// There is one if the session may have an agent.
-    reader: Option<Reader>,
+    parser: Option<ParserProcess>,
     verbose: bool,
 }
 
 pub fn main() -> ExitCode {
     let Err(error) = run();
-    logging::complain(PROGRAM, error);
+    logging::print_error(PROGRAM, error);
     ExitCode::from(FAILURE)
 }
 
@@ -74,50 +74,58 @@ fn run() -> Result<std::convert::Infallible> {
     let environment = Environment::inherited();
     sys::process::clear_environment();
     sys::process::prepare_c_library();
-    let cli = Cli::from_arguments();
-    logging::init(PROGRAM, cli.verbose);
+    let flags = WrapperFlags::from_arguments();
+    logging::init(PROGRAM, flags.verbose);
 
     let privilege = Privilege::of_this_process()?;
-    let origin = Origin::find();
-    let identity = identity::establish(&cli, privilege, &origin, &environment)?;
-    let (config, configured) = rescue::load_config(&cli, privilege, &identity)?;
-    if cli.list {
+    let origin = LoginOrigin::find();
+    let identity = identity::establish(&flags, privilege, &origin, &environment)?;
+    let (config, configured) = rescue::load_config(&flags, privilege, &identity)?;
+    if flags.list {
         list::run(&config, &identity)?;
         std::process::exit(0);
     }
-    let launch = Launch::new(&cli, &config, &configured.personal, &identity, environment)?;
+    let launch = Launch::new(&flags, &config, &configured.personal, &identity, environment)?;
     if filter::is_installed() {
         // The outer supervisor sees every exec already, and the kernel allows no second one.
-        identity.adopt()?;
+        identity.switch_permanently()?;
         launch.exec();
     }
-    let settings = Settings::new(&cli, config, privilege, &origin, &identity, configured, &launch)?;
+    let settings =
+        Settings::new(&flags, config, privilege, &origin, &identity, configured, &launch)?;
     if privilege == Privilege::None {
         tracing::warn!(
             "running unprivileged: sudo will not work, and you can kill your own supervisor"
         );
     }
 
-    let inheritance = shell_process::InheritedProcessState::take(inherited, &settings)?;
+    let process_state = shell_process::InheritedProcessState::take(inherited, &settings)?;
     // It is the front's child, since the supervisor stays until it has none.
-    let mut reader = None;
+    let mut parser = None;
     if launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty()) {
-        reader = Some(Reader::start(privilege, || {
-            inheritance.close_connection(false);
-            let _ = startup::leave_the_login_s_surroundings();
+        parser = Some(ParserProcess::start(privilege, || {
+            process_state.close_connection(false);
+            let _ = startup::detach_from_login();
         })?);
     }
-    let plan =
-        Plan { privilege, origin, identity, settings, launch, reader, verbose: cli.verbose > 0 };
+    let plan = LoginPlan {
+        privilege,
+        origin,
+        identity,
+        settings,
+        launch,
+        parser,
+        verbose: flags.verbose > 0,
+    };
     let (to_front, from_supervisor) = UnixStream::pair().context("cannot start")?;
     match sys::process::fork().context("cannot start the supervisor")? {
         None => {
             drop(from_supervisor);
-            supervisor::run(plan, inheritance, front::Channel(to_front))
+            supervisor::run(plan, process_state, front::FrontChannel(to_front))
         }
         Some(supervisor) => {
             drop(to_front);
-            front::run(plan, inheritance, supervisor, front::Channel(from_supervisor))
+            front::run(plan, process_state, supervisor, front::FrontChannel(from_supervisor))
         }
     }
 }

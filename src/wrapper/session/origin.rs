@@ -9,7 +9,7 @@ use nix::unistd::{Pid, getpgid, getpgrp, getsid};
 use std::{io, os::unix::fs::MetadataExt};
 
 keywords! {
-    Kind {
+    LoginKind {
         Ssh = "ssh",
         Console = "console",
         Su = "su",
@@ -19,18 +19,18 @@ keywords! {
     }
 }
 
-pub struct Origin {
-    pub kind: Kind,
+pub struct LoginOrigin {
+    pub kind: LoginKind,
     /// The process of sshd that serves this connection.
     pub sshd: Option<Process>,
     /// The process of sshd that accepted the connection and authenticated the user. With OpenSSH it
     /// stays root, and holds nothing that the user can ask for.
     pub monitor: Option<Process>,
-    pub name: Name,
+    pub name: LoginName,
 }
 
 /// Where the server says under which name the user logged in.
-pub enum Name {
+pub enum LoginName {
     /// OpenSSH has it in the title of its privileged process.
     InTitle(String),
     /// Dropbear sets `LOGNAME`, and takes no variable from a client.
@@ -61,19 +61,20 @@ fn is_sshd(process: Process) -> bool {
     program.starts_with(b"sshd") || program.starts_with(b"dropbear")
 }
 
-impl Origin {
+impl LoginOrigin {
     pub fn find() -> Self {
         Self::of_login().unwrap_or_else(|| Self {
             kind: local_kind(),
             sshd: None,
             monitor: None,
-            name: Name::Unknown,
+            name: LoginName::Unknown,
         })
     }
 
     fn of_login() -> Option<Self> {
         // A shim shares its process group with us. A typed command has a group of its own.
-        let mut ancestors = Process::current().lineage().map(|(process, _)| process).take(6);
+        let mut ancestors =
+            Process::current().self_and_ancestors().map(|(process, _)| process).take(6);
         let mut child = ancestors.next()?;
         let sshd = loop {
             let parent = ancestors.next()?;
@@ -103,12 +104,12 @@ impl Origin {
             if privileged.is_none() && !has_given_up_root(sshd) {
                 return None;
             }
-            Name::InEnvironment
+            LoginName::InEnvironment
         } else {
             let title = privileged?.command_line().ok()?.into_iter().next()?;
-            name_in_title(&title).map_or(Name::Unknown, Name::InTitle)
+            name_in_title(&title).map_or(LoginName::Unknown, LoginName::InTitle)
         };
-        Some(Self { kind: Kind::Ssh, sshd: Some(sshd), monitor, name })
+        Some(Self { kind: LoginKind::Ssh, sshd: Some(sshd), monitor, name })
     }
 
     /// The TACACS+ port: the terminal, or else the kind of login.
@@ -116,24 +117,24 @@ impl Origin {
         match terminal_name(io::stdin()) {
             Some(terminal) => terminal.to_string_lossy().into(),
             // As clients of the daemon have always called a session that has no terminal.
-            None if self.kind == Kind::Other => Kind::Ssh.to_string(),
+            None if self.kind == LoginKind::Other => LoginKind::Ssh.to_string(),
             None => self.kind.to_string(),
         }
     }
 }
 
 /// Goes by the parent's program. A user can name one `login`, but cannot make it root's.
-fn local_kind() -> Kind {
+fn local_kind() -> LoginKind {
     let parent = Process(Pid::parent());
     if std::fs::metadata(parent.path("exe")).is_ok_and(|file| file.uid() != 0) {
-        return Kind::Other;
+        return LoginKind::Other;
     }
     match &program_of(parent)[..] {
-        b"login" => Kind::Console,
-        b"su" | b"runuser" => Kind::Su,
-        b"sudo" => Kind::Sudo,
-        b"cron" | b"crond" => Kind::Cron,
-        _ => Kind::Other,
+        b"login" => LoginKind::Console,
+        b"su" | b"runuser" => LoginKind::Su,
+        b"sudo" => LoginKind::Sudo,
+        b"cron" | b"crond" => LoginKind::Cron,
+        _ => LoginKind::Other,
     }
 }
 

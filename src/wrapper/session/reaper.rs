@@ -32,11 +32,11 @@ pub struct Reaper {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Tree {
-    Living,
+pub enum Children {
+    Running,
     /// A child in a ptrace stop hides the others from `waitid`, until its worker lets it go.
-    Obscured,
-    Drained,
+    HiddenByTracee,
+    Empty,
 }
 
 pub enum Wakeup {
@@ -73,7 +73,7 @@ impl Reaper {
     }
 
     /// Only for the main thread, to which the kernel gives the orphans.
-    pub fn collect(&self) -> Tree {
+    pub fn collect(&self) -> Children {
         loop {
             // A look first: the stop of a child that a worker traces is that worker's to take.
             match wait(None, libc::WNOHANG | libc::WNOWAIT) {
@@ -81,17 +81,17 @@ impl Reaper {
                     self.note(pid, status);
                     let _ = wait(Some(pid), libc::WNOHANG);
                 }
-                Ok(Some((_, Change::Trapped(_)))) => return Tree::Obscured,
-                Ok(None) => return Tree::Living,
-                Err(_) => return Tree::Drained,
+                Ok(Some((_, Change::Trapped(_)))) => return Children::HiddenByTracee,
+                Ok(None) => return Children::Running,
+                Err(_) => return Children::Empty,
             }
         }
     }
 
-    pub fn sleep(&self, patience: Option<Duration>, front: Option<BorrowedFd>) -> Wakeup {
+    pub fn sleep(&self, timeout: Option<Duration>, front: Option<BorrowedFd>) -> Wakeup {
         let watched = [self.signals.as_fd(), self.wake.as_fd()].into_iter().chain(front);
         let mut fds: Vec<PollFd> = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        let _ = (sys::retry(|| poll(&mut fds, poll_timeout(patience))), self.wake.read());
+        let _ = (sys::retry(|| poll(&mut fds, poll_timeout(timeout))), self.wake.read());
         match self.signals.read_signal() {
             Ok(Some(info)) if info.ssi_signo == libc::SIGTERM as u32 => {
                 Wakeup::Terminate { sender: Pid::from_raw(info.ssi_pid as i32) }

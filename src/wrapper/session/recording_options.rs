@@ -2,29 +2,29 @@
 
 use super::{
     launch::Launch,
-    origin::{Kind, Origin},
-    user_config::Configured,
+    origin::{LoginKind, LoginOrigin},
+    user_config::UserConfig,
 };
 use crate::{
     base::error::{Context, Result},
     config::recording::{DEFAULT_NOTICE, Recording, RecordingFailure},
-    wrapper::terminal::{self, Terms},
+    wrapper::terminal::{self, RecordingOptions},
 };
 use nix::unistd::{getpgrp, getsid};
 use std::{io::IsTerminal, sync::Arc};
 
 /// `outlasts_outages` says that the login's commands run even while the daemon is away.
 pub fn of_recording(
-    configured: &Configured,
-    origin: &Origin,
+    configured: &UserConfig,
+    origin: &LoginOrigin,
     launch: &Launch,
     outlasts_outages: bool,
-) -> Result<Option<Terms>> {
+) -> Result<Option<RecordingOptions>> {
     let personal = &configured.personal;
     let mode = personal.recording.unwrap_or(Recording::Off);
     let has_terminal = std::io::stdin().is_terminal();
     // Typed at a shell that nobody supervises, it is one of that shell's jobs and no login.
-    let is_job = origin.kind == Kind::Other
+    let is_job = origin.kind == LoginKind::Other
         && !launch.is_shell
         && has_terminal
         && getsid(None) != Ok(getpgrp());
@@ -37,16 +37,16 @@ pub fn of_recording(
         None if outlasts_outages => RecordingFailure::Continue,
         None => RecordingFailure::End,
     };
-    let mut bell = None;
+    let mut wakeup = None;
     if has_terminal {
-        bell = Some(Arc::new(terminal::bell().context("cannot start")?));
+        wakeup = Some(Arc::new(terminal::wakeup().context("cannot start")?));
     }
-    Ok(Some(Terms {
+    Ok(Some(RecordingOptions {
         mode,
         on_failure,
         notice: personal.recording_notice.clone().unwrap_or(DEFAULT_NOTICE.into()),
-        is_exclusive: matches!(origin.kind, Kind::Ssh | Kind::Console),
-        is_attended: origin.kind == Kind::Ssh,
-        bell,
+        is_exclusive: matches!(origin.kind, LoginKind::Ssh | LoginKind::Console),
+        is_attended: origin.kind == LoginKind::Ssh,
+        wakeup,
     }))
 }

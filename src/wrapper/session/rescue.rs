@@ -1,6 +1,6 @@
 //! A fault in the configuration refuses every login but a rescue user's, who is there to mend it.
 
-use super::{settings, trusted_files, user_config::Configured};
+use super::{settings, trusted_files, user_config::UserConfig};
 use crate::{
     base::{
         error::{Error, Result},
@@ -9,7 +9,7 @@ use crate::{
     config::{
         allowlist,
         wrapper::{DEFAULT_PATH, Profile, WrapperConfig},
-        wrapper_flags::Cli,
+        wrapper_flags::WrapperFlags,
     },
     host::{accounts, root_files::RootPath},
     wrapper::privilege::{Identity, Privilege},
@@ -21,17 +21,17 @@ const LAST_GOOD: &str = "/var/lib/session-wrapper/last-good-config.toml";
 const MAX_FAULTY_LINES: usize = 200;
 
 pub fn load_config(
-    cli: &Cli,
+    flags: &WrapperFlags,
     privilege: Privilege,
     identity: &Identity,
-) -> Result<(WrapperConfig, Configured)> {
+) -> Result<(WrapperConfig, UserConfig)> {
     let path = Path::new(DEFAULT_PATH);
-    let mut config = if cli.config.is_none() && file::is_present(path) {
+    let mut config = if flags.config.is_none() && file::is_present(path) {
         load_default(path, privilege, &identity.name)?
     } else {
-        settings::load_config(cli, privilege)?
+        settings::load_config(flags, privilege)?
     };
-    let mut configured = Configured::new(&config, identity)?;
+    let mut configured = UserConfig::new(&config, identity)?;
     if configured.is_rescue_user {
         drop_faulty_keys(&mut config, &mut configured, privilege);
     }
@@ -47,7 +47,7 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
             }
             return Ok(config);
         }
-        Ok((_, Err(fault))) => trusted_files::discreetly(fault.in_file(path), path),
+        Ok((_, Err(fault))) => trusted_files::hide_if_unreadable(fault.in_file(path), path),
         Err(fault) => fault.clone(),
     };
     let rest = text.ok().and_then(|text| without_faulty_lines(&text));
@@ -90,25 +90,25 @@ fn without_faulty_lines(text: &str) -> Option<WrapperConfig> {
 }
 
 /// Keys that read well, but would stop the login.
-fn drop_faulty_keys(config: &mut WrapperConfig, configured: &mut Configured, privilege: Privilege) {
-    let say = |key: &str, fault: Error| {
+fn drop_faulty_keys(config: &mut WrapperConfig, configured: &mut UserConfig, privilege: Privilege) {
+    let outln = |key: &str, fault: Error| {
         tracing::warn!("{fault}; as a rescue user, you are let in without `{key}`")
     };
     if let Some(shell) = configured.personal.shell.take_if(|shell| !shell.is_file()) {
-        say("shell", error!("{} does not exist", shell.display()));
+        outln("shell", error!("{} does not exist", shell.display()));
     }
     if let Some(Err(fault)) = config.service_user.as_deref().map(accounts::existing) {
-        say("service_user", fault);
+        outln("service_user", fault);
         config.service_user = None;
     }
     if let Some(path) = &config.allowlist
         && let Err(fault) = trusted_files::load(path, privilege, allowlist::parse)
     {
-        say("allowlist", fault);
+        outln("allowlist", fault);
         config.allowlist = None;
     }
     if configured.profile == Some(Profile::Prompt) && config.verify == Some(false) {
-        say("verify", error!("the prompt profile needs verify = true"));
+        outln("verify", error!("the prompt profile needs verify = true"));
         config.verify = None;
     }
 }

@@ -1,8 +1,8 @@
 //! Joining the flags with the configuration, without letting a user's flag weaken root's word.
 
 use super::{
-    client_address, flag_policy::Arbiter, gate, launch::Launch, origin::Origin, recording_options,
-    trusted_files, user_config::Configured,
+    client_address, flag_policy::FlagPolicy, gate, launch::Launch, origin::LoginOrigin,
+    recording_options, trusted_files, user_config::UserConfig,
 };
 use crate::{
     base::{
@@ -10,20 +10,20 @@ use crate::{
         file,
         values::{AbsolutePath, Bounded},
     },
-    command::route::{Traits, prevents},
+    command::route::{ExecTraits, prevents},
     config::{
         self, allowlist,
         wrapper::{
             DEFAULT_AGENT_POLICY, DEFAULT_PATH, FailPolicy, OnShellExit, Profile, WrapperConfig,
         },
-        wrapper_flags::Cli,
+        wrapper_flags::WrapperFlags,
     },
-    host::{accounts, filter::Debuggers, paths::Walk, writable_dirs},
-    policy::{Watched, agent::AgentPolicy},
+    host::{accounts, filter::Debuggers, paths::PathWalk, writable_dirs},
+    policy::{WatchedRules, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
     wrapper::{
         privilege::{Identity, Privilege},
-        terminal::Terms,
+        terminal::RecordingOptions,
     },
 };
 use nix::unistd::{AccessFlags, access};
@@ -54,7 +54,7 @@ pub struct Settings {
     /// Whether the session's processes may trace each other.
     pub debuggers: Debuggers,
     pub on_shell_exit: OnShellExit,
-    pub recording: Option<Terms>,
+    pub recording: Option<RecordingOptions>,
     /// `None` where there is no restriction.
     pub writable_dirs: Option<Vec<AbsolutePath>>,
     /// `None` for the default file, which need not exist.
@@ -63,9 +63,9 @@ pub struct Settings {
     pub config: WrapperConfig,
 }
 
-pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
+pub fn load_config(flags: &WrapperFlags, privilege: Privilege) -> Result<WrapperConfig> {
     let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
-    if let Some(named) = &cli.config {
+    if let Some(named) = &flags.config {
         trusted_files::check_named(named, privilege)?;
         // Any empty file of root's would otherwise do to be rid of the configuration.
         if privilege == Privilege::Setuid
@@ -78,7 +78,7 @@ pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
             );
         }
     }
-    cli.config.as_deref().or(default).map_or_else(
+    flags.config.as_deref().or(default).map_or_else(
         || Ok(WrapperConfig::default()),
         |path| trusted_files::load(path, privilege, WrapperConfig::parse),
     )
@@ -86,82 +86,86 @@ pub fn load_config(cli: &Cli, privilege: Privilege) -> Result<WrapperConfig> {
 
 impl Settings {
     pub fn new(
-        cli: &Cli,
+        flags: &WrapperFlags,
         config: WrapperConfig,
         privilege: Privilege,
-        origin: &Origin,
+        origin: &LoginOrigin,
         identity: &Identity,
-        configured: Configured,
+        configured: UserConfig,
         launch: &Launch,
     ) -> Result<Self> {
-        let arbiter =
-            Arbiter { privilege, by_sshd: origin.sshd.is_some(), weakening: Default::default() };
+        let flag_policy =
+            FlagPolicy { privilege, by_sshd: origin.sshd.is_some(), weakening: Default::default() };
         let service_user = config
             .service_user
             .as_deref()
             .map(accounts::existing)
             .transpose()
             .context("service_user")?;
-        let fail_policy = arbiter.choose(
+        let fail_policy = flag_policy.choose(
             "fail-policy",
-            cli.fail_policy,
+            flags.fail_policy,
             config.fail_policy,
             FailPolicy::Closed,
-            |flag, standing| *flag == FailPolicy::Closed || flag == standing,
+            |flag, configured_value| *flag == FailPolicy::Closed || flag == configured_value,
         )?;
         let fail_open = match fail_policy {
             FailPolicy::Open => Some(Source::FailPolicy),
             FailPolicy::Closed => configured.is_rescue_user.then_some(Source::Rescue),
         };
         // A short timeout is an outage at will, which matters only to those who are let through one.
-        let timeout = arbiter.choose(
+        let timeout = flag_policy.choose(
             "authorization-timeout-ms",
-            cli.authorization_timeout_ms,
+            flags.authorization_timeout_ms,
             config.authorization_timeout_ms,
             Bounded(5000),
-            |flag, standing| flag >= standing || fail_open.is_none(),
+            |flag, configured_value| flag >= configured_value || fail_open.is_none(),
         )?;
-        let level = arbiter.choose(
+        let level = flag_policy.choose(
             "privilege-level",
-            cli.privilege_level,
+            flags.privilege_level,
             config.privilege_level,
             Bounded(1),
-            |flag, standing| flag <= standing,
+            |flag, configured_value| flag <= configured_value,
         )?;
-        let profile = arbiter.choose(
+        let profile = flag_policy.choose(
             "profile",
-            cli.profile,
+            flags.profile,
             configured.profile,
             Profile::Lockdown,
-            |flag, standing| *flag == Profile::Lockdown || flag == standing,
+            |flag, configured_value| *flag == Profile::Lockdown || flag == configured_value,
         )?;
         // Naming a daemon that is not there is an outage at will, too.
         let may_choose = config.service_endpoint.is_none()
             && fail_open.is_none()
             && profile == Profile::Lockdown;
-        let endpoint = arbiter.choose(
+        let endpoint = flag_policy.choose(
             "service-endpoint",
-            cli.service_endpoint.clone(),
+            flags.service_endpoint.clone(),
             config.service_endpoint.clone(),
             Endpoint::default(),
-            |flag, standing| flag == standing || (may_choose && is_within_reach(flag)),
+            |flag, configured_value| {
+                flag == configured_value || (may_choose && is_within_reach(flag))
+            },
         )?;
-        let usual = if arbiter.by_sshd || launch.is_shell {
+        let usual = if flag_policy.by_sshd || launch.is_shell {
             OnShellExit::Detach
         } else {
             OnShellExit::Wait
         };
-        let on_shell_exit = arbiter.choose(
+        let on_shell_exit = flag_policy.choose(
             "on-shell-exit",
-            cli.on_shell_exit,
+            flags.on_shell_exit,
             config.on_shell_exit,
             usual,
-            |flag, standing| *standing != OnShellExit::Kill || flag == standing,
+            |flag, configured_value| {
+                *configured_value != OnShellExit::Kill || flag == configured_value
+            },
         )?;
 
-        let listed = arbiter.choose_file(
+        let listed = flag_policy.choose_file(
             "allowlist",
-            cli.allowlist.as_deref(),
+            flags.allowlist.as_deref(),
             config.allowlist.as_deref(),
         )?;
         let allowlist = listed
@@ -169,13 +173,13 @@ impl Settings {
             .transpose()?
             .unwrap_or_default();
         let default_agent_policy = Some(Path::new(DEFAULT_AGENT_POLICY))
-            .filter(|path| cli.agent_policy.is_some() && file::is_present(path));
-        let agent_policy = arbiter.choose_file(
+            .filter(|path| flags.agent_policy.is_some() && file::is_present(path));
+        let agent_policy = flag_policy.choose_file(
             "agent-policy",
-            cli.agent_policy.as_deref(),
+            flags.agent_policy.as_deref(),
             config.agent_policy.as_deref().or(default_agent_policy),
         )?;
-        if let Some(named) = &cli.agent_policy {
+        if let Some(named) = &flags.agent_policy {
             trusted_files::load(named, privilege, AgentPolicy::parse)?;
         }
 
@@ -188,13 +192,15 @@ impl Settings {
         let is_believed = privilege != Privilege::Setuid;
         let client =
             socket_address.clone().or(client_address::claimed(environment).filter(|_| is_believed));
-        let claimed_port = environment.text("SSH_TTY").filter(|_| is_believed && !arbiter.by_sshd);
+        let claimed_port =
+            environment.text("SSH_TTY").filter(|_| is_believed && !flag_policy.by_sshd);
 
         let is_gated = LazyCell::new(|| gate::holds_for(identity, privilege));
         let [port, rem_addr] =
-            [&cli.port, &cli.rem_addr].map(|flag| flag.as_ref().filter(|_| !*is_gated));
-        let flags = [arbiter.weakening.take(), gate::replacing_flags(cli, &config)].concat();
-        let weakening = flags.first().filter(|_| *is_gated);
+            [&flags.port, &flags.rem_addr].map(|flag| flag.as_ref().filter(|_| !*is_gated));
+        let weakening_flags =
+            [flag_policy.weakening.take(), gate::replacing_flags(flags, &config)].concat();
+        let weakening = weakening_flags.first().filter(|_| *is_gated);
         if let Some(flag) = weakening {
             tracing::warn!(
                 "sudo will not work in this login: while the gate is on, what --{flag} sets has to be set in {DEFAULT_PATH}"
@@ -211,8 +217,8 @@ impl Settings {
             is_rescue_user: configured.is_rescue_user,
             timeout: timeout.into(),
             privilege_level: level.0,
-            port: arbiter.context("port", port, claimed_port).unwrap_or_else(|| origin.port()),
-            remote_address: arbiter.context("rem-addr", rem_addr, client).unwrap_or_default(),
+            port: flag_policy.context("port", port, claimed_port).unwrap_or_else(|| origin.port()),
+            remote_address: flag_policy.context("rem-addr", rem_addr, client).unwrap_or_default(),
             socket_address,
             gate_forbids_privilege: weakening.is_some(),
             profile,
@@ -234,7 +240,7 @@ impl Settings {
         })
     }
 
-    pub fn watch_agent_policy(&self, privilege: Privilege) -> Result<Watched<AgentPolicy>> {
+    pub fn watch_agent_policy(&self, privilege: Privilege) -> Result<WatchedRules<AgentPolicy>> {
         let path = self.agent_policy.clone().unwrap_or(DEFAULT_AGENT_POLICY.into());
         // The default file may be absent, but once there have been rules, deleting it is no way
         // to have none.
@@ -245,11 +251,11 @@ impl Settings {
             true => Ok(AgentPolicy::PERMISSIVE.into()),
             false => trusted_files::read(path, privilege),
         };
-        let watched = Watched::load(path.clone(), read, AgentPolicy::parse)
-            .map_err(|error| trusted_files::discreetly(error, &path))?;
-        watched
-            .warnings()
-            .for_each(|warning| tracing::warn!("{}", trusted_files::discreetly(warning, &path)));
+        let watched = WatchedRules::load(path.clone(), read, AgentPolicy::parse)
+            .map_err(|error| trusted_files::hide_if_unreadable(error, &path))?;
+        watched.warnings().for_each(|warning| {
+            tracing::warn!("{}", trusted_files::hide_if_unreadable(warning, &path))
+        });
         Ok(watched)
     }
 }
@@ -260,16 +266,16 @@ fn is_within_reach(endpoint: &Endpoint) -> bool {
     let Endpoint::Unix(path) = endpoint else { return false };
     let user = nix::unistd::getuid().as_raw();
     access(path, AccessFlags::W_OK).is_ok()
-        && Walk::new(path).check_control(|owner| owner != user).is_ok()
+        && PathWalk::new(path).check_only_changeable_by(|owner| owner != user).is_ok()
 }
 
 fn must_verify(profile: Profile, config: &WrapperConfig) -> Result<bool> {
     let lists = &config.profile;
-    let worst_case = Traits {
+    let worst_case = ExecTraits {
         outside_trusted_dirs: !config.trusted_dirs.is_empty(),
         deny_listed: !lists.deny_binaries.is_empty() || !lists.deny_basenames.is_empty(),
         smart_allow_lockdown: lists.smart_allow_lockdown,
-        ..Traits::default()
+        ..ExecTraits::default()
     };
     match (profile, config.verify) {
         (Profile::Prompt, Some(false)) => {

@@ -1,10 +1,10 @@
 //! The process that becomes the user's shell. It has to start out exactly as it would under sshd.
 
-use super::{Plan, settings::Settings};
+use super::{LoginPlan, settings::Settings};
 use crate::{
     base::{
         error::{Context, Result},
-        logging::complain,
+        logging::print_error,
     },
     config::{
         wrapper::OnShellExit,
@@ -15,7 +15,7 @@ use crate::{
         procfs::Process,
         root_files::RootPath,
         trusted_dirs,
-        writable_dirs::{self, Means},
+        writable_dirs::{self, Enforcement},
     },
     sys::{
         descriptor,
@@ -23,7 +23,7 @@ use crate::{
     },
     wrapper::{
         privilege::{Privilege, has},
-        terminal::Ends,
+        terminal::Endpoints,
     },
 };
 use nix::{
@@ -115,73 +115,73 @@ impl InheritedProcessState {
 
     /// Closes the connection's descriptors in a process that is not the shell. sshd waits until
     /// the last copy is closed.
-    pub fn let_go(self, keep_stderr: bool) {
+    pub fn release_connection(self, keep_stderr: bool) {
         self.close_connection(keep_stderr);
     }
 
-    /// Like `let_go`, but leaves the terminal open.
+    /// Like `release_connection`, but leaves the terminal open.
     pub fn close_connection(&self, keep_stderr: bool) {
         descriptor::close_inherited(&self.descriptors);
         if let Ok(null) = RootPath::fixed("/dev/null").open_to_read_and_write() {
             let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null));
         }
         if !keep_stderr {
-            let_go_of_stderr();
+            close_stderr();
         }
     }
 }
 
-pub fn let_go_of_stderr() {
+pub fn close_stderr() {
     crate::base::logging::divert_to_syslog();
     // Standard output is /dev/null by now.
     let _ = unistd::dup2_stderr(std::io::stdout());
 }
 
 /// The Landlock rulesets for the shell, and for the helpers that run beside it.
-pub fn boundary(settings: &Settings) -> Result<Vec<OwnedFd>> {
+pub fn rulesets(settings: &Settings) -> Result<Vec<OwnedFd>> {
     let mut rulesets = Vec::new();
     if !settings.config.trusted_dirs.is_empty() {
         rulesets.push(trusted_dirs::ruleset(&settings.config.trusted_dirs)?);
     }
     if let Some(dirs) = &settings.writable_dirs {
-        let mut means = Means::LandlockAndMounts;
+        let mut enforcement = Enforcement::LandlockAndMounts;
         if !has(caps::Capability::CAP_SYS_ADMIN) {
             tracing::warn!("without CAP_SYS_ADMIN, writable_dirs does not guard modes and times");
-            means = Means::LandlockAlone;
+            enforcement = Enforcement::LandlockAlone;
         }
-        rulesets.push(writable_dirs::ruleset(dirs, means)?);
+        rulesets.push(writable_dirs::ruleset(dirs, enforcement)?);
     }
     Ok(rulesets)
 }
 
 pub fn run(
-    plan: &Plan,
-    inheritance: &InheritedProcessState,
+    plan: &LoginPlan,
+    process_state: &InheritedProcessState,
     supervisor: UnixStream,
-    boundary: &[OwnedFd],
-    ends: Option<&Ends>,
+    rulesets: &[OwnedFd],
+    endpoints: Option<&Endpoints>,
 ) -> ! {
-    match prepare(plan, inheritance, supervisor, boundary, ends) {
+    match prepare(plan, process_state, supervisor, rulesets, endpoints) {
         Ok(true) => plan.launch.exec(),
         Ok(false) => {}
-        Err(error) => complain(PROGRAM, error),
+        Err(error) => print_error(PROGRAM, error),
     }
     process::exit_now(FAILURE)
 }
 
 /// Says whether the supervisor gave the word to start.
 fn prepare(
-    plan: &Plan,
-    inheritance: &InheritedProcessState,
+    plan: &LoginPlan,
+    process_state: &InheritedProcessState,
     mut supervisor: UnixStream,
-    boundary: &[OwnedFd],
-    ends: Option<&Ends>,
+    rulesets: &[OwnedFd],
+    endpoints: Option<&Endpoints>,
 ) -> Result<bool> {
     // In the old session, /dev/tty would lead past the recording.
-    if inheritance.leads_session || ends.is_some() {
+    if process_state.leads_session || endpoints.is_some() {
         setsid().context("cannot start a session")?;
-        let inner = ends.and_then(Ends::terminal).map(|(terminal, _)| terminal);
-        if let Some(terminal) = inner.or(inheritance.terminal.as_ref()) {
+        let inner = endpoints.and_then(Endpoints::terminal).map(|(terminal, _)| terminal);
+        if let Some(terminal) = inner.or(process_state.terminal.as_ref()) {
             descriptor::take_terminal(terminal).context("cannot take the terminal")?;
         }
     }
@@ -194,7 +194,7 @@ fn prepare(
     if let Some(dirs) = writable_dirs {
         writable_dirs::remount(dirs)?;
     }
-    filter::confine(&supervisor, boundary, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
+    filter::confine(&supervisor, rulesets, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
         Errno::EBUSY => error!(
             "another seccomp supervisor, such as a container runtime's, has this process already"
         ),
@@ -203,21 +203,21 @@ fn prepare(
     if plan.settings.gate_forbids_privilege {
         nix::sys::prctl::set_no_new_privs().context("cannot close the gate")?;
     }
-    plan.identity.adopt()?;
+    plan.identity.switch_permanently()?;
     if writable_dirs.is_some() {
         writable_dirs::enter_directory_again();
     }
     let go = supervisor.read_exact(&mut [0]).is_ok();
-    if let Some(ends) = ends {
-        ends.install().context("cannot record this login")?;
+    if let Some(endpoints) = endpoints {
+        endpoints.install().context("cannot record this login")?;
     }
-    umask(inheritance.umask);
+    umask(process_state.umask);
     if let (Some(soft), Ok((_, hard))) =
-        (inheritance.stack_limit, getrlimit(Resource::RLIMIT_STACK))
+        (process_state.stack_limit, getrlimit(Resource::RLIMIT_STACK))
     {
         let _ = setrlimit(Resource::RLIMIT_STACK, soft.min(hard), hard);
     }
-    set_disposition(libc::SIGCHLD, inheritance.on_child_exit);
-    inheritance.mask.thread_set_mask().context("cannot unblock signals")?;
+    set_disposition(libc::SIGCHLD, process_state.on_child_exit);
+    process_state.mask.thread_set_mask().context("cannot unblock signals")?;
     Ok(go)
 }

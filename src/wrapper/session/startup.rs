@@ -1,24 +1,24 @@
 //! Starting a session. The shell is forked early and waits, under its filter, until all is in place.
 
 use super::{
-    Plan,
+    LoginPlan,
     auth_info::AuthInfo,
     forwarded_agent,
-    front::{Channel, News},
+    front::{FrontChannel, FrontMessage},
     kernel,
     reaper::Reaper,
     recording,
     shell_process::{self, InheritedProcessState},
-    supervisor::{LOGOUT_PATIENCE, Session, leave_records},
+    supervisor::{LOGOUT_TIMEOUT, Session, save_undelivered_records},
     tacacs_variables, time_limits,
 };
 use crate::{
     base::{
         error::{Context, Result},
         sync,
-        text::shown,
+        text::sanitized,
     },
-    command::wrapper_lists::Lists,
+    command::wrapper_lists::WrapperLists,
     config::wrapper::Profile,
     host::{
         procfs::Process,
@@ -27,55 +27,59 @@ use crate::{
     },
     record::Record,
     rpc::{
-        Client, Recorder, Revision, Source, id_prefix, now_micros,
+        Client, RecordedBy, Revision, Source, id_prefix, now_micros,
         proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
     sys::{self, pidfd::PidFd, seccomp::Listener},
     wrapper::{
         agent::{self, Guard, Helpers},
-        exec::{Pipeline, Rules, verify::Tracer},
-        privilege::{Privilege, shed_capabilities},
+        exec::{ExecSettings, Pipeline, verify::Tracer},
+        privilege::{Privilege, drop_capabilities},
     },
 };
 use nix::unistd::{self, Pid};
 use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
 
 pub fn start(
-    plan: &mut Plan,
-    inheritance: InheritedProcessState,
-    front: &Channel,
+    plan: &mut LoginPlan,
+    process_state: InheritedProcessState,
+    front: &FrontChannel,
 ) -> Result<Session> {
     let mut registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
     let agent_rules = forwarded_agent::load_rules(plan)?;
-    plan.privilege.shield(plan.identity.credentials.uid == 0)?;
+    plan.privilege.protect_supervisor(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
     let forwarded = forwarded_agent::take(plan, agent_rules, &registry);
     let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
-    let ends = recording::interpose(plan)?;
-    let Plan { settings, identity, .. } = &*plan;
-    let boundary = shell_process::boundary(settings)?;
+    let endpoints = recording::interpose(plan)?;
+    let LoginPlan { settings, identity, .. } = &*plan;
+    let rulesets = shell_process::rulesets(settings)?;
 
     let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
         drop(to_child);
-        shell_process::run(plan, &inheritance, to_supervisor, &boundary, ends.as_ref())
+        shell_process::run(plan, &process_state, to_supervisor, &rulesets, endpoints.as_ref())
     };
     drop(to_supervisor);
     let mut entry = describe(plan, upstream)?;
     kernel::enter(plan, &entry.id, shell)?;
-    if let Some(ends) = &ends {
-        entry.terminal = ends.terminal().map(|(_, path)| path.clone());
+    if let Some(endpoints) = &endpoints {
+        entry.terminal = endpoints.terminal().map(|(_, path)| path.clone());
     }
-    leave_the_login_s_surroundings()?;
+    detach_from_login()?;
     let client = Arc::new(connect(plan, &entry)?);
-    let rules = Rules {
+    let exec_settings = ExecSettings {
         profile: settings.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
         verify: settings.verify,
         debuggers: settings.debuggers,
         user: identity.credentials.clone(),
-        lists: Lists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone()),
+        lists: WrapperLists::new(
+            identity.credentials.uid,
+            &settings.config,
+            settings.allowlist.clone(),
+        ),
     };
     let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_child) else {
         bail!("the session did not start")
@@ -84,12 +88,12 @@ pub fn start(
     let sockets =
         upstream.is_some().then(|| agent::Sockets::bind(&registry, identity)).transpose()?;
     // Threads inherit their capabilities, so this comes before the first of them.
-    shed_capabilities()?;
-    let courier = client.clone();
-    sync::spawn("courier", move || courier.run_courier()).context("cannot start")?;
+    drop_capabilities()?;
+    let uploader = client.clone();
+    sync::spawn("courier", move || uploader.deliver_forever()).context("cannot start")?;
     let admission = admit(plan, &client)?;
-    let terminal = time_limits::terminal_of(ends.as_ref());
-    let relay = recording::start(ends, plan, &client)?;
+    let terminal = time_limits::terminal_of(endpoints.as_ref());
+    let relay = recording::start(endpoints, plan, &client)?;
 
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
         tracing::warn!("this session will not be listed: {error}");
@@ -98,19 +102,20 @@ pub fn start(
     time_limits::enforce(&admission, shell, terminal, settings.on_shell_exit)?;
     let told = reaper.clone();
     let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
-    let pipeline =
-        Arc::new(Pipeline::new(rules, client, tracer, upstream.is_some()).context("cannot start")?);
+    let pipeline = Arc::new(
+        Pipeline::new(exec_settings, client, tracer, upstream.is_some()).context("cannot start")?,
+    );
     let watcher = pipeline.clone();
     sync::spawn("exits", move || watcher.exits.run()).context("cannot start")?;
     let listener = Listener(listener);
-    listener.take_turns();
+    listener.enable_same_cpu_wakeup();
     pipeline.serve(listener.into()).context("cannot start")?;
     let guard = match (forwarded, sockets) {
         (Some(forwarded), Some(sockets)) => {
             let helpers = Helpers {
                 pipeline: pipeline.clone(),
                 identity: identity.clone(),
-                boundary: boundary.into(),
+                rulesets: rulesets.into(),
             };
             Some(Guard::start(
                 forwarded,
@@ -127,7 +132,7 @@ pub fn start(
         pipeline,
         reaper,
         shell: PidFd::open(shell).context("cannot start")?,
-        shell_leads_session: inheritance.leads_session,
+        shell_leads_session: process_state.leads_session,
         registry,
         entry,
         guard,
@@ -139,13 +144,13 @@ pub fn start(
         identity.name,
         settings.profile
     );
-    inheritance.let_go(plan.verbose);
-    front.send(News::Started(shell));
+    process_state.release_connection(plan.verbose);
+    front.send(FrontMessage::Started(shell));
     let _ = to_child.write_all(&[1]);
     Ok(session)
 }
 
-fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
+fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
     Ok(Entry {
         id: id_prefix(unistd::geteuid().as_raw()) + &crate::host::registry::random_id::<8>()?,
         user: plan.identity.name.clone(),
@@ -166,14 +171,14 @@ fn describe(plan: &Plan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
 }
 
 /// The terminal's signals, the working directory and the limits are the session's, not ours.
-pub fn leave_the_login_s_surroundings() -> Result<()> {
+pub fn detach_from_login() -> Result<()> {
     unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
     sys::process::raise_limits();
     Ok(())
 }
 
-fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
-    let Plan { settings, launch, identity, .. } = plan;
+fn connect(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
+    let LoginPlan { settings, launch, identity, .. } = plan;
     let unless_the_name =
         |other: &String| if *other == identity.name { String::new() } else { other.clone() };
     let auth_info = AuthInfo::find(plan);
@@ -198,10 +203,10 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
         recording: settings
             .recording
             .as_ref()
-            .map(|terms| terms.mode.to_string())
+            .map(|options| options.mode.to_string())
             .unwrap_or_default(),
-        proofs: auth_info.lines,
-        proofs_are_from_pam: auth_info.is_from_pam,
+        auth_info: auth_info.lines,
+        auth_info_is_from_pam: auth_info.is_from_pam,
         claimed_command: launch.claimed_command.clone(),
         socket_address: settings
             .socket_address
@@ -219,7 +224,7 @@ fn connect(plan: &Plan, entry: &Entry) -> Result<Client> {
 }
 
 /// Finds out now, rather than at the first command, whether the kernel lets us do our job.
-fn check_reach(shell: Pid, plan: &Plan) -> Result<()> {
+fn check_reach(shell: Pid, plan: &LoginPlan) -> Result<()> {
     if plan.settings.verify {
         sys::ptrace::probe(shell).map_err(|errno| {
             error!(
@@ -235,22 +240,22 @@ fn check_reach(shell: Pid, plan: &Plan) -> Result<()> {
         .context("cannot read the session's memory (is kernel.yama.ptrace_scope 3?)")
 }
 
-fn admit(plan: &Plan, client: &Client) -> Result<Verdict> {
+fn admit(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
     let start = client.event(What::Start(Start {}));
     if plan.settings.profile == Profile::Audit {
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
         return Ok(Verdict::default());
     }
-    let verdict = client.ask(&start, Recorder::Daemon);
+    let verdict = client.ask(&start, RecordedBy::Daemon);
     if !verdict.allows() {
-        client.flush(LOGOUT_PATIENCE);
-        leave_records(plan, client);
+        client.flush(LOGOUT_TIMEOUT);
+        save_undelivered_records(plan, client);
         bail!("session refused: {}", verdict.reason());
     }
     if verdict.is_from(Source::FailPolicy) || verdict.is_from(Source::Rescue) {
         tracing::warn!(
             "authorization service unavailable ({}); commands are permitted meanwhile",
-            shown(&verdict.message)
+            sanitized(&verdict.message)
         );
     }
     Ok(verdict)

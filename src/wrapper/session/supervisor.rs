@@ -2,14 +2,14 @@
 //! in order.
 
 use super::{
-    Plan,
-    front::{Channel, News, shell_code},
-    reaper::{Reaper, Tree, Wakeup},
+    LoginPlan,
+    front::{FrontChannel, FrontMessage, shell_code},
+    reaper::{Children, Reaper, Wakeup},
     shell_process::{self, InheritedProcessState},
     startup, systemd_scope,
 };
 use crate::{
-    base::logging::complain,
+    base::logging::print_error,
     config::{
         wrapper::OnShellExit,
         wrapper_flags::{FAILURE, PROGRAM},
@@ -34,7 +34,7 @@ use std::{
 };
 
 /// How long a logout waits for its records to reach the daemon. The rest is done behind its back.
-pub const LOGOUT_PATIENCE: Duration = Duration::from_millis(250);
+pub const LOGOUT_TIMEOUT: Duration = Duration::from_millis(250);
 const KILL_GRACE: Duration = Duration::from_secs(2);
 
 pub struct Session {
@@ -48,34 +48,34 @@ pub struct Session {
     pub relay: Option<Relay>,
 }
 
-pub fn run(mut plan: Plan, inheritance: InheritedProcessState, front: Channel) -> ! {
-    match startup::start(&mut plan, inheritance, &front) {
+pub fn run(mut plan: LoginPlan, process_state: InheritedProcessState, front: FrontChannel) -> ! {
+    match startup::start(&mut plan, process_state, &front) {
         Ok(session) => session.live(&plan, front),
         Err(error) => {
-            complain(PROGRAM, error);
+            print_error(PROGRAM, error);
             // The child has seen its socket close, and leaves.
             let _ = sys::process::wait(None, 0);
-            front.send(News::Finished(ExitStatus::from_raw(i32::from(FAILURE) << 8)));
+            front.send(FrontMessage::Finished(ExitStatus::from_raw(i32::from(FAILURE) << 8)));
         }
     }
     exit_now(0)
 }
 
 impl Session {
-    fn live(self, plan: &Plan, front: Channel) {
+    fn live(self, plan: &LoginPlan, front: FrontChannel) {
         let (mode, client) = (plan.settings.on_shell_exit, &self.pipeline.client);
         let mut front = Some(front);
-        let release = |front: &mut Option<Channel>, status| {
+        let release = |front: &mut Option<FrontChannel>, status| {
             if let Some(front) = front.take() {
-                shell_process::let_go_of_stderr();
-                front.send(News::Detached(status));
+                shell_process::close_stderr();
+                front.send(FrontMessage::Detached(status));
             }
         };
         let (mut logged_out, mut ending) = (false, None::<Instant>);
         let status = loop {
             let tree = self.reaper.collect();
             match self.reaper.shell_status() {
-                Some(status) if tree == Tree::Drained => break status,
+                Some(status) if tree == Children::Empty => break status,
                 Some(status) if !std::mem::replace(&mut logged_out, true) => {
                     self.guard.iter().for_each(|guard| guard.login_has_ended());
                     if mode == OnShellExit::Kill {
@@ -84,7 +84,7 @@ impl Session {
                         if let Some(relay) = &self.relay {
                             relay.shell_has_ended(ending);
                         }
-                        client.flush(LOGOUT_PATIENCE);
+                        client.flush(LOGOUT_TIMEOUT);
                         release(&mut front, status);
                     }
                 }
@@ -99,15 +99,15 @@ impl Session {
                     release(&mut front, status);
                 }
             }
-            let patience = match tree {
-                Tree::Obscured => Some(Duration::from_millis(1)),
+            let time_limit = match tree {
+                Children::HiddenByTracee => Some(Duration::from_millis(1)),
                 _ => ending.map(|_| Duration::from_millis(100)),
             };
-            match self.reaper.sleep(patience, front.as_ref().map(|front| front.0.as_fd())) {
+            match self.reaper.sleep(time_limit, front.as_ref().map(|front| front.0.as_fd())) {
                 Wakeup::Children => {}
                 Wakeup::Terminate { sender } => {
-                    let reader = self.guard.as_ref().and_then(|guard| guard.reader.process());
-                    if sender.as_raw() != 1 || !systemd_scope::leave_for_survivors(reader) {
+                    let parser = self.guard.as_ref().and_then(|guard| guard.parser.process());
+                    if sender.as_raw() != 1 || !systemd_scope::leave_if_processes_survive(parser) {
                         ending.get_or_insert_with(end_the_tree);
                     }
                 }
@@ -118,7 +118,7 @@ impl Session {
                     if self.shell_leads_session {
                         process_tree::kill_group(self.reaper.shell, plan.identity.credentials.uid);
                     }
-                    shell_process::let_go_of_stderr();
+                    shell_process::close_stderr();
                     front = None;
                 }
             }
@@ -130,23 +130,23 @@ impl Session {
         }
         self.registry.remove(&self.entry);
         let mut within = |finish: &dyn Fn(Duration) -> bool| {
-            if mode == OnShellExit::Wait || !finish(LOGOUT_PATIENCE) {
+            if mode == OnShellExit::Wait || !finish(LOGOUT_TIMEOUT) {
                 if mode != OnShellExit::Wait {
                     release(&mut front, status);
                 }
-                finish(plan.settings.timeout + LOGOUT_PATIENCE);
+                finish(plan.settings.timeout + LOGOUT_TIMEOUT);
             }
         };
-        within(&|patience| self.pipeline.workers.finish_within(patience));
+        within(&|time_limit| self.pipeline.workers.finish_within(time_limit));
         self.pipeline.exits.record_ended();
         if let Some(relay) = &self.relay {
-            within(&|patience| relay.flush(patience));
+            within(&|time_limit| relay.flush(time_limit));
             relay.account_for_loss();
         }
         client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));
-        within(&|patience| client.flush(patience));
-        leave_records(plan, client);
-        front.inspect(|front| front.send(News::Finished(status)));
+        within(&|time_limit| client.flush(time_limit));
+        save_undelivered_records(plan, client);
+        front.inspect(|front| front.send(FrontMessage::Finished(status)));
     }
 }
 
@@ -156,8 +156,8 @@ fn end_the_tree() -> Instant {
 }
 
 /// Puts what the daemon has not taken where it will find it, or says that it is lost.
-pub fn leave_records(plan: &Plan, client: &Client) {
-    let records = client.abandon();
+pub fn save_undelivered_records(plan: &LoginPlan, client: &Client) {
+    let records = client.take_undelivered();
     let count = records.len();
     let left = match plan.privilege {
         _ if records.is_empty() => Ok(()),

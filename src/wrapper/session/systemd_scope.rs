@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 const MOUNT: &str = "/sys/fs/cgroup";
 /// It is made beside the scope, in the user's slice: their limits hold, and only root controls it.
-const REFUGE: &str = "session-wrapper";
+const SUPERVISOR_CGROUP: &str = "session-wrapper";
 
 fn cgroup_of(process: Process) -> Option<PathBuf> {
     let text = String::from_utf8(process.read("cgroup").ok()?).ok()?;
@@ -20,7 +20,7 @@ fn cgroup_of(process: Process) -> Option<PathBuf> {
 
 /// For when systemd says to stop. If part of the session is not being stopped, this moves the
 /// supervisor and its `companion` out of the scope, and says so.
-pub fn leave_for_survivors(companion: Option<Process>) -> bool {
+pub fn leave_if_processes_survive(parser: Option<Process>) -> bool {
     let is_scope = |cgroup: &PathBuf| cgroup.extension().is_some_and(|kind| kind == "scope");
     let Some(scope) = cgroup_of(Process::current()).filter(is_scope) else { return false };
     let is_outside = |process| cgroup_of(process).is_some_and(|cgroup| !cgroup.starts_with(&scope));
@@ -29,10 +29,10 @@ pub fn leave_for_survivors(companion: Option<Process>) -> bool {
     }
     let move_all = || -> Result<()> {
         // A user can put a process into a scope among cgroups of their own.
-        let refuge = RootPath::checked(scope.parent().unwrap_or(&scope))?.entry(REFUGE);
-        refuge.make_directory(0o755)?;
-        for process in [Process::current()].into_iter().chain(companion) {
-            refuge.entry("cgroup.procs").write(&process.0.to_string()).context(refuge.display())?;
+        let cgroup = RootPath::checked(scope.parent().unwrap_or(&scope))?.entry(SUPERVISOR_CGROUP);
+        cgroup.make_directory(0o755)?;
+        for process in [Process::current()].into_iter().chain(parser) {
+            cgroup.entry("cgroup.procs").write(&process.0.to_string()).context(cgroup.display())?;
         }
         Ok(())
     };

@@ -1,10 +1,10 @@
 //! What the login's environment has to tell a TACACS+ server.
 
-use super::Plan;
+use super::LoginPlan;
 use crate::rpc::{attribute::is_plain_value, proto::PassedOn};
 
 /// The variables that the configuration names, if they are set and have a plain form.
-pub fn passed_on(plan: &Plan) -> Vec<PassedOn> {
+pub fn passed_on(plan: &LoginPlan) -> Vec<PassedOn> {
     let mut passed_on = Vec::new();
     for (attribute, variable) in &plan.settings.config.tacacs_variables {
         match plan.launch.environment.text(variable) {

@@ -9,7 +9,7 @@ use crate::{
     host::procfs::Process,
     rpc::proto::Verdict,
     sys::{self, pidfd::PidFd},
-    wrapper::terminal::Ends,
+    wrapper::terminal::Endpoints,
 };
 use nix::unistd::Pid;
 use std::{
@@ -21,7 +21,7 @@ use std::{
 };
 
 /// How often a login with a limit is looked at. The kernel keeps a terminal's times only to 8 s.
-const LOOK_EVERY: Duration = Duration::from_secs(4);
+const CHECK_INTERVAL: Duration = Duration::from_secs(4);
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
@@ -34,8 +34,8 @@ struct Watch {
 }
 
 /// The terminal that the shell gets, as an open file. Its name is the caller's word.
-pub fn terminal_of(ends: Option<&Ends>) -> Option<File> {
-    match ends.and_then(Ends::terminal) {
+pub fn terminal_of(endpoints: Option<&Endpoints>) -> Option<File> {
+    match endpoints.and_then(Endpoints::terminal) {
         Some((inner, _)) => inner.try_clone().ok(),
         None => stdin().as_fd().try_clone_to_owned().ok().map(File::from).filter(File::is_terminal),
     }
@@ -66,7 +66,7 @@ impl Watch {
     fn run(self) {
         let began = Instant::now();
         let (mut last_seen, mut last_active) = (None, began);
-        while !self.shell.exits_within(LOOK_EVERY) {
+        while !self.shell.exits_within(CHECK_INTERVAL) {
             if self.idle_minutes > 0 && last_seen != Some(self.activity()) {
                 (last_seen, last_active) = (Some(self.activity()), Instant::now());
             }

@@ -8,7 +8,7 @@ use crate::{
     },
     config,
     host::{
-        paths::{Walk, is_root},
+        paths::{PathWalk, is_root},
         root_files::RootPath,
     },
     wrapper::privilege::Privilege,
@@ -17,8 +17,8 @@ use nix::unistd::{AccessFlags, access};
 use std::path::Path;
 
 pub fn is_in_config_directory(path: &Path) -> bool {
-    let (walk, directory) = (Walk::new(path), Walk::new(Path::new(config::DIRECTORY)));
-    walk.check_control(is_root).is_ok() && walk.resolved.starts_with(directory.resolved)
+    let (walk, directory) = (PathWalk::new(path), PathWalk::new(Path::new(config::DIRECTORY)));
+    walk.check_only_changeable_by(is_root).is_ok() && walk.resolved.starts_with(directory.resolved)
 }
 
 /// For a file that a flag names. `access` goes by the real uid, so this tells the user nothing new.
@@ -39,7 +39,7 @@ pub fn read(path: &Path, privilege: Privilege) -> Result<String> {
     if privilege != Privilege::Setuid {
         return file::load(path, text);
     }
-    if let Some(why) = &Walk::new(path).stopped_by {
+    if let Some(why) = &PathWalk::new(path).stopped_by {
         return Err(error!("cannot open: {why}").in_file(path));
     }
     let checked = RootPath::checked(path)
@@ -48,11 +48,11 @@ pub fn read(path: &Path, privilege: Privilege) -> Result<String> {
 }
 
 pub fn load<T>(path: &Path, privilege: Privilege, parse: fn(&str) -> Result<T>) -> Result<T> {
-    parse(&read(path, privilege)?).map_err(|error| discreetly(error.in_file(path), path))
+    parse(&read(path, privilege)?).map_err(|error| hide_if_unreadable(error.in_file(path), path))
 }
 
 /// A message about a file's content may quote it.
-pub fn discreetly(error: Error, path: &Path) -> Error {
+pub fn hide_if_unreadable(error: Error, path: &Path) -> Error {
     if error.line.is_none() || access(path, AccessFlags::R_OK).is_ok() {
         return error;
     }

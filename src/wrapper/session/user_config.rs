@@ -3,7 +3,7 @@
 use crate::{
     base::{error::Result, values::AbsolutePath},
     config::{
-        matches::{Person, Personal},
+        matches::{UserAndGroups, UserSettings},
         recording::Recording,
         wrapper::{Profile, WrapperConfig},
     },
@@ -12,13 +12,13 @@ use crate::{
 };
 use nix::unistd::Group;
 
-pub struct Configured {
-    pub personal: Personal,
+pub struct UserConfig {
+    pub personal: UserSettings,
     pub profile: Option<Profile>,
     pub is_rescue_user: bool,
 }
 
-impl Configured {
+impl UserConfig {
     pub fn new(config: &WrapperConfig, identity: &Identity) -> Result<Self> {
         let Identity { name, account, .. } = identity;
         let (mut groups, mut in_doubt) = (Vec::new(), false);
@@ -37,11 +37,14 @@ impl Configured {
         {
             profile = Some(Profile::Lockdown);
         }
-        let mut personal = config.personal(Person { name, account, groups: &groups });
+        let mut personal = config.personal(UserAndGroups { name, account, groups: &groups });
         if in_doubt {
             for group in config.matched_groups().filter(|group| is_unknown(group)) {
                 let groups = &[&groups[..], std::slice::from_ref(group)].concat();
-                take_restrictions(&mut personal, config.personal(Person { name, account, groups }));
+                take_restrictions(
+                    &mut personal,
+                    config.personal(UserAndGroups { name, account, groups }),
+                );
             }
         }
         Ok(Self { personal, profile, is_rescue_user: config.rescue_users.contains(name) })
@@ -54,7 +57,7 @@ fn is_unknown(group: &str) -> bool {
 }
 
 /// Keeps only what both settings grant.
-fn take_restrictions(personal: &mut Personal, other: Personal) {
+fn take_restrictions(personal: &mut UserSettings, other: UserSettings) {
     if personal.recording.is_none_or(|recording| recording == Recording::Off) {
         personal.recording = other.recording;
     }

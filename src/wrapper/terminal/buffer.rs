@@ -2,7 +2,7 @@
 //! full, the login waits, or else what does not fit becomes a gap.
 
 use crate::{
-    base::sync::Monitor,
+    base::sync::Waitable,
     config::recording::RecordingFailure,
     record::recording::{Frame, Header, MAGIC, Stream},
     rpc::now_micros,
@@ -23,7 +23,7 @@ pub enum Delivery {
 }
 
 #[derive(Default)]
-pub struct State {
+pub struct BufferState {
     pub frames: Vec<u8>,
     /// How many bytes the courier has taken from `frames`, and not yet delivered.
     pub under_way: usize,
@@ -41,15 +41,15 @@ pub struct State {
     is_hiding: bool,
 }
 
-pub struct Tape {
-    pub state: Monitor<State>,
+pub struct RecordingBuffer {
+    pub state: Waitable<BufferState>,
     pub on_failure: RecordingFailure,
 }
 
 /// The recording has failed, and so nothing more may pass.
 pub struct Stop;
 
-impl State {
+impl BufferState {
     pub fn has_news(&self) -> bool {
         !self.frames.is_empty() || self.transferred != (0, 0)
     }
@@ -66,13 +66,13 @@ impl State {
     }
 }
 
-impl Tape {
+impl RecordingBuffer {
     pub fn new(header: Header, on_failure: RecordingFailure) -> Self {
-        let tape = Self { state: Monitor::default(), on_failure };
+        let buffer = Self { state: Waitable::default(), on_failure };
         let mut frames = MAGIC.to_vec();
         Frame::Begin(header).append_to(&mut frames, now_micros());
-        tape.state.lock().frames = frames;
-        tape
+        buffer.state.lock().frames = frames;
+        buffer
     }
 
     pub fn keep(&self, frame: &Frame) -> Result<(), Stop> {
@@ -132,12 +132,12 @@ mod tests {
 
     #[test]
     fn what_does_not_fit_in_an_outage_becomes_a_gap() {
-        let tape = Tape::new(Header::default(), RecordingFailure::Continue);
-        tape.state.lock().delivery = Delivery::Failing;
+        let buffer = RecordingBuffer::new(Header::default(), RecordingFailure::Continue);
+        buffer.state.lock().delivery = Delivery::Failing;
         for _ in 0..100 {
-            assert!(tape.keep(&Frame::Data(Stream::Screen, vec![b'x'; 1 << 16].into())).is_ok());
+            assert!(buffer.keep(&Frame::Data(Stream::Screen, vec![b'x'; 1 << 16].into())).is_ok());
         }
-        let mut state = tape.state.lock();
+        let mut state = buffer.state.lock();
         state.sum_up();
         let mut reader = Reader::new(&state.frames[..]).unwrap();
         let frames: Vec<_> = std::iter::from_fn(|| reader.next_frame().unwrap()).collect();

@@ -2,7 +2,7 @@
 
 use super::buffer::Stop;
 use crate::{
-    base::sync::Monitor,
+    base::sync::Waitable,
     sys::{self, credentials::Credentials},
 };
 use nix::{
@@ -35,17 +35,17 @@ pub enum Stage {
 }
 
 pub struct Control {
-    stage: Monitor<Stage>,
+    stage: Waitable<Stage>,
     wake: EventFd,
 }
 
-pub fn bell() -> nix::Result<EventFd> {
+pub fn wakeup() -> nix::Result<EventFd> {
     EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
 }
 
 impl Control {
     pub fn new() -> nix::Result<Arc<Self>> {
-        Ok(Arc::new(Self { stage: Monitor::default(), wake: bell()? }))
+        Ok(Arc::new(Self { stage: Waitable::default(), wake: wakeup()? }))
     }
 
     pub fn order(&self, next: Stage) {
@@ -57,9 +57,9 @@ impl Control {
         let _ = self.wake.write(1);
     }
 
-    pub fn obeys_within(&self, patience: Duration) -> bool {
+    pub fn obeys_within(&self, timeout: Duration) -> bool {
         let has_obeyed = |stage: &Stage| matches!(stage, Stage::Running | Stage::Ended);
-        has_obeyed(&self.stage.wait_at_most(patience, has_obeyed))
+        has_obeyed(&self.stage.wait_at_most(timeout, has_obeyed))
     }
 
     fn take_order(&self) -> Stage {
@@ -76,18 +76,18 @@ pub enum Direction {
     Out,
 }
 
-pub struct Pump {
+pub struct Copier {
     pub from: File,
     pub to: File,
     pub direction: Direction,
     pub control: Arc<Control>,
     /// When this rings, `record` is called with no bytes.
-    pub bell: Option<Arc<EventFd>>,
+    pub wakeup: Option<Arc<EventFd>>,
     /// For a file, so that the user's quota holds.
     pub write_as: Option<Credentials>,
 }
 
-impl Pump {
+impl Copier {
     /// `finish` is given the destination before that is closed.
     pub fn run(
         self,
@@ -112,18 +112,18 @@ impl Pump {
             Ok(count)
         };
         loop {
-            let bell = self.bell.as_deref().unwrap_or(&self.control.wake);
+            let wakeup = self.wakeup.as_deref().unwrap_or(&self.control.wake);
             let [has_data, is_closed, has_order, has_rung] = wait([
                 PollFd::new(self.from.as_fd(), PollFlags::POLLIN),
                 PollFd::new(self.to.as_fd(), PollFlags::empty()),
                 PollFd::new(self.control.wake.as_fd(), PollFlags::POLLIN),
-                PollFd::new(bell.as_fd(), PollFlags::POLLIN),
+                PollFd::new(wakeup.as_fd(), PollFlags::POLLIN),
             ])?;
             if is_closed {
                 return Ok(());
             }
-            if has_rung && self.bell.is_some() {
-                let _ = bell.read();
+            if has_rung && self.wakeup.is_some() {
+                let _ = wakeup.read();
                 record(&[])?;
             }
             if has_order {
@@ -162,8 +162,12 @@ impl Pump {
     }
 
     fn write(&self, mut bytes: &[u8]) -> Result<(), Stop> {
-        let _user =
-            self.write_as.as_ref().map(Credentials::borrow).transpose().map_err(|_| Stop)?;
+        let _user = self
+            .write_as
+            .as_ref()
+            .map(Credentials::use_for_file_access)
+            .transpose()
+            .map_err(|_| Stop)?;
         while !bytes.is_empty() {
             match (&self.to).write(bytes) {
                 Ok(count @ 1..) => bytes = &bytes[count..],

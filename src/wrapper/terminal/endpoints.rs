@@ -1,6 +1,6 @@
 //! The inner terminal and pipes, each with the outer end that it stands for.
 
-use super::{Terms, lock_out};
+use super::{RecordingOptions, lock_out};
 use crate::{
     base::error::{Context, Result},
     host::{paths::FileId, root_files},
@@ -43,34 +43,38 @@ pub struct Pipe {
     pub inner: File,
 }
 
-pub struct Ends {
-    pub(super) terms: Terms,
+pub struct Endpoints {
+    pub(super) options: RecordingOptions,
     pub(super) terminal: Option<Terminal>,
     pub(super) pipes: Vec<Pipe>,
     /// The shell's standard input, output and error.
     standard: Vec<File>,
 }
 
-impl Ends {
+impl Endpoints {
     /// For a supervisor that still has all of root's capabilities, and is still in the login's session.
-    pub fn make(terms: &Terms, user: &Identity) -> Result<Self> {
+    pub fn make(options: &RecordingOptions, user: &Identity) -> Result<Self> {
         let uid = user.credentials.uid;
-        let mut ends = Self::open(terms, uid).context("cannot record this login")?;
-        let locks = terms.is_exclusive && unistd::geteuid().is_root() && uid != 0;
+        let mut endpoints = Self::open(options, uid).context("cannot record this login")?;
+        let locks = options.is_exclusive && unistd::geteuid().is_root() && uid != 0;
         let lock = |outer: &File| lock_out::against(outer, uid).context("cannot record this login");
-        if let Some(terminal) = &mut ends.terminal {
+        if let Some(terminal) = &mut endpoints.terminal {
             terminal.is_login_terminal =
-                if locks { lock(&terminal.outer)? } else { terms.is_exclusive };
+                if locks { lock(&terminal.outer)? } else { options.is_exclusive };
         }
-        for pipe in ends.pipes.iter().filter(|_| locks) {
+        for pipe in endpoints.pipes.iter().filter(|_| locks) {
             lock(&pipe.outer)?;
         }
-        Ok(ends)
+        Ok(endpoints)
     }
 
-    fn open(terms: &Terms, uid: u32) -> io::Result<Self> {
-        let mut ends =
-            Self { terms: terms.clone(), terminal: None, pipes: Vec::new(), standard: Vec::new() };
+    fn open(options: &RecordingOptions, uid: u32) -> io::Result<Self> {
+        let mut endpoints = Self {
+            options: options.clone(),
+            terminal: None,
+            pipes: Vec::new(),
+            standard: Vec::new(),
+        };
         let (stdin, stdout, stderr) = (io::stdin(), io::stdout(), io::stderr());
         let (mut terminal_id, mut stdout_id) = (None, None);
         for (fd, stream) in [
@@ -81,17 +85,19 @@ impl Ends {
             let outer = File::from(fd.try_clone_to_owned()?);
             let found = outer.metadata()?;
             let id = Some(FileId::from(&found));
-            if stream == Stream::Stdin && terms.bell.is_some() {
-                (ends.terminal, terminal_id) = (Some(Terminal::like(&outer, uid)?), id);
+            if stream == Stream::Stdin && options.wakeup.is_some() {
+                (endpoints.terminal, terminal_id) = (Some(Terminal::like(&outer, uid)?), id);
             }
-            let for_shell = match &ends.terminal {
+            let for_shell = match &endpoints.terminal {
                 Some(terminal) if id == terminal_id => terminal.slave.try_clone()?,
                 _ if found.file_type().is_char_device() && found.rdev() == libc::makedev(1, 3) => {
                     // Nothing comes from /dev/null, and nobody sees what goes there.
                     outer
                 }
                 // After `2>&1`, two pipes would mix up the order.
-                _ if stream == Stream::Stderr && id == stdout_id => ends.standard[1].try_clone()?,
+                _ if stream == Stream::Stderr && id == stdout_id => {
+                    endpoints.standard[1].try_clone()?
+                }
                 _ => {
                     check_plain(&outer)?;
                     let (reading, writing) = root_files::new_pipe(uid)?;
@@ -101,16 +107,16 @@ impl Ends {
                         (reading, writing)
                     };
                     fcntl(&inner, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-                    ends.pipes.push(Pipe { stream, outer, inner: inner.into() });
+                    endpoints.pipes.push(Pipe { stream, outer, inner: inner.into() });
                     for_shell.into()
                 }
             };
             if stream == Stream::Stdout {
                 stdout_id = id;
             }
-            ends.standard.push(for_shell);
+            endpoints.standard.push(for_shell);
         }
-        Ok(ends)
+        Ok(endpoints)
     }
 
     /// The inner terminal, and its name.

@@ -1,7 +1,7 @@
 //! What comes from the outer terminal: its size, and keys, of which none that could be a password
 //! is stored.
 
-use super::buffer::{Stop, Tape};
+use super::buffer::{RecordingBuffer, Stop};
 use crate::{
     command::kinds,
     config::recording::Recording,
@@ -29,7 +29,7 @@ const MAX_TYPED_AHEAD_BYTES: usize = 4095;
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Keyboard {
-    pub tape: Arc<Tape>,
+    pub buffer: Arc<RecordingBuffer>,
     pub outer: File,
     pub master: File,
     pub mode: Recording,
@@ -48,7 +48,7 @@ impl Keyboard {
         if let Ok(size) = window::size(&self.outer) {
             let fields = Some([size.ws_col, size.ws_row, size.ws_xpixel, size.ws_ypixel]);
             if std::mem::replace(&mut self.size, fields) != fields {
-                self.tape.keep(&Frame::Size { columns: size.ws_col, rows: size.ws_row })?;
+                self.buffer.keep(&Frame::Size { columns: size.ws_col, rows: size.ws_row })?;
                 let _ = window::resize(&self.master, &size);
             }
         }
@@ -60,10 +60,10 @@ impl Keyboard {
             self.editor = None;
         }
         if !open.is_empty() {
-            self.tape.keep(&Frame::Data(Stream::Keys, open.into()))?;
+            self.buffer.keep(&Frame::Data(Stream::Keys, open.into()))?;
         }
         if !hidden.is_empty() {
-            self.tape.keep(&Frame::Hidden { bytes: 0 })?;
+            self.buffer.keep(&Frame::Hidden { bytes: 0 })?;
         }
         Ok(())
     }
@@ -123,7 +123,7 @@ impl Keyboard {
         let _ = self.record(&typed);
         if modes.local_flags.contains(LocalFlags::ECHO) {
             let echo = typed.split(|byte| *byte == b'\n').collect::<Vec<_>>().join(&b"\r\n"[..]);
-            let _ = self.tape.keep(&Frame::Data(Stream::Screen, echo.into()));
+            let _ = self.buffer.keep(&Frame::Data(Stream::Screen, echo.into()));
         }
         tcsetattr(slave, SetArg::TCSANOW, &quiet)?;
         (&self.master).write_all(&typed)?;

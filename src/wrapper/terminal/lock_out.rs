@@ -2,7 +2,7 @@
 
 use crate::host::{
     paths::FileId,
-    procfs::{Process, reopening},
+    procfs::{Process, proc_fd_path},
     root_files,
 };
 use nix::unistd::{Pid, getsid};
@@ -27,10 +27,11 @@ pub fn against(outer: &File, uid: u32) -> io::Result<bool> {
 
 /// A process of the user's, from outside this login, that was quick enough to open the terminal.
 fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
-    let (name, id) = (fs::read_link(reopening(terminal))?, FileId::from(&terminal.metadata()?));
+    let (name, id) = (fs::read_link(proc_fd_path(terminal))?, FileId::from(&terminal.metadata()?));
     let login = getsid(None)?;
     // sshd itself runs as the user, and may not have closed its copy yet.
-    let above: Vec<Pid> = Process::current().lineage().map(|(process, _)| process.0).collect();
+    let above: Vec<Pid> =
+        Process::current().self_and_ancestors().map(|(process, _)| process.0).collect();
     for entry in fs::read_dir("/proc")?.flatten() {
         let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else {
             continue;

@@ -13,8 +13,8 @@ mod stream_filter;
 mod uploader;
 mod utmp;
 
-pub use copier::bell;
-pub use endpoints::Ends;
+pub use copier::wakeup;
+pub use endpoints::Endpoints;
 pub use relay::Relay;
 
 use crate::config::recording::{Recording, RecordingFailure};
@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 /// How a login is to be recorded. It is settled before the front and the supervisor part.
 #[derive(Clone)]
-pub struct Terms {
+pub struct RecordingOptions {
     pub mode: Recording,
     pub on_failure: RecordingFailure,
     /// For the user. It may be empty.
@@ -33,5 +33,5 @@ pub struct Terms {
     /// Somebody reads the standard error, as nobody does under cron.
     pub is_attended: bool,
     /// With a terminal. The outer one stays the front's, which passes on news of it by this.
-    pub bell: Option<Arc<EventFd>>,
+    pub wakeup: Option<Arc<EventFd>>,
 }

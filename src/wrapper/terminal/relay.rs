@@ -1,20 +1,20 @@
 //! A recording's life: its threads, from the notice to the last byte.
 
 use super::{
-    Ends, Terms,
-    buffer::{Delivery, State, Tape},
-    copier::{Control, Direction, Pump, Stage},
+    Endpoints, RecordingOptions,
+    buffer::{BufferState, Delivery, RecordingBuffer},
+    copier::{Control, Copier, Direction, Stage},
     endpoints::{Pipe, Terminal},
     keyboard::Keyboard,
-    stream_filter::{Keep, Sorter, may_be_transfer},
-    uploader::{Courier, note_gap},
+    stream_filter::{Keep, StreamFilter, may_be_transfer},
+    uploader::{Uploader, note_gap},
     utmp,
 };
 use crate::{
     base::{
         error::{Context, Result},
         sync::{self, lock},
-        text::shown,
+        text::sanitized,
     },
     config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
     host::root_files::terminal_name,
@@ -39,10 +39,10 @@ use std::{
 };
 
 /// How long a login that is being ended waits for a client that takes no output.
-const ENDING_PATIENCE: Duration = Duration::from_secs(2);
+const ENDING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Relay {
-    tape: Arc<Tape>,
+    buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
     pumps: Vec<(Stream, Arc<Control>)>,
 }
@@ -50,24 +50,24 @@ pub struct Relay {
 impl Relay {
     /// `daemon` is where it is, whose it has to be, and how long it may take.
     pub fn start(
-        ends: Ends,
+        endpoints: Endpoints,
         client: Arc<Client>,
         daemon: (Endpoint, Trust, Duration),
         user: &Credentials,
         term: String,
     ) -> Result<Self> {
-        let Ends { terms, terminal, pipes, .. } = ends;
+        let Endpoints { options, terminal, pipes, .. } = endpoints;
         let login = client.login();
         let header = Header {
             session: login.session,
             user: login.user,
-            mode: terms.mode.to_string(),
+            mode: options.mode.to_string(),
             terminal: terminal.is_some().then_some(term),
         };
-        let tape = Arc::new(Tape::new(header, terms.on_failure));
-        let mut courier = Courier::new(tape.clone(), client.clone(), daemon)?;
-        if terms.on_failure == RecordingFailure::End {
-            courier.begin()?;
+        let buffer = Arc::new(RecordingBuffer::new(header, options.on_failure));
+        let mut uploader = Uploader::new(buffer.clone(), client.clone(), daemon)?;
+        if options.on_failure == RecordingFailure::End {
+            uploader.begin()?;
         }
         // Behind a shim, only the claimed command says what the client asked for.
         let requested = if login.claimed_command.is_empty() {
@@ -77,66 +77,67 @@ impl Relay {
         };
         // sshd runs ~/.ssh/rc with the terminal for its output alone, and the login follows.
         let is_told = terminal.is_none()
-            && terms.is_attended
+            && options.is_attended
             && !io::stderr().is_terminal()
             && !may_be_transfer(requested);
         if is_told && let Some(pipe) = pipes.iter().find(|pipe| pipe.stream == Stream::Stderr) {
-            let _ = (&pipe.outer).write_all(notice(&terms, "\n").as_bytes());
+            let _ = (&pipe.outer).write_all(notice(&options, "\n").as_bytes());
         }
-        let mut relay = Self { tape, client, pumps: Vec::new() };
+        let mut relay = Self { buffer, client, pumps: Vec::new() };
         if let Some(terminal) = terminal {
-            relay.serve_terminal(terminal, &terms).context("cannot record this login")?;
+            relay.serve_terminal(terminal, &options).context("cannot record this login")?;
         }
-        let sorter = Arc::new(Mutex::new(Sorter::new(requested)));
+        let filter = Arc::new(Mutex::new(StreamFilter::new(requested)));
         for pipe in pipes {
-            relay.serve_pipe(pipe, sorter.clone(), user).context("cannot record this login")?;
+            relay.serve_pipe(pipe, filter.clone(), user).context("cannot record this login")?;
         }
         let pumps = relay.pumps.clone();
-        let halt = move || pumps.iter().for_each(|(_, pump)| pump.order(Stage::Closing));
-        sync::spawn("recording", move || courier.run(halt)).context("cannot start")?;
+        let halt = move || pumps.iter().for_each(|(_, copier)| copier.order(Stage::Closing));
+        sync::spawn("recording", move || uploader.run(halt)).context("cannot start")?;
         Ok(relay)
     }
 
-    fn pump(&mut self, stream: Stream, inner: File, outer: File) -> io::Result<Pump> {
+    fn copier(&mut self, stream: Stream, inner: File, outer: File) -> io::Result<Copier> {
         let control = Control::new()?;
         self.pumps.push((stream, control.clone()));
         let (direction, from, to) = match stream {
             Stream::Keys | Stream::Stdin => (Direction::In, outer, inner),
             _ => (Direction::Out, inner, outer),
         };
-        Ok(Pump { from, to, direction, control, bell: None, write_as: None })
+        Ok(Copier { from, to, direction, control, wakeup: None, write_as: None })
     }
 
-    fn serve_terminal(&mut self, terminal: Terminal, terms: &Terms) -> io::Result<()> {
+    fn serve_terminal(&mut self, terminal: Terminal, options: &RecordingOptions) -> io::Result<()> {
         let Terminal { outer, master, slave, path, is_login_terminal } = terminal;
         let mut keyboard = Keyboard {
-            tape: self.tape.clone(),
+            buffer: self.buffer.clone(),
             outer: outer.try_clone()?,
             master: master.try_clone()?,
-            mode: terms.mode,
+            mode: options.mode,
             size: None,
             editor: None,
         };
         let _ = keyboard.record(&[]);
         let modes = tcgetattr(&outer)?;
         keyboard.take_over(&modes, &slave)?;
-        let notice = notice(terms, "\r\n");
-        let _ = self.tape.keep(&Frame::Data(Stream::Screen, notice.as_bytes().into()));
+        let notice = notice(options, "\r\n");
+        let _ = self.buffer.keep(&Frame::Data(Stream::Screen, notice.as_bytes().into()));
         (&outer).write_all(notice.as_bytes())?;
         let mut listed = None;
         if is_login_terminal {
             listed = terminal_name(&outer).and_then(|name| utmp::Entry::add(&name, &path));
         }
 
-        let keys = self.pump(Stream::Keys, master.try_clone()?, outer.try_clone()?)?;
-        let (of_keys, keys) = (keys.control.clone(), Pump { bell: terms.bell.clone(), ..keys });
+        let keys = self.copier(Stream::Keys, master.try_clone()?, outer.try_clone()?)?;
+        let (of_keys, keys) =
+            (keys.control.clone(), Copier { wakeup: options.wakeup.clone(), ..keys });
         sync::spawn("keys", move || keys.run(move |bytes| keyboard.record(bytes), |_| ()))?;
-        let (screen, tape) = (self.pump(Stream::Screen, master, outer)?, self.tape.clone());
+        let (screen, buffer) = (self.copier(Stream::Screen, master, outer)?, self.buffer.clone());
         sync::spawn("screen", move || {
-            let record = |bytes: &[u8]| tape.keep(&Frame::Data(Stream::Screen, bytes.into()));
+            let record = |bytes: &[u8]| buffer.keep(&Frame::Data(Stream::Screen, bytes.into()));
             screen.run(record, |outer| {
                 let _ = tcsetattr(outer, SetArg::TCSANOW, &modes);
-                say_why(&tape, outer);
+                say_why(&buffer, outer);
                 // While a slave is open, the master does not end with the shell's descriptors.
                 // Closing both copies of the master is what hangs the shell up.
                 drop((slave, listed));
@@ -148,26 +149,28 @@ impl Relay {
     fn serve_pipe(
         &mut self,
         Pipe { stream, outer, inner }: Pipe,
-        sorter: Arc<Mutex<Sorter>>,
+        filter: Arc<Mutex<StreamFilter>>,
         user: &Credentials,
     ) -> io::Result<()> {
         let is_file = outer.metadata()?.is_file() && unistd::geteuid().is_root();
-        let pump =
-            Pump { write_as: is_file.then(|| user.clone()), ..self.pump(stream, inner, outer)? };
-        let tape = self.tape.clone();
+        let copier = Copier {
+            write_as: is_file.then(|| user.clone()),
+            ..self.copier(stream, inner, outer)?
+        };
+        let buffer = self.buffer.clone();
         sync::spawn("stream", move || {
             let record = |bytes: &[u8]| {
-                let Keep::After(hidden) = lock(&sorter).sort(stream, bytes) else {
-                    return tape.count(stream, bytes.len());
+                let Keep::After(hidden) = lock(&filter).sort(stream, bytes) else {
+                    return buffer.count(stream, bytes.len());
                 };
                 if hidden > 0 {
-                    tape.keep(&Frame::Hidden { bytes: hidden as u64 })?;
+                    buffer.keep(&Frame::Hidden { bytes: hidden as u64 })?;
                 }
-                tape.keep(&Frame::Data(stream, bytes[hidden..].into()))
+                buffer.keep(&Frame::Data(stream, bytes[hidden..].into()))
             };
-            pump.run(record, |outer| {
+            copier.run(record, |outer| {
                 if stream == Stream::Stderr {
-                    say_why(&tape, outer);
+                    say_why(&buffer, outer);
                 }
             })
         })
@@ -186,7 +189,7 @@ impl Relay {
     /// For when no process of the login is left.
     pub fn close(&self, ending: Option<Instant>) {
         self.order(ending, |_| Some(Stage::Closing));
-        let _ = self.tape.keep(&Frame::End);
+        let _ = self.buffer.keep(&Frame::End);
     }
 
     /// Waits for the client for as long as sshd would, unless the login is to be ended.
@@ -195,15 +198,15 @@ impl Relay {
         let terminate = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_CLOEXEC);
         let is_pending =
             |signal| !ready(signal, PollFlags::POLLIN, Some(Duration::ZERO)).is_empty();
-        for (stream, pump) in &self.pumps {
+        for (stream, copier) in &self.pumps {
             let Some(stage) = stage_for(*stream) else { continue };
-            pump.order(stage);
+            copier.order(stage);
             let is_input = matches!(stream, Stream::Keys | Stream::Stdin);
-            while !is_input && !pump.obeys_within(Duration::from_millis(250)) {
+            while !is_input && !copier.obeys_within(Duration::from_millis(250)) {
                 if terminate.as_ref().is_ok_and(is_pending) {
                     ending.get_or_insert_with(Instant::now);
                 }
-                if ending.is_some_and(|since| since.elapsed() > ENDING_PATIENCE) {
+                if ending.is_some_and(|since| since.elapsed() > ENDING_TIMEOUT) {
                     break;
                 }
             }
@@ -211,33 +214,33 @@ impl Relay {
     }
 
     /// Waits for the daemon to have it all, or to be known not to take it. False if neither came in time.
-    pub fn flush(&self, patience: Duration) -> bool {
-        let is_over = |state: &State| {
+    pub fn flush(&self, timeout: Duration) -> bool {
+        let is_over = |state: &BufferState| {
             (!state.has_news() && state.under_way == 0) || state.delivery == Delivery::Stopped
         };
-        self.tape.state.change(|state| state.hurry = true);
-        let mut state = self.tape.state.wait_at_most(patience, is_over);
+        self.buffer.state.change(|state| state.hurry = true);
+        let mut state = self.buffer.state.wait_at_most(timeout, is_over);
         state.hurry = false;
         is_over(&state)
     }
 
     /// Puts what was never stored into the audit log.
     pub fn account_for_loss(&self) {
-        let state = self.tape.state.lock();
+        let state = self.buffer.state.lock();
         if let bytes @ 1.. = state.lost + (state.frames.len() + state.under_way) as u64 {
             note_gap(&self.client, bytes, &state.fault);
         }
     }
 }
 
-fn notice(terms: &Terms, line_end: &str) -> String {
-    terms.notice.lines().map(|line| shown(line) + line_end).collect()
+fn notice(options: &RecordingOptions, line_end: &str) -> String {
+    options.notice.lines().map(|line| sanitized(line) + line_end).collect()
 }
 
-fn say_why(tape: &Tape, mut outer: &File) {
-    let state = tape.state.lock();
-    if state.delivery == Delivery::Stopped && tape.on_failure == RecordingFailure::End {
-        let cause = shown(&state.fault);
+fn say_why(buffer: &RecordingBuffer, mut outer: &File) {
+    let state = buffer.state.lock();
+    if state.delivery == Delivery::Stopped && buffer.on_failure == RecordingFailure::End {
+        let cause = sanitized(&state.fault);
         drop(state);
         let line = format!("\n{PROGRAM}: this login ends, since it cannot be recorded: {cause}\n");
         let _ = outer.write_all(line.as_bytes());

@@ -2,7 +2,7 @@
 
 use crate::{
     host::{
-        paths::{self, Walk, basename},
+        paths::{self, PathWalk, basename},
         procfs::Process,
     },
     record::recording::Stream,
@@ -21,7 +21,7 @@ pub enum Keep {
     After(usize),
 }
 
-pub struct Sorter {
+pub struct StreamFilter {
     looks_left: u32,
     is_transfer: bool,
     /// How much more of the current line of input may be a password.
@@ -33,7 +33,7 @@ pub fn may_be_transfer(command: &[u8]) -> bool {
     TRANSFER_WORDS.iter().any(|word| command.contains(word))
 }
 
-impl Sorter {
+impl StreamFilter {
     /// `command` is what the client asked for.
     pub fn new(command: &[u8]) -> Self {
         Self {
@@ -95,8 +95,9 @@ fn only_a_transfer_runs() -> bool {
             return false;
         };
         let path = paths::from_bytes(&program);
-        let is_system_program = Walk::new(path).check_control(|owner| owner == 0).is_ok()
-            && process.executable_id().is_ok_and(|id| id.is_at(path));
+        let is_system_program =
+            PathWalk::new(path).check_only_changeable_by(|owner| owner == 0).is_ok()
+                && process.executable_id().is_ok_and(|id| id.is_at(path));
         let option = |wanted: &str| argv.iter().any(|word| word == wanted.as_bytes());
         let called = basename(argv.first().map_or(&[], |word| word));
         let transfers = match basename(&program) {
@@ -120,8 +121,8 @@ fn only_a_transfer_runs() -> bool {
 mod tests {
     use super::*;
 
-    fn hidden(sorter: &mut Sorter, input: &str) -> usize {
-        let Keep::After(count) = sorter.sort(Stream::Stdin, input.as_bytes()) else { panic!() };
+    fn hidden(filter: &mut StreamFilter, input: &str) -> usize {
+        let Keep::After(count) = filter.sort(Stream::Stdin, input.as_bytes()) else { panic!() };
         count
     }
 
@@ -136,15 +137,15 @@ mod tests {
             ("ls -S", 0),
         ] {
             assert_eq!(
-                hidden(&mut Sorter::new(command.as_bytes()), "pw\nid\n"),
+                hidden(&mut StreamFilter::new(command.as_bytes()), "pw\nid\n"),
                 expected,
                 "{command}"
             );
         }
-        let mut sorter = Sorter::new(b"");
-        sorter.sort(Stream::Stdout, b"password:\n");
-        assert_eq!(hidden(&mut sorter, "id\n"), 0);
-        sorter.sort(Stream::Stderr, b"[sudo] password for x: ");
-        assert_eq!(["p", "w\nid", "\n"].map(|input| hidden(&mut sorter, input)), [1, 2, 0]);
+        let mut filter = StreamFilter::new(b"");
+        filter.sort(Stream::Stdout, b"password:\n");
+        assert_eq!(hidden(&mut filter, "id\n"), 0);
+        filter.sort(Stream::Stderr, b"[sudo] password for x: ");
+        assert_eq!(["p", "w\nid", "\n"].map(|input| hidden(&mut filter, input)), [1, 2, 0]);
     }
 }

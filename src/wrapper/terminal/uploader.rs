@@ -1,6 +1,6 @@
 //! Taking the tape to the daemon, on a connection of its own, so that no verdict queues behind it.
 
-use super::buffer::{BATCH_BYTES, Delivery, Tape};
+use super::buffer::{BATCH_BYTES, Delivery, RecordingBuffer};
 use crate::{
     base::{error::Result, sync},
     config::recording::RecordingFailure,
@@ -19,15 +19,15 @@ use std::{
 use tonic::{Code, Status, transport::Channel};
 
 /// With the daemon's quarter of a second, this is what a crash can lose.
-const LINGER: Duration = Duration::from_millis(200);
-const MOST_BACKOFF: Duration = Duration::from_secs(1);
+const BATCH_DELAY: Duration = Duration::from_millis(200);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
-pub struct Courier {
-    tape: Arc<Tape>,
+pub struct Uploader {
+    buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
     endpoint: Endpoint,
     trust: Trust,
-    patience: Duration,
+    time_limit: Duration,
     session: String,
     runtime: tokio::runtime::Runtime,
     daemon: Option<AuthorityClient<Channel>>,
@@ -35,13 +35,13 @@ pub struct Courier {
     offset: u64,
 }
 
-struct Fault {
+struct UploadError {
     cause: String,
     /// Trying again would not help.
     is_final: bool,
 }
 
-impl From<Status> for Fault {
+impl From<Status> for UploadError {
     fn from(status: Status) -> Self {
         use Code::{InvalidArgument, OutOfRange, PermissionDenied, Unimplemented};
         let cause = match status.code() {
@@ -60,19 +60,19 @@ pub fn note_gap(client: &Client, bytes: u64, cause: &str) {
     client.record(client.event(What::RecordingGap(RecordingGap { bytes, cause: cause.into() })));
 }
 
-impl Courier {
+impl Uploader {
     pub fn new(
-        tape: Arc<Tape>,
+        buffer: Arc<RecordingBuffer>,
         client: Arc<Client>,
-        (endpoint, trust, patience): (Endpoint, Trust, Duration),
+        (endpoint, trust, time_limit): (Endpoint, Trust, Duration),
     ) -> Result<Self> {
         let (session, runtime) = (client.login().session, sync::runtime()?);
         Ok(Self {
-            tape,
+            buffer,
             client,
             endpoint,
             trust,
-            patience,
+            time_limit,
             session,
             runtime,
             daemon: None,
@@ -83,7 +83,7 @@ impl Courier {
     /// Delivers the recording's beginning, for a login that must not start without that.
     pub fn begin(&mut self) -> Result<()> {
         let part = self.take();
-        if let Err(Fault { cause, .. }) = self.send(&part) {
+        if let Err(UploadError { cause, .. }) = self.send(&part) {
             note_gap(&self.client, 0, &cause);
             bail!("session refused: it cannot be recorded: {cause}");
         }
@@ -91,14 +91,14 @@ impl Courier {
     }
 
     fn take(&self) -> Bytes {
-        self.tape.state.change(|state| {
+        self.buffer.state.change(|state| {
             state.sum_up();
             state.under_way = state.frames.len();
             std::mem::take(&mut state.frames).into()
         })
     }
 
-    fn send(&mut self, bytes: &Bytes) -> Result<(), Fault> {
+    fn send(&mut self, bytes: &Bytes) -> Result<(), UploadError> {
         let part = RecordingPart {
             session: self.session.clone(),
             offset: self.offset,
@@ -116,22 +116,23 @@ impl Courier {
             daemon.keep_recording(part).await.map(|_| daemon)
         };
         let answer =
-            self.runtime.block_on(async { tokio::time::timeout(self.patience, exchange).await });
+            self.runtime.block_on(async { tokio::time::timeout(self.time_limit, exchange).await });
         self.daemon = Some(answer.map_err(|_| Status::unavailable("the daemon does not answer"))??);
         self.offset += bytes.len() as u64;
-        self.tape.state.change(|state| (state.under_way, state.delivery) = (0, Delivery::Working));
+        self.buffer
+            .state
+            .change(|state| (state.under_way, state.delivery) = (0, Delivery::Working));
         Ok(())
     }
 
     /// The work of one thread. `halt` is for a login that has to end.
     pub fn run(mut self, halt: impl FnOnce()) {
         let cause = loop {
-            let state = &self.tape.state;
+            let state = &self.buffer.state;
             drop(state.wait_until(|state| state.has_news() || state.dropped > 0));
-            drop(
-                state
-                    .wait_at_most(LINGER, |state| state.hurry || state.frames.len() >= BATCH_BYTES),
-            );
+            drop(state.wait_at_most(BATCH_DELAY, |state| {
+                state.hurry || state.frames.len() >= BATCH_BYTES
+            }));
             let part = self.take();
             if let Err(cause) = self.deliver(&part) {
                 break cause;
@@ -139,11 +140,11 @@ impl Courier {
         };
         tracing::warn!("the recording of session {} has stopped: {cause}", self.session);
         note_gap(&self.client, 0, &cause);
-        self.tape.state.change(|state| {
+        self.buffer.state.change(|state| {
             state.lost += (std::mem::take(&mut state.frames).len() + state.under_way) as u64;
             (state.under_way, state.delivery, state.fault) = (0, Delivery::Stopped, cause);
         });
-        if self.tape.on_failure == RecordingFailure::End {
+        if self.buffer.on_failure == RecordingFailure::End {
             halt();
             // As from `sessionctl kill`.
             let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
@@ -154,20 +155,20 @@ impl Courier {
     fn deliver(&mut self, part: &Bytes) -> Result<(), String> {
         let (began, mut pause) = (Instant::now(), Duration::from_millis(10));
         for attempt in 1_u64.. {
-            let Err(Fault { cause, is_final }) = self.send(part) else { break };
-            let must_end = self.tape.on_failure == RecordingFailure::End;
+            let Err(UploadError { cause, is_final }) = self.send(part) else { break };
+            let must_end = self.buffer.on_failure == RecordingFailure::End;
             // Nothing watches an idle connection, so the first failure may only be an old restart.
-            let has_waited = began.elapsed() >= self.patience;
+            let has_waited = began.elapsed() >= self.time_limit;
             if is_final || (must_end && has_waited && attempt > 1) {
                 return Err(cause);
             }
             if !must_end && (has_waited || attempt > 1) {
-                self.tape
+                self.buffer
                     .state
                     .change(|state| (state.delivery, state.fault) = (Delivery::Failing, cause));
             }
             std::thread::sleep(pause);
-            pause = MOST_BACKOFF.min(pause * 2);
+            pause = MAX_BACKOFF.min(pause * 2);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ pub mod transcript;
 use crate::{
     base::{
         error::{Context, Result},
-        text::shown,
+        text::sanitized,
     },
     ctl::{
         files::Files,
@@ -27,19 +27,19 @@ use nix::{
 };
 use sanitize::{Painter, Utf8};
 use serde_json::json;
-use source::Source;
+use source::RecordingSource;
 use std::{
     io::{IsTerminal, Write},
     time::{Duration, Instant},
 };
 use transcript::{Kind, Line, Transcript, usable_size};
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// A supervisor delivers the last of a recording after it has left the list of logins.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-pub struct Request {
+pub struct ReplayOptions {
     id: String,
     /// Play so many times as fast
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = positive, conflicts_with = "text")]
@@ -88,9 +88,9 @@ fn remark(frame: &Frame) -> Option<String> {
     }
 }
 
-pub fn run(request: &Request, files: &Files, json: bool) -> Result<()> {
+pub fn run(request: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     let id = &request.id;
-    let Some(mut source) = Source::open(id, files)? else {
+    let Some(mut source) = RecordingSource::open(id, files)? else {
         bail!(
             "there is no recording of session {id}; `sessionctl log --event session_start` shows which have one"
         )
@@ -100,7 +100,7 @@ pub fn run(request: &Request, files: &Files, json: bool) -> Result<()> {
     }
     let mut commands = Vec::new();
     if request.cast || request.commands || request.from.is_some() {
-        commands = Source::records(Some(&source), id, files)?;
+        commands = RecordingSource::records(Some(&source), id, files)?;
         commands.retain(|record| record.event.as_deref() == Some("exec"));
     }
     let mut start = source.reader.began_micros;
@@ -145,8 +145,8 @@ enum Ending {
 
 /// Hands each frame to `take`, and `None` whenever `--follow` has to wait for more.
 fn each_frame(
-    source: &mut Source,
-    request: &Request,
+    source: &mut RecordingSource,
+    request: &ReplayOptions,
     mut take: impl FnMut(Option<(i64, &Frame)>) -> Option<Ending>,
 ) -> Result<Ending> {
     let mut last_seen = Instant::now();
@@ -174,7 +174,12 @@ pub fn masked(line: &Line, masker: &Masker) -> String {
     if matches!(line.kind, Kind::Input | Kind::Keys) { format!("< {text}") } else { text }
 }
 
-fn print_text(request: &Request, source: &mut Source, start: i64, masker: &Masker) -> Result<()> {
+fn print_text(
+    request: &ReplayOptions,
+    source: &mut RecordingSource,
+    start: i64,
+    masker: &Masker,
+) -> Result<()> {
     let mut transcript = Transcript::new();
     let show = |lines: Vec<Line>| {
         let is_wanted =
@@ -189,7 +194,7 @@ fn print_text(request: &Request, source: &mut Source, start: i64, masker: &Maske
     each_frame(source, request, |next| {
         match next {
             Some((time, frame)) => show(transcript.take(time, frame)),
-            None => std::thread::sleep(LOOK_EVERY),
+            None => std::thread::sleep(CHECK_INTERVAL),
         }
         None
     })?;
@@ -209,7 +214,7 @@ impl Canvas {
         // What was meant for no terminal is shown as text, with its escapes spelt out.
         let mut as_text = |stream: usize, bytes| {
             let text = self.streams[stream].decode(bytes).replace("\r\n", "\n");
-            let line = |line: &str| line.split('\t').map(shown).collect::<Vec<_>>().join("\t");
+            let line = |line: &str| line.split('\t').map(sanitized).collect::<Vec<_>>().join("\t");
             text.split('\n').map(line).collect::<Vec<_>>().join("\r\n")
         };
         match frame {
@@ -233,7 +238,7 @@ struct Clock {
 }
 
 impl Clock {
-    fn new(request: &Request, start: i64, usual_limit: f64) -> Self {
+    fn new(request: &ReplayOptions, start: i64, usual_limit: f64) -> Self {
         let idle_limit = request.idle_limit.unwrap_or(usual_limit);
         Self { latest: start, seconds: 0.0, speed: request.speed, idle_limit }
     }
@@ -246,7 +251,7 @@ impl Clock {
     }
 }
 
-fn play(request: &Request, source: &mut Source, start: i64) -> Result<Ending> {
+fn play(request: &ReplayOptions, source: &mut RecordingSource, start: i64) -> Result<Ending> {
     // These wait until the terminal has been put back as it was.
     let signals = Signal::SIGINT | Signal::SIGTERM | Signal::SIGQUIT;
     let interrupts =
@@ -256,7 +261,7 @@ fn play(request: &Request, source: &mut Source, start: i64) -> Result<Ending> {
     let mut largest = (0, 0);
     let ending = each_frame(source, request, |next| {
         let pause = match next {
-            None => LOOK_EVERY,
+            None => CHECK_INTERVAL,
             Some(_) if request.follow => Duration::ZERO,
             Some((time, _)) => {
                 let due = Duration::try_from_secs_f64(clock.advance_to(time)).unwrap_or_default();
@@ -275,7 +280,7 @@ fn play(request: &Request, source: &mut Source, start: i64) -> Result<Ending> {
         None
     });
     if std::io::stdout().is_terminal() {
-        say!("{}", canvas.screen.restore());
+        outln!("{}", canvas.screen.restore());
         let (columns, rows) = largest;
         if window::size(std::io::stdout())
             .is_ok_and(|ours| ours.ws_col < columns || ours.ws_row < rows)
@@ -289,8 +294,8 @@ fn play(request: &Request, source: &mut Source, start: i64) -> Result<Ending> {
 }
 
 fn print_cast(
-    request: &Request,
-    source: &mut Source,
+    request: &ReplayOptions,
+    source: &mut RecordingSource,
     start: i64,
     commands: Vec<Record>,
 ) -> Result<()> {
@@ -301,7 +306,7 @@ fn print_cast(
         (width, height) = usable_size(columns, rows);
         next = source.next_frame()?;
     }
-    let title = shown(format!("{}, session {}", header.user, header.session));
+    let title = sanitized(format!("{}, session {}", header.user, header.session));
     print_json(
         &json!({"version": 2, "width": width, "height": height, "timestamp": began / 1_000_000, "title": title}),
     );

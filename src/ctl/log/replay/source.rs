@@ -2,7 +2,7 @@
 
 use crate::{
     base::error::{Context, Result},
-    ctl::{files::Files, live::sessions, log::reader::History},
+    ctl::{files::Files, live::sessions, log::reader::LogReader},
     record::{
         Record,
         recording::{self, Frame, Reader},
@@ -14,14 +14,14 @@ use std::{
     path::PathBuf,
 };
 
-pub struct Source {
+pub struct RecordingSource {
     path: PathBuf,
     pub reader: Reader<BufReader<File>>,
     /// Its last frame has been read.
     pub is_complete: bool,
 }
 
-impl Source {
+impl RecordingSource {
     /// `None` if the login has no recording.
     pub fn open(id: &str, files: &Files) -> Result<Option<Self>> {
         let path = recording::path(files.audit_log()?.parent().unwrap_or("/".as_ref()), id)?;
@@ -48,12 +48,12 @@ impl Source {
     /// read only from shortly before that began.
     pub fn records(source: Option<&Self>, id: &str, files: &Files) -> Result<Vec<Record>> {
         const BEFORE_MICROS: i64 = 3_600_000_000;
-        let mut history = History::open(&files.audit_log()?)?;
+        let mut reader = LogReader::open(&files.audit_log()?)?;
         if let Some(source) = source {
-            history.skip_to(source.reader.began_micros.saturating_sub(BEFORE_MICROS));
+            reader.skip_to(source.reader.began_micros.saturating_sub(BEFORE_MICROS));
         }
-        history.only_with(id);
-        let records = history.map(|(record, _)| record);
+        reader.only_with(id);
+        let records = reader.map(|(record, _)| record);
         let mut records: Vec<Record> =
             records.filter(|record| record.session.as_deref() == Some(id)).collect();
         records.sort_by_key(|record| (record.seq.is_none(), record.seq));

@@ -3,7 +3,7 @@
 
 use super::{remark, sanitize::Decoder};
 use crate::{
-    base::text::shown,
+    base::text::sanitized,
     record::recording::{Frame, Stream},
 };
 use avt::{
@@ -35,7 +35,7 @@ pub enum Kind {
     /// From a standard input that is no terminal, and so was not echoed.
     Input,
     Keys,
-    Remark,
+    RuleFinding,
 }
 
 pub struct Transcript {
@@ -126,7 +126,7 @@ impl Transcript {
             Frame::Hidden { bytes: 0 } => screen.give("[not stored]", Kind::Keys),
             other => {
                 if let Some(text) = remark(other) {
-                    screen.give(&text, Kind::Remark);
+                    screen.give(&text, Kind::RuleFinding);
                 }
             }
         }
@@ -234,12 +234,12 @@ impl Screen {
             _ => Kind::Output,
         };
         let line = line.strip_suffix(b"\r").unwrap_or(line);
-        let text = line.split(|byte| *byte == b'\t').map(shown).collect::<Vec<_>>().join("\t");
+        let text = line.split(|byte| *byte == b'\t').map(sanitized).collect::<Vec<_>>().join("\t");
         self.lines.push(Line { time: self.now, text, kind });
     }
 
     fn give(&mut self, text: &str, kind: Kind) {
-        self.lines.push(Line { time: self.now, text: shown(text), kind });
+        self.lines.push(Line { time: self.now, text: sanitized(text), kind });
     }
 }
 

@@ -2,7 +2,7 @@
 //! any supervised login is about to gain privilege. It runs as root, as a child of that process.
 
 use crate::{
-    base::{logging, text::shown},
+    base::{logging, text::sanitized},
     config::wrapper::WrapperConfig,
     ctl::{files::Files, operator_record},
     host::{accounts, gate, peer::Peer, procfs::Process, registry::Registry},
@@ -21,7 +21,7 @@ const MAX_ARGUMENTS: usize = 64;
 const MAX_ARGUMENT_BYTES: usize = 1024;
 
 /// The process that wants privilege.
-struct Asker {
+struct GatedProcess {
     uid: u32,
     process: Process,
 }
@@ -35,7 +35,7 @@ pub fn answer(uid: u32) -> u8 {
             Some(asker) => asker,
             None => return ANSWER_PASS,
         },
-        _ => Asker { uid, process: Process(Pid::parent()) },
+        _ => GatedProcess { uid, process: Process(Pid::parent()) },
     };
     let config = match Files::default().wrapper() {
         Ok(config) => config,
@@ -59,24 +59,25 @@ pub fn answer(uid: u32) -> u8 {
 
 /// systemd starts polkit's helper as root, with the asker's connection as its standard input. `None`
 /// if the asker is root, or is inside a supervised login.
-fn client_of_polkit_helper() -> Option<Asker> {
+fn client_of_polkit_helper() -> Option<GatedProcess> {
     let peer = Peer::of(std::io::stdin()).ok().filter(|peer| peer.uid != 0)?;
     let is_in_a_login = peer.inspect(|process| {
         let may_gain_privilege = !process.status().ok()?.no_new_privs;
-        Some(Registry::system().place(process)?.is_some() && may_gain_privilege)
+        Some(Registry::system().login_of(process)?.is_some() && may_gain_privilege)
     });
-    (is_in_a_login != Some(true)).then_some(Asker { uid: peer.uid, process: Process(peer.pid) })
+    (is_in_a_login != Some(true))
+        .then_some(GatedProcess { uid: peer.uid, process: Process(peer.pid) })
 }
 
 fn refuse(why: &str) -> u8 {
-    logging::complain("session-wrapper", why);
+    logging::print_error("session-wrapper", why);
     ANSWER_REFUSE
 }
 
 /// For a supervised user.
-fn decide(asker: &Asker, config: &WrapperConfig) -> u8 {
+fn decide(asker: &GatedProcess, config: &WrapperConfig) -> u8 {
     let (user, program) = (accounts::name_of(asker.uid), describe(asker.process));
-    let name = shown(&program.command);
+    let name = sanitized(&program.command);
     let endpoint = config.service_endpoint.clone().unwrap_or_default();
     let login =
         Login { user: user.clone(), revision: Revision::Current as u32, ..Login::default() };
@@ -112,14 +113,14 @@ fn decide(asker: &Asker, config: &WrapperConfig) -> u8 {
 }
 
 fn describe(process: Process) -> Exec {
-    let clipped = |mut word: Vec<u8>| {
+    let truncated = |mut word: Vec<u8>| {
         word.truncate(MAX_ARGUMENT_BYTES);
         word
     };
     let argv = process.command_line().unwrap_or_default();
     Exec {
         command: process.link("exe").unwrap_or_default(),
-        args: argv.into_iter().skip(1).take(MAX_ARGUMENTS).map(clipped).collect(),
+        args: argv.into_iter().skip(1).take(MAX_ARGUMENTS).map(truncated).collect(),
         pid: process.0.as_raw() as u32,
         ..Exec::default()
     }

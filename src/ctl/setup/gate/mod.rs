@@ -21,13 +21,13 @@ const MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pam_session_wrap
 const REMEDY: &str = "sessionctl gate on";
 
 #[derive(clap::Subcommand)]
-pub enum Action {
+pub enum GateCommand {
     /// Refuse sudo, su, doas and polkit to supervised users outside their supervised logins
     On,
     /// Take the gate out of PAM's configuration
     Off,
     /// Say whether the gate is on, and for which services
-    Status,
+    GateStatus,
     /// For an upgrade: renew the gate if it is on, and say so if it is off
     #[command(hide = true)]
     Renew,
@@ -37,7 +37,7 @@ pub enum Action {
 }
 
 #[derive(Serialize)]
-struct Status {
+struct GateStatus {
     on: bool,
     /// The services that ask the gate, and those that this host has but that do not.
     services: Vec<&'static str>,
@@ -47,34 +47,34 @@ struct Status {
     faults: Vec<String>,
 }
 
-pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
+pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
     match action {
-        Action::Check { uid } => {
+        GateCommand::Check { uid } => {
             crate::ctl::output::print(&[check::answer(*uid)]);
             return Ok(());
         }
-        Action::Renew if !Status::find().on => {
-            say!(
+        GateCommand::Renew if !GateStatus::find().on => {
+            outln!(
                 "The gate is off, so a supervised user can still run sudo from cron or a user unit, unrecorded.\n\
                  An upgrade does not turn it on, since a job may rely on that. See gate.md, and run: {REMEDY}"
             );
             return Ok(());
         }
-        Action::Renew => turn_on()?,
-        Action::On | Action::Off if !nix::unistd::geteuid().is_root() => {
+        GateCommand::Renew => turn_on()?,
+        GateCommand::On | GateCommand::Off if !nix::unistd::geteuid().is_root() => {
             bail!("only root can turn the gate on or off")
         }
-        Action::On => {
+        GateCommand::On => {
             turn_on()?;
             operator_record::record(files, "gate", "on");
         }
-        Action::Off => {
+        GateCommand::Off => {
             operator_record::record(files, "gate", "off");
             turn_off()?;
         }
-        Action::Status => {}
+        GateCommand::GateStatus => {}
     }
-    let status = Status::find();
+    let status = GateStatus::find();
     if json {
         crate::ctl::output::print_json(&status);
     } else {
@@ -84,7 +84,7 @@ pub fn run(action: &Action, files: &Files, json: bool) -> Result<()> {
 }
 
 /// The module's place, and the lines that ask it.
-fn as_it_should_be() -> Result<(RootPath, Lines)> {
+fn expected_setup() -> Result<(RootPath, Lines)> {
     let module = module_directory()?.entry(MODULE_NAME);
     let sessionctl = std::env::current_exe().context("cannot find this program")?;
     let sessionctl =
@@ -97,7 +97,7 @@ fn turn_on() -> Result<()> {
     if !Path::new(pam::DIRECTORY).is_dir() {
         bail!("the gate needs PAM, and this host has no {}", pam::DIRECTORY);
     }
-    let (module, lines) = as_it_should_be()?;
+    let (module, lines) = expected_setup()?;
     // The module comes before the lines that name it, and goes after them.
     module_directory()?.make_directory(0o755)?;
     RootPath::checked(&module_directory()?).context("others than root could replace the module")?;
@@ -116,7 +116,7 @@ fn turn_off() -> Result<()> {
     Ok(())
 }
 
-impl Status {
+impl GateStatus {
     fn find() -> Self {
         let (services, open_services): (Vec<_>, Vec<_>) = pam_files::installed_services()
             .partition(|service| pam_files::asks_the_module(service));
@@ -140,7 +140,7 @@ impl Status {
             faults
                 .push(format!("{} would let a user past the gate", self.open_services.join(", ")));
         }
-        match as_it_should_be() {
+        match expected_setup() {
             Ok((module, _)) if !module.exists() => faults.push(format!(
                 "{} is missing, so supervised users have no sudo even in their logins",
                 module.display()
@@ -157,19 +157,19 @@ impl Status {
 
     fn print(&self) {
         if !self.on {
-            return say!("the gate is off");
+            return outln!("the gate is off");
         }
-        say!("the gate is on, for {}", self.services.join(", "));
+        outln!("the gate is on, for {}", self.services.join(", "));
         let groups =
             self.supervised_groups.iter().map(|name| format!(", and for the group {name}"));
-        say!("it holds for users whose login shell is the wrapper{}", String::from_iter(groups));
-        self.faults.iter().for_each(|fault| say!("fault: {fault}; run `{REMEDY}` again"));
+        outln!("it holds for users whose login shell is the wrapper{}", String::from_iter(groups));
+        self.faults.iter().for_each(|fault| outln!("fault: {fault}; run `{REMEDY}` again"));
     }
 }
 
 /// For `doctor` and `enable`.
 pub fn inspect(findings: &mut Findings) {
-    let status = Status::find();
+    let status = GateStatus::find();
     if !status.on && status.open_services.is_empty() {
         findings.warn(
             "this host has no PAM service for sudo or su, so the gate cannot guard them",
@@ -181,7 +181,7 @@ pub fn inspect(findings: &mut Findings) {
             REMEDY,
         );
     } else if status.faults.is_empty() {
-        findings.fine("the gate is on");
+        findings.ok("the gate is on");
     }
     status.faults.iter().for_each(|fault| findings.fail(fault, REMEDY));
 }
