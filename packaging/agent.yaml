@@ -1,4 +1,4 @@
-# Rules for the forwarded SSH agent: the first that matches decides.
+# Rules for the forwarded SSH agent. The first matching rule decides.
 version: 1
 default_action: allow
 rules:

@@ -1,9 +1,9 @@
-# Command rules: the first that matches decides. A change takes effect by itself.
-# Try one with `sessionctl explain --user NAME -- COMMAND`.
+# Rules for commands. The first matching rule decides. The daemon reloads this file when it changes.
+# To see the verdict for a command, run `sessionctl explain --user NAME -- COMMAND`.
 version: 2
 
-# This lets you start without locking anyone out. Only `deny` holds against a user who copies a
-# program. To go with it, include roles, or draft rules with the audit profile and `sessionctl suggest`.
+# `allow` lets you start without locking anyone out, but a user can then run a copy of a denied program.
+# Before you change it to `deny`, include roles, or draft rules with the audit profile and `sessionctl suggest`.
 default_action: allow
 
 rules:

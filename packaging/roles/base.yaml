@@ -1,4 +1,4 @@
-# Base: what everybody needs to look around, as themselves. It permits nothing as another user.
+# Base role: basic commands that everybody may run under their own account. It permits nothing as another user.
 version: 2
 self_contained: true
 
@@ -37,7 +37,7 @@ rules:
     starts: [/usr/lib/git-core/*, /usr/libexec/git-core/*, git-upload-pack, git-receive-pack, ssh, gettext,
       envsubst, editor, sensible-editor, vi, nano]
 
-  # Tab completion asks these for its candidates.
+  # Tab completion runs these programs to find its candidates.
   - name: look-at-services
     match:
       command: systemctl

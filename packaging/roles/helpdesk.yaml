@@ -1,5 +1,5 @@
-# Helpdesk: reads logs and looks at services as root, and changes nothing.
-# It is for the group `helpdesk`. To choose others, set the list `helpdesk` in the file that includes this.
+# Helpdesk role: read logs and the status of services as root, without changing anything.
+# It applies to the group `helpdesk`. To choose other groups, set the list `helpdesk` in the including file.
 version: 2
 self_contained: true
 include: base.yaml
@@ -8,7 +8,7 @@ lists:
   helpdesk: [helpdesk]
 
 rules:
-  # No pager: as root, `less` opens any file.
+  # No pager is permitted here, because `less` as root can open any file.
   - name: read-logs
     match:
       group: $helpdesk
@@ -24,7 +24,7 @@ rules:
     match: { group: $helpdesk, run_as: root, command: grep, options: [-i, -v, -c, -n, -w, -E, -F, "-A [0-9]*", "-B [0-9]*",
       "-C [0-9]*"], args: "* /var/log/*" }
     action: allow
-  # systemd runs its pager so that it opens no other file and starts nothing.
+  # systemd runs its pager in a mode in which it cannot open other files or start programs.
   - name: read-journal
     match:
       group: $helpdesk

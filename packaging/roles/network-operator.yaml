@@ -1,5 +1,5 @@
-# Network operator: looks at and changes addresses, links and routes, captures packets, and reads logs.
-# It is for the group `netops`. To choose others, set the list `network_operators` in the file that includes this.
+# Network operator role: show and change addresses, links and routes, capture packets, and read logs.
+# It applies to the group `netops`. To choose other groups, set the list `network_operators` in the including file.
 version: 2
 self_contained: true
 include: base.yaml
@@ -14,8 +14,8 @@ rules:
       command: [ping, traceroute, tracepath, mtr, dig, host, nslookup, netstat, ethtool, bridge, tc, journalctl, ssh, ssh-add]
     action: allow
     starts: [mtr-packet]
-  # Each form is spelled out, since `ip` can also run a command or load a BPF program.
-  # For a link, `s` means `set` and not `show`.
+  # Each permitted form is listed, because `ip` can also run a command or load a BPF program.
+  # After `ip link`, the abbreviation `s` means `set` and not `show`.
   - name: configure
     match:
       group: $network_operators
@@ -30,9 +30,9 @@ rules:
         - '~^(r|route) (add|del|replace) (default|[0-9a-f.:/]+)( via [0-9a-f.:]+)?( dev [\w.@-]+)?( metric \d+)?$'
         - '~^neigh flush dev [\w.@-]+$'
     action: allow
-  # Without -w, -r and -z, which write a file, read one and run a command. `-i` takes the name of an
-  # interface only. It can also take a URL, a number, or a source that is no network, so the name
-  # may not begin as dbus, usbmon, bluetooth and nflog do.
+  # -w, -r and -z are left out, because they write a file, read a file and run a command. `-i` is limited to
+  # interface names. tcpdump would also accept a URL, a number or a source that is not a network, so the
+  # pattern rejects names that begin like dbus, usbmon, bluetooth and nflog.
   - name: capture
     match:
       group: $network_operators

@@ -1,5 +1,5 @@
-# Package maintainer. This amounts to root: a package's scripts run as root, and dpkg offers a shell at its prompts.
-# It is for the group `packagers`. To choose others, set the list `package_maintainers` in the file that includes this.
+# Package maintainer role. It equals full root access: package scripts run as root, and dpkg's prompts offer a shell.
+# It applies to the group `packagers`. To choose other groups, set the list `package_maintainers` in the including file.
 version: 2
 self_contained: true
 include: base.yaml
@@ -8,7 +8,7 @@ lists:
   package_maintainers: [packagers]
 
 rules:
-  # apt fetches as `_apt`, and a package's scripts act as its service's user.
+  # `starts_as` is needed because apt downloads as `_apt`, and a package's scripts may switch to its service's user.
   - name: manage-packages
     match:
       group: $package_maintainers
