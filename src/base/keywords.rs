@@ -2,10 +2,10 @@
 
 /// Declares an enum whose words are read in any letter case, from a flag or from a file.
 macro_rules! keywords {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal $(| $alias:literal)?,)+ }) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-        pub enum $name { $($(#[$variant_doc])* #[value(name = $word)] $variant,)+ }
+        pub enum $name { $($(#[$variant_doc])* #[value(name = $word $(, alias = $alias)?)] $variant,)+ }
 
         impl $name {
             pub fn word(self) -> &'static str {

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     hash::Hash,
     sync::{
-        Arc, Condvar, Mutex, MutexGuard, PoisonError,
+        Condvar, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicUsize, Ordering},
         mpsc,
     },
@@ -169,39 +169,6 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Resul
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
-type Job = Box<dyn FnOnce() + Send>;
-
-/// Threads that have done one job and wait for another. Waking one costs less than starting one.
-#[derive(Default)]
-pub struct Spares(Arc<Mutex<Vec<mpsc::Sender<Job>>>>);
-
-impl Spares {
-    const MOST: usize = 2;
-
-    /// The job has a thread to itself.
-    pub fn run(&self, name: &str, job: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
-        let waiting = lock(&self.0).pop();
-        if let Some(thread) = waiting {
-            return thread.send(Box::new(job)).map_err(|_| std::io::ErrorKind::BrokenPipe.into());
-        }
-        let spares = self.0.clone();
-        spawn(name, move || {
-            job();
-            let (sender, jobs) = mpsc::channel::<Job>();
-            loop {
-                let mut waiting = lock(&spares);
-                if waiting.len() == Self::MOST {
-                    return;
-                }
-                waiting.push(sender.clone());
-                drop(waiting);
-                let Ok(job) = jobs.recv() else { return };
-                job();
-            }
-        })
-    }
-}
-
 pub fn runtime() -> crate::base::error::Result<tokio::runtime::Runtime> {
     use crate::base::error::Context;
     tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")
@@ -211,32 +178,3 @@ pub fn runtime() -> crate::base::error::Result<tokio::runtime::Runtime> {
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::{collections::HashSet, sync::Barrier, thread};
-
-    #[test]
-    fn no_job_waits_for_another_and_two_threads_are_used_again() {
-        let spares = Spares::default();
-        let five_at_once = || {
-            let (all_run, (report, reports)) = (Arc::new(Barrier::new(5)), mpsc::channel());
-            for _ in 0..5 {
-                let (all_run, report) = (all_run.clone(), report.clone());
-                let job = move || {
-                    all_run.wait();
-                    report.send(thread::current().id()).unwrap();
-                };
-                spares.run("test", job).unwrap();
-            }
-            let threads: HashSet<_> = reports.iter().take(5).collect();
-            // Ours, and those of the threads that are left.
-            while Arc::strong_count(&spares.0) > 3 || lock(&spares.0).len() < 2 {
-                thread::yield_now();
-            }
-            threads
-        };
-        assert_eq!(five_at_once().intersection(&five_at_once()).count(), 2);
-    }
-}

@@ -15,6 +15,29 @@ pub struct Caller {
     pub status: Status,
 }
 
+/// Whose rights a thread has, compared with those of its login.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum RunAs {
+    LoginUser,
+    /// The thread is another user, or can become one at will.
+    OtherUser,
+    /// The thread has a group that the login lacks, as after `sudo -g`.
+    OtherGroup(u32),
+}
+
+impl RunAs {
+    pub fn of(thread: &Status, login: &Credentials) -> Self {
+        let gid = thread.access.gid;
+        if thread.effective_uid != login.uid || thread.real_uid != login.uid {
+            Self::OtherUser
+        } else if gid != login.gid && !login.groups.contains(&gid) {
+            Self::OtherGroup(gid)
+        } else {
+            Self::LoginUser
+        }
+    }
+}
+
 impl Caller {
     pub fn of(thread: Pid) -> io::Result<Self> {
         Ok(Self { thread: Process(thread), status: Process(thread).status()? })
@@ -22,16 +45,6 @@ impl Caller {
 
     pub fn process(&self) -> Process {
         Process(self.status.process)
-    }
-
-    /// Whether it is another user than the login's, or could become one at will.
-    pub fn is_other_than(&self, user: &Credentials) -> bool {
-        self.status.effective_uid != user.uid || self.status.real_uid != user.uid
-    }
-
-    /// A group that it has and the login has not, as after `sudo -g`.
-    pub fn group_beyond(&self, user: &Credentials) -> Option<u32> {
-        Some(self.status.access.gid).filter(|gid| *gid != user.gid && !user.groups.contains(gid))
     }
 
     pub fn reads_a_terminal(&self) -> bool {
@@ -50,5 +63,29 @@ impl Caller {
             return Ok(None);
         }
         self.status.access.use_for_file_access().map(Some)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_id_that_the_login_lacks_makes_a_thread_another_user() {
+        let login = Credentials { uid: 5, gid: 6, groups: vec![7] };
+        for (real_uid, effective_uid, gid, expected) in [
+            (5, 5, 6, RunAs::LoginUser),
+            (5, 5, 7, RunAs::LoginUser),
+            (5, 5, 8, RunAs::OtherGroup(8)),
+            (5, 0, 6, RunAs::OtherUser),
+            (0, 5, 8, RunAs::OtherUser),
+        ] {
+            let access = Credentials { gid, ..login.clone() };
+            let own = Process::current().status().unwrap();
+            assert_eq!(
+                RunAs::of(&Status { real_uid, effective_uid, access, ..own }, &login),
+                expected
+            );
+        }
     }
 }

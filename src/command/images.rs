@@ -4,7 +4,7 @@
 //! it does not matter who the parent is by now. The kernel keeps the auxiliary vector in just that
 //! way, with addresses in it that are chosen anew at each exec, so that is the key.
 
-use super::{grant::Grant, inheritance::Inheritance, program::Program};
+use super::{grant::Grant, inheritance::Inheritance, program::Program, reexec::Executable};
 use crate::{
     base::sync::{Waitable, lock},
     host::{paths::FileId, procfs::Process},
@@ -12,7 +12,6 @@ use crate::{
 use std::{
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
-    path::PathBuf,
     sync::{Arc, LazyLock, Mutex},
 };
 
@@ -57,17 +56,6 @@ pub struct Image {
     pub executable: Executable,
     /// It changes once, if the program runs ahead of its verdict.
     inheritance: Waitable<Arc<Inheritance>>,
-}
-
-/// The file that a process runs, as it was at the exec.
-#[derive(Debug)]
-pub struct Executable {
-    pub id: FileId,
-    /// `None` if the host did not have it.
-    pub path: Option<PathBuf>,
-    pub is_setuid_root: bool,
-    /// The command and the identity that it ran as. Empty under a script, which was judged instead.
-    pub names: (Vec<u8>, Vec<u8>),
 }
 
 impl Image {

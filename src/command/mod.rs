@@ -15,7 +15,6 @@ mod lookup_as_caller;
 mod pam_helpers;
 pub mod program;
 mod reexec;
-pub mod route;
 pub mod rule_tests;
 pub mod simulation;
 pub mod sudo;

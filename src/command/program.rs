@@ -4,9 +4,8 @@
 use super::{
     binfmt::{self, LoaderTarget},
     caller::Caller,
-    images::Executable,
     lookup::{ProgramFile, locate},
-    reexec,
+    reexec::{self, Executable},
     sudo::{self, Invocation, SudoAction, SudoEnvironment},
     target::{ResolveError, Target},
 };

@@ -2,9 +2,9 @@
 //! file, by `/proc/self/exe` under a name of its own choosing, or from the sealed copy that a
 //! container runtime makes of itself.
 
-use super::{caller::Caller, images::Executable, lookup::ProgramFile, target::Target};
+use super::{caller::Caller, lookup::ProgramFile, target::Target};
 use crate::host::{
-    paths::{self, naming},
+    paths::{self, FileId, naming},
     procfs::proc_fd_path,
 };
 use nix::{
@@ -14,7 +14,19 @@ use nix::{
 use std::{
     fs::File,
     io::{self, BufRead, BufReader, Read},
+    path::PathBuf,
 };
+
+/// The file that a process runs, as it was at the exec.
+#[derive(Debug)]
+pub struct Executable {
+    pub id: FileId,
+    /// `None` if the host did not have it.
+    pub path: Option<PathBuf>,
+    pub is_setuid_root: bool,
+    /// The command and the identity that it ran as. Empty under a script, which was judged instead.
+    pub names: (Vec<u8>, Vec<u8>),
+}
 
 pub struct Reexec {
     /// As in [`Executable`]. `None` if it asks to be another tool of the same file.

@@ -1,10 +1,8 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
-use super::{
-    examine::ExecContext, inheritance::ExecDetails, kinds, program::Program, route::ExecTraits,
-};
+use super::{examine::ExecContext, inheritance::ExecDetails, kinds, program::Program};
 use crate::{
-    config::wrapper::WrapperConfig,
+    config::{profile::ExecTraits, wrapper::WrapperConfig},
     host::paths::{self, FileId, PathWalk, naming},
     rpc::{
         Source,

@@ -6,6 +6,7 @@ use crate::base::{
     values::AbsolutePath,
 };
 use serde::Deserialize;
+use toml::Spanned;
 
 /// Whom settings are looked up for.
 #[derive(Debug, Clone, Copy)]
@@ -33,13 +34,12 @@ macro_rules! per_user_keys {
             $(pub $key: Option<$kind>,)+
         }
 
-        impl super::wrapper::WrapperConfig {
-            pub fn personal(&self, person: UserAndGroups) -> UserSettings {
-                let blocks = self.matches.iter().map(toml::Spanned::get_ref);
-                let fitting: Vec<&MatchBlock> = blocks.filter(|block| block.fits(person)).collect();
-                UserSettings {
-                    $($key: fitting.iter().find_map(|block| block.$key.clone()).or(self.$key.clone()),)+
-                }
+        impl UserSettings {
+            /// Each key comes from the first block that applies to `user` and sets it, or else from
+            /// `self`.
+            pub fn overridden_by(self, blocks: &[Spanned<MatchBlock>], user: UserAndGroups) -> Self {
+                let blocks = blocks.iter().map(Spanned::get_ref).filter(|block| block.applies_to(user));
+                Self { $($key: blocks.clone().find_map(|block| block.$key.clone()).or(self.$key),)+ }
             }
         }
     };
@@ -56,9 +56,9 @@ per_user_keys! {
 
 impl MatchBlock {
     /// A block with both `user` and `group` needs both to fit.
-    fn fits(&self, person: UserAndGroups) -> bool {
-        let is_user = |names: &NameList| names.has(person.name) || names.has(person.account);
-        let is_member = |names: &NameList| person.groups.iter().any(|group| names.has(group));
+    fn applies_to(&self, user: UserAndGroups) -> bool {
+        let is_user = |names: &NameList| names.has(user.name) || names.has(user.account);
+        let is_member = |names: &NameList| user.groups.iter().any(|group| names.has(group));
         self.user.as_ref().is_none_or(is_user) && self.group.as_ref().is_none_or(is_member)
     }
 }
@@ -122,7 +122,8 @@ mod tests {
             ("b", "b", "other", "/bin/top", None),
             ("mapped", "shared", "other", "/bin/top", Some(false)),
         ] {
-            let found = config.personal(UserAndGroups { name, account, groups: &[group.into()] });
+            let found =
+                config.settings_for(UserAndGroups { name, account, groups: &[group.into()] });
             assert_eq!(found.shell.unwrap().to_str(), Some(shell), "{name} in {group}");
             assert_eq!(found.debuggers, debuggers, "{name} in {group}");
         }

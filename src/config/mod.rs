@@ -3,8 +3,8 @@
 pub mod allowlist;
 pub mod authd;
 pub mod authd_flags;
-pub mod kernel;
 pub mod matches;
+pub mod profile;
 pub mod recording;
 pub mod wrapper;
 pub mod wrapper_flags;

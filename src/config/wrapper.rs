@@ -1,8 +1,8 @@
 //! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
 
 use super::{
-    kernel::KernelLayer,
-    matches::MatchBlock,
+    matches::{MatchBlock, UserAndGroups, UserSettings},
+    profile::Profile,
     recording::{Recording, RecordingFailure},
 };
 use crate::{
@@ -18,6 +18,7 @@ use crate::{
 };
 use serde::Deserialize;
 use std::collections::BTreeMap;
+use toml::Spanned;
 
 pub const DEFAULT_PATH: &str = "/etc/session-wrapper/config.toml";
 pub const DEFAULT_AGENT_POLICY: &str = "/etc/session-wrapper/agent.yaml";
@@ -31,13 +32,12 @@ keywords! {
 }
 
 keywords! {
-    Profile {
-        Audit = "audit",
-        Prompt = "prompt",
-        Session = "session",
-        Strict = "strict",
-        Lockdown = "lockdown",
-        Smart = "smart",
+    KernelLayer {
+        Off = "off",
+        /// It is used where it is loaded.
+        Optional = "optional",
+        /// Logins are refused without it.
+        Required = "required",
     }
 }
 
@@ -81,18 +81,21 @@ pub struct WrapperConfig {
     pub profile: ProfileConfig,
     pub agent: AgentConfig,
     #[serde(rename = "match")]
-    pub matches: Vec<toml::Spanned<MatchBlock>>,
+    pub matches: Vec<Spanned<MatchBlock>>,
+    /// The lines that name the `session` profile by its misleading alias, `strict`.
+    #[serde(skip)]
+    pub lines_with_strict: Vec<usize>,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProfileConfig {
-    pub mode: Option<Profile>,
+    mode: Option<Spanned<Profile>>,
     pub deny_binaries: Vec<AbsolutePath>,
     pub deny_basenames: Vec<Basename>,
     pub smart_allow_lockdown: bool,
-    pub users: BTreeMap<String, Profile>,
-    pub groups: BTreeMap<String, toml::Spanned<Profile>>,
+    pub users: BTreeMap<String, Spanned<Profile>>,
+    pub groups: BTreeMap<String, Spanned<Profile>>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -119,7 +122,12 @@ impl Default for AgentConfig {
 
 impl WrapperConfig {
     pub fn parse(text: &str) -> Result<Self> {
-        let config: Self = file::parse_toml(text)?;
+        let mut config: Self = file::parse_toml(text)?;
+        let ProfileConfig { mode, users, groups, .. } = &config.profile;
+        let profiles = mode.iter().chain(users.values()).chain(groups.values());
+        let strict =
+            profiles.filter(|profile| text[profile.span()].to_lowercase().contains("strict"));
+        config.lines_with_strict = strict.map(|profile| file::line_of(text, profile)).collect();
         let line_with = |key: &str| {
             1 + text.lines().take_while(|line| !line.trim_start().starts_with(key)).count()
         };
@@ -156,6 +164,22 @@ impl WrapperConfig {
         Ok(config)
     }
 
+    pub fn kernel_layer(&self) -> KernelLayer {
+        self.kernel_layer.unwrap_or(KernelLayer::Off)
+    }
+
+    pub fn settings_for(&self, user: UserAndGroups) -> UserSettings {
+        let top_level = UserSettings {
+            shell: self.shell.clone(),
+            debuggers: self.debuggers,
+            recording: self.recording,
+            recording_failure: self.recording_failure,
+            recording_notice: self.recording_notice.clone(),
+            writable_dirs: self.writable_dirs.clone(),
+        };
+        top_level.overridden_by(&self.matches, user)
+    }
+
     /// The groups whose members the gate takes for supervised, whatever their login shell is.
     pub fn supervised_groups(&self) -> Vec<String> {
         let listed = self.supervised_groups.as_ref();
@@ -184,20 +208,11 @@ impl WrapperConfig {
 
 impl ProfileConfig {
     /// The user's own entry, else that of the first of their groups in the file, else `mode`.
-    pub fn for_user(
-        &self,
-        user: &str,
-        groups: impl FnOnce() -> Result<Vec<String>>,
-    ) -> Result<Option<Profile>> {
-        if let Some(profile) = self.users.get(user) {
-            return Ok(Some(*profile));
-        }
-        let groups = if self.groups.is_empty() { Vec::new() } else { groups()? };
-        let entries = groups.iter().filter_map(|group| self.groups.get(group));
-        Ok(entries
-            .min_by_key(|entry| entry.span().start)
-            .map(|entry| *entry.get_ref())
-            .or(self.mode))
+    pub fn for_user(&self, user: &str, groups: &[String]) -> Option<Profile> {
+        let of_groups = groups.iter().filter_map(|group| self.groups.get(group));
+        let first_group = of_groups.min_by_key(|entry| entry.span().start);
+        let entry = self.users.get(user).or(first_group).or(self.mode.as_ref());
+        entry.map(|entry| *entry.get_ref())
     }
 }
 
@@ -238,12 +253,10 @@ mod tests {
         let text = "[profile]\nmode = 'Strict'\nusers.a = 'smart'\ngroups.z = 'audit'\ngroups.b = 'prompt'";
         let profile = WrapperConfig::parse(text).unwrap().profile;
         let of = |user, groups: &[&str]| {
-            profile
-                .for_user(user, || Ok(groups.iter().map(|group| group.to_string()).collect()))
-                .unwrap()
+            profile.for_user(user, &Vec::from_iter(groups.iter().map(ToString::to_string)))
         };
         assert_eq!(of("a", &["z"]), Some(Profile::Smart));
         assert_eq!(of("c", &["b", "z"]), Some(Profile::Audit));
-        assert_eq!(of("c", &["other"]), Some(Profile::Strict));
+        assert_eq!(of("c", &["other"]), Some(Profile::Session));
     }
 }

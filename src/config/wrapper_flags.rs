@@ -1,6 +1,9 @@
 //! The wrapper's command line.
 
-use super::wrapper::{FailPolicy, OnShellExit, Profile};
+use super::{
+    profile::Profile,
+    wrapper::{FailPolicy, OnShellExit},
+};
 use crate::{
     base::values::{Milliseconds, PrivilegeLevel},
     rpc::Endpoint,

@@ -67,11 +67,6 @@ pub fn notifying(call: (u32, i32)) -> Option<&'static NotifyingCall> {
     CALLS.iter().find(|known| (known.audit_arch, known.number) == call)
 }
 
-/// Whether some ABI has a call of this number that notifies.
-pub fn notifies(number: i64) -> bool {
-    CALLS.iter().any(|known| i64::from(known.number) == number)
-}
-
 impl NotifyingCall {
     /// A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
     pub fn arguments(&self, registers: [u64; 6]) -> [u64; 6] {

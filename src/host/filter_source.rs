@@ -50,7 +50,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         for exec in ["execve", "execveat"] {
             filter.add_rule(ScmpAction::Notify, call(exec)?)?;
         }
-        // A handler for this signal can fail an exec; `wrapper::exec::restart` says how.
+        // A handler for this signal can fail an exec; `wrapper::exec::sigchld` says how.
         let sets_a_handler =
             [has(0, u32::MAX.into(), SIGCHLD), ScmpArgCompare::new(1, ScmpCompareOp::NotEqual, 0)];
         filter.add_rule_conditional(ScmpAction::Notify, call("rt_sigaction")?, &sets_a_handler)?;

@@ -3,7 +3,7 @@
 use super::{KernelMaps, explained, forwarder, maps};
 use crate::{
     base::error::{Context, Result},
-    config::wrapper::{Profile, WrapperConfig},
+    config::{profile::Profile, wrapper::WrapperConfig},
     host::{
         kernel_layer::{self, LAST_HOOK, PINS},
         procfs::Process,
@@ -135,7 +135,7 @@ fn attach(object: &mut Ebpf, hook: &str, types: &Btf) -> Result<FdLink> {
 fn mark_open_logins() {
     for entry in Registry::system().all() {
         let Some(supervisor) = entry.supervisor() else { continue };
-        let lists = entry.profile.parse().unwrap_or(Profile::Lockdown).deny_lists();
+        let lists = entry.profile.parse().unwrap_or(Profile::STRICTEST).deny_lists();
         let below = Process(Pid::from_raw(entry.pid)).descendants().into_iter();
         let below = below.filter_map(|(process, stat)| process.open_pidfd(stat.started));
         for process in [supervisor].into_iter().chain(below) {

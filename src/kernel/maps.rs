@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     base::error::Result,
-    config::wrapper::{Profile, WrapperConfig},
+    config::{profile::Profile, wrapper::WrapperConfig},
     host::{
         accounts, kernel_layer,
         paths::{PathWalk, naming, to_bytes},
@@ -174,12 +174,13 @@ impl KernelMaps {
         }
         let terms = |uid: u32| {
             let name = accounts::name_of(uid);
-            let profile = config.profile.for_user(&name, || {
-                accounts::known_groups_of(&name).ok_or_else(|| error!("its groups are unknown"))
-            });
-            // While a directory is out of reach, the last login knew better.
-            let known = present.get(&uid).copied().filter(|_| profile.is_err());
-            known.unwrap_or(profile.ok().flatten().unwrap_or(Profile::Lockdown).deny_lists() as u32)
+            let needs_groups =
+                !config.profile.groups.is_empty() && !config.profile.users.contains_key(&name);
+            let groups =
+                if needs_groups { accounts::known_groups_of(&name) } else { Some(Vec::new()) };
+            let known = present.get(&uid).copied().filter(|_| groups.is_none());
+            let profile = groups.and_then(|groups| config.profile.for_user(&name, &groups));
+            known.unwrap_or(profile.unwrap_or(Profile::STRICTEST).deny_lists() as u32)
         };
         let wanted =
             uids.into_iter().filter(|uid| *uid != 0).map(|uid| (uid, terms(uid))).collect();

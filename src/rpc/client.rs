@@ -5,7 +5,8 @@
 
 use super::{
     Endpoint, Source, Trust,
-    link::{Dialer, Failure, Link},
+    failure::Failure,
+    link::{Dialer, Link},
     monotonic_micros, now_micros,
     outbox::Outbox,
     proto::{Decision, Event, InheritedGrant, Login, Lost, Request, Verdict, event::What},
@@ -99,8 +100,8 @@ impl Client {
     }
 
     /// What the verdict on the login hands down. `None` if the login was only recorded.
-    pub fn login_grant(&self) -> Option<InheritedGrant> {
-        self.login_grant.get().cloned()
+    pub fn login_grant(&self) -> Option<&InheritedGrant> {
+        self.login_grant.get()
     }
 
     /// Waits for a verdict, or applies the fail policy.

@@ -8,7 +8,7 @@ use super::{
         authorization_reply, tacacs_agent_client::TacacsAgentClient,
     },
     attribute::{Attribute, passed_on, to_ascii},
-    link::Failure,
+    failure::Failure,
     proto::{Decision, Event, Exec, Login, Request, Verdict},
     reply::{ReplyOptions, interpret},
 };

@@ -1,7 +1,9 @@
 //! One connection to the daemon, over whichever service it offers.
 
 use super::{
-    Endpoint, MAX_MESSAGE_BYTES, Trust, legacy,
+    Endpoint, MAX_MESSAGE_BYTES, Trust,
+    failure::Failure,
+    legacy,
     proto::{Login, Request, Verdict, authority_client::AuthorityClient},
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
@@ -14,33 +16,7 @@ use std::{
 };
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::{Code, Status, transport::Channel};
-
-#[derive(Debug, Clone)]
-pub enum Failure {
-    /// No decision could be had, so the fail policy applies.
-    Outage(String),
-    /// The request itself was turned down. A user can bring that about, so it never fails open.
-    Refusal(String),
-}
-
-impl From<Status> for Failure {
-    fn from(status: Status) -> Self {
-        use Code::{
-            InvalidArgument, OutOfRange, PermissionDenied, ResourceExhausted, Unauthenticated,
-        };
-        let message = if status.message().is_empty() {
-            status.code().description()
-        } else {
-            status.message()
-        };
-        match status.code() {
-            PermissionDenied | Unauthenticated | InvalidArgument | ResourceExhausted
-            | OutOfRange => Self::Refusal(message.into()),
-            _ => Self::Outage(message.into()),
-        }
-    }
-}
+use tonic::{Code, transport::Channel};
 
 pub enum Link {
     Own(AuthorityStream),

@@ -5,6 +5,7 @@ mod client;
 mod endpoint;
 mod event;
 mod exec;
+mod failure;
 mod legacy;
 mod link;
 mod outbox;

@@ -1,4 +1,4 @@
-//! Holding a thread by ptrace: for the length of one exec, or with its forks until they exec.
+//! Holding a thread by ptrace for the length of one exec.
 
 use super::process::{self, Change};
 use nix::{errno::Errno, unistd::Pid};
@@ -30,8 +30,6 @@ pub struct Stopped {
     /// A new program is loaded and has not run an instruction yet.
     pub at_exec: bool,
     undelivered_signal: i32,
-    /// Job control has stopped it, and it is to stay so.
-    is_suspended: bool,
     _same_thread: PhantomData<*const ()>,
 }
 
@@ -62,8 +60,6 @@ impl Tracee {
                 Ok(Stopped {
                     pid,
                     at_exec: event == libc::PTRACE_EVENT_EXEC,
-                    is_suspended: event == libc::PTRACE_EVENT_STOP
-                        && status & 0xff != libc::SIGTRAP,
                     undelivered_signal: if event == 0 { status } else { 0 },
                     _same_thread: PhantomData,
                 })
@@ -71,24 +67,6 @@ impl Tracee {
             Ok(Some((pid, Change::Exited(status)))) => Err(Died(Some((pid, status)))),
             Ok(None) | Err(_) => Err(Died(None)),
         }
-    }
-}
-
-/// A thread and all that it forks, traced by the current thread until each of them execs or ends.
-pub struct Family(PhantomData<*const ()>);
-
-impl Family {
-    /// Whether [`Stopped::restart_call`] works on this processor.
-    pub const CAN_RESTART: bool = cfg!(target_arch = "x86_64");
-
-    pub fn seize(thread: Pid) -> nix::Result<Self> {
-        request(libc::PTRACE_SEIZE as _, thread, (OPTIONS | libc::PTRACE_O_TRACEFORK).into())?;
-        Ok(Self(PhantomData))
-    }
-
-    /// The next stop or death. `Died(None)` once no member is left.
-    pub fn wait(&self) -> Result<Stopped, Died> {
-        Tracee::wait_for(None)
     }
 }
 
@@ -187,33 +165,6 @@ impl Stopped {
         // SAFETY: the request reads one `user_regs_struct`.
         unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_SETREGS, pid, zero, registers) == 0 }
     }
-
-    /// Lets a member of a [`Family`] run on, still traced, as it would have without us.
-    pub fn resume(self) {
-        let how = if self.is_suspended { libc::PTRACE_LISTEN } else { libc::PTRACE_CONT };
-        // This fails only for one that has been killed, and the next wait tells of that.
-        let _ = request(how as _, self.pid, self.undelivered_signal.into());
-        std::mem::forget(self);
-    }
-
-    /// If the signal that is about to be delivered has broken off a call for which `is_ours` holds,
-    /// has the kernel make that call again whatever the handler's flags.
-    #[cfg(target_arch = "x86_64")]
-    pub fn restart_call(&self, is_ours: impl Fn(i64) -> bool) {
-        const ERESTARTSYS: i64 = 512;
-        if self.undelivered_signal != 0
-            && let Some(mut registers) = self.registers()
-            && registers.rax as i64 == -ERESTARTSYS
-            && is_ours(registers.orig_rax as i64)
-        {
-            registers.rax = -i64::from(super::seccomp::ERESTARTNOINTR) as u64;
-            self.set_registers(&registers);
-        }
-    }
-
-    /// Other processors have settled that before the tracer is told.
-    #[cfg(not(target_arch = "x86_64"))]
-    pub fn restart_call(&self, _: impl Fn(i64) -> bool) {}
 }
 
 impl Drop for Stopped {

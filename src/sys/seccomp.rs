@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 const SET_FLAGS: libc::Ioctl = libc::_IOW::<u64>(b'!' as u32, 4);
 const SYNC_WAKE_UP: libc::c_ulong = 1;
 /// The kernel's private "restart this call, whatever the signal handler's flags".
-pub(super) const ERESTARTNOINTR: i32 = 513;
+const ERESTARTNOINTR: i32 = 513;
 
 /// Puts the calling thread under `program` and returns the listener. Allocates nothing.
 pub fn install(program: &'static [u8]) -> nix::Result<OwnedFd> {

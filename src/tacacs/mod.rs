@@ -4,6 +4,7 @@ mod authorization;
 pub mod command_fields;
 mod connection;
 pub mod packet;
+mod secret_file;
 mod server;
 mod servers;
 mod tls;

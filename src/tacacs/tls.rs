@@ -1,6 +1,6 @@
 //! TLS as RFC 9887 has it: which servers are trusted, and in plain words why one is not.
 
-use super::transport::load_secret;
+use super::secret_file::load_secret;
 use crate::{
     base::{
         error::{Context, Result},

@@ -1,15 +1,13 @@
 //! Reaching one server: its key or certificates, and the TCP or TLS stream.
 
-use super::tls;
+use super::{secret_file::load_secret, tls};
 use crate::{
-    base::{error::Result, file, sync::Stream},
+    base::{error::Result, sync::Stream},
     config::authd::ServerConfig,
 };
 use std::{
-    fs, io,
+    io,
     net::{IpAddr, SocketAddr},
-    os::unix::fs::MetadataExt,
-    path::Path,
     time::Duration,
 };
 use tokio::net::{TcpSocket, TcpStream};
@@ -88,18 +86,6 @@ impl Transport {
         socket.set_nodelay(true)?;
         socket.connect(address).await
     }
-}
-
-pub fn load_secret<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
-    if let Ok(found) = fs::metadata(path) {
-        let foreign = found.uid() != 0 && found.uid() != nix::unistd::geteuid().as_raw();
-        if found.mode() & 0o077 != 0 || foreign {
-            let remedy =
-                if foreign { "chown it to the daemon's user" } else { "run chmod 600 on it" };
-            return Err(error!("others have access to this key; {remedy}").in_file(path));
-        }
-    }
-    file::load(path, parse)
 }
 
 fn parse_key(text: &str) -> Result<Vec<u8>> {

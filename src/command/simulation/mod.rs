@@ -16,7 +16,6 @@ use super::{
     judge::{self, Authorization},
     kinds::{self, ShellInput},
     program::Program,
-    route::ExecTraits,
     sudo::{Invocation, SudoAction, SudoEnvironment},
     target::ResolveError,
     wrapper_lists::WrapperLists,
@@ -26,7 +25,7 @@ use crate::{
         error::{Context, Result},
         text::sanitized,
     },
-    config::authd::AskAbout,
+    config::{authd::AskAbout, profile::ExecTraits},
     host::paths::{self, naming::SYSTEM_DIRS},
     policy::{Rule, Rules, command::CommandRequest, test_cases::shell_words},
     rpc::{

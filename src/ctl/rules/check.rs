@@ -128,6 +128,13 @@ fn load<T>(findings: &mut Findings, path: &Path, parse: fn(&str) -> Result<T>) -
 
 fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     super::directory_settings::check(findings, config, path);
+    for line in &config.lines_with_strict {
+        let what = error!(
+            "`strict` is another name for the `session` profile, in which a denied command starts and is then killed"
+        );
+        let remedy = "write `lockdown` to keep denied commands from starting, or else `session`";
+        findings.add(Level::Warning, what.at_line(*line).in_file(path), Some(remedy));
+    }
     let shell = config.shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL));
     if !shell.is_file() {
         findings.add(

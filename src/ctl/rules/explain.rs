@@ -9,7 +9,6 @@ use crate::{
         values::PrivilegeLevel,
     },
     command::{
-        route::{Route, route},
         simulation::{NextExec, ProcessState, SimulatedServers, Simulation, Step, UNKNOWN_UID},
         wrapper_lists::WrapperLists,
     },
@@ -17,7 +16,8 @@ use crate::{
         allowlist,
         authd::Method,
         matches::UserAndGroups,
-        wrapper::{DEFAULT_SHELL, Profile},
+        profile::{Profile, Route},
+        wrapper::DEFAULT_SHELL,
     },
     ctl::files::Files,
     host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
@@ -242,7 +242,7 @@ impl Explanation {
                 "which command it goes on to run cannot be known here; that is judged when it runs".into(),
             ),
         }
-        match route(profile, step.traits) {
+        match profile.route(step.traits) {
             Route::KillIfDenied => notes
                 .push(format!("in the {profile} profile it starts at once, and a denial kills it")),
             Route::RecordOnly => notes.push(format!(
@@ -279,8 +279,7 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         Some(account) => accounts::credentials(user, account.uid, account.gid)?,
         None => Credentials { uid: UNKNOWN_UID, gid: UNKNOWN_UID, groups: Vec::new() },
     };
-    let profile =
-        config.profile.for_user(user, || Ok(groups.clone()))?.unwrap_or(Profile::Lockdown);
+    let profile = config.profile.for_user(user, &groups).unwrap_or(Profile::STRICTEST);
     let login = Login {
         user: user.into(),
         remote_address: options.remote_address.clone().unwrap_or_default(),
@@ -315,7 +314,8 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         servers: (options.ask_servers && asks_servers)
             .then_some(SimulatedServers { ask_about: authd.tacacs.ask_about, ask: &ask }),
     };
-    let shell = config.personal(UserAndGroups { name: user, account: user, groups: &groups }).shell;
+    let shell =
+        config.settings_for(UserAndGroups { name: user, account: user, groups: &groups }).shell;
     let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
     let cwd = options.cwd.clone().unwrap_or(".".into());
     let state = &mut ProcessState::of_login(

@@ -62,7 +62,7 @@ fn configured_shell(name: &str) -> Option<PathBuf> {
     let config = Files::default().wrapper().ok()?;
     Some(
         config
-            .personal(UserAndGroups { name, account: name, groups: &groups })
+            .settings_for(UserAndGroups { name, account: name, groups: &groups })
             .shell?
             .to_path_buf(),
     )

@@ -3,7 +3,7 @@
 use super::installation::enabled_users;
 use crate::{
     base::error::{Context, Result},
-    config::{kernel::KernelLayer, wrapper::WrapperConfig},
+    config::wrapper::{KernelLayer, WrapperConfig},
     ctl::{
         files::{Files, wrapper_program},
         findings::Findings,

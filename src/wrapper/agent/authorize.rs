@@ -1,6 +1,6 @@
 //! Deciding on a request to the agent, and recording it.
 
-use super::Guard;
+use super::guard::Guard;
 use crate::{
     base::sync::lock,
     command::caller::Caller,

@@ -1,6 +1,6 @@
 //! One client's conversation with the agent, a frame at a time.
 
-use super::{Guard, authorize::AgentClient, upstream::AgentConnection};
+use super::{authorize::AgentClient, guard::Guard, upstream::AgentConnection};
 use crate::{
     command::images::ImageId,
     host::{peer::Peer, registry::Entry},

@@ -1,11 +1,8 @@
 //! The `confirm` action, and the control socket over which `sessionctl approve` answers it.
 
-use super::{Guard, authorize::AgentClient};
+use super::{authorize::AgentClient, guard::Guard};
 use crate::{
-    base::{
-        sync::Waitable,
-        text::{sanitized, truncated},
-    },
+    base::text::{sanitized, truncated},
     host::{peer::Peer, registry::Entry, root_files::open_as},
     rpc::{
         Source,
@@ -23,9 +20,6 @@ use std::{
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
-
-#[derive(Default)]
-pub struct Confirmations(Waitable<BTreeMap<String, (Request, Option<Verdict>)>>);
 
 fn summarize(usage: &AgentUse) -> String {
     let process = usage.caller.as_ref().and_then(|caller| caller.process.as_ref());

@@ -1,22 +1,24 @@
 //! An exec that has been read and resolved, with all that is known before anyone is asked.
 
-use super::{Pipeline, read_call::read};
+use super::{
+    ExecSettings,
+    read_call::{UnreadArguments, read},
+};
 use crate::{
     command::{
-        caller::Caller,
+        caller::{Caller, RunAs},
         examine::ExecContext,
         grant::Grant,
-        images::Image,
+        images::{Image, Images},
         inheritance::{DecidedBy, ExecDetails, Inheritance},
         kinds,
         lookup::locate,
         program::Program,
-        route::ExecTraits,
-        target::ResolveError,
+        target::{ResolveError, Target},
     },
-    config::wrapper::Profile,
+    config::profile::ExecTraits,
     host::{accounts, filter::Debuggers, procfs::Process},
-    rpc::proto::Verdict,
+    rpc::proto::{Exec, InheritedGrant, Verdict},
     sys::seccomp::Notification,
 };
 use std::sync::Arc;
@@ -35,54 +37,69 @@ pub struct Attempt {
     pub listed: Option<Verdict>,
 }
 
+/// Why an exec could not be read or resolved, and its path as the caller wrote it.
+pub struct UnresolvedExec(pub ResolveError, pub Vec<u8>);
+
+/// Reads the execs of one login.
+pub struct AttemptReader<'a> {
+    pub settings: &'a ExecSettings,
+    pub images: &'a Images,
+    /// What the verdict on the login itself grants, if the daemon has reported that.
+    pub login_grant: Option<&'a InheritedGrant>,
+}
+
 impl Attempt {
-    /// What the new program will pass on in its turn.
+    /// What the new program will pass on to the programs that it starts.
     pub fn inheritance_after(&self, decision: DecidedBy) -> Inheritance {
         self.inherited.for_child(&self.program.exec, &self.details, decision)
     }
 }
 
-/// Why there is no attempt, and the path as the caller wrote it.
-pub struct UnresolvedExec(pub ResolveError, pub Vec<u8>);
-
-impl Pipeline {
-    pub(super) fn resolve(
-        &self,
-        call: &Notification,
-        caller: &Caller,
-    ) -> Result<Attempt, UnresolvedExec> {
-        let (target, mut arguments) =
-            read(call, caller).map_err(|fault| UnresolvedExec(fault, Vec::new()))?;
-        let mut attempt = || {
-            let file = locate(caller, &target, true)?;
-            let parent = self.images.of(caller.thread);
-            let running = parent.as_ref().map(|parent| &parent.executable);
-            let mut program = Program::resolve(caller, file, &target, arguments.argv()?, running)?;
-            self.say_who_runs_it(caller, &mut program);
-            // A process has one tracer, and with `debuggers` that can be the user's.
-            let tracer = caller.status.tracer;
-            program.exec.unverified = self.settings.debuggers == Debuggers::Allowed
-                && tracer.as_raw() != 0
-                && !Process::current().path(&format!("task/{tracer}")).exists();
-            let environment =
-                if program.needs_environment() { Some(arguments.environment()?) } else { None };
-            let attempt = self.examine(caller, program, environment, parent);
-            attempt.program.check_size().map(|()| attempt)
-        };
-        attempt().map_err(|fault| UnresolvedExec(fault, target.filename()))
+impl AttemptReader<'_> {
+    pub fn read(&self, call: &Notification, caller: &Caller) -> Result<Attempt, UnresolvedExec> {
+        let (target, arguments) =
+            read(call, caller).map_err(|error| UnresolvedExec(error, Vec::new()))?;
+        self.resolve(caller, &target, arguments)
+            .map_err(|error| UnresolvedExec(error, target.filename()))
     }
 
-    fn say_who_runs_it(&self, caller: &Caller, program: &mut Program) {
-        let (exec, user) = (&mut program.exec, &self.settings.user);
-        exec.as_other = caller.is_other_than(user);
-        if !exec.as_other
-            && let Some(gid) = caller.group_beyond(user)
-        {
+    fn resolve(
+        &self,
+        caller: &Caller,
+        target: &Target,
+        mut arguments: UnreadArguments,
+    ) -> Result<Attempt, ResolveError> {
+        let file = locate(caller, target, true)?;
+        let parent = self.images.of(caller.thread);
+        let running = parent.as_ref().map(|parent| &parent.executable);
+        let mut program = Program::resolve(caller, file, target, arguments.argv()?, running)?;
+        program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
+        program.exec.unverified = self.is_under_a_debugger(caller);
+        self.set_run_as(caller, &mut program.exec);
+        let environment =
+            program.needs_environment().then(|| arguments.environment()).transpose()?;
+        let attempt = self.examine(caller, program, environment, parent);
+        attempt.program.check_size().map(|()| attempt)
+    }
+
+    /// A process has only one tracer, so an exec under the user's debugger cannot be verified.
+    fn is_under_a_debugger(&self, caller: &Caller) -> bool {
+        let tracer = caller.status.tracer;
+        self.settings.debuggers == Debuggers::Allowed
+            && tracer.as_raw() != 0
+            && !Process::current().path(&format!("task/{tracer}")).exists()
+    }
+
+    fn set_run_as(&self, caller: &Caller, exec: &mut Exec) {
+        let run_as = RunAs::of(&caller.status, &self.settings.user);
+        exec.as_other = run_as != RunAs::LoginUser;
+        if let RunAs::OtherGroup(gid) = run_as {
             let name = accounts::group_names(&[gid]).ok().and_then(|mut names| names.pop());
-            (exec.as_other, exec.run_as_group) = (true, name.unwrap_or(gid.to_string()));
+            exec.run_as_group = name.unwrap_or(gid.to_string());
         }
     }
 
+    /// Adds what follows from the caller's program and from the wrapper's own lists.
     fn examine(
         &self,
         caller: &Caller,
@@ -94,37 +111,34 @@ impl Pipeline {
             Some(parent) => parent.inheritance(),
             None => self.inheritance_of_unknown_program(caller).into(),
         };
-        let sees_the_host =
-            !program.exec.as_other || caller.thread.shares_namespace("user").unwrap_or(false);
+        let as_other = program.exec.as_other;
+        // In a user namespace of their own, a user can be root and can mount over any path.
+        let sees_the_host = !as_other || caller.thread.shares_namespace("user").unwrap_or(false);
+        let is_real_root = as_other && sees_the_host && caller.status.effective_uid == 0;
+        let runs_setuid_root = parent.as_ref().is_some_and(|image| image.executable.is_setuid_root);
         let context = ExecContext {
             caller,
             user: &self.settings.user,
             assumed_home: None,
             parent: &inherited,
-            is_setuid_root: parent.as_ref().is_some_and(|parent| parent.executable.is_setuid_root)
-                && program.exec.as_other
-                && caller.status.effective_uid == 0
-                && sees_the_host,
+            is_setuid_root: is_real_root && runs_setuid_root,
             environment: environment.as_deref().unwrap_or_default(),
             sees_the_host,
             reads_a_terminal: &|| caller.reads_a_terminal(),
         };
-        program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
         let details = program.examine(&context);
         let (mut traits, listed) = self.settings.lists.examine(&mut program, &context, &details);
-        if self.settings.profile == Profile::Smart {
-            traits.scripted_interpreter =
-                program.names().any(kinds::is_interpreter) && !is_interactive_shell(caller);
-            traits.overloaded = self.workers.are_overloaded();
-            traits.smart_allow_lockdown = self.settings.smart_allow_lockdown;
-        }
+        traits.smart_allow_lockdown = self.settings.smart_allow_lockdown;
+        traits.scripted_interpreter = self.settings.profile.inspects_the_caller()
+            && program.names().any(kinds::is_interpreter)
+            && !is_interactive_shell(caller);
         Attempt { program, environment, parent, inherited, details, traits, listed }
     }
 
-    /// For the login's first exec, and for a program that was not seen to start.
+    /// For the login's first exec, and for a program that the supervisor did not see start.
     fn inheritance_of_unknown_program(&self, caller: &Caller) -> Inheritance {
-        let of_the_login = || self.client.login_grant().as_ref().map(Grant::from);
-        let grant = self.images.restriction_for(caller.thread).or_else(of_the_login);
+        let restriction = self.images.restriction_for(caller.thread);
+        let grant = restriction.or_else(|| self.login_grant.map(Grant::from));
         Inheritance::with_grant(grant.unwrap_or(Grant::KnownToDaemon))
     }
 }

@@ -1,6 +1,11 @@
 //! Coming to a verdict on an exec by the route that its profile gives it, and recording that.
 
-use super::{Pipeline, attempt::Attempt, pipeline::StartedBy, speculation::SpeculationKey};
+use super::{
+    ExecSettings,
+    attempt::Attempt,
+    repeated_denials::RecentDenials,
+    speculation::{Speculation, SpeculationKey},
+};
 use crate::{
     base::text::sanitized,
     command::{
@@ -8,14 +13,31 @@ use crate::{
         grant::Grant,
         images::Image,
         inheritance::{DecidedBy, Inheritance},
-        route::{Route, route},
     },
+    config::profile::{Profile, Route},
     rpc::{
-        RecordedBy, Source,
+        Client, RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
 };
 use std::sync::Arc;
+
+/// Who makes an exec.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum StartedBy {
+    Session,
+    /// The supervisor, to start a helper of its own.
+    Supervisor,
+}
+
+/// Gets the verdicts on one login's execs.
+pub struct Decider {
+    client: Arc<Client>,
+    profile: Profile,
+    keeps_argv: bool,
+    pub denials: RecentDenials,
+    pub speculation: Speculation,
+}
 
 pub struct ExecPlan {
     route: Route,
@@ -31,11 +53,22 @@ pub struct PermittedExec {
     pub request: Option<Event>,
 }
 
-impl Pipeline {
+impl Decider {
+    pub fn new(client: Arc<Client>, settings: &ExecSettings) -> Self {
+        let (denials, speculation) = Default::default();
+        Self {
+            client,
+            profile: settings.profile,
+            keeps_argv: settings.keeps_argv,
+            denials,
+            speculation,
+        }
+    }
+
     pub(super) fn plan(&self, attempt: &Attempt, started_by: StartedBy) -> ExecPlan {
         let mut traits = attempt.traits;
         traits.allowlisted |= started_by == StartedBy::Supervisor;
-        let mut route = route(self.settings.profile, traits);
+        let mut route = self.profile.route(traits);
         // Whether the allowlist counts depends on a verdict that only the daemon has seen.
         if route == Route::Allow
             && started_by == StartedBy::Session

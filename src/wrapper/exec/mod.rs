@@ -6,10 +6,13 @@ mod exits;
 mod pipeline;
 mod read_call;
 mod repeated_denials;
+mod serve;
+mod settings;
 mod sigchld;
 mod speculation;
 pub mod user_message;
 pub mod verify;
 mod workers;
 
-pub use pipeline::{ExecSettings, Pipeline};
+pub use pipeline::Pipeline;
+pub use settings::ExecSettings;

@@ -1,12 +1,10 @@
 //! One exec, from the filter's notification to its record.
 
 use super::{
-    attempt::{Attempt, UnresolvedExec},
-    decide::{ExecPlan, PermittedExec, inheritance_by},
+    ExecSettings,
+    attempt::{Attempt, AttemptReader, UnresolvedExec},
+    decide::{Decider, ExecPlan, PermittedExec, StartedBy, inheritance_by},
     exits::{ExitWatcher, StartingProcess},
-    repeated_denials::RecentDenials,
-    sigchld::Keepers,
-    speculation::Speculation,
     user_message::{tell, tell_within},
     verify::{AtExec, ExecInProgress, Tracer},
     workers::Workers,
@@ -19,75 +17,35 @@ use crate::{
         images::{Image, Images},
         inheritance::DecidedBy,
         target::ResolveError,
-        wrapper_lists::WrapperLists,
     },
-    config::wrapper::Profile,
-    host::{filter::Debuggers, paths::naming::UNNAMED, process_tree, procfs::Process},
+    host::{paths::naming::UNNAMED, process_tree, procfs::Process},
     rpc::{
         Client, RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
-    sys::{credentials::Credentials, pidfd::PidFd, ptrace::Stopped, seccomp::Notification},
+    sys::{pidfd::PidFd, ptrace::Stopped, seccomp::Notification},
 };
 use nix::errno::Errno;
 use std::{sync::Arc, time::Duration};
 
 const ELF_64: &[u8] = b"\x7fELF\x02";
 
-/// How one login is supervised.
-pub struct ExecSettings {
-    pub profile: Profile,
-    pub smart_allow_lockdown: bool,
-    pub verify: bool,
-    pub debuggers: Debuggers,
-    pub lists: WrapperLists,
-    /// The ids that the login began with.
-    pub user: Credentials,
-}
-
 pub struct Pipeline {
     pub(super) settings: ExecSettings,
     pub client: Arc<Client>,
-    pub(super) tracer: Tracer,
-    pub(super) keepers: Keepers,
+    decider: Decider,
+    tracer: Tracer,
     pub exits: ExitWatcher,
     pub images: Images,
-    /// Then the arguments of running programs are kept, for the agent's rules.
-    pub(super) keeps_argv: bool,
     pub workers: Workers,
-    pub(super) denials: RecentDenials,
-    pub(super) speculation: Speculation,
-}
-
-/// Who makes an exec.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum StartedBy {
-    Session,
-    /// The supervisor, to start a helper of its own.
-    Supervisor,
 }
 
 impl Pipeline {
-    pub fn new(
-        settings: ExecSettings,
-        client: Arc<Client>,
-        tracer: Tracer,
-        keeps_argv: bool,
-    ) -> nix::Result<Self> {
-        let (images, workers, denials, keepers, speculation) = Default::default();
+    pub fn new(settings: ExecSettings, client: Arc<Client>, tracer: Tracer) -> nix::Result<Self> {
+        let (images, workers) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
-        Ok(Self {
-            settings,
-            client,
-            tracer,
-            images,
-            keeps_argv,
-            workers,
-            denials,
-            speculation,
-            keepers,
-            exits,
-        })
+        let decider = Decider::new(client.clone(), &settings);
+        Ok(Self { settings, client, decider, tracer, exits, images, workers })
     }
 
     pub(super) fn handle(&self, call: Notification, started_by: StartedBy) {
@@ -96,23 +54,26 @@ impl Pipeline {
         let Some(call) = self.tracer.unless_still_traced(caller.process(), call) else { return };
 
         // Read and resolve.
-        let attempt = match self.resolve(&call, &caller) {
+        let login_grant = self.client.login_grant();
+        let reader = AttemptReader { settings: &self.settings, images: &self.images, login_grant };
+        let mut attempt = match reader.read(&call, &caller) {
             // Only a caller that still waits proves that all this was read from the right process.
             _ if !call.is_pending() => return,
-            Ok(attempt) => Arc::new(attempt),
+            Ok(attempt) => attempt,
             Err(unresolved) => return self.refuse_unresolved(call, &caller, unresolved),
         };
+        attempt.traits.overloaded = self.workers.are_overloaded();
 
         // Decide.
-        if self.denials.is_repeat(&caller, &attempt.program) {
+        if self.decider.denials.is_repeat(&caller, &attempt.program) {
             return call.fail(Errno::EPERM);
         }
-        let plan = self.plan(&attempt, started_by);
+        let plan = self.decider.plan(&attempt, started_by);
         if self.may_load_ahead(&caller, &attempt, &plan) {
             self.decide_while_loading(call, &caller, &attempt, &plan);
             return self.images.sweep();
         }
-        let PermittedExec { image, request } = match self.decide(&caller, &attempt, &plan) {
+        let PermittedExec { image, request } = match self.decider.decide(&caller, &attempt, &plan) {
             Ok(admitted) => admitted,
             Err(denial) => {
                 explain(&call, &caller, &attempt.program.exec, &denial);
@@ -143,7 +104,7 @@ impl Pipeline {
             && plan
                 .speculation_key
                 .as_ref()
-                .is_some_and(|like| self.speculation.expects_permission(like))
+                .is_some_and(|like| self.decider.speculation.expects_permission(like))
     }
 
     /// The new program is held before its first instruction until verdict and record are in.
@@ -156,7 +117,7 @@ impl Pipeline {
     ) {
         let exec = &attempt.program.exec;
         let Ok(Some(loading)) = self.follow(call, caller, exec) else { return };
-        let decided = self.decide(caller, attempt, plan);
+        let decided = self.decider.decide(caller, attempt, plan);
         let Some(at_exec) = loading.wait() else { return };
         match decided {
             Ok(PermittedExec { image, .. }) => _ = self.verify_and_release(at_exec, attempt, image),
@@ -190,7 +151,7 @@ impl Pipeline {
         &self,
         call: Notification,
         caller: &Caller,
-        attempt: &Arc<Attempt>,
+        attempt: &Attempt,
         image: &Arc<Image>,
     ) -> bool {
         let exec = &attempt.program.exec;
@@ -203,9 +164,6 @@ impl Pipeline {
             }
             return proceeds;
         }
-        if self.keepers.hand_over(caller.status.tracer, call.thread(), attempt, image) {
-            return call.proceed();
-        }
         let Ok(loading) = self.follow(call, caller, exec) else { return false };
         match loading.and_then(ExecInProgress::wait) {
             Some(at_exec) => self.verify_and_release(at_exec, attempt, image.clone()),
@@ -214,12 +172,7 @@ impl Pipeline {
     }
 
     /// Releases a new program if it is what was decided on, and says whether it was.
-    pub(super) fn verify_and_release(
-        &self,
-        at_exec: AtExec,
-        attempt: &Attempt,
-        image: Arc<Image>,
-    ) -> bool {
+    fn verify_and_release(&self, at_exec: AtExec, attempt: &Attempt, image: Arc<Image>) -> bool {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
@@ -294,7 +247,7 @@ impl Pipeline {
         UnresolvedExec(fault, given_path): UnresolvedExec,
     ) {
         let only_watches =
-            self.settings.profile == Profile::Audit && !self.settings.lists.has_trusted_dirs();
+            self.settings.profile.only_records() && !self.settings.lists.has_trusted_dirs();
         let why = match fault {
             ResolveError::CannotInspect(why) => why,
             // No request and no record: the C library finds a program by trying each directory.

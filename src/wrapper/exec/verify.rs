@@ -41,15 +41,14 @@ pub struct Tracer {
 pub struct AtExec<'a> {
     stopped: Stopped,
     tracer: &'a Tracer,
-    /// A keeper needs none.
-    _turn: Option<TraceGuard<'a>>,
+    _guard: TraceGuard<'a>,
 }
 
 /// An exec that the kernel is carrying out, and that will stop when it is done.
 #[must_use]
 pub struct ExecInProgress<'a> {
     tracee: Tracee,
-    turn: TraceGuard<'a>,
+    guard: TraceGuard<'a>,
 }
 
 struct TraceGuard<'a>(&'a Tracer, Process);
@@ -71,7 +70,7 @@ impl Tracer {
         Self { held: Waitable::default(), on_death: Box::new(on_death) }
     }
 
-    pub fn report(&self, Died(death): Died) {
+    fn report(&self, Died(death): Died) {
         if let Some((pid, status)) = death {
             (self.on_death)(pid, status);
         }
@@ -109,7 +108,7 @@ impl Tracer {
         }
         held.insert(process, Phase::Attaching);
         drop(held);
-        let turn = TraceGuard(self, process);
+        let guard = TraceGuard(self, process);
         if !call.is_pending() {
             return Ok(None);
         }
@@ -121,22 +120,22 @@ impl Tracer {
         // In this order: an interrupt would end the caller's wait for the answer.
         call.proceed_on_another_cpu();
         tracee.interrupt();
-        turn.enter(own);
-        Ok(Some(ExecInProgress { tracee, turn }))
+        guard.enter(own);
+        Ok(Some(ExecInProgress { tracee, guard }))
     }
 }
 
 impl<'a> ExecInProgress<'a> {
     /// `None` if no new program came of it.
     pub fn wait(self) -> Option<AtExec<'a>> {
-        let Self { tracee, turn } = self;
-        let (tracer, stopped) = (turn.0, tracee.wait());
-        turn.enter(Phase::Leaving);
+        let Self { tracee, guard } = self;
+        let (tracer, stopped) = (guard.0, tracee.wait());
+        guard.enter(Phase::Leaving);
         match stopped {
             Ok(stopped) if stopped.at_exec => {
-                return Some(AtExec { stopped, tracer, _turn: Some(turn) });
+                return Some(AtExec { stopped, tracer, _guard: guard });
             }
-            Ok(stopped) => AtExec::new(tracer, stopped).release(),
+            Ok(stopped) => AtExec { stopped, tracer, _guard: guard }.release(),
             Err(died) => tracer.report(died),
         }
         None
@@ -144,10 +143,6 @@ impl<'a> ExecInProgress<'a> {
 }
 
 impl<'a> AtExec<'a> {
-    pub fn new(tracer: &'a Tracer, stopped: Stopped) -> Self {
-        Self { stopped, tracer, _turn: None }
-    }
-
     pub fn process(&self) -> Process {
         Process(self.stopped.pid)
     }

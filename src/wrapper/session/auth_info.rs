@@ -1,6 +1,6 @@
 //! How the user proved who they are, as sshd lists it: one line for each method that succeeded.
 
-use super::LoginPlan;
+use super::plan::LoginPlan;
 use crate::{
     host::{
         paths,

@@ -1,7 +1,7 @@
 //! What becomes of the agent that `SSH_AUTH_SOCK` names: it is guarded if it can be. If it cannot,
 //! the session gets it only where no rule would have stood in its way.
 
-use super::LoginPlan;
+use super::plan::LoginPlan;
 use crate::{
     base::error::{Error, Result},
     host::{paths, registry::Registry},

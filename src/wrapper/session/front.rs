@@ -2,7 +2,7 @@
 //! the shell ends.
 
 use super::{
-    LoginPlan, core_dump,
+    plan::LoginPlan,
     shell_process::{InheritedProcessState, held_signals},
 };
 use crate::{
@@ -189,7 +189,6 @@ impl Front {
 
 fn end_as(status: ExitStatus) -> ! {
     if let Some(number) = status.signal() {
-        let _until_the_end = if status.core_dumped() { core_dump::arrange() } else { None };
         // Only this signal may end the process, so the others are ignored before it is unblocked.
         for other in 1..=libc::SIGRTMAX() {
             set_disposition(

@@ -1,9 +1,9 @@
 //! Putting a login under the kernel layer, or refusing it for want of that.
 
-use super::{LoginPlan, origin::LoginKind};
+use super::{origin::LoginKind, plan::LoginPlan};
 use crate::{
     base::error::{Context, Result},
-    config::kernel::KernelLayer,
+    config::wrapper::KernelLayer,
     host::kernel_layer,
     sys::pidfd::PidFd,
     wrapper::privilege::Privilege,

@@ -85,7 +85,7 @@ impl Launch {
     pub fn new(
         flags: &WrapperFlags,
         config: &WrapperConfig,
-        personal: &UserSettings,
+        user_settings: &UserSettings,
         identity: &Identity,
         mut environment: Environment,
     ) -> Result<Self> {
@@ -124,7 +124,7 @@ impl Launch {
             });
         }
 
-        let shell = personal.shell.as_deref().map(Path::to_owned);
+        let shell = user_settings.shell.as_deref().map(Path::to_owned);
         let shell = shell.or_else(|| shells::kept([&identity.name, &identity.account]));
         let shell = to_bytes(shell.as_deref().unwrap_or(Path::new(DEFAULT_SHELL)));
         if basename(shell) == PROGRAM.as_bytes() {

@@ -9,7 +9,6 @@
 
 mod auth_info;
 mod client_address;
-mod core_dump;
 mod flag_policy;
 mod forwarded_agent;
 mod front;
@@ -19,6 +18,7 @@ mod kernel;
 mod launch;
 mod list;
 mod origin;
+mod plan;
 mod reaper;
 mod recording;
 mod recording_options;
@@ -31,12 +31,10 @@ mod systemd_scope;
 mod tacacs_variables;
 mod time_limits;
 mod trusted_files;
+mod undelivered;
 mod user_config;
 
-use super::{
-    agent::ParserProcess,
-    privilege::{Identity, Privilege},
-};
+use super::{agent::ParserProcess, privilege::Privilege};
 use crate::{
     base::{
         error::{Context, Result},
@@ -48,20 +46,9 @@ use crate::{
 };
 use launch::{Environment, Launch};
 use origin::LoginOrigin;
+use plan::LoginPlan;
 use settings::Settings;
 use std::{os::unix::net::UnixStream, process::ExitCode};
-
-/// Everything about a login that is settled before any process is forked.
-struct LoginPlan {
-    privilege: Privilege,
-    origin: LoginOrigin,
-    identity: Identity,
-    settings: Settings,
-    launch: Launch,
-    /// There is one if the session may have an agent.
-    parser: Option<ParserProcess>,
-    verbose: bool,
-}
 
 pub fn main() -> ExitCode {
     let Err(error) = run();
@@ -80,19 +67,19 @@ fn run() -> Result<std::convert::Infallible> {
     let privilege = Privilege::of_this_process()?;
     let origin = LoginOrigin::find();
     let identity = identity::establish(&flags, privilege, &origin, &environment)?;
-    let (config, configured) = rescue::load_config(&flags, privilege, &identity)?;
+    let (config, user_config) = rescue::load_config(&flags, privilege, &identity)?;
     if flags.list {
         list::run(&config, &identity)?;
         std::process::exit(0);
     }
-    let launch = Launch::new(&flags, &config, &configured.personal, &identity, environment)?;
+    let launch = Launch::new(&flags, &config, &user_config.user_settings, &identity, environment)?;
     if filter::is_installed() {
         // The outer supervisor sees every exec already, and the kernel allows no second one.
         identity.switch_permanently()?;
         launch.exec();
     }
     let settings =
-        Settings::new(&flags, config, privilege, &origin, &identity, configured, &launch)?;
+        Settings::new(&flags, config, privilege, &origin, &identity, user_config, &launch)?;
     if privilege == Privilege::None {
         tracing::warn!(
             "running unprivileged: sudo will not work, and you can kill your own supervisor"
@@ -121,7 +108,7 @@ fn run() -> Result<std::convert::Infallible> {
     match sys::process::fork().context("cannot start the supervisor")? {
         None => {
             drop(from_supervisor);
-            supervisor::run(plan, process_state, front::FrontChannel(to_front))
+            startup::run(plan, process_state, front::FrontChannel(to_front))
         }
         Some(supervisor) => {
             drop(to_front);

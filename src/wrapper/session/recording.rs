@@ -1,6 +1,9 @@
 //! Putting the recording between a login and its shell.
 
-use super::LoginPlan;
+use super::{
+    plan::LoginPlan,
+    undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
+};
 use crate::{
     base::error::Result,
     host::paths::to_bytes,
@@ -34,8 +37,8 @@ pub fn start(
     let term = launch.environment.text("TERM").filter(|name| name.len() <= 64).unwrap_or_default();
     let started = Relay::start(endpoints, client.clone(), daemon, &identity.credentials, term);
     if started.is_err() {
-        client.flush(super::supervisor::LOGOUT_TIMEOUT);
-        super::supervisor::save_undelivered_records(plan, client);
+        client.flush(LOGOUT_TIMEOUT);
+        save_undelivered_records(plan, client);
     }
     started.map(Some)
 }

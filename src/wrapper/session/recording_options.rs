@@ -15,13 +15,13 @@ use std::{io::IsTerminal, sync::Arc};
 
 /// `outlasts_outages` says that the login's commands run even while the daemon is away.
 pub fn of_recording(
-    configured: &UserConfig,
+    user_config: &UserConfig,
     origin: &LoginOrigin,
     launch: &Launch,
     outlasts_outages: bool,
 ) -> Result<Option<RecordingOptions>> {
-    let personal = &configured.personal;
-    let mode = personal.recording.unwrap_or(Recording::Off);
+    let user_settings = &user_config.user_settings;
+    let mode = user_settings.recording.unwrap_or(Recording::Off);
     let has_terminal = std::io::stdin().is_terminal();
     // Typed at a shell that nobody supervises, it is one of that shell's jobs and no login.
     let is_job = origin.kind == LoginKind::Other
@@ -31,8 +31,8 @@ pub fn of_recording(
     if mode == Recording::Off || is_job {
         return Ok(None);
     }
-    let on_failure = match personal.recording_failure {
-        _ if configured.is_rescue_user => RecordingFailure::Continue,
+    let on_failure = match user_settings.recording_failure {
+        _ if user_config.is_rescue_user => RecordingFailure::Continue,
         Some(chosen) => chosen,
         None if outlasts_outages => RecordingFailure::Continue,
         None => RecordingFailure::End,
@@ -44,7 +44,7 @@ pub fn of_recording(
     Ok(Some(RecordingOptions {
         mode,
         on_failure,
-        notice: personal.recording_notice.clone().unwrap_or(DEFAULT_NOTICE.into()),
+        notice: user_settings.recording_notice.clone().unwrap_or(DEFAULT_NOTICE.into()),
         is_exclusive: matches!(origin.kind, LoginKind::Ssh | LoginKind::Console),
         is_attended: origin.kind == LoginKind::Ssh,
         wakeup,

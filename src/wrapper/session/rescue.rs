@@ -8,7 +8,8 @@ use crate::{
     },
     config::{
         allowlist,
-        wrapper::{DEFAULT_PATH, Profile, WrapperConfig},
+        profile::Profile,
+        wrapper::{DEFAULT_PATH, WrapperConfig},
         wrapper_flags::WrapperFlags,
     },
     host::{accounts, root_files::RootPath},
@@ -18,7 +19,6 @@ use std::path::Path;
 
 /// The text of the default configuration, as it was when a login last read it without a fault.
 const LAST_GOOD: &str = "/var/lib/session-wrapper/last-good-config.toml";
-const MAX_FAULTY_LINES: usize = 200;
 
 pub fn load_config(
     flags: &WrapperFlags,
@@ -31,11 +31,11 @@ pub fn load_config(
     } else {
         settings::load_config(flags, privilege)?
     };
-    let mut configured = UserConfig::new(&config, identity)?;
-    if configured.is_rescue_user {
-        drop_faulty_keys(&mut config, &mut configured, privilege);
+    let mut user_config = UserConfig::new(&config, identity)?;
+    if user_config.is_rescue_user {
+        drop_faulty_keys(&mut config, &mut user_config, privilege);
     }
-    Ok((config, configured))
+    Ok((config, user_config))
 }
 
 fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<WrapperConfig> {
@@ -50,19 +50,19 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
         Ok((_, Err(fault))) => trusted_files::hide_if_unreadable(fault.in_file(path), path),
         Err(fault) => fault.clone(),
     };
-    let rest = text.ok().and_then(|text| without_faulty_lines(&text));
     let last_good = trusted_files::load(Path::new(LAST_GOOD), privilege, WrapperConfig::parse).ok();
-    // The file's own word counts, unless the fault has taken that word with it.
-    let mut lists = rest.iter().chain(&last_good).map(|config| &config.rescue_users);
-    let rescue_users = lists.find(|users| !users.is_empty()).cloned().unwrap_or_default();
-    let (mut config, what) = match (last_good, rest) {
-        _ if !rescue_users.iter().any(|name| name == user) => return Err(fault),
-        (Some(config), _) => (config, "the last good configuration"),
-        (None, Some(config)) => (config, "the rest of the file"),
-        (None, None) => return Err(fault),
+    let (mut config, what) = match last_good {
+        Some(config) => (config, "the last good configuration"),
+        None => (WrapperConfig::default(), "the default configuration"),
     };
+    // The current file says who is a rescue user, unless that very key cannot be parsed.
+    if let Some(names) = text.ok().and_then(|text| rescue_users_in(&text)) {
+        config.rescue_users = names;
+    }
+    if !config.rescue_users.iter().any(|name| name == user) {
+        return Err(fault);
+    }
     tracing::warn!("{fault}; as a rescue user, you are let in under {what}");
-    config.rescue_users = rescue_users;
     Ok(config)
 }
 
@@ -76,25 +76,23 @@ fn remember(text: &str, config: &WrapperConfig) {
     }
 }
 
-fn without_faulty_lines(text: &str) -> Option<WrapperConfig> {
-    let mut lines: Vec<&str> = text.lines().collect();
-    for _ in 0..MAX_FAULTY_LINES {
-        let line = match WrapperConfig::parse(&lines.join("\n")) {
-            Ok(config) => return Some(config),
-            Err(fault) => fault.line?,
-        };
-        // A bracket that is left open shows only further down.
-        *lines.iter_mut().take(line).rfind(|line| !line.is_empty())? = "";
-    }
-    None
+/// The value of `rescue_users` in a file that has an error elsewhere.
+fn rescue_users_in(text: &str) -> Option<Vec<String>> {
+    let (table, _errors) = toml::de::DeTable::parse_recoverable(text);
+    let names = table.get_ref().get("rescue_users")?.get_ref().as_array()?;
+    names.iter().map(|name| name.get_ref().as_str().map(String::from)).collect()
 }
 
 /// Keys that read well, but would stop the login.
-fn drop_faulty_keys(config: &mut WrapperConfig, configured: &mut UserConfig, privilege: Privilege) {
+fn drop_faulty_keys(
+    config: &mut WrapperConfig,
+    user_config: &mut UserConfig,
+    privilege: Privilege,
+) {
     let outln = |key: &str, fault: Error| {
         tracing::warn!("{fault}; as a rescue user, you are let in without `{key}`")
     };
-    if let Some(shell) = configured.personal.shell.take_if(|shell| !shell.is_file()) {
+    if let Some(shell) = user_config.user_settings.shell.take_if(|shell| !shell.is_file()) {
         outln("shell", error!("{} does not exist", shell.display()));
     }
     if let Some(Err(fault)) = config.service_user.as_deref().map(accounts::existing) {
@@ -107,7 +105,7 @@ fn drop_faulty_keys(config: &mut WrapperConfig, configured: &mut UserConfig, pri
         outln("allowlist", fault);
         config.allowlist = None;
     }
-    if configured.profile == Some(Profile::Prompt) && config.verify == Some(false) {
+    if user_config.profile.is_some_and(Profile::needs_ptrace) && config.verify == Some(false) {
         outln("verify", error!("the prompt profile needs verify = true"));
         config.verify = None;
     }
@@ -118,7 +116,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_lines_around_a_fault_still_count() {
+    fn rescue_users_is_read_despite_an_error_on_another_line() {
         let good = "rescue_users = [\n  'ann',\n]\nprivilege_level = 7\n";
         for text in [
             format!("fail_polcy = 'open'\n{good}"),
@@ -128,9 +126,7 @@ mod tests {
             format!("{good}privilege_level = 8\n[[match]]\nshell = '/bin/sh'\n"),
         ] {
             assert!(WrapperConfig::parse(&text).is_err(), "{text}");
-            let rest = without_faulty_lines(&text).expect(&text);
-            assert_eq!(rest.rescue_users, ["ann"], "{text}");
-            assert_eq!(rest.privilege_level.map(|level| level.0), Some(7), "{text}");
+            assert_eq!(rescue_users_in(&text), Some(vec!["ann".into()]), "{text}");
         }
     }
 }

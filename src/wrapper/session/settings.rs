@@ -10,12 +10,10 @@ use crate::{
         file,
         values::{AbsolutePath, Bounded},
     },
-    command::route::{ExecTraits, prevents},
     config::{
         self, allowlist,
-        wrapper::{
-            DEFAULT_AGENT_POLICY, DEFAULT_PATH, FailPolicy, OnShellExit, Profile, WrapperConfig,
-        },
+        profile::{ExecTraits, Profile},
+        wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, FailPolicy, OnShellExit, WrapperConfig},
         wrapper_flags::WrapperFlags,
     },
     host::{accounts, filter::Debuggers, paths::PathWalk, writable_dirs},
@@ -91,7 +89,7 @@ impl Settings {
         privilege: Privilege,
         origin: &LoginOrigin,
         identity: &Identity,
-        configured: UserConfig,
+        user_config: UserConfig,
         launch: &Launch,
     ) -> Result<Self> {
         let flag_policy =
@@ -111,7 +109,7 @@ impl Settings {
         )?;
         let fail_open = match fail_policy {
             FailPolicy::Open => Some(Source::FailPolicy),
-            FailPolicy::Closed => configured.is_rescue_user.then_some(Source::Rescue),
+            FailPolicy::Closed => user_config.is_rescue_user.then_some(Source::Rescue),
         };
         // A short timeout is an outage at will, which matters only to those who are let through one.
         let timeout = flag_policy.choose(
@@ -131,14 +129,14 @@ impl Settings {
         let profile = flag_policy.choose(
             "profile",
             flags.profile,
-            configured.profile,
-            Profile::Lockdown,
-            |flag, configured_value| *flag == Profile::Lockdown || flag == configured_value,
+            user_config.profile,
+            Profile::STRICTEST,
+            |flag, configured_value| *flag == Profile::STRICTEST || flag == configured_value,
         )?;
         // Naming a daemon that is not there is an outage at will, too.
         let may_choose = config.service_endpoint.is_none()
             && fail_open.is_none()
-            && profile == Profile::Lockdown;
+            && profile == Profile::STRICTEST;
         let endpoint = flag_policy.choose(
             "service-endpoint",
             flags.service_endpoint.clone(),
@@ -183,9 +181,9 @@ impl Settings {
             trusted_files::load(named, privilege, AgentPolicy::parse)?;
         }
 
-        let outlasts_outages = fail_open.is_some() || profile == Profile::Audit;
+        let outlasts_outages = fail_open.is_some() || profile.only_records();
         let recording =
-            recording_options::of_recording(&configured, origin, launch, outlasts_outages)?;
+            recording_options::of_recording(&user_config, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
         let socket_address = client_address::from_socket(origin, environment);
         // The environment is believed only where the caller is: root, or one with nothing to gain.
@@ -214,7 +212,7 @@ impl Settings {
                 Trust::Anyone
             },
             fail_open,
-            is_rescue_user: configured.is_rescue_user,
+            is_rescue_user: user_config.is_rescue_user,
             timeout: timeout.into(),
             privilege_level: level.0,
             port: flag_policy.context("port", port, claimed_port).unwrap_or_else(|| origin.port()),
@@ -224,15 +222,15 @@ impl Settings {
             profile,
             allowlist,
             verify: must_verify(profile, &config)?,
-            debuggers: if configured.personal.debuggers.unwrap_or(profile == Profile::Audit) {
+            debuggers: if user_config.user_settings.debuggers.unwrap_or(profile.only_records()) {
                 Debuggers::Allowed
             } else {
                 Debuggers::Forbidden
             },
             on_shell_exit,
             recording,
-            writable_dirs: configured
-                .personal
+            writable_dirs: user_config
+                .user_settings
                 .writable_dirs
                 .filter(|dirs| writable_dirs::restricts(dirs)),
             agent_policy,
@@ -277,11 +275,13 @@ fn must_verify(profile: Profile, config: &WrapperConfig) -> Result<bool> {
         smart_allow_lockdown: lists.smart_allow_lockdown,
         ..ExecTraits::default()
     };
-    match (profile, config.verify) {
-        (Profile::Prompt, Some(false)) => {
-            bail!("the prompt profile follows programs by tracing them, so it needs verify = true")
+    match config.verify {
+        Some(false) if profile.needs_ptrace() => {
+            bail!(
+                "the {profile} profile follows programs by tracing them, so it needs verify = true"
+            )
         }
-        (_, Some(false)) => Ok(false),
-        _ => Ok(prevents(profile, worst_case)),
+        Some(false) => Ok(false),
+        Some(true) | None => Ok(profile.can_prevent(worst_case)),
     }
 }

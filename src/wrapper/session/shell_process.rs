@@ -1,6 +1,6 @@
 //! The process that becomes the user's shell. It has to start out exactly as it would under sshd.
 
-use super::{LoginPlan, settings::Settings};
+use super::{plan::LoginPlan, settings::Settings};
 use crate::{
     base::{
         error::{Context, Result},

@@ -1,16 +1,18 @@
 //! Starting a session. The shell is forked early and waits, under its filter, until all is in place.
 
 use super::{
-    LoginPlan,
     auth_info::AuthInfo,
     forwarded_agent,
     front::{FrontChannel, FrontMessage},
     kernel,
+    logging::print_error,
+    plan::LoginPlan,
     reaper::Reaper,
     recording,
     shell_process::{self, InheritedProcessState},
-    supervisor::{LOGOUT_TIMEOUT, Session, save_undelivered_records},
+    supervisor::Session,
     tacacs_variables, time_limits,
+    undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
 use crate::{
     base::{
@@ -19,7 +21,7 @@ use crate::{
         text::sanitized,
     },
     command::wrapper_lists::WrapperLists,
-    config::wrapper::Profile,
+    config::wrapper_flags::{FAILURE, PROGRAM},
     host::{
         procfs::Process,
         registry::{Entry, Registry},
@@ -30,124 +32,181 @@ use crate::{
         Client, RecordedBy, Revision, Source, id_prefix, now_micros,
         proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
-    sys::{self, pidfd::PidFd, seccomp::Listener},
+    sys::{self, pidfd::PidFd, process::exit_now, seccomp::Listener},
     wrapper::{
-        agent::{self, Guard, Helpers},
+        agent::{self, Forwarded, Guard, Helpers},
         exec::{ExecSettings, Pipeline, verify::Tracer},
         privilege::{Privilege, drop_capabilities},
+        terminal::Endpoints,
     },
 };
 use nix::unistd::{self, Pid};
-use std::{io::Write, os::unix::net::UnixStream, sync::Arc};
+use std::{
+    io::{self, Write},
+    os::{
+        fd::OwnedFd,
+        unix::{net::UnixStream, process::ExitStatusExt},
+    },
+    process::ExitStatus,
+    sync::Arc,
+};
 
-pub fn start(
+/// What the supervisor sets up while it still has all of root's capabilities.
+struct PrivilegedSetup {
+    shell: Pid,
+    /// The shell's process waits for one byte on this socket before its exec.
+    to_shell: UnixStream,
+    listener: Listener,
+    registry: Registry,
+    entry: Entry,
+    client: Arc<Client>,
+    lists: WrapperLists,
+    rulesets: Vec<OwnedFd>,
+    endpoints: Option<Endpoints>,
+    agent: Option<(Forwarded, agent::Sockets)>,
+}
+
+/// The whole life of the supervisor's process.
+pub fn run(mut plan: LoginPlan, process_state: InheritedProcessState, front: FrontChannel) -> ! {
+    match start(&mut plan, process_state, &front) {
+        Ok(session) => session.supervise(&plan, front),
+        Err(error) => {
+            print_error(PROGRAM, error);
+            // The shell's process has seen its socket close, and exits.
+            let _ = sys::process::wait(None, 0);
+            front.send(FrontMessage::Finished(ExitStatus::from_raw(i32::from(FAILURE) << 8)));
+        }
+    }
+    exit_now(0)
+}
+
+fn start(
     plan: &mut LoginPlan,
     process_state: InheritedProcessState,
     front: &FrontChannel,
 ) -> Result<Session> {
-    let mut registry =
+    let setup = set_up_as_root(plan, &process_state)?;
+    // Threads inherit their capabilities, so this comes before the first thread is started.
+    drop_capabilities()?;
+    let (session, mut to_shell) = start_services(plan, setup, process_state.leads_session)?;
+    let (user, profile) = (&plan.identity.name, plan.settings.profile);
+    tracing::info!("session {} of {user} in the {profile} profile", session.entry.id);
+    process_state.release_connection(plan.verbose);
+    front.send(FrontMessage::Started(session.reaper.shell));
+    let _ = to_shell.write_all(&[1]);
+    Ok(session)
+}
+
+/// Forks the shell's process, and does all else that needs root. It starts no thread, and does not
+/// talk to the daemon.
+fn set_up_as_root(
+    plan: &mut LoginPlan,
+    process_state: &InheritedProcessState,
+) -> Result<PrivilegedSetup> {
+    let registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
     let agent_rules = forwarded_agent::load_rules(plan)?;
     plan.privilege.protect_supervisor(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
     let forwarded = forwarded_agent::take(plan, agent_rules, &registry);
-    let upstream = forwarded.as_ref().map(|forwarded| &forwarded.upstream);
     let endpoints = recording::interpose(plan)?;
     let LoginPlan { settings, identity, .. } = &*plan;
     let rulesets = shell_process::rulesets(settings)?;
 
-    let (mut to_child, to_supervisor) = UnixStream::pair().context("cannot start")?;
+    let (to_shell, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
-        drop(to_child);
-        shell_process::run(plan, &process_state, to_supervisor, &rulesets, endpoints.as_ref())
+        drop(to_shell);
+        shell_process::run(plan, process_state, to_supervisor, &rulesets, endpoints.as_ref())
     };
     drop(to_supervisor);
-    let mut entry = describe(plan, upstream)?;
+
+    let mut entry = describe(plan, forwarded.as_ref().map(|forwarded| &forwarded.upstream))?;
     kernel::enter(plan, &entry.id, shell)?;
     if let Some(endpoints) = &endpoints {
         entry.terminal = endpoints.terminal().map(|(_, path)| path.clone());
     }
     detach_from_login()?;
-    let client = Arc::new(connect(plan, &entry)?);
+    let client = Arc::new(new_client(plan, &entry)?);
+    let lists =
+        WrapperLists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone());
+    let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_shell) else {
+        bail!("the session did not start")
+    };
+    check_access_to_shell(shell, plan)?;
+    let agent = match forwarded {
+        Some(forwarded) => Some((forwarded, agent::Sockets::bind(&registry, identity)?)),
+        None => None,
+    };
+    let listener = Listener(listener);
+    Ok(PrivilegedSetup {
+        shell,
+        to_shell,
+        listener,
+        registry,
+        entry,
+        client,
+        lists,
+        rulesets,
+        endpoints,
+        agent,
+    })
+}
+
+/// Gets the verdict on the login, and starts the threads that serve it.
+fn start_services(
+    plan: &LoginPlan,
+    setup: PrivilegedSetup,
+    shell_leads_session: bool,
+) -> Result<(Session, UnixStream)> {
+    let PrivilegedSetup { shell, client, mut registry, entry, endpoints, agent, .. } = setup;
+    let LoginPlan { settings, identity, .. } = plan;
+    let sender = client.clone();
+    sync::spawn("records", move || sender.deliver_forever()).context("cannot start")?;
+    let verdict = authorize_login(plan, &client)?;
+    let terminal = time_limits::terminal_of(endpoints.as_ref());
+    let relay = recording::start(endpoints, plan, &client)?;
+    if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
+        tracing::warn!("this session will not be listed: {error}");
+    }
+    let reaper = Arc::new(Reaper::new(shell)?);
+    time_limits::enforce(&verdict, shell, terminal, settings.on_shell_exit)?;
+
     let exec_settings = ExecSettings {
         profile: settings.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
         verify: settings.verify,
         debuggers: settings.debuggers,
         user: identity.credentials.clone(),
-        lists: WrapperLists::new(
-            identity.credentials.uid,
-            &settings.config,
-            settings.allowlist.clone(),
-        ),
+        lists: setup.lists,
+        keeps_argv: agent.is_some(),
     };
-    let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_child) else {
-        bail!("the session did not start")
-    };
-    check_reach(shell, plan)?;
-    let sockets =
-        upstream.is_some().then(|| agent::Sockets::bind(&registry, identity)).transpose()?;
-    // Threads inherit their capabilities, so this comes before the first of them.
-    drop_capabilities()?;
-    let uploader = client.clone();
-    sync::spawn("courier", move || uploader.deliver_forever()).context("cannot start")?;
-    let admission = admit(plan, &client)?;
-    let terminal = time_limits::terminal_of(endpoints.as_ref());
-    let relay = recording::start(endpoints, plan, &client)?;
+    let pipeline = serve_execs(exec_settings, client, setup.listener, reaper.clone())
+        .context("cannot start")?;
+    let guard = agent.map(|(forwarded, sockets)| {
+        let (pipeline, rulesets) = (pipeline.clone(), setup.rulesets.into());
+        let helpers = Helpers { pipeline, identity: identity.clone(), rulesets };
+        let config = settings.config.agent.clone();
+        Guard::start(forwarded, sockets, config, registry.clone(), entry.clone(), helpers)
+    });
+    let (guard, shell) = (guard.transpose()?, PidFd::open(shell).context("cannot start")?);
+    let session =
+        Session { pipeline, reaper, shell, shell_leads_session, registry, entry, guard, relay };
+    Ok((session, setup.to_shell))
+}
 
-    if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
-        tracing::warn!("this session will not be listed: {error}");
-    }
-    let reaper = Arc::new(Reaper::new(shell)?);
-    time_limits::enforce(&admission, shell, terminal, settings.on_shell_exit)?;
-    let told = reaper.clone();
-    let tracer = Tracer::new(move |pid, status| told.collected_elsewhere(pid, status));
-    let pipeline = Arc::new(
-        Pipeline::new(exec_settings, client, tracer, upstream.is_some()).context("cannot start")?,
-    );
+fn serve_execs(
+    settings: ExecSettings,
+    client: Arc<Client>,
+    listener: Listener,
+    reaper: Arc<Reaper>,
+) -> io::Result<Arc<Pipeline>> {
+    let tracer = Tracer::new(move |pid, status| reaper.collected_elsewhere(pid, status));
+    let pipeline = Arc::new(Pipeline::new(settings, client, tracer)?);
     let watcher = pipeline.clone();
-    sync::spawn("exits", move || watcher.exits.run()).context("cannot start")?;
-    let listener = Listener(listener);
+    sync::spawn("exits", move || watcher.exits.run())?;
     listener.enable_same_cpu_wakeup();
-    pipeline.serve(listener.into()).context("cannot start")?;
-    let guard = match (forwarded, sockets) {
-        (Some(forwarded), Some(sockets)) => {
-            let helpers = Helpers {
-                pipeline: pipeline.clone(),
-                identity: identity.clone(),
-                rulesets: rulesets.into(),
-            };
-            Some(Guard::start(
-                forwarded,
-                sockets,
-                settings.config.agent.clone(),
-                registry.clone(),
-                entry.clone(),
-                helpers,
-            )?)
-        }
-        _ => None,
-    };
-    let session = Session {
-        pipeline,
-        reaper,
-        shell: PidFd::open(shell).context("cannot start")?,
-        shell_leads_session: process_state.leads_session,
-        registry,
-        entry,
-        guard,
-        relay,
-    };
-    tracing::info!(
-        "session {} of {} in the {} profile",
-        session.entry.id,
-        identity.name,
-        settings.profile
-    );
-    process_state.release_connection(plan.verbose);
-    front.send(FrontMessage::Started(shell));
-    let _ = to_child.write_all(&[1]);
-    Ok(session)
+    pipeline.serve(listener.into())?;
+    Ok(pipeline)
 }
 
 fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
@@ -177,7 +236,7 @@ pub fn detach_from_login() -> Result<()> {
     Ok(())
 }
 
-fn connect(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
+fn new_client(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
     let LoginPlan { settings, launch, identity, .. } = plan;
     let unless_the_name =
         |other: &String| if *other == identity.name { String::new() } else { other.clone() };
@@ -224,7 +283,7 @@ fn connect(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
 }
 
 /// Finds out now, rather than at the first command, whether the kernel lets us do our job.
-fn check_reach(shell: Pid, plan: &LoginPlan) -> Result<()> {
+fn check_access_to_shell(shell: Pid, plan: &LoginPlan) -> Result<()> {
     if plan.settings.verify {
         sys::ptrace::probe(shell).map_err(|errno| {
             error!(
@@ -240,9 +299,9 @@ fn check_reach(shell: Pid, plan: &LoginPlan) -> Result<()> {
         .context("cannot read the session's memory (is kernel.yama.ptrace_scope 3?)")
 }
 
-fn admit(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
+fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
     let start = client.event(What::Start(Start {}));
-    if plan.settings.profile == Profile::Audit {
+    if plan.settings.profile.only_records() {
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
         return Ok(Verdict::default());
     }

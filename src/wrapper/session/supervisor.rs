@@ -2,39 +2,29 @@
 //! in order.
 
 use super::{
-    LoginPlan,
     front::{FrontChannel, FrontMessage, shell_code},
+    plan::LoginPlan,
     reaper::{Children, Reaper, Wakeup},
-    shell_process::{self, InheritedProcessState},
-    startup, systemd_scope,
+    shell_process, systemd_scope,
+    undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
 use crate::{
-    base::logging::print_error,
-    config::{
-        wrapper::OnShellExit,
-        wrapper_flags::{FAILURE, PROGRAM},
-    },
+    config::wrapper::OnShellExit,
     host::{
         process_tree,
         registry::{Entry, Registry},
     },
-    rpc::{
-        Client,
-        proto::{End, event::What},
-        undelivered,
-    },
-    sys::{self, pidfd::PidFd, process::exit_now},
-    wrapper::{agent::Guard, exec::Pipeline, privilege::Privilege, terminal::Relay},
+    rpc::proto::{End, event::What},
+    sys::pidfd::PidFd,
+    wrapper::{agent::Guard, exec::Pipeline, terminal::Relay},
 };
 use std::{
-    os::{fd::AsFd, unix::process::ExitStatusExt},
+    os::fd::AsFd,
     process::ExitStatus,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-/// How long a logout waits for its records to reach the daemon. The rest is done behind its back.
-pub const LOGOUT_TIMEOUT: Duration = Duration::from_millis(250);
 const KILL_GRACE: Duration = Duration::from_secs(2);
 
 pub struct Session {
@@ -48,126 +38,136 @@ pub struct Session {
     pub relay: Option<Relay>,
 }
 
-pub fn run(mut plan: LoginPlan, process_state: InheritedProcessState, front: FrontChannel) -> ! {
-    match startup::start(&mut plan, process_state, &front) {
-        Ok(session) => session.live(&plan, front),
-        Err(error) => {
-            print_error(PROGRAM, error);
-            // The child has seen its socket close, and leaves.
-            let _ = sys::process::wait(None, 0);
-            front.send(FrontMessage::Finished(ExitStatus::from_raw(i32::from(FAILURE) << 8)));
-        }
-    }
-    exit_now(0)
+/// The state of the supervisor's main thread.
+struct Supervisor<'a> {
+    session: Session,
+    plan: &'a LoginPlan,
+    /// `None` once the front has been told to exit, or has gone.
+    front: Option<FrontChannel>,
+    /// When the login's processes began to be killed, if they are.
+    killing_since: Option<Instant>,
 }
 
 impl Session {
-    fn live(self, plan: &LoginPlan, front: FrontChannel) {
-        let (mode, client) = (plan.settings.on_shell_exit, &self.pipeline.client);
-        let mut front = Some(front);
-        let release = |front: &mut Option<FrontChannel>, status| {
-            if let Some(front) = front.take() {
-                shell_process::close_stderr();
-                front.send(FrontMessage::Detached(status));
-            }
-        };
-        let (mut logged_out, mut ending) = (false, None::<Instant>);
-        let status = loop {
-            let tree = self.reaper.collect();
-            match self.reaper.shell_status() {
-                Some(status) if tree == Children::Empty => break status,
-                Some(status) if !std::mem::replace(&mut logged_out, true) => {
-                    self.guard.iter().for_each(|guard| guard.login_has_ended());
-                    if mode == OnShellExit::Kill {
-                        ending.get_or_insert_with(end_the_tree);
-                    } else if mode == OnShellExit::Detach {
-                        if let Some(relay) = &self.relay {
-                            relay.shell_has_ended(ending);
-                        }
-                        client.flush(LOGOUT_TIMEOUT);
-                        release(&mut front, status);
-                    }
-                }
-                _ => {}
-            }
-            if let Some(since) = ending {
-                process_tree::kill_descendants();
-                // What waits for a dead disk cannot die yet, and should not hold up the logout.
-                if let Some(status) =
-                    self.reaper.shell_status().filter(|_| since.elapsed() > KILL_GRACE)
-                {
-                    release(&mut front, status);
-                }
-            }
-            let time_limit = match tree {
-                Children::HiddenByTracee => Some(Duration::from_millis(1)),
-                _ => ending.map(|_| Duration::from_millis(100)),
-            };
-            match self.reaper.sleep(time_limit, front.as_ref().map(|front| front.0.as_fd())) {
-                Wakeup::Children => {}
-                Wakeup::Terminate { sender } => {
-                    let parser = self.guard.as_ref().and_then(|guard| guard.parser.process());
-                    if sender.as_raw() != 1 || !systemd_scope::leave_if_processes_survive(parser) {
-                        ending.get_or_insert_with(end_the_tree);
-                    }
-                }
-                // SIGKILL is the one signal that the front cannot pass on.
-                Wakeup::FrontGone => {
-                    let _ = self.shell.signal(libc::SIGKILL);
-                    // sshd sent it to the front's group, which stands for the shell's.
-                    if self.shell_leads_session {
-                        process_tree::kill_group(self.reaper.shell, plan.identity.credentials.uid);
-                    }
-                    shell_process::close_stderr();
-                    front = None;
-                }
-            }
-        };
-
-        self.guard.iter().for_each(|guard| guard.stop());
-        if let Some(relay) = &self.relay {
-            relay.close(ending);
-        }
-        self.registry.remove(&self.entry);
-        let mut within = |finish: &dyn Fn(Duration) -> bool| {
-            if mode == OnShellExit::Wait || !finish(LOGOUT_TIMEOUT) {
-                if mode != OnShellExit::Wait {
-                    release(&mut front, status);
-                }
-                finish(plan.settings.timeout + LOGOUT_TIMEOUT);
-            }
-        };
-        within(&|time_limit| self.pipeline.workers.finish_within(time_limit));
-        self.pipeline.exits.record_ended();
-        if let Some(relay) = &self.relay {
-            within(&|time_limit| relay.flush(time_limit));
-            relay.account_for_loss();
-        }
-        client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));
-        within(&|time_limit| client.flush(time_limit));
-        save_undelivered_records(plan, client);
-        front.inspect(|front| front.send(FrontMessage::Finished(status)));
+    pub fn supervise(self, plan: &LoginPlan, front: FrontChannel) {
+        let mut supervisor =
+            Supervisor { session: self, plan, front: Some(front), killing_since: None };
+        let status = supervisor.wait_for_last_process();
+        supervisor.finish(status);
     }
 }
 
-fn end_the_tree() -> Instant {
-    process_tree::end_descendants(KILL_GRACE);
-    Instant::now()
-}
+impl Supervisor<'_> {
+    /// Returns the shell's status once no process of the login is left.
+    fn wait_for_last_process(&mut self) -> ExitStatus {
+        let mut shell_was_running = true;
+        loop {
+            let children = self.session.reaper.collect();
+            let shell_status = self.session.reaper.shell_status();
+            match shell_status {
+                Some(status) if children == Children::Empty => return status,
+                Some(status) if shell_was_running => self.on_shell_exit(status),
+                _ => {}
+            }
+            shell_was_running = shell_status.is_none();
+            if let Some(since) = self.killing_since {
+                process_tree::kill_descendants();
+                // A process that waits for a dead disk cannot die yet, and must not delay the logout.
+                if let Some(status) = shell_status.filter(|_| since.elapsed() > KILL_GRACE) {
+                    self.release_front(status);
+                }
+            }
+            self.wait_for_event(children);
+        }
+    }
 
-/// Puts what the daemon has not taken where it will find it, or says that it is lost.
-pub fn save_undelivered_records(plan: &LoginPlan, client: &Client) {
-    let records = client.take_undelivered();
-    let count = records.len();
-    let left = match plan.privilege {
-        _ if records.is_empty() => Ok(()),
-        Privilege::None => Err(error!("the daemon is out of reach")),
-        _ => undelivered::leave(&plan.settings.endpoint, client.login(), records),
-    };
-    if let Err(why) = left {
-        tracing::warn!(
-            "{count} audit records of session {} are lost: {why}",
-            client.login().session
-        );
+    /// The shell has exited, and other processes of the login are still running.
+    fn on_shell_exit(&mut self, status: ExitStatus) {
+        self.session.guard.iter().for_each(|guard| guard.login_has_ended());
+        match self.plan.settings.on_shell_exit {
+            OnShellExit::Wait => {}
+            OnShellExit::Kill => self.begin_killing(),
+            OnShellExit::Detach => {
+                if let Some(relay) = &self.session.relay {
+                    relay.shell_has_ended(self.killing_since);
+                }
+                self.session.pipeline.client.flush(LOGOUT_TIMEOUT);
+                self.release_front(status);
+            }
+        }
+    }
+
+    fn wait_for_event(&mut self, children: Children) {
+        let Session { reaper, guard, shell, shell_leads_session, .. } = &self.session;
+        let timeout = match children {
+            Children::HiddenByTracee => Some(Duration::from_millis(1)),
+            _ => self.killing_since.map(|_| Duration::from_millis(100)),
+        };
+        match reaper.sleep(timeout, self.front.as_ref().map(|front| front.0.as_fd())) {
+            Wakeup::Children => {}
+            Wakeup::Terminate { sender } => {
+                let parser = guard.as_ref().and_then(|guard| guard.parser.process());
+                let is_from_systemd = sender.as_raw() == 1;
+                if !(is_from_systemd && systemd_scope::leave_if_processes_survive(parser)) {
+                    self.begin_killing();
+                }
+            }
+            // SIGKILL is the one signal that the front cannot pass on, so it is passed on here.
+            Wakeup::FrontGone => {
+                let _ = shell.signal(libc::SIGKILL);
+                // sshd sent the signal to the front's process group, and meant the shell's.
+                if *shell_leads_session {
+                    process_tree::kill_group(reaper.shell, self.plan.identity.credentials.uid);
+                }
+                shell_process::close_stderr();
+                self.front = None;
+            }
+        }
+    }
+
+    fn begin_killing(&mut self) {
+        if self.killing_since.is_none() {
+            process_tree::end_descendants(KILL_GRACE);
+            self.killing_since = Some(Instant::now());
+        }
+    }
+
+    /// Lets the front exit with the shell's status, while the supervisor stays behind.
+    fn release_front(&mut self, status: ExitStatus) {
+        if let Some(front) = self.front.take() {
+            shell_process::close_stderr();
+            front.send(FrontMessage::Detached(status));
+        }
+    }
+
+    /// Stops the login's services, and delivers its last records.
+    fn finish(mut self, status: ExitStatus) {
+        let (pipeline, relay) = (self.session.pipeline.clone(), self.session.relay.take());
+        self.session.guard.iter().for_each(|guard| guard.stop());
+        relay.iter().for_each(|relay| relay.close(self.killing_since));
+        self.session.registry.remove(&self.session.entry);
+
+        self.await_step(status, |timeout| pipeline.workers.finish_within(timeout));
+        pipeline.exits.record_ended();
+        if let Some(relay) = &relay {
+            self.await_step(status, |timeout| relay.flush(timeout));
+            relay.account_for_loss();
+        }
+        let client = &pipeline.client;
+        client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));
+        self.await_step(status, |timeout| client.flush(timeout));
+        save_undelivered_records(self.plan, client);
+        self.front.inspect(|front| front.send(FrontMessage::Finished(status)));
+    }
+
+    /// Waits for one step of the logout. The user waits only briefly, unless `on_shell_exit` is `wait`.
+    fn await_step(&mut self, status: ExitStatus, finishes_within: impl Fn(Duration) -> bool) {
+        if self.plan.settings.on_shell_exit != OnShellExit::Wait {
+            if finishes_within(LOGOUT_TIMEOUT) {
+                return;
+            }
+            self.release_front(status);
+        }
+        finishes_within(self.plan.settings.timeout + LOGOUT_TIMEOUT);
     }
 }

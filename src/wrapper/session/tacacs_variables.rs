@@ -1,6 +1,6 @@
 //! What the login's environment has to tell a TACACS+ server.
 
-use super::LoginPlan;
+use super::plan::LoginPlan;
 use crate::rpc::{attribute::is_plain_value, proto::PassedOn};
 
 /// The variables that the configuration names, if they are set and have a plain form.

@@ -4,8 +4,9 @@ use crate::{
     base::{error::Result, values::AbsolutePath},
     config::{
         matches::{UserAndGroups, UserSettings},
+        profile::Profile,
         recording::Recording,
-        wrapper::{Profile, WrapperConfig},
+        wrapper::WrapperConfig,
     },
     host::accounts,
     wrapper::privilege::Identity,
@@ -13,7 +14,7 @@ use crate::{
 use nix::unistd::Group;
 
 pub struct UserConfig {
-    pub personal: UserSettings,
+    pub user_settings: UserSettings,
     pub profile: Option<Profile>,
     pub is_rescue_user: bool,
 }
@@ -30,24 +31,25 @@ impl UserConfig {
             });
         }
         let listed = if config.profile.users.contains_key(name) { name } else { account };
-        let mut profile = config.profile.for_user(listed, || Ok(groups.clone()))?;
+        let mut profile = config.profile.for_user(listed, &groups);
         if in_doubt
             && !config.profile.users.contains_key(listed)
             && may_be_stricter(config, profile)
         {
-            profile = Some(Profile::Lockdown);
+            profile = Some(Profile::STRICTEST);
         }
-        let mut personal = config.personal(UserAndGroups { name, account, groups: &groups });
+        let mut user_settings =
+            config.settings_for(UserAndGroups { name, account, groups: &groups });
         if in_doubt {
             for group in config.matched_groups().filter(|group| is_unknown(group)) {
                 let groups = &[&groups[..], std::slice::from_ref(group)].concat();
                 take_restrictions(
-                    &mut personal,
-                    config.personal(UserAndGroups { name, account, groups }),
+                    &mut user_settings,
+                    config.settings_for(UserAndGroups { name, account, groups }),
                 );
             }
         }
-        Ok(Self { personal, profile, is_rescue_user: config.rescue_users.contains(name) })
+        Ok(Self { user_settings, profile, is_rescue_user: config.rescue_users.contains(name) })
     }
 }
 
@@ -57,28 +59,28 @@ fn is_unknown(group: &str) -> bool {
 }
 
 /// Keeps only what both settings grant.
-fn take_restrictions(personal: &mut UserSettings, other: UserSettings) {
-    if personal.recording.is_none_or(|recording| recording == Recording::Off) {
-        personal.recording = other.recording;
+fn take_restrictions(user_settings: &mut UserSettings, other: UserSettings) {
+    if user_settings.recording.is_none_or(|recording| recording == Recording::Off) {
+        user_settings.recording = other.recording;
     }
     if other.debuggers == Some(false) {
-        personal.debuggers = other.debuggers;
+        user_settings.debuggers = other.debuggers;
     }
     let Some(theirs) = other.writable_dirs else { return };
-    let Some(ours) = personal.writable_dirs.take() else {
-        personal.writable_dirs = Some(theirs);
+    let Some(ours) = user_settings.writable_dirs.take() else {
+        user_settings.writable_dirs = Some(theirs);
         return;
     };
     let within = |inner: &[AbsolutePath], outer: &[AbsolutePath]| -> Vec<AbsolutePath> {
         let is_within = |dir: &&AbsolutePath| outer.iter().any(|other| dir.starts_with(&**other));
         inner.iter().filter(is_within).cloned().collect()
     };
-    personal.writable_dirs = Some([within(&ours, &theirs), within(&theirs, &ours)].concat());
+    user_settings.writable_dirs = Some([within(&ours, &theirs), within(&theirs, &ours)].concat());
 }
 
 fn may_be_stricter(config: &WrapperConfig, than: Option<Profile>) -> bool {
     config.profile.groups.iter().any(|(group, profile)| {
         let profile = *profile.get_ref();
-        profile != Profile::Audit && Some(profile) != than && is_unknown(group)
+        !profile.only_records() && Some(profile) != than && is_unknown(group)
     })
 }

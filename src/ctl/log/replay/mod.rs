@@ -12,6 +12,7 @@ use crate::{
     ctl::{
         files::Files,
         output::{print, print_json, print_table},
+        replay::source::annotation,
         show,
     },
     record::{
@@ -71,20 +72,6 @@ fn positive(text: &str) -> Result<f64> {
     match text.parse() {
         Ok(number) if (0.001..=1e6).contains(&number) => Ok(number),
         _ => bail!("write a number from 0.001 to 1000000"),
-    }
-}
-
-/// What a frame has to say that is not the login's own bytes.
-fn remark(frame: &Frame) -> Option<String> {
-    match frame {
-        Frame::Gap { bytes } => Some(format!("[gap: {bytes} bytes were not recorded]")),
-        Frame::Hidden { bytes: bytes @ 1.. } => {
-            Some(format!("[{bytes} bytes of input may be a password, and were not stored]"))
-        }
-        Frame::Transferred { received, sent } => {
-            Some(format!("[file transfer: {received} bytes received, {sent} sent]"))
-        }
-        _ => None,
     }
 }
 
@@ -222,7 +209,7 @@ impl Canvas {
             Frame::Data(Stream::Stdin, bytes) => format!("\x1b[1m{}\x1b[0m", as_text(0, bytes)),
             Frame::Data(Stream::Stdout, bytes) => as_text(1, bytes),
             Frame::Data(Stream::Stderr, bytes) => as_text(2, bytes),
-            other => remark(other)
+            other => annotation(other)
                 .map(|text| format!("\r\n\x1b[7m{text}\x1b[0m\r\n"))
                 .unwrap_or_default(),
         }

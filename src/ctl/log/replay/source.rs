@@ -62,3 +62,17 @@ impl RecordingSource {
         Ok(records)
     }
 }
+
+/// What a frame has to say that is not the login's own bytes.
+pub fn annotation(frame: &Frame) -> Option<String> {
+    match frame {
+        Frame::Gap { bytes } => Some(format!("[gap: {bytes} bytes were not recorded]")),
+        Frame::Hidden { bytes: bytes @ 1.. } => {
+            Some(format!("[{bytes} bytes of input may be a password, and were not stored]"))
+        }
+        Frame::Transferred { received, sent } => {
+            Some(format!("[file transfer: {received} bytes received, {sent} sent]"))
+        }
+        _ => None,
+    }
+}

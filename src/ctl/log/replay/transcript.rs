@@ -1,9 +1,10 @@
 //! A recording as lines of text. A terminal emulator plays it, and each line is taken when the
 //! cursor leaves it, so that what is cleared or scrolled away later is still there.
 
-use super::{remark, sanitize::Decoder};
+use super::sanitize::Decoder;
 use crate::{
     base::text::sanitized,
+    ctl::replay::source::annotation,
     record::recording::{Frame, Stream},
 };
 use avt::{
@@ -125,7 +126,7 @@ impl Transcript {
             }
             Frame::Hidden { bytes: 0 } => screen.give("[not stored]", Kind::Keys),
             other => {
-                if let Some(text) = remark(other) {
+                if let Some(text) = annotation(other) {
                     screen.give(&text, Kind::RuleFinding);
                 }
             }

@@ -1,0 +1,86 @@
+//! The state that the threads of one login's agent socket share.
+
+use super::{helper::Helpers, parser_process::ParserProcess, sockets::Sockets, upstream::Upstream};
+use crate::{
+    base::{
+        error::{Context, Result},
+        sync::Waitable,
+    },
+    config::wrapper::AgentConfig,
+    host::registry::{Entry, Registry},
+    policy::{WatchedRules, agent::AgentPolicy},
+    rpc::proto::Verdict,
+    signing::{binding, control::Request},
+};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+/// A forwarded agent, and what it takes to guard it.
+pub struct Forwarded {
+    pub upstream: Upstream,
+    pub policy: WatchedRules<AgentPolicy>,
+    pub parser: ParserProcess,
+}
+
+/// One supervisor's part in serving its user's agent socket.
+pub struct Guard {
+    /// Keeps sshd's socket pinned for as long as it is listed.
+    _upstream: Upstream,
+    pub parser: ParserProcess,
+    pub(super) sockets: Sockets,
+    pub(super) policy: Mutex<WatchedRules<AgentPolicy>>,
+    pub(super) config: AgentConfig,
+    pub(super) registry: Registry,
+    pub(super) login: Entry,
+    pub(super) login_has_ended: AtomicBool,
+    pub(super) helpers: Helpers,
+    pub(super) seen_bindings: binding::SeenBindings,
+    pub(super) confirmations: Confirmations,
+}
+
+impl Guard {
+    pub fn start(
+        Forwarded { upstream, policy, parser }: Forwarded,
+        sockets: Sockets,
+        config: AgentConfig,
+        registry: Registry,
+        login: Entry,
+        helpers: Helpers,
+    ) -> Result<Arc<Self>> {
+        let guard = Arc::new(Self {
+            _upstream: upstream,
+            parser,
+            sockets,
+            policy: policy.into(),
+            config,
+            registry,
+            login,
+            login_has_ended: false.into(),
+            helpers,
+            seen_bindings: Default::default(),
+            confirmations: Default::default(),
+        });
+        guard.listen().context("cannot serve the agent socket")?;
+        Ok(guard)
+    }
+
+    pub fn login_has_ended(&self) {
+        self.login_has_ended.store(true, Ordering::Relaxed);
+    }
+
+    /// The user's logins that have a forwarded agent, the newest first.
+    pub(super) fn logins(&self) -> Vec<Entry> {
+        let mut logins = self.registry.listed_in(&self.sockets.directory, ".sock");
+        logins.retain(|login| login.has_user_of(&self.login));
+        logins
+    }
+}
+
+/// The signatures that wait for confirmation, by their ids, each with its answer once there is one.
+#[derive(Default)]
+pub struct Confirmations(pub Waitable<BTreeMap<String, (Request, Option<Verdict>)>>);

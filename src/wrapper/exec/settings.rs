@@ -1,0 +1,18 @@
+//! How the execs of one login are supervised.
+
+use crate::{
+    command::wrapper_lists::WrapperLists, config::profile::Profile, host::filter::Debuggers,
+    sys::credentials::Credentials,
+};
+
+pub struct ExecSettings {
+    pub profile: Profile,
+    pub smart_allow_lockdown: bool,
+    pub verify: bool,
+    pub debuggers: Debuggers,
+    pub lists: WrapperLists,
+    /// The ids that the login began with.
+    pub user: Credentials,
+    /// Whether to keep each running program's arguments, which agent rules match on.
+    pub keeps_argv: bool,
+}

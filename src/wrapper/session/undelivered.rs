@@ -1,0 +1,25 @@
+//! Saving the records that the daemon has not taken when a login ends.
+
+use super::{Privilege, plan::LoginPlan};
+use crate::rpc::{Client, undelivered};
+use std::time::Duration;
+
+/// How long a logout waits for its records to reach the daemon. The rest is done behind its back.
+pub const LOGOUT_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// Puts what the daemon has not taken where it will find it, or says that it is lost.
+pub fn save_undelivered_records(plan: &LoginPlan, client: &Client) {
+    let records = client.take_undelivered();
+    let count = records.len();
+    let left = match plan.privilege {
+        _ if records.is_empty() => Ok(()),
+        Privilege::None => Err(error!("the daemon is out of reach")),
+        _ => undelivered::leave(&plan.settings.endpoint, client.login(), records),
+    };
+    if let Err(why) = left {
+        tracing::warn!(
+            "{count} audit records of session {} are lost: {why}",
+            client.login().session
+        );
+    }
+}
