@@ -225,7 +225,16 @@ fn main() -> ExitCode {
     let replay = |id: &&str| host.root(&format!("sessionctl replay --text {id}")).out;
     let replayed: String = sessions.iter().map(replay).collect();
     let shown: HashSet<&str> = replayed.split_whitespace().collect();
-    let failed = |one: &Attempt| !one.denied && one.status != 0 && !killed(one) && !in_outage(one);
+    // The probe is no shell, and its handler lacks `SA_RESTART`. The manual lists this as a limit.
+    let interrupted = |one: &Attempt| one.disturbance == "interrupting" && one.status == 100 << 8;
+    let signalled = count(&|one| one.disturbance == "interrupting");
+    println!(
+        "{} of {signalled} execs failed with EINTR when they were sent SIGCHLD",
+        count(&interrupted)
+    );
+    let failed = |one: &Attempt| {
+        !one.denied && one.status != 0 && !killed(one) && !in_outage(one) && !interrupted(one)
+    };
     let fault = |one: &Attempt| if failed(one) { Some("failed") } else { missing_record(one) };
     for (attempt, fault) in attempts.iter().filter_map(|one| Some((one, fault(one)?))).take(10) {
         let Attempt { name, status, disturbance, .. } = attempt;

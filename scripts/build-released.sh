@@ -8,8 +8,13 @@ source "$(dirname "$0")/setup.sh"
 build_release() {
     local out=$target/released/$1 work=$target/released/work
     [[ -x $out/sessionctl ]] && return
+    [[ -e $project/.git ]] && install_packages git
+    # A source archive has no history, and a shallow clone lacks this commit.
+    if ! git -C "$project" cat-file -e "$2^{commit}" 2>/dev/null; then
+        echo "*** SKIPPED: release $1 is not built, since commit $2 is not here. The tests of an upgrade from it will skip. ***" >&2
+        return
+    fi
     install_toolchain
-    install_packages git
     rm -rf "$out" "$work"
     mkdir -p "$out/source" "$work/debug"
     git -C "$project" archive "$2" | tar -x -C "$out/source"

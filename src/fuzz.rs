@@ -5,14 +5,14 @@ use crate::{
     command::{
         binfmt,
         inheritance::{ExecDetails, Inheritance},
-        judge, kinds,
+        judge, shell_args,
         sudo::{Invocation, SudoEnvironment},
         variables::{UserContext, split},
     },
     config::allowlist,
     host::procfs::{Stat, Status, parse},
     policy::{
-        RuleSources, RuleTexts, Rules,
+        CommandField, RuleSources, RuleTexts, Rules,
         agent::AgentPolicy,
         command,
         fuzz::{match_args, pattern_and_args, patterns},
@@ -158,10 +158,9 @@ fn roles(input: &[u8]) {
         judge::by_rules(&subject, &rules, &Inheritance::default(), details);
     // Nothing is permitted as another user by a rule that does not say so.
     let permitting = subject
-        .decide(&rules)
-        .rule
+        .first_match(&rules)
         .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);
-    assert!(permitting.is_none_or(|rule| rule.condition("run_as").is_some()));
+    assert!(permitting.is_none_or(|rule| rule.condition(CommandField::RunAs).is_some()));
     judge::by_rules(&subject, &rules, &child, details);
     assert!(!listing::lines(&rules, &login, None).concat().contains(is_unprintable));
 }
@@ -170,7 +169,7 @@ fn sudo_command_line(input: &[u8]) {
     let argv = parse::strings(input);
     let sudo = Invocation::parse(&argv, SudoEnvironment::Known(&[]));
     assert!(argv.ends_with(&sudo.operands));
-    kinds::shell_input(b"/bin/sh", &argv);
+    shell_args::shell_input(b"/bin/sh", &argv);
     let _ = shell_words(&String::from_utf8_lossy(input), Some("/home"));
     let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
     let host = UserContext { user: &user, cwd: b"/", home: None };

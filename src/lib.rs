@@ -10,6 +10,8 @@ mod sys;
 #[macro_use]
 mod base;
 
+mod programs;
+
 mod host;
 
 mod rpc;

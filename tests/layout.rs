@@ -1,11 +1,17 @@
 //! The directories of `src/`, which may use which, and which may open files as root.
 
-use std::{collections::BTreeSet, fs, path::Path, process::Command};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
-/// From the bottom up. A room may use only those of an earlier floor.
-const FLOORS: [&[&str]; 9] = [
+/// From the bottom up. A module may use only those of an earlier layer.
+const LAYERS: [&[&str]; 10] = [
     &["sys"],
     &["base"],
+    &["programs"],
     &["host"],
     &["rpc"],
     &["policy"],
@@ -18,10 +24,10 @@ const PROGRAMS: [&str; 3] = ["wrapper", "daemon", "ctl"];
 /// What the setuid program must not reach, by any way.
 const NOT_SETUID: [&str; 4] = ["daemon", "ctl", "kernel", "tacacs"];
 
-fn floor(room: &str) -> usize {
-    let shared = FLOORS.iter().position(|rooms| rooms.contains(&room));
-    assert!(shared.is_some() || PROGRAMS.contains(&room), "src/{room} is on no floor");
-    shared.unwrap_or(FLOORS.len())
+fn layer(module: &str) -> usize {
+    let shared = LAYERS.iter().position(|modules| modules.contains(&module));
+    assert!(shared.is_some() || PROGRAMS.contains(&module), "src/{module} is in no layer");
+    shared.unwrap_or(LAYERS.len())
 }
 
 /// The names that follow `root` in `source`, also where a `{` begins a list of them.
@@ -46,7 +52,7 @@ fn named_after(root: &str, source: &str) -> BTreeSet<String> {
     names
 }
 
-/// The rooms that the files under `dir` use. `depth` is that of `dir` below `src/`.
+/// The modules that the files under `dir` use. `depth` is that of `dir` below `src/`.
 fn used_in(dir: &Path, depth: usize) -> BTreeSet<String> {
     let mut used = BTreeSet::new();
     for path in fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()) {
@@ -63,19 +69,19 @@ fn used_in(dir: &Path, depth: usize) -> BTreeSet<String> {
     used
 }
 
-fn used_by(room: &str) -> BTreeSet<String> {
-    let mut used = used_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(room), 1);
-    used.remove(room);
+fn used_by(module: &str) -> BTreeSet<String> {
+    let mut used = used_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module), 1);
+    used.remove(module);
     used
 }
 
 #[test]
-fn no_arrow_points_up_or_between_the_programs() {
+fn a_module_uses_only_lower_layers_and_no_other_program() {
     for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src")).unwrap() {
-        let room = entry.unwrap().file_name().into_string().unwrap();
-        if !["bin", "lib.rs", "fuzz.rs"].contains(&room.as_str()) {
-            for used in used_by(&room) {
-                assert!(floor(&used) < floor(&room), "src/{room} uses src/{used}");
+        let module = entry.unwrap().file_name().into_string().unwrap();
+        if !["bin", "lib.rs", "fuzz.rs"].contains(&module.as_str()) {
+            for used in used_by(&module) {
+                assert!(layer(&used) < layer(&module), "src/{module} uses src/{used}");
             }
         }
     }
@@ -84,10 +90,10 @@ fn no_arrow_points_up_or_between_the_programs() {
 #[test]
 fn the_setuid_program_reaches_neither_the_daemon_nor_sessionctl_nor_tacacs() {
     let (mut reached, mut ahead) = (BTreeSet::new(), vec!["wrapper".to_owned()]);
-    while let Some(room) = ahead.pop() {
-        assert!(!NOT_SETUID.contains(&room.as_str()), "the wrapper reaches src/{room}");
-        if reached.insert(room.clone()) {
-            ahead.extend(used_by(&room));
+    while let Some(module) = ahead.pop() {
+        assert!(!NOT_SETUID.contains(&module.as_str()), "the wrapper reaches src/{module}");
+        if reached.insert(module.clone()) {
+            ahead.extend(used_by(&module));
         }
     }
     assert!(reached.contains("sys"), "{reached:?}");
@@ -130,35 +136,78 @@ const FILE_CALLS: [&str; 16] = [
 ];
 
 /// The files of the setuid program that make such calls themselves, and why they may.
-const MAY_OPEN_FILES: [(&str, &str); 7] = [
+const MAY_OPEN_FILES: [(&str, &str); 8] = [
     ("host/root_files.rs", "it is the module for that"),
     ("host/procfs/mod.rs", "it opens fixed entries of /proc, by a process's number"),
     ("host/filter_source.rs", "it runs in the build"),
+    ("programs/table.rs", "it only has the names of the programs chown and chmod"),
     ("base/file.rs", "the wrapper gives it only a checked path: see session/trusted_files.rs"),
     ("command/lookup.rs", "it follows an exec's path with the caller's rights"),
     ("command/lookup_as_caller.rs", "it does the same in a process that has become the caller"),
     ("command/reexec.rs", "it reopens a program that the caller may execute"),
 ];
 
-fn files_under(dir: &Path) -> Vec<std::path::PathBuf> {
+fn files_under(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
+/// Each Rust file of `src/`, by its path from there, with its code but without its tests and comments.
+fn sources() -> BTreeMap<String, String> {
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let is_code = |path: &PathBuf| path.extension().unwrap() == "rs" && !path.ends_with("tests.rs");
+    let read = |path: PathBuf| {
+        let source = fs::read_to_string(&path).unwrap();
+        let lines = source.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
+        let code = Vec::from_iter(lines.filter(|line| !line.trim_start().starts_with("//")));
+        (path.strip_prefix(&src).unwrap().to_str().unwrap().to_owned(), code.join("\n"))
+    };
+    files_under(&src).into_iter().filter(is_code).map(read).collect()
+}
+
+fn files_that_contain(texts: &[&str]) -> Vec<String> {
+    let found =
+        sources().into_iter().filter(|(_, code)| texts.iter().any(|text| code.contains(text)));
+    found.map(|(path, _)| path).collect()
+}
+
 #[test]
 fn the_setuid_program_opens_and_changes_files_only_through_one_module() {
-    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let setuid = FLOORS.iter().copied().flatten().chain(&["wrapper"]);
-    let setuid = setuid.filter(|dir| !NOT_SETUID.contains(dir));
-    let mut with_calls = Vec::new();
-    for path in setuid.flat_map(|dir| files_under(&src.join(dir))) {
-        let source = fs::read_to_string(&path).unwrap();
-        let outside_tests = source.split("#[cfg(test)]\nmod tests").next().unwrap();
-        let mut code = outside_tests.lines().filter(|line| !line.trim_start().starts_with("//"));
-        if code.any(|line| FILE_CALLS.iter().any(|call| line.contains(call))) {
-            with_calls.push(path.strip_prefix(&src).unwrap().to_str().unwrap().to_owned());
-        }
+    let is_setuid = |path: &String| !NOT_SETUID.contains(&path.split('/').next().unwrap());
+    let with_calls =
+        BTreeSet::from_iter(files_that_contain(&FILE_CALLS).into_iter().filter(is_setuid));
+    assert_eq!(with_calls, BTreeSet::from(MAY_OPEN_FILES.map(|(file, _)| file.to_owned())));
+}
+
+#[test]
+fn the_files_of_a_directory_do_not_use_each_other_in_a_circle() {
+    let mut uses: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+    for (path, code) in sources().into_iter().filter(|(path, _)| !path.ends_with("mod.rs")) {
+        let Some((dir, _)) = path.rsplit_once('/') else { continue };
+        let mut names = named_after("super::", &code);
+        names.extend(named_after(&format!("{}::", dir.rsplit('/').next().unwrap()), &code));
+        let siblings = names.iter().map(|name| format!("{dir}/{name}.rs"));
+        uses.insert(path.clone(), siblings.filter(|sibling| *sibling != path).collect());
     }
-    let listed = BTreeSet::from(MAY_OPEN_FILES.map(|(file, _)| file.to_owned()));
-    assert_eq!(BTreeSet::from_iter(with_calls), listed);
+    // Only a file in a circle, or above one, is left when those that use no other are taken away.
+    while let Some((path, _)) =
+        uses.iter().find(|(_, used)| !used.iter().any(|one| uses.contains_key(one)))
+    {
+        uses.remove(&path.clone());
+    }
+    assert!(uses.is_empty(), "{uses:#?}");
+}
+
+#[test]
+fn one_file_tells_the_profiles_apart() {
+    let profiles =
+        ["Audit", "Prompt", "Session", "Lockdown", "Smart"].map(|name| format!("Profile::{name}"));
+    assert_eq!(files_that_contain(&profiles.each_ref().map(String::as_str)), [""; 0]);
+}
+
+#[test]
+fn only_loading_and_sessionctl_know_the_version_of_a_rule_file() {
+    let mut files = files_that_contain(&["Version::One", "Version::Two"]);
+    files.retain(|path| !path.starts_with("ctl/rules/"));
+    assert_eq!(files, ["fuzz.rs", "policy/rules.rs"]);
 }

@@ -9,10 +9,10 @@ use super::{
     caller::Caller,
     environment::{AddedVariables, ChildExec, EnvProvenance, digest},
     inheritance::{ExecDetails, Inheritance, ProgramRole},
-    kinds::{self, ShellInput},
     lookup::{locate, names_a_file},
     pam_helpers::PrivilegedExec,
     program::Program,
+    shell_args::{self, ShellInput},
     sudo::Invocation,
     target::Target,
     variables::UserContext,
@@ -20,13 +20,11 @@ use super::{
 use crate::{
     host::paths::{self, PathWalk, basename, naming},
     policy::test_cases::shell_words,
+    programs::{self, Fact},
     record::common_secrets::separate_values,
     rpc::proto::Alias,
     sys::credentials::Credentials,
 };
-
-/// These start a command as another user, in an environment of their own making.
-const USER_SWITCHERS: &str = "su su-rs runuser doas pkexec";
 
 /// What is known about the caller of an exec.
 pub struct ExecContext<'a> {
@@ -80,7 +78,7 @@ impl Program {
         details: &mut ExecDetails,
     ) {
         let ExecContext { parent, environment, .. } = *context;
-        details.runs_a_script = match kinds::shell_input(&self.exec.command, &self.exec.args) {
+        details.runs_a_script = match shell_args::shell_input(&self.exec.command, &self.exec.args) {
             Some(ShellInput::Script(path)) => self.is_fixed_file(path, context),
             _ => false,
         };
@@ -114,7 +112,7 @@ impl Program {
             ProgramRole::Launcher => true,
             ProgramRole::Command if self.is_named_in(&context.parent.user_arguments) => true,
             ProgramRole::Command | ProgramRole::Helper | ProgramRole::Authentication => {
-                kinds::is_interactive_shell(&self.exec.command, &self.exec.args)
+                shell_args::is_interactive_shell(&self.exec.command, &self.exec.args)
                     && (context.reads_a_terminal)()
             }
         }
@@ -134,7 +132,7 @@ impl Program {
             word.ends_with(text) || (value.contains(&b' ') && text.starts_with(value))
         };
         arguments.iter().any(names_it)
-            || matches!(kinds::shell_input(&exec.command, &exec.args), Some(ShellInput::Text(text))
+            || matches!(shell_args::shell_input(&exec.command, &exec.args), Some(ShellInput::Text(text))
                 if !text.is_empty() && arguments.iter().any(|word| quotes(word, text)))
     }
 
@@ -166,13 +164,13 @@ impl Program {
     /// Which variables this program is known to set by itself.
     fn additions(&self, sudo: Option<&Invocation>, context: &ExecContext) -> AddedVariables {
         let (exec, executable) = (&self.exec, self.executable_path());
-        let is_shell = kinds::is_shell(executable) || kinds::is_shell(&exec.command);
+        let is_shell = programs::is_shell(executable) || programs::is_shell(&exec.command);
         let adds = match sudo {
             Some(sudo) => AddedVariables::of_sudo(sudo, context.environment),
-            None if kinds::is_among(executable, USER_SWITCHERS) => AddedVariables::UserSwitcher,
-            None if kinds::is_among(&exec.command, "stdbuf") => AddedVariables::Stdbuf,
+            None if programs::has(executable, Fact::SwitchesUser) => AddedVariables::UserSwitcher,
+            None if programs::is_named(&exec.command, "stdbuf") => AddedVariables::Stdbuf,
             None if is_shell => {
-                let text = match kinds::shell_input(&exec.command, &exec.args) {
+                let text = match shell_args::shell_input(&exec.command, &exec.args) {
                     Some(ShellInput::Text(text)) if !exec.sets_variables() => Some(text),
                     _ => None,
                 };

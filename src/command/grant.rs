@@ -1,8 +1,8 @@
 //! What the verdict on a command says about the programs that it starts.
 
-use super::kinds;
 use crate::{
     policy::Glob,
+    programs,
     rpc::{
         Source,
         proto::{Exec, InheritedGrant, inherited_grant::Starts},
@@ -91,7 +91,7 @@ impl Grant {
                 Self::OwnUserAllowlistOnly | Self::Rule(_) => !exec.as_other,
                 // A server that is asked about what is typed expects to hear of a shell too, but
                 // not of the one that the login begins with.
-                Self::Server(_) => exec.parent_seq == 0 || !kinds::is_shell(&exec.command),
+                Self::Server(_) => exec.parent_seq == 0 || !programs::is_shell(&exec.command),
                 Self::StartsNothing(_) | Self::Pending => false,
             }
     }

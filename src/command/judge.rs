@@ -4,15 +4,15 @@
 use super::{
     grant::{Grant, ServerGrant},
     inheritance::{DecidedBy, ExecDetails, Inheritance},
-    kinds,
 };
 use crate::{
     config::authd::AskAbout,
     host::paths::basename,
     policy::{
-        Rule, Rules, Version,
+        AllowlistScope, CommandRule, Rules,
         command::{CommandRequest, RuleVerdict},
     },
+    programs,
     rpc::{
         Source,
         proto::{Exec, Verdict},
@@ -22,7 +22,7 @@ use crate::{
 pub struct Authorization<'r> {
     pub verdict: Verdict,
     /// The local rule that matched, if one did.
-    pub rule: Option<&'r Rule>,
+    pub rule: Option<&'r CommandRule>,
     /// What the command passes on if it runs.
     pub child: Inheritance,
 }
@@ -41,19 +41,19 @@ fn denial_by(grant: &Grant) -> Option<Verdict> {
 }
 
 pub fn by_rules<'r>(
-    subject: &CommandRequest,
+    request: &CommandRequest,
     rules: &'r Rules,
     parent: &Inheritance,
     details: &ExecDetails,
 ) -> Authorization<'r> {
-    let (exec, version, with_group) = (subject.exec, rules.version, subject.name_with_group());
-    let run_as = with_group.as_deref().or(subject.run_as);
+    let (exec, with_group) = (request.exec, request.name_with_group());
+    let run_as = with_group.as_deref().or(request.run_as);
     let without_rule = |verdict| RuleVerdict { verdict, rule: None };
-    let is_version_2 = version == Version::Two;
+    let is_in_allowlist_scope = rules.allowlist == AllowlistScope::AnyUser || !exec.as_other;
     let RuleVerdict { verdict, rule } =
-        if parent.grant.allowlist_counts(exec) && !(is_version_2 && exec.as_other) {
+        if parent.grant.allowlist_counts(exec) && is_in_allowlist_scope {
             without_rule(Verdict::allow(Source::Allowlist))
-        } else if exec.interprets && is_version_2 {
+        } else if exec.interprets && rules.permits_interpreters {
             // Rules that deny the interpreter have seen it already, beside its script.
             without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
         } else if let Some(denial) = denial_by(&parent.grant) {
@@ -63,9 +63,13 @@ pub fn by_rules<'r>(
                 Grant::Rule(grant) if grant.permits(exec, run_as) => Some(&*grant.rule),
                 _ => None,
             };
-            subject.judge(rules, granted_by)
+            request.judge(rules, granted_by)
         };
-    let decision = DecidedBy::Rules { version, rule: rule.filter(|_| verdict.allows()), run_as };
+    let decision = DecidedBy::Rules {
+        allowlist: rules.allowlist,
+        rule: rule.filter(|_| verdict.allows()),
+        run_as,
+    };
     Authorization { child: parent.for_child(exec, details, decision), verdict, rule }
 }
 
@@ -107,7 +111,7 @@ fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
             let changes_user = !exec.as_other && exec.sudo.is_some();
             return !exec.chosen && !changes_user;
         }
-        ServerGrant::SudoShell => kinds::is_shell(&exec.command),
+        ServerGrant::SudoShell => programs::is_shell(&exec.command),
         ServerGrant::SudoCommand(words) => words.split_first().is_some_and(|(name, args)| {
             basename(name) == exec.called && exec.called == exec.argv0 && *args == exec.args
         }),

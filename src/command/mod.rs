@@ -3,19 +3,20 @@
 
 pub mod binfmt;
 pub mod caller;
+pub mod describe;
 mod environment;
 pub mod examine;
 pub mod grant;
 pub mod images;
 pub mod inheritance;
 pub mod judge;
-pub mod kinds;
 pub mod lookup;
 mod lookup_as_caller;
 mod pam_helpers;
 pub mod program;
 mod reexec;
 pub mod rule_tests;
+pub mod shell_args;
 pub mod simulation;
 pub mod sudo;
 pub mod target;

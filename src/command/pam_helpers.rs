@@ -5,14 +5,13 @@
 //! of the user's can.
 
 use super::{inheritance::Inheritance, variables::split};
-use crate::host::{
-    pam,
-    paths::{PathWalk, basename, from_bytes, is_root},
+use crate::{
+    host::{
+        pam,
+        paths::{PathWalk, basename, from_bytes, is_root},
+    },
+    programs::{self, Fact},
 };
-
-/// The helpers of Linux-PAM's own modules. Each is started by its full path, with no environment.
-const HELPERS: [&[u8]; 5] =
-    [b"unix_chkpwd", b"unix_update", b"tcb_chkpwd", b"mkhomedir_helper", b"pwhistory_helper"];
 
 /// An exec that is made as root by a setuid-root program of the host's, as the caller wrote it.
 pub struct PrivilegedExec<'a> {
@@ -36,7 +35,8 @@ impl PrivilegedExec<'_> {
     }
 
     fn is_own_helper(&self) -> bool {
-        self.environment.is_empty() && HELPERS.contains(&basename(self.path))
+        self.environment.is_empty()
+            && programs::facts_of_name(basename(self.path)).contains(&Fact::PamHelper)
     }
 
     /// Whether the service's configuration gives pam_exec this very command line.

@@ -4,20 +4,21 @@
 use super::{
     binfmt::{self, LoaderTarget},
     caller::Caller,
+    describe::{describe, describe_sudo},
     lookup::{ProgramFile, locate},
-    reexec::{self, Executable},
-    sudo::{self, Invocation, SudoAction, SudoEnvironment},
+    reexec::{self, Executable, Reexec},
+    sudo::{self, Invocation, SudoEnvironment},
     target::{ResolveError, Target},
 };
 use crate::{
-    base::text::to_utf8,
     host::paths::{
         self, FileId, PathWalk,
-        naming::{self, Name, UNNAMED},
+        naming::{self, UNNAMED},
     },
+    programs,
     rpc::{
         MAX_EXEC_BYTES,
-        proto::{Alias, Exec, Sudo},
+        proto::{Alias, Exec},
     },
 };
 use nix::errno::Errno;
@@ -62,7 +63,7 @@ impl Program {
         cwd: &[u8],
     ) -> Result<Self, ResolveError> {
         let target = Target::path(path);
-        Self::new(caller, &target, (cwd.into(), None)).with(
+        Self::new(caller, &target, (cwd.into(), None)).follow(
             caller,
             locate(caller, &target, true)?,
             &target,
@@ -94,7 +95,7 @@ impl Program {
         running: Option<&Executable>,
     ) -> Result<Self, ResolveError> {
         Self::new(caller, target, working_directory(caller))
-            .with(caller, file, target, argv, running)
+            .follow(caller, file, target, argv, running)
     }
 
     fn new(caller: &Caller, target: &Target, (cwd_path, cwd): (Vec<u8>, Option<FileId>)) -> Self {
@@ -115,75 +116,101 @@ impl Program {
         }
     }
 
-    fn with(
+    /// Follows an exec as the kernel will: from the file that it names, through each `#!` line, to
+    /// the executable, and on to the program that the dynamic loader is told to load.
+    fn follow(
         mut self,
         caller: &Caller,
-        mut file: ProgramFile,
+        file: ProgramFile,
         target: &Target,
-        mut argv: Vec<Vec<u8>>,
+        argv: Vec<Vec<u8>>,
         running: Option<&Executable>,
     ) -> Result<Self, ResolveError> {
+        let mut argv = self.take_argv0(&file, argv);
+        if !file.head.starts_with(b"\x7fELF") {
+            // An interpreter opens the file again. Nobody else can redirect the caller's descriptor.
+            let is_by_descriptor = target.path.is_empty();
+            let path = if is_by_descriptor { file.apparent_path() } else { &self.filename };
+            self.reopened.push(path.into());
+        }
+        self.name_the_command(caller, file, target, &argv, running);
+        while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
+            argv = self.add_interpreter(caller, interpreter, argv)?;
+        }
+        if binfmt::is_loader(self.executable().apparent_path())
+            && let Some(loaded) =
+                binfmt::loader_target(&argv).map_err(ResolveError::CannotInspect)?
+        {
+            self.load(caller, loaded)?;
+        }
+        Ok(Self { argv, ..self })
+    }
+
+    /// Notes the caller's `argv[0]`, and returns the arguments as the named file will see them.
+    fn take_argv0(&mut self, file: &ProgramFile, mut argv: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
         if argv.is_empty() {
-            // As the kernel does since 5.18.
+            // The kernel does the same since Linux 5.18.
             argv.push(Vec::new());
         }
-        self.exec.argv0 = naming::called(&argv[0]).into();
         self.given_argv0.clone_from(&argv[0]);
+        self.exec.argv0 = naming::called(&argv[0]).into();
         // A script never sees `argv[0]`, only the path by which it was called.
         if binfmt::shebang(&file.head).is_some() {
             argv[0].clone_from(&self.filename);
             self.exec.argv0 = paths::basename(&self.filename).into();
         }
-        if !file.head.starts_with(b"\x7fELF") {
-            // Nobody else can redirect a descriptor of the caller's.
-            let by_descriptor = target.path.is_empty();
-            self.reopened.push(if by_descriptor {
-                file.apparent_path().into()
-            } else {
-                self.filename.clone()
-            });
-        }
-        let again = running
+        argv
+    }
+
+    /// Names the command after `file`, unless the caller is starting its own program again.
+    fn name_the_command(
+        &mut self,
+        caller: &Caller,
+        mut file: ProgramFile,
+        target: &Target,
+        argv: &[Vec<u8>],
+        running: Option<&Executable>,
+    ) {
+        let reexec = running
             .and_then(|running| reexec::recognize(caller, &mut file, running, target, &argv[0]));
-        match again.as_ref().and_then(|again| again.names.clone()) {
-            Some((command, identity)) => {
-                let as_itself = [&[file.apparent_path().into()], &argv[1..]].concat();
-                self.judge_as(file, &as_itself, &target.path);
-                if !command.is_empty() {
-                    (self.exec.command, self.exec.identity) = (command, identity);
-                }
-            }
-            None => self.judge_as(file, &argv, &target.path),
+        let Some(Reexec { names, former_name }) = reexec else {
+            return self.judge_as(file, argv, &target.path);
+        };
+        (self.is_reexec, self.exec.former_name) = (true, former_name);
+        let Some((command, identity)) = names else {
+            return self.judge_as(file, argv, &target.path);
+        };
+        let as_itself = [&[file.apparent_path().into()], &argv[1..]].concat();
+        self.judge_as(file, &as_itself, &target.path);
+        if !command.is_empty() {
+            (self.exec.command, self.exec.identity) = (command, identity);
         }
-        if let Some(again) = again {
-            (self.is_reexec, self.exec.former_name) = (true, again.former_name);
+    }
+
+    /// Makes the interpreter of a `#!` line the executable, and returns the arguments that it gets.
+    fn add_interpreter(
+        &mut self,
+        caller: &Caller,
+        line: Vec<Vec<u8>>,
+        argv: Vec<Vec<u8>>,
+    ) -> Result<Vec<Vec<u8>>, ResolveError> {
+        if self.files.len() > MAX_INTERPRETERS {
+            return Err(Errno::ELOOP.into());
         }
-        while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
-            if self.files.len() > MAX_INTERPRETERS {
-                return Err(Errno::ELOOP.into());
-            }
-            let file = locate(caller, &Target::path(&interpreter[0]), true)?;
-            // A script of the host's is that only under the host's interpreter.
-            let on_host = file.id().is_at(paths::from_bytes(&interpreter[0]));
-            if !(on_host && interpreter[0].starts_with(b"/")) {
-                self.mark_unnamed("its interpreter is not the host's");
-            }
-            if binfmt::shebang(&file.head).is_some() {
-                self.reopened.push(interpreter[0].clone());
-            }
-            argv[0] = std::mem::replace(&mut self.filename, interpreter[0].clone());
-            argv.splice(..0, interpreter);
-            self.executable = self.files.len();
-            self.also_runs(file, &argv);
+        let path = &line[0];
+        let file = locate(caller, &Target::path(path), true)?;
+        // In the user's own mount namespace, the same path can lead to an interpreter of theirs.
+        if !(path.starts_with(b"/") && file.id().is_at(paths::from_bytes(path))) {
+            self.mark_unnamed("its interpreter is not the host's");
         }
-        if binfmt::is_loader(self.executable().apparent_path())
-            && let Some(loader_target) =
-                binfmt::loader_target(&argv).map_err(ResolveError::CannotInspect)?
-        {
-            self.load(caller, loader_target)?;
+        if binfmt::shebang(&file.head).is_some() {
+            self.reopened.push(path.clone());
         }
-        self.argv = argv;
-        Ok(self)
+        let script = std::mem::replace(&mut self.filename, path.clone());
+        let argv = Vec::from_iter(line.into_iter().chain([script]).chain(argv.into_iter().skip(1)));
+        self.executable = self.files.len();
+        self.also_runs(file, &argv);
+        Ok(argv)
     }
 
     /// Fails if the command is too large to be put to the daemon.
@@ -195,6 +222,18 @@ impl Program {
             )));
         }
         Ok(())
+    }
+
+    /// How a denial names the program: by the path that the user called, if that has another name
+    /// than the file, as `psql` leads to `pg_wrapper`.
+    pub fn name_for_the_user(&self) -> &[u8] {
+        let Exec { command, called, argv0, sudo, .. } = &self.exec;
+        let is_another_name = called == argv0 && called != programs::tool_name(command);
+        if is_another_name && command.starts_with(b"/") && sudo.is_none() {
+            &self.given_path
+        } else {
+            command
+        }
     }
 
     pub fn is_script(&self) -> bool {
@@ -364,80 +403,48 @@ fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
     (if is_on_host { path } else { [UNNAMED.as_bytes(), &path].concat() }, id)
 }
 
-/// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
-/// arguments. sudo reads and writes those itself, so no later exec would show them.
-pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
-    let edits = sudo.action == SudoAction::Edit;
-    let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
-    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo: is_system_sudo });
-    let Invocation { unusual, operands, .. } = sudo;
-    if !edits || !exec.command.starts_with(b"/") {
-        return;
-    }
-    // Under another name, as by a link of the user's, it is still the host's sudoedit.
-    let file = PathWalk::new(paths::from_bytes(
-        exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
-    ));
-    let links = naming::system_paths(b"sudoedit");
-    let link = links.into_iter().find(|link| PathWalk::new(link).resolved == file.resolved);
-    let link = link.unwrap_or_else(|| file.resolved.with_file_name("sudoedit"));
-    let cwd = paths::from_bytes(&exec.cwd);
-    let files =
-        operands.iter().map(|file| paths::to_bytes(&cwd.join(paths::from_bytes(file))).to_vec());
-    let args = unusual.into_iter().chain(files).collect();
-    let walk = PathWalk::new(&link);
-    exec.identity = naming::identity_at(&link, &walk);
-    exec.command = naming::command_at(&link, &walk);
-    let as_given = std::mem::replace(&mut exec.args, args);
-    exec.aliases.push(Alias {
-        command: paths::to_bytes(&file.resolved).into(),
-        args: as_given,
-        ask_server: false,
-    });
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::testing::words;
+    use std::{
+        fs,
+        os::unix::fs::{PermissionsExt, symlink},
+    };
 
-/// The command for `file` when it is called as `argv`, and its aliases.
-fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
-    let alias = |command: &[u8], args: &[Vec<u8>]| Alias {
-        command: command.into(),
-        args: args.into(),
-        ask_server: false,
-    };
-    let (path, args) = (file.apparent_path(), &argv[1..]);
-    if !file.is_on_host && !file.is_a_copy {
-        return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
-    }
-    let applet = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
-        Name::Own => None,
-        Name::Linked(tool) => Some((tool, true)),
-        Name::Unlinked(tool) => Some((tool, false)),
-    };
-    let (own, mut aliases) = match applet(&argv[0]) {
-        None => (alias(path, args), Vec::new()),
-        // The program may well ignore a name that the host does not have, and be itself.
-        Some((tool, false)) => {
-            (alias(&tool, args), vec![Alias { ask_server: true, ..alias(path, args) }])
+    #[test]
+    fn an_exec_is_followed_through_links_and_interpreters() {
+        let dir = tempfile::tempdir().unwrap();
+        let dir = dir.path().canonicalize().unwrap().display().to_string();
+        for (name, text) in [
+            ("binary", "\x7fELF"),
+            ("inner", "#!D/binary -x"),
+            ("outer", "#!D/inner"),
+            ("loop", "#!D/loop"),
+        ] {
+            fs::write(format!("{dir}/{name}"), text.replace('D', &dir)).unwrap();
+            fs::set_permissions(format!("{dir}/{name}"), fs::Permissions::from_mode(0o700))
+                .unwrap();
         }
-        Some((tool, true)) => {
-            let by_subcommand = [&[naming::tool_name(&tool).to_vec()], args].concat();
-            (alias(&tool, args), vec![alias(path, args), alias(path, &by_subcommand)])
+        symlink("outer", format!("{dir}/link")).unwrap();
+        let caller = Caller::of(nix::unistd::Pid::this()).unwrap();
+        let in_dir = |line: &str| words(&line.replace('D', &dir));
+        let follow = |path| Program::at(&caller, &in_dir(path)[0], words("binary a"), b"/");
+        for (path, names, argv, reopened) in [
+            ("D/binary", "D/binary", "binary a", ""),
+            ("D/inner", "D/inner D/binary", "D/binary -x D/inner a", "D/inner"),
+            (
+                "D/link",
+                "D/outer D/inner D/binary",
+                "D/binary -x D/inner D/link a",
+                "D/link D/inner",
+            ),
+        ] {
+            let program = follow(path).unwrap();
+            assert!(program.names().eq(in_dir(names)), "{path}");
+            assert_eq!(program.name_for_the_user(), in_dir(path)[0]);
+            assert_eq!((program.argv, program.reopened), (in_dir(argv), in_dir(reopened)));
         }
-    };
-    // Debian's `perl5.36.0` is a hard link of `perl`.
-    let plain = naming::without_version(path);
-    if plain != path
-        && let Some((unversioned, true)) = applet(plain)
-    {
-        aliases.push(alias(&unversioned, args));
+        assert_eq!(follow("D/loop").err(), Some(Errno::ELOOP.into()));
     }
-    // `busybox id` is `id`, and so is `busybox busybox id`.
-    let dispatches = |name: &[u8]| naming::is_toolbox(paths::from_bytes(name));
-    if dispatches(path)
-        && dispatches(naming::tool_name(&own.command))
-        && let Some(first) = args.iter().position(|arg| !dispatches(arg))
-        && let Some((tool, _)) = applet(&args[first])
-    {
-        aliases.push(alias(&tool, &args[first + 1..]));
-    }
-    (own, aliases)
 }

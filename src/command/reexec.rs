@@ -3,9 +3,12 @@
 //! container runtime makes of itself.
 
 use super::{caller::Caller, lookup::ProgramFile, target::Target};
-use crate::host::{
-    paths::{self, FileId, naming},
-    procfs::proc_fd_path,
+use crate::{
+    host::{
+        paths::{self, FileId, naming},
+        procfs::proc_fd_path,
+    },
+    programs,
 };
 use nix::{
     fcntl::{FcntlArg, SealFlag, fcntl},
@@ -61,7 +64,7 @@ pub fn recognize(
     // busybox starts its other tools in just this way. A name that the host has counts as ever.
     let called = naming::called(argv0);
     let names_a_tool = called != b"exe"
-        && called != naming::tool_name(&running.names.0)
+        && called != programs::tool_name(&running.names.0)
         && (naming::is_multi_call(path)
             || file.id().is_at(path.with_file_name(paths::from_bytes(called))));
     Some(Reexec { names: (!names_a_tool).then(|| running.names.clone()), former_name })

@@ -5,7 +5,10 @@
 //! harmless. It is read twice, as the original sudo and as sudo-rs read it, and the two readings
 //! have to agree. Every other line needs a rule for sudo itself.
 
-use crate::host::paths::{self, basename, naming};
+use crate::{
+    host::paths::{self, basename},
+    programs::{self, Fact},
+};
 
 /// Each long option with its letter. The original sudo also takes an unambiguous abbreviation.
 /// sudo-rs refuses a line that has one, or that has an option which it lacks.
@@ -45,8 +48,6 @@ const LONG: [(&str, u8); 31] = [
 const WITH_VALUE: &[u8] = b"aCcDghpRrTtUu";
 /// Whatever these options change shows in the exec that follows, or does not reach it.
 const HARMLESS: &[u8] = b"ABbDEeHiKklNnpSsTuVv";
-/// The names under which hosts install the program that runs commands.
-const NAMES: [&[u8]; 3] = [b"sudo", b"sudo-rs", b"sudo.ws"];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum SudoAction {
@@ -99,8 +100,9 @@ enum Dialect {
 }
 
 pub fn is_sudo(path: &[u8]) -> bool {
-    let name = naming::tool_name(path);
-    NAMES.contains(&name) || matches!(name, b"sudoedit" | b"sudoedit-rs" | b"sudoedit.ws")
+    programs::facts_of_name(programs::tool_name(path))
+        .iter()
+        .any(|fact| matches!(fact, Fact::Sudo | Fact::Sudoedit))
 }
 
 fn contains(text: &[u8], part: &str) -> bool {
@@ -171,7 +173,9 @@ impl Invocation {
             sudo.unusual.push(args.get(read.min(other_read)).cloned().unwrap_or("-".into()));
             sudo.merge_stricter(other);
         }
-        if action == SudoAction::Run && !NAMES.contains(&basename(argv0)) {
+        if action == SudoAction::Run
+            && !programs::facts_of_name(basename(argv0)).contains(&Fact::Sudo)
+        {
             sudo.unusual.push(argv0.into());
         }
         sudo.check_shell(environment);

@@ -3,13 +3,13 @@
 //! Only the first two lists decide a verdict: whatever they lack has to be named by a rule. The
 //! others choose the wording of a denial, and whether the record keeps a variable's value.
 
-use super::kinds;
 use crate::{
     host::{
         accounts,
         paths::{self, PathWalk},
     },
     policy::Glob,
+    programs,
     rpc::proto::{Variable, variable::Effect},
     sys::credentials::Credentials,
 };
@@ -171,7 +171,7 @@ impl UserContext<'_> {
         let program = value.split(|byte| *byte == b' ').next().unwrap_or_default();
         value.iter().any(|byte| b";|<>`\n".contains(byte))
             || value.windows(2).any(|pair| matches!(pair, b"$(" | b"${" | b"&&" | b"& "))
-            || kinds::is_launcher(program)
+            || programs::is_launcher(program)
             || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_file(word))
     }
 

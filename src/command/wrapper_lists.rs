@@ -1,9 +1,10 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
-use super::{examine::ExecContext, inheritance::ExecDetails, kinds, program::Program};
+use super::{examine::ExecContext, inheritance::ExecDetails, program::Program};
 use crate::{
     config::{profile::ExecTraits, wrapper::WrapperConfig},
     host::paths::{self, FileId, PathWalk, naming},
+    programs::{self, Fact},
     rpc::{
         Source,
         proto::{Exec, Verdict},
@@ -13,10 +14,6 @@ use std::{
     collections::{HashMap, HashSet},
     path::{Path, PathBuf},
 };
-
-/// The shell's plumbing, and what a stock Debian or Ubuntu login runs before its first prompt.
-const BUILTIN: &str = "bash sh dash env id groups uname which tty stty \
-    dircolors tput lesspipe basename dirname locale locale-check mesg run-parts clear_console";
 
 struct AllowlistEntry {
     path: PathBuf,
@@ -38,8 +35,7 @@ fn builtin_allowlist() -> impl Iterator<Item = PathBuf> {
     let dirs = if merged { &["/usr/bin"][..] } else { &["/usr/bin", "/bin"] };
     // `sudo -i` and `su` start the login shell, which is this program.
     let myself = std::env::current_exe().ok().map(|path| path.with_file_name("session-wrapper"));
-    BUILTIN
-        .split(' ')
+    programs::names_with(Fact::Allowlisted)
         .flat_map(|name| dirs.iter().map(move |dir| Path::new(dir).join(name)))
         .chain(myself)
 }
@@ -119,7 +115,7 @@ impl WrapperLists {
         let Some(entry) = self.allowed.get(&exec.command) else { return false };
         if exec.as_other {
             let is_a_way_in =
-                exec.chosen && (entry.is_builtin || kinds::is_launcher(&exec.command));
+                exec.chosen && (entry.is_builtin || programs::is_launcher(&exec.command));
             // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
             let is_redirected =
                 || !program.is_reexec && program.check_path(&program.given_path, context).is_err();
@@ -144,7 +140,7 @@ impl WrapperLists {
             || program
                 .names()
                 .chain([&program.given_path[..]])
-                .any(|path| self.denied_names.contains(naming::tool_name(path)));
+                .any(|path| self.denied_names.contains(programs::tool_name(path)));
         listed.then(|| Verdict::deny(Source::DenyList, "it is on the deny list"))
     }
 

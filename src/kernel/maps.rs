@@ -12,6 +12,7 @@ use crate::{
         accounts, kernel_layer,
         paths::{PathWalk, naming, to_bytes},
     },
+    programs,
 };
 use aya::{
     Pod,
@@ -88,7 +89,7 @@ impl Wanted {
         let command = naming::command_at(path, &walk);
         if command != to_bytes(&walk.resolved) {
             // One tool of a multi-call program, whose others are not denied.
-            return self.add_name(Some(ANY_DIRECTORY), naming::tool_name(&command));
+            return self.add_name(Some(ANY_DIRECTORY), programs::tool_name(&command));
         }
         if let (Some(dir), Some(name)) = (walk.resolved.parent(), walk.resolved.file_name()) {
             self.add_name(mounts.key_of(dir), name.as_encoded_bytes());

@@ -1,47 +1,26 @@
 //! The vocabulary of agent rules. It reads the policy files of ssh-agent-guard.
 
 use super::{
-    engine::{Action, Facts, Policy, Value},
-    matcher::Kind,
+    agent_fields::{self, AgentFacts, AgentField},
+    engine::Policy,
+    matcher::Value,
     parse::{self, Schema},
+    program_paths::LoadContext,
+    rule::Action,
     yaml::Node,
 };
 use crate::{
     base::error::{Context, Result},
     rpc::proto::{AgentCaller, AgentUse, Process},
 };
-use std::{borrow::Cow, collections::BTreeSet};
+use std::collections::BTreeSet;
 
-const SCHEMA: Schema = Schema {
-    fields: &[
-        ("user", Kind::Text),
-        ("group", Kind::Text),
-        ("key", Kind::Fingerprint),
-        ("signature_kind", Kind::Text),
-        ("ssh_dest", Kind::Destination),
-        ("is_in_known_hosts", Kind::Flag),
-        ("is_forwarded", Kind::Flag),
-        ("forwarded_via", Kind::Destination),
-        ("process_name", Kind::Text),
-        ("executable", Kind::Command),
-        ("parent_process_name", Kind::Text),
-        ("ancestor", Kind::Text),
-        ("command", Kind::Text),
-        ("cwd", Kind::Directory),
-        ("cgroup", Kind::Text),
-        ("tmux_window", Kind::Text),
-        ("is_in_container", Kind::Flag),
-        ("is_in_session", Kind::Flag),
-        ("is_coding_agent", Kind::Flag),
-        ("env", Kind::Variables),
-    ],
+const SCHEMA: Schema<AgentField> = Schema {
+    fields: agent_fields::ALL,
     actions: &[Action::Allow, Action::Deny, Action::Confirm, Action::Authorize],
     default_action: Action::Allow,
     further_keys: &["coding_agents", "capture_extra_env_vars", "confirm", "path"],
 };
-
-/// Where the fields that describe the calling process begin.
-const FIRST_CALLER_FIELD: usize = 8;
 
 const CAPTURED: [&str; 7] =
     ["SSH_CONNECTION", "SSH_TTY", "DISPLAY", "WAYLAND_DISPLAY", "TERM", "TMUX_PANE", "CLAUDECODE"];
@@ -56,16 +35,16 @@ struct CodingAgent {
 
 #[derive(Debug)]
 pub struct AgentPolicy {
-    pub rules: Policy,
+    pub rules: Policy<AgentField>,
     /// The only variables of a caller that are kept.
     pub captured: BTreeSet<String>,
     pub max_pending: usize,
     coding_agents: Vec<CodingAgent>,
 }
 
-impl AsRef<Policy> for AgentPolicy {
-    fn as_ref(&self) -> &Policy {
-        &self.rules
+impl AsRef<LoadContext> for AgentPolicy {
+    fn as_ref(&self) -> &LoadContext {
+        &self.rules.load_context
     }
 }
 
@@ -114,10 +93,11 @@ impl AgentPolicy {
             }
             Ok(())
         })?;
-        rules.warnings.extend(warnings);
-        let fields =
-            rules.rules.iter().flat_map(|rule| &rule.conditions).map(|condition| &condition.field);
-        captured.extend(fields.filter_map(|field| field.strip_prefix("env.")).map(String::from));
+        rules.load_context.warnings.extend(warnings);
+        captured.extend(rules.fields().iter().filter_map(|field| match field {
+            AgentField::Variable(name) => Some(name.clone()),
+            _ => None,
+        }));
         captured.extend(
             coding_agents.iter().flat_map(|agent| &agent.env).map(|(name, _)| name.clone()),
         );
@@ -145,102 +125,73 @@ impl AgentPolicy {
         found.map(|agent| agent.name.as_str())
     }
 
-    /// The descriptions of a signature to decide on, its own first.
-    pub fn describe<'a>(
-        &self,
-        usage: &'a AgentUse,
-        known: &SignatureContext<'a>,
-    ) -> Vec<Facts<'a>> {
-        let names = |names: &'a [String]| {
-            Value::AnyOf(names.iter().map(|name| name.as_bytes().into()).collect())
-        };
-        let mut facts = Facts::default();
-        facts.set("user", Value::one(known.user.as_bytes()));
-        facts.set("group", known.groups.map_or(Value::Unknown, names));
-        facts.set("key", Value::one(usage.key.as_bytes()));
-        facts.set("signature_kind", Value::one(usage.kind.as_bytes()));
-        facts.set("ssh_dest", names(known.destinations));
-        facts.set("is_in_known_hosts", Value::flag(known.in_known_hosts));
-        facts.set("is_forwarded", Value::flag(usage.forwarded));
-        facts.set("forwarded_via", names(known.forwarded_via));
-        match &usage.caller {
-            Some(caller) => describe_caller(caller, &mut facts),
-            None => {
-                let fields =
-                    SCHEMA.fields[FIRST_CALLER_FIELD..].iter().map(|(field, _)| field.to_string());
-                for field in fields.chain(self.captured.iter().map(|name| format!("env.{name}"))) {
-                    facts.set(field, Value::Unknown);
-                }
-            }
-        }
-        let mut suspected = facts.clone();
-        if let Some(caller) = &usage.caller {
-            name_processes(caller, &mut facts, |process| process.name_verified);
-            name_processes(caller, &mut suspected, |_| true);
-        }
-        let destinations =
-            known.destinations.iter().map(String::as_str).chain(known.unconfirmed_destination);
-        suspected.set(
-            "ssh_dest",
-            Value::AnyOf(destinations.map(|name| name.as_bytes().into()).collect()),
-        );
-        // A login is to somewhere, and a forwarded request came by some way.
-        if usage.kind == "userauth" && known.destinations.is_empty() {
-            suspected.set("ssh_dest", Value::Unknown);
-        }
-        if usage.forwarded && known.forwarded_via.is_empty() {
-            suspected.set("forwarded_via", Value::Unknown);
-        }
-        vec![facts, suspected]
-    }
-
-    /// The hosts that rules name outright, to try against hashed `known_hosts` entries.
+    /// The hosts that rules name without a wildcard, to try against hashed `known_hosts` entries.
     pub fn named_hosts(&self) -> BTreeSet<String> {
-        let conditions = self
-            .rules
-            .rules
-            .iter()
-            .flat_map(|rule| ["ssh_dest", "forwarded_via"].map(|field| rule.condition(field)));
-        let literals = conditions
-            .flatten()
-            .flat_map(|condition| &condition.matchers)
-            .filter_map(|matcher| matcher.literal());
-        literals
+        let names = self.rules.rules.iter().flat_map(|rule| {
+            rule.literals(AgentField::SshDest).chain(rule.literals(AgentField::ForwardedVia))
+        });
+        names
             .filter_map(|name| Some(String::from_utf8(name).ok()?.rsplit('@').next()?.to_owned()))
             .collect()
     }
 }
 
-fn name_processes<'a>(
-    caller: &'a AgentCaller,
-    facts: &mut Facts<'a>,
-    counts: fn(&&Process) -> bool,
-) {
-    let names = |processes: &'a [Process]| {
-        Value::AnyOf(
-            processes.iter().filter(counts).map(|process| Cow::from(&process.name[..])).collect(),
-        )
-    };
-    facts.set("process_name", names(caller.process.as_slice()));
-    facts.set("parent_process_name", names(caller.ancestry.get(..1).unwrap_or_default()));
-    facts.set("ancestor", names(&caller.ancestry));
-}
+impl<'a> SignatureContext<'a> {
+    /// Two descriptions of a signature. The first has what is verified. The second adds what is
+    /// only claimed or is missing, and a rule that allows does not see it.
+    pub fn describe(&self, usage: &'a AgentUse) -> Vec<AgentFacts<'a>> {
+        let mut suspected = self.facts(usage, |_| true);
+        let destinations = self.destinations.iter().map(String::as_str);
+        suspected.ssh_dest = Value::any_of(destinations.chain(self.unconfirmed_destination));
+        // Every login has a destination, and every forwarded request came through some host.
+        if usage.kind == "userauth" && self.destinations.is_empty() {
+            suspected.ssh_dest = Value::Unknown;
+        }
+        if usage.forwarded && self.forwarded_via.is_empty() {
+            suspected.forwarded_via = Value::Unknown;
+        }
+        vec![self.facts(usage, |process| process.name_verified), suspected]
+    }
 
-fn describe_caller<'a>(caller: &'a AgentCaller, facts: &mut Facts<'a>) {
-    if let Some(process) = &caller.process {
-        facts.set("executable", Value::one(&process.executable[..]));
-        facts.set("command", Value::one(process.argv.join(&b' ')));
-    }
-    facts.set("cwd", Value::one(&caller.cwd[..]));
-    facts.set("cgroup", Value::one(caller.cgroup.as_bytes()));
-    if !caller.tmux_window.is_empty() {
-        facts.set("tmux_window", Value::one(caller.tmux_window.as_bytes()));
-    }
-    facts.set("is_in_container", Value::flag(caller.in_container));
-    facts.set("is_in_session", Value::flag(caller.in_session));
-    facts.set("is_coding_agent", Value::flag(!caller.coding_agent.is_empty()));
-    for (name, value) in &caller.env {
-        facts.set(format!("env.{name}"), Value::one(&value[..]));
+    /// Only the processes for which `name_counts` is true have a name in the result.
+    fn facts(&self, usage: &'a AgentUse, name_counts: fn(&&Process) -> bool) -> AgentFacts<'a> {
+        let caller = usage.caller.as_ref();
+        let of_caller =
+            |value: &dyn Fn(&'a AgentCaller) -> Value<'a>| caller.map_or(Value::Unknown, value);
+        let names = |processes: &'a [Process]| {
+            Value::any_of(processes.iter().filter(name_counts).map(|one| &one.name))
+        };
+        let variable = |(name, value): (&'a String, &'a Vec<u8>)| (&**name, Value::one(value));
+        AgentFacts {
+            user: Value::one(self.user.as_bytes()),
+            group: self.groups.map_or(Value::Unknown, Value::any_of),
+            key: Value::one(usage.key.as_bytes()),
+            signature_kind: Value::one(usage.kind.as_bytes()),
+            ssh_dest: Value::any_of(self.destinations),
+            is_in_known_hosts: Value::flag(self.in_known_hosts),
+            is_forwarded: Value::flag(usage.forwarded),
+            forwarded_via: Value::any_of(self.forwarded_via),
+            process_name: of_caller(&|caller| names(caller.process.as_slice())),
+            parent_process_name: of_caller(&|caller| {
+                names(caller.ancestry.get(..1).unwrap_or_default())
+            }),
+            ancestor: of_caller(&|caller| names(&caller.ancestry)),
+            executable: of_caller(&|caller| {
+                Value::any_of(caller.process.iter().map(|one| &one.executable))
+            }),
+            command: of_caller(&|caller| {
+                caller.process.as_ref().map_or(Value::NONE, |one| Value::one(one.argv.join(&b' ')))
+            }),
+            cwd: of_caller(&|caller| Value::one(&caller.cwd)),
+            cgroup: of_caller(&|caller| Value::one(caller.cgroup.as_bytes())),
+            tmux_window: of_caller(&|caller| {
+                Value::any_of(Some(&caller.tmux_window).filter(|name| !name.is_empty()))
+            }),
+            is_in_container: of_caller(&|caller| Value::flag(caller.in_container)),
+            is_in_session: of_caller(&|caller| Value::flag(caller.in_session)),
+            is_coding_agent: of_caller(&|caller| Value::flag(!caller.coding_agent.is_empty())),
+            env: caller.map(|caller| caller.env.iter().map(variable).collect()),
+        }
     }
 }
 

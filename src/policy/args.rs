@@ -4,11 +4,26 @@
 //! no wildcard climbs out of a directory. A rule that restricts is read widely.
 
 use super::{
-    engine::MatchMode,
     glob::{Glob, wildcard_match},
+    pattern::{regex, regex_prefix},
 };
 use crate::{base::error::Result, host::paths::normalize};
 use regex::bytes::Regex;
+
+/// How a pattern treats doubt. Doubt never helps the user, so a rule that allows is matched
+/// narrowly, and every other rule widely.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MatchMode {
+    Narrow,
+    Wide,
+}
+
+/// One value of a rule's `args`.
+#[derive(Debug, Clone)]
+pub enum ArgsPattern {
+    Glob(ArgsGlob),
+    Regex(Regex),
+}
 
 #[derive(Debug, Clone, PartialEq)]
 enum Word {
@@ -76,7 +91,7 @@ impl<'a> Arguments<'a> {
             || [false, true].into_iter().any(|relative_too| matches(&line(relative_too)))
     }
 
-    pub fn match_regex(&self, regex: &Regex, mode: MatchMode) -> bool {
+    fn match_regex(&self, regex: &Regex, mode: MatchMode) -> bool {
         let (source, as_given) = (regex.as_str(), regex.is_match(&self.joined));
         match mode {
             MatchMode::Narrow => {
@@ -90,6 +105,40 @@ impl<'a> Arguments<'a> {
                         && self.any_normalized_line(|line| regex.is_match(line)))
             }
         }
+    }
+}
+
+impl ArgsPattern {
+    pub fn parse(text: &str) -> Result<Self> {
+        match text.strip_prefix('~') {
+            Some(pattern) => regex(pattern).map(Self::Regex),
+            None => ArgsGlob::parse(text).map(Self::Glob),
+        }
+    }
+
+    pub fn matches(&self, args: &Arguments, mode: MatchMode) -> bool {
+        match self {
+            Self::Glob(glob) => glob.matches(args, mode),
+            Self::Regex(regex) => args.match_regex(regex, mode),
+        }
+    }
+
+    /// The bytes with which the joined arguments of every match begin.
+    pub fn prefix(&self) -> Vec<u8> {
+        match self {
+            Self::Glob(glob) => glob.prefix(),
+            // Such a pattern is also tried on other spellings of the paths.
+            Self::Regex(regex) if regex.as_str().contains('/') => Vec::new(),
+            Self::Regex(regex) => regex_prefix(regex),
+        }
+    }
+
+    pub fn is_anything(&self) -> bool {
+        matches!(self, Self::Glob(glob) if glob.words == [Word::Many])
+    }
+
+    pub fn as_glob(&self) -> Option<&ArgsGlob> {
+        if let Self::Glob(glob) = self { Some(glob) } else { None }
     }
 }
 

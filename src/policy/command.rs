@@ -2,19 +2,21 @@
 
 use super::{
     args::Arguments,
-    engine::{Action, Facts, Rule, RuleMatch, Value},
-    matcher::Matcher,
-    rules::{Rules, Version},
+    command_fields::{CommandFacts, CommandField, CommandRule},
+    engine::DEFAULT_RULE,
+    matcher::Value,
+    rule::Action,
+    rules::Rules,
 };
 use crate::{
     base::text::sanitized,
-    host::paths::naming::{UNNAMED, tool_name},
+    host::paths::naming::UNNAMED,
+    programs::tool_name,
     rpc::{
         Source,
-        proto::{Exec, Login, Verdict},
+        proto::{Decision, Exec, Login, Verdict},
     },
 };
-use std::borrow::Cow;
 
 /// For rules that include no file.
 pub fn parse(text: &str) -> crate::base::error::Result<Rules> {
@@ -38,46 +40,49 @@ pub struct CommandRequest<'a> {
 /// A verdict, and the rule that gave it if one matched.
 pub struct RuleVerdict<'r> {
     pub verdict: Verdict,
-    pub rule: Option<&'r Rule>,
+    pub rule: Option<&'r CommandRule>,
 }
 
 impl<'a> CommandRequest<'a> {
-    /// The request as rules that allow see it.
-    pub fn facts(&self, version: Version) -> Facts<'a> {
+    /// The request's own description, which is the only one that a rule that allows sees.
+    pub fn facts(&self) -> CommandFacts<'a> {
         let Self { login, groups, exec, run_as } = *self;
-        let names = |names: &'a [String]| {
-            Value::AnyOf(names.iter().map(|name| name.as_bytes().into()).collect())
+        let or_former_name = |name: &'a [u8]| {
+            Value::any_of(
+                [name]
+                    .into_iter()
+                    .chain(Some(&exec.former_name[..]).filter(|name| !name.is_empty())),
+            )
         };
-        let command = if version == Version::Two { exec.identity() } else { &exec.command };
-        let former_name = Some(&exec.former_name[..]).filter(|name| !name.is_empty());
-        let mut facts = Facts::default();
-        facts.set("user", Value::one(login.user.as_bytes()));
-        facts.set("group", groups.map_or(Value::Unknown, names));
-        facts.set(
-            "command",
-            Value::AnyOf([command].into_iter().chain(former_name).map(Cow::from).collect()),
-        );
-        facts.set("args", self.arguments(&exec.command, &exec.args));
-        facts.set(
-            "cwd",
-            if exec.cwd.starts_with(b"/") { Value::one(&exec.cwd[..]) } else { Value::Unknown },
-        );
-        facts.set("remote_address", Value::one(login.remote_address.as_bytes()));
-        facts.set("privilege_level", Value::one(login.privilege_level.to_string().into_bytes()));
-        facts.set("env", Value::Variables(&exec.env));
-        facts.set("as_other", Value::flag(exec.as_other));
-        let edits_as = exec.sudo.as_ref().filter(|sudo| sudo.edits).map(|sudo| &*sudo.target);
-        match (version, edits_as, self.name_with_group()) {
-            // sudoedit writes as its target, whoever runs it. That it is root goes without saying.
-            (Version::Two, Some(target), _) => {
-                facts.set("run_as", target_names(target));
-                facts
-                    .set("as_other", Value::flag(exec.as_other || !matches!(target, "root" | "0")));
-            }
-            (Version::Two, None, Some(name)) => facts.set("run_as", Value::one(name.into_bytes())),
-            _ => facts.set("run_as", user_names(run_as, exec.run_as)),
+        let effective_user = user_names(run_as, exec.run_as);
+        let (run_as, as_other) =
+            match (exec.sudo.as_ref().filter(|sudo| sudo.edits), self.name_with_group()) {
+                // sudoedit writes as its target, whoever runs it. A rule needs no `run_as` for root.
+                (Some(sudo), _) => {
+                    let is_root = matches!(&*sudo.target, "root" | "0");
+                    (target_names(&sudo.target), exec.as_other || !is_root)
+                }
+                (None, Some(name)) => (Value::one(name.into_bytes()), exec.as_other),
+                (None, None) => (effective_user.clone(), exec.as_other),
+            };
+        CommandFacts {
+            user: Value::one(login.user.as_bytes()),
+            group: groups.map_or(Value::Unknown, Value::any_of),
+            command: or_former_name(exec.identity()),
+            resolved_command: or_former_name(&exec.command),
+            args: self.arguments(&exec.command, &exec.args),
+            env: Value::Variables(&exec.env),
+            cwd: if exec.cwd.starts_with(b"/") {
+                Value::one(&exec.cwd[..])
+            } else {
+                Value::Unknown
+            },
+            remote_address: Value::one(login.remote_address.as_bytes()),
+            privilege_level: Value::one(login.privilege_level.to_string().into_bytes()),
+            run_as,
+            effective_user,
+            as_other: Value::flag(as_other),
         }
-        facts
     }
 
     /// `USER:GROUP`, for the login's user with a group that is not theirs.
@@ -86,27 +91,33 @@ impl<'a> CommandRequest<'a> {
         Some(format!("{}:{group}", self.run_as.unwrap_or(&self.login.user)))
     }
 
-    /// Its own description first, and then the others, which only a denial sees.
-    fn descriptions(&self, version: Version) -> Vec<Facts<'a>> {
-        let exec = self.exec;
-        let mut descriptions = vec![self.facts(version)];
-        if version == Version::Two
-            && (!exec.identity.is_empty() || !exec.run_as_group.is_empty() || exec.sudo.is_some())
-        {
-            descriptions.push(self.facts(Version::One));
+    /// The request's own description, and then the other true ones, which only a denial sees.
+    fn descriptions(&self) -> Vec<CommandFacts<'a>> {
+        let Self { login, exec, .. } = *self;
+        let resolved = || {
+            let own = self.facts();
+            CommandFacts {
+                command: own.resolved_command.clone(),
+                run_as: own.effective_user.clone(),
+                ..own
+            }
+        };
+        let mut descriptions = vec![self.facts()];
+        if !exec.identity.is_empty() || !exec.run_as_group.is_empty() || exec.sudo.is_some() {
+            descriptions.push(resolved());
         }
-        if !self.login.account.is_empty() && self.login.account != self.login.user {
-            let names = [&self.login.user, &self.login.account].map(|name| name.as_bytes().into());
-            let mut facts = self.facts(version);
-            facts.set("user", Value::AnyOf(names.into()));
-            descriptions.push(facts);
+        if !login.account.is_empty() && login.account != login.user {
+            descriptions.push(CommandFacts {
+                user: Value::any_of([&login.user, &login.account]),
+                ..self.facts()
+            });
         }
-        for alias in &exec.aliases {
-            let mut facts = self.facts(Version::One);
-            facts.set("command", Value::one(&alias.command[..]));
-            facts.set("args", self.arguments(&alias.command, &alias.args));
-            descriptions.push(facts);
-        }
+        descriptions.extend(exec.aliases.iter().map(|alias| CommandFacts {
+            command: Value::one(&alias.command[..]),
+            resolved_command: Value::one(&alias.command[..]),
+            args: self.arguments(&alias.command, &alias.args),
+            ..resolved()
+        }));
         descriptions
     }
 
@@ -116,73 +127,77 @@ impl<'a> CommandRequest<'a> {
         Value::Args(Arguments { tool: tool_name(command), ..args })
     }
 
-    /// The first rule that matches, whatever the commands above it grant.
-    pub fn decide<'r>(&self, rules: &'r Rules) -> RuleMatch<'r> {
+    /// The first rule that matches, whatever the commands above this one grant.
+    pub fn first_match<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
+        let descriptions = self.descriptions();
         if self.exec.command.is_empty() {
-            return self.decide_login(rules);
+            // Only a rule with `command: ""` applies to logging in, so that a list of permitted
+            // commands with a denial at its end locks nobody out.
+            let mut rules = rules.policy.rules.iter();
+            return rules.find(|rule| rule.is_about_login() && rule.matches(&descriptions));
         }
-        let ruling = rules.policy.decide(&self.descriptions(rules.version));
-        let Some(sudo) = self.exec.sudo.as_ref().filter(|sudo| sudo.plain && !self.exec.as_other)
-        else {
-            return ruling;
-        };
-        // A rule with `run_as` also permits the sudo that leads there, if that is the host's own.
-        let mut facts = self.facts(rules.version);
-        facts.set("run_as", target_names(&sudo.target));
-        let way = rules.sudo_targets.decide(&[facts]);
-        let position = |ruling: &RuleMatch| ruling.rule.map_or(usize::MAX, |rule| rule.position);
-        if sudo.is_system_sudo && position(&way) < position(&ruling) { way } else { ruling }
+        // A rule with `run_as` also permits the plain sudo that leads to its command.
+        let sudo = self
+            .exec
+            .sudo
+            .as_ref()
+            .filter(|sudo| sudo.plain && sudo.is_system_sudo && !self.exec.as_other);
+        let implied = sudo.and_then(|sudo| {
+            let as_target = CommandFacts { run_as: target_names(&sudo.target), ..self.facts() };
+            rules.sudo_targets.decide(&[as_target]).rule
+        });
+        let written = rules.policy.decide(&descriptions).rule;
+        written.into_iter().chain(implied).min_by_key(|rule| rule.position)
     }
 
     /// `granted_by` is the rule further up whose `starts` permits this exec, if there is one. That
     /// counts only where no rule matches.
     pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> RuleVerdict<'r> {
-        let ruling = self.decide(rules);
-        let permit = |rule: &str| Verdict { rule: rule.into(), ..Verdict::allow(Source::Local) };
-        let deny =
-            |why| Verdict { rule: ruling.rule_name().into(), ..Verdict::deny(Source::Local, why) };
-        let verdict = match (ruling.action, ruling.rule, granted_by) {
-            (_, None, _) if self.exec.command.is_empty() => permit(""),
-            (_, None, Some(rule)) => permit(rule),
-            (Action::Allow, ..) => permit(ruling.rule_name()),
-            (_, Some(_), _) => deny(String::new()),
-            (_, None, None) => deny(self.why_no_rule_permits(rules)),
+        let rule = self.first_match(rules);
+        let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
+            (Some(rule), ..) => (rule.action, &*rule.name, rule.message.clone()),
+            (None, ..) if self.exec.command.is_empty() => (Action::Allow, "", None),
+            (None, Some(granting_rule), _) => (Action::Allow, granting_rule, None),
+            (None, None, Action::Allow) => (Action::Allow, DEFAULT_RULE, None),
+            (None, None, _) => (Action::Deny, DEFAULT_RULE, self.why_no_rule_permits(rules)),
         };
-        let for_any_args = verdict.allows() && self.ignores_args(rules, ruling.rule);
-        let message =
-            if ruling.message().is_empty() { verdict.message } else { ruling.message().into() };
-        RuleVerdict { verdict: Verdict { message, for_any_args, ..verdict }, rule: ruling.rule }
+        let decision = if action == Action::Allow { Decision::Allow } else { Decision::Deny };
+        let verdict = Verdict {
+            rule: name.into(),
+            for_any_args: action == Action::Allow && self.ignores_args(rules, rule),
+            ..Verdict::new(decision, Source::Local, message.unwrap_or_default())
+        };
+        RuleVerdict { verdict, rule }
     }
 
-    /// Whether neither `deciding` nor any restriction before it depends on arguments or directory.
-    fn ignores_args(&self, rules: &Rules, deciding: Option<&Rule>) -> bool {
-        if deciding.is_some_and(Rule::depends_on_args_or_cwd) {
+    /// Whether neither `deciding` nor any denial before it depends on the arguments or the directory.
+    fn ignores_args(&self, rules: &Rules, deciding: Option<&CommandRule>) -> bool {
+        if deciding.is_some_and(CommandRule::depends_on_args_or_cwd) {
             return false;
         }
-        if rules.argument_denials.rules.is_empty() {
-            return true;
-        }
-        match rules.argument_denials.decide(&self.descriptions(rules.version)).rule {
-            Some(restriction) => deciding.is_some_and(|rule| rule.position < restriction.position),
-            None => true,
-        }
+        let denials = &rules.argument_denials;
+        denials.rules.is_empty()
+            || denials
+                .decide(&self.descriptions())
+                .rule
+                .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
     }
 
-    /// What the user could not tell from the command's name.
-    fn why_no_rule_permits(&self, rules: &Rules) -> String {
+    /// The part of the reason for a denial that the user could not tell from the command's name.
+    fn why_no_rule_permits(&self, rules: &Rules) -> Option<String> {
         let exec = self.exec;
         if !exec.doubt.is_empty() {
-            return exec.doubt.clone();
+            return Some(exec.doubt.clone());
         }
         if exec.env.iter().any(|variable| variable.by_user) {
-            let plain = Exec { env: Vec::new(), ..exec.clone() };
-            let nearest = CommandRequest { exec: &plain, ..*self }.decide(rules).rule;
+            let without_env = Exec { env: Vec::new(), ..exec.clone() };
+            let nearest = CommandRequest { exec: &without_env, ..*self }.first_match(rules);
             let nearest = nearest.filter(|rule| rule.action == Action::Allow);
-            if let Some(why) = nearest.and_then(|rule| rule.why_not(&self.facts(rules.version))) {
-                return why;
+            if let Some(why) = nearest.and_then(|rule| rule.why_not(&self.facts())) {
+                return Some(why);
             }
         }
-        match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
+        Some(match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
             (Some(sudo), _) if sudo.edits => "no rule permits editing that".into(),
             (_, Some(name)) if exec.as_other && self.lacks_only_args(rules) => {
                 format!("no rule permits it as {name} with these arguments")
@@ -194,27 +209,21 @@ impl<'a> CommandRequest<'a> {
             (Some(sudo), _) if sudo.is_system_sudo => {
                 format!("no rule lets you run commands as {}", sanitized(&sudo.target))
             }
-            _ if rules.version == Version::Two && !exec.identity.is_empty() => {
+            _ if !exec.identity.is_empty()
+                && rules.policy.fields().contains(&CommandField::Command) =>
+            {
                 format!("no rule permits it by the name {}", sanitized(tool_name(&exec.identity)))
             }
-            _ => String::new(),
-        }
+            _ => return None,
+        })
     }
 
-    /// Whether some rule would permit it with other arguments.
+    /// Whether some rule would permit the command with other arguments.
     fn lacks_only_args(&self, rules: &Rules) -> bool {
-        let facts = self.facts(rules.version);
+        let facts = self.facts();
         let mut permitting = rules.policy.rules.iter().filter(|rule| rule.action == Action::Allow);
-        permitting.any(|rule| rule.unmet(&facts).all(|condition| condition.field == "args"))
-    }
-
-    /// Only a rule with `command: ""` is about logging in, so that a list of permitted commands
-    /// with a denial at its end locks nobody out.
-    fn decide_login<'r>(&self, rules: &'r Rules) -> RuleMatch<'r> {
-        let facts = self.descriptions(rules.version);
-        let rule =
-            rules.policy.rules.iter().find(|rule| rule.is_about_login() && rule.matches(&facts));
-        RuleMatch { action: rule.map_or(Action::Allow, |rule| rule.action), rule }
+        permitting
+            .any(|rule| rule.unmet(&facts).all(|condition| condition.field == CommandField::Args))
     }
 }
 
@@ -229,32 +238,6 @@ fn target_names(target: &str) -> Value<'_> {
     match target {
         "root" | "0" => user_names(Some("root"), Some(0)),
         _ => Value::one(target.as_bytes()),
-    }
-}
-
-impl Rule {
-    /// The patterns of one field. None, if the rule leaves that open.
-    pub fn matchers(&self, field: &str) -> &[Matcher] {
-        self.condition(field).map_or(&[], |condition| &condition.matchers)
-    }
-
-    pub fn is_about_login(&self) -> bool {
-        self.matchers("command")
-            .iter()
-            .filter_map(Matcher::literal)
-            .any(|command| command.is_empty())
-    }
-
-    pub(super) fn depends_on_args_or_cwd(&self) -> bool {
-        self.condition("args").is_some() || self.condition("cwd").is_some()
-    }
-
-    pub fn permits_any_command(&self) -> bool {
-        let is_anything =
-            |matcher: &Matcher| matches!(matcher, Matcher::Glob(glob) if glob.is_anything());
-        let commands = self.matchers("command");
-        self.condition("args").is_none()
-            && (commands.is_empty() || commands.iter().any(is_anything))
     }
 }
 
@@ -276,15 +259,15 @@ mod tests {
             privilege_level: 7,
             ..Login::default()
         };
-        let subject = CommandRequest {
+        let request = CommandRequest {
             login: &login,
             groups: Some(&["a".into(), "ops".into()]),
             exec,
             run_as: Some("root"),
         };
         let policy = parse(rules).unwrap();
-        let ruling = subject.decide(&policy);
-        (ruling.action, ruling.rule_name().into())
+        let verdict = request.judge(&policy, None).verdict;
+        (if verdict.allows() { Action::Allow } else { Action::Deny }, verdict.rule)
     }
 
     #[test]
@@ -382,9 +365,25 @@ mod tests {
             ("make", false),
         ] {
             let exec = &exec(&format!("/opt/{name} show"));
-            let subject = CommandRequest { login: &login, groups: None, exec, run_as: None };
-            let verdict = subject.judge(&rules, None).verdict;
+            let request = CommandRequest { login: &login, groups: None, exec, run_as: None };
+            let verdict = request.judge(&rules, None).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_matching_rule_decides_before_a_grant_and_a_grant_before_the_default() {
+        let rules = "rules: [{name: no, match: {command: /no}, action: deny, message: why}]";
+        let (rules, login) = (parse(rules).unwrap(), &Login::default());
+        for (line, granted_by, expected) in [
+            ("/no", Some("above"), (false, "no", "why")),
+            ("/other", Some("above"), (true, "above", "")),
+            ("/other", None, (false, DEFAULT_RULE, "")),
+            ("", Some("above"), (true, "", "")),
+        ] {
+            let request = CommandRequest { login, groups: None, exec: &exec(line), run_as: None };
+            let verdict = request.judge(&rules, granted_by).verdict;
+            assert_eq!((verdict.allows(), &*verdict.rule, &*verdict.message), expected, "{line}");
         }
     }
 

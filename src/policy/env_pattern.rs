@@ -1,7 +1,7 @@
 //! A command rule's `env`. A rule that allows names the variables that may be set; one that denies,
 //! those that must be.
 
-use super::{engine::MatchMode, glob::Glob, matcher::Matcher};
+use super::{args::MatchMode, glob::Glob, pattern::TextPattern};
 use crate::{
     base::text::sanitized,
     rpc::proto::{Variable, variable::Effect},
@@ -12,13 +12,13 @@ const MAX_NAMES_SHOWN: usize = 20;
 
 #[derive(Debug, Clone, Default)]
 pub struct EnvPattern {
-    pub variables: Vec<(Glob, Vec<Matcher>)>,
+    pub variables: Vec<(Glob, Vec<TextPattern>)>,
     /// The rule lets the command's helpers go unasked, so the `PATH` that finds them matters.
     pub path_matters: bool,
 }
 
-fn names((name, values): &(Glob, Vec<Matcher>), variable: &Variable) -> bool {
-    name.matches(&variable.name) && values.iter().any(|value| value.accepts_text(&variable.value))
+fn names((name, values): &(Glob, Vec<TextPattern>), variable: &Variable) -> bool {
+    name.matches(&variable.name) && values.iter().any(|value| value.matches(&variable.value))
 }
 
 impl EnvPattern {

@@ -1,13 +1,18 @@
 //! Fuzzing the patterns of rules, without a file around them. The `roles` target has the files.
 
 use super::{
-    args::Arguments,
-    engine::{Action, Condition, Facts, MatchMode, Rule, Value},
+    args::{ArgsPattern, Arguments, MatchMode},
+    command,
+    command_fields::CommandFacts,
     index::Index,
-    matcher::{Kind, LoadContext, Matcher},
+    matcher::{FieldKind, Matcher, Value},
     options::{OptionSpec, OptionsPattern},
+    program_paths::LoadContext,
 };
-use crate::host::procfs::parse;
+use crate::{
+    host::procfs::parse,
+    rpc::proto::{Exec, Login},
+};
 
 /// The input is a pattern and then arguments, each ended by a NUL.
 pub fn pattern_and_args(input: &[u8]) -> Option<(String, Vec<Vec<u8>>)> {
@@ -23,60 +28,49 @@ pub fn patterns(input: &[u8]) {
         return;
     }
     let text = args.first().map_or(&[][..], Vec::as_slice);
-    let (kind, value) = match field % 5 {
+    let kind = match field % 5 {
         0 => return match_args(&pattern, &args),
         1 => return match_options(&pattern, &args),
-        2 => (Kind::Text, Value::one(text)),
-        3 => (Kind::Address, Value::one(text)),
-        _ => (Kind::Destination, Value::one(text)),
+        2 => FieldKind::Text,
+        3 => FieldKind::Address,
+        _ => FieldKind::Destination,
     };
-    if let Ok(matcher) = Matcher::parse(kind, &pattern, &mut LoadContext::default()) {
-        check("user", matcher, value);
+    for matcher in Matcher::parse(kind, &pattern, &mut LoadContext::default()).into_iter().flatten()
+    {
+        check(matcher, Value::one(text));
     }
 }
 
 pub fn match_args(pattern: &str, args: &[Vec<u8>]) {
-    if let Ok(matcher) = Matcher::parse(Kind::Args, pattern, &mut LoadContext::default()) {
-        check("args", matcher, Value::Args(Arguments::new(args, b"/d")));
+    if let Ok(pattern) = ArgsPattern::parse(pattern) {
+        check(Matcher::Args(pattern), Value::Args(Arguments::new(args, b"/d")));
     }
 }
 
 /// The pattern is a line for `args`, and then a line for each option.
 fn match_options(pattern: &str, args: &[Vec<u8>]) {
     let mut lines = pattern.lines();
-    let operands =
-        lines.next().map(|line| Matcher::parse(Kind::Args, line, &mut LoadContext::default()));
     let options = OptionsPattern {
-        operands: operands.into_iter().flatten().collect(),
+        operands: lines.next().into_iter().flat_map(ArgsPattern::parse).collect(),
         specs: lines.flat_map(OptionSpec::parse).flatten().collect(),
         written: Vec::new(),
     };
     let args = Arguments { tool: b"tail", ..Arguments::new(args, b"/d") };
     assert!(options.mismatch_reason(&args).is_none() || !options.accepts(&args));
-    check("args", Matcher::Options(options), Value::Args(args));
+    check(Matcher::Options(options), Value::Args(args));
 }
 
-fn check(field: &'static str, matcher: Matcher, value: Value) {
-    if !matcher.accepts(&value, MatchMode::Wide) {
-        assert!(!matcher.accepts(&value, MatchMode::Narrow), "what it permits, it does not deny");
+/// The index treats all fields alike, so `args` stands for any of them.
+fn check(matcher: Matcher, value: Value) {
+    if !matcher.matches(&value, MatchMode::Wide) {
+        assert!(!matcher.matches(&value, MatchMode::Narrow), "what it permits, it does not deny");
         return;
     }
-    let rule = Rule {
-        name: String::new(),
-        file: None,
-        line: 1,
-        position: 0,
-        conditions: vec![Condition {
-            field: field.into(),
-            matchers: vec![matcher],
-            written: String::new(),
-        }],
-        action: Action::Deny,
-        message: None,
-        starts: None,
-    };
-    let mut facts = Facts::default();
-    facts.set(field, value);
-    let found = Index::new(&[rule]).first_match(&[facts], |_| true);
+    let mut rules =
+        command::parse("rules: [{match: {args: x}, action: deny}]").unwrap().policy.rules;
+    rules[0].conditions[0].matchers = vec![matcher];
+    let (login, exec) = (&Login::default(), &Exec::default());
+    let facts = command::CommandRequest { login, groups: None, exec, run_as: None }.facts();
+    let found = Index::new(&rules).first_match(&[CommandFacts { args: value, ..facts }], |_| true);
     assert!(found.is_some(), "the index hides a rule that matches");
 }

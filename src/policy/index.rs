@@ -4,16 +4,24 @@
 //! with the fewest other rules. A request then looks up each start of each of its values.
 
 use super::{
-    engine::{Condition, Facts, Rule, Value},
-    matcher::Matcher,
+    matcher::{Matcher, Value},
+    rule::{Condition, Field, Rule},
 };
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-#[derive(Debug, Default)]
-pub struct Index {
-    fields: BTreeMap<String, PrefixTable>,
-    /// Rules without a literal start. Like every list here, in the order of the file.
+#[derive(Debug)]
+pub struct Index<F> {
+    tables: BTreeMap<(F, Lookup), PrefixTable>,
+    /// The rules without a literal prefix. Like every list here, it is in the order of the file.
     unindexed: Vec<usize>,
+}
+
+/// Which part of a field's value is looked up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Lookup {
+    Whole,
+    /// For a rule with `options`, whose operands can stand anywhere among the arguments.
+    EachWord,
 }
 
 #[derive(Debug, Default)]
@@ -22,40 +30,35 @@ struct PrefixTable {
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
 
-/// The shelf for rules with `options`. Their operands can stand anywhere among the arguments.
-const ANY_WORD: &str = "any word";
-
-/// The shelf for a condition, and where on it.
-fn prefixes(condition: &Condition) -> Option<(&str, BTreeSet<Vec<u8>>)> {
-    let (table, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
-        [Matcher::Options(options)] => (ANY_WORD, options.first_operands().collect()),
-        matchers => {
-            (&*condition.field, matchers.iter().map(|one| one.prefix(&condition.field)).collect())
-        }
+/// The table for a condition, and the prefixes under which its rule would stand there.
+fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, Lookup), BTreeSet<Vec<u8>>)> {
+    let (lookup, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
+        [Matcher::Options(options)] => (Lookup::EachWord, options.first_operands().collect()),
+        matchers => (Lookup::Whole, matchers.iter().map(Matcher::prefix).collect()),
     };
-    (!prefixes.is_empty() && !prefixes.contains(&Vec::new())).then_some((table, prefixes))
+    (!prefixes.is_empty() && !prefixes.contains(&Vec::new()))
+        .then(|| ((condition.field.clone(), lookup), prefixes))
 }
 
-impl Index {
-    pub fn new(rules: &[Rule]) -> Self {
-        let mut rule_counts: HashMap<(&str, Vec<u8>), usize> = HashMap::new();
-        for (field, prefixes) in rules.iter().flat_map(|rule| &rule.conditions).filter_map(prefixes)
-        {
+impl<F: Field> Index<F> {
+    pub fn new(rules: &[Rule<F>]) -> Self {
+        let mut rule_counts: HashMap<_, usize> = HashMap::new();
+        for (key, prefixes) in rules.iter().flat_map(|rule| &rule.conditions).filter_map(prefixes) {
             for prefix in prefixes {
-                *rule_counts.entry((field, prefix)).or_default() += 1;
+                *rule_counts.entry((key.clone(), prefix)).or_default() += 1;
             }
         }
-        let mut index = Self::default();
+        let mut index = Self { tables: BTreeMap::new(), unindexed: Vec::new() };
         for (position, rule) in rules.iter().enumerate() {
             let choices = rule.conditions.iter().filter_map(prefixes);
-            let rarest = choices.min_by_key(|(field, prefixes)| {
-                prefixes.iter().map(|prefix| rule_counts[&(*field, prefix.clone())]).max()
+            let rarest = choices.min_by_key(|(key, prefixes)| {
+                prefixes.iter().map(|prefix| rule_counts[&(key.clone(), prefix.clone())]).max()
             });
-            let Some((field, prefixes)) = rarest else {
+            let Some((key, prefixes)) = rarest else {
                 index.unindexed.push(position);
                 continue;
             };
-            let table = index.fields.entry(field.into()).or_default();
+            let table = index.tables.entry(key).or_default();
             for prefix in prefixes {
                 table.lengths.insert(prefix.len());
                 table.by_prefix.entry(prefix).or_default().push(position);
@@ -64,10 +67,10 @@ impl Index {
         index
     }
 
-    /// The position of the first rule for which `matches` holds.
+    /// The position of the first rule for which `matches` is true.
     pub fn first_match(
         &self,
-        descriptions: &[Facts],
+        descriptions: &[F::Facts<'_>],
         matches: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         let mut first = usize::MAX;
@@ -75,22 +78,22 @@ impl Index {
             let mut earlier = rules.iter().copied().take_while(|rule| *rule < first);
             first = earlier.find(|rule| matches(*rule)).unwrap_or(first);
         };
-        for (field, table) in &self.fields {
+        for ((field, lookup), table) in &self.tables {
             for facts in descriptions {
-                match facts.get(if field == ANY_WORD { "args" } else { field }) {
-                    Value::Args(args) if field == ANY_WORD => {
-                        // A word that is given often is no reason to try its rules as often.
+                match field.value(facts) {
+                    Value::Args(args) if *lookup == Lookup::EachWord => {
+                        // A word that is given many times is looked up only once.
                         let words: BTreeSet<_> = args.words.iter().collect();
                         words
                             .into_iter()
                             .flat_map(|word| table.rules_for(word))
                             .for_each(&mut consider)
                     }
-                    Value::Variables(_) => {}
+                    Value::Args(args) => table.rules_for(&args.joined).for_each(&mut consider),
                     Value::AnyOf(texts) => {
                         texts.iter().flat_map(|text| table.rules_for(text)).for_each(&mut consider)
                     }
-                    Value::Args(args) => table.rules_for(&args.joined).for_each(&mut consider),
+                    Value::Variables(_) => {}
                     Value::Unknown => table.by_prefix.values().for_each(&mut consider),
                 }
             }
@@ -111,7 +114,8 @@ mod tests {
     use super::*;
     use crate::{
         base::testing::{bytes_from, for_seeds, words},
-        policy::{args::Arguments, command},
+        policy::{command, command_fields::CommandFacts},
+        rpc::proto::{Exec, Login},
     };
 
     #[test]
@@ -132,17 +136,16 @@ mod tests {
             }
             let policy = command::parse(&text).unwrap().policy;
             for _ in 0..20 {
-                let mut facts = Facts::default();
                 let user = if rng.u8(..8) == 0 {
                     Value::Unknown
                 } else {
                     Value::one(bytes_from(rng, b"ab", 2))
                 };
-                facts.set("user", user);
-                facts.set("as_other", Value::flag(false));
                 let args = words(str::from_utf8(&bytes_from(rng, b"aab  /-", 5)).unwrap());
-                facts.set("args", Value::Args(Arguments::new(&args, b"/a")));
-                let facts = [facts];
+                let (login, exec) =
+                    (&Login::default(), &Exec { args, cwd: "/a".into(), ..Exec::default() });
+                let request = command::CommandRequest { login, groups: None, exec, run_as: None };
+                let facts = [CommandFacts { user, ..request.facts() }];
                 let scanned = policy.rules.iter().find(|rule| rule.matches(&facts));
                 assert_eq!(
                     policy.decide(&facts).rule.map(|rule| rule.line),

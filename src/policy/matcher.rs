@@ -1,260 +1,184 @@
-//! One value in a rule's `match`: how each kind of field reads it, and what it then accepts.
+//! One value in a rule's `match`: how each kind of field reads it, and what it then matches.
 
 use super::{
-    args::ArgsGlob,
-    engine::{MatchMode, Value},
+    args::{ArgsPattern, Arguments, MatchMode},
     env_pattern::EnvPattern,
-    glob::Glob,
     options::OptionsPattern,
-    program_paths::{self, ProgramNaming},
+    pattern::{TextPattern, parse_flag, refuse_typography},
+    program_paths::{self, LoadContext, ProgramNaming},
 };
-use crate::base::error::{Context, Error, Result};
-use regex::bytes::{Regex, RegexBuilder};
-use std::{
-    collections::{BTreeSet, HashMap},
-    net::IpAddr,
-    path::PathBuf,
+use crate::{
+    base::{error::Result, text::quoted_words},
+    rpc::proto::Variable,
 };
+use std::borrow::Cow;
 
+/// How the values of a field are read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum FieldKind {
     Text,
-    /// A program's path, resolved as execs are.
-    Command,
+    /// The name of a user or a group.
+    Account,
+    PrivilegeLevel,
+    /// A program's name or path, which is resolved as an exec's path is.
+    Program(ProgramNaming),
     Directory,
     Args,
-    /// Also takes a network, as `192.0.2.0/24`.
     Address,
     Flag,
-    /// A key's fingerprint, or the start of one.
     Fingerprint,
-    /// `user@host`, of which a pattern without `@` sees the host alone.
     Destination,
-    /// A map from names to values, each of which is a condition of its own.
-    Variables,
+    /// An agent rule's `env`, in which each variable is a condition of its own.
+    Variable,
     /// A command rule's `env`, which is one condition.
     Environment,
-    /// It goes into the condition on `args`.
-    Options,
+}
+
+/// The value that a request has for one field.
+#[derive(Debug, Clone)]
+pub enum Value<'a> {
+    /// The field has each of these values, as `group` has each of the user's groups.
+    AnyOf(Vec<Cow<'a, [u8]>>),
+    Args(Arguments<'a>),
+    Variables(&'a [Variable]),
+    /// The value could not be found out.
+    Unknown,
 }
 
 #[derive(Debug, Clone)]
 pub enum Matcher {
-    Glob(Glob),
-    Regex(Regex),
-    Args(ArgsGlob),
-    Network(IpAddr, u32),
-    Host(Box<Matcher>),
+    Text(TextPattern),
+    Args(ArgsPattern),
     Options(OptionsPattern),
     Variables(EnvPattern),
 }
 
-/// What resolving the paths in patterns brings to light.
-#[derive(Default)]
-pub struct LoadContext {
-    /// The directories on which the results depend.
-    pub consulted: BTreeSet<PathBuf>,
-    pub warnings: Vec<Error>,
-    /// What each program's name or path has stood for so far. Many rules name the same few.
-    pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
-}
+impl<'a> Value<'a> {
+    pub const NONE: Self = Self::AnyOf(Vec::new());
 
-pub fn regex(pattern: &str) -> Result<Regex> {
-    // `.` has to match any byte, or a newline or a stray byte would get past a deny rule.
-    let built = RegexBuilder::new(pattern).unicode(false).dot_matches_new_line(true).build();
-    built.map_err(|fault| {
-        let fault = fault.to_string();
-        let cause = fault.lines().last().unwrap_or_default().trim_start_matches("error: ");
-        error!("`{pattern}` is not a regular expression: {cause}")
-    })
+    pub fn one(text: impl Into<Cow<'a, [u8]>>) -> Self {
+        Self::AnyOf(vec![text.into()])
+    }
+
+    pub fn any_of<T: AsRef<[u8]> + ?Sized + 'a>(texts: impl IntoIterator<Item = &'a T>) -> Self {
+        Self::AnyOf(texts.into_iter().map(|text| text.as_ref().into()).collect())
+    }
+
+    pub fn flag(value: bool) -> Self {
+        Self::one(if value { &b"true"[..] } else { b"false" })
+    }
+
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::AnyOf(texts) if !texts.is_empty() => quoted_words(texts),
+            Self::Args(args) if !args.words.is_empty() => quoted_words(args.words),
+            Self::Unknown => "unknown".into(),
+            _ => "none".into(),
+        }
+    }
 }
 
 impl Matcher {
-    /// A program can stand for several commands.
-    pub fn for_program(
-        text: &str,
-        naming: ProgramNaming,
-        context: &mut LoadContext,
-    ) -> Result<Vec<Self>> {
-        if text.starts_with('~') {
-            return Ok(vec![Self::parse(Kind::Text, text, context)?]);
-        }
+    /// Reads one value. The result is a list, since a program's name can stand for several paths.
+    pub fn parse(kind: FieldKind, text: &str, context: &mut LoadContext) -> Result<Vec<Self>> {
         refuse_typography(text)?;
-        Ok(program_paths::globs(text, naming, context)?.into_iter().map(Self::Glob).collect())
+        let is_regex = text.starts_with('~');
+        let is_literal = !is_regex && !text.contains(['*', '?', '[']);
+        let is_level = || (0..=15).any(|level| level.to_string() == text);
+        let pattern = match kind {
+            FieldKind::Args => return Ok(vec![Self::Args(ArgsPattern::parse(text)?)]),
+            FieldKind::Program(naming) if !is_regex => {
+                let globs = program_paths::globs(text, naming, context)?.into_iter();
+                return Ok(globs.map(|glob| Self::Text(TextPattern::Glob(glob))).collect());
+            }
+            // These three spellings look right, and would match nothing.
+            FieldKind::PrivilegeLevel if is_literal && !is_level() => {
+                bail!("`{text}` is not a level from 0 to 15")
+            }
+            FieldKind::Account | FieldKind::Address if is_literal && text.contains(',') => {
+                bail!("`{text}` reads as one value; write a list as [a, b]")
+            }
+            FieldKind::Directory if text.starts_with("~/") => bail!(
+                "`~` begins a regular expression, not a home directory; write `~^/` for the former"
+            ),
+            FieldKind::Directory if !is_regex => {
+                TextPattern::Glob(program_paths::directory(text, context)?)
+            }
+            FieldKind::Flag if !is_regex => TextPattern::flag(parse_flag(text)?),
+            FieldKind::Address => TextPattern::address(text)?,
+            FieldKind::Fingerprint => TextPattern::fingerprint(text)?,
+            FieldKind::Destination => TextPattern::destination(text)?,
+            _ => TextPattern::parse(text)?,
+        };
+        Ok(vec![Self::Text(pattern)])
     }
 
-    pub fn parse(kind: Kind, text: &str, context: &mut LoadContext) -> Result<Self> {
-        refuse_typography(text)?;
-        if kind == Kind::Destination {
-            let lowered = if text.starts_with('~') { text.into() } else { lower_host(text) };
-            let whole = Self::parse(Kind::Text, &lowered, context)?;
-            return Ok(if text.contains('@') { whole } else { Self::Host(whole.into()) });
-        }
-        if let Some(pattern) = text.strip_prefix('~') {
-            if pattern.starts_with('/') && kind == Kind::Directory {
-                bail!(
-                    "`~` begins a regular expression, not a home directory; write `~^/` for the former"
-                );
-            }
-            return regex(pattern).map(Self::Regex);
-        }
-        Ok(match kind {
-            Kind::Args => Self::Args(ArgsGlob::parse(text)?),
-            Kind::Directory => Self::Glob(program_paths::directory(text, context)?),
-            Kind::Address if text.contains('/') || text.parse::<IpAddr>().is_ok() => network(text)?,
-            Kind::Flag => Self::Glob(Glob::literal(match &*text.to_lowercase() {
-                "true" | "yes" | "on" => b"true",
-                "false" | "no" | "off" => b"false",
-                _ => bail!("`{text}` is neither true nor false"),
-            })),
-            Kind::Fingerprint if !text.starts_with("SHA256:") && !text.starts_with('*') => {
-                bail!("`{text}` is not the start of a fingerprint, as in SHA256:…")
-            }
-            Kind::Fingerprint => Self::Glob(Glob::parse(text)?.followed_by(&Glob::anything())),
-            _ => Self::Glob(Glob::parse(text)?),
-        })
-    }
-
-    pub fn accepts(&self, value: &Value, mode: MatchMode) -> bool {
+    pub fn matches(&self, value: &Value, mode: MatchMode) -> bool {
         match (self, value) {
-            (Self::Variables(named), Value::Variables(variables)) => named.accepts(variables, mode),
-            (Self::Variables(named), _) => named.accepts(&[], mode),
-            (Self::Options(options), Value::Args(args)) => options.accepts(args),
             (_, Value::Unknown) => mode == MatchMode::Wide,
-            (_, Value::AnyOf(texts)) => texts.iter().any(|text| self.accepts_text(text)),
-            (Self::Args(glob), Value::Args(args)) => glob.matches(args, mode),
-            (Self::Regex(regex), Value::Args(args)) => args.match_regex(regex, mode),
-            (_, Value::Args(_) | Value::Variables(_)) => false,
+            (Self::Text(pattern), Value::AnyOf(texts)) => {
+                texts.iter().any(|text| pattern.matches(text))
+            }
+            (Self::Args(pattern), Value::Args(args)) => pattern.matches(args, mode),
+            (Self::Options(pattern), Value::Args(args)) => pattern.accepts(args),
+            (Self::Variables(pattern), Value::Variables(set)) => pattern.accepts(set, mode),
+            _ => false,
         }
     }
 
-    /// Why a value is not accepted, where the pattern alone would not tell.
+    /// Why a value does not match, where the pattern alone would not show that.
     pub fn mismatch_reason(&self, value: &Value) -> Option<String> {
         match (self, value) {
-            (Self::Variables(named), Value::Variables(variables)) => {
-                named.mismatch_reason(variables)
-            }
-            (Self::Options(options), Value::Args(args)) => options.mismatch_reason(args),
+            (Self::Variables(pattern), Value::Variables(set)) => pattern.mismatch_reason(set),
+            (Self::Options(pattern), Value::Args(args)) => pattern.mismatch_reason(args),
             _ => None,
         }
     }
 
-    pub fn accepts_text(&self, text: &[u8]) -> bool {
+    /// The bytes with which every matching value begins. They may be none.
+    pub fn prefix(&self) -> Vec<u8> {
         match self {
-            Self::Glob(glob) => glob.matches(text),
-            Self::Regex(regex) => regex.is_match(text),
-            Self::Host(host) => {
-                text.rsplit(|byte| *byte == b'@').next().is_some_and(|part| host.accepts_text(part))
-            }
-            Self::Network(network, length) => {
-                // sshd adds the interface to a link-local address.
-                let address =
-                    str::from_utf8(text).ok().and_then(|text| text.split('%').next()?.parse().ok());
-                address.is_some_and(|address| {
-                    (bits(address) ^ bits(*network)).leading_zeros() >= *length
-                })
-            }
-            Self::Args(_) | Self::Options(_) | Self::Variables(_) => false,
+            Self::Text(pattern) => pattern.prefix(),
+            Self::Args(pattern) => pattern.prefix(),
+            Self::Options(_) | Self::Variables(_) => Vec::new(),
         }
     }
 
-    /// What every accepted value begins with. It may be empty.
-    pub fn prefix(&self, field: &str) -> Vec<u8> {
+    pub fn as_text(&self) -> Option<&TextPattern> {
+        if let Self::Text(pattern) = self { Some(pattern) } else { None }
+    }
+
+    /// The patterns for arguments. Beside `options`, they are for the arguments that are no options.
+    pub fn args_patterns(&self) -> &[ArgsPattern] {
         match self {
-            Self::Glob(glob) => glob.prefix(),
-            Self::Args(glob) => glob.prefix(),
-            // It is also tried on other spellings of the paths.
-            Self::Regex(regex) if field == "args" && regex.as_str().contains('/') => Vec::new(),
-            Self::Regex(regex) => regex_prefix(regex.as_str()),
-            Self::Network(..) | Self::Host(_) | Self::Options(_) | Self::Variables(_) => Vec::new(),
+            Self::Args(pattern) => std::slice::from_ref(pattern),
+            Self::Options(options) => &options.operands,
+            Self::Text(_) | Self::Variables(_) => &[],
         }
     }
 
-    /// The one value that this accepts, if it is as simple as that.
-    pub fn literal(&self) -> Option<Vec<u8>> {
-        match self {
-            Self::Glob(glob) if glob.is_literal() => Some(glob.prefix()),
-            Self::Host(host) => host.literal(),
-            _ => None,
-        }
+    /// A regular expression of this matcher that also matches inside a longer value.
+    pub fn unanchored_regex(&self) -> Option<&str> {
+        let for_args = self.args_patterns().iter().filter_map(|pattern| match pattern {
+            ArgsPattern::Regex(regex) => Some(regex),
+            ArgsPattern::Glob(_) => None,
+        });
+        let all = self.as_text().and_then(TextPattern::as_regex).into_iter().chain(for_args);
+        all.map(|regex| regex.as_str()).find(|text| !(text.starts_with('^') && text.ends_with('$')))
     }
 
-    /// The pattern, if it is a regular expression that also matches inside a longer value.
-    pub fn unanchored(&self) -> Option<&str> {
-        match self {
-            Self::Regex(regex) => {
-                Some(regex.as_str()).filter(|text| !(text.starts_with('^') && text.ends_with('$')))
-            }
-            Self::Host(host) => host.unanchored(),
-            Self::Options(options) => options.operands.iter().find_map(Self::unanchored),
-            _ => None,
-        }
-    }
-
-    /// Whether this accepts all that `other` does. False where that is not plain to see.
-    pub fn covers(&self, other: &Self) -> bool {
+    /// Whether this matches all that `other` does. It is false where that is hard to tell.
+    pub fn includes(&self, other: &Self) -> bool {
+        use ArgsPattern::{Glob, Regex};
         match (self, other) {
-            (_, Self::Glob(one)) if one.is_literal() => self.accepts_text(&one.prefix()),
-            (Self::Glob(wide), Self::Glob(narrow)) => {
-                let start = wide.prefix();
-                wide == narrow
-                    || (wide.rebased(start.len(), b"").is_anything()
-                        && narrow.prefix().starts_with(&start))
-            }
-            (Self::Args(one), Self::Args(other)) => {
-                one == other || ArgsGlob::parse("**").as_ref() == Ok(one)
-            }
-            (Self::Args(one), Self::Options(_)) => ArgsGlob::parse("**").as_ref() == Ok(one),
+            (Self::Text(one), Self::Text(other)) => one.includes(other),
+            (Self::Args(one), Self::Args(_) | Self::Options(_)) if one.is_anything() => true,
+            (Self::Args(Glob(one)), Self::Args(Glob(other))) => one == other,
+            (Self::Args(Regex(one)), Self::Args(Regex(other))) => one.as_str() == other.as_str(),
             (Self::Variables(one), Self::Variables(other)) => {
                 other.variables.is_empty() && !one.path_matters
-            }
-            (Self::Regex(one), Self::Regex(other)) => one.as_str() == other.as_str(),
-            (Self::Host(one), Self::Host(other)) => one.covers(other),
-            (Self::Network(_, wide), Self::Network(inside, narrow)) => {
-                wide <= narrow && self.accepts_text(inside.to_string().as_bytes())
             }
             _ => false,
         }
     }
-}
-
-pub fn refuse_typography(text: &str) -> Result<()> {
-    match text.chars().find(|c| "‘’“”„–—".contains(*c)) {
-        Some(c) => bail!("`{c}` is a word processor's character; type a plain quote or hyphen"),
-        None => Ok(()),
-    }
-}
-
-fn regex_prefix(pattern: &str) -> Vec<u8> {
-    let body = pattern.strip_prefix('^').filter(|body| !body.contains('|')).unwrap_or_default();
-    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/_- =:@,".contains(byte);
-    let mut prefix: Vec<u8> = body.bytes().take_while(is_plain).collect();
-    if body[prefix.len()..].starts_with(['*', '?', '{', '+']) {
-        prefix.pop();
-    }
-    prefix
-}
-
-/// IPv4 counts as the IPv6 address that it maps to.
-fn bits(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits(),
-    }
-}
-
-fn network(text: &str) -> Result<Matcher> {
-    let (address, length) = text.split_once('/').unzip();
-    let address: IpAddr = address.unwrap_or(text).parse().context(format_args!("`{text}`"))?;
-    let width = if address.is_ipv4() { 32 } else { 128 };
-    match length.map_or(Ok(width), str::parse) {
-        Ok(length) if length <= width => Ok(Matcher::Network(address, 128 - width + length)),
-        _ => bail!("`{text}`: the prefix length must be between 0 and {width}"),
-    }
-}
-
-/// Host names have no letter case; user names do.
-pub fn lower_host(destination: &str) -> String {
-    let host = destination.rfind('@').unwrap_or(0);
-    format!("{}{}", &destination[..host], destination[host..].to_lowercase())
 }

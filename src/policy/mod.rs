@@ -1,20 +1,25 @@
 //! The rule language. One engine serves both vocabularies, commands and agent keys.
 
 pub mod agent;
+mod agent_fields;
 mod args;
 pub mod command;
+mod command_fields;
 mod engine;
 mod env_pattern;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod glob;
+mod includes;
 mod index;
 pub mod listing;
 mod matcher;
 mod named_lists;
 pub mod options;
 mod parse;
+mod pattern;
 mod program_paths;
+mod rule;
 mod rules;
 mod sources;
 mod starts;
@@ -22,10 +27,14 @@ pub mod test_cases;
 mod watched;
 pub mod yaml;
 
-pub use args::Arguments;
-pub use engine::{Action, Facts, MatchMode, Policy, Rule, Value};
+pub use agent_fields::{AgentFacts, AgentField};
+pub use args::{ArgsPattern, Arguments, MatchMode};
+pub use command_fields::{CommandField, CommandRule};
+pub use engine::Policy;
 pub use glob::Glob;
-pub use matcher::{Matcher, regex};
-pub use rules::{Rules, Version};
+pub use matcher::{Matcher, Value};
+pub use pattern::regex;
+pub use rule::{Action, Field, Rule};
+pub use rules::{AllowlistScope, Rules, Version};
 pub use sources::{RuleSources, RuleTexts};
 pub use watched::WatchedRules;

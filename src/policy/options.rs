@@ -1,53 +1,20 @@
 //! A rule's `options`: the only ones allowed, in any order, place and usual spelling.
 
 use super::{
-    args::{Arguments, has_dot_dot},
-    engine::{MatchMode, Value},
+    args::{ArgsGlob, ArgsPattern, Arguments, MatchMode, has_dot_dot},
     glob::Glob,
-    matcher::{Kind, LoadContext, Matcher},
+    pattern::TextPattern,
 };
-use crate::base::{error::Result, text::sanitized};
-
-/// The long names of some common programs' options, with a `:` where the option takes a value.
-const KNOWN: [(&str, &str); 9] = [
-    ("tail", "n:lines c:bytes s:sleep-interval f=follow q=quiet v=verbose"),
-    ("head", "n:lines c:bytes q=quiet v=verbose"),
-    (
-        "grep",
-        "e:regexp m:max-count A:after-context B:before-context C:context i=ignore-case v=invert-match \
-        c=count n=line-number w=word-regexp E=extended-regexp F=fixed-strings l=files-with-matches",
-    ),
-    (
-        "journalctl",
-        "u:unit n:lines p:priority S:since U:until o:output t:identifier g:grep f=follow \
-        r=reverse e=pager-end k=dmesg x=catalog q=quiet",
-    ),
-    ("systemctl", "t:type p:property n:lines o:output a=all l=full q=quiet"),
-    ("apt-get", "t:target-release y=yes q=quiet s=simulate"),
-    ("apt", "t:target-release y=yes q=quiet s=simulate"),
-    ("dpkg", "i=install r=remove P=purge l=list s=status L=listfiles"),
-    ("dmesg", "l:level T=ctime w=follow"),
-];
-
-/// For an option of `tool` by either name: its short name, and whether it takes a value.
-pub fn known(tool: &[u8], name: &[u8]) -> Option<([u8; 2], bool)> {
-    let (_, options) = KNOWN.iter().find(|(known, _)| known.as_bytes() == tool)?;
-    options.split(' ').find_map(|option| match (option.as_bytes(), name) {
-        ([letter, mark, ..], [b'-', given]) if letter == given => {
-            Some(([b'-', *letter], *mark == b':'))
-        }
-        ([letter, mark, long @ ..], [b'-', b'-', given @ ..]) if long == given => {
-            Some(([b'-', *letter], *mark == b':'))
-        }
-        _ => None,
-    })
-}
+use crate::{
+    base::{error::Result, text::sanitized},
+    programs,
+};
 
 #[derive(Debug, Clone)]
 pub struct OptionSpec {
     /// With its dashes. One with a wildcard, such as `-[0-9]*`, is for a whole argument.
     name: Glob,
-    value: Option<Matcher>,
+    value: Option<TextPattern>,
     /// Written as `--name=VALUE`. Such a value may be optional, and the next argument then is none.
     attached_only: bool,
 }
@@ -56,10 +23,7 @@ impl OptionSpec {
     /// `-n|--lines *` is two.
     pub fn parse(text: &str) -> Result<Vec<Self>> {
         let (names, rest) = text.split_at(text.find([' ', '\t', '=']).unwrap_or(text.len()));
-        let value = rest
-            .get(1..)
-            .map(|value| Matcher::parse(Kind::Text, value.trim(), &mut LoadContext::default()))
-            .transpose()?;
+        let value = rest.get(1..).map(|value| TextPattern::parse(value.trim())).transpose()?;
         let spec = |name: &str| {
             let glob = Glob::parse(name)?;
             if !name.starts_with('-') || matches!(name, "-" | "--") {
@@ -70,7 +34,7 @@ impl OptionSpec {
             if value.is_some() && !glob.is_literal() {
                 bail!("`{text}` takes a value, so its name cannot have a wildcard");
             }
-            if let Some(Matcher::Glob(value)) = &value
+            if let Some(TextPattern::Glob(value)) = &value
                 && value.prefix().starts_with(b"-")
                 && rest.starts_with(' ')
             {
@@ -82,7 +46,7 @@ impl OptionSpec {
     }
 
     fn is_named(&self, name: &[u8], tool: &[u8]) -> bool {
-        let short = |name: &[u8]| known(tool, name).map(|(short, _)| short);
+        let short = |name: &[u8]| programs::option(tool, name).map(|option| option.letter);
         self.name.is_literal()
             && (self.name.matches(name)
                 || short(name).is_some_and(|given| short(&self.name.prefix()) == Some(given)))
@@ -90,7 +54,7 @@ impl OptionSpec {
 
     fn takes(&self, value: &[u8]) -> bool {
         self.value.as_ref().is_some_and(|pattern| {
-            pattern.accepts_text(value) && (pattern.literal().is_some() || !has_dot_dot(value))
+            pattern.matches(value) && (pattern.literal().is_some() || !has_dot_dot(value))
         })
     }
 }
@@ -99,7 +63,7 @@ impl OptionSpec {
 pub struct OptionsPattern {
     pub specs: Vec<OptionSpec>,
     /// What `args` says of the rest. Without it that is anything.
-    pub operands: Vec<Matcher>,
+    pub operands: Vec<ArgsPattern>,
     /// The options as they stand in the file.
     pub written: Vec<String>,
 }
@@ -113,9 +77,9 @@ enum Used {
 impl OptionsPattern {
     pub fn accepts(&self, args: &Arguments) -> bool {
         self.operands_of(args).is_ok_and(|operands| {
-            let rest = Value::Args(Arguments::new(&operands, args.cwd));
+            let rest = Arguments::new(&operands, args.cwd);
             self.operands.is_empty()
-                || self.operands.iter().any(|one| one.accepts(&rest, MatchMode::Narrow))
+                || self.operands.iter().any(|one| one.matches(&rest, MatchMode::Narrow))
         })
     }
 
@@ -126,9 +90,7 @@ impl OptionsPattern {
 
     /// For each pattern, what its first operand begins with.
     pub fn first_operands(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.operands
-            .iter()
-            .map(|one| if let Matcher::Args(glob) = one { glob.first_word() } else { Vec::new() })
+        self.operands.iter().map(|one| one.as_glob().map(ArgsGlob::first_word).unwrap_or_default())
     }
 
     /// What is left without the options, or else the argument that is not allowed.
@@ -160,7 +122,8 @@ impl OptionsPattern {
         let next = next.filter(|next| !is_option(next) || next[1..].iter().all(u8::is_ascii_digit));
         let alone = |name: &[u8]| {
             let may_be_apart = |spec: &OptionSpec| {
-                !spec.attached_only || known(tool, name).is_some_and(|(_, takes)| takes)
+                !spec.attached_only
+                    || programs::option(tool, name).is_some_and(|option| option.takes_value)
             };
             if next.is_some_and(|next| {
                 named(name).iter().any(|spec| may_be_apart(spec) && spec.takes(next))

@@ -1,13 +1,15 @@
 //! From the text of a rule to a [`Rule`], for either vocabulary.
 
 use super::{
-    engine::{Action, Condition, Policy, Rule},
+    engine::Policy,
     env_pattern::EnvPattern,
     glob::Glob,
-    matcher::{Kind, LoadContext, Matcher, refuse_typography},
+    matcher::{FieldKind, Matcher},
     named_lists::NamedLists,
     options::{OptionSpec, OptionsPattern},
-    program_paths::{self, ProgramNaming},
+    pattern::{TextPattern, refuse_typography},
+    program_paths::{self, LoadContext, ProgramNaming},
+    rule::{Action, Condition, Field, Rule},
     starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
@@ -21,10 +23,11 @@ use crate::{
 };
 
 /// What one kind of rule file may say.
-pub struct Schema {
-    pub fields: &'static [(&'static str, Kind)],
+pub struct Schema<F: 'static> {
+    pub fields: &'static [F],
     pub actions: &'static [Action],
     pub default_action: Action,
+    /// The top-level keys other than `version`, `default_action` and `rules`.
     pub further_keys: &'static [&'static str],
 }
 
@@ -34,26 +37,26 @@ pub fn document(text: &str, file: Option<std::sync::Arc<std::path::Path>>) -> Re
 }
 
 /// Reads a file of version 1. Hands each of the vocabulary's further top-level keys to `further`.
-pub fn policy(
+pub fn policy<F: Field>(
     text: &str,
-    schema: &Schema,
+    schema: &Schema<F>,
     further: impl FnMut(&str, &Node) -> Result<()>,
-) -> Result<Policy> {
+) -> Result<Policy<F>> {
     let mut parser = RuleParser::new(schema, None);
     let default_action = parser.version_1(&document(text, None)?, further)?;
     Ok(Policy::new(parser.rules, default_action, parser.context))
 }
 
-pub struct RuleParser<'a> {
-    schema: &'a Schema,
+pub struct RuleParser<'a, F: 'static> {
+    schema: &'a Schema<F>,
     /// Only version 2 has them.
     lists: Option<&'a NamedLists>,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Rule<F>>,
     pub context: LoadContext,
 }
 
-impl<'a> RuleParser<'a> {
-    pub fn new(schema: &'a Schema, lists: Option<&'a NamedLists>) -> Self {
+impl<'a, F: Field> RuleParser<'a, F> {
+    pub fn new(schema: &'a Schema<F>, lists: Option<&'a NamedLists>) -> Self {
         Self { schema, lists, rules: Vec::new(), context: LoadContext::default() }
     }
 
@@ -97,13 +100,9 @@ impl<'a> RuleParser<'a> {
         Ok(())
     }
 
-    fn rule(&mut self, rule: &Node) -> Result<Rule> {
+    fn rule(&mut self, rule: &Node) -> Result<Rule<F>> {
         let keys = ["name", "match", "action", "message", "starts", "starts_as"];
-        rule.fields(if self.schema.fields.contains(&("options", Kind::Options)) {
-            &keys
-        } else {
-            &keys[..4]
-        })?;
+        rule.fields(if self.args_field().is_some() { &keys } else { &keys[..4] })?;
         let action =
             self.action(rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?)?;
         let text = |key| rule.get(key).map(|node| node.text().map(String::from)).transpose();
@@ -126,6 +125,11 @@ impl<'a> RuleParser<'a> {
             message: text("message")?,
             starts: self.starts(rule, action)?,
         })
+    }
+
+    /// Only command rules have this field, and with it the keys `options` and `starts`.
+    fn args_field(&self) -> Option<&'a F> {
+        self.schema.fields.iter().find(|field| field.kind(Action::Allow) == FieldKind::Args)
     }
 
     /// Fails unless this is an allowing rule of version 2.
@@ -203,49 +207,43 @@ impl<'a> RuleParser<'a> {
         Ok(values)
     }
 
-    fn conditions(&mut self, fields: &Node, action: Action) -> Result<Vec<Condition>> {
+    fn conditions(&mut self, fields: &Node, action: Action) -> Result<Vec<Condition<F>>> {
         let known = self.schema.fields;
+        let keys =
+            Vec::from_iter(known.iter().map(F::key).chain(self.args_field().map(|_| "options")));
         let mut conditions = Vec::new();
-        for (field, node) in
-            fields.fields(&known.iter().map(|(name, _)| *name).collect::<Vec<_>>())?
-        {
-            match known
-                .iter()
-                .find(|(name, _)| *name == field)
-                .map_or(Kind::Text, |(_, kind)| *kind)
-            {
-                Kind::Variables | Kind::Environment if node.is_empty() => {
+        for (key, node) in fields.fields(&keys)? {
+            let Some(field) = known.iter().find(|field| field.key() == key) else { continue };
+            match field.kind(action) {
+                FieldKind::Variable | FieldKind::Environment if node.is_empty() => {
                     return Err(node.error("a value is missing"));
                 }
-                Kind::Variables => {
+                FieldKind::Variable => {
                     for (name, node) in node.entries()? {
-                        conditions.push(self.condition(
-                            format!("{field}.{name}"),
-                            Kind::Text,
-                            node,
-                            action,
-                        )?);
+                        conditions.push(self.condition(field.for_variable(name), node, action)?);
                     }
                 }
-                Kind::Environment => conditions.push(self.environment(node, action)?),
-                Kind::Options => {}
-                kind => conditions.push(self.condition(field.into(), kind, node, action)?),
+                FieldKind::Environment => conditions.push(self.environment(field.clone(), node)?),
+                _ => conditions.push(self.condition(field.clone(), node, action)?),
             }
         }
-        if let Some(node) = fields.get("options") {
+        if let Some((node, field)) = fields.get("options").zip(self.args_field()) {
             self.only_to_allow("options", node, action)?;
-            let args = conditions.iter().position(|condition| condition.field == "args");
-            let args = args.map(|at| conditions.remove(at));
-            conditions.push(self.options(node, args)?);
+            // The options and `args` become one condition.
+            let args = conditions.extract_if(.., |condition| condition.field == *field).next();
+            let (operands, written) =
+                args.map(|args| (args.matchers, args.written)).unwrap_or_default();
+            let matchers = vec![Matcher::Options(self.options(node, &operands)?)];
+            conditions.push(Condition { field: field.clone(), matchers, written });
         }
         Ok(conditions)
     }
 
-    fn options(&self, node: &Node, args: Option<Condition>) -> Result<Condition> {
-        let (mut specs, mut written_specs) = (Vec::new(), Vec::new());
+    fn options(&self, node: &Node, operands: &[Matcher]) -> Result<OptionsPattern> {
+        let (mut specs, mut written) = (Vec::new(), Vec::new());
         if !(node.is_list() && node.one_or_many().is_empty()) {
             for spec in self.values("options", node)? {
-                written_specs.push(spec.text()?.to_owned());
+                written.push(spec.text()?.to_owned());
                 specs.extend(
                     spec.read(|text| {
                         refuse_typography(text).and_then(|()| OptionSpec::parse(text))
@@ -253,53 +251,38 @@ impl<'a> RuleParser<'a> {
                 );
             }
         }
-        let (operands, written) =
-            args.map(|args| (args.matchers, args.written)).unwrap_or_default();
-        let matchers =
-            vec![Matcher::Options(OptionsPattern { specs, operands, written: written_specs })];
-        Ok(Condition { field: "args".into(), matchers, written })
+        let operands = operands.iter().flat_map(Matcher::args_patterns).cloned().collect();
+        Ok(OptionsPattern { specs, operands, written })
     }
 
-    fn environment(&mut self, node: &Node, action: Action) -> Result<Condition> {
-        let mut named = EnvPattern::default();
+    fn environment(&self, field: F, node: &Node) -> Result<Condition<F>> {
+        let mut pattern = EnvPattern::default();
+        let parse = |value: &Node| {
+            value.read(|text| refuse_typography(text).and_then(|()| TextPattern::parse(text)))
+        };
         for (name, values) in node.entries()? {
             if name.contains('=') {
                 return Err(values.error(format!("`{name}` is no name; write NAME: \"VALUE\"")));
             }
             let glob = Glob::parse(name).map_err(|error| values.locate(error))?;
-            named
+            pattern
                 .variables
-                .push((glob, self.condition(name.into(), Kind::Text, values, action)?.matchers));
+                .push((glob, self.values(name, values)?.iter().map(parse).collect::<Result<_>>()?));
         }
         Ok(Condition {
-            field: "env".into(),
-            matchers: vec![Matcher::Variables(named)],
+            field,
+            matchers: vec![Matcher::Variables(pattern)],
             written: node.to_flow(),
         })
     }
 
-    fn condition(
-        &mut self,
-        field: String,
-        kind: Kind,
-        node: &Node,
-        action: Action,
-    ) -> Result<Condition> {
-        let naming = match (self.lists, action) {
-            (None, _) => ProgramNaming::Command,
-            (Some(_), Action::Allow) => ProgramNaming::Identity,
-            (Some(_), _) => ProgramNaming::Either,
-        };
+    fn condition(&mut self, field: F, node: &Node, action: Action) -> Result<Condition<F>> {
         let (mut matchers, mut written) = (Vec::new(), Vec::new());
-        for pattern in self.values(&field, node)? {
-            matchers.extend(pattern.read(|text| {
-                check_value(&field, text)?;
-                written.push(format!("`{text}`"));
-                match kind {
-                    Kind::Command => Matcher::for_program(text, naming, &mut self.context),
-                    _ => Ok(vec![Matcher::parse(kind, text, &mut self.context)?]),
-                }
-            })?);
+        for value in self.values(field.key(), node)? {
+            matchers.extend(
+                value.read(|text| Matcher::parse(field.kind(action), text, &mut self.context))?,
+            );
+            written.push(format!("`{}`", value.text()?));
         }
         self.place_warnings(node);
         Ok(Condition { field, matchers, written: written.join(" or ") })
@@ -309,20 +292,5 @@ impl<'a> RuleParser<'a> {
         for warning in self.context.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
             *warning = node.locate(warning.clone());
         }
-    }
-}
-
-/// Refuses spellings that look right and would match nothing.
-fn check_value(field: &str, text: &str) -> Result<()> {
-    let is_pattern = text.starts_with('~') || text.contains(['*', '?', '[']);
-    let is_level = text.parse::<u8>().is_ok_and(|level| level <= 15 && level.to_string() == text);
-    match field {
-        "privilege_level" if !is_pattern && !is_level => {
-            bail!("`{text}` is not a level from 0 to 15")
-        }
-        "user" | "group" | "run_as" | "remote_address" if !is_pattern && text.contains(',') => {
-            bail!("`{text}` reads as one value; write a list as [a, b]")
-        }
-        _ => Ok(()),
     }
 }

@@ -1,12 +1,15 @@
 //! The paths and names of programs in rules, resolved as execs are.
 
-use super::{glob::Glob, matcher::LoadContext};
+use super::glob::Glob;
 use crate::{
-    base::error::Result,
+    base::error::{Error, Result},
     host::paths::{self, PathWalk, naming},
     rpc::SIGN,
 };
-use std::path::{Path, PathBuf};
+use std::{
+    collections::{BTreeSet, HashMap},
+    path::{Path, PathBuf},
+};
 
 /// Names that a `command` can have besides paths: the start of a login, and a signature.
 const PSEUDO_COMMANDS: [&str; 2] = ["", SIGN];
@@ -20,6 +23,16 @@ pub enum ProgramNaming {
     Identity,
     /// Version 2, in a rule that denies.
     Either,
+}
+
+/// What resolving the paths in patterns brings to light.
+#[derive(Debug, Default)]
+pub struct LoadContext {
+    /// The directories on which the results depend.
+    pub consulted: BTreeSet<PathBuf>,
+    pub warnings: Vec<Error>,
+    /// What each program's name or path has stood for so far. Many rules name the same few.
+    pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
 }
 
 fn is_trusted(owner: u32) -> bool {

@@ -1,6 +1,6 @@
 //! A rule file's `tests`, as they are written. `command::rulebook` runs them.
 
-use super::{engine::Action, matcher::refuse_typography, named_lists::NamedLists, yaml::Node};
+use super::{named_lists::NamedLists, pattern::refuse_typography, rule::Action, yaml::Node};
 use crate::{
     base::{
         error::{Error, Result},

@@ -2,7 +2,7 @@
 //! force.
 
 use super::{
-    Policy,
+    program_paths::LoadContext,
     sources::{FileStamp, ReadFile, RuleSources, RuleTexts, stamp},
 };
 use crate::base::error::{Error, Result};
@@ -34,7 +34,7 @@ pub struct WatchedRules<T> {
     pub fault: Option<Error>,
 }
 
-impl<T: AsRef<Policy> + 'static> WatchedRules<T> {
+impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
     /// For rules that are one file.
     pub fn load(
         path: PathBuf,

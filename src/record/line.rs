@@ -3,7 +3,7 @@
 use super::mask::Masker;
 use crate::{
     base::text::{is_unprintable, to_utf8, truncated},
-    host::paths::naming,
+    programs,
     rpc::{
         Source,
         proto::{
@@ -314,7 +314,7 @@ impl Record {
     /// How an exec was called, by whom, and with what besides its arguments.
     fn with_origin(self, exec: &Exec, masker: &Masker) -> Self {
         let if_set = |flag: bool| flag.then_some(true);
-        let own_name = naming::tool_name(&exec.command);
+        let own_name = programs::tool_name(&exec.command);
         let called = [&exec.argv0, &exec.called]
             .into_iter()
             .find(|name| !name.is_empty() && *name != own_name);

@@ -9,6 +9,7 @@ use crate::{
         procfs::{Process, parse},
     },
     policy::agent::AgentPolicy,
+    programs,
     rpc::proto::{self, AgentCaller},
 };
 use nix::unistd::Pid;
@@ -99,7 +100,7 @@ fn describe_process(process: Process, uid: u32, images: Option<&Images>) -> prot
     let command = image.as_ref().map_or(&executable, |image| &image.command);
     let seen = image.as_ref().and_then(|image| image.argv.clone());
     // Nix keeps the real `ssh` as `.ssh-wrapped`.
-    let name = naming::tool_name(command);
+    let name = programs::tool_name(command);
     let name =
         name.strip_prefix(b".").and_then(|name| name.strip_suffix(b"-wrapped")).unwrap_or(name);
     let walk = PathWalk::new(paths::from_bytes(command));

@@ -8,10 +8,7 @@ use super::{
 };
 use crate::{
     base::text::{sanitized, truncated},
-    policy::{
-        Facts,
-        agent::{AgentPolicy, SignatureContext},
-    },
+    policy::{AgentFacts, agent::SignatureContext},
     rpc::proto::{AgentCaller, AgentUse},
 };
 
@@ -48,11 +45,10 @@ impl Destination {
     /// The descriptions of a signature that the rules decide on.
     pub fn describe<'a>(
         &'a self,
-        policy: &AgentPolicy,
         usage: &'a AgentUse,
         user: &'a str,
         groups: Option<&'a [String]>,
-    ) -> Vec<Facts<'a>> {
+    ) -> Vec<AgentFacts<'a>> {
         let known = SignatureContext {
             user,
             groups,
@@ -61,7 +57,7 @@ impl Destination {
             in_known_hosts: self.in_known_hosts,
             forwarded_via: &self.forwarded_via,
         };
-        policy.describe(usage, &known)
+        known.describe(usage)
     }
 
     pub fn by_command_line(caller: Option<&AgentCaller>, user: Option<&str>) -> Self {

@@ -172,12 +172,7 @@ impl Host {
                 std::env::var_os("CI").is_none(),
                 "in CI no test may skip, and this one needs root"
             );
-            // Not `eprintln!`, which the test runner would swallow.
-            let test = std::thread::current().name().unwrap_or_default().to_owned();
-            let _ = writeln!(
-                std::io::stderr(),
-                "\n*** SKIPPED, NEEDS ROOT: {test} (run scripts/test.sh) ***"
-            );
+            say_skipped("NEEDS ROOT", "run scripts/test.sh");
         }
         is_root
     }
@@ -468,7 +463,19 @@ pub fn contains(found: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// Where `scripts/build-released.sh` leaves the programs of an earlier release, and its `source`.
-pub fn released(release: &str) -> PathBuf {
-    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("released").join(release)
+/// Where the programs of an earlier release are. `None`, with a loud notice, if they were not built.
+pub fn released(release: &str) -> Option<PathBuf> {
+    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("released").join(release);
+    let is_built = dir.join("sessionctl").exists();
+    if !is_built {
+        let remedy = "scripts/build-released.sh builds it from the full git history";
+        say_skipped(&format!("NEEDS RELEASE {release}"), remedy);
+    }
+    is_built.then_some(dir)
+}
+
+fn say_skipped(why: &str, remedy: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    // The test runner would swallow the output of `eprintln!`.
+    let _ = writeln!(std::io::stderr(), "\n*** SKIPPED, {why}: {test} ({remedy}) ***");
 }

@@ -298,7 +298,7 @@ int main(int count, char **argv) {
     MODE("escapes") return escapes();
     MODE("escapes-later") return puts("waiting") < 0 || fflush(stdout) || getchar() < 0 || escapes();
     MODE("interrupted-read") return interrupted_read();
-    MODE("signalled-exec") handle_children(), be_signalled(), execv(words[0], words);
+
     MODE("with-marker") fake_marker(), execv(words[0], words);
     MODE("new-auxv") replace_auxv(), execv(words[0], words);
     MODE("new-salt") memset((void *)getauxval(AT_RANDOM), 0, 16), execv(words[0], words);

@@ -312,3 +312,22 @@ fn a_denial_by_name_holds_for_the_program_behind_the_name() {
         host.ssh("netop", &format!("{name} /tmp/ran")).fails(126, "denied by policy");
     }
 }
+
+#[test]
+fn a_denial_names_what_was_typed_and_says_where_the_rules_are_listed() {
+    let host = host!();
+    host.write_program("/usr/local/bin/client_wrapper", "#!/bin/sh\n");
+    host.root("ln -s client_wrapper /usr/local/bin/client").ok();
+    host.set_rules("version: 2\nrules: []");
+    let denied = host.ssh("netop", "client").err;
+    let line = denied.lines().next().unwrap();
+    assert!(line.starts_with("session-wrapper: /usr/local/bin/client: denied by policy"), "{line}");
+    assert!(
+        line.ends_with("(see `sessionctl list`)") && !line.contains("client_wrapper"),
+        "{line}"
+    );
+    host.record(json!({"command": "/usr/local/bin/client_wrapper", "decision": "deny"}));
+    // The advice must not lead in a circle.
+    host.ssh("netop", "sessionctl list").fails(126, "(see `session-wrapper --list`)");
+    assert!(host.ssh("netop", "session-wrapper --list").ok().contains("deny  all else"));
+}

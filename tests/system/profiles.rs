@@ -6,7 +6,7 @@ use crate::{
 };
 use serde_json::json;
 
-const PROFILES: [&str; 6] = ["audit", "prompt", "session", "strict", "lockdown", "smart"];
+const PROFILES: [&str; 5] = ["audit", "prompt", "session", "lockdown", "smart"];
 
 /// A row of the table in docs/profiles.md, and the command for it. Whatever is to be stopped runs
 /// on until it is killed or /tmp/release exists.
@@ -165,7 +165,7 @@ fn a_profile_can_be_set_for_a_user_or_a_group() {
         CONFIG,
         "[profile]\nmode = 'strict'\ngroups.netops = 'audit'\nusers.viewer = 'lockdown'",
     );
-    for (user, profile) in [("netop", "audit"), ("viewer", "lockdown"), ("plain", "strict")] {
+    for (user, profile) in [("netop", "audit"), ("viewer", "lockdown"), ("plain", "session")] {
         host.ssh(user, "exec session-wrapper -c true").ok();
         host.record(json!({"event": "session_start", "user": user, "profile": profile}));
     }
@@ -234,5 +234,17 @@ fn what_the_kernel_cannot_enforce_does_not_start() {
         host.root("probe without landlock probe without ptrace sessionctl doctor")
             .out
             .contains("error   ptrace is forbidden")
+    );
+}
+
+#[test]
+fn check_says_what_strict_means() {
+    let host = host!();
+    host.write(CONFIG, "# strict\n[profile]\nmode = 'session'\nusers.netop = 'Strict'");
+    let report = host.root("sessionctl check").ok();
+    assert_eq!(report.matches("`strict` is another name for the `session` profile").count(), 1);
+    assert!(
+        report.contains("config.toml:4: `strict`") && report.contains("write `lockdown`"),
+        "{report}"
     );
 }

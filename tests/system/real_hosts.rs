@@ -28,23 +28,15 @@ fn a_client_s_kill_ends_the_group_as_under_sshd() {
 }
 
 #[test]
-fn a_client_is_told_of_a_core_dump() {
+fn a_client_is_told_of_the_signal_and_only_the_shell_dumps_core() {
     let host = host!();
-    // The pattern is the whole machine's, so the test has to take it as it is.
-    let pattern = host.read("/proc/sys/kernel/core_pattern");
-    let is_passed_on = !pattern.contains(['/', '|', '@']);
-    for limit in ["0", "$(ulimit -Hc)"] {
-        let script = format!("ulimit -Sc {limit}; kill -SEGV $$");
-        let plain = ending(&host, "plain", &script, "");
-        let expected = if is_passed_on { &plain } else { "SEGV no core" };
-        assert_eq!(ending(&host, "netop", &script, ""), expected, "{pattern}");
-    }
+    let script = "ulimit -Sc $(ulimit -Hc); kill -SEGV $$";
+    assert!(ending(&host, "plain", script, "").starts_with("SEGV"));
+    assert_eq!(ending(&host, "netop", script, ""), "SEGV no core");
     host.wait_for_no_wrapper();
-    assert_eq!(
-        host.root("ls -d /tmp/session-wrapper* /home/netop/core* 2>&- | wc -l").ok(),
-        host.root("ls -d /home/plain/core* 2>&- | wc -l").ok()
-    );
-    // This is what keeps the user's processes out of the front while it dumps.
+    let cores = |user| host.root(&format!("ls -d /home/{user}/core* 2>&- | wc -l")).ok();
+    assert_eq!(cores("netop"), cores("plain"));
+    // This saved group keeps the user's processes out of the front, whatever `fs.suid_dumpable` is.
     let front = "grep Gid /proc/$(($(ps -o ppid= $PPID)))/status | xargs";
     assert_eq!(host.ssh("netop", front).ok(), "Gid: 61001 61001 65534 61001");
 }

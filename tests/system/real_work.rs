@@ -36,16 +36,14 @@ fn a_child_s_exit_never_fails_its_shell_s_exec() {
 }
 
 #[test]
-#[cfg(target_arch = "x86_64")]
-fn nor_any_other_program_s_and_its_own_calls_are_still_interrupted() {
+fn a_program_that_handles_sigchld_is_not_traced_and_keeps_its_handler() {
     let host = host!();
+    let tracer = "import signal\nsignal.signal(signal.SIGCHLD, lambda *_: None)\nprint(open('/proc/self/status').read())";
     for user in ["plain", "netop"] {
         assert_eq!(host.ssh(user, "probe interrupted-read").ok(), "EINTR", "{user}");
+        let status = host.ssh(user, &format!("python3 -c {}", crate::host::quote(tracer))).ok();
+        assert!(status.contains("TracerPid:\t0\n"), "{user}: {status}");
     }
-    assert_eq!(failures(&host, 300, "probe signalled-exec /bin/echo ok"), 0);
-    // Its exec is judged and verified like any other, and job control still reaches it.
-    host.ssh("netop", "probe signalled-exec /usr/local/bin/forbidden /tmp/ran")
-        .fails(126, "denied by policy");
     let script = "import os, signal, subprocess\nsignal.signal(signal.SIGCHLD, lambda *_: None)\nchild = os.fork()\nif not child:\n os.kill(os.getpid(), signal.SIGSTOP)\n os.execv('/usr/bin/sudo', ['sudo', 'id', '-u'])\nassert os.WIFSTOPPED(os.waitpid(child, os.WUNTRACED)[1])\nos.kill(child, signal.SIGCONT)\nos.wait()\nos._exit(7)";
     let ran = host.ssh("netop", &format!("python3 -c {}", crate::host::quote(script)));
     assert_eq!((ran.code, &*ran.out), (7, "0\n"), "{ran:#?}");
@@ -53,10 +51,6 @@ fn nor_any_other_program_s_and_its_own_calls_are_still_interrupted() {
     let raced = host.ssh("netop", "probe handling race 500 3 /usr/bin/test 0 = 0").json();
     assert!(raced["denied"] == 0 && raced["permitted"] != 0, "{raced}");
     host.record(json!({"source": "verify", "decision": "deny"}));
-
-    // Where the supervisor may not trace it, the signals do get through.
-    host.write(CONFIG, "debuggers = true");
-    assert!((0..20).any(|_| failures(&host, 100, "probe signalled-exec /bin/echo ok") > 0));
 }
 
 #[test]

@@ -45,7 +45,8 @@ fn its_files_open_whole_and_give_the_same_verdicts() {
 #[test]
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
 fn its_open_logins_go_on_under_the_new_daemon() {
-    let host = host!(Host::bare_with(&crate::host::released("0.1")));
+    let Some(released) = crate::host::released("0.1") else { return };
+    let host = host!(Host::bare_with(&released));
     host.write(RULES, "default_action: allow\nrules: [{match: {command: [/usr/local/bin/forbidden, /usr/bin/pkill]}, action: deny}]");
     host.root("start-sshd").ok();
     host.start_daemon("");

@@ -68,7 +68,8 @@ fn check_warns_of_its_network_role_and_says_which_verdicts_can_change() {
 #[test]
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
 fn its_open_logins_go_on_under_the_new_daemon_and_pass_the_gate() {
-    let host = host!(Host::bare_with(&crate::host::released("0.2")));
+    let Some(released) = crate::host::released("0.2") else { return };
+    let host = host!(Host::bare_with(&released));
     host.write_program("/usr/local/bin/job", "#!/bin/sh\n/usr/bin/whoami\n");
     host.write(
         RULES,

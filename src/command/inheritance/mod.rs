@@ -10,12 +10,13 @@ mod tests;
 use super::{
     environment::EnvProvenance,
     grant::{Grant, Programs, RuleGrant, ServerGrant},
-    kinds,
+    shell_args,
     sudo::{Invocation, SudoAction},
 };
 use crate::{
     config::authd::AskAbout,
-    policy::{Glob, Rule, Version},
+    policy::{AllowlistScope, CommandRule, Glob},
+    programs::{self, Fact},
     rpc::proto::{Exec, inherited_grant::Starts},
 };
 use std::sync::Arc;
@@ -73,7 +74,7 @@ pub struct ExecDetails {
 pub enum DecidedBy<'a> {
     /// The local rules. `rule` is the one that permitted it, if one did. `run_as` is the name of
     /// the user who makes the exec, or `USER:GROUP`.
-    Rules { version: Version, rule: Option<&'a Rule>, run_as: Option<&'a str> },
+    Rules { allowlist: AllowlistScope, rule: Option<&'a CommandRule>, run_as: Option<&'a str> },
     /// A TACACS+ server, or its verdict on a command further up.
     Server(AskAbout),
     /// For the supervisor: the daemon has decided, and reports the grant that this step gave it.
@@ -103,9 +104,11 @@ impl Inheritance {
             _ if !exec.as_other => ProgramRole::Launcher,
             _ if details.authenticates => ProgramRole::Authentication,
             role if exec.interprets => role,
-            _ if is_long || kinds::is_interactive(&exec.command) => ProgramRole::Launcher,
+            _ if is_long || programs::has(&exec.command, Fact::Interactive) => {
+                ProgramRole::Launcher
+            }
             _ if !exec.chosen => ProgramRole::Helper,
-            _ if kinds::is_launcher(&exec.command) && !details.runs_a_script => {
+            _ if programs::is_launcher(&exec.command) && !details.runs_a_script => {
                 ProgramRole::Launcher
             }
             _ => ProgramRole::Command,
@@ -135,7 +138,7 @@ impl Inheritance {
     fn child_helpers_need_no_verdict(&self, exec: &Exec, decision: DecidedBy) -> bool {
         let was_asked =
             !matches!(decision, DecidedBy::NotAsked | DecidedBy::Pending | DecidedBy::RecordedOnly);
-        (self.covers(exec) || (was_asked && !kinds::is_launcher(&exec.command)))
+        (self.covers(exec) || (was_asked && !programs::is_launcher(&exec.command)))
             && !hands_control_to_the_user(exec)
     }
 
@@ -145,8 +148,8 @@ impl Inheritance {
             (_, DecidedBy::Daemon(reported)) => reported.clone(),
             (_, DecidedBy::Pending) => Grant::Pending,
             (_, DecidedBy::RecordedOnly) => Grant::KnownToDaemon,
-            (_, DecidedBy::Rules { version: Version::One, .. }) => Grant::None,
-            (_, DecidedBy::Rules { version: Version::Two, rule, run_as }) => {
+            (_, DecidedBy::Rules { allowlist: AllowlistScope::AnyUser, .. }) => Grant::None,
+            (_, DecidedBy::Rules { allowlist: AllowlistScope::OwnUser, rule, run_as }) => {
                 self.grant_by_rules(exec, rule, run_as)
             }
             (_, DecidedBy::Server(AskAbout::Everything)) => Grant::None,
@@ -172,7 +175,12 @@ impl Inheritance {
     }
 
     /// Joins the `starts` of the rule that decided with what the rules further up have granted.
-    fn grant_by_rules(&self, exec: &Exec, rule: Option<&Rule>, run_as: Option<&str>) -> Grant {
+    fn grant_by_rules(
+        &self,
+        exec: &Exec,
+        rule: Option<&CommandRule>,
+        run_as: Option<&str>,
+    ) -> Grant {
         let inherited = match &self.grant {
             Grant::Rule(grant) if grant.holds_for(exec, run_as) => Some(grant),
             _ => None,
@@ -215,7 +223,7 @@ impl Inheritance {
         }
         let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
         let takes_orders =
-            kinds::is_launcher(&exec.command) || kinds::is_interactive(&exec.command);
+            programs::is_launcher(&exec.command) || programs::has(&exec.command, Fact::Interactive);
         if exec.command.is_empty()
             || hands_control_to_the_user(exec)
             || (takes_orders && !is_a_helper && !exec.interprets)
@@ -228,5 +236,5 @@ impl Inheritance {
 
 /// Whether the user decides what the program starts: by typing to it, or through its `PATH`.
 fn hands_control_to_the_user(exec: &Exec) -> bool {
-    kinds::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_path()
+    shell_args::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_path()
 }

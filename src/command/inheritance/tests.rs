@@ -1,7 +1,7 @@
 use super::*;
 use crate::{
     base::testing::words,
-    policy::command::parse,
+    policy::{AllowlistScope, command::parse},
     rpc::proto::{Sudo, Variable, variable::Effect},
 };
 
@@ -48,9 +48,9 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
     let rules = parse(RULES).unwrap();
     let rule = |name: &str, run_as| {
         let rule = rules.policy.rules.iter().find(|rule| rule.name == name);
-        Rules { version: Version::Two, rule, run_as: Some(run_as) }
+        Rules { allowlist: AllowlistScope::OwnUser, rule, run_as: Some(run_as) }
     };
-    let version_1 = Rules { version: Version::One, rule: None, run_as: None };
+    let version_1 = Rules { allowlist: AllowlistScope::AnyUser, rule: None, run_as: None };
     let typed = Server(AskAbout::Typed);
     let (none, nothing) = (&Grant::None, &Grant::StartsNothing("nothing".into()));
     let (anything, gzip) = (&by_rule("anything", &[]), &by_rule("gzip", &["/opt/gzip"]));

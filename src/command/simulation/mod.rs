@@ -14,8 +14,8 @@ use super::{
     examine::ExecContext,
     inheritance::{DecidedBy, ExecDetails},
     judge::{self, Authorization},
-    kinds::{self, ShellInput},
     program::Program,
+    shell_args::{self, ShellInput},
     sudo::{Invocation, SudoAction, SudoEnvironment},
     target::ResolveError,
     wrapper_lists::WrapperLists,
@@ -27,7 +27,8 @@ use crate::{
     },
     config::{authd::AskAbout, profile::ExecTraits},
     host::paths::{self, naming::SYSTEM_DIRS},
-    policy::{Rule, Rules, command::CommandRequest, test_cases::shell_words},
+    policy::{CommandRule, Rules, command::CommandRequest, test_cases::shell_words},
+    programs,
     rpc::{
         Source,
         proto::{Exec, Login, Verdict},
@@ -65,7 +66,7 @@ pub struct Step<'a> {
     pub traits: ExecTraits,
     /// `None` if nothing decides.
     pub verdict: Option<Verdict>,
-    pub rule: Option<&'a Rule>,
+    pub rule: Option<&'a CommandRule>,
     pub was_put_to_servers: bool,
     /// The host has no such program, so its path is taken as written.
     pub is_missing: bool,
@@ -129,7 +130,7 @@ impl<'a> Simulation<'a> {
         let decision = match (&self.servers, self.rules) {
             (Some(servers), _) => DecidedBy::Server(servers.ask_about),
             (None, Some(rules)) => {
-                DecidedBy::Rules { version: rules.version, rule: None, run_as: None }
+                DecidedBy::Rules { allowlist: rules.allowlist, rule: None, run_as: None }
             }
             (None, None) => DecidedBy::NotAsked,
         };
@@ -243,13 +244,13 @@ impl<'a> Simulation<'a> {
                 return Ok(Some(judge::by_server(exec, verdict, ask_about, parent, details)));
             }
         }
-        let subject = CommandRequest {
+        let request = CommandRequest {
             login: self.login,
             groups: self.groups,
             exec,
             run_as: Some(&step.run_as),
         };
-        Ok(self.rules.map(|rules| judge::by_rules(&subject, rules, parent, details)))
+        Ok(self.rules.map(|rules| judge::by_rules(&request, rules, parent, details)))
     }
 }
 
@@ -271,14 +272,14 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
             _ => (Some(state.run_sudo(sudo)), NextExec::Followed),
         };
     }
-    let next = match kinds::shell_input(&exec.command, &exec.args) {
+    let next = match shell_args::shell_input(&exec.command, &exec.args) {
         Some(ShellInput::Text(text)) => plain_command(text, state).map(Some),
         Some(_) => None,
         None => launchers::command_of(&exec.command, &exec.args, state).map(command),
     };
     match next {
         Some(next) => (next, NextExec::Followed),
-        None if kinds::is_launcher(&exec.command) => (None, NextExec::Unreadable),
+        None if programs::is_launcher(&exec.command) => (None, NextExec::Unreadable),
         None => (None, NextExec::Helpers),
     }
 }

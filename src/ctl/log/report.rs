@@ -15,11 +15,11 @@ use crate::{
         error::Result,
         text::{sanitized, truncated},
     },
-    command::kinds,
     ctl::{
         files::Files,
         output::{duration, to_the_second},
     },
+    programs,
     record::{Record, mask::Masker},
 };
 use std::collections::{HashMap, VecDeque};
@@ -96,7 +96,7 @@ impl<'a> Page<'a> {
         // A line of a program's own can grow over time too, so a prompt is one that comes after it.
         let is_its_own = |event: &Event| {
             let Some(ended) = event.exit.and_then(Record::micros) else { return false };
-            !kinds::is_shell(text(&event.record.command).as_bytes())
+            !programs::is_shell(text(&event.record.command).as_bytes())
                 && began < ended
                 && line.time.saturating_sub(LAG_MICROS) < ended
         };

@@ -11,10 +11,7 @@ use crate::{
         file,
         text::sanitized,
     },
-    command::{
-        kinds::can_start_a_shell,
-        rule_tests::{self, TestOutcome},
-    },
+    command::rule_tests::{self, TestOutcome},
     config::{
         self, allowlist,
         authd::Method,
@@ -28,7 +25,8 @@ use crate::{
         accounts,
         paths::{self, PathWalk},
     },
-    policy::{Action, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
+    policy::{Action, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
+    programs::can_start_a_shell,
     tacacs::Servers,
 };
 use std::path::Path;
@@ -172,8 +170,8 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     }
 }
 
-fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
-    for warning in &policy.warnings {
+fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Path) {
+    for warning in &policy.load_context.warnings {
         findings.add(Level::Warning, warning.clone().in_file(path), None);
     }
     for (rule, earlier) in policy.shadowed() {
@@ -206,7 +204,7 @@ fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
     }
     for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
         let matchers = rule.conditions.iter().flat_map(|condition| &condition.matchers);
-        for regex in matchers.filter_map(|matcher| matcher.unanchored()) {
+        for regex in matchers.filter_map(|matcher| matcher.unanchored_regex()) {
             let what = format!("allows whatever contains a match for `{regex}`");
             findings.add(
                 Level::Warning,
@@ -217,24 +215,22 @@ fn check_rules(findings: &mut Findings, policy: &Policy, path: &Path) {
     }
 }
 
-/// A misspelt name makes a denial match nobody, and nothing else would show that.
-fn unknown_names(rule: &Rule) -> Vec<(&'static str, String)> {
-    let mut unknown = Vec::new();
-    for field in ["user", "group", "run_as"] {
-        for name in rule.matchers(field).iter().filter_map(|matcher| matcher.literal()) {
-            let name = sanitized(name);
-            let is_known = match field {
-                "group" => matches!(nix::unistd::Group::from_name(&name), Ok(Some(_))),
-                // An id, or a user with a group.
-                "run_as" if name.parse::<u32>().is_ok() || name.contains(':') => true,
-                _ => accounts::existing(&name).is_ok(),
-            };
-            if !is_known {
-                unknown.push((field, name));
-            }
+/// The users and groups that a rule names and the host does not have, each with its key. A misspelt
+/// name makes a denial match nobody, and nothing else would show that.
+fn unknown_names<F: Field>(rule: &Rule<F>) -> Vec<(&'static str, String)> {
+    let is_unknown = |(key, name): &(&str, String)| match *key {
+        "user" => accounts::existing(name).is_err(),
+        "group" => !matches!(nix::unistd::Group::from_name(name), Ok(Some(_))),
+        // The value may also be a uid, or a user with a group.
+        "run_as" => {
+            name.parse::<u32>().is_err() && !name.contains(':') && accounts::existing(name).is_err()
         }
-    }
-    unknown
+        _ => false,
+    };
+    let fields = rule.conditions.iter().map(|condition| &condition.field);
+    let names = fields
+        .flat_map(|field| rule.literals(field.clone()).map(|name| (field.key(), sanitized(name))));
+    names.filter(is_unknown).collect()
 }
 
 /// An upgrade keeps a role that the site has edited, and somebody may include it later.
@@ -243,7 +239,7 @@ fn check_unused_roles(findings: &mut Findings) {
     let paths = roles.flatten().map(|entry| entry.path());
     for path in paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml")) {
         let Ok(rules) = Rules::load(&path, &mut RuleSources::on_disk()) else { continue };
-        for RuleFinding { what, remedy } in upgrade_notes::holes_of_the_old_network_role(&rules) {
+        for RuleFinding { what, remedy } in upgrade_notes::network_role_holes_of_0_2(&rules) {
             let what = what.in_file(&path);
             if !findings.has(&what) {
                 findings.add(Level::Warning, what, Some(remedy));
@@ -283,12 +279,12 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
         _ => {}
     }
     check_rules(findings, &rules.policy, path);
-    for (level, remarks) in [
+    for (level, found) in [
         (Level::Warning, warnings::warnings(&rules)),
-        (Level::Warning, upgrade_notes::holes_of_the_old_network_role(&rules)),
+        (Level::Warning, upgrade_notes::network_role_holes_of_0_2(&rules)),
         (Level::Note, upgrade_notes::corrections(&rules, files)),
     ] {
-        for RuleFinding { what, remedy } in remarks {
+        for RuleFinding { what, remedy } in found {
             findings.add(level, what.in_file(path), Some(remedy));
         }
     }

@@ -7,21 +7,16 @@ use super::{
 use crate::{
     base::text::{quoted_words, sanitized},
     command::{
-        kinds::is_among,
         rule_tests,
         sudo::{self, Invocation},
         variables::always_loads_code,
     },
     host::paths::{self, PathWalk, naming},
     policy::{command, yaml::scalar},
+    programs::{self, Fact},
 };
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Even as oneself, these change user or lead out of the login, so their arguments matter.
-const NEVER_WIDE: &str =
-    "sudo sudoedit su doas pkexec runuser sg newgrp chsh crontab at batch systemd-run";
-/// What these start differs from one package to the next.
-const INSTALLERS: &str = "apt apt-get aptitude dpkg dpkg-reconfigure dnf yum rpm";
 const WIDTH: usize = 100;
 
 /// One command that ran, or was tried.
@@ -133,8 +128,9 @@ impl ObservedCommand {
 fn draft_rules(uses: &[&ObservedCommand]) -> Vec<(DraftRule, String)> {
     let becomes_another = uses.iter().any(|one| one.run_as.is_some() || one.edits_as.is_some());
     let mut by_command: BTreeMap<(Option<String>, String), (DraftRule, String)> = BTreeMap::new();
-    let is_wide =
-        |one: &ObservedCommand| one.run_as.is_none() && !is_among(&one.identity, NEVER_WIDE);
+    let is_wide = |one: &ObservedCommand| {
+        one.run_as.is_none() && !programs::has(&one.identity, Fact::ArgumentsAlwaysMatter)
+    };
     let wide: BTreeSet<String> =
         uses.iter().filter(|one| is_wide(one)).map(|one| one.name()).collect();
     for one in uses.iter().filter(|one| !(becomes_another && one.plain_sudo().is_some())) {
@@ -146,15 +142,16 @@ fn draft_rules(uses: &[&ObservedCommand]) -> Vec<(DraftRule, String)> {
             )
         });
         if !is_wide(one) {
-            let form = generalize::form(naming::tool_name(&one.identity), &one.args);
+            let form = generalize::draft_args(programs::tool_name(&one.identity), &one.args);
             body.args.insert(form.args);
             if let Some(options) = form.options {
                 body.options.get_or_insert_default().extend(options);
             }
             body.variables.extend(one.variables.iter().map(|name| literal(name.as_bytes())));
         }
-        body.starts_anything |=
-            one.run_as.is_some() && is_among(&one.identity, INSTALLERS) && !one.helpers.is_empty();
+        body.starts_anything |= one.run_as.is_some()
+            && programs::has(&one.identity, Fact::Installer)
+            && !one.helpers.is_empty();
         for helper in &one.helpers {
             if helper.run_as != one.run_as {
                 body.starts_as.extend(helper.run_as.iter().map(|name| literal(name.as_bytes())));

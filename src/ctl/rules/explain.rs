@@ -22,7 +22,7 @@ use crate::{
     ctl::files::Files,
     host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
     policy::{
-        Facts, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::CommandRequest,
+        Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::CommandRequest,
     },
     rpc::{
         Source,
@@ -149,12 +149,12 @@ impl Explanation {
     }
 
     /// `decisive` is the rule that matched, if one did.
-    fn compare(
+    fn compare<F: Field>(
         &mut self,
-        policy: &Policy,
-        decisive: Option<&Rule>,
-        facts: &Facts,
-        program_field: Option<&str>,
+        policy: &Policy<F>,
+        decisive: Option<&Rule<F>>,
+        facts: &F::Facts<'_>,
+        program_key: Option<&str>,
     ) {
         (self.file, self.line) = (
             decisive.and_then(|rule| rule.file.as_deref()).map(PathBuf::from),
@@ -163,10 +163,10 @@ impl Explanation {
         let earlier = &policy.rules[..decisive.map_or(policy.rules.len(), |rule| rule.position)];
         // A rule about another program is not near, however much else it shares.
         let is_about_it =
-            |rule: &&Rule| rule.unmet(facts).all(|unmet| Some(&*unmet.field) != program_field);
-        let mut nearest: Vec<&Rule> = earlier.iter().filter(is_about_it).collect();
+            |rule: &&Rule<F>| rule.unmet(facts).all(|unmet| Some(unmet.field.key()) != program_key);
+        let mut nearest: Vec<&Rule<F>> = earlier.iter().filter(is_about_it).collect();
         nearest.sort_by_cached_key(|rule| rule.unmet(facts).count());
-        let skipped = |rule: &Rule| {
+        let skipped = |rule: &Rule<F>| {
             let file = rule.file.as_deref().map(PathBuf::from);
             Some(Skipped {
                 rule: rule.name.clone(),
@@ -178,7 +178,7 @@ impl Explanation {
         self.skipped = nearest.into_iter().filter_map(skipped).take(MAX_NEAREST).collect();
     }
 
-    fn note_other_spelling(&mut self, decisive: Option<&Rule>, facts: &Facts) {
+    fn note_other_spelling<F: Field>(&mut self, decisive: Option<&Rule<F>>, facts: &F::Facts<'_>) {
         if let Some(why) = decisive.and_then(|rule| rule.why_not(facts)) {
             self.notes.push(format!(
                 "it matches by another name or spelling of the same thing; as given, {why}"
@@ -211,7 +211,7 @@ impl Explanation {
                 exec,
                 run_as: Some(&step.run_as),
             };
-            let facts = subject.facts(rules.version);
+            let facts = subject.facts();
             explanation.compare(&rules.policy, step.rule, &facts, Some("command"));
             if step.is_denied() {
                 explanation.note_other_spelling(step.rule, &facts);
@@ -378,7 +378,7 @@ fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanatio
     let user = login.map_or_else(|| accounts::name_of(peer.uid), |login| login.user);
     let (groups, destination) =
         (accounts::groups_of(&user)?, Destination::by_command_line(usage.caller.as_ref(), None));
-    let descriptions = destination.describe(&policy, &usage, &user, Some(&groups));
+    let descriptions = destination.describe(&usage, &user, Some(&groups));
     let mut explanation =
         Explanation { subject: subject.unwrap_or_default(), ..Explanation::default() };
     let ruling = policy.rules.decide(&descriptions);

@@ -1,28 +1,25 @@
 //! From the arguments that a command once had as another user, to a pattern that a person would
 //! write: narrow, but not tied to one number, temporary name or log file.
 
-use crate::{base::text::is_unprintable, command::kinds::is_among, policy::options::known};
+use crate::{
+    base::text::is_unprintable,
+    programs::{self, Fact},
+};
 use std::collections::BTreeSet;
 
-/// After these verbs comes the name of a unit or a package, and another name does the same. That
-/// is not so of `restart`, since some units power off or give a root shell.
-const VERBS: [(&str, &str); 2] = [
-    ("systemctl", "status show cat is-active is-enabled is-failed"),
-    ("apt apt-get", "install reinstall remove purge"),
-];
 /// Files of one kind in one of these are alike. Anywhere else, one file may be a secret beside another.
-const SHELVES: [&str; 3] = ["/var/log/", "/var/cache/", "/srv/"];
+const DIRS_OF_SIMILAR_FILES: [&str; 3] = ["/var/log/", "/var/cache/", "/srv/"];
 
 #[derive(Default)]
-pub struct Form {
+pub struct DraftArgs {
     /// `None` where we cannot tell the program's options from their values.
     pub options: Option<BTreeSet<String>>,
     pub args: String,
 }
 
-pub fn form(tool: &[u8], args: &[Vec<u8>]) -> Form {
-    if !is_among(tool, "tail head grep journalctl systemctl apt apt-get dpkg dmesg") {
-        return Form {
+pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
+    if !programs::facts(tool).any(|fact| matches!(fact, Fact::Options(_))) {
+        return DraftArgs {
             options: None,
             args: args.iter().map(|arg| word(arg)).collect::<Vec<_>>().join(" "),
         };
@@ -34,21 +31,21 @@ pub fn form(tool: &[u8], args: &[Vec<u8>]) -> Form {
             Some(equals) if is_long => (&arg[..equals], Some(&arg[equals + 1..])),
             _ if !is_long
                 && arg.len() > 2
-                && known(tool, &arg[..2]).is_some_and(|(_, takes)| takes) =>
+                && programs::option(tool, &arg[..2]).is_some_and(|option| option.takes_value) =>
             {
                 (&arg[..2], Some(&arg[2..]))
             }
             _ => (&arg[..], None),
         };
-        match known(tool, name) {
+        match programs::option(tool, name) {
             _ if arg == b"--" => {}
             _ if arg.len() < 2 || arg[0] != b'-' => operands.push(&arg[..]),
-            Some((short, true)) => {
+            Some(option) if option.takes_value => {
                 let value =
                     attached.or_else(|| words.next().map(Vec::as_slice)).unwrap_or_default();
                 options.insert(format!(
                     "{} {}",
-                    literal(&short),
+                    literal(&[b'-', option.letter]),
                     if is_number(value) { "[0-9]*" } else { "*" }
                 ));
             }
@@ -56,7 +53,7 @@ pub fn form(tool: &[u8], args: &[Vec<u8>]) -> Form {
         }
     }
     let takes_names = |verb: &[u8]| {
-        VERBS.iter().any(|(tools, verbs)| is_among(tool, tools) && is_among(verb, verbs))
+        programs::facts(tool).any(|fact| matches!(fact, Fact::VerbsForAnyName(verbs) if verbs.split(' ').any(|known| known.as_bytes() == verb)))
     };
     let args = match operands[..] {
         [verb, ref names @ ..]
@@ -68,11 +65,11 @@ pub fn form(tool: &[u8], args: &[Vec<u8>]) -> Form {
         }
         _ => operands
             .iter()
-            .map(|operand| on_its_shelf(operand).unwrap_or_else(|| word(operand)))
+            .map(|operand| similar_files(operand).unwrap_or_else(|| word(operand)))
             .collect::<Vec<_>>()
             .join(" "),
     };
-    Form { options: Some(options), args }
+    DraftArgs { options: Some(options), args }
 }
 
 fn is_number(text: &[u8]) -> bool {
@@ -80,9 +77,9 @@ fn is_number(text: &[u8]) -> bool {
 }
 
 /// `/var/log/*.log` for `/var/log/dpkg.log`.
-fn on_its_shelf(path: &[u8]) -> Option<String> {
+fn similar_files(path: &[u8]) -> Option<String> {
     let text = str::from_utf8(path).ok().filter(|text| {
-        !text.contains("..") && SHELVES.iter().any(|shelf| text.starts_with(shelf))
+        !text.contains("..") && DIRS_OF_SIMILAR_FILES.iter().any(|dir| text.starts_with(dir))
     })?;
     let (dir, name) = text.rsplit_once('/')?;
     let kind = name
@@ -140,7 +137,7 @@ mod tests {
     use super::*;
     use crate::{
         base::testing::{bytes_from, for_seeds, words},
-        policy::{Action, command, yaml::scalar},
+        policy::{command, yaml::scalar},
         rpc::proto::{Exec, Login},
     };
 
@@ -157,9 +154,9 @@ mod tests {
             ("cp /tmp/tmp.a8Zk1q /etc/motd", "", "/tmp/tmp.?* /etc/motd"),
         ] {
             let words = words(line);
-            let form = form(&words[0], &words[1..]);
-            let found = Vec::from_iter(form.options.unwrap_or_default()).join(",");
-            assert_eq!((&*found, &*form.args), (options, args), "{line}");
+            let drafted = draft_args(&words[0], &words[1..]);
+            let found = Vec::from_iter(drafted.options.unwrap_or_default()).join(",");
+            assert_eq!((&*found, &*drafted.args), (options, args), "{line}");
         }
     }
 
@@ -169,13 +166,13 @@ mod tests {
             let mut args: Vec<Vec<u8>> = (0..rng.usize(..3))
                 .map(|_| bytes_from(rng, b"ax1$ *?[]\\'\"~#\n\xff", 4))
                 .collect();
-            let pattern = form(b"c", &args).args;
+            let pattern = draft_args(b"c", &args).args;
             let text = format!(
                 "version: 2\nrules: [{{action: allow, match: {{args: {}}}}}]",
                 scalar(&pattern)
             );
             let rules = command::parse(&text).unwrap();
-            let decide = |args: &[Vec<u8>]| {
+            let permits = |args: &[Vec<u8>]| {
                 let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
                 command::CommandRequest {
                     login: &Login::default(),
@@ -183,12 +180,13 @@ mod tests {
                     exec: &exec,
                     run_as: None,
                 }
-                .decide(&rules)
-                .action
+                .judge(&rules, None)
+                .verdict
+                .allows()
             };
-            assert_eq!(decide(&args), Action::Allow, "{pattern}");
+            assert!(permits(&args), "{pattern}");
             args.push("more".into());
-            assert_eq!(decide(&args), Action::Deny, "{pattern}");
+            assert!(!permits(&args), "{pattern}");
         });
     }
 }

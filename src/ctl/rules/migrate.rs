@@ -2,13 +2,14 @@
 
 use crate::{
     base::{error::Result, file, logging::print_error, text::sanitized},
-    command::{kinds, sudo::is_sudo},
+    command::sudo::is_sudo,
     ctl::files::Files,
     host::paths::{self, FileId, PathWalk, naming},
     policy::{
-        Action, Matcher, Rule, RuleSources, Rules, Version, command,
+        Action, CommandField, CommandRule, RuleSources, Rules, Version, command,
         yaml::{self, Node},
     },
+    programs::{self, Fact},
 };
 
 pub fn run(files: &Files) -> Result<()> {
@@ -37,14 +38,13 @@ pub fn run(files: &Files) -> Result<()> {
 }
 
 /// Whether a rule lets a user become another.
-fn leads_to_others(rule: &Rule) -> bool {
-    let changes_user = |pattern: &Matcher| {
-        pattern.literal().is_none_or(|program| {
-            is_sudo(&program) || kinds::is_among(&program, "su doas pkexec runuser")
-        })
-    };
-    let patterns = rule.matchers("command");
-    rule.action == Action::Allow && (patterns.is_empty() || patterns.iter().any(changes_user))
+fn leads_to_others(rule: &CommandRule) -> bool {
+    let changes_user =
+        |program: Vec<u8>| is_sudo(&program) || programs::has(&program, Fact::SwitchesUser);
+    let mut patterns = rule.patterns(CommandField::Command);
+    rule.action == Action::Allow
+        && (rule.condition(CommandField::Command).is_none()
+            || patterns.any(|pattern| pattern.literal().is_none_or(changes_user)))
 }
 
 fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
@@ -82,7 +82,7 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
             fields.push(format!("{field}: {value}"));
         }
         if rule.action == Action::Allow
-            && rule.condition("run_as").is_none()
+            && rule.condition(CommandField::RunAs).is_none()
             && reaches_others
             && !rule.is_about_login()
         {
@@ -103,10 +103,9 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
 
     let mut settings = format!("version: 2\ndefault_action: {}\n", policy.default_action);
     if widened > 0
-        || policy
-            .rules
-            .iter()
-            .any(|rule| rule.action == Action::Allow && rule.condition("run_as").is_some())
+        || policy.rules.iter().any(|rule| {
+            rule.action == Action::Allow && rule.condition(CommandField::RunAs).is_some()
+        })
     {
         settings += "# As in version 1, sudo needs a rule of its own. Without this line, `run_as` permits it.\nsudo_by_run_as: false\n";
     }
@@ -153,13 +152,9 @@ fn without_lists(node: &Node) -> Result<String> {
 }
 
 /// Version 1 permits a program under each of the host's names for it, and version 2 under one.
-fn with_every_name(node: &Node, rule: &Rule) -> Result<String> {
+fn with_every_name(node: &Node, rule: &CommandRule) -> Result<String> {
     let mut names = texts(node)?;
-    let programs = rule
-        .matchers("command")
-        .iter()
-        .filter_map(Matcher::literal)
-        .filter(|_| rule.action == Action::Allow);
+    let programs = rule.literals(CommandField::Command).filter(|_| rule.action == Action::Allow);
     let identity = |path: &std::path::Path| naming::identity_at(path, &PathWalk::new(path));
     let mut identities: Vec<Vec<u8>> = names
         .iter()

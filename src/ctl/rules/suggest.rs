@@ -3,7 +3,7 @@
 use super::draft::{self, DraftPurpose, ObservedCommand};
 use crate::{
     base::{error::Result, text::unescape},
-    command::{kinds, sudo},
+    command::{shell_args, sudo},
     ctl::{
         files::Files,
         log::{
@@ -11,6 +11,7 @@ use crate::{
             reader::{Filter, LogReader},
         },
     },
+    programs,
     record::Record,
 };
 use std::collections::BTreeMap;
@@ -99,9 +100,9 @@ fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<ObservedC
             let (parent, parent_command) = (&execs[above], bytes(&execs[above].command));
             let changes_user = !is_as_other(parent) && is_as_other(record)
                 || (!is_as_other(record) && sudo::is_sudo(&command));
-            let is_own_prompt =
-                !is_as_other(parent) && kinds::is_interactive_shell(&parent_command, &args(parent));
-            let takes_orders = kinds::is_launcher(&parent_command) || !needs_a_rule(parent);
+            let is_own_prompt = !is_as_other(parent)
+                && shell_args::is_interactive_shell(&parent_command, &args(parent));
+            let takes_orders = programs::is_launcher(&parent_command) || !needs_a_rule(parent);
             if changes_user || is_own_prompt {
                 None
             } else {

@@ -1,12 +1,12 @@
 //! What `sessionctl check` says about rule files that were written for an earlier release.
 
-use super::warnings::{RuleFinding, about, accepts, permits_program, programs};
+use super::warnings::{RuleFinding, about, accepts, named_programs, permits_program};
 use crate::{
     base::text::sanitized,
-    command::kinds,
     ctl::files::Files,
     host::paths::{self, FileId, PathWalk, naming},
-    policy::{Action, Rule, Rules, Version},
+    policy::{Action, CommandField, CommandRule, Rules, Version},
+    programs,
 };
 
 /// Lines that the network operator's role of release 0.2 permits: the program, its arguments, and
@@ -21,28 +21,29 @@ const HOLES: [(&str, &str, &str); 2] = [
 ];
 
 /// The rules that have those holes, in a copy of that role or in anything made from it.
-pub fn holes_of_the_old_network_role(rules: &Rules) -> Vec<RuleFinding> {
-    let holds_for_root = |rule: &&Rule| {
-        let users = rule.matchers("run_as");
-        rule.action == Action::Allow && users.iter().any(|user| user.accepts_text(b"root"))
+pub fn network_role_holes_of_0_2(rules: &Rules) -> Vec<RuleFinding> {
+    let holds_for_root = |rule: &&CommandRule| {
+        rule.action == Action::Allow && rule.names(CommandField::RunAs, b"root")
     };
     // A rule for any arguments has a warning of its own.
-    let has_args = |rule: &&Rule| rule.condition("args").is_some();
-    let mut remarks = Vec::new();
+    let has_args = |rule: &&CommandRule| rule.condition(CommandField::Args).is_some();
+    let mut found = Vec::new();
     for rule in rules.policy.rules.iter().filter(holds_for_root).filter(has_args) {
         for (name, line, effect) in HOLES {
-            if programs(rule).any(|one| kinds::is_among(&one, name) && accepts(rule, &one, line)) {
+            if named_programs(rule)
+                .any(|one| programs::is_named(&one, name) && accepts(rule, &one, line))
+            {
                 let what = format!(
                     "permits `sudo {name} {line}`, which {effect}, and so amounts to root; \
                      the role network-operator.yaml of release 0.2 has this fault"
                 );
                 let remedy =
                     "take this rule from share/doc/session-wrapper/examples/network-operator.yaml";
-                remarks.push(RuleFinding { what: about(rule, what), remedy });
+                found.push(RuleFinding { what: about(rule, what), remedy });
             }
         }
     }
-    remarks
+    found
 }
 
 /// The verdicts that an earlier release gave otherwise for this very file.
@@ -52,15 +53,17 @@ pub fn corrections(rules: &Rules, files: &Files) -> Vec<RuleFinding> {
     since_release_0_1(rules).into_iter().chain(since_0_2).collect()
 }
 
-fn leads_to_another_user(rule: &&Rule) -> bool {
+fn leads_to_another_user(rule: &&CommandRule) -> bool {
     ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way))
 }
 
 fn since_release_0_2(rules: &Rules) -> Option<RuleFinding> {
     let all = &rules.policy.rules;
-    let is_affected = |rule: &&Rule| match rules.version {
-        Version::One => rule.condition("env").is_some(),
-        Version::Two => rule.action == Action::Allow && rule.condition("run_as").is_some(),
+    let is_affected = |rule: &&CommandRule| match rules.version {
+        Version::One => rule.condition(CommandField::Env).is_some(),
+        Version::Two => {
+            rule.action == Action::Allow && rule.condition(CommandField::RunAs).is_some()
+        }
     };
     let can_change_user = rules.version == Version::Two
         || rules.policy.default_action == Action::Allow
@@ -82,18 +85,18 @@ fn since_release_0_2(rules: &Rules) -> Option<RuleFinding> {
 }
 
 fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
-    let mut remarks = Vec::new();
+    let mut found = Vec::new();
     if rules.version != Version::One {
-        return remarks;
+        return found;
     }
     let policy = &rules.policy;
     let restricts = policy.default_action == Action::Deny
         || policy.rules.iter().any(|rule| {
             rule.action == Action::Deny
-                && rule.matchers("command").iter().all(|pattern| {
-                    pattern.accepts_text(b"/usr/bin/bash")
-                        || pattern.accepts_text(b"/usr/bin/dash")
-                        || pattern.accepts_text(b"/usr/bin/env")
+                && rule.patterns(CommandField::Command).all(|pattern| {
+                    pattern.matches(b"/usr/bin/bash")
+                        || pattern.matches(b"/usr/bin/dash")
+                        || pattern.matches(b"/usr/bin/env")
                 })
         });
     let way = policy.rules.iter().find(leads_to_another_user);
@@ -101,13 +104,13 @@ fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
         let what = "leads to another user. Unlike in release 0.1, a shell, `env` or other program of the built-in allowlist \
             that is started that way needs a rule; so do sudoedit, variables such as LD_PRELOAD, and a script \
             that the user could swap";
-        remarks.push(RuleFinding {
+        found.push(RuleFinding {
             what: about(rule, what),
             remedy: "add rules for those that you want, as the manual's upgrade steps show",
         });
     }
     for rule in &policy.rules {
-        for program in programs(rule) {
+        for program in named_programs(rule) {
             let walk = PathWalk::new(paths::from_bytes(&program));
             let Some(file) = walk.metadata().map(FileId::from) else { continue };
             let is_own_file = paths::to_bytes(&walk.resolved) == program;
@@ -124,10 +127,7 @@ fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
                 .into_iter()
                 .chain([walk.resolved.clone()]);
             let is_left_out = |other: &std::path::PathBuf| {
-                !rule
-                    .matchers("command")
-                    .iter()
-                    .any(|pattern| pattern.accepts_text(paths::to_bytes(other)))
+                !rule.names(CommandField::Command, paths::to_bytes(other))
             };
             let names: Vec<String> = others
                 .filter(is_left_out)
@@ -139,12 +139,12 @@ fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
                     sanitized(&program),
                     names.join(", ")
                 );
-                remarks.push(RuleFinding {
+                found.push(RuleFinding {
                     what: about(rule, what),
                     remedy: "add those that you mean to its `command`",
                 });
             }
         }
     }
-    remarks
+    found
 }

@@ -3,7 +3,7 @@
 
 use crate::{
     command::{
-        program::describe_sudo,
+        describe::describe_sudo,
         sudo::{self, Invocation, SudoAction, SudoEnvironment},
         variables::{NamePatterns, split, stock_sudo_keeps},
     },

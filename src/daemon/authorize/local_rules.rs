@@ -12,7 +12,7 @@ use crate::{
     },
     daemon::name_cache::NameCache,
     host::root_files::RootPath,
-    policy::{RuleSources, RuleTexts, Rules, WatchedRules, command::CommandRequest},
+    policy::{CommandField, RuleSources, RuleTexts, Rules, WatchedRules, command::CommandRequest},
     rpc::{
         Revision,
         proto::{Exec, Login, Verdict},
@@ -119,19 +119,23 @@ impl LocalMethod {
         parent: &Inheritance,
     ) -> Option<Verdict> {
         let rules = self.rules()?;
-        let groups = if rules.policy.names_groups { names.groups_of(login).await } else { None };
+        let groups = if rules.policy.fields().contains(&CommandField::Group) {
+            names.groups_of(login).await
+        } else {
+            None
+        };
         let judge = async |exec: &Exec| {
             let run_as = match exec.run_as {
                 Some(uid) => names.name_of(uid).await,
                 None => None,
             };
-            let subject = CommandRequest {
+            let request = CommandRequest {
                 login,
                 groups: groups.as_deref(),
                 exec,
                 run_as: run_as.as_deref(),
             };
-            judge::by_rules(&subject, &rules, parent, &ExecDetails::default()).into_reply()
+            judge::by_rules(&request, &rules, parent, &ExecDetails::default()).into_reply()
         };
         let is_basic = login.supervisor_revision() == Revision::Basic;
         let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {

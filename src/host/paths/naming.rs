@@ -2,11 +2,13 @@
 //! what makes `/bin/ls` and `/usr/bin/ls` one command.
 
 use super::{FileId, MAX_LINKS, PathWalk, basename, from_bytes, is_root, to_bytes};
+use crate::programs::{self, Fact, without_version};
 use std::{
     collections::BTreeSet,
     fs,
     os::unix::fs::{DirEntryExt, MetadataExt},
     path::{Path, PathBuf},
+    sync::LazyLock,
 };
 
 /// Goes before the apparent path of a file that the host does not have under that path.
@@ -24,37 +26,25 @@ pub fn is_in_a_system_dir(path: &Path) -> bool {
     path.parent().is_some_and(|dir| SYSTEM_DIRS.iter().any(|known| dir == *known))
 }
 
-/// Programs that become the tool which their first argument names.
-const TOOLBOXES: [&str; 3] = ["busybox", "toybox", "coreutils"];
-
-/// Further programs that `argv[0]` turns into a different tool.
-const MULTI_CALL: &str = "systemctl udevadm kmod lvm git xtables-legacy-multi xtables-nft-multi \
-    dropbearmulti rustup";
-
-/// The same, but the first release took all their names for one command.
-const TOLD_APART: &str = "pgrep killall5 skill last newgrp vipw cppw tune2fs dumpe2fs dmsetup \
-    hostname systemd-mount whatis at exim4 tset tic lnstat xz zstd lz4";
-
-/// Names that make a program another, where it is itself under every other name.
-const VARIANTS: [&str; 8] = ["sudoedit", "rbash", "rzsh", "rksh", "rvim", "rview", "rnano", "red"];
-
 const ALTERNATIVES: &str = "/etc/alternatives";
 
-fn is_among(names: &str, resolved: &Path) -> bool {
-    names.split(' ').any(|name| name.as_bytes() == basename(to_bytes(resolved)))
+fn file_has(path: &Path, fact: Fact) -> bool {
+    programs::facts_of_name(basename(to_bytes(path))).contains(&fact)
 }
 
 /// Whether rules for the first release could mean several commands by this file.
 pub fn is_multi_call_since_0_2(resolved: &Path) -> bool {
-    is_among(TOLD_APART, resolved)
+    file_has(resolved, Fact::MultiCallSince0_2)
 }
 
 pub fn is_restricted_variant(path: &[u8]) -> bool {
-    VARIANTS.iter().any(|variant| variant.as_bytes() == basename(path))
+    file_has(from_bytes(path), Fact::RestrictedVariant)
 }
 
 /// Alpine has `busybox.static` and Yocto `busybox.nosuid`; busybox takes any such name for its own.
 pub fn is_toolbox(path: &Path) -> bool {
+    static TOOLBOXES: LazyLock<Vec<&str>> =
+        LazyLock::new(|| programs::names_with(Fact::Toolbox).collect());
     TOOLBOXES.iter().any(|name| basename(to_bytes(path)).starts_with(name.as_bytes()))
 }
 
@@ -114,7 +104,7 @@ fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
 
 /// Whether the program is one of those known to look at its name.
 pub fn is_multi_call(resolved: &Path) -> bool {
-    is_toolbox(resolved) || is_among(MULTI_CALL, resolved) || is_multi_call_since_0_2(resolved)
+    is_toolbox(resolved) || file_has(resolved, Fact::MultiCall) || is_multi_call_since_0_2(resolved)
 }
 
 /// What the file at `resolved`, which has `links` hard links, is when it is called as `argv0`.
@@ -133,12 +123,6 @@ pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> Name {
         None if multi_call => Name::Unlinked([to_bytes(resolved), b":", called].concat()),
         None => Name::Own,
     }
-}
-
-/// `python3.11` is `python`, and `gcc-12` is `gcc`.
-pub fn without_version(name: &[u8]) -> &[u8] {
-    let last = name.iter().rposition(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'-'));
-    &name[..last.map_or(name.len(), |last| last + 1)]
 }
 
 fn is_same_name(one: &[u8], other: &[u8]) -> bool {
@@ -212,11 +196,6 @@ pub fn identity_at(path: &Path, walk: &PathWalk) -> Vec<u8> {
         Some(file) => identity(&walk.resolved, file.into(), &command, to_bytes(path), path),
         None => command,
     }
-}
-
-/// The last part of a command, to compare with lists of program names.
-pub fn tool_name(command: &[u8]) -> &[u8] {
-    basename(command).rsplit(|byte| *byte == b':').next().unwrap_or(command)
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use crate::{
     base::sync::lock,
     command::caller::Caller,
     host::{accounts, peer::Peer, registry::Entry},
-    policy::{Action, agent::AgentPolicy},
+    policy::{Action, AgentField, agent::AgentPolicy},
     rpc::{
         RecordedBy, Source,
         proto::{AgentUse, Event, Verdict, event::What},
@@ -137,11 +137,11 @@ impl Guard {
         let user = &self.login.user;
         let groups = policy
             .rules
-            .names_groups
+            .fields()
+            .contains(&AgentField::Group)
             .then(|| accounts::known_groups_of_session(user, &self.helpers.identity.group_ids()))
             .flatten();
-        let ruling =
-            policy.rules.decide(&destination.describe(policy, &usage, user, groups.as_deref()));
+        let ruling = policy.rules.decide(&destination.describe(&usage, user, groups.as_deref()));
         usage.action = ruling.action.to_string();
         let verdict = match ruling.action {
             Action::Allow => Verdict::allow(Source::AgentPolicy),

@@ -11,13 +11,14 @@ use crate::{
         grant::Grant,
         images::{Image, Images},
         inheritance::{DecidedBy, ExecDetails, Inheritance},
-        kinds,
         lookup::locate,
         program::Program,
+        shell_args,
         target::{ResolveError, Target},
     },
     config::profile::ExecTraits,
     host::{accounts, filter::Debuggers, procfs::Process},
+    programs,
     rpc::proto::{Exec, InheritedGrant, Verdict},
     sys::seccomp::Notification,
 };
@@ -130,7 +131,7 @@ impl AttemptReader<'_> {
         let (mut traits, listed) = self.settings.lists.examine(&mut program, &context, &details);
         traits.smart_allow_lockdown = self.settings.smart_allow_lockdown;
         traits.scripted_interpreter = self.settings.profile.inspects_the_caller()
-            && program.names().any(kinds::is_interpreter)
+            && program.names().any(programs::is_interpreter)
             && !is_interactive_shell(caller);
         Attempt { program, environment, parent, inherited, details, traits, listed }
     }
@@ -146,5 +147,5 @@ impl AttemptReader<'_> {
 fn is_interactive_shell(caller: &Caller) -> bool {
     let command = caller.thread.link("exe").unwrap_or_default();
     let argv = caller.thread.command_line().unwrap_or_default();
-    kinds::is_interactive_shell(&command, argv.get(1..).unwrap_or_default())
+    shell_args::is_interactive_shell(&command, argv.get(1..).unwrap_or_default())
 }

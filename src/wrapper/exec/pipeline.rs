@@ -19,6 +19,7 @@ use crate::{
         target::ResolveError,
     },
     host::{paths::naming::UNNAMED, process_tree, procfs::Process},
+    programs,
     rpc::{
         Client, RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
@@ -76,7 +77,7 @@ impl Pipeline {
         let PermittedExec { image, request } = match self.decider.decide(&caller, &attempt, &plan) {
             Ok(admitted) => admitted,
             Err(denial) => {
-                explain(&call, &caller, &attempt.program.exec, &denial);
+                explain(&call, &caller, attempt.program.name_for_the_user(), &denial);
                 return call.fail(Errno::EPERM);
             }
         };
@@ -115,15 +116,14 @@ impl Pipeline {
         attempt: &Attempt,
         plan: &ExecPlan,
     ) {
-        let exec = &attempt.program.exec;
-        let Ok(Some(loading)) = self.follow(call, caller, exec) else { return };
+        let Ok(Some(loading)) = self.follow(call, caller, &attempt.program.exec) else { return };
         let decided = self.decider.decide(caller, attempt, plan);
         let Some(at_exec) = loading.wait() else { return };
         match decided {
             Ok(PermittedExec { image, .. }) => _ = self.verify_and_release(at_exec, attempt, image),
             Err(denial) => {
                 if let Ok(caller) = Caller::of(at_exec.process().0) {
-                    tell(&caller, &denial_line(exec, &denial));
+                    tell(&caller, &denial_line(attempt.program.name_for_the_user(), &denial));
                 }
                 at_exec.refuse();
             }
@@ -140,7 +140,7 @@ impl Pipeline {
         self.tracer.follow(caller.process(), call).map_err(|(call, errno)| {
             let why = format!("cannot trace the caller to verify it: {errno}");
             let denial = Verdict::deny(Source::Verify, why);
-            explain(&call, caller, exec, &denial);
+            explain(&call, caller, &exec.command, &denial);
             self.record(exec.clone(), denial, Outcome::Unspecified);
             errno
         })
@@ -190,7 +190,7 @@ impl Pipeline {
                     && let Ok(caller) = Caller::of(process.0)
                 {
                     let denial = Verdict::deny(Source::Verify, "it is not what was decided on");
-                    tell(&caller, &denial_line(&actual, &denial));
+                    tell(&caller, &denial_line(&actual.command, &denial));
                     self.record(*actual, denial, Outcome::Unspecified);
                 }
                 at_exec.kill();
@@ -232,7 +232,11 @@ impl Pipeline {
             if let Some(running) = running {
                 // Before the kill, so that the line comes before the shell's next prompt, but a
                 // full pipe must not buy the program any time.
-                let line = format!("{}: killed, {}", sanitized(&exec.command), verdict.reason());
+                let line = format!(
+                    "{}: killed, {}",
+                    sanitized(attempt.program.name_for_the_user()),
+                    verdict.reason()
+                );
                 tell_within(caller, &line, Duration::from_millis(20));
                 process_tree::kill(caller.process(), &running);
             }
@@ -265,7 +269,7 @@ impl Pipeline {
             self.record(exec, denial, Outcome::WouldDeny);
             call.proceed();
         } else {
-            explain(&call, caller, &exec, &denial);
+            explain(&call, caller, &exec.command, &denial);
             self.record(exec, denial, Outcome::Unspecified);
         }
     }
@@ -288,12 +292,18 @@ fn starting(attempt: &Attempt, process: Process) -> Option<StartingProcess> {
     (!is_allowlisted && !attempt.traits.authenticates).then(|| StartingProcess::now(process))
 }
 
-fn explain(call: &Notification, caller: &Caller, exec: &Exec, denial: &Verdict) {
+fn explain(call: &Notification, caller: &Caller, name: &[u8], denial: &Verdict) {
     if call.is_pending() {
-        tell(caller, &denial_line(exec, denial));
+        tell(caller, &denial_line(name, denial));
     }
 }
 
-fn denial_line(exec: &Exec, denial: &Verdict) -> String {
-    format!("{}: {}", sanitized(&exec.command), denial.reason())
+fn denial_line(name: &[u8], denial: &Verdict) -> String {
+    let hint = match denial.is_from(Source::Local) {
+        // The wrapper is on the built-in allowlist, so it can list the rules where sessionctl may not.
+        true if programs::is_named(name, "sessionctl") => " (see `session-wrapper --list`)",
+        true => " (see `sessionctl list`)",
+        false => "",
+    };
+    format!("{}: {}{hint}", sanitized(name), denial.reason())
 }

@@ -8,12 +8,12 @@
 //! Other programs may count on `SIGCHLD` to interrupt a `read`, so their handlers are left alone.
 
 use crate::{
-    command::kinds,
     host::{
         filter::NotifyingCall,
         paths::{self, naming},
         procfs::Process,
     },
+    programs,
     sys::seccomp::Notification,
 };
 use nix::sys::uio::{RemoteIoVec, process_vm_writev};
@@ -47,12 +47,12 @@ fn is_shell(process: Process) -> bool {
     let executable = process.link("exe").unwrap_or_default();
     let executable = executable.strip_suffix(b" (deleted)").unwrap_or(&executable);
     if !naming::is_toolbox(paths::from_bytes(executable)) {
-        return kinds::is_shell(executable);
+        return programs::is_shell(executable);
     }
     let argv = process.command_line().unwrap_or_default();
     let tool = argv
         .iter()
         .map(|word| naming::called(word))
         .find(|word| !naming::is_toolbox(paths::from_bytes(word)));
-    tool.is_some_and(kinds::is_shell)
+    tool.is_some_and(programs::is_shell)
 }

@@ -1,7 +1,10 @@
 //! Saving the records that the daemon has not taken when a login ends.
 
-use super::{Privilege, plan::LoginPlan};
-use crate::rpc::{Client, undelivered};
+use super::plan::LoginPlan;
+use crate::{
+    rpc::{Client, undelivered},
+    wrapper::privilege::Privilege,
+};
 use std::time::Duration;
 
 /// How long a logout waits for its records to reach the daemon. The rest is done behind its back.

@@ -3,9 +3,9 @@
 
 use super::buffer::{RecordingBuffer, Stop};
 use crate::{
-    command::kinds,
     config::recording::Recording,
     host::procfs::Process,
+    programs,
     record::recording::{Frame, Stream},
     sys::{descriptor::ready, window},
 };
@@ -155,5 +155,5 @@ fn is_interactive_shell(process: Process) -> bool {
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     ignored.is_some_and(|signals| signals & (1 << (libc::SIGTSTP - 1)) != 0)
-        && process.link("exe").is_ok_and(|program| kinds::is_shell(&program))
+        && process.link("exe").is_ok_and(|program| programs::is_shell(&program))
 }

@@ -19,12 +19,12 @@ const ID: Range<usize> = offset_of!(utmpx, ut_id)..offset_of!(utmpx, ut_user);
 /// The entry for the inner terminal. It is marked as ended when this is dropped.
 pub struct Entry(Vec<u8>);
 
-struct UtmpFile {
+struct Utmp {
     file: File,
     entries: Vec<u8>,
 }
 
-impl UtmpFile {
+impl Utmp {
     fn open() -> Option<Self> {
         let mut file = RootPath::fixed(PATH).open_to_read_and_write().ok()?;
         let l_type = libc::F_WRLCK as _;
@@ -58,7 +58,7 @@ impl Entry {
     pub fn add(outer: &Path, inner: &Path) -> Option<Self> {
         let outer = padded(to_bytes(outer).strip_prefix(b"/dev/")?, LINE);
         let inner = to_bytes(inner).strip_prefix(b"/dev/")?;
-        let table = UtmpFile::open()?;
+        let table = Utmp::open()?;
         let original = table.find(|entry| {
             entry[KIND] == libc::USER_PROCESS.to_ne_bytes() && entry[LINE] == outer
         })?;
@@ -76,7 +76,7 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        if let Some(table) = UtmpFile::open()
+        if let Some(table) = Utmp::open()
             && let Some(at) = table.find(|entry| entry == self.0)
         {
             table.set_kind(at, libc::DEAD_PROCESS);

@@ -127,11 +127,9 @@ fn an_old_recording_is_removed_and_the_log_says_so() {
 #[test]
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
 fn the_daemon_of_release_0_1_keeps_no_recording_and_its_log_goes_on() {
+    let Some(released) = crate::host::released("0.1") else { return };
     let host = host!(Host::bare());
-    host.write(
-        "/tmp/old",
-        std::fs::read(crate::host::released("0.1").join("session-authd")).unwrap(),
-    );
+    host.write("/tmp/old", std::fs::read(released.join("session-authd")).unwrap());
     host.root("install /tmp/old /usr/local/bin/session-authd; start-sshd").ok();
     host.start_daemon("");
     host.write(CONFIG, "recording = 'output'");

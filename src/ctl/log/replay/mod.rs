@@ -4,6 +4,7 @@ pub mod sanitize;
 pub mod source;
 pub mod transcript;
 
+use super::show;
 use crate::{
     base::{
         error::{Context, Result},
@@ -12,8 +13,6 @@ use crate::{
     ctl::{
         files::Files,
         output::{print, print_json, print_table},
-        replay::source::annotation,
-        show,
     },
     record::{
         Record,
@@ -28,7 +27,7 @@ use nix::{
 };
 use sanitize::{Painter, Utf8};
 use serde_json::json;
-use source::RecordingSource;
+use source::{RecordingSource, annotation};
 use std::{
     io::{IsTerminal, Write},
     time::{Duration, Instant},

@@ -1,10 +1,9 @@
 //! A recording as lines of text. A terminal emulator plays it, and each line is taken when the
 //! cursor leaves it, so that what is cleared or scrolled away later is still there.
 
-use super::sanitize::Decoder;
+use super::{sanitize::Decoder, source::annotation};
 use crate::{
     base::text::sanitized,
-    ctl::replay::source::annotation,
     record::recording::{Frame, Stream},
 };
 use avt::{

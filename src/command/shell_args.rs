@@ -1,60 +1,6 @@
-//! Kinds of program, told by name. Profiles and `sessionctl check` go by these.
+//! Reading a shell's arguments, to find out where it takes its commands from.
 
-use crate::host::paths::naming::{tool_name, without_version};
-
-const SHELLS: &str = "sh bash rbash dash ash hush ksh rksh mksh lksh oksh yash posh zsh rzsh csh bsd-csh \
-    tcsh fish nu elvish xonsh pwsh";
-
-/// Their job is to run the command that they are given.
-const LAUNCHERS: &str = "sudo sudo-rs su doas runuser pkexec run0 sg newgrp env nohup nice ionice chrt \
-    taskset prlimit choom uclampset numactl cgexec timeout time stdbuf setsid setpriv setarch linux \
-    capsh runcon aa-exec xargs parallel find watch flock chroot unshare nsenter bwrap firejail fakeroot \
-    faketime eatmydata ip script unbuffer rlwrap chronic logsave openvt tmux screen mosh-server \
-    ssh-agent dbus-run-session start-stop-daemon strace ltrace perf valgrind busybox toybox coreutils \
-    run-parts systemd-run systemd-cat systemd-inhibit session-wrapper";
-
-const INTERPRETERS: &str =
-    "python pypy perl ruby node nodejs php lua luajit tclsh expect awk gawk mawk";
-
-/// Pagers, editors and consoles. A shell that one starts is the answer to a key.
-const AT_THE_KEYBOARD: &str = "less more most pg w3m lynx info vi vim view vimdiff ex nvi nvim nano pico \
-    joe mcedit mc emacs ed gdb ftp sftp lftp telnet mysql mariadb psql sqlite vtysh";
-
-/// They have another job, and a way to start a shell besides.
-const ESCAPES: &str =
-    "man make git tar rsync ssh sed journalctl systemctl docker tcpdump at crontab";
-
-/// Whether a command has one of `names`, which are set apart by spaces.
-pub fn is_among(command: &[u8], names: &str) -> bool {
-    // `python3.11` is `python`, and `vim.basic` is `vim`.
-    let name = tool_name(command).split(|byte| *byte == b'.').next().unwrap_or_default();
-    let stem = without_version(name);
-    names.split(' ').any(|known| known.as_bytes() == name || known.as_bytes() == stem)
-}
-
-pub fn is_shell(command: &[u8]) -> bool {
-    is_among(command, SHELLS)
-}
-
-pub fn is_interactive(command: &[u8]) -> bool {
-    is_among(command, AT_THE_KEYBOARD)
-}
-
-pub fn is_launcher(command: &[u8]) -> bool {
-    is_among(command, LAUNCHERS) || is_among(command, SHELLS)
-}
-
-pub fn is_interpreter(command: &[u8]) -> bool {
-    is_among(command, INTERPRETERS) || is_among(command, SHELLS)
-}
-
-/// Whether its user can have it do things that are no exec, or that no rule foresaw.
-pub fn can_start_a_shell(command: &[u8]) -> bool {
-    is_launcher(command)
-        || is_interpreter(command)
-        || is_interactive(command)
-        || is_among(command, ESCAPES)
-}
+use crate::programs::{self, Fact};
 
 /// Where a shell takes its commands from.
 #[derive(Debug, PartialEq)]
@@ -73,7 +19,7 @@ const PLAIN_LONG_OPTIONS: [&[u8]; 7] =
 /// `None` for what is no shell. With an option that is not known, a shell counts as interactive,
 /// which is the reading that permits least.
 pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput<'a>> {
-    if !is_shell(command) {
+    if !programs::is_shell(command) {
         return None;
     }
     let (mut args, mut has_text) = (args.iter(), false);
@@ -85,7 +31,7 @@ pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput
             [b'-' | b'+', letters @ ..] => {
                 for (position, letter) in letters.iter().enumerate() {
                     // Other shells take the rest of the word for the value of `-o`.
-                    let takes_next_word = is_among(command, "sh bash rbash dash")
+                    let takes_next_word = programs::has(command, Fact::OptionValueIsNextWord)
                         || (*letter == b'o' && position + 1 == letters.len());
                     match letter {
                         b'c' => has_text = true,
@@ -146,10 +92,5 @@ mod tests {
         ] {
             assert_eq!(is_interactive_shell(b"/usr/bin/bash", &words(args)), expected, "{args}");
         }
-        assert!(
-            is_interpreter(b"/usr/bin/python3.11")
-                && is_launcher(b"/bin/busybox:sh")
-                && !is_launcher(b"/bin/show")
-        );
     }
 }

@@ -1,0 +1,93 @@
+//! The name and the aliases under which a file is authorized.
+
+use super::{
+    lookup::ProgramFile,
+    sudo::{Invocation, SudoAction},
+};
+use crate::{
+    base::text::to_utf8,
+    host::paths::{
+        self, PathWalk,
+        naming::{self, Name, UNNAMED},
+    },
+    programs,
+    rpc::proto::{Alias, Exec, Sudo},
+};
+
+/// The command for `file` when it is called as `argv`, and its aliases.
+pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
+    let alias = |command: &[u8], args: &[Vec<u8>]| Alias {
+        command: command.into(),
+        args: args.into(),
+        ask_server: false,
+    };
+    let (path, args) = (file.apparent_path(), &argv[1..]);
+    if !file.is_on_host && !file.is_a_copy {
+        return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
+    }
+    let applet = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
+        Name::Own => None,
+        Name::Linked(tool) => Some((tool, true)),
+        Name::Unlinked(tool) => Some((tool, false)),
+    };
+    let (own, mut aliases) = match applet(&argv[0]) {
+        None => (alias(path, args), Vec::new()),
+        // The program may well ignore a name that the host does not have, and be itself.
+        Some((tool, false)) => {
+            (alias(&tool, args), vec![Alias { ask_server: true, ..alias(path, args) }])
+        }
+        Some((tool, true)) => {
+            let by_subcommand = [&[programs::tool_name(&tool).to_vec()], args].concat();
+            (alias(&tool, args), vec![alias(path, args), alias(path, &by_subcommand)])
+        }
+    };
+    // Debian's `perl5.36.0` is a hard link of `perl`.
+    let plain = programs::without_version(path);
+    if plain != path
+        && let Some((unversioned, true)) = applet(plain)
+    {
+        aliases.push(alias(&unversioned, args));
+    }
+    // `busybox id` is `id`, and so is `busybox busybox id`.
+    let dispatches = |name: &[u8]| naming::is_toolbox(paths::from_bytes(name));
+    if dispatches(path)
+        && dispatches(programs::tool_name(&own.command))
+        && let Some(first) = args.iter().position(|arg| !dispatches(arg))
+        && let Some((tool, _)) = applet(&args[first])
+    {
+        aliases.push(alias(&tool, &args[first + 1..]));
+    }
+    (own, aliases)
+}
+
+/// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
+/// arguments. sudo reads and writes those itself, so no later exec would show them.
+pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
+    let edits = sudo.action == SudoAction::Edit;
+    let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
+    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo: is_system_sudo });
+    let Invocation { unusual, operands, .. } = sudo;
+    if !edits || !exec.command.starts_with(b"/") {
+        return;
+    }
+    // Under another name, as by a link of the user's, it is still the host's sudoedit.
+    let file = PathWalk::new(paths::from_bytes(
+        exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
+    ));
+    let links = naming::system_paths(b"sudoedit");
+    let link = links.into_iter().find(|link| PathWalk::new(link).resolved == file.resolved);
+    let link = link.unwrap_or_else(|| file.resolved.with_file_name("sudoedit"));
+    let cwd = paths::from_bytes(&exec.cwd);
+    let files =
+        operands.iter().map(|file| paths::to_bytes(&cwd.join(paths::from_bytes(file))).to_vec());
+    let args = unusual.into_iter().chain(files).collect();
+    let walk = PathWalk::new(&link);
+    exec.identity = naming::identity_at(&link, &walk);
+    exec.command = naming::command_at(&link, &walk);
+    let as_given = std::mem::replace(&mut exec.args, args);
+    exec.aliases.push(Alias {
+        command: paths::to_bytes(&file.resolved).into(),
+        args: as_given,
+        ask_server: false,
+    });
+}

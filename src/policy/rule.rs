@@ -1,0 +1,151 @@
+//! One rule, of either kind of rule file, and whether it matches a request.
+
+use super::{
+    args::MatchMode,
+    matcher::{FieldKind, Matcher, Value},
+    pattern::TextPattern,
+    starts::Starts,
+};
+use crate::base::{error::Error, text::sanitized};
+use std::{fmt::Debug, hash::Hash, path::Path, sync::Arc};
+
+keywords! {
+    Action {
+        Allow = "allow",
+        Deny = "deny",
+        Confirm = "confirm",
+        Authorize = "authorize",
+    }
+}
+
+/// The fields that one kind of rule file can match on.
+pub trait Field: Debug + Clone + Ord + Hash + 'static {
+    /// What is known about one request. It has a value for every field.
+    type Facts<'a>;
+
+    /// The key under `match`.
+    fn key(&self) -> &'static str;
+    /// `action` is that of the rule in which the field stands.
+    fn kind(&self, action: Action) -> FieldKind;
+    fn value<'f, 'a>(&self, facts: &'f Self::Facts<'a>) -> &'f Value<'a>;
+
+    /// The field for one variable under `env`, where each variable is a field of its own.
+    fn for_variable(&self, _name: &str) -> Self {
+        self.clone()
+    }
+
+    /// Says that the field's value, as `found` describes it, does not match the patterns `written`.
+    fn describe_mismatch(&self, found: &str, written: &str) -> String;
+}
+
+#[derive(Debug, Clone)]
+pub struct Condition<F> {
+    pub field: F,
+    /// The condition is met if any of these matches the field's value.
+    pub matchers: Vec<Matcher>,
+    /// The patterns as they stand in the file.
+    pub written: String,
+}
+
+#[derive(Debug, Clone)]
+pub struct Rule<F> {
+    pub name: String,
+    /// `None` for the first file, as opposed to one that it includes.
+    pub file: Option<Arc<Path>>,
+    pub line: usize,
+    /// The rule's index among the rules of all files.
+    pub position: usize,
+    pub conditions: Vec<Condition<F>>,
+    pub action: Action,
+    pub message: Option<String>,
+    pub starts: Option<Starts>,
+}
+
+impl<F: Field> Rule<F> {
+    fn mode(&self) -> MatchMode {
+        if self.action == Action::Allow { MatchMode::Narrow } else { MatchMode::Wide }
+    }
+
+    /// The condition that is written under the same key as `field`.
+    pub fn condition(&self, field: F) -> Option<&Condition<F>> {
+        self.conditions.iter().find(|condition| condition.field.key() == field.key())
+    }
+
+    /// The matchers for a field. There are none if the rule does not restrict that field.
+    pub fn matchers(&self, field: F) -> &[Matcher] {
+        self.condition(field).map_or(&[], |condition| &condition.matchers)
+    }
+
+    pub fn patterns(&self, field: F) -> impl Iterator<Item = &TextPattern> {
+        self.matchers(field).iter().filter_map(Matcher::as_text)
+    }
+
+    /// The values of a field that have no wildcard.
+    pub fn literals(&self, field: F) -> impl Iterator<Item = Vec<u8>> {
+        self.patterns(field).filter_map(TextPattern::literal)
+    }
+
+    /// Whether one of the rule's patterns for a field matches `text`.
+    pub fn names(&self, field: F, text: &[u8]) -> bool {
+        self.patterns(field).any(|pattern| pattern.matches(text))
+    }
+
+    /// Whether the rule has `command: ""`, which stands for the start of a login.
+    pub fn is_about_login(&self) -> bool {
+        let commands =
+            self.conditions.iter().filter(|condition| condition.field.key() == "command");
+        let patterns =
+            commands.flat_map(|condition| &condition.matchers).filter_map(Matcher::as_text);
+        patterns.filter_map(TextPattern::literal).any(|command| command.is_empty())
+    }
+
+    /// The conditions that a request does not meet.
+    pub fn unmet(&self, facts: &F::Facts<'_>) -> impl Iterator<Item = &Condition<F>> {
+        self.conditions.iter().filter(|condition| {
+            let value = condition.field.value(facts);
+            !condition.matchers.iter().any(|matcher| matcher.matches(value, self.mode()))
+        })
+    }
+
+    /// Gives an error the rule's file and line.
+    pub fn locate(&self, error: Error) -> Error {
+        match &self.file {
+            Some(file) => error.at_line(self.line).in_file(file),
+            None => error.at_line(self.line),
+        }
+    }
+
+    /// The first description is the request's own. A rule that allows does not see the others.
+    pub(super) fn matches(&self, descriptions: &[F::Facts<'_>]) -> bool {
+        let seen = if self.mode() == MatchMode::Narrow { 1 } else { usize::MAX };
+        descriptions.iter().take(seen).any(|facts| self.unmet(facts).next().is_none())
+    }
+
+    /// Why the rule does not match a request. `None` if it does.
+    pub fn why_not(&self, facts: &F::Facts<'_>) -> Option<String> {
+        let Condition { field, written, matchers } = self.unmet(facts).next()?;
+        let value = field.value(facts);
+        let reason = matchers.iter().find_map(|matcher| matcher.mismatch_reason(value));
+        Some(
+            reason
+                .unwrap_or_else(|| field.describe_mismatch(&value.describe(), &sanitized(written))),
+        )
+    }
+
+    /// Whether this rule, standing earlier, leaves nothing for `later` to match.
+    pub(super) fn shadows(&self, later: &Self) -> bool {
+        let includes_later = |own: &Condition<F>| {
+            let Some(theirs) = later.conditions.iter().find(|other| other.field == own.field)
+            else {
+                // A denial that only an unusual variable can reach is as good as shadowed.
+                return own.field.kind(self.action) == FieldKind::Environment
+                    && self.action == Action::Allow
+                    && later.action != Action::Allow;
+            };
+            theirs.matchers.iter().all(|other| own.matchers.iter().any(|one| one.includes(other)))
+        };
+        // Only a rule that says so applies to the start of a login.
+        (self.is_about_login() || !later.is_about_login())
+            && self.conditions.iter().all(includes_later)
+    }
+}
