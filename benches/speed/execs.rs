@@ -6,15 +6,16 @@ use crate::{
 };
 use std::{fs, process::Command};
 
-/// Prints the seconds that one spawn takes.
-pub fn spawn_loop(count: u32, arguments: u32) {
-    let mut command = Command::new("/usr/bin/true");
-    command.args((0..arguments).map(|number| format!("{number:08}")));
-    println!(
-        "{}",
-        seconds(|| (0..count).for_each(|_| assert!(command.status().unwrap().success())))
-            / f64::from(count)
-    );
+/// Prints the seconds that one spawn takes. With `--spawn` each has a new last argument, so that the
+/// supervisor cannot load the program ahead of its verdict. With `--repeat` they are all the same.
+pub fn spawn_loop(mode: &str, count: u32, arguments: u32) {
+    let fixed = Vec::from_iter((0..arguments).map(|number| format!("{number:08}")));
+    let spawn = |number: u32| {
+        let last = if mode == "--repeat" { 0 } else { number };
+        let status = Command::new("/usr/bin/true").args(&fixed).arg(last.to_string()).status();
+        assert!(status.unwrap().success());
+    };
+    println!("{}", seconds(|| (0..count).for_each(spawn)) / f64::from(count));
 }
 
 fn per_spawn(mut command: Command) -> f64 {
@@ -39,11 +40,15 @@ pub fn spawning() {
         "sudo does not intercept: {denied:?}"
     );
     compare(
-        "Spawning /usr/bin/true",
+        "Spawning /usr/bin/true with an argument that changes, and that a rule looks at",
         ROUNDS as usize,
         &[
             ("bare", &|| per_spawn(as_netop("bash", &script))),
             ("lockdown, local rules", &|| supervised(&local, "")),
+            ("lockdown, local rules, the same argument", &|| {
+                local.serve("");
+                per_spawn(as_netop("session-wrapper", &script.replace("--spawn", "--repeat")))
+            }),
             ("lockdown, allowlisted", &|| {
                 supervised(&local, "allowlist = '/etc/session-wrapper/allowlist'")
             }),
@@ -55,7 +60,7 @@ pub fn spawning() {
         ],
     );
     // Besides its execs, each session has a start, a shell and this program.
-    assert_eq!(local.recorded().0, 3 * ROUNDS * (COUNT + 3), "every exec has its record");
+    assert_eq!(local.recorded().0, 4 * ROUNDS * (COUNT + 3), "every exec has its record");
     let (authorizations, connections) = responder.counts();
     println!(
         "  TACACS+: {authorizations} requests for {} verdicts, over {connections} connections with accounting's",

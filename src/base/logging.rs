@@ -1,20 +1,15 @@
 //! Diagnostics: to standard error, or to syslog once there is no user to read them.
 
 use std::{
+    fmt::Debug,
     io::{self, Write},
     os::unix::net::UnixDatagram,
     sync::atomic::{AtomicBool, Ordering},
 };
-use tracing::{Event, Level, Subscriber};
-use tracing_subscriber::{
-    filter::Targets,
-    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
-    layer::SubscriberExt,
-    registry::LookupSpan,
-};
+use tracing::{Event, Level, Metadata, Subscriber, field::Field, level_filters::LevelFilter, span};
 
 pub const SYSLOG_SOCKET: &str = "/dev/log";
-/// Facility `authpriv`, as the multiple of eight that a priority is added to.
+/// The syslog facility `authpriv`, shifted so that a priority can be added to it.
 pub const AUTHPRIV: u8 = 10 << 3;
 
 static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
@@ -23,62 +18,61 @@ static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 pub fn init(program: &'static str, verbosity: u8) {
     let level = [Level::WARN, Level::INFO, Level::DEBUG].get(usize::from(verbosity));
     let libraries = if verbosity > 3 { Level::DEBUG } else { Level::ERROR };
-    let targets = Targets::new()
-        .with_target(env!("CARGO_CRATE_NAME"), *level.unwrap_or(&Level::TRACE))
-        .with_default(libraries);
-    let lines =
-        tracing_subscriber::fmt::layer().event_format(LineFormat(program)).with_writer(|| Sink);
-    let _ = tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(targets).with(lines),
-    );
+    let own = *level.unwrap_or(&Level::TRACE);
+    let _ = tracing::subscriber::set_global_default(Logger { program, own, libraries });
 }
 
 pub fn divert_to_syslog() {
     TO_SYSLOG.store(true, Ordering::Relaxed);
 }
 
-/// Like `eprintln!`, which panics if standard error is closed.
+/// Prints a line as `eprintln!` does, but does not panic if standard error is closed.
 pub fn print_error(program: &str, message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("{program}: {message}\n").as_bytes());
 }
 
-struct LineFormat(&'static str);
-
-impl<S, N> FormatEvent<S, N> for LineFormat
-where
-    S: Subscriber + for<'a> LookupSpan<'a>,
-    N: for<'a> FormatFields<'a> + 'static,
-{
-    fn format_event(
-        &self,
-        context: &FmtContext<'_, S, N>,
-        mut to: Writer<'_>,
-        event: &Event<'_>,
-    ) -> std::fmt::Result {
-        let mut text = String::new();
-        context.format_fields(Writer::new(&mut text), event)?;
-        let label = if *event.metadata().level() == Level::WARN { "warning: " } else { "" };
-        writeln!(to, "{}: {label}{}", self.0, crate::base::text::sanitized(text))
-    }
+struct Logger {
+    program: &'static str,
+    /// The most detailed level that is shown, for this crate and for all others.
+    own: Level,
+    libraries: Level,
 }
 
-struct Sink;
+impl Subscriber for Logger {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        let is_own = metadata.target().starts_with(env!("CARGO_CRATE_NAME"));
+        metadata.is_event() && *metadata.level() <= if is_own { self.own } else { self.libraries }
+    }
 
-impl Write for Sink {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(self.own.max(self.libraries).into())
+    }
+
+    fn event(&self, event: &Event) {
+        let mut parts = Vec::new();
+        event.record(&mut |field: &Field, value: &dyn Debug| match field.name() {
+            "message" => parts.push(format!("{value:?}")),
+            name => parts.push(format!("{name}={value:?}")),
+        });
+        let label = if *event.metadata().level() == Level::WARN { "warning: " } else { "" };
+        let text = format!("{label}{}", super::text::sanitized(parts.join(" ")));
         // A diagnostic that cannot be written is no reason to stop, nor to wait.
         if !TO_SYSLOG.load(Ordering::Relaxed) {
-            let _ = io::stderr().write_all(line);
-        } else if let Ok(socket) =
-            UnixDatagram::unbound().and_then(|new| new.set_nonblocking(true).map(|()| new))
+            print_error(self.program, text);
+        } else if let Ok(socket) = UnixDatagram::unbound()
+            && socket.set_nonblocking(true).is_ok()
         {
-            let _ = socket
-                .send_to(&[format!("<{}>", AUTHPRIV + 4).as_bytes(), line].concat(), SYSLOG_SOCKET);
+            let line = format!("<{}>{}: {text}\n", AUTHPRIV + 4, self.program);
+            let _ = socket.send_to(line.as_bytes(), SYSLOG_SOCKET);
         }
-        Ok(line.len())
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+    // Spans are never enabled.
+    fn new_span(&self, _: &span::Attributes) -> span::Id {
+        span::Id::from_u64(1)
     }
+    fn record(&self, _: &span::Id, _: &span::Record) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
 }

@@ -15,7 +15,7 @@ use tokio::{
     sync::oneshot,
 };
 
-/// A panic ends the program, so a poisoned lock has no meaning here.
+/// Locks a mutex. A panic ends the program, so poisoning can be ignored.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -25,7 +25,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct Waitable<T> {
     value: Mutex<T>,
     changed: Condvar,
-    /// Counted under the lock. Waking nobody would still cost a system call.
+    /// The number of waiting threads. Waking none would still cost a system call.
     waiters: AtomicUsize,
 }
 
@@ -34,7 +34,7 @@ impl<T> Waitable<T> {
         Self { value: value.into(), changed: Condvar::new(), waiters: 0.into() }
     }
 
-    /// For reading, and for changes that nobody waits for.
+    /// Locks the value, to read it or to make a change that no thread waits for.
     pub fn lock(&self) -> MutexGuard<'_, T> {
         lock(&self.value)
     }
@@ -55,7 +55,7 @@ impl<T> Waitable<T> {
         })
     }
 
-    /// Returns after `patience` even if `done` does not hold.
+    /// Like `wait_until`, but returns after `timeout` in any case.
     pub fn wait_at_most(
         &self,
         time_limit: Duration,
@@ -133,7 +133,7 @@ impl<K: Hash + Eq, V, E: Clone> PendingRequests<K, V, E> {
         }
     }
 
-    /// False if nothing was asked under `key`.
+    /// Returns false if no request is waiting under `key`.
     pub fn answer(&self, key: &K, reply: V) -> bool {
         let sender = lock(&self.0).as_mut().ok().and_then(|waiting| waiting.remove(key));
         sender.map(|sender| sender.send(reply)).is_some()

@@ -1,4 +1,4 @@
-//! The thread that makes an exec, and acting with its permissions.
+//! The thread that makes an exec, and how the supervisor acts with that thread's permissions.
 
 use crate::{
     host::procfs::{Process, Status},
@@ -54,7 +54,8 @@ impl Caller {
             .any(|start| input.starts_with(start))
     }
 
-    /// Takes on the caller's access to files, unless that is no less than our own.
+    /// Takes the caller's permissions for file access, unless they are no less than the
+    /// supervisor's.
     pub fn impersonate(&self) -> nix::Result<Option<FileAccessGuard>> {
         // Any user can have capabilities inside a user namespace.
         let ignores_modes = self.status.capabilities & IGNORES_MODES != 0

@@ -1,8 +1,8 @@
-//! What the supervisor saw each running program start as.
+//! What the supervisor remembers about each running program.
 //!
-//! A record belongs to an image, not to a process id: a fork inherits it, an exec replaces it, and
-//! it does not matter who the parent is by now. The kernel keeps the auxiliary vector in just that
-//! way, with addresses in it that are chosen anew at each exec, so that is the key.
+//! An entry belongs to a process image, not to a process id: a fork inherits it, an exec replaces
+//! it, and reparenting changes nothing. The kernel keeps the auxiliary vector in the same way, and
+//! chooses the addresses in it anew at each exec, so that vector is the key.
 
 use super::{grant::Grant, inheritance::Inheritance, program::Program, reexec::Executable};
 use crate::{
@@ -32,8 +32,8 @@ impl ImageId {
     }
 }
 
-/// The random bytes that the kernel gives each image. Without address randomization only they
-/// tell two runs of a program apart. Some programs overwrite them, so they are no key.
+/// Reads the `AT_RANDOM` bytes of an image. Without address randomization, only they tell two runs
+/// of a program apart. Some programs overwrite them, so they cannot be part of the key.
 fn random_bytes(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
     let words = auxv.as_chunks::<{ size_of::<usize>() }>().0;
     let entry = words
@@ -47,14 +47,14 @@ fn random_bytes(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
 }
 
 pub struct Image {
-    /// Of the exec's record.
+    /// The `seq` of the exec's record.
     pub seq: u64,
-    /// As it was judged: for a script, the script.
+    /// The command that was authorized. For a script, that is the script and not its interpreter.
     pub command: Vec<u8>,
-    /// `None` if it was too long to keep, or nothing will ask for it.
+    /// This is `None` if the arguments were too long to keep, or if no agent rule can need them.
     pub argv: Option<Vec<Vec<u8>>>,
     pub executable: Executable,
-    /// It changes once, if the program runs ahead of its verdict.
+    /// This changes once, if the program was started before its verdict came.
     inheritance: Waitable<Arc<Inheritance>>,
 }
 
@@ -85,7 +85,7 @@ impl Image {
         self.inheritance.lock().clone()
     }
 
-    /// The same, once the verdict on the program is in.
+    /// Waits for the verdict on the program, and returns what the program passes on.
     pub fn settled_inheritance(&self) -> Arc<Inheritance> {
         self.inheritance.wait_until(|now| now.grant != Grant::Pending).clone()
     }
@@ -101,7 +101,8 @@ pub struct Images(Mutex<ImageTable>);
 #[derive(Default)]
 struct ImageTable {
     images: HashMap<ImageId, Vec<ImageEntry>>,
-    /// Execs that nobody followed, by process. Each is taken up when its image first makes one.
+    /// The execs that were not traced, by process. Each moves to `images` at its program's first
+    /// exec.
     unseen: HashMap<Process, ImageEntry>,
     since_sweep: usize,
     /// The executables that have run under `starts: nothing`, with that grant.
@@ -112,7 +113,7 @@ struct ImageTable {
 struct ImageEntry {
     image: Arc<Image>,
     random_bytes: Option<[u8; 16]>,
-    /// The last sweep did not find it. One sweep can miss a process that forks and exits.
+    /// The last sweep did not find this image. One sweep can miss a process that forks and exits.
     missed: bool,
 }
 
@@ -134,7 +135,8 @@ impl Images {
         };
         match candidates {
             Some(candidates) => {
-                // A program can overwrite its salt with a twin's, so a restriction holds for all.
+                // A program can copy another's random bytes, so a restriction on one applies to
+                // all.
                 if let Some(candidate) =
                     candidates.iter().find(|candidate| candidate.image.starts_nothing())
                 {
@@ -150,8 +152,9 @@ impl Images {
         }
     }
 
-    /// For a process whose image is not known. It may have hidden that to be rid of `starts:
-    /// nothing`, so this is that restriction if its executable has ever run under one.
+    /// Returns `starts: nothing` if the executable of a process has ever run under that. It is for
+    /// a process whose image is unknown, and which may have hidden the image to escape the
+    /// restriction.
     pub fn restriction_for(&self, process: Process) -> Option<Grant> {
         let executable = process.executable_id().ok();
         let table = lock(&self.0);
@@ -167,7 +170,8 @@ impl Images {
         lock(&self.0).note_restriction(image);
     }
 
-    /// The process that made the exec is the topmost that has the image.
+    /// Finds the entry of an exec that was not traced. The process that made that exec is the
+    /// oldest ancestor with the same image.
     fn claim_expected(&self, process: Process, id: ImageId) -> Option<Arc<Image>> {
         let ancestors = process.self_and_ancestors().skip(1).map(|(ancestor, _)| ancestor);
         let topmost = ancestors.take_while(|ancestor| ImageId::of(*ancestor) == Some(id)).last();
@@ -179,7 +183,7 @@ impl Images {
         Some(entry.image)
     }
 
-    /// For a process at its exec stop.
+    /// Remembers the image of a process that is stopped at the end of its exec.
     pub fn remember(&self, process: Process, executable: FileId, image: Arc<Image>) {
         let Ok(auxv) = process.read("auxv") else { return };
         let entry = ImageEntry { image, random_bytes: random_bytes(process, &auxv), missed: false };
@@ -189,7 +193,7 @@ impl Images {
         table.images.entry(ImageId::new(executable, &auxv)).or_default().push(entry);
     }
 
-    /// For a process whose exec is about to go ahead unwatched.
+    /// Remembers the image of a process whose exec is about to go ahead without being traced.
     pub fn expect(&self, process: Process, image: Arc<Image>) {
         let mut table = lock(&self.0);
         table.since_sweep += 1;
@@ -197,7 +201,7 @@ impl Images {
         table.unseen.insert(process, ImageEntry { image, random_bytes: None, missed: false });
     }
 
-    /// Now and then, forgets the images that no process has any more.
+    /// Forgets the images that no process has any more, once enough new ones have been added.
     pub fn sweep(&self) {
         {
             let mut table = lock(&self.0);

@@ -1,5 +1,5 @@
-//! Finding the file that a path means to the caller: from its root, its working directory or its
-//! descriptor, with its permissions, and with its own `/proc/self`.
+//! Finding the file that a path leads to for the caller: from the caller's root, working directory
+//! or descriptor, with the caller's permissions, and with the caller's own `/proc/self`.
 
 use super::{
     binfmt::HEAD_BYTES,
@@ -36,21 +36,21 @@ use std::{
 const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
 const PROC_ROOT_INODE: u64 = 1;
 
-/// A regular file, held open so that its identity cannot pass to another.
+/// A regular file. It is held open, so that its inode number cannot be reused.
 pub struct ProgramFile {
     handle: File,
     id: FileId,
-    /// How many hard links it has.
+    /// The number of hard links to the file.
     pub links: u64,
     mode: u32,
     owner: u32,
-    /// Where the kernel says that it is, which may be in another mount namespace.
+    /// The path that the kernel reports, which may be one of another mount namespace.
     pub path: PathBuf,
-    /// The host has this very file at `path`.
+    /// In the supervisor's own mount namespace, `path` leads to this very file.
     pub is_on_host: bool,
-    /// The host does not have it, but it has the bytes of the program that was at `path`.
+    /// The file is not on the host, but it has the same bytes as the program that was at `path`.
     pub is_a_copy: bool,
-    /// Padded with zeroes, as the kernel does.
+    /// The start of the file, padded with zeroes as the kernel pads it.
     pub head: [u8; HEAD_BYTES],
 }
 
@@ -71,7 +71,8 @@ impl ProgramFile {
     fn new(handle: File) -> io::Result<Self> {
         let (id, links, mode, owner) = match handle.metadata() {
             Ok(found) => (FileId::from(&found), found.nlink(), found.mode(), found.uid()),
-            // On a user's FUSE mount. Whoever gave us the handle has seen that it is a plain file.
+            // Root cannot stat a file on a user's FUSE mount. The lookup has seen that it is
+            // regular.
             Err(_) => (FileId::at(proc_fd_path(&handle))?, 1, libc::S_IFREG, u32::MAX),
         };
         let path = fs::read_link(proc_fd_path(&handle))?;
@@ -100,7 +101,7 @@ impl ProgramFile {
         self.id
     }
 
-    /// Opens what the host has at `path`, if that is this file.
+    /// Opens `path` in the supervisor's own mount namespace, if it leads to this file.
     fn open_by_path(&self, flags: OFlag) -> Option<File> {
         let how = OpenHow::new().flags(flags).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
         let file = File::from(openat2(AT_FDCWD, &self.path, how).ok()?);
@@ -118,8 +119,8 @@ impl ProgramFile {
         [if self.is_on_host { b"" } else { UNNAMED.as_bytes() }, self.apparent_path()].concat()
     }
 
-    /// Finds out what it can of `named` and `head` with the current thread's permissions, and says
-    /// whether that was both.
+    /// Sets `is_on_host` and `head`, using the current thread's permissions. Returns whether the
+    /// file is on the host and could be read.
     fn inspect(&mut self) -> bool {
         // Without O_NONBLOCK, a lease on the file would make the open wait.
         let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
@@ -208,9 +209,8 @@ fn locate_from(
         libc::S_IFREG => {}
         _ => return Err(Errno::EACCES.into()),
     }
-    // Root can read a program that may only be executed; on NFS it is only the user who can. A
-    // script that neither can read fails verification. Root reads no file that the caller could
-    // not even execute.
+    // Only root can read an execute-only program, and on NFS only the user can. A script that
+    // neither can read fails verification. Root reads no file that the caller cannot execute.
     if !located.inspect() && user.is_some() && executable {
         drop(user);
         located.inspect();
@@ -224,7 +224,7 @@ fn anchor(caller: &Caller, entry: &str) -> Result<OwnedFd, ResolveError> {
         .map_err(|errno| ResolveError::cannot_inspect("see the caller's directories")(errno.into()))
 }
 
-/// One call does it, as long as the path stays on one mount and so out of /proc.
+/// Resolves a path in one call. That works if the path stays on one mount, and so out of /proc.
 fn quick_walk(start: &OwnedFd, target: &Target) -> nix::Result<OwnedFd> {
     let scope = if target.path.starts_with(b"/") {
         ResolveFlag::RESOLVE_IN_ROOT
@@ -329,7 +329,7 @@ impl Walker<'_> {
         }
     }
 
-    /// The capability would open every process's links to the caller.
+    /// `CAP_SYS_PTRACE` would let the caller follow the /proc links of every process.
     fn without_ptrace(
         &self,
         access: impl FnOnce() -> nix::Result<OwnedFd>,

@@ -21,7 +21,7 @@ struct AllowlistEntry {
 }
 
 pub struct WrapperLists {
-    /// By the command that each stands for.
+    /// The allowlist's entries, by the command that each resolves to.
     allowed: HashMap<Vec<u8>, AllowlistEntry>,
     denied_commands: HashSet<Vec<u8>>,
     denied_files: HashSet<FileId>,
@@ -47,7 +47,7 @@ impl WrapperLists {
         let entries = builtin
             .map(|path| AllowlistEntry { path, is_builtin: true })
             .chain(allowlist.into_iter().map(|path| AllowlistEntry { path, is_builtin: false }));
-        // Most are plain files in /usr/bin, and a login should not wait for a walk to each.
+        // Most entries are plain files in /usr/bin, and resolving each would slow the login down.
         let plain_dir = std::fs::canonicalize("/usr/bin").ok();
         let command_of = |AllowlistEntry { path, is_builtin }: &AllowlistEntry| {
             if *is_builtin && path.parent() == plain_dir.as_deref() && !path.is_symlink() {
@@ -68,7 +68,7 @@ impl WrapperLists {
             trusted_dirs: trusted_dirs.iter().map(|dir| PathWalk::new(dir).resolved).collect(),
             uid,
         };
-        // `nc` is a link to `nc.openbsd`, and a denial of the one has to hold for the other.
+        // `nc` is a link to `nc.openbsd`, and a denial of the first has to apply to the second.
         let by_name = profile
             .deny_basenames
             .iter()
@@ -76,7 +76,8 @@ impl WrapperLists {
         for path in profile.deny_binaries.iter().map(|path| path.to_path_buf()).chain(by_name) {
             let walk = PathWalk::new(&path);
             let command = naming::command_at(&path, &walk);
-            // The file itself, under whatever name it is mounted, unless other tools share it.
+            // The file is denied under any name, as through a bind mount, unless other tools share
+            // it.
             let is_whole_file = |file: &&std::fs::Metadata| {
                 command == paths::to_bytes(&walk.resolved)
                     && std::os::unix::fs::MetadataExt::nlink(*file) == 1
@@ -87,7 +88,8 @@ impl WrapperLists {
         lists
     }
 
-    /// What is known about a program before anyone is asked, and the lists' denial if they have one.
+    /// Returns what the profile needs to know about a program, and the lists' denial if there is
+    /// one.
     pub fn examine(
         &self,
         program: &mut Program,
@@ -144,7 +146,7 @@ impl WrapperLists {
         listed.then(|| Verdict::deny(Source::DenyList, "it is on the deny list"))
     }
 
-    /// Landlock knows nothing of a memfd, nor of what the loader maps.
+    /// Landlock does not see a memfd, nor a program that the loader maps, so this checks too.
     fn trusted_dirs_denial(&self, program: &Program) -> Option<Verdict> {
         let is_inside = |path: &Path| self.trusted_dirs.iter().any(|dir| path.starts_with(dir));
         let outside = self.has_trusted_dirs()

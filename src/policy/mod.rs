@@ -30,7 +30,7 @@ pub mod yaml;
 pub use agent_fields::{AgentFacts, AgentField};
 pub use args::{ArgsPattern, Arguments, MatchMode};
 pub use command_fields::{CommandField, CommandRule};
-pub use engine::Policy;
+pub use engine::{DEFAULT_RULE, Policy};
 pub use glob::Glob;
 pub use matcher::{Matcher, Value};
 pub use pattern::regex;

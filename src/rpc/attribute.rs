@@ -10,12 +10,13 @@ pub const MAX_ARGUMENTS: usize = 255;
 
 pub const MAX_PASSED_ON: usize = 8;
 pub const MAX_PASSED_ON_BYTES: usize = 128;
-/// What RFC 8907 defines and what we send ourselves. A user's variable must not speak for these.
+/// The names that RFC 8907 defines or that the daemon sends. A user's variable may take none of
+/// them.
 const RESERVED: &str = "service protocol cmd cmd-arg acl inacl outacl addr addr-pool timeout idletime \
     autocmd noescape nohangup priv-lvl priv_lvl task_id start_time stop_time elapsed_time timezone \
     event reason err_msg count exit_status ssh_original_command";
 
-/// Reversible, and in printable ASCII, which is all that RFC 8907 (section 3.7) lets a field hold.
+/// Escapes bytes reversibly as printable ASCII, which is all that RFC 8907 (section 3.7) allows.
 pub fn to_ascii(bytes: &[u8]) -> String {
     let printable = to_printable(bytes);
     if printable.is_ascii() {
@@ -45,7 +46,7 @@ pub fn is_plain_value(value: &str) -> bool {
         && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/+@|".contains(&byte))
 }
 
-/// The fields for a login's variables. They are optional, so a server may pass over them.
+/// The fields for a login's variables. They are optional, so a server may ignore them.
 pub fn passed_on(login: &Login) -> impl Iterator<Item = String> {
     let variables = login.passed_on.iter().take(MAX_PASSED_ON);
     variables
@@ -66,7 +67,7 @@ impl Attribute {
         Self { name: name.into(), mandatory: true, value: value.to_string() }
     }
 
-    /// What has no separator is taken as mandatory, and so is not passed over.
+    /// Text without a separator counts as mandatory, so that it is not ignored.
     pub fn parse(text: &str) -> Self {
         let (name, rest) = text.split_at(text.find(['=', '*']).unwrap_or(text.len()));
         Self {

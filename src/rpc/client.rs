@@ -1,7 +1,7 @@
-//! A login's client of the daemon: asks, delivers records, reconnects, and keeps an outage cheap.
+//! A login's client of the daemon. It asks for verdicts, delivers records and reconnects.
 //!
-//! No thread belongs to the runtime. Whichever thread waits for an answer drives the connection
-//! itself, so a verdict crosses no thread, and an idle login is never woken.
+//! The async runtime has no thread of its own. Whichever thread waits for an answer drives the
+//! connection, so no verdict is handed between threads, and an idle login is never woken.
 
 use super::{
     Endpoint, Source, Trust,
@@ -25,27 +25,27 @@ use std::{
 };
 use tokio::time::{sleep, timeout};
 
-/// How long a record may wait for others to travel with.
+/// How long a record may wait, so that others can be sent with it.
 const BATCH_DELAY: Duration = Duration::from_millis(20);
 /// A daemon that has just gone may only be restarting, as in an upgrade. It is waited for once.
 const RESTART_GRACE: Duration = Duration::from_secs(1);
-/// A daemon may refuse a larger message and end its stream, so that travels alone on its own.
+/// A daemon may refuse a larger message and end the stream, so such a message gets its own stream.
 const LARGE_BYTES: usize = 1 << 20;
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
-/// Who writes the record of a question.
+/// Who records an exec that the daemon is asked about.
 #[derive(Clone, Copy, PartialEq)]
 pub enum RecordedBy {
-    /// Before it answers. If it cannot be reached, the client queues the record.
+    /// The daemon, before it answers. If it cannot be reached, the client queues the record.
     Daemon,
-    /// Later, when it knows what came of the verdict.
+    /// The caller, once it knows the outcome.
     Caller,
 }
 
 pub struct Client {
     dialer: Dialer,
     timeout: Duration,
-    /// On what grounds an exec is permitted in an outage, if it is.
+    /// The source under which an exec is permitted in an outage. `None` if it is denied.
     fail_open: Option<Source>,
     cached: tokio::sync::Mutex<CachedLink>,
     state: Waitable<ClientState>,
@@ -63,9 +63,10 @@ struct CachedLink {
 #[derive(Default)]
 struct ClientState {
     outbox: Outbox,
-    /// The daemon let a request and a ping time out. Nobody waits for it until it answers again.
+    /// The daemon let a request and a ping time out. No request waits for it until it answers
+    /// again.
     stalled: bool,
-    /// Somebody waits for the outbox to empty.
+    /// A thread waits for the outbox to empty.
     hurry: bool,
     failed_deliveries: u64,
 }
@@ -99,7 +100,7 @@ impl Client {
         Event { seq, time_micros: now_micros(), what: Some(what), ..Event::default() }
     }
 
-    /// What the verdict on the login hands down. `None` if the login was only recorded.
+    /// What the verdict on the login grants. `None` if the login was only recorded.
     pub fn login_grant(&self) -> Option<&InheritedGrant> {
         self.login_grant.get()
     }
@@ -142,9 +143,10 @@ impl Client {
             if state.stalled {
                 return Err(silence());
             }
-            // Earlier records go along, which keeps the log in order. Not if they cost time.
+            // Queued records are sent along, which keeps the log in order, unless that would cost
+            // time.
             let free = !self.dialer.legacy.load(Ordering::Relaxed);
-            // Without its cover, an exec cannot be judged before the records above it are.
+            // An exec without a grant can be decided only after the records of its ancestors.
             let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.grant.is_none());
             state.outbox.take(|record| {
                 free && (needs_them || !record.awaits_verdict())
@@ -185,7 +187,8 @@ impl Client {
         verdict.ok_or(Failure::Outage("the daemon's reply holds no verdict".into()))
     }
 
-    /// Nothing watches an idle link, so a restart of the daemon shows only now: try once more.
+    /// Sends a request. A restart of the daemon shows only when a link is used, so this tries
+    /// twice.
     async fn exchange(&self, request: &Request) -> Result<Option<Verdict>, Failure> {
         if request.encoded_len() > LARGE_BYTES {
             return self.dialer.dial().await?.exchange(&self.dialer, request).await;
@@ -199,7 +202,7 @@ impl Client {
         }
     }
 
-    /// A link, and whether it is new.
+    /// Returns a link, and whether it is new.
     async fn link(&self, failed: Option<&Arc<Link>>) -> Result<(Arc<Link>, bool), Failure> {
         let mut cached = self.cached.lock().await;
         let is_lost = |link: &mut Arc<Link>| {
@@ -221,7 +224,7 @@ impl Client {
         }
     }
 
-    /// Whether a daemon answers at all, be it with a refusal.
+    /// Whether a daemon answers at all, even with a refusal.
     pub fn daemon_answers(&self) -> bool {
         let ping = async { timeout(self.timeout, self.exchange(&Request::default())).await };
         matches!(self.runtime.block_on(ping), Ok(Ok(_) | Err(Failure::Refusal(_))))
@@ -238,12 +241,12 @@ impl Client {
         }
     }
 
-    /// For a record that could not even be made.
+    /// Counts a record that could not be made.
     pub fn count_as_lost(&self) {
         self.state.lock().outbox.lost += 1;
     }
 
-    /// The work of one thread: delivers records, and finds out when a stalled daemon is back.
+    /// The main loop of the thread that delivers records and notices when a stalled daemon is back.
     pub fn deliver_forever(&self) -> ! {
         let mut pause = BATCH_DELAY;
         loop {
@@ -259,18 +262,18 @@ impl Client {
     }
 
     fn await_recovery(&self) {
-        // A new connection, since the one that hangs may belong to a daemon that was replaced.
+        // This needs a new connection, since the old one may lead to a daemon that was replaced.
         let probe =
             async { self.dialer.dial().await?.exchange(&self.dialer, &Request::default()).await };
         let time_limit = self.timeout.max(MAX_BACKOFF);
-        // A refused connection ends the stall too: that failure costs no time.
+        // A refused connection also ends the stall, since requests then fail without waiting.
         if self.runtime.block_on(async { timeout(time_limit, probe).await }).is_ok() {
             self.runtime.block_on(async { *self.cached.lock().await = CachedLink::default() });
             self.state.change(|state| state.stalled = false);
         }
     }
 
-    /// Sends until the outbox is empty, and says whether it got that far.
+    /// Sends the queued records, and returns whether the daemon took them.
     pub fn deliver(&self) -> bool {
         loop {
             let (ticket, records) = self.state.lock().outbox.take(|_| true);
@@ -282,7 +285,7 @@ impl Client {
             let time_limit = self.timeout.max(MAX_BACKOFF) * count.min(12);
             let sent =
                 self.runtime.block_on(async { timeout(time_limit, self.exchange(&request)).await });
-            // It would be refused every time, and hold up all that comes after it.
+            // Such a record would be refused every time, and would block all later records.
             let is_undeliverable =
                 matches!(sent, Ok(Err(Failure::Refusal(_)))) && request.encoded_len() > LARGE_BYTES;
             let delivered = is_undeliverable || matches!(sent, Ok(Ok(_)));
@@ -292,7 +295,7 @@ impl Client {
                 self.count_lost(&mut state.outbox);
                 state.failed_deliveries += u64::from(!delivered);
                 state.hurry &= delivered;
-                // A part batch waits for company, unless somebody waits for it.
+                // A small batch waits for more records, unless a thread waits for the outbox.
                 delivered && (state.hurry || count > 100)
             });
             if !more {
@@ -308,7 +311,7 @@ impl Client {
         }
     }
 
-    /// Waits for the records to be delivered, or for that to fail. False if neither came in time.
+    /// Waits until the records are delivered or delivery fails. Returns false on a timeout.
     pub fn flush(&self, time_limit: Duration) -> bool {
         let failures = self.state.change(|state| {
             state.hurry = true;

@@ -1,4 +1,4 @@
-//! Where the daemon listens, and making sure that it is the daemon which answers there.
+//! The daemon's address, and the check that the process which answers there is trusted.
 
 use super::socket::Socket;
 use crate::{
@@ -20,7 +20,7 @@ pub enum Endpoint {
     Tcp(SocketAddr),
 }
 
-/// Whose daemon is believed.
+/// Which users may run the daemon.
 #[derive(Debug, Clone, Copy)]
 pub enum Trust {
     Anyone,
@@ -58,7 +58,7 @@ impl FromStr for Endpoint {
 impl<'de> serde::Deserialize<'de> for Endpoint {
     fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let text = String::deserialize(from)?;
-        // The directory that a relative path would start from is the caller's to choose.
+        // The caller would choose the directory that a relative path starts from.
         match text.parse() {
             Ok(Self::Unix(_)) if !text.trim().starts_with('/') => {
                 Err(error!("`{text}` is not an absolute path"))

@@ -4,7 +4,7 @@ use super::proto::{AgentUse, Decision, Event, Exec, Verdict, event::What};
 use nix::time::{ClockId, clock_gettime};
 use std::{borrow::Cow, time::Duration};
 
-/// The command as which a use of the agent is authorized.
+/// The name of the command as which a use of the agent is authorized.
 pub const SIGN: &str = "ssh-agent-sign";
 
 keywords! {
@@ -29,8 +29,8 @@ keywords! {
     }
 }
 
-/// How a session's id begins if `uid` reports it. Ids are public, and a user must not be able to
-/// add records to another's.
+/// The prefix of a session id that `uid` reports. Ids are public, and a user must not be able to
+/// add records to another user's session.
 pub fn id_prefix(uid: u32) -> String {
     if uid == 0 { String::new() } else { format!("u{uid}-") }
 }
@@ -70,7 +70,7 @@ impl Verdict {
         self.source == source.word()
     }
 
-    /// Why not, for the user.
+    /// The verdict and its reason, in words for the user.
     pub fn reason(&self) -> String {
         let headline = match self.decision() {
             Decision::Allow => "permitted",
@@ -107,20 +107,20 @@ impl Event {
             && matches!(self.what, Some(What::Start(_) | What::Exec(_) | What::Agent(_)))
     }
 
-    /// Whether a command ran that TACACS+ accounting should hear of.
+    /// Whether the event gets a TACACS+ accounting record.
     pub fn is_accountable(&self) -> bool {
         let ran = |verdict: &Verdict| verdict.allows() || self.outcome != 0;
         let needed_no_verdict =
             |verdict: &Verdict| verdict.is_from(Source::Allowlist) || verdict.is_from(Source::Pam);
         let governed = match &self.what {
             Some(What::Agent(usage)) => usage.action == "authorize",
-            // It is part of no login that a server has heard of.
+            // The kernel layer's records are part of no login that a server knows.
             Some(What::Exec(_))
                 if self.verdict.as_ref().is_some_and(|one| one.is_from(Source::Kernel)) =>
             {
                 false
             }
-            // With no verdict yet, as for a daemon that has only the other service.
+            // A daemon that has only `tacacsrs.agent.v1` gets records without a verdict.
             Some(What::Exec(exec)) if self.verdict.is_none() => !exec.allowlisted,
             _ => true,
         };

@@ -1,4 +1,4 @@
-//! Our requests, put to a daemon that has only the `tacacsrs.agent.v1` service.
+//! Translating requests for a daemon that has only the `tacacsrs.agent.v1` service.
 
 use super::{
     Source,
@@ -39,8 +39,8 @@ impl ServiceError {
         }
     }
 
-    /// The advice to retry does not tell: a server that hangs gets "never", since it may have had
-    /// the request.
+    /// `retry_advice` cannot decide this. It is "never" for a server that hangs, since that server
+    /// may have received the request.
     fn is_outage(&self) -> bool {
         use FailureCategory::{InvalidRequest, Unclassified, Unspecified};
         let blames_the_service =
@@ -106,7 +106,7 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
                 server: error.server,
                 ..Verdict::new(Decision::Error, Source::Tacacs, error.message)
             },
-            // The daemon is there, so nothing is gained by taking it for dead.
+            // The daemon itself has answered, so the connection is kept.
             Some(authorization_reply::Result::Error(error)) => Verdict::unavailable(error.message),
             None => Verdict::unavailable("the daemon's reply is empty"),
         };
@@ -117,7 +117,7 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
     Ok(verdict)
 }
 
-/// The service takes commands that ran, and has no place for any other record.
+/// The service accepts records only of commands that ran.
 async fn account(agent: &mut Agent, login: &Login, record: &Event) -> Result<(), Failure> {
     let ran =
         record.as_command().filter(|exec| record.is_accountable() && !exec.command.is_empty());
@@ -135,7 +135,7 @@ async fn account(agent: &mut Agent, login: &Login, record: &Event) -> Result<(),
             _ => Ok(()),
         }
     });
-    // Sending it again would get the same answer, and hold up the records behind it.
+    // Sending the record again would get the same answer, and would block later records.
     if let Err(Failure::Refusal(why)) = &outcome {
         tracing::warn!("the daemon refused an accounting record: {why}");
         return Ok(());

@@ -30,12 +30,12 @@ pub struct AuthorityStream {
     _reader: AbortOnDrop,
 }
 
-/// What it takes to make a link.
+/// The settings with which a link is made.
 pub struct Dialer {
     pub endpoint: Endpoint,
     pub trust: Trust,
     pub login: Mutex<Login>,
-    /// Set for good once the daemon has said that it lacks our service.
+    /// This is set permanently once the daemon has said that it lacks `sessionwrapper.v1`.
     pub legacy: AtomicBool,
 }
 

@@ -4,7 +4,7 @@ use super::proto::Event;
 use prost::Message;
 use std::collections::{BTreeMap, VecDeque};
 
-/// About 100,000 ordinary execs.
+/// This is enough for about 100,000 ordinary execs.
 const MAX_BYTES: usize = 32 << 20;
 const MAX_BATCH_BYTES: usize = 1 << 20;
 const MAX_BATCH_RECORDS: usize = 256;
@@ -12,11 +12,11 @@ const MAX_BATCH_RECORDS: usize = 256;
 #[derive(Default)]
 pub struct Outbox {
     queued: VecDeque<Event>,
-    /// Sent, by the ticket that [`Outbox::take`] gave.
+    /// The batches that are on their way, by the ticket that [`Outbox::take`] gave each.
     sent: BTreeMap<u64, Vec<Event>>,
     last_ticket: u64,
     bytes: usize,
-    /// Records for which there was no room, and that no record counts yet.
+    /// The number of records that did not fit, and that no `lost` record counts yet.
     pub lost: u64,
 }
 
@@ -25,7 +25,7 @@ fn weight(event: &Event) -> usize {
 }
 
 impl Outbox {
-    /// One record always has room, however large.
+    /// A record of any size fits into an outbox that is not full yet.
     pub fn push(&mut self, event: Event) {
         if self.bytes > MAX_BYTES {
             self.lost += 1;
@@ -47,7 +47,8 @@ impl Outbox {
         self.bytes <= MAX_BYTES
     }
 
-    /// The oldest records, as long as `wanted` holds. The ticket must be settled.
+    /// Takes the oldest records, up to the first that is not `wanted`. The caller must pass the
+    /// ticket to [`Outbox::settle`].
     pub fn take(&mut self, wanted: impl Fn(&Event) -> bool) -> (u64, Vec<Event>) {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < MAX_BATCH_RECORDS
@@ -76,7 +77,7 @@ impl Outbox {
         }
     }
 
-    /// Everything, whether sent or not.
+    /// Takes all records, whether they have been sent or not.
     pub fn drain(&mut self) -> Vec<Event> {
         self.bytes = 0;
         std::mem::take(&mut self.sent)

@@ -12,14 +12,14 @@ const FAIL: u8 = 16;
 pub const ERROR: u8 = 17;
 const FOLLOW: u8 = 33;
 
-/// Which of a reply's attributes the client can do without, and which it can honour.
+/// Which attributes of a reply the client may ignore, and which it can enforce.
 #[derive(Default, Clone, Copy)]
 pub struct ReplyOptions<'a> {
     /// The request starts a login whose supervisor enforces `timeout` and `idletime`.
     pub enforces_limits: bool,
-    /// Passed over by the operator's word, even when mandatory.
+    /// The attributes that the operator has chosen to ignore, even when they are mandatory.
     pub ignored: &'a [String],
-    /// Whatever cannot be honoured is passed over, except a change to the command.
+    /// Every attribute that cannot be enforced is ignored, except a change to the command.
     pub lenient: bool,
 }
 
@@ -66,7 +66,7 @@ pub fn interpret(
     }
 }
 
-/// The permit with what the server grants and limits, or the condition that we cannot meet.
+/// Adds the server's level and limits to `permit`, or returns the condition that cannot be met.
 fn apply_attributes(
     mut permit: Verdict,
     asked: &[Attribute],

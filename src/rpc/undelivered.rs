@@ -1,5 +1,5 @@
-//! Records that outlive their login. A privileged supervisor that ends during an outage leaves
-//! them in a directory that only root can enter, and the daemon takes them in when it is back.
+//! Records that outlive their login. A privileged supervisor that ends during an outage saves them
+//! in a directory that only root can enter, and the daemon collects them when it is back.
 
 use super::{
     Endpoint,
@@ -34,7 +34,7 @@ fn files_with(part: &str) -> Vec<PathBuf> {
     files
 }
 
-/// A name ends with its endpoint, so that a daemon on trial does not take the real one's records.
+/// A file's name ends with a digest of its endpoint, so that a test daemon leaves it alone.
 fn ending(endpoint: &Endpoint) -> String {
     format!("{}.pb", registry::digest(&endpoint.to_string()))
 }

@@ -1,4 +1,4 @@
-//! Ids and groups: taking a user's for good, or for one thread's file access.
+//! Taking a user's ids and groups, either permanently or for one thread's file access.
 
 use nix::{
     errno::Errno,
@@ -22,7 +22,8 @@ pub struct Credentials {
 }
 
 thread_local! {
-    /// The groups that this thread last took. Root needs none, so they stay until others are due.
+    /// The groups that this thread last took. Root needs none, so they stay until others are
+    /// needed.
     static TAKEN: RefCell<Option<Credentials>> = const { RefCell::new(None) };
 }
 
@@ -40,7 +41,7 @@ impl Credentials {
         Errno::result(result).map(drop)
     }
 
-    /// Makes a process of one thread this user, with no way back. Allocates nothing.
+    /// Makes a single-threaded process this user, with no way back. It allocates nothing.
     pub fn switch_permanently(&self) -> nix::Result<()> {
         let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
         self.set_thread_groups()?;
@@ -48,8 +49,8 @@ impl Credentials {
         setresuid(uid, uid, uid)
     }
 
-    /// Like `adopt`, but leaves a saved group that has no rights. The kernel then lets none of the
-    /// user's processes trace or read this one, even while it is dumpable.
+    /// Like `switch_permanently`, but leaves a saved group id that has no rights. The kernel then
+    /// lets none of the user's processes trace or read this one, whatever `fs.suid_dumpable` is.
     pub fn switch_keeping_saved_gid(&self) -> nix::Result<()> {
         let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
         let apart = Gid::from_raw(if self.gid == NOBODY { NOBODY - 1 } else { NOBODY });
@@ -78,7 +79,7 @@ impl Credentials {
     }
 }
 
-/// While this lives, the thread accesses files as a user.
+/// While this value exists, the thread accesses files as a user.
 #[must_use]
 pub struct FileAccessGuard {
     uid: Uid,

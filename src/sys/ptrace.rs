@@ -1,4 +1,4 @@
-//! Holding a thread by ptrace for the length of one exec.
+//! Tracing a thread for the length of one exec.
 
 use super::process::{self, Change};
 use nix::{errno::Errno, unistd::Pid};
@@ -15,14 +15,14 @@ fn request(request: libc::c_long, thread: Pid, data: libc::c_long) -> nix::Resul
     .map(drop)
 }
 
-/// A running thread that the current thread traces. That must have no other tracee or child.
+/// A running thread that the current thread traces. The tracer must have no other tracee or child.
 #[must_use]
 pub struct Tracee {
     thread: Pid,
     _same_thread: PhantomData<*const ()>,
 }
 
-/// A tracee at rest. Dropping it kills the process.
+/// A tracee in a ptrace stop. Dropping this kills the process.
 #[must_use]
 pub struct Stopped {
     /// After an exec this is the id of the process, whichever thread made the call.
@@ -33,7 +33,7 @@ pub struct Stopped {
     _same_thread: PhantomData<*const ()>,
 }
 
-/// A tracee that died, with its status unless a thread of ours had collected that already.
+/// A tracee that died. Its id and status are missing if another thread has collected them.
 pub struct Died(pub Option<(Pid, ExitStatus)>);
 
 impl Tracee {
@@ -71,7 +71,7 @@ impl Tracee {
 }
 
 impl Stopped {
-    /// False once it has been killed: the kernel takes requests only for a tracee in its stop.
+    /// Returns false once the tracee has been killed, since only a stopped tracee takes requests.
     pub fn is_stopped(&self) -> bool {
         request(libc::PTRACE_SETOPTIONS as _, self.pid, OPTIONS.into()).is_ok()
     }
@@ -88,7 +88,7 @@ impl Stopped {
         }
     }
 
-    /// Kills the process and collects it: its parent is told only after its tracer.
+    /// Kills the process and collects it, since its parent is notified only after its tracer.
     pub fn kill(self) -> Died {
         let pid = self.pid;
         drop(self);
@@ -109,7 +109,7 @@ impl Stopped {
         const SYSCALL: libc::c_long = 0x050f;
         const CODE_64: u64 = 0x33;
         let pid = self.pid;
-        // Out of the exec, whose result would overwrite the number of our call.
+        // First leave the exec, whose result would overwrite the number of the new call.
         let stopped = match self.step(libc::PTRACE_SYSCALL as _) {
             Ok(stopped) => stopped,
             Err(died) => return died,

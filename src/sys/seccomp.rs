@@ -30,7 +30,8 @@ pub fn install(program: &'static [u8]) -> nix::Result<OwnedFd> {
     // plain login does not get.
     let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
     match load(flags | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV) {
-        // Before 5.19. A signal can then end the wait for a verdict; the exec does not happen.
+        // Kernels before 5.19 lack the flag. A signal can then fail an exec that awaits its
+        // verdict.
         Err(Errno::EINVAL) => load(flags),
         result => result,
     }
@@ -62,8 +63,8 @@ pub fn unknown_prctl_errno(option: i32) -> i32 {
 pub struct Listener(pub OwnedFd);
 
 impl Listener {
-    /// Has caller and supervisor wake each other on the same processor. Kernels before 6.6 refuse,
-    /// at no other cost.
+    /// Makes the caller and the supervisor wake each other on the same processor. Kernels before
+    /// 6.6 refuse this, which does no harm.
     pub fn enable_same_cpu_wakeup(&self) {
         self.set_flags(SYNC_WAKE_UP);
     }
@@ -113,14 +114,14 @@ impl Notification<'_> {
         self.raw.data.args
     }
 
-    /// Whether the caller still waits, and so whether its id meant this thread until now.
+    /// Whether the caller still waits. If it does, its id has not been reused so far.
     pub fn is_pending(&self) -> bool {
         let (fd, request) = (self.listener.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_ID_VALID);
         // SAFETY: the request reads one `u64`.
         retry(|| Errno::result(unsafe { libc::ioctl(fd, request, &raw const self.raw.id) })).is_ok()
     }
 
-    /// Lets the call go ahead. False if the caller no longer waited.
+    /// Lets the call go ahead. Returns false if the caller no longer waited.
     pub fn proceed(self) -> bool {
         self.answer(0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32)
     }
@@ -137,8 +138,8 @@ impl Notification<'_> {
         self.answer(errno as i32, 0);
     }
 
-    /// Has the caller make the call again. The kernel does so only on its way through signal
-    /// handling, so the caller must have a signal or a ptrace interrupt pending.
+    /// Makes the caller repeat the call. The kernel does that only while it handles signals, so the
+    /// caller must have a signal or a ptrace interrupt pending.
     pub fn restart(self) {
         self.answer(ERESTARTNOINTR, 0);
     }

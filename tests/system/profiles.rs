@@ -241,7 +241,7 @@ fn what_the_kernel_cannot_enforce_does_not_start() {
 fn check_says_what_strict_means() {
     let host = host!();
     host.write(CONFIG, "# strict\n[profile]\nmode = 'session'\nusers.netop = 'Strict'");
-    let report = host.root("sessionctl check").ok();
+    let report = host.root("sessionctl check").ok().to_owned();
     assert_eq!(report.matches("`strict` is another name for the `session` profile").count(), 1);
     assert!(
         report.contains("config.toml:4: `strict`") && report.contains("write `lockdown`"),

@@ -34,7 +34,7 @@ fn a_client_is_told_of_the_signal_and_only_the_shell_dumps_core() {
     assert!(ending(&host, "plain", script, "").starts_with("SEGV"));
     assert_eq!(ending(&host, "netop", script, ""), "SEGV no core");
     host.wait_for_no_wrapper();
-    let cores = |user| host.root(&format!("ls -d /home/{user}/core* 2>&- | wc -l")).ok();
+    let cores = |user| host.root(&format!("ls -d /home/{user}/core* 2>&- | wc -l")).ok().to_owned();
     assert_eq!(cores("netop"), cores("plain"));
     // This saved group keeps the user's processes out of the front, whatever `fs.suid_dumpable` is.
     let front = "grep Gid /proc/$(($(ps -o ppid= $PPID)))/status | xargs";

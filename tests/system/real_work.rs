@@ -41,7 +41,8 @@ fn a_program_that_handles_sigchld_is_not_traced_and_keeps_its_handler() {
     let tracer = "import signal\nsignal.signal(signal.SIGCHLD, lambda *_: None)\nprint(open('/proc/self/status').read())";
     for user in ["plain", "netop"] {
         assert_eq!(host.ssh(user, "probe interrupted-read").ok(), "EINTR", "{user}");
-        let status = host.ssh(user, &format!("python3 -c {}", crate::host::quote(tracer))).ok();
+        let status =
+            host.ssh(user, &format!("python3 -c {}", crate::host::quote(tracer))).ok().to_owned();
         assert!(status.contains("TracerPid:\t0\n"), "{user}: {status}");
     }
     let script = "import os, signal, subprocess\nsignal.signal(signal.SIGCHLD, lambda *_: None)\nchild = os.fork()\nif not child:\n os.kill(os.getpid(), signal.SIGSTOP)\n os.execv('/usr/bin/sudo', ['sudo', 'id', '-u'])\nassert os.WIFSTOPPED(os.waitpid(child, os.WUNTRACED)[1])\nos.kill(child, signal.SIGCONT)\nos.wait()\nos._exit(7)";

@@ -127,7 +127,7 @@ impl LegacyService {
         if command.is_empty() {
             return Err(ServiceError::refusal("the record names no command"));
         }
-        // The task id is made from this, and the service has no session ids.
+        // The service has no session ids, and the task id is made from one.
         verified.login.session = format!("accounting-{}", now_micros());
         let event = Event {
             verdict: Some(Verdict::allow(Source::Client)),
@@ -188,8 +188,8 @@ async fn event(command: &str, words: &[String], requester: &Requester) -> Event 
     }
 }
 
-/// These clients send a path as it was typed, and rules hold resolved ones. The daemon looks on a
-/// user's behalf only where all can look.
+/// These clients send a path as it was typed, and rules have resolved paths. For a user other than
+/// root, the daemon resolves a path only in the system's public directories.
 async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
     if !command.starts_with(b"/") || command.len() > 4096 {
         return command;
@@ -200,7 +200,7 @@ async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
     let look = move || naming::command_at(&path, &PathWalk::new(&path));
     match (is_public, anywhere) {
         (true, _) => look(),
-        // Any other directory may be on a network.
+        // Any other directory may be on a network file system, which can hang.
         (false, true) => tokio::task::spawn_blocking(look).await.unwrap_or(tidied),
         (false, false) => tidied,
     }

@@ -1,4 +1,4 @@
-//! Accepting connections, and knowing whose they are.
+//! Accepting connections, and finding out who made each.
 
 use super::{
     legacy_service::LegacyService,
@@ -34,7 +34,7 @@ use tokio::{
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::{Server, server::Connected};
 
-/// For callers other than root. It is twice the arguments that a process gets by default.
+/// The limit for callers other than root. It is twice the default limit on a process's arguments.
 const MAX_UNPRIVILEGED_MESSAGE_BYTES: usize = 4 << 20;
 
 pub enum SocketListener {
@@ -137,7 +137,7 @@ async fn bind_unix(path: &Path, root_only: bool) -> io::Result<UnixListener> {
         }
     }
     let listener = UnixListener::bind(path)?;
-    // An unprivileged wrapper connects as its user, and the peer token says who that is.
+    // An unprivileged wrapper connects as its user, whom the socket's peer credentials identify.
     fs::set_permissions(path, fs::Permissions::from_mode(if root_only { 0o600 } else { 0o666 }))?;
     Ok(listener)
 }

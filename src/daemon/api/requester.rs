@@ -1,4 +1,4 @@
-//! Who calls the daemon, for whom they may speak, and how much.
+//! Who calls the daemon, which logins they may report on, and their rate limits.
 
 use crate::{
     base::{
@@ -18,26 +18,26 @@ use std::{
 use tokio::time::Instant;
 use tonic::Status;
 
-/// The kernel's limit, and the primary one.
+/// The kernel's limit on supplementary groups, plus the primary group.
 const MAX_GROUPS: usize = 65_537;
 const MAX_CONNECTIONS_OF_A_USER: usize = 2048;
 /// A user's requests are slowed to this, so that it takes time to flood the log.
 const BYTES_PER_SECOND: u64 = 8 << 20;
 const BURST: Duration = Duration::from_secs(4);
 
-/// When a user's requests so far will have been paid for.
+/// The time by which a user's requests so far would have been sent at the permitted rate.
 type RateLimit = Mutex<Instant>;
 
 pub struct Requester {
-    /// Absent over TCP.
+    /// This is `None` over TCP.
     peer: Option<Peer>,
-    /// Absent for root and over TCP.
+    /// This is `None` for root and over TCP.
     rate_limit: Option<Arc<RateLimit>>,
 }
 
 pub struct Quotas {
     rate_limits: HashMap<u32, Weak<RateLimit>>,
-    /// A connection takes two descriptors, and half of them all stay free for root.
+    /// The limit on connections of all other users, which keeps half of the descriptors for root.
     max_unprivileged: usize,
 }
 
@@ -66,7 +66,7 @@ impl Quotas {
     }
 }
 
-/// A login whose caller has been found entitled to speak for it.
+/// A login on which the caller may report.
 pub struct VerifiedLogin {
     pub login: Login,
     pub reporter: Reporter,
@@ -128,7 +128,7 @@ impl Requester {
         }
         let process_info = peer.process_info();
         if peer.uid != 0 {
-            // A user's word does not make them a member of anything.
+            // The groups come from the kernel, since a user could claim any.
             let real =
                 process_info.as_ref().map(|process_info| process_info.status.access.all_groups());
             login.group_ids = real.filter(|_| !login.group_ids.is_empty()).unwrap_or_default();

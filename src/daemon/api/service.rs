@@ -1,4 +1,4 @@
-//! Our own gRPC service: one stream for each login.
+//! The `sessionwrapper.v1` service, which has one stream for each login.
 
 use super::requester::{Requester, VerifiedLogin};
 use crate::{
@@ -16,7 +16,7 @@ use tokio::{sync::mpsc, time::Instant};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status, Streaming};
 
-/// More than a supervisor has threads.
+/// This is more than a supervisor has threads.
 const MAX_UNANSWERED: usize = 1024;
 
 type Replies = mpsc::Sender<Result<Reply, Status>>;
@@ -100,12 +100,13 @@ async fn serve_stream(
         requester.throttle(&request, request.records.len()).await;
         let id = request.id;
         if !request.records.iter().any(Event::awaits_verdict) {
-            // Here rather than in a task, so that the next request cannot overtake them.
+            // They are recorded here and not in a task, so that the next request cannot overtake
+            // them.
             let records = std::mem::take(&mut request.records);
             daemon.record_all(&verified.login, Some(&verified.reporter), records).await;
         }
         if request.question.as_ref().is_some_and(Event::is_start) {
-            // What follows depends on the level that this grants, so it has to wait.
+            // Later requests depend on the privilege level that this one grants, so they wait.
             let verdict = answer(&daemon, &verified, request).await;
             if let Some(level) = verdict.as_ref().and_then(|verdict| verdict.privilege_level) {
                 verified = verified.at_level(level).into();
@@ -123,7 +124,7 @@ async fn serve_stream(
     Ok(())
 }
 
-/// Judging costs more than reading, so the size of a message is not bound enough.
+/// Deciding costs more than reading, so a limit on the size of a message is not enough.
 fn check_bounds(request: &Request) -> Result<(), Status> {
     let is_excessive = |event: &Event| {
         event.as_command().is_some_and(|exec| exec.aliases.len() > 64 || exec.cwd.len() > 8192)

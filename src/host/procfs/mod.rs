@@ -1,7 +1,7 @@
-//! What the kernel says about a process, read from /proc.
+//! Reading what the kernel says about a process in /proc.
 //!
-//! An id can pass to another process between two reads. Whoever acts on the result pins the
-//! process first, by a pidfd, a ptrace stop or a pending notification.
+//! A process id can be reused between two reads. Code that acts on the result first rules that out,
+//! by a pidfd, a ptrace stop or a pending notification.
 
 pub mod parse;
 
@@ -71,7 +71,7 @@ impl Process {
         Stat::parse(&self.read("stat")?).ok_or(io::ErrorKind::InvalidData.into())
     }
 
-    /// As it stands in the process's memory, where the process can change it.
+    /// The arguments as they stand in the process's memory, where the process can change them.
     pub fn command_line(self) -> io::Result<Vec<Vec<u8>>> {
         Ok(parse::strings(&self.read("cmdline")?))
     }
@@ -108,7 +108,7 @@ impl Process {
         match process_vm_readv(self.0, &mut [IoSliceMut::new(buffer)], &[range]) {
             Ok(count) if count == range.len => Ok(()),
             Ok(_) | Err(Errno::EFAULT) => Err(Errno::EFAULT),
-            // The call is the faster way, but kernels and containers can lack it.
+            // `process_vm_readv` is faster, but some kernels and containers lack it.
             Err(_) => {
                 let memory = nix::fcntl::open(
                     &self.path("mem"),
@@ -124,7 +124,7 @@ impl Process {
     pub fn self_and_ancestors(self) -> impl Iterator<Item = (Process, Stat)> {
         let with_stat = |process: Process| Some((process, process.stat().ok()?));
         std::iter::successors(with_stat(self), move |(_, child)| {
-            // A "parent" that is younger than its child has only inherited the parent's id.
+            // A "parent" that is younger than its child has only reused the parent's id.
             with_stat(Process(child.parent)).filter(|(_, parent)| parent.started <= child.started)
         })
         .take(4096)
@@ -151,7 +151,7 @@ impl Process {
         found
     }
 
-    /// A handle on this process, if it is still the one that began at `started`.
+    /// Opens a pidfd, if this is still the process that began at `started`.
     pub fn open_pidfd(self, started: u64) -> Option<crate::sys::pidfd::PidFd> {
         let handle = crate::sys::pidfd::PidFd::open(self.0).ok()?;
         (self.stat().ok()?.started == started && handle.is_alive()).then_some(handle)
@@ -163,7 +163,7 @@ pub fn proc_fd_path(fd: impl std::os::fd::AsFd) -> PathBuf {
     format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&fd.as_fd())).into()
 }
 
-/// A status as `waitpid` gives it, as `$?` would show it.
+/// Converts a status from `waitpid` to the number that `$?` would show.
 pub fn shell_status(raw: i32) -> u32 {
     (if libc::WIFSIGNALED(raw) { 128 + libc::WTERMSIG(raw) } else { libc::WEXITSTATUS(raw) }) as u32
 }

@@ -1,4 +1,4 @@
-//! The text formats of /proc. A process chooses its own name, so none of it is trusted for shape.
+//! The text formats of /proc. A process chooses its own name, so any byte can appear in that.
 
 use crate::sys::credentials::Credentials;
 use nix::unistd::Pid;
@@ -12,7 +12,7 @@ use std::{
 pub struct Status {
     pub process: Pid,
     pub parent: Pid,
-    /// The thread that traces it, or zero.
+    /// The id of the thread that traces this one, or zero.
     pub tracer: Pid,
     pub real_uid: u32,
     pub effective_uid: u32,
@@ -60,10 +60,9 @@ pub struct Stat {
     state: char,
     threads: u32,
     pub parent: Pid,
-    /// In clock ticks since boot. With the id, it tells one process from every other.
+    /// The start time in clock ticks since boot. Together with the id, it identifies one process.
     pub started: u64,
-    /// As `waitpid` will give it, once the process has ended. A reader that may not trace the
-    /// process is shown zero.
+    /// The wait status of a process that has ended. A reader that may not trace it is shown zero.
     pub exit_code: Option<i32>,
 }
 
@@ -73,7 +72,7 @@ impl Stat {
         let name_end = text.iter().rposition(|byte| *byte == b')')?;
         let fields: Vec<&str> =
             str::from_utf8(&text[name_end + 1..]).ok()?.trim_end().split(' ').collect();
-        // `number` is the field's in proc_pid_stat(5).
+        // `number` is the field's number in proc_pid_stat(5).
         fn field<T: FromStr>(fields: &[&str], number: usize) -> Option<T> {
             fields.get(number - 2)?.parse().ok()
         }

@@ -1,4 +1,4 @@
-//! An exec that has been read and resolved, with all that is known before anyone is asked.
+//! Reading and resolving an exec, which gives all that is known before the daemon is asked.
 
 use super::{
     ExecSettings,
@@ -26,15 +26,15 @@ use std::sync::Arc;
 
 pub struct Attempt {
     pub program: Program,
-    /// Read only where it is part of the command, or can become part of the next one.
+    /// The environment is read only for another user's command, a setuid program and sudo.
     pub environment: Option<Vec<Vec<u8>>>,
-    /// What the caller is running, if that is known.
+    /// The program that the caller is running, if that is known.
     pub parent: Option<Arc<Image>>,
     /// What the caller's program passes on.
     pub inherited: Arc<Inheritance>,
     pub details: ExecDetails,
     pub traits: ExecTraits,
-    /// The verdict of the wrapper's own lists, if they deny it.
+    /// The denial by the deny lists or `trusted_dirs`, if there is one.
     pub listed: Option<Verdict>,
 }
 

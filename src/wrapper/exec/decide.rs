@@ -1,4 +1,4 @@
-//! Coming to a verdict on an exec by the route that its profile gives it, and recording that.
+//! Getting the verdict on an exec in the way that the profile says, and recording it.
 
 use super::{
     ExecSettings,
@@ -26,7 +26,7 @@ use std::sync::Arc;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum StartedBy {
     Session,
-    /// The supervisor, to start a helper of its own.
+    /// The supervisor, when it starts a helper of its own.
     Supervisor,
 }
 
@@ -42,14 +42,14 @@ pub struct Decider {
 pub struct ExecPlan {
     route: Route,
     started_by: StartedBy,
-    /// Only for an exec whose verdict is awaited.
+    /// Only an exec that waits for its verdict has this key.
     pub speculation_key: Option<SpeculationKey>,
 }
 
 /// An exec that may go ahead.
 pub struct PermittedExec {
     pub image: Arc<Image>,
-    /// The question that is still to be put, once it runs.
+    /// The request that is still to be sent to the daemon once the program runs.
     pub request: Option<Event>,
 }
 
@@ -77,7 +77,7 @@ impl Decider {
         {
             route = Route::RecordOnly;
         }
-        // No arguments: only the daemon knows which of them are secrets.
+        // The arguments are left out, since only the daemon knows which of them are secrets.
         tracing::debug!("{route:?}: {}", sanitized(&attempt.program.exec.command));
         let speculation_key = match route {
             Route::WaitForVerdict => {
@@ -88,7 +88,7 @@ impl Decider {
         ExecPlan { route, started_by, speculation_key }
     }
 
-    /// The daemon has recorded what it was asked about. The rest is queued before it can run.
+    /// The daemon records each exec that it is asked about. For any other, a record is queued here.
     pub(super) fn decide(
         &self,
         caller: &Caller,
@@ -132,7 +132,7 @@ impl Decider {
         Ok(PermittedExec { image, request })
     }
 
-    /// `None` if the daemon is to judge it later.
+    /// Returns `None` if the daemon is to decide later.
     fn verdict(&self, event: &Event, attempt: &Attempt, plan: &ExecPlan) -> Option<Verdict> {
         match plan.route {
             Route::WaitForVerdict => {
@@ -156,7 +156,7 @@ impl Decider {
 /// What the new program passes on, after the daemon was asked about it.
 pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt) -> Inheritance {
     let reported = verdict.grant.as_ref().map(Grant::from);
-    // A daemon that has only the other service reports no grant, and so adds nothing either.
+    // A daemon that has only `tacacsrs.agent.v1` reports no grant, so nothing new is granted.
     let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Daemon);
     parent.for_child(&attempt.program.exec, &attempt.details, decision)
 }

@@ -1,4 +1,4 @@
-//! How each command ended. We are not its parent, so a handle on its process has to tell.
+//! Recording how each command ended. The supervisor is not its parent, so it waits on a pidfd.
 
 use crate::{
     base::sync::lock,
@@ -20,26 +20,26 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// The ends of further commands are counted as lost.
+/// With more running commands than this, further exit records are counted as lost.
 const MAX_RUNNING: usize = 16_384;
-/// Accounting carries no more of a command's arguments.
+/// An accounting record carries at most this much of a command's arguments.
 const MAX_ARGS_BYTES: usize = 64 << 10;
-/// Ends that follow each other this closely are collected together, which spares a script the waking
-/// of two threads for each command.
+/// Exits that follow each other this closely are collected together, so that a script does not wake
+/// two threads for each command.
 const BURST: Duration = Duration::from_millis(10);
-/// The kernel tells the daemon of an exit a moment after it has told us.
+/// The process connector reports an exit a moment later than a pidfd does.
 const CONNECTOR_LAG: Duration = Duration::from_millis(10);
 
-/// The daemon hears of exits under the ids of the first PID namespace.
+/// The process connector reports the ids of the first PID namespace.
 static HAS_GLOBAL_IDS: LazyLock<bool> = LazyLock::new(|| {
     std::fs::metadata("/proc/self/ns/pid").is_ok_and(|found| found.ino() == 0xefff_fffc)
 });
 
 pub struct ExitWatcher {
     epoll: Epoll,
-    /// By the `seq` of the exec.
+    /// The running commands, by the `seq` of their execs.
     running: Mutex<HashMap<u64, Running>>,
-    /// Held from noticing an end to queueing its record, so that none comes after the login's own.
+    /// This is held until an exit's record is queued, so that none comes after `session_end`.
     recording: Mutex<()>,
     client: Arc<Client>,
 }
@@ -58,7 +58,7 @@ pub struct StartingProcess {
 }
 
 impl StartingProcess {
-    /// The process must be held, so that its id is still its own.
+    /// The process must be stopped or waiting, so that its id cannot have been reused.
     pub fn now(process: Process) -> Self {
         Self { process, handle: PidFd::open(process.0), began: monotonic_micros() }
     }
@@ -102,7 +102,7 @@ impl ExitWatcher {
         }
     }
 
-    /// The work of one thread.
+    /// The main loop of the thread that records exits.
     pub fn run(&self) -> ! {
         loop {
             let began = Instant::now();
@@ -140,11 +140,11 @@ impl ExitWatcher {
     }
 
     fn finish(&self, Running { process, handle, mut exit }: Running) -> Exit {
-        // A child that we fork has a copy of the descriptor for a moment, which would keep it listed.
+        // A forked child has a copy of the descriptor for a moment, which would keep it in the set.
         let _ = self.epoll.delete(&handle);
         exit.elapsed_ms = (monotonic_micros() - exit.began_micros) / 1000;
-        // Until its parent has collected it, it keeps its id and /proc has its status.
-        // Reading this link takes the same right as being shown the true status.
+        // A zombie keeps its id, and /proc has its status, until its parent collects it. Reading
+        // this link needs the same permission as being shown the true status.
         let is_true = || process.link("ns/pid").is_ok() && handle.signal(0).is_ok();
         let of_zombie = || process.stat().ok()?.exit_code.filter(|_| is_true());
         let status = handle.exit_status().or_else(of_zombie).or_else(|| handle.exit_status());

@@ -1,4 +1,4 @@
-//! The exec path: filter, read, resolve, decide, verify. [`Pipeline::handle`] tells the story.
+//! The path of an exec: filter, read, resolve, decide, verify. Start at [`Pipeline::handle`].
 
 mod attempt;
 mod decide;

@@ -19,6 +19,7 @@ use crate::{
         target::ResolveError,
     },
     host::{paths::naming::UNNAMED, process_tree, procfs::Process},
+    policy::DEFAULT_RULE,
     programs,
     rpc::{
         Client, RecordedBy, Source,
@@ -58,7 +59,7 @@ impl Pipeline {
         let login_grant = self.client.login_grant();
         let reader = AttemptReader { settings: &self.settings, images: &self.images, login_grant };
         let mut attempt = match reader.read(&call, &caller) {
-            // Only a caller that still waits proves that all this was read from the right process.
+            // If the caller no longer waits, its id may have been reused while it was being read.
             _ if !call.is_pending() => return,
             Ok(attempt) => attempt,
             Err(unresolved) => return self.refuse_unresolved(call, &caller, unresolved),
@@ -87,7 +88,7 @@ impl Pipeline {
         let has_run = self.run(call, &caller, &attempt, &image);
         match request {
             Some(request) if has_run => self.react(&caller, &attempt, &image, running, request),
-            // Nothing may be left waiting for a verdict that will not come.
+            // The program's children must not wait for a verdict that will never come.
             Some(_) => {
                 self.images.settle(&image, attempt.inheritance_after(DecidedBy::RecordedOnly))
             }
@@ -108,7 +109,7 @@ impl Pipeline {
                 .is_some_and(|like| self.decider.speculation.expects_permission(like))
     }
 
-    /// The new program is held before its first instruction until verdict and record are in.
+    /// The new program stays stopped before its first instruction until the verdict has come.
     fn decide_while_loading(
         &self,
         call: Notification,
@@ -146,7 +147,7 @@ impl Pipeline {
         })
     }
 
-    /// Lets the exec go ahead. False if it was stopped after all.
+    /// Lets the exec go ahead. Returns false if it was stopped after all.
     fn run(
         &self,
         call: Notification,
@@ -171,7 +172,7 @@ impl Pipeline {
         }
     }
 
-    /// Releases a new program if it is what was decided on, and says whether it was.
+    /// Lets a new program run if it is the one that was authorized, and returns whether it was.
     fn verify_and_release(&self, at_exec: AtExec, attempt: &Attempt, image: Arc<Image>) -> bool {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
@@ -230,8 +231,8 @@ impl Pipeline {
             let running = running.filter(PidFd::is_alive);
             event.set_outcome(if running.is_some() { Outcome::Killed } else { Outcome::Finished });
             if let Some(running) = running {
-                // Before the kill, so that the line comes before the shell's next prompt, but a
-                // full pipe must not buy the program any time.
+                // The message comes before the kill, and so before the shell's next prompt. The
+                // timeout keeps a full pipe from giving the program more time.
                 let line = format!(
                     "{}: killed, {}",
                     sanitized(attempt.program.name_for_the_user()),
@@ -254,7 +255,7 @@ impl Pipeline {
             self.settings.profile.only_records() && !self.settings.lists.has_trusted_dirs();
         let why = match fault {
             ResolveError::CannotInspect(why) => why,
-            // No request and no record: the C library finds a program by trying each directory.
+            // This gets no record, since the C library finds a program by trying each directory.
             ResolveError::KernelWouldFail(errno) => return call.fail(errno),
         };
         let (pid, run_as) = (caller.process().0.as_raw() as u32, Some(caller.status.effective_uid));
@@ -283,7 +284,7 @@ impl Pipeline {
     }
 }
 
-/// `None` for a command that needs no verdict, whose end is not recorded.
+/// Returns `None` for a command that needs no verdict, since its exit is not recorded.
 fn starting(attempt: &Attempt, process: Process) -> Option<StartingProcess> {
     let is_allowlisted = match attempt.inherited.grant {
         Grant::Pending => attempt.program.exec.allowlisted,
@@ -299,7 +300,9 @@ fn explain(call: &Notification, caller: &Caller, name: &[u8], denial: &Verdict) 
 }
 
 fn denial_line(name: &[u8], denial: &Verdict) -> String {
-    let hint = match denial.is_from(Source::Local) {
+    // A rule with a `message` says by itself what the user should do.
+    let has_advice = denial.rule != DEFAULT_RULE && !denial.message.is_empty();
+    let hint = match denial.is_from(Source::Local) && !has_advice {
         // The wrapper is on the built-in allowlist, so it can list the rules where sessionctl may not.
         true if programs::is_named(name, "sessionctl") => " (see `session-wrapper --list`)",
         true => " (see `sessionctl list`)",

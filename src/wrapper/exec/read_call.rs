@@ -10,13 +10,13 @@ use crate::{
 };
 use nix::errno::Errno;
 
-/// No page is smaller, so a read of this size and alignment never runs into a hole.
+/// No page is smaller, so an aligned read of this size never reaches an unmapped page.
 const CHUNK: usize = 4096;
 const MAX_PATH_BYTES: usize = 4096;
 /// The kernel's limit on all arguments and their pointers, however large the stack may grow.
 const MAX_TOTAL_BYTES: usize = 6 << 20;
 
-/// The arguments and the environment, left unread until the path has turned out to exist.
+/// The arguments and the environment, which are read only if the program exists.
 pub struct UnreadArguments {
     memory: Memory,
     argv: u64,

@@ -1,5 +1,6 @@
-//! dash and Python go on down `PATH` after a denial, and meet `/usr/bin/x` again as `/bin/x`. That
-//! is one attempt, and deserves one line and one record.
+//! Recognizing a denied exec that is tried again by another path. dash and Python go on through
+//! `PATH` after a denial, and find `/usr/bin/x` again as `/bin/x`. That gets one message and
+//! record.
 
 use crate::{
     base::sync::lock,
@@ -28,7 +29,7 @@ struct Denial {
 
 impl RecentDenials {
     fn digest(&self, program: &Program) -> u64 {
-        // All that a verdict depends on, but for the path as it was written.
+        // These are all that a verdict depends on, except for the path as it was written.
         let exec = &program.exec;
         let variables: Vec<_> = exec.env.iter().map(|one| (&one.name, &one.value)).collect();
         self.hasher.hash_one((

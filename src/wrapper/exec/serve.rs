@@ -32,7 +32,7 @@ impl Pipeline {
     }
 
     fn work(self: &Arc<Self>, listener: &Arc<Listener>) {
-        // Until a call is picked up, a signal can still fail it with EINTR.
+        // Until a notification is received, a signal can still fail its call with EINTR.
         prefer_low_latency();
         loop {
             let Ok(call) = listener.receive() else {
@@ -59,7 +59,7 @@ impl Pipeline {
         }
     }
 
-    /// After an exec, whatever comes next is the session's own.
+    /// Only the first exec can be the supervisor's own, so this resets `started_by`.
     fn answer(&self, call: Notification, started_by: &mut StartedBy) {
         match filter::notifying(call.call()) {
             Some(kind) if kind.kind == filter::CallKind::Sigaction => {

@@ -1,7 +1,8 @@
-//! Which execs the local rules are all but sure to permit, having just permitted their like.
+//! Predicting that the local rules will permit an exec, because they have just permitted a like
+//! one.
 //!
-//! This never replaces a verdict. It only lets the kernel load the program while the daemon is
-//! being asked. The guess is wrong only if the rules have changed or the daemon has gone.
+//! A prediction never replaces a verdict. It only lets the kernel load the program while the daemon
+//! is being asked. It is wrong only if the rules have changed or the daemon has gone.
 
 use crate::{
     base::sync::lock,
@@ -18,7 +19,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Scripts gain from a guess. A person at a prompt does not, and should meet no wrong one.
+/// A prediction is for scripts. It expires before a person at a prompt could meet a wrong one.
 const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_KEPT: usize = 256;
 
@@ -28,14 +29,14 @@ pub struct Speculation {
     permitted: Mutex<HashMap<u64, Instant>>,
 }
 
-/// What makes two execs alike.
+/// Hashes of an exec, with and without its arguments.
 pub struct SpeculationKey {
     program: u64,
     with_arguments: u64,
 }
 
 impl Speculation {
-    /// `None` for an exec that always waits for its verdict, as all do that concern another user.
+    /// Returns `None` for an exec that always waits for its verdict, as any for another user does.
     pub fn speculation_key(&self, exec: &Exec, grant: &Grant) -> Option<SpeculationKey> {
         if exec.as_other
             || exec.sudo.is_some()

@@ -1,4 +1,4 @@
-//! Telling the user why, on the standard error of the process concerned.
+//! Writing a message for the user to the standard error of one of their processes.
 
 use crate::{
     base::{
@@ -19,7 +19,7 @@ use std::{
     time::Duration,
 };
 
-/// Less than a pipe takes in one piece.
+/// A pipe takes a write of this size in one piece.
 const MAX_BYTES: usize = 2048;
 
 pub fn tell(caller: &Caller, message: &str) {
@@ -27,7 +27,7 @@ pub fn tell(caller: &Caller, message: &str) {
 }
 
 pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
-    // The same open file, so that the line lands where the caller's next one would.
+    // This is the same open file, so the message lands where the caller's next write would.
     let shared =
         PidFd::open(caller.process().0).and_then(|process| process.duplicate(libc::STDERR_FILENO));
     let Ok(mut stderr) = shared.map(File::from) else { return };
@@ -42,7 +42,7 @@ pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
         Err(_) => false,
     };
     if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(timeout)) == PollFlags::POLLOUT {
-        // The write can block even so, and the descriptor's flags are not ours to change.
+        // The write can still block, and the descriptor's flags belong to the caller.
         let line = format!("session-wrapper: {}\n", truncated(&sanitized(message), MAX_BYTES));
         sync::run_for_at_most("notice", timeout, move || _ = stderr.write(line.as_bytes()));
     }

@@ -1,8 +1,8 @@
-//! Making sure that what runs is what was decided on.
+//! Making sure that the program that runs is the one that was authorized.
 //!
-//! Path and arguments lie in memory that another thread can rewrite after we have read them, and a
-//! name can be made to lead elsewhere. So the caller is traced through its exec, and the result is
-//! compared with the decision before the new program's first instruction.
+//! Another thread can rewrite the path and the arguments after they have been read, and a path can
+//! be made to lead elsewhere. So the caller is traced through its exec, and the result is compared
+//! with the authorized command before the new program's first instruction.
 
 use super::attempt::Attempt;
 use crate::{
@@ -30,10 +30,11 @@ enum Phase {
 }
 
 pub struct Tracer {
-    /// By process. Its threads take turns: while one execs, attaching to another would wait for
-    /// that exec, which in turn would wait for us to collect the threads that it kills.
+    /// The traced processes. Only one thread of each is traced at a time: attaching to a second
+    /// would wait for the first one's exec, and that exec would wait for the tracer to collect the
+    /// second.
     held: Waitable<HashMap<Process, Phase>>,
-    /// Told of a tracee's death. The reaper misses it if the tracee was our own child.
+    /// This is called when a tracee dies, since the reaper misses a child that its tracer collects.
     on_death: Box<dyn Fn(Pid, ExitStatus) + Send + Sync>,
 }
 
@@ -76,9 +77,9 @@ impl Tracer {
         }
     }
 
-    /// A thread whose exec failed can make the next before our interrupt has stopped it. It could
-    /// then not stop until that call is answered, nor be traced again until it has stopped. Such a
-    /// call is sent round again.
+    /// A thread whose exec failed can make another before the interrupt has stopped it. It could
+    /// then neither stop until that call is answered, nor be traced again until it has stopped. So
+    /// such a call is restarted, and `None` is returned.
     pub fn unless_still_traced<'a>(
         &self,
         process: Process,
@@ -92,8 +93,8 @@ impl Tracer {
         Some(call)
     }
 
-    /// Lets the call go ahead under ptrace. `None` if it has gone, or will come again. If the
-    /// caller cannot be traced, the call comes back unanswered.
+    /// Lets the call go ahead under ptrace. Returns `None` if the caller has gone or will call
+    /// again. If the caller cannot be traced, the error holds the unanswered call.
     pub fn follow<'n>(
         &self,
         process: Process,
@@ -117,7 +118,7 @@ impl Tracer {
             Err(errno) if call.is_pending() => return Err((call, errno)),
             Err(_) => return Ok(None),
         };
-        // In this order: an interrupt would end the caller's wait for the answer.
+        // The answer comes first, since an interrupt would end the caller's wait for it.
         call.proceed_on_another_cpu();
         tracee.interrupt();
         guard.enter(own);
@@ -126,7 +127,7 @@ impl Tracer {
 }
 
 impl<'a> ExecInProgress<'a> {
-    /// `None` if no new program came of it.
+    /// Returns `None` if the exec failed.
     pub fn wait(self) -> Option<AtExec<'a>> {
         let Self { tracee, guard } = self;
         let (tracer, stopped) = (guard.0, tracee.wait());
@@ -147,13 +148,14 @@ impl<'a> AtExec<'a> {
         Process(self.stopped.pid)
     }
 
-    /// The process's executable if it is what was decided on, and else what it has really become.
+    /// Returns the executable if the process is the authorized command, and else describes the
+    /// process.
     pub fn compare(&self, attempt: &Attempt) -> Result<FileId, Box<Exec>> {
         let (process, program) = (self.process(), &attempt.program);
         let name = || ProgramFile::executable_of(process).ok().map(|file| file.name());
         let argv = process.command_line();
-        // Rules see the directory, and relative arguments mean nothing without it. One without an
-        // identity is unknown to them.
+        // The directory has to be the same too: rules match on it, and relative paths start from
+        // it.
         let same_directory = || program.cwd == process.directory_id().ok();
         let mut changed_variables = None;
         if let Some(decided) = &attempt.environment {
@@ -189,7 +191,7 @@ impl<'a> AtExec<'a> {
         }
     }
 
-    /// Ends it with the status that a shell gives a command which it may not run.
+    /// Makes the process exit with 126, which a shell uses for a command that may not run.
     pub fn refuse(self) {
         self.tracer.report(self.stopped.exit(126));
     }

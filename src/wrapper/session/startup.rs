@@ -5,7 +5,6 @@ use super::{
     forwarded_agent,
     front::{FrontChannel, FrontMessage},
     kernel,
-    logging::print_error,
     plan::LoginPlan,
     reaper::Reaper,
     recording,
@@ -17,6 +16,7 @@ use super::{
 use crate::{
     base::{
         error::{Context, Result},
+        logging::print_error,
         sync,
         text::sanitized,
     },
