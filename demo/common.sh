@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What the demos share. Each checks what it shows, and fails if that is not so.
+# Functions that the demos share. Each demo checks its own results, and fails if they are wrong.
 
 # show STATUS COMMAND: prints the command and runs it. It has to end with STATUS.
 show() {

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Usage: build-deb.sh [BIN_DIR]
-# Makes target/session-wrapper_VERSION_ARCH.deb and prints its path. Without BIN_DIR it builds
-# the programs first. ARCH=arm64 makes that package on another processor, and OUT_DIR and VERSION
-# override the obvious. Whoever builds a package maintains it: the name and address are DEBFULLNAME
-# and DEBEMAIL, or else git's, or else the account's.
+# Makes target/session-wrapper_VERSION_ARCH.deb and prints its path. Without BIN_DIR it builds the
+# programs first. ARCH=arm64 cross-builds for arm64. OUT_DIR and VERSION override the output
+# directory and the version. The maintainer is taken from DEBFULLNAME and DEBEMAIL, or else from
+# git's configuration, or else from the account.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"

@@ -10,7 +10,7 @@ source "$(dirname "$0")/setup.sh"
 install_toolchain
 triple=${1:-$(rustc -vV | sed -n 's/^host: //p')}
 [[ $triple != "$arm64_triple" ]] || install_arm64_toolchain
-# With --target, the flag leaves build scripts and macros alone.
+# With --target, RUSTFLAGS does not apply to build scripts and procedural macros.
 RUSTFLAGS='-C target-feature=+crt-static' cargo build --manifest-path "$project/Cargo.toml" \
     --locked --release --bins --target "$triple"
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: fuzz.sh [SECONDS [TARGET]...]
-# Runs libFuzzer on each parser, for three minutes unless told. An input that breaks one is saved
-# beside its seeds in tests/data/fuzz, which makes it a test.
+# Runs libFuzzer on each parser, for three minutes by default. An input that breaks a parser is
+# saved beside its seeds in tests/data/fuzz, where it becomes a regression test.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"

@@ -31,7 +31,7 @@ if [ "${1:-}" = --uninstall ]; then
     fi
     "$prefix/bin/sessionctl" kernel unload >/dev/null
     if [ "$("$prefix/bin/sessionctl" sessions --json)" != '[]' ]; then
-        # This very command may be running in one of them.
+        # This script may itself be running in one of those logins.
         echo 'session-authd stays running for the logins that are open; stop it when they have ended.'
     elif has_systemd; then
         systemctl stop session-authd
@@ -51,7 +51,7 @@ if [ ! -x "$bin/session-wrapper" ]; then
     exit 1
 fi
 
-# put MODE FROM TO: by renaming, so that a login never meets half a program.
+# put MODE FROM TO: installs a file by renaming, so that a login never runs a half-written program.
 put() {
     mkdir -p "$(dirname "$root$3")"
     cat "$2" >"$root$3.new"
@@ -68,7 +68,7 @@ put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 for name in session-authd.service session-kernel.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
-# The role of release 0.2 amounts to root, so a copy that nobody has edited is replaced.
+# The role of release 0.2 gives full root access, so an unedited copy is replaced.
 old_role=$root/etc/session-wrapper/roles/network-operator.yaml
 if sha256sum "$old_role" 2>/dev/null | grep -q ^67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64; then
     put 644 "$here/packaging/roles/network-operator.yaml" "${old_role#"$root"}"
@@ -87,7 +87,7 @@ done
 
 grep -qsx "$wrapper" /etc/shells || echo "$wrapper" >>/etc/shells
 "$prefix/bin/sessionctl" gate $gate || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
-# On broken files the old daemon, which still has its rules, is better than none.
+# Stop here if the files are broken, so that the old daemon keeps running with its rules.
 "$prefix/bin/sessionctl" check
 if has_systemd; then
     systemctl daemon-reload

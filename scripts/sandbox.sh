@@ -85,6 +85,6 @@ root, netop, plain ALL=(ALL) NOPASSWD: ALL
 @includedir /etc/sudoers.d
 END
 
-# Not `exec`: as process 1, this shell collects the orphans.
+# Do not `exec`: as process 1, this shell has to reap orphans.
 "$@"
 exit

@@ -22,7 +22,7 @@ install_packages() {
     fi
     echo "Installing ${missing[*]}" >&2
     if [[ " ${missing[*]} " == *' openssh-server '* ]]; then
-        # Only the program is wanted. Trying the demo must not open a port on this machine.
+        # Only the sshd program is needed. Trying the demo must not open a port on the host.
         echo 'Its sshd service stays off until you remove /etc/ssh/sshd_not_to_be_run.' >&2
         as_root install -D -m 644 /dev/null /etc/ssh/sshd_not_to_be_run
     fi
@@ -62,7 +62,7 @@ install_arm64_toolchain() {
     [[ -d $(rustc --print target-libdir --target "$arm64_triple") ]] || rustup target add "$arm64_triple" >&2
 }
 
-# What sandbox.sh needs.
+# Installs the packages that sandbox.sh needs.
 install_sandbox_tools() {
     install_packages openssh-server openssh-client sudo iproute2 procps util-linux mount
 }
@@ -83,8 +83,8 @@ install_test_tools() {
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less psmisc strace systemd uidmap vim xz-utils zsh
 }
 
-# The tests compare our reading of sudo's line with the real sudo-rs, in target/sudo-rs. Debian's is
-# from before it could edit files.
+# Builds sudo-rs into target/sudo-rs, for the tests that compare our parser of sudo's command line
+# with it. Debian's version is too old to have sudoedit.
 install_sudo_rs() {
     [[ -x $target/sudo-rs/bin/sudo ]] && return
     install_toolchain

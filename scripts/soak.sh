@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Runs 200 logins and 100,000 execs through faults, in a sandbox, on a release build. See docs/performance.md.
+# Runs 200 logins and 100,000 execs while injecting faults, in a sandbox, on a release build. See
+# docs/performance.md.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"

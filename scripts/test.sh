@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: test.sh [TEST_NAME_FILTER]...
-# Installs what the tests need and runs them. Without a filter it also builds the static archive
-# and the earlier releases, which some tests need, and runs the demos. The tests run as root, in private namespaces.
+# Installs what the tests need and runs them, as root in private namespaces. Without a filter it
+# also builds the static archive and the earlier releases, which some tests need, and runs the
+# demos.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"

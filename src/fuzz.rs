@@ -1,4 +1,4 @@
-//! Entry points for fuzzing the parsers that were written here. No release build has this module.
+//! Fuzz targets for this project's own parsers. Release builds omit this module.
 
 use crate::{
     base::{file, text::is_unprintable},
@@ -58,7 +58,7 @@ fn agent_frames(input: &[u8]) {
     crate::signing::parser::ParseRequest { request: frame.clone(), ..Default::default() }.answer();
     if let Some(Request::Sign { key, data }) = Request::parse(&frame) {
         assert!(!Purpose::of(data).kind().contains(is_unprintable));
-        // A key's one encoding is its own one encoding.
+        // Canonicalizing a key a second time must not change it.
         let plain = frame::plain_key(key);
         assert_eq!(plain.as_deref().and_then(frame::plain_key), plain);
     }
@@ -156,7 +156,7 @@ fn roles(input: &[u8]) {
     let details = &ExecDetails::default();
     let judge::Authorization { verdict, child, .. } =
         judge::by_rules(&subject, &rules, &Inheritance::default(), details);
-    // Nothing is permitted as another user by a rule that does not say so.
+    // Only a rule with `run_as` may permit a command as another user.
     let permitting = subject
         .first_match(&rules)
         .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);

@@ -1,6 +1,6 @@
-//! Exit statuses on kernels before 6.15. There a supervisor learns that a command has ended, but
-//! not how, once its parent has collected it. The process connector tells that to one listener for
-//! the whole host, so that idle logins are not woken by the exits of others.
+//! Collects exit statuses on kernels before 6.15. There, a supervisor cannot get a command's status
+//! once the command's parent has reaped it. The kernel's process connector reports every exit on
+//! the host, so only the daemon listens: otherwise each exit would wake every idle supervisor.
 
 use crate::{base::sync::lock, host::procfs::shell_status, rpc::proto::Exit};
 use caps::{CapSet, Capability};
@@ -14,16 +14,16 @@ use std::{
     sync::Mutex,
 };
 
-/// `CN_IDX_PROC` and `CN_VAL_PROC`, and the multicast group too.
+/// The value of `CN_IDX_PROC`, of `CN_VAL_PROC` and of the multicast group.
 const PROC: u32 = 1;
 const LISTEN: u32 = 1;
 const EVENT_EXIT: u32 = 0x8000_0000;
 /// A netlink header and a connector header come before each event.
 const HEADERS: usize = 16 + 20;
-/// Between this many exits and twice as many are kept.
+/// Between one and two generations of exits are kept.
 const GENERATION: usize = 32_768;
 
-/// By process: when its last thread so far ended, on the monotonic clock, and with what.
+/// Maps a pid to the monotonic time and the status of its latest thread exit.
 type Table = HashMap<u32, (u64, i32)>;
 
 pub struct ProcessConnector {
@@ -31,8 +31,8 @@ pub struct ProcessConnector {
     seen: Mutex<[Table; 2]>,
 }
 
-/// `None` where there is no need, or no way. Either way `CAP_NET_ADMIN` is gone afterwards, so this
-/// has to come before any other thread.
+/// Subscribes to exit events, or returns `None` if that is unnecessary or impossible. It always
+/// drops `CAP_NET_ADMIN`, which affects only this thread, so call it before starting any other.
 pub fn listen() -> Option<ProcessConnector> {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
@@ -49,7 +49,7 @@ pub fn listen() -> Option<ProcessConnector> {
 fn subscribe() -> nix::Result<OwnedFd> {
     let socket = crate::sys::connector_socket()?;
     socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, PROC))?;
-    // It is read four times a second, and an event takes about a kilobyte.
+    // The socket is drained four times a second, and each event takes about a kilobyte of buffer.
     socket::setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
     let netlink = [(HEADERS + 4) as u32, libc::NLMSG_DONE as u32, 0, 0];
     let message = netlink.into_iter().chain([PROC, PROC, 0, 0, 4, LISTEN]);
@@ -73,14 +73,14 @@ impl ProcessConnector {
         let ([young, old], mut message) = (&mut *lock(&self.seen), [0; 256]);
         loop {
             match socket::recvfrom::<NetlinkAddr>(self.socket.as_raw_fd(), &mut message) {
-                // Only the kernel has the address 0.
+                // Accept messages only from the kernel, which alone has the netlink address 0.
                 Ok((length, Some(from))) if from.pid() == 0 => {
                     if let Some((pid, time, status)) = parse(&message[..length]) {
                         young.insert(pid, (time, status));
                     }
                 }
                 Ok(_) => {}
-                // Events were lost, and among them may be the last thread of a process that we know.
+                // A lost event may be a known process's final exit, so forget all statuses.
                 Err(Errno::ENOBUFS) => (*young, *old) = Default::default(),
                 Err(_) => return,
             }
@@ -90,7 +90,8 @@ impl ProcessConnector {
         }
     }
 
-    /// Gives `exit` its status, if the kernel has told of an end of that process at that time.
+    /// Fills in the status of `exit`, if the kernel reported an exit of that pid at a matching
+    /// time.
     pub fn complete(&self, exit: &mut Exit) {
         self.catch_up();
         let latest = exit

@@ -1,4 +1,4 @@
-//! `session-authd`: decides, keeps the audit log, and speaks TACACS+.
+//! `session-authd`: authorizes commands, writes the audit log, and talks to TACACS+ servers.
 
 mod api;
 mod authorize;
@@ -76,7 +76,8 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     tokio::spawn(accounting_sender::send_forever(daemon.clone()));
     tokio::spawn(collect_undelivered(daemon.clone(), endpoint.clone()));
 
-    // Parsing rules and syncing files take time, which verdicts must not wait for.
+    // Parsing rules and syncing files are slow, so a separate thread keeps them from delaying
+    // verdicts.
     let (reload, reloads) = mpsc::channel();
     let kept = daemon.clone();
     let housekeeping = move || loop {
@@ -105,7 +106,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     .context("cannot start")?;
 
     tracing::info!("listening on {endpoint}");
-    // systemd starts sshd only after this.
+    // systemd starts sshd only after this notification.
     if let (Some(manager), Ok(socket)) =
         (std::env::var_os("NOTIFY_SOCKET"), UnixDatagram::unbound())
     {

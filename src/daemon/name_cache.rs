@@ -1,4 +1,4 @@
-//! The name service, cached and kept off the thread that serves verdicts: it may be on the network.
+//! Cached user and group lookups. They may use the network, so they run off the verdict thread.
 
 use crate::{base::sync::lock, host::accounts, rpc::proto::Login};
 use std::{
@@ -17,7 +17,7 @@ type Cache<K, V> = Mutex<HashMap<K, (Instant, Option<V>)>>;
 /// Every answer is `None` when the name service failed or took too long.
 #[derive(Default)]
 pub struct NameCache {
-    /// By a login's user and group ids.
+    /// Group names, keyed by a login's user and group ids.
     groups: Cache<(String, Vec<u32>), Arc<[String]>>,
     users: Cache<u32, Arc<str>>,
     uids: Cache<String, u32>,
@@ -57,7 +57,7 @@ impl NameCache {
         cached(&self.users, uid, |uid| Some(accounts::name_of(uid).into())).await
     }
 
-    /// A number stands for itself.
+    /// Looks up a user's uid. A numeric name is taken as the uid itself.
     pub async fn uid_of(&self, name: &str) -> Option<u32> {
         let look_up = |name: String| {
             name.parse().ok().or_else(|| Some(accounts::by_name(&name).ok()??.uid.as_raw()))
@@ -70,7 +70,7 @@ impl NameCache {
         ask(move || Some(accounts::is_name_of(&name, uid))).await == Some(true)
     }
 
-    /// A new login expects to have the groups that it was just given.
+    /// Drops a user's cached groups, so that a new login sees a recent change of membership.
     pub fn forget(&self, user: &str) {
         lock(&self.groups).retain(|(name, _), _| name != user);
     }

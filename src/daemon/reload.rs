@@ -1,4 +1,4 @@
-//! Taking up a changed configuration, key or certificate. A broken file leaves the old ones in force.
+//! Reloads a changed configuration, key or certificate. A broken file leaves the old ones in force.
 
 use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
 use crate::{
@@ -24,9 +24,10 @@ fn stamp(path: &Path) -> FileStamp {
 
 pub struct Reloader {
     path: PathBuf,
-    /// The configuration and the files that it names, each as it was just before it was read.
+    /// The configuration and the files that it names, each with its stamp from just before the
+    /// read.
     seen: Vec<(PathBuf, FileStamp)>,
-    /// The daemon loads rules only at its start, and only if it needs them then.
+    /// Whether local rules are loaded. They are loaded only at start-up, and only if needed then.
     has_rules: bool,
 }
 
@@ -48,7 +49,7 @@ impl Reloader {
         }
     }
 
-    /// Catches up with the disk. It may wait a moment for a writer to finish.
+    /// Reloads if a file has changed. It may sleep briefly to let a writer finish.
     pub fn refresh(&mut self, daemon: &Daemon) {
         let stamps = || self.seen.iter().map(|(path, _)| stamp(path)).collect::<Vec<_>>();
         let now = stamps();
@@ -72,7 +73,7 @@ impl Reloader {
         self.seen = vec![(self.path.clone(), stamp(&self.path))];
         let config = AuthdConfig::load(Some(&self.path))?;
         self.watch_files_of(&config);
-        // A file that was cut short is often a valid one, with the servers missing.
+        // A truncated file is often still valid, but lacks its servers.
         if daemon.tacacs.setup().asks_servers && !config.uses(Method::Tacacs) {
             bail!("no server would be asked any more; restart the daemon if that is meant");
         }

@@ -1,4 +1,4 @@
-//! Judging an event and recording it, for either service.
+//! The daemon's shared state, through which both gRPC services authorize and record events.
 
 use super::{
     authorize::{
@@ -23,7 +23,7 @@ use crate::{
 use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
-/// For a caller that names no deadline. It is inside the wrapper's default timeout.
+/// The timeout for a request without a deadline. It is shorter than the wrapper's default timeout.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_millis(4500);
 
 pub struct Daemon {
@@ -88,7 +88,7 @@ impl Daemon {
         verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"))
     }
 
-    /// What `login` may run, for its user to read.
+    /// Lists what `login` may run, in human-readable lines.
     pub async fn permissions(&self, login: &Login) -> Vec<String> {
         let mut lines = Vec::new();
         if self.tacacs.setup().sends_to_servers(login, &self.names).await {
@@ -108,7 +108,7 @@ impl Daemon {
         self.names.name_of(exec.run_as?).await
     }
 
-    /// Appends a record. It is not on its way to the disk until the journal is flushed.
+    /// Appends a record. It stays in memory until the record sink is flushed.
     pub async fn record(&self, login: &Login, reporter: Option<&Reporter>, event: &Event) {
         let run_as = match &event.what {
             Some(What::Exec(exec)) => self.run_as(exec).await,
@@ -125,7 +125,7 @@ impl Daemon {
         self.records.flush();
     }
 
-    /// Records in order, and first judges those that come without a verdict.
+    /// Records the events in order, and first authorizes each one that lacks a verdict.
     pub async fn record_all(&self, login: &Login, reporter: Option<&Reporter>, events: Vec<Event>) {
         for mut event in events {
             if let (Some(What::Exit(exit)), Some(connector)) = (&mut event.what, &self.connector)

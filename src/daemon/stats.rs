@@ -19,7 +19,7 @@ const BUCKET_MICROS: [u64; 11] =
 
 pub struct Stats {
     began: Instant,
-    /// Each attached login holds a clone.
+    /// Each attached login keeps a clone, so the reference count gives the number of logins.
     pub logins: Arc<()>,
     counters: Mutex<Counters>,
 }
@@ -38,7 +38,7 @@ impl Stats {
     }
 
     pub fn count(&self, verdict: &Verdict) {
-        // The word comes from a peer, which must not be able to add counters.
+        // A peer supplies the source, and must not be able to create new counters.
         let source = Source::value_variants().iter().find(|source| verdict.is_from(**source));
         let source = source.map_or("other", |source| source.word());
         *lock(&self.counters).decisions.entry((source, verdict.allows())).or_default() += 1;

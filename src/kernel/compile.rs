@@ -1,4 +1,4 @@
-//! Part of `build.rs`: compiles the layer's program. Without a clang that can, the result is empty.
+//! Part of `build.rs`: compiles the BPF program. Without a suitable clang, the output is empty.
 
 use std::{env, error::Error, fs, path::Path, process::Command};
 
@@ -16,7 +16,7 @@ pub fn compile(out: &Path) -> Result<(), Box<dyn Error>> {
         return Ok(fs::write(object, "")?);
     }
     let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
-    // `-g` gives the type information by which the loader fits the program to the running kernel.
+    // `-g` emits the BTF with which the loader relocates the program for the running kernel.
     let status = Command::new(&clang)
         .args(["-target", target, "-mcpu=v2", "-O2", "-g", "-Wall", "-fno-stack-protector"])
         .args(["-fdebug-compilation-dir=.", "-c", "src/kernel/layer.bpf.c", "-o"])

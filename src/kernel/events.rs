@@ -1,4 +1,4 @@
-//! Reading `struct event`, as the program puts it into the ring.
+//! Parses the `struct event` records that the BPF program writes to the ring buffer.
 
 use crate::{
     host::paths::naming::UNNAMED,
@@ -8,7 +8,7 @@ use crate::{
     },
 };
 
-/// Whose doing an event is. `session` is empty outside a login.
+/// The user and the login to which an event is attributed. `session` is empty outside a login.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EventSubject {
     pub uid: u32,
@@ -33,13 +33,13 @@ fn number(bytes: &mut &[u8]) -> Option<u32> {
     take(bytes).map(u32::from_ne_bytes)
 }
 
-/// Strings that each end with a zero, but for one that was cut.
+/// Splits NUL-terminated strings. The last one lacks its NUL if it was truncated.
 fn strings(bytes: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     bytes.split_inclusive(|byte| *byte == 0).map(|one| one.strip_suffix(&[0]).unwrap_or(one))
 }
 
-/// The parts come last first, and an empty one stands for the root. A memfd has none, and nor has
-/// a path that was too long.
+/// Rebuilds a path from components in reverse order, where an empty one is the root. The root is
+/// missing for a memfd and for a path that was too long, which become `unnamed:`.
 fn path(bytes: &[u8]) -> Vec<u8> {
     let parts: Vec<&[u8]> = strings(bytes).rev().collect();
     match parts[..] {

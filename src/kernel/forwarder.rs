@@ -1,4 +1,4 @@
-//! Taking the program's events from the ring to the daemon.
+//! Forwards the BPF program's events from the ring buffer to the daemon.
 
 use super::{
     KernelMaps,
@@ -29,9 +29,9 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct EventForwarder {
     ring: RingBuf<MapData>,
-    /// Events that left the ring and reached nobody.
+    /// The number of events that were read from the ring buffer but could not be delivered.
     dropped: u64,
-    /// The directory of the pins, locked since a ring can have only one reader.
+    /// The pin directory. It is locked because a ring buffer can have only one consumer.
     pins: File,
 }
 
@@ -42,12 +42,12 @@ impl EventForwarder {
         Ok(Self { ring: pinned(EVENTS)?, dropped: 0, pins })
     }
 
-    /// Whether the layer that this reads has been unloaded, even if another has come since.
+    /// Whether this ring buffer's layer has been unloaded, even if another has been loaded since.
     pub fn is_stale(&self) -> bool {
         !self.pins.metadata().is_ok_and(|pins| FileId::from(&pins).is_at(PINS))
     }
 
-    /// Passes on one batch, and then the count of what was lost.
+    /// Forwards one batch of events, and then the count of lost events.
     pub fn report(&mut self, endpoint: &Endpoint, maps: &mut KernelMaps) -> Result<()> {
         let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).context("cannot read the clock")?;
         let booted = now_micros() - Duration::from(uptime).as_micros() as i64;
@@ -91,7 +91,7 @@ impl AsFd for EventForwarder {
     }
 }
 
-/// What the daemon does not take is left for it, as a supervisor would leave it.
+/// Sends events to the daemon. Like a supervisor, it leaves undelivered ones in a file.
 fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
     let kind = Source::Kernel.word().into();
     let login =

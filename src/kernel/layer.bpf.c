@@ -1,7 +1,7 @@
 // The deny lists and the trusted directories, enforced by the kernel for supervised users.
 //
-// The maps whose names end in a version stay pinned through an upgrade. A change to the layout of
-// one needs a new name. host/layer.rs, tables.rs and events.rs have the other side of each.
+// The maps whose names end in a version stay pinned through an upgrade, so changing the layout of
+// one needs a new name. Their Rust counterparts are in host/kernel_layer.rs, maps.rs and events.rs.
 
 #include "linux.h"
 
@@ -14,11 +14,11 @@ enum figure { LOST, LOST_AND_REPORTED, HAS_BOUNDARY, FIGURES };
 enum verdict { RAN, ON_DENY_LIST, OUTSIDE_TRUSTED_DIRS };
 enum use { EXEC, MAPPING };
 
-// Whose doing a process is, whichever user it has become since.
+// Attributes a process to a supervised user, even after the process has changed its uid.
 struct mark { u32 uid; u32 terms; char session[32]; };
-// The owner is part of it since btrfs repeats inode numbers in a subvolume, which a user can make.
+// The owner is included because btrfs reuses inode numbers in subvolumes, which users can create.
 struct file_id { u64 inode; u32 device; u32 owner; };
-// A name in one directory, or in any if that is all zero.
+// A file name in one directory, or in any directory if `directory` is all zero.
 struct name { struct file_id directory; char text[NAME_BYTES]; };
 
 #define MAX_DEPTH 64
@@ -42,12 +42,12 @@ MAP(files_v1, HASH, struct file_id, u32, 16384, NO_PREALLOC);
 MAP(names_v1, HASH, struct name, u32, 16384, NO_PREALLOC);
 MAP(figures_v1, ARRAY, u32, u64, FIGURES, 0);
 struct { int (*type)[RINGBUF]; int (*max_entries)[4 << 20]; } events_v1 SECTION(".maps");
-// A hook can be preempted, so an event cannot be drafted in a buffer that belongs to the processor.
+// A hook can be preempted, so an event is built in per-task storage, not in a per-CPU buffer.
 MAP(drafts, TASK_STORAGE, int, struct event, 0, NO_PREALLOC);
-// Written to measure a string, and never read.
+// Scratch space: a string is copied here only to learn its length.
 MAP(sink, PERCPU_ARRAY, u32, struct spelling, 1, 0);
 
-// Whether the current process is a supervised user's doing, and if so whose and on what terms.
+// Returns whether the current process belongs to a supervised user, and if so fills in `subject`.
 INLINE int is_subject(struct mark *subject) {
     struct mark *mark = bpf_task_storage_get(&marks_v1, bpf_get_current_task_btf(), 0, 0);
     u32 *terms = 0;
@@ -83,8 +83,8 @@ INLINE u64 *figure(u32 which) {
     return bpf_map_lookup_elem(&figures_v1, &which);
 }
 
-// This goes up the file's own file system and crosses no mount, since a user with a namespace can
-// mount anything under /usr. What root has mounted under a trusted directory is in the map.
+// The walk stays on the file's own file system, because a user with a mount namespace can mount
+// anything under /usr. Root's mounts under a trusted directory have their own entries in the map.
 INLINE int is_outside_trusted_dirs(struct dentry *dentry) {
     u64 *has_boundary = figure(HAS_BOUNDARY);
     if (has_boundary && !*has_boundary)
@@ -111,7 +111,7 @@ INLINE const char *last_part(const char *path) {
     return part;
 }
 
-// By the file, by its own name, and by the name that it was called by, if it was.
+// Checks the file's identity, its own name, and the name by which it was called, if any.
 INLINE int is_on_deny_list(struct dentry *dentry, const char *called) {
     if (standing_of(dentry) & DENIED)
         return 1;
@@ -119,7 +119,7 @@ INLINE int is_on_deny_list(struct dentry *dentry, const char *called) {
     bpf_probe_read_kernel_str(name.text, NAME_BYTES, dentry->d_name.name);
     if (bpf_map_lookup_elem(&names_v1, &name))
         return 1;
-    // This still holds when a package has just replaced the file.
+    // A match by directory and name still works when a package has just replaced the file.
     identify(&name.directory, dentry->d_parent);
     if (bpf_map_lookup_elem(&names_v1, &name))
         return 1;
@@ -179,7 +179,7 @@ INLINE long send(struct mark *subject, struct file *file, enum use use, enum ver
     event->file_end = event->end;
     append_path(event, &task->fs->pwd, CWD_ENDS_BY);
 
-    // Before the exec, the arguments are in memory that no hook can read.
+    // Until the exec has succeeded, its arguments are in memory that no hook can read.
     u64 args = verdict == RAN ? task->mm->arg_end - task->mm->arg_start : 0;
     u64 end = *(volatile u32 *)&event->end;
     event->args_are_cut = args > ARGS_BYTES;
@@ -227,7 +227,7 @@ int task_alloc(u64 *arguments) {
     struct mark copy = *mark;
     if (bpf_task_storage_get(&marks_v1, (struct task_struct *)arguments[0], &copy, CREATE))
         return 0;
-    // A child without the mark would be free once it had another uid.
+    // Fail the fork, since an unmarked child would escape the layer by changing its uid.
     long error = -ENOMEM;
     OPAQUE(error);
     return error;
@@ -240,7 +240,7 @@ int bprm_check_security(u64 *arguments) {
     struct mark subject;
     if (!is_subject(&subject))
         return 0;
-    // Only an exec leads to another uid, so this is early enough to mark a job of cron's.
+    // A user needs an exec to change uid, so this is early enough to mark a cron job.
     struct mark *mark = bpf_task_storage_get(&marks_v1, bpf_get_current_task_btf(), 0, CREATE);
     if (!mark)
         return -ENOMEM;
@@ -269,7 +269,8 @@ int file_mprotect(u64 *arguments) {
     return judge(&subject, file, MAPPING, 0);
 }
 
-// In a login the supervisor records each exec, and the wrapper's own is the start of one.
+// Reports execs outside logins. Inside a login the supervisor records them, and an exec of the
+// wrapper is the start of a login.
 SECTION("tp_btf/sched_process_exec")
 int sched_process_exec(u64 *arguments) {
     struct mark subject;

@@ -1,4 +1,4 @@
-//! Loading and pinning the program, over an earlier one if there is one, and unloading it.
+//! Loads and pins the BPF program, replacing any earlier one, and unloads it.
 
 use super::{KernelMaps, explained, forwarder, maps};
 use crate::{
@@ -25,10 +25,10 @@ pub const LACKS_PROGRAM: &str =
     "this build lacks the kernel layer, since it was made without clang";
 
 const FILE_SYSTEM: &str = "/sys/fs/bpf";
-/// Marks pass to children before any is set.
+/// `task_alloc` is attached first, so that children inherit marks as soon as any mark is set.
 const HOOKS: [&str; 5] =
     ["task_alloc", "sched_process_exec", "mmap_file", "file_mprotect", LAST_HOOK];
-/// An upgrade takes these over, and with them the marks and the events that wait.
+/// An upgrade reuses these pinned maps, which preserves the marks and the queued events.
 const MAPS: [&str; 6] = [
     kernel_layer::MARKS,
     kernel_layer::USERS,
@@ -42,7 +42,7 @@ pub fn has_program() -> bool {
     !PROGRAM.is_empty()
 }
 
-/// Keeps two runs from undoing each other's pins.
+/// Takes a lock that keeps two `sessionctl` processes from changing the pins at the same time.
 fn lock() -> Result<fs::File> {
     let lock = fs::File::open(FILE_SYSTEM).context(FILE_SYSTEM)?;
     lock.lock().context(FILE_SYSTEM)?;
@@ -73,7 +73,7 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     crate::host::root_files::RootPath::fixed(PINS).make_directory(0o700)?;
     let types = Btf::from_sys_fs().map_err(|error| explained("the kernel's types", error))?;
     let mut loader = EbpfLoader::new();
-    // The loader has no type for task storage, which it need only create.
+    // aya has no type for task storage maps, but it only has to create them.
     loader.btf(Some(&types)).allow_unsupported_maps();
     for name in MAPS {
         loader.map_pin_path(name, kernel_layer::pin(name));
@@ -85,7 +85,7 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     maps.set_lists(config, wrapper)?;
     maps.set_users(config, enabled_users)?;
 
-    // Each new hook is attached before the old one goes, so no exec passes between them.
+    // Each new hook is attached before the old one is detached, so no exec goes unchecked.
     let links: Result<Vec<_>> =
         HOOKS.iter().map(|hook| attach(&mut object, hook, &types)).collect();
     for (hook, link) in HOOKS.iter().zip(links?) {
@@ -121,7 +121,7 @@ fn attach(object: &mut Ebpf, hook: &str, types: &Btf) -> Result<FdLink> {
     };
     attach().map_err(|error| match error {
         ProgramError::LoadError { io_error, verifier_log } => {
-            // Its reason comes last, before a line of figures.
+            // The verifier's reason is at the end of its log, before a line of statistics.
             let log = verifier_log.to_string();
             let last: Vec<_> = log.trim_end().lines().rev().take(3).collect();
             let last: Vec<_> = last.into_iter().rev().collect();
@@ -131,7 +131,8 @@ fn attach(object: &mut Ebpf, hook: &str, types: &Btf) -> Result<FdLink> {
     })
 }
 
-/// Logins from before the layer would count as outside any, and be free behind `sudo`.
+/// Marks the logins that began before the layer was loaded. Unmarked, they would count as outside
+/// any login, and would escape the layer under `sudo`.
 fn mark_open_logins() {
     for entry in Registry::system().all() {
         let Some(supervisor) = entry.supervisor() else { continue };
@@ -148,7 +149,7 @@ fn mark_open_logins() {
     }
 }
 
-/// Says whether there was anything to unload.
+/// Unloads the layer, and returns whether it was loaded.
 pub fn unload() -> Result<bool> {
     if !Path::new(PINS).exists() {
         return Ok(false);

@@ -1,4 +1,4 @@
-//! Keeping the program's maps as the configuration and the host's files have it.
+//! Keeps the BPF maps in step with the configuration and the host's files.
 
 use super::{
     explained,
@@ -33,7 +33,7 @@ const LOST: u32 = 0;
 const LOST_AND_REPORTED: u32 = 1;
 const HAS_BOUNDARY: u32 = 2;
 
-/// `struct name`.
+/// The bytes of `struct name` in layer.bpf.c.
 type NameKey = [u8; 16 + 256];
 const ANY_DIRECTORY: FileKey = [0; 16];
 
@@ -62,7 +62,7 @@ struct Wanted {
 impl Wanted {
     fn new(config: &WrapperConfig, wrapper: &Path, mounts: &Mounts) -> Self {
         let mut wanted = Self::default();
-        // Wherever it is installed, sshd has to be able to start it.
+        // The wrapper is trusted wherever it is installed, since sshd must be able to start it.
         wanted.add_file(mounts.key_of(wrapper), TRUSTED | WRAPPER);
         for dir in &config.trusted_dirs {
             let dir = PathWalk::new(dir).resolved;
@@ -75,7 +75,7 @@ impl Wanted {
         }
         for name in config.profile.deny_basenames.iter().map(ToString::to_string) {
             wanted.add_name(Some(ANY_DIRECTORY), name.as_bytes());
-            // `nc` is a link to `nc.openbsd`, and a denial of the one has to hold for the other.
+            // `nc` is a link to `nc.openbsd`, so denying the name must deny the link's target too.
             let paths = naming::system_paths(name.as_bytes());
             for path in paths.iter().filter(|path| path.exists()) {
                 wanted.deny(path, mounts);
@@ -88,7 +88,7 @@ impl Wanted {
         let walk = PathWalk::new(path);
         let command = naming::command_at(path, &walk);
         if command != to_bytes(&walk.resolved) {
-            // One tool of a multi-call program, whose others are not denied.
+            // Deny one tool of a multi-call program by name, so that the others still work.
             return self.add_name(Some(ANY_DIRECTORY), programs::tool_name(&command));
         }
         if let (Some(dir), Some(name)) = (walk.resolved.parent(), walk.resolved.file_name()) {
@@ -119,7 +119,7 @@ fn entries<Key: Pod + Ord>(map: &HashMap<MapData, Key, u32>) -> BTreeMap<Key, u3
     map.iter().flatten().collect()
 }
 
-/// Adds before it removes, so that what is in both never lapses.
+/// Updates a map. It inserts before it removes, so that no restriction lapses in between.
 fn change<Key: Pod + Ord>(
     map: &mut HashMap<MapData, Key, u32>,
     from: &BTreeMap<Key, u32>,
@@ -129,7 +129,7 @@ fn change<Key: Pod + Ord>(
         map.insert(key, value, 0)?;
     }
     for key in from.keys().filter(|key| !to.contains_key(key)) {
-        // Another run may have removed it.
+        // Another `sessionctl` may have removed the key already.
         if let Err(error) = map.remove(key)
             && map.get(key, 0).is_ok()
         {
@@ -153,7 +153,7 @@ impl KernelMaps {
         let wanted = Wanted::new(config, wrapper, &Mounts::read()?);
         let (files, names) = (entries(&self.files), entries(&self.names));
         let has_trusted_dirs = !config.trusted_dirs.is_empty();
-        // A boundary with nothing inside would stop every program.
+        // With no trusted directory in the map, the check must be off, or it would deny everything.
         let mut set = || {
             if !has_trusted_dirs {
                 self.counters.set(HAS_BOUNDARY, 0, 0)?;
@@ -165,9 +165,9 @@ impl KernelMaps {
         set().map_err(|error| explained("cannot store the lists, of up to 16,384 entries", error))
     }
 
-    /// Those whose shell is the wrapper, and those who have had a supervised login.
+    /// Stores the users whose shell is the wrapper, and those who have had a supervised login.
     pub fn set_users(&mut self, config: &WrapperConfig, enabled: &[String]) -> Result<()> {
-        // A login writes its file first and the map then, so this order loses none.
+        // A login writes its file before the map, so reading the map first misses no user.
         let present = entries(&self.users);
         let mut uids = kernel_layer::registered()?;
         for name in enabled {
@@ -193,7 +193,7 @@ impl KernelMaps {
         self.counters.get(&which, 0).unwrap_or(0)
     }
 
-    /// The events for which the ring had no room, and that no record counts yet.
+    /// Returns how many events overflowed the ring buffer and have not been reported yet.
     pub fn unreported_losses(&self) -> u64 {
         self.figure(LOST).saturating_sub(self.figure(LOST_AND_REPORTED))
     }

@@ -1,5 +1,5 @@
-//! The layer inside the kernel: its program, loading that, filling its maps and reading its events.
-//! Only `sessionctl` uses this room. What the wrapper needs is in `host::layer`.
+//! The kernel layer: its BPF program, the loader, the maps and the events. Only `sessionctl` uses
+//! this module. The wrapper's part is in `host::kernel_layer`.
 
 mod events;
 mod forwarder;
@@ -19,7 +19,7 @@ use crate::{
 };
 use aya::maps::{Map, MapData, MapError};
 
-/// The loader's errors keep their cause, such as the errno, in their sources.
+/// Formats an aya error with its whole chain of sources, which is where the errno is.
 fn explained(doing: impl std::fmt::Display, error: impl std::error::Error) -> Error {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |one| one.source());
     let causes: Vec<String> = causes.map(ToString::to_string).collect();

@@ -1,4 +1,5 @@
-//! The mounts, for a file's device as the kernel knows it. On btrfs and overlays `stat` tells another.
+//! Finds a file's device number in the mount table. On btrfs and overlayfs, `stat` reports a
+//! different number from the one that the BPF program sees.
 
 use crate::{
     base::error::{Context, Result},
@@ -13,7 +14,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// `struct file_id`.
+/// The bytes of `struct file_id` in layer.bpf.c.
 pub type FileKey = [u8; 16];
 
 #[derive(Debug, PartialEq)]

@@ -3,17 +3,17 @@
 /// How far a secret reaches beyond what its pattern captures.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum SecretExtent {
-    /// No further, so that a URL keeps its host.
+    /// The secret is exactly the capture, so that a URL keeps its host.
     Exact,
-    /// In an argument's first word, to the end of the argument, unless that is a line for `-c`.
+    /// A secret in an argument's first word extends to the argument's end, unless `-c` precedes it.
     Value,
-    /// In an argument's first word, always to the end of the argument.
+    /// A secret in an argument's first word always extends to the argument's end.
     Argument,
 }
 
 /// These options take a secret as their next word.
 const OPTIONS: [&str; 4] = ["--password", "--passphrase", "--token", "--api-key"];
-/// One word of a shell's line. It ends where another command could begin.
+/// Matches one word of a shell command line. It stops where another command could begin.
 const WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00;&|])+"#;
 const NAME: &str = "(?i:password|passwd|passphrase|token|secret|secret_access_key|api[_-]?key)";
 
@@ -21,13 +21,13 @@ pub struct Pattern {
     pub extent: SecretExtent,
     /// The part of a line in which to look, if not all of it.
     pub within: Option<String>,
-    /// Its groups are secrets.
+    /// The regular expression, whose capture groups are the secrets.
     pub regex: String,
 }
 
-/// The positions of the arguments that a pattern here may take for a secret because of the argument
-/// before them. A user can put that one before any file's name, so the supervisor looks whether they
-/// are files.
+/// Returns the positions of arguments that may be masked only because of the preceding argument. A
+/// user could put such an option before a file name to hide it from the log, so the supervisor
+/// checks whether these arguments are files.
 pub fn separate_values(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
     let is_before_a_secret = |position: &usize| {
         let word = &args[*position][..];
@@ -42,15 +42,15 @@ pub fn separate_values(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
     (0..args.len().saturating_sub(1)).filter(is_before_a_secret).map(|position| position + 1)
 }
 
-/// Arguments are joined by NUL. A pattern reaches into the next argument only from an option that
-/// is a whole argument itself.
+/// Returns the built-in patterns, which match arguments joined by NUL. A pattern extends into the
+/// next argument only from an option that is a whole argument.
 pub fn patterns() -> [Pattern; 6] {
-    // The secret follows `start`, and a quote may stand around the two.
+    // The secret follows `start`, and one pair of quotes may enclose both.
     let after =
         |start: &str| format!(r#"(?:'{start}([^'\x00]*)'|"{start}([^"\x00]*)"|{start}({WORD}))"#);
     let from_program = |name: &str| Some(format!(r#"(?:^|[\s\x00/;&|('"]){name}[\s\x00](?s:.*)"#));
     let user = after(r#"[^\s\x00:'"]*:"#);
-    // A long name without a password is a token.
+    // In a URL, a long user name without a password is taken for a token.
     let in_urls = format!(
         r#"://[^\s\x00/:]*:([^\s\x00/]+)@|https?://([^\s\x00/:@]{{20,}})@|[?&][\w.-]*{NAME}=([^\s\x00&#'"]+)"#
     );
@@ -59,7 +59,8 @@ pub fn patterns() -> [Pattern; 6] {
         r"\x00(?:{options})\x00\s*({WORD})|(?:^|[\s\x00;(])(?:{}|(?:{options})\s+({WORD}))",
         after(&format!(r"[\w.-]*{NAME}="))
     );
-    // Apart, since in one expression a search for each would start anew after a match of another.
+    // The patterns stay separate: combined, the search for each would restart after another's
+    // match.
     let user_option = "(?:-[a-zA-Z]*[uU]|--user|--proxy-user)";
     let curl = format!(r"(?:\x00{user_option}\x00|[\s\x00]{user_option}[\s=]*){user}");
     let sshpass = format!(

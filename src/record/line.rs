@@ -16,11 +16,11 @@ use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io};
 
 const VERSION: u32 = 1;
-/// A record that is written this long after its time, or before, says when.
+/// A record that is written at least this long before or after its `time` gets a `logged` field.
 pub const ON_TIME_MICROS: i64 = 2_000_000;
 const MAX_MESSAGE_BYTES: usize = 4096;
 
-/// Declares a struct of which every field may be absent, and is left out when it is.
+/// Declares a struct whose fields are all optional, and are omitted from the JSON when absent.
 macro_rules! sparse {
     ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $kind:ty,)+ }) => {
         $(#[$doc])*
@@ -101,13 +101,13 @@ sparse! {
         action: String,
         agent_rule: String,
         caller: Box<CallerRecord>,
-        /// On the start of a login, and on every record that does not come from root.
+        /// Set on the start of a login, and on every record that does not come from root.
         reporter: Reporter,
     }
 }
 
 sparse! {
-    /// The process that told the daemon. Over TCP nothing is known of it.
+    /// The process that sent a record to the daemon. Over TCP, all fields are absent.
     Reporter {
         uid: u32,
         pid: i32,
@@ -191,7 +191,7 @@ impl Record {
         }
     }
 
-    /// For what the daemon itself has to say.
+    /// Creates a record that originates in the daemon itself.
     pub fn now(event: &str, session: &str, user: &str) -> Self {
         Self::at(crate::rpc::now_micros(), event, session, user)
     }
@@ -200,13 +200,14 @@ impl Record {
         micros_of(self.time.as_ref()?)
     }
 
-    /// About when it was written. The first release did not say, and named no host either.
+    /// Returns roughly when the record was written. This is unknown for records of release 0.1,
+    /// which are recognized by their lack of `host`.
     pub fn logged_micros(&self) -> Option<i64> {
         self.host.as_ref()?;
         micros_of(self.logged.as_ref().or(self.time.as_ref())?)
     }
 
-    /// Adds where it is being written, and when if that is not about its `time`.
+    /// Adds the host name, and the current time as `logged` if that is not close to `time`.
     pub fn stamped(self) -> Self {
         let now = crate::rpc::now_micros();
         let is_on_time =
@@ -220,14 +221,14 @@ impl Record {
         self.exec_seq.is_some() && self.exit_status.is_some_and(|status| status != 0)
     }
 
-    /// Says that `count` records never reached `place`.
+    /// Creates a record that reports `count` records as lost at `place`.
     pub fn lost(place: &str, count: u64) -> Self {
         Self { source: Some(place.into()), count: Some(count), ..Self::now("lost", "", "") }
     }
 
-    /// `run_as` is the name for an exec's uid.
+    /// Converts an event to a record. `run_as` is the user name for an exec's uid.
     pub fn new(login: &Login, event: &Event, run_as: Option<&str>, masker: &Masker) -> Self {
-        // The supervisor numbers a login's records, and knows nothing of the kernel layer's.
+        // Only a supervisor numbers a login's records, so the kernel layer's have no `seq`.
         let by_kernel = login.kind == Source::Kernel.word();
         let begin = |name| Self {
             seq: Some(event.seq).filter(|_| !by_kernel),
@@ -289,7 +290,7 @@ impl Record {
                 message: given(truncated(&gap.cause, MAX_MESSAGE_BYTES)),
                 ..begin("recording_gap")
             },
-            // It is no part of the session that it may name, and so has no number in it.
+            // An operator's action is not part of the session that it names, so it has no `seq`.
             Some(What::Operation(operation)) => Self {
                 action: given(truncated(&operation.action, MAX_MESSAGE_BYTES)),
                 target: given(truncated(&operation.target, MAX_MESSAGE_BYTES)),
@@ -302,7 +303,7 @@ impl Record {
                 outside_login: Some(true),
                 ..Self::at(event.time_micros, "gate", "", &login.user)
             },
-            // From a later release of the wrapper.
+            // A later release of the wrapper sent an event that this one does not know.
             None => begin("unknown"),
         };
         match &event.verdict {
@@ -311,14 +312,14 @@ impl Record {
         }
     }
 
-    /// How an exec was called, by whom, and with what besides its arguments.
+    /// Adds how an exec was called, what started it, and its environment.
     fn with_origin(self, exec: &Exec, masker: &Masker) -> Self {
         let if_set = |flag: bool| flag.then_some(true);
         let own_name = programs::tool_name(&exec.command);
         let called = [&exec.argv0, &exec.called]
             .into_iter()
             .find(|name| !name.is_empty() && *name != own_name);
-        // Another variable may well hold a secret, so only its name is kept.
+        // Values are kept only for variables that affect which code runs. Others may hold secrets.
         let (loading, others): (Vec<_>, Vec<_>) =
             exec.env.iter().partition(|one| one.effect() != Effect::Unspecified);
         let value = |variable: &Variable| {
@@ -429,7 +430,7 @@ impl Record {
     }
 }
 
-/// JSON that is also safe to `cat`: it escapes the control characters that JSON lets through.
+/// Serializes to a JSON line that is safe to `cat`, by escaping every unprintable character.
 pub fn to_json_line(value: &impl Serialize) -> Vec<u8> {
     struct Inert;
     impl serde_json::ser::Formatter for Inert {

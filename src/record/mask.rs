@@ -1,4 +1,4 @@
-//! Hiding secrets in command lines, wherever in the line the command stands.
+//! Masks secrets in command lines, including in commands nested inside other commands.
 
 use super::common_secrets::{self, Pattern, SecretExtent};
 use crate::{
@@ -14,12 +14,12 @@ use serde::Deserialize;
 use std::{borrow::Cow, ops::Range};
 
 const MASK: &[u8] = b"***";
-/// Arguments are joined by NUL, which none can contain.
+/// Matches a gap between words or arguments. Arguments are joined by NUL, which none can contain.
 const ANY_GAP: &str = r"(?:[\s\x00]|\\\n)+";
 const SHELL_GAP: &str = r"(?:\s|\\\n)+";
-/// Where an argument begins, or the name of a program.
+/// Matches the start of an argument, or of a program's name in a path.
 const ARGUMENT_START: &str = r"(?:^|[\x00/])";
-/// Where a word of a shell's line begins.
+/// Matches the start of a word in a shell command line.
 const WORD_START: &str = r#"(?:^|[\s\x00/;&|(`'"=])"#;
 const QUOTES: &str = r#"[\\'"]*"#;
 /// One word as a shell would split it. A quote that is never closed is an ordinary character.
@@ -32,15 +32,15 @@ pub struct Secret {
     regexes: Vec<Regex>,
     /// The parts of a line in which to look, if not all of it.
     within: Option<Regex>,
-    /// It is the operator's own regular expression, which expects spaces between arguments.
+    /// Whether this is an operator's `~regex`, which expects spaces between arguments.
     on_spaces: bool,
     extent: SecretExtent,
-    /// It is only a guess at what a secret looks like, and so never hides the name of a file.
+    /// Whether this is a built-in pattern. Those are heuristics, and so never mask a file name.
     is_built_in: bool,
 }
 
 impl Secret {
-    /// Those that need no configuration.
+    /// Returns the built-in patterns.
     pub fn common() -> Result<Vec<Self>> {
         let compile = |Pattern { extent, within, regex }| {
             let within = within.as_deref().map(policy::regex).transpose()?;
@@ -79,8 +79,8 @@ impl TryFrom<String> for Secret {
     fn try_from(pattern: String) -> Result<Self> {
         let sources = match pattern.strip_prefix('~') {
             Some(regex) => vec![regex.into()],
-            // Its words may be whole arguments, or stand in a string for a shell. A match that
-            // begins inside an argument ends there, or any argument could hide the next.
+            // The pattern's words may be whole arguments, or words in a shell command string. A
+            // match that begins inside an argument ends there, or any argument could hide the next.
             None => vec![
                 translate(&pattern, ARGUMENT_START, r"\x00", r"[^\x00]*"),
                 translate(&pattern, ARGUMENT_START, ANY_GAP, SHELL_WORD),
@@ -104,7 +104,8 @@ impl TryFrom<String> for Secret {
     }
 }
 
-/// Words stand for themselves, `**` for any that are not secret, and `*` for a secret.
+/// Translates a pattern to a regex. `*` matches a secret, `**` matches any number of words that are
+/// not secret, and other words match literally.
 fn translate(pattern: &str, start: &str, between_words: &str, any_word: &str) -> String {
     let words: Vec<&str> = pattern.split_whitespace().collect();
     let mut regex = String::from(start);
@@ -138,8 +139,8 @@ fn translate(pattern: &str, start: &str, between_words: &str, any_word: &str) ->
 pub struct Masker(pub Vec<Secret>);
 
 impl Masker {
-    /// The secrets' places in a line whose first `head` bytes are not an argument, in order.
-    /// `files` are the places of the arguments that name files, in order.
+    /// Returns the sorted ranges of the secrets in `line`, whose first `head` bytes are the
+    /// command. `files` are the sorted ranges of the arguments that name files.
     fn find(&self, line: &[u8], head: usize, files: &[Range<usize>]) -> Vec<Range<usize>> {
         let spaced = || line.iter().map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
         let mut found: Vec<(Range<usize>, SecretExtent)> = Vec::new();
@@ -155,7 +156,7 @@ impl Masker {
         found.retain(|(range, _)| !range.is_empty() && range.start >= head);
         found.sort_by_key(|(range, extent)| (range.start, *extent != SecretExtent::Argument));
         let mut merged: Vec<Range<usize>> = Vec::new();
-        // Each byte is looked at once, however many secrets there are.
+        // Each byte is scanned only once, however many secrets there are.
         let (mut scanned, mut in_first_word, mut is_shell_line, mut extended_to) =
             (0, false, false, 0);
         for (mut range, extent) in found {
@@ -169,8 +170,8 @@ impl Masker {
                 is_shell_line = before.ends_with(b"\0-c") || before.ends_with(b"\0-lc");
             }
             scanned = range.start;
-            // Where the secret is in an argument's first word, no shell has to split that argument,
-            // so all the rest of it is secret too.
+            // If the secret is in an argument's first word, the argument is one value and not a
+            // shell command line, so the rest of it is secret too.
             if in_first_word
                 && (extent == SecretExtent::Argument
                     || (extent == SecretExtent::Value && !is_shell_line))
@@ -203,7 +204,7 @@ impl Masker {
         masked
     }
 
-    /// The command line and its secrets, if it has any.
+    /// Returns the joined command line and the ranges of its secrets, or `None` if it has none.
     fn search(
         &self,
         command: &[u8],
@@ -244,7 +245,8 @@ impl Masker {
             .collect()
     }
 
-    /// A pattern may name the program by a link to it, as `mysql` is one to `mariadb`.
+    /// Masks an exec's arguments. A pattern may name a link to the program, as `mysql` links to
+    /// `mariadb`, so both names are tried.
     pub fn args_of<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
         let masked = self.args_but_files(&exec.command, &exec.args, &exec.file_args);
         match self.args_but_files(&exec.called, &masked, &exec.file_args) {
@@ -253,21 +255,21 @@ impl Masker {
         }
     }
 
-    /// For a command line that a shell has yet to split.
+    /// Masks a command line that a shell has not split yet.
     pub fn line(&self, line: &[u8]) -> Vec<u8> {
         Self::replace(line, &self.find(line, 0, &[]))
     }
 
-    /// For a server's message about a command, which may quote it.
+    /// Masks a command's secrets in a server's message, which may quote the command.
     pub fn message(&self, command: &[u8], args: &[Vec<u8>], message: &str) -> String {
         let found = if message.is_empty() { None } else { self.search(command, args, &[]) };
         let Some((line, secrets)) = found else { return message.into() };
         let parts = secrets.iter().flat_map(|secret| line[secret.clone()].split(|byte| *byte == 0));
-        // More could be made to blow the message up, each doubling the work for the next.
+        // Each replacement could double the message, so their number is limited.
         parts.filter(|part| !part.is_empty() && !MASK.starts_with(part)).take(64).fold(
             message.into(),
             |message, part| {
-                // A server quotes what it was sent, and its message has been escaped in its turn.
+                // A server quotes the escaped text that it got, and its message is escaped again.
                 let sent = to_ascii(part);
                 let spellings = [to_utf8(sent.as_bytes()), sent, to_printable(part)];
                 spellings.iter().fold(message, |message, secret| message.replace(secret, "***"))

@@ -20,6 +20,6 @@ pub fn rotated(path: &Path, age: u32) -> PathBuf {
     name.into()
 }
 
-/// An empty file beside the log. With it, `sessionctl check` leaves out the notes on what has changed
-/// since release 0.2. The daemon makes it on a host that has no log yet.
+/// The name of an empty file beside the log that makes `sessionctl check` omit its notes on changes
+/// since release 0.2. The daemon creates it on a host that has no log yet.
 pub const NO_UPGRADE_NOTES: &str = "no-upgrade-notes-0.2";

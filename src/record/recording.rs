@@ -1,5 +1,5 @@
-//! A terminal recording as it is stored. The supervisor makes these bytes, the daemon writes them
-//! as they are, and `sessionctl` reads them.
+//! The stored format of a terminal recording. The supervisor produces these bytes, the daemon
+//! writes them unchanged, and `sessionctl` reads them.
 //!
 //! After [`MAGIC`] come frames: a kind (one byte), the time (microseconds since the Unix epoch,
 //! eight bytes), a length (four bytes), and that many bytes. Numbers are big-endian.
@@ -63,12 +63,12 @@ pub enum Frame<'a> {
     Hidden {
         bytes: u64,
     },
-    /// What a file transfer has moved since the last such frame.
+    /// The bytes that a file transfer has moved since the previous such frame.
     Transferred {
         received: u64,
         sent: u64,
     },
-    /// This much could not be kept.
+    /// This many bytes could not be recorded.
     Gap {
         bytes: u64,
     },
@@ -131,7 +131,7 @@ impl Frame<'_> {
 
 pub struct Reader<R> {
     source: R,
-    /// What has been read of the frame that comes next.
+    /// The bytes of the next frame that have been read so far.
     partial: Vec<u8>,
     latest: i64,
     pub header: Header,
@@ -165,8 +165,8 @@ impl<R: Read> Reader<R> {
         Ok(self.partial.len() >= length)
     }
 
-    /// A frame and its time, which never goes back. `None` where the file ends for now, also in
-    /// the middle of a frame: a later call goes on from there.
+    /// Returns the next frame and its time, which never decreases. Returns `None` at the current
+    /// end of the file, even in the middle of a frame, and a later call resumes there.
     pub fn next_frame(&mut self) -> Result<Option<(i64, Frame<'static>)>> {
         loop {
             self.fill(HEAD_BYTES)?;

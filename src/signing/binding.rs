@@ -1,4 +1,5 @@
-//! `session-bind@openssh.com`: a host's signed word that a connection to it exists.
+//! Verifies `session-bind@openssh.com`, in which a host's signature ties an agent connection to an
+//! SSH session with that host.
 
 use super::frame::{Bind, plain_key};
 use crate::{base::sync::lock, command::images::ImageId};
@@ -6,7 +7,7 @@ use signature::Verifier;
 use ssh_key::{PublicKey, Signature};
 use std::{collections::VecDeque, sync::Mutex};
 
-/// Both as in OpenSSH's agent.
+/// This limit and the next are those of OpenSSH's agent.
 const MAX_HOPS: usize = 16;
 const MAX_SESSION_BYTES: usize = 128;
 const MAX_REMEMBERED: usize = 4096;
@@ -14,7 +15,7 @@ const MAX_REMEMBERED: usize = 4096;
 /// A binding whose signature has been verified.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Binding {
-    /// As the host sent it, which may be a certificate.
+    /// The key as the host sent it, which may be a certificate.
     #[prost(bytes, tag = 1)]
     pub host_key: Vec<u8>,
     #[prost(bytes, tag = 2)]
@@ -46,11 +47,11 @@ impl Binding {
 
 pub enum Hop {
     New,
-    /// The connection has this very binding already, which ssh-agent takes for success.
+    /// The connection already has this exact binding, which ssh-agent treats as success.
     Repeated,
 }
 
-/// The sessions that were bound lately.
+/// The recently bound sessions, which are kept to detect replays.
 #[derive(Default)]
 pub struct SeenBindings(Mutex<VecDeque<BindingOrigin>>);
 
@@ -61,7 +62,8 @@ struct BindingOrigin {
 }
 
 impl SeenBindings {
-    /// `earlier` are the bindings of the same connection, and `sender` the program that sent it.
+    /// Checks a new binding against `earlier`, the bindings of the same connection, and against
+    /// replays. `sender` is the program that sent it.
     pub fn admit(
         &self,
         bind: &Binding,

@@ -1,4 +1,5 @@
-//! Who is asking, found out anew for each request: a process can exec after it has connected.
+//! Describes the process that uses the agent. This is redone for each request, because a process
+//! can exec after it has connected.
 
 use crate::{
     base::{sync::lock, text::sanitized},
@@ -18,7 +19,7 @@ use std::{
 };
 
 const MAX_ANCESTORS: usize = 8;
-/// Of an ancestor's command line, which no rule reads.
+/// Limits an ancestor's command line, which is only logged. No rule reads it.
 const MAX_ANCESTOR_ARGV_BYTES: usize = 4096;
 
 /// `None` if the peer has exited. `ask_tmux` runs a command and returns its first line.
@@ -68,13 +69,13 @@ pub fn describe(
 }
 
 fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::Process> {
-    /// This supervisor and all above it, with the parent that it had then.
+    /// Caches this supervisor and its ancestors, with its parent at the time of caching.
     static OWN: Mutex<Option<(Pid, Vec<proto::Process>)>> = Mutex::new(None);
     let describe = |ancestor| shortened(describe_process(ancestor, uid, images));
     let mut found = Vec::new();
     for (ancestor, stat) in process.self_and_ancestors().skip(1).take(MAX_ANCESTORS) {
         if ancestor == Process::current() {
-            // These change only when the login ends, and are most of the work.
+            // These are cached, since they are most of the work and change only at logout.
             let mut own = lock(&OWN);
             own.take_if(|(parent, _)| *parent != stat.parent);
             let above = || {
@@ -124,7 +125,7 @@ fn claimed_argv(process: Process) -> Vec<Vec<u8>> {
 
 fn shortened(mut process: proto::Process) -> proto::Process {
     let mut room = MAX_ANCESTOR_ARGV_BYTES;
-    // Whole words only: half of a secret would match no pattern, and so go unmasked.
+    // Keep whole words only: half of a secret would match no pattern, and so go unmasked.
     let kept = process
         .argv
         .iter()
@@ -138,7 +139,7 @@ fn shortened(mut process: proto::Process) -> proto::Process {
 }
 
 fn tmux_query(server: Option<&[u8]>, pane: &[u8]) -> Option<Command> {
-    // Both come from the caller, and tmux reads more than data in its arguments.
+    // The caller controls both values, and tmux interprets its arguments, so check their form.
     let is_pane = pane
         .strip_prefix(b"%")
         .is_some_and(|digits| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit));

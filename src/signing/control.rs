@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-/// The first byte on the control socket. For the last two, a request's id follows.
+/// The commands, sent as the first byte. A request's id follows `APPROVE` and `DENY`.
 pub const LIST: u8 = b'L';
 pub const APPROVE: u8 = b'A';
 pub const DENY: u8 = b'D';
@@ -21,10 +21,10 @@ pub struct Request {
     pub summary: String,
 }
 
-/// The pending requests, or why an answer is not accepted.
+/// The pending confirmations that a command concerns, or why the command was refused.
 pub type Reply = Result<Vec<Request>, String>;
 
-/// The client's side of the control socket.
+/// Sends one command to a supervisor's control socket, and returns the reply.
 pub fn send_order(socket: &Path, order: u8, id: &str) -> io::Result<Reply> {
     let timeout = Duration::from_secs(5);
     let mut stream = connect_within(socket, timeout)?;

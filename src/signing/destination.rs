@@ -1,4 +1,4 @@
-//! Where a signature is going, from the best evidence that there is.
+//! Determines which host a signature is for, from session bindings or else ssh's command line.
 
 use super::{
     binding::Binding,
@@ -23,7 +23,7 @@ pub struct Destination {
     pub host_key: String,
     #[prost(bool, tag = 4)]
     pub in_known_hosts: bool,
-    /// What the command line says, where a binding does not bear it out.
+    /// The destination on ssh's command line, where a binding does not confirm it.
     #[prost(string, optional, tag = 5)]
     pub unconfirmed: Option<String>,
     #[prost(string, repeated, tag = 6)]
@@ -42,7 +42,7 @@ fn nearest_ssh(caller: Option<&AgentCaller>) -> Option<SshCommand> {
 }
 
 impl Destination {
-    /// The descriptions of a signature that the rules decide on.
+    /// Returns the facts about a signature that agent rules match on.
     pub fn describe<'a>(
         &'a self,
         usage: &'a AgentUse,
@@ -68,7 +68,7 @@ impl Destination {
         })
     }
 
-    /// Fails if the data to be signed is for another session than the one that is bound.
+    /// Finds the destination. Fails if the data to be signed is not for the bound session.
     pub fn find(
         purpose: &Purpose,
         bindings: &[Binding],

@@ -1,4 +1,4 @@
-//! The agent protocol (RFC 9987), as far as a guard has to understand it.
+//! Parses the parts of the SSH agent protocol (RFC 9987) that the guard needs.
 
 use crate::base::text::{sanitized, truncated};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 /// OpenSSH's limit.
 pub const MAX_BYTES: usize = 256 << 10;
 pub const FAILURE: &[u8] = &[5];
-/// For an extension that the agent knows, and that has failed.
+/// The reply for an extension that is supported but has failed.
 pub const EXTENSION_FAILURE: &[u8] = &[28];
 pub const LIST: &[u8] = &[11];
 const SESSION_BIND: &[u8] = b"session-bind@openssh.com";
@@ -46,13 +46,13 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// What a request is by its first byte, which is all of it that a privileged process looks at.
+/// The kind of a request, from its first byte. A privileged process parses no more than that.
 #[derive(Debug, PartialEq)]
 pub enum Kind {
     List,
     Sign,
     Extension,
-    /// Changes the agent: the word for it in the audit log.
+    /// A request that changes the agent, with the operation's name for the audit log.
     Manage(&'static str),
     Unknown,
 }
@@ -92,12 +92,12 @@ pub enum Request<'a> {
         data: &'a [u8],
     },
     Bind(Bind<'a>),
-    /// For all we know, it signs.
+    /// An unknown extension, which could be a way to sign.
     OtherExtension,
 }
 
 impl<'a> Request<'a> {
-    /// `None` if it is malformed. Bytes left over count as that: the agent might read them.
+    /// Returns `None` for a malformed request, or for trailing bytes, which the agent might read.
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(frame);
         let request = match fields.byte()? {
@@ -121,7 +121,7 @@ impl<'a> Request<'a> {
     }
 }
 
-/// An agent's answer to `query`, without the extensions that the guard refuses.
+/// Filters an agent's answer to `query`, removing the extensions that the guard refuses.
 pub fn without_refused_extensions(reply: &[u8]) -> Vec<u8> {
     let mut fields = Fields(reply);
     // Agents that follow an early draft answer with 6, and do not repeat the word "query".
@@ -197,7 +197,8 @@ fn certified_key(blob: &[u8]) -> Option<Vec<u8>> {
     Some(key)
 }
 
-/// A key of any kind is some strings, and what follows them is the same in every certificate.
+/// Counts the key fields in a certificate of an unknown type. A key of any type is a series of
+/// strings, and the fields that follow it are the same in every certificate.
 fn count_of_key_fields(after_nonce: &[u8]) -> Option<usize> {
     let is_the_rest = |rest: &[u8]| {
         let mut fields = Fields(rest);
@@ -219,8 +220,8 @@ fn encode(string: &[u8]) -> Vec<u8> {
     [&(string.len() as u32).to_be_bytes(), string].concat()
 }
 
-/// The one encoding of a key. An agent takes several for the same key, and a rule on a fingerprint
-/// has to hold for all of them. `None` for what no agent should take.
+/// Returns the canonical encoding of a key, or `None` if no agent should accept it. An agent
+/// accepts several encodings of one key, and a rule on a fingerprint must match all of them.
 pub fn plain_key(blob: &[u8]) -> Option<Vec<u8>> {
     let key = certified_key(blob).unwrap_or_else(|| blob.into());
     let mut fields = Fields(&key);
@@ -244,7 +245,7 @@ pub fn plain_key(blob: &[u8]) -> Option<Vec<u8>> {
                 part = &part[1..];
             }
         } else if part.starts_with(b"nistp") || (kind.starts_with(b"sk-") && fields.0.is_empty()) {
-            // The name of a curve, or of a security key's application.
+            // Strip trailing NULs from the name of a curve, or of a security key's application.
             while let [text @ .., 0] = part {
                 part = text;
             }
@@ -254,7 +255,7 @@ pub fn plain_key(blob: &[u8]) -> Option<Vec<u8>> {
     Some(plain)
 }
 
-/// As `ssh-add -l` shows it.
+/// Returns the fingerprint as `ssh-add -l` shows it.
 pub fn fingerprint(plain_key: &[u8]) -> String {
     format!("SHA256:{}", STANDARD_NO_PAD.encode(digest(&SHA256, plain_key)))
 }

@@ -1,4 +1,4 @@
-//! From a host key back to its names, through `known_hosts` files.
+//! Finds the names of a host key in `known_hosts` files.
 
 use super::frame::plain_key;
 use crate::{host::root_files::open_as, policy::Glob, sys::credentials::Credentials};
@@ -21,7 +21,7 @@ struct Line<'a> {
     key: &'a str,
 }
 
-/// A name to try against entries that cannot be read back: hashed ones, and patterns.
+/// A name to test against hashed entries and patterns, from which no name can be read.
 pub struct Candidate<'a> {
     pub host: &'a str,
     pub port: Option<u16>,
@@ -55,8 +55,8 @@ impl KnownHosts {
         })
     }
 
-    /// `None` if the key is unknown or revoked. Empty if it is known under no name that we can tell.
-    /// `typed` is the host on the command line. If it is one of the names, it comes first.
+    /// Returns the key's host names, or `None` if it is unknown or revoked. The list is empty if no
+    /// name can be determined. `typed`, the host on the command line, comes first if it is listed.
     pub fn names_of(
         &self,
         host_key: &[u8],
@@ -88,7 +88,7 @@ impl KnownHosts {
                 ("@cert-authority", Some(certificate)) if line.key != key => {
                     let port = candidates.first().and_then(|candidate| candidate.port);
                     for principal in certificate.valid_principals() {
-                        // A pattern names no host. It can only bear out the one that was typed.
+                        // A wildcard principal names no host, but can confirm the typed one.
                         let host = match typed {
                             _ if !principal.contains(['*', '?']) => Some(principal.to_lowercase()),
                             Some(typed) if fits(principal, typed) => Some(typed.into()),
@@ -156,7 +156,7 @@ impl Line<'_> {
 }
 
 fn fits(pattern: &str, name: &str) -> bool {
-    // These patterns have no sets: a bracket is part of the name.
+    // These patterns have no character classes, so a bracket is literal.
     Glob::parse(&pattern.to_lowercase().replace('[', "\\["))
         .is_ok_and(|glob| glob.matches(name.as_bytes()))
 }

@@ -1,4 +1,4 @@
-//! What a use of an SSH agent is: its frames, who asks, and where the signature is going.
+//! Describes a use of an SSH agent: the request, the calling process and the destination host.
 
 pub mod binding;
 pub mod caller;

@@ -1,6 +1,6 @@
-//! All the parsing of what a user supplies to the agent socket: frames, keys, certificates,
-//! signatures, `known_hosts` and ssh's command line. It is a function from a question to an answer,
-//! so that a process with no privilege can do it for the supervisor.
+//! Parses everything that a user supplies to the agent socket: frames, keys, certificates,
+//! signatures, `known_hosts` and ssh's command line. It maps a `ParseRequest` to a `ParseReply`, so
+//! that the unprivileged parser process can run it for the supervisor.
 
 use super::{
     binding::Binding,
@@ -15,10 +15,10 @@ pub struct ParseRequest {
     /// A client's request.
     #[prost(bytes, tag = 1)]
     pub request: Vec<u8>,
-    /// Instead of a request: the agent's answer to `query`.
+    /// The agent's answer to `query`, to be filtered. If it is set, `request` is ignored.
     #[prost(bytes, optional, tag = 2)]
     pub extensions: Option<Vec<u8>>,
-    // The rest is for a request to sign.
+    // The remaining fields are used only for a signing request.
     #[prost(message, repeated, tag = 3)]
     pub bindings: Vec<Binding>,
     #[prost(message, optional, tag = 4)]
@@ -46,7 +46,7 @@ pub enum ParsedRequest {
     Query(()),
     #[prost(message, tag = 4)]
     OtherExtension(()),
-    /// The answer to `query` that the client is to get.
+    /// The filtered answer to `query`, for the client.
     #[prost(bytes, tag = 5)]
     Extensions(Vec<u8>),
 }
@@ -79,7 +79,7 @@ pub struct Bound {
     pub refusal: String,
 }
 
-/// Empty for a malformed key.
+/// Returns a key's fingerprint, or an empty string if the key is malformed.
 fn fingerprint_of(blob: &[u8]) -> String {
     plain_key(blob).map(|key| fingerprint(&key)).unwrap_or_default()
 }

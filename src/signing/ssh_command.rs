@@ -1,4 +1,4 @@
-//! Where an `ssh` command line says that it is going.
+//! Extracts the destination from an `ssh` command line.
 
 /// The options of OpenSSH's client that take a value.
 const WITH_VALUE: &str = "BDEFIJLOPQRSWbceilmopw";
@@ -6,7 +6,7 @@ const WITH_VALUE: &str = "BDEFIJLOPQRSWbceilmopw";
 #[derive(Debug, Default, Clone, PartialEq)]
 pub struct SshCommand {
     pub user: Option<String>,
-    /// In lower case.
+    /// The host name, in lower case.
     pub host: String,
     pub port: Option<u16>,
 }

@@ -14,11 +14,11 @@ use crate::{
 };
 use std::path::Path;
 
-/// A server has to permit every one of them. `None` if the exec does not fit.
+/// Returns the requests that a server must all permit, or `None` if the exec is too long.
 pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
     let request = |args| Request::new(Purpose::Authorize, login, args);
     if exec.command.is_empty() {
-        // Servers refuse a login whose request has more than this.
+        // Servers refuse a login whose request has any further field.
         return Some(vec![request(Request::login_fields())]).filter(|only| only[0].fits());
     }
     let mut head = Vec::new();
@@ -33,7 +33,7 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
 
     let mut requests = Vec::new();
     for (command, args) in exec.for_servers() {
-        // Megabytes are not laid out only to be refused: that would hold up everybody's verdicts.
+        // Refuse a huge command before laying it out, which would delay everyone's verdicts.
         let bytes: usize = args.iter().map(Vec::len).sum();
         if settings.oversize == Oversize::Deny && bytes > MAX_ARGUMENTS * MAX_FIELD_BYTES {
             return None;
@@ -52,9 +52,9 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
     requests.iter().all(Request::fits).then_some(requests)
 }
 
-/// The name by which the host offers `command` to everybody: the one that was called, such as `vi`
-/// for `vim.basic`, or else its own. A program that a user could have put there has none, since it
-/// would be permitted as its namesake.
+/// Returns the name under which a system directory has `command`: the called name, such as `vi` for
+/// `vim.basic`, or else the file's own. A program that a user could have installed gets no bare
+/// name, since the server would mistake it for the system program of that name.
 fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
     let offers = |path: &Path| {
         if !path.is_file() {
@@ -64,7 +64,7 @@ fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
         walk.check_only_changeable_by(paths::is_root).is_ok()
             && naming::command_at(path, &walk) == command
     };
-    // A program that is several tools in one goes by `argv[0]`.
+    // A multi-call program is identified by `argv[0]`, so that name is tried first.
     let mut names = [&exec.argv0, &exec.called, command].map(paths::basename).into_iter();
     names.find(|name| naming::system_paths(name).iter().any(|path| offers(path)))
 }

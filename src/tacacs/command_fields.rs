@@ -1,32 +1,32 @@
-//! Fitting a command line into at most 255 fields of 255 bytes, without losing a byte unseen.
+//! Fits a command line into at most 255 fields of 255 bytes, and marks any truncation.
 //!
 //! Servers match on the fields joined by spaces, so words that share a field look to them as if
-//! each had its own. Every `\x` in escaped text is an escape, which leaves the marks unambiguous.
+//! each had its own. Every `\x` in escaped text is an escape, so the markers below are unambiguous.
 
 use crate::rpc::attribute::{MAX_FIELD_BYTES, to_ascii};
 
-/// Ends a field whose word goes on in the next.
+/// Ends a field whose word continues in the next.
 const CONTINUED: &str = r"\x+";
 /// Begins a field that repeats the end of the one before.
 const REPEATED: &str = r"\x-";
 /// Begins the last field when the rest was left out.
 const TRUNCATED: &str = r"\x!truncated:";
-/// Half a field. Any text up to this long is whole in some field.
+/// The overlap, about half a field. Any text up to this length appears unbroken in some field.
 const OVERLAP: usize = 120;
-/// A line that has no room for overlaps is cut in this many ways, this many bytes apart.
+/// A line too long for overlaps is sent in `SHIFTS` layouts, whose cuts are `SHIFT_BYTES` apart.
 const SHIFTS: usize = 8;
 const SHIFT_BYTES: usize = 30;
 
-/// How a word is cut that is longer than a field.
+/// How to split a word that is longer than a field.
 #[derive(Clone, Copy)]
 enum Cut {
-    /// At a space, which the server puts back; and where there is none, with an overlap.
+    /// Split at a space, which the server puts back, or else with an overlap.
     Seamless,
-    /// Wherever a field is full, the first of them this many bytes early.
+    /// Split wherever a field is full, but end the first field this many bytes early.
     Plain(usize),
 }
 
-/// A word as a server can match it: printable ASCII, and visible even when empty.
+/// Escapes a word so that a server can match it: printable ASCII, and visible even when empty.
 fn spell(word: &[u8]) -> String {
     match word {
         b"" => r#""""#.into(),
@@ -37,13 +37,14 @@ fn spell(word: &[u8]) -> String {
     }
 }
 
-/// Adds an ASCII word under `name`. What does not fit goes on under `continued`.
+/// Appends an ASCII word as the attribute `name`. The overflow goes into `continued` attributes.
 fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut cut: Cut) {
     let (mut head, mut rest) = (format!("{name}="), word);
     while head.len() + rest.len() > MAX_FIELD_BYTES {
         let room = MAX_FIELD_BYTES - head.len();
         let full = room - CONTINUED.len();
-        // Neither part may be empty, or tac_plus-ng drops it. A path's start is not a command.
+        // tac_plus-ng drops an empty part. `cmd` is never split at a space, since the first part of
+        // the path would look like a whole command.
         let space = rest[..(room + 1).min(rest.len() - 1)].rfind(' ');
         let space = space.filter(|at| *at > 0 && head != "cmd=");
         let (end, mark, resume, next_mark) = match (cut, space) {
@@ -60,8 +61,8 @@ fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut 
     fields.push(head + rest);
 }
 
-/// `cmd`, and a `cmd-arg` for each word unless that makes more than `room` fields. The result can
-/// still be too long.
+/// Returns `cmd` and one `cmd-arg` per word. If that exceeds `max_fields`, words share fields. The
+/// result can still be too long.
 fn lay_out(command: &[u8], args: &[Vec<u8>], room: usize, cut: Cut) -> Vec<String> {
     let attempt = |packed: bool| {
         let mut fields = Vec::new();
@@ -85,20 +86,20 @@ fn lay_out(command: &[u8], args: &[Vec<u8>], room: usize, cut: Cut) -> Vec<Strin
     attempt(true)
 }
 
-/// A command line for accounting, with each byte in it once.
+/// Lays out a command line for accounting, without overlaps.
 pub fn command(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<String> {
     lay_out(command, args, room, Cut::Plain(0))
 }
 
-/// A command line for authorization, where the end of a field must not come between the letters
-/// that a rule looks for. A server has to permit every reading; nearly always there is one.
+/// Lays out a command line for authorization, so that a field boundary cannot hide text from a
+/// rule. A server must permit every returned layout. There is nearly always only one.
 pub fn readings(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<Vec<String>> {
     let seamless = lay_out(command, args, room, Cut::Seamless);
     if seamless.len() <= room {
         return vec![seamless];
     }
     let shifted = |shift| lay_out(command, args, room, Cut::Plain(shift * SHIFT_BYTES));
-    // Megabytes are not laid out eight times only to be refused or cut.
+    // A huge command will be refused or truncated anyway, so do not lay it out eight times.
     if seamless.len() > 4 * room {
         return vec![seamless];
     }
@@ -107,8 +108,8 @@ pub fn readings(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<Vec<String
     readings
 }
 
-/// The whole line in `cmd`, as audisp-tacplus sends it. `ending` stays in that field, however much
-/// of the line has to go on in `cmd-arg`.
+/// Puts the whole line in `cmd`, as audisp-tacplus does. `ending` stays in that field even if the
+/// line overflows into `cmd-arg`.
 pub fn line(command: &[u8], args: &[Vec<u8>], ending: &str) -> Vec<String> {
     let words = [to_ascii(command)].into_iter().chain(args.iter().map(|arg| spell(arg)));
     let line = words.collect::<Vec<_>>().join(" ");
@@ -122,14 +123,14 @@ pub fn line(command: &[u8], args: &[Vec<u8>], ending: &str) -> Vec<String> {
     fields
 }
 
-/// Any other text, under a name of its own.
+/// Lays out any other text as one or more attributes called `name`.
 pub fn attribute(name: &str, value: &[u8]) -> Vec<String> {
     let mut fields = Vec::new();
     carry(&mut fields, name, name, &to_ascii(value), Cut::Plain(0));
     fields
 }
 
-/// Cuts `fields` down to `room`, the last of which then says how many bytes are missing.
+/// Truncates `fields` to `max_fields`. The last field then says how many bytes are missing.
 pub fn truncate(mut fields: Vec<String>, room: usize) -> Vec<String> {
     if fields.len() > room {
         let dropped = fields.split_off(room - 1);

@@ -11,19 +11,19 @@ use tokio::{
     sync::mpsc,
 };
 
-/// We close first: before servers do, and before a firewall forgets the connection in silence.
+/// The client closes an idle connection before a server does, or a firewall silently drops it.
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ConnectionError {
-    /// No connection came about.
+    /// The connection could not be established.
     Unreachable(String),
-    /// On a connection that was kept, this says nothing about the server's health.
+    /// The connection was closed. If it was a reused one, the server may still be healthy.
     Closed(String),
     Silent(Duration),
     Broken(String),
-    /// The reply is obfuscated where it must not be, or the reverse. RFC 8907 (section 10.5.2) has
-    /// a client close the connection and take that for a FAIL, whatever the reply says.
+    /// The reply is obfuscated where it must not be, or the reverse. RFC 8907 (section 10.5.2)
+    /// requires a client to close the connection and treat this as a FAIL, whatever the reply says.
     Misprotected(&'static str),
 }
 
@@ -76,7 +76,7 @@ impl Connection {
         self.replies.failure().is_none()
     }
 
-    /// The reply, and whether the server agrees to keep the connection.
+    /// Sends a request. Returns the reply, and whether the server agrees to keep the connection.
     pub async fn exchange(
         &self,
         request: &Request,
@@ -84,7 +84,7 @@ impl Connection {
         key: Option<&[u8]>,
     ) -> Result<(Reply, bool), ConnectionError> {
         let broken = |why: &str| ConnectionError::Broken(why.into());
-        // The obfuscation is only as good as this number is unpredictable.
+        // The obfuscation depends on an unpredictable session id.
         let session = generate(&SystemRandom::new()).map_err(|_| broken("no random numbers"))?;
         let session = u32::from_ne_bytes(session.expose());
         let packet = request.encode(session, keep, key);
@@ -122,7 +122,7 @@ async fn send(
     loop {
         match tokio::time::timeout(IDLE_LIMIT, packets.recv()).await {
             Ok(Some(packet)) => {
-                // One packet to a TLS record: tac_plus-ng stalls on more.
+                // Flush each packet as its own TLS record, since tac_plus-ng stalls on more.
                 writer.write_all(&packet).await?;
                 writer.flush().await?;
             }

@@ -37,7 +37,7 @@ impl Header {
         Self { version, kind, sequence, flags, session, length }
     }
 
-    /// Obfuscates a body, or reveals it: the two are the same.
+    /// Obfuscates or deobfuscates a body. The operation is its own inverse.
     pub fn obfuscate(&self, key: &[u8], body: &mut [u8]) {
         let mut seed = Md5::new();
         seed.update(self.session.to_be_bytes());
@@ -57,7 +57,7 @@ pub enum Purpose {
     Authorize,
     Start,
     Stop,
-    /// The RFC's WATCHDOG: more about a task that has been reported.
+    /// The RFC's WATCHDOG, which adds information about a task that was already reported.
     Update,
 }
 
@@ -68,12 +68,12 @@ pub enum AuthenMethod {
     None = 0x01,
     Krb5 = 0x02,
     Local = 0x05,
-    /// Also where it is not known, since this is what servers expect.
+    /// Also used when the method is unknown, since servers expect this value.
     #[default]
     TacacsPlus = 0x06,
 }
 
-/// This is also what the accounting spool stores, so its fields are a stored format.
+/// A TACACS+ request. The accounting spool stores this struct, so its fields are a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub purpose: Purpose,
@@ -91,7 +91,7 @@ impl Request {
         Self {
             purpose,
             privilege_level: login.privilege_level as u8,
-            // The one field that the RFC lets hold UTF-8.
+            // This is the only field in which the RFC allows UTF-8.
             user: to_printable(login.user.as_bytes()),
             port: to_ascii(login.port.as_bytes()),
             remote_address: to_ascii(login.remote_address.as_bytes()),
@@ -127,7 +127,7 @@ impl Request {
         [&self.user, &self.port, &self.remote_address].into_iter().chain(&self.args)
     }
 
-    /// The whole packet of a request that [fits](Self::fits). Without a key it is for TLS.
+    /// Encodes a request that [fits](Self::fits). Without a key, as over TLS, it is not obfuscated.
     pub fn encode(&self, session: u32, single_connect: bool, key: Option<&[u8]>) -> Vec<u8> {
         let fields: Vec<&str> = self
             .fields()
@@ -140,7 +140,7 @@ impl Request {
             Purpose::Stop => vec![0x04],
             Purpose::Update => vec![0x08],
         };
-        // The type is ASCII for a password and else not set, and the service is LOGIN.
+        // `authen_type` is ASCII for a password and otherwise unset. `authen_service` is LOGIN.
         let authen_type = u8::from(self.authen_method == AuthenMethod::TacacsPlus);
         body.extend([self.authen_method as u8, self.privilege_level, authen_type, 0x01]);
         let mut lengths: Vec<u8> = fields.iter().map(|field| field.len() as u8).collect();
@@ -196,7 +196,7 @@ impl Reply {
         take(u16::from_be_bytes(data).into())?;
         let args: Vec<&[u8]> =
             lengths.iter().map(|length| take((*length).into())).collect::<Option<_>>()?;
-        // Not escaped again: an echo of our own fields, escapes and all, must compare equal.
+        // Do not escape the arguments: if the server echoes ours, they must compare equal.
         let parse = |arg: &&[u8]| Attribute::parse(&String::from_utf8_lossy(arg));
         let args = args.iter().filter(|arg| !arg.is_empty()).map(parse).collect();
         rest.is_empty().then_some(Self { status, message, args })

@@ -1,4 +1,4 @@
-//! Reading a file that holds a key, which only the daemon may have access to.
+//! Reads a key file, and refuses it if anyone but root or the daemon's user has access.
 
 use crate::base::{error::Result, file};
 use std::{fs, os::unix::fs::MetadataExt, path::Path};

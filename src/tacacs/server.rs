@@ -1,4 +1,4 @@
-//! One server: its kept connections and its health.
+//! One TACACS+ server: its reusable connections and its health.
 
 use super::{
     connection::{Connection, ConnectionError},
@@ -21,7 +21,7 @@ use std::{
 };
 use tokio::{sync::Semaphore, time::timeout};
 
-/// tac_plus serves 32 connections to a client.
+/// Limits the connections being opened at once, since tac_plus serves only 32 per client.
 const MAX_OPENING: usize = 16;
 pub const PROBE_USER: &str = "session-authd-probe";
 
@@ -32,11 +32,11 @@ pub struct Server {
     single_connect: bool,
     timeout: Duration,
     dead_time: Duration,
-    /// One for authorization and one for accounting. Some servers answer a connection's requests
-    /// in turn, and a command should not wait for a server's disk.
+    /// The reusable connections for authorization and for accounting. They are separate because
+    /// some servers answer in order, and a command should not wait for the server's disk.
     kept: [Mutex<Option<Arc<Connection>>>; 2],
     opening: Semaphore,
-    /// Apart from `opening`, which a user's commands can use up.
+    /// Cross-checks have their own limit, since a user's commands can exhaust `opening`.
     cross_checking: Semaphore,
     state: Mutex<Health>,
 }
@@ -44,19 +44,19 @@ pub struct Server {
 #[derive(Default)]
 struct Health {
     health: ServerHealth,
-    /// To an authorization. A server's accounting can work while its directory hangs.
+    /// The last authorization reply. A server's accounting can work while its user directory hangs.
     last_reply: Option<Instant>,
     /// The last reply that said yes or no.
     last_verdict: Option<Instant>,
     accounting_failed: Option<Instant>,
 }
 
-/// What came of asking one server for an authorization.
+/// The result of asking one server for an authorization.
 #[derive(Debug, Clone)]
 pub struct Answer {
     pub(super) outcome: Result<Reply, ConnectionError>,
-    /// The server has no verdict on this command, but gives verdicts on other requests. So the
-    /// command is the cause, and the user who typed it must gain nothing by that.
+    /// Whether the server gave no verdict on this command while giving verdicts on other requests.
+    /// The command is then the cause, so the user must not benefit from a fallback.
     pub(super) balked: bool,
 }
 
@@ -66,7 +66,7 @@ impl Answer {
     }
 }
 
-/// From the worst to the best.
+/// The result of sending an accounting record, ordered from worst to best.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Accounted {
     Unreachable,
@@ -135,8 +135,8 @@ impl Server {
         time_limit: Duration,
     ) -> Answer {
         let suspicious_from = Instant::now() + time_limit.min(self.timeout) / 2;
-        // The task runs on to the server's own timeout, which alone decides its health: a caller in
-        // a hurry must not get a server taken for dead.
+        // The task runs until the server's own timeout, so that a caller's short deadline cannot
+        // get the server marked as down.
         let task = tokio::spawn(self.clone().consult(request.clone(), suspicious_from));
         match timeout(time_limit, task).await {
             Ok(Ok(answer)) => answer,
@@ -147,7 +147,7 @@ impl Server {
         }
     }
 
-    /// Asks, and takes the server for dead if it fails while answering nobody else.
+    /// Sends a request, and marks the server as down if it fails and has answered no other since.
     async fn consult(self: Arc<Self>, request: Arc<Request>, suspicious_from: Instant) -> Answer {
         let began = Instant::now();
         let answer = if request.is_about_login() {
@@ -167,7 +167,8 @@ impl Server {
         answer
     }
 
-    /// The cross-check of a slow request runs beside it, so that the caller has time left for both.
+    /// Asks about a command, and cross-checks the server if it gives no verdict. For a slow request
+    /// the cross-check runs concurrently, so that both fit in the caller's deadline.
     async fn ask_about_command(&self, request: &Request, suspicious_from: Instant) -> Answer {
         let mut asking = pin!(self.counted_attempt(request));
         if let Ok(outcome) = tokio::time::timeout_at(suspicious_from.into(), &mut asking).await {
@@ -193,8 +194,8 @@ impl Server {
         }
     }
 
-    /// For a server that has passed a cross-check. If the connection failed, the server may have died
-    /// since, and may even be back.
+    /// Decides whether the command caused a failure, given that the server passed a cross-check. A
+    /// connection error is checked and retried again, since the server may have died or restarted.
     async fn blame_command(
         &self,
         request: &Request,
@@ -209,8 +210,8 @@ impl Server {
         Answer { balked: !decides(&outcome), outcome }
     }
 
-    /// Whether the server still gives verdicts. It is asked about the same user's login, which
-    /// holds nothing that they typed.
+    /// Returns whether the server still gives verdicts, by asking about the same user's login. That
+    /// request contains nothing that the user typed.
     async fn cross_check(&self, failed: &Request) -> bool {
         let began = Instant::now();
         let check = async {
@@ -240,7 +241,7 @@ impl Server {
         }
     }
 
-    /// Any well-formed answer shows that the server is there and has our key, a denial too.
+    /// Tests the server. Any valid reply, even a denial, shows that it is up and has the same key.
     pub async fn probe(&self) -> Result<Duration, String> {
         let began = Instant::now();
         self.attempt_probe().await.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
@@ -251,8 +252,8 @@ impl Server {
         self.attempt(&Request::new(Purpose::Authorize, &login, Request::login_fields())).await
     }
 
-    /// Probes soon, in case it was a blip, and then ever more rarely, up to the dead time. It ends
-    /// when a reload has replaced the server.
+    /// Probes a server that is down, with pauses that double up to the dead time. It stops when the
+    /// server answers, or when a reload has replaced it.
     async fn probe_until_up(server: Weak<Self>) {
         let mut pause = Duration::from_millis(50);
         while let Some(server) = server.upgrade() {
@@ -310,7 +311,7 @@ impl Server {
     ) -> Result<Reply, ConnectionError> {
         let (key, open) =
             (self.transport.key(), || lock(kept).clone().filter(|kept| kept.is_open()));
-        // A connection that was kept while we queued for our turn saves opening another.
+        // Another request may open a reusable connection while this one waits, so check again.
         let turn = if open().is_none() { Some(self.opening.acquire().await) } else { None };
         let _turn = match open() {
             Some(connection) => {
@@ -322,7 +323,8 @@ impl Server {
             }
             None => turn,
         };
-        // Nothing else may be sent on it until the first reply says whether the server multiplexes.
+        // The new connection is not shared until its first reply says whether the server
+        // multiplexes.
         let connection = self.connect().await?;
         let (reply, agreed) = connection.exchange(request, self.single_connect, key).await?;
         if agreed && open().is_none() {

@@ -23,7 +23,7 @@ pub struct Servers {
 
 /// One request to one server.
 pub struct Exchange {
-    /// Its place among [`Servers::requests`].
+    /// The request's index in [`Servers::requests`].
     pub request: usize,
     pub server: String,
     pub answer: Answer,
@@ -42,12 +42,12 @@ impl Servers {
         self.list.iter().filter(|server| server.server_use.includes(server_use)).collect()
     }
 
-    /// What a server has to permit. `None` if the exec does not fit.
+    /// Returns the requests that a server must all permit, or `None` if the exec is too long.
     pub fn requests(&self, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
         authorization::requests(&self.settings, login, exec)
     }
 
-    /// A verdict, or as the error what to say if no other method has one.
+    /// Returns the servers' verdict. `Err` has the verdict to use if no other method gives one.
     pub async fn authorize(
         &self,
         login: &Login,
@@ -57,7 +57,7 @@ impl Servers {
         self.authorize_and_tell(login, exec, deadline, |_| {}).await
     }
 
-    /// The same, and `witness` is told of each exchange.
+    /// Like [`Self::authorize`], and calls `notify` after each exchange.
     pub async fn authorize_and_tell(
         &self,
         login: &Login,
@@ -83,7 +83,7 @@ impl Servers {
             verdict = match self.ask_in_turn(request.into(), options, deadline, tell).await {
                 Ok(verdict) => verdict,
                 Err(failure) if position == 0 => return Err(failure),
-                // A user chooses how many requests there are, and so could use up the time.
+                // No fallback: a user controls the number of requests, and could force a timeout.
                 Err(failure) => Verdict::new(Decision::Error, Source::Tacacs, failure.message),
             };
             if !verdict.allows() {
@@ -150,7 +150,7 @@ impl Servers {
 
     pub async fn account(&self, request: &Request) -> Accounted {
         let mut best = Accounted::Unreachable;
-        // Nobody waits for this, so even a doubtful server gets its turn, after the others.
+        // No command waits for accounting, so servers that seem down are tried too, but last.
         let mut servers = self.on_duty(ServerUse::Accounting);
         servers.sort_by_cached_key(|server| !server.health().up);
         for server in servers {

@@ -1,4 +1,4 @@
-//! TLS as RFC 9887 has it: which servers are trusted, and in plain words why one is not.
+//! TLS for TACACS+ (RFC 9887): verifies servers, and explains failures in plain words.
 
 use super::secret_file::load_secret;
 use crate::{
@@ -52,7 +52,7 @@ pub fn connector(tls: &TlsConfig) -> Result<TlsConnector> {
     let config = ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])
         .context("TLS")?
-        // The library's word for any verifier but its own. Ours calls that one.
+        // rustls calls any custom verifier dangerous. This one delegates to the standard one.
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier))
         .with_client_auth_cert(file::load(&tls.cert_file, parse_certificates)?, key)
@@ -85,7 +85,7 @@ fn parse_revocations(text: &str) -> Result<Vec<CertificateRevocationListDer<'sta
     Ok(lists)
 }
 
-/// The library's checks, and a server's own certificate in `ca_file` counts as trusted.
+/// Makes the standard checks, and also trusts a server whose own certificate is in `ca_file`.
 #[derive(Debug)]
 struct Verifier {
     usual: Arc<WebPkiServerVerifier>,
@@ -100,7 +100,7 @@ impl Verifier {
             let added = roots.add(certificate.clone());
             added.map_err(|fault| error!("{}", explain(&fault)).in_file(&tls.ca_file))?;
         }
-        // Of two lists from one issuer, the first counts.
+        // Of two revocation lists from one issuer the first counts, so `crl_file` goes first.
         let mut lists = match &tls.crl_file {
             Some(path) => file::load(path, parse_revocations)?,
             None => Vec::new(),
@@ -109,7 +109,7 @@ impl Verifier {
         let mut builder =
             WebPkiServerVerifier::builder_with_provider(roots.into(), provider).with_crls(lists);
         if tls.crl_file.is_none() {
-            // A bundle of several authorities may well hold a list for only some.
+            // A CA bundle may have revocation lists for only some of its authorities.
             builder = builder.allow_unknown_revocation_status();
         }
         let usual = builder.build().map_err(|fault| {
@@ -133,8 +133,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.usual.verify_server_cert(certificate, chain, name, stapled, now) {
-            // `openssl req -x509` marks what it makes as an authority's. The library objects to
-            // that only after it has checked the dates.
+            // `openssl req -x509` marks a self-signed certificate as a CA. The library reports that
+            // only after it has checked the dates, so they are known to be valid here.
             Err(rustls::Error::InvalidCertificate(fault))
                 if is_called(&fault, "CaUsedAsEndEntity")
                     && self.trusted.iter().any(|trusted| trusted[..] == certificate[..]) =>
@@ -169,12 +169,12 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// rustls hands on some faults of its certificate library as opaque values.
+/// Matches an error by name, since rustls passes on some webpki errors as opaque values.
 fn is_called(fault: &CertificateError, name: &str) -> bool {
     matches!(fault, CertificateError::Other(other) if format!("{other:?}").contains(name))
 }
 
-/// An error of a connection, whether TLS is its cause or not. An early end must be a handshake's.
+/// Describes a connection error. An unexpected EOF is assumed to come from the TLS handshake.
 pub fn describe(error: &io::Error) -> String {
     // Some servers send no alert.
     if error.kind() == io::ErrorKind::UnexpectedEof {

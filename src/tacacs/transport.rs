@@ -1,4 +1,4 @@
-//! Reaching one server: its key or certificates, and the TCP or TLS stream.
+//! Connects to one server over TCP or TLS, with its key or certificates.
 
 use super::{secret_file::load_secret, tls};
 use crate::{
@@ -13,7 +13,7 @@ use std::{
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
 
-/// Has no `Debug`, so that a key cannot reach a log.
+/// This type has no `Debug`, so that a key cannot reach a log.
 enum Protection {
     SharedKey(Vec<u8>),
     Tls(TlsConnector, ServerName<'static>),
@@ -56,7 +56,7 @@ impl Transport {
             tokio::net::lookup_host((&*self.host, self.port)).await?.filter(suits).collect();
         let mut stream = Err(io::Error::other("it has no address in the family of source_address"));
         for address in &addresses {
-            // An address that swallows packets must leave time for the others.
+            // Split the time limit, so that an address which drops packets leaves time for others.
             let attempt =
                 tokio::time::timeout(time_limit / addresses.len() as u32, self.open(*address));
             stream = attempt.await.unwrap_or_else(|elapsed| Err(elapsed.into()));

@@ -10,15 +10,15 @@ use std::path::PathBuf;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Privilege {
-    /// Started by root, which is believed.
+    /// Started by root, so the caller is trusted.
     Root,
-    /// Setuid root. Nothing that the caller controls is believed.
+    /// Setuid root, so nothing that the caller controls is trusted.
     Setuid,
     None,
 }
 
-/// What the supervisor keeps: to read and trace callers, to kill them, to see their directories in
-/// /proc, and to act with their permissions.
+/// The capabilities that the supervisor keeps: to read and trace callers, to kill them, to see
+/// their directories in /proc, and to act with their permissions.
 const KEPT: [Capability; 5] = [
     Capability::CAP_SYS_PTRACE,
     Capability::CAP_KILL,
@@ -41,7 +41,8 @@ impl Privilege {
         }
     }
 
-    /// Puts the supervisor out of the user's reach. `for_root` says that the session is root's.
+    /// Keeps the user from signalling or tracing the supervisor. `for_root` is set in root's
+    /// logins.
     pub fn protect_supervisor(self, for_root: bool) -> Result<()> {
         if self == Self::Setuid {
             Credentials::default().switch_permanently().context("cannot become root")?;
@@ -57,7 +58,7 @@ impl Privilege {
 
 /// Drops every capability but those in `KEPT`, for good.
 pub fn drop_capabilities() -> Result<()> {
-    // Without this one, a process may read only those that have no capability that it lacks.
+    // Without `CAP_SYS_PTRACE`, a process can read only processes whose capabilities it also has.
     if !has(Capability::CAP_SYS_PTRACE) {
         return Ok(());
     }
@@ -76,15 +77,15 @@ pub fn drop_capabilities() -> Result<()> {
 
 #[derive(Debug, Clone)]
 pub struct Identity {
-    /// The name that rules, servers and records go by.
+    /// The name that rules, servers and records use.
     pub name: String,
-    /// What the user typed at the login, as far as that is known.
+    /// The name that the user typed to log in, as far as that is known.
     pub typed_name: String,
     /// The account that `name` maps to. It is `name` itself unless several names share one.
     pub account: String,
     pub credentials: Credentials,
     pub home: Option<PathBuf>,
-    /// These are not the ids that the process has now.
+    /// Whether `credentials` differ from the current ids of the process.
     pub differs: bool,
 }
 
@@ -94,7 +95,7 @@ impl Identity {
         self.credentials.all_groups()
     }
 
-    /// Makes this process the user, with no way back.
+    /// Switches this process to the user's ids, irreversibly.
     pub fn switch_permanently(&self) -> Result<()> {
         if self.differs {
             self.credentials

@@ -1,4 +1,4 @@
-//! A host's own mistakes and controls.
+//! Misconfigured hosts, and hosts with security controls of their own.
 
 use crate::{host::RULES, machine::guest};
 

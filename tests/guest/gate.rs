@@ -88,7 +88,7 @@ fn the_right_password_does_not_help_outside_a_login() {
 #[test]
 fn a_cron_job_gets_sudo_by_naming_the_wrapper_as_its_shell() {
     let guest = guest();
-    // A job for `@reboot` spares the wait for the next minute.
+    // An `@reboot` job avoids waiting for cron's next minute.
     let job = |name: &str| {
         format!("@reboot cd /tmp/ran; sudo touch $LOGNAME-{name}; touch $LOGNAME-{name}.done")
     };

@@ -5,7 +5,7 @@ set -eu
 root=$2
 
 if [ "$1" = early ]; then
-    # An emulated processor takes long to unpack drivers that it will never need.
+    # Leave out unneeded drivers, which are slow to unpack under emulation.
     mkdir -p "$root/etc/initramfs-tools/conf.d" "$root/usr/share/initramfs-tools/modules.d"
     printf '%s\n' MODULES=list RESUME=none >"$root/etc/initramfs-tools/conf.d/guest"
     printf '%s\n' virtio_pci virtio_blk ext4 crc32c_generic >"$root/usr/share/initramfs-tools/modules.d/guest"

@@ -1,4 +1,4 @@
-//! The layer on the BPF LSM. Each case runs without it too, and then gets through.
+//! The kernel layer. Each case also runs without the layer, as a control that must succeed.
 
 use crate::{
     host::{AUDIT_LOG, CONFIG, quote},
@@ -11,7 +11,7 @@ const LISTS: &str = "trusted_dirs = ['/usr']
 deny_binaries = ['/usr/local/bin/forbidden']
 deny_basenames = ['nickname']
 ";
-/// What `ways.sh` tries, in its order.
+/// The bypasses that `ways.sh` tries, in its order.
 const DENIED_WAYS: &str = "listed link mounted nickname loader sudo copy script preload covered";
 const RESTART: &str = "systemctl restart session-kernel";
 
@@ -34,7 +34,7 @@ fn turn_on(guest: &Guest) {
     guest.root(&format!("{RESTART} || ! journalctl -n 9 -u session-kernel >&2")).ok();
 }
 
-/// Outside any login, as cron would run it.
+/// Wraps `command` so that it runs as `user` outside any login, as under cron.
 fn as_user(user: &str, command: &str) -> String {
     format!("setpriv --reuid {user} --regid {user} --init-groups sh -c {}", quote(command))
 }
@@ -56,7 +56,7 @@ fn outside_a_login_nothing_denied_runs_even_with_every_service_dead() {
     assert_eq!(guest.root(&as_user("plain", "ways")).ok(), all);
     assert_eq!(guest.root("ways").ok(), all);
 
-    // The records have waited in the kernel, and outlast the loading of a new program.
+    // The events stay queued in the kernel, even when a new BPF program is loaded.
     guest.root(&format!("systemctl start session-authd; {RESTART}")).ok();
     let denial = |event: &str, command: &str, why: &str| {
         by_kernel(json!({"event": event, "command": command, "message": why, "user": "netop",
@@ -98,7 +98,7 @@ fn it_is_back_after_a_reboot_and_turning_it_off_is_recorded() {
 #[test]
 fn it_holds_for_the_users_that_release_0_2_registered() {
     let guest = prepared();
-    // With another login shell, only that release's file says that the layer holds for netop.
+    // With another login shell, only the file of release 0.2 makes the layer apply to netop.
     let registered = "/var/lib/session-wrapper/kernel-users";
     guest.root(&format!("rm -rf {registered}; sessionctl disable netop")).ok();
     let forbidden = as_user("netop", "forbidden /tmp/ran");
@@ -139,7 +139,7 @@ fn in_a_login_no_code_of_the_user_s_is_mapped() {
 fn cron_at_and_user_units_are_held_and_recorded() {
     let guest = prepared();
     turn_on(&guest);
-    // `plain` is the control. A job for `@reboot` spares the wait for the next minute.
+    // `plain` is the control. An `@reboot` job avoids waiting for cron's next minute.
     let schedule = r#"job() { echo "cd /tmp/ran; forbidden $USER-$1; touch $USER-$1.done"; }
         echo "@reboot PATH=$PATH; $(job cron)" | crontab -
         job at | at now
@@ -172,11 +172,11 @@ fn cron_at_and_user_units_are_held_and_recorded() {
 fn an_upgrade_leaves_no_gap_and_the_lists_follow_the_host() {
     let guest = prepared();
     turn_on(&guest);
-    // The loop is root by way of sudo, so only its mark holds it.
+    // The loop runs as root through sudo, so only its mark keeps it restricted.
     let tries = "touch began; until [ -e stop ]; do forbidden ran; done 2>/dev/null";
     let tries = as_user("netop", &format!("sudo sh -c {}", quote(tries)));
     let hook = "$(stat -c %i /sys/fs/bpf/session-wrapper/bprm_check_security)";
-    // The package's script restarts the unit so. The daemon is spared the flood of denials.
+    // Restart the unit as the package's script does. The daemon is stopped to spare it the denials.
     let upgrade = format!(
         "set -e; systemctl stop session-authd; cd $(mktemp -d); chmod 777 .; {tries} &
         trap 'touch stop; wait' EXIT; until [ -e began ]; do sleep 0.1; done
@@ -244,7 +244,7 @@ fn where_it_is_required_and_missing_logins_are_refused_with_the_cause() {
     guest.ssh("viewer", "echo in").fails(125, "the kernel layer is required: it is not loaded");
     assert_eq!(guest.ssh("netop", "echo in").ok(), "in");
 
-    // As on a kernel that was booted without the BPF LSM.
+    // Simulate a kernel that was booted without the BPF LSM.
     let without = |command: &str| {
         let script = format!("mount --bind /tmp/lsm /sys/kernel/security/lsm; {command}");
         guest.root(&format!("echo yama >/tmp/lsm; unshare -m sh -c {}", quote(&script)))
@@ -258,7 +258,7 @@ fn where_it_is_required_and_missing_logins_are_refused_with_the_cause() {
 fn a_kernel_that_preempts_the_hooks_either_keeps_its_marks_or_is_refused() {
     let guest = prepared();
     configure(&guest, "required");
-    // Each is root by now, so only its mark holds it.
+    // Each process has become root, so only its mark keeps it restricted.
     let flood = "setpriv --ruid viewer setpriv --reuid 0 ways --flood 4000";
     let ran = guest.root(&format!(
         "mode=/sys/kernel/debug/sched/preempt; trap 'echo voluntary >$mode' EXIT; echo full >$mode
@@ -272,7 +272,7 @@ fn a_kernel_that_preempts_the_hooks_either_keeps_its_marks_or_is_refused() {
     }
 }
 
-/// `scripts/guest.sh --ignored --nocapture cost`
+/// Measures the layer's overhead. Run it with `scripts/guest.sh --ignored --nocapture cost`.
 #[test]
 #[ignore = "a benchmark"]
 fn cost() {

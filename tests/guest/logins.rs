@@ -1,4 +1,4 @@
-//! Logins as a real host has them.
+//! Logins on a real host, with its PAM, systemd and Yama.
 
 use crate::machine::guest;
 use serde_json::json;

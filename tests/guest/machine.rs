@@ -24,7 +24,7 @@ pub struct Guest {
     scratch: PathBuf,
 }
 
-/// The guest, for this test alone. Its users are `netop` (supervised, with sudo and in the group
+/// Locks and returns the guest. Its users are `netop` (supervised, with sudo and in the group
 /// `netops`), `viewer` (supervised) and `plain` (with sudo), and its rules are `USUAL_RULES`.
 pub fn guest() -> MutexGuard<'static, Guest> {
     static GUEST: LazyLock<Mutex<Guest>> = LazyLock::new(|| Guest::boot().into());
@@ -86,7 +86,7 @@ impl Guest {
         self.wait_for_boot();
     }
 
-    /// ssh with what it takes to reach the guest. Options and `USER@127.0.0.1` are to follow.
+    /// Returns an ssh command for the guest. The caller appends options and `USER@127.0.0.1`.
     pub fn client(&self) -> Command {
         let mut ssh = Command::new("timeout");
         ssh.args(["--signal=KILL", &PATIENCE.as_secs().to_string(), "ssh", "-F", "/dev/null"]);
@@ -119,7 +119,7 @@ impl Guest {
         }
     }
 
-    /// A login of its own. `login` is a user's name, with any options for ssh before it.
+    /// Runs `command` in a new login. `login` is a user's name, with any ssh options before it.
     pub fn ssh(&self, login: &str, command: &str) -> Ran {
         let mut ssh = self.client();
         ssh.args(format!("{login}@127.0.0.1").split(' ')).arg(command);
@@ -155,7 +155,7 @@ impl Guest {
         assert_eq!(status.json()["rules_error"], "");
     }
 
-    /// Until a script succeeds as root.
+    /// Waits until `script` succeeds as root.
     #[track_caller]
     pub fn wait_for(&self, script: &str) {
         let began = Instant::now();
@@ -176,7 +176,7 @@ impl Guest {
         log.lines().flat_map(serde_json::from_str).filter(|found| contains(found, wanted)).collect()
     }
 
-    /// The last such record, once there is one.
+    /// Waits for a record that has all the fields of `wanted`, and returns the last one.
     #[track_caller]
     pub fn record(&self, wanted: Value) -> Value {
         let began = Instant::now();

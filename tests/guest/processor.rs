@@ -41,7 +41,7 @@ fn a_32_bit_program_s_execs_are_judged() {
 /// `RACE_TRIES` sets how often each race is run.
 #[test]
 fn a_thread_that_rewrites_the_path_or_the_arguments_never_wins() {
-    /// Few enough that one login ends within our patience.
+    /// The tries per login, few enough that a login ends within the test's timeout.
     const AT_ONCE: u64 = 200;
     let tries = std::env::var("RACE_TRIES").map_or(AT_ONCE, |tries| tries.parse().unwrap());
     let guest = guest();

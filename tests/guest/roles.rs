@@ -1,4 +1,4 @@
-//! Roles and records where systemd and an older kernel take part.
+//! Roles and audit records under systemd and an older kernel.
 
 use crate::{machine::guest, shared::Machine, terminal::Terminal};
 use serde_json::json;
@@ -42,7 +42,7 @@ fn the_helpdesk_reads_the_journal_and_its_pager_opens_nothing_else() {
     terminal.enter("sudo journalctl -b");
     terminal.expect("lines 1-");
     guest.record(json!({"command": "/usr/bin/less", "run_as": "root", "decision": "allow"}));
-    // No rule sees a pager open a file. It is systemd that keeps this one from doing so.
+    // No rule sees a pager open a file. systemd itself puts this pager in secure mode.
     terminal.tmux("send-keys : e");
     terminal.expect("Command not available");
     terminal.tmux("kill-server");

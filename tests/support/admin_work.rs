@@ -43,7 +43,7 @@ fn work(host: &dyn Machine, day: usize) -> Vec<String> {
     denied
 }
 
-/// Leaves a pager, an editor or tmux, once that waits for a key.
+/// Quits a pager, an editor or tmux, once it is waiting for a key.
 fn leave_what_waits(host: &dyn Machine, terminal: &Terminal) {
     let waiting = host.root("ps -eo stat=,pid=,comm= | grep -E '^S.*\\+ .* (less|pager|vi|editor|vim.*|nano|tmux: client)$' | tail -n 1").out;
     let [_, pid, name, ..] = waiting.split_whitespace().collect::<Vec<_>>()[..] else { return };

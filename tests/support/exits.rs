@@ -1,4 +1,4 @@
-//! How each command ended, on whichever kernel.
+//! Checks that exit statuses are recorded. This runs both in the sandbox and in the guest.
 
 use crate::{host::CONFIG, shared::Machine};
 use serde_json::json;

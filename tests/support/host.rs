@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// Only there to turn a hang into a failure. No test depends on how long anything takes.
+/// This timeout only turns a hang into a failure. No test depends on how long anything takes.
 pub const PATIENCE: Duration = Duration::from_secs(240);
 pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 pub const AUDIT_LOG: &str = "/var/lib/session-wrapper/audit.jsonl";
@@ -28,7 +28,7 @@ rules:
 ";
 
 thread_local! {
-    /// Stands before whatever this test writes to `CONFIG`, so that it can run again on other terms.
+    /// Text prepended to whatever a test writes to `CONFIG`, to rerun it with other settings.
     pub static CONFIG_PREFIX: Cell<&'static str> = const { Cell::new("") };
 }
 
@@ -40,7 +40,7 @@ pub struct Ran {
 }
 
 impl Ran {
-    /// Its output without the last newline. It must have succeeded.
+    /// Asserts that the command succeeded, and returns its output without the last newline.
     #[track_caller]
     pub fn ok(&self) -> &str {
         assert_eq!(self.code, 0, "{self:#?}");
@@ -73,7 +73,7 @@ impl Job {
         Self { lines: BufReader::new(child.stdout.take().unwrap()), child }
     }
 
-    /// Empty once the output has ended.
+    /// Reads one line of output. Returns an empty string once the output has ended.
     pub fn line(&mut self) -> String {
         let mut line = String::new();
         self.lines.read_line(&mut line).unwrap();
@@ -84,7 +84,7 @@ impl Job {
         writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
     }
 
-    /// For a shell: has it run `command`, and returns all that this prints.
+    /// Runs `command` in this job, which must be a shell, and returns all that it prints.
     pub fn ask(&mut self, command: &str) -> String {
         self.send(&format!("{{ {command}\n}} 2>&1 </dev/null; echo; echo END-OF-ANSWER"));
         let mut answer = String::new();
@@ -107,7 +107,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        // What it started ends with the sandbox.
+        // The job's descendants are killed when the sandbox ends.
         let _ = (self.child.kill(), self.child.wait());
     }
 }
@@ -115,9 +115,9 @@ impl Drop for Job {
 pub struct Host {
     sandbox: Job,
     init: u32,
-    /// Commands use the machine's own network, to reach a server that runs there.
+    /// Whether commands use the real host's network, to reach a server that runs there.
     pub shares_network: bool,
-    /// After this, a command is taken to hang.
+    /// The time after which a command is considered hung.
     pub patience: Duration,
 }
 
@@ -144,7 +144,7 @@ fn probes() -> &'static Path {
         for (name, flags) in
             programs.into_iter().take(if cfg!(target_arch = "x86_64") { 2 } else { 1 })
         {
-            // A runner that gives each test a process has several of them here at once.
+            // With a process-per-test runner, several processes may be compiling this at once.
             let draft = dir.join(format!("{name}.{}", std::process::id()));
             let source = format!("{PROJECT}/tests/support/{name}.c");
             assert!(
@@ -177,7 +177,7 @@ impl Host {
         is_root
     }
 
-    /// With the programs from `bin`, and nothing running.
+    /// Creates a host with the programs from `bin` installed, and nothing running.
     pub fn bare_with(bin: &Path) -> Self {
         let mut command = Command::new(format!("{PROJECT}/scripts/sandbox.sh"));
         command.arg(bin).args(["sh", "-c", "echo ready; read -r _"]);
@@ -197,7 +197,7 @@ impl Host {
             patience: PATIENCE,
         };
         for name in ["probe", "exit32"].into_iter().filter(|name| probes().join(name).exists()) {
-            // Not `fs::copy`: another test's fork would hold the new file open, and so busy.
+            // Avoid `fs::copy`: another test's fork could inherit the open file, causing ETXTBSY.
             let to = host.path(&format!("/usr/local/bin/{name}"));
             assert!(
                 Command::new("install")
@@ -220,7 +220,7 @@ impl Host {
         Self::bare_with(Path::new(env!("CARGO_BIN_EXE_session-wrapper")).parent().unwrap())
     }
 
-    /// With sshd, and the daemon on the usual rules.
+    /// Creates a host that runs sshd, and the daemon with `USUAL_RULES`.
     pub fn running() -> Self {
         let host = Self::bare();
         host.root("start-sshd").ok();
@@ -228,7 +228,7 @@ impl Host {
         host
     }
 
-    /// Where a file of the sandbox is seen from outside.
+    /// Translates a path inside the sandbox to one that works from outside.
     pub fn path(&self, inside: &str) -> PathBuf {
         format!("/proc/{}/root{inside}", self.init).into()
     }
@@ -245,7 +245,7 @@ impl Host {
         self.root(&format!("printf %s {} >{inside} && chmod 755 {inside}", quote(content))).ok();
     }
 
-    /// Empty if there is no such file.
+    /// Reads a file in the sandbox. A missing file reads as empty.
     pub fn read(&self, inside: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(inside)).unwrap_or_default()).into()
     }
@@ -302,7 +302,7 @@ impl Host {
         (job, pid)
     }
 
-    /// `login` is a user's name, with any options for ssh before it.
+    /// Runs `command` over ssh. `login` is a user's name, with any ssh options before it.
     pub fn ssh(&self, login: &str, command: &str) -> Ran {
         self.root(&format!("ssh {login}@localhost {}", quote(command)))
     }
@@ -389,7 +389,7 @@ impl Host {
         wait_until(script, || self.root(script).code == 0);
     }
 
-    /// Also until no zombie is left.
+    /// Waits until no wrapper process and no zombie is left.
     #[track_caller]
     pub fn wait_for_no_wrapper(&self) {
         self.wait_for("! pgrep -x session-wrapper && ! ps -eo stat= | grep Z");
@@ -404,7 +404,7 @@ impl Host {
         self.json_lines(AUDIT_LOG).into_iter().filter(|record| contains(record, wanted)).collect()
     }
 
-    /// The last such record, once there is one.
+    /// Waits for a record that has all the fields of `wanted`, and returns the last one.
     #[track_caller]
     pub fn record(&self, wanted: Value) -> Value {
         let began = Instant::now();
@@ -463,7 +463,7 @@ pub fn contains(found: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// Where the programs of an earlier release are. `None`, with a loud notice, if they were not built.
+/// Returns the directory of an earlier release's programs, or prints a notice if it is not built.
 pub fn released(release: &str) -> Option<PathBuf> {
     let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("released").join(release);
     let is_built = dir.join("sessionctl").exists();

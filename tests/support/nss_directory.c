@@ -1,5 +1,6 @@
-/* A name service that behaves as directories do. It takes "viewer" in any letter case and with a
- * domain, maps "alice" and "jörg" to the account netop, and is down while /run/nss-down exists. */
+/* An NSS module that imitates a directory service. It accepts "viewer" in any letter case and with
+ * a domain, maps "alice" and "jörg" to the account netop, and is down while /run/nss-down
+ * exists. */
 #include <nss.h>
 #include <pwd.h>
 #include <stddef.h>

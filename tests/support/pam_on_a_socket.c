@@ -1,5 +1,5 @@
-/* Stands in for the helper of polkit 127: root checks an account through PAM for whoever connects,
- * with that connection as its standard input. */
+/* Imitates the helper of polkit 127: root checks an account through PAM for whoever connects, with
+ * that connection as its standard input. */
 #include <security/pam_appl.h>
 #include <stdio.h>
 #include <string.h>

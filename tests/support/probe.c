@@ -30,7 +30,7 @@ static int failed(void) {
 
 static void start(void *(*work)(void *)) {
     pthread_t thread;
-    /* This fails while another thread is in an exec, which then ends the wait. */
+    /* pthread_create fails while another thread is in an exec, so retry. */
     while (pthread_create(&thread, NULL, work, NULL) != 0) sched_yield();
 }
 
@@ -141,7 +141,7 @@ static long load_filter(struct sock_filter *program, size_t count, unsigned flag
     return syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &description);
 }
 
-/* Makes `call` fail with `error` if the bits of `mask` in one of its arguments are `value`. */
+/* Makes `call` fail with `error` if one of its arguments, masked by `mask`, equals `value`. */
 static void take_away(int call, int argument, unsigned mask, unsigned value, int error) {
     struct sock_filter program[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
@@ -155,7 +155,7 @@ static void take_away(int call, int argument, unsigned mask, unsigned value, int
     if (load_filter(program, sizeof program / sizeof *program, 0) != 0) abort();
 }
 
-/* without FEATURE COMMAND...: runs the command on what seems a kernel that lacks the feature. */
+/* without FEATURE COMMAND...: runs the command as if the kernel lacked the feature. */
 static int without(void) {
     if (!strcmp(words[0], "ptrace")) take_away(SYS_ptrace, 0, 0, 0, EPERM);
     if (!strcmp(words[0], "process_vm_readv")) take_away(SYS_process_vm_readv, 0, 0, 0, ENOSYS);
@@ -248,7 +248,7 @@ static int soak(void) {
         }
         waitpid(child, &status, 0);
         printf("%s %d %s %d %ld %ld\n", name, denied, way < 5 ? ways[way].name : "none", status, began, now());
-        /* In an outage a refusal takes no time, and would use up the count. */
+        /* During an outage denials are instant, so slow down or they would use up COUNT. */
         if (!denied && WEXITSTATUS(status) == 126) usleep(300000);
     }
     return 0;

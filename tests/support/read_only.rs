@@ -1,4 +1,4 @@
-//! Every way to change a file, with and without `writable_dirs`, on whichever kernel.
+//! Tries every way to change a file, with and without `writable_dirs`, in the sandbox or the guest.
 
 use crate::{host::CONFIG, shared::Machine};
 
@@ -21,7 +21,7 @@ const CHANGES: [&str; 16] = [
     "sudo chown root file",
     "sudo sh -c 'echo >>file'",
 ];
-/// These reach past the mounts.
+/// These changes try to bypass the read-only mounts.
 const ELSEWHERE: [&str; 5] = [
     ": >>/proc/self/mem",
     "sudo sh -c ': >>/proc/1/root/home/netop/0/file'",

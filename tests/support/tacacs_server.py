@@ -134,14 +134,14 @@ async def serve(reader, writer):
             if is_picked("silent_on", " ".join(args)):
                 continue
             if mode == "dying":
-                # Its last word is on a login, while a command still waits.
+                # The server answers a login request and dies, while a command still waits.
                 if "cmd=" in args:
                     writer.write(respond(request, user, args, ""))
                     await writer.drain()
                     os._exit(0)
                 continue
             if mode == "restarting":
-                # It is back for each of two cross-checks, and for commands only after those.
+                # The server answers logins, but drops commands until it has seen two cross-checks.
                 if "cmd=" in args:
                     CROSS_CHECKS.append(user)
                 elif request.type == 2 and len(CROSS_CHECKS) < 2:

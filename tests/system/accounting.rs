@@ -64,7 +64,7 @@ fn two_thousand_commands_arrive_in_order_through_an_outage_and_a_crash() {
     run("1201..1800");
     assert!(host.root("sessionctl status --json").json()["spool_records"].as_u64() >= Some(1300));
     let _server = host.tacacs_server(4949);
-    // And once more in the middle of catching up.
+    // Kill the daemon once more while it is draining the spool.
     wait_until("it catches up", || received(&host, 4949, "stop").len() > 600);
     host.stop_daemon("KILL");
     host.start_daemon("");
@@ -154,7 +154,7 @@ fn a_record_that_a_server_will_not_have_is_set_aside_and_the_rest_go_on() {
     assert_eq!(host.root("sessionctl status --json").json()["records_set_aside"], 4);
     host.record(json!({"event": "lost", "source": "accounting"}));
 
-    // The manual's way to send them again.
+    // Requeue the records as the manual describes.
     set_policy(&host, json!({}));
     await_empty_spool(&host);
     host.stop_daemon("TERM");

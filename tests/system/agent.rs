@@ -7,8 +7,8 @@ pub const POLICY: &str = "/etc/session-wrapper/agent.yaml";
 /// ssh's options for forwarding the agent that [`with_agent`] starts.
 pub const FORWARDING: &str = "-A -o IdentityAgent=/root/agent";
 
-/// With root's key in an agent, `client` as `agent_client.py`, and three more hosts' keys, of which
-/// `known` and `hop` are known to netop.
+/// Creates a host with root's key in an agent, `agent_client.py` installed as `client`, and three
+/// more host keys, of which `known` and `hop` are known to netop.
 pub fn with_agent() -> Host {
     let host = Host::running();
     host.root(&format!(
@@ -108,7 +108,7 @@ fn closing_any_login_leaves_the_others_an_agent() {
         ["a", "b", "c"],
         "a live login uses its own"
     );
-    // Outside any login it is the newest that counts.
+    // A process outside any login gets the newest login's agent.
     let path = a.ask("echo $SSH_AUTH_SOCK");
     let outside = || host.by_hand("netop", &format!("SSH_AUTH_SOCK={path} {KEY_NAMES}")).out;
     assert_eq!(outside(), "c\n");
@@ -116,7 +116,7 @@ fn closing_any_login_leaves_the_others_an_agent() {
     assert_eq!((outside(), b.ask(KEY_NAMES)), ("b\n".into(), "b".into()));
     a.finish();
     assert_eq!(b.ask(KEY_NAMES), "b");
-    // Even the holder's death, which tidies nothing up.
+    // The path keeps working even if the leading supervisor is killed and cannot clean up.
     let mut c = host.login(&format!("{} netop", agents[2]));
     host.root(&format!("kill -KILL {}", b.ask("echo $PPID"))).ok();
     crate::host::wait_until("the next takes over", || c.ask(KEY_NAMES) == "c");
@@ -135,7 +135,7 @@ fn a_silent_agent_gives_way_to_an_older_one_or_to_a_clean_failure() {
     host.root(&format!("kill -CONT {pid}")).ok();
     older.finish();
     newer.finish();
-    // The last one left is waited for, but not for ever.
+    // The last remaining agent gets a longer timeout, but not an unlimited one.
     host.wait_for_no_wrapper();
     host.write(CONFIG, "agent = { upstream_timeout_ms = 100, sign_timeout_ms = 500 }");
     let _only = host.login(&format!("{silent} netop"));
@@ -163,7 +163,7 @@ fn two_channels_of_one_connection_both_work() {
 fn sshd_s_own_socket_is_out_of_reach_and_is_still_cleaned_up() {
     let host = host!(with_agent());
     let mut login = forwarded_login(&host);
-    // Since OpenSSH 10.1 it is in the user's home.
+    // Since OpenSSH 10.1 the socket is in the user's home.
     let find = "find /tmp /home -type s 2>&-";
     let reach = format!("socket=$({find}); stat -c '%U %a' $socket; client reach $socket");
     assert_eq!(login.ask(&reach), "root 600\nPermissionError");
@@ -198,7 +198,7 @@ fn a_forged_path_makes_the_wrapper_change_and_reach_nothing() {
             expected
         );
     }
-    // The right name, but something else behind it by now: it is sshd's socket that gets taken.
+    // The user replaces the socket with a link. The wrapper must still take sshd's real socket.
     let swapped = host.ssh(
         &format!("{FORWARDING} plain"),
         &format!("ln -sf /tmp/roots $SSH_AUTH_SOCK; exec {attempt}"),

@@ -1,4 +1,4 @@
-//! Agent rules, and who a caller is taken to be.
+//! Agent rules, and how the calling process is identified.
 
 use crate::{
     agent::{POLICY, forwarded, forwarded_login, with_agent},
@@ -72,7 +72,7 @@ fn every_field_can_pass_and_fail_and_rules_reload_live() {
         ("signed", "refused")
     );
 
-    // A login to a host that cannot be named may be one to the host that is denied.
+    // A destination that cannot be identified might be the denied host, so it is denied too.
     host.write(POLICY, "rules: [{match: {ssh_dest: '*.prod'}, action: deny}]");
     assert!(
         login.ask("client log-in stranger").ends_with("refused") && login.ask(direct) == "signed"

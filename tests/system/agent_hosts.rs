@@ -1,4 +1,4 @@
-//! The agent's guard among other hosts, agents and file systems, and who parses for it.
+//! The agent guard with other hosts, agents and file systems, and its parser process.
 
 use crate::{
     agent::{FORWARDING, POLICY, forwarded, forwarded_login, with_agent},
@@ -22,7 +22,7 @@ fn requests_are_parsed_by_a_process_with_no_privilege() {
     let held = host.root(&format!("readlink /proc/{reader}/fd/* | cut -d : -f 1 | xargs"));
     assert_eq!(held.ok(), "/dev/null /dev/null /dev/null socket socket");
 
-    // The supervisor does not stand in for it.
+    // If the parser process dies, the supervisor refuses to sign rather than parse as root.
     host.root(&format!("kill -KILL {reader}")).ok();
     host.wait_for_exit(&reader);
     assert!(login.ask("client sign; id -un").ends_with("log in again\nrefused\nnetop"));
@@ -46,7 +46,7 @@ fn an_agent_that_cannot_be_guarded_is_withheld_if_there_are_rules() {
         ran.ok() == "\nPermissionError" && ran.err.contains("does not get the agent"),
         "{ran:#?}"
     );
-    // One of this host's own is none of our business.
+    // A local agent, which was not forwarded, is left alone.
     let local = "SSH_AUTH_SOCK=/tmp/own session-wrapper -c 'echo $SSH_AUTH_SOCK'";
     assert_eq!(host.by_hand("plain", local).ok(), "/tmp/own");
 }

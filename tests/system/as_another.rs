@@ -21,7 +21,7 @@ rules:
 ";
 const TAIL: &str = "tail -n 1 /var/log/sshd.log";
 
-/// netop has code of their own in each form. Run as root, each makes /tmp/ran.
+/// Creates a host where netop has code of their own in each form. Run as root, each makes /tmp/ran.
 fn prepared() -> Host {
     let host = Host::running();
     host.write_program("/usr/local/bin/show", "#!/usr/bin/python3\nimport json\nprint('shown')\n");
@@ -38,7 +38,7 @@ fn prepared() -> Host {
     host
 }
 
-/// A line, a part of what the user is told, and of the record of what was stopped.
+/// Each case is a command line, part of the denial message, and fields of the denial's record.
 fn ways_round() -> Vec<(String, &'static str, Value)> {
     let shell = |name: &str| json!({"command": name, "run_as": "root", "chosen": true});
     let with = |name: &str| json!({"env": {name: null}, "run_as": "root"});
@@ -184,7 +184,7 @@ fn under_default_allow_each_runs_and_is_recorded_as_what_it_is() {
             !ran.err.contains("session-wrapper") && last(&host, &record, "permitted") != before,
             "{line}: {ran:#?}"
         );
-        // Without its trace, a denial of the same line would prove nothing.
+        // Control: the line must leave its trace here, or its denial elsewhere would prove nothing.
         let is_harmless = line == "sudo ./x" || line.contains("cd /etc");
         assert!(is_harmless || host.exists("/tmp/ran"), "{line}: {ran:#?}");
         host.root("rm -f /tmp/ran").ok();

@@ -70,7 +70,7 @@ fn writable_dirs_follows_no_link_and_holds_for_a_later_mount() {
     );
 }
 
-/// Has each kind of script, and a hook as the kernel's packages have.
+/// Builds a package with each kind of maintainer script, and a hook as kernel packages have.
 fn build_package(host: &dyn Machine) {
     host.root(
         r#"set -e; mkdir -p /tmp/one/{DEBIAN,etc/one.d}; cd /tmp/one

@@ -86,7 +86,7 @@ fn nor_when_it_was_loaded_in_the_belief_that_it_is_permitted() {
     let host = host!();
     let rules = "rules: [{match: {command: /usr/bin/touch}, action: allow}]";
     let mut login = host.login("netop");
-    // Only an exec that follows its like closely is loaded ahead, and a busy host may part them.
+    // Only an exec soon after a similar one is loaded ahead. A busy host may delay it, so retry.
     wait_until("a denial meets a loaded program", || {
         host.set_rules(rules);
         host.root("rm -rf /tmp/ran; install -d -o netop /tmp/ran").ok();
@@ -116,7 +116,7 @@ fn nor_from_a_job_that_outlives_the_login() {
     assert_eq!((host.read("/tmp/status").trim(), host.exists("/tmp/ran")), ("126", false));
 }
 
-/// The counts of 10,000 tries, or of fewer where the point is only that the race can be won.
+/// Runs `probe race` on `command` for `tries` rounds, and returns its counts.
 fn race(host: &Host, command: &str, tries: u32) -> serde_json::Value {
     let counts = host.ssh("netop", &format!("probe race {tries} {command}")).json();
     eprintln!("{command}: {counts}");
@@ -327,7 +327,7 @@ fn a_denial_names_what_was_typed_and_says_where_the_rules_are_listed() {
         "{line}"
     );
     host.record(json!({"command": "/usr/local/bin/client_wrapper", "decision": "deny"}));
-    // The advice must not lead in a circle.
+    // The command that a denial suggests must not itself be denied.
     host.ssh("netop", "sessionctl list").fails(126, "(see `session-wrapper --list`)");
     assert!(host.ssh("netop", "session-wrapper --list").ok().contains("deny  all else"));
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 const SERVER: &str = "dropbear -s -r /root/dropbear.key";
 
-/// It listens on port 2201, and with `-c session-wrapper` on 2202. Port 2203 stands for `-i`.
+/// Dropbear listens on port 2201, and with `-c session-wrapper` on 2202. Port 2203 is for `-i`.
 fn with_dropbear() -> Host {
     let host = with_agent();
     host.root(&format!(

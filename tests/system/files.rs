@@ -1,4 +1,4 @@
-//! The files that operators write: faults are named, and the way of saving does not matter.
+//! The files that operators write: errors are reported, and it does not matter how an editor saves.
 
 use crate::host::{AUTHD_CONFIG, CONFIG, Host, RULES};
 
@@ -49,7 +49,7 @@ fn every_file_reads_the_same_however_it_was_saved() {
     let _server = host.tacacs_server(4949);
     host.root("start-sshd; ssh-agent -a /root/agent; SSH_AUTH_SOCK=/root/agent ssh-add").ok();
     let servers = host.tacacs_table("127.0.0.1:4949");
-    // In each, it is the first line or the last that matters.
+    // Each file has its significant setting on the first or the last line.
     let files = [
         (CONFIG, format!("allowlist = '{ALLOWLIST}'\n[profile]\ndeny_basenames = ['cmp']")),
         (ALLOWLIST, "/usr/local/bin/forbidden\n/usr/bin/ssh".into()),

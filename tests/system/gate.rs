@@ -28,7 +28,7 @@ fn with_gate() -> Host {
     host
 }
 
-/// Whether each way works or none does, when `run` runs it.
+/// Runs each of `WAYS_TO_ROOT` through `run`. Either all must reach root, or none.
 #[track_caller]
 fn reaches_root(host: &Host, run: impl Fn(&str) -> crate::host::Ran) -> bool {
     let results = WAYS_TO_ROOT.map(|line| {
@@ -90,7 +90,7 @@ fn it_holds_for_the_members_of_supervised_groups() {
     assert!(!reaches_root_outside_a_login(&host, "plain"));
     host.write(CONFIG, "supervised_groups = ['staff']");
     assert!(reaches_root_outside_a_login(&host, "plain"));
-    // A process keeps a group that its user has lost, and the other way round.
+    // A process's groups can differ from its user's current groups, in either direction.
     let sudo = "--reuid plain --regid plain /usr/bin/sudo true";
     host.root(&format!("setpriv --groups staff {sudo}")).fails(1, REFUSED);
     host.root(&format!("gpasswd -a plain staff; setpriv --clear-groups {sudo}")).fails(1, REFUSED);
@@ -110,7 +110,7 @@ fn code_that_sshd_loads_for_an_rc_file_does_not_become_root() {
     host.root("rm /tmp/ran && sessionctl gate on").ok();
     assert!(host.ssh("-p 23 netop", "true").err.contains(REFUSED) && !host.exists("/tmp/ran"));
 
-    // With the snippet, the code does not even get out of the login.
+    // With the packaged sshd_config snippet, the user's code does not run outside the login at all.
     host.root("set -e; sessionctl gate off; groupadd -U netop supervised; cp /etc/ssh/authorized_keys ~netop/.ssh
         cat /run/project/packaging/sshd_config.example >>/etc/ssh/sshd_config; start-sshd 24 -o UsePAM=yes").ok();
     host.ssh("-p 24 netop", "true").ok();
@@ -135,7 +135,7 @@ fn nothing_that_a_user_passes_to_sudo_or_su_opens_it() {
     // The imitation is good enough for the wrapper, which then starts no supervisor of its own.
     let marker = "probe with-marker /usr/local/bin/session-wrapper -c 'forbidden /tmp/own'";
     host.by_hand("netop", marker).ok();
-    // Other users keep sudo where no exit status can be had.
+    // Unsupervised users keep sudo even if SIGCHLD is ignored, which hides a child's exit status.
     host.by_hand("plain", "trap '' CHLD; exec /usr/bin/sudo true").ok();
 }
 

@@ -1,4 +1,4 @@
-//! The right person is judged, whatever the name service makes of what they typed.
+//! Rules and records use the right user, whatever the name service makes of the typed name.
 
 use crate::host::{CONFIG, Host, Ran, SUPPORT, quote};
 use serde_json::json;
@@ -47,7 +47,7 @@ fn a_mapped_name_is_kept_and_has_the_session_s_groups() {
         host.record(json!({"event": "session_start", "user": typed, "account": "netop", "group_ids": [61001, 61000], "login_kind": "ssh"}));
     }
     ssh_as(&host, "viewer", "touch /tmp/ran").ok();
-    // What is denied to the account is denied under each of its names. What it is granted is not granted.
+    // A deny rule for an account applies to all of its names, but an allow rule does not.
     deny_touch(&host, "user: netop");
     ssh_as(&host, "alice", "touch /tmp/ran").fails(126, "denied by policy");
     host.set_rules("rules: [{match: {user: netop}, action: allow}]");
@@ -86,7 +86,7 @@ fn a_login_by_su_has_its_kind_and_its_terminal() {
     terminal.expect("ended with 0");
     let port = host.read("/tmp/tty");
     host.record(json!({"user": "netop", "login_kind": "su", "port": port.trim()}));
-    // A program of the user's own is not believed, whatever it is called.
+    // A user's own program is not trusted as a login service, whatever it is called.
     host.by_hand("viewer", "cp /bin/dash ~/login; ~/login -c 'session-wrapper -c true; :'").ok();
     host.record(json!({"user": "viewer", "login_kind": "other"}));
 }

@@ -7,7 +7,7 @@ use crate::{
 };
 use serde_json::json;
 
-/// As docs/sonic.md has it. `pages` opens a pager, as `journalctl` does.
+/// Creates a host configured as in docs/sonic.md. `pages` opens a pager, as `journalctl` does.
 fn with_a_server_and(rules: &str) -> (Host, impl Sized) {
     let host = Host::running();
     let server = host.tacacs_server(4949);
@@ -68,7 +68,7 @@ rules:
         !ran.out.contains("replaced") && ran.err.contains("denied by policy (barred)"),
         "{ran:#?}"
     );
-    // Without address randomization, only these bytes tell two runs of one program apart.
+    // Without address randomization, only the `AT_RANDOM` bytes tell two runs of a program apart.
     let ran =
         host.ssh("netop", "for _ in 1 2 3; do setarch -R probe new-salt /bin/date +ran; done");
     assert_eq!(ran.err.matches("denied by policy (barred)").count(), 3, "{ran:#?}");

@@ -153,7 +153,7 @@ pub fn wait_stays_for_the_tree_and_kill_ends_it() {
     let script = "setsid sh -c 'trap \"\" HUP TERM; sleep 1000' & sudo -b sleep 1000; until [ $(pgrep -cx sleep) = 2 ]; do :; done; exit 6";
     assert_eq!(host.ssh("netop", script).code, 6);
     assert_eq!(host.root("pgrep -x sleep").out, "");
-    // A job that never keeps its id for long.
+    // This job keeps forking, so its pid changes constantly.
     assert_eq!(host.ssh("netop", "trap '' HUP TERM; hop() { hop & }; hop; exit 6").code, 6);
     host.wait_for_no_wrapper();
 }

@@ -9,7 +9,7 @@ fn an_exit_is_shown_with_its_command_and_failures_can_be_listed() {
     let mut login = host.login("netop");
     login.ask("mkfifo go; cat go /none & ls /nonexistent; /bin/true");
     host.record(json!({"event": "exit", "exit_status": 0}));
-    // So much comes between the exec and its exit that the log's end does not have both.
+    // Log enough between the exec and its exit that the tail of the log has only the exit.
     login.ask("for i in 1 2 3; do /bin/true $(printf %0100000d 1); done; : >go; wait");
     login.finish();
     host.wait_for_no_wrapper();
@@ -119,7 +119,7 @@ fn common_secrets_are_masked_unless_that_is_turned_off() {
 #[test]
 fn a_time_and_the_end_are_found_without_reading_it_all() {
     let host = host!();
-    // A record a second, in three files. The middle of each is late, with the time of long ago.
+    // Write one record per second into three files. Those in the middle of each were logged late.
     let time = |second: u32| {
         format!(
             "2020-01-01T{:02}:{:02}:{:02}.000000Z",

@@ -1,4 +1,4 @@
-//! A record has as fact only what the user cannot have set.
+//! A record states as fact only what the user cannot have set.
 
 use crate::host::Host;
 use serde_json::{Value, json};
@@ -22,7 +22,7 @@ fn pam_environment_forges_neither_the_key_nor_the_command_nor_the_port() {
         "/home/netop/.pam_environment",
         format!("SSH_USER_AUTH={forged}\nSSH_ORIGINAL_COMMAND=harmless\nSSH_TTY=/dev/tty1\nSSH_CLIENT=192.0.2.1\n"),
     );
-    // It keeps the file as fresh as sshd's own would be.
+    // Keep the forged file's timestamp as fresh as that of sshd's own file.
     let refresh = format!(
         "umask 077; while :; do echo publickey $(</etc/ssh/ssh_host_ed25519_key.pub) 1<>{forged}; done"
     );
@@ -38,7 +38,7 @@ fn pam_environment_forges_neither_the_key_nor_the_command_nor_the_port() {
         "remote_address": "127.0.0.1", "authenticated_by": null});
     assert!(crate::host::contains(&start, &facts), "{start}");
 
-    // With the gate, sshd's own word reaches the wrapper, whatever becomes of that file.
+    // With the gate on, the auth info comes from sshd through PAM, whatever happens to that file.
     host.root("sessionctl gate on; mkdir ~netop/.ssh; echo 'echo password >$SSH_USER_AUTH' >~netop/.ssh/rc").ok();
     let key =
         json!([{"method": "publickey", "key": fingerprint(&host, "/root/.ssh/id_ed25519.pub")}]);
@@ -68,7 +68,7 @@ fn rules_see_the_address_of_sshd_s_socket_whatever_the_environment_says() {
         "/home/plain/.bashrc",
         "export SSH_CONNECTION='192.0.2.1 1 127.0.0.1 23' SSH_TTY=/dev/tty1\n",
     );
-    // On a port that the kernel could have chosen, the socket is not told from one that sshd opened.
+    // On an ephemeral port, the client's socket cannot be told apart from one that sshd opened.
     for (port, address) in [(23, "127.0.0.1"), (40_022, "")] {
         host.ssh(&format!("-p {port} plain"), "date").fails(126, "denied by policy");
         let start = host.record(json!({"event": "session_start"}));

@@ -226,7 +226,7 @@ fn suggested_rules_permit_what_was_seen_and_nothing_else() {
     for (user, command) in [("netop", "date"), ("viewer", "ls -d /etc")] {
         host.ssh(user, command).fails(126, "denied by policy");
     }
-    // As oneself a program is permitted whole, and as another user only as it was seen.
+    // The rules permit any arguments as the login user, but only the logged ones as another user.
     host.ssh("netop", "ls -d /usr").ok();
     for command in ["sudo ls /etc", "sudo /bin/echo 'a *' ''"] {
         host.ssh("netop", command).fails(1, "no rule permits it as root");

@@ -5,7 +5,7 @@ use serde_json::json;
 
 const UNAVAILABLE: &str = "authorization service unavailable";
 
-/// For the fail policies `closed` and `open`, in that order.
+/// Opens two logins, with the fail policies `closed` and `open` in that order.
 fn two_logins(host: &Host, more: &str) -> [Job; 2] {
     ["closed", "open"].map(|policy| {
         host.write(CONFIG, format!("fail_policy = '{policy}'\n{more}"));
@@ -63,7 +63,7 @@ fn a_hung_daemon_costs_one_timeout_and_not_one_per_command() {
     let mut logins = two_logins(&host, "authorization_timeout_ms = 2000");
     host.signal_daemon("STOP");
     check_fail_policy(&mut logins);
-    // At a timeout each, these would outlast the harness's patience.
+    // If each command waited for a timeout, this loop would exceed the test's own timeout.
     assert_eq!(logins[1].ask("for i in {1..1000}; do /bin/true || echo failed; done"), "");
     host.signal_daemon("CONT");
     wait_until("it recovers", || logins[0].ask("/bin/echo back") == "back");

@@ -1,5 +1,5 @@
-//! What PAM starts while sudo or su authenticates a user needs no rule, and is no way in. The guest's
-//! tests have Debian 13, whose pam_unix does this by itself.
+//! Programs that PAM starts while sudo or su authenticates need no rule, and cannot be abused. The
+//! guest's tests cover Debian 13, whose pam_unix starts such a helper by itself.
 
 use crate::host::{AUTHD_CONFIG, Host};
 use serde_json::json;

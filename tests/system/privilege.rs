@@ -1,4 +1,4 @@
-//! The three ways of running, and that the setuid one gives a user nothing.
+//! The three ways in which the wrapper runs, and that the setuid one gives a user no privilege.
 
 use crate::host::{CONFIG, SUPPORT};
 use serde_json::json;
@@ -75,7 +75,7 @@ fn by_hand_it_gives_no_other_identity() {
         "Uid: 61002 61002 61002 61002 Gid: 61002 61002 61002 61002 CapPrm: 0000000000000000"
     );
     host.record(json!({"event": "session_start", "user": "viewer", "remote_address": ""}));
-    // Through sshd, the second name of a uid is who logged in.
+    // Through sshd, a uid's second name is recorded if that is the name that logged in.
     host.ssh("-o SetEnv=LOGNAME=viewer twin", "true").ok();
     host.record(json!({"event": "session_start", "user": "twin"}));
 }
@@ -123,7 +123,7 @@ fn by_hand_it_takes_no_verdict_from_the_user() {
     };
     for endpoint in ["/home/netop/socket", "127.0.0.1:5000"] {
         refused(&format!("--service-endpoint {endpoint}"), "would weaken");
-        // Even where root says that the daemon is, a user may have got there first.
+        // Even at an endpoint that root configured, a user may have started listening first.
         host.write(CONFIG, format!("service_endpoint = '{endpoint}'\nfail_policy = 'open'"));
         refused("", "neither root nor the service user");
         host.root(&format!("rm {CONFIG}")).ok();
@@ -183,7 +183,8 @@ fn one_user_cannot_speak_for_another_to_the_daemon() {
         let refusal = json!({"error": "uid 61002 may not speak for netop", "retriable": false});
         assert!(crate::host::contains(&client(call), &refusal), "{call}");
     }
-    // In a user namespace the wrapper takes itself for root. The daemon knows better, for good.
+    // In a user namespace the wrapper believes that it is root. The daemon sees the real uid, and
+    // its refusal overrides the fail policy.
     host.by_hand("viewer", "unshare -r /tmp/session-wrapper --fail-policy open -- true")
         .fails(125, "uid 61002 may not speak for root");
     assert_eq!(

@@ -70,7 +70,8 @@ fn each_profile_does_what_the_manual_s_table_says() {
                 "killed" => "killed",
                 other => panic!("{scenario} in {profile}: {other}"),
             };
-            // The record has to be true: only what was merely recorded runs to its end.
+            // The record must match what happened: only a denial that was merely logged runs to its
+            // end.
             host.write("/tmp/release", "");
             login.line();
             assert_eq!(login.finish(), 0);
@@ -116,7 +117,7 @@ fn in_prompt_no_way_of_typing_a_command_leaves_it_unchecked() {
             "{command}: {ran:#?}"
         );
     }
-    // What a permitted command starts is its own affair, even after it has exited.
+    // A permitted command's descendants stay permitted, even after it has exited.
     host.ssh("netop", &format!("vendor-command eval '{orphan}'; for i in {{1..1100}}; do id; done; echo >/tmp/go; read x </tmp/done")).ok();
     host.record(
         json!({"command": "/usr/local/bin/forbidden", "decision": "allow", "source": "profile"}),
@@ -211,7 +212,7 @@ fn nothing_outside_the_trusted_directories_runs() {
             .fails(126, "outside the trusted directories");
     }
     assert_eq!(host.ssh("netop", "mkdir a b; touch a/f; ln a/f b; sudo id -u").ok(), "0");
-    // The stated cost.
+    // This is the documented cost of `trusted_dirs`: even root cannot mount.
     host.ssh("netop", "sudo mount -t tmpfs tmpfs /mnt").fails(32, "permission denied");
     // Without verification the supervisor can be fooled, and then it is the kernel that refuses.
     host.write(CONFIG, "trusted_dirs = ['/usr', '/lib', '/bin']\nverify = false");

@@ -19,7 +19,7 @@ fn a_client_s_kill_ends_the_group_as_under_sshd() {
     for user in ["plain", "netop"] {
         assert_eq!(ending(&host, user, script, "KILL"), "KILL no core");
         host.wait_for("! pgrep -fx 'sleep 301'");
-        // One has left the group, and the other is not the user's to kill.
+        // Two survive: one has left the process group, and the user may not signal the other.
         let spared = host.root("pgrep -fx 'sleep 30[23]'").ok().replace('\n', " ");
         assert_eq!(spared.split(' ').count(), 2, "{user}");
         host.root(&format!("kill {spared}")).ok();
@@ -52,7 +52,7 @@ fn enable_keeps_a_user_s_shell() {
     assert_eq!(shell(), "/bin/dash");
     host.write(CONFIG, "");
 
-    // Whom an earlier release enabled has been working in bash, and goes on doing so.
+    // A user whom an earlier release enabled has no saved shell, and keeps getting bash.
     host.root("rm /var/lib/session-wrapper/kept-shells.json").ok();
     assert_eq!(shell(), "/bin/bash");
     host.set_rules(
@@ -98,7 +98,7 @@ fn a_broken_configuration_never_locks_out_a_rescue_user() {
     host.root(&format!("chmod 666 {CONFIG}")).ok();
     host.ssh("viewer", "true").fails(125, "is writable");
     host.ssh("netop", "true").ok();
-    // And one whom the broken file has dropped is none any more.
+    // A user whom the broken file no longer lists stops being a rescue user.
     host.write(CONFIG, "rescue_users = ['plain']\ntypo");
     host.ssh("netop", "true").fails(125, "config.toml:2");
 

@@ -1,5 +1,4 @@
-//! Permitted work that the means of supervision could get in the way of: signals, tracers, and
-//! files that root cannot see.
+//! Permitted work that supervision could disturb: signals, tracers, and files that root cannot see.
 
 use crate::host::{CONFIG, Host, Job};
 use serde_json::json;

@@ -26,7 +26,7 @@ rules:
   - { name: free, match: { command: run-anything, run_as: [root, netop] }, action: allow, starts: anything, starts_as: viewer }
 ";
 
-/// How it is started, what it then starts, and the rule that denies that.
+/// Each step is a command, what it then starts, and the rule that denies that, if any.
 const STEPS: [(&str, &str, Option<&str>); 19] = [
     ("run", "id; date", None),
     ("run", "whoami", Some("default_action")),
@@ -94,7 +94,7 @@ fn a_cover_outlasts_its_command_and_the_daemon() {
     host.set_rules(STARTS);
     host.root("mkfifo -m 666 /tmp/go").ok();
     host.write("/tmp/step", "(read x </tmp/go; whoami >/tmp/who) >/dev/null 2>&1 &");
-    // Enough execs for the supervisor to sweep what it remembers, twice.
+    // Run enough execs for the supervisor to prune its table of programs twice.
     host.ssh("netop", "run-listed; for i in {1..2100}; do id; done").ok();
     host.restart_daemon();
     host.root("echo >/tmp/go").ok();

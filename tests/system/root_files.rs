@@ -1,4 +1,4 @@
-//! The setuid program opens and changes no file on its caller's word.
+//! The setuid program never opens or changes a file as root by a name that its caller chose.
 
 use crate::host::CONFIG;
 use serde_json::json;

@@ -163,7 +163,7 @@ fn compare_with(host: &Host, sudo: &str) {
     for ((line, real), ours) in lines.iter().zip(real.out.lines()).zip(ours.out.lines()) {
         let ours: Value = serde_json::from_str(ours).unwrap();
         let of_sudo = ours["after"].get(0).unwrap_or(&ours);
-        // `null` is for a line whose command is no program, which got past sudo all the same.
+        // `null` means that the command does not exist, although sudo's line was permitted.
         let is_plain = ours.is_null() || of_sudo["rule"] == "run_as";
         edits += usize::from(real.contains("EDITED"));
         assert!(!(is_plain && real.contains("EDITED")), "{line} edits: {ours}");

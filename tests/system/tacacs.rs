@@ -189,7 +189,8 @@ fn each_kind_of_bad_reply_fails_over_and_is_named() {
         session(&host, &format!("for i in {{1..5}}; do /bin/echo {mode}; done")).ok();
         assert_eq!(host.record(json!({"args": [mode]}))["server"], "127.0.0.1:4950");
         assert!(host.root("sessionctl status").ok().contains(why), "{mode}");
-        // The one request that found out, and its retry if the connection was a kept one.
+        // The dead server gets only the request that detected it, and one retry on a new
+        // connection.
         assert!(
             received(&host, 4949, "authorize").len() <= before + 2,
             "a dead server is asked about every command"

@@ -56,7 +56,7 @@ fn local_users_and_groups_go_to_the_local_rules_alone() {
     assert_eq!(received(&host, 4949, "authorize").len(), 0);
     let other = "session-wrapper --user plain -- true";
     host.root(other).fails(125, "denied by policy");
-    // That the rules are loaded does not make them everybody's fallback.
+    // Rules that are loaded for local users are not a fallback for other users.
     set_mode(&host, 4949, "not-tacacs");
     host.root(other).fails(125, "unavailable");
 }

@@ -1,4 +1,4 @@
-//! Which certificates are accepted, and what is said of the others.
+//! Which TLS certificates are accepted, and the error messages for the others.
 
 use crate::{
     host::{AUTHD_CONFIG, Host, SUPPORT},
@@ -21,7 +21,7 @@ fn issue(name: &str, options: &str) -> String {
 }
 
 fn issue_version_1(name: &str) -> String {
-    // Since OpenSSL 3.2 only `req` makes one, and only when it is told to.
+    // Since OpenSSL 3.2, only `req -x509v1` makes a version 1 certificate.
     let request = format!("openssl req -new {P256} -keyout {name}.key -subj /CN=localhost");
     let issuer = format!("-CA ca.pem -CAkey ca.key -out {name}.pem");
     format!(

@@ -6,7 +6,7 @@ use crate::{
 };
 use serde_json::json;
 
-/// The local rules and the fail policy would both permit whatever reached them.
+/// Creates a host whose local rules and fail policy would both permit whatever reached them.
 fn with_lax_fallback(settings: &str) -> (Host, Vec<(Job, String)>) {
     let (host, servers) =
         with_servers(&[4949], &format!("methods = ['tacacs', 'local']\n{settings}"));
@@ -58,7 +58,7 @@ fn a_command_on_which_a_server_fails_is_denied_and_the_server_stays_in_charge() 
         );
         assert!(!host.exists("/tmp/ran"), "{word}");
     }
-    // A server that fails on everything is out of order, and the next method is there for that.
+    // A server that fails on every request counts as down, so the next method decides.
     host.root("start-sshd").ok();
     let mut login = host.login("netop");
     for mode in ["error", "silent"] {

@@ -1,4 +1,4 @@
-//! What the user sets passes unnamed only if a stock sudo would have kept it from their environment.
+//! A rule must name each variable that the user sets, unless a stock sudo would have kept it.
 
 use crate::host::{AUTHD_CONFIG, Host};
 use serde_json::json;
@@ -22,7 +22,7 @@ fn prepared() -> Host {
     host
 }
 
-/// A line, and the variable that no rule has named.
+/// Each case is a command line, and the variable in it that no rule names.
 fn unnamed() -> Vec<(String, &'static str)> {
     let lines = [
         ("sudo 'SUDO_UID=a[$(: >/tmp/ran)]' job", "SUDO_UID"),

@@ -19,7 +19,7 @@ pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
             match send_order(&socket, order, id.unwrap_or_default()) {
                 Ok(Ok(found)) => requests.extend(found),
                 Ok(Err(why)) => refusal = Some(why),
-                // That login has just ended.
+                // The login has ended since it was listed.
                 Err(_) => {}
             }
         }

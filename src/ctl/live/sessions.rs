@@ -7,7 +7,8 @@ use crate::{
 use serde_json::json;
 use std::time::Duration;
 
-/// With the registry of each: the host's, and that of the caller's unprivileged wrappers.
+/// Lists the open logins, each with its registry: the system's, or the personal one that the
+/// caller's unprivileged wrappers use.
 pub fn all() -> Vec<(Registry, Entry)> {
     let registries =
         [Registry::system(), Registry::personal()].into_iter().filter(Registry::is_trustworthy);
@@ -66,7 +67,7 @@ pub fn kill(id: &str) -> Result<()> {
         .and_then(|(_, entry)| entry.supervisor());
     let supervisor = found
         .ok_or_else(|| error!("there is no session {id}; `sessionctl sessions` lists them"))?;
-    // The supervisor ends its tree, and still records that the login has ended.
+    // On SIGTERM the supervisor kills the login's processes, and still records the login's end.
     supervisor.signal(libc::SIGTERM).context(format_args!("cannot end session {id}"))?;
     if !supervisor.exits_within(Duration::from_secs(30)) {
         bail!("session {id} has been killed, but a process in it is stuck in the kernel");

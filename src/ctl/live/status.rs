@@ -33,7 +33,8 @@ pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
 pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
     let status = match files.endpoint() {
         Ok(endpoint) => fetch(&endpoint)?,
-        // The daemon runs on with its previous configuration, and the wrapper knows where.
+        // If its configuration is broken, the daemon keeps running with the previous one. The
+        // wrapper's configuration also names the endpoint.
         Err(fault) => {
             let wrapper = files.wrapper().ok().filter(|_| files.authd_config.is_none());
             let endpoint = wrapper.map(|config| config.service_endpoint.unwrap_or_default());
@@ -107,7 +108,7 @@ fn print_summary(status: &StatusReply) {
     }
 }
 
-/// Each sample is what follows the metric's name, and a value.
+/// Prints one Prometheus metric. A sample is the suffix and labels after the name, and a value.
 fn metric(
     name: &str,
     kind: &str,

@@ -1,30 +1,32 @@
-//! Which exec of the audit log started which.
+//! Reconstructs the tree of a login's execs from the audit log.
 
 use crate::record::Record;
 use std::collections::HashMap;
 
-/// Takes one login's records in the order of their `seq`.
+/// Finds the parent of each exec. It must be given one login's records in `seq` order.
 #[derive(Default)]
 pub struct Ancestry {
     by_seq: HashMap<u64, usize>,
-    /// Each process's latest exec, and its parent then. The first release recorded no more.
+    /// The latest exec and the parent pid of each process. Release 0.1 recorded no `parent_seq`.
     running: HashMap<Option<u32>, (usize, Option<u32>)>,
     first: Option<usize>,
-    /// The latest `sudo` under which nothing stands yet, and its process.
+    /// The latest `sudo` exec that has no child yet, and its pid.
     lone_sudo: Option<(usize, u32)>,
 }
 
 impl Ancestry {
-    /// Notes an exec under the caller's number for it, and returns that of the exec above it.
+    /// Adds an exec under a `number` that the caller chooses, and returns its parent's number.
     pub fn add(&mut self, number: usize, record: &Record) -> Option<usize> {
         let same_process = self.running.get(&record.pid).filter(|(_, ppid)| *ppid == record.ppid);
         let by_ids = same_process.or(self.running.get(&record.ppid)).map(|(number, _)| *number);
         let by_seq = record.parent_seq.and_then(|seq| self.by_seq.get(&seq).copied());
-        // With `use_pty`, sudo's command is the child of a fork of sudo's that made no exec.
+        // With `use_pty`, sudo forks a monitor that makes no exec, and the monitor starts the
+        // command.
         let follows =
             |(_, pid): &(usize, u32)| record.ppid > Some(*pid) && record.run_as != record.user;
         let by_sudo = self.lone_sudo.filter(follows).map(|(number, _)| number);
-        // A subshell makes no exec, so without `parent_seq` what it starts goes under the login's shell.
+        // A subshell makes no exec, so without `parent_seq` its commands go under the login's
+        // shell.
         let parent = by_seq.or(by_ids).or(by_sudo).or(self.first);
         self.lone_sudo.take_if(|(number, _)| parent == Some(*number));
         if record.outcome.as_deref() != Some("prevented") {
@@ -38,13 +40,13 @@ impl Ancestry {
         parent
     }
 
-    /// The exec that a process is running by now.
+    /// Returns the number of the process's latest exec.
     pub fn of_process(&self, pid: Option<u32>) -> Option<usize> {
         self.running.get(&pid).map(|(number, _)| *number)
     }
 }
 
-/// For each of one login's records, the index of the exec that it stands under.
+/// Returns the index of the parent exec for each of one login's records.
 pub fn parents(records: &[Record]) -> Vec<Option<usize>> {
     let mut ancestry = Ancestry::default();
     let parent = |(index, record): (usize, &Record)| match record.event.as_deref()? {

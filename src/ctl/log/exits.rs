@@ -1,15 +1,15 @@
-//! Joining an `exit` record with the `exec` whose end it is.
+//! Matches each `exit` record with its `exec` record.
 
 use super::reader::LogReader;
 use crate::record::{ON_TIME_MICROS, Record};
 use std::{collections::HashMap, path::Path};
 
-/// Allowlisted commands have no exit, so only so many of a login's latest are remembered.
+/// Limits the execs remembered per login, since allowlisted commands never get an exit record.
 const MAX_REMEMBERED: usize = 4096;
 
 type LoggedCommand = (Option<String>, Option<Vec<String>>, Option<String>);
 
-/// Takes the log's records in their order, from any point on.
+/// Remembers running commands. It must be given records in log order, starting at any point.
 #[derive(Default)]
 pub struct ExitJoiner(HashMap<String, HashMap<u64, LoggedCommand>>);
 
@@ -42,7 +42,8 @@ impl ExitJoiner {
     }
 }
 
-/// The same for an exit whose exec has not been seen. Its `elapsed_ms` says where to look.
+/// Fills in the command of an exit whose exec was not seen, by searching the log near the time that
+/// `elapsed_ms` indicates.
 pub fn look_up(exit: &mut Record, log: &Path) {
     if exit.exec_seq.is_some()
         && exit.command.is_none()
@@ -55,7 +56,7 @@ pub fn look_up(exit: &mut Record, log: &Path) {
 fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
     let elapsed = i64::try_from(exit.elapsed_ms?).ok()?.saturating_mul(1000);
     let (began, logged) = (exit.micros()?.saturating_sub(elapsed), exit.logged_micros()?);
-    // The exec's time may be from before its verdict, which can take long.
+    // The exec may be timestamped before its verdict, which can be slow, so try a wide margin too.
     [ON_TIME_MICROS, 1800 * ON_TIME_MICROS].into_iter().find_map(|margin| {
         let mut reader = LogReader::open(log).ok()?;
         reader.is_quiet = true;

@@ -90,7 +90,7 @@ impl Filter {
             && self.until.is_none_or(|until| time().is_some_and(|time| time < until))
     }
 
-    /// Whether `--command` is to choose among exits too.
+    /// Whether the filter selects exits, so that `--command` must match them too.
     pub fn asks_for_exits(&self) -> bool {
         self.event.as_ref().is_some_and(|event| event.eq_ignore_ascii_case("exit"))
     }
@@ -99,7 +99,7 @@ impl Filter {
         self.command.is_some()
     }
 
-    /// Opens the log, and passes over much of what would not be admitted.
+    /// Opens the log, and cheaply skips many of the records that the filter would reject.
     pub fn open(&self, path: &Path) -> Result<LogReader> {
         let mut reader = LogReader::open(path)?;
         if let Some(since) = self.since {
@@ -114,13 +114,13 @@ impl Filter {
 
 pub struct LogReader {
     path: PathBuf,
-    /// The files still to be read, the oldest last. They are open, so a rotation cannot skip one.
+    /// The files still to be read, oldest last. Keeping them open stops a rotation from hiding one.
     files: Vec<BufReader<File>>,
     line: Vec<u8>,
-    /// Lines that lack this, or are from before that, are not parsed.
+    /// Lines that do not match `needed`, or are older than `since`, are skipped unparsed.
     needed: Option<Regex>,
     since: String,
-    /// For a log that is being read more than once.
+    /// Suppresses warnings about damaged lines, for a log that is read more than once.
     pub is_quiet: bool,
 }
 
@@ -138,15 +138,15 @@ impl LogReader {
         })
     }
 
-    /// Leaves out records that do not mention a session.
+    /// Skips records that do not mention `session`.
     pub fn only_with(&mut self, session: &str) {
-        // JSON may spell other characters in several ways.
+        // A text search works only for a plain id, since JSON can escape other characters.
         if is_plain_id(session) {
             self.needed = crate::policy::regex(session).ok();
         }
     }
 
-    /// Leaves out records from before `since`. It is for a log of which nothing has been read yet.
+    /// Skips records older than `since`. Call this before reading any record.
     pub fn skip_to(&mut self, since: i64) {
         self.since = Record::timestamp(since);
         for age in 0..self.files.len() {
@@ -158,7 +158,7 @@ impl LogReader {
         }
     }
 
-    /// Leaves out all but about the last `bytes`. False if there was no more than that.
+    /// Skips to roughly the last `bytes` of the log. Returns false if there was nothing to skip.
     pub fn skip_to_last(&mut self, mut bytes: u64) -> bool {
         for age in 0..self.files.len() {
             let file = &mut self.files[age];
@@ -179,7 +179,7 @@ impl LogReader {
             || self.needed.as_ref().is_some_and(|needed| !needed.is_match(&self.line))
     }
 
-    /// Waits a moment for more, and takes up the files that have followed the current one.
+    /// Sleeps briefly, and then opens any newer files that a rotation has created.
     pub fn await_more(&mut self) {
         std::thread::sleep(Duration::from_millis(100));
         let id =

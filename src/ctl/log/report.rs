@@ -1,5 +1,5 @@
-//! `sessionctl report`: one login as one HTML page, which has no script and loads nothing.
-//! Whatever came from a user goes through `escaped`.
+//! `sessionctl report`: renders one login as an HTML page that has no script and loads nothing. All
+//! text that a user controls goes through `escaped`.
 
 use super::{
     ancestry,
@@ -24,7 +24,7 @@ use crate::{
 };
 use std::collections::{HashMap, VecDeque};
 
-/// Of the text beside one command, so many lines are shown from its start and from its end.
+/// How many lines are shown from the start, and from the end, of one command's output.
 const EDGE_LINES: usize = 500;
 /// On a busy host, output can be read this long after it was written.
 const LAG_MICROS: i64 = 50_000;
@@ -41,14 +41,14 @@ fn escaped(text: &str) -> String {
         .replace('"', "&quot;")
 }
 
-/// A command, a use of a key, or anything else that the log says of the login.
+/// A command, a use of a key, or any other audit record of the login.
 struct Event<'a> {
     record: &'a Record,
     depth: usize,
     exit: Option<&'a Record>,
 }
 
-/// Events that followed each other with no output between them, and the text that came then.
+/// A table row: consecutive events with no output between them, and the text that followed.
 #[derive(Default)]
 struct Row<'a> {
     time: i64,
@@ -91,9 +91,9 @@ impl<'a> Page<'a> {
         }
         let is_typed = matches!(line.kind, Kind::Typed { .. } | Kind::Input);
         let began = if let Kind::Typed { since } = line.kind { since } else { line.time };
-        // A line's echo can be read just after the exec that the line asked for.
+        // The echo of a typed line can be recorded just after the exec that the line caused.
         self.catch_up(began.max(line.time.saturating_sub(LAG_MICROS)));
-        // A line of a program's own can grow over time too, so a prompt is one that comes after it.
+        // A program's output can also grow gradually, so a line is a prompt only after its exit.
         let is_its_own = |event: &Event| {
             let Some(ended) = event.exit.and_then(Record::micros) else { return false };
             !programs::is_shell(text(&event.record.command).as_bytes())

@@ -1,8 +1,8 @@
-//! Finding a time in one file of the audit log without reading it all.
+//! Finds a time in one file of the audit log by binary search.
 //!
-//! Records are in the order in which they were logged. That is the order of their `time` too, to
-//! within `ON_TIME_MICROS`, except for those that have `logged`. The first release wrote no such
-//! field, so its records, which have no `host` either, are all read.
+//! Records are stored in the order in which they were logged. Their `time` follows that order to
+//! within `ON_TIME_MICROS`, except in records that have a `logged` field. Release 0.1 wrote neither
+//! `logged` nor `host`, so its records are never skipped.
 
 use crate::record::{ON_TIME_MICROS, Record};
 use std::{
@@ -10,7 +10,7 @@ use std::{
     io::{BufRead, BufReader, Seek, SeekFrom},
 };
 
-/// It is not worth another look to skip less than this.
+/// The binary search stops when the range is this small.
 const NEAR_BYTES: u64 = 16 << 10;
 
 /// Moves to the start of the first line that begins at `offset` or later.
@@ -22,7 +22,7 @@ pub fn to_line(file: &mut BufReader<File>, offset: u64) -> std::io::Result<()> {
     Ok(())
 }
 
-/// When the first record from `offset` on was logged, if it says so.
+/// Returns when the first record after `offset` was logged, if that is known.
 fn logged_at(file: &mut BufReader<File>, offset: u64) -> Option<i64> {
     to_line(file, offset).ok()?;
     let mut records = file
@@ -45,7 +45,7 @@ pub fn offset_of(file: &mut BufReader<File>, since: i64) -> u64 {
     low
 }
 
-/// A record's `time`, without parsing all its line. Every release has written it second.
+/// Extracts a record's `time` without parsing the line. Every release writes that field second.
 pub fn time_in(line: &[u8]) -> Option<&[u8]> {
     let time = line.strip_prefix(br#"{"v":1,"time":""#)?.get(..27)?;
     time.ends_with(b"Z").then_some(time)

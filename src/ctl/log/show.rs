@@ -1,4 +1,4 @@
-//! `sessionctl log`. Whatever came from a user goes through `shown` on its way to the terminal.
+//! `sessionctl log`. All text that a user controls goes through `sanitized` before it is printed.
 
 use super::{
     ancestry,
@@ -43,7 +43,7 @@ pub struct LogOptions {
 type StoredRecord = (Record, Vec<u8>);
 
 impl LogOptions {
-    /// The next record to show. An exit gets its command, if that is needed to choose it.
+    /// Returns the next record to show. An exit's command is looked up if the filter needs it.
     fn next(
         &self,
         reader: &mut LogReader,
@@ -65,7 +65,8 @@ impl LogOptions {
         })
     }
 
-    /// The last `count`, from an ever longer end of the log, and the log from there on.
+    /// Finds the last `count` matching records by reading an ever longer tail of the log. Also
+    /// returns the reader and the joiner, so that `--follow` can continue.
     fn last(
         &self,
         count: usize,
@@ -122,7 +123,7 @@ pub fn run(view: &LogOptions, files: &Files, json: bool) -> Result<()> {
     }
 }
 
-/// With the fields that a later release may have added, and for an exit with its command.
+/// Prints the stored JSON, which keeps any fields of a later release. An exit gains its command.
 fn print_stored(record: &Record, line: &[u8]) {
     let Ok(mut stored) = serde_json::from_slice::<serde_json::Map<_, _>>(line) else { return };
     if record.exec_seq.is_some() && record.command.is_some() {
@@ -141,7 +142,7 @@ pub fn text(field: &Option<String>) -> &str {
     field.as_deref().unwrap_or_default()
 }
 
-/// The keys and certificates of a login's start.
+/// Describes the keys and certificates in a `session_start` record.
 pub fn auth_methods(record: &Record) -> String {
     let describe = |method: &AuthMethod| match (&method.certificate_id, &method.key) {
         (Some(id), Some(key)) => {
@@ -164,7 +165,7 @@ fn status(exit: &Record) -> String {
     exit.exit_status.map_or("ended".into(), |status| format!("exit {status}"))
 }
 
-/// The outcome in a column of its own, what it is about, and on what grounds.
+/// Formats a record as its outcome in a fixed-width column, its subject, and the rule or source.
 pub fn describe(record: &Record) -> String {
     let (outcome, after) = match (&record.outcome, record.elapsed_ms) {
         (Some(outcome), _) => (
@@ -177,7 +178,7 @@ pub fn describe(record: &Record) -> String {
     sanitized(format!("{outcome:10} {}{after}", subject(record)))
 }
 
-/// It is not yet safe to show.
+/// Describes what a record is about. The caller must sanitize the result before showing it.
 pub fn subject(record: &Record) -> String {
     let labelled = |label: &str, field: &Option<String>| match text(field) {
         "" => String::new(),

@@ -1,5 +1,5 @@
-//! Execs from a client that says less about them than this release's supervisor: a supervisor that
-//! was started before an upgrade, or a client of `tacacsrs.agent.v1`.
+//! Adapts exec requests from clients that report less than the current supervisor: a supervisor
+//! that was started before an upgrade, or a client of `tacacsrs.agent.v1`.
 
 use crate::{
     command::{
@@ -12,23 +12,25 @@ use crate::{
 };
 use std::path::Path;
 
-/// A supervisor of release 0.2 may leave these out of an exec, whoever set them.
+/// Variables that a supervisor of release 0.2 may fail to report, even if the user set them.
 const UNREPORTED: &str = "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL PATH TZ LD_PRELOAD XDG_* \
     DEBUGINFOD_URLS PWD OLDPWD SHLVL _ _STDBUF_?";
 
-/// For release 0.1: adds what can still be found out. `uid` is the login's, if that is known.
+/// Fills in the fields that release 0.1 did not send, where the daemon can work them out. `uid` is
+/// the login user's, if known.
 pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     let as_other = exec.run_as.is_some() && exec.run_as != uid;
     let mut exec = Exec { as_other, chosen: as_other, ..exec.clone() };
     let path = paths::from_bytes(&exec.command).to_owned();
-    // Any other directory may be on a network, and this runs on the thread that gives verdicts.
+    // Other directories may be network mounts, which could block the thread that gives verdicts.
     if !naming::is_in_a_system_dir(&path) || exec.called.is_empty() {
         return exec;
     }
     let (walk, called) = (PathWalk::new(&path), exec.called.clone());
     let Some(file) = walk.metadata().map(FileId::from) else { return exec };
     if walk.resolved == path && naming::is_multi_call_since_0_2(&path) {
-        // It saw the path but not `argv[0]`, so a denial of any of the names has to hold, as it did.
+        // Release 0.1 reports no `argv[0]`, so a deny rule for any of the program's names must
+        // apply, as it did in that release.
         let others = naming::other_names(&path, file).into_iter().chain([path.clone()]);
         let alias = |other: std::path::PathBuf| Alias {
             command: paths::to_bytes(&other).into(),
@@ -52,12 +54,12 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     exec
 }
 
-/// For release 0.2: reads sudo's line again, as this release does. The line is not plain if it sets
-/// a variable that the supervisor would not report.
+/// Parses a sudo command line from release 0.2 again, with the current parser. The line is not
+/// `plain` if it sets a variable that the old supervisor would not report.
 pub fn reread_sudo(exec: &Exec) -> Exec {
     let mut exec = exec.clone();
     let Some(reported) = exec.sudo.take() else { return exec };
-    // For sudoedit, the line as it was given is the last alias.
+    // For sudoedit, the last alias is the original command line.
     if reported.edits
         && let Some(given) = exec.aliases.pop_if(|alias| sudo::is_sudo(&alias.command))
     {
@@ -78,8 +80,9 @@ pub fn reread_sudo(exec: &Exec) -> Exec {
     exec
 }
 
-/// Release 0.1 lets an allowlisted shell run under sudo unasked, and sees no variable. So its
-/// sudo is plain only if the command in its arguments can be judged now: that is this one.
+/// Returns the exec that a sudo command line would make, if that can be determined. Release 0.1
+/// reports no variables and lets an allowlisted shell run under sudo without a verdict, so its sudo
+/// counts as `plain` only if this exec can be authorized in advance.
 pub fn under_sudo(exec: &Exec, target: u32) -> Option<Exec> {
     let sudo = Invocation::of_arguments(&exec.args);
     let (name, args) = sudo.operands.split_first()?;

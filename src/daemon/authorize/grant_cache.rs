@@ -1,13 +1,13 @@
-//! The grants of execs that a supervisor only recorded. It never saw their verdicts, so the daemon
-//! keeps their grants in its place. A restart forgets them.
+//! Remembers the grants of execs that a supervisor reported without waiting for a verdict. The
+//! supervisor never sees those grants, so the daemon keeps them, until it restarts.
 
 use crate::{base::sync::lock, command::grant::Grant};
 use std::{collections::HashMap, sync::Mutex};
 
-/// Between this many and twice as many are kept, of those that were used last.
+/// The cache keeps between one and two generations of the most recently used grants.
 const GENERATION: usize = 16_384;
 
-/// By session and `seq`.
+/// Maps a session and a `seq` to the grant of that exec.
 type Table = HashMap<(String, u64), Grant>;
 
 #[derive(Default)]
@@ -31,7 +31,7 @@ impl GrantCache {
         if young.len() >= GENERATION {
             *old = std::mem::take(young);
         }
-        // Most execs under a command pass on what they were given, and can share its memory.
+        // Most execs pass on the grant that they inherited, so equal grants can share memory.
         let same = young.values().next().filter(|other| **other == grant).cloned();
         young.insert(key, same.unwrap_or(grant));
     }

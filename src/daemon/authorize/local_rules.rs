@@ -1,4 +1,4 @@
-//! The local rules as a method: loading them, keeping the last good ones, and judging by them.
+//! The `local` method: loads the rules, keeps a copy of the last good ones, and applies them.
 
 use super::compat;
 use crate::{
@@ -37,7 +37,7 @@ struct LastGoodRules {
     texts: RuleTexts,
 }
 
-/// On broken files, the rules that were last in force serve.
+/// Loads the rules. If the files are broken, it falls back to the last good rules.
 pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules<Rules>> {
     let path = std::path::absolute(&path).context(path.display())?;
     let stored = fs::read(state_dir.join(STORE))
@@ -66,7 +66,7 @@ pub struct LocalMethod {
     /// Absent unless `local` is among the methods, or some users are local.
     rules: Mutex<Option<Arc<Rules>>>,
     fault: Mutex<String>,
-    /// What `store` holds.
+    /// The texts that were last written to `store`.
     stored: Mutex<RuleTexts>,
 }
 
@@ -85,7 +85,7 @@ impl LocalMethod {
         lock(&self.fault).clone()
     }
 
-    /// Puts `rules` in force. It may wait for the disk.
+    /// Puts `rules` in force and saves them as the last good rules. This may block on the disk.
     pub fn adopt(&self, rules: &WatchedRules<Rules>) {
         let previous = lock(&self.rules).replace(rules.current.clone());
         *lock(&self.fault) = rules.fault.as_ref().map(ToString::to_string).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! The TACACS+ servers in force, and who is sent to them.
+//! The `tacacs` method: the current servers, and which users they authorize.
 
 use crate::{
     base::{error::Result, sync::lock},
@@ -14,7 +14,7 @@ use crate::{
 use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
 
-/// The part of the configuration that a reload replaces, as one.
+/// The part of the configuration that a reload replaces atomically.
 pub struct TacacsSetup {
     servers: Arc<Servers>,
     pub asks_servers: bool,
@@ -36,7 +36,7 @@ impl TacacsSetup {
         })
     }
 
-    /// A user whose groups cannot be looked up is the servers' to judge.
+    /// Whether the servers authorize this login. They do if its groups cannot be looked up.
     pub async fn sends_to_servers(&self, login: &Login, names: &NameCache) -> bool {
         if !self.asks_servers || self.local_users.contains(&login.user) {
             return false;
@@ -73,7 +73,7 @@ impl TacacsMethod {
         lock(&self.setup).servers.clone()
     }
 
-    /// `None` if it is for the local rules to decide.
+    /// Returns `None` if the local rules should decide instead.
     pub async fn decide(
         &self,
         names: &NameCache,

@@ -1,4 +1,4 @@
-//! What a TACACS+ accounting record says.
+//! Builds TACACS+ accounting requests from events.
 
 use crate::{
     config::authd::AccountingStyle,
@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-/// The fields that `SSH_ORIGINAL_COMMAND` may take, so that it leaves room for the command.
+/// Limits the fields that `SSH_ORIGINAL_COMMAND` takes, to leave space for the command.
 const ORIGINAL_COMMAND_ROOM: usize = 8;
 
 pub fn requests(
@@ -31,7 +31,7 @@ pub fn requests(
         (What::Start(_), _) => vec![writer.login_start()],
         (What::End(_), _) => vec![writer.login_stop()],
         (What::Lost(lost), _) => vec![about_loss(login, lost.count)],
-        // Its exec was not accounted for.
+        // The exec had no accounting record, so its exit gets none.
         (What::Exit(exit), _) if exit.command.is_empty() => Vec::new(),
         (What::Exit(exit), AccountingStyle::Router) => vec![writer.router_exit(exit)],
         (What::Exit(exit), AccountingStyle::Audisp) => {
@@ -55,12 +55,12 @@ pub fn requests(
 struct Writer<'a> {
     login: &'a Login,
     masker: &'a Masker,
-    /// Of the event, in seconds since the epoch.
+    /// The time of the event, in seconds since the epoch.
     time: i64,
 }
 
 impl Writer<'_> {
-    /// A record's own fields, and then those that say which login it belongs to.
+    /// Appends the fields that identify the login to a record's own fields.
     fn with_login(&self, own: impl Into<Vec<String>>) -> Vec<String> {
         let (mut fields, login) = (own.into(), self.login);
         let level = format!("priv-lvl={}", login.privilege_level);
@@ -88,7 +88,7 @@ impl Writer<'_> {
         Request::new(Purpose::Stop, self.login, self.with_login(own))
     }
 
-    /// A router sends one stop for a command, as it begins.
+    /// Builds a single stop record when a command starts, as routers do.
     fn router_command(&self, seq: u64, exec: &Exec) -> Request {
         let task = format!("task_id={}-{seq}", self.login.session);
         let mut fields = self.with_login([task, format!("start_time={}", self.time)]);
@@ -98,7 +98,8 @@ impl Writer<'_> {
         Request::new(Purpose::Stop, self.login, fields)
     }
 
-    /// Neither a stop nor with a `cmd`: whoever counts those must not find the command twice.
+    /// Builds an update without `cmd`, so that tools which count stops or commands see no
+    /// duplicate.
     fn router_exit(&self, exit: &Exit) -> Request {
         let mut own = vec![
             format!("task_id={}-{}", self.login.session, exit.exec_seq),
@@ -109,7 +110,7 @@ impl Writer<'_> {
         Request::new(Purpose::Update, self.login, self.with_login(own))
     }
 
-    /// audisp-tacplus has a number as its task id, and `start_time` in a stop too.
+    /// Imitates audisp-tacplus, which has a numeric task id and sends `start_time` in a stop too.
     fn audisp(&self, purpose: Purpose, seq: u64, exec: &Exec, status: Option<u32>) -> Request {
         let of_login = self
             .login
@@ -134,7 +135,7 @@ pub fn about_loss(login: &Login, count: u64) -> Request {
     about_ourselves(login, "lost", &format!("event=records_lost count={count}"))
 }
 
-/// A record that holds nothing of a user's, to find out whether a server stores any.
+/// Builds a record without user data, to test whether a server stores records at all.
 pub fn probe() -> Request {
     let login = Login { user: crate::tacacs::PROBE_USER.into(), ..Login::default() };
     about_ourselves(&login, "probe", "event=probe")

@@ -1,4 +1,4 @@
-//! Getting the accounting spool to a server.
+//! Sends spooled accounting records to the TACACS+ servers.
 
 use super::accounting;
 use crate::{
@@ -9,13 +9,13 @@ use crate::{
 };
 use std::{sync::Arc, time::Duration};
 
-/// A record that the servers answer with an error this often, over some minutes, is given up even
-/// if they will have no other either.
+/// A record is set aside after this many error replies, which takes a few minutes, even if the
+/// servers reject all other records too.
 const MAX_REJECTIONS: u32 = 64;
 
 enum SendOutcome {
     Stored,
-    /// The servers are there, and will not have this record.
+    /// The servers are reachable, but will not accept this record.
     Refused,
 }
 
@@ -54,8 +54,8 @@ pub async fn send_forever(daemon: Arc<Daemon>) {
     }
 }
 
-/// Waits out any outage. A record is itself at fault if it fails both before and after another one
-/// that is stored.
+/// Retries through any outage. The record itself is blamed if it fails both before and after
+/// another record that the servers store.
 async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Request>) -> SendOutcome {
     let (mut rounds, mut rejections, mut pause) = (0_u64, 0, Duration::from_millis(50));
     loop {
@@ -64,8 +64,8 @@ async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Reques
         let mut outcome = servers.account(request).await;
         let is_suspect = |outcome| matches!(outcome, Accounted::Rejected | Accounted::Unanswered);
         let other = match last_stored {
-            // A server may refuse every user that it does not know, and so the probe. A record
-            // that it has taken before is a surer test, but arrives twice.
+            // A server may reject unknown users, including the probe's. A record that it stored
+            // before is a surer test, but creates a duplicate, so that is sent only occasionally.
             Some(stored) if rounds % 8 == 3 => stored.clone(),
             _ => accounting::probe(),
         };

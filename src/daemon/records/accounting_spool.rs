@@ -1,4 +1,4 @@
-//! Accounting records that no server has taken yet, on disk and in order.
+//! An on-disk queue of the accounting records that no server has stored yet.
 //!
 //! Records are JSON lines in numbered segment files. The `cursor` file says how far they have been
 //! delivered. It moves only after a server has acknowledged, so a crash repeats at most one.
@@ -18,7 +18,8 @@ use std::{
 
 const VERSION: u32 = 1;
 const SEGMENT_BYTES: u64 = 1 << 20;
-/// Has the lines of a segment, so that an operator can put them back by giving it a number.
+/// The file for refused records. It has a segment's format, so an operator can requeue the records
+/// by renaming it to a segment number.
 const SET_ASIDE: &str = "set-aside.jsonl";
 
 #[derive(Serialize, Deserialize)]
@@ -33,7 +34,7 @@ struct Cursor {
     v: u32,
     segment: u64,
     offset: u64,
-    /// Dropped records of which the audit log has yet to be told, and the server.
+    /// Counts of dropped records not yet reported to the audit log, and to the server.
     unlogged: u64,
     unannounced: u64,
 }
@@ -47,13 +48,13 @@ pub struct Spool {
     /// The oldest record, and the length of its line.
     front: Option<(Request, u64)>,
     last_segment: u64,
-    /// The last segment and its size. Each run begins a new one, so none is written behind a tear.
+    /// The last segment and its size. Each run starts a new one, so nothing follows a torn line.
     writer: Option<(File, u64)>,
     unsynced: bool,
     records: u64,
     bytes: u64,
     dropped: u64,
-    /// Since the daemon started. These count as dropped too.
+    /// The number of records set aside since the daemon started. They also count as dropped.
     pub records_set_aside: u64,
 }
 
@@ -112,20 +113,21 @@ impl Spool {
             dropped: 0,
             records_set_aside: 0,
         };
-        // Its block is taken now, so that a full disk cannot keep it from being written.
+        // Allocate the cursor's disk block now, so that it can still be written on a full disk.
         spool.save_cursor();
         Ok(spool)
     }
 
     fn save_cursor(&self) {
-        // One write of a fixed length, inside one sector.
+        // A single fixed-length write within one sector cannot be torn by a crash.
         let text = format!("{:<255}\n", serde_json::to_string(&self.cursor).unwrap_or_default());
         if self.cursor.v == VERSION {
             let _ = self.cursor_file.write_all_at(text.as_bytes(), 0);
         }
     }
 
-    /// A full spool drops the new record: a flood must not be a way to push out what came before.
+    /// Appends a record. A full spool drops the new one, so that a flood cannot evict older
+    /// records.
     pub fn push(&mut self, request: &Request) {
         let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
         if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
@@ -210,7 +212,7 @@ impl Spool {
         }
     }
 
-    /// Takes the oldest record out of the others' way, and keeps it if there is room.
+    /// Removes the oldest record from the queue, and saves it in `SET_ASIDE` if there is space.
     pub fn set_aside(&mut self) {
         let Some((request, _)) = &self.front else { return };
         let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
@@ -264,7 +266,7 @@ impl Spool {
         std::mem::take(&mut self.unsynced).then(|| self.writer.as_ref()?.0.try_clone().ok())?
     }
 
-    /// The records and bytes that wait, and the records dropped since the daemon started.
+    /// Returns the queued records, their bytes, and the records dropped since the daemon started.
     pub fn counters(&self) -> (u64, u64, u64) {
         (self.records, self.bytes, self.dropped)
     }

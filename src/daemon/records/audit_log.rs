@@ -1,4 +1,4 @@
-//! The audit file: appended line by line, rotated by size, and whole after a crash or a full disk.
+//! Writes the audit log: appends lines, rotates by size, and survives a crash or a full disk.
 
 use super::syslog::Syslog;
 use crate::{
@@ -14,7 +14,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// What waits in memory while the disk is full.
+/// The most that is buffered in memory while the disk is full.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
 pub struct AuditLog {
@@ -24,16 +24,16 @@ pub struct AuditLog {
     size: u64,
     backlog: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
-    /// Dropped, and not yet counted in a record.
+    /// The number of dropped records that no `lost` record reports yet.
     uncounted: u64,
     failing: bool,
     unsynced: bool,
     syslog: Option<Syslog>,
-    /// Since the daemon started.
+    /// The number of records dropped since the daemon started.
     pub lost: u64,
 }
 
-/// The file and its size. A line that a crash tore is ended, so that it spoils no other.
+/// Opens the log and returns its size. A line torn by a crash gets a newline, to protect the next.
 fn open(path: &Path) -> io::Result<(File, u64)> {
     let mut file =
         OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)?;
@@ -75,7 +75,7 @@ impl AuditLog {
         })
     }
 
-    /// Takes up a new file if somebody has moved this one away.
+    /// Opens the path again, in case a tool such as logrotate has moved the file away.
     pub fn reopen(&mut self) {
         match open(&self.path) {
             Ok(opened) => (self.file, self.size) = opened,
@@ -97,7 +97,7 @@ impl AuditLog {
         }
     }
 
-    /// Hands the appended records to the kernel. What the disk does not take is kept for later.
+    /// Writes the appended records. Any that cannot be written stay in memory for the next flush.
     pub fn flush(&mut self) {
         while let Some(line) = self.backlog.pop_front() {
             if let Err(error) = self.write(&line) {
@@ -124,7 +124,7 @@ impl AuditLog {
         self.backlog.len() as u64 + self.uncounted
     }
 
-    /// The file, if it has changed since the last call, to be synced without holding the log.
+    /// Returns the file if it needs a sync, so that the caller can sync it without the log's lock.
     pub fn take_unsynced(&mut self) -> Option<File> {
         std::mem::take(&mut self.unsynced).then(|| self.file.try_clone().ok())?
     }
@@ -138,7 +138,7 @@ impl AuditLog {
             match self.file.write(&line[written..]) {
                 Ok(count @ 1..) => written += count,
                 failed => {
-                    // Take back the part, so that the file holds whole lines only.
+                    // Remove the partial line, so that the file has only whole lines.
                     let length = self.file.metadata()?.len();
                     self.file.set_len(length.saturating_sub(written as u64))?;
                     return Err(failed.err().unwrap_or(io::ErrorKind::WriteZero.into()));
@@ -150,7 +150,7 @@ impl AuditLog {
     }
 
     fn rotate(&mut self) -> io::Result<()> {
-        // Only as far as the first gap, or a rotation that keeps failing would eat the old files.
+        // Stop at the first missing file, or repeated failed rotations would delete the old files.
         let keep = self.config.keep.0;
         let gap = (0..keep).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(keep);
         for age in (0..gap).rev() {

@@ -1,11 +1,11 @@
-//! Naming the keys and certificates with which a user logged in.
+//! Identifies the keys and certificates with which a user logged in.
 
 use crate::{base::text::truncated, record::AuthMethod};
 use ssh_key::{Certificate, HashAlg, PublicKey};
 
 const MAX_METHODS: usize = 8;
 
-/// Each line is one that sshd writes for `ExposeAuthInfo`: a method, and what it has to say.
+/// Parses the lines that sshd writes for `ExposeAuthInfo`. Each has a method and its details.
 pub fn describe(lines: &[String]) -> Option<Vec<AuthMethod>> {
     let methods: Vec<AuthMethod> =
         lines.iter().take(MAX_METHODS).map(|line| describe_one(line)).collect();

@@ -23,7 +23,7 @@ use tonic::Status;
 
 const SYNC_EVERY: Duration = Duration::from_millis(250);
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
-/// Recordings leave this much of the disk, or a twentieth of a small one, to the audit log.
+/// Disk space reserved for the audit log. A small disk reserves a twentieth of its size instead.
 const RESERVE_BYTES: u64 = 256 << 20;
 /// A file takes a block however short it is.
 const BLOCK_BYTES: u64 = 4096;
@@ -31,7 +31,7 @@ const BLOCK_BYTES: u64 = 4096;
 pub struct Recordings {
     state_dir: PathBuf,
     config: RecordingsConfig,
-    /// Of all the files. `None` until they have been counted.
+    /// The total size of all recordings, or `None` if they need to be counted.
     total_bytes: Mutex<Option<u64>>,
     unsynced: Waitable<BTreeSet<PathBuf>>,
 }
@@ -43,7 +43,7 @@ struct StoredRecording {
     modified: SystemTime,
 }
 
-/// Is told of each recording that is removed.
+/// A callback that receives an audit record for each recording that is removed.
 type OnRemoval<'a> = &'a dyn Fn(Record);
 
 fn on_disk(length: u64) -> u64 {
@@ -60,7 +60,7 @@ impl Recordings {
         u64::from(self.config.max_total_mib.0) << 20
     }
 
-    /// It may wait for the disk. `UNAVAILABLE` is the one failure after which to try again.
+    /// Stores a part, and may block on the disk. Only an `UNAVAILABLE` error is worth a retry.
     pub fn keep(&self, part: &RecordingPart, notify: OnRemoval) -> Result<(), Status> {
         let path = recording::path(&self.state_dir, &part.session)
             .map_err(|error| Status::invalid_argument(error.message))?;
@@ -129,7 +129,7 @@ impl Recordings {
         Ok(())
     }
 
-    /// The oldest first.
+    /// Lists the stored recordings, oldest first.
     fn list(&self) -> Vec<StoredRecording> {
         let describe = |entry: fs::DirEntry| {
             let (path, found) = (entry.path(), entry.metadata().ok()?);
@@ -150,8 +150,8 @@ impl Recordings {
         all
     }
 
-    /// Removes what is too old, and then what keeps `wanted` bytes from fitting. Returns the size
-    /// of the rest. The recording of a login that is still open stays.
+    /// Removes expired recordings, and then more until `wanted` bytes fit. Returns the size of the
+    /// rest. Recordings of open logins are never removed.
     fn prune(&self, wanted: u64, writer: &str, notify: OnRemoval) -> u64 {
         let all = self.list();
         let mut total: u64 = all.iter().map(|stored| stored.bytes).sum();
@@ -170,14 +170,14 @@ impl Recordings {
         if total + wanted <= self.max_total_bytes() {
             return total;
         }
-        // Whoever takes most loses their oldest, so that one user's flood pushes out no other's.
+        // The heaviest user loses their oldest file, so one user's flood cannot evict another's.
         let mut by_user: HashMap<String, (u64, Vec<StoredRecording>)> = HashMap::new();
         for stored in rest.into_iter().rev() {
             let (bytes, files) = by_user.entry(stored.user()).or_default();
             *bytes += stored.bytes;
             files.push(stored);
         }
-        // With some to spare, or every write would come here.
+        // Free an extra 5%, or every later write would have to prune again.
         while total + wanted > self.max_total_bytes() / 20 * 19
             && let Some((bytes, files)) =
                 by_user.values_mut().max_by_key(|(bytes, files)| (*bytes, files.len()))
@@ -196,7 +196,7 @@ impl StoredRecording {
         reader.map(|reader| reader.header.user).unwrap_or_default()
     }
 
-    /// Returns how many bytes that has freed.
+    /// Deletes the file, and returns the number of bytes freed.
     fn remove(&self, limit: &str, notify: OnRemoval) -> u64 {
         let user = self.user();
         if let Err(error) = fs::remove_file(&self.path) {
@@ -209,7 +209,7 @@ impl StoredRecording {
     }
 }
 
-/// The work of one thread, so that the audit log's syncs do not wait for these.
+/// Prunes and syncs recordings. It has its own thread, so that it cannot delay audit log syncs.
 pub fn run_maintenance(store: &Recordings, notify: &dyn Fn(Record)) -> ! {
     loop {
         let mut total = lock(&store.total_bytes);

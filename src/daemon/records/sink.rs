@@ -1,4 +1,4 @@
-//! Where an event ends up: in the audit log, and in the spool for TACACS+ accounting.
+//! Writes each event to the audit log, and to the spool for TACACS+ accounting.
 
 use super::{
     accounting, accounting_spool::Spool, audit_log::AuditLog, auth_info, recordings::Recordings,
@@ -30,11 +30,11 @@ pub struct RecordSink {
     /// Absent without a server for accounting, or with accounting turned off.
     style: Mutex<Option<AccountingStyle>>,
     spool_dir: PathBuf,
-    /// Opened when there first is a style.
+    /// The spool is opened when accounting is first enabled.
     pub spool: OnceLock<Mutex<Spool>>,
     pub spooled: Notify,
     pub recordings: Recordings,
-    /// The rules that were last noted, and why those on disk were not loaded.
+    /// The rules that were last logged, and the error if those on disk could not be loaded.
     rules: Mutex<(RuleTexts, Option<String>)>,
     _exclusive: File,
 }
@@ -66,7 +66,7 @@ impl RecordSink {
         Ok(records)
     }
 
-    /// Changes nothing if it fails.
+    /// Applies the accounting settings. On an error, the previous settings stay in force.
     pub fn configure_accounting(&self, config: &AuthdConfig) -> Result<()> {
         let accounts = config.tacacs.accounting && config.has_server_for(ServerUse::Accounting);
         let max_bytes = config.tacacs.spool_max_bytes.0.into();
@@ -105,7 +105,7 @@ impl RecordSink {
         lock(&self.log).append(record);
     }
 
-    /// For what the daemon itself has to say.
+    /// Logs a record that originates in the daemon itself.
     pub fn note(&self, record: Record) {
         let mut log = lock(&self.log);
         log.append(record);
@@ -125,7 +125,7 @@ impl RecordSink {
         let files = rules.texts.files.iter();
         let files: BTreeMap<_, _> =
             files.map(|(path, text)| (to_utf8(to_bytes(path)), sha256(text))).collect();
-        // As `sha256sum FILES | sha256sum` has it.
+        // The digest equals the output of `sha256sum FILES | sha256sum`.
         let listing =
             String::from_iter(files.iter().map(|(path, digest)| format!("{digest}  {path}\n")));
         let digest = Some(format!("sha256:{}", sha256(&listing)));
@@ -149,7 +149,7 @@ impl RecordSink {
         self.spool.get().map_or(0, |spool| lock(spool).records_set_aside)
     }
 
-    /// After this, a crash of the daemon loses nothing that was appended.
+    /// Writes the appended records, so that they survive a crash of the daemon.
     pub fn flush(&self) {
         lock(&self.log).flush();
     }
@@ -158,7 +158,7 @@ impl RecordSink {
         lock(&self.log).reopen();
     }
 
-    /// After this, a crash of the host loses nothing either. It waits for the disk.
+    /// Syncs the log and the spool, so that they survive a crash of the host. This blocks.
     pub fn sync_to_disk(&self) {
         let mut unsynced = None;
         if let Some(spool) = self.spool.get() {

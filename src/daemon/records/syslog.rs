@@ -1,5 +1,5 @@
-//! A copy of the audit log for syslog or journald, from a thread of its own: a slow logger must
-//! not hold up a verdict.
+//! Copies the audit log to syslog or journald. A separate thread sends the lines, so that a slow
+//! logger cannot delay a verdict.
 
 use crate::{
     base::{logging::AUTHPRIV, text::truncated},
@@ -58,7 +58,8 @@ impl Syslog {
     }
 }
 
-/// Still JSON, with who, what and the decision, so that long arguments cannot push those out.
+/// Truncates each long value rather than the line, so that the result is still JSON and long
+/// arguments cannot push out the user, the command or the decision.
 fn shortened(line: &str) -> String {
     let mut record: serde_json::Map<String, serde_json::Value> =
         serde_json::from_str(line).unwrap_or_default();

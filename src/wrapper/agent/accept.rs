@@ -1,4 +1,4 @@
-//! Accepting clients of the agent socket, and passing each on to the supervisor of its own login.
+//! Accepts clients of the agent socket, and hands each over to the supervisor of its own login.
 
 use super::guard::Guard;
 use crate::{
@@ -20,12 +20,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// On each of the two sockets. Further connections are closed at once.
+/// The limit for each of the two sockets. Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 256;
 
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// The first byte on the control socket, when a client's connection comes with it.
+/// The control command that passes a client's connection to another supervisor.
 const HANDOVER: u8 = b'H';
 
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ impl Guard {
         };
         let has_room = count(self, 1) <= MAX_CONNECTIONS;
         let accepted = self.sockets.listeners[socket_kind as usize].accept();
-        // Out of descriptors, the listener stays readable.
+        // When descriptors run out the listener stays readable, so sleep to avoid a busy loop.
         let stream = accepted
             .inspect_err(|_| std::thread::sleep(Duration::from_millis(50)))
             .ok()
@@ -118,13 +118,13 @@ impl Guard {
         let login = match peer.inspect(|process| Some(self.registry.login_of(process))) {
             Some(Some(login)) => login,
             Some(None) => return self.refuse_stranger(&peer),
-            // It has exited, and is judged as an unknown process outside any login.
+            // The client has exited, so it is treated as an unknown process outside any login.
             None => None,
         };
         if !self.serves(&peer, login.as_ref()) {
             return self.refuse_stranger(&peer);
         }
-        // A login without a forwarded agent has no socket. Its processes are served here.
+        // A login without a forwarded agent has no control socket, so its clients are served here.
         if let Some(other) =
             login.as_ref().filter(|login| may_hand_over && login.pid != self.login.pid)
             && let Ok(control) = connect_within(
@@ -140,16 +140,16 @@ impl Guard {
 
     fn serves(&self, peer: &Peer, login: Option<&Entry>) -> bool {
         match login {
-            // Root here is the user under sudo.
+            // A root process in the user's login is the user under sudo.
             Some(login) => {
                 login.has_user_of(&self.login) && (peer.uid == self.login.uid || peer.uid == 0)
             }
-            // Outside any login only the uid is known, and that stands for its first name alone.
+            // Outside a login only the uid is known. If names share it, only the first is served.
             None => peer.uid == self.login.uid && accounts::name_of(peer.uid) == self.login.user,
         }
     }
 
-    /// Leaves the path working for the user's other logins.
+    /// Stops serving, and leaves the shared socket path working for the user's other logins.
     pub fn stop(&self) {
         let sockets = &self.sockets;
         if sockets.is_leading() && self.logins().iter().all(|login| login.pid == self.login.pid) {
@@ -164,7 +164,7 @@ impl Guard {
             while (sockets.is_leading() || is_queued()) && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_micros(200));
             }
-            // Those that came by the old link are on their way to their own supervisors.
+            // Wait for clients that connected through the old link to be handed over.
             drop(
                 sockets.connections.wait_at_most(HANDOVER_TIMEOUT, |counts| {
                     counts[SocketKind::Agent as usize] == 0

@@ -1,4 +1,4 @@
-//! Deciding on a request to the agent, and recording it.
+//! Authorizes and records requests to the agent.
 
 use super::guard::Guard;
 use crate::{
@@ -27,7 +27,7 @@ const TMUX_TIMEOUT: Duration = Duration::from_secs(1);
 /// The client behind one request.
 pub struct AgentClient<'a> {
     pub peer: &'a Peer,
-    /// False if it has passed the connection on, and so is not who is asking.
+    /// False if another process wrote the request on the connection that `peer` opened.
     pub is_sender: bool,
     pub login: Option<&'a Entry>,
     pub stream: &'a UnixStream,
@@ -67,7 +67,7 @@ impl Guard {
         client.record(Event { verdict: Some(verdict), ..client.event(What::Agent(usage)) });
     }
 
-    /// `None` if the request is malformed.
+    /// Authorizes and records a signing request. Returns `None` if the request is malformed.
     pub(super) fn may_sign(
         &self,
         client: &AgentClient,
@@ -126,7 +126,7 @@ impl Guard {
         question
     }
 
-    /// Does what the first matching rule says, and sees that it is recorded.
+    /// Performs the action of the first matching rule, and makes sure that the use is recorded.
     fn apply(
         &self,
         policy: &AgentPolicy,

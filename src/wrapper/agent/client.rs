@@ -1,4 +1,4 @@
-//! One client's conversation with the agent, a frame at a time.
+//! Relays one client's requests to a forwarded agent, one frame at a time.
 
 use super::{authorize::AgentClient, guard::Guard, upstream::AgentConnection};
 use crate::{
@@ -35,18 +35,18 @@ impl Read for RequestObserver<'_> {
 
 struct Conversation<'a> {
     guard: &'a Guard,
-    /// The client's login, if its agent comes first.
+    /// The supervisor pid of the client's own login, if that login's agent is to be tried first.
     own_login: Option<i32>,
-    /// With the login whose agent it is.
+    /// The current agent connection, with the supervisor pid of the login that forwarded it.
     upstream: Option<(i32, AgentConnection)>,
     /// Logins whose agent has failed this client once.
     failed: Vec<i32>,
-    /// Logins whose agent gets the long wait: it gave way by being silent, or it is the last one.
+    /// Logins whose agent gets the long timeout, because it timed out once or is the last one left.
     slow: Vec<i32>,
     bindings: Vec<Binding>,
-    /// The same, to tell the next agent if this one goes.
+    /// The raw frames of `bindings`, which are replayed to the next agent after a failover.
     binding_frames: Vec<Vec<u8>>,
-    /// A hop is missing from the path, so no agent could enforce a key's constraints.
+    /// Whether a forwarding hop was refused. No agent could then enforce a key's constraints.
     unverified_hop: bool,
 }
 
@@ -86,7 +86,7 @@ impl Conversation<'_> {
         Some(match Kind::of(frame)? {
             Kind::List => self.pass_on(frame, None),
             Kind::Sign => {
-                // The agent can answer the probe while we decide.
+                // Connect first, so that the agent answers the probe during authorization.
                 self.connect(true);
                 let bindings = if self.unverified_hop {
                     Err("a hop of the forwarding path is unverified")
@@ -112,7 +112,7 @@ impl Conversation<'_> {
         let Ok(reading) =
             parser.read(&ParseRequest { request: frame.into(), ..ParseRequest::default() })
         else {
-            // The signature that follows is refused too, and that says why.
+            // The parser process is gone. The next signature is refused too, with the reason.
             return Some(FAILURE.into());
         };
         Some(match reading? {
@@ -125,7 +125,7 @@ impl Conversation<'_> {
                 }
             }
             _ => {
-                // This records the refusal. To the client it is an extension that the agent lacks.
+                // Record the refusal. The client sees an unsupported extension.
                 self.guard.may_manage(client, "extension");
                 FAILURE.into()
             }
@@ -140,7 +140,7 @@ impl Conversation<'_> {
                 match self.guard.seen_bindings.admit(binding, &self.bindings, sender) {
                     Ok(Hop::Repeated) => return self.pass_on(frame, None),
                     Ok(Hop::New) => {
-                        // It holds here even if the agent is too old to know the extension.
+                        // The guard keeps the binding even if the agent is too old to support it.
                         let reply = self.pass_on(frame, None);
                         self.bindings.push(binding.clone());
                         self.binding_frames.push(frame.into());
@@ -160,7 +160,7 @@ impl Conversation<'_> {
         if self.upstream.is_some() {
             return;
         }
-        // A dead link and a slow key look alike, so something quick goes before a signature.
+        // A dead connection and a slow key look alike, so a quick request precedes a signature.
         let probe = (probe && self.binding_frames.is_empty()).then_some(LIST);
         let preamble: Vec<&[u8]> =
             self.binding_frames.iter().map(Vec::as_slice).chain(probe).collect();
@@ -172,7 +172,7 @@ impl Conversation<'_> {
         let (config, identity) = (&self.guard.config, &self.guard.helpers.identity);
         let count = logins.len();
         for (position, login) in logins.into_iter().enumerate() {
-            // With no other agent to give way to, there is no reason to hurry.
+            // The last agent gets the long timeout, since there is no other to fail over to.
             if position + 1 == count && !self.slow.contains(&login.pid) {
                 self.slow.push(login.pid);
             }
@@ -191,7 +191,7 @@ impl Conversation<'_> {
         }
     }
 
-    /// Gets the answer of the best agent that has one. `long_wait` is for a request that needs it.
+    /// Forwards a request to the best agent that answers. `long_wait` overrides the usual timeout.
     fn pass_on(&mut self, frame: &[u8], long_wait: Option<Duration>) -> Vec<u8> {
         loop {
             self.connect(long_wait.is_some());
@@ -202,7 +202,7 @@ impl Conversation<'_> {
                     self.upstream = Some((login, upstream));
                     return reply;
                 }
-                // The agent is there, and its key was not touched.
+                // The agent is alive but the user did not touch the key, so do not fail over.
                 Ok(Err(error)) if is_silence(&error) && long_wait.is_some() => {
                     return FAILURE.into();
                 }

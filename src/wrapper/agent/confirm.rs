@@ -43,7 +43,7 @@ impl Guard {
     ) -> Verdict {
         let refuse = |why: &str| Verdict::deny(Source::Confirmation, why);
         if usage.caller.is_none() {
-            // Nor could we tell which login must not approve it.
+            // Without the caller, its login could not be barred from approving the request.
             return refuse("the process that asks is unknown");
         }
         let Ok(id) = crate::host::registry::random_id::<4>() else {
@@ -127,7 +127,7 @@ impl Guard {
         let write = |terminal: &Path| {
             let mut terminal =
                 open_as(&self.helpers.identity.credentials, terminal, OFlag::O_WRONLY).ok()?;
-            // Once a login has ended, its terminal's name goes to whoever comes next.
+            // Check the owner, since a terminal's name is reused after its login has ended.
             (terminal.is_terminal() && terminal.metadata().ok()?.uid() == self.login.uid)
                 .then_some(())?;
             terminal.write(format!("\r\nsession-wrapper: {message}\r\n").as_bytes()).ok()
@@ -140,7 +140,7 @@ impl Guard {
         }
     }
 
-    /// Serves one order on the control socket.
+    /// Serves one command on the control socket.
     pub(super) fn obey(&self, order: u8, peer: &Peer, mut stream: UnixStream) {
         let mut id = String::new();
         if (&stream).take(64).read_to_string(&mut id).is_ok() {
@@ -150,7 +150,7 @@ impl Guard {
     }
 
     fn carry_out(&self, order: u8, id: &str, peer: &Peer) -> Reply {
-        // An approver that has exited cannot be placed in any login, or outside one.
+        // If the approver has exited, its login can no longer be determined.
         let login: Option<Entry> = peer
             .inspect(|process| self.registry.login_of(process))
             .ok_or("cannot tell who is asking")?;
@@ -176,7 +176,8 @@ impl Guard {
                 Some(login) if Some(&login.id) == request.session.as_ref() => {
                     return Err("the login that asks cannot approve; use another one".into());
                 }
-                // Through cron, the asking session could start a wrapper that is no login.
+                // The requesting session could use cron to start a second wrapper and approve
+                // itself.
                 Some(login) if !login.by_sshd && peer.uid != 0 => {
                     return Err("only a login through sshd can approve".into());
                 }

@@ -29,7 +29,7 @@ pub struct Forwarded {
 
 /// One supervisor's part in serving its user's agent socket.
 pub struct Guard {
-    /// Keeps sshd's socket pinned for as long as it is listed.
+    /// Keeps the descriptor of sshd's socket open for as long as the registry refers to it.
     _upstream: Upstream,
     pub parser: ParserProcess,
     pub(super) sockets: Sockets,
@@ -81,6 +81,6 @@ impl Guard {
     }
 }
 
-/// The signatures that wait for confirmation, by their ids, each with its answer once there is one.
+/// The signatures that await confirmation, by id, each with its verdict once there is one.
 #[derive(Default)]
 pub struct Confirmations(pub Waitable<BTreeMap<String, (Request, Option<Verdict>)>>);

@@ -1,5 +1,5 @@
-//! Programs that the supervisor starts for the user. They run as the user, under a filter of their
-//! own that the same pipeline serves, so they are no way out of the session.
+//! Starts programs such as `tmux` and `confirm_command` for the user. They run as the user, under a
+//! seccomp filter that the same pipeline serves, so they cannot be used to escape supervision.
 
 use crate::{
     base::sync,
@@ -22,7 +22,7 @@ pub struct Helpers {
     pub rulesets: Arc<[OwnedFd]>,
 }
 
-/// Dropping it kills it.
+/// A running helper. Dropping it kills its process group.
 pub struct Helper {
     child: Child,
     handle: PidFd,
@@ -54,15 +54,15 @@ impl Helpers {
             .envs(home.map(|home| ("HOME", home)));
         let mut child =
             command.stdin(Stdio::null()).stdout(stdout).stderr(Stdio::null()).spawn()?;
-        // `spawn` returns a moment before the exec stop, which is the tracing thread's to collect.
-        // So the child is not waited for until its handle says that it has ended.
+        // `spawn` returns just before the ptrace exec stop, which the tracing thread must collect.
+        // So the child is not waited for until its pidfd shows that it has exited.
         match PidFd::open(Pid::from_raw(child.id() as i32)) {
             Ok(handle) => Ok(Helper { child, handle }),
             Err(errno) => child.kill().and_then(|()| child.wait()).and(Err(errno.into())),
         }
     }
 
-    /// The first line that `command` prints within `patience`.
+    /// Returns the first line that `command` prints within `timeout`.
     pub fn first_line(&self, command: Command, timeout: Duration) -> Option<Vec<u8>> {
         let mut helper = self.start(command, Stdio::piped()).ok()?;
         let (mut stdout, deadline) = (helper.child.stdout.take()?, Instant::now() + timeout);
@@ -83,7 +83,7 @@ impl Helpers {
 }
 
 impl Helper {
-    /// Whether it succeeded, once it has ended.
+    /// Returns whether the helper succeeded, or `None` while it is running.
     pub fn outcome(&mut self) -> Option<bool> {
         (!self.handle.is_alive()).then(|| self.child.wait().is_ok_and(|status| status.success()))
     }

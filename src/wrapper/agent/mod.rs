@@ -1,4 +1,5 @@
-//! The guarded agent socket: it knows who uses a forwarded key, decides, and outlives the login.
+//! The guarded agent socket. It identifies each process that uses a forwarded key, authorizes the
+//! use, and keeps one socket path working across the user's logins.
 
 mod accept;
 mod authorize;

@@ -1,5 +1,5 @@
-//! The reader: a process with no privilege that parses for the supervisor what a user sends to the
-//! agent socket. It is nobody's, has no capability, and can open, start and signal nothing.
+//! The parser process, which parses for the supervisor what a user sends to the agent socket. It
+//! runs as `nobody` without capabilities, and cannot open files, start programs or send signals.
 
 use crate::{
     base::{
@@ -28,25 +28,26 @@ use std::{
     sync::Mutex,
 };
 
-/// Room for four `known_hosts` files of the largest size.
+/// This is enough for four `known_hosts` files of the largest size.
 const MAX_MESSAGE_BYTES: usize = 128 << 20;
 
 pub struct ParserProcess {
     pub pid: Pid,
     handle: PidFd,
-    /// `None` after a fault, when answers might no longer go with their questions.
+    /// `None` after an I/O error, since replies might then no longer match their requests.
     line: Mutex<Option<ParserChannel>>,
 }
 
-/// A socket for each direction, since reading from one wakes whoever waits at its other end.
-/// Pipes could be opened again through /proc, and would count against the user's quota.
+/// One socket pair per direction, since reading from a socket wakes a reader at its other end.
+/// Pipes could be reopened through /proc, and would count against the user's quota.
 struct ParserChannel {
     from: BufReader<File>,
     to: File,
 }
 
 impl ParserProcess {
-    /// The new process runs `leave_the_login` first. It ends when our end of the line is closed.
+    /// Forks the parser process, which runs `leave_the_login` first and exits when the supervisor
+    /// closes the channel.
     pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
         let (ours, mut theirs) = ParserChannel::pair().context("cannot start")?;
         let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
@@ -83,7 +84,7 @@ fn shut_in(privilege: Privilege, line: &ParserChannel) -> io::Result<()> {
     let own = [line.from.get_ref().as_raw_fd(), line.to.as_raw_fd()];
     others.retain(|fd| *fd > 2 && !own.contains(fd));
     sys::descriptor::close_inherited(&others);
-    // In a user namespace of its own, root may have no other id to take.
+    // Inside a user namespace, `nobody` may be unmapped, so only a setuid wrapper insists.
     let nobody = Credentials { uid: NOBODY, gid: NOBODY, groups: Vec::new() };
     if let Err(errno) = nobody.switch_permanently()
         && privilege == Privilege::Setuid
@@ -99,7 +100,7 @@ fn shut_in(privilege: Privilege, line: &ParserChannel) -> io::Result<()> {
 
 impl ParserChannel {
     fn pair() -> io::Result<(Self, Self)> {
-        // As files, they are used by `read` and `write` alone.
+        // A `File` uses only `read` and `write`, which the sandbox's seccomp filter allows.
         let file = |socket| File::from(OwnedFd::from(socket));
         let pipe = || UnixStream::pair().map(|(one, other)| (file(one), file(other)));
         let ((questions, ask), (answers, answer)) = (pipe()?, pipe()?);

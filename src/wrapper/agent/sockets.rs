@@ -1,9 +1,9 @@
-//! Listening, and getting each client to the right supervisor.
+//! A supervisor's listening sockets, and the link that leads clients to one of them.
 //!
-//! A user has one path, `socket`, for all logins, so that no copy of it in a tmux pane goes stale.
-//! It is a link to the socket of whichever supervisor holds the lock; the others wait for that
-//! lock. The holder passes each connection on to the supervisor of the process that made it,
-//! which is the one that saw its exec.
+//! All of a user's logins share one path, `socket`, so that a copy of it in a tmux pane never goes
+//! stale. It is a link to the socket of the leader, the supervisor that holds the lock. The others
+//! wait for that lock. The leader hands each connection over to the supervisor of the connecting
+//! process, since that supervisor saw its exec.
 
 use crate::{
     base::{
@@ -46,7 +46,7 @@ impl Sockets {
         registry.prepare()?;
         directory.make_directory(0o755)?;
         let bind = |extension| {
-            // Connections inherit this, so even a client's first bytes come with their sender.
+            // Connections inherit `SO_PASSCRED`, so even a client's first bytes carry credentials.
             let tell_senders =
                 |listener: &_| setsockopt(listener, PassCred, &(extension == "sock"));
             directory.entry(&own_name(extension)).listen_for(identity.credentials.uid, tell_senders)

@@ -1,4 +1,4 @@
-//! The agents behind the guard: taking sshd's socket away from the user, and talking to one.
+//! The forwarded agents behind the guard: locks the user out of sshd's socket, and connects to it.
 
 use crate::{
     base::error::{Context, Result},
@@ -54,7 +54,7 @@ pub fn claim(
             }
             file.into_handle()
         }
-        // The path is the user's word, and root must neither change nor reach anything on that.
+        // The user controls the path, so root must neither change nor connect to what it names.
         None if privilege == Privilege::Setuid => {
             bail!("SSH_AUTH_SOCK is not a socket that sshd made for this login")
         }
@@ -64,7 +64,7 @@ pub fn claim(
             _ => return Ok(None),
         },
     };
-    // Other supervisors come to the socket through our descriptor, which the user cannot redirect.
+    // Other supervisors reach the socket through this descriptor, which the user cannot redirect.
     let path = match privilege {
         Privilege::None => std::path::absolute(named).context(named.display())?,
         _ => Process::current().path(&format!("fd/{}", file.as_raw_fd())),
@@ -73,9 +73,9 @@ pub fn claim(
     Ok(Some(Upstream { _file: file, listing: ForwardedAgent { path, file: id } }))
 }
 
-/// Locks the agent sockets of `sshd` as far as it can, whatever `SSH_AUTH_SOCK` says.
+/// Makes root the owner of all agent sockets of `sshd` that it can, whatever `SSH_AUTH_SOCK` says.
 pub fn lock_all(sshd: Process) {
-    // As OpenSSH before and since 10.1 names them, and Dropbear.
+    // These are the names used by OpenSSH before 10.1, by OpenSSH since 10.1, and by Dropbear.
     let is_agent = |path: &Path| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         name.starts_with("agent.") || name.contains(".sshd.") || name.starts_with("auth-")
@@ -85,8 +85,8 @@ pub fn lock_all(sshd: Process) {
     }
 }
 
-/// The files of the sockets on which `sshd` listens under a `wanted` name. They come from sshd's
-/// own descriptors: whatever such a name leads to by now is never touched.
+/// Returns the files of the sockets on which `sshd` listens under a `wanted` name. They are found
+/// through sshd's own descriptors, since the user may have replaced what the name points to.
 fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec<SocketFile>> {
     let (handle, mut files) = (PidFd::open(sshd.0)?, Vec::new());
     for fd in sshd.descriptors()? {
@@ -104,7 +104,7 @@ fn listened_on_by(sshd: Process, wanted: impl Fn(&Path) -> bool) -> io::Result<V
     Ok(files)
 }
 
-/// One client's own connection to an agent, so that its bindings are its own there too.
+/// A connection to an agent. Each client has its own, since session bindings are per connection.
 pub struct AgentConnection {
     stream: BufReader<UnixStream>,
     timeout: Duration,
@@ -113,7 +113,7 @@ pub struct AgentConnection {
 }
 
 impl AgentConnection {
-    /// Sends `preamble` without waiting for the replies, which nobody wants.
+    /// Connects and sends the `preamble` requests, whose replies are read and discarded later.
     pub fn open(
         agent: &ForwardedAgent,
         user: &Identity,
@@ -123,7 +123,7 @@ impl AgentConnection {
         let file = handle_of_known_file(&agent.path, agent.file)?;
         let connect = || connect_within(&proc_fd_path(&file), timeout);
         let stream = match connect() {
-            // On NFS, root may count for less than the user.
+            // On NFS with root squashing, root may be denied where the user is not.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 user.access(connect).ok_or(error)??
             }
@@ -133,7 +133,7 @@ impl AgentConnection {
         Ok(Self { stream: BufReader::new(stream), timeout, owed: preamble.len() })
     }
 
-    /// Fails if the agent does not answer the preamble in time.
+    /// Discards the replies to the preamble. Fails if the agent does not send them in time.
     pub fn catch_up(&mut self) -> io::Result<()> {
         for _ in 0..std::mem::take(&mut self.owed) {
             self.receive(self.timeout)?;

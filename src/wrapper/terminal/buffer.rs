@@ -1,5 +1,5 @@
-//! The part of a recording that the daemon does not have yet. Its size is bounded: when it is
-//! full, the login waits, or else what does not fit becomes a gap.
+//! Buffers the part of a recording that the daemon does not have yet. When the buffer is full, the
+//! login waits, or, if uploads are failing, the excess is recorded as a gap.
 
 use crate::{
     base::sync::Waitable,
@@ -8,16 +8,16 @@ use crate::{
     rpc::now_micros,
 };
 
-/// As much again can be on its way to the daemon.
+/// The buffer's limit. The uploader can have the same amount in flight.
 const MAX_BYTES: usize = 1 << 20;
-/// This much is sent without waiting for more.
+/// Once this much is buffered, it is uploaded without waiting for more.
 pub const BATCH_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Delivery {
     #[default]
     Working,
-    /// The daemon does not take it at present, and the login goes on even so.
+    /// Uploads are failing at present, and the login continues regardless.
     Failing,
     Stopped,
 }
@@ -25,19 +25,19 @@ pub enum Delivery {
 #[derive(Default)]
 pub struct BufferState {
     pub frames: Vec<u8>,
-    /// How many bytes the courier has taken from `frames`, and not yet delivered.
+    /// How many bytes the uploader has taken from `frames` and not yet delivered.
     pub under_way: usize,
     pub delivery: Delivery,
-    /// Somebody waits for it to be delivered.
+    /// Whether a thread is waiting for delivery, so that the uploader should not batch.
     pub hurry: bool,
-    /// Why the recording has stopped.
+    /// Why uploads are failing or have stopped.
     pub fault: String,
-    /// Since the last frame that says so.
+    /// The bytes dropped since the last `Gap` frame.
     pub dropped: u64,
-    /// Since the login began.
+    /// The bytes lost since the login began.
     pub lost: u64,
     transferred: (u64, u64),
-    /// One mark stands for all of a password, so that neither its length nor its rhythm is kept.
+    /// Whether a password is being typed. One frame covers it all, to hide its length and timing.
     is_hiding: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct RecordingBuffer {
     pub on_failure: RecordingFailure,
 }
 
-/// The recording has failed, and so nothing more may pass.
+/// Tells a copier to stop, for example because the recording has failed.
 pub struct Stop;
 
 impl BufferState {
@@ -54,7 +54,7 @@ impl BufferState {
         !self.frames.is_empty() || self.transferred != (0, 0)
     }
 
-    /// Turns the counts into frames.
+    /// Appends `Gap` and `Transferred` frames for the pending counts.
     pub fn sum_up(&mut self) {
         if let bytes @ 1.. = std::mem::take(&mut self.dropped) {
             Frame::Gap { bytes }.append_to(&mut self.frames, now_micros());
@@ -102,7 +102,7 @@ impl RecordingBuffer {
         frame.append_to(&mut state.frames, now_micros());
         let is_due = before == 0 || (before..state.frames.len()).contains(&(BATCH_BYTES - 1));
         drop(state);
-        // The courier is woken twice for a batch, however many frames that has.
+        // Wake the uploader only for a batch's first frame, and when the batch is full.
         if is_due {
             self.state.change(|_| ());
         }

@@ -1,4 +1,4 @@
-//! One direction of one stream: a thread that reads, has it recorded, and only then passes it on.
+//! Copies one stream in one direction. Its thread records each chunk before passing it on.
 
 use super::buffer::Stop;
 use crate::{
@@ -18,18 +18,19 @@ use std::{
 };
 
 const PIPE_BYTES: usize = 64 << 10;
-/// What a terminal takes at once. A longer write would wait for sshd, and the shell with it.
+/// The most that a terminal accepts at once. A longer write would block on sshd, and stall the
+/// shell.
 const TERMINAL_BYTES: usize = 8 << 10;
-/// No pipe or terminal holds more, so after this much a writer is still at work.
+/// No pipe or terminal buffers more than this, so any further data comes from an active writer.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub enum Stage {
     #[default]
     Running,
-    /// It passes on what has been written so far, and runs on.
+    /// The copier drains the pending output, and then keeps running.
     CatchingUp,
-    /// It passes on the output that has been written so far, and ends.
+    /// The copier drains the pending output, and then ends.
     Closing,
     Ended,
 }
@@ -70,9 +71,9 @@ impl Control {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Direction {
-    /// From an outer end, which blocks: its flags are shared with whoever started the wrapper.
+    /// From an outer endpoint, which stays blocking because the wrapper's parent shares its flags.
     In,
-    /// From an inner end, which does not block.
+    /// From an inner endpoint, which is non-blocking.
     Out,
 }
 
@@ -81,14 +82,14 @@ pub struct Copier {
     pub to: File,
     pub direction: Direction,
     pub control: Arc<Control>,
-    /// When this rings, `record` is called with no bytes.
+    /// When this eventfd is signalled, `record` is called with no bytes.
     pub wakeup: Option<Arc<EventFd>>,
-    /// For a file, so that the user's quota holds.
+    /// The credentials for writing to a regular file, so that the user's disk quota applies.
     pub write_as: Option<Credentials>,
 }
 
 impl Copier {
-    /// `finish` is given the destination before that is closed.
+    /// Copies until the stream ends. `finish` is called with the destination before it is closed.
     pub fn run(
         self,
         mut record: impl FnMut(&[u8]) -> Result<(), Stop>,
@@ -147,7 +148,7 @@ impl Copier {
         }
     }
 
-    /// Zero if there is nothing for now. A terminal gives 4 KiB at most, so it is read until it is empty.
+    /// Returns 0 if no data is available. A terminal gives at most 4 KiB per read, so this loops.
     fn read(&self, buffer: &mut [u8]) -> Result<usize, Stop> {
         let mut filled = 0;
         while filled < buffer.len() && (filled == 0 || self.direction == Direction::Out) {
@@ -183,7 +184,7 @@ impl Copier {
         if self.direction == Direction::Out {
             return wait([room]).map(drop);
         }
-        // The only order for input is to close.
+        // An input copier is only ever asked to close, so any request means stop.
         match wait([room, PollFd::new(self.control.wake.as_fd(), PollFlags::POLLIN)])? {
             [_, true] => Err(Stop),
             _ => Ok(()),

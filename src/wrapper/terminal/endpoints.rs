@@ -1,4 +1,4 @@
-//! The inner terminal and pipes, each with the outer end that it stands for.
+//! Creates the inner terminal and pipes that the shell gets in place of sshd's outer ones.
 
 use super::{RecordingOptions, lock_out};
 use crate::{
@@ -32,7 +32,7 @@ pub struct Terminal {
     pub master: File,
     pub slave: File,
     pub path: PathBuf,
-    /// The outer terminal was made for this login, so its entry in utmp is this login's too.
+    /// Whether the outer terminal was made for this login, so that its utmp entry is this login's.
     pub is_login_terminal: bool,
 }
 
@@ -52,7 +52,8 @@ pub struct Endpoints {
 }
 
 impl Endpoints {
-    /// For a supervisor that still has all of root's capabilities, and is still in the login's session.
+    /// Creates the endpoints. The supervisor must still have all of root's capabilities, and must
+    /// not have left the login's session yet.
     pub fn make(options: &RecordingOptions, user: &Identity) -> Result<Self> {
         let uid = user.credentials.uid;
         let mut endpoints = Self::open(options, uid).context("cannot record this login")?;
@@ -94,7 +95,7 @@ impl Endpoints {
                     // Nothing comes from /dev/null, and nobody sees what goes there.
                     outer
                 }
-                // After `2>&1`, two pipes would mix up the order.
+                // After `2>&1` both streams share one pipe, since two would lose their order.
                 _ if stream == Stream::Stderr && id == stdout_id => {
                     endpoints.standard[1].try_clone()?
                 }
@@ -124,7 +125,8 @@ impl Endpoints {
         self.terminal.as_ref().map(|terminal| (&terminal.slave, &terminal.path))
     }
 
-    /// For the process that becomes the shell. All else that it has of this closes at its exec.
+    /// Makes the inner endpoints the standard streams of the process that becomes the shell. The
+    /// other descriptors close at its exec.
     pub fn install(&self) -> nix::Result<()> {
         unistd::dup2_stdin(&self.standard[0])?;
         unistd::dup2_stdout(&self.standard[1])?;
@@ -143,8 +145,9 @@ impl Terminal {
     }
 }
 
-/// Root is going to copy the user's bytes here, and the user may have chosen the descriptor. The
-/// kernel's own files, most devices and most sockets act on who reads or writes them.
+/// Checks that root can safely copy the user's bytes through a descriptor that the user may have
+/// chosen. Kernel pseudo-files, most devices and most sockets act on the credentials of the process
+/// that reads or writes them.
 fn check_plain(outer: &File) -> io::Result<()> {
     let kind = outer.metadata()?.file_type();
     let is_plain = if kind.is_file() {

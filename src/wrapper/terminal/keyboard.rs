@@ -1,5 +1,4 @@
-//! What comes from the outer terminal: its size, and keys, of which none that could be a password
-//! is stored.
+//! Records input from the outer terminal: its size, and keystrokes that cannot be a password.
 
 use super::buffer::{RecordingBuffer, Stop};
 use crate::{
@@ -34,7 +33,8 @@ pub struct Keyboard {
     pub master: File,
     pub mode: Recording,
     pub size: Option<[u16; 4]>,
-    /// The shell that was found to be editing the current line, and when. A look costs more than an echo.
+    /// The shell last found editing the current line, and when. It is cached because the check
+    /// costs more than echoing a key.
     pub editor: Option<(Pid, Instant)>,
 }
 
@@ -43,7 +43,7 @@ fn has_input(terminal: &File) -> bool {
 }
 
 impl Keyboard {
-    /// For keys that are about to be passed on, and with none when the size may have changed.
+    /// Records keys before they are passed on. Call it with no keys if the size may have changed.
     pub fn record(&mut self, keys: &[u8]) -> Result<(), Stop> {
         if let Ok(size) = window::size(&self.outer) {
             let fields = Some([size.ws_col, size.ws_row, size.ws_xpixel, size.ws_ypixel]);
@@ -68,8 +68,8 @@ impl Keyboard {
         Ok(())
     }
 
-    /// How many of `keys`, from the first on, are safe to keep. It has to be asked before they are
-    /// passed on, since what they start changes the terminal's modes.
+    /// Returns how many leading `keys` are safe to store. Call it before passing them on, since the
+    /// command that they start can change the terminal's modes.
     fn storable(&mut self, keys: &[u8]) -> usize {
         let (Ok(modes), Ok(in_front)) = (tcgetattr(&self.master), tcgetpgrp(&self.master)) else {
             return 0;
@@ -89,19 +89,19 @@ impl Keyboard {
             }
             self.editor = Some((in_front, Instant::now()));
         }
-        // What is pasted after the line is for the command that the line starts.
+        // Text pasted after the line's end is input for the command, and may be a password.
         keys.iter().position(ends_a_line).map_or(keys.len(), |end| end + 1)
     }
 
-    /// Makes the outer terminal pass bytes as they are. What was typed before that has been edited
-    /// and echoed there already, so the inner terminal gets it without a second echo.
+    /// Puts the outer terminal in raw mode. Earlier input has already been edited and echoed there,
+    /// so it is passed to the inner terminal without a second echo.
     pub fn take_over(&mut self, modes: &Termios, slave: &File) -> io::Result<()> {
         let (mut quiet, mut raw) = (modes.clone(), modes.clone());
         quiet.local_flags.remove(LocalFlags::ECHO | LocalFlags::ECHONL);
         cfmakeraw(&mut raw);
         let (mut typed, mut buffer) = (Vec::new(), [0; MAX_TYPED_AHEAD_BYTES]);
         tcsetattr(&self.outer, SetArg::TCSANOW, &quiet)?;
-        // Line by line, since a change of mode would turn each Ctrl-D into a NUL.
+        // Read line by line first, since leaving canonical mode would turn each Ctrl-D into a NUL.
         while modes.local_flags.contains(LocalFlags::ICANON)
             && typed.len() < MAX_TYPED_AHEAD_BYTES
             && has_input(&self.outer)
@@ -127,7 +127,8 @@ impl Keyboard {
         }
         tcsetattr(slave, SetArg::TCSANOW, &quiet)?;
         (&self.master).write_all(&typed)?;
-        // The kernel takes it in from a work queue, which this waits for.
+        // The kernel processes the input on a work queue. Polling waits for it, before echo
+        // returns.
         has_input(slave);
         Ok(tcsetattr(slave, SetArg::TCSANOW, modes)?)
     }
@@ -137,8 +138,9 @@ fn ends_a_line(key: &u8) -> bool {
     b"\r\n".contains(key)
 }
 
-/// sudo, ssh and tmux turn signals or output processing off, and behind them anything may be
-/// asking. A shell's `read -s -n 1` has Return translated, which an editor tells from Ctrl-J.
+/// Whether the modes are those of a shell's line editor. sudo, ssh and tmux turn off signals or
+/// output processing, and may be relaying a password prompt. A shell's `read -s -n 1` translates
+/// Return to a newline, whereas a line editor keeps it distinct from Ctrl-J.
 fn is_line_editing(modes: &Termios) -> bool {
     let merges_line_ends = modes.input_flags.contains(InputFlags::ICRNL)
         && !modes.input_flags.contains(InputFlags::INLCR);
@@ -148,7 +150,8 @@ fn is_line_editing(modes: &Termios) -> bool {
         && !merges_line_ends
 }
 
-/// A shell that runs a script can be suspended. One with job control ignores that signal.
+/// Recognizes an interactive shell by its ignoring SIGTSTP, which a shell running a script does
+/// not.
 fn is_interactive_shell(process: Process) -> bool {
     let status = process.read("status").unwrap_or_default();
     let ignored = String::from_utf8_lossy(&status)

@@ -1,4 +1,4 @@
-//! Keeping the user away from the outer ends, where nothing would be recorded.
+//! Locks the user out of the outer endpoints, through which I/O would bypass the recording.
 
 use crate::host::{
     paths::FileId,
@@ -12,9 +12,10 @@ use std::{
     os::unix::fs::MetadataExt,
 };
 
-/// sshd gives its terminal and its pipes to the user. Once they are root's, they can be opened
-/// neither by name nor through /proc. A socket never can. Returns whether `outer` was the user's:
-/// a shell that sshd started can pass on any other descriptor, and that is left as it is.
+/// Makes root the owner of a terminal or pipe that sshd gave to the user, who can then open it
+/// neither by name nor through /proc. A socket can never be reopened. Returns whether the user
+/// owned `outer`. Any other descriptor, which a shell started by sshd may pass on, is left
+/// unchanged.
 pub fn against(outer: &File, uid: u32) -> io::Result<bool> {
     let was_owned_by_user = root_files::take_from(uid, outer)?;
     if outer.is_terminal()
@@ -25,7 +26,7 @@ pub fn against(outer: &File, uid: u32) -> io::Result<bool> {
     Ok(was_owned_by_user)
 }
 
-/// A process of the user's, from outside this login, that was quick enough to open the terminal.
+/// Finds a process of the user, outside this login, that opened the terminal before the lock-out.
 fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
     let (name, id) = (fs::read_link(proc_fd_path(terminal))?, FileId::from(&terminal.metadata()?));
     let login = getsid(None)?;
@@ -42,7 +43,7 @@ fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
             continue;
         }
         for fd in fs::read_dir(Process(pid).path("fd")).into_iter().flatten().flatten() {
-            // The name comes first, since looking at a file can hang on its file system.
+            // Compare the name first, since `stat` can hang on an unresponsive file system.
             if fs::read_link(fd.path()).is_ok_and(|link| link == name)
                 && id.is_at(fd.path())
                 && !is_sshd_s_own(Process(pid), &above)
@@ -54,7 +55,7 @@ fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
     Ok(None)
 }
 
-/// For another channel of the same connection, sshd forks with all its descriptors.
+/// Whether `process` is a fork of sshd for another channel, which inherits all of its descriptors.
 fn is_sshd_s_own(process: Process, above: &[Pid]) -> bool {
     let Ok(parent) = process.stat().map(|stat| Process(stat.parent)) else { return true };
     above.contains(&parent.0) && process.executable_id().ok() == parent.executable_id().ok()

@@ -1,5 +1,5 @@
-//! Recording a login. The shell gets a terminal or pipes of the supervisor's making, and threads of
-//! the supervisor copy between those, the inner ends, and what sshd gave, the outer ends.
+//! Records a login. The shell gets a terminal or pipes that the supervisor creates, the inner
+//! endpoints. Supervisor threads copy between those and the outer endpoints, which sshd provided.
 //!
 //! Nothing here interprets what passes through.
 
@@ -21,17 +21,18 @@ use crate::config::recording::{Recording, RecordingFailure};
 use nix::sys::eventfd::EventFd;
 use std::sync::Arc;
 
-/// How a login is to be recorded. It is settled before the front and the supervisor part.
+/// How a login is to be recorded. This is decided before the front forks the supervisor.
 #[derive(Clone)]
 pub struct RecordingOptions {
     pub mode: Recording,
     pub on_failure: RecordingFailure,
-    /// For the user. It may be empty.
+    /// The notice that is shown to the user. It may be empty.
     pub notice: String,
-    /// The outer ends were made for this login alone, so the user can be locked out of them.
+    /// Whether the outer endpoints belong to this login alone, so that the user can be locked out.
     pub is_exclusive: bool,
-    /// Somebody reads the standard error, as nobody does under cron.
+    /// Whether a person reads the standard error, which is not so under cron.
     pub is_attended: bool,
-    /// With a terminal. The outer one stays the front's, which passes on news of it by this.
+    /// Set if there is a terminal. The outer one remains the front's controlling terminal, so the
+    /// front gets its resize and hangup signals, and reports them through this eventfd.
     pub wakeup: Option<Arc<EventFd>>,
 }

@@ -1,4 +1,4 @@
-//! A recording's life: its threads, from the notice to the last byte.
+//! Starts and stops the threads that relay and record a login's streams.
 
 use super::{
     Endpoints, RecordingOptions,
@@ -38,7 +38,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How long a login that is being ended waits for a client that takes no output.
+/// How long a login that is being killed waits for a client that reads no output.
 const ENDING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Relay {
@@ -48,7 +48,7 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// `daemon` is where it is, whose it has to be, and how long it may take.
+    /// Starts recording. `daemon` is the daemon's endpoint, its required owner and the timeout.
     pub fn start(
         endpoints: Endpoints,
         client: Arc<Client>,
@@ -69,13 +69,14 @@ impl Relay {
         if options.on_failure == RecordingFailure::End {
             uploader.begin()?;
         }
-        // Behind a shim, only the claimed command says what the client asked for.
+        // Under a forced command, only `claimed_command` has what the client asked for.
         let requested = if login.claimed_command.is_empty() {
             &login.original_command
         } else {
             &login.claimed_command
         };
-        // sshd runs ~/.ssh/rc with the terminal for its output alone, and the login follows.
+        // sshd runs ~/.ssh/rc with the terminal as output only. The login after it shows the
+        // notice.
         let is_told = terminal.is_none()
             && options.is_attended
             && !io::stderr().is_terminal()
@@ -138,8 +139,8 @@ impl Relay {
             screen.run(record, |outer| {
                 let _ = tcsetattr(outer, SetArg::TCSANOW, &modes);
                 say_why(&buffer, outer);
-                // While a slave is open, the master does not end with the shell's descriptors.
-                // Closing both copies of the master is what hangs the shell up.
+                // The open slave kept the master from seeing EOF when the shell closed its
+                // descriptors. The shell gets its hangup once both copies of the master are closed.
                 drop((slave, listed));
                 of_keys.order(Stage::Closing);
             })
@@ -176,8 +177,8 @@ impl Relay {
         })
     }
 
-    /// For when the shell has ended. Its last output has to be out before sshd learns of that.
-    /// A terminal then closes, as sshd's would. Pipes stay open for the jobs that have them.
+    /// Drains the shell's last output, which must reach sshd before the exit status does. A
+    /// terminal then closes, as sshd's would. Pipes stay open for background jobs.
     pub fn shell_has_ended(&self, ending: Option<Instant>) {
         self.order(ending, |stream| match stream {
             Stream::Screen | Stream::Keys => Some(Stage::Closing),
@@ -186,15 +187,16 @@ impl Relay {
         });
     }
 
-    /// For when no process of the login is left.
+    /// Closes all streams and ends the recording, once the login has no process left.
     pub fn close(&self, ending: Option<Instant>) {
         self.order(ending, |_| Some(Stage::Closing));
         let _ = self.buffer.keep(&Frame::End);
     }
 
-    /// Waits for the client for as long as sshd would, unless the login is to be ended.
+    /// Moves the copiers to a new stage, and waits until their output is drained. Like sshd, it
+    /// waits for the client indefinitely, unless the login is being killed.
     fn order(&self, mut ending: Option<Instant>, stage_for: impl Fn(Stream) -> Option<Stage>) {
-        // It is never read, so the signal is left for the supervisor's main loop.
+        // The signalfd is only polled, so the signal stays pending for the supervisor's main loop.
         let terminate = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_CLOEXEC);
         let is_pending =
             |signal| !ready(signal, PollFlags::POLLIN, Some(Duration::ZERO)).is_empty();
@@ -213,7 +215,7 @@ impl Relay {
         }
     }
 
-    /// Waits for the daemon to have it all, or to be known not to take it. False if neither came in time.
+    /// Waits until everything is uploaded or uploading has stopped. Returns false on a timeout.
     pub fn flush(&self, timeout: Duration) -> bool {
         let is_over = |state: &BufferState| {
             (!state.has_news() && state.under_way == 0) || state.delivery == Delivery::Stopped
@@ -224,7 +226,7 @@ impl Relay {
         is_over(&state)
     }
 
-    /// Puts what was never stored into the audit log.
+    /// Reports in the audit log how many bytes were never stored.
     pub fn account_for_loss(&self) {
         let state = self.buffer.state.lock();
         if let bytes @ 1.. = state.lost + (state.frames.len() + state.under_way) as u64 {

@@ -1,4 +1,4 @@
-//! What is kept of a login that has no terminal: everything, but for files and passwords.
+//! Chooses what to record without a terminal: everything except file transfers and passwords.
 
 use crate::{
     host::{
@@ -9,15 +9,16 @@ use crate::{
 };
 
 const TRANSFER_WORDS: [&str; 4] = ["scp ", "sftp", "rsync --server", "git-"];
-/// A transfer begins with a greeting from each side, so its program is running by then.
+/// How many chunks trigger a check for a transfer. A transfer begins with a greeting from each
+/// side, so its program is running by then.
 const MAX_LOOKS: u32 = 16;
-/// sudo reads no more of a password.
+/// sudo reads at most this much of a password.
 const MAX_PASSWORD_BYTES: usize = 1024;
 const MAX_PROMPT_BYTES: usize = 200;
 
 pub enum Keep {
     Count,
-    /// All but so many bytes at the start.
+    /// Record the chunk, except for this many leading bytes.
     After(usize),
 }
 
@@ -66,7 +67,7 @@ impl StreamFilter {
     }
 }
 
-/// `sudo -S` takes the first line for a password, which is often sent before it asks.
+/// Whether the command has `sudo -S`, which reads a password that is often sent before any prompt.
 fn feeds_sudo(command: &[u8]) -> bool {
     let command = String::from_utf8_lossy(command);
     let words = command.split(|c: char| c.is_whitespace() || "'\";&|(".contains(c));
@@ -87,7 +88,8 @@ fn ends_in_a_prompt(output: &[u8]) -> bool {
     ["password", "passphrase", "[sudo"].iter().any(|word| line.contains(word))
 }
 
-/// Goes by the processes, since the user's start-up files can make anything of the command.
+/// Checks the login's running processes rather than the requested command, since the user's
+/// start-up files can make that command run anything.
 fn only_a_transfer_runs() -> bool {
     let mut found = false;
     for (process, _) in Process::current().descendants() {

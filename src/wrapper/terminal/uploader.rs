@@ -1,4 +1,4 @@
-//! Taking the tape to the daemon, on a connection of its own, so that no verdict queues behind it.
+//! Uploads the recording buffer to the daemon, on its own connection so that it delays no verdict.
 
 use super::buffer::{BATCH_BYTES, Delivery, RecordingBuffer};
 use crate::{
@@ -18,7 +18,7 @@ use std::{
 };
 use tonic::{Code, Status, transport::Channel};
 
-/// With the daemon's quarter of a second, this is what a crash can lose.
+/// A crash can lose this much of a recording, plus the daemon's sync interval of 250 ms.
 const BATCH_DELAY: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
@@ -31,13 +31,13 @@ pub struct Uploader {
     session: String,
     runtime: tokio::runtime::Runtime,
     daemon: Option<AuthorityClient<Channel>>,
-    /// How much the daemon has confirmed.
+    /// The number of bytes that the daemon has acknowledged.
     offset: u64,
 }
 
 struct UploadError {
     cause: String,
-    /// Trying again would not help.
+    /// Whether a retry would be pointless.
     is_final: bool,
 }
 
@@ -80,7 +80,7 @@ impl Uploader {
         })
     }
 
-    /// Delivers the recording's beginning, for a login that must not start without that.
+    /// Uploads the recording's header, for a login that must not start unrecorded.
     pub fn begin(&mut self) -> Result<()> {
         let part = self.take();
         if let Err(UploadError { cause, .. }) = self.send(&part) {
@@ -125,7 +125,7 @@ impl Uploader {
         Ok(())
     }
 
-    /// The work of one thread. `halt` is for a login that has to end.
+    /// Runs the upload thread. It calls `halt` if a failure has to end the login.
     pub fn run(mut self, halt: impl FnOnce()) {
         let cause = loop {
             let state = &self.buffer.state;
@@ -146,18 +146,18 @@ impl Uploader {
         });
         if self.buffer.on_failure == RecordingFailure::End {
             halt();
-            // As from `sessionctl kill`.
+            // End the login in the same way as `sessionctl kill`.
             let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
         }
     }
 
-    /// A part has its offset, so it does no harm if the daemon gets it twice.
+    /// Uploads a part, with retries. The part carries its offset, so a duplicate does no harm.
     fn deliver(&mut self, part: &Bytes) -> Result<(), String> {
         let (began, mut pause) = (Instant::now(), Duration::from_millis(10));
         for attempt in 1_u64.. {
             let Err(UploadError { cause, is_final }) = self.send(part) else { break };
             let must_end = self.buffer.on_failure == RecordingFailure::End;
-            // Nothing watches an idle connection, so the first failure may only be an old restart.
+            // The first failure may only mean that the daemon restarted while this link was idle.
             let has_waited = began.elapsed() >= self.time_limit;
             if is_final || (must_end && has_waited && attempt > 1) {
                 return Err(cause);

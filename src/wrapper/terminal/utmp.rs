@@ -1,4 +1,4 @@
-//! Moving the login's entry in utmp to the inner terminal, for `who`, `w`, `write` and `wall`.
+//! Moves the login's utmp entry to the inner terminal, for `who`, `w`, `write` and `wall`.
 //!
 //! The C library's functions are not used, since any user can make them wait for the file's lock.
 
@@ -54,7 +54,7 @@ fn padded(text: &[u8], field: Range<usize>) -> Vec<u8> {
 }
 
 impl Entry {
-    /// `None` if the outer terminal has no entry either.
+    /// Adds an entry for `inner`. Returns `None` if the outer terminal has no entry to copy.
     pub fn add(outer: &Path, inner: &Path) -> Option<Self> {
         let outer = padded(to_bytes(outer).strip_prefix(b"/dev/")?, LINE);
         let inner = to_bytes(inner).strip_prefix(b"/dev/")?;
@@ -68,7 +68,7 @@ impl Entry {
         let end = table.entries.len() / SIZE * SIZE;
         let at = table.find(|entry| entry[LINE] == ours[LINE]).unwrap_or(end);
         table.file.write_all_at(&ours, at as u64).ok()?;
-        // `who` and `wall` pass over this kind, and sshd still finds it to write the logout.
+        // `who` and `wall` skip `LOGIN_PROCESS` entries, but sshd still finds it at logout.
         table.set_kind(original, libc::LOGIN_PROCESS);
         Some(Self(ours))
     }

@@ -1,4 +1,4 @@
-//! What a recording holds, and that the user has no say in it.
+//! What a recording contains, and that the user cannot influence it.
 
 use super::{STORE, cast, ended, keys, latest, recording, stored, text};
 use crate::{
@@ -62,7 +62,7 @@ fn all_keeps_keys_but_no_password() {
         (ask, "Secret:"),
         ("read -sn 8 -p Secret: x", "Secret:"),
         ("bash -c 'read -esp Secret: x'", "Secret:"),
-        // Under sudo's own terminal, under ssh's, and ssh's own question.
+        // Prompts inside sudo's own terminal and inside ssh's, and ssh's own password prompt.
         (&format!("sudo bash -c '{ask}'"), "Secret:"),
         (&format!("sudo ssh -t plain@localhost '{ask}'"), "Secret:"),
         ("ssh -p 2201 -o BatchMode=no plain@localhost true", "'s password:"),
@@ -90,7 +90,7 @@ fn all_keeps_keys_but_no_password() {
         keys.contains("clear; sudo whoami; echo round 0 gave $?\r") && keys.contains("echo in-zsh"),
         "{keys:?}"
     );
-    // It is in the commands that compare it, and nowhere else.
+    // The password appears only in the typed commands that compare it.
     assert_eq!(keys.matches("hunter2").count(), keys.matches("= hunter2").count(), "{keys:?}");
     assert_eq!(
         host.root(&format!("sessionctl replay {id} --text --keys | grep -c 'not stored'")).ok(),

@@ -21,7 +21,7 @@ fn latest(host: &Host) -> String {
     host.record(json!({"event": "session_start"}))["session"].as_str().unwrap().into()
 }
 
-/// The same, once it has ended.
+/// Waits for the latest login to end, and returns its id.
 fn ended(host: &Host) -> String {
     host.wait_for_no_wrapper();
     latest(host)

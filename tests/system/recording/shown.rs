@@ -87,7 +87,7 @@ fn a_recording_cannot_drive_the_auditor_s_terminal() {
     host.write("/tmp/hostile", "\x1b]2;TITLE\x07\x1b]52;c;Q0xJUA==\x07\x1b[6n\x1b[c\x1b[?1000h\x1b[?1h\x1b[?1049h\x1b[?25ldrawn\n");
     let state = "display -p '#{pane_title} #{mouse_any_flag}#{keypad_cursor_flag}#{alternate_on}#{cursor_flag} #{buffer_sample}'";
     let effects = |name: &str, command: &str| {
-        // The answer to this last query shows that all before it has been acted on.
+        // The answer to the final query shows that the terminal has processed all earlier output.
         let script = format!(
             r"read x; stty -echo -icanon; {command}; printf '\e[5n'; read -d n x; printf %s ${{#x}} >/tmp/{name}"
         );

@@ -1,5 +1,5 @@
-//! A recorded login behaves as any other. Of the tests of that, these are the ones in which the
-//! terminal, the streams or the signals take part.
+//! A recorded login behaves like any other. These are the tests of that which involve the terminal,
+//! the streams or signals.
 
 use super::{ended, recording, text};
 use crate::{
@@ -46,7 +46,7 @@ fn every_byte_arrives_and_the_streams_end_as_under_plain_sshd() {
         "ssh USER 'cat /tmp/data >/dev/stderr' 2>&1 >/dev/null | cmp - /tmp/data",
         "ssh -tt USER 'stty raw; cat /tmp/data' </dev/null | cmp - /tmp/data",
         "ssh -tt USER 'stty -a; test -O $(tty) -a $(tty) = $SSH_TTY && stat -c %a:%G $(tty) >/dev/tty' | sed s/:NAME//",
-        // Typed before the shell is there, with an end of file.
+        // Input that is typed before the shell has started, including an end of file.
         r"printf 'one\ntwo\004\004' | ssh -tt USER 'wc -c'",
         "yes | ssh USER head -n 2",
         "ssh USER '(until ! kill -0 $$ 2>/dev/null; do :; done; echo late) & exit 0'",

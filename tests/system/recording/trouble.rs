@@ -1,4 +1,4 @@
-//! A recording that cannot be kept, and floods.
+//! Recordings that cannot be stored, and floods of output.
 
 use super::{STORE, ended, latest, recording, text};
 use crate::host::{AUTHD_CONFIG, CONFIG, Host, SUPPORT};

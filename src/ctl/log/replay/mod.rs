@@ -35,7 +35,8 @@ use std::{
 use transcript::{Kind, Line, Transcript, usable_size};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// A supervisor delivers the last of a recording after it has left the list of logins.
+/// How long `--follow` waits after logout. A supervisor uploads the end of a recording after it has
+/// removed the login from the registry.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -154,7 +155,7 @@ fn each_frame(
     }
 }
 
-/// A line as `--text` and the report show it.
+/// Formats a line for `--text` and the report, with its secrets masked.
 pub fn masked(line: &Line, masker: &Masker) -> String {
     let text = String::from_utf8_lossy(&masker.line(line.text.as_bytes())).into_owned();
     if matches!(line.kind, Kind::Input | Kind::Keys) { format!("< {text}") } else { text }
@@ -188,7 +189,8 @@ fn print_text(
     Ok(())
 }
 
-/// Draws any frame. Each stream has a parser of its own, so that one cannot swallow another.
+/// Renders frames for a terminal. Each stream has its own decoder, so that an unfinished sequence
+/// in one stream cannot swallow the bytes of another.
 #[derive(Default)]
 struct Canvas {
     screen: Painter,
@@ -197,7 +199,7 @@ struct Canvas {
 
 impl Canvas {
     fn draw(&mut self, frame: &Frame) -> String {
-        // What was meant for no terminal is shown as text, with its escapes spelt out.
+        // Streams that never went to a terminal are shown as text, with control characters escaped.
         let mut as_text = |stream: usize, bytes| {
             let text = self.streams[stream].decode(bytes).replace("\r\n", "\n");
             let line = |line: &str| line.split('\t').map(sanitized).collect::<Vec<_>>().join("\t");
@@ -215,7 +217,7 @@ impl Canvas {
     }
 }
 
-/// The time of the playing, in seconds. All that came before its start is at zero.
+/// The playback position in seconds. Frames from before the starting point are at zero.
 struct Clock {
     latest: i64,
     seconds: f64,
@@ -238,7 +240,7 @@ impl Clock {
 }
 
 fn play(request: &ReplayOptions, source: &mut RecordingSource, start: i64) -> Result<Ending> {
-    // These wait until the terminal has been put back as it was.
+    // Block these signals, so that the terminal is restored before the program exits.
     let signals = Signal::SIGINT | Signal::SIGTERM | Signal::SIGQUIT;
     let interrupts =
         signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot play")?;
@@ -327,7 +329,7 @@ fn print_cast(
     Ok(())
 }
 
-/// Any bytes, as a stored recording and as what a screen showed.
+/// Fuzz target: treats `input` both as a stored recording and as raw screen output.
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(input: &[u8]) {
     let mut frames = vec![(0, Frame::Data(Stream::Screen, input.into()))];

@@ -1,6 +1,6 @@
-//! What of a recording may reach the auditor's terminal. The bytes are parsed, and only what draws
-//! is written anew, so nothing that the parser does not know can pass: no title, no clipboard, no
-//! query that the terminal would answer, and no change to what its keys or its mouse send.
+//! Makes a recording safe for the auditor's terminal. The bytes are parsed and only drawing
+//! operations are written out again, so nothing unknown passes: no title change, no clipboard
+//! access, no query that the terminal would answer, and no change to keyboard or mouse modes.
 
 use avt::{
     Charset, Color, Parser,
@@ -8,10 +8,10 @@ use avt::{
 };
 use std::fmt::Write;
 
-/// More than a row has cells. Without a bound, eight bytes would draw 65,535 characters.
+/// Caps the REP sequence, eight bytes of which could draw 65,535 characters. No row is this wide.
 const MAX_REPEATS: u16 = 1000;
 
-/// Turns bytes into text, also where a character is split between two parts.
+/// Decodes UTF-8 incrementally, so that a character may be split between two chunks.
 #[derive(Default)]
 pub struct Utf8(Vec<u8>);
 
@@ -79,7 +79,7 @@ impl Painter {
             Ht => return out.write_char('\t'),
             Cr => return out.write_char('\r'),
             Lf if self.after_return => return out.write_char('\n'),
-            // The auditor's terminal would add a return to a line feed.
+            // The auditor's tty would add a carriage return to a line feed, so send IND instead.
             Lf => return out.write_str("\x1bD"),
             Nel => return out.write_str("\r\n"),
             Ri => return out.write_str("\x1bM"),
@@ -89,7 +89,7 @@ impl Painter {
             G1d4(charset) => return write!(out, "\x1b){}", set(charset)),
             Decsc | Scosc => return out.write_str("\x1b7"),
             Decrc | Scorc => return out.write_str("\x1b8"),
-            // A real reset would also take the auditor's history, and their settings.
+            // A real reset would also clear the auditor's scrollback and settings.
             Ris => {
                 write!(out, "{}\x1b[H\x1b[2J", self.restore())?;
                 self.on_alternate_screen = false;
@@ -152,7 +152,7 @@ impl Painter {
     }
 }
 
-/// Concealed text is not among these, so it shows.
+/// Writes one text attribute. The "conceal" attribute is never written, so hidden text shows.
 fn style(change: &SgrOp, out: &mut String) -> std::fmt::Result {
     use SgrOp::*;
     let mut colour = |base: u8, colour: &Color| match colour {
@@ -183,7 +183,7 @@ fn style(change: &SgrOp, out: &mut String) -> std::fmt::Result {
     write!(out, "\x1b[{number}m")
 }
 
-/// Whether text does nothing but draw, judged without the parser above.
+/// Checks, independently of the parser, that `painted` contains only drawing operations.
 #[cfg(any(test, fuzzing))]
 pub fn only_draws(painted: &str) -> bool {
     static HARMLESS: std::sync::LazyLock<regex::bytes::Regex> = std::sync::LazyLock::new(|| {

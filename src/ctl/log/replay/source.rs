@@ -1,4 +1,4 @@
-//! A login's recording and its records, side by side.
+//! Opens a login's recording, and reads its audit records.
 
 use crate::{
     base::error::{Context, Result},
@@ -17,7 +17,7 @@ use std::{
 pub struct RecordingSource {
     path: PathBuf,
     pub reader: Reader<BufReader<File>>,
-    /// Its last frame has been read.
+    /// Whether the `End` frame has been read.
     pub is_complete: bool,
 }
 
@@ -33,7 +33,7 @@ impl RecordingSource {
         Ok(Some(Self { path, reader, is_complete: false }))
     }
 
-    /// `None` where the file ends for now.
+    /// Returns `None` at the current end of the file, which may still grow.
     pub fn next_frame(&mut self) -> Result<Option<(i64, Frame<'static>)>> {
         let next = self.reader.next_frame().map_err(|error| error.in_file(&self.path))?;
         self.is_complete |= matches!(next, Some((_, Frame::End)));
@@ -63,7 +63,7 @@ impl RecordingSource {
     }
 }
 
-/// What a frame has to say that is not the login's own bytes.
+/// Returns the note to display for a frame that stands for omitted data.
 pub fn annotation(frame: &Frame) -> Option<String> {
     match frame {
         Frame::Gap { bytes } => Some(format!("[gap: {bytes} bytes were not recorded]")),

@@ -1,5 +1,5 @@
-//! A recording as lines of text. A terminal emulator plays it, and each line is taken when the
-//! cursor leaves it, so that what is cleared or scrolled away later is still there.
+//! Converts a recording to lines of text. A terminal emulator plays it, and each line is emitted
+//! when the cursor leaves it, so that text which is later cleared or scrolled away is kept.
 
 use super::{sanitize::Decoder, source::annotation};
 use crate::{
@@ -12,11 +12,11 @@ use avt::{
 };
 use std::collections::HashSet;
 
-/// A longer line is given in parts.
+/// A longer line is split.
 const MAX_LINE_BYTES: usize = 64 << 10;
-/// A full-screen program's display is taken once it has stood for this long.
+/// A full-screen program's display is emitted once it has been unchanged for this long.
 const PAUSE_MICROS: i64 = 1_000_000;
-/// The parts of a line that a program writes at once are read within this time.
+/// A line that is completed within this time counts as program output, and not as typed.
 const BURST_MICROS: i64 = 2000;
 
 pub struct Line {
@@ -28,11 +28,11 @@ pub struct Line {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Output,
-    /// It grew from this time on, as a prompt and what is typed at it do.
+    /// The line grew gradually from `since` on, as a prompt does while the user types.
     Typed {
         since: i64,
     },
-    /// From a standard input that is no terminal, and so was not echoed.
+    /// The line came from a standard input that is not a terminal, and so was not echoed.
     Input,
     Keys,
     RuleFinding,
@@ -48,9 +48,9 @@ pub struct Transcript {
 struct Screen {
     terminal: Terminal,
     now: i64,
-    /// When the cursor's line was first written to, if that is not in `lines` yet.
+    /// When the cursor's line was first written to, or `None` if it has been emitted since.
     written: Option<i64>,
-    /// The alternate screen has changed since it was last taken, and these rows have been given.
+    /// Whether the alternate screen has changed since its rows, `emitted_rows`, were last emitted.
     is_redrawn: bool,
     given: HashSet<String>,
     scrolled: ScrolledOff,
@@ -75,7 +75,7 @@ impl Observer for &mut ScrolledOff {
     fn end(&mut self, _: &mut Observation<'_>) {}
 }
 
-/// A client may claim any size, or none.
+/// Clamps a terminal size, since a client may report any size, or zero.
 pub fn usable_size(columns: u16, rows: u16) -> (usize, usize) {
     let usable = |cells: u16, usual, most| {
         if cells == 0 { usual } else { usize::from(cells).clamp(2, most) }
@@ -95,7 +95,7 @@ impl Transcript {
         }
     }
 
-    /// The lines that this frame completes.
+    /// Plays one frame, and returns the lines that it completes.
     pub fn take(&mut self, time: i64, frame: &Frame) -> Vec<Line> {
         let screen = &mut self.screen;
         if time.saturating_sub(screen.now) >= PAUSE_MICROS {
@@ -133,7 +133,7 @@ impl Transcript {
         std::mem::take(&mut screen.lines)
     }
 
-    /// The lines that were never completed.
+    /// Returns the lines that were never completed.
     pub fn finish(mut self) -> Vec<Line> {
         self.screen.give_display();
         self.screen.give_line();
@@ -176,7 +176,7 @@ impl Screen {
                 self.give("", Kind::Output)
             }
             Lf | Nel => self.give_line(),
-            // Not upwards: an editor moves so within a line that wraps.
+            // Moving up does not end a line, since a line editor does that within a wrapped line.
             Cup(..) | Vpa(_) | Vpr(_) | Cud(_) | Cnl(_) if !self.is_alternate() => self.give_line(),
             _ => {}
         }
@@ -212,7 +212,7 @@ impl Screen {
         }
     }
 
-    /// The rows of a full-screen program that are new since the last time.
+    /// Emits the rows of a full-screen program that are new since the last call.
     fn give_display(&mut self) {
         if !std::mem::take(&mut self.is_redrawn) {
             return;
