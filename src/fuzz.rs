@@ -25,12 +25,12 @@ use crate::{
         reply::interpret,
     },
     signing::{
-        frame::{self, Purpose, Request},
+        frame::{self, AgentRequest, SignaturePurpose},
         known_hosts::{Candidate, KnownHosts},
         ssh_command::SshCommand,
     },
     sys::credentials::Credentials,
-    tacacs::{command_fields, packet::Reply},
+    tacacs::{command_fields, packet::TacacsReply},
 };
 use std::sync::LazyLock;
 
@@ -56,8 +56,8 @@ fn agent_frames(input: &[u8]) {
     let passed = frame::without_refused_extensions(&frame);
     assert_eq!(frame::without_refused_extensions(&passed), passed);
     crate::signing::parser::ParseRequest { request: frame.clone(), ..Default::default() }.answer();
-    if let Some(Request::Sign { key, data }) = Request::parse(&frame) {
-        assert!(!Purpose::of(data).kind().contains(is_unprintable));
+    if let Some(AgentRequest::Sign { key, data }) = AgentRequest::parse(&frame) {
+        assert!(!SignaturePurpose::of(data).kind().contains(is_unprintable));
         // Canonicalizing a key a second time must not change it.
         let plain = frame::plain_key(key);
         assert_eq!(plain.as_deref().and_then(frame::plain_key), plain);
@@ -65,7 +65,7 @@ fn agent_frames(input: &[u8]) {
 }
 
 fn tacacs_replies(input: &[u8]) {
-    for reply in [2, 3].into_iter().filter_map(|kind| Reply::decode(kind, input)) {
+    for reply in [2, 3].into_iter().filter_map(|kind| TacacsReply::decode(kind, input)) {
         let verdict = interpret(reply.status, &reply.message, &[], &reply.args, Default::default());
         assert!(!verdict.reason().contains(is_unprintable));
         assert!(!verdict.allows() || matches!(reply.status, 1 | 2));
@@ -73,7 +73,7 @@ fn tacacs_replies(input: &[u8]) {
     let args = parse::strings(input);
     let accounted =
         [command_fields::command(b"/c", &args, 5), command_fields::line(b"/c", &args, " exit=1")];
-    for fields in command_fields::readings(b"/c", &args, 5).into_iter().chain(accounted) {
+    for fields in command_fields::layouts(b"/c", &args, 5).into_iter().chain(accounted) {
         let fields = command_fields::truncate(fields, 5);
         assert!(fields.len() <= 5);
         assert!(fields.iter().all(|field| field.len() <= 255 && field.is_ascii()));

@@ -21,14 +21,14 @@ const EVENT_EXIT: u32 = 0x8000_0000;
 /// A netlink header and a connector header come before each event.
 const HEADERS: usize = 16 + 20;
 /// Between one and two generations of exits are kept.
-const GENERATION: usize = 32_768;
+const GENERATION_SIZE: usize = 32_768;
 
 /// Maps a pid to the monotonic time and the status of its latest thread exit.
-type Table = HashMap<u32, (u64, i32)>;
+type ExitTable = HashMap<u32, (u64, i32)>;
 
 pub struct ProcessConnector {
     socket: OwnedFd,
-    seen: Mutex<[Table; 2]>,
+    seen: Mutex<[ExitTable; 2]>,
 }
 
 /// Subscribes to exit events, or returns `None` if that is unnecessary or impossible. It always
@@ -84,7 +84,7 @@ impl ProcessConnector {
                 Err(Errno::ENOBUFS) => (*young, *old) = Default::default(),
                 Err(_) => return,
             }
-            if young.len() >= GENERATION {
+            if young.len() >= GENERATION_SIZE {
                 *old = std::mem::take(young);
             }
         }

@@ -70,7 +70,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
-        daemon.records.note_rules(rules);
+        daemon.records.log_rules_change(rules);
     }
     let listener = listener::SocketListener::bind(&endpoint, root_only).await?;
     tokio::spawn(accounting_sender::send_forever(daemon.clone()));
@@ -79,7 +79,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     // Parsing rules and syncing files are slow, so a separate thread keeps them from delaying
     // verdicts.
     let (reload, reloads) = mpsc::channel();
-    let kept = daemon.clone();
+    let shared = daemon.clone();
     let housekeeping = move || loop {
         let forced = reloads.recv_timeout(TICK);
         match (&mut rules, forced) {
@@ -89,19 +89,21 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
             (None, _) => {}
         }
         if let Some(rules) = &rules {
-            kept.local.adopt(rules);
-            kept.records.note_rules(rules);
+            shared.local.adopt(rules);
+            shared.records.log_rules_change(rules);
         }
-        reloader.refresh(&kept);
-        if let Some(connector) = &kept.connector {
+        reloader.refresh(&shared);
+        if let Some(connector) = &shared.connector {
             connector.catch_up();
         }
-        kept.records.sync_to_disk();
+        shared.records.sync_to_disk();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;
-    let kept = daemon.clone();
+    let shared = daemon.clone();
     sync::spawn("recordings", move || {
-        recordings::run_maintenance(&kept.records.recordings, &|record| kept.records.note(record))
+        recordings::run_maintenance(&shared.records.recordings, &|record| {
+            shared.records.note(record)
+        })
     })
     .context("cannot start")?;
 

@@ -52,7 +52,7 @@ fn path(bytes: &[u8]) -> Vec<u8> {
 pub fn parse(mut bytes: &[u8]) -> Option<KernelEvent> {
     let rest = &mut bytes;
     let boot_nanos = u64::from_ne_bytes(take(rest)?);
-    let (uid, _terms, session) = (number(rest)?, number(rest)?, take::<32>(rest)?);
+    let (uid, _flags, session) = (number(rest)?, number(rest)?, take::<32>(rest)?);
     let (mapped, verdict, euid) = (number(rest)? != 0, number(rest)?, number(rest)?);
     let (pid, ppid, args_are_cut) = (number(rest)?, number(rest)?, number(rest)? != 0);
     let (file_end, cwd_end) = (number(rest)? as usize, number(rest)? as usize);
@@ -101,11 +101,11 @@ mod tests {
     use super::*;
 
     fn event(file: &[u8], cwd: &[u8], argv: &[u8]) -> Vec<u8> {
-        let endpoints = [file.len() as u32, (file.len() + cwd.len()) as u32];
+        let ends = [file.len() as u32, (file.len() + cwd.len()) as u32];
         let numbers =
             |numbers: &[u32]| Vec::from_iter(numbers.iter().flat_map(|n| n.to_ne_bytes()));
         let (head, tail) =
-            (numbers(&[0, 0, 1000, 0]), numbers(&[0, 0, 0, 7, 6, 0, endpoints[0], endpoints[1]]));
+            (numbers(&[0, 0, 1000, 0]), numbers(&[0, 0, 0, 7, 6, 0, ends[0], ends[1]]));
         [&head[..], &[0; 32], &tail, file, cwd, argv].concat()
     }
 

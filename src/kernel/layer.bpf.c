@@ -8,14 +8,14 @@
 // The kernel offers its LSM hooks only to a program that declares a licence compatible with its own.
 char licence[] SECTION("license") = "Dual BSD/GPL";
 
-enum terms { IN_LOGIN = 1, ENFORCES_DENY_LISTS = 2 };
-enum standing { DENIED = 1, TRUSTED = 2, WRAPPER = 4 };
-enum figure { LOST, LOST_AND_REPORTED, HAS_BOUNDARY, FIGURES };
+enum mark_flag { IN_LOGIN = 1, ENFORCES_DENY_LISTS = 2 };
+enum file_flag { DENIED = 1, TRUSTED = 2, WRAPPER = 4 };
+enum counter { LOST, LOST_AND_REPORTED, HAS_TRUSTED_DIRS, COUNTERS };
 enum verdict { RAN, ON_DENY_LIST, OUTSIDE_TRUSTED_DIRS };
 enum use { EXEC, MAPPING };
 
 // Attributes a process to a supervised user, even after the process has changed its uid.
-struct mark { u32 uid; u32 terms; char session[32]; };
+struct mark { u32 uid; u32 flags; char session[32]; };
 // The owner is included because btrfs reuses inode numbers in subvolumes, which users can create.
 struct file_id { u64 inode; u32 device; u32 owner; };
 // A file name in one directory, or in any directory if `directory` is all zero.
@@ -34,36 +34,36 @@ struct event {
     u32 file_end, end;
     char data[CWD_ENDS_BY + NAME_BYTES + ARGS_BYTES];
 };
-struct spelling { char text[4096 + NAME_BYTES]; };
+struct path_buffer { char text[4096 + NAME_BYTES]; };
 
 MAP(marks_v1, TASK_STORAGE, int, struct mark, 0, NO_PREALLOC);
 MAP(users_v1, HASH, u32, u32, 65536, NO_PREALLOC);
 MAP(files_v1, HASH, struct file_id, u32, 16384, NO_PREALLOC);
 MAP(names_v1, HASH, struct name, u32, 16384, NO_PREALLOC);
-MAP(figures_v1, ARRAY, u32, u64, FIGURES, 0);
+MAP(figures_v1, ARRAY, u32, u64, COUNTERS, 0);
 struct { int (*type)[RINGBUF]; int (*max_entries)[4 << 20]; } events_v1 SECTION(".maps");
 // A hook can be preempted, so an event is built in per-task storage, not in a per-CPU buffer.
 MAP(drafts, TASK_STORAGE, int, struct event, 0, NO_PREALLOC);
 // Scratch space: a string is copied here only to learn its length.
-MAP(sink, PERCPU_ARRAY, u32, struct spelling, 1, 0);
+MAP(sink, PERCPU_ARRAY, u32, struct path_buffer, 1, 0);
 
 // Returns whether the current process belongs to a supervised user, and if so fills in `subject`.
 INLINE int is_subject(struct mark *subject) {
     struct mark *mark = bpf_task_storage_get(&marks_v1, bpf_get_current_task_btf(), 0, 0);
-    u32 *terms = 0;
+    u32 *flags = 0;
     if (mark) {
         *subject = *mark;
-        if (subject->terms & IN_LOGIN)
+        if (subject->flags & IN_LOGIN)
             return 1;
-        terms = bpf_map_lookup_elem(&users_v1, &subject->uid);
+        flags = bpf_map_lookup_elem(&users_v1, &subject->uid);
     }
-    if (!terms) {
+    if (!flags) {
         *subject = (struct mark){.uid = bpf_get_current_uid_gid()};
-        terms = bpf_map_lookup_elem(&users_v1, &subject->uid);
+        flags = bpf_map_lookup_elem(&users_v1, &subject->uid);
     }
-    if (!terms)
+    if (!flags)
         return 0;
-    subject->terms = *terms;
+    subject->flags = *flags;
     return 1;
 }
 
@@ -72,25 +72,25 @@ INLINE void identify(struct file_id *id, struct dentry *dentry) {
     *id = (struct file_id){inode->i_ino, inode->i_sb->s_dev, inode->i_uid.val};
 }
 
-INLINE u32 standing_of(struct dentry *dentry) {
+INLINE u32 file_flags(struct dentry *dentry) {
     struct file_id id;
     identify(&id, dentry);
-    u32 *standing = bpf_map_lookup_elem(&files_v1, &id);
-    return standing ? *standing : 0;
+    u32 *flags = bpf_map_lookup_elem(&files_v1, &id);
+    return flags ? *flags : 0;
 }
 
-INLINE u64 *figure(u32 which) {
+INLINE u64 *counter(u32 which) {
     return bpf_map_lookup_elem(&figures_v1, &which);
 }
 
 // The walk stays on the file's own file system, because a user with a mount namespace can mount
 // anything under /usr. Root's mounts under a trusted directory have their own entries in the map.
 INLINE int is_outside_trusted_dirs(struct dentry *dentry) {
-    u64 *has_boundary = figure(HAS_BOUNDARY);
-    if (has_boundary && !*has_boundary)
+    u64 *has_trusted_dirs = counter(HAS_TRUSTED_DIRS);
+    if (has_trusted_dirs && !*has_trusted_dirs)
         return 0;
     for (int depth = 0; depth < MAX_DEPTH; depth++) {
-        if (standing_of(dentry) & TRUSTED)
+        if (file_flags(dentry) & TRUSTED)
             return 0;
         struct dentry *parent = dentry->d_parent;
         if (parent == dentry)
@@ -102,10 +102,10 @@ INLINE int is_outside_trusted_dirs(struct dentry *dentry) {
 
 INLINE const char *last_part(const char *path) {
     u32 first = 0;
-    struct spelling *spelling = bpf_map_lookup_elem(&sink, &first);
-    if (!spelling)
+    struct path_buffer *path_buffer = bpf_map_lookup_elem(&sink, &first);
+    if (!path_buffer)
         return path;
-    const char *part = path + bpf_probe_read_kernel_str(spelling, sizeof *spelling, path) - 1;
+    const char *part = path + bpf_probe_read_kernel_str(path_buffer, sizeof *path_buffer, path) - 1;
     for (int length = 0; length < NAME_BYTES && part > path && READ(*(char *)(part - 1)) != '/'; length++)
         part--;
     return part;
@@ -113,7 +113,7 @@ INLINE const char *last_part(const char *path) {
 
 // Checks the file's identity, its own name, and the name by which it was called, if any.
 INLINE int is_on_deny_list(struct dentry *dentry, const char *called) {
-    if (standing_of(dentry) & DENIED)
+    if (file_flags(dentry) & DENIED)
         return 1;
     struct name name = {};
     bpf_probe_read_kernel_str(name.text, NAME_BYTES, dentry->d_name.name);
@@ -201,7 +201,7 @@ INLINE long send(struct mark *subject, struct file *file, enum use use, enum ver
 INLINE void report(struct mark *subject, struct file *file, enum use use, enum verdict verdict) {
     if (!send(subject, file, use, verdict))
         return;
-    u64 *lost = figure(LOST);
+    u64 *lost = counter(LOST);
     if (lost)
         __sync_fetch_and_add(lost, 1);
 }
@@ -211,7 +211,7 @@ INLINE int judge(struct mark *subject, struct file *file, enum use use, const ch
     enum verdict verdict;
     if (is_outside_trusted_dirs(dentry))
         verdict = OUTSIDE_TRUSTED_DIRS;
-    else if ((subject->terms & ENFORCES_DENY_LISTS) && is_on_deny_list(dentry, called))
+    else if ((subject->flags & ENFORCES_DENY_LISTS) && is_on_deny_list(dentry, called))
         verdict = ON_DENY_LIST;
     else
         return 0;
@@ -274,10 +274,10 @@ int file_mprotect(u64 *arguments) {
 SECTION("tp_btf/sched_process_exec")
 int sched_process_exec(u64 *arguments) {
     struct mark subject;
-    if (!is_subject(&subject) || (subject.terms & IN_LOGIN))
+    if (!is_subject(&subject) || (subject.flags & IN_LOGIN))
         return 0;
     struct file *program = bpf_get_current_task_btf()->mm->exe_file;
-    if (!(standing_of(program->f_path.dentry) & WRAPPER))
+    if (!(file_flags(program->f_path.dentry) & WRAPPER))
         report(&subject, program, EXEC, RAN);
     return 0;
 }

@@ -1,6 +1,6 @@
 //! Loads and pins the BPF program, replacing any earlier one, and unloads it.
 
-use super::{KernelMaps, explained, forwarder, maps};
+use super::{KernelMaps, error_with_causes, forwarder, maps};
 use crate::{
     base::error::{Context, Result},
     config::{profile::Profile, wrapper::WrapperConfig},
@@ -34,7 +34,7 @@ const MAPS: [&str; 6] = [
     kernel_layer::USERS,
     maps::FILES,
     maps::NAMES,
-    maps::FIGURES,
+    maps::COUNTERS,
     forwarder::EVENTS,
 ];
 
@@ -71,15 +71,17 @@ pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) ->
 
 fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> Result<()> {
     crate::host::root_files::RootPath::fixed(PINS).make_directory(0o700)?;
-    let types = Btf::from_sys_fs().map_err(|error| explained("the kernel's types", error))?;
+    let types =
+        Btf::from_sys_fs().map_err(|error| error_with_causes("the kernel's types", error))?;
     let mut loader = EbpfLoader::new();
     // aya has no type for task storage maps, but it only has to create them.
     loader.btf(Some(&types)).allow_unsupported_maps();
     for name in MAPS {
         loader.map_pin_path(name, kernel_layer::pin(name));
     }
-    let mut object =
-        loader.load(PROGRAM).map_err(|error| explained("cannot load the kernel layer", error))?;
+    let mut object = loader
+        .load(PROGRAM)
+        .map_err(|error| error_with_causes("cannot load the kernel layer", error))?;
 
     let mut maps = KernelMaps::open()?;
     maps.set_lists(config, wrapper)?;
@@ -91,7 +93,7 @@ fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> 
     for (hook, link) in HOOKS.iter().zip(links?) {
         let draft = kernel_layer::pin("draft");
         let _ = fs::remove_file(&draft);
-        link.pin(&draft).map_err(|error| explained(draft.display(), error))?;
+        link.pin(&draft).map_err(|error| error_with_causes(draft.display(), error))?;
         fs::rename(&draft, kernel_layer::pin(hook)).context(draft.display())?;
     }
     for entry in fs::read_dir(PINS).context(PINS)?.flatten() {
@@ -127,7 +129,7 @@ fn attach(object: &mut Ebpf, hook: &str, types: &Btf) -> Result<FdLink> {
             let last: Vec<_> = last.into_iter().rev().collect();
             error!("the kernel refuses the program for {hook}: {io_error} {}", last.join("; "))
         }
-        other => explained(format_args!("cannot attach to {hook}"), other),
+        other => error_with_causes(format_args!("cannot attach to {hook}"), other),
     })
 }
 

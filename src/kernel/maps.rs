@@ -1,7 +1,7 @@
 //! Keeps the BPF maps in step with the configuration and the host's files.
 
 use super::{
-    explained,
+    error_with_causes,
     mounts::{FileKey, Mounts},
     pinned,
 };
@@ -23,7 +23,7 @@ use std::{collections::BTreeMap, os::unix::fs::MetadataExt, path::Path};
 
 pub const FILES: &str = "files_v1";
 pub const NAMES: &str = "names_v1";
-pub const FIGURES: &str = "figures_v1";
+pub const COUNTERS: &str = "figures_v1";
 
 const DENIED: u32 = 1;
 const TRUSTED: u32 = 2;
@@ -31,7 +31,7 @@ const WRAPPER: u32 = 4;
 
 const LOST: u32 = 0;
 const LOST_AND_REPORTED: u32 = 1;
-const HAS_BOUNDARY: u32 = 2;
+const HAS_TRUSTED_DIRS: u32 = 2;
 
 /// The bytes of `struct name` in layer.bpf.c.
 type NameKey = [u8; 16 + 256];
@@ -54,20 +54,20 @@ pub struct Summary {
 }
 
 #[derive(Default)]
-struct Wanted {
+struct WantedEntries {
     files: BTreeMap<FileKey, u32>,
     names: BTreeMap<NameKey, u32>,
 }
 
-impl Wanted {
+impl WantedEntries {
     fn new(config: &WrapperConfig, wrapper: &Path, mounts: &Mounts) -> Self {
         let mut wanted = Self::default();
         // The wrapper is trusted wherever it is installed, since sshd must be able to start it.
         wanted.add_file(mounts.key_of(wrapper), TRUSTED | WRAPPER);
         for dir in &config.trusted_dirs {
             let dir = PathWalk::new(dir).resolved;
-            for place in mounts.under(&dir).chain([&*dir]) {
-                wanted.add_file(mounts.key_of(place), TRUSTED);
+            for mount_point in mounts.under(&dir).chain([&*dir]) {
+                wanted.add_file(mounts.key_of(mount_point), TRUSTED);
             }
         }
         for path in &config.profile.deny_binaries {
@@ -99,9 +99,9 @@ impl Wanted {
         }
     }
 
-    fn add_file(&mut self, file: Option<FileKey>, configured_value: u32) {
+    fn add_file(&mut self, file: Option<FileKey>, flags: u32) {
         if let Some(file) = file {
-            *self.files.entry(file).or_default() |= configured_value;
+            *self.files.entry(file).or_default() |= flags;
         }
     }
 
@@ -120,7 +120,7 @@ fn entries<Key: Pod + Ord>(map: &HashMap<MapData, Key, u32>) -> BTreeMap<Key, u3
 }
 
 /// Updates a map. It inserts before it removes, so that no restriction lapses in between.
-fn change<Key: Pod + Ord>(
+fn update_map<Key: Pod + Ord>(
     map: &mut HashMap<MapData, Key, u32>,
     from: &BTreeMap<Key, u32>,
     to: &BTreeMap<Key, u32>,
@@ -145,24 +145,26 @@ impl KernelMaps {
             users: pinned(kernel_layer::USERS)?,
             files: pinned(FILES)?,
             names: pinned(NAMES)?,
-            counters: pinned(FIGURES)?,
+            counters: pinned(COUNTERS)?,
         })
     }
 
     pub fn set_lists(&mut self, config: &WrapperConfig, wrapper: &Path) -> Result<()> {
-        let wanted = Wanted::new(config, wrapper, &Mounts::read()?);
+        let wanted = WantedEntries::new(config, wrapper, &Mounts::read()?);
         let (files, names) = (entries(&self.files), entries(&self.names));
         let has_trusted_dirs = !config.trusted_dirs.is_empty();
         // With no trusted directory in the map, the check must be off, or it would deny everything.
         let mut set = || {
             if !has_trusted_dirs {
-                self.counters.set(HAS_BOUNDARY, 0, 0)?;
+                self.counters.set(HAS_TRUSTED_DIRS, 0, 0)?;
             }
-            change(&mut self.names, &names, &wanted.names)?;
-            change(&mut self.files, &files, &wanted.files)?;
-            self.counters.set(HAS_BOUNDARY, u64::from(has_trusted_dirs), 0)
+            update_map(&mut self.names, &names, &wanted.names)?;
+            update_map(&mut self.files, &files, &wanted.files)?;
+            self.counters.set(HAS_TRUSTED_DIRS, u64::from(has_trusted_dirs), 0)
         };
-        set().map_err(|error| explained("cannot store the lists, of up to 16,384 entries", error))
+        set().map_err(|error| {
+            error_with_causes("cannot store the lists, of up to 16,384 entries", error)
+        })
     }
 
     /// Stores the users whose shell is the wrapper, and those who have had a supervised login.
@@ -173,7 +175,7 @@ impl KernelMaps {
         for name in enabled {
             uids.extend(accounts::by_name(name)?.map(|user| user.uid.as_raw()));
         }
-        let terms = |uid: u32| {
+        let flags_of = |uid: u32| {
             let name = accounts::name_of(uid);
             let needs_groups =
                 !config.profile.groups.is_empty() && !config.profile.users.contains_key(&name);
@@ -184,23 +186,25 @@ impl KernelMaps {
             known.unwrap_or(profile.unwrap_or(Profile::STRICTEST).deny_lists() as u32)
         };
         let wanted =
-            uids.into_iter().filter(|uid| *uid != 0).map(|uid| (uid, terms(uid))).collect();
-        change(&mut self.users, &present, &wanted)
-            .map_err(|error| explained("cannot store the users, of up to 65,536", error))
+            uids.into_iter().filter(|uid| *uid != 0).map(|uid| (uid, flags_of(uid))).collect();
+        update_map(&mut self.users, &present, &wanted)
+            .map_err(|error| error_with_causes("cannot store the users, of up to 65,536", error))
     }
 
-    fn figure(&self, which: u32) -> u64 {
+    fn counter(&self, which: u32) -> u64 {
         self.counters.get(&which, 0).unwrap_or(0)
     }
 
     /// Returns how many events overflowed the ring buffer and have not been reported yet.
     pub fn unreported_losses(&self) -> u64 {
-        self.figure(LOST).saturating_sub(self.figure(LOST_AND_REPORTED))
+        self.counter(LOST).saturating_sub(self.counter(LOST_AND_REPORTED))
     }
 
     pub fn note_reported(&mut self, losses: u64) -> Result<()> {
-        let reported = self.figure(LOST_AND_REPORTED) + losses;
-        self.counters.set(LOST_AND_REPORTED, reported, 0).map_err(|error| explained(FIGURES, error))
+        let reported = self.counter(LOST_AND_REPORTED) + losses;
+        self.counters
+            .set(LOST_AND_REPORTED, reported, 0)
+            .map_err(|error| error_with_causes(COUNTERS, error))
     }
 
     pub fn summary(&self) -> Summary {
@@ -208,8 +212,8 @@ impl KernelMaps {
             users: entries(&self.users).into_keys().map(accounts::name_of).collect(),
             denied_files: entries(&self.files).values().filter(|one| *one & DENIED != 0).count(),
             denied_names: entries(&self.names).len(),
-            trusted_dirs: self.figure(HAS_BOUNDARY) != 0,
-            records_lost: self.figure(LOST),
+            trusted_dirs: self.counter(HAS_TRUSTED_DIRS) != 0,
+            records_lost: self.counter(LOST),
         }
     }
 }

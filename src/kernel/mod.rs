@@ -20,7 +20,7 @@ use crate::{
 use aya::maps::{Map, MapData, MapError};
 
 /// Formats an aya error with its whole chain of sources, which is where the errno is.
-fn explained(doing: impl std::fmt::Display, error: impl std::error::Error) -> Error {
+fn error_with_causes(doing: impl std::fmt::Display, error: impl std::error::Error) -> Error {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |one| one.source());
     let causes: Vec<String> = causes.map(ToString::to_string).collect();
     error!("{doing}: {}", causes.join(": "))
@@ -31,5 +31,5 @@ fn pinned<Typed: TryFrom<Map, Error = MapError>>(name: &str) -> Result<Typed> {
     MapData::from_pin(&path)
         .and_then(Map::from_map_data)
         .and_then(Typed::try_from)
-        .map_err(|error| explained(path.display(), error))
+        .map_err(|error| error_with_causes(path.display(), error))
 }

@@ -21,7 +21,7 @@ pub type FileKey = [u8; 16];
 struct Mount {
     id: u32,
     device: u32,
-    place: PathBuf,
+    mount_point: PathBuf,
 }
 
 pub struct Mounts(Vec<Mount>);
@@ -48,12 +48,12 @@ fn unescaped(mut field: &[u8]) -> Vec<u8> {
 impl Mount {
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [id, _, device, _, place, ..] = fields[..] else { return None };
+        let [id, _, device, _, mount_point, ..] = fields[..] else { return None };
         let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
         Some(Self {
             id: str::from_utf8(id).ok()?.parse().ok()?,
             device: major.parse::<u32>().ok()? << 20 | minor.parse::<u32>().ok()?,
-            place: from_bytes(&unescaped(place)).into(),
+            mount_point: from_bytes(&unescaped(mount_point)).into(),
         })
     }
 }
@@ -68,7 +68,10 @@ impl Mounts {
     }
 
     pub fn under(&self, dir: &Path) -> impl Iterator<Item = &Path> {
-        self.0.iter().map(|mount| &*mount.place).filter(move |place| place.starts_with(dir))
+        self.0
+            .iter()
+            .map(|mount| &*mount.mount_point)
+            .filter(move |mount_point| mount_point.starts_with(dir))
     }
 
     /// `None` if there is no such file.
@@ -90,11 +93,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_mount_has_the_kernel_s_device_number_and_its_plain_path() {
+    fn a_mount_has_its_kernel_device_number_and_an_unescaped_path() {
         let mounts = Mounts::parse(
             b"36 35 254:3 / /usr/a\\040b\\134 rw - ext4 /dev/vda rw\n7 1 0:9 / /usr2 ro\nx\n",
         );
-        assert_eq!(mounts.0[0], Mount { id: 36, device: 0xfe0_0003, place: "/usr/a b\\".into() });
+        assert_eq!(
+            mounts.0[0],
+            Mount { id: 36, device: 0xfe0_0003, mount_point: "/usr/a b\\".into() }
+        );
         assert_eq!((mounts.0.len(), mounts.under(Path::new("/usr")).count()), (2, 1));
     }
 }

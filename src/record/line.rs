@@ -162,7 +162,7 @@ sparse! {
     }
 }
 
-fn given(text: &str) -> Option<String> {
+fn non_empty(text: &str) -> Option<String> {
     (!text.is_empty()).then(|| text.into())
 }
 
@@ -238,18 +238,18 @@ impl Record {
             event.verdict.as_ref().map(|verdict| verdict.message.clone()).unwrap_or_default();
         let record = match &event.what {
             Some(What::Start(_)) => Self {
-                typed_user: given(&login.typed_user),
-                account: given(&login.account),
+                typed_user: non_empty(&login.typed_user),
+                account: non_empty(&login.account),
                 group_ids: Some(login.group_ids.clone()).filter(|ids| !ids.is_empty()),
-                login_kind: given(&login.kind),
+                login_kind: non_empty(&login.kind),
                 port: Some(login.port.clone()),
                 remote_address: Some(login.remote_address.clone()),
                 privilege_level: Some(login.privilege_level),
-                profile: given(&login.profile),
-                original_command: given(&to_utf8(&masker.line(&login.original_command))),
-                claimed_command: given(&to_utf8(&masker.line(&login.claimed_command))),
-                socket_address: given(truncated(&login.socket_address, MAX_MESSAGE_BYTES)),
-                recording: given(&login.recording),
+                profile: non_empty(&login.profile),
+                original_command: non_empty(&to_utf8(&masker.line(&login.original_command))),
+                claimed_command: non_empty(&to_utf8(&masker.line(&login.claimed_command))),
+                socket_address: non_empty(truncated(&login.socket_address, MAX_MESSAGE_BYTES)),
+                recording: non_empty(&login.recording),
                 ..begin("session_start")
             },
             Some(What::Exec(exec)) => {
@@ -259,7 +259,7 @@ impl Record {
                 Self {
                     command: Some(to_utf8(&exec.command)),
                     args: Some(texts(&masker.args_of(exec))),
-                    cwd: given(&to_utf8(&exec.cwd)),
+                    cwd: non_empty(&to_utf8(&exec.cwd)),
                     pid: Some(exec.pid).filter(|pid| *pid != 0),
                     ppid: Some(exec.ppid).filter(|pid| *pid != 0),
                     run_as: run_as.map(String::from),
@@ -287,13 +287,13 @@ impl Record {
             }
             Some(What::RecordingGap(gap)) => Self {
                 bytes: Some(gap.bytes).filter(|bytes| *bytes > 0),
-                message: given(truncated(&gap.cause, MAX_MESSAGE_BYTES)),
+                message: non_empty(truncated(&gap.cause, MAX_MESSAGE_BYTES)),
                 ..begin("recording_gap")
             },
             // An operator's action is not part of the session that it names, so it has no `seq`.
             Some(What::Operation(operation)) => Self {
-                action: given(truncated(&operation.action, MAX_MESSAGE_BYTES)),
-                target: given(truncated(&operation.target, MAX_MESSAGE_BYTES)),
+                action: non_empty(truncated(&operation.action, MAX_MESSAGE_BYTES)),
+                target: non_empty(truncated(&operation.target, MAX_MESSAGE_BYTES)),
                 ..Self::at(event.time_micros, "operator", &login.session, &login.user)
             },
             Some(What::Gate(program)) => Self {
@@ -331,12 +331,12 @@ impl Record {
         };
         Self {
             as_other: if_set(exec.as_other),
-            run_as_group: given(&exec.run_as_group),
+            run_as_group: non_empty(&exec.run_as_group),
             edits_as: exec.sudo.as_ref().filter(|sudo| sudo.edits).map(|sudo| sudo.target.clone()),
             parent_seq: Some(exec.parent_seq).filter(|seq| *seq != 0),
             called: called.map(|name| to_utf8(name)),
-            identity: given(&to_utf8(&exec.identity)),
-            doubt: given(&exec.doubt),
+            identity: non_empty(&to_utf8(&exec.identity)),
+            doubt: non_empty(&exec.doubt),
             chosen: if_set(exec.chosen),
             interprets: if_set(exec.interprets),
             unverified: if_set(exec.unverified),
@@ -360,14 +360,14 @@ impl Record {
             decision: Some(if verdict.allows() { "allow" } else { "deny" }.into()),
             source: Some(verdict.source.clone()),
             outcome: Some(outcome.into()),
-            rule: given(&verdict.rule),
-            server: given(&verdict.server),
+            rule: non_empty(&verdict.rule),
+            server: non_empty(&verdict.server),
             timeout_minutes: Some(verdict.timeout_minutes).filter(|minutes| *minutes > 0),
             idle_minutes: Some(verdict.idle_minutes).filter(|minutes| *minutes > 0),
             message: if verdict.decision() == Decision::Error {
                 Some(format!("server error: {message}"))
             } else {
-                given(message)
+                non_empty(message)
             },
             ..self
         }
@@ -391,11 +391,11 @@ impl Record {
             process: caller.process.as_ref().map(process),
             ancestry: Some(caller.ancestry.iter().map(process).collect()),
             cwd: Some(to_utf8(&caller.cwd)),
-            cgroup: given(&caller.cgroup),
+            cgroup: non_empty(&caller.cgroup),
             in_container: Some(caller.in_container),
             in_session: Some(caller.in_session),
-            tmux_window: given(&caller.tmux_window),
-            coding_agent: given(&caller.coding_agent),
+            tmux_window: non_empty(&caller.tmux_window),
+            coding_agent: non_empty(&caller.coding_agent),
             env: Some(
                 caller.env.iter().map(|(name, value)| (name.clone(), to_utf8(value))).collect(),
             ),
@@ -403,20 +403,20 @@ impl Record {
             groups: Some(caller.groups.clone()),
             capabilities: Some(format!("{:x}", caller.capabilities)),
             no_new_privs: Some(caller.no_new_privs),
-            security_label: given(&caller.security_label),
+            security_label: non_empty(&caller.security_label),
             foreign_namespaces: Some(caller.foreign_namespaces.clone()),
             ..CallerRecord::default()
         });
         Self {
-            operation: given(&usage.operation),
-            key: given(&usage.key),
-            kind: given(&usage.kind),
-            destination: given(&usage.destination),
-            destination_source: given(&usage.destination_source),
-            host_key: given(&usage.host_key),
+            operation: non_empty(&usage.operation),
+            key: non_empty(&usage.key),
+            kind: non_empty(&usage.kind),
+            destination: non_empty(&usage.destination),
+            destination_source: non_empty(&usage.destination_source),
+            host_key: non_empty(&usage.host_key),
             forwarded: Some(usage.forwarded),
-            action: given(&usage.action),
-            agent_rule: given(&usage.rule),
+            action: non_empty(&usage.action),
+            agent_rule: non_empty(&usage.rule),
             caller: Some(
                 CallerRecord {
                     uid: Some(usage.uid),
@@ -432,8 +432,8 @@ impl Record {
 
 /// Serializes to a JSON line that is safe to `cat`, by escaping every unprintable character.
 pub fn to_json_line(value: &impl Serialize) -> Vec<u8> {
-    struct Inert;
-    impl serde_json::ser::Formatter for Inert {
+    struct EscapingFormatter;
+    impl serde_json::ser::Formatter for EscapingFormatter {
         fn write_string_fragment<W: ?Sized + io::Write>(
             &mut self,
             to: &mut W,
@@ -449,7 +449,8 @@ pub fn to_json_line(value: &impl Serialize) -> Vec<u8> {
     }
     let mut line = Vec::with_capacity(512);
     // Writing strings and numbers to memory cannot fail.
-    let _ = value.serialize(&mut serde_json::Serializer::with_formatter(&mut line, Inert));
+    let _ =
+        value.serialize(&mut serde_json::Serializer::with_formatter(&mut line, EscapingFormatter));
     line.push(b'\n');
     line
 }

@@ -55,21 +55,21 @@ impl Secret {
         common_secrets::patterns().into_iter().map(compile).collect()
     }
 
-    fn places(&self, text: &[u8]) -> Vec<Range<usize>> {
+    fn ranges(&self, text: &[u8]) -> Vec<Range<usize>> {
         let parts: Vec<(usize, &[u8])> = match &self.within {
             Some(within) => {
                 within.find_iter(text).map(|part| (part.start(), part.as_bytes())).collect()
             }
             None => vec![(0, text)],
         };
-        let mut places = Vec::new();
+        let mut ranges = Vec::new();
         for (offset, part) in parts {
             for groups in self.regexes.iter().flat_map(|regex| regex.captures_iter(part)) {
                 let secrets = groups.iter().skip(1).flatten();
-                places.extend(secrets.map(|group| offset + group.start()..offset + group.end()));
+                ranges.extend(secrets.map(|group| offset + group.start()..offset + group.end()));
             }
         }
-        places
+        ranges
     }
 }
 
@@ -146,12 +146,12 @@ impl Masker {
         let mut found: Vec<(Range<usize>, SecretExtent)> = Vec::new();
         for secret in &self.0 {
             let text: Cow<[u8]> = if secret.on_spaces { Cow::Owned(spaced()) } else { line.into() };
-            let hides_a_file = |place: &Range<usize>| {
-                let next = files.partition_point(|file| file.end <= place.start);
-                secret.is_built_in && files.get(next).is_some_and(|file| file.start <= place.start)
+            let hides_a_file = |range: &Range<usize>| {
+                let next = files.partition_point(|file| file.end <= range.start);
+                secret.is_built_in && files.get(next).is_some_and(|file| file.start <= range.start)
             };
-            let places = secret.places(&text).into_iter().filter(|place| !hides_a_file(place));
-            found.extend(places.map(|place| (place, secret.extent)));
+            let ranges = secret.ranges(&text).into_iter().filter(|range| !hides_a_file(range));
+            found.extend(ranges.map(|range| (range, secret.extent)));
         }
         found.retain(|(range, _)| !range.is_empty() && range.start >= head);
         found.sort_by_key(|(range, extent)| (range.start, *extent != SecretExtent::Argument));
@@ -227,10 +227,10 @@ impl Masker {
     }
 
     pub fn args<'a>(&self, command: &[u8], args: &'a [Vec<u8>]) -> Cow<'a, [Vec<u8>]> {
-        self.args_but_files(command, args, &[])
+        self.args_except_files(command, args, &[])
     }
 
-    fn args_but_files<'a>(
+    fn args_except_files<'a>(
         &self,
         command: &[u8],
         args: &'a [Vec<u8>],
@@ -248,8 +248,8 @@ impl Masker {
     /// Masks an exec's arguments. A pattern may name a link to the program, as `mysql` links to
     /// `mariadb`, so both names are tried.
     pub fn args_of<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
-        let masked = self.args_but_files(&exec.command, &exec.args, &exec.file_args);
-        match self.args_but_files(&exec.called, &masked, &exec.file_args) {
+        let masked = self.args_except_files(&exec.command, &exec.args, &exec.file_args);
+        match self.args_except_files(&exec.called, &masked, &exec.file_args) {
             Cow::Owned(again) => again.into(),
             Cow::Borrowed(_) => masked,
         }

@@ -33,7 +33,7 @@ pub fn is_plain_id(session: &str) -> bool {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Header {
+pub struct RecordingHeader {
     pub session: String,
     pub user: String,
     /// "output" or "all".
@@ -43,7 +43,7 @@ pub struct Header {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stream {
+pub enum RecordedStream {
     Screen,
     Keys,
     Stdin,
@@ -53,8 +53,8 @@ pub enum Stream {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Frame<'a> {
-    Begin(Header),
-    Data(Stream, Cow<'a, [u8]>),
+    Begin(RecordingHeader),
+    Data(RecordedStream, Cow<'a, [u8]>),
     Size {
         columns: u16,
         rows: u16,
@@ -75,12 +75,12 @@ pub enum Frame<'a> {
     End,
 }
 
-const STREAMS: [(u8, Stream); 5] = [
-    (b's', Stream::Screen),
-    (b'k', Stream::Keys),
-    (b'0', Stream::Stdin),
-    (b'1', Stream::Stdout),
-    (b'2', Stream::Stderr),
+const STREAMS: [(u8, RecordedStream); 5] = [
+    (b's', RecordedStream::Screen),
+    (b'k', RecordedStream::Keys),
+    (b'0', RecordedStream::Stdin),
+    (b'1', RecordedStream::Stdout),
+    (b'2', RecordedStream::Stderr),
 ];
 
 impl Frame<'_> {
@@ -129,16 +129,16 @@ impl Frame<'_> {
     }
 }
 
-pub struct Reader<R> {
+pub struct RecordingReader<R> {
     source: R,
     /// The bytes of the next frame that have been read so far.
     partial: Vec<u8>,
     latest: i64,
-    pub header: Header,
+    pub header: RecordingHeader,
     pub began_micros: i64,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> RecordingReader<R> {
     pub fn new(source: R) -> Result<Self> {
         let (partial, header) = Default::default();
         let mut reader = Self { source, partial, latest: 0, header, began_micros: 0 };
@@ -216,11 +216,12 @@ mod tests {
             }
             rng.shuffle(&mut frames);
             let (mut start, mut rest) = (MAGIC.to_vec(), Vec::new());
-            Frame::Begin(Header::default()).append_to(&mut start, 7);
+            Frame::Begin(RecordingHeader::default()).append_to(&mut start, 7);
             // A frame of a later release.
             rest.extend(b"?\0\0\0\0\0\0\0\0\0\0\0\x01x");
             frames.iter().for_each(|frame| frame.append_to(&mut rest, 5));
-            let (mut reader, mut found) = (Reader::new(VecDeque::from(start)).unwrap(), Vec::new());
+            let (mut reader, mut found) =
+                (RecordingReader::new(VecDeque::from(start)).unwrap(), Vec::new());
             for part in rest.chunks(rng.usize(1..40)) {
                 reader.source.extend(part);
                 found.extend(std::iter::from_fn(|| reader.next_frame().unwrap()));
@@ -231,7 +232,7 @@ mod tests {
 
     #[test]
     fn other_files_and_versions_are_named_as_such() {
-        let fault = |text: &str| Reader::new(text.as_bytes()).err().unwrap().message;
+        let fault = |text: &str| RecordingReader::new(text.as_bytes()).err().unwrap().message;
         assert!(fault("session-wrapper recording 2\n").contains("version is unknown"));
         assert!(fault("{}").contains("not a recording"));
         assert!(path(Path::new("/d"), "../x").is_err());

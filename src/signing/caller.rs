@@ -124,12 +124,14 @@ fn claimed_argv(process: Process) -> Vec<Vec<u8>> {
 }
 
 fn shortened(mut process: proto::Process) -> proto::Process {
-    let mut room = MAX_ANCESTOR_ARGV_BYTES;
+    let mut bytes_left = MAX_ANCESTOR_ARGV_BYTES;
     // Keep whole words only: half of a secret would match no pattern, and so go unmasked.
     let kept = process
         .argv
         .iter()
-        .take_while(|word| room.checked_sub(word.len() + 1).inspect(|left| room = *left).is_some())
+        .take_while(|word| {
+            bytes_left.checked_sub(word.len() + 1).inspect(|left| bytes_left = *left).is_some()
+        })
         .count();
     if kept < process.argv.len() {
         process.argv.truncate(kept);

@@ -14,7 +14,7 @@ pub const APPROVE: u8 = b'A';
 pub const DENY: u8 = b'D';
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Request {
+pub struct PendingConfirmation {
     pub id: String,
     pub user: String,
     pub session: Option<String>,
@@ -22,14 +22,14 @@ pub struct Request {
 }
 
 /// The pending confirmations that a command concerns, or why the command was refused.
-pub type Reply = Result<Vec<Request>, String>;
+pub type ControlReply = Result<Vec<PendingConfirmation>, String>;
 
 /// Sends one command to a supervisor's control socket, and returns the reply.
-pub fn send_order(socket: &Path, order: u8, id: &str) -> io::Result<Reply> {
+pub fn send_command(socket: &Path, command: u8, id: &str) -> io::Result<ControlReply> {
     let timeout = Duration::from_secs(5);
     let mut stream = connect_within(socket, timeout)?;
     stream.set_read_timeout(Some(timeout))?;
-    stream.write_all(&[&[order], id.as_bytes()].concat())?;
+    stream.write_all(&[&[command], id.as_bytes()].concat())?;
     stream.shutdown(std::net::Shutdown::Write)?;
     Ok(serde_json::from_reader(io::BufReader::new(stream))?)
 }

@@ -2,7 +2,7 @@
 
 use super::{
     binding::Binding,
-    frame::{Purpose, fingerprint, plain_key},
+    frame::{SignaturePurpose, fingerprint, plain_key},
     known_hosts::{Candidate, KnownHosts},
     ssh_command::SshCommand,
 };
@@ -70,7 +70,7 @@ impl Destination {
 
     /// Finds the destination. Fails if the data to be signed is not for the bound session.
     pub fn find(
-        purpose: &Purpose,
+        purpose: &SignaturePurpose,
         bindings: &[Binding],
         caller: Option<&AgentCaller>,
         named_in_rules: &[String],
@@ -78,12 +78,12 @@ impl Destination {
     ) -> Result<Self, &'static str> {
         let last = bindings.last().filter(|last| !last.forwarding);
         let user = match (purpose, last) {
-            (Purpose::Login { session, host_key, .. }, Some(last))
+            (SignaturePurpose::Login { session, host_key, .. }, Some(last))
                 if *session != last.session || host_key.is_some_and(|key| key != last.host_key) =>
             {
                 return Err("the signature is for another session than the one that is bound");
             }
-            (Purpose::Login { user, .. }, _) => Some(sanitized(user)),
+            (SignaturePurpose::Login { user, .. }, _) => Some(sanitized(user)),
             (_, Some(_)) => return Err("the connection is bound for a login, and this is none"),
             (_, None) => None,
         };

@@ -48,7 +48,7 @@ impl<'a> Fields<'a> {
 
 /// The kind of a request, from its first byte. A privileged process parses no more than that.
 #[derive(Debug, PartialEq)]
-pub enum Kind {
+pub enum RequestKind {
     List,
     Sign,
     Extension,
@@ -57,7 +57,7 @@ pub enum Kind {
     Unknown,
 }
 
-impl Kind {
+impl RequestKind {
     /// `None` if it is malformed.
     pub fn of(frame: &[u8]) -> Option<Self> {
         Some(match frame.first()? {
@@ -82,9 +82,9 @@ pub struct Bind<'a> {
     pub forwarding: bool,
 }
 
-/// A request of `Kind::Sign` or `Kind::Extension`.
+/// A request of `RequestKind::Sign` or `RequestKind::Extension`.
 #[derive(Debug, PartialEq)]
-pub enum Request<'a> {
+pub enum AgentRequest<'a> {
     /// Asks which extensions the agent has.
     Query,
     Sign {
@@ -96,7 +96,7 @@ pub enum Request<'a> {
     OtherExtension,
 }
 
-impl<'a> Request<'a> {
+impl<'a> AgentRequest<'a> {
     /// Returns `None` for a malformed request, or for trailing bytes, which the agent might read.
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(frame);
@@ -133,7 +133,7 @@ pub fn without_refused_extensions(reply: &[u8]) -> Vec<u8> {
 
 /// What a signature is for, going by the data to be signed.
 #[derive(Debug, PartialEq)]
-pub enum Purpose<'a> {
+pub enum SignaturePurpose<'a> {
     /// RFC 4252, section 7. With OpenSSH's host-bound method the data names the host's key too.
     Login {
         session: &'a [u8],
@@ -147,7 +147,7 @@ pub enum Purpose<'a> {
     Unknown,
 }
 
-impl<'a> Purpose<'a> {
+impl<'a> SignaturePurpose<'a> {
     pub fn of(data: &'a [u8]) -> Self {
         let file =
             || Some(Self::File { namespace: Fields(data.strip_prefix(b"SSHSIG")?).string()? });
@@ -274,10 +274,13 @@ mod tests {
         for_seeds(|rng| {
             let (key, data) = (bytes_from(rng, b"\0\x01k", 9), bytes_from(rng, b"\0\x01d", 9));
             let mut frame = [&[13][..], &strings(&[&key, &data]), &[0; 4]].concat();
-            assert_eq!(Request::parse(&frame), Some(Request::Sign { key: &key, data: &data }));
-            assert_eq!(Request::parse(&frame[..rng.usize(..frame.len())]), None);
+            assert_eq!(
+                AgentRequest::parse(&frame),
+                Some(AgentRequest::Sign { key: &key, data: &data })
+            );
+            assert_eq!(AgentRequest::parse(&frame[..rng.usize(..frame.len())]), None);
             frame.push(0);
-            assert_eq!(Request::parse(&frame), None);
+            assert_eq!(AgentRequest::parse(&frame), None);
         });
     }
 

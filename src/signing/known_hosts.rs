@@ -15,7 +15,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 pub struct KnownHosts(pub String);
 
-struct Line<'a> {
+struct KnownHostsLine<'a> {
     marker: &'a str,
     hosts: &'a str,
     key: &'a str,
@@ -45,13 +45,13 @@ impl KnownHosts {
         text
     }
 
-    fn lines(&self) -> impl Iterator<Item = Line<'_>> {
+    fn lines(&self) -> impl Iterator<Item = KnownHostsLine<'_>> {
         self.0.lines().filter_map(|line| {
             let mut fields = line.split_ascii_whitespace().peekable();
             let marker = fields.next_if(|first| first.starts_with('@')).unwrap_or_default();
             let (hosts, key) =
                 (fields.next().filter(|hosts| !hosts.starts_with('#'))?, fields.nth(1)?);
-            Some(Line { marker, hosts, key })
+            Some(KnownHostsLine { marker, hosts, key })
         })
     }
 
@@ -91,7 +91,7 @@ impl KnownHosts {
                         // A wildcard principal names no host, but can confirm the typed one.
                         let host = match typed {
                             _ if !principal.contains(['*', '?']) => Some(principal.to_lowercase()),
-                            Some(typed) if fits(principal, typed) => Some(typed.into()),
+                            Some(typed) if matches_pattern(principal, typed) => Some(typed.into()),
                             _ => None,
                         };
                         if line
@@ -116,7 +116,7 @@ impl KnownHosts {
     }
 }
 
-impl Line<'_> {
+impl KnownHostsLine<'_> {
     fn plain_names(&self) -> impl Iterator<Item = String> {
         let plain = self.hosts.split(',').filter(|name| !name.contains(['|', '*', '?', '!']));
         plain.map(|name| {
@@ -129,33 +129,31 @@ impl Line<'_> {
 
     fn is_for(&self, Candidate { host, port }: &Candidate) -> bool {
         let with_port = port.filter(|port| *port != 22).map(|port| format!("[{host}]:{port}"));
-        with_port.as_deref().into_iter().chain([*host]).any(|name| self.covers(name))
+        with_port.as_deref().into_iter().chain([*host]).any(|name| self.matches_name(name))
     }
 
-    fn covers(&self, name: &str) -> bool {
-        if let Some((random_bytes, hash)) =
+    fn matches_name(&self, name: &str) -> bool {
+        if let Some((salt, hash)) =
             self.hosts.strip_prefix("|1|").and_then(|rest| rest.split_once('|'))
         {
-            let (Ok(random_bytes), Ok(hash)) =
-                (STANDARD.decode(random_bytes), STANDARD.decode(hash))
-            else {
+            let (Ok(salt), Ok(hash)) = (STANDARD.decode(salt), STANDARD.decode(hash)) else {
                 return false;
             };
             return hmac::verify(
-                &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &random_bytes),
+                &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &salt),
                 name.as_bytes(),
                 &hash,
             )
             .is_ok();
         }
-        let matches = |pattern: &str| fits(pattern, name);
+        let matches = |pattern: &str| matches_pattern(pattern, name);
         let patterns = || self.hosts.split(',');
         patterns().any(matches)
             && !patterns().filter_map(|pattern| pattern.strip_prefix('!')).any(matches)
     }
 }
 
-fn fits(pattern: &str, name: &str) -> bool {
+fn matches_pattern(pattern: &str, name: &str) -> bool {
     // These patterns have no character classes, so a bracket is literal.
     Glob::parse(&pattern.to_lowercase().replace('[', "\\["))
         .is_ok_and(|glob| glob.matches(name.as_bytes()))

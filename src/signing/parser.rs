@@ -5,7 +5,7 @@
 use super::{
     binding::Binding,
     destination::Destination,
-    frame::{self, Purpose, Request, fingerprint, plain_key},
+    frame::{self, AgentRequest, SignaturePurpose, fingerprint, plain_key},
     known_hosts::KnownHosts,
 };
 use crate::rpc::proto::AgentCaller;
@@ -39,9 +39,9 @@ pub struct ParseReply {
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum ParsedRequest {
     #[prost(message, tag = 1)]
-    Sign(Signing),
+    Sign(ParsedSign),
     #[prost(message, tag = 2)]
-    Bind(Bound),
+    Bind(ParsedBind),
     #[prost(message, tag = 3)]
     Query(()),
     #[prost(message, tag = 4)]
@@ -52,7 +52,7 @@ pub enum ParsedRequest {
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Signing {
+pub struct ParsedSign {
     /// The key's fingerprint.
     #[prost(string, tag = 1)]
     pub key: String,
@@ -66,7 +66,7 @@ pub struct Signing {
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Bound {
+pub struct ParsedBind {
     /// The host key's fingerprint.
     #[prost(string, tag = 1)]
     pub host_key: String,
@@ -90,19 +90,19 @@ impl ParseRequest {
             Some(reply) => {
                 Some(ParsedRequest::Extensions(frame::without_refused_extensions(reply)))
             }
-            None => Request::parse(&self.request).map(|request| self.read(request)),
+            None => AgentRequest::parse(&self.request).map(|request| self.read(request)),
         };
         ParseReply { reading }
     }
 
-    fn read(&self, request: Request) -> ParsedRequest {
+    fn read(&self, request: AgentRequest) -> ParsedRequest {
         match request {
-            Request::Query => ParsedRequest::Query(()),
-            Request::OtherExtension => ParsedRequest::OtherExtension(()),
-            Request::Sign { key, data } => ParsedRequest::Sign(self.signing(key, data)),
-            Request::Bind(bind) => {
+            AgentRequest::Query => ParsedRequest::Query(()),
+            AgentRequest::OtherExtension => ParsedRequest::OtherExtension(()),
+            AgentRequest::Sign { key, data } => ParsedRequest::Sign(self.signing(key, data)),
+            AgentRequest::Bind(bind) => {
                 let verified = Binding::verify(&bind);
-                ParsedRequest::Bind(Bound {
+                ParsedRequest::Bind(ParsedBind {
                     host_key: fingerprint_of(bind.host_key),
                     forwarding: bind.forwarding,
                     refusal: verified.as_ref().err().copied().unwrap_or_default().into(),
@@ -112,8 +112,8 @@ impl ParseRequest {
         }
     }
 
-    fn signing(&self, key: &[u8], data: &[u8]) -> Signing {
-        let (key, purpose) = (fingerprint_of(key), Purpose::of(data));
+    fn signing(&self, key: &[u8], data: &[u8]) -> ParsedSign {
+        let (key, purpose) = (fingerprint_of(key), SignaturePurpose::of(data));
         let known_hosts = KnownHosts(String::from_utf8_lossy(&self.known_hosts).into());
         let found = if key.is_empty() {
             Err("the key is malformed")
@@ -121,7 +121,7 @@ impl ParseRequest {
             let caller = self.caller.as_ref();
             Destination::find(&purpose, &self.bindings, caller, &self.named_in_rules, &known_hosts)
         };
-        Signing {
+        ParsedSign {
             key,
             kind: purpose.kind(),
             refusal: found.as_ref().err().copied().unwrap_or_default().into(),

@@ -93,7 +93,7 @@ mod tests {
     }
 
     #[test]
-    fn no_option_s_value_passes_for_the_destination() {
+    fn no_option_value_passes_for_the_destination() {
         for_seeds(|rng| {
             let option =
                 |_| match rng.choice("BDEFIJLOPQRSWbceimow".chars().collect::<Vec<_>>()).unwrap() {

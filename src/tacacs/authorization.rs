@@ -2,7 +2,7 @@
 
 use super::{
     command_fields,
-    packet::{Purpose, Request},
+    packet::{Request, RequestPurpose},
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
@@ -16,7 +16,7 @@ use std::path::Path;
 
 /// Returns the requests that a server must all permit, or `None` if the exec is too long.
 pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
-    let request = |args| Request::new(Purpose::Authorize, login, args);
+    let request = |args| Request::new(RequestPurpose::Authorize, login, args);
     if exec.command.is_empty() {
         // Servers refuse a login whose request has any further field.
         return Some(vec![request(Request::login_fields())]).filter(|only| only[0].fits());
@@ -29,7 +29,7 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
     head.push("service=shell".into());
     let mut tail = Vec::from_iter(settings.append_cr.then(|| "cmd-arg=<cr>".to_owned()));
     tail.extend(passed_on(login));
-    let room = MAX_ARGUMENTS - head.len() - tail.len();
+    let max_fields = MAX_ARGUMENTS - head.len() - tail.len();
 
     let mut requests = Vec::new();
     for (command, args) in exec.for_servers() {
@@ -42,9 +42,9 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
             CommandForm::Path => command,
             CommandForm::Name => bare_name(command, exec).unwrap_or(command),
         };
-        for mut fields in command_fields::readings(command, args, room) {
+        for mut fields in command_fields::layouts(command, args, max_fields) {
             if settings.oversize == Oversize::Truncate {
-                fields = command_fields::truncate(fields, room);
+                fields = command_fields::truncate(fields, max_fields);
             }
             requests.push(request([&head[..], &fields, &tail].concat()));
         }

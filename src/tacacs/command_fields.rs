@@ -27,7 +27,7 @@ enum Cut {
 }
 
 /// Escapes a word so that a server can match it: printable ASCII, and visible even when empty.
-fn spell(word: &[u8]) -> String {
+fn escape_word(word: &[u8]) -> String {
     match word {
         b"" => r#""""#.into(),
         b"\"\"" => r#"\x22""#.into(),
@@ -38,14 +38,14 @@ fn spell(word: &[u8]) -> String {
 }
 
 /// Appends an ASCII word as the attribute `name`. The overflow goes into `continued` attributes.
-fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut cut: Cut) {
+fn push_attribute(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut cut: Cut) {
     let (mut head, mut rest) = (format!("{name}="), word);
     while head.len() + rest.len() > MAX_FIELD_BYTES {
-        let room = MAX_FIELD_BYTES - head.len();
-        let full = room - CONTINUED.len();
+        let space_left = MAX_FIELD_BYTES - head.len();
+        let full = space_left - CONTINUED.len();
         // tac_plus-ng drops an empty part. `cmd` is never split at a space, since the first part of
         // the path would look like a whole command.
-        let space = rest[..(room + 1).min(rest.len() - 1)].rfind(' ');
+        let space = rest[..(space_left + 1).min(rest.len() - 1)].rfind(' ');
         let space = space.filter(|at| *at > 0 && head != "cmd=");
         let (end, mark, resume, next_mark) = match (cut, space) {
             (Cut::Seamless, Some(at)) => (at, "", at + 1, ""),
@@ -63,23 +63,23 @@ fn carry(fields: &mut Vec<String>, name: &str, continued: &str, word: &str, mut 
 
 /// Returns `cmd` and one `cmd-arg` per word. If that exceeds `max_fields`, words share fields. The
 /// result can still be too long.
-fn lay_out(command: &[u8], args: &[Vec<u8>], room: usize, cut: Cut) -> Vec<String> {
+fn lay_out(command: &[u8], args: &[Vec<u8>], max_fields: usize, cut: Cut) -> Vec<String> {
     let attempt = |packed: bool| {
         let mut fields = Vec::new();
-        carry(&mut fields, "cmd", "cmd-arg", &to_ascii(command), cut);
-        for word in args.iter().map(|arg| spell(arg)) {
+        push_attribute(&mut fields, "cmd", "cmd-arg", &to_ascii(command), cut);
+        for word in args.iter().map(|arg| escape_word(arg)) {
             match fields[1..].last_mut() {
                 Some(last) if packed && last.len() + 1 + word.len() <= MAX_FIELD_BYTES => {
                     last.extend([" ", &word])
                 }
-                _ => carry(&mut fields, "cmd-arg", "cmd-arg", &word, cut),
+                _ => push_attribute(&mut fields, "cmd-arg", "cmd-arg", &word, cut),
             }
         }
         fields
     };
-    if args.len() < room {
+    if args.len() < max_fields {
         let plain = attempt(false);
-        if plain.len() <= room {
+        if plain.len() <= max_fields {
             return plain;
         }
     }
@@ -87,53 +87,53 @@ fn lay_out(command: &[u8], args: &[Vec<u8>], room: usize, cut: Cut) -> Vec<Strin
 }
 
 /// Lays out a command line for accounting, without overlaps.
-pub fn command(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<String> {
-    lay_out(command, args, room, Cut::Plain(0))
+pub fn command(command: &[u8], args: &[Vec<u8>], max_fields: usize) -> Vec<String> {
+    lay_out(command, args, max_fields, Cut::Plain(0))
 }
 
 /// Lays out a command line for authorization, so that a field boundary cannot hide text from a
 /// rule. A server must permit every returned layout. There is nearly always only one.
-pub fn readings(command: &[u8], args: &[Vec<u8>], room: usize) -> Vec<Vec<String>> {
-    let seamless = lay_out(command, args, room, Cut::Seamless);
-    if seamless.len() <= room {
+pub fn layouts(command: &[u8], args: &[Vec<u8>], max_fields: usize) -> Vec<Vec<String>> {
+    let seamless = lay_out(command, args, max_fields, Cut::Seamless);
+    if seamless.len() <= max_fields {
         return vec![seamless];
     }
-    let shifted = |shift| lay_out(command, args, room, Cut::Plain(shift * SHIFT_BYTES));
+    let shifted = |shift| lay_out(command, args, max_fields, Cut::Plain(shift * SHIFT_BYTES));
     // A huge command will be refused or truncated anyway, so do not lay it out eight times.
-    if seamless.len() > 4 * room {
+    if seamless.len() > 4 * max_fields {
         return vec![seamless];
     }
-    let mut readings: Vec<_> = (0..SHIFTS).rev().map(shifted).collect();
-    readings.dedup();
-    readings
+    let mut layouts: Vec<_> = (0..SHIFTS).rev().map(shifted).collect();
+    layouts.dedup();
+    layouts
 }
 
 /// Puts the whole line in `cmd`, as audisp-tacplus does. `ending` stays in that field even if the
 /// line overflows into `cmd-arg`.
 pub fn line(command: &[u8], args: &[Vec<u8>], ending: &str) -> Vec<String> {
-    let words = [to_ascii(command)].into_iter().chain(args.iter().map(|arg| spell(arg)));
+    let words = [to_ascii(command)].into_iter().chain(args.iter().map(|arg| escape_word(arg)));
     let line = words.collect::<Vec<_>>().join(" ");
-    let room = MAX_FIELD_BYTES - "cmd=".len() - ending.len();
-    if line.len() <= room {
+    let space_left = MAX_FIELD_BYTES - "cmd=".len() - ending.len();
+    if line.len() <= space_left {
         return vec![format!("cmd={line}{ending}")];
     }
-    let (first, rest) = line.split_at(room - CONTINUED.len());
+    let (first, rest) = line.split_at(space_left - CONTINUED.len());
     let mut fields = vec![format!("cmd={first}{CONTINUED}{ending}")];
-    carry(&mut fields, "cmd-arg", "cmd-arg", rest, Cut::Plain(0));
+    push_attribute(&mut fields, "cmd-arg", "cmd-arg", rest, Cut::Plain(0));
     fields
 }
 
 /// Lays out any other text as one or more attributes called `name`.
 pub fn attribute(name: &str, value: &[u8]) -> Vec<String> {
     let mut fields = Vec::new();
-    carry(&mut fields, name, name, &to_ascii(value), Cut::Plain(0));
+    push_attribute(&mut fields, name, name, &to_ascii(value), Cut::Plain(0));
     fields
 }
 
 /// Truncates `fields` to `max_fields`. The last field then says how many bytes are missing.
-pub fn truncate(mut fields: Vec<String>, room: usize) -> Vec<String> {
-    if fields.len() > room {
-        let dropped = fields.split_off(room - 1);
+pub fn truncate(mut fields: Vec<String>, max_fields: usize) -> Vec<String> {
+    if fields.len() > max_fields {
+        let dropped = fields.split_off(max_fields - 1);
         let parts = dropped.iter().filter_map(|field| field.split_once('='));
         let bytes: usize =
             parts.clone().map(|(_, value)| value.trim_end_matches(CONTINUED).len()).sum();
@@ -192,10 +192,10 @@ mod tests {
         let wanted = format!("/etc/{}", "s".repeat(OVERLAP - 5));
         for padding in (0..800).chain(60_000..60_250) {
             let arg = format!("{}{wanted}/x", "/".repeat(padding));
-            let readings = readings(b"/c", &[arg.into()], 254);
-            assert_eq!(readings.len(), if padding < 800 { 1 } else { SHIFTS });
-            assert!(readings.iter().all(|fields| fields.len() <= 254));
-            assert!(readings.iter().any(|fields| seen(fields).contains(&wanted)), "{padding}");
+            let layouts = layouts(b"/c", &[arg.into()], 254);
+            assert_eq!(layouts.len(), if padding < 800 { 1 } else { SHIFTS });
+            assert!(layouts.iter().all(|fields| fields.len() <= 254));
+            assert!(layouts.iter().any(|fields| seen(fields).contains(&wanted)), "{padding}");
         }
     }
 
@@ -205,14 +205,14 @@ mod tests {
             let letters = [&b"ab  -"[..], b"abcdefghij\\x+\xc3"][rng.usize(..2)];
             let args: Vec<Vec<u8>> =
                 (0..rng.usize(1..5)).map(|_| bytes_from(rng, letters, 900)).collect();
-            let [fields] = &readings(b"/c", &args, 254)[..] else { panic!("several readings") };
+            let [fields] = &layouts(b"/c", &args, 254)[..] else { panic!("several readings") };
             assert!(fields.iter().all(|field| field.len() <= 255 && !field.ends_with("arg=")));
             let line = seen(fields);
             let mut parts = line.split(r"\x+ \x-");
             let first = parts.next().unwrap().to_owned();
             let whole = parts.fold(first, |whole, part| whole + &part[OVERLAP..]);
-            let given_path: Vec<String> = args.iter().map(|arg| spell(arg)).collect();
-            assert_eq!(whole, format!("/c {}", given_path.join(" ")));
+            let escaped_args: Vec<String> = args.iter().map(|arg| escape_word(arg)).collect();
+            assert_eq!(whole, format!("/c {}", escaped_args.join(" ")));
         });
     }
 

@@ -1,7 +1,8 @@
 //! One connection to a server, on which several requests can be under way.
 
 use super::packet::{
-    HEADER_BYTES, Header, MAX_REPLY_BYTES, Reply, Request, SINGLE_CONNECT, UNENCRYPTED, VERSION,
+    HEADER_BYTES, MAX_REPLY_BYTES, PacketHeader, Request, SINGLE_CONNECT, TacacsReply, UNENCRYPTED,
+    VERSION,
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, Stream};
 use ring::rand::{SystemRandom, generate};
@@ -24,7 +25,7 @@ pub enum ConnectionError {
     Broken(String),
     /// The reply is obfuscated where it must not be, or the reverse. RFC 8907 (section 10.5.2)
     /// requires a client to close the connection and treat this as a FAIL, whatever the reply says.
-    Misprotected(&'static str),
+    WrongObfuscation(&'static str),
 }
 
 impl std::fmt::Display for ConnectionError {
@@ -32,7 +33,7 @@ impl std::fmt::Display for ConnectionError {
         match self {
             Self::Unreachable(why) | Self::Closed(why) | Self::Broken(why) => f.write_str(why),
             Self::Silent(waited) => write!(f, "no answer within {} ms", waited.as_millis()),
-            Self::Misprotected(why) => f.write_str(why),
+            Self::WrongObfuscation(why) => f.write_str(why),
         }
     }
 }
@@ -48,18 +49,18 @@ impl From<io::Error> for ConnectionError {
     }
 }
 
-type Replies = PendingRequests<u32, (Header, Vec<u8>), ConnectionError>;
+type PendingReplies = PendingRequests<u32, (PacketHeader, Vec<u8>), ConnectionError>;
 
-pub struct Connection {
+pub struct ServerConnection {
     packets: mpsc::UnboundedSender<Vec<u8>>,
-    replies: Arc<Replies>,
+    replies: Arc<PendingReplies>,
     _task: AbortOnDrop,
 }
 
-impl Connection {
+impl ServerConnection {
     pub fn new(stream: Box<dyn Stream>) -> Self {
         let (packets, outgoing) = mpsc::unbounded_channel();
-        let replies = Arc::new(Replies::new());
+        let replies = Arc::new(PendingReplies::new());
         let served = replies.clone();
         let task = tokio::spawn(async move {
             let (reader, writer) = tokio::io::split(stream);
@@ -82,7 +83,7 @@ impl Connection {
         request: &Request,
         keep: bool,
         key: Option<&[u8]>,
-    ) -> Result<(Reply, bool), ConnectionError> {
+    ) -> Result<(TacacsReply, bool), ConnectionError> {
         let broken = |why: &str| ConnectionError::Broken(why.into());
         // The obfuscation depends on an unpredictable session id.
         let session = generate(&SystemRandom::new()).map_err(|_| broken("no random numbers"))?;
@@ -97,17 +98,17 @@ impl Connection {
             (Some(key), false) => header.obfuscate(key, &mut body),
             (None, true) => {}
             (Some(_), true) => {
-                return Err(ConnectionError::Misprotected("the reply is not obfuscated"));
+                return Err(ConnectionError::WrongObfuscation("the reply is not obfuscated"));
             }
             (None, false) => {
-                return Err(ConnectionError::Misprotected(
+                return Err(ConnectionError::WrongObfuscation(
                     "the reply is obfuscated, which TLS forbids",
                 ));
             }
         }
         let undecodable =
             if key.is_some() { "shared key mismatch" } else { "the reply is malformed" };
-        let reply = Reply::decode(header.kind, &body).ok_or_else(|| broken(undecodable))?;
+        let reply = TacacsReply::decode(header.kind, &body).ok_or_else(|| broken(undecodable))?;
         Ok((reply, keep && header.flags & SINGLE_CONNECT != 0))
     }
 }
@@ -117,7 +118,7 @@ type Ended = Result<std::convert::Infallible, ConnectionError>;
 async fn send(
     mut writer: impl AsyncWrite + Unpin,
     mut packets: mpsc::UnboundedReceiver<Vec<u8>>,
-    replies: &Replies,
+    replies: &PendingReplies,
 ) -> Ended {
     loop {
         match tokio::time::timeout(IDLE_LIMIT, packets.recv()).await {
@@ -132,11 +133,11 @@ async fn send(
     }
 }
 
-async fn receive(mut reader: impl AsyncRead + Unpin, replies: &Replies) -> Ended {
+async fn receive(mut reader: impl AsyncRead + Unpin, replies: &PendingReplies) -> Ended {
     loop {
         let mut header = [0; HEADER_BYTES];
         reader.read_exact(&mut header).await?;
-        let header = Header::parse(header);
+        let header = PacketHeader::parse(header);
         if header.version & 0xf0 != VERSION {
             return Err(ConnectionError::Broken("the reply is not TACACS+".into()));
         }

@@ -10,5 +10,5 @@ mod servers;
 mod tls;
 mod transport;
 
-pub use server::{Accounted, Answer, PROBE_USER, Server};
+pub use server::{AccountingOutcome, PROBE_USER, Server, ServerAnswer};
 pub use servers::{Exchange, Servers};

@@ -21,7 +21,7 @@ const AUTHORIZATION: u8 = 2;
 const ACCOUNTING: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Header {
+pub struct PacketHeader {
     pub version: u8,
     pub kind: u8,
     pub sequence: u8,
@@ -30,7 +30,7 @@ pub struct Header {
     pub length: u32,
 }
 
-impl Header {
+impl PacketHeader {
     pub fn parse(bytes: [u8; HEADER_BYTES]) -> Self {
         let [version, kind, sequence, flags, s0, s1, s2, s3, length @ ..] = bytes;
         let (session, length) = (u32::from_be_bytes([s0, s1, s2, s3]), u32::from_be_bytes(length));
@@ -53,7 +53,7 @@ impl Header {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Purpose {
+pub enum RequestPurpose {
     Authorize,
     Start,
     Stop,
@@ -76,7 +76,7 @@ pub enum AuthenMethod {
 /// A TACACS+ request. The accounting spool stores this struct, so its fields are a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
-    pub purpose: Purpose,
+    pub purpose: RequestPurpose,
     pub privilege_level: u8,
     pub user: String,
     pub port: String,
@@ -87,7 +87,7 @@ pub struct Request {
 }
 
 impl Request {
-    pub fn new(purpose: Purpose, login: &Login, args: Vec<String>) -> Self {
+    pub fn new(purpose: RequestPurpose, login: &Login, args: Vec<String>) -> Self {
         Self {
             purpose,
             privilege_level: login.privilege_level as u8,
@@ -115,7 +115,7 @@ impl Request {
     }
 
     pub fn kind(&self) -> u8 {
-        if self.purpose == Purpose::Authorize { AUTHORIZATION } else { ACCOUNTING }
+        if self.purpose == RequestPurpose::Authorize { AUTHORIZATION } else { ACCOUNTING }
     }
 
     pub fn fits(&self) -> bool {
@@ -135,10 +135,10 @@ impl Request {
             .map(|field| truncated(field, MAX_FIELD_BYTES))
             .collect();
         let mut body = match self.purpose {
-            Purpose::Authorize => vec![],
-            Purpose::Start => vec![0x02],
-            Purpose::Stop => vec![0x04],
-            Purpose::Update => vec![0x08],
+            RequestPurpose::Authorize => vec![],
+            RequestPurpose::Start => vec![0x02],
+            RequestPurpose::Stop => vec![0x04],
+            RequestPurpose::Update => vec![0x08],
         };
         // `authen_type` is ASCII for a password and otherwise unset. `authen_service` is LOGIN.
         let authen_type = u8::from(self.authen_method == AuthenMethod::TacacsPlus);
@@ -150,7 +150,7 @@ impl Request {
 
         let flags = if key.is_none() { UNENCRYPTED } else { 0 }
             | if single_connect { SINGLE_CONNECT } else { 0 };
-        let header = Header {
+        let header = PacketHeader {
             version: VERSION,
             kind: self.kind(),
             sequence: 1,
@@ -172,13 +172,13 @@ impl Request {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Reply {
+pub struct TacacsReply {
     pub status: u8,
     pub message: String,
     pub args: Vec<Attribute>,
 }
 
-impl Reply {
+impl TacacsReply {
     /// `None` unless the lengths add up exactly, which is the protocol's only check of the key.
     pub fn decode(kind: u8, body: &[u8]) -> Option<Self> {
         let (status, count, message, data, rest) = match (kind, body) {
@@ -224,9 +224,9 @@ mod tests {
             let text = |value: &Value| value.as_str().unwrap().to_owned();
             let request = Request {
                 purpose: match sent["acct_flags"].as_u64() {
-                    None => Purpose::Authorize,
-                    Some(2) => Purpose::Start,
-                    Some(_) => Purpose::Stop,
+                    None => RequestPurpose::Authorize,
+                    Some(2) => RequestPurpose::Start,
+                    Some(_) => RequestPurpose::Stop,
                 },
                 privilege_level: sent["priv_lvl"].as_u64().unwrap() as u8,
                 user: text(&sent["user"]),
@@ -250,13 +250,13 @@ mod tests {
 
             let mut packet = unhex(&exchange["reply_hex"]);
             let (header, body) = packet.split_first_chunk_mut().unwrap();
-            let header = Header::parse(*header);
+            let header = PacketHeader::parse(*header);
             assert_eq!(
                 (header.session, header.sequence, header.length as usize),
                 (session, 2, body.len())
             );
             key.inspect(|key| header.obfuscate(key, body));
-            let expected = got["status"].as_str().map(|status| Reply {
+            let expected = got["status"].as_str().map(|status| TacacsReply {
                 status: [("PASS_ADD", 1), ("SUCCESS", 1), ("PASS_REPL", 2), ("FAIL", 16)]
                     .iter()
                     .find(|known| known.0 == status)
@@ -270,7 +270,7 @@ mod tests {
                     .map(|arg| Attribute::parse(&text(arg)))
                     .collect(),
             });
-            assert_eq!(Reply::decode(header.kind, body), expected, "{}", exchange["name"]);
+            assert_eq!(TacacsReply::decode(header.kind, body), expected, "{}", exchange["name"]);
         }
     }
 
@@ -285,14 +285,14 @@ mod tests {
             body.extend(
                 args.iter().map(|arg| arg.len() as u8).chain(message.clone()).chain(args.concat()),
             );
-            let reply = Reply::decode(AUTHORIZATION, &body).unwrap();
+            let reply = TacacsReply::decode(AUTHORIZATION, &body).unwrap();
             assert_eq!(
                 (crate::base::text::unescape(&reply.message), reply.args.len()),
                 (message, args.len())
             );
-            assert_eq!(Reply::decode(AUTHORIZATION, &body[..rng.usize(..body.len())]), None);
+            assert_eq!(TacacsReply::decode(AUTHORIZATION, &body[..rng.usize(..body.len())]), None);
             body.push(rng.u8(..));
-            assert_eq!(Reply::decode(AUTHORIZATION, &body), None);
+            assert_eq!(TacacsReply::decode(AUTHORIZATION, &body), None);
         });
     }
 }

@@ -1,8 +1,8 @@
 //! One TACACS+ server: its reusable connections and its health.
 
 use super::{
-    connection::{Connection, ConnectionError},
-    packet::{Purpose, Reply, Request},
+    connection::{ConnectionError, ServerConnection},
+    packet::{Request, RequestPurpose, TacacsReply},
     tls,
     transport::Transport,
 };
@@ -34,7 +34,7 @@ pub struct Server {
     dead_time: Duration,
     /// The reusable connections for authorization and for accounting. They are separate because
     /// some servers answer in order, and a command should not wait for the server's disk.
-    kept: [Mutex<Option<Arc<Connection>>>; 2],
+    kept: [Mutex<Option<Arc<ServerConnection>>>; 2],
     opening: Semaphore,
     /// Cross-checks have their own limit, since a user's commands can exhaust `opening`.
     cross_checking: Semaphore,
@@ -53,22 +53,22 @@ struct Health {
 
 /// The result of asking one server for an authorization.
 #[derive(Debug, Clone)]
-pub struct Answer {
-    pub(super) outcome: Result<Reply, ConnectionError>,
+pub struct ServerAnswer {
+    pub(super) outcome: Result<TacacsReply, ConnectionError>,
     /// Whether the server gave no verdict on this command while giving verdicts on other requests.
     /// The command is then the cause, so the user must not benefit from a fallback.
-    pub(super) balked: bool,
+    pub(super) failed_on_command: bool,
 }
 
-impl Answer {
-    pub fn reply(&self) -> Result<&Reply, String> {
+impl ServerAnswer {
+    pub fn reply(&self) -> Result<&TacacsReply, String> {
         self.outcome.as_ref().map_err(ToString::to_string)
     }
 }
 
 /// The result of sending an accounting record, ordered from worst to best.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Accounted {
+pub enum AccountingOutcome {
     Unreachable,
     /// The server hung up or stayed silent, which the record may have caused.
     Unanswered,
@@ -77,10 +77,10 @@ pub enum Accounted {
     Stored,
 }
 
-fn decides(outcome: &Result<Reply, ConnectionError>) -> bool {
+fn has_verdict(outcome: &Result<TacacsReply, ConnectionError>) -> bool {
     match outcome {
         Ok(reply) => is_verdict(reply.status),
-        Err(fault) => matches!(fault, ConnectionError::Misprotected(_)),
+        Err(fault) => matches!(fault, ConnectionError::WrongObfuscation(_)),
     }
 }
 
@@ -118,14 +118,16 @@ impl Server {
         lock(&self.state).accounting_failed.is_none_or(|when| when.elapsed() > self.dead_time)
     }
 
-    pub async fn account(&self, request: &Request) -> Accounted {
+    pub async fn account(&self, request: &Request) -> AccountingOutcome {
         let outcome = self.counted_attempt(request).await;
         lock(&self.state).accounting_failed = outcome.is_err().then(Instant::now);
         match outcome {
-            Ok(reply) if reply.status == 1 => Accounted::Stored,
-            Ok(_) => Accounted::Rejected,
-            Err(ConnectionError::Closed(_) | ConnectionError::Silent(_)) => Accounted::Unanswered,
-            Err(_) => Accounted::Unreachable,
+            Ok(reply) if reply.status == 1 => AccountingOutcome::Stored,
+            Ok(_) => AccountingOutcome::Rejected,
+            Err(ConnectionError::Closed(_) | ConnectionError::Silent(_)) => {
+                AccountingOutcome::Unanswered
+            }
+            Err(_) => AccountingOutcome::Unreachable,
         }
     }
 
@@ -133,25 +135,31 @@ impl Server {
         self: &Arc<Self>,
         request: &Arc<Request>,
         time_limit: Duration,
-    ) -> Answer {
+    ) -> ServerAnswer {
         let suspicious_from = Instant::now() + time_limit.min(self.timeout) / 2;
         // The task runs until the server's own timeout, so that a caller's short deadline cannot
         // get the server marked as down.
-        let task = tokio::spawn(self.clone().consult(request.clone(), suspicious_from));
+        let task =
+            tokio::spawn(self.clone().ask_and_track_health(request.clone(), suspicious_from));
         match timeout(time_limit, task).await {
             Ok(Ok(answer)) => answer,
-            _ => Answer {
+            _ => ServerAnswer {
                 outcome: Err(ConnectionError::Silent(time_limit)),
-                balked: !request.is_about_login() && self.has_decided_since(suspicious_from),
+                failed_on_command: !request.is_about_login()
+                    && self.has_decided_since(suspicious_from),
             },
         }
     }
 
     /// Sends a request, and marks the server as down if it fails and has answered no other since.
-    async fn consult(self: Arc<Self>, request: Arc<Request>, suspicious_from: Instant) -> Answer {
+    async fn ask_and_track_health(
+        self: Arc<Self>,
+        request: Arc<Request>,
+        suspicious_from: Instant,
+    ) -> ServerAnswer {
         let began = Instant::now();
         let answer = if request.is_about_login() {
-            Answer { outcome: self.counted_attempt(&request).await, balked: false }
+            ServerAnswer { outcome: self.counted_attempt(&request).await, failed_on_command: false }
         } else {
             self.ask_about_command(&request, suspicious_from).await
         };
@@ -169,11 +177,11 @@ impl Server {
 
     /// Asks about a command, and cross-checks the server if it gives no verdict. For a slow request
     /// the cross-check runs concurrently, so that both fit in the caller's deadline.
-    async fn ask_about_command(&self, request: &Request, suspicious_from: Instant) -> Answer {
+    async fn ask_about_command(&self, request: &Request, suspicious_from: Instant) -> ServerAnswer {
         let mut asking = pin!(self.counted_attempt(request));
         if let Ok(outcome) = tokio::time::timeout_at(suspicious_from.into(), &mut asking).await {
-            if decides(&outcome) || !self.cross_check(request).await {
-                return Answer { outcome, balked: false };
+            if has_verdict(&outcome) || !self.cross_check(request).await {
+                return ServerAnswer { outcome, failed_on_command: false };
             }
             // The server may have been restarting.
             let outcome = self.counted_attempt(request).await;
@@ -182,7 +190,7 @@ impl Server {
         let mut checking = pin!(self.cross_check(request));
         let (outcome, works) = tokio::select! {
             outcome = &mut asking => {
-                let works = decides(&outcome) || checking.await;
+                let works = has_verdict(&outcome) || checking.await;
                 (outcome, works)
             }
             works = &mut checking => (asking.await, works),
@@ -190,7 +198,7 @@ impl Server {
         if works {
             self.blame_command(request, outcome).await
         } else {
-            Answer { outcome, balked: false }
+            ServerAnswer { outcome, failed_on_command: false }
         }
     }
 
@@ -199,15 +207,15 @@ impl Server {
     async fn blame_command(
         &self,
         request: &Request,
-        mut outcome: Result<Reply, ConnectionError>,
-    ) -> Answer {
-        if !decides(&outcome) && !matches!(outcome, Ok(_) | Err(ConnectionError::Silent(_))) {
+        mut outcome: Result<TacacsReply, ConnectionError>,
+    ) -> ServerAnswer {
+        if !has_verdict(&outcome) && !matches!(outcome, Ok(_) | Err(ConnectionError::Silent(_))) {
             if !self.cross_check(request).await {
-                return Answer { outcome, balked: false };
+                return ServerAnswer { outcome, failed_on_command: false };
             }
             outcome = self.counted_attempt(request).await;
         }
-        Answer { balked: !decides(&outcome), outcome }
+        ServerAnswer { failed_on_command: !has_verdict(&outcome), outcome }
     }
 
     /// Returns whether the server still gives verdicts, by asking about the same user's login. That
@@ -232,9 +240,9 @@ impl Server {
         lock(&self.state).last_verdict >= Some(when)
     }
 
-    fn note_reply(&self, outcome: &Result<Reply, ConnectionError>) {
+    fn note_reply(&self, outcome: &Result<TacacsReply, ConnectionError>) {
         let (mut state, now) = (lock(&self.state), Some(Instant::now()));
-        if decides(outcome) {
+        if has_verdict(outcome) {
             (state.last_reply, state.last_verdict) = (now, now);
         } else if outcome.is_ok() {
             state.last_reply = now;
@@ -247,9 +255,10 @@ impl Server {
         self.attempt_probe().await.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
     }
 
-    async fn attempt_probe(&self) -> Result<Reply, ConnectionError> {
+    async fn attempt_probe(&self) -> Result<TacacsReply, ConnectionError> {
         let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
-        self.attempt(&Request::new(Purpose::Authorize, &login, Request::login_fields())).await
+        self.attempt(&Request::new(RequestPurpose::Authorize, &login, Request::login_fields()))
+            .await
     }
 
     /// Probes a server that is down, with pauses that double up to the dead time. It stops when the
@@ -257,7 +266,8 @@ impl Server {
     async fn probe_until_up(server: Weak<Self>) {
         let mut pause = Duration::from_millis(50);
         while let Some(server) = server.upgrade() {
-            if let Ok(_) | Err(ConnectionError::Misprotected(_)) = server.attempt_probe().await {
+            if let Ok(_) | Err(ConnectionError::WrongObfuscation(_)) = server.attempt_probe().await
+            {
                 tracing::info!("TACACS+ server {} is up again", server.name);
                 lock(&server.state).health.up = true;
                 return;
@@ -269,10 +279,10 @@ impl Server {
         }
     }
 
-    async fn counted_attempt(&self, request: &Request) -> Result<Reply, ConnectionError> {
+    async fn counted_attempt(&self, request: &Request) -> Result<TacacsReply, ConnectionError> {
         let began = Instant::now();
         let outcome = self.attempt(request).await;
-        if request.purpose == Purpose::Authorize {
+        if request.purpose == RequestPurpose::Authorize {
             self.note_reply(&outcome);
         }
         let health = &mut lock(&self.state).health;
@@ -287,9 +297,9 @@ impl Server {
         outcome
     }
 
-    async fn attempt(&self, request: &Request) -> Result<Reply, ConnectionError> {
-        let kept = &self.kept[usize::from(request.purpose != Purpose::Authorize)];
-        let outcome = timeout(self.timeout, self.converse(request, kept)).await;
+    async fn attempt(&self, request: &Request) -> Result<TacacsReply, ConnectionError> {
+        let kept = &self.kept[usize::from(request.purpose != RequestPurpose::Authorize)];
+        let outcome = timeout(self.timeout, self.send_request(request, kept)).await;
         let outcome = outcome.unwrap_or(Err(ConnectionError::Silent(self.timeout)));
         if outcome.is_err() {
             *lock(kept) = None;
@@ -297,18 +307,18 @@ impl Server {
         outcome
     }
 
-    async fn connect(&self) -> Result<Connection, ConnectionError> {
+    async fn connect(&self) -> Result<ServerConnection, ConnectionError> {
         let stream = self.transport.connect(self.timeout).await;
         stream
-            .map(Connection::new)
+            .map(ServerConnection::new)
             .map_err(|error| ConnectionError::Unreachable(tls::describe(&error)))
     }
 
-    async fn converse(
+    async fn send_request(
         &self,
         request: &Request,
-        kept: &Mutex<Option<Arc<Connection>>>,
-    ) -> Result<Reply, ConnectionError> {
+        kept: &Mutex<Option<Arc<ServerConnection>>>,
+    ) -> Result<TacacsReply, ConnectionError> {
         let (key, open) =
             (self.transport.key(), || lock(kept).clone().filter(|kept| kept.is_open()));
         // Another request may open a reusable connection while this one waits, so check again.

@@ -1,7 +1,8 @@
 //! The list of servers, tried in order.
 
 use super::{
-    Accounted, Answer, Server, authorization, connection::ConnectionError, packet::Request,
+    AccountingOutcome, Server, ServerAnswer, authorization, connection::ConnectionError,
+    packet::Request,
 };
 use crate::{
     base::error::Result,
@@ -26,7 +27,7 @@ pub struct Exchange {
     /// The request's index in [`Servers::requests`].
     pub request: usize,
     pub server: String,
-    pub answer: Answer,
+    pub answer: ServerAnswer,
 }
 
 impl Servers {
@@ -38,7 +39,7 @@ impl Servers {
         Ok(Self { list: list.collect::<Result<_>>()?, settings: config.tacacs.clone() })
     }
 
-    fn on_duty(&self, server_use: ServerUse) -> Vec<&Arc<Server>> {
+    fn servers_for(&self, server_use: ServerUse) -> Vec<&Arc<Server>> {
         self.list.iter().filter(|server| server.server_use.includes(server_use)).collect()
     }
 
@@ -77,10 +78,10 @@ impl Servers {
         };
         let mut verdict = Verdict::default();
         for (position, request) in requests.into_iter().enumerate() {
-            let tell = |server: &Server, answer| {
+            let report = |server: &Server, answer| {
                 notify(Exchange { request: position, server: server.name.clone(), answer })
             };
-            verdict = match self.ask_in_turn(request.into(), options, deadline, tell).await {
+            verdict = match self.ask_in_turn(request.into(), options, deadline, report).await {
                 Ok(verdict) => verdict,
                 Err(failure) if position == 0 => return Err(failure),
                 // No fallback: a user controls the number of requests, and could force a timeout.
@@ -98,11 +99,11 @@ impl Servers {
         request: Arc<Request>,
         options: ReplyOptions<'_>,
         deadline: Instant,
-        mut tell: impl FnMut(&Server, Answer),
+        mut report: impl FnMut(&Server, ServerAnswer),
     ) -> Result<Verdict, Verdict> {
         let asked: Vec<Attribute> = request.args.iter().map(|arg| Attribute::parse(arg)).collect();
-        let (mut failures, mut server_error, mut balked) = (Vec::new(), None, None);
-        let servers = self.on_duty(ServerUse::Authorization);
+        let (mut failures, mut server_error, mut failed_on_command) = (Vec::new(), None, None);
+        let servers = self.servers_for(ServerUse::Authorization);
         for (position, server) in servers.iter().enumerate() {
             if !server.is_up() {
                 failures.push(format!("{}: {}", server.name, server.health().last_error));
@@ -112,11 +113,11 @@ impl Servers {
                 1 + servers[position + 1..].iter().filter(|later| later.is_up()).count();
             let share = deadline.saturating_duration_since(Instant::now()) / candidates as u32;
             let answer = server.authorize(&request, share).await;
-            tell(server, answer.clone());
-            let signed = |verdict| Verdict { server: server.name.clone(), ..verdict };
+            report(server, answer.clone());
+            let with_server = |verdict| Verdict { server: server.name.clone(), ..verdict };
             let why = match answer.outcome {
                 Ok(reply) => {
-                    let verdict = signed(interpret(
+                    let verdict = with_server(interpret(
                         reply.status,
                         &reply.message,
                         &asked,
@@ -132,30 +133,31 @@ impl Servers {
                     }
                     verdict.message
                 }
-                Err(ConnectionError::Misprotected(why)) => {
-                    return Ok(signed(Verdict::deny(Source::Tacacs, why)));
+                Err(ConnectionError::WrongObfuscation(why)) => {
+                    return Ok(with_server(Verdict::deny(Source::Tacacs, why)));
                 }
                 Err(fault) => fault.to_string(),
             };
-            if answer.balked {
+            if answer.failed_on_command {
                 let colon = if why.is_empty() { "" } else { ": " };
                 let why = format!("it answers other requests, but not this one{colon}{why}");
-                balked = Some(signed(Verdict::new(Decision::Error, Source::Tacacs, why)));
+                failed_on_command =
+                    Some(with_server(Verdict::new(Decision::Error, Source::Tacacs, why)));
             }
             failures.push(format!("{}: {why}", server.name));
         }
         let outage = || Verdict::unavailable(format!("TACACS+ server {}", failures.join("; ")));
-        balked.ok_or_else(|| server_error.unwrap_or_else(outage))
+        failed_on_command.ok_or_else(|| server_error.unwrap_or_else(outage))
     }
 
-    pub async fn account(&self, request: &Request) -> Accounted {
-        let mut best = Accounted::Unreachable;
+    pub async fn account(&self, request: &Request) -> AccountingOutcome {
+        let mut best = AccountingOutcome::Unreachable;
         // No command waits for accounting, so servers that seem down are tried too, but last.
-        let mut servers = self.on_duty(ServerUse::Accounting);
+        let mut servers = self.servers_for(ServerUse::Accounting);
         servers.sort_by_cached_key(|server| !server.health().up);
         for server in servers {
             best = best.max(server.account(request).await);
-            if best == Accounted::Stored {
+            if best == AccountingOutcome::Stored {
                 break;
             }
         }

@@ -136,7 +136,7 @@ impl ServerCertVerifier for Verifier {
             // `openssl req -x509` marks a self-signed certificate as a CA. The library reports that
             // only after it has checked the dates, so they are known to be valid here.
             Err(rustls::Error::InvalidCertificate(fault))
-                if is_called(&fault, "CaUsedAsEndEntity")
+                if is_opaque_error(&fault, "CaUsedAsEndEntity")
                     && self.trusted.iter().any(|trusted| trusted[..] == certificate[..]) =>
             {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
@@ -170,7 +170,7 @@ impl ServerCertVerifier for Verifier {
 }
 
 /// Matches an error by name, since rustls passes on some webpki errors as opaque values.
-fn is_called(fault: &CertificateError, name: &str) -> bool {
+fn is_opaque_error(fault: &CertificateError, name: &str) -> bool {
     matches!(fault, CertificateError::Other(other) if format!("{other:?}").contains(name))
 }
 
@@ -232,8 +232,8 @@ fn about_certificate(fault: &CertificateError) -> String {
             format!("its issuer's key or hash is not supported: {SUPPORTED}; nor does SHA-1")
         }
         CertificateError::BadEncoding => "it is not a well-formed X.509 certificate".into(),
-        _ if is_called(fault, "UnsupportedCertVersion") => VERSION_1.into(),
-        _ if is_called(fault, "CaUsedAsEndEntity") => {
+        _ if is_opaque_error(fault, "UnsupportedCertVersion") => VERSION_1.into(),
+        _ if is_opaque_error(fault, "CaUsedAsEndEntity") => {
             "it is self-signed or an authority's own; to trust it, put it in ca_file".into()
         }
         other => other.to_string(),

@@ -18,7 +18,7 @@ fn after_a_typo_in_the_rules_and_a_reboot_the_last_good_ones_serve() {
 }
 
 #[test]
-fn sudo_s_intercept_is_never_switched_off_and_doctor_s_remedy_works() {
+fn sudo_intercept_is_never_switched_off_and_the_remedy_from_doctor_works() {
     let guest = guest();
     let sudoers =
         "Defaults intercept, log_subcmds\nnetop ALL=(ALL) NOPASSWD: ALL, !/usr/bin/whoami\n";

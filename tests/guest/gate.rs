@@ -105,7 +105,7 @@ fn a_cron_job_gets_sudo_by_naming_the_wrapper_as_its_shell() {
 }
 
 #[test]
-fn sudo_and_su_authenticate_under_the_readme_s_rules() {
+fn sudo_and_su_authenticate_under_the_readme_rules() {
     let guest = guest();
     let readme = include_str!("../../README.md");
     let rules = readme.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();

@@ -114,7 +114,7 @@ fn it_holds_for_the_users_that_release_0_2_registered() {
 }
 
 #[test]
-fn in_a_login_no_code_of_the_user_s_is_mapped() {
+fn in_a_login_no_user_code_is_mapped() {
     let guest = prepared();
     let attempt = "own=/var/tmp/ways/own.so
         LD_PRELOAD=$own grep -q 'r-xp.*own.so' /proc/self/maps && echo preload

@@ -14,7 +14,7 @@ fn the_installed_package_permits_denies_and_records() {
 }
 
 #[test]
-fn it_works_under_each_of_yama_s_scopes_that_allow_root_to_trace() {
+fn it_works_under_each_yama_scope_that_allows_root_to_trace() {
     let guest = guest();
     for scope in [2, 1, 0] {
         guest.root(&format!("sysctl kernel.yama.ptrace_scope={scope}")).ok();

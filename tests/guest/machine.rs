@@ -4,7 +4,7 @@
 //! `reset.sh` leaves it; a test that changes anything else adds the undoing to that script.
 #![allow(dead_code, reason = "this is a harness, and each test uses a part")]
 
-use crate::host::{AUDIT_LOG, PATIENCE, PROJECT, Ran, contains, quote};
+use crate::host::{AUDIT_LOG, HANG_TIMEOUT, PROJECT, Ran, contains, quote};
 use serde_json::Value;
 use std::{
     fs,
@@ -89,7 +89,7 @@ impl Guest {
     /// Returns an ssh command for the guest. The caller appends options and `USER@127.0.0.1`.
     pub fn client(&self) -> Command {
         let mut ssh = Command::new("timeout");
-        ssh.args(["--signal=KILL", &PATIENCE.as_secs().to_string(), "ssh", "-F", "/dev/null"]);
+        ssh.args(["--signal=KILL", &HANG_TIMEOUT.as_secs().to_string(), "ssh", "-F", "/dev/null"]);
         for option in [
             "BatchMode=yes",
             "LogLevel=ERROR",
@@ -165,7 +165,10 @@ impl Guest {
                 return;
             }
             let console = self.scratch.join("console.log");
-            assert!(began.elapsed() < PATIENCE, "gave up on {script}: {ran:#?}\nsee {console:?}");
+            assert!(
+                began.elapsed() < HANG_TIMEOUT,
+                "gave up on {script}: {ran:#?}\nsee {console:?}"
+            );
             std::thread::sleep(Duration::from_millis(500));
         }
     }
@@ -184,7 +187,7 @@ impl Guest {
             if let Some(found) = self.records(&wanted).pop() {
                 return found;
             }
-            if began.elapsed() > PATIENCE / 5 {
+            if began.elapsed() > HANG_TIMEOUT / 5 {
                 panic!("no record has {wanted}:\n{}", self.root(&format!("cat {AUDIT_LOG}")).out);
             }
         }

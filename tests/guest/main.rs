@@ -17,7 +17,7 @@ mod shared;
 #[path = "../support/terminal.rs"]
 mod terminal;
 
-is_a_machine!(machine::Guest, screen_patience: host::PATIENCE / 2);
+is_a_machine!(machine::Guest, screen_timeout: host::HANG_TIMEOUT / 2);
 
 mod faults;
 mod gate;

@@ -28,7 +28,7 @@ fn install_probes(guest: &Guest) {
 }
 
 #[test]
-fn a_32_bit_program_s_execs_are_judged() {
+fn execs_by_a_32_bit_program_are_judged() {
     let guest = guest();
     install_probes(&guest);
     assert_eq!(guest.ssh("netop", "exit32 /bin/echo narrow").ok(), "narrow");

@@ -12,7 +12,7 @@ fn trust_root(guest: &dyn Machine) {
 }
 
 #[test]
-fn each_command_s_end_is_recorded() {
+fn the_end_of_each_command_is_recorded() {
     crate::exits::check(&*guest());
 }
 
@@ -22,7 +22,7 @@ fn outside_its_writable_directories_a_login_changes_nothing() {
 }
 
 #[test]
-fn rules_drafted_from_one_day_s_work_serve_for_the_next() {
+fn rules_drafted_from_one_day_of_work_serve_for_the_next() {
     let guest = guest();
     trust_root(&*guest);
     crate::admin_work::check(&*guest);

@@ -13,7 +13,7 @@ use std::{
 };
 
 /// This timeout only turns a hang into a failure. No test depends on how long anything takes.
-pub const PATIENCE: Duration = Duration::from_secs(240);
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(240);
 pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 pub const AUDIT_LOG: &str = "/var/lib/session-wrapper/audit.jsonl";
 pub const RULES: &str = "/etc/session-wrapper/commands.yaml";
@@ -129,7 +129,7 @@ pub fn quote(text: &str) -> String {
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < PATIENCE / 3, "gave up waiting until {what}");
+        assert!(began.elapsed() < HANG_TIMEOUT / 3, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -194,7 +194,7 @@ impl Host {
             init: pids.find(is_init).unwrap(),
             sandbox,
             shares_network: false,
-            patience: PATIENCE,
+            patience: HANG_TIMEOUT,
         };
         for name in ["probe", "exit32"].into_iter().filter(|name| probes().join(name).exists()) {
             // Avoid `fs::copy`: another test's fork could inherit the open file, causing ETXTBSY.
@@ -410,7 +410,7 @@ impl Host {
         let began = Instant::now();
         wait_until("it is recorded", || {
             assert!(
-                began.elapsed() < PATIENCE / 10,
+                began.elapsed() < HANG_TIMEOUT / 10,
                 "no record has {wanted}:\n{}",
                 self.read(AUDIT_LOG)
             );

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 pub trait Machine {
     /// How long text may take to reach a screen.
-    fn screen_patience(&self) -> Duration;
+    fn screen_timeout(&self) -> Duration;
     fn root(&self, script: &str) -> Ran;
     fn ssh(&self, login: &str, command: &str) -> Ran;
     fn write(&self, path: &str, content: &str);
@@ -18,10 +18,10 @@ pub trait Machine {
 
 /// Makes a `Machine` of a type that has methods of the same names.
 macro_rules! is_a_machine {
-    ($type:ty, screen_patience: $patience:expr) => {
+    ($type:ty, screen_timeout: $timeout:expr) => {
         impl crate::shared::Machine for $type {
-            fn screen_patience(&self) -> std::time::Duration {
-                $patience
+            fn screen_timeout(&self) -> std::time::Duration {
+                $timeout
             }
             fn root(&self, script: &str) -> crate::host::Ran {
                 self.root(script)

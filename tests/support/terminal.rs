@@ -62,7 +62,7 @@ impl<'a> Terminal<'a> {
         wait_until(text, || {
             let screen = self.screen();
             assert!(
-                began.elapsed() < self.host.screen_patience(),
+                began.elapsed() < self.host.screen_timeout(),
                 "{text:?} is not on the screen:\n{}",
                 screen.trim_end()
             );

@@ -201,7 +201,7 @@ fn nothing_is_set_aside_while_a_server_refuses_every_record() {
 }
 
 #[test]
-fn audisp_s_style_has_the_whole_line_in_a_start_and_a_stop() {
+fn the_audisp_style_has_the_whole_line_in_a_start_and_a_stop() {
     let (host, _servers) = host!(with_servers(&[4949], "tacacs.accounting_style = 'audisp'"));
     session(&host, "/bin/true a 'b c'; :").ok();
     wait_until("the login is accounted for", || received(&host, 4949, "stop").len() == 2);

@@ -160,7 +160,7 @@ fn two_channels_of_one_connection_both_work() {
 }
 
 #[test]
-fn sshd_s_own_socket_is_out_of_reach_and_is_still_cleaned_up() {
+fn the_sshd_socket_is_out_of_reach_and_is_still_cleaned_up() {
     let host = host!(with_agent());
     let mut login = forwarded_login(&host);
     // Since OpenSSH 10.1 the socket is in the user's home.
@@ -283,7 +283,7 @@ fn a_verified_binding_outranks_the_command_line() {
 }
 
 #[test]
-fn a_key_s_destination_constraints_hold() {
+fn destination_constraints_on_a_key_hold() {
     let host = host!(with_agent());
     host.root("SSH_AUTH_SOCK=/root/agent ssh-add -h localhost -h 'localhost>plain@localhost' /root/.ssh/id_ed25519").ok();
     assert_eq!(forwarded(&host, "ssh plain@localhost id -un").ok(), "plain");

@@ -155,7 +155,7 @@ fn no_way_round_version_2_rules() {
 }
 
 #[test]
-fn no_way_round_a_server_s_rules() {
+fn no_way_round_the_rules_of_a_server() {
     let host = host!(prepared());
     let _server = host.tacacs_server(4949);
     let all_but = r"^(?!$|/usr/bin/(sudo|su|nice|tail|less) |/usr/local/bin/)";
@@ -219,7 +219,7 @@ fn what_a_permitted_program_starts_itself_works_as_before() {
 }
 
 #[test]
-fn a_pager_s_shell_is_the_user_s_choice() {
+fn a_shell_from_a_pager_counts_as_chosen_by_the_user() {
     let host = host!(prepared());
     host.set_rules(VERSION_1);
     let terminal = Terminal::login(&host, "one", "netop");
@@ -243,7 +243,7 @@ fn in_the_prompt_profile_no_cover_crosses_sudo() {
 }
 
 #[test]
-fn a_link_that_keeps_moving_never_gets_the_user_s_script_run() {
+fn a_link_that_keeps_moving_never_gets_a_user_script_run() {
     let host = host!(prepared());
     host.set_rules(&format!(
         "{VERSION_1}  - {{ match: {{ command: /usr/bin/ln }}, action: allow }}"

@@ -86,7 +86,7 @@ fn build_package(host: &dyn Machine) {
 }
 
 #[test]
-fn the_manual_s_trusted_dirs_let_packages_be_installed_and_check_warns_of_less() {
+fn the_documented_trusted_dirs_let_packages_be_installed_and_check_warns_of_less() {
     let host = host!();
     build_package(&host);
     let manual = include_str!("../../docs/profiles.md");

@@ -54,7 +54,7 @@ fn as_its_forced_command_the_wrapper_gives_a_shell() {
 }
 
 #[test]
-fn a_user_s_own_dropbear_is_not_believed() {
+fn a_dropbear_run_by_a_user_is_not_trusted() {
     let host = host!(with_dropbear());
     host.root("install -o plain -m 600 /root/dropbear.key /home/plain/key").ok();
     host.by_hand("plain", "dropbear -s -r ~/key -p 127.0.0.1:2204 -P ~/pid").ok();

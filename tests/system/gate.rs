@@ -199,7 +199,7 @@ fn where_pam_auth_update_cannot_be_used_it_edits_the_services_own_files() {
 }
 
 #[test]
-fn a_login_on_terms_of_the_user_s_choosing_gains_no_privilege() {
+fn a_login_with_settings_that_the_user_chose_gains_no_privilege() {
     let host = host!(prepared());
     host.root(
         "groupadd -U plain supervised; touch /etc/session-wrapper/config.toml.dpkg-dist

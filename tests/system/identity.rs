@@ -39,7 +39,7 @@ fn another_spelling_of_a_name_is_the_same_user() {
 }
 
 #[test]
-fn a_mapped_name_is_kept_and_has_the_session_s_groups() {
+fn a_mapped_name_is_kept_and_has_the_session_groups() {
     let host = host!(with_directory());
     deny_touch(&host, "group: netops");
     for typed in ["alice", "jörg"] {

@@ -22,7 +22,7 @@ fn with_a_server_and(rules: &str) -> (Host, impl Sized) {
 }
 
 #[test]
-fn the_local_rules_do_not_take_a_server_s_grant_for_their_own() {
+fn the_local_rules_ignore_a_grant_from_a_server() {
     for rules in ["version: 2\nrules: []", "rules: []"] {
         let (host, _server) = host!(with_a_server_and(rules));
         let terminal = Terminal::login(&host, "one", "netop");
@@ -75,7 +75,7 @@ rules:
 }
 
 #[test]
-fn a_shell_s_option_value_is_not_taken_for_a_script_of_root_s() {
+fn a_shell_option_value_is_not_taken_for_a_root_owned_script() {
     let host = host!();
     host.set_rules("rules: [{match: {command: [/usr/bin/sudo, /bin/bash]}, action: allow}]");
     // An allowlisted program needs a rule if the user chooses it, and none if a script of root's does.

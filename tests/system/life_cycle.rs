@@ -41,7 +41,7 @@ pub fn as_the_login_shell_it_sees_the_start_up_files() {
 }
 
 #[test]
-pub fn the_exit_status_is_the_command_s_own() {
+pub fn the_exit_status_is_that_of_the_command() {
     let host = host!();
     for (command, code) in [
         ("sh -c 'exit 42'", 42),
@@ -168,7 +168,7 @@ pub fn a_nested_wrapper_gives_a_shell_under_the_outer_supervisor() {
 }
 
 #[test]
-pub fn it_works_under_pam_and_as_root_s_own_login_shell() {
+pub fn it_works_under_pam_and_as_the_login_shell_of_root() {
     let host = host!(crate::agent::with_agent());
     host.root(
         "usermod -p '*' -s /usr/local/bin/session-wrapper root; start-sshd 2201 -o UsePAM=yes",

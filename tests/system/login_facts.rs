@@ -52,7 +52,7 @@ fn pam_environment_forges_neither_the_key_nor_the_command_nor_the_port() {
 }
 
 #[test]
-fn a_key_from_the_user_s_file_is_marked_as_unverified() {
+fn a_key_from_a_user_owned_file_is_marked_as_unverified() {
     let host = host!();
     host.root("start-sshd 23 -o ExposeAuthInfo=yes").ok();
     assert_eq!(start_of(&host, "-p 23 netop", "true")["authenticated_by_source"], "user_file");
@@ -60,7 +60,7 @@ fn a_key_from_the_user_s_file_is_marked_as_unverified() {
 }
 
 #[test]
-fn rules_see_the_address_of_sshd_s_socket_whatever_the_environment_says() {
+fn rules_see_the_address_of_the_sshd_socket_whatever_the_environment_says() {
     let host = host!();
     host.set_rules("rules: [{match: {remote_address: 192.0.2.0/24}, action: allow}]");
     host.root("start-sshd 23 -o ForceCommand=/usr/local/bin/session-wrapper; start-sshd 40022 -o ForceCommand=/usr/local/bin/session-wrapper").ok();

@@ -25,7 +25,7 @@ mod shared;
 #[path = "../support/terminal.rs"]
 mod terminal;
 
-is_a_machine!(host::Host, screen_patience: host::PATIENCE / 10);
+is_a_machine!(host::Host, screen_timeout: host::HANG_TIMEOUT / 10);
 
 mod accounting;
 mod agent;

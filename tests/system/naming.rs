@@ -97,7 +97,7 @@ fn a_container_runtime_is_itself_when_it_starts_again() {
 }
 
 #[test]
-fn a_hard_link_in_a_backup_changes_no_program_s_name() {
+fn a_hard_link_in_a_backup_changes_no_program_name() {
     let host = host!();
     host.root("cd /usr/local/bin; cp /bin/true tool.real; ln -s tool.real tool").ok();
     host.set_rules("rules: [{match: {command: /usr/local/bin/tool.real}, action: allow}]");

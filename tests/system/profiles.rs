@@ -43,7 +43,7 @@ fn prepared() -> Host {
 }
 
 #[test]
-fn each_profile_does_what_the_manual_s_table_says() {
+fn each_profile_does_what_the_table_in_the_manual_says() {
     let host = host!(prepared());
     let mut table = String::new();
     for (scenario, command) in SCENARIOS {

@@ -12,7 +12,7 @@ fn ending(host: &Host, user: &str, command: &str, signal: &str) -> String {
 }
 
 #[test]
-fn a_client_s_kill_ends_the_group_as_under_sshd() {
+fn a_kill_from_the_client_ends_the_group_as_under_sshd() {
     let host = host!();
     let script = "setsid sleep 302 >&- 2>&- & sudo sh -c 'exec sleep 303' >&- 2>&- &
         until [ $(pgrep -cx sleep) = 2 ]; do :; done; sh -c 'echo started; exec sleep 301'; true";
@@ -42,7 +42,7 @@ fn a_client_is_told_of_the_signal_and_only_the_shell_dumps_core() {
 }
 
 #[test]
-fn enable_keeps_a_user_s_shell() {
+fn enable_keeps_the_shell_of_a_user() {
     let host = host!();
     let shell = || host.ssh("plain", "echo $SHELL ${ZSH_NAME-}").ok().to_owned();
     host.root("usermod -s /usr/bin/zsh plain; sessionctl enable plain").ok();
@@ -67,7 +67,7 @@ fn enable_keeps_a_user_s_shell() {
 }
 
 #[test]
-fn the_trial_login_of_enable_has_the_user_s_groups() {
+fn the_trial_login_of_enable_has_the_groups_of_the_user() {
     let host = host!();
     host.root("usermod -aG netops plain").ok();
     host.set_rules("rules: [{match: {group: netops, command: ''}, action: deny}]");
@@ -115,7 +115,7 @@ fn a_broken_configuration_never_locks_out_a_rescue_user() {
 }
 
 #[test]
-fn a_key_s_own_internal_sftp_is_found_and_the_snippet_closes_it() {
+fn internal_sftp_forced_by_a_key_is_found_and_the_snippet_closes_it() {
     let host = host!();
     host.root("set -e; sed -i /AuthorizedKeysFile/d /etc/ssh/sshd_config; start-sshd 2201
         groupadd -U netop,viewer,plain supervised
@@ -154,7 +154,7 @@ fn a_key_s_own_internal_sftp_is_found_and_the_snippet_closes_it() {
 }
 
 #[test]
-fn doctor_and_enable_say_how_sudo_s_intercept_can_work() {
+fn doctor_and_enable_say_how_sudo_intercept_can_work() {
     let host = host!();
     let warns = |sudoers: &str| {
         host.write("/etc/sudoers.d/test", format!("{sudoers}\n"));
@@ -184,7 +184,7 @@ fn doctor_and_enable_say_how_sudo_s_intercept_can_work() {
 }
 
 #[test]
-fn a_chroot_directory_needs_the_wrapper_s_files_inside() {
+fn a_chroot_directory_needs_the_wrapper_files_inside() {
     let host = host!();
     host.root("set -e; mkdir /run/jail; cd /run/jail; mkdir -p usr etc dev proc run/tacacs; cp -d /bin /lib* . 2>&- || true
         for dir in usr etc dev run/tacacs; do mount --rbind /$dir $dir; done; start-sshd 2201 -o ChrootDirectory=/run/jail").ok();

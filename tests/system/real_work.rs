@@ -22,7 +22,7 @@ const SHELLS: [&str; 3] = [
 ];
 
 #[test]
-fn a_child_s_exit_never_fails_its_shell_s_exec() {
+fn the_exit_of_a_child_never_fails_an_exec_by_its_shell() {
     let mut host = host!();
     host.patience *= 8;
     let tries = std::env::var("EXEC_TRIES").map_or(700, |tries| tries.parse().unwrap());
@@ -83,7 +83,7 @@ fn debuggers_work_where_they_are_allowed_and_their_execs_are_judged() {
 }
 
 #[test]
-fn what_sudo_s_intercept_denies_never_runs() {
+fn what_sudo_intercept_denies_never_runs() {
     let host = host!();
     host.write(
         "/etc/sudoers.d/intercept",
@@ -130,6 +130,6 @@ fn a_program_runs_from_where_only_its_user_can_look() {
 }
 
 #[test]
-fn each_command_s_end_is_recorded() {
+fn the_end_of_each_command_is_recorded() {
     crate::exits::check(&host!());
 }

@@ -485,7 +485,7 @@ fn suggest_drafts_additions_from_denials() {
 }
 
 #[test]
-fn rules_drafted_from_one_day_s_work_serve_for_the_next() {
+fn rules_drafted_from_one_day_of_work_serve_for_the_next() {
     let host = host!();
     host.root("mount -t tmpfs tmpfs /srv").ok();
     crate::admin_work::check(&host);

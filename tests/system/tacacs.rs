@@ -84,7 +84,7 @@ mod interop {
     }
 
     #[test]
-    fn ordinary_commands_fit_and_hide_nothing_from_the_server_s_rules() {
+    fn ordinary_commands_fit_and_hide_nothing_from_server_rules() {
         let (host, _server) = host!(connected());
         host.by_hand("netop", "cd; touch file-number-{1..1000}").ok();
         for args in ["*", "$(printf %0900d 1)", "''", r"$'a\nb'", r"$'\xff\xfe'", "é", "'<cr>'"] {
@@ -217,7 +217,7 @@ fn a_server_is_dead_when_its_authorization_hangs_although_its_accounting_works()
 }
 
 #[test]
-fn failover_fits_inside_the_wrapper_s_timeout() {
+fn failover_fits_inside_the_wrapper_timeout() {
     let (host, _servers) =
         host!(with_servers(&[4949, 4950, 4951], "[tacacs]\ntimeout_ms = 600000"));
     [4949, 4950].into_iter().for_each(|port| set_mode(&host, port, "silent"));

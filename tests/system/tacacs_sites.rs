@@ -11,7 +11,7 @@ fn last_request(host: &Host) -> Value {
 }
 
 #[test]
-fn only_the_host_s_own_programs_go_by_their_bare_names() {
+fn only_system_programs_go_by_their_bare_names() {
     let (host, _servers) = host!(with_servers(&[4949], "tacacs.command_form = 'Name'"));
     set_policy(&host, json!({"deny": "^forbidden( |$)"}));
     host.root("cd /usr/local; install -D /bin/true lib/tool-1.2; ln -s ../lib/tool-1.2 bin/tool; install -o netop /bin/true bin/theirs").ok();
@@ -32,7 +32,7 @@ fn only_the_host_s_own_programs_go_by_their_bare_names() {
 }
 
 #[test]
-fn requests_about_what_was_typed_look_like_sonic_s() {
+fn requests_about_what_was_typed_look_like_those_of_sonic() {
     let (host, _servers) = host!(with_servers(&[4949], "tacacs.ask_about = 'typed'"));
     set_mode(&host, 4949, "demand");
     let pid: u32 = session(&host, "echo $$; exec /bin/true x").ok().parse().unwrap();
@@ -87,7 +87,7 @@ fn a_mandatory_attribute_refuses_a_login_until_the_operator_names_it() {
 
 /// This takes a minute, which is the unit of both limits.
 #[test]
-fn a_login_ends_by_the_server_s_timeout_and_idletime() {
+fn a_login_ends_by_the_timeout_and_idletime_from_the_server() {
     let (host, _servers) = host!(with_servers(&[4949], ""));
     set_policy(&host, json!({"profiles": {"netop": ["idletime=1"], "viewer": ["timeout=1"]}}));
     host.root("start-sshd").ok();

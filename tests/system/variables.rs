@@ -100,7 +100,7 @@ fn under_version_2_rules() {
 }
 
 #[test]
-fn under_a_server_s_rules() {
+fn under_the_rules_of_a_server() {
     let host = host!(prepared());
     let _server = host.tacacs_server(4949);
     crate::tacacs::set_policy(&host, json!({"deny": "^/usr/bin/env .*/usr/local/bin/job"}));
@@ -138,7 +138,7 @@ fn sudo_rs_cannot_be_made_to_keep_one_under_another_name() {
 }
 
 #[test]
-fn without_secure_path_a_script_does_not_get_the_user_s_directories() {
+fn without_secure_path_a_script_does_not_get_user_directories() {
     let host = host!(prepared());
     host.set_rules(VERSION_2);
     host.root("echo 'Defaults !secure_path' >/etc/sudoers.d/x").ok();

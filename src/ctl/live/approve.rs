@@ -5,18 +5,18 @@ use crate::{
         error::{Error, Result},
         text::sanitized,
     },
-    signing::control::{APPROVE, DENY, LIST, send_order},
+    signing::control::{APPROVE, DENY, LIST, send_command},
 };
 
 pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
-    let order = id.map_or(LIST, |_| if deny { DENY } else { APPROVE });
+    let command = id.map_or(LIST, |_| if deny { DENY } else { APPROVE });
     let me = nix::unistd::geteuid();
     let (mut requests, mut refusal) = (Vec::new(), None);
     for (registry, login) in super::sessions::all() {
         if login.agent.is_some() && (me.is_root() || me.as_raw() == login.uid) {
             let socket =
                 registry.agent_directory(login.uid, &login.user).join(format!("{}.ctl", login.pid));
-            match send_order(&socket, order, id.unwrap_or_default()) {
+            match send_command(&socket, command, id.unwrap_or_default()) {
                 Ok(Ok(found)) => requests.extend(found),
                 Ok(Err(why)) => refusal = Some(why),
                 // The login has ended since it was listed.

@@ -11,7 +11,7 @@ pub struct Ancestry {
     running: HashMap<Option<u32>, (usize, Option<u32>)>,
     first: Option<usize>,
     /// The latest `sudo` exec that has no child yet, and its pid.
-    lone_sudo: Option<(usize, u32)>,
+    childless_sudo: Option<(usize, u32)>,
 }
 
 impl Ancestry {
@@ -24,17 +24,17 @@ impl Ancestry {
         // command.
         let follows =
             |(_, pid): &(usize, u32)| record.ppid > Some(*pid) && record.run_as != record.user;
-        let by_sudo = self.lone_sudo.filter(follows).map(|(number, _)| number);
+        let by_sudo = self.childless_sudo.filter(follows).map(|(number, _)| number);
         // A subshell makes no exec, so without `parent_seq` its commands go under the login's
         // shell.
         let parent = by_seq.or(by_ids).or(by_sudo).or(self.first);
-        self.lone_sudo.take_if(|(number, _)| parent == Some(*number));
+        self.childless_sudo.take_if(|(number, _)| parent == Some(*number));
         if record.outcome.as_deref() != Some("prevented") {
             self.running.insert(record.pid, (number, record.ppid));
             self.by_seq.extend(record.seq.map(|seq| (seq, number)));
             self.first.get_or_insert(number);
             if record.command.as_ref().is_some_and(|command| command.ends_with("/sudo")) {
-                self.lone_sudo = record.pid.map(|pid| (number, pid));
+                self.childless_sudo = record.pid.map(|pid| (number, pid));
             }
         }
         parent

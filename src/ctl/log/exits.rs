@@ -19,7 +19,7 @@ fn command_of(exec: &Record) -> LoggedCommand {
 
 impl ExitJoiner {
     /// Gives an exit the `command`, `args` and `run_as` of its exec, if that has been seen.
-    pub fn take(&mut self, record: &mut Record) {
+    pub fn join(&mut self, record: &mut Record) {
         let Some(session) = &record.session else { return };
         match (record.event.as_deref(), record.seq, record.exec_seq) {
             (Some("exec"), Some(seq), _) if record.outcome.as_deref() != Some("prevented") => {
@@ -61,7 +61,7 @@ fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
         let mut reader = LogReader::open(log).ok()?;
         reader.is_quiet = true;
         reader.skip_to(began.saturating_sub(margin));
-        reader.only_with(exit.session.as_ref()?);
+        reader.only_session(exit.session.as_ref()?);
         reader
             .map(|(record, _)| record)
             .take_while(|record| {

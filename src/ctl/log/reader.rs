@@ -106,7 +106,7 @@ impl Filter {
             reader.skip_to(since.as_microsecond());
         }
         if let Some(session) = &self.session {
-            reader.only_with(session);
+            reader.only_session(session);
         }
         Ok(reader)
     }
@@ -139,7 +139,7 @@ impl LogReader {
     }
 
     /// Skips records that do not mention `session`.
-    pub fn only_with(&mut self, session: &str) {
+    pub fn only_session(&mut self, session: &str) {
         // A text search works only for a plain id, since JSON can escape other characters.
         if is_plain_id(session) {
             self.needed = crate::policy::regex(session).ok();
@@ -150,7 +150,7 @@ impl LogReader {
     pub fn skip_to(&mut self, since: i64) {
         self.since = Record::timestamp(since);
         for age in 0..self.files.len() {
-            let offset = seek::offset_of(&mut self.files[age], since);
+            let offset = seek::offset_before(&mut self.files[age], since);
             let _ = seek::to_line(&mut self.files[age], offset);
             if offset > 0 {
                 return self.files.truncate(age + 1);

@@ -6,7 +6,7 @@ use super::{
     replay::{
         masked,
         source::RecordingSource,
-        transcript::{Kind, Line, Transcript},
+        transcript::{LineKind, Transcript, TranscriptLine},
     },
     show::{self, text},
 };
@@ -42,7 +42,7 @@ fn escaped(text: &str) -> String {
 }
 
 /// A command, a use of a key, or any other audit record of the login.
-struct Event<'a> {
+struct TimelineEvent<'a> {
     record: &'a Record,
     depth: usize,
     exit: Option<&'a Record>,
@@ -52,15 +52,15 @@ struct Event<'a> {
 #[derive(Default)]
 struct Row<'a> {
     time: i64,
-    events: Vec<Event<'a>>,
+    events: Vec<TimelineEvent<'a>>,
     first: Vec<String>,
     last: VecDeque<String>,
-    left_out: u64,
+    omitted_lines: u64,
     has_output: bool,
 }
 
 struct Page<'a> {
-    ahead: VecDeque<Event<'a>>,
+    pending_events: VecDeque<TimelineEvent<'a>>,
     rows: Vec<Row<'a>>,
     masker: Masker,
     text_bytes: usize,
@@ -75,35 +75,37 @@ impl<'a> Page<'a> {
         &mut self.rows[last]
     }
 
-    fn catch_up(&mut self, now: i64) {
-        while let Some(time) = self.ahead.front().map(|event| event.record.micros().unwrap_or(0))
+    fn add_events_until(&mut self, now: i64) {
+        while let Some(time) =
+            self.pending_events.front().map(|event| event.record.micros().unwrap_or(0))
             && time <= now
-            && let Some(event) = self.ahead.pop_front()
+            && let Some(event) = self.pending_events.pop_front()
         {
             let is_new = self.rows.last().is_some_and(|row| row.has_output);
             self.row(time, is_new).events.push(event);
         }
     }
 
-    fn add(&mut self, line: &Line) {
-        if line.kind == Kind::Keys {
+    fn add(&mut self, line: &TranscriptLine) {
+        if line.kind == LineKind::Keys {
             return;
         }
-        let is_typed = matches!(line.kind, Kind::Typed { .. } | Kind::Input);
-        let began = if let Kind::Typed { since } = line.kind { since } else { line.time };
+        let is_typed = matches!(line.kind, LineKind::Typed { .. } | LineKind::Input);
+        let began = if let LineKind::Typed { since } = line.kind { since } else { line.time };
         // The echo of a typed line can be recorded just after the exec that the line caused.
-        self.catch_up(began.max(line.time.saturating_sub(LAG_MICROS)));
+        self.add_events_until(began.max(line.time.saturating_sub(LAG_MICROS)));
         // A program's output can also grow gradually, so a line is a prompt only after its exit.
-        let is_its_own = |event: &Event| {
+        let is_program_output = |event: &TimelineEvent| {
             let Some(ended) = event.exit.and_then(Record::micros) else { return false };
             !programs::is_shell(text(&event.record.command).as_bytes())
                 && began < ended
                 && line.time.saturating_sub(LAG_MICROS) < ended
         };
-        let is_on_time = is_typed
+        let starts_row = is_typed
             && self.rows.last().is_none_or(|row| {
-                let is_taken = row.has_output || !row.events.is_empty() || line.kind != Kind::Input;
-                is_taken && !row.events.last().is_some_and(is_its_own)
+                let is_in_use =
+                    row.has_output || !row.events.is_empty() || line.kind != LineKind::Input;
+                is_in_use && !row.events.last().is_some_and(is_program_output)
             });
         let has_room = self.text_bytes < MAX_TEXT_BYTES;
         let mut html = String::new();
@@ -112,22 +114,22 @@ impl<'a> Page<'a> {
             let more = if text.len() > MAX_LINE_BYTES { "…" } else { "" };
             html = escaped(truncated(&text, MAX_LINE_BYTES)) + more;
         }
-        if line.kind == Kind::RuleFinding {
+        if line.kind == LineKind::Annotation {
             html = format!("<i>{html}</i>");
         }
         self.text_bytes += html.len();
-        let row = self.row(line.time, is_on_time);
-        row.has_output |= !is_on_time && line.kind != Kind::Input;
+        let row = self.row(line.time, starts_row);
+        row.has_output |= !starts_row && line.kind != LineKind::Input;
         let mut freed = 0;
         if !has_room {
-            row.left_out += 1;
+            row.omitted_lines += 1;
         } else if row.first.len() < EDGE_LINES {
             row.first.push(html);
         } else {
             row.last.push_back(html);
             if row.last.len() > EDGE_LINES {
                 freed = row.last.pop_front().map_or(0, |line| line.len());
-                row.left_out += 1;
+                row.omitted_lines += 1;
             }
         }
         self.text_bytes -= freed;
@@ -143,14 +145,15 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
         );
     }
     let masker = Masker(files.authd()?.secrets);
-    let mut page = Page { ahead: events(&records), rows: Vec::new(), masker, text_bytes: 0 };
+    let mut page =
+        Page { pending_events: events(&records), rows: Vec::new(), masker, text_bytes: 0 };
     let mut recording = "none".to_owned();
     if let Some(source) = &mut source {
         let mut transcript = Transcript::new();
         let fault = loop {
             match source.next_frame() {
                 Ok(Some((time, frame))) => {
-                    transcript.take(time, &frame).iter().for_each(|line| page.add(line))
+                    transcript.feed(time, &frame).iter().for_each(|line| page.add(line))
                 }
                 Ok(None) if source.is_complete => break String::new(),
                 Ok(None) if source.is_live() => break ", and still going on".into(),
@@ -161,7 +164,7 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
         transcript.finish().iter().for_each(|line| page.add(line));
         recording = format!("{}{fault}", source.reader.header.mode);
     }
-    page.catch_up(i64::MAX);
+    page.add_events_until(i64::MAX);
 
     let user = records.first().and_then(|record| record.user.clone());
     let user = user.or(source.map(|source| source.reader.header.user)).unwrap_or_default();
@@ -182,7 +185,7 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
     Ok(())
 }
 
-fn events(records: &[Record]) -> VecDeque<Event<'_>> {
+fn events(records: &[Record]) -> VecDeque<TimelineEvent<'_>> {
     let exits: HashMap<u64, &Record> =
         records.iter().filter_map(|exit| Some((exit.exec_seq?, exit))).collect();
     let mut depths: Vec<usize> = Vec::new();
@@ -192,7 +195,7 @@ fn events(records: &[Record]) -> VecDeque<Event<'_>> {
     let mut events = Vec::new();
     for (record, depth) in records.iter().zip(depths) {
         if !["exit", "session_start", "session_end"].contains(&text(&record.event)) {
-            events.push(Event {
+            events.push(TimelineEvent {
                 record,
                 depth,
                 exit: record.seq.and_then(|seq| exits.get(&seq).copied()),
@@ -246,10 +249,10 @@ fn print_row(row: &Row) {
         events => String::from_iter(events.iter().map(event_html)),
     };
     let mut lines = row.first.clone();
-    if row.left_out > 0 {
+    if row.omitted_lines > 0 {
         lines.push(format!(
             "<i>[{} lines are left out; sessionctl replay --text has them]</i>",
-            row.left_out
+            row.omitted_lines
         ));
     }
     lines.extend(row.last.iter().cloned());
@@ -260,7 +263,7 @@ fn print_row(row: &Row) {
     );
 }
 
-fn event_html(Event { record, depth, exit }: &Event) -> String {
+fn event_html(TimelineEvent { record, depth, exit }: &TimelineEvent) -> String {
     let marked = |is_bad: bool, words: &str| {
         format!("<span class=\"{}\">{}</span>", if is_bad { "bad" } else { "good" }, escaped(words))
     };
@@ -304,7 +307,7 @@ mod tests {
         };
         let records = [exec(1, 1000), exit(1, 1010), exec(3, 3000), exit(3, 3500)];
         let mut page = Page {
-            ahead: events(&records),
+            pending_events: events(&records),
             rows: Vec::new(),
             masker: Masker::default(),
             text_bytes: 0,
@@ -316,10 +319,10 @@ mod tests {
             (2001, 3002, "$ two"),
             (3100, 3400, "slowly"),
         ] {
-            page.add(&Line {
+            page.add(&TranscriptLine {
                 time: millis * 1000,
                 text: text.into(),
-                kind: Kind::Typed { since: since * 1000 },
+                kind: LineKind::Typed { since: since * 1000 },
             });
         }
         let row = |row: &Row| {

@@ -11,7 +11,7 @@ use std::{
 };
 
 /// The binary search stops when the range is this small.
-const NEAR_BYTES: u64 = 16 << 10;
+const MIN_SEARCH_BYTES: u64 = 16 << 10;
 
 /// Moves to the start of the first line that begins at `offset` or later.
 pub fn to_line(file: &mut BufReader<File>, offset: u64) -> std::io::Result<()> {
@@ -33,9 +33,9 @@ fn logged_at(file: &mut BufReader<File>, offset: u64) -> Option<i64> {
 }
 
 /// An offset before which every record happened before `since`.
-pub fn offset_of(file: &mut BufReader<File>, since: i64) -> u64 {
+pub fn offset_before(file: &mut BufReader<File>, since: i64) -> u64 {
     let (mut low, mut high) = (0, file.get_ref().metadata().map_or(0, |found| found.len()));
-    while high - low > NEAR_BYTES {
+    while high - low > MIN_SEARCH_BYTES {
         let middle = low + (high - low) / 2;
         match logged_at(file, middle) {
             Some(time) if time < since.saturating_sub(2 * ON_TIME_MICROS) => low = middle,

@@ -53,7 +53,7 @@ impl LogOptions {
         reader.find_map(|(mut record, line)| {
             let is_about_exits = self.failed || self.filter.asks_for_exits();
             let was_admitted = !is_about_exits && self.filter.admits(&record);
-            exits.take(&mut record);
+            exits.join(&mut record);
             if self.failed && !record.has_failed() {
                 return None;
             }
@@ -92,13 +92,13 @@ impl LogOptions {
     }
 }
 
-pub fn run(view: &LogOptions, files: &Files, json: bool) -> Result<()> {
+pub fn run(options: &LogOptions, files: &Files, json: bool) -> Result<()> {
     let log = files.audit_log()?;
-    if view.tree {
-        let records = view.filter.open(&log)?.map(|(record, _)| record);
+    if options.tree {
+        let records = options.filter.open(&log)?.map(|(record, _)| record);
         let is_wanted = |record: &Record| {
-            view.filter.admits(record)
-                || (record.exec_seq.is_some() && record.session == view.filter.session)
+            options.filter.admits(record)
+                || (record.exec_seq.is_some() && record.session == options.filter.session)
         };
         print_tree(records.filter(is_wanted).collect());
         return Ok(());
@@ -107,16 +107,16 @@ pub fn run(view: &LogOptions, files: &Files, json: bool) -> Result<()> {
         exits::look_up(&mut record, &log);
         if json { print_stored(&record, &line) } else { print_line(&record) }
     };
-    let (last, mut reader, mut exits) = match view.lines {
-        Some(count) => view.last(count, &log)?,
-        None => (VecDeque::new(), view.filter.open(&log)?, ExitJoiner::default()),
+    let (last, mut reader, mut exits) = match options.lines {
+        Some(count) => options.last(count, &log)?,
+        None => (VecDeque::new(), options.filter.open(&log)?, ExitJoiner::default()),
     };
     last.into_iter().for_each(print);
     loop {
-        if view.follow || view.lines.is_none() {
-            std::iter::from_fn(|| view.next(&mut reader, &mut exits, &log)).for_each(print);
+        if options.follow || options.lines.is_none() {
+            std::iter::from_fn(|| options.next(&mut reader, &mut exits, &log)).for_each(print);
         }
-        if !view.follow {
+        if !options.follow {
             return Ok(());
         }
         reader.await_more();

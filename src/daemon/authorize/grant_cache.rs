@@ -5,13 +5,13 @@ use crate::{base::sync::lock, command::grant::Grant};
 use std::{collections::HashMap, sync::Mutex};
 
 /// The cache keeps between one and two generations of the most recently used grants.
-const GENERATION: usize = 16_384;
+const GENERATION_SIZE: usize = 16_384;
 
 /// Maps a session and a `seq` to the grant of that exec.
-type Table = HashMap<(String, u64), Grant>;
+type GrantTable = HashMap<(String, u64), Grant>;
 
 #[derive(Default)]
-pub struct GrantCache(Mutex<[Table; 2]>);
+pub struct GrantCache(Mutex<[GrantTable; 2]>);
 
 impl GrantCache {
     pub fn of(&self, session: &str, seq: u64) -> Grant {
@@ -28,7 +28,7 @@ impl GrantCache {
 
     fn insert(&self, key: (String, u64), grant: Grant) {
         let [young, old] = &mut *lock(&self.0);
-        if young.len() >= GENERATION {
+        if young.len() >= GENERATION_SIZE {
             *old = std::mem::take(young);
         }
         // Most execs pass on the grant that they inherited, so equal grants can share memory.

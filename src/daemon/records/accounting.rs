@@ -10,12 +10,12 @@ use crate::{
     },
     tacacs::{
         command_fields,
-        packet::{Purpose, Request},
+        packet::{Request, RequestPurpose},
     },
 };
 
 /// Limits the fields that `SSH_ORIGINAL_COMMAND` takes, to leave space for the command.
-const ORIGINAL_COMMAND_ROOM: usize = 8;
+const MAX_ORIGINAL_COMMAND_FIELDS: usize = 8;
 
 pub fn requests(
     style: AccountingStyle,
@@ -26,40 +26,42 @@ pub fn requests(
     let Some(what) = event.what.as_ref().filter(|_| event.is_accountable()) else {
         return Vec::new();
     };
-    let writer = Writer { login, masker, time: event.time_micros / 1_000_000 };
+    let builder = RequestBuilder { login, masker, time: event.time_micros / 1_000_000 };
     match (what, style) {
-        (What::Start(_), _) => vec![writer.login_start()],
-        (What::End(_), _) => vec![writer.login_stop()],
-        (What::Lost(lost), _) => vec![about_loss(login, lost.count)],
+        (What::Start(_), _) => vec![builder.login_start()],
+        (What::End(_), _) => vec![builder.login_stop()],
+        (What::Lost(lost), _) => vec![loss_record(login, lost.count)],
         // The exec had no accounting record, so its exit gets none.
         (What::Exit(exit), _) if exit.command.is_empty() => Vec::new(),
-        (What::Exit(exit), AccountingStyle::Router) => vec![writer.router_exit(exit)],
+        (What::Exit(exit), AccountingStyle::Router) => vec![builder.router_exit(exit)],
         (What::Exit(exit), AccountingStyle::Audisp) => {
             let Exit { command, args, called, .. } = exit.clone();
             let exec = Exec { command, args, called, ..Exec::default() };
-            vec![writer.audisp(Purpose::Stop, exit.exec_seq, &exec, exit.exit_status)]
+            vec![builder.audisp(RequestPurpose::Stop, exit.exec_seq, &exec, exit.exit_status)]
         }
         (_, style) => {
             let Some(exec) = event.as_command() else { return Vec::new() };
-            let audisp = |purpose| writer.audisp(purpose, event.seq, &exec, None);
+            let audisp = |purpose| builder.audisp(purpose, event.seq, &exec, None);
             let exit_follows = login.reports_exits && matches!(what, What::Exec(_));
             match style {
-                AccountingStyle::Router => vec![writer.router_command(event.seq, &exec)],
-                AccountingStyle::Audisp if exit_follows => vec![audisp(Purpose::Start)],
-                AccountingStyle::Audisp => vec![audisp(Purpose::Start), audisp(Purpose::Stop)],
+                AccountingStyle::Router => vec![builder.router_command(event.seq, &exec)],
+                AccountingStyle::Audisp if exit_follows => vec![audisp(RequestPurpose::Start)],
+                AccountingStyle::Audisp => {
+                    vec![audisp(RequestPurpose::Start), audisp(RequestPurpose::Stop)]
+                }
             }
         }
     }
 }
 
-struct Writer<'a> {
+struct RequestBuilder<'a> {
     login: &'a Login,
     masker: &'a Masker,
     /// The time of the event, in seconds since the epoch.
     time: i64,
 }
 
-impl Writer<'_> {
+impl RequestBuilder<'_> {
     /// Appends the fields that identify the login to a record's own fields.
     fn with_login(&self, own: impl Into<Vec<String>>) -> Vec<String> {
         let (mut fields, login) = (own.into(), self.login);
@@ -67,8 +69,8 @@ impl Writer<'_> {
         fields.extend(["timezone=UTC".into(), "service=shell".into(), level]);
         if !login.original_command.is_empty() {
             let masked = self.masker.line(&login.original_command);
-            let carried = command_fields::attribute("ssh_original_command", &masked);
-            fields.extend(command_fields::truncate(carried, ORIGINAL_COMMAND_ROOM));
+            let attributes = command_fields::attribute("ssh_original_command", &masked);
+            fields.extend(command_fields::truncate(attributes, MAX_ORIGINAL_COMMAND_FIELDS));
         }
         fields.extend(passed_on(login));
         fields
@@ -76,7 +78,7 @@ impl Writer<'_> {
 
     fn login_start(&self) -> Request {
         let own = [format!("task_id={}", self.login.session), format!("start_time={}", self.time)];
-        Request::new(Purpose::Start, self.login, self.with_login(own))
+        Request::new(RequestPurpose::Start, self.login, self.with_login(own))
     }
 
     fn login_stop(&self) -> Request {
@@ -85,17 +87,18 @@ impl Writer<'_> {
             format!("stop_time={}", self.time),
             format!("elapsed_time={}", self.time - self.login.started_micros / 1_000_000),
         ];
-        Request::new(Purpose::Stop, self.login, self.with_login(own))
+        Request::new(RequestPurpose::Stop, self.login, self.with_login(own))
     }
 
     /// Builds a single stop record when a command starts, as routers do.
     fn router_command(&self, seq: u64, exec: &Exec) -> Request {
         let task = format!("task_id={}-{seq}", self.login.session);
         let mut fields = self.with_login([task, format!("start_time={}", self.time)]);
-        let room = MAX_ARGUMENTS - fields.len();
-        let command = command_fields::command(&exec.command, &self.masker.args_of(exec), room);
-        fields.extend(command_fields::truncate(command, room));
-        Request::new(Purpose::Stop, self.login, fields)
+        let max_fields = MAX_ARGUMENTS - fields.len();
+        let command =
+            command_fields::command(&exec.command, &self.masker.args_of(exec), max_fields);
+        fields.extend(command_fields::truncate(command, max_fields));
+        Request::new(RequestPurpose::Stop, self.login, fields)
     }
 
     /// Builds an update without `cmd`, so that tools which count stops or commands see no
@@ -107,19 +110,25 @@ impl Writer<'_> {
             format!("elapsed_time={}", exit.elapsed_ms / 1000),
         ];
         own.extend(exit.exit_status.map(|status| format!("exit_status={status}")));
-        Request::new(Purpose::Update, self.login, self.with_login(own))
+        Request::new(RequestPurpose::Update, self.login, self.with_login(own))
     }
 
     /// Imitates audisp-tacplus, which has a numeric task id and sends `start_time` in a stop too.
-    fn audisp(&self, purpose: Purpose, seq: u64, exec: &Exec, status: Option<u32>) -> Request {
-        let of_login = self
+    fn audisp(
+        &self,
+        purpose: RequestPurpose,
+        seq: u64,
+        exec: &Exec,
+        status: Option<u32>,
+    ) -> Request {
+        let session_hash = self
             .login
             .session
             .bytes()
             .fold(0_u64, |hash, byte| hash.wrapping_add(byte.into()).wrapping_mul(0x0100_0193));
         let mut fields = vec![
             format!("start_time={}", self.time),
-            format!("task_id={}", of_login.wrapping_add(seq) % (1 << 31)),
+            format!("task_id={}", session_hash.wrapping_add(seq) % (1 << 31)),
             "service=shell".into(),
             "protocol=ssh".into(),
         ];
@@ -131,20 +140,20 @@ impl Writer<'_> {
     }
 }
 
-pub fn about_loss(login: &Login, count: u64) -> Request {
-    about_ourselves(login, "lost", &format!("event=records_lost count={count}"))
+pub fn loss_record(login: &Login, count: u64) -> Request {
+    system_record(login, "lost", &format!("event=records_lost count={count}"))
 }
 
 /// Builds a record without user data, to test whether a server stores records at all.
 pub fn probe() -> Request {
     let login = Login { user: crate::tacacs::PROBE_USER.into(), ..Login::default() };
-    about_ourselves(&login, "probe", "event=probe")
+    system_record(&login, "probe", "event=probe")
 }
 
-fn about_ourselves(login: &Login, task: &str, what: &str) -> Request {
+fn system_record(login: &Login, task: &str, what: &str) -> Request {
     let now = now_micros();
     let args = format!("task_id={task}-{now} stop_time={} service=system {what}", now / 1_000_000);
-    Request::new(Purpose::Stop, login, args.split(' ').map(String::from).collect())
+    Request::new(RequestPurpose::Stop, login, args.split(' ').map(String::from).collect())
 }
 
 #[cfg(test)]
@@ -174,7 +183,7 @@ mod tests {
     }
 
     #[test]
-    fn a_router_s_stop_stays_as_it_is_and_an_update_brings_the_status() {
+    fn the_router_style_keeps_its_stop_and_sends_the_status_in_an_update() {
         let stop = "Stop task_id=s-7|start_time=7|timezone=UTC|service=shell|priv-lvl=0|cmd=/login|cmd-arg=***";
         let update = "Update task_id=s-7|stop_time=8|elapsed_time=2|exit_status=3|timezone=UTC|service=shell|priv-lvl=0";
         assert_eq!(records(AccountingStyle::Router, None), [stop]);
@@ -183,7 +192,7 @@ mod tests {
     }
 
     #[test]
-    fn audisp_s_start_always_gets_one_stop() {
+    fn an_audisp_start_always_gets_one_stop() {
         let rest = "task_id=1929426192|service=shell|protocol=ssh|cmd=/login ***";
         for (exit, time, ending) in
             [(exit(Some(3)), 8, " exit=3"), (exit(None), 8, ""), (None, 7, "")]

@@ -5,7 +5,7 @@ use crate::{
     base::sync::lock,
     daemon::state::Daemon,
     rpc::proto::Login,
-    tacacs::{Accounted, packet::Request},
+    tacacs::{AccountingOutcome, packet::Request},
 };
 use std::{sync::Arc, time::Duration};
 
@@ -41,7 +41,7 @@ pub async fn send_forever(daemon: Arc<Daemon>) {
                 SendOutcome::Refused => lock(spool).set_aside(),
             },
             Ok(None) if dropped > 0 => {
-                let notice = accounting::about_loss(&myself, dropped);
+                let notice = accounting::loss_record(&myself, dropped);
                 deliver(&daemon, &notice, last_stored.as_ref()).await;
                 lock(spool).drops_announced(dropped);
             }
@@ -62,27 +62,33 @@ async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Reques
         rounds += 1;
         let servers = daemon.tacacs.servers();
         let mut outcome = servers.account(request).await;
-        let is_suspect = |outcome| matches!(outcome, Accounted::Rejected | Accounted::Unanswered);
+        let is_suspect = |outcome| {
+            matches!(outcome, AccountingOutcome::Rejected | AccountingOutcome::Unanswered)
+        };
         let other = match last_stored {
             // A server may reject unknown users, including the probe's. A record that it stored
             // before is a surer test, but creates a duplicate, so that is sent only occasionally.
             Some(stored) if rounds % 8 == 3 => stored.clone(),
             _ => accounting::probe(),
         };
-        if is_suspect(outcome) && servers.account(&other).await == Accounted::Stored {
+        if is_suspect(outcome) && servers.account(&other).await == AccountingOutcome::Stored {
             outcome = servers.account(request).await;
             if is_suspect(outcome) {
                 return SendOutcome::Refused;
             }
         }
         let longest = match outcome {
-            Accounted::Stored => return SendOutcome::Stored,
-            Accounted::Rejected if rejections == MAX_REJECTIONS => return SendOutcome::Refused,
-            Accounted::Rejected => {
+            AccountingOutcome::Stored => return SendOutcome::Stored,
+            AccountingOutcome::Rejected if rejections == MAX_REJECTIONS => {
+                return SendOutcome::Refused;
+            }
+            AccountingOutcome::Rejected => {
                 rejections += 1;
                 Duration::from_secs(5)
             }
-            Accounted::Unanswered | Accounted::Unreachable => Duration::from_millis(500),
+            AccountingOutcome::Unanswered | AccountingOutcome::Unreachable => {
+                Duration::from_millis(500)
+            }
         };
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(longest);

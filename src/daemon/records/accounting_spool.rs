@@ -279,11 +279,11 @@ fn segment_path(dir: &Path, segment: u64) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{rpc::proto::Login, tacacs::packet::Purpose};
+    use crate::{rpc::proto::Login, tacacs::packet::RequestPurpose};
 
     fn request(number: usize, padding: usize) -> Request {
         Request::new(
-            Purpose::Stop,
+            RequestPurpose::Stop,
             &Login::default(),
             vec![number.to_string(), "x".repeat(padding)],
         )

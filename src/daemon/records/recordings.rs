@@ -6,7 +6,7 @@ use crate::{
     host::{registry::Registry, root_files::RootPath},
     record::{
         Record,
-        recording::{self, DIRECTORY, EXTENSION, Reader},
+        recording::{self, DIRECTORY, EXTENSION, RecordingReader},
     },
     rpc::proto::RecordingPart,
 };
@@ -192,7 +192,7 @@ impl Recordings {
 
 impl StoredRecording {
     fn user(&self) -> String {
-        let reader = File::open(&self.path).ok().and_then(|file| Reader::new(file).ok());
+        let reader = File::open(&self.path).ok().and_then(|file| RecordingReader::new(file).ok());
         reader.map(|reader| reader.header.user).unwrap_or_default()
     }
 
@@ -232,7 +232,7 @@ mod tests {
     use super::*;
     use crate::{
         base::values::Bounded,
-        record::recording::{Frame, Header, MAGIC},
+        record::recording::{Frame, MAGIC, RecordingHeader},
     };
     use std::cell::RefCell;
 
@@ -265,7 +265,8 @@ mod tests {
             ("third", "b", 400, 1),
         ] {
             let mut data = MAGIC.to_vec();
-            Frame::Begin(Header { user: user.into(), ..Header::default() }).append_to(&mut data, 0);
+            Frame::Begin(RecordingHeader { user: user.into(), ..RecordingHeader::default() })
+                .append_to(&mut data, 0);
             data.resize(kib << 10, 0);
             let notify = |record: Record| removed.borrow_mut().push(record.session.unwrap());
             store.keep(&part(session, 0, data), &notify).unwrap();

@@ -113,7 +113,7 @@ impl RecordSink {
     }
 
     /// Records which rules are in force, if that has changed or a change has been refused.
-    pub fn note_rules(&self, rules: &WatchedRules<Rules>) {
+    pub fn log_rules_change(&self, rules: &WatchedRules<Rules>) {
         let fault = rules.fault.as_ref().map(ToString::to_string);
         let mut noted = lock(&self.rules);
         if noted.0 == rules.texts && noted.1 == fault {

@@ -37,11 +37,13 @@ enum SocketKind {
 impl Guard {
     pub(super) fn listen(self: &Arc<Self>) -> io::Result<()> {
         if self.sockets.lock.try_lock().is_ok() {
-            self.sockets.lead()?;
+            self.sockets.become_leader()?;
         } else {
             let guard = self.clone();
             sync::spawn("agent-standby", move || {
-                if let Err(error) = guard.sockets.lock.lock().and_then(|()| guard.sockets.lead()) {
+                if let Err(error) =
+                    guard.sockets.lock.lock().and_then(|()| guard.sockets.become_leader())
+                {
                     tracing::warn!("cannot take over the agent socket: {error}");
                 }
             })?;
@@ -108,7 +110,7 @@ impl Guard {
                 drop(stream);
                 self.receive_client(client.into(), false);
             }
-            Ok(Some((order, None))) => self.obey(order, &peer, stream),
+            Ok(Some((command, None))) => self.serve_control_command(command, &peer, stream),
             _ => {}
         }
     }
@@ -117,12 +119,12 @@ impl Guard {
         let Ok(peer) = Peer::of(&stream) else { return };
         let login = match peer.inspect(|process| Some(self.registry.login_of(process))) {
             Some(Some(login)) => login,
-            Some(None) => return self.refuse_stranger(&peer),
+            Some(None) => return self.refuse_other_user(&peer),
             // The client has exited, so it is treated as an unknown process outside any login.
             None => None,
         };
         if !self.serves(&peer, login.as_ref()) {
-            return self.refuse_stranger(&peer);
+            return self.refuse_other_user(&peer);
         }
         // A login without a forwarded agent has no control socket, so its clients are served here.
         if let Some(other) =
@@ -171,6 +173,6 @@ impl Guard {
                 }),
             );
         }
-        sockets.withdraw();
+        sockets.remove_files();
     }
 }

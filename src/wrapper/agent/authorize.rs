@@ -15,13 +15,13 @@ use crate::{
         caller,
         destination::Destination,
         known_hosts::KnownHosts,
-        parser::{Bound, ParseRequest, ParsedRequest, Signing},
+        parser::{ParseRequest, ParsedBind, ParsedRequest, ParsedSign},
     },
     wrapper::exec::user_message,
 };
 use std::{os::unix::net::UnixStream, sync::Arc, time::Duration};
 
-const READER_GONE: &str = "the process that reads requests has ended; log in again";
+const PARSER_GONE: &str = "the process that reads requests has ended; log in again";
 const TMUX_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The client behind one request.
@@ -77,11 +77,12 @@ impl Guard {
         let policy = self.current_policy();
         let mut usage = self.usage(client, &policy, "sign");
         usage.forwarded = bindings.map_or(true, |hops| hops.iter().any(|hop| hop.forwarding));
-        let question = self.question(request, bindings.unwrap_or_default(), &usage, &policy);
-        let signing = match self.parser.read(&question) {
+        let parse_request =
+            self.parse_request(request, bindings.unwrap_or_default(), &usage, &policy);
+        let signing = match self.parser.read(&parse_request) {
             Ok(Some(ParsedRequest::Sign(signing))) => signing,
             Ok(_) => return None,
-            Err(_) => Signing { refusal: READER_GONE.into(), ..Signing::default() },
+            Err(_) => ParsedSign { refusal: PARSER_GONE.into(), ..ParsedSign::default() },
         };
         (usage.key, usage.kind) = (signing.key, signing.kind);
         let verdict = match (bindings, signing.destination) {
@@ -104,14 +105,14 @@ impl Guard {
         Some(verdict.allows())
     }
 
-    fn question(
+    fn parse_request(
         &self,
         request: &[u8],
         bindings: &[Binding],
         usage: &AgentUse,
         policy: &AgentPolicy,
     ) -> ParseRequest {
-        let mut question = ParseRequest {
+        let mut parse_request = ParseRequest {
             request: request.into(),
             bindings: bindings.into(),
             caller: usage.caller.clone(),
@@ -119,11 +120,11 @@ impl Guard {
         };
         if !bindings.is_empty() {
             let identity = &self.helpers.identity;
-            question.known_hosts =
+            parse_request.known_hosts =
                 KnownHosts::read_files(&identity.credentials, identity.home.as_deref());
-            question.named_in_rules = policy.named_hosts().into_iter().collect();
+            parse_request.named_in_rules = policy.named_hosts().into_iter().collect();
         }
-        question
+        parse_request
     }
 
     /// Performs the action of the first matching rule, and makes sure that the use is recorded.
@@ -170,7 +171,7 @@ impl Guard {
         allowed
     }
 
-    pub(super) fn refuse_binding(&self, client: &AgentClient, bind: &Bound, why: &str) {
+    pub(super) fn refuse_binding(&self, client: &AgentClient, bind: &ParsedBind, why: &str) {
         let usage = AgentUse {
             host_key: bind.host_key.clone(),
             forwarded: bind.forwarding,
@@ -179,7 +180,7 @@ impl Guard {
         self.record(usage, Verdict::deny(Source::Wrapper, why));
     }
 
-    pub(super) fn refuse_stranger(&self, peer: &Peer) {
+    pub(super) fn refuse_other_user(&self, peer: &Peer) {
         let usage = AgentUse { operation: "connect".into(), uid: peer.uid, ..AgentUse::default() };
         self.record(
             usage,

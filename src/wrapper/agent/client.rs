@@ -6,8 +6,8 @@ use crate::{
     host::{peer::Peer, registry::Entry},
     signing::{
         binding::{Binding, Hop},
-        frame::{self, EXTENSION_FAILURE, FAILURE, Kind, LIST},
-        parser::{Bound, ParseRequest, ParsedRequest},
+        frame::{self, EXTENSION_FAILURE, FAILURE, LIST, RequestKind},
+        parser::{ParseRequest, ParsedBind, ParsedRequest},
     },
     sys::descriptor::read_with_sender,
 };
@@ -19,13 +19,13 @@ use std::{
 };
 
 /// Reads a client's bytes, and notices if another process than the one that connected wrote any.
-struct RequestObserver<'a> {
+struct SenderCheckingReader<'a> {
     stream: &'a UnixStream,
     pid: i32,
     all_from_peer: bool,
 }
 
-impl Read for RequestObserver<'_> {
+impl Read for SenderCheckingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let (count, sender) = read_with_sender(self.stream, buffer)?;
         self.all_from_peer &= sender == Some(self.pid);
@@ -65,11 +65,14 @@ impl Guard {
             unverified_hop: false,
         };
         loop {
-            let mut notify =
-                RequestObserver { stream: &stream, pid: peer.pid.as_raw(), all_from_peer: true };
-            let Ok(frame) = frame::read(&mut notify) else { return };
+            let mut reader = SenderCheckingReader {
+                stream: &stream,
+                pid: peer.pid.as_raw(),
+                all_from_peer: true,
+            };
+            let Ok(frame) = frame::read(&mut reader) else { return };
             let client =
-                AgentClient { peer, is_sender: notify.all_from_peer, login, stream: &stream };
+                AgentClient { peer, is_sender: reader.all_from_peer, login, stream: &stream };
             let Some(reply) = conversation.answer(&client, &frame) else { return };
             if frame::write(&stream, &reply).is_err() {
                 return;
@@ -82,10 +85,10 @@ impl Conversation<'_> {
     /// `None` if the request is malformed, which ends the conversation.
     fn answer(&mut self, client: &AgentClient, frame: &[u8]) -> Option<Vec<u8>> {
         // A key may be waiting for a touch or a PIN.
-        let patient = Some(self.guard.config.sign_timeout_ms.into());
-        Some(match Kind::of(frame)? {
-            Kind::List => self.pass_on(frame, None),
-            Kind::Sign => {
+        let long_wait = Some(self.guard.config.sign_timeout_ms.into());
+        Some(match RequestKind::of(frame)? {
+            RequestKind::List => self.forward(frame, None),
+            RequestKind::Sign => {
                 // Connect first, so that the agent answers the probe during authorization.
                 self.connect(true);
                 let bindings = if self.unverified_hop {
@@ -94,16 +97,16 @@ impl Conversation<'_> {
                     Ok(&self.bindings[..])
                 };
                 if self.guard.may_sign(client, frame, bindings)? {
-                    self.pass_on(frame, patient)
+                    self.forward(frame, long_wait)
                 } else {
                     FAILURE.into()
                 }
             }
-            Kind::Extension => self.extension(client, frame)?,
-            Kind::Manage(operation) if self.guard.may_manage(client, operation) => {
-                self.pass_on(frame, patient)
+            RequestKind::Extension => self.extension(client, frame)?,
+            RequestKind::Manage(operation) if self.guard.may_manage(client, operation) => {
+                self.forward(frame, long_wait)
             }
-            Kind::Manage(_) | Kind::Unknown => FAILURE.into(),
+            RequestKind::Manage(_) | RequestKind::Unknown => FAILURE.into(),
         })
     }
 
@@ -118,7 +121,7 @@ impl Conversation<'_> {
         Some(match reading? {
             ParsedRequest::Bind(bound) => self.bind(client, &bound, frame),
             ParsedRequest::Query(()) => {
-                let extensions = Some(self.pass_on(frame, None));
+                let extensions = Some(self.forward(frame, None));
                 match parser.read(&ParseRequest { extensions, ..ParseRequest::default() }) {
                     Ok(Some(ParsedRequest::Extensions(reply))) => reply,
                     _ => FAILURE.into(),
@@ -132,16 +135,16 @@ impl Conversation<'_> {
         })
     }
 
-    fn bind(&mut self, client: &AgentClient, bound: &Bound, frame: &[u8]) -> Vec<u8> {
+    fn bind(&mut self, client: &AgentClient, bound: &ParsedBind, frame: &[u8]) -> Vec<u8> {
         let sender = client.peer.inspect(ImageId::of);
         let why = match &bound.binding {
             None => bound.refusal.as_str(),
             Some(binding) => {
                 match self.guard.seen_bindings.admit(binding, &self.bindings, sender) {
-                    Ok(Hop::Repeated) => return self.pass_on(frame, None),
+                    Ok(Hop::Repeated) => return self.forward(frame, None),
                     Ok(Hop::New) => {
                         // The guard keeps the binding even if the agent is too old to support it.
-                        let reply = self.pass_on(frame, None);
+                        let reply = self.forward(frame, None);
                         self.bindings.push(binding.clone());
                         self.binding_frames.push(frame.into());
                         return reply;
@@ -192,12 +195,12 @@ impl Conversation<'_> {
     }
 
     /// Forwards a request to the best agent that answers. `long_wait` overrides the usual timeout.
-    fn pass_on(&mut self, frame: &[u8], long_wait: Option<Duration>) -> Vec<u8> {
+    fn forward(&mut self, frame: &[u8], long_wait: Option<Duration>) -> Vec<u8> {
         loop {
             self.connect(long_wait.is_some());
             let Some((login, mut upstream)) = self.upstream.take() else { return FAILURE.into() };
             let is_silence = |error: &io::Error| error.kind() == io::ErrorKind::WouldBlock;
-            match upstream.catch_up().map(|()| upstream.exchange(frame, long_wait)) {
+            match upstream.skip_preamble_replies().map(|()| upstream.exchange(frame, long_wait)) {
                 Ok(Ok(reply)) => {
                     self.upstream = Some((login, upstream));
                     return reply;

@@ -8,7 +8,7 @@ use crate::{
         Source,
         proto::{AgentUse, Verdict},
     },
-    signing::control::{APPROVE, LIST, Reply, Request},
+    signing::control::{APPROVE, ControlReply, LIST, PendingConfirmation},
     sys::descriptor::ready,
 };
 use nix::{fcntl::OFlag, poll::PollFlags};
@@ -50,7 +50,7 @@ impl Guard {
             return refuse("no random numbers");
         };
         let session = client.login.map(|login| login.id.clone());
-        let request = Request {
+        let request = PendingConfirmation {
             id: id.clone(),
             user: self.login.user.clone(),
             session,
@@ -72,7 +72,7 @@ impl Guard {
     fn await_answer(
         &self,
         client: &AgentClient,
-        request: &Request,
+        request: &PendingConfirmation,
         usage: &AgentUse,
     ) -> Result<Verdict, String> {
         let deadline = Instant::now() + Duration::from(self.config.confirm_timeout_ms);
@@ -119,7 +119,7 @@ impl Guard {
         Err("nobody confirmed it in time".into())
     }
 
-    fn announce(&self, client: &AgentClient, request: &Request) {
+    fn announce(&self, client: &AgentClient, request: &PendingConfirmation) {
         let message = format!(
             "{}. To allow it, run in another login: sessionctl approve {}",
             request.summary, request.id
@@ -141,15 +141,16 @@ impl Guard {
     }
 
     /// Serves one command on the control socket.
-    pub(super) fn obey(&self, order: u8, peer: &Peer, mut stream: UnixStream) {
+    pub(super) fn serve_control_command(&self, command: u8, peer: &Peer, mut stream: UnixStream) {
         let mut id = String::new();
         if (&stream).take(64).read_to_string(&mut id).is_ok() {
-            let _ =
-                stream.write_all(&crate::record::to_json_line(&self.carry_out(order, &id, peer)));
+            let _ = stream.write_all(&crate::record::to_json_line(
+                &self.run_control_command(command, &id, peer),
+            ));
         }
     }
 
-    fn carry_out(&self, order: u8, id: &str, peer: &Peer) -> Reply {
+    fn run_control_command(&self, command: u8, id: &str, peer: &Peer) -> ControlReply {
         // If the approver has exited, its login can no longer be determined.
         let login: Option<Entry> = peer
             .inspect(|process| self.registry.login_of(process))
@@ -162,7 +163,7 @@ impl Guard {
             ));
         }
         self.confirmations.0.change(|pending| {
-            if order == LIST {
+            if command == LIST {
                 return Ok(pending.values().map(|(request, _)| request.clone()).collect());
             }
             let Some((request, answer @ None)) = pending.get_mut(id) else { return Ok(Vec::new()) };
@@ -170,7 +171,7 @@ impl Guard {
                 .as_ref()
                 .map_or("root".into(), |login| format!("{} in session {}", login.user, login.id));
             *answer = Some(match &login {
-                _ if order != APPROVE => {
+                _ if command != APPROVE => {
                     Verdict::deny(Source::Confirmation, format!("refused by {by}"))
                 }
                 Some(login) if Some(&login.id) == request.session.as_ref() => {

@@ -10,7 +10,7 @@ use crate::{
     host::registry::{Entry, Registry},
     policy::{WatchedRules, agent::AgentPolicy},
     rpc::proto::Verdict,
-    signing::{binding, control::Request},
+    signing::{binding, control::PendingConfirmation},
 };
 use std::{
     collections::BTreeMap,
@@ -83,4 +83,4 @@ impl Guard {
 
 /// The signatures that await confirmation, by id, each with its verdict once there is one.
 #[derive(Default)]
-pub struct Confirmations(pub Waitable<BTreeMap<String, (Request, Option<Verdict>)>>);
+pub struct Confirmations(pub Waitable<BTreeMap<String, (PendingConfirmation, Option<Verdict>)>>);

@@ -35,7 +35,7 @@ pub struct ParserProcess {
     pub pid: Pid,
     handle: PidFd,
     /// `None` after an I/O error, since replies might then no longer match their requests.
-    line: Mutex<Option<ParserChannel>>,
+    channel: Mutex<Option<ParserChannel>>,
 }
 
 /// One socket pair per direction, since reading from a socket wakes a reader at its other end.
@@ -53,14 +53,18 @@ impl ParserProcess {
         let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
             drop(ours);
             leave_the_login();
-            if shut_in(privilege, &theirs).is_ok() {
+            if enter_sandbox(privilege, &theirs).is_ok() {
                 while let Ok(question) = theirs.receive::<ParseRequest>()
                     && theirs.send(&question.answer()).is_ok()
                 {}
             }
             sys::process::exit_now(0)
         };
-        Ok(Self { pid, handle: PidFd::open(pid).context("cannot start")?, line: Some(ours).into() })
+        Ok(Self {
+            pid,
+            handle: PidFd::open(pid).context("cannot start")?,
+            channel: Some(ours).into(),
+        })
     }
 
     pub fn process(&self) -> Option<Process> {
@@ -69,19 +73,19 @@ impl ParserProcess {
 
     /// `Ok(None)` for a malformed request.
     pub fn read(&self, question: &ParseRequest) -> io::Result<Option<ParsedRequest>> {
-        let mut slot = lock(&self.line);
-        let mut line = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
-        line.send(question)?;
-        let answer: ParseReply = line.receive()?;
-        *slot = Some(line);
+        let mut slot = lock(&self.channel);
+        let mut channel = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        channel.send(question)?;
+        let answer: ParseReply = channel.receive()?;
+        *slot = Some(channel);
         Ok(answer.reading)
     }
 }
 
-fn shut_in(privilege: Privilege, line: &ParserChannel) -> io::Result<()> {
+fn enter_sandbox(privilege: Privilege, channel: &ParserChannel) -> io::Result<()> {
     // The name service may have left a connection open that it made as root.
     let mut others = Process::current().descriptors()?;
-    let own = [line.from.get_ref().as_raw_fd(), line.to.as_raw_fd()];
+    let own = [channel.from.get_ref().as_raw_fd(), channel.to.as_raw_fd()];
     others.retain(|fd| *fd > 2 && !own.contains(fd));
     sys::descriptor::close_inherited(&others);
     // Inside a user namespace, `nobody` may be unmapped, so only a setuid wrapper insists.

@@ -47,9 +47,11 @@ impl Sockets {
         directory.make_directory(0o755)?;
         let bind = |extension| {
             // Connections inherit `SO_PASSCRED`, so even a client's first bytes carry credentials.
-            let tell_senders =
+            let pass_credentials =
                 |listener: &_| setsockopt(listener, PassCred, &(extension == "sock"));
-            directory.entry(&own_name(extension)).listen_for(identity.credentials.uid, tell_senders)
+            directory
+                .entry(&own_name(extension))
+                .listen_for(identity.credentials.uid, pass_credentials)
         };
         let bound = (|| {
             io::Result::Ok(([bind("sock")?, bind("ctl")?], directory.entry("lock").open_private()?))
@@ -59,7 +61,7 @@ impl Sockets {
         Ok(Self { directory, listeners, connections: Waitable::default(), lock })
     }
 
-    pub(super) fn lead(&self) -> io::Result<()> {
+    pub(super) fn become_leader(&self) -> io::Result<()> {
         self.directory.entry("socket").link_to(&own_name("sock"))
     }
 
@@ -68,7 +70,7 @@ impl Sockets {
             .is_ok_and(|target| target == Path::new(&own_name("sock")))
     }
 
-    pub(super) fn withdraw(&self) {
+    pub(super) fn remove_files(&self) {
         for extension in ["sock", "ctl"] {
             let _ = self.directory.entry(&own_name(extension)).remove();
         }
@@ -77,6 +79,6 @@ impl Sockets {
 
 impl Drop for Sockets {
     fn drop(&mut self) {
-        self.withdraw();
+        self.remove_files();
     }
 }

@@ -109,7 +109,7 @@ pub struct AgentConnection {
     stream: BufReader<UnixStream>,
     timeout: Duration,
     /// Replies to the preamble that have yet to be read.
-    owed: usize,
+    unread_replies: usize,
 }
 
 impl AgentConnection {
@@ -130,12 +130,12 @@ impl AgentConnection {
             stream => stream?,
         };
         preamble.iter().try_for_each(|request| frame::write(&stream, request))?;
-        Ok(Self { stream: BufReader::new(stream), timeout, owed: preamble.len() })
+        Ok(Self { stream: BufReader::new(stream), timeout, unread_replies: preamble.len() })
     }
 
     /// Discards the replies to the preamble. Fails if the agent does not send them in time.
-    pub fn catch_up(&mut self) -> io::Result<()> {
-        for _ in 0..std::mem::take(&mut self.owed) {
+    pub fn skip_preamble_replies(&mut self) -> io::Result<()> {
+        for _ in 0..std::mem::take(&mut self.unread_replies) {
             self.receive(self.timeout)?;
         }
         Ok(())

@@ -4,7 +4,7 @@
 use crate::{
     base::sync::Waitable,
     config::recording::RecordingFailure,
-    record::recording::{Frame, Header, MAGIC, Stream},
+    record::recording::{Frame, MAGIC, RecordedStream, RecordingHeader},
     rpc::now_micros,
 };
 
@@ -26,10 +26,10 @@ pub enum Delivery {
 pub struct BufferState {
     pub frames: Vec<u8>,
     /// How many bytes the uploader has taken from `frames` and not yet delivered.
-    pub under_way: usize,
+    pub in_flight: usize,
     pub delivery: Delivery,
     /// Whether a thread is waiting for delivery, so that the uploader should not batch.
-    pub hurry: bool,
+    pub flush_requested: bool,
     /// Why uploads are failing or have stopped.
     pub fault: String,
     /// The bytes dropped since the last `Gap` frame.
@@ -50,12 +50,12 @@ pub struct RecordingBuffer {
 pub struct Stop;
 
 impl BufferState {
-    pub fn has_news(&self) -> bool {
+    pub fn has_pending(&self) -> bool {
         !self.frames.is_empty() || self.transferred != (0, 0)
     }
 
     /// Appends `Gap` and `Transferred` frames for the pending counts.
-    pub fn sum_up(&mut self) {
+    pub fn append_counts(&mut self) {
         if let bytes @ 1.. = std::mem::take(&mut self.dropped) {
             Frame::Gap { bytes }.append_to(&mut self.frames, now_micros());
         }
@@ -67,7 +67,7 @@ impl BufferState {
 }
 
 impl RecordingBuffer {
-    pub fn new(header: Header, on_failure: RecordingFailure) -> Self {
+    pub fn new(header: RecordingHeader, on_failure: RecordingFailure) -> Self {
         let buffer = Self { state: Waitable::default(), on_failure };
         let mut frames = MAGIC.to_vec();
         Frame::Begin(header).append_to(&mut frames, now_micros());
@@ -92,12 +92,12 @@ impl RecordingBuffer {
         match frame {
             Frame::Hidden { bytes: 0 } if state.is_hiding => return Ok(()),
             Frame::Hidden { .. } => state.is_hiding = true,
-            Frame::Data(Stream::Keys, _) => state.is_hiding = false,
+            Frame::Data(RecordedStream::Keys, _) => state.is_hiding = false,
             _ => {}
         }
         let before = state.frames.len();
         if *frame == Frame::End {
-            state.sum_up();
+            state.append_counts();
         }
         frame.append_to(&mut state.frames, now_micros());
         let is_due = before == 0 || (before..state.frames.len()).contains(&(BATCH_BYTES - 1));
@@ -109,14 +109,14 @@ impl RecordingBuffer {
         Ok(())
     }
 
-    pub fn count(&self, stream: Stream, bytes: usize) -> Result<(), Stop> {
+    pub fn count(&self, stream: RecordedStream, bytes: usize) -> Result<(), Stop> {
         let mut state = self.state.lock();
         if state.delivery == Delivery::Stopped {
             return if self.on_failure == RecordingFailure::End { Err(Stop) } else { Ok(()) };
         }
-        let is_due = !state.has_news();
+        let is_due = !state.has_pending();
         let (received, sent) = &mut state.transferred;
-        *(if stream == Stream::Stdin { received } else { sent }) += bytes as u64;
+        *(if stream == RecordedStream::Stdin { received } else { sent }) += bytes as u64;
         drop(state);
         if is_due {
             self.state.change(|_| ());
@@ -128,18 +128,22 @@ impl RecordingBuffer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::record::recording::Reader;
+    use crate::record::recording::RecordingReader;
 
     #[test]
     fn what_does_not_fit_in_an_outage_becomes_a_gap() {
-        let buffer = RecordingBuffer::new(Header::default(), RecordingFailure::Continue);
+        let buffer = RecordingBuffer::new(RecordingHeader::default(), RecordingFailure::Continue);
         buffer.state.lock().delivery = Delivery::Failing;
         for _ in 0..100 {
-            assert!(buffer.keep(&Frame::Data(Stream::Screen, vec![b'x'; 1 << 16].into())).is_ok());
+            assert!(
+                buffer
+                    .keep(&Frame::Data(RecordedStream::Screen, vec![b'x'; 1 << 16].into()))
+                    .is_ok()
+            );
         }
         let mut state = buffer.state.lock();
-        state.sum_up();
-        let mut reader = Reader::new(&state.frames[..]).unwrap();
+        state.append_counts();
+        let mut reader = RecordingReader::new(&state.frames[..]).unwrap();
         let frames: Vec<_> = std::iter::from_fn(|| reader.next_frame().unwrap()).collect();
         assert_eq!((frames.len(), &frames[16].1), (17, &Frame::Gap { bytes: 84 << 16 }));
     }

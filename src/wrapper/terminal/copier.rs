@@ -25,7 +25,7 @@ const TERMINAL_BYTES: usize = 8 << 10;
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub enum Stage {
+pub enum CopierStage {
     #[default]
     Running,
     /// The copier drains the pending output, and then keeps running.
@@ -35,8 +35,8 @@ pub enum Stage {
     Ended,
 }
 
-pub struct Control {
-    stage: Waitable<Stage>,
+pub struct CopierControl {
+    stage: Waitable<CopierStage>,
     wake: EventFd,
 }
 
@@ -44,12 +44,12 @@ pub fn wakeup() -> nix::Result<EventFd> {
     EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
 }
 
-impl Control {
+impl CopierControl {
     pub fn new() -> nix::Result<Arc<Self>> {
         Ok(Arc::new(Self { stage: Waitable::default(), wake: wakeup()? }))
     }
 
-    pub fn order(&self, next: Stage) {
+    pub fn request_stage(&self, next: CopierStage) {
         self.stage.change(|stage| {
             if next > *stage {
                 *stage = next;
@@ -58,12 +58,13 @@ impl Control {
         let _ = self.wake.write(1);
     }
 
-    pub fn obeys_within(&self, timeout: Duration) -> bool {
-        let has_obeyed = |stage: &Stage| matches!(stage, Stage::Running | Stage::Ended);
-        has_obeyed(&self.stage.wait_at_most(timeout, has_obeyed))
+    pub fn drains_within(&self, timeout: Duration) -> bool {
+        let has_drained =
+            |stage: &CopierStage| matches!(stage, CopierStage::Running | CopierStage::Ended);
+        has_drained(&self.stage.wait_at_most(timeout, has_drained))
     }
 
-    fn take_order(&self) -> Stage {
+    fn requested_stage(&self) -> CopierStage {
         let _ = self.wake.read();
         *self.stage.lock()
     }
@@ -81,7 +82,7 @@ pub struct Copier {
     pub from: File,
     pub to: File,
     pub direction: Direction,
-    pub control: Arc<Control>,
+    pub control: Arc<CopierControl>,
     /// When this eventfd is signalled, `record` is called with no bytes.
     pub wakeup: Option<Arc<EventFd>>,
     /// The credentials for writing to a regular file, so that the user's disk quota applies.
@@ -99,7 +100,7 @@ impl Copier {
         finish(&self.to);
         let control = self.control.clone();
         drop(self);
-        control.order(Stage::Ended);
+        control.request_stage(CopierStage::Ended);
     }
 
     fn copy(&self, record: &mut impl FnMut(&[u8]) -> Result<(), Stop>) -> Result<(), Stop> {
@@ -114,7 +115,7 @@ impl Copier {
         };
         loop {
             let wakeup = self.wakeup.as_deref().unwrap_or(&self.control.wake);
-            let [has_data, is_closed, has_order, has_rung] = wait([
+            let [has_data, is_closed, has_request, was_woken] = wait([
                 PollFd::new(self.from.as_fd(), PollFlags::POLLIN),
                 PollFd::new(self.to.as_fd(), PollFlags::empty()),
                 PollFd::new(self.control.wake.as_fd(), PollFlags::POLLIN),
@@ -123,23 +124,23 @@ impl Copier {
             if is_closed {
                 return Ok(());
             }
-            if has_rung && self.wakeup.is_some() {
+            if was_woken && self.wakeup.is_some() {
                 let _ = wakeup.read();
                 record(&[])?;
             }
-            if has_order {
-                let order = self.control.take_order();
+            if has_request {
+                let requested = self.control.requested_stage();
                 let mut passed = 0;
                 while self.direction == Direction::Out && passed < MAX_BACKLOG_BYTES {
                     let count @ 1.. = pass_on(record)? else { break };
                     passed += count;
                 }
-                if order == Stage::Closing {
+                if requested == CopierStage::Closing {
                     return Ok(());
                 }
                 self.control.stage.change(|stage| {
-                    if order == Stage::CatchingUp && *stage == order {
-                        *stage = Stage::Running;
+                    if requested == CopierStage::CatchingUp && *stage == requested {
+                        *stage = CopierStage::Running;
                     }
                 });
             } else if has_data {
@@ -172,20 +173,20 @@ impl Copier {
         while !bytes.is_empty() {
             match (&self.to).write(bytes) {
                 Ok(count @ 1..) => bytes = &bytes[count..],
-                Err(error) if is_temporary(&error) => self.await_room()?,
+                Err(error) if is_temporary(&error) => self.await_writable()?,
                 _ => return Err(Stop),
             }
         }
         Ok(())
     }
 
-    fn await_room(&self) -> Result<(), Stop> {
-        let room = PollFd::new(self.to.as_fd(), PollFlags::POLLOUT);
+    fn await_writable(&self) -> Result<(), Stop> {
+        let writable = PollFd::new(self.to.as_fd(), PollFlags::POLLOUT);
         if self.direction == Direction::Out {
-            return wait([room]).map(drop);
+            return wait([writable]).map(drop);
         }
         // An input copier is only ever asked to close, so any request means stop.
-        match wait([room, PollFd::new(self.control.wake.as_fd(), PollFlags::POLLIN)])? {
+        match wait([writable, PollFd::new(self.control.wake.as_fd(), PollFlags::POLLIN)])? {
             [_, true] => Err(Stop),
             _ => Ok(()),
         }

@@ -4,7 +4,7 @@ use super::{RecordingOptions, lock_out};
 use crate::{
     base::error::{Context, Result},
     host::{paths::FileId, root_files},
-    record::recording::Stream,
+    record::recording::RecordedStream,
     sys::window,
     wrapper::privilege::Identity,
 };
@@ -37,7 +37,7 @@ pub struct Terminal {
 }
 
 pub struct Pipe {
-    pub stream: Stream,
+    pub stream: RecordedStream,
     pub outer: File,
     /// The supervisor's end.
     pub inner: File,
@@ -79,14 +79,14 @@ impl Endpoints {
         let (stdin, stdout, stderr) = (io::stdin(), io::stdout(), io::stderr());
         let (mut terminal_id, mut stdout_id) = (None, None);
         for (fd, stream) in [
-            (stdin.as_fd(), Stream::Stdin),
-            (stdout.as_fd(), Stream::Stdout),
-            (stderr.as_fd(), Stream::Stderr),
+            (stdin.as_fd(), RecordedStream::Stdin),
+            (stdout.as_fd(), RecordedStream::Stdout),
+            (stderr.as_fd(), RecordedStream::Stderr),
         ] {
             let outer = File::from(fd.try_clone_to_owned()?);
             let found = outer.metadata()?;
             let id = Some(FileId::from(&found));
-            if stream == Stream::Stdin && options.wakeup.is_some() {
+            if stream == RecordedStream::Stdin && options.wakeup.is_some() {
                 (endpoints.terminal, terminal_id) = (Some(Terminal::like(&outer, uid)?), id);
             }
             let for_shell = match &endpoints.terminal {
@@ -96,13 +96,13 @@ impl Endpoints {
                     outer
                 }
                 // After `2>&1` both streams share one pipe, since two would lose their order.
-                _ if stream == Stream::Stderr && id == stdout_id => {
+                _ if stream == RecordedStream::Stderr && id == stdout_id => {
                     endpoints.standard[1].try_clone()?
                 }
                 _ => {
                     check_plain(&outer)?;
                     let (reading, writing) = root_files::new_pipe(uid)?;
-                    let (inner, for_shell) = if stream == Stream::Stdin {
+                    let (inner, for_shell) = if stream == RecordedStream::Stdin {
                         (writing, reading)
                     } else {
                         (reading, writing)
@@ -112,7 +112,7 @@ impl Endpoints {
                     for_shell.into()
                 }
             };
-            if stream == Stream::Stdout {
+            if stream == RecordedStream::Stdout {
                 stdout_id = id;
             }
             endpoints.standard.push(for_shell);

@@ -5,7 +5,7 @@ use crate::{
     config::recording::Recording,
     host::procfs::Process,
     programs,
-    record::recording::{Frame, Stream},
+    record::recording::{Frame, RecordedStream},
     sys::{descriptor::ready, window},
 };
 use nix::{
@@ -25,7 +25,7 @@ use std::{
 
 /// A terminal's line discipline holds no more than this.
 const MAX_TYPED_AHEAD_BYTES: usize = 4095;
-const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(1);
+const RECHECK_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Keyboard {
     pub buffer: Arc<RecordingBuffer>,
@@ -60,7 +60,7 @@ impl Keyboard {
             self.editor = None;
         }
         if !open.is_empty() {
-            self.buffer.keep(&Frame::Data(Stream::Keys, open.into()))?;
+            self.buffer.keep(&Frame::Data(RecordedStream::Keys, open.into()))?;
         }
         if !hidden.is_empty() {
             self.buffer.keep(&Frame::Hidden { bytes: 0 })?;
@@ -71,7 +71,7 @@ impl Keyboard {
     /// Returns how many leading `keys` are safe to store. Call it before passing them on, since the
     /// command that they start can change the terminal's modes.
     fn storable(&mut self, keys: &[u8]) -> usize {
-        let (Ok(modes), Ok(in_front)) = (tcgetattr(&self.master), tcgetpgrp(&self.master)) else {
+        let (Ok(modes), Ok(foreground)) = (tcgetattr(&self.master), tcgetpgrp(&self.master)) else {
             return 0;
         };
         if modes.local_flags.contains(LocalFlags::ECHO) {
@@ -80,14 +80,13 @@ impl Keyboard {
         if !is_line_editing(&modes) {
             return 0;
         }
-        let is_known = |(shell, found): (Pid, Instant)| {
-            shell == in_front && found.elapsed() < LOOK_AGAIN_AFTER
-        };
+        let is_known =
+            |(shell, found): (Pid, Instant)| shell == foreground && found.elapsed() < RECHECK_AFTER;
         if !self.editor.is_some_and(is_known) {
-            if !is_interactive_shell(Process(in_front)) {
+            if !is_interactive_shell(Process(foreground)) {
                 return 0;
             }
-            self.editor = Some((in_front, Instant::now()));
+            self.editor = Some((foreground, Instant::now()));
         }
         // Text pasted after the line's end is input for the command, and may be a password.
         keys.iter().position(ends_a_line).map_or(keys.len(), |end| end + 1)
@@ -123,7 +122,7 @@ impl Keyboard {
         let _ = self.record(&typed);
         if modes.local_flags.contains(LocalFlags::ECHO) {
             let echo = typed.split(|byte| *byte == b'\n').collect::<Vec<_>>().join(&b"\r\n"[..]);
-            let _ = self.buffer.keep(&Frame::Data(Stream::Screen, echo.into()));
+            let _ = self.buffer.keep(&Frame::Data(RecordedStream::Screen, echo.into()));
         }
         tcsetattr(slave, SetArg::TCSANOW, &quiet)?;
         (&self.master).write_all(&typed)?;

@@ -38,15 +38,15 @@ fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
             continue;
         };
         let pid = Pid::from_raw(pid);
-        let is_the_user_s = entry.metadata().is_ok_and(|found| found.uid() == uid);
-        if !is_the_user_s || above.contains(&pid) || getsid(Some(pid)) == Ok(login) {
+        let is_owned_by_user = entry.metadata().is_ok_and(|found| found.uid() == uid);
+        if !is_owned_by_user || above.contains(&pid) || getsid(Some(pid)) == Ok(login) {
             continue;
         }
         for fd in fs::read_dir(Process(pid).path("fd")).into_iter().flatten().flatten() {
             // Compare the name first, since `stat` can hang on an unresponsive file system.
             if fs::read_link(fd.path()).is_ok_and(|link| link == name)
                 && id.is_at(fd.path())
-                && !is_sshd_s_own(Process(pid), &above)
+                && !is_sshd_fork(Process(pid), &above)
             {
                 return Ok(Some(pid));
             }
@@ -56,7 +56,7 @@ fn holder(terminal: &File, uid: u32) -> io::Result<Option<Pid>> {
 }
 
 /// Whether `process` is a fork of sshd for another channel, which inherits all of its descriptors.
-fn is_sshd_s_own(process: Process, above: &[Pid]) -> bool {
+fn is_sshd_fork(process: Process, above: &[Pid]) -> bool {
     let Ok(parent) = process.stat().map(|stat| Process(stat.parent)) else { return true };
     above.contains(&parent.0) && process.executable_id().ok() == parent.executable_id().ok()
 }

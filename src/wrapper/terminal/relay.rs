@@ -3,7 +3,7 @@
 use super::{
     Endpoints, RecordingOptions,
     buffer::{BufferState, Delivery, RecordingBuffer},
-    copier::{Control, Copier, Direction, Stage},
+    copier::{Copier, CopierControl, CopierStage, Direction},
     endpoints::{Pipe, Terminal},
     keyboard::Keyboard,
     stream_filter::{Keep, StreamFilter, may_be_transfer},
@@ -18,7 +18,7 @@ use crate::{
     },
     config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
     host::root_files::terminal_name,
-    record::recording::{Frame, Header, Stream},
+    record::recording::{Frame, RecordedStream, RecordingHeader},
     rpc::{Client, Endpoint, Trust},
     sys::{credentials::Credentials, descriptor::ready},
 };
@@ -44,7 +44,7 @@ const ENDING_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Relay {
     buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
-    pumps: Vec<(Stream, Arc<Control>)>,
+    copiers: Vec<(RecordedStream, Arc<CopierControl>)>,
 }
 
 impl Relay {
@@ -58,7 +58,7 @@ impl Relay {
     ) -> Result<Self> {
         let Endpoints { options, terminal, pipes, .. } = endpoints;
         let login = client.login();
-        let header = Header {
+        let header = RecordingHeader {
             session: login.session,
             user: login.user,
             mode: options.mode.to_string(),
@@ -77,14 +77,16 @@ impl Relay {
         };
         // sshd runs ~/.ssh/rc with the terminal as output only. The login after it shows the
         // notice.
-        let is_told = terminal.is_none()
+        let shows_notice = terminal.is_none()
             && options.is_attended
             && !io::stderr().is_terminal()
             && !may_be_transfer(requested);
-        if is_told && let Some(pipe) = pipes.iter().find(|pipe| pipe.stream == Stream::Stderr) {
+        if shows_notice
+            && let Some(pipe) = pipes.iter().find(|pipe| pipe.stream == RecordedStream::Stderr)
+        {
             let _ = (&pipe.outer).write_all(notice(&options, "\n").as_bytes());
         }
-        let mut relay = Self { buffer, client, pumps: Vec::new() };
+        let mut relay = Self { buffer, client, copiers: Vec::new() };
         if let Some(terminal) = terminal {
             relay.serve_terminal(terminal, &options).context("cannot record this login")?;
         }
@@ -92,17 +94,19 @@ impl Relay {
         for pipe in pipes {
             relay.serve_pipe(pipe, filter.clone(), user).context("cannot record this login")?;
         }
-        let pumps = relay.pumps.clone();
-        let halt = move || pumps.iter().for_each(|(_, copier)| copier.order(Stage::Closing));
+        let copiers = relay.copiers.clone();
+        let halt = move || {
+            copiers.iter().for_each(|(_, copier)| copier.request_stage(CopierStage::Closing))
+        };
         sync::spawn("recording", move || uploader.run(halt)).context("cannot start")?;
         Ok(relay)
     }
 
-    fn copier(&mut self, stream: Stream, inner: File, outer: File) -> io::Result<Copier> {
-        let control = Control::new()?;
-        self.pumps.push((stream, control.clone()));
+    fn copier(&mut self, stream: RecordedStream, inner: File, outer: File) -> io::Result<Copier> {
+        let control = CopierControl::new()?;
+        self.copiers.push((stream, control.clone()));
         let (direction, from, to) = match stream {
-            Stream::Keys | Stream::Stdin => (Direction::In, outer, inner),
+            RecordedStream::Keys | RecordedStream::Stdin => (Direction::In, outer, inner),
             _ => (Direction::Out, inner, outer),
         };
         Ok(Copier { from, to, direction, control, wakeup: None, write_as: None })
@@ -122,27 +126,29 @@ impl Relay {
         let modes = tcgetattr(&outer)?;
         keyboard.take_over(&modes, &slave)?;
         let notice = notice(options, "\r\n");
-        let _ = self.buffer.keep(&Frame::Data(Stream::Screen, notice.as_bytes().into()));
+        let _ = self.buffer.keep(&Frame::Data(RecordedStream::Screen, notice.as_bytes().into()));
         (&outer).write_all(notice.as_bytes())?;
         let mut listed = None;
         if is_login_terminal {
-            listed = terminal_name(&outer).and_then(|name| utmp::Entry::add(&name, &path));
+            listed = terminal_name(&outer).and_then(|name| utmp::UtmpEntry::add(&name, &path));
         }
 
-        let keys = self.copier(Stream::Keys, master.try_clone()?, outer.try_clone()?)?;
-        let (of_keys, keys) =
+        let keys = self.copier(RecordedStream::Keys, master.try_clone()?, outer.try_clone()?)?;
+        let (keys_control, keys) =
             (keys.control.clone(), Copier { wakeup: options.wakeup.clone(), ..keys });
         sync::spawn("keys", move || keys.run(move |bytes| keyboard.record(bytes), |_| ()))?;
-        let (screen, buffer) = (self.copier(Stream::Screen, master, outer)?, self.buffer.clone());
+        let (screen, buffer) =
+            (self.copier(RecordedStream::Screen, master, outer)?, self.buffer.clone());
         sync::spawn("screen", move || {
-            let record = |bytes: &[u8]| buffer.keep(&Frame::Data(Stream::Screen, bytes.into()));
+            let record =
+                |bytes: &[u8]| buffer.keep(&Frame::Data(RecordedStream::Screen, bytes.into()));
             screen.run(record, |outer| {
                 let _ = tcsetattr(outer, SetArg::TCSANOW, &modes);
-                say_why(&buffer, outer);
+                print_stop_reason(&buffer, outer);
                 // The open slave kept the master from seeing EOF when the shell closed its
                 // descriptors. The shell gets its hangup once both copies of the master are closed.
                 drop((slave, listed));
-                of_keys.order(Stage::Closing);
+                keys_control.request_stage(CopierStage::Closing);
             })
         })
     }
@@ -161,7 +167,7 @@ impl Relay {
         let buffer = self.buffer.clone();
         sync::spawn("stream", move || {
             let record = |bytes: &[u8]| {
-                let Keep::After(hidden) = lock(&filter).sort(stream, bytes) else {
+                let Keep::After(hidden) = lock(&filter).classify(stream, bytes) else {
                     return buffer.count(stream, bytes.len());
                 };
                 if hidden > 0 {
@@ -170,8 +176,8 @@ impl Relay {
                 buffer.keep(&Frame::Data(stream, bytes[hidden..].into()))
             };
             copier.run(record, |outer| {
-                if stream == Stream::Stderr {
-                    say_why(&buffer, outer);
+                if stream == RecordedStream::Stderr {
+                    print_stop_reason(&buffer, outer);
                 }
             })
         })
@@ -180,31 +186,35 @@ impl Relay {
     /// Drains the shell's last output, which must reach sshd before the exit status does. A
     /// terminal then closes, as sshd's would. Pipes stay open for background jobs.
     pub fn shell_has_ended(&self, ending: Option<Instant>) {
-        self.order(ending, |stream| match stream {
-            Stream::Screen | Stream::Keys => Some(Stage::Closing),
-            Stream::Stdout | Stream::Stderr => Some(Stage::CatchingUp),
-            Stream::Stdin => None,
+        self.request_stage(ending, |stream| match stream {
+            RecordedStream::Screen | RecordedStream::Keys => Some(CopierStage::Closing),
+            RecordedStream::Stdout | RecordedStream::Stderr => Some(CopierStage::CatchingUp),
+            RecordedStream::Stdin => None,
         });
     }
 
     /// Closes all streams and ends the recording, once the login has no process left.
     pub fn close(&self, ending: Option<Instant>) {
-        self.order(ending, |_| Some(Stage::Closing));
+        self.request_stage(ending, |_| Some(CopierStage::Closing));
         let _ = self.buffer.keep(&Frame::End);
     }
 
     /// Moves the copiers to a new stage, and waits until their output is drained. Like sshd, it
     /// waits for the client indefinitely, unless the login is being killed.
-    fn order(&self, mut ending: Option<Instant>, stage_for: impl Fn(Stream) -> Option<Stage>) {
+    fn request_stage(
+        &self,
+        mut ending: Option<Instant>,
+        stage_for: impl Fn(RecordedStream) -> Option<CopierStage>,
+    ) {
         // The signalfd is only polled, so the signal stays pending for the supervisor's main loop.
         let terminate = SignalFd::with_flags(&Signal::SIGTERM.into(), SfdFlags::SFD_CLOEXEC);
         let is_pending =
             |signal| !ready(signal, PollFlags::POLLIN, Some(Duration::ZERO)).is_empty();
-        for (stream, copier) in &self.pumps {
+        for (stream, copier) in &self.copiers {
             let Some(stage) = stage_for(*stream) else { continue };
-            copier.order(stage);
-            let is_input = matches!(stream, Stream::Keys | Stream::Stdin);
-            while !is_input && !copier.obeys_within(Duration::from_millis(250)) {
+            copier.request_stage(stage);
+            let is_input = matches!(stream, RecordedStream::Keys | RecordedStream::Stdin);
+            while !is_input && !copier.drains_within(Duration::from_millis(250)) {
                 if terminate.as_ref().is_ok_and(is_pending) {
                     ending.get_or_insert_with(Instant::now);
                 }
@@ -218,18 +228,18 @@ impl Relay {
     /// Waits until everything is uploaded or uploading has stopped. Returns false on a timeout.
     pub fn flush(&self, timeout: Duration) -> bool {
         let is_over = |state: &BufferState| {
-            (!state.has_news() && state.under_way == 0) || state.delivery == Delivery::Stopped
+            (!state.has_pending() && state.in_flight == 0) || state.delivery == Delivery::Stopped
         };
-        self.buffer.state.change(|state| state.hurry = true);
+        self.buffer.state.change(|state| state.flush_requested = true);
         let mut state = self.buffer.state.wait_at_most(timeout, is_over);
-        state.hurry = false;
+        state.flush_requested = false;
         is_over(&state)
     }
 
     /// Reports in the audit log how many bytes were never stored.
     pub fn account_for_loss(&self) {
         let state = self.buffer.state.lock();
-        if let bytes @ 1.. = state.lost + (state.frames.len() + state.under_way) as u64 {
+        if let bytes @ 1.. = state.lost + (state.frames.len() + state.in_flight) as u64 {
             note_gap(&self.client, bytes, &state.fault);
         }
     }
@@ -239,7 +249,7 @@ fn notice(options: &RecordingOptions, line_end: &str) -> String {
     options.notice.lines().map(|line| sanitized(line) + line_end).collect()
 }
 
-fn say_why(buffer: &RecordingBuffer, mut outer: &File) {
+fn print_stop_reason(buffer: &RecordingBuffer, mut outer: &File) {
     let state = buffer.state.lock();
     if state.delivery == Delivery::Stopped && buffer.on_failure == RecordingFailure::End {
         let cause = sanitized(&state.fault);

@@ -5,13 +5,13 @@ use crate::{
         paths::{self, PathWalk, basename},
         procfs::Process,
     },
-    record::recording::Stream,
+    record::recording::RecordedStream,
 };
 
 const TRANSFER_WORDS: [&str; 4] = ["scp ", "sftp", "rsync --server", "git-"];
 /// How many chunks trigger a check for a transfer. A transfer begins with a greeting from each
 /// side, so its program is running by then.
-const MAX_LOOKS: u32 = 16;
+const MAX_TRANSFER_CHECKS: u32 = 16;
 /// sudo reads at most this much of a password.
 const MAX_PASSWORD_BYTES: usize = 1024;
 const MAX_PROMPT_BYTES: usize = 200;
@@ -23,7 +23,7 @@ pub enum Keep {
 }
 
 pub struct StreamFilter {
-    looks_left: u32,
+    checks_left: u32,
     is_transfer: bool,
     /// How much more of the current line of input may be a password.
     secret_left: usize,
@@ -38,23 +38,23 @@ impl StreamFilter {
     /// `command` is what the client asked for.
     pub fn new(command: &[u8]) -> Self {
         Self {
-            looks_left: if may_be_transfer(command) { MAX_LOOKS } else { 0 },
+            checks_left: if may_be_transfer(command) { MAX_TRANSFER_CHECKS } else { 0 },
             is_transfer: false,
             secret_left: if feeds_sudo(command) { MAX_PASSWORD_BYTES } else { 0 },
         }
     }
 
-    pub fn sort(&mut self, stream: Stream, bytes: &[u8]) -> Keep {
-        if stream != Stream::Stderr {
-            if !self.is_transfer && self.looks_left > 0 {
-                self.looks_left -= 1;
+    pub fn classify(&mut self, stream: RecordedStream, bytes: &[u8]) -> Keep {
+        if stream != RecordedStream::Stderr {
+            if !self.is_transfer && self.checks_left > 0 {
+                self.checks_left -= 1;
                 self.is_transfer = only_a_transfer_runs();
             }
             if self.is_transfer {
                 return Keep::Count;
             }
         }
-        if stream != Stream::Stdin {
+        if stream != RecordedStream::Stdin {
             if ends_in_a_prompt(bytes) {
                 self.secret_left = MAX_PASSWORD_BYTES;
             }
@@ -124,12 +124,14 @@ mod tests {
     use super::*;
 
     fn hidden(filter: &mut StreamFilter, input: &str) -> usize {
-        let Keep::After(count) = filter.sort(Stream::Stdin, input.as_bytes()) else { panic!() };
+        let Keep::After(count) = filter.classify(RecordedStream::Stdin, input.as_bytes()) else {
+            panic!()
+        };
         count
     }
 
     #[test]
-    fn one_line_is_hidden_for_sudo_s_and_after_a_prompt() {
+    fn one_line_is_hidden_for_sudo_stdin_and_after_a_prompt() {
         for (command, expected) in [
             ("sudo -S id", 3),
             ("sh -c '/usr/bin/sudo -u x -kS sort -n'", 3),
@@ -145,9 +147,9 @@ mod tests {
             );
         }
         let mut filter = StreamFilter::new(b"");
-        filter.sort(Stream::Stdout, b"password:\n");
+        filter.classify(RecordedStream::Stdout, b"password:\n");
         assert_eq!(hidden(&mut filter, "id\n"), 0);
-        filter.sort(Stream::Stderr, b"[sudo] password for x: ");
+        filter.classify(RecordedStream::Stderr, b"[sudo] password for x: ");
         assert_eq!(["p", "w\nid", "\n"].map(|input| hidden(&mut filter, input)), [1, 2, 0]);
     }
 }

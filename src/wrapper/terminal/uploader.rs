@@ -92,8 +92,8 @@ impl Uploader {
 
     fn take(&self) -> Bytes {
         self.buffer.state.change(|state| {
-            state.sum_up();
-            state.under_way = state.frames.len();
+            state.append_counts();
+            state.in_flight = state.frames.len();
             std::mem::take(&mut state.frames).into()
         })
     }
@@ -121,7 +121,7 @@ impl Uploader {
         self.offset += bytes.len() as u64;
         self.buffer
             .state
-            .change(|state| (state.under_way, state.delivery) = (0, Delivery::Working));
+            .change(|state| (state.in_flight, state.delivery) = (0, Delivery::Working));
         Ok(())
     }
 
@@ -129,9 +129,9 @@ impl Uploader {
     pub fn run(mut self, halt: impl FnOnce()) {
         let cause = loop {
             let state = &self.buffer.state;
-            drop(state.wait_until(|state| state.has_news() || state.dropped > 0));
+            drop(state.wait_until(|state| state.has_pending() || state.dropped > 0));
             drop(state.wait_at_most(BATCH_DELAY, |state| {
-                state.hurry || state.frames.len() >= BATCH_BYTES
+                state.flush_requested || state.frames.len() >= BATCH_BYTES
             }));
             let part = self.take();
             if let Err(cause) = self.deliver(&part) {
@@ -141,8 +141,8 @@ impl Uploader {
         tracing::warn!("the recording of session {} has stopped: {cause}", self.session);
         note_gap(&self.client, 0, &cause);
         self.buffer.state.change(|state| {
-            state.lost += (std::mem::take(&mut state.frames).len() + state.under_way) as u64;
-            (state.under_way, state.delivery, state.fault) = (0, Delivery::Stopped, cause);
+            state.lost += (std::mem::take(&mut state.frames).len() + state.in_flight) as u64;
+            (state.in_flight, state.delivery, state.fault) = (0, Delivery::Stopped, cause);
         });
         if self.buffer.on_failure == RecordingFailure::End {
             halt();

@@ -17,7 +17,7 @@ const LINE: Range<usize> = offset_of!(utmpx, ut_line)..offset_of!(utmpx, ut_id);
 const ID: Range<usize> = offset_of!(utmpx, ut_id)..offset_of!(utmpx, ut_user);
 
 /// The entry for the inner terminal. It is marked as ended when this is dropped.
-pub struct Entry(Vec<u8>);
+pub struct UtmpEntry(Vec<u8>);
 
 struct Utmp {
     file: File,
@@ -53,7 +53,7 @@ fn padded(text: &[u8], field: Range<usize>) -> Vec<u8> {
     text.iter().copied().chain(std::iter::repeat(0)).take(field.len()).collect()
 }
 
-impl Entry {
+impl UtmpEntry {
     /// Adds an entry for `inner`. Returns `None` if the outer terminal has no entry to copy.
     pub fn add(outer: &Path, inner: &Path) -> Option<Self> {
         let outer = padded(to_bytes(outer).strip_prefix(b"/dev/")?, LINE);
@@ -74,7 +74,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for UtmpEntry {
     fn drop(&mut self) {
         if let Some(table) = Utmp::open()
             && let Some(at) = table.find(|entry| entry == self.0)

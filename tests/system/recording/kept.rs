@@ -29,7 +29,7 @@ fn it_is_off_unless_configured_and_the_user_is_told() {
 }
 
 #[test]
-fn a_root_shell_s_builtins_and_a_resize_are_there_and_no_keys() {
+fn root_shell_builtins_and_a_resize_are_recorded_but_no_keys() {
     let host = host!(recording("recording = 'output'"));
     let terminal = Terminal::login(&host, "a", "netop");
     terminal.expect("This session is recorded.");

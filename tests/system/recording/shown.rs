@@ -82,7 +82,7 @@ fn it_shows_the_same_screen_and_follows_a_login() {
 }
 
 #[test]
-fn a_recording_cannot_drive_the_auditor_s_terminal() {
+fn a_recording_cannot_drive_the_terminal_that_replays_it() {
     let host = host!(recording("recording = 'output'"));
     host.write("/tmp/hostile", "\x1b]2;TITLE\x07\x1b]52;c;Q0xJUA==\x07\x1b[6n\x1b[c\x1b[?1000h\x1b[?1h\x1b[?1049h\x1b[?25ldrawn\n");
     let state = "display -p '#{pane_title} #{mouse_any_flag}#{keypad_cursor_flag}#{alternate_on}#{cursor_flag} #{buffer_sample}'";

@@ -27,14 +27,14 @@ again! {
     permitted::mosh_works_and_stays_supervised,
     life_cycle::as_a_force_command_with_a_shim_or_without,
     life_cycle::as_the_login_shell_it_sees_the_start_up_files,
-    life_cycle::the_exit_status_is_the_command_s_own,
+    life_cycle::the_exit_status_is_that_of_the_command,
     life_cycle::signals_to_the_wrapper_reach_the_session,
     life_cycle::a_dropped_connection_hangs_the_session_up,
     life_cycle::started_from_a_terminal_it_is_a_job_like_any_other,
     life_cycle::logout_returns_while_a_job_runs_on,
     life_cycle::wait_stays_for_the_tree_and_kill_ends_it,
     life_cycle::a_nested_wrapper_gives_a_shell_under_the_outer_supervisor,
-    life_cycle::it_works_under_pam_and_as_root_s_own_login_shell,
+    life_cycle::it_works_under_pam_and_as_the_login_shell_of_root,
 }
 
 #[test]

@@ -17,7 +17,7 @@ use crate::{
     record::{
         Record,
         mask::Masker,
-        recording::{Frame, Stream},
+        recording::{Frame, RecordedStream},
     },
     sys::{descriptor::ready, window},
 };
@@ -25,19 +25,19 @@ use nix::{
     poll::PollFlags,
     sys::{signal::Signal, signalfd::SignalFd},
 };
-use sanitize::{Painter, Utf8};
+use sanitize::{Painter, Utf8Decoder};
 use serde_json::json;
 use source::{RecordingSource, annotation};
 use std::{
     io::{IsTerminal, Write},
     time::{Duration, Instant},
 };
-use transcript::{Kind, Line, Transcript, usable_size};
+use transcript::{LineKind, Transcript, TranscriptLine, usable_size};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// How long `--follow` waits after logout. A supervisor uploads the end of a recording after it has
 /// removed the login from the registry.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const FINAL_UPLOAD_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct ReplayOptions {
@@ -75,36 +75,36 @@ fn positive(text: &str) -> Result<f64> {
     }
 }
 
-pub fn run(request: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
-    let id = &request.id;
+pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
+    let id = &options.id;
     let Some(mut source) = RecordingSource::open(id, files)? else {
         bail!(
             "there is no recording of session {id}; `sessionctl log --event session_start` shows which have one"
         )
     };
-    if json && !request.commands {
+    if json && !options.commands {
         bail!("--json goes with --commands only; --cast prints the recording as JSON");
     }
     let mut commands = Vec::new();
-    if request.cast || request.commands || request.from.is_some() {
+    if options.cast || options.commands || options.from.is_some() {
         commands = RecordingSource::records(Some(&source), id, files)?;
         commands.retain(|record| record.event.as_deref() == Some("exec"));
     }
     let mut start = source.reader.began_micros;
-    if let Some(seq) = request.from {
+    if let Some(seq) = options.from {
         let found = commands.iter().find(|record| record.seq == Some(seq)).and_then(Record::micros);
         start = found
             .ok_or_else(|| error!("session {id} has no command {seq}; --commands lists them"))?;
     }
-    if request.commands {
+    if options.commands {
         list(&commands, start, json);
         return Ok(());
     }
-    if request.text {
-        print_text(request, &mut source, start, &Masker(files.authd()?.secrets))?;
-    } else if request.cast {
-        print_cast(request, &mut source, start, commands)?;
-    } else if play(request, &mut source, start)? == Ending::Interrupted {
+    if options.text {
+        print_text(options, &mut source, start, &Masker(files.authd()?.secrets))?;
+    } else if options.cast {
+        print_cast(options, &mut source, start, commands)?;
+    } else if play(options, &mut source, start)? == Ending::Interrupted {
         return Ok(());
     }
     if !source.is_complete && !source.is_live() {
@@ -130,47 +130,48 @@ enum Ending {
     Interrupted,
 }
 
-/// Hands each frame to `take`, and `None` whenever `--follow` has to wait for more.
+/// Hands each frame to `on_frame`, and `None` whenever `--follow` has to wait for more.
 fn each_frame(
     source: &mut RecordingSource,
-    request: &ReplayOptions,
-    mut take: impl FnMut(Option<(i64, &Frame)>) -> Option<Ending>,
+    options: &ReplayOptions,
+    mut on_frame: impl FnMut(Option<(i64, &Frame)>) -> Option<Ending>,
 ) -> Result<Ending> {
     let mut last_seen = Instant::now();
     loop {
         let next = source.next_frame()?;
         if next.is_none() {
-            if !request.follow || source.is_complete {
+            if !options.follow || source.is_complete {
                 return Ok(Ending::Reached);
             }
             if source.is_live() {
                 last_seen = Instant::now();
-            } else if last_seen.elapsed() > LAST_WORDS {
+            } else if last_seen.elapsed() > FINAL_UPLOAD_WAIT {
                 return Ok(Ending::Reached);
             }
         }
-        if let Some(ending) = take(next.as_ref().map(|(time, frame)| (*time, frame))) {
+        if let Some(ending) = on_frame(next.as_ref().map(|(time, frame)| (*time, frame))) {
             return Ok(ending);
         }
     }
 }
 
 /// Formats a line for `--text` and the report, with its secrets masked.
-pub fn masked(line: &Line, masker: &Masker) -> String {
+pub fn masked(line: &TranscriptLine, masker: &Masker) -> String {
     let text = String::from_utf8_lossy(&masker.line(line.text.as_bytes())).into_owned();
-    if matches!(line.kind, Kind::Input | Kind::Keys) { format!("< {text}") } else { text }
+    if matches!(line.kind, LineKind::Input | LineKind::Keys) { format!("< {text}") } else { text }
 }
 
 fn print_text(
-    request: &ReplayOptions,
+    options: &ReplayOptions,
     source: &mut RecordingSource,
     start: i64,
     masker: &Masker,
 ) -> Result<()> {
     let mut transcript = Transcript::new();
-    let show = |lines: Vec<Line>| {
-        let is_wanted =
-            |line: &&Line| line.time >= start && (request.keys || line.kind != Kind::Keys);
+    let show = |lines: Vec<TranscriptLine>| {
+        let is_wanted = |line: &&TranscriptLine| {
+            line.time >= start && (options.keys || line.kind != LineKind::Keys)
+        };
         print(
             String::from_iter(
                 lines.iter().filter(is_wanted).map(|line| masked(line, masker) + "\n"),
@@ -178,9 +179,9 @@ fn print_text(
             .as_bytes(),
         );
     };
-    each_frame(source, request, |next| {
+    each_frame(source, options, |next| {
         match next {
-            Some((time, frame)) => show(transcript.take(time, frame)),
+            Some((time, frame)) => show(transcript.feed(time, frame)),
             None => std::thread::sleep(CHECK_INTERVAL),
         }
         None
@@ -194,7 +195,7 @@ fn print_text(
 #[derive(Default)]
 struct Canvas {
     screen: Painter,
-    streams: [Utf8; 3],
+    streams: [Utf8Decoder; 3],
 }
 
 impl Canvas {
@@ -206,10 +207,12 @@ impl Canvas {
             text.split('\n').map(line).collect::<Vec<_>>().join("\r\n")
         };
         match frame {
-            Frame::Data(Stream::Screen, bytes) => self.screen.paint(bytes),
-            Frame::Data(Stream::Stdin, bytes) => format!("\x1b[1m{}\x1b[0m", as_text(0, bytes)),
-            Frame::Data(Stream::Stdout, bytes) => as_text(1, bytes),
-            Frame::Data(Stream::Stderr, bytes) => as_text(2, bytes),
+            Frame::Data(RecordedStream::Screen, bytes) => self.screen.paint(bytes),
+            Frame::Data(RecordedStream::Stdin, bytes) => {
+                format!("\x1b[1m{}\x1b[0m", as_text(0, bytes))
+            }
+            Frame::Data(RecordedStream::Stdout, bytes) => as_text(1, bytes),
+            Frame::Data(RecordedStream::Stderr, bytes) => as_text(2, bytes),
             other => annotation(other)
                 .map(|text| format!("\r\n\x1b[7m{text}\x1b[0m\r\n"))
                 .unwrap_or_default(),
@@ -226,9 +229,9 @@ struct Clock {
 }
 
 impl Clock {
-    fn new(request: &ReplayOptions, start: i64, usual_limit: f64) -> Self {
-        let idle_limit = request.idle_limit.unwrap_or(usual_limit);
-        Self { latest: start, seconds: 0.0, speed: request.speed, idle_limit }
+    fn new(options: &ReplayOptions, start: i64, usual_limit: f64) -> Self {
+        let idle_limit = options.idle_limit.unwrap_or(usual_limit);
+        Self { latest: start, seconds: 0.0, speed: options.speed, idle_limit }
     }
 
     fn advance_to(&mut self, time: i64) -> f64 {
@@ -239,18 +242,18 @@ impl Clock {
     }
 }
 
-fn play(request: &ReplayOptions, source: &mut RecordingSource, start: i64) -> Result<Ending> {
+fn play(options: &ReplayOptions, source: &mut RecordingSource, start: i64) -> Result<Ending> {
     // Block these signals, so that the terminal is restored before the program exits.
     let signals = Signal::SIGINT | Signal::SIGTERM | Signal::SIGQUIT;
     let interrupts =
         signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot play")?;
     let (mut canvas, mut clock, began) =
-        (Canvas::default(), Clock::new(request, start, 2.0), Instant::now());
+        (Canvas::default(), Clock::new(options, start, 2.0), Instant::now());
     let mut largest = (0, 0);
-    let ending = each_frame(source, request, |next| {
+    let ending = each_frame(source, options, |next| {
         let pause = match next {
             None => CHECK_INTERVAL,
-            Some(_) if request.follow => Duration::ZERO,
+            Some(_) if options.follow => Duration::ZERO,
             Some((time, _)) => {
                 let due = Duration::try_from_secs_f64(clock.advance_to(time)).unwrap_or_default();
                 due.saturating_sub(began.elapsed())
@@ -282,7 +285,7 @@ fn play(request: &ReplayOptions, source: &mut RecordingSource, start: i64) -> Re
 }
 
 fn print_cast(
-    request: &ReplayOptions,
+    options: &ReplayOptions,
     source: &mut RecordingSource,
     start: i64,
     commands: Vec<Record>,
@@ -298,8 +301,8 @@ fn print_cast(
     print_json(
         &json!({"version": 2, "width": width, "height": height, "timestamp": began / 1_000_000, "title": title}),
     );
-    let (mut canvas, mut keys) = (Canvas::default(), Utf8::default());
-    let mut clock = Clock::new(request, start, f64::INFINITY);
+    let (mut canvas, mut keys) = (Canvas::default(), Utf8Decoder::default());
+    let mut clock = Clock::new(options, start, f64::INFINITY);
     let mut markers = commands
         .iter()
         .filter_map(|record| Some((record.micros()?, record)))
@@ -313,7 +316,7 @@ fn print_cast(
         }
         let Some((time, frame)) = next else { break };
         let (code, data) = match &frame {
-            Frame::Data(Stream::Keys, bytes) => ("i", keys.decode(bytes)),
+            Frame::Data(RecordedStream::Keys, bytes) => ("i", keys.decode(bytes)),
             Frame::Size { columns, rows } => {
                 let (columns, rows) = usable_size(*columns, *rows);
                 ("r", format!("{columns}x{rows}"))
@@ -332,14 +335,14 @@ fn print_cast(
 /// Fuzz target: treats `input` both as a stored recording and as raw screen output.
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(input: &[u8]) {
-    let mut frames = vec![(0, Frame::Data(Stream::Screen, input.into()))];
-    if let Ok(mut reader) = crate::record::recording::Reader::new(input) {
+    let mut frames = vec![(0, Frame::Data(RecordedStream::Screen, input.into()))];
+    if let Ok(mut reader) = crate::record::recording::RecordingReader::new(input) {
         frames.extend(std::iter::from_fn(|| reader.next_frame().ok()?));
     }
     let (mut canvas, mut transcript) = (Canvas::default(), Transcript::new());
     for (time, frame) in frames {
         assert!(sanitize::only_draws(&canvas.draw(&frame)));
-        for line in transcript.take(time, &frame) {
+        for line in transcript.feed(time, &frame) {
             assert!(!line.text.contains(|c: char| c != '\t' && c.is_control()));
         }
     }

@@ -13,9 +13,9 @@ const MAX_REPEATS: u16 = 1000;
 
 /// Decodes UTF-8 incrementally, so that a character may be split between two chunks.
 #[derive(Default)]
-pub struct Utf8(Vec<u8>);
+pub struct Utf8Decoder(Vec<u8>);
 
-impl Utf8 {
+impl Utf8Decoder {
     pub fn decode(&mut self, bytes: &[u8]) -> String {
         self.0.extend(bytes);
         let last = self.0.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
@@ -27,7 +27,7 @@ impl Utf8 {
 
 #[derive(Default)]
 pub struct Decoder {
-    text: Utf8,
+    text: Utf8Decoder,
     parser: Parser,
 }
 

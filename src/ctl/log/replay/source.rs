@@ -5,7 +5,7 @@ use crate::{
     ctl::{files::Files, live::sessions, log::reader::LogReader},
     record::{
         Record,
-        recording::{self, Frame, Reader},
+        recording::{self, Frame, RecordingReader},
     },
 };
 use std::{
@@ -16,7 +16,7 @@ use std::{
 
 pub struct RecordingSource {
     path: PathBuf,
-    pub reader: Reader<BufReader<File>>,
+    pub reader: RecordingReader<BufReader<File>>,
     /// Whether the `End` frame has been read.
     pub is_complete: bool,
 }
@@ -29,7 +29,8 @@ impl RecordingSource {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             file => file.context(format_args!("cannot open {}", path.display()))?,
         };
-        let reader = Reader::new(BufReader::new(file)).map_err(|error| error.in_file(&path))?;
+        let reader =
+            RecordingReader::new(BufReader::new(file)).map_err(|error| error.in_file(&path))?;
         Ok(Some(Self { path, reader, is_complete: false }))
     }
 
@@ -52,7 +53,7 @@ impl RecordingSource {
         if let Some(source) = source {
             reader.skip_to(source.reader.began_micros.saturating_sub(BEFORE_MICROS));
         }
-        reader.only_with(id);
+        reader.only_session(id);
         let records = reader.map(|(record, _)| record);
         let mut records: Vec<Record> =
             records.filter(|record| record.session.as_deref() == Some(id)).collect();

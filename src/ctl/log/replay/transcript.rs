@@ -4,7 +4,7 @@
 use super::{sanitize::Decoder, source::annotation};
 use crate::{
     base::text::sanitized,
-    record::recording::{Frame, Stream},
+    record::recording::{Frame, RecordedStream},
 };
 use avt::{
     Observation, Observer, Row, ScreenKind, Terminal,
@@ -19,14 +19,14 @@ const PAUSE_MICROS: i64 = 1_000_000;
 /// A line that is completed within this time counts as program output, and not as typed.
 const BURST_MICROS: i64 = 2000;
 
-pub struct Line {
+pub struct TranscriptLine {
     pub time: i64,
     pub text: String,
-    pub kind: Kind,
+    pub kind: LineKind,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum LineKind {
     Output,
     /// The line grew gradually from `since` on, as a prompt does while the user types.
     Typed {
@@ -35,26 +35,26 @@ pub enum Kind {
     /// The line came from a standard input that is not a terminal, and so was not echoed.
     Input,
     Keys,
-    RuleFinding,
+    Annotation,
 }
 
 pub struct Transcript {
     decoder: Decoder,
     screen: Screen,
     /// The unfinished lines of the streams other than the screen.
-    partial: [(Stream, Vec<u8>); 4],
+    partial: [(RecordedStream, Vec<u8>); 4],
 }
 
 struct Screen {
     terminal: Terminal,
     now: i64,
     /// When the cursor's line was first written to, or `None` if it has been emitted since.
-    written: Option<i64>,
+    first_written: Option<i64>,
     /// Whether the alternate screen has changed since its rows, `emitted_rows`, were last emitted.
     is_redrawn: bool,
-    given: HashSet<String>,
+    emitted_rows: HashSet<String>,
     scrolled: ScrolledOff,
-    lines: Vec<Line>,
+    lines: Vec<TranscriptLine>,
 }
 
 /// The start of a wrapped line that no longer fits the screen.
@@ -85,36 +85,50 @@ pub fn usable_size(columns: u16, rows: u16) -> (usize, usize) {
 
 impl Transcript {
     pub fn new() -> Self {
-        let (written, is_redrawn, given, scrolled, lines) = Default::default();
+        let (first_written, is_redrawn, emitted_rows, scrolled, lines) = Default::default();
         let terminal = Terminal::new(80, 24).expect("neither is zero");
         Self {
             decoder: Decoder::default(),
-            screen: Screen { terminal, now: 0, written, is_redrawn, given, scrolled, lines },
-            partial: [Stream::Keys, Stream::Stdin, Stream::Stdout, Stream::Stderr]
-                .map(|stream| (stream, Vec::new())),
+            screen: Screen {
+                terminal,
+                now: 0,
+                first_written,
+                is_redrawn,
+                emitted_rows,
+                scrolled,
+                lines,
+            },
+            partial: [
+                RecordedStream::Keys,
+                RecordedStream::Stdin,
+                RecordedStream::Stdout,
+                RecordedStream::Stderr,
+            ]
+            .map(|stream| (stream, Vec::new())),
         }
     }
 
     /// Plays one frame, and returns the lines that it completes.
-    pub fn take(&mut self, time: i64, frame: &Frame) -> Vec<Line> {
+    pub fn feed(&mut self, time: i64, frame: &Frame) -> Vec<TranscriptLine> {
         let screen = &mut self.screen;
         if time.saturating_sub(screen.now) >= PAUSE_MICROS {
-            screen.give_display();
+            screen.emit_display();
         }
         screen.now = time;
         match frame {
-            Frame::Data(Stream::Screen, bytes) => {
+            Frame::Data(RecordedStream::Screen, bytes) => {
                 self.decoder.feed(bytes, |function| screen.execute(function))
             }
             Frame::Data(stream, bytes) => {
                 for (_, line) in self.partial.iter_mut().filter(|(listed, _)| listed == stream) {
-                    let is_end =
-                        |byte: &u8| *byte == b'\n' || (*stream == Stream::Keys && *byte == b'\r');
+                    let is_end = |byte: &u8| {
+                        *byte == b'\n' || (*stream == RecordedStream::Keys && *byte == b'\r')
+                    };
                     for part in bytes.split_inclusive(is_end) {
                         let is_whole = part.last().is_some_and(is_end);
                         line.extend(&part[..part.len() - usize::from(is_whole)]);
                         if is_whole || line.len() >= MAX_LINE_BYTES {
-                            screen.give_bytes(*stream, &std::mem::take(line));
+                            screen.emit_bytes(*stream, &std::mem::take(line));
                         }
                     }
                 }
@@ -123,10 +137,10 @@ impl Transcript {
                 let (columns, rows) = usable_size(*columns, *rows);
                 screen.terminal.resize_with(columns, rows, &mut screen.scrolled);
             }
-            Frame::Hidden { bytes: 0 } => screen.give("[not stored]", Kind::Keys),
+            Frame::Hidden { bytes: 0 } => screen.emit("[not stored]", LineKind::Keys),
             other => {
                 if let Some(text) = annotation(other) {
-                    screen.give(&text, Kind::RuleFinding);
+                    screen.emit(&text, LineKind::Annotation);
                 }
             }
         }
@@ -134,11 +148,11 @@ impl Transcript {
     }
 
     /// Returns the lines that were never completed.
-    pub fn finish(mut self) -> Vec<Line> {
-        self.screen.give_display();
-        self.screen.give_line();
+    pub fn finish(mut self) -> Vec<TranscriptLine> {
+        self.screen.emit_display();
+        self.screen.emit_line();
         for (stream, line) in self.partial.iter().filter(|(_, line)| !line.is_empty()) {
-            self.screen.give_bytes(*stream, line);
+            self.screen.emit_bytes(*stream, line);
         }
         self.screen.lines
     }
@@ -161,29 +175,31 @@ impl Screen {
         };
         match &function {
             _ if wipes => {
-                self.give_display();
-                self.give_line();
-                self.given.clear();
+                self.emit_display();
+                self.emit_line();
+                self.emitted_rows.clear();
                 self.scrolled.0.clear();
             }
             Print(_) | Rep(_) => {
-                self.written.get_or_insert(self.now);
+                self.first_written.get_or_insert(self.now);
                 self.is_redrawn = self.is_alternate();
             }
             Lf | Nel
-                if self.written.is_none() && !self.is_alternate() && self.line().is_empty() =>
+                if self.first_written.is_none()
+                    && !self.is_alternate()
+                    && self.line().is_empty() =>
             {
-                self.give("", Kind::Output)
+                self.emit("", LineKind::Output)
             }
-            Lf | Nel => self.give_line(),
+            Lf | Nel => self.emit_line(),
             // Moving up does not end a line, since a line editor does that within a wrapped line.
-            Cup(..) | Vpa(_) | Vpr(_) | Cud(_) | Cnl(_) if !self.is_alternate() => self.give_line(),
+            Cup(..) | Vpa(_) | Vpr(_) | Cud(_) | Cnl(_) if !self.is_alternate() => self.emit_line(),
             _ => {}
         }
         self.terminal.execute_with(function, &mut self.scrolled);
         if self.scrolled.0.len() >= MAX_LINE_BYTES {
             let start = std::mem::take(&mut self.scrolled.0);
-            self.give(&start, Kind::Output);
+            self.emit(&start, LineKind::Output);
         }
     }
 
@@ -199,47 +215,47 @@ impl Screen {
         text.trim_end().into()
     }
 
-    fn give_line(&mut self) {
-        let Some(since) = self.written.take() else { return };
+    fn emit_line(&mut self) {
+        let Some(since) = self.first_written.take() else { return };
         let text = self.line();
         let is_typed = self.now.saturating_sub(since) > BURST_MICROS && !self.is_alternate();
-        self.give(&text, if is_typed { Kind::Typed { since } } else { Kind::Output });
+        self.emit(&text, if is_typed { LineKind::Typed { since } } else { LineKind::Output });
         if self.is_alternate() {
-            if self.given.len() > 10_000 {
-                self.given.clear();
+            if self.emitted_rows.len() > 10_000 {
+                self.emitted_rows.clear();
             }
-            self.given.insert(text);
+            self.emitted_rows.insert(text);
         }
     }
 
     /// Emits the rows of a full-screen program that are new since the last call.
-    fn give_display(&mut self) {
+    fn emit_display(&mut self) {
         if !std::mem::take(&mut self.is_redrawn) {
             return;
         }
         let rows = self.terminal.screen().visible_rows();
         let rows: Vec<String> = rows.map(|row| row.text().trim_end().into()).collect();
         for row in &rows {
-            if !row.is_empty() && !self.given.contains(row) {
-                self.give(row, Kind::Output);
+            if !row.is_empty() && !self.emitted_rows.contains(row) {
+                self.emit(row, LineKind::Output);
             }
         }
-        (self.given, self.written) = (rows.into_iter().collect(), None);
+        (self.emitted_rows, self.first_written) = (rows.into_iter().collect(), None);
     }
 
-    fn give_bytes(&mut self, stream: Stream, line: &[u8]) {
+    fn emit_bytes(&mut self, stream: RecordedStream, line: &[u8]) {
         let kind = match stream {
-            Stream::Keys => Kind::Keys,
-            Stream::Stdin => Kind::Input,
-            _ => Kind::Output,
+            RecordedStream::Keys => LineKind::Keys,
+            RecordedStream::Stdin => LineKind::Input,
+            _ => LineKind::Output,
         };
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let text = line.split(|byte| *byte == b'\t').map(sanitized).collect::<Vec<_>>().join("\t");
-        self.lines.push(Line { time: self.now, text, kind });
+        self.lines.push(TranscriptLine { time: self.now, text, kind });
     }
 
-    fn give(&mut self, text: &str, kind: Kind) {
-        self.lines.push(Line { time: self.now, text: sanitized(text), kind });
+    fn emit(&mut self, text: &str, kind: LineKind) {
+        self.lines.push(TranscriptLine { time: self.now, text: sanitized(text), kind });
     }
 }
 
@@ -249,8 +265,10 @@ mod tests {
 
     fn lines(screen: &str) -> Vec<String> {
         let mut transcript = Transcript::new();
-        let mut lines = transcript.take(0, &Frame::Size { columns: 10, rows: 3 });
-        lines.extend(transcript.take(0, &Frame::Data(Stream::Screen, screen.as_bytes().into())));
+        let mut lines = transcript.feed(0, &Frame::Size { columns: 10, rows: 3 });
+        lines.extend(
+            transcript.feed(0, &Frame::Data(RecordedStream::Screen, screen.as_bytes().into())),
+        );
         lines.into_iter().chain(transcript.finish()).map(|line| line.text).collect()
     }
 
