@@ -128,7 +128,7 @@ fn files(input: &[u8]) {
     }
 }
 
-/// The input is a file of rules, one that it can include as `a`, and arguments, each ended by a NUL.
+/// The input is NUL-separated: a rules file, a file that it can include as `a`, and arguments.
 fn roles(input: &[u8]) {
     let mut parts = parse::strings(input).into_iter();
     let texts = ["rules", "a"].map(|name| {

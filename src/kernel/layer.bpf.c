@@ -5,7 +5,7 @@
 
 #include "linux.h"
 
-// The kernel offers its LSM hooks only to a program that declares a licence compatible with its own.
+// The kernel offers its LSM hooks only to a program that declares a GPL-compatible licence.
 char licence[] SECTION("license") = "Dual BSD/GPL";
 
 enum mark_flag { IN_LOGIN = 1, ENFORCES_DENY_LISTS = 2 };

@@ -346,7 +346,7 @@ impl Host {
         self.wait_for_exit(&self.daemon_pid());
     }
 
-    /// Replaces the programs of an earlier release with those of this build, and restarts the daemon.
+    /// Replaces an earlier release's programs with those of this build, and restarts the daemon.
     pub fn upgrade_programs(&self) {
         for program in [
             env!("CARGO_BIN_EXE_session-authd"),

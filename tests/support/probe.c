@@ -268,7 +268,7 @@ static void fake_marker(void) {
     prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
 }
 
-/* Replaces the auxiliary vector that /proc shows. The kernel ignores the upper halves of both numbers. */
+/* Replaces the auxv that /proc shows. The kernel ignores the upper halves of both numbers. */
 static void replace_auxv(void) {
     static __u64 auxv[] = {AT_PAGESZ, 4096, AT_NULL, 0};
     __u64 low = (uintptr_t)sbrk(0), high = 1ULL << 32;

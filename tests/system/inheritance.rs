@@ -78,7 +78,7 @@ rules:
 fn a_shell_option_value_is_not_taken_for_a_root_owned_script() {
     let host = host!();
     host.set_rules("rules: [{match: {command: [/usr/bin/sudo, /bin/bash]}, action: allow}]");
-    // An allowlisted program needs a rule if the user chooses it, and none if a script of root's does.
+    // An allowlisted program needs a rule if the user chooses it, but not if root's script does.
     host.write("/etc/job.sh", "id -un\n");
     assert_eq!(host.ssh("netop", "sudo bash -euo pipefail /etc/job.sh").ok(), "root");
     host.ssh("netop", "cd /; sudo bash -euo pipefail -c 'id -un; :'")

@@ -121,7 +121,7 @@ fn generated_line(rng: &mut fastrand::Rng) -> String {
     format!("A=1 SHELL={shell} /usr/local/names/{name} {}", words.join(" "))
 }
 
-/// Runs seeded lines through the real `sudo`, unsupervised, and compares what happens with our reading.
+/// Runs seeded lines through the real `sudo`, unsupervised, and checks our parser against it.
 fn compare_with(host: &Host, sudo: &str) {
     const LINES: usize = 700;
     host.write_program(
