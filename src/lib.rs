@@ -3,8 +3,8 @@
 //! The library is the three programs' `main` functions, and nothing else is public. What scripts
 //! can rely on is described in the manual: flags, files, exit statuses and the gRPC services.
 
-// From the bottom up. A room uses only those above it in this list, and the three programs use
-// none of each other's: `tests/layout.rs` has the exact rule.
+// The modules are listed from the lowest layer up. Each uses only those listed before it, and the
+// three programs do not use each other. `tests/layout.rs` enforces this.
 mod sys;
 
 #[macro_use]

@@ -1,4 +1,4 @@
-//! The error that people read: a cause and, for a fault in a file, its place.
+//! The error type for user-facing messages, with an optional file and line.
 
 use super::text::sanitized;
 use serde::Serialize;
@@ -24,7 +24,7 @@ impl Error {
         self
     }
 
-    /// Sets the file, unless the fault lies in another one.
+    /// Sets the file, unless the error already names one.
     pub fn in_file(mut self, path: &Path) -> Self {
         self.file.get_or_insert_with(|| sanitized(path.as_os_str().as_bytes()));
         self
@@ -46,7 +46,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 pub trait Context<T> {
-    /// Says what was being done when the error came.
+    /// Prefixes the error with the operation that failed.
     fn context(self, doing: impl fmt::Display) -> Result<T>;
 }
 

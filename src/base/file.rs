@@ -1,4 +1,4 @@
-//! Reading a text file as people save it. Every file that an operator writes comes through here.
+//! Reads and decodes the text files that operators write, whichever editor saved them.
 
 use super::{
     error::{Context, Error, Result},
@@ -9,18 +9,18 @@ use std::{fs::OpenOptions, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Reads a file and hands its clean text to `parse`. Errors name the file.
+/// Reads a file and passes its decoded text to `parse`. Errors name the file.
 pub fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     read(path).and_then(|bytes| parse(&decode(&bytes)?)).map_err(|error| error.in_file(path))
 }
 
-/// Whether there is anything by this name. A dangling link counts: it is a fault, not an absence.
+/// Whether anything has this name. A dangling link counts, so that it is reported as an error.
 pub fn is_present(path: &Path) -> bool {
     !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    // Opening a FIFO would wait for a writer.
+    // Without `O_NONBLOCK`, opening a FIFO would wait for a writer.
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
     let file =
         OpenOptions::new().read(true).custom_flags(flags).open(path).context("cannot open")?;
@@ -35,8 +35,8 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Gives lines that end in `\n`, without trailing blanks. What would read as something other than
-/// it looks is refused.
+/// Decodes text into lines that end in `\n` and have no trailing blanks. Invisible characters are
+/// rejected, since they make a line mean something other than what it shows.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let text = to_unicode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     let mut clean = String::with_capacity(text.len() + 1);
@@ -90,8 +90,8 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
     let (pairs, []) = bytes.as_chunks::<2>() else { return Err(damaged()) };
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        // `echo >>` appends 8-bit text, whose newline shows as half of a unit. It would otherwise
-        // pass for Chinese, and a rule in it would be lost.
+        // `echo >>` appends 8-bit text, whose newline shows up as half of a UTF-16 unit. Without
+        // the check below, that text would decode as Chinese and a rule in it would be lost.
         let c = decoded.map_err(|_| damaged().at_line(line_at(text.as_bytes(), text.len())))?;
         text.push(c);
     }
@@ -107,7 +107,7 @@ fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
-/// The line on which a value of a TOML file stands.
+/// The line number of a value in a TOML file.
 pub fn line_of<T>(text: &str, value: &toml::Spanned<T>) -> usize {
     line_at(text.as_bytes(), value.span().start)
 }

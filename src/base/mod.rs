@@ -1,4 +1,4 @@
-//! What every room uses: errors, text, the reading of files that people write, and threads.
+//! Utilities for all modules: errors, text, file reading, logging and threads.
 
 #[macro_use]
 pub mod error;

@@ -1,4 +1,4 @@
-//! What the property tests share.
+//! Helpers for the property tests.
 
 use fastrand::Rng;
 

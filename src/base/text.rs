@@ -1,7 +1,7 @@
-//! Bytes as text. Paths and arguments are bytes until they pass through here.
+//! Converts bytes to text. Paths and arguments stay bytes until they pass through here.
 //!
-//! There is one escape, `\xNN`. A backslash is escaped only where an `x` follows it, so ordinary
-//! text reads as it was typed, and yet every `\x` in the result is ours.
+//! The only escape is `\xNN`. A backslash is escaped only before an `x`, so ordinary text reads as
+//! it was typed, and every `\x` in the result is an escape.
 
 use std::fmt::Write;
 
@@ -32,17 +32,17 @@ fn escape(bytes: &[u8], backslashes: bool, must_escape: impl Fn(char) -> bool) -
     text
 }
 
-/// Reversible, for a format that can hold any character.
+/// Escapes invalid UTF-8 reversibly, for a format that can store any character.
 pub fn to_utf8(bytes: &[u8]) -> String {
     escape(bytes, true, |_| false)
 }
 
-/// Reversible, and free of control characters.
+/// Escapes invalid UTF-8 and control characters reversibly.
 pub fn to_printable(bytes: &[u8]) -> String {
     escape(bytes, true, is_unprintable)
 }
 
-/// Harmless on a terminal or in a log line. Applying it twice changes nothing more.
+/// Makes text safe for a terminal or a log line. A second application changes nothing.
 pub fn sanitized(bytes: impl AsRef<[u8]>) -> String {
     escape(bytes.as_ref(), false, is_unprintable)
 }
@@ -66,7 +66,7 @@ pub fn unescape(text: &str) -> Vec<u8> {
     bytes
 }
 
-/// Words on one line, quoted where their ends would not show otherwise.
+/// Joins words into one line, and quotes those whose boundaries would be unclear.
 pub fn quoted_words<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
     let quoted = |word: W| match sanitized(word) {
         word if word.is_empty() || word.contains([' ', '\'']) => {
@@ -87,7 +87,7 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// The end of a message about an unknown word: the likely spelling, or else all of them.
+/// A hint for a message about an unknown word: the closest known word, or else all of them.
 pub fn suggestion(word: &str, known: &[&str]) -> String {
     let word = word.to_lowercase();
     let scored = known.iter().map(|name| (strsim::jaro_winkler(&word, name), name));

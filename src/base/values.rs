@@ -1,4 +1,4 @@
-//! Types of value that check themselves as they are read, so that a fault has its line.
+//! Value types that are validated during deserialization, so that an error has a line number.
 
 use super::error::{Error, Result};
 use serde::{Deserialize, Deserializer, de::Error as _};
@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-/// Reads a string through `FromStr`, as a flag would be.
+/// Deserializes a string through `FromStr`, so that files and flags accept the same values.
 pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = Error>>(from: D) -> Result<T, D::Error> {
     String::deserialize(from)?.parse().map_err(D::Error::custom)
 }

@@ -1,10 +1,10 @@
-//! What stands between a file and the program that ends up running: a `#!` line, a binfmt_misc
-//! handler, or the dynamic loader's command line.
+//! Parses what makes an exec run a different program than the file that it names: a `#!` line, a
+//! binfmt_misc handler, or the dynamic loader's command line.
 
 use crate::host::{paths::basename, root_files::RootPath};
 use std::fs;
 
-/// As much of a file as the kernel looks at to choose how to run it.
+/// The number of bytes that the kernel reads to choose how to run a file.
 pub const HEAD_BYTES: usize = 256;
 
 /// The interpreter and its optional argument, split exactly as the kernel does.
@@ -24,8 +24,8 @@ pub fn shebang(head: &[u8; HEAD_BYTES]) -> Option<Vec<Vec<u8>>> {
     (!interpreter.is_empty()).then(|| [interpreter.to_vec()].into_iter().chain(argument).collect())
 }
 
-/// For each handler of the host that takes this file: its interpreter, and whether that is given
-/// the original `argv[0]`.
+/// For each binfmt_misc handler that matches this file, returns its interpreter and whether the
+/// interpreter gets the original `argv[0]`.
 pub fn binfmt_misc_handlers(head: &[u8; HEAD_BYTES], filename: &[u8]) -> Vec<(String, bool)> {
     let dir = RootPath::fixed("/proc/sys/fs/binfmt_misc");
     let text = |entry: fs::DirEntry| dir.entry(entry.file_name().to_str()?).read_text().ok();
@@ -68,9 +68,9 @@ pub fn is_loader(path: &[u8]) -> bool {
 pub struct LoaderTarget {
     pub path: Vec<u8>,
     pub argv: Vec<Vec<u8>>,
-    /// It is only to look at the program, as for `ldd`.
+    /// The loader only inspects the program, as for `ldd`.
     pub only_inspects: bool,
-    /// It is to load further libraries, or to look for them elsewhere.
+    /// The loader is told to load further libraries, or to search for them elsewhere.
     pub loads_more: bool,
 }
 

@@ -32,7 +32,7 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
     };
     let (own, mut aliases) = match applet(&argv[0]) {
         None => (alias(path, args), Vec::new()),
-        // The program may well ignore a name that the host does not have, and be itself.
+        // The host has no link of this name, so the program may ignore it and run as itself.
         Some((tool, false)) => {
             (alias(&tool, args), vec![Alias { ask_server: true, ..alias(path, args) }])
         }
@@ -60,8 +60,8 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
     (own, aliases)
 }
 
-/// Says whom sudo is to become, and makes `sudoedit` a command of its own with the files as its
-/// arguments. sudo reads and writes those itself, so no later exec would show them.
+/// Adds sudo's target to `exec`, and makes `sudoedit` a command of its own with the files as its
+/// arguments. sudo reads and writes those files itself, so no later exec would show them.
 pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     let edits = sudo.action == SudoAction::Edit;
     let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
@@ -70,7 +70,7 @@ pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     if !edits || !exec.command.starts_with(b"/") {
         return;
     }
-    // Under another name, as by a link of the user's, it is still the host's sudoedit.
+    // The command is the host's sudoedit even if it is called by another name, such as a link.
     let file = PathWalk::new(paths::from_bytes(
         exec.command.split(|byte| *byte == b':').next().unwrap_or_default(),
     ));

@@ -20,13 +20,13 @@ use std::{
 const SET_BY_A_SHELL: [&[u8]; 4] = [b"PWD", b"OLDPWD", b"SHLVL", b"_"];
 const INTERCEPT_SOCKET: &[u8] = b"SUDO_INTERCEPT_FD";
 
-/// A user cannot make two values collide, since the key is random.
+/// Hashes a value. The key is random, so a user cannot make two values collide.
 pub fn digest(value: impl Hash) -> u64 {
     static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     HASHER.hash_one(value)
 }
 
-/// What is known about the environment that a running program was given. By default nothing is.
+/// Who set each variable in a running program's environment. The default is "unknown".
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct EnvProvenance(Option<Arc<KnownEnvironment>>);
 
@@ -40,18 +40,18 @@ struct KnownEnvironment {
     is_intercepted: bool,
 }
 
-/// Which variables a program sets by itself for what it starts.
+/// Which variables a program adds by itself for the programs that it starts.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub enum AddedVariables {
     /// None are known.
     #[default]
     Unknown,
-    /// su, doas and the like. Whatever is new comes from the program, its configuration or PAM.
+    /// su, doas and the like. Every new variable comes from the program, its configuration or PAM.
     UserSwitcher,
-    /// The same, but for the variables that the command line sets, whose names these are.
+    /// Like `UserSwitcher`, except for the listed variables, which the command line sets.
     Sudo(Vec<Vec<u8>>),
-    /// A shell keeps a few variables of its own. If its `-c` is one plain command, this is the
-    /// digest of that: whatever else is new for that command comes from root's start-up files.
+    /// A shell sets a few variables of its own. If its `-c` is one plain command, this is that
+    /// command's digest, and any other new variable for it comes from root's start-up files.
     Shell(Option<u64>),
     /// stdbuf preloads a library of its own.
     Stdbuf,
@@ -59,18 +59,18 @@ pub enum AddedVariables {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum SetBy {
-    /// The user wrote it on a command line.
+    /// The user wrote the variable on a command line.
     CommandLine,
-    /// It comes from the user's environment, or nothing shows where it comes from.
+    /// The variable comes from the user's environment, or its origin is unknown.
     User,
-    /// The user set it for a command further up, and the rules saw it there.
+    /// The user set the variable for an ancestor command, and the rules checked it there.
     UserFurtherUp,
-    /// The program that makes the exec is a permitted one, and set it for its helper.
+    /// A permitted program makes the exec, and set the variable for its helper.
     Parent,
     Trusted,
 }
 
-/// An exec whose environment is to be sorted.
+/// An exec whose environment is to be classified.
 pub struct ChildExec<'a> {
     pub argv: &'a [Vec<u8>],
     pub environment: &'a [Vec<u8>],
@@ -82,13 +82,13 @@ pub struct ChildExec<'a> {
 }
 
 pub struct ClassifiedEnvironment {
-    /// Those that the rules have to see, and those that are only worth a record.
+    /// The variables that the rules must check, and those that are only recorded.
     pub variables: Vec<Variable>,
     given: KnownEnvironment,
 }
 
 impl ClassifiedEnvironment {
-    /// For the program that the exec starts.
+    /// The provenance to keep for the program that the exec starts.
     pub fn into_provenance(self, adds: AddedVariables) -> EnvProvenance {
         EnvProvenance(Some(KnownEnvironment { adds, ..self.given }.into()))
     }
@@ -107,7 +107,7 @@ impl AddedVariables {
 }
 
 impl EnvProvenance {
-    /// For a setuid program that the login's own user starts. All that it is given is the user's.
+    /// The provenance for a setuid program that the login user starts: they set every variable.
     pub fn from_user(environment: &[Vec<u8>], adds: AddedVariables) -> Self {
         let user_entries = environment.iter().map(digest).collect();
         Self(Some(KnownEnvironment { user_entries, adds, ..KnownEnvironment::default() }.into()))
@@ -117,13 +117,13 @@ impl EnvProvenance {
         self.0.as_ref().is_some_and(|given| matches!(given.adds, AddedVariables::Sudo(_)))
     }
 
-    /// Whether the program was given this very entry by the user.
+    /// Whether the user gave exactly this entry to the program.
     pub fn has_from_user(&self, entry: &[u8]) -> bool {
         self.0.as_ref().is_some_and(|given| given.user_entries.contains(&digest(entry)))
     }
 
-    /// Sorts the environment of an exec that this program makes as another user. `user_arguments`
-    /// are those of the nearest command that the user chose.
+    /// Classifies the environment of an exec that this program makes as another user.
+    /// `user_arguments` are those of the nearest command that the user chose.
     pub fn classify(
         &self,
         child: &ChildExec,
@@ -155,7 +155,7 @@ impl EnvProvenance {
                 SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
                 _ => None,
             };
-            // sudo sets `SHELL` to the target's, which is often just what the user has.
+            // sudo sets `SHELL` to the target's shell, which often equals the user's own value.
             let is_coincidence =
                 || set_by == SetBy::User && variables::is_account_default(entry, child.run_as);
             let effect = effect.filter(|_| !is_system_wide(entry) && !is_coincidence());
@@ -178,7 +178,8 @@ impl EnvProvenance {
     }
 }
 
-/// sudo sets these itself, so a true value needs no name even if the user's environment has it too.
+/// Whether a `SUDO_*` variable correctly names the caller. sudo sets these itself, so no rule has
+/// to name a correct one, even if the user's environment had it too.
 fn names_the_real_caller(name: &[u8], value: &[u8], host: &UserContext) -> bool {
     let truth = match name {
         b"SUDO_UID" => host.user.uid.to_string(),
@@ -227,7 +228,7 @@ impl KnownEnvironment {
         };
         let takes_assignments =
             !matches!(self.adds, AddedVariables::Sudo(_) | AddedVariables::UserSwitcher);
-        // The library of sudo's `intercept` opens a new socket for each exec, and passes its number.
+        // sudo's `intercept` library opens a new socket for each exec, and passes its number.
         let is_set_by_intercept = self.is_intercepted && name == INTERCEPT_SOCKET && !is_assigned();
         if is_own_addition || is_set_by_intercept || self.trusted.contains(&key) {
             SetBy::Trusted

@@ -1,9 +1,9 @@
-//! Completing a command with what follows from the program that starts it: whether the user chose
-//! it, and which of its variables they set.
+//! Completes a command with the facts that depend on its parent: whether the user chose it, and
+//! which of its variables they set.
 //!
 //! For a command that runs as another user, the rules check the program, its arguments and every
-//! variable that the user set. So the user's choice is followed from the program that changes
-//! user, through every launcher, to the first program that has a job of its own.
+//! variable that the user set. So the user's choice is followed from the program that changes user,
+//! through every launcher, to the first program that is not a launcher.
 
 use super::{
     caller::Caller,
@@ -34,11 +34,11 @@ pub struct ExecContext<'a> {
     /// For a user who exists only in a rule file's test: the directory that counts as theirs.
     pub assumed_home: Option<&'a [u8]>,
     pub parent: &'a Inheritance,
-    /// The caller runs a setuid-root program of the host's, with root's effective id.
+    /// Whether the caller runs one of the host's setuid-root programs, with effective uid 0.
     pub is_setuid_root: bool,
     /// Empty unless [`Program::needs_environment`].
     pub environment: &'a [Vec<u8>],
-    /// The caller sees the host's files, or those of a namespace that root made.
+    /// Whether the caller sees the host's files, or those of a namespace that root made.
     pub sees_the_host: bool,
     pub reads_a_terminal: &'a dyn Fn() -> bool,
 }
@@ -153,8 +153,8 @@ impl Program {
             && self.check_path(&self.given_path, context).is_ok()
     }
 
-    /// The arguments that would be masked as secrets, but are files. Masking one would let a user
-    /// keep from the log what a command opened.
+    /// The positions of arguments that look like secrets but name files. Masking one would let a
+    /// user hide from the log which file a command opened.
     fn find_file_args(&self, caller: &Caller) -> Vec<u32> {
         let args = &self.exec.args;
         let files = separate_values(args).filter(|position| names_a_file(caller, &args[*position]));
@@ -183,8 +183,8 @@ impl Program {
         if self.only_root_can_change_it() { adds } else { AddedVariables::Unknown }
     }
 
-    /// Lets rules that deny an interpreter see it beside its script, as without `env`. Returns the
-    /// digest of the exec that `env` is expected to make.
+    /// Adds the interpreter as an alias of its script, so that deny rules see it despite `env`.
+    /// Returns the digest of the exec that `env` is expected to make.
     fn expect_interpreter(&mut self, argv: Vec<Vec<u8>>) -> u64 {
         if let Some((name, args)) = argv.split_first()
             && let Some(path) = naming::system_paths(name).iter().find(|path| path.is_file())
@@ -217,7 +217,7 @@ impl Program {
         Some(program.map(Vec::from).chain(script.iter().cloned()).collect())
     }
 
-    /// `env` searches a `PATH` that may be the user's, so what it finds has to be looked at.
+    /// Whether the user cannot change or redirect the program. `env` may search the user's `PATH`.
     fn is_system_program(&self, context: &ExecContext) -> bool {
         let Some(file) = self.files.first() else { return true };
         let is_forged = self.exec.identity().contains(&b':');
@@ -236,7 +236,7 @@ impl Program {
         PathWalk::new(&full).check_user_cannot_change(context.user).map_err(|why| why.message)
     }
 
-    /// The kernel refuses a script without a `#!` line, and sudo then tries `sh SCRIPT`.
+    /// Describes `sh SCRIPT` as the script. sudo runs a script that has no `#!` line in this way.
     fn describe_as_its_script(&mut self, caller: &Caller) {
         let exec = &mut self.exec;
         let script = exec.args.first().filter(|path| exec.argv0 == b"sh" && path.starts_with(b"/"));
@@ -252,7 +252,8 @@ impl Program {
         }
     }
 
-    /// An interpreter opens its script, and the loader its libraries, after our last check.
+    /// Marks the command as unnamed if the user could swap its code. An interpreter opens its
+    /// script, and the loader its libraries, after our last check.
     fn mark_unnamed_if_swappable(&mut self, context: &ExecContext) {
         if self.loads_more {
             return self.mark_unnamed("the loader is told to load more than the program");

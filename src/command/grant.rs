@@ -15,17 +15,17 @@ pub enum Grant {
     /// Each program is judged by itself.
     #[default]
     None,
-    /// The same under version 2 rules, where the allowlist counts only for the login's own user.
+    /// Like `None`, but under version 2 rules, where the allowlist applies only to the login user.
     OwnUserAllowlistOnly,
-    /// The rule of this name has `starts: nothing`. That holds for every user and every method.
+    /// The named rule has `starts: nothing`. This applies to every user and every method.
     StartsNothing(String),
-    /// A rule's `starts`. It means nothing to a server.
+    /// A rule's `starts`. It is ignored when a server decides.
     Rule(Arc<RuleGrant>),
-    /// A server's verdict under `ask_about = "typed"`. It means nothing to the local rules.
+    /// A server's verdict under `ask_about = "typed"`. It is ignored when the local rules decide.
     Server(ServerGrant),
     /// The command is running ahead of its verdict, as in the `session` profile.
     Pending,
-    /// The command was only recorded, as in the `audit` profile, so only the daemon has its verdict.
+    /// The command was only recorded, as in the `audit` profile. Only the daemon has its verdict.
     KnownToDaemon,
 }
 
@@ -33,7 +33,7 @@ pub enum Grant {
 pub struct RuleGrant {
     pub rule: String,
     pub programs: Programs,
-    /// The grant holds for this user, and for those whom the globs in `also_as` name.
+    /// The grant applies to this user, and to those who match the globs in `also_as`.
     pub uid: u32,
     pub also_as: Vec<String>,
 }
@@ -49,7 +49,7 @@ pub enum Programs {
 pub enum ServerGrant {
     /// The command starts what the user tells it to, so the server is asked about each program.
     AskAboutEach,
-    /// What the command starts by itself is only recorded.
+    /// The programs that the command starts by itself are only recorded.
     Helpers,
     /// The server has seen this command on sudo's line.
     SudoCommand(Vec<Vec<u8>>),
@@ -62,7 +62,7 @@ fn any_matches(patterns: &[String], text: &[u8]) -> bool {
 }
 
 impl RuleGrant {
-    /// Whether it holds for the user who makes `exec`. `run_as` is that user's name, if it is known.
+    /// Whether the grant applies to the user who makes `exec`. `run_as` is their name, if known.
     pub fn holds_for(&self, exec: &Exec, run_as: Option<&str>) -> bool {
         let is_named = |name: &str| exec.as_other && any_matches(&self.also_as, name.as_bytes());
         (exec.run_as == Some(self.uid) && exec.run_as_group.is_empty())
@@ -70,7 +70,7 @@ impl RuleGrant {
     }
 
     pub fn permits(&self, exec: &Exec, run_as: Option<&str>) -> bool {
-        // What sudo does as root by itself is a change of user too.
+        // A sudo line that is not plain acts as root by itself, which counts as a change of user.
         let is_odd_sudo = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
         let is_listed = match &self.programs {
             Programs::Any => true,
@@ -83,21 +83,21 @@ impl RuleGrant {
 }
 
 impl Grant {
-    /// Whether an allowlist entry spares `exec` a verdict under this grant.
+    /// Whether `exec` needs no verdict under this grant, because it is on the allowlist.
     pub fn allowlist_counts(&self, exec: &Exec) -> bool {
         exec.allowlisted
             && match self {
                 Self::None | Self::KnownToDaemon | Self::Server(ServerGrant::Helpers) => true,
                 Self::OwnUserAllowlistOnly | Self::Rule(_) => !exec.as_other,
-                // A server that is asked about what is typed expects to hear of a shell too, but
-                // not of the one that the login begins with.
+                // Under `ask_about = "typed"`, the server is also asked about shells, except for
+                // the login's first shell.
                 Self::Server(_) => exec.parent_seq == 0 || !programs::is_shell(&exec.command),
                 Self::StartsNothing(_) | Self::Pending => false,
             }
     }
 
-    /// The form in which it travels, which supervisors of release 0.2 read too. `None` if the grant
-    /// is not known here.
+    /// The protobuf form, which supervisors of release 0.2 can read too. `None` if this process
+    /// does not know the grant.
     pub fn to_message(&self) -> Option<InheritedGrant> {
         let local = |rule: &str, starts: Starts| InheritedGrant {
             starts: starts.into(),
@@ -146,7 +146,7 @@ impl From<&InheritedGrant> for Grant {
         };
         let by_server = message.source == Source::Tacacs.word();
         match (Starts::try_from(message.starts), &message.behind_sudo[..]) {
-            // A value from a later release may be a restriction.
+            // An unknown value from a later release may be a restriction.
             (Ok(Starts::Nothing) | Err(_), _) => Self::StartsNothing(message.rule.clone()),
             (Ok(Starts::Anything), _) if by_server => Self::Server(ServerGrant::Helpers),
             (_, []) if by_server => Self::Server(ServerGrant::AskAboutEach),

@@ -1,5 +1,5 @@
-//! Deciding on an exec under what its parent passes on. The daemon and `sessionctl explain` both
-//! decide through these functions, so they cannot disagree.
+//! Decides on an exec, given what it inherits from its parent. The daemon and `sessionctl explain`
+//! both use these functions, so they cannot disagree.
 
 use super::{
     grant::{Grant, ServerGrant},
@@ -54,7 +54,7 @@ pub fn by_rules<'r>(
         if parent.grant.allowlist_counts(exec) && is_in_allowlist_scope {
             without_rule(Verdict::allow(Source::Allowlist))
         } else if exec.interprets && rules.permits_interpreters {
-            // Rules that deny the interpreter have seen it already, beside its script.
+            // Deny rules have already seen the interpreter, as an alias of its script.
             without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
         } else if let Some(denial) = denial_by(&parent.grant) {
             without_rule(denial)
@@ -76,7 +76,7 @@ pub fn by_rules<'r>(
 /// The verdict on an exec about which a server need not be asked.
 pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) -> Option<Verdict> {
     let allowlist_counts = match grant {
-        // Which version the local rules have means nothing to a server.
+        // The version of the local rules is irrelevant when a server decides.
         Grant::OwnUserAllowlistOnly | Grant::Rule(_) => exec.allowlisted,
         _ => grant.allowlist_counts(exec),
     };
@@ -89,7 +89,7 @@ pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) 
     }
 }
 
-/// `verdict` is a server's, or comes from [`without_asking_a_server`].
+/// Completes a verdict from a server, or from [`without_asking_a_server`].
 pub fn by_server(
     exec: &Exec,
     verdict: Verdict,
@@ -102,8 +102,8 @@ pub fn by_server(
     Authorization { child: parent.for_child(exec, details, decision), verdict, rule: None }
 }
 
-/// Whether the server's verdict on the command above `exec` holds for `exec` too. What the user
-/// chooses as another user is covered only if the server has just seen it on sudo's line.
+/// Whether the server's verdict on the parent command also applies to `exec`. A command that the
+/// user chooses as another user qualifies only if the server has just seen it on sudo's line.
 fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
     let is_that_command = match grant {
         ServerGrant::AskAboutEach => return false,

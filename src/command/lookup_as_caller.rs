@@ -1,6 +1,6 @@
-//! Looking for a program where root is refused and the caller is not: on a FUSE mount, which
-//! answers only processes that are wholly its user's, or behind a directory that only the
-//! capabilities of the caller's user namespace open. A child process takes the caller's place.
+//! Looks up a program in a child process with the caller's ids, where root is denied access and the
+//! caller is not. That happens on a FUSE mount, which serves only processes with all of its user's
+//! ids, and in a directory that only capabilities in the caller's user namespace can open.
 
 use super::{
     binfmt::HEAD_BYTES,
@@ -27,15 +27,15 @@ use std::{
     },
 };
 
-/// What the child saw.
+/// The file that the child found.
 pub struct LookupResult {
     pub handle: OwnedFd,
     pub head: [u8; HEAD_BYTES],
-    /// The host has this very file where the kernel says that it is.
+    /// Whether the host has this same file at the path that the kernel reports for it.
     pub is_on_host: bool,
 }
 
-/// Whether a lookup that we were refused could work for the caller.
+/// Whether a lookup that was denied to us could succeed for the caller.
 pub fn is_worth_trying(caller: &Caller) -> bool {
     let has_fuse = || {
         std::fs::read(caller.thread.path("mountinfo"))
@@ -86,7 +86,7 @@ pub fn look(
     Ok(LookupResult { handle, head, is_on_host: is_on_host == 1 })
 }
 
-/// The child's part. None of it allocates.
+/// The lookup that the forked child performs. It must not allocate.
 struct Search<'a> {
     user: &'a Credentials,
     namespace: Option<BorrowedFd<'a>>,
@@ -102,7 +102,7 @@ impl Search<'_> {
         if let Some(namespace) = self.namespace {
             forked_child::enter(namespace).map_err(|_| Errno::EACCES)?;
         }
-        // It has a copy of the supervisor's memory.
+        // The child has a copy of the supervisor's memory, which the user must not read.
         prctl::set_dumpable(false)?;
         let scope = if self.path.to_bytes().starts_with(b"/") {
             ResolveFlag::RESOLVE_IN_ROOT
@@ -125,7 +125,7 @@ impl Search<'_> {
         if self.executable {
             descriptor::may_execute(&handle)?;
         }
-        // If this is another file by now, the exec fails its verification.
+        // If the path leads to another file by now, the exec will fail its verification.
         let mut head = [0; HEAD_BYTES];
         if let Ok(file) = open(OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOCTTY) {
             unistd::read(file, &mut head)?;

@@ -1,5 +1,5 @@
-//! What a command is: from the path in an exec to the facts that are judged. The supervisor uses
-//! it on real execs, and `sessionctl` on an operator's questions.
+//! Turns the path in an exec into the command and the facts that are judged. The supervisor uses
+//! this for real execs, and `sessionctl` for simulated ones.
 
 pub mod binfmt;
 pub mod caller;

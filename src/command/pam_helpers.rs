@@ -1,8 +1,8 @@
-//! Recognising the programs that PAM starts while sudo or su authenticates a user.
+//! Recognizes the programs that PAM starts while sudo or su authenticates a user.
 //!
-//! Root's configuration chose these, so they need no rule. The user's own command comes from the
-//! very same process, so an exec counts only if it looks exactly as PAM makes it, and as no command
-//! of the user's can.
+//! Root's configuration chose these programs, so they need no rule. The same process also starts
+//! the user's command, so an exec counts only if it has exactly the form that PAM gives it, and the
+//! user's command could not have that form.
 
 use super::{inheritance::Inheritance, variables::split};
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     programs::{self, Fact},
 };
 
-/// An exec that is made as root by a setuid-root program of the host's, as the caller wrote it.
+/// The raw arguments of an exec that one of the host's setuid-root programs makes as root.
 pub struct PrivilegedExec<'a> {
     pub path: &'a [u8],
     pub argv: &'a [Vec<u8>],
@@ -39,7 +39,7 @@ impl PrivilegedExec<'_> {
             && programs::facts_of_name(basename(self.path)).contains(&Fact::PamHelper)
     }
 
-    /// Whether the service's configuration gives pam_exec this very command line.
+    /// Whether the service's configuration gives pam_exec exactly this command line.
     fn is_named_by_pam_exec(&self) -> bool {
         let service = self.variable("PAM_TYPE").and(self.variable("PAM_SERVICE"));
         let Some(Ok(service)) = service.map(str::from_utf8) else { return false };
@@ -51,7 +51,7 @@ impl PrivilegedExec<'_> {
 
     fn could_be_user_command(&self, parent: &Inheritance) -> bool {
         if parent.environment.is_sudo() {
-            // sudo gives its command this variable, and a user cannot take it away.
+            // sudo always sets this variable for its command, and a user cannot remove it.
             return self.variable("SUDO_COMMAND").is_some();
         }
         // su can keep the environment as it is. It takes its command from an argument or `SHELL`.

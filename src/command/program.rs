@@ -1,5 +1,5 @@
-//! From the file that an exec names to the command that is judged, and to the image that the
-//! kernel is expected to make of it.
+//! Resolves the file that an exec names to the command that is judged, and to the executable and
+//! arguments that the kernel is expected to run.
 
 use super::{
     binfmt::{self, LoaderTarget},
@@ -25,13 +25,13 @@ use nix::errno::Errno;
 use prost::Message;
 use std::path::Path;
 
-/// More than the kernel follows.
+/// This limit is higher than the kernel's own on nested interpreters.
 const MAX_INTERPRETERS: usize = 6;
 
 #[derive(Default)]
 pub struct Program {
     pub exec: Exec,
-    /// As the caller wrote it.
+    /// The exec's path, as the caller wrote it.
     pub given_path: Vec<u8>,
     /// The working directory, which may be renamed while the verdict is awaited.
     pub cwd: Option<FileId>,
@@ -43,19 +43,19 @@ pub struct Program {
     pub(super) reopened: Vec<Vec<u8>>,
     /// The loader was run directly, and told to load more than the program.
     pub(super) loads_more: bool,
-    /// It is the caller's own executable.
+    /// Whether the caller is executing its own program again.
     pub is_reexec: bool,
     /// Which of `files` the kernel will make the process's executable, and with what arguments.
     executable: usize,
     argv: Vec<Vec<u8>>,
-    /// As the caller wrote it. For a script, the kernel replaces it.
+    /// The caller's `argv[0]`. For a script, the kernel replaces it.
     given_argv0: Vec<u8>,
-    /// The name under which the kernel comes to the executable.
+    /// The path by which the kernel opens the executable.
     filename: Vec<u8>,
 }
 
 impl Program {
-    /// What `caller` would run by `path`, were it in `cwd`. For an operator's question.
+    /// Resolves `path` as if `caller` executed it in `cwd`. This is for simulations.
     pub fn at(
         caller: &Caller,
         path: &[u8],
@@ -72,7 +72,7 @@ impl Program {
         )
     }
 
-    /// The same for a program that the host does not have.
+    /// Like `at`, for a program that the host does not have.
     pub fn not_installed(path: &Path, argv: Vec<Vec<u8>>, cwd: Vec<u8>) -> Self {
         let exec = Exec {
             command: paths::to_bytes(&PathWalk::new(path).resolved).into(),
@@ -128,7 +128,7 @@ impl Program {
     ) -> Result<Self, ResolveError> {
         let mut argv = self.take_argv0(&file, argv);
         if !file.head.starts_with(b"\x7fELF") {
-            // An interpreter opens the file again. Nobody else can redirect the caller's descriptor.
+            // An interpreter reopens the file. Only the caller can redirect its own descriptor.
             let is_by_descriptor = target.path.is_empty();
             let path = if is_by_descriptor { file.apparent_path() } else { &self.filename };
             self.reopened.push(path.into());
@@ -146,7 +146,7 @@ impl Program {
         Ok(Self { argv, ..self })
     }
 
-    /// Notes the caller's `argv[0]`, and returns the arguments as the named file will see them.
+    /// Saves the caller's `argv[0]`, and returns the arguments as the named file will see them.
     fn take_argv0(&mut self, file: &ProgramFile, mut argv: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
         if argv.is_empty() {
             // The kernel does the same since Linux 5.18.
@@ -213,7 +213,7 @@ impl Program {
         Ok(argv)
     }
 
-    /// Fails if the command is too large to be put to the daemon.
+    /// Fails if the command is too large to send to the daemon.
     pub fn check_size(&self) -> Result<(), ResolveError> {
         if self.exec.encoded_len() > MAX_EXEC_BYTES {
             return Err(ResolveError::CannotInspect(format!(
@@ -224,8 +224,8 @@ impl Program {
         Ok(())
     }
 
-    /// How a denial names the program: by the path that the user called, if that has another name
-    /// than the file, as `psql` leads to `pg_wrapper`.
+    /// The name to show in a denial. This is the path that the user called if its name differs from
+    /// the file's, as with `psql`, which is a link to `pg_wrapper`.
     pub fn name_for_the_user(&self) -> &[u8] {
         let Exec { command, called, argv0, sudo, .. } = &self.exec;
         let is_another_name = called == argv0 && called != programs::tool_name(command);
@@ -266,7 +266,7 @@ impl Program {
         sudo::is_sudo(self.executable_path())
     }
 
-    /// A program that the host does not have is taken to be installed as usual.
+    /// A program that the host does not have is assumed to be installed normally.
     pub(super) fn only_root_can_change_it(&self) -> bool {
         self.files.get(self.executable).is_none_or(|file| {
             file.is_on_host
@@ -284,7 +284,7 @@ impl Program {
             return Some(sudo);
         }
         if self.is_script() {
-            // A `#!` line can name sudoedit, and then no rule for the script may decide.
+            // A `#!` line can name sudoedit, and a rule for the script must not permit that.
             let (own, _) = describe(self.executable(), &self.argv);
             let exec = &mut self.exec;
             let command = std::mem::replace(&mut exec.command, own.command);
@@ -323,7 +323,7 @@ impl Program {
         self.files.push(file);
     }
 
-    /// Takes the command's name from it, so that only a rule which denies still sees that.
+    /// Marks the command as `unnamed:`. Its path becomes an alias, which only deny rules match.
     pub(super) fn mark_unnamed(&mut self, why: &str) {
         let Exec { command, args, aliases, identity, doubt, .. } = &mut self.exec;
         if command.starts_with(b"/") {
@@ -351,8 +351,8 @@ impl Program {
             self.also_runs(file, &loader_target.argv);
             return Ok(());
         }
-        // The loader opens its program by name, after the last moment at which we can check. A
-        // name that the caller can redirect does not vouch for a file that it cannot change.
+        // The loader opens its program by name after our last check. If the caller can redirect
+        // that name, a trusted file there now does not prove what will run.
         let given_path =
             paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(&loader_target.path));
         let same_view = ["mnt", "user"]
@@ -367,7 +367,7 @@ impl Program {
         Ok(())
     }
 
-    /// Whether a process with this executable and these arguments is what was decided on.
+    /// Whether a process with this executable and these arguments is the one that was judged.
     pub fn matches_process(
         &self,
         executable: FileId,
@@ -392,7 +392,7 @@ impl Program {
     }
 }
 
-/// The path of the caller's working directory, marked unless the host has that very directory there.
+/// The caller's working directory. Its path is marked `unnamed:` unless it is valid on the host.
 fn working_directory(caller: &Caller) -> (Vec<u8>, Option<FileId>) {
     let (path, id) =
         (caller.thread.link("cwd").unwrap_or_default(), caller.thread.directory_id().ok());

@@ -1,6 +1,6 @@
-//! A program that starts itself again is still that program: after an upgrade has replaced its
-//! file, by `/proc/self/exe` under a name of its own choosing, or from the sealed copy that a
-//! container runtime makes of itself.
+//! Recognizes a program that re-executes itself, so that it keeps its name. It may do so after an
+//! upgrade has replaced its file, through `/proc/self/exe` with any `argv[0]`, or from the sealed
+//! copy that a container runtime makes of itself.
 
 use super::{caller::Caller, lookup::ProgramFile, target::Target};
 use crate::{
@@ -24,21 +24,21 @@ use std::{
 #[derive(Debug)]
 pub struct Executable {
     pub id: FileId,
-    /// `None` if the host did not have it.
+    /// `None` if the file had no path on the host.
     pub path: Option<PathBuf>,
     pub is_setuid_root: bool,
-    /// The command and the identity that it ran as. Empty under a script, which was judged instead.
+    /// The command and identity that it was judged as. Both are empty for a script's interpreter.
     pub names: (Vec<u8>, Vec<u8>),
 }
 
 pub struct Reexec {
-    /// As in [`Executable`]. `None` if it asks to be another tool of the same file.
+    /// As in [`Executable`]. `None` if `argv[0]` selects another tool of the same file.
     pub names: Option<(Vec<u8>, Vec<u8>)>,
-    /// What the file would be called by itself, if that is no path.
+    /// The name that the file would otherwise get, if it has no path on the host.
     pub former_name: Vec<u8>,
 }
 
-/// If `file` is what the caller is running, gives it the path that this had at its own exec.
+/// If `file` is the caller's own program, gives it the path that it had at the caller's exec.
 pub fn recognize(
     caller: &Caller,
     file: &mut ProgramFile,
@@ -46,7 +46,7 @@ pub fn recognize(
     target: &Target,
     argv0: &[u8],
 ) -> Option<Reexec> {
-    // What sudo is depends on its arguments, whoever starts it.
+    // A setuid program such as sudo is always judged by its arguments, whoever starts it.
     let path = running.path.as_ref().filter(|_| !file.is_setuid() && !file.id().lacks_inode())?;
     let former_name = if file.is_on_host { Vec::new() } else { file.name() };
     if file.id() == running.id {
@@ -61,7 +61,7 @@ pub fn recognize(
         return None;
     }
     file.path.clone_from(path);
-    // busybox starts its other tools in just this way. A name that the host has counts as ever.
+    // busybox starts its other tools in this way, so a name that the host has still selects one.
     let called = naming::called(argv0);
     let names_a_tool = called != b"exe"
         && called != programs::tool_name(&running.names.0)

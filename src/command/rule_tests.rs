@@ -1,4 +1,4 @@
-//! Loading command rules. Files whose own tests fail are not loaded.
+//! Loads command rules and runs their tests. A file whose tests fail is not loaded.
 
 use super::{
     simulation::{NextExec, ProcessState, Simulation, Step, UNKNOWN_UID},
@@ -19,7 +19,7 @@ use std::path::Path;
 
 pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
     let rules = Rules::load(path, sources).map_err(|error| error.in_file(path))?;
-    // Rules that are in force stay so, even if a change to the host now fails one of their tests.
+    // Saved rules stay in force, even if a change to the host now makes one of their tests fail.
     if sources.are_on_disk()
         && let Some(failure) = failures(&rules).next()
     {
@@ -28,10 +28,10 @@ pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
     Ok(rules)
 }
 
-/// What there is to say about a test.
+/// The result of a test that did not simply pass.
 pub enum TestOutcome {
     Fails(Error),
-    /// It passes, but what its command goes on to run could not be followed.
+    /// The test passes, but the simulation could not tell what its command runs next.
     IsIncomplete(Error),
 }
 
@@ -42,7 +42,7 @@ pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
     })
 }
 
-/// Tests see the built-in allowlist, and nothing of the wrapper's configuration.
+/// Runs the tests with the built-in allowlist, and without the wrapper's configuration.
 pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
     let lists = std::cell::LazyCell::new(|| {
         WrapperLists::new(UNKNOWN_UID, &WrapperConfig::default(), Vec::new())
@@ -65,7 +65,7 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
     })
 }
 
-/// For a test that passes: the program beyond which its command could not be followed, if any.
+/// Runs one test. If it passes, returns the program at which the simulation had to stop, if any.
 fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<String>> {
     let login = Login {
         user: case.user.clone(),
@@ -95,7 +95,7 @@ fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<St
         bail!("what it is to run under does not start, since {}", outcome(denied));
     }
     let steps = simulation.follow(&case.run, state)?;
-    // The interpreter of a script says nothing about which rule permitted that.
+    // A script's interpreter is skipped, since it does not show which rule permitted the script.
     let Some(last) = steps.iter().rfind(|step| step.is_denied() || !step.exec.interprets) else {
         return Ok(None);
     };

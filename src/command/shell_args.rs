@@ -16,8 +16,8 @@ const PLAIN_LETTERS: &[u8] = b"abefhklmnprtuvxBCEHPT";
 const PLAIN_LONG_OPTIONS: [&[u8]; 7] =
     [b"login", b"noediting", b"noprofile", b"norc", b"posix", b"restricted", b"verbose"];
 
-/// `None` for what is no shell. With an option that is not known, a shell counts as interactive,
-/// which is the reading that permits least.
+/// Returns `None` if the command is not a shell. A shell with an unknown option counts as
+/// interactive, since that interpretation permits the least.
 pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput<'a>> {
     if !programs::is_shell(command) {
         return None;
@@ -30,7 +30,7 @@ pub fn shell_input<'a>(command: &[u8], args: &'a [Vec<u8>]) -> Option<ShellInput
             [b'-', b'-', name @ ..] if PLAIN_LONG_OPTIONS.contains(&name) => {}
             [b'-' | b'+', letters @ ..] => {
                 for (position, letter) in letters.iter().enumerate() {
-                    // Other shells take the rest of the word for the value of `-o`.
+                    // Other shells treat the rest of the word as the value of `-o`.
                     let takes_next_word = programs::has(command, Fact::OptionValueIsNextWord)
                         || (*letter == b'o' && position + 1 == letters.len());
                     match letter {

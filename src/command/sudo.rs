@@ -1,17 +1,17 @@
-//! Reading sudo's command line.
+//! Parses sudo's command line.
 //!
-//! A rule with `run_as` also permits the sudo that leads to its command, and that is safe only if
-//! sudo does nothing as root but exec. So a line is *plain* only if every word of it is known to be
-//! harmless. It is read twice, as the original sudo and as sudo-rs read it, and the two readings
-//! have to agree. Every other line needs a rule for sudo itself.
+//! A rule with `run_as` also permits the sudo that leads to its command. That is safe only if sudo
+//! does nothing as root but exec, so a line is *plain* only if every word is known to be harmless.
+//! The line is parsed twice, as the original sudo and as sudo-rs would parse it, and the results
+//! must agree. Every other line needs a rule for sudo itself.
 
 use crate::{
     host::paths::{self, basename},
     programs::{self, Fact},
 };
 
-/// Each long option with its letter. The original sudo also takes an unambiguous abbreviation.
-/// sudo-rs refuses a line that has one, or that has an option which it lacks.
+/// Each long option with its letter. The original sudo also accepts an unambiguous abbreviation.
+/// sudo-rs rejects a line with an abbreviation, or with an option that it does not support.
 const LONG: [(&str, u8); 31] = [
     ("askpass", b'A'),
     ("auth-type", b'a'),
@@ -46,7 +46,7 @@ const LONG: [(&str, u8); 31] = [
     ("version", b'V'),
 ];
 const WITH_VALUE: &[u8] = b"aCcDghpRrTtUu";
-/// Whatever these options change shows in the exec that follows, or does not reach it.
+/// These options either have no effect on the exec that follows, or one that is visible in it.
 const HARMLESS: &[u8] = b"ABbDEeHiKklNnpSsTuVv";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -89,7 +89,7 @@ pub struct Invocation {
 #[derive(Clone, Copy)]
 pub enum SudoEnvironment<'a> {
     Known(&'a [Vec<u8>]),
-    /// A supervisor of an earlier release does not read it.
+    /// The request is from a supervisor of an earlier release, which does not read it.
     Unknown,
 }
 
@@ -109,7 +109,7 @@ fn contains(text: &[u8], part: &str) -> bool {
     text.windows(part.len()).any(|window| window == part.as_bytes())
 }
 
-/// Both programs turn some spellings of this command into editing. No spelling counts as harmless.
+/// Both sudos switch to editing for some spellings of `sudoedit`, so none counts as harmless.
 fn mentions_sudoedit(command: &[u8]) -> bool {
     contains(command, "sudoedit")
 }
@@ -163,13 +163,13 @@ impl Invocation {
     pub fn parse(argv: &[Vec<u8>], environment: SudoEnvironment) -> Self {
         let (argv0, args) =
             argv.split_first().map_or((&[][..], &[][..]), |(first, rest)| (first, rest));
-        // Releases differ on which names mean sudoedit, so every name that could is taken to.
+        // Releases differ on which names mean sudoedit, so every name with "edit" counts as it.
         let name = paths::from_bytes(argv0).file_name().unwrap_or_default().as_encoded_bytes();
         let action = if contains(name, "edit") { SudoAction::Edit } else { SudoAction::Run };
         let [(mut sudo, read), (other, other_read)] =
             [Dialect::Original, Dialect::Rust].map(|dialect| Self::read(action, args, dialect));
         if sudo != other {
-            // The readings part at the first word that only one of them takes for an operand.
+            // The two parses diverge at the first word that only one of them treats as an operand.
             sudo.unusual.push(args.get(read.min(other_read)).cloned().unwrap_or("-".into()));
             sudo.merge_stricter(other);
         }
@@ -182,12 +182,12 @@ impl Invocation {
         sudo
     }
 
-    /// For a line whose `argv[0]` and environment are of no interest.
+    /// Parses a line whose `argv[0]` and environment do not matter.
     pub fn of_arguments(args: &[Vec<u8>]) -> Self {
         Self::parse(&[&[b"sudo".to_vec()], args].concat(), SudoEnvironment::Known(&[]))
     }
 
-    /// Whether all that sudo does as another user is an exec, which is judged in its turn.
+    /// Whether sudo does nothing as another user but an exec, which is judged separately.
     pub fn is_plain(&self) -> bool {
         self.action != SudoAction::Edit && self.unusual.is_empty()
     }
@@ -197,7 +197,7 @@ impl Invocation {
         self.user.as_deref().unwrap_or(b"root")
     }
 
-    /// One program's reading, and the number of words that come before its operands.
+    /// Parses the line in one dialect. Also returns the number of words before the operands.
     fn read(action: SudoAction, args: &[Vec<u8>], dialect: Dialect) -> (Self, usize) {
         let mut sudo = Self { action, ..Self::default() };
         if args == [b"-h"] && action == SudoAction::Run {
@@ -234,14 +234,14 @@ impl Invocation {
             }
         }
         if sudo.action == SudoAction::Edit {
-            // The rules see the files as paths from the caller's directory.
+            // The rules see the files relative to the caller's directory, so `-D` is unusual here.
             sudo.unusual.extend(sudo.directory.iter().flat_map(|dir| ["-D".into(), dir.clone()]));
         }
         sudo.operands = rest.into();
         (sudo, read)
     }
 
-    /// Takes in an option and its value, and returns the words after them.
+    /// Parses one option and its value, and returns the words after them.
     fn read_option<'a>(&mut self, word: &[u8], after: &'a [Vec<u8>]) -> &'a [Vec<u8>] {
         let (letters, attached) = match word.strip_prefix(b"--") {
             Some(long) => {
@@ -280,7 +280,7 @@ impl Invocation {
         &after[usize::from(separate.is_some())..]
     }
 
-    /// Returns whether the option is known to be harmless.
+    /// Applies one option, and returns whether it is known to be harmless.
     fn take_option(&mut self, letter: u8, value: Option<&[u8]>) -> bool {
         let text = value.unwrap_or_default();
         match (letter, self.action) {
@@ -305,7 +305,7 @@ impl Invocation {
         HARMLESS.contains(&letter)
     }
 
-    /// Adds what the other program would edit or set.
+    /// Adds the files and variables that the other dialect would edit or set.
     fn merge_stricter(&mut self, other: Self) {
         self.variables.extend(other.variables);
         self.preserved.extend(other.preserved);

@@ -1,13 +1,13 @@
-//! Where an exec points, and why that may not be found out.
+//! The target of an exec, and the errors in resolving it.
 
 use nix::errno::Errno;
 
-/// Why an exec cannot be put to a decision.
+/// Why an exec cannot be judged.
 #[derive(Debug, PartialEq, Eq)]
 pub enum ResolveError {
-    /// The kernel would fail it too, with this.
+    /// The kernel would fail the exec too, with this errno.
     KernelWouldFail(Errno),
-    /// It might work, but we cannot tell what it would run.
+    /// The exec might succeed, but we cannot tell what it would run.
     CannotInspect(String),
 }
 
@@ -23,7 +23,7 @@ impl ResolveError {
     }
 }
 
-/// Where an exec points.
+/// The file that an exec names, in the terms of `execveat`.
 pub struct Target {
     /// `None` for the working directory.
     pub dirfd: Option<i32>,
@@ -37,7 +37,7 @@ impl Target {
         Self { dirfd: None, path: path.into(), empty_path: false, follow: true }
     }
 
-    /// What the kernel gives to an interpreter as the name of its script.
+    /// The script name that the kernel passes to an interpreter.
     pub fn filename(&self) -> Vec<u8> {
         match self.dirfd.filter(|_| !self.path.starts_with(b"/")) {
             None => self.path.clone(),

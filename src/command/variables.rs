@@ -1,7 +1,7 @@
-//! What a variable that the user set means for a command that runs as another user.
+//! Classifies the variables that a user sets for a command that runs as another user.
 //!
-//! Only the first two lists decide a verdict: whatever they lack has to be named by a rule. The
-//! others choose the wording of a denial, and whether the record keeps a variable's value.
+//! Only the first two lists affect a verdict: a rule must name any variable that is not in them.
+//! The other lists choose the wording of a denial, and whether the record keeps the value.
 
 use crate::{
     host::{
@@ -15,24 +15,24 @@ use crate::{
 };
 use std::{collections::HashSet, sync::LazyLock};
 
-/// What a stock sudo keeps from the user's environment: its `env_keep`, less `PATH`.
+/// The variables that a stock sudo keeps: its `env_keep`, without `PATH`.
 const KEPT: &str = "COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 XAUTHORITY \
     XAUTHORIZATION XDG_CURRENT_DESKTOP";
 
-/// What it keeps if the value passes a check: its `env_check`.
+/// The variables that a stock sudo keeps if their value passes a check: its `env_check`.
 pub const CHECKED: &str = "COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ";
 
 /// Programs trust these, since they expect sudo, a login or a shell to have set them.
 const EXPECTED_FROM_THE_SYSTEM: &str =
     "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL";
 
-/// Their families are in `LOAD_CODE`, but these only change how output looks.
+/// These match patterns in `LOAD_CODE`, but only change how output looks.
 const HARMLESS: &str = "PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE PYTHONIOENCODING PYTHONUTF8 \
     PYTHONNOUSERSITE PYTHONSAFEPATH PYTHONHASHSEED LESSSECURE LESSCHARSET LESS_TERMCAP_* MANWIDTH \
     NODE_ENV SYSTEMD_COLORS SYSTEMD_LOG_LEVEL GIT_AUTHOR_* GIT_COMMITTER_* GIT_TERMINAL_PROMPT";
 
-/// Whatever their value: the C library's, the shells', the interpreters', the pagers' and editors',
-/// and what other programs commonly call a command or more options.
+/// These can load code whatever their value is. They belong to the C library, shells, interpreters,
+/// pagers and editors, or are common names for a command or extra options.
 const LOAD_CODE: &str = "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_DIR HOSTALIASES \
     RESOLV_HOST_CONF MALLOC_TRACE TERMINFO* TERMPATH TERMCAP OPENSSL_* KRB5_* SASL_* GIO_* GTK_* \
     *_MODULE* *PLUGIN* *PRELOAD* POSIXLY_CORRECT \
@@ -49,14 +49,14 @@ const NAME_A_PLACE: &str = "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *R
 
 const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 
-/// More places than this in one value are not looked at, and count as the user's.
+/// A value with more paths than this is not checked, and counts as user-controlled.
 const MAX_PLACES: usize = 64;
 
 /// Globs over the names of variables.
 pub struct NamePatterns(Vec<Glob>);
 
 impl NamePatterns {
-    /// The globs in `list` are set apart by spaces.
+    /// Parses a space-separated list of globs.
     pub fn of(list: &str) -> Self {
         Self(list.split(' ').flat_map(Glob::parse).collect())
     }
@@ -93,7 +93,7 @@ pub fn split(entry: &[u8]) -> (&[u8], &[u8]) {
 /// Whether a stock sudo would keep this from the user's environment.
 pub fn stock_sudo_keeps(name: &[u8], value: &[u8]) -> bool {
     if value.starts_with(b"()") {
-        // bash takes such a value for a function.
+        // bash treats such a value as a function definition.
         return false;
     }
     if name == b"TZ" {
@@ -115,7 +115,7 @@ pub fn always_loads_code(name: &[u8]) -> bool {
         && load_code.matches(&name.to_ascii_uppercase())
 }
 
-/// Whether `entry` is just what a login of `uid` has.
+/// Whether `entry` has the value that a login of `uid` gets by default.
 pub fn is_account_default(entry: &[u8], uid: u32) -> bool {
     let (name, value) = split(entry);
     if !matches!(name, b"HOME" | b"SHELL" | b"USER" | b"LOGNAME" | b"MAIL") {
@@ -131,7 +131,7 @@ pub fn is_account_default(entry: &[u8], uid: u32) -> bool {
     }
 }
 
-/// What it takes to tell what a value leads to.
+/// The user and the directory against which the paths in a value are checked.
 pub struct UserContext<'a> {
     pub user: &'a Credentials,
     pub cwd: &'a [u8],
@@ -161,7 +161,7 @@ impl UserContext<'_> {
         places.by_ref().take(MAX_PLACES).any(holds) || places.next().is_some()
     }
 
-    /// A script may hand any variable of its own to `eval`, or run it as a command.
+    /// Whether the value could run the user's code if a script evaluates or executes it.
     fn could_be_run(&self, value: &[u8]) -> bool {
         let is_user_file = |word: &[u8]| {
             let walk = self.walk(word);
@@ -175,19 +175,19 @@ impl UserContext<'_> {
             || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_file(word))
     }
 
-    /// A relative word may be no path at all, as in `APP_ENV=production`.
+    /// A word without a slash counts only if it exists, as `APP_ENV=production` names no path.
     fn may_be_user_controlled(&self, path: &[u8]) -> bool {
         let walk = self.walk(path);
         (path.contains(&b'/') || walk.metadata().is_some())
             && walk.check_user_cannot_change(self.user).is_err()
     }
 
-    /// For a variable other than `PATH` that the user set. `None` if no rule has to name it.
+    /// The effect of a user-set variable other than `PATH`. `None` if no rule has to name it.
     pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
         let KnownVariables {
             kept, checked, expected_from_the_system, harmless, name_a_place, ..
         } = &*KNOWN;
-        // sudo lets this through, but a script that computes with the value would run it.
+        // sudo keeps such a value, but a script that uses it in arithmetic would execute it.
         let has_substitution =
             checked.matches(name) && value.iter().any(|byte| b"$`".contains(byte));
         if stock_sudo_keeps(name, value) && !has_substitution {
@@ -207,7 +207,7 @@ impl UserContext<'_> {
     }
 }
 
-/// For the record of an exec whose environment changed under way: what it has that `decided` had not.
+/// The variables in `actual` but not in `decided`, to record an exec whose environment changed.
 pub fn new_in(actual: &[Vec<u8>], decided: &[Vec<u8>]) -> Vec<Variable> {
     let decided: HashSet<_> = decided.iter().collect();
     let variable = |(name, value): (&[u8], &[u8])| {

@@ -51,7 +51,7 @@ keywords! {
 }
 
 keywords! {
-    /// Whose accounting records ours resemble.
+    /// The format that our accounting records imitate.
     AccountingStyle {
         Router = "router",
         Audisp = "audisp",
@@ -84,11 +84,11 @@ pub struct AuthdConfig {
     policy: Option<AbsolutePath>,
     state_dir: Option<AbsolutePath>,
     methods: Option<Spanned<Vec<Method>>>,
-    /// These go to the local rules, and no server is asked about them.
+    /// The local rules decide for these users and groups, and no server is asked.
     pub local_users: Vec<String>,
     pub local_groups: Vec<String>,
     pub root_only: bool,
-    /// Once loaded, the common ones are among them.
+    /// `load` adds the built-in secrets to these.
     pub secrets: Vec<Secret>,
     builtin_secrets: Option<bool>,
     pub recordings: RecordingsConfig,
@@ -239,12 +239,12 @@ impl AuthdConfig {
             || groups.iter().any(|group| self.local_groups.contains(group))
     }
 
-    /// Whether the local rules can come to decide, as a method or for some users.
+    /// Whether the local rules are ever used, as a method or for some users.
     pub fn needs_rules(&self) -> bool {
         self.uses(Method::Local) || !self.local_users.is_empty() || !self.local_groups.is_empty()
     }
 
-    /// Without a `methods` key: the servers if any authorizes, and else the local rules.
+    /// Whether `method` is used. The default is the servers if any authorizes, else the rules.
     pub fn uses(&self, method: Method) -> bool {
         match &self.methods {
             Some(methods) => methods.get_ref().contains(&method),
@@ -258,7 +258,7 @@ impl ServerConfig {
         self.use_for.unwrap_or(ServerUse::Both)
     }
 
-    /// The files that hold its key, or its certificates.
+    /// The server's key and certificate files.
     pub fn files(&self) -> Vec<PathBuf> {
         let mut files = Vec::from_iter(&self.key_file);
         if let Some(tls) = &self.tls {

@@ -1,4 +1,4 @@
-//! `[[match]]`: settings for some users. As in sshd, the first block that fits sets a key.
+//! `[[match]]` blocks: per-user settings. As in sshd, the first matching block to set a key wins.
 
 use super::recording::{Recording, RecordingFailure};
 use crate::base::{
@@ -8,7 +8,7 @@ use crate::base::{
 use serde::Deserialize;
 use toml::Spanned;
 
-/// Whom settings are looked up for.
+/// The user whose settings are looked up.
 #[derive(Debug, Clone, Copy)]
 pub struct UserAndGroups<'a> {
     pub name: &'a str,
@@ -28,14 +28,14 @@ macro_rules! per_user_keys {
             $(pub $key: Option<$kind>,)+
         }
 
-        /// What the file says about one person. A key that is `None` is set nowhere.
+        /// The settings for one user. A key is `None` if the file does not set it for them.
         #[derive(Debug, Clone, Default)]
         pub struct UserSettings {
             $(pub $key: Option<$kind>,)+
         }
 
         impl UserSettings {
-            /// Each key comes from the first block that applies to `user` and sets it, or else from
+            /// Takes each key from the first block that matches `user` and sets it, or else from
             /// `self`.
             pub fn overridden_by(self, blocks: &[Spanned<MatchBlock>], user: UserAndGroups) -> Self {
                 let blocks = blocks.iter().map(Spanned::get_ref).filter(|block| block.applies_to(user));
@@ -55,7 +55,7 @@ per_user_keys! {
 }
 
 impl MatchBlock {
-    /// A block with both `user` and `group` needs both to fit.
+    /// A block with both `user` and `group` applies only if both match.
     fn applies_to(&self, user: UserAndGroups) -> bool {
         let is_user = |names: &NameList| names.has(user.name) || names.has(user.account);
         let is_member = |names: &NameList| user.groups.iter().any(|group| names.has(group));

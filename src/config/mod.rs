@@ -1,4 +1,4 @@
-//! What operators tell the programs, other than rules: configuration files and flags.
+//! The programs' configuration files and flags. Rules are in `policy`.
 
 pub mod allowlist;
 pub mod authd;

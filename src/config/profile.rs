@@ -1,5 +1,5 @@
-//! The profiles. This file holds everything in which one profile differs from another, and
-//! `tests/layout.rs` fails if any other file tells them apart.
+//! The profiles. All differences between them are in this file, and `tests/layout.rs` fails if any
+//! other file distinguishes them.
 
 use crate::host::kernel_layer::DenyLists;
 
@@ -45,7 +45,7 @@ pub enum Route {
 }
 
 impl Profile {
-    /// The default profile. No other prevents as much, so it also applies wherever there is doubt.
+    /// The default profile. It prevents the most, so it also applies in case of doubt.
     pub const STRICTEST: Self = Self::Lockdown;
 
     pub fn route(self, exec: ExecTraits) -> Route {
@@ -77,7 +77,7 @@ impl Profile {
         self == Self::Audit
     }
 
-    /// Whether `route` looks at `scripted_interpreter` and `overloaded`, which take time to find out.
+    /// Whether `route` uses `scripted_interpreter` and `overloaded`, which are slow to compute.
     pub fn inspects_the_caller(self) -> bool {
         self == Self::Smart
     }

@@ -1,4 +1,4 @@
-//! The settings of terminal recording: the wrapper's say whether, the daemon's how much.
+//! Recording settings. The wrapper's decide whether to record, and the daemon's how much to keep.
 
 use crate::base::values::Bounded;
 use serde::Deserialize;
@@ -14,7 +14,7 @@ keywords! {
 }
 
 keywords! {
-    /// What becomes of a login whose recording cannot be kept.
+    /// What happens to a login whose recording cannot be stored.
     RecordingFailure {
         End = "end",
         Continue = "continue",

@@ -1,4 +1,4 @@
-//! The wrapper's configuration file, as it is written. `session::settings` joins it with the flags.
+//! The wrapper's configuration file. `wrapper::session::settings` combines it with the flags.
 
 use super::{
     matches::{MatchBlock, UserAndGroups, UserSettings},
@@ -34,9 +34,9 @@ keywords! {
 keywords! {
     KernelLayer {
         Off = "off",
-        /// It is used where it is loaded.
+        /// The layer is used if it is loaded.
         Optional = "optional",
-        /// Logins are refused without it.
+        /// Logins are refused unless the layer is loaded.
         Required = "required",
     }
 }
@@ -76,7 +76,7 @@ pub struct WrapperConfig {
     pub writable_dirs: Option<Vec<AbsolutePath>>,
     pub kernel_layer: Option<KernelLayer>,
     pub agent_policy: Option<AbsolutePath>,
-    /// For each attribute to send to TACACS+ servers, the variable that has its value.
+    /// Maps each attribute for TACACS+ servers to the environment variable that has its value.
     pub tacacs_variables: BTreeMap<String, String>,
     pub profile: ProfileConfig,
     pub agent: AgentConfig,
@@ -180,7 +180,7 @@ impl WrapperConfig {
         top_level.overridden_by(&self.matches, user)
     }
 
-    /// The groups whose members the gate takes for supervised, whatever their login shell is.
+    /// The groups whose members the gate treats as supervised, whatever their login shell is.
     pub fn supervised_groups(&self) -> Vec<String> {
         let listed = self.supervised_groups.as_ref();
         listed.map_or(vec!["supervised".into()], |names| {
@@ -199,7 +199,7 @@ impl WrapperConfig {
         self.matches.iter().flat_map(|block| &block.get_ref().group).flat_map(|names| &names.0)
     }
 
-    /// Each setting of `writable_dirs`, for whomever.
+    /// Every `writable_dirs` setting, at the top level and in `[[match]]` blocks.
     pub fn all_writable_dirs(&self) -> impl Iterator<Item = &Vec<AbsolutePath>> {
         let in_blocks = self.matches.iter().flat_map(|block| &block.get_ref().writable_dirs);
         self.writable_dirs.iter().chain(in_blocks)
@@ -207,7 +207,7 @@ impl WrapperConfig {
 }
 
 impl ProfileConfig {
-    /// The user's own entry, else that of the first of their groups in the file, else `mode`.
+    /// The profile from the user's own entry, else from their first group in the file, else `mode`.
     pub fn for_user(&self, user: &str, groups: &[String]) -> Option<Profile> {
         let of_groups = groups.iter().filter_map(|group| self.groups.get(group));
         let first_group = of_groups.min_by_key(|entry| entry.span().start);

@@ -83,7 +83,7 @@ pub struct WrapperFlags {
     #[arg(value_name = "COMMAND", trailing_var_arg = true)]
     pub command: Vec<OsString>,
 
-    /// `argv[0]` begins with a dash.
+    /// Whether `argv[0]` begins with a dash.
     #[arg(skip)]
     pub as_login_shell: bool,
     /// Arguments that are meant for the real shell.
@@ -96,7 +96,7 @@ impl WrapperFlags {
         let arguments: Vec<OsString> = std::env::args_os().collect();
         let as_login_shell =
             arguments.first().is_some_and(|name| name.as_bytes().starts_with(b"-"));
-        // sshd, su and sudo hand a login shell these.
+        // sshd, su and sudo pass these options to a login shell.
         let for_shell = match arguments.get(1).map(|first| first.as_bytes()) {
             Some(b"--login") => true,
             Some([b'-', letters @ ..]) => {
@@ -108,7 +108,7 @@ impl WrapperFlags {
             return Self { as_login_shell, shell_args: arguments[1..].into(), ..Self::default() };
         }
         let mut flags = Self::try_parse_from(&arguments).unwrap_or_else(|error| {
-            // What is asked for, help or the version, is the one thing that goes to standard output.
+            // Only the output of `--help` and `--version` goes to standard output.
             let _ = error.print().and_then(|()| std::io::stdout().flush());
             std::process::exit(if error.use_stderr() { FAILURE.into() } else { 0 })
         });

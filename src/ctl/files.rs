@@ -1,4 +1,4 @@
-//! Where the files are: as an option says, else as the configuration says, else the default.
+//! Locates each file: by its option, else by the configuration, else at its default path.
 
 use crate::{
     base::{

@@ -1,4 +1,4 @@
-//! What `check` and `doctor` have to say.
+//! The results that `check` and `doctor` report.
 
 use crate::base::error::{Error, Result};
 use serde::Serialize;
@@ -41,7 +41,7 @@ impl Findings {
         self.add(Level::Error, Error::new(what), Some(remedy));
     }
 
-    /// The value, or else a note of the error.
+    /// Returns the value, or else adds the error as a finding.
     pub fn take<T>(&mut self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.add(Level::Error, error, None)).ok()
     }
@@ -54,7 +54,7 @@ impl Findings {
         self.0.iter().find(|finding| finding.level == Level::Error).map(|finding| &finding.what)
     }
 
-    /// Prints them all, and says whether none is an error.
+    /// Prints all findings, and returns true if none is an error.
     pub fn report(&self, json: bool) -> bool {
         if json {
             super::output::print_json(&self.0);

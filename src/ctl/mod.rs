@@ -121,7 +121,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// False if the command ran and found a fault.
+/// Returns false if the command ran and found a problem.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match &command {
         Command::Kill { id } => operator_record::record(&files, "kill", id),

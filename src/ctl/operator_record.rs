@@ -1,4 +1,5 @@
-//! Putting into the audit log who ran `kill`, `enable` or `disable`, or changed the gate or the kernel layer.
+//! Records in the audit log who ran `kill`, `enable` or `disable`, or changed the gate or the
+//! kernel layer.
 
 use super::files::Files;
 use crate::{
@@ -16,10 +17,10 @@ use std::time::Duration;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// It comes first, since `kill` may end this very process. It stops nothing: these commands are
-/// also how an operator gets out of trouble.
+/// Records an action. Call it first, since `kill` may end this process. A failure only warns,
+/// because an operator needs these commands to recover from trouble.
 pub fn record(files: &Files, action: &str, target: &str) {
-    // The daemon is usually closed to others, who can act on nothing but their own trials.
+    // Only root is warned. Others usually cannot reach the daemon, and affect only their trials.
     if let Err(error) = deliver(files, action, target)
         && geteuid().is_root()
     {
@@ -40,7 +41,7 @@ fn deliver(files: &Files, action: &str, target: &str) -> Result<()> {
     send(&endpoint, login, What::Operation(operation), None)
 }
 
-/// Gives the daemon one record, or leaves that where the daemon will find it.
+/// Sends the daemon one record, or saves it where the daemon will find it.
 pub fn send(endpoint: &Endpoint, login: Login, what: What, verdict: Option<Verdict>) -> Result<()> {
     let client = Client::new(endpoint.clone(), Trust::Anyone, login, TIMEOUT, None)?;
     client.record(Event { verdict, ..client.event(what) });
@@ -51,7 +52,7 @@ pub fn send(endpoint: &Endpoint, login: Login, what: What, verdict: Option<Verdi
     }
 }
 
-/// For root, the person behind it: by the supervised login, else by the kernel's login uid, else by sudo's word.
+/// The operator's name. For root, it comes from the login, the kernel's login uid or `SUDO_USER`.
 fn operator() -> String {
     let own = accounts::name_of(geteuid().as_raw());
     if !geteuid().is_root() {

@@ -3,7 +3,7 @@
 use crate::base::{logging, text::sanitized};
 use std::io::Write;
 
-/// Prints a line. A reader that has gone, as `head` does, ends the program quietly.
+/// Prints a line. If the reader has closed the pipe, as `head` does, the program exits quietly.
 macro_rules! outln {
     ($($format:tt)*) => { $crate::ctl::output::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
 }

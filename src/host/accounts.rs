@@ -33,8 +33,8 @@ pub fn is_name_of(name: &str, uid: u32) -> bool {
     }
 }
 
-/// Whether two names differ at most in letter case and in a domain, as `CORP\Ann`, `ann@corp` and
-/// `ann` do. A directory takes them all for one.
+/// Whether two names differ only in letter case and domain, as `CORP\Ann`, `ann@corp` and `ann` do.
+/// A directory service treats them as one name.
 pub fn is_spelling_of(typed: &str, name: &str) -> bool {
     fn bare(name: &str) -> String {
         let name = name.rsplit('\\').next().unwrap_or(name);
@@ -43,8 +43,8 @@ pub fn is_spelling_of(typed: &str, name: &str) -> bool {
     bare(typed) == bare(name)
 }
 
-/// The name by which somebody who logged in as `typed` is judged, and the account that they have.
-/// The two differ where the name service maps many names to one account.
+/// Returns the name that rules see for a user who logged in as `typed`, and the name of their
+/// account. The two differ if the name service maps many names to one account.
 pub fn canonical(typed: &str, uid: u32) -> (String, String) {
     let by_uid = by_uid(uid).map(|user| user.name);
     let answered = by_name(typed).ok().flatten().filter(|user| user.uid.as_raw() == uid);
@@ -78,20 +78,20 @@ pub fn groups_of(name: &str) -> Result<Vec<String>> {
     }
 }
 
-/// For rules. A directory that is out of reach looks like one without the user, so that case
-/// counts as not knowing.
+/// A user's groups for the rules, or `None` if they are unknown. An unreachable directory service
+/// looks like one that lacks the user, so an empty result counts as unknown.
 pub fn known_groups_of(name: &str) -> Option<Vec<String>> {
     groups_of(name).ok().filter(|groups| !groups.is_empty())
 }
 
-/// For rules: the names of the groups that a session of `user` really has. A released supervisor
-/// tells none, and then the name service says which they would be.
+/// The names of a session's actual groups, for the rules. An older supervisor sends no `gids`, and
+/// the groups then come from the name service.
 pub fn known_groups_of_session(user: &str, gids: &[u32]) -> Option<Vec<String>> {
     if gids.is_empty() {
         return known_groups_of(user);
     }
     let names = group_names(gids).ok()?;
-    // Some groups never have a name. But with the user gone too, the directory is out of reach.
+    // Some gids never have a name. If the user is missing too, the directory service is down.
     let has_nameless = names.iter().zip(gids).any(|(name, gid)| *name == gid.to_string());
     if has_nameless && !matches!(by_name(user), Ok(Some(_))) {
         return None;

@@ -32,8 +32,8 @@ pub struct NotifyingCall {
 
 include!(concat!(env!("OUT_DIR"), "/filter.rs"));
 
-/// Puts this process inside the boundary and under the filter, and sends the listener to the
-/// supervisor. Allocates nothing.
+/// Applies the Landlock rulesets and the seccomp filter to this process, and sends the filter's
+/// listener to the supervisor. It does not allocate, so a forked child may call it.
 pub fn confine(
     supervisor: &UnixStream,
     rulesets: &[OwnedFd],
@@ -51,8 +51,8 @@ pub fn confine(
         Debuggers::Allowed => include_bytes!(concat!(env!("OUT_DIR"), "/debuggers.bpf")),
     })?;
     if no_new_privs {
-        // A supervisor without capabilities could not read this process otherwise. Taking a
-        // user's ids undoes it.
+        // A supervisor without capabilities can read only a dumpable process. A later switch to a
+        // user's ids clears the flag again.
         prctl::set_dumpable(true)?;
     }
     descriptor::send(supervisor, 0, listener)
@@ -68,7 +68,8 @@ pub fn notifying(call: (u32, i32)) -> Option<&'static NotifyingCall> {
 }
 
 impl NotifyingCall {
-    /// A 32-bit call from 64-bit code can have anything in the upper halves, which the kernel drops.
+    /// The call's arguments as the kernel reads them. In a 32-bit call from 64-bit code, the upper
+    /// halves of the registers can contain anything, and the kernel ignores them.
     pub fn arguments(&self, registers: [u64; 6]) -> [u64; 6] {
         registers.map(|value| if self.pointer_size == 4 { value & 0xffff_ffff } else { value })
     }

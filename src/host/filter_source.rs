@@ -1,5 +1,5 @@
-//! The seccomp filter's rules. `build.rs` compiles them, so that the setuid program carries the
-//! finished BPF and neither links libseccomp nor spends a login's time in it.
+//! The seccomp filter's rules. `build.rs` compiles them, so that the setuid program contains the
+//! finished BPF, does not link libseccomp, and compiles nothing during a login.
 
 use super::pam_protocol::{MARKER_ERRNO, MARKER_OPTION};
 use libseccomp::{
@@ -50,13 +50,13 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         for exec in ["execve", "execveat"] {
             filter.add_rule(ScmpAction::Notify, call(exec)?)?;
         }
-        // A handler for this signal can fail an exec; `wrapper::exec::sigchld` says how.
+        // A handler for `SIGCHLD` can make an exec fail. See `wrapper::exec::sigchld`.
         let sets_a_handler =
             [has(0, u32::MAX.into(), SIGCHLD), ScmpArgCompare::new(1, ScmpCompareOp::NotEqual, 0)];
         filter.add_rule_conditional(ScmpAction::Notify, call("rt_sigaction")?, &sets_a_handler)?;
 
-        // Our notification outranks the `SECCOMP_RET_TRACE` by which sudo's `intercept` sees execs,
-        // so it cannot work here. It takes EPERM for an outer sudo, and would go on unchecked.
+        // sudo's `intercept` sees execs by `SECCOMP_RET_TRACE`, which our notification outranks. It
+        // must fail with EACCES: it takes EPERM to mean an outer sudo, and continues unchecked.
         let seizes = ScmpArgCompare::new(0, ScmpCompareOp::Equal, PTRACE_SEIZE);
         if allows_debuggers {
             let for_seccomp = has(3, PTRACE_O_TRACESECCOMP, PTRACE_O_TRACESECCOMP);
@@ -73,7 +73,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
                 call("ptrace")?,
                 &[does_not_seize],
             )?;
-            // Each of these lets a process steer another, or stall the supervisor's read of its memory.
+            // These calls let a process control another, or stall the supervisor's memory reads.
             for forbidden in ["process_vm_writev", "pidfd_getfd", "userfaultfd"] {
                 filter.add_rule(ScmpAction::Errno(EPERM), call(forbidden)?)?;
             }
@@ -84,7 +84,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
             call("seccomp")?,
             &[has(1, NEW_LISTENER, NEW_LISTENER)],
         )?;
-        // The supervisor knows a running program by its executable and its auxiliary vector.
+        // The supervisor identifies a running program by its executable and auxiliary vector.
         for option in REPLACE_IMAGE_FACTS {
             // The kernel reads both arguments as 32 bits.
             let arguments = [has(0, u32::MAX.into(), PR_SET_MM), has(1, u32::MAX.into(), option)];

@@ -20,18 +20,18 @@ pub fn module_directory() -> Result<RootPath> {
     Ok(RootPath::checked(bin.parent().unwrap_or(&bin))?.entry("lib").entry("session-wrapper"))
 }
 
-/// The module is installed only while the gate is on.
+/// Whether the gate may be on. Its module is installed only while it is on.
 pub fn may_be_on() -> bool {
     module_directory().map_or(true, |dir| dir.entry(MODULE_NAME).exists())
 }
 
-/// Whether the gate holds for a user, whose process has the groups `gids`. `None` if the name
+/// Whether the gate applies to a user whose process has the groups `gids`. `None` if the name
 /// service cannot tell.
 pub fn is_supervised(account: &User, gids: &[u32], supervised_groups: &[String]) -> Option<bool> {
     if is_wrapper(&account.shell) {
         return Some(true);
     }
-    // A process keeps its groups while the directory is away, and lacks those that are new.
+    // Both lists count: `gids` survives a directory outage, but lacks newly added groups.
     let listed = accounts::credentials(&account.name, account.uid, account.gid).ok()?.groups;
     let mut is_member = false;
     for name in supervised_groups {

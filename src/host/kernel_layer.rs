@@ -1,5 +1,5 @@
-//! The kernel layer from outside: whether it is loaded, and telling it whom it holds for.
-//! The layouts are those of `kernel/layer.bpf.c`.
+//! The client side of the kernel layer: whether it is loaded, and to whom it applies. The map
+//! layouts must match `kernel/layer.bpf.c`.
 
 use super::root_files::RootPath;
 use crate::{
@@ -16,9 +16,9 @@ use std::{
 pub const PINS: &str = "/sys/fs/bpf/session-wrapper";
 pub const MARKS: &str = "marks_v1";
 pub const USERS: &str = "users_v1";
-/// It is attached last and detached first, so it stands for the whole.
+/// This hook is attached last and detached first, so its pin shows that the layer is loaded.
 pub const LAST_HOOK: &str = "bprm_check_security";
-/// An empty file for each uid, since the map does not outlast a reboot.
+/// Has an empty file for each registered uid, since the BPF map is lost at a reboot.
 const REGISTERED: &str = "/var/lib/session-wrapper/kernel-users";
 const ACTIVE_LSMS: &str = "/sys/kernel/security/lsm";
 
@@ -26,7 +26,7 @@ const IN_LOGIN: u32 = 1;
 const SESSION_BYTES: usize = 32;
 const MARK_BYTES: usize = 8 + SESSION_BYTES;
 
-/// What the deny lists mean for a user.
+/// Whether the kernel layer enforces the deny lists for a user.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum DenyLists {
     Ignored = 0,
@@ -43,7 +43,7 @@ pub fn is_loaded() -> bool {
 
 /// Why this kernel cannot have the layer, and the remedy.
 pub fn why_unavailable() -> Option<(String, String)> {
-    // Without this, the programs would attach and never be called.
+    // Unless the BPF LSM is active, the programs would attach but never be called.
     let Ok(active) = RootPath::fixed(ACTIVE_LSMS).read_text() else {
         let remedy = "mount -t securityfs none /sys/kernel/security";
         return Some((format!("{ACTIVE_LSMS} cannot be read"), remedy.into()));
@@ -75,7 +75,8 @@ fn is_older_than(version: [u32; 2]) -> bool {
     release.split(['.', '-']).take(2).flat_map(str::parse::<u32>).lt(version)
 }
 
-/// Before Linux 6.2, a hook finds no mark while another is preempted in looking one up.
+/// Whether this kernel can miss a process's mark. Before Linux 6.2, a hook's lookup fails while
+/// another hook is preempted in the middle of one.
 fn loses_marks() -> bool {
     let text = |path| RootPath::fixed(path).read_text().unwrap_or_default();
     let has = |text: &str, word: &str| text.split_whitespace().any(|one| one == word);
@@ -104,8 +105,8 @@ pub fn mark(process: &PidFd, uid: u32, lists: DenyLists, session: &str) -> Resul
         .context("cannot mark the login for the kernel layer")
 }
 
-/// Makes the layer hold for every process of a user. Root's are the system's services, so only
-/// root's logins are marked.
+/// Applies the layer to every process of a user. Root is not registered, since its processes are
+/// the system's services. Only root's logins are marked.
 pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
     if uid == 0 {
         return Ok(());
@@ -116,7 +117,7 @@ pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
             RootPath::fixed(REGISTERED).make_directory(0o700)?;
             file.write("").context(file.display())
         };
-        // A full disk must not keep out whoever comes to clear it.
+        // A full disk must not lock out the user who logs in to free space.
         if let Err(error) = keep() {
             tracing::warn!("the kernel layer will not know this user after a reboot: {error}");
         }

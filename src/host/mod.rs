@@ -1,4 +1,4 @@
-//! The host as its kernel and name service show it: accounts, processes, paths and confinement.
+//! The host's accounts, processes, paths and confinement, from the kernel and the name service.
 
 pub mod accounts;
 pub mod filter;

@@ -3,11 +3,11 @@
 use super::root_files::RootPath;
 
 pub const DIRECTORY: &str = "/etc/pam.d";
-/// Where packages keep a service's file, which one in `DIRECTORY` replaces.
+/// Packages install their service files here. A file in `DIRECTORY` takes precedence.
 pub const VENDOR_DIRECTORY: &str = "/usr/lib/pam.d";
-/// The service whose file counts for every service that has none.
+/// PAM uses this service's file for every service that has none.
 pub const FALLBACK_SERVICE: &str = "other";
-/// Linux-PAM has a limit of 16. This one keeps a file that includes itself often from costing much.
+/// Bounds the work for a file that includes itself many times. Linux-PAM's own limit is 16.
 const MAX_INCLUDED_FILES: usize = 64;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -31,7 +31,7 @@ pub fn service_text(service: &str) -> Option<String> {
     read(DIRECTORY).or_else(|| read(VENDOR_DIRECTORY))
 }
 
-/// The modules of a service in their order, with every included file in its place.
+/// The lines of a service in order, with all includes expanded.
 pub fn stack(service: &str) -> Vec<Line> {
     let text = service_text(service).or_else(|| service_text(FALLBACK_SERVICE));
     let mut files_left = MAX_INCLUDED_FILES;
@@ -41,7 +41,7 @@ pub fn stack(service: &str) -> Vec<Line> {
     })
 }
 
-/// The lines of a text that includes no file.
+/// Parses a text without expanding its includes.
 pub fn parse(text: &str) -> Vec<Line> {
     expand(text, &mut |_| None)
 }

@@ -1,5 +1,5 @@
-//! The peer token: who is at the other end of a Unix socket. The daemon and the agent socket both
-//! identify their callers by it.
+//! Identifies the process at the other end of a Unix socket. The daemon and the agent socket both
+//! identify their callers in this way.
 
 use super::procfs::{Process, Status, parse};
 use crate::{base::text::sanitized, sys::pidfd::PidFd};
@@ -18,15 +18,15 @@ pub struct Peer {
     /// The effective uid at the time of `connect`.
     pub uid: u32,
     pub pid: Pid,
-    /// Absent if the process had gone already, or is outside our PID namespace.
+    /// `None` if the process had already exited, or is outside our PID namespace.
     handle: Option<PidFd>,
 }
 
-/// What the kernel vouches for about a process, at one moment.
+/// A snapshot of what the kernel reports about a process.
 #[derive(Debug, Clone)]
 pub struct PeerProcess {
     pub status: Status,
-    /// Of another user's process, this takes `CAP_SYS_PTRACE`.
+    /// Reading this for another user's process needs `CAP_SYS_PTRACE`.
     pub executable: Option<Vec<u8>>,
     pub login_uid: Option<u32>,
     pub security_label: String,
@@ -46,14 +46,14 @@ impl Peer {
         Ok(Self { uid: credentials.uid(), pid, handle })
     }
 
-    /// For a process that an operator names.
+    /// Describes a process that an operator names by its pid.
     pub fn of_process(pid: Pid) -> Option<Self> {
         let handle = Some(PidFd::open(pid).ok()?);
         Some(Self { uid: Process(pid).status().ok()?.effective_uid, pid, handle })
     }
 
-    /// Reads about the peer in /proc, and keeps the result only if it was about the peer: an id
-    /// is not given out again while its process lives.
+    /// Runs `read` on the peer's entry in /proc. The result is kept only if the peer is still alive
+    /// afterwards, which proves that its pid was not reused.
     pub fn inspect<T>(&self, read: impl FnOnce(Process) -> Option<T>) -> Option<T> {
         let handle = self.handle.as_ref().filter(|handle| handle.is_alive())?;
         read(Process(self.pid)).filter(|_| handle.is_alive())
@@ -78,8 +78,9 @@ impl Peer {
     }
 }
 
-/// Before Linux 6.5 a socket keeps only its peer's id. A process that began after we took the
-/// connection cannot have made it. That leaves an id reused while the connection was queued.
+/// Opens a pidfd for a peer before Linux 6.5, where a socket keeps only the pid. A process that
+/// started after we accepted the connection cannot be the peer. A pid that was reused while the
+/// connection was queued is not detected.
 fn pin_by_start_time(pid: Pid) -> Option<PidFd> {
     let accepted = std::time::Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).ok()?);
     let ticks_per_second = sysconf(SysconfVar::CLK_TCK).ok()?? as u128;

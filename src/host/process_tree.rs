@@ -1,4 +1,4 @@
-//! Signalling and ending a tree of processes, without ever hitting one that merely took over an id.
+//! Signals and kills process trees, without hitting a process that has reused a pid.
 
 use super::procfs::Process;
 use crate::sys::pidfd::PidFd;
@@ -21,7 +21,7 @@ pub fn signal_descendants(root: Process, signals: &[i32]) {
     }
 }
 
-/// Asks every descendant of this process to leave, as a hang-up would, and then kills the rest.
+/// Signals all descendants as a hang-up would, and kills those that are left after `grace`.
 pub fn end_descendants(grace: Duration) {
     let (root, deadline) = (Process::current(), Instant::now() + grace);
     signal_descendants(root, &[libc::SIGHUP, libc::SIGTERM, libc::SIGCONT]);
@@ -31,9 +31,9 @@ pub fn end_descendants(grace: Duration) {
     kill_descendants();
 }
 
-/// One sweep. A job that keeps forking and exiting can need several.
+/// Kills all descendants in one pass. A job that keeps forking and exiting can need several.
 pub fn kill_descendants() {
-    // Our own children keep their ids until we collect them, and this list is quick to read.
+    // Our own children keep their pids until we reap them, and their list is quick to read.
     let children =
         Process::current().read(&format!("task/{}/children", Pid::this())).unwrap_or_default();
     for child in String::from_utf8_lossy(&children)
@@ -52,7 +52,7 @@ pub fn kill_group(group: Pid, uid: u32) {
         nix::unistd::getpgid(Some(process.0)) == Ok(group)
             && (uid == 0 || process.status().is_ok_and(|status| status.real_uid == uid))
     };
-    // One that forks during a sweep leaves a child for the next.
+    // A process that forks during one pass leaves a child for the next pass.
     let mut killed = HashSet::new();
     for _ in 0..100 {
         let before = killed.len();
@@ -70,10 +70,10 @@ pub fn kill_group(group: Pid, uid: u32) {
     }
 }
 
-/// Kills `root` and all below it. `handle` pins `root`.
+/// Kills `root` and all of its descendants. `handle` is the pidfd of `root`.
 pub fn kill(root: Process, handle: &PidFd) {
-    // The root is not stopped first, since its parent would see that and act on it. The others
-    // are, so that what they fork stays under them until it is found.
+    // `root` is not stopped first, since its parent would notice and react. Its descendants are
+    // stopped, so that any child that they fork keeps its parent until we have found it.
     let mut new = root.descendants();
     if handle.signal(libc::SIGKILL).is_err() {
         return;

@@ -29,7 +29,7 @@ pub struct Entry {
     pub id: String,
     pub user: String,
     pub uid: u32,
-    /// The supervisor's.
+    /// The supervisor's pid and start time.
     pub pid: i32,
     pub pid_started: u64,
     pub started: String,
@@ -53,7 +53,7 @@ impl Entry {
         Process(Pid::from_raw(self.pid)).open_pidfd(self.pid_started)
     }
 
-    /// The same uid is not enough: several names may share one.
+    /// Whether both logins have the same user. The uid is not enough, as names can share one.
     pub fn has_user_of(&self, other: &Entry) -> bool {
         self.uid == other.uid && self.user == other.user
     }
@@ -64,7 +64,7 @@ impl Registry {
         Self { dir: RootPath::fixed(SYSTEM_DIR), own: None }
     }
 
-    /// For an unprivileged wrapper.
+    /// The per-user registry of an unprivileged wrapper.
     pub fn personal() -> Self {
         Self {
             dir: RootPath::fixed("/tmp").entry(&format!("session-wrapper-{}", geteuid())),
@@ -72,7 +72,8 @@ impl Registry {
         }
     }
 
-    /// Anyone can make a directory in /tmp, and list a process of their choice in it.
+    /// Whether only root and we can change the directory. Anyone can create one in /tmp, and list a
+    /// process of their choice in it.
     pub fn is_trustworthy(&self) -> bool {
         crate::host::paths::PathWalk::new(&self.dir)
             .check_only_changeable_by(|owner| owner == 0 || owner == geteuid().as_raw())
@@ -88,7 +89,7 @@ impl Registry {
         self.dir.entry("sessions").entry(&format!("{pid}.json"))
     }
 
-    /// Where the sockets of one user's logins are.
+    /// The directory for the agent sockets of one user's logins.
     pub fn agent_directory(&self, uid: u32, user: &str) -> RootPath {
         self.dir.entry(&format!("agent-{uid}-{}", digest(user)))
     }
@@ -137,10 +138,10 @@ impl Registry {
         self.listed_in(&self.dir.join("sessions"), ".json")
     }
 
-    /// The login that a process belongs to, if any. A supervisor is a subreaper, so none of its
-    /// descendants can get out from under it. `None` if the answer cannot be had.
+    /// The login that a process belongs to, if any. A supervisor is a subreaper, so its descendants
+    /// always keep it as an ancestor. The outer `None` means that the lookup failed.
     pub fn login_of(&self, process: Process) -> Option<Option<Entry>> {
-        // An ancestor that exits during the walk cuts it short, which must not pass for "outside".
+        // An ancestor that exits cuts the walk short. That must not count as "in no login".
         (0..4).find_map(|_| {
             for (ancestor, stat) in process.self_and_ancestors() {
                 let login = self

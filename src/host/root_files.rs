@@ -1,9 +1,9 @@
-//! Every file that the setuid program opens, creates, or gives an owner or a mode while it is root.
+//! All operations by which the setuid program opens, creates, chowns or chmods a file as root.
 //!
-//! Nothing here takes a name from the caller. A path is a [`RootPath`], which only the program's own
-//! text, root's configuration or a check of the whole path can make. A descriptor that the caller
-//! passed in is changed only if it is the caller's own. A caller's name goes to [`open_as`], which
-//! gives up root's rights first. `tests/layout.rs` fails if the setuid program goes another way.
+//! None of them uses a name from the caller as root. A [`RootPath`] comes only from a constant,
+//! from root's configuration, or from a check of the whole path. A descriptor from the caller is
+//! changed only if the caller owns the file. A name from the caller goes to [`open_as`], which
+//! drops root's rights first. `tests/layout.rs` fails if the setuid program bypasses this module.
 
 use super::{
     paths::{FileId, PathWalk, is_root},
@@ -37,7 +37,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The file system of the pipes that have no name.
+/// The file system type of anonymous pipes.
 const PIPEFS_MAGIC: u64 = 0x5049_5045;
 
 /// A path that the caller of the setuid program did not choose, and cannot redirect.
@@ -61,18 +61,18 @@ impl RootPath {
         Self(path.to_path_buf())
     }
 
-    /// Fails unless only root can change what is there, or make the path lead elsewhere.
+    /// Fails unless only root can change the file or redirect the path to it.
     pub fn checked(path: &Path) -> Result<Self> {
         let walk = PathWalk::new(path);
         walk.check_only_changeable_by(is_root).map(|()| Self(walk.resolved))
     }
 
-    /// For the daemon and `sessionctl`, which are never setuid and so may believe their caller.
+    /// Accepts any path. The daemon and `sessionctl` are never setuid, so they trust their caller.
     pub fn from_operator(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
     }
 
-    /// An entry of this directory. A name that could lead out of it is made harmless.
+    /// The path of an entry in this directory. A name that could escape from it is rewritten.
     pub fn entry(&self, name: &str) -> Self {
         let is_plain = !matches!(name, "" | "." | "..") && !name.contains('/');
         Self(self.0.join(if is_plain {
@@ -94,18 +94,19 @@ impl RootPath {
         OpenOptions::new().read(true).write(true).open(&self.0)
     }
 
-    /// A handle that gives no access. Links are followed.
+    /// Opens an `O_PATH` handle, which gives no access to the content. Links are followed.
     pub fn handle(&self) -> io::Result<File> {
         OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(&self.0)
     }
 
-    /// The same where whoever could plant a link would choose the file.
+    /// Like `handle`, but follows no link, since whoever can plant one could choose the file.
     pub fn handle_without_links(&self) -> nix::Result<OwnedFd> {
         let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
         openat2(AT_FDCWD, &self.0, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))
     }
 
-    /// Opens a file to read and write. If it is missing, it is made so that nobody else can open or lock it.
+    /// Opens a file for reading and writing. A missing file is created with mode 0600, so that no
+    /// other user can open or lock it.
     pub fn open_private(&self) -> io::Result<File> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).truncate(false).mode(0o600).open(&self.0)
@@ -115,7 +116,7 @@ impl RootPath {
         fs::write(&self.0, content)
     }
 
-    /// Readers see the old content or the new, never a part, even with several writers.
+    /// Replaces the file. Readers see the old or the new content, even with several writers.
     pub fn write_atomically(&self, content: &[u8], mode: u32) -> io::Result<()> {
         let draft = self.0.with_extension(format!("{}.new", std::process::id()));
         let write = || {
@@ -129,7 +130,7 @@ impl RootPath {
         write().inspect_err(|_| _ = fs::remove_file(&draft))
     }
 
-    /// Makes this a symbolic link to `name` in the same directory, in one step.
+    /// Atomically makes this path a symbolic link to `name` in the same directory.
     pub fn link_to(&self, name: &str) -> io::Result<()> {
         let draft = self.0.with_extension("new");
         let _ = fs::remove_file(&draft);
@@ -141,7 +142,7 @@ impl RootPath {
         fs::remove_file(&self.0)
     }
 
-    /// Makes a directory unless it is there, and makes sure that it is ours alone to change.
+    /// Creates the directory if it is missing, and checks that only our uid can write to it.
     pub fn make_directory(&self, mode: u32) -> Result<()> {
         let found = match fs::symlink_metadata(&self.0) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => DirBuilder::new()
@@ -158,7 +159,7 @@ impl RootPath {
         Ok(())
     }
 
-    /// Listens on a new socket that only `uid` can connect to. `prepare` runs before anyone can.
+    /// Listens on a new socket to which only `uid` can connect. `prepare` runs before they can.
     pub fn listen_for(
         &self,
         uid: u32,
@@ -181,7 +182,7 @@ pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File
     Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())
 }
 
-/// A handle that gives no access, on a file that is known already by its identity.
+/// Opens an `O_PATH` handle, and fails unless `path` still leads to the file `id`.
 pub fn handle_of_known_file(path: &Path, id: FileId) -> io::Result<File> {
     let file = RootPath(path.into()).handle()?;
     if FileId::from(&file.metadata()?) != id {
@@ -190,16 +191,16 @@ pub fn handle_of_known_file(path: &Path, id: FileId) -> io::Result<File> {
     Ok(file)
 }
 
-/// The name that the host has for a terminal. The kernel's own answer is the path by which the
-/// caller opened it, which may be anywhere.
+/// The name of a terminal, if it is in /dev or /dev/pts. The kernel reports the path by which the
+/// caller opened the terminal, which could be anywhere.
 pub fn terminal_name(terminal: impl AsFd) -> Option<RootPath> {
     let name = unistd::ttyname(terminal).ok()?;
     let dir = name.parent()?;
     (dir == Path::new("/dev") || dir == Path::new("/dev/pts")).then_some(RootPath(name))
 }
 
-/// Makes a terminal or a nameless pipe root's, so that `uid` cannot open it again. Returns false,
-/// and changes nothing, if it is of another kind or does not belong to `uid`.
+/// Gives a terminal or an anonymous pipe to root, so that `uid` cannot reopen it. Returns false,
+/// and changes nothing, if the file is of another kind or does not belong to `uid`.
 pub fn take_from(uid: u32, file: &File) -> io::Result<bool> {
     let is_nameless_pipe = u64::try_from(fstatfs(file)?.filesystem_type().0) == Ok(PIPEFS_MAGIC);
     if file.metadata()?.uid() != uid || !(file.is_terminal() || is_nameless_pipe) {
@@ -209,7 +210,7 @@ pub fn take_from(uid: u32, file: &File) -> io::Result<bool> {
     file.set_permissions(Permissions::from_mode(0o600)).map(|()| true)
 }
 
-/// The file of a socket that sshd listens on. It comes from sshd's descriptor, and not by its name.
+/// The file of a socket that sshd listens on, obtained from sshd's descriptor and not by name.
 pub struct SocketFile(File);
 
 impl SocketFile {
@@ -217,7 +218,7 @@ impl SocketFile {
         Ok(Self(descriptor::socket_file(listener)?.into()))
     }
 
-    /// Puts the socket out of the user's reach. sshd can still remove it, since the directory is theirs.
+    /// Restricts the socket to root. sshd can still remove it, since the user owns the directory.
     pub fn take_for_root(&self) -> io::Result<()> {
         let path = proc_fd_path(&self.0);
         chown(&path, Some(0), Some(0))?;
@@ -234,13 +235,13 @@ impl SocketFile {
     }
 }
 
-/// The reading and the writing end of a new pipe. It belongs to `uid`, who can so open `/dev/stdout`.
+/// Creates a pipe, as (read end, write end). `uid` owns it, so that they can open `/dev/stdout`.
 pub fn new_pipe(uid: u32) -> io::Result<(OwnedFd, OwnedFd)> {
     let (reading, writing) = unistd::pipe2(OFlag::O_CLOEXEC)?;
     fchown(&reading, Some(uid), None).map(|()| (reading, writing))
 }
 
-/// The master, the slave and the slave's name of a new terminal for `uid`.
+/// Creates a pseudo-terminal for `uid`, and returns its master, its slave and the slave's name.
 pub fn new_terminal(uid: u32, gid: u32, mode: u32) -> io::Result<(File, File, PathBuf)> {
     let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
     let master = pty::posix_openpt(flags)?;

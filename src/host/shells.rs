@@ -1,17 +1,17 @@
-//! What `sessionctl enable` remembers of users' login shells.
+//! The files in which `sessionctl enable` stores users' login shells.
 
 use super::root_files::RootPath;
 use crate::base::error::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io, path::PathBuf};
 
-/// The shells that `disable` gives back.
+/// The shells that `sessionctl disable` restores.
 pub const PREVIOUS: &str = "/var/lib/session-wrapper/shells.json";
-/// The shells that the wrapper starts, where the configuration names none. A user whom an earlier
-/// release enabled has no entry: the rules may not permit the shell that they once had.
+/// The shells that the wrapper starts if the configuration names none. A user whom an earlier
+/// release enabled has no entry, since the rules may not permit their former shell.
 pub const KEPT: &str = "/var/lib/session-wrapper/kept-shells.json";
 
-/// A stored format.
+/// The stored format of both files.
 #[derive(Serialize, Deserialize)]
 pub struct Shells {
     v: u32,

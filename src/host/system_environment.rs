@@ -33,7 +33,7 @@ fn assignment(line: &str) -> Option<String> {
     (!name.starts_with('#')).then(|| format!("{name}={}", value.trim_matches(['"', '\''])))
 }
 
-/// The value after the first `key` in a line. It ends at its closing quote, or else at one of `ends`.
+/// The value after the first `key` in a line, up to its closing quote or else to one of `ends`.
 fn value_of<'a>(line: &'a str, key: &str, ends: &[char]) -> Option<&'a str> {
     let value = line.split_once(key)?.1;
     value.strip_prefix('"').map_or(value.split(ends).next(), |quoted| quoted.split('"').next())

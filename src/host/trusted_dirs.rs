@@ -17,8 +17,8 @@ pub fn ruleset(dirs: &[AbsolutePath]) -> Result<OwnedFd> {
     let ruleset = Ruleset::default()
         .set_compatibility(CompatLevel::HardRequirement)
         .handle_access(AccessFs::Execute);
-    // Any ruleset forbids moving a file to another directory unless it says otherwise, which
-    // it can since Linux 5.19.
+    // Every ruleset forbids moving a file to another directory unless it grants `Refer`, which
+    // exists since Linux 5.19.
     let ruleset =
         ruleset.map_err(|_| error!("{UNSUPPORTED}"))?.set_compatibility(CompatLevel::BestEffort);
     let mut ruleset =

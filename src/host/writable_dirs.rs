@@ -1,8 +1,8 @@
-//! `writable_dirs`: a login that can change nothing elsewhere, as root neither.
+//! Enforces `writable_dirs`: a login cannot change files elsewhere, even as root.
 //!
-//! Landlock guards what files hold and what directories list, devices and later mounts included.
-//! It does not see a change of mode, owner, time or attributes, nor before Linux 6.2 a truncation.
-//! Read-only mounts stop those, and Landlock in turn keeps the login from changing its mounts.
+//! Landlock protects file contents and directory entries, including devices and later mounts. It
+//! does not cover modes, owners, times and attributes, nor truncation before Linux 6.2. Read-only
+//! mounts cover those, and Landlock in turn keeps the login from changing its mounts.
 
 use super::root_files::{RootPath, terminal_name};
 use crate::{
@@ -18,22 +18,22 @@ use landlock::{
 };
 use std::{io::stdin, os::fd::OwnedFd, path::Path};
 
-/// sudo's tickets and logs, and the count of wrong passwords. Their modes keep users out.
+/// sudo's tickets and logs, and the failed-password counts. Their modes keep users out.
 const STATE: [&str; 4] = ["/run/sudo", "/var/lib/sudo", "/var/log/sudo-io", "/run/faillock"];
-/// sudo and tmux give a new terminal an owner and a mode.
+/// This must be writable, since sudo and tmux set the owner and mode of a new terminal.
 const TERMINALS: &str = "/dev/pts";
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/tty", "/dev/ptmx"];
 
-/// Who puts the restriction in place.
+/// The mechanisms that enforce the restriction.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Enforcement {
     LandlockAndMounts,
-    /// All that there is without `CAP_SYS_ADMIN`.
+    /// Without `CAP_SYS_ADMIN`, mounts cannot be changed.
     LandlockAlone,
 }
 
-/// Those that exist, parents first. No link is followed, since whoever could plant one would choose
-/// what is writable.
+/// Opens the writable directories that exist, except those inside another. No link is followed,
+/// since whoever can plant one could choose what is writable.
 fn places(dirs: &[AbsolutePath]) -> Vec<OwnedFd> {
     let built_in = STATE.into_iter().chain([TERMINALS]).map(RootPath::fixed);
     let mut paths: Vec<RootPath> = dirs.iter().map(RootPath::configured).chain(built_in).collect();
@@ -42,7 +42,7 @@ fn places(dirs: &[AbsolutePath]) -> Vec<OwnedFd> {
     paths.iter().filter(|path| path.is_dir()).flat_map(RootPath::handle_without_links).collect()
 }
 
-/// `["/"]` is how a `[[match]]` block lifts the restriction.
+/// Whether `dirs` restricts anything. A `[[match]]` block lifts the restriction with `["/"]`.
 pub fn restricts(dirs: &[AbsolutePath]) -> bool {
     dirs.iter().all(|dir| **dir != *Path::new("/"))
 }
@@ -71,7 +71,7 @@ pub fn ruleset(dirs: &[AbsolutePath], enforcement: Enforcement) -> Result<OwnedF
     let devices = DEVICES.into_iter().map(RootPath::fixed).chain(terminal);
     let devices = devices.flat_map(|device| device.handle_without_links());
     let devices = devices.map(|device| (device, BitFlags::from(AccessFs::WriteFile)));
-    // A device node there would be a way to any disk.
+    // Creating a device node would give access to any disk.
     let in_dirs = writing & !(AccessFs::MakeChar | AccessFs::MakeBlock);
     for (place, access) in places(dirs).into_iter().map(|dir| (dir, in_dirs)).chain(devices) {
         ruleset = ruleset.add_rule(PathBeneath::new(place, access)).context("writable_dirs")?;
@@ -79,7 +79,7 @@ pub fn ruleset(dirs: &[AbsolutePath], enforcement: Enforcement) -> Result<OwnedF
     Option::from(ruleset).ok_or_else(unsupported)
 }
 
-/// Gives the calling process, which has one thread, mounts on which only `dirs` can be written.
+/// Gives this process, which must have one thread, mounts on which only `dirs` are writable.
 pub fn remount(dirs: &[AbsolutePath]) -> Result<()> {
     let remount = || -> nix::Result<()> {
         mounts::unshare_mounts()?;
@@ -91,7 +91,7 @@ pub fn remount(dirs: &[AbsolutePath]) -> Result<()> {
     remount().context("writable_dirs: cannot make the other mounts read-only")
 }
 
-/// The working directory may lie under a mount that `remount` has covered.
+/// Re-enters the working directory, since `remount` may have mounted over it.
 pub fn enter_directory_again() {
     if let Ok(here) = std::env::current_dir() {
         let _ = std::env::set_current_dir(here);

@@ -1,4 +1,4 @@
-//! The vocabulary of agent rules. It reads the policy files of ssh-agent-guard.
+//! Agent rules. The format is compatible with the policy files of ssh-agent-guard.
 
 use super::{
     agent_fields::{self, AgentFacts, AgentField},
@@ -48,20 +48,20 @@ impl AsRef<LoadContext> for AgentPolicy {
     }
 }
 
-/// What is known about a signature besides what its record holds.
+/// The facts about a signature that are not in its record.
 pub struct SignatureContext<'a> {
     pub user: &'a str,
     pub groups: Option<&'a [String]>,
-    /// Every name of the destination that is as well founded as the recorded one.
+    /// All names of the destination that are as well verified as the recorded one.
     pub destinations: &'a [String],
-    /// The command line's word, where a binding names the host otherwise.
+    /// The destination on ssh's command line, if the session binding names a different host.
     pub unconfirmed_destination: Option<&'a str>,
     pub in_known_hosts: bool,
     pub forwarded_via: &'a [String],
 }
 
 impl AgentPolicy {
-    /// What holds without a policy file.
+    /// The policy that applies without a policy file.
     pub const PERMISSIVE: &str = "default_action: allow";
 
     pub fn parse(text: &str) -> Result<Self> {
@@ -106,7 +106,7 @@ impl AgentPolicy {
         Ok(Self { rules, captured, max_pending, coding_agents })
     }
 
-    /// Whether anything can come of asking but "allow".
+    /// Whether the policy can give any result other than "allow".
     pub fn has_rules(&self) -> bool {
         self.rules.default_action != Action::Allow
             || self.rules.rules.iter().any(|rule| rule.action != Action::Allow)
@@ -137,8 +137,8 @@ impl AgentPolicy {
 }
 
 impl<'a> SignatureContext<'a> {
-    /// Two descriptions of a signature. The first has what is verified. The second adds what is
-    /// only claimed or is missing, and a rule that allows does not see it.
+    /// Returns two sets of facts about a signature. The first has only verified facts. The second
+    /// adds those that are merely claimed or are missing, and allow rules do not see it.
     pub fn describe(&self, usage: &'a AgentUse) -> Vec<AgentFacts<'a>> {
         let mut suspected = self.facts(usage, |_| true);
         let destinations = self.destinations.iter().map(String::as_str);

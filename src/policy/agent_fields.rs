@@ -7,7 +7,7 @@ use super::{
 };
 use std::collections::BTreeMap;
 
-/// Declares each field once, with its key and its kind, and gives the facts a value for each.
+/// Declares each field once, with its key and kind, and generates a member of `AgentFacts` for it.
 macro_rules! agent_fields {
     ($($variant:ident = $key:ident: $kind:expr,)+) => {
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

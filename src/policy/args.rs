@@ -1,7 +1,7 @@
-//! Globs over a list of arguments, where the natural spelling has to be the safe one.
+//! Globs over a list of arguments, designed so that the obvious pattern is also the safe one.
 //!
-//! A rule that permits is read narrowly: each word of the pattern takes exactly one argument, and
-//! no wildcard climbs out of a directory. A rule that restricts is read widely.
+//! An allow rule is matched narrowly: each word of the pattern matches exactly one argument, and no
+//! wildcard can leave a directory by `..`. Every other rule is matched widely.
 
 use super::{
     glob::{Glob, wildcard_match},
@@ -10,8 +10,8 @@ use super::{
 use crate::{base::error::Result, host::paths::normalize};
 use regex::bytes::Regex;
 
-/// How a pattern treats doubt. Doubt never helps the user, so a rule that allows is matched
-/// narrowly, and every other rule widely.
+/// How a pattern treats doubtful cases. They must never favour the user, so an allow rule is
+/// matched narrowly, and every other rule widely.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MatchMode {
     Narrow,
@@ -45,11 +45,11 @@ pub struct Arguments<'a> {
     pub words: &'a [Vec<u8>],
     pub joined: Vec<u8>,
     pub(super) cwd: &'a [u8],
-    /// The name of the program that gets them.
+    /// The name of the program that gets the arguments.
     pub tool: &'a [u8],
 }
 
-/// Whether `..` stands as a part of a path in `argument`, as in `a/../b`, `--file=..` or `-C../x`.
+/// Whether `argument` has `..` as a path component, as in `a/../b`, `--file=..` or `-C../x`.
 pub(super) fn has_dot_dot(argument: &[u8]) -> bool {
     argument.split(|byte| b"/ ".contains(byte)).any(|part| part.ends_with(b".."))
 }
@@ -59,8 +59,8 @@ impl<'a> Arguments<'a> {
         Self { words, joined: words.join(&b' '), cwd, tool: b"" }
     }
 
-    /// `word` as a tidy absolute path, after any `option=`: a rule against `/etc/shadow` should
-    /// hold for `/etc/./shadow`, and for `shadow` in `/etc`.
+    /// Normalizes the path in `word`, after any `option=`. A rule that denies `/etc/shadow` must
+    /// also match `/etc/./shadow`, and `shadow` in `/etc`.
     fn normalized(&self, word: &[u8], relative_too: bool) -> Vec<u8> {
         let equals = word.iter().take_while(|byte| **byte != b'/').position(|byte| *byte == b'=');
         let (option, path) = word.split_at(equals.map_or(0, |at| at + 1));
@@ -73,8 +73,8 @@ impl<'a> Arguments<'a> {
         }
     }
 
-    /// Many arguments in a deep directory would grow a thousandfold. A rule that restricts paths
-    /// then matches unseen.
+    /// Whether normalizing would take too much memory, as for many arguments in a deep directory. A
+    /// deny rule for paths then counts as matching.
     fn are_too_many_to_normalize(&self) -> bool {
         self.cwd.len().saturating_mul(self.words.len()) > 32 << 20
     }
@@ -127,7 +127,7 @@ impl ArgsPattern {
     pub fn prefix(&self) -> Vec<u8> {
         match self {
             Self::Glob(glob) => glob.prefix(),
-            // Such a pattern is also tried on other spellings of the paths.
+            // Such a pattern is also tried on the normalized paths, so it has no fixed prefix.
             Self::Regex(regex) if regex.as_str().contains('/') => Vec::new(),
             Self::Regex(regex) => regex_prefix(regex),
         }
@@ -146,7 +146,7 @@ impl ArgsGlob {
     pub fn parse(pattern: &str) -> Result<Self> {
         let word = |text: &String| match text.as_str() {
             "**" => Ok(Word::Many),
-            // By itself a star can only mean "whatever the arguments are".
+            // A pattern that is a single star means "any arguments".
             "*" if pattern == "*" => Ok(Word::Many),
             _ => Glob::parse(text).map(Word::One),
         };
@@ -162,7 +162,7 @@ impl ArgsGlob {
             };
             wildcard_match(&self.words, args.words, |word| *word == Word::Many, take)
         };
-        // A bare star has no directory to climb out of.
+        // A word that is only a star names no directory, so `..` cannot escape from one.
         let narrowly = |glob: &Glob, word: &[u8]| {
             glob.matches(word) && (glob.is_literal() || glob.is_anything() || !has_dot_dot(word))
         };
@@ -180,7 +180,7 @@ impl ArgsGlob {
         }
     }
 
-    /// What the first argument of every match begins with.
+    /// The literal prefix of the first argument of every match.
     pub fn first_word(&self) -> Vec<u8> {
         match self.words.first() {
             Some(Word::One(glob)) => glob.prefix(),
@@ -188,15 +188,15 @@ impl ArgsGlob {
         }
     }
 
-    /// Its words, with `None` for `**`.
+    /// The pattern's words, with `None` for `**`.
     pub fn words(&self) -> impl Iterator<Item = Option<&Glob>> {
         self.words.iter().map(|word| if let Word::One(glob) = word { Some(glob) } else { None })
     }
 
-    /// What the joined arguments of every match begin with.
+    /// The literal prefix of the joined arguments of every match.
     pub fn prefix(&self) -> Vec<u8> {
         let mut prefix = self.line.prefix();
-        // The space before `**` is absent when that takes no argument.
+        // The space before `**` is absent when `**` matches no argument.
         prefix.pop_if(|byte| *byte == b' ');
         let first_path =
             self.words.iter().position(|word| matches!(word, Word::One(glob) if glob.has_slash()));
@@ -211,7 +211,7 @@ impl ArgsGlob {
     }
 }
 
-/// Splits at blanks. Quotes keep a blank inside a word, and leave wildcards their meaning.
+/// Splits at blanks. Quotes keep a blank inside a word, but do not disable wildcards.
 fn split(pattern: &str) -> Result<Vec<String>> {
     let (mut words, mut word, mut quote) = (Vec::new(), None::<String>, None);
     let mut chars = pattern.chars();

@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-/// For rules that include no file.
+/// Parses rules that include no other file.
 pub fn parse(text: &str) -> crate::base::error::Result<Rules> {
     let path = std::path::Path::new("rules");
     let texts =
@@ -44,7 +44,7 @@ pub struct RuleVerdict<'r> {
 }
 
 impl<'a> CommandRequest<'a> {
-    /// The request's own description, which is the only one that a rule that allows sees.
+    /// The facts as the request gives them. An allow rule matches on these only.
     pub fn facts(&self) -> CommandFacts<'a> {
         let Self { login, groups, exec, run_as } = *self;
         let or_former_name = |name: &'a [u8]| {
@@ -57,7 +57,7 @@ impl<'a> CommandRequest<'a> {
         let effective_user = user_names(run_as, exec.run_as);
         let (run_as, as_other) =
             match (exec.sudo.as_ref().filter(|sudo| sudo.edits), self.name_with_group()) {
-                // sudoedit writes as its target, whoever runs it. A rule needs no `run_as` for root.
+                // sudoedit writes as its target, whoever runs it. For root, no `run_as` is needed.
                 (Some(sudo), _) => {
                     let is_root = matches!(&*sudo.target, "root" | "0");
                     (target_names(&sudo.target), exec.as_other || !is_root)
@@ -91,7 +91,7 @@ impl<'a> CommandRequest<'a> {
         Some(format!("{}:{group}", self.run_as.unwrap_or(&self.login.user)))
     }
 
-    /// The request's own description, and then the other true ones, which only a denial sees.
+    /// The request's own facts, followed by equivalent ones that only deny rules match on.
     fn descriptions(&self) -> Vec<CommandFacts<'a>> {
         let Self { login, exec, .. } = *self;
         let resolved = || {
@@ -127,12 +127,12 @@ impl<'a> CommandRequest<'a> {
         Value::Args(Arguments { tool: tool_name(command), ..args })
     }
 
-    /// The first rule that matches, whatever the commands above this one grant.
+    /// The first rule that matches, regardless of any inherited grant.
     pub fn first_match<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
         let descriptions = self.descriptions();
         if self.exec.command.is_empty() {
-            // Only a rule with `command: ""` applies to logging in, so that a list of permitted
-            // commands with a denial at its end locks nobody out.
+            // Only a rule with `command: ""` applies to logging in, so that a final catch-all deny
+            // rule locks nobody out.
             let mut rules = rules.policy.rules.iter();
             return rules.find(|rule| rule.is_about_login() && rule.matches(&descriptions));
         }
@@ -150,8 +150,8 @@ impl<'a> CommandRequest<'a> {
         written.into_iter().chain(implied).min_by_key(|rule| rule.position)
     }
 
-    /// `granted_by` is the rule further up whose `starts` permits this exec, if there is one. That
-    /// counts only where no rule matches.
+    /// Gives the verdict. `granted_by` is the ancestor's rule whose `starts` permits this exec, if
+    /// any. It applies only if no rule matches.
     pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> RuleVerdict<'r> {
         let rule = self.first_match(rules);
         let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
@@ -170,7 +170,7 @@ impl<'a> CommandRequest<'a> {
         RuleVerdict { verdict, rule }
     }
 
-    /// Whether neither `deciding` nor any denial before it depends on the arguments or the directory.
+    /// Whether `deciding` and all deny rules before it ignore the arguments and the directory.
     fn ignores_args(&self, rules: &Rules, deciding: Option<&CommandRule>) -> bool {
         if deciding.is_some_and(CommandRule::depends_on_args_or_cwd) {
             return false;
@@ -183,7 +183,7 @@ impl<'a> CommandRequest<'a> {
                 .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
     }
 
-    /// The part of the reason for a denial that the user could not tell from the command's name.
+    /// Explains a default denial, where the command's name alone would not show the user why.
     fn why_no_rule_permits(&self, rules: &Rules) -> Option<String> {
         let exec = self.exec;
         if !exec.doubt.is_empty() {
@@ -233,7 +233,7 @@ fn user_names<'a>(name: Option<&'a str>, uid: Option<u32>) -> Value<'a> {
     })
 }
 
-/// sudo's target is known only as it was written.
+/// The names of sudo's target. Except for root, only the spelling on the command line is known.
 fn target_names(target: &str) -> Value<'_> {
     match target {
         "root" | "0" => user_names(Some("root"), Some(0)),

@@ -20,12 +20,12 @@ pub enum CommandField {
     Cwd,
     RemoteAddress,
     PrivilegeLevel,
-    /// Whose rights the command uses: the target of sudoedit, `USER:GROUP` after `sudo -g`, and
-    /// otherwise the effective user.
+    /// The user whose rights the command uses: the target of sudoedit, `USER:GROUP` after
+    /// `sudo -g`, and otherwise the effective user.
     RunAs,
     /// The user who makes the exec, which is what `run_as` means in a file of version 1.
     EffectiveUser,
-    /// Whether the command has other rights than the login. No file has this key: loading adds it.
+    /// Whether the command has other rights than the login. Loading adds it; files cannot use it.
     AsOther,
 }
 

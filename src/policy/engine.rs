@@ -59,7 +59,7 @@ impl<F: Field> Policy<F> {
         RuleMatch { action: rule.map_or(self.default_action, |rule| rule.action), rule }
     }
 
-    /// Each rule that can never decide, with the earlier rule that is in its way.
+    /// Each rule that can never decide, with the earlier rule that shadows it.
     pub fn shadowed(&self) -> impl Iterator<Item = (&Rule<F>, &Rule<F>)> {
         self.rules.iter().enumerate().filter_map(|(position, rule)| {
             Some((rule, self.rules[..position].iter().find(|earlier| earlier.shadows(rule))?))

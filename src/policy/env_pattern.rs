@@ -1,5 +1,5 @@
-//! A command rule's `env`. A rule that allows names the variables that may be set; one that denies,
-//! those that must be.
+//! A command rule's `env`. An allow rule names the variables that may be set. A deny rule names the
+//! variables that must be set for it to match.
 
 use super::{args::MatchMode, glob::Glob, pattern::TextPattern};
 use crate::{
@@ -13,7 +13,7 @@ const MAX_NAMES_SHOWN: usize = 20;
 #[derive(Debug, Clone, Default)]
 pub struct EnvPattern {
     pub variables: Vec<(Glob, Vec<TextPattern>)>,
-    /// The rule lets the command's helpers go unasked, so the `PATH` that finds them matters.
+    /// Whether the rule has `starts: anything`, so that the `PATH` that finds helpers matters.
     pub path_matters: bool,
 }
 

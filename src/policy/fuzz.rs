@@ -1,4 +1,4 @@
-//! Fuzzing the patterns of rules, without a file around them. The `roles` target has the files.
+//! Fuzzes the patterns of rules in isolation. The `roles` target fuzzes whole rule files.
 
 use super::{
     args::{ArgsPattern, Arguments, MatchMode},
@@ -20,7 +20,7 @@ pub fn pattern_and_args(input: &[u8]) -> Option<(String, Vec<Vec<u8>>)> {
     Some((String::from_utf8(args.next()?).ok()?, args.collect()))
 }
 
-/// The first byte chooses the field. Globs only: compiling a regex takes as long as a thousand.
+/// The first byte chooses the field. Regexes are skipped, being a thousand times slower to build.
 pub fn patterns(input: &[u8]) {
     let Some((field, rest)) = input.split_first() else { return };
     let Some((pattern, args)) = pattern_and_args(rest) else { return };

@@ -1,14 +1,14 @@
-//! Globs over bytes: `*`, `?`, `[set]` and `\` to take the next character literally.
+//! Globs over bytes: `*`, `?`, `[set]`, and `\` to take the next character literally.
 //!
-//! Paths and arguments need not be UTF-8, and thousands of globs must be cheap to build and to
-//! index by their literal start, so these are not translated to regular expressions.
+//! They are not translated to regular expressions, since paths and arguments need not be UTF-8, and
+//! thousands of globs must be cheap to build and to index by their literal prefix.
 
 use crate::base::error::Result;
 
 #[derive(Debug, Clone, PartialEq)]
 enum Piece {
     Byte(u8),
-    /// `?`: one byte, with the rest of its character if it starts one.
+    /// `?`: one UTF-8 character, or else one byte.
     One,
     Any,
     Set {
@@ -30,7 +30,7 @@ impl Glob {
                 [b'\\', byte, after @ ..] => (Piece::Byte(*byte), after),
                 [b'*', after @ ..] => (Piece::Any, after),
                 [b'?', after @ ..] => (Piece::One, after),
-                // A bracket that nothing closes is itself, as in `/usr/bin/[`.
+                // An unclosed bracket is a literal, as in `/usr/bin/[`.
                 [b'[', after @ ..] => set(after)?.unwrap_or((Piece::Byte(b'['), after)),
                 [byte, after @ ..] => (Piece::Byte(*byte), after),
                 [] => break,
@@ -72,7 +72,7 @@ impl Glob {
         String::from_utf8_lossy(&bytes).replace('\u{fffd}', "?")
     }
 
-    /// What every match begins with.
+    /// The literal prefix of every match.
     pub fn prefix(&self) -> Vec<u8> {
         let byte = |piece: &Piece| if let Piece::Byte(byte) = piece { Some(*byte) } else { None };
         self.0.iter().map_while(byte).collect()
@@ -131,9 +131,9 @@ fn set(text: &[u8]) -> Result<Option<(Piece, &[u8])>> {
     Ok(Some((Piece::Set { negated, ranges }, after)))
 }
 
-/// Matches `items` against a pattern in which a star stands for any run of them. `take` says how
-/// many items any other piece takes from the front of a rest that is not empty. Only the last star
-/// is ever retried, so the time is at most the product of the two lengths.
+/// Matches `items` against a pattern in which a star matches any run of items. `take` returns how
+/// many items any other piece consumes from the remaining items, which are never empty. Only the
+/// last star is ever retried, so the time is at most the product of the two lengths.
 pub fn wildcard_match<P, T>(
     pattern: &[P],
     items: &[T],

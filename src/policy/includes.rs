@@ -30,7 +30,7 @@ pub const KEYS: [&str; 8] = [
 ];
 
 pub struct RuleFile {
-    /// With its links resolved.
+    /// The file's path with all links resolved.
     identity: PathBuf,
     pub root: Node,
     pub includes: Vec<usize>,
@@ -39,13 +39,13 @@ pub struct RuleFile {
 struct RuleFiles<'a> {
     sources: &'a mut RuleSources,
     read: Vec<RuleFile>,
-    /// The file that is being read, after those that include it.
+    /// The include stack: the files that include the current one, and then that file.
     within: Vec<(usize, PathBuf)>,
     lists: NamedLists,
     bytes: usize,
 }
 
-/// Returns the files, the first one first, and the named lists that they define.
+/// Returns all files, beginning with the top-level one, and the named lists that they define.
 pub fn read_all(
     path: &Path,
     root: Node,
@@ -61,7 +61,7 @@ pub fn read_all(
 }
 
 impl RuleFiles<'_> {
-    /// Takes in a file and all that it includes, and returns its number.
+    /// Adds a file and all that it includes, and returns the file's index.
     fn add(&mut self, path: &Path, root: Node) -> Result<usize> {
         root.fields(&KEYS)?;
         let number = self.read.len();
@@ -97,7 +97,7 @@ impl RuleFiles<'_> {
         Ok(number)
     }
 
-    /// A file that includes another can set that one's lists.
+    /// Adds a file's named lists. A file can override the lists of the files that it includes.
     fn add_lists(&mut self, root: &Node) -> Result<()> {
         for (name, list) in root.get("lists").map(Node::entries).transpose()?.unwrap_or_default() {
             if !named_lists::is_name(name) {
@@ -170,7 +170,7 @@ impl RuleFiles<'_> {
         self.add(path, root)
     }
 
-    /// Nobody may be able to change an included file who cannot change the first one.
+    /// Fails if somebody who cannot change the top-level file can change the included one.
     fn check_only_changeable_by(&self, included: &PathWalk) -> Result<()> {
         let first = PathWalk::new(&self.read[0].identity);
         let (owner, me) =
@@ -184,7 +184,7 @@ impl RuleFiles<'_> {
     }
 }
 
-/// The number of a file, and those of all the files that it includes at any depth.
+/// The index of a file, and those of all the files that it includes at any depth.
 pub fn with_includes(files: &[RuleFile], number: usize) -> BTreeSet<usize> {
     let (mut found, mut ahead) = (BTreeSet::new(), vec![number]);
     while let Some(number) = ahead.pop() {

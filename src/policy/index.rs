@@ -1,7 +1,7 @@
-//! Narrows thousands of rules down to the few that could match.
+//! An index that narrows thousands of rules down to the few that could match.
 //!
-//! Each rule is filed under the literal starts of one of its conditions, the one that it shares
-//! with the fewest other rules. A request then looks up each start of each of its values.
+//! Each rule is indexed by the literal prefixes of one condition, the one that it shares with the
+//! fewest other rules. A lookup then tries each prefix of each of the request's values.
 
 use super::{
     matcher::{Matcher, Value},
@@ -20,7 +20,7 @@ pub struct Index<F> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Lookup {
     Whole,
-    /// For a rule with `options`, whose operands can stand anywhere among the arguments.
+    /// Each argument by itself. In a rule with `options`, an operand can be at any position.
     EachWord,
 }
 
@@ -30,7 +30,7 @@ struct PrefixTable {
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
 
-/// The table for a condition, and the prefixes under which its rule would stand there.
+/// The table and the prefixes under which a rule could be indexed by this condition.
 fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, Lookup), BTreeSet<Vec<u8>>)> {
     let (lookup, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
         [Matcher::Options(options)] => (Lookup::EachWord, options.first_operands().collect()),

@@ -1,4 +1,4 @@
-//! What one login may run, in the rules' own words. It names nobody else, and no rule for others.
+//! Lists the rules that apply to one login. The listing reveals no other user or their rules.
 
 use super::{
     command::CommandRequest,

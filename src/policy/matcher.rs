@@ -91,7 +91,7 @@ impl Matcher {
                 let globs = program_paths::globs(text, naming, context)?.into_iter();
                 return Ok(globs.map(|glob| Self::Text(TextPattern::Glob(glob))).collect());
             }
-            // These three spellings look right, and would match nothing.
+            // The next three arms reject values that look right, but would match nothing.
             FieldKind::PrivilegeLevel if is_literal && !is_level() => {
                 bail!("`{text}` is not a level from 0 to 15")
             }
@@ -135,7 +135,7 @@ impl Matcher {
         }
     }
 
-    /// The bytes with which every matching value begins. They may be none.
+    /// The literal prefix of every matching value, which may be empty.
     pub fn prefix(&self) -> Vec<u8> {
         match self {
             Self::Text(pattern) => pattern.prefix(),
@@ -148,7 +148,7 @@ impl Matcher {
         if let Self::Text(pattern) = self { Some(pattern) } else { None }
     }
 
-    /// The patterns for arguments. Beside `options`, they are for the arguments that are no options.
+    /// The patterns for arguments. In a rule with `options`, they apply to the operands only.
     pub fn args_patterns(&self) -> &[ArgsPattern] {
         match self {
             Self::Args(pattern) => std::slice::from_ref(pattern),
@@ -167,7 +167,7 @@ impl Matcher {
         all.map(|regex| regex.as_str()).find(|text| !(text.starts_with('^') && text.ends_with('$')))
     }
 
-    /// Whether this matches all that `other` does. It is false where that is hard to tell.
+    /// Whether this matches everything that `other` does. In doubt, it returns false.
     pub fn includes(&self, other: &Self) -> bool {
         use ArgsPattern::{Glob, Regex};
         match (self, other) {

@@ -1,4 +1,4 @@
-//! The rule language. One engine serves both vocabularies, commands and agent keys.
+//! The rule language. One engine evaluates both command rules and agent rules.
 
 pub mod agent;
 mod agent_fields;

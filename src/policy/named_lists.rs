@@ -16,7 +16,7 @@ pub fn is_name(text: &str) -> bool {
 }
 
 impl NamedLists {
-    /// The values of `node`, with each list that it names in its place.
+    /// The values of `node`, with each `$NAME` replaced by that list's values.
     pub fn expand(&self, node: &Node) -> Result<Vec<Node>> {
         let (mut values, mut steps) = (Vec::new(), 0);
         self.add(node, &mut Vec::new(), &mut values, &mut steps)?;

@@ -1,4 +1,4 @@
-//! A rule's `options`: the only ones allowed, in any order, place and usual spelling.
+//! A rule's `options`: the only options permitted, in any order, position and usual spelling.
 
 use super::{
     args::{ArgsGlob, ArgsPattern, Arguments, MatchMode, has_dot_dot},
@@ -12,15 +12,15 @@ use crate::{
 
 #[derive(Debug, Clone)]
 pub struct OptionSpec {
-    /// With its dashes. One with a wildcard, such as `-[0-9]*`, is for a whole argument.
+    /// The name with its dashes. A name with a wildcard, like `-[0-9]*`, matches a whole argument.
     name: Glob,
     value: Option<TextPattern>,
-    /// Written as `--name=VALUE`. Such a value may be optional, and the next argument then is none.
+    /// The rule has `--name=VALUE`. The value may be optional, so the next argument is not one.
     attached_only: bool,
 }
 
 impl OptionSpec {
-    /// `-n|--lines *` is two.
+    /// Parses one entry of `options`. An entry such as `-n|--lines *` gives two specs.
     pub fn parse(text: &str) -> Result<Vec<Self>> {
         let (names, rest) = text.split_at(text.find([' ', '\t', '=']).unwrap_or(text.len()));
         let value = rest.get(1..).map(|value| TextPattern::parse(value.trim())).transpose()?;
@@ -62,13 +62,13 @@ impl OptionSpec {
 #[derive(Debug, Clone)]
 pub struct OptionsPattern {
     pub specs: Vec<OptionSpec>,
-    /// What `args` says of the rest. Without it that is anything.
+    /// The rule's `args`, which apply to the operands. If this is empty, any operands match.
     pub operands: Vec<ArgsPattern>,
     /// The options as they stand in the file.
     pub written: Vec<String>,
 }
 
-/// How much of the command line an option has used.
+/// Which arguments an option has consumed.
 enum Used {
     Itself,
     AndTheNext,
@@ -88,12 +88,12 @@ impl OptionsPattern {
         Some(format!("`{}` is not among its options, or not with that value", sanitized(word)))
     }
 
-    /// For each pattern, what its first operand begins with.
+    /// The literal prefix of the first operand, for each pattern.
     pub fn first_operands(&self) -> impl Iterator<Item = Vec<u8>> {
         self.operands.iter().map(|one| one.as_glob().map(ArgsGlob::first_word).unwrap_or_default())
     }
 
-    /// What is left without the options, or else the argument that is not allowed.
+    /// Returns the arguments that are not options, or else the first argument that is not allowed.
     fn operands_of<'a>(&self, args: &Arguments<'a>) -> Result<Vec<Vec<u8>>, &'a [u8]> {
         let (mut words, mut operands, mut ended) =
             (args.words.iter().peekable(), Vec::new(), false);
@@ -118,7 +118,7 @@ impl OptionsPattern {
         let named = |name: &[u8]| {
             self.specs.iter().filter(|spec| spec.is_named(name, tool)).collect::<Vec<_>>()
         };
-        // The program may not take a value here at all, and would then read an option.
+        // The next word is no value if it looks like an option, as the program may read it as one.
         let next = next.filter(|next| !is_option(next) || next[1..].iter().all(u8::is_ascii_digit));
         let alone = |name: &[u8]| {
             let may_be_apart = |spec: &OptionSpec| {

@@ -1,4 +1,4 @@
-//! From the text of a rule to a [`Rule`], for either vocabulary.
+//! Parses the text of a command rule or an agent rule into a [`Rule`].
 
 use super::{
     engine::Policy,
@@ -22,7 +22,7 @@ use crate::{
     rpc::proto::inherited_grant,
 };
 
-/// What one kind of rule file may say.
+/// The fields, actions and keys that one kind of rule file accepts.
 pub struct Schema<F: 'static> {
     pub fields: &'static [F],
     pub actions: &'static [Action],
@@ -31,12 +31,12 @@ pub struct Schema<F: 'static> {
     pub further_keys: &'static [&'static str],
 }
 
-/// An editor empties a file before it writes it, and that must not count as new rules.
+/// Parses YAML. An empty file is an error, since an editor truncates a file before writing it.
 pub fn document(text: &str, file: Option<std::sync::Arc<std::path::Path>>) -> Result<Node> {
     yaml::parse(text, file)?.ok_or_else(|| error!("no rules and no default_action in it"))
 }
 
-/// Reads a file of version 1. Hands each of the vocabulary's further top-level keys to `further`.
+/// Parses a version 1 file. Each of the schema's `further_keys` is passed to `further`.
 pub fn policy<F: Field>(
     text: &str,
     schema: &Schema<F>,
@@ -49,7 +49,7 @@ pub fn policy<F: Field>(
 
 pub struct RuleParser<'a, F: 'static> {
     schema: &'a Schema<F>,
-    /// Only version 2 has them.
+    /// The named lists. `None` in version 1, which has none.
     lists: Option<&'a NamedLists>,
     pub rules: Vec<Rule<F>>,
     pub context: LoadContext,
@@ -60,7 +60,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Self { schema, lists, rules: Vec::new(), context: LoadContext::default() }
     }
 
-    /// Returns the default action.
+    /// Parses a version 1 file, and returns its default action.
     pub fn version_1(
         &mut self,
         root: &Node,
@@ -127,12 +127,12 @@ impl<'a, F: Field> RuleParser<'a, F> {
         })
     }
 
-    /// Only command rules have this field, and with it the keys `options` and `starts`.
+    /// The `args` field. Only command rules have it, and with it the keys `options` and `starts`.
     fn args_field(&self) -> Option<&'a F> {
         self.schema.fields.iter().find(|field| field.kind(Action::Allow) == FieldKind::Args)
     }
 
-    /// Fails unless this is an allowing rule of version 2.
+    /// Fails unless this is an allow rule of version 2.
     fn only_to_allow(&self, key: &str, node: &Node, action: Action) -> Result<()> {
         match (self.lists, action) {
             (None, _) => {

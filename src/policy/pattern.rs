@@ -71,7 +71,7 @@ impl TextPattern {
         }
     }
 
-    /// The bytes with which every match begins. They may be none.
+    /// The literal prefix of every match, which may be empty.
     pub fn prefix(&self) -> Vec<u8> {
         match self {
             Self::Glob(glob) => glob.prefix(),
@@ -97,7 +97,7 @@ impl TextPattern {
         }
     }
 
-    /// Whether this pattern matches all that `other` does. It is false where that is hard to tell.
+    /// Whether this pattern matches everything that `other` does. In doubt, it returns false.
     pub fn includes(&self, other: &Self) -> bool {
         match (self, other) {
             (_, Self::Glob(one)) if one.is_literal() => self.matches(&one.prefix()),
@@ -153,7 +153,7 @@ pub(super) fn regex_prefix(regex: &Regex) -> Vec<u8> {
     prefix
 }
 
-/// IPv4 counts as the IPv6 address that it maps to.
+/// The bits of an address. An IPv4 address is mapped to IPv6 first.
 fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
@@ -171,7 +171,7 @@ fn network(text: &str) -> Result<TextPattern> {
     }
 }
 
-/// Host names have no letter case; user names do.
+/// Lowercases the host in `user@host`. User names are case-sensitive, and host names are not.
 fn lower_host(destination: &str) -> String {
     let host = destination.rfind('@').unwrap_or(0);
     format!("{}{}", &destination[..host], destination[host..].to_lowercase())

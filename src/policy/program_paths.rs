@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// Names that a `command` can have besides paths: the start of a login, and a signature.
+/// The values of `command` that are not paths: the start of a login, and a signature.
 const PSEUDO_COMMANDS: [&str; 2] = ["", SIGN];
 
 /// What a program in a rule is compared with.
@@ -19,19 +19,19 @@ const PSEUDO_COMMANDS: [&str; 2] = ["", SIGN];
 pub enum ProgramNaming {
     /// Version 1: the command, written as a path.
     Command,
-    /// Version 2, in a rule that allows: the name as called.
+    /// Version 2, in an allow rule: the name by which the program was called.
     Identity,
-    /// Version 2, in a rule that denies.
+    /// Version 2, in a deny rule: either of the two.
     Either,
 }
 
-/// What resolving the paths in patterns brings to light.
+/// What is collected while the paths in patterns are resolved.
 #[derive(Debug, Default)]
 pub struct LoadContext {
     /// The directories on which the results depend.
     pub consulted: BTreeSet<PathBuf>,
     pub warnings: Vec<Error>,
-    /// What each program's name or path has stood for so far. Many rules name the same few.
+    /// Caches the resolved globs of each program, since many rules name the same few.
     pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
 }
 
@@ -76,7 +76,7 @@ pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Re
     Ok(distinct)
 }
 
-/// For a bare name: the host's programs of that name, or where one would be.
+/// Resolves a bare name to the host's programs of that name, or to where they would be installed.
 fn of_the_host(name: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
     let pattern = Glob::parse(name)?;
     let (mut present, mut possible) = (Vec::new(), Vec::new());
@@ -109,7 +109,7 @@ fn of_the_host(name: &str, naming: ProgramNaming, context: &mut LoadContext) -> 
     Ok(present)
 }
 
-/// A glob for a path, and the part of it before any wildcard.
+/// Returns the glob for a path, and the directories before its first wildcard.
 fn split(text: &str) -> Result<(Glob, PathBuf)> {
     if !text.starts_with(['/', '*']) {
         bail!(
@@ -126,7 +126,7 @@ fn split(text: &str) -> Result<(Glob, PathBuf)> {
     Ok((glob, paths::from_bytes(&prefix[..end.unwrap_or(0)]).into()))
 }
 
-/// `None` if its links are not to be followed: whoever could redirect one could aim the rule anywhere.
+/// Resolves a path. `None` if a user can change a link in it, and could so redirect the rule.
 fn follow(text: &str, fixed: &Path, context: &mut LoadContext) -> Option<PathWalk> {
     let walk = PathWalk::new(fixed);
     context.consulted.extend(walk.directories().map(PathBuf::from));
@@ -159,7 +159,7 @@ fn at(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Ve
     let Some(walk) = follow(text, &path, context) else {
         return Ok(vec![Glob::literal(&paths::normalize(paths::to_bytes(&path)))]);
     };
-    // Only a trusted directory is an error, or a user could break the file with `mkdir`.
+    // Only a trusted directory is an error. Otherwise a user could break the rules with `mkdir`.
     if walk.metadata().is_some_and(|found| found.is_dir())
         && walk.check_only_changeable_by(is_trusted).is_ok()
     {

@@ -25,7 +25,7 @@ pub trait Field: Debug + Clone + Ord + Hash + 'static {
 
     /// The key under `match`.
     fn key(&self) -> &'static str;
-    /// `action` is that of the rule in which the field stands.
+    /// How values are parsed. `action` is that of the rule that contains the field.
     fn kind(&self, action: Action) -> FieldKind;
     fn value<'f, 'a>(&self, facts: &'f Self::Facts<'a>) -> &'f Value<'a>;
 
@@ -34,7 +34,7 @@ pub trait Field: Debug + Clone + Ord + Hash + 'static {
         self.clone()
     }
 
-    /// Says that the field's value, as `found` describes it, does not match the patterns `written`.
+    /// The message that the field's value, `found`, does not match the patterns `written`.
     fn describe_mismatch(&self, found: &str, written: &str) -> String;
 }
 
@@ -50,7 +50,7 @@ pub struct Condition<F> {
 #[derive(Debug, Clone)]
 pub struct Rule<F> {
     pub name: String,
-    /// `None` for the first file, as opposed to one that it includes.
+    /// The included file that has the rule, or `None` for the top-level file.
     pub file: Option<Arc<Path>>,
     pub line: usize,
     /// The rule's index among the rules of all files.
@@ -115,7 +115,7 @@ impl<F: Field> Rule<F> {
         }
     }
 
-    /// The first description is the request's own. A rule that allows does not see the others.
+    /// The first description is the request's own, and is the only one that an allow rule sees.
     pub(super) fn matches(&self, descriptions: &[F::Facts<'_>]) -> bool {
         let seen = if self.mode() == MatchMode::Narrow { 1 } else { usize::MAX };
         descriptions.iter().take(seen).any(|facts| self.unmet(facts).next().is_none())
@@ -132,19 +132,19 @@ impl<F: Field> Rule<F> {
         )
     }
 
-    /// Whether this rule, standing earlier, leaves nothing for `later` to match.
+    /// Whether this rule matches everything that `later` does, so that `later` never decides.
     pub(super) fn shadows(&self, later: &Self) -> bool {
         let includes_later = |own: &Condition<F>| {
             let Some(theirs) = later.conditions.iter().find(|other| other.field == own.field)
             else {
-                // A denial that only an unusual variable can reach is as good as shadowed.
+                // A later deny rule that only an unusual variable can reach counts as shadowed.
                 return own.field.kind(self.action) == FieldKind::Environment
                     && self.action == Action::Allow
                     && later.action != Action::Allow;
             };
             theirs.matchers.iter().all(|other| own.matchers.iter().any(|one| one.includes(other)))
         };
-        // Only a rule that says so applies to the start of a login.
+        // Only a rule with `command: ""` applies to the start of a login.
         (self.is_about_login() || !later.is_about_login())
             && self.conditions.iter().all(includes_later)
     }

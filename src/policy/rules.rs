@@ -1,4 +1,4 @@
-//! From a file of command rules, and all that it includes, to [`Rules`].
+//! Loads a file of command rules, with all that it includes, into [`Rules`].
 
 use super::{
     command_fields::{CommandField, CommandRule},
@@ -46,7 +46,7 @@ const VERSION_1: Schema<CommandField> = Schema {
     ..VERSION_2
 };
 
-/// For whom an allowlist entry takes the place of a rule.
+/// For which users an allowlist entry makes a rule unnecessary.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum AllowlistScope {
     AnyUser,
@@ -59,16 +59,16 @@ pub enum Version {
     Two,
 }
 
-/// Command rules, ready to decide. Loading turns all that the two versions of the format differ in
-/// into conditions and settings, so only `sessionctl check` and `migrate` look at `version`.
+/// Loaded command rules. Loading turns all differences between the two format versions into
+/// conditions and settings, so only `sessionctl check` and `migrate` look at `version`.
 #[derive(Debug)]
 pub struct Rules {
     pub policy: Policy<CommandField>,
     pub version: Version,
     pub allowlist: AllowlistScope,
-    /// Whether a permitted script that begins with `#!/usr/bin/env` needs no rule for its interpreter.
+    /// Whether the interpreter of a permitted `#!/usr/bin/env` script needs no rule of its own.
     pub permits_interpreters: bool,
-    /// Who may become whom by sudo: the rules with `run_as`, without their conditions on the command.
+    /// Who may sudo to whom: the allow rules with `run_as`, without their command conditions.
     pub(super) sudo_targets: Policy<CommandField>,
     /// The rules that deny by `args` or `cwd`, without those two conditions.
     pub(super) argument_denials: Policy<CommandField>,
@@ -199,7 +199,7 @@ impl Rules {
     }
 }
 
-/// The rules with only their conditions on the fields to `keep`, and without the repeats that this makes.
+/// Keeps only the conditions on the fields that `keep` accepts, and drops duplicate rules.
 fn reduced<'a>(
     rules: impl Iterator<Item = &'a CommandRule>,
     keep: impl Fn(CommandField) -> bool,
@@ -216,7 +216,7 @@ fn flag(root: &Node, key: &str, default: bool) -> Result<bool> {
     root.get(key).map_or(Ok(default), |node| node.read(parse_flag))
 }
 
-/// A rule that allows, and has no `run_as`, is for the login's own user.
+/// Limits an allow rule without `run_as` to the login user.
 fn with_implied_own_user(mut rule: CommandRule) -> CommandRule {
     if rule.action == Action::Allow && rule.condition(RunAs).is_none() {
         let matchers = vec![Matcher::Text(TextPattern::flag(false))];
@@ -225,9 +225,9 @@ fn with_implied_own_user(mut rule: CommandRule) -> CommandRule {
     rule
 }
 
-/// A rule that allows, and has no `env`, permits no variable that the user sets.
+/// Makes an allow rule without `env` permit no variable that the user sets.
 fn with_implied_env(mut rule: CommandRule) -> CommandRule {
-    // Whoever may run any program may run their own code, with or without a variable.
+    // A user who may run any program can run their own code anyway, so variables do not matter.
     if rule.action == Action::Allow && rule.condition(Env).is_none() && !rule.permits_any_command()
     {
         let matchers = vec![Matcher::Variables(EnvPattern::default())];
@@ -243,7 +243,7 @@ fn with_implied_env(mut rule: CommandRule) -> CommandRule {
     rule
 }
 
-/// Included rules stand where `include` does, before or after the file's own, and only once.
+/// Adds a file's rules. Included rules go where the `include` key is, and are added only once.
 fn add_rules(
     parser: &mut RuleParser<CommandField>,
     files: &[RuleFile],

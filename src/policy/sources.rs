@@ -1,4 +1,4 @@
-//! The files that one set of rules is read from, as they were at that time.
+//! A snapshot of the files from which one set of rules is read.
 
 use super::glob::Glob;
 use crate::{
@@ -26,19 +26,19 @@ pub fn stamp(path: &Path) -> FileStamp {
 
 pub type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
 
-/// The daemon stores this as its last good rules, so it is a stored format.
+/// The daemon saves this as its last good rules, so the format must stay compatible.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RuleTexts {
     pub files: BTreeMap<PathBuf, String>,
-    /// The files that each `include` with a wildcard stood for.
+    /// The files that each `include` with a wildcard matched.
     pub listings: BTreeMap<PathBuf, Vec<PathBuf>>,
 }
 
 pub struct RuleSources {
-    /// `None` where the texts of an earlier reading serve.
+    /// `None` when the rules are parsed again from saved texts.
     read: Option<ReadFile>,
     pub texts: RuleTexts,
-    /// Of each file and directory that was looked at, even in vain, from before the look.
+    /// A stamp of each file and directory, taken before reading it, even if the read then failed.
     pub(super) stamps: Vec<(PathBuf, FileStamp)>,
 }
 
@@ -75,7 +75,7 @@ impl RuleSources {
             .ok_or_else(|| error!("there is no such file").in_file(path))
     }
 
-    /// The files that a path with a wildcard in its last part stands for, in the order of their names.
+    /// The files that match a path with a wildcard in its last component, sorted by name.
     pub fn listing(&mut self, pattern: &Path) -> Result<Vec<PathBuf>> {
         if let (Some(_), Some(dir), Some(name)) =
             (&self.read, pattern.parent(), pattern.file_name())
@@ -89,7 +89,7 @@ impl RuleSources {
                     .and_then(Iterator::collect)
                     .context(format_args!("cannot list {}", dir.display()))?,
             };
-            // What editors and package managers leave beside a file is not meant to count.
+            // Backup and temporary files of editors and package managers are skipped.
             let counts = |name: &[u8]| {
                 let leftovers = [
                     &b"~"[..],

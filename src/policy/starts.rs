@@ -1,18 +1,18 @@
-//! A rule's `starts`, as it is written. `command::inheritance` says what follows from it.
+//! A rule's `starts` as parsed. `command::inheritance` implements its effect.
 
 use crate::rpc::proto::inherited_grant;
 
-/// The list travels with every exec under the command.
+/// The list is limited, since it is sent with every exec under the command.
 pub const MAX_LISTED: usize = 1024;
 
 #[derive(Debug, Clone)]
 pub struct Starts {
     pub what: inherited_grant::Starts,
-    /// For a list: globs over identities.
+    /// The globs over program identities, if `starts` is a list.
     pub commands: Vec<String>,
     /// The list as it stands in the file.
     pub written: String,
-    /// `starts_as`: globs over the other users that it also holds for.
+    /// `starts_as`: globs over the other users to whom the grant also applies.
     pub also_as: Vec<String>,
 }
 

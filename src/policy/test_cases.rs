@@ -1,4 +1,4 @@
-//! A rule file's `tests`, as they are written. `command::rulebook` runs them.
+//! Parses a rule file's `tests`. `command::rule_tests` runs them.
 
 use super::{named_lists::NamedLists, pattern::refuse_typography, rule::Action, yaml::Node};
 use crate::{
@@ -11,14 +11,14 @@ use crate::{
 
 #[derive(Debug, Clone)]
 pub struct TestCase {
-    /// Its file and line, and the command line as it was written.
+    /// The test's file and line. The message is its name, or else its command line.
     pub place: Error,
     pub user: String,
-    /// What `~` stands for.
+    /// The directory to which `~` expands.
     pub home: String,
     pub groups: Vec<String>,
     pub run: Vec<Vec<u8>>,
-    /// The command that starts `run`, if not the login's shell.
+    /// The command that starts `run`. `None` means the login's shell.
     pub under: Option<Vec<Vec<u8>>>,
     pub cwd: String,
     pub remote_address: String,

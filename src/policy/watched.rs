@@ -1,5 +1,4 @@
-//! Rules that are read again when one of their files changes. Broken files leave the old rules in
-//! force.
+//! Rules that are reloaded when one of their files changes. On an error, the old rules stay.
 
 use super::{
     program_paths::LoadContext,
@@ -13,8 +12,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-/// How long a file must have been left alone to count as completely written. The first half of a
-/// rule file is often a valid one, with the denials missing.
+/// A file counts as completely written once it is unchanged for this long. The first half of a rule
+/// file is often valid, but lacks the deny rules.
 const QUIET_PERIOD: Duration = Duration::from_millis(100);
 
 type Parse<T> = Box<dyn Fn(&Path, &mut RuleSources) -> Result<T> + Send + Sync>;
@@ -23,19 +22,19 @@ pub struct WatchedRules<T> {
     pub path: PathBuf,
     read: ReadFile,
     parse: Parse<T>,
-    /// From the last reading, even one that failed.
+    /// The files' stamps at the last load, even if that load failed.
     files: Vec<(PathBuf, FileStamp)>,
-    /// An upgrade that moves a link changes what a path in the rules stands for.
+    /// The directories that the rules' paths go through. An upgrade can move a link in them.
     directories: Vec<FileStamp>,
-    /// What `current` was made from.
+    /// The texts from which `current` was parsed.
     pub texts: RuleTexts,
     pub current: Arc<T>,
-    /// Why the files on disk are not the ones in force.
+    /// The error that keeps the files on disk from being in force.
     pub fault: Option<Error>,
 }
 
 impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
-    /// For rules that are one file.
+    /// Loads rules that consist of one file.
     pub fn load(
         path: PathBuf,
         read: impl Fn(&Path) -> Result<String> + Send + Sync + 'static,
@@ -45,7 +44,7 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         Self::start(path, Arc::new(read), Box::new(parse), None)
     }
 
-    /// If the files are broken, `last_good` serves instead, and `fault` says so.
+    /// Loads the rules. If the files are invalid, it uses `last_good` and keeps the error.
     pub fn start(
         path: PathBuf,
         read: ReadFile,
@@ -83,7 +82,7 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         self.files.iter().map(|(path, _)| (path.clone(), stamp(path))).collect()
     }
 
-    /// Catches up with the disk. It may wait a moment for a writer to finish.
+    /// Reloads the rules if they have changed. It may wait briefly for a writer to finish.
     pub fn refresh(&mut self) {
         let seen = self.file_stamps();
         if seen != self.files {

@@ -1,5 +1,5 @@
-//! YAML as a tree of strings, each node with its line. No scalar is turned into a number or a
-//! boolean behind the reader's back, and nothing that a person wrote is dropped.
+//! Parses YAML into a tree of strings with line numbers. No scalar is implicitly converted to a
+//! number or a boolean, and nothing in the file is silently dropped.
 
 use crate::base::{
     error::{Error, Result},
@@ -14,10 +14,10 @@ const MAX_NODES: usize = 2_000_000;
 #[derive(Clone)]
 pub struct Node {
     pub line: usize,
-    /// Set where rules come from several files.
+    /// The included file that has this node, or `None` for the top-level file.
     pub file: Option<Arc<Path>>,
     value: Rc<NodeValue>,
-    /// With every alias counted in full, since readers will walk it so.
+    /// The number of nodes in this subtree with aliases expanded, as callers will traverse it.
     size: usize,
 }
 
@@ -168,7 +168,7 @@ impl Node {
         pairs.iter().find(|(name, _)| is_key(name)).map(|(_, value)| value)
     }
 
-    /// On one line, in a form that reads back as the same.
+    /// Formats the node on one line, in a form that parses to the same value.
     pub fn to_flow(&self) -> String {
         match &*self.value {
             NodeValue::Empty => "null".into(),
@@ -194,7 +194,7 @@ impl Node {
         }
     }
 
-    /// The text as `parse` reads it, with a fault placed on this line.
+    /// Parses the node's text with `parse`, and gives any error this node's line.
     pub fn read<T>(&self, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         parse(self.text()?).map_err(|error| self.locate(error))
     }
@@ -215,7 +215,7 @@ impl Node {
         }
     }
 
-    /// The entries of a map whose keys are the writer's own.
+    /// The entries of a map with arbitrary keys.
     pub fn entries(&self) -> Result<Vec<(&str, &Node)>> {
         self.keyed(|key| key.text())
     }

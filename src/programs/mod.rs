@@ -18,14 +18,14 @@ pub fn facts_of_name(name: &[u8]) -> &'static [Fact] {
     BY_NAME.get(name).copied().unwrap_or_default()
 }
 
-/// A command's name without an ending, and without a version too: `vim.basic` is `vim`, and
-/// `python3.11` is both `python3` and `python`.
+/// A command's name without its extension, and that name without its version: `vim.basic` is `vim`,
+/// and `python3.11` is both `python3` and `python`.
 fn plain_names(command: &[u8]) -> [&[u8]; 2] {
     let name = tool_name(command).split(|byte| *byte == b'.').next().unwrap_or_default();
     [name, without_version(name)]
 }
 
-/// The facts about a command, whatever its directory, version and ending are.
+/// The facts about a command, whatever its directory, version and extension are.
 pub fn facts(command: &[u8]) -> impl Iterator<Item = Fact> + use<> {
     plain_names(command).map(facts_of_name).into_iter().flatten().copied()
 }

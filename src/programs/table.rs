@@ -1,4 +1,4 @@
-//! The table of what is known about particular programs. Each name stands in one row.
+//! The table of facts about particular programs. Each name appears in only one row.
 
 use Fact::*;
 
@@ -23,7 +23,7 @@ pub enum Fact {
     /// A name under which hosts install sudo.
     Sudo,
     Sudoedit,
-    /// The program starts a command as another user, in an environment of its own making.
+    /// The program starts a command as another user, in an environment that it builds itself.
     SwitchesUser,
     /// A Linux-PAM module starts the program by its full path, with no environment.
     PamHelper,
@@ -33,7 +33,7 @@ pub enum Fact {
     Toolbox,
     /// `argv[0]` turns the program into a different tool.
     MultiCall,
-    /// The same, but release 0.1 took all of the program's names for one command.
+    /// Like `MultiCall`, but release 0.1 treated all of the program's names as one command.
     MultiCallSince0_2,
     /// Under this name a program is restricted, and under all its other names it is not.
     RestrictedVariant,
@@ -47,19 +47,19 @@ pub enum Fact {
     AdminTool,
     /// As root and with any of these arguments, the program is as good as a root shell.
     RootShellWith(&'static [&'static str]),
-    /// With any of these arguments, the program has a command run outside any login.
+    /// With any of these arguments, the program makes a command run outside any login.
     LeavesLoginWith(&'static [&'static str]),
     /// A rule that permits any of these arguments lets the user start every systemd unit.
     StartsAnyUnitWith(&'static [&'static str]),
-    /// The programs that it starts differ from one package to the next.
+    /// The program is a package manager, whose helpers differ from one package to the next.
     Installer,
     /// With `-i`, the program installs a package from a file.
     InstallsPackageFiles,
     /// The program changes user or leads out of the login, so a drafted rule keeps its arguments
     /// even for the login's own user.
     ArgumentsAlwaysMatter,
-    /// These verbs are followed by the name of a unit or a package, and are as harmless for one name
-    /// as for another. `restart` is not, since some units power off or give a root shell.
+    /// These verbs take the name of a unit or a package, and are equally harmless for every name.
+    /// `restart` is not, since some units power off or give a root shell.
     VerbsForAnyName(&'static str),
 }
 

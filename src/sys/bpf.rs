@@ -25,7 +25,7 @@ struct Element {
 pub struct PinnedMap<const VALUE: usize>(OwnedFd);
 
 impl<const VALUE: usize> PinnedMap<VALUE> {
-    /// `EINVAL` if its entries have other sizes.
+    /// Fails with `EINVAL` if the map's keys or values have other sizes.
     pub fn open(path: &Path) -> nix::Result<Self> {
         let fd = path.with_nix_path(|path| {
             let request = [path.as_ptr() as u64, 0];
@@ -47,7 +47,7 @@ impl<const VALUE: usize> PinnedMap<VALUE> {
         let size = size_of_val(&info) as u32;
         let mut request =
             InfoRequest { map: fd.as_raw_fd() as u32, size, info: &raw mut info as u64 };
-        // SAFETY: the request has the size given, and the kernel writes at most `size` bytes of `info`.
+        // SAFETY: the request has the given size, and at most `size` bytes of `info` are written.
         Errno::result(unsafe {
             libc::syscall(
                 libc::SYS_bpf,
@@ -83,7 +83,7 @@ impl<const VALUE: usize> PinnedMap<VALUE> {
             value: value.map_or(0, |value| value.as_ptr() as u64),
             flags: 0,
         };
-        // SAFETY: the kernel only reads the request, the key and the value, whose sizes `open` checked.
+        // SAFETY: the kernel only reads the request, key and value. `open` checked their sizes.
         let result =
             unsafe { libc::syscall(libc::SYS_bpf, command, &request, size_of::<Element>()) };
         Errno::result(result).map(drop)

@@ -1,4 +1,4 @@
-//! Descriptors: waiting on them, passing them on, and the requests of terminals and sockets.
+//! Polling and passing descriptors, and the ioctls of terminals and sockets.
 
 use super::{created, retry};
 use nix::{
@@ -28,7 +28,7 @@ pub fn poll_timeout(timeout: Option<Duration>) -> PollTimeout {
     timeout.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX))
 }
 
-/// Waits for `events`, an error or a hang-up. Empty when patience runs out.
+/// Waits for `events`, an error or a hang-up. The result is empty after a timeout.
 pub fn ready(fd: impl AsFd, events: PollFlags, timeout: Option<Duration>) -> PollFlags {
     let mut fds = [PollFd::new(fd.as_fd(), events)];
     match retry(|| poll(&mut fds, poll_timeout(timeout))) {
@@ -66,7 +66,7 @@ pub fn send(socket: impl AsFd, byte: u8, fd: impl AsFd) -> nix::Result<()> {
 /// Receives one byte and the descriptor that came with it. `None` at the end of the stream.
 pub fn receive(socket: impl AsFd) -> nix::Result<Option<(u8, Option<OwnedFd>)>> {
     let mut byte = [0];
-    // Room for the most that the kernel passes at once, so that none is left open unseen.
+    // The buffer fits the kernel's maximum, so that every received descriptor gets closed.
     let mut space = nix::cmsg_space!([RawFd; 253]);
     let mut data = [IoSliceMut::new(&mut byte)];
     let (socket, flags) = (socket.as_fd().as_raw_fd(), MsgFlags::MSG_CMSG_CLOEXEC);
@@ -81,8 +81,8 @@ pub fn receive(socket: impl AsFd) -> nix::Result<Option<(u8, Option<OwnedFd>)>> 
     Ok((message.bytes == 1).then(|| (byte[0], fds.pop())))
 }
 
-/// Reads from a socket that has `SO_PASSCRED` set: the count of bytes, and who wrote them.
-/// The kernel never joins the bytes of two writers in one read.
+/// Reads from a socket that has `SO_PASSCRED` set, and returns the byte count and the sender's pid.
+/// The kernel never joins the bytes of two senders in one read.
 pub fn read_with_sender(socket: impl AsFd, buffer: &mut [u8]) -> nix::Result<(usize, Option<i32>)> {
     #[repr(C)]
     struct Sender {
@@ -95,7 +95,7 @@ pub fn read_with_sender(socket: impl AsFd, buffer: &mut [u8]) -> nix::Result<(us
     message.msg_iov = &raw mut data;
     message.msg_iovlen = 1;
     message.msg_control = (&raw mut sender).cast();
-    // No room is left for descriptors, so the kernel discards any that the peer attaches.
+    // The buffer has no space for descriptors, so the kernel discards any that the peer attaches.
     message.msg_controllen = size_of::<Sender>() as _;
     let socket = socket.as_fd().as_raw_fd();
     // SAFETY: the message points to buffers of the stated sizes that outlive the call.
@@ -124,7 +124,7 @@ pub fn release_terminal(terminal: impl AsFd) -> nix::Result<()> {
     Errno::result(unsafe { libc::ioctl(terminal.as_fd().as_raw_fd(), libc::TIOCNOTTY) }).map(drop)
 }
 
-/// Makes a terminal that no session has the controlling one of this session.
+/// Makes a terminal the controlling terminal of this session. No other session may have it.
 pub fn take_terminal(terminal: impl AsFd) -> nix::Result<()> {
     // SAFETY: the request takes its argument by value.
     Errno::result(unsafe { libc::ioctl(terminal.as_fd().as_raw_fd(), libc::TIOCSCTTY, 0) })
@@ -148,7 +148,7 @@ pub fn enter_landlock(ruleset: impl AsFd) -> nix::Result<()> {
     Errno::result(unsafe { libc::syscall(libc::SYS_landlock_restrict_self, ruleset, 0) }).map(drop)
 }
 
-/// Connects within `patience`, which then also bounds each write.
+/// Connects within `timeout`, which then also limits each write.
 pub fn connect_within(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let stream =
         socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;

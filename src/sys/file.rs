@@ -1,4 +1,4 @@
-//! What only a raw call can tell about a file.
+//! File properties that need a raw system call.
 
 use nix::{NixPath, errno::Errno};
 use std::path::Path;
@@ -19,7 +19,7 @@ pub fn has_acl(path: &Path) -> bool {
     size.is_ok_and(|size| size > 0)
 }
 
-/// The device of a file. FUSE tells this much even to those whom it refuses all else.
+/// The device of a file. FUSE reports this even to callers whom it denies all other access.
 pub fn device_of(path: &Path) -> nix::Result<u64> {
     // SAFETY: the structure is plain integers.
     let mut found: libc::statx = unsafe { std::mem::zeroed() };

@@ -1,4 +1,4 @@
-//! A short-lived child of a process that has threads, to do what only a whole process can.
+//! Forks a short-lived child from a multi-threaded process, for calls that need a whole process.
 
 use super::process::{exit_now, wait};
 use nix::{errno::Errno, unistd::ForkResult};
@@ -15,11 +15,11 @@ pub fn run<const N: usize>(
 ) -> nix::Result<Option<i32>> {
     let mut kept = kept.map(|fd| fd.as_raw_fd() as u32);
     kept.sort_unstable();
-    // SAFETY: the one caller, `command::stand_in`, makes nothing but system calls in `work`.
+    // SAFETY: the only caller, `command::lookup_as_caller`, makes only system calls in `work`.
     let ForkResult::Parent { child } = (unsafe { nix::unistd::fork() })? else {
         let mut first = 0;
         for end in kept.into_iter().chain([u32::MAX]) {
-            // SAFETY: the child ends without touching what owned these descriptors.
+            // SAFETY: the child exits without using the objects that own these descriptors.
             let close = || unsafe { libc::syscall(libc::SYS_close_range, first, end - 1, 0) };
             if first < end && close() != 0 {
                 exit_now(Errno::ENOSYS as u8);
@@ -34,7 +34,7 @@ pub fn run<const N: usize>(
     })
 }
 
-/// Who made a user namespace.
+/// The uid that created a user namespace.
 pub fn owner_of(namespace: BorrowedFd) -> nix::Result<u32> {
     let mut uid: libc::uid_t = 0;
     // SAFETY: the request fills in one `uid_t`.
@@ -48,7 +48,7 @@ pub fn enter(namespace: BorrowedFd) -> nix::Result<()> {
     Errno::result(unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWUSER) }).map(drop)
 }
 
-/// Reads a link without allocating. What it does not fill of `target` is left as it was.
+/// Reads a link without allocating. The rest of `target` is left unchanged.
 pub fn read_link_into(link: &CStr, target: &mut [u8]) -> nix::Result<()> {
     // SAFETY: the call writes at most that many bytes.
     Errno::result(unsafe {

@@ -6,9 +6,9 @@ pub mod bpf;
 pub mod credentials;
 pub mod descriptor;
 pub mod file;
-pub mod mounts;
-// `build.rs` compiles it apart from the programs. It is named here for the linter's sake.
 pub mod forked_child;
+pub mod mounts;
+// `build.rs` compiles this module separately. It is declared here only so that clippy checks it.
 #[cfg(clippy)]
 #[allow(dead_code)]
 mod pam_module;
@@ -33,14 +33,14 @@ pub fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
     }
 }
 
-/// A socket for the kernel's process connector, on which a read does not wait.
+/// Opens a non-blocking socket to the kernel's process connector.
 pub fn connector_socket() -> nix::Result<OwnedFd> {
     let kind = libc::SOCK_DGRAM | libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
     // SAFETY: the call takes no pointer and returns a new descriptor.
     unsafe { created(libc::socket(libc::AF_NETLINK, kind, libc::NETLINK_CONNECTOR).into()) }
 }
 
-/// Takes the result of a call that creates a descriptor.
+/// Wraps the result of a call that creates a descriptor.
 ///
 /// # Safety
 /// `result` is -1 with `errno` set, or an open descriptor that nothing else owns.

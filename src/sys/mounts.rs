@@ -1,4 +1,4 @@
-//! A view of the file system of one's own, and changing what it lets one write.
+//! System calls to create a private mount namespace, and to make its mounts read-only.
 
 use super::created;
 use nix::errno::Errno;
@@ -16,7 +16,7 @@ struct Attributes {
     user_namespace: u64,
 }
 
-/// From here on the host's mounts and unmounts reach this process, and its own reach nobody.
+/// Enters a new mount namespace, which receives the host's mount changes but exports none.
 pub fn unshare_mounts() -> nix::Result<()> {
     // SAFETY: the call takes no pointer.
     Errno::result(unsafe { libc::unshare(libc::CLONE_NEWNS) })?;
@@ -38,7 +38,7 @@ fn change_all(attributes: &Attributes) -> nix::Result<()> {
     Errno::result(result).map(drop)
 }
 
-/// The mounts at and under `place` as they are now, attached nowhere.
+/// Makes a detached copy of the mounts at and under `place`.
 pub fn copy(place: impl AsFd) -> nix::Result<OwnedFd> {
     const CLONE: libc::c_uint = 1;
     let flags = CLONE | RECURSIVE | (libc::O_CLOEXEC | libc::AT_EMPTY_PATH) as libc::c_uint;

@@ -1,10 +1,10 @@
-//! The gate's PAM module. `build.rs` compiles this file by itself into a shared object, and
-//! `sessionctl gate on` installs that.
+//! The gate's PAM module. `build.rs` compiles this file by itself into a shared object, which
+//! `sessionctl gate on` installs.
 //!
-//! It runs inside sudo, su and sshd, so it has no standard library and does very little. Inside a
-//! supervised login it makes two system calls. Outside one it leaves the decision to `sessionctl
-//! gate check`, whose path is its one argument. It is linked against nothing, and so takes the C
-//! library that the host's PAM has loaded.
+//! The module runs inside sudo, su and sshd, so it has no standard library and does very little.
+//! Inside a supervised login it makes two system calls. Outside one it leaves the decision to
+//! `sessionctl gate check`, whose path is its only argument. It is linked against no library, and
+//! uses the C library that the host's PAM has loaded.
 #![cfg_attr(pam_module, no_std)]
 
 #[cfg(pam_module)]
@@ -51,7 +51,7 @@ unsafe extern "C" {
     fn dlsym(library: *mut c_void, name: *const c_char) -> *mut c_void;
 }
 
-/// PAM calls the module for the account and again for the session, and one answer does for both.
+/// Caches a pass, since PAM calls the module once for the account and again for the session.
 static HAS_PASSED: AtomicBool = AtomicBool::new(false);
 
 #[cfg(pam_module)]
@@ -65,7 +65,8 @@ fn errno() -> c_int {
     unsafe { *__errno_location() }
 }
 
-/// A user can install a filter that imitates the marker, but only under `no_new_privs`.
+/// Whether this process is under the wrapper's filter. A user can install a filter that imitates
+/// the marker, but only with `no_new_privs` set.
 fn is_supervised() -> bool {
     let none: c_ulong = 0;
     // SAFETY: neither option takes a pointer.
@@ -73,8 +74,8 @@ fn is_supervised() -> bool {
     ask(MARKER_OPTION) == -1 && errno() == MARKER_ERRNO && ask(PR_GET_NO_NEW_PRIVS) == 0
 }
 
-/// Since polkit 127, systemd starts this program as root, and its caller is at the other end of its
-/// standard input.
+/// Whether this process is polkit's helper. Since polkit 127, systemd starts the helper as root,
+/// and the real caller is at the other end of its standard input.
 fn is_polkit_helper() -> bool {
     let path = getauxval(AT_EXECFN) as *const c_char;
     // SAFETY: the kernel points this entry at a string that lasts as long as the process.
@@ -84,7 +85,7 @@ fn is_polkit_helper() -> bool {
 
 /// `sessionctl` is a C string, or null if PAM's configuration does not name it.
 fn decide(sessionctl: *const c_char) -> c_int {
-    // These are the facts at the exec. pkexec has changed its real uid by the time it calls PAM.
+    // These values date from the exec. pkexec changes its real uid before it calls PAM.
     let (uid, has_gained_privilege) = (getauxval(AT_UID), getauxval(AT_SECURE) != 0);
     let is_in_question = if uid == 0 { is_polkit_helper() } else { has_gained_privilege };
     if !is_in_question || HAS_PASSED.load(Ordering::Relaxed) || is_supervised() {
@@ -100,7 +101,8 @@ fn decide(sessionctl: *const c_char) -> c_int {
     }
 }
 
-/// The answer comes through a pipe, since the user decides whether an exit status can be had.
+/// Runs `sessionctl gate check`. The answer comes through a pipe, since the user can make the exit
+/// status unavailable.
 fn ask_sessionctl(sessionctl: *const c_char, mut uid: c_ulong) -> Option<u8> {
     let mut digits = [0_u8; 11];
     for digit in digits.iter_mut().take(10).rev() {
@@ -117,7 +119,7 @@ fn ask_sessionctl(sessionctl: *const c_char, mut uid: c_ulong) -> Option<u8> {
         let [reading, writing] = ends;
         let child = fork();
         if child == 0 {
-            // Now the user can neither signal it nor stop it from the terminal.
+            // Now the user can neither signal the child nor stop it from the terminal.
             setresuid(0, 0, 0);
             setsid();
             if dup2(writing, 1) == 1 {
@@ -136,8 +138,8 @@ fn ask_sessionctl(sessionctl: *const c_char, mut uid: c_ulong) -> Option<u8> {
     Some(answer)
 }
 
-/// sshd tells PAM which keys the user logged in with. A memory file of sshd's privileged process
-/// keeps that where the wrapper can read it and the user cannot change it.
+/// Saves the authentication methods and keys that sshd reports to PAM. They go into a memory file
+/// of sshd's privileged process, which the wrapper can read and the user cannot change.
 ///
 /// # Safety
 /// `handle` is the one that PAM passed to the module.
@@ -167,11 +169,11 @@ pub unsafe extern "C" fn pam_sm_acct_mgmt(
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
-    // SAFETY: there is a first argument if there is any.
+    // SAFETY: `arguments` has a first element if `count` is positive.
     decide(if count > 0 { unsafe { *arguments } } else { null() })
 }
 
-/// pkexec opens a session, and asks PAM nothing else.
+/// Checks the gate for a session too, since pkexec makes no account call to PAM.
 ///
 /// # Safety
 /// As for `pam_sm_acct_mgmt`.
@@ -182,7 +184,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
-    // SAFETY: both get what PAM passed.
+    // SAFETY: both functions get the arguments that PAM passed.
     unsafe {
         if getauxval(AT_UID) == 0 {
             keep_auth_info(handle);

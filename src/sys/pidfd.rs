@@ -1,4 +1,4 @@
-//! A handle on one process, which no later owner of its id can answer to.
+//! A pidfd: a handle on one process, which never refers to a later process with the same pid.
 
 use super::{created, descriptor};
 use nix::{errno::Errno, poll::PollFlags, unistd::Pid};
@@ -21,7 +21,7 @@ impl PidFd {
         nix::sys::socket::getsockopt(&socket, nix::sys::socket::sockopt::PeerPidfd).map(Self)
     }
 
-    /// Waits at most `patience` for the process to end, and says whether it has.
+    /// Waits at most `timeout` for the process to exit, and returns whether it has.
     pub fn exits_within(&self, timeout: Duration) -> bool {
         !descriptor::ready(&self.0, PollFlags::POLLIN, Some(timeout)).is_empty()
     }
@@ -37,8 +37,7 @@ impl PidFd {
         Errno::result(result).map(drop)
     }
 
-    /// The status of a process that has ended and been collected, as `waitpid` gives it. Since
-    /// Linux 6.15.
+    /// The wait status of a process that has exited and been reaped. This needs Linux 6.15.
     pub fn exit_status(&self) -> Option<i32> {
         const PIDFD_INFO_EXIT: u64 = 1 << 3;
         /// The first version of `pidfd_info`.

@@ -12,12 +12,12 @@ use std::{
     process::{Command, ExitStatus},
 };
 
-/// The flag for it in a wait status.
+/// The core-dump flag of a wait status.
 const CORE_DUMPED: i32 = 0x80;
 
 /// Forks a process that has one thread, and returns the child's id to the parent.
 pub fn fork() -> io::Result<Option<Pid>> {
-    // The directory has a link for each thread, and two of its own.
+    // This directory's link count is two plus the number of threads.
     if nix::sys::stat::stat("/proc/self/task")?.st_nlink != 3 {
         return Err(io::Error::other("the process has more than one thread"));
     }
@@ -28,21 +28,21 @@ pub fn fork() -> io::Result<Option<Pid>> {
     })
 }
 
-/// Ends a forked process without running what belongs to its parent.
+/// Exits a forked process without running its parent's destructors and exit handlers.
 pub fn exit_now(code: u8) -> ! {
     // SAFETY: `_exit` has no precondition.
     unsafe { libc::_exit(code.into()) }
 }
 
-/// Empties the environment, so that it steers no library. For the top of `main`.
+/// Clears the environment, so that it cannot affect any library. Call it at the start of `main`.
 pub fn clear_environment() {
     // SAFETY: no other thread has been started that could read the environment.
     unsafe { libc::clearenv() };
 }
 
-/// For the top of `main`.
+/// Configures the C library's allocator and name service. Call it at the start of `main`.
 pub fn prepare_c_library() {
-    // All threads share one heap: each further one would cost an idle login its own pages.
+    // All threads share one heap, since each further heap would cost an idle login more memory.
     #[cfg(target_env = "gnu")]
     // SAFETY: this sets a number inside the allocator.
     unsafe {
@@ -83,8 +83,8 @@ pub fn raise_limits() {
     }
 }
 
-/// Asks for the shortest time slice, so that the calling thread runs soon after it is woken. Its
-/// share of the processor stays the same. Kernels before 6.12 take no notice.
+/// Requests the shortest time slice, so that the calling thread runs soon after it is woken. Its
+/// share of the processor stays the same. Kernels before 6.12 ignore the request.
 pub fn prefer_low_latency() {
     // SAFETY: the structure is plain integers.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
@@ -104,18 +104,19 @@ pub fn prefer_low_latency() {
     }
 }
 
-/// Has `command` run `confine` between fork and exec. That may neither allocate nor lock.
+/// Makes `command` run `confine` between fork and exec. `confine` must not allocate or lock.
 pub fn before_exec(
     command: &mut Command,
     confine: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
 ) {
-    // SAFETY: the callers, `agent::helper` and `ctl::enable`, make nothing but system calls in `confine`.
+    // SAFETY: the callers, `wrapper::agent::helper` and `ctl::setup::enable`, make only system
+    // calls in `confine`.
     unsafe { command.pre_exec(confine) };
 }
 
 pub enum Change {
     Exited(ExitStatus),
-    /// A ptrace stop: the signal, and above it the event.
+    /// A ptrace stop. The low byte is the signal, and the higher bits are the ptrace event.
     Trapped(i32),
 }
 
@@ -152,7 +153,7 @@ pub enum Disposition {
     ExitsOnly,
 }
 
-/// Sets what a signal does, and returns whether it was ignored until now.
+/// Sets a signal's disposition. Returns `Ignore` if it was ignored before, and else `Default`.
 pub fn set_disposition(number: i32, disposition: Disposition) -> Disposition {
     // SAFETY: all zeroes is the default action, with no flags and an empty mask.
     let (mut new, mut old): (libc::sigaction, libc::sigaction) = unsafe { std::mem::zeroed() };

@@ -1,4 +1,4 @@
-//! Shutting a process in, so that it can only compute, and talk over the descriptors that it has.
+//! A seccomp sandbox in which a process can only compute and use its open descriptors.
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 use nix::errno::Errno;
@@ -29,13 +29,13 @@ const PERMITTED: &[libc::c_long] = &[
     libc::SYS_munmap,
     libc::SYS_futex,
     libc::SYS_getrandom,
-    // A certificate has a time of validity.
+    // Checking a certificate's period of validity needs the time.
     libc::SYS_clock_gettime,
     #[cfg(target_pointer_width = "32")]
     403, // clock_gettime64
 ];
 
-/// For good. Every other system call of the calling thread then fails with `ENOSYS`.
+/// Irreversibly sandboxes the calling thread. Calls outside `PERMITTED` then fail with `ENOSYS`.
 pub fn enter() -> nix::Result<()> {
     let step = |code: u32, k: u32, jt: u8| sock_filter { code: code as u16, jt, jf: 0, k };
     let load = |offset: usize| step(BPF_LD | BPF_W | BPF_ABS, offset as u32, 0);
@@ -66,7 +66,7 @@ mod tests {
     #[test]
     fn it_can_allocate_and_write_but_open_nothing() {
         let (mut ours, mut theirs) = std::io::pipe().unwrap();
-        // The filter is this thread's alone. It cannot even exit, so it waits for the process to.
+        // The filter applies to this thread only. It blocks even `exit`, so the thread parks.
         std::thread::spawn(move || {
             super::enter().unwrap();
             let opened =

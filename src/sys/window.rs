@@ -11,7 +11,7 @@ pub fn size(terminal: impl AsFd) -> nix::Result<libc::winsize> {
     Ok(size)
 }
 
-/// The kernel tells the terminal's foreground job, if this is a change.
+/// Sets the window size. If it changes, the kernel signals the terminal's foreground job.
 pub fn resize(terminal: impl AsFd, size: &libc::winsize) -> nix::Result<()> {
     let fd = terminal.as_fd().as_raw_fd();
     // SAFETY: the request reads one `winsize`.

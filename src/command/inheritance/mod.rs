@@ -1,8 +1,8 @@
 //! What a running program passes on to the programs that it starts.
 //!
-//! [`Inheritance::for_child`] is the only place that works this out. It is a pure function of the
-//! parent's inheritance, the exec and the decision on it. The supervisor calls it for each real
-//! exec, the daemon for each verdict, and `sessionctl explain` for each exec that it simulates.
+//! Only [`Inheritance::for_child`] computes this. It is a pure function of the parent's
+//! inheritance, the exec and the decision on it. The supervisor calls it for each real exec, the
+//! daemon for each verdict, and `sessionctl explain` for each exec that it simulates.
 
 #[cfg(test)]
 mod tests;
@@ -21,8 +21,7 @@ use crate::{
 };
 use std::sync::Arc;
 
-/// With more than this, a command's arguments are not kept, and all that it starts counts as the
-/// user's choice.
+/// Longer arguments are not kept, and all that the command starts then counts as the user's choice.
 const MAX_ARGUMENT_BYTES: usize = 256 << 10;
 
 /// The default is for a program about which nothing is known: it is granted nothing, and all that
@@ -30,11 +29,10 @@ const MAX_ARGUMENT_BYTES: usize = 256 << 10;
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Inheritance {
     pub grant: Grant,
-    /// In the `prompt` profile, what the program starts is part of a command that was permitted.
+    /// Whether the `prompt` profile treats what the program starts as part of a permitted command.
     pub helpers_need_no_verdict: bool,
     pub role: ProgramRole,
-    /// The arguments of the nearest command that the user chose, if that changes user or runs as
-    /// another.
+    /// The arguments of the nearest user-chosen command that changes user or runs as another user.
     pub user_arguments: Arc<[Vec<u8>]>,
     pub environment: EnvProvenance,
     /// For a script that begins with `#!/usr/bin/env`: the digest of the exec that `env` will make.
@@ -47,23 +45,23 @@ pub enum ProgramRole {
     /// The program starts what the user tells it to, as sudo, `nice` and a shell do.
     #[default]
     Launcher,
-    /// The user chose the program, and it has a job of its own.
+    /// The user chose the program, and it is not a launcher.
     Command,
-    /// A permitted program chose it.
+    /// A permitted program chose this program.
     Helper,
-    /// A PAM module started it, on root's configuration.
+    /// A PAM module started the program, as root's configuration says.
     Authentication,
 }
 
-/// What is found out about an exec by looking at the host. The daemon does not look, and needs
-/// only the child's grant, which does not depend on any of this.
+/// The facts about an exec that come from inspecting the host. The daemon does without them, since
+/// it needs only the child's grant, which does not depend on them.
 #[derive(Debug, Clone, Default)]
 pub struct ExecDetails {
-    /// It is a shell that is given a script which the user cannot change.
+    /// The program is a shell that runs a script which the user cannot change.
     pub runs_a_script: bool,
-    /// It is a setuid program, so its next exec may be as another user.
+    /// The program is setuid, so its next exec may be as another user.
     pub is_setuid: bool,
-    /// PAM starts it to authenticate the user, or a program that PAM started does.
+    /// PAM starts the program to authenticate the user, directly or through another program.
     pub authenticates: bool,
     pub environment: EnvProvenance,
     pub interpreter: Option<u64>,
@@ -77,15 +75,15 @@ pub enum DecidedBy<'a> {
     Rules { allowlist: AllowlistScope, rule: Option<&'a CommandRule>, run_as: Option<&'a str> },
     /// A TACACS+ server, or its verdict on a command further up.
     Server(AskAbout),
-    /// For the supervisor: the daemon has decided, and reports the grant that this step gave it.
+    /// The supervisor's view: the daemon has decided, and reports the grant that it computed.
     Daemon(&'a Grant),
-    /// Nobody could be asked, and the fail policy or a rescue user's privilege lets it run.
+    /// No verdict was available, and the exec runs by the fail policy or for a rescue user.
     Outage,
-    /// It needs no verdict, as an allowlisted program does not.
+    /// The exec needs no verdict, for example because the program is allowlisted.
     NotAsked,
-    /// It runs while the daemon is being asked.
+    /// The program runs while the daemon is being asked.
     Pending,
-    /// It runs, and the daemon judges its record later.
+    /// The program runs, and the daemon judges its record later.
     RecordedOnly,
 }
 
@@ -94,13 +92,13 @@ impl Inheritance {
         Self { grant, ..Self::default() }
     }
 
-    /// What the program that `exec` starts passes on in its turn.
+    /// Computes the inheritance of the program that `exec` starts.
     pub fn for_child(&self, exec: &Exec, details: &ExecDetails, decision: DecidedBy) -> Self {
         let is_user_command = exec.chosen || (details.is_setuid && !exec.as_other);
         let is_long =
             is_user_command && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
         let role = match self.role {
-            // The user can steer any process that runs as themselves.
+            // The user can control any process that runs under their own uid.
             _ if !exec.as_other => ProgramRole::Launcher,
             _ if details.authenticates => ProgramRole::Authentication,
             role if exec.interprets => role,
@@ -174,7 +172,7 @@ impl Inheritance {
         }
     }
 
-    /// Joins the `starts` of the rule that decided with what the rules further up have granted.
+    /// Combines the deciding rule's `starts` with the grant inherited from ancestors.
     fn grant_by_rules(
         &self,
         exec: &Exec,

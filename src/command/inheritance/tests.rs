@@ -101,7 +101,7 @@ fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
         (helpers, "chosen", "sh -c x", Outage, each),
         (sudo_ls, "chosen", "ls -l", Outage, each),
         (helpers, "self", "x", Server(AskAbout::Everything), none),
-        // Neither method takes the other's grant for its own.
+        // Neither method uses a grant from the other.
         (helpers, "helper", "x", rule("", "root"), &OwnUserAllowlistOnly),
         (helpers, "helper", "x", rule("gzip", "root"), gzip),
         (anything, "helper", "nice x", typed, each),

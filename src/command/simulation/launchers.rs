@@ -1,17 +1,17 @@
-//! The programs whose command can be read from their arguments, and what else they change.
+//! Simulates the launchers whose command can be read from their arguments.
 
 use super::state::ProcessState;
 use crate::programs::{self, Fact};
 
-/// The command that a launcher starts, with `state` changed as the launcher would change it. It is
-/// empty if there is none. `None` if the program or one of its options is not known.
+/// Returns the command that a launcher starts, and changes `state` as the launcher would. The
+/// command is empty if there is none. `None` if the program or one of its options is unknown.
 pub fn command_of(
     program: &[u8],
     args: &[Vec<u8>],
     state: &mut ProcessState,
 ) -> Option<Vec<Vec<u8>>> {
     if programs::is_named(program, "ip") {
-        // It runs a command only for `exec`, which may be abbreviated, or from a batch file.
+        // `ip` runs a command only for `exec`, which may be abbreviated, or from a batch file.
         let may_run = |word: &Vec<u8>| {
             let is_batch = word.starts_with(b"-") && word.contains(&b'b') && !word.contains(&b'r');
             b"exec".starts_with(word) || is_batch
@@ -58,7 +58,7 @@ fn read_options<'a>(
         words.next();
         match word {
             b"-" => break,
-            // This is the old spelling of `-n`.
+            // `nice -5` is the old spelling of `nice -n 5`.
             [b'0'..=b'9', ..] if programs::is_named(program, "nice") => {}
             [b'-', long @ ..] => {
                 let mut parts = long.splitn(2, |byte| *byte == b'=');

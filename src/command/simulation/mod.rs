@@ -1,8 +1,7 @@
-//! Following a command line through `sudo`, `env` and `#!` as a login would run it, without running
-//! anything. `sessionctl explain` and a rule file's tests go by this.
+//! Follows a command line through `sudo`, `env` and `#!` as a login would, without running
+//! anything. `sessionctl explain` and a rule file's tests use this.
 //!
-//! Only the making of each exec is simulated. It is then examined and judged by the same code as a
-//! real one.
+//! Only the execs are simulated. Each is then examined and judged by the same code as a real one.
 
 mod launchers;
 mod state;
@@ -48,9 +47,9 @@ pub struct Simulation<'a> {
     /// For a user whom the host does not know: the directory that counts as theirs.
     pub assumed_home: Option<&'a [u8]>,
     pub lists: &'a WrapperLists,
-    /// `None` where only a server could tell.
+    /// `None` if there are no local rules, so that only a server can decide.
     pub rules: Option<&'a Rules>,
-    /// They are asked first, if they are given.
+    /// If servers are given, they are asked before the rules.
     pub servers: Option<SimulatedServers<'a>>,
 }
 
@@ -78,9 +77,9 @@ pub struct Step<'a> {
 pub enum NextExec {
     /// The next step is the next exec, or the step is denied.
     Followed,
-    /// The same, if sudoers is the stock one and the login has no variables but the usual ones.
+    /// Like `Followed`, assuming a stock sudoers and a login with only the usual variables.
     Assumed,
-    /// The program has a job of its own, and may start helpers for that.
+    /// The program is not a launcher, but may start helpers.
     Helpers,
     /// The program runs a command of the user's, which cannot be read from its arguments.
     Unreadable,
@@ -112,8 +111,8 @@ fn after_assignments(words: &[Vec<u8>], state: &mut ProcessState) -> Option<Next
     command(words[assignments..].into())
 }
 
-/// Where `PATH` has a program. One that it lacks is looked for in the system's directories, and
-/// then taken to be in /usr/bin.
+/// Searches `PATH` and then the system directories for a program. If neither has it, it is assumed
+/// to be in /usr/bin.
 fn find(name: &[u8], state: &ProcessState) -> PathBuf {
     if name.contains(&b'/') {
         return state.cwd.join(paths::from_bytes(name));
@@ -125,7 +124,7 @@ fn find(name: &[u8], state: &ProcessState) -> PathBuf {
 }
 
 impl<'a> Simulation<'a> {
-    /// Gives `state` what the verdict on the login itself passes on.
+    /// Gives `state` the grant that results from the verdict on the login itself.
     pub fn log_in(&self, state: &mut ProcessState) {
         let decision = match (&self.servers, self.rules) {
             (Some(servers), _) => DecidedBy::Server(servers.ask_about),
@@ -139,7 +138,7 @@ impl<'a> Simulation<'a> {
         state.inheritance.grant = at_login.grant;
     }
 
-    /// Each exec that `words` lead to, up to the first that is denied. `state` ends up as the last has it.
+    /// Simulates each exec that `words` lead to, up to the first denial, and updates `state`.
     pub fn follow(&self, words: &[Vec<u8>], state: &mut ProcessState) -> Result<Vec<Step<'a>>> {
         let (mut steps, mut next) = (Vec::new(), after_assignments(words, state));
         while let Some((name, argv)) = next.take() {
@@ -264,7 +263,7 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
         let sudo = Invocation::parse(program.argv(), SudoEnvironment::Known(&state.environment));
         let reads_login_variables = sudo.preserves_all || !sudo.preserved.is_empty();
         return match sudo.action {
-            // The editor is the user's.
+            // sudoedit runs an editor of the user's choice.
             SudoAction::Edit => (None, NextExec::Unreadable),
             SudoAction::Report => (None, NextExec::Followed),
             SudoAction::Run if sudo.operands.is_empty() => (None, NextExec::Followed),
@@ -284,7 +283,7 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
     }
 }
 
-/// The command of a shell's `-c`. A built-in, or anything that the shell expands, would be a guess.
+/// The command of a shell's `-c`. `None` for a built-in, or for text that the shell would expand.
 fn plain_command(text: &[u8], state: &mut ProcessState) -> Option<NextCommand> {
     let is_plain =
         |text: &&str| !text.contains(['$', '`', '*', '?', '[', '{', '(', '~', '#', '\n']);

@@ -1,4 +1,4 @@
-//! What a simulated process has: its user, its directory and its environment.
+//! The state of a simulated process: its user, its directory and its environment.
 
 use crate::{
     base::text::{sanitized, to_utf8},
@@ -28,9 +28,9 @@ const REMOVED_BY_SUDO: &str = "IFS CDPATH LOCALDOMAIN RES_OPTIONS HOSTALIASES NL
 #[derive(Clone)]
 pub struct ProcessState {
     pub(super) login_user: String,
-    /// The name and uid of the user that it runs as. `None` for the login's own user.
+    /// The name and uid of the user that the process runs as. `None` for the login user.
     pub(super) run_as: Option<(String, u32)>,
-    /// The group that `sudo -g` gave it.
+    /// The group from `sudo -g`, if any.
     pub(super) group: String,
     pub(super) cwd: PathBuf,
     pub(super) environment: Vec<Vec<u8>>,
@@ -38,7 +38,7 @@ pub struct ProcessState {
     pub(super) inheritance: Inheritance,
 }
 
-/// By name or uid.
+/// Looks up an account by name or uid.
 fn account(name: &str) -> Option<User> {
     name.parse().map_or_else(|_| accounts::by_name(name).ok().flatten(), accounts::by_uid)
 }
@@ -68,7 +68,7 @@ impl ProcessState {
         }
     }
 
-    /// As if `sudo -u NAME` had been permitted.
+    /// Switches user, as if `sudo -u NAME` had been permitted.
     pub fn become_user(&mut self, name: &str) {
         self.switch_to(name);
         self.environment.clear();

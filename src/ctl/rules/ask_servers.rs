@@ -20,10 +20,10 @@ use serde::Serialize;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// What the daemon has under the wrapper's default timeout.
+/// The time that the daemon has for a request under the wrapper's default timeout.
 const TIMEOUT: Duration = Duration::from_millis(4500);
 
-/// Holds no secret that the configuration's `secrets` describe.
+/// The exchanges with the servers. All that the configured `secrets` match is masked.
 #[derive(Serialize, Default)]
 pub struct ServerReport {
     exchanges: Vec<Shown>,
@@ -101,7 +101,7 @@ fn without_secrets(exec: &Exec, masker: &Masker) -> Exec {
 impl Shown {
     fn new(exchange: Exchange, masked: &Request, hide: impl Fn(&str) -> String) -> Self {
         let attribute = |attribute: &Attribute| match attribute.to_string() {
-            // An echo can hold a mere part of a secret, which no pattern would recognise.
+            // An echoed argument can contain just part of a secret, which no pattern would match.
             field if attribute.name == "cmd-arg" && !masked.args.contains(&field) => {
                 "cmd-arg=***".into()
             }

@@ -233,7 +233,7 @@ fn unknown_names<F: Field>(rule: &Rule<F>) -> Vec<(&'static str, String)> {
     names.filter(is_unknown).collect()
 }
 
-/// An upgrade keeps a role that the site has edited, and somebody may include it later.
+/// Checks every role, since an upgrade keeps an edited one and somebody may include it later.
 fn check_unused_roles(findings: &mut Findings) {
     let roles = std::fs::read_dir(Path::new(config::DIRECTORY).join("roles")).into_iter().flatten();
     let paths = roles.flatten().map(|entry| entry.path());

@@ -12,7 +12,7 @@ use crate::{
 use nix::errno::Errno;
 use std::path::Path;
 
-/// Where dpkg and apt run scripts from, and what those are.
+/// The directories from which dpkg and apt run scripts, each with a description of the scripts.
 const PACKAGE_SCRIPTS: [(&str, &str); 3] = [
     ("/var/lib/dpkg", "every package's maintainer scripts"),
     ("/var/cache/debconf", "the scripts that ask a package's questions"),

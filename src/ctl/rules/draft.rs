@@ -1,4 +1,4 @@
-//! Writing rules for the commands that users typed: wide as oneself, and narrow as another user.
+//! Drafts rules for the commands that users typed: broad for the login user, narrow for others.
 
 use super::{
     draft::sudo::SudoAction,
@@ -22,12 +22,12 @@ const WIDTH: usize = 100;
 /// One command that ran, or was tried.
 pub struct ObservedCommand {
     pub user: String,
-    /// `None` as the login's own user.
+    /// `None` for the login user.
     pub run_as: Option<String>,
-    /// For sudoedit.
+    /// The target user, if the command is sudoedit.
     pub edits_as: Option<String>,
     pub identity: Vec<u8>,
-    /// Empty if that is the last part of the command.
+    /// The name by which it was called. Empty if that is the command's own file name.
     pub called: Vec<u8>,
     pub args: Vec<Vec<u8>>,
     pub variables: Vec<String>,
@@ -42,13 +42,13 @@ pub enum DraftPurpose {
     Additions,
 }
 
-/// All of a rule but whom it is for.
+/// A drafted rule, without the users to whom it applies.
 #[derive(Default, Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct DraftRule {
     run_as: Option<String>,
     commands: BTreeSet<String>,
     options: Option<BTreeSet<String>>,
-    /// Any, if there is none.
+    /// The argument patterns. An empty set permits any arguments.
     args: BTreeSet<String>,
     variables: BTreeSet<String>,
     starts: BTreeSet<String>,
@@ -57,7 +57,7 @@ struct DraftRule {
 }
 
 impl ObservedCommand {
-    /// The bare name by which it was called, if that is what the host has under it, and else its path.
+    /// The name for a rule: the bare name if that resolves to this program, and else its path.
     fn name(&self) -> String {
         let stands_for_it = |name: &&[u8]| {
             let paths = naming::system_paths(name);
@@ -80,7 +80,7 @@ impl ObservedCommand {
         Some(Invocation::of_arguments(&self.args)).filter(Invocation::is_plain)
     }
 
-    /// The command that a sudo would have run, had it not been stopped itself.
+    /// The command that this sudo would have run, if sudo had not been denied.
     pub fn behind_sudo(&self) -> Option<Self> {
         let sudo = self.plain_sudo().filter(|sudo| sudo.action == SudoAction::Run)?;
         let (name, args) = sudo.operands.split_first()?;
@@ -156,7 +156,7 @@ fn draft_rules(uses: &[&ObservedCommand]) -> Vec<(DraftRule, String)> {
             if helper.run_as != one.run_as {
                 body.starts_as.extend(helper.run_as.iter().map(|name| literal(name.as_bytes())));
             }
-            // What the user may run anyway needs no cover.
+            // A helper that the user may run anyway need not be listed in `starts`.
             if helper.run_as.is_some() || !wide.contains(&helper.name()) {
                 body.starts.insert(helper.name());
             }
@@ -177,7 +177,7 @@ fn draft_rules(uses: &[&ObservedCommand]) -> Vec<(DraftRule, String)> {
     merged
 }
 
-/// A program's helpers in a directory of its own stand for all that are there.
+/// Replaces the helpers in a program's private directory by a glob for that directory.
 fn by_directory(helpers: BTreeSet<String>) -> BTreeSet<String> {
     let own_dir = |helper: &String| {
         let (dir, _) = helper.rsplit_once('/')?;
@@ -189,7 +189,7 @@ fn by_directory(helpers: BTreeSet<String>) -> BTreeSet<String> {
     helpers.into_iter().map(|helper| own_dir(&helper).unwrap_or(helper)).collect()
 }
 
-/// One value, or a list that is broken into lines.
+/// Formats one value, or a YAML list that is wrapped into lines.
 fn flow<'a>(values: impl IntoIterator<Item = &'a String>, as_list: bool) -> String {
     let values: Vec<String> = values.into_iter().map(|value| scalar(value)).collect();
     if values.len() == 1 && !as_list {
@@ -286,7 +286,7 @@ pub fn write(uses: &[ObservedCommand], purpose: DraftPurpose) -> String {
         }
     }
     head.extend(left_out.into_iter().take(20));
-    // Users who did the same share a rule.
+    // Users who ran the same commands share a rule.
     let mut shared: BTreeMap<DraftRule, (Vec<String>, String)> = BTreeMap::new();
     for (user, uses) in &by_user {
         for (body, case) in draft_rules(uses) {
@@ -314,7 +314,7 @@ pub fn write(uses: &[ObservedCommand], purpose: DraftPurpose) -> String {
     with_tests_that_pass(text, tests)
 }
 
-/// A command that depended on its directory, or on a file that is gone, makes no test.
+/// Appends the tests that pass. Others depended on their directory, or on a file that is gone.
 fn with_tests_that_pass(rules: String, mut tests: Vec<String>) -> String {
     tests.retain(|test| command::parse(&format!("version: 2\ntests:\n{test}")).is_ok());
     let with = |tests: &[String]| {

@@ -1,4 +1,4 @@
-//! `sessionctl explain`: the verdict on each exec of a command line, and the rules that came nearest.
+//! `sessionctl explain`: shows the verdict on each exec of a command, and the closest rules.
 
 use super::ask_servers::{self, ServerReport};
 use crate::{
@@ -73,7 +73,7 @@ pub struct ExplainOptions {
 #[derive(Serialize, Default)]
 struct Explanation {
     subject: String,
-    /// Where that is not the login's own user.
+    /// The user that the command runs as, unless that is the login user.
     run_as: Option<String>,
     decision: String,
     source: String,
@@ -161,7 +161,7 @@ impl Explanation {
             decisive.map(|rule| rule.line),
         );
         let earlier = &policy.rules[..decisive.map_or(policy.rules.len(), |rule| rule.position)];
-        // A rule about another program is not near, however much else it shares.
+        // A rule for another program is not a close match, whatever else it has in common.
         let is_about_it =
             |rule: &&Rule<F>| rule.unmet(facts).all(|unmet| Some(unmet.field.key()) != program_key);
         let mut nearest: Vec<&Rule<F>> = earlier.iter().filter(is_about_it).collect();
@@ -266,7 +266,7 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     let groups = accounts::groups_of(user)?;
     let is_local = authd.is_local(user, &groups);
     let asks_servers = authd.uses(Method::Tacacs) && !is_local;
-    // Not by `rulebook::load`: a failing test is the very time to ask why.
+    // This bypasses `rule_tests::load`, since `explain` must work when a test fails.
     let path =
         files.policy.clone().or((is_local || authd.uses(Method::Local)).then(|| authd.policy()));
     let rules = path
@@ -367,7 +367,7 @@ fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanatio
     let gone = || error!("there is no process {pid}, or it is not yours to inspect");
     let peer = Peer::of_process(pid).ok_or_else(gone)?;
     let login = Registry::system().login_of(Process(pid)).flatten();
-    // A tmux server can make its client run a command, and outside a session nothing would stop it.
+    // tmux is not asked: its server could make our client run a command, with no supervisor.
     let caller =
         caller::describe(&peer, &policy, None, login.is_some(), |_| None).ok_or_else(gone)?;
     let subject = caller.process.as_ref().map(|process| {

@@ -1,5 +1,5 @@
-//! From the arguments that a command once had as another user, to a pattern that a person would
-//! write: narrow, but not tied to one number, temporary name or log file.
+//! Generalizes the arguments of a command that ran as another user into a pattern. The pattern is
+//! narrow, but not tied to one number, temporary name or log file.
 
 use crate::{
     base::text::is_unprintable,
@@ -7,7 +7,7 @@ use crate::{
 };
 use std::collections::BTreeSet;
 
-/// Files of one kind in one of these are alike. Anywhere else, one file may be a secret beside another.
+/// Only in these directories are files of one type treated alike. Elsewhere, one may be secret.
 const DIRS_OF_SIMILAR_FILES: [&str; 3] = ["/var/log/", "/var/cache/", "/srv/"];
 
 #[derive(Default)]
@@ -108,12 +108,12 @@ fn word(arg: &[u8]) -> String {
         _ if arg.is_empty() => "''".into(),
         _ if is_number(arg) => "[0-9]*".into(),
         Some(start) => format!("{}?*", literal(start)),
-        // A masked secret is any value.
+        // A masked secret matches any value.
         None => literal(arg).replace(r"\*\*\*", "?*"),
     }
 }
 
-/// A glob for exactly these bytes, but for what a rule file cannot hold.
+/// A glob for exactly these bytes. Bytes that a rule file cannot contain become `?`.
 pub fn literal(bytes: &[u8]) -> String {
     let mut glob = String::new();
     for chunk in bytes.utf8_chunks() {
@@ -128,7 +128,7 @@ pub fn literal(bytes: &[u8]) -> String {
         }
         glob.extend(chunk.invalid().iter().map(|_| '?'));
     }
-    // Blanks at the end of a value are not read.
+    // The rule parser trims blanks at the end of a value.
     glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
 }
 

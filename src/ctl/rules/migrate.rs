@@ -57,7 +57,7 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
         .unwrap_or_default();
     let reaches_others =
         policy.default_action == Action::Allow || policy.rules.iter().any(leads_to_others);
-    // Comments on lines of their own stay before the rule that they stood before.
+    // Comments on lines of their own stay in front of the same rule.
     let lines: Vec<&str> = text.lines().map(str::trim_start).collect();
     let comments = |from: usize, to: usize, indent: &str| -> String {
         let between = lines.iter().take(to).skip(from).filter(|line| line.starts_with('#'));
@@ -89,7 +89,7 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
             fields.push("run_as: \"*\"".into());
             widened += 1;
         }
-        // The log knows a rule without a name by its line, which is about to change.
+        // The log identifies an unnamed rule by its line, which changes, so the old name is kept.
         body += &format!("  - name: {}\n", yaml::scalar(&rule.name));
         if !fields.is_empty() {
             body += &format!("    match: {{ {} }}\n", fields.join(", "));
@@ -138,7 +138,7 @@ fn as_flow(texts: Vec<String>) -> String {
     if values.len() == 1 { values.concat() } else { format!("[{}]", values.join(", ")) }
 }
 
-/// In version 2, `$NAME` would be a list.
+/// The node's values, with a leading `$` escaped, since version 2 reads `$NAME` as a list.
 fn texts(node: &Node) -> Result<Vec<String>> {
     let text = |item: &Node| {
         item.text()
@@ -151,7 +151,7 @@ fn without_lists(node: &Node) -> Result<String> {
     if node.entries().is_ok() { Ok(node.to_flow()) } else { texts(node).map(as_flow) }
 }
 
-/// Version 1 permits a program under each of the host's names for it, and version 2 under one.
+/// Adds a program's other names. Version 1 permits all of them, and version 2 only those listed.
 fn with_every_name(node: &Node, rule: &CommandRule) -> Result<String> {
     let mut names = texts(node)?;
     let programs = rule.literals(CommandField::Command).filter(|_| rule.action == Action::Allow);

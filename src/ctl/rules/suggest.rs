@@ -1,4 +1,4 @@
-//! `sessionctl suggest`: from the audit log to the commands that users typed, each with its helpers.
+//! `sessionctl suggest`: extracts the typed commands and their helpers from the audit log.
 
 use super::draft::{self, DraftPurpose, ObservedCommand};
 use crate::{
@@ -51,7 +51,7 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
     for mut login in logins.into_values().filter(|login| login.is_audited || request.denied) {
         login.execs.sort_by_key(|record| record.seq);
         let is_wanted = |record: &Record| {
-            // What a rule denies is meant to be.
+            // A denial by an explicit rule is intended, so no rule is suggested for it.
             let lacked_a_rule = record.decision.as_deref() == Some("deny")
                 && record.rule.as_deref().is_none_or(|rule| rule == "default_action");
             request.filter.admits(record) && (lacked_a_rule || !request.denied)
@@ -70,7 +70,7 @@ fn args(record: &Record) -> Vec<Vec<u8>> {
     record.args.iter().flatten().map(|arg| unescape(arg)).collect()
 }
 
-/// Whether a rule of version 2 would have a say. None would on what the wrapper decides by itself.
+/// Whether version 2 rules would decide this exec, rather than the wrapper by itself.
 fn needs_a_rule(record: &Record) -> bool {
     match record.source.as_deref() {
         _ if record.interprets == Some(true) => false,
@@ -81,7 +81,7 @@ fn needs_a_rule(record: &Record) -> bool {
 }
 
 fn is_as_other(record: &Record) -> bool {
-    // The log has the account's name, where the login has one of several that share it.
+    // The names alone can mislead: `run_as` is the account, which several login names may share.
     record.as_other.unwrap_or(record.parent_seq.is_none() && record.run_as != record.user)
 }
 

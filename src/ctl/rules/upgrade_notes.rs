@@ -9,8 +9,8 @@ use crate::{
     programs,
 };
 
-/// Lines that the network operator's role of release 0.2 permits: the program, its arguments, and
-/// what they do.
+/// Dangerous commands that the network-operator role of release 0.2 permits. Each has the program,
+/// its arguments and their effect.
 const HOLES: [(&str, &str, &str); 2] = [
     ("ip", "l s dev lo xdpgeneric obj x.o sec xdp", "loads the user's BPF program"),
     (
@@ -20,7 +20,7 @@ const HOLES: [(&str, &str, &str); 2] = [
     ),
 ];
 
-/// The rules that have those holes, in a copy of that role or in anything made from it.
+/// Finds the rules that permit those commands, in a copy of that role or a file derived from it.
 pub fn network_role_holes_of_0_2(rules: &Rules) -> Vec<RuleFinding> {
     let holds_for_root = |rule: &&CommandRule| {
         rule.action == Action::Allow && rule.names(CommandField::RunAs, b"root")
@@ -46,7 +46,7 @@ pub fn network_role_holes_of_0_2(rules: &Rules) -> Vec<RuleFinding> {
     found
 }
 
-/// The verdicts that an earlier release gave otherwise for this very file.
+/// Finds the rules for which an earlier release gave different verdicts.
 pub fn corrections(rules: &Rules, files: &Files) -> Vec<RuleFinding> {
     let may_be_older = rules.version == Version::One || files.may_be_from_release_0_2();
     let since_0_2 = since_release_0_2(rules).filter(|_| may_be_older);
@@ -119,7 +119,7 @@ fn since_release_0_1(rules: &Rules) -> Vec<RuleFinding> {
             {
                 continue;
             }
-            // A denial of the file itself still holds for each of its names.
+            // A deny rule for the file itself still applies to each of its names.
             if rule.action == Action::Deny && is_own_file {
                 continue;
             }

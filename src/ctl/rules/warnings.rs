@@ -1,5 +1,5 @@
-//! What `sessionctl check` has to say about command rules that load: those that amount to root, and
-//! those that lead out of supervision.
+//! The warnings of `sessionctl check` about valid command rules that amount to root, or that let a
+//! user escape supervision.
 
 use crate::{
     base::{error::Error, text::sanitized},
@@ -72,7 +72,7 @@ fn operands(rule: &CommandRule, skipped: usize) -> Vec<Glob> {
 
 /// Whether the user chooses a file freely, in any place among the arguments.
 fn names_any_file(rule: &CommandRule, program: &[u8]) -> bool {
-    // The pattern that grep looks for is no file, unless it can be an option.
+    // grep's first operand is a pattern and not a file, unless the user can make it an option.
     let has_options = matches!(rule.matchers(CommandField::Args), [Matcher::Options(_)]);
     let skipped = usize::from(has_options && programs::has(program, Fact::FirstOperandIsPattern));
     last_argument_is_free(rule)
@@ -142,7 +142,7 @@ pub fn permits_program(rule: &CommandRule, path: &str) -> bool {
             || rule.names(CommandField::Command, &command))
 }
 
-/// Why permitting one program as root is as good as a root shell. The text follows the program's name.
+/// Why permitting a program as root is as good as a root shell, as text to follow its name.
 fn why_program_gives_root(rule: &CommandRule, program: &[u8]) -> Option<String> {
     let has = |fact| programs::has(program, fact);
     let root_shell_lines = programs::facts(program).find_map(|fact| match fact {
@@ -207,7 +207,7 @@ fn amounts_to_root(rule: &CommandRule) -> Option<String> {
     loading.map(|(name, _)| format!("lets the user set {}, which loads code", name.to_pattern()))
 }
 
-/// `dpkg -i /srv/*.deb` runs whatever somebody puts there.
+/// Whether the rule installs packages by a wildcard, as `dpkg -i /srv/*.deb` does.
 fn installs_any_file(rule: &CommandRule) -> bool {
     rule.matchers(CommandField::Args).iter().any(|matcher| match matcher {
         Matcher::Args(ArgsPattern::Glob(glob)) => {
@@ -225,7 +225,7 @@ pub fn about<F: Field>(rule: &Rule<F>, what: impl std::fmt::Display) -> Error {
     rule.locate(error!("rule `{}` {what}", rule.name))
 }
 
-/// What does not hold as it seems to.
+/// Finds the rules that do not have the effect that they seem to have.
 pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
     let (policy, mut found) = (&rules.policy, Vec::new());
     let reaches_others = policy

@@ -137,7 +137,7 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
             "systemctl start session-authd, and see that `listen` and `service_endpoint` agree",
         ),
     }
-    // What is wrong with these has been said already.
+    // `check` has already reported any error in these.
     let Ok((servers, authd)) = files.authd().and_then(|authd| Ok((Servers::new(&authd)?, authd)))
     else {
         return Ok(());

@@ -1,4 +1,4 @@
-//! `sessionctl enable` and `disable`: a user's login shell, and the way back.
+//! `sessionctl enable` and `disable`: change a user's login shell to the wrapper, and back.
 
 use super::{
     host_settings,
@@ -31,7 +31,7 @@ use std::{
     time::Duration,
 };
 
-/// Keeps two runs from losing each other's entries.
+/// Locks the files of shells, so that concurrent runs do not lose each other's entries.
 fn lock_shells() -> Result<fs::File> {
     if !nix::unistd::geteuid().is_root() {
         bail!("only root can change a login shell");
@@ -86,11 +86,11 @@ fn set_shell(user: &str, shell: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Who logs in to an account.
+/// The kind of account that is enabled.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Account {
     Personal,
-    /// Users of other names, whom a name service maps to it. No server need know its own name.
+    /// A name service maps users of other names to it. No server needs to know its own name.
     Template,
 }
 
@@ -123,7 +123,7 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
             user.shell.display()
         );
     }
-    // The trial is of the login as it will be, so the shell is kept first.
+    // The shell is stored first, so that the trial login uses it as a real login will.
     store(KEPT, name, Some(&user.shell))?;
     let mut shell = configured_shell(name);
     if let Err(with_own_shell) = try_login(&user, &wrapper, account) {
@@ -152,7 +152,7 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
 }
 
 fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
-    // All else about the login has worked by the time a server says no to the name.
+    // If a server denies the name, everything else about the login has already worked.
     let refused = |why: &str| {
         let has_servers = Files::default().authd()?.uses(Method::Tacacs);
         match account {
@@ -172,7 +172,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
     }
     let mut trial = Command::new(wrapper);
     trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());
-    // With the user's groups, which rules and settings go by.
+    // The trial runs with the user's groups, since rules and settings depend on them.
     let credentials = accounts::credentials(&user.name, user.uid, user.gid)?;
     crate::sys::process::before_exec(&mut trial, move || Ok(credentials.switch_permanently()?));
     let output = trial.output().context(wrapper.display())?;
@@ -180,7 +180,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
         let said = String::from_utf8_lossy(&output.stderr);
         return refused(&format!("{} ({})", said.trim(), output.status));
     }
-    // Inside a supervised login the trial ran under our own supervisor, and asked nobody.
+    // Inside a supervised login, the trial ran under our supervisor and did not ask the daemon.
     if filter::is_installed() {
         let config = Files::default().wrapper()?;
         let privilege_level = config.privilege_level.map_or(1, |level| level.0);
@@ -206,7 +206,7 @@ fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
     Ok(())
 }
 
-/// Without a name, for every local user who is enabled.
+/// Restores a user's shell. Without a name, it does so for every enabled local user.
 pub fn disable(name: Option<&str>) -> Result<()> {
     let _lock = lock_shells()?;
     let previous = Shells::read(PREVIOUS)?;
@@ -233,7 +233,7 @@ pub fn disable(name: Option<&str>) -> Result<()> {
         {
             tracing::warn!("the kernel layer may still hold for {name}: {error}");
         }
-        // A damaged file must not stand in the way back.
+        // A damaged file must not prevent disabling the user.
         let _ = store(KEPT, &name, None);
         outln!("{name} has {} again; logins that are open stay supervised", shell.display());
     }

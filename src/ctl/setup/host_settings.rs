@@ -1,4 +1,4 @@
-//! The settings of a host by which a user gets round the wrapper. Part of `sessionctl doctor`.
+//! Checks for host settings that let a user bypass the wrapper. Part of `sessionctl doctor`.
 
 use super::{gate, installation::enabled_users, sshd_settings, sudo_settings};
 use crate::{
@@ -9,11 +9,12 @@ use crate::{
 use nix::unistd::Group;
 use std::{fs, path::Path};
 
-/// Members of these groups can become root with no sudo: through a service's socket, or a device.
+/// Members of these groups can become root without sudo, through a service's socket or a device.
 const ROOT_GROUPS: [&str; 9] =
     ["root", "disk", "kmem", "docker", "podman", "lxd", "incus-admin", "libvirt", "libvirtd"];
 
-/// `sshd -T` shows a `Match` block only to a connection that it matches.
+/// Whether a ForceCommand starts the wrapper. This reads the files, since `sshd -T` shows a `Match`
+/// block only for a connection that it matches.
 pub fn has_force_command() -> bool {
     let included = fs::read_dir("/etc/ssh/sshd_config.d")
         .into_iter()
@@ -46,7 +47,7 @@ fn supervised_users(config: &WrapperConfig) -> Vec<String> {
     users
 }
 
-/// The ways to root that begin outside any login.
+/// Checks for ways to become root from outside any login.
 fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
     gate::inspect(findings);
     sshd_settings::inspect_user_rc(findings, users);
@@ -114,7 +115,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     }
 }
 
-/// For `enable`: the ways by which this user would run something with no verdict, or fail to.
+/// Checks, for `enable`, how this user could run something without a verdict, or be unable to.
 pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
     inspect_ways_to_root(findings, &[user.into()]);
     sshd_settings::inspect_sftp(findings, user);

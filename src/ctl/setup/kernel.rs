@@ -1,4 +1,4 @@
-//! `sessionctl kernel`: loading the kernel layer, keeping it current, and what `doctor` says of it.
+//! `sessionctl kernel`: loads the kernel layer, keeps it up to date, and checks it for `doctor`.
 
 use super::installation::enabled_users;
 use crate::{
@@ -29,9 +29,9 @@ use std::{
 
 /// How soon a changed configuration, a replaced file or a new mount is seen.
 const REFRESH: Duration = Duration::from_secs(2);
-/// Users are looked up in a directory, so less often unless the configuration has changed.
+/// Users are refreshed less often, unless the configuration changes, as that asks a directory.
 const REFRESH_USERS: Duration = Duration::from_secs(300);
-/// How long an event waits for others to travel with.
+/// How long an event waits, so that others can be sent in the same batch.
 const BATCH_DELAY: Duration = Duration::from_millis(100);
 const START_IT: &str = "systemctl restart session-kernel";
 
@@ -73,7 +73,7 @@ pub fn run(action: &KernelCommand, files: &Files, json: bool) -> Result<()> {
             if enabled_users().contains(user) {
                 bail!("{user} is supervised; use `sessionctl disable {user}`");
             }
-            // An account that has been deleted has only its number.
+            // A deleted account can be named only by its uid.
             let uid = match user.parse() {
                 Ok(uid) => uid,
                 Err(_) => accounts::existing(user)?.uid.as_raw(),
@@ -88,7 +88,7 @@ fn load(config: &WrapperConfig) -> Result<()> {
     kernel::load(config, &wrapper_program()?, &enabled_users())
 }
 
-/// Says whether it was loaded.
+/// Returns whether the layer was loaded.
 fn unload(files: &Files) -> Result<bool> {
     if kernel_layer::is_loaded() {
         operator_record::record(files, "kernel", "unload");
@@ -96,7 +96,7 @@ fn unload(files: &Files) -> Result<bool> {
     kernel::unload()
 }
 
-/// For `enable`, whose user may have jobs before their next login.
+/// Updates the layer's users for `enable`, since a user may run jobs before their next login.
 pub fn refresh_users() -> Result<()> {
     if !kernel_layer::is_loaded() {
         return Ok(());
@@ -128,7 +128,7 @@ fn show(json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Brings the kernel into line with the configuration.
+/// Loads or unloads the layer, as the configuration says.
 fn start(files: &Files) -> Result<()> {
     let config = files.wrapper()?;
     if config.kernel_layer() == KernelLayer::Off {
@@ -138,7 +138,7 @@ fn start(files: &Files) -> Result<()> {
 }
 
 fn serve(files: &Files) -> Result<()> {
-    // They are taken between batches, so that no record is in hand when this ends.
+    // These signals are handled only between batches, so that no record is lost on exit.
     let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     let endings = endings.thread_block().and_then(|()| SignalFd::new(&endings));
     let endings = endings.context("cannot wait for signals")?;
@@ -168,7 +168,7 @@ fn serve(files: &Files) -> Result<()> {
         let has_news = either[0].any() == Some(true) || maps.unreported_losses() > 0;
         pause = BATCH_DELAY;
         if has_news {
-            // While the daemon is away, the ring is the safest place for them.
+            // While the daemon is down, the events are safest in the kernel's ring buffer.
             if status::fetch(&endpoint).is_err() {
                 endpoint = files.endpoint().unwrap_or(endpoint);
                 pause = REFRESH / 2;
@@ -190,9 +190,9 @@ fn serve(files: &Files) -> Result<()> {
 struct MapRefresher {
     lists_set: Instant,
     users_set: Instant,
-    /// The configuration that the users were set by.
+    /// The text of the configuration at the last refresh of the users.
     text: Vec<u8>,
-    /// A fault is logged once, and the maps stay as they were.
+    /// The last error, so that it is logged only once. The maps stay as they were.
     fault: Option<crate::base::error::Error>,
 }
 
@@ -216,7 +216,7 @@ impl MapRefresher {
     fn refresh(&mut self, files: &Files, maps: &mut KernelMaps) -> Result<()> {
         let text = files.config_path().and_then(|path| fs::read(path).ok()).unwrap_or_default();
         let config = files.wrapper()?;
-        // A file that an editor has just emptied or moved says this too, so it takes a restart.
+        // A file that an editor has just emptied or moved also reads as "off", so we do not unload.
         if config.kernel_layer() == KernelLayer::Off {
             bail!("kernel_layer is off now; `{START_IT}` unloads it");
         }
@@ -232,7 +232,7 @@ impl MapRefresher {
 pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     let setting = config.kernel_layer();
     if kernel_layer::is_loaded() {
-        // The reader holds this lock for as long as it runs.
+        // `sessionctl kernel run` holds this lock for as long as it runs.
         let is_unread =
             fs::File::open(kernel_layer::PINS).is_ok_and(|pins| pins.try_lock_shared().is_ok());
         if setting == KernelLayer::Off {

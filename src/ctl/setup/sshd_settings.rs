@@ -1,4 +1,4 @@
-//! The settings of sshd by which a user gets round the wrapper.
+//! Checks for the settings of sshd that let a user bypass the wrapper.
 
 use crate::{
     ctl::findings::Findings,
@@ -21,7 +21,7 @@ const SNIPPET: &str = "use share/doc/session-wrapper/examples/sshd_config.exampl
 struct SshdSettings(Vec<(String, String)>);
 
 impl SshdSettings {
-    /// For one user, or for all.
+    /// Reads the settings for one user, or else the global ones.
     fn read(user: Option<&str>) -> Result<Self, String> {
         let connection = user.map(|user| format!("-Cuser={user},host=localhost,addr=127.0.0.1"));
         let output = Command::new("/usr/sbin/sshd").arg("-T").args(connection).output();
@@ -68,7 +68,7 @@ impl SshdSettings {
     }
 }
 
-/// A file that is not there yet is the user's to make if its nearest directory is theirs.
+/// Whether the user can change a file. For a missing file, its nearest directory decides.
 fn can_change(user: &User, file: &Path) -> bool {
     let existing = file.ancestors().find(|path| path.exists()).unwrap_or(file);
     !user.uid.is_root()
@@ -87,7 +87,7 @@ fn expand(name: &str, user: &User) -> PathBuf {
 }
 
 fn names_internal_sftp(path: &Path) -> bool {
-    // The user chooses what the name leads to, and merely opening a device has effects.
+    // The file type is checked first: the user controls the path, and opening a device has effects.
     let handle = OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path);
     let mut content = Vec::new();
     if let Ok(handle) = handle
@@ -101,7 +101,7 @@ fn names_internal_sftp(path: &Path) -> bool {
     String::from_utf8_lossy(&content).lines().any(is_used)
 }
 
-/// `users` are the supervised ones. With none, it is the settings for all that count.
+/// `users` are the supervised users. If there are none, the global settings are checked.
 pub fn inspect(findings: &mut Findings, users: &[String]) {
     let mut asked: Vec<Option<&str>> = users.iter().map(|user| Some(user.as_str())).collect();
     if asked.is_empty() {

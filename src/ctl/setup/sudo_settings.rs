@@ -1,7 +1,7 @@
-//! The settings of sudo that get past the gate, or that do not work in a supervised login.
+//! Checks for sudo settings that bypass the gate, or that do not work in a supervised login.
 //!
-//! A process has one tracer, and that is the supervisor. sudo's `intercept` and `log_subcmds` trace
-//! too, unless they are told to preload a library instead.
+//! A process can have only one tracer, which is the supervisor. sudo's `intercept` and
+//! `log_subcmds` also trace, unless they are configured to preload a library instead.
 
 use crate::ctl::findings::Findings;
 use std::process::{Command, Stdio};
@@ -40,8 +40,8 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
     }
 }
 
-/// `listing` is what `sudo -l` prints: the defaults that fit the user in their order, those for
-/// single commands and target users, and the user's commands with their tags.
+/// Whether sudo would trace commands. `listing` is the output of `sudo -l`: the user's defaults in
+/// order, the defaults for single commands and target users, and the commands with their tags.
 fn would_trace(listing: &str) -> bool {
     let (mut intercepts, mut logs, mut preloads, mut for_some) = (false, false, false, false);
     let (general, specific) = listing.split_once("\n\n").unwrap_or((listing, ""));

@@ -1,4 +1,4 @@
-//! Paths on the host: where they lead, who could change that, and what a command is called.
+//! Paths on the host: how they resolve, who can redirect them, and how commands are named.
 
 pub mod naming;
 mod walk;
@@ -11,10 +11,10 @@ use std::{
 };
 pub use walk::{PathWalk, is_root};
 
-/// As many as the kernel follows.
+/// The kernel's limit on symbolic links in one path.
 pub const MAX_LINKS: usize = 40;
 
-/// Tells a file from every other that exists at the same time.
+/// Identifies a file among all that exist at the same time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct FileId {
     pub device: u64,
@@ -32,7 +32,8 @@ impl FileId {
         }
     }
 
-    /// Only its mount is known: that is a user's FUSE mount, where all files are theirs alike.
+    /// Whether only the device is known. This happens on a user's FUSE mount, where the user
+    /// controls all files equally.
     pub fn lacks_inode(self) -> bool {
         self.inode == 0
     }
@@ -60,7 +61,7 @@ pub fn basename(path: &[u8]) -> &[u8] {
     path.rsplit(|byte| *byte == b'/').next().unwrap_or(path)
 }
 
-/// An absolute path without `.`, `..` or doubled slashes, going by its text alone.
+/// Removes `.`, `..` and repeated slashes from an absolute path, without accessing any file.
 pub fn normalize(path: &[u8]) -> Vec<u8> {
     let mut parts = vec![&b""[..]];
     for part in path.split(|byte| *byte == b'/') {

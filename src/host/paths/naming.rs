@@ -1,5 +1,5 @@
-//! The name under which a program is judged. Execs, rules and lists all get theirs here, which is
-//! what makes `/bin/ls` and `/usr/bin/ls` one command.
+//! Determines the name under which a program is judged. Execs, rules and lists all use this module,
+//! so that `/bin/ls` and `/usr/bin/ls` are one command.
 
 use super::{FileId, MAX_LINKS, PathWalk, basename, from_bytes, is_root, to_bytes};
 use crate::programs::{self, Fact, without_version};
@@ -11,7 +11,7 @@ use std::{
     sync::LazyLock,
 };
 
-/// Goes before the apparent path of a file that the host does not have under that path.
+/// The prefix for the apparent path of a file that is not at that path on the host.
 pub const UNNAMED: &str = "unnamed:";
 
 pub const SYSTEM_DIRS: [&str; 6] =
@@ -32,7 +32,7 @@ fn file_has(path: &Path, fact: Fact) -> bool {
     programs::facts_of_name(basename(to_bytes(path))).contains(&fact)
 }
 
-/// Whether rules for the first release could mean several commands by this file.
+/// Whether release 0.1 treated all names of this multi-call program as one command.
 pub fn is_multi_call_since_0_2(resolved: &Path) -> bool {
     file_has(resolved, Fact::MultiCallSince0_2)
 }
@@ -41,7 +41,8 @@ pub fn is_restricted_variant(path: &[u8]) -> bool {
     file_has(from_bytes(path), Fact::RestrictedVariant)
 }
 
-/// Alpine has `busybox.static` and Yocto `busybox.nosuid`; busybox takes any such name for its own.
+/// Whether the program is busybox or the like. A prefix is enough: busybox accepts names such as
+/// Alpine's `busybox.static` and Yocto's `busybox.nosuid` as its own.
 pub fn is_toolbox(path: &Path) -> bool {
     static TOOLBOXES: LazyLock<Vec<&str>> =
         LazyLock::new(|| programs::names_with(Fact::Toolbox).collect());
@@ -50,7 +51,7 @@ pub fn is_toolbox(path: &Path) -> bool {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Name {
-    /// The resolved path says it all.
+    /// The resolved path is the command.
     Own,
     /// A tool of a multi-call program, by the path of the host's link to it.
     Linked(Vec<u8>),
@@ -58,13 +59,13 @@ pub enum Name {
     Unlinked(Vec<u8>),
 }
 
-/// The name by which a program knows itself. A login shell's has a dash before it.
+/// The name by which a program was called, without the leading dash of a login shell.
 pub fn called(argv0: &[u8]) -> &[u8] {
     let name = basename(argv0);
     name.strip_prefix(b"-").unwrap_or(name)
 }
 
-/// Where the host keeps the links to a program.
+/// The directories that are searched for links to a program.
 fn link_dirs(resolved: &Path) -> impl Iterator<Item = &Path> {
     resolved.parent().into_iter().chain(SYSTEM_DIRS.iter().map(Path::new))
 }
@@ -78,7 +79,7 @@ fn find_link<'a>(
         .find_map(|dir| Some(fs::canonicalize(dir).ok()?.join(from_bytes(name))))
 }
 
-/// What is in those directories. On most hosts, several of their names lead to the same one.
+/// The entries of `link_dirs`. Each directory is read once, though several paths may lead to it.
 fn neighbours(resolved: &Path) -> impl Iterator<Item = fs::DirEntry> {
     let dirs: BTreeSet<PathBuf> = link_dirs(resolved).flat_map(fs::canonicalize).collect();
     dirs.into_iter().flat_map(fs::read_dir).flatten().flatten()
@@ -93,7 +94,8 @@ pub fn other_names(resolved: &Path, file: FileId) -> BTreeSet<PathBuf> {
     paths.filter(|path| path != resolved && file.is_at(path)).collect()
 }
 
-/// A link in a backup, or in somebody's home, does not make a program a box of tools.
+/// Whether the file has a hard link of another name in `link_dirs`. A link in a backup or a home
+/// directory does not make it a multi-call program.
 fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
     neighbours(resolved)
         .filter(|entry| {
@@ -102,12 +104,12 @@ fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
         .any(|entry| file.is_at(entry.path()))
 }
 
-/// Whether the program is one of those known to look at its name.
+/// Whether the program is known to act differently depending on `argv[0]`.
 pub fn is_multi_call(resolved: &Path) -> bool {
     is_toolbox(resolved) || file_has(resolved, Fact::MultiCall) || is_multi_call_since_0_2(resolved)
 }
 
-/// What the file at `resolved`, which has `links` hard links, is when it is called as `argv0`.
+/// Names the file at `resolved`, which has `links` hard links, when it is called as `argv0`.
 pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> Name {
     let called = called(argv0);
     if called == basename(to_bytes(resolved)) {
@@ -129,8 +131,8 @@ fn is_same_name(one: &[u8], other: &[u8]) -> bool {
     without_version(basename(one)) == without_version(basename(other))
 }
 
-/// What version 2 rules permit a program as: `command`, unless it is called by a name that is
-/// more than another path to it, an alternative or a version. `spelled` is the path of the exec.
+/// The name under which version 2 rules permit a program. This is `command`, unless `argv0` is more
+/// than another path, an alternative or a version of it. `given_path` is the exec's path.
 pub fn identity(
     resolved: &Path,
     file: FileId,

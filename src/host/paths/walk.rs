@@ -1,4 +1,4 @@
-//! Following a path one step at a time, to see who has a say in where it leads.
+//! Resolves a path one component at a time, to find out who can change where it leads.
 
 use crate::{
     base::error::{Context, Result},
@@ -60,7 +60,7 @@ impl PathWalk {
         walk
     }
 
-    /// Notes the current place, and returns its target if it is a link.
+    /// Records the current component, and returns its target if it is a link.
     fn step(&mut self) -> io::Result<Option<PathBuf>> {
         let metadata = fs::symlink_metadata(&self.resolved)?;
         let target = metadata.is_symlink().then(|| fs::read_link(&self.resolved)).transpose()?;
@@ -68,7 +68,7 @@ impl PathWalk {
         Ok(target)
     }
 
-    /// What the path names, if it exists.
+    /// The metadata of the file at the path, if it exists.
     pub fn metadata(&self) -> Option<&Metadata> {
         let step = self.steps.iter().rfind(|(path, _)| *path == self.resolved);
         step.filter(|_| self.stopped_by.is_none()).map(|(_, metadata)| metadata)
@@ -88,7 +88,7 @@ impl PathWalk {
     /// Fails unless only `trusted` owners can change the file or redirect the path to it.
     pub fn check_only_changeable_by(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
         match &self.stopped_by {
-            // The rest of the path has not been looked at, and a `..` in it can lead anywhere.
+            // The rest of the path was not checked, and a `..` in it can lead anywhere.
             Some(why) => bail!("it cannot be opened: {why}"),
             None => self.check(self.steps.len(), trusted, |_, _| true),
         }
@@ -99,11 +99,11 @@ impl PathWalk {
         let in_group = |path: &Path, step: &Metadata| {
             step.gid() == user.gid || user.groups.contains(&step.gid()) || has_acl(path)
         };
-        // The kernel gets no further than the walk did, unless somebody makes what is missing.
+        // A missing component is safe, unless the user can create it in the last directory.
         self.check(self.steps.len(), |owner| owner == 0 || owner != user.uid, in_group)
     }
 
-    /// `fears_group` says whether a step's group may have an untrusted member.
+    /// Checks `count` steps. `group_is_untrusted` says if a step's group has untrusted members.
     fn check(
         &self,
         count: usize,
@@ -115,7 +115,7 @@ impl PathWalk {
             if !trusted(step.uid()) {
                 bail!("{place} belongs to {}", crate::host::accounts::name_of(step.uid()));
             }
-            // In a sticky directory others can add names, but not take the next step's away.
+            // In a sticky directory, others can add entries but cannot replace the next component.
             let sticky = step.is_dir() && step.mode() & 0o1000 != 0 && index + 1 < self.steps.len();
             // A right that an ACL grants shows in the group's bits.
             let writable =
@@ -123,7 +123,7 @@ impl PathWalk {
             if writable && !sticky && (step.is_dir() || step.is_file()) {
                 bail!("{place} is writable by its group or by everyone");
             }
-            // On these two a user's own content can appear to be root's.
+            // On procfs and FUSE, a user's own content can appear to belong to root.
             if index > 0 && step.dev() != self.steps[index - 1].1.dev() && !step.is_symlink() {
                 let kind = statfs(path).context(&place)?.filesystem_type();
                 if kind == PROC_SUPER_MAGIC || kind == FUSE_SUPER_MAGIC {

@@ -1,4 +1,4 @@
-//! How the user proved who they are, as sshd lists it: one line for each method that succeeded.
+//! How the user authenticated, as sshd lists it: one line for each method that succeeded.
 
 use super::plan::LoginPlan;
 use crate::{
@@ -19,13 +19,13 @@ use std::{fs::File, io::Read, os::unix::fs::MetadataExt, time::Duration};
 
 const MAX_BYTES: u64 = 64 << 10;
 const FILE_PREFIX: &[u8] = b"/tmp/sshauth.";
-/// The kernel keeps the times of files and of processes only about this exactly.
+/// The approximate precision of the kernel's file and process timestamps.
 const CLOCK_STEP: Duration = Duration::from_millis(12);
 
 #[derive(Default)]
 pub struct AuthInfo {
     pub lines: Vec<String>,
-    /// It never left root's hands. Otherwise it comes from a file that belongs to the user.
+    /// Whether the lines came through PAM, out of the user's reach, and not from a user-owned file.
     pub is_from_pam: bool,
 }
 
@@ -41,7 +41,7 @@ impl AuthInfo {
         Self { lines: text.lines().map(String::from).collect(), is_from_pam }
     }
 
-    /// A password among the methods may have gone to the TACACS+ server, so it makes them unknown.
+    /// The method to report. It is unknown if a password was used, which TACACS+ may have checked.
     pub fn method(&self) -> Authentication {
         let mut found = Authentication::Unknown;
         for line in &self.lines {
@@ -56,15 +56,15 @@ impl AuthInfo {
     }
 }
 
-/// sshd tells PAM, and the gate's module keeps that in a descriptor of sshd's privileged process.
+/// Opens the memory file that the gate's PAM module left in sshd's privileged process.
 fn kept_by_the_gate(monitor: Process) -> Option<File> {
     let wanted = [b"/memfd:", AUTH_INFO_NAME.to_bytes(), b" (deleted)"].concat();
     let mut entries = monitor.descriptors().ok()?.into_iter().map(|fd| format!("fd/{fd}"));
     monitor.open(&entries.find(|entry| monitor.link(entry).is_ok_and(|link| link == wanted))?).ok()
 }
 
-/// With `ExposeAuthInfo`, sshd writes a file of the user's and names it in `SSH_USER_AUTH`. The user
-/// can set that variable too, so the file counts only if everything about it is as sshd makes it.
+/// Opens the user-owned file that sshd names in `SSH_USER_AUTH` under `ExposeAuthInfo`. The user
+/// can set that variable too, so the file counts only if it looks exactly as sshd creates it.
 fn exposed_by_sshd(plan: &LoginPlan, monitor: Process) -> Option<File> {
     let (environment, user) = (&plan.launch.environment, &plan.identity.credentials);
     let path = environment.get("SSH_USER_AUTH")?;
@@ -77,7 +77,7 @@ fn exposed_by_sshd(plan: &LoginPlan, monitor: Process) -> Option<File> {
     }
     let handle = open_as(user, paths::from_bytes(path), OFlag::O_PATH | OFlag::O_NOFOLLOW).ok()?;
     let found = handle.metadata().ok()?;
-    // sshd writes it after the connection began, and before it forks the process that we came from.
+    // sshd writes the file after the connection began, and before it forks our ancestor.
     let changed = Duration::new(found.ctime().try_into().ok()?, found.ctime_nsec() as u32);
     let mut below_sshd = Process::current().self_and_ancestors().map(|(process, _)| process);
     let first =
@@ -89,7 +89,7 @@ fn exposed_by_sshd(plan: &LoginPlan, monitor: Process) -> Option<File> {
     (in_time && is_as_made).then(|| open_as(user, &proc_fd_path(&handle), OFlag::O_RDONLY).ok())?
 }
 
-/// Since the Unix epoch.
+/// The start time of a process, since the Unix epoch.
 fn started_at(process: Process) -> Option<Duration> {
     let now = |clock| clock_gettime(clock).ok().map(Duration::from);
     let booted = now(ClockId::CLOCK_REALTIME)?.checked_sub(now(ClockId::CLOCK_BOOTTIME)?)?;

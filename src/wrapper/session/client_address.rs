@@ -15,14 +15,14 @@ use std::{
 pub fn claimed(environment: &Environment) -> Option<String> {
     let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
     let text = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"))?;
-    // Behind a socket for both families, Dropbear writes 192.0.2.1 as ::ffff:192.0.2.1.
+    // On a dual-stack socket, Dropbear writes 192.0.2.1 as ::ffff:192.0.2.1.
     Some(text.parse().map_or(text, |address: IpAddr| address.to_canonical().to_string()))
 }
 
-/// The address that the kernel gives. `None` if sshd has no TCP connection, as under a ProxyCommand.
+/// The address from the kernel. `None` if sshd has no TCP connection, as under a ProxyCommand.
 pub fn from_socket(origin: &LoginOrigin, environment: &Environment) -> Option<String> {
-    // sshd may also hold connections that it made itself, as to a directory. Those come from a port
-    // that the kernel chose, and were opened after the client's.
+    // sshd may also have outgoing connections, for example to a directory service. Those have an
+    // ephemeral local port, and were opened after the client's connection.
     let (connections, ephemeral) = (connections_of(origin.monitor?), ephemeral_ports());
     let is_accepted = |(local, _): &&(SocketAddr, SocketAddr)| !ephemeral.contains(&local.port());
     let described = environment.text("SSH_CONNECTION").unwrap_or_default();

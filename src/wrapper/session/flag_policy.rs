@@ -1,4 +1,4 @@
-//! Deciding between a flag and the configuration, where the flag may be a user's.
+//! Chooses between a flag and the configuration, given that the flag may come from the user.
 
 use super::trusted_files;
 use crate::{
@@ -19,13 +19,14 @@ use std::{
 pub struct FlagPolicy {
     pub privilege: Privilege,
     pub by_sshd: bool,
-    /// The flags that were let through although they are not known to be harmless.
+    /// The flags that were accepted although they are not known to be harmless.
     pub weakening: RefCell<Vec<&'static str>>,
 }
 
 impl FlagPolicy {
-    /// In a setuid wrapper a flag must be `harmless` next to the configured value. Next to a mere
-    /// default it need not be if sshd passed it, since it then comes from the operator's shim.
+    /// Chooses one value. A setuid wrapper accepts a flag only if it is `harmless` compared with
+    /// the configured value, or if the key is unset and sshd passed the flag from the operator's
+    /// shim.
     pub fn choose<T>(
         &self,
         name: &'static str,
@@ -67,11 +68,12 @@ impl FlagPolicy {
                         && flag.is_some_and(trusted_files::is_in_config_directory))
             },
         )?;
-        // The supervisor reads it again later, from another directory.
+        // The path must be absolute, since the supervisor rereads it after changing directory.
         chosen.map(|path| std::path::absolute(path).context(path.display())).transpose()
     }
 
-    /// Rules match on these, so a user who runs the wrapper by hand does not get to supply them.
+    /// Chooses the port or the remote address. Rules match on these, so a user who runs the wrapper
+    /// by hand cannot supply them.
     pub fn context(
         &self,
         name: &str,
@@ -84,7 +86,7 @@ impl FlagPolicy {
             });
             return None;
         }
-        // Each backslash may take four bytes in a packet.
+        // Backslashes are replaced, since each may take four bytes in a TACACS+ packet.
         flag.map(sanitized)
             .or(from_sshd)
             .map(|text| truncated(&text.replace('\\', "?"), MAX_FIELD_BYTES).into())

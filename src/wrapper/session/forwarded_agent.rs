@@ -1,5 +1,5 @@
-//! What becomes of the agent that `SSH_AUTH_SOCK` names: it is guarded if it can be. If it cannot,
-//! the session gets it only where no rule would have stood in its way.
+//! Guards the agent that `SSH_AUTH_SOCK` names. If it cannot be guarded, the session gets the agent
+//! only if no rule restricts its use.
 
 use super::plan::LoginPlan;
 use crate::{
@@ -18,11 +18,11 @@ pub enum AgentRules {
     /// The session has no agent.
     NotNeeded,
     Loaded(Box<WatchedRules<AgentPolicy>>),
-    /// A rescue user is let in even so.
+    /// The rules are invalid, but the login continues because the user is a rescue user.
     Broken(Error),
 }
 
-/// For while the real uid is still the user's, which says what they may be shown of a fault.
+/// Call this while the real uid is still the user's, since that decides what an error may show.
 pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
     if plan.parser.is_none() {
         return Ok(AgentRules::NotNeeded);
@@ -34,7 +34,7 @@ pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
     }
 }
 
-/// Leaves the session's `SSH_AUTH_SOCK` as it is to be.
+/// Takes over the forwarded agent, and updates the session's `SSH_AUTH_SOCK` accordingly.
 pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Option<Forwarded> {
     let parser = plan.parser.take()?;
     let policy = match rules {
@@ -46,7 +46,7 @@ pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Opt
         }
     };
     let environment = &mut plan.launch.environment;
-    // Otherwise it is an agent of this host's, as on a desktop.
+    // An agent that is not forwarded runs on this host, as on a desktop.
     let is_forwarded = plan.origin.sshd.is_some() || environment.get("SSH_CONNECTION").is_some();
     match agent::claim(environment.get(VARIABLE)?, plan.privilege, plan.origin.sshd) {
         Ok(Some(upstream)) => {

@@ -1,5 +1,5 @@
-//! The process that sshd started. It stands in for the shell: it passes signals on, and it ends as
-//! the shell ends.
+//! The front: the process that sshd started. It forwards signals to the shell, and exits with the
+//! shell's status.
 
 use super::{
     plan::LoginPlan,
@@ -70,7 +70,7 @@ impl FrontChannel {
 
 struct Front {
     supervisor: Pid,
-    /// The reader of agent requests, until it has been collected.
+    /// The process that parses agent requests, until it has been reaped.
     parser: Cell<Option<Pid>>,
     leads_session: bool,
     recording: Option<RecordingOptions>,
@@ -83,7 +83,7 @@ pub fn run(
     supervisor: Pid,
     channel: FrontChannel,
 ) -> ! {
-    // The reader ends when the last copy of its socket is closed.
+    // The parser exits when the last copy of its socket is closed, so the front drops its copy.
     let parser = plan.parser.take().map(|parser| parser.pid).into();
     let mut front = Front {
         supervisor,
@@ -92,7 +92,7 @@ pub fn run(
         recording: plan.settings.recording.take(),
         shell: None,
     };
-    // As the user, it can be signalled by them and can signal nothing that they could not.
+    // The front runs as the user, so they can signal it, and it can signal only what they can.
     if plan.privilege == Privilege::Setuid
         && plan.identity.credentials.switch_keeping_saved_gid().is_err()
         && plan.identity.switch_permanently().is_err()
@@ -120,7 +120,7 @@ pub fn run(
                 end_as(status)
             }
             None => {
-                // The supervisor was killed. The shell can start nothing more, but may go on.
+                // The supervisor was killed. The shell can start nothing more, but may run on.
                 let _ = sys::process::wait(Some(supervisor), 0);
                 if let Some((_, Some(shell))) = &front.shell {
                     front.relay_until(shell, &signals);
@@ -157,7 +157,7 @@ impl Front {
 
     fn relay(&self, info: &libc::signalfd_siginfo) {
         let number = info.ssi_signo as i32;
-        // A recorded shell hears of a resize or a hang-up from its own terminal.
+        // A recorded shell learns of a resize or a hang-up from its own terminal.
         if let Some(RecordingOptions { wakeup: Some(wakeup), .. }) = &self.recording
             && info.ssi_code == libc::SI_KERNEL
             && [libc::SIGWINCH, libc::SIGHUP, libc::SIGCONT].contains(&number)
@@ -165,7 +165,7 @@ impl Front {
             let _ = wakeup.write(1);
             return;
         }
-        // What the terminal sends goes to the whole process group, so the shell has it already.
+        // The terminal signals the whole process group, so the shell already has this signal.
         let from_terminal = info.ssi_code == libc::SI_KERNEL
             && self.recording.is_none()
             && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);

@@ -1,8 +1,8 @@
-//! Keeping a user from passing the gate with a login on terms of their own.
+//! Keeps a user from passing the gate with a login whose settings they chose.
 //!
 //! The gate lets every supervised login gain privilege. Under a ForceCommand, the user's shell runs
-//! first and can start the wrapper with any flags, and nothing tells those from a shim's. So while
-//! the gate holds for a user, their logins gain privilege only on the terms of `config.toml`.
+//! first and can start the wrapper with any flags, which look just like a shim's. So if the gate
+//! applies to a user, their logins gain privilege only with the settings of `config.toml`.
 
 use super::trusted_files;
 use crate::{
@@ -16,12 +16,12 @@ use crate::{
 };
 use std::path::Path;
 
-/// In doubt, it does.
+/// Whether the gate applies to this user. In doubt, it returns true.
 pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
     if privilege != Privilege::Setuid || !gate::may_be_on() {
         return false;
     }
-    // Not the file that a flag may have named.
+    // This reads the default configuration, even if `--config` names another file.
     let path = Path::new(DEFAULT_PATH);
     let config = match file::is_present(path) {
         true => trusted_files::load(path, privilege, WrapperConfig::parse).ok(),
@@ -33,7 +33,7 @@ pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
     gate::is_supervised(&account, &identity.group_ids(), &config.supervised_groups()) != Some(false)
 }
 
-/// The flags that put another file or another daemon in the place of the configured one.
+/// The flags that replace a configured file, or the configured daemon.
 pub fn replacing_flags(flags: &WrapperFlags, config: &WrapperConfig) -> Vec<&'static str> {
     let resolved = |path: Option<&Path>| path.map(|path| PathWalk::new(path).resolved);
     let replaces = |flag: Option<&Path>, configured_value| {

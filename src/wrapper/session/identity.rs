@@ -1,4 +1,4 @@
-//! Settling who the session is, from the process's ids, the flags and sshd's word.
+//! Determines the session's user from the process's ids, the flags and sshd's login name.
 
 use super::{
     launch::Environment,
@@ -33,7 +33,7 @@ pub fn establish(
             Some(name.clone())
         }
         (LoginName::InTitle(_), _) => None,
-        // Several names can share a uid, and a setuid wrapper cannot take the caller's word.
+        // Several names can share a uid, and a setuid wrapper cannot trust the caller's claim.
         (LoginName::Unknown, Privilege::Setuid) => None,
         _ => {
             let claimed = flags.user.clone().or(environment.text("LOGNAME"));
@@ -72,7 +72,7 @@ fn from_flags(flags: &WrapperFlags, own: &Credentials) -> Result<Identity> {
             "there is no user named {name}; give --user-uid and --user-gid for one that the host does not know"
         );
     };
-    // A name lends its groups only to its own uid.
+    // The account's groups are used only if the uid is that account's own.
     let known: Option<User> = known.filter(|user| user.uid == uid);
     let credentials = match &known {
         _ if (uid.as_raw(), gid.as_raw()) == (own.uid, own.gid) => own.clone(),

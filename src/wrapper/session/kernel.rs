@@ -1,4 +1,4 @@
-//! Putting a login under the kernel layer, or refusing it for want of that.
+//! Puts a login under the kernel layer, or refuses it if the layer is required but missing.
 
 use super::{origin::LoginKind, plan::LoginPlan};
 use crate::{
@@ -10,7 +10,8 @@ use crate::{
 };
 use nix::unistd::Pid;
 
-/// Marks the waiting shell, and this process for its helpers' sake. It comes before the first thread.
+/// Marks the waiting shell, and this process so that its helpers inherit the mark. Call this before
+/// the first thread is started.
 pub fn enter(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
     let setting = plan.settings.config.kernel_layer();
     if setting == KernelLayer::Off
@@ -38,7 +39,7 @@ fn mark(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
         }
     }
     let (uid, lists) = (plan.identity.credentials.uid, plan.settings.profile.deny_lists());
-    // Trying the wrapper by hand does not make somebody a supervised user.
+    // Running the wrapper by hand does not make somebody a supervised user.
     if plan.origin.kind != LoginKind::Other {
         kernel_layer::register(uid, lists)?;
     }

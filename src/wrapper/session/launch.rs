@@ -26,7 +26,7 @@ const SFTP_SERVERS: [&str; 4] = [
     "/usr/libexec/sftp-server",
 ];
 
-/// The session's environment, as `NAME=value` entries. It never is the wrapper's own.
+/// The session's environment, as `NAME=value` entries. The wrapper's own environment is empty.
 pub struct Environment(Vec<Vec<u8>>);
 
 impl Environment {
@@ -75,9 +75,9 @@ pub struct Launch {
     pub environment: Environment,
     /// The command line that the session's shell is given.
     pub original_command: Vec<u8>,
-    /// `SSH_ORIGINAL_COMMAND`, if it is something else. The user can set that variable.
+    /// `SSH_ORIGINAL_COMMAND`, if it differs from the above. The user can set that variable.
     pub claimed_command: Vec<u8>,
-    /// The wrapper stands in for the user's shell.
+    /// Whether the wrapper was started as the user's shell.
     pub is_shell: bool,
 }
 
@@ -92,7 +92,7 @@ impl Launch {
         let bytes = |words: &[std::ffi::OsString]| -> Vec<Vec<u8>> {
             words.iter().map(|word| word.as_bytes().into()).collect()
         };
-        // Where the client asked for a shell, OpenSSH leaves this out and Dropbear leaves it empty.
+        // For a plain shell login, OpenSSH omits this variable and Dropbear leaves it empty.
         if environment.get("SSH_ORIGINAL_COMMAND") == Some(b"") {
             environment.remove("SSH_ORIGINAL_COMMAND");
         }
@@ -108,7 +108,7 @@ impl Launch {
                 Some(requested) if !argv.contains(&requested) => (Vec::new(), requested),
                 requested => (requested.unwrap_or_default(), Vec::new()),
             };
-            // A shim hands on the client's request, and a request for this is no command.
+            // A shim passes on the client's request, and `internal-sftp` is not a program.
             if let [_, option, command] = &mut argv[..]
                 && option == b"-c"
             {
@@ -134,12 +134,12 @@ impl Launch {
         let is_shell = flags.as_login_shell || !flags.shell_args.is_empty();
         let mut args = bytes(&flags.shell_args);
         if let Some(command) = requested.as_ref().filter(|_| !is_shell) {
-            // A bare ForceCommand. Plain sshd would not have set the variable.
+            // The wrapper is a bare ForceCommand. Without one, sshd would not set the variable.
             environment.remove("SSH_ORIGINAL_COMMAND");
             args = vec!["-c".into(), with_real_sftp_server(command, config)?];
         }
         let string = args.iter().skip_while(|arg| *arg != b"-c").nth(1).cloned();
-        // With the wrapper as login shell and as ForceCommand, the second one runs the request.
+        // If the wrapper is both login shell and ForceCommand, the second one runs the request.
         let is_bare_wrapper = |text: &[u8]| {
             let own = std::env::current_exe().unwrap_or_default();
             text == to_bytes(&own)
@@ -165,9 +165,9 @@ impl Launch {
         })
     }
 
-    /// Replaces this process, or ends it with the status that a shell would.
+    /// Executes the program. On failure, exits with the status that a shell would use.
     pub fn exec(&self) -> ! {
-        // Rust ignores this signal on our behalf, and the session must not inherit that.
+        // Rust's runtime ignores `SIGPIPE`, and the session must not inherit that.
         set_disposition(libc::SIGPIPE, Disposition::Default);
         let mut errno = Errno::ENOENT;
         for candidate in self.candidates() {
@@ -180,7 +180,7 @@ impl Launch {
                 }
             }
         }
-        // For a denial the supervisor has said why.
+        // `EPERM` is a denial, for which the supervisor has already printed the reason.
         if errno != Errno::EPERM {
             print_error(PROGRAM, format_args!("{}: {}", sanitized(&self.program), errno.desc()));
         }
@@ -220,7 +220,7 @@ impl Launch {
     }
 }
 
-/// `internal-sftp` lives inside sshd, which a ForceCommand has left behind.
+/// Replaces `internal-sftp`, which exists only inside sshd, by the `sftp-server` program.
 fn with_real_sftp_server(command: &[u8], config: &WrapperConfig) -> Result<Vec<u8>> {
     let Some(options @ ([] | [b' ' | b'\t', ..])) = command.strip_prefix(b"internal-sftp") else {
         return Ok(command.into());

@@ -1,5 +1,5 @@
-//! `session-wrapper --list`: what the caller may run. The setuid wrapper asks, since the daemon's
-//! socket and the rules may be root's alone.
+//! `session-wrapper --list`: shows what the caller may run. The setuid wrapper asks the daemon,
+//! since only root may have access to the daemon's socket and the rules.
 
 use crate::{
     base::{
@@ -18,7 +18,7 @@ use crate::{
 use std::{io::Write, time::Duration};
 
 pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
-    // Where several names share the account, the login knows which of them this is.
+    // If several names share the account, the login's registry entry has the right one.
     let own = Registry::system().login_of(Process::current()).flatten();
     let own = own.filter(|entry| entry.uid == identity.credentials.uid);
     let login = Login {
@@ -43,7 +43,7 @@ pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
     let answer = sync::runtime()?
         .block_on(async { tokio::time::timeout(Duration::from_secs(10), ask).await });
     let lines = answer.context(&doing)??.into_inner().lines;
-    // The user chose where this goes, so it is not written as root.
+    // The user controls standard output, so root's rights are dropped before writing.
     identity.switch_permanently()?;
     let text: String = lines.iter().map(|line| format!("  {}\n", sanitized(line))).collect();
     write!(

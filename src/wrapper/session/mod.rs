@@ -74,7 +74,7 @@ fn run() -> Result<std::convert::Infallible> {
     }
     let launch = Launch::new(&flags, &config, &user_config.user_settings, &identity, environment)?;
     if filter::is_installed() {
-        // The outer supervisor sees every exec already, and the kernel allows no second one.
+        // The outer supervisor already sees every exec, and the kernel allows only one.
         identity.switch_permanently()?;
         launch.exec();
     }
@@ -87,7 +87,7 @@ fn run() -> Result<std::convert::Infallible> {
     }
 
     let process_state = shell_process::InheritedProcessState::take(inherited, &settings)?;
-    // It is the front's child, since the supervisor stays until it has none.
+    // The parser is a child of the front, since the supervisor runs until it has no children.
     let mut parser = None;
     if launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty()) {
         parser = Some(ParserProcess::start(privilege, || {

@@ -1,5 +1,5 @@
-//! What started this process. If sshd did, its flags and its environment are the operator's and
-//! sshd's word; otherwise they are the user's.
+//! Finds out what started this process. If sshd did, the flags and the environment come from the
+//! operator and from sshd. Otherwise they come from the user.
 
 use crate::{
     base::text::to_utf8,
@@ -24,12 +24,12 @@ pub struct LoginOrigin {
     /// The process of sshd that serves this connection.
     pub sshd: Option<Process>,
     /// The process of sshd that accepted the connection and authenticated the user. With OpenSSH it
-    /// stays root, and holds nothing that the user can ask for.
+    /// stays root, and has no descriptor that the user can make it open.
     pub monitor: Option<Process>,
     pub name: LoginName,
 }
 
-/// Where the server says under which name the user logged in.
+/// Where the SSH server reports the name under which the user logged in.
 pub enum LoginName {
     /// OpenSSH has it in the title of its privileged process.
     InTitle(String),
@@ -38,8 +38,8 @@ pub enum LoginName {
     Unknown,
 }
 
-/// Under inetd, Dropbear has no process left that is root. But it keeps utmp as its saved group,
-/// which an exec would have cleared, so no process that a user starts can have it.
+/// Whether a Dropbear process was started as root. Under inetd, none of them stays root. But it
+/// keeps utmp as its saved gid, which an exec would reset, so a user's process cannot have that.
 fn has_given_up_root(process: Process) -> bool {
     let status = String::from_utf8_lossy(&process.read("status").unwrap_or_default()).into_owned();
     let gids = status.lines().find_map(|line| line.strip_prefix("Gid:")).unwrap_or_default();
@@ -72,7 +72,7 @@ impl LoginOrigin {
     }
 
     fn of_login() -> Option<Self> {
-        // A shim shares its process group with us. A typed command has a group of its own.
+        // A shim script shares our process group. A typed command has a group of its own.
         let mut ancestors =
             Process::current().self_and_ancestors().map(|(process, _)| process).take(6);
         let mut child = ancestors.next()?;
@@ -116,14 +116,14 @@ impl LoginOrigin {
     pub fn port(&self) -> String {
         match terminal_name(io::stdin()) {
             Some(terminal) => terminal.to_string_lossy().into(),
-            // As clients of the daemon have always called a session that has no terminal.
+            // Clients of the daemon have always sent "ssh" for a session without a terminal.
             None if self.kind == LoginKind::Other => LoginKind::Ssh.to_string(),
             None => self.kind.to_string(),
         }
     }
 }
 
-/// Goes by the parent's program. A user can name one `login`, but cannot make it root's.
+/// The kind of login, by the parent's program. Root must own it, as anyone can name one `login`.
 fn local_kind() -> LoginKind {
     let parent = Process(Pid::parent());
     if std::fs::metadata(parent.path("exe")).is_ok_and(|file| file.uid() != 0) {

@@ -12,7 +12,7 @@ pub struct LoginPlan {
     pub identity: Identity,
     pub settings: Settings,
     pub launch: Launch,
-    /// There is one if the session may have an agent.
+    /// The process that parses agent requests. It exists only if the session may have an agent.
     pub parser: Option<ParserProcess>,
     pub verbose: bool,
 }

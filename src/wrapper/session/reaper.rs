@@ -1,4 +1,4 @@
-//! Collecting the shell and every orphan of the session.
+//! Reaps the shell and every orphan of the session.
 
 use crate::{
     base::error::{Context, Result},
@@ -34,7 +34,7 @@ pub struct Reaper {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Children {
     Running,
-    /// A child in a ptrace stop hides the others from `waitid`, until its worker lets it go.
+    /// A child in a ptrace stop hides the others from `waitid`, until its worker resumes it.
     HiddenByTracee,
     Empty,
 }
@@ -60,7 +60,7 @@ impl Reaper {
         self.status.get().copied()
     }
 
-    /// For a death that a worker has collected as the tracer.
+    /// Reports an exit that a worker has reaped as the process's tracer.
     pub fn collected_elsewhere(&self, pid: Pid, status: ExitStatus) {
         self.note(pid, status);
         let _ = self.wake.write(1);
@@ -72,10 +72,10 @@ impl Reaper {
         }
     }
 
-    /// Only for the main thread, to which the kernel gives the orphans.
+    /// Reaps exited children. Only the main thread may call this, as the kernel gives it orphans.
     pub fn collect(&self) -> Children {
         loop {
-            // A look first: the stop of a child that a worker traces is that worker's to take.
+            // `WNOWAIT` only peeks, since a ptrace stop must be left for the worker that traces.
             match wait(None, libc::WNOHANG | libc::WNOWAIT) {
                 Ok(Some((pid, Change::Exited(status)))) => {
                     self.note(pid, status);

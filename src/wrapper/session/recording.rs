@@ -1,4 +1,4 @@
-//! Putting the recording between a login and its shell.
+//! Inserts the recording relay between a login's connection and its shell.
 
 use super::{
     plan::LoginPlan,
@@ -12,7 +12,7 @@ use crate::{
 };
 use std::sync::Arc;
 
-/// For before the shell is forked.
+/// Creates the recording's endpoints. Call this before the shell is forked.
 pub fn interpose(plan: &mut LoginPlan) -> Result<Option<Endpoints>> {
     let Some(options) = &plan.settings.recording else { return Ok(None) };
     let endpoints = Endpoints::make(options, &plan.identity)?;
@@ -25,7 +25,7 @@ pub fn interpose(plan: &mut LoginPlan) -> Result<Option<Endpoints>> {
     Ok(Some(endpoints))
 }
 
-/// For once the login has been admitted.
+/// Starts the relay. Call this once the login has been authorized.
 pub fn start(
     endpoints: Option<Endpoints>,
     plan: &LoginPlan,

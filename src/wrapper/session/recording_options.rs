@@ -1,4 +1,4 @@
-//! Whether a login is recorded, and on what terms.
+//! Decides whether a login is recorded, and with which options.
 
 use super::{
     launch::Launch,
@@ -13,7 +13,7 @@ use crate::{
 use nix::unistd::{getpgrp, getsid};
 use std::{io::IsTerminal, sync::Arc};
 
-/// `outlasts_outages` says that the login's commands run even while the daemon is away.
+/// `outlasts_outages` is true if the login's commands run even while the daemon is down.
 pub fn of_recording(
     user_config: &UserConfig,
     origin: &LoginOrigin,
@@ -23,7 +23,7 @@ pub fn of_recording(
     let user_settings = &user_config.user_settings;
     let mode = user_settings.recording.unwrap_or(Recording::Off);
     let has_terminal = std::io::stdin().is_terminal();
-    // Typed at a shell that nobody supervises, it is one of that shell's jobs and no login.
+    // A wrapper that is typed at an unsupervised shell is a job of that shell, and not a login.
     let is_job = origin.kind == LoginKind::Other
         && !launch.is_shell
         && has_terminal

@@ -1,4 +1,4 @@
-//! A fault in the configuration refuses every login but a rescue user's, who is there to mend it.
+//! Loads the configuration. An error in it refuses all logins, except those of rescue users.
 
 use super::{settings, trusted_files, user_config::UserConfig};
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 };
 use std::path::Path;
 
-/// The text of the default configuration, as it was when a login last read it without a fault.
+/// A copy of the default configuration from the last login that read it without an error.
 const LAST_GOOD: &str = "/var/lib/session-wrapper/last-good-config.toml";
 
 pub fn load_config(
@@ -66,7 +66,7 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
     Ok(config)
 }
 
-/// A copy that cannot be made is no reason to refuse a login.
+/// Updates the last good copy. Errors are ignored, as they are no reason to refuse a login.
 fn remember(text: &str, config: &WrapperConfig) {
     let copy = RootPath::fixed(LAST_GOOD);
     if config.rescue_users.is_empty() {
@@ -83,7 +83,7 @@ fn rescue_users_in(text: &str) -> Option<Vec<String>> {
     names.iter().map(|name| name.get_ref().as_str().map(String::from)).collect()
 }
 
-/// Keys that read well, but would stop the login.
+/// Removes the keys that parse correctly, but whose values would make the login fail.
 fn drop_faulty_keys(
     config: &mut WrapperConfig,
     user_config: &mut UserConfig,

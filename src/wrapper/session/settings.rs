@@ -1,4 +1,4 @@
-//! Joining the flags with the configuration, without letting a user's flag weaken root's word.
+//! Combines the flags with the configuration. A user's flag cannot weaken root's settings.
 
 use super::{
     client_address, flag_policy::FlagPolicy, gate, launch::Launch, origin::LoginOrigin,
@@ -35,7 +35,7 @@ use std::{
 pub struct Settings {
     pub endpoint: Endpoint,
     pub trust: Trust,
-    /// On what grounds an exec is permitted in an outage, if it is.
+    /// Why execs are permitted during an outage of the daemon. `None` if they are denied.
     pub fail_open: Option<Source>,
     pub is_rescue_user: bool,
     pub timeout: Duration,
@@ -44,7 +44,7 @@ pub struct Settings {
     pub remote_address: String,
     /// The address at the other end of sshd's socket, which `--rem-addr` can differ from.
     pub socket_address: Option<String>,
-    /// A flag has weakened the login of a user for whom the gate holds.
+    /// Whether a flag has weakened the login of a user to whom the gate applies.
     pub gate_forbids_privilege: bool,
     pub profile: Profile,
     pub allowlist: Vec<PathBuf>,
@@ -57,7 +57,7 @@ pub struct Settings {
     pub writable_dirs: Option<Vec<AbsolutePath>>,
     /// `None` for the default file, which need not exist.
     agent_policy: Option<PathBuf>,
-    /// For the keys that no flag overrides.
+    /// The configuration, for the keys that no flag overrides.
     pub config: WrapperConfig,
 }
 
@@ -65,7 +65,7 @@ pub fn load_config(flags: &WrapperFlags, privilege: Privilege) -> Result<Wrapper
     let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
     if let Some(named) = &flags.config {
         trusted_files::check_named(named, privilege)?;
-        // Any empty file of root's would otherwise do to be rid of the configuration.
+        // Otherwise a user could disable the configuration by naming any empty root-owned file.
         if privilege == Privilege::Setuid
             && default.is_some()
             && !trusted_files::is_in_config_directory(named)
@@ -111,7 +111,7 @@ impl Settings {
             FailPolicy::Open => Some(Source::FailPolicy),
             FailPolicy::Closed => user_config.is_rescue_user.then_some(Source::Rescue),
         };
-        // A short timeout is an outage at will, which matters only to those who are let through one.
+        // A short timeout lets a user cause an outage, which matters only if outages fail open.
         let timeout = flag_policy.choose(
             "authorization-timeout-ms",
             flags.authorization_timeout_ms,
@@ -133,7 +133,7 @@ impl Settings {
             Profile::STRICTEST,
             |flag, configured_value| *flag == Profile::STRICTEST || flag == configured_value,
         )?;
-        // Naming a daemon that is not there is an outage at will, too.
+        // A user could also cause an outage by naming a daemon that does not exist.
         let may_choose = config.service_endpoint.is_none()
             && fail_open.is_none()
             && profile == Profile::STRICTEST;
@@ -186,7 +186,7 @@ impl Settings {
             recording_options::of_recording(&user_config, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;
         let socket_address = client_address::from_socket(origin, environment);
-        // The environment is believed only where the caller is: root, or one with nothing to gain.
+        // The environment is trusted only if the caller is root, or is unprivileged anyway.
         let is_believed = privilege != Privilege::Setuid;
         let client =
             socket_address.clone().or(client_address::claimed(environment).filter(|_| is_believed));
@@ -240,8 +240,7 @@ impl Settings {
 
     pub fn watch_agent_policy(&self, privilege: Privilege) -> Result<WatchedRules<AgentPolicy>> {
         let path = self.agent_policy.clone().unwrap_or(DEFAULT_AGENT_POLICY.into());
-        // The default file may be absent, but once there have been rules, deleting it is no way
-        // to have none.
+        // The default file may be absent at first, but deleting it later does not remove the rules.
         let optional = AtomicBool::new(self.agent_policy.is_none());
         let read = move |path: &Path| match optional.swap(false, Ordering::Relaxed)
             && !file::is_present(path)
@@ -258,8 +257,8 @@ impl Settings {
     }
 }
 
-/// Whether the user could connect there anyway, and cannot redirect it. Root's connection then
-/// gives them nothing, and the daemon still has to prove itself.
+/// Whether the user could connect to the endpoint anyway, and cannot redirect it. Connecting as
+/// root then gives them nothing, and the daemon's identity is still checked.
 fn is_within_reach(endpoint: &Endpoint) -> bool {
     let Endpoint::Unix(path) = endpoint else { return false };
     let user = nix::unistd::getuid().as_raw();

@@ -44,7 +44,7 @@ use std::{
     },
 };
 
-/// What the wrapper was started with, set aside for the shell.
+/// The process state that the wrapper inherited, saved for the shell.
 pub struct InheritedProcessState {
     descriptors: Vec<RawFd>,
     mask: SigSet,
@@ -56,7 +56,7 @@ pub struct InheritedProcessState {
     terminal: Option<File>,
 }
 
-/// Every signal but those of job control, which act on the front as on the rest of its job.
+/// The signals to block. Job-control signals are left out, so that they stop the front too.
 pub fn held_signals() -> SigSet {
     let mut signals = SigSet::all();
     [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU]
@@ -65,8 +65,8 @@ pub fn held_signals() -> SigSet {
     signals
 }
 
-/// The kernel cuts a setuid program's stack limit to 8 MiB. The parent still has the one that
-/// limits.conf gave, and it is the shell's by right.
+/// The stack limit to restore for the shell. The kernel lowers a setuid program's limit to 8 MiB,
+/// but the parent still has the one from limits.conf.
 fn stack_limit_before_exec() -> Option<libc::rlim_t> {
     let (soft, _) = getrlimit(Resource::RLIMIT_STACK).ok()?;
     let may_be_cut = soft == 8 << 20 && unistd::getuid() != unistd::geteuid();
@@ -85,17 +85,17 @@ fn stack_limit_before_exec() -> Option<libc::rlim_t> {
 impl InheritedProcessState {
     pub fn take(mut descriptors: Vec<RawFd>, settings: &Settings) -> Result<Self> {
         descriptors.retain(|fd| *fd > 2);
-        // With `wait` the front stays on the terminal. A shim's other children would lose it too.
+        // With `wait`, the front keeps the terminal. A shim's other children also need it.
         let leads_session = getsid(None) == Ok(Pid::this())
             && settings.on_shell_exit != OnShellExit::Wait
             && matches!(process::wait(None, libc::WNOHANG | libc::WNOWAIT), Err(Errno::ECHILD));
-        // A recorded shell gets another terminal, and the front keeps this one to hear of resizes.
+        // A recorded shell gets a new terminal, and the front keeps this one to notice resizes.
         let mut terminal = None;
         if leads_session && settings.recording.is_none() {
             terminal = RootPath::fixed("/dev/tty").open_to_read_and_write().ok();
         }
         if let Some(terminal) = &terminal {
-            // The kernel takes this for a hang-up, and tells us so.
+            // The kernel treats the release as a hang-up, and sends us `SIGHUP`.
             let on_hangup = set_disposition(libc::SIGHUP, Disposition::Ignore);
             descriptor::release_terminal(terminal).context("cannot hand over the terminal")?;
             set_disposition(libc::SIGHUP, on_hangup);
@@ -169,7 +169,7 @@ pub fn run(
     process::exit_now(FAILURE)
 }
 
-/// Says whether the supervisor gave the word to start.
+/// Prepares the process for its exec. Returns whether the supervisor told it to start.
 fn prepare(
     plan: &LoginPlan,
     process_state: &InheritedProcessState,
@@ -177,7 +177,7 @@ fn prepare(
     rulesets: &[OwnedFd],
     endpoints: Option<&Endpoints>,
 ) -> Result<bool> {
-    // In the old session, /dev/tty would lead past the recording.
+    // In the old session, /dev/tty would bypass the recording.
     if process_state.leads_session || endpoints.is_some() {
         setsid().context("cannot start a session")?;
         let inner = endpoints.and_then(Endpoints::terminal).map(|(terminal, _)| terminal);
@@ -185,7 +185,7 @@ fn prepare(
             descriptor::take_terminal(terminal).context("cannot take the terminal")?;
         }
     }
-    // It is the filter without `no_new_privs` that leaves sudo working.
+    // `no_new_privs` breaks sudo, but only `CAP_SYS_ADMIN` can install a filter without it.
     let no_new_privs = !has(caps::Capability::CAP_SYS_ADMIN);
     if no_new_privs && plan.privilege != Privilege::None {
         tracing::warn!("root lacks CAP_SYS_ADMIN here, so sudo will not work in this session");

@@ -1,4 +1,5 @@
-//! Starting a session. The shell is forked early and waits, under its filter, until all is in place.
+//! Starts a session. The shell's process is forked early, and waits under its filter until the
+//! supervisor is ready.
 
 use super::{
     auth_info::AuthInfo,
@@ -66,7 +67,7 @@ struct PrivilegedSetup {
     agent: Option<(Forwarded, agent::Sockets)>,
 }
 
-/// The whole life of the supervisor's process.
+/// The main function of the supervisor's process.
 pub fn run(mut plan: LoginPlan, process_state: InheritedProcessState, front: FrontChannel) -> ! {
     match start(&mut plan, process_state, &front) {
         Ok(session) => session.supervise(&plan, front),
@@ -229,7 +230,7 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Entr
     })
 }
 
-/// The terminal's signals, the working directory and the limits are the session's, not ours.
+/// Detaches this process from the login's terminal signals, working directory and resource limits.
 pub fn detach_from_login() -> Result<()> {
     unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
     sys::process::raise_limits();
@@ -282,7 +283,7 @@ fn new_client(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
     )
 }
 
-/// Finds out now, rather than at the first command, whether the kernel lets us do our job.
+/// Checks now, rather than at the first command, that we can trace the shell and read its memory.
 fn check_access_to_shell(shell: Pid, plan: &LoginPlan) -> Result<()> {
     if plan.settings.verify {
         sys::ptrace::probe(shell).map_err(|errno| {

@@ -1,5 +1,5 @@
-//! The supervisor's life: serve until the shell's last descendant is gone, and leave the records
-//! in order.
+//! The supervisor's main loop. It serves until the shell's last descendant has exited, and then
+//! delivers the remaining records.
 
 use super::{
     front::{FrontChannel, FrontMessage, shell_code},
@@ -44,7 +44,7 @@ struct Supervisor<'a> {
     plan: &'a LoginPlan,
     /// `None` once the front has been told to exit, or has gone.
     front: Option<FrontChannel>,
-    /// When the login's processes began to be killed, if they are.
+    /// When the supervisor began to kill the login's processes, if it has.
     killing_since: Option<Instant>,
 }
 
@@ -72,7 +72,7 @@ impl Supervisor<'_> {
             shell_was_running = shell_status.is_none();
             if let Some(since) = self.killing_since {
                 process_tree::kill_descendants();
-                // A process that waits for a dead disk cannot die yet, and must not delay the logout.
+                // A process that is blocked on a dead disk cannot die, and must not delay logout.
                 if let Some(status) = shell_status.filter(|_| since.elapsed() > KILL_GRACE) {
                     self.release_front(status);
                 }
@@ -81,7 +81,7 @@ impl Supervisor<'_> {
         }
     }
 
-    /// The shell has exited, and other processes of the login are still running.
+    /// Handles the shell's exit while other processes of the login are still running.
     fn on_shell_exit(&mut self, status: ExitStatus) {
         self.session.guard.iter().for_each(|guard| guard.login_has_ended());
         match self.plan.settings.on_shell_exit {
@@ -115,7 +115,7 @@ impl Supervisor<'_> {
             // SIGKILL is the one signal that the front cannot pass on, so it is passed on here.
             Wakeup::FrontGone => {
                 let _ = shell.signal(libc::SIGKILL);
-                // sshd sent the signal to the front's process group, and meant the shell's.
+                // sshd sent the signal to the front's process group, but meant it for the shell's.
                 if *shell_leads_session {
                     process_tree::kill_group(reaper.shell, self.plan.identity.credentials.uid);
                 }
@@ -160,7 +160,7 @@ impl Supervisor<'_> {
         self.front.inspect(|front| front.send(FrontMessage::Finished(status)));
     }
 
-    /// Waits for one step of the logout. The user waits only briefly, unless `on_shell_exit` is `wait`.
+    /// Waits for one step of the logout. Unless `on_shell_exit` is `wait`, the user waits briefly.
     fn await_step(&mut self, status: ExitStatus, finishes_within: impl Fn(Duration) -> bool) {
         if self.plan.settings.on_shell_exit != OnShellExit::Wait {
             if finishes_within(LOGOUT_TIMEOUT) {

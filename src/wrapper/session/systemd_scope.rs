@@ -1,7 +1,7 @@
-//! Outliving the login's systemd scope.
+//! Moves the supervisor out of the login's systemd scope, if it has to outlive the scope.
 //!
-//! With `KillUserProcesses=yes`, systemd stops the scope at logout. What the user has moved to a
-//! scope of its own, as with `systemd-run --user --scope tmux`, lives on and needs its supervisor.
+//! With `KillUserProcesses=yes`, systemd stops the scope at logout. A job that the user moved to
+//! its own scope, as with `systemd-run --user --scope tmux`, survives and needs its supervisor.
 
 use crate::{
     base::error::{Context, Result},
@@ -10,7 +10,7 @@ use crate::{
 use std::path::{Path, PathBuf};
 
 const MOUNT: &str = "/sys/fs/cgroup";
-/// It is made beside the scope, in the user's slice: their limits hold, and only root controls it.
+/// This cgroup is created in the user's slice, so their limits apply. Only root controls it.
 const SUPERVISOR_CGROUP: &str = "session-wrapper";
 
 fn cgroup_of(process: Process) -> Option<PathBuf> {
@@ -18,8 +18,8 @@ fn cgroup_of(process: Process) -> Option<PathBuf> {
     Some(Path::new(MOUNT).join(text.lines().find_map(|line| line.strip_prefix("0::/"))?))
 }
 
-/// For when systemd says to stop. If part of the session is not being stopped, this moves the
-/// supervisor and its `companion` out of the scope, and says so.
+/// Handles systemd's stop signal. If some of the login's processes are outside the scope, moves the
+/// supervisor and its `parser` out of the scope too, and returns true.
 pub fn leave_if_processes_survive(parser: Option<Process>) -> bool {
     let is_scope = |cgroup: &PathBuf| cgroup.extension().is_some_and(|kind| kind == "scope");
     let Some(scope) = cgroup_of(Process::current()).filter(is_scope) else { return false };
@@ -28,7 +28,7 @@ pub fn leave_if_processes_survive(parser: Option<Process>) -> bool {
         return false;
     }
     let move_all = || -> Result<()> {
-        // A user can put a process into a scope among cgroups of their own.
+        // The parent is checked, since a user can create a scope under a cgroup that they own.
         let cgroup = RootPath::checked(scope.parent().unwrap_or(&scope))?.entry(SUPERVISOR_CGROUP);
         cgroup.make_directory(0o755)?;
         for process in [Process::current()].into_iter().chain(parser) {

@@ -1,4 +1,4 @@
-//! What the login's environment has to tell a TACACS+ server.
+//! The login's environment variables that are sent to a TACACS+ server.
 
 use super::plan::LoginPlan;
 use crate::rpc::{attribute::is_plain_value, proto::PassedOn};

@@ -1,4 +1,4 @@
-//! Ending a login by the `timeout` and `idletime` of a server's shell profile.
+//! Enforces the `timeout` and `idletime` of a TACACS+ server's shell profile.
 
 use crate::{
     base::{
@@ -20,7 +20,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How often a login with a limit is looked at. The kernel keeps a terminal's times only to 8 s.
+/// How often the limits are checked. The kernel updates a terminal's times only every 8 s.
 const CHECK_INTERVAL: Duration = Duration::from_secs(4);
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
@@ -33,7 +33,7 @@ struct Watch {
     on_shell_exit: OnShellExit,
 }
 
-/// The terminal that the shell gets, as an open file. Its name is the caller's word.
+/// The shell's terminal as an open file. Its name is not used, since the caller can choose it.
 pub fn terminal_of(endpoints: Option<&Endpoints>) -> Option<File> {
     match endpoints.and_then(Endpoints::terminal) {
         Some((inner, _)) => inner.try_clone().ok(),
@@ -41,7 +41,7 @@ pub fn terminal_of(endpoints: Option<&Endpoints>) -> Option<File> {
     }
 }
 
-/// Starts a thread, if the verdict on the login has a limit. The limits last as long as the shell.
+/// Starts a thread to enforce the limits in the login's verdict, if any, until the shell exits.
 pub fn enforce(
     verdict: &Verdict,
     shell: Pid,
@@ -97,7 +97,7 @@ impl Watch {
         let notice = format!("this login {what}, which is the server's limit");
         tracing::warn!("{notice}");
         if let Some(Ok(mut terminal)) = self.terminal.as_ref().map(File::try_clone) {
-            // A terminal whose output is stopped must not hold this up.
+            // The write has a timeout, since it blocks if the terminal's output is stopped.
             let line = format!("\r\n{PROGRAM}: {notice}\r\n");
             sync::run_for_at_most("notice", NOTICE_TIMEOUT, move || {
                 _ = terminal.write_all(line.as_bytes())
@@ -109,7 +109,7 @@ impl Watch {
             self.shell.exits_within(HANG_UP_GRACE);
             let _ = self.shell.signal(libc::SIGKILL);
         } else {
-            // Any process of the login could keep the connection open. This ends them all.
+            // Any process of the login could keep the connection open. `SIGTERM` ends them all.
             let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
         }
     }

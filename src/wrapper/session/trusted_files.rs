@@ -1,5 +1,5 @@
-//! Reading a file for a wrapper that may be setuid: only what root controls is believed, and
-//! nothing that the user may not read is shown.
+//! Reads files for a wrapper that may be setuid. It trusts only files that root controls, and shows
+//! no content that the user may not read.
 
 use crate::{
     base::{
@@ -21,7 +21,7 @@ pub fn is_in_config_directory(path: &Path) -> bool {
     walk.check_only_changeable_by(is_root).is_ok() && walk.resolved.starts_with(directory.resolved)
 }
 
-/// For a file that a flag names. `access` goes by the real uid, so this tells the user nothing new.
+/// Checks a file that a flag names. `access` uses the real uid, so its error reveals nothing new.
 pub fn check_named(path: &Path, privilege: Privilege) -> Result<()> {
     match access(path, AccessFlags::R_OK) {
         Err(errno)
@@ -51,7 +51,7 @@ pub fn load<T>(path: &Path, privilege: Privilege, parse: fn(&str) -> Result<T>) 
     parse(&read(path, privilege)?).map_err(|error| hide_if_unreadable(error.in_file(path), path))
 }
 
-/// A message about a file's content may quote it.
+/// Hides an error's message if the user may not read the file, since it may quote the content.
 pub fn hide_if_unreadable(error: Error, path: &Path) -> Error {
     if error.line.is_none() || access(path, AccessFlags::R_OK).is_ok() {
         return error;

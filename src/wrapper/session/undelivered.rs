@@ -1,4 +1,4 @@
-//! Saving the records that the daemon has not taken when a login ends.
+//! Saves the records that have not reached the daemon when a login ends.
 
 use super::plan::LoginPlan;
 use crate::{
@@ -7,10 +7,10 @@ use crate::{
 };
 use std::time::Duration;
 
-/// How long a logout waits for its records to reach the daemon. The rest is done behind its back.
+/// How long a logout waits for its records to be delivered. The rest is sent in the background.
 pub const LOGOUT_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// Puts what the daemon has not taken where it will find it, or says that it is lost.
+/// Saves the undelivered records where the daemon will find them, or warns that they are lost.
 pub fn save_undelivered_records(plan: &LoginPlan, client: &Client) {
     let records = client.take_undelivered();
     let count = records.len();

@@ -1,4 +1,4 @@
-//! What the configuration says about the session's user in particular.
+//! The parts of the configuration that apply to the session's user.
 
 use crate::{
     base::{error::Result, values::AbsolutePath},
@@ -53,12 +53,12 @@ impl UserConfig {
     }
 }
 
-/// While a directory is out of reach, any group that the host cannot find may be the user's.
+/// Whether a group cannot be looked up. During a directory outage, the user may be in any such.
 fn is_unknown(group: &str) -> bool {
     !matches!(Group::from_name(group), Ok(Some(_)))
 }
 
-/// Keeps only what both settings grant.
+/// Merges `other` into `user_settings`, so that only what both permit stays permitted.
 fn take_restrictions(user_settings: &mut UserSettings, other: UserSettings) {
     if user_settings.recording.is_none_or(|recording| recording == Recording::Off) {
         user_settings.recording = other.recording;

@@ -16,7 +16,7 @@ use nix::unistd::{Group, Pid, geteuid};
 use std::time::Duration;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A record has no more of the command line than this.
+/// The limits on the part of the command line that is recorded.
 const MAX_ARGUMENTS: usize = 64;
 const MAX_ARGUMENT_BYTES: usize = 1024;
 
@@ -26,9 +26,9 @@ struct GatedProcess {
     process: Process,
 }
 
-/// `uid` is who started the program that called PAM.
+/// Decides on a process. `uid` is the user who started the program that called PAM.
 pub fn answer(uid: u32) -> u8 {
-    // The limits are the user's choice, and must not make anything look missing.
+    // The user chose the resource limits, and a low one must not make a lookup fail.
     crate::sys::process::raise_limits();
     let asker = match uid {
         0 => match client_of_polkit_helper() {
@@ -39,14 +39,14 @@ pub fn answer(uid: u32) -> u8 {
     };
     let config = match Files::default().wrapper() {
         Ok(config) => config,
-        // Root has broken the file. That must not take sudo from everybody.
+        // An error in root's file must not disable sudo for everybody.
         Err(fault) if fault.line.is_some() => return ANSWER_UNDECIDED,
         Err(fault) => return refuse(&format!("cannot tell whether you are supervised: {fault}")),
     };
     let groups = config.supervised_groups();
     let gids = asker.process.status().map(|status| status.access.groups).unwrap_or_default();
     let account = accounts::by_uid(asker.uid);
-    // A static build cannot ask a directory, and the lines after the module's can.
+    // A static build cannot query a directory service, but the PAM lines after the module's can.
     let lacks_a_name = account.is_none()
         || groups.iter().any(|name| !matches!(Group::from_name(name), Ok(Some(_))));
     match account.and_then(|account| gate::is_supervised(&account, &gids, &groups)) {
@@ -57,8 +57,8 @@ pub fn answer(uid: u32) -> u8 {
     }
 }
 
-/// systemd starts polkit's helper as root, with the asker's connection as its standard input. `None`
-/// if the asker is root, or is inside a supervised login.
+/// The client of polkit's helper, which systemd starts as root with the client's connection as
+/// standard input. `None` if the client is root, or is inside a supervised login.
 fn client_of_polkit_helper() -> Option<GatedProcess> {
     let peer = Peer::of(std::io::stdin()).ok().filter(|peer| peer.uid != 0)?;
     let is_in_a_login = peer.inspect(|process| {
@@ -74,7 +74,7 @@ fn refuse(why: &str) -> u8 {
     ANSWER_REFUSE
 }
 
-/// For a supervised user.
+/// Decides for a supervised user, and records the decision.
 fn decide(asker: &GatedProcess, config: &WrapperConfig) -> u8 {
     let (user, program) = (accounts::name_of(asker.uid), describe(asker.process));
     let name = sanitized(&program.command);

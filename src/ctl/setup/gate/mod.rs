@@ -1,5 +1,5 @@
-//! `sessionctl gate`. While the gate is on, a supervised user's process that has no supervisor cannot
-//! gain privilege through PAM.
+//! `sessionctl gate`. While the gate is on, a supervised user's process that has no supervisor
+//! cannot gain privilege through PAM.
 
 mod check;
 mod pam_files;
@@ -43,7 +43,7 @@ struct GateStatus {
     services: Vec<&'static str>,
     open_services: Vec<&'static str>,
     supervised_groups: Vec<String>,
-    /// What keeps a gate that is on from working as it should.
+    /// The problems that keep the gate from working, if it is on.
     faults: Vec<String>,
 }
 
@@ -83,7 +83,7 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// The module's place, and the lines that ask it.
+/// The module's path, and the PAM lines that call it.
 fn expected_setup() -> Result<(RootPath, Lines)> {
     let module = module_directory()?.entry(MODULE_NAME);
     let sessionctl = std::env::current_exe().context("cannot find this program")?;
@@ -98,7 +98,7 @@ fn turn_on() -> Result<()> {
         bail!("the gate needs PAM, and this host has no {}", pam::DIRECTORY);
     }
     let (module, lines) = expected_setup()?;
-    // The module comes before the lines that name it, and goes after them.
+    // The module is installed before the lines that name it, and removed after them.
     module_directory()?.make_directory(0o755)?;
     RootPath::checked(&module_directory()?).context("others than root could replace the module")?;
     module.write_atomically(MODULE, 0o644).context(module.display())?;
@@ -167,7 +167,7 @@ impl GateStatus {
     }
 }
 
-/// For `doctor` and `enable`.
+/// Checks the gate for `doctor` and `enable`.
 pub fn inspect(findings: &mut Findings) {
     let status = GateStatus::find();
     if !status.on && status.open_services.is_empty() {

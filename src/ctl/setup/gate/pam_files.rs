@@ -23,15 +23,16 @@ const PROFILE_NAME: &str = "session-wrapper";
 const PROFILES: &str = "/usr/share/pam-configs";
 const FALLBACK: &str = "pam_succeed_if.so quiet use_uid";
 
-/// The gate's lines, without the kind that each begins with.
+/// The gate's PAM lines, without the leading `account` or `session`.
 pub struct Lines {
     account: [String; 3],
     session: String,
 }
 
 impl Lines {
-    /// If the module cannot be loaded, or cannot run `sessionctl`, the other two account lines refuse
-    /// the supervised users alone. So a missing file neither opens the gate nor locks everybody out.
+    /// Builds the lines. If the module cannot load or cannot run `sessionctl`, the other two
+    /// account lines refuse only supervised users. So a missing file neither opens the gate nor
+    /// locks all out.
     pub fn new(module: &Path, sessionctl: &Path, supervised_groups: &[String]) -> Result<Self> {
         let call = format!("{} {}", module.display(), sessionctl.display());
         if call.split_whitespace().count() != 2 || call.contains(['#', '[', '\\']) {
@@ -54,7 +55,7 @@ impl Lines {
         })
     }
 
-    /// Comes first in the stack, since a module before it could end that with a success.
+    /// The pam-auth-update profile. It goes first, since an earlier module could end the stack.
     fn profile(&self) -> String {
         format!(
             "Name: session-wrapper's gate: no privilege outside a supervised login\nDefault: no\n\
@@ -69,7 +70,7 @@ impl Lines {
         String::from_iter(account) + &format!("session {}\n", self.session)
     }
 
-    /// Whether a service begins with these very lines.
+    /// Whether a service's stack begins with exactly these lines.
     pub fn are_in(&self, service: &str) -> bool {
         let (wanted, stack) = (pam::parse(&self.text()), pam::stack(service));
         let account = stack.iter().filter(|line| line.kind == "account");
@@ -93,7 +94,7 @@ pub fn add(lines: &Lines) -> Result<()> {
     if let Err(why) = add_by_the_tool(lines) {
         tracing::info!("editing the services' own files, since {why}");
     }
-    // The tool leaves alone what was edited by hand, and a service need not include the common files.
+    // pam-auth-update skips hand-edited files, and a service need not include the common files.
     for service in installed_services().filter(|service| !lines.are_in(service)) {
         let text = without_the_gate(&pam::service_text(service).unwrap_or_default());
         let header =
@@ -108,7 +109,7 @@ fn add_by_the_tool(lines: &Lines) -> Result<()> {
     if !Path::new(TOOL).exists() || pam::service_text("common-account").is_none() {
         bail!("this host has no pam-auth-update");
     }
-    // The tool would put the gate in the place of that line, and nothing would let anybody in.
+    // pam-auth-update would replace that line by the gate, and no module would admit anybody.
     if common.first().is_some_and(|line| line.is_for("pam_permit.so")) {
         bail!("common-account has no primary module");
     }
@@ -151,7 +152,7 @@ pub fn remove() -> Result<()> {
             .read_text()
             .is_ok_and(|own| own == rest)
         {
-            // It was only a copy of the package's file.
+            // Without the gate's lines, the file is only a copy of the package's file.
             fs::remove_file(entry.path()).context(entry.path().display())?;
         } else {
             rewrite(&service, &rest)?;
