@@ -113,27 +113,29 @@ pub fn line_of<T>(text: &str, value: &toml::Spanned<T>) -> usize {
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let is_unknown = |fault: &toml::de::Error| fault.message().starts_with("unknown field");
+    let is_unknown =
+        |toml_error: &toml::de::Error| toml_error.message().starts_with("unknown field");
     let is_top_level = |key: &str| {
-        !toml::from_str::<T>(&format!("{key:?} = 0")).is_err_and(|fault| is_unknown(&fault))
+        !toml::from_str::<T>(&format!("{key:?} = 0"))
+            .is_err_and(|toml_error| is_unknown(&toml_error))
     };
-    toml::from_str(text).map_err(|fault| {
-        let message = fault.message();
+    toml::from_str(text).map_err(|toml_error| {
+        let message = toml_error.message();
         // serde says: unknown field `x`, expected one of `a`, `b`
         let error = match message.split('`').skip(1).step_by(2).collect::<Vec<_>>()[..] {
-            [key, ..] if is_unknown(&fault) && is_top_level(key) => {
+            [key, ..] if is_unknown(&toml_error) && is_top_level(key) => {
                 error!("`{key}` is no key of this table; move it above the first [table]")
             }
-            [key, ref known @ ..] if is_unknown(&fault) => {
+            [key, ref known @ ..] if is_unknown(&toml_error) => {
                 error!("unknown key `{key}`; {}", suggestion(key, known))
             }
             _ if message == "duplicate key" => {
-                let key = fault.span().and_then(|span| text.get(span)).unwrap_or_default();
+                let key = toml_error.span().and_then(|span| text.get(span)).unwrap_or_default();
                 error!("duplicate key `{key}`; change it where it first stands")
             }
             _ => Error::new(message.trim().replace('\n', "; ")),
         };
-        match fault.span() {
+        match toml_error.span() {
             Some(span) => error.at_line(line_at(text.as_bytes(), span.start)),
             None => error,
         }

@@ -17,20 +17,20 @@ pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = Error>>(from: D) -> Re
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "i64")]
-pub struct Bounded<const MIN: u32, const MOST: u32>(pub u32);
+pub struct Bounded<const MIN: u32, const MAX: u32>(pub u32);
 
-impl<const MIN: u32, const MOST: u32> TryFrom<i64> for Bounded<MIN, MOST> {
+impl<const MIN: u32, const MAX: u32> TryFrom<i64> for Bounded<MIN, MAX> {
     type Error = Error;
 
     fn try_from(number: i64) -> Result<Self> {
         match u32::try_from(number) {
-            Ok(number) if (MIN..=MOST).contains(&number) => Ok(Self(number)),
-            _ => bail!("{number} is not between {MIN} and {MOST}"),
+            Ok(number) if (MIN..=MAX).contains(&number) => Ok(Self(number)),
+            _ => bail!("{number} is not between {MIN} and {MAX}"),
         }
     }
 }
 
-impl<const MIN: u32, const MOST: u32> FromStr for Bounded<MIN, MOST> {
+impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {

@@ -156,7 +156,7 @@ mod tests {
     }
 
     #[test]
-    fn the_loader_s_options_do_not_hide_its_program() {
+    fn loader_options_do_not_hide_the_program() {
         let parsed =
             loader_target(&words("ld.so --library-path /a/b --argv0 sh /bin/busybox -c x"))
                 .unwrap()

@@ -65,7 +65,7 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
 pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     let edits = sudo.action == SudoAction::Edit;
     let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
-    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo: is_system_sudo });
+    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo });
     let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {
         return;

@@ -64,7 +64,7 @@ enum SetBy {
     /// The variable comes from the user's environment, or its origin is unknown.
     User,
     /// The user set the variable for an ancestor command, and the rules checked it there.
-    UserFurtherUp,
+    UserOnAncestor,
     /// A permitted program makes the exec, and set the variable for its helper.
     Parent,
     Trusted,
@@ -128,7 +128,7 @@ impl EnvProvenance {
         &self,
         child: &ChildExec,
         user_arguments: &[Vec<u8>],
-        host: &UserContext,
+        user_context: &UserContext,
     ) -> ClassifiedEnvironment {
         let unknown = KnownEnvironment::default();
         let given = self.0.as_deref().unwrap_or(&unknown);
@@ -138,7 +138,7 @@ impl EnvProvenance {
             ClassifiedEnvironment { variables: Vec::new(), given: KnownEnvironment::default() };
         for entry in child.environment {
             let (name, value) = split(entry);
-            let set_by = given.set_by(entry, child, user_arguments, host);
+            let set_by = given.set_by(entry, child, user_arguments, user_context);
             // Without `secure_path`, a stock sudo passes the user's `PATH` on as it is.
             let is_passed_to_a_program = || {
                 set_by == SetBy::User
@@ -146,11 +146,13 @@ impl EnvProvenance {
                     && given.user_entries.contains(&digest(entry))
             };
             let effect = match set_by {
-                SetBy::CommandLine | SetBy::User if name != b"PATH" => host.effect(name, value),
-                SetBy::CommandLine | SetBy::User if !is_passed_to_a_program() => {
-                    host.has_user_directory(value).then_some(Effect::LoadsCode)
+                SetBy::CommandLine | SetBy::User if name != b"PATH" => {
+                    user_context.effect(name, value)
                 }
-                _ if name == b"PATH" => (child.is_chosen && host.has_user_directory(value))
+                SetBy::CommandLine | SetBy::User if !is_passed_to_a_program() => {
+                    user_context.has_user_directory(value).then_some(Effect::LoadsCode)
+                }
+                _ if name == b"PATH" => (child.is_chosen && user_context.has_user_directory(value))
                     .then_some(Effect::RedirectsHelpers),
                 SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
                 _ => None,
@@ -160,7 +162,7 @@ impl EnvProvenance {
                 || set_by == SetBy::User && variables::is_account_default(entry, child.run_as);
             let effect = effect.filter(|_| !is_system_wide(entry) && !is_coincidence());
             let by_user = set_by != SetBy::Parent;
-            if set_by == SetBy::UserFurtherUp || (by_user && effect.is_some()) {
+            if set_by == SetBy::UserOnAncestor || (by_user && effect.is_some()) {
                 classified.given.user_entries.insert(digest(entry));
             } else {
                 classified.given.trusted.insert(digest(entry));
@@ -180,11 +182,11 @@ impl EnvProvenance {
 
 /// Whether a `SUDO_*` variable correctly names the caller. sudo sets these itself, so no rule has
 /// to name a correct one, even if the user's environment had it too.
-fn names_the_real_caller(name: &[u8], value: &[u8], host: &UserContext) -> bool {
+fn names_the_real_caller(name: &[u8], value: &[u8], user_context: &UserContext) -> bool {
     let truth = match name {
-        b"SUDO_UID" => host.user.uid.to_string(),
-        b"SUDO_GID" => host.user.gid.to_string(),
-        b"SUDO_USER" => accounts::name_of(host.user.uid),
+        b"SUDO_UID" => user_context.user.uid.to_string(),
+        b"SUDO_GID" => user_context.user.gid.to_string(),
+        b"SUDO_USER" => accounts::name_of(user_context.user.uid),
         _ => return false,
     };
     value == truth.as_bytes()
@@ -205,7 +207,7 @@ impl KnownEnvironment {
         entry: &[u8],
         child: &ChildExec,
         user_arguments: &[Vec<u8>],
-        host: &UserContext,
+        user_context: &UserContext,
     ) -> SetBy {
         let ((name, value), key) = (split(entry), digest(entry));
         let is_new = !self.user_entries.contains(&key);
@@ -214,14 +216,14 @@ impl KnownEnvironment {
             AddedVariables::Sudo(names) if names.iter().any(|named| named == name) => {
                 return SetBy::CommandLine;
             }
-            AddedVariables::Sudo(_) => is_new || names_the_real_caller(name, value, host),
+            AddedVariables::Sudo(_) => is_new || names_the_real_caller(name, value, user_context),
             AddedVariables::UserSwitcher => is_new,
             AddedVariables::Shell(command) => {
                 let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
                 is_new && (is_its_own || *command == Some(digest(child.argv)))
             }
             AddedVariables::Stdbuf if name == b"LD_PRELOAD" => {
-                self.is_preloaded_by_stdbuf(value, host)
+                self.is_preloaded_by_stdbuf(value, user_context)
             }
             AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
             AddedVariables::Unknown => false,
@@ -239,20 +241,20 @@ impl KnownEnvironment {
         } else if is_new {
             SetBy::Parent
         } else {
-            SetBy::UserFurtherUp
+            SetBy::UserOnAncestor
         }
     }
 
     /// stdbuf appends its library to the list that it was given. It looks for that library beside
     /// its `argv[0]` first, which the user chooses.
-    fn is_preloaded_by_stdbuf(&self, value: &[u8], host: &UserContext) -> bool {
+    fn is_preloaded_by_stdbuf(&self, value: &[u8], user_context: &UserContext) -> bool {
         let mut parts = value.rsplitn(2, |byte| *byte == b':');
         let library = parts.next().unwrap_or_default();
         let is_trusted =
             |list: &[u8]| self.trusted.contains(&digest([b"LD_PRELOAD=", list].concat()));
         basename(library) == b"libstdbuf.so"
             && !library.contains(&b' ')
-            && !host.user_controls(library)
+            && !user_context.user_controls(library)
             && parts.next().is_none_or(is_trusted)
     }
 }
@@ -296,7 +298,7 @@ mod tests {
     }
 
     #[test]
-    fn under_sudo_a_variable_is_the_user_s_if_the_line_or_their_environment_has_it() {
+    fn under_sudo_a_variable_is_user_set_if_the_line_or_their_environment_has_it() {
         for (given, line, environment, expected) in [
             ("A=1", "tool", "SUDO_UID=5 HOME=/root LD_PRELOAD=/x/sudo_noexec.so SITE=1", ""),
             ("", "SUDO_UID=5 HOME=/root tool", "SUDO_UID=5 HOME=/root", "SUDO_UID HOME"),
@@ -317,7 +319,7 @@ mod tests {
     }
 
     #[test]
-    fn a_path_with_a_directory_of_the_user_s_has_to_be_named_if_they_assign_it() {
+    fn a_path_with_a_user_directory_has_to_be_named_if_the_user_assigns_it() {
         let effect = |given, line| {
             under_sudo(given, line, "PATH=/tmp:/bin").variables.first().map(Variable::effect)
         };
@@ -327,7 +329,7 @@ mod tests {
     }
 
     #[test]
-    fn behind_a_launcher_whatever_is_new_is_the_user_s() {
+    fn behind_a_launcher_every_new_variable_is_user_set() {
         let launcher = |adds| under_sudo("", "A=1 x", "A=1 SUDO_UID=5").into_provenance(adds);
         let shell_for = |command: &str| AddedVariables::Shell(Some(digest(words(command))));
         for (adds, is_chosen, environment, expected) in [

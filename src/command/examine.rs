@@ -86,12 +86,13 @@ impl Program {
         self.exec.chosen = is_chosen;
 
         let cwd = if self.exec.cwd.starts_with(b"/") { &self.exec.cwd[..] } else { b"/proc" };
-        let host = UserContext { user: context.user, cwd, home: context.assumed_home };
+        let user_context = UserContext { user: context.user, cwd, home: context.assumed_home };
         let run_as = self.exec.run_as.unwrap_or(u32::MAX);
         let is_script = self.is_script() || details.runs_a_script;
         let child =
             ChildExec { argv: &self.given_argv(), environment, is_chosen, is_script, run_as };
-        let mut classified = parent.environment.classify(&child, &parent.user_arguments, &host);
+        let mut classified =
+            parent.environment.classify(&child, &parent.user_arguments, &user_context);
         self.exec.env = std::mem::take(&mut classified.variables);
         details.environment = classified.into_provenance(self.additions(sudo, context));
 

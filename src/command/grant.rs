@@ -63,7 +63,7 @@ fn any_matches(patterns: &[String], text: &[u8]) -> bool {
 
 impl RuleGrant {
     /// Whether the grant applies to the user who makes `exec`. `run_as` is their name, if known.
-    pub fn holds_for(&self, exec: &Exec, run_as: Option<&str>) -> bool {
+    pub fn applies_to(&self, exec: &Exec, run_as: Option<&str>) -> bool {
         let is_named = |name: &str| exec.as_other && any_matches(&self.also_as, name.as_bytes());
         (exec.run_as == Some(self.uid) && exec.run_as_group.is_empty())
             || run_as.is_some_and(is_named)
@@ -78,7 +78,7 @@ impl RuleGrant {
                 any_matches(globs, exec.identity()) && !exec.sets_variables()
             }
         };
-        self.holds_for(exec, run_as) && is_listed && !is_odd_sudo
+        self.applies_to(exec, run_as) && is_listed && !is_odd_sudo
     }
 }
 

@@ -62,7 +62,7 @@ pub fn look(
     }
     let path = CString::new(&target.path[..]).map_err(|_| Errno::ENOENT)?;
     let (mut ours, theirs) = UnixStream::pair().map_err(failed)?;
-    let search = Search {
+    let search = ChildLookup {
         user: &user,
         namespace: is_foreign.then(|| namespace.as_fd()),
         start,
@@ -87,7 +87,7 @@ pub fn look(
 }
 
 /// The lookup that the forked child performs. It must not allocate.
-struct Search<'a> {
+struct ChildLookup<'a> {
     user: &'a Credentials,
     namespace: Option<BorrowedFd<'a>>,
     start: &'a OwnedFd,
@@ -96,7 +96,7 @@ struct Search<'a> {
     executable: bool,
 }
 
-impl Search<'_> {
+impl ChildLookup<'_> {
     fn report_to(&self, mut parent: &UnixStream) -> nix::Result<()> {
         self.user.switch_permanently()?;
         if let Some(namespace) = self.namespace {

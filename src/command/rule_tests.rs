@@ -36,7 +36,7 @@ pub enum TestOutcome {
 }
 
 pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
-    run_tests(rules).filter_map(|finding| match finding {
+    run_tests(rules).filter_map(|result| match result {
         TestOutcome::Fails(failure) => Some(failure),
         TestOutcome::IsIncomplete(_) => None,
     })

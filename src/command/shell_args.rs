@@ -61,7 +61,7 @@ mod tests {
     use crate::base::testing::words;
 
     #[test]
-    fn an_option_s_value_is_not_taken_for_the_script() {
+    fn an_option_value_is_not_taken_for_the_script() {
         use ShellInput::{Script, Text, Typed};
         for (shell, args, expected) in [
             ("bash", "-euo pipefail -c x", Text(b"x")),

@@ -44,13 +44,13 @@ const LOAD_CODE: &str = "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_
     *ASKPASS* *_RSH *SHELL *CMD *COMMAND *_PROG *_PROGRAM *HOOK* *OPTS *OPTIONS *_OPT";
 
 /// These tell a program where its code or its configuration is.
-const NAME_A_PLACE: &str = "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
+const NAME_A_PATH: &str = "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
     *PREFIX *_ENV TMP TEMP";
 
 const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 
 /// A value with more paths than this is not checked, and counts as user-controlled.
-const MAX_PLACES: usize = 64;
+const MAX_PATHS: usize = 64;
 
 /// Globs over the names of variables.
 pub struct NamePatterns(Vec<Glob>);
@@ -72,7 +72,7 @@ struct KnownVariables {
     expected_from_the_system: NamePatterns,
     harmless: NamePatterns,
     load_code: NamePatterns,
-    name_a_place: NamePatterns,
+    name_a_path: NamePatterns,
 }
 
 static KNOWN: LazyLock<KnownVariables> = LazyLock::new(|| KnownVariables {
@@ -81,7 +81,7 @@ static KNOWN: LazyLock<KnownVariables> = LazyLock::new(|| KnownVariables {
     expected_from_the_system: NamePatterns::of(EXPECTED_FROM_THE_SYSTEM),
     harmless: NamePatterns::of(HARMLESS),
     load_code: NamePatterns::of(LOAD_CODE),
-    name_a_place: NamePatterns::of(NAME_A_PLACE),
+    name_a_path: NamePatterns::of(NAME_A_PATH),
 });
 
 /// The name and the value of a `NAME=value` entry.
@@ -153,12 +153,12 @@ impl UserContext<'_> {
 
     /// Whether a `PATH` has a directory that the user controls.
     pub fn has_user_directory(&self, path: &[u8]) -> bool {
-        Self::any_place(path, b":", |dir| self.user_controls(dir))
+        Self::any_path(path, b":", |dir| self.user_controls(dir))
     }
 
-    fn any_place(value: &[u8], gaps: &[u8], holds: impl Fn(&[u8]) -> bool) -> bool {
-        let mut places = value.split(|byte| gaps.contains(byte));
-        places.by_ref().take(MAX_PLACES).any(holds) || places.next().is_some()
+    fn any_path(value: &[u8], separators: &[u8], predicate: impl Fn(&[u8]) -> bool) -> bool {
+        let mut places = value.split(|byte| separators.contains(byte));
+        places.by_ref().take(MAX_PATHS).any(predicate) || places.next().is_some()
     }
 
     /// Whether the value could run the user's code if a script evaluates or executes it.
@@ -172,7 +172,7 @@ impl UserContext<'_> {
         value.iter().any(|byte| b";|<>`\n".contains(byte))
             || value.windows(2).any(|pair| matches!(pair, b"$(" | b"${" | b"&&" | b"& "))
             || programs::is_launcher(program)
-            || Self::any_place(value, b": =", |word| word.contains(&b'/') && is_user_file(word))
+            || Self::any_path(value, b": =", |word| word.contains(&b'/') && is_user_file(word))
     }
 
     /// A word without a slash counts only if it exists, as `APP_ENV=production` names no path.
@@ -185,7 +185,7 @@ impl UserContext<'_> {
     /// The effect of a user-set variable other than `PATH`. `None` if no rule has to name it.
     pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
         let KnownVariables {
-            kept, checked, expected_from_the_system, harmless, name_a_place, ..
+            kept, checked, expected_from_the_system, harmless, name_a_path, ..
         } = &*KNOWN;
         // sudo keeps such a value, but a script that uses it in arithmetic would execute it.
         let has_substitution =
@@ -197,12 +197,12 @@ impl UserContext<'_> {
         let is_harmless =
             harmless.matches(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
         let leads_to_the_user =
-            || Self::any_place(value, b":", |path| self.may_be_user_controlled(path));
+            || Self::any_path(value, b":", |path| self.may_be_user_controlled(path));
         let loads_code =
             [kept, checked, expected_from_the_system].iter().any(|list| list.matches(name))
                 || always_loads_code(name)
                 || self.could_be_run(value)
-                || (name_a_place.matches(name) && leads_to_the_user());
+                || (name_a_path.matches(name) && leads_to_the_user());
         Some(if loads_code && !is_harmless { Effect::LoadsCode } else { Effect::Unspecified })
     }
 }

@@ -73,7 +73,7 @@ impl ServerUse {
     }
 }
 
-type Bytes = Bounded<4096, { u32::MAX }>;
+type ByteCount = Bounded<4096, { u32::MAX }>;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -101,7 +101,7 @@ pub struct AuthdConfig {
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AuditConfig {
-    pub max_bytes: Bytes,
+    pub max_bytes: ByteCount,
     pub keep: Bounded<1, 1000>,
     pub syslog: bool,
     pub syslog_socket: Option<AbsolutePath>,
@@ -125,7 +125,7 @@ pub struct TacacsConfig {
     pub ignore_attributes: Vec<String>,
     pub accounting: bool,
     pub accounting_style: AccountingStyle,
-    pub spool_max_bytes: Bytes,
+    pub spool_max_bytes: ByteCount,
 }
 
 impl Default for TacacsConfig {
@@ -184,7 +184,7 @@ impl AuthdConfig {
     fn parse(text: &str) -> Result<Self> {
         let config: Self = file::parse_toml(text)?;
         if let Some(methods) = &config.methods {
-            let fault = match methods.get_ref()[..] {
+            let problem = match methods.get_ref()[..] {
                 [] => Some("methods is empty"),
                 [Method::Local] | [Method::Tacacs] | [Method::Tacacs, Method::Local] => None,
                 [Method::Local, Method::Tacacs] => {
@@ -194,17 +194,17 @@ impl AuthdConfig {
             };
             let serverless = methods.get_ref().contains(&Method::Tacacs)
                 && !config.has_server_for(ServerUse::Authorization);
-            if let Some(fault) =
-                fault.or(serverless.then_some("tacacs needs a [[server]] for authorization"))
+            if let Some(problem) =
+                problem.or(serverless.then_some("tacacs needs a [[server]] for authorization"))
             {
-                return Err(error!("{fault}").at_line(file::line_of(text, methods)));
+                return Err(error!("{problem}").at_line(file::line_of(text, methods)));
             }
         }
         for server in &config.servers {
             server.get_ref().check().map_err(|error| error.at_line(file::line_of(text, server)))?;
         }
         for name in &config.tacacs.ignore_attributes {
-            let fault = match &*name.to_lowercase() {
+            let problem = match &*name.to_lowercase() {
                 "cmd" | "cmd-arg" => "would run a command that the server has replaced",
                 _ if name.is_empty() || name.contains(['=', '*', ' ']) => {
                     "is not the plain name of an attribute"
@@ -212,7 +212,7 @@ impl AuthdConfig {
                 _ => continue,
             };
             let before = text.lines().take_while(|line| !line.contains("ignore_attributes"));
-            return Err(error!("ignore_attributes: `{name}` {fault}").at_line(1 + before.count()));
+            return Err(error!("ignore_attributes: `{name}` {problem}").at_line(1 + before.count()));
         }
         Ok(config)
     }

@@ -50,7 +50,7 @@ impl Findings {
         self.0.iter().any(|finding| finding.what == *what)
     }
 
-    pub fn first_fault(&self) -> Option<&Error> {
+    pub fn first_error(&self) -> Option<&Error> {
         self.0.iter().find(|finding| finding.level == Level::Error).map(|finding| &finding.what)
     }
 
@@ -63,6 +63,6 @@ impl Findings {
             outln!("{:8}{}", finding.level.word(), finding.what);
             finding.remedy.iter().for_each(|remedy| outln!("        remedy: {remedy}"));
         }
-        self.first_fault().is_none()
+        self.first_error().is_none()
     }
 }

@@ -29,7 +29,7 @@ pub use log::replay::fuzz as fuzz_recording;
 #[command(name = PROGRAM, version)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: CtlCommand,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -38,7 +38,7 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CtlCommand {
     /// Validate the configuration and rule files, or only those that options name
     Check,
     /// Show what would be decided about a command or an agent caller, and why
@@ -124,39 +124,39 @@ pub fn main() -> ExitCode {
 /// Returns false if the command ran and found a problem.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match &command {
-        Command::Kill { id } => operator_record::record(&files, "kill", id),
-        Command::Enable { user, .. } => operator_record::record(&files, "enable", user),
-        Command::Disable { user, .. } => {
+        CtlCommand::Kill { id } => operator_record::record(&files, "kill", id),
+        CtlCommand::Enable { user, .. } => operator_record::record(&files, "enable", user),
+        CtlCommand::Disable { user, .. } => {
             operator_record::record(&files, "disable", user.as_deref().unwrap_or("--all"))
         }
         _ => {}
     }
     match command {
-        Command::Check => return Ok(check::run(&files).report(json)),
-        Command::Doctor => return Ok(doctor::run(&files).report(json)),
-        Command::Explain(question) => explain::run(question, &files, json),
-        Command::Enable { user, template: false } => enable::enable(&user, enable::Account::Personal),
-        Command::Enable { user, template: true } => enable::enable(&user, enable::Account::Template),
-        Command::Disable { for_removal: true, .. } if host_settings::has_force_command() => {
+        CtlCommand::Check => return Ok(check::run(&files).report(json)),
+        CtlCommand::Doctor => return Ok(doctor::run(&files).report(json)),
+        CtlCommand::Explain(question) => explain::run(question, &files, json),
+        CtlCommand::Enable { user, template: false } => enable::enable(&user, enable::AccountKind::Personal),
+        CtlCommand::Enable { user, template: true } => enable::enable(&user, enable::AccountKind::Template),
+        CtlCommand::Disable { for_removal: true, .. } if host_settings::has_force_command() => {
             bail!("a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first")
         }
-        Command::Disable { user, .. } => enable::disable(user.as_deref()),
-        Command::Gate { action } => gate::run(&action, &files, json),
-        Command::Kernel { action } => kernel::run(&action, &files, json),
-        Command::Sessions => sessions::list(json),
-        Command::Kill { id } => sessions::kill(&id),
-        Command::Log(view) => show::run(&view, &files, json),
-        Command::Replay(request) => replay::run(&request, &files, json),
-        Command::Report { id } => report::run(&id, &files),
-        Command::Suggest(request) => suggest::run(&request, &files),
-        Command::Migrate => migrate::run(&files),
-        Command::List => {
+        CtlCommand::Disable { user, .. } => enable::disable(user.as_deref()),
+        CtlCommand::Gate { action } => gate::run(&action, &files, json),
+        CtlCommand::Kernel { action } => kernel::run(&action, &files, json),
+        CtlCommand::Sessions => sessions::list(json),
+        CtlCommand::Kill { id } => sessions::kill(&id),
+        CtlCommand::Log(view) => show::run(&view, &files, json),
+        CtlCommand::Replay(request) => replay::run(&request, &files, json),
+        CtlCommand::Report { id } => report::run(&id, &files),
+        CtlCommand::Suggest(request) => suggest::run(&request, &files),
+        CtlCommand::Migrate => migrate::run(&files),
+        CtlCommand::List => {
             let wrapper = files::wrapper_program()?;
             bail!("cannot run {}: {}", wrapper.display(), std::process::Command::new(&wrapper).arg("--list").exec())
         }
-        Command::Status { prometheus } => status::run(&files, json, prometheus),
-        Command::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
-        Command::Generate { prefix } => man_pages::run(&prefix, Cli::command()),
+        CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
+        CtlCommand::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
+        CtlCommand::Generate { prefix } => man_pages::run(&prefix, Cli::command()),
     }
     .map(|()| true)
 }

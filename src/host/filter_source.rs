@@ -14,7 +14,7 @@ const PTRACE_SEIZE: u64 = 0x4206;
 const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
 const PR_SET_MM: u64 = 35;
 /// `PR_SET_MM_AUXV`, `PR_SET_MM_EXE_FILE` and `PR_SET_MM_MAP`.
-const REPLACE_IMAGE_FACTS: [u64; 3] = [12, 13, 14];
+const DISGUISING_MM_OPTIONS: [u64; 3] = [12, 13, 14];
 const NEW_LISTENER: u64 = 1 << 3;
 
 /// Every ABI of a target: libseccomp's name, the kernel's `AUDIT_ARCH_*`, the size of a pointer.
@@ -85,7 +85,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
             &[has(1, NEW_LISTENER, NEW_LISTENER)],
         )?;
         // The supervisor identifies a running program by its executable and auxiliary vector.
-        for option in REPLACE_IMAGE_FACTS {
+        for option in DISGUISING_MM_OPTIONS {
             // The kernel reads both arguments as 32 bits.
             let arguments = [has(0, u32::MAX.into(), PR_SET_MM), has(1, u32::MAX.into(), option)];
             filter.add_rule_conditional(ScmpAction::Errno(EPERM), call("prctl")?, &arguments)?;

@@ -95,8 +95,8 @@ fn loses_marks() -> bool {
 /// Marks a process, and all that it starts from now on, as part of a login.
 pub fn mark(process: &PidFd, uid: u32, lists: DenyLists, session: &str) -> Result<()> {
     let mut mark = [0; MARK_BYTES];
-    let terms = IN_LOGIN | lists as u32;
-    let bytes = uid.to_ne_bytes().into_iter().chain(terms.to_ne_bytes()).chain(session.bytes());
+    let flags = IN_LOGIN | lists as u32;
+    let bytes = uid.to_ne_bytes().into_iter().chain(flags.to_ne_bytes()).chain(session.bytes());
     for (place, byte) in mark.iter_mut().zip(bytes) {
         *place = byte;
     }

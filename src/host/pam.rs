@@ -11,7 +11,7 @@ pub const FALLBACK_SERVICE: &str = "other";
 const MAX_INCLUDED_FILES: usize = 64;
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Line {
+pub struct PamLine {
     /// `auth`, `account`, `password` or `session`.
     pub kind: String,
     pub control: String,
@@ -19,7 +19,7 @@ pub struct Line {
     pub arguments: Vec<String>,
 }
 
-impl Line {
+impl PamLine {
     pub fn is_for(&self, module: &str) -> bool {
         self.module.rsplit('/').next() == Some(module)
     }
@@ -32,7 +32,7 @@ pub fn service_text(service: &str) -> Option<String> {
 }
 
 /// The lines of a service in order, with all includes expanded.
-pub fn stack(service: &str) -> Vec<Line> {
+pub fn stack(service: &str) -> Vec<PamLine> {
     let text = service_text(service).or_else(|| service_text(FALLBACK_SERVICE));
     let mut files_left = MAX_INCLUDED_FILES;
     expand(&text.unwrap_or_default(), &mut |name| {
@@ -42,11 +42,11 @@ pub fn stack(service: &str) -> Vec<Line> {
 }
 
 /// Parses a text without expanding its includes.
-pub fn parse(text: &str) -> Vec<Line> {
+pub fn parse(text: &str) -> Vec<PamLine> {
     expand(text, &mut |_| None)
 }
 
-fn expand(text: &str, read: &mut dyn FnMut(&str) -> Option<String>) -> Vec<Line> {
+fn expand(text: &str, read: &mut dyn FnMut(&str) -> Option<String>) -> Vec<PamLine> {
     let mut lines = Vec::new();
     for line in text.replace("\\\n", " ").lines() {
         let mut included = |name: &str| read(name).map(|text| expand(&text, read));
@@ -62,7 +62,7 @@ fn expand(text: &str, read: &mut dyn FnMut(&str) -> Option<String>) -> Vec<Line>
                     lines.extend(theirs.into_iter().filter(|line| line.kind == kind));
                 } else {
                     let (module, arguments) = (module.clone(), arguments.into());
-                    lines.push(Line { kind, control, module, arguments });
+                    lines.push(PamLine { kind, control, module, arguments });
                 }
             }
             _ => {}

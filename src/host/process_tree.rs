@@ -48,7 +48,7 @@ pub fn kill_descendants() {
 
 /// Kills those of this process's descendants in a process group that the user `uid` could kill.
 pub fn kill_group(group: Pid, uid: u32) {
-    let is_doomed = |process: Process| {
+    let should_kill = |process: Process| {
         nix::unistd::getpgid(Some(process.0)) == Ok(group)
             && (uid == 0 || process.status().is_ok_and(|status| status.real_uid == uid))
     };
@@ -58,7 +58,7 @@ pub fn kill_group(group: Pid, uid: u32) {
         let before = killed.len();
         for (process, stat) in Process::current().descendants() {
             if let Some(handle) = process.open_pidfd(stat.started)
-                && is_doomed(process)
+                && should_kill(process)
                 && killed.insert((process, stat.started))
             {
                 let _ = handle.signal(libc::SIGKILL);
@@ -89,10 +89,10 @@ pub fn kill(root: Process, handle: &PidFd) {
             break;
         }
         found.extend(new.iter().map(|(process, stat)| (*process, stat.started)));
-        let mut doomed: HashSet<_> = found.iter().map(|(process, _)| process.0).collect();
+        let mut victims: HashSet<_> = found.iter().map(|(process, _)| process.0).collect();
         // Parents come before their children here.
         new = Process::current().descendants();
-        new.retain(|(process, stat)| doomed.contains(&stat.parent) && doomed.insert(process.0));
+        new.retain(|(process, stat)| victims.contains(&stat.parent) && victims.insert(process.0));
     }
     for process in found.into_iter().filter_map(|(process, started)| process.open_pidfd(started)) {
         let _ = process.signal(libc::SIGKILL);

@@ -118,24 +118,24 @@ impl RootPath {
 
     /// Replaces the file. Readers see the old or the new content, even with several writers.
     pub fn write_atomically(&self, content: &[u8], mode: u32) -> io::Result<()> {
-        let draft = self.0.with_extension(format!("{}.new", std::process::id()));
+        let temporary = self.0.with_extension(format!("{}.new", std::process::id()));
         let write = || {
             let mut options = OpenOptions::new();
             let mut file =
-                options.write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+                options.write(true).create(true).truncate(true).mode(mode).open(&temporary)?;
             file.set_permissions(Permissions::from_mode(mode))?;
             file.write_all(content)?;
-            fs::rename(&draft, &self.0)
+            fs::rename(&temporary, &self.0)
         };
-        write().inspect_err(|_| _ = fs::remove_file(&draft))
+        write().inspect_err(|_| _ = fs::remove_file(&temporary))
     }
 
     /// Atomically makes this path a symbolic link to `name` in the same directory.
     pub fn link_to(&self, name: &str) -> io::Result<()> {
-        let draft = self.0.with_extension("new");
-        let _ = fs::remove_file(&draft);
-        symlink(name, &draft)?;
-        fs::rename(draft, &self.0)
+        let temporary = self.0.with_extension("new");
+        let _ = fs::remove_file(&temporary);
+        symlink(name, &temporary)?;
+        fs::rename(temporary, &self.0)
     }
 
     pub fn remove(&self) -> io::Result<()> {
@@ -176,7 +176,7 @@ impl RootPath {
 /// Opens a path that a user chose, with that user's rights and not root's. It never waits, and
 /// never makes a terminal the controlling one.
 pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File> {
-    let _borrowed =
+    let _user_rights =
         (geteuid().is_root() && user.uid != 0).then(|| user.use_for_file_access()).transpose()?;
     let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOCTTY | OFlag::O_NONBLOCK;
     Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())

@@ -19,7 +19,8 @@ use landlock::{
 use std::{io::stdin, os::fd::OwnedFd, path::Path};
 
 /// sudo's tickets and logs, and the failed-password counts. Their modes keep users out.
-const STATE: [&str; 4] = ["/run/sudo", "/var/lib/sudo", "/var/log/sudo-io", "/run/faillock"];
+const AUTH_STATE_DIRS: [&str; 4] =
+    ["/run/sudo", "/var/lib/sudo", "/var/log/sudo-io", "/run/faillock"];
 /// This must be writable, since sudo and tmux set the owner and mode of a new terminal.
 const TERMINALS: &str = "/dev/pts";
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/tty", "/dev/ptmx"];
@@ -34,8 +35,8 @@ pub enum Enforcement {
 
 /// Opens the writable directories that exist, except those inside another. No link is followed,
 /// since whoever can plant one could choose what is writable.
-fn places(dirs: &[AbsolutePath]) -> Vec<OwnedFd> {
-    let built_in = STATE.into_iter().chain([TERMINALS]).map(RootPath::fixed);
+fn open_writable_dirs(dirs: &[AbsolutePath]) -> Vec<OwnedFd> {
+    let built_in = AUTH_STATE_DIRS.into_iter().chain([TERMINALS]).map(RootPath::fixed);
     let mut paths: Vec<RootPath> = dirs.iter().map(RootPath::configured).chain(built_in).collect();
     paths.sort();
     paths.dedup_by(|inner, outer| inner.starts_with(&**outer));
@@ -73,7 +74,9 @@ pub fn ruleset(dirs: &[AbsolutePath], enforcement: Enforcement) -> Result<OwnedF
     let devices = devices.map(|device| (device, BitFlags::from(AccessFs::WriteFile)));
     // Creating a device node would give access to any disk.
     let in_dirs = writing & !(AccessFs::MakeChar | AccessFs::MakeBlock);
-    for (place, access) in places(dirs).into_iter().map(|dir| (dir, in_dirs)).chain(devices) {
+    for (place, access) in
+        open_writable_dirs(dirs).into_iter().map(|dir| (dir, in_dirs)).chain(devices)
+    {
         ruleset = ruleset.add_rule(PathBeneath::new(place, access)).context("writable_dirs")?;
     }
     Option::from(ruleset).ok_or_else(unsupported)
@@ -83,10 +86,14 @@ pub fn ruleset(dirs: &[AbsolutePath], enforcement: Enforcement) -> Result<OwnedF
 pub fn remount(dirs: &[AbsolutePath]) -> Result<()> {
     let remount = || -> nix::Result<()> {
         mounts::unshare_mounts()?;
-        let places = places(dirs);
-        let copies = places.iter().map(mounts::copy).collect::<nix::Result<Vec<_>>>()?;
+        let open_writable_dirs = open_writable_dirs(dirs);
+        let copies =
+            open_writable_dirs.iter().map(mounts::copy).collect::<nix::Result<Vec<_>>>()?;
         mounts::make_all_read_only()?;
-        copies.into_iter().zip(places).try_for_each(|(copy, place)| mounts::attach(copy, place))
+        copies
+            .into_iter()
+            .zip(open_writable_dirs)
+            .try_for_each(|(copy, place)| mounts::attach(copy, place))
     };
     remount().context("writable_dirs: cannot make the other mounts read-only")
 }

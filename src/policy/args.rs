@@ -26,7 +26,7 @@ pub enum ArgsPattern {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-enum Word {
+enum GlobWord {
     One(Glob),
     /// `**`: any number of arguments.
     Many,
@@ -34,7 +34,7 @@ enum Word {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct ArgsGlob {
-    words: Vec<Word>,
+    words: Vec<GlobWord>,
     /// The same pattern over the arguments joined by spaces.
     line: Glob,
 }
@@ -134,7 +134,7 @@ impl ArgsPattern {
     }
 
     pub fn is_anything(&self) -> bool {
-        matches!(self, Self::Glob(glob) if glob.words == [Word::Many])
+        matches!(self, Self::Glob(glob) if glob.words == [GlobWord::Many])
     }
 
     pub fn as_glob(&self) -> Option<&ArgsGlob> {
@@ -145,10 +145,10 @@ impl ArgsPattern {
 impl ArgsGlob {
     pub fn parse(pattern: &str) -> Result<Self> {
         let word = |text: &String| match text.as_str() {
-            "**" => Ok(Word::Many),
+            "**" => Ok(GlobWord::Many),
             // A pattern that is a single star means "any arguments".
-            "*" if pattern == "*" => Ok(Word::Many),
-            _ => Glob::parse(text).map(Word::One),
+            "*" if pattern == "*" => Ok(GlobWord::Many),
+            _ => Glob::parse(text).map(GlobWord::One),
         };
         let texts = split(pattern)?;
         let words = texts.iter().map(word).collect::<Result<_>>()?;
@@ -157,10 +157,10 @@ impl ArgsGlob {
 
     pub fn matches(&self, args: &Arguments, mode: MatchMode) -> bool {
         let by_words = |takes: &dyn Fn(&Glob, &[u8]) -> bool| {
-            let take = |word: &Word, rest: &[Vec<u8>]| {
-                matches!(word, Word::One(glob) if takes(glob, &rest[0])).then_some(1)
+            let take = |word: &GlobWord, rest: &[Vec<u8>]| {
+                matches!(word, GlobWord::One(glob) if takes(glob, &rest[0])).then_some(1)
             };
-            wildcard_match(&self.words, args.words, |word| *word == Word::Many, take)
+            wildcard_match(&self.words, args.words, |word| *word == GlobWord::Many, take)
         };
         // A word that is only a star names no directory, so `..` cannot escape from one.
         let narrowly = |glob: &Glob, word: &[u8]| {
@@ -183,14 +183,14 @@ impl ArgsGlob {
     /// The literal prefix of the first argument of every match.
     pub fn first_word(&self) -> Vec<u8> {
         match self.words.first() {
-            Some(Word::One(glob)) => glob.prefix(),
+            Some(GlobWord::One(glob)) => glob.prefix(),
             _ => Vec::new(),
         }
     }
 
     /// The pattern's words, with `None` for `**`.
     pub fn words(&self) -> impl Iterator<Item = Option<&Glob>> {
-        self.words.iter().map(|word| if let Word::One(glob) = word { Some(glob) } else { None })
+        self.words.iter().map(|word| if let GlobWord::One(glob) = word { Some(glob) } else { None })
     }
 
     /// The literal prefix of the joined arguments of every match.
@@ -198,10 +198,13 @@ impl ArgsGlob {
         let mut prefix = self.line.prefix();
         // The space before `**` is absent when `**` matches no argument.
         prefix.pop_if(|byte| *byte == b' ');
-        let first_path =
-            self.words.iter().position(|word| matches!(word, Word::One(glob) if glob.has_slash()));
-        let plain_length =
-            |word: &Word| if let Word::One(glob) = word { glob.prefix().len() + 1 } else { 0 };
+        let first_path = self
+            .words
+            .iter()
+            .position(|word| matches!(word, GlobWord::One(glob) if glob.has_slash()));
+        let plain_length = |word: &GlobWord| {
+            if let GlobWord::One(glob) = word { glob.prefix().len() + 1 } else { 0 }
+        };
         first_path.inspect(|first| {
             prefix.truncate(
                 self.words[..*first].iter().map(plain_length).sum::<usize>().saturating_sub(1),

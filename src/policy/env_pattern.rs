@@ -17,7 +17,7 @@ pub struct EnvPattern {
     pub path_matters: bool,
 }
 
-fn names((name, values): &(Glob, Vec<TextPattern>), variable: &Variable) -> bool {
+fn matches_variable((name, values): &(Glob, Vec<TextPattern>), variable: &Variable) -> bool {
     name.matches(&variable.name) && values.iter().any(|value| value.matches(&variable.value))
 }
 
@@ -25,10 +25,9 @@ impl EnvPattern {
     pub fn accepts(&self, variables: &[Variable], mode: MatchMode) -> bool {
         match mode {
             MatchMode::Narrow => self.unnamed(variables).next().is_none(),
-            MatchMode::Wide => self
-                .variables
-                .iter()
-                .all(|named| variables.iter().any(|one| one.by_user && names(named, one))),
+            MatchMode::Wide => self.variables.iter().all(|named| {
+                variables.iter().any(|one| one.by_user && matches_variable(named, one))
+            }),
         }
     }
 
@@ -38,7 +37,9 @@ impl EnvPattern {
             Effect::RedirectsHelpers => self.path_matters,
         };
         let supplied = variables.iter().filter(|variable| variable.by_user).filter(must_be_named);
-        supplied.filter(|variable| !self.variables.iter().any(|named| names(named, variable)))
+        supplied.filter(|variable| {
+            !self.variables.iter().any(|named| matches_variable(named, variable))
+        })
     }
 
     pub fn mismatch_reason(&self, variables: &[Variable]) -> Option<String> {

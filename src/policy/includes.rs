@@ -40,7 +40,7 @@ struct RuleFiles<'a> {
     sources: &'a mut RuleSources,
     read: Vec<RuleFile>,
     /// The include stack: the files that include the current one, and then that file.
-    within: Vec<(usize, PathBuf)>,
+    include_stack: Vec<(usize, PathBuf)>,
     lists: NamedLists,
     bytes: usize,
 }
@@ -51,8 +51,8 @@ pub fn read_all(
     root: Node,
     sources: &mut RuleSources,
 ) -> Result<(Vec<RuleFile>, NamedLists)> {
-    let (read, within, lists) = Default::default();
-    let mut files = RuleFiles { sources, read, within, lists, bytes: 0 };
+    let (read, include_stack, lists) = Default::default();
+    let mut files = RuleFiles { sources, read, include_stack, lists, bytes: 0 };
     files.add(path, root)?;
     for list in files.lists.0.values() {
         files.lists.expand(list)?;
@@ -71,7 +71,7 @@ impl RuleFiles<'_> {
             includes: Vec::new(),
         });
         self.add_lists(&root)?;
-        self.within.push((number, path.into()));
+        self.include_stack.push((number, path.into()));
         let includes = root.get("include").map(Node::one_or_many).unwrap_or_default();
         for include in includes.iter().filter(|include| !include.is_empty()) {
             let written = include.text()?;
@@ -93,7 +93,7 @@ impl RuleFiles<'_> {
                 self.read[number].includes.push(included);
             }
         }
-        self.within.pop();
+        self.include_stack.pop();
         Ok(number)
     }
 
@@ -109,7 +109,7 @@ impl RuleFiles<'_> {
                 None => _ = self.lists.0.insert(name.into(), list.clone()),
                 Some(first)
                     if self
-                        .within
+                        .include_stack
                         .iter()
                         .any(|(outer, _)| self.read[*outer].root.file == first.file) => {}
                 Some(first) => {
@@ -126,9 +126,9 @@ impl RuleFiles<'_> {
     fn include(&mut self, path: &Path, by: &Node) -> Result<usize> {
         let walk = PathWalk::new(path);
         if let Some(known) = self.read.iter().position(|file| file.identity == walk.resolved) {
-            if self.within.iter().any(|(outer, _)| *outer == known) {
+            if self.include_stack.iter().any(|(outer, _)| *outer == known) {
                 let chain: Vec<_> =
-                    self.within.iter().map(|(_, path)| path.to_string_lossy()).collect();
+                    self.include_stack.iter().map(|(_, path)| path.to_string_lossy()).collect();
                 return Err(by.error(format!(
                     "files include each other in a cycle: {} -> {}",
                     chain.join(" -> "),
@@ -137,7 +137,7 @@ impl RuleFiles<'_> {
             }
             return Ok(known);
         }
-        if self.within.len() > MAX_DEPTH || self.read.len() >= MAX_FILES {
+        if self.include_stack.len() > MAX_DEPTH || self.read.len() >= MAX_FILES {
             return Err(by.error(format!(
                 "includes are limited to a depth of {MAX_DEPTH}, and to {MAX_FILES} files"
             )));
@@ -186,10 +186,10 @@ impl RuleFiles<'_> {
 
 /// The index of a file, and those of all the files that it includes at any depth.
 pub fn with_includes(files: &[RuleFile], number: usize) -> BTreeSet<usize> {
-    let (mut found, mut ahead) = (BTreeSet::new(), vec![number]);
-    while let Some(number) = ahead.pop() {
+    let (mut found, mut pending) = (BTreeSet::new(), vec![number]);
+    while let Some(number) = pending.pop() {
         if found.insert(number) {
-            ahead.extend(&files[number].includes);
+            pending.extend(&files[number].includes);
         }
     }
     found

@@ -11,14 +11,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Debug)]
 pub struct Index<F> {
-    tables: BTreeMap<(F, Lookup), PrefixTable>,
+    tables: BTreeMap<(F, LookupMode), PrefixTable>,
     /// The rules without a literal prefix. Like every list here, it is in the order of the file.
     unindexed: Vec<usize>,
 }
 
 /// Which part of a field's value is looked up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Lookup {
+enum LookupMode {
     Whole,
     /// Each argument by itself. In a rule with `options`, an operand can be at any position.
     EachWord,
@@ -31,10 +31,10 @@ struct PrefixTable {
 }
 
 /// The table and the prefixes under which a rule could be indexed by this condition.
-fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, Lookup), BTreeSet<Vec<u8>>)> {
+fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, LookupMode), BTreeSet<Vec<u8>>)> {
     let (lookup, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
-        [Matcher::Options(options)] => (Lookup::EachWord, options.first_operands().collect()),
-        matchers => (Lookup::Whole, matchers.iter().map(Matcher::prefix).collect()),
+        [Matcher::Options(options)] => (LookupMode::EachWord, options.first_operands().collect()),
+        matchers => (LookupMode::Whole, matchers.iter().map(Matcher::prefix).collect()),
     };
     (!prefixes.is_empty() && !prefixes.contains(&Vec::new()))
         .then(|| ((condition.field.clone(), lookup), prefixes))
@@ -81,7 +81,7 @@ impl<F: Field> Index<F> {
         for ((field, lookup), table) in &self.tables {
             for facts in descriptions {
                 match field.value(facts) {
-                    Value::Args(args) if *lookup == Lookup::EachWord => {
+                    Value::Args(args) if *lookup == LookupMode::EachWord => {
                         // A word that is given many times is looked up only once.
                         let words: BTreeSet<_> = args.words.iter().collect();
                         words

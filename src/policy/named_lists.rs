@@ -26,7 +26,7 @@ impl NamedLists {
     fn add<'a>(
         &'a self,
         node: &'a Node,
-        within: &mut Vec<&'a str>,
+        list_stack: &mut Vec<&'a str>,
         values: &mut Vec<Node>,
         steps: &mut usize,
     ) -> Result<()> {
@@ -49,18 +49,18 @@ impl NamedLists {
                 };
                 return Err(item.error(format!("there is no list named `{name}`; {hint}")));
             };
-            if within.contains(&name) {
+            if list_stack.contains(&name) {
                 return Err(item.error(format!(
                     "lists name each other in a circle: {} -> {name}",
-                    within.join(" -> ")
+                    list_stack.join(" -> ")
                 )));
             }
-            if within.len() == MAX_DEPTH {
+            if list_stack.len() == MAX_DEPTH {
                 return Err(item.error(format!("lists are nested more than {MAX_DEPTH} deep")));
             }
-            within.push(name);
-            self.add(list, within, values, steps)?;
-            within.pop();
+            list_stack.push(name);
+            self.add(list, list_stack, values, steps)?;
+            list_stack.pop();
         }
         Ok(())
     }

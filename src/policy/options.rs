@@ -69,7 +69,7 @@ pub struct OptionsPattern {
 }
 
 /// Which arguments an option has consumed.
-enum Used {
+enum Consumed {
     Itself,
     AndTheNext,
 }
@@ -105,7 +105,7 @@ impl OptionsPattern {
                 return Err(word);
             } else if word == b"--" {
                 ended = true;
-            } else if let Used::AndTheNext =
+            } else if let Consumed::AndTheNext =
                 self.take(word, words.peek().copied(), args.tool).ok_or(&word[..])?
             {
                 words.next();
@@ -114,7 +114,7 @@ impl OptionsPattern {
         Ok(operands)
     }
 
-    fn take(&self, word: &[u8], next: Option<&Vec<u8>>, tool: &[u8]) -> Option<Used> {
+    fn take(&self, word: &[u8], next: Option<&Vec<u8>>, tool: &[u8]) -> Option<Consumed> {
         let named = |name: &[u8]| {
             self.specs.iter().filter(|spec| spec.is_named(name, tool)).collect::<Vec<_>>()
         };
@@ -128,9 +128,9 @@ impl OptionsPattern {
             if next.is_some_and(|next| {
                 named(name).iter().any(|spec| may_be_apart(spec) && spec.takes(next))
             }) {
-                return Some(Used::AndTheNext);
+                return Some(Consumed::AndTheNext);
             }
-            named(name).iter().any(|spec| spec.value.is_none()).then_some(Used::Itself)
+            named(name).iter().any(|spec| spec.value.is_none()).then_some(Consumed::Itself)
         };
         let with = |name: &[u8], value: &[u8]| named(name).iter().any(|spec| spec.takes(value));
         if let Some(used) = alone(word) {
@@ -141,11 +141,11 @@ impl OptionsPattern {
             .iter()
             .any(|spec| !spec.name.is_literal() && spec.name.matches(word) && !has_dot_dot(word))
         {
-            return Some(Used::Itself);
+            return Some(Consumed::Itself);
         }
         if word.starts_with(b"--") {
             let equals = word.iter().position(|byte| *byte == b'=')?;
-            return with(&word[..equals], &word[equals + 1..]).then_some(Used::Itself);
+            return with(&word[..equals], &word[equals + 1..]).then_some(Consumed::Itself);
         }
         for (at, letter) in word.iter().enumerate().skip(1) {
             let (name, rest) = ([b'-', *letter], &word[at + 1..]);
@@ -153,7 +153,7 @@ impl OptionsPattern {
                 return alone(&name);
             }
             if with(&name, rest) {
-                return Some(Used::Itself);
+                return Some(Consumed::Itself);
             }
             named(&name).iter().find(|spec| spec.value.is_none())?;
         }

@@ -133,7 +133,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
     }
 
     /// Fails unless this is an allow rule of version 2.
-    fn only_to_allow(&self, key: &str, node: &Node, action: Action) -> Result<()> {
+    fn require_allow_rule(&self, key: &str, node: &Node, action: Action) -> Result<()> {
         match (self.lists, action) {
             (None, _) => {
                 Err(node.error(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
@@ -149,7 +149,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
                 .get("starts_as")
                 .map_or(Ok(None), |node| Err(node.error("`starts_as` needs `starts`")));
         };
-        self.only_to_allow("starts", node, action)?;
+        self.require_allow_rule("starts", node, action)?;
         let mut starts = Starts {
             what: inherited_grant::Starts::Listed,
             commands: Vec::new(),
@@ -181,7 +181,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
                 }
             }
         }
-        self.place_warnings(node);
+        self.locate_warnings(node);
         if starts.commands.len() > MAX_LISTED {
             return Err(node.error(format!(
                 "`starts` stands for more than {MAX_LISTED} programs; use a glob"
@@ -228,7 +228,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
             }
         }
         if let Some((node, field)) = fields.get("options").zip(self.args_field()) {
-            self.only_to_allow("options", node, action)?;
+            self.require_allow_rule("options", node, action)?;
             // The options and `args` become one condition.
             let args = conditions.extract_if(.., |condition| condition.field == *field).next();
             let (operands, written) =
@@ -284,11 +284,11 @@ impl<'a, F: Field> RuleParser<'a, F> {
             );
             written.push(format!("`{}`", value.text()?));
         }
-        self.place_warnings(node);
+        self.locate_warnings(node);
         Ok(Condition { field, matchers, written: written.join(" or ") })
     }
 
-    fn place_warnings(&mut self, node: &Node) {
+    fn locate_warnings(&mut self, node: &Node) {
         for warning in self.context.warnings.iter_mut().rev().take_while(|new| new.line.is_none()) {
             *warning = node.locate(warning.clone());
         }

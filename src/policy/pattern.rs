@@ -128,9 +128,9 @@ pub fn parse_flag(text: &str) -> Result<bool> {
 pub fn regex(pattern: &str) -> Result<Regex> {
     // `.` has to match any byte, or a newline or a stray byte would get past a deny rule.
     let built = RegexBuilder::new(pattern).unicode(false).dot_matches_new_line(true).build();
-    built.map_err(|fault| {
-        let fault = fault.to_string();
-        let cause = fault.lines().last().unwrap_or_default().trim_start_matches("error: ");
+    built.map_err(|regex_error| {
+        let regex_error = regex_error.to_string();
+        let cause = regex_error.lines().last().unwrap_or_default().trim_start_matches("error: ");
         error!("`{pattern}` is not a regular expression: {cause}")
     })
 }

@@ -54,15 +54,15 @@ pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Re
     }
     let mut found = Vec::new();
     if naming != ProgramNaming::Command && !text.contains('/') && text != "*" {
-        found = of_the_host(text, naming, context)?;
+        found = globs_for_name(text, naming, context)?;
     } else {
-        found.extend(at(text, naming, context)?);
+        found.extend(globs_for_path(text, naming, context)?);
     }
     // A command is a resolved path, so `*/nc` alone would miss the host's `nc.openbsd`.
     if let Some(name) = text.strip_prefix("*/").filter(|name| !name.contains(['/', '*', '?', '[']))
     {
         for link in naming::SYSTEM_DIRS.map(|dir| format!("{dir}/{name}")) {
-            let globs = at(&link, naming, context).unwrap_or_default();
+            let globs = globs_for_path(&link, naming, context).unwrap_or_default();
             found.extend(globs.into_iter().filter(|_| Path::new(&link).is_symlink()));
         }
     }
@@ -77,20 +77,24 @@ pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Re
 }
 
 /// Resolves a bare name to the host's programs of that name, or to where they would be installed.
-fn of_the_host(name: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
+fn globs_for_name(
+    name: &str,
+    naming: ProgramNaming,
+    context: &mut LoadContext,
+) -> Result<Vec<Glob>> {
     let pattern = Glob::parse(name)?;
     let (mut present, mut possible) = (Vec::new(), Vec::new());
     for dir in naming::SYSTEM_DIRS {
         let path = Path::new(dir).join(paths::from_bytes(&pattern.prefix()));
         let walk = PathWalk::new(if pattern.is_literal() { &path } else { Path::new(dir) });
         let is_there = pattern.is_literal() && walk.metadata().is_some_and(|found| found.is_file());
-        let control = if is_there {
+        let trust_check = if is_there {
             walk.check_only_changeable_by(is_trusted)
         } else {
             PathWalk::new(Path::new(dir)).check_only_changeable_by(is_trusted)
         };
         context.consulted.extend(walk.directories().map(PathBuf::from));
-        match control {
+        match trust_check {
             Err(why) if naming == ProgramNaming::Identity => {
                 if is_there {
                     context.warnings.push(error!(
@@ -99,8 +103,12 @@ fn of_the_host(name: &str, naming: ProgramNaming, context: &mut LoadContext) -> 
                     ));
                 }
             }
-            _ if is_there => present.extend(at(&format!("{dir}/{name}"), naming, context)?),
-            _ => possible.extend(at(&format!("{dir}/{name}"), naming, context).unwrap_or_default()),
+            _ if is_there => {
+                present.extend(globs_for_path(&format!("{dir}/{name}"), naming, context)?)
+            }
+            _ => possible.extend(
+                globs_for_path(&format!("{dir}/{name}"), naming, context).unwrap_or_default(),
+            ),
         }
     }
     if present.is_empty() || naming == ProgramNaming::Either {
@@ -151,7 +159,11 @@ pub fn directory(text: &str, context: &mut LoadContext) -> Result<Glob> {
     Ok(glob.rebased(written.len(), &resolved))
 }
 
-fn at(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
+fn globs_for_path(
+    text: &str,
+    naming: ProgramNaming,
+    context: &mut LoadContext,
+) -> Result<Vec<Glob>> {
     let (glob, path) = split(text)?;
     if !glob.is_literal() {
         return Ok(vec![directory(text, context)?]);

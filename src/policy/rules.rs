@@ -176,7 +176,7 @@ impl Rules {
             implies_sudo && rule.action == Action::Allow && rule.condition(RunAs).is_some()
         });
         let sudo_targets =
-            reduced(with_run_as, |field| field.is_about_the_login() || field == RunAs);
+            with_only_fields(with_run_as, |field| field.is_about_the_login() || field == RunAs);
         let sudo_targets = sudo_targets.map(|rule| Rule {
             name: "run_as".into(),
             message: None,
@@ -186,7 +186,7 @@ impl Rules {
         let denials = rules
             .iter()
             .filter(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd());
-        let denials = reduced(denials, |field| !field.is_args_or_cwd());
+        let denials = with_only_fields(denials, |field| !field.is_args_or_cwd());
         Self {
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
             argument_denials: Policy::new(denials.collect(), Action::Allow, LoadContext::default()),
@@ -200,7 +200,7 @@ impl Rules {
 }
 
 /// Keeps only the conditions on the fields that `keep` accepts, and drops duplicate rules.
-fn reduced<'a>(
+fn with_only_fields<'a>(
     rules: impl Iterator<Item = &'a CommandRule>,
     keep: impl Fn(CommandField) -> bool,
 ) -> impl Iterator<Item = CommandRule> {

@@ -36,13 +36,13 @@ struct TreeBuilder<'a> {
 
 /// The document in `text`, if there is one.
 pub fn parse(text: &str, file: Option<Arc<Path>>) -> Result<Option<Node>> {
-    let mut reader =
+    let mut builder =
         TreeBuilder { parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
     let mut document = None;
     loop {
-        match reader.event()? {
+        match builder.event()? {
             (Event::StreamEnd, _) => return Ok(document),
-            (Event::DocumentStart(_), line) => match reader.node(0)? {
+            (Event::DocumentStart(_), line) => match builder.node(0)? {
                 Some(node) if node.is_empty() => {}
                 Some(_) if document.is_some() => {
                     return Err(error!("a second document; remove the `---`").at_line(line));
@@ -58,14 +58,16 @@ impl<'a> TreeBuilder<'a> {
     fn event(&mut self) -> Result<(Event<'a>, usize)> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
-            Some(Err(fault)) => {
-                let about_alias = fault.info().contains("anchor") || fault.info().contains("alias");
+            Some(Err(failure)) => {
+                let about_alias =
+                    failure.info().contains("anchor") || failure.info().contains("alias");
                 let hint = if about_alias {
                     "; put quotes around a value that begins with `*`"
                 } else {
                     ""
                 };
-                Err(error!("not valid YAML: {}{hint}", fault.info()).at_line(fault.marker().line()))
+                Err(error!("not valid YAML: {}{hint}", failure.info())
+                    .at_line(failure.marker().line()))
             }
             None => Ok((Event::StreamEnd, 0)),
         }
@@ -74,11 +76,11 @@ impl<'a> TreeBuilder<'a> {
     /// The next node, or `None` at the end of the enclosing one.
     fn node(&mut self, depth: usize) -> Result<Option<Node>> {
         let (event, line) = self.event()?;
-        let fault = |message: &str| Err(Error::new(message).at_line(line));
+        let failure = |message: &str| Err(Error::new(message).at_line(line));
         let mut size = 1;
-        let mut children = |reader: &mut Self| {
+        let mut children = |builder: &mut Self| {
             let mut nodes = Vec::new();
-            while let Some(node) = reader.node(depth + 1)? {
+            while let Some(node) = builder.node(depth + 1)? {
                 size += node.size;
                 if size > MAX_NODES {
                     return Err(error!("more than {MAX_NODES} values").at_line(node.line));
@@ -88,17 +90,17 @@ impl<'a> TreeBuilder<'a> {
             Ok(nodes)
         };
         let (value, anchor) = match event {
-            _ if depth > MAX_DEPTH => return fault("nested too deeply"),
+            _ if depth > MAX_DEPTH => return failure("nested too deeply"),
             Event::Scalar(.., Some(_))
             | Event::SequenceStart(_, Some(_))
             | Event::MappingStart(_, Some(_)) => {
-                return fault("`!` begins a YAML tag; rules have no tags and no negation");
+                return failure("`!` begins a YAML tag; rules have no tags and no negation");
             }
             Event::Alias(anchor) => {
                 return self
                     .anchors
                     .get(&anchor)
-                    .map_or_else(|| fault("an alias of itself"), |node| Ok(Some(node.clone())));
+                    .map_or_else(|| failure("an alias of itself"), |node| Ok(Some(node.clone())));
             }
             Event::Scalar(text, ScalarStyle::Plain, anchor, _)
                 if matches!(&*text, "" | "~" | "null") =>

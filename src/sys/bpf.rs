@@ -13,7 +13,7 @@ const OBJ_GET: libc::c_int = 7;
 const OBJ_GET_INFO_BY_FD: libc::c_int = 15;
 
 #[repr(C)]
-struct Element {
+struct MapElementRequest {
     map: u32,
     padding: u32,
     key: u64,
@@ -76,7 +76,7 @@ impl<const VALUE: usize> PinnedMap<VALUE> {
         key: u32,
         value: Option<&[u8; VALUE]>,
     ) -> nix::Result<()> {
-        let request = Element {
+        let request = MapElementRequest {
             map: self.0.as_raw_fd() as u32,
             padding: 0,
             key: &raw const key as u64,
@@ -84,8 +84,9 @@ impl<const VALUE: usize> PinnedMap<VALUE> {
             flags: 0,
         };
         // SAFETY: the kernel only reads the request, key and value. `open` checked their sizes.
-        let result =
-            unsafe { libc::syscall(libc::SYS_bpf, command, &request, size_of::<Element>()) };
+        let result = unsafe {
+            libc::syscall(libc::SYS_bpf, command, &request, size_of::<MapElementRequest>())
+        };
         Errno::result(result).map(drop)
     }
 }

@@ -87,8 +87,8 @@ fn is_polkit_helper() -> bool {
 fn decide(sessionctl: *const c_char) -> c_int {
     // These values date from the exec. pkexec changes its real uid before it calls PAM.
     let (uid, has_gained_privilege) = (getauxval(AT_UID), getauxval(AT_SECURE) != 0);
-    let is_in_question = if uid == 0 { is_polkit_helper() } else { has_gained_privilege };
-    if !is_in_question || HAS_PASSED.load(Ordering::Relaxed) || is_supervised() {
+    let needs_check = if uid == 0 { is_polkit_helper() } else { has_gained_privilege };
+    if !needs_check || HAS_PASSED.load(Ordering::Relaxed) || is_supervised() {
         return PAM_SUCCESS;
     }
     match ask_sessionctl(sessionctl, uid) {
@@ -143,7 +143,7 @@ fn ask_sessionctl(sessionctl: *const c_char, mut uid: c_ulong) -> Option<u8> {
 ///
 /// # Safety
 /// `handle` is the one that PAM passed to the module.
-unsafe fn keep_auth_info(handle: *mut c_void) {
+unsafe fn save_auth_info(handle: *mut c_void) {
     type Getenv = unsafe extern "C" fn(*mut c_void, *const c_char) -> *const c_char;
     // SAFETY: `pam_getenv` has this type, and returns null or a string that outlasts this call.
     unsafe {
@@ -187,7 +187,7 @@ pub unsafe extern "C" fn pam_sm_open_session(
     // SAFETY: both functions get the arguments that PAM passed.
     unsafe {
         if getauxval(AT_UID) == 0 {
-            keep_auth_info(handle);
+            save_auth_info(handle);
         }
         pam_sm_acct_mgmt(handle, flags, count, arguments)
     }

@@ -42,15 +42,15 @@ impl PidFd {
         const PIDFD_INFO_EXIT: u64 = 1 << 3;
         /// The first version of `pidfd_info`.
         #[repr(C)]
-        struct Info {
+        struct PidFdInfo {
             mask: u64,
-            between: [u32; 13],
+            unused: [u32; 13],
             exit_code: i32,
         }
-        let mut info = Info { mask: PIDFD_INFO_EXIT, between: [0; 13], exit_code: 0 };
+        let mut info = PidFdInfo { mask: PIDFD_INFO_EXIT, unused: [0; 13], exit_code: 0 };
         // SAFETY: the request has the structure's size in it, and the kernel writes no more.
         let result = unsafe {
-            libc::ioctl(self.0.as_raw_fd(), libc::_IOWR::<Info>(0xff, 11), &raw mut info)
+            libc::ioctl(self.0.as_raw_fd(), libc::_IOWR::<PidFdInfo>(0xff, 11), &raw mut info)
         };
         (result == 0 && info.mask & PIDFD_INFO_EXIT != 0).then_some(info.exit_code)
     }

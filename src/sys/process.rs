@@ -76,9 +76,9 @@ pub fn raise_limits() {
         Resource::RLIMIT_AS,
         Resource::RLIMIT_DATA,
     ] {
-        let most = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
+        let limit = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
         // Raising the hard limit takes a capability that not every root has.
-        let _ = setrlimit(resource, most, most)
+        let _ = setrlimit(resource, limit, limit)
             .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)));
     }
 }

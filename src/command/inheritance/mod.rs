@@ -180,7 +180,7 @@ impl Inheritance {
         run_as: Option<&str>,
     ) -> Grant {
         let inherited = match &self.grant {
-            Grant::Rule(grant) if grant.holds_for(exec, run_as) => Some(grant),
+            Grant::Rule(grant) if grant.applies_to(exec, run_as) => Some(grant),
             _ => None,
         };
         let Some((rule, starts)) = rule.and_then(|rule| Some((rule, rule.starts.as_ref()?))) else {
@@ -220,11 +220,11 @@ impl Inheritance {
             };
         }
         let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
-        let takes_orders =
+        let runs_user_commands =
             programs::is_launcher(&exec.command) || programs::has(&exec.command, Fact::Interactive);
         if exec.command.is_empty()
             || hands_control_to_the_user(exec)
-            || (takes_orders && !is_a_helper && !exec.interprets)
+            || (runs_user_commands && !is_a_helper && !exec.interprets)
         {
             return ServerGrant::AskAboutEach;
         }

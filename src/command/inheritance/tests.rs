@@ -43,7 +43,7 @@ fn by_rule(name: &str, programs: &[&str]) -> Grant {
 }
 
 #[test]
-fn the_grant_follows_from_the_parent_s_the_exec_and_the_decision() {
+fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
     use {DecidedBy::*, Grant::OwnUserAllowlistOnly};
     let rules = parse(RULES).unwrap();
     let rule = |name: &str, run_as| {

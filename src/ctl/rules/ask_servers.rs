@@ -26,14 +26,14 @@ const TIMEOUT: Duration = Duration::from_millis(4500);
 /// The exchanges with the servers. All that the configured `secrets` match is masked.
 #[derive(Serialize, Default)]
 pub struct ServerReport {
-    exchanges: Vec<Shown>,
+    exchanges: Vec<MaskedExchange>,
     /// "allow" or "deny"; absent if the next method or the fail policy would decide.
     pub decision: Option<&'static str>,
     pub message: String,
 }
 
 #[derive(Serialize)]
-struct Shown {
+struct MaskedExchange {
     server: String,
     request: Request,
     /// Absent if no reply came, and `message` then says why.
@@ -66,7 +66,7 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<ServerRepo
         };
         let notify = |exchange: Exchange| {
             if let Some(request) = masked.get(exchange.request).or(masked.last()) {
-                report.exchanges.push(Shown::new(exchange, request, hide));
+                report.exchanges.push(MaskedExchange::new(exchange, request, hide));
             }
         };
         let asking = servers.authorize_and_tell(&login, exec, Instant::now() + TIMEOUT, notify);
@@ -98,7 +98,7 @@ fn without_secrets(exec: &Exec, masker: &Masker) -> Exec {
     masked
 }
 
-impl Shown {
+impl MaskedExchange {
     fn new(exchange: Exchange, masked: &Request, hide: impl Fn(&str) -> String) -> Self {
         let attribute = |attribute: &Attribute| match attribute.to_string() {
             // An echoed argument can contain just part of a secret, which no pattern would match.
@@ -121,7 +121,7 @@ impl Shown {
 
 impl ServerReport {
     pub fn print(&self) {
-        for Shown { server, request, status, message, attributes } in &self.exchanges {
+        for MaskedExchange { server, request, status, message, attributes } in &self.exchanges {
             let Request { user, port, remote_address, privilege_level, authen_method, .. } =
                 request;
             outln!(

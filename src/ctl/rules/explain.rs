@@ -82,7 +82,7 @@ struct Explanation {
     line: Option<usize>,
     message: Option<String>,
     /// The rules that came nearest to matching.
-    skipped: Vec<Skipped>,
+    skipped: Vec<SkippedRule>,
     notes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     servers: Option<ServerReport>,
@@ -92,7 +92,7 @@ struct Explanation {
 }
 
 #[derive(Serialize)]
-struct Skipped {
+struct SkippedRule {
     rule: String,
     file: Option<PathBuf>,
     line: usize,
@@ -137,7 +137,7 @@ impl Explanation {
         if let Some(message) = &self.message {
             outln!("  message: {}", sanitized(message));
         }
-        for Skipped { rule, file, line, why } in &self.skipped {
+        for SkippedRule { rule, file, line, why } in &self.skipped {
             outln!("  not {} ({}): {why}", sanitized(rule), place(file, *line));
         }
         for note in &self.notes {
@@ -168,7 +168,7 @@ impl Explanation {
         nearest.sort_by_cached_key(|rule| rule.unmet(facts).count());
         let skipped = |rule: &Rule<F>| {
             let file = rule.file.as_deref().map(PathBuf::from);
-            Some(Skipped {
+            Some(SkippedRule {
                 rule: rule.name.clone(),
                 file,
                 line: rule.line,
@@ -186,7 +186,7 @@ impl Explanation {
         }
     }
 
-    fn of_step(step: &Step, stage: &Simulation, profile: Profile) -> Self {
+    fn of_step(step: &Step, simulation: &Simulation, profile: Profile) -> Self {
         let (exec, given) =
             (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
         let mut explanation = Self {
@@ -203,11 +203,11 @@ impl Explanation {
                 (given(&verdict.rule), given(&verdict.message));
         }
         if let Some(rules) =
-            stage.rules.filter(|_| explanation.source == "local" && !exec.interprets)
+            simulation.rules.filter(|_| explanation.source == "local" && !exec.interprets)
         {
             let subject = CommandRequest {
-                login: stage.login,
-                groups: stage.groups,
+                login: simulation.login,
+                groups: simulation.groups,
                 exec,
                 run_as: Some(&step.run_as),
             };

@@ -129,7 +129,7 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
         if nodes.is_empty() { " []" } else { "" }
     );
     command::parse(&migrated)
-        .map_err(|fault| error!("its version 2 form would not load: {}", fault.message))?;
+        .map_err(|error| error!("its version 2 form would not load: {}", error.message))?;
     Ok((migrated, changes))
 }
 

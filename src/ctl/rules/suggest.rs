@@ -102,11 +102,12 @@ fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<ObservedC
                 || (!is_as_other(record) && sudo::is_sudo(&command));
             let is_own_prompt = !is_as_other(parent)
                 && shell_args::is_interactive_shell(&parent_command, &args(parent));
-            let takes_orders = programs::is_launcher(&parent_command) || !needs_a_rule(parent);
+            let runs_user_commands =
+                programs::is_launcher(&parent_command) || !needs_a_rule(parent);
             if changes_user || is_own_prompt {
                 None
             } else {
-                owners[above].or((!takes_orders).then_some(above))
+                owners[above].or((!runs_user_commands).then_some(above))
             }
         });
         owners.push(owner);

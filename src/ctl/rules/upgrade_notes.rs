@@ -11,7 +11,7 @@ use crate::{
 
 /// Dangerous commands that the network-operator role of release 0.2 permits. Each has the program,
 /// its arguments and their effect.
-const HOLES: [(&str, &str, &str); 2] = [
+const DANGEROUS_COMMANDS: [(&str, &str, &str); 2] = [
     ("ip", "l s dev lo xdpgeneric obj x.o sec xdp", "loads the user's BPF program"),
     (
         "tcpdump",
@@ -22,14 +22,14 @@ const HOLES: [(&str, &str, &str); 2] = [
 
 /// Finds the rules that permit those commands, in a copy of that role or a file derived from it.
 pub fn network_role_holes_of_0_2(rules: &Rules) -> Vec<RuleFinding> {
-    let holds_for_root = |rule: &&CommandRule| {
+    let applies_to_root = |rule: &&CommandRule| {
         rule.action == Action::Allow && rule.names(CommandField::RunAs, b"root")
     };
     // A rule for any arguments has a warning of its own.
     let has_args = |rule: &&CommandRule| rule.condition(CommandField::Args).is_some();
     let mut found = Vec::new();
-    for rule in rules.policy.rules.iter().filter(holds_for_root).filter(has_args) {
-        for (name, line, effect) in HOLES {
+    for rule in rules.policy.rules.iter().filter(applies_to_root).filter(has_args) {
+        for (name, line, effect) in DANGEROUS_COMMANDS {
             if named_programs(rule)
                 .any(|one| programs::is_named(&one, name) && accepts(rule, &one, line))
             {

@@ -102,7 +102,7 @@ fn is_open_to_its_users(rule: &CommandRule, dir: &Metadata) -> bool {
 }
 
 /// A directory that a wildcard reaches, and in which a user can put a link to any file.
-fn place_for_a_link(rule: &CommandRule) -> Option<PathBuf> {
+fn user_writable_dir(rule: &CommandRule) -> Option<PathBuf> {
     const MAX_DIRS: usize = 1000;
     operands(rule, 0).into_iter().filter(|word| !word.is_literal()).find_map(|word| {
         let prefix = word.prefix();
@@ -165,7 +165,7 @@ fn why_program_gives_root(rule: &CommandRule, program: &[u8]) -> Option<String> 
             ", which hands out a shell"
         }
         None if has(Fact::FileTool) && names_any_file(rule, program) => " on any file",
-        None => match has(Fact::FileTool).then(|| place_for_a_link(rule)).flatten() {
+        None => match has(Fact::FileTool).then(|| user_writable_dir(rule)).flatten() {
             Some(dir) => &format!(
                 " in {}, where a user can put a link to any file",
                 sanitized(paths::to_bytes(&dir))
@@ -232,7 +232,7 @@ pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
         .rules
         .iter()
         .any(|rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way)));
-    let has_covers = policy
+    let has_starts = policy
         .rules
         .iter()
         .any(|rule| rule.starts.as_ref().is_some_and(|starts| starts.what != Starts::Nothing));
@@ -261,7 +261,7 @@ pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
                     "check the path with `command -v`",
                 );
             }
-            if has_covers
+            if has_starts
                 && rule.permits_any_command()
                 && rule.condition(CommandField::Env).is_none()
             {
@@ -272,7 +272,7 @@ pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
             }
             continue;
         }
-        let holds_for_root = match users {
+        let applies_to_root = match users {
             [] if named_programs(rule).any(|program| programs::has(&program, Fact::Sudoedit)) => {
                 true
             }
@@ -282,12 +282,12 @@ pub fn warnings(rules: &Rules) -> Vec<RuleFinding> {
         let starts_any_unit = |program: Vec<u8>| {
             programs::facts(&program).any(|fact| matches!(fact, Fact::StartsAnyUnitWith(lines) if accepts_any(rule, &program, lines)))
         };
-        if holds_for_root && let Some(why) = amounts_to_root(rule) {
+        if applies_to_root && let Some(why) = amounts_to_root(rule) {
             finding(
                 format!("{why}, and so amounts to root"),
                 "if that is not meant, choose another program, or narrow its `args`, `options` or `run_as`",
             );
-        } else if holds_for_root && named_programs(rule).any(starts_any_unit) {
+        } else if applies_to_root && named_programs(rule).any(starts_any_unit) {
             finding(
                 "starts any unit, even poweroff.target or debug-shell".into(),
                 "name the units",

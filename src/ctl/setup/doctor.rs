@@ -1,6 +1,6 @@
 //! `sessionctl doctor`: whether this host can supervise logins.
 
-use super::{host_settings, installation::wrapper_fault};
+use super::{host_settings, installation::wrapper_problem};
 use crate::{
     base::{error::Result, sync},
     config::{
@@ -95,8 +95,8 @@ fn can_trace() -> std::io::Result<()> {
 }
 
 fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
-    match wrapper_fault()? {
-        Some((fault, remedy)) => findings.fail(fault, &remedy),
+    match wrapper_problem()? {
+        Some((problem, remedy)) => findings.fail(problem, &remedy),
         None => findings.ok(format_args!("{} is setuid root", wrapper_program()?.display())),
     }
     let Ok(authd) = files.authd() else { return Ok(()) };

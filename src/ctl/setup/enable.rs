@@ -2,7 +2,7 @@
 
 use super::{
     host_settings,
-    installation::{enabled_users, wrapper_fault},
+    installation::{enabled_users, wrapper_problem},
 };
 use crate::{
     base::error::{Context, Result},
@@ -88,7 +88,7 @@ fn set_shell(user: &str, shell: &Path) -> Result<()> {
 
 /// The kind of account that is enabled.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Account {
+pub enum AccountKind {
     Personal,
     /// A name service maps users of other names to it. No server needs to know its own name.
     Template,
@@ -101,8 +101,8 @@ fn is_known_template(name: &str) -> bool {
         || ["remote_user", "remote_user_su", "radius_user", "radius_priv_user"].contains(&name)
 }
 
-pub fn enable(name: &str, account: Account) -> Result<()> {
-    let account = if is_known_template(name) { Account::Template } else { account };
+pub fn enable(name: &str, account: AccountKind) -> Result<()> {
+    let account = if is_known_template(name) { AccountKind::Template } else { account };
     let _lock = lock_shells()?;
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
@@ -151,24 +151,26 @@ pub fn enable(name: &str, account: Account) -> Result<()> {
     Ok(())
 }
 
-fn try_login(user: &User, wrapper: &Path, account: Account) -> Result<()> {
+fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
     // If a server denies the name, everything else about the login has already worked.
     let refused = |why: &str| {
         let has_servers = Files::default().authd()?.uses(Method::Tacacs);
         match account {
             _ if !has_servers || !why.contains("denied by policy") => bail!("{why}"),
-            Account::Personal => bail!("{why}; if other names are mapped to it, add --template"),
-            Account::Template => {
+            AccountKind::Personal => {
+                bail!("{why}; if other names are mapped to it, add --template")
+            }
+            AccountKind::Template => {
                 outln!("{} itself may not log in, which a template account need not", user.name);
                 Ok(())
             }
         }
     };
-    if let Some((fault, remedy)) = wrapper_fault()? {
-        bail!("{fault}; {remedy}");
+    if let Some((problem, remedy)) = wrapper_problem()? {
+        bail!("{problem}; {remedy}");
     }
-    if let Some(fault) = check::run(&Files::default()).first_fault() {
-        return Err(fault.clone());
+    if let Some(problem) = check::run(&Files::default()).first_error() {
+        return Err(problem.clone());
     }
     let mut trial = Command::new(wrapper);
     trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());

@@ -52,7 +52,7 @@ fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
     gate::inspect(findings);
     sshd_settings::inspect_user_rc(findings, users);
     for service in ["sshd", "sudo", "sudo-i", "su", "su-l"] {
-        let reads_it = |line: &pam::Line| {
+        let reads_it = |line: &pam::PamLine| {
             line.is_for("pam_env.so") && line.arguments.iter().any(|word| word == "user_readenv=1")
         };
         if pam::stack(service).iter().any(reads_it) {

@@ -12,7 +12,7 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 /// Why the wrapper is not fit to be a login shell, and the remedy.
-pub fn wrapper_fault() -> Result<Option<(String, String)>> {
+pub fn wrapper_problem() -> Result<Option<(String, String)>> {
     let wrapper = wrapper_program()?;
     let (walk, name) = (PathWalk::new(&wrapper), wrapper.display());
     Ok(match (walk.metadata(), walk.check_only_changeable_by(is_root)) {

@@ -33,7 +33,7 @@ const REFRESH: Duration = Duration::from_secs(2);
 const REFRESH_USERS: Duration = Duration::from_secs(300);
 /// How long an event waits, so that others can be sent in the same batch.
 const BATCH_DELAY: Duration = Duration::from_millis(100);
-const START_IT: &str = "systemctl restart session-kernel";
+const RESTART_COMMAND: &str = "systemctl restart session-kernel";
 
 #[derive(clap::Subcommand)]
 pub enum KernelCommand {
@@ -139,9 +139,9 @@ fn start(files: &Files) -> Result<()> {
 
 fn serve(files: &Files) -> Result<()> {
     // These signals are handled only between batches, so that no record is lost on exit.
-    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
-    let endings = endings.thread_block().and_then(|()| SignalFd::new(&endings));
-    let endings = endings.context("cannot wait for signals")?;
+    let stop_signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+    let stop_signals = stop_signals.thread_block().and_then(|()| SignalFd::new(&stop_signals));
+    let stop_signals = stop_signals.context("cannot wait for signals")?;
     match start(files) {
         Err(error) if kernel_layer::is_loaded() => {
             tracing::error!("the earlier layer stays: {error}")
@@ -161,13 +161,13 @@ fn serve(files: &Files) -> Result<()> {
     let mut refresher = MapRefresher::new();
     let mut endpoint = files.endpoint().unwrap_or_default();
     let mut pause = Duration::ZERO;
-    while descriptor::ready(&endings, PollFlags::POLLIN, Some(pause)).is_empty() {
+    while descriptor::ready(&stop_signals, PollFlags::POLLIN, Some(pause)).is_empty() {
         let mut either =
-            [forwarder.as_fd(), endings.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            [forwarder.as_fd(), stop_signals.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let _ = poll(&mut either, descriptor::poll_timeout(Some(REFRESH)));
-        let has_news = either[0].any() == Some(true) || maps.unreported_losses() > 0;
+        let has_events = either[0].any() == Some(true) || maps.unreported_losses() > 0;
         pause = BATCH_DELAY;
-        if has_news {
+        if has_events {
             // While the daemon is down, the events are safest in the kernel's ring buffer.
             if status::fetch(&endpoint).is_err() {
                 endpoint = files.endpoint().unwrap_or(endpoint);
@@ -193,12 +193,17 @@ struct MapRefresher {
     /// The text of the configuration at the last refresh of the users.
     text: Vec<u8>,
     /// The last error, so that it is logged only once. The maps stay as they were.
-    fault: Option<crate::base::error::Error>,
+    last_error: Option<crate::base::error::Error>,
 }
 
 impl MapRefresher {
     fn new() -> Self {
-        Self { lists_set: Instant::now(), users_set: Instant::now(), text: Vec::new(), fault: None }
+        Self {
+            lists_set: Instant::now(),
+            users_set: Instant::now(),
+            text: Vec::new(),
+            last_error: None,
+        }
     }
 
     fn run(&mut self, files: &Files, maps: &mut KernelMaps) {
@@ -206,11 +211,11 @@ impl MapRefresher {
             return;
         }
         self.lists_set = Instant::now();
-        let fault = self.refresh(files, maps).err();
-        if let Some(error) = fault.as_ref().filter(|_| fault != self.fault) {
+        let last_error = self.refresh(files, maps).err();
+        if let Some(error) = last_error.as_ref().filter(|_| last_error != self.last_error) {
             tracing::error!("the kernel layer keeps its lists: {error}");
         }
-        self.fault = fault;
+        self.last_error = last_error;
     }
 
     fn refresh(&mut self, files: &Files, maps: &mut KernelMaps) -> Result<()> {
@@ -218,7 +223,7 @@ impl MapRefresher {
         let config = files.wrapper()?;
         // A file that an editor has just emptied or moved also reads as "off", so we do not unload.
         if config.kernel_layer() == KernelLayer::Off {
-            bail!("kernel_layer is off now; `{START_IT}` unloads it");
+            bail!("kernel_layer is off now; `{RESTART_COMMAND}` unloads it");
         }
         maps.set_lists(&config, &wrapper_program()?)?;
         if text != self.text || self.users_set.elapsed() > REFRESH_USERS {
@@ -236,10 +241,13 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
         let is_unread =
             fs::File::open(kernel_layer::PINS).is_ok_and(|pins| pins.try_lock_shared().is_ok());
         if setting == KernelLayer::Off {
-            findings.warn("the kernel layer is loaded, though kernel_layer is off", START_IT);
-        } else if is_unread {
             findings
-                .fail("the kernel layer is loaded, but nothing passes on its records", START_IT);
+                .warn("the kernel layer is loaded, though kernel_layer is off", RESTART_COMMAND);
+        } else if is_unread {
+            findings.fail(
+                "the kernel layer is loaded, but nothing passes on its records",
+                RESTART_COMMAND,
+            );
         } else {
             findings.ok("the kernel layer is loaded");
         }
@@ -261,7 +269,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
         (_, Some(why_unavailable)) => why_unavailable,
         // Only root can see the pins.
         (_, None) if !nix::unistd::geteuid().is_root() => return,
-        (_, None) => ("it is not loaded".into(), START_IT.into()),
+        (_, None) => ("it is not loaded".into(), RESTART_COMMAND.into()),
     };
     if setting == KernelLayer::Required {
         findings.fail(

@@ -179,8 +179,8 @@ fn report_the_rest(findings: &mut Findings, settings: &[SshdSettings]) {
     fn loads_code(name: &str) -> bool {
         ["*", "BASH_ENV", "ENV"].contains(&name) || name.starts_with("LD_")
     }
-    let mut warn_if = |holds: fn(&SshdSettings) -> bool, what: &str, remedy: &str| {
-        if settings.iter().any(holds) {
+    let mut warn_if = |predicate: fn(&SshdSettings) -> bool, what: &str, remedy: &str| {
+        if settings.iter().any(predicate) {
             findings.warn(format_args!("sshd: {what}"), remedy);
         }
     };

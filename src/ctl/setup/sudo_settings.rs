@@ -15,8 +15,8 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
             .unwrap_or_default()
     };
     let listings: Vec<(&str, String)> = users.iter().map(|user| (&**user, listing(user))).collect();
-    let users_for = |holds: fn(&str) -> bool| -> Vec<&str> {
-        listings.iter().filter(|(_, listing)| holds(listing)).map(|(user, _)| *user).collect()
+    let users_for = |predicate: fn(&str) -> bool| -> Vec<&str> {
+        listings.iter().filter(|(_, listing)| predicate(listing)).map(|(user, _)| *user).collect()
     };
     let unguarded = users_for(|listing| listing.contains("!pam_acct_mgmt"));
     if !unguarded.is_empty() {

@@ -80,7 +80,7 @@ fn find_link<'a>(
 }
 
 /// The entries of `link_dirs`. Each directory is read once, though several paths may lead to it.
-fn neighbours(resolved: &Path) -> impl Iterator<Item = fs::DirEntry> {
+fn link_dir_entries(resolved: &Path) -> impl Iterator<Item = fs::DirEntry> {
     let dirs: BTreeSet<PathBuf> = link_dirs(resolved).flat_map(fs::canonicalize).collect();
     dirs.into_iter().flat_map(fs::read_dir).flatten().flatten()
 }
@@ -90,14 +90,14 @@ pub fn other_names(resolved: &Path, file: FileId) -> BTreeSet<PathBuf> {
     let may_lead_there = |entry: &fs::DirEntry| {
         entry.ino() == file.inode || entry.file_type().is_ok_and(|kind| kind.is_symlink())
     };
-    let paths = neighbours(resolved).filter(may_lead_there).map(|entry| entry.path());
+    let paths = link_dir_entries(resolved).filter(may_lead_there).map(|entry| entry.path());
     paths.filter(|path| path != resolved && file.is_at(path)).collect()
 }
 
 /// Whether the file has a hard link of another name in `link_dirs`. A link in a backup or a home
 /// directory does not make it a multi-call program.
 fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
-    neighbours(resolved)
+    link_dir_entries(resolved)
         .filter(|entry| {
             entry.ino() == file.inode && Some(&*entry.file_name()) != resolved.file_name()
         })

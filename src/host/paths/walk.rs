@@ -30,9 +30,9 @@ impl PathWalk {
     pub fn new(path: &Path) -> Self {
         let parts = |path: &Path| -> Vec<OsString> { path.iter().rev().map(Into::into).collect() };
         let mut walk = Self { resolved: PathBuf::new(), steps: Vec::new(), stopped_by: None };
-        let mut ahead = parts(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
+        let mut remaining = parts(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
         let mut links = 0;
-        while let Some(part) = ahead.pop() {
+        while let Some(part) = remaining.pop() {
             match part.to_str() {
                 Some(".") => continue,
                 Some("..") => {
@@ -52,7 +52,7 @@ impl PathWalk {
                 Ok(Some(target)) => {
                     links += 1;
                     walk.resolved.pop();
-                    ahead.extend(parts(&target));
+                    remaining.extend(parts(&target));
                 }
                 Err(error) => walk.stopped_by = Some(error),
             }
@@ -108,7 +108,7 @@ impl PathWalk {
         &self,
         count: usize,
         trusted: impl Fn(u32) -> bool,
-        fears_group: impl Fn(&Path, &Metadata) -> bool,
+        group_is_untrusted: impl Fn(&Path, &Metadata) -> bool,
     ) -> Result<()> {
         for (index, (path, step)) in self.steps.iter().enumerate().take(count) {
             let place = path.display();
@@ -118,8 +118,8 @@ impl PathWalk {
             // In a sticky directory, others can add entries but cannot replace the next component.
             let sticky = step.is_dir() && step.mode() & 0o1000 != 0 && index + 1 < self.steps.len();
             // A right that an ACL grants shows in the group's bits.
-            let writable =
-                step.mode() & 0o002 != 0 || (step.mode() & 0o020 != 0 && fears_group(path, step));
+            let writable = step.mode() & 0o002 != 0
+                || (step.mode() & 0o020 != 0 && group_is_untrusted(path, step));
             if writable && !sticky && (step.is_dir() || step.is_file()) {
                 bail!("{place} is writable by its group or by everyone");
             }
@@ -164,12 +164,12 @@ mod tests {
         fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o775)).unwrap();
         let stranger = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let member = Credentials { groups: vec![dir.path().metadata().unwrap().gid()], ..stranger };
-        let is_beyond =
+        let is_protected =
             |path: &Path, user| PathWalk::new(path).check_user_cannot_change(user).is_ok();
-        assert!(is_beyond(&dir.path().join("missing"), &stranger));
-        assert!(!is_beyond(&dir.path().join("missing"), &member));
-        assert!(is_beyond(Path::new("/nonexistent"), &member));
-        assert!(!is_beyond(Path::new("/tmp/anyone-can-create-this"), &stranger));
+        assert!(is_protected(&dir.path().join("missing"), &stranger));
+        assert!(!is_protected(&dir.path().join("missing"), &member));
+        assert!(is_protected(Path::new("/nonexistent"), &member));
+        assert!(!is_protected(Path::new("/tmp/anyone-can-create-this"), &stranger));
     }
 
     #[test]

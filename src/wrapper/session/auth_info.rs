@@ -32,7 +32,7 @@ pub struct AuthInfo {
 impl AuthInfo {
     pub fn find(plan: &LoginPlan) -> Self {
         let Some(monitor) = plan.origin.monitor else { return Self::default() };
-        let from_pam = kept_by_the_gate(monitor);
+        let from_pam = saved_by_pam_module(monitor);
         let is_from_pam = from_pam.is_some();
         let mut text = String::new();
         if let Some(file) = from_pam.or_else(|| exposed_by_sshd(plan, monitor)) {
@@ -57,7 +57,7 @@ impl AuthInfo {
 }
 
 /// Opens the memory file that the gate's PAM module left in sshd's privileged process.
-fn kept_by_the_gate(monitor: Process) -> Option<File> {
+fn saved_by_pam_module(monitor: Process) -> Option<File> {
     let wanted = [b"/memfd:", AUTH_INFO_NAME.to_bytes(), b" (deleted)"].concat();
     let mut entries = monitor.descriptors().ok()?.into_iter().map(|fd| format!("fd/{fd}"));
     monitor.open(&entries.find(|entry| monitor.link(entry).is_ok_and(|link| link == wanted))?).ok()

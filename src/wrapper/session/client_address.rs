@@ -1,7 +1,7 @@
 //! The SSH client's address, which rules and servers match on. It is read from sshd's socket, since
 //! a user's start-up files can change `SSH_CONNECTION`.
 
-use super::{launch::Environment, origin::LoginOrigin};
+use super::{launch::SessionEnvironment, origin::LoginOrigin};
 use crate::{
     host::{procfs::Process, root_files::RootPath},
     sys::pidfd::PidFd,
@@ -12,7 +12,7 @@ use std::{
 };
 
 /// The address that the environment gives.
-pub fn claimed(environment: &Environment) -> Option<String> {
+pub fn claimed(environment: &SessionEnvironment) -> Option<String> {
     let first_field = |name| Some(environment.text(name)?.split(' ').next()?.to_owned());
     let text = first_field("SSH_CONNECTION").or_else(|| first_field("SSH_CLIENT"))?;
     // On a dual-stack socket, Dropbear writes 192.0.2.1 as ::ffff:192.0.2.1.
@@ -20,7 +20,7 @@ pub fn claimed(environment: &Environment) -> Option<String> {
 }
 
 /// The address from the kernel. `None` if sshd has no TCP connection, as under a ProxyCommand.
-pub fn from_socket(origin: &LoginOrigin, environment: &Environment) -> Option<String> {
+pub fn from_socket(origin: &LoginOrigin, environment: &SessionEnvironment) -> Option<String> {
     // sshd may also have outgoing connections, for example to a directory service. Those have an
     // ephemeral local port, and were opened after the client's connection.
     let (connections, ephemeral) = (connections_of(origin.monitor?), ephemeral_ports());

@@ -29,8 +29,8 @@ pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
     }
     match plan.settings.watch_agent_policy(plan.privilege) {
         Ok(policy) => Ok(AgentRules::Loaded(policy.into())),
-        Err(fault) if plan.settings.is_rescue_user => Ok(AgentRules::Broken(fault)),
-        Err(fault) => Err(fault),
+        Err(error) if plan.settings.is_rescue_user => Ok(AgentRules::Broken(error)),
+        Err(error) => Err(error),
     }
 }
 
@@ -40,8 +40,8 @@ pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Opt
     let policy = match rules {
         AgentRules::NotNeeded => return None,
         AgentRules::Loaded(policy) => *policy,
-        AgentRules::Broken(fault) => {
-            withhold(plan, fault);
+        AgentRules::Broken(error) => {
+            withhold(plan, error);
             return None;
         }
     };

@@ -3,7 +3,7 @@
 
 use super::{
     plan::LoginPlan,
-    shell_process::{InheritedProcessState, held_signals},
+    shell_process::{InheritedProcessState, blocked_signals},
 };
 use crate::{
     config::wrapper_flags::FAILURE,
@@ -46,8 +46,8 @@ pub enum FrontMessage {
 pub struct FrontChannel(pub UnixStream);
 
 impl FrontChannel {
-    pub fn send(&self, news: FrontMessage) {
-        let (kind, value) = match news {
+    pub fn send(&self, message: FrontMessage) {
+        let (kind, value) = match message {
             FrontMessage::Started(shell) => (0, shell.as_raw()),
             FrontMessage::Finished(status) => (1, status.into_raw()),
             FrontMessage::Detached(status) => (2, status.into_raw()),
@@ -101,7 +101,7 @@ pub fn run(
     }
     let _ = nix::sys::prctl::set_dumpable(false);
     process_state.release_connection(false);
-    let Ok(signals) = SignalFd::with_flags(&held_signals(), SfdFlags::SFD_NONBLOCK) else {
+    let Ok(signals) = SignalFd::with_flags(&blocked_signals(), SfdFlags::SFD_NONBLOCK) else {
         exit_now(FAILURE)
     };
     loop {
@@ -113,11 +113,11 @@ pub fn run(
             Some(FrontMessage::Started(shell)) => {
                 front.shell = Some((shell, PidFd::open(shell).ok()))
             }
-            Some(FrontMessage::Detached(status)) => end_as(status),
+            Some(FrontMessage::Detached(status)) => exit_with(status),
             Some(FrontMessage::Finished(status)) => {
                 let _ = sys::process::wait(Some(supervisor), 0);
-                front.collect_reader(0);
-                end_as(status)
+                front.reap_parser(0);
+                exit_with(status)
             }
             None => {
                 // The supervisor was killed. The shell can start nothing more, but may run on.
@@ -132,7 +132,7 @@ pub fn run(
 }
 
 impl Front {
-    fn collect_reader(&self, flags: i32) {
+    fn reap_parser(&self, flags: i32) {
         if let Some(parser) = self.parser.get()
             && let Ok(Some(_)) = sys::process::wait(Some(parser), flags)
         {
@@ -171,7 +171,7 @@ impl Front {
             && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
         let _ = match &self.shell {
             _ if from_terminal => return,
-            _ if number == libc::SIGCHLD => return self.collect_reader(libc::WNOHANG),
+            _ if number == libc::SIGCHLD => return self.reap_parser(libc::WNOHANG),
             // sshd signals its child's whole group when the client asks it to.
             Some((shell, Some(_)))
                 if self.leads_session && info.ssi_pid == Pid::parent().as_raw() as u32 =>
@@ -187,7 +187,7 @@ impl Front {
     }
 }
 
-fn end_as(status: ExitStatus) -> ! {
+fn exit_with(status: ExitStatus) -> ! {
     if let Some(number) = status.signal() {
         // Only this signal may end the process, so the others are ignored before it is unblocked.
         for other in 1..=libc::SIGRTMAX() {

@@ -17,7 +17,7 @@ use crate::{
 use std::path::Path;
 
 /// Whether the gate applies to this user. In doubt, it returns true.
-pub fn holds_for(identity: &Identity, privilege: Privilege) -> bool {
+pub fn applies_to(identity: &Identity, privilege: Privilege) -> bool {
     if privilege != Privilege::Setuid || !gate::may_be_on() {
         return false;
     }
@@ -45,5 +45,5 @@ pub fn replacing_flags(flags: &WrapperFlags, config: &WrapperConfig) -> Vec<&'st
         ("allowlist", replaces(flags.allowlist.as_deref(), config.allowlist.as_deref())),
         ("service-endpoint", flags.service_endpoint.as_ref().is_some_and(|flag| *flag != endpoint)),
     ];
-    candidates.into_iter().filter_map(|(name, holds)| holds.then_some(name)).collect()
+    candidates.into_iter().filter_map(|(name, is_replaced)| is_replaced.then_some(name)).collect()
 }

@@ -1,7 +1,7 @@
 //! Determines the session's user from the process's ids, the flags and sshd's login name.
 
 use super::{
-    launch::Environment,
+    launch::SessionEnvironment,
     origin::{LoginName, LoginOrigin},
 };
 use crate::{
@@ -17,7 +17,7 @@ pub fn establish(
     flags: &WrapperFlags,
     privilege: Privilege,
     origin: &LoginOrigin,
-    environment: &Environment,
+    environment: &SessionEnvironment,
 ) -> Result<Identity> {
     let groups =
         getgroups().context("cannot read the groups")?.into_iter().map(Gid::as_raw).collect();

@@ -27,9 +27,9 @@ const SFTP_SERVERS: [&str; 4] = [
 ];
 
 /// The session's environment, as `NAME=value` entries. The wrapper's own environment is empty.
-pub struct Environment(Vec<Vec<u8>>);
+pub struct SessionEnvironment(Vec<Vec<u8>>);
 
-impl Environment {
+impl SessionEnvironment {
     pub fn inherited() -> Self {
         // The C library hides TMPDIR, LD_LIBRARY_PATH and others from a setuid program. The shell
         // runs as the user, and must get them as it would from sshd.
@@ -72,7 +72,7 @@ impl Environment {
 pub struct Launch {
     program: Vec<u8>,
     argv: Vec<Vec<u8>>,
-    pub environment: Environment,
+    pub environment: SessionEnvironment,
     /// The command line that the session's shell is given.
     pub original_command: Vec<u8>,
     /// `SSH_ORIGINAL_COMMAND`, if it differs from the above. The user can set that variable.
@@ -87,7 +87,7 @@ impl Launch {
         config: &WrapperConfig,
         user_settings: &UserSettings,
         identity: &Identity,
-        mut environment: Environment,
+        mut environment: SessionEnvironment,
     ) -> Result<Self> {
         let bytes = |words: &[std::ffi::OsString]| -> Vec<Vec<u8>> {
             words.iter().map(|word| word.as_bytes().into()).collect()

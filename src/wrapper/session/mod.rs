@@ -44,7 +44,7 @@ use crate::{
     host::{filter, procfs::Process},
     sys,
 };
-use launch::{Environment, Launch};
+use launch::{Launch, SessionEnvironment};
 use origin::LoginOrigin;
 use plan::LoginPlan;
 use settings::Settings;
@@ -58,7 +58,7 @@ pub fn main() -> ExitCode {
 
 fn run() -> Result<std::convert::Infallible> {
     let inherited = Process::current().descriptors().context("/proc must be mounted")?;
-    let environment = Environment::inherited();
+    let environment = SessionEnvironment::inherited();
     sys::process::clear_environment();
     sys::process::prepare_c_library();
     let flags = WrapperFlags::from_arguments();

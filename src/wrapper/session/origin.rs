@@ -40,7 +40,7 @@ pub enum LoginName {
 
 /// Whether a Dropbear process was started as root. Under inetd, none of them stays root. But it
 /// keeps utmp as its saved gid, which an exec would reset, so a user's process cannot have that.
-fn has_given_up_root(process: Process) -> bool {
+fn was_started_as_root(process: Process) -> bool {
     let status = String::from_utf8_lossy(&process.read("status").unwrap_or_default()).into_owned();
     let gids = status.lines().find_map(|line| line.strip_prefix("Gid:")).unwrap_or_default();
     let [real, effective, saved, _] = gids.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -101,7 +101,7 @@ impl LoginOrigin {
             .find(is_root);
         let monitor = if is_dropbear { Some(sshd) } else { privileged };
         let name = if is_dropbear {
-            if privileged.is_none() && !has_given_up_root(sshd) {
+            if privileged.is_none() && !was_started_as_root(sshd) {
                 return None;
             }
             LoginName::InEnvironment

@@ -33,22 +33,22 @@ pub fn load_config(
     };
     let mut user_config = UserConfig::new(&config, identity)?;
     if user_config.is_rescue_user {
-        drop_faulty_keys(&mut config, &mut user_config, privilege);
+        drop_unusable_keys(&mut config, &mut user_config, privilege);
     }
     Ok((config, user_config))
 }
 
 fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<WrapperConfig> {
     let text = trusted_files::read(path, privilege);
-    let fault = match text.as_deref().map(|text| (text, WrapperConfig::parse(text))) {
+    let error = match text.as_deref().map(|text| (text, WrapperConfig::parse(text))) {
         Ok((text, Ok(config))) => {
             if privilege != Privilege::None {
-                remember(text, &config);
+                save_last_good(text, &config);
             }
             return Ok(config);
         }
-        Ok((_, Err(fault))) => trusted_files::hide_if_unreadable(fault.in_file(path), path),
-        Err(fault) => fault.clone(),
+        Ok((_, Err(error))) => trusted_files::hide_if_unreadable(error.in_file(path), path),
+        Err(error) => error.clone(),
     };
     let last_good = trusted_files::load(Path::new(LAST_GOOD), privilege, WrapperConfig::parse).ok();
     let (mut config, what) = match last_good {
@@ -60,14 +60,14 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
         config.rescue_users = names;
     }
     if !config.rescue_users.iter().any(|name| name == user) {
-        return Err(fault);
+        return Err(error);
     }
-    tracing::warn!("{fault}; as a rescue user, you are let in under {what}");
+    tracing::warn!("{error}; as a rescue user, you are let in under {what}");
     Ok(config)
 }
 
 /// Updates the last good copy. Errors are ignored, as they are no reason to refuse a login.
-fn remember(text: &str, config: &WrapperConfig) {
+fn save_last_good(text: &str, config: &WrapperConfig) {
     let copy = RootPath::fixed(LAST_GOOD);
     if config.rescue_users.is_empty() {
         let _ = copy.remove();
@@ -84,29 +84,29 @@ fn rescue_users_in(text: &str) -> Option<Vec<String>> {
 }
 
 /// Removes the keys that parse correctly, but whose values would make the login fail.
-fn drop_faulty_keys(
+fn drop_unusable_keys(
     config: &mut WrapperConfig,
     user_config: &mut UserConfig,
     privilege: Privilege,
 ) {
-    let outln = |key: &str, fault: Error| {
-        tracing::warn!("{fault}; as a rescue user, you are let in without `{key}`")
+    let warn_dropped = |key: &str, error: Error| {
+        tracing::warn!("{error}; as a rescue user, you are let in without `{key}`")
     };
     if let Some(shell) = user_config.user_settings.shell.take_if(|shell| !shell.is_file()) {
-        outln("shell", error!("{} does not exist", shell.display()));
+        warn_dropped("shell", error!("{} does not exist", shell.display()));
     }
-    if let Some(Err(fault)) = config.service_user.as_deref().map(accounts::existing) {
-        outln("service_user", fault);
+    if let Some(Err(error)) = config.service_user.as_deref().map(accounts::existing) {
+        warn_dropped("service_user", error);
         config.service_user = None;
     }
     if let Some(path) = &config.allowlist
-        && let Err(fault) = trusted_files::load(path, privilege, allowlist::parse)
+        && let Err(error) = trusted_files::load(path, privilege, allowlist::parse)
     {
-        outln("allowlist", fault);
+        warn_dropped("allowlist", error);
         config.allowlist = None;
     }
     if user_config.profile.is_some_and(Profile::needs_ptrace) && config.verify == Some(false) {
-        outln("verify", error!("the prompt profile needs verify = true"));
+        warn_dropped("verify", error!("the prompt profile needs verify = true"));
         config.verify = None;
     }
 }

@@ -143,7 +143,7 @@ impl Settings {
             config.service_endpoint.clone(),
             Endpoint::default(),
             |flag, configured_value| {
-                flag == configured_value || (may_choose && is_within_reach(flag))
+                flag == configured_value || (may_choose && user_can_connect(flag))
             },
         )?;
         let usual = if flag_policy.by_sshd || launch.is_shell {
@@ -187,13 +187,13 @@ impl Settings {
         let environment = &launch.environment;
         let socket_address = client_address::from_socket(origin, environment);
         // The environment is trusted only if the caller is root, or is unprivileged anyway.
-        let is_believed = privilege != Privilege::Setuid;
+        let is_trusted = privilege != Privilege::Setuid;
         let client =
-            socket_address.clone().or(client_address::claimed(environment).filter(|_| is_believed));
+            socket_address.clone().or(client_address::claimed(environment).filter(|_| is_trusted));
         let claimed_port =
-            environment.text("SSH_TTY").filter(|_| is_believed && !flag_policy.by_sshd);
+            environment.text("SSH_TTY").filter(|_| is_trusted && !flag_policy.by_sshd);
 
-        let is_gated = LazyCell::new(|| gate::holds_for(identity, privilege));
+        let is_gated = LazyCell::new(|| gate::applies_to(identity, privilege));
         let [port, rem_addr] =
             [&flags.port, &flags.rem_addr].map(|flag| flag.as_ref().filter(|_| !*is_gated));
         let weakening_flags =
@@ -259,7 +259,7 @@ impl Settings {
 
 /// Whether the user could connect to the endpoint anyway, and cannot redirect it. Connecting as
 /// root then gives them nothing, and the daemon's identity is still checked.
-fn is_within_reach(endpoint: &Endpoint) -> bool {
+fn user_can_connect(endpoint: &Endpoint) -> bool {
     let Endpoint::Unix(path) = endpoint else { return false };
     let user = nix::unistd::getuid().as_raw();
     access(path, AccessFlags::W_OK).is_ok()

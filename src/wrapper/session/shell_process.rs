@@ -57,7 +57,7 @@ pub struct InheritedProcessState {
 }
 
 /// The signals to block. Job-control signals are left out, so that they stop the front too.
-pub fn held_signals() -> SigSet {
+pub fn blocked_signals() -> SigSet {
     let mut signals = SigSet::all();
     [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU]
         .into_iter()
@@ -102,7 +102,7 @@ impl InheritedProcessState {
         }
         Ok(Self {
             descriptors,
-            mask: held_signals()
+            mask: blocked_signals()
                 .thread_swap_mask(SigmaskHow::SIG_BLOCK)
                 .context("cannot block signals")?,
             on_child_exit: set_disposition(libc::SIGCHLD, Disposition::ExitsOnly),

@@ -25,7 +25,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(4);
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
-struct Watch {
+struct LimitWatcher {
     timeout_minutes: u32,
     idle_minutes: u32,
     shell: PidFd,
@@ -53,8 +53,8 @@ pub fn enforce(
         return Ok(());
     }
     let shell = PidFd::open(shell).context("cannot start")?;
-    let watch = Watch { timeout_minutes, idle_minutes, shell, terminal, on_shell_exit };
-    sync::spawn("limits", move || watch.run()).context("cannot start")?;
+    let watcher = LimitWatcher { timeout_minutes, idle_minutes, shell, terminal, on_shell_exit };
+    sync::spawn("limits", move || watcher.run()).context("cannot start")?;
     Ok(())
 }
 
@@ -62,7 +62,7 @@ fn has_passed(minutes: u32, since: Instant) -> bool {
     minutes > 0 && since.elapsed().as_secs() >= 60 * u64::from(minutes)
 }
 
-impl Watch {
+impl LimitWatcher {
     fn run(self) {
         let began = Instant::now();
         let (mut last_seen, mut last_active) = (None, began);
@@ -82,15 +82,15 @@ impl Watch {
     /// A number that changes when the terminal is read or written. Without a terminal, it changes
     /// when a process of the login starts, ends, reads or writes.
     fn activity(&self) -> u64 {
-        let mut signs = DefaultHasher::new();
+        let mut hasher = DefaultHasher::new();
         if let Some(terminal) = &self.terminal {
-            terminal.metadata().ok().map(|file| (file.atime(), file.mtime())).hash(&mut signs);
+            terminal.metadata().ok().map(|file| (file.atime(), file.mtime())).hash(&mut hasher);
         } else {
             for (process, stat) in Process::current().descendants() {
-                (stat.started, process.read("io").ok()).hash(&mut signs);
+                (stat.started, process.read("io").ok()).hash(&mut hasher);
             }
         }
-        signs.finish()
+        hasher.finish()
     }
 
     fn end(&self, what: &str) {

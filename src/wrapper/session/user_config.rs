@@ -22,17 +22,17 @@ pub struct UserConfig {
 impl UserConfig {
     pub fn new(config: &WrapperConfig, identity: &Identity) -> Result<Self> {
         let Identity { name, account, .. } = identity;
-        let (mut groups, mut in_doubt) = (Vec::new(), false);
+        let (mut groups, mut groups_are_unknown) = (Vec::new(), false);
         if config.names_groups() {
             let ids = identity.group_ids();
             groups = accounts::known_groups_of_session(name, &ids).unwrap_or_else(|| {
-                in_doubt = true;
+                groups_are_unknown = true;
                 ids.iter().flat_map(|id| accounts::group_names(&[*id])).flatten().collect()
             });
         }
         let listed = if config.profile.users.contains_key(name) { name } else { account };
         let mut profile = config.profile.for_user(listed, &groups);
-        if in_doubt
+        if groups_are_unknown
             && !config.profile.users.contains_key(listed)
             && may_be_stricter(config, profile)
         {
@@ -40,7 +40,7 @@ impl UserConfig {
         }
         let mut user_settings =
             config.settings_for(UserAndGroups { name, account, groups: &groups });
-        if in_doubt {
+        if groups_are_unknown {
             for group in config.matched_groups().filter(|group| is_unknown(group)) {
                 let groups = &[&groups[..], std::slice::from_ref(group)].concat();
                 take_restrictions(

@@ -30,9 +30,9 @@ struct GatedProcess {
 pub fn answer(uid: u32) -> u8 {
     // The user chose the resource limits, and a low one must not make a lookup fail.
     crate::sys::process::raise_limits();
-    let asker = match uid {
+    let gated = match uid {
         0 => match client_of_polkit_helper() {
-            Some(asker) => asker,
+            Some(gated) => gated,
             None => return ANSWER_PASS,
         },
         _ => GatedProcess { uid, process: Process(Pid::parent()) },
@@ -44,13 +44,13 @@ pub fn answer(uid: u32) -> u8 {
         Err(fault) => return refuse(&format!("cannot tell whether you are supervised: {fault}")),
     };
     let groups = config.supervised_groups();
-    let gids = asker.process.status().map(|status| status.access.groups).unwrap_or_default();
-    let account = accounts::by_uid(asker.uid);
+    let gids = gated.process.status().map(|status| status.access.groups).unwrap_or_default();
+    let account = accounts::by_uid(gated.uid);
     // A static build cannot query a directory service, but the PAM lines after the module's can.
     let lacks_a_name = account.is_none()
         || groups.iter().any(|name| !matches!(Group::from_name(name), Ok(Some(_))));
     match account.and_then(|account| gate::is_supervised(&account, &gids, &groups)) {
-        Some(true) => decide(&asker, &config),
+        Some(true) => decide(&gated, &config),
         _ if cfg!(target_feature = "crt-static") && lacks_a_name => ANSWER_UNDECIDED,
         Some(false) => ANSWER_PASS,
         None => refuse("cannot tell whether you are supervised, since the name service fails"),
@@ -75,8 +75,8 @@ fn refuse(why: &str) -> u8 {
 }
 
 /// Decides for a supervised user, and records the decision.
-fn decide(asker: &GatedProcess, config: &WrapperConfig) -> u8 {
-    let (user, program) = (accounts::name_of(asker.uid), describe(asker.process));
+fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
+    let (user, program) = (accounts::name_of(gated.uid), describe(gated.process));
     let name = sanitized(&program.command);
     let endpoint = config.service_endpoint.clone().unwrap_or_default();
     let login =

@@ -13,7 +13,7 @@ use crate::{
         root_files::RootPath,
     },
 };
-use pam_files::Lines;
+use pam_files::GateLines;
 use serde::Serialize;
 use std::{io::ErrorKind, path::Path};
 
@@ -84,12 +84,13 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
 }
 
 /// The module's path, and the PAM lines that call it.
-fn expected_setup() -> Result<(RootPath, Lines)> {
+fn expected_setup() -> Result<(RootPath, GateLines)> {
     let module = module_directory()?.entry(MODULE_NAME);
     let sessionctl = std::env::current_exe().context("cannot find this program")?;
     let sessionctl =
         RootPath::checked(&sessionctl).context("others than root can replace this program")?;
-    let lines = Lines::new(&module, &sessionctl, &Files::default().wrapper()?.supervised_groups())?;
+    let lines =
+        GateLines::new(&module, &sessionctl, &Files::default().wrapper()?.supervised_groups())?;
     Ok((module, lines))
 }
 
@@ -119,7 +120,7 @@ fn turn_off() -> Result<()> {
 impl GateStatus {
     fn find() -> Self {
         let (services, open_services): (Vec<_>, Vec<_>) = pam_files::installed_services()
-            .partition(|service| pam_files::asks_the_module(service));
+            .partition(|service| pam_files::calls_gate_module(service));
         let config = Files::default().wrapper().unwrap_or_default();
         let mut status = Self {
             on: !services.is_empty(),

@@ -18,18 +18,18 @@ use std::{
 /// The services through which a user gains privilege, or leaves supervision. One that includes
 /// another comes after it.
 pub const SERVICES: [&str; 7] = ["sudo", "sudo-i", "su", "su-l", "doas", "polkit-1", "chsh"];
-const TOOL: &str = "/usr/sbin/pam-auth-update";
+const PAM_AUTH_UPDATE: &str = "/usr/sbin/pam-auth-update";
 const PROFILE_NAME: &str = "session-wrapper";
 const PROFILES: &str = "/usr/share/pam-configs";
 const FALLBACK: &str = "pam_succeed_if.so quiet use_uid";
 
 /// The gate's PAM lines, without the leading `account` or `session`.
-pub struct Lines {
+pub struct GateLines {
     account: [String; 3],
     session: String,
 }
 
-impl Lines {
+impl GateLines {
     /// Builds the lines. If the module cannot load or cannot run `sessionctl`, the other two
     /// account lines refuse only supervised users. So a missing file neither opens the gate nor
     /// locks all out.
@@ -84,14 +84,14 @@ pub fn installed_services() -> impl Iterator<Item = &'static str> {
 }
 
 /// Whether a service asks the module before anything else can let a user through.
-pub fn asks_the_module(service: &str) -> bool {
+pub fn calls_gate_module(service: &str) -> bool {
     let stack = pam::stack(service);
     stack.iter().find(|line| line.kind == "account").is_some_and(|line| line.is_for(MODULE_NAME))
         && stack.iter().any(|line| line.kind == "session" && line.is_for(MODULE_NAME))
 }
 
-pub fn add(lines: &Lines) -> Result<()> {
-    if let Err(why) = add_by_the_tool(lines) {
+pub fn add(lines: &GateLines) -> Result<()> {
+    if let Err(why) = add_with_pam_auth_update(lines) {
         tracing::info!("editing the services' own files, since {why}");
     }
     // pam-auth-update skips hand-edited files, and a service need not include the common files.
@@ -104,9 +104,9 @@ pub fn add(lines: &Lines) -> Result<()> {
     Ok(())
 }
 
-fn add_by_the_tool(lines: &Lines) -> Result<()> {
+fn add_with_pam_auth_update(lines: &GateLines) -> Result<()> {
     let common = pam::stack("common-account");
-    if !Path::new(TOOL).exists() || pam::service_text("common-account").is_none() {
+    if !Path::new(PAM_AUTH_UPDATE).exists() || pam::service_text("common-account").is_none() {
         bail!("this host has no pam-auth-update");
     }
     // pam-auth-update would replace that line by the gate, and no module would admit anybody.
@@ -118,16 +118,16 @@ fn add_by_the_tool(lines: &Lines) -> Result<()> {
     }
     let profile = RootPath::fixed(PROFILES).entry(PROFILE_NAME);
     profile.write_atomically(lines.profile().as_bytes(), 0o644).context(profile.display())?;
-    run_the_tool("--enable")
+    run_pam_auth_update("--enable")
 }
 
-fn run_the_tool(option: &str) -> Result<()> {
-    let mut tool = Command::new(TOOL);
+fn run_pam_auth_update(option: &str) -> Result<()> {
+    let mut tool = Command::new(PAM_AUTH_UPDATE);
     tool.args(["--package", option, PROFILE_NAME]).stdin(Stdio::null()).env_clear();
     tool.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("DEBIAN_FRONTEND", "noninteractive");
-    let output = tool.output().context(TOOL)?;
+    let output = tool.output().context(PAM_AUTH_UPDATE)?;
     if !output.status.success() {
-        bail!("{TOOL} fails: {}", String::from_utf8_lossy(&output.stderr).trim());
+        bail!("{PAM_AUTH_UPDATE} fails: {}", String::from_utf8_lossy(&output.stderr).trim());
     }
     Ok(())
 }
@@ -135,7 +135,7 @@ fn run_the_tool(option: &str) -> Result<()> {
 pub fn remove() -> Result<()> {
     let profile = RootPath::fixed(PROFILES).entry(PROFILE_NAME);
     if profile.exists() {
-        if let Err(why) = run_the_tool("--remove") {
+        if let Err(why) = run_pam_auth_update("--remove") {
             tracing::info!("editing the files directly, since {why}");
         }
         profile.remove().context(profile.display())?;
@@ -189,14 +189,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn taking_the_lines_out_leaves_the_site_s_own() {
+    fn removing_the_gate_leaves_the_other_lines() {
         let module = Path::new("/lib").join(MODULE_NAME);
-        let lines =
-            Lines::new(&module, Path::new("/bin/sessionctl"), &["domain users".into()]).unwrap();
+        let lines = GateLines::new(&module, Path::new("/bin/sessionctl"), &["domain users".into()])
+            .unwrap();
         let own =
             format!("account sufficient {FALLBACK} uid = 0\n# {MODULE_NAME}\n@include common");
         assert_eq!(without_the_gate(&(lines.text() + &own)), own);
         assert_eq!(pam::parse(&lines.text())[2].arguments.last().unwrap(), "domain users");
-        assert!(Lines::new(&module, Path::new("/my tools/sessionctl"), &[]).is_err());
+        assert!(GateLines::new(&module, Path::new("/my tools/sessionctl"), &[]).is_err());
     }
 }
