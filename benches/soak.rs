@@ -119,7 +119,7 @@ fn attempts(host: &Host) -> Vec<Attempt> {
 fn main() -> ExitCode {
     assert!(Host::is_possible());
     let mut host = Host::bare();
-    host.patience = 2 * LIMIT;
+    host.timeout = 2 * LIMIT;
     let server = host.tacacs_server(PORT);
     host.write(
         AUTHD_CONFIG,

@@ -134,7 +134,8 @@ fn roles(input: &[u8]) {
     let texts = ["rules", "a"].map(|name| {
         (name.into(), String::from_utf8_lossy(&parts.next().unwrap_or_default()).into())
     });
-    let mut sources = RuleSources::again(RuleTexts { files: texts.into(), ..RuleTexts::default() });
+    let mut sources =
+        RuleSources::from_texts(RuleTexts { files: texts.into(), ..RuleTexts::default() });
     let rules = match Rules::load("rules".as_ref(), &mut sources) {
         Ok(rules) => rules,
         Err(fault) => return assert!(!fault.to_string().contains(is_unprintable)),

@@ -8,7 +8,7 @@ use crate::{
     base::text::to_utf8,
     host::paths::{
         self, PathWalk,
-        naming::{self, Name, UNNAMED},
+        naming::{self, CommandName, UNNAMED},
     },
     programs,
     rpc::proto::{Alias, Exec, Sudo},
@@ -26,9 +26,9 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
         return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
     }
     let applet = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
-        Name::Own => None,
-        Name::Linked(tool) => Some((tool, true)),
-        Name::Unlinked(tool) => Some((tool, false)),
+        CommandName::Own => None,
+        CommandName::Linked(tool) => Some((tool, true)),
+        CommandName::Unlinked(tool) => Some((tool, false)),
     };
     let (own, mut aliases) = match applet(&argv[0]) {
         None => (alias(path, args), Vec::new()),

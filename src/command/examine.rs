@@ -21,7 +21,7 @@ use crate::{
     host::paths::{self, PathWalk, basename, naming},
     policy::test_cases::shell_words,
     programs::{self, Fact},
-    record::common_secrets::separate_values,
+    record::common_secrets::possible_secret_positions,
     rpc::proto::Alias,
     sys::credentials::Credentials,
 };
@@ -158,7 +158,8 @@ impl Program {
     /// user hide from the log which file a command opened.
     fn find_file_args(&self, caller: &Caller) -> Vec<u32> {
         let args = &self.exec.args;
-        let files = separate_values(args).filter(|position| names_a_file(caller, &args[*position]));
+        let files = possible_secret_positions(args)
+            .filter(|position| names_a_file(caller, &args[*position]));
         files.map(|position| position as u32).collect()
     }
 

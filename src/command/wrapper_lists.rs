@@ -105,7 +105,7 @@ impl WrapperLists {
             deny_listed: denial.is_some(),
             authenticates: details.authenticates,
             allowlisted: context.parent.grant.allowlist_counts(&program.exec),
-            under_permitted_command: context.parent.covers(&program.exec),
+            under_permitted_command: context.parent.permits_as_helper(&program.exec),
             ..ExecTraits::default()
         };
         (traits, trusted_dirs_denial.or(denial))

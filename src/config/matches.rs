@@ -65,23 +65,23 @@ impl MatchBlock {
 
 /// One name, or a list of them.
 #[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "OneOrManyNames")]
 pub struct NameList(pub Vec<String>);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a name in quotes, or a list of names")]
-enum Written {
+enum OneOrManyNames {
     One(String),
     List(Vec<String>),
 }
 
-impl TryFrom<Written> for NameList {
+impl TryFrom<OneOrManyNames> for NameList {
     type Error = Error;
 
-    fn try_from(written: Written) -> Result<Self> {
+    fn try_from(written: OneOrManyNames) -> Result<Self> {
         let names = match written {
-            Written::One(name) => vec![name],
-            Written::List(names) => names,
+            OneOrManyNames::One(name) => vec![name],
+            OneOrManyNames::List(names) => names,
         };
         if names.is_empty() {
             bail!("an empty list would never match");

@@ -4,23 +4,15 @@ use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
 use crate::{
     base::{error::Result, sync::lock},
     config::authd::{AuthdConfig, DEFAULT_PATH, Method},
-    host::paths::FileId,
+    policy::{FileStamp, stamp},
 };
 use std::{
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 /// How long the files must be left alone to count as completely written.
 const QUIET_PERIOD: Duration = Duration::from_millis(200);
-
-type FileStamp = Option<(FileId, i64, i64, u64)>;
-
-fn stamp(path: &Path) -> FileStamp {
-    let file = path.metadata().ok()?;
-    Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
-}
 
 pub struct Reloader {
     path: PathBuf,

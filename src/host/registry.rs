@@ -19,13 +19,13 @@ pub const SYSTEM_DIR: &str = "/run/session-wrapper";
 pub struct Registry {
     dir: RootPath,
     /// This process's own entry, which it need not read.
-    own: Option<Entry>,
+    own: Option<LoginEntry>,
 }
 
 /// One supervised login. Supervisors of two releases run side by side after an upgrade, so a new
 /// field needs a default.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Entry {
+pub struct LoginEntry {
     pub id: String,
     pub user: String,
     pub uid: u32,
@@ -48,13 +48,13 @@ pub struct ForwardedAgent {
     pub file: FileId,
 }
 
-impl Entry {
+impl LoginEntry {
     pub fn supervisor(&self) -> Option<PidFd> {
         Process(Pid::from_raw(self.pid)).open_pidfd(self.pid_started)
     }
 
     /// Whether both logins have the same user. The uid is not enough, as names can share one.
-    pub fn has_user_of(&self, other: &Entry) -> bool {
+    pub fn has_user_of(&self, other: &LoginEntry) -> bool {
         self.uid == other.uid && self.user == other.user
     }
 }
@@ -95,29 +95,29 @@ impl Registry {
     }
 
     /// Lists the login that this process supervises.
-    pub fn add(&mut self, entry: &Entry) -> Result<()> {
+    pub fn add(&mut self, entry: &LoginEntry) -> Result<()> {
         self.own = Some(entry.clone());
         let file = self.file(entry.pid);
         file.write_atomically(&serde_json::to_vec(entry).context(file.display())?, 0o644)
             .context(file.display())
     }
 
-    pub fn remove(&self, entry: &Entry) {
+    pub fn remove(&self, entry: &LoginEntry) {
         let _ = self.file(entry.pid).remove();
     }
 
-    fn own(&self, pid: i32) -> Option<Entry> {
+    fn own(&self, pid: i32) -> Option<LoginEntry> {
         self.own.as_ref().filter(|own| own.pid == pid).cloned()
     }
 
-    fn read(&self, pid: i32) -> Option<Entry> {
+    fn read(&self, pid: i32) -> Option<LoginEntry> {
         self.own(pid).or_else(|| serde_json::from_slice(&self.file(pid).read().ok()?).ok())
     }
 
     /// The login that the process `pid` supervises. A killed supervisor leaves its file behind.
-    pub fn get(&self, pid: i32) -> Option<Entry> {
+    pub fn get(&self, pid: i32) -> Option<LoginEntry> {
         // With `hidepid` a user cannot see a supervisor's start time, only that the id is in use.
-        let is_live = |entry: &Entry| match Process(Pid::from_raw(pid)).stat() {
+        let is_live = |entry: &LoginEntry| match Process(Pid::from_raw(pid)).stat() {
             Ok(stat) => stat.started == entry.pid_started && !stat.has_exited(),
             Err(_) => PidFd::open(Pid::from_raw(pid)).is_ok(),
         };
@@ -125,22 +125,22 @@ impl Registry {
     }
 
     /// The logins whose supervisors have a file `PID.extension` in `dir`, the newest first.
-    pub fn listed_in(&self, dir: &Path, extension: &str) -> Vec<Entry> {
+    pub fn listed_in(&self, dir: &Path, extension: &str) -> Vec<LoginEntry> {
         let pid =
             |file: fs::DirEntry| file.file_name().to_str()?.strip_suffix(extension)?.parse().ok();
         let pids = fs::read_dir(dir).into_iter().flatten().flatten().filter_map(pid);
-        let mut entries: Vec<Entry> = pids.filter_map(|pid| self.get(pid)).collect();
+        let mut entries: Vec<LoginEntry> = pids.filter_map(|pid| self.get(pid)).collect();
         entries.sort_by(|a, b| b.started.cmp(&a.started));
         entries
     }
 
-    pub fn all(&self) -> Vec<Entry> {
+    pub fn all(&self) -> Vec<LoginEntry> {
         self.listed_in(&self.dir.join("sessions"), ".json")
     }
 
     /// The login that a process belongs to, if any. A supervisor is a subreaper, so its descendants
     /// always keep it as an ancestor. The outer `None` means that the lookup failed.
-    pub fn login_of(&self, process: Process) -> Option<Option<Entry>> {
+    pub fn login_of(&self, process: Process) -> Option<Option<LoginEntry>> {
         // An ancestor that exits cuts the walk short. That must not count as "in no login".
         (0..4).find_map(|_| {
             for (ancestor, stat) in process.self_and_ancestors() {

@@ -23,7 +23,7 @@ pub fn parse(text: &str) -> crate::base::error::Result<Rules> {
     let path = std::path::Path::new("rules");
     let texts =
         super::RuleTexts { files: [(path.into(), text.into())].into(), ..Default::default() };
-    Rules::load(path, &mut super::RuleSources::again(texts))
+    Rules::load(path, &mut super::RuleSources::from_texts(texts))
 }
 
 #[derive(Clone, Copy)]

@@ -36,5 +36,5 @@ pub use matcher::{Matcher, Value};
 pub use pattern::regex;
 pub use rule::{Action, Field, Rule};
 pub use rules::{AllowlistScope, Rules, Version};
-pub use sources::{RuleSources, RuleTexts};
+pub use sources::{FileStamp, RuleSources, RuleTexts, stamp};
 pub use watched::WatchedRules;

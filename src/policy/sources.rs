@@ -43,7 +43,7 @@ pub struct RuleSources {
 }
 
 impl RuleSources {
-    pub fn through(read: ReadFile) -> Self {
+    pub fn with_reader(read: ReadFile) -> Self {
         Self { read: Some(read), texts: RuleTexts::default(), stamps: Vec::new() }
     }
 
@@ -52,10 +52,10 @@ impl RuleSources {
     }
 
     pub fn on_disk() -> Self {
-        Self::through(Self::plain_reader())
+        Self::with_reader(Self::plain_reader())
     }
 
-    pub fn again(texts: RuleTexts) -> Self {
+    pub fn from_texts(texts: RuleTexts) -> Self {
         Self { read: None, texts, stamps: Vec::new() }
     }
 

@@ -51,13 +51,13 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         parse: Parse<T>,
         last_good: Option<RuleTexts>,
     ) -> Result<Self> {
-        let mut sources = RuleSources::through(read.clone());
+        let mut sources = RuleSources::with_reader(read.clone());
         let (current, texts, fault) = match (parse(&path, &mut sources), last_good) {
             (Ok(rules), _) => (rules, sources.texts, None),
             (Err(fault), None) => return Err(fault.in_file(&path)),
             (Err(fault), Some(texts)) => {
                 let fault = fault.in_file(&path);
-                let Ok(rules) = parse(&path, &mut RuleSources::again(texts.clone())) else {
+                let Ok(rules) = parse(&path, &mut RuleSources::from_texts(texts.clone())) else {
                     return Err(fault);
                 };
                 (rules, texts, Some(fault))
@@ -97,7 +97,8 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
             && directories != self.directories
         {
             self.directories = directories;
-            if let Ok(rules) = (self.parse)(&self.path, &mut RuleSources::again(self.texts.clone()))
+            if let Ok(rules) =
+                (self.parse)(&self.path, &mut RuleSources::from_texts(self.texts.clone()))
             {
                 self.current = Arc::new(rules);
             }
@@ -105,7 +106,7 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
     }
 
     pub fn reload(&mut self) {
-        let mut sources = RuleSources::through(self.read.clone());
+        let mut sources = RuleSources::with_reader(self.read.clone());
         let loaded = (self.parse)(&self.path, &mut sources);
         self.files = sources.stamps;
         match loaded {

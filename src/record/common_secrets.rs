@@ -28,7 +28,7 @@ pub struct Pattern {
 /// Returns the positions of arguments that may be masked only because of the preceding argument. A
 /// user could put such an option before a file name to hide it from the log, so the supervisor
 /// checks whether these arguments are files.
-pub fn separate_values(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
+pub fn possible_secret_positions(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
     let is_before_a_secret = |position: &usize| {
         let word = &args[*position][..];
         let follows_sshpass =

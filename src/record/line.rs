@@ -258,7 +258,7 @@ impl Record {
                 }
                 Self {
                     command: Some(to_utf8(&exec.command)),
-                    args: Some(texts(&masker.args_of(exec))),
+                    args: Some(texts(&masker.mask_exec_args(exec))),
                     cwd: non_empty(&to_utf8(&exec.cwd)),
                     pid: Some(exec.pid).filter(|pid| *pid != 0),
                     ppid: Some(exec.ppid).filter(|pid| *pid != 0),
@@ -298,7 +298,7 @@ impl Record {
             },
             Some(What::Gate(program)) => Self {
                 command: Some(to_utf8(&program.command)),
-                args: Some(texts(&masker.args_of(program))),
+                args: Some(texts(&masker.mask_exec_args(program))),
                 pid: Some(program.pid),
                 outside_login: Some(true),
                 ..Self::at(event.time_micros, "gate", "", &login.user)

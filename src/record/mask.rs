@@ -247,7 +247,7 @@ impl Masker {
 
     /// Masks an exec's arguments. A pattern may name a link to the program, as `mysql` links to
     /// `mariadb`, so both names are tried.
-    pub fn args_of<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
+    pub fn mask_exec_args<'a>(&self, exec: &'a Exec) -> Cow<'a, [Vec<u8>]> {
         let masked = self.args_except_files(&exec.command, &exec.args, &exec.file_args);
         match self.args_except_files(&exec.called, &masked, &exec.file_args) {
             Cow::Owned(again) => again.into(),
@@ -342,7 +342,7 @@ mod tests {
             args: vec!["--password=a".into()],
             ..Exec::default()
         };
-        assert_eq!(masker().args_of(&linked)[0], b"--password=***");
+        assert_eq!(masker().mask_exec_args(&linked)[0], b"--password=***");
         assert!(Secret::try_from("passwd".to_owned()).is_err());
     }
 
@@ -383,11 +383,11 @@ mod tests {
     #[test]
     fn a_guess_never_hides_the_name_of_a_file() {
         let args = crate::base::testing::words("-e --token /etc/shadow --token t");
-        assert_eq!(common_secrets::separate_values(&args).collect::<Vec<_>>(), [2, 4]);
+        assert_eq!(common_secrets::possible_secret_positions(&args).collect::<Vec<_>>(), [2, 4]);
         let exec =
             Exec { command: "/bin/grep".into(), args, file_args: vec![2], ..Exec::default() };
         let masker = Masker(Secret::common().unwrap());
-        assert_eq!(masker.args_of(&exec).join(&b' '), b"-e --token /etc/shadow --token ***");
+        assert_eq!(masker.mask_exec_args(&exec).join(&b' '), b"-e --token /etc/shadow --token ***");
     }
 
     #[test]

@@ -29,7 +29,7 @@ pub fn run<const N: usize>(
         exit_now(work())
     };
     Ok(match wait(Some(child), 0)? {
-        Some((_, super::process::Change::Exited(status))) => status.code(),
+        Some((_, super::process::WaitEvent::Exited(status))) => status.code(),
         _ => None,
     })
 }

@@ -114,14 +114,14 @@ pub fn before_exec(
     unsafe { command.pre_exec(confine) };
 }
 
-pub enum Change {
+pub enum WaitEvent {
     Exited(ExitStatus),
     /// A ptrace stop. The low byte is the signal, and the higher bits are the ptrace event.
     Trapped(i32),
 }
 
 /// Waits for a child or tracee of the calling thread alone. `flags` are those of `waitid`.
-pub fn wait(pid: Option<Pid>, flags: i32) -> nix::Result<Option<(Pid, Change)>> {
+pub fn wait(pid: Option<Pid>, flags: i32) -> nix::Result<Option<(Pid, WaitEvent)>> {
     let (kind, id) = pid.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw() as libc::id_t));
     let flags = flags | libc::WEXITED | libc::__WALL | libc::__WNOTHREAD;
     // SAFETY: the structure is plain integers.
@@ -131,10 +131,10 @@ pub fn wait(pid: Option<Pid>, flags: i32) -> nix::Result<Option<(Pid, Change)>> 
     // SAFETY: `waitid` sets these two members, or leaves them zero.
     let (pid, status) = unsafe { (info.si_pid(), info.si_status()) };
     let change = match info.si_code {
-        libc::CLD_EXITED => Change::Exited(ExitStatus::from_raw(status << 8)),
-        libc::CLD_KILLED => Change::Exited(ExitStatus::from_raw(status)),
-        libc::CLD_DUMPED => Change::Exited(ExitStatus::from_raw(status | CORE_DUMPED)),
-        _ => Change::Trapped(status),
+        libc::CLD_EXITED => WaitEvent::Exited(ExitStatus::from_raw(status << 8)),
+        libc::CLD_KILLED => WaitEvent::Exited(ExitStatus::from_raw(status)),
+        libc::CLD_DUMPED => WaitEvent::Exited(ExitStatus::from_raw(status | CORE_DUMPED)),
+        _ => WaitEvent::Trapped(status),
     };
     Ok((pid != 0).then_some((Pid::from_raw(pid), change)))
 }

@@ -1,6 +1,6 @@
 //! Tracing a thread for the length of one exec.
 
-use super::process::{self, Change};
+use super::process::{self, WaitEvent};
 use nix::{errno::Errno, unistd::Pid};
 use std::{marker::PhantomData, process::ExitStatus};
 
@@ -55,7 +55,7 @@ impl Tracee {
 
     fn wait_for(pid: Option<Pid>) -> Result<Stopped, Died> {
         match process::wait(pid, 0) {
-            Ok(Some((pid, Change::Trapped(status)))) => {
+            Ok(Some((pid, WaitEvent::Trapped(status)))) => {
                 let event = status >> 8;
                 Ok(Stopped {
                     pid,
@@ -64,7 +64,7 @@ impl Tracee {
                     _same_thread: PhantomData,
                 })
             }
-            Ok(Some((pid, Change::Exited(status)))) => Err(Died(Some((pid, status)))),
+            Ok(Some((pid, WaitEvent::Exited(status)))) => Err(Died(Some((pid, status)))),
             Ok(None) | Err(_) => Err(Died(None)),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::{
     command_fields,
-    packet::{Request, RequestPurpose},
+    packet::{RequestPurpose, TacacsRequest},
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
@@ -15,11 +15,11 @@ use crate::{
 use std::path::Path;
 
 /// Returns the requests that a server must all permit, or `None` if the exec is too long.
-pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
-    let request = |args| Request::new(RequestPurpose::Authorize, login, args);
+pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<Vec<TacacsRequest>> {
+    let request = |args| TacacsRequest::new(RequestPurpose::Authorize, login, args);
     if exec.command.is_empty() {
         // Servers refuse a login whose request has any further field.
-        return Some(vec![request(Request::login_fields())]).filter(|only| only[0].fits());
+        return Some(vec![request(TacacsRequest::login_fields())]).filter(|only| only[0].fits());
     }
     let mut head = Vec::new();
     if settings.ask_about == AskAbout::Typed {
@@ -49,7 +49,7 @@ pub fn requests(settings: &TacacsConfig, login: &Login, exec: &Exec) -> Option<V
             requests.push(request([&head[..], &fields, &tail].concat()));
         }
     }
-    requests.iter().all(Request::fits).then_some(requests)
+    requests.iter().all(TacacsRequest::fits).then_some(requests)
 }
 
 /// Returns the name under which a system directory has `command`: the called name, such as `vi` for

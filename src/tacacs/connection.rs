@@ -1,8 +1,8 @@
 //! One connection to a server, on which several requests can be under way.
 
 use super::packet::{
-    HEADER_BYTES, MAX_REPLY_BYTES, PacketHeader, Request, SINGLE_CONNECT, TacacsReply, UNENCRYPTED,
-    VERSION,
+    HEADER_BYTES, MAX_REPLY_BYTES, PacketHeader, SINGLE_CONNECT, TacacsReply, TacacsRequest,
+    UNENCRYPTED, VERSION,
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, Stream};
 use ring::rand::{SystemRandom, generate};
@@ -80,7 +80,7 @@ impl ServerConnection {
     /// Sends a request. Returns the reply, and whether the server agrees to keep the connection.
     pub async fn exchange(
         &self,
-        request: &Request,
+        request: &TacacsRequest,
         keep: bool,
         key: Option<&[u8]>,
     ) -> Result<(TacacsReply, bool), ConnectionError> {

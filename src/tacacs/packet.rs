@@ -75,7 +75,7 @@ pub enum AuthenMethod {
 
 /// A TACACS+ request. The accounting spool stores this struct, so its fields are a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Request {
+pub struct TacacsRequest {
     pub purpose: RequestPurpose,
     pub privilege_level: u8,
     pub user: String,
@@ -86,7 +86,7 @@ pub struct Request {
     pub authen_method: AuthenMethod,
 }
 
-impl Request {
+impl TacacsRequest {
     pub fn new(purpose: RequestPurpose, login: &Login, args: Vec<String>) -> Self {
         Self {
             purpose,
@@ -222,7 +222,7 @@ mod tests {
         for exchange in exchanges {
             let (sent, got) = (&exchange["request"], &exchange["reply"]);
             let text = |value: &Value| value.as_str().unwrap().to_owned();
-            let request = Request {
+            let request = TacacsRequest {
                 purpose: match sent["acct_flags"].as_u64() {
                     None => RequestPurpose::Authorize,
                     Some(2) => RequestPurpose::Start,

@@ -2,7 +2,7 @@
 
 use super::{
     connection::{ConnectionError, ServerConnection},
-    packet::{Request, RequestPurpose, TacacsReply},
+    packet::{RequestPurpose, TacacsReply, TacacsRequest},
     tls,
     transport::Transport,
 };
@@ -118,7 +118,7 @@ impl Server {
         lock(&self.state).accounting_failed.is_none_or(|when| when.elapsed() > self.dead_time)
     }
 
-    pub async fn account(&self, request: &Request) -> AccountingOutcome {
+    pub async fn account(&self, request: &TacacsRequest) -> AccountingOutcome {
         let outcome = self.counted_attempt(request).await;
         lock(&self.state).accounting_failed = outcome.is_err().then(Instant::now);
         match outcome {
@@ -133,7 +133,7 @@ impl Server {
 
     pub async fn authorize(
         self: &Arc<Self>,
-        request: &Arc<Request>,
+        request: &Arc<TacacsRequest>,
         time_limit: Duration,
     ) -> ServerAnswer {
         let suspicious_from = Instant::now() + time_limit.min(self.timeout) / 2;
@@ -154,7 +154,7 @@ impl Server {
     /// Sends a request, and marks the server as down if it fails and has answered no other since.
     async fn ask_and_track_health(
         self: Arc<Self>,
-        request: Arc<Request>,
+        request: Arc<TacacsRequest>,
         suspicious_from: Instant,
     ) -> ServerAnswer {
         let began = Instant::now();
@@ -177,7 +177,11 @@ impl Server {
 
     /// Asks about a command, and cross-checks the server if it gives no verdict. For a slow request
     /// the cross-check runs concurrently, so that both fit in the caller's deadline.
-    async fn ask_about_command(&self, request: &Request, suspicious_from: Instant) -> ServerAnswer {
+    async fn ask_about_command(
+        &self,
+        request: &TacacsRequest,
+        suspicious_from: Instant,
+    ) -> ServerAnswer {
         let mut asking = pin!(self.counted_attempt(request));
         if let Ok(outcome) = tokio::time::timeout_at(suspicious_from.into(), &mut asking).await {
             if has_verdict(&outcome) || !self.cross_check(request).await {
@@ -206,7 +210,7 @@ impl Server {
     /// connection error is checked and retried again, since the server may have died or restarted.
     async fn blame_command(
         &self,
-        request: &Request,
+        request: &TacacsRequest,
         mut outcome: Result<TacacsReply, ConnectionError>,
     ) -> ServerAnswer {
         if !has_verdict(&outcome) && !matches!(outcome, Ok(_) | Err(ConnectionError::Silent(_))) {
@@ -220,14 +224,15 @@ impl Server {
 
     /// Returns whether the server still gives verdicts, by asking about the same user's login. That
     /// request contains nothing that the user typed.
-    async fn cross_check(&self, failed: &Request) -> bool {
+    async fn cross_check(&self, failed: &TacacsRequest) -> bool {
         let began = Instant::now();
         let check = async {
             let _turn = self.cross_checking.acquire().await;
             if !self.has_decided_since(began)
                 && let Ok(connection) = self.connect().await
             {
-                let request = Request { args: Request::login_fields(), ..failed.clone() };
+                let request =
+                    TacacsRequest { args: TacacsRequest::login_fields(), ..failed.clone() };
                 let outcome = connection.exchange(&request, false, self.transport.key()).await;
                 self.note_reply(&outcome.map(|(reply, _)| reply));
             }
@@ -257,8 +262,12 @@ impl Server {
 
     async fn attempt_probe(&self) -> Result<TacacsReply, ConnectionError> {
         let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
-        self.attempt(&Request::new(RequestPurpose::Authorize, &login, Request::login_fields()))
-            .await
+        self.attempt(&TacacsRequest::new(
+            RequestPurpose::Authorize,
+            &login,
+            TacacsRequest::login_fields(),
+        ))
+        .await
     }
 
     /// Probes a server that is down, with pauses that double up to the dead time. It stops when the
@@ -279,7 +288,10 @@ impl Server {
         }
     }
 
-    async fn counted_attempt(&self, request: &Request) -> Result<TacacsReply, ConnectionError> {
+    async fn counted_attempt(
+        &self,
+        request: &TacacsRequest,
+    ) -> Result<TacacsReply, ConnectionError> {
         let began = Instant::now();
         let outcome = self.attempt(request).await;
         if request.purpose == RequestPurpose::Authorize {
@@ -297,7 +309,7 @@ impl Server {
         outcome
     }
 
-    async fn attempt(&self, request: &Request) -> Result<TacacsReply, ConnectionError> {
+    async fn attempt(&self, request: &TacacsRequest) -> Result<TacacsReply, ConnectionError> {
         let kept = &self.kept[usize::from(request.purpose != RequestPurpose::Authorize)];
         let outcome = timeout(self.timeout, self.send_request(request, kept)).await;
         let outcome = outcome.unwrap_or(Err(ConnectionError::Silent(self.timeout)));
@@ -316,7 +328,7 @@ impl Server {
 
     async fn send_request(
         &self,
-        request: &Request,
+        request: &TacacsRequest,
         kept: &Mutex<Option<Arc<ServerConnection>>>,
     ) -> Result<TacacsReply, ConnectionError> {
         let (key, open) =

@@ -2,7 +2,7 @@
 
 use super::{
     AccountingOutcome, Server, ServerAnswer, authorization, connection::ConnectionError,
-    packet::Request,
+    packet::TacacsRequest,
 };
 use crate::{
     base::error::Result,
@@ -44,7 +44,7 @@ impl Servers {
     }
 
     /// Returns the requests that a server must all permit, or `None` if the exec is too long.
-    pub fn requests(&self, login: &Login, exec: &Exec) -> Option<Vec<Request>> {
+    pub fn requests(&self, login: &Login, exec: &Exec) -> Option<Vec<TacacsRequest>> {
         authorization::requests(&self.settings, login, exec)
     }
 
@@ -55,11 +55,11 @@ impl Servers {
         exec: &Exec,
         deadline: Instant,
     ) -> Result<Verdict, Verdict> {
-        self.authorize_and_tell(login, exec, deadline, |_| {}).await
+        self.authorize_with_observer(login, exec, deadline, |_| {}).await
     }
 
     /// Like [`Self::authorize`], and calls `notify` after each exchange.
-    pub async fn authorize_and_tell(
+    pub async fn authorize_with_observer(
         &self,
         login: &Login,
         exec: &Exec,
@@ -96,7 +96,7 @@ impl Servers {
 
     async fn ask_in_turn(
         &self,
-        request: Arc<Request>,
+        request: Arc<TacacsRequest>,
         options: ReplyOptions<'_>,
         deadline: Instant,
         mut report: impl FnMut(&Server, ServerAnswer),
@@ -150,7 +150,7 @@ impl Servers {
         failed_on_command.ok_or_else(|| server_error.unwrap_or_else(outage))
     }
 
-    pub async fn account(&self, request: &Request) -> AccountingOutcome {
+    pub async fn account(&self, request: &TacacsRequest) -> AccountingOutcome {
         let mut best = AccountingOutcome::Unreachable;
         // No command waits for accounting, so servers that seem down are tried too, but last.
         let mut servers = self.servers_for(ServerUse::Accounting);

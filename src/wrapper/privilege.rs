@@ -86,7 +86,7 @@ pub struct Identity {
     pub credentials: Credentials,
     pub home: Option<PathBuf>,
     /// Whether `credentials` differ from the current ids of the process.
-    pub differs: bool,
+    pub needs_switch: bool,
 }
 
 impl Identity {
@@ -97,7 +97,7 @@ impl Identity {
 
     /// Switches this process to the user's ids, irreversibly.
     pub fn switch_permanently(&self) -> Result<()> {
-        if self.differs {
+        if self.needs_switch {
             self.credentials
                 .switch_permanently()
                 .context(format_args!("cannot become {}", self.name))?;

@@ -118,7 +118,7 @@ pub struct Host {
     /// Whether commands use the real host's network, to reach a server that runs there.
     pub shares_network: bool,
     /// The time after which a command is considered hung.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 pub fn quote(text: &str) -> String {
@@ -194,7 +194,7 @@ impl Host {
             init: pids.find(is_init).unwrap(),
             sandbox,
             shares_network: false,
-            patience: HANG_TIMEOUT,
+            timeout: HANG_TIMEOUT,
         };
         for name in ["probe", "exit32"].into_iter().filter(|name| probes().join(name).exists()) {
             // Avoid `fs::copy`: another test's fork could inherit the open file, causing ETXTBSY.
@@ -254,14 +254,14 @@ impl Host {
         self.path(inside).symlink_metadata().is_ok()
     }
 
-    fn command(&self, script: &str, patience: Duration) -> Command {
+    fn command(&self, script: &str, timeout: Duration) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--target", &self.init.to_string(), "--mount", "--pid", "--uts", "--ipc"]);
         command.args((!self.shares_network).then_some("--net"));
         command.args([
             "timeout",
             "--signal=KILL",
-            &patience.as_secs().to_string(),
+            &timeout.as_secs().to_string(),
             "bash",
             "-c",
             script,
@@ -279,7 +279,7 @@ impl Host {
 
     /// Runs a bash script as root.
     pub fn root(&self, script: &str) -> Ran {
-        let output = self.command(script, self.patience).stdin(Stdio::null()).output().unwrap();
+        let output = self.command(script, self.timeout).stdin(Stdio::null()).output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
         let signalled =
             std::os::unix::process::ExitStatusExt::signal(&output.status).map(|number| -number);
@@ -291,7 +291,7 @@ impl Host {
     }
 
     pub fn job(&self, script: &str) -> Job {
-        Job::start(self.command(script, self.patience))
+        Job::start(self.command(script, self.timeout))
     }
 
     /// Starts a server that prints "ready", and returns it with its process id.

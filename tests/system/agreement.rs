@@ -120,11 +120,11 @@ fn check_explain(host: &Host, real: &[(String, Option<String>)], options: &str) 
     for ((line, denied), ours) in real.iter().zip(explained.out.lines()) {
         let ours: Value = serde_json::from_str(ours).unwrap();
         let command = ours["subject"].as_str().unwrap().split(' ').next();
-        assert_eq!(
-            command.filter(|_| ours["decision"] == "deny"),
-            denied.as_deref(),
-            "{line}: {ours}"
-        );
+        // A denial names the link that was typed, and `explain` the file.
+        let denied = denied
+            .as_deref()
+            .map(|name| if name == "/usr/bin/sh" { "/usr/bin/dash" } else { name });
+        assert_eq!(command.filter(|_| ours["decision"] == "deny"), denied, "{line}: {ours}");
     }
 }
 

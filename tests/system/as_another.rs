@@ -141,7 +141,7 @@ fn no_way_round_version_1_rules() {
     let names_it = "{ command: /usr/local/bin/report, env: { PATH: '*' } }";
     host.set_rules(&format!("{VERSION_1}  - {{ match: {names_it}, action: allow }}"));
     host.ssh("netop", "sudo PATH=$PWD/bin /usr/local/bin/report")
-        .fails(126, "/usr/bin/dash: denied");
+        .fails(126, "bin/basename: denied");
     assert!(!host.exists("/tmp/ran"));
 }
 
@@ -231,12 +231,12 @@ fn a_shell_from_a_pager_counts_as_chosen_by_the_user() {
 }
 
 #[test]
-fn in_the_prompt_profile_no_cover_crosses_sudo() {
+fn in_the_prompt_profile_no_grant_crosses_sudo() {
     let host = host!(prepared());
     host.write_program("/usr/local/bin/steps", "#!/bin/sh\nforbidden /tmp/covered; \"$@\"\n");
     host.write(CONFIG, "profile.mode = 'prompt'");
     host.set_rules("rules: [{match: {command: /usr/local/bin/steps}, action: allow}]");
-    host.ssh("netop", "steps sudo sh e").fails(1, "/usr/bin/dash: denied");
+    host.ssh("netop", "steps sudo sh e").fails(1, "/usr/bin/sh: denied");
     host.ssh("netop", "SUDO_EDITOR='/bin/sh e' steps sudo -e /etc/shadow")
         .fails(126, "sudoedit: denied");
     assert!(host.exists("/tmp/covered") && !host.exists("/tmp/ran"));
@@ -265,7 +265,7 @@ fn a_link_that_keeps_moving_never_gets_a_user_script_run() {
 #[test]
 fn a_thread_that_rewrites_the_environment_never_wins() {
     let mut host = host!();
-    host.patience *= 4;
+    host.timeout *= 4;
     host.set_rules(
         "rules: [{match: {command: [/usr/bin/sudo, /usr/local/bin/probe]}, action: allow}]",
     );

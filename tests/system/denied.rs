@@ -124,7 +124,7 @@ fn race(host: &Host, command: &str, tries: u32) -> serde_json::Value {
 }
 
 fn check_race(mut host: Host, command: &str) {
-    host.patience *= 4;
+    host.timeout *= 4;
     let host = &host;
     let verified = race(host, command, 10_000);
     assert_eq!(verified["denied"], 0, "{verified}");

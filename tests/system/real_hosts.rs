@@ -85,7 +85,10 @@ fn a_broken_configuration_never_locks_out_a_rescue_user() {
         assert_ne!(host.ssh("viewer", "true").code, 0, "{config}");
     };
     // No login has read a good file yet.
-    only_netop_gets_in("fail_polcy = 'open'\nrescue_users = ['netop']", "the rest of the file");
+    only_netop_gets_in(
+        "fail_polcy = 'open'\nrescue_users = ['netop']",
+        "the default configuration",
+    );
     host.write(CONFIG, "rescue_users = ['netop']\nshell = '/bin/dash'");
     host.ssh("viewer", "true").ok();
     for broken in ["rescue_users = ['netop'", "rescue_user = ['netop']", "\u{200b}"] {

@@ -24,7 +24,7 @@ const SHELLS: [&str; 3] = [
 #[test]
 fn the_exit_of_a_child_never_fails_an_exec_by_its_shell() {
     let mut host = host!();
-    host.patience *= 8;
+    host.timeout *= 8;
     let tries = std::env::var("EXEC_TRIES").map_or(700, |tries| tries.parse().unwrap());
     let _load = load(&host);
     for command in SHELLS {

@@ -128,7 +128,7 @@ rules:
     }
     for (line, why) in [
         ("tail /var/log/x", "tail: denied"),
-        ("sudo date", "no rule permits it as root\n"),
+        ("sudo date", "no rule permits it as root (see"),
         ("sudo tail -v /var/log/x", "no rule permits it as root with these arguments"),
         ("sudo -u plain tail /var/log/x", "no rule lets you run commands as plain"),
         ("sudo -g adm tail /var/log/x", "no rule permits these options"),

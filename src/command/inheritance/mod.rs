@@ -127,7 +127,7 @@ impl Inheritance {
     }
 
     /// Whether the `prompt` profile only records `exec`, since a permitted command starts it.
-    pub fn covers(&self, exec: &Exec) -> bool {
+    pub fn permits_as_helper(&self, exec: &Exec) -> bool {
         let edits = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
         let is_forbidden = matches!(self.grant, Grant::StartsNothing(_));
         self.helpers_need_no_verdict && !is_forbidden && !exec.chosen && !edits
@@ -136,7 +136,7 @@ impl Inheritance {
     fn child_helpers_need_no_verdict(&self, exec: &Exec, decision: DecidedBy) -> bool {
         let was_asked =
             !matches!(decision, DecidedBy::NotAsked | DecidedBy::Pending | DecidedBy::RecordedOnly);
-        (self.covers(exec) || (was_asked && !programs::is_launcher(&exec.command)))
+        (self.permits_as_helper(exec) || (was_asked && !programs::is_launcher(&exec.command)))
             && !hands_control_to_the_user(exec)
     }
 

@@ -2,14 +2,14 @@
 
 use crate::{
     base::error::{Context, Result},
-    host::registry::{Entry, Registry},
+    host::registry::{LoginEntry, Registry},
 };
 use serde_json::json;
 use std::time::Duration;
 
 /// Lists the open logins, each with its registry: the system's, or the personal one that the
 /// caller's unprivileged wrappers use.
-pub fn all() -> Vec<(Registry, Entry)> {
+pub fn all() -> Vec<(Registry, LoginEntry)> {
     let registries =
         [Registry::system(), Registry::personal()].into_iter().filter(Registry::is_trustworthy);
     registries
@@ -22,7 +22,7 @@ pub fn all() -> Vec<(Registry, Entry)> {
 pub fn list(json: bool) -> Result<()> {
     let sessions = all().into_iter().map(|(_, entry)| entry);
     if json {
-        let describe = |Entry {
+        let describe = |LoginEntry {
                             id,
                             user,
                             uid,
@@ -41,7 +41,7 @@ pub fn list(json: bool) -> Result<()> {
         };
         crate::ctl::output::print_json(&sessions.map(describe).collect::<Vec<_>>());
     } else {
-        let row = |entry: Entry| {
+        let row = |entry: LoginEntry| {
             [
                 entry.id,
                 entry.user,

@@ -68,7 +68,7 @@ fn parse_time(text: &str) -> Result<Timestamp> {
 }
 
 impl Filter {
-    pub fn admits(&self, record: &Record) -> bool {
+    pub fn matches(&self, record: &Record) -> bool {
         let exactly =
             |wanted: &Option<String>, found: &Option<String>| wanted.is_none() || wanted == found;
         let word = |wanted: &Option<String>, found| {

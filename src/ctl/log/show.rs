@@ -52,7 +52,7 @@ impl LogOptions {
     ) -> Option<StoredRecord> {
         reader.find_map(|(mut record, line)| {
             let is_about_exits = self.failed || self.filter.asks_for_exits();
-            let was_admitted = !is_about_exits && self.filter.admits(&record);
+            let was_admitted = !is_about_exits && self.filter.matches(&record);
             exits.join(&mut record);
             if self.failed && !record.has_failed() {
                 return None;
@@ -60,7 +60,7 @@ impl LogOptions {
             if is_about_exits && self.filter.names_a_command() {
                 exits::look_up(&mut record, log);
             }
-            (was_admitted || (is_about_exits && self.filter.admits(&record)))
+            (was_admitted || (is_about_exits && self.filter.matches(&record)))
                 .then_some((record, line))
         })
     }
@@ -97,7 +97,7 @@ pub fn run(options: &LogOptions, files: &Files, json: bool) -> Result<()> {
     if options.tree {
         let records = options.filter.open(&log)?.map(|(record, _)| record);
         let is_wanted = |record: &Record| {
-            options.filter.admits(record)
+            options.filter.matches(record)
                 || (record.exec_seq.is_some() && record.session == options.filter.session)
         };
         print_tree(records.filter(is_wanted).collect());

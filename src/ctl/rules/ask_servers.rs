@@ -14,7 +14,7 @@ use crate::{
         proto::{Exec, Login, Verdict},
         reply::status_name,
     },
-    tacacs::{Exchange, Servers, packet::Request},
+    tacacs::{Exchange, Servers, packet::TacacsRequest},
 };
 use serde::Serialize;
 use std::time::Duration;
@@ -35,7 +35,7 @@ pub struct ServerReport {
 #[derive(Serialize)]
 struct MaskedExchange {
     server: String,
-    request: Request,
+    request: TacacsRequest,
     /// Absent if no reply came, and `message` then says why.
     status: Option<String>,
     message: String,
@@ -69,7 +69,8 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<ServerRepo
                 report.exchanges.push(MaskedExchange::new(exchange, request, hide));
             }
         };
-        let asking = servers.authorize_and_tell(&login, exec, Instant::now() + TIMEOUT, notify);
+        let asking =
+            servers.authorize_with_observer(&login, exec, Instant::now() + TIMEOUT, notify);
         let outcome = runtime.block_on(asking);
         let word = |verdict: &Verdict| if verdict.allows() { "allow" } else { "deny" };
         report.decision = outcome.as_ref().ok().map(word);
@@ -84,22 +85,22 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<ServerRepo
 }
 
 pub fn masked_line(authd: &AuthdConfig, exec: &Exec) -> String {
-    let args = Masker(authd.secrets.clone()).args_of(exec);
+    let args = Masker(authd.secrets.clone()).mask_exec_args(exec);
     quoted_words([&exec.command].into_iter().chain(args.iter()))
 }
 
 fn without_secrets(exec: &Exec, masker: &Masker) -> Exec {
-    let mut masked = Exec { args: masker.args_of(exec).into(), ..exec.clone() };
+    let mut masked = Exec { args: masker.mask_exec_args(exec).into(), ..exec.clone() };
     for alias in &mut masked.aliases {
         let (command, args) = (alias.command.clone(), alias.args.clone());
         let as_exec = Exec { command, args, called: exec.called.clone(), ..Exec::default() };
-        alias.args = masker.args_of(&as_exec).into();
+        alias.args = masker.mask_exec_args(&as_exec).into();
     }
     masked
 }
 
 impl MaskedExchange {
-    fn new(exchange: Exchange, masked: &Request, hide: impl Fn(&str) -> String) -> Self {
+    fn new(exchange: Exchange, masked: &TacacsRequest, hide: impl Fn(&str) -> String) -> Self {
         let attribute = |attribute: &Attribute| match attribute.to_string() {
             // An echoed argument can contain just part of a secret, which no pattern would match.
             field if attribute.name == "cmd-arg" && !masked.args.contains(&field) => {
@@ -122,8 +123,9 @@ impl MaskedExchange {
 impl ServerReport {
     pub fn print(&self) {
         for MaskedExchange { server, request, status, message, attributes } in &self.exchanges {
-            let Request { user, port, remote_address, privilege_level, authen_method, .. } =
-                request;
+            let TacacsRequest {
+                user, port, remote_address, privilege_level, authen_method, ..
+            } = request;
             outln!(
                 "to {server}: user={user} port={port} rem_addr={remote_address} priv_lvl={privilege_level} authen_method={authen_method:?}"
             );

@@ -54,7 +54,7 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
             // A denial by an explicit rule is intended, so no rule is suggested for it.
             let lacked_a_rule = record.decision.as_deref() == Some("deny")
                 && record.rule.as_deref().is_none_or(|rule| rule == "default_action");
-            request.filter.admits(record) && (lacked_a_rule || !request.denied)
+            request.filter.matches(record) && (lacked_a_rule || !request.denied)
         };
         uses.extend(typed(&login.execs, is_wanted));
     }

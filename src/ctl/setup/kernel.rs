@@ -44,7 +44,7 @@ pub enum KernelCommand {
     /// Take it out of the kernel
     Unload,
     /// Show whether it is loaded, and for whom
-    KernelStatus,
+    Status,
     /// Release a user who is no longer supervised
     Forget { user: String },
 }
@@ -68,7 +68,7 @@ pub fn run(action: &KernelCommand, files: &Files, json: bool) -> Result<()> {
             );
             Ok(())
         }
-        KernelCommand::KernelStatus => show(json),
+        KernelCommand::Status => show(json),
         KernelCommand::Forget { user } => {
             if enabled_users().contains(user) {
                 bail!("{user} is supervised; use `sessionctl disable {user}`");

@@ -40,7 +40,7 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
         exec.aliases.extend(others.map(alias).collect::<Vec<_>>());
     }
     if walk.resolved == path
-        && let naming::Name::Linked(link) = naming::name(&path, file, 1, &called)
+        && let naming::CommandName::Linked(link) = naming::name(&path, file, 1, &called)
         && !naming::is_toolbox(&path)
         && exec.aliases.iter().all(|alias| !alias.ask_server)
     {

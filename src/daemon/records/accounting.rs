@@ -10,7 +10,7 @@ use crate::{
     },
     tacacs::{
         command_fields,
-        packet::{Request, RequestPurpose},
+        packet::{RequestPurpose, TacacsRequest},
     },
 };
 
@@ -22,7 +22,7 @@ pub fn requests(
     login: &Login,
     event: &Event,
     masker: &Masker,
-) -> Vec<Request> {
+) -> Vec<TacacsRequest> {
     let Some(what) = event.what.as_ref().filter(|_| event.is_accountable()) else {
         return Vec::new();
     };
@@ -76,41 +76,41 @@ impl RequestBuilder<'_> {
         fields
     }
 
-    fn login_start(&self) -> Request {
+    fn login_start(&self) -> TacacsRequest {
         let own = [format!("task_id={}", self.login.session), format!("start_time={}", self.time)];
-        Request::new(RequestPurpose::Start, self.login, self.with_login(own))
+        TacacsRequest::new(RequestPurpose::Start, self.login, self.with_login(own))
     }
 
-    fn login_stop(&self) -> Request {
+    fn login_stop(&self) -> TacacsRequest {
         let own = [
             format!("task_id={}", self.login.session),
             format!("stop_time={}", self.time),
             format!("elapsed_time={}", self.time - self.login.started_micros / 1_000_000),
         ];
-        Request::new(RequestPurpose::Stop, self.login, self.with_login(own))
+        TacacsRequest::new(RequestPurpose::Stop, self.login, self.with_login(own))
     }
 
     /// Builds a single stop record when a command starts, as routers do.
-    fn router_command(&self, seq: u64, exec: &Exec) -> Request {
+    fn router_command(&self, seq: u64, exec: &Exec) -> TacacsRequest {
         let task = format!("task_id={}-{seq}", self.login.session);
         let mut fields = self.with_login([task, format!("start_time={}", self.time)]);
         let max_fields = MAX_ARGUMENTS - fields.len();
         let command =
-            command_fields::command(&exec.command, &self.masker.args_of(exec), max_fields);
+            command_fields::command(&exec.command, &self.masker.mask_exec_args(exec), max_fields);
         fields.extend(command_fields::truncate(command, max_fields));
-        Request::new(RequestPurpose::Stop, self.login, fields)
+        TacacsRequest::new(RequestPurpose::Stop, self.login, fields)
     }
 
     /// Builds an update without `cmd`, so that tools which count stops or commands see no
     /// duplicate.
-    fn router_exit(&self, exit: &Exit) -> Request {
+    fn router_exit(&self, exit: &Exit) -> TacacsRequest {
         let mut own = vec![
             format!("task_id={}-{}", self.login.session, exit.exec_seq),
             format!("stop_time={}", self.time),
             format!("elapsed_time={}", exit.elapsed_ms / 1000),
         ];
         own.extend(exit.exit_status.map(|status| format!("exit_status={status}")));
-        Request::new(RequestPurpose::Update, self.login, self.with_login(own))
+        TacacsRequest::new(RequestPurpose::Update, self.login, self.with_login(own))
     }
 
     /// Imitates audisp-tacplus, which has a numeric task id and sends `start_time` in a stop too.
@@ -120,7 +120,7 @@ impl RequestBuilder<'_> {
         seq: u64,
         exec: &Exec,
         status: Option<u32>,
-    ) -> Request {
+    ) -> TacacsRequest {
         let session_hash = self
             .login
             .session
@@ -134,26 +134,26 @@ impl RequestBuilder<'_> {
         ];
         fields.extend(passed_on(self.login));
         let ending = status.map(|status| format!(" exit={status}")).unwrap_or_default();
-        let line = command_fields::line(&exec.command, &self.masker.args_of(exec), &ending);
+        let line = command_fields::line(&exec.command, &self.masker.mask_exec_args(exec), &ending);
         fields.extend(command_fields::truncate(line, MAX_ARGUMENTS - fields.len()));
-        Request::new(purpose, self.login, fields)
+        TacacsRequest::new(purpose, self.login, fields)
     }
 }
 
-pub fn loss_record(login: &Login, count: u64) -> Request {
+pub fn loss_record(login: &Login, count: u64) -> TacacsRequest {
     system_record(login, "lost", &format!("event=records_lost count={count}"))
 }
 
 /// Builds a record without user data, to test whether a server stores records at all.
-pub fn probe() -> Request {
+pub fn probe() -> TacacsRequest {
     let login = Login { user: crate::tacacs::PROBE_USER.into(), ..Login::default() };
     system_record(&login, "probe", "event=probe")
 }
 
-fn system_record(login: &Login, task: &str, what: &str) -> Request {
+fn system_record(login: &Login, task: &str, what: &str) -> TacacsRequest {
     let now = now_micros();
     let args = format!("task_id={task}-{now} stop_time={} service=system {what}", now / 1_000_000);
-    Request::new(RequestPurpose::Stop, login, args.split(' ').map(String::from).collect())
+    TacacsRequest::new(RequestPurpose::Stop, login, args.split(' ').map(String::from).collect())
 }
 
 #[cfg(test)]

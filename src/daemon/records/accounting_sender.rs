@@ -5,7 +5,7 @@ use crate::{
     base::sync::lock,
     daemon::state::Daemon,
     rpc::proto::Login,
-    tacacs::{AccountingOutcome, packet::Request},
+    tacacs::{AccountingOutcome, packet::TacacsRequest},
 };
 use std::{sync::Arc, time::Duration};
 
@@ -56,7 +56,11 @@ pub async fn send_forever(daemon: Arc<Daemon>) {
 
 /// Retries through any outage. The record itself is blamed if it fails both before and after
 /// another record that the servers store.
-async fn deliver(daemon: &Daemon, request: &Request, last_stored: Option<&Request>) -> SendOutcome {
+async fn deliver(
+    daemon: &Daemon,
+    request: &TacacsRequest,
+    last_stored: Option<&TacacsRequest>,
+) -> SendOutcome {
     let (mut rounds, mut rejections, mut pause) = (0_u64, 0, Duration::from_millis(50));
     loop {
         rounds += 1;

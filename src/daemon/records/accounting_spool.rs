@@ -6,7 +6,7 @@
 use crate::{
     base::error::{Context, Result},
     host::root_files::RootPath,
-    tacacs::packet::Request,
+    tacacs::packet::TacacsRequest,
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -46,7 +46,7 @@ pub struct Spool {
     cursor_file: File,
     reader: Option<BufReader<File>>,
     /// The oldest record, and the length of its line.
-    front: Option<(Request, u64)>,
+    front: Option<(TacacsRequest, u64)>,
     last_segment: u64,
     /// The last segment and its size. Each run starts a new one, so nothing follows a torn line.
     writer: Option<(File, u64)>,
@@ -128,7 +128,7 @@ impl Spool {
 
     /// Appends a record. A full spool drops the new one, so that a flood cannot evict older
     /// records.
-    pub fn push(&mut self, request: &Request) {
+    pub fn push(&mut self, request: &TacacsRequest) {
         let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
         if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
             self.count_drop();
@@ -162,7 +162,7 @@ impl Spool {
     }
 
     /// The oldest record. It stays until [`Spool::pop`].
-    pub fn front(&mut self) -> io::Result<Option<Request>> {
+    pub fn front(&mut self) -> io::Result<Option<TacacsRequest>> {
         while self.front.is_none() {
             let mut line = Vec::new();
             if self.read_line(&mut line)? == 0 {
@@ -176,7 +176,7 @@ impl Spool {
                 self.save_cursor();
                 continue;
             }
-            match serde_json::from_slice::<SpoolLine<Request>>(&line) {
+            match serde_json::from_slice::<SpoolLine<TacacsRequest>>(&line) {
                 Ok(SpoolLine { v: VERSION, request }) => {
                     self.front = Some((request, line.len() as u64))
                 }
@@ -281,8 +281,8 @@ mod tests {
     use super::*;
     use crate::{rpc::proto::Login, tacacs::packet::RequestPurpose};
 
-    fn request(number: usize, padding: usize) -> Request {
-        Request::new(
+    fn request(number: usize, padding: usize) -> TacacsRequest {
+        TacacsRequest::new(
             RequestPurpose::Stop,
             &Login::default(),
             vec![number.to_string(), "x".repeat(padding)],

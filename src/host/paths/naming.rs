@@ -50,7 +50,7 @@ pub fn is_toolbox(path: &Path) -> bool {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Name {
+pub enum CommandName {
     /// The resolved path is the command.
     Own,
     /// A tool of a multi-call program, by the path of the host's link to it.
@@ -110,20 +110,20 @@ pub fn is_multi_call(resolved: &Path) -> bool {
 }
 
 /// Names the file at `resolved`, which has `links` hard links, when it is called as `argv0`.
-pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> Name {
+pub fn name(resolved: &Path, file: FileId, links: u64, argv0: &[u8]) -> CommandName {
     let called = called(argv0);
     if called == basename(to_bytes(resolved)) {
-        return Name::Own;
+        return CommandName::Own;
     }
     let multi_call =
         is_multi_call(resolved) || (links > 1 && is_hard_linked_as_another_tool(resolved, file));
     if !multi_call && !is_restricted_variant(called) {
-        return Name::Own;
+        return CommandName::Own;
     }
     match find_link(link_dirs(resolved), file, called) {
-        Some(link) => Name::Linked(to_bytes(&link).to_vec()),
-        None if multi_call => Name::Unlinked([to_bytes(resolved), b":", called].concat()),
-        None => Name::Own,
+        Some(link) => CommandName::Linked(to_bytes(&link).to_vec()),
+        None if multi_call => CommandName::Unlinked([to_bytes(resolved), b":", called].concat()),
+        None => CommandName::Own,
     }
 }
 
@@ -186,8 +186,8 @@ pub fn identity(
 pub fn command_at(path: &Path, walk: &PathWalk) -> Vec<u8> {
     let file = walk.metadata().filter(|file| file.is_file());
     match file.map(|file| name(&walk.resolved, file.into(), file.nlink(), to_bytes(path))) {
-        Some(Name::Linked(command) | Name::Unlinked(command)) => command,
-        Some(Name::Own) | None => to_bytes(&walk.resolved).to_vec(),
+        Some(CommandName::Linked(command) | CommandName::Unlinked(command)) => command,
+        Some(CommandName::Own) | None => to_bytes(&walk.resolved).to_vec(),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::guard::Guard;
 use crate::{
     base::sync,
-    host::{accounts, peer::Peer, registry::Entry},
+    host::{accounts, peer::Peer, registry::LoginEntry},
     sys::{
         self,
         descriptor::{self, connect_within},
@@ -140,7 +140,7 @@ impl Guard {
         self.relay(stream, &peer, login.as_ref());
     }
 
-    fn serves(&self, peer: &Peer, login: Option<&Entry>) -> bool {
+    fn serves(&self, peer: &Peer, login: Option<&LoginEntry>) -> bool {
         match login {
             // A root process in the user's login is the user under sudo.
             Some(login) => {

@@ -4,7 +4,7 @@ use super::guard::Guard;
 use crate::{
     base::sync::lock,
     command::caller::Caller,
-    host::{accounts, peer::Peer, registry::Entry},
+    host::{accounts, peer::Peer, registry::LoginEntry},
     policy::{Action, AgentField, agent::AgentPolicy},
     rpc::{
         RecordedBy, Source,
@@ -29,7 +29,7 @@ pub struct AgentClient<'a> {
     pub peer: &'a Peer,
     /// False if another process wrote the request on the connection that `peer` opened.
     pub is_sender: bool,
-    pub login: Option<&'a Entry>,
+    pub login: Option<&'a LoginEntry>,
     pub stream: &'a UnixStream,
 }
 

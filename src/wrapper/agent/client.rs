@@ -3,7 +3,7 @@
 use super::{authorize::AgentClient, guard::Guard, upstream::AgentConnection};
 use crate::{
     command::images::ImageId,
-    host::{peer::Peer, registry::Entry},
+    host::{peer::Peer, registry::LoginEntry},
     signing::{
         binding::{Binding, Hop},
         frame::{self, EXTENSION_FAILURE, FAILURE, LIST, RequestKind},
@@ -51,7 +51,7 @@ struct Conversation<'a> {
 }
 
 impl Guard {
-    pub(super) fn relay(&self, stream: UnixStream, peer: &Peer, login: Option<&Entry>) {
+    pub(super) fn relay(&self, stream: UnixStream, peer: &Peer, login: Option<&LoginEntry>) {
         let has_ended =
             |pid: &i32| *pid == self.login.pid && self.login_has_ended.load(Ordering::Relaxed);
         let mut conversation = Conversation {

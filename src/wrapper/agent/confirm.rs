@@ -3,7 +3,7 @@
 use super::{authorize::AgentClient, guard::Guard};
 use crate::{
     base::text::{sanitized, truncated},
-    host::{peer::Peer, registry::Entry, root_files::open_as},
+    host::{peer::Peer, registry::LoginEntry, root_files::open_as},
     rpc::{
         Source,
         proto::{AgentUse, Verdict},
@@ -152,7 +152,7 @@ impl Guard {
 
     fn run_control_command(&self, command: u8, id: &str, peer: &Peer) -> ControlReply {
         // If the approver has exited, its login can no longer be determined.
-        let login: Option<Entry> = peer
+        let login: Option<LoginEntry> = peer
             .inspect(|process| self.registry.login_of(process))
             .ok_or("cannot tell who is asking")?;
         let is_own_login = login.as_ref().is_some_and(|login| login.has_user_of(&self.login));

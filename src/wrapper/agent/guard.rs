@@ -7,7 +7,7 @@ use crate::{
         sync::Waitable,
     },
     config::wrapper::AgentConfig,
-    host::registry::{Entry, Registry},
+    host::registry::{LoginEntry, Registry},
     policy::{WatchedRules, agent::AgentPolicy},
     rpc::proto::Verdict,
     signing::{binding, control::PendingConfirmation},
@@ -21,7 +21,7 @@ use std::{
 };
 
 /// A forwarded agent, and what it takes to guard it.
-pub struct Forwarded {
+pub struct GuardedAgent {
     pub upstream: Upstream,
     pub policy: WatchedRules<AgentPolicy>,
     pub parser: ParserProcess,
@@ -36,7 +36,7 @@ pub struct Guard {
     pub(super) policy: Mutex<WatchedRules<AgentPolicy>>,
     pub(super) config: AgentConfig,
     pub(super) registry: Registry,
-    pub(super) login: Entry,
+    pub(super) login: LoginEntry,
     pub(super) login_has_ended: AtomicBool,
     pub(super) helpers: Helpers,
     pub(super) seen_bindings: binding::SeenBindings,
@@ -45,11 +45,11 @@ pub struct Guard {
 
 impl Guard {
     pub fn start(
-        Forwarded { upstream, policy, parser }: Forwarded,
+        GuardedAgent { upstream, policy, parser }: GuardedAgent,
         sockets: Sockets,
         config: AgentConfig,
         registry: Registry,
-        login: Entry,
+        login: LoginEntry,
         helpers: Helpers,
     ) -> Result<Arc<Self>> {
         let guard = Arc::new(Self {
@@ -74,7 +74,7 @@ impl Guard {
     }
 
     /// The user's logins that have a forwarded agent, the newest first.
-    pub(super) fn logins(&self) -> Vec<Entry> {
+    pub(super) fn logins(&self) -> Vec<LoginEntry> {
         let mut logins = self.registry.listed_in(&self.sockets.directory, ".sock");
         logins.retain(|login| login.has_user_of(&self.login));
         logins

@@ -38,12 +38,12 @@ impl Helpers {
                 pipeline.serve_helper(&Listener(listener));
             }
         })?;
-        let Identity { name, home, credentials, differs, .. } = self.identity.clone();
+        let Identity { name, home, credentials, needs_switch, .. } = self.identity.clone();
         let rulesets = self.rulesets.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
             confine(&theirs, &rulesets, Debuggers::Forbidden, true)?;
-            if differs {
+            if needs_switch {
                 credentials.switch_permanently()?;
             }
             Ok(SigSet::empty().thread_set_mask()?)

@@ -11,8 +11,8 @@ mod parser_process;
 mod sockets;
 mod upstream;
 
-pub use guard::{Forwarded, Guard};
+pub use guard::{Guard, GuardedAgent};
 pub use helper::Helpers;
 pub use parser_process::ParserProcess;
 pub use sockets::{Sockets, socket_path};
-pub use upstream::{Upstream, claim, lock_all};
+pub use upstream::{Upstream, claim, lock_agent_sockets};

@@ -50,7 +50,7 @@ impl ParserProcess {
     /// closes the channel.
     pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
         let (ours, mut theirs) = ParserChannel::pair().context("cannot start")?;
-        let Some(pid) = sys::process::fork().context("cannot start the agent's reader")? else {
+        let Some(pid) = sys::process::fork().context("cannot start the agent's parser")? else {
             drop(ours);
             leave_the_login();
             if enter_sandbox(privilege, &theirs).is_ok() {

@@ -74,7 +74,7 @@ pub fn claim(
 }
 
 /// Makes root the owner of all agent sockets of `sshd` that it can, whatever `SSH_AUTH_SOCK` says.
-pub fn lock_all(sshd: Process) {
+pub fn lock_agent_sockets(sshd: Process) {
     // These are the names used by OpenSSH before 10.1, by OpenSSH since 10.1, and by Dropbear.
     let is_agent = |path: &Path| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();

@@ -7,7 +7,7 @@ use crate::{
     host::{paths, registry::Registry},
     policy::{WatchedRules, agent::AgentPolicy},
     wrapper::{
-        agent::{self, Forwarded},
+        agent::{self, GuardedAgent},
         privilege::Privilege,
     },
 };
@@ -35,7 +35,7 @@ pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
 }
 
 /// Takes over the forwarded agent, and updates the session's `SSH_AUTH_SOCK` accordingly.
-pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Option<Forwarded> {
+pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Option<GuardedAgent> {
     let parser = plan.parser.take()?;
     let policy = match rules {
         AgentRules::NotNeeded => return None,
@@ -52,7 +52,7 @@ pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Opt
         Ok(Some(upstream)) => {
             let path = agent::socket_path(registry, &plan.identity);
             environment.set(VARIABLE, paths::to_bytes(&path));
-            return Some(Forwarded { upstream, policy, parser });
+            return Some(GuardedAgent { upstream, policy, parser });
         }
         Err(why) if is_forwarded && policy.current.has_rules() => withhold(plan, why),
         Err(why) if plan.origin.sshd.is_some() => tracing::warn!("the agent is not guarded: {why}"),
@@ -67,6 +67,6 @@ fn withhold(plan: &mut LoginPlan, why: Error) {
     if let Some(sshd) = plan.origin.sshd
         && plan.privilege != Privilege::None
     {
-        agent::lock_all(sshd);
+        agent::lock_agent_sockets(sshd);
     }
 }

@@ -53,8 +53,8 @@ pub fn establish(
         );
     }
     let home = accounts::by_name(&name).ok().flatten().map(|user| user.dir);
-    let differs = privilege == Privilege::Setuid;
-    Ok(Identity { name, typed_name, account, credentials: own, home, differs })
+    let needs_switch = privilege == Privilege::Setuid;
+    Ok(Identity { name, typed_name, account, credentials: own, home, needs_switch })
 }
 
 fn belongs_to_another_user(name: &str, uid: u32) -> bool {
@@ -88,7 +88,7 @@ fn from_flags(flags: &WrapperFlags, own: &Credentials) -> Result<Identity> {
         name,
         typed_name,
         account,
-        differs: credentials != *own,
+        needs_switch: credentials != *own,
         credentials,
         home: known.map(|user| user.dir),
     })

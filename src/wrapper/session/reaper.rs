@@ -5,7 +5,7 @@ use crate::{
     sys::{
         self,
         descriptor::poll_timeout,
-        process::{Change, wait},
+        process::{WaitEvent, wait},
     },
 };
 use nix::{
@@ -77,11 +77,11 @@ impl Reaper {
         loop {
             // `WNOWAIT` only peeks, since a ptrace stop must be left for the worker that traces.
             match wait(None, libc::WNOHANG | libc::WNOWAIT) {
-                Ok(Some((pid, Change::Exited(status)))) => {
+                Ok(Some((pid, WaitEvent::Exited(status)))) => {
                     self.note(pid, status);
                     let _ = wait(Some(pid), libc::WNOHANG);
                 }
-                Ok(Some((_, Change::Trapped(_)))) => return Children::HiddenByTracee,
+                Ok(Some((_, WaitEvent::Trapped(_)))) => return Children::HiddenByTracee,
                 Ok(None) => return Children::Running,
                 Err(_) => return Children::Empty,
             }

@@ -79,8 +79,9 @@ fn save_last_good(text: &str, config: &WrapperConfig) {
 /// The value of `rescue_users` in a file that has an error elsewhere.
 fn rescue_users_in(text: &str) -> Option<Vec<String>> {
     let (table, _errors) = toml::de::DeTable::parse_recoverable(text);
-    let names = table.get_ref().get("rescue_users")?.get_ref().as_array()?;
-    names.iter().map(|name| name.get_ref().as_str().map(String::from)).collect()
+    // The value is parsed again, since recovery can take later lines into a list that is left open.
+    let value = text.get(table.get_ref().get("rescue_users")?.span())?;
+    Some(WrapperConfig::parse(&format!("rescue_users = {value}")).ok()?.rescue_users)
 }
 
 /// Removes the keys that parse correctly, but whose values would make the login fail.
@@ -128,5 +129,6 @@ mod tests {
             assert!(WrapperConfig::parse(&text).is_err(), "{text}");
             assert_eq!(rescue_users_in(&text), Some(vec!["ann".into()]), "{text}");
         }
+        assert_eq!(rescue_users_in("rescue_users = ['ann'\nservice_user = 'bob'\n"), None);
     }
 }

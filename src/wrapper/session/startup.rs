@@ -25,7 +25,7 @@ use crate::{
     config::wrapper_flags::{FAILURE, PROGRAM},
     host::{
         procfs::Process,
-        registry::{Entry, Registry},
+        registry::{LoginEntry, Registry},
         root_files::terminal_name,
     },
     record::Record,
@@ -35,7 +35,7 @@ use crate::{
     },
     sys::{self, pidfd::PidFd, process::exit_now, seccomp::Listener},
     wrapper::{
-        agent::{self, Forwarded, Guard, Helpers},
+        agent::{self, Guard, GuardedAgent, Helpers},
         exec::{ExecSettings, Pipeline, verify::Tracer},
         privilege::{Privilege, drop_capabilities},
         terminal::Endpoints,
@@ -59,12 +59,12 @@ struct PrivilegedSetup {
     to_shell: UnixStream,
     listener: Listener,
     registry: Registry,
-    entry: Entry,
+    entry: LoginEntry,
     client: Arc<Client>,
     lists: WrapperLists,
     rulesets: Vec<OwnedFd>,
     endpoints: Option<Endpoints>,
-    agent: Option<(Forwarded, agent::Sockets)>,
+    agent: Option<(GuardedAgent, agent::Sockets)>,
 }
 
 /// The main function of the supervisor's process.
@@ -210,8 +210,8 @@ fn serve_execs(
     Ok(pipeline)
 }
 
-fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Entry> {
-    Ok(Entry {
+fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<LoginEntry> {
+    Ok(LoginEntry {
         id: id_prefix(unistd::geteuid().as_raw()) + &crate::host::registry::random_id::<8>()?,
         user: plan.identity.name.clone(),
         uid: plan.identity.credentials.uid,
@@ -237,7 +237,7 @@ pub fn detach_from_login() -> Result<()> {
     Ok(())
 }
 
-fn new_client(plan: &LoginPlan, entry: &Entry) -> Result<Client> {
+fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
     let LoginPlan { settings, launch, identity, .. } = plan;
     let unless_the_name =
         |other: &String| if *other == identity.name { String::new() } else { other.clone() };

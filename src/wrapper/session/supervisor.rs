@@ -12,7 +12,7 @@ use crate::{
     config::wrapper::OnShellExit,
     host::{
         process_tree,
-        registry::{Entry, Registry},
+        registry::{LoginEntry, Registry},
     },
     rpc::proto::{End, event::What},
     sys::pidfd::PidFd,
@@ -33,7 +33,7 @@ pub struct Session {
     pub shell: PidFd,
     pub shell_leads_session: bool,
     pub registry: Registry,
-    pub entry: Entry,
+    pub entry: LoginEntry,
     pub guard: Option<Arc<Guard>>,
     pub relay: Option<Relay>,
 }
@@ -151,7 +151,7 @@ impl Supervisor<'_> {
         pipeline.exits.record_ended();
         if let Some(relay) = &relay {
             self.await_step(status, |timeout| relay.flush(timeout));
-            relay.account_for_loss();
+            relay.report_lost_bytes();
         }
         let client = &pipeline.client;
         client.record(client.event(What::End(End { exit_status: shell_code(status).into() })));

@@ -237,7 +237,7 @@ impl Relay {
     }
 
     /// Reports in the audit log how many bytes were never stored.
-    pub fn account_for_loss(&self) {
+    pub fn report_lost_bytes(&self) {
         let state = self.buffer.state.lock();
         if let bytes @ 1.. = state.lost + (state.frames.len() + state.in_flight) as u64 {
             note_gap(&self.client, bytes, &state.fault);

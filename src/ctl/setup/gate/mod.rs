@@ -27,7 +27,7 @@ pub enum GateCommand {
     /// Take the gate out of PAM's configuration
     Off,
     /// Say whether the gate is on, and for which services
-    GateStatus,
+    Status,
     /// For an upgrade: renew the gate if it is on, and say so if it is off
     #[command(hide = true)]
     Renew,
@@ -72,7 +72,7 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
             operator_record::record(files, "gate", "off");
             turn_off()?;
         }
-        GateCommand::GateStatus => {}
+        GateCommand::Status => {}
     }
     let status = GateStatus::find();
     if json {
