@@ -1,6 +1,5 @@
 //! The daemon's address, and the check that the process which answers there is trusted.
 
-use super::socket::Socket;
 use crate::{
     base::{
         error::{Error, Result},
@@ -122,7 +121,7 @@ impl Endpoint {
                     }
                 };
                 trust.admit(&[stream.peer_cred()?.uid()])?;
-                Ok(Box::new(Socket::new(stream)?))
+                Ok(Box::new(stream))
             }
             Self::Tcp(address) => {
                 let stream = TcpStream::connect(address).await?;

@@ -10,7 +10,6 @@ mod legacy;
 mod link;
 mod outbox;
 pub mod reply;
-pub mod socket;
 pub mod undelivered;
 
 pub use client::{Client, RecordedBy};

@@ -20,7 +20,7 @@ fn permitting_one_name_of_a_program_permits_no_other_tool() {
             ("sudo -V", "/usr/bin/sudo"),
             ("exec -a sudo sudoedit -V", "/usr/bin/sudo"),
             ("xz -V", "/usr/bin/xz"),
-            ("vim --version", "/usr/bin/vim.basic"),
+            ("vim --version", "/usr/bin/vim"),
             ("lastb -V", "/usr/bin/lastb"),
         ] {
             host.ssh("netop", line).fails(126, &format!("{command}: denied"));

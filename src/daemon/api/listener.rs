@@ -14,7 +14,7 @@ use crate::{
     host::peer::Peer,
     rpc::{
         Endpoint, MAX_MESSAGE_BYTES, agent_v1::tacacs_agent_server::TacacsAgentServer,
-        proto::authority_server::AuthorityServer, socket::Socket,
+        proto::authority_server::AuthorityServer,
     },
 };
 use std::{
@@ -61,7 +61,7 @@ impl SocketListener {
             Self::Unix(listener, _) => {
                 let (stream, _) = listener.accept().await?;
                 let peer = Peer::of(&stream)?;
-                Ok((Box::new(Socket::new(stream)?), Some(peer)))
+                Ok((Box::new(stream), Some(peer)))
             }
             Self::Tcp(listener) => {
                 let (stream, _) = listener.accept().await?;
