@@ -91,25 +91,6 @@ pub fn run_for_at_most(name: &str, timeout: Duration, work: impl FnOnce() + Send
     let _ = is_done.recv_timeout(timeout);
 }
 
-/// A count of permits for threads. Giving one wakes a single thread.
-#[derive(Default)]
-pub struct Semaphore {
-    permits: Mutex<usize>,
-    given: Condvar,
-}
-
-impl Semaphore {
-    pub fn give(&self) {
-        *lock(&self.permits) += 1;
-        self.given.notify_one();
-    }
-
-    pub fn take(&self) {
-        let permits = self.given.wait_while(lock(&self.permits), |permits| *permits == 0);
-        *permits.unwrap_or_else(PoisonError::into_inner) -= 1;
-    }
-}
-
 /// The requests on one connection that wait for their replies.
 pub struct PendingRequests<K, V, E>(Mutex<Result<HashMap<K, oneshot::Sender<V>>, E>>);
 

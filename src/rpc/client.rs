@@ -145,7 +145,9 @@ impl Client {
             }
             // Queued records are sent along, which keeps the log in order, unless that would cost
             // time.
-            let free = !self.dialer.legacy.load(Ordering::Relaxed);
+            // The order of exit records does not matter, so they never delay a verdict by themselves.
+            let free =
+                !self.dialer.legacy.load(Ordering::Relaxed) && !state.outbox.has_only_exits();
             // An exec without a grant can be decided only after the records of its ancestors.
             let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.grant.is_none());
             state.outbox.take(|record| {

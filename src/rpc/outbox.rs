@@ -1,6 +1,6 @@
 //! The records of a login that the daemon has not acknowledged yet.
 
-use super::proto::Event;
+use super::proto::{Event, event::What};
 use prost::Message;
 use std::collections::{BTreeMap, VecDeque};
 
@@ -37,6 +37,10 @@ impl Outbox {
 
     pub fn has_queued(&self) -> bool {
         !self.queued.is_empty()
+    }
+
+    pub fn has_only_exits(&self) -> bool {
+        self.queued.iter().all(|event| matches!(event.what, Some(What::Exit(_))))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -46,17 +46,7 @@ impl Process {
     }
 
     pub fn read(self, entry: &str) -> io::Result<Vec<u8>> {
-        // The kernel fills the buffer if it can, so a short read is the last one.
-        let (mut file, mut content) = (self.open(entry)?, Vec::new());
-        loop {
-            let filled = content.len();
-            content.resize((2 * filled).max(2048), 0);
-            let length = filled + file.read(&mut content[filled..])?;
-            if length < content.len() {
-                content.truncate(length);
-                return Ok(content);
-            }
-        }
+        read_all(&self.open(entry)?)
     }
 
     pub fn link(self, entry: &str) -> io::Result<Vec<u8>> {
@@ -166,4 +156,18 @@ pub fn proc_fd_path(fd: impl std::os::fd::AsFd) -> PathBuf {
 /// Converts a status from `waitpid` to the number that `$?` would show.
 pub fn shell_status(raw: i32) -> u32 {
     (if libc::WIFSIGNALED(raw) { 128 + libc::WTERMSIG(raw) } else { libc::WEXITSTATUS(raw) }) as u32
+}
+
+/// Reads a file of /proc. The kernel fills the buffer if it can, so a short read is the last one.
+pub fn read_all(mut file: &File) -> io::Result<Vec<u8>> {
+    let mut content = Vec::new();
+    loop {
+        let filled = content.len();
+        content.resize((2 * filled).max(2048), 0);
+        let length = filled + file.read(&mut content[filled..])?;
+        if length < content.len() {
+            content.truncate(length);
+            return Ok(content);
+        }
+    }
 }

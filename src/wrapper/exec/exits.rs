@@ -58,7 +58,7 @@ pub struct StartingProcess {
 }
 
 impl StartingProcess {
-    /// The process must be stopped or waiting, so that its id cannot have been reused.
+    /// The process must be traced or waiting, so that its id cannot have been reused.
     pub fn now(process: Process) -> Self {
         Self { process, handle: PidFd::open(process.0), began: monotonic_micros() }
     }

@@ -119,9 +119,12 @@ impl Pipeline {
     ) {
         let Ok(Some(loading)) = self.follow(call, caller, &attempt.program.exec) else { return };
         let decided = self.decider.decide(caller, attempt, plan);
+        let starting = starting(attempt, caller.process());
         let Some(at_exec) = loading.wait() else { return };
         match decided {
-            Ok(PermittedExec { image, .. }) => _ = self.verify_and_release(at_exec, attempt, image),
+            Ok(PermittedExec { image, .. }) => {
+                _ = self.verify_and_release(at_exec, attempt, image, starting)
+            }
             Err(denial) => {
                 if let Ok(caller) = Caller::of(at_exec.process().0) {
                     tell(&caller, &denial_line(attempt.program.name_for_the_user(), &denial));
@@ -166,19 +169,25 @@ impl Pipeline {
             return proceeds;
         }
         let Ok(loading) = self.follow(call, caller, exec) else { return false };
+        let starting = starting(attempt, caller.process());
         match loading.and_then(ExecInProgress::wait) {
-            Some(at_exec) => self.verify_and_release(at_exec, attempt, image.clone()),
+            Some(at_exec) => self.verify_and_release(at_exec, attempt, image.clone(), starting),
             None => true,
         }
     }
 
     /// Lets a new program run if it is the one that was authorized, and returns whether it was.
-    fn verify_and_release(&self, at_exec: AtExec, attempt: &Attempt, image: Arc<Image>) -> bool {
+    fn verify_and_release(
+        &self,
+        at_exec: AtExec,
+        attempt: &Attempt,
+        image: Arc<Image>,
+        starting: Option<StartingProcess>,
+    ) -> bool {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
                 self.images.remember(process, executable, image);
-                let starting = starting(attempt, process);
                 at_exec.release();
                 if let Some(starting) = starting {
                     self.exits.watch(starting, seq, &attempt.program.exec);

@@ -1,11 +1,6 @@
 //! Receiving a filter's notifications, and passing each to the code that answers it.
 
-use super::{
-    decide::StartedBy,
-    pipeline::Pipeline,
-    sigchld,
-    workers::{Replacement, WorkerNext},
-};
+use super::{decide::StartedBy, pipeline::Pipeline, sigchld, workers::NextTask};
 use crate::{
     base::sync,
     host::filter,
@@ -15,48 +10,81 @@ use crate::{
         seccomp::{Listener, Notification},
     },
 };
-use nix::poll::PollFlags;
+use nix::{
+    poll::PollFlags,
+    sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout},
+};
 use std::{io, sync::Arc, time::Duration};
 
 fn has_no_callers(listener: &Listener, timeout: Option<Duration>) -> bool {
     ready(listener, PollFlags::POLLIN, timeout).intersects(PollFlags::POLLHUP | PollFlags::POLLERR)
 }
 
+/// The listener of a login's filter, and what its workers stand by on.
+struct Queue {
+    listener: Listener,
+    /// This wakes one worker for the next notification, but only while none is receiving. So a
+    /// login that makes one exec after another is served by one thread, and wakes no other.
+    standby: Epoll,
+}
+
+impl Queue {
+    fn set_standby(&self, is_needed: bool) {
+        let input = if is_needed { EpollFlags::EPOLLIN } else { EpollFlags::empty() };
+        let _ = self
+            .standby
+            .modify(&self.listener, &mut EpollEvent::new(input | EpollFlags::EPOLLONESHOT, 0));
+    }
+}
+
 impl Pipeline {
-    /// Adds a worker for the session's listener.
-    pub fn serve(self: &Arc<Self>, listener: Arc<Listener>) -> io::Result<()> {
-        let pipeline = self.clone();
-        self.workers.count_listener(1);
-        sync::spawn("exec", move || pipeline.work(&listener))
-            .inspect_err(|_| self.workers.count_listener(-1))
+    /// Starts to serve the listener of the login's filter.
+    pub fn serve(self: &Arc<Self>, listener: Listener) -> io::Result<()> {
+        let standby = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        standby.add(&listener, EpollEvent::new(EpollFlags::EPOLLONESHOT, 0))?;
+        self.add_worker(Queue { listener, standby }.into())
     }
 
-    fn work(self: &Arc<Self>, listener: &Arc<Listener>) {
-        // Until a notification is received, a signal can still fail its call with EINTR.
-        prefer_low_latency();
-        loop {
-            let Ok(call) = listener.receive() else {
-                if has_no_callers(listener, Some(Duration::ZERO)) {
-                    return;
-                }
-                continue;
-            };
-            match self.workers.begin() {
-                Replacement::NotNeeded => {}
-                Replacement::Resting => self.workers.woken.give(),
-                Replacement::NewThread => {
-                    if let Err(error) = self.serve(listener.clone()) {
-                        tracing::warn!("cannot start another thread: {error}");
+    fn add_worker(self: &Arc<Self>, queue: Arc<Queue>) -> io::Result<()> {
+        let pipeline = self.clone();
+        sync::spawn("exec", move || {
+            // Until a notification is received, a signal can still fail its call with EINTR.
+            prefer_low_latency();
+            let mut task = pipeline.workers.0.lock().next_task();
+            loop {
+                task = match task {
+                    NextTask::Receive => pipeline.receive_one(&queue),
+                    NextTask::StandBy => {
+                        let _ = queue.standby.wait(&mut [EpollEvent::empty()], EpollTimeout::NONE);
+                        pipeline.workers.0.lock().wake()
                     }
+                    NextTask::Exit => return,
                 }
             }
-            self.answer(call, &mut StartedBy::Session);
-            match self.workers.end() {
-                WorkerNext::Listen => {}
-                WorkerNext::Rest => self.workers.woken.take(),
-                WorkerNext::End => return,
+        })
+    }
+
+    fn receive_one(self: &Arc<Self>, queue: &Arc<Queue>) -> NextTask {
+        let call = match queue.listener.receive() {
+            Ok(call) => call,
+            Err(_) if has_no_callers(&queue.listener, Some(Duration::ZERO)) => {
+                return NextTask::Exit;
             }
+            Err(_) => return NextTask::Receive,
+        };
+        // The count stays locked while `standby` is changed, so that the two always agree.
+        let mut count = self.workers.0.lock();
+        let needs_thread = count.begin_call();
+        queue.set_standby(true);
+        drop(count);
+        if needs_thread && let Err(error) = self.add_worker(queue.clone()) {
+            tracing::warn!("cannot start another thread: {error}");
         }
+        self.answer(call, &mut StartedBy::Session);
+        self.workers.0.change(|count| {
+            queue.set_standby(false);
+            count.end_call()
+        })
     }
 
     /// Only the first exec can be the supervisor's own, so this resets `started_by`.

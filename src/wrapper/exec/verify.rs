@@ -10,7 +10,7 @@ use crate::{
     command::{lookup::ProgramFile, variables},
     host::{
         paths::FileId,
-        procfs::{Process, parse},
+        procfs::{Process, parse, read_all},
     },
     rpc::proto::Exec,
     sys::{
@@ -19,7 +19,7 @@ use crate::{
     },
 };
 use nix::{errno::Errno, unistd::Pid};
-use std::{collections::HashMap, process::ExitStatus};
+use std::{collections::HashMap, fs::File, io, process::ExitStatus};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -42,6 +42,7 @@ pub struct Tracer {
 pub struct AtExec<'a> {
     stopped: Stopped,
     tracer: &'a Tracer,
+    cmdline: io::Result<File>,
     _guard: TraceGuard<'a>,
 }
 
@@ -130,13 +131,15 @@ impl<'a> ExecInProgress<'a> {
     /// Returns `None` if the exec failed.
     pub fn wait(self) -> Option<AtExec<'a>> {
         let Self { tracee, guard } = self;
+        // This shows the new arguments once it is read, and opening it now overlaps with the exec.
+        let cmdline = guard.1.open("cmdline");
         let (tracer, stopped) = (guard.0, tracee.wait());
         guard.enter(Phase::Leaving);
         match stopped {
             Ok(stopped) if stopped.at_exec => {
-                return Some(AtExec { stopped, tracer, _guard: guard });
+                return Some(AtExec { stopped, tracer, cmdline, _guard: guard });
             }
-            Ok(stopped) => AtExec { stopped, tracer, _guard: guard }.release(),
+            Ok(stopped) => AtExec { stopped, tracer, cmdline, _guard: guard }.release(),
             Err(died) => tracer.report(died),
         }
         None
@@ -153,7 +156,8 @@ impl<'a> AtExec<'a> {
     pub fn compare(&self, attempt: &Attempt) -> Result<FileId, Box<Exec>> {
         let (process, program) = (self.process(), &attempt.program);
         let name = || ProgramFile::executable_of(process).ok().map(|file| file.name());
-        let argv = process.command_line();
+        let argv = self.cmdline.as_ref().ok().and_then(|file| read_all(file).ok());
+        let argv = argv.map(|text| parse::strings(&text));
         // The directory has to be the same too: rules match on it, and relative paths start from
         // it.
         let same_directory = || program.cwd == process.directory_id().ok();
@@ -164,7 +168,7 @@ impl<'a> AtExec<'a> {
                 changed_variables = Some(variables::new_in(&actual.unwrap_or_default(), decided));
             }
         }
-        if let (Ok(executable), Ok(argv), None) =
+        if let (Ok(executable), Some(argv), None) =
             (process.executable_id(), &argv, &changed_variables)
             && program.matches_process(executable, name, argv)
             && same_directory()

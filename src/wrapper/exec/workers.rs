@@ -1,89 +1,74 @@
-//! The threads that serve a filter's listener. Each sees an exec through from notification to
-//! release, and one more always waits, so a slow verdict or a hung file system stalls no other.
+//! Counting the threads that answer a filter's notifications.
+//!
+//! Each worker handles one exec from its notification to its release. Meanwhile another stands by,
+//! so that a slow verdict or a hung file system delays no other exec.
 
-use crate::base::sync::{Semaphore, Waitable};
+use crate::base::sync::Waitable;
 use std::time::Duration;
 
-/// Further execs wait in the kernel.
+/// With this many execs under way, further ones wait in the kernel.
 const MAX_BUSY: usize = 512;
-/// The kernel wakes every thread that listens, for every call. One takes it, and one stays.
-const MAX_LISTENING: usize = 2;
-const MAX_RESTING: usize = 6;
+const MAX_STANDING_BY: usize = 6;
 const OVERLOAD: usize = 64;
 
 #[derive(Default)]
-pub struct Workers {
-    count: Waitable<Count>,
-    /// How many resting workers have been called up, and have yet to notice.
-    pub(super) woken: Semaphore,
-}
+pub struct Workers(pub(super) Waitable<WorkerCount>);
 
 #[derive(Default)]
-struct Count {
-    listening: usize,
+pub(super) struct WorkerCount {
+    /// Only one worker waits for a notification, since the kernel would wake every one that does.
+    has_receiver: bool,
+    standing_by: usize,
     busy: usize,
-    resting: usize,
 }
 
-/// Who listens while a worker is busy.
-#[derive(Debug, PartialEq)]
-pub enum Replacement {
-    NotNeeded,
-    Resting,
-    NewThread,
-}
-
-/// What a worker does after a call.
-#[derive(Debug, PartialEq)]
-pub enum WorkerNext {
-    Listen,
-    Rest,
-    End,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum NextTask {
+    Receive,
+    StandBy,
+    Exit,
 }
 
 impl Workers {
     pub fn are_overloaded(&self) -> bool {
-        self.count.lock().busy > OVERLOAD
+        self.0.lock().busy > OVERLOAD
     }
 
-    /// Says whether every exec was dealt with in time.
+    /// Waits until no exec is under way. Returns false on a timeout.
     pub fn finish_within(&self, timeout: Duration) -> bool {
-        self.count.wait_at_most(timeout, |count| count.busy == 0).busy == 0
+        self.0.wait_at_most(timeout, |count| count.busy == 0).busy == 0
+    }
+}
+
+impl WorkerCount {
+    /// Notes that the receiver has got a call. Returns whether a new thread has to stand by.
+    pub fn begin_call(&mut self) -> bool {
+        self.has_receiver = false;
+        self.busy += 1;
+        self.standing_by == 0 && self.busy < MAX_BUSY
     }
 
-    pub(super) fn count_listener(&self, change: isize) {
-        let mut count = self.count.lock();
-        count.listening = count.listening.saturating_add_signed(change);
+    pub fn end_call(&mut self) -> NextTask {
+        self.busy -= 1;
+        self.next_task()
     }
 
-    pub(super) fn begin(&self) -> Replacement {
-        let mut count = self.count.lock();
-        count.listening -= 1;
-        count.busy += 1;
-        if count.listening > 0 || count.busy >= MAX_BUSY {
-            Replacement::NotNeeded
-        } else if count.resting > 0 {
-            count.resting -= 1;
-            count.listening += 1;
-            Replacement::Resting
+    /// Notes that a worker which stood by has been woken.
+    pub fn wake(&mut self) -> NextTask {
+        self.standing_by -= 1;
+        self.next_task()
+    }
+
+    /// Gives a task to a worker that has none.
+    pub fn next_task(&mut self) -> NextTask {
+        if !std::mem::replace(&mut self.has_receiver, true) {
+            NextTask::Receive
+        } else if self.standing_by < MAX_STANDING_BY {
+            self.standing_by += 1;
+            NextTask::StandBy
         } else {
-            Replacement::NewThread
+            NextTask::Exit
         }
-    }
-
-    pub(super) fn end(&self) -> WorkerNext {
-        self.count.change(|count| {
-            count.busy -= 1;
-            if count.listening < MAX_LISTENING {
-                count.listening += 1;
-                WorkerNext::Listen
-            } else if count.resting < MAX_RESTING {
-                count.resting += 1;
-                WorkerNext::Rest
-            } else {
-                WorkerNext::End
-            }
-        })
     }
 }
 
@@ -93,21 +78,22 @@ mod tests {
     use crate::base::testing::for_seeds;
 
     #[test]
-    fn one_worker_always_listens_and_never_more_than_two() {
+    fn a_worker_is_always_ready_for_the_next_call() {
         for_seeds(|rng| {
-            let workers = Workers::default();
-            workers.count.lock().listening = 1;
-            let mut threads = 1;
+            let (mut count, mut threads) = (WorkerCount::default(), 1);
+            assert_eq!(count.next_task(), NextTask::Receive);
             for _ in 0..200 {
-                if workers.count.lock().busy > 0 && rng.bool() {
-                    threads -= usize::from(workers.end() == WorkerNext::End);
-                } else if workers.begin() == Replacement::NewThread {
-                    workers.count.lock().listening += 1;
+                if count.busy > 0 && rng.bool() {
+                    threads -= usize::from(count.end_call() == NextTask::Exit);
+                } else if !count.has_receiver {
+                    assert_eq!(count.wake(), NextTask::Receive);
+                } else if count.begin_call() {
                     threads += 1;
+                    count.next_task();
                 }
-                let Count { listening, busy, resting } = *workers.count.lock();
-                assert!((1..=2).contains(&listening) && resting <= MAX_RESTING);
-                assert_eq!(listening + busy + resting, threads);
+                let ready = usize::from(count.has_receiver) + count.standing_by;
+                assert!(ready > 0 && count.standing_by <= MAX_STANDING_BY);
+                assert_eq!(ready + count.busy, threads);
             }
         });
     }

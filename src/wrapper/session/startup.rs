@@ -206,7 +206,7 @@ fn serve_execs(
     let watcher = pipeline.clone();
     sync::spawn("exits", move || watcher.exits.run())?;
     listener.enable_same_cpu_wakeup();
-    pipeline.serve(listener.into())?;
+    pipeline.serve(listener)?;
     Ok(pipeline)
 }
 
