@@ -85,7 +85,8 @@ impl Daemon {
             return verdict;
         }
         let verdict = self.local.judge(&self.names, login, exec, parent).await;
-        verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"))
+        let verdict = verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"));
+        verdict.given_support(exec.confine_support())
     }
 
     /// Lists what `login` may run, in human-readable lines.

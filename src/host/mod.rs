@@ -1,6 +1,7 @@
 //! The host's accounts, processes, paths and confinement, from the kernel and the name service.
 
 pub mod accounts;
+pub mod confined_paths;
 pub mod filter;
 pub mod gate;
 pub mod kernel_layer;

@@ -14,7 +14,7 @@ use crate::{
     programs::tool_name,
     rpc::{
         Source,
-        proto::{Decision, Exec, Login, Verdict},
+        proto::{Confinement, Decision, Exec, Login, Verdict},
     },
 };
 
@@ -164,6 +164,10 @@ impl<'a> CommandRequest<'a> {
         let decision = if action == Action::Allow { Decision::Allow } else { Decision::Deny };
         let verdict = Verdict {
             rule: name.into(),
+            confinement: rule.and_then(|rule| rule.confine.clone()).map(|confine| Confinement {
+                writable_by_rules: rules.writable_by_rules.clone(),
+                ..confine
+            }),
             for_any_args: action == Action::Allow && self.ignores_args(rules, rule),
             ..Verdict::new(decision, Source::Local, message.unwrap_or_default())
         };

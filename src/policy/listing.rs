@@ -40,6 +40,7 @@ fn line(rule: &CommandRule) -> String {
     }
     parts.extend(written(CommandField::Env).map(|env| format!("with {env}")));
     parts.extend(written(CommandField::Cwd).map(|cwd| format!("in {}", plain(cwd))));
+    parts.extend(rule.confine.as_ref().map(|confine| format!("(confined: {confine})")));
     let whom = match written(CommandField::RunAs) {
         Some(users) => format!("as {}: ", plain(users)),
         None if rule.condition(CommandField::AsOther).is_some() => "as yourself: ".into(),

@@ -5,6 +5,7 @@ mod agent_fields;
 mod args;
 pub mod command;
 mod command_fields;
+mod confine;
 mod engine;
 mod env_pattern;
 #[cfg(any(test, fuzzing))]

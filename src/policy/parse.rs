@@ -1,6 +1,7 @@
 //! Parses the text of a command rule or an agent rule into a [`Rule`].
 
 use super::{
+    confine,
     engine::Policy,
     env_pattern::EnvPattern,
     glob::Glob,
@@ -19,7 +20,7 @@ use crate::{
         text::suggestion,
         values::FormatVersion1,
     },
-    rpc::proto::inherited_grant,
+    rpc::proto::{Confinement, inherited_grant},
 };
 
 /// The fields, actions and keys that one kind of rule file accepts.
@@ -101,7 +102,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
     }
 
     fn rule(&mut self, rule: &Node) -> Result<Rule<F>> {
-        let keys = ["name", "match", "action", "message", "starts", "starts_as"];
+        let keys = ["name", "match", "action", "message", "starts", "starts_as", "confine"];
         rule.fields(if self.args_field().is_some() { &keys } else { &keys[..4] })?;
         let action =
             self.action(rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?)?;
@@ -110,7 +111,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
             Some(fields) => self.conditions(fields, action)?,
             None => Vec::new(),
         };
-        Ok(Rule {
+        let parsed = Rule {
             name: text("name")?.unwrap_or_else(|| {
                 match rule.file.as_ref().and_then(|file| file.file_name()) {
                     Some(file) => format!("{} line {}", file.display(), rule.line),
@@ -124,21 +125,30 @@ impl<'a, F: Field> RuleParser<'a, F> {
             action,
             message: text("message")?,
             starts: self.starts(rule, action)?,
-        })
+            confine: rule.get("confine").map(|node| self.confine(node, action)).transpose()?,
+        };
+        if parsed.confine.is_some() && parsed.is_about_login() {
+            return Err(rule.error("a login cannot be confined; see `writable_dirs` for that"));
+        }
+        Ok(parsed)
     }
 
-    /// The `args` field. Only command rules have it, and with it the keys `options` and `starts`.
+    fn confine(&self, node: &Node, action: Action) -> Result<Confinement> {
+        confine::parse(node, self.require_allow_rule("confine", node, action)?)
+    }
+
+    /// The `args` field. Only command rules have it, and with it the keys for commands.
     fn args_field(&self) -> Option<&'a F> {
         self.schema.fields.iter().find(|field| field.kind(Action::Allow) == FieldKind::Args)
     }
 
-    /// Fails unless this is an allow rule of version 2.
-    fn require_allow_rule(&self, key: &str, node: &Node, action: Action) -> Result<()> {
+    /// Fails unless this is an allow rule of version 2, and returns that file's named lists.
+    fn require_allow_rule(&self, key: &str, node: &Node, action: Action) -> Result<&NamedLists> {
         match (self.lists, action) {
             (None, _) => {
                 Err(node.error(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")))
             }
-            (_, Action::Allow) => Ok(()),
+            (Some(lists), Action::Allow) => Ok(lists),
             _ => Err(node.error(format!("`{key}` belongs in a rule that allows"))),
         }
     }

@@ -6,7 +6,10 @@ use super::{
     pattern::TextPattern,
     starts::Starts,
 };
-use crate::base::{error::Error, text::sanitized};
+use crate::{
+    base::{error::Error, text::sanitized},
+    rpc::proto::Confinement,
+};
 use std::{fmt::Debug, hash::Hash, path::Path, sync::Arc};
 
 keywords! {
@@ -59,6 +62,7 @@ pub struct Rule<F> {
     pub action: Action,
     pub message: Option<String>,
     pub starts: Option<Starts>,
+    pub confine: Option<Confinement>,
 }
 
 impl<F: Field> Rule<F> {

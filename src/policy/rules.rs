@@ -72,6 +72,8 @@ pub struct Rules {
     pub(super) sudo_targets: Policy<CommandField>,
     /// The rules that deny by `args` or `cwd`, without those two conditions.
     pub(super) argument_denials: Policy<CommandField>,
+    /// The `write` paths of every rule's `confine`.
+    pub writable_by_rules: Vec<String>,
     pub suites: Vec<TestSuite>,
 }
 
@@ -181,13 +183,17 @@ impl Rules {
             name: "run_as".into(),
             message: None,
             starts: None,
+            confine: None,
             ..rule
         });
         let denials = rules
             .iter()
             .filter(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd());
         let denials = with_only_fields(denials, |field| !field.is_args_or_cwd());
+        let confinements = rules.iter().filter_map(|rule| rule.confine.as_ref());
+        let writable = BTreeSet::from_iter(confinements.flat_map(|confine| &confine.write));
         Self {
+            writable_by_rules: writable.into_iter().cloned().collect(),
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
             argument_denials: Policy::new(denials.collect(), Action::Allow, LoadContext::default()),
             policy: Policy::new(rules, default_action, context),

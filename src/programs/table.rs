@@ -20,6 +20,8 @@ pub enum Fact {
     Interactive,
     /// The program has another job, but can be made to start a shell.
     ShellEscape,
+    /// Started as root, the program switches to an account of its own, and fails if it cannot.
+    DropsPrivileges,
     /// A name under which hosts install sudo.
     Sudo,
     Sudoedit,
@@ -156,7 +158,9 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           VerbsForAnyName("status show cat is-active is-enabled is-failed"),
           StartsAnyUnitWith(&["start debug-shell", "restart debug-shell"])]),
     ("tcpdump",
-        &[ShellEscape, RootShellWith(&["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"])]),
+        &[ShellEscape,
+          DropsPrivileges,
+          RootShellWith(&["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"])]),
     ("at",
         &[ShellEscape,
           MultiCallSince0_2,

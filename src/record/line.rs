@@ -7,8 +7,8 @@ use crate::{
     rpc::{
         Source,
         proto::{
-            self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
-            variable::Effect,
+            self, AgentUse, Confinement, Decision, Event, Exec, Login, Outcome, Variable, Verdict,
+            event::What, variable::Effect,
         },
     },
 };
@@ -63,6 +63,9 @@ sparse! {
         chosen: bool,
         interprets: bool,
         unverified: bool,
+        confined: bool,
+        /// Set where a rule confines the command. Its descendants have only `confined`.
+        confinement: Box<ConfinementRecord>,
         outside_login: bool,
         env: BTreeMap<String, String>,
         env_names: Vec<String>,
@@ -125,6 +128,29 @@ sparse! {
         serial: u64,
         ca: String,
         principal: String,
+    }
+}
+
+/// A rule's `confine`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConfinementRecord {
+    pub read: Vec<String>,
+    pub write: Vec<String>,
+    pub capabilities: Vec<String>,
+    pub sockets: Vec<String>,
+}
+
+impl From<Confinement> for ConfinementRecord {
+    fn from(Confinement { read, write, capabilities, sockets, .. }: Confinement) -> Self {
+        Self { read, write, capabilities, sockets }
+    }
+}
+
+impl std::fmt::Display for ConfinementRecord {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { read, write, capabilities, sockets } = self.clone();
+        Confinement { read, write, capabilities, sockets, writable_by_rules: Vec::new() }.fmt(f)
     }
 }
 
@@ -340,6 +366,7 @@ impl Record {
             chosen: if_set(exec.chosen),
             interprets: if_set(exec.interprets),
             unverified: if_set(exec.unverified),
+            confined: if_set(exec.confined),
             env: (!loading.is_empty()).then(|| loading.into_iter().map(value).collect()),
             env_names: (!others.is_empty())
                 .then(|| others.iter().map(|one| to_utf8(&one.name)).collect()),
@@ -362,6 +389,8 @@ impl Record {
             outcome: Some(outcome.into()),
             rule: non_empty(&verdict.rule),
             server: non_empty(&verdict.server),
+            confined: self.confined.or(verdict.confinement.is_some().then_some(true)),
+            confinement: verdict.confinement.clone().map(|confine| Box::new(confine.into())),
             timeout_minutes: Some(verdict.timeout_minutes).filter(|minutes| *minutes > 0),
             idle_minutes: Some(verdict.idle_minutes).filter(|minutes| *minutes > 0),
             message: if verdict.decision() == Decision::Error {

@@ -2,6 +2,7 @@
 
 pub mod attribute;
 mod client;
+pub mod confinement;
 mod endpoint;
 mod event;
 mod exec;

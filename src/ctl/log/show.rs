@@ -199,6 +199,11 @@ pub fn subject(record: &Record) -> String {
                 )
                 + &labelled("| as", &other)
                 + &labelled("| group", &record.run_as_group)
+                + &match (&record.confinement, record.confined) {
+                    (Some(confinement), _) => format!(" | confined: {confinement}"),
+                    (None, Some(true)) => " | confined".into(),
+                    (None, _) => String::new(),
+                }
                 + outside
         }
         "mapping" => format!("code from {}{outside}", quoted_words(record.command.iter().cloned())),

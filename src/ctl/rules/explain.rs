@@ -226,6 +226,9 @@ impl Explanation {
         {
             notes.push(format!("it may start {starts}"));
         }
+        if let Some(confine) = step.rule.and_then(|rule| rule.confine.as_ref()) {
+            notes.push(format!("it and all that it starts are confined: {confine}"));
+        }
         let starts_is_settled = step.rule.and_then(|rule| rule.starts.as_ref()).is_some();
         match step.next_exec {
             NextExec::Followed => {}

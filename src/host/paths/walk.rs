@@ -79,6 +79,10 @@ impl PathWalk {
         self.steps.iter().filter(|(_, step)| step.is_dir()).map(|(path, _)| path.as_path())
     }
 
+    pub fn links(&self) -> impl Iterator<Item = &Path> {
+        self.steps.iter().filter(|(_, step)| step.is_symlink()).map(|(path, _)| path.as_path())
+    }
+
     /// Fails unless only `trusted` owners can change the symbolic links on the way.
     pub fn check_links(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
         let last = self.steps.iter().rposition(|(_, step)| step.is_symlink());
@@ -96,11 +100,34 @@ impl PathWalk {
 
     /// Fails if `user` can change what is there, create it, or make the path lead elsewhere.
     pub fn check_user_cannot_change(&self, user: &Credentials) -> Result<()> {
+        // A missing component is safe, unless the user can create it in the last directory.
+        self.check_against(user, self.steps.len())
+    }
+
+    /// Fails if `user` can make the path lead elsewhere. They may own what is there.
+    pub fn check_user_cannot_redirect(&self, user: &Credentials) -> Result<()> {
+        // The owner of an entry in a sticky directory can replace it.
+        let is_in_sticky_dir = self
+            .steps
+            .iter()
+            .rev()
+            .nth(1)
+            .is_some_and(|(_, dir)| dir.mode() & 0o1000 != 0 && dir.mode() & 0o022 != 0);
+        if is_in_sticky_dir && self.metadata().is_some_and(|found| found.uid() == user.uid) {
+            bail!("{} belongs to the user, who can replace it", self.resolved.display());
+        }
+        // Only the kernel decides what the entries of /proc are.
+        match self.resolved.starts_with("/proc") && self.links().next().is_none() {
+            true => Ok(()),
+            false => self.check_against(user, self.steps.len().saturating_sub(1)),
+        }
+    }
+
+    fn check_against(&self, user: &Credentials, count: usize) -> Result<()> {
         let in_group = |path: &Path, step: &Metadata| {
             step.gid() == user.gid || user.groups.contains(&step.gid()) || has_acl(path)
         };
-        // A missing component is safe, unless the user can create it in the last directory.
-        self.check(self.steps.len(), |owner| owner == 0 || owner != user.uid, in_group)
+        self.check(count, |owner| owner == 0 || owner != user.uid, in_group)
     }
 
     /// Checks `count` steps. `group_is_untrusted` says if a step's group has untrusted members.
