@@ -32,7 +32,7 @@ case $GUEST_DEBIAN-${GUEST_KERNEL:-} in
 *) echo "$0: GUEST_DEBIAN=$GUEST_DEBIAN with GUEST_KERNEL=${GUEST_KERNEL:-} is not supported" >&2 && exit 2 ;;
 esac
 packages=$kernel_package,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,login,openssh-server,sudo,procps,tmux,cron,zsh
-packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,vim-tiny
+packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,python3,vim-tiny
 [[ $suite == bookworm ]] || packages+=,sudo-rs,opendoas,pkexec,polkitd
 setup=$project/tests/guest/image.sh
 image=${GUEST_CACHE:-$target/guest}/$arch-$suite-$kernel-$(cat "$setup" - <<<"$packages" | sha256sum | cut -c -12)

@@ -8,6 +8,7 @@ use super::{grant::Grant, inheritance::Inheritance, program::Program, reexec::Ex
 use crate::{
     base::sync::{Waitable, lock},
     host::{paths::FileId, procfs::Process},
+    rpc::proto::Confinement,
 };
 use std::{
     collections::{HashMap, HashSet},
@@ -54,6 +55,10 @@ pub struct Image {
     /// This is `None` if the arguments were too long to keep, or if no agent rule can need them.
     pub argv: Option<Vec<Vec<u8>>>,
     pub executable: Executable,
+    /// The confinements that the program has inherited from its ancestors.
+    pub inherited_confinements: Vec<Confinement>,
+    /// The confinement that its own rule demands.
+    pub confinement: Option<Confinement>,
     /// This changes once, if the program was started before its verdict came.
     inheritance: Waitable<Arc<Inheritance>>,
 }
@@ -76,8 +81,23 @@ impl Image {
                     Default::default()
                 },
             },
+            inherited_confinements: Vec::new(),
+            confinement: None,
             inheritance: Waitable::new(inheritance.into()),
         }
+    }
+
+    /// Returns the same image for a program that `parent` starts under a rule's `confinement`.
+    pub fn confined(self, parent: Option<&Image>, confinement: Option<Confinement>) -> Self {
+        let inherited_confinements = parent.map(Image::confinements).unwrap_or_default();
+        Self { inherited_confinements, confinement, ..self }
+    }
+
+    /// All confinements that apply to the program, each once.
+    pub fn confinements(&self) -> Vec<Confinement> {
+        let inherited = &self.inherited_confinements;
+        let own = self.confinement.iter().filter(|own| !inherited.contains(own));
+        inherited.iter().chain(own).cloned().collect()
     }
 
     /// What the program passes on, as far as that is known now.

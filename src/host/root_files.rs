@@ -100,9 +100,8 @@ impl RootPath {
     }
 
     /// Like `handle`, but follows no link, since whoever can plant one could choose the file.
-    pub fn handle_without_links(&self) -> nix::Result<OwnedFd> {
-        let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
-        openat2(AT_FDCWD, &self.0, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))
+    pub fn handle_without_links(&self) -> io::Result<OwnedFd> {
+        handle_without_links(&self.0).map(OwnedFd::from)
     }
 
     /// Opens a file for reading and writing. A missing file is created with mode 0600, so that no
@@ -180,6 +179,12 @@ pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File
         (geteuid().is_root() && user.uid != 0).then(|| user.use_for_file_access()).transpose()?;
     let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOCTTY | OFlag::O_NONBLOCK;
     Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())
+}
+
+/// Opens an `O_PATH` handle, which gives no access to the content, and follows no link on the way.
+pub fn handle_without_links(path: &Path) -> io::Result<File> {
+    let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
+    Ok(openat2(AT_FDCWD, path, how.resolve(ResolveFlag::RESOLVE_NO_SYMLINKS))?.into())
 }
 
 /// Opens an `O_PATH` handle, and fails unless `path` still leads to the file `id`.

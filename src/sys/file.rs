@@ -19,13 +19,22 @@ pub fn has_acl(path: &Path) -> bool {
     size.is_ok_and(|size| size > 0)
 }
 
-/// The device of a file. FUSE reports this even to callers whom it denies all other access.
 pub fn device_of(path: &Path) -> nix::Result<u64> {
+    location_of(path).map(|found| libc::makedev(found.stx_dev_major, found.stx_dev_minor))
+}
+
+/// The id of the mount through which `path` reaches its file.
+pub fn mount_of(path: &Path) -> nix::Result<u64> {
+    location_of(path).map(|found| found.stx_mnt_id)
+}
+
+/// Asks for no property of a file. FUSE answers this even to callers whom it denies all else.
+fn location_of(path: &Path) -> nix::Result<libc::statx> {
     // SAFETY: the structure is plain integers.
     let mut found: libc::statx = unsafe { std::mem::zeroed() };
     // SAFETY: the path is a valid C string, and the call fills in one `statx`.
     let result = path.with_nix_path(|path| unsafe {
         libc::syscall(libc::SYS_statx, libc::AT_FDCWD, path.as_ptr(), 0, 0, &raw mut found)
     })?;
-    Errno::result(result).map(|_| libc::makedev(found.stx_dev_major, found.stx_dev_minor))
+    Errno::result(result).map(|_| found)
 }

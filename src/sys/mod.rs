@@ -3,10 +3,12 @@
 #![allow(unsafe_code)]
 
 pub mod bpf;
+pub mod call_filter;
 pub mod credentials;
 pub mod descriptor;
 pub mod file;
 pub mod forked_child;
+pub mod inject;
 pub mod mounts;
 // `build.rs` compiles this module separately. It is declared here only so that clippy checks it.
 #[cfg(clippy)]

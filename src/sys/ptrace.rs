@@ -1,10 +1,22 @@
 //! Tracing a thread for the length of one exec.
 
 use super::process::{self, WaitEvent};
-use nix::{errno::Errno, unistd::Pid};
-use std::{marker::PhantomData, process::ExitStatus};
+use nix::{
+    errno::Errno,
+    sys::signal::{SigSet, Signal},
+    unistd::Pid,
+};
+use std::{
+    io,
+    marker::PhantomData,
+    os::unix::process::CommandExt,
+    process::{Command, ExitStatus},
+};
 
-const OPTIONS: i32 = libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_EXITKILL;
+const OPTIONS: i32 =
+    libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_EXITKILL | libc::PTRACE_O_TRACESYSGOOD;
+/// The status of a stop at the start or the end of a system call.
+const SYSCALL_STOP: i32 = libc::SIGTRAP | 0x80;
 
 fn request(request: libc::c_long, thread: Pid, data: libc::c_long) -> nix::Result<()> {
     let thread = libc::c_long::from(thread.as_raw());
@@ -30,6 +42,8 @@ pub struct Stopped {
     /// A new program is loaded and has not run an instruction yet.
     pub at_exec: bool,
     undelivered_signal: i32,
+    /// Set if the tracee died while `run_to_syscall_stop` waited for it.
+    death: Option<ExitStatus>,
     _same_thread: PhantomData<*const ()>,
 }
 
@@ -61,6 +75,7 @@ impl Tracee {
                     pid,
                     at_exec: event == libc::PTRACE_EVENT_EXEC,
                     undelivered_signal: if event == 0 { status } else { 0 },
+                    death: None,
                     _same_thread: PhantomData,
                 })
             }
@@ -91,6 +106,9 @@ impl Stopped {
     /// Kills the process and collects it, since its parent is notified only after its tracer.
     pub fn kill(self) -> Died {
         let pid = self.pid;
+        if let Some(status) = self.death {
+            return Died(Some((pid, status)));
+        }
         drop(self);
         loop {
             if let Err(died) = Tracee::wait_for(Some(pid)) {
@@ -99,71 +117,39 @@ impl Stopped {
         }
     }
 
-    /// Whether [`Self::exit`] works on this processor.
-    pub const CAN_EXIT: bool = cfg!(target_arch = "x86_64");
-
-    /// Ends a new 64-bit program with `status`, in place of its first instruction. If anything
-    /// is not as expected, it is killed instead.
-    #[cfg(target_arch = "x86_64")]
-    pub fn exit(self, status: u8) -> Died {
-        const SYSCALL: libc::c_long = 0x050f;
-        const CODE_64: u64 = 0x33;
-        let pid = self.pid;
-        // First leave the exec, whose result would overwrite the number of the new call.
-        let stopped = match self.step(libc::PTRACE_SYSCALL as _) {
-            Ok(stopped) => stopped,
-            Err(died) => return died,
+    /// Starts a child that stays stopped before the first instruction of `program`.
+    pub fn spawn(mut program: Command) -> io::Result<Self> {
+        let ask_for_tracing = || {
+            // The kernel stops the child by this signal.
+            SigSet::from(Signal::SIGTRAP).thread_unblock()?;
+            Ok(request(libc::PTRACE_TRACEME as _, Pid::from_raw(0), 0)?)
         };
-        let Some(mut registers) = stopped.registers().filter(|found| found.cs == CODE_64) else {
-            return stopped.kill();
-        };
-        (registers.rax, registers.rdi) = (libc::SYS_exit_group as u64, status.into());
-        let (tracee, at) = (libc::c_long::from(pid.as_raw()), registers.rip);
-        // SAFETY: the address is the tracee's, and the word is passed by value.
-        let written =
-            unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_POKETEXT, tracee, at, SYSCALL) };
-        if written != 0 || !stopped.set_registers(&registers) {
-            return stopped.kill();
+        // SAFETY: the closure makes only system calls.
+        let child = unsafe { program.pre_exec(ask_for_tracing) }.spawn()?;
+        let stopped = Tracee::wait_for(Some(Pid::from_raw(child.id() as i32)));
+        let stopped = stopped.map_err(|_| Errno::ESRCH)?;
+        request(libc::PTRACE_SETOPTIONS as _, stopped.pid, OPTIONS.into())?;
+        Ok(stopped)
+    }
+
+    /// Lets the tracee run until a system call starts or ends. Its signals must be blocked.
+    pub(super) fn run_to_syscall_stop(&mut self) -> nix::Result<()> {
+        self.at_exec = false;
+        let mut signal = 0;
+        loop {
+            request(libc::PTRACE_SYSCALL as _, self.pid, signal)?;
+            signal = match process::wait(Some(self.pid), 0)? {
+                Some((_, WaitEvent::Trapped(SYSCALL_STOP))) => return Ok(()),
+                // This signal cannot be blocked. The process stops once it is no longer traced.
+                Some((_, WaitEvent::Trapped(libc::SIGSTOP))) => libc::SIGSTOP.into(),
+                Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => 0,
+                Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EFAULT),
+                Some((_, WaitEvent::Exited(status))) => {
+                    self.death = Some(status);
+                    return Err(Errno::ESRCH);
+                }
+            };
         }
-        match stopped.step(libc::PTRACE_SINGLESTEP as _) {
-            Ok(stopped) => stopped.kill(),
-            Err(died) => died,
-        }
-    }
-
-    #[cfg(not(target_arch = "x86_64"))]
-    pub fn exit(self, _: u8) -> Died {
-        self.kill()
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    fn step(self, how: libc::c_long) -> Result<Self, Died> {
-        let pid = self.pid;
-        if request(how, pid, 0).is_err() {
-            return Err(self.kill());
-        }
-        std::mem::forget(self);
-        Tracee::wait_for(Some(pid))
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    fn registers(&self) -> Option<libc::user_regs_struct> {
-        let (pid, zero) = (libc::c_long::from(self.pid.as_raw()), 0 as libc::c_long);
-        // SAFETY: the structure is plain integers.
-        let mut registers: libc::user_regs_struct = unsafe { std::mem::zeroed() };
-        // SAFETY: the request fills in one `user_regs_struct`.
-        let read = unsafe {
-            libc::syscall(libc::SYS_ptrace, libc::PTRACE_GETREGS, pid, zero, &raw mut registers)
-        };
-        (read == 0).then_some(registers)
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    fn set_registers(&self, registers: &libc::user_regs_struct) -> bool {
-        let (pid, zero) = (libc::c_long::from(self.pid.as_raw()), 0 as libc::c_long);
-        let registers = std::ptr::from_ref(registers);
-        // SAFETY: the request reads one `user_regs_struct`.
-        unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_SETREGS, pid, zero, registers) == 0 }
     }
 }
 

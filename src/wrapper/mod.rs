@@ -1,6 +1,7 @@
 //! `session-wrapper`. This is the program that runs setuid root.
 
 mod agent;
+mod confine;
 mod exec;
 mod privilege;
 mod session;

@@ -56,15 +56,18 @@ impl Privilege {
     }
 }
 
-/// Drops every capability but those in `KEPT`, for good.
-pub fn drop_capabilities() -> Result<()> {
+/// Drops every capability but those in `KEPT`, for good. In a login that is under Landlock, a child
+/// of the supervisor has to make the mounts of confined commands, and can still gain `FOR_MOUNTS`.
+pub fn drop_capabilities(login_has_landlock: bool) -> Result<()> {
+    const FOR_MOUNTS: [Capability; 2] = [Capability::CAP_SYS_ADMIN, Capability::CAP_SYS_CHROOT];
     // Without `CAP_SYS_PTRACE`, a process can read only processes whose capabilities it also has.
     if !has(Capability::CAP_SYS_PTRACE) {
         return Ok(());
     }
     let shed = || {
         let kept: CapsHashSet = &caps::read(None, CapSet::Permitted)? & &KEPT.into();
-        for capability in caps::all().difference(&kept) {
+        let is_for_mounts = |capability| login_has_landlock && FOR_MOUNTS.contains(capability);
+        for capability in caps::all().difference(&kept).filter(|one| !is_for_mounts(*one)) {
             // This fails for a capability that the kernel does not have yet.
             let _ = caps::drop(None, CapSet::Bounding, *capability);
         }

@@ -3,6 +3,8 @@
 
 #[path = "../support/admin_work.rs"]
 mod admin_work;
+#[path = "../support/confinement.rs"]
+mod confinement;
 #[path = "../support/exits.rs"]
 mod exits;
 #[path = "../support/host.rs"]
@@ -19,6 +21,7 @@ mod terminal;
 
 is_a_machine!(machine::Guest, screen_timeout: host::HANG_TIMEOUT / 2);
 
+mod confine;
 mod faults;
 mod gate;
 mod kernel_layer;

@@ -41,7 +41,9 @@ fn by_no_route() {
     }
     for (count, (route, code)) in routes.into_iter().enumerate() {
         let ran = host.ssh("netop", route);
-        assert_eq!((ran.code, ran.err.matches(LINE).count()), (code, 1), "{route}: {ran:#?}");
+        // The message begins with the path as it was typed.
+        let denial = LINE.split_once("forbidden").unwrap().1;
+        assert_eq!((ran.code, ran.err.matches(denial).count()), (code, 1), "{route}: {ran:#?}");
         assert!(!host.exists("/tmp/ran"), "{route}");
         let denial = json!({"command": "/usr/local/bin/forbidden", "args": ["/tmp/ran"], "decision": "deny", "outcome": "prevented"});
         assert_eq!(host.records(&denial).len(), count + 1, "{route}");

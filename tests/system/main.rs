@@ -13,6 +13,8 @@ macro_rules! host {
 
 #[path = "../support/admin_work.rs"]
 mod admin_work;
+#[path = "../support/confinement.rs"]
+mod confinement;
 #[path = "../support/exits.rs"]
 mod exits;
 #[path = "../support/host.rs"]
@@ -36,6 +38,7 @@ mod agreement;
 mod as_another;
 mod audit_log;
 mod boundaries;
+mod confine;
 mod daemon;
 mod denied;
 mod dropbear;

@@ -24,7 +24,9 @@ fn permitting_one_name_of_a_program_permits_no_other_tool() {
             ("lastb -V", "/usr/bin/lastb"),
         ] {
             host.ssh("netop", line).fails(126, &format!("{command}: denied"));
-            assert_eq!(host.records(&json!({"event": "exec"})).pop().unwrap()["command"], command);
+            // The message names what was typed, and the record names the file.
+            let recorded = host.records(&json!({"event": "exec"})).pop().unwrap();
+            assert_eq!(recorded["command"], command.replace("/vim", "/vim.basic"));
         }
     }
     host.record(json!({"command": "/usr/bin/pidof", "decision": "allow"}));

@@ -132,7 +132,7 @@ rules:
         ("sudo tail -v /var/log/x", "no rule permits it as root with these arguments"),
         ("sudo -u plain tail /var/log/x", "no rule lets you run commands as plain"),
         ("sudo -g adm tail /var/log/x", "no rule permits these options"),
-        ("python3 /usr/local/bin/show", "python3.11: denied"),
+        ("python3 /usr/local/bin/show", "python3: denied"),
         ("PATH=$PWD/bin /usr/local/bin/show", "denied"),
         ("sudo MODE=b job", "MODE is set"),
         ("sudo OTHER=a job", "OTHER is set"),

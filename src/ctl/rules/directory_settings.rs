@@ -41,7 +41,7 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     for dir in config.all_writable_dirs().flatten() {
         let cause = match crate::host::root_files::RootPath::configured(dir).handle_without_links()
         {
-            Err(Errno::ELOOP) => {
+            Err(error) if error.raw_os_error() == Some(libc::ELOOP) => {
                 format!("it is a link to {}", PathWalk::new(dir).resolved.display())
             }
             _ if !dir.is_dir() => "it is not a directory".into(),

@@ -9,7 +9,7 @@ use super::paths::FileId;
 use crate::base::sync::lock;
 use nix::{
     errno::Errno,
-    fcntl::OFlag,
+    fcntl::{OFlag, OpenHow, ResolveFlag, openat2},
     sys::{
         stat::Mode,
         uio::{RemoteIoVec, process_vm_readv},
@@ -25,7 +25,7 @@ use std::{
         fd::RawFd,
         unix::{ffi::OsStringExt, fs::FileExt},
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Mutex,
 };
 
@@ -55,6 +55,19 @@ impl Process {
 
     pub fn status(self) -> io::Result<Status> {
         Status::parse(&self.read("status")?).ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    pub fn seccomp_filters(self) -> io::Result<usize> {
+        let status = String::from_utf8_lossy(&self.read("status")?).into_owned();
+        let count = status.lines().find_map(|line| line.strip_prefix("Seccomp_filters:"));
+        count.and_then(|count| count.trim().parse().ok()).ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    /// Opens an `O_PATH` handle of an absolute path, as the process's own mounts show it.
+    pub fn handle_in_root(self, path: &Path) -> io::Result<File> {
+        let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC);
+        let how = how.resolve(ResolveFlag::RESOLVE_IN_ROOT | ResolveFlag::RESOLVE_NO_SYMLINKS);
+        Ok(openat2(self.open("root")?, path, how)?.into())
     }
 
     pub fn stat(self) -> io::Result<Stat> {

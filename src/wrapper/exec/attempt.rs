@@ -20,9 +20,10 @@ use crate::{
     host::{accounts, filter::Debuggers, procfs::Process},
     programs,
     rpc::proto::{Exec, InheritedGrant, Verdict},
-    sys::seccomp::Notification,
+    sys::{inject, seccomp::Notification},
+    wrapper::confine,
 };
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 pub struct Attempt {
     pub program: Program,
@@ -50,6 +51,12 @@ pub struct AttemptReader<'a> {
 }
 
 impl Attempt {
+    /// Whether the supervisor can make the new program's process perform system calls.
+    pub fn takes_injected_calls(&self) -> bool {
+        const ELF_64: &[u8] = b"\x7fELF\x02";
+        inject::IS_SUPPORTED && self.program.executable().head.starts_with(ELF_64)
+    }
+
     /// What the new program will pass on to the programs that it starts.
     pub fn inheritance_after(&self, decision: DecidedBy) -> Inheritance {
         self.inherited.for_child(&self.program.exec, &self.details, decision)
@@ -75,6 +82,7 @@ impl AttemptReader<'_> {
         let running = parent.as_ref().map(|parent| &parent.executable);
         let mut program = Program::resolve(caller, file, target, arguments.argv()?, running)?;
         program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
+        program.exec.confined = parent.as_ref().is_some_and(|one| !one.confinements().is_empty());
         program.exec.unverified = self.is_under_a_debugger(caller);
         self.set_run_as(caller, &mut program.exec);
         let environment =
@@ -117,13 +125,18 @@ impl AttemptReader<'_> {
         let sees_the_host = !as_other || caller.thread.shares_namespace("user").unwrap_or(false);
         let is_real_root = as_other && sees_the_host && caller.status.effective_uid == 0;
         let runs_setuid_root = parent.as_ref().is_some_and(|image| image.executable.is_setuid_root);
+        // Confining set these variables, and so the user did not.
+        let mut examined = Cow::from(environment.as_deref().unwrap_or_default());
+        if program.exec.confined {
+            examined.to_mut().retain(|entry| !confine::is_scratch_variable(entry));
+        }
         let context = ExecContext {
             caller,
             user: &self.settings.user,
             assumed_home: None,
             parent: &inherited,
             is_setuid_root: is_real_root && runs_setuid_root,
-            environment: environment.as_deref().unwrap_or_default(),
+            environment: &examined,
             sees_the_host,
             reads_a_terminal: &|| caller.reads_a_terminal(),
         };

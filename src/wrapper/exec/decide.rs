@@ -17,8 +17,9 @@ use crate::{
     config::profile::{Profile, Route},
     rpc::{
         Client, RecordedBy, Source,
-        proto::{Event, Exec, Outcome, Verdict, event::What},
+        proto::{ConfineSupport, Event, Exec, Outcome, Verdict, event::What},
     },
+    wrapper::confine,
 };
 use std::sync::Arc;
 
@@ -28,12 +29,15 @@ pub(super) enum StartedBy {
     Session,
     /// The supervisor, when it starts a helper of its own.
     Supervisor,
+    /// That helper, or a program that it started.
+    Helper,
 }
 
 /// Gets the verdicts on one login's execs.
 pub struct Decider {
     client: Arc<Client>,
     profile: Profile,
+    verifies: bool,
     keeps_argv: bool,
     pub denials: RecentDenials,
     pub speculation: Speculation,
@@ -59,6 +63,7 @@ impl Decider {
         Self {
             client,
             profile: settings.profile,
+            verifies: settings.verify,
             keeps_argv: settings.keeps_argv,
             denials,
             speculation,
@@ -71,7 +76,7 @@ impl Decider {
         let mut route = self.profile.route(traits);
         // Whether the allowlist counts depends on a verdict that only the daemon has seen.
         if route == Route::Allow
-            && started_by == StartedBy::Session
+            && started_by != StartedBy::Supervisor
             && !traits.authenticates
             && attempt.inherited.grant == Grant::KnownToDaemon
         {
@@ -97,7 +102,9 @@ impl Decider {
     ) -> Result<PermittedExec, Box<Verdict>> {
         let (program, route) = (&attempt.program, plan.route);
         let grant = if route == Route::Allow { None } else { attempt.inherited.grant.to_message() };
-        let mut event = self.client.event(What::Exec(Exec { grant, ..program.exec.clone() }));
+        let confine_support = self.confine_support(attempt, plan).into();
+        let exec = Exec { grant, confine_support, ..program.exec.clone() };
+        let mut event = self.client.event(What::Exec(exec));
         event.verdict = self.verdict(&event, attempt, plan);
         if let Some(verdict) = &event.verdict
             && !verdict.allows()
@@ -119,7 +126,9 @@ impl Decider {
             }
             _ => attempt.inheritance_after(DecidedBy::NotAsked),
         };
-        let image = Image::new(program, event.seq, inheritance, self.keeps_argv).into();
+        let confinement = event.verdict.as_ref().and_then(|verdict| verdict.confinement.clone());
+        let image = Image::new(program, event.seq, inheritance, self.keeps_argv);
+        let image = image.confined(attempt.parent.as_deref(), confinement).into();
         let mut request = None;
         match route {
             Route::KillIfDenied => request = Some(event),
@@ -130,6 +139,22 @@ impl Decider {
             Route::WaitForVerdict | Route::Deny => {}
         }
         Ok(PermittedExec { image, request })
+    }
+
+    fn confine_support(&self, attempt: &Attempt, plan: &ExecPlan) -> ConfineSupport {
+        match plan.route {
+            _ if self.profile.only_records() => ConfineSupport::OnlyRecords,
+            Route::Allow | Route::Deny | Route::KillIfDenied | Route::RecordOnly => {
+                ConfineSupport::NotHeld
+            }
+            _ if !self.verifies => ConfineSupport::NotVerified,
+            _ if attempt.program.exec.unverified => ConfineSupport::UnderDebugger,
+            // One thread serves a helper, and could not also answer the execs that confining makes.
+            _ if plan.started_by != StartedBy::Session => ConfineSupport::Helper,
+            _ if !attempt.takes_injected_calls() => ConfineSupport::OtherArchitecture,
+            _ if !confine::has_landlock() => ConfineSupport::NoLandlock,
+            Route::WaitForVerdict => ConfineSupport::Possible,
+        }
     }
 
     /// Returns `None` if the daemon is to decide later.

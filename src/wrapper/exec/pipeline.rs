@@ -25,18 +25,18 @@ use crate::{
         Client, RecordedBy, Source,
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
-    sys::{pidfd::PidFd, ptrace::Stopped, seccomp::Notification},
+    sys::{pidfd::PidFd, seccomp::Notification},
+    wrapper::confine::Confiner,
 };
 use nix::errno::Errno;
 use std::{sync::Arc, time::Duration};
-
-const ELF_64: &[u8] = b"\x7fELF\x02";
 
 pub struct Pipeline {
     pub(super) settings: ExecSettings,
     pub client: Arc<Client>,
     decider: Decider,
     tracer: Tracer,
+    pub confiner: Confiner,
     pub exits: ExitWatcher,
     pub images: Images,
     pub workers: Workers,
@@ -47,13 +47,17 @@ impl Pipeline {
         let (images, workers) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
         let decider = Decider::new(client.clone(), &settings);
-        Ok(Self { settings, client, decider, tracer, exits, images, workers })
+        let (user, home) = (settings.user.clone(), settings.home.clone());
+        let confiner = Confiner::new(user, home, settings.has_landlock);
+        Ok(Self { settings, client, decider, tracer, confiner, exits, images, workers })
     }
 
     pub(super) fn handle(&self, call: Notification, started_by: StartedBy) {
         // Filter. The caller now waits for an answer, and gets EPERM if it is given none.
         let Ok(caller) = Caller::of(call.thread()) else { return };
         let Some(call) = self.tracer.unless_still_traced(caller.process(), call) else { return };
+
+        self.confiner.output_copies.flush();
 
         // Read and resolve.
         let login_grant = self.client.login_grant();
@@ -99,10 +103,10 @@ impl Pipeline {
 
     /// Whether the kernel may load the program while the daemon is being asked.
     fn may_load_ahead(&self, caller: &Caller, attempt: &Attempt, plan: &ExecPlan) -> bool {
-        if !Stopped::CAN_EXIT || !self.settings.verify || caller.status.tracer.as_raw() != 0 {
+        if !self.settings.verify || caller.status.tracer.as_raw() != 0 {
             return false;
         }
-        attempt.program.executable().head.starts_with(ELF_64)
+        attempt.takes_injected_calls()
             && plan
                 .speculation_key
                 .as_ref()
@@ -125,12 +129,7 @@ impl Pipeline {
             Ok(PermittedExec { image, .. }) => {
                 _ = self.verify_and_release(at_exec, attempt, image, starting)
             }
-            Err(denial) => {
-                if let Ok(caller) = Caller::of(at_exec.process().0) {
-                    tell(&caller, &denial_line(attempt.program.name_for_the_user(), &denial));
-                }
-                at_exec.refuse();
-            }
+            Err(denial) => refuse(at_exec, attempt, &denial),
         }
     }
 
@@ -179,7 +178,7 @@ impl Pipeline {
     /// Lets a new program run if it is the one that was authorized, and returns whether it was.
     fn verify_and_release(
         &self,
-        at_exec: AtExec,
+        mut at_exec: AtExec,
         attempt: &Attempt,
         image: Arc<Image>,
         starting: Option<StartingProcess>,
@@ -187,6 +186,15 @@ impl Pipeline {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
+                if let Err(denial) = self.confine(&mut at_exec, attempt, &image) {
+                    self.record(
+                        attempt.program.exec.clone(),
+                        (*denial).clone(),
+                        Outcome::Unspecified,
+                    );
+                    refuse(at_exec, attempt, &denial);
+                    return false;
+                }
                 self.images.remember(process, executable, image);
                 at_exec.release();
                 if let Some(starting) = starting {
@@ -207,6 +215,22 @@ impl Pipeline {
                 false
             }
         }
+    }
+
+    /// Applies the confinement that the program's rule demands, if any.
+    fn confine(
+        &self,
+        at_exec: &mut AtExec,
+        attempt: &Attempt,
+        image: &Image,
+    ) -> Result<(), Box<Verdict>> {
+        let Some(confinement) = &image.confinement else { return Ok(()) };
+        let inherited = &image.inherited_confinements;
+        let applied =
+            self.confiner.apply(at_exec.for_injection(), &attempt.program, confinement, inherited);
+        applied.map_err(|why| {
+            Verdict::deny(Source::Wrapper, format!("it must be confined, but {why}")).into()
+        })
     }
 
     /// Asks about an exec that is running already, and kills it on a denial.
@@ -300,6 +324,16 @@ fn starting(attempt: &Attempt, process: Process) -> Option<StartingProcess> {
         _ => attempt.traits.allowlisted,
     };
     (!is_allowlisted && !attempt.traits.authenticates).then(|| StartingProcess::now(process))
+}
+
+/// Ends a program that has been loaded but has not run, and tells the user why.
+fn refuse(at_exec: AtExec, attempt: &Attempt, denial: &Verdict) {
+    if at_exec.is_alive()
+        && let Ok(caller) = Caller::of(at_exec.process().0)
+    {
+        tell(&caller, &denial_line(attempt.program.name_for_the_user(), denial));
+    }
+    at_exec.refuse();
 }
 
 fn explain(call: &Notification, caller: &Caller, name: &[u8], denial: &Verdict) {

@@ -87,13 +87,14 @@ impl Pipeline {
         })
     }
 
-    /// Only the first exec can be the supervisor's own, so this resets `started_by`.
+    /// Only the first exec can be the supervisor's own, so this changes `started_by`.
     fn answer(&self, call: Notification, started_by: &mut StartedBy) {
         match filter::notifying(call.call()) {
             Some(kind) if kind.kind == filter::CallKind::Sigaction => {
                 sigchld::on_sigaction(call, kind)
             }
-            _ => self.handle(call, std::mem::replace(started_by, StartedBy::Session)),
+            _ if *started_by == StartedBy::Session => self.handle(call, StartedBy::Session),
+            _ => self.handle(call, std::mem::replace(started_by, StartedBy::Helper)),
         }
     }
 

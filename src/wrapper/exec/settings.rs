@@ -13,6 +13,9 @@ pub struct ExecSettings {
     pub lists: WrapperLists,
     /// The ids that the login began with.
     pub user: Credentials,
+    pub home: Option<std::path::PathBuf>,
+    /// Whether `trusted_dirs` or `writable_dirs` has put the whole login under Landlock.
+    pub has_landlock: bool,
     /// Whether to keep each running program's arguments, which agent rules match on.
     pub keeps_argv: bool,
 }

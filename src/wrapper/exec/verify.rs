@@ -14,6 +14,7 @@ use crate::{
     },
     rpc::proto::Exec,
     sys::{
+        inject::{Arg, Injector},
         ptrace::{Died, Stopped, Tracee},
         seccomp::Notification,
     },
@@ -27,6 +28,8 @@ enum Phase {
     /// This thread will stop before it next returns to user space.
     Interrupted(Pid),
     Leaving,
+    /// The process has one thread, and makes only the calls that the supervisor injects.
+    Injecting,
 }
 
 pub struct Tracer {
@@ -43,7 +46,7 @@ pub struct AtExec<'a> {
     stopped: Stopped,
     tracer: &'a Tracer,
     cmdline: io::Result<File>,
-    _guard: TraceGuard<'a>,
+    guard: TraceGuard<'a>,
 }
 
 /// An exec that the kernel is carrying out, and that will stop when it is done.
@@ -80,7 +83,7 @@ impl Tracer {
 
     /// A thread whose exec failed can make another before the interrupt has stopped it. It could
     /// then neither stop until that call is answered, nor be traced again until it has stopped. So
-    /// such a call is restarted, and `None` is returned.
+    /// such a call is restarted, and `None` is returned. An injected exec is let through here.
     pub fn unless_still_traced<'a>(
         &self,
         process: Process,
@@ -89,6 +92,10 @@ impl Tracer {
         let held = self.held.wait_until(|held| held.get(&process) != Some(&Phase::Attaching));
         if held.get(&process) == Some(&Phase::Interrupted(call.thread())) {
             call.restart();
+            return None;
+        }
+        if held.get(&process) == Some(&Phase::Injecting) {
+            call.proceed();
             return None;
         }
         Some(call)
@@ -137,9 +144,9 @@ impl<'a> ExecInProgress<'a> {
         guard.enter(Phase::Leaving);
         match stopped {
             Ok(stopped) if stopped.at_exec => {
-                return Some(AtExec { stopped, tracer, cmdline, _guard: guard });
+                return Some(AtExec { stopped, tracer, cmdline, guard });
             }
-            Ok(stopped) => AtExec { stopped, tracer, cmdline, _guard: guard }.release(),
+            Ok(stopped) => AtExec { stopped, tracer, cmdline, guard }.release(),
             Err(died) => tracer.report(died),
         }
         None
@@ -185,19 +192,28 @@ impl<'a> AtExec<'a> {
         }))
     }
 
+    /// From now on, the execs of this process are the supervisor's own and need no verdict.
+    pub fn for_injection(&mut self) -> &mut Stopped {
+        self.guard.enter(Phase::Injecting);
+        &mut self.stopped
+    }
+
     pub fn is_alive(&self) -> bool {
         self.stopped.is_stopped()
     }
 
     pub fn release(self) {
+        self.guard.enter(Phase::Leaving);
         if let Err(died) = self.stopped.release() {
             self.tracer.report(died);
         }
     }
 
     /// Makes the process exit with 126, which a shell uses for a command that may not run.
-    pub fn refuse(self) {
-        self.tracer.report(self.stopped.exit(126));
+    pub fn refuse(mut self) {
+        let exit = |mut injector: Injector| injector.call(libc::SYS_exit_group, &[Arg::Int(126)]);
+        let _ = Injector::begin(&mut self.stopped).and_then(exit);
+        self.kill();
     }
 
     pub fn kill(self) {

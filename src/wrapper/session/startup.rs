@@ -88,7 +88,7 @@ fn start(
 ) -> Result<Session> {
     let setup = set_up_as_root(plan, &process_state)?;
     // Threads inherit their capabilities, so this comes before the first thread is started.
-    drop_capabilities()?;
+    drop_capabilities(!setup.rulesets.is_empty())?;
     let (session, mut to_shell) = start_services(plan, setup, process_state.leads_session)?;
     let (user, profile) = (&plan.identity.name, plan.settings.profile);
     tracing::info!("session {} of {user} in the {profile} profile", session.entry.id);
@@ -178,6 +178,8 @@ fn start_services(
         verify: settings.verify,
         debuggers: settings.debuggers,
         user: identity.credentials.clone(),
+        home: identity.home.clone(),
+        has_landlock: !setup.rulesets.is_empty(),
         lists: setup.lists,
         keeps_argv: agent.is_some(),
     };

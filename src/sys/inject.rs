@@ -1,0 +1,271 @@
+//! Makes a stopped tracee perform system calls, in place of its program's first instruction.
+
+use super::{descriptor, pidfd::PidFd, ptrace::Stopped};
+use nix::{
+    errno::Errno,
+    sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev},
+    unistd::Pid,
+};
+use std::{
+    io::{IoSlice, IoSliceMut},
+    ops::Range,
+    os::{
+        fd::{AsFd, RawFd},
+        unix::ffi::OsStrExt,
+    },
+};
+
+/// Where a processor keeps the parts of a system call, as indexes into its `user_regs_struct`.
+struct Convention {
+    register_count: usize,
+    number: usize,
+    arguments: [usize; 6],
+    result: usize,
+    program_counter: usize,
+    /// The machine code of `syscall` or `svc 0`.
+    instruction: u64,
+}
+
+const CONVENTION: Convention = match cfg!(target_arch = "x86_64") {
+    true => Convention {
+        register_count: 27,
+        number: 10,
+        arguments: [14, 13, 12, 7, 9, 8],
+        result: 10,
+        program_counter: 16,
+        instruction: 0x050f,
+    },
+    false => Convention {
+        register_count: 34,
+        number: 8,
+        arguments: [0, 1, 2, 3, 4, 5],
+        result: 0,
+        program_counter: 32,
+        instruction: 0xd400_0001,
+    },
+};
+
+pub const IS_SUPPORTED: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
+const MMAP: libc::c_long = if cfg!(target_arch = "x86_64") { 9 } else { 222 };
+const PTRACE_GETSIGMASK: u32 = 0x420a;
+const PTRACE_SETSIGMASK: u32 = 0x420b;
+/// The results with which the kernel marks a call that a signal interrupted.
+const RESTARTS: Range<i64> = -516..-511;
+const MAPPING_BYTES: u64 = 64 << 10;
+
+type Registers = [u64; CONVENTION.register_count];
+
+/// An argument of an injected call. All but `Int` are copied into the tracee's memory.
+#[derive(Clone, Copy)]
+pub enum Arg<'a> {
+    Int(i64),
+    /// A string, to which the terminating zero is added.
+    Text(&'a [u8]),
+    /// A structure of 64-bit members.
+    Words(&'a [u64]),
+    /// A list of strings, as `execve` takes it.
+    List(&'a [Vec<u8>]),
+}
+
+impl<'a> Arg<'a> {
+    pub fn path(path: &'a std::path::Path) -> Self {
+        Self::Text(path.as_os_str().as_bytes())
+    }
+
+    pub fn int(number: impl Into<i64>) -> Self {
+        Self::Int(number.into())
+    }
+}
+
+/// The tracee's code is changed and its signals are blocked until `finish` is called. Without that
+/// call, the tracee must be killed.
+pub struct Injector<'a> {
+    stopped: &'a mut Stopped,
+    signal_mask: u64,
+    /// The registers at the program's start, and the code that stood at its first instruction.
+    registers: Registers,
+    code: u64,
+    /// The memory that was mapped for arguments, and the part of it that is still free.
+    mappings: Vec<Range<u64>>,
+    free: Range<u64>,
+}
+
+impl<'a> Injector<'a> {
+    /// Fails with `ENOEXEC` for a 32-bit program, and on other processors.
+    pub fn begin(stopped: &'a mut Stopped) -> nix::Result<Self> {
+        let (registers, mappings) = ([0; CONVENTION.register_count], Vec::new());
+        let mut new = Self { stopped, signal_mask: 0, registers, code: 0, mappings, free: 0..0 };
+        new.signal_mask = new.exchange_word(PTRACE_GETSIGMASK, 8, 0)?;
+        new.exchange_word(PTRACE_SETSIGMASK, 8, u64::MAX)?;
+        if new.stopped.at_exec {
+            // First leave the exec, whose result would overwrite a register of the next call.
+            new.stopped.run_to_syscall_stop()?;
+        }
+        new.take_over_program().map(|()| new)
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.stopped.pid
+    }
+
+    fn take_over_program(&mut self) -> nix::Result<()> {
+        (self.mappings, self.free) = (Vec::new(), 0..0);
+        self.registers = self.exchange_registers(libc::PTRACE_GETREGSET as _, self.registers)?;
+        let start = self.registers[CONVENTION.program_counter];
+        self.code = self.exchange_word(libc::PTRACE_PEEKTEXT as _, start, 0)?;
+        self.write_code(CONVENTION.instruction)
+    }
+
+    /// Leaves the tracee as it was at its program's start, apart from the effects of the calls.
+    pub fn finish(mut self) -> nix::Result<()> {
+        for mapping in std::mem::take(&mut self.mappings) {
+            self.call_with(libc::SYS_munmap, &[mapping.start, mapping.end - mapping.start])?;
+        }
+        self.write_code(self.code)?;
+        self.exchange_registers(libc::PTRACE_SETREGSET as _, self.registers)?;
+        self.exchange_word(PTRACE_SETSIGMASK, 8, self.signal_mask).map(drop)
+    }
+
+    pub fn call(&mut self, number: libc::c_long, arguments: &[Arg]) -> nix::Result<i64> {
+        let values = arguments.iter().map(|argument| self.put(*argument));
+        let values = values.collect::<nix::Result<Vec<_>>>()?;
+        self.call_with(number, &values)
+    }
+
+    fn call_with(&mut self, number: libc::c_long, values: &[u64]) -> nix::Result<i64> {
+        let mut registers = self.registers;
+        registers[CONVENTION.number] = number as u64;
+        for (position, index) in CONVENTION.arguments.into_iter().enumerate() {
+            registers[index] = values.get(position).copied().unwrap_or(0);
+        }
+        loop {
+            self.exchange_registers(libc::PTRACE_SETREGSET as _, registers)?;
+            self.stopped.run_to_syscall_stop()?;
+            self.stopped.run_to_syscall_stop()?;
+            let after = self.exchange_registers(libc::PTRACE_GETREGSET as _, registers)?;
+            match after[CONVENTION.result] as i64 {
+                result if RESTARTS.contains(&result) => {}
+                result @ -4095..0 => return Err(Errno::from_raw(-result as i32)),
+                result => return Ok(result),
+            }
+        }
+    }
+
+    /// Loads another program, which also stays stopped before its first instruction.
+    pub fn exec(&mut self, path: &[u8], argv: &[Vec<u8>], env: &[Vec<u8>]) -> nix::Result<()> {
+        self.call(libc::SYS_execve, &[Arg::Text(path), Arg::List(argv), Arg::List(env)])?;
+        self.take_over_program()
+    }
+
+    /// Returns the value by which a call refers to `argument`.
+    pub fn put(&mut self, argument: Arg) -> nix::Result<u64> {
+        match argument {
+            Arg::Int(number) => Ok(number as u64),
+            Arg::Text(text) => self.put_bytes(&[text, &[0]].concat()),
+            Arg::Words(words) => {
+                self.put_bytes(&Vec::from_iter(words.iter().flat_map(|word| word.to_ne_bytes())))
+            }
+            Arg::List(strings) => {
+                let mut next = self.put(Arg::Text(&strings.join(&0)))?;
+                let addresses = strings.iter().map(|string| {
+                    let after = next + string.len() as u64 + 1;
+                    std::mem::replace(&mut next, after)
+                });
+                self.put(Arg::Words(&Vec::from_iter(addresses.chain([0]))))
+            }
+        }
+    }
+
+    fn put_bytes(&mut self, bytes: &[u8]) -> nix::Result<u64> {
+        let length = (bytes.len() as u64).next_multiple_of(8);
+        if length > self.free.end - self.free.start {
+            let size = length.next_multiple_of(MAPPING_BYTES);
+            let protection = (libc::PROT_READ | libc::PROT_WRITE) as u64;
+            let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
+            let start = self.call_with(MMAP, &[0, size, protection, flags, u64::MAX])? as u64;
+            self.free = start..start + size;
+            self.mappings.push(self.free.clone());
+        }
+        let address = self.free.start;
+        self.free.start += length;
+        let place = RemoteIoVec { base: address as usize, len: bytes.len() };
+        let written = process_vm_writev(self.pid(), &[IoSlice::new(bytes)], &[place])?;
+        if written == bytes.len() { Ok(address) } else { Err(Errno::EFAULT) }
+    }
+
+    /// Reads the word at an address that `put` returned.
+    pub fn read_word(&self, address: u64) -> nix::Result<u64> {
+        let (mut word, place) = ([0; 8], RemoteIoVec { base: address as usize, len: 8 });
+        process_vm_readv(self.pid(), &mut [IoSliceMut::new(&mut word)], &[place])?;
+        Ok(u64::from_ne_bytes(word))
+    }
+
+    pub fn close(&mut self, fd: RawFd) -> nix::Result<()> {
+        self.call(libc::SYS_close, &[Arg::int(fd)]).map(drop)
+    }
+
+    /// Gives the tracee a copy of `file`, lets `work` use it by its number, and closes it again.
+    pub fn with_copy_of<T>(
+        &mut self,
+        file: impl AsFd,
+        work: impl FnOnce(&mut Self, RawFd) -> nix::Result<T>,
+    ) -> nix::Result<T> {
+        let pair = self.put(Arg::Words(&[0]))?;
+        let kind = [libc::AF_UNIX as u64, libc::SOCK_STREAM as u64, 0, pair];
+        self.call_with(libc::SYS_socketpair, &kind)?;
+        let pair = self.read_word(pair)?;
+        let (sending, receiving) = (pair as RawFd, (pair >> 32) as RawFd);
+        descriptor::send(PidFd::open(self.pid())?.duplicate(sending)?, 0, file)?;
+
+        // These are a `cmsghdr` with one descriptor behind it, an `iovec` and a `msghdr`.
+        let control = self.put(Arg::Words(&[0, 0, u64::MAX]))?;
+        let byte = self.put(Arg::Words(&[0]))?;
+        let data = self.put(Arg::Words(&[byte, 1]))?;
+        let message = Arg::Words(&[0, 0, data, 1, control, 24, 0]);
+        self.call(
+            libc::SYS_recvmsg,
+            &[Arg::int(receiving), message, Arg::int(libc::MSG_DONTWAIT)],
+        )?;
+        self.close(sending).and_then(|()| self.close(receiving))?;
+        let copy = self.read_word(control + 16)? as RawFd;
+        if copy < 0 {
+            return Err(Errno::EMFILE);
+        }
+        let result = work(self, copy);
+        self.close(copy).and(result)
+    }
+
+    fn write_code(&self, code: u64) -> nix::Result<()> {
+        let (pid, start) = (self.pid().as_raw(), self.registers[CONVENTION.program_counter]);
+        // SAFETY: the address is the tracee's, and the word is passed by value.
+        let result =
+            unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_POKETEXT, pid, start, code) };
+        Errno::result(result).map(drop)
+    }
+
+    /// Makes a request that reads or fills in one word, and returns the word.
+    fn exchange_word(&self, request: u32, address: u64, mut word: u64) -> nix::Result<u64> {
+        let (pid, request) = (self.pid().as_raw(), request as libc::c_long);
+        // SAFETY: each request that is made here accesses eight bytes of this process.
+        let result =
+            unsafe { libc::syscall(libc::SYS_ptrace, request, pid, address, &raw mut word) };
+        Errno::result(result).map(|_| word)
+    }
+
+    fn exchange_registers(&self, request: u32, mut all: Registers) -> nix::Result<Registers> {
+        let (pid, request) = (self.pid().as_raw(), request as libc::c_long);
+        let mut place =
+            libc::iovec { iov_base: all.as_mut_ptr().cast(), iov_len: size_of_val(&all) };
+        let general = libc::c_long::from(libc::NT_PRSTATUS);
+        // SAFETY: the kernel accesses at most `iov_len` bytes.
+        Errno::result(unsafe {
+            libc::syscall(libc::SYS_ptrace, request, pid, general, &raw mut place)
+        })?;
+        // A 32-bit program has smaller registers.
+        if IS_SUPPORTED && place.iov_len == size_of_val(&all) {
+            Ok(all)
+        } else {
+            Err(Errno::ENOEXEC)
+        }
+    }
+}

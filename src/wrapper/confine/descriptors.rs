@@ -1,0 +1,171 @@
+//! The descriptors that a confined command inherits. The user chose them.
+
+use super::{grants::Grants, mounts::open_known_file, output_copies::OutputCopies};
+use crate::{
+    base::error::{Context, Result},
+    host::{
+        paths::{self, FileId},
+        procfs::Process,
+        root_files::handle_without_links,
+    },
+    sys::{
+        inject::{Arg, Injector},
+        pidfd::PidFd,
+    },
+};
+use nix::{
+    errno::Errno,
+    fcntl::{FcntlArg, fcntl},
+    sys::socket::{
+        AddressFamily, SockType, SockaddrLike, SockaddrStorage, getpeername, getsockopt, sockopt,
+    },
+};
+use std::{
+    collections::HashMap,
+    fs::{File, Metadata},
+    io::{self, IsTerminal, Seek},
+    os::{
+        fd::{AsRawFd, RawFd},
+        unix::fs::{FileTypeExt, MetadataExt},
+    },
+    path::PathBuf,
+};
+
+/// The major number of /dev/null, /dev/zero and /dev/urandom.
+const MEMORY_DEVICES: u32 = 1;
+/// Opening this device again would create another terminal.
+const PTMX: libc::dev_t = libc::makedev(5, 2);
+
+struct Descriptor {
+    number: RawFd,
+    /// The supervisor's copy, which shares its position and flags with the process's own.
+    file: File,
+    metadata: Metadata,
+    path: PathBuf,
+}
+
+pub struct Descriptors {
+    all: Vec<Descriptor>,
+    pub has_unix_socket: bool,
+}
+
+impl Descriptors {
+    /// Fails for a socket that the command could connect to an address of its choice.
+    pub fn of(process: Process) -> Result<Self> {
+        let read_all = || {
+            let handle = PidFd::open(process.0)?;
+            let read = |number| {
+                let file = File::from(handle.duplicate(number)?);
+                let path = paths::from_bytes(&process.link(&format!("fd/{number}"))?).into();
+                Ok(Descriptor { number, metadata: file.metadata()?, file, path })
+            };
+            process.descriptors()?.into_iter().map(read).collect::<io::Result<Vec<_>>>()
+        };
+        let all = read_all().context("cannot examine its open files")?;
+        let mut has_unix_socket = false;
+        for socket in all.iter().filter(|one| one.metadata.file_type().is_socket()) {
+            let peer = getpeername::<SockaddrStorage>(socket.file.as_raw_fd());
+            match (getsockopt(&socket.file, sockopt::SockType), peer) {
+                (Ok(SockType::Stream), Ok(peer)) => {
+                    has_unix_socket |= peer.family() == Some(AddressFamily::Unix)
+                }
+                _ => bail!(
+                    "its descriptor {} is a socket that could reach other addresses",
+                    socket.number
+                ),
+            }
+        }
+        Ok(Self { all, has_unix_socket })
+    }
+
+    pub fn terminals(&self) -> impl Iterator<Item = &File> {
+        self.all.iter().filter(|one| one.is_terminal()).map(|one| &one.file)
+    }
+
+    /// Replaces each descriptor that leads to a writable mount, through which the command could
+    /// change a file's mode or owner. After an error, some may still lead there.
+    pub fn move_to_new_mounts(
+        &self,
+        injector: &mut Injector,
+        grants: &Grants,
+        output_copies: &OutputCopies,
+    ) -> io::Result<()> {
+        let mut pipes = HashMap::new();
+        for descriptor in self.all.iter().filter(|one| !one.may_stay(grants)) {
+            let Descriptor { number, file, metadata, .. } = descriptor;
+            let flags = fcntl(file, FcntlArg::F_GETFL)?;
+            if !metadata.is_file() || flags & libc::O_ACCMODE == libc::O_RDONLY {
+                descriptor.open_again(injector, flags)?;
+            } else if flags & libc::O_ACCMODE != libc::O_WRONLY {
+                return Err(Errno::EROFS.into());
+            } else if let Some(first) = pipes.get(&FileId::from(metadata)) {
+                // Output and errors share one pipe, which keeps them in order.
+                replace(injector, *number, *first)?;
+            } else {
+                let pipe = output_copies.start(file.try_clone()?)?;
+                injector.with_copy_of(pipe, |injector, pipe| replace(injector, *number, pipe))?;
+                pipes.insert(FileId::from(metadata), *number);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Descriptor {
+    fn is_terminal(&self) -> bool {
+        self.metadata.file_type().is_char_device()
+            && self.metadata.rdev() != PTMX
+            && self.file.is_terminal()
+    }
+
+    /// Whether this is a pipe, a socket, a deleted file, or a file that may be changed anyway.
+    fn may_stay(&self, grants: &Grants) -> bool {
+        let is_at_its_path = || {
+            let found = handle_without_links(&self.path).and_then(|handle| handle.metadata());
+            found.is_ok_and(|found| FileId::from(&found) == FileId::from(&self.metadata))
+        };
+        let is_nameless = self.path.is_relative() && !self.metadata.is_dir();
+        is_nameless
+            || (self.metadata.is_file()
+                && (self.metadata.nlink() == 0
+                    || (grants.permits_writing(&self.path) && is_at_its_path())))
+    }
+
+    fn open_again(&self, injector: &mut Injector, flags: i32) -> io::Result<()> {
+        let kind = self.metadata.file_type();
+        let is_memory_device =
+            kind.is_char_device() && libc::major(self.metadata.rdev()) == MEMORY_DEVICES;
+        // Opening any other device can have effects, or give less than the descriptor has.
+        if !(kind.is_file()
+            || kind.is_dir()
+            || kind.is_fifo()
+            || is_memory_device
+            || self.is_terminal())
+        {
+            return Err(Errno::ENODEV.into());
+        }
+        let is_handle = flags & libc::O_PATH != 0;
+        let opening = match is_handle {
+            true => libc::O_PATH,
+            false => flags & libc::O_ACCMODE | libc::O_NOCTTY | libc::O_NONBLOCK,
+        };
+        let new = open_known_file(injector, &self.path, opening, FileId::from(&self.metadata))?;
+        let mut take_over = || -> io::Result<()> {
+            if !is_handle {
+                injector.call(libc::SYS_fcntl, &[new, libc::F_SETFL, flags].map(Arg::int))?;
+            }
+            if !is_handle && kind.is_file() {
+                let position = Arg::Int((&self.file).stream_position()? as i64);
+                injector.call(libc::SYS_lseek, &[Arg::int(new), position])?;
+            }
+            Ok(replace(injector, self.number, new)?)
+        };
+        let result = take_over();
+        injector.close(new)?;
+        result
+    }
+}
+
+fn replace(injector: &mut Injector, old: RawFd, new: RawFd) -> nix::Result<()> {
+    injector.call(libc::SYS_dup3, &[new, old].map(Arg::int)).map(drop)
+}

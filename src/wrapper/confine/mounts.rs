@@ -1,0 +1,195 @@
+//! Gives a confined command mounts of its own, which are read-only outside `write`.
+
+use super::grants::Grants;
+use crate::{
+    base::error::{Context, Result},
+    host::{
+        paths::{self, FileId},
+        procfs::Process,
+        root_files::RootPath,
+    },
+    sys::{
+        file::mount_of,
+        inject::{
+            Arg::{self, Int, Text, Words},
+            Injector,
+        },
+        ptrace::Stopped,
+    },
+};
+use nix::errno::Errno;
+use std::{fs::File, os::fd::RawFd, path::Path, process::Command};
+
+/// Where an editor, a pager or a console finds an empty directory that ends with it.
+pub const SCRATCH: &str = "/run/session-wrapper/scratch";
+const SCRATCH_VARIABLES: [&str; 3] = ["HOME=", "XDG_DATA_HOME=", "TMPDIR="];
+
+const OPEN_TREE_CLONE: i32 = 1;
+const MOVE_MOUNT_BOTH_EMPTY_PATHS: i32 = 0x04 | 0x40;
+const MOUNT_ATTR_RDONLY: u64 = 1;
+const MOUNT_ATTR_NODEV: u64 = 4;
+
+#[derive(Clone, Copy)]
+pub struct PrivateMounts {
+    /// Whether /proc shows only the command and its descendants.
+    pub has_own_proc: bool,
+    pub has_scratch: bool,
+}
+
+impl PrivateMounts {
+    /// Returns `None`, and changes nothing, if this host lets no mount namespace be made.
+    pub fn enter(
+        injector: &mut Injector,
+        grants: &Grants,
+        login_has_landlock: bool,
+    ) -> Result<Option<Self>> {
+        let process = Process(injector.pid());
+        let directory = WorkingDirectory::of(process).context("cannot read its directory")?;
+        let mounts = match login_has_landlock {
+            true => Self::build_elsewhere(injector, grants),
+            false => Self::build(injector, grants),
+        };
+        let Some(mounts) = mounts.context("cannot make its mounts")? else { return Ok(None) };
+        directory.enter_again(injector).map(|()| Some(mounts))
+    }
+
+    fn build(injector: &mut Injector, grants: &Grants) -> nix::Result<Option<Self>> {
+        if injector.call(libc::SYS_unshare, &[Arg::int(libc::CLONE_NEWNS)]).is_err() {
+            return Ok(None);
+        }
+        // A mount that the host makes later would arrive writable, so none is received.
+        let root = (libc::AT_FDCWD, &b"/"[..]);
+        set_attributes(injector, root, [0, 0, libc::MS_PRIVATE as _, 0])?;
+        if !grants.permits_writing(Path::new("/")) {
+            let mut copies = Vec::new();
+            for granted in &grants.write {
+                let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
+                let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
+                let flags = OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH;
+                let arguments = [Arg::int(place), Text(b""), Arg::int(flags)];
+                copies.push((injector.call(libc::SYS_open_tree, &arguments)? as RawFd, place));
+            }
+            set_attributes(injector, root, [MOUNT_ATTR_RDONLY, 0, 0, 0])?;
+            for (copy, place) in copies {
+                set_attributes(injector, (copy, b""), [MOUNT_ATTR_NODEV, 0, 0, 0])?;
+                let flags = Arg::int(MOVE_MOUNT_BOTH_EMPTY_PATHS);
+                let arguments = [Arg::int(copy), Text(b""), Arg::int(place), Text(b""), flags];
+                injector.call(libc::SYS_move_mount, &arguments)?;
+                injector.close(copy).and_then(|()| injector.close(place))?;
+            }
+        }
+        let has_own_proc = !grants.overlaps("/proc")
+            && mount(injector, "proc", "/proc", libc::MS_RDONLY, "subset=pid,hidepid=ptraceable");
+        let has_scratch = grants.needs_scratch
+            && RootPath::fixed(SCRATCH).make_directory(0o755).is_ok()
+            && mount(injector, "tmpfs", SCRATCH, 0, "mode=0777,size=64m,nr_inodes=4096");
+        Ok(Some(Self { has_own_proc, has_scratch }))
+    }
+
+    /// Landlock forbids mounting, but not entering a namespace. So a child of the supervisor, which
+    /// is outside the login's Landlock, makes the mounts. It runs none of its program's code.
+    fn build_elsewhere(injector: &mut Injector, grants: &Grants) -> nix::Result<Option<Self>> {
+        let namespace_of =
+            |injector: &Injector| Process(injector.pid()).open("ns/mnt").map_err(|_| Errno::ESRCH);
+        let mut program = Command::new("/proc/self/exe");
+        program.arg("--version");
+        let Ok(mut child) = Stopped::spawn(program) else { return Ok(None) };
+        let built = Injector::begin(&mut child).and_then(|mut builder| {
+            if enter_namespace(&mut builder, namespace_of(injector)?).is_err() {
+                return Ok(None);
+            }
+            let Some(mounts) = Self::build(&mut builder, grants)? else { return Ok(None) };
+            enter_namespace(injector, namespace_of(&builder)?).map(|()| Some(mounts))
+        });
+        child.kill();
+        built
+    }
+}
+
+fn enter_namespace(injector: &mut Injector, namespace: File) -> nix::Result<()> {
+    injector.with_copy_of(namespace, |injector, fd| {
+        injector.call(libc::SYS_setns, &[fd, libc::CLONE_NEWNS].map(Arg::int)).map(drop)
+    })
+}
+
+/// Applies a `struct mount_attr` to the mounts at and under a place.
+fn set_attributes(
+    injector: &mut Injector,
+    (dir, path): (RawFd, &[u8]),
+    attributes: [u64; 4],
+) -> nix::Result<()> {
+    let flags = Arg::int(libc::AT_RECURSIVE | libc::AT_EMPTY_PATH);
+    let arguments = [Arg::int(dir), Text(path), flags, Words(&attributes), Int(32)];
+    injector.call(libc::SYS_mount_setattr, &arguments).map(drop)
+}
+
+fn mount(
+    injector: &mut Injector,
+    kind: &str,
+    at: &str,
+    flags: libc::c_ulong,
+    options: &str,
+) -> bool {
+    let [kind, at, options] = [kind, at, options].map(|text| Text(text.as_bytes()));
+    let flags = Int((flags | libc::MS_NOSUID | libc::MS_NODEV | libc::MS_NOEXEC) as i64);
+    injector.call(libc::SYS_mount, &[kind, at, kind, flags, options]).is_ok()
+}
+
+/// Makes the process open `path` through its current mounts. Fails unless that leads to the file
+/// `id`, by no link.
+pub fn open_known_file(
+    injector: &mut Injector,
+    path: &Path,
+    flags: i32,
+    id: FileId,
+) -> nix::Result<RawFd> {
+    let how = Words(&[flags as u64, 0, libc::RESOLVE_NO_SYMLINKS]);
+    let arguments = [Arg::int(libc::AT_FDCWD), Arg::path(path), how, Int(24)];
+    let fd = injector.call(libc::SYS_openat2, &arguments)? as RawFd;
+    if path.is_absolute() && id.is_at(Process(injector.pid()).path(&format!("fd/{fd}"))) {
+        return Ok(fd);
+    }
+    injector.close(fd).and(Err(Errno::ESTALE))
+}
+
+struct WorkingDirectory {
+    path: Vec<u8>,
+    id: FileId,
+    mount: u64,
+}
+
+impl WorkingDirectory {
+    fn of(process: Process) -> std::io::Result<Self> {
+        let mount = mount_of(&process.path("cwd"))?;
+        Ok(Self { path: process.link("cwd")?, id: process.directory_id()?, mount })
+    }
+
+    fn enter_again(&self, injector: &mut Injector) -> Result<()> {
+        // This can fail, as for root on NFS. The kernel may still have moved the process itself.
+        let path = paths::from_bytes(&self.path);
+        if let Ok(fd) = open_known_file(injector, path, libc::O_PATH, self.id) {
+            let _ = injector.call(libc::SYS_fchdir, &[Arg::int(fd)]);
+            injector.close(fd).context("cannot enter its directory")?;
+        }
+        match Self::of(Process(injector.pid())) {
+            Ok(now) if now.id == self.id && now.mount != self.mount => Ok(()),
+            _ => bail!("its working directory cannot be reached by a path; change to another"),
+        }
+    }
+}
+
+/// Makes the scratch directory the command's home, unless it can write to its real one.
+pub fn point_to_scratch(environment: &mut Vec<Vec<u8>>, grants: &Grants) {
+    let home = environment.iter().find_map(|entry| entry.strip_prefix(b"HOME="));
+    let keeps_home = home.is_some_and(|home| grants.permits_writing(paths::from_bytes(home)));
+    for name in SCRATCH_VARIABLES.into_iter().filter(|name| !keeps_home || *name == "TMPDIR=") {
+        environment.retain(|entry| !entry.starts_with(name.as_bytes()));
+        environment.push([name, SCRATCH].concat().into());
+    }
+}
+
+/// Whether `entry` is one that `point_to_scratch` makes.
+pub fn is_scratch_variable(entry: &[u8]) -> bool {
+    let name = entry.strip_suffix(SCRATCH.as_bytes());
+    name.is_some_and(|name| SCRATCH_VARIABLES.map(str::as_bytes).contains(&name))
+}

@@ -1,0 +1,116 @@
+//! Checks what `confine` promises, in the sandbox or the guest.
+
+use crate::{host::CONFIG, shared::Machine};
+use serde_json::json;
+
+const LAB: &str = r#"
+umask 022; rm -rf /var/lib/lab /etc/lab /tmp/new /tmp/errors
+mkdir -p /var/lib/lab/{read,write/dir,outside} /etc/lab/private; cd /var/lib/lab
+for file in read/{log,other} write/file outside/{secret,movable,removable} /tmp/private \
+    /etc/lab/{key,public,private/public} /usr/local/bin/private; do echo text >$file; done
+chmod 600 outside/secret /etc/lab/key /tmp/private /usr/local/bin/private read/log write/file
+chmod 700 /etc/lab/private; chown daemon read/log write/file
+ln -s ../outside/secret read/link; mkfifo outside/pipe; mknod write/zero c 1 5
+install $(realpath /usr/bin/python3) /usr/local/bin/snake
+python3 - <<'END'
+import os, signal, socket
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+services = [socket.socket(socket.AF_UNIX, kind) for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM)]
+for service in services:
+    service.bind(f"outside/{service.type.name}")
+services[0].listen()
+if victim := os.fork():
+    print(victim)
+else:
+    os.closerange(0, 3)
+    signal.pause()
+END"#;
+
+fn rules(confine: &str) -> String {
+    format!(
+        "version: 2\ndefault_action: allow\nrules:
+- {{name: lab, match: {{run_as: '*', command: /usr/local/bin/snake}}, action: allow, {confine}}}"
+    )
+}
+
+/// Runs the attempts, and returns the lines for those that do not end as `expected` says.
+fn surprises(host: &dyn Machine, expected: [&str; 2], is_confined: bool) -> Vec<String> {
+    let victim = host.root(LAB).ok().to_owned();
+    host.write("/usr/local/bin/attempts.py", include_str!("escape_attempts.py"));
+    // sudo's `use_pty` would put pipes in place of the two files.
+    let ran = host.ssh(
+        "netop",
+        &format!(
+            "cd /var/lib/lab/write; sudo snake /usr/local/bin/attempts.py {victim} \
+             </etc/lab/public 2>/tmp/errors || cat /tmp/errors >&2"
+        ),
+    );
+    assert!(ran.out.lines().count() > 80, "{ran:#?}");
+    let side_effects = host.root(&format!(
+        "grep -c '^ShdPnd:.0*200$' /proc/{victim}/status; stat -c %U /tmp/errors; kill -9 {victim}"
+    ));
+    assert_eq!(side_effects.out, if is_confined { "0\nnetop\n" } else { "1\ndaemon\n" });
+    let is_surprise = |line: &&str| !expected.iter().any(|start| line.starts_with(start));
+    ran.out.lines().filter(is_surprise).map(String::from).collect()
+}
+
+pub fn root_reaches_the_granted_files_and_nothing_else(host: &dyn Machine) {
+    host.write("/etc/sudoers.d/no-pty", "Defaults !use_pty\n");
+    host.set_rules(&rules(""));
+    assert_eq!(surprises(host, ["works granted", "works beyond"], false), [""; 0]);
+
+    host.set_rules(&rules("confine: {read: /var/lib/lab/read, write: /var/lib/lab/write}"));
+    for config in [
+        "",
+        "recording = 'all'",
+        "trusted_dirs = ['/usr']",
+        "writable_dirs = ['/var/lib/lab', '/tmp']",
+    ] {
+        host.write(CONFIG, config);
+        let mut found = surprises(host, ["works granted", "fails beyond"], true);
+        assert_eq!(found.pop(), None, "{config}: {found:#?}");
+    }
+    host.write(CONFIG, "");
+    host.record(
+        json!({"rule": "lab", "confined": true, "confinement": {"read": ["/var/lib/lab/read"]}}),
+    );
+    host.record(json!({"command": "/usr/bin/cat", "confined": true, "confinement": null}));
+
+    host.set_rules(&rules("confine: {read: /var/lib/lab}"));
+    let changes = "import os; open('/var/lib/lab/outside/secret').read(); os.fchmod(0, 0o644)";
+    host.ssh("netop", &format!("sudo snake -c \"{changes}\" </etc/lab/public"))
+        .fails(1, "[Errno 1]");
+    host.root("rm /etc/sudoers.d/no-pty").ok();
+}
+
+pub fn any_user_is_confined_and_keeps_their_ids(host: &dyn Machine) {
+    host.root("rm -rf /var/lib/site; install -d -o daemon /var/lib/site/{write,other}").ok();
+    host.root("install $(realpath /usr/bin/python3) /usr/local/bin/snake").ok();
+    host.write(
+        "/usr/local/bin/state.py",
+        "import os, resource, sys
+for dir in sys.argv[1:]:
+    for attempt in (lambda: open(dir + '/new', 'w'), lambda: os.chmod(dir, 0o755)):
+        try: attempt(); print('works', end=' ')
+        except OSError: print('fails', end=' ')
+print(); print(resource.getrlimit(resource.RLIMIT_STACK), os.getcwd(), os.listdir('/proc/self/fd'))
+keys = ('Name', 'Uid', 'Gid', 'Groups', 'SigBlk', 'SigIgn', 'CapEff', 'CapPrm', 'Umask')
+print([line for line in open('/proc/self/status') if line.startswith(keys)])",
+    );
+    for config in ["", "trusted_dirs = ['/usr']"] {
+        host.write(CONFIG, config);
+        for (sudo, granted) in [("sudo -u daemon", "/var/lib/site/write"), ("", "/home/netop")] {
+            let other = if sudo.is_empty() { "/tmp/own" } else { "/var/lib/site/other" };
+            let line = format!(
+                "mkdir -p /tmp/own; ulimit -s 20000; {sudo} snake /usr/local/bin/state.py {granted} {other}"
+            );
+            host.set_rules(&rules(""));
+            let plain = host.ssh("netop", &line).ok().to_owned();
+            host.set_rules(&rules("confine: {write: ['~', /var/lib/site/write]}"));
+            let expected = plain.replace("works works works works", "works works fails fails");
+            assert!(expected != plain, "{plain}");
+            assert_eq!(host.ssh("netop", &line).ok(), expected, "{config}: {line}");
+        }
+    }
+    host.write(CONFIG, "");
+}

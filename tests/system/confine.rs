@@ -1,0 +1,211 @@
+//! A rule's `confine`: what a confined command can still do, and when it is denied instead.
+
+use crate::{
+    confinement,
+    host::{CONFIG, Host},
+    terminal::Terminal,
+};
+use serde_json::json;
+
+const RULES: &str = "version: 2
+default_action: allow
+rules:
+- name: read-logs
+  match: {run_as: root, command: [cat, tail, grep, zgrep, less]}
+  action: allow
+  confine: {read: /var/log}
+- name: edit-site
+  match: {run_as: [root, daemon], command: [vim, nano, sed, cp, tar]}
+  action: allow
+  confine: {write: /var/www}
+- name: capture
+  match: {run_as: root, command: tcpdump}
+  action: allow
+  confine: {write: /var/www, capabilities: net_raw, sockets: [packet, netlink]}";
+
+fn prepared(host: Host) -> Host {
+    host.root(
+        "rm -rf /var/www; install -d -o daemon /var/www; echo old >/var/www/page
+        echo first >/var/log/a.log; echo second | gzip >/var/log/b.gz; ln -s /etc/shadow /var/log/link
+        chown daemon:adm /var/www/page /var/log/{a.log,b.gz}; chmod 640 /var/www/page /var/log/{a.log,b.gz}",
+    )
+    .ok();
+    host.set_rules(RULES);
+    host
+}
+
+fn page(host: &Host) -> String {
+    host.root("stat -c '%U:%G %a' /var/www/page; cat /var/www/page").ok().replace('\n', " ")
+}
+
+#[test]
+fn root_reaches_the_granted_files_and_nothing_else() {
+    confinement::root_reaches_the_granted_files_and_nothing_else(&host!());
+}
+
+#[test]
+fn any_user_is_confined_and_keeps_their_ids() {
+    confinement::any_user_is_confined_and_keeps_their_ids(&host!());
+}
+
+#[test]
+fn tools_do_their_ordinary_work_without_a_warning() {
+    let host = prepared(host!());
+    for pty in ["use_pty", "!use_pty"] {
+        host.write("/etc/sudoers.d/pty", format!("Defaults {pty}\n"));
+        for (line, out) in [
+            ("sudo tail -qn1 /var/log/a.log /var/log/a.log", "first\nfirst"),
+            ("sudo zgrep -h s /var/log/a.log /var/log/b.gz", "first\nsecond"),
+            ("cd /var/log; sudo grep -rl first", "a.log"),
+            ("sudo less /var/log/a.log", "first"),
+            ("sudo sed -i s/old/new/ /var/www/page 2>errors; cat errors", ""),
+            ("cd /var/www; sudo cp -a page copy; stat -c '%U:%G %a' copy", "daemon:adm 640"),
+            ("cd /var/www; sudo tar cz page >~/page.tgz; sudo tar xzv <~/page.tgz", "page"),
+            ("{ echo 1; sudo sed -n '$=' /var/www/page; /bin/echo 3; } >list; cat list", "1\n1\n3"),
+            ("cd /var/www; sudo -u daemon sed -i s/x/y/ copy 2>&1 | grep -v preserving; :", ""),
+        ] {
+            let ran = host.ssh("netop", line);
+            assert_eq!((ran.ok(), &*ran.err), (out, ""), "{line}");
+        }
+        assert_eq!(page(&host), "daemon:adm 640 new");
+    }
+    host.ssh("netop", "sudo cat /var/log/link").fails(1, "Permission denied");
+    host.ssh("netop", "sudo zgrep root /etc/shadow").fails(2, "Permission denied");
+
+    let mut capture =
+        host.job("ssh netop@localhost sudo tcpdump -i lo -c 1 -w /var/www/lo.pcap icmp 2>&1");
+    assert!(capture.line().starts_with("tcpdump: listening on lo"));
+    host.root("ping -c 1 127.0.0.1").ok();
+    assert_eq!((capture.line(), capture.finish()), ("1 packet captured".into(), 0));
+    assert!(host.root("tcpdump -nr - </var/www/lo.pcap").ok().contains("ICMP echo request"));
+}
+
+#[test]
+fn editors_and_pagers_work_on_a_terminal_and_their_shells_are_confined() {
+    let host = prepared(host!());
+    for (recording, word) in [("off", "one"), ("all", "two")] {
+        host.write(CONFIG, format!("recording = '{recording}'"));
+        host.root("echo old >/var/www/page").ok();
+        let terminal = Terminal::login(&host, recording, "netop");
+        terminal.enter("sudo vim /var/www/page; echo vim=$?; read");
+        terminal.expect("\"/var/www/page\" 1L");
+        terminal.enter(":!cat /etc/shadow");
+        terminal.expect("/etc/shadow: Permission denied");
+        terminal.enter(&format!(":s/old/{word}/ | wq"));
+        terminal.expect("vim=0");
+        terminal.enter("");
+        terminal.enter("sudo nano /var/www/page; echo nano=$?; read");
+        terminal.expect("Read 1 line");
+        terminal.tmux("send-keys x C-s C-x");
+        terminal.expect("nano=0");
+        terminal.enter("");
+        terminal.enter("sudo less /var/log/a.log; echo less=$?");
+        terminal.expect("(END)");
+        terminal.enter(":e /etc/shadow");
+        terminal.expect("/etc/shadow: Permission denied  (press RETURN)");
+        terminal.tmux("send-keys Enter q");
+        terminal.expect("less=0");
+        let screen = terminal.screen();
+        assert!(
+            !["E1", "E2", "Unable", "denied by"].iter().any(|text| screen.contains(text)),
+            "{screen}"
+        );
+        assert_eq!(page(&host), format!("daemon:adm 640 x{word}"));
+    }
+}
+
+#[test]
+fn a_path_that_is_missing_or_can_be_redirected_grants_nothing() {
+    let host = host!();
+    host.root("echo text | tee /var/log/x >/root/x; mkdir /var/www2; ln -s /root /var/www2/link")
+        .ok();
+    host.ssh("netop", "ln -s /root link; mkdir dir /tmp/dir; echo text | tee dir/x /tmp/dir/x")
+        .ok();
+    host.root("ln -s /var/log /var/root-link").ok();
+    for (granted, code) in [
+        ("/var/root-link", 0),
+        ("/home/netop/link", 1),
+        ("/home/netop/dir", 1),
+        ("/tmp/dir", 1),
+        ("/var/www2/link", 1),
+    ] {
+        host.set_rules(&format!(
+            "version: 2\nrules:
+- {{match: {{run_as: root, command: cat}}, action: allow, confine: {{read: [/missing, {granted}]}}}}
+- {{match: {{run_as: root, command: ln}}, action: allow, confine: {{write: /var/www2}}}}"
+        ));
+        assert_eq!(host.ssh("netop", &format!("sudo cat {granted}/x")).code, code, "{granted}");
+    }
+}
+
+#[test]
+fn a_command_that_cannot_be_confined_is_denied_with_the_cause() {
+    let host = prepared(host!());
+    let line = "sudo cp /dev/null /var/www/ran";
+    for (config, line, cause) in [
+        ("verify = false", line, "`verify = false`"),
+        ("debuggers = true", &format!("sudo strace -o /dev/null {}", &line[5..]), "a debugger"),
+        ("", &format!("sudo unshare -fp {}", &line[5..]), "a container"),
+        ("", &format!("{line} 2>&1 </dev/udp/127.0.0.1/9"), "descriptor 0 is a socket"),
+    ] {
+        host.write("/etc/sudoers.d/pty", "Defaults !use_pty\n");
+        host.write(CONFIG, config);
+        let ran = host.ssh("netop", line);
+        let text = ran.out.clone() + &ran.err;
+        assert!(text.contains("it must be confined, but") && text.contains(cause), "{ran:#?}");
+        assert!(ran.code != 0 && !host.exists("/var/www/ran"), "{ran:#?}");
+        assert_eq!(
+            host.records(&json!({"command": "/usr/bin/cp"})).pop().unwrap()["decision"],
+            "deny"
+        );
+    }
+    host.write(CONFIG, "[profile]\nmode = 'session'");
+    host.ssh("netop", "sudo tail -f /var/log/a.log");
+    let killed = host.record(json!({"command": "/usr/bin/tail", "outcome": "killed"}));
+    assert!(killed["message"].as_str().unwrap().contains("needs `lockdown`"));
+
+    host.write(CONFIG, "[profile]\nmode = 'audit'");
+    host.ssh("netop", "sudo cat /etc/shadow").ok();
+    host.record(json!({"command": "/usr/bin/cat", "decision": "allow", "confined": null}));
+}
+
+#[test]
+fn a_supervisor_of_an_earlier_release_denies_what_it_cannot_confine() {
+    let Some(release) = crate::host::released("0.2") else { return };
+    let host = host!(Host::bare_with(&release));
+    host.root("start-sshd").ok();
+    host.start_daemon("");
+    let mut login = host.login("netop");
+    host.write(crate::host::RULES, RULES);
+    host.upgrade_programs();
+    assert!(login.ask("sudo cat /etc/shadow").contains("please log in again"));
+}
+
+#[test]
+fn stopping_or_killing_a_command_while_it_is_confined_leaves_nothing_behind() {
+    let host = host!();
+    host.set_rules(
+        "version: 2\ndefault_action: allow\nrules: [{match: {command: cat}, action: allow, confine: {}}]",
+    );
+    let script = "echo secret >file; for round in {1..150}; do
+        cat file 2>&- & for ((spin = round * 25; spin > 0; spin--)); do :; done
+        if ((round % 2)); then kill -STOP $!; kill -CONT $!; else kill -KILL $!; fi 2>&-; wait $! 2>&-
+        done; :";
+    assert_eq!(host.ssh("netop", script).ok(), "");
+    host.wait_for_no_wrapper();
+}
+
+#[test]
+fn list_explain_log_and_the_report_show_the_confinement() {
+    let host = prepared(host!());
+    host.ssh("netop", "sudo zgrep first /var/log/a.log").ok();
+    let session = host.record(json!({"rule": "read-logs"}))["session"].as_str().unwrap().to_owned();
+    for ran in [
+        host.ssh("netop", "sessionctl list"),
+        host.root("sessionctl explain --user netop -- sudo tail /var/log/a.log"),
+        host.root("sessionctl log"),
+        host.root(&format!("sessionctl report {session}")),
+    ] {
+        assert!(ran.ok().contains("confined: read /var/log"), "{ran:#?}");
+    }
+}
