@@ -2,7 +2,11 @@
 //! once the command's parent has reaped it. The kernel's process connector reports every exit on
 //! the host, so only the daemon listens: otherwise each exit would wake every idle supervisor.
 
-use crate::{base::sync::lock, host::procfs::shell_status, rpc::proto::Exit};
+use crate::{
+    base::sync::lock,
+    host::{procfs::shell_status, system::kernel_is_older_than},
+    rpc::proto::Exit,
+};
 use caps::{CapSet, Capability};
 use nix::{
     errno::Errno,
@@ -34,9 +38,7 @@ pub struct ProcessConnector {
 /// Subscribes to exit events, or returns `None` if that is unnecessary or impossible. It always
 /// drops `CAP_NET_ADMIN`, which affects only this thread, so call it before starting any other.
 pub fn listen() -> Option<ProcessConnector> {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
-    let subscribed = (version < vec![6, 15]).then(subscribe);
+    let subscribed = kernel_is_older_than([6, 15]).then(subscribe);
     for set in [CapSet::Effective, CapSet::Permitted] {
         let _ = caps::drop(None, set, Capability::CAP_NET_ADMIN);
     }

@@ -15,6 +15,7 @@ use crate::{
         logging, sync,
     },
     config::authd_flags::{AuthdFlags, PROGRAM},
+    host::system,
     rpc::{Endpoint, undelivered},
 };
 use api::listener;
@@ -24,7 +25,6 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use records::{accounting_sender, recordings};
 use state::Daemon;
 use std::{
-    os::unix::net::UnixDatagram,
     process::ExitCode,
     sync::{Arc, mpsc},
     time::Duration,
@@ -109,11 +109,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
 
     tracing::info!("listening on {endpoint}");
     // systemd starts sshd only after this notification.
-    if let (Some(manager), Ok(socket)) =
-        (std::env::var_os("NOTIFY_SOCKET"), UnixDatagram::unbound())
-    {
-        let _ = socket.send_to(b"READY=1", manager);
-    }
+    system::notify_ready();
     let mut serving = std::pin::pin!(listener.serve(daemon.clone(), descriptors));
     let outcome = loop {
         tokio::select! {

@@ -1,7 +1,7 @@
 //! The client side of the kernel layer: whether it is loaded, and to whom it applies. The map
 //! layouts must match `kernel/layer.bpf.c`.
 
-use super::root_files::RootPath;
+use super::{root_files::RootPath, system::kernel_is_older_than};
 use crate::{
     base::error::{Context, Result},
     sys::{bpf::PinnedMap, pidfd::PidFd},
@@ -59,7 +59,7 @@ pub fn why_unavailable() -> Option<(String, String)> {
         let remedy = "use a kernel with CONFIG_DEBUG_INFO_BTF";
         return Some(("the kernel has no type information".into(), remedy.into()));
     }
-    if cfg!(target_arch = "aarch64") && is_older_than([6, 4]) {
+    if cfg!(target_arch = "aarch64") && kernel_is_older_than([6, 4]) {
         let remedy = "use Linux 6.4 or later";
         return Some(("on arm64 this kernel cannot attach BPF to a hook".into(), remedy.into()));
     }
@@ -70,17 +70,12 @@ pub fn why_unavailable() -> Option<(String, String)> {
     None
 }
 
-fn is_older_than(version: [u32; 2]) -> bool {
-    let release = RootPath::fixed("/proc/sys/kernel/osrelease").read_text().unwrap_or_default();
-    release.split(['.', '-']).take(2).flat_map(str::parse::<u32>).lt(version)
-}
-
 /// Whether this kernel can miss a process's mark. Before Linux 6.2, a hook's lookup fails while
 /// another hook is preempted in the middle of one.
 fn loses_marks() -> bool {
     let text = |path| RootPath::fixed(path).read_text().unwrap_or_default();
     let has = |text: &str, word: &str| text.split_whitespace().any(|one| one == word);
-    if !is_older_than([6, 2]) {
+    if !kernel_is_older_than([6, 2]) {
         return false;
     }
     let (mode, build) = (text("/sys/kernel/debug/sched/preempt"), text("/proc/sys/kernel/version"));

@@ -13,6 +13,7 @@ pub mod procfs;
 pub mod registry;
 pub mod root_files;
 pub mod shells;
+pub mod system;
 pub mod system_environment;
 pub mod trusted_dirs;
 pub mod writable_dirs;

@@ -16,6 +16,7 @@ use crate::{
     host::{
         filter,
         paths::{PathWalk, is_root},
+        system,
     },
     sys,
     tacacs::Servers,
@@ -44,12 +45,9 @@ pub fn run(files: &Files) -> Findings {
 }
 
 fn kernel(findings: &mut Findings, config: &WrapperConfig) {
-    let text = |path: &str| fs::read_to_string(path).unwrap_or_default().trim().to_owned();
-    let release = text("/proc/sys/kernel/osrelease");
-    let version: Vec<u32> = release.split(['.', '-']).take(2).flat_map(str::parse).collect();
-    if version < vec![5, 10]
-        || !text("/proc/sys/kernel/seccomp/actions_avail").contains("user_notif")
-    {
+    let release = system::kernel_release();
+    let actions = fs::read_to_string("/proc/sys/kernel/seccomp/actions_avail").unwrap_or_default();
+    if system::kernel_is_older_than([5, 10]) || !actions.contains("user_notif") {
         findings.fail(
             format_args!("Linux {release} lacks seccomp notification as we need it"),
             "use 5.10 or later, with CONFIG_SECCOMP_FILTER",

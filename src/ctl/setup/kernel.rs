@@ -10,7 +10,7 @@ use crate::{
         live::status,
         operator_record,
     },
-    host::{accounts, kernel_layer},
+    host::{accounts, kernel_layer, system},
     kernel::{self, EventForwarder, KernelMaps, Summary},
     sys::descriptor,
 };
@@ -23,7 +23,7 @@ use nix::{
 };
 use std::{
     fs,
-    os::{fd::AsFd, unix::net::UnixDatagram},
+    os::fd::AsFd,
     time::{Duration, Instant},
 };
 
@@ -148,11 +148,7 @@ fn serve(files: &Files) -> Result<()> {
         }
         started => started?,
     }
-    if let (Some(manager), Ok(socket)) =
-        (std::env::var_os("NOTIFY_SOCKET"), UnixDatagram::unbound())
-    {
-        let _ = socket.send_to(b"READY=1", manager);
-    }
+    system::notify_ready();
     if !kernel_layer::is_loaded() {
         return Ok(());
     }
