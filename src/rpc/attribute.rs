@@ -55,12 +55,7 @@ pub fn passed_on(login: &Login) -> impl Iterator<Item = String> {
 }
 
 /// `name=value` when mandatory, `name*value` when not.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Attribute {
-    pub name: String,
-    pub mandatory: bool,
-    pub value: String,
-}
+pub type Attribute = super::agent_v1::AuthorizationArg;
 
 impl Attribute {
     pub fn new(name: &str, value: impl ToString) -> Self {

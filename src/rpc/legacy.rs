@@ -3,8 +3,8 @@
 use super::{
     Source,
     agent_v1::{
-        AccountingRequest, AuthenticationContext, AuthorizationArg, AuthorizationRequest,
-        DeliveryState, FailureCategory, FailurePhase, RetryAdvice, ServiceError, accounting_reply,
+        AccountingRequest, AuthenticationContext, AuthorizationRequest, DeliveryState,
+        FailureCategory, FailurePhase, RetryAdvice, ServiceError, accounting_reply,
         authorization_reply, tacacs_agent_client::TacacsAgentClient,
     },
     attribute::{Attribute, passed_on, to_ascii},
@@ -89,17 +89,15 @@ async fn authorize(agent: &mut Agent, login: &Login, exec: &Exec) -> Result<Verd
             port: login.port.clone(),
             remote_address: login.remote_address.clone(),
             privilege_level: login.privilege_level,
-            args: asked.iter().cloned().map(AuthorizationArg::from).collect(),
+            args: asked.clone(),
             authentication_context: AuthenticationContext::TacacsAscii.into(),
         };
         verdict = match agent.authorization(request).await?.into_inner().result {
             Some(authorization_reply::Result::Response(response)) => {
-                let returned: Vec<Attribute> =
-                    response.args.into_iter().map(Attribute::from).collect();
                 let status = u8::try_from(response.status).unwrap_or(0);
                 Verdict {
                     server: response.server,
-                    ..interpret(status, &response.server_message, &asked, &returned, options)
+                    ..interpret(status, &response.server_message, &asked, &response.args, options)
                 }
             }
             Some(authorization_reply::Result::Error(error)) if !error.is_outage() => Verdict {
@@ -141,16 +139,4 @@ async fn account(agent: &mut Agent, login: &Login, record: &Event) -> Result<(),
         return Ok(());
     }
     outcome
-}
-
-impl From<Attribute> for AuthorizationArg {
-    fn from(Attribute { name, mandatory, value }: Attribute) -> Self {
-        Self { name, mandatory, value }
-    }
-}
-
-impl From<AuthorizationArg> for Attribute {
-    fn from(AuthorizationArg { name, mandatory, value }: AuthorizationArg) -> Self {
-        Self { name, mandatory, value }
-    }
 }

@@ -1,6 +1,6 @@
 //! The `tacacsrs.agent.v1` service, for clients that were written against tacacs-rs.
 
-use super::requester::{Requester, VerifiedLogin};
+use super::requester::Requester;
 use crate::{
     base::text::unescape,
     daemon::state::{DEFAULT_TIMEOUT, Daemon},
@@ -9,9 +9,9 @@ use crate::{
         Source,
         agent_v1::{
             AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
-            AuthenticationContext, AuthorizationArg, AuthorizationReply, AuthorizationRequest,
-            AuthorizationResponse, AuthorizationStatus, ServiceError, accounting_reply,
-            authorization_reply, tacacs_agent_server::TacacsAgent,
+            AuthenticationContext, AuthorizationReply, AuthorizationRequest, AuthorizationResponse,
+            AuthorizationStatus, ServiceError, accounting_reply, authorization_reply,
+            tacacs_agent_server::TacacsAgent,
         },
         attribute::Attribute,
         now_micros,
@@ -57,17 +57,6 @@ impl TacacsAgent for LegacyService {
 }
 
 impl LegacyService {
-    async fn verify(
-        &self,
-        requester: &Requester,
-        login: Login,
-    ) -> Result<VerifiedLogin, ServiceError> {
-        requester
-            .verify(&self.0, login)
-            .await
-            .map_err(|status| ServiceError::refusal(status.message()))
-    }
-
     async fn authorize(
         &self,
         requester: &Requester,
@@ -87,7 +76,7 @@ impl LegacyService {
             authentication,
             ..Login::default()
         };
-        let verified = self.verify(requester, login).await?;
+        let verified = requester.verify(&self.0, login).await.map_err(refusal)?;
         let (command, words) = command_line(args)?;
         let mut event = event(&command, &words, requester).await;
         let verdict = self.0.judge(&verified.login, &event, Instant::now() + DEFAULT_TIMEOUT).await;
@@ -103,15 +92,12 @@ impl LegacyService {
                 return Err(ServiceError::outage(verdict.message));
             }
         };
+        let level = verdict.privilege_level.map(|level| Attribute::new("priv-lvl", level));
         Ok(AuthorizationResponse {
             server: if verdict.server.is_empty() { verdict.source } else { verdict.server },
             status: status.into(),
             server_message: verdict.message,
-            args: verdict
-                .privilege_level
-                .iter()
-                .map(|level| Attribute::new("priv-lvl", level).into())
-                .collect(),
+            args: Vec::from_iter(level),
             data: String::new(),
         })
     }
@@ -123,7 +109,7 @@ impl LegacyService {
     ) -> Result<AccountingResponse, ServiceError> {
         let AccountingRequest { user, port, remote_address, command, command_arguments } = request;
         let login = Login { user, port, remote_address, privilege_level: 1, ..Login::default() };
-        let mut verified = self.verify(requester, login).await?;
+        let mut verified = requester.verify(&self.0, login).await.map_err(refusal)?;
         if command.is_empty() {
             return Err(ServiceError::refusal("the record names no command"));
         }
@@ -142,7 +128,11 @@ impl LegacyService {
     }
 }
 
-fn command_line(args: Vec<AuthorizationArg>) -> Result<(String, Vec<String>), ServiceError> {
+fn refusal(status: Status) -> ServiceError {
+    ServiceError::refusal(status.message())
+}
+
+fn command_line(args: Vec<Attribute>) -> Result<(String, Vec<String>), ServiceError> {
     let (mut is_shell, mut command, mut words) = (false, None, Vec::new());
     for arg in args {
         match &*arg.name {
@@ -152,12 +142,7 @@ fn command_line(args: Vec<AuthorizationArg>) -> Result<(String, Vec<String>), Se
             // Plugins for bash send these. They say nothing about what runs.
             "task_id" | "protocol" => {}
             _ if !arg.mandatory && arg.name != "cmd" => {}
-            _ => {
-                return Err(ServiceError::refusal(format!(
-                    "`{}` is not understood",
-                    Attribute::from(arg)
-                )));
-            }
+            _ => return Err(ServiceError::refusal(format!("`{arg}` is not understood"))),
         }
     }
     let command = command.unwrap_or_default();
