@@ -164,6 +164,10 @@ impl WrapperConfig {
         Ok(config)
     }
 
+    pub fn endpoint(&self) -> Endpoint {
+        self.service_endpoint.clone().unwrap_or_default()
+    }
+
     pub fn kernel_layer(&self) -> KernelLayer {
         self.kernel_layer.unwrap_or(KernelLayer::Off)
     }

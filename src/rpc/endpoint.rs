@@ -1,14 +1,15 @@
 //! The daemon's address, and the check that the process which answers there is trusted.
 
+use super::proto::authority_client::AuthorityClient;
 use crate::{
     base::{
-        error::{Error, Result},
-        sync::Stream,
+        error::{Context, Error, Result},
+        sync::{self, Stream},
     },
     host::{procfs::parse::tcp_listeners, root_files::RootPath},
 };
 use hyper_util::rt::TokioIo;
-use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr};
+use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
 use tokio::net::{TcpStream, UnixStream};
 use tonic::transport::Channel;
 
@@ -108,6 +109,22 @@ impl Endpoint {
         })
     }
 
+    /// Makes one call on a connection of its own, whoever runs the daemon.
+    pub fn call_once<T>(
+        &self,
+        time_limit: Duration,
+        call: impl AsyncFnOnce(AuthorityClient<Channel>) -> tonic::Result<tonic::Response<T>>,
+    ) -> Result<T> {
+        let doing = format!("cannot ask the daemon at {self}");
+        let ask = async {
+            let client = AuthorityClient::new(self.connect(Trust::Anyone).await.context(&doing)?);
+            call(client).await.map_err(|status| status.message().to_owned()).context(&doing)
+        };
+        let answer =
+            sync::runtime()?.block_on(async { tokio::time::timeout(time_limit, ask).await });
+        Ok(answer.context(&doing)??.into_inner())
+    }
+
     async fn open(&self, trust: Trust) -> io::Result<Box<dyn Stream>> {
         match self {
             Self::Unix(path) => {
@@ -115,7 +132,7 @@ impl Endpoint {
                     match UnixStream::connect(path).await {
                         // The daemon's queue is full. That is no outage until the timeout.
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+                            tokio::time::sleep(Duration::from_millis(5)).await;
                         }
                         connected => break connected?,
                     }

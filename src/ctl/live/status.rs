@@ -1,33 +1,18 @@
 //! `sessionctl status`.
 
 use crate::{
-    base::{
-        error::{Context, Result},
-        sync,
-        text::sanitized,
-    },
+    base::{error::Result, text::sanitized},
     ctl::files::Files,
     rpc::{
-        Endpoint, Trust,
-        proto::{ServerHealth, StatusReply, StatusRequest, authority_client::AuthorityClient},
+        Endpoint,
+        proto::{ServerHealth, StatusReply, StatusRequest},
     },
 };
 use std::{fmt::Display, time::Duration};
 
 pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
-    let doing = format!("cannot ask the daemon at {endpoint}");
-    let ask = async {
-        let mut client =
-            AuthorityClient::new(endpoint.connect(Trust::Anyone).await.context(&doing)?);
-        client
-            .status(StatusRequest {})
-            .await
-            .map_err(|status| status.message().to_owned())
-            .context(&doing)
-    };
-    let answer = sync::runtime()?
-        .block_on(async { tokio::time::timeout(Duration::from_secs(5), ask).await });
-    Ok(answer.context(&doing)??.into_inner())
+    endpoint
+        .call_once(Duration::from_secs(5), async |mut client| client.status(StatusRequest {}).await)
 }
 
 pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
@@ -37,7 +22,7 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
         // wrapper's configuration also names the endpoint.
         Err(fault) => {
             let wrapper = files.wrapper().ok().filter(|_| files.authd_config.is_none());
-            let endpoint = wrapper.map(|config| config.service_endpoint.unwrap_or_default());
+            let endpoint = wrapper.map(|config| config.endpoint());
             endpoint.and_then(|endpoint| fetch(&endpoint).ok()).ok_or(fault)?
         }
     };

@@ -121,7 +121,7 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
             "set rescue_users, or keep one account unsupervised",
         );
     }
-    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    let endpoint = config.endpoint();
     match status::fetch(&endpoint) {
         Ok(status) if status.rules_error.is_empty() => {
             findings.ok(format_args!("the daemon answers at {endpoint}"))

@@ -193,13 +193,8 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
             enforces_limits: true,
             ..Login::default()
         };
-        let client = Client::new(
-            config.service_endpoint.unwrap_or_default(),
-            Trust::Anyone,
-            login,
-            Duration::from_secs(5),
-            None,
-        )?;
+        let client =
+            Client::new(config.endpoint(), Trust::Anyone, login, Duration::from_secs(5), None)?;
         let verdict = client.ask(&client.event(What::Start(Start {})), RecordedBy::Caller);
         if !verdict.allows() {
             return refused(&verdict.reason());

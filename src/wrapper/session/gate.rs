@@ -39,7 +39,7 @@ pub fn replacing_flags(flags: &WrapperFlags, config: &WrapperConfig) -> Vec<&'st
     let replaces = |flag: Option<&Path>, configured_value| {
         flag.is_some() && resolved(flag) != resolved(configured_value)
     };
-    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    let endpoint = config.endpoint();
     let candidates = [
         ("config", replaces(flags.config.as_deref(), Some(Path::new(DEFAULT_PATH)))),
         ("allowlist", replaces(flags.allowlist.as_deref(), config.allowlist.as_deref())),

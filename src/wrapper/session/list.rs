@@ -4,15 +4,11 @@
 use crate::{
     base::{
         error::{Context, Result},
-        sync,
         text::sanitized,
     },
     config::wrapper::WrapperConfig,
     host::{procfs::Process, registry::Registry},
-    rpc::{
-        Trust,
-        proto::{Login, authority_client::AuthorityClient},
-    },
+    rpc::proto::Login,
     wrapper::privilege::Identity,
 };
 use std::{io::Write, time::Duration};
@@ -28,24 +24,13 @@ pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
         group_ids: identity.group_ids(),
         ..Login::default()
     };
-    let (endpoint, user) =
-        (config.service_endpoint.clone().unwrap_or_default(), login.user.clone());
-    let doing = format!("cannot ask the daemon at {endpoint}");
-    let ask = async {
-        let channel = endpoint.connect(Trust::Anyone).await.context(&doing)?;
-        let mut client = AuthorityClient::new(channel).max_decoding_message_size(64 << 20);
-        client
-            .permissions(login)
-            .await
-            .map_err(|status| status.message().to_owned())
-            .context(&doing)
-    };
-    let answer = sync::runtime()?
-        .block_on(async { tokio::time::timeout(Duration::from_secs(10), ask).await });
-    let lines = answer.context(&doing)??.into_inner().lines;
+    let user = login.user.clone();
+    let reply = config.endpoint().call_once(Duration::from_secs(10), async |client| {
+        client.max_decoding_message_size(64 << 20).permissions(login).await
+    })?;
     // The user controls standard output, so root's rights are dropped before writing.
     identity.switch_permanently()?;
-    let text: String = lines.iter().map(|line| format!("  {}\n", sanitized(line))).collect();
+    let text: String = reply.lines.iter().map(|line| format!("  {}\n", sanitized(line))).collect();
     write!(
         std::io::stdout(),
         "For {}, the first of these that matches decides:\n{text}",

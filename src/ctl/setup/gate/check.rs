@@ -78,7 +78,7 @@ fn refuse(why: &str) -> u8 {
 fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
     let (user, program) = (accounts::name_of(gated.uid), describe(gated.process));
     let name = sanitized(&program.command);
-    let endpoint = config.service_endpoint.clone().unwrap_or_default();
+    let endpoint = config.endpoint();
     let login =
         Login { user: user.clone(), revision: Revision::Current as u32, ..Login::default() };
     let timeout = config.authorization_timeout_ms.map_or(DEFAULT_TIMEOUT, Duration::from);
