@@ -24,6 +24,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::time::{sleep, timeout};
+use tonic::transport::Channel;
 
 /// How long a record may wait, so that others can be sent with it.
 const BATCH_DELAY: Duration = Duration::from_millis(20);
@@ -44,7 +45,7 @@ pub enum RecordedBy {
 
 pub struct Client {
     dialer: Dialer,
-    timeout: Duration,
+    pub timeout: Duration,
     /// The source under which an exec is permitted in an outage. `None` if it is denied.
     fail_open: Option<Source>,
     cached: tokio::sync::Mutex<CachedLink>,
@@ -93,6 +94,12 @@ impl Client {
 
     pub fn login(&self) -> Login {
         self.dialer.login()
+    }
+
+    /// Opens a separate connection to the same daemon, with the same check of who runs it.
+    pub async fn connect(&self) -> Result<Channel, String> {
+        let Dialer { endpoint, trust, .. } = &self.dialer;
+        endpoint.connect(*trust).await.map_err(|error| format!("{endpoint}: {error}"))
     }
 
     pub fn event(&self, what: What) -> Event {

@@ -32,10 +32,10 @@ pub fn start(
     client: &Arc<Client>,
 ) -> Result<Option<Relay>> {
     let Some(endpoints) = endpoints else { return Ok(None) };
-    let LoginPlan { settings, identity, launch, .. } = plan;
-    let daemon = (settings.endpoint.clone(), settings.trust, settings.timeout);
+    let LoginPlan { identity, launch, .. } = plan;
+
     let term = launch.environment.text("TERM").filter(|name| name.len() <= 64).unwrap_or_default();
-    let started = Relay::start(endpoints, client.clone(), daemon, &identity.credentials, term);
+    let started = Relay::start(endpoints, client.clone(), &identity.credentials, term);
     if started.is_err() {
         client.flush(LOGOUT_TIMEOUT);
         save_undelivered_records(plan, client);

@@ -19,7 +19,7 @@ use crate::{
     config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
     host::root_files::terminal_name,
     record::recording::{Frame, RecordedStream, RecordingHeader},
-    rpc::{Client, Endpoint, Trust},
+    rpc::Client,
     sys::{credentials::Credentials, descriptor::ready},
 };
 use nix::{
@@ -48,11 +48,11 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// Starts recording. `daemon` is the daemon's endpoint, its required owner and the timeout.
+    /// Starts recording.
     pub fn start(
         endpoints: Endpoints,
         client: Arc<Client>,
-        daemon: (Endpoint, Trust, Duration),
+
         user: &Credentials,
         term: String,
     ) -> Result<Self> {
@@ -65,7 +65,7 @@ impl Relay {
             terminal: terminal.is_some().then_some(term),
         };
         let buffer = Arc::new(RecordingBuffer::new(header, options.on_failure));
-        let mut uploader = Uploader::new(buffer.clone(), client.clone(), daemon)?;
+        let mut uploader = Uploader::new(buffer.clone(), client.clone())?;
         if options.on_failure == RecordingFailure::End {
             uploader.begin()?;
         }

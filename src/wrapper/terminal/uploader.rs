@@ -5,7 +5,7 @@ use crate::{
     base::{error::Result, sync},
     config::recording::RecordingFailure,
     rpc::{
-        Client, Endpoint, Trust,
+        Client,
         proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
     },
     sys,
@@ -25,9 +25,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(1);
 pub struct Uploader {
     buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
-    endpoint: Endpoint,
-    trust: Trust,
-    time_limit: Duration,
+
     session: String,
     runtime: tokio::runtime::Runtime,
     daemon: Option<AuthorityClient<Channel>>,
@@ -61,23 +59,9 @@ pub fn note_gap(client: &Client, bytes: u64, cause: &str) {
 }
 
 impl Uploader {
-    pub fn new(
-        buffer: Arc<RecordingBuffer>,
-        client: Arc<Client>,
-        (endpoint, trust, time_limit): (Endpoint, Trust, Duration),
-    ) -> Result<Self> {
+    pub fn new(buffer: Arc<RecordingBuffer>, client: Arc<Client>) -> Result<Self> {
         let (session, runtime) = (client.login().session, sync::runtime()?);
-        Ok(Self {
-            buffer,
-            client,
-            endpoint,
-            trust,
-            time_limit,
-            session,
-            runtime,
-            daemon: None,
-            offset: 0,
-        })
+        Ok(Self { buffer, client, session, runtime, daemon: None, offset: 0 })
     }
 
     /// Uploads the recording's header, for a login that must not start unrecorded.
@@ -106,17 +90,17 @@ impl Uploader {
         };
         let known = self.daemon.take();
         let exchange = async {
-            let mut daemon =
-                match known {
-                    Some(daemon) => daemon,
-                    None => AuthorityClient::new(self.endpoint.connect(self.trust).await.map_err(
-                        |error| Status::unavailable(format!("{}: {error}", self.endpoint)),
-                    )?),
-                };
+            let mut daemon = match known {
+                Some(daemon) => daemon,
+                None => {
+                    AuthorityClient::new(self.client.connect().await.map_err(Status::unavailable)?)
+                }
+            };
             daemon.keep_recording(part).await.map(|_| daemon)
         };
-        let answer =
-            self.runtime.block_on(async { tokio::time::timeout(self.time_limit, exchange).await });
+        let answer = self
+            .runtime
+            .block_on(async { tokio::time::timeout(self.client.timeout, exchange).await });
         self.daemon = Some(answer.map_err(|_| Status::unavailable("the daemon does not answer"))??);
         self.offset += bytes.len() as u64;
         self.buffer
@@ -158,7 +142,7 @@ impl Uploader {
             let Err(UploadError { cause, is_final }) = self.send(part) else { break };
             let must_end = self.buffer.on_failure == RecordingFailure::End;
             // The first failure may only mean that the daemon restarted while this link was idle.
-            let has_waited = began.elapsed() >= self.time_limit;
+            let has_waited = began.elapsed() >= self.client.timeout;
             if is_final || (must_end && has_waited && attempt > 1) {
                 return Err(cause);
             }
