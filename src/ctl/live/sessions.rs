@@ -2,6 +2,7 @@
 
 use crate::{
     base::error::{Context, Result},
+    ctl::output::{print_json, print_table, to_the_second},
     host::registry::{LoginEntry, Registry},
 };
 use serde_json::json;
@@ -22,24 +23,14 @@ pub fn all() -> Vec<(Registry, LoginEntry)> {
 pub fn list(json: bool) -> Result<()> {
     let sessions = all().into_iter().map(|(_, entry)| entry);
     if json {
-        let describe = |LoginEntry {
-                            id,
-                            user,
-                            uid,
-                            pid,
-                            started,
-                            profile,
-                            port,
-                            remote_address,
-                            agent,
-                            ..
-                        }| {
+        let describe = |entry: LoginEntry| {
             json!({
-                "id": id, "user": user, "uid": uid, "pid": pid, "started": started, "profile": profile,
-                "port": port, "remote_address": remote_address, "agent": agent.is_some(),
+                "id": entry.id, "user": entry.user, "uid": entry.uid, "pid": entry.pid,
+                "started": entry.started, "profile": entry.profile, "port": entry.port,
+                "remote_address": entry.remote_address, "agent": entry.agent.is_some(),
             })
         };
-        crate::ctl::output::print_json(&sessions.map(describe).collect::<Vec<_>>());
+        print_json(&sessions.map(describe).collect::<Vec<_>>());
     } else {
         let row = |entry: LoginEntry| {
             [
@@ -48,14 +39,11 @@ pub fn list(json: bool) -> Result<()> {
                 entry.remote_address,
                 entry.port,
                 entry.profile,
-                crate::ctl::output::to_the_second(&entry.started),
+                to_the_second(&entry.started),
                 entry.pid.to_string(),
             ]
         };
-        crate::ctl::output::print_table(
-            ["ID", "USER", "FROM", "PORT", "PROFILE", "STARTED", "PID"],
-            sessions.map(row),
-        );
+        print_table(["ID", "USER", "FROM", "PORT", "PROFILE", "STARTED", "PID"], sessions.map(row));
     }
     Ok(())
 }

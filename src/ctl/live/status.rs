@@ -106,44 +106,26 @@ fn metric(
 
 fn print_metrics(status: &StatusReply) {
     let seconds = |micros: u64| micros as f64 / 1e6;
-    for (name, kind, help, value) in [
-        ("uptime_seconds", "gauge", "Time since the daemon started.", status.uptime_seconds),
-        ("logins", "gauge", "Logins that are connected to the daemon.", status.logins),
-        ("rules", "gauge", "Local rules in force.", status.rules),
-        (
-            "rules_stale",
-            "gauge",
-            "1 if the rule file on disk is broken.",
-            (!status.rules_error.is_empty()).into(),
-        ),
-        (
-            "servers_stale",
-            "gauge",
-            "1 if the configuration or a key on disk is broken.",
-            (!status.servers_error.is_empty()).into(),
-        ),
-        (
-            "records_set_aside_total",
-            "counter",
-            "Accounting records that the servers refused, kept on disk.",
-            status.records_set_aside,
-        ),
-        (
-            "spool_records",
-            "gauge",
-            "Accounting records that wait for a server.",
-            status.spool_records,
-        ),
-        ("spool_bytes", "gauge", "Their size.", status.spool_bytes),
-        (
-            "records_lost_total",
-            "counter",
-            "Audit and accounting records dropped.",
-            status.records_lost,
-        ),
-    ] {
-        metric(name, kind, help, [(String::new(), value)]);
-    }
+    let gauge = |name, help, value: u64| metric(name, "gauge", help, [(String::new(), value)]);
+    let counter = |name, help, value: u64| metric(name, "counter", help, [(String::new(), value)]);
+    let is_set = |error: &str| u64::from(!error.is_empty());
+    gauge("uptime_seconds", "Time since the daemon started.", status.uptime_seconds);
+    gauge("logins", "Logins that are connected to the daemon.", status.logins);
+    gauge("rules", "Local rules in force.", status.rules);
+    gauge("rules_stale", "1 if the rule file on disk is broken.", is_set(&status.rules_error));
+    gauge(
+        "servers_stale",
+        "1 if the configuration or a key on disk is broken.",
+        is_set(&status.servers_error),
+    );
+    counter(
+        "records_set_aside_total",
+        "Accounting records that the servers refused, kept on disk.",
+        status.records_set_aside,
+    );
+    gauge("spool_records", "Accounting records that wait for a server.", status.spool_records);
+    gauge("spool_bytes", "Their size.", status.spool_bytes);
+    counter("records_lost_total", "Audit and accounting records dropped.", status.records_lost);
     let decisions = status
         .decisions
         .iter()
@@ -164,34 +146,21 @@ fn print_metrics(status: &StatusReply) {
         "Time to decide.",
         buckets.chain(totals.map(|(suffix, value)| (suffix.into(), value))),
     );
-    let by_server = |value: fn(&ServerHealth) -> f64| {
-        status
-            .servers
-            .iter()
-            .map(move |server| (format!("{{server={:?}}}", server.address), value(server)))
+    let per_server = |name, kind, help, value: fn(&ServerHealth) -> f64| {
+        let sample =
+            |server: &ServerHealth| (format!("{{server={:?}}}", server.address), value(server));
+        metric(name, kind, help, status.servers.iter().map(sample))
     };
-    metric(
-        "server_up",
-        "gauge",
-        "1 unless the server is taken for dead.",
-        by_server(|server| server.up.into()),
-    );
-    metric(
-        "server_requests_total",
-        "counter",
-        "Requests sent.",
-        by_server(|server| server.requests as f64),
-    );
-    metric(
-        "server_failures_total",
-        "counter",
-        "Requests that failed.",
-        by_server(|server| server.failures as f64),
-    );
-    metric(
-        "server_latency_seconds",
-        "gauge",
-        "The last round trip.",
-        by_server(|server| server.last_latency_micros as f64 / 1e6),
-    );
+    per_server("server_up", "gauge", "1 unless the server is taken for dead.", |server| {
+        server.up.into()
+    });
+    per_server("server_requests_total", "counter", "Requests sent.", |server| {
+        server.requests as f64
+    });
+    per_server("server_failures_total", "counter", "Requests that failed.", |server| {
+        server.failures as f64
+    });
+    per_server("server_latency_seconds", "gauge", "The last round trip.", |server| {
+        server.last_latency_micros as f64 / 1e6
+    });
 }
