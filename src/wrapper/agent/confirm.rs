@@ -6,7 +6,7 @@ use crate::{
     host::{peer::Peer, registry::LoginEntry, root_files::open_as},
     rpc::{
         Source,
-        proto::{AgentUse, Verdict},
+        proto::{AgentUse, Decision, Verdict},
     },
     signing::control::{APPROVE, ControlReply, LIST, PendingConfirmation},
     sys::descriptor::ready,
@@ -34,6 +34,10 @@ fn summarize(usage: &AgentUse) -> String {
     sanitized(format!("{who} wants to sign with {} for {}{place}", usage.key, usage.kind))
 }
 
+fn approved_by(who: &str) -> Verdict {
+    Verdict::new(Decision::Allow, Source::Confirmation, format!("approved by {who}"))
+}
+
 impl Guard {
     pub(super) fn confirm(
         &self,
@@ -57,7 +61,7 @@ impl Guard {
             summary: summarize(usage),
         };
         {
-            let mut pending = self.confirmations.0.lock();
+            let mut pending = self.confirmations.lock();
             if pending.len() >= max_pending {
                 return refuse("too many requests are waiting for confirmation");
             }
@@ -65,7 +69,7 @@ impl Guard {
         }
         self.announce(client, &request);
         let verdict = self.await_answer(client, &request, usage).unwrap_or_else(|why| refuse(&why));
-        self.confirmations.0.lock().remove(&id);
+        self.confirmations.lock().remove(&id);
         verdict
     }
 
@@ -98,18 +102,12 @@ impl Guard {
             if let Some(verdict) = answer(
                 &self
                     .confirmations
-                    .0
                     .wait_at_most(Duration::from_millis(25), |pending| answer(pending).is_some()),
             ) {
                 return Ok(verdict);
             }
             match helper.as_mut().and_then(|helper| helper.outcome()) {
-                Some(true) => {
-                    return Ok(Verdict {
-                        message: "approved by confirm_command".into(),
-                        ..Verdict::allow(Source::Confirmation)
-                    });
-                }
+                Some(true) => return Ok(approved_by("confirm_command")),
                 Some(false) => return Err("refused by confirm_command".into()),
                 None if ready(client.stream, PollFlags::empty(), Some(Duration::ZERO))
                     .is_empty() => {}
@@ -162,7 +160,7 @@ impl Guard {
                 self.login.user
             ));
         }
-        self.confirmations.0.change(|pending| {
+        self.confirmations.change(|pending| {
             if command == LIST {
                 return Ok(pending.values().map(|(request, _)| request.clone()).collect());
             }
@@ -182,10 +180,7 @@ impl Guard {
                 Some(login) if !login.by_sshd && peer.uid != 0 => {
                     return Err("only a login through sshd can approve".into());
                 }
-                _ => Verdict {
-                    message: format!("approved by {by}"),
-                    ..Verdict::allow(Source::Confirmation)
-                },
+                _ => approved_by(&by),
             });
             Ok(vec![request.clone()])
         })

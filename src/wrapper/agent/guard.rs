@@ -40,7 +40,8 @@ pub struct Guard {
     pub(super) login_has_ended: AtomicBool,
     pub(super) helpers: Helpers,
     pub(super) seen_bindings: binding::SeenBindings,
-    pub(super) confirmations: Confirmations,
+    /// The signatures that await confirmation, by id, each with its verdict once there is one.
+    pub(super) confirmations: Waitable<BTreeMap<String, (PendingConfirmation, Option<Verdict>)>>,
 }
 
 impl Guard {
@@ -80,7 +81,3 @@ impl Guard {
         logins
     }
 }
-
-/// The signatures that await confirmation, by id, each with its verdict once there is one.
-#[derive(Default)]
-pub struct Confirmations(pub Waitable<BTreeMap<String, (PendingConfirmation, Option<Verdict>)>>);
