@@ -87,6 +87,10 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+pub fn sha256_hex(text: &str) -> String {
+    hex(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref())
+}
+
 /// A hint for a message about an unknown word: the closest known word, or else all of them.
 pub fn suggestion(word: &str, known: &[&str]) -> String {
     let word = word.to_lowercase();

@@ -157,7 +157,7 @@ impl WrapperConfig {
         }
         for block in &config.matches {
             if block.get_ref().user.is_none() && block.get_ref().group.is_none() {
-                let line = 1 + text[..block.span().start].matches('\n').count();
+                let line = file::line_of(text, block);
                 return Err(error!("[[match]] needs `user` or `group`").at_line(line));
             }
         }

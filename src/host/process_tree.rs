@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-fn pinned_descendants(root: Process) -> impl Iterator<Item = PidFd> {
+pub fn pinned_descendants(root: Process) -> impl Iterator<Item = PidFd> {
     root.descendants().into_iter().filter_map(|(process, stat)| process.open_pidfd(stat.started))
 }
 

@@ -165,7 +165,5 @@ pub fn random_id<const BYTES: usize>() -> Result<String> {
 
 /// A short file name for any text.
 pub fn digest(text: &str) -> String {
-    crate::base::text::hex(
-        &ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref()[..12],
-    )
+    crate::base::text::sha256_hex(text)[..24].into()
 }

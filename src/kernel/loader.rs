@@ -6,6 +6,7 @@ use crate::{
     config::{profile::Profile, wrapper::WrapperConfig},
     host::{
         kernel_layer::{self, LAST_HOOK, PINS},
+        process_tree,
         procfs::Process,
         registry::Registry,
     },
@@ -139,8 +140,7 @@ fn mark_open_logins() {
     for entry in Registry::system().all() {
         let Some(supervisor) = entry.supervisor() else { continue };
         let lists = entry.profile.parse().unwrap_or(Profile::STRICTEST).deny_lists();
-        let below = Process(Pid::from_raw(entry.pid)).descendants().into_iter();
-        let below = below.filter_map(|(process, stat)| process.open_pidfd(stat.started));
+        let below = process_tree::pinned_descendants(Process(Pid::from_raw(entry.pid)));
         for process in [supervisor].into_iter().chain(below) {
             if let Err(error) = kernel_layer::mark(&process, entry.uid, lists, &entry.id)
                 && process.is_alive()

@@ -3,14 +3,10 @@
 
 use crate::{
     base::error::{Context, Result},
-    host::{paths::from_bytes, procfs::Process},
+    host::{paths::from_bytes, procfs::Process, root_files::RootPath},
 };
 use std::{
-    fs::OpenOptions,
-    os::{
-        fd::AsRawFd,
-        unix::fs::{MetadataExt, OpenOptionsExt},
-    },
+    os::{fd::AsRawFd, unix::fs::MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -76,7 +72,7 @@ impl Mounts {
 
     /// `None` if there is no such file.
     pub fn key_of(&self, path: &Path) -> Option<FileKey> {
-        let file = OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+        let file = RootPath::from_operator(path).handle().ok()?;
         let info = Process::current().read(&format!("fdinfo/{}", file.as_raw_fd())).ok()?;
         let id =
             str::from_utf8(&info).ok()?.lines().find_map(|line| line.strip_prefix("mnt_id:"))?;

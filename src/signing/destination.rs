@@ -2,7 +2,7 @@
 
 use super::{
     binding::Binding,
-    frame::{SignaturePurpose, fingerprint, plain_key},
+    frame::{SignaturePurpose, fingerprint_of},
     known_hosts::{Candidate, KnownHosts},
     ssh_command::SshCommand,
 };
@@ -110,8 +110,7 @@ impl Destination {
                 .extend(hosts.iter().flatten().map(|host| with_user(user, host)));
         }
         let Some(last) = last else { return Ok(destination) };
-        destination.host_key =
-            plain_key(&last.host_key).map(|key| fingerprint(&key)).unwrap_or_default();
+        destination.host_key = fingerprint_of(&last.host_key);
         let claimed =
             Some(claimed).filter(|claimed| bindings.len() == 1 && !claimed.names.is_empty());
         let typed = ssh.as_ref().filter(|_| bindings.len() == 1).map(|ssh| ssh.host.as_str());

@@ -25,7 +25,7 @@ pub fn read(mut from: impl Read) -> io::Result<Vec<u8>> {
 }
 
 pub fn write(mut to: impl Write, frame: &[u8]) -> io::Result<()> {
-    to.write_all(&[&(frame.len() as u32).to_be_bytes(), frame].concat())
+    to.write_all(&encode(frame))
 }
 
 /// Reads SSH's wire types off the front of a slice.
@@ -258,6 +258,11 @@ pub fn plain_key(blob: &[u8]) -> Option<Vec<u8>> {
 /// Returns the fingerprint as `ssh-add -l` shows it.
 pub fn fingerprint(plain_key: &[u8]) -> String {
     format!("SHA256:{}", STANDARD_NO_PAD.encode(digest(&SHA256, plain_key)))
+}
+
+/// Returns a key's fingerprint, or an empty string if the key is malformed.
+pub fn fingerprint_of(blob: &[u8]) -> String {
+    plain_key(blob).map(|key| fingerprint(&key)).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 use super::{
     binding::Binding,
     destination::Destination,
-    frame::{self, AgentRequest, SignaturePurpose, fingerprint, plain_key},
+    frame::{self, AgentRequest, SignaturePurpose, fingerprint_of},
     known_hosts::KnownHosts,
 };
 use crate::rpc::proto::AgentCaller;
@@ -77,11 +77,6 @@ pub struct ParsedBind {
     pub binding: Option<Binding>,
     #[prost(string, tag = 4)]
     pub refusal: String,
-}
-
-/// Returns a key's fingerprint, or an empty string if the key is malformed.
-fn fingerprint_of(blob: &[u8]) -> String {
-    plain_key(blob).map(|key| fingerprint(&key)).unwrap_or_default()
 }
 
 impl ParseRequest {

@@ -2,13 +2,11 @@
 
 use crate::{
     ctl::findings::Findings,
-    host::{accounts, paths::PathWalk},
+    host::{accounts, paths::PathWalk, root_files::RootPath},
 };
 use nix::unistd::User;
 use std::{
-    fs::OpenOptions,
     io::Read,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -88,9 +86,9 @@ fn expand(name: &str, user: &User) -> PathBuf {
 
 fn names_internal_sftp(path: &Path) -> bool {
     // The file type is checked first: the user controls the path, and opening a device has effects.
-    let handle = OpenOptions::new().read(true).custom_flags(libc::O_PATH).open(path);
+
     let mut content = Vec::new();
-    if let Ok(handle) = handle
+    if let Ok(handle) = RootPath::from_operator(path).handle()
         && handle.metadata().is_ok_and(|found| found.is_file())
         && let Ok(file) = std::fs::File::open(crate::host::procfs::proc_fd_path(&handle))
     {

@@ -7,7 +7,7 @@ use crate::{
     base::{
         error::{Context, Result},
         sync::lock,
-        text::{hex, to_utf8},
+        text::{sha256_hex, to_utf8},
     },
     config::authd::{AccountingStyle, AuthdConfig, ServerUse},
     host::{paths::to_bytes, root_files::RootPath},
@@ -120,15 +120,14 @@ impl RecordSink {
             return;
         }
         *noted = (rules.texts.clone(), fault.clone());
-        let sha256 =
-            |text: &str| hex(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref());
+
         let files = rules.texts.files.iter();
         let files: BTreeMap<_, _> =
-            files.map(|(path, text)| (to_utf8(to_bytes(path)), sha256(text))).collect();
+            files.map(|(path, text)| (to_utf8(to_bytes(path)), sha256_hex(text))).collect();
         // The digest equals the output of `sha256sum FILES | sha256sum`.
         let listing =
             String::from_iter(files.iter().map(|(path, digest)| format!("{digest}  {path}\n")));
-        let digest = Some(format!("sha256:{}", sha256(&listing)));
+        let digest = Some(format!("sha256:{}", sha256_hex(&listing)));
         self.note(Record {
             digest,
             files: Some(files),
@@ -165,9 +164,7 @@ impl RecordSink {
             let mut spool = lock(spool);
             if let dropped @ 1.. = spool.unlogged_drops() {
                 tracing::error!("{dropped} accounting records were dropped");
-                let mut log = lock(&self.log);
-                log.append(Record::lost("accounting", dropped));
-                log.flush();
+                self.note(Record::lost("accounting", dropped));
                 spool.drops_logged();
             }
             unsynced = spool.take_unsynced();
