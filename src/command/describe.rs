@@ -16,11 +16,7 @@ use crate::{
 
 /// The command for `file` when it is called as `argv`, and its aliases.
 pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {
-    let alias = |command: &[u8], args: &[Vec<u8>]| Alias {
-        command: command.into(),
-        args: args.into(),
-        ask_server: false,
-    };
+    let alias = Alias::new;
     let (path, args) = (file.apparent_path(), &argv[1..]);
     if !file.is_on_host && !file.is_a_copy {
         return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
@@ -85,9 +81,5 @@ pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     exec.identity = naming::identity_at(&link, &walk);
     exec.command = naming::command_at(&link, &walk);
     let as_given = std::mem::replace(&mut exec.args, args);
-    exec.aliases.push(Alias {
-        command: paths::to_bytes(&file.resolved).into(),
-        args: as_given,
-        ask_server: false,
-    });
+    exec.aliases.push(Alias::new(paths::to_bytes(&file.resolved), &as_given));
 }

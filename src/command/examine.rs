@@ -192,7 +192,7 @@ impl Program {
             && let Some(path) = naming::system_paths(name).iter().find(|path| path.is_file())
         {
             let command = naming::command_at(path, &PathWalk::new(path));
-            self.exec.aliases.push(Alias { command, args: args.into(), ask_server: false });
+            self.exec.aliases.push(Alias::new(&command, args));
         }
         digest(argv)
     }
@@ -247,7 +247,7 @@ impl Program {
         };
         if file.is_on_host && !file.head.starts_with(b"#!") && !file.head.starts_with(b"\x7fE") {
             let shell = std::mem::replace(&mut exec.command, file.name());
-            exec.aliases.push(Alias { command: shell, args: exec.args.clone(), ask_server: false });
+            exec.aliases.push(Alias::new(&shell, &exec.args));
             exec.called = basename(&exec.args.remove(0)).into();
             (exec.argv0, exec.identity) = (exec.called.clone(), Vec::new());
             self.command_file = Some(file.id());

@@ -68,6 +68,10 @@ impl ProgramFile {
         Ok(located)
     }
 
+    fn found(handle: OwnedFd) -> Result<Self, ResolveError> {
+        Self::new(handle.into()).map_err(ResolveError::cannot_inspect("name the program"))
+    }
+
     fn new(handle: File) -> io::Result<Self> {
         let (id, links, mode, owner) = match handle.metadata() {
             Ok(found) => (FileId::from(&found), found.nlink(), found.mode(), found.uid()),
@@ -154,12 +158,7 @@ pub fn locate(
         {
             let LookupResult { handle, head, is_on_host } =
                 lookup_as_caller::look(caller, &start, target, executable)?;
-            Ok(ProgramFile {
-                head,
-                is_on_host,
-                ..ProgramFile::new(handle.into())
-                    .map_err(ResolveError::cannot_inspect("name the program"))?
-            })
+            Ok(ProgramFile { head, is_on_host, ..ProgramFile::found(handle)? })
         }
         located => located,
     }
@@ -201,8 +200,7 @@ fn locate_from(
         }
         walked => walked?,
     };
-    let mut located = ProgramFile::new(handle.into())
-        .map_err(ResolveError::cannot_inspect("name the program"))?;
+    let mut located = ProgramFile::found(handle)?;
     match located.mode & libc::S_IFMT {
         libc::S_IFLNK => return Err(Errno::ELOOP.into()),
         libc::S_IFREG if executable => may_execute(&located.handle)?,

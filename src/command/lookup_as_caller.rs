@@ -51,8 +51,7 @@ pub fn look(
     target: &Target,
     executable: bool,
 ) -> Result<LookupResult, ResolveError> {
-    let failed =
-        |error: io::Error| ResolveError::cannot_inspect("look for it as the caller")(error);
+    let failed = &ResolveError::cannot_inspect("look for it as the caller");
     let namespace = File::open(caller.thread.path("ns/user")).map_err(failed)?;
     let is_foreign = !caller.thread.shares_namespace("user").map_err(failed)?;
     let mut user = caller.status.access.clone();
@@ -109,13 +108,9 @@ impl ChildLookup<'_> {
         } else {
             ResolveFlag::RESOLVE_NO_MAGICLINKS
         };
-        let open = |flags: OFlag| match self.follow {
-            true => openat2(self.start, self.path, OpenHow::new().flags(flags).resolve(scope)),
-            false => openat2(
-                self.start,
-                self.path,
-                OpenHow::new().flags(flags | OFlag::O_NOFOLLOW).resolve(scope),
-            ),
+        let last_link = if self.follow { OFlag::empty() } else { OFlag::O_NOFOLLOW };
+        let open = |flags: OFlag| {
+            openat2(self.start, self.path, OpenHow::new().flags(flags | last_link).resolve(scope))
         };
         let handle = open(OFlag::O_PATH)?;
         let found = fstat(&handle)?;

@@ -327,7 +327,7 @@ impl Program {
     pub(super) fn mark_unnamed(&mut self, why: &str) {
         let Exec { command, args, aliases, identity, doubt, .. } = &mut self.exec;
         if command.starts_with(b"/") {
-            aliases.push(Alias { command: command.clone(), args: args.clone(), ask_server: false });
+            aliases.push(Alias::new(command, args));
             command.splice(..0, UNNAMED.bytes());
             (*identity, *doubt) = (Vec::new(), why.into());
         }

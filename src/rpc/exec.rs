@@ -1,6 +1,6 @@
 //! What the wrapper, the daemon and the rules all need to know about an exec.
 
-use super::proto::{Exec, Login, Variable, variable::Effect};
+use super::proto::{Alias, Exec, Login, Variable, variable::Effect};
 
 /// How much a supervisor says about an exec. One that was started before an upgrade stays alive.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,13 @@ impl Login {
             1 => Revision::SomeVariables,
             _ => Revision::Current,
         }
+    }
+}
+
+impl Alias {
+    /// An alias about which no server is asked.
+    pub fn new(command: &[u8], args: &[Vec<u8>]) -> Self {
+        Self { command: command.into(), args: args.into(), ask_server: false }
     }
 }
 

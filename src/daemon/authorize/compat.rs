@@ -32,12 +32,7 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
         // Release 0.1 reports no `argv[0]`, so a deny rule for any of the program's names must
         // apply, as it did in that release.
         let others = naming::other_names(&path, file).into_iter().chain([path.clone()]);
-        let alias = |other: std::path::PathBuf| Alias {
-            command: paths::to_bytes(&other).into(),
-            args: exec.args.clone(),
-            ask_server: false,
-        };
-        exec.aliases.extend(others.map(alias).collect::<Vec<_>>());
+        exec.aliases.extend(others.map(|other| Alias::new(paths::to_bytes(&other), &exec.args)));
     }
     if walk.resolved == path
         && let naming::CommandName::Linked(link) = naming::name(&path, file, 1, &called)
