@@ -49,16 +49,7 @@ impl Servers {
     }
 
     /// Returns the servers' verdict. `Err` has the verdict to use if no other method gives one.
-    pub async fn authorize(
-        &self,
-        login: &Login,
-        exec: &Exec,
-        deadline: Instant,
-    ) -> Result<Verdict, Verdict> {
-        self.authorize_with_observer(login, exec, deadline, |_| {}).await
-    }
-
-    /// Like [`Self::authorize`], and calls `notify` after each exchange.
+    /// `notify` is called after each exchange.
     pub async fn authorize_with_observer(
         &self,
         login: &Login,

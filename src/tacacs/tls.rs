@@ -8,7 +8,7 @@ use crate::{
     },
     config::authd::TlsConfig,
 };
-use std::{io, sync::Arc};
+use std::{io, path::Path, sync::Arc};
 use tokio_rustls::{
     TlsConnector,
     rustls::{
@@ -55,7 +55,7 @@ pub fn connector(tls: &TlsConfig) -> Result<TlsConnector> {
         // rustls calls any custom verifier dangerous. This one delegates to the standard one.
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier))
-        .with_client_auth_cert(file::load(&tls.cert_file, parse_certificates)?, key)
+        .with_client_auth_cert(load_pem(&tls.cert_file, "certificate")?, key)
         .map_err(|fault| match fault {
             rustls::Error::InvalidCertificate(fault) => {
                 error!("{}", about_certificate(&fault)).in_file(&tls.cert_file)
@@ -69,20 +69,12 @@ fn parse_all<T: PemObject>(text: &str) -> Result<Vec<T>> {
     T::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>().context("not PEM")
 }
 
-fn parse_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let certificates = parse_all(text)?;
-    if certificates.is_empty() {
-        bail!("there is no PEM certificate in it");
-    }
-    Ok(certificates)
-}
-
-fn parse_revocations(text: &str) -> Result<Vec<CertificateRevocationListDer<'static>>> {
-    let lists = parse_all(text)?;
-    if lists.is_empty() {
-        bail!("there is no PEM revocation list in it");
-    }
-    Ok(lists)
+/// Reads a file that must have at least one item. `kind` names the item in the error.
+fn load_pem<T: PemObject>(path: &Path, kind: &str) -> Result<Vec<T>> {
+    file::load(path, |text| match parse_all(text)? {
+        items if items.is_empty() => bail!("there is no PEM {kind} in it"),
+        items => Ok(items),
+    })
 }
 
 /// Makes the standard checks, and also trusts a server whose own certificate is in `ca_file`.
@@ -94,7 +86,7 @@ struct Verifier {
 
 impl Verifier {
     fn new(tls: &TlsConfig, provider: Arc<CryptoProvider>) -> Result<Self> {
-        let trusted = file::load(&tls.ca_file, parse_certificates)?;
+        let trusted: Vec<CertificateDer> = load_pem(&tls.ca_file, "certificate")?;
         let mut roots = RootCertStore::empty();
         for certificate in &trusted {
             let added = roots.add(certificate.clone());
@@ -102,7 +94,7 @@ impl Verifier {
         }
         // Of two revocation lists from one issuer the first counts, so `crl_file` goes first.
         let mut lists = match &tls.crl_file {
-            Some(path) => file::load(path, parse_revocations)?,
+            Some(path) => load_pem(path, "revocation list")?,
             None => Vec::new(),
         };
         lists.extend(file::load(&tls.ca_file, parse_all::<CertificateRevocationListDer>)?);

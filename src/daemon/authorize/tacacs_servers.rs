@@ -88,10 +88,12 @@ impl TacacsMethod {
         }
         let verdict = match judge::without_asking_a_server(exec, &parent.grant, setup.ask_about) {
             Some(verdict) => verdict,
-            None => match setup.servers.authorize(login, exec, deadline).await {
-                Err(_) if setup.falls_back => return None,
-                Ok(verdict) | Err(verdict) => verdict,
-            },
+            None => {
+                match setup.servers.authorize_with_observer(login, exec, deadline, |_| {}).await {
+                    Err(_) if setup.falls_back => return None,
+                    Ok(verdict) | Err(verdict) => verdict,
+                }
+            }
         };
         let details = &ExecDetails::default();
         Some(judge::by_server(exec, verdict, setup.ask_about, parent, details).into_reply())
