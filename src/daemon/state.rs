@@ -20,7 +20,7 @@ use crate::{
         proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
     },
 };
-use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
+use std::{borrow::Cow, path::Path, time::Duration};
 use tokio::time::Instant;
 
 /// The timeout for a request without a deadline. It is shorter than the wrapper's default timeout.
@@ -105,14 +105,10 @@ impl Daemon {
         lines
     }
 
-    async fn run_as(&self, exec: &Exec) -> Option<Arc<str>> {
-        self.names.name_of(exec.run_as?).await
-    }
-
     /// Appends a record. It stays in memory until the record sink is flushed.
     pub async fn record(&self, login: &Login, reporter: Option<&Reporter>, event: &Event) {
         let run_as = match &event.what {
-            Some(What::Exec(exec)) => self.run_as(exec).await,
+            Some(What::Exec(Exec { run_as: Some(uid), .. })) => self.names.name_of(*uid).await,
             _ => None,
         };
         event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
@@ -146,17 +142,15 @@ impl Daemon {
     }
 
     pub fn status(&self) -> StatusReply {
-        let (spool_records, spool_bytes, records_lost) = self.records.counters();
-        StatusReply {
+        let mut status = StatusReply {
             servers: self.tacacs.servers().list.iter().map(|server| server.health()).collect(),
             servers_error: lock(&self.tacacs.fault).clone(),
-            records_set_aside: self.records.records_set_aside(),
-            spool_records,
-            spool_bytes,
-            records_lost,
+
             rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
             rules_error: self.local.fault(),
             ..self.stats.report()
-        }
+        };
+        self.records.report(&mut status);
+        status
     }
 }

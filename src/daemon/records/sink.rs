@@ -13,7 +13,7 @@ use crate::{
     host::{paths::to_bytes, root_files::RootPath},
     policy::{RuleTexts, Rules, WatchedRules},
     record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
-    rpc::proto::{Event, Login, event::What},
+    rpc::proto::{Event, Login, StatusReply, event::What},
 };
 use std::{
     collections::BTreeMap,
@@ -144,10 +144,6 @@ impl RecordSink {
         }
     }
 
-    pub fn records_set_aside(&self) -> u64 {
-        self.spool.get().map_or(0, |spool| lock(spool).records_set_aside)
-    }
-
     /// Writes the appended records, so that they survive a crash of the daemon.
     pub fn flush(&self) {
         lock(&self.log).flush();
@@ -183,10 +179,12 @@ impl RecordSink {
         }
     }
 
-    /// The records and bytes in the spool, and the records lost since the daemon started.
-    pub fn counters(&self) -> (u64, u64, u64) {
-        let (records, bytes, dropped) =
-            self.spool.get().map(|spool| lock(spool).counters()).unwrap_or_default();
-        (records, bytes, dropped + lock(&self.log).lost)
+    /// Adds the state of the spool, and the records lost since the daemon started.
+    pub fn report(&self, status: &mut StatusReply) {
+        if let Some(spool) = self.spool.get().map(lock) {
+            (status.spool_records, status.spool_bytes, status.records_lost) = spool.counters();
+            status.records_set_aside = spool.records_set_aside;
+        }
+        status.records_lost += lock(&self.log).lost;
     }
 }
