@@ -13,27 +13,33 @@ use crate::{
     rpc::proto::{Variable, variable::Effect},
     sys::credentials::Credentials,
 };
-use std::{collections::HashSet, sync::LazyLock};
+use std::{collections::HashSet, sync::OnceLock};
 
 /// The variables that a stock sudo keeps: its `env_keep`, without `PATH`.
-const KEPT: &str = "COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 XAUTHORITY \
-    XAUTHORIZATION XDG_CURRENT_DESKTOP";
+static KEPT: NamePatterns = NamePatterns::of(
+    "COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 XAUTHORITY \
+    XAUTHORIZATION XDG_CURRENT_DESKTOP",
+);
 
 /// The variables that a stock sudo keeps if their value passes a check: its `env_check`.
-pub const CHECKED: &str = "COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ";
+pub static CHECKED: NamePatterns = NamePatterns::of("COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ");
 
 /// Programs trust these, since they expect sudo, a login or a shell to have set them.
-const EXPECTED_FROM_THE_SYSTEM: &str =
-    "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL";
+static EXPECTED_FROM_THE_SYSTEM: NamePatterns = NamePatterns::of(
+    "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL",
+);
 
 /// These match patterns in `LOAD_CODE`, but only change how output looks.
-const HARMLESS: &str = "PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE PYTHONIOENCODING PYTHONUTF8 \
+static HARMLESS: NamePatterns = NamePatterns::of(
+    "PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE PYTHONIOENCODING PYTHONUTF8 \
     PYTHONNOUSERSITE PYTHONSAFEPATH PYTHONHASHSEED LESSSECURE LESSCHARSET LESS_TERMCAP_* MANWIDTH \
-    NODE_ENV SYSTEMD_COLORS SYSTEMD_LOG_LEVEL GIT_AUTHOR_* GIT_COMMITTER_* GIT_TERMINAL_PROMPT";
+    NODE_ENV SYSTEMD_COLORS SYSTEMD_LOG_LEVEL GIT_AUTHOR_* GIT_COMMITTER_* GIT_TERMINAL_PROMPT",
+);
 
 /// These can load code whatever their value is. They belong to the C library, shells, interpreters,
 /// pagers and editors, or are common names for a command or extra options.
-const LOAD_CODE: &str = "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_DIR HOSTALIASES \
+static LOAD_CODE: NamePatterns = NamePatterns::of(
+    "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_DIR HOSTALIASES \
     RESOLV_HOST_CONF MALLOC_TRACE TERMINFO* TERMPATH TERMCAP OPENSSL_* KRB5_* SASL_* GIO_* GTK_* \
     *_MODULE* *PLUGIN* *PRELOAD* POSIXLY_CORRECT \
     BASH* ENV SHELLOPTS PS0 PS3 PS4 IFS CDPATH GLOBIGNORE EXECIGNORE ZDOTDIR FPATH *NULLCMD INPUTRC \
@@ -41,11 +47,14 @@ const LOAD_CODE: &str = "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_
     JAVA_* JDK_* CLASSPATH AWK* R_* JULIA_* GUILE_* ERL_* DOTNET_* CORECLR_* MONO_* ANSIBLE_* PIP_* \
     LESS* MORE MOST_* *PAGER* *EDITOR* VISUAL BROWSER *VIM* EXINIT EMACS* MAN[!_]* MAN_* GROFF_* \
     SYSTEMD_* GIT_* APT_CONFIG DPKG_* DEBCONF_DB_* DEBCONF_SYSTEMRC MAKE* GNUMAKEFLAGS MFLAGS \
-    *ASKPASS* *_RSH *SHELL *CMD *COMMAND *_PROG *_PROGRAM *HOOK* *OPTS *OPTIONS *_OPT";
+    *ASKPASS* *_RSH *SHELL *CMD *COMMAND *_PROG *_PROGRAM *HOOK* *OPTS *OPTIONS *_OPT",
+);
 
 /// These tell a program where its code or its configuration is.
-const NAME_A_PATH: &str = "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
-    *PREFIX *_ENV TMP TEMP";
+static NAME_A_PATH: NamePatterns = NamePatterns::of(
+    "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
+    *PREFIX *_ENV TMP TEMP",
+);
 
 const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 
@@ -53,36 +62,22 @@ const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 const MAX_PATHS: usize = 64;
 
 /// Globs over the names of variables.
-pub struct NamePatterns(Vec<Glob>);
+pub struct NamePatterns {
+    list: &'static str,
+    globs: OnceLock<Vec<Glob>>,
+}
 
 impl NamePatterns {
-    /// Parses a space-separated list of globs.
-    pub fn of(list: &str) -> Self {
-        Self(list.split(' ').flat_map(Glob::parse).collect())
+    /// Takes a space-separated list of globs, which is parsed when it is first used.
+    pub const fn of(list: &'static str) -> Self {
+        Self { list, globs: OnceLock::new() }
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
-        self.0.iter().any(|glob| glob.matches(name))
+        let globs = self.globs.get_or_init(|| self.list.split(' ').flat_map(Glob::parse).collect());
+        globs.iter().any(|glob| glob.matches(name))
     }
 }
-
-struct KnownVariables {
-    kept: NamePatterns,
-    checked: NamePatterns,
-    expected_from_the_system: NamePatterns,
-    harmless: NamePatterns,
-    load_code: NamePatterns,
-    name_a_path: NamePatterns,
-}
-
-static KNOWN: LazyLock<KnownVariables> = LazyLock::new(|| KnownVariables {
-    kept: NamePatterns::of(KEPT),
-    checked: NamePatterns::of(CHECKED),
-    expected_from_the_system: NamePatterns::of(EXPECTED_FROM_THE_SYSTEM),
-    harmless: NamePatterns::of(HARMLESS),
-    load_code: NamePatterns::of(LOAD_CODE),
-    name_a_path: NamePatterns::of(NAME_A_PATH),
-});
 
 /// The name and the value of a `NAME=value` entry.
 pub fn split(entry: &[u8]) -> (&[u8], &[u8]) {
@@ -103,16 +98,14 @@ pub fn stock_sudo_keeps(name: &[u8], value: &[u8]) -> bool {
             && zone.iter().all(u8::is_ascii_graphic)
             && zone.len() < libc::PATH_MAX as usize;
     }
-    KNOWN.kept.matches(name)
-        || (KNOWN.checked.matches(name) && !value.iter().any(|byte| b"/%".contains(byte)))
+    KEPT.matches(name) || (CHECKED.matches(name) && !value.iter().any(|byte| b"/%".contains(byte)))
 }
 
 /// Whether a variable loads code whatever its value is.
 pub fn always_loads_code(name: &[u8]) -> bool {
-    let KnownVariables { kept, expected_from_the_system, harmless, load_code, .. } = &*KNOWN;
     // npm and pip read their variables in either letter case.
-    [kept, expected_from_the_system, harmless].iter().all(|list| !list.matches(name))
-        && load_code.matches(&name.to_ascii_uppercase())
+    [&KEPT, &EXPECTED_FROM_THE_SYSTEM, &HARMLESS].iter().all(|list| !list.matches(name))
+        && LOAD_CODE.matches(&name.to_ascii_uppercase())
 }
 
 /// Whether `entry` has the value that a login of `uid` gets by default.
@@ -184,25 +177,22 @@ impl UserContext<'_> {
 
     /// The effect of a user-set variable other than `PATH`. `None` if no rule has to name it.
     pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
-        let KnownVariables {
-            kept, checked, expected_from_the_system, harmless, name_a_path, ..
-        } = &*KNOWN;
         // sudo keeps such a value, but a script that uses it in arithmetic would execute it.
         let has_substitution =
-            checked.matches(name) && value.iter().any(|byte| b"$`".contains(byte));
+            CHECKED.matches(name) && value.iter().any(|byte| b"$`".contains(byte));
         if stock_sudo_keeps(name, value) && !has_substitution {
             return None;
         }
         // `PAGER=` and `PAGER=cat` are how scripts turn paging off.
         let is_harmless =
-            harmless.matches(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
+            HARMLESS.matches(name) || (name.ends_with(b"PAGER") && matches!(value, b"" | b"cat"));
         let leads_to_the_user =
             || Self::any_path(value, b":", |path| self.may_be_user_controlled(path));
         let loads_code =
-            [kept, checked, expected_from_the_system].iter().any(|list| list.matches(name))
+            [&KEPT, &CHECKED, &EXPECTED_FROM_THE_SYSTEM].iter().any(|list| list.matches(name))
                 || always_loads_code(name)
                 || self.could_be_run(value)
-                || (name_a_path.matches(name) && leads_to_the_user());
+                || (NAME_A_PATH.matches(name) && leads_to_the_user());
         Some(if loads_code && !is_harmless { Effect::LoadsCode } else { Effect::Unspecified })
     }
 }

@@ -115,11 +115,11 @@ impl ProcessState {
         let (home, shell) = (path(|user| &user.dir, "/"), path(|user| &user.shell, "/bin/bash"));
         let name = target.as_ref().map_or(name, |user| user.name.clone());
 
-        let (removed, checked) = (NamePatterns::of(REMOVED_BY_SUDO), NamePatterns::of(CHECKED));
+        let removed = NamePatterns::of(REMOVED_BY_SUDO);
         self.environment.retain(|entry| match split(entry) {
             (name, value) if stock_sudo_keeps(name, value) => true,
             (name, value) => {
-                let is_removed = removed.matches(name) || checked.matches(name);
+                let is_removed = removed.matches(name) || CHECKED.matches(name);
                 sudo.preserves_all && !is_removed && !value.starts_with(b"()")
             }
         });
