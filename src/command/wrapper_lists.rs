@@ -56,23 +56,17 @@ impl WrapperLists {
                 naming::command_at(path, &PathWalk::new(path))
             }
         };
+        let names = profile.deny_basenames.iter().map(|name| name.to_string().into_bytes());
         let mut lists = Self {
             allowed: entries.map(|entry| (command_of(&entry), entry)).collect(),
             denied_commands: HashSet::new(),
             denied_files: HashSet::new(),
-            denied_names: profile
-                .deny_basenames
-                .iter()
-                .map(|name| name.to_string().into())
-                .collect(),
+            denied_names: names.clone().collect(),
             trusted_dirs: trusted_dirs.iter().map(|dir| PathWalk::new(dir).resolved).collect(),
             uid,
         };
         // `nc` is a link to `nc.openbsd`, and a denial of the first has to apply to the second.
-        let by_name = profile
-            .deny_basenames
-            .iter()
-            .flat_map(|name| naming::system_paths(name.to_string().as_bytes()));
+        let by_name = names.flat_map(|name| naming::system_paths(&name));
         for path in profile.deny_binaries.iter().map(|path| path.to_path_buf()).chain(by_name) {
             let walk = PathWalk::new(&path);
             let command = naming::command_at(&path, &walk);

@@ -60,12 +60,8 @@ fn store(file: &'static str, name: &str, shell: Option<&Path>) -> Result<()> {
 fn configured_shell(name: &str) -> Option<PathBuf> {
     let groups = accounts::groups_of(name).unwrap_or_default();
     let config = Files::default().wrapper().ok()?;
-    Some(
-        config
-            .settings_for(UserAndGroups { name, account: name, groups: &groups })
-            .shell?
-            .to_path_buf(),
-    )
+    let settings = config.settings_for(UserAndGroups { name, account: name, groups: &groups });
+    Some(settings.shell?.to_path_buf())
 }
 
 fn set_shell(user: &str, shell: &Path) -> Result<()> {
@@ -212,15 +208,11 @@ pub fn disable(name: Option<&str>) -> Result<()> {
             outln!("{name} is not supervised");
             continue;
         }
-        let candidates = previous
-            .shells
-            .get(&name)
-            .cloned()
+        let known = [previous.shells.get(&name).cloned(), configured_shell(&name)];
+        let shell = known
             .into_iter()
-            .chain(configured_shell(&name))
-            .chain([DEFAULT_SHELL.into(), "/bin/sh".into()]);
-        let shell = candidates
-            .into_iter()
+            .flatten()
+            .chain([DEFAULT_SHELL.into(), "/bin/sh".into()])
             .find(|shell| shell.exists() && !is_wrapper(shell))
             .ok_or_else(|| error!("there is no shell to go back to"))?;
         set_shell(&name, &shell)?;
