@@ -19,6 +19,11 @@ pub fn is_present(path: &Path) -> bool {
     !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
 }
 
+/// The path of an optional file, if it [is present](is_present).
+pub fn if_present(path: &str) -> Option<&Path> {
+    Some(Path::new(path)).filter(|path| is_present(path))
+}
+
 fn read(path: &Path) -> Result<Vec<u8>> {
     // Without `O_NONBLOCK`, opening a FIFO would wait for a writer.
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;

@@ -171,10 +171,8 @@ pub struct TlsConfig {
 impl AuthdConfig {
     /// Reads `named`, or else the default file if there is one.
     pub fn load(named: Option<&Path>) -> Result<Self> {
-        let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
-        let mut config = named
-            .or(default)
-            .map_or_else(|| Ok(Self::default()), |path| file::load(path, Self::parse))?;
+        let path = named.or(file::if_present(DEFAULT_PATH));
+        let mut config = path.map_or(Ok(Self::default()), |path| file::load(path, Self::parse))?;
         if config.builtin_secrets != Some(false) {
             config.secrets.extend(Secret::common()?);
         }

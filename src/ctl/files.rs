@@ -12,7 +12,7 @@ use crate::{
     record::NO_UPGRADE_NOTES,
     rpc::Endpoint,
 };
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(clap::Args, Default, PartialEq)]
 #[command(next_help_heading = "Files")]
@@ -40,13 +40,9 @@ pub struct Files {
     service_endpoint: Option<Endpoint>,
 }
 
-fn if_present(default: &str) -> Option<PathBuf> {
-    file::is_present(Path::new(default)).then(|| default.into())
-}
-
 impl Files {
     pub fn config_path(&self) -> Option<PathBuf> {
-        self.config.clone().or_else(|| if_present(DEFAULT_PATH))
+        self.config.clone().or_else(|| file::if_present(DEFAULT_PATH).map(PathBuf::from))
     }
 
     pub fn wrapper(&self) -> Result<WrapperConfig> {
@@ -65,10 +61,8 @@ impl Files {
     }
 
     pub fn agent_policy_path(&self, config: &WrapperConfig) -> Option<PathBuf> {
-        self.agent_policy
-            .clone()
-            .or(config.agent_policy.as_deref().map(PathBuf::from))
-            .or_else(|| if_present(DEFAULT_AGENT_POLICY))
+        let named = self.agent_policy.as_deref().or(config.agent_policy.as_deref());
+        named.or_else(|| file::if_present(DEFAULT_AGENT_POLICY)).map(PathBuf::from)
     }
 
     pub fn audit_log(&self) -> Result<PathBuf> {

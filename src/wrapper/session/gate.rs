@@ -22,10 +22,9 @@ pub fn applies_to(identity: &Identity, privilege: Privilege) -> bool {
         return false;
     }
     // This reads the default configuration, even if `--config` names another file.
-    let path = Path::new(DEFAULT_PATH);
-    let config = match file::is_present(path) {
-        true => trusted_files::load(path, privilege, WrapperConfig::parse).ok(),
-        false => Some(WrapperConfig::default()),
+    let config = match file::if_present(DEFAULT_PATH) {
+        Some(path) => trusted_files::load(path, privilege, WrapperConfig::parse).ok(),
+        None => Some(WrapperConfig::default()),
     };
     let (Some(config), Some(account)) = (config, accounts::by_uid(identity.credentials.uid)) else {
         return true;

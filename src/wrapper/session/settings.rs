@@ -62,7 +62,7 @@ pub struct Settings {
 }
 
 pub fn load_config(flags: &WrapperFlags, privilege: Privilege) -> Result<WrapperConfig> {
-    let default = Some(Path::new(DEFAULT_PATH)).filter(|path| file::is_present(path));
+    let default = file::if_present(DEFAULT_PATH);
     if let Some(named) = &flags.config {
         trusted_files::check_named(named, privilege)?;
         // Otherwise a user could disable the configuration by naming any empty root-owned file.
@@ -170,8 +170,8 @@ impl Settings {
             .map(|path| trusted_files::load(&path, privilege, allowlist::parse))
             .transpose()?
             .unwrap_or_default();
-        let default_agent_policy = Some(Path::new(DEFAULT_AGENT_POLICY))
-            .filter(|path| flags.agent_policy.is_some() && file::is_present(path));
+        let default_agent_policy =
+            flags.agent_policy.as_ref().and_then(|_| file::if_present(DEFAULT_AGENT_POLICY));
         let agent_policy = flag_policy.choose_file(
             "agent-policy",
             flags.agent_policy.as_deref(),
