@@ -145,7 +145,6 @@ impl Daemon {
         let mut status = StatusReply {
             servers: self.tacacs.servers().list.iter().map(|server| server.health()).collect(),
             servers_error: lock(&self.tacacs.fault).clone(),
-
             rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
             rules_error: self.local.fault(),
             ..self.stats.report()

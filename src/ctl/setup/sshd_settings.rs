@@ -86,7 +86,6 @@ fn expand(name: &str, user: &User) -> PathBuf {
 
 fn names_internal_sftp(path: &Path) -> bool {
     // The file type is checked first: the user controls the path, and opening a device has effects.
-
     let mut content = Vec::new();
     if let Ok(handle) = RootPath::from_operator(path).handle()
         && handle.metadata().is_ok_and(|found| found.is_file())

@@ -120,7 +120,6 @@ impl RecordSink {
             return;
         }
         *noted = (rules.texts.clone(), fault.clone());
-
         let files = rules.texts.files.iter();
         let files: BTreeMap<_, _> =
             files.map(|(path, text)| (to_utf8(to_bytes(path)), sha256_hex(text))).collect();

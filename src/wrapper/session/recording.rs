@@ -33,7 +33,6 @@ pub fn start(
 ) -> Result<Option<Relay>> {
     let Some(endpoints) = endpoints else { return Ok(None) };
     let LoginPlan { identity, launch, .. } = plan;
-
     let term = launch.environment.text("TERM").filter(|name| name.len() <= 64).unwrap_or_default();
     let started = Relay::start(endpoints, client.clone(), &identity.credentials, term);
     if started.is_err() {

@@ -52,7 +52,6 @@ impl Relay {
     pub fn start(
         endpoints: Endpoints,
         client: Arc<Client>,
-
         user: &Credentials,
         term: String,
     ) -> Result<Self> {

@@ -25,7 +25,6 @@ const MAX_BACKOFF: Duration = Duration::from_secs(1);
 pub struct Uploader {
     buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
-
     session: String,
     runtime: tokio::runtime::Runtime,
     daemon: Option<AuthorityClient<Channel>>,
