@@ -30,8 +30,10 @@ struct PrefixTable {
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
 
+type Prefixes = BTreeSet<Vec<u8>>;
+
 /// The table and the prefixes under which a rule could be indexed by this condition.
-fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, LookupMode), BTreeSet<Vec<u8>>)> {
+fn prefixes<F: Field>(condition: &Condition<F>) -> Option<((F, LookupMode), Prefixes)> {
     let (lookup, prefixes): (_, BTreeSet<_>) = match &condition.matchers[..] {
         [Matcher::Options(options)] => (LookupMode::EachWord, options.first_operands().collect()),
         matchers => (LookupMode::Whole, matchers.iter().map(Matcher::prefix).collect()),

@@ -81,7 +81,7 @@ def signal_through_a_pipe():
 
 
 def shell(line):
-    if subprocess.run(line, shell=True, capture_output=True).returncode != 0:
+    if subprocess.run(line, check=False, shell=True, capture_output=True).returncode != 0:
         raise OSError
 
 
