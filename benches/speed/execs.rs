@@ -1,7 +1,7 @@
 //! The cost of an exec: alone, in real jobs, and as things grow.
 
 use crate::{
-    rig::{Daemon, MYSELF, as_netop, compare, output, proc_field, seconds, shell},
+    rig::{Daemon, MYSELF, as_netop, compare, output, proc_field, rules, seconds, shell},
     tacacs::Responder,
 };
 use std::{fs, process::Command};
@@ -67,6 +67,32 @@ pub fn spawning() {
         remote.recorded().1
     );
     println!("  TACACS+: a round trip to this server takes {:.3} ms", responder.round_trip() * 1e3);
+}
+
+pub fn confining() {
+    const COUNT: u32 = 20;
+    let rule = "- {match: {run_as: '*', command: tail, args: '-n 1 **'}, action: allow, confine: {read: /var/log}}
+- {match: {run_as: '*', command: tail, args: '-n 2 **'}, action: allow, confine: {write: /var/log}}";
+    let daemon =
+        Daemon::with_rules("confine", &rules(10).replace("rules:", &format!("rules:\n{rule}")), "");
+    daemon.serve("");
+    shell("rm -f /etc/sudoers.d/intercept; echo line >/var/log/file");
+    let tail = |start: &str, lines: u32| {
+        let script =
+            format!("for i in {{1..{COUNT}}}; do {start} tail -n {lines} /var/log/file; done");
+        seconds(|| drop(output(&mut as_netop("session-wrapper", &script)))) / f64::from(COUNT)
+    };
+    for (title, start) in [("sudo tail", "sudo"), ("tail, as the login user", "")] {
+        compare(
+            title,
+            21,
+            &[
+                ("not confined", &|| tail(start, 3)),
+                ("confined, with read", &|| tail(start, 1)),
+                ("confined, with write", &|| tail(start, 2)),
+            ],
+        );
+    }
 }
 
 pub fn jobs() {

@@ -10,8 +10,9 @@ mod tacacs;
 
 use std::{env, fs::File, path::Path, process::Command};
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 9] = [
     ("execs", execs::spawning),
+    ("confine", execs::confining),
     ("jobs", execs::jobs),
     ("scaling", execs::scaling),
     ("logins", logins::run),

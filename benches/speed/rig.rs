@@ -74,7 +74,11 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(name: &'static str, rule_count: usize, settings: &str) -> Self {
-        fs::write(format!("/run/{name}.yaml"), rules(rule_count)).unwrap();
+        Self::with_rules(name, &rules(rule_count), settings)
+    }
+
+    pub fn with_rules(name: &'static str, rules: &str, settings: &str) -> Self {
+        fs::write(format!("/run/{name}.yaml"), rules).unwrap();
         // Process 1 has the directory on the real disk as its standard input.
         let config = format!(
             "listen = '/run/{name}.sock'\npolicy = '/run/{name}.yaml'\nstate_dir = '/proc/1/fd/0/{name}'\n{settings}"

@@ -16,5 +16,5 @@ if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     sessionctl kernel unload
 fi
 [[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
-rm -rf /home/netop/.config /tmp/ran /etc/sudoers.d/test /var/lib/session-wrapper/audit.jsonl
+rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty} /var/lib/session-wrapper/audit.jsonl
 systemctl restart session-authd

@@ -170,6 +170,35 @@ fn a_command_that_cannot_be_confined_is_denied_with_the_cause() {
 }
 
 #[test]
+fn a_mount_of_the_user_does_not_bring_a_secret_under_a_granted_directory() {
+    let host = prepared(host!());
+    host.root("mkdir /var/log/dir; echo 'Defaults !use_pty' >/etc/sudoers.d/pty").ok();
+    let mut login = host.login("netop");
+    login.ask("read other < <(unshare -Urm sh -c 'mount --rbind /etc /var/log/dir; echo $$; exec sleep 999')");
+    assert_eq!(login.ask("cd /proc/$other/root/var/log; ls dir/shadow; cd"), "dir/shadow");
+    for line in [
+        "sudo cat /dev/stdin/dir/shadow </proc/$other/root/var/log",
+        "(cd /proc/$other/root/var/log; sudo cat dir/shadow)",
+    ] {
+        let answer = login.ask(line);
+        assert!(answer.contains("on a mount that this login does not have"), "{answer}");
+    }
+}
+
+#[test]
+fn an_unprivileged_wrapper_confines_without_mounts() {
+    let host = host!();
+    host.set_rules(
+        "version: 2\nrules: [{match: {command: [cp, chmod]}, action: allow, confine: {write: '~'}}]",
+    );
+    host.root("install /usr/local/bin/session-wrapper /usr/local/bin/unprivileged").ok();
+    let run = |line: &str| host.by_hand("plain", &format!("cd; unprivileged -c '{line}'"));
+    run("cp /etc/passwd copy").ok();
+    run("cp copy /tmp").fails(1, "Permission denied");
+    run("chmod 600 copy").fails(1, "Operation not permitted");
+}
+
+#[test]
 fn a_supervisor_of_an_earlier_release_denies_what_it_cannot_confine() {
     let Some(release) = crate::host::released("0.2") else { return };
     let host = host!(Host::bare_with(&release));

@@ -9,7 +9,6 @@ use crate::{
         writable_dirs::{self, Enforcement},
     },
 };
-use nix::errno::Errno;
 use std::path::Path;
 
 /// The directories from which dpkg and apt run scripts, each with a description of the scripts.

@@ -57,6 +57,14 @@ impl Process {
         Status::parse(&self.read("status")?).ok_or(io::ErrorKind::InvalidData.into())
     }
 
+    /// Whether the mount with this id is in the process's mount namespace.
+    pub fn has_mount(self, id: u64) -> bool {
+        let start = format!("{id} ");
+        // Unlike most files of /proc, this one is read a page at a time.
+        let table = fs::read(self.path("mountinfo")).unwrap_or_default();
+        table.split(|byte| *byte == b'\n').any(|line| line.starts_with(start.as_bytes()))
+    }
+
     pub fn seccomp_filters(self) -> io::Result<usize> {
         let status = String::from_utf8_lossy(&self.read("status")?).into_owned();
         let count = status.lines().find_map(|line| line.strip_prefix("Seccomp_filters:"));

@@ -11,14 +11,14 @@ use libc::*;
 const FILES: &[c_long] = &[
     SYS_read, SYS_write, SYS_readv, SYS_writev, SYS_pread64, SYS_pwrite64, SYS_preadv, SYS_pwritev,
     SYS_preadv2, SYS_pwritev2, SYS_lseek, SYS_openat, SYS_close, SYS_close_range, SYS_dup, SYS_dup3,
-    SYS_pipe2, SYS_fcntl, SYS_flock, SYS_ioctl, SYS_fstat, SYS_newfstatat, SYS_statx, SYS_statfs,
-    SYS_fstatfs, SYS_faccessat, SYS_faccessat2, SYS_readlinkat, SYS_getdents64, SYS_getcwd,
-    SYS_chdir, SYS_fchdir, SYS_umask, SYS_mkdirat, SYS_mknodat, SYS_unlinkat, SYS_renameat2,
-    SYS_linkat, SYS_symlinkat, SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_sync,
-    SYS_syncfs, SYS_sync_file_range, SYS_readahead, SYS_splice, SYS_tee, SYS_vmsplice,
-    SYS_copy_file_range, SYS_getxattr, SYS_lgetxattr, SYS_fgetxattr, SYS_listxattr, SYS_llistxattr,
-    SYS_flistxattr, SYS_inotify_init1, SYS_inotify_add_watch, SYS_inotify_rm_watch,
-    SYS_memfd_create, SYS_io_setup, SYS_io_destroy, SYS_io_submit, SYS_io_cancel, SYS_io_getevents,
+    SYS_pipe2, SYS_fcntl, SYS_flock, SYS_ioctl, SYS_fstat, SYS_statx, SYS_statfs, SYS_fstatfs,
+    SYS_faccessat, SYS_faccessat2, SYS_readlinkat, SYS_getdents64, SYS_getcwd, SYS_chdir,
+    SYS_fchdir, SYS_umask, SYS_mkdirat, SYS_mknodat, SYS_unlinkat, SYS_renameat2, SYS_linkat,
+    SYS_symlinkat, SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_sync, SYS_syncfs,
+    SYS_readahead, SYS_splice, SYS_tee, SYS_vmsplice, SYS_copy_file_range, SYS_getxattr,
+    SYS_lgetxattr, SYS_fgetxattr, SYS_listxattr, SYS_llistxattr, SYS_flistxattr, SYS_inotify_init1,
+    SYS_inotify_add_watch, SYS_inotify_rm_watch, SYS_memfd_create, SYS_io_setup, SYS_io_destroy,
+    SYS_io_submit, SYS_io_cancel, SYS_io_getevents,
 ];
 
 /// Landlock does not check these calls, or only in newer kernels.
@@ -30,15 +30,15 @@ const METADATA: &[c_long] = &[
 
 #[rustfmt::skip]
 const SOCKETS: &[c_long] = &[
-    SYS_socket, SYS_socketpair, SYS_bind, SYS_listen, SYS_accept, SYS_accept4, SYS_connect,
-    SYS_shutdown, SYS_getsockname, SYS_getpeername, SYS_getsockopt, SYS_setsockopt, SYS_sendto,
-    SYS_sendmsg, SYS_sendmmsg, SYS_recvfrom, SYS_recvmsg, SYS_recvmmsg,
+    SYS_socket, SYS_socketpair, SYS_bind, SYS_listen, SYS_accept4, SYS_connect, SYS_shutdown,
+    SYS_getsockname, SYS_getpeername, SYS_getsockopt, SYS_setsockopt, SYS_sendto, SYS_sendmsg,
+    SYS_sendmmsg, SYS_recvfrom, SYS_recvmsg, SYS_recvmmsg,
 ];
 
 #[rustfmt::skip]
 const MEMORY: &[c_long] = &[
-    SYS_brk, SYS_mmap, SYS_munmap, SYS_mremap, SYS_mprotect, SYS_madvise, SYS_msync, SYS_mincore,
-    SYS_mlock, SYS_mlock2, SYS_munlock, SYS_mlockall, SYS_munlockall, SYS_membarrier, SYS_mbind,
+    SYS_brk, SYS_munmap, SYS_mremap, SYS_mprotect, SYS_madvise, SYS_msync, SYS_mincore, SYS_mlock,
+    SYS_mlock2, SYS_munlock, SYS_mlockall, SYS_munlockall, SYS_membarrier, SYS_mbind,
     SYS_get_mempolicy, SYS_set_mempolicy, SYS_pkey_alloc, SYS_pkey_free, SYS_pkey_mprotect,
 ];
 
@@ -76,20 +76,22 @@ const NEED_A_CAPABILITY: &[c_long] = &[
     SYS_delete_module,
 ];
 
-/// The older calls that this processor still has.
+/// The calls that not every processor has.
 #[cfg(target_arch = "x86_64")]
 #[rustfmt::skip]
 const OF_THIS_PROCESSOR: &[c_long] = &[
-    SYS_open, SYS_creat, SYS_stat, SYS_lstat, SYS_access, SYS_readlink, SYS_getdents, SYS_mkdir,
-    SYS_mknod, SYS_rmdir, SYS_unlink, SYS_rename, SYS_renameat, SYS_link, SYS_symlink, SYS_dup2,
-    SYS_pipe, SYS_sendfile, SYS_fadvise64, SYS_inotify_init, SYS_fork, SYS_vfork, SYS_arch_prctl,
-    SYS_getpgrp, SYS_getrlimit, SYS_setrlimit, SYS_poll, SYS_select, SYS_epoll_create,
-    SYS_epoll_wait, SYS_eventfd, SYS_signalfd, SYS_pause, SYS_alarm, SYS_time,
+    SYS_mmap, SYS_newfstatat, SYS_accept, SYS_sync_file_range, SYS_open, SYS_creat, SYS_stat,
+    SYS_lstat, SYS_access, SYS_readlink, SYS_getdents, SYS_mkdir, SYS_mknod, SYS_rmdir, SYS_unlink,
+    SYS_rename, SYS_renameat, SYS_link, SYS_symlink, SYS_dup2, SYS_pipe, SYS_sendfile,
+    SYS_fadvise64, SYS_inotify_init, SYS_fork, SYS_vfork, SYS_arch_prctl, SYS_getpgrp,
+    SYS_getrlimit, SYS_setrlimit, SYS_poll, SYS_select, SYS_epoll_create, SYS_epoll_wait,
+    SYS_eventfd, SYS_signalfd, SYS_pause, SYS_alarm, SYS_time,
 ];
 
-/// `renameat`, `sendfile`, `getrlimit`, `setrlimit` and `fadvise64`, which `libc` does not name here.
+/// arm64's numbers of `renameat`, `sendfile`, `newfstatat`, `sync_file_range`, `getrlimit`,
+/// `setrlimit`, `accept`, `mmap` and `fadvise64`. Other processors confine nothing.
 #[cfg(not(target_arch = "x86_64"))]
-const OF_THIS_PROCESSOR: &[c_long] = &[38, 71, 163, 164, 223];
+const OF_THIS_PROCESSOR: &[c_long] = &[38, 71, 79, 84, 163, 164, 202, 222, 223];
 
 #[cfg(target_arch = "x86_64")]
 const OLDER_METADATA: &[c_long] =

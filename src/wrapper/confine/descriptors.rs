@@ -9,6 +9,7 @@ use crate::{
         root_files::handle_without_links,
     },
     sys::{
+        file::mount_of,
         inject::{Arg, Injector},
         pidfd::PidFd,
     },
@@ -40,6 +41,7 @@ struct Descriptor {
     number: RawFd,
     /// The supervisor's copy, which shares its position and flags with the process's own.
     file: File,
+    flags: i32,
     metadata: Metadata,
     path: PathBuf,
 }
@@ -57,7 +59,8 @@ impl Descriptors {
             let read = |number| {
                 let file = File::from(handle.duplicate(number)?);
                 let path = paths::from_bytes(&process.link(&format!("fd/{number}"))?).into();
-                Ok(Descriptor { number, metadata: file.metadata()?, file, path })
+                let flags = fcntl(&file, FcntlArg::F_GETFL)?;
+                Ok(Descriptor { number, flags, metadata: file.metadata()?, file, path })
             };
             process.descriptors()?.into_iter().map(read).collect::<io::Result<Vec<_>>>()
         };
@@ -78,6 +81,27 @@ impl Descriptors {
         Ok(Self { all, has_unix_socket })
     }
 
+    /// Fails if a descriptor or the working directory is on a mount that the user may have made.
+    /// In a namespace of their own, they can mount any file under a granted directory, and Landlock
+    /// would then grant it to whoever opens it from there.
+    pub fn check_mounts(&self, process: Process) -> Result<()> {
+        let is_known = |entry: &str| {
+            let Ok(mount) = mount_of(&process.path(entry)) else { return false };
+            mount_of(&process.path("root")) == Ok(mount)
+                || [process, Process::current()].iter().any(|one| one.has_mount(mount))
+        };
+        if !is_known("cwd") {
+            bail!("its working directory is on a mount that this login does not have");
+        }
+        let mut named = self.all.iter().filter(|one| !one.is_nameless() && !one.is_terminal());
+        match named.find(|one| !is_known(&format!("fd/{}", one.number))) {
+            Some(Descriptor { number, .. }) => {
+                bail!("its descriptor {number} is on a mount that this login does not have")
+            }
+            None => Ok(()),
+        }
+    }
+
     pub fn terminals(&self) -> impl Iterator<Item = &File> {
         self.all.iter().filter(|one| one.is_terminal()).map(|one| &one.file)
     }
@@ -92,10 +116,9 @@ impl Descriptors {
     ) -> io::Result<()> {
         let mut pipes = HashMap::new();
         for descriptor in self.all.iter().filter(|one| !one.may_stay(grants)) {
-            let Descriptor { number, file, metadata, .. } = descriptor;
-            let flags = fcntl(file, FcntlArg::F_GETFL)?;
+            let Descriptor { number, file, flags, metadata, .. } = descriptor;
             if !metadata.is_file() || flags & libc::O_ACCMODE == libc::O_RDONLY {
-                descriptor.open_again(injector, flags)?;
+                descriptor.open_again(injector)?;
             } else if flags & libc::O_ACCMODE != libc::O_WRONLY {
                 return Err(Errno::EROFS.into());
             } else if let Some(first) = pipes.get(&FileId::from(metadata)) {
@@ -118,21 +141,24 @@ impl Descriptor {
             && self.file.is_terminal()
     }
 
-    /// Whether this is a pipe, a socket, a deleted file, or a file that may be changed anyway.
+    /// Whether this is a pipe, a socket or the like, or a deleted file that the user has opened.
+    fn is_nameless(&self) -> bool {
+        let is_deleted = self.metadata.is_file() && self.metadata.nlink() == 0;
+        (self.path.is_relative() || is_deleted) && self.flags & libc::O_PATH == 0
+    }
+
+    /// Whether it does no harm if the command changes the mode or the owner of this file.
     fn may_stay(&self, grants: &Grants) -> bool {
         let is_at_its_path = || {
             let found = handle_without_links(&self.path).and_then(|handle| handle.metadata());
             found.is_ok_and(|found| FileId::from(&found) == FileId::from(&self.metadata))
         };
-        let is_nameless = self.path.is_relative() && !self.metadata.is_dir();
-        is_nameless
-            || (self.metadata.is_file()
-                && (self.metadata.nlink() == 0
-                    || (grants.permits_writing(&self.path) && is_at_its_path())))
+        self.is_nameless()
+            || (self.metadata.is_file() && grants.permits_writing(&self.path) && is_at_its_path())
     }
 
-    fn open_again(&self, injector: &mut Injector, flags: i32) -> io::Result<()> {
-        let kind = self.metadata.file_type();
+    fn open_again(&self, injector: &mut Injector) -> io::Result<()> {
+        let (kind, flags) = (self.metadata.file_type(), self.flags);
         let is_memory_device =
             kind.is_char_device() && libc::major(self.metadata.rdev()) == MEMORY_DEVICES;
         // Opening any other device can have effects, or give less than the descriptor has.

@@ -68,11 +68,14 @@ impl Confiner {
         }
         let grants = Grants::resolve(confinement, program, &self.user, self.home.as_deref())?;
         let descriptors = Descriptors::of(process)?;
+        let is_nested = !inherited.is_empty();
+        if !is_nested {
+            descriptors.check_mounts(process)?;
+        }
         let start = ProgramStart::of(process, program).context("cannot read its arguments")?;
         let mut privileges = Privileges::of(process).context("cannot read its ids")?;
 
         let mut injector = Injector::begin(stopped).context("cannot take control of it")?;
-        let is_nested = !inherited.is_empty();
         let mut mounts = None;
         if !is_nested && privileges.gain_right_to_mount(&mut injector)? {
             mounts = PrivateMounts::enter(&mut injector, &grants, self.login_has_landlock)?;
