@@ -32,8 +32,8 @@ use std::{
     path::PathBuf,
 };
 
-/// The major number of /dev/null, /dev/zero and /dev/urandom.
-const MEMORY_DEVICES: u32 = 1;
+/// The minor numbers of /dev/null, /dev/zero, /dev/full, /dev/random and /dev/urandom.
+const PUBLIC_DEVICES: [u32; 5] = [3, 5, 7, 8, 9];
 /// Opening this device again would create another terminal.
 const PTMX: libc::dev_t = libc::makedev(5, 2);
 
@@ -93,7 +93,8 @@ impl Descriptors {
         if !is_known("cwd") {
             bail!("its working directory is on a mount that this login does not have");
         }
-        let mut named = self.all.iter().filter(|one| !one.is_nameless() && !one.is_terminal());
+        let mut named =
+            self.all.iter().filter(|one| !one.is_nameless() && !one.is_harmless_device());
         match named.find(|one| !is_known(&format!("fd/{}", one.number))) {
             Some(Descriptor { number, .. }) => {
                 bail!("its descriptor {number} is on a mount that this login does not have")
@@ -141,6 +142,13 @@ impl Descriptor {
             && self.file.is_terminal()
     }
 
+    /// Whether this is a device that a confined command may open anyway.
+    fn is_harmless_device(&self) -> bool {
+        let is_public =
+            PUBLIC_DEVICES.map(|minor| libc::makedev(1, minor)).contains(&self.metadata.rdev());
+        self.is_terminal() || (self.metadata.file_type().is_char_device() && is_public)
+    }
+
     /// Whether this is a pipe, a socket or the like, or a deleted file that the user has opened.
     fn is_nameless(&self) -> bool {
         let is_deleted = self.metadata.is_file() && self.metadata.nlink() == 0;
@@ -159,15 +167,8 @@ impl Descriptor {
 
     fn open_again(&self, injector: &mut Injector) -> io::Result<()> {
         let (kind, flags) = (self.metadata.file_type(), self.flags);
-        let is_memory_device =
-            kind.is_char_device() && libc::major(self.metadata.rdev()) == MEMORY_DEVICES;
         // Opening any other device can have effects, or give less than the descriptor has.
-        if !(kind.is_file()
-            || kind.is_dir()
-            || kind.is_fifo()
-            || is_memory_device
-            || self.is_terminal())
-        {
+        if !(kind.is_file() || kind.is_dir() || kind.is_fifo() || self.is_harmless_device()) {
             return Err(Errno::ENODEV.into());
         }
         let is_handle = flags & libc::O_PATH != 0;
