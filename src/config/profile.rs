@@ -88,6 +88,11 @@ impl Profile {
         self == Self::Prompt
     }
 
+    /// Whether a command that a rule confines is denied, because it would start before its verdict.
+    pub fn denies_confined(self) -> bool {
+        matches!(self, Self::Session | Self::Smart)
+    }
+
     /// What the kernel layer does with the deny lists for a user of this profile.
     pub fn deny_lists(self) -> DenyLists {
         if self.only_records() { DenyLists::Ignored } else { DenyLists::Enforced }

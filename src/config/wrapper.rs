@@ -211,6 +211,11 @@ impl WrapperConfig {
 }
 
 impl ProfileConfig {
+    /// The profile of the users who have no entry, if the file sets one.
+    pub fn mode(&self) -> Option<Profile> {
+        self.mode.as_ref().map(|mode| *mode.get_ref())
+    }
+
     /// The profile from the user's own entry, else from their first group in the file, else `mode`.
     pub fn for_user(&self, user: &str, groups: &[String]) -> Option<Profile> {
         let of_groups = groups.iter().filter_map(|group| self.groups.get(group));

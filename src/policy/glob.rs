@@ -82,6 +82,11 @@ impl Glob {
         self.0.iter().all(|piece| matches!(piece, Piece::Byte(_)))
     }
 
+    /// Whether some match may begin with this ASCII character.
+    pub fn may_begin_with(&self, byte: u8) -> bool {
+        self.0.first().is_some_and(|first| Self(vec![first.clone()]).matches(&[byte]))
+    }
+
     pub fn has_slash(&self) -> bool {
         self.0.contains(&Piece::Byte(b'/'))
     }

@@ -2,7 +2,7 @@
 
 mod table;
 
-pub use table::Fact;
+pub use table::{Fact, FileAccess};
 
 use std::{collections::HashMap, sync::LazyLock};
 use table::TABLE;
@@ -85,6 +85,71 @@ pub fn option(tool: &[u8], word: &[u8]) -> Option<KnownOption> {
     lists.flat_map(options).find(|option| {
         word == [b'-', option.letter] || word.strip_prefix(b"--") == Some(option.long_name)
     })
+}
+
+pub fn file_access(command: &[u8]) -> Option<FileAccess> {
+    facts(command).find_map(|fact| if let Fact::Files(access) = fact { Some(access) } else { None })
+}
+
+/// Whether `word` is in a list of words that are separated by spaces.
+pub fn is_listed(list: &str, word: &[u8]) -> bool {
+    list.split(' ').any(|listed| listed.as_bytes() == word)
+}
+
+/// The entries of a program's [`Fact::HarmlessOptions`], each with whether it takes a value.
+pub fn harmless_options(command: &[u8]) -> impl Iterator<Item = (&'static str, bool)> + use<> {
+    let list = facts(command)
+        .find_map(|fact| if let Fact::HarmlessOptions(list) = fact { Some(list) } else { None });
+    let entries = list.into_iter().flat_map(|list| list.split(' '));
+    entries.map(|entry| (entry.trim_end_matches(':'), entry.ends_with(':')))
+}
+
+/// Whether an option, by its short or its long name, is harmless with a value or without one.
+pub fn is_harmless_option(command: &[u8], name: &[u8], with_value: bool) -> bool {
+    let short = option(tool_name(command), name).map(|option| [b'-', option.letter]);
+    let name = match name {
+        [b'-', digits @ ..] if digits.len() > 1 && digits.iter().all(u8::is_ascii_digit) => {
+            b"-NUMBER"
+        }
+        _ => short.as_ref().map_or(name, |short| short),
+    };
+    let is_digit = matches!(name, [b'-', b'0'..=b'9']);
+    harmless_options(command).any(|(known, takes_value)| {
+        takes_value == with_value && (known.as_bytes() == name || (is_digit && known == "-NUMBER"))
+    })
+}
+
+/// How an argument that consists only of harmless options ends.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum OptionEnd {
+    Flag,
+    /// The last option has its value in the same argument, as in `-fn5`.
+    AttachedValue,
+    /// The next argument is the last option's value.
+    NeedsValue,
+}
+
+/// Reads an argument such as `-tlnp` or `--lines=5`. `None` unless all its options are harmless.
+pub fn read_harmless_options(command: &[u8], word: &[u8]) -> Option<OptionEnd> {
+    let alone = |name: &[u8]| match is_harmless_option(command, name, false) {
+        true => Some(OptionEnd::Flag),
+        false => is_harmless_option(command, name, true).then_some(OptionEnd::NeedsValue),
+    };
+    if let Some(end) = alone(word) {
+        return Some(end);
+    }
+    if word.starts_with(b"--") {
+        let name = &word[..word.iter().position(|byte| *byte == b'=')?];
+        return is_harmless_option(command, name, true).then_some(OptionEnd::AttachedValue);
+    }
+    for (at, letter) in word.iter().enumerate().skip(1) {
+        match alone(&[b'-', *letter])? {
+            end if at + 1 == word.len() => return Some(end),
+            OptionEnd::Flag => {}
+            _ => return Some(OptionEnd::AttachedValue),
+        }
+    }
+    None
 }
 
 /// The last part of a command: `ls` for both `/usr/bin/ls` and `/bin/busybox:ls`.

@@ -1,6 +1,6 @@
 //! The table of facts about particular programs. Each name appears in only one row.
 
-use Fact::*;
+use {Fact::*, FileAccess::*};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fact {
@@ -42,7 +42,12 @@ pub enum Fact {
     /// The program's common options. Each is its letter, then `:` if it takes a value and `=` if it
     /// does not, and then its long name.
     Options(&'static str),
-    FirstOperandIsPattern,
+    /// The first operand is a pattern and not a file, unless one of these options gives the pattern.
+    FirstOperandIsPattern {
+        unless: &'static str,
+    },
+    /// The first operand is a mode, an owner or a script, and not a file.
+    FirstOperandIsSetting,
     /// As root, the program shows or changes any file that the user names.
     FileTool,
     /// As root, the program gives full control unless a rule spells out its arguments.
@@ -63,7 +68,53 @@ pub enum Fact {
     /// These verbs take the name of a unit or a package, and are equally harmless for every name.
     /// `restart` is not, since some units power off or give a root shell.
     VerbsForAnyName(&'static str),
+    /// No argument makes the program show a file, change anything or run a command.
+    Harmless,
+    /// These options name no file and run no command. One that ends with `:` takes a value, and is
+    /// harmless with every value. `-NUMBER` stands for options such as `-20`.
+    HarmlessOptions(&'static str),
+    /// The operands are names or filters, and never files or commands.
+    HarmlessOperands,
+    /// Any operands are harmless after one of these verbs. A verb may have several words.
+    HarmlessVerbs(&'static [&'static str]),
+    /// Any arguments, options included, are harmless if one of these verbs comes first.
+    VerbsForAnyArguments(&'static str),
+    /// These verbs are harmless if the rule gives at least the start of each name that follows.
+    VerbsForListedNames(&'static str),
+    /// The word after one of these keywords is a name, an address or a number.
+    KeywordsWithValue(&'static str),
+    /// With any of these arguments, the program shows a file that it has no other reason to read.
+    ReadsAnyFileWith(&'static [&'static str]),
+    /// The program acts on what the user types, even if a rule spells out its arguments.
+    ObeysInput,
+    /// Like `ObeysInput`, but only with one of these arguments.
+    ObeysInputWith(&'static str),
+    /// With one of these options, the console runs one statement and reads none from the user.
+    RunsOneStatementWith(&'static str),
+    /// The program takes code or configuration from its working directory.
+    TrustsWorkingDirectory,
+    /// Under sudo, the program puts its pager in a mode that opens no file and starts no program.
+    RestrictsItsPager,
+    /// The program only works on the files that its arguments name, so it can be confined to them.
+    Files(FileAccess),
 }
+
+/// What a program does to the files that its arguments name.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum FileAccess {
+    Reads,
+    /// The program reads the files, but changes them if an argument begins with one of these.
+    WritesWith(&'static str),
+    Writes,
+    /// The program writes the last file and reads the others.
+    Copies,
+    /// The program writes the first file if it creates an archive, and otherwise it is a copier.
+    Archives,
+}
+
+const GREP_PATTERN: Fact = FirstOperandIsPattern { unless: "-e --regexp -f --file" };
+const GREP_OPTIONS: Fact =
+    HarmlessOptions("-e: -m: -A: -B: -C: -i -v -c -n -w -x -o -h -H -l -q -s -a -E -F");
 
 /// Each row has names, separated by spaces, and the facts about the programs of those names.
 #[rustfmt::skip]
@@ -83,11 +134,11 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("sudo.ws", &[Sudo]),
     ("unix_chkpwd unix_update tcb_chkpwd mkhomedir_helper pwhistory_helper", &[PamHelper]),
     ("sudoedit", &[RestrictedVariant, FileTool, ArgumentsAlwaysMatter, Sudoedit]),
-    ("sudoedit-rs sudoedit.ws", &[Sudoedit]),
+    ("sudoedit-rs sudoedit.ws", &[FileTool, Sudoedit]),
 
     // Programs whose job is to run another.
     ("run0 chrt taskset prlimit choom uclampset numactl cgexec time setpriv setarch linux \
-      capsh runcon aa-exec xargs parallel find watch flock chroot unshare nsenter bwrap \
+      capsh runcon aa-exec xargs parallel watch flock chroot unshare nsenter bwrap \
       firejail fakeroot faketime eatmydata script unbuffer rlwrap chronic logsave openvt \
       tmux screen mosh-server ssh-agent dbus-run-session start-stop-daemon strace ltrace \
       perf valgrind systemd-cat systemd-inhibit session-wrapper",
@@ -108,17 +159,37 @@ pub const TABLE: &[(&str, &[Fact])] = &[
             p=preserve-status", operands: 1 }]),
     ("stdbuf", &[Launcher, CommandFollows { options: "i:input o:output e:error", operands: 0 }]),
     ("setsid", &[Launcher, CommandFollows { options: "c=ctty f=fork w=wait", operands: 0 }]),
-    ("ip", &[Launcher, RootShellWith(&["netns exec x sh", "vrf exec x sh", "-batch x"])]),
+    ("find",
+        &[Launcher,
+          Files(WritesWith("-delete -exec -ok -fprint -fls")),
+          HarmlessOptions("-name: -iname: -path: -type: -mtime: -mmin: -size: -user: -group: \
+            -maxdepth: -mindepth: -xdev -empty -print -print0 -ls")]),
+    // After `ip link`, the abbreviation `s` means `set`.
+    ("ip",
+        &[Launcher,
+          RootShellWith(&["netns exec x sh", "vrf exec x sh", "-batch x"]),
+          HarmlessOptions("-4 -6 -br -brief -c -d -j -o -p -s"),
+          HarmlessVerbs(&["a", "addr", "address", "n", "neigh", "rule", "l show", "l list",
+            "link show", "link list", "r s", "r show", "r list", "r get", "route s", "route show",
+            "route list", "route get"]),
+          KeywordsWithValue("s set add del replace dev via mtu metric")]),
     ("busybox toybox coreutils", &[Launcher, Toolbox]),
     ("run-parts", &[Launcher, Allowlisted]),
     ("systemd-run", &[Launcher, ArgumentsAlwaysMatter, LeavesLoginWith(&["--user sh"])]),
 
     // Interpreters, pagers, editors and consoles.
     ("python pypy perl ruby node nodejs php lua luajit tclsh expect awk gawk mawk", &[Interpreter]),
-    ("less more most pg w3m lynx info vi vim view vimdiff ex nvi nvim nano pico joe mcedit \
-      mc emacs ed gdb ftp sftp lftp telnet mysql mariadb psql sqlite",
-        &[Interactive]),
-    ("vtysh", &[Interactive, RootShellWith(&["", "-c start-shell"])]),
+    ("less more most pg view", &[Interactive, Files(Reads)]),
+    ("vi vim vimdiff ex nvi nvim nano pico joe mcedit emacs ed", &[Interactive, Files(Writes)]),
+    ("w3m lynx info mc gdb ftp sftp lftp telnet sqlite", &[Interactive]),
+    ("psql", &[Interactive, RunsOneStatementWith("-c --command -l --list")]),
+    ("mysql mariadb", &[Interactive, RunsOneStatementWith("-e --execute")]),
+    ("redis-cli mongo mongosh virsh fdisk parted debugfs nc ncat socat", &[ObeysInput]),
+    ("vtysh",
+        &[Interactive,
+          RootShellWith(&["", "-c start-shell"]),
+          HarmlessOptions("-c"),
+          HarmlessVerbs(&["show"])]),
 
     // Package managers.
     ("apt apt-get",
@@ -141,17 +212,38 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           RootShellWith(&["-i x", "-i /tmp/x.deb", "--install x"])]),
 
     // Administration.
-    ("man make ssh docker", &[ShellEscape, AdminTool]),
-    ("git", &[ShellEscape, MultiCall, AdminTool]),
-    ("tar rsync sed", &[ShellEscape, FileTool]),
+    ("man", &[ShellEscape, AdminTool]),
+    ("ssh", &[ShellEscape, AdminTool, ObeysInput]),
+    ("make", &[ShellEscape, AdminTool, TrustsWorkingDirectory]),
+    ("docker",
+        &[ShellEscape,
+          AdminTool,
+          ObeysInputWith("run exec attach compose build load"),
+          VerbsForAnyArguments("ps images logs stats version info"),
+          VerbsForListedNames("start stop restart")]),
+    ("docker-compose podman-compose ansible ansible-playbook cargo composer bundle rake yarn",
+        &[TrustsWorkingDirectory]),
+    ("git", &[ShellEscape, MultiCall, AdminTool, TrustsWorkingDirectory]),
+    ("tar", &[ShellEscape, FileTool, Files(Archives)]),
+    ("rsync", &[ShellEscape, FileTool]),
+    ("sed", &[ShellEscape, FileTool, FirstOperandIsSetting, Files(WritesWith("-i -Ei --in-place"))]),
     ("journalctl",
         &[ShellEscape,
+          RestrictsItsPager,
+          HarmlessOptions("-u: -n: -p: -S: -U: -o: -t: -g: -b -b: -f -r -e -k -x -q --no-pager \
+            --list-boots --disk-usage"),
           Options("u:unit n:lines p:priority S:since U:until o:output t:identifier g:grep \
             f=follow r=reverse e=pager-end k=dmesg x=catalog q=quiet"),
           RootShellWith(&["--cursor-file=/etc/passwd"])]),
     ("systemctl",
         &[ShellEscape,
           MultiCall,
+          RestrictsItsPager,
+          HarmlessOptions("-t: -p: -n: -o: -a -l -q --no-pager --no-legend --failed"),
+          HarmlessVerbs(&["show", "cat"]),
+          VerbsForAnyArguments("status is-active is-enabled is-failed list-units list-timers \
+            list-sockets list-unit-files list-dependencies"),
+          VerbsForListedNames("start stop restart reload try-restart reload-or-restart"),
           Options("t:type p:property n:lines o:output a=all l=full q=quiet"),
           RootShellWith(&["edit cron", "link /tmp/x.service", "enable /tmp/x.service",
             "set-environment A=b"]),
@@ -160,6 +252,8 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("tcpdump",
         &[ShellEscape,
           DropsPrivileges,
+          HarmlessOptions("-i: -c: -s: -n -nn -e -v -vv -vvv -q -l -p -t -x -X -A -D"),
+          HarmlessOperands,
           RootShellWith(&["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"])]),
     ("at",
         &[ShellEscape,
@@ -169,32 +263,68 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           LeavesLoginWith(&["now", "-f x now"])]),
     ("crontab",
         &[ShellEscape, AdminTool, ArgumentsAlwaysMatter, LeavesLoginWith(&["-e", "x", "-"])]),
-    ("vipw", &[MultiCallSince0_2, AdminTool]),
-    ("passwd chpasswd usermod useradd gpasswd adduser visudo mount insmod sysctl podman \
-      lxc sessionctl pip npm gem",
-        &[AdminTool]),
+    ("vipw", &[MultiCallSince0_2, AdminTool, ObeysInput]),
+    ("passwd chpasswd visudo", &[AdminTool, ObeysInput]),
+    ("usermod useradd gpasswd adduser mount insmod sysctl lxc sessionctl", &[AdminTool]),
+    ("podman",
+        &[AdminTool,
+          ObeysInputWith("run exec attach compose build load"),
+          VerbsForAnyArguments("ps images logs stats version info"),
+          VerbsForListedNames("start stop restart")]),
+    ("pip npm gem", &[AdminTool, TrustsWorkingDirectory]),
+    ("nft", &[HarmlessOptions("-a -n -j -s"), HarmlessVerbs(&["list"])]),
     ("chsh", &[AdminTool, ArgumentsAlwaysMatter, LeavesLoginWith(&["", "-s /bin/sh"])]),
 
     // Tools for files and logs.
-    ("xz", &[MultiCallSince0_2, FileTool]),
-    ("tee cp mv ln dd install chmod chown chgrp setfacl setcap truncate rm curl wget scp \
-      cat zcat sort cut od xxd strings base diff gzip unzip zip",
-        &[FileTool]),
-    ("tail", &[FileTool, Options("n:lines c:bytes s:sleep-interval f=follow q=quiet v=verbose")]),
-    ("head", &[FileTool, Options("n:lines c:bytes q=quiet v=verbose")]),
+    ("xz", &[MultiCallSince0_2, FileTool, Files(Writes)]),
+    ("ln dd setfacl setcap curl wget scp sort xxd unzip zip", &[FileTool]),
+    ("gzip gunzip bzip2 bunzip2 truncate mv", &[FileTool, Files(Writes)]),
+    ("chmod chown chgrp", &[FileTool, FirstOperandIsSetting, Files(Writes)]),
+    ("cp install", &[FileTool, Files(Copies)]),
+    ("tee", &[FileTool, Files(Writes), HarmlessOptions("-a")]),
+    ("rm", &[FileTool, Files(Writes), HarmlessOptions("-f -i -r -v")]),
+    ("mkdir rmdir touch", &[Files(Writes), HarmlessOptions("-p -v")]),
+    ("cat", &[FileTool, Files(Reads), HarmlessOptions("-n -A -v")]),
+    ("zcat bzcat xzcat zless tac nl cut od hexdump strings base diff cmp",
+        &[FileTool, Files(Reads)]),
+    ("ls", &[Files(Reads), HarmlessOptions("-l -a -A -d -h -i -r -t -R -S -1")]),
+    ("du", &[Files(Reads), HarmlessOptions("-a -c -h -s -x -d:")]),
+    ("wc", &[Files(Reads), HarmlessOptions("-c -l -w")]),
+    ("stat file md5sum sha1sum sha256sum sha512sum", &[Files(Reads)]),
+    ("tail",
+        &[FileTool,
+          Files(Reads),
+          HarmlessOptions("-n: -c: -s: -f -F -q -v -NUMBER"),
+          Options("n:lines c:bytes s:sleep-interval f=follow q=quiet v=verbose")]),
+    // head has no -f or -F and refuses them, but rules often give it the options of tail.
+    ("head",
+        &[FileTool,
+          Files(Reads),
+          HarmlessOptions("-n: -c: -f -F -q -v -NUMBER"),
+          Options("n:lines c:bytes q=quiet v=verbose")]),
     ("grep",
         &[FileTool,
-          FirstOperandIsPattern,
+          Files(Reads),
+          GREP_PATTERN,
+          GREP_OPTIONS,
           Options("e:regexp m:max-count A:after-context B:before-context C:context \
             i=ignore-case v=invert-match c=count n=line-number w=word-regexp E=extended-regexp \
             F=fixed-strings l=files-with-matches")]),
-    ("zgrep", &[FileTool, FirstOperandIsPattern]),
-    ("dmesg", &[Options("l:level T=ctime w=follow")]),
+    ("egrep fgrep zgrep", &[FileTool, Files(Reads), GREP_PATTERN, GREP_OPTIONS]),
+
+    // Programs that show the state of the system.
+    ("dmesg",
+        &[Options("l:level T=ctime w=follow"),
+          HarmlessOptions("-l: -T -w -k -t -x"),
+          HarmlessOperands,
+          ReadsAnyFileWith(&["-F /etc/shadow", "--file=/etc/shadow"])]),
+    ("ss", &[HarmlessOptions("-t -u -x -w -l -a -n -p -e -i -m -o -s -H -4 -6"), HarmlessOperands]),
+    ("netstat", &[HarmlessOptions("-t -u -x -w -l -a -n -p -e -i -r -s -4 -6"), HarmlessOperands]),
+    ("whoami true false echo sleep uptime free df nproc pidof w vmstat", &[Harmless]),
 
     // The rest of the built-in allowlist, and programs with several names.
-    ("id groups uname which tty stty dircolors tput lesspipe basename dirname locale \
-      locale-check mesg clear_console",
-        &[Allowlisted]),
+    ("id groups uname tty basename dirname", &[Allowlisted, Harmless]),
+    ("which stty dircolors tput lesspipe locale locale-check mesg clear_console", &[Allowlisted]),
     ("udevadm kmod lvm xtables-legacy-multi xtables-nft-multi dropbearmulti rustup", &[MultiCall]),
     ("pgrep killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
       whatis exim4 tset tic lnstat zstd lz4",

@@ -38,6 +38,7 @@ mod agreement;
 mod as_another;
 mod audit_log;
 mod boundaries;
+mod check;
 mod confine;
 mod daemon;
 mod denied;

@@ -367,7 +367,6 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
         "run_as: root, command: tail, args: '-n * /var/log/*'",
         "run_as: root, command: grep, options: [-i], args: '* /var/log/*'",
         "run_as: root, command: tee, args: /sys/x",
-        "run_as: plain, command: bash",
     ] {
         assert_eq!(rule(harmless, ""), "", "{harmless}");
     }

@@ -23,7 +23,7 @@ use crate::{
     },
     host::{
         accounts,
-        paths::{self, PathWalk},
+        paths::{self, PathWalk, naming},
     },
     policy::{Action, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
     programs::can_start_a_shell,
@@ -168,6 +168,25 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
             Some("check the spelling"),
         );
     }
+    check_deny_lists(findings, config, path);
+}
+
+fn check_deny_lists(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
+    let names = config.profile.deny_basenames.iter();
+    let by_name = names.flat_map(|name| naming::system_paths(name.to_string().as_bytes()));
+    let binaries = config.profile.deny_binaries.iter().map(|path| path.to_path_buf());
+    let denied = Vec::from_iter(binaries.chain(by_name));
+    let is_listed = |link: &Path| denied.iter().any(|one| one.file_name() == link.file_name());
+    for one in &denied {
+        let Some(others) = warnings::also_denied_by_list(one, is_listed) else { continue };
+        let name = sanitized(paths::basename(paths::to_bytes(one)));
+        let what = error!("denying {name} also denies {others}, since they are all one file");
+        let what = what.in_file(path);
+        if !findings.has(&what) {
+            let remedy = "deny it by a rule instead, after a rule that permits the others";
+            findings.add(Level::Warning, what, Some(remedy));
+        }
+    }
 }
 
 fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Path) {
@@ -279,8 +298,15 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
         _ => {}
     }
     check_rules(findings, &rules.policy, path);
+    for (level, RuleFinding { what, remedy }) in warnings::findings(&rules, path) {
+        findings.add(level, what.in_file(path), Some(remedy));
+    }
+    // A draft is checked against the wrapper's settings too. Their own faults are reported elsewhere.
+    let config = files.wrapper().unwrap_or_default();
+    let allowlist = files.allowlist_path(&config).map(|path| file::load(&path, allowlist::parse));
+    let allowlist = allowlist.and_then(Result::ok).unwrap_or_default();
     for (level, found) in [
-        (Level::Warning, warnings::warnings(&rules)),
+        (Level::Warning, warnings::wrapper_settings::warnings(&rules, &config, &allowlist)),
         (Level::Warning, upgrade_notes::network_role_holes_of_0_2(&rules)),
         (Level::Note, upgrade_notes::corrections(&rules, files)),
     ] {

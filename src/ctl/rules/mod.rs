@@ -7,6 +7,7 @@ pub mod draft;
 pub mod explain;
 pub mod generalize;
 pub mod migrate;
+pub mod sensitive_paths;
 pub mod suggest;
 pub mod upgrade_notes;
 pub mod warnings;

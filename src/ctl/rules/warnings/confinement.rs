@@ -1,0 +1,111 @@
+//! The warnings about a `confine` that grants more or less than it seems to.
+
+use super::{
+    rule_queries::{RuleFinding, Target, finding},
+    user_writable,
+};
+use crate::{
+    ctl::{findings::Level, rules::sensitive_paths},
+    host::{
+        confined_paths,
+        paths::{PathWalk, is_root},
+    },
+    policy::{CommandRule, Rules},
+    rpc::{
+        confinement::{HOME, SocketFamily},
+        proto::Confinement,
+    },
+};
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+};
+
+/// None of these lets a command reach a file or a process outside its confinement.
+const SAFE_CAPABILITIES: [&str; 9] = [
+    "net_raw",
+    "net_bind_service",
+    "net_broadcast",
+    "net_admin",
+    "syslog",
+    "sys_time",
+    "sys_nice",
+    "ipc_lock",
+    "wake_alarm",
+];
+
+/// `main_file` is the file that includes the others.
+pub fn findings(
+    rule: &CommandRule,
+    confine: &Confinement,
+    target: Target,
+    rules: &Rules,
+    main_file: &Path,
+) -> Vec<(Level, RuleFinding)> {
+    let mut found = Vec::new();
+    let mut add = |level, what: String, remedy| found.push((level, finding(rule, what, remedy)));
+    if confine.sockets.iter().any(|family| family == SocketFamily::Unix.word()) {
+        let (level, what) = match target {
+            Target::Root => (
+                Level::Warning,
+                "has `unix` in `sockets`, so its command can ask root's services to act for it, \
+                 and so amounts to root"
+                    .into(),
+            ),
+            _ => (
+                Level::Note,
+                format!(
+                    "has `unix` in `sockets`, so its command reaches every service that trusts {}",
+                    target.name()
+                ),
+            ),
+        };
+        add(level, what, "remove `unix`, unless the command needs a local service");
+    }
+    for name in confine.capabilities.iter().filter(|name| !SAFE_CAPABILITIES.contains(&&***name)) {
+        let what = format!("keeps the capability {name}, which can undo its confinement");
+        add(Level::Warning, what, "remove it; `read` and `write` bring what their files need");
+    }
+    let writable = Vec::from_iter(
+        rules.writable_by_rules.iter().filter(|dir| *dir != HOME).map(PathBuf::from),
+    );
+    // A role is written for many hosts, and names the directories that any of them may have.
+    let is_role = rule.file.as_deref().unwrap_or(main_file).with_file_name("").ends_with("roles");
+    let written = confine.write.iter().map(|dir| (dir, true));
+    for (dir, writes) in written.chain(confine.read.iter().map(|dir| (dir, false))) {
+        if dir == HOME {
+            continue;
+        }
+        let path = Path::new(dir);
+        if target == Target::Root && writes && sensitive_paths::holds_code(path) {
+            let what = format!(
+                "can write to {dir}, from which root's services take code or configuration, \
+                 and so amounts to root"
+            );
+            add(Level::Warning, what, "name a directory that holds only data");
+        } else if target == Target::Root && sensitive_paths::holds_secrets(path) {
+            let what = format!("can read {dir}, which holds root's secrets");
+            add(Level::Warning, what, "name the directories below it that people need");
+        }
+        let walk = PathWalk::new(path);
+        let is_missing =
+            walk.stopped_by.as_ref().is_some_and(|why| why.kind() == ErrorKind::NotFound);
+        if let Err(why) = walk.check_links(is_root) {
+            let what = format!("grants nothing in {dir}: it leads through a link, and {why}");
+            add(Level::Warning, what, "name the directory by its real path");
+        } else if is_missing {
+            if !is_role {
+                let what = format!("grants nothing in {dir}, which does not exist");
+                add(Level::Note, what, "check the spelling, or create the directory");
+            }
+        } else if let Err(why) = confined_paths::resolve(path, None, &writable) {
+            let what = format!("grants nothing in {dir}: {}", why.message);
+            add(Level::Warning, what, "name the directory by its real path");
+        } else if let Some(above) = user_writable::dir_above(rule, path) {
+            let above = above.display();
+            let what = format!("grants nothing in {dir} to a user who can write to {above}");
+            add(Level::Warning, what, "name that directory instead, or give it to root");
+        }
+    }
+    found
+}

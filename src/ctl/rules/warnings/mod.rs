@@ -1,0 +1,45 @@
+//! What `sessionctl check` says about valid command rules that do not have the effect that they
+//! seem to have. A rule for another user draws a warning unless it is confined or known to be narrow.
+
+mod argument_forms;
+mod confinement;
+mod denials;
+mod narrowness;
+mod path_risks;
+mod permission;
+mod rule_queries;
+mod unconfined;
+mod user_writable;
+pub mod wrapper_settings;
+
+pub use denials::also_denied_by_list;
+pub use rule_queries::{RuleFinding, about, accepts, named_programs, permits_program};
+
+use crate::{
+    ctl::findings::Level,
+    policy::{Action, Rules, Version},
+};
+use rule_queries::Target;
+use std::path::Path;
+
+/// `main_file` is the file from which the rules were loaded.
+pub fn findings(rules: &Rules, main_file: &Path) -> Vec<(Level, RuleFinding)> {
+    let all = &rules.policy.rules;
+    let leads_to_others =
+        |rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way));
+    let reaches_root = rules.version == Version::One && all.iter().any(leads_to_others);
+    let mut found = Vec::new();
+    for rule in all {
+        let target = Target::of(rule, reaches_root);
+        let warnings = match &rule.confine {
+            _ if rule.action == Action::Deny => denials::warnings(rule, rules),
+            None => unconfined::warnings(rule, target, rules),
+            Some(confine) => {
+                found.extend(confinement::findings(rule, confine, target, rules, main_file));
+                continue;
+            }
+        };
+        found.extend(warnings.into_iter().map(|warning| (Level::Warning, warning)));
+    }
+    found
+}
