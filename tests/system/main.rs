@@ -66,6 +66,7 @@ mod release_0_2;
 mod roles;
 mod root_files;
 mod sudo_line;
+mod suggest;
 mod tacacs;
 mod tacacs_sites;
 mod tacacs_tls;

@@ -35,7 +35,7 @@ const EVENTS: [&str; 12] = [
 pub struct Filter {
     /// Only this user's records
     #[arg(long, value_name = "NAME")]
-    user: Option<String>,
+    pub user: Option<String>,
     /// Only this login's
     #[arg(long, value_name = "ID")]
     pub session: Option<String>,

@@ -1,11 +1,13 @@
 //! Generalizes the arguments of a command that ran as another user into a pattern. The pattern is
-//! narrow, but not tied to one number, temporary name or log file.
+//! narrow, but not tied to one date, number, temporary name or log file.
 
 use crate::{
     base::text::is_unprintable,
-    programs::{self, Fact},
+    host::paths::{self, naming},
+    programs::{self, Fact, OptionEnd},
 };
-use std::collections::BTreeSet;
+use regex::bytes::Regex;
+use std::{collections::BTreeSet, sync::LazyLock};
 
 /// Only in these directories are files of one type treated alike. Elsewhere, one may be secret.
 const DIRS_OF_SIMILAR_FILES: [&str; 3] = ["/var/log/", "/var/cache/", "/srv/"];
@@ -17,15 +19,35 @@ pub struct DraftArgs {
     pub args: String,
 }
 
+/// Whether the program is harmless with any arguments.
+pub fn needs_no_args(program: &[u8]) -> bool {
+    naming::is_in_a_system_dir(paths::from_bytes(program)) && programs::has(program, Fact::Harmless)
+}
+
 pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
-    if !programs::facts(tool).any(|fact| matches!(fact, Fact::Options(_))) {
-        return DraftArgs {
-            options: None,
-            args: args.iter().map(|arg| word(arg)).collect::<Vec<_>>().join(" "),
-        };
+    let has = |fact| programs::has(tool, fact);
+    let knows_options = programs::facts(tool).any(|fact| matches!(fact, Fact::Options(_)))
+        || (has(Fact::HarmlessOperands) && !has(Fact::ShellEscape));
+    if !knows_options {
+        return DraftArgs { options: None, args: in_order(tool, args) };
     }
+    // A program that only shows the system's state gets all of its harmless options.
+    let gets_all = !has(Fact::FileTool);
     let (mut options, mut operands, mut words) = (BTreeSet::new(), Vec::new(), args.iter());
+    if gets_all {
+        let entry = |(name, takes_value)| format!("{name}{}", if takes_value { " *" } else { "" });
+        options.extend(programs::harmless_options(tool).map(entry));
+    }
     while let Some(arg) = words.next() {
+        if gets_all
+            && arg.starts_with(b"-")
+            && let Some(end) = programs::read_harmless_options(tool, arg)
+        {
+            if end == OptionEnd::NeedsValue {
+                words.next();
+            }
+            continue;
+        }
         let is_long = arg.starts_with(b"--");
         let (name, attached) = match arg.iter().position(|byte| *byte == b'=') {
             Some(equals) if is_long => (&arg[..equals], Some(&arg[equals + 1..])),
@@ -49,7 +71,12 @@ pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
                     if is_number(value) { "[0-9]*" } else { "*" }
                 ));
             }
-            _ => _ = options.insert(literal(arg)),
+            _ => {
+                options.insert(match attached {
+                    Some(value) => format!("{}={}", literal(name), word(value)),
+                    None => literal(arg),
+                });
+            }
         }
     }
     let takes_names = |verb: &[u8]| {
@@ -70,6 +97,72 @@ pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
             .join(" "),
     };
     DraftArgs { options: Some(options), args }
+}
+
+/// The pattern for a program whose options are not all known, with each argument in its place.
+fn in_order(tool: &[u8], args: &[Vec<u8>]) -> String {
+    let takes_anything = |verb: &Vec<u8>| {
+        programs::facts(tool).any(
+            |fact| matches!(fact, Fact::VerbsForAnyArguments(verbs) if programs::is_listed(verbs, verb)),
+        )
+    };
+    if let Some(verb) = args.first().filter(|verb| takes_anything(verb)) {
+        return format!("{} **", literal(verb));
+    }
+    // A mode is a number too, but another mode could make a file setuid.
+    let setting = args.iter().position(|arg| !arg.starts_with(b"-"));
+    let setting = setting.filter(|_| programs::has(tool, Fact::FirstOperandIsSetting));
+    let pattern = |(position, arg): (usize, &Vec<u8>)| {
+        let previous = position.checked_sub(1).map(|before| &args[before][..]).unwrap_or_default();
+        let is_value = previous.starts_with(b"-")
+            && programs::read_harmless_options(tool, previous) == Some(OptionEnd::NeedsValue);
+        let is_mode = programs::has(tool, Fact::FileTool) && previous == b"-m" && !is_value;
+        match arg.strip_prefix(b"-").filter(|_| is_value).and_then(quantity) {
+            _ if !arg.is_empty() && (Some(position) == setting || is_mode) => literal(arg),
+            Some(negative) => format!("-{negative}"),
+            None => word(arg),
+        }
+    };
+    args.iter().enumerate().map(pattern).collect::<Vec<_>>().join(" ")
+}
+
+/// The pattern for a number that may have a sign or a unit, such as `30`, `+30` or `100M`.
+fn quantity(arg: &[u8]) -> Option<String> {
+    static QUANTITY: LazyLock<Regex> =
+        LazyLock::new(|| fixed_regex(r"^(\+?)[0-9]+([kKMGTcsmhdw]?|days|weeks)$"));
+    let parts = QUANTITY.captures(arg)?;
+    Some(format!("{}[0-9]*{}", literal(&parts[1]), literal(&parts[2])))
+}
+
+fn fixed_regex(pattern: &str) -> Regex {
+    crate::policy::regex(pattern).expect("the expression is a constant")
+}
+
+/// A date with an optional time, or a run of digits that is long enough to be a date or a serial.
+const DATE: &str = r"[0-9]{4}[-_.][0-9]{2}[-_.][0-9]{2}([-_.T ][0-9]{2}([-_.:]?[0-9]{2}){1,2})?|[0-9]{6,}([-_T][0-9]{4,6})?";
+
+/// Whether a path has a date or a random part, and so will be another next time.
+pub fn has_changing_part(path: &[u8]) -> bool {
+    static DATED: LazyLock<Regex> = LazyLock::new(|| fixed_regex(DATE));
+    DATED.is_match(path) || before_temporary_part(path).is_some()
+}
+
+/// A glob in which each digit of a date, or of a number in a sentence, stands for any digit. A star
+/// would also match a `/`, or the rest of an SQL statement.
+fn with_any_digits(arg: &[u8]) -> String {
+    static DIGITS: LazyLock<Regex> = LazyLock::new(|| {
+        let rotated_log = r"log\.[0-9]+\b";
+        fixed_regex(&format!(r"{DATE}|{rotated_log}|^[0-9]+ | [0-9]+\b"))
+    });
+    let (mut glob, mut done) = (String::new(), 0);
+    for found in DIGITS.find_iter(arg) {
+        for at in found.range().filter(|at| arg[*at].is_ascii_digit()) {
+            glob += &escaped(&arg[done..at]);
+            glob += "[0-9]";
+            done = at + 1;
+        }
+    }
+    glob + &literal(&arg[done..])
 }
 
 fn is_number(text: &[u8]) -> bool {
@@ -104,17 +197,25 @@ pub fn before_temporary_part(path: &[u8]) -> Option<&[u8]> {
 }
 
 fn word(arg: &[u8]) -> String {
-    match before_temporary_part(arg) {
+    let equals = arg.iter().position(|byte| *byte == b'=').filter(|_| arg.starts_with(b"--"));
+    let (name, value) = arg.split_at(equals.map_or(0, |equals| equals + 1));
+    match (quantity(value), before_temporary_part(arg)) {
         _ if arg.is_empty() => "''".into(),
-        _ if is_number(arg) => "[0-9]*".into(),
-        Some(start) => format!("{}?*", literal(start)),
+        (Some(quantity), _) => escaped(name) + &quantity,
+        (None, Some(start)) => format!("{}?*", literal(start)),
         // A masked secret matches any value.
-        None => literal(arg).replace(r"\*\*\*", "?*"),
+        (None, None) => with_any_digits(arg).replace(r"\*\*\*", "?*"),
     }
 }
 
 /// A glob for exactly these bytes. Bytes that a rule file cannot contain become `?`.
 pub fn literal(bytes: &[u8]) -> String {
+    let glob = escaped(bytes);
+    // The rule parser trims blanks at the end of a value.
+    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
+}
+
+fn escaped(bytes: &[u8]) -> String {
     let mut glob = String::new();
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
@@ -128,8 +229,7 @@ pub fn literal(bytes: &[u8]) -> String {
         }
         glob.extend(chunk.invalid().iter().map(|_| '?'));
     }
-    // The rule parser trims blanks at the end of a value.
-    glob.strip_suffix("\\ ").map(|start| format!("{start}?")).unwrap_or(glob)
+    glob
 }
 
 #[cfg(test)]
@@ -141,23 +241,50 @@ mod tests {
         rpc::proto::{Exec, Login},
     };
 
+    /// Whether the rule that is drafted from `seen` permits `tried`.
+    fn serves_for(seen: &str, tried: &str) -> bool {
+        let (seen, tried) = (words(seen), words(tried));
+        let DraftArgs { options, args } = draft_args(&seen[0], &seen[1..]);
+        let options = options.map(|all| Vec::from_iter(all.iter().map(|one| scalar(one))));
+        let options = options.map(|all| format!("options: [{}], ", all.join(", ")));
+        let fields = format!("{}args: {}", options.unwrap_or_default(), scalar(&args));
+        let rules = format!("version: 2\nrules: [{{action: allow, match: {{{fields}}}}}]");
+        let command = [b"/", &tried[0][..]].concat();
+        let exec = Exec { command, args: tried[1..].into(), ..Exec::default() };
+        let login = &Login::default();
+        let request = command::CommandRequest { login, groups: None, exec: &exec, run_as: None };
+        request.judge(&command::parse(&rules).unwrap(), None).verdict.allows()
+    }
+
     #[test]
-    fn numbers_names_and_logs_are_generalised_and_nothing_else() {
-        for (line, options, args) in [
-            ("tail -n 3 /var/log/dpkg.log", "-n [0-9]*", "/var/log/*.log"),
-            ("tail --lines=3 /etc/hosts.allow", "-n [0-9]*", "/etc/hosts.allow"),
-            ("journalctl -u ssh -n20 --no-pager", "--no-pager,-n [0-9]*,-u *", ""),
-            ("systemctl is-active cron", "", "is-active *"),
-            ("systemctl restart cron", "", "restart cron"),
-            ("systemctl edit cron", "", "edit cron"),
-            ("kill -HUP 4711", "", "-HUP [0-9]*"),
-            ("cp /tmp/tmp.a8Zk1q /etc/motd", "", "/tmp/tmp.?* /etc/motd"),
-        ] {
-            let words = words(line);
-            let drafted = draft_args(&words[0], &words[1..]);
-            let found = Vec::from_iter(drafted.options.unwrap_or_default()).join(",");
-            assert_eq!((&*found, &*drafted.args), (options, args), "{line}");
+    fn dates_numbers_names_and_logs_are_generalised_and_nothing_else() {
+        #[rustfmt::skip]
+        let cases = [
+            ("tail -n 3 /var/log/dpkg.log", "tail -n50 /var/log/a.log", "tail -n 3 /var/log/btmp"),
+            ("tail --lines=3 /etc/hosts.allow", "tail -n 9 /etc/hosts.allow", "tail /etc/hosts.deny"),
+            ("journalctl -xeu ssh -n20", "journalctl -fu cron --since today", "journalctl --rotate"),
+            ("journalctl --vacuum-time=7d", "journalctl --vacuum-time=14d", "journalctl --flush"),
+            ("systemctl is-active cron", "systemctl is-active ssh", "systemctl stop cron"),
+            ("systemctl restart cron", "systemctl -q restart cron", "systemctl restart ssh"),
+            ("systemctl edit cron", "systemctl edit cron", "systemctl edit ssh"),
+            ("kill -HUP 4711", "kill -HUP 12", "kill -9 4711"),
+            ("cp /tmp/tmp.a8Zk1q /etc/motd", "cp /tmp/tmp.Xb /etc/motd", "cp /tmp/x /etc/motd"),
+            ("cp a nginx.conf.bak-20261222", "cp a nginx.conf.bak-20270103", "cp a nginx.conf.bak-2/x"),
+            ("pg_dump -f /b/2026-12-22_0915.sql", "pg_dump -f /b/2027-01-03_1800.sql", "pg_dump -f /b/x.sql"),
+            ("find /etc -mtime +30", "find /etc -mtime +7", "find /etc -mtime -delete"),
+            ("find /etc -mmin -30 -size +10M", "find /etc -mmin -5 -size +200M", "find / -mmin -5 -size +1M"),
+            ("ss -tlnp", "ss -tulpn", "ss -K"),
+            ("ss -tlnp", "ss -s", "ss -F /etc/shadow"),
+            ("docker ps", "docker ps -a", "docker run x"),
+            ("chmod 644 /etc/motd", "chmod 644 /etc/motd", "chmod 4755 /etc/motd"),
+            ("install -m 644 /a /b", "install -m 644 /a /b", "install -m 4755 /a /b"),
+            ("ip link set eth0 up", "ip link set eth0 up", "ip link set eth1 up"),
+        ];
+        for (seen, similar, different) in cases {
+            assert!(serves_for(seen, seen) && serves_for(seen, similar), "{similar}");
+            assert!(!serves_for(seen, different), "{different}");
         }
+        assert_eq!(word(b"select 1 limit 20"), r"select\ [0-9]\ limit\ [0-9][0-9]");
     }
 
     #[test]

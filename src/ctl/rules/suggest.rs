@@ -1,6 +1,10 @@
 //! `sessionctl suggest`: extracts the typed commands and their helpers from the audit log.
 
-use super::draft::{self, DraftPurpose, ObservedCommand};
+use super::{
+    base_role::BaseRole,
+    draft::{self, DraftPurpose, ObservedCommand},
+    draft_audience::{self, Audience},
+};
 use crate::{
     base::{error::Result, text::unescape},
     command::{shell_args, sudo},
@@ -11,16 +15,23 @@ use crate::{
             reader::{Filter, LogReader},
         },
     },
+    host::accounts,
     programs,
     record::Record,
 };
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(clap::Args)]
 pub struct SuggestOptions {
     /// Draft additions from what no rule permitted, in whichever profile
     #[arg(long)]
     denied: bool,
+    /// Draft for this group, from its members' work or from that of --user [default: a group of each user]
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
+    /// Draft for each user by name, and not for a group
+    #[arg(long, conflicts_with = "group")]
+    per_user: bool,
     #[command(flatten)]
     filter: Filter,
 }
@@ -58,8 +69,33 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
         };
         uses.extend(typed(&login.execs, is_wanted));
     }
-    crate::ctl::output::print(draft::write(&uses, purpose).as_bytes());
+    let audiences = audiences(request, &uses, files);
+    let base = (purpose == DraftPurpose::Whole).then(BaseRole::load).flatten();
+    crate::ctl::output::print(draft::write(&uses, &audiences, base.as_ref(), purpose).as_bytes());
     Ok(())
+}
+
+/// For whom each user's commands are drafted. A user who has no entry is left out.
+fn audiences(
+    request: &SuggestOptions,
+    uses: &[ObservedCommand],
+    files: &Files,
+) -> BTreeMap<String, Audience> {
+    let users = BTreeSet::from_iter(uses.iter().map(|one| &*one.user));
+    match &request.group {
+        Some(group) => {
+            let counts = |user: &&str| {
+                request.filter.user.is_some()
+                    || accounts::groups_of(user).is_ok_and(|groups| groups.contains(group))
+            };
+            let members = users.into_iter().filter(counts);
+            members.map(|user| (user.into(), Audience::Group(group.clone()))).collect()
+        }
+        None if request.per_user => {
+            users.into_iter().map(|user| (user.into(), Audience::User(user.into()))).collect()
+        }
+        None => draft_audience::choose(users, &files.wrapper().unwrap_or_default()),
+    }
 }
 
 fn bytes(field: &Option<String>) -> Vec<u8> {
@@ -124,6 +160,7 @@ fn typed(execs: &[Record], is_wanted: impl Fn(&Record) -> bool) -> Vec<ObservedC
             identity: if record.identity.is_some() { bytes(&record.identity) } else { command },
             called: bytes(&record.called),
             args: args(record),
+            cwd: bytes(&record.cwd),
             variables: record.env_names.clone().unwrap_or_default(),
             loading: loading_variables(record),
             helpers: Vec::new(),
