@@ -72,6 +72,67 @@ fn it_rotates_and_is_read_back_across_rotations_and_a_torn_line() {
 }
 
 #[test]
+fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
+    let host = host!(Host::bare());
+    host.root("start-sshd; mkdir /var/lib/session-wrapper; mount -t tmpfs -o size=256k tmpfs /var/lib/session-wrapper").ok();
+    host.start_daemon("");
+    host.stop_daemon("TERM");
+    // The last line is torn, and ends exactly where the file's last block does.
+    host.root(&format!(
+        "truncate -s 4096 {AUDIT_LOG}; ! cat /dev/zero >/var/lib/session-wrapper/filler"
+    ))
+    .ok();
+    host.start_daemon("");
+    host.ssh("netop", "for i in {1..10}; do /bin/true $i; done").ok();
+    host.wait_for_no_wrapper();
+    let waiting = host.root("sessionctl status --json").json()["records_in_memory"].clone();
+    assert!(waiting.as_u64() > Some(20));
+    let trouble = format!("{waiting} audit records are only in memory");
+    let doctor = host.root("sessionctl doctor");
+    assert!(doctor.code == 1 && doctor.out.contains(&trouble), "{doctor:#?}");
+    assert!(host.root("sessionctl status").ok().contains(&trouble));
+    assert!(host.root("sessionctl status --prometheus").ok().contains("audit_failing 1"));
+
+    host.restart_daemon();
+    host.root("rm /var/lib/session-wrapper/filler").ok();
+    host.record(json!({"event": "lost", "source": "audit_log", "count": waiting}));
+    assert_eq!(host.root("sessionctl status --json").json()["audit_error"], "");
+
+    host.stop_daemon("TERM");
+    host.root("mount -o remount,ro /var/lib/session-wrapper").ok();
+    host.start_daemon("");
+    host.ssh("netop", "/bin/true meanwhile").ok();
+    assert!(host.root("sessionctl status").ok().contains("Read-only file system"));
+    host.root("mount -o remount,rw /var/lib/session-wrapper").ok();
+    host.record(json!({"args": ["meanwhile"]}));
+    assert_eq!(host.records(&json!({"event": "lost"})).len(), 1);
+}
+
+#[test]
+fn removing_truncating_or_renumbering_its_files_hides_no_later_record() {
+    let host = host!();
+    let mut follower = host.job("sessionctl log --follow --command true");
+    let mut run = |word: &str, then: &str| {
+        host.ssh("netop", &format!("/bin/true {word}")).ok();
+        host.wait_for_no_wrapper();
+        host.root(&format!("cd /var/lib/session-wrapper; {then}")).ok();
+        assert!(follower.line().contains(&format!("true {word} ")), "{word}");
+    };
+    run("first", "");
+    run("copied", "cp audit.jsonl audit.jsonl.3; : >audit.jsonl");
+    run("truncated", "");
+    host.record(json!({"event": "log_reopened", "message": "the file was truncated"}));
+    run("removed", "cp audit.jsonl /tmp/kept; rm audit.jsonl");
+    run("last", "");
+    host.record(json!({"event": "log_reopened", "message": "the file was removed"}));
+
+    host.stop_daemon("KILL");
+    host.root("cd /var/lib/session-wrapper; mv audit.jsonl audit.jsonl.1; cp /tmp/kept audit.jsonl.2; mv audit.jsonl.{3,5}").ok();
+    let words = host.root("sessionctl log --command true | awk '{print $6}' | xargs");
+    assert_eq!(words.ok(), "first copied truncated removed last");
+}
+
+#[test]
 fn it_is_copied_to_syslog() {
     let host = host!();
     let (mut logger, _) = host.server("python3 -uc 'import socket; s = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM); s.bind(\"/run/log\"); print(\"ready\")\nwhile 1: print(s.recv(8192).decode())'");

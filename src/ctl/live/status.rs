@@ -34,6 +34,12 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
     Ok(())
 }
 
+/// Describes an audit log that cannot be written.
+pub fn audit_trouble(status: &StatusReply) -> String {
+    let StatusReply { audit_error, records_in_memory, .. } = status;
+    format!("{records_in_memory} audit records are only in memory: {}", sanitized(audit_error))
+}
+
 fn print_summary(status: &StatusReply) {
     let milliseconds = |micros: u64| format!("{} ms", micros as f64 / 1e3);
     outln!(
@@ -47,6 +53,9 @@ fn print_summary(status: &StatusReply) {
     }
     if !status.servers_error.is_empty() {
         outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
+    }
+    if !status.audit_error.is_empty() {
+        outln!("{}", audit_trouble(status));
     }
     if let Some(mean) = status.latency_sum_micros.checked_div(status.latency_count) {
         let most =
@@ -123,6 +132,8 @@ fn print_metrics(status: &StatusReply) {
         "Accounting records that the servers refused, kept on disk.",
         status.records_set_aside,
     );
+    gauge("audit_failing", "1 if the audit log cannot be written.", is_set(&status.audit_error));
+    gauge("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory);
     gauge("spool_records", "Accounting records that wait for a server.", status.spool_records);
     gauge("spool_bytes", "Their size.", status.spool_bytes);
     counter("records_lost_total", "Audit and accounting records dropped.", status.records_lost);

@@ -10,13 +10,15 @@ use crate::{
 use jiff::{SignedDuration, Timestamp};
 use regex::bytes::Regex;
 use std::{
+    collections::{BTreeSet, HashSet},
     fs::{self, File},
-    io::{BufRead, BufReader, Seek},
+    io::{BufRead, BufReader, ErrorKind, Seek, SeekFrom},
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     time::Duration,
 };
 
-const EVENTS: [&str; 12] = [
+const EVENTS: [&str; 13] = [
     "session_start",
     "exec",
     "exit",
@@ -24,6 +26,7 @@ const EVENTS: [&str; 12] = [
     "agent",
     "session_end",
     "lost",
+    "log_reopened",
     "rules",
     "operator",
     "gate",
@@ -116,6 +119,8 @@ pub struct LogReader {
     path: PathBuf,
     /// The files still to be read, oldest last. Keeping them open stops a rotation from hiding one.
     files: Vec<BufReader<File>>,
+    /// How the newest file began, which changes if it is truncated and written again.
+    first_bytes: Vec<u8>,
     line: Vec<u8>,
     /// Lines that do not match `needed`, or are older than `since`, are skipped unparsed.
     needed: Option<Regex>,
@@ -124,13 +129,44 @@ pub struct LogReader {
     pub is_quiet: bool,
 }
 
+/// Opens the log and its rotated files. An interrupted rotation leaves a gap in their numbers.
+fn open_newest_first(path: &Path) -> impl Iterator<Item = File> {
+    let prefix = format!("{}.", path.file_name().unwrap_or_default().display());
+    let entries = fs::read_dir(path.with_file_name(".")).into_iter().flatten().flatten();
+    let age = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(&prefix)?.parse().ok();
+    // A rotation may add one more file meanwhile.
+    let listed = Vec::from_iter(entries.filter_map(age).chain([0u32]));
+    let ages = BTreeSet::from_iter(listed.iter().flat_map(|age| [*age, age.saturating_add(1)]));
+    let mut seen = HashSet::new();
+    let files = ages.into_iter().flat_map(|age| File::open(rotated(path, age)));
+    files.filter(move |file| seen.insert(id_of(file)))
+}
+
+fn id_of(file: &File) -> Option<FileId> {
+    file.metadata().ok().map(|found| FileId::from(&found))
+}
+
+/// The start of a file. It includes the time of the first record.
+fn first_bytes(file: &File) -> Vec<u8> {
+    let mut bytes = vec![0; 128];
+    let count = file.read_at(&mut bytes, 0).unwrap_or(0);
+    bytes.truncate(count);
+    bytes
+}
+
 impl LogReader {
     pub fn open(path: &Path) -> Result<Self> {
-        let current = File::open(path).context(format_args!("cannot open {}", path.display()))?;
-        let older = (1..).map_while(|age| File::open(rotated(path, age)).ok());
+        let mut files = Vec::from_iter(open_newest_first(path).map(BufReader::new));
+        // A daemon that was killed during a rotation leaves only rotated files.
+        match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound && !files.is_empty() => {}
+            Ok(current) if files.is_empty() => files.push(BufReader::new(current)),
+            opened => drop(opened.context(format_args!("cannot open {}", path.display()))?),
+        }
         Ok(Self {
             path: path.into(),
-            files: [current].into_iter().chain(older).map(BufReader::new).collect(),
+            first_bytes: first_bytes(files[0].get_ref()),
+            files,
             line: Vec::new(),
             needed: None,
             since: String::new(),
@@ -182,13 +218,31 @@ impl LogReader {
     /// Sleeps briefly, and then opens any newer files that a rotation has created.
     pub fn await_more(&mut self) {
         std::thread::sleep(Duration::from_millis(100));
-        let id =
-            |found: std::io::Result<fs::Metadata>| found.ok().map(|found| FileId::from(&found));
-        let reading = id(self.files[0].get_ref().metadata());
-        let files = (0..).map_while(|age| File::open(rotated(&self.path, age)).ok());
-        let newer: Vec<_> =
-            files.take_while(|file| id(file.metadata()) != reading).map(BufReader::new).collect();
+        if !first_bytes(self.files[0].get_ref()).starts_with(&self.first_bytes) {
+            self.continue_in_copy();
+        }
+        let reading = self.files[0].get_ref();
+        // The files that were rotated before a removed one have been read already.
+        let is_removed = reading.metadata().is_ok_and(|found| found.nlink() == 0);
+        let newer = open_newest_first(&self.path).take_while(|file| id_of(file) != id_of(reading));
+        let is_newer = |file: &File| {
+            !is_removed || seek::time_in(&first_bytes(file)) >= seek::time_in(&self.first_bytes)
+        };
+        let newer = Vec::from_iter(newer.filter(is_newer).map(BufReader::new));
         self.files.splice(..0, newer);
+        self.first_bytes = first_bytes(self.files[0].get_ref());
+    }
+
+    /// After logrotate's `copytruncate`, reads the rest from the copy, and then the file anew.
+    fn continue_in_copy(&mut self) {
+        let position = self.files[0].stream_position().unwrap_or(0);
+        let _ = self.files[0].rewind();
+        let is_copy = |file: &File| first_bytes(file).starts_with(&self.first_bytes);
+        let mut copy = open_newest_first(&self.path).find(is_copy);
+        match copy.as_mut().map(|copy| copy.seek(SeekFrom::Start(position))) {
+            Some(Ok(_)) => self.files.extend(copy.map(BufReader::new)),
+            _ => self.line.clear(),
+        }
     }
 }
 

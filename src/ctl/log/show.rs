@@ -233,6 +233,7 @@ pub fn subject(record: &Record) -> String {
             format!("agent {}{}", text(&record.operation), details.concat())
         }
         "lost" => format!("{} records lost ({})", record.count.unwrap_or(0), text(&record.source)),
+        "log_reopened" => format!("log opened again: {}", text(&record.message)),
         "rules" if record.message.is_some() => {
             format!("rules not loaded: {}", text(&record.message))
         }

@@ -122,7 +122,14 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
         );
     }
     let endpoint = config.endpoint();
-    match status::fetch(&endpoint) {
+    let status = status::fetch(&endpoint);
+    if let Some(status) = status.as_ref().ok().filter(|status| !status.audit_error.is_empty()) {
+        findings.fail(
+            status::audit_trouble(status),
+            "make the state directory writable, and do not restart the daemon before that",
+        );
+    }
+    match status {
         Ok(status) if status.rules_error.is_empty() => {
             findings.ok(format_args!("the daemon answers at {endpoint}"))
         }

@@ -4,54 +4,99 @@ use super::syslog::Syslog;
 use crate::{
     base::error::{Context, Result},
     config::authd::AuditConfig,
+    host::root_files::RootPath,
     record::{FILE_NAME, Record, rotated, to_json_line},
 };
 use std::{
     collections::VecDeque,
     fs::{self, File, OpenOptions},
     io::{self, Write},
-    os::unix::fs::{FileExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
 /// The most that is buffered in memory while the disk is full.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
+/// The length of this file is the number of records that were only in memory when the daemon last
+/// looked. It has no content, so its length can be set on a full disk. A stored format, version 1.
+const UNWRITTEN_COUNT: &str = "unwritten-records.v1";
+
 pub struct AuditLog {
     path: PathBuf,
     config: AuditConfig,
-    file: File,
-    size: u64,
+    /// `None` while the file cannot be opened.
+    file: Option<OpenLog>,
     backlog: VecDeque<Vec<u8>>,
     backlog_bytes: usize,
     /// The number of dropped records that no `lost` record reports yet.
     uncounted: u64,
-    failing: bool,
+    /// Why the last write failed. It is empty if that write succeeded.
+    pub error: String,
     unsynced: bool,
     syslog: Option<Syslog>,
-    /// The number of records dropped since the daemon started.
+    /// The number of records dropped since the daemon started, or left unwritten by the one before.
     pub lost: u64,
+    unwritten_count: Option<File>,
 }
 
-/// Opens the log and returns its size. A line torn by a crash gets a newline, to protect the next.
-fn open(path: &Path) -> io::Result<(File, u64)> {
-    let mut file =
-        OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)?;
-    let (size, mut last) = (file.metadata()?.len(), *b"\n");
-    if size > 0 {
-        file.read_exact_at(&mut last, size - 1)?;
+struct OpenLog {
+    file: File,
+    size: u64,
+    /// A crash left the last line incomplete, so the next record needs a newline before it.
+    is_torn: bool,
+}
+
+impl OpenLog {
+    fn open(path: &Path) -> io::Result<Self> {
+        let file =
+            OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)?;
+        let (size, mut last) = (file.metadata()?.len(), *b"\n");
+        if size > 0 {
+            file.read_exact_at(&mut last, size - 1)?;
+        }
+        Ok(Self { file, size, is_torn: last != *b"\n" })
     }
-    let torn = last != *b"\n";
-    if torn {
-        file.write_all(b"\n")?;
+
+    /// Writes the whole line or nothing.
+    fn write(&mut self, line: &[u8]) -> io::Result<()> {
+        if self.is_torn {
+            self.file.write_all(b"\n")?;
+            (self.is_torn, self.size) = (false, self.size + 1);
+        }
+        let mut written = 0;
+        while written < line.len() {
+            match self.file.write(&line[written..]) {
+                Ok(count @ 1..) => written += count,
+                failed => {
+                    let length = self.file.metadata()?.len();
+                    self.file.set_len(length.saturating_sub(written as u64))?;
+                    return Err(failed.err().unwrap_or(io::ErrorKind::WriteZero.into()));
+                }
+            }
+        }
+        self.size += line.len() as u64;
+        Ok(())
     }
-    Ok((file, size + u64::from(torn)))
+
+    /// Says what another program has done to the file since the last write, if anything.
+    fn outside_change(&self) -> Option<&'static str> {
+        let now = self.file.metadata().ok()?;
+        match now.nlink() {
+            0 => Some("the file was removed"),
+            _ => (now.len() < self.size).then_some("the file was truncated"),
+        }
+    }
 }
 
 impl AuditLog {
+    /// Succeeds even if the log cannot be written, so that a bad disk does not refuse all logins.
     pub fn open(state_dir: &Path, config: &AuditConfig) -> Result<Self> {
         let path = state_dir.join(FILE_NAME);
-        let (file, size) = open(&path).context(format_args!("cannot open {}", path.display()))?;
+        let unwritten_count =
+            RootPath::from_operator(state_dir.join(UNWRITTEN_COUNT)).open_private().ok();
+        let left_unwritten = unwritten_count.as_ref().and_then(|file| file.metadata().ok());
+        let left_unwritten = left_unwritten.map_or(0, |found| found.len());
         let socket = config
             .syslog_socket
             .as_deref()
@@ -62,23 +107,23 @@ impl AuditLog {
                 .then(|| Syslog::start(socket.into()))
                 .transpose()
                 .context("syslog")?,
+            file: OpenLog::open(&path).ok(),
             path,
             config: config.clone(),
-            file,
-            size,
             backlog: VecDeque::new(),
             backlog_bytes: 0,
-            uncounted: 0,
-            failing: false,
+            uncounted: left_unwritten,
+            error: String::new(),
             unsynced: false,
-            lost: 0,
+            lost: left_unwritten,
+            unwritten_count,
         })
     }
 
     /// Opens the path again, in case a tool such as logrotate has moved the file away.
     pub fn reopen(&mut self) {
-        match open(&self.path) {
-            Ok(opened) => (self.file, self.size) = opened,
+        match OpenLog::open(&self.path) {
+            Ok(opened) => self.file = Some(opened),
             Err(error) => tracing::error!("cannot open {} again: {error}", self.path.display()),
         }
     }
@@ -99,54 +144,77 @@ impl AuditLog {
 
     /// Writes the appended records. Any that cannot be written stay in memory for the next flush.
     pub fn flush(&mut self) {
-        while let Some(line) = self.backlog.pop_front() {
-            if let Err(error) = self.write(&line) {
-                if !std::mem::replace(&mut self.failing, true) {
-                    tracing::error!(
-                        "cannot write {}: {error}; keeping records in memory",
-                        self.path.display()
-                    );
-                }
-                self.backlog.push_front(line);
-                return;
+        if let Some(change) = self.file.as_ref().and_then(OpenLog::outside_change) {
+            tracing::warn!("{}: {change}", self.path.display());
+            self.file = None;
+            self.append(Record {
+                message: Some(change.into()),
+                ..Record::now("log_reopened", "", "")
+            });
+        }
+        if let Err(error) = self.write_backlog() {
+            let error = format!("cannot write {}: {error}", self.path.display());
+            if self.error.is_empty() {
+                tracing::error!("{error}; keeping records in memory");
             }
-            self.backlog_bytes -= line.len();
-            (self.failing, self.unsynced) = (false, true);
-            if self.backlog.is_empty() && self.uncounted > 0 {
-                let count = std::mem::take(&mut self.uncounted);
-                self.append(Record::lost("audit_log", count));
-            }
+            self.error = error;
         }
     }
 
-    /// How many records are not on disk, for a daemon that is about to stop.
+    fn write_backlog(&mut self) -> io::Result<()> {
+        while let Some(line) = self.backlog.pop_front() {
+            if let Err(error) = self.write(&line) {
+                self.backlog.push_front(line);
+                return Err(error);
+            }
+            self.backlog_bytes -= line.len();
+            self.unsynced = true;
+        }
+        // The count is kept apart until its record is written, so that a restart does not lose it.
+        if self.uncounted > 0 {
+            let line = to_json_line(&Record::lost("audit_log", self.uncounted).stamped());
+            self.write(&line)?;
+            self.syslog.iter().for_each(|syslog| syslog.send(&line));
+            (self.uncounted, self.unsynced) = (0, true);
+        }
+        self.error.clear();
+        Ok(())
+    }
+
+    /// How many records would be lost if the daemon stopped now.
     pub fn unwritten(&self) -> u64 {
         self.backlog.len() as u64 + self.uncounted
     }
 
+    pub fn records_in_memory(&self) -> u64 {
+        self.backlog.len() as u64
+    }
+
+    /// Notes that number on disk, so that the next daemon can report the loss.
+    pub fn save_unwritten_count(&self) {
+        let differs = |file: &&File| file.metadata().is_ok_and(|now| now.len() != self.unwritten());
+        if let Some(file) = self.unwritten_count.as_ref().filter(differs) {
+            let _ = file.set_len(self.unwritten());
+        }
+    }
+
     /// Returns the file if it needs a sync, so that the caller can sync it without the log's lock.
     pub fn take_unsynced(&mut self) -> Option<File> {
-        std::mem::take(&mut self.unsynced).then(|| self.file.try_clone().ok())?
+        let log = self.file.as_ref().filter(|_| std::mem::take(&mut self.unsynced))?;
+        log.file.try_clone().ok()
     }
 
     fn write(&mut self, line: &[u8]) -> io::Result<()> {
-        if self.size > 0 && self.size + line.len() as u64 > self.config.max_bytes.0.into() {
+        let size = self.opened()?.size;
+        if size > 0 && size + line.len() as u64 > self.config.max_bytes.0.into() {
             self.rotate()?;
         }
-        let mut written = 0;
-        while written < line.len() {
-            match self.file.write(&line[written..]) {
-                Ok(count @ 1..) => written += count,
-                failed => {
-                    // Remove the partial line, so that the file has only whole lines.
-                    let length = self.file.metadata()?.len();
-                    self.file.set_len(length.saturating_sub(written as u64))?;
-                    return Err(failed.err().unwrap_or(io::ErrorKind::WriteZero.into()));
-                }
-            }
-        }
-        self.size += line.len() as u64;
-        Ok(())
+        self.opened()?.write(line)
+    }
+
+    fn opened(&mut self) -> io::Result<&mut OpenLog> {
+        let log = self.file.take().map_or_else(|| OpenLog::open(&self.path), Ok)?;
+        Ok(self.file.insert(log))
     }
 
     fn rotate(&mut self) -> io::Result<()> {
@@ -156,7 +224,7 @@ impl AuditLog {
         for age in (0..gap).rev() {
             fs::rename(rotated(&self.path, age), rotated(&self.path, age + 1))?;
         }
-        (self.file, self.size) = open(&self.path)?;
+        self.file = None;
         Ok(())
     }
 }
@@ -200,7 +268,7 @@ mod tests {
     fn what_memory_cannot_hold_either_is_counted() {
         let dir = tempfile::tempdir().unwrap();
         let mut log = AuditLog::open(dir.path(), &AuditConfig::default()).unwrap();
-        log.file = File::create("/dev/full").unwrap();
+        log.file = OpenLog::open("/dev/full".as_ref()).ok();
         for count in 100..105 {
             log.append(Record::lost(&"x".repeat(6 << 20), count));
             log.flush();

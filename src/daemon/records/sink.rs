@@ -44,6 +44,8 @@ impl RecordSink {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
         let exclusive =
             made.and_then(|()| RootPath::from_operator(dir.join("lock")).open_private());
+        // On a read-only file system, the file can still be opened for reading and locked.
+        let exclusive = exclusive.or_else(|error| File::open(dir.join("lock")).map_err(|_| error));
         let exclusive = exclusive.context(format_args!("cannot use {}", dir.display()))?;
         exclusive
             .try_lock()
@@ -165,6 +167,7 @@ impl RecordSink {
             unsynced = spool.take_unsynced();
         }
         self.flush();
+        lock(&self.log).save_unwritten_count();
         let log = lock(&self.log).take_unsynced();
         for file in [log, unsynced].into_iter().flatten() {
             let _ = file.sync_data();
@@ -184,6 +187,9 @@ impl RecordSink {
             (status.spool_records, status.spool_bytes, status.records_lost) = spool.counters();
             status.records_set_aside = spool.records_set_aside;
         }
-        status.records_lost += lock(&self.log).lost;
+        let log = lock(&self.log);
+        status.records_lost += log.lost;
+        (status.audit_error, status.records_in_memory) =
+            (log.error.clone(), log.records_in_memory());
     }
 }
