@@ -79,7 +79,7 @@ pub fn confining() {
     shell("rm -f /etc/sudoers.d/intercept; echo line >/var/log/file");
     let tail = |start: &str, lines: u32| {
         let script =
-            format!("for i in {{1..{COUNT}}}; do {start} tail -n {lines} /var/log/file; done");
+            format!("for i in {{1..{COUNT}}}; do {start} tail -n {lines} /var/log/file; done 2>&1");
         seconds(|| drop(output(&mut as_netop("session-wrapper", &script)))) / f64::from(COUNT)
     };
     for (title, start) in [("sudo tail", "sudo"), ("tail, as the login user", "")] {

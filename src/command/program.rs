@@ -244,6 +244,12 @@ impl Program {
         &self.files[self.executable]
     }
 
+    /// The scripts and the executable that the kernel itself opens. A loader's target is left out,
+    /// since any program can be given a loader's name.
+    pub fn executed_files(&self) -> &[ProgramFile] {
+        &self.files[..=self.executable]
+    }
+
     pub fn argv(&self) -> &[Vec<u8>] {
         &self.argv
     }

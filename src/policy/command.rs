@@ -157,6 +157,9 @@ impl<'a> CommandRequest<'a> {
         let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
             (Some(rule), ..) => (rule.action, &*rule.name, rule.message.clone()),
             (None, ..) if self.exec.command.is_empty() => (Action::Allow, "", None),
+            (None, ..) if self.would_shed_confinement(rules) => {
+                (Action::Deny, DEFAULT_RULE, self.why_no_rule_permits(rules))
+            }
             (None, Some(granting_rule), _) => (Action::Allow, granting_rule, None),
             (None, None, Action::Allow) => (Action::Allow, DEFAULT_RULE, None),
             (None, None, _) => (Action::Deny, DEFAULT_RULE, self.why_no_rule_permits(rules)),
@@ -187,19 +190,30 @@ impl<'a> CommandRequest<'a> {
                 .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
     }
 
+    /// Whether the command would run unconfined only because the user has set a variable.
+    fn would_shed_confinement(&self, rules: &Rules) -> bool {
+        !self.exec.confined
+            && self.rule_but_for_variables(rules).is_some_and(|rule| rule.confine.is_some())
+    }
+
+    /// The rule that would permit the command if the user had set no variable.
+    fn rule_but_for_variables<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
+        self.exec.env.iter().find(|variable| variable.by_user)?;
+        let without_env = Exec { env: Vec::new(), ..self.exec.clone() };
+        let nearest = CommandRequest { exec: &without_env, ..*self }.first_match(rules);
+        nearest.filter(|rule| rule.action == Action::Allow)
+    }
+
     /// Explains a default denial, where the command's name alone would not show the user why.
     fn why_no_rule_permits(&self, rules: &Rules) -> Option<String> {
         let exec = self.exec;
         if !exec.doubt.is_empty() {
             return Some(exec.doubt.clone());
         }
-        if exec.env.iter().any(|variable| variable.by_user) {
-            let without_env = Exec { env: Vec::new(), ..exec.clone() };
-            let nearest = CommandRequest { exec: &without_env, ..*self }.first_match(rules);
-            let nearest = nearest.filter(|rule| rule.action == Action::Allow);
-            if let Some(why) = nearest.and_then(|rule| rule.why_not(&self.facts())) {
-                return Some(why);
-            }
+        if let Some(why) =
+            self.rule_but_for_variables(rules).and_then(|rule| rule.why_not(&self.facts()))
+        {
+            return Some(why);
         }
         Some(match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
             (Some(sudo), _) if sudo.edits => "no rule permits editing that".into(),

@@ -142,6 +142,10 @@ impl<'a> Injector<'a> {
             self.exchange_registers(libc::PTRACE_SETREGSET as _, registers)?;
             self.stopped.run_to_syscall_stop()?;
             self.stopped.run_to_syscall_stop()?;
+            // Whoever can write to the tracee's memory can make it perform another call.
+            if self.stopped.at_exec && number != libc::SYS_execve {
+                return Err(Errno::EPERM);
+            }
             let after = self.exchange_registers(libc::PTRACE_GETREGSET as _, registers)?;
             match after[CONVENTION.result] as i64 {
                 result if RESTARTS.contains(&result) => {}

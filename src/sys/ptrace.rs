@@ -133,6 +133,7 @@ impl Stopped {
     }
 
     /// Lets the tracee run until a system call starts or ends. Its signals must be blocked.
+    /// Afterwards, `at_exec` says whether it has loaded a new program meanwhile.
     pub(super) fn run_to_syscall_stop(&mut self) -> nix::Result<()> {
         self.at_exec = false;
         let mut signal = 0;
@@ -142,7 +143,10 @@ impl Stopped {
                 Some((_, WaitEvent::Trapped(SYSCALL_STOP))) => return Ok(()),
                 // This signal cannot be blocked. The process stops once it is no longer traced.
                 Some((_, WaitEvent::Trapped(libc::SIGSTOP))) => libc::SIGSTOP.into(),
-                Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => 0,
+                Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => {
+                    self.at_exec |= status >> 8 == libc::PTRACE_EVENT_EXEC;
+                    0
+                }
                 Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EFAULT),
                 Some((_, WaitEvent::Exited(status))) => {
                     self.death = Some(status);

@@ -88,6 +88,15 @@ impl Listener {
     }
 }
 
+/// A call that has been received, and that waits until it is taken up again.
+pub struct DeferredCall(libc::seccomp_notif);
+
+impl DeferredCall {
+    pub fn resume(self, listener: &Listener) -> Notification<'_> {
+        Notification { listener, raw: self.0 }
+    }
+}
+
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
@@ -132,6 +141,10 @@ impl Notification<'_> {
         listener.set_flags(0);
         self.proceed();
         listener.enable_same_cpu_wakeup();
+    }
+
+    pub fn defer(self) -> DeferredCall {
+        DeferredCall(std::mem::ManuallyDrop::new(self).raw)
     }
 
     pub fn fail(self, errno: Errno) {

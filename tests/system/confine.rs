@@ -58,6 +58,7 @@ fn tools_do_their_ordinary_work_without_a_warning() {
             ("sudo zgrep -h s /var/log/a.log /var/log/b.gz", "first\nsecond"),
             ("cd /var/log; sudo grep -rl first", "a.log"),
             ("sudo less /var/log/a.log", "first"),
+            ("echo own >own; sudo cat /dev/stdin <own", "own"),
             ("sudo sed -i s/old/new/ /var/www/page 2>errors; cat errors", ""),
             ("cd /var/www; sudo cp -a page copy; stat -c '%U:%G %a' copy", "daemon:adm 640"),
             ("cd /var/www; sudo tar cz page >~/page.tgz; sudo tar xzv <~/page.tgz", "page"),
@@ -183,6 +184,51 @@ fn a_mount_of_the_user_does_not_bring_a_secret_under_a_granted_directory() {
         let answer = login.ask(line);
         assert!(answer.contains("on a mount that this login does not have"), "{answer}");
     }
+}
+
+#[test]
+fn a_variable_or_the_name_of_a_loader_widens_nothing() {
+    let host = prepared(host!());
+    host.ssh("netop", "sudo A=b cat /etc/shadow").fails(1, "A is set");
+    host.set_rules("version: 2\nrules: [{match: {run_as: root}, action: allow, confine: {}}]");
+    host.root("cp /bin/cat /tmp/ld.so").ok();
+    host.ssh("netop", "sudo /tmp/ld.so /etc/shadow").fails(1, "Permission denied");
+}
+
+#[test]
+fn a_file_of_the_kernel_is_not_opened_again_with_more_rights() {
+    let host = host!();
+    host.set_rules(
+        "version: 2\ndefault_action: allow
+rules: [{match: {command: cat}, action: allow, confine: {read: /proc, write: '~'}}]",
+    );
+    // The user opens the file while the process is theirs, and the process then becomes sudo.
+    let script =
+        "coproc { read; exec sudo sh -c 'echo ready; read x'; }; exec 3</proc/$COPROC_PID/maps
+        echo >&${COPROC[1]}; read <&${COPROC[0]}; cat <&3 | grep -c sudo; echo >&${COPROC[1]}";
+    assert_eq!(host.ssh("netop", script).ok(), "0");
+}
+
+#[test]
+fn output_that_does_not_fit_on_the_disk_is_reported() {
+    let host = prepared(host!());
+    host.root("mount -t tmpfs -o size=4k tmpfs /mnt").ok();
+    let ran = host.ssh("netop", "sudo tar c -C /var/www page >/mnt/backup");
+    assert!(ran.err.contains("is incomplete: No space left"), "{ran:#?}");
+}
+
+#[test]
+fn more_confined_commands_than_the_supervisor_has_workers_all_finish() {
+    let host = host!();
+    host.write(CONFIG, "authorization_timeout_ms = 200000");
+    host.set_rules("version: 2\nrules: [{match: {command: tac}, action: allow, confine: {}}]");
+    let mut login = host.login("netop");
+    host.signal_daemon("STOP");
+    login.ask("for i in {1..600}; do tac <<<x >>lines & done");
+    host.wait_for("(($(cat /proc/[0-9]*/task/*/comm | grep -cx exec) >= 512))");
+    host.signal_daemon("CONT");
+    login.ask("wait");
+    assert_eq!(host.read("/home/netop/lines").lines().count(), 600);
 }
 
 #[test]

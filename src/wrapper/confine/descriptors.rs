@@ -17,8 +17,12 @@ use crate::{
 use nix::{
     errno::Errno,
     fcntl::{FcntlArg, fcntl},
-    sys::socket::{
-        AddressFamily, SockType, SockaddrLike, SockaddrStorage, getpeername, getsockopt, sockopt,
+    sys::{
+        socket::{
+            AddressFamily, SockType, SockaddrLike, SockaddrStorage, getpeername, getsockopt,
+            sockopt,
+        },
+        statfs::fstatfs,
     },
 };
 use std::{
@@ -103,8 +107,20 @@ impl Descriptors {
         }
     }
 
-    pub fn terminals(&self) -> impl Iterator<Item = &File> {
-        self.all.iter().filter(|one| one.is_terminal()).map(|one| &one.file)
+    /// The terminals and files that the command may open again, as by the name /dev/stdin, and the
+    /// access mode of each.
+    pub fn with_access_modes(&self) -> impl Iterator<Item = (&File, i32)> {
+        self.all.iter().filter_map(|one| match one.flags & (libc::O_ACCMODE | libc::O_PATH) {
+            _ if one.is_terminal() => Some((&one.file, libc::O_RDWR)),
+            mode => one.is_stored_file().then_some((&one.file, mode)),
+        })
+    }
+
+    /// The command's standard error, if it is a terminal or a pipe.
+    fn place_for_errors(&self) -> Option<File> {
+        let errors = self.all.iter().find(|one| one.number == libc::STDERR_FILENO)?;
+        let is_stream = errors.is_terminal() || errors.metadata.file_type().is_fifo();
+        errors.file.try_clone().ok().filter(|_| is_stream)
     }
 
     /// Replaces each descriptor that leads to a writable mount, through which the command could
@@ -120,13 +136,13 @@ impl Descriptors {
             let Descriptor { number, file, flags, metadata, .. } = descriptor;
             if !metadata.is_file() || flags & libc::O_ACCMODE == libc::O_RDONLY {
                 descriptor.open_again(injector)?;
-            } else if flags & libc::O_ACCMODE != libc::O_WRONLY {
+            } else if flags & libc::O_ACCMODE != libc::O_WRONLY || !descriptor.is_stored_file() {
                 return Err(Errno::EROFS.into());
             } else if let Some(first) = pipes.get(&FileId::from(metadata)) {
                 // Output and errors share one pipe, which keeps them in order.
                 replace(injector, *number, *first)?;
             } else {
-                let pipe = output_copies.start(file.try_clone()?)?;
+                let pipe = output_copies.start(file.try_clone()?, self.place_for_errors())?;
                 injector.with_copy_of(pipe, |injector, pipe| replace(injector, *number, pipe))?;
                 pipes.insert(FileId::from(metadata), *number);
             }
@@ -140,6 +156,12 @@ impl Descriptor {
         self.metadata.file_type().is_char_device()
             && self.metadata.rdev() != PTMX
             && self.file.is_terminal()
+    }
+
+    /// Whether this is an ordinary file. The kernel's own files, as in /proc and /sys, act on the
+    /// rights of whoever opens them or writes to them. Their file systems have no blocks.
+    fn is_stored_file(&self) -> bool {
+        self.metadata.is_file() && fstatfs(&self.file).is_ok_and(|found| found.blocks() > 0)
     }
 
     /// Whether this is a device that a confined command may open anyway.
@@ -167,8 +189,8 @@ impl Descriptor {
 
     fn open_again(&self, injector: &mut Injector) -> io::Result<()> {
         let (kind, flags) = (self.metadata.file_type(), self.flags);
-        // Opening any other device can have effects, or give less than the descriptor has.
-        if !(kind.is_file() || kind.is_dir() || kind.is_fifo() || self.is_harmless_device()) {
+        // Opening anything else can have effects, or give more or less than the descriptor has.
+        if !(self.is_stored_file() || kind.is_dir() || self.is_harmless_device()) {
             return Err(Errno::ENODEV.into());
         }
         let is_handle = flags & libc::O_PATH != 0;

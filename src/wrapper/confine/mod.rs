@@ -49,7 +49,7 @@ pub struct Confiner {
 
 impl Confiner {
     pub fn new(user: Credentials, home: Option<PathBuf>, login_has_landlock: bool) -> Self {
-        Self { user, home, login_has_landlock, output_copies: OutputCopies::default() }
+        Self { output_copies: OutputCopies::new(user.clone()), user, home, login_has_landlock }
     }
 
     /// Adds `confinement` to those that the process has `inherited`. After an error, the process
@@ -88,8 +88,12 @@ impl Confiner {
             .context("cannot drop privileges")?;
 
         // In a nested confinement, the outer one has limited both places already.
+        let outer_paths =
+            || inherited.iter().flat_map(|outer| outer.read.iter().chain(&outer.write));
+        let outer_has_proc = outer_paths().any(|path| path == "/" || path.starts_with("/proc"));
         let view = ruleset::PrivatePlaces {
-            proc: is_nested || mounts.is_some_and(|mounts| mounts.has_own_proc),
+            proc: (is_nested && !outer_has_proc)
+                || mounts.is_some_and(|mounts| mounts.has_own_proc),
             scratch: is_nested || mounts.is_some_and(|mounts| mounts.has_scratch),
         };
         ruleset::apply(&mut injector, &grants, program, &descriptors, view)?;

@@ -5,50 +5,60 @@
 
 use crate::{
     base::sync::{self, lock},
-    sys::descriptor::ready,
+    sys::{credentials::Credentials, descriptor::ready},
 };
-use nix::{
-    errno::Errno,
-    poll::PollFlags,
-    sys::statfs::{PROC_SUPER_MAGIC, SYSFS_MAGIC, fstatfs},
-};
+use nix::{poll::PollFlags, unistd::geteuid};
 use std::{
     fs::File,
     io::{self, PipeReader, PipeWriter, Read, Write},
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Mutex, OnceLock, Weak},
     time::Duration,
 };
 
 /// This is what a pipe holds, so one read empties it.
 const PIPE_BYTES: usize = 64 << 10;
 
-#[derive(Default)]
-pub struct OutputCopies(Mutex<Vec<Weak<OutputCopy>>>);
+pub struct OutputCopies {
+    user: Credentials,
+    open: Mutex<Vec<Weak<OutputCopy>>>,
+}
 
 struct OutputCopy {
     pipe: PipeReader,
     file: Mutex<File>,
+    /// The file is written with this user's rights, so that root's reserved blocks stay free.
+    user: Credentials,
+    error: OnceLock<io::Error>,
 }
 
 impl OutputCopies {
-    /// Returns a pipe whose content goes to `file`, until it is closed or the file takes no more.
-    pub fn start(&self, file: File) -> io::Result<PipeWriter> {
-        // The kernel's own files act on the rights of whoever writes to them.
-        if [PROC_SUPER_MAGIC, SYSFS_MAGIC].contains(&fstatfs(&file)?.filesystem_type()) {
-            return Err(Errno::EPERM.into());
-        }
+    pub fn new(user: Credentials) -> Self {
+        Self { user, open: Mutex::default() }
+    }
+
+    /// Returns a pipe whose content goes to `file`. If the file takes no more, the pipe is closed
+    /// and the cause is written to `errors`.
+    pub fn start(&self, file: File, errors: Option<File>) -> io::Result<PipeWriter> {
         let (pipe, writer) = io::pipe()?;
-        let copy = Arc::new(OutputCopy { pipe, file: file.into() });
-        lock(&self.0).push(Arc::downgrade(&copy));
+        let (user, error) = (self.user.clone(), OnceLock::new());
+        let copy = Arc::new(OutputCopy { pipe, file: file.into(), user, error });
+        lock(&self.open).push(Arc::downgrade(&copy));
         sync::spawn("output", move || {
             while !ready(&copy.pipe, PollFlags::POLLIN, None).is_empty() && copy.advance() {}
+            if let Some(error) = copy.error.get() {
+                let message = format!("the output of a confined command is incomplete: {error}");
+                tracing::warn!("{message}");
+                errors.inspect(|mut to| {
+                    _ = to.write(format!("session-wrapper: {message}\n").as_bytes())
+                });
+            }
         })?;
         Ok(writer)
     }
 
     /// Writes out what is still in the pipes, so that the next command finds it in the files.
     pub fn flush(&self) {
-        let mut copies = lock(&self.0);
+        let mut copies = lock(&self.open);
         copies.retain(|copy| copy.strong_count() > 0);
         let open = Vec::from_iter(copies.iter().filter_map(Weak::upgrade));
         drop(copies);
@@ -60,11 +70,15 @@ impl OutputCopy {
     /// Copies what the pipe holds now. Returns false once the copy has ended.
     fn advance(&self) -> bool {
         let mut file = lock(&self.file);
+        if self.error.get().is_some() {
+            return false;
+        }
         if ready(&self.pipe, PollFlags::POLLIN, Some(Duration::ZERO)).is_empty() {
             return true;
         }
         let mut buffer = vec![0; PIPE_BYTES];
         let count = (&self.pipe).read(&mut buffer).unwrap_or(0);
-        count > 0 && file.write_all(&buffer[..count]).is_ok()
+        let _user_rights = geteuid().is_root().then(|| self.user.use_for_file_access());
+        count > 0 && file.write_all(&buffer[..count]).map_err(|error| self.error.set(error)).is_ok()
     }
 }

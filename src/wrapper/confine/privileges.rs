@@ -39,7 +39,12 @@ impl Privileges {
         }
         let Some(wrapper) = setuid_wrapper() else { return Ok(false) };
         self.borrow(injector, paths::to_bytes(&wrapper)).context("cannot prepare its mounts")?;
-        Ok(Process(injector.pid()).status().is_ok_and(|status| may_mount(&status)))
+        // The user's other processes could have changed the path in this one's memory.
+        let process = Process(injector.pid());
+        if self.are_borrowed && !process.executable_id().is_ok_and(|id| id.is_at(&*wrapper)) {
+            bail!("another process has interfered with it");
+        }
+        Ok(process.status().is_ok_and(|status| may_mount(&status)))
     }
 
     fn borrow(&mut self, injector: &mut Injector, wrapper: &[u8]) -> nix::Result<()> {

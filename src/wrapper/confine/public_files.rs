@@ -16,7 +16,7 @@ const SOFTWARE: &str = "/usr/bin /usr/sbin /usr/lib /usr/lib32 /usr/lib64 /usr/l
 
 /// Configuration, the site's own software, and the files through which names are looked up.
 const EXAMINED: &str = "/etc /usr/local/bin /usr/local/sbin /usr/local/etc /usr/local/libexec \
-    /usr/local/share /run/systemd/resolve /run/resolvconf /run/NetworkManager/resolv.conf \
+    /usr/local/share /usr/local/include /run/systemd/resolve /run/resolvconf /run/NetworkManager/resolv.conf \
     /var/lib/sss/mc /sys/devices/system/cpu/online /sys/devices/system/cpu/possible";
 
 /// Whatever lies beyond these limits is not granted.

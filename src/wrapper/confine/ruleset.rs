@@ -78,8 +78,15 @@ fn build(
     let mut rules = Rules(ruleset.context("cannot create a Landlock ruleset")?);
     grants.read.iter().for_each(|place| rules.grant(&place.handle, reading));
     grants.write.iter().for_each(|place| rules.grant(&place.handle, writing));
-    program.files.iter().for_each(|file| rules.grant(file, AccessFs::ReadFile.into()));
-    descriptors.terminals().for_each(|terminal| rules.grant(terminal, as_device));
+    program.executed_files().iter().for_each(|file| rules.grant(file, AccessFs::ReadFile.into()));
+    for (file, mode) in descriptors.with_access_modes() {
+        match mode {
+            libc::O_RDONLY => rules.grant(file, AccessFs::ReadFile.into()),
+            libc::O_WRONLY => rules.grant(file, AccessFs::WriteFile | AccessFs::Truncate),
+            libc::O_RDWR => rules.grant(file, as_device),
+            _ => {}
+        }
+    }
     DEVICES.iter().for_each(|device| rules.grant_path(device.as_ref(), as_device));
     for public in public_files::find() {
         match public {

@@ -35,7 +35,7 @@ pub struct Pipeline {
     pub(super) settings: ExecSettings,
     pub client: Arc<Client>,
     decider: Decider,
-    tracer: Tracer,
+    pub(super) tracer: Tracer,
     pub confiner: Confiner,
     pub exits: ExitWatcher,
     pub images: Images,

@@ -72,8 +72,17 @@ impl Pipeline {
             }
             Err(_) => return NextTask::Receive,
         };
+        // Every worker may be waiting for such a call, so it must not need one.
+        if self.tracer.has_injected(&call) {
+            call.proceed();
+            return NextTask::Receive;
+        }
         // The count stays locked while `standby` is changed, so that the two always agree.
         let mut count = self.workers.0.lock();
+        if count.is_full() {
+            count.deferred.push_back(call.defer());
+            return NextTask::Receive;
+        }
         let needs_thread = count.begin_call();
         queue.set_standby(true);
         drop(count);
@@ -81,10 +90,18 @@ impl Pipeline {
             tracing::warn!("cannot start another thread: {error}");
         }
         self.answer(call, &mut StartedBy::Session);
-        self.workers.0.change(|count| {
-            queue.set_standby(false);
-            count.end_call()
-        })
+        loop {
+            let next = self.workers.0.change(|count| {
+                count.deferred.pop_front().ok_or_else(|| {
+                    queue.set_standby(false);
+                    count.end_call()
+                })
+            });
+            match next {
+                Ok(call) => self.answer(call.resume(&queue.listener), &mut StartedBy::Session),
+                Err(task) => return task,
+            }
+        }
     }
 
     /// Only the first exec can be the supervisor's own, so this changes `started_by`.

@@ -81,9 +81,14 @@ impl Tracer {
         }
     }
 
+    /// Whether the supervisor itself has made the caller perform this call.
+    pub fn has_injected(&self, call: &Notification) -> bool {
+        self.held.lock().get(&Process(call.thread())) == Some(&Phase::Injecting)
+    }
+
     /// A thread whose exec failed can make another before the interrupt has stopped it. It could
     /// then neither stop until that call is answered, nor be traced again until it has stopped. So
-    /// such a call is restarted, and `None` is returned. An injected exec is let through here.
+    /// such a call is restarted, and `None` is returned.
     pub fn unless_still_traced<'a>(
         &self,
         process: Process,
@@ -92,10 +97,6 @@ impl Tracer {
         let held = self.held.wait_until(|held| held.get(&process) != Some(&Phase::Attaching));
         if held.get(&process) == Some(&Phase::Interrupted(call.thread())) {
             call.restart();
-            return None;
-        }
-        if held.get(&process) == Some(&Phase::Injecting) {
-            call.proceed();
             return None;
         }
         Some(call)

@@ -3,10 +3,10 @@
 //! Each worker handles one exec from its notification to its release. Meanwhile another stands by,
 //! so that a slow verdict or a hung file system delays no other exec.
 
-use crate::base::sync::Waitable;
-use std::time::Duration;
+use crate::{base::sync::Waitable, sys::seccomp::DeferredCall};
+use std::{collections::VecDeque, time::Duration};
 
-/// With this many execs under way, further ones wait in the kernel.
+/// With this many execs under way, further ones are deferred.
 const MAX_BUSY: usize = 512;
 const MAX_STANDING_BY: usize = 6;
 const OVERLOAD: usize = 64;
@@ -20,6 +20,7 @@ pub(super) struct WorkerCount {
     has_receiver: bool,
     standing_by: usize,
     busy: usize,
+    pub deferred: VecDeque<DeferredCall>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -41,11 +42,15 @@ impl Workers {
 }
 
 impl WorkerCount {
+    pub fn is_full(&self) -> bool {
+        self.busy >= MAX_BUSY
+    }
+
     /// Notes that the receiver has got a call. Returns whether a new thread has to stand by.
     pub fn begin_call(&mut self) -> bool {
         self.has_receiver = false;
         self.busy += 1;
-        self.standing_by == 0 && self.busy < MAX_BUSY
+        self.standing_by == 0
     }
 
     pub fn end_call(&mut self) -> NextTask {
