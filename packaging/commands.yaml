@@ -12,4 +12,10 @@ rules:
     action: deny
     message: Changing your shell would end supervision.
 
-#include: [roles/base.yaml, roles/helpdesk.yaml, roles/network-operator.yaml]
+#include:
+#  - roles/base.yaml
+#  - roles/own-files.yaml
+#  - roles/helpdesk.yaml
+#  - roles/network-operator.yaml
+#  - roles/web-operator.yaml
+#  - roles/postgresql-administrator.yaml

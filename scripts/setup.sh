@@ -10,10 +10,14 @@ as_root() {
     if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
+is_installed() {
+    [[ $(dpkg-query -W -f '${Status}' "$1" 2>/dev/null) == *' installed' ]]
+}
+
 install_packages() {
     local package missing=()
     for package; do
-        [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) == *' installed' ]] || missing+=("$package")
+        is_installed "$package" || missing+=("$package")
     done
     ((${#missing[@]})) || return 0
     if ! command -v apt-get >/dev/null; then
@@ -29,6 +33,26 @@ install_packages() {
     as_root apt-get update -qq >&2
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
 }
+
+# install_stopped_server PACKAGE SERVICE: installs a server that only the sandbox runs. Its service
+# starts neither now nor at the next boot. A server that the host already has is left as it is.
+install_stopped_server() (
+    local package=$1 service=$2 policy=/usr/sbin/policy-rc.d
+    if is_installed "$package" || [[ -e /etc/init.d/$service ]] || ! command -v apt-get >/dev/null; then
+        return 0
+    fi
+    # Package scripts start no service while this program exits with 101.
+    if [[ -e $policy || -L $policy ]]; then
+        as_root mv "$policy" "$policy.saved"
+        trap 'as_root mv /usr/sbin/policy-rc.d{.saved,}' EXIT
+    else
+        trap 'as_root rm -f /usr/sbin/policy-rc.d' EXIT
+    fi
+    printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$policy"
+    install_packages "$package"
+    as_root update-rc.d "$service" disable >&2
+    echo "The $service service stays off until you enable it." >&2
+)
 
 has_rust() {
     local needed found
@@ -80,7 +104,10 @@ install_test_tools() {
     install_sandbox_tools
     install_packages ansible-core asciinema opendoas libpam0g-dev busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
-        bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less nano psmisc strace systemd tcpdump uidmap vim xz-utils zsh
+        bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less nano psmisc strace systemd tcpdump uidmap vim xz-utils zsh \
+        curl file jq python3-yaml
+    install_stopped_server nginx-light nginx
+    install_stopped_server postgresql postgresql
 }
 
 # Builds sudo-rs into target/sudo-rs, for the tests that compare our parser of sudo's command line

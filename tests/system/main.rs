@@ -54,6 +54,7 @@ mod naming;
 mod operator;
 mod outage;
 mod package;
+mod packaged_roles;
 mod pam_helpers;
 mod permitted;
 mod privilege;

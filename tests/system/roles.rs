@@ -228,7 +228,7 @@ fn after_a_restart_on_broken_files_the_last_good_rules_serve() {
 fn with_roles() -> Host {
     let host = Host::running();
     host.root(&format!("cp -r /run/project/packaging/roles {DIR}; echo 'viewer ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/viewer")).ok();
-    host.set_rules("version: 2\nlists: { helpdesk: viewer }\ninclude: roles/*.yaml");
+    host.set_rules("version: 2\nlists: { helpdesk: viewer, own_files: viewer }\ninclude: roles/*.yaml");
     host
 }
 
@@ -270,7 +270,7 @@ fn the_roles_do_their_jobs_and_only_one_amounts_to_root() {
     host.ssh("netop", "sudo ip l s lo up && sudo ip l show lo && sudo tcpdump -D").ok();
     for (user, line) in [
         ("viewer", "sudo ip link set lo down"),
-        ("viewer", "sudo cat /etc/shadow"),
+        ("viewer", "sudo dmesg -F /etc/shadow"),
         ("netop", "sudo ip netns exec x sh"),
         ("netop", "sudo ip l s dev lo xdpgeneric obj x.o sec xdp"),
         (
@@ -420,11 +420,11 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
 fn explain_follows_a_command_to_its_end_and_shows_the_nearest_rules() {
     let host = host!(with_roles());
     host.write_program("/usr/local/bin/show", "#!/usr/bin/env python3\n");
-    let text = host.root("sessionctl explain --user viewer -- sudo tail -v /var/log/x").out;
+    let text = host.root("sessionctl explain --user viewer -- sudo dmesg -C").out;
     let expected = [
-        "/usr/bin/sudo tail -v /var/log/x\nallow, by run_as",
-        "/usr/bin/tail -v /var/log/x | as root\ndeny, by default_action",
-        "not read-logs (/etc/session-wrapper/roles/helpdesk.yaml:12): `-v` is not among its options",
+        "/usr/bin/sudo dmesg -C\nallow, by run_as",
+        "/usr/bin/dmesg -C | as root\ndeny, by default_action",
+        "not kernel-messages (/etc/session-wrapper/roles/helpdesk.yaml:32): `-C` is not among its options",
     ];
     assert!(
         expected.iter().all(|part| text.contains(part)) && text.matches("\n  not ").count() <= 3,
