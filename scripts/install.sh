@@ -68,11 +68,16 @@ put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 for name in session-authd.service session-kernel.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
-# The role of release 0.2 gives full root access, so an unedited copy is replaced.
-old_role=$root/etc/session-wrapper/roles/network-operator.yaml
-if sha256sum "$old_role" 2>/dev/null | grep -q ^67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64; then
-    put 644 "$here/packaging/roles/network-operator.yaml" "${old_role#"$root"}"
-fi
+# Unedited roles of release 0.2 are replaced, as dpkg would do. Its network operator has full root access, and its base
+# role lacks the lists that own-files.yaml uses.
+for old in base:073172767c27e8a55d58b741638c9466a9c781f3065014b37b4a55f2b3bad918 \
+    helpdesk:655cdd52bee57ea8060358ef10ab8cd4ca6209a60503bc5fdcd6f5b81681dd8b \
+    network-operator:67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64; do
+    name=roles/${old%:*}.yaml
+    if sha256sum "$root/etc/session-wrapper/$name" 2>/dev/null | grep -q "^${old#*:}"; then
+        put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
+    fi
+done
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done

@@ -19,6 +19,7 @@ lists:
     /usr/lib/postgresql/*/bin/pg_restore, /usr/lib/postgresql/*/bin/pg_isready, /usr/lib/postgresql/*/bin/create*,
     /usr/lib/postgresql/*/bin/drop*, /usr/lib/postgresql/*/bin/vacuumdb, /usr/lib/postgresql/*/bin/reindexdb]
   postgresql_readable: [/var/log/postgresql, /run/postgresql, "~"]
+  # A path that does not exist grants nothing, so create the last one for the account `postgres`.
   postgresql_writable: [/etc/postgresql, /var/backups/postgresql]
 
 rules:
@@ -28,6 +29,8 @@ rules:
       run_as: postgres
       command: [$postgresql_clients, $postgresql_programs, pager, diff, cp, rm, sed, tee, vi, vim, nano,
         cat, tac, head, tail, grep, egrep, fgrep, zgrep, zcat, less, more, wc, ls, du, stat, find]
+      # psql passes these to its pager.
+      env: { PGLOCALEDIR: "*", PGSYSCONFDIR: "*", LINES: "*", COLUMNS: "*", PAGER: "*", PSQL_PAGER: "*", LESS: "*" }
     action: allow
     starts: [gzip, expr]
     confine: { read: $postgresql_readable, write: $postgresql_writable, sockets: unix }
@@ -41,6 +44,7 @@ rules:
       args:
         - '~^-c (-- )?(/usr/bin/)?(pager|less|more)( -[A-Za-z]+)*$'
         - '~^-c (-- )?"/usr/lib/postgresql/[0-9.]+/bin/pg_dump" .*$'
+      env: { PGLOCALEDIR: "*", PGSYSCONFDIR: "*", LINES: "*", COLUMNS: "*", PAGER: "*", PSQL_PAGER: "*", LESS: "*" }
     action: allow
     confine: { read: $postgresql_readable, write: $postgresql_writable, sockets: unix }
   # `status` is left out, because its pager would run as root. It works without sudo.

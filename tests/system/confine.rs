@@ -221,10 +221,10 @@ fn output_that_does_not_fit_on_the_disk_is_reported() {
 fn more_confined_commands_than_the_supervisor_has_workers_all_finish() {
     let host = host!();
     host.write(CONFIG, "authorization_timeout_ms = 200000");
-    host.set_rules("version: 2\nrules: [{match: {command: tac}, action: allow, confine: {}}]");
+    host.set_rules("version: 2\nrules: [{match: {command: head}, action: allow, confine: {}}]");
     let mut login = host.login("netop");
     host.signal_daemon("STOP");
-    login.ask("for i in {1..600}; do tac <<<x >>lines & done");
+    login.ask("for i in {1..600}; do head -n 1 /etc/passwd >>lines & done");
     host.wait_for("(($(cat /proc/[0-9]*/task/*/comm | grep -cx exec) >= 512))");
     host.signal_daemon("CONT");
     login.ask("wait");

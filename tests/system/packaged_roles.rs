@@ -95,7 +95,9 @@ fn run_own_tests(host: &Host, role: &str) {
         let (ran, records) = run(host, user, line);
         let has = |key: &str, value: &Value| records.iter().any(|record| record[key] == *value);
         let program = format!("/{}", command.split(' ').next().unwrap());
-        let is_helper = |record: &Value| record["command"].as_str().is_some_and(|path| path.ends_with(&program));
+        let is_helper = |record: &Value| {
+            record["command"].as_str().is_some_and(|path| path.ends_with(&program))
+        };
         // The sandbox has no systemd for systemctl to talk to.
         let worked = ran.code == 0 || ran.err.contains("not been booted with systemd");
         let is_as_expected = match test["expect"].as_str().unwrap() {
@@ -122,7 +124,8 @@ fn work(host: &Host, script: &str) {
         let (line, expected) = step.split_once(" => ").unwrap_or((step, ""));
         let (ran, records) = run(host, "viewer", &format!("set -eo pipefail; {line}"));
         let denied = denials(&records);
-        if ran.code != 0 || !ran.err.is_empty() || !ran.out.contains(expected) || !denied.is_empty() {
+        if ran.code != 0 || !ran.err.is_empty() || !ran.out.contains(expected) || !denied.is_empty()
+        {
             failures.push(format!("{step}: {ran:?} {denied:?}"));
         }
     }
@@ -172,7 +175,9 @@ fn the_base_role_looks_around_and_its_programs_change_only_tmp() {
     run_own_tests(&host, "base");
     work(&host, LOOKING_AROUND);
 
-    assert!(host.ssh("viewer", "GREP='rm notes' zgrep x /dev/null").err.contains("denied by policy"));
+    assert!(
+        host.ssh("viewer", "GREP='rm notes' zgrep x /dev/null").err.contains("denied by policy")
+    );
     host.ssh("viewer", "GREP='find notes -delete -o -name' zgrep x /dev/null");
     assert_confined(
         &host,
@@ -202,7 +207,8 @@ fn own_files_are_edited_and_transferred() {
         "git init -q r; cp notes r; cd r; git add .; git -c user.name=n -c user.email=n@example.net commit -qm first
         git clone -q r s; git -C s log --oneline => first",
     );
-    host.root("echo sent >/root/file; chmod 640 /root/file; install -d -o viewer /var/elsewhere").ok();
+    host.root("echo sent >/root/file; chmod 640 /root/file; install -d -o viewer /var/elsewhere")
+        .ok();
     for (client, name) in [("scp -p", "a"), ("scp -Op", "b"), ("rsync -p", "c")] {
         let remote = format!("viewer@localhost:{name}");
         let both_ways = format!("cd; {client} file {remote} && {client} {remote} back-{name}");
@@ -211,7 +217,10 @@ fn own_files_are_edited_and_transferred() {
         assert_ne!(host.root(&format!("{client} ~/file viewer@localhost:/var/elsewhere/")).code, 0);
         assert_ne!(host.root(&format!("{client} ~/file netop@localhost:")).code, 0);
     }
-    host.root(r"printf 'mkdir in\nput /root/file in\nrename in/file in/d\n' | sftp -b - viewer@localhost").ok();
+    host.root(
+        r"printf 'mkdir in\nput /root/file in\nrename in/file in/d\n' | sftp -b - viewer@localhost",
+    )
+    .ok();
     assert_eq!(host.read("/home/viewer/in/d"), "sent\n");
     host.root("install -D -o viewer -m 600 ~/.ssh/id_ed25519 ~viewer/.ssh/id_ed25519").ok();
     work(&host, "scp notes plain@localhost:one; rsync plain@localhost:one two; cat two => new");
@@ -279,7 +288,8 @@ fn the_network_operator_configures_and_captures() {
     let _traffic = prepare_network(&host);
     start_journal(&host);
     run_own_tests(&host, "network-operator");
-    let networking = "sudo ip link add br1 type bridge; sudo ip link set br1 mtu 1400; sudo ip link set br1 up
+    let networking =
+        "sudo ip link add br1 type bridge; sudo ip link set br1 mtu 1400; sudo ip link set br1 up
         sudo ip addr add 203.0.113.1/24 dev br1; ip -br addr => 203.0.113.1
         sudo ip route add 10.9.0.0/16 via 203.0.113.2; sudo ip route show => 10.9.0.0/16
         sudo ip -s link show br1; sudo ip neigh flush dev br1 => mtu 1400

@@ -228,7 +228,9 @@ fn after_a_restart_on_broken_files_the_last_good_rules_serve() {
 fn with_roles() -> Host {
     let host = Host::running();
     host.root(&format!("cp -r /run/project/packaging/roles {DIR}; echo 'viewer ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/viewer")).ok();
-    host.set_rules("version: 2\nlists: { helpdesk: viewer, own_files: viewer }\ninclude: roles/*.yaml");
+    host.set_rules(
+        "version: 2\nlists: { helpdesk: viewer, own_files: viewer }\ninclude: roles/*.yaml",
+    );
     host
 }
 

@@ -78,7 +78,9 @@ impl Grants {
             write: places(&confinement.write),
             capabilities: capabilities.iter().fold(0, |mask, one| mask | one.bitmask()),
             sockets: confinement.sockets.iter().map(|name| name.parse()).collect::<Result<_>>()?,
-            needs_scratch: has(Fact::Interactive),
+            // On Debian, `psql` is a link to a script of another name.
+            needs_scratch: has(Fact::Interactive)
+                || programs::has(&program.exec.called, Fact::Interactive),
         })
     }
 
