@@ -136,7 +136,7 @@ const FILE_CALLS: [&str; 16] = [
 ];
 
 /// The files of the setuid program that make such calls themselves, and why they may.
-const MAY_OPEN_FILES: [(&str, &str); 8] = [
+const MAY_OPEN_FILES: [(&str, &str); 10] = [
     ("host/root_files.rs", "it is the module for that"),
     ("host/procfs/mod.rs", "it opens fixed entries of /proc, by a process's number"),
     ("host/filter_source.rs", "it runs in the build"),
@@ -145,6 +145,8 @@ const MAY_OPEN_FILES: [(&str, &str); 8] = [
     ("command/lookup.rs", "it follows an exec's path with the caller's rights"),
     ("command/lookup_as_caller.rs", "it does the same in a process that has become the caller"),
     ("command/reexec.rs", "it reopens a program that the caller may execute"),
+    ("wrapper/confine/calls.rs", "it only has the names of system calls"),
+    ("wrapper/confine/mounts.rs", "it makes a confined process reopen a file that it already has"),
 ];
 
 fn files_under(dir: &Path) -> Vec<PathBuf> {
