@@ -66,6 +66,7 @@ impl Confiner {
         if inherited.contains(confinement) {
             return Ok(());
         }
+        let common_rules = ruleset::CommonRules::start_building()?;
         let grants = Grants::resolve(confinement, program, &self.user, self.home.as_deref())?;
         let descriptors = Descriptors::of(process)?;
         let is_nested = !inherited.is_empty();
@@ -96,7 +97,7 @@ impl Confiner {
                 || mounts.is_some_and(|mounts| mounts.has_own_proc),
             scratch: is_nested || mounts.is_some_and(|mounts| mounts.has_scratch),
         };
-        ruleset::apply(&mut injector, &grants, program, &descriptors, view)?;
+        ruleset::apply(&mut injector, common_rules, &grants, program, &descriptors, view)?;
         let options = FilterOptions {
             pid: process.0,
             sockets: &grants.sockets,
