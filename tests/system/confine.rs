@@ -26,6 +26,7 @@ rules:
 fn prepared(host: Host) -> Host {
     host.root(
         "rm -rf /var/www; install -d -o daemon /var/www; echo old >/var/www/page
+        install -o daemon -g daemon -m 604 /var/www/page /var/www/own
         echo first >/var/log/a.log; echo second | gzip >/var/log/b.gz; ln -s /etc/shadow /var/log/link
         chown daemon:adm /var/www/page /var/log/{a.log,b.gz}; chmod 640 /var/www/page /var/log/{a.log,b.gz}",
     )
@@ -63,7 +64,10 @@ fn tools_do_their_ordinary_work_without_a_warning() {
             ("cd /var/www; sudo cp -a page copy; stat -c '%U:%G %a' copy", "daemon:adm 640"),
             ("cd /var/www; sudo tar cz page >~/page.tgz; sudo tar xzv <~/page.tgz", "page"),
             ("{ echo 1; sudo sed -n '$=' /var/www/page; /bin/echo 3; } >list; cat list", "1\n1\n3"),
-            ("cd /var/www; sudo -u daemon sed -i s/x/y/ copy 2>&1 | grep -v preserving; :", ""),
+            (
+                "cd /var/www; sudo -u daemon sed -i s/x/y/ own; stat -c '%U:%G %a' own",
+                "daemon:daemon 604",
+            ),
         ] {
             let ran = host.ssh("netop", line);
             assert_eq!((ran.ok(), &*ran.err), (out, ""), "{line}");
