@@ -18,7 +18,9 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let protos = protox::compile(["authority.proto", "tacacs_agent.proto"], ["proto"])?;
     let mut generator = tonic_prost_build::configure().build_transport(false).btree_map(".");
-    for shown_as_json in ["StatusReply", "DecisionCount", "LatencyBucket", "ServerHealth"] {
+    for shown_as_json in
+        ["StatusReply", "ArchiveStatus", "DecisionCount", "LatencyBucket", "ServerHealth"]
+    {
         generator = generator.type_attribute(shown_as_json, "#[derive(serde::Serialize)]");
     }
     // It is the one field that is large and frequent, and this spares copies of it.

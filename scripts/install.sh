@@ -27,7 +27,7 @@ if [ "${1:-}" = --uninstall ]; then
     "$prefix/bin/sessionctl" gate off >/dev/null
     if has_systemd; then
         systemctl disable session-authd
-        systemctl disable --now session-kernel
+        systemctl disable --now session-kernel session-archive
     fi
     "$prefix/bin/sessionctl" kernel unload >/dev/null
     if [ "$("$prefix/bin/sessionctl" sessions --json)" != '[]' ]; then
@@ -41,7 +41,7 @@ if [ "${1:-}" = --uninstall ]; then
         rm -f "$prefix/bin/$name" "$prefix"/share/man/man[18]/"$name"*.[18] "$prefix/share/zsh/vendor-completions/_$name" \
             "$prefix/share/bash-completion/completions/$name" "$prefix/share/fish/vendor_completions.d/$name.fish"
     done
-    rm -rf "$units/session-authd.service" "$units/session-kernel.service" "$prefix/share/doc/session-wrapper"
+    rm -rf "$units"/session-authd.service "$units"/session-kernel.service "$units"/session-archive.service "$prefix/share/doc/session-wrapper"
     exit
 fi
 
@@ -65,7 +65,7 @@ put 4755 "$bin/session-wrapper" "$wrapper"
 put 755 "$bin/session-authd" "$prefix/bin/session-authd"
 put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 "$bin/sessionctl" generate "$root$prefix"
-for name in session-authd.service session-kernel.service; do
+for name in session-authd.service session-kernel.service session-archive.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
 # Unedited roles of release 0.2 are replaced, as dpkg would do. Its network operator has full root access, and its base
@@ -98,6 +98,7 @@ if has_systemd; then
     systemctl daemon-reload
     systemctl enable session-authd session-kernel
     systemctl restart session-authd
+    systemctl try-restart session-archive
     systemctl restart session-kernel || echo 'The kernel layer did not load: see "sessionctl doctor".' >&2
 else
     echo "There is no systemd here: have your init system run $prefix/bin/session-authd as root."

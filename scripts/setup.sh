@@ -119,6 +119,21 @@ install_sudo_rs() {
     cargo install --quiet --locked --root "$target/sudo-rs" sudo-rs --version 0.2.13 --bin sudo
 }
 
+# Installs two storage servers from conda-forge, and ClickHouse as a Python module, for the tests of
+# the archive. Without micromamba, those tests say that they skip.
+install_storage_servers() {
+    local dir=$project/target
+    if [[ ! -x $dir/storage/bin/weed ]] && command -v micromamba >/dev/null; then
+        micromamba create --quiet --yes --prefix "$dir/storage" --channel conda-forge minio-server minio-client seaweedfs >&2 ||
+            echo 'The storage servers could not be installed.' >&2
+    fi
+    if [[ -x $dir/storage/bin/weed ]] && ! "$dir/chdb/bin/python" -c 'import chdb' 2>/dev/null; then
+        install_packages python3-venv
+        /usr/bin/python3 -m venv "$dir/chdb"
+        "$dir/chdb/bin/pip" install --quiet 'chdb==4.*'
+    fi
+}
+
 # Runs cargo as this user, and what it has built as root.
 as_root_in_cargo() {
     local runner=()

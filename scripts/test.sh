@@ -10,6 +10,7 @@ cd "$project"
 
 install_test_tools
 install_sudo_rs
+install_storage_servers
 build debug
 if (($#)); then
     as_root_in_cargo test --locked -- "$@"
@@ -18,7 +19,7 @@ fi
 scripts/build-static.sh
 scripts/build-released.sh
 as_root_in_cargo test --locked -- --include-ignored
-for demo in demo/ssh-login.sh demo/allow-all-*.sh; do
+for demo in demo/ssh-login.sh demo/archive.sh demo/allow-all-*.sh; do
     echo "=== $demo"
     "$demo" </dev/null
 done

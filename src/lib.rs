@@ -23,6 +23,7 @@ mod record;
 mod config;
 
 mod command;
+mod evidence;
 mod kernel;
 mod signing;
 mod tacacs;

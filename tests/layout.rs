@@ -18,11 +18,11 @@ const LAYERS: [&[&str]; 10] = [
     &["record"],
     &["config"],
     &["command"],
-    &["kernel", "signing", "tacacs"],
+    &["evidence", "kernel", "signing", "tacacs"],
 ];
 const PROGRAMS: [&str; 3] = ["wrapper", "daemon", "ctl"];
 /// What the setuid program must not reach, by any way.
-const NOT_SETUID: [&str; 4] = ["daemon", "ctl", "kernel", "tacacs"];
+const NOT_SETUID: [&str; 5] = ["daemon", "ctl", "evidence", "kernel", "tacacs"];
 
 fn layer(module: &str) -> usize {
     let shared = LAYERS.iter().position(|modules| modules.contains(&module));

@@ -7,6 +7,7 @@ mod keywords;
 
 pub mod file;
 pub mod logging;
+pub mod parallel;
 pub mod sync;
 #[cfg(test)]
 pub mod testing;

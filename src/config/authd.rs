@@ -1,6 +1,6 @@
 //! The daemon's configuration file.
 
-use super::recording::RecordingsConfig;
+use super::{archive::ArchiveConfig, audit::AuditConfig, recording::RecordingsConfig};
 use crate::{
     base::{
         error::Result,
@@ -93,24 +93,10 @@ pub struct AuthdConfig {
     builtin_secrets: Option<bool>,
     pub recordings: RecordingsConfig,
     pub audit: AuditConfig,
+    pub archive: Option<ArchiveConfig>,
     pub tacacs: TacacsConfig,
     #[serde(rename = "server")]
     pub servers: Vec<Spanned<ServerConfig>>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct AuditConfig {
-    pub max_bytes: ByteCount,
-    pub keep: Bounded<1, 1000>,
-    pub syslog: bool,
-    pub syslog_socket: Option<AbsolutePath>,
-}
-
-impl Default for AuditConfig {
-    fn default() -> Self {
-        Self { max_bytes: Bounded(64 << 20), keep: Bounded(8), syslog: false, syslog_socket: None }
-    }
 }
 
 #[derive(Debug, Clone, Deserialize)]

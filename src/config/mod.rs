@@ -1,6 +1,8 @@
 //! The programs' configuration files and flags. Rules are in `policy`.
 
 pub mod allowlist;
+pub mod archive;
+pub mod audit;
 pub mod authd;
 pub mod authd_flags;
 pub mod matches;

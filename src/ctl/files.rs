@@ -65,12 +65,20 @@ impl Files {
         named.or_else(|| file::if_present(DEFAULT_AGENT_POLICY)).map(PathBuf::from)
     }
 
+    pub fn state_dir(&self) -> Result<PathBuf> {
+        self.state_dir.clone().map_or_else(|| self.authd().map(|config| config.state_dir()), Ok)
+    }
+
+    /// Whether the state directory is the one that the daemon at `endpoint` writes, and not a copy.
+    pub fn names_live_state(&self) -> bool {
+        let configured =
+            self.authd().ok().and_then(|config| config.state_dir().canonicalize().ok());
+        let named = self.state_dir.as_ref().map(|dir| dir.canonicalize().ok());
+        self.service_endpoint.is_some() || named.is_none_or(|named| named == configured)
+    }
+
     pub fn audit_log(&self) -> Result<PathBuf> {
-        let dir = self
-            .state_dir
-            .clone()
-            .map_or_else(|| self.authd().map(|config| config.state_dir()), Ok)?;
-        Ok(dir.join(crate::record::FILE_NAME))
+        Ok(self.state_dir()?.join(crate::record::FILE_NAME))
     }
 
     /// Whether this host may have files that were written for release 0.2.

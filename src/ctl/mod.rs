@@ -3,22 +3,26 @@
 #[macro_use]
 mod output;
 
+mod archive;
 mod files;
 mod findings;
 mod live;
 mod log;
 mod operator_record;
+mod progress_line;
 mod rules;
 mod setup;
+mod verify;
 
 use crate::base::{error::Result, logging};
 use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
 use live::{approve, sessions, status};
-use log::{replay, report, show};
+use log::{replay, report, search, show};
+use operator_record::recorded;
 use output::PROGRAM;
 use rules::{check, explain, migrate, suggest};
-use setup::{doctor, enable, gate, host_settings, kernel, man_pages};
+use setup::{doctor, enable, gate, kernel, man_pages};
 use std::{os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
 
 #[cfg(any(test, fuzzing))]
@@ -79,6 +83,15 @@ enum CtlCommand {
     Kill { id: String },
     /// Show the audit log
     Log(show::LogOptions),
+    /// Find text in commands, in the names of copied files, and on recorded screens
+    Search(search::SearchOptions),
+    /// Check that no record or recording was changed, removed, added or reordered
+    Verify(verify::VerifyOptions),
+    /// Ship the audit log and the recordings to write-once storage
+    Archive {
+        #[command(subcommand)]
+        action: archive::shipper::ArchiveCommand,
+    },
     /// Play what a login's terminal showed
     Replay(replay::ReplayOptions),
     /// Print one login as a page of HTML: its commands, their verdicts, and the screen's text
@@ -123,36 +136,42 @@ pub fn main() -> ExitCode {
 
 /// Returns false if the command ran and found a problem.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
-    match &command {
-        CtlCommand::Kill { id } => operator_record::record(&files, "kill", id),
-        CtlCommand::Enable { user, .. } => operator_record::record(&files, "enable", user),
-        CtlCommand::Disable { user, .. } => {
-            operator_record::record(&files, "disable", user.as_deref().unwrap_or("--all"))
-        }
-        _ => {}
-    }
     match command {
         CtlCommand::Check => return Ok(check::run(&files).report(json)),
         CtlCommand::Doctor => return Ok(doctor::run(&files).report(json)),
         CtlCommand::Explain(question) => explain::run(question, &files, json),
-        CtlCommand::Enable { user, template: false } => enable::enable(&user, enable::AccountKind::Personal),
-        CtlCommand::Enable { user, template: true } => enable::enable(&user, enable::AccountKind::Template),
-        CtlCommand::Disable { for_removal: true, .. } if host_settings::has_force_command() => {
-            bail!("a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first")
+        CtlCommand::Verify(options) => return verify::run(&options, &files, json),
+        CtlCommand::Enable { user, template } => {
+            let account = if template {
+                enable::AccountKind::Template
+            } else {
+                enable::AccountKind::Personal
+            };
+            recorded(&files, "enable", &user, || enable::enable(&user, account)).map(drop)
         }
-        CtlCommand::Disable { user, .. } => enable::disable(user.as_deref()),
+        CtlCommand::Disable { user, for_removal, .. } => {
+            let target = user.as_deref().unwrap_or("--all");
+            recorded(&files, "disable", target, || enable::disable(user.as_deref(), for_removal))
+                .map(drop)
+        }
         CtlCommand::Gate { action } => gate::run(&action, &files, json),
         CtlCommand::Kernel { action } => kernel::run(&action, &files, json),
         CtlCommand::Sessions => sessions::list(json),
-        CtlCommand::Kill { id } => sessions::kill(&id),
-        CtlCommand::Log(view) => show::run(&view, &files, json),
+        CtlCommand::Kill { id } => sessions::kill(&id, &files),
+        CtlCommand::Log(view) => show::run(view, &files, json),
+        CtlCommand::Search(request) => search::run(&request, &files, json),
+        CtlCommand::Archive { action } => archive::shipper::run(action, &files),
         CtlCommand::Replay(request) => replay::run(&request, &files, json),
         CtlCommand::Report { id } => report::run(&id, &files),
         CtlCommand::Suggest(request) => suggest::run(&request, &files),
         CtlCommand::Migrate => migrate::run(&files),
         CtlCommand::List => {
             let wrapper = files::wrapper_program()?;
-            bail!("cannot run {}: {}", wrapper.display(), std::process::Command::new(&wrapper).arg("--list").exec())
+            bail!(
+                "cannot run {}: {}",
+                wrapper.display(),
+                std::process::Command::new(&wrapper).arg("--list").exec()
+            )
         }
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
         CtlCommand::Approve { id, deny } => approve::run(id.as_deref(), deny, json),

@@ -1,5 +1,4 @@
-//! Records in the audit log who ran `kill`, `enable` or `disable`, or changed the gate or the
-//! kernel layer.
+//! Records in the audit log who used `sessionctl` to change something, or to read a recording.
 
 use super::files::Files;
 use crate::{
@@ -17,28 +16,58 @@ use std::time::Duration;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Records an action. Call it first, since `kill` may end this process. A failure only warns,
-/// because an operator needs these commands to recover from trouble.
-pub fn record(files: &Files, action: &str, target: &str) {
+keywords! {
+    /// What came of an action that did not fail.
+    Change {
+        Done = "done",
+        Unchanged = "unchanged",
+    }
+}
+
+/// Does `work`, and records what came of it.
+pub fn recorded(
+    files: &Files,
+    action: &str,
+    target: &str,
+    work: impl FnOnce() -> Result<Change>,
+) -> Result<Change> {
+    let outcome = work();
+    record(files, action, target, &outcome);
+    outcome
+}
+
+/// Records an action. A failure to do so only warns, because an operator needs these commands to
+/// recover from trouble.
+pub fn record(files: &Files, action: &str, target: &str, outcome: &Result<Change>) {
+    let (result, message) = match outcome {
+        Ok(change) => (change.word(), String::new()),
+        Err(error) => ("failed", error.to_string()),
+    };
+    let names_a_login = ["kill", "replay", "report"].contains(&action) && is_plain_id(target);
+    let login = Login {
+        session: if names_a_login { target } else { "" }.into(),
+        user: operator(),
+        revision: Revision::Current as u32,
+        ..Login::default()
+    };
+    let operation =
+        Operation { action: action.into(), target: target.into(), result: result.into(), message };
+    let sent = send(&files.endpoint().unwrap_or_default(), login, What::Operation(operation), None);
     // Only root is warned. Others usually cannot reach the daemon, and affect only their trials.
-    if let Err(error) = deliver(files, action, target)
+    if let Err(error) = sent
         && geteuid().is_root()
     {
         tracing::warn!("this `{action}` is not in the audit log: {error}");
     }
 }
 
-fn deliver(files: &Files, action: &str, target: &str) -> Result<()> {
-    let endpoint = files.endpoint().unwrap_or_default();
-    let session = if action == "kill" && is_plain_id(target) { target } else { "" };
-    let login = Login {
-        session: session.into(),
-        user: operator(),
-        revision: Revision::Current as u32,
-        ..Login::default()
-    };
-    let operation = Operation { action: action.into(), target: target.into() };
-    send(&endpoint, login, What::Operation(operation), None)
+/// Records that the text of these logins' recordings is being shown, unless they are copies that
+/// are not the daemon's.
+pub fn record_reading(files: &Files, action: &str, sessions: &[String]) {
+    const IDS_IN_A_RECORD: usize = 60;
+    for ids in sessions.chunks(IDS_IN_A_RECORD).filter(|_| files.names_live_state()) {
+        record(files, action, &ids.join(" "), &Ok(Change::Done));
+    }
 }
 
 /// Sends the daemon one record, or saves it where the daemon will find it.

@@ -16,7 +16,8 @@ use crate::{
     },
     config::authd_flags::{AuthdFlags, PROGRAM},
     host::system,
-    rpc::{Endpoint, undelivered},
+    record::Record,
+    rpc::{Endpoint, Source, undelivered},
 };
 use api::listener;
 use authorize::local_rules;
@@ -113,17 +114,17 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     let mut serving = std::pin::pin!(listener.serve(daemon.clone(), descriptors));
     let outcome = loop {
         tokio::select! {
-            outcome = &mut serving => break outcome,
-            _ = terminate.recv() => break Ok(()),
-            _ = interrupt.recv() => break Ok(()),
+            outcome = &mut serving => break outcome.map(|()| "its socket was closed"),
+            _ = terminate.recv() => break Ok("SIGTERM"),
+            _ = interrupt.recv() => break Ok("SIGINT"),
             _ = hangup.recv() => {
                 daemon.records.reopen();
                 let _ = reload.send(());
             }
         }
     };
-    daemon.records.close();
-    outcome
+    daemon.records.close(outcome.clone().map_or_else(|error| error.to_string(), String::from));
+    outcome.map(drop)
 }
 
 async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
@@ -143,6 +144,9 @@ async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
                 // Going on would record the same file again and again.
                 return tracing::error!("cannot remove {}: {error}", file.display());
             }
+        }
+        if let Some(count) = undelivered::take_lost_count(&endpoint) {
+            daemon.records.note(Record::lost(Source::Wrapper.word(), count));
         }
         tokio::time::sleep(2 * TICK).await;
     }

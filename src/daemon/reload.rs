@@ -73,7 +73,7 @@ impl Reloader {
             bail!("the local rules are needed now; restart the daemon to load them");
         }
         let setup = TacacsSetup::new(&config)?;
-        daemon.records.configure_accounting(&config)?;
+        daemon.records.configure(&config)?;
         daemon.tacacs.replace(setup);
         Ok(())
     }

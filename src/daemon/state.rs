@@ -6,7 +6,7 @@ use super::{
     },
     exit_statuses::ProcessConnector,
     name_cache::NameCache,
-    records::sink::RecordSink,
+    records::{budgets::LARGE_REFUSAL, sink::RecordSink},
     stats::Stats,
 };
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
         proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
     },
 };
-use std::{borrow::Cow, path::Path, time::Duration};
+use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 /// The timeout for a request without a deadline. It is shorter than the wrapper's default timeout.
@@ -106,19 +106,43 @@ impl Daemon {
     }
 
     /// Appends a record. It stays in memory until the record sink is flushed.
-    pub async fn record(&self, login: &Login, reporter: Option<&Reporter>, event: &Event) {
-        let run_as = match &event.what {
-            Some(What::Exec(Exec { run_as: Some(uid), .. })) => self.names.name_of(*uid).await,
-            _ => None,
-        };
+    async fn record(&self, login: &Login, reporter: Option<&Reporter>, event: &Event) {
+        let run_as = self.run_as_name(event).await;
         event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
         self.records.log(login, reporter, event, run_as.as_deref());
         self.records.account(login, event);
     }
 
-    pub fn log_only(&self, login: &Login, reporter: &Reporter, event: &Event) {
+    async fn run_as_name(&self, event: &Event) -> Option<Arc<str>> {
+        match &event.what {
+            Some(What::Exec(Exec { run_as: Some(uid), .. })) => self.names.name_of(*uid).await,
+            _ => None,
+        }
+    }
+
+    /// Denies a question without judging it if its user is over a budget, or if it could not be
+    /// recorded.
+    pub fn refusal(&self, login: &Login, event: &Event) -> Option<Verdict> {
+        let throttle = self.records.throttle(&login.user)?;
+        let is_too_large = event.is_large() && self.records.budgets.refuses_large(&login.user);
+        let why = if is_too_large { LARGE_REFUSAL } else { &throttle.refusal };
+        (!why.is_empty()).then(|| Verdict::deny(Source::AuditLog, why))
+    }
+
+    /// Writes the record of a question that has just got its verdict. That becomes a denial if the
+    /// record has to be written and cannot be.
+    pub async fn record_answer(&self, login: &Login, reporter: &Reporter, event: &mut Event) {
+        let run_as = self.run_as_name(event).await;
+        if !event.was_prevented()
+            && let Err(why) =
+                self.records.log_before_permitting(login, reporter, event, run_as.as_deref())
+        {
+            event.verdict = Some(Verdict::deny(Source::AuditLog, why));
+        }
+        if event.was_prevented() {
+            self.records.log(login, Some(reporter), event, run_as.as_deref());
+        }
         event.verdict.iter().for_each(|verdict| self.stats.count(verdict));
-        self.records.log(login, Some(reporter), event, None);
         self.records.flush();
     }
 

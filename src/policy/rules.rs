@@ -94,7 +94,7 @@ impl AsRef<LoadContext> for Rules {
 impl Rules {
     pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Self> {
         let root = document(&sources.text(path)?, None)?;
-        match root.get("version").map(|node| Ok((node, node.text()?))).transpose()? {
+        match root.get("version").map(|node| node.text().map(|text| (node, text))).transpose()? {
             None | Some((_, "1")) => Self::version_1(&root),
             Some((_, "2")) => Self::version_2(path, root, sources),
             Some((node, other)) => Err(node.error(format!(

@@ -40,9 +40,15 @@ sparse! {
         user: String,
         seq: u64,
         host: String,
+        /// A reader of the archive adds this to a record that names a host other than its own.
+        claimed_host: String,
         logged: String,
         command: String,
         args: Vec<String>,
+        /// Set if `args` has been cut. The next two fields then describe the whole arguments.
+        truncated: bool,
+        args_bytes: u64,
+        args_digest: String,
         decision: String,
         source: String,
         outcome: String,
@@ -87,6 +93,13 @@ sparse! {
         digest: String,
         files: BTreeMap<String, String>,
         target: String,
+        result: String,
+        path: String,
+        release: String,
+        complete: bool,
+        unshipped_bytes: u64,
+        last_seq: u64,
+        last_hash: String,
         exit_status: u32,
         elapsed_seconds: i64,
         exec_seq: u64,
@@ -106,6 +119,8 @@ sparse! {
         caller: Box<CallerRecord>,
         /// Set on the start of a login, and on every record that does not come from root.
         reporter: Reporter,
+        /// The daemon adds the chain's fields to the finished line, so this is only ever read.
+        chain_seq: u64,
     }
 }
 
@@ -320,6 +335,8 @@ impl Record {
             Some(What::Operation(operation)) => Self {
                 action: non_empty(truncated(&operation.action, MAX_MESSAGE_BYTES)),
                 target: non_empty(truncated(&operation.target, MAX_MESSAGE_BYTES)),
+                result: non_empty(truncated(&operation.result, MAX_MESSAGE_BYTES)),
+                message: non_empty(truncated(&operation.message, MAX_MESSAGE_BYTES)),
                 ..Self::at(event.time_micros, "operator", &login.session, &login.user)
             },
             Some(What::Gate(program)) => Self {

@@ -81,7 +81,13 @@ impl Client {
         fail_open: Option<Source>,
     ) -> Result<Self> {
         Ok(Self {
-            dialer: Dialer { endpoint, trust, login: Mutex::new(login), legacy: false.into() },
+            dialer: Dialer {
+                endpoint,
+                trust,
+                login: Mutex::new(login),
+                legacy: false.into(),
+                throttle: Arc::default(),
+            },
             timeout,
             fail_open,
             cached: CachedLink::default().into(),
@@ -237,6 +243,23 @@ impl Client {
     pub fn daemon_answers(&self) -> bool {
         let ping = async { timeout(self.timeout, self.exchange(&Request::default())).await };
         matches!(self.runtime.block_on(ping), Ok(Ok(_) | Err(Failure::Refusal(_))))
+    }
+
+    /// Waits as long as the daemon wants each exec to wait. Returns a denial if it refuses them all.
+    pub fn await_turn(&self) -> Option<Verdict> {
+        let throttle = &self.dialer.throttle;
+        std::thread::sleep(throttle.delay());
+        throttle.refusal()?;
+        // The refusal may have ended since the last reply. In an outage, the fail policy applies.
+        if !self.daemon_answers() {
+            throttle.set(None);
+        }
+        throttle.refusal().map(|why| Verdict::deny(Source::AuditLog, why))
+    }
+
+    /// How long the daemon wants an exec with large arguments to wait.
+    pub fn large_exec_delay(&self) -> Duration {
+        self.dialer.throttle.large_delay()
     }
 
     /// Queues a record. The daemon judges one that has no verdict.

@@ -2,7 +2,13 @@
 
 use super::proto::{AgentUse, Decision, Event, Exec, Verdict, event::What};
 use nix::time::{ClockId, clock_gettime};
+use prost::Message;
 use std::{borrow::Cow, time::Duration};
+
+/// An exec that takes more memory than this is large. Each user has a budget for those.
+pub const LARGE_EXEC_BYTES: usize = 64 << 10;
+/// What an argument takes in memory besides its bytes.
+pub const WORD_OVERHEAD: usize = 48;
 
 /// The name of the command as which a use of the agent is authorized.
 pub const SIGN: &str = "ssh-agent-sign";
@@ -26,6 +32,7 @@ keywords! {
         Kernel = "kernel",
         Pam = "pam",
         Gate = "gate",
+        AuditLog = "audit_log",
     }
 }
 
@@ -74,7 +81,11 @@ impl Verdict {
     pub fn reason(&self) -> String {
         let headline = match self.decision() {
             Decision::Allow => "permitted",
-            Decision::Deny if self.is_from(Source::Wrapper) || self.is_from(Source::Verify) => {
+            Decision::Deny
+                if [Source::Wrapper, Source::Verify, Source::AuditLog]
+                    .into_iter()
+                    .any(|one| self.is_from(one)) =>
+            {
                 "refused"
             }
             Decision::Deny => "denied by policy",
@@ -100,6 +111,28 @@ impl Event {
 
     pub fn is_start(&self) -> bool {
         matches!(self.what, Some(What::Start(_)))
+    }
+
+    /// Whether this is something that was denied, and did not run.
+    pub fn was_prevented(&self) -> bool {
+        self.outcome == 0 && self.verdict.as_ref().is_some_and(|verdict| !verdict.allows())
+    }
+
+    /// Roughly how much memory the event takes.
+    pub fn weight(&self) -> usize {
+        let words = match &self.what {
+            Some(What::Exec(exec) | What::Gate(exec)) => {
+                let of_aliases: usize = exec.aliases.iter().map(|alias| alias.args.len()).sum();
+                exec.args.len() + exec.env.len() + of_aliases
+            }
+            Some(What::Exit(exit)) => exit.args.len(),
+            _ => 0,
+        };
+        size_of::<Self>() + self.encoded_len() + words * WORD_OVERHEAD
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.weight() > LARGE_EXEC_BYTES
     }
 
     pub fn awaits_verdict(&self) -> bool {

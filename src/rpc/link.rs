@@ -5,6 +5,7 @@ use super::{
     failure::Failure,
     legacy,
     proto::{Login, Request, Verdict, authority_client::AuthorityClient},
+    throttle::LatestThrottle,
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
 use std::{
@@ -37,6 +38,7 @@ pub struct Dialer {
     pub login: Mutex<Login>,
     /// This is set permanently once the daemon has said that it lacks `sessionwrapper.v1`.
     pub legacy: AtomicBool,
+    pub throttle: Arc<LatestThrottle>,
 }
 
 impl Dialer {
@@ -64,7 +66,9 @@ impl Dialer {
         let greeted = async {
             let mut replies =
                 client.attach(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
-            replies.message().await.map(|_| replies)
+            let greeting = replies.message().await?;
+            self.throttle.set(greeting.and_then(|reply| reply.throttle));
+            Ok::<_, tonic::Status>(replies)
         };
         let mut replies = match greeted.await {
             Err(status) if status.code() == Code::Unimplemented => {
@@ -75,13 +79,15 @@ impl Dialer {
             replies => replies?,
         };
         let waiting = Arc::new(PendingRequests::new());
-        let answered = waiting.clone();
+        let (answered, throttle) = (waiting.clone(), self.throttle.clone());
         let reader = tokio::spawn(async move {
             let failure = loop {
                 match replies.message().await {
-                    Ok(Some(reply)) if answered.answer(&reply.id, reply.verdict.clone()) => {}
-                    Ok(Some(_)) => {
-                        break Failure::Outage("the daemon answered what nobody asked".into());
+                    Ok(Some(reply)) => {
+                        throttle.set(reply.throttle);
+                        if !answered.answer(&reply.id, reply.verdict) {
+                            break Failure::Outage("the daemon answered what nobody asked".into());
+                        }
                     }
                     Ok(None) => break Failure::Outage("the daemon closed the stream".into()),
                     Err(status) => break status.into(),

@@ -11,11 +11,14 @@ mod legacy;
 mod link;
 mod outbox;
 pub mod reply;
+mod throttle;
 pub mod undelivered;
 
 pub use client::{Client, RecordedBy};
 pub use endpoint::{Endpoint, Trust};
-pub use event::{SIGN, Source, id_prefix, monotonic_micros, now_micros};
+pub use event::{
+    LARGE_EXEC_BYTES, SIGN, Source, WORD_OVERHEAD, id_prefix, monotonic_micros, now_micros,
+};
 pub use exec::Revision;
 
 /// Our own service.

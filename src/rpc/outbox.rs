@@ -1,11 +1,10 @@
 //! The records of a login that the daemon has not acknowledged yet.
 
 use super::proto::{Event, event::What};
-use prost::Message;
 use std::collections::{BTreeMap, VecDeque};
 
-/// This is enough for about 100,000 ordinary execs.
-const MAX_BYTES: usize = 32 << 20;
+/// The most memory that the records may take. This is enough for about 50,000 ordinary execs.
+const MAX_BYTES: usize = 64 << 20;
 const MAX_BATCH_BYTES: usize = 1 << 20;
 const MAX_BATCH_RECORDS: usize = 256;
 
@@ -20,17 +19,13 @@ pub struct Outbox {
     pub lost: u64,
 }
 
-fn weight(event: &Event) -> usize {
-    event.encoded_len() + 200
-}
-
 impl Outbox {
     /// A record of any size fits into an outbox that is not full yet.
     pub fn push(&mut self, event: Event) {
         if self.bytes > MAX_BYTES {
             self.lost += 1;
         } else {
-            self.bytes += weight(&event);
+            self.bytes += event.weight();
             self.queued.push_back(event);
         }
     }
@@ -57,11 +52,11 @@ impl Outbox {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while batch.len() < MAX_BATCH_RECORDS
             && self.queued.front().is_some_and(|next| {
-                wanted(next) && (batch.is_empty() || bytes + weight(next) < MAX_BATCH_BYTES)
+                wanted(next) && (batch.is_empty() || bytes + next.weight() < MAX_BATCH_BYTES)
             })
             && let Some(event) = self.queued.pop_front()
         {
-            bytes += weight(&event);
+            bytes += event.weight();
             batch.push(event);
         }
         self.last_ticket += 1;
@@ -74,7 +69,7 @@ impl Outbox {
     pub fn settle(&mut self, ticket: u64, delivered: bool) {
         for event in self.sent.remove(&ticket).into_iter().flatten().rev() {
             if delivered {
-                self.bytes -= weight(&event);
+                self.bytes -= event.weight();
             } else {
                 self.queued.push_front(event);
             }
@@ -101,7 +96,7 @@ mod tests {
     fn a_failed_batch_keeps_its_place_and_overflow_is_counted() {
         let large = |seq| Event {
             seq,
-            what: Some(What::Exec(Exec { command: vec![0; 12 << 20], ..Exec::default() })),
+            what: Some(What::Exec(Exec { command: vec![0; 24 << 20], ..Exec::default() })),
             ..Event::default()
         };
         let mut outbox = Outbox::default();

@@ -2,7 +2,11 @@
 
 use crate::{
     base::error::{Context, Result},
-    ctl::output::{print_json, print_table, to_the_second},
+    ctl::{
+        files::Files,
+        operator_record::{self, Change},
+        output::{print_json, print_table, to_the_second},
+    },
     host::registry::{LoginEntry, Registry},
 };
 use serde_json::json;
@@ -48,13 +52,17 @@ pub fn list(json: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn kill(id: &str) -> Result<()> {
+pub fn kill(id: &str, files: &Files) -> Result<()> {
     let found = all()
         .into_iter()
         .find(|(_, entry)| entry.id == id)
         .and_then(|(_, entry)| entry.supervisor());
-    let supervisor = found
-        .ok_or_else(|| error!("there is no session {id}; `sessionctl sessions` lists them"))?;
+    let supervisor =
+        found.ok_or_else(|| error!("there is no session {id}; `sessionctl sessions` lists them"));
+    // The record comes first, since the kill may end this very process.
+    let expected = supervisor.as_ref().map(|_| Change::Done).map_err(Clone::clone);
+    operator_record::record(files, "kill", id, &expected);
+    let supervisor = supervisor?;
     // On SIGTERM the supervisor kills the login's processes, and still records the login's end.
     supervisor.signal(libc::SIGTERM).context(format_args!("cannot end session {id}"))?;
     if !supervisor.exits_within(Duration::from_secs(30)) {

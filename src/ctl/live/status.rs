@@ -5,7 +5,7 @@ use crate::{
     ctl::files::Files,
     rpc::{
         Endpoint,
-        proto::{ServerHealth, StatusReply, StatusRequest},
+        proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
     },
 };
 use std::{fmt::Display, time::Duration};
@@ -40,6 +40,28 @@ pub fn audit_trouble(status: &StatusReply) -> String {
     format!("{records_in_memory} audit records are only in memory: {}", sanitized(audit_error))
 }
 
+/// A lag that only trouble explains. The shipper has a round every five seconds.
+pub const MAX_ARCHIVE_LAG_SECONDS: u64 = 60;
+
+pub fn describe_archive(archive: &ArchiveStatus) -> String {
+    let ArchiveStatus { lag_seconds, error, lost_records, lost_recording_bytes } = archive;
+    let mut text = format!("the archive lags by {lag_seconds} s");
+    if !error.is_empty() {
+        text += &format!(": {}", sanitized(error));
+    }
+    if *lost_records > 0 || *lost_recording_bytes > 0 {
+        text += &format!(
+            "; {lost_records} records and {lost_recording_bytes} bytes of recordings were lost unshipped"
+        );
+    }
+    text
+}
+
+pub fn describe_users_over_budget(status: &StatusReply) -> Option<String> {
+    let users = sanitized(status.users_over_budget.join(", "));
+    (!users.is_empty()).then(|| format!("slowed or refused for flooding the audit log: {users}"))
+}
+
 fn print_summary(status: &StatusReply) {
     let milliseconds = |micros: u64| format!("{} ms", micros as f64 / 1e3);
     outln!(
@@ -57,6 +79,8 @@ fn print_summary(status: &StatusReply) {
     if !status.audit_error.is_empty() {
         outln!("{}", audit_trouble(status));
     }
+    let more = [describe_users_over_budget(status), status.archive.as_ref().map(describe_archive)];
+    more.iter().flatten().for_each(|line| outln!("{line}"));
     if let Some(mean) = status.latency_sum_micros.checked_div(status.latency_count) {
         let most =
             status.latency.iter().find(|bucket| bucket.count * 100 >= status.latency_count * 99);
@@ -134,6 +158,29 @@ fn print_metrics(status: &StatusReply) {
     );
     gauge("audit_failing", "1 if the audit log cannot be written.", is_set(&status.audit_error));
     gauge("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory);
+    gauge(
+        "users_over_budget",
+        "Users who are slowed or refused for flooding the log.",
+        status.users_over_budget.len() as u64,
+    );
+    if let Some(archive) = &status.archive {
+        gauge(
+            "archive_lag_seconds",
+            "Time since everything had last been shipped.",
+            archive.lag_seconds,
+        );
+        gauge("archive_failing", "1 if the last attempt to ship failed.", is_set(&archive.error));
+        counter(
+            "archive_lost_records_total",
+            "Records that were gone before they were shipped.",
+            archive.lost_records,
+        );
+        counter(
+            "archive_lost_recording_bytes_total",
+            "The same for recordings.",
+            archive.lost_recording_bytes,
+        );
+    }
     gauge("spool_records", "Accounting records that wait for a server.", status.spool_records);
     gauge("spool_bytes", "Their size.", status.spool_bytes);
     counter("records_lost_total", "Audit and accounting records dropped.", status.records_lost);

@@ -1,17 +1,34 @@
 //! Matches each `exit` record with its `exec` record.
 
 use super::reader::LogReader;
-use crate::record::{ON_TIME_MICROS, Record};
-use std::{collections::HashMap, path::Path};
+use crate::{
+    evidence::log_files::id_of,
+    record::{ON_TIME_MICROS, Record},
+};
+use std::{
+    collections::HashMap,
+    fs::File,
+    hash::{BuildHasher, RandomState},
+    os::unix::fs::FileExt,
+    path::Path,
+};
 
 /// Limits the execs remembered per login, since allowlisted commands never get an exit record.
 const MAX_REMEMBERED: usize = 4096;
+const MAX_SEARCHES: usize = 8;
 
 type LoggedCommand = (Option<String>, Option<Vec<String>>, Option<String>);
 
+/// A record's host and session.
+type LoginKey = (Option<String>, Option<String>);
+
+fn login_key(record: &Record) -> LoginKey {
+    (record.host.clone(), record.session.clone())
+}
+
 /// Remembers running commands. It must be given records in log order, starting at any point.
 #[derive(Default)]
-pub struct ExitJoiner(HashMap<String, HashMap<u64, LoggedCommand>>);
+pub struct ExitJoiner(HashMap<LoginKey, HashMap<u64, LoggedCommand>>);
 
 fn command_of(exec: &Record) -> LoggedCommand {
     (exec.command.clone(), exec.args.clone(), exec.run_as.clone())
@@ -20,7 +37,7 @@ fn command_of(exec: &Record) -> LoggedCommand {
 impl ExitJoiner {
     /// Gives an exit the `command`, `args` and `run_as` of its exec, if that has been seen.
     pub fn join(&mut self, record: &mut Record) {
-        let Some(session) = &record.session else { return };
+        let session = &login_key(record);
         match (record.event.as_deref(), record.seq, record.exec_seq) {
             (Some("exec"), Some(seq), _) if record.outcome.as_deref() != Some("prevented") => {
                 let running = self.0.entry(session.clone()).or_default();
@@ -42,14 +59,80 @@ impl ExitJoiner {
     }
 }
 
-/// Fills in the command of an exit whose exec was not seen, by searching the log near the time that
-/// `elapsed_ms` indicates.
-pub fn look_up(exit: &mut Record, log: &Path) {
-    if exit.exec_seq.is_some()
-        && exit.command.is_none()
-        && let Some(exec) = find_exec(exit, log)
-    {
-        (exit.command, exit.args, exit.run_as) = command_of(&exec);
+/// Finds the execs of exits that the joiner has not seen.
+pub struct ExecFinder<'a> {
+    log: &'a Path,
+    searches: usize,
+    pub is_following: bool,
+    index: Option<ExecIndex>,
+}
+
+/// Where each exec of the log is, by a hash of its login and number.
+struct ExecIndex {
+    reader: LogReader,
+    hasher: RandomState,
+    files: Vec<File>,
+    /// The file, and the offset and length of the line.
+    places: HashMap<u64, (u32, u64, u32)>,
+}
+
+impl ExecIndex {
+    /// Reads what has been added to the log since the last call.
+    fn catch_up(&mut self) -> Option<()> {
+        while let Some((record, line)) = self.reader.next() {
+            if record.event.as_deref() == Some("exec") {
+                let (file, end) = self.reader.position()?;
+                if self.files.last().map(id_of) != Some(id_of(file)) {
+                    self.files.push(file.try_clone().ok()?);
+                }
+                let place = (
+                    self.files.len() as u32 - 1,
+                    end.checked_sub(line.len() as u64)?,
+                    line.len() as u32,
+                );
+                self.places.insert(self.hasher.hash_one((login_key(&record), record.seq)), place);
+            }
+        }
+        Some(())
+    }
+
+    fn find(&mut self, exit: &Record) -> Option<Record> {
+        self.catch_up();
+        let (file, offset, length) =
+            *self.places.get(&self.hasher.hash_one((login_key(exit), exit.exec_seq)))?;
+        let mut line = vec![0; length as usize];
+        self.files[file as usize].read_exact_at(&mut line, offset).ok()?;
+        serde_json::from_slice(&line).ok()
+    }
+}
+
+impl<'a> ExecFinder<'a> {
+    pub fn new(log: &'a Path) -> Self {
+        Self { log, searches: 0, is_following: false, index: None }
+    }
+
+    /// Fills in the command of an exit. The first few execs are searched for near the time that
+    /// `elapsed_ms` indicates. After that, one pass over the whole log is cheaper.
+    pub fn complete(&mut self, exit: &mut Record) {
+        if exit.exec_seq.is_none() || exit.command.is_some() {
+            return;
+        }
+        self.searches += 1;
+        if self.searches > MAX_SEARCHES && self.index.is_none() {
+            self.index = LogReader::open(self.log).ok().map(|mut reader| {
+                reader.is_quiet = true;
+                let (hasher, files, places) = Default::default();
+                ExecIndex { reader, hasher, files, places }
+            });
+        }
+        let found = self.index.as_mut().and_then(|index| index.find(exit));
+        // The index does not follow the log through a rotation, which `--follow` may meet.
+        let is_worth_a_search = self.index.is_none() || self.is_following;
+        if let Some(exec) =
+            found.or_else(|| is_worth_a_search.then(|| find_exec(exit, self.log))?)
+        {
+            (exit.command, exit.args, exit.run_as) = command_of(&exec);
+        }
     }
 }
 
@@ -67,6 +150,6 @@ fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
             .take_while(|record| {
                 record.logged_micros() <= Some(logged.saturating_add(30 * ON_TIME_MICROS))
             })
-            .find(|record| record.session == exit.session && record.seq == exit.exec_seq)
+            .find(|record| login_key(record) == login_key(exit) && record.seq == exit.exec_seq)
     })
 }

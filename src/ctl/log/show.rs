@@ -2,8 +2,9 @@
 
 use super::{
     ancestry,
-    exits::{self, ExitJoiner},
-    reader::{Filter, LogReader},
+    exits::{ExecFinder, ExitJoiner},
+    filter::Filter,
+    reader::LogReader,
 };
 use crate::{
     base::{
@@ -32,11 +33,14 @@ pub struct LogOptions {
     #[arg(short = 'n', long, value_name = "N")]
     lines: Option<usize>,
     /// Go on printing records as they come
-    #[arg(short, long)]
+    #[arg(short, long, conflicts_with = "archive")]
     follow: bool,
     /// Show one login's commands under those that started them
     #[arg(long, requires = "session", conflicts_with_all = ["follow", "lines", "json"])]
     tree: bool,
+    /// Digests of recordings are many and say nothing to a reader, so text leaves them out.
+    #[arg(skip)]
+    shows_digests: bool,
 }
 
 /// A record, and its line as it is stored.
@@ -48,17 +52,20 @@ impl LogOptions {
         &self,
         reader: &mut LogReader,
         exits: &mut ExitJoiner,
-        log: &Path,
+        finder: &mut ExecFinder,
     ) -> Option<StoredRecord> {
         reader.find_map(|(mut record, line)| {
             let is_about_exits = self.failed || self.filter.asks_for_exits();
-            let was_admitted = !is_about_exits && self.filter.matches(&record);
+            let is_exit = record.exec_seq.is_some();
+            let was_admitted =
+                !is_about_exits && self.filter.matches(&record) && !(self.filter.typed && is_exit);
             exits.join(&mut record);
-            if self.failed && !record.has_failed() {
+            let is_digest = record.event.as_deref() == Some("recording_digest");
+            if (self.failed && !record.has_failed()) || (is_digest && !self.shows_digests) {
                 return None;
             }
             if is_about_exits && self.filter.names_a_command() {
-                exits::look_up(&mut record, log);
+                finder.complete(&mut record);
             }
             (was_admitted || (is_about_exits && self.filter.matches(&record)))
                 .then_some((record, line))
@@ -71,6 +78,7 @@ impl LogOptions {
         &self,
         count: usize,
         log: &Path,
+        finder: &mut ExecFinder,
     ) -> Result<(VecDeque<StoredRecord>, LogReader, ExitJoiner)> {
         let mut bytes: u64 = 64 << 10;
         loop {
@@ -78,7 +86,7 @@ impl LogOptions {
             let has_more = reader.skip_to_last(bytes);
             reader.is_quiet = has_more;
             let mut last = VecDeque::new();
-            while let Some(entry) = self.next(&mut reader, &mut exits, log) {
+            while let Some(entry) = self.next(&mut reader, &mut exits, finder) {
                 last.push_back(entry);
                 if last.len() > count {
                     last.pop_front();
@@ -92,33 +100,42 @@ impl LogOptions {
     }
 }
 
-pub fn run(options: &LogOptions, files: &Files, json: bool) -> Result<()> {
-    let log = files.audit_log()?;
+pub fn run(options: LogOptions, files: &Files, json: bool) -> Result<()> {
+    let options = LogOptions { shows_digests: json || options.filter.names_an_event(), ..options };
+    let evidence = options.filter.evidence.open(files)?;
+    let log = evidence.log(&options.filter.selection())?;
     if options.tree {
-        let records = options.filter.open(&log)?.map(|(record, _)| record);
+        let records = options.filter.open(&log.path)?.map(|(record, _)| record);
         let is_wanted = |record: &Record| {
-            options.filter.matches(record)
+            (options.filter.matches(record) && text(&record.event) != "recording_digest")
                 || (record.exec_seq.is_some() && record.session == options.filter.session)
         };
         print_tree(records.filter(is_wanted).collect());
-        return Ok(());
+    } else {
+        print_records(&options, &log.path, json, evidence.is_archive())?;
     }
-    let print = |(mut record, line): StoredRecord| {
-        exits::look_up(&mut record, &log);
-        if json { print_stored(&record, &line) } else { print_line(&record) }
+    evidence.finish()
+}
+
+fn print_records(options: &LogOptions, log: &Path, json: bool, with_host: bool) -> Result<()> {
+    let finder = &mut ExecFinder::new(log);
+    let (mut last, mut reader, mut exits) = match options.lines {
+        Some(count) => options.last(count, log, finder)?,
+        None => (VecDeque::new(), options.filter.open(log)?, ExitJoiner::default()),
     };
-    let (last, mut reader, mut exits) = match options.lines {
-        Some(count) => options.last(count, &log)?,
-        None => (VecDeque::new(), options.filter.open(&log)?, ExitJoiner::default()),
-    };
-    last.into_iter().for_each(print);
+    let reads_on = options.follow || options.lines.is_none();
     loop {
-        if options.follow || options.lines.is_none() {
-            std::iter::from_fn(|| options.next(&mut reader, &mut exits, &log)).for_each(print);
+        while let Some((mut record, line)) = last
+            .pop_front()
+            .or_else(|| reads_on.then(|| options.next(&mut reader, &mut exits, finder))?)
+        {
+            finder.complete(&mut record);
+            if json { print_stored(&record, &line) } else { print_line(&record, with_host) }
         }
         if !options.follow {
             return Ok(());
         }
+        finder.is_following = true;
         reader.await_more();
     }
 }
@@ -133,9 +150,10 @@ fn print_stored(record: &Record, line: &[u8]) {
     crate::ctl::output::print_json(&stored);
 }
 
-fn print_line(record: &Record) {
+fn print_line(record: &Record, with_host: bool) {
     let [session, user] = [&record.session, &record.user].map(|field| sanitized(text(field)));
-    outln!("{} {session} {user} {}", to_the_second(text(&record.time)), describe(record));
+    let host = if with_host { sanitized(text(&record.host)) + " " } else { String::new() };
+    outln!("{} {host}{session} {user} {}", to_the_second(text(&record.time)), describe(record));
 }
 
 pub fn text(field: &Option<String>) -> &str {
@@ -193,6 +211,10 @@ pub fn subject(record: &Record) -> String {
                 record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
             let command = record.command.iter().chain(record.args.iter().flatten()).cloned();
             quoted_words(variables.chain(command))
+                + &record
+                    .args_bytes
+                    .map(|bytes| format!(" … | cut from {bytes} bytes"))
+                    .unwrap_or_default()
                 + &labelled(
                     "| called",
                     &record.called.clone().filter(|_| record.identity.is_some()),
@@ -238,7 +260,23 @@ pub fn subject(record: &Record) -> String {
             format!("rules not loaded: {}", text(&record.message))
         }
         "rules" => format!("rules loaded: {}", text(&record.digest)),
-        "operator" => format!("sessionctl {} {}", text(&record.action), text(&record.target)),
+        "log_removed" => format!("oldest log file removed for {}", text(&record.message)),
+        "daemon_start" => format!("daemon started: release {}", text(&record.release)),
+        "daemon_stop" => format!("daemon stopped: {}", text(&record.message)),
+        "over_budget" => {
+            let counted = record.count.map(|count| format!(" | {count} records were only counted"));
+            format!("{}{}", text(&record.message), counted.unwrap_or_default())
+        }
+        "operator" => format!(
+            "sessionctl {} {}{}{}",
+            text(&record.action),
+            text(&record.target),
+            labelled("|", &record.result.clone().filter(|result| result != "done")),
+            labelled("|", &record.message)
+        ),
+        "recording_digest" => {
+            format!("recording of {} bytes: {}", record.bytes.unwrap_or(0), text(&record.digest))
+        }
         "recording_gap" => match record.bytes {
             Some(bytes) => format!("{bytes} bytes were not recorded: {}", text(&record.message)),
             None => format!("recording failed: {}", text(&record.message)),

@@ -10,10 +10,7 @@ use crate::{
     command::{shell_args, sudo},
     ctl::{
         files::Files,
-        log::{
-            ancestry::Ancestry,
-            reader::{Filter, LogReader},
-        },
+        log::{ancestry::Ancestry, filter::Filter, reader::LogReader},
     },
     host::accounts,
     programs,

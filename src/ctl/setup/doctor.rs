@@ -18,6 +18,7 @@ use crate::{
         paths::{PathWalk, is_root},
         system,
     },
+    rpc::proto::StatusReply,
     sys,
     tacacs::Servers,
 };
@@ -40,6 +41,9 @@ pub fn run(files: &Files) -> Findings {
     findings.take(installed);
     let reached = daemon(&mut findings, files, &config);
     findings.take(reached);
+    if let Some(archive) = files.authd().ok().and_then(|authd| authd.archive) {
+        crate::ctl::archive::doctor::inspect(&mut findings, &archive);
+    }
     host_settings::inspect(&mut findings, &config);
     findings
 }
@@ -114,6 +118,32 @@ fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
     Ok(())
 }
 
+/// Reports what keeps records from reaching the disk or the archive.
+fn records(findings: &mut Findings, status: &StatusReply) {
+    if !status.audit_error.is_empty() {
+        findings.fail(
+            status::audit_trouble(status),
+            "make the state directory writable, and do not restart the daemon before that",
+        );
+    }
+    if let Some(users) = status::describe_users_over_budget(status) {
+        findings.warn(users, "see `sessionctl log --event over_budget`");
+    }
+    if let Some(archive) = &status.archive {
+        let text = status::describe_archive(archive);
+        if !archive.error.is_empty() || archive.lag_seconds > status::MAX_ARCHIVE_LAG_SECONDS {
+            findings.fail(text, "systemctl enable --now session-archive, and read its journal");
+        } else if archive.lost_records > 0 || archive.lost_recording_bytes > 0 {
+            findings.warn(
+                text,
+                "raise the limits in [audit] and [recordings], so that they outlast an outage",
+            );
+        } else {
+            findings.ok(text);
+        }
+    }
+}
+
 fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Result<()> {
     if config.fail_policy != Some(FailPolicy::Open) && config.rescue_users.is_empty() {
         findings.warn(
@@ -123,12 +153,7 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
     }
     let endpoint = config.endpoint();
     let status = status::fetch(&endpoint);
-    if let Some(status) = status.as_ref().ok().filter(|status| !status.audit_error.is_empty()) {
-        findings.fail(
-            status::audit_trouble(status),
-            "make the state directory writable, and do not restart the daemon before that",
-        );
-    }
+    status.iter().for_each(|status| records(findings, status));
     match status {
         Ok(status) if status.rules_error.is_empty() => {
             findings.ok(format_args!("the daemon answers at {endpoint}"))

@@ -10,6 +10,7 @@ use crate::{
     ctl::{
         files::{Files, wrapper_program},
         findings::Findings,
+        operator_record::Change,
         rules::check,
     },
     host::{
@@ -97,13 +98,13 @@ fn is_known_template(name: &str) -> bool {
         || ["remote_user", "remote_user_su", "radius_user", "radius_priv_user"].contains(&name)
 }
 
-pub fn enable(name: &str, account: AccountKind) -> Result<()> {
+pub fn enable(name: &str, account: AccountKind) -> Result<Change> {
     let account = if is_known_template(name) { AccountKind::Template } else { account };
     let _lock = lock_shells()?;
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
         outln!("{name} is supervised already");
-        return Ok(());
+        return Ok(Change::Unchanged);
     }
     let listed = fs::read_to_string("/etc/shells")
         .unwrap_or_default()
@@ -144,7 +145,7 @@ pub fn enable(name: &str, account: AccountKind) -> Result<()> {
     let mut findings = Findings::default();
     host_settings::inspect_for_new_user(&mut findings, name);
     findings.report(false);
-    Ok(())
+    Ok(Change::Done)
 }
 
 fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
@@ -200,7 +201,13 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
 }
 
 /// Restores a user's shell. Without a name, it does so for every enabled local user.
-pub fn disable(name: Option<&str>) -> Result<()> {
+pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
+    if for_removal && host_settings::has_force_command() {
+        bail!(
+            "a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first"
+        )
+    }
+    let mut change = Change::Unchanged;
     let _lock = lock_shells()?;
     let previous = Shells::read(PREVIOUS)?;
     for name in name.map_or_else(enabled_users, |name| vec![name.into()]) {
@@ -225,6 +232,7 @@ pub fn disable(name: Option<&str>) -> Result<()> {
         // A damaged file must not prevent disabling the user.
         let _ = store(KEPT, &name, None);
         outln!("{name} has {} again; logins that are open stay supervised", shell.display());
+        change = Change::Done;
     }
-    Ok(())
+    Ok(change)
 }

@@ -8,7 +8,7 @@ use crate::{
         files::{Files, wrapper_program},
         findings::Findings,
         live::status,
-        operator_record,
+        operator_record::{self, Change},
     },
     host::{accounts, kernel_layer, system},
     kernel::{self, EventForwarder, KernelMaps, Summary},
@@ -78,8 +78,8 @@ pub fn run(action: &KernelCommand, files: &Files, json: bool) -> Result<()> {
                 Ok(uid) => uid,
                 Err(_) => accounts::existing(user)?.uid.as_raw(),
             };
-            operator_record::record(files, "kernel", &format!("forget {user}"));
-            kernel_layer::forget(uid)
+            let forget = || kernel_layer::forget(uid).map(|()| Change::Done);
+            operator_record::recorded(files, "kernel", &format!("forget {user}"), forget).map(drop)
         }
     }
 }
@@ -90,10 +90,11 @@ fn load(config: &WrapperConfig) -> Result<()> {
 
 /// Returns whether the layer was loaded.
 fn unload(files: &Files) -> Result<bool> {
-    if kernel_layer::is_loaded() {
-        operator_record::record(files, "kernel", "unload");
+    if !kernel_layer::is_loaded() {
+        return kernel::unload();
     }
-    kernel::unload()
+    let unload = || kernel::unload().map(|_| Change::Done);
+    operator_record::recorded(files, "kernel", "unload", unload).map(|_| true)
 }
 
 /// Updates the layer's users for `enable`, since a user may run jobs before their next login.

@@ -79,10 +79,13 @@ impl LegacyService {
         let verified = requester.verify(&self.0, login).await.map_err(refusal)?;
         let (command, words) = command_line(args)?;
         let mut event = event(&command, &words, requester).await;
-        let verdict = self.0.judge(&verified.login, &event, Instant::now() + DEFAULT_TIMEOUT).await;
-        event.verdict = Some(verdict.clone());
+        event.verdict = Some(match self.0.refusal(&verified.login, &event) {
+            Some(refusal) => refusal,
+            None => self.0.judge(&verified.login, &event, Instant::now() + DEFAULT_TIMEOUT).await,
+        });
         // These clients do their own accounting.
-        self.0.log_only(&verified.login, &verified.reporter, &event);
+        self.0.record_answer(&verified.login, &verified.reporter, &mut event).await;
+        let verdict = event.verdict.unwrap_or_default();
 
         let status = match verdict.decision() {
             Decision::Allow => AuthorizationStatus::PassAdd,

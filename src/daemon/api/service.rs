@@ -11,6 +11,7 @@ use crate::{
         },
     },
 };
+use nix::time::{ClockId, clock_gettime};
 use std::{sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_stream::wrappers::ReceiverStream;
@@ -98,7 +99,7 @@ async fn serve_stream(
     while let Ok(slot) = replies.clone().reserve_owned().await {
         check_bounds(&request)?;
         requester.throttle(&request, request.records.len()).await;
-        let id = request.id;
+        let (id, cost) = (request.id, LargeExecCost::of(&request));
         if !request.records.iter().any(Event::awaits_verdict) {
             // They are recorded here and not in a task, so that the next request cannot overtake
             // them.
@@ -111,17 +112,50 @@ async fn serve_stream(
             if let Some(level) = verdict.as_ref().and_then(|verdict| verdict.privilege_level) {
                 verified = verified.at_level(level).into();
             }
-            slot.send(Ok(Reply { id, verdict }));
+            slot.send(Ok(reply(&daemon, &verified.login, id, verdict, cost)));
         } else {
             let (daemon, verified) = (daemon.clone(), verified.clone());
             tokio::spawn(async move {
-                slot.send(Ok(Reply { id, verdict: answer(&daemon, &verified, request).await }));
+                let verdict = answer(&daemon, &verified, request).await;
+                slot.send(Ok(reply(&daemon, &verified.login, id, verdict, cost)));
             });
         }
         let Some(next) = requests.message().await? else { break };
         request = next;
     }
     Ok(())
+}
+
+/// The size of a request's large execs, and the thread's processor time before work on them began.
+struct LargeExecCost {
+    bytes: usize,
+    began: Duration,
+}
+
+fn processor_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default()
+}
+
+impl LargeExecCost {
+    fn of(request: &Request) -> Option<Self> {
+        let events = request.records.iter().chain(&request.question);
+        let bytes = events.filter(|event| event.is_large()).map(Event::weight).sum();
+        (bytes > 0).then(|| Self { bytes, began: processor_time() })
+    }
+}
+
+fn reply(
+    daemon: &Daemon,
+    login: &Login,
+    id: u64,
+    verdict: Option<Verdict>,
+    cost: Option<LargeExecCost>,
+) -> Reply {
+    if let Some(LargeExecCost { bytes, began }) = cost {
+        let took = processor_time().saturating_sub(began);
+        daemon.records.budgets.charge_large(&login.user, bytes, took);
+    }
+    Reply { id, verdict, throttle: daemon.records.throttle(&login.user) }
 }
 
 /// Deciding costs more than reading, so a limit on the size of a message is not enough.
@@ -154,12 +188,17 @@ async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> 
         // The caller has applied its fail policy by now, and records what came of that.
         return Some(Verdict::unavailable("the request came too late"));
     }
-    let verdict = daemon.judge(login, event, deadline).await;
-    if !request.caller_records && verdict.decision() != Decision::Unavailable {
-        event.verdict = Some(verdict.clone());
-        let granted = verdict.privilege_level.map(|level| verified.at_level(level).login);
-        daemon.record(granted.as_ref().unwrap_or(login), Some(reporter), event).await;
-        daemon.records.flush();
+    let verdict = match daemon.refusal(login, event) {
+        Some(refusal) => refusal,
+        None => daemon.judge(login, event, deadline).await,
+    };
+    if request.caller_records || verdict.decision() == Decision::Unavailable {
+        return Some(verdict);
     }
-    Some(verdict)
+    let granted = verdict.privilege_level.map(|level| verified.at_level(level).login);
+    let login = granted.as_ref().unwrap_or(login);
+    event.verdict = Some(verdict);
+    daemon.record_answer(login, reporter, event).await;
+    daemon.records.account(login, event);
+    event.verdict.take()
 }

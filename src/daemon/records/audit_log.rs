@@ -1,9 +1,13 @@
-//! Writes the audit log: appends lines, rotates by size, and survives a crash or a full disk.
+//! Writes the audit log: appends chained lines, rotates by size, and survives a crash or a full disk.
 
-use super::syslog::Syslog;
+use super::{log_retention::LogRetention, syslog::Syslog};
 use crate::{
     base::error::{Context, Result},
-    config::authd::AuditConfig,
+    config::audit::AuditConfig,
+    evidence::{
+        chain::{HEAD_FILE, Link},
+        log_files,
+    },
     host::root_files::RootPath,
     record::{FILE_NAME, Record, rotated, to_json_line},
 };
@@ -13,10 +17,14 @@ use std::{
     io::{self, Write},
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 /// The most that is buffered in memory while the disk is full.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
+
+/// With this many rotated files, the current one grows on instead, since a rotation renames them all.
+const MAX_ROTATED_FILES: u32 = 900;
 
 /// The length of this file is the number of records that were only in memory when the daemon last
 /// looked. It has no content, so its length can be set on a full disk. A stored format, version 1.
@@ -24,7 +32,11 @@ const UNWRITTEN_COUNT: &str = "unwritten-records.v1";
 
 pub struct AuditLog {
     path: PathBuf,
-    config: AuditConfig,
+    max_bytes: u64,
+    pub retention: LogRetention,
+    /// The last line that was written.
+    last_link: Link,
+    head: Option<Arc<File>>,
     /// `None` while the file cannot be opened.
     file: Option<OpenLog>,
     backlog: VecDeque<Vec<u8>>,
@@ -89,6 +101,29 @@ impl OpenLog {
     }
 }
 
+/// The link that the next record follows. If the log ends before the head file says, its end has
+/// been removed, and going on from the head keeps that visible.
+fn last_link(log: &Path, state_dir: &Path) -> Link {
+    let last = log_files::open_newest_first(log).find_map(|file| log_files::last_record(&file));
+    let last = last.map(|line| Link::of(&line)).unwrap_or_default();
+    Link::read_head(state_dir).filter(|head| head.seq > 0 && head.seq >= last.seq).unwrap_or(last)
+}
+
+/// What has been written but may not be on the disk yet.
+pub struct Unsynced {
+    log: File,
+    head: Option<(Arc<File>, String)>,
+}
+
+impl Unsynced {
+    /// The head follows the log, so that a power failure does not look like a removal.
+    pub fn sync(self) {
+        if let (Ok(()), Some((file, head))) = (self.log.sync_data(), self.head) {
+            let _ = file.write_all_at(head.as_bytes(), 0);
+        }
+    }
+}
+
 impl AuditLog {
     /// Succeeds even if the log cannot be written, so that a bad disk does not refuse all logins.
     pub fn open(state_dir: &Path, config: &AuditConfig) -> Result<Self> {
@@ -108,8 +143,14 @@ impl AuditLog {
                 .transpose()
                 .context("syslog")?,
             file: OpenLog::open(&path).ok(),
+            max_bytes: config.max_bytes.0.into(),
+            retention: LogRetention::new(&path, config),
+            last_link: last_link(&path, state_dir),
+            head: RootPath::from_operator(state_dir.join(HEAD_FILE))
+                .open_private()
+                .ok()
+                .map(Arc::new),
             path,
-            config: config.clone(),
             backlog: VecDeque::new(),
             backlog_bytes: 0,
             uncounted: left_unwritten,
@@ -128,8 +169,10 @@ impl AuditLog {
         }
     }
 
-    pub fn append(&mut self, record: Record) {
+    /// Returns the size of the record.
+    pub fn append(&mut self, record: Record) -> usize {
         let line = to_json_line(&record.stamped());
+        let bytes = line.len();
         if let Some(syslog) = &self.syslog {
             syslog.send(&line);
         }
@@ -140,6 +183,20 @@ impl AuditLog {
             self.backlog_bytes += line.len();
             self.backlog.push_back(line);
         }
+        bytes
+    }
+
+    /// Writes a record at once, and returns its size. If that fails, the record is not kept.
+    pub fn write_now(&mut self, record: Record) -> Option<usize> {
+        self.flush();
+        let line = to_json_line(&record.stamped());
+        if self.error.is_empty() {
+            match self.write(&line) {
+                Ok(()) => self.syslog.iter().for_each(|syslog| syslog.send(&line)),
+                Err(error) => self.note_failure(&error),
+            }
+        }
+        self.error.is_empty().then_some(line.len())
     }
 
     /// Writes the appended records. Any that cannot be written stay in memory for the next flush.
@@ -152,13 +209,25 @@ impl AuditLog {
                 ..Record::now("log_reopened", "", "")
             });
         }
-        if let Err(error) = self.write_backlog() {
-            let error = format!("cannot write {}: {error}", self.path.display());
-            if self.error.is_empty() {
-                tracing::error!("{error}; keeping records in memory");
-            }
-            self.error = error;
+        let mut written = self.write_backlog();
+        let is_full =
+            written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
+        let removals = self.retention.remove_expired(is_full);
+        if !removals.is_empty() {
+            removals.into_iter().for_each(|record| _ = self.append(record));
+            written = self.write_backlog();
         }
+        if let Err(error) = written {
+            self.note_failure(&error);
+        }
+    }
+
+    fn note_failure(&mut self, error: &io::Error) {
+        let error = format!("cannot write {}: {error}", self.path.display());
+        if self.error.is_empty() {
+            tracing::error!("{error}; keeping records in memory");
+        }
+        self.error = error;
     }
 
     fn write_backlog(&mut self) -> io::Result<()> {
@@ -168,14 +237,13 @@ impl AuditLog {
                 return Err(error);
             }
             self.backlog_bytes -= line.len();
-            self.unsynced = true;
         }
         // The count is kept apart until its record is written, so that a restart does not lose it.
         if self.uncounted > 0 {
             let line = to_json_line(&Record::lost("audit_log", self.uncounted).stamped());
             self.write(&line)?;
             self.syslog.iter().for_each(|syslog| syslog.send(&line));
-            (self.uncounted, self.unsynced) = (0, true);
+            self.uncounted = 0;
         }
         self.error.clear();
         Ok(())
@@ -198,18 +266,22 @@ impl AuditLog {
         }
     }
 
-    /// Returns the file if it needs a sync, so that the caller can sync it without the log's lock.
-    pub fn take_unsynced(&mut self) -> Option<File> {
+    /// The caller syncs the result without the log's lock, since that is slow.
+    pub fn take_unsynced(&mut self) -> Option<Unsynced> {
         let log = self.file.as_ref().filter(|_| std::mem::take(&mut self.unsynced))?;
-        log.file.try_clone().ok()
+        let head = self.head.clone().map(|file| (file, self.last_link.to_head()));
+        Some(Unsynced { log: log.file.try_clone().ok()?, head })
     }
 
     fn write(&mut self, line: &[u8]) -> io::Result<()> {
+        let (line, link) = self.last_link.append(line);
         let size = self.opened()?.size;
-        if size > 0 && size + line.len() as u64 > self.config.max_bytes.0.into() {
+        if size > 0 && size + line.len() as u64 > self.max_bytes {
             self.rotate()?;
         }
-        self.opened()?.write(line)
+        self.opened()?.write(&line)?;
+        (self.last_link, self.unsynced) = (link, true);
+        Ok(())
     }
 
     fn opened(&mut self) -> io::Result<&mut OpenLog> {
@@ -218,13 +290,18 @@ impl AuditLog {
     }
 
     fn rotate(&mut self) -> io::Result<()> {
-        // Stop at the first missing file, or repeated failed rotations would delete the old files.
-        let keep = self.config.keep.0;
-        let gap = (0..keep).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(keep);
+        let most = MAX_ROTATED_FILES.max(self.retention.keep + 1);
+        if rotated(&self.path, most).exists() {
+            return Ok(());
+        }
+        // The head file is about to name a later line, so this file's lines must be on the disk.
+        let _ = self.opened()?.file.sync_data();
+        let gap = (0..most).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(most);
         for age in (0..gap).rev() {
             fs::rename(rotated(&self.path, age), rotated(&self.path, age + 1))?;
         }
         self.file = None;
+        self.retention.note_rotation();
         Ok(())
     }
 }
@@ -245,12 +322,14 @@ mod tests {
         let config =
             AuditConfig { max_bytes: Bounded(4096), keep: Bounded(2), ..AuditConfig::default() };
         let mut log = AuditLog::open(dir.path(), &config).unwrap();
-        (0..300).for_each(|count| log.append(Record::lost("test", count)));
-        log.flush();
+        for count in 0..300 {
+            log.append(Record::lost("test", count));
+            log.flush();
+        }
         let kept: Vec<u64> =
             [2, 1, 0].iter().flat_map(|age| counts(&rotated(&log.path, *age))).collect();
         assert_eq!(kept, (kept[0]..300).collect::<Vec<_>>());
-        assert!(kept.len() > 40 && !rotated(&log.path, 3).exists());
+        assert!(kept.len() > 25 && !rotated(&log.path, 3).exists());
         assert!(fs::metadata(rotated(&log.path, 1)).unwrap().len() <= 4096);
     }
 

@@ -1,8 +1,10 @@
 //! The store of terminal recordings: a file for each login, within limits of size and age.
 
+use super::recording_digests::RecordingDigests;
 use crate::{
     base::sync::{Waitable, lock},
     config::recording::RecordingsConfig,
+    evidence::archive_progress::shipped_bytes,
     host::{registry::Registry, root_files::RootPath},
     record::{
         Record,
@@ -16,12 +18,17 @@ use std::{
     io,
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
-    sync::Mutex,
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
     time::{Duration, Instant, SystemTime},
 };
 use tonic::Status;
 
 const SYNC_EVERY: Duration = Duration::from_millis(250);
+/// While no recording grows, digests that have become due are still logged this often.
+const IDLE_CHECK: Duration = Duration::from_secs(2);
 const PRUNE_EVERY: Duration = Duration::from_secs(3600);
 /// Disk space reserved for the audit log. A small disk reserves a twentieth of its size instead.
 const RESERVE_BYTES: u64 = 256 << 20;
@@ -34,12 +41,17 @@ pub struct Recordings {
     /// The total size of all recordings, or `None` if they need to be counted.
     total_bytes: Mutex<Option<u64>>,
     unsynced: Waitable<BTreeSet<PathBuf>>,
+    digests: Mutex<RecordingDigests>,
+    pub is_archived: AtomicBool,
+    /// The number of bytes that were removed before they had been shipped to the archive.
+    pub lost_unshipped: AtomicU64,
 }
 
 struct StoredRecording {
     path: PathBuf,
     session: String,
     bytes: u64,
+    unshipped_bytes: u64,
     modified: SystemTime,
 }
 
@@ -52,8 +64,9 @@ fn on_disk(length: u64) -> u64 {
 
 impl Recordings {
     pub fn new(state_dir: &Path, config: &RecordingsConfig) -> Self {
-        let (total_bytes, unsynced) = Default::default();
-        Self { state_dir: state_dir.into(), config: config.clone(), total_bytes, unsynced }
+        let (total_bytes, unsynced, digests, is_archived, lost_unshipped) = Default::default();
+        let (state_dir, config) = (state_dir.into(), config.clone());
+        Self { state_dir, config, total_bytes, unsynced, digests, is_archived, lost_unshipped }
     }
 
     fn max_total_bytes(&self) -> u64 {
@@ -136,8 +149,13 @@ impl Recordings {
             if path.extension()? != EXTENSION {
                 return None;
             }
-            let session = path.file_stem()?.to_str()?.into();
+            let session: String = path.file_stem()?.to_str()?.into();
+            let unshipped_bytes = match self.is_archived.load(Ordering::Relaxed) {
+                true => found.len().saturating_sub(shipped_bytes(&self.state_dir, &session)),
+                false => 0,
+            };
             Some(StoredRecording {
+                unshipped_bytes,
                 path,
                 session,
                 bytes: on_disk(found.len()),
@@ -165,28 +183,66 @@ impl Recordings {
             .filter(is_over)
             .partition(|stored| stored.modified.elapsed().is_ok_and(|age| age > keep_for));
         for stored in old {
-            total -= stored.remove("keep_days", notify);
+            total -= self.remove(&stored, "keep_days", notify);
         }
         if total + wanted <= self.max_total_bytes() {
             return total;
         }
-        // The heaviest user loses their oldest file, so one user's flood cannot evict another's.
+        // Free an extra 5%, or every later write would have to prune again.
+        let target = (self.max_total_bytes() / 20 * 19).saturating_sub(wanted);
+        let (shipped, unshipped) = rest.into_iter().partition(|stored| stored.unshipped_bytes == 0);
+        for candidates in [shipped, unshipped] {
+            total -= self.free(total.saturating_sub(target), candidates, notify);
+        }
+        total
+    }
+
+    /// Removes `candidates` until `wanted` bytes are free, and returns the number freed. The heaviest
+    /// user loses their oldest file, so one user's flood cannot evict another's.
+    fn free(&self, wanted: u64, candidates: Vec<StoredRecording>, notify: OnRemoval) -> u64 {
         let mut by_user: HashMap<String, (u64, Vec<StoredRecording>)> = HashMap::new();
-        for stored in rest.into_iter().rev() {
+        for stored in candidates.into_iter().rev().take_while(|_| wanted > 0) {
             let (bytes, files) = by_user.entry(stored.user()).or_default();
             *bytes += stored.bytes;
             files.push(stored);
         }
-        // Free an extra 5%, or every later write would have to prune again.
-        while total + wanted > self.max_total_bytes() / 20 * 19
+        let mut freed = 0;
+        while freed < wanted
             && let Some((bytes, files)) =
                 by_user.values_mut().max_by_key(|(bytes, files)| (*bytes, files.len()))
             && let Some(stored) = files.pop()
         {
             *bytes -= stored.bytes;
-            total -= stored.remove("max_total_mib", notify);
+            freed += self.remove(&stored, "max_total_mib", notify);
         }
-        total
+        freed
+    }
+
+    /// Deletes the file, and returns the number of bytes freed.
+    fn remove(&self, stored: &StoredRecording, limit: &str, notify: OnRemoval) -> u64 {
+        let user = stored.user();
+        if let Err(error) = fs::remove_file(&stored.path) {
+            tracing::error!("cannot remove {}: {error}", stored.path.display());
+            return 0;
+        }
+        self.lost_unshipped.fetch_add(stored.unshipped_bytes, Ordering::Relaxed);
+        notify(Record {
+            message: Some(limit.into()),
+            unshipped_bytes: Some(stored.unshipped_bytes).filter(|bytes| *bytes > 0),
+            ..Record::now("recording_removed", &stored.session, &user)
+        });
+        stored.bytes
+    }
+
+    /// Syncs what has been written, and then logs its digests: those that are due, or all `at_once`.
+    pub fn sync(&self, at_once: bool, notify: &dyn Fn(Record)) {
+        let mut digests = lock(&self.digests);
+        let paths = std::mem::take(&mut *self.unsynced.lock());
+        paths.iter().filter(|path| path.is_file()).for_each(|path| digests.note_growth(path));
+        for file in paths.iter().flat_map(File::open) {
+            let _ = file.sync_data();
+        }
+        digests.take_records(at_once).into_iter().for_each(notify);
     }
 }
 
@@ -194,18 +250,6 @@ impl StoredRecording {
     fn user(&self) -> String {
         let reader = File::open(&self.path).ok().and_then(|file| RecordingReader::new(file).ok());
         reader.map(|reader| reader.header.user).unwrap_or_default()
-    }
-
-    /// Deletes the file, and returns the number of bytes freed.
-    fn remove(&self, limit: &str, notify: OnRemoval) -> u64 {
-        let user = self.user();
-        if let Err(error) = fs::remove_file(&self.path) {
-            tracing::error!("cannot remove {}: {error}", self.path.display());
-            return 0;
-        }
-        let record = Record::now("recording_removed", &self.session, &user);
-        notify(Record { message: Some(limit.into()), ..record });
-        self.bytes
     }
 }
 
@@ -216,13 +260,10 @@ pub fn run_maintenance(store: &Recordings, notify: &dyn Fn(Record)) -> ! {
         *total = Some(store.prune(0, "", notify));
         drop(total);
         let next_pruning = Instant::now() + PRUNE_EVERY;
-        while let Some(timeout) = next_pruning.checked_duration_since(Instant::now()) {
-            drop(store.unsynced.wait_at_most(timeout, |paths| !paths.is_empty()));
+        while Instant::now() < next_pruning {
+            drop(store.unsynced.wait_at_most(IDLE_CHECK, |paths| !paths.is_empty()));
             std::thread::sleep(SYNC_EVERY);
-            let paths = std::mem::take(&mut *store.unsynced.lock());
-            for file in paths.iter().flat_map(File::open) {
-                let _ = file.sync_data();
-            }
+            store.sync(false, notify);
         }
     }
 }

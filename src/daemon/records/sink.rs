@@ -1,7 +1,13 @@
 //! Writes each event to the audit log, and to the spool for TACACS+ accounting.
 
 use super::{
-    accounting, accounting_spool::Spool, audit_log::AuditLog, auth_info, recordings::Recordings,
+    accounting,
+    accounting_spool::Spool,
+    audit_log::{AuditLog, Unsynced},
+    auth_info,
+    budgets::Budgets,
+    recordings::Recordings,
+    shortened::Shortened,
 };
 use crate::{
     base::{
@@ -9,33 +15,46 @@ use crate::{
         sync::lock,
         text::{sha256_hex, to_utf8},
     },
-    config::authd::{AccountingStyle, AuthdConfig, ServerUse},
+    config::{
+        audit::AuditFailure,
+        authd::{AccountingStyle, AuthdConfig, ServerUse},
+    },
+    evidence::archive_progress::Progress,
     host::{paths::to_bytes, root_files::RootPath},
     policy::{RuleTexts, Rules, WatchedRules},
     record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
-    rpc::proto::{Event, Login, StatusReply, event::What},
+    rpc::{
+        Source, now_micros,
+        proto::{ArchiveStatus, Event, Login, StatusReply, Throttle, event::What},
+    },
 };
 use std::{
     collections::BTreeMap,
     fs::{DirBuilder, File},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::{Mutex, OnceLock},
+    sync::{Mutex, OnceLock, atomic::Ordering},
 };
 use tokio::sync::Notify;
+
+const UNWRITABLE_REFUSAL: &str = "the audit log cannot be written; tell your administrator";
 
 pub struct RecordSink {
     log: Mutex<AuditLog>,
     masker: Masker,
+    pub budgets: Budgets,
+    audit_failure: AuditFailure,
+    state_dir: PathBuf,
+    started_micros: i64,
     /// Absent without a server for accounting, or with accounting turned off.
     style: Mutex<Option<AccountingStyle>>,
-    spool_dir: PathBuf,
     /// The spool is opened when accounting is first enabled.
     pub spool: OnceLock<Mutex<Spool>>,
     pub spooled: Notify,
     pub recordings: Recordings,
     /// The rules that were last logged, and the error if those on disk could not be loaded.
     rules: Mutex<(RuleTexts, Option<String>)>,
+    syncing: Mutex<()>,
     _exclusive: File,
 }
 
@@ -57,31 +76,40 @@ impl RecordSink {
             log: AuditLog::open(dir, &config.audit)?.into(),
             masker: Masker(std::mem::take(&mut config.secrets)),
             style: Mutex::default(),
-            spool_dir: dir.join("spool"),
+            budgets: Budgets::new(&config.audit, dir),
+            audit_failure: config.audit.audit_failure,
+            state_dir: dir.into(),
+            started_micros: now_micros(),
             spool: OnceLock::new(),
             spooled: Notify::new(),
             recordings: Recordings::new(dir, &config.recordings),
             rules: Mutex::default(),
+            syncing: Mutex::default(),
             _exclusive: exclusive,
         };
-        records.configure_accounting(&config)?;
+        records.configure(&config)?;
+        let release = Some(env!("CARGO_PKG_VERSION").into());
+        records.note(Record { release, ..Record::now("daemon_start", "", "") });
         Ok(records)
     }
 
-    /// Applies the accounting settings. On an error, the previous settings stay in force.
-    pub fn configure_accounting(&self, config: &AuthdConfig) -> Result<()> {
+    /// Applies the settings that can be reloaded. On an error, the previous ones stay in force.
+    pub fn configure(&self, config: &AuthdConfig) -> Result<()> {
         let accounts = config.tacacs.accounting && config.has_server_for(ServerUse::Accounting);
         let max_bytes = config.tacacs.spool_max_bytes.0.into();
         if let Some(spool) = self.spool.get() {
             lock(spool).max_bytes = max_bytes;
         } else if accounts {
-            let _ = self.spool.set(Spool::open(&self.spool_dir, max_bytes)?.into());
+            let _ = self.spool.set(Spool::open(&self.state_dir.join("spool"), max_bytes)?.into());
             self.spooled.notify_one();
         }
         *lock(&self.style) = accounts.then_some(config.tacacs.accounting_style);
+        lock(&self.log).retention.is_archived = config.archive.is_some();
+        self.recordings.is_archived.store(config.archive.is_some(), Ordering::Relaxed);
         Ok(())
     }
 
+    /// Appends the record of an event. It stays in memory until the next flush.
     pub fn log(
         &self,
         login: &Login,
@@ -89,6 +117,58 @@ impl RecordSink {
         event: &Event,
         run_as: Option<&str>,
     ) {
+        let is_over_budget = self.budgets.refuses_all(&login.user);
+        // No refusal stops a user from causing these records, so they are only counted.
+        let is_unbounded = event.was_prevented()
+            || login.kind == Source::Kernel.word()
+            || reporter.is_some_and(|reporter| reporter.uid.is_some_and(|uid| uid != 0));
+        if is_over_budget && is_unbounded {
+            return self.budgets.count_unlogged(&login.user);
+        }
+        // A command that ran is kept whole, or padding would hide its last arguments.
+        let record = match event.was_prevented().then(|| Shortened::of(event)).flatten() {
+            Some(short) => short.mark(self.record_of(login, reporter, &short.event, run_as)),
+            None => self.record_of(login, reporter, event, run_as),
+        };
+        let bytes = lock(&self.log).append(record);
+        self.budgets.charge_log(&login.user, bytes);
+    }
+
+    /// Writes the record of something that is about to be permitted. Under `audit_failure =
+    /// "refuse"`, it returns the reason to deny it instead if the record cannot be written.
+    pub fn log_before_permitting(
+        &self,
+        login: &Login,
+        reporter: &Reporter,
+        event: &Event,
+        run_as: Option<&str>,
+    ) -> Result<(), &'static str> {
+        if self.audit_failure == AuditFailure::Continue {
+            self.log(login, Some(reporter), event, run_as);
+            return Ok(());
+        }
+        let record = self.record_of(login, Some(reporter), event, run_as);
+        let bytes = lock(&self.log).write_now(record).ok_or(UNWRITABLE_REFUSAL)?;
+        self.budgets.charge_log(&login.user, bytes);
+        Ok(())
+    }
+
+    /// How a user's supervisors have to slow or refuse execs, if at all.
+    pub fn throttle(&self, user: &str) -> Option<Throttle> {
+        let mut throttle = self.budgets.throttle(user);
+        if self.audit_failure == AuditFailure::Refuse && !lock(&self.log).error.is_empty() {
+            throttle.refusal = UNWRITABLE_REFUSAL.into();
+        }
+        (throttle != Throttle::default()).then_some(throttle)
+    }
+
+    fn record_of(
+        &self,
+        login: &Login,
+        reporter: Option<&Reporter>,
+        event: &Event,
+        run_as: Option<&str>,
+    ) -> Record {
         let is_first = matches!(event.what, Some(What::Start(_) | What::Operation(_)));
         let notable = |reporter: &&Reporter| reporter.uid != Some(0) || is_first;
         let authenticated_by =
@@ -104,7 +184,7 @@ impl RecordSink {
             "{}",
             String::from_utf8_lossy(&crate::record::to_json_line(&record)).trim_end()
         );
-        lock(&self.log).append(record);
+        record
     }
 
     /// Logs a record that originates in the daemon itself.
@@ -166,15 +246,23 @@ impl RecordSink {
             }
             unsynced = spool.take_unsynced();
         }
+        self.budgets.take_notices(false).into_iter().for_each(|record| self.note(record));
+        // Only one thread syncs at a time, so that the chain's head file never goes back.
+        let _syncing = lock(&self.syncing);
         self.flush();
         lock(&self.log).save_unwritten_count();
         let log = lock(&self.log).take_unsynced();
-        for file in [log, unsynced].into_iter().flatten() {
+        log.into_iter().for_each(Unsynced::sync);
+        if let Some(file) = unsynced {
             let _ = file.sync_data();
         }
     }
 
-    pub fn close(&self) {
+    /// Writes the last records. `cause` says why the daemon stops.
+    pub fn close(&self, cause: String) {
+        self.recordings.sync(true, &|record| self.note(record));
+        self.budgets.take_notices(true).into_iter().for_each(|record| self.note(record));
+        self.note(Record { message: Some(cause), ..Record::now("daemon_stop", "", "") });
         self.sync_to_disk();
         if let count @ 1.. = lock(&self.log).unwritten() {
             tracing::error!("{count} audit records could not be written and are lost");
@@ -187,9 +275,33 @@ impl RecordSink {
             (status.spool_records, status.spool_bytes, status.records_lost) = spool.counters();
             status.records_set_aside = spool.records_set_aside;
         }
+        status.users_over_budget = self.budgets.users_over_budget();
+        status.archive = self.archive_status();
         let log = lock(&self.log);
         status.records_lost += log.lost;
         (status.audit_error, status.records_in_memory) =
             (log.error.clone(), log.records_in_memory());
+    }
+
+    /// The daemon works the lag out, so that it also grows while the shipper is not running.
+    fn archive_status(&self) -> Option<ArchiveStatus> {
+        if !self.recordings.is_archived.load(Ordering::Relaxed) {
+            return None;
+        }
+        let progress = Progress::read(&self.state_dir)
+            .unwrap_or_else(|error| Progress { error: error.to_string(), ..Progress::default() });
+        let (since, error) = match progress.caught_up_micros {
+            0 if progress.version == 0 && progress.error.is_empty() => {
+                (self.started_micros, "`sessionctl archive run` has never run".into())
+            }
+            0 => (self.started_micros, progress.error),
+            time => (time, progress.error),
+        };
+        Some(ArchiveStatus {
+            lag_seconds: now_micros().abs_diff(since) / 1_000_000,
+            error,
+            lost_records: progress.lost_records,
+            lost_recording_bytes: self.recordings.lost_unshipped.load(Ordering::Relaxed),
+        })
     }
 }

@@ -135,6 +135,10 @@ impl Guard {
         mut usage: AgentUse,
         destination: &Destination,
     ) -> Verdict {
+        if let Some(refusal) = self.helpers.pipeline.client.await_turn() {
+            self.record(usage, refusal.clone());
+            return refusal;
+        }
         let user = &self.login.user;
         let groups = policy
             .rules
@@ -162,11 +166,12 @@ impl Guard {
     pub(super) fn may_manage(&self, client: &AgentClient, operation: &str) -> bool {
         // An unknown extension could be a way to sign that no rule sees.
         let allowed = self.config.allow_key_management && operation != "extension";
-        let verdict = if allowed {
-            Verdict::allow(Source::Wrapper)
-        } else {
-            Verdict::deny(Source::Wrapper, "only listing and signing are enabled")
+        let verdict = match self.helpers.pipeline.client.await_turn() {
+            Some(refusal) => refusal,
+            None if allowed => Verdict::allow(Source::Wrapper),
+            None => Verdict::deny(Source::Wrapper, "only listing and signing are enabled"),
         };
+        let allowed = verdict.allows();
         self.record(self.usage(client, &self.current_policy(), operation), verdict);
         allowed
     }

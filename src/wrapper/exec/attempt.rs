@@ -2,6 +2,7 @@
 
 use super::{
     ExecSettings,
+    large_execs::LargeExecSlot,
     read_call::{UnreadArguments, read},
 };
 use crate::{
@@ -48,6 +49,7 @@ pub struct AttemptReader<'a> {
     pub images: &'a Images,
     /// What the verdict on the login itself grants, if the daemon has reported that.
     pub login_grant: Option<&'a InheritedGrant>,
+    pub large_exec_slot: &'a LargeExecSlot<'a>,
 }
 
 impl Attempt {
@@ -65,8 +67,9 @@ impl Attempt {
 
 impl AttemptReader<'_> {
     pub fn read(&self, call: &Notification, caller: &Caller) -> Result<Attempt, UnresolvedExec> {
+        let await_room = || self.large_exec_slot.take(&|| call.is_pending());
         let (target, arguments) =
-            read(call, caller).map_err(|error| UnresolvedExec(error, Vec::new()))?;
+            read(call, caller, &await_room).map_err(|error| UnresolvedExec(error, Vec::new()))?;
         self.resolve(caller, &target, arguments)
             .map_err(|error| UnresolvedExec(error, target.filename()))
     }

@@ -3,6 +3,7 @@
 mod attempt;
 mod decide;
 mod exits;
+mod large_execs;
 mod pipeline;
 mod read_call;
 mod repeated_denials;

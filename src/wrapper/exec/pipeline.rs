@@ -5,6 +5,7 @@ use super::{
     attempt::{Attempt, AttemptReader, UnresolvedExec},
     decide::{Decider, ExecPlan, PermittedExec, StartedBy, inheritance_by},
     exits::{ExitWatcher, StartingProcess},
+    large_execs::LargeExecs,
     user_message::{tell, tell_within},
     verify::{AtExec, ExecInProgress, Tracer},
     workers::Workers,
@@ -40,16 +41,27 @@ pub struct Pipeline {
     pub exits: ExitWatcher,
     pub images: Images,
     pub workers: Workers,
+    large_execs: LargeExecs,
 }
 
 impl Pipeline {
     pub fn new(settings: ExecSettings, client: Arc<Client>, tracer: Tracer) -> nix::Result<Self> {
-        let (images, workers) = Default::default();
+        let (images, workers, large_execs) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
         let decider = Decider::new(client.clone(), &settings);
         let (user, home) = (settings.user.clone(), settings.home.clone());
         let confiner = Confiner::new(user, home, settings.has_landlock);
-        Ok(Self { settings, client, decider, tracer, confiner, exits, images, workers })
+        Ok(Self {
+            settings,
+            client,
+            decider,
+            tracer,
+            confiner,
+            exits,
+            images,
+            workers,
+            large_execs,
+        })
     }
 
     pub(super) fn handle(&self, call: Notification, started_by: StartedBy) {
@@ -61,7 +73,13 @@ impl Pipeline {
 
         // Read and resolve.
         let login_grant = self.client.login_grant();
-        let reader = AttemptReader { settings: &self.settings, images: &self.images, login_grant };
+        let large_exec_slot = &self.large_execs.slot(&self.client);
+        let reader = AttemptReader {
+            settings: &self.settings,
+            images: &self.images,
+            login_grant,
+            large_exec_slot,
+        };
         let mut attempt = match reader.read(&call, &caller) {
             // If the caller no longer waits, its id may have been reused while it was being read.
             _ if !call.is_pending() => return,
@@ -72,6 +90,12 @@ impl Pipeline {
 
         // Decide.
         if self.decider.denials.is_repeat(&caller, &attempt.program) {
+            return call.fail(Errno::EPERM);
+        }
+        if let Some(refusal) = self.client.await_turn() {
+            explain(&call, &caller, attempt.program.name_for_the_user(), &refusal);
+            self.decider.denials.note(&caller, &attempt.program);
+            self.record(attempt.program.exec, refusal, Outcome::Unspecified);
             return call.fail(Errno::EPERM);
         }
         let plan = self.decider.plan(&attempt, started_by);

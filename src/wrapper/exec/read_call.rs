@@ -6,6 +6,7 @@ use crate::{
         target::{ResolveError, Target},
     },
     host::{filter, procfs::Process},
+    rpc::{LARGE_EXEC_BYTES, WORD_OVERHEAD},
     sys::seccomp::Notification,
 };
 use nix::errno::Errno;
@@ -17,17 +18,22 @@ const MAX_PATH_BYTES: usize = 4096;
 const MAX_TOTAL_BYTES: usize = 6 << 20;
 
 /// The arguments and the environment, which are read only if the program exists.
-pub struct UnreadArguments {
+pub struct UnreadArguments<'a> {
     memory: Memory,
     argv: u64,
     envp: u64,
     pointer_size: usize,
+    /// Roughly how much memory has been used for them so far.
+    weight: usize,
+    /// Waits until large arguments may be read. It returns false if the caller has gone meanwhile.
+    await_room: &'a dyn Fn() -> bool,
 }
 
-pub fn read(
+pub fn read<'a>(
     call: &Notification,
     caller: &Caller,
-) -> Result<(Target, UnreadArguments), ResolveError> {
+    await_room: &'a dyn Fn() -> bool,
+) -> Result<(Target, UnreadArguments<'a>), ResolveError> {
     let kind = filter::notifying(call.call()).ok_or(Errno::ENOSYS)?;
     let (dirfd, path, argv, envp, flags) = match kind.arguments(call.arguments()) {
         [dirfd, path, argv, envp, flags, _] if kind.kind == filter::CallKind::Execveat => {
@@ -42,10 +48,28 @@ pub fn read(
         empty_path: flags & libc::AT_EMPTY_PATH != 0,
         follow: flags & libc::AT_SYMLINK_NOFOLLOW == 0,
     };
-    Ok((target, UnreadArguments { memory, argv, envp, pointer_size: kind.pointer_size }))
+    Ok((
+        target,
+        UnreadArguments {
+            memory,
+            argv,
+            envp,
+            pointer_size: kind.pointer_size,
+            weight: 0,
+            await_room,
+        },
+    ))
 }
 
-impl UnreadArguments {
+impl UnreadArguments<'_> {
+    fn add_weight(&mut self, bytes: usize) -> Result<(), Errno> {
+        self.weight += bytes;
+        if self.weight > LARGE_EXEC_BYTES && !(self.await_room)() {
+            return Err(Errno::EINTR);
+        }
+        Ok(())
+    }
+
     pub fn argv(&mut self) -> Result<Vec<Vec<u8>>, ResolveError> {
         self.strings(self.argv)
     }
@@ -68,11 +92,13 @@ impl UnreadArguments {
                 _ if offset >= MAX_TOTAL_BYTES => return Err(Errno::E2BIG.into()),
                 pointer => pointers.push(pointer),
             }
+            self.add_weight(WORD_OVERHEAD)?;
         }
         let mut room = MAX_TOTAL_BYTES - pointers.len() * self.pointer_size;
         let mut string = |pointer| {
             let argument = self.memory.string(pointer, room.min(32 * page), Errno::E2BIG)?;
             room -= argument.len() + 1;
+            self.add_weight(argument.len())?;
             Ok(argument)
         };
         pointers.into_iter().map(&mut string).collect()

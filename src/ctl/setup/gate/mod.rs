@@ -6,7 +6,11 @@ mod pam_files;
 
 use crate::{
     base::error::{Context, Result},
-    ctl::{files::Files, findings::Findings, operator_record},
+    ctl::{
+        files::Files,
+        findings::Findings,
+        operator_record::{self, Change},
+    },
     host::{
         gate::{MODULE_NAME, module_directory},
         pam,
@@ -64,14 +68,8 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
         GateCommand::On | GateCommand::Off if !nix::unistd::geteuid().is_root() => {
             bail!("only root can turn the gate on or off")
         }
-        GateCommand::On => {
-            turn_on()?;
-            operator_record::record(files, "gate", "on");
-        }
-        GateCommand::Off => {
-            operator_record::record(files, "gate", "off");
-            turn_off()?;
-        }
+        GateCommand::On => switch(files, "on", turn_on)?,
+        GateCommand::Off => switch(files, "off", turn_off)?,
         GateCommand::Status => {}
     }
     let status = GateStatus::find();
@@ -92,6 +90,12 @@ fn expected_setup() -> Result<(RootPath, GateLines)> {
     let lines =
         GateLines::new(&module, &sessionctl, &Files::default().wrapper()?.supervised_groups())?;
     Ok((module, lines))
+}
+
+fn switch(files: &Files, position: &str, work: fn() -> Result<()>) -> Result<()> {
+    let was_on = GateStatus::find().on;
+    let change = || if GateStatus::find().on == was_on { Change::Unchanged } else { Change::Done };
+    operator_record::recorded(files, "gate", position, || work().map(|()| change())).map(drop)
 }
 
 fn turn_on() -> Result<()> {

@@ -1,0 +1,16 @@
+//! The archive: write-once storage to which each host ships its audit log and its recordings.
+
+mod batch;
+mod credentials;
+mod directory;
+pub mod doctor;
+pub mod format;
+mod listing;
+mod log_tail;
+pub mod object;
+pub mod reader;
+pub mod recording_parts;
+mod recording_tail;
+mod s3;
+pub mod shipper;
+pub mod store;

@@ -1,0 +1,251 @@
+//! `sessionctl archive run`: ships the audit log and the recordings, round after round.
+
+use super::{
+    batch::{Batch, save_progress},
+    format::{self, LogName},
+    log_tail::{LogChunk, LogTail},
+    recording_tail::{RecordingTail, open_logins},
+    store::{Store, own_host_name},
+};
+use crate::{
+    base::error::{Context, Result},
+    config::archive::ArchiveConfig,
+    ctl::files::Files,
+    evidence::{
+        archive_progress::{self, Progress, shipped_lengths},
+        log_files::record_micros,
+    },
+    host::{registry::random_id, root_files::RootPath},
+    record::FILE_NAME,
+    rpc::now_micros,
+    sys::descriptor::ready,
+};
+use nix::{
+    poll::PollFlags,
+    sys::{signal::Signal, signalfd::SignalFd},
+};
+use std::{
+    fs::{self, File},
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+const ROUND_EVERY: Duration = Duration::from_secs(5);
+/// A host with nothing to ship sends an empty log object this often, so that silence shows.
+const HEARTBEAT_EVERY: Duration = Duration::from_secs(300);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const MAX_RETRY: Duration = Duration::from_secs(16);
+/// How long a shipper that is told to stop goes on shipping what is left.
+const STOP_WITHIN: Duration = Duration::from_secs(5);
+
+#[derive(clap::Subcommand)]
+pub enum ArchiveCommand {
+    /// Ship the audit log and the recordings to the archive that authd.toml names
+    Run {
+        /// Exit when everything has been shipped, or at the first failure
+        #[arg(long)]
+        once: bool,
+    },
+}
+
+struct Shipper {
+    config: ArchiveConfig,
+    state_dir: PathBuf,
+    host: String,
+    /// It is opened again after a failure, which picks up new credentials.
+    store: Option<Store>,
+    log: LogTail,
+    recordings: RecordingTail,
+    /// Whether the last log object said that recordings were behind.
+    was_behind: bool,
+    last_log_object: Option<Instant>,
+}
+
+#[derive(PartialEq)]
+enum Backlog {
+    None,
+    More,
+}
+
+pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Result<()> {
+    let Some(config) = files.authd()?.archive else {
+        bail!("authd.toml has no [archive] table; see archive.md")
+    };
+    let mut shipper = Shipper::new(config, files.state_dir()?)?;
+    let _lock = shipper.lock()?;
+    shipper.store =
+        Some(Store::open(&shipper.config).inspect_err(|error| shipper.note_failure(error))?);
+    let signals = Signal::SIGINT | Signal::SIGTERM;
+    let stops =
+        signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot start")?;
+    let (mut retry, mut stop_by) = (FIRST_RETRY, None);
+    loop {
+        let began = Instant::now();
+        let round = shipper.round().inspect_err(|error| shipper.note_failure(error));
+        let is_last = stop_by.is_some_and(|time| Instant::now() > time);
+        let pause = match round {
+            Err(error) if once => return Err(error),
+            Ok(Backlog::More) if !is_last => Duration::ZERO,
+            _ if once || stop_by.is_some() => return Ok(()),
+            Ok(_) => ROUND_EVERY.saturating_sub(began.elapsed()),
+            // A fleet that lost its storage must not come back all at once.
+            Err(_) => retry.mul_f64(0.5 + (now_micros() % 1000) as f64 / 2000.0),
+        };
+        retry = if round.is_ok() { FIRST_RETRY } else { (retry * 2).min(MAX_RETRY) };
+        if !ready(&stops, PollFlags::POLLIN, Some(pause)).is_empty() {
+            stop_by.get_or_insert(Instant::now() + STOP_WITHIN);
+        }
+    }
+}
+
+fn new_series() -> Result<String> {
+    Ok(format!("{}-{}", format::seconds(now_micros()), random_id::<4>()?))
+}
+
+impl Shipper {
+    fn new(config: ArchiveConfig, state_dir: PathBuf) -> Result<Self> {
+        let (store, log, recordings, was_behind, last_log_object) = Default::default();
+        let host = own_host_name()?;
+        Ok(Self { config, state_dir, host, store, log, recordings, was_behind, last_log_object })
+    }
+
+    fn make_directories(&self) -> Result<()> {
+        RootPath::from_operator(shipped_lengths(&self.state_dir)).make_directory(0o700)
+    }
+
+    fn lock(&self) -> Result<File> {
+        self.make_directories()?;
+        let dir = archive_progress::directory(&self.state_dir);
+        let file = File::open(&dir).context(dir.display())?;
+        file.try_lock()
+            .map_err(|_| error!("another `sessionctl archive run` is using {}", dir.display()))?;
+        Ok(file)
+    }
+
+    /// Reports a failure once, and leaves it where `status` finds it.
+    fn note_failure(&mut self, error: &crate::base::error::Error) {
+        self.store = None;
+        let error = error.to_string();
+        match Progress::read(&self.state_dir) {
+            Ok(progress) if progress.error == error => return,
+            Ok(progress) => {
+                let progress = Progress {
+                    version: archive_progress::VERSION,
+                    error: error.clone(),
+                    ..progress
+                };
+                let _ = save_progress(&self.state_dir, &progress);
+            }
+            Err(_) => {}
+        }
+        tracing::error!("cannot ship: {error}");
+    }
+
+    /// The progress so far. It starts again for another archive, and for another name of the host.
+    fn progress(&mut self) -> Result<Progress> {
+        let (progress, url) = (Progress::read(&self.state_dir)?, self.config.url.to_string());
+        if progress.url == url && progress.host == self.host {
+            return Ok(progress);
+        }
+        let (lengths, is_same_archive) = (shipped_lengths(&self.state_dir), progress.url == url);
+        if is_same_archive {
+            // A recording has to be whole under one of the two names.
+            open_logins().iter().for_each(|id| _ = fs::remove_file(lengths.join(id)));
+        } else {
+            fs::remove_dir_all(&lengths).context(lengths.display())?;
+            self.make_directories()?;
+        }
+        Batch::discard(&self.state_dir);
+        self.recordings = RecordingTail::default();
+        let progress = Progress {
+            version: archive_progress::VERSION,
+            url,
+            host: self.host.clone(),
+            series: new_series()?,
+            position: if is_same_archive { progress.position } else { Default::default() },
+            ..Progress::default()
+        };
+        save_progress(&self.state_dir, &progress).map(|()| progress)
+    }
+
+    fn round(&mut self) -> Result<Backlog> {
+        self.make_directories()?;
+        let progress = self.progress()?;
+        let had_failed = !progress.error.is_empty();
+        let (batch, backlog) = match Batch::load(&self.state_dir)? {
+            Some(unfinished) => (unfinished, Backlog::More),
+            None => self.next_batch(progress)?,
+        };
+        if batch.is_empty() {
+            return save_progress(&self.state_dir, &batch.progress).map(|()| backlog);
+        }
+        let store = self.store.take().map_or_else(|| Store::open(&self.config), Ok)?;
+        batch.ship(self.store.insert(store), &self.state_dir)?;
+        if had_failed {
+            tracing::warn!("shipping works again");
+        }
+        Ok(backlog)
+    }
+
+    fn next_batch(&mut self, progress: Progress) -> Result<(Batch, Backlog)> {
+        let (began, mut batch) =
+            (now_micros(), Batch::new(Progress { error: String::new(), ..progress }));
+        // The log is read first, so the recordings are at least as long as its digests say.
+        let chunk = self.log.read(&self.state_dir.join(FILE_NAME), &batch.progress.position)?;
+        let new = self.recordings.read(&self.state_dir)?;
+        for (name, content) in new.parts {
+            batch.add(
+                name.key(&self.host),
+                format::compress(&content),
+                Some((name.session, name.end)),
+            );
+        }
+        let backlog = if chunk.has_more || new.has_more { Backlog::More } else { Backlog::None };
+        if backlog == Backlog::None {
+            batch.progress.caught_up_micros = began;
+        }
+        let is_heartbeat_due =
+            self.last_log_object.is_none_or(|time| time.elapsed() >= HEARTBEAT_EVERY)
+                || (self.was_behind && !new.has_more);
+        if !chunk.lines.is_empty() || is_heartbeat_due {
+            self.add_log_object(&mut batch, chunk, new.has_more)?;
+        }
+        if !batch.is_empty() {
+            batch.save(&self.state_dir)?;
+        }
+        Ok((batch, backlog))
+    }
+
+    fn add_log_object(
+        &mut self,
+        batch: &mut Batch,
+        chunk: LogChunk,
+        is_behind: bool,
+    ) -> Result<()> {
+        let progress = &mut batch.progress;
+        if chunk.is_new_log {
+            tracing::warn!(
+                "the audit log is not the one that was shipped so far; shipping it from its start"
+            );
+            (progress.series, progress.objects) = (new_series()?, 0);
+        }
+        if chunk.lost_records > 0 {
+            tracing::error!(
+                "{} records were gone before they could be shipped",
+                chunk.lost_records
+            );
+        }
+        progress.lost_records = progress.lost_records.saturating_add(chunk.lost_records);
+        (progress.position, progress.objects) = (chunk.end, progress.objects + 1);
+        let now = format::seconds(now_micros());
+        let lines = chunk.lines.split_inclusive(|byte| *byte == b'\n');
+        let times = Vec::from_iter(lines.filter_map(record_micros).map(format::seconds));
+        let (first, last) =
+            (*times.iter().min().unwrap_or(&now), *times.iter().max().unwrap_or(&now));
+        let (series, number) = (progress.series.clone(), progress.objects);
+        let name = LogName { sorts_at: last.max(now), series, number, first, last, is_behind };
+        batch.add(name.key(&self.host), format::compress(&chunk.lines), None);
+        (self.last_log_object, self.was_behind) = (Some(Instant::now()), is_behind);
+        Ok(())
+    }
+}

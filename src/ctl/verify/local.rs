@@ -1,0 +1,202 @@
+//! Verifies the audit log and the recordings in a state directory.
+
+use super::{
+    chain_check::ChainCheck,
+    problems::{Place, ProblemKind, Report},
+    recording_check::LoggedRecordings,
+};
+use crate::{
+    base::error::{Context, Result},
+    ctl::{live::sessions, log::reader::LogReader},
+    evidence::{
+        chain::{HEAD_FILE, Link},
+        log_files,
+    },
+    host::procfs::proc_fd_path,
+    record::recording::{self, RecordingReader},
+};
+use std::{
+    collections::{BTreeSet, HashMap},
+    fs::{self, File},
+    io::{self, BufRead, BufReader},
+    path::Path,
+};
+
+/// What is needed of this host's log to compare it with the archive.
+#[derive(Default)]
+pub struct OwnLog {
+    /// The start of each record's hash, by its number.
+    pub hashes: HashMap<u64, u64>,
+    /// The time and the number of the oldest chained record.
+    pub first_micros: Option<i64>,
+    pub first_seq: u64,
+    /// When it was read. The archive may have newer records.
+    pub read_at: i64,
+}
+
+pub fn short_hash(link: &Link) -> u64 {
+    link.hash.get(..16).and_then(|start| u64::from_str_radix(start, 16).ok()).unwrap_or(0)
+}
+
+pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -> Result<OwnLog> {
+    let state_dir = log.parent().unwrap_or("/".as_ref());
+    // The daemon may be writing. What is looked at first can only be older than the log.
+    let (head, stored) = (Link::read_head(state_dir), stored_sessions(state_dir));
+    let live = BTreeSet::from_iter(sessions::all().into_iter().map(|(_, entry)| entry.id));
+    let files = Vec::from_iter(log_files::open_newest_first(log));
+    if head.is_none() || !files.is_empty() {
+        LogReader::open(log)?;
+    }
+    let (mut chain, mut logged, mut own) = (
+        ChainCheck::new(since),
+        LoggedRecordings::default(),
+        OwnLog { read_at: crate::rpc::now_micros(), ..OwnLog::default() },
+    );
+    let mut has_head = head.is_none();
+    for file in files.iter().rev() {
+        let name = fs::read_link(proc_fd_path(file)).unwrap_or(log.into()).display().to_string();
+        let (mut reader, mut line) = (BufReader::new(file), Vec::new());
+        for number in 1.. {
+            line.clear();
+            reader.read_until(b'\n', &mut line).context(format_args!("cannot read {name}"))?;
+            // A line without its end is still being written.
+            if !line.ends_with(b"\n") {
+                break;
+            }
+            let Some(record) = chain.add(Place(&name, Some(number)), &line, report) else {
+                continue;
+            };
+            logged.add(&record);
+            has_head |= chain.last == head;
+            if let Some(link) = chain.last.as_ref().filter(|link| link.seq > 0) {
+                if own.first_micros.is_none() {
+                    (own.first_micros, own.first_seq) = (record.micros(), link.seq);
+                }
+                own.hashes.extend(keeps_hashes.then(|| (link.seq, short_hash(link))));
+            }
+        }
+    }
+    chain.finish(true, 0, report);
+    let last = chain.last.map_or(0, |link| link.seq);
+    let name = log.display().to_string();
+    match head {
+        Some(head) if head.seq > last => {
+            let message = format!(
+                "records were removed from the end: it ends with record {last}, but {} were written",
+                head.seq
+            );
+            report.fault(ProblemKind::Removed, Place(&name, None), message)
+        }
+        Some(head) if !has_head && report.faults == 0 && since == i64::MIN => {
+            let message = format!(
+                "the chain was computed anew: record {} is not the one in {HEAD_FILE}",
+                head.seq
+            );
+            report.fault(ProblemKind::Rewritten, Place(&name, None), message)
+        }
+        None if last > 0 => report.note(
+            ProblemKind::Unchained,
+            &name,
+            format_args!(
+                "without {HEAD_FILE}, records that were removed from its end would not show"
+            ),
+        ),
+        _ => {}
+    }
+    let recordings = Recordings { log, since, stored, live, chained_since: own.first_micros };
+    recordings.verify(&logged, report);
+    Ok(own)
+}
+
+fn stored_sessions(state_dir: &Path) -> BTreeSet<String> {
+    let entries =
+        fs::read_dir(state_dir.join(recording::DIRECTORY)).into_iter().flatten().flatten();
+    let session = |entry: fs::DirEntry| {
+        Some(
+            entry
+                .file_name()
+                .to_str()?
+                .strip_suffix(recording::EXTENSION)?
+                .strip_suffix('.')?
+                .to_owned(),
+        )
+    };
+    entries.filter_map(session).collect()
+}
+
+struct Recordings<'a> {
+    log: &'a Path,
+    since: i64,
+    stored: BTreeSet<String>,
+    live: BTreeSet<String>,
+    chained_since: Option<i64>,
+}
+
+impl Recordings<'_> {
+    fn verify(&self, logged: &LoggedRecordings, report: &mut Report) {
+        let state_dir = self.log.parent().unwrap_or("/".as_ref());
+        let (began, mut unchained) = (crate::rpc::now_micros(), 0);
+        for session in self.stored.union(&logged.0.keys().cloned().collect()) {
+            let Ok(path) = recording::path(state_dir, session) else { continue };
+            let (name, file) = (path.display().to_string(), File::open(&path));
+            let Some(logged) = logged.0.get(session) else {
+                let start = file
+                    .ok()
+                    .and_then(|file| RecordingReader::new(file).ok())
+                    .map(|reader| reader.began_micros);
+                match start.zip(self.chained_since) {
+                    _ if self.live.contains(session) => {}
+                    Some((start, chained)) if start > chained.max(self.since) => report.fault(
+                        ProblemKind::Added,
+                        Place(&name, None),
+                        "this recording was added: the log does not have its login",
+                    ),
+                    _ => unchained += 1,
+                }
+                continue;
+            };
+            let is_missing =
+                file.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+            let is_excused = || {
+                logged.removed.is_some()
+                    || logged.covered_bytes() == 0
+                    || self.was_just_removed(session, began)
+            };
+            if logged.latest_micros < self.since || (is_missing && is_excused()) {
+                continue;
+            }
+            let mut check = logged.check();
+            match file.and_then(|mut file| io::copy(&mut file, &mut check)) {
+                Err(error) if !is_missing => {
+                    report.fault(ProblemKind::Unreadable, Place(&name, None), error)
+                }
+                _ => check.finish(&name, logged.covered_bytes(), report),
+            }
+            if let uncovered @ 1.. = check.bytes.saturating_sub(logged.covered_bytes())
+                && !self.live.contains(session)
+                && !logged.is_complete
+            {
+                report.note(
+                    ProblemKind::Unchained,
+                    &name,
+                    format_args!("the log has no digest of its last {uncovered} bytes"),
+                );
+            }
+        }
+        if unchained > 0 {
+            let dir = state_dir.join(recording::DIRECTORY).display().to_string();
+            report.note(ProblemKind::Unchained, &dir, format_args!("{unchained} recordings are older than the chain, so a change to them would not show"));
+        }
+    }
+
+    /// Whether the daemon has removed a recording while the others were being read.
+    fn was_just_removed(&self, session: &str, since: i64) -> bool {
+        let Ok(mut reader) = LogReader::open(self.log) else { return false };
+        reader.is_quiet = true;
+        reader.skip_to(since.saturating_sub(1_000_000));
+        reader.only_session(session);
+        reader.any(|(record, _)| {
+            record.event.as_deref() == Some("recording_removed") && record.chain_seq.is_some()
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! One user against the others: budgets, oversized commands, and the limits during an outage.
+
+use crate::host::{AUTHD_CONFIG, CONFIG, Host, wait_until};
+use serde_json::json;
+
+/// Sets `a` to 100,000 control bytes, and `big` to 1.5 MB of arguments.
+const BIG: &str = r"a=$(printf %0100000d 0 | tr 0 '\1'); big=($a{,,,,,,,,,,,,,,})";
+
+fn peak_megabytes(host: &Host, pid: &str) -> u64 {
+    host.root(&format!("awk '/VmHWM/ {{print int($2 / 1024)}}' /proc/{pid}/status"))
+        .ok()
+        .parse()
+        .unwrap()
+}
+
+#[test]
+fn an_oversized_denied_command_is_cut_and_a_permitted_one_is_kept_whole() {
+    let host = host!();
+    let ran = host.ssh("viewer", &format!("{BIG}; printf '%s\\0' \"${{big[@]}}\" | sha256sum; forbidden \"${{big[@]}}\"; /bin/true $a last"));
+    let denied =
+        host.record(json!({"outcome": "prevented", "truncated": true, "args_bytes": 1_500_015}));
+    assert_eq!(denied["args_digest"], format!("sha256:{}", &ran.ok()[..64]));
+    assert!(denied.to_string().len() < 60_000);
+    assert_eq!(host.record(json!({"command": "/usr/bin/true"}))["args"][1], "last");
+    assert!(host.root("sessionctl log --decision deny").ok().contains("cut from 1500015 bytes"));
+}
+
+#[test]
+fn a_user_who_floods_the_log_is_slowed_and_refused_and_pushes_nobody_out() {
+    // The first command waits for a verdict, the second is allowlisted, and the third is denied.
+    for (profile, command) in [
+        ("lockdown", "/bin/true"),
+        ("lockdown", "id"),
+        ("lockdown", "forbidden"),
+        ("audit", "/bin/true"),
+    ] {
+        let host = host!();
+        host.write(AUTHD_CONFIG, "audit = { max_bytes = 65536, keep = 2, user_mib_per_day = 1 }");
+        host.write(CONFIG, format!("profile = '{profile}'"));
+        host.restart_daemon();
+        host.ssh("netop", "/bin/true evidence").ok();
+        let mut flooder = host.login("viewer");
+        let said = flooder.ask(&format!(
+            "a=$(printf %08000d 0); a=${{a//0/$'\\1'}}; for i in {{1..300}}; do
+                said=$({command} $a 2>&1); [[ $said == *refused* ]] && break; done; echo \"${{said:0:200}}\""
+        ));
+        assert!(
+            said.contains("refused: you have used up your daily share of the audit log"),
+            "{command}: {said}"
+        );
+        assert!(flooder.ask("touch /tmp/ran; [ -e /tmp/ran ] || echo absent").ends_with("absent"));
+        host.wait_for("sessionctl log --user viewer --event over_budget | grep refused");
+        assert_eq!(host.ssh("netop", "/bin/echo unaffected").ok(), "unaffected");
+        assert!(host.root("sessionctl log --user netop").ok().contains("true evidence"));
+        assert_eq!(
+            host.root("sessionctl status --json").json()["users_over_budget"],
+            json!(["viewer"])
+        );
+        assert!(host.root("sessionctl doctor").out.contains("flooding the audit log: viewer"));
+        host.stop_daemon("TERM");
+        assert!(
+            host.root("sessionctl log --event over_budget")
+                .ok()
+                .contains("records were only counted")
+        );
+        host.root("sessionctl verify").ok();
+    }
+}
+
+#[test]
+fn many_large_execs_at_once_are_slowed_and_take_bounded_memory() {
+    let host = host!();
+    let mut flooder = host.login("viewer");
+    let supervisor = flooder.ask("echo $PPID");
+    flooder.send("big=($(yes -- --password=a | head -n 90000)); for i in {1..40}; do forbidden \"${big[@]}\" 2>&- & done");
+    host.record(json!({"event": "over_budget", "user": "viewer", "message": "slowed: too many very long commands"}));
+    assert_eq!(host.ssh("netop", "/bin/echo unaffected").ok(), "unaffected");
+    assert_eq!(flooder.ask("/bin/echo small"), "small");
+    assert!(
+        peak_megabytes(&host, &supervisor) < 150 && peak_megabytes(&host, &host.daemon_pid()) < 150
+    );
+}
+
+#[test]
+fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
+    const LOGINS: u64 = 4;
+    const EXECS: u64 = 8;
+    let host = host!();
+    host.write(CONFIG, "profile = 'audit'");
+    let mut logins = Vec::from_iter((0..LOGINS).map(|_| host.login("viewer")));
+    let mut other = host.login("netop");
+    host.stop_daemon("TERM");
+    for login in &mut logins {
+        login.ask(&format!(
+            "{}; for i in {{1..{EXECS}}}; do /bin/true \"${{big[@]}}\"; done",
+            BIG.replace(r"'\1'", "x")
+        ));
+    }
+    logins.iter_mut().for_each(|login| login.send("exit"));
+    drop(logins.into_iter().map(crate::host::Job::finish).collect::<Vec<_>>());
+    other.ask("/bin/true evidence");
+    other.finish();
+    host.wait_for_no_wrapper();
+    let used: u64 =
+        host.root("cat /run/session-wrapper/undelivered/*.pb | wc -c").ok().parse().unwrap();
+    assert!((20 << 20..33 << 20).contains(&used), "{used}");
+    host.start_daemon("");
+    host.wait_for("! ls /run/session-wrapper/undelivered/*.pb");
+    let log = |filter: &str| {
+        host.root(&format!("cat /var/lib/session-wrapper/audit.jsonl* | jq -s '{filter}'")).json()
+    };
+    assert_eq!(log(r#"map(select(.args == ["evidence"])) | length"#), 1);
+    // Each login's records are numbered, so the last number says how many there were.
+    wait_until("each record is logged or counted", || {
+        let of_viewer = r#"map(select(.user == "viewer" and .seq))"#;
+        let made = log(&format!(
+            r#"{of_viewer} | group_by(.session) | map(map(select(.event == "session_end").seq) | max) | add"#
+        ));
+        made == log(&format!(r#"{of_viewer} | map(.count // 1) | add"#))
+    });
+    assert!(log(r#"map(select(.event == "lost").count) | add"#).as_u64() > Some(0));
+}

@@ -1,0 +1,192 @@
+//! The hash chain, and what `sessionctl verify` says about a log and recordings that were altered.
+
+use crate::host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, wait_until};
+use serde_json::{Value, json};
+
+const STATE: &str = "/var/lib/session-wrapper";
+
+/// Alters a copy of the state directory, and returns the first fault that `verify` then names.
+#[track_caller]
+fn first_fault(host: &Host, alteration: &str) -> Value {
+    host.root(&format!("rm -rf /tmp/copy; cp -a {STATE} /tmp/copy; cd /tmp/copy; {alteration}"))
+        .ok();
+    let ran = host.root("sessionctl --state-dir /tmp/copy verify --json");
+    let report: Value = serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:#?}"));
+    assert!(ran.code == 1 && report["ok"] == false, "{alteration}: {ran:#?}");
+    report["problems"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|one| one["level"] == "error")
+        .unwrap()
+        .clone()
+}
+
+#[test]
+fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
+    let host = host!();
+    host.write(AUTHD_CONFIG, "audit = { max_bytes = 8192, keep = 3 }");
+    for signal in ["TERM", "KILL", "TERM"] {
+        host.stop_daemon(signal);
+        host.root(&format!("[ {signal} = TERM ] || printf '{{\"v\":1,\"ti' >>{AUDIT_LOG}")).ok();
+        host.start_daemon("");
+        host.ssh("netop", "for i in {1..18}; do /bin/true $i; done").ok();
+        host.wait_for_no_wrapper();
+        assert!(host.root("sessionctl verify").ok().contains("are as they were written"));
+    }
+    host.stop_daemon("TERM");
+    let events = host.root("sessionctl log --json | jq -r .event | uniq | xargs");
+    assert!(
+        events.out.contains("log_removed") && events.ok().ends_with("daemon_stop"),
+        "{events:?}"
+    );
+    for (alteration, kind, file, line) in [
+        ("sed -i '3s/\"v\":1/\"v\":2/' audit.jsonl.1", "changed", "audit.jsonl.1", json!(3)),
+        ("sed -i '1s/\"v\":1/\"v\":2/' audit.jsonl.3", "changed", "audit.jsonl.3", json!(1)),
+        ("sed -i 3d audit.jsonl.1", "removed", "audit.jsonl.1", json!(3)),
+        ("sed -i 3p audit.jsonl.1", "added", "audit.jsonl.1", json!(4)),
+        ("sed -i '3a{\"v\":1}' audit.jsonl.1", "added", "audit.jsonl.1", json!(4)),
+        ("sed -i '3{h;d};5G' audit.jsonl.1", "reordered", "audit.jsonl.1", json!(3)),
+        ("rm audit.jsonl.2", "removed", "audit.jsonl.1", json!(1)),
+        ("rm audit.jsonl.3", "removed", "audit.jsonl.2", json!(1)),
+        ("sed -i '$d' audit.jsonl", "removed", "audit.jsonl", Value::Null),
+        ("rm audit.jsonl*", "removed", "audit.jsonl", Value::Null),
+        ("sed -i 's/,\"chain_seq.*/}/' audit.jsonl*", "removed", "audit.jsonl", Value::Null),
+    ] {
+        let fault = first_fault(&host, alteration);
+        let expected = json!({"kind": kind, "file": format!("/tmp/copy/{file}"), "line": line});
+        assert!(crate::host::contains(&fault, &expected), "{alteration}: {fault}");
+    }
+    // A daemon that starts on a shortened log does not cover that up.
+    host.root(&format!("sed -i '$d' {AUDIT_LOG}")).ok();
+    host.start_daemon("");
+    let ran = host.root("sessionctl verify");
+    assert!(ran.code == 1 && ran.out.contains("was removed before this line"), "{ran:#?}");
+    host.root("sessionctl verify --since 2999-01-01").ok();
+}
+
+#[test]
+fn it_covers_a_recording_while_it_grows_and_when_it_has_ended() {
+    let host = host!();
+    host.write(CONFIG, "recording = 'output'");
+    let mut login = host.login("netop");
+    let id = host.record(json!({"event": "session_start"}))["session"].as_str().unwrap().to_owned();
+    let file = format!("recordings/{id}.rec");
+    assert_eq!(login.ask("echo while-it-grows"), "while-it-grows");
+    host.wait_for(&format!("[ $(grep -ac while-it-grows {STATE}/{file}) -ge 2 ]"));
+    let length = host.read(&format!("{STATE}/{file}")).find("while-it-grows").unwrap() as u64;
+    wait_until("a digest covers it", || {
+        host.records(&json!({"event": "recording_digest"}))
+            .iter()
+            .any(|one| one["bytes"].as_u64() > Some(length))
+    });
+    host.root("sessionctl verify").ok();
+    assert_eq!(
+        first_fault(&host, &format!("sed -i s/while-it-grows/nothing-at-all/ {file}"))["kind"],
+        "changed"
+    );
+
+    login.finish();
+    let digest =
+        host.record(json!({"event": "recording_digest", "complete": true}))["digest"].clone();
+    assert_eq!(
+        digest,
+        format!("sha256:{}", &host.root(&format!("sha256sum {STATE}/{file}")).ok()[..64])
+    );
+    for (alteration, kind) in [
+        (format!("truncate -s -1 {file}"), "removed"),
+        (format!("rm {file}"), "removed"),
+        (format!("echo >>{file}"), "added"),
+        (format!("cp {file} recordings/0123456789abcdef.rec"), "added"),
+    ] {
+        let fault = first_fault(&host, &alteration);
+        assert!(
+            fault["kind"] == kind && fault["file"].as_str().unwrap().ends_with(".rec"),
+            "{fault}"
+        );
+    }
+    // What the daemon removes itself is no fault.
+    host.wait_for_no_wrapper();
+    host.root(&format!("touch -d '100 days ago' {STATE}/{file}")).ok();
+    host.restart_daemon();
+    host.record(json!({"event": "recording_removed"}));
+    host.root("sessionctl verify").ok();
+}
+
+#[test]
+fn the_files_of_earlier_releases_are_unchained_and_no_fault() {
+    for release in ["format-1", "release-0.2/state"] {
+        let host = host!(Host::bare());
+        host.root(&format!(
+            "cp -r /run/project/tests/data/{release} {STATE}; chmod -R go= {STATE}"
+        ))
+        .ok();
+        let older = host.read(AUDIT_LOG).lines().count();
+        assert_eq!(host.root("sessionctl verify --json").json()["unchained_records"], older);
+        host.start_daemon("");
+        let report = host.root("sessionctl verify --json").json();
+        assert!(
+            report["unchained_records"] == older && report["records"].as_u64() > Some(older as u64)
+        );
+        assert_eq!(first_fault(&host, &format!("sed -i {older}d audit.jsonl"))["line"], older);
+    }
+}
+
+#[test]
+fn keep_days_keeps_rotated_files_by_age_and_not_by_number() {
+    let host = host!();
+    host.write(AUTHD_CONFIG, "audit = { max_bytes = 4096, keep_days = 30 }");
+    host.restart_daemon();
+    host.ssh("netop", "for i in {1..80}; do /bin/true $i; done").ok();
+    host.wait_for_no_wrapper();
+    assert!(host.exists(&format!("{AUDIT_LOG}.12")));
+    host.stop_daemon("TERM");
+    host.root(&format!(
+        "cd {STATE}; touch -d '31 days ago' audit.jsonl.*; touch -d '29 days ago' audit.jsonl.[12]"
+    ))
+    .ok();
+    host.start_daemon("");
+    host.wait_for("sessionctl log --event log_removed | grep keep_days");
+    assert_eq!(host.root(&format!("find {STATE} -name 'audit*' -mtime +20 | wc -l")).ok(), "2");
+    host.root("sessionctl verify").ok();
+}
+
+#[test]
+fn audit_failure_refuses_what_cannot_be_recorded() {
+    let host = host!(Host::bare());
+    host.root(&format!("start-sshd; mkdir {STATE}; mount -t tmpfs -o size=256k tmpfs {STATE}"))
+        .ok();
+    host.write(AUTHD_CONFIG, "[audit]\naudit_failure = 'refuse'");
+    host.start_daemon("");
+    let mut login = host.login("netop");
+    host.root(&format!("cat /dev/zero >{STATE}/filler")).fails(1, "No space left");
+    // The log's last block still has room for a few records.
+    let said = login.ask("for i in {1..20}; do touch /tmp/ran-$i; done; id");
+    assert!(said.contains("id: refused: the audit log cannot be written"), "{said}");
+    host.ssh("netop", "true").fails(1, "the audit log cannot be written");
+    let written = host.records(&json!({"command": "/usr/bin/touch", "outcome": "permitted"})).len();
+    assert!(written < 20 && host.root("ls /tmp | grep -c ran-").out.trim() == written.to_string());
+    host.root(&format!("rm {STATE}/filler")).ok();
+    host.record(json!({"args": ["/tmp/ran-20"], "outcome": "prevented", "source": "audit_log"}));
+    assert_eq!(login.ask("id -un"), "netop");
+    host.root("sessionctl verify").ok();
+}
+
+#[test]
+fn an_operator_record_says_what_came_of_the_action() {
+    let host = host!();
+    for (command, result) in [
+        ("enable plain", "done"),
+        ("enable plain", "unchanged"),
+        ("enable nobody", "failed"),
+        ("disable plain", "done"),
+        ("disable plain", "unchanged"),
+        ("kill 0123", "failed"),
+    ] {
+        let ran = host.root(&format!("sessionctl {command}"));
+        let record = host.record(json!({"event": "operator"}));
+        assert_eq!(format!("{} {}", record["action"], record["target"]).replace('"', ""), command);
+        assert!(record["result"] == result && (ran.code == 1) == (result == "failed"), "{record}");
+        assert!(result != "failed" || ran.err.contains(record["message"].as_str().unwrap()));
+    }
+}
