@@ -51,6 +51,7 @@ per_user_keys! {
     recording: Recording,
     recording_failure: RecordingFailure,
     recording_notice: String,
+    recording_notice_for_commands: bool,
     writable_dirs: Vec<AbsolutePath>,
 }
 

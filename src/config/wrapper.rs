@@ -69,6 +69,8 @@ pub struct WrapperConfig {
     pub recording: Option<Recording>,
     pub recording_failure: Option<RecordingFailure>,
     pub recording_notice: Option<String>,
+    pub recording_notice_for_commands: Option<bool>,
+    pub transfer_programs: Vec<AbsolutePath>,
     pub sftp_server: Option<AbsolutePath>,
     pub on_shell_exit: Option<OnShellExit>,
     pub verify: Option<bool>,
@@ -179,6 +181,7 @@ impl WrapperConfig {
             recording: self.recording,
             recording_failure: self.recording_failure,
             recording_notice: self.recording_notice.clone(),
+            recording_notice_for_commands: self.recording_notice_for_commands,
             writable_dirs: self.writable_dirs.clone(),
         };
         top_level.overridden_by(&self.matches, user)

@@ -12,7 +12,23 @@ pub enum SecretExtent {
 }
 
 /// These options take a secret as their next word.
-const OPTIONS: [&str; 4] = ["--password", "--passphrase", "--token", "--api-key"];
+const OPTIONS: [&str; 7] = [
+    "--password",
+    "--passphrase",
+    "--token",
+    "--api-key",
+    "--http-password",
+    "--ftp-password",
+    "--proxy-password",
+];
+/// The last word of a command, a pattern for the whole command, and its options that take a password.
+const PROGRAM_OPTIONS: [(&str, &str, &[&str]); 3] = [
+    ("redis-cli", "redis-cli", &["-a", "--pass"]),
+    ("ipmitool", "ipmitool", &["-P"]),
+    ("login", r"(?:docker|podman)[ \t\x00]+login", &["-p"]),
+];
+/// These variables hold a password, though their names do not end like `NAME`.
+const VARIABLES: &str = "MYSQL_PWD|SSHPASS|REDISCLI_AUTH";
 /// Matches one word of a shell command line. It stops where another command could begin.
 const WORD: &str = r#"(?:'[^'\x00]*'|"(?:\\[^\x00]|[^"\\\x00])*"|\\[^\x00]|[^\s\x00;&|])+"#;
 const NAME: &str = "(?i:password|passwd|passphrase|token|secret|secret_access_key|api[_-]?key)";
@@ -29,13 +45,20 @@ pub struct Pattern {
 /// user could put such an option before a file name to hide it from the log, so the supervisor
 /// checks whether these arguments are files.
 pub fn possible_secret_positions(args: &[Vec<u8>]) -> impl Iterator<Item = usize> {
-    let is_before_a_secret = |position: &usize| {
+    let is_program =
+        |arg: &Vec<u8>| PROGRAM_OPTIONS.iter().any(|(word, ..)| arg.ends_with(word.as_bytes()));
+    let names_a_program = args.iter().any(is_program);
+    let is_before_a_secret = move |position: &usize| {
         let word = &args[*position][..];
         let follows_sshpass =
             || args[..*position].last().is_some_and(|last| last.ends_with(b"sshpass"));
         let names_a_user =
             word.starts_with(b"-") && matches!(word.last(), Some(b'u' | b'U' | b'r'));
-        OPTIONS.iter().any(|option| option.as_bytes() == word)
+        let is_option_of = |(_, _, options): &(&str, &str, &[&str])| {
+            names_a_program && options.iter().any(|option| option.as_bytes() == word)
+        };
+        PROGRAM_OPTIONS.iter().any(is_option_of)
+            || OPTIONS.iter().any(|option| option.as_bytes() == word)
             || (word == b"-p" && follows_sshpass())
             || (names_a_user && args[position + 1].contains(&b':'))
     };
@@ -44,7 +67,7 @@ pub fn possible_secret_positions(args: &[Vec<u8>]) -> impl Iterator<Item = usize
 
 /// Returns the built-in patterns, which match arguments joined by NUL. A pattern extends into the
 /// next argument only from an option that is a whole argument.
-pub fn patterns() -> [Pattern; 6] {
+pub fn patterns() -> Vec<Pattern> {
     // The secret follows `start`, and one pair of quotes may enclose both.
     let after =
         |start: &str| format!(r#"(?:'{start}([^'\x00]*)'|"{start}([^"\x00]*)"|{start}({WORD}))"#);
@@ -57,7 +80,7 @@ pub fn patterns() -> [Pattern; 6] {
     let options = OPTIONS.join("|");
     let named = format!(
         r"\x00(?:{options})\x00\s*({WORD})|(?:^|[\s\x00;(])(?:{}|(?:{options})\s+({WORD}))",
-        after(&format!(r"[\w.-]*{NAME}="))
+        after(&format!(r"(?:[\w.-]*{NAME}|{VARIABLES})="))
     );
     // The patterns stay separate: combined, the search for each would restart after another's
     // match.
@@ -69,7 +92,29 @@ pub fn patterns() -> [Pattern; 6] {
     let mysql = format!(r"[\s\x00]-p({WORD})");
     let headers =
         r#"(?i:authorization: *(?:basic|bearer|token) +|(?:x-api-key|-token): +)([^\s\x00'"]+)"#;
+    // One command: the rest of the arguments, or the words up to the next command of a shell.
+    let one_command = |name: &str| {
+        Some(format!(
+            r#"(?:^|[\x00/]){name}\x00(?s:.*)|(?:^|[\s\x00/;&|('"]){name}(?:[ \t]+{WORD})+"#
+        ))
+    };
+    let of_programs = PROGRAM_OPTIONS.map(|(_, command, options)| {
+        let options = options.join("|");
+        let regex = format!(r"\x00(?:{options})\x00([^\x00]+)|[ \t](?:{options})[ \t]+({WORD})");
+        (SecretExtent::Value, one_command(command), regex)
+    });
+    let openssl = format!(r"[\s\x00]-pass(?:in|out|word)?[\s\x00]+{}", after("pass:"));
+    let for_sudo = format!(
+        r#"(?:^|[\s\x00;&('"])(?:echo(?: +-[ne]+)?|printf(?: +['"]?%s(?:\\n)?['"]?)?) +({WORD}) *\| *(?:/[\w/]+/)?sudo(?: +-[ug] +[\w.-]+| +-p +(?:''|"")| +-[a-zA-Z]+)*? +(?:-[a-zA-Z]*S|--stdin)"#
+    );
+    // The statement's verb is required, since `grep password 'a file'` has the same form.
+    let statement =
+        r#"(?i:(?:create|alter) +(?:user|role)|set +password|grant +\w+|change +master)[^\x00]*"#;
+    let sql = r#"(?i:password|identified +(?:with +\w+ +)?by) *[=(]? *(?:'\\'|'"'")?'((?:''|[^'\x00])*)'"#;
     [
+        (SecretExtent::Value, from_program("openssl"), openssl),
+        (SecretExtent::Exact, None, for_sudo),
+        (SecretExtent::Exact, Some(statement.into()), sql.into()),
         (SecretExtent::Exact, None, in_urls),
         (SecretExtent::Value, None, named),
         (SecretExtent::Value, from_program("curl"), curl),
@@ -77,5 +122,8 @@ pub fn patterns() -> [Pattern; 6] {
         (SecretExtent::Value, from_program("(?:mysql|mariadb)[a-z-]*"), mysql),
         (SecretExtent::Exact, None, headers.into()),
     ]
+    .into_iter()
+    .chain(of_programs)
     .map(|(extent, within, regex)| Pattern { extent, within, regex })
+    .collect()
 }

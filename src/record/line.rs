@@ -1,6 +1,6 @@
 //! One line of `audit.jsonl`. This is a stored format: fields may be added, and none may change.
 
-use super::mask::Masker;
+use super::{file_use::stored_name, mask::Masker};
 use crate::{
     base::text::{is_unprintable, to_utf8, truncated},
     programs,
@@ -94,12 +94,16 @@ sparse! {
         files: BTreeMap<String, String>,
         target: String,
         result: String,
-        path: String,
         release: String,
         complete: bool,
         unshipped_bytes: u64,
         last_seq: u64,
         last_hash: String,
+        path: String,
+        access: String,
+        failed: bool,
+        server_session: String,
+        client_session: String,
         exit_status: u32,
         elapsed_seconds: i64,
         exec_seq: u64,
@@ -331,6 +335,18 @@ impl Record {
                 message: non_empty(truncated(&gap.cause, MAX_MESSAGE_BYTES)),
                 ..begin("recording_gap")
             },
+            Some(What::File(file)) => Self {
+                path: stored_name(&file.path),
+                access: non_empty(truncated(&file.access, 16)),
+                target: stored_name(&file.target),
+                failed: file.failed.then_some(true),
+                ..begin("file")
+            },
+            Some(What::Attach(attach)) => Self {
+                pid: Some(attach.pid),
+                server_session: non_empty(truncated(&attach.server_session, 64)),
+                ..begin("attach")
+            },
             // An operator's action is not part of the session that it names, so it has no `seq`.
             Some(What::Operation(operation)) => Self {
                 action: non_empty(truncated(&operation.action, MAX_MESSAGE_BYTES)),
@@ -353,6 +369,18 @@ impl Record {
             Some(verdict) => record.with_verdict(verdict, event.outcome(), &message),
             None => record,
         }
+    }
+
+    /// For a tmux client's `attach` event, the record that goes under the server's login.
+    pub fn for_tmux_server(login: &Login, event: &Event) -> Option<Self> {
+        let Some(What::Attach(attach)) = &event.what else { return None };
+        let (session, user) =
+            (truncated(&attach.server_session, 64), truncated(&attach.server_user, 255));
+        Some(Self {
+            pid: Some(attach.pid),
+            client_session: Some(login.session.clone()),
+            ..Self::at(event.time_micros, "attach", session, user)
+        })
     }
 
     /// Adds how an exec was called, what started it, and its environment.

@@ -368,6 +368,33 @@ mod tests {
             ("/bin/grep|x sshpass -p|/f", "x sshpass -p|/f"),
             ("/bin/grep|curl -u|/a:b", "curl -u|/a:b"),
             ("/bin/sh|-c|x --token t; sshpass -p a y", "-c|x --token ***; sshpass -p *** y"),
+            ("/bin/redis-cli|-h|h|-a|a b|get|k", "-h|h|-a|***|get|k"),
+            ("/bin/sh|-c|redis-cli -a 'a b' ping; ls -a x", "-c|redis-cli -a *** ping; ls -a x"),
+            ("/bin/docker|login|-u|me|-p|a|hub", "login|-u|me|-p|***|hub"),
+            (
+                "/bin/sh|-c|docker login -p a && docker run -p 80:80 x",
+                "-c|docker login -p *** && docker run -p 80:80 x",
+            ),
+            ("/bin/sudo|ipmitool|-p|623|-P|a|sdr", "ipmitool|-p|623|-P|***|sdr"),
+            ("/bin/env|MYSQL_PWD=a|SSHPASS=b|OLDPWD=/c|x", "MYSQL_PWD=***|SSHPASS=***|OLDPWD=/c|x"),
+            (
+                "/bin/openssl|rsa|-passin|pass:a b|-passout|file:/f",
+                "rsa|-passin|pass:***|-passout|file:/f",
+            ),
+            ("/bin/wget|--http-password|a|--http-user|me", "--http-password|***|--http-user|me"),
+            (
+                "/bin/psql|-c|alter user me password 'a''b' login",
+                "-c|alter user me password '***' login",
+            ),
+            (
+                "/bin/mysql|-e|CREATE USER 'me' IDENTIFIED BY 'a'",
+                "-e|CREATE USER 'me' IDENTIFIED BY '***'",
+            ),
+            (
+                r"/bin/sh|-c|psql -c 'alter role me password '\''a'\'''",
+                r"-c|psql -c 'alter role me password '\''***'\'''",
+            ),
+            ("/bin/sh|-c|grep password '/etc/x'", "-c|grep password '/etc/x'"),
             ("/bin/mysqldump|-u|me|-pa|-P3306", "-u|me|-p***|-P3306"),
             (
                 "/bin/docker|run|-u|1:1|--password-stdin|--token-file=/f",
@@ -377,6 +404,20 @@ mod tests {
             let words: Vec<Vec<u8>> = line.split('|').map(Vec::from).collect();
             let masked = masker.args(&words[0], &words[1..]).join(&b'|');
             assert_eq!(String::from_utf8(masked).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn what_is_piped_to_sudo_is_masked_only_if_sudo_reads_a_password() {
+        let masker = Masker(Secret::common().unwrap());
+        for (line, is_secret) in [
+            ("echo PW | sudo -S id", true),
+            (r"cd; printf '%s\n' PW|/usr/bin/sudo -u x -kS id", true),
+            ("echo PW | sudo tee f; ls -S f", false),
+            ("echo PW | sudo sort -S 1M", false),
+        ] {
+            let expected = if is_secret { line.replace("PW", "***") } else { line.into() };
+            assert_eq!(String::from_utf8(masker.line(line.as_bytes())).unwrap(), expected);
         }
     }
 

@@ -1,6 +1,7 @@
 //! The audit log as it is stored: its files, its records, and the masking of secrets in them.
 
 pub mod common_secrets;
+pub mod file_use;
 mod line;
 pub mod mask;
 pub mod recording;

@@ -68,6 +68,8 @@ pub enum Frame<'a> {
         received: u64,
         sent: u64,
     },
+    /// Describes what scp or sftp did to one file.
+    File(Cow<'a, str>),
     /// This many bytes could not be recorded.
     Gap {
         bytes: u64,
@@ -98,6 +100,7 @@ impl Frame<'_> {
             Self::Transferred { received, sent } => {
                 (b'T', [received.to_be_bytes(), sent.to_be_bytes()].concat().into())
             }
+            Self::File(text) => (b'F', text.as_bytes().into()),
             Self::Gap { bytes } => (b'G', bytes.to_be_bytes().to_vec().into()),
             Self::End => (b'E', Cow::Borrowed(&[])),
         };
@@ -119,6 +122,7 @@ impl Frame<'_> {
             b'R' => Frame::Size { columns: cells(0)?, rows: cells(2)? },
             b'H' => Frame::Hidden { bytes: count(0)? },
             b'T' => Frame::Transferred { received: count(0)?, sent: count(8)? },
+            b'F' => Frame::File(String::from_utf8_lossy(body).into_owned().into()),
             b'G' => Frame::Gap { bytes: count(0)? },
             b'E' => Frame::End,
             _ => {
@@ -209,6 +213,7 @@ mod tests {
                 Frame::Hidden { bytes: rng.u64(..) },
                 Frame::Transferred { received: rng.u64(..), sent: rng.u64(..) },
                 Frame::Gap { bytes: rng.u64(..) },
+                Frame::File("file read /é".into()),
                 Frame::End,
             ];
             for (_, stream) in STREAMS {

@@ -37,6 +37,16 @@ pub fn ready(fd: impl AsFd, events: PollFlags, timeout: Option<Duration>) -> Pol
     }
 }
 
+/// How many bytes are waiting in a pipe. Either end will do.
+pub fn unread_bytes(pipe: impl AsFd) -> nix::Result<u64> {
+    let mut count: libc::c_int = 0;
+    // SAFETY: the request fills in one `int`.
+    Errno::result(unsafe {
+        libc::ioctl(pipe.as_fd().as_raw_fd(), libc::FIONREAD, &raw mut count)
+    })?;
+    Ok(count as u64)
+}
+
 /// Sends one byte with a descriptor attached. Allocates nothing, so a forked child may call it.
 pub fn send(socket: impl AsFd, byte: u8, fd: impl AsFd) -> nix::Result<()> {
     #[repr(C)]

@@ -3,6 +3,7 @@
 mod agent;
 mod confine;
 mod exec;
+mod parser_process;
 mod privilege;
 mod session;
 mod terminal;

@@ -15,9 +15,12 @@ onload = () => {
     active: all(page, "script, img, link, iframe, a, [src], [href], [onerror]").length,
     overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
     facts: page.querySelector("dl").innerText,
+    denials: all(page, "li").map(item => item.innerText),
     rows: all(page, "tr").slice(1).map(row => ({
       commands: row.cells[1].innerText,
       screen: row.cells[2].innerText,
+      scrolls: all(row, "pre").some(text => text.scrollWidth > text.clientWidth),
+      wraps: all(row, "pre").some(text => getComputedStyle(text).whiteSpace != "pre"),
       indents: all(row, "code").map(code => code.getBoundingClientRect().left),
     })),
   });

@@ -77,6 +77,7 @@ fn agent(config: &ArchiveConfig, uses_tls: bool) -> Result<Agent> {
     let ca_file = config.ca_file.as_deref().or(named.as_deref().map(Path::new));
     let roots =
         if uses_tls { trusted_certificates(ca_file)? } else { RootCerts::new_with_certs(&[]) };
+    #[allow(deprecated, reason = "ring has no post-quantum exchange, but builds for any switch")]
     let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
     let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider);
     let proxy = config.proxy.as_deref().map(Proxy::new).transpose();

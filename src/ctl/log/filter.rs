@@ -20,6 +20,7 @@ const EVENTS: &[&str] = &[
     "agent",
     "session_end",
     "file",
+    "attach",
     "lost",
     "over_budget",
     "daemon_start",

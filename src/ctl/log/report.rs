@@ -7,6 +7,7 @@ use super::{
         masked,
         source::RecordingSource,
         transcript::{LineKind, Transcript, TranscriptLine},
+        why_missing,
     },
     show::{self, text},
 };
@@ -22,7 +23,7 @@ use crate::{
     programs,
     record::{Record, mask::Masker},
 };
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 /// How many lines are shown from the start, and from the end, of one command's output.
 const EDGE_LINES: usize = 500;
@@ -30,6 +31,8 @@ const EDGE_LINES: usize = 500;
 const LAG_MICROS: i64 = 50_000;
 const MAX_LINE_BYTES: usize = 4096;
 const MAX_TEXT_BYTES: usize = 32 << 20;
+/// How many denials are listed at the top. The table has all of them.
+const MAX_DENIALS: usize = 100;
 
 fn escaped(text: &str) -> String {
     let parts = text.split('\t').map(sanitized).collect::<Vec<_>>();
@@ -147,7 +150,8 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
     let masker = Masker(files.authd()?.secrets);
     let mut page =
         Page { pending_events: events(&records), rows: Vec::new(), masker, text_bytes: 0 };
-    let mut recording = "none".to_owned();
+    let mut recording =
+        why_missing(&records).map_or("none".into(), |why| format!("missing: {why}"));
     if let Some(source) = &mut source {
         let mut transcript = Transcript::new();
         let fault = loop {
@@ -179,7 +183,9 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
     for (name, value) in facts(&records, recording).iter().filter(|(_, value)| !value.is_empty()) {
         outln!("<dt>{name}</dt><dd>{}</dd>", escaped(value));
     }
-    outln!("</dl>\n<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
+    outln!("</dl>");
+    print_denials(&records);
+    outln!("<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
     page.rows.iter().for_each(print_row);
     outln!("</table>\n</html>");
     Ok(())
@@ -206,7 +212,7 @@ fn events(records: &[Record]) -> VecDeque<TimelineEvent<'_>> {
     events.into()
 }
 
-fn facts(records: &[Record], recording: String) -> [(&'static str, String); 9] {
+fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] {
     let of_kind = |kind| records.iter().filter(move |record| text(&record.event) == kind);
     let start = of_kind("session_start").next().cloned().unwrap_or_default();
     let end = of_kind("session_end").next();
@@ -216,6 +222,8 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 9] {
     let denied = of_kind("exec").filter(|exec| text(&exec.decision) == "deny").count();
     let failed = of_kind("exit").filter(|exit| exit.has_failed()).count();
     let (commands, key_uses) = (of_kind("exec").count(), of_kind("agent").count());
+    let files = of_kind("file").filter(|file| file.path.is_some()).count();
+    let links = BTreeSet::from_iter(of_kind("attach").map(show::subject));
     let verdict = format!("{}, in the {} profile", text(&start.outcome), text(&start.profile));
     [
         ("Host", text(&start.host).into()),
@@ -238,8 +246,27 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 9] {
         ),
         ("Commands", format!("{commands}, of which {denied} denied and {failed} failed")),
         ("Key uses", key_uses.to_string()),
+        ("Files", if files == 0 { String::new() } else { format!("{files} used by scp or sftp") }),
+        ("tmux", Vec::from_iter(links).join("; ")),
         ("Recording", recording),
     ]
+}
+
+fn print_denials(records: &[Record]) {
+    let denials = Vec::from_iter(records.iter().filter(|record| text(&record.decision) == "deny"));
+    if denials.is_empty() {
+        return;
+    }
+    outln!("<h2>Denied</h2>\n<ul>");
+    for record in denials.iter().take(MAX_DENIALS) {
+        let time = escaped(text(&record.time).get(11..19).unwrap_or_default());
+        let event = event_html(&TimelineEvent { record, depth: 0, exit: None });
+        outln!("<li><span class=\"faint\">{time}</span>{event}</li>");
+    }
+    if let more @ 1.. = denials.len().saturating_sub(MAX_DENIALS) {
+        outln!("<li><span></span><i>The table below has {more} more.</i></li>");
+    }
+    outln!("</ul>");
 }
 
 fn print_row(row: &Row) {

@@ -254,6 +254,19 @@ pub fn subject(record: &Record) -> String {
             ];
             format!("agent {}{}", text(&record.operation), details.concat())
         }
+        "file" => crate::record::file_use::describe(
+            text(&record.access),
+            record.path.as_deref(),
+            record.target.as_deref(),
+            record.failed == Some(true),
+        ),
+        "attach" => match &record.server_session {
+            Some(server) => format!("tmux attached to login {server}, which has its commands"),
+            None => format!(
+                "tmux attached from login {}, which has its screen",
+                text(&record.client_session)
+            ),
+        },
         "lost" => format!("{} records lost ({})", record.count.unwrap_or(0), text(&record.source)),
         "log_reopened" => format!("log opened again: {}", text(&record.message)),
         "rules" if record.message.is_some() => {

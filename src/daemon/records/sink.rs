@@ -130,7 +130,13 @@ impl RecordSink {
             Some(short) => short.mark(self.record_of(login, reporter, &short.event, run_as)),
             None => self.record_of(login, reporter, event, run_as),
         };
-        let bytes = lock(&self.log).append(record);
+        let mut bytes = lock(&self.log).append(record);
+        // Only root may add a record to another login.
+        if let Some(record) = Record::for_tmux_server(login, event)
+            && reporter.is_none_or(|reporter| reporter.uid == Some(0))
+        {
+            bytes += lock(&self.log).append(record);
+        }
         self.budgets.charge_log(&login.user, bytes);
     }
 

@@ -1,6 +1,6 @@
 //! The state that the threads of one login's agent socket share.
 
-use super::{helper::Helpers, parser_process::ParserProcess, sockets::Sockets, upstream::Upstream};
+use super::{helper::Helpers, parser::AgentParser, sockets::Sockets, upstream::Upstream};
 use crate::{
     base::{
         error::{Context, Result},
@@ -24,14 +24,14 @@ use std::{
 pub struct GuardedAgent {
     pub upstream: Upstream,
     pub policy: WatchedRules<AgentPolicy>,
-    pub parser: ParserProcess,
+    pub parser: AgentParser,
 }
 
 /// One supervisor's part in serving its user's agent socket.
 pub struct Guard {
     /// Keeps the descriptor of sshd's socket open for as long as the registry refers to it.
     _upstream: Upstream,
-    pub parser: ParserProcess,
+    pub parser: AgentParser,
     pub(super) sockets: Sockets,
     pub(super) policy: Mutex<WatchedRules<AgentPolicy>>,
     pub(super) config: AgentConfig,

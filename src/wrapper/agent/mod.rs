@@ -7,12 +7,12 @@ mod client;
 mod confirm;
 mod guard;
 mod helper;
-mod parser_process;
+mod parser;
 mod sockets;
 mod upstream;
 
 pub use guard::{Guard, GuardedAgent};
 pub use helper::Helpers;
-pub use parser_process::ParserProcess;
+pub use parser::AgentParser;
 pub use sockets::{Sockets, socket_path};
 pub use upstream::{Upstream, claim, lock_agent_sockets};

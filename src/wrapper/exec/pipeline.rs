@@ -185,6 +185,7 @@ impl Pipeline {
         if !self.settings.verify || exec.unverified {
             self.images.expect(caller.process(), image.clone());
             let starting = starting(attempt, caller.process());
+            (self.settings.before_start)(caller.process(), exec);
             let proceeds = call.proceed();
             if let Some(starting) = starting.filter(|_| proceeds) {
                 self.exits.watch(starting, image.seq, exec);
@@ -220,6 +221,7 @@ impl Pipeline {
                     return false;
                 }
                 self.images.remember(process, executable, image);
+                (self.settings.before_start)(process, &attempt.program.exec);
                 at_exec.release();
                 if let Some(starting) = starting {
                     self.exits.watch(starting, seq, &attempt.program.exec);

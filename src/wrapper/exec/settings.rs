@@ -1,7 +1,10 @@
 //! How the execs of one login are supervised.
 
 use crate::{
-    command::wrapper_lists::WrapperLists, config::profile::Profile, host::filter::Debuggers,
+    command::wrapper_lists::WrapperLists,
+    config::profile::Profile,
+    host::{filter::Debuggers, procfs::Process},
+    rpc::proto::Exec,
     sys::credentials::Credentials,
 };
 
@@ -18,4 +21,8 @@ pub struct ExecSettings {
     pub has_landlock: bool,
     /// Whether to keep each running program's arguments, which agent rules match on.
     pub keeps_argv: bool,
+    /// This is called for each program that is permitted, before its first instruction.
+    pub before_start: ExecObserver,
 }
+
+type ExecObserver = Box<dyn Fn(Process, &Exec) + Send + Sync>;

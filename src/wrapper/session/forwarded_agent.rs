@@ -36,7 +36,7 @@ pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
 
 /// Takes over the forwarded agent, and updates the session's `SSH_AUTH_SOCK` accordingly.
 pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Option<GuardedAgent> {
-    let parser = plan.parser.take()?;
+    let parser = agent::AgentParser(plan.parser.take()?);
     let policy = match rules {
         AgentRules::NotNeeded => return None,
         AgentRules::Loaded(policy) => *policy,

@@ -70,8 +70,8 @@ impl FrontChannel {
 
 struct Front {
     supervisor: Pid,
-    /// The process that parses agent requests, until it has been reaped.
-    parser: Cell<Option<Pid>>,
+    /// The parser processes, until they have been reaped.
+    parsers: [Cell<Option<Pid>>; 2],
     leads_session: bool,
     recording: Option<RecordingOptions>,
     shell: Option<(Pid, Option<PidFd>)>,
@@ -83,11 +83,12 @@ pub fn run(
     supervisor: Pid,
     channel: FrontChannel,
 ) -> ! {
-    // The parser exits when the last copy of its socket is closed, so the front drops its copy.
-    let parser = plan.parser.take().map(|parser| parser.pid).into();
+    // A parser exits when the last copy of its socket is closed, so the front drops its copy.
+    let parsers = [plan.parser.take(), plan.transfer_parser.take()];
+    let parsers = parsers.map(|parser| parser.map(|parser| parser.pid).into());
     let mut front = Front {
         supervisor,
-        parser,
+        parsers,
         leads_session: process_state.leads_session,
         recording: plan.settings.recording.take(),
         shell: None,
@@ -116,7 +117,7 @@ pub fn run(
             Some(FrontMessage::Detached(status)) => exit_with(status),
             Some(FrontMessage::Finished(status)) => {
                 let _ = sys::process::wait(Some(supervisor), 0);
-                front.reap_parser(0);
+                front.reap_parsers(0);
                 exit_with(status)
             }
             None => {
@@ -132,11 +133,13 @@ pub fn run(
 }
 
 impl Front {
-    fn reap_parser(&self, flags: i32) {
-        if let Some(parser) = self.parser.get()
-            && let Ok(Some(_)) = sys::process::wait(Some(parser), flags)
-        {
-            self.parser.set(None);
+    fn reap_parsers(&self, flags: i32) {
+        for parser in &self.parsers {
+            if let Some(pid) = parser.get()
+                && let Ok(Some(_)) = sys::process::wait(Some(pid), flags)
+            {
+                parser.set(None);
+            }
         }
     }
 
@@ -171,7 +174,7 @@ impl Front {
             && [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH].contains(&number);
         let _ = match &self.shell {
             _ if from_terminal => return,
-            _ if number == libc::SIGCHLD => return self.reap_parser(libc::WNOHANG),
+            _ if number == libc::SIGCHLD => return self.reap_parsers(libc::WNOHANG),
             // sshd signals its child's whole group when the client asks it to.
             Some((shell, Some(_)))
                 if self.leads_session && info.ssi_pid == Pid::parent().as_raw() as u32 =>

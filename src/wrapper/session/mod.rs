@@ -30,11 +30,12 @@ mod supervisor;
 mod systemd_scope;
 mod tacacs_variables;
 mod time_limits;
+mod tmux_links;
 mod trusted_files;
 mod undelivered;
 mod user_config;
 
-use super::{agent::ParserProcess, privilege::Privilege};
+use super::{parser_process::ParserProcess, privilege::Privilege, terminal::TransferParser};
 use crate::{
     base::{
         error::{Context, Result},
@@ -42,6 +43,7 @@ use crate::{
     },
     config::wrapper_flags::{FAILURE, PROGRAM, WrapperFlags},
     host::{filter, procfs::Process},
+    signing::parser::ParseRequest,
     sys,
 };
 use launch::{Launch, SessionEnvironment};
@@ -87,13 +89,19 @@ fn run() -> Result<std::convert::Infallible> {
     }
 
     let process_state = shell_process::InheritedProcessState::take(inherited, &settings)?;
-    // The parser is a child of the front, since the supervisor runs until it has no children.
-    let mut parser = None;
+    // The parsers are children of the front, since the supervisor runs until it has no children.
+    let leave_the_login = || {
+        process_state.close_connection(false);
+        let _ = startup::detach_from_login();
+    };
+    let (mut parser, mut transfer_parser) = (None, None);
     if launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty()) {
-        parser = Some(ParserProcess::start(privilege, || {
-            process_state.close_connection(false);
-            let _ = startup::detach_from_login();
-        })?);
+        parser = Some(ParserProcess::start(privilege, leave_the_login, ParseRequest::answer)?);
+    }
+    if settings.recording.as_ref().is_some_and(|options| options.wakeup.is_none()) {
+        let mut state = TransferParser::default();
+        let answer = |question: &_| state.answer(question);
+        transfer_parser = Some(ParserProcess::start(privilege, leave_the_login, answer)?);
     }
     let plan = LoginPlan {
         privilege,
@@ -102,6 +110,7 @@ fn run() -> Result<std::convert::Infallible> {
         settings,
         launch,
         parser,
+        transfer_parser,
         verbose: flags.verbose > 0,
     };
     let (to_front, from_supervisor) = UnixStream::pair().context("cannot start")?;

@@ -2,7 +2,7 @@
 
 use super::{launch::Launch, origin::LoginOrigin, settings::Settings};
 use crate::wrapper::{
-    agent::ParserProcess,
+    parser_process::ParserProcess,
     privilege::{Identity, Privilege},
 };
 
@@ -14,5 +14,7 @@ pub struct LoginPlan {
     pub launch: Launch,
     /// The process that parses agent requests. It exists only if the session may have an agent.
     pub parser: Option<ParserProcess>,
+    /// The process that parses scp and sftp. It exists in a recorded login without a terminal.
+    pub transfer_parser: Option<ParserProcess>,
     pub verbose: bool,
 }

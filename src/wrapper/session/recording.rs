@@ -15,7 +15,7 @@ use std::sync::Arc;
 /// Creates the recording's endpoints. Call this before the shell is forked.
 pub fn interpose(plan: &mut LoginPlan) -> Result<Option<Endpoints>> {
     let Some(options) = &plan.settings.recording else { return Ok(None) };
-    let endpoints = Endpoints::make(options, &plan.identity)?;
+    let endpoints = Endpoints::make(options, &plan.identity, plan.transfer_parser.take())?;
     let environment = &mut plan.launch.environment;
     if let Some((_, path)) = endpoints.terminal()
         && environment.get("SSH_TTY").is_some()
@@ -32,9 +32,10 @@ pub fn start(
     client: &Arc<Client>,
 ) -> Result<Option<Relay>> {
     let Some(endpoints) = endpoints else { return Ok(None) };
-    let LoginPlan { identity, launch, .. } = plan;
+    let LoginPlan { identity, launch, settings, .. } = plan;
     let term = launch.environment.text("TERM").filter(|name| name.len() <= 64).unwrap_or_default();
-    let started = Relay::start(endpoints, client.clone(), &identity.credentials, term);
+    let (user, transfer_programs) = (&identity.credentials, &settings.config.transfer_programs);
+    let started = Relay::start(endpoints, client.clone(), user, term, transfer_programs);
     if started.is_err() {
         client.flush(LOGOUT_TIMEOUT);
         save_undelivered_records(plan, client);

@@ -46,6 +46,7 @@ pub fn of_recording(
         on_failure,
         notice: user_settings.recording_notice.clone().unwrap_or(DEFAULT_NOTICE.into()),
         is_exclusive: matches!(origin.kind, LoginKind::Ssh | LoginKind::Console),
+        notice_for_commands: user_settings.recording_notice_for_commands.unwrap_or(false),
         is_attended: origin.kind == LoginKind::Ssh,
         wakeup,
     }))

@@ -12,6 +12,7 @@ use super::{
     shell_process::{self, InheritedProcessState},
     supervisor::Session,
     tacacs_variables, time_limits,
+    tmux_links::TmuxLinks,
     undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
 use crate::{
@@ -172,6 +173,8 @@ fn start_services(
     let reaper = Arc::new(Reaper::new(shell)?);
     time_limits::enforce(&verdict, shell, terminal, settings.on_shell_exit)?;
 
+    let tmux_links = TmuxLinks::new(client.clone(), registry.clone());
+    let streams = relay.as_ref().and_then(|relay| relay.streams.clone());
     let exec_settings = ExecSettings {
         profile: settings.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
@@ -182,6 +185,10 @@ fn start_services(
         has_landlock: !setup.rulesets.is_empty(),
         lists: setup.lists,
         keeps_argv: agent.is_some(),
+        before_start: Box::new(move |process, exec| {
+            tmux_links.note_exec(process, exec);
+            streams.iter().for_each(|streams| streams.note_exec(process, exec));
+        }),
     };
     let pipeline = serve_execs(exec_settings, client, setup.listener, reaper.clone())
         .context("cannot start")?;

@@ -1,6 +1,6 @@
 //! Copies one stream in one direction. Its thread records each chunk before passing it on.
 
-use super::buffer::Stop;
+use super::{buffer::Stop, input_pipe::InputPipe};
 use crate::{
     base::sync::Waitable,
     sys::{self, credentials::Credentials},
@@ -87,6 +87,8 @@ pub struct Copier {
     pub wakeup: Option<Arc<EventFd>>,
     /// The credentials for writing to a regular file, so that the user's disk quota applies.
     pub write_as: Option<Credentials>,
+    /// Set if `to` is the login's standard input, to which the writes must be counted.
+    pub input_pipe: Option<Arc<InputPipe>>,
 }
 
 impl Copier {
@@ -97,6 +99,7 @@ impl Copier {
         finish: impl FnOnce(&File),
     ) {
         let _ = self.copy(&mut record);
+        self.input_pipe.iter().for_each(|pipe| pipe.stop_writing());
         finish(&self.to);
         let control = self.control.clone();
         drop(self);
@@ -171,7 +174,11 @@ impl Copier {
             .transpose()
             .map_err(|_| Stop)?;
         while !bytes.is_empty() {
-            match (&self.to).write(bytes) {
+            let written = match &self.input_pipe {
+                Some(pipe) => pipe.write(bytes),
+                None => (&self.to).write(bytes),
+            };
+            match written {
                 Ok(count @ 1..) => bytes = &bytes[count..],
                 Err(error) if is_temporary(&error) => self.await_writable()?,
                 _ => return Err(Stop),

@@ -6,7 +6,7 @@ use crate::{
     host::{paths::FileId, root_files},
     record::recording::RecordedStream,
     sys::window,
-    wrapper::privilege::Identity,
+    wrapper::{parser_process::ParserProcess, privilege::Identity},
 };
 use nix::{
     fcntl::{FcntlArg, OFlag, fcntl},
@@ -47,6 +47,7 @@ pub struct Endpoints {
     pub(super) options: RecordingOptions,
     pub(super) terminal: Option<Terminal>,
     pub(super) pipes: Vec<Pipe>,
+    pub(super) transfer_parser: Option<ParserProcess>,
     /// The shell's standard input, output and error.
     standard: Vec<File>,
 }
@@ -54,7 +55,11 @@ pub struct Endpoints {
 impl Endpoints {
     /// Creates the endpoints. The supervisor must still have all of root's capabilities, and must
     /// not have left the login's session yet.
-    pub fn make(options: &RecordingOptions, user: &Identity) -> Result<Self> {
+    pub fn make(
+        options: &RecordingOptions,
+        user: &Identity,
+        transfer_parser: Option<ParserProcess>,
+    ) -> Result<Self> {
         let uid = user.credentials.uid;
         let mut endpoints = Self::open(options, uid).context("cannot record this login")?;
         let locks = options.is_exclusive && unistd::geteuid().is_root() && uid != 0;
@@ -66,7 +71,7 @@ impl Endpoints {
         for pipe in endpoints.pipes.iter().filter(|_| locks) {
             lock(&pipe.outer)?;
         }
-        Ok(endpoints)
+        Ok(Self { transfer_parser, ..endpoints })
     }
 
     fn open(options: &RecordingOptions, uid: u32) -> io::Result<Self> {
@@ -74,6 +79,7 @@ impl Endpoints {
             options: options.clone(),
             terminal: None,
             pipes: Vec::new(),
+            transfer_parser: None,
             standard: Vec::new(),
         };
         let (stdin, stdout, stderr) = (io::stdin(), io::stdout(), io::stderr());

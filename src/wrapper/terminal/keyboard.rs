@@ -1,6 +1,9 @@
 //! Records input from the outer terminal: its size, and keystrokes that cannot be a password.
 
-use super::buffer::{RecordingBuffer, Stop};
+use super::{
+    buffer::{RecordingBuffer, Stop},
+    window_size::WindowSize,
+};
 use crate::{
     config::recording::Recording,
     host::procfs::Process,
@@ -32,7 +35,9 @@ pub struct Keyboard {
     pub outer: File,
     pub master: File,
     pub mode: Recording,
+    /// The size of the outer terminal, when it was last passed on.
     pub size: Option<[u16; 4]>,
+    pub inner_size: Arc<WindowSize>,
     /// The shell last found editing the current line, and when. It is cached because the check
     /// costs more than echoing a key.
     pub editor: Option<(Pid, Instant)>,
@@ -48,8 +53,8 @@ impl Keyboard {
         if let Ok(size) = window::size(&self.outer) {
             let fields = Some([size.ws_col, size.ws_row, size.ws_xpixel, size.ws_ypixel]);
             if std::mem::replace(&mut self.size, fields) != fields {
-                self.buffer.keep(&Frame::Size { columns: size.ws_col, rows: size.ws_row })?;
                 let _ = window::resize(&self.master, &size);
+                self.inner_size.record_if_changed(&self.master)?;
             }
         }
         if self.mode != Recording::All || keys.is_empty() {

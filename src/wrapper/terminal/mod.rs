@@ -1,21 +1,26 @@
 //! Records a login. The shell gets a terminal or pipes that the supervisor creates, the inner
 //! endpoints. Supervisor threads copy between those and the outer endpoints, which sshd provided.
 //!
-//! Nothing here interprets what passes through.
+//! Root does not interpret what passes through. A parser process follows scp and sftp.
 
 mod buffer;
 mod copier;
 mod endpoints;
+mod input_pipe;
 mod keyboard;
 mod lock_out;
+mod passwords;
 mod relay;
-mod stream_filter;
+mod stream_recorder;
+mod transfer;
 mod uploader;
 mod utmp;
+mod window_size;
 
 pub use copier::wakeup;
 pub use endpoints::Endpoints;
 pub use relay::Relay;
+pub use transfer::TransferParser;
 
 use crate::config::recording::{Recording, RecordingFailure};
 use nix::sys::eventfd::EventFd;
@@ -28,6 +33,8 @@ pub struct RecordingOptions {
     pub on_failure: RecordingFailure,
     /// The notice that is shown to the user. It may be empty.
     pub notice: String,
+    /// Whether a login that runs a command gets the notice too.
+    pub notice_for_commands: bool,
     /// Whether the outer endpoints belong to this login alone, so that the user can be locked out.
     pub is_exclusive: bool,
     /// Whether a person reads the standard error, which is not so under cron.

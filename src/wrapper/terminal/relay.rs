@@ -5,16 +5,21 @@ use super::{
     buffer::{BufferState, Delivery, RecordingBuffer},
     copier::{Copier, CopierControl, CopierStage, Direction},
     endpoints::{Pipe, Terminal},
+    input_pipe::InputPipe,
     keyboard::Keyboard,
-    stream_filter::{Keep, StreamFilter, may_be_transfer},
+    passwords::Passwords,
+    stream_recorder::StreamRecorder,
+    transfer::{FileLog, TransferPrograms, is_transfer_command},
     uploader::{Uploader, note_gap},
     utmp,
+    window_size::WindowSize,
 };
 use crate::{
     base::{
         error::{Context, Result},
-        sync::{self, lock},
+        sync,
         text::sanitized,
+        values::AbsolutePath,
     },
     config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
     host::root_files::terminal_name,
@@ -34,7 +39,7 @@ use nix::{
 use std::{
     fs::File,
     io::{self, IsTerminal, Write},
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -45,6 +50,8 @@ pub struct Relay {
     buffer: Arc<RecordingBuffer>,
     client: Arc<Client>,
     copiers: Vec<(RecordedStream, Arc<CopierControl>)>,
+    /// Set if any stream is not a terminal. It has to be told about each exec.
+    pub streams: Option<Arc<StreamRecorder>>,
 }
 
 impl Relay {
@@ -54,8 +61,9 @@ impl Relay {
         client: Arc<Client>,
         user: &Credentials,
         term: String,
+        transfer_programs: &[AbsolutePath],
     ) -> Result<Self> {
-        let Endpoints { options, terminal, pipes, .. } = endpoints;
+        let Endpoints { mut options, terminal, pipes, transfer_parser, .. } = endpoints;
         let login = client.login();
         let header = RecordingHeader {
             session: login.session,
@@ -74,24 +82,30 @@ impl Relay {
         } else {
             &login.claimed_command
         };
+        // A program may be reading a command's output, and the notice would upset it.
+        if !requested.is_empty()
+            && (!options.notice_for_commands || is_transfer_command(requested, transfer_programs))
+        {
+            options.notice.clear();
+        }
         // sshd runs ~/.ssh/rc with the terminal as output only. The login after it shows the
         // notice.
-        let shows_notice = terminal.is_none()
-            && options.is_attended
-            && !io::stderr().is_terminal()
-            && !may_be_transfer(requested);
+        let shows_notice = terminal.is_none() && options.is_attended && !io::stderr().is_terminal();
         if shows_notice
             && let Some(pipe) = pipes.iter().find(|pipe| pipe.stream == RecordedStream::Stderr)
         {
             let _ = (&pipe.outer).write_all(notice(&options, "\n").as_bytes());
         }
-        let mut relay = Self { buffer, client, copiers: Vec::new() };
+        let mut relay = Self { buffer, client, copiers: Vec::new(), streams: None };
         if let Some(terminal) = terminal {
             relay.serve_terminal(terminal, &options).context("cannot record this login")?;
         }
-        let filter = Arc::new(Mutex::new(StreamFilter::new(requested)));
-        for pipe in pipes {
-            relay.serve_pipe(pipe, filter.clone(), user).context("cannot record this login")?;
+        if !pipes.is_empty() {
+            let programs = TransferPrograms::new(transfer_programs.into());
+            let files = FileLog::new(transfer_parser, relay.client.clone(), relay.buffer.clone());
+            relay
+                .serve_pipes(pipes, Passwords::new(requested), programs, files, user)
+                .context("cannot record this login")?;
         }
         let copiers = relay.copiers.clone();
         let halt = move || {
@@ -108,17 +122,19 @@ impl Relay {
             RecordedStream::Keys | RecordedStream::Stdin => (Direction::In, outer, inner),
             _ => (Direction::Out, inner, outer),
         };
-        Ok(Copier { from, to, direction, control, wakeup: None, write_as: None })
+        Ok(Copier { from, to, direction, control, wakeup: None, write_as: None, input_pipe: None })
     }
 
     fn serve_terminal(&mut self, terminal: Terminal, options: &RecordingOptions) -> io::Result<()> {
         let Terminal { outer, master, slave, path, is_login_terminal } = terminal;
+        let inner_size = Arc::new(WindowSize::new(self.buffer.clone()));
         let mut keyboard = Keyboard {
             buffer: self.buffer.clone(),
             outer: outer.try_clone()?,
             master: master.try_clone()?,
             mode: options.mode,
             size: None,
+            inner_size: inner_size.clone(),
             editor: None,
         };
         let _ = keyboard.record(&[]);
@@ -137,43 +153,65 @@ impl Relay {
             (keys.control.clone(), Copier { wakeup: options.wakeup.clone(), ..keys });
         sync::spawn("keys", move || keys.run(move |bytes| keyboard.record(bytes), |_| ()))?;
         let (screen, buffer) =
-            (self.copier(RecordedStream::Screen, master, outer)?, self.buffer.clone());
+            (self.copier(RecordedStream::Screen, master.try_clone()?, outer)?, self.buffer.clone());
         sync::spawn("screen", move || {
-            let record =
-                |bytes: &[u8]| buffer.keep(&Frame::Data(RecordedStream::Screen, bytes.into()));
+            let screen_buffer = buffer.clone();
+            let record = move |bytes: &[u8]| {
+                inner_size.record_if_changed(&master)?;
+                screen_buffer.keep(&Frame::Data(RecordedStream::Screen, bytes.into()))
+            };
             screen.run(record, |outer| {
                 let _ = tcsetattr(outer, SetArg::TCSANOW, &modes);
                 print_stop_reason(&buffer, outer);
                 // The open slave kept the master from seeing EOF when the shell closed its
-                // descriptors. The shell gets its hangup once both copies of the master are closed.
+                // descriptors. The shell gets its hangup once all copies of the master are closed.
                 drop((slave, listed));
                 keys_control.request_stage(CopierStage::Closing);
             })
         })
     }
 
+    fn serve_pipes(
+        &mut self,
+        pipes: Vec<Pipe>,
+        passwords: Passwords,
+        programs: TransferPrograms,
+        files: FileLog,
+        user: &Credentials,
+    ) -> io::Result<()> {
+        let stdin = pipes.iter().find(|pipe| pipe.stream == RecordedStream::Stdin);
+        let input = stdin.map(|pipe| InputPipe::new(&pipe.inner).map(Arc::new)).transpose()?;
+        let recorder = Arc::new(StreamRecorder::new(
+            self.buffer.clone(),
+            input.clone(),
+            passwords,
+            programs,
+            files,
+        ));
+        for pipe in pipes {
+            let input_pipe = input.clone().filter(|_| pipe.stream == RecordedStream::Stdin);
+            self.serve_pipe(pipe, input_pipe, recorder.clone(), user)?;
+        }
+        self.streams = Some(recorder.clone());
+        sync::spawn("input", move || recorder.watch_input())
+    }
+
     fn serve_pipe(
         &mut self,
         Pipe { stream, outer, inner }: Pipe,
-        filter: Arc<Mutex<StreamFilter>>,
+        input_pipe: Option<Arc<InputPipe>>,
+        recorder: Arc<StreamRecorder>,
         user: &Credentials,
     ) -> io::Result<()> {
         let is_file = outer.metadata()?.is_file() && unistd::geteuid().is_root();
         let copier = Copier {
             write_as: is_file.then(|| user.clone()),
+            input_pipe,
             ..self.copier(stream, inner, outer)?
         };
         let buffer = self.buffer.clone();
         sync::spawn("stream", move || {
-            let record = |bytes: &[u8]| {
-                let Keep::After(hidden) = lock(&filter).classify(stream, bytes) else {
-                    return buffer.count(stream, bytes.len());
-                };
-                if hidden > 0 {
-                    buffer.keep(&Frame::Hidden { bytes: hidden as u64 })?;
-                }
-                buffer.keep(&Frame::Data(stream, bytes[hidden..].into()))
-            };
+            let record = |bytes: &[u8]| recorder.record(stream, bytes);
             copier.run(record, |outer| {
                 if stream == RecordedStream::Stderr {
                     print_stop_reason(&buffer, outer);
@@ -190,11 +228,13 @@ impl Relay {
             RecordedStream::Stdout | RecordedStream::Stderr => Some(CopierStage::CatchingUp),
             RecordedStream::Stdin => None,
         });
+        self.streams.iter().for_each(|streams| streams.shell_has_ended());
     }
 
     /// Closes all streams and ends the recording, once the login has no process left.
     pub fn close(&self, ending: Option<Instant>) {
         self.request_stage(ending, |_| Some(CopierStage::Closing));
+        self.streams.iter().for_each(|streams| streams.finish());
         let _ = self.buffer.keep(&Frame::End);
     }
 

@@ -18,7 +18,7 @@ fn it_is_off_unless_configured_and_the_user_is_told() {
     let host = host!();
     assert_eq!(host.ssh("-tt netop", "echo unseen").ok(), "unseen");
     host.root(&format!("sessionctl replay {}", ended(&host))).fails(1, "there is no recording");
-    host.write(CONFIG, "recording_notice = 'Line one\\nLine two'\n[[match]]\ngroup = 'netops'\nrecording = 'Output'".replace('\'', "\""));
+    host.write(CONFIG, "recording_notice_for_commands = true\nrecording_notice = 'Line one\\nLine two'\n[[match]]\ngroup = 'netops'\nrecording = 'Output'".replace('\'', "\""));
     assert_eq!(host.ssh("-tt viewer", "echo unseen").ok(), "unseen");
     assert!(!host.exists(STORE));
     assert_eq!(host.ssh("-tt netop", "echo seen").ok(), "Line one\r\nLine two\r\nseen");
@@ -26,6 +26,60 @@ fn it_is_off_unless_configured_and_the_user_is_told() {
     let ran = host.ssh("netop", "echo seen");
     assert_eq!((&*ran.out, &*ran.err), ("seen\n", "Line one\nLine two\n"));
     host.record(json!({"event": "session_start", "user": "netop", "recording": "output"}));
+    assert_eq!(host.ssh("netop", "echo sftp").err, "Line one\nLine two\n");
+    assert_eq!(host.root("scp /etc/hosts netop@localhost:").err, "");
+
+    // By default a command gets no notice, which would fail Nagios's check_by_ssh, and would be in
+    // the output of Ansible's raw module.
+    host.write(CONFIG, "recording = 'output'");
+    for options in ["-T", "-tt -q"] {
+        let ran = host.ssh(&format!("{options} netop"), "echo OK");
+        assert_eq!((ran.ok(), &*ran.err), ("OK", ""));
+    }
+    assert_eq!(host.root("ssh -T netop@localhost").err, "This session is recorded.\n");
+}
+
+#[test]
+fn without_a_terminal_a_password_is_left_out_by_who_reads_it() {
+    let host = host!(recording("recording = 'output'"));
+    host.root(
+        "echo netop:hunter2 | chpasswd; echo plain:hunter2 | chpasswd
+        echo 'netop ALL=(ALL) PASSWD: /usr/bin/cat, /usr/bin/id' >/etc/sudoers.d/asks
+        echo 'Defaults timestamp_timeout=0, passprompt=Kennwort?, passprompt_override' >>/etc/sudoers.d/asks",
+    )
+    .ok();
+    for (command, input) in [
+        ("sudo -S id; sudo -S cat", r"hunter2\nhunter2\nrest\n"),
+        ("sudo -S cat", r"hunter1\nhunter2\nrest\n"),
+        ("head -c 5; sudo -S id", r"rest\nhunter2\n"),
+        ("sudo ssh netop@localhost sudo -S cat", r"hunter2\nrest\n"),
+        ("su plain -c cat", r"hunter2\nrest\n"),
+        ("bash", r"sudo -S cat\nhunter2\nrest\n"),
+        ("sudo tee /tmp/f; ls -S /tmp/f", r"rest\n"),
+        // This sudo needs no password, so the line is never read.
+        ("head -c 5; sudo -S true", r"rest\nhunter2\n"),
+    ] {
+        let ran = host.root(&format!("printf '{input}' | ssh netop@localhost '{command}'"));
+        assert!(ran.ok().contains("rest"), "{command}: {ran:#?}");
+        let shown = text(&host, &ended(&host));
+        assert!(shown.contains("< rest"), "{command}: {shown}");
+        host.root(&format!("! grep -r hunter {STORE}")).ok();
+    }
+
+    // A password that is sent in answer to the prompt, and input that has no effect to be seen.
+    let mut login = host.job("ssh netop@localhost 'sudo -S id -un 2>&1; read a; read b'");
+    host.wait_for("pgrep -x sudo");
+    login.send("hunter2");
+    assert!(login.line().ends_with("root"));
+    login.send("silent");
+    let id = latest(&host);
+    host.wait_for(&format!("sessionctl replay {id} --text | grep -x '< silent'"));
+    assert!(!stored(&host, &id).contains("hunter"));
+    login.finish();
+
+    host.ssh("netop", "echo hunter2 | sudo -S id; MYSQL_PWD=hunter2 true").ok();
+    ended(&host);
+    assert!(!host.read(crate::host::AUDIT_LOG).contains("hunter"));
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Terminal recording: what is kept, what the user cannot do about it, and what comes back.
 
 mod kept;
+mod screen_text;
 mod shown;
+mod transfers;
 mod transparent;
 mod trouble;
 

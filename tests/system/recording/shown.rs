@@ -1,6 +1,6 @@
 //! `sessionctl replay` and `report`.
 
-use super::{cast, ended, latest, recording, text};
+use super::{STORE, cast, ended, latest, recording, text};
 use crate::{
     agent::{FORWARDING, with_agent},
     host::{CONFIG, SUPPORT, wait_until},
@@ -26,6 +26,13 @@ fn it_plays_from_a_command_at_a_speed_and_in_asciinema() {
         "sessionctl replay {id} --commands | awk '/ .usr.bin.echo second / {{print $1}}'"
     ));
     assert_eq!(listed.ok(), seq.to_string());
+    let as_json = host.root(&format!("sessionctl replay {id} --commands --json")).json();
+    let mut execs = host.records(&json!({"event": "exec"}));
+    execs.sort_by_key(|exec| exec["seq"].as_u64());
+    let commands = |execs: &[serde_json::Value]| {
+        Vec::from_iter(execs.iter().map(|exec| exec["command"].clone()))
+    };
+    assert_eq!(commands(as_json.as_array().unwrap()), commands(&execs));
     let from = host.root(&format!("sessionctl replay {id} --text --from {seq}"));
     assert!(
         from.ok().starts_with("second\n") && from.ok().ends_with("--password=***"),
@@ -143,6 +150,7 @@ fn the_report_shows_a_login_in_a_browser_and_users_text_stays_text() {
         "forbidden x",
         "sudo head -n 1 /etc/passwd",
         "client sign",
+        "printf '%0200d\\n' 7",
         &format!("/bin/echo '{hostile}' --password=hush"),
     ]
     .into_iter()
@@ -163,6 +171,8 @@ fn the_report_shows_a_login_in_a_browser_and_users_text_stays_text() {
     for fact in ["sandbox", "127.0.0.1 on /dev/pts/", "logout with status 3", "1 denied and "] {
         assert!(page["facts"].as_str().unwrap().contains(fact), "{fact}: {page:#}");
     }
+    let denials = page["denials"].as_array().unwrap();
+    assert!(denials.len() == 1 && denials[0].as_str().unwrap().contains("forbidden x"), "{page:#}");
     let rows = page["rows"].as_array().unwrap();
     let row = |commands: &[&str], screen: &str| {
         let has = |cell: &serde_json::Value, text: &str| cell.as_str().unwrap().contains(text);
@@ -173,11 +183,19 @@ fn the_report_shows_a_login_in_a_browser_and_users_text_stays_text() {
     };
     row(&["/usr/bin/ls", "permitted", "exit 2", "s"], "$ ls /nonexistent");
     row(&["forbidden x", "prevented (no-forbidden)"], "denied by policy");
+    let wide = row(&[], "0000007");
+    assert!(wide["scrolls"] == true && wide["wraps"] == false, "{wide:#}");
     row(&["agent sign", "SHA256:"], "signed");
     row(&[hostile, "--password=***"], &format!("\n{hostile} --password=***"));
     let indents = &row(&["/usr/bin/sudo head", "/etc/passwd | as root"], "root:x:0")["indents"];
     assert!(indents[0].as_f64() < indents[1].as_f64(), "{indents}");
     assert!(!host.read("/tmp/report.html").contains("hush"));
+
+    host.root(&format!("rm {STORE}/{id}.rec")).ok();
+    assert!(
+        host.root(&format!("sessionctl report {id}")).ok().contains("Recording</dt><dd>missing: ")
+    );
+    host.root(&format!("sessionctl replay {id}")).fails(1, "is missing: the login was recorded");
 
     host.write(CONFIG, "");
     host.ssh("netop", "/bin/true unrecorded").ok();

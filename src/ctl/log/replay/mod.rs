@@ -1,6 +1,9 @@
 //! `sessionctl replay`: a recording on the auditor's terminal, as text, or for asciinema.
 
+mod commands;
+mod line;
 pub mod sanitize;
+mod screen;
 pub mod source;
 pub mod transcript;
 
@@ -12,23 +15,26 @@ use crate::{
     },
     ctl::{
         files::Files,
-        output::{print, print_json, print_table},
+        output::{print, print_json},
     },
     record::{
         Record,
         mask::Masker,
         recording::{Frame, RecordedStream},
+        to_json_line,
     },
     sys::{descriptor::ready, window},
 };
+use commands::Command;
 use nix::{
     poll::PollFlags,
     sys::{signal::Signal, signalfd::SignalFd},
 };
-use sanitize::{Painter, Utf8Decoder};
+use sanitize::{Painter, Utf8Decoder, as_latin_1, with_escaped_bytes};
 use serde_json::json;
 use source::{RecordingSource, annotation};
 use std::{
+    borrow::Borrow,
     io::{IsTerminal, Write},
     time::{Duration, Instant},
 };
@@ -78,6 +84,11 @@ fn positive(text: &str) -> Result<f64> {
 pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     let id = &options.id;
     let Some(mut source) = RecordingSource::open(id, files)? else {
+        // A host without a log has no recording either.
+        let records = RecordingSource::records_as_logged(None, id, files).into_iter().flatten();
+        if let Some(why) = why_missing(records) {
+            bail!("the recording of session {id} is missing: {}", sanitized(why));
+        }
         bail!(
             "there is no recording of session {id}; `sessionctl log --event session_start` shows which have one"
         )
@@ -85,24 +96,26 @@ pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     if json && !options.commands {
         bail!("--json goes with --commands only; --cast prints the recording as JSON");
     }
-    let mut commands = Vec::new();
-    if options.cast || options.commands || options.from.is_some() {
-        commands = RecordingSource::records(Some(&source), id, files)?;
-        commands.retain(|record| record.event.as_deref() == Some("exec"));
-    }
     let mut start = source.reader.began_micros;
     if let Some(seq) = options.from {
-        let found = commands.iter().find(|record| record.seq == Some(seq)).and_then(Record::micros);
+        let mut commands = commands::read(&source, id, files, |_| String::new())?;
+        let found = commands.find(|command| command.seq == seq).and_then(|command| command.micros);
         start = found
             .ok_or_else(|| error!("session {id} has no command {seq}; --commands lists them"))?;
     }
+    if options.commands && json {
+        let as_json = |record: &Record| String::from_utf8_lossy(&to_json_line(record)).into();
+        list_as_json(commands::read(&source, id, files, as_json)?);
+        return Ok(());
+    }
     if options.commands {
-        list(&commands, start, json);
+        list(commands::read(&source, id, files, show::describe)?, start);
         return Ok(());
     }
     if options.text {
         print_text(options, &mut source, start, &Masker(files.authd()?.secrets))?;
     } else if options.cast {
+        let commands = commands::read(&source, id, files, show::describe)?;
         print_cast(options, &mut source, start, commands)?;
     } else if play(options, &mut source, start)? == Ending::Interrupted {
         return Ok(());
@@ -113,15 +126,40 @@ pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     Ok(())
 }
 
-fn list(commands: &[Record], began: i64, json: bool) {
-    if json {
-        return print_json(&commands);
+/// For a login that has no recording, says what the log knows of it. `None` if it never had one.
+pub fn why_missing(records: impl IntoIterator<Item = impl Borrow<Record>>) -> Option<String> {
+    let mut why = None;
+    for record in records {
+        let record = record.borrow();
+        match show::text(&record.event) {
+            "session_start"
+                if record.recording.is_some() && record.outcome.as_deref() != Some("prevented") =>
+            {
+                why.get_or_insert("the login was recorded, and the log shows no removal".into());
+            }
+            "recording_gap" | "recording_removed" => why = Some(show::subject(record)),
+            _ => {}
+        }
     }
-    let row = |record: &Record| {
-        let seconds = record.micros().unwrap_or(began).saturating_sub(began) as f64 / 1e6;
-        [record.seq.unwrap_or(0).to_string(), format!("{seconds:.1} s"), show::describe(record)]
-    };
-    print_table(["SEQ", "AT", "COMMAND"], commands.iter().map(row));
+    why
+}
+
+/// The columns have fixed widths, since each row is printed before the next is known.
+fn list(commands: impl Iterator<Item = Command>, began: i64) {
+    outln!("{:6}  {:9}  COMMAND", "SEQ", "AT");
+    for Command { seq, micros, text } in commands {
+        let seconds = micros.unwrap_or(began).saturating_sub(began) as f64 / 1e6;
+        outln!("{seq:<6}  {:9}  {text}", format!("{seconds:.1} s"));
+    }
+}
+
+fn list_as_json(commands: impl Iterator<Item = Command>) {
+    print(b"[");
+    for (position, command) in commands.enumerate() {
+        print(if position == 0 { b"" } else { b"," });
+        print(command.text.trim_end().as_bytes());
+    }
+    print(b"]\n");
 }
 
 #[derive(PartialEq)]
@@ -203,7 +241,9 @@ impl Canvas {
         // Streams that never went to a terminal are shown as text, with control characters escaped.
         let mut as_text = |stream: usize, bytes| {
             let text = self.streams[stream].decode(bytes).replace("\r\n", "\n");
-            let line = |line: &str| line.split('\t').map(sanitized).collect::<Vec<_>>().join("\t");
+            let line = |line: &str| {
+                line.split('\t').map(with_escaped_bytes).collect::<Vec<_>>().join("\t")
+            };
             text.split('\n').map(line).collect::<Vec<_>>().join("\r\n")
         };
         match frame {
@@ -288,7 +328,7 @@ fn print_cast(
     options: &ReplayOptions,
     source: &mut RecordingSource,
     start: i64,
-    commands: Vec<Record>,
+    commands: impl Iterator<Item = Command>,
 ) -> Result<()> {
     let (header, began) = (source.reader.header.clone(), source.reader.began_micros);
     let mut next = source.next_frame()?;
@@ -304,19 +344,20 @@ fn print_cast(
     let (mut canvas, mut keys) = (Canvas::default(), Utf8Decoder::default());
     let mut clock = Clock::new(options, start, f64::INFINITY);
     let mut markers = commands
-        .iter()
-        .filter_map(|record| Some((record.micros()?, record)))
+        .filter_map(|command| Some((command.micros?, command.text)))
         .filter(|(time, _)| *time >= start)
         .peekable();
     loop {
         let now = next.as_ref().map_or(i64::MAX, |(time, _)| *time);
-        while let Some((time, record)) = markers.next_if(|(time, _)| *time <= now) {
-            let label = show::describe(record).split_whitespace().collect::<Vec<_>>().join(" ");
+        while let Some((time, text)) = markers.next_if(|(time, _)| *time <= now) {
+            let label = text.split_whitespace().collect::<Vec<_>>().join(" ");
             print_json(&(clock.advance_to(time), "m", label));
         }
         let Some((time, frame)) = next else { break };
         let (code, data) = match &frame {
-            Frame::Data(RecordedStream::Keys, bytes) => ("i", keys.decode(bytes)),
+            Frame::Data(RecordedStream::Keys, bytes) => {
+                ("i", keys.decode(bytes).chars().map(as_latin_1).collect())
+            }
             Frame::Size { columns, rows } => {
                 let (columns, rows) = usable_size(*columns, *rows);
                 ("r", format!("{columns}x{rows}"))

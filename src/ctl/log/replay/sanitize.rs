@@ -2,6 +2,7 @@
 //! operations are written out again, so nothing unknown passes: no title change, no clipboard
 //! access, no query that the terminal would answer, and no change to keyboard or mouse modes.
 
+use crate::base::text::sanitized;
 use avt::{
     Charset, Color, Parser,
     ansi::{AnsiMode, DecMode, EdScope, ElScope, Function, SgrOp},
@@ -10,6 +11,32 @@ use std::fmt::Write;
 
 /// Caps the REP sequence, eight bytes of which could draw 65,535 characters. No row is this wide.
 const MAX_REPEATS: u16 = 1000;
+
+/// A byte that is not UTF-8 is decoded as this private-use character plus its value. It then takes
+/// one cell, as on a terminal for Latin-1, and stays distinct from other such bytes.
+const FIRST_RAW_BYTE: u32 = 0x10_fe00;
+
+fn raw_byte(c: char) -> Option<u8> {
+    u8::try_from(u32::from(c).checked_sub(FIRST_RAW_BYTE)?).ok().filter(|byte| !byte.is_ascii())
+}
+
+/// Makes decoded text printable, and writes each byte that was not UTF-8 as `\xNN`.
+pub fn with_escaped_bytes(text: &str) -> String {
+    if text.is_ascii() {
+        return sanitized(text);
+    }
+    let escape = |c: char| raw_byte(c).map_or(c.to_string(), |byte| format!("\\x{byte:02x}"));
+    sanitized(String::from_iter(text.chars().map(escape)))
+}
+
+/// Shows a byte that was not UTF-8 as in Latin-1, for output in which it must keep its width.
+pub fn as_latin_1(c: char) -> char {
+    match raw_byte(c) {
+        Some(byte @ 0xa0..) => byte.into(),
+        Some(_) => char::REPLACEMENT_CHARACTER,
+        None => c,
+    }
+}
 
 /// Decodes UTF-8 incrementally, so that a character may be split between two chunks.
 #[derive(Default)]
@@ -21,7 +48,15 @@ impl Utf8Decoder {
         let last = self.0.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
         let is_unfinished = str::from_utf8(last).is_err_and(|error| error.error_len().is_none());
         let rest = self.0.split_off(self.0.len() - if is_unfinished { last.len() } else { 0 });
-        String::from_utf8_lossy(&std::mem::replace(&mut self.0, rest)).into()
+        let mut text = String::with_capacity(self.0.len());
+        for chunk in std::mem::replace(&mut self.0, rest).utf8_chunks() {
+            text.push_str(chunk.valid());
+            let invalid = chunk.invalid().iter();
+            text.extend(
+                invalid.filter_map(|byte| char::from_u32(FIRST_RAW_BYTE + u32::from(*byte))),
+            );
+        }
+        text
     }
 }
 
@@ -72,7 +107,7 @@ impl Painter {
         let set = |charset: &Charset| if *charset == Charset::Drawing { '0' } else { 'B' };
         let (count, letter) = match function {
             Print(text) => {
-                out.extend(text.chars().filter(|c| !c.is_control()));
+                out.extend(text.chars().filter(|c| !c.is_control()).map(as_latin_1));
                 return Ok(());
             }
             Bs => return out.write_char('\x08'),

@@ -45,18 +45,26 @@ impl RecordingSource {
         sessions::all().iter().any(|(_, entry)| entry.id == self.reader.header.session)
     }
 
-    /// The login's records, in the order in which they happened. With a recording, the log is
-    /// read only from shortly before that began.
-    pub fn records(source: Option<&Self>, id: &str, files: &Files) -> Result<Vec<Record>> {
+    /// The login's records, one by one. With a recording, the log is read only from shortly before
+    /// that began.
+    pub fn records_as_logged(
+        source: Option<&Self>,
+        id: &str,
+        files: &Files,
+    ) -> Result<impl Iterator<Item = Record> + use<>> {
         const BEFORE_MICROS: i64 = 3_600_000_000;
         let mut reader = LogReader::open(&files.audit_log()?)?;
         if let Some(source) = source {
             reader.skip_to(source.reader.began_micros.saturating_sub(BEFORE_MICROS));
         }
         reader.only_session(id);
-        let records = reader.map(|(record, _)| record);
-        let mut records: Vec<Record> =
-            records.filter(|record| record.session.as_deref() == Some(id)).collect();
+        let session = Some(id.to_owned());
+        Ok(reader.map(|(record, _)| record).filter(move |record| record.session == session))
+    }
+
+    /// The login's records, in the order in which they happened.
+    pub fn records(source: Option<&Self>, id: &str, files: &Files) -> Result<Vec<Record>> {
+        let mut records = Vec::from_iter(Self::records_as_logged(source, id, files)?);
         records.sort_by_key(|record| (record.seq.is_none(), record.seq));
         // After a crash a record can be there twice.
         records.dedup_by(|a, b| a.seq.is_some() && a.seq == b.seq);
@@ -74,6 +82,7 @@ pub fn annotation(frame: &Frame) -> Option<String> {
         Frame::Transferred { received, sent } => {
             Some(format!("[file transfer: {received} bytes received, {sent} sent]"))
         }
+        Frame::File(text) => Some(format!("[{}]", crate::base::text::sanitized(&**text))),
         _ => None,
     }
 }

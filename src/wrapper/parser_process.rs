@@ -1,5 +1,6 @@
-//! The parser process, which parses for the supervisor what a user sends to the agent socket. It
-//! runs as `nobody` without capabilities, and cannot open files, start programs or send signals.
+//! A parser process, which parses for the supervisor what a user sends to the agent socket, or in a
+//! file transfer. It runs as `nobody` without capabilities, and cannot open files, start programs or
+//! send signals.
 
 use crate::{
     base::{
@@ -7,7 +8,6 @@ use crate::{
         sync::lock,
     },
     host::procfs::Process,
-    signing::parser::{ParseReply, ParseRequest, ParsedRequest},
     sys::{
         self,
         credentials::{Credentials, NOBODY},
@@ -48,14 +48,18 @@ struct ParserChannel {
 impl ParserProcess {
     /// Forks the parser process, which runs `leave_the_login` first and exits when the supervisor
     /// closes the channel.
-    pub fn start(privilege: Privilege, leave_the_login: impl FnOnce()) -> Result<Self> {
+    pub fn start<Question: Message + Default, Answer: Message>(
+        privilege: Privilege,
+        leave_the_login: impl FnOnce(),
+        mut answer: impl FnMut(&Question) -> Answer,
+    ) -> Result<Self> {
         let (ours, mut theirs) = ParserChannel::pair().context("cannot start")?;
-        let Some(pid) = sys::process::fork().context("cannot start the agent's parser")? else {
+        let Some(pid) = sys::process::fork().context("cannot start a parser")? else {
             drop(ours);
             leave_the_login();
             if enter_sandbox(privilege, &theirs).is_ok() {
-                while let Ok(question) = theirs.receive::<ParseRequest>()
-                    && theirs.send(&question.answer()).is_ok()
+                while let Ok(question) = theirs.receive()
+                    && theirs.send(&answer(&question)).is_ok()
                 {}
             }
             sys::process::exit_now(0)
@@ -71,14 +75,13 @@ impl ParserProcess {
         self.handle.is_alive().then_some(Process(self.pid))
     }
 
-    /// `Ok(None)` for a malformed request.
-    pub fn read(&self, question: &ParseRequest) -> io::Result<Option<ParsedRequest>> {
+    pub fn ask<Answer: Message + Default>(&self, question: &impl Message) -> io::Result<Answer> {
         let mut slot = lock(&self.channel);
         let mut channel = slot.take().ok_or(io::ErrorKind::BrokenPipe)?;
         channel.send(question)?;
-        let answer: ParseReply = channel.receive()?;
+        let answer = channel.receive()?;
         *slot = Some(channel);
-        Ok(answer.reading)
+        Ok(answer)
     }
 }
 

@@ -1,0 +1,18 @@
+//! What the log and the recording say about a file that scp or sftp used.
+
+use crate::base::text::{quoted_words, to_utf8};
+
+/// A longer name is cut. The kernel takes a path of 4 KiB, relative to a directory of as much.
+const MAX_PATH_BYTES: usize = 8192;
+
+pub fn stored_name(path: &[u8]) -> Option<String> {
+    (!path.is_empty()).then(|| to_utf8(&path[..path.len().min(MAX_PATH_BYTES)]))
+}
+
+/// For example `file read /etc/hosts`, or `file rename /a to /b (failed)`.
+pub fn describe(access: &str, path: Option<&str>, target: Option<&str>, failed: bool) -> String {
+    let Some(path) = path else { return "further files are named only in the recording".into() };
+    let target = target.map(|target| format!(" to {}", quoted_words([target])));
+    let failed = if failed { " (failed)" } else { "" };
+    format!("file {access} {}{}{failed}", quoted_words([path]), target.unwrap_or_default())
+}

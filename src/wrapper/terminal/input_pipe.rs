@@ -1,0 +1,55 @@
+//! The pipe that is a login's standard input, and how much the login has read from it.
+
+use crate::{
+    base::sync::lock,
+    host::{paths::FileId, procfs::Process},
+    sys::descriptor::unread_bytes,
+};
+use std::{
+    fs::File,
+    io::{self, Write},
+    os::fd::AsRawFd,
+    sync::Mutex,
+};
+
+pub struct InputPipe {
+    pub id: FileId,
+    /// The lock makes a write and its count one step.
+    state: Mutex<State>,
+}
+
+struct State {
+    /// The writing end or, after the end of the input, a reading end.
+    end: Option<File>,
+    written: u64,
+}
+
+impl InputPipe {
+    /// `writing` must not block.
+    pub fn new(writing: &File) -> io::Result<Self> {
+        let state = State { end: Some(writing.try_clone()?), written: 0 }.into();
+        Ok(Self { id: FileId::from(&writing.metadata()?), state })
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        let mut state = lock(&self.state);
+        let count = state.end.as_ref().ok_or(io::ErrorKind::BrokenPipe)?.write(bytes)?;
+        state.written += count as u64;
+        Ok(count)
+    }
+
+    /// Lets the login see the end of its input. A reading end is not kept before this, since the
+    /// writer would then not notice that the login has closed its input.
+    pub fn stop_writing(&self) {
+        let end = &mut lock(&self.state).end;
+        let reopen =
+            |writing: File| Process::current().open(&format!("fd/{}", writing.as_raw_fd())).ok();
+        *end = end.take().and_then(reopen);
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        let state = lock(&self.state);
+        let unread = state.end.as_ref().and_then(|end| unread_bytes(end).ok());
+        state.written.saturating_sub(unread.unwrap_or(0))
+    }
+}

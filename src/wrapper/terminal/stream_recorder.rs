@@ -1,0 +1,155 @@
+//! Records the streams that are not a terminal: everything except file transfers and passwords.
+//!
+//! Input is recorded once the login has read it, since only then is it known who read it. That is
+//! checked before each exec and each chunk of output, and every 50 ms while input is waiting.
+
+use super::{
+    buffer::{RecordingBuffer, Stop},
+    input_pipe::InputPipe,
+    passwords::Passwords,
+    transfer::{FileLog, Observed, Side, TransferPrograms},
+};
+use crate::{
+    base::sync::Waitable,
+    host::procfs::Process,
+    record::recording::{Frame, RecordedStream},
+    rpc::proto::Exec,
+};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_FRAME_BYTES: usize = 64 << 10;
+
+pub struct StreamRecorder(Waitable<State>);
+
+struct State {
+    buffer: Arc<RecordingBuffer>,
+    input: Option<Arc<InputPipe>>,
+    /// The input that is not recorded yet. It is no more than the pipe holds, and one chunk.
+    unread: VecDeque<u8>,
+    /// How much input came before `unread`.
+    position: u64,
+    passwords: Passwords,
+    programs: TransferPrograms,
+    files: FileLog,
+}
+
+impl StreamRecorder {
+    pub fn new(
+        buffer: Arc<RecordingBuffer>,
+        input: Option<Arc<InputPipe>>,
+        passwords: Passwords,
+        programs: TransferPrograms,
+        files: FileLog,
+    ) -> Self {
+        let unread = VecDeque::new();
+        Self(Waitable::new(State {
+            buffer,
+            input,
+            unread,
+            position: 0,
+            passwords,
+            programs,
+            files,
+        }))
+    }
+
+    /// Call this before the chunk is passed on.
+    pub fn record(&self, stream: RecordedStream, bytes: &[u8]) -> Result<(), Stop> {
+        let mut state = self.0.lock();
+        let was_idle = state.unread.is_empty();
+        let recorded = state.record(stream, bytes);
+        if was_idle && !state.unread.is_empty() {
+            drop(state);
+            self.0.change(|_| ());
+        }
+        recorded
+    }
+
+    /// Call this before the program's first instruction.
+    pub fn note_exec(&self, process: Process, exec: &Exec) {
+        let protocol = self.0.lock().programs.note(process, exec);
+        let server = protocol.map(|protocol| Observed::new(process, exec, protocol));
+        let state = &mut *self.0.lock();
+        let _ = state.record_read_input();
+        let Some(input) = &state.input else { return };
+        state.passwords.note_exec(process, exec, input.id);
+        if let Some(server) = server {
+            state.files.begin(server, state.unread.make_contiguous());
+        }
+    }
+
+    /// The main loop of the thread that records input which causes neither an exec nor output.
+    pub fn watch_input(&self) -> ! {
+        loop {
+            drop(self.0.wait_until(|state| !state.unread.is_empty()));
+            std::thread::sleep(CHECK_INTERVAL);
+            let _ = self.0.lock().record_read_input();
+        }
+    }
+
+    /// Background jobs can stay for weeks, and do not need the parser process.
+    pub fn shell_has_ended(&self) {
+        self.0.lock().files.release_parser();
+    }
+
+    /// Call this once the login has no process left.
+    pub fn finish(&self) {
+        let state = &mut *self.0.lock();
+        let _ = state.record_read_input();
+        state.passwords.note_end();
+        let _ = state.record_input(state.unread.len());
+        state.files.finish();
+    }
+}
+
+impl State {
+    fn record(&mut self, stream: RecordedStream, bytes: &[u8]) -> Result<(), Stop> {
+        self.record_read_input()?;
+        let is_input = stream == RecordedStream::Stdin;
+        if stream != RecordedStream::Stderr {
+            self.files.feed(if is_input { Side::Client } else { Side::Server }, bytes);
+            // A transfer whose files cannot be named is recorded in full.
+            if !self.files.has_failed() && self.programs.only_a_transfer_runs() {
+                if is_input {
+                    self.record_input(self.unread.len())?;
+                    self.position += bytes.len() as u64;
+                }
+                return self.buffer.count(stream, bytes.len());
+            }
+        }
+        if is_input {
+            self.unread.extend(bytes);
+            return Ok(());
+        }
+        // Input that was sent before the prompt came is no answer to it.
+        if self.unread.is_empty() {
+            self.passwords.note_output(bytes);
+        }
+        self.buffer.keep(&Frame::Data(stream, bytes.into()))
+    }
+
+    fn record_read_input(&mut self) -> Result<(), Stop> {
+        let reader_has_exited = self.passwords.reader_has_exited();
+        if let Some(input) = self.input.as_ref().filter(|_| !self.unread.is_empty()) {
+            let count = input.bytes_read().saturating_sub(self.position);
+            self.record_input(count.min(self.unread.len() as u64) as usize)?;
+        }
+        if reader_has_exited {
+            self.passwords.end_reader();
+        }
+        Ok(())
+    }
+
+    fn record_input(&mut self, count: usize) -> Result<(), Stop> {
+        let input = self.unread.make_contiguous()[..count].to_vec();
+        self.unread.drain(..count);
+        self.position += count as u64;
+        let (secret, open) = input.split_at(self.passwords.secret_length(&input));
+        if !secret.is_empty() {
+            self.buffer.keep(&Frame::Hidden { bytes: secret.len() as u64 })?;
+        }
+        let keep = |part: &[u8]| self.buffer.keep(&Frame::Data(RecordedStream::Stdin, part.into()));
+        open.chunks(MAX_FRAME_BYTES).try_for_each(keep)
+    }
+}
