@@ -155,6 +155,9 @@ impl Screen {
             self.emit_all();
             self.scrolled.start.clear();
         } else if feeds_a_line {
+            if self.is_alternate() && cursor.row + 1 == self.terminal.size().1 {
+                self.emit_top_line();
+            }
             self.leave(self.line_at(cursor.row), true);
         } else if matches!(function, Print(_) | Rep(_)) {
             self.first_written.get_or_insert(time);
@@ -249,6 +252,15 @@ impl Screen {
         self.emit(line, first_written);
     }
 
+    /// Emits the line that is about to scroll away, as a file's first line does when vim exits.
+    fn emit_top_line(&mut self) {
+        let line = self.line_at(0);
+        if !line.has_cursor && !self.emitted.iter().any(|text| text.ends_with(&line.text)) {
+            self.held.retain(|held| !line.text.contains(&held.line.text));
+            self.emit(line, None);
+        }
+    }
+
     /// Afterwards, each line on the screen has been emitted or is held.
     fn examine(&mut self) {
         let visible = self.visible_lines();
@@ -269,11 +281,12 @@ impl Screen {
                 self.emit(held.line, held.first_written);
             }
         }
-        // What is left of a line while it is being deleted has been emitted with that line.
+        // What is left of a line that is being deleted, or scrolled away, was emitted with it.
         let mut before = std::mem::take(&mut self.emitted);
         self.emitted.resize(before.len(), String::new());
         new.retain(|line| {
-            let is_a_rest = before[line.last_row].starts_with(&line.text);
+            let whole = &before[line.last_row];
+            let is_a_rest = whole.starts_with(&line.text) || whole.ends_with(&line.text);
             if is_a_rest {
                 self.emitted[line.last_row] = std::mem::take(&mut before[line.last_row]);
             }
@@ -282,6 +295,8 @@ impl Screen {
         for line in old {
             self.emitted[line.last_row] = line.text;
         }
+        // An editor fills its empty rows with the same mark.
+        new.dedup_by(|next, line| self.is_alternate() && next.text == line.text);
         for line in new {
             let is_unchanged = continued.iter().any(|held| held.line.text == line.text);
             if line.has_cursor || (is_typing && !is_unchanged) {

@@ -187,6 +187,7 @@ mod tests {
         );
         assert_eq!(lines("gone\x1b[H\x1b[2Jnext\r\n"), ["gone", "next"]);
         assert_eq!(lines("\x1b[?1049ha\x1b[2;1Hb\r\n\x1b[?1049lafter\r\n"), ["b", "a", "after"]);
+        assert_eq!(lines("\x1b[?1049htop\x1b[3H:wq\r\n\x1b[?1049l"), ["top", ":wq"]);
         let long = "0123456789x".repeat(9);
         assert_eq!(
             lines(&format!("a\r\n{long}\r\nb\r\nc\r\nd\r\ne")),
