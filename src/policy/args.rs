@@ -180,6 +180,10 @@ impl ArgsGlob {
         }
     }
 
+    pub(super) fn line(&self) -> &Glob {
+        &self.line
+    }
+
     /// The literal prefix of the first argument of every match.
     pub fn first_word(&self) -> Vec<u8> {
         match self.words.first() {

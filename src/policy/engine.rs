@@ -4,6 +4,7 @@ use super::{
     index::Index,
     program_paths::LoadContext,
     rule::{Action, Field, Rule},
+    shadowing,
 };
 use std::collections::BTreeSet;
 
@@ -61,8 +62,6 @@ impl<F: Field> Policy<F> {
 
     /// Each rule that can never decide, with the earlier rule that shadows it.
     pub fn shadowed(&self) -> impl Iterator<Item = (&Rule<F>, &Rule<F>)> {
-        self.rules.iter().enumerate().filter_map(|(position, rule)| {
-            Some((rule, self.rules[..position].iter().find(|earlier| earlier.shadows(rule))?))
-        })
+        shadowing::shadowed(&self.rules)
     }
 }

@@ -5,9 +5,12 @@
 
 use crate::base::error::Result;
 
+const SPECIAL: &[u8] = b"*?[\\";
+
 #[derive(Debug, Clone, PartialEq)]
 enum Piece {
-    Byte(u8),
+    /// Literal bytes. They are never empty, and never follow other literal bytes.
+    Bytes(Vec<u8>),
     /// `?`: one UTF-8 character, or else one byte.
     One,
     Any,
@@ -22,26 +25,39 @@ pub struct Glob(Vec<Piece>);
 
 impl Glob {
     pub fn parse(pattern: &str) -> Result<Self> {
-        let mut pieces = Vec::new();
+        let mut glob = Self(Vec::new());
         let mut rest = pattern.as_bytes();
         while !rest.is_empty() {
             let piece;
             (piece, rest) = match rest {
-                [b'\\', byte, after @ ..] => (Piece::Byte(*byte), after),
+                [b'\\', byte, after @ ..] => (Piece::Bytes(vec![*byte]), after),
                 [b'*', after @ ..] => (Piece::Any, after),
                 [b'?', after @ ..] => (Piece::One, after),
                 // An unclosed bracket is a literal, as in `/usr/bin/[`.
-                [b'[', after @ ..] => set(after)?.unwrap_or((Piece::Byte(b'['), after)),
-                [byte, after @ ..] => (Piece::Byte(*byte), after),
+                [b'[', after @ ..] => set(after)?.unwrap_or((Piece::Bytes(vec![b'[']), after)),
+                [_, after @ ..] => {
+                    let plain = after.iter().take_while(|byte| !SPECIAL.contains(byte)).count();
+                    (Piece::Bytes(rest[..=plain].into()), &after[plain..])
+                }
                 [] => break,
             };
-            pieces.push(piece);
+            glob.push(piece);
         }
-        Ok(Self(pieces))
+        Ok(glob)
+    }
+
+    fn push(&mut self, piece: Piece) {
+        match (self.0.last_mut(), piece) {
+            (_, Piece::Bytes(bytes)) if bytes.is_empty() => {}
+            (Some(Piece::Bytes(last)), Piece::Bytes(bytes)) => last.extend(bytes),
+            (_, piece) => self.0.push(piece),
+        }
     }
 
     pub fn literal(bytes: &[u8]) -> Self {
-        Self(bytes.iter().copied().map(Piece::Byte).collect())
+        let mut glob = Self(Vec::new());
+        glob.push(Piece::Bytes(bytes.into()));
+        glob
     }
 
     pub fn anything() -> Self {
@@ -49,7 +65,7 @@ impl Glob {
     }
 
     pub fn followed_by(mut self, rest: &Self) -> Self {
-        self.0.extend_from_slice(&rest.0);
+        rest.0.iter().for_each(|piece| self.push(piece.clone()));
         self
     }
 
@@ -58,8 +74,12 @@ impl Glob {
         let mut bytes = Vec::new();
         for piece in &self.0 {
             match piece {
-                Piece::Byte(byte) if b"*?[\\".contains(byte) => bytes.extend([b'\\', *byte]),
-                Piece::Byte(byte) => bytes.push(*byte),
+                Piece::Bytes(literal) => {
+                    for byte in literal {
+                        bytes.extend(SPECIAL.contains(byte).then_some(b'\\'));
+                        bytes.push(*byte);
+                    }
+                }
                 Piece::One => bytes.push(b'?'),
                 Piece::Any => bytes.push(b'*'),
                 Piece::Set { negated, ranges } => {
@@ -74,21 +94,23 @@ impl Glob {
 
     /// The literal prefix of every match.
     pub fn prefix(&self) -> Vec<u8> {
-        let byte = |piece: &Piece| if let Piece::Byte(byte) = piece { Some(*byte) } else { None };
-        self.0.iter().map_while(byte).collect()
+        if let Some(Piece::Bytes(bytes)) = self.0.first() { bytes.clone() } else { Vec::new() }
     }
 
     pub fn is_literal(&self) -> bool {
-        self.0.iter().all(|piece| matches!(piece, Piece::Byte(_)))
+        self.0.iter().all(|piece| matches!(piece, Piece::Bytes(_)))
     }
 
     /// Whether some match may begin with this ASCII character.
     pub fn may_begin_with(&self, byte: u8) -> bool {
-        self.0.first().is_some_and(|first| Self(vec![first.clone()]).matches(&[byte]))
+        self.0.first().is_some_and(|first| match first {
+            Piece::Bytes(bytes) => bytes[0] == byte,
+            _ => Self(vec![first.clone()]).matches(&[byte]),
+        })
     }
 
     pub fn has_slash(&self) -> bool {
-        self.0.contains(&Piece::Byte(b'/'))
+        self.0.iter().any(|piece| matches!(piece, Piece::Bytes(bytes) if bytes.contains(&b'/')))
     }
 
     pub fn is_anything(&self) -> bool {
@@ -97,13 +119,17 @@ impl Glob {
 
     /// The same glob with its first `length` literal bytes replaced.
     pub fn rebased(&self, length: usize, start: &[u8]) -> Self {
-        Self::literal(start).followed_by(&Self(self.0[length..].to_vec()))
+        let prefix = self.prefix();
+        let rest = Self(self.0[usize::from(!prefix.is_empty())..].into());
+        Self::literal(&[start, &prefix[length..]].concat()).followed_by(&rest)
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {
         let is_star = |piece: &Piece| *piece == Piece::Any;
         wildcard_match(&self.0, text, is_star, |piece, rest| match piece {
-            Piece::Byte(byte) => (rest[0] == *byte).then_some(1),
+            Piece::Bytes(bytes) => {
+                (rest[0] == bytes[0] && rest.starts_with(bytes)).then_some(bytes.len())
+            }
             Piece::One => Some(character_length(rest)),
             Piece::Set { negated, ranges } => {
                 let listed = ranges.iter().any(|(low, high)| (low..=high).contains(&&rest[0]));

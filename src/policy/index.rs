@@ -25,7 +25,7 @@ enum LookupMode {
 }
 
 #[derive(Debug, Default)]
-struct PrefixTable {
+pub(super) struct PrefixTable {
     lengths: BTreeSet<usize>,
     by_prefix: HashMap<Vec<u8>, Vec<usize>>,
 }
@@ -62,8 +62,7 @@ impl<F: Field> Index<F> {
             };
             let table = index.tables.entry(key).or_default();
             for prefix in prefixes {
-                table.lengths.insert(prefix.len());
-                table.by_prefix.entry(prefix).or_default().push(position);
+                table.add(prefix, position);
             }
         }
         index
@@ -106,7 +105,12 @@ impl<F: Field> Index<F> {
 }
 
 impl PrefixTable {
-    fn rules_for(&self, text: &[u8]) -> impl Iterator<Item = &Vec<usize>> {
+    pub(super) fn add(&mut self, prefix: Vec<u8>, position: usize) {
+        self.lengths.insert(prefix.len());
+        self.by_prefix.entry(prefix).or_default().push(position);
+    }
+
+    pub(super) fn rules_for(&self, text: &[u8]) -> impl Iterator<Item = &Vec<usize>> {
         self.lengths.range(..=text.len()).filter_map(|length| self.by_prefix.get(&text[..*length]))
     }
 }

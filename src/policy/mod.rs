@@ -22,6 +22,8 @@ mod pattern;
 mod program_paths;
 mod rule;
 mod rules;
+mod shadowing;
+mod size_limits;
 mod sources;
 mod starts;
 pub mod test_cases;

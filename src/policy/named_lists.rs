@@ -18,8 +18,8 @@ pub fn is_name(text: &str) -> bool {
 impl NamedLists {
     /// The values of `node`, with each `$NAME` replaced by that list's values.
     pub fn expand(&self, node: &Node) -> Result<Vec<Node>> {
-        let (mut values, mut steps) = (Vec::new(), 0);
-        self.add(node, &mut Vec::new(), &mut values, &mut steps)?;
+        let (mut values, mut names) = (Vec::new(), 0);
+        self.add(node, &mut Vec::new(), &mut values, &mut names)?;
         Ok(values)
     }
 
@@ -28,15 +28,17 @@ impl NamedLists {
         node: &'a Node,
         list_stack: &mut Vec<&'a str>,
         values: &mut Vec<Node>,
-        steps: &mut usize,
+        names: &mut usize,
     ) -> Result<()> {
         for item in node.one_or_many() {
-            *steps += 1;
-            if *steps > MAX_VALUES {
+            let name = item.text()?.strip_prefix('$').filter(|name| is_name(name));
+            // Empty lists add no values, so the names are limited too.
+            *names += usize::from(name.is_some());
+            if (name.is_none() && values.len() == MAX_VALUES) || *names > MAX_VALUES * MAX_DEPTH {
                 return Err(item
                     .error(format!("with its lists, a field has more than {MAX_VALUES} values")));
             }
-            let Some(name) = item.text()?.strip_prefix('$').filter(|name| is_name(name)) else {
+            let Some(name) = name else {
                 values.push(item.clone());
                 continue;
             };
@@ -59,7 +61,7 @@ impl NamedLists {
                 return Err(item.error(format!("lists are nested more than {MAX_DEPTH} deep")));
             }
             list_stack.push(name);
-            self.add(list, list_stack, values, steps)?;
+            self.add(list, list_stack, values, names)?;
             list_stack.pop();
         }
         Ok(())

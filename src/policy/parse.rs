@@ -11,6 +11,7 @@ use super::{
     pattern::{TextPattern, refuse_typography},
     program_paths::{self, LoadContext, ProgramNaming},
     rule::{Action, Condition, Field, Rule},
+    size_limits::PatternSizes,
     starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
@@ -54,11 +55,13 @@ pub struct RuleParser<'a, F: 'static> {
     lists: Option<&'a NamedLists>,
     pub rules: Vec<Rule<F>>,
     pub context: LoadContext,
+    sizes: PatternSizes,
 }
 
 impl<'a, F: Field> RuleParser<'a, F> {
     pub fn new(schema: &'a Schema<F>, lists: Option<&'a NamedLists>) -> Self {
-        Self { schema, lists, rules: Vec::new(), context: LoadContext::default() }
+        let (rules, context, sizes) = Default::default();
+        Self { schema, lists, rules, context, sizes }
     }
 
     /// Parses a version 1 file, and returns its default action.
@@ -177,6 +180,11 @@ impl<'a, F: Field> RuleParser<'a, F> {
             }
             _ => {
                 let programs = self.values("starts", node)?;
+                if programs.len() > MAX_LISTED {
+                    return Err(node.error(format!(
+                        "`starts` has more than {MAX_LISTED} programs; use a glob"
+                    )));
+                }
                 starts.written =
                     programs.iter().map(Node::text).collect::<Result<Vec<_>>>()?.join(", ");
                 for program in programs {
@@ -192,11 +200,6 @@ impl<'a, F: Field> RuleParser<'a, F> {
             }
         }
         self.locate_warnings(node);
-        if starts.commands.len() > MAX_LISTED {
-            return Err(node.error(format!(
-                "`starts` stands for more than {MAX_LISTED} programs; use a glob"
-            )));
-        }
         if let Some(users) = rule.get("starts_as") {
             for user in self.values("starts_as", users)? {
                 starts.also_as.push(user.read(Glob::parse)?.to_pattern());
@@ -206,13 +209,16 @@ impl<'a, F: Field> RuleParser<'a, F> {
     }
 
     /// The values of a field, of which there is at least one.
-    fn values(&self, field: &str, node: &Node) -> Result<Vec<Node>> {
+    fn values(&mut self, field: &str, node: &Node) -> Result<Vec<Node>> {
         let values = match self.lists {
             Some(lists) => lists.expand(node)?,
             None => node.one_or_many().into(),
         };
         if values.is_empty() {
             return Err(node.error(format!("`{field}` is an empty list, which nothing matches")));
+        }
+        for value in &values {
+            self.sizes.add(value.text()?).map_err(|error| node.locate(error))?;
         }
         Ok(values)
     }
@@ -249,7 +255,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Ok(conditions)
     }
 
-    fn options(&self, node: &Node, operands: &[Matcher]) -> Result<OptionsPattern> {
+    fn options(&mut self, node: &Node, operands: &[Matcher]) -> Result<OptionsPattern> {
         let (mut specs, mut written) = (Vec::new(), Vec::new());
         if !(node.is_list() && node.one_or_many().is_empty()) {
             for spec in self.values("options", node)? {
@@ -265,7 +271,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Ok(OptionsPattern { specs, operands, written })
     }
 
-    fn environment(&self, field: F, node: &Node) -> Result<Condition<F>> {
+    fn environment(&mut self, field: F, node: &Node) -> Result<Condition<F>> {
         let mut pattern = EnvPattern::default();
         let parse = |value: &Node| {
             value.read(|text| refuse_typography(text).and_then(|()| TextPattern::parse(text)))

@@ -154,7 +154,7 @@ pub(super) fn regex_prefix(regex: &Regex) -> Vec<u8> {
 }
 
 /// The bits of an address. An IPv4 address is mapped to IPv6 first.
-fn bits(address: IpAddr) -> u128 {
+pub(super) fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
         IpAddr::V6(address) => address.to_bits(),

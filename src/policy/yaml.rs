@@ -10,6 +10,7 @@ use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
 
 const MAX_DEPTH: usize = 16;
 const MAX_NODES: usize = 2_000_000;
+const MAX_TEXT_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 pub struct Node {
@@ -19,6 +20,8 @@ pub struct Node {
     value: Rc<NodeValue>,
     /// The number of nodes in this subtree with aliases expanded, as callers will traverse it.
     size: usize,
+    /// The length of the text in those nodes.
+    bytes: usize,
 }
 
 enum NodeValue {
@@ -77,13 +80,20 @@ impl<'a> TreeBuilder<'a> {
     fn node(&mut self, depth: usize) -> Result<Option<Node>> {
         let (event, line) = self.event()?;
         let failure = |message: &str| Err(Error::new(message).at_line(line));
-        let mut size = 1;
+        let (mut size, mut bytes) = (1, 0);
         let mut children = |builder: &mut Self| {
             let mut nodes = Vec::new();
             while let Some(node) = builder.node(depth + 1)? {
                 size += node.size;
                 if size > MAX_NODES {
                     return Err(error!("more than {MAX_NODES} values").at_line(node.line));
+                }
+                bytes += node.bytes;
+                if bytes > MAX_TEXT_BYTES {
+                    let limit = MAX_TEXT_BYTES >> 20;
+                    let error =
+                        error!("with its aliases written out, the text is over {limit} MiB");
+                    return Err(error.at_line(node.line));
                 }
                 nodes.push(node);
             }
@@ -116,7 +126,10 @@ impl<'a> TreeBuilder<'a> {
             }
             _ => return Ok(None),
         };
-        let node = Node { line, file: self.file.clone(), value: Rc::new(value), size };
+        if let NodeValue::Text(text) = &value {
+            bytes = text.len();
+        }
+        let node = Node { line, file: self.file.clone(), value: Rc::new(value), size, bytes };
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }

@@ -83,6 +83,11 @@ pub fn raise_limits() {
     }
 }
 
+/// How many descriptors this process may have open.
+pub fn descriptor_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft.min(1 << 20) as usize)
+}
+
 /// Requests the shortest time slice, so that the calling thread runs soon after it is woken. Its
 /// share of the processor stays the same. Kernels before 6.12 ignore the request.
 pub fn prefer_low_latency() {

@@ -183,3 +183,27 @@ pub fn it_works_under_pam_and_as_the_login_shell_of_root() {
         host.record(json!({"event": "agent", "user": user}));
     }
 }
+
+#[test]
+fn three_hundred_jobs_run_under_a_hard_limit_of_256_open_files() {
+    let host = host!();
+    let without_raising = "setpriv --bounding-set -sys_resource --inh-caps -sys_resource";
+    host.root(&format!(
+        "mkfifo -m 666 /tmp/wait; ulimit -n 256; {without_raising} start-sshd 2201"
+    ))
+    .ok();
+    let script = "exec 3<>/tmp/wait
+        for job in {1..300}; do head -c 1 <&3 >/dev/null & done
+        for try in {1..500}; do [ $(pgrep -cx head) = 300 ] && break; sleep 0.1; done
+        ulimit -Hn; pgrep -cx head; ls /absent 2>&-; printf %300s >&3; wait";
+    let ran = host.ssh("-p 2201 viewer", script);
+    assert_eq!((ran.ok(), &*ran.err), ("256\n300", ""));
+    host.record(json!({"event": "session_end"}));
+    let exits = host.records(&json!({"event": "exit"}));
+    let exit_of =
+        |exec: &serde_json::Value| exits.iter().find(|exit| exit["exec_seq"] == exec["seq"]);
+    let jobs = host.records(&json!({"command": "/usr/bin/head"}));
+    assert_eq!(jobs.iter().filter_map(exit_of).count(), 300);
+    assert!(exit_of(&host.record(json!({"command": "/usr/bin/ls"}))).is_some());
+    assert!(host.records(&json!({"event": "lost"})).is_empty());
+}

@@ -23,6 +23,7 @@ use std::collections::{BTreeMap, BTreeSet};
 const WIDTH: usize = 100;
 
 /// One command that ran, or was tried.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ObservedCommand {
     pub user: String,
     /// `None` for the login user.

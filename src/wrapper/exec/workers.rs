@@ -3,11 +3,16 @@
 //! Each worker handles one exec from its notification to its release. Meanwhile another stands by,
 //! so that a slow verdict or a hung file system delays no other exec.
 
-use crate::{base::sync::Waitable, sys::seccomp::DeferredCall};
+use crate::{
+    base::sync::Waitable,
+    sys::{process::descriptor_limit, seccomp::DeferredCall},
+};
 use std::{collections::VecDeque, time::Duration};
 
 /// With this many execs under way, further ones are deferred.
 const MAX_BUSY: usize = 512;
+/// Fewer execs are handled at once if the limit on open files does not leave each this many.
+const DESCRIPTORS_PER_EXEC: usize = 16;
 const MAX_STANDING_BY: usize = 6;
 const OVERLOAD: usize = 64;
 
@@ -43,7 +48,8 @@ impl Workers {
 
 impl WorkerCount {
     pub fn is_full(&self) -> bool {
-        self.busy >= MAX_BUSY
+        // The limit is read only under load.
+        self.busy > 1 && self.busy >= (descriptor_limit() / DESCRIPTORS_PER_EXEC).min(MAX_BUSY)
     }
 
     /// Notes that the receiver has got a call. Returns whether a new thread has to stand by.
