@@ -153,6 +153,7 @@ fn roles(input: &[u8]) {
         groups: Some(&[]),
         exec: &exec,
         run_as: Some("root"),
+        host_and_time: Default::default(),
     };
     let details = &ExecDetails::default();
     let judge::Authorization { verdict, child, .. } =
@@ -163,7 +164,9 @@ fn roles(input: &[u8]) {
         .filter(|_| verdict.allows() && rules.version == crate::policy::Version::Two);
     assert!(permitting.is_none_or(|rule| rule.condition(CommandField::RunAs).is_some()));
     judge::by_rules(&subject, &rules, &child, details);
-    assert!(!listing::lines(&rules, &login, None).concat().contains(is_unprintable));
+    assert!(
+        !listing::lines(&rules, &login, None, Default::default()).concat().contains(is_unprintable)
+    );
 }
 
 fn sudo_command_line(input: &[u8]) {

@@ -115,6 +115,16 @@ fn the_bpf_loader_is_linked_into_sessionctl_and_not_into_the_setuid_program() {
     assert!(!has_loader(env!("CARGO_BIN_EXE_session-wrapper")));
 }
 
+#[test]
+fn time_zones_are_linked_into_the_daemon_and_not_into_the_setuid_program() {
+    let has_zones = |program: &str| {
+        let text = "is not a time zone of this host";
+        Command::new("grep").args(["-qaF", text, program]).status().unwrap().success()
+    };
+    assert!(has_zones(env!("CARGO_BIN_EXE_session-authd")));
+    assert!(!has_zones(env!("CARGO_BIN_EXE_session-wrapper")));
+}
+
 /// The calls that open, create or change a file by its name, or that change an owner or a mode.
 const FILE_CALLS: [&str; 16] = [
     "File::open",

@@ -95,7 +95,7 @@ rules:
     match: { command: ssh, args: "-Q *" }
     action: allow
   - name: list-what-i-may-run
-    match: { command: sessionctl, args: list }
+    match: { command: sessionctl, args: [list, "reason **"] }
     action: allow
 
 tests:

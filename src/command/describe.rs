@@ -61,7 +61,15 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
 pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
     let edits = sudo.action == SudoAction::Edit;
     let (target, plain) = (to_utf8(sudo.target()), sudo.is_plain());
-    exec.sudo = Some(Sudo { target, plain, edits, is_system_sudo });
+    exec.sudo = Some(Sudo {
+        target,
+        plain,
+        edits,
+        is_system_sudo,
+        group: sudo.group.as_deref().map(to_utf8).unwrap_or_default(),
+        plain_but_for_group: sudo.is_plain_but_for_group(),
+        keeps_user: sudo.group.is_some() && sudo.user.is_none(),
+    });
     let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {
         return;

@@ -36,6 +36,8 @@ pub struct RuleGrant {
     /// The grant applies to this user, and to those who match the globs in `also_as`.
     pub uid: u32,
     pub also_as: Vec<String>,
+    /// The rules behind this grant that depend on the time or the reason.
+    pub limited_by: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -69,14 +71,13 @@ impl RuleGrant {
             || run_as.is_some_and(is_named)
     }
 
-    pub fn permits(&self, exec: &Exec, run_as: Option<&str>) -> bool {
+    /// `needs_env` says that the user has set a variable which only a rule's `env` can permit.
+    pub fn permits(&self, exec: &Exec, run_as: Option<&str>, needs_env: bool) -> bool {
         // A sudo line that is not plain acts as root by itself, which counts as a change of user.
         let is_odd_sudo = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
         let is_listed = match &self.programs {
             Programs::Any => true,
-            Programs::Listed(globs) => {
-                any_matches(globs, exec.identity()) && !exec.sets_variables()
-            }
+            Programs::Listed(globs) => any_matches(globs, exec.identity()) && !needs_env,
         };
         self.applies_to(exec, run_as) && is_listed && !is_odd_sudo
     }
@@ -121,7 +122,13 @@ impl Grant {
                     Programs::Listed(globs) => (Starts::Listed, globs.clone()),
                 };
                 let (uid, also_as) = (grant.uid, grant.also_as.clone());
-                InheritedGrant { commands, uid, also_as, ..local(&grant.rule, starts) }
+                InheritedGrant {
+                    commands,
+                    uid,
+                    also_as,
+                    limited_by: grant.limited_by.clone(),
+                    ..local(&grant.rule, starts)
+                }
             }
             Self::Server(ServerGrant::AskAboutEach) => server,
             Self::Server(ServerGrant::Helpers) => {
@@ -142,7 +149,16 @@ impl From<&InheritedGrant> for Grant {
         let rule_grant = |programs| {
             let InheritedGrant { rule, uid, also_as, .. } = message;
             let (rule, also_as) = (rule.clone(), also_as.clone());
-            Self::Rule(RuleGrant { rule, programs, uid: *uid, also_as }.into())
+            Self::Rule(
+                RuleGrant {
+                    rule,
+                    programs,
+                    uid: *uid,
+                    also_as,
+                    limited_by: message.limited_by.clone(),
+                }
+                .into(),
+            )
         };
         let by_server = message.source == Source::Tacacs.word();
         match (Starts::try_from(message.starts), &message.behind_sudo[..]) {
@@ -171,7 +187,16 @@ mod tests {
     fn every_grant_arrives_as_it_was_sent() {
         let rule = |programs| {
             let also_as = vec!["_apt".into()];
-            Grant::Rule(RuleGrant { rule: "r".into(), programs, uid: 7, also_as }.into())
+            Grant::Rule(
+                RuleGrant {
+                    rule: "r".into(),
+                    programs,
+                    uid: 7,
+                    also_as,
+                    limited_by: vec!["q".into()],
+                }
+                .into(),
+            )
         };
         for grant in [
             Grant::None,

@@ -9,8 +9,7 @@ use crate::{
     config::authd::AskAbout,
     host::paths::basename,
     policy::{
-        AllowlistScope, CommandRule, Rules,
-        command::{CommandRequest, RuleVerdict},
+        AllowlistScope, CommandRule, DEFAULT_RULE, RuleVerdict, Rules, command::CommandRequest,
     },
     programs,
     rpc::{
@@ -50,27 +49,60 @@ pub fn by_rules<'r>(
     let run_as = with_group.as_deref().or(request.run_as);
     let without_rule = |verdict| RuleVerdict { verdict, rule: None };
     let is_in_allowlist_scope = rules.allowlist == AllowlistScope::AnyUser || !exec.as_other;
-    let RuleVerdict { verdict, rule } =
-        if parent.grant.allowlist_counts(exec) && is_in_allowlist_scope {
-            without_rule(Verdict::allow(Source::Allowlist))
-        } else if exec.interprets && rules.permits_interpreters {
-            // Deny rules have already seen the interpreter, as an alias of its script.
-            without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
-        } else if let Some(denial) = denial_by(&parent.grant) {
-            without_rule(denial)
-        } else {
-            let granted_by = match &parent.grant {
-                Grant::Rule(grant) if grant.permits(exec, run_as) => Some(&*grant.rule),
-                _ => None,
-            };
-            request.judge(rules, granted_by)
+    let lapse = why_lapsed(&parent.grant, request, rules);
+    let RuleVerdict { verdict, rule } = if parent.grant.allowlist_counts(exec)
+        && is_in_allowlist_scope
+    {
+        without_rule(Verdict::allow(Source::Allowlist))
+    } else if exec.interprets && rules.permits_interpreters {
+        // Deny rules have already seen the interpreter, as an alias of its script.
+        without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
+    } else if let Some(denial) = denial_by(&parent.grant) {
+        without_rule(denial)
+    } else {
+        let granted_by = match &parent.grant {
+            Grant::Rule(grant)
+                if grant.permits(exec, run_as, !request.sets_only_accepted_variables(rules)) =>
+            {
+                Some(&*grant.rule)
+            }
+            _ => None,
         };
+        let mut judged = request.judge(rules, granted_by.filter(|_| lapse.is_none()));
+        if let Some(why) = lapse.as_ref().filter(|_| granted_by.is_some())
+            && !judged.verdict.allows()
+            && judged.verdict.rule == DEFAULT_RULE
+        {
+            judged.verdict.message.clone_from(why);
+        }
+        judged
+    };
     let decision = DecidedBy::Rules {
         allowlist: rules.allowlist,
         rule: rule.filter(|_| verdict.allows()),
         run_as,
     };
-    Authorization { child: parent.for_child(exec, details, decision), verdict, rule }
+    // A lapsed grant must not take the place of the `starts` of the rule that has decided.
+    let has_starts = rule.is_some_and(|rule| rule.starts.is_some());
+    let without_grant = (lapse.is_some() && has_starts)
+        .then(|| Inheritance { grant: Grant::OwnUserAllowlistOnly, ..parent.clone() });
+    let child = without_grant.as_ref().unwrap_or(parent).for_child(exec, details, decision);
+    Authorization { child, verdict, rule }
+}
+
+/// Why a rule's `starts` does not apply at present, if its time or its reason no longer holds.
+fn why_lapsed(grant: &Grant, request: &CommandRequest, rules: &Rules) -> Option<String> {
+    let Grant::Rule(grant) = grant else { return None };
+    // A supervisor of release 0.2 does not pass `limited_by` on, so the grant's own rule counts too.
+    grant.limited_by.iter().chain([&grant.rule]).find_map(|name| {
+        let why = match request.why_starts_has_lapsed(rules, name) {
+            None => {
+                grant.limited_by.contains(name).then(|| "it has been changed or removed".into())
+            }
+            Some(why) => why,
+        };
+        Some(format!("rule `{name}` permitted the command that starts it, but {}", why?))
+    })
 }
 
 /// The verdict on an exec about which a server need not be asked.

@@ -10,9 +10,11 @@ use crate::{
         text::quoted_words,
     },
     config::wrapper::{DEFAULT_SHELL, WrapperConfig},
-    host::accounts,
-    policy::{Action, RuleSources, Rules, test_cases::TestCase},
-    rpc::proto::Login,
+    host::{accounts, system::host_name},
+    policy::{
+        Action, CommandField, RuleSources, Rules, command::HostAndTime, test_cases::TestCase,
+    },
+    rpc::{now_micros, proto::Login},
     sys::credentials::Credentials,
 };
 use std::path::Path;
@@ -33,12 +35,14 @@ pub enum TestOutcome {
     Fails(Error),
     /// The test passes, but the simulation could not tell what its command runs next.
     IsIncomplete(Error),
+    /// The test has no `time`, and fails at present. The clock alone must not make a file invalid.
+    FailsAtPresent(Error),
 }
 
 pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
     run_tests(rules).filter_map(|result| match result {
         TestOutcome::Fails(failure) => Some(failure),
-        TestOutcome::IsIncomplete(_) => None,
+        TestOutcome::IsIncomplete(_) | TestOutcome::FailsAtPresent(_) => None,
     })
 }
 
@@ -55,10 +59,15 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
             let message = format!("the test `{}` {what}", case.place.message);
             Error { message, ..case.place.clone() }
         };
-        match run(case, rules, &lists) {
+        let mut depends_on_the_clock = false;
+        match run(case, rules, &lists, &mut depends_on_the_clock) {
             Ok(None) => None,
             Ok(Some(last)) => Some(TestOutcome::IsIncomplete(about(format!(
                 "passes, but it cannot tell what {last} goes on to run"
+            )))),
+            Err(why) if depends_on_the_clock => Some(TestOutcome::FailsAtPresent(about(format!(
+                "fails at present: {}",
+                why.message
             )))),
             Err(why) => Some(TestOutcome::Fails(about(format!("fails: {}", why.message)))),
         }
@@ -66,7 +75,12 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
 }
 
 /// Runs one test. If it passes, returns the program at which the simulation had to stop, if any.
-fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<String>> {
+fn run(
+    case: &TestCase,
+    rules: &Rules,
+    lists: &WrapperLists,
+    depends_on_the_clock: &mut bool,
+) -> Result<Option<String>> {
     let login = Login {
         user: case.user.clone(),
         remote_address: case.remote_address.clone(),
@@ -77,7 +91,11 @@ fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<St
     let account = accounts::by_name(&case.user).ok().flatten();
     let (uid, gid) =
         account.map_or((UNKNOWN_UID, UNKNOWN_UID), |user| (user.uid.into(), user.gid.into()));
+    let host = case.host.clone().or_else(host_name);
+    let time = case.time.unwrap_or_else(|| now_micros() / 1_000_000);
     let simulation = Simulation {
+        host_and_time: HostAndTime { host: host.as_deref(), time: Some(time) },
+        reason: &case.reason,
         login: &login,
         groups: Some(&case.groups),
         user: &Credentials { uid, gid, groups: Vec::new() },
@@ -89,12 +107,18 @@ fn run(case: &TestCase, rules: &Rules, lists: &WrapperLists) -> Result<Option<St
     let state =
         &mut ProcessState::of_login(&case.user, &case.home, DEFAULT_SHELL, case.cwd.clone().into());
     simulation.log_in(state);
+    let mut follow = |words| {
+        let steps = simulation.follow(words, state)?;
+        let is_timed = |step| simulation.request(step).depends_on(rules, CommandField::is_time);
+        *depends_on_the_clock |= case.time.is_none() && steps.iter().any(is_timed);
+        Ok::<_, Error>(steps)
+    };
     if let Some(under) = &case.under
-        && let Some(denied) = simulation.follow(under, state)?.iter().find(|step| step.is_denied())
+        && let Some(denied) = follow(under)?.iter().find(|step| step.is_denied())
     {
         bail!("what it is to run under does not start, since {}", outcome(denied));
     }
-    let steps = simulation.follow(&case.run, state)?;
+    let steps = follow(&case.run)?;
     // A script's interpreter is skipped, since it does not show which rule permitted the script.
     let Some(last) = steps.iter().rfind(|step| step.is_denied() || !step.exec.interprets) else {
         return Ok(None);

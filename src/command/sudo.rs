@@ -83,6 +83,8 @@ pub struct Invocation {
     pub operands: Vec<Vec<u8>>,
     /// The words that are not known to be harmless, as they were written.
     pub unusual: Vec<Vec<u8>>,
+    /// How many of those words are unusual only for giving `-g`.
+    group_words: usize,
 }
 
 /// The environment that sudo is started with. `-s` takes its command from `SHELL` there.
@@ -192,6 +194,13 @@ impl Invocation {
         self.action != SudoAction::Edit && self.unusual.is_empty()
     }
 
+    /// Whether the line has one `-g`, and would be plain without it.
+    pub fn is_plain_but_for_group(&self) -> bool {
+        self.action != SudoAction::Edit
+            && self.group.as_ref().is_some_and(|group| !group.is_empty())
+            && self.unusual.len() == self.group_words
+    }
+
     /// The user to become, by name or uid.
     pub fn target(&self) -> &[u8] {
         self.user.as_deref().unwrap_or(b"root")
@@ -276,6 +285,10 @@ impl Invocation {
             letters == b"E" && attached.is_some_and(|list| list.contains(&b'='));
         if known < letters.len() || preserves_no_name {
             self.unusual.extend([word.to_vec()].into_iter().chain(separate.cloned()));
+            if letters.last() == Some(&b'g') && known + 1 == letters.len() && self.group_words == 0
+            {
+                self.group_words = 1 + usize::from(separate.is_some());
+            }
         }
         &after[usize::from(separate.is_some())..]
     }

@@ -68,6 +68,9 @@ pub struct WrapperFlags {
     /// List what you may run, and run nothing
     #[arg(long, exclusive = true)]
     pub list: bool,
+    /// Give the reason for this login's next commands, and run nothing
+    #[arg(long, value_name = "TEXT", exclusive = true, require_equals = true)]
+    pub reason: Option<OsString>,
     /// Say more, up to four times
     #[arg(short, long, action = clap::ArgAction::Count)]
     pub verbose: u8,

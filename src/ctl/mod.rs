@@ -17,13 +17,13 @@ mod verify;
 use crate::base::{error::Result, logging};
 use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
-use live::{approve, sessions, status};
+use live::{approve, own_login, sessions, status};
 use log::{replay, report, search, show};
 use operator_record::recorded;
 use output::PROGRAM;
 use rules::{check, explain, migrate, suggest};
 use setup::{doctor, enable, gate, kernel, man_pages};
-use std::{os::unix::process::CommandExt, path::PathBuf, process::ExitCode};
+use std::{path::PathBuf, process::ExitCode};
 
 #[cfg(any(test, fuzzing))]
 pub use log::replay::fuzz as fuzz_recording;
@@ -44,7 +44,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum CtlCommand {
     /// Validate the configuration and rule files, or only those that options name
-    Check,
+    Check {
+        /// Check the file that --policy names as if it were at this path, where its includes are
+        #[arg(long, value_name = "FILE")]
+        installed_as: Option<PathBuf>,
+    },
     /// Show what would be decided about a command or an agent caller, and why
     Explain(explain::ExplainOptions),
     /// Look for what would keep supervision from working, or let a user round it
@@ -102,6 +106,11 @@ enum CtlCommand {
     Migrate,
     /// List what you may run, as `sudo -l` does
     List,
+    /// Say why you run this login's next commands, for the rules and the log; "" takes it back
+    Reason {
+        #[arg(required = true)]
+        text: Vec<String>,
+    },
     /// Show the daemon's decisions, servers and spool
     Status {
         /// Print the Prometheus text format
@@ -137,7 +146,8 @@ pub fn main() -> ExitCode {
 /// Returns false if the command ran and found a problem.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match command {
-        CtlCommand::Check => return Ok(check::run(&files).report(json)),
+        CtlCommand::Check { installed_as: None } => return Ok(check::run(&files).report(json)),
+        CtlCommand::Check { installed_as: Some(path) } => return Ok(check::run_on_copy(&files, &path)?.report(json)),
         CtlCommand::Doctor => return Ok(doctor::run(&files).report(json)),
         CtlCommand::Explain(question) => explain::run(question, &files, json),
         CtlCommand::Verify(options) => return verify::run(&options, &files, json),
@@ -165,14 +175,8 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::Report { id } => report::run(&id, &files),
         CtlCommand::Suggest(request) => suggest::run(&request, &files),
         CtlCommand::Migrate => migrate::run(&files),
-        CtlCommand::List => {
-            let wrapper = files::wrapper_program()?;
-            bail!(
-                "cannot run {}: {}",
-                wrapper.display(),
-                std::process::Command::new(&wrapper).arg("--list").exec()
-            )
-        }
+        CtlCommand::List => own_login::list(),
+        CtlCommand::Reason { text } => own_login::give_reason(&text),
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
         CtlCommand::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
         CtlCommand::Generate { prefix } => man_pages::run(&prefix, Cli::command()),

@@ -13,11 +13,12 @@ use crate::{
     base::{error::Result, sync::lock},
     command::{grant::Grant, inheritance::Inheritance},
     config::authd::AuthdConfig,
-    policy::listing,
+    host::system::host_name,
+    policy::{command::HostAndTime, listing},
     record::Reporter,
     rpc::{
-        Revision, Source,
-        proto::{Decision, Event, Exec, Login, StatusReply, Verdict, event::What},
+        Revision, Source, now_micros,
+        proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
     },
 };
 use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
@@ -55,8 +56,11 @@ impl Daemon {
 
     pub async fn judge(&self, login: &Login, event: &Event, deadline: Instant) -> Verdict {
         let began = Instant::now();
+        // An exec that was only recorded is judged as of the time at which it ran.
+        let has_run = event.outcome() == Outcome::WouldDeny;
+        let time = if has_run { event.time_micros } else { now_micros() } / 1_000_000;
         let mut verdict = match event.as_command() {
-            Some(exec) => self.try_methods(login, &exec, deadline).await,
+            Some(exec) => self.try_methods(login, &exec, time, deadline).await,
             None => Verdict::new(Decision::Error, Source::Local, "the request names no command"),
         };
         if !event.is_start() {
@@ -66,7 +70,13 @@ impl Daemon {
         verdict
     }
 
-    async fn try_methods(&self, login: &Login, exec: &Exec, deadline: Instant) -> Verdict {
+    async fn try_methods(
+        &self,
+        login: &Login,
+        exec: &Exec,
+        time: i64,
+        deadline: Instant,
+    ) -> Verdict {
         let exec = &*match login.supervisor_revision() {
             Revision::Basic if !exec.command.is_empty() => {
                 let uid =
@@ -84,7 +94,7 @@ impl Daemon {
         {
             return verdict;
         }
-        let verdict = self.local.judge(&self.names, login, exec, parent).await;
+        let verdict = self.local.judge(&self.names, login, exec, parent, time).await;
         let verdict = verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"));
         verdict.given_support(exec.confine_support())
     }
@@ -100,6 +110,7 @@ impl Daemon {
                 &rules,
                 login,
                 self.names.groups_of(login).await.as_deref(),
+                HostAndTime { host: host_name().as_deref(), time: Some(now_micros() / 1_000_000) },
             ));
         }
         lines

@@ -40,6 +40,9 @@ pub struct LoginEntry {
     pub by_sshd: bool,
     pub terminal: Option<PathBuf>,
     pub agent: Option<ForwardedAgent>,
+    /// Whether the supervisor understands `session-wrapper --reason`.
+    #[serde(default)]
+    pub takes_reasons: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

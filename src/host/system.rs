@@ -1,7 +1,12 @@
-//! The kernel's release, and the notification to systemd.
+//! The host's name, the kernel's release, and the notification to systemd.
 
 use super::root_files::RootPath;
 use std::os::unix::net::UnixDatagram;
+
+/// The host's name in lower case, as rules match it.
+pub fn host_name() -> Option<String> {
+    Some(nix::unistd::gethostname().ok()?.to_str()?.to_lowercase())
+}
 
 pub fn kernel_release() -> String {
     RootPath::fixed("/proc/sys/kernel/osrelease").read_text().unwrap_or_default().trim().into()

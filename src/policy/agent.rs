@@ -20,6 +20,7 @@ const SCHEMA: Schema<AgentField> = Schema {
     actions: &[Action::Allow, Action::Deny, Action::Confirm, Action::Authorize],
     default_action: Action::Allow,
     further_keys: &["coding_agents", "capture_extra_env_vars", "confirm", "path"],
+    version_2_fields: &[],
 };
 
 const CAPTURED: [&str; 7] =

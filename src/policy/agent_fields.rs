@@ -49,7 +49,8 @@ macro_rules! agent_fields {
                 Self::Variable(name.into())
             }
 
-            fn describe_mismatch(&self, found: &str, written: &str) -> String {
+            fn describe_mismatch(&self, found: &Value, written: &str) -> String {
+                let found = found.describe();
                 let name = if let Self::Variable(name) = self { &format!("env.{name}") } else { self.key() };
                 format!("{name} is {found}, which does not match {written}")
             }

@@ -180,6 +180,13 @@ impl ArgsGlob {
         }
     }
 
+    /// If the last word is a bare `*`: the same pattern with `**` in its place.
+    pub fn with_double_star(&self) -> Option<Self> {
+        let [before @ .., GlobWord::One(last)] = &self.words[..] else { return None };
+        let words = [before, &[GlobWord::Many]].concat();
+        last.is_anything().then(|| Self { words, line: self.line.clone() })
+    }
+
     pub(super) fn line(&self) -> &Glob {
         &self.line
     }

@@ -1,21 +1,16 @@
-//! Judging a command by the rules.
+//! A command as the rules see it, and the first rule that matches it.
 
 use super::{
-    args::Arguments,
+    args::{Arguments, MatchMode},
     command_fields::{CommandFacts, CommandField, CommandRule},
-    engine::DEFAULT_RULE,
     matcher::Value,
     rule::Action,
     rules::Rules,
 };
 use crate::{
-    base::text::sanitized,
     host::paths::naming::UNNAMED,
     programs::tool_name,
-    rpc::{
-        Source,
-        proto::{Confinement, Decision, Exec, Login, Verdict},
-    },
+    rpc::proto::{Exec, Login, Sudo},
 };
 
 /// Parses rules that include no other file.
@@ -35,18 +30,23 @@ pub struct CommandRequest<'a> {
     pub exec: &'a Exec,
     /// The name of the exec's `run_as`.
     pub run_as: Option<&'a str>,
+    pub host_and_time: HostAndTime<'a>,
 }
 
-/// A verdict, and the rule that gave it if one matched.
-pub struct RuleVerdict<'r> {
-    pub verdict: Verdict,
-    pub rule: Option<&'r CommandRule>,
+/// Where and when a command runs. Each is `None` if it is not known.
+#[derive(Clone, Copy, Default)]
+pub struct HostAndTime<'a> {
+    /// The host's name in lower case.
+    pub host: Option<&'a str>,
+    /// Seconds since the Unix epoch.
+    pub time: Option<i64>,
 }
 
 impl<'a> CommandRequest<'a> {
     /// The facts as the request gives them. An allow rule matches on these only.
     pub fn facts(&self) -> CommandFacts<'a> {
-        let Self { login, groups, exec, run_as } = *self;
+        let Self { login, groups, exec, run_as, host_and_time: HostAndTime { host, time } } = *self;
+        let edits = exec.sudo.as_ref().filter(|sudo| sudo.edits);
         let or_former_name = |name: &'a [u8]| {
             Value::any_of(
                 [name]
@@ -55,16 +55,15 @@ impl<'a> CommandRequest<'a> {
             )
         };
         let effective_user = user_names(run_as, exec.run_as);
-        let (run_as, as_other) =
-            match (exec.sudo.as_ref().filter(|sudo| sudo.edits), self.name_with_group()) {
-                // sudoedit writes as its target, whoever runs it. For root, no `run_as` is needed.
-                (Some(sudo), _) => {
-                    let is_root = matches!(&*sudo.target, "root" | "0");
-                    (target_names(&sudo.target), exec.as_other || !is_root)
-                }
-                (None, Some(name)) => (Value::one(name.into_bytes()), exec.as_other),
-                (None, None) => (effective_user.clone(), exec.as_other),
-            };
+        let (run_as, as_other) = match (edits, self.name_with_group()) {
+            // sudoedit writes as its target, whoever runs it. For root, no `run_as` is needed.
+            (Some(sudo), _) => {
+                let is_root = matches!(&*sudo.target, "root" | "0");
+                (target_names(&sudo.target), exec.as_other || !is_root)
+            }
+            (None, Some(name)) => (Value::one(name.into_bytes()), exec.as_other),
+            (None, None) => (effective_user.clone(), exec.as_other),
+        };
         CommandFacts {
             user: Value::one(login.user.as_bytes()),
             group: groups.map_or(Value::Unknown, Value::any_of),
@@ -82,6 +81,17 @@ impl<'a> CommandRequest<'a> {
             run_as,
             effective_user,
             as_other: Value::flag(as_other),
+            by_sudo: Value::flag(
+                exec.by_sudo.unwrap_or(exec.chosen) || (edits.is_some() && !exec.as_other),
+            ),
+            run_as_group: group_name(edits.map_or(&exec.sudo_group, |sudo| &sudo.group)),
+            host: host.map_or(Value::Unknown, |full| {
+                Value::any_of(
+                    [full].into_iter().chain(full.split_once('.').map(|(short, _)| short)),
+                )
+            }),
+            time: time.map_or(Value::Unknown, Value::Time),
+            reason: Value::any_of(Some(&exec.reason).filter(|reason| !reason.is_empty())),
         }
     }
 
@@ -92,7 +102,7 @@ impl<'a> CommandRequest<'a> {
     }
 
     /// The request's own facts, followed by equivalent ones that only deny rules match on.
-    fn descriptions(&self) -> Vec<CommandFacts<'a>> {
+    pub(super) fn descriptions(&self) -> Vec<CommandFacts<'a>> {
         let Self { login, exec, .. } = *self;
         let resolved = || {
             let own = self.facts();
@@ -129,7 +139,13 @@ impl<'a> CommandRequest<'a> {
 
     /// The first rule that matches, regardless of any inherited grant.
     pub fn first_match<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
-        let descriptions = self.descriptions();
+        let mut descriptions = self.descriptions();
+        let edits_as_a_uid =
+            |sudo: &Sudo| sudo.edits && sudo.target.parse::<i64>().is_ok() && sudo.target != "0";
+        if rules.has_exceptions && self.exec.sudo.as_ref().is_some_and(edits_as_a_uid) {
+            // An exception for a user's name must not be avoided by giving their uid.
+            descriptions.push(CommandFacts { run_as: Value::Unknown, ..self.facts() });
+        }
         if self.exec.command.is_empty() {
             // Only a rule with `command: ""` applies to logging in, so that a final catch-all deny
             // rule locks nobody out.
@@ -137,112 +153,66 @@ impl<'a> CommandRequest<'a> {
             return rules.find(|rule| rule.is_about_login() && rule.matches(&descriptions));
         }
         // A rule with `run_as` also permits the plain sudo that leads to its command.
-        let sudo = self
-            .exec
-            .sudo
-            .as_ref()
-            .filter(|sudo| sudo.plain && sudo.is_system_sudo && !self.exec.as_other);
-        let implied = sudo.and_then(|sudo| {
-            let as_target = CommandFacts { run_as: target_names(&sudo.target), ..self.facts() };
-            rules.sudo_targets.decide(&[as_target]).rule
-        });
+        let implied = self
+            .facts_of_sudo_target(rules)
+            .and_then(|facts| rules.sudo_targets.decide(&[facts]).rule);
         let written = rules.policy.decide(&descriptions).rule;
         written.into_iter().chain(implied).min_by_key(|rule| rule.position)
     }
 
-    /// Gives the verdict. `granted_by` is the ancestor's rule whose `starts` permits this exec, if
-    /// any. It applies only if no rule matches.
-    pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> RuleVerdict<'r> {
-        let rule = self.first_match(rules);
-        let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
-            (Some(rule), ..) => (rule.action, &*rule.name, rule.message.clone()),
-            (None, ..) if self.exec.command.is_empty() => (Action::Allow, "", None),
-            (None, ..) if self.would_shed_confinement(rules) => {
-                (Action::Deny, DEFAULT_RULE, self.why_no_rule_permits(rules))
-            }
-            (None, Some(granting_rule), _) => (Action::Allow, granting_rule, None),
-            (None, None, Action::Allow) => (Action::Allow, DEFAULT_RULE, None),
-            (None, None, _) => (Action::Deny, DEFAULT_RULE, self.why_no_rule_permits(rules)),
-        };
-        let decision = if action == Action::Allow { Decision::Allow } else { Decision::Deny };
-        let verdict = Verdict {
-            rule: name.into(),
-            confinement: rule.and_then(|rule| rule.confine.clone()).map(|confine| Confinement {
-                writable_by_rules: rules.writable_by_rules.clone(),
-                ..confine
-            }),
-            for_any_args: action == Action::Allow && self.ignores_args(rules, rule),
-            ..Verdict::new(decision, Source::Local, message.unwrap_or_default())
-        };
-        RuleVerdict { verdict, rule }
-    }
-
-    /// Whether `deciding` and all deny rules before it ignore the arguments and the directory.
-    fn ignores_args(&self, rules: &Rules, deciding: Option<&CommandRule>) -> bool {
-        if deciding.is_some_and(CommandRule::depends_on_args_or_cwd) {
-            return false;
-        }
-        let denials = &rules.argument_denials;
-        denials.rules.is_empty()
-            || denials
-                .decide(&self.descriptions())
-                .rule
-                .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
-    }
-
-    /// Whether the command would run unconfined only because the user has set a variable.
-    fn would_shed_confinement(&self, rules: &Rules) -> bool {
-        !self.exec.confined
-            && self.rule_but_for_variables(rules).is_some_and(|rule| rule.confine.is_some())
-    }
-
     /// The rule that would permit the command if the user had set no variable.
-    fn rule_but_for_variables<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
+    pub(super) fn rule_but_for_variables<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
         self.exec.env.iter().find(|variable| variable.by_user)?;
         let without_env = Exec { env: Vec::new(), ..self.exec.clone() };
         let nearest = CommandRequest { exec: &without_env, ..*self }.first_match(rules);
         nearest.filter(|rule| rule.action == Action::Allow)
     }
 
-    /// Explains a default denial, where the command's name alone would not show the user why.
-    fn why_no_rule_permits(&self, rules: &Rules) -> Option<String> {
-        let exec = self.exec;
-        if !exec.doubt.is_empty() {
-            return Some(exec.doubt.clone());
-        }
-        if let Some(why) =
-            self.rule_but_for_variables(rules).and_then(|rule| rule.why_not(&self.facts()))
-        {
-            return Some(why);
-        }
-        Some(match (&exec.sudo, self.name_with_group().as_deref().or(self.run_as)) {
-            (Some(sudo), _) if sudo.edits => "no rule permits editing that".into(),
-            (_, Some(name)) if exec.as_other && self.lacks_only_args(rules) => {
-                format!("no rule permits it as {name} with these arguments")
-            }
-            (_, Some(name)) if exec.as_other => format!("no rule permits it as {name}"),
-            (Some(sudo), _) if !sudo.plain => {
-                "no rule permits these options, or this spelling of the command".into()
-            }
-            (Some(sudo), _) if sudo.is_system_sudo => {
-                format!("no rule lets you run commands as {}", sanitized(&sudo.target))
-            }
-            _ if !exec.identity.is_empty()
-                && rules.policy.fields().contains(&CommandField::Command) =>
-            {
-                format!("no rule permits it by the name {}", sanitized(tool_name(&exec.identity)))
-            }
-            _ => return None,
-        })
+    /// Whether the `starts` of this rule depends on the time or the reason, and these now rule it
+    /// out. `None` if there is no such rule.
+    pub fn why_starts_has_lapsed(&self, rules: &Rules, name: &str) -> Option<Option<String>> {
+        let (rule, facts) = (&rules.policy.rules[*rules.limited_starts.get(name)?], self.facts());
+        let unmet = rule.unmet(&facts).find(|one| one.field.is_time_or_reason());
+        Some(unmet.map(|unmet| rule.describe_unmet(unmet, &facts)))
     }
 
-    /// Whether some rule would permit the command with other arguments.
-    fn lacks_only_args(&self, rules: &Rules) -> bool {
-        let facts = self.facts();
-        let mut permitting = rules.policy.rules.iter().filter(|rule| rule.action == Action::Allow);
-        permitting
-            .any(|rule| rule.unmet(&facts).all(|condition| condition.field == CommandField::Args))
+    /// Whether some rule has one of these fields, and matches the request in all its other fields.
+    pub fn depends_on(&self, rules: &Rules, is_one: fn(CommandField) -> bool) -> bool {
+        let any_of = |rules: &[CommandRule], facts: CommandFacts| {
+            let mut having = rules.iter().filter(|rule| rule.depends_on(is_one));
+            having.any(|rule| rule.unmet(&facts).all(|unmet| is_one(unmet.field)))
+        };
+        rules.policy.fields().iter().copied().any(is_one)
+            && (any_of(&rules.policy.rules, self.facts())
+                || self
+                    .facts_of_sudo_target(rules)
+                    .is_some_and(|facts| any_of(&rules.sudo_targets.rules, facts)))
     }
+
+    /// Whether the main file's `env` accepts every variable that the user set.
+    pub fn sets_only_accepted_variables(&self, rules: &Rules) -> bool {
+        !self.exec.sets_variables() || rules.main_env.accepts(&self.exec.env, MatchMode::Narrow)
+    }
+
+    /// The facts by which a rule with `run_as` permits this exec, if it is a sudo that a rule can imply.
+    pub(super) fn facts_of_sudo_target(&self, rules: &Rules) -> Option<CommandFacts<'a>> {
+        let sudo =
+            self.exec.sudo.as_ref().filter(|sudo| sudo.is_system_sudo && !self.exec.as_other)?;
+        let rules_see_groups = || rules.policy.fields().contains(&CommandField::RunAsGroup);
+        (sudo.plain || (sudo.plain_but_for_group && rules_see_groups())).then(|| CommandFacts {
+            run_as: match sudo.keeps_user {
+                true => Value::one(format!("{}:{}", self.login.user, sudo.group).into_bytes()),
+                false => target_names(&sudo.target),
+            },
+            run_as_group: group_name(&sudo.group),
+            ..self.facts()
+        })
+    }
+}
+
+/// The value of sudo's `-g`. The name of a group that is given by its number is not known.
+fn group_name(group: &str) -> Value<'_> {
+    if group.starts_with('#') { Value::Unknown } else { Value::one(group.as_bytes()) }
 }
 
 fn user_names<'a>(name: Option<&'a str>, uid: Option<u32>) -> Value<'a> {
@@ -262,7 +232,7 @@ fn target_names(target: &str) -> Value<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{base::testing::words, rpc::proto::Alias};
+    use crate::{base::testing::words, policy::DEFAULT_RULE, rpc::proto::Alias};
 
     fn exec(line: &str) -> Exec {
         let mut args = words(line);
@@ -282,6 +252,7 @@ mod tests {
             groups: Some(&["a".into(), "ops".into()]),
             exec,
             run_as: Some("root"),
+            host_and_time: Default::default(),
         };
         let policy = parse(rules).unwrap();
         let verdict = request.judge(&policy, None).verdict;
@@ -383,7 +354,13 @@ mod tests {
             ("make", false),
         ] {
             let exec = &exec(&format!("/opt/{name} show"));
-            let request = CommandRequest { login: &login, groups: None, exec, run_as: None };
+            let request = CommandRequest {
+                login: &login,
+                groups: None,
+                exec,
+                run_as: None,
+                host_and_time: Default::default(),
+            };
             let verdict = request.judge(&rules, None).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
         }
@@ -399,7 +376,13 @@ mod tests {
             ("/other", None, (false, DEFAULT_RULE, "")),
             ("", Some("above"), (true, "", "")),
         ] {
-            let request = CommandRequest { login, groups: None, exec: &exec(line), run_as: None };
+            let request = CommandRequest {
+                login,
+                groups: None,
+                exec: &exec(line),
+                run_as: None,
+                host_and_time: Default::default(),
+            };
             let verdict = request.judge(&rules, granted_by).verdict;
             assert_eq!((verdict.allows(), &*verdict.rule, &*verdict.message), expected, "{line}");
         }

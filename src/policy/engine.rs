@@ -43,7 +43,8 @@ impl<F: Field> Policy<F> {
         default_action: Action,
         load_context: LoadContext,
     ) -> Self {
-        let conditions = rules.iter().flat_map(|rule| &rule.conditions);
+        let conditions =
+            rules.iter().flat_map(|rule| rule.conditions.iter().chain(&rule.exceptions));
         let fields = conditions.map(|condition| condition.field.clone()).collect();
         Self { index: Index::new(&rules), fields, rules, default_action, load_context }
     }

@@ -6,18 +6,24 @@ use crate::{
     base::text::sanitized,
     rpc::proto::{Variable, variable::Effect},
 };
+use std::sync::Arc;
 
 /// A denial lists this many further variables that the rule does not name.
 const MAX_NAMES_SHOWN: usize = 20;
 
+/// A pattern for a variable's name, and those for its value.
+pub type NamedVariable = (Glob, Vec<TextPattern>);
+
 #[derive(Debug, Clone, Default)]
 pub struct EnvPattern {
-    pub variables: Vec<(Glob, Vec<TextPattern>)>,
+    pub variables: Vec<NamedVariable>,
+    /// The `env` at the top of the rule's file, and of each file that includes that one.
+    pub file_wide: Vec<Arc<[NamedVariable]>>,
     /// Whether the rule has `starts: anything`, so that the `PATH` that finds helpers matters.
     pub path_matters: bool,
 }
 
-fn matches_variable((name, values): &(Glob, Vec<TextPattern>), variable: &Variable) -> bool {
+fn matches_variable((name, values): &NamedVariable, variable: &Variable) -> bool {
     name.matches(&variable.name) && values.iter().any(|value| value.matches(&variable.value))
 }
 
@@ -37,15 +43,22 @@ impl EnvPattern {
             Effect::RedirectsHelpers => self.path_matters,
         };
         let supplied = variables.iter().filter(|variable| variable.by_user).filter(must_be_named);
-        supplied.filter(|variable| {
-            !self.variables.iter().any(|named| matches_variable(named, variable))
-        })
+        supplied.filter(|variable| !self.named().any(|named| matches_variable(named, variable)))
+    }
+
+    fn named(&self) -> impl Iterator<Item = &NamedVariable> {
+        self.variables.iter().chain(self.file_wide.iter().flat_map(|list| list.iter()))
     }
 
     pub fn mismatch_reason(&self, variables: &[Variable]) -> Option<String> {
         let mut unnamed = self.unnamed(variables);
         let variable = unnamed.next()?;
         let name = sanitized(&variable.name);
+        if self.named().any(|(glob, _)| glob.matches(&variable.name)) {
+            // The value is left out, since it may be a secret and this message is logged.
+            return Some(format!("the rule names {name}, but does not permit that value"));
+        }
+        let unnamed = unnamed.filter(|one| !self.named().any(|(glob, _)| glob.matches(&one.name)));
         let why: String = match variable.effect() {
             Effect::LoadsCode if variable.name == b"PATH" => {
                 "PATH has a directory that the user controls, and the rule does not name that"

@@ -18,11 +18,12 @@ const MAX_DEPTH: usize = 8;
 const MAX_FILES: usize = 1000;
 const MAX_BYTES: usize = 32 << 20;
 
-pub const KEYS: [&str; 8] = [
+pub const KEYS: [&str; 9] = [
     "version",
     "default_action",
     "include",
     "lists",
+    "env",
     "rules",
     "tests",
     "self_contained",

@@ -94,7 +94,7 @@ impl<F: Field> Index<F> {
                     Value::AnyOf(texts) => {
                         texts.iter().flat_map(|text| table.rules_for(text)).for_each(&mut consider)
                     }
-                    Value::Variables(_) => {}
+                    Value::Variables(_) | Value::Time(_) => {}
                     Value::Unknown => table.by_prefix.values().for_each(&mut consider),
                 }
             }
@@ -150,7 +150,13 @@ mod tests {
                 let args = words(str::from_utf8(&bytes_from(rng, b"aab  /-", 5)).unwrap());
                 let (login, exec) =
                     (&Login::default(), &Exec { args, cwd: "/a".into(), ..Exec::default() });
-                let request = command::CommandRequest { login, groups: None, exec, run_as: None };
+                let request = command::CommandRequest {
+                    login,
+                    groups: None,
+                    exec,
+                    run_as: None,
+                    host_and_time: Default::default(),
+                };
                 let facts = [CommandFacts { user, ..request.facts() }];
                 let scanned = policy.rules.iter().find(|rule| rule.matches(&facts));
                 assert_eq!(

@@ -1,9 +1,10 @@
 //! Lists the rules that apply to one login. The listing reveals no other user or their rules.
 
 use super::{
-    command::CommandRequest,
+    command::{CommandRequest, HostAndTime},
     command_fields::{CommandField, CommandRule},
     matcher::Matcher,
+    rule::Field,
     rules::Rules,
 };
 use crate::{
@@ -11,11 +12,18 @@ use crate::{
     rpc::proto::{Exec, Login},
 };
 
-pub fn lines(rules: &Rules, login: &Login, groups: Option<&[String]>) -> Vec<String> {
+pub fn lines(
+    rules: &Rules,
+    login: &Login,
+    groups: Option<&[String]>,
+    host_and_time: HostAndTime,
+) -> Vec<String> {
     let exec = Exec::default();
-    let facts = CommandRequest { login, groups, exec: &exec, run_as: None }.facts();
+    let facts = CommandRequest { login, groups, exec: &exec, run_as: None, host_and_time }.facts();
     let is_theirs = |rule: &&CommandRule| {
-        !rule.is_about_login() && rule.unmet(&facts).all(|unmet| !unmet.field.is_about_the_login())
+        let is_final =
+            |field: CommandField| field.is_about_the_login() || field == CommandField::NotAfter;
+        !rule.is_about_login() && !rule.unmet(&facts).any(|unmet| is_final(unmet.field))
     };
     let theirs = rules.policy.rules.iter().filter(is_theirs).map(line);
     theirs
@@ -40,6 +48,22 @@ fn line(rule: &CommandRule) -> String {
     }
     parts.extend(written(CommandField::Env).map(|env| format!("with {env}")));
     parts.extend(written(CommandField::Cwd).map(|cwd| format!("in {}", plain(cwd))));
+    for (field, lead) in [
+        (CommandField::RunAsGroup, "with sudo -g"),
+        (CommandField::NotBefore, "from"),
+        (CommandField::NotAfter, "until"),
+        (CommandField::Hours, "during"),
+        (CommandField::Reason, "with the reason"),
+    ] {
+        parts.extend(
+            written(field).map(|text| format!("{lead} {}", plain(&text.replace("``", "`none`")))),
+        );
+    }
+    // The exceptions for a login would name other users.
+    for except in rule.exceptions.iter().filter(|except| !except.field.is_about_the_login()) {
+        parts.push(format!("except {} {}", except.field.key(), plain(&except.written)));
+    }
+    parts.extend(rule.names(CommandField::BySudo, b"true").then(|| "through sudo".into()));
     parts.extend(rule.confine.as_ref().map(|confine| format!("(confined: {confine})")));
     let whom = match written(CommandField::RunAs) {
         Some(users) => format!("as {}: ", plain(users)),

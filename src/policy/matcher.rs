@@ -11,7 +11,7 @@ use crate::{
     base::{error::Result, text::quoted_words},
     rpc::proto::Variable,
 };
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
 /// How the values of a field are read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,6 +32,15 @@ pub enum FieldKind {
     Variable,
     /// A command rule's `env`, which is one condition.
     Environment,
+    /// The name of a host, in any letter case.
+    Host,
+    /// The field parses its values itself, into a [`TimePattern`].
+    Time,
+}
+
+/// A set of times, in seconds since the Unix epoch.
+pub trait TimePattern: std::fmt::Debug + Send + Sync {
+    fn contains(&self, time: i64) -> bool;
 }
 
 /// The value that a request has for one field.
@@ -41,6 +50,8 @@ pub enum Value<'a> {
     AnyOf(Vec<Cow<'a, [u8]>>),
     Args(Arguments<'a>),
     Variables(&'a [Variable]),
+    /// Seconds since the Unix epoch.
+    Time(i64),
     /// The value could not be found out.
     Unknown,
 }
@@ -51,6 +62,7 @@ pub enum Matcher {
     Args(ArgsPattern),
     Options(OptionsPattern),
     Variables(EnvPattern),
+    Time(Arc<dyn TimePattern>),
 }
 
 impl<'a> Value<'a> {
@@ -72,6 +84,7 @@ impl<'a> Value<'a> {
         match self {
             Self::AnyOf(texts) if !texts.is_empty() => quoted_words(texts),
             Self::Args(args) if !args.words.is_empty() => quoted_words(args.words),
+            Self::Time(time) => time.to_string(),
             Self::Unknown => "unknown".into(),
             _ => "none".into(),
         }
@@ -95,7 +108,9 @@ impl Matcher {
             FieldKind::PrivilegeLevel if is_literal && !is_level() => {
                 bail!("`{text}` is not a level from 0 to 15")
             }
-            FieldKind::Account | FieldKind::Address if is_literal && text.contains(',') => {
+            FieldKind::Account | FieldKind::Address | FieldKind::Host
+                if is_literal && text.contains(',') =>
+            {
                 bail!("`{text}` reads as one value; write a list as [a, b]")
             }
             FieldKind::Directory if text.starts_with("~/") => bail!(
@@ -104,6 +119,7 @@ impl Matcher {
             FieldKind::Directory if !is_regex => {
                 TextPattern::Glob(program_paths::directory(text, context)?)
             }
+            FieldKind::Host if !is_regex => TextPattern::parse(&text.to_lowercase())?,
             FieldKind::Flag if !is_regex => TextPattern::flag(parse_flag(text)?),
             FieldKind::Address => TextPattern::address(text)?,
             FieldKind::Fingerprint => TextPattern::fingerprint(text)?,
@@ -122,6 +138,7 @@ impl Matcher {
             (Self::Args(pattern), Value::Args(args)) => pattern.matches(args, mode),
             (Self::Options(pattern), Value::Args(args)) => pattern.accepts(args),
             (Self::Variables(pattern), Value::Variables(set)) => pattern.accepts(set, mode),
+            (Self::Time(pattern), Value::Time(time)) => pattern.contains(*time),
             _ => false,
         }
     }
@@ -140,7 +157,7 @@ impl Matcher {
         match self {
             Self::Text(pattern) => pattern.prefix(),
             Self::Args(pattern) => pattern.prefix(),
-            Self::Options(_) | Self::Variables(_) => Vec::new(),
+            Self::Options(_) | Self::Variables(_) | Self::Time(_) => Vec::new(),
         }
     }
 
@@ -153,7 +170,7 @@ impl Matcher {
         match self {
             Self::Args(pattern) => std::slice::from_ref(pattern),
             Self::Options(options) => &options.operands,
-            Self::Text(_) | Self::Variables(_) => &[],
+            Self::Text(_) | Self::Variables(_) | Self::Time(_) => &[],
         }
     }
 
@@ -176,7 +193,12 @@ impl Matcher {
             (Self::Args(Glob(one)), Self::Args(Glob(other))) => one == other,
             (Self::Args(Regex(one)), Self::Args(Regex(other))) => one.as_str() == other.as_str(),
             (Self::Variables(one), Self::Variables(other)) => {
-                other.variables.is_empty() && !one.path_matters
+                other.variables.is_empty()
+                    && other
+                        .file_wide
+                        .iter()
+                        .all(|theirs| one.file_wide.iter().any(|own| Arc::ptr_eq(own, theirs)))
+                    && !one.path_matters
             }
             _ => false,
         }

@@ -6,6 +6,7 @@ mod args;
 pub mod command;
 mod command_fields;
 mod confine;
+mod denial_message;
 mod engine;
 mod env_pattern;
 #[cfg(any(test, fuzzing))]
@@ -27,6 +28,8 @@ mod size_limits;
 mod sources;
 mod starts;
 pub mod test_cases;
+pub mod times;
+mod verdict;
 mod watched;
 pub mod yaml;
 
@@ -40,4 +43,5 @@ pub use pattern::regex;
 pub use rule::{Action, Field, Rule};
 pub use rules::{AllowlistScope, Rules, Version};
 pub use sources::{FileStamp, RuleSources, RuleTexts, stamp};
+pub use verdict::RuleVerdict;
 pub use watched::WatchedRules;

@@ -3,7 +3,7 @@
 use super::{
     confine,
     engine::Policy,
-    env_pattern::EnvPattern,
+    env_pattern::{EnvPattern, NamedVariable},
     glob::Glob,
     matcher::{FieldKind, Matcher},
     named_lists::NamedLists,
@@ -31,6 +31,8 @@ pub struct Schema<F: 'static> {
     pub default_action: Action,
     /// The top-level keys other than `version`, `default_action` and `rules`.
     pub further_keys: &'static [&'static str],
+    /// The keys under `match` that this version lacks and the next one has.
+    pub version_2_fields: &'static [&'static str],
 }
 
 /// Parses YAML. An empty file is an error, since an editor truncates a file before writing it.
@@ -106,6 +108,10 @@ impl<'a, F: Field> RuleParser<'a, F> {
 
     fn rule(&mut self, rule: &Node) -> Result<Rule<F>> {
         let keys = ["name", "match", "action", "message", "starts", "starts_as", "confine"];
+        let mut known = self.schema.fields.iter().map(F::key);
+        if let Some((key, node)) = known.find_map(|key| Some((key, rule.get(key)?))) {
+            return Err(node.error(format!("unknown key `{key}`; it belongs under `match`")));
+        }
         rule.fields(if self.args_field().is_some() { &keys } else { &keys[..4] })?;
         let action =
             self.action(rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?)?;
@@ -114,6 +120,8 @@ impl<'a, F: Field> RuleParser<'a, F> {
             Some(fields) => self.conditions(fields, action)?,
             None => Vec::new(),
         };
+        let except = rule.get("match").and_then(|fields| fields.get("except"));
+        let exceptions = except.map(|node| self.exceptions(node, action)).transpose()?;
         let parsed = Rule {
             name: text("name")?.unwrap_or_else(|| {
                 match rule.file.as_ref().and_then(|file| file.file_name()) {
@@ -125,6 +133,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
             line: rule.line,
             position: self.rules.len(),
             conditions,
+            exceptions: exceptions.unwrap_or_default(),
             action,
             message: text("message")?,
             starts: self.starts(rule, action)?,
@@ -225,8 +234,13 @@ impl<'a, F: Field> RuleParser<'a, F> {
 
     fn conditions(&mut self, fields: &Node, action: Action) -> Result<Vec<Condition<F>>> {
         let known = self.schema.fields;
-        let keys =
-            Vec::from_iter(known.iter().map(F::key).chain(self.args_field().map(|_| "options")));
+        let mut keys = Vec::from_iter(known.iter().map(F::key));
+        keys.extend(self.args_field().map(|_| "options"));
+        keys.extend(self.lists.map(|_| "except"));
+        let mut later_keys = self.schema.version_2_fields.iter();
+        if let Some((key, node)) = later_keys.find_map(|key| Some((key, fields.get(key)?))) {
+            return Err(node.error(format!("`{key}` needs `version: 2`; see `sessionctl migrate`")));
+        }
         let mut conditions = Vec::new();
         for (key, node) in fields.fields(&keys)? {
             let Some(field) = known.iter().find(|field| field.key() == key) else { continue };
@@ -255,6 +269,17 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Ok(conditions)
     }
 
+    fn exceptions(&mut self, except: &Node, action: Action) -> Result<Vec<Condition<F>>> {
+        let mut unsuited = ["env", "options", "except"].into_iter();
+        if let Some((key, node)) = unsuited.find_map(|key| Some((key, except.get(key)?))) {
+            return Err(node.error(format!("`{key}` cannot stand under `except`")));
+        }
+        if except.is_empty() {
+            return Err(except.error("a value is missing"));
+        }
+        self.conditions(except, if action == Action::Allow { Action::Deny } else { Action::Allow })
+    }
+
     fn options(&mut self, node: &Node, operands: &[Matcher]) -> Result<OptionsPattern> {
         let (mut specs, mut written) = (Vec::new(), Vec::new());
         if !(node.is_list() && node.one_or_many().is_empty()) {
@@ -271,8 +296,19 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Ok(OptionsPattern { specs, operands, written })
     }
 
-    fn environment(&mut self, field: F, node: &Node) -> Result<Condition<F>> {
-        let mut pattern = EnvPattern::default();
+    /// Parses `env`: names with their values, or only names, which then take any value.
+    pub fn variables(&mut self, node: &Node) -> Result<Vec<NamedVariable>> {
+        let mut variables = Vec::new();
+        if node.is_list() || node.text().is_ok() {
+            for name in self.values("env", node)? {
+                if name.text()?.contains(['=', ' ', ',', '~']) {
+                    return Err(name.error("write `env` as [A, B], or as { A: VALUE, B: VALUE }"));
+                }
+                variables
+                    .push((name.read(Glob::parse)?, vec![TextPattern::Glob(Glob::anything())]));
+            }
+            return Ok(variables);
+        }
         let parse = |value: &Node| {
             value.read(|text| refuse_typography(text).and_then(|()| TextPattern::parse(text)))
         };
@@ -281,10 +317,14 @@ impl<'a, F: Field> RuleParser<'a, F> {
                 return Err(values.error(format!("`{name}` is no name; write NAME: \"VALUE\"")));
             }
             let glob = Glob::parse(name).map_err(|error| values.locate(error))?;
-            pattern
-                .variables
+            variables
                 .push((glob, self.values(name, values)?.iter().map(parse).collect::<Result<_>>()?));
         }
+        Ok(variables)
+    }
+
+    fn environment(&mut self, field: F, node: &Node) -> Result<Condition<F>> {
+        let pattern = EnvPattern { variables: self.variables(node)?, ..EnvPattern::default() };
         Ok(Condition {
             field,
             matchers: vec![Matcher::Variables(pattern)],
@@ -295,9 +335,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
     fn condition(&mut self, field: F, node: &Node, action: Action) -> Result<Condition<F>> {
         let (mut matchers, mut written) = (Vec::new(), Vec::new());
         for value in self.values(field.key(), node)? {
-            matchers.extend(
-                value.read(|text| Matcher::parse(field.kind(action), text, &mut self.context))?,
-            );
+            matchers.extend(value.read(|text| field.parse(action, text, &mut self.context))?);
             written.push(format!("`{}`", value.text()?));
         }
         self.locate_warnings(node);

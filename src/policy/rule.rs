@@ -4,10 +4,14 @@ use super::{
     args::MatchMode,
     matcher::{FieldKind, Matcher, Value},
     pattern::TextPattern,
+    program_paths::LoadContext,
     starts::Starts,
 };
 use crate::{
-    base::{error::Error, text::sanitized},
+    base::{
+        error::{Error, Result},
+        text::sanitized,
+    },
     rpc::proto::Confinement,
 };
 use std::{fmt::Debug, hash::Hash, path::Path, sync::Arc};
@@ -32,13 +36,18 @@ pub trait Field: Debug + Clone + Ord + Hash + 'static {
     fn kind(&self, action: Action) -> FieldKind;
     fn value<'f, 'a>(&self, facts: &'f Self::Facts<'a>) -> &'f Value<'a>;
 
+    /// Reads one value of the field.
+    fn parse(&self, action: Action, text: &str, context: &mut LoadContext) -> Result<Vec<Matcher>> {
+        Matcher::parse(self.kind(action), text, context)
+    }
+
     /// The field for one variable under `env`, where each variable is a field of its own.
     fn for_variable(&self, _name: &str) -> Self {
         self.clone()
     }
 
     /// The message that the field's value, `found`, does not match the patterns `written`.
-    fn describe_mismatch(&self, found: &str, written: &str) -> String;
+    fn describe_mismatch(&self, found: &Value, written: &str) -> String;
 }
 
 #[derive(Debug, Clone)]
@@ -59,15 +68,29 @@ pub struct Rule<F> {
     /// The rule's index among the rules of all files.
     pub position: usize,
     pub conditions: Vec<Condition<F>>,
+    /// The fields under `except`. The rule does not match if any of them does.
+    pub exceptions: Vec<Condition<F>>,
     pub action: Action,
     pub message: Option<String>,
     pub starts: Option<Starts>,
     pub confine: Option<Confinement>,
 }
 
+impl<F: Field> Condition<F> {
+    fn is_met(&self, facts: &F::Facts<'_>, mode: MatchMode) -> bool {
+        let value = self.field.value(facts);
+        self.matchers.iter().any(|matcher| matcher.matches(value, mode))
+    }
+}
+
 impl<F: Field> Rule<F> {
     fn mode(&self) -> MatchMode {
         if self.action == Action::Allow { MatchMode::Narrow } else { MatchMode::Wide }
+    }
+
+    /// An exception works against its rule, so it treats doubtful cases in the opposite way.
+    fn exception_mode(&self) -> MatchMode {
+        if self.action == Action::Allow { MatchMode::Wide } else { MatchMode::Narrow }
     }
 
     /// The condition that is written under the same key as `field`.
@@ -103,12 +126,10 @@ impl<F: Field> Rule<F> {
         patterns.filter_map(TextPattern::literal).any(|command| command.is_empty())
     }
 
-    /// The conditions that a request does not meet.
+    /// The conditions that a request does not meet, and the exceptions that apply to it.
     pub fn unmet(&self, facts: &F::Facts<'_>) -> impl Iterator<Item = &Condition<F>> {
-        self.conditions.iter().filter(|condition| {
-            let value = condition.field.value(facts);
-            !condition.matchers.iter().any(|matcher| matcher.matches(value, self.mode()))
-        })
+        let unmet = self.conditions.iter().filter(|one| !one.is_met(facts, self.mode()));
+        unmet.chain(self.exceptions.iter().filter(|one| one.is_met(facts, self.exception_mode())))
     }
 
     /// Gives an error the rule's file and line.
@@ -121,19 +142,27 @@ impl<F: Field> Rule<F> {
 
     /// The first description is the request's own, and is the only one that an allow rule sees.
     pub(super) fn matches(&self, descriptions: &[F::Facts<'_>]) -> bool {
-        let seen = if self.mode() == MatchMode::Narrow { 1 } else { usize::MAX };
-        descriptions.iter().take(seen).any(|facts| self.unmet(facts).next().is_none())
+        let seen =
+            |mode| descriptions.iter().take(if mode == MatchMode::Narrow { 1 } else { usize::MAX });
+        let (mode, opposite) = (self.mode(), self.exception_mode());
+        seen(mode).any(|facts| self.conditions.iter().all(|one| one.is_met(facts, mode)))
+            && !seen(opposite)
+                .any(|facts| self.exceptions.iter().any(|one| one.is_met(facts, opposite)))
     }
 
     /// Why the rule does not match a request. `None` if it does.
     pub fn why_not(&self, facts: &F::Facts<'_>) -> Option<String> {
-        let Condition { field, written, matchers } = self.unmet(facts).next()?;
+        self.unmet(facts).next().map(|unmet| self.describe_unmet(unmet, facts))
+    }
+
+    pub(super) fn describe_unmet(&self, unmet: &Condition<F>, facts: &F::Facts<'_>) -> String {
+        let Condition { field, written, matchers } = unmet;
+        if self.exceptions.iter().any(|one| std::ptr::eq(one, unmet)) {
+            return format!("it has an exception for the {} {}", field.key(), sanitized(written));
+        }
         let value = field.value(facts);
         let reason = matchers.iter().find_map(|matcher| matcher.mismatch_reason(value));
-        Some(
-            reason
-                .unwrap_or_else(|| field.describe_mismatch(&value.describe(), &sanitized(written))),
-        )
+        reason.unwrap_or_else(|| field.describe_mismatch(value, &sanitized(written)))
     }
 
     /// Whether this rule matches everything that `later` does, so that `later` never decides.
@@ -150,6 +179,7 @@ impl<F: Field> Rule<F> {
         };
         // Only a rule with `command: ""` applies to the start of a login.
         (self.is_about_login() || !later.is_about_login())
+            && self.exceptions.is_empty()
             && self.conditions.iter().all(includes_later)
     }
 }

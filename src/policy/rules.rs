@@ -3,7 +3,8 @@
 use super::{
     command_fields::{CommandField, CommandRule},
     engine::Policy,
-    env_pattern::EnvPattern,
+    env_pattern::{EnvPattern, NamedVariable},
+    glob::Glob,
     includes::{self, KEYS, RuleFile, with_includes},
     matcher::Matcher,
     parse::{RuleParser, Schema, document},
@@ -14,20 +15,42 @@ use super::{
     test_cases::TestCase,
     yaml::Node,
 };
-use crate::{base::error::Result, rpc::proto::inherited_grant};
+use crate::{
+    base::error::{Error, Result},
+    rpc::proto::inherited_grant,
+};
 use CommandField::*;
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     path::Path,
+    sync::Arc,
 };
 
 const MAX_TESTS: usize = 10_000;
 
 const VERSION_2: Schema<CommandField> = Schema {
-    fields: &[User, Group, Command, Args, Env, Cwd, RemoteAddress, PrivilegeLevel, RunAs],
+    fields: &[
+        User,
+        Group,
+        Command,
+        Args,
+        Env,
+        Cwd,
+        RemoteAddress,
+        PrivilegeLevel,
+        RunAs,
+        RunAsGroup,
+        BySudo,
+        Host,
+        NotBefore,
+        NotAfter,
+        Hours,
+        Reason,
+    ],
     actions: &[Action::Allow, Action::Deny],
     default_action: Action::Deny,
-    further_keys: &["include", "lists", "tests"],
+    further_keys: &["include", "lists", "env", "tests"],
+    version_2_fields: &[],
 };
 
 /// In version 1, the keys `command` and `run_as` stand for other fields.
@@ -42,6 +65,16 @@ const VERSION_1: Schema<CommandField> = Schema {
         RemoteAddress,
         PrivilegeLevel,
         EffectiveUser,
+    ],
+    version_2_fields: &[
+        "run_as_group",
+        "by_sudo",
+        "host",
+        "not_before",
+        "not_after",
+        "hours",
+        "reason",
+        "except",
     ],
     ..VERSION_2
 };
@@ -74,6 +107,13 @@ pub struct Rules {
     pub(super) argument_denials: Policy<CommandField>,
     /// The `write` paths of every rule's `confine`.
     pub writable_by_rules: Vec<String>,
+    /// The `env` at the top of each file that has one, with that key's place.
+    pub file_wide_env: Vec<(Error, Arc<[NamedVariable]>)>,
+    /// The main file's `env`, which also applies to the programs that `starts` lists.
+    pub(super) main_env: EnvPattern,
+    /// The positions of the rules whose `starts` depends on the time or the reason, by their names.
+    pub(super) limited_starts: HashMap<String, usize>,
+    pub(super) has_exceptions: bool,
     pub suites: Vec<TestSuite>,
 }
 
@@ -126,7 +166,21 @@ impl Rules {
         let mut owners = Vec::new();
         add_rules(&mut parser, &files, 0, &mut owners, &mut BTreeSet::new())?;
         let rules = std::mem::take(&mut parser.rules).into_iter();
-        let rules = Vec::from_iter(rules.map(with_implied_own_user).map(with_implied_env));
+        let mut rules = Vec::from_iter(rules.map(with_implied_own_user).map(with_implied_env));
+        add_implied_group(&mut rules);
+        check_names_of_limited_starts(&rules)?;
+        let (mut file_wide_env, mut main_env) = (Vec::new(), EnvPattern::default());
+        for (number, file) in files.iter().enumerate() {
+            let Some(node) = file.root.get("env") else { continue };
+            let variables: Arc<[_]> = parser.variables(node)?.into();
+            let reached = with_includes(&files, number);
+            let own = rules.iter_mut().zip(&owners).filter(|(_, owner)| reached.contains(owner));
+            for pattern in own.flat_map(|(rule, _)| env_patterns(rule)) {
+                pattern.file_wide.push(variables.clone());
+            }
+            main_env.file_wide.extend((number == 0).then(|| variables.clone()));
+            file_wide_env.push((node.error("the file-wide `env`"), variables));
+        }
 
         let (mut suites, mut count) = (Vec::new(), 0);
         for (number, file) in files.iter().enumerate() {
@@ -165,7 +219,12 @@ impl Rules {
             suites.push(TestSuite { cases, alone });
         }
         let implies_sudo = flag(&root, "sudo_by_run_as", true)?;
-        Ok(Self { suites, ..Self::new(rules, default_action, parser.context, implies_sudo) })
+        Ok(Self {
+            suites,
+            file_wide_env,
+            main_env,
+            ..Self::new(rules, default_action, parser.context, implies_sudo)
+        })
     }
 
     fn new(
@@ -177,8 +236,11 @@ impl Rules {
         let with_run_as = rules.iter().filter(|rule| {
             implies_sudo && rule.action == Action::Allow && rule.condition(RunAs).is_some()
         });
-        let sudo_targets =
-            with_only_fields(with_run_as, |field| field.is_about_the_login() || field == RunAs);
+        let sudo_targets = with_only_fields(with_run_as, |field| {
+            field.is_about_the_login()
+                || field.is_time_or_reason()
+                || matches!(field, RunAs | RunAsGroup)
+        });
         let sudo_targets = sudo_targets.map(|rule| Rule {
             name: "run_as".into(),
             message: None,
@@ -193,6 +255,15 @@ impl Rules {
         let confinements = rules.iter().filter_map(|rule| rule.confine.as_ref());
         let writable = BTreeSet::from_iter(confinements.flat_map(|confine| &confine.write));
         Self {
+            file_wide_env: Vec::new(),
+            main_env: EnvPattern::default(),
+            limited_starts: rules
+                .iter()
+                .enumerate()
+                .filter(|(_, rule)| rule.has_limited_starts())
+                .map(|(position, rule)| (rule.name.clone(), position))
+                .collect(),
+            has_exceptions: rules.iter().any(|rule| !rule.exceptions.is_empty()),
             writable_by_rules: writable.into_iter().cloned().collect(),
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
             argument_denials: Policy::new(denials.collect(), Action::Allow, LoadContext::default()),
@@ -212,9 +283,15 @@ fn with_only_fields<'a>(
 ) -> impl Iterator<Item = CommandRule> {
     let mut seen = HashSet::new();
     rules.filter_map(move |rule| {
-        let kept = rule.conditions.iter().filter(|condition| keep(condition.field));
-        let is_new = seen.insert(Vec::from_iter(kept.clone().map(|one| (one.field, &one.written))));
-        is_new.then(|| Rule { conditions: kept.cloned().collect(), ..rule.clone() })
+        let kept = [&rule.conditions, &rule.exceptions]
+            .map(|all| Vec::from_iter(all.iter().filter(|one| keep(one.field))));
+        let key = kept
+            .each_ref()
+            .map(|list| Vec::from_iter(list.iter().map(|one| (one.field, &one.written))));
+        seen.insert(key).then(|| {
+            let [conditions, exceptions] = kept.map(|list| list.into_iter().cloned().collect());
+            Rule { conditions, exceptions, ..rule.clone() }
+        })
     })
 }
 
@@ -241,12 +318,40 @@ fn with_implied_env(mut rule: CommandRule) -> CommandRule {
     }
     let path_matters =
         rule.starts.as_ref().is_some_and(|starts| starts.what == inherited_grant::Starts::Anything);
-    for matcher in rule.conditions.iter_mut().flat_map(|condition| &mut condition.matchers) {
-        if let Matcher::Variables(pattern) = matcher {
-            pattern.path_matters = path_matters;
-        }
-    }
+    env_patterns(&mut rule).for_each(|pattern| pattern.path_matters = path_matters);
     rule
+}
+
+fn env_patterns(rule: &mut CommandRule) -> impl Iterator<Item = &mut EnvPattern> {
+    let matchers = rule.conditions.iter_mut().flat_map(|condition| &mut condition.matchers);
+    matchers
+        .filter_map(|one| if let Matcher::Variables(pattern) = one { Some(pattern) } else { None })
+}
+
+/// Once a rule lets `sudo -g` through, the other allow rules must not match what that sudo starts.
+fn add_implied_group(rules: &mut [CommandRule]) {
+    if !rules.iter().any(|rule| rule.depends_on(|field| field == RunAsGroup)) {
+        return;
+    }
+    let lacks_it = |rule: &&mut CommandRule| {
+        rule.action == Action::Allow && rule.condition(RunAsGroup).is_none()
+    };
+    for rule in rules.iter_mut().filter(lacks_it) {
+        let matchers = vec![Matcher::Text(TextPattern::Glob(Glob::literal(b"")))];
+        rule.conditions.push(Condition { field: RunAsGroup, matchers, written: String::new() });
+    }
+}
+
+/// A grant finds its rule by name, to see whether the rule's time and reason still hold.
+fn check_names_of_limited_starts(rules: &[CommandRule]) -> Result<()> {
+    let mut names = HashSet::new();
+    match rules.iter().find(|rule| rule.has_limited_starts() && !names.insert(&rule.name)) {
+        Some(rule) => Err(rule.locate(error!(
+            "two rules are named `{}`; a rule with `starts` and a time or a reason needs a name of its own",
+            rule.name
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Adds a file's rules. Included rules go where the `include` key is, and are added only once.

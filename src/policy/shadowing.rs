@@ -39,7 +39,7 @@ pub fn shadowed<F: Field>(rules: &[Rule<F>]) -> impl Iterator<Item = (&Rule<F>, 
                 .iter()
                 .any(|one| matches!(one, Matcher::Variables(_)) || one.includes(one))
         };
-        if rule.conditions.iter().all(can_shadow) {
+        if rule.exceptions.is_empty() && rule.conditions.iter().all(can_shadow) {
             let usable = rule.conditions.iter().filter(|one| keys(one).all(|key| !key.is_empty()));
             let rarest =
                 usable.min_by_key(|one| keys(one).map(|key| counts[&(&one.field, key)]).max());

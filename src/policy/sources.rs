@@ -55,6 +55,12 @@ impl RuleSources {
         Self::with_reader(Self::plain_reader())
     }
 
+    /// Reads the files on disk, but `copy` in place of `original`.
+    pub fn with_copy(copy: &Path, original: &Path) -> Self {
+        let (copy, original, read) = (copy.to_owned(), original.to_owned(), Self::plain_reader());
+        Self::with_reader(Arc::new(move |path| read(if path == original { &copy } else { path })))
+    }
+
     pub fn from_texts(texts: RuleTexts) -> Self {
         Self { read: None, texts, stamps: Vec::new() }
     }

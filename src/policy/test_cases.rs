@@ -1,6 +1,9 @@
 //! Parses a rule file's `tests`. `command::rule_tests` runs them.
 
-use super::{named_lists::NamedLists, pattern::refuse_typography, rule::Action, yaml::Node};
+use super::{
+    named_lists::NamedLists, pattern::refuse_typography, rule::Action, times::parse_time,
+    yaml::Node,
+};
 use crate::{
     base::{
         error::{Error, Result},
@@ -23,6 +26,10 @@ pub struct TestCase {
     pub cwd: String,
     pub remote_address: String,
     pub privilege_level: u32,
+    /// `None` means this host, and the present.
+    pub host: Option<String>,
+    pub time: Option<i64>,
+    pub reason: String,
     pub expect: Action,
     /// The rule that has to decide.
     pub rule: Option<String>,
@@ -39,6 +46,9 @@ impl TestCase {
             "cwd",
             "remote_address",
             "privilege_level",
+            "host",
+            "time",
+            "reason",
             "expect",
             "rule",
         ])?;
@@ -74,6 +84,9 @@ impl TestCase {
                 .map(|level| level.read(str::parse::<PrivilegeLevel>))
                 .transpose()?
                 .map_or(1, |level| level.0),
+            host: text("host")?.map(|host| host.to_lowercase()),
+            time: node.get("time").map(|time| time.read(parse_time)).transpose()?,
+            reason: text("reason")?.unwrap_or_default(),
             expect: needed("expect")?.read(|word| match word.parse() {
                 Ok(action @ (Action::Allow | Action::Deny)) => Ok(action),
                 _ => bail!("a test expects `allow` or `deny`, not `{word}`"),

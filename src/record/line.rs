@@ -67,6 +67,7 @@ sparse! {
         identity: String,
         doubt: String,
         chosen: bool,
+        reason: String,
         interprets: bool,
         unverified: bool,
         confined: bool,
@@ -409,6 +410,10 @@ impl Record {
             identity: non_empty(&to_utf8(&exec.identity)),
             doubt: non_empty(&exec.doubt),
             chosen: if_set(exec.chosen),
+            reason: non_empty(truncated(
+                &to_utf8(&masker.line(exec.reason.as_bytes())),
+                MAX_MESSAGE_BYTES,
+            )),
             interprets: if_set(exec.interprets),
             unverified: if_set(exec.unverified),
             confined: if_set(exec.confined),

@@ -10,6 +10,7 @@ mod failure;
 mod legacy;
 mod link;
 mod outbox;
+pub mod reason;
 pub mod reply;
 mod throttle;
 pub mod undelivered;

@@ -41,7 +41,7 @@ fn a_rule_that_is_known_to_be_narrow_draws_no_warning() {
         "command: backup, args: ['', --full /srv/data]",
         "command: [id, df]",
         "command: python3, args: /usr/local/bin/backup",
-        "command: docker, args: ['ps *', ps, 'restart shop-*']",
+        "command: docker, args: ['ps ?*', ps, 'restart shop-*']",
         "command: systemctl, args: ['status **', 'restart nginx*']",
         r"command: systemctl, args: '~^(restart|reload) (nginx|frr)(\.service)?$'",
         "command: dmesg, options: [-T, '--level *'], args: ''",

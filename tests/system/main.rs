@@ -29,6 +29,7 @@ mod terminal;
 
 is_a_machine!(host::Host, screen_timeout: host::HANG_TIMEOUT / 10);
 
+mod access;
 mod accounting;
 mod agent;
 mod agent_callers;

@@ -37,6 +37,8 @@ pub struct Inheritance {
     pub environment: EnvProvenance,
     /// For a script that begins with `#!/usr/bin/env`: the digest of the exec that `env` will make.
     pub interpreter: Option<u64>,
+    /// Set if the program is a sudo that the login user started: the value of its `-g`, or "".
+    pub user_sudo_group: Option<String>,
 }
 
 /// Who chooses what a program starts as another user.
@@ -123,6 +125,11 @@ impl Inheritance {
             user_arguments,
             environment: details.environment.clone(),
             interpreter: details.interpreter,
+            user_sudo_group: exec
+                .sudo
+                .as_ref()
+                .filter(|_| !exec.as_other)
+                .map(|sudo| sudo.group.clone()),
         }
     }
 
@@ -205,7 +212,15 @@ impl Inheritance {
             also_as.extend(run_as.map(|name| Glob::literal(name.as_bytes()).to_pattern()));
         }
         let uid = exec.run_as.unwrap_or(u32::MAX);
-        Grant::Rule(RuleGrant { rule: rule.name.clone(), programs, uid, also_as }.into())
+        // A list also has the inherited programs, and so the limits that came with them.
+        let inherited = inherited.filter(|_| programs != Programs::Any);
+        let mut limited_by = inherited.map(|grant| grant.limited_by.clone()).unwrap_or_default();
+        if rule.has_limited_starts() && !limited_by.contains(&rule.name) {
+            limited_by.push(rule.name.clone());
+        }
+        Grant::Rule(
+            RuleGrant { rule: rule.name.clone(), programs, uid, also_as, limited_by }.into(),
+        )
     }
 
     fn grant_by_server(&self, exec: &Exec) -> ServerGrant {

@@ -39,7 +39,9 @@ fn by_rule(name: &str, programs: &[&str]) -> Grant {
         [] => (Programs::Any, vec!["_apt".into()]),
         _ => (Programs::Listed(programs.iter().map(|glob| glob.to_string()).collect()), Vec::new()),
     };
-    Grant::Rule(RuleGrant { rule: name.into(), programs, uid: 0, also_as }.into())
+    Grant::Rule(
+        RuleGrant { rule: name.into(), programs, uid: 0, also_as, limited_by: Vec::new() }.into(),
+    )
 }
 
 #[test]

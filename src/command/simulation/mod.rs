@@ -26,7 +26,11 @@ use crate::{
     },
     config::{authd::AskAbout, profile::ExecTraits},
     host::paths::{self, naming::SYSTEM_DIRS},
-    policy::{CommandRule, Rules, command::CommandRequest, test_cases::shell_words},
+    policy::{
+        CommandRule, Rules,
+        command::{CommandRequest, HostAndTime},
+        test_cases::shell_words,
+    },
     programs,
     rpc::{
         Source,
@@ -43,6 +47,8 @@ const BUILT_INS: &str = "echo printf test true false kill pwd cd command eval ex
 pub struct Simulation<'a> {
     pub login: &'a Login,
     pub groups: Option<&'a [String]>,
+    pub host_and_time: HostAndTime<'a>,
+    pub reason: &'a str,
     pub user: &'a Credentials,
     /// For a user whom the host does not know: the directory that counts as theirs.
     pub assumed_home: Option<&'a [u8]>,
@@ -180,6 +186,7 @@ impl<'a> Simulation<'a> {
         let (run_as, uid) =
             state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
         program.exec.run_as = Some(uid);
+        program.exec.reason = self.reason.into();
         program.exec.as_other = state.run_as.is_some() || !state.group.is_empty();
         // Even the first command has a parent, which is the login's shell.
         program.exec.parent_seq = 1;
@@ -243,13 +250,19 @@ impl<'a> Simulation<'a> {
                 return Ok(Some(judge::by_server(exec, verdict, ask_about, parent, details)));
             }
         }
-        let request = CommandRequest {
-            login: self.login,
-            groups: self.groups,
-            exec,
+        Ok(self.rules.map(|rules| judge::by_rules(&self.request(step), rules, parent, details)))
+    }
+
+    /// What the rules are asked about a step.
+    pub fn request<'s>(&'s self, step: &'s Step) -> CommandRequest<'s> {
+        let Self { login, groups, host_and_time, .. } = *self;
+        CommandRequest {
+            login,
+            groups,
+            exec: &step.exec,
             run_as: Some(&step.run_as),
-        };
-        Ok(self.rules.map(|rules| judge::by_rules(&request, rules, parent, details)))
+            host_and_time,
+        }
     }
 }
 

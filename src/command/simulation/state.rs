@@ -72,6 +72,7 @@ impl ProcessState {
     pub fn become_user(&mut self, name: &str) {
         self.switch_to(name);
         self.environment.clear();
+        self.inheritance.user_sudo_group = Some(String::new());
     }
 
     fn switch_to(&mut self, name: &str) -> Option<User> {

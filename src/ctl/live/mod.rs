@@ -2,5 +2,6 @@
 //! `status`.
 
 pub mod approve;
+pub mod own_login;
 pub mod sessions;
 pub mod status;

@@ -32,6 +32,7 @@ impl BaseRole {
             groups: Some(&[]),
             exec: &exec,
             run_as: None,
+            host_and_time: Default::default(),
         };
         request.first_match(&self.0).filter(|rule| rule.action == Action::Allow)
     }

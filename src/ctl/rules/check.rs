@@ -34,6 +34,21 @@ use std::path::Path;
 const SHELL_REMEDY: &str = "what it starts is still authorized, but not what it reads, writes or computes; narrow its args, or drop it";
 
 pub fn run(files: &Files) -> Findings {
+    check_files(files, None)
+}
+
+/// Checks the rules that `--policy` names as if they were the file `installed_as`.
+pub fn run_on_copy(files: &Files, installed_as: &Path) -> Result<Findings> {
+    if files.policy.is_none() {
+        bail!("--installed-as needs --policy, which names the copy to check");
+    }
+    if installed_as.is_dir() {
+        bail!("--installed-as names the file that the copy will become, and not its directory");
+    }
+    Ok(check_files(files, Some(installed_as)))
+}
+
+fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
     let everything =
         [&files.config, &files.authd_config, &files.policy, &files.agent_policy, &files.allowlist]
             .iter()
@@ -110,7 +125,7 @@ pub fn run(files: &Files) -> Findings {
         policy_path = policy_path.or(config.needs_rules().then(|| config.policy()));
     }
     if let Some(path) = &policy_path {
-        check_commands(&mut findings, path, files);
+        check_commands(&mut findings, path, installed_as.unwrap_or(path), files);
     }
     if everything {
         check_unused_roles(&mut findings);
@@ -267,12 +282,25 @@ fn check_unused_roles(findings: &mut Findings) {
     }
 }
 
-fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
-    let loaded =
-        Rules::load(path, &mut RuleSources::on_disk()).map_err(|error| error.in_file(path));
-    let Some(rules) = findings.take(loaded) else { return };
+/// Checks the rules in the file `copy` as if that were at `path`.
+fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Files) {
+    let rules = match Rules::load(path, &mut RuleSources::with_copy(copy, path)) {
+        Ok(rules) => rules,
+        Err(error) => {
+            let may_be_a_copy = files.policy.as_deref() == Some(path)
+                && error.message.starts_with("cannot include");
+            let remedy =
+                "if this is a temporary copy, add --installed-as with the file's real path";
+            return findings.add(
+                Level::Error,
+                error.in_file(path),
+                may_be_a_copy.then_some(remedy),
+            );
+        }
+    };
     let (tests, mut failed) =
         (rules.suites.iter().map(|suite| suite.cases.len()).sum::<usize>(), 0);
+    let mut unsettled = 0;
     for finding in rule_tests::run_tests(&rules) {
         match finding {
             TestOutcome::Fails(failure) => {
@@ -283,6 +311,14 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
                 );
                 failed += 1;
             }
+            TestOutcome::FailsAtPresent(failure) => {
+                findings.add(
+                    Level::Warning,
+                    failure.in_file(path),
+                    Some("give the test a `time`, since a rule that it meets depends on the clock"),
+                );
+                unsettled += 1;
+            }
             TestOutcome::IsIncomplete(note) => findings.add(
                 Level::Note,
                 note.in_file(path),
@@ -292,6 +328,7 @@ fn check_commands(findings: &mut Findings, path: &Path, files: &Files) {
     }
     match (failed, tests) {
         (0, 0) => findings.add(Level::Ok, Error::new("valid").in_file(path), None),
+        (0, _) if unsettled > 0 => findings.add(Level::Ok, Error::new("valid").in_file(path), None),
         (0, _) => {
             findings.add(Level::Ok, error!("valid, and its {tests} tests pass").in_file(path), None)
         }

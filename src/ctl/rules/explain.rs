@@ -20,13 +20,15 @@ use crate::{
         wrapper::DEFAULT_SHELL,
     },
     ctl::files::Files,
-    host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells},
+    host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells, system::host_name},
     policy::{
-        Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::CommandRequest,
+        Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::HostAndTime,
+        times::parse_time,
     },
     rpc::{
-        Source,
+        Source, now_micros,
         proto::{AgentUse, Exec, Login, Verdict},
+        reason,
     },
     signing::{caller, destination::Destination},
     sys::credentials::Credentials,
@@ -56,6 +58,15 @@ pub struct ExplainOptions {
     /// The login's level [default: the configured one]
     #[arg(long, value_name = "0..=15", requires = "user")]
     privilege_level: Option<PrivilegeLevel>,
+    /// The host's name [default: this host's]
+    #[arg(long, value_name = "NAME", requires = "user")]
+    host: Option<String>,
+    /// When it runs, such as "2030-01-31 18:00", in UTC unless a zone follows [default: now]
+    #[arg(long, value_name = "TIME", requires = "user", value_parser = parse_time)]
+    time: Option<i64>,
+    /// The reason that the user has given for the login
+    #[arg(long, value_name = "TEXT", requires = "user")]
+    reason: Option<String>,
     /// Put the question to the TACACS+ servers too, and show the fields and the replies
     #[arg(long, requires = "user")]
     ask_servers: bool,
@@ -205,13 +216,7 @@ impl Explanation {
         if let Some(rules) =
             simulation.rules.filter(|_| explanation.source == "local" && !exec.interprets)
         {
-            let subject = CommandRequest {
-                login: simulation.login,
-                groups: simulation.groups,
-                exec,
-                run_as: Some(&step.run_as),
-            };
-            let facts = subject.facts();
+            let facts = simulation.request(step).facts();
             explanation.compare(&rules.policy, step.rule, &facts, Some("command"));
             if step.is_denied() {
                 explanation.note_other_spelling(step.rule, &facts);
@@ -307,7 +312,11 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     };
     let home =
         account.as_ref().map_or(format!("/home/{user}"), |user| user.dir.display().to_string());
+    let host = options.host.as_deref().map(str::to_lowercase).or_else(host_name);
+    let time = options.time.unwrap_or_else(|| now_micros() / 1_000_000);
     let simulation = Simulation {
+        host_and_time: HostAndTime { host: host.as_deref(), time: Some(time) },
+        reason: reason::parse(options.reason.as_deref().unwrap_or_default().as_bytes())?,
         login: &login,
         groups: account.is_some().then_some(&groups[..]),
         user: &credentials,

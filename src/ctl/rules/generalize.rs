@@ -252,7 +252,13 @@ mod tests {
         let command = [b"/", &tried[0][..]].concat();
         let exec = Exec { command, args: tried[1..].into(), ..Exec::default() };
         let login = &Login::default();
-        let request = command::CommandRequest { login, groups: None, exec: &exec, run_as: None };
+        let request = command::CommandRequest {
+            login,
+            groups: None,
+            exec: &exec,
+            run_as: None,
+            host_and_time: Default::default(),
+        };
         request.judge(&command::parse(&rules).unwrap(), None).verdict.allows()
     }
 
@@ -306,6 +312,7 @@ mod tests {
                     groups: None,
                     exec: &exec,
                     run_as: None,
+                    host_and_time: Default::default(),
                 }
                 .judge(&rules, None)
                 .verdict

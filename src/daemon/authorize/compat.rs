@@ -45,6 +45,7 @@ pub fn complete(exec: &Exec, uid: Option<u32>) -> Exec {
     if sudo::is_sudo(&exec.command) {
         let argv = [&[called], &exec.args[..]].concat();
         describe_sudo(&mut exec, Invocation::parse(&argv, SudoEnvironment::Unknown), true);
+        exec.sudo.iter_mut().for_each(|sudo| sudo.plain_but_for_group = false);
     }
     exec
 }
@@ -71,6 +72,8 @@ pub fn reread_sudo(exec: &Exec) -> Exec {
     if let Some(sudo) = &mut exec.sudo {
         sudo.plain &= reported.plain && !hides_a_variable;
         sudo.edits |= reported.edits;
+        // That supervisor would not report the group with the command.
+        sudo.plain_but_for_group = false;
     }
     exec
 }

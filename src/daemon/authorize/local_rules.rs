@@ -11,8 +11,11 @@ use crate::{
         judge, rule_tests,
     },
     daemon::name_cache::NameCache,
-    host::root_files::RootPath,
-    policy::{CommandField, RuleSources, RuleTexts, Rules, WatchedRules, command::CommandRequest},
+    host::{root_files::RootPath, system::host_name},
+    policy::{
+        CommandField, RuleSources, RuleTexts, Rules, WatchedRules,
+        command::{CommandRequest, HostAndTime},
+    },
     rpc::{
         Revision,
         proto::{Exec, Login, Verdict},
@@ -110,13 +113,14 @@ impl LocalMethod {
         }
     }
 
-    /// `None` if there are no local rules.
+    /// `None` if there are no local rules. `time` is in seconds since the Unix epoch.
     pub async fn judge(
         &self,
         names: &NameCache,
         login: &Login,
         exec: &Exec,
         parent: &Inheritance,
+        time: i64,
     ) -> Option<Verdict> {
         let rules = self.rules()?;
         let groups = if rules.policy.fields().contains(&CommandField::Group) {
@@ -124,6 +128,8 @@ impl LocalMethod {
         } else {
             None
         };
+        let host = rules.policy.fields().contains(&CommandField::Host).then(host_name).flatten();
+        let host_and_time = HostAndTime { host: host.as_deref(), time: Some(time) };
         let judge = async |exec: &Exec| {
             let run_as = match exec.run_as {
                 Some(uid) => names.name_of(uid).await,
@@ -134,6 +140,7 @@ impl LocalMethod {
                 groups: groups.as_deref(),
                 exec,
                 run_as: run_as.as_deref(),
+                host_and_time,
             };
             judge::by_rules(&request, &rules, parent, &ExecDetails::default()).into_reply()
         };

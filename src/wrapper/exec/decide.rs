@@ -3,6 +3,7 @@
 use super::{
     ExecSettings,
     attempt::Attempt,
+    login_reason::LoginReason,
     repeated_denials::RecentDenials,
     speculation::{Speculation, SpeculationKey},
 };
@@ -41,6 +42,7 @@ pub struct Decider {
     keeps_argv: bool,
     pub denials: RecentDenials,
     pub speculation: Speculation,
+    pub reason: LoginReason,
 }
 
 pub struct ExecPlan {
@@ -59,7 +61,7 @@ pub struct PermittedExec {
 
 impl Decider {
     pub fn new(client: Arc<Client>, settings: &ExecSettings) -> Self {
-        let (denials, speculation) = Default::default();
+        let (denials, speculation, reason) = Default::default();
         Self {
             client,
             profile: settings.profile,
@@ -67,6 +69,7 @@ impl Decider {
             keeps_argv: settings.keeps_argv,
             denials,
             speculation,
+            reason,
         }
     }
 
@@ -118,6 +121,7 @@ impl Decider {
             return Err(denial);
         }
 
+        self.reason.note(&program.exec);
         let inheritance = match (route, &event.verdict) {
             (Route::KillIfDenied, _) => attempt.inheritance_after(DecidedBy::Pending),
             (Route::RecordOnly, _) => attempt.inheritance_after(DecidedBy::RecordedOnly),

@@ -4,6 +4,7 @@ mod attempt;
 mod decide;
 mod exits;
 mod large_execs;
+mod login_reason;
 mod pipeline;
 mod read_call;
 mod repeated_denials;

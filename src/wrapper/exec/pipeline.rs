@@ -86,6 +86,7 @@ impl Pipeline {
             Ok(attempt) => attempt,
             Err(unresolved) => return self.refuse_unresolved(call, &caller, unresolved),
         };
+        attempt.program.exec.reason = self.decider.reason.get();
         attempt.traits.overloaded = self.workers.are_overloaded();
 
         // Decide.

@@ -2,7 +2,8 @@
 //! one.
 //!
 //! A prediction never replaces a verdict. It only lets the kernel load the program while the daemon
-//! is being asked. It is wrong only if the rules have changed or the daemon has gone.
+//! is being asked. It is wrong only if the rules have changed, a rule's time has ended, or the
+//! daemon has gone.
 
 use crate::{
     base::sync::lock,
@@ -46,7 +47,7 @@ impl Speculation {
         }
         let aliases = || exec.aliases.iter();
         let program = self.hasher.hash_one((
-            (&exec.command, &exec.identity, &exec.former_name, exec.interprets),
+            (&exec.command, &exec.identity, &exec.former_name, exec.interprets, &exec.reason),
             aliases().map(|alias| &alias.command).collect::<Vec<_>>(),
             grant,
         ));

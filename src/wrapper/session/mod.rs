@@ -20,6 +20,7 @@ mod list;
 mod origin;
 mod plan;
 mod reaper;
+mod reason;
 mod recording;
 mod recording_options;
 mod rescue;
@@ -72,6 +73,11 @@ fn run() -> Result<std::convert::Infallible> {
     let (config, user_config) = rescue::load_config(&flags, privilege, &identity)?;
     if flags.list {
         list::run(&config, &identity)?;
+        std::process::exit(0);
+    }
+    if let Some(text) = &flags.reason {
+        identity.switch_permanently()?;
+        reason::confirm(text)?;
         std::process::exit(0);
     }
     let launch = Launch::new(&flags, &config, &user_config.user_settings, &identity, environment)?;

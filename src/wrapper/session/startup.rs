@@ -236,6 +236,7 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
         by_sshd: plan.origin.sshd.is_some(),
         terminal: terminal_name(std::io::stdin()).map(|name| name.to_path_buf()),
         agent: upstream.map(|upstream| upstream.listing.clone()),
+        takes_reasons: true,
     })
 }
 

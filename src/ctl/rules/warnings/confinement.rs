@@ -1,7 +1,7 @@
 //! The warnings about a `confine` that grants more or less than it seems to.
 
 use super::{
-    rule_queries::{RuleFinding, Target, finding},
+    rule_queries::{RuleFinding, Target, finding, is_in_a_role},
     user_writable,
 };
 use crate::{
@@ -70,7 +70,7 @@ pub fn findings(
         rules.writable_by_rules.iter().filter(|dir| *dir != HOME).map(PathBuf::from),
     );
     // A role is written for many hosts, and names the directories that any of them may have.
-    let is_role = rule.file.as_deref().unwrap_or(main_file).with_file_name("").ends_with("roles");
+    let is_role = is_in_a_role(rule, main_file);
     let written = confine.write.iter().map(|dir| (dir, true));
     for (dir, writes) in written.chain(confine.read.iter().map(|dir| (dir, false))) {
         if dir == HOME {

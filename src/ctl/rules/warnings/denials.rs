@@ -47,7 +47,11 @@ pub fn warnings(rule: &CommandRule, rules: &Rules) -> Vec<RuleFinding> {
         let mut all = rules.policy.rules.iter().filter_map(|rule| rule.starts.as_ref());
         all.any(|starts| starts.what != Starts::Nothing)
     };
-    if rule.permits_any_command() && rule.condition(CommandField::Env).is_none() && has_starts() {
+    // A rule for certain hours is meant to stop everything.
+    let is_final = rule.condition(CommandField::Env).is_none()
+        && !rule.denies_all_by_sudo()
+        && !rule.depends_on(CommandField::is_time_or_reason);
+    if rule.permits_any_command() && is_final && has_starts() {
         let what = "denies every command, and so also what `starts` permits";
         found.push(finding(rule, what, "leave that to `default_action`"));
     }

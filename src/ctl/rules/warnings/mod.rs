@@ -2,6 +2,7 @@
 //! seem to have. A rule for another user draws a warning unless it is confined or known to be narrow.
 
 mod argument_forms;
+mod conditions;
 mod confinement;
 mod denials;
 mod narrowness;
@@ -28,8 +29,13 @@ pub fn findings(rules: &Rules, main_file: &Path) -> Vec<(Level, RuleFinding)> {
     let leads_to_others =
         |rule| ["/usr/bin/sudo", "/usr/bin/su"].iter().any(|way| permits_program(rule, way));
     let reaches_root = rules.version == Version::One && all.iter().any(leads_to_others);
-    let mut found = Vec::new();
+    let mut found =
+        Vec::from_iter(conditions::file_wide_env(rules).map(|one| (Level::Warning, one)));
     for rule in all {
+        found.extend(conditions::times(rule));
+        if !rule_queries::is_in_a_role(rule, main_file) {
+            found.extend(conditions::trailing_star(rule).map(|note| (Level::Note, note)));
+        }
         let target = Target::of(rule, reaches_root);
         let warnings = match &rule.confine {
             _ if rule.action == Action::Deny => denials::warnings(rule, rules),

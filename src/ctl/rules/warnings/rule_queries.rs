@@ -24,6 +24,11 @@ pub fn finding(
     RuleFinding { what: about(rule, what), remedy }
 }
 
+/// Whether the rule's file is in a directory named `roles`. `main_file` includes the other files.
+pub fn is_in_a_role(rule: &CommandRule, main_file: &std::path::Path) -> bool {
+    rule.file.as_deref().unwrap_or(main_file).with_file_name("").ends_with("roles")
+}
+
 /// Whether a rule's `args` and `options` permit the arguments in `line`.
 pub fn accepts(rule: &CommandRule, program: &[u8], line: &str) -> bool {
     let words: Vec<Vec<u8>> = line.split_terminator(' ').map(Vec::from).collect();

@@ -1,0 +1,21 @@
+//! `session-wrapper --reason=TEXT`. The supervisor has taken the text from this program's exec, so
+//! all that is left is to tell the user if that cannot have worked.
+
+use crate::{
+    base::error::Result,
+    host::{procfs::Process, registry::Registry},
+    rpc::reason,
+};
+use std::ffi::OsStr;
+
+pub fn confirm(text: &OsStr) -> Result<()> {
+    reason::parse(text.as_encoded_bytes())?;
+    let login_in = |registry: Registry| registry.login_of(Process::current()).flatten();
+    match login_in(Registry::system()).or_else(|| login_in(Registry::personal())) {
+        None => bail!("a reason belongs to a supervised login, and this is none"),
+        Some(login) if !login.takes_reasons => {
+            bail!("this login began before the upgrade that added reasons; log in again")
+        }
+        Some(_) => Ok(()),
+    }
+}
