@@ -98,8 +98,8 @@ enum CtlCommand {
     },
     /// Play what a login's terminal showed
     Replay(replay::ReplayOptions),
-    /// Print one login as a page of HTML: its commands, their verdicts, and the screen's text
-    Report { id: String },
+    /// Print one login as a page of HTML, or write pages for many logins and an index
+    Report(report::ReportOptions),
     /// Draft command rules from what the audit profile recorded, or from denials
     Suggest(suggest::SuggestOptions),
     /// Print the command rules in version 2, and say what that would change
@@ -147,7 +147,9 @@ pub fn main() -> ExitCode {
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match command {
         CtlCommand::Check { installed_as: None } => return Ok(check::run(&files).report(json)),
-        CtlCommand::Check { installed_as: Some(path) } => return Ok(check::run_on_copy(&files, &path)?.report(json)),
+        CtlCommand::Check { installed_as: Some(path) } => {
+            return Ok(check::run_on_copy(&files, &path)?.report(json));
+        }
         CtlCommand::Doctor => return Ok(doctor::run(&files).report(json)),
         CtlCommand::Explain(question) => explain::run(question, &files, json),
         CtlCommand::Verify(options) => return verify::run(&options, &files, json),
@@ -172,7 +174,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::Search(request) => search::run(&request, &files, json),
         CtlCommand::Archive { action } => archive::shipper::run(action, &files),
         CtlCommand::Replay(request) => replay::run(&request, &files, json),
-        CtlCommand::Report { id } => report::run(&id, &files),
+        CtlCommand::Report(request) => report::run(&request, &files),
         CtlCommand::Suggest(request) => suggest::run(&request, &files),
         CtlCommand::Migrate => migrate::run(&files),
         CtlCommand::List => own_login::list(),

@@ -184,10 +184,16 @@ impl Archive {
     pub fn for_each_line(
         &self,
         times: &Range<i64>,
+        only_host: Option<&str>,
         on_line: impl Fn(&str, &str, &[u8]) -> Result<()> + Sync,
     ) -> Result<()> {
         let (since, until) = (format::seconds(times.start), format::seconds(times.end));
         self.for_each_host(|host, threads| {
+            let threads = match only_host {
+                Some(only) if only != host => return Ok(()),
+                Some(_) => THREADS,
+                None => threads,
+            };
             let read = |object: StoredObject| {
                 let Some(name) = LogName::parse(host, &object.key) else {
                     return self.skip(

@@ -58,6 +58,17 @@ pub struct Selection {
     pub times: Range<i64>,
     /// Lines that do not match this are not wanted.
     pub needed: Option<Regex>,
+    /// In an archive, only this one of the hosts is read.
+    pub only_host: Option<String>,
+}
+
+impl Selection {
+    /// Widens the times by a day each way, which takes in the start and the end of most logins.
+    pub fn with_rest_of_logins(self) -> Self {
+        const DAY_MICROS: i64 = 86_400_000_000;
+        let Range { start, end } = self.times;
+        Self { times: start.saturating_sub(DAY_MICROS)..end.saturating_add(DAY_MICROS), ..self }
+    }
 }
 
 /// An audit log that `LogReader` can open: the host's own, or a sorted copy from the archive.
@@ -135,7 +146,7 @@ pub fn for_each_archived(
     selection: &Selection,
     on_record: impl Fn(Record, &[u8]) -> Result<()> + Sync,
 ) -> Result<()> {
-    archive.for_each_line(&selection.times, |host, key, line| {
+    archive.for_each_line(&selection.times, selection.only_host.as_deref(), |host, key, line| {
         let is_wanted = selection.needed.as_ref().is_none_or(|needed| needed.is_match(line))
             && record_micros(line).is_none_or(|time| selection.times.contains(&time));
         match is_wanted.then(|| parse_archived(archive, host, key, line)).flatten() {

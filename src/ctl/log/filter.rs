@@ -132,6 +132,7 @@ impl Filter {
         // A text search works only for a plain word, since JSON can escape other characters.
         let word = [&self.session, &self.user].into_iter().flatten().find(|word| is_plain_id(word));
         Selection {
+            only_host: None,
             times: self.times(),
             needed: word.and_then(|word| crate::policy::regex(word).ok()),
         }

@@ -114,7 +114,8 @@ fn literal(text: &str, ignore_case: bool) -> Result<Regex> {
 fn searchable(record: &Record) -> String {
     let variables = record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
     let command = [&record.command].into_iter().flatten().chain(record.args.iter().flatten());
-    let others = [&record.original_command, &record.path].into_iter().flatten();
+    let renamed_to = record.target.iter().filter(|_| record.path.is_some());
+    let others = [&record.original_command, &record.path].into_iter().flatten().chain(renamed_to);
     let mut line = Vec::from_iter(variables.chain(command.chain(others).cloned())).join(" ");
     // The command may have been typed by another name, as `awk` is for `mawk`.
     if let Some(called) = &record.called {

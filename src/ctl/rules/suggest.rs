@@ -37,13 +37,15 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
         request.filter.matches(record) && (lacked_a_rule || !request.denied)
     };
     let purpose = if request.denied { DraftPurpose::Additions } else { DraftPurpose::Whole };
-    let logins = typed_commands::read(&files.audit_log()?, &request.filter, &is_wanted)?;
+    let evidence = request.filter.evidence.open(files)?;
+    let log = evidence.log(&request.filter.selection().with_rest_of_logins())?;
+    let logins = typed_commands::read(&log.path, &request.filter, &is_wanted)?;
     let counted = logins.filter(|login| login.is_audited || request.denied);
     let uses = Vec::from_iter(counted.flat_map(|login| login.commands));
     let audiences = audiences(request, &uses, files);
     let base = (purpose == DraftPurpose::Whole).then(BaseRole::load).flatten();
     crate::ctl::output::print(draft::write(&uses, &audiences, base.as_ref(), purpose).as_bytes());
-    Ok(())
+    evidence.finish()
 }
 
 /// For whom each user's commands are drafted. A user who has no entry is left out.

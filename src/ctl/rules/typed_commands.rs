@@ -4,10 +4,7 @@ use super::draft::ObservedCommand;
 use crate::{
     base::{error::Result, text::unescape},
     command::{shell_args, sudo},
-    ctl::log::{
-        ancestry::Ancestry,
-        reader::{Filter, LogReader},
-    },
+    ctl::log::{ancestry::Ancestry, filter::Filter, reader::LogReader},
     programs,
     record::Record,
 };

@@ -1,7 +1,7 @@
 //! Reads a login's commands in their order, in memory that does not grow with their number.
 
-use super::source::RecordingSource;
-use crate::{base::error::Result, ctl::files::Files, record::Record};
+use super::source::LoginLog;
+use crate::{base::error::Result, record::Record};
 use std::collections::{BTreeMap, HashMap};
 
 /// Records are not logged in strict order. About this much is read ahead to sort them.
@@ -16,12 +16,10 @@ pub struct Command {
 
 /// Returns the login's execs, each with the text that `describe` gives for it.
 pub fn read<F: Fn(&Record) -> String>(
-    source: &RecordingSource,
-    id: &str,
-    files: &Files,
+    log: &LoginLog,
     describe: F,
 ) -> Result<impl Iterator<Item = Command> + use<F>> {
-    let records = RecordingSource::records_as_logged(Some(source), id, files)?;
+    let records = log.records_as_logged()?;
     Ok(in_order(records, describe))
 }
 

@@ -7,7 +7,7 @@ mod screen;
 pub mod source;
 pub mod transcript;
 
-use super::show;
+use super::{evidence::EvidenceOptions, show};
 use crate::{
     base::{
         error::{Context, Result},
@@ -15,6 +15,7 @@ use crate::{
     },
     ctl::{
         files::Files,
+        operator_record,
         output::{print, print_json},
     },
     record::{
@@ -48,6 +49,8 @@ const FINAL_UPLOAD_WAIT: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 pub struct ReplayOptions {
     id: String,
+    #[command(flatten)]
+    evidence: EvidenceOptions,
     /// Play so many times as fast
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = positive, conflicts_with = "text")]
     speed: f64,
@@ -58,7 +61,7 @@ pub struct ReplayOptions {
     #[arg(long, value_name = "SEQ")]
     from: Option<u64>,
     /// Catch up at once, and then watch the login until it ends
-    #[arg(short, long, conflicts_with = "cast")]
+    #[arg(short, long, conflicts_with_all = ["cast", "archive"])]
     follow: bool,
     /// Print lines of text, for grep
     #[arg(long, group = "form")]
@@ -83,9 +86,12 @@ fn positive(text: &str) -> Result<f64> {
 
 pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     let id = &options.id;
-    let Some(mut source) = RecordingSource::open(id, files)? else {
+    let evidence = options.evidence.open(files)?;
+    let (log, source) = source::find(&evidence, id, i64::MIN..i64::MAX)?;
+    let Some(mut source) = source else {
+        evidence.finish()?;
         // A host without a log has no recording either.
-        let records = RecordingSource::records_as_logged(None, id, files).into_iter().flatten();
+        let records = log.records_as_logged().into_iter().flatten();
         if let Some(why) = why_missing(records) {
             bail!("the recording of session {id} is missing: {}", sanitized(why));
         }
@@ -98,24 +104,27 @@ pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     }
     let mut start = source.reader.began_micros;
     if let Some(seq) = options.from {
-        let mut commands = commands::read(&source, id, files, |_| String::new())?;
+        let mut commands = commands::read(&log, |_| String::new())?;
         let found = commands.find(|command| command.seq == seq).and_then(|command| command.micros);
         start = found
             .ok_or_else(|| error!("session {id} has no command {seq}; --commands lists them"))?;
     }
     if options.commands && json {
         let as_json = |record: &Record| String::from_utf8_lossy(&to_json_line(record)).into();
-        list_as_json(commands::read(&source, id, files, as_json)?);
-        return Ok(());
+        list_as_json(commands::read(&log, as_json)?);
+        return evidence.finish();
     }
     if options.commands {
-        list(commands::read(&source, id, files, show::describe)?, start);
-        return Ok(());
+        list(commands::read(&log, show::describe)?, start);
+        return evidence.finish();
+    }
+    if !evidence.is_archive() {
+        operator_record::record_reading(files, "replay", std::slice::from_ref(id));
     }
     if options.text {
         print_text(options, &mut source, start, &Masker(files.authd()?.secrets))?;
     } else if options.cast {
-        let commands = commands::read(&source, id, files, show::describe)?;
+        let commands = commands::read(&log, show::describe)?;
         print_cast(options, &mut source, start, commands)?;
     } else if play(options, &mut source, start)? == Ending::Interrupted {
         return Ok(());
@@ -123,7 +132,7 @@ pub fn run(options: &ReplayOptions, files: &Files, json: bool) -> Result<()> {
     if !source.is_complete && !source.is_live() {
         tracing::warn!("the recording stops before the login's end");
     }
-    Ok(())
+    evidence.finish()
 }
 
 /// For a login that has no recording, says what the log knows of it. `None` if it never had one.

@@ -1,23 +1,19 @@
-//! `sessionctl report`: renders one login as an HTML page that has no script and loads nothing. All
-//! text that a user controls goes through `escaped`.
+//! Renders one login as a page of HTML.
 
-use super::{
-    ancestry,
-    replay::{
-        masked,
-        source::RecordingSource,
-        transcript::{LineKind, Transcript, TranscriptLine},
-        why_missing,
-    },
-    show::{self, text},
-};
+use super::html::{self, escaped};
 use crate::{
-    base::{
-        error::Result,
-        text::{sanitized, truncated},
-    },
+    base::{error::Result, text::truncated},
     ctl::{
-        files::Files,
+        log::{
+            ancestry,
+            replay::{
+                masked,
+                source::RecordingSource,
+                transcript::{LineKind, Transcript, TranscriptLine},
+                why_missing,
+            },
+            show::{self, text},
+        },
         output::{duration, to_the_second},
     },
     programs,
@@ -33,16 +29,6 @@ const MAX_LINE_BYTES: usize = 4096;
 const MAX_TEXT_BYTES: usize = 32 << 20;
 /// How many denials are listed at the top. The table has all of them.
 const MAX_DENIALS: usize = 100;
-
-fn escaped(text: &str) -> String {
-    let parts = text.split('\t').map(sanitized).collect::<Vec<_>>();
-    parts
-        .join("\t")
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-}
 
 /// A command, a use of a key, or any other audit record of the login.
 struct TimelineEvent<'a> {
@@ -65,7 +51,7 @@ struct Row<'a> {
 struct Page<'a> {
     pending_events: VecDeque<TimelineEvent<'a>>,
     rows: Vec<Row<'a>>,
-    masker: Masker,
+    masker: &'a Masker,
     text_bytes: usize,
 }
 
@@ -113,7 +99,7 @@ impl<'a> Page<'a> {
         let has_room = self.text_bytes < MAX_TEXT_BYTES;
         let mut html = String::new();
         if has_room {
-            let text = masked(line, &self.masker);
+            let text = masked(line, self.masker);
             let more = if text.len() > MAX_LINE_BYTES { "…" } else { "" };
             html = escaped(truncated(&text, MAX_LINE_BYTES)) + more;
         }
@@ -139,19 +125,21 @@ impl<'a> Page<'a> {
     }
 }
 
-pub fn run(id: &str, files: &Files) -> Result<()> {
-    let mut source = RecordingSource::open(id, files)?;
-    let records = RecordingSource::records(source.as_ref(), id, files)?;
-    if records.is_empty() && source.is_none() {
-        bail!(
-            "there is no session {id} in the log; `sessionctl log --event session_start` lists them"
-        );
-    }
-    let masker = Masker(files.authd()?.secrets);
+/// `source` is the login's recording, or the reason why that cannot be opened.
+pub fn render(
+    id: &str,
+    records: &[Record],
+    source: Result<Option<RecordingSource>>,
+    masker: &Masker,
+    index: Option<&str>,
+) -> String {
     let mut page =
-        Page { pending_events: events(&records), rows: Vec::new(), masker, text_bytes: 0 };
-    let mut recording =
-        why_missing(&records).map_or("none".into(), |why| format!("missing: {why}"));
+        Page { pending_events: events(records), rows: Vec::new(), masker, text_bytes: 0 };
+    let mut recording = why_missing(records).map_or("none".into(), |why| format!("missing: {why}"));
+    let mut source = source
+        .inspect_err(|error| recording = format!("unreadable: {}", error.message))
+        .ok()
+        .flatten();
     if let Some(source) = &mut source {
         let mut transcript = Transcript::new();
         let fault = loop {
@@ -172,23 +160,14 @@ pub fn run(id: &str, files: &Files) -> Result<()> {
 
     let user = records.first().and_then(|record| record.user.clone());
     let user = user.or(source.map(|source| source.reader.header.user)).unwrap_or_default();
-    let title = escaped(&format!("{user}, session {id}"));
-    outln!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
-         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <meta name=\"viewport\" content=\"width=device-width\">\n<title>{title}</title>\n\
-         <style>\n{}</style>\n<h1>{title}</h1>\n<dl>",
-        include_str!("report.css")
-    );
-    for (name, value) in facts(&records, recording).iter().filter(|(_, value)| !value.is_empty()) {
-        outln!("<dt>{name}</dt><dd>{}</dd>", escaped(value));
+    let mut out = html::head(&format!("{user}, session {id}"), index) + "<dl>\n";
+    for (name, value) in facts(records, recording).iter().filter(|(_, value)| !value.is_empty()) {
+        out += &format!("<dt>{name}</dt><dd>{}</dd>\n", escaped(value));
     }
-    outln!("</dl>");
-    print_denials(&records);
-    outln!("<table>\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>");
-    page.rows.iter().for_each(print_row);
-    outln!("</table>\n</html>");
-    Ok(())
+    out += &format!("</dl>\n{}", denials_html(records));
+    out += "<table class=\"timeline\">\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>\n";
+    out.extend(page.rows.iter().map(row_html));
+    out + "</table>\n</html>\n"
 }
 
 fn events(records: &[Record]) -> VecDeque<TimelineEvent<'_>> {
@@ -226,7 +205,7 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] 
     let links = BTreeSet::from_iter(of_kind("attach").map(show::subject));
     let verdict = format!("{}, in the {} profile", text(&start.outcome), text(&start.profile));
     [
-        ("Host", text(&start.host).into()),
+        ("Host", records.first().map_or("", |first| text(&first.host)).into()),
         ("From", place.collect::<Vec<_>>().join(" on ")),
         ("Proved by", show::auth_methods(&start)),
         ("Asked for", text(&start.original_command).into()),
@@ -236,7 +215,7 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] 
                 .time
                 .as_deref()
                 .map(|time| format!("{}, {verdict}", to_the_second(time)))
-                .unwrap_or_default(),
+                .unwrap_or("before the records that were read".into()),
         ),
         (
             "Ended",
@@ -252,24 +231,24 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] 
     ]
 }
 
-fn print_denials(records: &[Record]) {
+fn denials_html(records: &[Record]) -> String {
     let denials = Vec::from_iter(records.iter().filter(|record| text(&record.decision) == "deny"));
     if denials.is_empty() {
-        return;
+        return String::new();
     }
-    outln!("<h2>Denied</h2>\n<ul>");
+    let mut out = String::from("<h2>Denied</h2>\n<ul>\n");
     for record in denials.iter().take(MAX_DENIALS) {
         let time = escaped(text(&record.time).get(11..19).unwrap_or_default());
         let event = event_html(&TimelineEvent { record, depth: 0, exit: None });
-        outln!("<li><span class=\"faint\">{time}</span>{event}</li>");
+        out += &format!("<li><span class=\"faint\">{time}</span>{event}</li>\n");
     }
     if let more @ 1.. = denials.len().saturating_sub(MAX_DENIALS) {
-        outln!("<li><span></span><i>The table below has {more} more.</i></li>");
+        out += &format!("<li><span></span><i>The table below has {more} more.</i></li>\n");
     }
-    outln!("</ul>");
+    out + "</ul>\n"
 }
 
-fn print_row(row: &Row) {
+fn row_html(row: &Row) -> String {
     let time = Record::timestamp(row.time);
     let events = match &row.events[..] {
         [] => "<span class=\"faint\">no program started</span>".into(),
@@ -283,11 +262,11 @@ fn print_row(row: &Row) {
         ));
     }
     lines.extend(row.last.iter().cloned());
-    outln!(
-        "<tr><td title=\"{time}\">{}</td><td>{events}</td><td><pre>\n{}</pre></td></tr>",
+    format!(
+        "<tr><td title=\"{time}\">{}</td><td>{events}</td><td><pre>\n{}</pre></td></tr>\n",
         time.get(11..19).unwrap_or_default(),
         lines.join("\n")
-    );
+    )
 }
 
 fn event_html(TimelineEvent { record, depth, exit }: &TimelineEvent) -> String {
@@ -336,7 +315,7 @@ mod tests {
         let mut page = Page {
             pending_events: events(&records),
             rows: Vec::new(),
-            masker: Masker::default(),
+            masker: &Masker::default(),
             text_bytes: 0,
         };
         for (since, millis, text) in [
