@@ -1,9 +1,12 @@
 //! 200 recorded logins and 100,000 execs, while the daemon is killed, the TACACS+ server drops out
-//! and leaves them to version 2 roles, and callers are signalled and killed in mid-request. It is
-//! bounded, and fails unless all counts are 0.
+//! and leaves them to version 2 roles, and callers are signalled and killed in mid-request. Another
+//! user floods the log meanwhile, and the shipper and its storage server are killed. It is bounded,
+//! and fails unless all counts are 0.
 
 #[path = "../tests/support/host.rs"]
 mod host;
+#[path = "../tests/support/storage.rs"]
+mod storage;
 
 use host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, Job, RULES};
 use nix::time::{ClockId, clock_gettime};
@@ -16,6 +19,7 @@ use std::{
     thread::sleep,
     time::{Duration, Instant},
 };
+use storage::Storage;
 
 const LOGINS: usize = 200;
 const EXECS_EACH: usize = 500;
@@ -26,6 +30,68 @@ const RECORDINGS: &str = "/var/lib/session-wrapper/recordings";
 const ROLES: &str = "version: 2
 include: [roles/helpdesk.yaml, roles/network-operator.yaml]
 rules: [{ match: { group: netops, command: [probe, 'true'] }, action: allow }]";
+
+const FLOOD: &str =
+    "big=($(yes -- --password=a | head -n 90000)); while :; do forbidden \"${big[@]}\" 2>&-; done";
+
+/// The shipper, and the storage server that it ships to.
+struct Shipping {
+    server: Storage,
+    shipper: String,
+    kills: usize,
+}
+
+impl Shipping {
+    fn disturb(&mut self, host: &Host, rng: &mut fastrand::Rng) {
+        if rng.u8(..4) == 0 {
+            self.server.kill(host);
+            sleep(Duration::from_millis(rng.u64(..2000)));
+            self.server.start(host);
+        } else {
+            host.root(&format!("kill -KILL {}", self.shipper)).ok();
+            host.wait_for_exit(&self.shipper);
+            self.shipper = storage::start_shipper(host);
+        }
+        self.kills += 1;
+    }
+
+    /// Ships the rest, and counts the files that the archive does not have exactly once, byte for
+    /// byte, and the faults that `verify` finds in it.
+    fn faults(&self, host: &Host) -> [usize; 2] {
+        host.root(&format!("kill {}", self.shipper)).ok();
+        host.wait_for_exit(&self.shipper);
+        host.wait_for("sessionctl archive run --once");
+        let (mc, url) = (storage::MC, storage::URL);
+        let differing = host.root(&format!(
+            r#"{mc} mirror --quiet store/audit/fleet/sandbox /tmp/shipped >/dev/null || echo mirror; cd /tmp/shipped
+            {mc} ls -r --versions --json store/audit | jq -r .key | sort | uniq -d
+            ls log/*/* | sort -t _ -k 3,3 | xargs zcat | cmp - <(grep '}}$' {AUDIT_LOG}) 2>&1
+            for file in {RECORDINGS}/*; do zcat recordings/$(basename $file .rec)/* | cmp - $file 2>&1; done"#
+        ));
+        let sizes = host.root("cd /tmp/shipped; for kind in log recordings; do echo $kind: $(find $kind -type f | wc -l) objects, $(cat $kind/*/* | wc -c) bytes, $(zcat $kind/*/* | wc -c) before compression, $(zcat $kind/*/* | wc -l) lines; done");
+        print!(
+            "the shipper or its server was killed {} times\n{}{}",
+            self.kills, sizes.out, differing.out
+        );
+        [
+            differing.out.lines().count(),
+            verify(
+                host,
+                &format!(
+                    "{} sessionctl verify --local --archive {url}",
+                    storage::as_account("auditor")
+                ),
+            ),
+        ]
+    }
+}
+
+/// Runs a `verify` command, and returns the number of its faults.
+fn verify(host: &Host, command: &str) -> usize {
+    let ran = host.root(command);
+    print!("{}{}", ran.out, ran.err);
+    ran.out.lines().filter(|line| line.starts_with("error")).count().max(ran.code as usize)
+}
 
 struct Attempt {
     name: String,
@@ -73,12 +139,17 @@ fn await_quiet(host: &Host) {
 }
 
 /// Makes faults until the logins are done. Returns when the daemon was down, and the last server.
-fn wreak_havoc(host: &Host, mut server: (Job, String)) -> (Vec<Range<u128>>, usize, (Job, String)) {
+fn wreak_havoc(
+    host: &Host,
+    mut server: (Job, String),
+    shipping: &mut Option<Shipping>,
+) -> (Vec<Range<u128>>, usize, (Job, String)) {
     let (mut rng, began) = (fastrand::Rng::with_seed(1), Instant::now());
     let (mut outages, mut dropouts) = (Vec::new(), 0);
     let done = || host.root("ls /tmp/done").out.lines().count();
     while done() < LOGINS && began.elapsed() < LIMIT {
         sleep(Duration::from_millis(rng.u64(1000..5000)));
+        shipping.iter_mut().for_each(|shipping| shipping.disturb(host, &mut rng));
         // The last daemon has to live long enough to show a leak.
         if rng.bool()
             && host.root("cat /tmp/log/* | wc -l").ok().parse::<usize>().unwrap()
@@ -121,10 +192,13 @@ fn main() -> ExitCode {
     let mut host = Host::bare();
     host.timeout = 2 * LIMIT;
     let server = host.tacacs_server(PORT);
+    let storage_server = storage::is_installed().then_some(Storage("minio"));
+    storage_server.iter().for_each(|server| server.set_up(&host));
     host.write(
         AUTHD_CONFIG,
         format!(
-            "methods = ['tacacs', 'local']\naudit.max_bytes = 4000000000\n{}",
+            "methods = ['tacacs', 'local']\naudit.max_bytes = 4000000000\n{}{}",
+            if storage_server.is_some() { storage::TABLE } else { "" },
             host.tacacs_table(&format!("127.0.0.1:{PORT}"))
         ),
     );
@@ -144,6 +218,13 @@ fn main() -> ExitCode {
     host.wait_for(&format!("[ $(ls {RECORDINGS}/*.rec | wc -l) -gt {LOGINS} ]"));
     let at_rest =
         Vec::from_iter(supervisors.iter().map(|pid| (pid.clone(), descriptors(&host, pid))));
+    let mut shipping = storage_server.map(|server| Shipping {
+        server,
+        shipper: storage::start_shipper(&host),
+        kills: 0,
+    });
+    let mut flooders = Vec::from_iter((0..5).map(|_| host.login("viewer")));
+    flooders.iter_mut().for_each(|login| login.send(FLOOD));
     let began = Instant::now();
     for (number, login) in logins.iter_mut().enumerate() {
         login.send(&format!(
@@ -152,8 +233,9 @@ fn main() -> ExitCode {
         ));
     }
     host.wait_for(&format!("[ $(pgrep -cf '^probe soak') -ge {LOGINS} ]"));
-    let (outages, dropouts, _server) = wreak_havoc(&host, server);
+    let (outages, dropouts, _server) = wreak_havoc(&host, server, &mut shipping);
     let took = began.elapsed();
+    host.root("pkill -KILL -u viewer -x bash").ok();
 
     let hangs = LOGINS - host.root("ls /tmp/done").out.lines().count();
     let stopped = host.root("ps -eo stat= | grep -i ^t").out.lines().count();
@@ -181,7 +263,11 @@ fn main() -> ExitCode {
     let at_server: HashSet<&str> = stops
         .filter_map(|stop| stop["args"].as_array()?.last()?.as_str()?.strip_prefix("cmd-arg="))
         .collect();
-    let lost = audited.iter().filter_map(|record| record["count"].as_u64()).sum::<u64>() as usize;
+    let lost = audited
+        .iter()
+        .filter(|record| record["user"] != "viewer")
+        .filter_map(|record| record["count"].as_u64())
+        .sum::<u64>() as usize;
 
     println!("{LOGINS} logins made {} execs in {} s", attempts.len(), took.as_secs());
     println!(
@@ -245,7 +331,15 @@ fn main() -> ExitCode {
             println!("  {exec}\n  {}", exit.unwrap_or(&Value::Null));
         }
     }
+    let flooded =
+        audited.iter().filter(|record| record["user"] == "viewer" && record["truncated"] == true);
+    println!("the flooding user made {} oversized execs", flooded.count());
+    host.stop_daemon("TERM");
+    let [unshipped, archive_faults] = shipping.map_or([0; 2], |shipping| shipping.faults(&host));
     let counts = [
+        ("faults that verify finds on the host", verify(&host, "sessionctl verify")),
+        ("files that the archive lacks, or has twice", unshipped),
+        ("faults that verify finds in the archive", archive_faults),
         ("denied programs that ran", host.root("ls /tmp/ran").out.lines().count()),
         ("permitted ones that failed with the daemon up", count(&failed)),
         ("hangs", hangs),

@@ -36,7 +36,7 @@ use std::sync::LazyLock;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 13] = [
     ("agent-frames", agent_frames),
     ("tacacs-replies", tacacs_replies),
     ("ssh-command-line", ssh_command_line),
@@ -46,6 +46,7 @@ pub const TARGETS: [(&str, Target); 12] = [
     ("secrets", secrets),
     ("files", files),
     ("recordings", crate::ctl::fuzz_recording),
+    ("archive", crate::ctl::fuzz_archive),
     ("roles", roles),
     ("kernel-events", crate::kernel::fuzz),
     ("sudo-command-line", sudo_command_line),

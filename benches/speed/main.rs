@@ -1,8 +1,10 @@
 //! What supervision costs. It runs itself inside `scripts/sandbox.sh`. Arguments choose parts.
 
 mod agent;
+mod archive;
 mod daemon;
 mod execs;
+mod flood;
 mod logins;
 mod recording;
 mod rig;
@@ -10,7 +12,7 @@ mod tacacs;
 
 use std::{env, fs::File, path::Path, process::Command};
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 12] = [
     ("execs", execs::spawning),
     ("confine", execs::confining),
     ("jobs", execs::jobs),
@@ -20,6 +22,9 @@ const PARTS: [(&str, fn()); 9] = [
     ("daemon", daemon::run),
     ("recording", recording::terminal),
     ("log", recording::long_log),
+    ("exits", recording::late_exits),
+    ("flood", flood::run),
+    ("archive", archive::run),
 ];
 
 fn main() {

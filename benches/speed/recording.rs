@@ -159,3 +159,31 @@ pub fn long_log() {
         );
     }
 }
+
+/// Jobs that outlive their execs' records by so many other records that `log` has forgotten them.
+pub fn late_exits() {
+    let record = |fields: String| {
+        format!(
+            r#"{{"v":1,"time":"2030-01-01T00:00:00.000000Z","session":"s","user":"netop","host":"h",{fields}}}"#
+        ) + "\n"
+    };
+    let log_of = |jobs: usize| {
+        let dir = format!("/proc/1/fd/0/jobs{jobs}");
+        let execs = (0..30 * jobs).map(|seq| {
+            record(format!(
+                r#""event":"exec","seq":{seq},"command":"/usr/bin/sleep","args":["{seq:0150}"]"#
+            ))
+        });
+        let exits = (0..jobs)
+            .map(|seq| record(format!(r#""event":"exit","exec_seq":{seq},"elapsed_ms":1"#)));
+        fs::create_dir(&dir).unwrap();
+        fs::write(format!("{dir}/audit.jsonl"), String::from_iter(execs.chain(exits))).unwrap();
+        move || {
+            let count = format!("sessionctl --state-dir {dir} log | grep -c 'ended.*sleep'");
+            seconds(|| assert_eq!(shell(&count), jobs.to_string()))
+        }
+    };
+    let contenders: [crate::rig::Contender; 2] =
+        [("1,000 jobs in 9 MB", &log_of(1000)), ("10,000 jobs in 90 MB", &log_of(10_000))];
+    compare("log, with exits long after their execs", 5, &contenders);
+}

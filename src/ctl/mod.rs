@@ -26,7 +26,7 @@ use setup::{doctor, enable, gate, kernel, man_pages};
 use std::{path::PathBuf, process::ExitCode};
 
 #[cfg(any(test, fuzzing))]
-pub use log::replay::fuzz as fuzz_recording;
+pub use {log::replay::fuzz as fuzz_recording, verify::fuzz as fuzz_archive};
 
 /// Check, explain and operate supervised logins
 #[derive(Parser)]

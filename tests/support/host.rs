@@ -474,7 +474,7 @@ pub fn released(release: &str) -> Option<PathBuf> {
     is_built.then_some(dir)
 }
 
-fn say_skipped(why: &str, remedy: &str) {
+pub fn say_skipped(why: &str, remedy: &str) {
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     // The test runner would swallow the output of `eprintln!`.
     let _ = writeln!(std::io::stderr(), "\n*** SKIPPED, {why}: {test} ({remedy}) ***");

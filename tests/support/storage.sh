@@ -15,12 +15,15 @@ manual() {
 }
 
 seaweedfs_accounts() {
-    jq -n --arg host "$(manual json 1)" --arg auditor "$(manual json 2)" '
-        def account($name): {name: $name, credentials: [{accessKey: $name, secretKey: "\($name)-secret-key"}]};
-        {
-            identities: [account("admin") + {actions: ["Admin"]}, (("host", "auditor") | account(.) + {policyNames: [.]})],
-            policies: [{name: "host", content: $host}, {name: "auditor", content: $auditor}]
-        }'
+    jq -n 'def account($name): {name: $name, credentials: [{accessKey: $name, secretKey: "\($name)-secret-key"}]};
+        {identities: [account("admin") + {actions: ["Admin"]}, account("host"), account("auditor")]}'
+}
+
+# SeaweedFS takes the statements of both policies as one policy of the bucket.
+seaweedfs_policy() {
+    jq -n --argjson host "$(manual json 1)" --argjson auditor "$(manual json 2)" '
+        def of($name): .Statement[] + {Principal: "arn:aws:iam::000000000000:user/\($name)"};
+        {Version: $host.Version, Statement: [($host | of("host")), ($auditor | of("auditor"))]}'
 }
 
 mkdir -p "$data"
@@ -34,16 +37,21 @@ seaweedfs.start)
     setsid weed server -dir="$data" -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=64 \
         -volume.max=100 -s3 -s3.port=9000 -s3.config="$data/accounts.json" </dev/null >>/var/log/storage.log 2>&1 &
     ;;
-*.set-up)
+minio.set-up)
     manual sh 1 | bash -e
     for account in host:1 auditor:2; do
-        [[ $1 == minio ]] || break
         name=${account%:*}
         manual json "${account#*:}" >"$data.policy"
         mc admin policy create store "$name" "$data.policy"
         mc admin user add store "$name" "$name-secret-key"
         mc admin policy attach store "$name" --user "$name"
     done
+    exit
+    ;;
+seaweedfs.set-up)
+    manual sh 1 | bash -e
+    curl --fail-with-body -sS --aws-sigv4 aws:amz:us-east-1:s3 --user admin:admin-secret-key -X PUT \
+        -H x-amz-content-sha256:UNSIGNED-PAYLOAD -H content-type:application/json -d "$(seaweedfs_policy)" 'http://127.0.0.1:9000/audit?policy='
     exit
     ;;
 esac

@@ -95,7 +95,9 @@ fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
 
     host.restart_daemon();
     host.root("rm /var/lib/session-wrapper/filler").ok();
-    host.record(json!({"event": "lost", "source": "audit_log", "count": waiting}));
+    // The record of the daemon's stop could not be written either.
+    let count = waiting.as_u64().unwrap() + 1;
+    host.record(json!({"event": "lost", "source": "audit_log", "count": count}));
     assert_eq!(host.root("sessionctl status --json").json()["audit_error"], "");
 
     host.stop_daemon("TERM");

@@ -36,7 +36,7 @@ fn a_user_who_floods_the_log_is_slowed_and_refused_and_pushes_nobody_out() {
     ] {
         let host = host!();
         host.write(AUTHD_CONFIG, "audit = { max_bytes = 65536, keep = 2, user_mib_per_day = 1 }");
-        host.write(CONFIG, format!("profile = '{profile}'"));
+        host.write(CONFIG, format!("profile.mode = '{profile}'"));
         host.restart_daemon();
         host.ssh("netop", "/bin/true evidence").ok();
         let mut flooder = host.login("viewer");
@@ -86,7 +86,7 @@ fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
     const LOGINS: u64 = 4;
     const EXECS: u64 = 8;
     let host = host!();
-    host.write(CONFIG, "profile = 'audit'");
+    host.write(CONFIG, "profile.mode = 'audit'");
     let mut logins = Vec::from_iter((0..LOGINS).map(|_| host.login("viewer")));
     let mut other = host.login("netop");
     host.stop_daemon("TERM");

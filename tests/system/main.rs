@@ -24,6 +24,8 @@ mod read_only;
 #[macro_use]
 #[path = "../support/shared.rs"]
 mod shared;
+#[path = "../support/storage.rs"]
+mod storage;
 #[path = "../support/terminal.rs"]
 mod terminal;
 
@@ -36,6 +38,7 @@ mod agent_callers;
 mod agent_confirm;
 mod agent_hosts;
 mod agreement;
+mod archive;
 mod as_another;
 mod audit_log;
 mod boundaries;
@@ -68,6 +71,7 @@ mod release_0_1;
 mod release_0_2;
 mod roles;
 mod root_files;
+mod search;
 mod sudo_line;
 mod suggest;
 mod tacacs;

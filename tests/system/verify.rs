@@ -163,7 +163,7 @@ fn audit_failure_refuses_what_cannot_be_recorded() {
     // The log's last block still has room for a few records.
     let said = login.ask("for i in {1..20}; do touch /tmp/ran-$i; done; id");
     assert!(said.contains("id: refused: the audit log cannot be written"), "{said}");
-    host.ssh("netop", "true").fails(1, "the audit log cannot be written");
+    host.ssh("netop", "true").fails(125, "session refused: the audit log cannot be written");
     let written = host.records(&json!({"command": "/usr/bin/touch", "outcome": "permitted"})).len();
     assert!(written < 20 && host.root("ls /tmp | grep -c ran-").out.trim() == written.to_string());
     host.root(&format!("rm {STATE}/filler")).ok();

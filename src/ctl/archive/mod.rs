@@ -5,7 +5,7 @@ mod credentials;
 mod directory;
 pub mod doctor;
 pub mod format;
-mod listing;
+pub mod listing;
 mod log_tail;
 pub mod object;
 pub mod reader;

@@ -124,6 +124,12 @@ fn stored_sessions(state_dir: &Path) -> BTreeSet<String> {
     entries.filter_map(session).collect()
 }
 
+/// When a recording began. It cannot have begun after its file was last written.
+fn began_micros(file: File) -> Option<i64> {
+    let modified = jiff::Timestamp::try_from(file.metadata().ok()?.modified().ok()?).ok()?;
+    Some(RecordingReader::new(file).ok()?.began_micros.min(modified.as_microsecond()))
+}
+
 struct Recordings<'a> {
     log: &'a Path,
     since: i64,
@@ -140,10 +146,7 @@ impl Recordings<'_> {
             let Ok(path) = recording::path(state_dir, session) else { continue };
             let (name, file) = (path.display().to_string(), File::open(&path));
             let Some(logged) = logged.0.get(session) else {
-                let start = file
-                    .ok()
-                    .and_then(|file| RecordingReader::new(file).ok())
-                    .map(|reader| reader.began_micros);
+                let start = file.ok().and_then(began_micros);
                 match start.zip(self.chained_since) {
                     _ if self.live.contains(session) => {}
                     Some((start, chained)) if start > chained.max(self.since) => report.fault(

@@ -64,3 +64,43 @@ pub fn run(options: &VerifyOptions, files: &Files, json: bool) -> Result<bool> {
     }
     Ok(report.print(json))
 }
+
+/// Fuzz target: treats `input` as an object's key, as its content, and as a listing.
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(input: &[u8]) {
+    use super::archive::{
+        format::{self, LogName, PartName},
+        listing::{OldestVersions, Page},
+    };
+    let text = String::from_utf8_lossy(input);
+    for key in text.lines() {
+        assert!(LogName::parse("h", key).is_none() || !key.contains("/../"));
+        assert!(PartName::parse("h", key).is_none_or(|name| name.start < name.end));
+    }
+    if let Ok(page) = Page::parse(&text) {
+        OldestVersions::default().add(page, "");
+    }
+    let content = format::decompress(input, 1 << 16).ok().flatten().unwrap_or(input.into());
+    let name = LogName {
+        sorts_at: 0,
+        series: "a".into(),
+        number: 1,
+        first: 0,
+        last: i64::MAX,
+        is_behind: false,
+    };
+    let (mut lines, mut report) = (series_lines::SeriesLines::new(None, None), Report::default());
+    let mut recordings = recording_check::LoggedRecordings::default();
+    for line in content.split_inclusive(|byte| *byte == b'\n') {
+        let record = lines.add(("h", &name), problems::Place("key", Some(1)), line, &mut report);
+        record.iter().for_each(|record| recordings.add(record));
+    }
+    lines.finish(true, 0, "key", &mut report);
+    for mut check in recordings.0.values().map(recording_check::LoggedRecording::check) {
+        input.chunks(7).for_each(|part| check.add(part));
+        check.finish("key", 1, &mut report);
+    }
+    assert!(
+        report.problems.iter().all(|one| !one.message.contains(crate::base::text::is_unprintable))
+    );
+}

@@ -90,6 +90,7 @@ impl RecordSink {
         records.configure(&config)?;
         let release = Some(env!("CARGO_PKG_VERSION").into());
         records.note(Record { release, ..Record::now("daemon_start", "", "") });
+        records.sync_to_disk();
         Ok(records)
     }
 

@@ -320,7 +320,7 @@ fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
     if !verdict.allows() {
         client.flush(LOGOUT_TIMEOUT);
         save_undelivered_records(plan, client);
-        bail!("session refused: {}", verdict.reason());
+        bail!("session refused: {}", verdict.reason().trim_start_matches("refused: "));
     }
     if verdict.is_from(Source::FailPolicy) || verdict.is_from(Source::Rescue) {
         tracing::warn!(
