@@ -56,7 +56,6 @@ printf '\nWithin ten seconds, that has left the host.\n'
 until sessionctl log --archive file:///proc/1/fd/0/archive --json 2>/dev/null | grep '"complete":true' >/dev/null; do
     sleep 0.2
 done
-kill -KILL $daemon $shipper
-wait 2>/dev/null
+{ kill -KILL $daemon $shipper && wait; } 2>/dev/null
 show 0 'rm -r /var/lib/session-wrapper'
 show 1 'sessionctl log'

@@ -8,4 +8,5 @@ cd "$project"
 
 install_toolchain
 install_test_tools
+install_storage_servers
 as_root_in_cargo bench --locked --bench soak -- "$@"
