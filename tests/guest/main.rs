@@ -21,6 +21,7 @@ mod terminal;
 
 is_a_machine!(machine::Guest, screen_timeout: host::HANG_TIMEOUT / 2);
 
+mod archive;
 mod confine;
 mod faults;
 mod gate;

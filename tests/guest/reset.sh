@@ -16,5 +16,9 @@ if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     sessionctl kernel unload
 fi
 [[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
-rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty} /var/lib/session-wrapper/audit.jsonl
-systemctl restart session-authd
+rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty}
+if [[ -e /var/lib/session-wrapper/archive ]]; then systemctl disable --now session-archive storage; fi
+systemctl stop session-authd
+rm -rf /var/lib/session-wrapper/{audit.jsonl,chain-head.v1,recordings,archive}
+systemctl reset-failed
+systemctl start session-authd
