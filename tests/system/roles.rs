@@ -134,7 +134,7 @@ rules:
         ("sudo -g adm tail /var/log/x", "no rule permits these options"),
         ("python3 /usr/local/bin/show", "python3: denied"),
         ("PATH=$PWD/bin /usr/local/bin/show", "denied"),
-        ("sudo MODE=b job", "MODE is set"),
+        ("sudo MODE=b job", "the rule names MODE, but does not permit that value"),
         ("sudo OTHER=a job", "OTHER is set"),
         ("sudo PATH=$PWD/bin /usr/local/bin/job", "PATH has a directory that the user controls"),
         ("sudoedit /etc/motd /etc/shadow", "no rule permits editing that"),
