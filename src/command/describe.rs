@@ -69,6 +69,7 @@ pub fn describe_sudo(exec: &mut Exec, sudo: Invocation, is_system_sudo: bool) {
         group: sudo.group.as_deref().map(to_utf8).unwrap_or_default(),
         plain_but_for_group: sudo.is_plain_but_for_group(),
         keeps_user: sudo.group.is_some() && sudo.user.is_none(),
+        target_name: String::new(),
     });
     let Invocation { unusual, operands, .. } = sudo;
     if !edits || !exec.command.starts_with(b"/") {

@@ -18,7 +18,10 @@ use super::{
     variables::UserContext,
 };
 use crate::{
-    host::paths::{self, PathWalk, basename, naming},
+    host::{
+        accounts,
+        paths::{self, PathWalk, basename, naming},
+    },
     policy::test_cases::shell_words,
     programs::{self, Fact},
     record::common_secrets::possible_secret_positions,
@@ -52,6 +55,10 @@ impl Program {
     /// Fills in the rest of `exec`, whose `as_other` must have been set.
     pub fn examine(&mut self, context: &ExecContext) -> ExecDetails {
         let sudo = self.read_sudo_line(context.environment);
+        if let Some(sudo) = &mut self.exec.sudo {
+            let account = sudo.target.parse().ok().and_then(accounts::by_uid);
+            sudo.target_name = account.map(|account| account.name).unwrap_or_default();
+        }
         let mut details = ExecDetails {
             is_setuid: self.is_setuid() || sudo.is_some(),
             interpreter: self.env_shebang_argv().map(|argv| self.expect_interpreter(argv)),

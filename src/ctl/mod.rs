@@ -21,7 +21,7 @@ use live::{approve, own_login, sessions, status};
 use log::{replay, report, search, show};
 use operator_record::recorded;
 use output::PROGRAM;
-use rules::{check, explain, migrate, suggest};
+use rules::{check, explain, import, migrate, suggest};
 use setup::{doctor, enable, gate, kernel, man_pages};
 use std::{path::PathBuf, process::ExitCode};
 
@@ -104,6 +104,11 @@ enum CtlCommand {
     Suggest(suggest::SuggestOptions),
     /// Print the command rules in version 2, and say what that would change
     Migrate,
+    /// Print command rules for a sudoers file, and say where they differ from it
+    Import {
+        /// A sudoers file, or the output of `cvtsudoers -f json`
+        file: PathBuf,
+    },
     /// List what you may run, as `sudo -l` does
     List,
     /// Say why you run this login's next commands, for the rules and the log; "" takes it back
@@ -177,6 +182,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::Report(request) => report::run(&request, &files),
         CtlCommand::Suggest(request) => suggest::run(&request, &files),
         CtlCommand::Migrate => migrate::run(&files),
+        CtlCommand::Import { file } => import::run(&file, json),
         CtlCommand::List => own_login::list(),
         CtlCommand::Reason { text } => own_login::give_reason(&text),
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),

@@ -126,6 +126,12 @@ impl<'a> CommandRequest<'a> {
             command: Value::one(&alias.command[..]),
             resolved_command: Value::one(&alias.command[..]),
             args: self.arguments(&alias.command, &alias.args),
+            // sudo starts a script and not its interpreter, but an unnamed file is the one at its path.
+            by_sudo: if exec.command.starts_with(UNNAMED.as_bytes()) {
+                self.facts().by_sudo
+            } else {
+                Value::flag(false)
+            },
             ..resolved()
         }));
         descriptions
@@ -200,9 +206,10 @@ impl<'a> CommandRequest<'a> {
             self.exec.sudo.as_ref().filter(|sudo| sudo.is_system_sudo && !self.exec.as_other)?;
         let rules_see_groups = || rules.policy.fields().contains(&CommandField::RunAsGroup);
         (sudo.plain || (sudo.plain_but_for_group && rules_see_groups())).then(|| CommandFacts {
-            run_as: match sudo.keeps_user {
+            run_as: match sudo.keeps_user || (!sudo.plain && sudo.target == self.login.user) {
                 true => Value::one(format!("{}:{}", self.login.user, sudo.group).into_bytes()),
-                false => target_names(&sudo.target),
+                false if sudo.target_name.is_empty() => target_names(&sudo.target),
+                false => Value::any_of([&sudo.target, &sudo.target_name]),
             },
             run_as_group: group_name(&sudo.group),
             ..self.facts()

@@ -51,6 +51,7 @@ mod files;
 mod floods;
 mod gate;
 mod identity;
+mod import;
 mod inheritance;
 mod life_cycle;
 mod log_answers;

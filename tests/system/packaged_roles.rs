@@ -28,7 +28,7 @@ fn host_with(include: &str, groups: &str) -> Host {
     host
 }
 
-fn start_journal(host: &Host) {
+pub fn start_journal(host: &Host) {
     host.root(
         r"printf '[Journal]\nReadKMsg=no\nAudit=no\n' >/etc/systemd/journald.conf
         echo 0123456789abcdef0123456789abcdef >/etc/machine-id
@@ -49,7 +49,7 @@ fn prepare_network(host: &Host) -> Job {
     host.job("ping -qi 0.2 127.0.0.1")
 }
 
-fn start_nginx(host: &Host) {
+pub fn start_nginx(host: &Host) {
     host.root(
         "set -e; rm -rf /var/www /etc/nginx/{sites-enabled,conf.d}/*; mkdir -p /var/www/html /var/log/nginx
         echo 'server { listen 127.0.0.1:80; root /var/www/html; }' >/etc/nginx/conf.d/site.conf
@@ -59,7 +59,7 @@ fn start_nginx(host: &Host) {
 }
 
 /// Replaces the clusters in the sandbox with a new one, and starts it.
-fn start_postgresql(host: &Host) {
+pub fn start_postgresql(host: &Host) {
     host.root(
         "set -e; mount -t tmpfs tmpfs /dev/shm; mount -t tmpfs -o mode=755 tmpfs /var/lib/postgresql
         rm -rf /etc/postgresql/*; install -d -o postgres /var/lib/postgresql /var/backups/postgresql /run/postgresql

@@ -269,7 +269,7 @@ fn by_directory(helpers: BTreeSet<String>) -> BTreeSet<String> {
 }
 
 /// Formats one value, or a YAML list that is wrapped into lines.
-fn flow<'a>(values: impl IntoIterator<Item = &'a String>, as_list: bool) -> String {
+pub fn flow<'a>(values: impl IntoIterator<Item = &'a String>, as_list: bool) -> String {
     let values: Vec<String> = values.into_iter().map(|value| scalar(value)).collect();
     if values.len() == 1 && !as_list {
         return values.concat();
@@ -432,7 +432,7 @@ pub fn write(
 }
 
 /// Drops the tests that fail. They depended on their directory, or on a file that is gone.
-fn tests_that_pass(rules: &str, mut tests: Vec<String>) -> Vec<String> {
+pub fn tests_that_pass(rules: &str, mut tests: Vec<String>) -> Vec<String> {
     tests.retain(|test| command::parse(&format!("version: 2\ntests:\n{test}")).is_ok());
     let Ok(loaded) = command::parse(&format!("{rules}tests:\n{}", tests.concat())) else {
         return Vec::new();

@@ -1,4 +1,4 @@
-//! The commands for people who write rules: `check`, `explain`, `migrate` and `suggest`.
+//! The commands for people who write rules: `check`, `explain`, `import`, `migrate` and `suggest`.
 
 pub mod ask_servers;
 pub mod base_role;
@@ -9,6 +9,7 @@ pub mod draft_audience;
 pub mod draft_confinement;
 pub mod explain;
 pub mod generalize;
+pub mod import;
 pub mod migrate;
 pub mod sensitive_paths;
 pub mod suggest;
