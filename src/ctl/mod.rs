@@ -106,7 +106,7 @@ enum CtlCommand {
     Migrate,
     /// Print command rules for a sudoers file, and say where they differ from it
     Import {
-        /// A sudoers file, or the output of `cvtsudoers -f json`
+        /// A sudoers file, or the output of `cvtsudoers -f json`; - reads standard input
         file: PathBuf,
     },
     /// List what you may run, as `sudo -l` does

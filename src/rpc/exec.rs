@@ -35,6 +35,11 @@ impl Exec {
         if self.identity.is_empty() { &self.command } else { &self.identity }
     }
 
+    /// Whether the caller has the login user's uid, with whichever group.
+    pub fn is_by_login_user(&self) -> bool {
+        !self.as_other || !self.run_as_group.is_empty()
+    }
+
     /// The variables that the user set, and that a rule or a server therefore has to permit.
     pub fn variables_to_name(&self) -> impl Iterator<Item = &Variable> {
         self.env.iter().filter(|one| one.by_user && one.effect() != Effect::RedirectsHelpers)

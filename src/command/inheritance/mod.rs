@@ -128,7 +128,7 @@ impl Inheritance {
             user_sudo_group: exec
                 .sudo
                 .as_ref()
-                .filter(|_| !exec.as_other)
+                .filter(|_| exec.is_by_login_user())
                 .map(|sudo| sudo.group.clone()),
         }
     }

@@ -218,7 +218,10 @@ fn a_command_runs_exactly_when_sudo_runs_it_or_the_difference_is_reported() {
                         || (line.contains("-g") && says("stricter", "with any -g"))
                         || (sets_variable && says("stricter", "with these variables set"))
                 } else {
-                    (sets_variable || !stretched.is_empty()) && says("wider", "SETENV or EXEC")
+                    ((sets_variable || !stretched.is_empty()) && says("wider", "SETENV or EXEC"))
+                        || (line.contains("-u")
+                            && line.contains("-g")
+                            && says("wider", "overlooks an alias"))
                 };
                 match () {
                     _ if ours == theirs && ours.is_empty() => refused += 1,

@@ -67,8 +67,7 @@ fn bare_rules(host: &Host, file: &str) -> String {
 
 #[track_caller]
 fn assert_json_gives_the_same_rules(host: &Host) {
-    host.root("cvtsudoers -f json /etc/sudoers >/tmp/sudoers.json").ok();
-    let (from_text, from_json) =
-        (bare_rules(host, "/etc/sudoers"), bare_rules(host, "/tmp/sudoers.json"));
+    let json = "- < <(cvtsudoers -f json /etc/sudoers)";
+    let (from_text, from_json) = (bare_rules(host, "/etc/sudoers"), bare_rules(host, json));
     assert!(from_text == from_json, "{}\n{from_text}\n{from_json}", host.read("/etc/sudoers"));
 }

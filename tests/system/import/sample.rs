@@ -247,3 +247,25 @@ fn a_negated_program_takes_neither_its_scripts_nor_its_other_tools_with_it() {
         host.ssh("netop", line).fails(1, "denied by policy");
     }
 }
+
+#[test]
+fn a_command_with_another_group_gets_no_more_from_a_second_sudo() {
+    let host = host!();
+    let text = "Defaults secure_path=/usr/bin\nnetop ALL = (:adm) NOPASSWD: /usr/bin/env\n";
+    install(&host, text);
+    set_sudoers(&host, &permissive(text));
+    assert_eq!(host.ssh("netop", "sudo -g adm env id -gn").ok(), "adm");
+    for line in ["sudo whoami", "sh -c 'sudo whoami; true'", "EDITOR=true sudoedit /etc/hosts"] {
+        let ran = host.ssh("netop", &format!("sudo -g adm env {line}"));
+        assert!(ran.err.contains("denied by policy (not-in-sudoers)"), "{line}: {ran:#?}");
+    }
+}
+
+#[test]
+fn a_link_that_a_user_can_change_is_imported_as_its_present_target() {
+    let host = host!();
+    host.by_hand("plain", "chmod 755 ~; ln -s /usr/bin ~/current").ok();
+    let text = "Defaults secure_path=/usr/bin\nnetop ALL = NOPASSWD: /home/plain/current/whoami\n";
+    assert!(install(&host, text).contains("so the rule is for its present target only"));
+    assert_eq!(host.ssh("netop", "sudo /home/plain/current/whoami").ok(), "root");
+}

@@ -122,6 +122,19 @@ fn programs(pattern: &str, action: Action, remarks: &mut LineRemarks) -> Result<
 
 fn program_at(text: &str, action: Action, remarks: &mut LineRemarks) -> FieldValue {
     let (path, walk) = (Path::new(text), PathWalk::new(Path::new(text)));
+    // A rule does not follow such a link, and would match nothing.
+    if walk.check_links(paths::is_root).is_err()
+        && let Some(target) = walk.resolved.to_str().filter(|target| *target != text)
+    {
+        let kind = if action == Action::Allow { RemarkKind::Stricter } else { RemarkKind::Wider };
+        remarks.add(
+            kind,
+            format!(
+                "a user can change a link in {text}, so the rule is for its present target only"
+            ),
+        );
+        return program_at(target, action, remarks);
+    }
     let (command, identity) = (naming::command_at(path, &walk), naming::identity_at(path, &walk));
     // A denial of the path would take in every other link to its file, as psql is for dropdb.
     if action == Action::Deny

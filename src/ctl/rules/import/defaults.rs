@@ -22,7 +22,7 @@ use crate::{
 /// The value that `env_check` accepts.
 const CHECKED_VALUE: &str = "~^[^/%]*$";
 /// These settings can make sudo refuse a command that the rules permit.
-const MAY_REFUSE: &str = "requiretty root_sudo runas_check_shell intercept ignore_local_sudoers \
+const MAY_REFUSE: &str = "requiretty rootpw runaspw targetpw root_sudo runas_check_shell intercept ignore_local_sudoers \
     env_delete fast_glob case_insensitive_user case_insensitive_group";
 
 /// The user as whom a command without a run-as list runs.

@@ -207,6 +207,12 @@ fn targets(
             "`()` runs a command as the caller, who can run it without sudo",
         );
     }
+    if !run_as.groups.is_empty()
+        && run_as.users.iter().any(|user| matches!(user.member, Member::Alias(_)))
+    {
+        let remark = "sudo 1.9.13 overlooks an alias for run-as users if -g is given, and the rules follow the alias";
+        remarks.add(RemarkKind::Wider, remark);
+    }
     let mut convert =
         |items, key| names::convert(items, &sudoers.run_as_aliases, key, action, remarks);
     let (users, groups) =

@@ -15,7 +15,8 @@ use crate::{
     host::system::host_name,
 };
 use std::{
-    fs, io,
+    fs,
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
@@ -33,7 +34,10 @@ struct SudoersFiles {
 
 pub fn read(path: &Path) -> Result<(Sudoers, Remarks)> {
     let mut files = SudoersFiles::default();
-    let text = file::load(path, |text| Ok(text.to_owned()))?;
+    let text = match path == Path::new("-") {
+        true => standard_input().map_err(|error| error.in_file(path))?,
+        false => file::load(path, |text| Ok(text.to_owned()))?,
+    };
     if text.trim_start().starts_with('{') {
         let remark = "this JSON has no line numbers, so the number of each entry stands for its line. \
             cvtsudoers 1.9.13 drops a NOTBEFORE or NOTAFTER that begins in the middle of an entry, \
@@ -44,6 +48,15 @@ pub fn read(path: &Path) -> Result<(Sudoers, Remarks)> {
         files.add(path, &text, 0)?;
     }
     Ok((files.sudoers, files.remarks))
+}
+
+fn standard_input() -> Result<String> {
+    let mut bytes = Vec::new();
+    io::stdin().take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).context("cannot read")?;
+    if bytes.len() > MAX_BYTES {
+        bail!("larger than the limit of {} MiB", MAX_BYTES >> 20);
+    }
+    file::decode(&bytes)
 }
 
 impl SudoersFiles {
