@@ -98,7 +98,7 @@ mod tests {
             let mut text = String::from("version: 2\nrules:\n");
             for _ in 0..8 {
                 let fields = FIELDS.iter().filter_map(|(key, values)| {
-                    rng.bool().then(|| format!("{key}: {}", values[rng.usize(..values.len())]))
+                    values.get(rng.usize(..2 * values.len())).map(|value| format!("{key}: {value}"))
                 });
                 let fields = Vec::from_iter(fields).join(", ");
                 let action = ["allow", "deny"][rng.usize(..2)];

@@ -79,9 +79,9 @@ fn programs(pattern: &str, action: Action, remarks: &mut LineRemarks) -> Result<
     if pattern.ends_with('/') {
         pieces.push(Piece::Star);
     }
-    let (regex, example, files) = if pattern.starts_with('^') {
+    let (regex, example, files) = if let Some(body) = pattern.strip_prefix('^') {
         let regex = posix_regex(pattern)?;
-        let start = pattern[1..].split(|c| "\\.[(*+?{|$".contains(c)).next().unwrap_or_default();
+        let start = body.split(|c| "\\.[(*+?{|$".contains(c)).next().unwrap_or_default();
         let own_dir = start.rsplit_once('/').map(|(dir, _)| dir).filter(|dir| dir.starts_with('/'));
         let dirs = naming::SYSTEM_DIRS.into_iter().chain(own_dir);
         let files = matching(dirs.flat_map(|dir| entries(Path::new(dir))), &regex);

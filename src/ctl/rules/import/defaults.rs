@@ -28,12 +28,12 @@ const MAY_REFUSE: &str = "requiretty rootpw runaspw targetpw root_sudo runas_che
 /// The user as whom a command without a run-as list runs.
 pub fn default_target(sudoers: &Sudoers) -> &str {
     let global = sudoers.defaults.iter().filter(|line| matches!(line.scope, Scope::Everything));
-    let named =
+    let mut named =
         global.flat_map(|line| &line.settings).filter_map(|(name, setting)| match setting {
             Setting::Set(user) if name == "runas_default" => Some(user.trim_start_matches('#')),
             _ => None,
         });
-    named.last().unwrap_or("root")
+    named.next_back().unwrap_or("root")
 }
 
 /// Applies the `Defaults` to `rules`, and returns the file-wide `env`. `whole_file` is the place for

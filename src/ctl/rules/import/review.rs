@@ -129,10 +129,10 @@ fn confinement(rule: &ImportedRule) -> Option<String> {
         dir.trim_end_matches('/').to_owned()
     };
     let dirs = BTreeSet::from_iter(paths.iter().map(dir_of));
-    let is_harmless = |dir: &String| {
-        !dir.is_empty()
-            && !sensitive_paths::holds_secrets(Path::new(dir))
-            && !(writes && sensitive_paths::holds_code(Path::new(dir)))
+    let is_sensitive = |dir: &String| {
+        dir.is_empty()
+            || sensitive_paths::holds_secrets(Path::new(dir))
+            || (writes && sensitive_paths::holds_code(Path::new(dir)))
     };
     let is_open =
         rule.conditions.get(Key::Args).is_empty() || words.clone().any(|word| word.contains('*'));
@@ -146,6 +146,6 @@ fn confinement(rule: &ImportedRule) -> Option<String> {
     } else {
         Vec::from_iter(dirs.iter().cloned()).join(", ")
     };
-    (!accesses.is_empty() && (is_open || is_interactive) && dirs.iter().all(is_harmless))
+    (!accesses.is_empty() && (is_open || is_interactive) && !dirs.iter().any(is_sensitive))
         .then(|| format!("{}: [{shown}]", if writes { "write" } else { "read" }))
 }
