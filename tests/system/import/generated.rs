@@ -82,6 +82,8 @@ const ARGUMENTS: [(&str, &[&str]); 16] = [
     ("-n 5 -f /d/f", &["-n [0-9]* /d/*"]),
 ];
 
+type MemberSource<'a> = &'a dyn Fn(&mut Rng) -> String;
+
 fn one<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[rng.usize(..choices.len())]
 }
@@ -91,7 +93,7 @@ fn sometimes<'a>(rng: &mut Rng, one_in: u8, choices: &[&'a str]) -> &'a str {
 }
 
 /// A list of members and aliases. Those after the first may be negated.
-fn list(rng: &mut Rng, aliases: &[&str], member: &dyn Fn(&mut Rng) -> String) -> String {
+fn list(rng: &mut Rng, aliases: &[&str], member: MemberSource) -> String {
     let items = (0..rng.usize(1..4)).map(|position| {
         let negation = if position > 0 { sometimes(rng, 3, &["!"]) } else { "" };
         let is_alias = !aliases.is_empty() && rng.u8(..3) == 0;
@@ -116,7 +118,7 @@ fn sudoers(rng: &mut Rng) -> String {
     for _ in 0..2 {
         text += &format!("{}\n", sometimes(rng, 2, &DEFAULTS));
     }
-    let kinds: [(&str, &str, &dyn Fn(&mut Rng) -> String); 4] = [
+    let kinds: [(&str, &str, MemberSource); 4] = [
         ("User", "U", &from(&PEOPLE)),
         ("Host", "H", &from(&HOSTS)),
         ("Runas", "R", &from(&TARGETS)),
@@ -212,21 +214,21 @@ fn a_command_runs_exactly_when_sudo_runs_it_or_the_difference_is_reported() {
                 attempts.iter().zip(by_sudo).zip(by_rules)
             {
                 let sets_variable = line.contains("V=") || line.contains("W=");
+                let meets_sudos_fault = line.contains("-u")
+                    && line.contains("-g")
+                    && says("wider", "overlooks an alias");
                 let is_reported = if ours.is_empty() {
                     stretched.iter().any(|pattern| says("stricter", &format!(" {pattern}`")))
                         || (line.contains("'x y'") && says("stricter", "An argument with a space"))
                         || (line.contains("-g") && says("stricter", "with any -g"))
                         || (sets_variable && says("stricter", "with these variables set"))
                 } else {
-                    ((sets_variable || !stretched.is_empty()) && says("wider", "SETENV or EXEC"))
-                        || (line.contains("-u")
-                            && line.contains("-g")
-                            && says("wider", "overlooks an alias"))
+                    (sets_variable || !stretched.is_empty()) && says("wider", "SETENV or EXEC")
                 };
                 match () {
                     _ if ours == theirs && ours.is_empty() => refused += 1,
                     _ if ours == theirs => ran += 1,
-                    _ if is_reported => reported += 1,
+                    _ if is_reported || meets_sudos_fault => reported += 1,
                     _ => failures.push(format!(
                         "seed {seed}, {user}: {line}: sudo {theirs:?}, rules {ours:?}\n{text}"
                     )),

@@ -269,3 +269,13 @@ fn a_link_that_a_user_can_change_is_imported_as_its_present_target() {
     assert!(install(&host, text).contains("so the rule is for its present target only"));
     assert_eq!(host.ssh("netop", "sudo /home/plain/current/whoami").ok(), "root");
 }
+
+#[test]
+fn noexec_for_every_command_stops_helpers_and_not_the_editor() {
+    let host = host!();
+    let text = "Defaults secure_path=/usr/bin, noexec\nnetop ALL = NOPASSWD: ALL\n";
+    install(&host, text);
+    set_sudoers(&host, &permissive(text));
+    host.ssh("netop", "sudo nice id").fails(126, "may start nothing");
+    assert!(host.ssh("netop", "EDITOR=cat sudoedit /etc/hosts").ok().contains("localhost"));
+}

@@ -210,7 +210,7 @@ fn targets(
     if !run_as.groups.is_empty()
         && run_as.users.iter().any(|user| matches!(user.member, Member::Alias(_)))
     {
-        let remark = "sudo 1.9.13 overlooks an alias for run-as users if -g is given, and the rules follow the alias";
+        let remark = "sudo 1.9.13 overlooks an alias for run-as users if -g is given, and the rules follow the alias, with its exceptions";
         remarks.add(RemarkKind::Wider, remark);
     }
     let mut convert =

@@ -23,7 +23,7 @@ use crate::{
     policy::{Action, command},
 };
 use remarks::{RemarkKind, Remarks};
-use rule::{ImportedRule, Key};
+use rule::{FieldValue, ImportedRule, Key, Match};
 use std::{collections::HashSet, io::Write, path::Path};
 use write::{ImportedFile, Purpose};
 
@@ -94,6 +94,7 @@ fn import(path: &Path) -> Result<(String, Remarks)> {
         remarks.about(source).add(RemarkKind::Note, WITH_HOSTS);
     }
     let env = &defaults::apply(&sudoers, &mut rules, source, &mut remarks)?;
+    let mut rules = Vec::from_iter(rules.into_iter().flat_map(with_editing_apart));
     make_names_unique(&mut rules);
 
     let file = ImportedFile { sudoers: &sudoers, source, env, rules: &rules };
@@ -106,6 +107,21 @@ fn import(path: &Path) -> Result<(String, Remarks)> {
     let mut text = file.rules_text(&remarks, Purpose::Output);
     text += &file.tests_text(&text);
     load(&text).map(|_| (text, remarks))
+}
+
+/// `starts: nothing` would stop the editor, so a NOEXEC rule for every command leaves sudoedit to a
+/// rule before it.
+fn with_editing_apart(rule: ImportedRule) -> impl Iterator<Item = ImportedRule> {
+    let is_affected = rule.action == Action::Allow
+        && rule.noexec.is_on
+        && rule.conditions.get(Key::Command).is_empty();
+    let editing = is_affected.then(|| ImportedRule {
+        name: format!("{}-sudoedit", rule.name),
+        conditions: Match::of(Key::Command, vec![FieldValue::literal("sudoedit")])
+            .and(&rule.conditions),
+        ..rule.clone()
+    });
+    editing.into_iter().chain([rule])
 }
 
 fn make_names_unique(rules: &mut [ImportedRule]) {
