@@ -1,6 +1,10 @@
 //! The daemon's configuration file.
 
-use super::{archive::ArchiveConfig, audit::AuditConfig, recording::RecordingsConfig};
+use super::{
+    archive::ArchiveConfig,
+    audit::{AuditConfig, AuditFailure},
+    recording::RecordingsConfig,
+};
 use crate::{
     base::{
         error::Result,
@@ -93,6 +97,8 @@ pub struct AuthdConfig {
     builtin_secrets: Option<bool>,
     pub recordings: RecordingsConfig,
     pub audit: AuditConfig,
+    /// `parse` moves this into `audit`, where it may also be written.
+    audit_failure: Option<AuditFailure>,
     pub archive: Option<ArchiveConfig>,
     pub tacacs: TacacsConfig,
     #[serde(rename = "server")]
@@ -166,7 +172,10 @@ impl AuthdConfig {
     }
 
     fn parse(text: &str) -> Result<Self> {
-        let config: Self = file::parse_toml(text)?;
+        let mut config: Self = file::parse_toml(text)?;
+        if config.audit_failure == Some(AuditFailure::Refuse) {
+            config.audit.audit_failure = AuditFailure::Refuse;
+        }
         if let Some(methods) = &config.methods {
             let problem = match methods.get_ref()[..] {
                 [] => Some("methods is empty"),

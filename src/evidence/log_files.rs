@@ -1,9 +1,6 @@
 //! Finding the audit log's files, and looking into their lines without parsing them.
 
-use crate::{
-    host::paths::FileId,
-    record::{Record, rotated},
-};
+use crate::{host::paths::FileId, record::rotated};
 use std::{
     collections::{BTreeSet, HashSet},
     fs::{self, File},
@@ -64,11 +61,9 @@ pub fn time_in(line: &[u8]) -> Option<&[u8]> {
     time.ends_with(b"Z").then_some(time)
 }
 
-/// A record's `time` in microseconds since the Unix epoch. This parses the line only if it must.
-pub fn record_micros(line: &[u8]) -> Option<i64> {
-    let quick = time_in(line).and_then(|time| str::from_utf8(time).ok()?.parse().ok());
-    let quick = quick.map(jiff::Timestamp::as_microsecond);
-    quick.or_else(|| serde_json::from_slice::<Record>(line).ok()?.micros())
+/// The same in microseconds since the Unix epoch.
+pub fn quick_micros(line: &[u8]) -> Option<i64> {
+    str::from_utf8(time_in(line)?).ok()?.parse().ok().map(jiff::Timestamp::as_microsecond)
 }
 
 /// Extracts a record's `user`, still in JSON's escapes. It comes before any text that a user chose.

@@ -6,7 +6,7 @@
 use crate::{
     base::error::{Context, Result},
     config::archive::is_plain_name,
-    record::recording::is_plain_id,
+    record::{Record, recording::is_plain_id},
 };
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 use jiff::Timestamp;
@@ -133,6 +133,36 @@ pub fn decompress(object: &[u8], limit: usize) -> Result<Option<Vec<u8>>> {
     let read = MultiGzDecoder::new(object).take(limit as u64 + 1).read_to_end(&mut content);
     read.context("it is not valid gzip")?;
     Ok((content.len() <= limit).then_some(content))
+}
+
+/// Parses a line of a log object, which nobody has checked. The record has a valid time.
+pub fn parse_record(line: &[u8]) -> Option<Record> {
+    let is_plausible = line.starts_with(b"{") && is_shaped_like_a_record(line);
+    let record: Record = is_plausible.then(|| serde_json::from_slice(line).ok())??;
+    record.micros().map(|_| record)
+}
+
+/// Whether a line has no more lists, objects and values than a record can have. Parsing one with
+/// more would take many times its size in memory.
+fn is_shaped_like_a_record(line: &[u8]) -> bool {
+    const MAX_CONTAINERS: usize = 4096;
+    // The kernel takes 6 MiB of arguments, and each needs a pointer and a NUL.
+    const MAX_VALUES: usize = 750_000;
+    if line.len() <= 2 * MAX_CONTAINERS {
+        return true;
+    }
+    let (mut containers, mut values, mut in_string, mut is_escaped) = (0, 0, false, false);
+    for byte in line {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'"' => in_string = !in_string,
+            b'{' | b'[' if !in_string => containers += 1,
+            b',' if !in_string => values += 1,
+            _ => {}
+        }
+    }
+    containers <= MAX_CONTAINERS && values <= MAX_VALUES
 }
 
 #[cfg(test)]

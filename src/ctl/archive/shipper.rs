@@ -8,12 +8,12 @@ use super::{
     store::{Store, own_host_name},
 };
 use crate::{
-    base::error::{Context, Result},
+    base::error::{Context, Error, Result},
     config::archive::ArchiveConfig,
     ctl::files::Files,
     evidence::{
         archive_progress::{self, Progress, shipped_lengths},
-        log_files::record_micros,
+        log_files::quick_micros,
     },
     host::{registry::random_id, root_files::RootPath},
     record::FILE_NAME,
@@ -74,14 +74,20 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
     let mut shipper = Shipper::new(config, files.state_dir()?)?;
     let _lock = shipper.lock()?;
     shipper.store =
-        Some(Store::open(&shipper.config).inspect_err(|error| shipper.note_failure(error))?);
+        Some(Store::open(&shipper.config).inspect_err(|error| _ = shipper.save_failure(error))?);
     let signals = Signal::SIGINT | Signal::SIGTERM;
     let stops =
         signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot start")?;
     let (mut retry, mut stop_by) = (FIRST_RETRY, None);
     loop {
         let began = Instant::now();
-        let round = shipper.round().inspect_err(|error| shipper.note_failure(error));
+        let round = shipper.round();
+        if let Err(error) = &round
+            && shipper.save_failure(error)
+            && !once
+        {
+            tracing::error!("cannot ship: {error}");
+        }
         let is_last = stop_by.is_some_and(|time| Instant::now() > time);
         let pause = match round {
             Err(error) if once => return Err(error),
@@ -122,23 +128,19 @@ impl Shipper {
         Ok(file)
     }
 
-    /// Reports a failure once, and leaves it where `status` finds it.
-    fn note_failure(&mut self, error: &crate::base::error::Error) {
+    /// Leaves a failure where `status` finds it. Returns false if it is the same as the last one.
+    fn save_failure(&mut self, error: &Error) -> bool {
         self.store = None;
         let error = error.to_string();
         match Progress::read(&self.state_dir) {
-            Ok(progress) if progress.error == error => return,
+            Ok(progress) if progress.error == error => return false,
             Ok(progress) => {
-                let progress = Progress {
-                    version: archive_progress::VERSION,
-                    error: error.clone(),
-                    ..progress
-                };
+                let progress = Progress { version: archive_progress::VERSION, error, ..progress };
                 let _ = save_progress(&self.state_dir, &progress);
             }
             Err(_) => {}
         }
-        tracing::error!("cannot ship: {error}");
+        true
     }
 
     /// The progress so far. It starts again for another archive, and for another name of the host.
@@ -239,7 +241,8 @@ impl Shipper {
         (progress.position, progress.objects) = (chunk.end, progress.objects + 1);
         let now = format::seconds(now_micros());
         let lines = chunk.lines.split_inclusive(|byte| *byte == b'\n');
-        let times = Vec::from_iter(lines.filter_map(record_micros).map(format::seconds));
+        let micros = |line| quick_micros(line).or_else(|| format::parse_record(line)?.micros());
+        let times = Vec::from_iter(lines.filter_map(micros).map(format::seconds));
         let (first, last) =
             (*times.iter().min().unwrap_or(&now), *times.iter().max().unwrap_or(&now));
         let (series, number) = (progress.series.clone(), progress.objects);

@@ -8,8 +8,11 @@ use crate::{
         text::{sanitized, truncated},
     },
     config::archive::{ArchiveConfig, ArchiveUrl},
-    ctl::{archive::reader::Archive, files::Files},
-    evidence::log_files::record_micros,
+    ctl::{
+        archive::{format, reader::Archive},
+        files::Files,
+    },
+    evidence::log_files::quick_micros,
     host::procfs::proc_fd_path,
     policy::Glob,
     record::{Record, to_json_line},
@@ -114,8 +117,7 @@ fn parse_archived<'a>(
     key: &str,
     line: &'a [u8],
 ) -> Option<(Record, Cow<'a, [u8]>)> {
-    let parsed = serde_json::from_slice::<Record>(line).ok().filter(|_| line.starts_with(b"{"));
-    let Some(mut record) = parsed.filter(|record| record.micros().is_some()) else {
+    let Some(mut record) = format::parse_record(line) else {
         archive.report(host, key, "skipping a line that is not a record");
         return None;
     };
@@ -148,10 +150,14 @@ pub fn for_each_archived(
 ) -> Result<()> {
     archive.for_each_line(&selection.times, selection.only_host.as_deref(), |host, key, line| {
         let is_wanted = selection.needed.as_ref().is_none_or(|needed| needed.is_match(line))
-            && record_micros(line).is_none_or(|time| selection.times.contains(&time));
+            && quick_micros(line).is_none_or(|time| selection.times.contains(&time));
         match is_wanted.then(|| parse_archived(archive, host, key, line)).flatten() {
-            Some((record, line)) => on_record(record, &line),
-            None => Ok(()),
+            Some((record, line))
+                if record.micros().is_some_and(|time| selection.times.contains(&time)) =>
+            {
+                on_record(record, &line)
+            }
+            _ => Ok(()),
         }
     })
 }
@@ -170,7 +176,11 @@ impl Evidence {
         let sorter = Mutex::new(Sorter::default());
         for_each_archived(archive, selection, |record, line| {
             let host = record.host.as_deref().unwrap_or_default();
-            let key = time_key(record.micros().unwrap_or(0), host, record.chain_seq.unwrap_or(0));
+            let key = time_key(
+                record.micros().unwrap_or(0),
+                host,
+                record.chain_seq.or(record.seq).unwrap_or(0),
+            );
             lock(&sorter).push(key, line.into())
         })?;
         let (mut copy, mut previous) = (BufWriter::new(temporary_file()?), Vec::new());

@@ -55,17 +55,15 @@ fn write_entry(to: &mut impl Write, (key, value): &Entry) -> io::Result<()> {
     })
 }
 
-fn read_entry(from: &mut BufReader<File>) -> io::Result<Option<Entry>> {
+/// Reads a key or a value. Returns `None` at the end of the file.
+fn read_part(from: &mut BufReader<File>) -> io::Result<Option<Vec<u8>>> {
     if from.fill_buf()?.is_empty() {
         return Ok(None);
     }
-    let mut part = || -> io::Result<Vec<u8>> {
-        let mut length = [0; 8];
-        from.read_exact(&mut length)?;
-        let mut part = vec![0; u64::from_be_bytes(length) as usize];
-        from.read_exact(&mut part).map(|()| part)
-    };
-    Ok(Some((part()?, part()?)))
+    let mut length = [0; 8];
+    from.read_exact(&mut length)?;
+    let mut part = vec![0; u64::from_be_bytes(length) as usize];
+    from.read_exact(&mut part).map(|()| Some(part))
 }
 
 const DISK_TROUBLE: &str = "cannot use a temporary file; set TMPDIR to a disk with room";
@@ -73,14 +71,16 @@ const DISK_TROUBLE: &str = "cannot use a temporary file; set TMPDIR to a disk wi
 fn merge(files: Vec<File>, mut on_entry: impl FnMut(Entry) -> Result<()>) -> Result<()> {
     let (mut readers, mut heads) =
         (Vec::from_iter(files.into_iter().map(BufReader::new)), BinaryHeap::new());
+    // Only the keys wait in memory, since a value can be very large.
     for (index, reader) in readers.iter_mut().enumerate() {
-        let first = reader.rewind().and_then(|()| read_entry(reader)).context(DISK_TROUBLE)?;
-        heads.extend(first.map(|entry| Reverse((entry, index))));
+        let first = reader.rewind().and_then(|()| read_part(reader)).context(DISK_TROUBLE)?;
+        heads.extend(first.map(|key| Reverse((key, index))));
     }
-    while let Some(Reverse((entry, index))) = heads.pop() {
-        let next = read_entry(&mut readers[index]).context(DISK_TROUBLE)?;
-        heads.extend(next.map(|entry| Reverse((entry, index))));
-        on_entry(entry)?;
+    while let Some(Reverse((key, index))) = heads.pop() {
+        let mut next_part = || read_part(&mut readers[index]).context(DISK_TROUBLE);
+        let value = next_part()?.unwrap_or_default();
+        heads.extend(next_part()?.map(|key| Reverse((key, index))));
+        on_entry((key, value))?;
     }
     Ok(())
 }

@@ -19,7 +19,7 @@ use crate::{
         findings::Level,
         output::to_the_second,
     },
-    record::Record,
+    record::{Record, recording::is_plain_id},
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -288,7 +288,10 @@ impl HostCheck<'_> {
                     if let Some(record) = lines.add((host, name), place, line, &mut self.report) {
                         self.recordings.add(&record);
                         announced.extend(
-                            record.session.zip(record.bytes.filter(|_| record.digest.is_some())),
+                            record
+                                .session
+                                .filter(|id| is_plain_id(id))
+                                .zip(record.bytes.filter(|_| record.digest.is_some())),
                         );
                     }
                 }

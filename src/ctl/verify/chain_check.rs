@@ -80,7 +80,9 @@ impl ChainCheck {
                 "this line was changed or added: it is not a record",
             );
         }
-        if let (Some(seq), Some(hash)) = (record.last_seq, &record.last_hash) {
+        if let (Some(seq), Some(hash)) = (record.last_seq, &record.last_hash)
+            && hash.len() == link.hash.len()
+        {
             self.removed_ends.insert((seq, hash.clone()));
         }
         match self.last.clone() {

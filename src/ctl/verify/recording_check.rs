@@ -1,7 +1,10 @@
 //! Compares recordings with the digests that the audit log has of them.
 
 use super::problems::{Place, ProblemKind, Report};
-use crate::{base::text::hex, record::Record};
+use crate::{
+    base::text::{hex, truncated},
+    record::{Record, recording::is_plain_id},
+};
 use ring::digest::{Context, SHA256};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,14 +29,18 @@ impl LoggedRecordings {
         let event = record.event.as_deref().unwrap_or_default();
         let is_relevant = record.recording.is_some()
             || ["recording_digest", "recording_removed"].contains(&event);
-        let Some(session) =
-            record.session.as_ref().filter(|_| is_relevant && record.chain_seq.is_some())
+        let Some(session) = record
+            .session
+            .as_ref()
+            .filter(|id| is_relevant && record.chain_seq.is_some() && is_plain_id(id))
         else {
             return;
         };
         let logged = self.0.entry(session.clone()).or_default();
         logged.latest_micros = record.micros().unwrap_or(0);
-        logged.digests.extend(record.bytes.zip(record.digest.clone()));
+        logged.digests.extend(
+            record.bytes.zip(record.digest.as_deref().map(|digest| truncated(digest, 80).into())),
+        );
         logged.is_complete |= record.complete == Some(true);
         if event == "recording_removed" {
             logged.removed = Some(record.unshipped_bytes.unwrap_or(0));

@@ -53,8 +53,7 @@ impl<'a> SeriesLines<'a> {
         report: &mut Report,
     ) -> Option<Record> {
         // A host ships no torn lines, so here every line must be a record.
-        let parsed = serde_json::from_slice::<Record>(line).ok().and_then(|record| record.micros());
-        let Some(micros) = parsed else {
+        let Some(micros) = format::parse_record(line).and_then(|record| record.micros()) else {
             report.fault(
                 ProblemKind::Malformed,
                 place,

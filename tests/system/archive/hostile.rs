@@ -13,6 +13,11 @@ fn forged_malformed_and_oversized_objects_are_reported_and_hide_nothing() {
     for (make, warning, kind) in [
         (format!("echo '{forged}' | gzip >$file"), "claims to be from host sandbox", "forged_host"),
         ("head -c 500M /dev/zero | gzip -1 >$file".into(), "decompresses to more", "malformed"),
+        (
+            r#"{ echo '{"time":"2026-01-01T00:00:00Z","command":"genuine","caller":{"ancestry":['; yes {}, | head -c 30M; echo '{}]}}'; } | tr -d '\n' | gzip >$file"#.into(),
+            "not a record",
+            "malformed",
+        ),
         ("truncate -s 1G $file".into(), "it has more than", "malformed"),
         ("echo genuine >$file".into(), "not valid gzip", "malformed"),
         ("echo '[genuine' | gzip >$file".into(), "not a record", "malformed"),

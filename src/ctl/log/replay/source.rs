@@ -2,7 +2,7 @@
 
 use crate::{
     base::{
-        error::{Context, Result},
+        error::{Context, Error, Result},
         sync::lock,
     },
     ctl::{
@@ -51,7 +51,7 @@ pub struct LoginLog<'a> {
     log: OnceCell<LogFile>,
 }
 
-fn ambiguous(id: &str, hosts: impl IntoIterator<Item = String>) -> crate::base::error::Error {
+fn ambiguous(id: &str, hosts: impl IntoIterator<Item = String>) -> Error {
     let hosts = Vec::from_iter(BTreeSet::from_iter(hosts)).join(", ");
     error!("several hosts have a session {id}; choose one with --host: {hosts}")
 }
