@@ -23,6 +23,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     {
         generator = generator.type_attribute(shown_as_json, "#[derive(serde::Serialize)]");
     }
+    for stored_as_json in ["ApprovalRequest", "GroupGrant", "Person"] {
+        let name = format!(".sessionwrapper.v1.{stored_as_json}");
+        generator =
+            generator.type_attribute(name, "#[derive(serde::Serialize, serde::Deserialize)]");
+    }
     // It is the one field that is large and frequent, and this spares copies of it.
     generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 

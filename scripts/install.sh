@@ -85,6 +85,9 @@ sed 's|](docs/|](|g' "$here/README.md" | put 644 - "$prefix/share/doc/session-wr
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
 put 644 "$here/packaging/roles/network-operator.yaml" "$prefix/share/doc/session-wrapper/examples/network-operator.yaml"
+for file in site.yaml files/config.toml files/commands.yaml; do
+    put 644 "$here/packaging/ansible/$file" "$prefix/share/doc/session-wrapper/examples/ansible/$file"
+done
 for page in "$here"/docs/*; do
     put 644 "$page" "$prefix/share/doc/session-wrapper/${page##*/}"
 done

@@ -31,6 +31,16 @@ pub fn print_error(program: &str, message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("{program}: {message}\n").as_bytes());
 }
 
+/// Sends syslog a line, or drops it if syslog is missing or busy.
+pub fn warn_in_syslog(program: &str, text: &str) {
+    if let Ok(socket) = UnixDatagram::unbound()
+        && socket.set_nonblocking(true).is_ok()
+    {
+        let line = format!("<{}>{program}: {}\n", AUTHPRIV + 4, super::text::sanitized(text));
+        let _ = socket.send_to(line.as_bytes(), SYSLOG_SOCKET);
+    }
+}
+
 struct Logger {
     program: &'static str,
     /// The most detailed level that is shown, for this crate and for all others.
@@ -59,11 +69,8 @@ impl Subscriber for Logger {
         // A diagnostic that cannot be written is no reason to stop, nor to wait.
         if !TO_SYSLOG.load(Ordering::Relaxed) {
             print_error(self.program, text);
-        } else if let Ok(socket) = UnixDatagram::unbound()
-            && socket.set_nonblocking(true).is_ok()
-        {
-            let line = format!("<{}>{}: {text}\n", AUTHPRIV + 4, self.program);
-            let _ = socket.send_to(line.as_bytes(), SYSLOG_SOCKET);
+        } else {
+            warn_in_syslog(self.program, &text);
         }
     }
 

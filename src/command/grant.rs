@@ -38,6 +38,8 @@ pub struct RuleGrant {
     pub also_as: Vec<String>,
     /// The rules behind this grant that depend on the time or the reason.
     pub limited_by: Vec<String>,
+    /// The groups behind this grant that the user has only for a time, by `sessionctl grant`.
+    pub needs_groups: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -127,6 +129,7 @@ impl Grant {
                     uid,
                     also_as,
                     limited_by: grant.limited_by.clone(),
+                    needs_groups: grant.needs_groups.clone(),
                     ..local(&grant.rule, starts)
                 }
             }
@@ -156,6 +159,7 @@ impl From<&InheritedGrant> for Grant {
                     uid: *uid,
                     also_as,
                     limited_by: message.limited_by.clone(),
+                    needs_groups: message.needs_groups.clone(),
                 }
                 .into(),
             )
@@ -194,6 +198,7 @@ mod tests {
                     uid: 7,
                     also_as,
                     limited_by: vec!["q".into()],
+                    needs_groups: vec!["g".into()],
                 }
                 .into(),
             )

@@ -45,6 +45,17 @@ pub fn by_rules<'r>(
     parent: &Inheritance,
     details: &ExecDetails,
 ) -> Authorization<'r> {
+    by_rules_given(request, rules, parent, details, false)
+}
+
+/// Like `by_rules`. If `is_approved` is set, an approve rule permits its command.
+pub fn by_rules_given<'r>(
+    request: &CommandRequest,
+    rules: &'r Rules,
+    parent: &Inheritance,
+    details: &ExecDetails,
+    is_approved: bool,
+) -> Authorization<'r> {
     let (exec, with_group) = (request.exec, request.name_with_group());
     let run_as = with_group.as_deref().or(request.run_as);
     let without_rule = |verdict| RuleVerdict { verdict, rule: None };
@@ -68,7 +79,7 @@ pub fn by_rules<'r>(
             }
             _ => None,
         };
-        let mut judged = request.judge(rules, granted_by.filter(|_| lapse.is_none()));
+        let mut judged = request.judge(rules, granted_by.filter(|_| lapse.is_none()), is_approved);
         if let Some(why) = lapse.as_ref().filter(|_| granted_by.is_some())
             && !judged.verdict.allows()
             && judged.verdict.rule == DEFAULT_RULE
@@ -90,9 +101,15 @@ pub fn by_rules<'r>(
     Authorization { child, verdict, rule }
 }
 
-/// Why a rule's `starts` does not apply at present, if its time or its reason no longer holds.
+/// Why a rule's `starts` does not apply at present, if its time, reason or group no longer holds.
 fn why_lapsed(grant: &Grant, request: &CommandRequest, rules: &Rules) -> Option<String> {
     let Grant::Rule(grant) = grant else { return None };
+    let has = |group: &&String| request.groups.is_some_and(|groups| groups.contains(group));
+    if let Some(group) = grant.needs_groups.iter().find(|group| !has(group)) {
+        return Some(format!(
+            "a grant of the group {group} permitted the command that starts it, but that has ended"
+        ));
+    }
     // A supervisor of release 0.2 does not pass `limited_by` on, so the grant's own rule counts too.
     grant.limited_by.iter().chain([&grant.rule]).find_map(|name| {
         let why = match request.why_starts_has_lapsed(rules, name) {

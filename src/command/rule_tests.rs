@@ -12,7 +12,8 @@ use crate::{
     config::wrapper::{DEFAULT_SHELL, WrapperConfig},
     host::{accounts, system::host_name},
     policy::{
-        Action, CommandField, RuleSources, Rules, command::HostAndTime, test_cases::TestCase,
+        Action, CommandField, RuleSources, Rules, approval, command::HostAndTime,
+        test_cases::TestCase,
     },
     rpc::{now_micros, proto::Login},
     sys::credentials::Credentials,
@@ -123,8 +124,11 @@ fn run(
     let Some(last) = steps.iter().rfind(|step| step.is_denied() || !step.exec.interprets) else {
         return Ok(None);
     };
-    if last.is_denied() != (case.expect == Action::Deny) {
-        bail!("it expects {}, but {}", case.expect, outcome(last));
+    if last.is_denied() != (case.expect == Action::Deny)
+        || last.rule.is_some_and(|rule| rule.needs_approval()) != case.expects_approval
+    {
+        let expected = if case.expects_approval { approval::ACTION } else { case.expect.word() };
+        bail!("it expects {expected}, but {}", outcome(last));
     }
     if let Some(rule) = &case.rule
         && last.verdict.as_ref().is_none_or(|verdict| verdict.rule != *rule)

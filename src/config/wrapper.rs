@@ -195,6 +195,15 @@ impl WrapperConfig {
         })
     }
 
+    /// Whether `rescue_users` has this name, or has one of these groups as `%group`.
+    pub fn is_rescue_user(&self, name: &str, group_ids: &[u32]) -> bool {
+        self.rescue_users.iter().any(|entry| match entry.strip_prefix('%') {
+            None => entry == name,
+            Some(group) => matches!(nix::unistd::Group::from_name(group),
+                Ok(Some(group)) if group_ids.contains(&group.gid.as_raw())),
+        })
+    }
+
     /// Whether anything depends on a user's groups, which can be slow to look up.
     pub fn names_groups(&self) -> bool {
         !self.profile.groups.is_empty()

@@ -71,6 +71,9 @@ pub struct WrapperFlags {
     /// Give the reason for this login's next commands, and run nothing
     #[arg(long, value_name = "TEXT", exclusive = true, require_equals = true)]
     pub reason: Option<OsString>,
+    /// For `sessionctl approve`: `list`, `allow ID` or `deny ID MESSAGE`.
+    #[arg(long, hide = true, exclusive = true, num_args = 1..=3, allow_hyphen_values = true)]
+    pub approvals: Vec<String>,
     /// Say more, up to four times
     #[arg(short, long, action = clap::ArgAction::Count)]
     pub verbose: u8,

@@ -46,6 +46,10 @@ impl Findings {
         result.map_err(|error| self.add(Level::Error, error, None)).ok()
     }
 
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!(self.0)
+    }
+
     pub fn has(&self, what: &Error) -> bool {
         self.0.iter().any(|finding| finding.what == *what)
     }

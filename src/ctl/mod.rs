@@ -17,9 +17,8 @@ mod verify;
 use crate::base::{error::Result, logging};
 use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
-use live::{approve, own_login, sessions, status};
+use live::{approve, grants, own_login, sessions, status};
 use log::{replay, report, search, show};
-use operator_record::recorded;
 use output::PROGRAM;
 use rules::{check, explain, migrate, suggest};
 use setup::{doctor, enable, gate, kernel, man_pages};
@@ -83,8 +82,14 @@ enum CtlCommand {
     },
     /// List the supervised logins
     Sessions,
-    /// End a login and everything that it started
-    Kill { id: String },
+    /// End a login and everything that it started, or all of a user's logins
+    Kill(sessions::KillOptions),
+    /// Have the local rules count a user in a group for a time, in open logins too
+    Grant(grants::GrantOptions),
+    /// End a grant before its time
+    Revoke(grants::RevokeOptions),
+    /// List the grants that are in force
+    Grants,
     /// Show the audit log
     Log(show::LogOptions),
     /// Find text in commands, in the names of copied files, and on recorded screens
@@ -117,12 +122,15 @@ enum CtlCommand {
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
     },
-    /// Allow a signature that waits for confirmation; without ID, list those that wait
+    /// Allow a command or a signature that waits for you; without ID, list those that wait
     Approve {
         id: Option<String>,
         /// Refuse it instead
         #[arg(long, requires = "id")]
         deny: bool,
+        /// With --deny: what to tell the user who asked to run a command
+        #[arg(requires = "deny")]
+        message: Vec<String>,
     },
     /// Write man pages and shell completions under a prefix such as /usr
     #[command(hide = true)]
@@ -159,17 +167,18 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
             } else {
                 enable::AccountKind::Personal
             };
-            recorded(&files, "enable", &user, || enable::enable(&user, account)).map(drop)
+            enable::run_enable(&user, account, &files, json)
         }
         CtlCommand::Disable { user, for_removal, .. } => {
-            let target = user.as_deref().unwrap_or("--all");
-            recorded(&files, "disable", target, || enable::disable(user.as_deref(), for_removal))
-                .map(drop)
+            enable::run_disable(user.as_deref(), for_removal, &files, json)
         }
         CtlCommand::Gate { action } => gate::run(&action, &files, json),
         CtlCommand::Kernel { action } => kernel::run(&action, &files, json),
         CtlCommand::Sessions => sessions::list(json),
-        CtlCommand::Kill { id } => sessions::kill(&id, &files),
+        CtlCommand::Kill(options) => sessions::kill(&options, &files, json),
+        CtlCommand::Grant(options) => grants::grant(&options, &files, json),
+        CtlCommand::Revoke(options) => grants::revoke(&options, &files, json),
+        CtlCommand::Grants => grants::list(&files, json),
         CtlCommand::Log(view) => show::run(view, &files, json),
         CtlCommand::Search(request) => search::run(&request, &files, json),
         CtlCommand::Archive { action } => archive::shipper::run(action, &files),
@@ -180,7 +189,9 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::List => own_login::list(),
         CtlCommand::Reason { text } => own_login::give_reason(&text),
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
-        CtlCommand::Approve { id, deny } => approve::run(id.as_deref(), deny, json),
+        CtlCommand::Approve { id, deny, message } => {
+            approve::run(id.as_deref(), deny, &message.join(" "), &files, json)
+        }
         CtlCommand::Generate { prefix } => man_pages::run(&prefix, Cli::command()),
     }
     .map(|()| true)

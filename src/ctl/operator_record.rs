@@ -39,6 +39,16 @@ pub fn recorded(
 /// Records an action. A failure to do so only warns, because an operator needs these commands to
 /// recover from trouble.
 pub fn record(files: &Files, action: &str, target: &str, outcome: &Result<Change>) {
+    record_with_reason(files, action, target, "", outcome)
+}
+
+pub fn record_with_reason(
+    files: &Files,
+    action: &str,
+    target: &str,
+    reason: &str,
+    outcome: &Result<Change>,
+) {
     let (result, message) = match outcome {
         Ok(change) => (change.word(), String::new()),
         Err(error) => ("failed", error.to_string()),
@@ -50,8 +60,14 @@ pub fn record(files: &Files, action: &str, target: &str, outcome: &Result<Change
         revision: Revision::Current as u32,
         ..Login::default()
     };
-    let operation =
-        Operation { action: action.into(), target: target.into(), result: result.into(), message };
+    let operation = Operation {
+        action: action.into(),
+        target: target.into(),
+        result: result.into(),
+        message,
+        reason: reason.into(),
+        until: 0,
+    };
     let sent = send(&files.endpoint().unwrap_or_default(), login, What::Operation(operation), None);
     // Only root is warned. Others usually cannot reach the daemon, and affect only their trials.
     if let Err(error) = sent
@@ -82,7 +98,7 @@ pub fn send(endpoint: &Endpoint, login: Login, what: What, verdict: Option<Verdi
 }
 
 /// The operator's name. For root, it comes from the login, the kernel's login uid or `SUDO_USER`.
-fn operator() -> String {
+pub fn operator() -> String {
     let own = accounts::name_of(geteuid().as_raw());
     if !geteuid().is_root() {
         return own;

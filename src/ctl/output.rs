@@ -48,6 +48,11 @@ pub fn to_the_second(time: &str) -> String {
     sanitized(format!("{}Z", time.split(['.', 'Z']).next().unwrap_or_default()))
 }
 
+/// Formats a time that is given in seconds since the Unix epoch.
+pub fn time_of_seconds(seconds: i64) -> String {
+    to_the_second(&crate::record::Record::timestamp(seconds.saturating_mul(1_000_000)))
+}
+
 pub fn duration(milliseconds: u64) -> String {
     match milliseconds {
         ..1000 => format!("{milliseconds} ms"),

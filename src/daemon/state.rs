@@ -109,7 +109,10 @@ impl Daemon {
             lines.extend(listing::lines(
                 &rules,
                 login,
-                self.names.groups_of(login).await.as_deref(),
+                self.local
+                    .grants
+                    .added_to(self.names.groups_of(login).await, login, now_micros() / 1_000_000)
+                    .as_deref(),
                 HostAndTime { host: host_name().as_deref(), time: Some(now_micros() / 1_000_000) },
             ));
         }

@@ -43,6 +43,9 @@ pub struct LoginEntry {
     /// Whether the supervisor understands `session-wrapper --reason`.
     #[serde(default)]
     pub takes_reasons: bool,
+    /// Who opened the SSH connection behind this login. After su or sudo, that is not `user`.
+    #[serde(default)]
+    pub ssh_user: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

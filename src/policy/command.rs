@@ -157,7 +157,8 @@ impl<'a> CommandRequest<'a> {
             .facts_of_sudo_target(rules)
             .and_then(|facts| rules.sudo_targets.decide(&[facts]).rule);
         let written = rules.policy.decide(&descriptions).rule;
-        written.into_iter().chain(implied).min_by_key(|rule| rule.position)
+        let first = written.into_iter().chain(implied).min_by_key(|rule| rule.position);
+        super::approval::unless_guarded(first, rules, &descriptions)
     }
 
     /// The rule that would permit the command if the user had set no variable.
@@ -255,7 +256,7 @@ mod tests {
             host_and_time: Default::default(),
         };
         let policy = parse(rules).unwrap();
-        let verdict = request.judge(&policy, None).verdict;
+        let verdict = request.judge(&policy, None, false).verdict;
         (if verdict.allows() { Action::Allow } else { Action::Deny }, verdict.rule)
     }
 
@@ -361,7 +362,7 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdict = request.judge(&rules, None).verdict;
+            let verdict = request.judge(&rules, None, false).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
         }
     }
@@ -383,7 +384,7 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdict = request.judge(&rules, granted_by).verdict;
+            let verdict = request.judge(&rules, granted_by, false).verdict;
             assert_eq!((verdict.allows(), &*verdict.rule, &*verdict.message), expected, "{line}");
         }
     }

@@ -70,5 +70,7 @@ fn line(rule: &CommandRule) -> String {
         None if rule.condition(CommandField::AsOther).is_some() => "as yourself: ".into(),
         None => String::new(),
     };
-    format!("{:5} {whom}{}", rule.action.word(), parts.join(" "))
+    parts.extend(rule.needs_approval().then(|| format!("(by {})", rule.approvers.join(", "))));
+    let action = if rule.needs_approval() { super::approval::ACTION } else { rule.action.word() };
+    format!("{action:5} {whom}{}", parts.join(" "))
 }

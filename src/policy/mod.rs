@@ -2,6 +2,7 @@
 
 pub mod agent;
 mod agent_fields;
+pub mod approval;
 mod args;
 pub mod command;
 mod command_fields;

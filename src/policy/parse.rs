@@ -1,7 +1,7 @@
 //! Parses the text of a command rule or an agent rule into a [`Rule`].
 
 use super::{
-    confine,
+    approval, confine,
     engine::Policy,
     env_pattern::{EnvPattern, NamedVariable},
     glob::Glob,
@@ -107,14 +107,19 @@ impl<'a, F: Field> RuleParser<'a, F> {
     }
 
     fn rule(&mut self, rule: &Node) -> Result<Rule<F>> {
-        let keys = ["name", "match", "action", "message", "starts", "starts_as", "confine"];
+        let keys =
+            ["name", "match", "action", "message", "starts", "starts_as", "confine", "approvers"];
         let mut known = self.schema.fields.iter().map(F::key);
         if let Some((key, node)) = known.find_map(|key| Some((key, rule.get(key)?))) {
             return Err(node.error(format!("unknown key `{key}`; it belongs under `match`")));
         }
         rule.fields(if self.args_field().is_some() { &keys } else { &keys[..4] })?;
-        let action =
-            self.action(rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?)?;
+        let action = rule.get("action").ok_or_else(|| rule.error("the rule has no `action`"))?;
+        let approvers = match self.args_field() {
+            Some(_) => approval::parse_approvers(rule, action, self.lists)?,
+            None => Vec::new(),
+        };
+        let action = if approvers.is_empty() { self.action(action)? } else { Action::Allow };
         let text = |key| rule.get(key).map(|node| node.text().map(String::from)).transpose();
         let conditions = match rule.get("match") {
             Some(fields) => self.conditions(fields, action)?,
@@ -138,7 +143,11 @@ impl<'a, F: Field> RuleParser<'a, F> {
             message: text("message")?,
             starts: self.starts(rule, action)?,
             confine: rule.get("confine").map(|node| self.confine(node, action)).transpose()?,
+            approvers,
         };
+        if parsed.needs_approval() && parsed.is_about_login() {
+            return Err(rule.error("only a command can need approval, and not a login"));
+        }
         if parsed.confine.is_some() && parsed.is_about_login() {
             return Err(rule.error("a login cannot be confined; see `writable_dirs` for that"));
         }

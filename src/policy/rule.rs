@@ -74,6 +74,8 @@ pub struct Rule<F> {
     pub message: Option<String>,
     pub starts: Option<Starts>,
     pub confine: Option<Confinement>,
+    /// The groups of a rule with `action: approve`, which is in all else an allow rule.
+    pub approvers: Vec<String>,
 }
 
 impl<F: Field> Condition<F> {
@@ -130,6 +132,10 @@ impl<F: Field> Rule<F> {
     pub fn unmet(&self, facts: &F::Facts<'_>) -> impl Iterator<Item = &Condition<F>> {
         let unmet = self.conditions.iter().filter(|one| !one.is_met(facts, self.mode()));
         unmet.chain(self.exceptions.iter().filter(|one| one.is_met(facts, self.exception_mode())))
+    }
+
+    pub fn needs_approval(&self) -> bool {
+        self.action == Action::Allow && !self.approvers.is_empty()
     }
 
     /// Gives an error the rule's file and line.

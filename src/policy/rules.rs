@@ -1,6 +1,7 @@
 //! Loads a file of command rules, with all that it includes, into [`Rules`].
 
 use super::{
+    approval,
     command_fields::{CommandField, CommandRule},
     engine::Policy,
     env_pattern::{EnvPattern, NamedVariable},
@@ -105,6 +106,8 @@ pub struct Rules {
     pub(super) sudo_targets: Policy<CommandField>,
     /// The rules that deny by `args` or `cwd`, without those two conditions.
     pub(super) argument_denials: Policy<CommandField>,
+    /// The approve rules, as the deny rules that keep later rules from permitting their commands.
+    pub(super) approval_guards: Policy<CommandField>,
     /// The `write` paths of every rule's `confine`.
     pub writable_by_rules: Vec<String>,
     /// The `env` at the top of each file that has one, with that key's place.
@@ -169,6 +172,7 @@ impl Rules {
         let mut rules = Vec::from_iter(rules.map(with_implied_own_user).map(with_implied_env));
         add_implied_group(&mut rules);
         check_names_of_limited_starts(&rules)?;
+        approval::check_names(&rules)?;
         let (mut file_wide_env, mut main_env) = (Vec::new(), EnvPattern::default());
         for (number, file) in files.iter().enumerate() {
             let Some(node) = file.root.get("env") else { continue };
@@ -246,12 +250,15 @@ impl Rules {
             message: None,
             starts: None,
             confine: None,
+            approvers: Vec::new(),
             ..rule
         });
-        let denials = rules
-            .iter()
-            .filter(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd());
-        let denials = with_only_fields(denials, |field| !field.is_args_or_cwd());
+        let guards = Vec::from_iter(rules.iter().filter_map(approval::guard));
+        let mut denials = Vec::from_iter(rules.iter().chain(&guards));
+        denials.retain(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd());
+        denials.sort_by_key(|rule| rule.position);
+        let denials =
+            Vec::from_iter(with_only_fields(denials.into_iter(), |field| !field.is_args_or_cwd()));
         let confinements = rules.iter().filter_map(|rule| rule.confine.as_ref());
         let writable = BTreeSet::from_iter(confinements.flat_map(|confine| &confine.write));
         Self {
@@ -266,7 +273,8 @@ impl Rules {
             has_exceptions: rules.iter().any(|rule| !rule.exceptions.is_empty()),
             writable_by_rules: writable.into_iter().cloned().collect(),
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
-            argument_denials: Policy::new(denials.collect(), Action::Allow, LoadContext::default()),
+            argument_denials: Policy::new(denials, Action::Allow, LoadContext::default()),
+            approval_guards: Policy::new(guards, Action::Allow, LoadContext::default()),
             policy: Policy::new(rules, default_action, context),
             version: Version::Two,
             allowlist: AllowlistScope::OwnUser,

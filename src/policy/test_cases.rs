@@ -1,7 +1,7 @@
 //! Parses a rule file's `tests`. `command::rule_tests` runs them.
 
 use super::{
-    named_lists::NamedLists, pattern::refuse_typography, rule::Action, times::parse_time,
+    approval, named_lists::NamedLists, pattern::refuse_typography, rule::Action, times::parse_time,
     yaml::Node,
 };
 use crate::{
@@ -31,6 +31,8 @@ pub struct TestCase {
     pub time: Option<i64>,
     pub reason: String,
     pub expect: Action,
+    /// For `expect: approve`, whose `expect` is a denial.
+    pub expects_approval: bool,
     /// The rule that has to decide.
     pub rule: Option<String>,
 }
@@ -89,8 +91,10 @@ impl TestCase {
             reason: text("reason")?.unwrap_or_default(),
             expect: needed("expect")?.read(|word| match word.parse() {
                 Ok(action @ (Action::Allow | Action::Deny)) => Ok(action),
-                _ => bail!("a test expects `allow` or `deny`, not `{word}`"),
+                _ if approval::is_action(word) => Ok(Action::Deny),
+                _ => bail!("a test expects `allow`, `deny` or `approve`, not `{word}`"),
             })?,
+            expects_approval: approval::is_action(needed("expect")?.text()?),
             rule: text("rule")?,
             home,
         })

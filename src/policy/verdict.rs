@@ -1,6 +1,7 @@
 //! The verdict that the rules give on a command.
 
 use super::{
+    approval,
     command::CommandRequest,
     command_fields::{CommandField, CommandRule},
     denial_message::why_no_rule_permits,
@@ -25,9 +26,23 @@ pub struct RuleVerdict<'r> {
 impl CommandRequest<'_> {
     /// Gives the verdict. `granted_by` is the ancestor's rule whose `starts` permits this exec, if
     /// any. It applies only if no rule matches.
-    pub fn judge<'r>(&self, rules: &'r Rules, granted_by: Option<&str>) -> RuleVerdict<'r> {
-        let rule = self.first_match(rules);
+    /// If `is_approved` is set, an approve rule permits its command.
+    pub fn judge<'r>(
+        &self,
+        rules: &'r Rules,
+        granted_by: Option<&str>,
+        is_approved: bool,
+    ) -> RuleVerdict<'r> {
+        // What an approved command starts needs no second approval under the same rule.
+        let is_covered =
+            |rule: &CommandRule| !rule.approvers.is_empty() && granted_by == Some(&rule.name);
+        let rule = self.first_match(rules).filter(|rule| !is_covered(rule));
         let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
+            (Some(rule), ..)
+                if !(rule.approvers.is_empty() || is_approved && rule.needs_approval()) =>
+            {
+                (Action::Deny, &*rule.name, Some(approval::denial_message(rule, self, rules)))
+            }
             // Such a rule is the default for sudo's commands, and explains itself as a default does.
             (Some(rule), ..) if rule.denies_all_by_sudo() && rule.message.is_none() => {
                 (rule.action, &*rule.name, why_no_rule_permits(self, rules))
@@ -35,6 +50,7 @@ impl CommandRequest<'_> {
             (Some(rule), ..) => (rule.action, &*rule.name, rule.message.clone()),
             (None, ..) if self.exec.command.is_empty() => (Action::Allow, "", None),
             (None, ..) if self.gives_a_reason(rules) => (Action::Allow, "reason", None),
+            (None, ..) if self.answers_requests(rules) => (Action::Allow, "approvers", None),
             (None, ..) if self.would_shed_confinement(rules) => {
                 (Action::Deny, DEFAULT_RULE, why_no_rule_permits(self, rules))
             }
@@ -43,15 +59,16 @@ impl CommandRequest<'_> {
             (None, None, _) => (Action::Deny, DEFAULT_RULE, why_no_rule_permits(self, rules)),
         };
         let decision = if action == Action::Allow { Decision::Allow } else { Decision::Deny };
+        let permitting = rule.filter(|_| action == Action::Allow);
         let verdict = Verdict {
             rule: name.into(),
-            confinement: rule.and_then(|rule| rule.confine.clone()).map(|confine| Confinement {
-                writable_by_rules: rules.writable_by_rules.clone(),
-                ..confine
+            confinement: permitting.and_then(|rule| rule.confine.clone()).map(|confine| {
+                Confinement { writable_by_rules: rules.writable_by_rules.clone(), ..confine }
             }),
             for_any_args: action == Action::Allow
                 && self.ignores_args(rules, rule)
-                && !self.gives_a_reason(rules),
+                && !self.gives_a_reason(rules)
+                && !self.answers_requests(rules),
             ..Verdict::new(decision, Source::Local, message.unwrap_or_default())
         };
         RuleVerdict { verdict, rule }
@@ -78,10 +95,18 @@ impl CommandRequest<'_> {
 
     /// Rules that ask for a reason also permit the command that gives one.
     fn gives_a_reason(&self, rules: &Rules) -> bool {
+        rules.policy.fields().contains(&CommandField::Reason) && self.is_sessionctl(b"reason")
+    }
+
+    /// Rules that ask for approval also permit the command that gives it.
+    fn answers_requests(&self, rules: &Rules) -> bool {
+        !rules.approval_guards.rules.is_empty() && self.is_sessionctl(b"approve")
+    }
+
+    fn is_sessionctl(&self, verb: &[u8]) -> bool {
         let exec = self.exec;
         !exec.as_other
-            && rules.policy.fields().contains(&CommandField::Reason)
-            && exec.args.first().is_some_and(|verb| verb == b"reason")
+            && exec.args.first().is_some_and(|first| first == verb)
             && naming::system_paths(b"sessionctl")
                 .iter()
                 .any(|path| paths::to_bytes(path) == exec.identity())

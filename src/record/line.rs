@@ -68,6 +68,10 @@ sparse! {
         doubt: String,
         chosen: bool,
         reason: String,
+        request: String,
+        approver: String,
+        approver_session: String,
+        until: String,
         interprets: bool,
         unverified: bool,
         confined: bool,
@@ -354,7 +358,26 @@ impl Record {
                 target: non_empty(truncated(&operation.target, MAX_MESSAGE_BYTES)),
                 result: non_empty(truncated(&operation.result, MAX_MESSAGE_BYTES)),
                 message: non_empty(truncated(&operation.message, MAX_MESSAGE_BYTES)),
+                reason: non_empty(truncated(&operation.reason, MAX_MESSAGE_BYTES)),
+                until: (operation.until != 0)
+                    .then(|| Self::timestamp(operation.until.saturating_mul(1_000_000))),
                 ..Self::at(event.time_micros, "operator", &login.session, &login.user)
+            },
+            Some(What::Approval(decision)) => Self {
+                request: non_empty(truncated(&decision.request, 64)),
+                approver: non_empty(truncated(&decision.approver, 255)),
+                approver_session: non_empty(truncated(&decision.approver_session, 64)),
+                result: Some(if decision.approved { "approved" } else { "refused" }.into()),
+                message: non_empty(truncated(&decision.message, MAX_MESSAGE_BYTES)),
+                command: decision.exec.as_ref().map(|exec| to_utf8(&exec.command)),
+                args: decision.exec.as_ref().map(|exec| texts(&masker.mask_exec_args(exec))),
+                run_as: non_empty(truncated(&decision.run_as, 255)),
+                ..Self::at(event.time_micros, "approval", &login.session, &login.user)
+            },
+            Some(What::Rescue(rescue)) => Self {
+                source: Some(Source::Rescue.to_string()),
+                message: non_empty(truncated(&rescue.fault, MAX_MESSAGE_BYTES)),
+                ..begin("rescue")
             },
             Some(What::Gate(program)) => Self {
                 command: Some(to_utf8(&program.command)),
@@ -439,6 +462,8 @@ impl Record {
             outcome: Some(outcome.into()),
             rule: non_empty(&verdict.rule),
             server: non_empty(&verdict.server),
+            request: non_empty(&verdict.request),
+            approver: non_empty(&verdict.approver),
             confined: self.confined.or(verdict.confinement.is_some().then_some(true)),
             confinement: verdict.confinement.clone().map(|confine| Box::new(confine.into())),
             timeout_minutes: Some(verdict.timeout_minutes).filter(|minutes| *minutes > 0),

@@ -99,6 +99,11 @@ impl Verdict {
 }
 
 impl Event {
+    /// An event that belongs to no login's sequence.
+    pub fn now(what: What) -> Self {
+        Self { time_micros: now_micros(), what: Some(what), ..Self::default() }
+    }
+
     /// The event as rules and servers see it. A login's start has an empty command.
     pub fn as_command(&self) -> Option<Cow<'_, Exec>> {
         match self.what.as_ref()? {

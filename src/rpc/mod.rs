@@ -1,5 +1,6 @@
 //! The two gRPC services, and the wrapper's client for them.
 
+pub mod approvals;
 pub mod attribute;
 mod client;
 pub mod confinement;

@@ -5,6 +5,7 @@ mod confine;
 mod exec;
 mod parser_process;
 mod privilege;
+mod rescue_use;
 mod session;
 mod terminal;
 

@@ -3,7 +3,7 @@
 use crate::host::{CONFIG, Host, RULES, released};
 use serde_json::json;
 
-fn set_rules(host: &Host, head: &str, rules: &[&str]) {
+pub fn set_rules(host: &Host, head: &str, rules: &[&str]) {
     let rules = String::from_iter(rules.iter().map(|rule| format!("  - {{ {rule} }}\n")));
     host.set_rules(&format!("version: 2\n{head}\nrules:\n{rules}"));
     host.root("sessionctl check").ok();

@@ -3,7 +3,7 @@
 use crate::host::{CONFIG, Host, Ran, SUPPORT, quote};
 use serde_json::json;
 
-fn with_directory() -> Host {
+pub fn with_directory() -> Host {
     let host = Host::bare();
     host.root(&format!(
         "mkdir /usr/local/lib && cc -Wall -Wextra -Werror -shared -fPIC -o /usr/local/lib/libnss_directory.so.2 \

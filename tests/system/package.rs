@@ -144,3 +144,47 @@ fn the_static_build_installs_without_dpkg_and_does_the_main_job() {
     host.root("sessionctl gate on").ok();
     check_that_nobody_is_locked_out(&host, "/root/session-wrapper/scripts/install.sh --uninstall");
 }
+
+/// The sandbox has no systemd, so this script starts the daemon for Ansible's `service`.
+const INIT_SCRIPT: &str = "#!/bin/sh
+case $1 in
+start)
+    setsid session-authd </dev/null >/var/log/authd.log 2>&1 &
+    until sessionctl status >/dev/null 2>&1; do sleep 0.05; done ;;
+status) sessionctl status >/dev/null 2>&1 && echo running || exit 3 ;;
+esac
+";
+
+#[test]
+fn the_ansible_example_sets_a_host_up_and_its_second_run_changes_nothing() {
+    let host = host!(pristine(
+        "DPKG_DEB_COMPRESSOR_LEVEL=1 OUT_DIR=/tmp /run/project/scripts/build-deb.sh /run/bin
+        mv /tmp/session-wrapper_*.deb /tmp/package.deb; dpkg -x /tmp/package.deb /tmp/unpacked"
+    ));
+    host.write_program("/etc/init.d/session-authd", INIT_SCRIPT);
+    let example = "/tmp/unpacked/usr/share/doc/session-wrapper/examples/ansible";
+    let play = |users: &str| {
+        let variables = json!({
+            "package": "/tmp/package.deb", users: ["netop"], "ansible_python_interpreter": "/usr/bin/python3",
+            "ansible_facts": {"service_mgr": "service"},
+        });
+        host.root(&format!("ansible-playbook -i localhost, -c local {example}/site.yaml -e '{variables}' 2>&1 | cat")).out
+    };
+    #[track_caller]
+    fn check(output: String, changed: u32) {
+        assert!(
+            output.contains(&format!("changed={changed} ")) && output.contains("failed=0"),
+            "{output}"
+        );
+    }
+    check(play("supervised_users"), 6);
+    check(play("supervised_users"), 0);
+    host.ssh("netop", "ls").ok();
+    host.ssh("netop", "chsh").fails(126, "denied by policy");
+    check(play("unsupervised_users"), 1);
+
+    host.root(&format!("sed -i 's/expect: approve/expect: allow/' {example}/files/commands.yaml"))
+        .ok();
+    assert!(play("supervised_users").contains("failed to validate"));
+    assert!(host.read(crate::host::RULES).contains("expect: approve"));
+}

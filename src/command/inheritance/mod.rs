@@ -218,8 +218,10 @@ impl Inheritance {
         if rule.has_limited_starts() && !limited_by.contains(&rule.name) {
             limited_by.push(rule.name.clone());
         }
+        let needs_groups = inherited.map(|grant| grant.needs_groups.clone()).unwrap_or_default();
         Grant::Rule(
-            RuleGrant { rule: rule.name.clone(), programs, uid, also_as, limited_by }.into(),
+            RuleGrant { rule: rule.name.clone(), programs, uid, also_as, limited_by, needs_groups }
+                .into(),
         )
     }
 

@@ -40,7 +40,15 @@ fn by_rule(name: &str, programs: &[&str]) -> Grant {
         _ => (Programs::Listed(programs.iter().map(|glob| glob.to_string()).collect()), Vec::new()),
     };
     Grant::Rule(
-        RuleGrant { rule: name.into(), programs, uid: 0, also_as, limited_by: Vec::new() }.into(),
+        RuleGrant {
+            rule: name.into(),
+            programs,
+            uid: 0,
+            also_as,
+            limited_by: Vec::new(),
+            needs_groups: Vec::new(),
+        }
+        .into(),
     )
 }
 

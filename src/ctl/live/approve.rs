@@ -1,14 +1,68 @@
-//! `sessionctl approve`.
+//! `sessionctl approve`, which answers both the agent's confirmations and requests to run a command.
 
+use super::command_requests;
 use crate::{
     base::{
         error::{Error, Result},
         text::sanitized,
     },
-    signing::control::{APPROVE, DENY, LIST, send_command},
+    ctl::{
+        files::Files,
+        output::{print_json, print_table},
+    },
+    rpc::approvals::is_request_id,
+    signing::control::{APPROVE, DENY, LIST, PendingConfirmation, send_command},
 };
 
-pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
+pub fn run(id: Option<&str>, deny: bool, message: &str, files: &Files, json: bool) -> Result<()> {
+    let Some(id) = id else { return list(files, json) };
+    let (listed, summary) = if is_request_id(id) {
+        let request = command_requests::answer(files, id, deny, message)?;
+        (command_requests::to_json(&request), command_requests::summary(&request))
+    } else {
+        let confirmation = ask_supervisors(Some(id), deny)?.pop();
+        let confirmation = confirmation.ok_or_else(|| {
+            error!("no request {} is waiting; it may have timed out", sanitized(id))
+        })?;
+        (serde_json::json!(confirmation), confirmation.summary)
+    };
+    if json {
+        print_json(&[listed]);
+    } else {
+        outln!("{}: {}", if deny { "refused" } else { "approved" }, sanitized(summary));
+    }
+    Ok(())
+}
+
+fn list(files: &Files, json: bool) -> Result<()> {
+    // Confirmations need no daemon, so they are listed even if it cannot be asked.
+    let requests = command_requests::waiting(files).unwrap_or_else(|error| {
+        tracing::warn!("requests to run a command are not listed: {error}");
+        Vec::new()
+    });
+    let confirmations = match ask_supervisors(None, false) {
+        Err(_) if !requests.is_empty() => Vec::new(),
+        confirmations => confirmations?,
+    };
+    if json {
+        let confirmations = confirmations.iter().map(|one| serde_json::json!(one));
+        print_json(&Vec::from_iter(
+            confirmations.chain(requests.iter().map(command_requests::to_json)),
+        ));
+        return Ok(());
+    }
+    requests.iter().for_each(command_requests::print);
+    if !confirmations.is_empty() {
+        let rows = confirmations.into_iter().map(|one| [one.id, one.user, one.summary]);
+        print_table(["ID", "USER", "REQUEST"], rows);
+    } else if requests.is_empty() {
+        outln!("nothing is waiting for confirmation or approval");
+    }
+    Ok(())
+}
+
+/// Lists the pending confirmations, or answers the one with this id.
+fn ask_supervisors(id: Option<&str>, deny: bool) -> Result<Vec<PendingConfirmation>> {
     let command = id.map_or(LIST, |_| if deny { DENY } else { APPROVE });
     let me = nix::unistd::geteuid();
     let (mut requests, mut refusal) = (Vec::new(), None);
@@ -24,24 +78,8 @@ pub fn run(id: Option<&str>, deny: bool, json: bool) -> Result<()> {
             }
         }
     }
-    match (id, refusal) {
-        (_, Some(why)) if requests.is_empty() => return Err(Error::new(why)),
-        (Some(id), _) if requests.is_empty() => {
-            bail!("no request {id} is waiting; it may have timed out")
-        }
-        _ if json => crate::ctl::output::print_json(&requests),
-        (Some(_), _) => {
-            outln!(
-                "{}: {}",
-                if deny { "refused" } else { "approved" },
-                sanitized(&requests[0].summary)
-            )
-        }
-        (None, _) if requests.is_empty() => outln!("nothing is waiting for confirmation"),
-        (None, _) => crate::ctl::output::print_table(
-            ["ID", "USER", "REQUEST"],
-            requests.into_iter().map(|request| [request.id, request.user, request.summary]),
-        ),
+    match refusal {
+        Some(why) if requests.is_empty() => Err(Error::new(why)),
+        _ => Ok(requests),
     }
-    Ok(())
 }

@@ -1,13 +1,21 @@
 //! `sessionctl sessions` and `kill`.
 
 use crate::{
-    base::error::{Context, Result},
+    base::{
+        error::{Context, Result},
+        text::sanitized,
+    },
     ctl::{
         files::Files,
         operator_record::{self, Change},
         output::{print_json, print_table, to_the_second},
     },
-    host::registry::{LoginEntry, Registry},
+    host::{
+        accounts,
+        procfs::Process,
+        registry::{LoginEntry, Registry},
+    },
+    rpc::reason,
 };
 use serde_json::json;
 use std::time::Duration;
@@ -52,22 +60,77 @@ pub fn list(json: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn kill(id: &str, files: &Files) -> Result<()> {
-    let found = all()
-        .into_iter()
-        .find(|(_, entry)| entry.id == id)
-        .and_then(|(_, entry)| entry.supervisor());
-    let supervisor =
-        found.ok_or_else(|| error!("there is no session {id}; `sessionctl sessions` lists them"));
-    // The record comes first, since the kill may end this very process.
-    let expected = supervisor.as_ref().map(|_| Change::Done).map_err(Clone::clone);
-    operator_record::record(files, "kill", id, &expected);
-    let supervisor = supervisor?;
-    // On SIGTERM the supervisor kills the login's processes, and still records the login's end.
-    supervisor.signal(libc::SIGTERM).context(format_args!("cannot end session {id}"))?;
-    if !supervisor.exits_within(Duration::from_secs(30)) {
-        bail!("session {id} has been killed, but a process in it is stuck in the kernel");
+#[derive(clap::Args)]
+pub struct KillOptions {
+    #[arg(required_unless_present = "user")]
+    id: Option<String>,
+    /// End all of this user's logins
+    #[arg(long, value_name = "USER", conflicts_with = "id")]
+    user: Option<String>,
+    /// Why, for the audit log
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    reason: String,
+}
+
+/// A user's open logins. An account's own name also covers the other names that it has.
+pub fn logins_of(name: &str) -> Vec<LoginEntry> {
+    let uid = accounts::by_name(name).ok().flatten().map(|user| user.uid.as_raw());
+    let names = uid.map(|uid| accounts::canonical(name, uid));
+    let is_theirs = |entry: &LoginEntry| {
+        entry.user == name
+            || names.as_ref().is_some_and(|(user, account)| {
+                Some(entry.uid) == uid && (entry.user == *user || user == account)
+            })
+    };
+    all().into_iter().map(|(_, entry)| entry).filter(is_theirs).collect()
+}
+
+pub fn kill(options: &KillOptions, files: &Files, json: bool) -> Result<()> {
+    let reason = reason::parse(options.reason.as_bytes())?;
+    let record = |target: &str, outcome: &Result<Change>| {
+        operator_record::record_with_reason(files, "kill", target, reason, outcome)
+    };
+    let (target, mut logins) = match (&options.user, options.id.as_deref().unwrap_or_default()) {
+        (Some(user), _) => (format!("--user {user}"), logins_of(user)),
+        (None, id) => {
+            let entries = all().into_iter().map(|(_, entry)| entry);
+            (id.into(), entries.filter(|entry| entry.id == id).collect())
+        }
+    };
+    // The records come first, and our own login last, since that kill ends this very process.
+    let own = Registry::system().login_of(Process::current()).flatten().map(|entry| entry.id);
+    logins.sort_by_key(|entry| Some(&entry.id) == own.as_ref());
+    let open = Vec::from_iter(logins.iter().filter_map(|one| Some((&one.id, one.supervisor()?))));
+    let expected = match &options.user {
+        _ if !open.is_empty() => Ok(Change::Done),
+        // A user who has been deleted can still have logins, so the name is checked only now.
+        Some(user) => accounts::existing(user).map(|_| Change::Unchanged),
+        None => Err(error!("there is no session {target}; `sessionctl sessions` lists them")),
+    };
+    record(&target, &expected);
+    expected?;
+    if options.user.is_some() {
+        open.iter().for_each(|(id, _)| record(id, &Ok(Change::Done)));
     }
-    outln!("session {id} has ended");
+    // On SIGTERM the supervisor kills the login's processes, and still records the login's end.
+    let signalled =
+        Vec::from_iter(open.iter().map(|(_, supervisor)| supervisor.signal(libc::SIGTERM)));
+    for ((id, supervisor), signalled) in open.iter().zip(signalled) {
+        if supervisor.is_alive() {
+            signalled.context(format_args!("cannot end session {id}"))?;
+        }
+        if !supervisor.exits_within(Duration::from_secs(30)) {
+            bail!("session {id} has been killed, but a process in it is stuck in the kernel");
+        }
+        if !json {
+            outln!("session {id} has ended");
+        }
+    }
+    if json {
+        let ended = Vec::from_iter(open.iter().map(|(id, _)| id));
+        print_json(&json!({"changed": !ended.is_empty(), "ended": ended}));
+    } else if let Some(user) = options.user.as_ref().filter(|_| open.is_empty()) {
+        outln!("{} has no supervised login", sanitized(user));
+    }
     Ok(())
 }

@@ -29,6 +29,8 @@ const EVENTS: &[&str] = &[
     "log_reopened",
     "rules",
     "operator",
+    "approval",
+    "rescue",
     "gate",
     "recording_digest",
     "recording_gap",

@@ -221,6 +221,11 @@ pub fn subject(record: &Record) -> String {
                 )
                 + &labelled("| as", &other)
                 + &labelled("| group", &record.run_as_group)
+                + &labelled("| request", &record.request)
+                + &labelled(
+                    if text(&record.decision) == "allow" { "approved by" } else { "refused by" },
+                    &record.approver,
+                )
                 + &match (&record.confinement, record.confined) {
                     (Some(confinement), _) => format!(" | confined: {confinement}"),
                     (None, Some(true)) => " | confined".into(),
@@ -281,12 +286,24 @@ pub fn subject(record: &Record) -> String {
             format!("{}{}", text(&record.message), counted.unwrap_or_default())
         }
         "operator" => format!(
-            "sessionctl {} {}{}{}",
+            "sessionctl {} {}{}{}{}{}",
             text(&record.action),
             text(&record.target),
+            labelled("| until", &record.until.as_deref().map(to_the_second)),
+            labelled("| reason", &record.reason),
             labelled("|", &record.result.clone().filter(|result| result != "done")),
             labelled("|", &record.message)
         ),
+        "approval" => format!(
+            "request {} {} by {}: {}{}{}",
+            text(&record.request),
+            text(&record.result),
+            text(&record.approver),
+            quoted_words(record.command.iter().chain(record.args.iter().flatten())),
+            labelled("| as", &record.run_as),
+            labelled("|", &record.message)
+        ),
+        "rescue" => format!("rescue user let through: {}", text(&record.message)),
         "recording_digest" => {
             format!("recording of {} bytes: {}", record.bytes.unwrap_or(0), text(&record.digest))
         }

@@ -164,7 +164,14 @@ fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
             .transpose()
             .map_err(|error| error.in_file(path)),
     );
-    for user in config.rescue_users.iter().chain(config.profile.users.keys()) {
+    for group in config.rescue_users.iter().filter_map(|entry| entry.strip_prefix('%')) {
+        if !matches!(nix::unistd::Group::from_name(group), Ok(Some(_))) {
+            let what = error!("rescue_users: there is no group named {group}");
+            findings.add(Level::Warning, what.in_file(path), Some("check the spelling"));
+        }
+    }
+    let rescue_users = config.rescue_users.iter().filter(|entry| !entry.starts_with('%'));
+    for user in rescue_users.chain(config.profile.users.keys()) {
         if let Err(unknown) = accounts::existing(user) {
             findings.add(Level::Warning, unknown.in_file(path), Some("check the spelling"));
         }
@@ -237,6 +244,16 @@ fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Pat
         }
     }
     for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
+        let is_unknown = |group: &&String| matches!(nix::unistd::Group::from_name(group), Ok(None));
+        for group in rule.approvers.iter().filter(is_unknown) {
+            let what =
+                format!("needs approval by the group `{group}`, which this host does not know");
+            findings.add(
+                Level::Warning,
+                about(rule, what).in_file(path),
+                Some("check the spelling"),
+            );
+        }
         let matchers = rule.conditions.iter().flat_map(|condition| &condition.matchers);
         for regex in matchers.filter_map(|matcher| matcher.unanchored_regex()) {
             let what = format!("allows whatever contains a match for `{regex}`");

@@ -209,6 +209,9 @@ impl Explanation {
         };
         if let Some(verdict) = &step.verdict {
             explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
+            if step.rule.is_some_and(|rule| rule.needs_approval()) {
+                explanation.decision = crate::policy::approval::ACTION.into();
+            }
             explanation.source.clone_from(&verdict.source);
             (explanation.rule, explanation.message) =
                 (given(&verdict.rule), given(&verdict.message));
@@ -288,6 +291,8 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         None => Credentials { uid: UNKNOWN_UID, gid: UNKNOWN_UID, groups: Vec::new() },
     };
     let profile = config.profile.for_user(user, &groups).unwrap_or(Profile::STRICTEST);
+    let rule_groups =
+        [groups.clone(), crate::ctl::live::grants::groups_of(user, options.time, files)].concat();
     let login = Login {
         user: user.into(),
         remote_address: options.remote_address.clone().unwrap_or_default(),
@@ -318,7 +323,7 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         host_and_time: HostAndTime { host: host.as_deref(), time: Some(time) },
         reason: reason::parse(options.reason.as_deref().unwrap_or_default().as_bytes())?,
         login: &login,
-        groups: account.is_some().then_some(&groups[..]),
+        groups: account.is_some().then_some(&rule_groups[..]),
         user: &credentials,
         assumed_home: account.is_none().then_some(home.as_bytes()),
         lists: &WrapperLists::new(credentials.uid, &config, listed.unwrap_or_default()),

@@ -5,12 +5,17 @@ use super::{
     installation::{enabled_users, wrapper_problem},
 };
 use crate::{
-    base::error::{Context, Result},
+    base::{
+        error::{Context, Result},
+        text::{quoted_words, sanitized},
+    },
     config::{authd::Method, matches::UserAndGroups, wrapper::DEFAULT_SHELL},
     ctl::{
         files::{Files, wrapper_program},
         findings::Findings,
-        operator_record::Change,
+        live::sessions::logins_of,
+        operator_record::{Change, recorded},
+        output::{print_json, to_the_second},
         rules::check,
     },
     host::{
@@ -31,6 +36,76 @@ use std::{
     process::{Command, Stdio},
     time::Duration,
 };
+
+/// What a run has to tell. It is printed at the end, as prose or as one JSON object.
+#[derive(Default)]
+struct Report {
+    messages: Vec<String>,
+    /// The users whose login shell was changed.
+    users: Vec<String>,
+    /// The ids of the logins that `disable` leaves open.
+    open_logins: Vec<String>,
+    findings: Findings,
+}
+
+impl Report {
+    fn say(&mut self, message: String) {
+        self.messages.push(sanitized(message));
+    }
+
+    /// Says which logins go on under the rules, with the groups that they began with.
+    fn name_open_logins(&mut self, name: &str) {
+        let logins = logins_of(name);
+        for login in &logins {
+            let since = to_the_second(&login.started);
+            self.say(format!(
+                "  login {} of {} on {} is open since {since}",
+                login.id, login.user, login.port
+            ));
+            self.open_logins.push(login.id.clone());
+        }
+        if !logins.is_empty() {
+            self.say(format!(
+                "these logins stay supervised and keep the groups and roles that they began with, \
+                 also in tmux; `sessionctl kill --user {}` ends them",
+                quoted_words([name])
+            ));
+        }
+    }
+}
+
+/// Does `work`, records it, and prints its report. A failure may come after some of the changes.
+fn run(
+    action: &str,
+    target: &str,
+    files: &Files,
+    json: bool,
+    work: impl FnOnce(&mut Report) -> Result<Change>,
+) -> Result<()> {
+    let mut report = Report::default();
+    let outcome = recorded(files, action, target, || work(&mut report));
+    if json {
+        print_json(&serde_json::json!({
+            "changed": !report.users.is_empty(), "users": report.users,
+            "open_logins": report.open_logins, "messages": report.messages,
+            "findings": report.findings.to_json(),
+            "error": outcome.as_ref().err().map(ToString::to_string),
+        }));
+    } else {
+        report.messages.iter().for_each(|message| outln!("{message}"));
+        report.findings.report(false);
+    }
+    outcome.map(drop)
+}
+
+pub fn run_enable(name: &str, account: AccountKind, files: &Files, json: bool) -> Result<()> {
+    run("enable", name, files, json, |report| enable(name, account, report))
+}
+
+pub fn run_disable(name: Option<&str>, for_removal: bool, files: &Files, json: bool) -> Result<()> {
+    let target = name.unwrap_or("--all");
+    run("disable", target, files, json, |report| disable(name, for_removal, report))
+}
 
 /// Locks the files of shells, so that concurrent runs do not lose each other's entries.
 fn lock_shells() -> Result<fs::File> {
@@ -98,12 +173,12 @@ fn is_known_template(name: &str) -> bool {
         || ["remote_user", "remote_user_su", "radius_user", "radius_priv_user"].contains(&name)
 }
 
-pub fn enable(name: &str, account: AccountKind) -> Result<Change> {
+fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Change> {
     let account = if is_known_template(name) { AccountKind::Template } else { account };
     let _lock = lock_shells()?;
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
-        outln!("{name} is supervised already");
+        report.say(format!("{name} is supervised already"));
         return Ok(Change::Unchanged);
     }
     let listed = fs::read_to_string("/etc/shells")
@@ -123,34 +198,39 @@ pub fn enable(name: &str, account: AccountKind) -> Result<Change> {
     // The shell is stored first, so that the trial login uses it as a real login will.
     store(KEPT, name, Some(&user.shell))?;
     let mut shell = configured_shell(name);
-    if let Err(with_own_shell) = try_login(&user, &wrapper, account) {
+    if let Err(with_own_shell) = try_login(&user, &wrapper, account, report) {
         store(KEPT, name, None)?;
-        try_login(&user, &wrapper, account).map_err(|why| {
+        try_login(&user, &wrapper, account, report).map_err(|why| {
             error!("{name} is unchanged, since a supervised login would fail: {why}")
         })?;
-        outln!("a login with {} fails: {with_own_shell}", user.shell.display());
+        report.say(format!("a login with {} fails: {with_own_shell}", user.shell.display()));
         shell.get_or_insert(DEFAULT_SHELL.into());
     }
     store(PREVIOUS, name, Some(&user.shell))?;
     set_shell(name, &wrapper)?;
+    report.users.push(name.into());
     if let Err(error) = super::kernel::refresh_users() {
         tracing::warn!("the kernel layer will learn of {name} only at their next login: {error}");
     }
-    outln!("{name} is supervised from the next login on; `sessionctl disable {name}` undoes it");
+    report.say(format!(
+        "{name} is supervised from the next login on; `sessionctl disable {name}` undoes it"
+    ));
     if let Some(shell) = shell
         && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
     {
-        outln!("their shell will be {} instead of {}", shell.display(), user.shell.display());
+        report.say(format!(
+            "their shell will be {} instead of {}",
+            shell.display(),
+            user.shell.display()
+        ));
     }
-    let mut findings = Findings::default();
-    host_settings::inspect_for_new_user(&mut findings, name);
-    findings.report(false);
+    host_settings::inspect_for_new_user(&mut report.findings, name);
     Ok(Change::Done)
 }
 
-fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
+fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Report) -> Result<()> {
     // If a server denies the name, everything else about the login has already worked.
-    let refused = |why: &str| {
+    let mut refused = |why: &str| {
         let has_servers = Files::default().authd()?.uses(Method::Tacacs);
         match account {
             _ if !has_servers || !why.contains("denied by policy") => bail!("{why}"),
@@ -158,7 +238,10 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
                 bail!("{why}; if other names are mapped to it, add --template")
             }
             AccountKind::Template => {
-                outln!("{} itself may not log in, which a template account need not", user.name);
+                report.say(format!(
+                    "{} itself may not log in, which a template account need not",
+                    user.name
+                ));
                 Ok(())
             }
         }
@@ -201,7 +284,7 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind) -> Result<()> {
 }
 
 /// Restores a user's shell. Without a name, it does so for every enabled local user.
-pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
+fn disable(name: Option<&str>, for_removal: bool, report: &mut Report) -> Result<Change> {
     if for_removal && host_settings::has_force_command() {
         bail!(
             "a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first"
@@ -212,7 +295,8 @@ pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
     let previous = Shells::read(PREVIOUS)?;
     for name in name.map_or_else(enabled_users, |name| vec![name.into()]) {
         if !is_wrapper(&accounts::existing(&name)?.shell) {
-            outln!("{name} is not supervised");
+            report.say(format!("{name} is not supervised"));
+            report.name_open_logins(&name);
             continue;
         }
         let known = [previous.shells.get(&name).cloned(), configured_shell(&name)];
@@ -223,6 +307,7 @@ pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
             .find(|shell| shell.exists() && !is_wrapper(shell))
             .ok_or_else(|| error!("there is no shell to go back to"))?;
         set_shell(&name, &shell)?;
+        report.users.push(name.clone());
         store(PREVIOUS, &name, None)?;
         if let Err(error) =
             crate::host::kernel_layer::forget(accounts::existing(&name)?.uid.as_raw())
@@ -231,7 +316,8 @@ pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
         }
         // A damaged file must not prevent disabling the user.
         let _ = store(KEPT, &name, None);
-        outln!("{name} has {} again; logins that are open stay supervised", shell.display());
+        report.say(format!("{name} has {} again", shell.display()));
+        report.name_open_logins(&name);
         change = Change::Done;
     }
     Ok(change)

@@ -92,6 +92,20 @@ impl Requester {
             .is_none_or(|peer| peer.uid == 0 || peer.uid == nix::unistd::geteuid().as_raw())
     }
 
+    /// Fails unless the kernel says that the caller is root or the daemon's own user.
+    pub fn proven_operator(&self) -> Result<Reporter, Status> {
+        let peer = self.peer.as_ref().filter(|_| self.is_operator()).ok_or_else(|| {
+            Status::permission_denied("only root may do this, and only over a Unix socket")
+        })?;
+        let login_uid = peer.process_info().and_then(|process| process.login_uid);
+        Ok(Reporter {
+            uid: Some(peer.uid),
+            pid: Some(peer.pid.as_raw()),
+            login_uid,
+            executable: None,
+        })
+    }
+
     pub async fn verify(&self, daemon: &Daemon, mut login: Login) -> Result<VerifiedLogin, Status> {
         let Login {
             session, user, port, remote_address, profile, typed_user, account, kind, ..

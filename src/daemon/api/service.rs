@@ -1,13 +1,17 @@
 //! The `sessionwrapper.v1` service, which has one stream for each login.
 
-use super::requester::{Requester, VerifiedLogin};
+use super::{
+    approval_calls, grant_calls,
+    requester::{Requester, VerifiedLogin},
+};
 use crate::{
     daemon::state::{DEFAULT_TIMEOUT, Daemon},
     rpc::{
         monotonic_micros,
         proto::{
-            Decision, Event, Login, PermissionsReply, RecordingKept, RecordingPart, Reply, Request,
-            StatusReply, StatusRequest, Verdict, authority_server::Authority,
+            ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply,
+            Login, PermissionsReply, RecordingKept, RecordingPart, Reply, Request, StatusReply,
+            StatusRequest, Verdict, authority_server::Authority,
         },
     },
 };
@@ -71,6 +75,22 @@ impl Authority for Service {
         Ok(Response::new(RecordingKept {}))
     }
 
+    async fn approvals(
+        &self,
+        call: tonic::Request<ApprovalsCall>,
+    ) -> Result<Response<ApprovalsReply>, Status> {
+        let (daemon, reporter) = (self.0.clone(), Requester::of(&call)?.proven_operator()?);
+        blocking(move || approval_calls::answer(&daemon, &reporter, call.get_ref())).await
+    }
+
+    async fn group_grants(
+        &self,
+        call: tonic::Request<GroupGrantsCall>,
+    ) -> Result<Response<GroupGrantsReply>, Status> {
+        let (daemon, reporter) = (self.0.clone(), Requester::of(&call)?.proven_operator()?);
+        blocking(move || grant_calls::answer(&daemon, &reporter, call.get_ref())).await
+    }
+
     async fn status(
         &self,
         call: tonic::Request<StatusRequest>,
@@ -80,6 +100,14 @@ impl Authority for Service {
         }
         Ok(Response::new(self.0.status()))
     }
+}
+
+/// Does work that waits for the disk or the name service, away from the thread that gives verdicts.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<Response<T>, Status> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.map(Response::new).map_err(|_| Status::unavailable("the daemon is stopping"))
 }
 
 async fn serve_stream(
@@ -192,7 +220,10 @@ async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> 
         Some(refusal) => refusal,
         None => daemon.judge(login, event, deadline).await,
     };
-    if request.caller_records || verdict.decision() == Decision::Unavailable {
+    if request.caller_records
+        || verdict.wants_approval_facts
+        || verdict.decision() == Decision::Unavailable
+    {
         return Some(verdict);
     }
     let granted = verdict.privilege_level.map(|level| verified.at_level(level).login);

@@ -1,6 +1,10 @@
 //! The `local` method: loads the rules, keeps a copy of the last good ones, and applies them.
 
-use super::compat;
+use super::{
+    approval_store::ApprovalStore,
+    approvals, compat,
+    group_grants::{self, GroupGrants},
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -71,12 +75,16 @@ pub struct LocalMethod {
     fault: Mutex<String>,
     /// The texts that were last written to `store`.
     stored: Mutex<RuleTexts>,
+    pub approvals: Arc<ApprovalStore>,
+    pub grants: GroupGrants,
 }
 
 impl LocalMethod {
     pub fn new(state_dir: &Path) -> Self {
         let (rules, fault, stored) = Default::default();
-        Self { store: state_dir.join(STORE), rules, fault, stored }
+        let (approvals, grants) =
+            (ApprovalStore::open(state_dir).into(), GroupGrants::open(state_dir));
+        Self { store: state_dir.join(STORE), rules, fault, stored, approvals, grants }
     }
 
     pub fn rules(&self) -> Option<Arc<Rules>> {
@@ -123,11 +131,12 @@ impl LocalMethod {
         time: i64,
     ) -> Option<Verdict> {
         let rules = self.rules()?;
-        let groups = if rules.policy.fields().contains(&CommandField::Group) {
+        let own_groups = if rules.policy.fields().contains(&CommandField::Group) {
             names.groups_of(login).await
         } else {
             None
         };
+        let groups = self.grants.added_to(own_groups.clone(), login, time);
         let host = rules.policy.fields().contains(&CommandField::Host).then(host_name).flatten();
         let host_and_time = HostAndTime { host: host.as_deref(), time: Some(time) };
         let judge = async |exec: &Exec| {
@@ -142,7 +151,20 @@ impl LocalMethod {
                 run_as: run_as.as_deref(),
                 host_and_time,
             };
-            judge::by_rules(&request, &rules, parent, &ExecDetails::default()).into_reply()
+            let decide = |is_approved| {
+                let details = &ExecDetails::default();
+                let mut decided =
+                    judge::by_rules_given(&request, &rules, parent, details, is_approved);
+                group_grants::limit_starts(&mut decided, &request, own_groups.as_deref());
+                (decided.rule, decided.into_reply())
+            };
+            match decide(false) {
+                (Some(rule), denial) if rule.needs_approval() => {
+                    approvals::verdict(&self.approvals, &request, rule, denial, decide(true).1)
+                        .await
+                }
+                (_, verdict) => verdict,
+            }
         };
         let is_basic = login.supervisor_revision() == Revision::Basic;
         let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {

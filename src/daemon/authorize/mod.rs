@@ -1,6 +1,10 @@
 //! The two methods of authorization: the local rules and the TACACS+ servers.
 
+pub mod approval_store;
+pub mod approvals;
 pub mod compat;
 pub mod grant_cache;
+pub mod group_grants;
 pub mod local_rules;
+mod stored;
 pub mod tacacs_servers;

@@ -28,7 +28,8 @@ use std::{borrow::Cow, sync::Arc};
 
 pub struct Attempt {
     pub program: Program,
-    /// The environment is read only for another user's command, a setuid program and sudo.
+    /// The environment is read only for another user's command, a setuid program, sudo,
+    /// and a command that needs approval.
     pub environment: Option<Vec<Vec<u8>>>,
     /// The program that the caller is running, if that is known.
     pub parent: Option<Arc<Image>>,
@@ -50,6 +51,8 @@ pub struct AttemptReader<'a> {
     /// What the verdict on the login itself grants, if the daemon has reported that.
     pub login_grant: Option<&'a InheritedGrant>,
     pub large_exec_slot: &'a LargeExecSlot<'a>,
+    /// Whether the daemon has asked for the facts that an approval is tied to.
+    pub for_approval: bool,
 }
 
 impl Attempt {
@@ -88,9 +91,14 @@ impl AttemptReader<'_> {
         program.exec.confined = parent.as_ref().is_some_and(|one| !one.confinements().is_empty());
         program.exec.unverified = self.is_under_a_debugger(caller);
         self.set_run_as(caller, &mut program.exec);
-        let environment =
-            program.needs_environment().then(|| arguments.environment()).transpose()?;
-        let attempt = self.examine(caller, program, environment, parent);
+        let needs_environment = program.needs_environment() || self.for_approval;
+        let environment = needs_environment.then(|| arguments.environment()).transpose()?;
+        let mut attempt = self.examine(caller, program, environment, parent);
+        if self.for_approval {
+            let environment = attempt.environment.as_deref().unwrap_or_default();
+            let facts = attempt.program.approval_facts(caller, &self.settings.user, environment);
+            attempt.program.exec.approval_facts = Some(facts);
+        }
         attempt.program.check_size().map(|()| attempt)
     }
 

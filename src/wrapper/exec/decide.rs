@@ -20,7 +20,7 @@ use crate::{
         Client, RecordedBy, Source,
         proto::{ConfineSupport, Event, Exec, Outcome, Verdict, event::What},
     },
-    wrapper::confine,
+    wrapper::{confine, rescue_use},
 };
 use std::sync::Arc;
 
@@ -114,7 +114,9 @@ impl Decider {
             && route != Route::RecordOnly
         {
             let denial = Box::new(verdict.clone());
-            self.denials.note(caller, program);
+            if !denial.wants_approval_facts {
+                self.denials.note(caller, program);
+            }
             if route == Route::Deny {
                 self.client.record(event);
             }
@@ -166,6 +168,7 @@ impl Decider {
         match plan.route {
             Route::WaitForVerdict => {
                 let verdict = self.client.ask(event, RecordedBy::Daemon);
+                rescue_use::note_verdict(&self.client, &verdict, &attempt.program.exec.command);
                 if let Some(speculation_key) = &plan.speculation_key {
                     self.speculation.note(speculation_key, &verdict);
                 }

@@ -27,7 +27,7 @@ use crate::{
         proto::{Event, Exec, Outcome, Verdict, event::What},
     },
     sys::{pidfd::PidFd, seccomp::Notification},
-    wrapper::confine::Confiner,
+    wrapper::{confine::Confiner, rescue_use},
 };
 use nix::errno::Errno;
 use std::{sync::Arc, time::Duration};
@@ -70,15 +70,26 @@ impl Pipeline {
         let Some(call) = self.tracer.unless_still_traced(caller.process(), call) else { return };
 
         self.confiner.output_copies.flush();
+        self.read_and_decide(call, caller, started_by, false);
+    }
 
+    /// `for_approval` is set the second time round, for an exec that turned out to need approval.
+    fn read_and_decide(
+        &self,
+        call: Notification,
+        caller: Caller,
+        started_by: StartedBy,
+        for_approval: bool,
+    ) {
         // Read and resolve.
         let login_grant = self.client.login_grant();
-        let large_exec_slot = &self.large_execs.slot(&self.client);
+        let large_exec_slot = self.large_execs.slot(&self.client);
         let reader = AttemptReader {
             settings: &self.settings,
             images: &self.images,
             login_grant,
-            large_exec_slot,
+            large_exec_slot: &large_exec_slot,
+            for_approval,
         };
         let mut attempt = match reader.read(&call, &caller) {
             // If the caller no longer waits, its id may have been reused while it was being read.
@@ -100,12 +111,16 @@ impl Pipeline {
             return call.fail(Errno::EPERM);
         }
         let plan = self.decider.plan(&attempt, started_by);
-        if self.may_load_ahead(&caller, &attempt, &plan) {
+        if !for_approval && self.may_load_ahead(&caller, &attempt, &plan) {
             self.decide_while_loading(call, &caller, &attempt, &plan);
             return self.images.sweep();
         }
         let PermittedExec { image, request } = match self.decider.decide(&caller, &attempt, &plan) {
             Ok(admitted) => admitted,
+            Err(denial) if denial.wants_approval_facts && !for_approval => {
+                drop((attempt, large_exec_slot));
+                return self.read_and_decide(call, caller, started_by, true);
+            }
             Err(denial) => {
                 explain(&call, &caller, attempt.program.name_for_the_user(), &denial);
                 return call.fail(Errno::EPERM);
@@ -154,7 +169,17 @@ impl Pipeline {
             Ok(PermittedExec { image, .. }) => {
                 _ = self.verify_and_release(at_exec, attempt, image, starting)
             }
-            Err(denial) => refuse(at_exec, attempt, &denial),
+            Err(denial) => {
+                // It is too late to ask again, and the daemon has recorded nothing.
+                if denial.wants_approval_facts {
+                    self.record(
+                        attempt.program.exec.clone(),
+                        (*denial).clone(),
+                        Outcome::Unspecified,
+                    );
+                }
+                refuse(at_exec, attempt, &denial)
+            }
         }
     }
 
@@ -212,7 +237,10 @@ impl Pipeline {
         let (process, seq) = (at_exec.process(), image.seq);
         match at_exec.compare(attempt) {
             Ok(executable) => {
-                if let Err(denial) = self.confine(&mut at_exec, attempt, &image) {
+                let checked = self.check_approved_files(attempt);
+                if let Err(denial) =
+                    checked.and_then(|()| self.confine(&mut at_exec, attempt, &image))
+                {
                     self.record(
                         attempt.program.exec.clone(),
                         (*denial).clone(),
@@ -241,6 +269,15 @@ impl Pipeline {
                 at_exec.kill();
                 false
             }
+        }
+    }
+
+    /// Verification accepts a file that an upgrade has replaced, but an approval is for one file.
+    fn check_approved_files(&self, attempt: &Attempt) -> Result<(), Box<Verdict>> {
+        let Some(approved) = &attempt.program.exec.approval_facts else { return Ok(()) };
+        match attempt.program.files_digest(&self.settings.user) {
+            Ok(digest) if digest == approved.files_digest => Ok(()),
+            _ => Err(Verdict::deny(Source::Verify, "it has changed since it was approved").into()),
         }
     }
 
@@ -283,6 +320,7 @@ impl Pipeline {
             inheritance = parent.for_child(exec, &attempt.details, DecidedBy::NotAsked);
         } else {
             verdict = self.client.ask(&event, RecordedBy::Caller);
+            rescue_use::note_verdict(&self.client, &verdict, &exec.command);
             inheritance = inheritance_by(&verdict, &parent, attempt);
             verdict.grant = None;
         }

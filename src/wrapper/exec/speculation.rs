@@ -65,7 +65,9 @@ impl Speculation {
 
     pub fn note(&self, speculation_key: &SpeculationKey, verdict: &Verdict) {
         let mut permitted = lock(&self.permitted);
-        let is_permitted_locally = verdict.allows() && verdict.source == Source::Local.word();
+        // An approval is used up, so it predicts nothing.
+        let is_permitted_locally =
+            verdict.allows() && verdict.is_from(Source::Local) && verdict.request.is_empty();
         if !is_permitted_locally || permitted.len() >= MAX_KEPT {
             permitted.clear();
         }

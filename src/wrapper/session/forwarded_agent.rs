@@ -29,7 +29,10 @@ pub fn load_rules(plan: &LoginPlan) -> Result<AgentRules> {
     }
     match plan.settings.watch_agent_policy(plan.privilege) {
         Ok(policy) => Ok(AgentRules::Loaded(policy.into())),
-        Err(error) if plan.settings.is_rescue_user => Ok(AgentRules::Broken(error)),
+        Err(error) if plan.settings.is_rescue_user => {
+            crate::wrapper::rescue_use::note(&plan.identity.name, error.to_string());
+            Ok(AgentRules::Broken(error))
+        }
         Err(error) => Err(error),
     }
 }

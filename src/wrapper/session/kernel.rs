@@ -6,7 +6,7 @@ use crate::{
     config::wrapper::KernelLayer,
     host::kernel_layer,
     sys::pidfd::PidFd,
-    wrapper::privilege::Privilege,
+    wrapper::{privilege::Privilege, rescue_use},
 };
 use nix::unistd::Pid;
 
@@ -21,7 +21,11 @@ pub fn enter(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
     }
     match mark(plan, session, shell) {
         Err(error) if setting == KernelLayer::Optional || plan.settings.is_rescue_user => {
-            tracing::warn!("this login is without the kernel layer: {error}");
+            let fault = format!("this login is without the kernel layer: {error}");
+            tracing::warn!("{fault}");
+            if setting != KernelLayer::Optional {
+                rescue_use::note(&plan.identity.name, fault);
+            }
             Ok(())
         }
         marked => marked.context("session refused, since the kernel layer is required"),

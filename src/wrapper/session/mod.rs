@@ -7,6 +7,7 @@
 //! The front is the process that sshd started and waits for. It only passes on signals and the
 //! exit status, which is what lets the supervisor stay behind when the user logs out.
 
+mod approvals;
 mod auth_info;
 mod client_address;
 mod flag_policy;
@@ -73,6 +74,10 @@ fn run() -> Result<std::convert::Infallible> {
     let (config, user_config) = rescue::load_config(&flags, privilege, &identity)?;
     if flags.list {
         list::run(&config, &identity)?;
+        std::process::exit(0);
+    }
+    if !flags.approvals.is_empty() {
+        approvals::run(&flags.approvals, &config, &identity)?;
         std::process::exit(0);
     }
     if let Some(text) = &flags.reason {

@@ -32,11 +32,12 @@ pub fn of_recording(
         return Ok(None);
     }
     let on_failure = match user_settings.recording_failure {
-        _ if user_config.is_rescue_user => RecordingFailure::Continue,
         Some(chosen) => chosen,
         None if outlasts_outages => RecordingFailure::Continue,
         None => RecordingFailure::End,
     };
+    let continues_as_rescue = user_config.is_rescue_user && on_failure == RecordingFailure::End;
+    let on_failure = if continues_as_rescue { RecordingFailure::Continue } else { on_failure };
     let mut wakeup = None;
     if has_terminal {
         wakeup = Some(Arc::new(terminal::wakeup().context("cannot start")?));
@@ -44,6 +45,7 @@ pub fn of_recording(
     Ok(Some(RecordingOptions {
         mode,
         on_failure,
+        continues_as_rescue,
         notice: user_settings.recording_notice.clone().unwrap_or(DEFAULT_NOTICE.into()),
         is_exclusive: matches!(origin.kind, LoginKind::Ssh | LoginKind::Console),
         notice_for_commands: user_settings.recording_notice_for_commands.unwrap_or(false),

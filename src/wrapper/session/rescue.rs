@@ -13,7 +13,10 @@ use crate::{
         wrapper_flags::WrapperFlags,
     },
     host::{accounts, root_files::RootPath},
-    wrapper::privilege::{Identity, Privilege},
+    wrapper::{
+        privilege::{Identity, Privilege},
+        rescue_use,
+    },
 };
 use std::path::Path;
 
@@ -27,18 +30,18 @@ pub fn load_config(
 ) -> Result<(WrapperConfig, UserConfig)> {
     let path = Path::new(DEFAULT_PATH);
     let mut config = if flags.config.is_none() && file::is_present(path) {
-        load_default(path, privilege, &identity.name)?
+        load_default(path, privilege, identity)?
     } else {
         settings::load_config(flags, privilege)?
     };
     let mut user_config = UserConfig::new(&config, identity)?;
     if user_config.is_rescue_user {
-        drop_unusable_keys(&mut config, &mut user_config, privilege);
+        drop_unusable_keys(&mut config, &mut user_config, privilege, &identity.name);
     }
     Ok((config, user_config))
 }
 
-fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<WrapperConfig> {
+fn load_default(path: &Path, privilege: Privilege, identity: &Identity) -> Result<WrapperConfig> {
     let text = trusted_files::read(path, privilege);
     let error = match text.as_deref().map(|text| (text, WrapperConfig::parse(text))) {
         Ok((text, Ok(config))) => {
@@ -59,10 +62,11 @@ fn load_default(path: &Path, privilege: Privilege, user: &str) -> Result<Wrapper
     if let Some(names) = text.ok().and_then(|text| rescue_users_in(&text)) {
         config.rescue_users = names;
     }
-    if !config.rescue_users.iter().any(|name| name == user) {
+    if !config.is_rescue_user(&identity.name, &identity.group_ids()) {
         return Err(error);
     }
     tracing::warn!("{error}; as a rescue user, you are let in under {what}");
+    rescue_use::note(&identity.name, format!("{error}; let in under {what}"));
     Ok(config)
 }
 
@@ -89,9 +93,11 @@ fn drop_unusable_keys(
     config: &mut WrapperConfig,
     user_config: &mut UserConfig,
     privilege: Privilege,
+    user: &str,
 ) {
     let warn_dropped = |key: &str, error: Error| {
-        tracing::warn!("{error}; as a rescue user, you are let in without `{key}`")
+        tracing::warn!("{error}; as a rescue user, you are let in without `{key}`");
+        rescue_use::note(user, format!("{error}; let in without `{key}`"));
     };
     if let Some(shell) = user_config.user_settings.shell.take_if(|shell| !shell.is_file()) {
         warn_dropped("shell", error!("{} does not exist", shell.display()));

@@ -6,6 +6,7 @@ use super::{
     forwarded_agent,
     front::{FrontChannel, FrontMessage},
     kernel,
+    origin::LoginName,
     plan::LoginPlan,
     reaper::Reaper,
     recording,
@@ -28,6 +29,7 @@ use crate::{
         procfs::Process,
         registry::{LoginEntry, Registry},
         root_files::terminal_name,
+        sshd,
     },
     record::Record,
     rpc::{
@@ -39,6 +41,7 @@ use crate::{
         agent::{self, Guard, GuardedAgent, Helpers},
         exec::{ExecSettings, Pipeline, verify::Tracer},
         privilege::{Privilege, drop_capabilities},
+        rescue_use,
         terminal::Endpoints,
     },
 };
@@ -165,6 +168,7 @@ fn start_services(
     let sender = client.clone();
     sync::spawn("records", move || sender.deliver_forever()).context("cannot start")?;
     let verdict = authorize_login(plan, &client)?;
+    rescue_use::record_noted(&client);
     let terminal = time_limits::terminal_of(endpoints.as_ref());
     let relay = recording::start(endpoints, plan, &client)?;
     if let Err(error) = registry.prepare().and_then(|()| registry.add(&entry)) {
@@ -237,6 +241,11 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
         terminal: terminal_name(std::io::stdin()).map(|name| name.to_path_buf()),
         agent: upstream.map(|upstream| upstream.listing.clone()),
         takes_reasons: true,
+        ssh_user: match &plan.origin.name {
+            LoginName::InTitle(name) => Some(name.clone()),
+            LoginName::InEnvironment => Some(plan.identity.name.clone()),
+            LoginName::Unknown => sshd::user_above(Process::current()),
+        },
     })
 }
 
@@ -322,6 +331,7 @@ fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
         save_undelivered_records(plan, client);
         bail!("session refused: {}", verdict.reason());
     }
+    rescue_use::note_verdict(&client, &verdict, b"the login");
     if verdict.is_from(Source::FailPolicy) || verdict.is_from(Source::Rescue) {
         tracing::warn!(
             "authorization service unavailable ({}); commands are permitted meanwhile",

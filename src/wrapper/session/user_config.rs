@@ -49,7 +49,8 @@ impl UserConfig {
                 );
             }
         }
-        Ok(Self { user_settings, profile, is_rescue_user: config.rescue_users.contains(name) })
+        let is_rescue_user = config.is_rescue_user(name, &identity.group_ids());
+        Ok(Self { user_settings, profile, is_rescue_user })
     }
 }
 

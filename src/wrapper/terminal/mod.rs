@@ -31,6 +31,8 @@ use std::sync::Arc;
 pub struct RecordingOptions {
     pub mode: Recording,
     pub on_failure: RecordingFailure,
+    /// Whether a failure would end the login of anybody but a rescue user.
+    pub continues_as_rescue: bool,
     /// The notice that is shown to the user. It may be empty.
     pub notice: String,
     /// Whether a login that runs a command gets the notice too.

@@ -72,7 +72,8 @@ impl Relay {
             terminal: terminal.is_some().then_some(term),
         };
         let buffer = Arc::new(RecordingBuffer::new(header, options.on_failure));
-        let mut uploader = Uploader::new(buffer.clone(), client.clone())?;
+        let mut uploader =
+            Uploader::new(buffer.clone(), client.clone(), options.continues_as_rescue)?;
         if options.on_failure == RecordingFailure::End {
             uploader.begin()?;
         }

@@ -9,6 +9,7 @@ use crate::{
         proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
     },
     sys,
+    wrapper::rescue_use,
 };
 use nix::unistd::Pid;
 use prost::bytes::Bytes;
@@ -30,6 +31,7 @@ pub struct Uploader {
     daemon: Option<AuthorityClient<Channel>>,
     /// The number of bytes that the daemon has acknowledged.
     offset: u64,
+    continues_as_rescue: bool,
 }
 
 struct UploadError {
@@ -58,9 +60,13 @@ pub fn note_gap(client: &Client, bytes: u64, cause: &str) {
 }
 
 impl Uploader {
-    pub fn new(buffer: Arc<RecordingBuffer>, client: Arc<Client>) -> Result<Self> {
+    pub fn new(
+        buffer: Arc<RecordingBuffer>,
+        client: Arc<Client>,
+        continues_as_rescue: bool,
+    ) -> Result<Self> {
         let (session, runtime) = (client.login().session, sync::runtime()?);
-        Ok(Self { buffer, client, session, runtime, daemon: None, offset: 0 })
+        Ok(Self { buffer, client, session, runtime, daemon: None, offset: 0, continues_as_rescue })
     }
 
     /// Uploads the recording's header, for a login that must not start unrecorded.
@@ -68,6 +74,9 @@ impl Uploader {
         let part = self.take();
         if let Err(UploadError { cause, .. }) = self.send(&part) {
             note_gap(&self.client, 0, &cause);
+            if self.continues_as_rescue {
+                rescue_use::record(&self.client, format!("the recording has stopped: {cause}"));
+            }
             bail!("session refused: it cannot be recorded: {cause}");
         }
         Ok(())

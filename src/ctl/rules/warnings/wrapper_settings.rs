@@ -1,4 +1,4 @@
-//! The warnings about settings of the wrapper under which `confine` does not work.
+//! The warnings about settings of the wrapper under which `confine` or `approve` does not work.
 
 use super::{
     rule_queries::{RuleFinding, Target, finding},
@@ -14,13 +14,18 @@ use std::path::{Path, PathBuf};
 
 /// `allowlist` has the entries of the allowlist's file.
 pub fn warnings(rules: &Rules, config: &WrapperConfig, allowlist: &[PathBuf]) -> Vec<RuleFinding> {
-    let confining = Vec::from_iter(rules.policy.rules.iter().filter(|rule| rule.confine.is_some()));
+    let confining = Vec::from_iter(
+        rules.policy.rules.iter().filter(|rule| rule.confine.is_some() || rule.needs_approval()),
+    );
     let mut found = Vec::new();
     let mut denied = |setting: String, applies: &dyn Fn(&CommandRule) -> bool, remedy| {
         if let Some(rule) = confining.iter().find(|rule| applies(rule)) {
+            let (key, effect) = match rule.confine {
+                Some(_) => ("confine", "every confined command is denied"),
+                None => ("action: approve", "no command can be approved"),
+            };
             let what = format!(
-                "has `confine`, but the wrapper's configuration has {setting}, \
-                 under which every confined command is denied"
+                "has `{key}`, but the wrapper's configuration has {setting}, under which {effect}"
             );
             found.push(finding(rule, what, remedy));
         }
@@ -54,7 +59,8 @@ pub fn warnings(rules: &Rules, config: &WrapperConfig, allowlist: &[PathBuf]) ->
         };
         if let Some(path) = allowlisted.iter().find(is_named) {
             let what = format!(
-                "does not confine {}, which is on the allowlist and so never reaches the rules",
+                "does not {} {}, which is on the allowlist and so never reaches the rules",
+                if rule.confine.is_some() { "confine" } else { "ask for approval of" },
                 path.display()
             );
             found.push(finding(

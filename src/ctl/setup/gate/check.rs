@@ -82,7 +82,11 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
     let login =
         Login { user: user.clone(), revision: Revision::Current as u32, ..Login::default() };
     let timeout = config.authorization_timeout_ms.map_or(DEFAULT_TIMEOUT, Duration::from);
-    let is_rescued = config.rescue_users.contains(&user)
+    // The process is setuid, so its groups are looked up and not taken from it.
+    let account = accounts::by_uid(gated.uid);
+    let ids = account.and_then(|found| accounts::credentials(&user, found.uid, found.gid).ok());
+    let is_rescued = config
+        .is_rescue_user(&user, &ids.map(|ids| ids.all_groups()).unwrap_or_default())
         && geteuid().is_root()
         && Client::new(endpoint.clone(), Trust::Anyone, login.clone(), timeout, None)
             .is_ok_and(|client| !client.daemon_answers());
@@ -98,6 +102,10 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
             Verdict::deny(Source::Gate, why),
         )
     };
+    if is_rescued {
+        let line = format!("rescue user {user}: {name} passed the gate");
+        logging::warn_in_syslog("session-wrapper", &line);
+    }
     logging::divert_to_syslog();
     let outcome = if is_rescued { "passed" } else { "was refused by" };
     tracing::warn!(

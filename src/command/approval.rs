@@ -1,0 +1,110 @@
+//! The facts that an approval is tied to, beyond the command line: the files whose code will run,
+//! the variables, and who is asking.
+
+use super::{
+    caller::Caller,
+    program::Program,
+    shell_args::{self, ShellInput},
+    variables::{NamePatterns, split, stock_sudo_keeps},
+};
+use crate::{
+    base::text::{sanitized, sha256_hex},
+    host::{
+        accounts,
+        paths::{self, FileId, PathWalk},
+        person,
+    },
+    programs,
+    rpc::proto::{ApprovalFacts, Person},
+    sys::credentials::Credentials,
+};
+use std::{os::unix::fs::MetadataExt, path::PathBuf};
+
+/// These differ from one login or prompt to the next, so no retry could repeat them.
+static OF_THE_LOGIN: NamePatterns = NamePatterns::of(
+    "SSH_CLIENT SSH_CONNECTION SSH_TTY SSH_AUTH_SOCK SSH_USER_AUTH XDG_SESSION_ID XDG_SESSION_TYPE \
+    MOTD_SHOWN TMUX TMUX_PANE PWD OLDPWD SHLVL _",
+);
+
+impl Program {
+    pub fn approval_facts(
+        &self,
+        caller: &Caller,
+        user: &Credentials,
+        environment: &[Vec<u8>],
+    ) -> ApprovalFacts {
+        // In a namespace of their own, a user can mount over any path after we have looked at it.
+        let facts = match caller.thread.shares_namespace("user") {
+            Ok(true) => self.files_digest(user).and_then(|digest| Ok((digest, requesters(user)?))),
+            _ => Err("it would run in another user namespace".into()),
+        };
+        let matters = |entry: &&Vec<u8>| {
+            let (name, value) = split(entry);
+            // For another user's command, `exec.env` already has all that the user set.
+            !self.exec.as_other && !OF_THE_LOGIN.matches(name) && !stock_sudo_keeps(name, value)
+        };
+        let mut environment = Vec::from_iter(environment.iter().filter(matters).cloned());
+        // The sort is stable, since the first of two entries with one name is the one that counts.
+        environment.sort_by(|a, b| split(a).0.cmp(split(b).0));
+        match facts {
+            Ok((files_digest, requesters)) => {
+                ApprovalFacts { obstacle: String::new(), files_digest, requesters, environment }
+            }
+            Err(obstacle) => ApprovalFacts { obstacle, ..ApprovalFacts::default() },
+        }
+    }
+
+    /// A digest that changes when the program, a script or the working directory is replaced, or
+    /// when one of these files is written. It fails if the user could do that to a file, since an
+    /// interpreter reads its script after our last check.
+    pub fn files_digest(&self, user: &Credentials) -> Result<String, String> {
+        let cwd = paths::from_bytes(&self.exec.cwd);
+        if !cwd.is_absolute() || self.files.iter().any(|file| !file.is_on_host) {
+            return Err("the program or the directory has no name on this host".into());
+        }
+        let loaded = self.files.iter().map(|file| (file.path.clone(), Some(file.id())));
+        let reopened = self.reopened.iter().map(|path| cwd.join(paths::from_bytes(path)));
+        let mut states = format!("{:?}", self.cwd);
+        for (path, id) in
+            loaded.chain(reopened.chain(self.script_argument()).map(|path| (path, None)))
+        {
+            let (walk, name) = (PathWalk::new(&path), sanitized(paths::to_bytes(&path)));
+            walk.check_user_cannot_change(user).map_err(|why| {
+                format!("you could change {name} afterwards, since {}", why.message)
+            })?;
+            let file = walk.metadata().filter(|file| id.is_none_or(|id| id == FileId::from(*file)));
+            let file = file.ok_or_else(|| format!("{name} is missing or is being replaced"))?;
+            // Every write and rename sets the change time, and no call can set it back.
+            let state = (FileId::from(file), file.size(), file.ctime(), file.ctime_nsec());
+            states += &format!("{state:?}");
+        }
+        Ok(sha256_hex(&states))
+    }
+
+    /// The script in a command such as `sh SCRIPT`. For an interpreter other than a shell, it is
+    /// taken to be the first argument that names a file.
+    fn script_argument(&self) -> Option<PathBuf> {
+        let (exec, cwd) = (&self.exec, paths::from_bytes(&self.exec.cwd));
+        let in_cwd = |word: &[u8]| cwd.join(paths::from_bytes(word));
+        match shell_args::shell_input(&exec.command, &exec.args) {
+            Some(ShellInput::Script(path)) => Some(in_cwd(path)),
+            None if programs::is_interpreter(&exec.command) => {
+                exec.args.iter().map(|word| in_cwd(word)).find(|path| path.is_file())
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The login's account, and the people who are known to be behind the login.
+fn requesters(user: &Credentials) -> Result<Vec<Person>, String> {
+    let of_uid = |uid| Person { name: accounts::name_of(uid), uid };
+    let by_ssh = person::ssh_login().map(|login| Person { name: login.user, uid: login.uid });
+    let mut people = Vec::from_iter(by_ssh.into_iter().chain(person::login_uid().map(of_uid)));
+    if people.is_empty() {
+        return Err("no person is known to be behind this login; log in by SSH as yourself".into());
+    }
+    people.push(of_uid(user.uid));
+    people.dedup();
+    Ok(people)
+}

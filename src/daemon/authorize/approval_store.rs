@@ -1,0 +1,160 @@
+//! The open requests for approval. Each has a file of its own, which is changed before anybody is
+//! told of the change. One lock covers both, so racing execs cannot share an approval. All of the
+//! functions here may wait for the disk.
+
+use super::stored;
+use crate::{
+    base::{error::Result, sync::lock},
+    host::{accounts, registry::random_id, root_files::RootPath},
+    rpc::{
+        approvals::{ID_BYTES, is_request_id},
+        proto::{ApprovalRequest, Person},
+    },
+};
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    sync::{Mutex, MutexGuard},
+};
+
+/// How long a request waits for its answer, and a refusal for the user to see it.
+pub const WAITING_SECONDS: i64 = 3600;
+pub const APPROVAL_SECONDS: i64 = 600;
+pub const MAX_REQUESTS_OF_A_USER: usize = 10;
+
+/// A stored format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoredRequest {
+    pub request: ApprovalRequest,
+    /// A digest of all that has to be the same in the retry, except for the files.
+    pub command_digest: String,
+    pub files_digest: String,
+    pub requesters: Vec<Person>,
+    pub answer: Option<Answer>,
+    /// How many attempts to answer it were refused since the daemon started.
+    #[serde(skip)]
+    pub refused_attempts: u32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Answer {
+    pub approved: bool,
+    pub approver: String,
+    pub message: String,
+}
+
+/// What became of an exec that needs approval.
+pub enum RequestOutcome {
+    /// `voided` is the id of an earlier request for the command, whose files have changed since.
+    Waiting {
+        id: String,
+        voided: Option<String>,
+    },
+    /// The answer has been used up.
+    Answered {
+        id: String,
+        answer: Answer,
+    },
+    TooMany,
+}
+
+pub struct ApprovalStore {
+    dir: PathBuf,
+    requests: Mutex<BTreeMap<String, StoredRequest>>,
+}
+
+/// The store while it is locked.
+pub struct OpenRequests<'a> {
+    dir: &'a Path,
+    pub by_id: MutexGuard<'a, BTreeMap<String, StoredRequest>>,
+}
+
+impl StoredRequest {
+    /// A clock that has been set back by more than a minute ends a request, and does not extend it.
+    fn is_current(&self, now: i64) -> bool {
+        let is_approved = self.answer.as_ref().is_some_and(|answer| answer.approved);
+        let lifetime = if is_approved { APPROVAL_SECONDS } else { WAITING_SECONDS };
+        (1..=lifetime + 60).contains(&self.request.expires.saturating_sub(now))
+    }
+
+    /// Whether this is the person who asked. Names with one uid can control each other's processes.
+    pub fn is_from(&self, person: &Person) -> bool {
+        accounts::is_spelling_of(&self.request.user, &person.name)
+            || self.requesters.iter().any(|requester| {
+                requester.uid == person.uid
+                    || accounts::is_spelling_of(&requester.name, &person.name)
+            })
+    }
+}
+
+impl ApprovalStore {
+    pub fn open(state_dir: &Path) -> Self {
+        let dir = state_dir.join("approvals");
+        let read = |file: fs::DirEntry| {
+            let id = file.file_name().to_str()?.strip_suffix(".json")?.to_owned();
+            let found: StoredRequest = stored::read(&file.path())?;
+            (is_request_id(&id) && found.request.id == id).then_some((id, found))
+        };
+        let requests = fs::read_dir(&dir).into_iter().flatten().flatten().filter_map(read);
+        Self { requests: Mutex::new(requests.collect()), dir }
+    }
+
+    /// Locks the store, and removes the requests that have lapsed.
+    pub fn lock(&self, now: i64) -> OpenRequests<'_> {
+        let mut open = OpenRequests { dir: &self.dir, by_id: lock(&self.requests) };
+        let lapsed = open.by_id.iter().filter(|(_, one)| !one.is_current(now));
+        for id in Vec::from_iter(lapsed.map(|(id, _)| id.clone())) {
+            if let Err(error) = open.remove(&id) {
+                tracing::error!("{error}");
+            }
+        }
+        open
+    }
+}
+
+impl OpenRequests<'_> {
+    fn file(&self, id: &str) -> PathBuf {
+        self.dir.join(format!("{id}.json"))
+    }
+
+    pub fn save(&mut self, one: StoredRequest) -> Result<()> {
+        RootPath::from_operator(self.dir).make_directory(0o700)?;
+        stored::write(&self.file(&one.request.id), &one)?;
+        self.by_id.insert(one.request.id.clone(), one);
+        Ok(())
+    }
+
+    fn remove(&mut self, id: &str) -> Result<()> {
+        self.by_id.remove(id);
+        stored::remove(&self.file(id))
+    }
+
+    /// Uses up the answer to an earlier request for the same exec, or else keeps `new` waiting.
+    pub fn use_or_add(&mut self, mut new: StoredRequest) -> Result<RequestOutcome> {
+        let earlier = self.by_id.values().find(|one| one.command_digest == new.command_digest);
+        let mut voided = None;
+        if let Some(StoredRequest { request, files_digest, answer, .. }) = earlier.cloned() {
+            let id = request.id;
+            // An approver may have read the request, so a new reason makes a new one.
+            let has_new_reason = ![&request.reason[..], ""].contains(&&*new.request.reason);
+            match answer {
+                _ if files_digest != new.files_digest => voided = Some(id.clone()),
+                Some(answer) => {
+                    return self.remove(&id).map(|()| RequestOutcome::Answered { id, answer });
+                }
+                None if has_new_reason => {}
+                None => return Ok(RequestOutcome::Waiting { id, voided }),
+            }
+            self.remove(&id)?;
+        }
+        let theirs = self.by_id.values().filter(|one| one.request.user == new.request.user);
+        if theirs.count() >= MAX_REQUESTS_OF_A_USER {
+            return Ok(RequestOutcome::TooMany);
+        }
+        let id = random_id::<ID_BYTES>()?;
+        new.request.id.clone_from(&id);
+        self.save(new).map(|()| RequestOutcome::Waiting { id, voided })
+    }
+}
