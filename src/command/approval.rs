@@ -66,32 +66,40 @@ impl Program {
         let reopened = self.reopened.iter().map(|path| cwd.join(paths::from_bytes(path)));
         let mut states = format!("{:?}", self.cwd);
         for (path, id) in
-            loaded.chain(reopened.chain(self.script_argument()).map(|path| (path, None)))
+            loaded.chain(reopened.chain(self.script_arguments()).map(|path| (path, None)))
         {
             let (walk, name) = (PathWalk::new(&path), sanitized(paths::to_bytes(&path)));
             walk.check_user_cannot_change(user).map_err(|why| {
                 format!("you could change {name} afterwards, since {}", why.message)
             })?;
-            let file = walk.metadata().filter(|file| id.is_none_or(|id| id == FileId::from(*file)));
-            let file = file.ok_or_else(|| format!("{name} is missing or is being replaced"))?;
+            let file = walk.metadata().filter(|file| file.is_file());
+            if id.is_some() && id != file.map(FileId::from) {
+                return Err(format!("{name} is being replaced"));
+            }
             // Every write and rename sets the change time, and no call can set it back.
-            let state = (FileId::from(file), file.size(), file.ctime(), file.ctime_nsec());
+            let state =
+                file.map(|file| (FileId::from(file), file.size(), file.ctime(), file.ctime_nsec()));
             states += &format!("{state:?}");
         }
         Ok(sha256_hex(&states))
     }
 
-    /// The script in a command such as `sh SCRIPT`. For an interpreter other than a shell, it is
-    /// taken to be the first argument that names a file.
-    fn script_argument(&self) -> Option<PathBuf> {
+    /// The paths that may be the script in a command such as `sh SCRIPT`. Where the options are not
+    /// understood, these are the first argument that names a file, and those that could come to
+    /// name one before it.
+    fn script_arguments(&self) -> Vec<PathBuf> {
         let (exec, cwd) = (&self.exec, paths::from_bytes(&self.exec.cwd));
         let in_cwd = |word: &[u8]| cwd.join(paths::from_bytes(word));
         match shell_args::shell_input(&exec.command, &exec.args) {
-            Some(ShellInput::Script(path)) => Some(in_cwd(path)),
-            None if programs::is_interpreter(&exec.command) => {
-                exec.args.iter().map(|word| in_cwd(word)).find(|path| path.is_file())
+            Some(ShellInput::Script(path)) => vec![in_cwd(path)],
+            Some(ShellInput::Typed) | None if programs::is_interpreter(&exec.command) => {
+                let operands = exec.args.iter().filter(|word| !word.starts_with(b"-"));
+                let mut found = Vec::from_iter(operands.map(|word| in_cwd(word)));
+                let first_file = found.iter().position(|path| path.is_file());
+                found.truncate(first_file.map_or(usize::MAX, |position| position + 1));
+                found
             }
-            _ => None,
+            _ => Vec::new(),
         }
     }
 }

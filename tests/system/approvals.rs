@@ -149,15 +149,17 @@ fn racing_execs_share_one_request_and_only_one_of_them_runs() {
 
 #[test]
 fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed() {
-    let rule = "match: { run_as: '*', command: ['/usr/local/bin/job*', dash, '/home/*/*'] }, action: approve, approvers: leads";
+    let rule = "match: { run_as: '*', command: ['/usr/local/bin/job*', dash, perl, '/home/*/*'] }, action: approve, approvers: leads";
     let host = host!(with_leads(Host::running(), "", &[rule]));
     host.write_program("/usr/local/bin/job.sh", "#!/bin/sh\necho one\n");
+    host.write("/usr/local/bin/job.pl", "print 'one'");
     host.root("cp /bin/echo /usr/local/bin/job; mkdir /tmp/dir").ok();
     let rewrite = "cd /usr/local/bin; cp -p job.sh /tmp/old; printf '#!/bin/sh\\necho two\\n' >job.sh; touch -r /tmp/old job.sh";
     for (command, change) in [
         ("sudo job.sh", rewrite),
         ("job.sh", rewrite),
         ("sudo dash /usr/local/bin/job.sh", rewrite),
+        ("sudo perl -l /usr/local/bin/job.pl", "sed -i s/one/two/ /usr/local/bin/job.pl"),
         ("sudo job two", "cd /usr/local/bin; cp -p job new; mv new job"),
         ("cd /tmp/dir; sudo job two", "mv /tmp/dir /tmp/moved; mkdir /tmp/dir"),
     ] {
@@ -173,7 +175,13 @@ fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed(
         assert_eq!(host.ssh("netop", command).ok(), "two");
     }
     host.by_hand("netop", "cp /usr/local/bin/job* ~").ok();
-    for command in ["~/job.sh", "sudo ~/job", "sudo dash job.sh"] {
+    for command in [
+        "~/job.sh",
+        "sudo ~/job",
+        "sudo dash job.sh",
+        "sudo dash -i job.sh",
+        "sudo perl -w job.later",
+    ] {
         assert!(
             host.ssh("netop", command).err.contains("you could change /home/netop/job"),
             "{command}"
@@ -227,7 +235,7 @@ fn nobody_approves_their_own_request_under_any_name() {
         ("netop", format!("sudo {answer}"), own),
         ("netop", format!("sudo SUDO_USER=viewer LOGNAME=viewer {answer}"), own),
         ("netop", format!("sudo -u viewer {answer}"), not_theirs),
-        ("netop", format!("sudo su viewer -c 'sudo -V >/dev/null; {answer}'"), not_theirs),
+        ("netop", format!("sudo su viewer -c '{answer}'"), not_theirs),
         ("netop", format!("sudo -u plain sudo {answer}"), own),
         ("twin", answer.clone(), own),
         ("alice", answer.clone(), own),

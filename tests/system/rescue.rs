@@ -50,12 +50,12 @@ fn a_member_of_a_rescue_group_gets_through_an_outage_and_syslog_hears_of_it_at_o
 #[test]
 fn each_fault_that_only_a_rescue_user_gets_past_is_a_record() {
     let (host, _syslog) = host!(with_syslog());
-    host.root("touch /var/lib/session-wrapper/recordings.x; cd /var/lib/session-wrapper; rm -rf recordings; mv recordings.x recordings").ok();
+    host.root("cd /var/lib/session-wrapper; rm -rf recordings; touch recordings").ok();
     for (line, fault) in [
         ("typo = 1", "unknown key"),
         ("shell = '/missing'", "let in without"),
         ("kernel_layer = 'required'", "without the kernel layer"),
-        ("recording = 'output'", "the recording has stopped"),
+        ("recording = 'output'", "cannot be recorded"),
     ] {
         host.write(CONFIG, format!("{RESCUE}\n{line}"));
         let mut login = host.login("netop");

@@ -13,7 +13,7 @@ use crate::{
 use nix::unistd::{getpgrp, getsid};
 use std::{io::IsTerminal, sync::Arc};
 
-/// `outlasts_outages` is true if the login's commands run even while the daemon is down.
+/// `outlasts_outages` is true if the fail policy or the profile lets commands run in an outage.
 pub fn of_recording(
     user_config: &UserConfig,
     origin: &LoginOrigin,

@@ -181,7 +181,7 @@ impl Settings {
             trusted_files::load(named, privilege, AgentPolicy::parse)?;
         }
 
-        let outlasts_outages = fail_open.is_some() || profile.only_records();
+        let outlasts_outages = fail_policy == FailPolicy::Open || profile.only_records();
         let recording =
             recording_options::of_recording(&user_config, origin, launch, outlasts_outages)?;
         let environment = &launch.environment;

@@ -74,9 +74,6 @@ impl Uploader {
         let part = self.take();
         if let Err(UploadError { cause, .. }) = self.send(&part) {
             note_gap(&self.client, 0, &cause);
-            if self.continues_as_rescue {
-                rescue_use::record(&self.client, format!("the recording has stopped: {cause}"));
-            }
             bail!("session refused: it cannot be recorded: {cause}");
         }
         Ok(())
@@ -130,6 +127,7 @@ impl Uploader {
                 break cause;
             }
         };
+        self.note_rescue(&cause);
         tracing::warn!("the recording of session {} has stopped: {cause}", self.session);
         note_gap(&self.client, 0, &cause);
         self.buffer.state.change(|state| {
@@ -140,6 +138,13 @@ impl Uploader {
             halt();
             // End the login in the same way as `sessionctl kill`.
             let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
+        }
+    }
+
+    /// Records the first failure that would have ended the login of anybody but a rescue user.
+    fn note_rescue(&mut self, cause: &str) {
+        if std::mem::take(&mut self.continues_as_rescue) {
+            rescue_use::record(&self.client, format!("the login cannot be recorded: {cause}"));
         }
     }
 
@@ -155,6 +160,7 @@ impl Uploader {
                 return Err(cause);
             }
             if !must_end && (has_waited || attempt > 1) {
+                self.note_rescue(&cause);
                 self.buffer
                     .state
                     .change(|state| (state.delivery, state.fault) = (Delivery::Failing, cause));
