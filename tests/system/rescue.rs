@@ -64,5 +64,9 @@ fn each_fault_that_only_a_rescue_user_gets_past_is_a_record() {
         host.wait_for(&format!("grep 'rescue user netop: .*{fault}' /tmp/syslog"));
         assert_ne!(host.ssh("viewer", ":").code, 0, "{line}");
     }
-    assert_eq!(host.records(&json!({"event": "rescue", "source": "rescue"})).len(), 4);
+    host.write(CONFIG, RESCUE);
+    host.write("/etc/session-wrapper/agent.yaml", "rules: [");
+    host.root("ssh-agent ssh -A netop@localhost true").ok();
+    host.wait_for("sessionctl log --event rescue | grep agent.yaml");
+    assert_eq!(host.records(&json!({"event": "rescue", "source": "rescue"})).len(), 5);
 }

@@ -259,7 +259,7 @@ mod tests {
             run_as: None,
             host_and_time: Default::default(),
         };
-        request.judge(&command::parse(&rules).unwrap(), None).verdict.allows()
+        request.judge(&command::parse(&rules).unwrap(), None, false).verdict.allows()
     }
 
     #[test]
@@ -314,7 +314,7 @@ mod tests {
                     run_as: None,
                     host_and_time: Default::default(),
                 }
-                .judge(&rules, None)
+                .judge(&rules, None, false)
                 .verdict
                 .allows()
             };

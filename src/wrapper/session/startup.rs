@@ -331,7 +331,7 @@ fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
         save_undelivered_records(plan, client);
         bail!("session refused: {}", verdict.reason());
     }
-    rescue_use::note_verdict(&client, &verdict, b"the login");
+    rescue_use::note_verdict(client, &verdict, b"the login");
     if verdict.is_from(Source::FailPolicy) || verdict.is_from(Source::Rescue) {
         tracing::warn!(
             "authorization service unavailable ({}); commands are permitted meanwhile",
