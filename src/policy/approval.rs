@@ -6,12 +6,10 @@
 //! with the same conditions, which applies if the command would otherwise need no approval.
 
 use super::{
-    command::CommandRequest,
-    command_fields::{CommandFacts, CommandField, CommandRule},
+    command_fields::{CommandField, CommandRule},
     named_lists::NamedLists,
     pattern::refuse_typography,
     rule::{Action, Rule},
-    rules::Rules,
     yaml::Node,
 };
 use crate::base::error::Result;
@@ -84,36 +82,6 @@ pub(super) fn guard(rule: &CommandRule) -> Option<CommandRule> {
         _ => true,
     });
     Some(Rule { action: Action::Deny, starts: None, confine: None, ..guard })
-}
-
-/// Returns `first`, the first rule that matches, unless an earlier guard takes its place.
-pub(super) fn unless_guarded<'r>(
-    first: Option<&'r CommandRule>,
-    rules: &'r Rules,
-    descriptions: &[CommandFacts],
-) -> Option<&'r CommandRule> {
-    if rules.approval_guards.rules.is_empty()
-        || first.is_some_and(|rule| rule.action != Action::Allow || rule.needs_approval())
-    {
-        return first;
-    }
-    let guard = rules.approval_guards.decide(descriptions).rule;
-    first.into_iter().chain(guard).min_by_key(|rule| rule.position)
-}
-
-/// The denial by an approve rule or by its guard. The daemon adds what became of the request.
-pub(super) fn denial_message(
-    rule: &CommandRule,
-    request: &CommandRequest,
-    rules: &Rules,
-) -> String {
-    let needs = format!("it needs approval by another member of {}", rule.approvers.join(" or "));
-    if rule.needs_approval() {
-        return needs;
-    }
-    let written = rules.policy.rules.iter().find(|written| written.position == rule.position);
-    let why = written.and_then(|written| written.why_not(&request.facts()));
-    format!("{needs}, but the rule does not let you ask: {}", why.unwrap_or_default())
 }
 
 #[cfg(test)]

@@ -158,7 +158,7 @@ impl<'a> CommandRequest<'a> {
             .and_then(|facts| rules.sudo_targets.decide(&[facts]).rule);
         let written = rules.policy.decide(&descriptions).rule;
         let first = written.into_iter().chain(implied).min_by_key(|rule| rule.position);
-        super::approval::unless_guarded(first, rules, &descriptions)
+        unless_guarded(first, rules, &descriptions)
     }
 
     /// The rule that would permit the command if the user had set no variable.
@@ -209,6 +209,21 @@ impl<'a> CommandRequest<'a> {
             ..self.facts()
         })
     }
+}
+
+/// Returns `first`, the first rule that matches, unless an earlier guard takes its place.
+fn unless_guarded<'r>(
+    first: Option<&'r CommandRule>,
+    rules: &'r Rules,
+    descriptions: &[CommandFacts],
+) -> Option<&'r CommandRule> {
+    if rules.approval_guards.rules.is_empty()
+        || first.is_some_and(|rule| rule.action != Action::Allow || rule.needs_approval())
+    {
+        return first;
+    }
+    let guard = rules.approval_guards.decide(descriptions).rule;
+    first.into_iter().chain(guard).min_by_key(|rule| rule.position)
 }
 
 /// The value of sudo's `-g`. The name of a group that is given by its number is not known.

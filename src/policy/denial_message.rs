@@ -56,6 +56,21 @@ pub fn why_no_rule_permits(request: &CommandRequest, rules: &Rules) -> Option<St
     })
 }
 
+/// The denial by an approve rule or by its guard. The daemon adds what became of the request.
+pub(super) fn why_not_yet_approved(
+    rule: &CommandRule,
+    request: &CommandRequest,
+    rules: &Rules,
+) -> String {
+    let needs = format!("it needs approval by another member of {}", rule.approvers.join(" or "));
+    if rule.needs_approval() {
+        return needs;
+    }
+    let written = rules.policy.rules.iter().find(|written| written.position == rule.position);
+    let why = written.and_then(|written| written.why_not(&request.facts()));
+    format!("{needs}, but the rule does not let you ask: {}", why.unwrap_or_default())
+}
+
 /// The allow rules that fail to match, but only in the fields that `may_differ` accepts.
 fn nearly_permitting<'r>(
     rules: &'r [CommandRule],

@@ -1,10 +1,9 @@
 //! The verdict that the rules give on a command.
 
 use super::{
-    approval,
     command::CommandRequest,
     command_fields::{CommandField, CommandRule},
-    denial_message::why_no_rule_permits,
+    denial_message::{why_no_rule_permits, why_not_yet_approved},
     engine::DEFAULT_RULE,
     rule::Action,
     rules::Rules,
@@ -41,7 +40,7 @@ impl CommandRequest<'_> {
             (Some(rule), ..)
                 if !(rule.approvers.is_empty() || is_approved && rule.needs_approval()) =>
             {
-                (Action::Deny, &*rule.name, Some(approval::denial_message(rule, self, rules)))
+                (Action::Deny, &*rule.name, Some(why_not_yet_approved(rule, self, rules)))
             }
             // Such a rule is the default for sudo's commands, and explains itself as a default does.
             (Some(rule), ..) if rule.denies_all_by_sudo() && rule.message.is_none() => {
