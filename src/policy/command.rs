@@ -163,7 +163,8 @@ impl<'a> CommandRequest<'a> {
             .facts_of_sudo_target(rules)
             .and_then(|facts| rules.sudo_targets.decide(&[facts]).rule);
         let written = rules.policy.decide(&descriptions).rule;
-        written.into_iter().chain(implied).min_by_key(|rule| rule.position)
+        let first = written.into_iter().chain(implied).min_by_key(|rule| rule.position);
+        unless_guarded(first, rules, &descriptions)
     }
 
     /// The rule that would permit the command if the user had set no variable.
@@ -217,6 +218,21 @@ impl<'a> CommandRequest<'a> {
     }
 }
 
+/// Returns `first`, the first rule that matches, unless an earlier guard takes its place.
+fn unless_guarded<'r>(
+    first: Option<&'r CommandRule>,
+    rules: &'r Rules,
+    descriptions: &[CommandFacts],
+) -> Option<&'r CommandRule> {
+    if rules.approval_guards.rules.is_empty()
+        || first.is_some_and(|rule| rule.action != Action::Allow || rule.needs_approval())
+    {
+        return first;
+    }
+    let guard = rules.approval_guards.decide(descriptions).rule;
+    first.into_iter().chain(guard).min_by_key(|rule| rule.position)
+}
+
 /// The value of sudo's `-g`. The name of a group that is given by its number is not known.
 fn group_name(group: &str) -> Value<'_> {
     if group.starts_with('#') { Value::Unknown } else { Value::one(group.as_bytes()) }
@@ -262,7 +278,7 @@ mod tests {
             host_and_time: Default::default(),
         };
         let policy = parse(rules).unwrap();
-        let verdict = request.judge(&policy, None).verdict;
+        let verdict = request.judge(&policy, None, false).verdict;
         (if verdict.allows() { Action::Allow } else { Action::Deny }, verdict.rule)
     }
 
@@ -368,7 +384,7 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdict = request.judge(&rules, None).verdict;
+            let verdict = request.judge(&rules, None, false).verdict;
             assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
         }
     }
@@ -390,7 +406,7 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdict = request.judge(&rules, granted_by).verdict;
+            let verdict = request.judge(&rules, granted_by, false).verdict;
             assert_eq!((verdict.allows(), &*verdict.rule, &*verdict.message), expected, "{line}");
         }
     }

@@ -9,6 +9,7 @@ use crate::{
         proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
     },
     sys,
+    wrapper::rescue_use,
 };
 use nix::unistd::Pid;
 use prost::bytes::Bytes;
@@ -30,6 +31,7 @@ pub struct Uploader {
     daemon: Option<AuthorityClient<Channel>>,
     /// The number of bytes that the daemon has acknowledged.
     offset: u64,
+    continues_as_rescue: bool,
 }
 
 struct UploadError {
@@ -58,9 +60,13 @@ pub fn note_gap(client: &Client, bytes: u64, cause: &str) {
 }
 
 impl Uploader {
-    pub fn new(buffer: Arc<RecordingBuffer>, client: Arc<Client>) -> Result<Self> {
+    pub fn new(
+        buffer: Arc<RecordingBuffer>,
+        client: Arc<Client>,
+        continues_as_rescue: bool,
+    ) -> Result<Self> {
         let (session, runtime) = (client.login().session, sync::runtime()?);
-        Ok(Self { buffer, client, session, runtime, daemon: None, offset: 0 })
+        Ok(Self { buffer, client, session, runtime, daemon: None, offset: 0, continues_as_rescue })
     }
 
     /// Uploads the recording's header, for a login that must not start unrecorded.
@@ -121,6 +127,7 @@ impl Uploader {
                 break cause;
             }
         };
+        self.note_rescue(&cause);
         tracing::warn!("the recording of session {} has stopped: {cause}", self.session);
         note_gap(&self.client, 0, &cause);
         self.buffer.state.change(|state| {
@@ -131,6 +138,13 @@ impl Uploader {
             halt();
             // End the login in the same way as `sessionctl kill`.
             let _ = sys::process::signal(Pid::this(), libc::SIGTERM);
+        }
+    }
+
+    /// Records the first failure that would have ended the login of anybody but a rescue user.
+    fn note_rescue(&mut self, cause: &str) {
+        if std::mem::take(&mut self.continues_as_rescue) {
+            rescue_use::record(&self.client, format!("the login cannot be recorded: {cause}"));
         }
     }
 
@@ -146,6 +160,7 @@ impl Uploader {
                 return Err(cause);
             }
             if !must_end && (has_waited || attempt > 1) {
+                self.note_rescue(&cause);
                 self.buffer
                     .state
                     .change(|state| (state.delivery, state.fault) = (Delivery::Failing, cause));
