@@ -190,7 +190,7 @@ fn one_user_cannot_speak_for_another_to_the_daemon() {
     assert_eq!(
         host.records(&json!({}))
             .iter()
-            .filter(|record| record["user"] != "viewer" && record["event"] != "rules")
+            .filter(|record| record["user"] != "viewer" && record["user"] != "")
             .count(),
         0
     );

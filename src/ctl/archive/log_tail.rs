@@ -180,7 +180,7 @@ mod tests {
                 (Link::default(), LogTail::default(), LogPosition::default());
             let (mut shipped, mut lost, mut has_removed) = (Vec::new(), 0, false);
             for step in 0..30 {
-                match if step < 2 || step > 27 { step % 2 * 9 } else { rng.u8(..10) } {
+                match if (2..28).contains(&step) { rng.u8(..10) } else { step % 2 * 9 } {
                     0..=3 => append(&record(&mut link, step.into())),
                     4 => append(b"{\"v\":1,\"ti\n"),
                     5 | 6 => (0..30)

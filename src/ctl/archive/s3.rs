@@ -29,6 +29,7 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(20);
 const SIGNATURE_SECONDS: u64 = 900;
 /// The limit for any answer that is not an object.
 const MAX_ANSWER_BYTES: u64 = 16 << 20;
+const MAX_UNANNOUNCED_BYTES: usize = 32 << 10;
 /// The pauses before a reader's further attempts. The shipper has a back-off of its own.
 const RETRY_PAUSES: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(500), Duration::from_secs(2)];
@@ -161,12 +162,15 @@ impl S3 {
             call.query.iter().copied(),
             call.headers.iter().copied(),
         );
-        let request = Request::builder().method(method.to_str()).uri(signed.as_str());
-        let request = call
-            .headers
-            .iter()
-            .fold(request, |request, (name, value)| request.header(*name, *value));
         let exchange = || -> Result<Answer, ureq::Error> {
+            let mut request = Request::builder().method(method.to_str()).uri(signed.as_str());
+            for (name, value) in call.headers {
+                request = request.header(*name, *value);
+            }
+            // A server that refuses a long body hangs up while it is being sent, and its answer is lost.
+            if call.body.len() > MAX_UNANNOUNCED_BYTES {
+                request = request.header("expect", "100-continue");
+            }
             let (head, body) = match method {
                 Method::Put => self.agent.run(request.body(call.body)?),
                 _ => self.agent.run(request.body(())?),
@@ -178,7 +182,12 @@ impl S3 {
             body.into_reader().take(limit).read_to_end(&mut answer.body)?;
             Ok(answer)
         };
-        let why = match exchange() {
+        // The server may have closed a connection that was kept for reuse. Every request can be repeated.
+        let outcome = match exchange() {
+            Err(ureq::Error::Io(_)) => exchange(),
+            outcome => outcome,
+        };
+        let why = match outcome {
             Ok(answer) if answer.status < 500 && ![408, 409, 429].contains(&answer.status) => {
                 return Ok(answer);
             }

@@ -79,7 +79,7 @@ impl LogReader {
             return;
         }
         for age in 0..self.files.len() {
-            let offset = seek::offset_before(&mut self.files[age], since);
+            let offset = seek::offset_before(&self.files[age], since);
             let _ = seek::to_line(&mut self.files[age], offset);
             if offset > 0 {
                 return self.files.truncate(age + 1);

@@ -17,10 +17,12 @@ use std::{
 const MIN_SEARCH_BYTES: u64 = 16 << 10;
 
 /// About this many records are read to see whether a log is in order.
-const SAMPLES: u64 = 128;
+const SAMPLES: u64 = 32;
+/// Enough for the end of one record and the whole of the next, as a rule.
+const PROBE_BYTES: usize = 1024;
 
 /// Moves to the start of the first line that begins at `offset` or later.
-pub fn to_line(file: &mut BufReader<File>, offset: u64) -> std::io::Result<()> {
+pub fn to_line(file: &mut (impl BufRead + Seek), offset: u64) -> std::io::Result<()> {
     file.seek(SeekFrom::Start(offset.saturating_sub(1)))?;
     if offset > 0 {
         file.skip_until(b'\n')?;
@@ -28,8 +30,10 @@ pub fn to_line(file: &mut BufReader<File>, offset: u64) -> std::io::Result<()> {
     Ok(())
 }
 
-fn record_after(file: &mut BufReader<File>, offset: u64) -> Option<Record> {
-    to_line(file, offset).ok()?;
+/// This moves the file's position, so the caller has to seek afterwards.
+fn record_after(file: &BufReader<File>, offset: u64) -> Option<Record> {
+    let mut file = BufReader::with_capacity(PROBE_BYTES, file.get_ref());
+    to_line(&mut file, offset).ok()?;
     let mut records = file
         .split(b'\n')
         .map_while(Result::ok)
@@ -38,7 +42,7 @@ fn record_after(file: &mut BufReader<File>, offset: u64) -> Option<Record> {
 }
 
 /// An offset before which every record happened before `since`.
-pub fn offset_before(file: &mut BufReader<File>, since: i64) -> u64 {
+pub fn offset_before(file: &BufReader<File>, since: i64) -> u64 {
     let (mut low, mut high) = (0, file.get_ref().metadata().map_or(0, |found| found.len()));
     while high - low > MIN_SEARCH_BYTES {
         let middle = low + (high - low) / 2;

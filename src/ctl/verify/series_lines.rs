@@ -20,7 +20,7 @@ pub struct SeriesEnd {
 pub struct SeriesLines<'a> {
     chain: ChainCheck,
     previous: Option<SeriesEnd>,
-    /// Whether this series has records from before the end of the previous one, but not its end.
+    /// Whether this series begins before the previous one ended. It must then have that end too.
     retells_history: bool,
     has_previous_end: bool,
     own_log: Option<&'a OwnLog>,
@@ -77,10 +77,10 @@ impl<'a> SeriesLines<'a> {
             );
         }
         let (link, logged) = (Link::of(line), record.logged_micros().unwrap_or(micros));
-        self.last_micros = logged;
+        let is_first = std::mem::replace(&mut self.last_micros, logged) == 0;
         if let Some(previous) = &self.previous {
             self.has_previous_end |= previous.link == link;
-            self.retells_history |= logged < previous.micros.saturating_sub(ON_TIME_MICROS);
+            self.retells_history |= is_first && logged < previous.micros;
         }
         // The host's log cannot have what is older than its first record, as after a reinstall.
         if let Some(own) = self

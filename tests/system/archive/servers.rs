@@ -38,7 +38,7 @@ fn what_was_shipped_cannot_be_changed_or_hidden(server: &Storage) {
 
     // An outage loses nothing, and a request whose answer was lost is not stored twice.
     server.kill(&host);
-    log_in(&host, "netop", "/bin/echo meanwhile");
+    log_in(&host, "netop", "/bin/echo meanwhile; head -c 2500000 /dev/urandom | base64");
     let failed = host.root("sessionctl archive run --once; sessionctl status >&2; false");
     failed.fails(1, "127.0.0.1:9000");
     assert!(!failed.err.contains("secret-key") && !failed.err.contains("X-Amz"));

@@ -169,12 +169,13 @@ pub fn write_pages(
     let mut page =
         head(&format!("Logins{}{}", limit("since", times.start), limit("until", times.end)), None);
     let mut links = vec![format!("{} logins", all.len())];
-    let subsets: [(_, _, fn(&&LoginSummary) -> bool); 2] = [
-        ("denials.html", "with denials", |one| one.denied > 0),
-        ("root.html", "with use of root", |one| one.as_root > 0),
-    ];
-    for (name, what, belongs) in subsets {
-        let members = Vec::from_iter(all.iter().copied().filter(belongs));
+    let with = |count: fn(&LoginSummary) -> usize| {
+        Vec::from_iter(all.iter().copied().filter(|login| count(login) > 0))
+    };
+    for (name, what, members) in [
+        ("denials.html", "with denials", with(|one| one.denied)),
+        ("root.html", "with use of root", with(|one| one.as_root)),
+    ] {
         write_list(name, &format!("Logins {what}"), &members, write)?;
         links.push(link(name, &format!("{} {what}", members.len())));
     }

@@ -5,7 +5,7 @@ use super::{
     user_writable::{applies_to_group, applies_to_user},
 };
 use crate::{
-    config::wrapper::WrapperConfig,
+    config::wrapper::{FailPolicy, WrapperConfig},
     host::paths::{PathWalk, naming},
     policy::{CommandField, CommandRule, Rules},
     programs::{self, Fact},
@@ -45,6 +45,17 @@ pub fn warnings(rules: &Rules, config: &WrapperConfig, allowlist: &[PathBuf]) ->
             let setting = format!("the profile `{}` for the {kind} {name}", profile.get_ref());
             denied(setting, &|rule| applies(rule, name), remedy);
         }
+    }
+    if config.fail_policy == Some(FailPolicy::Open)
+        && let Some(rule) = confining.iter().find(|rule| rule.needs_approval())
+    {
+        let what = "has `action: approve`, but under `fail_policy = \"open\"` its command runs \
+                    without approval while the daemon is down";
+        found.push(finding(
+            rule,
+            what.into(),
+            "remove that setting from the wrapper's configuration",
+        ));
     }
 
     let builtin = programs::names_with(Fact::Allowlisted)
