@@ -371,6 +371,10 @@ fn an_exec_that_is_not_held_and_verified_neither_asks_nor_uses_an_approval() {
         );
     }
     assert!(host.root("sessionctl check").ok().contains("no command can be approved"));
+    host.write(CONFIG, "fail_policy = 'open'");
+    assert!(
+        host.root("sessionctl check").ok().contains("without approval while the daemon is down")
+    );
     host.write(CONFIG, "");
     assert_eq!(host.ssh("netop", "sleep 0; echo $?; sleep 0; echo $?").out, "0\n126\n");
 }

@@ -51,11 +51,7 @@ pub fn warnings(rules: &Rules, config: &WrapperConfig, allowlist: &[PathBuf]) ->
     {
         let what = "has `action: approve`, but under `fail_policy = \"open\"` its command runs \
                     without approval while the daemon is down";
-        found.push(finding(
-            rule,
-            what.into(),
-            "remove that setting from the wrapper's configuration",
-        ));
+        found.push(finding(rule, what, "remove that setting from the wrapper's configuration"));
     }
 
     let builtin = programs::names_with(Fact::Allowlisted)
