@@ -10,11 +10,19 @@ use std::{
 const VIEWER: u32 = 61002;
 const LOGINS: usize = 10;
 const EXECS: u32 = 200;
-const ROUNDS: usize = 60;
-const FLOOD: &str = "a=--password=a; big=($a{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,})
-    until [ -e /tmp/stop ]; do /bin/true \"${big[@]}\"; done";
+const ROUNDS: usize = 40;
+/// Two ways to set `big`: many arguments, and one that is slow to mask.
+const FLOODS: [(&str, &str); 2] = [
+    ("2 MB of", "a=--password=a; big=($a{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,,}{,,,,,,,,})"),
+    ("15 KB of", "printf -v big -- '--password=a %.0s' {1..1150}"),
+];
 
 pub fn run() {
+    FLOODS.into_iter().for_each(|(size, arguments)| measure(size, arguments));
+}
+
+fn measure(size: &str, arguments: &str) {
+    let flood = format!("{arguments}; while :; do /bin/true \"${{big[@]}}\"; done");
     let daemon = Daemon::start("flood", 10, "");
     daemon.serve("");
     let script = format!("set -e; for i in {{1..{EXECS}}}; do /bin/true $i; done");
@@ -25,24 +33,24 @@ pub fn run() {
 
     let flooder = |_| {
         let mut command = Command::new("session-wrapper");
-        command.args(["-c", FLOOD]).uid(VIEWER).gid(VIEWER).current_dir("/");
+        command.args(["-c", &flood]).uid(VIEWER).gid(VIEWER).current_dir("/");
         command.stdin(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
     };
     let mut flooders = Vec::from_iter((0..LOGINS).map(flooder));
-    // The rounds are spread over a minute, so that they see the first burst and what follows it.
+    // The rounds are spread over time, so that they see the first burst and what follows it.
     let flooded = Vec::from_iter(
         (0..ROUNDS).map(round).inspect(|_| std::thread::sleep(Duration::from_millis(700))),
     );
     let wrappers = shell("pgrep -x session-wrapper");
     let peaks = wrappers.lines().map(|pid| proc_field(pid, "status", "VmHWM:") / 1000.0);
     let (supervisor, denied) = (peaks.fold(0.0, f64::max), daemon.status()["decisions"].clone());
-    shell(&format!("touch /tmp/stop; pkill -KILL -u {VIEWER} -x bash"));
+    shell(&format!("pkill -KILL -u {VIEWER} -x bash"));
     flooders.iter_mut().for_each(|child| drop(child.wait()));
     let denied = denied.as_array().unwrap().iter().filter(|one| one["decision"] == "deny");
 
     let mean = |times: &[f64]| times.iter().sum::<f64>() / times.len() as f64;
     println!(
-        "\nAn exec while another user loops a denied one with 2 MB of arguments in {LOGINS} logins"
+        "\nAn exec while another user loops a denied one with {size} arguments in {LOGINS} logins"
     );
     for (name, times) in [("without the flood", &quiet), ("with it", &flooded)] {
         let (middle, worst) = (median(times.clone()), times.iter().copied().fold(0.0, f64::max));

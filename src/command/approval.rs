@@ -65,9 +65,8 @@ impl Program {
         let loaded = self.files.iter().map(|file| (file.path.clone(), Some(file.id())));
         let reopened = self.reopened.iter().map(|path| cwd.join(paths::from_bytes(path)));
         let mut states = format!("{:?}", self.cwd);
-        for (path, id) in
-            loaded.chain(reopened.chain(self.script_arguments()).map(|path| (path, None)))
-        {
+        let named = reopened.chain(self.script_arguments()).chain(self.files_in_arguments());
+        for (path, id) in loaded.chain(named.map(|path| (path, None))) {
             let (walk, name) = (PathWalk::new(&path), sanitized(paths::to_bytes(&path)));
             walk.check_user_cannot_change(user).map_err(|why| {
                 format!("you could change {name} afterwards, since {}", why.message)
@@ -82,6 +81,27 @@ impl Program {
             states += &format!("{state:?}");
         }
         Ok(sha256_hex(&states))
+    }
+
+    /// For a program that runs code which its arguments name, as in `env ./job` or `sh -c ./job`:
+    /// every file that any word in them names, also behind an option's letter.
+    fn files_in_arguments(&self) -> Vec<PathBuf> {
+        let (command, cwd) = (&self.exec.command, paths::from_bytes(&self.exec.cwd));
+        if ![programs::is_launcher, programs::is_shell, programs::is_interpreter]
+            .iter()
+            .any(|is| is(command))
+        {
+            return Vec::new();
+        }
+        let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"=;&|()<>`'\"".contains(byte);
+        let words = self.exec.args.iter().flat_map(|arg| arg.split(is_separator).chain([&arg[..]]));
+        let names = words.flat_map(|word| {
+            let letters = word.strip_prefix(b"-").map_or(0, |rest| {
+                1 + rest.iter().take(8).take_while(|byte| byte.is_ascii_alphabetic()).count()
+            });
+            (0..=letters).map(move |start| &word[start..])
+        });
+        names.map(|name| cwd.join(paths::from_bytes(name))).filter(|path| path.is_file()).collect()
     }
 
     /// The paths that may be the script in a command such as `sh SCRIPT`. Where the options are not

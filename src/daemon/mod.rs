@@ -146,6 +146,7 @@ async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
             }
         }
         if let Some(count) = undelivered::take_lost_count(&endpoint) {
+            daemon.records.note_loss(count);
             daemon.records.note(Record::lost(Source::Wrapper.word(), count));
         }
         tokio::time::sleep(2 * TICK).await;

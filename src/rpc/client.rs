@@ -70,6 +70,7 @@ struct ClientState {
     /// A thread waits for the outbox to empty.
     hurry: bool,
     failed_deliveries: u64,
+    is_delivery_failing: bool,
 }
 
 impl Client {
@@ -249,12 +250,23 @@ impl Client {
     pub fn await_turn(&self) -> Option<Verdict> {
         let throttle = &self.dialer.throttle;
         std::thread::sleep(throttle.delay());
+        // Otherwise a flood of execs that need no verdict could fill the outbox, and go unrecorded.
+        if self.state.lock().outbox.has_backlog() {
+            self.await_delivery();
+        }
         throttle.refusal()?;
         // The refusal may have ended since the last reply. In an outage, the fail policy applies.
         if !self.daemon_answers() {
             throttle.set(None);
         }
         throttle.refusal().map(|why| Verdict::deny(Source::AuditLog, why))
+    }
+
+    /// Waits for the queued records to be delivered, unless the last delivery has failed.
+    pub fn await_delivery(&self) {
+        if !self.state.lock().is_delivery_failing {
+            self.flush(self.timeout);
+        }
     }
 
     /// How long the daemon wants an exec with large arguments to wait.
@@ -326,6 +338,7 @@ impl Client {
                 state.outbox.lost += if is_undeliverable { count.into() } else { 0 };
                 self.count_lost(&mut state.outbox);
                 state.failed_deliveries += u64::from(!delivered);
+                state.is_delivery_failing = !delivered;
                 state.hurry &= delivered;
                 // A small batch waits for more records, unless a thread waits for the outbox.
                 delivered && (state.hurry || count > 100)

@@ -5,8 +5,9 @@ use nix::time::{ClockId, clock_gettime};
 use prost::Message;
 use std::{borrow::Cow, time::Duration};
 
-/// An exec that takes more memory than this is large. Each user has a budget for those.
-pub const LARGE_EXEC_BYTES: usize = 64 << 10;
+/// An exec that takes more memory than this is large, and counts against its user's budget. A
+/// smaller one costs its caller more time than it costs the daemon.
+pub const LARGE_EXEC_BYTES: usize = 2 << 10;
 /// What an argument takes in memory besides its bytes.
 pub const WORD_OVERHEAD: usize = 48;
 
@@ -137,7 +138,7 @@ impl Event {
     }
 
     pub fn is_large(&self) -> bool {
-        self.weight() > LARGE_EXEC_BYTES
+        self.weight() > size_of::<Self>() + LARGE_EXEC_BYTES
     }
 
     pub fn awaits_verdict(&self) -> bool {

@@ -42,6 +42,11 @@ impl Outbox {
         self.queued.is_empty() && self.sent.is_empty() && self.lost == 0
     }
 
+    /// Whether more is waiting than a few batches would take.
+    pub fn has_backlog(&self) -> bool {
+        self.bytes > 2 * MAX_BATCH_BYTES
+    }
+
     pub fn has_room(&self) -> bool {
         self.bytes <= MAX_BYTES
     }

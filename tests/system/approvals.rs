@@ -149,7 +149,7 @@ fn racing_execs_share_one_request_and_only_one_of_them_runs() {
 
 #[test]
 fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed() {
-    let rule = "match: { run_as: '*', command: ['/usr/local/bin/job*', dash, perl, '/home/*/*'] }, action: approve, approvers: leads";
+    let rule = "match: { run_as: '*', command: ['/usr/local/bin/job*', dash, perl, env, nohup, awk, '/home/*/*'] }, action: approve, approvers: leads";
     let host = host!(with_leads(Host::running(), "", &[rule]));
     host.write_program("/usr/local/bin/job.sh", "#!/bin/sh\necho one\n");
     host.write("/usr/local/bin/job.pl", "print 'one'");
@@ -180,6 +180,11 @@ fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed(
         "sudo ~/job",
         "sudo dash job.sh",
         "sudo dash -i job.sh",
+        "sudo env ./job.sh",
+        "sudo nohup dash job.sh",
+        "sudo dash -c 'cd .;./job.sh'",
+        "sudo awk -fjob.pl",
+        "sudo perl -I /etc/passwd job.pl",
         "sudo perl -w job.later",
     ] {
         assert!(

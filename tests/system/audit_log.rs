@@ -91,6 +91,7 @@ fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
     let doctor = host.root("sessionctl doctor");
     assert!(doctor.code == 1 && doctor.out.contains(&trouble), "{doctor:#?}");
     assert!(host.root("sessionctl status").ok().contains(&trouble));
+    assert!(doctor.out.contains("no recording can be stored"));
     assert!(host.root("sessionctl status --prometheus").ok().contains("audit_failing 1"));
 
     host.restart_daemon();

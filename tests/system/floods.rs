@@ -120,3 +120,43 @@ fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
     });
     assert!(log(r#"map(select(.event == "lost").count) | add"#).as_u64() > Some(0));
 }
+
+#[test]
+fn commands_that_need_no_verdict_cannot_outrun_their_records() {
+    let host = host!();
+    host.write(CONFIG, "profile.mode = 'audit'");
+    let mut login = host.login("viewer");
+    let supervisor = login.ask("echo $PPID");
+    // These are below the size at which execs always take turns, and slow for the daemon to mask.
+    let mut ask = |command| login.ask(command);
+    ask("a=$(yes -- --password=a | head -n 1100 | xargs)");
+    wait_until("the user is slowed", || {
+        ask("for i in {1..20}; do /bin/true \"$a\"; done");
+        !host
+            .records(
+                &json!({"event": "over_budget", "message": "slowed: too many very long commands"}),
+            )
+            .is_empty()
+    });
+    ask("touch /tmp/marker");
+    host.record(json!({"args": ["/tmp/marker"]}));
+    assert!(
+        host.records(&json!({"event": "lost"})).is_empty()
+            && peak_megabytes(&host, &supervisor) < 60
+    );
+}
+
+#[test]
+fn a_flood_is_refused_before_it_fills_the_disk() {
+    let host = host!(Host::bare());
+    host.root("start-sshd; mkdir /var/lib/session-wrapper; mount -t tmpfs -o size=8m tmpfs /var/lib/session-wrapper").ok();
+    host.write(AUTHD_CONFIG, "audit.max_bytes = 262144");
+    host.start_daemon("");
+    host.ssh("netop", "/bin/true evidence").ok();
+    let flood = host
+        .ssh("viewer", "a=$(printf %060000d 0); for i in {1..160}; do /bin/true $a || exit; done");
+    flood.fails(126, "your daily share of the audit log");
+    host.wait_for("sessionctl log --event over_budget | grep 'more than the disk has left'");
+    host.ssh("netop", "/bin/true more").ok();
+    assert_eq!(host.root("sessionctl log --user netop --command true").ok().lines().count(), 2);
+}

@@ -95,6 +95,23 @@ fn a_root_shell_ends_with_its_grant() {
 }
 
 #[test]
+fn it_also_ends_with_a_grant_that_only_made_an_exception_to_a_deny_rule() {
+    let host = host!();
+    let deny = "match: { run_as: root, except: { group: dba } }, action: deny";
+    set_rules(
+        &host,
+        "",
+        &[deny, "match: { run_as: root, command: bash }, action: allow, starts: anything"],
+    );
+    host.root(GRANT).ok();
+    let mut login = host.login("netop");
+    login.send("exec sudo bash");
+    assert_eq!(login.ask("whoami"), "root");
+    host.root("sessionctl revoke netop dba").ok();
+    assert!(login.ask("whoami").contains("denied by policy"));
+}
+
+#[test]
 fn a_supervisor_of_release_0_2_gets_a_granted_rule_without_its_starts() {
     let Some(old) = released("0.2") else { return };
     let host = host!(Host::bare_with(&old));

@@ -57,12 +57,15 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
         let expected = json!({"kind": kind, "file": format!("/tmp/copy/{file}"), "line": line});
         assert!(crate::host::contains(&fault, &expected), "{alteration}: {fault}");
     }
+    let backdate = r#"sed -i '3s/"time":"..../"time":"2001/' /tmp/copy/audit.jsonl.1"#;
+    let ran = host.root(&format!("rm -r /tmp/copy; cp -a {STATE} /tmp/copy; {backdate}; sessionctl --state-dir /tmp/copy verify --since 1d"));
+    assert!(ran.code == 1 && ran.out.contains("was changed"), "{ran:#?}");
     // A daemon that starts on a shortened log does not cover that up.
     host.root(&format!("sed -i '$d' {AUDIT_LOG}")).ok();
     host.start_daemon("");
     let ran = host.root("sessionctl verify");
     assert!(ran.code == 1 && ran.out.contains("was removed before this line"), "{ran:#?}");
-    host.root("sessionctl verify --since 2999-01-01").ok();
+    host.wait_for("sessionctl verify --since 2999-01-01");
 }
 
 #[test]

@@ -40,6 +40,9 @@ pub fn audit_trouble(status: &StatusReply) -> String {
     format!("{records_in_memory} audit records are only in memory: {}", sanitized(audit_error))
 }
 
+pub const DISK_NEARLY_FULL: &str =
+    "the state directory's disk is nearly full, so no recording can be stored";
+
 /// A lag that only trouble explains. The shipper has a round every five seconds.
 pub const MAX_ARCHIVE_LAG_SECONDS: u64 = 60;
 
@@ -75,6 +78,9 @@ fn print_summary(status: &StatusReply) {
     }
     if !status.servers_error.is_empty() {
         outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
+    }
+    if status.disk_is_nearly_full {
+        outln!("{DISK_NEARLY_FULL}");
     }
     if !status.audit_error.is_empty() {
         outln!("{}", audit_trouble(status));
@@ -157,6 +163,11 @@ fn print_metrics(status: &StatusReply) {
         status.records_set_aside,
     );
     gauge("audit_failing", "1 if the audit log cannot be written.", is_set(&status.audit_error));
+    gauge(
+        "disk_nearly_full",
+        "1 if the disk has no room for recordings.",
+        status.disk_is_nearly_full.into(),
+    );
     gauge("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory);
     gauge(
         "users_over_budget",

@@ -126,6 +126,15 @@ fn records(findings: &mut Findings, status: &StatusReply) {
             "make the state directory writable, and do not restart the daemon before that",
         );
     }
+    if status.disk_is_nearly_full {
+        findings.fail(status::DISK_NEARLY_FULL, "free some space, or lower max_total_mib");
+    }
+    if let count @ 1.. = status.records_lost {
+        findings.warn(
+            format_args!("{count} records have been lost since the daemon started"),
+            "see `sessionctl log --event lost`",
+        );
+    }
     if let Some(users) = status::describe_users_over_budget(status) {
         findings.warn(users, "see `sessionctl log --event over_budget`");
     }

@@ -97,17 +97,9 @@ fn date(seconds: i64) -> String {
 
 impl HostCheck<'_> {
     fn run(&mut self) -> Result<(), StoreError> {
-        let start = self.demands.since.map(|since| LogName::start_at(self.host, since.max(0)));
-        let mut objects = self.list_log(start.as_deref().unwrap_or_default())?;
-        let has_hole = |series: &Series| {
-            series.windows(2).any(|pair| pair[0].0.number + 1 != pair[1].0.number)
-        };
-        // A clock that was set back gives later objects earlier names.
-        if start.is_some()
-            && (objects.is_empty() || self.split_into_series(&objects).iter().any(has_hole))
-        {
-            objects = self.list_log("")?;
-        }
+        // Even with `--since` all is listed, since an old object can have got a new version today.
+        let objects = self.list_log()?;
+        self.check_last_shipped(&objects);
         match objects.iter().map(|object| object.stored).max() {
             Some(last) if now_seconds() - last <= self.demands.silent_after_seconds => {}
             Some(last) => self.report.fault(
@@ -140,13 +132,34 @@ impl HostCheck<'_> {
         Ok(())
     }
 
-    fn list_log(&self, after: &str) -> Result<Vec<StoredObject>, StoreError> {
+    fn list_log(&self) -> Result<Vec<StoredObject>, StoreError> {
         let mut objects = Vec::new();
-        self.archive.store.list(&LogName::prefix(self.host), after, &mut |page| {
+        self.archive.store.list(&LogName::prefix(self.host), "", &mut |page| {
             objects.extend(page);
             Ok(())
         })?;
         Ok(objects)
+    }
+
+    /// Only the host itself knows of objects that are missing from the end of the archive.
+    fn check_last_shipped(&mut self, objects: &[StoredObject]) {
+        let shipped = self.demands.own_log.as_ref().map(|own| &own.shipped);
+        let Some(shipped) =
+            shipped.filter(|shipped| shipped.objects > 0 && shipped.host == self.host)
+        else {
+            return;
+        };
+        let mut names = objects
+            .iter()
+            .filter(|one| !one.is_gone)
+            .filter_map(|one| LogName::parse(self.host, &one.key));
+        if !names.any(|name| name.series == shipped.series && name.number == shipped.objects) {
+            let message = format!(
+                "there is a gap at the end: this host has shipped object {}",
+                shipped.objects
+            );
+            self.report.fault(ProblemKind::Gap, Place(self.host, None), message);
+        }
     }
 
     fn is_recent(&self, object: &StoredObject) -> bool {

@@ -15,7 +15,7 @@ struct KeptLine {
 }
 
 pub struct ChainCheck {
-    /// Faults in records from before this time are not reported.
+    /// An intact record from before this time clears the report of all that came before it.
     since: i64,
     pub last: Option<Link>,
     first: Option<KeptLine>,
@@ -64,12 +64,10 @@ impl ChainCheck {
             }
             return None;
         };
-        let ignored = &mut Report::default();
         report.records += 1;
         report.unchained_records += u64::from(link.seq == 0 && !is_chained_so_far);
         let is_early =
             record.logged_micros().or(record.micros()).is_some_and(|time| time < self.since);
-        let report = if is_early { ignored } else { report };
         // A crash can tear a line, but then the next record is the daemon's start.
         if let Some(damaged) =
             self.damaged.take().filter(|_| record.event.as_deref() != Some("daemon_start"))
@@ -86,7 +84,7 @@ impl ChainCheck {
             self.removed_ends.insert((seq, hash.clone()));
         }
         match self.last.clone() {
-            None if link.seq > 0 && !is_early => self.first = Some(KeptLine::new(place, line)),
+            None if link.seq > 0 => self.first = Some(KeptLine::new(place, line)),
             Some(_) if link.seq == 0 && is_chained_so_far => {
                 report.fault(
                     ProblemKind::Added,
@@ -96,14 +94,14 @@ impl ChainCheck {
                 return None;
             }
             Some(last) if link.seq > 0 && !last.is_followed_by(line) => {
-                let gaps_before = self.gaps.len();
-                let goes_on_here = self.explain(&last, &link, place, report);
-                if is_early {
-                    self.gaps.truncate(gaps_before);
-                }
-                if !goes_on_here {
+                if !self.explain(&last, &link, place, report) {
                     return Some(record);
                 }
+            }
+            // Only an intact record's time can be believed.
+            Some(_) if link.seq > 0 && is_early => {
+                (self.first, self.gaps) = (None, Vec::new());
+                (report.problems, report.faults) = (Vec::new(), 0);
             }
             _ => {}
         }

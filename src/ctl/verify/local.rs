@@ -9,6 +9,7 @@ use crate::{
     base::error::{Context, Result},
     ctl::{live::sessions, log::reader::LogReader},
     evidence::{
+        archive_progress::Progress,
         chain::{HEAD_FILE, Link},
         log_files,
     },
@@ -32,6 +33,7 @@ pub struct OwnLog {
     pub first_seq: u64,
     /// When it was read. The archive may have newer records.
     pub read_at: i64,
+    pub shipped: Progress,
 }
 
 pub fn short_hash(link: &Link) -> u64 {
@@ -50,7 +52,11 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
     let (mut chain, mut logged, mut own) = (
         ChainCheck::new(since),
         LoggedRecordings::default(),
-        OwnLog { read_at: crate::rpc::now_micros(), ..OwnLog::default() },
+        OwnLog {
+            read_at: crate::rpc::now_micros(),
+            shipped: Progress::read(state_dir).unwrap_or_default(),
+            ..OwnLog::default()
+        },
     );
     let mut has_head = head.is_none();
     for file in files.iter().rev() {

@@ -127,12 +127,14 @@ async fn serve_stream(
     while let Ok(slot) = replies.clone().reserve_owned().await {
         check_bounds(&request)?;
         requester.throttle(&request, request.records.len()).await;
-        let (id, cost) = (request.id, LargeExecCost::of(&request));
+        let id = request.id;
         if !request.records.iter().any(Event::awaits_verdict) {
             // They are recorded here and not in a task, so that the next request cannot overtake
             // them.
             let records = std::mem::take(&mut request.records);
-            daemon.record_all(&verified.login, Some(&verified.reporter), records).await;
+            let bytes = large_exec_bytes(&records);
+            let work = daemon.record_all(&verified.login, Some(&verified.reporter), records);
+            charged(&daemon, &verified.login, bytes, work).await;
         }
         if request.question.as_ref().is_some_and(Event::is_start) {
             // Later requests depend on the privilege level that this one grants, so they wait.
@@ -140,12 +142,12 @@ async fn serve_stream(
             if let Some(level) = verdict.as_ref().and_then(|verdict| verdict.privilege_level) {
                 verified = verified.at_level(level).into();
             }
-            slot.send(Ok(reply(&daemon, &verified.login, id, verdict, cost)));
+            slot.send(Ok(reply(&daemon, &verified.login, id, verdict)));
         } else {
             let (daemon, verified) = (daemon.clone(), verified.clone());
             tokio::spawn(async move {
                 let verdict = answer(&daemon, &verified, request).await;
-                slot.send(Ok(reply(&daemon, &verified.login, id, verdict, cost)));
+                slot.send(Ok(reply(&daemon, &verified.login, id, verdict)));
             });
         }
         let Some(next) = requests.message().await? else { break };
@@ -154,36 +156,41 @@ async fn serve_stream(
     Ok(())
 }
 
-/// The size of a request's large execs, and the thread's processor time before work on them began.
-struct LargeExecCost {
-    bytes: usize,
-    began: Duration,
+fn reply(daemon: &Daemon, login: &Login, id: u64, verdict: Option<Verdict>) -> Reply {
+    Reply { id, verdict, throttle: daemon.records.throttle(&login.user) }
 }
 
-fn processor_time() -> Duration {
-    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default()
+fn large_exec_bytes<'a>(events: impl IntoIterator<Item = &'a Event>) -> usize {
+    events.into_iter().filter(|event| event.is_large()).map(Event::weight).sum()
 }
 
-impl LargeExecCost {
-    fn of(request: &Request) -> Option<Self> {
-        let events = request.records.iter().chain(&request.question);
-        let bytes = events.filter(|event| event.is_large()).map(Event::weight).sum();
-        (bytes > 0).then(|| Self { bytes, began: processor_time() })
-    }
-}
-
-fn reply(
+/// Does work on large execs of this many `bytes`, and charges the login's user for the processor
+/// time. Only the work's own polls count, since other logins are served in between.
+async fn charged<T>(
     daemon: &Daemon,
     login: &Login,
-    id: u64,
-    verdict: Option<Verdict>,
-    cost: Option<LargeExecCost>,
-) -> Reply {
-    if let Some(LargeExecCost { bytes, began }) = cost {
-        let took = processor_time().saturating_sub(began);
-        daemon.records.budgets.charge_large(&login.user, bytes, took);
+    bytes: usize,
+    work: impl Future<Output = T>,
+) -> T {
+    if bytes == 0 {
+        return work.await;
     }
-    Reply { id, verdict, throttle: daemon.records.throttle(&login.user) }
+    let now =
+        || clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default();
+    let (mut work, mut took) = (std::pin::pin!(work), Duration::ZERO);
+    let result = std::future::poll_fn(|task| {
+        let (began, progress) = (now(), work.as_mut().poll(task));
+        took += now().saturating_sub(began);
+        progress
+    });
+    let result = result.await;
+    daemon.records.budgets.charge_large(&login.user, bytes, took);
+    result
+}
+
+async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> Option<Verdict> {
+    let bytes = large_exec_bytes(request.records.iter().chain(&request.question));
+    charged(daemon, &verified.login, bytes, record_and_judge(daemon, verified, request)).await
 }
 
 /// Deciding costs more than reading, so a limit on the size of a message is not enough.
@@ -201,7 +208,11 @@ fn check_bounds(request: &Request) -> Result<(), Status> {
     Ok(())
 }
 
-async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> Option<Verdict> {
+async fn record_and_judge(
+    daemon: &Daemon,
+    verified: &VerifiedLogin,
+    request: Request,
+) -> Option<Verdict> {
     let VerifiedLogin { login, reporter } = verified;
     let left = Duration::from_micros(request.deadline_micros.saturating_sub(monotonic_micros()));
     // The answer has to be back, or the next method tried, before the caller gives up.

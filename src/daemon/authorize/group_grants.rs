@@ -4,7 +4,7 @@ use super::stored;
 use crate::{
     base::{error::Result, sync::lock},
     command::{grant::Grant, judge::Authorization},
-    policy::{CommandField, command::CommandRequest},
+    policy::{CommandField, CommandRule, command::CommandRequest},
     rpc::{
         Revision,
         proto::{GroupGrant, Login},
@@ -78,27 +78,33 @@ impl GroupGrants {
     }
 }
 
-/// If a rule with `starts` has matched only through a granted group, ties its `starts` to that
-/// group. Otherwise a root shell would outlast the grant.
+/// If a rule with `starts` has decided only because of granted groups, ties its `starts` to them.
+/// Otherwise a root shell would outlast the grant. `decides_without_grants` says whether the same
+/// rule would decide for the login's own groups.
 pub fn limit_starts(
     decided: &mut Authorization,
     request: &CommandRequest,
     own_groups: Option<&[String]>,
+    decides_without_grants: impl FnOnce(&CommandRule) -> bool,
 ) {
     let (Some(rule), Grant::Rule(starts)) = (decided.rule, &mut decided.child.grant) else {
         return;
     };
-    let is_named = |group: &&String| rule.names(CommandField::Group, group.as_bytes());
-    // The login's own groups come first.
-    let Some(group) = request.groups.unwrap_or_default().iter().find(is_named) else { return };
-    if rule.starts.is_none()
-        || own_groups.unwrap_or_default().contains(group)
-        || starts.needs_groups.contains(group)
-    {
+    let is_new = |group: &&String| {
+        !own_groups.unwrap_or_default().contains(group) && !starts.needs_groups.contains(group)
+    };
+    let mut granted = Vec::from_iter(request.groups.unwrap_or_default().iter().filter(is_new));
+    if rule.starts.is_none() || granted.is_empty() || decides_without_grants(rule) {
         return;
     }
+    // A rule that names none of them was reached through an exception in an earlier rule.
+    if let Some(named) =
+        granted.iter().find(|group| rule.names(CommandField::Group, group.as_bytes()))
+    {
+        granted = vec![named];
+    }
     if request.login.supervisor_revision() == Revision::Current {
-        Arc::make_mut(starts).needs_groups.push(group.clone());
+        Arc::make_mut(starts).needs_groups.extend(granted.into_iter().cloned());
     } else {
         // An earlier supervisor would pass `starts` on without its limit.
         decided.child.grant = Grant::OwnUserAllowlistOnly;

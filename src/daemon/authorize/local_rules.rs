@@ -155,7 +155,12 @@ impl LocalMethod {
                 let details = &ExecDetails::default();
                 let mut decided =
                     judge::by_rules_given(&request, &rules, parent, details, is_approved);
-                group_grants::limit_starts(&mut decided, &request, own_groups.as_deref());
+                group_grants::limit_starts(&mut decided, &request, own_groups.as_deref(), |rule| {
+                    let unaided = CommandRequest { groups: own_groups.as_deref(), ..request };
+                    let other =
+                        judge::by_rules_given(&unaided, &rules, parent, details, is_approved);
+                    other.rule.is_some_and(|other| std::ptr::eq(other, rule))
+                });
                 (decided.rule, decided.into_reply())
             };
             match decide(false) {

@@ -210,9 +210,7 @@ impl AuditLog {
             });
         }
         let mut written = self.write_backlog();
-        let is_full =
-            written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
-        let removals = self.retention.remove_expired(is_full);
+        let removals = self.retention.remove_expired();
         if !removals.is_empty() {
             removals.into_iter().for_each(|record| _ = self.append(record));
             written = self.write_backlog();

@@ -5,15 +5,15 @@
 use crate::{base::sync::lock, config::audit::AuditConfig, record::Record, rpc::proto::Throttle};
 use std::{
     collections::HashMap,
-    path::Path,
+    path::{Path, PathBuf},
     sync::Mutex,
     time::{Duration, Instant},
 };
 
 const DAY: Duration = Duration::from_secs(86_400);
 const DEFAULT_LOG_MIB: u64 = 1024;
-/// On a small disk the default is a sixteenth of the disk, but never less than this.
-const MIN_DEFAULT_LOG_MIB: u64 = 64;
+/// However little room the disk has, a user may have written this much lately.
+const MIN_LOG_BYTES: u64 = 1 << 20;
 /// A user who is over the budget waits this long for each exec, and is refused a quarter further on.
 const DELAY_MS: u32 = 100;
 const REFUSED_AT: Duration = Duration::from_secs(86_400 / 4 * 5);
@@ -24,6 +24,7 @@ const TIME_SHARE: u32 = 10;
 const LARGE_BURST: Duration = Duration::from_secs(8);
 /// Large execs are refused when the wait for them would be longer.
 const MAX_LARGE_DELAY: Duration = Duration::from_secs(120);
+const FULL_DISK_REFUSAL: Duration = Duration::from_secs(600);
 const NOTICE_EVERY: Duration = Duration::from_secs(60);
 
 pub const LOG_REFUSAL: &str = "you have used up your daily share of the audit log; try again later";
@@ -40,6 +41,10 @@ pub enum Standing {
 struct Account {
     log_paid: Instant,
     large_paid: Instant,
+    /// What the user has written since the disk's free space was last looked at.
+    unchecked_bytes: u64,
+    /// The user is refused until then, for having written more than the disk has left.
+    fills_disk_until: Option<Instant>,
     /// The number of records that were only counted, and that no notice reports yet.
     unlogged: u64,
     last_notice: Option<(Instant, Standing)>,
@@ -48,6 +53,7 @@ struct Account {
 impl Account {
     fn log_standing(&self, now: Instant) -> Standing {
         match self.log_paid - now {
+            _ if self.fills_disk_until > Some(now) => Standing::Refused,
             debt if debt > REFUSED_AT => Standing::Refused,
             debt if debt > DAY => Standing::Slowed,
             _ => Standing::WithinBudget,
@@ -72,6 +78,7 @@ impl Account {
 
     fn describe(&self, now: Instant) -> &'static str {
         match (self.log_standing(now), self.large_standing(now)) {
+            _ if self.fills_disk_until > Some(now) => "refused: wrote more than the disk has left",
             (Standing::Refused, _) => "refused: over user_mib_per_day",
             (_, Standing::Refused) => "refused: too many very long commands",
             (Standing::Slowed, _) => "slowed: over user_mib_per_day",
@@ -83,20 +90,25 @@ impl Account {
 
 pub struct Budgets {
     log_bytes_per_day: u64,
+    state_dir: PathBuf,
     accounts: Mutex<HashMap<String, Account>>,
 }
 
 impl Budgets {
     pub fn new(config: &AuditConfig, state_dir: &Path) -> Self {
-        let disk = nix::sys::statvfs::statvfs(state_dir);
-        let disk_mib =
-            disk.map_or(0, |disk| (disk.blocks() as u128 * disk.fragment_size() as u128) >> 20);
-        let default = match u64::try_from(disk_mib) {
-            Ok(disk_mib @ 1..) => (disk_mib / 16).clamp(MIN_DEFAULT_LOG_MIB, DEFAULT_LOG_MIB),
-            _ => DEFAULT_LOG_MIB,
-        };
-        let mib = config.user_mib_per_day.map_or(default, |mib| mib.0.into());
-        Self { log_bytes_per_day: mib << 20, accounts: Mutex::default() }
+        let mib = config.user_mib_per_day.map_or(DEFAULT_LOG_MIB, |mib| mib.0.into());
+        Self {
+            log_bytes_per_day: mib << 20,
+            state_dir: state_dir.into(),
+            accounts: Mutex::default(),
+        }
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let disk =
+            nix::sys::statvfs::statvfs(&self.state_dir).ok().filter(|disk| disk.blocks() > 0);
+        let free = disk.map(|disk| disk.blocks_available() as u128 * disk.fragment_size() as u128);
+        free.and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
     }
 
     fn with_account<T>(&self, user: &str, work: impl FnOnce(&mut Account, Instant) -> T) -> T {
@@ -104,7 +116,14 @@ impl Budgets {
         if let Some(account) = accounts.get_mut(user) {
             return work(account, now);
         }
-        let new = Account { log_paid: now, large_paid: now, unlogged: 0, last_notice: None };
+        let new = Account {
+            log_paid: now,
+            large_paid: now,
+            unchecked_bytes: 0,
+            fills_disk_until: None,
+            unlogged: 0,
+            last_notice: None,
+        };
         work(accounts.entry(user.into()).or_insert(new), now)
     }
 
@@ -114,6 +133,15 @@ impl Budgets {
         let most = REFUSED_AT + DAY / 24;
         self.with_account(user, |account, now| {
             account.log_paid = (account.log_paid.max(now) + cost).min(now + most);
+            account.unchecked_bytes += bytes as u64;
+            if account.unchecked_bytes > MIN_LOG_BYTES / 16 {
+                account.unchecked_bytes = 0;
+                let days = (account.log_paid - now).div_duration_f64(DAY);
+                let written = (days * self.log_bytes_per_day as f64) as u64;
+                if written > MIN_LOG_BYTES && written > self.free_bytes() {
+                    account.fills_disk_until = Some(now + FULL_DISK_REFUSAL);
+                }
+            }
         });
     }
 
@@ -163,7 +191,11 @@ impl Budgets {
     /// otherwise once a minute. With `is_final`, no count is held back.
     pub fn take_notices(&self, is_final: bool) -> Vec<Record> {
         let (mut accounts, now) = (lock(&self.accounts), Instant::now());
-        accounts.retain(|_, one| one.log_paid.max(one.large_paid) > now || one.unlogged > 0);
+        accounts.retain(|_, one| {
+            one.log_paid.max(one.large_paid) > now
+                || one.fills_disk_until > Some(now)
+                || one.unlogged > 0
+        });
         let notice = |(user, account): (&String, &mut Account)| {
             let standing = account.standing(now);
             let is_due = account.last_notice.is_none_or(|(time, noted)| {
@@ -189,7 +221,8 @@ mod tests {
 
     #[test]
     fn a_user_is_slowed_and_then_refused_and_no_other_user_is() {
-        let budgets = Budgets { log_bytes_per_day: 1000, accounts: Mutex::default() };
+        let budgets =
+            Budgets { log_bytes_per_day: 1000, state_dir: "/".into(), accounts: Mutex::default() };
         let step = |bytes| {
             budgets.charge_log("a", bytes);
             let Throttle { delay_ms, refusal, .. } = budgets.throttle("a");

@@ -58,16 +58,16 @@ impl LogRetention {
     }
 
     /// Removes the files that have expired, and returns the records that say so.
-    pub fn remove_expired(&mut self, disk_is_full: bool) -> Vec<Record> {
+    pub fn remove_expired(&mut self) -> Vec<Record> {
         let mut records = Vec::new();
         let now = Instant::now();
-        if now < self.next_check && !(disk_is_full && self.shared_file.is_some()) {
+        if now < self.next_check {
             return records;
         }
         self.next_check = now + CHECK_EVERY;
         let mut numbers = log_files::rotation_numbers(&self.log);
         while let Some(oldest) = numbers.pop_last().map(|number| rotated(&self.log, number))
-            && let Some(limit) = self.limit_reached(&oldest, numbers.len() + 1, disk_is_full)
+            && let Some(limit) = self.limit_reached(&oldest, numbers.len() + 1)
         {
             let last = File::open(&oldest).ok().and_then(|file| log_files::last_record(&file));
             let unshipped = self.unshipped_records(&oldest, last.as_deref());
@@ -88,12 +88,7 @@ impl LogRetention {
     }
 
     /// Names the setting by which the oldest of `count` rotated files has to go, if there is one.
-    fn limit_reached(
-        &mut self,
-        oldest: &Path,
-        count: usize,
-        disk_is_full: bool,
-    ) -> Option<&'static str> {
+    fn limit_reached(&mut self, oldest: &Path, count: usize) -> Option<&'static str> {
         let found = fs::metadata(oldest).ok()?;
         let age = found.modified().ok()?.elapsed().unwrap_or_default();
         if let Some(keep_for) = self.keep_for {
@@ -104,7 +99,7 @@ impl LogRetention {
         }
         // A user who fills the log must not push the last day's records of other users out of it.
         let id = Some(FileId::from(&found));
-        if age < DAY && !disk_is_full && (self.shared_file == id || self.has_other_users(oldest)) {
+        if age < DAY && (self.shared_file == id || self.has_other_users(oldest)) {
             self.shared_file = id;
             return None;
         }
@@ -142,7 +137,7 @@ mod tests {
 
     /// Makes rotated files, newest first, from their users and their ages in hours. Returns how
     /// many are kept.
-    fn kept(config: &AuditConfig, files: &[(&str, u32)], disk_is_full: bool) -> usize {
+    fn kept(config: &AuditConfig, files: &[(&str, u32)]) -> usize {
         let dir = tempfile::tempdir().unwrap();
         let log = dir.path().join("audit.jsonl");
         for (number, (users, hours)) in (1..).zip(files) {
@@ -151,7 +146,7 @@ mod tests {
             let file = File::open(rotated(&log, number)).unwrap();
             file.set_modified(SystemTime::now() - DAY / 24 * *hours).unwrap();
         }
-        let removals = LogRetention::new(&log, config).remove_expired(disk_is_full).len();
+        let removals = LogRetention::new(&log, config).remove_expired().len();
         assert_eq!(log_files::rotation_numbers(&log).len() + removals, files.len());
         files.len() - removals
     }
@@ -159,12 +154,11 @@ mod tests {
     #[test]
     fn only_old_records_and_those_of_the_heaviest_user_are_removed() {
         let by_count = AuditConfig { keep: Bounded(1), ..AuditConfig::default() };
-        assert_eq!(kept(&by_count, &[("aab", 0), ("a", 1), ("a", 2)], false), 1);
-        assert_eq!(kept(&by_count, &[("aab", 0), ("a", 1), ("ab", 2), ("a", 3)], false), 3);
-        assert_eq!(kept(&by_count, &[("a", 0), ("b", 23), ("b", 25)], false), 2);
-        assert_eq!(kept(&by_count, &[("a", 0), ("b", 1)], true), 1);
+        assert_eq!(kept(&by_count, &[("aab", 0), ("a", 1), ("a", 2)]), 1);
+        assert_eq!(kept(&by_count, &[("aab", 0), ("a", 1), ("ab", 2), ("a", 3)]), 3);
+        assert_eq!(kept(&by_count, &[("a", 0), ("b", 23), ("b", 25)]), 2);
         let by_age = AuditConfig { keep_days: Some(Bounded(2)), ..by_count };
-        assert_eq!(kept(&by_age, &[("a", 0), ("a", 30), ("a", 47), ("a", 49)], true), 3);
-        assert_eq!(kept(&by_age, &[("a", 49)], false), 0);
+        assert_eq!(kept(&by_age, &[("a", 0), ("a", 30), ("a", 47), ("a", 49)]), 3);
+        assert_eq!(kept(&by_age, &[("a", 49)]), 0);
     }
 }

@@ -117,14 +117,17 @@ impl Recordings {
         file.write_all_at(&part.data, part.offset)
     }
 
+    /// Whether the disk can take `bytes` of recordings, and still has its reserve for the log.
+    pub fn disk_has_room(&self, bytes: u64) -> bool {
+        let Ok(disk) = nix::sys::statvfs::statvfs(&self.state_dir) else { return true };
+        let in_bytes = |blocks| blocks as u128 * disk.fragment_size() as u128;
+        let reserve = (in_bytes(disk.blocks()) / 20).min(RESERVE_BYTES.into());
+        disk.blocks() == 0 || in_bytes(disk.blocks_available()) >= reserve + u128::from(bytes)
+    }
+
     fn make_room(&self, bytes: u64, writer: &str, notify: OnRemoval) -> Result<(), Status> {
-        if let Ok(disk) = nix::sys::statvfs::statvfs(&self.state_dir) {
-            let in_bytes = |blocks| blocks as u128 * disk.fragment_size() as u128;
-            let reserve = (in_bytes(disk.blocks()) / 20).min(RESERVE_BYTES.into());
-            if disk.blocks() > 0 && in_bytes(disk.blocks_available()) < reserve + u128::from(bytes)
-            {
-                return Err(Status::unavailable("the daemon's disk is full"));
-            }
+        if !self.disk_has_room(bytes) {
+            return Err(Status::unavailable("the daemon's disk is full"));
         }
         let mut known = lock(&self.total_bytes);
         let mut total = match *known {

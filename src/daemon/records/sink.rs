@@ -118,6 +118,11 @@ impl RecordSink {
         event: &Event,
         run_as: Option<&str>,
     ) {
+        if let (Some(What::Lost(lost)), None | Some(0)) =
+            (&event.what, reporter.and_then(|one| one.uid))
+        {
+            self.note_loss(lost.count);
+        }
         let is_over_budget = self.budgets.refuses_all(&login.user);
         // No refusal stops a user from causing these records, so they are only counted.
         let is_unbounded = event.was_prevented()
@@ -192,6 +197,12 @@ impl RecordSink {
             String::from_utf8_lossy(&crate::record::to_json_line(&record)).trim_end()
         );
         record
+    }
+
+    /// Counts records that never reached the daemon.
+    pub fn note_loss(&self, count: u64) {
+        let lost = &mut lock(&self.log).lost;
+        *lost = lost.saturating_add(count);
     }
 
     /// Logs a record that originates in the daemon itself.
@@ -283,9 +294,10 @@ impl RecordSink {
             status.records_set_aside = spool.records_set_aside;
         }
         status.users_over_budget = self.budgets.users_over_budget();
+        status.disk_is_nearly_full = !self.recordings.disk_has_room(0);
         status.archive = self.archive_status();
         let log = lock(&self.log);
-        status.records_lost += log.lost;
+        status.records_lost = status.records_lost.saturating_add(log.lost);
         (status.audit_error, status.records_in_memory) =
             (log.error.clone(), log.records_in_memory());
     }

@@ -70,7 +70,7 @@ impl Attempt {
 
 impl AttemptReader<'_> {
     pub fn read(&self, call: &Notification, caller: &Caller) -> Result<Attempt, UnresolvedExec> {
-        let await_room = || self.large_exec_slot.take(&|| call.is_pending());
+        let await_room = |weight| self.large_exec_slot.take(weight, &|| call.is_pending());
         let (target, arguments) =
             read(call, caller, &await_room).map_err(|error| UnresolvedExec(error, Vec::new()))?;
         self.resolve(caller, &target, arguments)

@@ -4,6 +4,8 @@ use crate::{base::sync::Waitable, rpc::Client};
 use std::{cell::Cell, time::Duration};
 
 const MAX_AT_ONCE: usize = 2;
+/// A smaller exec needs a place only while the daemon asks for a delay.
+const ALWAYS_LIMITED_BYTES: usize = 16 << 10;
 /// A waiting exec looks this often whether its caller is still there.
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
@@ -27,8 +29,10 @@ impl LargeExecs {
 impl LargeExecSlot<'_> {
     /// Waits for a place, and then for as long as the daemon has asked. Gives up and returns false
     /// once `is_wanted` does.
-    pub fn take(&self, is_wanted: &dyn Fn() -> bool) -> bool {
-        if self.is_taken.get() {
+    pub fn take(&self, weight: usize, is_wanted: &dyn Fn() -> bool) -> bool {
+        if self.is_taken.get()
+            || (weight < ALWAYS_LIMITED_BYTES && self.client.large_exec_delay().is_zero())
+        {
             return true;
         }
         while !self.is_taken.get() && is_wanted() {
@@ -49,7 +53,7 @@ impl Drop for LargeExecSlot<'_> {
     fn drop(&mut self) {
         if self.is_taken.get() {
             // A queued record would still take memory, and the daemon would not have counted it yet.
-            self.client.flush(self.client.timeout);
+            self.client.await_delivery();
             self.execs.0.change(|count| *count -= 1);
         }
     }

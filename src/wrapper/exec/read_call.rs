@@ -25,14 +25,14 @@ pub struct UnreadArguments<'a> {
     pointer_size: usize,
     /// Roughly how much memory has been used for them so far.
     weight: usize,
-    /// Waits until large arguments may be read. It returns false if the caller has gone meanwhile.
-    await_room: &'a dyn Fn() -> bool,
+    /// Waits until that much may be read. It returns false if the caller has gone meanwhile.
+    await_room: &'a dyn Fn(usize) -> bool,
 }
 
 pub fn read<'a>(
     call: &Notification,
     caller: &Caller,
-    await_room: &'a dyn Fn() -> bool,
+    await_room: &'a dyn Fn(usize) -> bool,
 ) -> Result<(Target, UnreadArguments<'a>), ResolveError> {
     let kind = filter::notifying(call.call()).ok_or(Errno::ENOSYS)?;
     let (dirfd, path, argv, envp, flags) = match kind.arguments(call.arguments()) {
@@ -64,7 +64,7 @@ pub fn read<'a>(
 impl UnreadArguments<'_> {
     fn add_weight(&mut self, bytes: usize) -> Result<(), Errno> {
         self.weight += bytes;
-        if self.weight > LARGE_EXEC_BYTES && !(self.await_room)() {
+        if self.weight > LARGE_EXEC_BYTES && !(self.await_room)(self.weight) {
             return Err(Errno::EINTR);
         }
         Ok(())

@@ -84,6 +84,10 @@ fn verify_finds_gaps_changes_and_a_history_that_was_told_twice() {
         assert_eq!(faults(&read(&host, "verify --json")), expected, "{alteration}");
     }
 
+    host.root("cd /tmp; rm -r archive; cp -a genuine archive; rm archive/*/log/*/*_0000000003_*")
+        .ok();
+    assert_eq!(faults(&read(&host, "verify --json --local")), ["gap"]);
+
     // Root removes a login, and computes the chain anew as the manual describes it.
     host.root("cd /tmp; rm -r archive; cp -a genuine archive").ok();
     host.stop_daemon("TERM");

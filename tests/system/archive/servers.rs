@@ -70,6 +70,10 @@ fn what_was_shipped_cannot_be_changed_or_hidden(server: &Storage) {
     assert!(as_auditor(&host, &format!("replay {id} --text")).ok().starts_with("genuine"));
     assert_eq!(as_auditor(&host, "search genuine --since 1h").ok().lines().count(), 4);
     assert_eq!(faults(&as_auditor(&host, "verify --json")), ["delete_marker", "second_version"]);
+    assert_eq!(
+        faults(&as_auditor(&host, "verify --json --since 2999-01-01")),
+        ["delete_marker", "second_version"]
+    );
 
     give_host_credentials(&host, "admin");
     let doctor = host.root("sessionctl doctor").out;

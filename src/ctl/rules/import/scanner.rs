@@ -191,9 +191,14 @@ impl<'a> Scanner<'a> {
             return Ok(());
         }
         let mut words = Vec::new();
-        while let word = self.pattern(",: \t#")?
+        while let before = self.rest
+            && let word = self.pattern(",: \t#")?
             && !word.is_empty()
         {
+            if word == "=" && before.starts_with('=') {
+                return Err(error!("sudo does not accept `=` as an argument; write `\\=`")
+                    .at_line(self.line));
+            }
             command.has_escaped_space |= word.contains([' ', '\t']);
             words.push(word);
             self.skip_blanks();
