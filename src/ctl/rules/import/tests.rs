@@ -126,6 +126,7 @@ fn a_file_that_sudo_would_not_read_is_refused_with_its_line() {
         ("ann /bin/ls", "expected `=`"),
         ("ann ALL = /bin/ls,", "the end of the line"),
         ("ann ALL = /bin/ls ^a", "the `$`"),
+        ("ann ALL = /bin/expr a = a", "`=` as an argument"),
         (r"ann ALL = /bin/ls a\.b", "no escape"),
         ("ann ALL = NEWER=1 /bin/ls", "`NEWER` is not an option"),
         ("ann ALL = NOTAFTER=2030 /bin/ls", "not a time"),
