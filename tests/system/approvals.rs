@@ -188,7 +188,10 @@ fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed(
         "sudo perl -w job.later",
     ] {
         assert!(
-            host.ssh("netop", command).err.replace("/./", "/").contains("you could change /home/netop/job"),
+            host.ssh("netop", command)
+                .err
+                .replace("/./", "/")
+                .contains("you could change /home/netop/job"),
             "{command}"
         );
     }

@@ -15,6 +15,8 @@ use std::{
 
 /// Limits the execs remembered per login, since allowlisted commands never get an exit record.
 const MAX_REMEMBERED: usize = 4096;
+/// Not every login has a record of its end, so everything is forgotten from time to time.
+const MAX_REMEMBERED_BYTES: usize = 32 << 20;
 const MAX_SEARCHES: usize = 8;
 
 type LoggedCommand = (Option<String>, Option<Vec<String>>, Option<String>);
@@ -28,7 +30,11 @@ fn login_key(record: &Record) -> LoginKey {
 
 /// Remembers running commands. It must be given records in log order, starting at any point.
 #[derive(Default)]
-pub struct ExitJoiner(HashMap<LoginKey, HashMap<u64, LoggedCommand>>);
+pub struct ExitJoiner {
+    logins: HashMap<LoginKey, HashMap<u64, LoggedCommand>>,
+    /// Roughly the size of all that has been added since `logins` was last empty.
+    added_bytes: usize,
+}
 
 fn command_of(exec: &Record) -> LoggedCommand {
     (exec.command.clone(), exec.args.clone(), exec.run_as.clone())
@@ -37,10 +43,15 @@ fn command_of(exec: &Record) -> LoggedCommand {
 impl ExitJoiner {
     /// Gives an exit the `command`, `args` and `run_as` of its exec, if that has been seen.
     pub fn join(&mut self, record: &mut Record) {
+        if self.added_bytes > MAX_REMEMBERED_BYTES {
+            *self = Self::default();
+        }
         let session = &login_key(record);
         match (record.event.as_deref(), record.seq, record.exec_seq) {
             (Some("exec"), Some(seq), _) if record.outcome.as_deref() != Some("prevented") => {
-                let running = self.0.entry(session.clone()).or_default();
+                let words = record.command.iter().chain(record.args.iter().flatten());
+                self.added_bytes += 300 + words.map(|word| word.len() + 50).sum::<usize>();
+                let running = self.logins.entry(session.clone()).or_default();
                 if running.len() >= 2 * MAX_REMEMBERED {
                     running.retain(|other, _| seq.saturating_sub(*other) < MAX_REMEMBERED as u64);
                 }
@@ -48,12 +59,12 @@ impl ExitJoiner {
             }
             (Some("exit"), _, Some(seq)) => {
                 if let Some(found) =
-                    self.0.get_mut(session).and_then(|running| running.remove(&seq))
+                    self.logins.get_mut(session).and_then(|running| running.remove(&seq))
                 {
                     (record.command, record.args, record.run_as) = found;
                 }
             }
-            (Some("session_end"), ..) => _ = self.0.remove(session),
+            (Some("session_end"), ..) => _ = self.logins.remove(session),
             _ => {}
         }
     }
