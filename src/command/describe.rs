@@ -1,6 +1,7 @@
 //! The name and the aliases under which a file is authorized.
 
 use super::{
+    coreutils,
     lookup::ProgramFile,
     sudo::{Invocation, SudoAction},
 };
@@ -20,6 +21,9 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
     let (path, args) = (file.apparent_path(), &argv[1..]);
     if !file.is_on_host && !file.is_a_copy {
         return (alias(&[UNNAMED.as_bytes(), path].concat(), args), vec![alias(path, args)]);
+    }
+    if let Some(tool) = coreutils::selected_tool(file, argv) {
+        return (tool, vec![alias(path, args)]);
     }
     let applet = |argv0| match naming::name(&file.path, file.id(), file.links, argv0) {
         CommandName::Own => None,
@@ -52,6 +56,10 @@ pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alia
         && let Some((tool, _)) = applet(&args[first])
     {
         aliases.push(alias(&tool, &args[first + 1..]));
+    }
+    if coreutils::is_single_binary(file) {
+        let tools = coreutils::possible_tools(file, argv);
+        aliases.extend(tools.into_iter().filter(|tool| *tool != own));
     }
     (own, aliases)
 }

@@ -7,6 +7,7 @@
 
 use super::{
     caller::Caller,
+    coreutils,
     environment::{AddedVariables, ChildExec, EnvProvenance, digest},
     inheritance::{ExecDetails, Inheritance, ProgramRole},
     lookup::{locate, names_a_file},
@@ -59,6 +60,7 @@ impl Program {
             let account = sudo.target.parse().ok().and_then(accounts::by_uid);
             sudo.target_name = account.map(|account| account.name).unwrap_or_default();
         }
+        self.exec.switches_to = self.plain_switch_target().unwrap_or_default();
         let mut details = ExecDetails {
             is_setuid: self.is_setuid() || sudo.is_some(),
             interpreter: self.env_shebang_argv().map(|argv| self.expect_interpreter(argv)),
@@ -216,9 +218,14 @@ impl Program {
 
     /// For a script that begins with `#!/usr/bin/env`: the arguments of the exec that follows.
     pub(super) fn env_shebang_argv(&self) -> Option<Vec<Vec<u8>>> {
-        let is_env =
-            self.is_script() && basename(&self.argv()[0]) == b"env" && self.executable().is_on_host;
-        let [_, line, script @ ..] = self.argv() else { return None };
+        let argv = coreutils::without_script_line(self.argv());
+        // Where `env` is itself a script, it has to be the interpreter of another one.
+        let scripts = 1 + usize::from(argv.len() < self.argv().len());
+        let is_env = self.is_script()
+            && self.executed_files().len() > scripts
+            && basename(&argv[0]) == b"env"
+            && self.executable().is_on_host;
+        let [_, line, script @ ..] = argv else { return None };
         let words = match line.strip_prefix(b"-S") {
             _ if !is_env => return None,
             Some(split) => {

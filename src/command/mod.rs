@@ -3,6 +3,7 @@
 
 pub mod binfmt;
 pub mod caller;
+mod coreutils;
 pub mod describe;
 mod environment;
 pub mod examine;
@@ -20,5 +21,6 @@ pub mod shell_args;
 pub mod simulation;
 pub mod sudo;
 pub mod target;
+mod user_switchers;
 pub mod variables;
 pub mod wrapper_lists;

@@ -4,11 +4,13 @@
 use super::{
     binfmt::{self, LoaderTarget},
     caller::Caller,
+    coreutils,
     describe::{describe, describe_sudo},
     lookup::{ProgramFile, locate},
     reexec::{self, Executable, Reexec},
     sudo::{self, Invocation, SudoEnvironment},
     target::{ResolveError, Target},
+    user_switchers::plain_target,
 };
 use crate::{
     host::paths::{
@@ -305,6 +307,13 @@ impl Program {
         Some(sudo)
     }
 
+    /// For the host's doas or pkexec with a plain command line: the user that it switches to.
+    pub(super) fn plain_switch_target(&self) -> Option<String> {
+        let is_genuine = self.is_setuid() && !self.is_script();
+        let target = is_genuine.then(|| plain_target(&self.exec.command, &self.exec.args))??;
+        self.only_root_can_change_it().then_some(target)
+    }
+
     /// The command, and then its aliases.
     pub fn names(&self) -> impl Iterator<Item = &[u8]> {
         [&self.exec.command[..]]
@@ -313,12 +322,15 @@ impl Program {
     }
 
     fn judge_as(&mut self, file: ProgramFile, argv: &[Vec<u8>], given_path: &[u8]) {
+        if coreutils::is_single_binary(&file) && coreutils::names_differ(given_path, &argv[0]) {
+            return self.judge_as_either_tool(file, argv, given_path);
+        }
         let (own, aliases) = describe(&file, argv);
         let exec = &mut self.exec;
         (exec.command, exec.args, self.command_file) = (own.command, own.args, Some(file.id()));
         exec.aliases.extend(aliases);
         exec.identity.clear();
-        if file.is_on_host || file.is_a_copy {
+        if (file.is_on_host || file.is_a_copy) && coreutils::selected_tool(&file, argv).is_none() {
             let given_path = paths::from_bytes(&exec.cwd).join(paths::from_bytes(given_path));
             let identity =
                 naming::identity(&file.path, file.id(), &exec.command, &argv[0], &given_path);
@@ -327,6 +339,16 @@ impl Program {
             }
         }
         self.files.push(file);
+    }
+
+    /// Which of the two names counts depends on the kind and the version of coreutils. So no allow
+    /// rule for one tool matches, deny rules match both, and a server is asked about both.
+    fn judge_as_either_tool(&mut self, file: ProgramFile, argv: &[Vec<u8>], given_path: &[u8]) {
+        let (by_argv0, aliases) = describe(&file, argv);
+        self.exec.aliases.extend(aliases);
+        self.exec.aliases.push(Alias { ask_server: true, ..by_argv0 });
+        self.judge_as(file, &[&[given_path.into()], &argv[1..]].concat(), given_path);
+        self.mark_unnamed("its path and its argv[0] name different tools");
     }
 
     /// Marks the command as `unnamed:`. Its path becomes an alias, which only deny rules match.

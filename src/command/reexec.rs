@@ -2,7 +2,7 @@
 //! upgrade has replaced its file, through `/proc/self/exe` with any `argv[0]`, or from the sealed
 //! copy that a container runtime makes of itself.
 
-use super::{caller::Caller, lookup::ProgramFile, target::Target};
+use super::{caller::Caller, coreutils, lookup::ProgramFile, target::Target};
 use crate::{
     host::{
         paths::{self, FileId, naming},
@@ -48,6 +48,10 @@ pub fn recognize(
 ) -> Option<Reexec> {
     // A setuid program such as sudo is always judged by its arguments, whoever starts it.
     let path = running.path.as_ref().filter(|_| !file.is_setuid() && !file.id().lacks_inode())?;
+    // The names in the exec select a tool of coreutils, whichever tool makes that exec.
+    if coreutils::is_single_binary(file) {
+        return None;
+    }
     let former_name = if file.is_on_host { Vec::new() } else { file.name() };
     if file.id() == running.id {
         let by_proc = target.path.starts_with(b"/proc/") && target.path.ends_with(b"/exe");

@@ -1,7 +1,7 @@
 //! Classifies the variables that a user sets for a command that runs as another user.
 //!
-//! Only the first two lists affect a verdict: a rule must name any variable that is not in them.
-//! The other lists choose the wording of a denial, and whether the record keeps the value.
+//! A rule must name any variable that is neither in the first two lists nor kept by Fedora's
+//! sudoers. The other lists choose the wording of a denial, and whether the record keeps the value.
 
 use crate::{
     host::{
@@ -175,12 +175,30 @@ impl UserContext<'_> {
             && walk.check_user_cannot_change(self.user).is_err()
     }
 
+    /// Whether this is one of the further variables that Fedora's sudoers keeps, with a value that
+    /// can do no harm.
+    fn fedora_keeps(&self, name: &[u8], value: &[u8]) -> bool {
+        match name {
+            b"HISTSIZE" => value.strip_prefix(b"-").unwrap_or(value).iter().all(u8::is_ascii_digit),
+            b"_XKB_CHARSET" => {
+                value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+            }
+            b"KDEDIR" | b"QTDIR" => {
+                value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/.-_".contains(byte))
+                    && !self.user_controls(value)
+            }
+            b"MAIL" => is_account_default(&[b"MAIL=", value].concat(), self.user.uid),
+            b"USERNAME" => value == accounts::name_of(self.user.uid).as_bytes(),
+            _ => false,
+        }
+    }
+
     /// The effect of a user-set variable other than `PATH`. `None` if no rule has to name it.
     pub fn effect(&self, name: &[u8], value: &[u8]) -> Option<Effect> {
         // sudo keeps such a value, but a script that uses it in arithmetic would execute it.
         let has_substitution =
             CHECKED.matches(name) && value.iter().any(|byte| b"$`".contains(byte));
-        if stock_sudo_keeps(name, value) && !has_substitution {
+        if (stock_sudo_keeps(name, value) && !has_substitution) || self.fedora_keeps(name, value) {
             return None;
         }
         // `PAGER=` and `PAGER=cat` are how scripts turn paging off.

@@ -163,6 +163,10 @@ impl<'a> CommandRequest<'a> {
             .facts_of_sudo_target(rules)
             .and_then(|facts| rules.sudo_targets.decide(&[facts]).rule);
         let written = rules.policy.decide(&descriptions).rule;
+        // A rule that names doas or pkexec decides on them wherever it stands.
+        let names_it = |rule: &CommandRule| rule.depends_on(|field| field == CommandField::Command);
+        let implied =
+            implied.filter(|_| self.exec.sudo.is_some() || !written.is_some_and(names_it));
         written.into_iter().chain(implied).min_by_key(|rule| rule.position)
     }
 
@@ -202,6 +206,10 @@ impl<'a> CommandRequest<'a> {
 
     /// The facts by which a rule with `run_as` permits this exec, if it is a sudo that a rule can imply.
     pub(super) fn facts_of_sudo_target(&self, rules: &Rules) -> Option<CommandFacts<'a>> {
+        if !self.exec.switches_to.is_empty() && !self.exec.as_other {
+            let run_as = target_names(&self.exec.switches_to);
+            return Some(CommandFacts { run_as, ..self.facts() });
+        }
         let sudo =
             self.exec.sudo.as_ref().filter(|sudo| sudo.is_system_sudo && !self.exec.as_other)?;
         let rules_see_groups = || rules.policy.fields().contains(&CommandField::RunAsGroup);
