@@ -1,4 +1,4 @@
-//! The Debian package and the static archive, installed away from the checkout.
+//! The Debian package, the RPM and the static archive, installed away from the checkout.
 
 use crate::host::Host;
 use serde_json::json;
@@ -89,6 +89,36 @@ fn the_debian_package_installs_upgrades_and_is_removed() {
     check_that_the_gate_is_on(&host);
 
     check_that_nobody_is_locked_out(&host, "dpkg --purge session-wrapper");
+}
+
+#[test]
+fn the_rpm_installs_upgrades_and_is_removed() {
+    let host = host!(pristine(
+        "for version in 1 2; do VERSION=$version OUT_DIR=/tmp /run/project/scripts/build-rpm.sh /run/bin; done"
+    ));
+    // rpm's database knows none of Debian's packages.
+    host.root("rpm --nodeps -i /tmp/session-wrapper-1-1.*.rpm && rpm --nodeps -V session-wrapper")
+        .ok();
+    run_the_main_job(&host);
+    check_that_the_gate_is_on(&host);
+    let enabled_units =
+        || host.root("cd /etc/systemd/system/multi-user.target.wants; ls | grep ^session-").out;
+    assert_eq!(enabled_units(), "session-authd.service\nsession-kernel.service\n");
+    assert!(host.exists("/usr/lib/systemd/system/session-archive.service"));
+
+    let mut login = host.login("netop");
+    host.root("echo '  - {match: {command: /bin/date}, action: deny}' >>/etc/session-wrapper/commands.yaml; rpm --nodeps -U /tmp/session-wrapper-2-1.*.rpm").ok();
+    assert_eq!(host.root("rpm -q --qf '%{version}' session-wrapper").ok(), "2");
+    host.restart_daemon();
+    assert!(
+        login.ask("sudo whoami; date").starts_with("root\nsession-wrapper: /usr/bin/date: denied")
+    );
+    host.ssh("netop", "date").fails(126, "denied by policy");
+    check_that_the_gate_is_on(&host);
+
+    check_that_nobody_is_locked_out(&host, "rpm -e session-wrapper");
+    assert_eq!(enabled_units(), "");
+    assert!(host.read("/etc/session-wrapper/commands.yaml.rpmsave").contains("/bin/date"));
 }
 
 #[test]
