@@ -105,7 +105,7 @@ install_test_tools() {
     install_packages ansible-core asciinema opendoas libpam0g-dev busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less nano psmisc strace systemd tcpdump uidmap vim xz-utils zsh \
-        curl file jq python3-yaml borgbackup faketime fish tzdata
+        curl file jq python3-yaml borgbackup faketime fish tzdata iptables rpm screen
     install_stopped_server nginx-light nginx
     install_stopped_server postgresql postgresql
 }
@@ -118,6 +118,38 @@ install_sudo_rs() {
     install_packages libpam0g-dev
     cargo install --quiet --locked --root "$target/sudo-rs" sudo-rs --version 0.2.13 --bin sudo
 }
+
+# Builds the two kinds of coreutils that are one file: a few tools of uutils into target/uutils, and
+# GNU's, from the distribution's source package, into target/gnu-coreutils.
+install_single_binary_coreutils() {
+    install_toolchain
+    install_packages make xz-utils
+    # GNU's configure script uses one processor for a long time.
+    [[ -x $target/gnu-coreutils/bin/coreutils ]] || build_gnu_coreutils &
+    [[ -x $target/uutils/bin/coreutils ]] || CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --debug \
+        --root "$target/uutils" coreutils --version 0.8.0 --no-default-features --features 'cat env id touch'
+    wait $!
+}
+
+build_gnu_coreutils() (
+    work=$(mktemp -d)
+    trap 'rm -rf "$work"' EXIT
+    cd "$work" || exit
+    # apt gets lists of its own, so that the host's sources stay as they are.
+    mkdir -p lists/partial
+    # shellcheck disable=SC2016 # apt expands these
+    apt-get indextargets --format 'deb-src $(REPO_URI) $(RELEASE) main' 'Identifier: Packages' 'Component: main' |
+        grep -E "/(debian|ubuntu)/ $(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release) " | sort -u >sources.list
+    local apt=(apt-get -qq -o "Dir::Etc::SourceList=$work/sources.list" -o Dir::Etc::SourceParts=-
+        -o "Dir::State::Lists=$work/lists" -o "Dir::Cache=$work" -o "APT::Sandbox::User=$(id -un)")
+    "${apt[@]}" update
+    "${apt[@]}" source --download-only coreutils
+    tar --extract --strip-components=1 --file coreutils_*.orig.tar.xz
+    FORCE_UNSAFE_CONFIGURE=1 ./configure --quiet --enable-single-binary --disable-nls --disable-dependency-tracking \
+        CFLAGS='-O0 -w'
+    make --silent --jobs "$(nproc)" >/dev/null
+    install -D src/coreutils "$target/gnu-coreutils/bin/coreutils"
+)
 
 # Installs two storage servers from conda-forge, and ClickHouse as a Python module, for the tests of
 # the archive. Without micromamba, those tests say that they skip.

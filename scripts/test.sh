@@ -10,6 +10,7 @@ cd "$project"
 
 install_test_tools
 install_sudo_rs
+install_single_binary_coreutils
 install_storage_servers
 build debug
 if (($#)); then

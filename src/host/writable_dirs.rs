@@ -18,9 +18,9 @@ use landlock::{
 };
 use std::{io::stdin, os::fd::OwnedFd, path::Path};
 
+pub const SUDO_IO_LOGS: &str = "/var/log/sudo-io";
 /// sudo's tickets and logs, and the failed-password counts. Their modes keep users out.
-const AUTH_STATE_DIRS: [&str; 4] =
-    ["/run/sudo", "/var/lib/sudo", "/var/log/sudo-io", "/run/faillock"];
+const AUTH_STATE_DIRS: [&str; 4] = ["/run/sudo", "/var/lib/sudo", SUDO_IO_LOGS, "/run/faillock"];
 /// This must be writable, since sudo and tmux set the owner and mode of a new terminal.
 const TERMINALS: &str = "/dev/pts";
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/tty", "/dev/ptmx"];

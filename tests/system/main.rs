@@ -46,6 +46,7 @@ mod check;
 mod confine;
 mod daemon;
 mod denied;
+mod distributions;
 mod dropbear;
 mod files;
 mod floods;

@@ -137,6 +137,22 @@ fn metric(
     samples.into_iter().for_each(|(labels, value)| outln!("session_authd_{name}{labels} {value}"));
 }
 
+/// A server can be listed once for each `use_for`, but Prometheus refuses a series that repeats.
+fn merged_by_address(servers: &[ServerHealth]) -> Vec<ServerHealth> {
+    let mut merged: Vec<ServerHealth> = Vec::new();
+    for server in servers {
+        let Some(first) = merged.iter_mut().find(|first| first.address == server.address) else {
+            merged.push(server.clone());
+            continue;
+        };
+        first.up &= server.up;
+        first.requests += server.requests;
+        first.failures += server.failures;
+        first.last_latency_micros = first.last_latency_micros.max(server.last_latency_micros);
+    }
+    merged
+}
+
 fn print_metrics(status: &StatusReply) {
     let seconds = |micros: u64| micros as f64 / 1e6;
     let gauge = |name, help, value: u64| metric(name, "gauge", help, [(String::new(), value)]);
@@ -204,10 +220,11 @@ fn print_metrics(status: &StatusReply) {
         "Time to decide.",
         buckets.chain(totals.map(|(suffix, value)| (suffix.into(), value))),
     );
+    let servers = merged_by_address(&status.servers);
     let per_server = |name, kind, help, value: fn(&ServerHealth) -> f64| {
         let sample =
             |server: &ServerHealth| (format!("{{server={:?}}}", server.address), value(server));
-        metric(name, kind, help, status.servers.iter().map(sample))
+        metric(name, kind, help, servers.iter().map(sample))
     };
     per_server("server_up", "gauge", "1 unless the server is taken for dead.", |server| {
         server.up.into()

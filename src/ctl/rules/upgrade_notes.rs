@@ -75,7 +75,8 @@ fn since_release_0_2(rules: &Rules) -> Option<RuleFinding> {
         }
         Version::Two => {
             "has `run_as`. Unlike in release 0.2, such rules also have to name HOME, SUDO_USER and the like \
-            if the user sets them, and do not permit a sudo line that sudo and sudo-rs read differently"
+            if the user sets them, and do not permit a sudo line that sudo and sudo-rs read differently. \
+            They now permit doas and pkexec as they permit sudo"
         }
     };
     Some(RuleFinding {

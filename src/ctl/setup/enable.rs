@@ -106,6 +106,12 @@ pub fn enable(name: &str, account: AccountKind) -> Result<Change> {
         outln!("{name} is supervised already");
         return Ok(Change::Unchanged);
     }
+    if super::sssd::is_directory_user(&user.name) {
+        bail!(
+            "{name} comes from a directory, so their shell cannot be changed here; {}",
+            super::sssd::remedy()
+        );
+    }
     let listed = fs::read_to_string("/etc/shells")
         .unwrap_or_default()
         .lines()
@@ -205,6 +211,11 @@ pub fn disable(name: Option<&str>, for_removal: bool) -> Result<Change> {
     if for_removal && host_settings::has_force_command() {
         bail!(
             "a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first"
+        )
+    }
+    if for_removal && super::sssd::overrides_shell() {
+        bail!(
+            "SSSD's override_shell names the wrapper, and its users would be locked out; take that out first"
         )
     }
     let mut change = Change::Unchanged;

@@ -1,10 +1,12 @@
 //! Checks for host settings that let a user bypass the wrapper. Part of `sessionctl doctor`.
 
-use super::{gate, installation::enabled_users, sshd_settings, sudo_settings};
+use super::{
+    gate, installation::enabled_users, read_only_logins, sshd_settings, sssd, sudo_settings,
+};
 use crate::{
     config::wrapper::WrapperConfig,
     ctl::findings::Findings,
-    host::{accounts, pam},
+    host::{accounts, gate::is_wrapper, pam},
 };
 use nix::unistd::Group;
 use std::{fs, path::Path};
@@ -78,15 +80,19 @@ fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
 pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     let supervised = supervised_users(config);
     inspect_ways_to_root(findings, &supervised);
-    let users = enabled_users();
+    let has_wrapper =
+        |name: &&String| accounts::existing(name).is_ok_and(|user| is_wrapper(&user.shell));
+    let users = Vec::from_iter(supervised.iter().filter(has_wrapper).cloned());
     if has_force_command() {
         findings.warn(
             "sshd starts a ForceCommand through the user's own shell, so ~/.bashrc and ~/.ssh/rc run unsupervised",
-            "make the wrapper the login shell: sessionctl enable USER",
+            &format!("make the wrapper the login shell: sessionctl enable USER; for directory users, {}", sssd::MANUAL),
         );
-    } else if users.is_empty() {
+    } else if users.is_empty() && !sssd::overrides_shell() {
         findings.warn("no local user is supervised yet", "sessionctl enable USER");
     }
+    sssd::inspect(findings, &supervised);
+    read_only_logins::inspect(findings, config, &supervised);
     sshd_settings::inspect(findings, &users);
     sudo_settings::inspect(findings, &supervised);
     for (program, list) in

@@ -7,5 +7,8 @@ pub mod host_settings;
 pub mod installation;
 pub mod kernel;
 pub mod man_pages;
+mod read_only_logins;
 pub mod sshd_settings;
+mod sssd;
+mod sudo_rs;
 pub mod sudo_settings;

@@ -3,17 +3,33 @@
 //! A process can have only one tracer, which is the supervisor. sudo's `intercept` and
 //! `log_subcmds` also trace, unless they are configured to preload a library instead.
 
-use crate::ctl::findings::Findings;
+use crate::{ctl::findings::Findings, host::writable_dirs::SUDO_IO_LOGS};
 use std::process::{Command, Stdio};
 
+fn listing(user: &str) -> String {
+    let mut sudo = Command::new("/usr/bin/sudo");
+    sudo.args(["-n", "-l", "-U", user]).env_clear().stdin(Stdio::null());
+    sudo.output().map(|output| String::from_utf8_lossy(&output.stdout).into()).unwrap_or_default()
+}
+
+/// The directory under which sudo logs a user's input or output, if it does so on this host.
+pub fn io_log_dir(user: &str) -> Option<String> {
+    let listing = listing(user);
+    let mut words = listing.split([',', ' ', '\t', '\n']);
+    let logs =
+        |word: &str| ["log_output", "log_input", "LOG_OUTPUT:", "LOG_INPUT:"].contains(&word);
+    if !words.clone().any(logs) || listing.contains("log_servers=") {
+        return None;
+    }
+    let dir =
+        words.rfind(|word| word.starts_with("iolog_dir=")).and_then(|word| word.split_once('='));
+    let dir = dir.map_or(SUDO_IO_LOGS, |(_, dir)| dir.trim_matches('"'));
+    // sudo creates the directories from the first one that has an escape such as `%{user}`.
+    Some(Vec::from_iter(dir.split('/').take_while(|part| !part.contains('%'))).join("/"))
+}
+
 pub fn inspect(findings: &mut Findings, users: &[String]) {
-    let listing = |user: &String| {
-        let mut sudo = Command::new("/usr/bin/sudo");
-        sudo.args(["-n", "-l", "-U", user]).env_clear().stdin(Stdio::null());
-        sudo.output()
-            .map(|output| String::from_utf8_lossy(&output.stdout).into())
-            .unwrap_or_default()
-    };
+    super::sudo_rs::inspect(findings);
     let listings: Vec<(&str, String)> = users.iter().map(|user| (&**user, listing(user))).collect();
     let users_for = |predicate: fn(&str) -> bool| -> Vec<&str> {
         listings.iter().filter(|(_, listing)| predicate(listing)).map(|(user, _)| *user).collect()
