@@ -10,6 +10,7 @@
 #   GUEST_DEBIAN    12 (default) or 13
 #   GUEST_KERNEL    for Debian 12: 6.1 (default) or 6.12, which is the kernel of Debian 13
 #   GUEST_ARCH      amd64 (default) or arm64
+#   GUEST_DIRECTORY if set, the guest also has SSSD and OpenLDAP, for the tests of directory users
 #   GUEST_CACHE     where images are kept (default: target/guest)
 #   BIN_DIR         the three programs to package and install (default: a debug build; for arm64, a release build)
 #   GUEST_PACKAGE   a finished package to install instead
@@ -34,6 +35,7 @@ esac
 packages=$kernel_package,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,login,openssh-server,sudo,procps,tmux,cron,zsh
 packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,python3,vim-tiny
 [[ $suite == bookworm ]] || packages+=,sudo-rs,opendoas,pkexec,polkitd
+[[ -z ${GUEST_DIRECTORY:-} ]] || packages+=,slapd,ldap-utils,sssd-ldap,sssd-tools,libnss-sss,libpam-sss
 setup=$project/tests/guest/image.sh
 image=${GUEST_CACHE:-$target/guest}/$arch-$suite-$kernel-$(cat "$setup" - <<<"$packages" | sha256sum | cut -c -12)
 

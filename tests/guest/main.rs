@@ -23,6 +23,7 @@ is_a_machine!(machine::Guest, screen_timeout: host::HANG_TIMEOUT / 2);
 
 mod archive;
 mod confine;
+mod directory;
 mod faults;
 mod gate;
 mod kernel_layer;

@@ -16,6 +16,7 @@ if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     sessionctl kernel unload
 fi
 [[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
+rm -f /etc/sssd/conf.d/session-wrapper.conf /etc/sssd/sssd.conf
 rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty}
 if [[ -e /var/lib/session-wrapper/archive ]]; then systemctl disable --now session-archive storage; fi
 systemctl stop session-authd

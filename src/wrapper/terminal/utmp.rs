@@ -14,6 +14,8 @@ const PATH: &str = "/run/utmp";
 const SIZE: usize = size_of::<utmpx>();
 const KIND: Range<usize> = offset_of!(utmpx, ut_type)..offset_of!(utmpx, ut_type) + 2;
 const LINE: Range<usize> = offset_of!(utmpx, ut_line)..offset_of!(utmpx, ut_id);
+const PID: Range<usize> = offset_of!(utmpx, ut_pid)..offset_of!(utmpx, ut_line);
+const USER: Range<usize> = offset_of!(utmpx, ut_user)..offset_of!(utmpx, ut_host);
 const ID: Range<usize> = offset_of!(utmpx, ut_id)..offset_of!(utmpx, ut_user);
 
 /// The entry for the inner terminal. It is marked as ended when this is dropped.
@@ -65,11 +67,14 @@ impl UtmpEntry {
         let mut ours = table.entries[original..][..SIZE].to_vec();
         ours[LINE].copy_from_slice(&padded(inner, LINE));
         ours[ID].copy_from_slice(&padded(&inner[inner.len().saturating_sub(ID.len())..], ID));
+        // logind forgets a session's terminal if its leader has entries for two, and then never
+        // finds the session idle. So this entry names the front.
+        ours[PID].copy_from_slice(&nix::unistd::getppid().as_raw().to_ne_bytes());
         let end = table.entries.len() / SIZE * SIZE;
         let at = table.find(|entry| entry[LINE] == ours[LINE]).unwrap_or(end);
         table.file.write_all_at(&ours, at as u64).ok()?;
-        // `who` and `wall` skip `LOGIN_PROCESS` entries, but sshd still finds it at logout.
-        table.set_kind(original, libc::LOGIN_PROCESS);
+        // `who` and `wall` skip an entry without a user, but logind and sshd still find it.
+        let _ = table.file.write_all_at(&padded(b"", USER), (original + USER.start) as u64);
         Some(Self(ours))
     }
 }
