@@ -3,7 +3,10 @@
 
 use super::{accounts, root_files::RootPath};
 use crate::base::error::{Context, Result};
-use nix::unistd::User;
+use nix::{
+    errno::Errno,
+    unistd::{Gid, Group, User},
+};
 use std::path::Path;
 
 pub const MODULE_NAME: &str = "pam_session_wrapper.so";
@@ -33,10 +36,19 @@ pub fn is_supervised(account: &User, gids: &[u32], supervised_groups: &[String])
     }
     // Both lists count: `gids` survives a directory outage, but lacks newly added groups.
     let listed = accounts::credentials(&account.name, account.uid, account.gid).ok()?.groups;
+    let own = || listed.iter().chain(gids);
     let mut is_member = false;
     for name in supervised_groups {
-        let group = nix::unistd::Group::from_name(name).ok()?.map(|group| group.gid.as_raw());
-        is_member |= group.is_some_and(|gid| listed.contains(&gid) || gids.contains(&gid));
+        is_member |= match Group::from_name(name) {
+            Ok(group) => group.is_some_and(|group| own().any(|gid| *gid == group.gid.as_raw())),
+            // SSSD's module fails like this for every unknown name while SSSD is not running. A
+            // user whose own groups can all be named must not lose sudo by that.
+            Err(Errno::ENOENT | Errno::ECONNREFUSED) => {
+                let name_of = |gid: &u32| Some(Group::from_gid(Gid::from_raw(*gid)).ok()??.name);
+                own().map(name_of).collect::<Option<Vec<_>>>()?.contains(name)
+            }
+            Err(_) => return None,
+        };
     }
     Some(is_member)
 }

@@ -69,4 +69,8 @@ fn the_recipe_for_sssd_supervises_a_group_even_while_the_directory_is_away() {
     assert_eq!(guest.ssh("ann", "id -un").code, 255);
     assert_eq!(guest.root(outside_a_login).out, "");
     assert_eq!(guest.ssh("netop", "id -un").ok(), "netop");
+    // A local user keeps sudo, unless they have a group that might be a supervised one.
+    let as_plain = "setpriv --reuid plain --regid plain";
+    assert_eq!(guest.root(&format!("{as_plain} --init-groups sudo whoami")).ok(), "root");
+    guest.root(&format!("{as_plain} --groups 20010 sudo whoami")).fails(1, "cannot tell");
 }

@@ -68,6 +68,17 @@ fn inside_a_login_each_way_to_root_still_works() {
 }
 
 #[test]
+fn a_rule_with_run_as_serves_each_way_to_root() {
+    let guest = guest();
+    guest.set_rules("version: 2\nrules: [{match: {command: whoami, run_as: root}, action: allow}]");
+    for way in ways_to_root(&guest) {
+        assert_eq!(guest.ssh("netop", &format!("{way} whoami; exit $?")).ok(), "root", "{way}");
+        let ran = guest.ssh("netop", &format!("{way} /usr/local/bin/forbidden /tmp/ran; :"));
+        assert!(ran.err.contains("forbidden: denied"), "{way}: {ran:#?}");
+    }
+}
+
+#[test]
 fn the_right_password_does_not_help_outside_a_login() {
     let guest = guest();
     guest.root(&format!("for user in netop plain; do echo $user:{PASSWORD} | chpasswd; done")).ok();
