@@ -4,6 +4,7 @@
 pub mod approval;
 pub mod binfmt;
 pub mod caller;
+mod coreutils;
 pub mod describe;
 mod environment;
 pub mod examine;
@@ -21,5 +22,6 @@ pub mod shell_args;
 pub mod simulation;
 pub mod sudo;
 pub mod target;
+mod user_switchers;
 pub mod variables;
 pub mod wrapper_lists;
