@@ -94,9 +94,9 @@ impl ChainCheck {
                 return None;
             }
             Some(last) if link.seq > 0 && !last.is_followed_by(line) => {
-                if !self.explain(&last, &link, place, report) {
-                    return Some(record);
-                }
+                let goes_on_here = self.explain(&last, &link, place, report);
+                self.last = Some(if goes_on_here { link } else { last });
+                return Some(record);
             }
             // Only an intact record's time can be believed.
             Some(_) if link.seq > 0 && is_early => {
