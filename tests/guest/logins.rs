@@ -1,7 +1,14 @@
 //! Logins on a real host, with its PAM, systemd and Yama.
 
-use crate::machine::guest;
+use crate::{
+    host::CONFIG,
+    machine::{Guest, guest, is_debian_13},
+};
 use serde_json::json;
+use std::{
+    io::{BufRead, BufReader},
+    process::{Child, Stdio},
+};
 
 #[test]
 fn the_installed_package_permits_denies_and_records() {
@@ -63,4 +70,58 @@ fn without_such_a_scope_systemd_ends_the_whole_login() {
     guest.ssh("netop", "tmux new -d").ok();
     guest.record(json!({"user": "netop", "event": "session_end"}));
     guest.wait_for("! pgrep -x session-wrapper && ! pgrep tmux");
+}
+
+#[test]
+fn the_daemon_reloads_on_a_host_without_a_kill_program() {
+    let guest = guest();
+    let reload = "mv /bin/kill /bin/kill.away; systemctl reload session-authd; status=$?
+        mv /bin/kill.away /bin/kill; exit $status";
+    let daemon = || guest.root("systemctl show -P MainPID session-authd").ok().to_owned();
+    let before = daemon();
+    guest.root(reload).ok();
+    assert_eq!(daemon(), before);
+}
+
+/// Starts a recorded login with a terminal, and returns it with the name of its inner terminal.
+fn recorded_login(guest: &Guest) -> (Child, String) {
+    guest.write(CONFIG, "recording = 'output'");
+    let mut ssh = guest.client();
+    ssh.args(["-tt", "viewer@127.0.0.1", "tty; exec sleep 1000"]);
+    let mut login = ssh.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut terminal = String::new();
+    BufReader::new(login.stdout.as_mut().unwrap()).read_line(&mut terminal).unwrap();
+    guest.wait_for("pgrep -u viewer -x sleep");
+    (login, terminal.trim().trim_start_matches("/dev/").into())
+}
+
+#[test]
+fn w_shows_the_terminal_of_a_recorded_login_that_the_manual_says() {
+    let guest = guest();
+    let (mut login, inner) = recorded_login(&guest);
+    let start = guest.record(json!({"event": "session_start", "user": "viewer"}));
+    let outer = start["port"].as_str().unwrap().trim_start_matches("/dev/");
+    let (terminal, program) =
+        if is_debian_13() { (outer, "session-wrapper") } else { (&*inner, "sleep 1000") };
+    let shown = guest.root("COLUMNS=200 w -h viewer").out;
+    assert!(shown.contains(terminal) && shown.contains(program), "{inner} {outer}: {shown}");
+    assert_eq!(shown.lines().count(), 1, "{shown}");
+    guest.root("pkill -u viewer -x sleep").ok();
+    login.wait().unwrap();
+    guest.wait_for("! who | grep viewer");
+}
+
+#[test]
+fn logind_ends_a_recorded_login_that_is_idle() {
+    if is_debian_13() {
+        return crate::host::say_skipped("NEEDS UTMP", "run it on Debian 12");
+    }
+    let guest = guest();
+    guest.write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nStopIdleSessionSec=20\n");
+    guest.root("systemctl restart systemd-logind").ok();
+    let (mut login, _) = recorded_login(&guest);
+    guest.wait_for("loginctl list-sessions | grep 'viewer.*pts/'");
+    guest.wait_for("journalctl -u systemd-logind | grep 'viewer.* is idle, stopping'");
+    guest.record(json!({"user": "viewer", "event": "session_end"}));
+    login.wait().unwrap();
 }
