@@ -105,7 +105,7 @@ install_test_tools() {
     install_packages ansible-core python3-apt asciinema opendoas libpam0g-dev busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less nano psmisc strace systemd tcpdump uidmap vim xz-utils zsh \
-        curl file jq python3-yaml borgbackup faketime fish tzdata iptables rpm screen
+        curl file jq python3-venv python3-yaml borgbackup faketime fish tzdata iptables rpm screen
     install_stopped_server nginx-light nginx
     install_stopped_server postgresql postgresql
 }
@@ -160,7 +160,6 @@ install_storage_servers() {
             echo 'The storage servers could not be installed.' >&2
     fi
     if [[ -x $dir/storage/bin/weed ]] && ! "$dir/chdb/bin/python" -c 'import chdb' 2>/dev/null; then
-        install_packages python3-venv
         /usr/bin/python3 -m venv "$dir/chdb"
         "$dir/chdb/bin/pip" install --quiet 'chdb==4.*'
     fi

@@ -10,15 +10,18 @@ cd "$project"
 
 install_test_tools
 install_sudo_rs
-install_single_binary_coreutils
-install_storage_servers
+# Much of a build uses only one processor, so these two are prepared meanwhile.
+(install_single_binary_coreutils; install_storage_servers) &
+preparing=$!
 build debug
 if (($#)); then
+    wait $preparing
     as_root_in_cargo test --locked -- "$@"
     exit
 fi
 scripts/build-static.sh
 scripts/build-released.sh
+wait $preparing
 as_root_in_cargo test --locked -- --include-ignored
 for demo in demo/ssh-login.sh demo/archive.sh demo/allow-all-*.sh; do
     echo "=== $demo"
