@@ -299,7 +299,11 @@ fn main() -> ExitCode {
         .filter(|record| record["event"] == "exec" && ended.contains(&key(record, "seq")))
         .filter_map(|record| record["args"][0].as_str())
         .collect();
+    // The probe is no shell, and its handler lacks `SA_RESTART`. The manual lists this as a limit.
+    let interrupted = |one: &Attempt| one.disturbance == "interrupting" && one.status == 100 << 8;
     let missing_record = |one: &Attempt| match &*one.name {
+        // Such an exec has failed before the supervisor learnt of it.
+        _ if interrupted(one) => None,
         name if !killed(one) && !in_log.contains(name) => Some("no exec record"),
         name if one.status == 0 && !at_server.contains(name) => Some("no accounting"),
         name if one.status == 0 && !with_an_exit.contains(name) => Some("no exit record"),
@@ -311,8 +315,6 @@ fn main() -> ExitCode {
     let replay = |id: &&str| host.root(&format!("sessionctl replay --text {id}")).out;
     let replayed: String = sessions.iter().map(replay).collect();
     let shown: HashSet<&str> = replayed.split_whitespace().collect();
-    // The probe is no shell, and its handler lacks `SA_RESTART`. The manual lists this as a limit.
-    let interrupted = |one: &Attempt| one.disturbance == "interrupting" && one.status == 100 << 8;
     let signalled = count(&|one| one.disturbance == "interrupting");
     println!(
         "{} of {signalled} execs failed with EINTR when they were sent SIGCHLD",

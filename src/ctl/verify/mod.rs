@@ -44,6 +44,8 @@ pub fn run(options: &VerifyOptions, files: &Files, json: bool) -> Result<bool> {
     let evidence = match &options.evidence.archive {
         Some(url) if options.local => {
             own_log = Some(local::verify(&files.audit_log()?, since, true, &mut report)?);
+            // The same records are about to be counted in the archive.
+            (report.records, report.unchained_records, report.recordings) = (0, 0, 0);
             let host = super::archive::store::own_host_name()?;
             Evidence::Archive(EvidenceOptions::open_archive(url, Some(&host), files)?)
         }

@@ -16,7 +16,11 @@ use crate::{
     },
 };
 use nix::time::{ClockId, clock_gettime};
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status, Streaming};
@@ -134,7 +138,7 @@ async fn serve_stream(
             let records = std::mem::take(&mut request.records);
             let bytes = large_exec_bytes(&records);
             let work = daemon.record_all(&verified.login, Some(&verified.reporter), records);
-            charged(&daemon, &verified.login, bytes, work).await;
+            charged(&daemon, &verified.login, bytes, pin!(work)).await;
         }
         if request.question.as_ref().is_some_and(Event::is_start) {
             // Later requests depend on the privilege level that this one grants, so they wait.
@@ -170,14 +174,14 @@ async fn charged<T>(
     daemon: &Daemon,
     login: &Login,
     bytes: usize,
-    work: impl Future<Output = T>,
+    mut work: Pin<&mut impl Future<Output = T>>,
 ) -> T {
     if bytes == 0 {
         return work.await;
     }
     let now =
         || clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default();
-    let (mut work, mut took) = (std::pin::pin!(work), Duration::ZERO);
+    let mut took = Duration::ZERO;
     let result = std::future::poll_fn(|task| {
         let (began, progress) = (now(), work.as_mut().poll(task));
         took += now().saturating_sub(began);
@@ -190,7 +194,7 @@ async fn charged<T>(
 
 async fn answer(daemon: &Daemon, verified: &VerifiedLogin, request: Request) -> Option<Verdict> {
     let bytes = large_exec_bytes(request.records.iter().chain(&request.question));
-    charged(daemon, &verified.login, bytes, record_and_judge(daemon, verified, request)).await
+    charged(daemon, &verified.login, bytes, pin!(record_and_judge(daemon, verified, request))).await
 }
 
 /// Deciding costs more than reading, so a limit on the size of a message is not enough.

@@ -165,8 +165,14 @@ impl LocalMethod {
             };
             match decide(false) {
                 (Some(rule), denial) if rule.needs_approval() => {
-                    approvals::verdict(&self.approvals, &request, rule, denial, decide(true).1)
-                        .await
+                    Box::pin(approvals::verdict(
+                        &self.approvals,
+                        &request,
+                        rule,
+                        denial,
+                        decide(true).1,
+                    ))
+                    .await
                 }
                 (_, verdict) => verdict,
             }
