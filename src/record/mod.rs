@@ -2,6 +2,7 @@
 
 pub mod common_secrets;
 pub mod file_use;
+mod from_event;
 mod line;
 pub mod mask;
 pub mod recording;
