@@ -9,6 +9,7 @@ use crate::{
 use nix::unistd::{Pid, geteuid};
 use serde::{Deserialize, Serialize};
 use std::{
+    collections::HashSet,
     fs,
     path::{Path, PathBuf},
 };
@@ -142,6 +143,10 @@ impl Registry {
 
     pub fn all(&self) -> Vec<LoginEntry> {
         self.listed_in(&self.dir.join("sessions"), ".json")
+    }
+
+    pub fn open_ids(&self) -> HashSet<String> {
+        self.all().into_iter().map(|entry| entry.id).collect()
     }
 
     /// The login that a process belongs to, if any. A supervisor is a subreaper, so its descendants

@@ -35,10 +35,6 @@ pub struct NewParts {
     pub has_more: bool,
 }
 
-pub fn open_logins() -> HashSet<String> {
-    Registry::system().all().into_iter().map(|entry| entry.id).collect()
-}
-
 /// Forgets how much was shipped of the recordings that are gone.
 fn forget_removed(state_dir: &Path) {
     for entry in fs::read_dir(shipped_lengths(state_dir)).into_iter().flatten().flatten() {
@@ -79,7 +75,7 @@ impl RecordingTail {
     }
 
     pub fn read(&mut self, state_dir: &Path) -> Result<NewParts> {
-        let open = open_logins();
+        let open = Registry::system().open_ids();
         let mut backlog = self.backlog(state_dir, &open)?;
         // Open logins come first. The shortest go before the longest, which would use up the round.
         backlog.sort_by_key(|part| (!open.contains(&part.session), part.end - part.start));

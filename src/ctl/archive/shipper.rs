@@ -4,7 +4,7 @@ use super::{
     batch::{Batch, save_progress},
     format::{self, LogName},
     log_tail::{LogChunk, LogTail},
-    recording_tail::{RecordingTail, open_logins},
+    recording_tail::RecordingTail,
     store::{Store, own_host_name},
 };
 use crate::{
@@ -15,7 +15,10 @@ use crate::{
         archive_progress::{self, Progress, shipped_lengths},
         log_files::quick_micros,
     },
-    host::{registry::random_id, root_files::RootPath},
+    host::{
+        registry::{Registry, random_id},
+        root_files::RootPath,
+    },
     record::FILE_NAME,
     rpc::now_micros,
     sys::descriptor::ready,
@@ -152,7 +155,10 @@ impl Shipper {
         let (lengths, is_same_archive) = (shipped_lengths(&self.state_dir), progress.url == url);
         if is_same_archive {
             // A recording has to be whole under one of the two names.
-            open_logins().iter().for_each(|id| _ = fs::remove_file(lengths.join(id)));
+            Registry::system()
+                .open_ids()
+                .iter()
+                .for_each(|id| _ = fs::remove_file(lengths.join(id)));
         } else {
             fs::remove_dir_all(&lengths).context(lengths.display())?;
             self.make_directories()?;

@@ -176,8 +176,7 @@ impl Recordings {
     fn prune(&self, wanted: u64, writer: &str, notify: OnRemoval) -> u64 {
         let all = self.list();
         let mut total: u64 = all.iter().map(|stored| stored.bytes).sum();
-        let open: BTreeSet<String> =
-            Registry::system().all().into_iter().map(|entry| entry.id).collect();
+        let open = Registry::system().open_ids();
         let is_over =
             |stored: &StoredRecording| stored.session != writer && !open.contains(&stored.session);
         let keep_for = Duration::from_secs(u64::from(self.config.keep_days.0) * 86_400);
