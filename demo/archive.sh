@@ -32,6 +32,15 @@ if [[ ${1:-} != --host ]]; then
     exit
 fi
 
+# Returns once the archive has the record that this host's recording is complete.
+await_shipping() {
+    until sessionctl log --archive file:///proc/1/fd/0/archive --host "$(hostname)" --json 2>/dev/null |
+        grep '"complete":true' >/dev/null; do
+        kill -0 $shipper
+        sleep 0.2
+    done
+}
+
 hostname "$2"
 echo "127.0.0.1 $2" >>/etc/hosts
 echo "recording = 'output'" >/etc/session-wrapper/config.toml
@@ -47,15 +56,14 @@ shipper=$!
 printf '\n\nOn %s:\n' "$2"
 if [[ $2 == web1 ]]; then
     show 0 'ssh -n viewer@localhost uptime'
+    await_shipping
     kill $daemon $shipper
     wait
     exit
 fi
 show 0 'ssh -n netop@localhost sudo head -n 1 /etc/passwd'
 printf '\nWithin ten seconds, that has left the host.\n'
-until sessionctl log --archive file:///proc/1/fd/0/archive --json 2>/dev/null | grep '"complete":true' >/dev/null; do
-    sleep 0.2
-done
+await_shipping
 { kill -KILL $daemon $shipper && wait; } 2>/dev/null
 show 0 'rm -r /var/lib/session-wrapper'
 show 1 'sessionctl log'
