@@ -60,9 +60,9 @@ impl Program {
             let account = sudo.target.parse().ok().and_then(accounts::by_uid);
             sudo.target_name = account.map(|account| account.name).unwrap_or_default();
         }
-        self.exec.switches_to = self.plain_switch_target().unwrap_or_default();
+        self.exec.switches_to = self.plain_switch().map(|switch| switch.target).unwrap_or_default();
         let mut details = ExecDetails {
-            is_setuid: self.is_setuid() || sudo.is_some(),
+            is_setuid: self.is_setuid() || sudo.is_some() || !self.exec.switches_to.is_empty(),
             interpreter: self.env_shebang_argv().map(|argv| self.expect_interpreter(argv)),
             ..ExecDetails::default()
         };

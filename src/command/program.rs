@@ -10,7 +10,7 @@ use super::{
     reexec::{self, Executable, Reexec},
     sudo::{self, Invocation, SudoEnvironment},
     target::{ResolveError, Target},
-    user_switchers::plain_target,
+    user_switchers::PlainSwitch,
 };
 use crate::{
     host::paths::{
@@ -307,11 +307,13 @@ impl Program {
         Some(sudo)
     }
 
-    /// For the host's doas or pkexec with a plain command line: the user that it switches to.
-    pub(super) fn plain_switch_target(&self) -> Option<String> {
-        let is_genuine = self.is_setuid() && !self.is_script();
-        let target = is_genuine.then(|| plain_target(&self.exec.command, &self.exec.args))??;
-        self.only_root_can_change_it().then_some(target)
+    /// The command line of the host's doas or pkexec, if it is plain.
+    pub(super) fn plain_switch(&self) -> Option<PlainSwitch<'_>> {
+        // A rule file's tests may name a program that this host does not have.
+        let is_genuine = (self.is_setuid() || self.files.is_empty()) && !self.is_script();
+        let switch =
+            is_genuine.then(|| PlainSwitch::parse(&self.exec.command, &self.exec.args))??;
+        self.only_root_can_change_it().then_some(switch)
     }
 
     /// The command, and then its aliases.

@@ -12,20 +12,20 @@ rules:
   - { match: { run_as: [root, netop], command: tool, args: [plain, /home/netop/*] }, action: allow }
   - { match: { run_as: root, command: tool, args: named, env: { A: '1', HOME: /home/* } }, action: allow }
   - { match: { run_as: root, command: tool, args: any, env: { '*': '*' } }, action: allow }
-  - { match: { run_as: [root, viewer], command: script }, action: allow, starts: nothing }
+  - { match: { run_as: [root, viewer], command: job }, action: allow, starts: nothing }
 ";
 const VERSION_1: &str = "rules:
   - { match: { command: /usr/local/bin/tool, args: never }, action: deny }
-  - { match: { command: [/usr/bin/sudo, /usr/bin/nice, /usr/bin/timeout, /usr/bin/stdbuf, /usr/bin/env, /bin/sh] }, action: allow }
+  - { match: { command: [/usr/bin/sudo, /usr/bin/doas, /usr/bin/nice, /usr/bin/timeout, /usr/bin/stdbuf, /usr/bin/env, /bin/sh] }, action: allow }
   - { match: { command: /usr/local/bin/tool, cwd: /var/log, args: here }, action: allow }
   - { match: { command: /usr/local/bin/tool, args: [plain, /home/netop/*] }, action: allow }
   - { match: { command: /usr/local/bin/tool, args: named, env: { A: '1', HOME: /home/* } }, action: allow }
   - { match: { command: /usr/local/bin/tool, args: any, env: { '*': '*' } }, action: allow }
-  - { match: { command: /usr/local/bin/script }, action: allow }
+  - { match: { command: /usr/local/bin/job }, action: allow }
 ";
 
 /// `{}` stands for the command.
-const WAYS: [&str; 40] = [
+const WAYS: [&str; 45] = [
     "{}",
     "A=1 {}",
     "env -C /var/log {}",
@@ -66,6 +66,11 @@ const WAYS: [&str; 40] = [
     "sudo sh -c '{}'",
     "sudo sh -ec 'A=1 {}'",
     "sudo bash -euo pipefail -c 'B=1 {}'",
+    "doas {}",
+    "A=2 doas -n -u viewer -- {}",
+    "TERM=/x doas {}",
+    "doas env A=1 {}",
+    "env -C /var/log doas {}",
 ];
 const COMMANDS: [&str; 8] = [
     "tool plain",
@@ -74,15 +79,16 @@ const COMMANDS: [&str; 8] = [
     "tool named",
     "tool any",
     "tool /home/netop/x",
-    "script",
+    "job",
     "id",
 ];
 
 fn prepared() -> Host {
     let host = Host::running();
-    host.write_program("/usr/local/bin/script", "#!/usr/bin/env sh\n:\n");
+    host.write_program("/usr/local/bin/job", "#!/usr/bin/env sh\n:\n");
     host.root(
         "cp /bin/true /usr/local/bin/tool; install -d -o netop ~netop/bin
+        echo 'permit nopass netop' >/etc/doas.conf
         echo 'netop ALL=(ALL:ALL) CWD=* NOPASSWD: ALL' >/etc/sudoers.d/x",
     )
     .ok();

@@ -284,6 +284,12 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
             _ => (Some(state.run_sudo(sudo)), NextExec::Followed),
         };
     }
+    if let Some(switch) = program.plain_switch() {
+        // Both programs look for the command in the caller's `PATH`.
+        let (caller, argv) = (state.clone(), state.switch_user(&switch));
+        let path = paths::to_bytes(&find(&argv[0], &caller)).into();
+        return (Some((path, argv)), NextExec::Followed);
+    }
     let next = match shell_args::shell_input(&exec.command, &exec.args) {
         Some(ShellInput::Text(text)) => plain_command(text, state).map(Some),
         Some(_) => None,

@@ -5,6 +5,7 @@ use crate::{
     command::{
         inheritance::Inheritance,
         sudo::{self, Invocation, SudoAction},
+        user_switchers::{PlainSwitch, UserSwitcher},
         variables::{CHECKED, NamePatterns, split, stock_sudo_keeps},
     },
     host::{
@@ -24,6 +25,10 @@ const REMOVED_BY_SUDO: &str = "IFS CDPATH LOCALDOMAIN RES_OPTIONS HOSTALIASES NL
     LD_* _RLD* TERMINFO TERMINFO_DIRS TERMPATH TERMCAP ENV BASH_ENV PS4 GLOBIGNORE BASHOPTS SHELLOPTS \
     JAVA_TOOL_OPTIONS PERLIO_DEBUG PERLLIB PERL5LIB PERL5OPT PERL5DB FPATH NULLCMD READNULLCMD \
     ZDOTDIR TMPPREFIX PYTHONHOME PYTHONPATH PYTHONINSPECT PYTHONUSERBASE RUBYLIB RUBYOPT";
+const PATH_OF_DOAS: &str = "/bin:/sbin:/usr/bin:/usr/sbin:/usr/local/bin:/usr/local/sbin";
+const PATH_OF_PKEXEC: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
+const KEPT_BY_DOAS: &str = "DISPLAY TERM";
+const KEPT_BY_PKEXEC: &str = "SHELL LANG LANGUAGE LINGUAS LC_* TERM COLORTERM";
 
 #[derive(Clone)]
 pub struct ProcessState {
@@ -41,6 +46,13 @@ pub struct ProcessState {
 /// Looks up an account by name or uid.
 fn account(name: &str) -> Option<User> {
     name.parse().map_or_else(|_| accounts::by_name(name).ok().flatten(), accounts::by_uid)
+}
+
+/// What sudo and the like put into the environment about the user that they switch to.
+struct TargetAccount {
+    name: String,
+    home: Vec<u8>,
+    shell: Vec<u8>,
 }
 
 impl ProcessState {
@@ -75,13 +87,28 @@ impl ProcessState {
         self.inheritance.user_sudo_group = Some(String::new());
     }
 
-    fn switch_to(&mut self, name: &str) -> Option<User> {
+    fn switch_to(&mut self, name: &str) -> TargetAccount {
         let account = account(name);
         let name = account.as_ref().map_or(name, |account| &account.name);
         let known = account.as_ref().map(|account| account.uid.as_raw());
         let uid = known.or(name.parse().ok()).unwrap_or(UNKNOWN_UID - 1);
         self.run_as = (name != self.login_user).then(|| (name.into(), uid));
-        account
+        let path = |path: fn(&User) -> &PathBuf, default: &str| {
+            account.as_ref().map_or(default.into(), |user| paths::to_bytes(path(user)).to_vec())
+        };
+        let (home, shell) = (path(|user| &user.dir, "/"), path(|user| &user.shell, "/bin/bash"));
+        TargetAccount { name: name.into(), home, shell }
+    }
+
+    /// Sets the variables that sudo, doas and pkexec all set.
+    fn set_target_variables(&mut self, target: &TargetAccount, path: &str) {
+        if self.get(b"SHELL").is_none() {
+            self.set(&[b"SHELL=", &target.shell[..]].concat());
+        }
+        let name = &target.name;
+        for entry in [format!("PATH={path}"), format!("USER={name}"), format!("LOGNAME={name}")] {
+            self.set(entry.as_bytes());
+        }
     }
 
     pub(super) fn get(&self, name: &[u8]) -> Option<&[u8]> {
@@ -110,11 +137,7 @@ impl ProcessState {
         let name = if only_the_group { caller_name.clone() } else { to_utf8(sudo.target()) };
         let target = self.switch_to(&name);
         self.group = sudo.group.as_ref().map(sanitized).unwrap_or_default();
-        let path = |path: fn(&User) -> &PathBuf, default: &str| {
-            target.as_ref().map_or(default.into(), |user| paths::to_bytes(path(user)).to_vec())
-        };
-        let (home, shell) = (path(|user| &user.dir, "/"), path(|user| &user.shell, "/bin/bash"));
-        let name = target.as_ref().map_or(name, |user| user.name.clone());
+        let TargetAccount { home, shell, .. } = &target;
 
         let removed = NamePatterns::of(REMOVED_BY_SUDO);
         self.environment.retain(|entry| match split(entry) {
@@ -127,17 +150,8 @@ impl ProcessState {
         if !sudo.preserves_all || sudo.sets_home {
             self.set(&[b"HOME=", &home[..]].concat());
         }
-        if self.get(b"SHELL").is_none() {
-            self.set(&[b"SHELL=", &shell[..]].concat());
-        }
-        for entry in [
-            format!("PATH={SECURE_PATH}"),
-            format!("USER={name}"),
-            format!("LOGNAME={name}"),
-            format!("SUDO_USER={caller_name}"),
-        ] {
-            self.set(entry.as_bytes());
-        }
+        self.set_target_variables(&target, SECURE_PATH);
+        self.set(format!("SUDO_USER={caller_name}").as_bytes());
         for name in &sudo.preserved {
             if let Some(value) = caller.get(name) {
                 self.set(&[name, &b"="[..], value].concat());
@@ -147,8 +161,8 @@ impl ProcessState {
 
         if let Some(directory) = &sudo.directory {
             self.enter(directory);
-        } else if sudo.action == SudoAction::LoginShell && paths::from_bytes(&home).is_dir() {
-            self.enter(&home);
+        } else if sudo.action == SudoAction::LoginShell && paths::from_bytes(home).is_dir() {
+            self.enter(home);
         }
         let text =
             (!sudo.operands.is_empty()).then(|| [b"-c".into(), sudo::shell_text(&sudo.operands)]);
@@ -158,15 +172,35 @@ impl ProcessState {
                 (shell.clone(), vec![shell])
             }
             SudoAction::LoginShell => {
-                let mut start = vec![[b"-", basename(&shell)].concat()];
+                let mut start = vec![[b"-", basename(shell)].concat()];
                 // With `-c`, bash needs this option to read the profile.
                 start.extend(
                     (text.is_some() && shell.ends_with(b"/bash")).then(|| "--login".into()),
                 );
-                (shell, start)
+                (shell.clone(), start)
             }
             _ => return (sudo.operands.first().cloned().unwrap_or_default(), sudo.operands),
         };
         (program, start.into_iter().chain(text.into_iter().flatten()).collect())
+    }
+
+    /// Does what a stock doas or pkexec does before its exec, and returns that exec's `argv`.
+    pub(super) fn switch_user(&mut self, switch: &PlainSwitch) -> Vec<Vec<u8>> {
+        let callers_shell = self.get(b"SHELL").map(Vec::from);
+        let target = self.switch_to(&switch.target);
+        let (kept, path, shell) = match switch.program {
+            UserSwitcher::Doas => {
+                (KEPT_BY_DOAS, PATH_OF_DOAS, callers_shell.unwrap_or("/bin/bash".into()))
+            }
+            UserSwitcher::Pkexec => (KEPT_BY_PKEXEC, PATH_OF_PKEXEC, target.shell.clone()),
+        };
+        let kept = NamePatterns::of(kept);
+        self.environment.retain(|entry| kept.matches(split(entry).0));
+        self.set(&[b"HOME=", &target.home[..]].concat());
+        self.set_target_variables(&target, path);
+        if !switch.keeps_directory {
+            self.enter(&target.home);
+        }
+        if switch.command.is_empty() { vec![shell] } else { switch.command.into() }
     }
 }
