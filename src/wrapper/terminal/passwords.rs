@@ -55,6 +55,25 @@ fn relays_a_password(exec: &Exec) -> bool {
         && remote.skip_while(|word| basename(word) != b"sudo").any(is_stdin_option)
 }
 
+/// Whether the shell line pipes into `sudo -S` or `su` what may have come from the login's input, as
+/// in `cat | sudo -S` or `read p; echo $p | sudo -S`. That is read before sudo is known to run.
+fn pipes_input_to_a_password_reader(line: &[u8]) -> bool {
+    let stages = Vec::from_iter(line.split(|byte| *byte == b'|'));
+    let is_separator = |byte: &u8| b";&\n".contains(byte);
+    stages.windows(2).any(|pair| {
+        let writer = pair[0].rsplit(is_separator).next().unwrap_or_default();
+        let reader = pair[1].split(is_separator).next().unwrap_or_default();
+        let program = |stage| words(stage).find(|word| !word.is_empty()).map(basename);
+        let is_literal = !writer.iter().any(|byte| b"$`".contains(byte))
+            && program(writer).is_none_or(|name| programs::is_listed("echo printf", name));
+        let reads_a_password = match program(reader) {
+            Some(b"sudo") => words(reader).any(is_stdin_option),
+            other => other == Some(b"su"),
+        };
+        reads_a_password && !is_literal
+    })
+}
+
 fn ends_in_a_prompt(output: &[u8]) -> bool {
     let end = &output[output.len().saturating_sub(MAX_PROMPT_BYTES)..];
     if !end.trim_ascii_end().ends_with(b":") {
@@ -70,7 +89,8 @@ impl Passwords {
     pub fn new(command: &[u8]) -> Self {
         let expects_one =
             words(command).any(|word| programs::is_listed("sudo su passwd", basename(word)));
-        Self { reader: None, expects_one, lines_left: 0, line_bytes: 0 }
+        let lines_left = pipes_input_to_a_password_reader(command).into();
+        Self { reader: None, expects_one, lines_left, line_bytes: 0 }
     }
 
     fn hide_lines(&mut self, count: usize) {
@@ -138,6 +158,23 @@ impl Passwords {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_first_line_is_hidden_if_it_may_be_piped_to_sudo() {
+        for (line, is_hidden) in [
+            ("cat | sudo -S id", true),
+            ("cd /; head -n 1|/usr/bin/sudo -kS id", true),
+            ("read -r p; echo \"$p\" | sudo --stdin id", true),
+            ("cat | su -c id", true),
+            ("echo word | sudo -S id; cat >file", false),
+            ("cat | sudo tee f; ls -S f", false),
+            ("cat || sudo -S id", false),
+            ("cat | sort -S 1M", false),
+        ] {
+            let hidden = Passwords::new(line.as_bytes()).secret_length(b"pw\nrest\n");
+            assert_eq!(hidden, if is_hidden { 3 } else { 0 }, "{line}");
+        }
+    }
 
     #[test]
     fn one_line_is_hidden_after_a_prompt() {

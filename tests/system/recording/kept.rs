@@ -53,6 +53,8 @@ fn without_a_terminal_a_password_is_left_out_by_who_reads_it() {
         ("sudo -S cat", r"hunter1\nhunter2\nrest\n"),
         ("head -c 5; sudo -S id", r"rest\nhunter2\n"),
         ("sudo ssh netop@localhost sudo -S cat", r"hunter2\nrest\n"),
+        ("cat | sudo -S cat", r"hunter2\nrest\n"),
+        ("read -r line; echo \"$line\" | sudo -S id; cat", r"hunter2\nrest\n"),
         ("su plain -c cat", r"hunter2\nrest\n"),
         ("bash", r"sudo -S cat\nhunter2\nrest\n"),
         ("sudo tee /tmp/f; ls -S /tmp/f", r"rest\n"),
