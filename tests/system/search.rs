@@ -21,6 +21,7 @@ fn it_finds_text_in_commands_copied_files_and_screens_and_the_reading_is_recorde
     let all = found("id_rsa");
     assert_eq!(all[..2], [format!("{shown} screen"), format!("{named} exec")]);
     assert!(all.contains(&format!("{copied} file")), "{all:?}");
+    assert!(!all.contains(&format!("{copied} screen")), "{all:?}");
     assert_eq!(found("-i 'WC -c ID_' --user viewer"), [format!("{named} exec")]);
     assert_eq!(found("id_rsa --user netop"), [format!("{shown} screen")]);
     for options in [

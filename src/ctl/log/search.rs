@@ -37,8 +37,9 @@ use crate::{
 use regex::bytes::{Regex, RegexBuilder};
 use serde::Serialize;
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::{self, File},
+    hash::BuildHasher,
     io::{BufReader, Read},
     os::unix::fs::MetadataExt,
     path::Path,
@@ -74,6 +75,24 @@ struct Search<'a> {
     masker: Masker,
     json: bool,
     matches: Mutex<Sorter>,
+    copied_files: Mutex<CopiedFiles>,
+}
+
+/// The copied files that were found in records, so that they are not listed again from recordings.
+/// Only a hash of each is kept, since there can be millions.
+#[derive(Default)]
+struct CopiedFiles(HashSet<u64>);
+
+impl CopiedFiles {
+    fn add(&mut self, host: &str, session: &str, description: &str) {
+        self.0.insert(self.0.hasher().hash_one((host, session, description)));
+    }
+
+    fn has(&self, host: &str, session: &str, annotation: &str) -> bool {
+        let description = annotation.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+        description
+            .is_some_and(|text| self.0.contains(&self.0.hasher().hash_one((host, session, text))))
+    }
 }
 
 pub fn run(options: &SearchOptions, files: &Files, json: bool) -> Result<()> {
@@ -84,6 +103,7 @@ pub fn run(options: &SearchOptions, files: &Files, json: bool) -> Result<()> {
         masker: Masker(files.authd()?.secrets),
         json,
         matches: Mutex::default(),
+        copied_files: Mutex::default(),
     };
     match &evidence {
         Evidence::Local(log) => search.on_this_host(log, files)?,
@@ -152,6 +172,9 @@ impl Search<'_> {
         };
         let [host, session, user, found_in] =
             [&record.host, &record.session, &record.user, &record.event].map(text);
+        if found_in == "file" {
+            lock(&self.copied_files).add(host, session, &line);
+        }
         let found =
             Match { host, session, user, time: text(&record.time).into(), found_in, line: &line };
         self.add(record.micros().unwrap_or(0), record.chain_seq.or(record.seq).unwrap_or(0), found)
@@ -183,6 +206,11 @@ impl Search<'_> {
             let Some(shown) = shown.filter(|shown| self.wanted.is_match(shown.as_bytes())) else {
                 return Ok(());
             };
+            if line.kind == LineKind::Annotation
+                && lock(&self.copied_files).has(host, session, &shown)
+            {
+                return Ok(());
+            }
             *has_match = true;
             let time = Record::timestamp(line.time);
             self.add(
