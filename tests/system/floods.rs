@@ -122,6 +122,21 @@ fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
 }
 
 #[test]
+fn records_are_counted_even_if_there_is_no_room_for_a_file_of_their_login() {
+    let host = host!();
+    host.write(CONFIG, "profile.mode = 'audit'");
+    host.stop_daemon("TERM");
+    let directory = "/run/session-wrapper/undelivered";
+    host.root(&format!("mkdir -pm 700 {directory}; truncate -s 128M {directory}/others.pb")).ok();
+    // The records are the login's start and end, the execs of bash and true, and true's exit.
+    host.ssh("viewer", "/bin/true; :").ok();
+    host.wait_for_no_wrapper();
+    host.start_daemon("");
+    assert_eq!(host.record(json!({"event": "lost", "source": "wrapper"}))["count"], 5);
+    assert_eq!(host.root("sessionctl status --json").json()["records_lost"], 5);
+}
+
+#[test]
 fn commands_that_need_no_verdict_cannot_outrun_their_records() {
     let host = host!();
     host.write(CONFIG, "profile.mode = 'audit'");

@@ -81,7 +81,7 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
     let signals = Signal::SIGINT | Signal::SIGTERM;
     let stops =
         signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot start")?;
-    let (mut retry, mut stop_by) = (FIRST_RETRY, None);
+    let (mut failures, mut stop_by) = (0, None);
     loop {
         let began = Instant::now();
         let round = shipper.round();
@@ -97,14 +97,20 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
             Ok(Backlog::More) if !is_last => Duration::ZERO,
             _ if once || stop_by.is_some() => return Ok(()),
             Ok(_) => ROUND_EVERY.saturating_sub(began.elapsed()),
-            // A fleet that lost its storage must not come back all at once.
-            Err(_) => retry.mul_f64(0.5 + (now_micros() % 1000) as f64 / 2000.0),
+            Err(_) => retry_pause(failures, (now_micros() % 1000) as f64 / 1000.0),
         };
-        retry = if round.is_ok() { FIRST_RETRY } else { (retry * 2).min(MAX_RETRY) };
+        failures = if round.is_ok() { 0 } else { failures.saturating_add(1) };
         if !ready(&stops, PollFlags::POLLIN, Some(pause)).is_empty() {
             stop_by.get_or_insert(Instant::now() + STOP_WITHIN);
         }
     }
+}
+
+/// The pause after a failure that follows `earlier_failures` others. `jitter`, from 0 to 1, keeps a
+/// fleet that has lost its storage from coming back all at once.
+fn retry_pause(earlier_failures: u32, jitter: f64) -> Duration {
+    let longest = FIRST_RETRY.saturating_mul(2u32.saturating_pow(earlier_failures)).min(MAX_RETRY);
+    longest.mul_f64(0.5 + jitter / 2.0)
 }
 
 fn new_series() -> Result<String> {
@@ -256,5 +262,18 @@ impl Shipper {
         batch.add(name.key(&self.host), format::compress(&chunk.lines), None);
         (self.last_log_object, self.was_behind) = (Some(Instant::now()), is_behind);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pause_between_retries_doubles_up_to_its_limit() {
+        let pauses =
+            [0, 1, 2, 5, 6, u32::MAX].map(|failures| retry_pause(failures, 1.0).as_millis());
+        assert_eq!(pauses, [500, 1000, 2000, 16_000, 16_000, 16_000]);
+        assert_eq!(retry_pause(u32::MAX, 0.0), MAX_RETRY / 2);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{STATE, TABLE, faults, log_in, read, recording_host, reinstall_as, ship};
 use crate::{
-    host::{AUTHD_CONFIG, Host},
+    host::{AUDIT_LOG, AUTHD_CONFIG, Host},
     storage::start_shipper,
 };
 use serde_json::json;
@@ -193,5 +193,22 @@ fn local_limits_remove_what_was_shipped_first_and_count_the_rest() {
     let numbers = host.root("sessionctl log --archive file:///tmp/archive --json | jq -s 'map(.chain_seq) | max - length'").json();
     assert!(status["lost_records"] == numbers && numbers.as_u64() > Some(50), "{status} {numbers}");
     assert!(status["lost_recording_bytes"].as_u64() > Some(400_000));
+    assert_eq!(faults(&read(&host, "verify --json")), ["removed"]);
+}
+
+#[test]
+fn records_that_root_removes_before_they_are_shipped_are_counted() {
+    let host = host!(recording_host(TABLE));
+    log_in(&host, "netop", "/bin/true shipped");
+    ship(&host);
+    let shipped = host.json_lines(AUDIT_LOG).len();
+    log_in(&host, "netop", "/bin/true removed");
+    let removed = host.json_lines(AUDIT_LOG).len() - shipped;
+    host.root(&format!("rm {AUDIT_LOG}")).ok();
+    log_in(&host, "netop", "/bin/true later");
+    ship(&host);
+    assert_eq!(host.root("sessionctl status --json").json()["archive"]["lost_records"], removed);
+    let commands = read(&host, "log --command true");
+    assert!(commands.ok().contains("shipped") && commands.out.contains("later"), "{commands:#?}");
     assert_eq!(faults(&read(&host, "verify --json")), ["removed"]);
 }
