@@ -128,6 +128,15 @@ pub fn changing_metadata() -> Vec<c_long> {
     [METADATA, OLDER_METADATA].concat()
 }
 
+pub fn changing_owners() -> Vec<c_long> {
+    vec![
+        SYS_fchown,
+        SYS_fchownat,
+        #[cfg(target_arch = "x86_64")]
+        SYS_chown,
+    ]
+}
+
 /// Each call that always sets a file's mode, and the position of that argument.
 pub fn with_a_mode() -> Vec<(c_long, usize)> {
     vec![

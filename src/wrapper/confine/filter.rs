@@ -41,6 +41,8 @@ pub struct FilterOptions<'a> {
     pub sockets: &'a [SocketFamily],
     /// Whether read-only mounts limit where modes, owners, times and attributes can be changed.
     pub may_change_metadata: bool,
+    /// Whether a change of owner that is not permitted does nothing and reports success.
+    pub ignores_owner_changes: bool,
     pub has_inherited_unix_socket: bool,
     pub signals_are_scoped: bool,
 }
@@ -90,6 +92,10 @@ fn about_files(options: &FilterOptions) -> Vec<Refusal> {
         all.push(refuse(call, [access(O_RDONLY), Test::has_any_of(flags, O_TRUNC as u32)]));
     }
     if !options.may_change_metadata {
+        let skip = |call| Refusal { errno: Errno::from_raw(0), ..refuse(call, []) };
+        if options.ignores_owner_changes {
+            all.extend(calls::changing_owners().into_iter().map(skip));
+        }
         all.extend(calls::changing_metadata().into_iter().map(|call| refuse(call, [])));
     }
     all

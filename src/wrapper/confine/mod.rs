@@ -26,6 +26,7 @@ use crate::{
     base::error::{Context, Result},
     command::program::Program,
     host::{paths::FileId, procfs::Process},
+    programs::{self, Fact},
     rpc::proto::Confinement,
     sys::{credentials::Credentials, inject::Injector, ptrace::Stopped},
 };
@@ -102,6 +103,9 @@ impl Confiner {
             pid: process.0,
             sockets: &grants.sockets,
             may_change_metadata,
+            // Debian's tcpdump exits unless it can give its open capture file to its own account,
+            // and Debian's AppArmor profile for it forbids the mounts that would permit that.
+            ignores_owner_changes: programs::has(&program.exec.command, Fact::DropsPrivileges),
             has_inherited_unix_socket: descriptors.has_unix_socket,
             signals_are_scoped: ruleset::scopes_signals(),
         };
