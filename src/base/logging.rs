@@ -32,13 +32,19 @@ pub fn print_error(program: &str, message: impl std::fmt::Display) {
 }
 
 /// Sends syslog a line, or drops it if syslog is missing or busy.
-pub fn warn_in_syslog(program: &str, text: &str) {
+fn warn_in_syslog(program: &str, text: &str) {
     if let Ok(socket) = UnixDatagram::unbound()
         && socket.set_nonblocking(true).is_ok()
     {
         let line = format!("<{}>{program}: {}\n", AUTHPRIV + 4, super::text::sanitized(text));
         let _ = socket.send_to(line.as_bytes(), SYSLOG_SOCKET);
     }
+}
+
+/// Tells syslog that a user got through only as a rescue user. Sites alert on the start of this line,
+/// so it is the same whichever program sends it.
+pub fn report_rescue(user: &str, what: &str) {
+    warn_in_syslog("session-wrapper", &format!("rescue user {user}: {what}"));
 }
 
 struct Logger {

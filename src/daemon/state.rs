@@ -137,7 +137,7 @@ impl Daemon {
     /// Denies a question without judging it if its user is over a budget, or if it could not be
     /// recorded.
     pub fn refusal(&self, login: &Login, event: &Event) -> Option<Verdict> {
-        let throttle = self.records.throttle(&login.user)?;
+        let throttle = self.records.throttle(login)?;
         let is_too_large = event.is_large() && self.records.budgets.refuses_large(&login.user);
         let why = if is_too_large { LARGE_REFUSAL } else { &throttle.refusal };
         (!why.is_empty()).then(|| Verdict::deny(Source::AuditLog, why))

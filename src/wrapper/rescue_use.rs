@@ -4,7 +4,6 @@
 
 use crate::{
     base::{logging, sync::lock, text::sanitized},
-    config::wrapper_flags::PROGRAM,
     rpc::{
         Client, Source,
         proto::{RescueUse, Verdict, event::What},
@@ -15,13 +14,9 @@ use std::sync::Mutex;
 /// The faults that were met before the login had a client of the daemon.
 static UNRECORDED: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
-fn tell_syslog(user: &str, fault: &str) {
-    logging::warn_in_syslog(PROGRAM, &format!("rescue user {user}: {fault}"));
-}
-
 /// For a fault at the start of a login. [`record_noted`] records it later.
 pub fn note(user: &str, fault: String) {
-    tell_syslog(user, &fault);
+    logging::report_rescue(user, &fault);
     lock(&UNRECORDED).push(fault);
 }
 
@@ -40,6 +35,6 @@ pub fn record(client: &Client, fault: String) {
 pub fn note_verdict(client: &Client, verdict: &Verdict, subject: &[u8]) {
     if verdict.is_from(Source::Rescue) {
         let fault = format!("{} is permitted without a verdict", sanitized(subject));
-        tell_syslog(&client.login().user, &fault);
+        logging::report_rescue(&client.login().user, &fault);
     }
 }

@@ -176,6 +176,24 @@ fn audit_failure_refuses_what_cannot_be_recorded() {
 }
 
 #[test]
+fn under_audit_failure_a_rescue_user_can_free_the_disk_and_that_is_recorded() {
+    let host = host!(Host::bare());
+    host.root(&format!("start-sshd; mkdir {STATE}; mount -t tmpfs -o size=256k tmpfs {STATE}"))
+        .ok();
+    host.write(AUTHD_CONFIG, "[audit]\naudit_failure = 'refuse'");
+    host.write(CONFIG, "rescue_users = ['netop']");
+    host.start_daemon("");
+    host.root(&format!("cat /dev/zero >{STATE}/filler")).fails(1, "No space left");
+    host.wait_for("! ssh viewer@localhost true");
+    host.ssh("netop", "forbidden /tmp/ran").fails(126, "denied by policy");
+    host.ssh("netop", &format!("sudo rm {STATE}/filler")).ok();
+    let removal = host.record(json!({"command": "/usr/bin/rm", "outcome": "permitted"}));
+    host.record(json!({"event": "rescue", "source": "rescue", "session": removal["session"]}));
+    host.ssh("viewer", "true").ok();
+    host.root("sessionctl verify").ok();
+}
+
+#[test]
 fn an_operator_record_says_what_came_of_the_action() {
     let host = host!();
     for (command, result) in [

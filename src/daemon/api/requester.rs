@@ -107,6 +107,7 @@ impl Requester {
     }
 
     pub async fn verify(&self, daemon: &Daemon, mut login: Login) -> Result<VerifiedLogin, Status> {
+        login.is_rescue_user &= self.peer.as_ref().is_some_and(|peer| peer.uid == 0);
         let Login {
             session, user, port, remote_address, profile, typed_user, account, kind, ..
         } = &login;

@@ -161,7 +161,7 @@ async fn serve_stream(
 }
 
 fn reply(daemon: &Daemon, login: &Login, id: u64, verdict: Option<Verdict>) -> Reply {
-    Reply { id, verdict, throttle: daemon.records.throttle(&login.user) }
+    Reply { id, verdict, throttle: daemon.records.throttle(login) }
 }
 
 fn large_exec_bytes<'a>(events: impl IntoIterator<Item = &'a Event>) -> usize {

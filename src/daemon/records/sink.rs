@@ -12,6 +12,7 @@ use super::{
 use crate::{
     base::{
         error::{Context, Result},
+        logging,
         sync::lock,
         text::{sha256_hex, to_utf8},
     },
@@ -25,7 +26,7 @@ use crate::{
     record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
     rpc::{
         Source, now_micros,
-        proto::{ArchiveStatus, Event, Login, StatusReply, Throttle, event::What},
+        proto::{ArchiveStatus, Event, Login, RescueUse, StatusReply, Throttle, event::What},
     },
 };
 use std::{
@@ -160,15 +161,29 @@ impl RecordSink {
             return Ok(());
         }
         let record = self.record_of(login, Some(reporter), event, run_as);
-        let bytes = lock(&self.log).write_now(record).ok_or(UNWRITABLE_REFUSAL)?;
-        self.budgets.charge_log(&login.user, bytes);
+        let written = lock(&self.log).write_now(record);
+        match written {
+            Some(bytes) => self.budgets.charge_log(&login.user, bytes),
+            // Somebody has to be able to free the disk. These records wait in memory until then.
+            None if login.is_rescue_user => {
+                self.log(login, Some(reporter), event, run_as);
+                self.log_rescue(login, "permitted although the audit log cannot be written");
+            }
+            None => return Err(UNWRITABLE_REFUSAL),
+        }
         Ok(())
     }
 
-    /// How a user's supervisors have to slow or refuse execs, if at all.
-    pub fn throttle(&self, user: &str) -> Option<Throttle> {
-        let mut throttle = self.budgets.throttle(user);
-        if self.audit_failure == AuditFailure::Refuse && !lock(&self.log).error.is_empty() {
+    fn log_rescue(&self, login: &Login, fault: &str) {
+        logging::report_rescue(&login.user, fault);
+        self.log(login, None, &Event::now(What::Rescue(RescueUse { fault: fault.into() })), None);
+    }
+
+    /// How a login's supervisor has to slow or refuse execs, if at all.
+    pub fn throttle(&self, login: &Login) -> Option<Throttle> {
+        let mut throttle = self.budgets.throttle(&login.user);
+        let needs_record = self.audit_failure == AuditFailure::Refuse && !login.is_rescue_user;
+        if needs_record && !lock(&self.log).error.is_empty() {
             throttle.refusal = UNWRITABLE_REFUSAL.into();
         }
         (throttle != Throttle::default()).then_some(throttle)

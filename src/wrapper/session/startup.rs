@@ -286,6 +286,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
             .unwrap_or_default(),
         auth_info: auth_info.lines,
         auth_info_is_from_pam: auth_info.is_from_pam,
+        is_rescue_user: settings.is_rescue_user,
         claimed_command: launch.claimed_command.clone(),
         socket_address: settings
             .socket_address

@@ -103,8 +103,7 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
         )
     };
     if is_rescued {
-        let line = format!("rescue user {user}: {name} passed the gate");
-        logging::warn_in_syslog("session-wrapper", &line);
+        logging::report_rescue(&user, &format!("{name} passed the gate"));
     }
     logging::divert_to_syslog();
     let outcome = if is_rescued { "passed" } else { "was refused by" };
