@@ -119,15 +119,22 @@ install_sudo_rs() {
     cargo install --quiet --locked --root "$target/sudo-rs" sudo-rs --version 0.2.13 --bin sudo
 }
 
-# Builds the two kinds of coreutils that are one file: a few tools of uutils into target/uutils, and
-# GNU's, from the distribution's source package, into target/gnu-coreutils.
+# Builds uutils, in the version that Ubuntu 26.04 has, into target/uutils.
+install_uutils() {
+    [[ -x $target/uutils/bin/coreutils ]] && return
+    install_toolchain
+    CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --debug \
+        --root "$target/uutils" coreutils --version 0.8.0 --features feat_os_unix_musl
+}
+
+# Builds the two kinds of coreutils that are one file: uutils, and GNU's, from the distribution's
+# source package, into target/gnu-coreutils.
 install_single_binary_coreutils() {
     install_toolchain
     install_packages make xz-utils
     # GNU's configure script uses one processor for a long time.
     [[ -x $target/gnu-coreutils/bin/coreutils ]] || build_gnu_coreutils &
-    [[ -x $target/uutils/bin/coreutils ]] || CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --debug \
-        --root "$target/uutils" coreutils --version 0.8.0 --no-default-features --features 'cat env id touch'
+    install_uutils
     wait $!
 }
 

@@ -13,6 +13,7 @@ pub mod process_tree;
 pub mod procfs;
 pub mod registry;
 pub mod root_files;
+pub mod selinux;
 pub mod shells;
 pub mod sshd;
 pub mod system;

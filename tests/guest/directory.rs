@@ -1,8 +1,8 @@
-//! Users from OpenLDAP, through SSSD. These tests need the guest of `GUEST_DIRECTORY`.
+//! Users from OpenLDAP, through SSSD. These tests need `GUEST_VARIANT=directory`.
 
 use crate::{
     host::{CONFIG, say_skipped},
-    machine::guest,
+    machine::{guest, is_variant},
 };
 use serde_json::json;
 
@@ -20,8 +20,8 @@ fn from_the_manual(start: &str) -> &'static str {
 
 #[test]
 fn the_recipe_for_sssd_supervises_a_group_even_while_the_directory_is_away() {
-    if std::env::var_os("GUEST_DIRECTORY").is_none() {
-        return say_skipped("NEEDS SSSD", "set GUEST_DEBIAN=13 and GUEST_DIRECTORY=1");
+    if !is_variant("directory") {
+        return say_skipped("NEEDS SSSD", "set GUEST_VARIANT=directory");
     }
     let guest = guest();
     guest.root(include_str!("directory.sh")).ok();

@@ -1,14 +1,18 @@
 //! The gate and PAM's own helpers, where systemd, cron and the distribution's PAM take part.
 //! Debian 13 adds sudo-rs, doas and polkit.
 
-use crate::machine::{Guest, guest, is_debian_13};
+use crate::machine::{Guest, guest, is_debian_13, is_variant};
 use serde_json::json;
 
 const REFUSED: &str = "refused by the gate";
 const PASSWORD: &str = "made-up-password";
 
 fn sudos() -> &'static [&'static str] {
-    if is_debian_13() { &["/usr/bin/sudo", "/usr/bin/sudo-rs"] } else { &["/usr/bin/sudo"] }
+    match is_debian_13() {
+        true if is_variant("ubuntu") => &["/usr/bin/sudo", "/usr/bin/sudo.ws"],
+        true => &["/usr/bin/sudo", "/usr/bin/sudo-rs"],
+        false => &["/usr/bin/sudo"],
+    }
 }
 
 /// The programs that run a command as root for netop, with no password.
@@ -75,6 +79,12 @@ fn a_rule_with_run_as_serves_each_way_to_root() {
         assert_eq!(guest.ssh("netop", &format!("{way} whoami; exit $?")).ok(), "root", "{way}");
         let ran = guest.ssh("netop", &format!("{way} /usr/local/bin/forbidden /tmp/ran; :"));
         assert!(ran.err.contains("forbidden: denied"), "{way}: {ran:#?}");
+        for (command, decision) in [("whoami", "allow"), ("forbidden", "deny")] {
+            let line = format!("sessionctl explain --json --user netop -- {way} {command}");
+            let explained = guest.root(&line).json();
+            let subject = explained["subject"].as_str().unwrap();
+            assert!(explained["decision"] == decision && subject.ends_with(command), "{explained}");
+        }
     }
 }
 

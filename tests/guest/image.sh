@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: image.sh early ROOT | image.sh late ROOT OUT_DIR
+# Usage: image.sh early ROOT | image.sh late ROOT OUT_DIR | image.sh label ROOT
 # What scripts/guest.sh changes in a stock Debian: enough to boot it and to log in.
 set -eu
 root=$2
@@ -9,6 +9,14 @@ if [ "$1" = early ]; then
     mkdir -p "$root/etc/initramfs-tools/conf.d" "$root/usr/share/initramfs-tools/modules.d"
     printf '%s\n' MODULES=list RESUME=none >"$root/etc/initramfs-tools/conf.d/guest"
     printf '%s\n' virtio_pci virtio_blk ext4 crc32c_generic >"$root/usr/share/initramfs-tools/modules.d/guest"
+    exit
+fi
+
+if [ "$1" = label ]; then
+    # The files get their SELinux labels here, since an emulated guest would take minutes for that.
+    [ -e "$root/etc/selinux/default" ] || exit 0
+    sed -i 's/^SELINUX=.*/SELINUX=enforcing/' "$root/etc/selinux/config"
+    chroot "$root" setfiles -m -F /etc/selinux/default/contexts/files/file_contexts /
     exit
 fi
 

@@ -9,6 +9,7 @@ for user in netop viewer plain; do
     cp -r /root/.ssh "/home/$user"
     chown -R "$user:" "/home/$user"
 done
+if command -v restorecon >/dev/null; then restorecon -R /home; fi
 echo 'netop, plain ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all
 cp /bin/touch /usr/local/bin/forbidden
 

@@ -21,6 +21,20 @@ fn the_installed_package_permits_denies_and_records() {
 }
 
 #[test]
+fn a_forwarded_agent_is_guarded_and_its_socket_is_cleaned_up() {
+    let guest = guest();
+    guest.trust_root();
+    let sign = "echo $SSH_AUTH_SOCK; ssh-add -L >key.pub; ssh-add -T key.pub";
+    let ran = guest.root(&format!(
+        "ssh-agent sh -c \"ssh-add -q; ssh -A netop@localhost '{}'\"",
+        sign.replace('$', r"\$")
+    ));
+    assert!(ran.ok().starts_with("/run/session-wrapper/"), "{ran:#?}");
+    guest.record(json!({"event": "agent", "user": "netop", "operation": "sign"}));
+    guest.wait_for("! ls -d /tmp/ssh-*");
+}
+
+#[test]
 fn it_works_under_each_yama_scope_that_allows_root_to_trace() {
     let guest = guest();
     for scope in [2, 1, 0] {
@@ -83,22 +97,23 @@ fn the_daemon_reloads_on_a_host_without_a_kill_program() {
     assert_eq!(daemon(), before);
 }
 
-/// Starts a recorded login with a terminal, and returns it with the name of its inner terminal.
-fn recorded_login(guest: &Guest) -> (Child, String) {
+/// Starts a login with a terminal, which is recorded if the user is supervised. Returns it with the
+/// name of the terminal that the user sees.
+fn idle_login(guest: &Guest, user: &str) -> (Child, String) {
     guest.write(CONFIG, "recording = 'output'");
     let mut ssh = guest.client();
-    ssh.args(["-tt", "viewer@127.0.0.1", "tty; exec sleep 1000"]);
+    ssh.args(["-tt", &format!("{user}@127.0.0.1"), "tty; exec sleep 1000"]);
     let mut login = ssh.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut terminal = String::new();
     BufReader::new(login.stdout.as_mut().unwrap()).read_line(&mut terminal).unwrap();
-    guest.wait_for("pgrep -u viewer -x sleep");
+    guest.wait_for(&format!("pgrep -u {user} -x sleep"));
     (login, terminal.trim().trim_start_matches("/dev/").into())
 }
 
 #[test]
 fn w_shows_the_terminal_of_a_recorded_login_that_the_manual_says() {
     let guest = guest();
-    let (mut login, inner) = recorded_login(&guest);
+    let (mut login, inner) = idle_login(&guest, "viewer");
     let start = guest.record(json!({"event": "session_start", "user": "viewer"}));
     let outer = start["port"].as_str().unwrap().trim_start_matches("/dev/");
     let (terminal, program) =
@@ -112,16 +127,27 @@ fn w_shows_the_terminal_of_a_recorded_login_that_the_manual_says() {
 }
 
 #[test]
-fn logind_ends_a_recorded_login_that_is_idle() {
-    if is_debian_13() {
-        return crate::host::say_skipped("NEEDS UTMP", "run it on Debian 12");
-    }
+fn an_idle_login_is_ended_in_the_same_way_whether_or_not_it_is_recorded() {
     let guest = guest();
-    guest.write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nStopIdleSessionSec=20\n");
-    guest.root("systemctl restart systemd-logind").ok();
-    let (mut login, _) = recorded_login(&guest);
-    guest.wait_for("loginctl list-sessions | grep 'viewer.*pts/'");
-    guest.wait_for("journalctl -u systemd-logind | grep 'viewer.* is idle, stopping'");
+    // Without utmp, logind knows the terminal of no SSH login, so there sshd has to end it.
+    let has_utmp = !is_debian_13();
+    if has_utmp {
+        guest.write("/etc/systemd/logind.conf.d/test.conf", "[Login]\nStopIdleSessionSec=20\n");
+        guest.root("systemctl restart systemd-logind").ok();
+    } else {
+        guest.write(
+            "/etc/ssh/sshd_config.d/test.conf",
+            "Match User plain,viewer\nChannelTimeout session=60s\n",
+        );
+        guest.root("systemctl restart ssh").ok();
+    }
+    for user in ["plain", "viewer"] {
+        let (mut login, _) = idle_login(&guest, user);
+        let sessions = guest.root(&format!("loginctl list-sessions | grep {user}"));
+        assert_eq!(sessions.ok().contains("pts/"), has_utmp, "{sessions:#?}");
+        guest.wait_for(&format!("! pgrep -u {user} -x sleep"));
+        login.wait().unwrap();
+    }
+    guest.record(json!({"user": "viewer", "event": "session_start", "recording": "output"}));
     guest.record(json!({"user": "viewer", "event": "session_end"}));
-    login.wait().unwrap();
 }

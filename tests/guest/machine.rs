@@ -38,6 +38,11 @@ pub fn is_debian_13() -> bool {
     std::env::var("GUEST_DEBIAN").is_ok_and(|release| release == "13")
 }
 
+/// Whether `GUEST_VARIANT` is `name`.
+pub fn is_variant(name: &str) -> bool {
+    std::env::var("GUEST_VARIANT").is_ok_and(|variant| variant == name)
+}
+
 fn output_of(command: &mut Command) -> PathBuf {
     let output = command.stderr(Stdio::inherit()).output().unwrap();
     assert!(output.status.success(), "{command:?}");
@@ -57,7 +62,11 @@ fn package(scratch: &Path) -> PathBuf {
 
 impl Guest {
     fn boot() -> Self {
-        let scratch = Path::new(env!("CARGO_TARGET_TMPDIR")).join("guest");
+        // Guests of different kinds can run at the same time.
+        let kind =
+            ["GUEST_DEBIAN", "GUEST_VARIANT"].map(|name| std::env::var(name).unwrap_or_default());
+        let scratch =
+            Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("guest{}", kind.concat()));
         fs::create_dir_all(&scratch).unwrap();
         let script = || Command::new(format!("{PROJECT}/scripts/guest.sh"));
         let key = output_of(script().arg("--image")).join("key");
@@ -69,9 +78,20 @@ impl Guest {
         let guest = Self { script: boot.spawn().unwrap(), port, key, scratch };
         let package = fs::read(package(&guest.scratch)).unwrap();
         guest.wait_for_boot();
+        if is_variant("ubuntu") {
+            guest.lay_out_as_ubuntu();
+        }
         guest.write("/root/session-wrapper.deb", package);
         guest.root(include_str!("install.sh")).ok();
         guest
+    }
+
+    fn lay_out_as_ubuntu(&self) {
+        for (kind, name) in [("uutils", "coreutils"), ("sudo-rs", "sudo")] {
+            let built = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name(kind);
+            self.write(&format!("/root/{name}"), fs::read(built.join("bin").join(name)).unwrap());
+        }
+        self.root(include_str!("ubuntu.sh")).ok();
     }
 
     fn wait_for_boot(&self) {
@@ -146,6 +166,14 @@ impl Guest {
             "mkdir -p \"$(dirname {path})\" && cat >{path}.draft && mv {path}.draft {path}"
         );
         self.root_with_input(&script, content.as_ref()).ok();
+    }
+
+    /// Lets the guest's root log in as netop, for a terminal or an agent inside the guest.
+    pub fn trust_root(&self) {
+        let script = "cd ~/.ssh; test -e id_ed25519 || ssh-keygen -qt ed25519 -N '' -f id_ed25519
+            cat id_ed25519.pub >>~netop/.ssh/authorized_keys
+            printf '%s\n' 'StrictHostKeyChecking no' 'KexAlgorithms curve25519-sha256' >config";
+        self.root(script).ok();
     }
 
     /// Returns once the daemon runs on these rules.

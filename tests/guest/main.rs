@@ -30,3 +30,4 @@ mod kernel_layer;
 mod logins;
 mod processor;
 mod roles;
+mod selinux;

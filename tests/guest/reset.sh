@@ -10,6 +10,10 @@ if [[ -e /etc/systemd/logind.conf.d ]]; then
     rm -r /etc/systemd/logind.conf.d
     systemctl restart systemd-logind
 fi
+if [[ -e /etc/ssh/sshd_config.d/test.conf ]]; then
+    rm /etc/ssh/sshd_config.d/test.conf
+    systemctl restart ssh
+fi
 cp /root/as-installed/{config.toml,authd.toml,agent.yaml} /etc/session-wrapper
 if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     systemctl stop session-kernel

@@ -1,15 +1,11 @@
 //! Roles and audit records under systemd and an older kernel.
 
-use crate::{machine::guest, shared::Machine, terminal::Terminal};
+use crate::{
+    host::say_skipped,
+    machine::{guest, is_debian_13, is_variant},
+    terminal::Terminal,
+};
 use serde_json::json;
-
-/// Lets the guest's root log in as netop, for a terminal inside the guest.
-fn trust_root(guest: &dyn Machine) {
-    let script = "cd ~/.ssh; test -e id_ed25519 || ssh-keygen -qt ed25519 -N '' -f id_ed25519
-        cat id_ed25519.pub >>~netop/.ssh/authorized_keys
-        printf '%s\n' 'StrictHostKeyChecking no' 'KexAlgorithms curve25519-sha256' >config";
-    guest.root(script).ok();
-}
 
 #[test]
 fn the_end_of_each_command_is_recorded() {
@@ -24,14 +20,14 @@ fn outside_its_writable_directories_a_login_changes_nothing() {
 #[test]
 fn rules_drafted_from_one_day_of_work_serve_for_the_next() {
     let guest = guest();
-    trust_root(&*guest);
+    guest.trust_root();
     crate::admin_work::check(&*guest);
 }
 
 #[test]
 fn the_helpdesk_reads_the_journal_and_its_pager_opens_nothing_else() {
     let guest = guest();
-    trust_root(&*guest);
+    guest.trust_root();
     guest.set_rules("version: 2\ninclude: [roles/network-operator.yaml, roles/package-maintainer-amounts-to-root.yaml]");
     guest.set_rules("version: 2\nlists: {helpdesk: [netops]}\ninclude: roles/helpdesk.yaml");
     assert_eq!(guest.ssh("netop", "sudo systemctl is-active ssh").ok(), "active");
@@ -46,4 +42,24 @@ fn the_helpdesk_reads_the_journal_and_its_pager_opens_nothing_else() {
     terminal.tmux("send-keys : e");
     terminal.expect("Command not available");
     terminal.tmux("kill-server");
+}
+
+#[test]
+fn confined_commands_work_under_the_profiles_of_apparmor() {
+    if !is_debian_13() || is_variant("selinux") {
+        return say_skipped("NEEDS APPARMOR", "set GUEST_DEBIAN=13");
+    }
+    let guest = guest();
+    guest.root("grep -x 'tcpdump (enforce)' /sys/kernel/security/apparmor/profiles").ok();
+    guest.set_rules("version: 2\ninclude: roles/network-operator.yaml");
+    guest.root("install -d -g netops -m 750 /var/lib/captures").ok();
+    let capture = |file: &str| {
+        let script = format!("ping -q 127.0.0.1 >&- & sudo tcpdump -ni lo -c 1 -w {file}; kill $!");
+        guest.ssh("netop", &script).err
+    };
+    assert!(capture("/var/lib/captures/a.pcap").contains("1 packet captured"));
+    assert!(guest.ssh("netop", "sudo tcpdump -nr /var/lib/captures/a.pcap").ok().contains("ICMP"));
+    // AppArmor alone would permit this file.
+    assert!(capture("/etc/a.pcap").contains("Permission denied"));
+    assert!(guest.ssh("netop", "man ls | cat").ok().contains("list directory contents"));
 }

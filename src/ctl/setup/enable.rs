@@ -255,6 +255,7 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Rep
     if let Some((problem, remedy)) = wrapper_problem()? {
         bail!("{problem}; {remedy}");
     }
+    super::selinux::check_user(&user.name)?;
     if let Some(problem) = check::run(&Files::default()).first_error() {
         return Err(problem.clone());
     }

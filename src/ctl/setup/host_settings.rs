@@ -1,7 +1,8 @@
 //! Checks for host settings that let a user bypass the wrapper. Part of `sessionctl doctor`.
 
 use super::{
-    gate, installation::enabled_users, read_only_logins, sshd_settings, sssd, sudo_settings,
+    gate, installation::enabled_users, read_only_logins, selinux, sshd_settings, sssd,
+    sudo_settings,
 };
 use crate::{
     config::wrapper::WrapperConfig,
@@ -92,6 +93,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
         findings.warn("no local user is supervised yet", "sessionctl enable USER");
     }
     sssd::inspect(findings, &supervised);
+    selinux::inspect(findings, &supervised, sssd::overrides_shell());
     read_only_logins::inspect(findings, config, &supervised);
     sshd_settings::inspect(findings, &users);
     sudo_settings::inspect(findings, &supervised);

@@ -8,6 +8,7 @@ pub mod installation;
 pub mod kernel;
 pub mod man_pages;
 mod read_only_logins;
+mod selinux;
 pub mod sshd_settings;
 mod sssd;
 mod sudo_rs;

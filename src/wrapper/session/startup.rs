@@ -29,7 +29,7 @@ use crate::{
         procfs::Process,
         registry::{LoginEntry, Registry},
         root_files::terminal_name,
-        sshd,
+        selinux, sshd,
     },
     record::Record,
     rpc::{
@@ -77,6 +77,10 @@ pub fn run(mut plan: LoginPlan, process_state: InheritedProcessState, front: Fro
         Ok(session) => session.supervise(&plan, front),
         Err(error) => {
             print_error(PROGRAM, error);
+            if let Some(user) = selinux::confined_user() {
+                let hint = "which may be the cause; `sessionctl doctor` says more";
+                print_error(PROGRAM, error!("SELinux confines this login as {user}, {hint}"));
+            }
             // The shell's process has seen its socket close, and exits.
             let _ = sys::process::wait(None, 0);
             front.send(FrontMessage::Finished(ExitStatus::from_raw(i32::from(FAILURE) << 8)));
