@@ -64,6 +64,8 @@ fi
 show 0 'ssh -n netop@localhost sudo head -n 1 /etc/passwd'
 printf '\nWithin ten seconds, that has left the host.\n'
 await_shipping
-{ kill -KILL $daemon $shipper && wait; } 2>/dev/null
+printf 'Now an intruder with root kills both services, and wipes the evidence.\n'
+disown -a
+kill -KILL $daemon $shipper
 show 0 'rm -r /var/lib/session-wrapper'
 show 1 'sessionctl log'

@@ -24,6 +24,15 @@ impl Error {
         self
     }
 
+    /// Adds the likely remedy if a user other than root was refused access to a file.
+    pub fn with_hint_for_non_root(mut self) -> Self {
+        let refusal = std::io::Error::from_raw_os_error(libc::EACCES).to_string();
+        if self.message.ends_with(&refusal) && !nix::unistd::geteuid().is_root() {
+            self.message += "; run it under sudo";
+        }
+        self
+    }
+
     /// Sets the file, unless the error already names one.
     pub fn in_file(mut self, path: &Path) -> Self {
         self.file.get_or_insert_with(|| sanitized(path.as_os_str().as_bytes()));

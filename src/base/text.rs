@@ -83,6 +83,11 @@ pub fn truncated(text: &str, limit: usize) -> &str {
     &text[..end.unwrap_or(0)]
 }
 
+/// A number with its noun, such as "1 host" or "2 hosts".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
     digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])).collect()

@@ -75,6 +75,31 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
     })
 }
 
+/// Whether the wrapper's lists or the rules deny a program to a user who types it without arguments.
+pub fn is_denied(
+    program: &str,
+    user: &str,
+    groups: &[String],
+    rules: Option<&Rules>,
+    lists: &WrapperLists,
+) -> bool {
+    let host = host_name();
+    let simulation = Simulation {
+        host_and_time: HostAndTime { host: host.as_deref(), time: Some(now_micros() / 1_000_000) },
+        reason: "",
+        login: &Login { user: user.into(), privilege_level: 1, ..Login::default() },
+        groups: Some(groups),
+        user: &Credentials { uid: UNKNOWN_UID, gid: UNKNOWN_UID, groups: Vec::new() },
+        assumed_home: None,
+        lists,
+        rules,
+        servers: None,
+    };
+    let state = &mut ProcessState::of_login(user, "/", DEFAULT_SHELL, "/".into());
+    simulation.log_in(state);
+    simulation.follow(&[program.into()], state).is_ok_and(|steps| steps.iter().any(Step::is_denied))
+}
+
 /// Runs one test. If it passes, returns the program at which the simulation had to stop, if any.
 fn run(
     case: &TestCase,

@@ -150,7 +150,7 @@ pub fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            logging::print_error(PROGRAM, error);
+            logging::print_error(PROGRAM, error.with_hint_for_non_root());
             ExitCode::FAILURE
         }
     }
@@ -159,7 +159,13 @@ pub fn main() -> ExitCode {
 /// Returns false if the command ran and found a problem.
 fn run(Cli { command, json, files }: Cli) -> Result<bool> {
     match command {
-        CtlCommand::Check { installed_as: None } => return Ok(check::run(&files).report(json)),
+        CtlCommand::Check { installed_as: None } => {
+            let mut findings = check::run(&files);
+            if files == Files::default() {
+                check::check_owners(&mut findings, &files, findings::Level::Warning);
+            }
+            return Ok(findings.report(json));
+        }
         CtlCommand::Check { installed_as: Some(path) } => {
             return Ok(check::run_on_copy(&files, &path)?.report(json));
         }

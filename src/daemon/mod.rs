@@ -47,7 +47,7 @@ pub fn main() -> ExitCode {
     }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            logging::print_error(PROGRAM, error);
+            logging::print_error(PROGRAM, error.with_hint_for_non_root());
             ExitCode::FAILURE
         }
     }

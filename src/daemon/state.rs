@@ -43,13 +43,16 @@ impl Daemon {
         state_dir: &Path,
         connector: Option<ProcessConnector>,
     ) -> Result<Self> {
+        let tacacs = TacacsMethod::new(&config)?;
+        // This locks the state directory, so it comes before any other use of that.
+        let records = RecordSink::open(config, state_dir)?;
         Ok(Self {
-            tacacs: TacacsMethod::new(&config)?,
+            tacacs,
             local: LocalMethod::new(state_dir),
             grants: GrantCache::default(),
             connector,
             names: NameCache::default(),
-            records: RecordSink::open(config, state_dir)?,
+            records,
             stats: Stats::new(),
         })
     }

@@ -50,6 +50,7 @@ mod denied;
 mod distributions;
 mod dropbear;
 mod files;
+mod first_steps;
 mod floods;
 mod gate;
 mod grants;

@@ -111,7 +111,7 @@ fn doctor_finds_each_fault_and_gives_its_remedy() {
     let expected = [
         "remedy: chmod 4755",
         "a user can change",
-        "systemctl start session-authd",
+        "have your init system run `session-authd` as root",
         "4950: shared key mismatch",
         "~/.bashrc",
         "internal-sftp skips",

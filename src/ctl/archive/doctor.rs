@@ -19,7 +19,7 @@ pub fn inspect(findings: &mut Findings, config: &ArchiveConfig) {
     if let Err(error) = try_archive(findings, config) {
         findings.fail(
             format_args!("the archive cannot be written: {error}"),
-            "check [archive] in authd.toml, and the bucket's policy",
+            "check [archive] in authd.toml, the keys in its credentials_file, and the host's name in the bucket's policy",
         );
     }
     if let Some(path) = config.credentials_file.as_deref()

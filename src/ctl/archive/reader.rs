@@ -74,6 +74,14 @@ impl Archive {
                 if wanted.is_some() { " of that name" } else { "s" }
             );
         }
+        if hosts.iter().any(|name| name == "log")
+            && hosts.iter().all(|name| ["log", "recordings"].contains(&&**name))
+        {
+            tracing::warn!(
+                "{} looks like one host's directory; give the URL without the host's name",
+                config.url
+            );
+        }
         let (oversized, problems, failed_requests, progress) = Default::default();
         Ok(Self { store, hosts, oversized, problems, failed_requests, progress })
     }

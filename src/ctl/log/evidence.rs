@@ -7,7 +7,7 @@ use crate::{
         sync::lock,
         text::{sanitized, truncated},
     },
-    config::archive::{ArchiveConfig, ArchiveUrl},
+    config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name},
     ctl::{
         archive::{format, reader::Archive},
         files::Files,
@@ -89,8 +89,14 @@ impl EvidenceOptions {
 
     pub fn open(&self, files: &Files) -> Result<Evidence> {
         let Some(url) = &self.archive else { return files.audit_log().map(Evidence::Local) };
-        Self::open_archive(url, self.host.as_ref().map(|host| &*host.text), files)
-            .map(Evidence::Archive)
+        let archive = Self::open_archive(url, self.host.as_ref().map(|host| &*host.text), files)?;
+        // A misspelt name would otherwise look like a host on which nothing has happened.
+        if let Some(wanted) = self.host.as_ref().filter(|host| is_plain_name(&host.text))
+            && archive.store.hosts().is_ok_and(|hosts| !hosts.contains(&wanted.text))
+        {
+            bail!("{url} has no host of that name");
+        }
+        Ok(Evidence::Archive(archive))
     }
 
     /// On a host that ships to the same archive, its settings say how to reach it. Its credentials

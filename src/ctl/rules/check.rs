@@ -37,6 +37,18 @@ pub fn run(files: &Files) -> Findings {
     check_files(files, None)
 }
 
+/// Reports the daemon's installed files that a user can change, and that it loads all the same.
+pub fn check_owners(findings: &mut Findings, files: &Files, level: Level) {
+    let Ok(authd) = files.authd() else { return };
+    let daemon_files = [authd.policy(), config::authd::DEFAULT_PATH.into()];
+    for path in daemon_files.iter().filter(|path| path.exists()) {
+        if let Err(why) = PathWalk::new(path).check_only_changeable_by(paths::is_root) {
+            let what = error!("a user can change {}: {why}", path.display());
+            findings.add(level, what, Some("chown root, and chmod go-w"));
+        }
+    }
+}
+
 /// Checks the rules that `--policy` names as if they were the file `installed_as`.
 pub fn run_on_copy(files: &Files, installed_as: &Path) -> Result<Findings> {
     if files.policy.is_none() {
@@ -346,6 +358,7 @@ fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Fil
     match (failed, tests) {
         (0, 0) => findings.add(Level::Ok, Error::new("valid").in_file(path), None),
         (0, _) if unsettled > 0 => findings.add(Level::Ok, Error::new("valid").in_file(path), None),
+        (0, 1) => findings.add(Level::Ok, error!("valid, and its test passes").in_file(path), None),
         (0, _) => {
             findings.add(Level::Ok, error!("valid, and its {tests} tests pass").in_file(path), None)
         }

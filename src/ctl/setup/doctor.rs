@@ -1,6 +1,9 @@
 //! `sessionctl doctor`: whether this host can supervise logins.
 
-use super::{host_settings, installation::wrapper_problem};
+use super::{
+    host_settings,
+    installation::{how_to_start, how_to_start_daemon, wrapper_problem},
+};
 use crate::{
     base::{error::Result, sync},
     config::{
@@ -9,15 +12,11 @@ use crate::{
     },
     ctl::{
         files::{Files, wrapper_program},
-        findings::Findings,
+        findings::{Findings, Level},
         live::status,
         rules::check,
     },
-    host::{
-        filter,
-        paths::{PathWalk, is_root},
-        system,
-    },
+    host::{filter, system},
     rpc::proto::StatusReply,
     sys,
     tacacs::Servers,
@@ -31,6 +30,7 @@ use std::{
 
 pub fn run(files: &Files) -> Findings {
     let mut findings = check::run(files);
+    check::check_owners(&mut findings, files, Level::Error);
     if !nix::unistd::geteuid().is_root() {
         findings.warn("not run as root, so some of this cannot be seen", "run it under sudo");
     }
@@ -101,15 +101,8 @@ fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
         Some((problem, remedy)) => findings.fail(problem, &remedy),
         None => findings.ok(format_args!("{} is setuid root", wrapper_program()?.display())),
     }
-    let Ok(authd) = files.authd() else { return Ok(()) };
-    let daemon_files = [authd.policy(), crate::config::authd::DEFAULT_PATH.into()];
-    for path in daemon_files.iter().filter(|path| path.exists()) {
-        if let Err(why) = PathWalk::new(path).check_only_changeable_by(is_root) {
-            findings.fail(
-                format_args!("a user can change {}: {why}", path.display()),
-                "chown root, and chmod go-w",
-            );
-        }
+    if files.authd().is_err() {
+        return Ok(());
     }
     let log = files.audit_log()?;
     if fs::metadata(&log).is_ok_and(|found| found.mode() & 0o027 != 0) {
@@ -141,7 +134,9 @@ fn records(findings: &mut Findings, status: &StatusReply) {
     if let Some(archive) = &status.archive {
         let text = status::describe_archive(archive);
         if !archive.error.is_empty() || archive.lag_seconds > status::MAX_ARCHIVE_LAG_SECONDS {
-            findings.fail(text, "systemctl enable --now session-archive, and read its journal");
+            let remedy =
+                how_to_start("systemctl enable --now session-archive", "sessionctl archive run");
+            findings.fail(text, &format!("{remedy}, and read its messages"));
         } else if archive.lost_records > 0 || archive.lost_recording_bytes > 0 {
             findings.warn(
                 text,
@@ -173,7 +168,10 @@ fn daemon(findings: &mut Findings, files: &Files, config: &WrapperConfig) -> Res
         ),
         Err(why) => findings.fail(
             why,
-            "systemctl start session-authd, and see that `listen` and `service_endpoint` agree",
+            &format!(
+                "{}, and see that `listen` and `service_endpoint` agree",
+                how_to_start_daemon()
+            ),
         ),
     }
     // `check` has already reported any error in these.

@@ -2,7 +2,7 @@
 
 use super::{
     host_settings,
-    installation::{enabled_users, wrapper_problem},
+    installation::{enabled_users, how_to_start_daemon, wrapper_problem},
 };
 use crate::{
     base::{
@@ -267,6 +267,9 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Rep
     let output = trial.output().context(wrapper.display())?;
     if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
         let said = String::from_utf8_lossy(&output.stderr);
+        if said.contains("authorization service unavailable") {
+            bail!("{}; if the daemon is not running, {}", said.trim(), how_to_start_daemon());
+        }
         return refused(&format!("{} ({})", said.trim(), output.status));
     }
     // Inside a supervised login, the trial ran under our supervisor and did not ask the daemon.
@@ -329,6 +332,7 @@ fn disable(name: Option<&str>, for_removal: bool, report: &mut Report) -> Result
         // A damaged file must not prevent disabling the user.
         let _ = store(KEPT, &name, None);
         report.say(format!("{name} has {} again", shell.display()));
+        super::sudo_settings::inspect_for_former_user(&mut report.findings, &name);
         report.name_open_logins(&name);
         change = Change::Done;
     }

@@ -1,12 +1,13 @@
 //! Checks for host settings that let a user bypass the wrapper. Part of `sessionctl doctor`.
 
 use super::{
-    gate, installation::enabled_users, read_only_logins, selinux, sshd_settings, sssd,
-    sudo_settings,
+    gate,
+    installation::{enabled_users, has_systemd},
+    read_only_logins, selinux, shell_change, sshd_settings, sssd, sudo_settings,
 };
 use crate::{
     config::wrapper::WrapperConfig,
-    ctl::findings::Findings,
+    ctl::{files::Files, findings::Findings},
     host::{accounts, gate::is_wrapper, pam},
 };
 use nix::unistd::Group;
@@ -109,18 +110,13 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
             );
         }
     }
-    if Path::new("/run/systemd/system").exists() {
+    if has_systemd() {
         findings.warn(
             "systemd starts user units outside any login",
             "systemctl mask user@.service, and deny systemd-run",
         );
     }
-    if !users.is_empty() && Path::new("/usr/bin/chsh").exists() {
-        findings.warn(
-            "a user who may run chsh can choose another login shell",
-            "see that your rules deny /usr/bin/chsh",
-        );
-    }
+    shell_change::inspect(findings, config, &users);
 }
 
 /// Checks, for `enable`, how this user could run something without a verdict, or be unable to.
@@ -128,4 +124,9 @@ pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
     inspect_ways_to_root(findings, &[user.into()]);
     sshd_settings::inspect_sftp(findings, user);
     sudo_settings::inspect(findings, &[user.into()]);
+    shell_change::inspect(
+        findings,
+        &Files::default().wrapper().unwrap_or_default(),
+        &[user.into()],
+    );
 }

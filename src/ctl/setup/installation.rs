@@ -31,6 +31,22 @@ pub fn wrapper_problem() -> Result<Option<(String, String)>> {
     })
 }
 
+pub fn has_systemd() -> bool {
+    Path::new("/run/systemd/system").exists()
+}
+
+/// The advice for starting a service on this host. `program` is the service's command line.
+pub fn how_to_start(under_systemd: &str, program: &str) -> String {
+    match has_systemd() {
+        true => format!("run `{under_systemd}`"),
+        false => format!("have your init system run `{program}` as root"),
+    }
+}
+
+pub fn how_to_start_daemon() -> String {
+    how_to_start("systemctl start session-authd", "session-authd")
+}
+
 /// The local users whose login shell is the wrapper.
 pub fn enabled_users() -> Vec<String> {
     let passwd = String::from_utf8_lossy(&fs::read("/etc/passwd").unwrap_or_default()).into_owned();

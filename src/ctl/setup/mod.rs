@@ -9,6 +9,7 @@ pub mod kernel;
 pub mod man_pages;
 mod read_only_logins;
 mod selinux;
+mod shell_change;
 pub mod sshd_settings;
 mod sssd;
 mod sudo_rs;

@@ -56,6 +56,20 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
     }
 }
 
+/// Warns, for `disable`, if only the rules kept this user from running anything with sudo.
+pub fn inspect_for_former_user(findings: &mut Findings, user: &str) {
+    let permits_all = |line: &str| {
+        let commands = line.trim().strip_prefix('(').and_then(|rest| rest.split_once(')'));
+        commands.is_some_and(|(_, list)| list.split([' ', ',']).any(|word| word == "ALL"))
+    };
+    if user != "root" && listing(user).lines().any(permits_all) {
+        findings.warn(
+            format_args!("sudoers lets {user} run any command, and the rules no longer limit that"),
+            "narrow their entry in sudoers, unless they are to have that access",
+        );
+    }
+}
+
 /// Whether sudo would trace commands. `listing` is the output of `sudo -l`: the user's defaults in
 /// order, the defaults for single commands and target users, and the commands with their tags.
 fn would_trace(listing: &str) -> bool {

@@ -1,7 +1,7 @@
 //! What `verify` finds, and how it prints that.
 
 use crate::{
-    base::text::{sanitized, truncated},
+    base::text::{counted, sanitized, truncated},
     ctl::{findings::Level, output::print_json},
 };
 use serde::Serialize;
@@ -112,14 +112,13 @@ impl Report {
                 "note    {unchained_records} older records are unchained, so a change to them would not show"
             );
         }
-        let of_hosts = if *hosts > 0 { format!(" of {hosts} hosts") } else { String::new() };
+        let of_hosts =
+            if *hosts > 0 { format!(" of {}", counted(*hosts, "host")) } else { String::new() };
+        let (records, recordings) =
+            (counted(*records, "record"), counted(*recordings, "recording"));
         match faults {
-            0 => outln!(
-                "ok      {records} records and {recordings} recordings{of_hosts} are as they were written"
-            ),
-            _ => {
-                outln!("{faults} faults in {records} records and {recordings} recordings{of_hosts}")
-            }
+            0 => outln!("ok      {records} and {recordings}{of_hosts} are as they were written"),
+            _ => outln!("{} in {records} and {recordings}{of_hosts}", counted(*faults, "fault")),
         }
         *faults == 0
     }

@@ -16,7 +16,7 @@ fn the_index_leads_to_each_login_by_host_user_denials_and_use_of_root() {
     ship(&host);
     assert_eq!(
         host.root("sessionctl report --since 7d --out /tmp/local").ok(),
-        "1 logins are in /tmp/local/index.html"
+        "/tmp/local/index.html lists 1 login"
     );
     assert!(host.record(json!({"event": "operator", "action": "report"}))["target"].is_string());
     read(&host, "report --since 7d --out /tmp/pages").ok();

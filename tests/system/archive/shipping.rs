@@ -212,3 +212,17 @@ fn records_that_root_removes_before_they_are_shipped_are_counted() {
     assert!(commands.ok().contains("shipped") && commands.out.contains("later"), "{commands:#?}");
     assert_eq!(faults(&read(&host, "verify --json")), ["removed"]);
 }
+
+#[test]
+fn a_group_can_read_a_directory_and_a_wrong_url_or_host_is_named() {
+    let host = host!(recording_host(TABLE));
+    host.root("install -d -m 2750 -g netops /tmp/archive").ok();
+    log_in(&host, "netop", "/bin/true evidence");
+    ship(&host);
+    let log = |options: &str| {
+        host.by_hand("netop", &format!("sessionctl log --archive file:///tmp/archive{options}"))
+    };
+    assert!(log("").ok().contains("evidence"));
+    log(" --host sandbxo").fails(1, "has no host of that name");
+    assert!(log("/sandbox").err.contains("looks like one host's directory"));
+}

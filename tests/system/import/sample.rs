@@ -279,3 +279,12 @@ fn noexec_for_every_command_stops_helpers_and_not_the_editor() {
     host.ssh("netop", "sudo nice id").fails(126, "may start nothing");
     assert!(host.ssh("netop", "EDITOR=cat sudoedit /etc/hosts").ok().contains("localhost"));
 }
+
+#[test]
+fn imported_rules_keep_a_user_from_changing_their_own_shell() {
+    let host = host!();
+    let text = "Defaults secure_path=/usr/bin\nnetop ALL = NOPASSWD: /usr/bin/env\n";
+    assert!(install(&host, text).contains("chsh is denied"));
+    host.ssh("netop", "chsh -s /bin/bash").fails(126, "keep-the-login-shell");
+    host.ssh("netop", "sudo env chsh -s /bin/sh plain").ok();
+}

@@ -17,9 +17,10 @@ use crate::{
         error::{Context, Result},
         parallel,
         sync::lock,
+        text::{counted, quoted_words},
     },
     ctl::{archive::reader::THREADS, files::Files, operator_record, output::print},
-    host::root_files::RootPath,
+    host::{paths::to_bytes, root_files::RootPath},
     record::{Record, mask::Masker},
 };
 use index::LoginSummary;
@@ -33,9 +34,9 @@ use std::{
 const RECORDS_AT_ONCE: usize = 10_000;
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("pages").required(true).args(["id", "out"])))]
 pub struct ReportOptions {
     /// The login to print
-    #[arg(required_unless_present = "out", conflicts_with = "out")]
     id: Option<String>,
     /// Write a page for each login that has a matching record, and an index, into this directory
     #[arg(long, value_name = "DIR")]
@@ -156,6 +157,14 @@ fn write_directory(
     parallel::try_for_each(waiting, THREADS, render)?;
     let mut summaries = lock(&summaries);
     index::write_pages(&mut summaries, &filter.times(), &write)?;
-    outln!("{} logins are in {}", summaries.len(), dir.entry(index::NAME).display());
+    outln!(
+        "{} lists {}",
+        dir.entry(index::NAME).display(),
+        counted(summaries.len() as u64, "login")
+    );
+    if let Some(user) = std::env::var("SUDO_USER").ok().filter(|user| user != "root") {
+        let chown = quoted_words([b"chown", &b"-R"[..], user.as_bytes(), to_bytes(&dir)]);
+        tracing::warn!("only root can read the pages; to open them as yourself, run: sudo {chown}");
+    }
     Ok(std::mem::take(&mut *lock(&shown)))
 }

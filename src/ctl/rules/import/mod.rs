@@ -36,7 +36,7 @@ const ALWAYS: [(RemarkKind, &str); 3] = [
     ),
     (
         RemarkKind::Stricter,
-        "what su, pkexec or another setuid program starts as another user needs a rule too. sudo's -C, -h, -P, -R, -r, -t and -U are \
+        "chsh is denied, since it would end a user's supervision. What su, pkexec or another setuid program starts as another user needs a rule too. sudo's -C, -h, -P, -R, -r, -t and -U are \
         denied, and so is -g unless the line names that group. An argument with a space in it does not \
         stand for two words of a pattern",
     ),

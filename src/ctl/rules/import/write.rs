@@ -24,7 +24,11 @@ const LAST_RULES: &str = r#"
     match: { by_sudo: true }
     action: deny
 
-  # What people run under their own accounts is not restricted.
+  # What people run under their own accounts is not restricted, except for chsh.
+  - name: keep-the-login-shell
+    match: { command: chsh, except: { run_as: root } }
+    action: deny
+    message: Changing your shell would end supervision.
   - name: ask-sudo
     match:
       command: sudo

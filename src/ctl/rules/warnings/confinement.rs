@@ -43,6 +43,8 @@ pub fn findings(
     main_file: &Path,
 ) -> Vec<(Level, RuleFinding)> {
     let mut found = Vec::new();
+    // A role is written for many hosts, and names the directories and sockets that any of them may need.
+    let is_role = is_in_a_role(rule, main_file);
     let mut add = |level, what: String, remedy| found.push((level, finding(rule, what, remedy)));
     if confine.sockets.iter().any(|family| family == SocketFamily::Unix.word()) {
         let (level, what) = match target {
@@ -60,7 +62,9 @@ pub fn findings(
                 ),
             ),
         };
-        add(level, what, "remove `unix`, unless the command needs a local service");
+        if level == Level::Warning || !is_role {
+            add(level, what, "remove `unix`, unless the command needs a local service");
+        }
     }
     for name in confine.capabilities.iter().filter(|name| !SAFE_CAPABILITIES.contains(&&***name)) {
         let what = format!("keeps the capability {name}, which can undo its confinement");
@@ -69,8 +73,6 @@ pub fn findings(
     let writable = Vec::from_iter(
         rules.writable_by_rules.iter().filter(|dir| *dir != HOME).map(PathBuf::from),
     );
-    // A role is written for many hosts, and names the directories that any of them may have.
-    let is_role = is_in_a_role(rule, main_file);
     let written = confine.write.iter().map(|dir| (dir, true));
     for (dir, writes) in written.chain(confine.read.iter().map(|dir| (dir, false))) {
         if dir == HOME {

@@ -1,0 +1,37 @@
+//! Checks that no supervised user may run chsh, by which they could end their own supervision.
+
+use crate::{
+    command::{rule_tests, simulation::UNKNOWN_UID, wrapper_lists::WrapperLists},
+    config::{authd::Method, wrapper::WrapperConfig},
+    ctl::{files::Files, findings::Findings},
+    host::accounts,
+    policy::{RuleSources, Rules},
+};
+use std::path::Path;
+
+const CHSH: &str = "/usr/bin/chsh";
+
+pub fn inspect(findings: &mut Findings, config: &WrapperConfig, users: &[String]) {
+    let authd = Files::default().authd();
+    let Some(authd) = authd.ok().filter(|_| Path::new(CHSH).exists()) else { return };
+    // What a server would say is not known, so then only the deny lists count.
+    let rules = (!authd.uses(Method::Tacacs))
+        .then(|| Rules::load(&authd.policy(), &mut RuleSources::on_disk()).ok())
+        .flatten();
+    let lists = WrapperLists::new(UNKNOWN_UID, config, Vec::new());
+    let may_run_it = |user: &&String| {
+        let groups = accounts::groups_of(user).unwrap_or_default();
+        config.profile.for_user(user, &groups).is_some_and(|profile| profile.only_records())
+            || !rule_tests::is_denied(CHSH, user, &groups, rules.as_ref(), &lists)
+    };
+    let users = Vec::from_iter(users.iter().filter(may_run_it).map(String::as_str));
+    if !users.is_empty() {
+        findings.warn(
+            format_args!(
+                "nothing on this host denies chsh to {}, and with another login shell they are no longer supervised",
+                users.join(", ")
+            ),
+            "deny chsh by a rule or in `deny_basenames`; the audit profile enforces neither",
+        );
+    }
+}
