@@ -11,7 +11,12 @@ for user in netop viewer plain; do
 done
 if command -v restorecon >/dev/null; then restorecon -R /home; fi
 echo 'netop, plain ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all
-cp /bin/touch /usr/local/bin/forbidden
+# uutils picks its tool by name, so the tests copy and rename GNU's tools, which Ubuntu also has.
+mkdir /usr/local/lib/gnu
+for tool in touch true false; do
+    ln -s "$(type -P gnu$tool || type -P $tool)" /usr/local/lib/gnu/$tool
+done
+cp /usr/local/lib/gnu/touch /usr/local/bin/forbidden
 
 dpkg -i /root/session-wrapper.deb
 sessionctl doctor

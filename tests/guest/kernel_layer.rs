@@ -3,6 +3,7 @@
 use crate::{
     host::{AUDIT_LOG, CONFIG, quote},
     machine::{Guest, guest},
+    shared::Machine,
 };
 use serde_json::{Value, json};
 
@@ -69,7 +70,8 @@ fn outside_a_login_nothing_denied_runs_even_with_every_service_dead() {
     guest.record(denial("mapping", "/usr/local/bin/forbidden", listed));
     let runs = guest.records(&denial("exec", "/usr/local/bin/forbidden", listed));
     assert_eq!(Vec::from_iter(runs.iter().map(|run| &run["run_as"])), ["netop", "netop", "root"]);
-    guest.record(by_kernel(json!({"command": "/usr/bin/touch", "args": ["permitted"],
+    let touch = guest.real_path("/usr/bin/touch");
+    guest.record(by_kernel(json!({"command": touch, "args": ["permitted"],
         "outcome": "permitted", "outside_login": true, "cwd": "/tmp/ways-netop"})));
     assert_eq!(guest.records(&json!({"user": "plain"})), [] as [Value; 0]);
     let log = guest.root("sessionctl log --event mapping");

@@ -3,6 +3,7 @@
 use crate::{
     host::{CONFIG, PROJECT},
     machine::{Guest, guest},
+    shared::Machine,
 };
 use serde_json::json;
 use std::process::Command;
@@ -32,7 +33,8 @@ fn execs_by_a_32_bit_program_are_judged() {
     let guest = guest();
     install_probes(&guest);
     assert_eq!(guest.ssh("netop", "exit32 /bin/echo narrow").ok(), "narrow");
-    guest.record(json!({"command": "/usr/bin/echo", "args": ["narrow"], "outcome": "permitted"}));
+    let echo = guest.real_path("/usr/bin/echo");
+    guest.record(json!({"command": echo, "args": ["narrow"], "outcome": "permitted"}));
     guest.ssh("netop", "exit32 /usr/local/bin/forbidden /tmp/ran").fails(32, "denied by policy");
     guest.root("! test -e /tmp/ran").ok();
     guest.ssh("plain", "exit32 /usr/local/bin/forbidden /tmp/ran && test -e /tmp/ran").ok();
@@ -46,7 +48,7 @@ fn a_thread_that_rewrites_the_path_or_the_arguments_never_wins() {
     let tries = std::env::var("RACE_TRIES").map_or(AT_ONCE, |tries| tries.parse().unwrap());
     let guest = guest();
     install_probes(&guest);
-    guest.root("cp /bin/true /usr/local/bin/exit-0; cp /bin/false /usr/local/bin/exit-1").ok();
+    guest.root("cd /usr/local; cp lib/gnu/true bin/exit-0; cp lib/gnu/false bin/exit-1").ok();
     guest.set_rules(
         "default_action: allow\nrules:
         - {match: {command: /usr/local/bin/exit-1}, action: deny}

@@ -25,5 +25,5 @@ perl - $dir/coreutils "${tools[@]}" <<'END'
         symlink $tool =~ /^(cp|mv|rm)$/ ? "gnu$tool" : "../lib/cargo/bin/coreutils/$tool", "/usr/bin/$tool" or die "$tool: $!";
     }
 END
-ls --version | grep uutils
+cat --version | grep uutils
 sudo --version 2>&1 | grep sudo-rs

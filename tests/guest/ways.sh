@@ -18,11 +18,11 @@ case ${1:-} in
     set -e
     mkdir -p $files
     cp /usr/lib/*/libacl.so.1 $files/own.so
-    cp /usr/bin/touch $files/copy
+    cp /usr/local/lib/gnu/touch $files/copy
     printf '#!/bin/sh\ntouch script\n' >$files/script
     chmod 755 $files/*
     ln -sf /usr/local/bin/forbidden $files/link
-    ln -sf /usr/bin/touch $files/nickname
+    ln -sf /usr/local/lib/gnu/touch $files/nickname
     exit
     ;;
 --protect) protect; exit ;;

@@ -74,7 +74,8 @@ pub fn root_reaches_the_granted_files_and_nothing_else(host: &dyn Machine) {
     host.record(
         json!({"rule": "lab", "confined": true, "confinement": {"read": ["/var/lib/lab/read"]}}),
     );
-    host.record(json!({"command": "/usr/bin/cat", "confined": true, "confinement": null}));
+    let cat = host.real_path("/usr/bin/cat");
+    host.record(json!({"command": cat, "confined": true, "confinement": null}));
 
     host.set_rules(&rules("confine: {read: /var/lib/lab}"));
     let changes = "import os; open('/var/lib/lab/outside/secret').read(); os.fchmod(0, 0o644)";

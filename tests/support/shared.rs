@@ -14,6 +14,11 @@ pub trait Machine {
     fn wait_for(&self, script: &str);
     fn records(&self, wanted: &Value) -> Vec<Value>;
     fn record(&self, wanted: Value) -> Value;
+
+    /// The path under which the log names a program. On Ubuntu, coreutils' tools are links.
+    fn real_path(&self, program: &str) -> String {
+        self.root(&format!("realpath {program}")).ok().into()
+    }
 }
 
 /// Makes a `Machine` of a type that has methods of the same names.
