@@ -101,8 +101,9 @@ fn the_daemon_reloads_on_a_host_without_a_kill_program() {
 /// name of the terminal that the user sees.
 fn idle_login(guest: &Guest, user: &str) -> (Child, String) {
     guest.write(CONFIG, "recording = 'output'");
+    // The `tty` of uutils 0.8 does not end its line.
     let mut ssh = guest.client();
-    ssh.args(["-tt", &format!("{user}@127.0.0.1"), "tty; exec sleep 1000"]);
+    ssh.args(["-tt", &format!("{user}@127.0.0.1"), "echo $(tty); exec sleep 1000"]);
     let mut login = ssh.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut terminal = String::new();
     BufReader::new(login.stdout.as_mut().unwrap()).read_line(&mut terminal).unwrap();

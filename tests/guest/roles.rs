@@ -53,11 +53,14 @@ fn confined_commands_work_under_the_profiles_of_apparmor() {
     guest.root("grep -x 'tcpdump (enforce)' /sys/kernel/security/apparmor/profiles").ok();
     guest.set_rules("version: 2\ninclude: roles/network-operator.yaml");
     guest.root("install -d -g netops -m 750 /var/lib/captures").ok();
+    // A full installation has this setting from the package linux-sysctl-defaults.
+    guest.root("sysctl net.ipv4.ping_group_range='0 2147483647'").ok();
     let capture = |file: &str| {
         let script = format!("ping -q 127.0.0.1 >&- & sudo tcpdump -ni lo -c 1 -w {file}; kill $!");
         guest.ssh("netop", &script).err
     };
-    assert!(capture("/var/lib/captures/a.pcap").contains("1 packet captured"));
+    let said = capture("/var/lib/captures/a.pcap");
+    assert!(said.contains("1 packet captured"), "{said}");
     assert!(guest.ssh("netop", "sudo tcpdump -nr /var/lib/captures/a.pcap").ok().contains("ICMP"));
     // AppArmor alone would permit this file.
     assert!(capture("/etc/a.pcap").contains("Permission denied"));
