@@ -22,6 +22,13 @@ pub enum Debuggers {
     Allowed,
 }
 
+/// Whether a process has the read-only mounts of `writable_dirs`, which it must not change.
+#[derive(Clone, Copy)]
+pub enum LoginMounts {
+    Ordinary,
+    ReadOnly,
+}
+
 /// One of the calls that notify the supervisor, in one ABI.
 pub struct NotifyingCall {
     audit_arch: u32,
@@ -38,6 +45,7 @@ pub fn confine(
     supervisor: &UnixStream,
     rulesets: &[OwnedFd],
     debuggers: Debuggers,
+    mounts: LoginMounts,
     no_new_privs: bool,
 ) -> nix::Result<()> {
     if no_new_privs {
@@ -46,9 +54,16 @@ pub fn confine(
     for ruleset in rulesets {
         descriptor::enter_landlock(ruleset)?;
     }
-    let listener = seccomp::install(match debuggers {
-        Debuggers::Forbidden => include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf")),
-        Debuggers::Allowed => include_bytes!(concat!(env!("OUT_DIR"), "/debuggers.bpf")),
+    macro_rules! compiled {
+        ($name:literal) => {
+            include_bytes!(concat!(env!("OUT_DIR"), "/", $name))
+        };
+    }
+    let listener = seccomp::install(match (debuggers, mounts) {
+        (Debuggers::Forbidden, LoginMounts::Ordinary) => compiled!("filter.bpf"),
+        (Debuggers::Allowed, LoginMounts::Ordinary) => compiled!("debuggers.bpf"),
+        (Debuggers::Forbidden, LoginMounts::ReadOnly) => compiled!("read_only.bpf"),
+        (Debuggers::Allowed, LoginMounts::ReadOnly) => compiled!("read_only_debuggers.bpf"),
     })?;
     if no_new_privs {
         // A supervisor without capabilities can read only a dumpable process. A later switch to a

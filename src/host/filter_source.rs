@@ -5,10 +5,11 @@ use super::pam_protocol::{MARKER_ERRNO, MARKER_OPTION};
 use libseccomp::{
     ScmpAction, ScmpArch, ScmpArgCompare, ScmpCompareOp, ScmpFilterContext, ScmpSyscall,
 };
-use std::{error::Error, fmt::Write, fs, path::Path};
+use std::{error::Error, fmt::Write, fs, io, ops::Range, path::Path};
 
 const EPERM: i32 = 1;
 const EACCES: i32 = 13;
+const ENOSYS: u32 = 38;
 const SIGCHLD: u64 = 17;
 const PTRACE_SEIZE: u64 = 0x4206;
 const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
@@ -31,7 +32,32 @@ fn abis(target: &str) -> Option<&'static [(ScmpArch, u32, usize)]> {
     })
 }
 
-/// Writes `filter.bpf`, `debuggers.bpf`, and `filter.rs` with the calls that notify.
+/// Returns the instructions that fail `open_tree_attr` and every later call with `ENOSYS`.
+/// libseccomp cannot name these calls, but their numbers are the same in every ABI, apart from the
+/// bit that marks x32.
+fn refuse_newer_calls() -> Vec<u8> {
+    const NEWER_CALLS: Range<u32> = 467..512;
+    const X32_BIT: u32 = 0x4000_0000;
+    const LOAD: u16 = 0x20;
+    const AND: u16 = 0x54;
+    const JUMP_IF_AT_LEAST: u16 = 0x35;
+    const RETURN: u16 = 0x06;
+    const FAIL_WITH_ERRNO: u32 = 0x0005_0000;
+    let encode = |(operation, skip_if_true, skip_if_false, value): (u16, u8, u8, u32)| {
+        [&operation.to_le_bytes()[..], &[skip_if_true, skip_if_false], &value.to_le_bytes()]
+            .concat()
+    };
+    let instructions = [
+        (LOAD, 0, 0, 0),
+        (AND, 0, 0, !X32_BIT),
+        (JUMP_IF_AT_LEAST, 0, 2, NEWER_CALLS.start),
+        (JUMP_IF_AT_LEAST, 1, 0, NEWER_CALLS.end),
+        (RETURN, 0, 0, FAIL_WITH_ERRNO | ENOSYS),
+    ];
+    instructions.map(encode).concat()
+}
+
+/// Writes a `.bpf` file for each kind of login, and `filter.rs` with the calls that notify.
 pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let abis = abis(target).ok_or(format!("no seccomp filter is defined for {target}"))?;
     // What the build machine's own kernel supports does not matter.
@@ -40,7 +66,12 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let has = |argument, mask, value| {
         ScmpArgCompare::new(argument, ScmpCompareOp::MaskedEqual(mask), value)
     };
-    for (file, allows_debuggers) in [("filter.bpf", false), ("debuggers.bpf", true)] {
+    for (name, allows_debuggers, is_read_only) in [
+        ("filter.bpf", false, false),
+        ("debuggers.bpf", true, false),
+        ("read_only.bpf", false, true),
+        ("read_only_debuggers.bpf", true, true),
+    ] {
         let mut filter = ScmpFilterContext::new(ScmpAction::Allow)?;
         filter.set_act_badarch(ScmpAction::KillProcess)?;
         filter.remove_arch(ScmpArch::native())?;
@@ -92,7 +123,16 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         }
         let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION as u64);
         filter.add_rule_conditional(ScmpAction::Errno(MARKER_ERRNO), call("prctl")?, &[marker])?;
-        filter.export_bpf(fs::File::create(out.join(file))?)?;
+        let mut file = fs::File::create(out.join(name))?;
+        // Landlock does not check these calls, by which root could get round its read-only mounts.
+        // `open_tree_attr` is another, and so might any later call be.
+        if is_read_only {
+            for forbidden in ["mount_setattr", "fsopen", "fsmount", "open_by_handle_at"] {
+                filter.add_rule(ScmpAction::Errno(EPERM), call(forbidden)?)?;
+            }
+            io::Write::write_all(&mut file, &refuse_newer_calls())?;
+        }
+        filter.export_bpf(file)?;
     }
 
     let mut code = String::from("const CALLS: &[NotifyingCall] = &[\n");

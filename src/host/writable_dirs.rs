@@ -2,7 +2,8 @@
 //!
 //! Landlock protects file contents and directory entries, including devices and later mounts. It
 //! does not cover modes, owners, times and attributes, nor truncation before Linux 6.2. Read-only
-//! mounts cover those, and Landlock in turn keeps the login from changing its mounts.
+//! mounts cover those. Landlock and the seccomp filter in turn keep the login from changing its
+//! mounts.
 
 use super::root_files::{RootPath, terminal_name};
 use crate::{

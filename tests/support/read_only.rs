@@ -22,13 +22,23 @@ const CHANGES: [&str; 16] = [
     "sudo sh -c 'echo >>file'",
 ];
 /// These changes try to bypass the read-only mounts.
-const ELSEWHERE: [&str; 5] = [
+const ELSEWHERE: [&str; 8] = [
     ": >>/proc/self/mem",
     "sudo sh -c ': >>/proc/1/root/home/netop/0/file'",
     "sudo sh -c ': >>/dev/urandom'",
     "sudo mknod /tmp/scratch/node c 1 3",
     "sudo mount -o remount,bind,rw /",
+    // Newer versions of mount call `mount_setattr` and `fsopen`.
+    r#"sudo perl -e 'exit(syscall(442, -100, $_ = "/", 0, $a = pack("Q4", 0, 1), 32) < 0)'"#,
+    r#"sudo perl -e 'exit(syscall(430, $_ = "tmpfs", 0) < 0)'"#,
+    // A handle opens any file of a file system through any of its mounts.
+    r#"sudo python3 -c 'import ctypes, os
+libc, handle = ctypes.CDLL(None), ctypes.create_string_buffer(b"\x80", 136)
+libc.name_to_handle_at(-100, b"/run", handle, ctypes.byref(ctypes.c_int()), 0)
+exit(libc.open_by_handle_at(os.open("/run", 0), handle, 0) < 0)'"#,
 ];
+/// Prints the error of `open_tree_attr`, which only Linux 6.15 and later have.
+const NEWER_CALL: &str = "sudo perl -e 'syscall(467, -1, 0, 0, 0, 0); print $!'";
 
 pub fn check(host: &dyn Machine) {
     let listing = || host.root("find /home/netop/[0-9]* -printf '%p %u %m %s %T@\n' | sort").out;
@@ -49,6 +59,7 @@ pub fn check(host: &dyn Machine) {
     host.write(CONFIG, "[[match]]\nuser = 'netop'\nwritable_dirs = ['/tmp/scratch']");
     assert_eq!(attempt("~", &CHANGES), [""; 0]);
     assert_eq!(attempt("~", &ELSEWHERE), [""; 0]);
+    assert_eq!(host.ssh("netop", NEWER_CALL).ok(), "Function not implemented");
     assert_eq!(listing(), before);
     assert_eq!(attempt("/tmp/scratch", &CHANGES), CHANGES);
 

@@ -11,7 +11,7 @@ use crate::{
         wrapper_flags::{FAILURE, PROGRAM},
     },
     host::{
-        filter,
+        filter::{self, LoginMounts},
         procfs::Process,
         root_files::RootPath,
         trusted_dirs,
@@ -191,10 +191,11 @@ fn prepare(
         tracing::warn!("root lacks CAP_SYS_ADMIN here, so sudo will not work in this session");
     }
     let writable_dirs = plan.settings.writable_dirs.as_ref().filter(|_| !no_new_privs);
-    if let Some(dirs) = writable_dirs {
-        writable_dirs::remount(dirs)?;
-    }
-    filter::confine(&supervisor, rulesets, plan.settings.debuggers, no_new_privs).map_err(|errno| match errno {
+    let mounts = match writable_dirs {
+        Some(dirs) => writable_dirs::remount(dirs).map(|()| LoginMounts::ReadOnly)?,
+        None => LoginMounts::Ordinary,
+    };
+    filter::confine(&supervisor, rulesets, plan.settings.debuggers, mounts, no_new_privs).map_err(|errno| match errno {
         Errno::EBUSY => error!(
             "another seccomp supervisor, such as a container runtime's, has this process already"
         ),
