@@ -17,7 +17,8 @@ pub fn check(host: &dyn Machine) {
             |exec: &serde_json::Value| records.iter().find(|exit| exit["exec_seq"] == exec["seq"]);
         let mut ended = Vec::new();
         for exec in records.iter().filter(|record| record["event"] == "exec") {
-            let has_one = exec["source"] != "allowlist" && exec["outcome"] != "prevented";
+            let needed_no_verdict = exec["source"] == "allowlist" || exec["source"] == "pam";
+            let has_one = !needed_no_verdict && exec["outcome"] != "prevented";
             assert_eq!(exit_of(exec).is_some(), has_one, "{exec}");
             let name = exec["command"].as_str().unwrap().rsplit('/').next().unwrap();
             if let Some(exit) = exit_of(exec).filter(|_| name != "forbidden") {
