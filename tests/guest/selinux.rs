@@ -1,7 +1,7 @@
-//! Debian's SELinux policy, enforced. The other tests run under it too, as `unconfined_u`.
+//! Debian's SELinux policy, enforced. The other tests can run under it too, as `unconfined_u`.
 
 use crate::{
-    host::say_skipped,
+    host::{CONFIG, say_skipped},
     machine::{guest, is_variant},
 };
 
@@ -27,4 +27,26 @@ fn a_confined_selinux_user_is_refused_with_the_cause_and_is_not_enabled() {
     assert!(doctor.code == 1 && doctor.out.contains("maps viewer to user_u"), "{doctor:#?}");
     enable.fails(1, "semanage login -a -s unconfined_u plain");
     assert!(guest.root("getent passwd plain").ok().ends_with("/bin/bash"));
+}
+
+#[test]
+fn a_login_is_recorded_although_the_policy_protects_the_pipes_of_sshd() {
+    if !is_variant("selinux") {
+        return say_skipped("NEEDS SELINUX", "set GUEST_VARIANT=selinux");
+    }
+    let guest = guest();
+    guest.write(CONFIG, "recording = 'output'");
+    let bypass = "for to in $(pgrep 'sshd|session-wrapper' | sed 's|.*|/proc/&/fd/*|'); do
+        [ -p $to ] && echo bypassed >$to; done 2>/dev/null; echo shown$((6 * 7))";
+    assert_eq!(guest.ssh("netop", bypass).ok(), "shown42");
+    guest.ssh("-tt netop", "echo shown$((6 * 8))").ok();
+    for text in ["shown42", "shown48"] {
+        guest.wait_for(&format!("sessionctl search {text} --json | grep '\"screen\"'"));
+    }
+
+    // The user could write to the pipe through a shell that waits for the wrapper.
+    let forced = "Match User plain\nForceCommand /usr/bin/session-wrapper; exit $?\n";
+    guest.write("/etc/ssh/sshd_config.d/test.conf", forced);
+    guest.root("systemctl restart ssh").ok();
+    guest.ssh("plain", "echo in").fails(125, "has sshd's pipe open");
 }
