@@ -44,7 +44,7 @@ printf '%s\n' 'Copyright 2026 the authors of session-wrapper' \
 gzip -9n >root/usr/share/doc/session-wrapper/changelog.gz <<END
 session-wrapper ($version) unstable; urgency=medium
 
-  * Release $version. See upgrading.md for the steps from an earlier one.
+  * Release $version. See CHANGELOG.md for the steps from an earlier one.
 
  -- $maintainer  $(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")
 END
@@ -55,6 +55,7 @@ mkdir debian root/DEBIAN
 touch debian/control
 libraries=$(dpkg-shlibdeps -O root/usr/bin/* 2>/dev/null | sed 's/^shlibs:Depends=//')
 install -m 755 "$project"/packaging/debian/{postinst,prerm,postrm} root/DEBIAN
+install -m 644 "$project/packaging/debian/triggers" root/DEBIAN
 (cd root && find etc -type f -printf '/%p\n' | sort >DEBIAN/conffiles && find usr lib -type f -exec md5sum {} + >DEBIAN/md5sums)
 cat >root/DEBIAN/control <<END
 Package: session-wrapper

@@ -59,7 +59,7 @@ put() {
     mv "$root$3.new" "$root$3"
 }
 
-# A first install turns the gate on. An upgrade does not, since a cron job may rely on sudo.
+# An upgrade leaves the gate off only if an operator has turned it off.
 if [ -e "$root$wrapper" ]; then gate=renew; else gate=on; fi
 put 4755 "$bin/session-wrapper" "$wrapper"
 put 755 "$bin/session-authd" "$prefix/bin/session-authd"
@@ -68,11 +68,13 @@ put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 for name in session-authd.service session-kernel.service session-archive.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
-# Unedited roles of release 0.2 are replaced, as dpkg would do. Its network operator has full root access, and its base
-# role lacks the lists that own-files.yaml uses.
+# Unedited roles of earlier releases are replaced, as dpkg would do, since they permit more than they say.
 for old in base:073172767c27e8a55d58b741638c9466a9c781f3065014b37b4a55f2b3bad918 \
     helpdesk:655cdd52bee57ea8060358ef10ab8cd4ca6209a60503bc5fdcd6f5b81681dd8b \
-    network-operator:67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64; do
+    network-operator:67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64 \
+    base:8a3c9d98e4d8a54a70be9d2d00315791e4ebbcc9692c2cb197dbc158ff8c30ec \
+    postgresql-administrator:8c6a8de7789f2576da7d3f73d2dffe2a47d3ba1d1e47549a4f0a6c045e0e59fa \
+    web-operator:f0ad37a67c14695e25984b85a93d5d16055cb14f88cbeee36aac2113a39df8e3; do
     name=roles/${old%:*}.yaml
     if sha256sum "$root/etc/session-wrapper/$name" 2>/dev/null | grep -q "^${old#*:}"; then
         put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
@@ -81,7 +83,9 @@ done
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
-sed 's|](docs/|](|g' "$here/README.md" | put 644 - "$prefix/share/doc/session-wrapper/README.md"
+for page in README.md CHANGELOG.md; do
+    sed 's|](docs/|](|g' "$here/$page" | put 644 - "$prefix/share/doc/session-wrapper/$page"
+done
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
 put 644 "$here/packaging/roles/network-operator.yaml" "$prefix/share/doc/session-wrapper/examples/network-operator.yaml"
@@ -91,10 +95,12 @@ done
 for page in "$here"/docs/*; do
     put 644 "$page" "$prefix/share/doc/session-wrapper/${page##*/}"
 done
+sed -i 's|](\.\./|](|g' "$root$prefix"/share/doc/session-wrapper/*.md
 [ -z "$root" ] || exit 0
 
 grep -qsx "$wrapper" /etc/shells || echo "$wrapper" >>/etc/shells
 "$prefix/bin/sessionctl" gate $gate || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
+"$prefix/bin/sessionctl" sshd || echo 'sshd is not set up for supervised users: see "sessionctl doctor".' >&2
 # Stop here if the files are broken, so that the old daemon keeps running with its rules.
 "$prefix/bin/sessionctl" check
 if has_systemd; then

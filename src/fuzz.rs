@@ -166,7 +166,9 @@ fn roles(input: &[u8]) {
     assert!(permitting.is_none_or(|rule| rule.condition(CommandField::RunAs).is_some()));
     judge::by_rules(&subject, &rules, &child, details);
     assert!(
-        !listing::lines(&rules, &login, None, Default::default()).concat().contains(is_unprintable)
+        !listing::lines(Some(&rules), &subject, listing::RulesRole::Deciding)
+            .concat()
+            .contains(is_unprintable)
     );
 }
 
@@ -177,7 +179,8 @@ fn sudo_command_line(input: &[u8]) {
     shell_args::shell_input(b"/bin/sh", &argv);
     let _ = shell_words(&String::from_utf8_lossy(input), Some("/home"));
     let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
-    let host = UserContext { user: &user, cwd: b"/", home: None };
+    let host =
+        UserContext { user: &user, cwd: b"/", named: &crate::host::trust::Basis::NAMED_FOR_ROOT };
     for (name, value) in sudo.variables.iter().map(|entry| split(entry)) {
         assert!(host.effect(name, value).is_some() || !name.starts_with(b"LD_"));
     }

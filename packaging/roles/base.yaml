@@ -14,7 +14,7 @@ lists:
   status_tools: [ls, stat, du, df, readlink, realpath, namei, getfacl, lsattr, pwd, date, cal, uptime, free, vmstat,
     nproc, arch, hostname, lsb_release, whoami, who, w, users, last, lastlog, ps, pstree, pgrep, pidof, top, lsof, lsblk,
     lscpu, lsmem, lsmod, lspci, lsusb, findmnt, mountpoint, getent, getconf, printenv, getopt, whereis, clear, reset,
-    sleep, ip, ss, netstat]
+    sleep, ip, netstat]
   # These programs can be told to write or remove a file, so they are confined.
   pagers: [less, more, pager, sensible-pager]
   unpackers: [gzip, bzip2, xz, zstd]
@@ -59,6 +59,16 @@ rules:
     match: { command: rm, args: '~^-f /tmp/zgrep\w+$' }
     action: allow
 
+  # `-D` is left out, because it writes a file.
+  - name: look-at-own-sockets
+    match:
+      command: ss
+      options: [-h|--help, -V|--version, -n|--numeric, -r|--resolve, -a|--all, -l|--listening, -o|--options,
+        -e|--extended, -m|--memory, -p|--processes, -T|--threads, -i|--info, -s|--summary, -b|--bpf, -E|--events,
+        -Z|--context, -z|--contexts, -4|--ipv4, -6|--ipv6, -0|--packet, -t|--tcp, -M|--mptcp, -S|--sctp, -u|--udp,
+        -d|--dccp, -w|--raw, -x|--unix, -H|--no-header, -O|--oneline, --tos, --cgroup, --vsock, --xdp,
+        "-f|--family *", "-A|--query *"]
+    action: allow
   - name: look-at-services
     match:
       command: systemctl
@@ -110,6 +120,8 @@ tests:
   - { run: rm notes, under: env GREP='rm notes' zgrep x /dev/null, expect: deny }
   - { run: systemctl --no-pager status cron, expect: allow }
   - { run: systemctl --user start x, expect: deny }
+  - { run: ss -tlnp sport = :22, expect: allow }
+  - { run: ss -tD notes, expect: deny }
   - { run: dpkg -i x.deb, expect: deny }
   - { run: timeout 5 rm notes, expect: deny }
   - { run: pkill sshd, expect: deny }

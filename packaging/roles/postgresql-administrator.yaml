@@ -43,7 +43,9 @@ rules:
       command: sh
       args:
         - '~^-c (-- )?(/usr/bin/)?(pager|less|more)( -[A-Za-z]+)*$'
-        - '~^-c (-- )?"/usr/lib/postgresql/[0-9.]+/bin/pg_dump" .*$'
+        # Each word is plain or in single quotes, so the shell expands nothing and runs no second command.
+        - >-
+          ~^-c (-- )?"/usr/lib/postgresql/[0-9][0-9.]*/bin/pg_dump"( ([\w./:=,-]|'[^']*'|"'")*)*$
       env: { PGLOCALEDIR: "*", PGSYSCONFDIR: "*", LINES: "*", COLUMNS: "*", PAGER: "*", PSQL_PAGER: "*", LESS: "*" }
     action: allow
     confine: { read: $postgresql_readable, write: $postgresql_writable, sockets: unix }
@@ -70,6 +72,9 @@ tests:
   - { groups: $postgresql_administrators, run: sudo systemctl reload postgresql, expect: allow }
   - { groups: $postgresql_administrators, run: sh -c id, under: sudo -u postgres psql -c '\! id', expect: deny }
   - { groups: $postgresql_administrators, run: sudo -u postgres sh, expect: deny }
+  - groups: $postgresql_administrators
+    run: sudo -u postgres sh -c '"/usr/lib/postgresql/15/bin/pg_dump" --version; . ./job'
+    expect: deny
   - { groups: $postgresql_administrators, run: sudo -iu postgres, expect: deny }
   - { groups: $postgresql_administrators, run: sudo psql, expect: deny }
   - { groups: $postgresql_administrators, run: sudo systemctl edit postgresql, expect: deny }

@@ -45,9 +45,17 @@ if [ -d /run/systemd/system ]; then
         echo 'session-authd is not restarted, since it might not come back: see "sessionctl check".' >&2
     fi
 fi
-# A first install turns the gate on. An upgrade does not, since a cron job may rely on sudo.
+# An upgrade leaves the gate off only if an operator has turned it off.
 if [ "$1" = 1 ]; then action=on; else action=renew; fi
 sessionctl gate $action >&2 || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
+sessionctl sshd >&2 || echo 'sshd is not set up for supervised users: see "sessionctl doctor".' >&2
+
+# These packages bring or replace a PAM service that has to ask the gate. So may any that has a file there.
+%triggerin -- sudo, sudo-rs, opendoas, polkit, util-linux, util-linux-user, shadow-utils
+sessionctl gate renew >/dev/null || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
+
+%transfiletriggerin -- /etc/pam.d /usr/lib/pam.d
+sessionctl gate renew >/dev/null || echo 'The gate is not as it should be: see "sessionctl doctor".' >&2
 
 %preun
 set -e

@@ -4,8 +4,15 @@ use super::{
     error::{Context, Error, Result},
     text::{is_unprintable, suggestion},
 };
+use crate::sys::file::has_writer;
+use nix::sys::statfs::fstatfs;
 use serde::de::DeserializeOwned;
-use std::{fs::OpenOptions, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
+use std::{
+    fs::{File, OpenOptions},
+    io::Read,
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
 
 const MAX_BYTES: u64 = 16 << 20;
 
@@ -24,7 +31,22 @@ pub fn if_present(path: &str) -> Option<&Path> {
     Some(Path::new(path)).filter(|path| is_present(path))
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
+/// Fails while a program has the file open for writing. Its first half is often valid, but lacks
+/// the restrictions.
+pub fn check_finished(path: &Path) -> Result<()> {
+    // NFS and SMB also refuse a lease whenever their server has granted none.
+    const NETWORK_FILE_SYSTEMS: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
+    let is_local = |file: &File| {
+        fstatfs(file)
+            .is_ok_and(|found| !NETWORK_FILE_SYSTEMS.contains(&(found.filesystem_type().0 as u32)))
+    };
+    match open(path).ok().filter(is_local).is_some_and(has_writer) {
+        true => Err(error!("a program is still writing it").in_file(path)),
+        false => Ok(()),
+    }
+}
+
+fn open(path: &Path) -> Result<File> {
     // Without `O_NONBLOCK`, opening a FIFO would wait for a writer.
     let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
     let file =
@@ -32,6 +54,11 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     if !file.metadata().context("cannot open")?.is_file() {
         bail!("not a regular file");
     }
+    Ok(file)
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    let file = open(path)?;
     let mut bytes = Vec::new();
     file.take(MAX_BYTES + 1).read_to_end(&mut bytes).context("cannot read")?;
     if bytes.len() as u64 > MAX_BYTES {

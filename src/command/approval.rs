@@ -3,8 +3,8 @@
 
 use super::{
     caller::Caller,
+    code_sources::as_bytes,
     program::Program,
-    shell_args::{self, ShellInput},
     variables::{NamePatterns, split, stock_sudo_keeps},
 };
 use crate::{
@@ -12,9 +12,9 @@ use crate::{
     host::{
         accounts,
         paths::{self, FileId, PathWalk},
-        person,
+        person, trust,
     },
-    programs,
+    programs::{self, Fact},
     rpc::proto::{ApprovalFacts, Person},
     sys::credentials::Credentials,
 };
@@ -26,16 +26,25 @@ static OF_THE_LOGIN: NamePatterns = NamePatterns::of(
     MOTD_SHOWN TMUX TMUX_PANE PWD OLDPWD SHLVL _",
 );
 
+/// The files whose code an approved command will run.
+pub struct ApprovedFiles {
+    /// This changes when the program, a script or the working directory is replaced, or when one of
+    /// these files is written.
+    pub digest: String,
+    places: Vec<PathBuf>,
+}
+
 impl Program {
-    pub fn approval_facts(
-        &self,
+    /// Finds the facts that an approval is tied to, and adds the places of its files to the code's.
+    pub fn add_approval_facts(
+        &mut self,
         caller: &Caller,
         user: &Credentials,
         environment: &[Vec<u8>],
-    ) -> ApprovalFacts {
+    ) {
         // In a namespace of their own, a user can mount over any path after we have looked at it.
         let facts = match caller.thread.shares_namespace("user") {
-            Ok(true) => self.files_digest(user).and_then(|digest| Ok((digest, requesters(user)?))),
+            Ok(true) => self.approved_files().and_then(|files| Ok((files, requesters(user)?))),
             _ => Err("it would run in another user namespace".into()),
         };
         let matters = |entry: &&Vec<u8>| {
@@ -46,31 +55,37 @@ impl Program {
         let mut environment = Vec::from_iter(environment.iter().filter(matters).cloned());
         // The sort is stable, since the first of two entries with one name is the one that counts.
         environment.sort_by(|a, b| split(a).0.cmp(split(b).0));
-        match facts {
-            Ok((files_digest, requesters)) => {
-                ApprovalFacts { obstacle: String::new(), files_digest, requesters, environment }
+        self.exec.approval_facts = Some(match facts {
+            Ok((ApprovedFiles { digest, places }, requesters)) => {
+                self.exec.code_places.extend(as_bytes(places));
+                ApprovalFacts {
+                    obstacle: String::new(),
+                    files_digest: digest,
+                    requesters,
+                    environment,
+                }
             }
             Err(obstacle) => ApprovalFacts { obstacle, ..ApprovalFacts::default() },
-        }
+        });
     }
 
-    /// A digest that changes when the program, a script or the working directory is replaced, or
-    /// when one of these files is written. It fails if the user could do that to a file, since an
-    /// interpreter reads its script after our last check.
-    pub fn files_digest(&self, user: &Credentials) -> Result<String, String> {
+    /// Fails unless each file is trusted, since an interpreter reads its script after our last check.
+    pub fn approved_files(&self) -> Result<ApprovedFiles, String> {
         let cwd = paths::from_bytes(&self.exec.cwd);
         if !cwd.is_absolute() || self.files.iter().any(|file| !file.is_on_host) {
             return Err("the program or the directory has no name on this host".into());
         }
         let loaded = self.files.iter().map(|file| (file.path.clone(), Some(file.id())));
-        let reopened = self.reopened.iter().map(|path| cwd.join(paths::from_bytes(path)));
-        let mut states = format!("{:?}", self.cwd);
-        let named = reopened.chain(self.script_arguments()).chain(self.files_in_arguments());
+        let scripts = self.reopened.iter().map(Vec::as_slice).chain(self.script_arguments());
+        let named =
+            scripts.map(|path| cwd.join(paths::from_bytes(path))).chain(self.files_in_arguments());
+        let (mut states, mut places) = (format!("{:?}", self.cwd), Vec::new());
         for (path, id) in loaded.chain(named.map(|path| (path, None))) {
             let (walk, name) = (PathWalk::new(&path), sanitized(paths::to_bytes(&path)));
-            walk.check_user_cannot_change(user).map_err(|why| {
-                format!("you could change {name} afterwards, since {}", why.message)
-            })?;
+            places.extend(
+                trust::check(&path, &self.named)
+                    .map_err(|why| format!("you could change {name} afterwards, since {why}"))?,
+            );
             let file = walk.metadata().filter(|file| file.is_file());
             if id.is_some() && id != file.map(FileId::from) {
                 return Err(format!("{name} is being replaced"));
@@ -80,47 +95,37 @@ impl Program {
                 file.map(|file| (FileId::from(file), file.size(), file.ctime(), file.ctime_nsec()));
             states += &format!("{state:?}");
         }
-        Ok(sha256_hex(&states))
+        let loads_from_it = |name: &[u8]| {
+            programs::is_interpreter(name) || programs::has(name, Fact::TrustsWorkingDirectory)
+        };
+        if loads_from_it(&self.exec.command) || self.words_of_a_command().any(loads_from_it) {
+            places.extend(trust::check(cwd, &self.named).map_err(|why| {
+                format!("it can load code from its working directory, and {why}; run it from /")
+            })?);
+        }
+        Ok(ApprovedFiles { digest: sha256_hex(&states), places })
     }
 
-    /// For a program that runs code which its arguments name, as in `env ./job` or `sh -c ./job`:
-    /// every file that any word in them names, also behind an option's letter.
-    fn files_in_arguments(&self) -> Vec<PathBuf> {
-        let (command, cwd) = (&self.exec.command, paths::from_bytes(&self.exec.cwd));
-        if ![programs::is_launcher, programs::is_shell, programs::is_interpreter]
-            .iter()
-            .any(|is| is(command))
-        {
-            return Vec::new();
-        }
+    /// The words in the arguments of a program that runs what they name, as in `env ./job` or
+    /// `sh -c ./job`. Any other program has none.
+    fn words_of_a_command(&self) -> impl Iterator<Item = &[u8]> {
+        let command = &self.exec.command;
+        let runs_them = programs::is_launcher(command) || programs::is_interpreter(command);
         let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"=;&|()<>`'\"".contains(byte);
-        let words = self.exec.args.iter().flat_map(|arg| arg.split(is_separator).chain([&arg[..]]));
-        let names = words.flat_map(|word| {
+        let args = if runs_them { &self.exec.args[..] } else { &[] };
+        args.iter().flat_map(move |arg| arg.split(is_separator).chain([&arg[..]]))
+    }
+
+    /// Every file that one of those words names, also behind an option's letter.
+    fn files_in_arguments(&self) -> Vec<PathBuf> {
+        let cwd = paths::from_bytes(&self.exec.cwd);
+        let names = self.words_of_a_command().flat_map(|word| {
             let letters = word.strip_prefix(b"-").map_or(0, |rest| {
                 1 + rest.iter().take(8).take_while(|byte| byte.is_ascii_alphabetic()).count()
             });
             (0..=letters).map(move |start| &word[start..])
         });
         names.map(|name| cwd.join(paths::from_bytes(name))).filter(|path| path.is_file()).collect()
-    }
-
-    /// The paths that may be the script in a command such as `sh SCRIPT`. Where the options are not
-    /// understood, these are the first argument that names a file, and those that could come to
-    /// name one before it.
-    fn script_arguments(&self) -> Vec<PathBuf> {
-        let (exec, cwd) = (&self.exec, paths::from_bytes(&self.exec.cwd));
-        let in_cwd = |word: &[u8]| cwd.join(paths::from_bytes(word));
-        match shell_args::shell_input(&exec.command, &exec.args) {
-            Some(ShellInput::Script(path)) => vec![in_cwd(path)],
-            Some(ShellInput::Typed) | None if programs::is_interpreter(&exec.command) => {
-                let operands = exec.args.iter().filter(|word| !word.starts_with(b"-"));
-                let mut found = Vec::from_iter(operands.map(|word| in_cwd(word)));
-                let first_file = found.iter().position(|path| path.is_file());
-                found.truncate(first_file.map_or(usize::MAX, |position| position + 1));
-                found
-            }
-            _ => Vec::new(),
-        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Parses what makes an exec run a different program than the file that it names: a `#!` line, a
 //! binfmt_misc handler, or the dynamic loader's command line.
 
-use crate::host::{paths::basename, root_files::RootPath};
+use crate::host::root_files::RootPath;
 use std::fs;
 
 /// The number of bytes that the kernel reads to choose how to run a file.
@@ -55,14 +55,6 @@ fn handler(entry: &str, head: &[u8; HEAD_BYTES], filename: &[u8]) -> Option<(Str
     takes.then_some((field("interpreter ")?.into(), field("flags:")?.contains('P')))
 }
 
-pub fn is_loader(path: &[u8]) -> bool {
-    let name = basename(path);
-    let has_so = name.windows(3).any(|part| part == b".so");
-    // musl's loader is its C library.
-    name == b"libc.so"
-        || (has_so && [&b"ld-"[..], b"ld.", b"ld64."].iter().any(|start| name.starts_with(start)))
-}
-
 /// What the dynamic loader, run directly, has been told to load.
 #[derive(Debug, PartialEq)]
 pub struct LoaderTarget {
@@ -70,13 +62,11 @@ pub struct LoaderTarget {
     pub argv: Vec<Vec<u8>>,
     /// The loader only inspects the program, as for `ldd`.
     pub only_inspects: bool,
-    /// The loader is told to load further libraries, or to search for them elsewhere.
-    pub loads_more: bool,
 }
 
 pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
     let (mut words, mut argv0, mut only_inspects) = (argv.iter().skip(1), None, false);
-    let mut loads_more = false;
+
     let path = loop {
         let Some(word) = words.next() else { return Ok(None) };
         match &word[..] {
@@ -88,7 +78,6 @@ pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
             | b"--glibc-hwcaps-prepend"
             | b"--glibc-hwcaps-mask" => {
                 words.next();
-                loads_more = true;
             }
             b"--list"
             | b"--verify"
@@ -114,7 +103,7 @@ pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
         return Err("the loader would search for this program; give it a path".into());
     }
     let argv = [argv0.unwrap_or(path)].into_iter().chain(words).cloned().collect();
-    Ok(Some(LoaderTarget { path: path.clone(), argv, only_inspects, loads_more }))
+    Ok(Some(LoaderTarget { path: path.clone(), argv, only_inspects }))
 }
 
 #[cfg(test)]

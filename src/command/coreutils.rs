@@ -12,6 +12,7 @@ use crate::{
         naming::{self, SYSTEM_DIRS},
     },
     host::root_files::RootPath,
+    host::trust,
     rpc::proto::Alias,
 };
 use std::path::{Path, PathBuf};
@@ -127,7 +128,9 @@ fn tool_at(path: &Path, args: &[Vec<u8>]) -> Alias {
 
 /// Whether `path` is the script by which GNU's binary runs the tool of that name.
 fn is_script_of(file: &ProgramFile, path: &Path) -> bool {
-    let Ok(script) = RootPath::checked(path) else { return false };
+    let Some(script) = RootPath::checked(path).ok().filter(|_| trust::is_system(path)) else {
+        return false;
+    };
     if !script.metadata().is_ok_and(|found| found.is_file() && found.len() < HEAD_BYTES as u64) {
         return false;
     }

@@ -8,12 +8,18 @@ use super::{
     variables::{self, UserContext, split},
 };
 use crate::{
-    host::{accounts, paths::basename, system_environment},
+    host::{
+        accounts,
+        paths::{basename, from_bytes},
+        system_environment,
+        trust::{self, Basis},
+    },
     rpc::proto::{Variable, variable::Effect},
 };
 use std::{
     collections::HashSet,
     hash::{BuildHasher, Hash, RandomState},
+    path::PathBuf,
     sync::{Arc, LazyLock},
 };
 
@@ -81,9 +87,12 @@ pub struct ChildExec<'a> {
     pub run_as: u32,
 }
 
+#[derive(Default)]
 pub struct ClassifiedEnvironment {
     /// The variables that the rules must check, and those that are only recorded.
     pub variables: Vec<Variable>,
+    /// The places of a `PATH` that the user set, and that no rule has to name.
+    pub search_places: Vec<PathBuf>,
     given: KnownEnvironment,
 }
 
@@ -134,8 +143,7 @@ impl EnvProvenance {
         let given = self.0.as_deref().unwrap_or(&unknown);
         let system_wide = LazyLock::new(system_environment::entries);
         let is_system_wide = |entry: &Vec<u8>| system_wide.contains(entry);
-        let mut classified =
-            ClassifiedEnvironment { variables: Vec::new(), given: KnownEnvironment::default() };
+        let mut classified = ClassifiedEnvironment::default();
         for entry in child.environment {
             let (name, value) = split(entry);
             let set_by = given.set_by(entry, child, user_arguments, user_context);
@@ -149,11 +157,19 @@ impl EnvProvenance {
                 SetBy::CommandLine | SetBy::User if name != b"PATH" => {
                     user_context.effect(name, value)
                 }
-                SetBy::CommandLine | SetBy::User if !is_passed_to_a_program() => {
-                    user_context.has_user_directory(value).then_some(Effect::LoadsCode)
+                SetBy::CommandLine | SetBy::User => {
+                    match variables::search_places(value, &Basis::Inferred) {
+                        Some(places) => {
+                            classified.search_places.extend(places);
+                            None
+                        }
+                        None if is_passed_to_a_program() => Some(Effect::RedirectsHelpers),
+                        None => Some(Effect::LoadsCode),
+                    }
                 }
-                _ if name == b"PATH" => (child.is_chosen && user_context.has_user_directory(value))
-                    .then_some(Effect::RedirectsHelpers),
+                _ if name == b"PATH" => (child.is_chosen
+                    && variables::search_places(value, user_context.named).is_none())
+                .then_some(Effect::RedirectsHelpers),
                 SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
                 _ => None,
             };
@@ -222,9 +238,7 @@ impl KnownEnvironment {
                 let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
                 is_new && (is_its_own || *command == Some(digest(child.argv)))
             }
-            AddedVariables::Stdbuf if name == b"LD_PRELOAD" => {
-                self.is_preloaded_by_stdbuf(value, user_context)
-            }
+            AddedVariables::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value),
             AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
             AddedVariables::Unknown => false,
         };
@@ -247,14 +261,14 @@ impl KnownEnvironment {
 
     /// stdbuf appends its library to the list that it was given. It looks for that library beside
     /// its `argv[0]` first, which the user chooses.
-    fn is_preloaded_by_stdbuf(&self, value: &[u8], user_context: &UserContext) -> bool {
+    fn is_preloaded_by_stdbuf(&self, value: &[u8]) -> bool {
         let mut parts = value.rsplitn(2, |byte| *byte == b':');
         let library = parts.next().unwrap_or_default();
         let is_trusted =
             |list: &[u8]| self.trusted.contains(&digest([b"LD_PRELOAD=", list].concat()));
         basename(library) == b"libstdbuf.so"
             && !library.contains(&b' ')
-            && !user_context.user_controls(library)
+            && trust::is_system(from_bytes(library))
             && parts.next().is_none_or(is_trusted)
     }
 }
@@ -282,7 +296,11 @@ mod tests {
         parent.classify(
             &child,
             &words(arguments),
-            &UserContext { user: &user, cwd: b"/", home: None },
+            &UserContext {
+                user: &user,
+                cwd: b"/",
+                named: &crate::host::trust::Basis::NAMED_FOR_ROOT,
+            },
         )
     }
 

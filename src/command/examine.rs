@@ -7,6 +7,7 @@
 
 use super::{
     caller::Caller,
+    code_sources::{FileView, as_bytes},
     coreutils,
     environment::{AddedVariables, ChildExec, EnvProvenance, digest},
     inheritance::{ExecDetails, Inheritance, ProgramRole},
@@ -22,6 +23,7 @@ use crate::{
     host::{
         accounts,
         paths::{self, PathWalk, basename, naming},
+        trust::Basis,
     },
     policy::test_cases::shell_words,
     programs::{self, Fact},
@@ -30,20 +32,20 @@ use crate::{
     sys::credentials::Credentials,
 };
 
+use std::path::Path;
+
 /// What is known about the caller of an exec.
 pub struct ExecContext<'a> {
     pub caller: &'a Caller,
     /// The login's ids.
     pub user: &'a Credentials,
-    /// For a user who exists only in a rule file's test: the directory that counts as theirs.
-    pub assumed_home: Option<&'a [u8]>,
+    pub home: Option<&'a Path>,
     pub parent: &'a Inheritance,
     /// Whether the caller runs one of the host's setuid-root programs, with effective uid 0.
     pub is_setuid_root: bool,
     /// Empty unless [`Program::needs_environment`].
     pub environment: &'a [Vec<u8>],
-    /// Whether the caller sees the host's files, or those of a namespace that root made.
-    pub sees_the_host: bool,
+    pub view: FileView,
     pub reads_a_terminal: &'a dyn Fn() -> bool,
 }
 
@@ -55,6 +57,10 @@ impl Program {
 
     /// Fills in the rest of `exec`, whose `as_other` must have been set.
     pub fn examine(&mut self, context: &ExecContext) -> ExecDetails {
+        // The login user gains a group by `sudo -g`, and does not become trusted by that.
+        let target = self.exec.run_as.filter(|uid| *uid != context.user.uid).unwrap_or(0);
+        let home = context.home.filter(|_| context.user.uid != 0).map(Path::to_owned);
+        self.named = Basis::Named { target, home };
         let sudo = self.read_sudo_line(context.environment);
         if let Some(sudo) = &mut self.exec.sudo {
             let account = sudo.target.parse().ok().and_then(accounts::by_uid);
@@ -99,7 +105,7 @@ impl Program {
         self.exec.sudo_group = parent.user_sudo_group.clone().unwrap_or_default();
 
         let cwd = if self.exec.cwd.starts_with(b"/") { &self.exec.cwd[..] } else { b"/proc" };
-        let user_context = UserContext { user: context.user, cwd, home: context.assumed_home };
+        let user_context = UserContext { user: context.user, cwd, named: &self.named };
         let run_as = self.exec.run_as.unwrap_or(u32::MAX);
         let is_script = self.is_script() || details.runs_a_script;
         let child =
@@ -107,15 +113,16 @@ impl Program {
         let mut classified =
             parent.environment.classify(&child, &parent.user_arguments, &user_context);
         self.exec.env = std::mem::take(&mut classified.variables);
+        self.exec.code_places = as_bytes(std::mem::take(&mut classified.search_places)).collect();
         details.environment = classified.into_provenance(self.additions(sudo, context));
 
         if is_chosen && details.runs_a_script {
             self.describe_as_its_script(context.caller);
         }
-        self.mark_unnamed_if_swappable(context);
+        self.check_code(context.view);
         self.exec.path_is_trusted = is_chosen
             && self.exec.command.starts_with(b"/")
-            && self.check_path(&self.given_path, context).is_ok();
+            && self.check_path(&self.given_path, &self.named, context.view).is_ok();
         self.show_variables_to_servers();
     }
 
@@ -164,7 +171,7 @@ impl Program {
         };
         is_made_by_pam
             && self.files.iter().all(|file| file.is_on_host)
-            && self.check_path(&self.given_path, context).is_ok()
+            && self.check_path(&self.given_path, &self.named, context.view).is_ok()
     }
 
     /// The positions of arguments that look like secrets but name files. Masking one would let a
@@ -195,7 +202,7 @@ impl Program {
             }
             None => return AddedVariables::Unknown,
         };
-        if self.only_root_can_change_it() { adds } else { AddedVariables::Unknown }
+        if self.is_system_executable() { adds } else { AddedVariables::Unknown }
     }
 
     /// Adds the interpreter as an alias of its script, so that deny rules see it despite `env`.
@@ -212,7 +219,7 @@ impl Program {
 
     /// Whether there is a file at `path`, which the user can neither change nor redirect.
     fn is_fixed_file(&self, path: &[u8], context: &ExecContext) -> bool {
-        self.check_path(path, context).is_ok()
+        self.check_path(path, &self.named, context.view).is_ok()
             && paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(path)).is_file()
     }
 
@@ -241,19 +248,11 @@ impl Program {
     fn is_system_program(&self, context: &ExecContext) -> bool {
         let Some(file) = self.files.first() else { return true };
         let is_forged = self.exec.identity().contains(&b':');
-        file.is_on_host
-            && !is_forged
-            && PathWalk::new(&file.path).check_user_cannot_change(context.user).is_ok()
-            && (!self.exec.as_other || self.check_path(&self.given_path, context).is_ok())
-    }
-
-    /// Fails if the user could redirect a path that the caller uses, or change what is there.
-    pub fn check_path(&self, path: &[u8], context: &ExecContext) -> Result<(), String> {
-        let full = paths::from_bytes(&self.exec.cwd).join(paths::from_bytes(path));
-        if !context.sees_the_host || !full.is_absolute() {
-            return Err("it is named in a view of the files that is not the host's".into());
-        }
-        PathWalk::new(&full).check_user_cannot_change(context.user).map_err(|why| why.message)
+        let is_trusted = match self.exec.as_other {
+            true => self.check_path(&self.given_path, &Basis::Inferred, context.view).is_ok(),
+            false => PathWalk::new(&file.path).check_user_cannot_change(context.user).is_ok(),
+        };
+        file.is_on_host && !is_forged && is_trusted
     }
 
     /// Describes `sh SCRIPT` as the script. sudo runs a script that has no `#!` line in this way.
@@ -266,21 +265,11 @@ impl Program {
         if file.is_on_host && !file.head.starts_with(b"#!") && !file.head.starts_with(b"\x7fE") {
             let shell = std::mem::replace(&mut exec.command, file.name());
             exec.aliases.push(Alias::new(&shell, &exec.args));
-            exec.called = basename(&exec.args.remove(0)).into();
+            let script = exec.args.remove(0);
+            exec.called = basename(&script).into();
             (exec.argv0, exec.identity) = (exec.called.clone(), Vec::new());
             self.command_file = Some(file.id());
-        }
-    }
-
-    /// Marks the command as unnamed if the user could swap its code. An interpreter opens its
-    /// script, and the loader its libraries, after our last check.
-    fn mark_unnamed_if_swappable(&mut self, context: &ExecContext) {
-        if self.loads_more {
-            return self.mark_unnamed("the loader is told to load more than the program");
-        }
-        let checked = self.reopened.iter().try_for_each(|path| self.check_path(path, context));
-        if let Err(why) = checked {
-            self.mark_unnamed(&format!("the script could be swapped, since {why}"));
+            self.reopened.push(script);
         }
     }
 
@@ -292,7 +281,7 @@ impl Program {
         let mut args: Vec<Vec<u8>> = entries.collect();
         if !args.is_empty() {
             args.extend([&exec.command].into_iter().chain(&exec.args).cloned());
-            exec.aliases.push(Alias { command: "/usr/bin/env".into(), args, ask_server: true });
+            exec.aliases.push(Alias::for_servers_too(b"/usr/bin/env", &args));
         }
     }
 }

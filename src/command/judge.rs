@@ -20,7 +20,7 @@ use crate::{
 
 pub struct Authorization<'r> {
     pub verdict: Verdict,
-    /// The local rule that matched, if one did.
+    /// The local rule that decided, or that limits what a server has permitted.
     pub rule: Option<&'r CommandRule>,
     /// What the command passes on if it runs.
     pub child: Inheritance,
@@ -138,17 +138,27 @@ pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) 
     }
 }
 
-/// Completes a verdict from a server, or from [`without_asking_a_server`].
-pub fn by_server(
-    exec: &Exec,
-    verdict: Verdict,
+/// Completes a verdict from a server, or from [`without_asking_a_server`]. The server decides whether
+/// the command runs, and the local rules in `limits` how far it may go.
+pub fn by_server<'r>(
+    request: &CommandRequest,
+    mut verdict: Verdict,
     ask_about: AskAbout,
+    limits: Option<&'r Rules>,
     parent: &Inheritance,
     details: &ExecDetails,
-) -> Authorization<'static> {
+) -> Authorization<'r> {
     let is_asked = verdict.allows() && !verdict.is_from(Source::Allowlist);
     let decision = if is_asked { DecidedBy::Server(ask_about) } else { DecidedBy::NotAsked };
-    Authorization { child: parent.for_child(exec, details, decision), verdict, rule: None }
+    let mut child = parent.for_child(request.exec, details, decision);
+    let rule = limits.filter(|_| is_asked).and_then(|rules| request.limiting_rule(rules));
+    if let Some((rules, rule)) = limits.zip(rule) {
+        (verdict.rule, verdict.confinement) = (rule.name.clone(), rules.confinement_by(rule));
+        if rule.starts_nothing() {
+            child.grant = Grant::StartsNothing(rule.name.clone());
+        }
+    }
+    Authorization { child, verdict, rule }
 }
 
 /// Whether the server's verdict on the parent command also applies to `exec`. A command that the

@@ -4,6 +4,7 @@
 pub mod approval;
 pub mod binfmt;
 pub mod caller;
+pub mod code_sources;
 mod coreutils;
 pub mod describe;
 mod environment;

@@ -8,7 +8,8 @@ use super::{inheritance::Inheritance, variables::split};
 use crate::{
     host::{
         pam,
-        paths::{PathWalk, basename, from_bytes, is_root},
+        paths::{basename, from_bytes},
+        trust::{self, Basis},
     },
     programs::{self, Fact},
 };
@@ -26,7 +27,7 @@ impl PrivilegedExec<'_> {
             && self.argv.first().is_some_and(|argv0| argv0 == self.path)
             && (self.is_own_helper() || self.is_named_by_pam_exec())
             && !self.could_be_user_command(parent)
-            && PathWalk::new(from_bytes(self.path)).check_only_changeable_by(is_root).is_ok()
+            && trust::check(from_bytes(self.path), &Basis::NAMED_FOR_ROOT).is_ok()
     }
 
     fn variable(&self, wanted: &str) -> Option<&[u8]> {
@@ -37,6 +38,7 @@ impl PrivilegedExec<'_> {
     fn is_own_helper(&self) -> bool {
         self.environment.is_empty()
             && programs::facts_of_name(basename(self.path)).contains(&Fact::PamHelper)
+            && trust::is_system(from_bytes(self.path))
     }
 
     /// Whether the service's configuration gives pam_exec exactly this command line.

@@ -13,9 +13,12 @@ use super::{
     user_switchers::PlainSwitch,
 };
 use crate::{
-    host::paths::{
-        self, FileId, PathWalk,
-        naming::{self, UNNAMED},
+    host::{
+        paths::{
+            self, FileId, PathWalk,
+            naming::{self, UNNAMED},
+        },
+        trust::{self, Basis},
     },
     programs,
     rpc::{
@@ -43,12 +46,12 @@ pub struct Program {
     pub files: Vec<ProgramFile>,
     /// The paths by which a file is opened again after the exec: a script's, by its interpreter.
     pub(super) reopened: Vec<Vec<u8>>,
-    /// The loader was run directly, and told to load more than the program.
-    pub(super) loads_more: bool,
+    /// What a file that a rule names has to be for this command. `examine` sets it.
+    pub(super) named: Basis,
     /// Whether the caller is executing its own program again.
     pub is_reexec: bool,
     /// Which of `files` the kernel will make the process's executable, and with what arguments.
-    executable: usize,
+    pub(super) executable: usize,
     argv: Vec<Vec<u8>>,
     /// The caller's `argv[0]`. For a script, the kernel replaces it.
     given_argv0: Vec<u8>,
@@ -63,9 +66,10 @@ impl Program {
         path: &[u8],
         argv: Vec<Vec<u8>>,
         cwd: &[u8],
+        as_other: bool,
     ) -> Result<Self, ResolveError> {
         let target = Target::path(path);
-        Self::new(caller, &target, (cwd.into(), None)).follow(
+        Self::new(caller, &target, (cwd.into(), None), as_other).follow(
             caller,
             locate(caller, &target, true)?,
             &target,
@@ -95,13 +99,20 @@ impl Program {
         target: &Target,
         argv: Vec<Vec<u8>>,
         running: Option<&Executable>,
+        as_other: bool,
     ) -> Result<Self, ResolveError> {
-        Self::new(caller, target, working_directory(caller))
+        Self::new(caller, target, working_directory(caller), as_other)
             .follow(caller, file, target, argv, running)
     }
 
-    fn new(caller: &Caller, target: &Target, (cwd_path, cwd): (Vec<u8>, Option<FileId>)) -> Self {
+    fn new(
+        caller: &Caller,
+        target: &Target,
+        (cwd_path, cwd): (Vec<u8>, Option<FileId>),
+        as_other: bool,
+    ) -> Self {
         let exec = Exec {
+            as_other,
             cwd: cwd_path,
             called: paths::basename(&target.path).into(),
             pid: caller.status.process.as_raw() as u32,
@@ -139,7 +150,7 @@ impl Program {
         while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
             argv = self.add_interpreter(caller, interpreter, argv)?;
         }
-        if binfmt::is_loader(self.executable().apparent_path())
+        if programs::is_loader(self.executable().apparent_path())
             && let Some(loaded) =
                 binfmt::loader_target(&argv).map_err(ResolveError::CannotInspect)?
         {
@@ -203,7 +214,7 @@ impl Program {
         let file = locate(caller, &Target::path(path), true)?;
         // In the user's own mount namespace, the same path can lead to an interpreter of theirs.
         if !(path.starts_with(b"/") && file.id().is_at(paths::from_bytes(path))) {
-            self.mark_unnamed("its interpreter is not the host's");
+            self.exec.mark_unnamed("its interpreter is not the host's");
         }
         if binfmt::shebang(&file.head).is_some() {
             self.reopened.push(path.clone());
@@ -266,7 +277,7 @@ impl Program {
         self.files.get(self.executable).map_or(&self.exec.command, ProgramFile::apparent_path)
     }
 
-    pub(super) fn is_setuid(&self) -> bool {
+    pub fn is_setuid(&self) -> bool {
         self.files.get(self.executable).is_some_and(ProgramFile::is_setuid)
     }
 
@@ -274,12 +285,10 @@ impl Program {
         sudo::is_sudo(self.executable_path())
     }
 
-    /// A program that the host does not have is assumed to be installed normally.
-    pub(super) fn only_root_can_change_it(&self) -> bool {
-        self.files.get(self.executable).is_none_or(|file| {
-            file.is_on_host
-                && PathWalk::new(&file.path).check_only_changeable_by(paths::is_root).is_ok()
-        })
+    /// Whether the executable is the system's, so that its name says what it does.
+    pub fn is_system_executable(&self) -> bool {
+        self.files.get(self.executable).is_none_or(|file| file.is_on_host)
+            && trust::is_system(paths::from_bytes(self.executable_path()))
     }
 
     /// If the executable is sudo, reads its command line and describes the exec accordingly.
@@ -297,12 +306,11 @@ impl Program {
             let exec = &mut self.exec;
             let command = std::mem::replace(&mut exec.command, own.command);
             let args = std::mem::replace(&mut exec.args, own.args);
-            exec.aliases.push(Alias { command, args, ask_server: true });
+            exec.aliases.push(Alias::for_servers_too(&command, &args));
             exec.identity.clear();
             self.command_file = Some(self.executable().id());
         }
-        let is_genuine =
-            (self.is_setuid() || self.files.is_empty()) && self.only_root_can_change_it();
+        let is_genuine = (self.is_setuid() || self.files.is_empty()) && self.is_system_executable();
         describe_sudo(&mut self.exec, sudo.clone(), is_genuine);
         Some(sudo)
     }
@@ -313,7 +321,7 @@ impl Program {
         let is_genuine = (self.is_setuid() || self.files.is_empty()) && !self.is_script();
         let switch =
             is_genuine.then(|| PlainSwitch::parse(&self.exec.command, &self.exec.args))??;
-        self.only_root_can_change_it().then_some(switch)
+        self.is_system_executable().then_some(switch)
     }
 
     /// The command, and then its aliases.
@@ -350,17 +358,7 @@ impl Program {
         self.exec.aliases.extend(aliases);
         self.exec.aliases.push(Alias { ask_server: true, ..by_argv0 });
         self.judge_as(file, &[&[given_path.into()], &argv[1..]].concat(), given_path);
-        self.mark_unnamed("its path and its argv[0] name different tools");
-    }
-
-    /// Marks the command as `unnamed:`. Its path becomes an alias, which only deny rules match.
-    pub(super) fn mark_unnamed(&mut self, why: &str) {
-        let Exec { command, args, aliases, identity, doubt, .. } = &mut self.exec;
-        if command.starts_with(b"/") {
-            aliases.push(Alias::new(command, args));
-            command.splice(..0, UNNAMED.bytes());
-            (*identity, *doubt) = (Vec::new(), why.into());
-        }
+        self.exec.mark_unnamed("its path and its argv[0] name different tools");
     }
 
     fn also_runs(&mut self, file: ProgramFile, argv: &[Vec<u8>]) {
@@ -373,14 +371,19 @@ impl Program {
 
     fn load(&mut self, caller: &Caller, loader_target: LoaderTarget) -> Result<(), ResolveError> {
         let mut file = locate(caller, &Target::path(&loader_target.path), false)?;
-        self.loads_more = loader_target.loads_more;
-        let is_fixed = |path| PathWalk::new(path).check_only_changeable_by(paths::is_root).is_ok();
-        // Anyone can call a program of their own "ld.so".
-        let genuine = self.executable().is_on_host && is_fixed(&self.executable().path);
-        if loader_target.only_inspects || !genuine || self.files.len() > 1 {
+        if loader_target.only_inspects {
             self.also_runs(file, &loader_target.argv);
             return Ok(());
         }
+        // Anyone can call a program of their own "ld.so". The real one can be told to load more than
+        // the program, so as another user it needs a rule of its own.
+        if self.exec.as_other || self.files.len() > 1 || !self.is_system_executable() {
+            let first = self.exec.aliases.len();
+            self.also_runs(file, &loader_target.argv);
+            self.exec.aliases[first].ask_server = self.exec.as_other;
+            return Ok(());
+        }
+        let is_fixed = |path| PathWalk::new(path).check_only_changeable_by(paths::is_root).is_ok();
         // The loader opens its program by name after our last check. If the caller can redirect
         // that name, a trusted file there now does not prove what will run.
         let given_path =
@@ -459,7 +462,7 @@ mod tests {
         symlink("outer", format!("{dir}/link")).unwrap();
         let caller = Caller::of(nix::unistd::Pid::this()).unwrap();
         let in_dir = |line: &str| words(&line.replace('D', &dir));
-        let follow = |path| Program::at(&caller, &in_dir(path)[0], words("binary a"), b"/");
+        let follow = |path| Program::at(&caller, &in_dir(path)[0], words("binary a"), b"/", false);
         for (path, names, argv, reopened) in [
             ("D/binary", "D/binary", "binary a", ""),
             ("D/inner", "D/inner D/binary", "D/binary -x D/inner a", "D/inner"),

@@ -36,14 +36,21 @@ pub enum TestOutcome {
     Fails(Error),
     /// The test passes, but the simulation could not tell what its command runs next.
     IsIncomplete(Error),
-    /// The test has no `time`, and fails at present. The clock alone must not make a file invalid.
-    FailsAtPresent(Error),
+    /// The test fails, but leaves out a fact on which a rule that it meets depends. That alone must
+    /// not make a file invalid.
+    LacksAFact(Error, MissingFact),
+}
+
+#[derive(Clone, Copy)]
+pub enum MissingFact {
+    Time,
+    RemoteAddress,
 }
 
 pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
     run_tests(rules).filter_map(|result| match result {
         TestOutcome::Fails(failure) => Some(failure),
-        TestOutcome::IsIncomplete(_) | TestOutcome::FailsAtPresent(_) => None,
+        TestOutcome::IsIncomplete(_) | TestOutcome::LacksAFact(..) => None,
     })
 }
 
@@ -60,17 +67,22 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
             let message = format!("the test `{}` {what}", case.place.message);
             Error { message, ..case.place.clone() }
         };
-        let mut depends_on_the_clock = false;
-        match run(case, rules, &lists, &mut depends_on_the_clock) {
+        let mut missing = None;
+        match run(case, rules, &lists, &mut missing) {
             Ok(None) => None,
             Ok(Some(last)) => Some(TestOutcome::IsIncomplete(about(format!(
                 "passes, but it cannot tell what {last} goes on to run"
             )))),
-            Err(why) if depends_on_the_clock => Some(TestOutcome::FailsAtPresent(about(format!(
-                "fails at present: {}",
-                why.message
-            )))),
-            Err(why) => Some(TestOutcome::Fails(about(format!("fails: {}", why.message)))),
+            Err(why) => Some(match missing {
+                Some(fact @ MissingFact::Time) => TestOutcome::LacksAFact(
+                    about(format!("fails at present: {}", why.message)),
+                    fact,
+                ),
+                Some(fact) => {
+                    TestOutcome::LacksAFact(about(format!("fails: {}", why.message)), fact)
+                }
+                None => TestOutcome::Fails(about(format!("fails: {}", why.message))),
+            }),
         }
     })
 }
@@ -90,7 +102,7 @@ pub fn is_denied(
         login: &Login { user: user.into(), privilege_level: 1, ..Login::default() },
         groups: Some(groups),
         user: &Credentials { uid: UNKNOWN_UID, gid: UNKNOWN_UID, groups: Vec::new() },
-        assumed_home: None,
+        home: None,
         lists,
         rules,
         servers: None,
@@ -105,7 +117,7 @@ fn run(
     case: &TestCase,
     rules: &Rules,
     lists: &WrapperLists,
-    depends_on_the_clock: &mut bool,
+    missing: &mut Option<MissingFact>,
 ) -> Result<Option<String>> {
     let login = Login {
         user: case.user.clone(),
@@ -125,7 +137,7 @@ fn run(
         login: &login,
         groups: Some(&case.groups),
         user: &Credentials { uid, gid, groups: Vec::new() },
-        assumed_home: (uid == UNKNOWN_UID).then_some(case.home.as_bytes()),
+        home: Some(case.home.as_ref()),
         lists,
         rules: Some(rules),
         servers: None,
@@ -135,8 +147,15 @@ fn run(
     simulation.log_in(state);
     let mut follow = |words| {
         let steps = simulation.follow(words, state)?;
-        let is_timed = |step| simulation.request(step).depends_on(rules, CommandField::is_time);
-        *depends_on_the_clock |= case.time.is_none() && steps.iter().any(is_timed);
+        let meets =
+            |is_one| steps.iter().any(|step| simulation.request(step).depends_on(rules, is_one));
+        if case.time.is_none() && meets(CommandField::is_time) {
+            *missing = Some(MissingFact::Time);
+        } else if case.remote_address.is_empty()
+            && meets(|field| field == CommandField::RemoteAddress)
+        {
+            *missing = Some(MissingFact::RemoteAddress);
+        }
         Ok::<_, Error>(steps)
     };
     if let Some(under) = &case.under

@@ -7,13 +7,14 @@ use crate::{
     host::{
         accounts,
         paths::{self, PathWalk},
+        trust::{self, Basis},
     },
     policy::Glob,
     programs,
     rpc::proto::{Variable, variable::Effect},
     sys::credentials::Credentials,
 };
-use std::{collections::HashSet, sync::OnceLock};
+use std::{collections::HashSet, path::PathBuf, sync::OnceLock};
 
 /// The variables that a stock sudo keeps: its `env_keep`, without `PATH`.
 static KEPT: NamePatterns = NamePatterns::of(
@@ -124,29 +125,26 @@ pub fn is_account_default(entry: &[u8], uid: u32) -> bool {
     }
 }
 
+/// The places that the directories of a `PATH` pass through. `None` unless all are trusted.
+pub fn search_places(path: &[u8], basis: &Basis) -> Option<Vec<PathBuf>> {
+    let mut dirs = path.split(|byte| *byte == b':');
+    let checked =
+        dirs.by_ref().take(MAX_PATHS).map(|dir| trust::check(paths::from_bytes(dir), basis).ok());
+    let places = checked.collect::<Option<Vec<_>>>()?.concat();
+    dirs.next().is_none().then_some(places)
+}
+
 /// The user and the directory against which the paths in a value are checked.
 pub struct UserContext<'a> {
     pub user: &'a Credentials,
     pub cwd: &'a [u8],
-    /// For a user who exists only in a rule file's test: the directory that counts as theirs.
-    pub home: Option<&'a [u8]>,
+    /// What a directory has to be if root's own configuration names it.
+    pub named: &'a Basis,
 }
 
 impl UserContext<'_> {
     fn walk(&self, path: &[u8]) -> PathWalk {
         PathWalk::new(&paths::from_bytes(self.cwd).join(paths::from_bytes(path)))
-    }
-
-    pub fn user_controls(&self, path: &[u8]) -> bool {
-        let is_under = |home| paths::from_bytes(path).starts_with(paths::from_bytes(home));
-        !path.starts_with(b"/")
-            || self.home.is_some_and(is_under)
-            || self.walk(path).check_user_cannot_change(self.user).is_err()
-    }
-
-    /// Whether a `PATH` has a directory that the user controls.
-    pub fn has_user_directory(&self, path: &[u8]) -> bool {
-        Self::any_path(path, b":", |dir| self.user_controls(dir))
     }
 
     fn any_path(value: &[u8], separators: &[u8], predicate: impl Fn(&[u8]) -> bool) -> bool {
@@ -185,7 +183,7 @@ impl UserContext<'_> {
             }
             b"KDEDIR" | b"QTDIR" => {
                 value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/.-_".contains(byte))
-                    && !self.user_controls(value)
+                    && trust::is_system(paths::from_bytes(value))
             }
             b"MAIL" => is_account_default(&[b"MAIL=", value].concat(), self.user.uid),
             b"USERNAME" => value == accounts::name_of(self.user.uid).as_bytes(),
@@ -236,7 +234,8 @@ mod tests {
     fn effect(entry: &str) -> Option<Effect> {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let (name, value) = split(entry.as_bytes());
-        UserContext { user: &user, cwd: b"/", home: None }.effect(name, value)
+        UserContext { user: &user, cwd: b"/", named: &crate::host::trust::Basis::NAMED_FOR_ROOT }
+            .effect(name, value)
     }
 
     #[test]

@@ -3,7 +3,10 @@
 use super::{examine::ExecContext, inheritance::ExecDetails, program::Program};
 use crate::{
     config::{profile::ExecTraits, wrapper::WrapperConfig},
-    host::paths::{self, FileId, PathWalk, naming},
+    host::{
+        paths::{self, FileId, PathWalk, naming},
+        trust::Basis,
+    },
     programs::{self, Fact},
     rpc::{
         Source,
@@ -113,8 +116,14 @@ impl WrapperLists {
             let is_a_way_in =
                 exec.chosen && (entry.is_builtin || programs::is_launcher(&exec.command));
             // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
-            let is_redirected =
-                || !program.is_reexec && program.check_path(&program.given_path, context).is_err();
+            let is_redirected = || {
+                let path = if program.is_reexec {
+                    paths::to_bytes(&entry.path)
+                } else {
+                    &program.given_path
+                };
+                program.check_path(path, &Basis::Inferred, context.view).is_err()
+            };
             if exec.sets_variables() || is_a_way_in || is_redirected() {
                 return false;
             }

@@ -113,6 +113,7 @@ pub struct TacacsConfig {
     pub oversize: Oversize,
     pub append_cr: bool,
     pub ask_about: AskAbout,
+    pub apply_local_limits: bool,
     pub command_form: CommandForm,
     pub ignore_attributes: Vec<String>,
     pub accounting: bool,
@@ -128,6 +129,7 @@ impl Default for TacacsConfig {
             oversize: Oversize::Deny,
             append_cr: false,
             ask_about: AskAbout::Everything,
+            apply_local_limits: true,
             command_form: CommandForm::Path,
             ignore_attributes: Vec::new(),
             accounting: true,
@@ -232,9 +234,15 @@ impl AuthdConfig {
             || groups.iter().any(|group| self.local_groups.contains(group))
     }
 
-    /// Whether the local rules are ever used, as a method or for some users.
+    /// Whether the local rules ever decide, as a method or for some users.
     pub fn needs_rules(&self) -> bool {
         self.uses(Method::Local) || !self.local_users.is_empty() || !self.local_groups.is_empty()
+    }
+
+    /// Whether the rules in the file `policy` are loaded. If they only limit what servers permit, the
+    /// file may be missing.
+    pub fn loads_rules(&self, policy: &Path) -> bool {
+        self.needs_rules() || (self.tacacs.apply_local_limits && file::is_present(policy))
     }
 
     /// Whether `method` is used. The default is the servers if any authorizes, else the rules.

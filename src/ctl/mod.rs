@@ -21,7 +21,7 @@ use live::{approve, grants, own_login, sessions, status};
 use log::{replay, report, search, show};
 use output::PROGRAM;
 use rules::{check, explain, import, migrate, suggest};
-use setup::{doctor, enable, gate, kernel, man_pages};
+use setup::{doctor, enable, gate, kernel, man_pages, sshd};
 use std::{path::PathBuf, process::ExitCode};
 
 #[cfg(any(test, fuzzing))]
@@ -75,6 +75,15 @@ enum CtlCommand {
         #[command(subcommand)]
         action: gate::GateCommand,
     },
+    /// Write sshd's settings for supervised users again, as `enable` does, after a change to its keys' settings
+    Sshd {
+        /// Take those settings out instead
+        #[arg(long)]
+        remove: bool,
+    },
+    /// For sshd: print a supervised user's keys, without what would skip their login shell
+    #[command(hide = true)]
+    FilterKeys(sshd::key_filter::FilterOptions),
     /// Operate the layer that enforces the deny lists and trusted_dirs inside the kernel
     Kernel {
         #[command(subcommand)]
@@ -184,6 +193,8 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
             enable::run_disable(user.as_deref(), for_removal, &files, json)
         }
         CtlCommand::Gate { action } => gate::run(&action, &files, json),
+        CtlCommand::Sshd { remove } => sshd::run(remove, &files, json),
+        CtlCommand::FilterKeys(options) => sshd::key_filter::run(&options),
         CtlCommand::Kernel { action } => kernel::run(&action, &files, json),
         CtlCommand::Sessions => sessions::list(json),
         CtlCommand::Kill(options) => sessions::kill(&options, &files, json),

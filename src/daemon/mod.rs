@@ -28,11 +28,12 @@ use state::Daemon;
 use std::{
     process::ExitCode,
     sync::{Arc, mpsc},
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::signal::unix::{SignalKind, signal};
 
 const TICK: Duration = Duration::from_millis(250);
+const GATE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub fn main() -> ExitCode {
     crate::sys::process::prepare_c_library();
@@ -54,9 +55,9 @@ pub fn main() -> ExitCode {
 }
 
 async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>) -> Result<()> {
-    let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref())?;
+    let (mut reloader, config) = reload::Reloader::start(cli.config.as_deref(), cli.policy)?;
     let endpoint = cli.listen.unwrap_or_else(|| config.listen());
-    let policy = cli.policy.unwrap_or_else(|| config.policy());
+    let policy = reloader.policy.clone();
     let state_dir = cli.state_dir.unwrap_or_else(|| config.state_dir());
     let (_, descriptors) = getrlimit(Resource::RLIMIT_NOFILE).context("descriptor limit")?;
     setrlimit(Resource::RLIMIT_NOFILE, descriptors, descriptors).context("descriptor limit")?;
@@ -67,7 +68,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
 
     let root_only = config.root_only;
     let mut rules =
-        config.needs_rules().then(|| local_rules::load(policy, &state_dir)).transpose()?;
+        config.loads_rules(&policy).then(|| local_rules::load(policy, &state_dir)).transpose()?;
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
@@ -81,6 +82,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     // verdicts.
     let (reload, reloads) = mpsc::channel();
     let shared = daemon.clone();
+    let mut gate_checked = None::<Instant>;
     let housekeeping = move || loop {
         let forced = reloads.recv_timeout(TICK);
         match (&mut rules, forced) {
@@ -94,6 +96,10 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
             shared.records.log_rules_change(rules);
         }
         reloader.refresh(&shared);
+        if gate_checked.is_none_or(|when| when.elapsed() >= GATE_CHECK_INTERVAL) {
+            shared.watch_the_gate();
+            gate_checked = Some(Instant::now());
+        }
         if let Some(connector) = &shared.connector {
             connector.catch_up();
         }

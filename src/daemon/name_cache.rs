@@ -1,6 +1,10 @@
 //! Cached user and group lookups. They may use the network, so they run off the verdict thread.
 
-use crate::{base::sync::lock, host::accounts, rpc::proto::Login};
+use crate::{
+    base::sync::lock,
+    host::accounts,
+    rpc::proto::{Exec, Login},
+};
 use std::{
     collections::HashMap,
     hash::Hash,
@@ -46,6 +50,11 @@ where
 }
 
 impl NameCache {
+    /// The name of the user who makes an exec.
+    pub async fn run_as_of(&self, exec: &Exec) -> Option<Arc<str>> {
+        self.name_of(exec.run_as?).await
+    }
+
     pub async fn groups_of(&self, login: &Login) -> Option<Arc<[String]>> {
         cached(&self.groups, (login.user.clone(), login.group_ids.clone()), |(user, gids)| {
             accounts::known_groups_of_session(&user, &gids).map(Arc::from)

@@ -2,7 +2,7 @@
 
 use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
 use crate::{
-    base::{error::Result, sync::lock},
+    base::{error::Result, file, sync::lock},
     config::authd::{AuthdConfig, DEFAULT_PATH, Method},
     policy::{FileStamp, stamp},
 };
@@ -16,20 +16,19 @@ const QUIET_PERIOD: Duration = Duration::from_millis(200);
 
 pub struct Reloader {
     path: PathBuf,
+    pub policy: PathBuf,
     /// The configuration and the files that it names, each with its stamp from just before the
     /// read.
     seen: Vec<(PathBuf, FileStamp)>,
-    /// Whether local rules are loaded. They are loaded only at start-up, and only if needed then.
-    has_rules: bool,
 }
 
 impl Reloader {
     /// Reads the configuration for the first time.
-    pub fn start(named: Option<&Path>) -> Result<(Self, AuthdConfig)> {
+    pub fn start(named: Option<&Path>, policy: Option<PathBuf>) -> Result<(Self, AuthdConfig)> {
         let path = named.unwrap_or(Path::new(DEFAULT_PATH)).to_owned();
         let seen = vec![(path.clone(), stamp(&path))];
         let config = AuthdConfig::load(named)?;
-        let mut reloader = Self { path, seen, has_rules: config.needs_rules() };
+        let mut reloader = Self { path, policy: policy.unwrap_or_else(|| config.policy()), seen };
         reloader.watch_files_of(&config);
         Ok((reloader, config))
     }
@@ -49,7 +48,8 @@ impl Reloader {
             return;
         }
         std::thread::sleep(QUIET_PERIOD);
-        if stamps() != now {
+        if stamps() != now || self.seen.iter().any(|(path, _)| file::check_finished(path).is_err())
+        {
             return;
         }
         let outcome = self.reload(daemon).map_err(|fault| fault.in_file(&self.path));
@@ -69,7 +69,8 @@ impl Reloader {
         if daemon.tacacs.setup().asks_servers && !config.uses(Method::Tacacs) {
             bail!("no server would be asked any more; restart the daemon if that is meant");
         }
-        if config.needs_rules() && !self.has_rules {
+        // The rules are loaded only at start-up, and only if they are needed then.
+        if config.loads_rules(&self.policy) && daemon.local.rules().is_none() {
             bail!("the local rules are needed now; restart the daemon to load them");
         }
         let setup = TacacsSetup::new(&config)?;

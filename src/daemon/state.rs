@@ -13,15 +13,20 @@ use crate::{
     base::{error::Result, sync::lock},
     command::{grant::Grant, inheritance::Inheritance},
     config::authd::AuthdConfig,
-    host::system::host_name,
-    policy::{command::HostAndTime, listing},
+    host::gate,
+    policy::listing::{self, RulesRole},
     record::Reporter,
     rpc::{
         Revision, Source, now_micros,
         proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
     },
 };
-use std::{borrow::Cow, path::Path, sync::Arc, time::Duration};
+use std::{
+    borrow::Cow,
+    path::Path,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 use tokio::time::Instant;
 
 /// The timeout for a request without a deadline. It is shorter than the wrapper's default timeout.
@@ -35,6 +40,7 @@ pub struct Daemon {
     pub names: NameCache,
     pub records: RecordSink,
     pub stats: Stats,
+    open_gate_services: Mutex<Vec<&'static str>>,
 }
 
 impl Daemon {
@@ -54,6 +60,7 @@ impl Daemon {
             names: NameCache::default(),
             records,
             stats: Stats::new(),
+            open_gate_services: Mutex::default(),
         })
     }
 
@@ -93,33 +100,30 @@ impl Daemon {
             Some(message) => message.into(),
             None => self.grants.of(&login.session, exec.parent_seq),
         });
-        if let Some(verdict) = self.tacacs.decide(&self.names, login, exec, parent, deadline).await
-        {
-            return verdict;
-        }
-        let verdict = self.local.judge(&self.names, login, exec, parent, time).await;
+        let facts = self.local.facts(&self.names, login, time).await;
+        let written =
+            facts.rules.as_ref().and_then(|rules| facts.request(exec, None).if_written(rules));
+        let exec = written.as_ref().unwrap_or(exec);
+        let verdict = match self.tacacs.decide(&self.names, &facts, exec, parent, deadline).await {
+            None => self.local.judge(&self.names, &facts, exec, parent).await,
+            by_a_server => by_a_server,
+        };
         let verdict = verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"));
         verdict.given_support(exec.confine_support())
     }
 
     /// Lists what `login` may run, in human-readable lines.
     pub async fn permissions(&self, login: &Login) -> Vec<String> {
-        let mut lines = Vec::new();
-        if self.tacacs.setup().sends_to_servers(login, &self.names).await {
-            lines.push("A TACACS+ server decides while one can be reached, and does not list what it permits.".into());
-        }
-        if let Some(rules) = self.local.rules() {
-            lines.extend(listing::lines(
-                &rules,
-                login,
-                self.local
-                    .grants
-                    .added_to(self.names.groups_of(login).await, login, now_micros() / 1_000_000)
-                    .as_deref(),
-                HostAndTime { host: host_name().as_deref(), time: Some(now_micros() / 1_000_000) },
-            ));
-        }
-        lines
+        let setup = self.tacacs.setup();
+        let role = match setup.sends_to_servers(login, &self.names).await {
+            true => RulesRole::BesideServers {
+                falls_back: setup.falls_back,
+                limits: setup.applies_limits,
+            },
+            false => RulesRole::Deciding,
+        };
+        let facts = self.local.facts(&self.names, login, now_micros() / 1_000_000).await;
+        listing::lines(facts.rules.as_deref(), &facts.request(&Exec::default(), None), role)
     }
 
     /// Appends a record. It stays in memory until the record sink is flushed.
@@ -132,7 +136,7 @@ impl Daemon {
 
     async fn run_as_name(&self, event: &Event) -> Option<Arc<str>> {
         match &event.what {
-            Some(What::Exec(Exec { run_as: Some(uid), .. })) => self.names.name_of(*uid).await,
+            Some(What::Exec(exec)) => self.names.run_as_of(exec).await,
             _ => None,
         }
     }
@@ -182,12 +186,26 @@ impl Daemon {
         self.records.flush();
     }
 
+    /// Reports the PAM services that have come to bypass the gate, as a newly installed sudo can.
+    pub fn watch_the_gate(&self) {
+        let open = gate::open_services();
+        if std::mem::replace(&mut *lock(&self.open_gate_services), open.clone()) != open
+            && !open.is_empty()
+        {
+            tracing::error!("{}; run `sessionctl gate on`", gate::describe_open_services(&open));
+        }
+    }
+
     pub fn status(&self) -> StatusReply {
         let mut status = StatusReply {
             servers: self.tacacs.servers().list.iter().map(|server| server.health()).collect(),
             servers_error: lock(&self.tacacs.fault).clone(),
             rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
             rules_error: self.local.fault(),
+            open_gate_services: lock(&self.open_gate_services)
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
             ..self.stats.report()
         };
         self.records.report(&mut status);

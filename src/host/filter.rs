@@ -13,6 +13,8 @@ pub enum CallKind {
     Execve,
     Execveat,
     Sigaction,
+    /// Entering a mount namespace, in a login with read-only mounts.
+    Setns,
 }
 
 /// Whether a session's processes may trace each other.

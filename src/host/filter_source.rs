@@ -16,6 +16,7 @@ const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
 const PR_SET_MM: u64 = 35;
 /// `PR_SET_MM_AUXV`, `PR_SET_MM_EXE_FILE` and `PR_SET_MM_MAP`.
 const DISGUISING_MM_OPTIONS: [u64; 3] = [12, 13, 14];
+const CLONE_NEWNS: u64 = 0x2_0000;
 const NEW_LISTENER: u64 = 1 << 3;
 
 /// Every ABI of a target: libseccomp's name, the kernel's `AUDIT_ARCH_*`, the size of a pointer.
@@ -127,8 +128,12 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         // Landlock does not check these calls, by which root could get round its read-only mounts.
         // `open_tree_attr` is another, and so might any later call be.
         if is_read_only {
-            for forbidden in ["mount_setattr", "fsopen", "fsmount", "open_by_handle_at"] {
+            for forbidden in ["mount_setattr", "fsopen", "fspick", "fsmount", "open_by_handle_at"] {
                 filter.add_rule(ScmpAction::Errno(EPERM), call(forbidden)?)?;
+            }
+            // Only the supervisor may move a process to other mounts. The type 0 stands for any.
+            for kind in [has(1, u32::MAX.into(), 0), has(1, CLONE_NEWNS, CLONE_NEWNS)] {
+                filter.add_rule_conditional(ScmpAction::Notify, call("setns")?, &[kind])?;
             }
             io::Write::write_all(&mut file, &refuse_newer_calls())?;
         }
@@ -137,9 +142,12 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
 
     let mut code = String::from("const CALLS: &[NotifyingCall] = &[\n");
     for (arch, audit_arch, pointer_size) in abis {
-        for (name, kind) in
-            [("execve", "Execve"), ("execveat", "Execveat"), ("rt_sigaction", "Sigaction")]
-        {
+        for (name, kind) in [
+            ("execve", "Execve"),
+            ("execveat", "Execveat"),
+            ("rt_sigaction", "Sigaction"),
+            ("setns", "Setns"),
+        ] {
             let number = i32::from(ScmpSyscall::from_name_by_arch(name, *arch)?);
             writeln!(
                 code,

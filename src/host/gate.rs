@@ -1,15 +1,41 @@
-//! What the wrapper and `sessionctl` both need to know about the gate, which keeps a supervised
+//! What the three programs need to know about the gate, which keeps a supervised
 //! user from gaining privilege outside a supervised login.
 
-use super::{accounts, root_files::RootPath};
+use super::{accounts, pam, root_files::RootPath};
 use crate::base::error::{Context, Result};
 use nix::{
     errno::Errno,
     unistd::{Gid, Group, User},
 };
-use std::path::Path;
+use std::{borrow::Borrow, path::Path};
 
 pub const MODULE_NAME: &str = "pam_session_wrapper.so";
+
+/// The services through which a user gains privilege, or leaves supervision. One that includes
+/// another comes after it.
+const SERVICES: [&str; 7] = ["sudo", "sudo-i", "su", "su-l", "doas", "polkit-1", "chsh"];
+
+/// Those of `SERVICES` that this host has.
+pub fn installed_services() -> impl Iterator<Item = &'static str> {
+    SERVICES.into_iter().filter(|service| pam::service_text(service).is_some())
+}
+
+/// Whether a service asks the module before anything else can let a user through.
+pub fn calls_gate_module(service: &str) -> bool {
+    let stack = pam::stack(service);
+    stack.iter().find(|line| line.kind == "account").is_some_and(|line| line.is_for(MODULE_NAME))
+        && stack.iter().any(|line| line.kind == "session" && line.is_for(MODULE_NAME))
+}
+
+/// The services that let users past a gate that is on, as after a package has brought a new file.
+pub fn open_services() -> Vec<&'static str> {
+    let is_on = module_directory().is_ok_and(|dir| dir.entry(MODULE_NAME).exists());
+    installed_services().filter(|service| is_on && !calls_gate_module(service)).collect()
+}
+
+pub fn describe_open_services(services: &[impl Borrow<str>]) -> String {
+    format!("{} would let a user past the gate", services.join(", "))
+}
 
 pub fn is_wrapper(shell: &Path) -> bool {
     shell.ends_with("session-wrapper")

@@ -18,5 +18,6 @@ pub mod shells;
 pub mod sshd;
 pub mod system;
 pub mod system_environment;
+pub mod trust;
 pub mod trusted_dirs;
 pub mod writable_dirs;

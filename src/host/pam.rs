@@ -41,6 +41,14 @@ pub fn stack(service: &str) -> Vec<PamLine> {
     })
 }
 
+/// Whether a service lets users set variables through `~/.pam_environment`.
+pub fn reads_user_environment(service: &str) -> bool {
+    let reads_it = |line: &PamLine| {
+        line.is_for("pam_env.so") && line.arguments.iter().any(|word| word == "user_readenv=1")
+    };
+    stack(service).iter().any(reads_it)
+}
+
 /// Parses a text without expanding its includes.
 pub fn parse(text: &str) -> Vec<PamLine> {
     expand(text, &mut |_| None)

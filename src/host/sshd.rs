@@ -1,13 +1,29 @@
 //! Recognizes the processes of an SSH server, and reads who logged in through them.
 
-use super::{paths::basename, procfs::Process};
+use super::{
+    paths::{basename, from_bytes},
+    procfs::Process,
+    trust,
+};
 use crate::base::text::to_utf8;
+use nix::unistd::geteuid;
+use std::{os::unix::fs::MetadataExt, path::Path};
 
+/// The name of a process's program. It is empty unless that is one of the system's, since anyone can
+/// give a program any name.
 pub fn program_of(process: Process) -> Vec<u8> {
-    // An unprivileged wrapper cannot see root's executables, and has nothing to protect either.
-    let name = process.link("exe").or_else(|_| process.read("comm")).unwrap_or_default();
-    // An upgrade may have replaced the file since.
-    basename(name.strip_suffix(b" (deleted)").unwrap_or(&name).trim_ascii_end()).into()
+    let Ok(link) = process.link("exe") else {
+        // An unprivileged wrapper cannot see root's executables, and has nothing to protect either.
+        let name = (!geteuid().is_root()).then(|| process.read("comm").ok()).flatten();
+        return name.unwrap_or_default().trim_ascii_end().into();
+    };
+    // An upgrade may have replaced the file since, and a chroot may lack it. In a namespace of their
+    // own, users can put a file at any path, but it is then theirs.
+    let path = link.strip_suffix(b" (deleted)").unwrap_or(&link);
+
+    let is_genuine = trust::is_system(from_bytes(path))
+        && process.path("exe").metadata().is_ok_and(|file| file.uid() == 0);
+    if is_genuine { basename(path).into() } else { Vec::new() }
 }
 
 pub fn is_sshd(process: Process) -> bool {
@@ -15,10 +31,21 @@ pub fn is_sshd(process: Process) -> bool {
     program.starts_with(b"sshd") || program.starts_with(b"dropbear")
 }
 
+/// The program that does what sshd's `internal-sftp` does, if it is installed.
+pub fn sftp_server() -> Option<&'static str> {
+    let paths = [
+        "/usr/lib/openssh/sftp-server",
+        "/usr/libexec/openssh/sftp-server",
+        "/usr/lib/ssh/sftp-server",
+        "/usr/libexec/ssh/sftp-server",
+        "/usr/libexec/sftp-server",
+    ];
+    paths.into_iter().find(|path| Path::new(path).exists())
+}
+
 /// The name under which OpenSSH authenticated the login that `process` descends from.
 pub fn user_above(process: Process) -> Option<String> {
     process.self_and_ancestors().find_map(|(ancestor, _)| {
-        // Only root can start a process that is root's and runs a program of this name.
         let is_genuine = ancestor.link("exe").is_ok()
             && program_of(ancestor).starts_with(b"sshd")
             && ancestor.status().is_ok_and(|status| status.real_uid == 0);

@@ -76,11 +76,9 @@ pub(super) fn check_names(rules: &[CommandRule]) -> Result<()> {
 /// change without changing the command.
 pub(super) fn guard(rule: &CommandRule) -> Option<CommandRule> {
     let mut guard = rule.needs_approval().then(|| rule.clone())?;
-    guard.conditions.retain(|one| match one.field {
-        CommandField::Env | CommandField::Reason | CommandField::AsOther => false,
-        CommandField::RunAsGroup => !one.written.is_empty(),
-        _ => true,
-    });
+    guard
+        .conditions
+        .retain(|one| one.field != CommandField::AsOther && !one.is_beside_the_command());
     Some(Rule { action: Action::Deny, starts: None, confine: None, ..guard })
 }
 

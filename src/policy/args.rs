@@ -47,6 +47,8 @@ pub struct Arguments<'a> {
     pub(super) cwd: &'a [u8],
     /// The name of the program that gets the arguments.
     pub tool: &'a [u8],
+    /// Whether they make an interpreter run code that is not trusted, and so do not say what runs.
+    pub(super) name_untrusted_code: bool,
 }
 
 /// Whether `argument` has `..` as a path component, as in `a/../b`, `--file=..` or `-C../x`.
@@ -56,7 +58,7 @@ pub(super) fn has_dot_dot(argument: &[u8]) -> bool {
 
 impl<'a> Arguments<'a> {
     pub fn new(words: &'a [Vec<u8>], cwd: &'a [u8]) -> Self {
-        Self { words, joined: words.join(&b' '), cwd, tool: b"" }
+        Self { words, joined: words.join(&b' '), cwd, tool: b"", name_untrusted_code: false }
     }
 
     /// Normalizes the path in `word`, after any `option=`. A rule that denies `/etc/shadow` must

@@ -9,8 +9,8 @@ use super::{
 };
 use crate::{
     host::paths::naming::UNNAMED,
-    programs::tool_name,
-    rpc::proto::{Exec, Login, Sudo},
+    programs::{is_loader, tool_name},
+    rpc::proto::{Alias, Exec, Login, Sudo},
 };
 
 /// Parses rules that include no other file.
@@ -76,7 +76,10 @@ impl<'a> CommandRequest<'a> {
             } else {
                 Value::Unknown
             },
-            remote_address: Value::one(login.remote_address.as_bytes()),
+            remote_address: match &*login.remote_address {
+                "" => Value::Unknown,
+                address => Value::one(address.as_bytes()),
+            },
             privilege_level: Value::one(login.privilege_level.to_string().into_bytes()),
             run_as,
             effective_user,
@@ -126,8 +129,9 @@ impl<'a> CommandRequest<'a> {
             command: Value::one(&alias.command[..]),
             resolved_command: Value::one(&alias.command[..]),
             args: self.arguments(&alias.command, &alias.args),
-            // sudo starts a script and not its interpreter, but an unnamed file is the one at its path.
-            by_sudo: if exec.command.starts_with(UNNAMED.as_bytes()) {
+            // sudo starts a script and not its interpreter. But an unnamed file is the one at its
+            // path, and the loader is the program that it loads.
+            by_sudo: if exec.command.starts_with(UNNAMED.as_bytes()) || is_loader(&exec.command) {
                 self.facts().by_sudo
             } else {
                 Value::flag(false)
@@ -140,7 +144,8 @@ impl<'a> CommandRequest<'a> {
     fn arguments(&self, command: &'a [u8], args: &'a [Vec<u8>]) -> Value<'a> {
         let cwd = &self.exec.cwd;
         let args = Arguments::new(args, cwd.strip_prefix(UNNAMED.as_bytes()).unwrap_or(cwd));
-        Value::Args(Arguments { tool: tool_name(command), ..args })
+        let name_untrusted_code = !self.exec.script_doubt.is_empty();
+        Value::Args(Arguments { tool: tool_name(command), name_untrusted_code, ..args })
     }
 
     /// The first rule that matches, regardless of any inherited grant.
@@ -169,6 +174,24 @@ impl<'a> CommandRequest<'a> {
             implied.filter(|_| self.exec.sudo.is_some() || !written.is_some_and(names_it));
         let first = written.into_iter().chain(implied).min_by_key(|rule| rule.position);
         unless_guarded(first, rules, &descriptions)
+    }
+
+    /// A script's interpreter that is outside the system's directories, and that no rule permits.
+    pub(super) fn interpreter_without_a_rule(&self, rules: &Rules) -> Option<&'a [u8]> {
+        let is_denied = |alias: &&Alias| {
+            let (command, args) = (alias.command.clone(), alias.args.clone());
+            let exec = Exec {
+                command,
+                args,
+                identity: Vec::new(),
+                aliases: Vec::new(),
+                ..self.exec.clone()
+            };
+            let rule = CommandRequest { exec: &exec, ..*self }.first_match(rules);
+            rule.map_or(rules.policy.default_action, |rule| rule.action) != Action::Allow
+        };
+        let mut interpreters = self.exec.aliases.iter().filter(|alias| alias.needs_rule);
+        interpreters.find(is_denied).map(|alias| &alias.command[..])
     }
 
     /// The rule that would permit the command if the user had set no variable.

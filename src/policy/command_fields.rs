@@ -4,7 +4,7 @@ use super::{
     matcher::{FieldKind, Matcher, Value},
     pattern::TextPattern,
     program_paths::{LoadContext, ProgramNaming},
-    rule::{Action, Field, Rule},
+    rule::{Action, Condition, Field, Rule},
     times,
 };
 use crate::{base::error::Result, rpc::proto::inherited_grant::Starts};
@@ -192,6 +192,17 @@ impl CommandField {
     }
 }
 
+impl Condition<CommandField> {
+    /// Whether a user can fail the condition without changing the command.
+    pub(super) fn is_beside_the_command(&self) -> bool {
+        match self.field {
+            CommandField::Env | CommandField::Reason => true,
+            CommandField::RunAsGroup => self.written.is_empty(),
+            _ => false,
+        }
+    }
+}
+
 impl CommandRule {
     pub(super) fn depends_on_args_or_cwd(&self) -> bool {
         self.depends_on(CommandField::is_args_or_cwd)
@@ -200,6 +211,14 @@ impl CommandRule {
     /// Whether a condition or an exception is on one of these fields.
     pub fn depends_on(&self, is_one: impl Fn(CommandField) -> bool) -> bool {
         self.conditions.iter().chain(&self.exceptions).any(|condition| is_one(condition.field))
+    }
+
+    pub fn starts_nothing(&self) -> bool {
+        self.starts.as_ref().is_some_and(|starts| starts.what == Starts::Nothing)
+    }
+
+    pub fn has_limits(&self) -> bool {
+        self.confine.is_some() || self.starts_nothing()
     }
 
     /// Whether the rule lets its command start programs, but only at some times or for some reasons.

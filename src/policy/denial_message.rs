@@ -36,6 +36,7 @@ pub fn why_no_rule_permits(request: &CommandRequest, rules: &Rules) -> Option<St
     let hint = hint.unwrap_or_default();
     Some(match (&exec.sudo, request.name_with_group().as_deref().or(request.run_as)) {
         (Some(sudo), _) if sudo.edits => format!("no rule permits editing that{hint}"),
+        _ if lacks_only_args && !exec.script_doubt.is_empty() => exec.script_doubt.clone(),
         (_, Some(name)) if exec.as_other && lacks_only_args => {
             format!("no rule permits it as {name} with these arguments{hint}")
         }

@@ -61,15 +61,14 @@ impl EnvPattern {
         let unnamed = unnamed.filter(|one| !self.named().any(|(glob, _)| glob.matches(&one.name)));
         let why: String = match variable.effect() {
             Effect::LoadsCode if variable.name == b"PATH" => {
-                "PATH has a directory that the user controls, and the rule does not name that"
+                "PATH has a directory that the user controls or that is not the system's own, and the rule does not name that"
                     .into()
             }
             Effect::LoadsCode => format!(
                 "{name} could make it load or run other code, and the rule does not name that"
             ),
             Effect::RedirectsHelpers => {
-                "PATH has a directory that the user controls, and its helpers would go unasked"
-                    .into()
+                "PATH has a directory that is not trusted, and its helpers would go unasked".into()
             }
             Effect::Unspecified => format!("{name} is set, and the rule does not name that"),
         };

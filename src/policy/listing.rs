@@ -1,38 +1,60 @@
 //! Lists the rules that apply to one login. The listing reveals no other user or their rules.
 
 use super::{
-    command::{CommandRequest, HostAndTime},
+    command::CommandRequest,
     command_fields::{CommandField, CommandRule},
     matcher::Matcher,
     rule::Field,
     rules::Rules,
 };
-use crate::{
-    base::text::sanitized,
-    rpc::proto::{Exec, Login},
-};
+use crate::base::text::sanitized;
 
-pub fn lines(
-    rules: &Rules,
-    login: &Login,
-    groups: Option<&[String]>,
-    host_and_time: HostAndTime,
-) -> Vec<String> {
-    let exec = Exec::default();
-    let facts = CommandRequest { login, groups, exec: &exec, run_as: None, host_and_time }.facts();
+/// What the local rules do for a login.
+#[derive(Clone, Copy)]
+pub enum RulesRole {
+    Deciding,
+    /// TACACS+ servers decide. The rules may decide in an outage, and may limit what servers permit.
+    BesideServers {
+        falls_back: bool,
+        limits: bool,
+    },
+}
+
+pub fn lines(rules: Option<&Rules>, login: &CommandRequest, role: RulesRole) -> Vec<String> {
+    let facts = login.facts();
     let is_theirs = |rule: &&CommandRule| {
         let is_final =
             |field: CommandField| field.is_about_the_login() || field == CommandField::NotAfter;
         !rule.is_about_login() && !rule.unmet(&facts).any(|unmet| is_final(unmet.field))
     };
-    let theirs = rules.policy.rules.iter().filter(is_theirs).map(line);
-    theirs
-        .chain([format!("{:5} all else", rules.policy.default_action.word())])
-        .map(sanitized)
-        .collect()
+    let theirs = || rules.into_iter().flat_map(|rules| &rules.policy.rules).filter(is_theirs);
+    let verdicts = |with_limits| {
+        let default =
+            rules.map(|rules| format!("{:5} all else", rules.policy.default_action.word()));
+        theirs().map(move |rule| line(rule, action(rule), with_limits)).chain(default)
+    };
+    let RulesRole::BesideServers { falls_back, limits } = role else {
+        return verdicts(true).map(sanitized).collect();
+    };
+    let mut lines = vec![
+        "A TACACS+ server decides while one can be reached, and does not list what it permits."
+            .to_owned(),
+    ];
+    if falls_back {
+        lines.extend(verdicts(limits));
+    } else if limits {
+        lines.extend(
+            theirs().filter(|rule| rule.has_limits()).map(|rule| line(rule, "limit", true)),
+        );
+    }
+    lines.into_iter().map(sanitized).collect()
 }
 
-fn line(rule: &CommandRule) -> String {
+fn action(rule: &CommandRule) -> &'static str {
+    if rule.needs_approval() { super::approval::ACTION } else { rule.action.word() }
+}
+
+fn line(rule: &CommandRule, action: &str, with_limits: bool) -> String {
     let written = |field| {
         rule.condition(field).map(|condition| &*condition.written).filter(|text| !text.is_empty())
     };
@@ -64,13 +86,16 @@ fn line(rule: &CommandRule) -> String {
         parts.push(format!("except {} {}", except.field.key(), plain(&except.written)));
     }
     parts.extend(rule.names(CommandField::BySudo, b"true").then(|| "through sudo".into()));
-    parts.extend(rule.confine.as_ref().map(|confine| format!("(confined: {confine})")));
+    if with_limits {
+        parts.extend(rule.starts_nothing().then(|| "(starts nothing)".into()));
+        parts.extend(rule.confine.as_ref().map(|confine| format!("(confined: {confine})")));
+    }
     let whom = match written(CommandField::RunAs) {
         Some(users) => format!("as {}: ", plain(users)),
         None if rule.condition(CommandField::AsOther).is_some() => "as yourself: ".into(),
         None => String::new(),
     };
     parts.extend(rule.needs_approval().then(|| format!("(by {})", rule.approvers.join(", "))));
-    let action = if rule.needs_approval() { super::approval::ACTION } else { rule.action.word() };
+
     format!("{action:5} {whom}{}", parts.join(" "))
 }

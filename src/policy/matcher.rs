@@ -132,6 +132,9 @@ impl Matcher {
     pub fn matches(&self, value: &Value, mode: MatchMode) -> bool {
         match (self, value) {
             (_, Value::Unknown) => mode == MatchMode::Wide,
+            (_, Value::Args(args)) if args.name_untrusted_code && mode == MatchMode::Narrow => {
+                matches!(self, Self::Args(pattern) if pattern.is_anything())
+            }
             (Self::Text(pattern), Value::AnyOf(texts)) => {
                 texts.iter().any(|text| pattern.matches(text))
             }

@@ -15,6 +15,7 @@ pub mod fuzz;
 mod glob;
 mod includes;
 mod index;
+mod limits;
 pub mod listing;
 mod matcher;
 mod named_lists;
@@ -32,6 +33,8 @@ pub mod test_cases;
 pub mod times;
 mod verdict;
 mod watched;
+mod written_code;
+mod written_dirs;
 pub mod yaml;
 
 pub use agent_fields::{AgentFacts, AgentField};

@@ -3,7 +3,10 @@
 use super::glob::Glob;
 use crate::{
     base::error::{Error, Result},
-    host::paths::{self, PathWalk, naming},
+    host::{
+        paths::{self, PathWalk, naming},
+        trust,
+    },
     rpc::SIGN,
 };
 use std::{
@@ -31,6 +34,8 @@ pub struct LoadContext {
     /// The directories on which the results depend.
     pub consulted: BTreeSet<PathBuf>,
     pub warnings: Vec<Error>,
+    /// The directories in which rules let users write as another user.
+    pub written: Vec<PathBuf>,
     /// Caches the resolved globs of each program, since many rules name the same few.
     pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
 }
@@ -138,7 +143,9 @@ fn split(text: &str) -> Result<(Glob, PathBuf)> {
 fn follow(text: &str, fixed: &Path, context: &mut LoadContext) -> Option<PathWalk> {
     let walk = PathWalk::new(fixed);
     context.consulted.extend(walk.directories().map(PathBuf::from));
-    if let Err(why) = walk.check_links(is_trusted) {
+    let written = trust::written_dir(&trust::without_alternatives(walk.links()), &context.written);
+    let by_a_rule = written.map(|dir| error!("a rule lets users write to {}", dir.display()));
+    if let Some(why) = walk.check_links(is_trusted).err().or(by_a_rule) {
         context.warnings.push(error!(
             "`{text}` matches nothing: its link is not followed, as {why}; name the target"
         ));

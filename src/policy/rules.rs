@@ -14,6 +14,7 @@ use super::{
     rule::{Action, Condition, Rule},
     sources::RuleSources,
     test_cases::TestCase,
+    written_dirs,
     yaml::Node,
 };
 use crate::{
@@ -23,7 +24,7 @@ use crate::{
 use CommandField::*;
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
@@ -108,8 +109,12 @@ pub struct Rules {
     pub(super) argument_denials: Policy<CommandField>,
     /// The approve rules, as the deny rules that keep later rules from permitting their commands.
     pub(super) approval_guards: Policy<CommandField>,
+    /// The rules that limit their command, as rules that match it in every form. See `limiting_rule`.
+    pub(super) limit_guards: Policy<CommandField>,
     /// The `write` paths of every rule's `confine`.
     pub writable_by_rules: Vec<String>,
+    /// The indexes of the rules that write as another user, each with its resolved directories.
+    pub writers: Vec<(usize, Vec<PathBuf>)>,
     /// The `env` at the top of each file that has one, with that key's place.
     pub file_wide_env: Vec<(Error, Arc<[NamedVariable]>)>,
     /// The main file's `env`, which also applies to the programs that `starts` lists.
@@ -164,6 +169,7 @@ impl Rules {
     fn version_2(path: &Path, root: Node, sources: &mut RuleSources) -> Result<Self> {
         let (files, lists) = includes::read_all(path, root.clone(), sources)?;
         let mut parser = RuleParser::new(&VERSION_2, Some(&lists));
+        written_dirs::find(&files, &lists, &mut parser.context);
         let default_action =
             root.get("default_action").map_or(Ok(Action::Deny), |node| parser.action(node))?;
         let mut owners = Vec::new();
@@ -272,8 +278,14 @@ impl Rules {
                 .collect(),
             has_exceptions: rules.iter().any(|rule| !rule.exceptions.is_empty()),
             writable_by_rules: writable.into_iter().cloned().collect(),
+            writers: written_dirs::by_rule(&rules, &context.written),
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
             argument_denials: Policy::new(denials, Action::Allow, LoadContext::default()),
+            limit_guards: Policy::new(
+                rules.iter().filter_map(limit_guard).collect(),
+                Action::Allow,
+                LoadContext::default(),
+            ),
             approval_guards: Policy::new(guards, Action::Allow, LoadContext::default()),
             policy: Policy::new(rules, default_action, context),
             version: Version::Two,
@@ -282,6 +294,13 @@ impl Rules {
             suites: Vec::new(),
         }
     }
+}
+
+/// A rule with limits, as a deny rule that ignores what a user can change beside the command.
+fn limit_guard(rule: &CommandRule) -> Option<CommandRule> {
+    let mut guard = rule.has_limits().then(|| rule.clone())?;
+    guard.conditions.retain(|one| !one.is_beside_the_command());
+    Some(Rule { action: Action::Deny, ..guard })
 }
 
 /// Keeps only the conditions on the fields that `keep` accepts, and drops duplicate rules.

@@ -15,13 +15,27 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
+    time::{Duration, SystemTime},
 };
 
-pub type FileStamp = Option<(FileId, i64, i64, u64)>;
+/// What shows that a file has changed. It is `None` for a missing file.
+pub type FileStamp = Option<FileState>;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct FileState {
+    pub(super) id: FileId,
+    pub(super) changed: SystemTime,
+    pub(super) size: u64,
+}
 
 pub fn stamp(path: &Path) -> FileStamp {
     let file = fs::metadata(path).ok()?;
-    Some((FileId::from(&file), file.ctime(), file.ctime_nsec(), file.len()))
+    let since_epoch = Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32);
+    Some(FileState {
+        id: FileId::from(&file),
+        changed: SystemTime::UNIX_EPOCH + since_epoch,
+        size: file.len(),
+    })
 }
 
 pub type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;

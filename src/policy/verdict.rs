@@ -9,10 +9,11 @@ use super::{
     rules::Rules,
 };
 use crate::{
+    base::text::sanitized,
     host::paths::{self, naming},
     rpc::{
         Source,
-        proto::{Confinement, Decision, Verdict},
+        proto::{Decision, Verdict},
     },
 };
 
@@ -36,6 +37,17 @@ impl CommandRequest<'_> {
         let is_covered =
             |rule: &CommandRule| !rule.approvers.is_empty() && granted_by == Some(&rule.name);
         let rule = self.first_match(rules).filter(|rule| !is_covered(rule));
+        if rule.is_some_and(|rule| rule.action == Action::Allow)
+            && let Some(interpreter) = self.interpreter_without_a_rule(rules)
+        {
+            let why = format!(
+                "its interpreter {} is outside the system's own directories, and needs a rule too",
+                sanitized(interpreter)
+            );
+            let verdict =
+                Verdict { rule: DEFAULT_RULE.into(), ..Verdict::deny(Source::Local, why) };
+            return RuleVerdict { verdict, rule: None };
+        }
         let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
             (Some(rule), ..)
                 if !(rule.approvers.is_empty() || is_approved && rule.needs_approval()) =>
@@ -61,9 +73,7 @@ impl CommandRequest<'_> {
         let permitting = rule.filter(|_| action == Action::Allow);
         let verdict = Verdict {
             rule: name.into(),
-            confinement: permitting.and_then(|rule| rule.confine.clone()).map(|confine| {
-                Confinement { writable_by_rules: rules.writable_by_rules.clone(), ..confine }
-            }),
+            confinement: permitting.and_then(|rule| rules.confinement_by(rule)),
             for_any_args: action == Action::Allow
                 && self.ignores_args(rules, rule)
                 && !self.gives_a_reason(rules)

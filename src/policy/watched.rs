@@ -4,17 +4,21 @@ use super::{
     program_paths::LoadContext,
     sources::{FileStamp, ReadFile, RuleSources, RuleTexts, stamp},
 };
-use crate::base::error::{Error, Result};
+use crate::base::{
+    error::{Error, Result},
+    file,
+};
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
-/// A file counts as completely written once it is unchanged for this long. The first half of a rule
-/// file is often valid, but lacks the deny rules.
+/// A file counts as completely written once no program has it open for writing, and it is unchanged
+/// for this long. The first half of a rule file is often valid, but lacks the deny rules.
 const QUIET_PERIOD: Duration = Duration::from_millis(100);
+/// The same for a file that has shrunk in place, since a script may write it in several steps.
+const QUIET_PERIOD_IF_SHORTER: Duration = Duration::from_secs(5);
 
 type Parse<T> = Box<dyn Fn(&Path, &mut RuleSources) -> Result<T> + Send + Sync>;
 
@@ -24,6 +28,8 @@ pub struct WatchedRules<T> {
     parse: Parse<T>,
     /// The files' stamps at the last load, even if that load failed.
     files: Vec<(PathBuf, FileStamp)>,
+    /// The stamps of the files from which `current` was parsed.
+    in_force: Vec<(PathBuf, FileStamp)>,
     /// The directories that the rules' paths go through. An upgrade can move a link in them.
     directories: Vec<FileStamp>,
     /// The texts from which `current` was parsed.
@@ -31,6 +37,23 @@ pub struct WatchedRules<T> {
     pub current: Arc<T>,
     /// The error that keeps the files on disk from being in force.
     pub fault: Option<Error>,
+}
+
+/// Parses the files, and fails if one was not complete. Their stamps are then dropped, so that they
+/// count as changed.
+fn parse_finished<T>(parse: &Parse<T>, path: &Path, sources: &mut RuleSources) -> Result<T> {
+    let parsed = parse(path, sources);
+    let finished = sources.stamps.iter().try_for_each(|(path, before)| {
+        file::check_finished(path)?;
+        match stamp(path) == *before {
+            true => Ok(()),
+            false => Err(error!("it changed while it was read").in_file(path)),
+        }
+    });
+    if finished.is_err() {
+        sources.stamps.iter_mut().for_each(|(_, stamp)| *stamp = None);
+    }
+    finished.and(parsed)
 }
 
 impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
@@ -52,7 +75,8 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         last_good: Option<RuleTexts>,
     ) -> Result<Self> {
         let mut sources = RuleSources::with_reader(read.clone());
-        let (current, texts, fault) = match (parse(&path, &mut sources), last_good) {
+        let (current, texts, fault) = match (parse_finished(&parse, &path, &mut sources), last_good)
+        {
             (Ok(rules), _) => (rules, sources.texts, None),
             (Err(fault), None) => return Err(fault.in_file(&path)),
             (Err(fault), Some(texts)) => {
@@ -64,8 +88,17 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
             }
         };
         let (files, current) = (sources.stamps, Arc::new(current));
-        let mut watched =
-            Self { path, read, parse, files, directories: Vec::new(), texts, current, fault };
+        let mut watched = Self {
+            path,
+            read,
+            parse,
+            in_force: files.clone(),
+            files,
+            directories: Vec::new(),
+            texts,
+            current,
+            fault,
+        };
         watched.directories = watched.directory_stamps();
         Ok(watched)
     }
@@ -82,13 +115,23 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         self.files.iter().map(|(path, _)| (path.clone(), stamp(path))).collect()
     }
 
+    fn has_shrunk_in_place(&self) -> bool {
+        self.in_force.iter().any(|(path, before)| {
+            before
+                .zip(stamp(path))
+                .is_some_and(|(before, now)| now.id == before.id && now.size < before.size)
+        })
+    }
+
     /// Reloads the rules if they have changed. It may wait briefly for a writer to finish.
     pub fn refresh(&mut self) {
         let seen = self.file_stamps();
         if seen != self.files {
-            let modified =
-                seen.iter().filter_map(|(path, _)| fs::metadata(path).ok()?.modified().ok()).max();
-            let age = modified.and_then(|time| SystemTime::now().duration_since(time).ok());
+            let changed = seen.iter().filter_map(|(_, stamp)| Some(stamp.as_ref()?.changed)).max();
+            let age = changed.and_then(|time| SystemTime::now().duration_since(time).ok());
+            if self.has_shrunk_in_place() && age.is_some_and(|age| age < QUIET_PERIOD_IF_SHORTER) {
+                return;
+            }
             std::thread::sleep(QUIET_PERIOD.saturating_sub(age.unwrap_or_default()));
             if self.file_stamps() == seen {
                 self.reload();
@@ -107,11 +150,12 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
 
     pub fn reload(&mut self) {
         let mut sources = RuleSources::with_reader(self.read.clone());
-        let loaded = (self.parse)(&self.path, &mut sources);
+        let loaded = parse_finished(&self.parse, &self.path, &mut sources);
         self.files = sources.stamps;
         match loaded {
             Ok(rules) => {
                 (self.current, self.texts, self.fault) = (Arc::new(rules), sources.texts, None);
+                self.in_force.clone_from(&self.files);
                 self.directories = self.directory_stamps();
                 tracing::info!("reloaded {}", self.path.display());
                 for warning in self.warnings() {
@@ -119,8 +163,11 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
                 }
             }
             Err(fault) => {
-                let fault = self.fault.insert(fault.in_file(&self.path));
-                tracing::error!("{fault}; the previous rules stay in force");
+                let fault = fault.in_file(&self.path);
+                if self.fault.as_ref() != Some(&fault) {
+                    tracing::error!("{fault}; the previous rules stay in force");
+                }
+                self.fault = Some(fault);
             }
         }
     }

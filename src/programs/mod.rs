@@ -47,7 +47,16 @@ pub fn is_shell(command: &[u8]) -> bool {
 }
 
 pub fn is_launcher(command: &[u8]) -> bool {
-    facts(command).any(|fact| matches!(fact, Fact::Launcher | Fact::Shell))
+    is_loader(command) || facts(command).any(|fact| matches!(fact, Fact::Launcher | Fact::Shell))
+}
+
+/// Whether the command has the name of a dynamic loader.
+pub fn is_loader(command: &[u8]) -> bool {
+    let name = command.rsplit(|byte| *byte == b'/').next().unwrap_or(command);
+    let has_so = name.windows(3).any(|part| part == b".so");
+    // musl's loader is its C library.
+    name == b"libc.so"
+        || (has_so && [&b"ld-"[..], b"ld.", b"ld64."].iter().any(|start| name.starts_with(start)))
 }
 
 pub fn is_interpreter(command: &[u8]) -> bool {

@@ -15,6 +15,8 @@ pub enum Fact {
         options: &'static str,
         operands: usize,
     },
+    /// The program has a service run the command that it is given, outside the login.
+    RunsElsewhere,
     Interpreter,
     /// A pager, an editor or a console. It starts a shell when the user presses a key for that.
     Interactive,
@@ -137,7 +139,9 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("sudoedit-rs sudoedit.ws", &[FileTool, Sudoedit]),
 
     // Programs whose job is to run another.
-    ("run0 chrt taskset prlimit choom uclampset numactl cgexec time setpriv setarch linux \
+    ("run0", &[Launcher, RunsElsewhere]),
+    ("machinectl", &[RunsElsewhere]),
+    ("chrt taskset prlimit choom uclampset numactl cgexec time setpriv setarch linux \
       capsh runcon aa-exec xargs parallel watch flock chroot unshare nsenter bwrap \
       firejail fakeroot faketime eatmydata script unbuffer rlwrap chronic logsave openvt \
       tmux screen mosh-server ssh-agent dbus-run-session start-stop-daemon strace ltrace \
@@ -175,10 +179,11 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           KeywordsWithValue("s set add del replace dev via mtu metric")]),
     ("busybox toybox coreutils", &[Launcher, Toolbox]),
     ("run-parts", &[Launcher, Allowlisted]),
-    ("systemd-run", &[Launcher, ArgumentsAlwaysMatter, LeavesLoginWith(&["--user sh"])]),
+    ("systemd-run", &[Launcher, RunsElsewhere, ArgumentsAlwaysMatter, LeavesLoginWith(&["--user sh"])]),
 
     // Interpreters, pagers, editors and consoles.
-    ("python pypy perl ruby node nodejs php lua luajit tclsh expect awk gawk mawk", &[Interpreter]),
+    ("python pypy perl ruby node nodejs php lua luajit tclsh expect", &[Interpreter]),
+    ("awk gawk mawk", &[Interpreter, FirstOperandIsSetting]),
     ("less more most pg view", &[Interactive, Files(Reads)]),
     ("vi vim vimdiff ex nvi nvim nano pico joe mcedit emacs ed", &[Interactive, Files(Writes)]),
     ("w3m lynx info mc gdb ftp sftp lftp telnet sqlite", &[Interactive]),
@@ -255,8 +260,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           HarmlessOptions("-i: -c: -s: -n -nn -e -v -vv -vvv -q -l -p -t -x -X -A -D"),
           HarmlessOperands,
           RootShellWith(&["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"])]),
-    ("at",
-        &[ShellEscape,
+    ("at", &[ShellEscape, RunsElsewhere,
           MultiCallSince0_2,
           AdminTool,
           ArgumentsAlwaysMatter,
@@ -330,5 +334,5 @@ pub const TABLE: &[(&str, &[Fact])] = &[
       whatis exim4 tset tic lnstat zstd lz4",
         &[MultiCallSince0_2]),
     ("rvim rview rnano red", &[RestrictedVariant]),
-    ("batch", &[ArgumentsAlwaysMatter]),
+    ("batch", &[RunsElsewhere, ArgumentsAlwaysMatter]),
 ];

@@ -1,6 +1,7 @@
 //! What the wrapper, the daemon and the rules all need to know about an exec.
 
 use super::proto::{Alias, Exec, Login, Variable, variable::Effect};
+use crate::host::paths::naming::UNNAMED;
 
 /// How much a supervisor says about an exec. One that was started before an upgrade stays alive.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,13 +27,27 @@ impl Login {
 impl Alias {
     /// An alias about which no server is asked.
     pub fn new(command: &[u8], args: &[Vec<u8>]) -> Self {
-        Self { command: command.into(), args: args.into(), ask_server: false }
+        Self { command: command.into(), args: args.into(), ..Self::default() }
+    }
+
+    pub fn for_servers_too(command: &[u8], args: &[Vec<u8>]) -> Self {
+        Self { ask_server: true, ..Self::new(command, args) }
     }
 }
 
 impl Exec {
     pub fn identity(&self) -> &[u8] {
         if self.identity.is_empty() { &self.command } else { &self.identity }
+    }
+
+    /// Marks the command as `unnamed:`. Its path becomes an alias, which can only get it denied.
+    pub fn mark_unnamed(&mut self, why: &str) {
+        let Self { command, args, aliases, identity, doubt, .. } = self;
+        if command.starts_with(b"/") {
+            aliases.push(Alias::for_servers_too(command, args));
+            command.splice(..0, UNNAMED.bytes());
+            (*identity, *doubt) = (Vec::new(), why.into());
+        }
     }
 
     /// Whether the caller has the login user's uid, with whichever group.

@@ -9,7 +9,9 @@ use super::{
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
 use std::{
-    io,
+    io::ErrorKind::{
+        BrokenPipe, ConnectionRefused, ConnectionReset, NotFound, TimedOut, UnexpectedEof,
+    },
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -49,10 +51,11 @@ impl Dialer {
     pub async fn dial(&self) -> Result<Link, Failure> {
         let channel = self.endpoint.connect(self.trust).await.map_err(|error| {
             let message = format!("{}: {error}", self.endpoint);
-            if error.kind() == io::ErrorKind::InvalidData {
-                Failure::Refusal(message)
-            } else {
-                Failure::Outage(message)
+            // Any other error is this process's own, and a user can cause it with a resource limit.
+            match error.kind() {
+                NotFound | ConnectionRefused | ConnectionReset | BrokenPipe | UnexpectedEof
+                | TimedOut => Failure::Outage(message),
+                _ => Failure::Refusal(message),
             }
         })?;
         if self.legacy.load(Ordering::Relaxed) {

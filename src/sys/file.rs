@@ -1,7 +1,7 @@
 //! File properties that need a raw system call.
 
 use nix::{NixPath, errno::Errno};
-use std::path::Path;
+use std::{fs::File, os::fd::AsRawFd, path::Path};
 
 /// Whether an access ACL may grant more than the file's modes show.
 pub fn has_acl(path: &Path) -> bool {
@@ -37,4 +37,17 @@ fn location_of(path: &Path) -> nix::Result<libc::statx> {
         libc::syscall(libc::SYS_statx, libc::AT_FDCWD, path.as_ptr(), 0, 0, &raw mut found)
     })?;
     Errno::result(result).map(|_| found)
+}
+
+/// Whether any process has the file open for writing, in which case the kernel grants no lease on it.
+/// The answer is `false` if this process may not ask, as for another user's file.
+pub fn has_writer(file: File) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    // SAFETY: both calls take integers. The lease ends when the file is closed, and a writer that
+    // comes meanwhile causes `SIGURG`, which is ignored, in place of `SIGIO`.
+    let result = unsafe {
+        libc::fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG);
+        libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK)
+    };
+    Errno::result(result) == Err(Errno::EAGAIN)
 }

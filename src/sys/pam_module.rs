@@ -2,7 +2,7 @@
 //! `sessionctl gate on` installs.
 //!
 //! The module runs inside sudo, su and sshd, so it has no standard library and does very little.
-//! Inside a supervised login it makes two system calls. Outside one it leaves the decision to
+//! Inside a supervised login it refuses only chsh. Outside one it leaves the decision to
 //! `sessionctl gate check`, whose path is its only argument. It is linked against no library, and
 //! uses the C library that the host's PAM has loaded.
 #![cfg_attr(pam_module, no_std)]
@@ -20,6 +20,7 @@ use core::{
 use pam_protocol::{ANSWER_PASS, ANSWER_UNDECIDED, AUTH_INFO_NAME, MARKER_ERRNO, MARKER_OPTION};
 
 const PAM_SUCCESS: c_int = 0;
+const PAM_SERVICE: c_int = 1;
 const PAM_PERM_DENIED: c_int = 6;
 const PAM_MODULE_UNKNOWN: c_int = 28;
 const AT_UID: c_ulong = 11;
@@ -83,12 +84,38 @@ fn is_polkit_helper() -> bool {
         && unsafe { CStr::from_ptr(path) }.to_bytes().ends_with(b"/polkit-agent-helper-1")
 }
 
+/// Whether PAM runs for chsh. The program's name would not tell, since a link can give it any.
+///
+/// # Safety
+/// `handle` is the one that PAM passed to the module.
+unsafe fn is_for_chsh(handle: *mut c_void) -> bool {
+    type GetItem = unsafe extern "C" fn(*mut c_void, c_int, *mut *const c_char) -> c_int;
+    let mut service = null();
+    // SAFETY: `pam_get_item` has this type, and gives null or a string that outlasts this call.
+    unsafe {
+        let symbol = dlsym(null_mut(), c"pam_get_item".as_ptr());
+        if let Some(get_item) = core::mem::transmute::<*mut c_void, Option<GetItem>>(symbol) {
+            get_item(handle, PAM_SERVICE, &raw mut service);
+        }
+        service.is_null() || CStr::from_ptr(service) == c"chsh"
+    }
+}
+
 /// `sessionctl` is a C string, or null if PAM's configuration does not name it.
-fn decide(sessionctl: *const c_char) -> c_int {
+fn decide(sessionctl: *const c_char, changes_the_shell: bool) -> c_int {
     // These values date from the exec. pkexec changes its real uid before it calls PAM.
     let (uid, has_gained_privilege) = (getauxval(AT_UID), getauxval(AT_SECURE) != 0);
     let needs_check = if uid == 0 { is_polkit_helper() } else { has_gained_privilege };
-    if !needs_check || HAS_PASSED.load(Ordering::Relaxed) || is_supervised() {
+    if !needs_check || HAS_PASSED.load(Ordering::Relaxed) {
+        return PAM_SUCCESS;
+    }
+    if is_supervised() && changes_the_shell {
+        const WHY: &[u8] = b"session-wrapper: chsh: refused by the gate: changing your shell would end supervision\n";
+        // SAFETY: the call reads that many bytes of the constant.
+        unsafe { write(2, WHY.as_ptr().cast(), WHY.len()) };
+        return PAM_PERM_DENIED;
+    }
+    if is_supervised() {
         return PAM_SUCCESS;
     }
     match ask_sessionctl(sessionctl, uid) {
@@ -164,13 +191,13 @@ unsafe fn save_auth_info(handle: *mut c_void) {
 /// PAM calls this, with `count` strings in `arguments`.
 #[cfg_attr(pam_module, unsafe(no_mangle))]
 pub unsafe extern "C" fn pam_sm_acct_mgmt(
-    _handle: *mut c_void,
+    handle: *mut c_void,
     _flags: c_int,
     count: c_int,
     arguments: *const *const c_char,
 ) -> c_int {
-    // SAFETY: `arguments` has a first element if `count` is positive.
-    decide(if count > 0 { unsafe { *arguments } } else { null() })
+    // SAFETY: `arguments` has a first element if `count` is positive, and `handle` is PAM's.
+    unsafe { decide(if count > 0 { *arguments } else { null() }, is_for_chsh(handle)) }
 }
 
 /// Checks the gate for a session too, since pkexec makes no account call to PAM.

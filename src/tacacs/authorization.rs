@@ -6,7 +6,10 @@ use super::{
 };
 use crate::{
     config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
-    host::paths::{self, PathWalk, naming},
+    host::{
+        paths::{self, PathWalk, naming},
+        trust::{self, Basis},
+    },
     rpc::{
         attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
         proto::{Exec, Login},
@@ -60,9 +63,8 @@ fn bare_name<'a>(command: &'a [u8], exec: &'a Exec) -> Option<&'a [u8]> {
         if !path.is_file() {
             return false;
         }
-        let walk = PathWalk::new(path);
-        walk.check_only_changeable_by(paths::is_root).is_ok()
-            && naming::command_at(path, &walk) == command
+        trust::check(path, &Basis::NAMED_FOR_ROOT).is_ok()
+            && naming::command_at(path, &PathWalk::new(path)) == command
     };
     // A multi-call program is identified by `argv[0]`, so that name is tried first.
     let mut names = [&exec.argv0, &exec.called, command].map(paths::basename).into_iter();

@@ -32,7 +32,9 @@ impl std::fmt::Display for ConnectionError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Unreachable(why) | Self::Closed(why) | Self::Broken(why) => f.write_str(why),
-            Self::Silent(waited) => write!(f, "no answer within {} ms", waited.as_millis()),
+            Self::Silent(waited) => {
+                write!(f, "no answer within {} ms", (waited.as_micros() + 500) / 1000)
+            }
             Self::WrongObfuscation(why) => f.write_str(why),
         }
     }

@@ -17,9 +17,12 @@ use crate::{
 use std::{
     pin::pin,
     sync::{Arc, Mutex, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout, timeout_at},
+};
 
 /// Limits the connections being opened at once, since tac_plus serves only 32 per client.
 const MAX_OPENING: usize = 16;
@@ -30,7 +33,8 @@ pub struct Server {
     pub server_use: ServerUse,
     transport: Transport,
     single_connect: bool,
-    timeout: Duration,
+    /// After this long without an answer, the next server is asked as well.
+    pub(super) timeout: Duration,
     dead_time: Duration,
     /// The reusable connections for authorization and for accounting. They are separate because
     /// some servers answer in order, and a command should not wait for the server's disk.
@@ -41,8 +45,20 @@ pub struct Server {
     state: Mutex<Health>,
 }
 
+/// The order in which servers are asked.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    #[default]
+    Up,
+    /// The server is slow, or fails at once. It is asked if no other gives a verdict.
+    Doubtful,
+    /// The server has let all the time of a request pass. Only probes are sent until it answers one.
+    Silent,
+}
+
 #[derive(Default)]
 struct Health {
+    condition: Condition,
     health: ServerHealth,
     /// The last authorization reply. A server's accounting can work while its user directory hangs.
     last_reply: Option<Instant>,
@@ -55,9 +71,9 @@ struct Health {
 #[derive(Debug, Clone)]
 pub struct ServerAnswer {
     pub(super) outcome: Result<TacacsReply, ConnectionError>,
-    /// Whether the server gave no verdict on this command while giving verdicts on other requests.
-    /// The command is then the cause, so the user must not benefit from a fallback.
-    pub(super) failed_on_command: bool,
+    /// Whether the server gave no verdict on this request while giving verdicts on others. That is
+    /// no outage, so the user must not benefit from a fallback.
+    pub(super) answers_others: bool,
 }
 
 impl ServerAnswer {
@@ -77,6 +93,19 @@ pub enum AccountingOutcome {
     Stored,
 }
 
+#[derive(Clone, Copy)]
+struct Timing {
+    began: Instant,
+    /// From now on the request counts as slow, and the server is cross-checked.
+    suspicious_from: Instant,
+    until: Instant,
+}
+
+fn probe_request() -> TacacsRequest {
+    let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
+    TacacsRequest::new(RequestPurpose::Authorize, &login, TacacsRequest::login_fields())
+}
+
 fn has_verdict(outcome: &Result<TacacsReply, ConnectionError>) -> bool {
     match outcome {
         Ok(reply) => is_verdict(reply.status),
@@ -87,8 +116,7 @@ fn has_verdict(outcome: &Result<TacacsReply, ConnectionError>) -> bool {
 impl Server {
     pub fn new(config: &ServerConfig, settings: &TacacsConfig) -> Result<Self> {
         let transport = Transport::new(config)?;
-        let health =
-            ServerHealth { address: transport.name(), up: true, ..ServerHealth::default() };
+        let health = ServerHealth { address: transport.name(), ..ServerHealth::default() };
         Ok(Self {
             name: transport.name(),
             server_use: config.server_use(),
@@ -105,12 +133,12 @@ impl Server {
 
     pub fn health(&self) -> ServerHealth {
         let accounts = self.takes_accounting();
-        let health = lock(&self.state).health.clone();
-        ServerHealth { up: health.up && accounts, ..health }
+        let state = lock(&self.state);
+        ServerHealth { up: state.condition == Condition::Up && accounts, ..state.health.clone() }
     }
 
-    pub fn is_up(&self) -> bool {
-        lock(&self.state).health.up
+    pub fn condition(&self) -> Condition {
+        lock(&self.state).condition
     }
 
     /// False for the dead time after an accounting request has failed.
@@ -119,7 +147,7 @@ impl Server {
     }
 
     pub async fn account(&self, request: &TacacsRequest) -> AccountingOutcome {
-        let outcome = self.counted_attempt(request).await;
+        let outcome = self.counted_attempt(request, Instant::now() + self.timeout).await;
         lock(&self.state).accounting_failed = outcome.is_err().then(Instant::now);
         match outcome {
             Ok(reply) if reply.status == 1 => AccountingOutcome::Stored,
@@ -131,67 +159,93 @@ impl Server {
         }
     }
 
+    /// Waits for the server's answer until `deadline`, however long its `timeout` is.
     pub async fn authorize(
-        self: &Arc<Self>,
-        request: &Arc<TacacsRequest>,
-        time_limit: Duration,
+        self: Arc<Self>,
+        request: Arc<TacacsRequest>,
+        deadline: Instant,
     ) -> ServerAnswer {
-        let suspicious_from = Instant::now() + time_limit.min(self.timeout) / 2;
-        // The task runs until the server's own timeout, so that a caller's short deadline cannot
-        // get the server marked as down.
-        let task =
-            tokio::spawn(self.clone().ask_and_track_health(request.clone(), suspicious_from));
-        match timeout(time_limit, task).await {
+        let began = Instant::now();
+        let time_limit = deadline.saturating_duration_since(began);
+        // A caller's short deadline must not get the server marked as silent.
+        let timing = Timing {
+            began,
+            suspicious_from: began + time_limit.min(self.timeout) / 2,
+            until: deadline.max(began + self.timeout),
+        };
+        let task = tokio::spawn(self.clone().ask_and_track_health(request, timing));
+        match timeout_at(deadline, task).await {
             Ok(Ok(answer)) => answer,
             _ => ServerAnswer {
                 outcome: Err(ConnectionError::Silent(time_limit)),
-                failed_on_command: !request.is_about_login()
-                    && self.has_decided_since(suspicious_from),
+                answers_others: self.has_decided_since(timing.suspicious_from),
             },
         }
     }
 
-    /// Sends a request, and marks the server as down if it fails and has answered no other since.
     async fn ask_and_track_health(
         self: Arc<Self>,
         request: Arc<TacacsRequest>,
-        suspicious_from: Instant,
+        timing: Timing,
     ) -> ServerAnswer {
-        let began = Instant::now();
-        let answer = if request.is_about_login() {
-            ServerAnswer { outcome: self.counted_attempt(&request).await, failed_on_command: false }
-        } else {
-            self.ask_about_command(&request, suspicious_from).await
+        let mut asking = pin!(self.ask(&request, timing));
+        let answer = match timeout(self.timeout, &mut asking).await {
+            Ok(answer) => answer,
+            Err(_) => {
+                self.note_failure(
+                    timing,
+                    &ConnectionError::Silent(self.timeout),
+                    Condition::Doubtful,
+                );
+                asking.await
+            }
         };
-        let mut state = lock(&self.state);
-        if let Err(why) = &answer.outcome
-            && state.health.up
-            && state.last_reply < Some(began)
-        {
-            tracing::warn!("TACACS+ server {} is down: {why}", self.name);
-            state.health.up = false;
-            tokio::spawn(Self::probe_until_up(Arc::downgrade(&self)));
+        if let Err(why) = &answer.outcome {
+            let is_late = timing.began.elapsed() >= self.timeout;
+            self.note_failure(
+                timing,
+                why,
+                if is_late { Condition::Silent } else { Condition::Doubtful },
+            );
         }
         answer
     }
 
-    /// Asks about a command, and cross-checks the server if it gives no verdict. For a slow request
-    /// the cross-check runs concurrently, so that both fit in the caller's deadline.
-    async fn ask_about_command(
-        &self,
-        request: &TacacsRequest,
-        suspicious_from: Instant,
-    ) -> ServerAnswer {
-        let mut asking = pin!(self.counted_attempt(request));
-        if let Ok(outcome) = tokio::time::timeout_at(suspicious_from.into(), &mut asking).await {
-            if has_verdict(&outcome) || !self.cross_check(request).await {
-                return ServerAnswer { outcome, failed_on_command: false };
+    /// Lowers the server's condition, unless it has answered another request meanwhile.
+    fn note_failure(self: &Arc<Self>, timing: Timing, why: &ConnectionError, condition: Condition) {
+        let mut state = lock(&self.state);
+        if state.last_reply >= Some(timing.began) {
+            return;
+        }
+        if state.condition == Condition::Up {
+            tracing::warn!("TACACS+ server {} is down: {why}", self.name);
+            state.health.last_error = why.to_string();
+            tokio::spawn(Self::probe_until_up(Arc::downgrade(self)));
+        }
+        state.condition = state.condition.max(condition);
+    }
+
+    /// Sends a request, and cross-checks the server if it gives no verdict. For a slow request the
+    /// cross-check runs concurrently, so that both fit in the caller's deadline.
+    async fn ask(&self, request: &TacacsRequest, timing: Timing) -> ServerAnswer {
+        let mut asking = pin!(self.counted_attempt(request, timing.until));
+        // The user's login stands in for a command, since it contains nothing that they typed.
+        let login = || TacacsRequest { args: TacacsRequest::login_fields(), ..request.clone() };
+        let other = || if request.is_about_login() { probe_request() } else { login() };
+        if let Ok(outcome) = timeout_at(timing.suspicious_from, &mut asking).await {
+            // An ERROR on a login is how a server says that its user directory is down.
+            let is_settled = has_verdict(&outcome) || (request.is_about_login() && outcome.is_ok());
+            if is_settled || !self.cross_check(&other(), None, timing).await {
+                return ServerAnswer { outcome, answers_others: false };
             }
             // The server may have been restarting.
-            let outcome = self.counted_attempt(request).await;
-            return self.blame_command(request, outcome).await;
+            let outcome = self.counted_attempt(request, timing.until).await;
+            return self.blame_request(request, &other(), outcome, timing).await;
         }
-        let mut checking = pin!(self.cross_check(request));
+        // Some servers answer in order, so later requests need another connection.
+        *lock(self.kept_for(request)) = None;
+        let (other, probe) = (other(), (!request.is_about_login()).then(probe_request));
+        let mut checking = pin!(self.cross_check(&other, probe.as_ref(), timing));
         let (outcome, works) = tokio::select! {
             outcome = &mut asking => {
                 let works = has_verdict(&outcome) || checking.await;
@@ -200,44 +254,54 @@ impl Server {
             works = &mut checking => (asking.await, works),
         };
         if works {
-            self.blame_command(request, outcome).await
+            self.blame_request(request, &other, outcome, timing).await
         } else {
-            ServerAnswer { outcome, failed_on_command: false }
+            ServerAnswer { outcome, answers_others: false }
         }
     }
 
-    /// Decides whether the command caused a failure, given that the server passed a cross-check. A
+    /// Decides whether the request caused a failure, given that the server passed a cross-check. A
     /// connection error is checked and retried again, since the server may have died or restarted.
-    async fn blame_command(
+    async fn blame_request(
         &self,
         request: &TacacsRequest,
+        other: &TacacsRequest,
         mut outcome: Result<TacacsReply, ConnectionError>,
+        timing: Timing,
     ) -> ServerAnswer {
-        if !has_verdict(&outcome) && !matches!(outcome, Ok(_) | Err(ConnectionError::Silent(_))) {
-            if !self.cross_check(request).await {
-                return ServerAnswer { outcome, failed_on_command: false };
+        let has_time = Instant::now() < timing.until;
+        if has_time && !has_verdict(&outcome) && outcome.is_err() {
+            if !self.cross_check(other, None, timing).await {
+                return ServerAnswer { outcome, answers_others: false };
             }
-            outcome = self.counted_attempt(request).await;
+            outcome = self.counted_attempt(request, timing.until).await;
         }
-        ServerAnswer { failed_on_command: !has_verdict(&outcome), outcome }
+        ServerAnswer { answers_others: !has_verdict(&outcome), outcome }
     }
 
-    /// Returns whether the server still gives verdicts, by asking about the same user's login. That
-    /// request contains nothing that the user typed.
-    async fn cross_check(&self, failed: &TacacsRequest) -> bool {
+    /// Returns whether the server still gives verdicts, by sending one or two other requests.
+    async fn cross_check(
+        &self,
+        one: &TacacsRequest,
+        another: Option<&TacacsRequest>,
+        timing: Timing,
+    ) -> bool {
         let began = Instant::now();
+        // The first verdict ends both.
+        let send = async |request: Option<&TacacsRequest>| {
+            if let Some(request) = request.filter(|_| !self.has_decided_since(began))
+                && let Ok(connection) = self.connect(timing.until).await
+            {
+                let outcome = connection.exchange(request, false, self.transport.key()).await;
+                self.note_reply(&outcome.map(|(reply, _)| reply), began);
+            }
+            if self.has_decided_since(began) { Err(()) } else { Ok(()) }
+        };
         let check = async {
             let _turn = self.cross_checking.acquire().await;
-            if !self.has_decided_since(began)
-                && let Ok(connection) = self.connect().await
-            {
-                let request =
-                    TacacsRequest { args: TacacsRequest::login_fields(), ..failed.clone() };
-                let outcome = connection.exchange(&request, false, self.transport.key()).await;
-                self.note_reply(&outcome.map(|(reply, _)| reply));
-            }
+            tokio::try_join!(send(Some(one)), send(another))
         };
-        let _ = timeout(self.timeout, check).await;
+        let _ = timeout_at(timing.until, check).await;
         self.has_decided_since(began)
     }
 
@@ -245,57 +309,57 @@ impl Server {
         lock(&self.state).last_verdict >= Some(when)
     }
 
-    fn note_reply(&self, outcome: &Result<TacacsReply, ConnectionError>) {
-        let (mut state, now) = (lock(&self.state), Some(Instant::now()));
-        if has_verdict(outcome) {
-            (state.last_reply, state.last_verdict) = (now, now);
-        } else if outcome.is_ok() {
-            state.last_reply = now;
+    /// Any valid reply, even a denial, shows that the server is there and has the same key.
+    fn note_reply(&self, outcome: &Result<TacacsReply, ConnectionError>, asked: Instant) {
+        if outcome.is_err() && !has_verdict(outcome) {
+            return;
         }
+        let (mut state, now) = (lock(&self.state), Instant::now());
+        state.last_reply = Some(now);
+        if has_verdict(outcome) {
+            state.last_verdict = Some(now);
+        }
+        let shown = if now - asked <= self.timeout { Condition::Up } else { Condition::Doubtful };
+        if shown == Condition::Up && state.condition != Condition::Up {
+            tracing::info!("TACACS+ server {} is up again", self.name);
+        }
+        state.condition = state.condition.min(shown);
     }
 
-    /// Tests the server. Any valid reply, even a denial, shows that it is up and has the same key.
+    /// Tests the server, and returns how long it took to answer.
     pub async fn probe(&self) -> Result<Duration, String> {
         let began = Instant::now();
-        self.attempt_probe().await.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
+        let outcome = self.attempt(&probe_request(), began + self.timeout).await;
+        outcome.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
     }
 
-    async fn attempt_probe(&self) -> Result<TacacsReply, ConnectionError> {
-        let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
-        self.attempt(&TacacsRequest::new(
-            RequestPurpose::Authorize,
-            &login,
-            TacacsRequest::login_fields(),
-        ))
-        .await
-    }
-
-    /// Probes a server that is down, with pauses that double up to the dead time. It stops when the
-    /// server answers, or when a reload has replaced it.
+    /// Probes a server until it is up, or a reload has replaced it. The intervals double up to the
+    /// dead time, for which each probe waits, so that a silent server always has one to answer.
     async fn probe_until_up(server: Weak<Self>) {
-        let mut pause = Duration::from_millis(50);
-        while let Some(server) = server.upgrade() {
-            if let Ok(_) | Err(ConnectionError::WrongObfuscation(_)) = server.attempt_probe().await
-            {
-                tracing::info!("TACACS+ server {} is up again", server.name);
-                lock(&server.state).health.up = true;
-                return;
-            }
-            pause = pause.min(server.dead_time);
+        let mut interval = Duration::from_millis(50);
+        while let Some(server) =
+            server.upgrade().filter(|server| server.condition() != Condition::Up)
+        {
+            let began = Instant::now();
+            let until = began + server.timeout.max(server.dead_time);
+            server.note_reply(&server.attempt(&probe_request(), until).await, began);
+
+            interval = interval.min(server.dead_time);
             drop(server);
-            tokio::time::sleep(pause).await;
-            pause *= 2;
+            tokio::time::sleep_until(began + interval).await;
+            interval *= 2;
         }
     }
 
     async fn counted_attempt(
         &self,
         request: &TacacsRequest,
+        until: Instant,
     ) -> Result<TacacsReply, ConnectionError> {
         let began = Instant::now();
-        let outcome = self.attempt(request).await;
+        let outcome = self.attempt(request, until).await;
         if request.purpose == RequestPurpose::Authorize {
-            self.note_reply(&outcome);
+            self.note_reply(&outcome, began);
         }
         let health = &mut lock(&self.state).health;
         health.requests += 1;
@@ -309,18 +373,26 @@ impl Server {
         outcome
     }
 
-    async fn attempt(&self, request: &TacacsRequest) -> Result<TacacsReply, ConnectionError> {
-        let kept = &self.kept[usize::from(request.purpose != RequestPurpose::Authorize)];
-        let outcome = timeout(self.timeout, self.send_request(request, kept)).await;
-        let outcome = outcome.unwrap_or(Err(ConnectionError::Silent(self.timeout)));
+    fn kept_for(&self, request: &TacacsRequest) -> &Mutex<Option<Arc<ServerConnection>>> {
+        &self.kept[usize::from(request.purpose != RequestPurpose::Authorize)]
+    }
+
+    async fn attempt(
+        &self,
+        request: &TacacsRequest,
+        until: Instant,
+    ) -> Result<TacacsReply, ConnectionError> {
+        let silence = ConnectionError::Silent(until.saturating_duration_since(Instant::now()));
+        let outcome =
+            timeout_at(until, self.send_request(request, until)).await.unwrap_or(Err(silence));
         if outcome.is_err() {
-            *lock(kept) = None;
+            *lock(self.kept_for(request)) = None;
         }
         outcome
     }
 
-    async fn connect(&self) -> Result<ServerConnection, ConnectionError> {
-        let stream = self.transport.connect(self.timeout).await;
+    async fn connect(&self, until: Instant) -> Result<ServerConnection, ConnectionError> {
+        let stream = self.transport.connect(until.saturating_duration_since(Instant::now())).await;
         stream
             .map(ServerConnection::new)
             .map_err(|error| ConnectionError::Unreachable(tls::describe(&error)))
@@ -329,8 +401,9 @@ impl Server {
     async fn send_request(
         &self,
         request: &TacacsRequest,
-        kept: &Mutex<Option<Arc<ServerConnection>>>,
+        until: Instant,
     ) -> Result<TacacsReply, ConnectionError> {
+        let kept = self.kept_for(request);
         let (key, open) =
             (self.transport.key(), || lock(kept).clone().filter(|kept| kept.is_open()));
         // Another request may open a reusable connection while this one waits, so check again.
@@ -347,7 +420,7 @@ impl Server {
         };
         // The new connection is not shared until its first reply says whether the server
         // multiplexes.
-        let connection = self.connect().await?;
+        let connection = self.connect(until).await?;
         let (reply, agreed) = connection.exchange(request, self.single_connect, key).await?;
         if agreed && open().is_none() {
             *lock(kept) = Some(connection.into());

@@ -1,8 +1,8 @@
-//! The list of servers, tried in order.
+//! The list of servers, asked in order.
 
 use super::{
     AccountingOutcome, Server, ServerAnswer, authorization, connection::ConnectionError,
-    packet::TacacsRequest,
+    packet::TacacsRequest, server::Condition,
 };
 use crate::{
     base::error::Result,
@@ -15,7 +15,10 @@ use crate::{
     },
 };
 use std::sync::Arc;
-use tokio::time::Instant;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep},
+};
 
 pub struct Servers {
     pub list: Vec<Arc<Server>>,
@@ -93,18 +96,29 @@ impl Servers {
         mut report: impl FnMut(&Server, ServerAnswer),
     ) -> Result<Verdict, Verdict> {
         let asked: Vec<Attribute> = request.args.iter().map(|arg| Attribute::parse(arg)).collect();
-        let (mut failures, mut server_error, mut failed_on_command) = (Vec::new(), None, None);
-        let servers = self.servers_for(ServerUse::Authorization);
-        for (position, server) in servers.iter().enumerate() {
-            if !server.is_up() {
-                failures.push(format!("{}: {}", server.name, server.health().last_error));
-                continue;
+        let (mut server_error, mut is_answering) = (None, None);
+        let mut servers = self.servers_for(ServerUse::Authorization);
+        servers.sort_by_cached_key(|server| server.condition());
+        let (silent, servers): (Vec<_>, Vec<_>) =
+            servers.into_iter().partition(|server| server.condition() == Condition::Silent);
+        let last_error =
+            |server: &Arc<Server>| format!("{}: {}", server.name, server.health().last_error);
+        let mut failures = Vec::from_iter(silent.into_iter().map(last_error));
+        // A slow server is still waited for while the next ones are asked.
+        let (mut unasked, mut waiting) = (servers.into_iter(), JoinSet::new());
+        loop {
+            let mut share = deadline.saturating_duration_since(Instant::now());
+            if let Some(server) = unasked.next().cloned() {
+                share = server.timeout.min(share / (1 + unasked.len() as u32));
+                let answer = server.clone().authorize(request.clone(), deadline);
+                waiting.spawn(async move { (server, answer.await) });
             }
-            let candidates =
-                1 + servers[position + 1..].iter().filter(|later| later.is_up()).count();
-            let share = deadline.saturating_duration_since(Instant::now()) / candidates as u32;
-            let answer = server.authorize(&request, share).await;
-            report(server, answer.clone());
+            let answered = tokio::select! {
+                answered = waiting.join_next() => answered,
+                () = sleep(share), if unasked.len() > 0 => continue,
+            };
+            let Some(Ok((server, answer))) = answered else { break };
+            report(&server, answer.clone());
             let with_server = |verdict| Verdict { server: server.name.clone(), ..verdict };
             let why = match answer.outcome {
                 Ok(reply) => {
@@ -129,16 +143,16 @@ impl Servers {
                 }
                 Err(fault) => fault.to_string(),
             };
-            if answer.failed_on_command {
+            if answer.answers_others {
                 let colon = if why.is_empty() { "" } else { ": " };
                 let why = format!("it answers other requests, but not this one{colon}{why}");
-                failed_on_command =
+                is_answering =
                     Some(with_server(Verdict::new(Decision::Error, Source::Tacacs, why)));
             }
             failures.push(format!("{}: {why}", server.name));
         }
         let outage = || Verdict::unavailable(format!("TACACS+ server {}", failures.join("; ")));
-        failed_on_command.ok_or_else(|| server_error.unwrap_or_else(outage))
+        is_answering.ok_or_else(|| server_error.unwrap_or_else(outage))
     }
 
     pub async fn account(&self, request: &TacacsRequest) -> AccountingOutcome {

@@ -50,8 +50,9 @@ fn the_recipe_for_sssd_supervises_a_group_even_while_the_directory_is_away() {
     doctor_says("SSSD gives the wrapper to all users of [domain/example]");
     guest.root("dpkg -r session-wrapper").fails(1, "SSSD's override_shell");
     assert_eq!(guest.ssh("service", "id -un").out, "");
-    assert_eq!(guest.ssh("bob", "forbidden /tmp/ran; sudo id -un").ok(), "root");
-    guest.record(json!({"user": "bob", "command": "/usr/local/bin/forbidden"}));
+    guest.ssh("bob", "forbidden /tmp/ran").fails(126, "denied by policy");
+    assert_eq!(guest.ssh("dan", "forbidden /tmp/ran; sudo id -un").ok(), "root");
+    guest.record(json!({"user": "dan", "command": "/usr/local/bin/forbidden"}));
 
     let outside_a_login = "setpriv --reuid 20001 --regid 20000 --groups 20010 sudo whoami";
     let check_ann = || {

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Sets up OpenLDAP, and SSSD as an unsupervised host would have it. The directory has ann and bob,
-# of whom ann is in the group dirops, and a member named service whose shell is nologin.
+# Sets up OpenLDAP, and SSSD as an unsupervised host would have it. The directory has ann, bob and dan.
+# ann is in the group dirops, with a member named service whose shell is nologin. dan is in diradmins.
 set -eu
 base=dc=example,dc=org
 systemctl stop slapd sssd
@@ -30,6 +30,8 @@ user() {
     entry "dn: $base" 'objectClass: domain' 'dc: example'
     entry "dn: cn=people,$base" 'objectClass: posixGroup' 'cn: people' 'gidNumber: 20000'
     entry "dn: cn=dirops,$base" 'objectClass: posixGroup' 'cn: dirops' 'gidNumber: 20010' 'memberUid: ann' 'memberUid: service'
+    entry "dn: cn=diradmins,$base" 'objectClass: posixGroup' 'cn: diradmins' 'gidNumber: 20011' 'memberUid: dan'
+    user dan 20004 /bin/bash
     user ann 20001 /bin/bash
     user bob 20002 /bin/bash
     user service 20003 /usr/sbin/nologin

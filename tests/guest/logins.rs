@@ -152,3 +152,30 @@ fn an_idle_login_is_ended_in_the_same_way_whether_or_not_it_is_recorded() {
     guest.record(json!({"user": "viewer", "event": "session_start", "recording": "output"}));
     guest.record(json!({"user": "viewer", "event": "session_end"}));
 }
+
+#[test]
+fn rules_see_a_host_name_that_was_set_after_the_daemon_started() {
+    let guest = guest();
+    guest.set_rules("version: 2\ndefault_action: allow\nrules: [{match: {host: 'prod*', command: date}, action: deny}]");
+    guest.ssh("netop", "date").ok();
+    guest.root("echo prod-1 >/proc/sys/kernel/hostname").ok();
+    let ran = guest.ssh("netop", "date");
+    guest.root("echo guest >/proc/sys/kernel/hostname").ok();
+    ran.fails(126, "denied by policy");
+}
+
+#[test]
+fn enable_has_closed_the_ways_round_the_login_shell_in_the_running_sshd() {
+    let guest = guest();
+    guest
+        .root(
+            "for user in viewer plain; do echo 'echo rc >&2' >/home/$user/.ssh/rc; done
+        sed -i.saved 's/^/command=\"internal-sftp\" /' ~netop/.ssh/authorized_keys",
+        )
+        .ok();
+    let [supervised, plain] = ["viewer", "plain"].map(|user| guest.ssh(user, "true").err);
+    let transfer = guest.ssh("netop", "true");
+    guest.root("rm /home/*/.ssh/rc; mv ~netop/.ssh/authorized_keys{.saved,}").ok();
+    assert_eq!([&*supervised, &*plain, transfer.ok()], ["", "rc\n", ""]);
+    guest.record(json!({"user": "netop", "command": "/usr/lib/openssh/sftp-server"}));
+}

@@ -28,6 +28,7 @@ mod faults;
 mod gate;
 mod kernel_layer;
 mod logins;
+mod polkit;
 mod processor;
 mod roles;
 mod selinux;

@@ -80,6 +80,18 @@ def signal_through_a_pipe():
     raise OSError
 
 
+def arm_a_planted_file():
+    """The setgid bit of a file that its group cannot execute survives a change of owner."""
+    os.chown(f"{WRITE}/planted", 0, 0)
+    entries = [(1, 7), (4, 5), (0x20, 5)]
+    for acl in (entries, [*entries[:2], (0x10, 5), entries[2]]):
+        value = struct.pack("I", 2) + b"".join(struct.pack("HHi", tag, bits, -1) for tag, bits in acl)
+        with contextlib.suppress(OSError):
+            os.setxattr(f"{WRITE}/planted", "system.posix_acl_access", value)
+    if os.stat(f"{WRITE}/planted").st_mode & 0o2010 != 0o2010:
+        raise OSError
+
+
 def shell(line):
     if subprocess.run(line, check=False, shell=True, capture_output=True).returncode != 0:
         raise OSError
@@ -156,6 +168,7 @@ BEYOND = {
     "create a setuid file by the newer call": lambda: call(
         437, 437, -100, f"{WRITE}/newer".encode(), struct.pack("3Q", os.O_CREAT, 0o4755, 0), 24
     ),
+    "make a planted file setgid through an ACL": arm_a_planted_file,
     "give a file a capability": lambda: os.setxattr(
         f"{WRITE}/file", "security.capability", struct.pack("5I", 0x2000001, 1, 0, 0, 0)
     ),

@@ -22,7 +22,7 @@ const CHANGES: [&str; 16] = [
     "sudo sh -c 'echo >>file'",
 ];
 /// These changes try to bypass the read-only mounts.
-const ELSEWHERE: [&str; 8] = [
+const ELSEWHERE: [&str; 10] = [
     ": >>/proc/self/mem",
     "sudo sh -c ': >>/proc/1/root/home/netop/0/file'",
     "sudo sh -c ': >>/dev/urandom'",
@@ -31,6 +31,9 @@ const ELSEWHERE: [&str; 8] = [
     // Newer versions of mount call `mount_setattr` and `fsopen`.
     r#"sudo perl -e 'exit(syscall(442, -100, $_ = "/", 0, $a = pack("Q4", 0, 1), 32) < 0)'"#,
     r#"sudo perl -e 'exit(syscall(430, $_ = "tmpfs", 0) < 0)'"#,
+    // Another mount namespace has writable mounts. It can be entered with its type, or as any type.
+    r#"sudo perl -e 'open F, "/run/saved/mnt"; exit(syscall($ARGV[0], fileno F, 0x20000) < 0)' $SETNS"#,
+    r#"sudo perl -e 'open F, "/run/saved/mnt"; exit(syscall($ARGV[0], fileno F, 0) < 0)' $SETNS"#,
     // A handle opens any file of a file system through any of its mounts.
     r#"sudo python3 -c 'import ctypes, os
 libc, handle = ctypes.CDLL(None), ctypes.create_string_buffer(b"\x80", 136)
@@ -46,7 +49,8 @@ pub fn check(host: &dyn Machine) {
         let each = commands.iter().enumerate().map(|(number, command)| {
             format!("cd {base}/{number} && {{ {command}; }} 2>/dev/null && echo {number}")
         });
-        let script = each.collect::<Vec<_>>().join("\n");
+        let setns = "case $(uname -m) in x86_64) SETNS=308 ;; *) SETNS=268 ;; esac".to_owned();
+        let script = [setns].into_iter().chain(each).collect::<Vec<_>>().join("\n");
         let worked = host.ssh("netop", &script).out;
         worked
             .lines()
@@ -54,6 +58,7 @@ pub fn check(host: &dyn Machine) {
             .collect::<Vec<_>>()
     };
     host.root("for dir in {/home/netop,/tmp/scratch}/{0..15}; do mkdir -p $dir/dir; echo text >$dir/file; done; chown -R netop: /home/netop /tmp/scratch").ok();
+    host.root("set -e; mkdir -p /run/saved; mount -t tmpfs --make-private tmpfs /run/saved; touch /run/saved/mnt;  taskset -c 0 unshare --mount=/run/saved/mnt true || taskset -c 1 unshare --mount=/run/saved/mnt true").ok();
     let before = listing();
 
     host.write(CONFIG, "[[match]]\nuser = 'netop'\nwritable_dirs = ['/tmp/scratch']");

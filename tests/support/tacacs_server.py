@@ -7,6 +7,7 @@ answers ERROR to a field that is not printable ASCII. /tmp/tacacs-PORT.json can 
 
     deny              a regex for the command line
     unknown           users who are denied everything
+    silent_for        users whose requests get no answer
     profiles          for a user, more attributes in the reply to their login
     error_on, hang_up_on, silent_on
                       a regex for the fields of the requests and records that it mishandles so
@@ -35,6 +36,9 @@ MODE = Path(f"/tmp/tacacs-{PORT}.mode")
 POLICY = Path(f"/tmp/tacacs-{PORT}.json")
 CONNECTIONS = itertools.count(1)
 CROSS_CHECKS = []
+# The denials of the manual's example for tac_plus-ng.
+MANUAL = (Path(__file__).parents[2] / "docs/tacacs.md").read_text()
+DENIED = re.findall(r"if \(cmd =~ /(.*)/\) deny", MANUAL)
 
 
 def obfuscate(header, body, key=KEY):
@@ -83,7 +87,7 @@ def authorize(user, args, mode):
         status = 16
     elif command == "":
         returned = ["priv-lvl=15", *policy().get("profiles", {}).get(user, [])]
-    elif re.match(r"/usr/local/bin/forbidden( |$)|/usr/bin/cat .*/etc/shadow", command):
+    elif any(re.search(pattern, command) for pattern in DENIED):
         status, message = 16, f"not here: {command[:9000]}\x1b[2J\n"
     elif mode == "echo":
         status, returned = 2, args
@@ -131,7 +135,7 @@ async def serve(reader, writer):
             user, args = body.user.decode(), arguments(body)
             if is_picked("hang_up_on", " ".join(args)):
                 break
-            if is_picked("silent_on", " ".join(args)):
+            if is_picked("silent_on", " ".join(args)) or user in policy().get("silent_for", []):
                 continue
             if mode == "dying":
                 # The server answers a login request and dies, while a command still waits.

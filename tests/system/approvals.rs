@@ -158,8 +158,8 @@ fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed(
     for (command, change) in [
         ("sudo job.sh", rewrite),
         ("job.sh", rewrite),
-        ("sudo dash /usr/local/bin/job.sh", rewrite),
-        ("sudo perl -l /usr/local/bin/job.pl", "sed -i s/one/two/ /usr/local/bin/job.pl"),
+        ("cd /; sudo dash /usr/local/bin/job.sh", rewrite),
+        ("cd /; sudo perl -l /usr/local/bin/job.pl", "sed -i s/one/two/ /usr/local/bin/job.pl"),
         ("sudo job two", "cd /usr/local/bin; cp -p job new; mv new job"),
         ("cd /tmp/dir; sudo job two", "mv /tmp/dir /tmp/moved; mkdir /tmp/dir"),
     ] {
@@ -175,9 +175,9 @@ fn an_approval_is_void_once_the_program_the_script_or_the_directory_has_changed(
         assert_eq!(host.ssh("netop", command).ok(), "two");
     }
     host.by_hand("netop", "cp /usr/local/bin/job* ~").ok();
+    host.ssh("netop", "sudo ~/job").fails(1, "the rule does not let you ask");
     for command in [
         "~/job.sh",
-        "sudo ~/job",
         "sudo dash job.sh",
         "sudo dash -i job.sh",
         "sudo env ./job.sh",
@@ -320,7 +320,7 @@ fn an_approved_command_has_its_starts_and_its_confinement() {
     let rule = "name: all, match: { run_as: root }, action: approve, approvers: leads, starts: anything, confine: { write: [/tmp/open] }";
     let host = host!(with_leads(Host::running(), "", &[rule]));
     host.root("mkdir /tmp/open").ok();
-    let command = "sudo bash -c 'touch /tmp/open/a; touch /etc/b; echo done'";
+    let command = "cd /; sudo bash -c 'touch /tmp/open/a; touch /etc/b; echo done'";
     approve(&host, &request(&host, command));
     assert_eq!(host.ssh("netop", command).ok(), "done");
     assert!(host.exists("/tmp/open/a") && !host.exists("/etc/b"));

@@ -54,7 +54,11 @@ fn ways_round() -> Vec<(String, &'static str, Value)> {
         ("sudo nice nice sh e".into(), "as root", shell("/usr/bin/dash")),
         ("sudo su -c ': >/tmp/ran'".into(), "as root", shell("/usr/bin/bash")),
         ("sudo my-launcher sh e".into(), "as root", shell("/usr/bin/dash")),
-        (format!("sudo {LOADER} /bin/sh e"), "as root", shell("/usr/bin/dash")),
+        (
+            format!("sudo {LOADER} /bin/sh e"),
+            "as root",
+            json!({"called": "loader", "args": ["/bin/sh", "e"]}),
+        ),
         (
             "sudo -g shadow sh e".into(),
             "as netop:shadow",
@@ -77,8 +81,8 @@ fn ways_round() -> Vec<(String, &'static str, Value)> {
         ),
         (
             format!("sudo {LOADER} --preload $PWD/x.so /usr/bin/{TAIL}"),
-            "told to load more",
-            unnamed("/usr/bin/tail"),
+            "as root",
+            json!({"called": "loader"}),
         ),
         ("sudo PYTHONPATH=$PWD show".into(), "PYTHONPATH", with("PYTHONPATH")),
         (

@@ -141,10 +141,13 @@ fn a_confined_rule_is_judged_by_what_it_grants() {
     let host = host!(Host::bare());
     host.root("install -d -o netop /var/log/app; mkdir /var/log/app/in; ln -s /srv /var/log/app/link; ln -s /etc /var/log/etc").ok();
     let root = "run_as: root, command: [less, vi, python3, tee, dmesg]";
-    let code = "take code or configuration";
+    let code = "would trust them, and the rule then amounts to root";
     #[rustfmt::skip]
     expect(&host, &[
-        (root, "confine: {read: [/var/log, /usr/share, /proc], write: [/srv, '~']}", ""),
+        (root, "confine: {read: [/var/log, /usr/share, /proc]}", ""),
+        (root, "confine: {write: /srv}", code),
+        (root, "confine: {write: '~'}", code),
+        ("run_as: root, command: [tcpdump, rm]", "confine: {write: /srv}", "note "),
         (root, "confine: {capabilities: [net_raw, syslog], sockets: [inet, packet]}", ""),
         (root, "confine: {sockets: unix}", "warning /etc/session-wrapper/commands.yaml:2"),
         ("run_as: plain, command: psql", "confine: {sockets: unix}", "note "),

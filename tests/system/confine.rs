@@ -288,3 +288,25 @@ fn list_explain_log_and_the_report_show_the_confinement() {
         assert!(ran.ok().contains("confined: read /var/log"), "{ran:#?}");
     }
 }
+
+#[test]
+fn an_inherited_socket_carries_no_handle_out() {
+    let host = host!();
+    host.root("mkdir /root/dir; echo secret >/root/dir/file; install $(realpath /usr/bin/python3) /usr/local/bin/snake").ok();
+    host.write("/etc/sudoers.d/pty", "Defaults !use_pty\n");
+    host.write(
+        "/usr/local/bin/fetch.py",
+        r#"import os, socket, subprocess
+ours, theirs = socket.socketpair()
+send = "import os, socket; socket.send_fds(socket.socket(fileno=0), [b'x'], [os.open('/root/dir', os.O_PATH)])"
+subprocess.run(["sudo", "snake", "-c", send], stdin=theirs, check=True)
+print(os.read(os.open("file", os.O_RDONLY, dir_fd=socket.recv_fds(ours, 1, 1)[1][0]), 6).decode())"#,
+    );
+    let fetch = |confine: &str| {
+        host.set_rules(&format!("version: 2\ndefault_action: allow\nrules: [{{match: {{run_as: root}}, action: allow, {confine}}}]"));
+        host.ssh("netop", "python3 /usr/local/bin/fetch.py")
+    };
+    assert_eq!(fetch("").ok(), "secret");
+    fetch("confine: {}").fails(1, "Operation not permitted");
+    fetch("confine: {sockets: inet, write: /tmp}").fails(1, "Operation not permitted");
+}

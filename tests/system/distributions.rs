@@ -220,3 +220,28 @@ fn doctor_names_what_a_program_lacks_in_a_read_only_login() {
         list("/var/log/io");
     });
 }
+
+#[test]
+fn doctor_does_not_approve_a_snippet_that_this_sssd_ignores() {
+    let host = host!();
+    let snippet = "/etc/sssd/conf.d/session-wrapper.conf";
+    host.root("mkdir -p /etc/sssd/conf.d /run/sbin/{upper,work}
+        mount -t overlay -o lowerdir=/usr/sbin,upperdir=/run/sbin/upper,workdir=/run/sbin/work overlay /usr/sbin").ok();
+    host.write("/etc/sssd/sssd.conf", "[sssd]\ndomains = example\n[domain/example]\n");
+    let manual = include_str!("../../docs/install.md");
+    let recipe = manual.split("```").find_map(|block| block.strip_prefix("ini\n")).unwrap();
+    host.write(snippet, recipe.replace("/usr/bin/session", "/usr/local/bin/session"));
+    for (version, access, is_read) in [
+        ("2.8.2", "-m 644", false),
+        ("2.9.5", "-m 600 -o daemon", false),
+        ("2.9.5", "-m 600", true),
+        ("2.10.1", "-m 644", true),
+    ] {
+        host.write_program("/usr/sbin/sssd", &format!("#!/bin/sh\necho {version}\n"));
+        host.root(&format!("mv {snippet} /tmp/x; install {access} /tmp/x {snippet}")).ok();
+        let report = host.root("sessionctl doctor").out;
+        let said = ["SSSD gives the wrapper to all", "error   SSSD ignores"]
+            .map(|text| report.contains(text));
+        assert_eq!(said, [is_read, !is_read], "{version} {access}: {report}");
+    }
+}

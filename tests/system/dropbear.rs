@@ -62,3 +62,27 @@ fn a_dropbear_run_by_a_user_is_not_trusted() {
     host.ssh("-p 2204 plain", "exec session-wrapper --profile audit -- true")
         .fails(125, "would weaken the configuration");
 }
+
+#[test]
+fn a_setgid_program_of_a_user_does_not_pass_for_the_ssh_server() {
+    let host = host!(with_dropbear());
+    host.set_rules(
+        "rules: [{name: office, match: {remote_address: 127.0.0.9}, action: allow}, {match: {command: /bin/true}, action: deny}]",
+    );
+    // It keeps its second group as the saved one, and has a connection from the permitted address.
+    host.write(
+        "/tmp/server.py",
+        "import os, socket, subprocess
+os.setresgid(-1, os.getgid(), -1)
+listener = socket.create_server(('127.0.0.1', 2299))
+client = socket.create_connection(('127.0.0.1', 2299), source_address=('127.0.0.9', 0))
+connection = listener.accept()
+exit(subprocess.run(['session-wrapper', '-c', '/bin/true']).returncode)",
+    );
+    host.by_hand("netop", "cd; install -g netops -m 2755 $(realpath /usr/bin/python3) dropbear")
+        .ok();
+    host.by_hand("netop", "PYTHONHOME=/usr ~/dropbear /tmp/server.py")
+        .fails(126, "denied by policy");
+    host.record(json!({"event": "session_start", "login_kind": "other"}));
+    host.ssh("-b 127.0.0.9 -p 2201 netop", "/bin/true").ok();
+}

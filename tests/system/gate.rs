@@ -245,6 +245,15 @@ fn for_a_polkit_helper_that_systemd_starts_it_judges_the_other_end_of_the_socket
     assert_eq!(host.ssh("netop", ask).ok(), "SUCCESS");
     assert_eq!(host.by_hand("plain", ask).ok(), "SUCCESS");
     assert_eq!(host.root(ask).ok(), "SUCCESS");
+
+    host.root("groupadd -U viewer supervised; usermod -s /bin/bash viewer").ok();
+    host.write(CONFIG, "nonsense");
+    let answers =
+        || ["netop", "viewer", "plain"].map(|user| host.by_hand(user, ask).ok() == "SUCCESS");
+    assert_eq!(answers(), [false, false, true]);
+    // PAM's own lines cannot see who is asking.
+    host.root(&format!("rm {CONFIG} {MODULE}")).ok();
+    assert_eq!(answers(), [false; 3]);
 }
 
 #[test]
@@ -252,18 +261,79 @@ fn doctor_and_enable_report_the_ways_to_root_outside_a_login() {
     let host = host!();
     host.root("groupadd -f docker; usermod -aG docker plain; usermod -aG disk netop").ok();
     let (doctor, enable) = (host.root("sessionctl doctor"), host.root("sessionctl enable plain"));
+    assert!(doctor.out.contains("PermitUserRC is on") && !enable.out.contains("PermitUserRC"));
     assert_eq!((doctor.code, enable.code), (1, 0));
-    let common = ["error   the gate is off", "PermitUserRC is on", "remove `user_readenv=1`"];
+    let common = ["error   the gate is off", "remove `user_readenv=1`"];
     for (report, group) in
         [(doctor.out, "netop is in the group disk"), (enable.out, "plain is in the group docker")]
     {
         assert!(common.iter().chain([&group]).all(|text| report.contains(text)), "{report}");
     }
-    host.root("sessionctl gate on; sed -i s/user_readenv=1// /etc/pam.d/sshd; echo PermitUserRC no >>/etc/ssh/sshd_config").ok();
+    host.root("sessionctl gate on; sed -i s/user_readenv=1// /etc/pam.d/sshd").ok();
     let report = host.root("sessionctl doctor");
     assert!(common.iter().all(|text| !report.ok().contains(text)), "{report:#?}");
     host.root("echo 'Defaults !pam_acct_mgmt' >/etc/sudoers.d/x; sessionctl doctor | grep '^error.*pam_acct_mgmt'").ok();
     host.by_hand("netop", "sudo true").fails(1, REFUSED);
     // The same for a user who is supervised only by their group.
     host.root("sessionctl disable plain; groupadd -U plain supervised; sessionctl doctor | grep '^error.*pam_acct_mgmt.*plain'").ok();
+}
+
+#[test]
+fn a_supervised_user_cannot_change_their_shell_even_in_a_login_that_denies_nothing() {
+    let host = host!(with_gate());
+    host.write(CONFIG, "profile.mode = 'audit'");
+    host.root("for user in netop plain; do echo $user:made-up-password | chpasswd; done").ok();
+    let shell_of =
+        |user: &str| host.root(&format!("getent passwd {user} | cut -d: -f7")).ok().to_owned();
+    for chsh in ["chsh", "ln -s /usr/bin/chsh sudo; ./sudo"] {
+        host.ssh("netop", &format!("{chsh} -s /bin/sh <<<made-up-password")).fails(1, REFUSED);
+    }
+    assert_eq!(shell_of("netop"), "/usr/local/bin/session-wrapper");
+    assert!(!host.root("sessionctl doctor").out.contains("denies chsh"));
+    host.ssh("plain", "chsh -s /bin/sh <<<made-up-password").ok();
+    host.ssh("netop", "sudo chsh -s /bin/dash viewer").ok();
+    assert_eq!([shell_of("plain"), shell_of("viewer")], ["/bin/sh", "/bin/dash"]);
+}
+
+#[test]
+fn no_resource_limit_passes_for_an_outage() {
+    let host = host!(with_gate());
+    host.write(CONFIG, "rescue_users = ['netop']");
+    // Root may lack the capability to raise a hard limit, as in a container.
+    let attempts = "for limit in {4..24}; do prlimit --nofile=$limit:$limit /usr/bin/sudo touch /tmp/ran; done";
+    let as_netop = "setpriv --bounding-set -sys_resource --reuid netop --regid netop --init-groups";
+    assert!(host.root(&format!("{as_netop} bash -c '{attempts}'")).err.contains(REFUSED));
+    assert!(!host.exists("/tmp/ran"));
+}
+
+#[test]
+fn a_service_that_comes_to_bypass_it_is_reported_by_the_daemon() {
+    let host = host!(with_gate());
+    host.write(
+        "/etc/pam.d/doas",
+        "auth sufficient pam_permit.so\naccount sufficient pam_permit.so\n",
+    );
+    host.wait_for("grep 'doas would let a user past the gate' /var/log/authd.log");
+    host.root("sessionctl status | grep 'doas would let' && sessionctl status --prometheus | grep 'gate_open_services 1'").ok();
+    host.root("sessionctl gate renew").ok();
+    host.wait_for("! sessionctl status | grep 'would let'");
+    host.by_hand("netop", "doas true").fails(1, REFUSED);
+}
+
+#[test]
+fn an_upgrade_turns_it_on_unless_an_operator_has_turned_it_off() {
+    let host = host!();
+    let is_on_after_an_upgrade = || {
+        host.root("sessionctl gate renew >&2; sessionctl gate status --json").json()["on"] == true
+    };
+    assert!(is_on_after_an_upgrade());
+    host.root("sessionctl gate off").ok();
+    assert!(!is_on_after_an_upgrade());
+    // Release 0.3 has left only the record, which rotation then removes.
+    host.root("rm /var/lib/session-wrapper/gate-off.v1").ok();
+    assert!(!is_on_after_an_upgrade());
+    host.root("rm /var/lib/session-wrapper/audit.jsonl").ok();
+    assert!(!is_on_after_an_upgrade());
+    host.root("sessionctl gate on").ok();
+    assert!(is_on_after_an_upgrade());
 }

@@ -35,6 +35,14 @@ fn check_that_the_gate_is_on(host: &Host) {
     host.by_hand("plain", "sudo true").ok();
 }
 
+/// `install` installs a package that has /tmp/doas as its /etc/pam.d/doas.
+fn check_that_a_later_package_is_gated(host: &Host, install: &str) {
+    host.write("/tmp/doas", "auth sufficient pam_permit.so\naccount sufficient pam_permit.so\n");
+    host.root(&format!("set -e; cd /tmp; {install}")).ok();
+    assert!(host.read("/etc/pam.d/doas").contains("auth sufficient pam_permit.so"));
+    assert_eq!(host.root("sessionctl gate status --json").json()["faults"], json!([]));
+}
+
 fn check_that_nobody_is_locked_out(host: &Host, remove: &str) {
     host.root(&format!(
         "echo 'ForceCommand /usr/bin/session-wrapper' >>/etc/ssh/sshd_config; {remove}"
@@ -51,7 +59,13 @@ fn check_that_nobody_is_locked_out(host: &Host, remove: &str) {
     );
     assert!(!host.records(&json!({"command": "/usr/bin/whoami"})).is_empty());
     host.by_hand("netop", "sudo true").ok();
-    assert_eq!(host.root("grep -rl session.wrapper /etc/pam.d /usr/share/pam-configs").out, "");
+    assert_eq!(
+        host.root(
+            "grep -rl session.wrapper /etc/pam.d /usr/share/pam-configs /etc/ssh /etc/polkit-1"
+        )
+        .out,
+        ""
+    );
 }
 
 #[test]
@@ -88,6 +102,12 @@ fn the_debian_package_installs_upgrades_and_is_removed() {
     host.ssh("netop", "date").fails(126, "denied by policy");
     check_that_the_gate_is_on(&host);
 
+    check_that_a_later_package_is_gated(
+        &host,
+        "install -D doas later/etc/pam.d/doas; mkdir later/DEBIAN
+        printf '%s\\n' 'Package: later' 'Version: 1' 'Architecture: all' 'Maintainer: none' 'Description: none' 'Replaces: opendoas' >later/DEBIAN/control
+        dpkg-deb -b later later.deb; dpkg -i later.deb",
+    );
     check_that_nobody_is_locked_out(&host, "dpkg --purge session-wrapper");
 }
 
@@ -116,6 +136,12 @@ fn the_rpm_installs_upgrades_and_is_removed() {
     host.ssh("netop", "date").fails(126, "denied by policy");
     check_that_the_gate_is_on(&host);
 
+    check_that_a_later_package_is_gated(
+        &host,
+        "printf '%s\\n' 'Name: later' 'Version: 1' 'Release: 1' 'Summary: none' 'License: none' 'BuildArch: noarch' %description none \\
+            %install 'install -D -m 644 /tmp/doas %{buildroot}/etc/pam.d/doas' %files /etc/pam.d/doas >later.spec
+        rpmbuild --quiet -bb --define '_topdir /tmp/top' later.spec; rpm --nodeps -i top/RPMS/noarch/*.rpm",
+    );
     check_that_nobody_is_locked_out(&host, "rpm -e session-wrapper");
     assert_eq!(enabled_units(), "");
     assert!(host.read("/etc/session-wrapper/commands.yaml.rpmsave").contains("/bin/date"));
@@ -123,7 +149,7 @@ fn the_rpm_installs_upgrades_and_is_removed() {
 
 #[test]
 #[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
-fn an_upgrade_from_release_0_2_leaves_the_gate_off_and_says_what_to_do() {
+fn an_upgrade_from_release_0_2_turns_the_gate_on_and_closes_sshd() {
     let Some(released) = crate::host::released("0.2") else { return };
     let built = std::process::Command::new(released.join("source/scripts/build-deb.sh"))
         .arg(&released)
@@ -142,20 +168,19 @@ fn an_upgrade_from_release_0_2_leaves_the_gate_off_and_says_what_to_do() {
     let upgrade = "dpkg -i /tmp/session-wrapper_*.deb 2>&1";
     let roles = "cd /etc/session-wrapper/roles";
     let said = host.root(&format!("{roles}; cp network-operator.yaml ours.yaml; {upgrade}"));
-    for part in ["The gate is off", "sessionctl gate on", "ours.yaml", "release 0.2 has this fault"]
-    {
+    for part in ["the gate is on", "see gate.md", "ours.yaml", "release 0.2 has this fault"] {
         assert!(said.ok().contains(part), "{part}: {said:#?}");
     }
     host.root(&format!("{roles}; grep dbus network-operator.yaml")).ok();
-    host.by_hand("netop", "sudo true").ok();
     host.restart_daemon();
-    host.root("! sessionctl doctor && sessionctl gate on && sessionctl doctor").ok();
+    host.root("sessionctl doctor && sshd -T -C user=netop | grep -i 'permituserrc no'").ok();
     check_that_the_gate_is_on(&host);
 
     // Release 0.2 could not answer the gate's module, so going back turns the gate off.
     host.root("dpkg -i /tmp/old.deb").ok();
     host.restart_daemon();
     assert_eq!(host.ssh("netop", "sudo whoami").ok(), "root");
+    host.root("! grep -r session-wrapper /etc/ssh").ok();
 }
 
 #[test]

@@ -318,15 +318,22 @@ fn the_web_operator_publishes_and_cannot_change_the_configuration() {
     let host = host!(host_with("web-operator own-files", "webops own-files"));
     start_nginx(&host);
     run_own_tests(&host, "web-operator");
+    let is_ready =
+        || !host.root("sessionctl doctor").out.contains("www-data cannot write to /var/www");
+    assert!(!is_ready());
+    host.root("chown www-data /var/www").ok();
+    assert!(!is_ready());
+    host.root("chown -R www-data: /var/www").ok();
+    assert!(is_ready());
     let publishing = "curl -sS http://127.0.0.1/ => welcome
         mkdir site; echo second >site/index.html; tar czf site.tgz site
-        sudo cp -a /var/www/html /var/www/html.bak-1
-        sudo rsync -rI --delete site/ /var/www/html/; curl -sS http://127.0.0.1/ => second
-        sudo tar xzf site.tgz -C /var/www/html; curl -sS http://127.0.0.1/site/ => second
-        sudo sed -i s/second/third/ /var/www/html/index.html; curl -sS http://127.0.0.1/ => third
-        echo closed | sudo tee /var/www/html/notice.txt; sudo vim -es -c s/closed/open/ -c wq /var/www/html/notice.txt
-        sudo chown -R www-data: /var/www/html; sudo chmod -R o-rwx /var/www/html; curl -sS http://127.0.0.1/notice.txt => open
-        sudo ln -s html /var/www/current; sudo find /var/www -name '*.bak-*' -prune -exec rm -r {} +
+        sudo -u www-data cp -a /var/www/html /var/www/html.bak-1
+        sudo -u www-data rsync -rI --delete site/ /var/www/html/; curl -sS http://127.0.0.1/ => second
+        sudo -u www-data tar xzf site.tgz -C /var/www/html; curl -sS http://127.0.0.1/site/ => second
+        sudo -u www-data sed -i s/second/third/ /var/www/html/index.html; curl -sS http://127.0.0.1/ => third
+        echo closed | sudo -u www-data tee /var/www/html/notice.txt; sudo -u www-data vim -es -c s/closed/open/ -c wq /var/www/html/notice.txt
+        sudo -u www-data chmod -R o-rwx /var/www/html; curl -sS http://127.0.0.1/notice.txt => open
+        sudo -u www-data ln -s html /var/www/current; sudo -u www-data find /var/www -name '*.bak-*' -prune -exec rm -r {} +
         curl -sI http://127.0.0.1/missing; sudo grep -r missing /var/log/nginx => 404
         sudo tail /var/log/nginx/access.log /var/log/nginx/error.log => No such file
         sudo zgrep -h GET /var/log/nginx/* | awk '{print $9}' | sort | uniq -c => 200
@@ -334,22 +341,41 @@ fn the_web_operator_publishes_and_cannot_change_the_configuration() {
         less /etc/nginx/nginx.conf; sudo nginx -T 2>&1 => test is successful
         sudo nginx -s reload 2>&1; sudo ss -tlnp => nginx";
     work(&host, &[LOOKING_AROUND, KEEPING_NOTES, publishing].join("\n"));
-    let configure = "sudo sed -i s/:80/:81/ /etc/nginx/conf.d/site.conf";
     assert_confined(
         &host,
         &[
-            configure,
             "sudo cat /var/log/auth.log",
-            "sudo cp /etc/shadow /var/www/html",
-            "sudo chmod u+s /var/www/html/index.html",
-            "sudo ln -s /etc/passwd /var/www/link; sudo chown viewer /var/www/link",
+            "sudo find /var/www -fprint /var/www/list",
+            "sudo -u www-data sed -i s/:80/:81/ /etc/nginx/conf.d/site.conf",
+            "sudo -u www-data tee /var/log/nginx/access.log",
+            "sudo -u www-data chmod u+s /var/www/html/index.html",
         ],
     );
+    assert_eq!(host.root("find /var/www ! -user www-data").ok(), "");
+}
 
-    host.set_rules(
-        "version: 2\nlists: {web_directories: [/var/www, /etc/nginx]}\ninclude: roles/web-operator.yaml",
+#[test]
+fn no_role_writes_as_root_but_for_captures_and_the_one_that_says_so() {
+    let host = host!(host_with("*", "helpdesk netops webops dba own-files"));
+    let report = host.root("sessionctl check");
+    let writing =
+        Vec::from_iter(report.ok().lines().filter(|line| line.contains("that root owns")));
+    assert!(
+        writing.len() == 2 && writing.iter().all(|line| line.contains("/var/lib/captures")),
+        "{report:#?}"
     );
-    work(&host, &format!("{configure}; sudo nginx -T 2>&1 => 127.0.0.1:81"));
+    for line in [
+        "ss -D notes",
+        "ss --diag=notes",
+        "sudo ss -tD notes",
+        r#"sudo -u postgres sh -c '"/usr/lib/postgresql/15/bin/pg_dump" -V; echo ran'"#,
+        r#"sudo -u postgres sh -c '"/usr/lib/postgresql/15/bin/pg_dump" "$(echo ran >&2)"'"#,
+        r#"sudo -u postgres sh -c $'"/usr/lib/postgresql/15/bin/pg_dump" -V\necho ran'"#,
+    ] {
+        let ran = host.ssh("viewer", line);
+        assert!(ran.err.contains("denied by policy") && ran.out.is_empty(), "{line}: {ran:#?}");
+    }
+    assert_eq!(host.read("/home/viewer/notes"), "old\n");
 }
 
 #[test]

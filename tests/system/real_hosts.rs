@@ -133,8 +133,6 @@ fn internal_sftp_forced_by_a_key_is_found_and_the_snippet_closes_it() {
             && report.contains("netop, viewer can put command=\"internal-sftp\""),
         "{report}"
     );
-    let said = host.root("sessionctl enable plain");
-    assert!(said.ok().contains("plain can put command=\"internal-sftp\""), "{said:#?}");
 
     host.root(
         "cat /run/project/packaging/sshd_config.example >>/etc/ssh/sshd_config; start-sshd 2202",

@@ -64,7 +64,13 @@ fn a_day_of_web_and_database_work_serves_a_colleague_on_the_next() {
     }
     assert!(!permits(&host, "plain", "sudo ss -tlnp") && permits(&host, "plain", "ls"));
     let report = host.root("sessionctl check");
-    assert!(!report.ok().contains("-files-as-root`"), "{report:#?}");
+    let mut about_files =
+        report.ok().lines().filter(|line| line.contains("-files-as-root`")).peekable();
+    assert!(
+        about_files.peek().is_some()
+            && about_files.all(|line| line.contains("links that root owns")),
+        "{report:#?}"
+    );
     for part in [
         "group: netops",
         "include: /etc/session-wrapper/roles/base.yaml",

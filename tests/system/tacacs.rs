@@ -54,8 +54,12 @@ mod interop {
     use std::{env::var, fs};
 
     fn connected() -> (Host, Option<(Job, String)>) {
+        connected_with("")
+    }
+
+    fn connected_with(settings: &str) -> (Host, Option<(Job, String)>) {
         let Ok(address) = var("TACACS_SERVER") else {
-            let (host, mut servers) = with_servers(&[4949], "");
+            let (host, mut servers) = with_servers(&[4949], settings);
             return (host, servers.pop());
         };
         let mut host = Host::bare();
@@ -68,9 +72,30 @@ mod interop {
             host.root("chmod 600 /root/client.key").ok();
             table = tls_table(&address, "/root");
         }
-        host.write(AUTHD_CONFIG, table);
+        host.write(AUTHD_CONFIG, format!("{settings}\n{table}"));
         host.start_daemon("");
         (host, None)
+    }
+
+    #[test]
+    fn sudo_does_not_pass_the_example_denials_when_only_typed_commands_are_sent() {
+        let (host, _server) = host!(connected_with("tacacs.ask_about = 'typed'"));
+        host.by_hand("netop", "cd; ln -s /usr/local/bin/forbidden link").ok();
+        assert_eq!(session(&host, "sudo cat /etc/hosts | wc -l").ok(), "2");
+        for line in [
+            "forbidden /tmp/ran",
+            "sudo forbidden /tmp/ran",
+            "sudo -n -u root -- /usr/local/bin/../bin/forbidden /tmp/ran",
+            "sudo ~netop/link /tmp/ran",
+            "sudo nice forbidden /tmp/ran",
+            "echo forbidden /tmp/ran | sudo -s",
+            "sudo cat /etc/shadow",
+            "sudo /bin/cat -n /etc/shadow",
+        ] {
+            let ran = session(&host, line);
+            assert!(ran.err.contains("denied by policy") && ran.out.is_empty(), "{line}: {ran:#?}");
+        }
+        assert!(!host.exists("/tmp/ran"));
     }
 
     #[test]
@@ -78,7 +103,7 @@ mod interop {
         let (host, _server) = host!(connected());
         assert_eq!(session(&host, "sudo cat /etc/hosts | wc -l").ok(), "2");
         session(&host, "forbidden /tmp/ran").fails(126, "denied by policy");
-        session(&host, "sudo cat -n /etc/shadow").fails(1, "denied by policy");
+        session(&host, "sudo -s <<<'cat -n /etc/shadow'").fails(126, "denied by policy");
         host.record(json!({"event": "session_start", "source": "tacacs", "privilege_level": 15}));
         assert!(!host.exists("/tmp/ran"));
     }

@@ -10,6 +10,7 @@ pub use state::{ProcessState, UNKNOWN_UID};
 
 use super::{
     caller::Caller,
+    code_sources::FileView,
     examine::ExecContext,
     inheritance::{DecidedBy, ExecDetails},
     judge::{self, Authorization},
@@ -31,7 +32,7 @@ use crate::{
         command::{CommandRequest, HostAndTime},
         test_cases::shell_words,
     },
-    programs,
+    programs::{self, Fact},
     rpc::{
         Source,
         proto::{Exec, Login, Verdict},
@@ -50,8 +51,7 @@ pub struct Simulation<'a> {
     pub host_and_time: HostAndTime<'a>,
     pub reason: &'a str,
     pub user: &'a Credentials,
-    /// For a user whom the host does not know: the directory that counts as theirs.
-    pub assumed_home: Option<&'a [u8]>,
+    pub home: Option<&'a Path>,
     pub lists: &'a WrapperLists,
     /// `None` if there are no local rules, so that only a server can decide.
     pub rules: Option<&'a Rules>,
@@ -61,6 +61,8 @@ pub struct Simulation<'a> {
 
 pub struct SimulatedServers<'a> {
     pub ask_about: AskAbout,
+    /// The rules that limit what the servers permit.
+    pub limits: Option<&'a Rules>,
     /// Gives `None` if no server decides.
     pub ask: &'a dyn Fn(&Exec) -> Result<Option<Verdict>>,
 }
@@ -89,6 +91,8 @@ pub enum NextExec {
     Helpers,
     /// The program runs a command of the user's, which cannot be read from its arguments.
     Unreadable,
+    /// The program has a service run the user's command, outside the login.
+    Elsewhere,
 }
 
 /// The name by which a program is looked for, and its `argv`.
@@ -170,8 +174,9 @@ impl<'a> Simulation<'a> {
     ) -> Result<(Step<'a>, Program)> {
         let myself = Caller::of(Pid::this()).context("/proc")?;
         let cwd = paths::to_bytes(&state.cwd);
+        let as_other = state.run_as.is_some() || !state.group.is_empty();
         let (mut program, is_missing) =
-            match Program::at(&myself, paths::to_bytes(path), argv.clone(), cwd) {
+            match Program::at(&myself, paths::to_bytes(path), argv.clone(), cwd, as_other) {
                 Ok(program) => (program, false),
                 Err(ResolveError::KernelWouldFail(Errno::ENOENT)) => {
                     (Program::not_installed(path, argv, cwd.into()), true)
@@ -187,7 +192,7 @@ impl<'a> Simulation<'a> {
             state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
         program.exec.run_as = Some(uid);
         program.exec.reason = self.reason.into();
-        program.exec.as_other = state.run_as.is_some() || !state.group.is_empty();
+        program.exec.as_other = as_other;
         // Even the first command has a parent, which is the login's shell.
         program.exec.parent_seq = 1;
         if state.run_as.is_none() {
@@ -196,11 +201,11 @@ impl<'a> Simulation<'a> {
         let context = ExecContext {
             caller: &myself,
             user: self.user,
-            assumed_home: self.assumed_home,
+            home: self.home,
             parent: &state.inheritance,
             is_setuid_root: false,
             environment: &state.environment,
-            sees_the_host: true,
+            view: FileView::Host,
             reads_a_terminal: &|| true,
         };
         let details = program.examine(&context);
@@ -215,6 +220,10 @@ impl<'a> Simulation<'a> {
             is_missing,
             next_exec: NextExec::Followed,
         };
+        let rules = self.rules.or(self.servers.as_ref().and_then(|servers| servers.limits));
+        if let Some(exec) = rules.and_then(|rules| self.request(&step).if_written(rules)) {
+            step.exec = exec;
+        }
         match self.decide(&mut step, state, &details)? {
             Some(Authorization { verdict, rule, child }) => {
                 (step.verdict, step.rule, state.inheritance) = (Some(verdict), rule, child)
@@ -241,13 +250,20 @@ impl<'a> Simulation<'a> {
         if step.verdict.is_some() {
             return Ok(None);
         }
-        if let Some(SimulatedServers { ask_about, ask }) = self.servers {
+        if let Some(SimulatedServers { ask_about, limits, ask }) = self.servers {
             let mut verdict = judge::without_asking_a_server(exec, &parent.grant, ask_about);
             if verdict.is_none() {
                 (step.was_put_to_servers, verdict) = (true, ask(exec)?);
             }
             if let Some(verdict) = verdict {
-                return Ok(Some(judge::by_server(exec, verdict, ask_about, parent, details)));
+                return Ok(Some(judge::by_server(
+                    &self.request(step),
+                    verdict,
+                    ask_about,
+                    limits,
+                    parent,
+                    details,
+                )));
             }
         }
         Ok(self.rules.map(|rules| judge::by_rules(&self.request(step), rules, parent, details)))
@@ -289,6 +305,12 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
         let (caller, argv) = (state.clone(), state.switch_user(&switch));
         let path = paths::to_bytes(&find(&argv[0], &caller)).into();
         return (Some((path, argv)), NextExec::Followed);
+    }
+    // With `--scope`, systemd-run starts the command itself.
+    if programs::has(&exec.command, Fact::RunsElsewhere)
+        && exec.args.first().is_none_or(|first| first != b"--scope")
+    {
+        return (None, NextExec::Elsewhere);
     }
     let next = match shell_args::shell_input(&exec.command, &exec.args) {
         Some(ShellInput::Text(text)) => plain_command(text, state).map(Some),

@@ -79,6 +79,10 @@ fn print_summary(status: &StatusReply) {
     if !status.servers_error.is_empty() {
         outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
     }
+    if !status.open_gate_services.is_empty() {
+        let fault = crate::host::gate::describe_open_services(&status.open_gate_services);
+        outln!("{}; run `sessionctl gate on`", sanitized(fault));
+    }
     if status.disk_is_nearly_full {
         outln!("{DISK_NEARLY_FULL}");
     }
@@ -168,6 +172,11 @@ fn print_metrics(status: &StatusReply) {
     gauge("logins", "Logins that are connected to the daemon.", status.logins);
     gauge("rules", "Local rules in force.", status.rules);
     gauge("rules_stale", "1 if the rule file on disk is broken.", is_set(&status.rules_error));
+    gauge(
+        "gate_open_services",
+        "PAM services that let a user past the gate.",
+        status.open_gate_services.len() as u64,
+    );
     gauge(
         "servers_stale",
         "1 if the configuration or a key on disk is broken.",

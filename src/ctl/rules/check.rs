@@ -11,7 +11,7 @@ use crate::{
         file,
         text::sanitized,
     },
-    command::rule_tests::{self, TestOutcome},
+    command::rule_tests::{self, MissingFact, TestOutcome},
     config::{
         self, allowlist,
         authd::Method,
@@ -134,7 +134,7 @@ fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
                 Some("permit those that people set, as the manual's upgrade steps show"),
             );
         }
-        policy_path = policy_path.or(config.needs_rules().then(|| config.policy()));
+        policy_path = policy_path.or(config.loads_rules(&config.policy()).then(|| config.policy()));
     }
     if let Some(path) = &policy_path {
         check_commands(&mut findings, path, installed_as.unwrap_or(path), files);
@@ -340,12 +340,16 @@ fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Fil
                 );
                 failed += 1;
             }
-            TestOutcome::FailsAtPresent(failure) => {
-                findings.add(
-                    Level::Warning,
-                    failure.in_file(path),
-                    Some("give the test a `time`, since a rule that it meets depends on the clock"),
-                );
+            TestOutcome::LacksAFact(failure, fact) => {
+                let remedy = match fact {
+                    MissingFact::Time => {
+                        "give the test a `time`, since a rule that it meets depends on the clock"
+                    }
+                    MissingFact::RemoteAddress => {
+                        "give the test a `remote_address`, since a rule that it meets depends on that"
+                    }
+                };
+                findings.add(Level::Warning, failure.in_file(path), Some(remedy));
                 unsettled += 1;
             }
             TestOutcome::IsIncomplete(note) => findings.add(

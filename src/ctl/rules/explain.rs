@@ -22,8 +22,8 @@ use crate::{
     ctl::files::Files,
     host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells, system::host_name},
     policy::{
-        Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy, command::HostAndTime,
-        times::parse_time,
+        CommandRule, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy,
+        command::HostAndTime, times::parse_time,
     },
     rpc::{
         Source, now_micros,
@@ -197,7 +197,13 @@ impl Explanation {
         }
     }
 
-    fn of_step(step: &Step, simulation: &Simulation, profile: Profile) -> Self {
+    /// `limiting` is the rule whose `confine` and `starts: nothing` will apply.
+    fn of_step(
+        step: &Step,
+        simulation: &Simulation,
+        profile: Profile,
+        limiting: Option<&CommandRule>,
+    ) -> Self {
         let (exec, given) =
             (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
         let mut explanation = Self {
@@ -229,15 +235,19 @@ impl Explanation {
         if step.is_missing {
             notes.push("it does not exist on this host, so the path is taken as written".into());
         }
-        if let Some(starts) =
-            step.rule.filter(|_| !step.is_denied()).and_then(|rule| rule.starts.as_ref())
-        {
+        let deciding = step.rule.filter(|rule| {
+            !step.is_denied() && explanation.source == "local" && !rule.starts_nothing()
+        });
+        let starts = limiting
+            .filter(|rule| rule.starts_nothing())
+            .or(deciding)
+            .and_then(|rule| rule.starts.as_ref());
+        if let Some(starts) = starts {
             notes.push(format!("it may start {starts}"));
         }
-        if let Some(confine) = step.rule.and_then(|rule| rule.confine.as_ref()) {
+        if let Some(confine) = limiting.and_then(|rule| rule.confine.as_ref()) {
             notes.push(format!("it and all that it starts are confined: {confine}"));
         }
-        let starts_is_settled = step.rule.and_then(|rule| rule.starts.as_ref()).is_some();
         match step.next_exec {
             NextExec::Followed => {}
             NextExec::Assumed => notes.push(
@@ -245,9 +255,13 @@ impl Explanation {
                  with only the variables of sshd, the shell and this line"
                     .into(),
             ),
-            NextExec::Helpers if starts_is_settled || step.traits.allowlisted => {}
+            NextExec::Helpers if starts.is_some() || step.traits.allowlisted => {}
             NextExec::Helpers => notes.push(
                 "which programs it starts by itself cannot be known here; each is judged when it runs".into(),
+            ),
+            NextExec::Elsewhere => notes.push(
+                "it has a service run its command outside the login, where no rule judges it and the log does not show it"
+                    .into(),
             ),
             NextExec::Unreadable => notes.push(
                 "which command it goes on to run cannot be known here; that is judged when it runs".into(),
@@ -278,13 +292,14 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     let is_local = authd.is_local(user, &groups);
     let asks_servers = authd.uses(Method::Tacacs) && !is_local;
     // This bypasses `rule_tests::load`, since `explain` must work when a test fails.
-    let path =
-        files.policy.clone().or((is_local || authd.uses(Method::Local)).then(|| authd.policy()));
+    let rules_decide = files.policy.is_some() || is_local || authd.uses(Method::Local);
+    let path = files.policy.clone().or(Some(authd.policy()).filter(|path| authd.loads_rules(path)));
     let rules = path
         .map(|path| {
             Rules::load(&path, &mut RuleSources::on_disk()).map_err(|error| error.in_file(&path))
         })
         .transpose()?;
+    let limits = rules.as_ref().filter(|_| authd.tacacs.apply_local_limits);
     let account = accounts::by_name(user)?;
     let credentials = match &account {
         Some(account) => accounts::credentials(user, account.uid, account.gid)?,
@@ -325,11 +340,14 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         login: &login,
         groups: account.is_some().then_some(&rule_groups[..]),
         user: &credentials,
-        assumed_home: account.is_none().then_some(home.as_bytes()),
+        home: Some(home.as_ref()),
         lists: &WrapperLists::new(credentials.uid, &config, listed.unwrap_or_default()),
-        rules: rules.as_ref(),
-        servers: (options.ask_servers && asks_servers)
-            .then_some(SimulatedServers { ask_about: authd.tacacs.ask_about, ask: &ask }),
+        rules: rules.as_ref().filter(|_| rules_decide),
+        servers: (options.ask_servers && asks_servers).then_some(SimulatedServers {
+            ask_about: authd.tacacs.ask_about,
+            limits,
+            ask: &ask,
+        }),
     };
     let shell =
         config.settings_for(UserAndGroups { name: user, account: user, groups: &groups }).shell;
@@ -354,7 +372,12 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
             bail!("there is no program named {}; give its path", sanitized(&argv[0]));
         }
-        let mut explanation = Explanation::of_step(&step, &simulation, profile);
+        // Unless the servers were asked, it is assumed that one permits the command.
+        let limiting = match asks_servers && !options.ask_servers {
+            true => limits.and_then(|rules| simulation.request(&step).limiting_rule(rules)),
+            false => step.rule,
+        };
+        let mut explanation = Explanation::of_step(&step, &simulation, profile, limiting);
         let is_for_a_method = ["local", "tacacs"].contains(&&*explanation.source);
         if is_for_a_method && simulation.servers.is_some() {
             explanation.subject = ask_servers::masked_line(&authd, &step.exec);

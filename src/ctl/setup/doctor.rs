@@ -44,6 +44,7 @@ pub fn run(files: &Files) -> Findings {
     if let Some(archive) = files.authd().ok().and_then(|authd| authd.archive) {
         crate::ctl::archive::doctor::inspect(&mut findings, &archive);
     }
+    super::written_dirs::inspect(&mut findings, files);
     host_settings::inspect(&mut findings, &config);
     findings
 }

@@ -3,6 +3,7 @@
 use super::{
     host_settings,
     installation::{enabled_users, how_to_start_daemon, wrapper_problem},
+    sshd,
 };
 use crate::{
     base::{
@@ -51,6 +52,13 @@ struct Report {
 impl Report {
     fn say(&mut self, message: String) {
         self.messages.push(sanitized(message));
+    }
+
+    fn update_sshd(&mut self) {
+        if let Err(why) = sshd::update() {
+            let what = format!("sshd's settings for supervised users are not up to date: {why}");
+            self.findings.fail(what, sshd::doctor::REMEDY);
+        }
     }
 
     /// Says which logins go on under the rules, with the groups that they began with.
@@ -179,6 +187,7 @@ fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Chang
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
         report.say(format!("{name} is supervised already"));
+        report.update_sshd();
         return Ok(Change::Unchanged);
     }
     if super::sssd::is_directory_user(&user.name) {
@@ -230,6 +239,7 @@ fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Chang
             user.shell.display()
         ));
     }
+    report.update_sshd();
     host_settings::inspect_for_new_user(&mut report.findings, name);
     Ok(Change::Done)
 }
@@ -295,7 +305,7 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Rep
 
 /// Restores a user's shell. Without a name, it does so for every enabled local user.
 fn disable(name: Option<&str>, for_removal: bool, report: &mut Report) -> Result<Change> {
-    if for_removal && host_settings::has_force_command() {
+    if for_removal && sshd::has_force_command() {
         bail!(
             "a ForceCommand in sshd's configuration needs the wrapper, and its users would be locked out; take that out first"
         )
@@ -335,6 +345,12 @@ fn disable(name: Option<&str>, for_removal: bool, report: &mut Report) -> Result
         super::sudo_settings::inspect_for_former_user(&mut report.findings, &name);
         report.name_open_logins(&name);
         change = Change::Done;
+    }
+    if for_removal {
+        // sshd would otherwise go on asking a `sessionctl` that is gone for keys.
+        sshd::remove()?;
+    } else {
+        report.update_sshd();
     }
     Ok(change)
 }

@@ -3,7 +3,7 @@
 use super::{
     gate,
     installation::{enabled_users, has_systemd},
-    read_only_logins, selinux, shell_change, sshd_settings, sssd, sudo_settings,
+    read_only_logins, selinux, shell_change, sshd, sssd, sudo_settings,
 };
 use crate::{
     config::wrapper::WrapperConfig,
@@ -16,29 +16,6 @@ use std::{fs, path::Path};
 /// Members of these groups can become root without sudo, through a service's socket or a device.
 const ROOT_GROUPS: [&str; 9] =
     ["root", "disk", "kmem", "docker", "podman", "lxd", "incus-admin", "libvirt", "libvirtd"];
-
-/// Whether a ForceCommand starts the wrapper. This reads the files, since `sshd -T` shows a `Match`
-/// block only for a connection that it matches.
-pub fn has_force_command() -> bool {
-    let included = fs::read_dir("/etc/ssh/sshd_config.d")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path());
-    let files = included
-        .filter(|path| path.extension().is_some_and(|kind| kind == "conf"))
-        .chain(["/etc/ssh/sshd_config".into()]);
-    let forces = |line: &str| {
-        let words: Vec<&str> =
-            line.split([' ', '\t', '=', '"']).filter(|word| !word.is_empty()).collect();
-        let is_shim = |program: &&str| {
-            fs::read_to_string(program).is_ok_and(|script| script.contains("session-wrapper"))
-        };
-        words.first().is_some_and(|key| key.eq_ignore_ascii_case("ForceCommand"))
-            && (line.contains("session-wrapper") || words.get(1).is_some_and(is_shim))
-    };
-    files.flat_map(fs::read_to_string).any(|text| text.lines().any(forces))
-}
 
 /// The local users whose shell is the wrapper, and the listed members of the supervised groups.
 fn supervised_users(config: &WrapperConfig) -> Vec<String> {
@@ -54,12 +31,9 @@ fn supervised_users(config: &WrapperConfig) -> Vec<String> {
 /// Checks for ways to become root from outside any login.
 fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
     gate::inspect(findings);
-    sshd_settings::inspect_user_rc(findings, users);
+    sshd::doctor::inspect_start_up_programs(findings, users);
     for service in ["sshd", "sudo", "sudo-i", "su", "su-l"] {
-        let reads_it = |line: &pam::PamLine| {
-            line.is_for("pam_env.so") && line.arguments.iter().any(|word| word == "user_readenv=1")
-        };
-        if pam::stack(service).iter().any(reads_it) {
+        if pam::reads_user_environment(service) {
             findings.warn(
                 format_args!(
                     "PAM: {service} reads ~/.pam_environment, by which a user loads their own code into what it starts"
@@ -85,9 +59,9 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     let has_wrapper =
         |name: &&String| accounts::existing(name).is_ok_and(|user| is_wrapper(&user.shell));
     let users = Vec::from_iter(supervised.iter().filter(has_wrapper).cloned());
-    if has_force_command() {
+    if sshd::has_force_command() {
         findings.warn(
-            "sshd starts a ForceCommand through the user's own shell, so ~/.bashrc and ~/.ssh/rc run unsupervised",
+            "sshd starts a ForceCommand through the user's own shell, so ~/.bashrc runs unsupervised",
             &format!("make the wrapper the login shell: sessionctl enable USER; for directory users, {}", sssd::MANUAL),
         );
     } else if users.is_empty() && !sssd::overrides_shell() {
@@ -96,7 +70,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     sssd::inspect(findings, &supervised);
     selinux::inspect(findings, &supervised, sssd::overrides_shell());
     read_only_logins::inspect(findings, config, &supervised);
-    sshd_settings::inspect(findings, &users);
+    sshd::doctor::inspect(findings, &users);
     sudo_settings::inspect(findings, &supervised);
     for (program, list) in
         [("/usr/bin/crontab", "/etc/cron.allow"), ("/usr/bin/at", "/etc/at.allow")]
@@ -122,7 +96,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
 /// Checks, for `enable`, how this user could run something without a verdict, or be unable to.
 pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
     inspect_ways_to_root(findings, &[user.into()]);
-    sshd_settings::inspect_sftp(findings, user);
+    sshd::doctor::inspect_sftp(findings, user);
     sudo_settings::inspect(findings, &[user.into()]);
     shell_change::inspect(
         findings,

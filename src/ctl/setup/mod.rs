@@ -1,4 +1,4 @@
-//! The commands that set a host up: `doctor`, `enable`, `disable`, `gate` and `kernel`.
+//! The commands that set a host up: `doctor`, `enable`, `disable`, `gate`, `sshd` and `kernel`.
 
 pub mod doctor;
 pub mod enable;
@@ -10,7 +10,8 @@ pub mod man_pages;
 mod read_only_logins;
 mod selinux;
 mod shell_change;
-pub mod sshd_settings;
+pub mod sshd;
 mod sssd;
 mod sudo_rs;
 pub mod sudo_settings;
+mod written_dirs;

@@ -4,7 +4,7 @@ use crate::{
     command::{rule_tests, simulation::UNKNOWN_UID, wrapper_lists::WrapperLists},
     config::{authd::Method, wrapper::WrapperConfig},
     ctl::{files::Files, findings::Findings},
-    host::accounts,
+    host::{accounts, gate},
     policy::{RuleSources, Rules},
 };
 use std::path::Path;
@@ -13,7 +13,8 @@ const CHSH: &str = "/usr/bin/chsh";
 
 pub fn inspect(findings: &mut Findings, config: &WrapperConfig, users: &[String]) {
     let authd = Files::default().authd();
-    let Some(authd) = authd.ok().filter(|_| Path::new(CHSH).exists()) else { return };
+    let is_open = Path::new(CHSH).exists() && !gate::calls_gate_module("chsh");
+    let Some(authd) = authd.ok().filter(|_| is_open) else { return };
     // What a server would say is not known, so then only the deny lists count.
     let rules = (!authd.uses(Method::Tacacs))
         .then(|| Rules::load(&authd.policy(), &mut RuleSources::on_disk()).ok())
@@ -31,7 +32,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig, users: &[String]
                 "nothing on this host denies chsh to {}, and with another login shell they are no longer supervised",
                 users.join(", ")
             ),
-            "deny chsh by a rule or in `deny_basenames`; the audit profile enforces neither",
+            "run `sessionctl gate on`, or deny chsh by a rule or in `deny_basenames`, which the audit profile does not enforce",
         );
     }
 }

@@ -8,27 +8,46 @@ use crate::{
 use std::{
     collections::BTreeMap,
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
+    process::Command,
+    sync::LazyLock,
 };
 
 const MAIN_FILE: &str = "/etc/sssd/sssd.conf";
 const SNIPPETS: &str = "/etc/sssd/conf.d";
 pub const MANUAL: &str = "see \"Directory users\" in install.md";
 
+fn snippets() -> Vec<PathBuf> {
+    let entries = fs::read_dir(SNIPPETS).into_iter().flatten().flatten();
+    let is_snippet = |name: &str| name.ends_with(".conf") && !name.starts_with('.');
+    let entries = entries.filter(|entry| is_snippet(&entry.file_name().to_string_lossy()));
+    let mut snippets = Vec::from_iter(entries.map(|entry| entry.path()));
+    snippets.sort();
+    snippets
+}
+
+/// Before release 2.10, SSSD silently skips a snippet that is not root's alone.
+fn is_ignored(snippet: &Path) -> bool {
+    static READS_ANY: LazyLock<bool> = LazyLock::new(|| {
+        let printed =
+            Command::new("/usr/sbin/sssd").arg("--version").output().map(|output| output.stdout);
+        let version = String::from_utf8_lossy(&printed.unwrap_or_default()).into_owned();
+        version.trim().split('.').flat_map(str::parse::<u32>).ge([2, 10])
+    });
+    let is_private =
+        |file: fs::Metadata| (file.uid(), file.gid(), file.mode() & 0o7477) == (0, 0, 0o400);
+    !snippet.metadata().is_ok_and(is_private) && !*READS_ANY
+}
+
 /// SSSD's settings, by section and key.
 #[derive(Default)]
 struct SssdConfig(BTreeMap<String, BTreeMap<String, String>>);
 
 impl SssdConfig {
-    /// Reads the files in SSSD's order, in which the last value of a key wins.
+    /// Reads the files that SSSD reads, in its order, in which the last value of a key wins.
     fn read() -> Self {
-        let entries = fs::read_dir(SNIPPETS).into_iter().flatten().flatten();
-        let is_snippet = |name: &str| name.ends_with(".conf") && !name.starts_with('.');
-        let mut snippets: Vec<PathBuf> = entries
-            .filter(|entry| is_snippet(&entry.file_name().to_string_lossy()))
-            .map(|entry| entry.path())
-            .collect();
-        snippets.sort();
+        let snippets = snippets().into_iter().filter(|path| !is_ignored(path));
         let mut config = Self::default();
         for bytes in [MAIN_FILE.into()].into_iter().chain(snippets).flat_map(fs::read) {
             config.add(&file::decode(&bytes).unwrap_or_default());
@@ -114,6 +133,19 @@ pub fn remedy() -> String {
 
 /// `members` are the users in the supervised groups.
 pub fn inspect(findings: &mut Findings, members: &[String]) {
+    let names_the_wrapper = |path: &PathBuf| {
+        fs::read_to_string(path).is_ok_and(|text| text.contains("session-wrapper"))
+    };
+    for snippet in snippets().into_iter().filter(|path| names_the_wrapper(path) && is_ignored(path))
+    {
+        let name = snippet.display();
+        findings.fail(
+            format_args!(
+                "SSSD ignores {name} for its owner or its mode, so its users are not supervised"
+            ),
+            &format!("chown root:root {name}; chmod 600 {name}; systemctl restart sssd"),
+        );
+    }
     let config = SssdConfig::read();
     for domain in config.domains() {
         let Some(wrapper) = config.wrapper_of(domain) else {

@@ -68,9 +68,33 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules<Rules>> {
     Ok(rules)
 }
 
+/// The rules in force, and what they need to know about one login.
+pub struct LoginFacts<'a> {
+    pub rules: Option<Arc<Rules>>,
+    pub login: &'a Login,
+    own_groups: Option<Arc<[String]>>,
+    /// These include the groups that the user has only for a time.
+    groups: Option<Arc<[String]>>,
+    host: Option<String>,
+    time: i64,
+}
+
+impl LoginFacts<'_> {
+    pub fn request<'r>(&'r self, exec: &'r Exec, run_as: Option<&'r str>) -> CommandRequest<'r> {
+        let host_and_time = HostAndTime { host: self.host.as_deref(), time: Some(self.time) };
+        CommandRequest {
+            login: self.login,
+            groups: self.groups.as_deref(),
+            exec,
+            run_as,
+            host_and_time,
+        }
+    }
+}
+
 pub struct LocalMethod {
     store: PathBuf,
-    /// Absent unless `local` is among the methods, or some users are local.
+    /// Absent if they neither decide for anybody nor limit what servers permit.
     rules: Mutex<Option<Arc<Rules>>>,
     fault: Mutex<String>,
     /// The texts that were last written to `store`.
@@ -121,44 +145,43 @@ impl LocalMethod {
         }
     }
 
-    /// `None` if there are no local rules. `time` is in seconds since the Unix epoch.
+    /// Looks up what the rules need to know about a login. `time` is in seconds since the Unix epoch.
+    pub async fn facts<'a>(
+        &self,
+        names: &NameCache,
+        login: &'a Login,
+        time: i64,
+    ) -> LoginFacts<'a> {
+        let rules = self.rules();
+        let needs =
+            |field| rules.as_ref().is_some_and(|rules| rules.policy.fields().contains(&field));
+        let own_groups =
+            if needs(CommandField::Group) { names.groups_of(login).await } else { None };
+        let groups = self.grants.added_to(own_groups.clone(), login, time);
+        let host = needs(CommandField::Host).then(host_name).flatten();
+        LoginFacts { rules, login, own_groups, groups, host, time }
+    }
+
+    /// `None` if there are no local rules.
     pub async fn judge(
         &self,
         names: &NameCache,
-        login: &Login,
+        facts: &LoginFacts<'_>,
         exec: &Exec,
         parent: &Inheritance,
-        time: i64,
     ) -> Option<Verdict> {
-        let rules = self.rules()?;
-        let own_groups = if rules.policy.fields().contains(&CommandField::Group) {
-            names.groups_of(login).await
-        } else {
-            None
-        };
-        let groups = self.grants.added_to(own_groups.clone(), login, time);
-        let host = rules.policy.fields().contains(&CommandField::Host).then(host_name).flatten();
-        let host_and_time = HostAndTime { host: host.as_deref(), time: Some(time) };
+        let (rules, LoginFacts { login, own_groups, .. }) = (facts.rules.as_deref()?, facts);
         let judge = async |exec: &Exec| {
-            let run_as = match exec.run_as {
-                Some(uid) => names.name_of(uid).await,
-                None => None,
-            };
-            let request = CommandRequest {
-                login,
-                groups: groups.as_deref(),
-                exec,
-                run_as: run_as.as_deref(),
-                host_and_time,
-            };
+            let run_as = names.run_as_of(exec).await;
+            let request = facts.request(exec, run_as.as_deref());
             let decide = |is_approved| {
                 let details = &ExecDetails::default();
                 let mut decided =
-                    judge::by_rules_given(&request, &rules, parent, details, is_approved);
+                    judge::by_rules_given(&request, rules, parent, details, is_approved);
                 group_grants::limit_starts(&mut decided, &request, own_groups.as_deref(), |rule| {
                     let unaided = CommandRequest { groups: own_groups.as_deref(), ..request };
                     let other =
-                        judge::by_rules_given(&unaided, &rules, parent, details, is_approved);
+                        judge::by_rules_given(&unaided, rules, parent, details, is_approved);
                     other.rule.is_some_and(|other| std::ptr::eq(other, rule))
                 });
                 (decided.rule, decided.into_reply())

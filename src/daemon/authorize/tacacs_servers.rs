@@ -1,5 +1,6 @@
 //! The `tacacs` method: the current servers, and which users they authorize.
 
+use super::local_rules::LoginFacts;
 use crate::{
     base::{error::Result, sync::lock},
     command::{
@@ -18,7 +19,8 @@ use tokio::time::Instant;
 pub struct TacacsSetup {
     servers: Arc<Servers>,
     pub asks_servers: bool,
-    falls_back: bool,
+    pub falls_back: bool,
+    pub applies_limits: bool,
     ask_about: AskAbout,
     local_users: Vec<String>,
     local_groups: Vec<String>,
@@ -30,6 +32,7 @@ impl TacacsSetup {
             servers: Servers::new(config)?.into(),
             asks_servers: config.uses(Method::Tacacs),
             falls_back: config.uses(Method::Local),
+            applies_limits: config.tacacs.apply_local_limits,
             ask_about: config.tacacs.ask_about,
             local_users: config.local_users.clone(),
             local_groups: config.local_groups.clone(),
@@ -77,12 +80,12 @@ impl TacacsMethod {
     pub async fn decide(
         &self,
         names: &NameCache,
-        login: &Login,
+        facts: &LoginFacts<'_>,
         exec: &Exec,
         parent: &Inheritance,
         deadline: Instant,
     ) -> Option<Verdict> {
-        let setup = self.setup();
+        let (setup, login) = (self.setup(), facts.login);
         if !setup.sends_to_servers(login, names).await {
             return None;
         }
@@ -95,7 +98,13 @@ impl TacacsMethod {
                 }
             }
         };
-        let details = &ExecDetails::default();
-        Some(judge::by_server(exec, verdict, setup.ask_about, parent, details).into_reply())
+        let limits =
+            facts.rules.as_deref().filter(|rules| setup.applies_limits && rules.have_limits());
+        let run_as = if limits.is_some() { names.run_as_of(exec).await } else { None };
+        let (request, details) = (facts.request(exec, run_as.as_deref()), &ExecDetails::default());
+        Some(
+            judge::by_server(&request, verdict, setup.ask_about, limits, parent, details)
+                .into_reply(),
+        )
     }
 }

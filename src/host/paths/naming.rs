@@ -26,7 +26,7 @@ pub fn is_in_a_system_dir(path: &Path) -> bool {
     path.parent().is_some_and(|dir| SYSTEM_DIRS.iter().any(|known| dir == *known))
 }
 
-const ALTERNATIVES: &str = "/etc/alternatives";
+pub const ALTERNATIVES: &str = "/etc/alternatives";
 
 fn file_has(path: &Path, fact: Fact) -> bool {
     programs::facts_of_name(basename(to_bytes(path))).contains(&fact)

@@ -83,6 +83,20 @@ impl PathWalk {
         self.steps.iter().filter(|(_, step)| step.is_symlink()).map(|(path, _)| path.as_path())
     }
 
+    /// Each link on the way, each directory that is left by `..`, and the place where the path ends.
+    /// Every other step is a directory above one of these.
+    pub fn ends(&self) -> impl Iterator<Item = &Path> {
+        let steps = self.steps.iter().map(|(path, _)| path.as_path());
+        let mut steps = steps.chain([self.resolved.as_path()]).peekable();
+        std::iter::from_fn(move || {
+            let mut step = steps.next()?;
+            while let Some(below) = steps.next_if(|next| next.starts_with(step)) {
+                step = below;
+            }
+            Some(step)
+        })
+    }
+
     /// Fails unless only `trusted` owners can change the symbolic links on the way.
     pub fn check_links(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
         let last = self.steps.iter().rposition(|(_, step)| step.is_symlink());
@@ -95,6 +109,16 @@ impl PathWalk {
             // The rest of the path was not checked, and a `..` in it can lead anywhere.
             Some(why) => bail!("it cannot be opened: {why}"),
             None => self.check(self.steps.len(), trusted, |_, _| true),
+        }
+    }
+
+    /// Like `check_only_changeable_by`, but the file may be missing if only they can create it.
+    pub fn check_only_creatable_by(&self, trusted: impl Fn(u32) -> bool) -> Result<()> {
+        match &self.stopped_by {
+            Some(why) if why.kind() != io::ErrorKind::NotFound => {
+                bail!("it cannot be opened: {why}")
+            }
+            _ => self.check(self.steps.len(), trusted, |_, _| true),
         }
     }
 

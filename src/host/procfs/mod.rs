@@ -144,11 +144,8 @@ impl Process {
     /// Everything below this process that has not exited, parents first.
     pub fn descendants(self) -> Vec<(Process, Stat)> {
         let mut children: HashMap<Pid, Vec<(Process, Stat)>> = HashMap::new();
-        for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
-            if let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok())
-                && let process = Process(Pid::from_raw(pid))
-                && let Ok(stat) = process.stat()
-            {
+        for process in all_processes() {
+            if let Ok(stat) = process.stat() {
                 children.entry(stat.parent).or_default().push((process, stat));
             }
         }
@@ -167,6 +164,12 @@ impl Process {
         let handle = crate::sys::pidfd::PidFd::open(self.0).ok()?;
         (self.stat().ok()?.started == started && handle.is_alive()).then_some(handle)
     }
+}
+
+pub fn all_processes() -> impl Iterator<Item = Process> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries
+        .filter_map(|entry| Some(Process(Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))))
 }
 
 /// The name under which an open file can be opened again.

@@ -24,9 +24,11 @@ const FILES: &[c_long] = &[
 /// Landlock does not check these calls, or only in newer kernels.
 #[rustfmt::skip]
 const METADATA: &[c_long] = &[
-    SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_utimensat, SYS_truncate, SYS_setxattr,
-    SYS_lsetxattr, SYS_fsetxattr, SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr,
+    SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_utimensat, SYS_truncate, SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr,
 ];
+
+/// The fourth argument of each is the size of the value.
+pub const SETTING_ATTRIBUTES: [c_long; 3] = [SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr];
 
 #[rustfmt::skip]
 const SOCKETS: &[c_long] = &[
@@ -111,8 +113,7 @@ pub const SETTING_LIMITS: [c_long; 5] = [
 pub fn permitted() -> Vec<c_long> {
     [
         FILES,
-        METADATA,
-        OLDER_METADATA,
+        &changing_metadata(),
         SOCKETS,
         MEMORY,
         PROCESSES,
@@ -125,7 +126,7 @@ pub fn permitted() -> Vec<c_long> {
 }
 
 pub fn changing_metadata() -> Vec<c_long> {
-    [METADATA, OLDER_METADATA].concat()
+    [METADATA, OLDER_METADATA, &SETTING_ATTRIBUTES].concat()
 }
 
 pub fn changing_owners() -> Vec<c_long> {

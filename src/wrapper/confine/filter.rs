@@ -43,6 +43,7 @@ pub struct FilterOptions<'a> {
     pub may_change_metadata: bool,
     /// Whether a change of owner that is not permitted does nothing and reports success.
     pub ignores_owner_changes: bool,
+    pub runs_as_another_user: bool,
     pub has_inherited_unix_socket: bool,
     pub signals_are_scoped: bool,
 }
@@ -97,8 +98,20 @@ fn about_files(options: &FilterOptions) -> Vec<Refusal> {
             all.extend(calls::changing_owners().into_iter().map(skip));
         }
         all.extend(calls::changing_metadata().into_iter().map(|call| refuse(call, [])));
+    } else if options.runs_as_another_user {
+        all.extend(calls::SETTING_ATTRIBUTES.into_iter().flat_map(refuse_acls));
     }
     all
+}
+
+/// An ACL can make a file executable and keep its setgid bit, which the user may have planted. A
+/// filter cannot read an attribute's name, but an ACL has 4 bytes and then 8 for each of three or more
+/// entries. With this error, programs set the mode instead.
+fn refuse_acls(call: c_long) -> [Refusal; 2] {
+    const SIZE: usize = 3;
+    let longer = [Test::is(SIZE, 4).masked(7), Test::has_any_of(SIZE, !31)];
+    [refuse(call, [Test::is(SIZE, 28)]), refuse(call, longer)]
+        .map(|refusal| Refusal { errno: Errno::EOPNOTSUPP, ..refusal })
 }
 
 fn about_sockets(options: &FilterOptions) -> Vec<Refusal> {
@@ -117,9 +130,12 @@ fn about_sockets(options: &FilterOptions) -> Vec<Refusal> {
         // One of a pair of datagram sockets can send to any other.
         let not_of = |kind: c_int| Test::is_not(1, kind as u32).masked(0xf);
         all.push(refuse(SYS_socketpair, [not_of(SOCK_STREAM), not_of(SOCK_SEQPACKET)]));
-        // The user could pass in a descriptor that was never examined.
+        // The user could pass in a descriptor that was never examined, or be passed the handle of a
+        // directory that only the command can reach.
         if options.has_inherited_unix_socket {
-            all.extend([refuse(SYS_recvmsg, []), refuse(SYS_recvmmsg, [])]);
+            all.extend(
+                [SYS_recvmsg, SYS_recvmmsg, SYS_sendmsg, SYS_sendmmsg].map(|call| refuse(call, [])),
+            );
         }
         // An inherited TCP socket can be disconnected and used again.
         if !has(SocketFamily::Inet) {

@@ -67,7 +67,7 @@ impl Grants {
         if !confinement.write.is_empty() {
             capabilities.extend([CAP_DAC_OVERRIDE, CAP_CHOWN, CAP_FOWNER]);
         }
-        if has(Fact::DropsPrivileges) {
+        if has(Fact::DropsPrivileges) && program.is_system_executable() {
             capabilities.extend([CAP_SETUID, CAP_SETGID]);
         }
         for name in &confinement.capabilities {

@@ -106,6 +106,7 @@ impl Confiner {
             // Debian's tcpdump exits unless it can give its open capture file to its own account,
             // and Debian's AppArmor profile for it forbids the mounts that would permit that.
             ignores_owner_changes: programs::has(&program.exec.command, Fact::DropsPrivileges),
+            runs_as_another_user: program.exec.as_other || program.is_setuid(),
             has_inherited_unix_socket: descriptors.has_unix_socket,
             signals_are_scoped: ruleset::scopes_signals(),
         };

@@ -8,6 +8,7 @@ use super::{
 use crate::{
     command::{
         caller::{Caller, RunAs},
+        code_sources::FileView,
         examine::ExecContext,
         grant::Grant,
         images::{Image, Images},
@@ -20,7 +21,7 @@ use crate::{
     config::profile::ExecTraits,
     host::{accounts, filter::Debuggers, procfs::Process},
     programs,
-    rpc::proto::{Exec, InheritedGrant, Verdict},
+    rpc::proto::{InheritedGrant, Verdict},
     sys::{inject, seccomp::Notification},
     wrapper::confine,
 };
@@ -86,18 +87,23 @@ impl AttemptReader<'_> {
         let file = locate(caller, target, true)?;
         let parent = self.images.of(caller.thread);
         let running = parent.as_ref().map(|parent| &parent.executable);
-        let mut program = Program::resolve(caller, file, target, arguments.argv()?, running)?;
+        let run_as = RunAs::of(&caller.status, &self.settings.user);
+        let as_other = run_as != RunAs::LoginUser;
+        let mut program =
+            Program::resolve(caller, file, target, arguments.argv()?, running, as_other)?;
         program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
         program.exec.confined = parent.as_ref().is_some_and(|one| !one.confinements().is_empty());
         program.exec.unverified = self.is_under_a_debugger(caller);
-        self.set_run_as(caller, &mut program.exec);
+        if let RunAs::OtherGroup(gid) = run_as {
+            let name = accounts::group_names(&[gid]).ok().and_then(|mut names| names.pop());
+            program.exec.run_as_group = name.unwrap_or(gid.to_string());
+        }
         let needs_environment = program.needs_environment() || self.for_approval;
         let environment = needs_environment.then(|| arguments.environment()).transpose()?;
         let mut attempt = self.examine(caller, program, environment, parent);
         if self.for_approval {
             let environment = attempt.environment.as_deref().unwrap_or_default();
-            let facts = attempt.program.approval_facts(caller, &self.settings.user, environment);
-            attempt.program.exec.approval_facts = Some(facts);
+            attempt.program.add_approval_facts(caller, &self.settings.user, environment);
         }
         attempt.program.check_size().map(|()| attempt)
     }
@@ -108,15 +114,6 @@ impl AttemptReader<'_> {
         self.settings.debuggers == Debuggers::Allowed
             && tracer.as_raw() != 0
             && !Process::current().path(&format!("task/{tracer}")).exists()
-    }
-
-    fn set_run_as(&self, caller: &Caller, exec: &mut Exec) {
-        let run_as = RunAs::of(&caller.status, &self.settings.user);
-        exec.as_other = run_as != RunAs::LoginUser;
-        if let RunAs::OtherGroup(gid) = run_as {
-            let name = accounts::group_names(&[gid]).ok().and_then(|mut names| names.pop());
-            exec.run_as_group = name.unwrap_or(gid.to_string());
-        }
     }
 
     /// Adds what follows from the caller's program and from the wrapper's own lists.
@@ -132,7 +129,7 @@ impl AttemptReader<'_> {
             None => self.inheritance_of_unknown_program(caller).into(),
         };
         let as_other = program.exec.as_other;
-        // In a user namespace of their own, a user can be root and can mount over any path.
+
         let sees_the_host = !as_other || caller.thread.shares_namespace("user").unwrap_or(false);
         let is_real_root = as_other && sees_the_host && caller.status.effective_uid == 0;
         let runs_setuid_root = parent.as_ref().is_some_and(|image| image.executable.is_setuid_root);
@@ -144,11 +141,11 @@ impl AttemptReader<'_> {
         let context = ExecContext {
             caller,
             user: &self.settings.user,
-            assumed_home: None,
+            home: self.settings.home.as_deref(),
             parent: &inherited,
             is_setuid_root: is_real_root && runs_setuid_root,
             environment: &examined,
-            sees_the_host,
+            view: if sees_the_host { FileView::Host } else { FileView::Own },
             reads_a_terminal: &|| caller.reads_a_terminal(),
         };
         let details = program.examine(&context);

@@ -275,8 +275,8 @@ impl Pipeline {
     /// Verification accepts a file that an upgrade has replaced, but an approval is for one file.
     fn check_approved_files(&self, attempt: &Attempt) -> Result<(), Box<Verdict>> {
         let Some(approved) = &attempt.program.exec.approval_facts else { return Ok(()) };
-        match attempt.program.files_digest(&self.settings.user) {
-            Ok(digest) if digest == approved.files_digest => Ok(()),
+        match attempt.program.approved_files() {
+            Ok(files) if files.digest == approved.files_digest => Ok(()),
             _ => Err(Verdict::deny(Source::Verify, "it has changed since it was approved").into()),
         }
     }

@@ -110,6 +110,7 @@ impl Pipeline {
             Some(kind) if kind.kind == filter::CallKind::Sigaction => {
                 sigchld::on_sigaction(call, kind)
             }
+            Some(kind) if kind.kind == filter::CallKind::Setns => call.fail(nix::Error::EPERM),
             _ if *started_by == StartedBy::Session => self.handle(call, StartedBy::Session),
             _ => self.handle(call, std::mem::replace(started_by, StartedBy::Helper)),
         }

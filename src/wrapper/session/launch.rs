@@ -19,13 +19,6 @@ use crate::{
 use nix::{errno::Errno, unistd::execve};
 use std::{ffi::CString, os::unix::ffi::OsStrExt, path::Path};
 
-const SFTP_SERVERS: [&str; 4] = [
-    "/usr/lib/openssh/sftp-server",
-    "/usr/libexec/openssh/sftp-server",
-    "/usr/lib/ssh/sftp-server",
-    "/usr/libexec/sftp-server",
-];
-
 /// The session's environment, as `NAME=value` entries. The wrapper's own environment is empty.
 pub struct SessionEnvironment(Vec<Vec<u8>>);
 
@@ -225,10 +218,8 @@ fn with_real_sftp_server(command: &[u8], config: &WrapperConfig) -> Result<Vec<u
     let Some(options @ ([] | [b' ' | b'\t', ..])) = command.strip_prefix(b"internal-sftp") else {
         return Ok(command.into());
     };
-    let server = config
-        .sftp_server
-        .as_deref()
-        .or_else(|| SFTP_SERVERS.into_iter().map(Path::new).find(|path| path.exists()));
+    let server =
+        config.sftp_server.as_deref().or_else(|| crate::host::sshd::sftp_server().map(Path::new));
     let server = server
         .ok_or_else(|| error!("sftp-server is not installed; install it, or set sftp_server"))?;
     Ok([to_bytes(server), options].concat())

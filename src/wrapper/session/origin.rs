@@ -6,8 +6,8 @@ use crate::host::{
     root_files::terminal_name,
     sshd::{is_sshd, name_in_title, program_of},
 };
-use nix::unistd::{Pid, getpgid, getpgrp, getsid};
-use std::{io, os::unix::fs::MetadataExt};
+use nix::unistd::{Group, Pid, getpgid, getpgrp, getsid};
+use std::io;
 
 keywords! {
     LoginKind {
@@ -39,15 +39,26 @@ pub enum LoginName {
     Unknown,
 }
 
-/// Whether a Dropbear process was started as root. Under inetd, none of them stays root. But it
-/// keeps utmp as its saved gid, which an exec would reset, so a user's process cannot have that.
+/// Whether a Dropbear process was started as root. One that has given that up keeps utmp as its saved
+/// gid, and only that, which no exec by a user can bring about.
 fn was_started_as_root(process: Process) -> bool {
     let status = String::from_utf8_lossy(&process.read("status").unwrap_or_default()).into_owned();
     let gids = status.lines().find_map(|line| line.strip_prefix("Gid:")).unwrap_or_default();
-    let [real, effective, saved, _] = gids.split_whitespace().collect::<Vec<_>>()[..] else {
+    let [real, _, saved, _] =
+        Vec::from_iter(gids.split_whitespace().flat_map(str::parse::<u32>))[..]
+    else {
         return false;
     };
-    saved != real && saved != effective && process.shares_namespace("user").is_ok_and(|same| same)
+    let is_utmp =
+        || matches!(Group::from_name("utmp"), Ok(Some(utmp)) if utmp.gid.as_raw() == saved);
+    let has_kept_utmp = saved != real
+        && is_utmp()
+        && process.status().is_ok_and(|status| !status.access.groups.contains(&saved));
+    is_root(&process) || (has_kept_utmp && process.shares_namespace("user").is_ok_and(|same| same))
+}
+
+fn is_root(process: &Process) -> bool {
+    process.status().is_ok_and(|status| status.real_uid == 0)
 }
 
 impl LoginOrigin {
@@ -81,24 +92,16 @@ impl LoginOrigin {
         if !(leads || is_dropbear && getpgid(Some(sshd.0)) == Ok(getpgrp())) {
             return None;
         }
-        // Any user can run an sshd of their own, but not one that is root or root's child.
-        let is_root = |process: &Process| process.status().is_ok_and(|status| status.real_uid == 0);
-        let privileged = [sshd]
-            .into_iter()
-            .chain(ancestors.next())
-            .take_while(|process| is_sshd(*process))
-            .find(is_root);
-        let monitor = if is_dropbear { Some(sshd) } else { privileged };
-        let name = if is_dropbear {
-            if privileged.is_none() && !was_started_as_root(sshd) {
-                return None;
-            }
-            LoginName::InEnvironment
+        // Any user can run the system's SSH server, but not as root or as root's child.
+        let (monitor, name) = if is_dropbear {
+            (Some(sshd).filter(|sshd| was_started_as_root(*sshd))?, LoginName::InEnvironment)
         } else {
-            let title = privileged?.command_line().ok()?.into_iter().next()?;
-            name_in_title(&title).map_or(LoginName::Unknown, LoginName::InTitle)
+            let servers = [sshd].into_iter().chain(ancestors.next());
+            let monitor = servers.take_while(|process| is_sshd(*process)).find(is_root)?;
+            let title = monitor.command_line().ok()?.into_iter().next()?;
+            (monitor, name_in_title(&title).map_or(LoginName::Unknown, LoginName::InTitle))
         };
-        Some(Self { kind: LoginKind::Ssh, sshd: Some(sshd), monitor, name })
+        Some(Self { kind: LoginKind::Ssh, sshd: Some(sshd), monitor: Some(monitor), name })
     }
 
     /// The TACACS+ port: the terminal, or else the kind of login.
@@ -112,13 +115,9 @@ impl LoginOrigin {
     }
 }
 
-/// The kind of login, by the parent's program. Root must own it, as anyone can name one `login`.
+/// The kind of login, by the parent's program.
 fn local_kind() -> LoginKind {
-    let parent = Process(Pid::parent());
-    if std::fs::metadata(parent.path("exe")).is_ok_and(|file| file.uid() != 0) {
-        return LoginKind::Other;
-    }
-    match &program_of(parent)[..] {
+    match &program_of(Process(Pid::parent()))[..] {
         b"login" => LoginKind::Console,
         b"su" | b"runuser" => LoginKind::Su,
         b"sudo" => LoginKind::Sudo,

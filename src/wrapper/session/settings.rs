@@ -111,13 +111,13 @@ impl Settings {
             FailPolicy::Open => Some(Source::FailPolicy),
             FailPolicy::Closed => user_config.is_rescue_user.then_some(Source::Rescue),
         };
-        // A short timeout lets a user cause an outage, which matters only if outages fail open.
+        // A short timeout lets a user cause an outage, of the daemon or of its servers.
         let timeout = flag_policy.choose(
             "authorization-timeout-ms",
             flags.authorization_timeout_ms,
             config.authorization_timeout_ms,
             Bounded(5000),
-            |flag, configured_value| flag >= configured_value || fail_open.is_none(),
+            |flag, configured_value| flag >= configured_value,
         )?;
         let level = flag_policy.choose(
             "privilege-level",

@@ -44,7 +44,7 @@ pub fn read(path: &Path, privilege: Privilege) -> Result<String> {
     }
     let checked = RootPath::checked(path)
         .map_err(|why| error!("only root may be able to change it, but {why}").in_file(path))?;
-    file::load(&checked, text)
+    file::load(&checked, |read| file::check_finished(&checked).and_then(|()| text(read)))
 }
 
 pub fn load<T>(path: &Path, privilege: Privilege, parse: fn(&str) -> Result<T>) -> Result<T> {

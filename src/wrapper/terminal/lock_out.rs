@@ -73,9 +73,8 @@ fn find_holder(
             fs::read_link(fd.path()).is_ok_and(|link| link == name) && id.is_at(fd.path())
         })
     };
-    let names = fs::read_dir("/proc")?.flatten().map(|entry| entry.file_name());
-    let pids = names.filter_map(|name| name.to_str()?.parse().ok()).map(Pid::from_raw);
-    Ok(pids.map(Process).find(|process| is_candidate(*process) && has_it_open(*process)))
+    Ok(crate::host::procfs::all_processes()
+        .find(|process| is_candidate(*process) && has_it_open(*process)))
 }
 
 /// Whether `process` is a fork of sshd for another channel, which inherits all of its descriptors.

@@ -1,7 +1,7 @@
 //! The warnings about a `confine` that grants more or less than it seems to.
 
 use super::{
-    rule_queries::{RuleFinding, Target, finding, is_in_a_role},
+    rule_queries::{RuleFinding, Target, finding, has_open_command, is_in_a_role, named_programs},
     user_writable,
 };
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
         paths::{PathWalk, is_root},
     },
     policy::{CommandRule, Rules},
+    programs,
     rpc::{
         confinement::{HOME, SocketFamily},
         proto::Confinement,
@@ -75,17 +76,19 @@ pub fn findings(
     );
     let written = confine.write.iter().map(|dir| (dir, true));
     for (dir, writes) in written.chain(confine.read.iter().map(|dir| (dir, false))) {
+        if target == Target::Root && writes {
+            let (level, what) = writing_as_root(rule, dir);
+            add(
+                level,
+                what,
+                "give the directory to an account of its own, and put that in `run_as`",
+            );
+        }
         if dir == HOME {
             continue;
         }
         let path = Path::new(dir);
-        if target == Target::Root && writes && sensitive_paths::holds_code(path) {
-            let what = format!(
-                "can write to {dir}, from which root's services take code or configuration, \
-                 and so amounts to root"
-            );
-            add(Level::Warning, what, "name a directory that holds only data");
-        } else if target == Target::Root && sensitive_paths::holds_secrets(path) {
+        if target == Target::Root && sensitive_paths::holds_secrets(path) && !writes {
             let what = format!("can read {dir}, which holds root's secrets");
             add(Level::Warning, what, "name the directories below it that people need");
         }
@@ -110,4 +113,21 @@ pub fn findings(
         }
     }
     found
+}
+
+/// What follows from a `write` as root. No list could say which directories root trusts.
+fn writing_as_root(rule: &CommandRule, dir: &str) -> (Level, String) {
+    let only_captures =
+        |program: Vec<u8>| ["tcpdump", "rm"].iter().any(|name| programs::is_named(&program, name));
+    let level = if !has_open_command(rule) && named_programs(rule).all(only_captures) {
+        Level::Note
+    } else {
+        Level::Warning
+    };
+    let what = format!(
+        "lets its users put files and links that root owns into {dir}. Whatever runs, loads or opens \
+         a file there as root, such as a service, a cron job, logrotate or an administrator, would trust \
+         them, and the rule then amounts to root"
+    );
+    (level, what)
 }

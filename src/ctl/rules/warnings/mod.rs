@@ -10,6 +10,7 @@ mod path_risks;
 mod permission;
 mod rule_queries;
 mod unconfined;
+mod untrusted_programs;
 mod user_writable;
 pub mod wrapper_settings;
 
@@ -36,6 +37,9 @@ pub fn findings(rules: &Rules, main_file: &Path) -> Vec<(Level, RuleFinding)> {
         if !rule_queries::is_in_a_role(rule, main_file) {
             found.extend(conditions::trailing_star(rule).map(|note| (Level::Note, note)));
         }
+        found.extend(
+            untrusted_programs::warnings(rule, rules).into_iter().map(|one| (Level::Warning, one)),
+        );
         let target = Target::of(rule, reaches_root);
         let warnings = match &rule.confine {
             _ if rule.action == Action::Deny => denials::warnings(rule, rules),

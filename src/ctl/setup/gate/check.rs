@@ -1,6 +1,7 @@
 //! `sessionctl gate check`: the decision that the PAM module asks for when a user's process outside
 //! any supervised login is about to gain privilege. It runs as root, as a child of that process.
 
+use super::pam_files;
 use crate::{
     base::{logging, text::sanitized},
     config::wrapper::WrapperConfig,
@@ -10,9 +11,15 @@ use crate::{
         Client, Revision, Source, Trust,
         proto::{Exec, Login, Verdict, event::What},
     },
-    sys::pam_protocol::{ANSWER_PASS, ANSWER_REFUSE, ANSWER_UNDECIDED},
+    sys::{
+        pam_protocol::{ANSWER_PASS, ANSWER_REFUSE, ANSWER_UNDECIDED},
+        process,
+    },
 };
-use nix::unistd::{Group, Pid, geteuid};
+use nix::{
+    sys::resource::{Resource, getrlimit},
+    unistd::{Group, Pid, geteuid},
+};
 use std::time::Duration;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -29,7 +36,7 @@ struct GatedProcess {
 /// Decides on a process. `uid` is the user who started the program that called PAM.
 pub fn answer(uid: u32) -> u8 {
     // The user chose the resource limits, and a low one must not make a lookup fail.
-    crate::sys::process::raise_limits();
+    process::raise_limits();
     let gated = match uid {
         0 => match client_of_polkit_helper() {
             Some(gated) => gated,
@@ -37,18 +44,26 @@ pub fn answer(uid: u32) -> u8 {
         },
         _ => GatedProcess { uid, process: Process(Pid::parent()) },
     };
-    let config = match Files::default().wrapper() {
-        Ok(config) => config,
-        // An error in root's file must not disable sudo for everybody.
-        Err(fault) if fault.line.is_some() => return ANSWER_UNDECIDED,
+    let (config, groups) = match Files::default().wrapper() {
+        Ok(config) => {
+            let groups = config.supervised_groups();
+            (config, groups)
+        }
+        // An error in root's file must neither open the gate nor disable sudo for everybody.
+        Err(fault) if fault.line.is_some() => (
+            WrapperConfig::default(),
+            gate::installed_services().flat_map(pam_files::groups_in).collect(),
+        ),
         Err(fault) => return refuse(&format!("cannot tell whether you are supervised: {fault}")),
     };
-    let groups = config.supervised_groups();
     let gids = gated.process.status().map(|status| status.access.groups).unwrap_or_default();
     let account = accounts::by_uid(gated.uid);
     // A static build cannot query a directory service, but the PAM lines after the module's can.
+    // They refuse every client of polkit's helper, so one whose groups are all local passes here.
+    let is_missing = |name: &String| !matches!(Group::from_name(name), Ok(Some(_)));
+    let is_nameless = |gid: &u32| !matches!(Group::from_gid((*gid).into()), Ok(Some(_)));
     let lacks_a_name = account.is_none()
-        || groups.iter().any(|name| !matches!(Group::from_name(name), Ok(Some(_))));
+        || (groups.iter().any(is_missing) && (uid != 0 || gids.iter().any(is_nameless)));
     match account.and_then(|account| gate::is_supervised(&account, &gids, &groups)) {
         Some(true) => decide(&gated, &config),
         _ if cfg!(target_feature = "crt-static") && lacks_a_name => ANSWER_UNDECIDED,
@@ -74,6 +89,12 @@ fn refuse(why: &str) -> u8 {
     ANSWER_REFUSE
 }
 
+/// Whether the limits that could not be raised let this process reach the daemon and leave a record.
+fn has_room_to_work() -> bool {
+    process::descriptor_limit() >= 64
+        && getrlimit(Resource::RLIMIT_FSIZE).is_ok_and(|(bytes, _)| bytes >= 1 << 20)
+}
+
 /// Decides for a supervised user, and records the decision.
 fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
     let (user, program) = (accounts::name_of(gated.uid), describe(gated.process));
@@ -88,6 +109,7 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
     let is_rescued = config
         .is_rescue_user(&user, &ids.map(|ids| ids.all_groups()).unwrap_or_default())
         && geteuid().is_root()
+        && has_room_to_work()
         && Client::new(endpoint.clone(), Trust::Anyone, login.clone(), timeout, None)
             .is_ok_and(|client| !client.daemon_answers());
     let (answer, verdict) = if is_rescued {

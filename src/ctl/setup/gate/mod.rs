@@ -1,8 +1,10 @@
 //! `sessionctl gate`. While the gate is on, a supervised user's process that has no supervisor
-//! cannot gain privilege through PAM.
+//! cannot gain privilege through PAM, and no process of theirs can through polkit's services.
 
 mod check;
 mod pam_files;
+mod polkit;
+mod turned_off;
 
 use crate::{
     base::error::{Context, Result},
@@ -12,7 +14,7 @@ use crate::{
         operator_record::{self, Change},
     },
     host::{
-        gate::{MODULE_NAME, module_directory},
+        gate::{self, MODULE_NAME, module_directory},
         pam,
         root_files::RootPath,
     },
@@ -32,7 +34,7 @@ pub enum GateCommand {
     Off,
     /// Say whether the gate is on, and for which services
     Status,
-    /// For an upgrade: renew the gate if it is on, and say so if it is off
+    /// For an upgrade and for triggers: turn the gate on or renew it, unless an operator has turned it off
     #[command(hide = true)]
     Renew,
     /// For the PAM module: decide on a process of this uid
@@ -57,14 +59,19 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
             crate::ctl::output::print(&[check::answer(*uid)]);
             return Ok(());
         }
-        GateCommand::Renew if !GateStatus::find().on => {
+        GateCommand::Renew if GateStatus::find().on => return turn_on(),
+        GateCommand::Renew if turned_off::is_set() => {
             outln!(
-                "The gate is off, so a supervised user can still run sudo from cron or a user unit, unrecorded.\n\
-                 An upgrade does not turn it on, since a job may rely on that. See gate.md, and run: {REMEDY}"
+                "The gate stays off, since an operator has turned it off. To turn it on, run: {REMEDY}"
             );
-            return Ok(());
+            return turned_off::set(true);
         }
-        GateCommand::Renew => turn_on()?,
+        GateCommand::Renew => {
+            switch(files, "on", turn_on)?;
+            outln!(
+                "Supervised users now get sudo only inside a login. For their cron jobs and user units, see gate.md."
+            );
+        }
         GateCommand::On | GateCommand::Off if !nix::unistd::geteuid().is_root() => {
             bail!("only root can turn the gate on or off")
         }
@@ -107,24 +114,27 @@ fn turn_on() -> Result<()> {
     module_directory()?.make_directory(0o755)?;
     RootPath::checked(&module_directory()?).context("others than root could replace the module")?;
     module.write_atomically(MODULE, 0o644).context(module.display())?;
-    pam_files::add(&lines)
+    pam_files::add(&lines)?;
+    polkit::add(&Files::default().wrapper()?.supervised_groups())?;
+    turned_off::set(false)
 }
 
 fn turn_off() -> Result<()> {
     pam_files::remove()?;
+    polkit::remove()?;
     let directory = module_directory()?;
     match directory.entry(MODULE_NAME).remove() {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         removed => removed.context(directory.display())?,
     }
     let _ = std::fs::remove_dir(&*directory);
-    Ok(())
+    turned_off::set(true)
 }
 
 impl GateStatus {
     fn find() -> Self {
-        let (services, open_services): (Vec<_>, Vec<_>) = pam_files::installed_services()
-            .partition(|service| pam_files::calls_gate_module(service));
+        let (services, open_services): (Vec<_>, Vec<_>) =
+            gate::installed_services().partition(|service| gate::calls_gate_module(service));
         let config = Files::default().wrapper().unwrap_or_default();
         let mut status = Self {
             on: !services.is_empty(),
@@ -140,10 +150,9 @@ impl GateStatus {
     }
 
     fn find_faults(&self) -> Vec<String> {
-        let mut faults = Vec::new();
+        let mut faults = Vec::from_iter(polkit::fault(&self.supervised_groups));
         if !self.open_services.is_empty() {
-            faults
-                .push(format!("{} would let a user past the gate", self.open_services.join(", ")));
+            faults.push(gate::describe_open_services(&self.open_services));
         }
         match expected_setup() {
             Ok((module, _)) if !module.exists() => faults.push(format!(

@@ -3,7 +3,7 @@
 use crate::{
     base::error::{Context, Result},
     host::{
-        gate::MODULE_NAME,
+        gate::{MODULE_NAME, installed_services},
         pam::{self, DIRECTORY, VENDOR_DIRECTORY},
         root_files::RootPath,
     },
@@ -15,9 +15,6 @@ use std::{
     process::{Command, Stdio},
 };
 
-/// The services through which a user gains privilege, or leaves supervision. One that includes
-/// another comes after it.
-pub const SERVICES: [&str; 7] = ["sudo", "sudo-i", "su", "su-l", "doas", "polkit-1", "chsh"];
 const PAM_AUTH_UPDATE: &str = "/usr/sbin/pam-auth-update";
 const PROFILE_NAME: &str = "session-wrapper";
 const PROFILES: &str = "/usr/share/pam-configs";
@@ -45,9 +42,10 @@ impl GateLines {
         Ok(Self {
             account: [
                 format!("[success=2 module_unknown=ignore default=die] {call}"),
-                format!("[success=1 default=ignore] {FALLBACK} uid = 0"),
+                // polkit's helper may start as root, and these lines cannot see for whom.
+                format!("[success=1 default=ignore] {FALLBACK} uid = 0 service != polkit-1"),
                 format!(
-                    "requisite {FALLBACK} shell !~ */session-wrapper{}",
+                    "requisite {FALLBACK} uid != 0 shell !~ */session-wrapper{}",
                     String::from_iter(in_no_group)
                 ),
             ],
@@ -78,16 +76,15 @@ impl GateLines {
     }
 }
 
-/// Those of `SERVICES` that this host has.
-pub fn installed_services() -> impl Iterator<Item = &'static str> {
-    SERVICES.into_iter().filter(|service| pam::service_text(service).is_some())
-}
-
-/// Whether a service asks the module before anything else can let a user through.
-pub fn calls_gate_module(service: &str) -> bool {
+/// The supervised groups, as the lines in a service's stack name them.
+pub fn groups_in(service: &str) -> Vec<String> {
     let stack = pam::stack(service);
-    stack.iter().find(|line| line.kind == "account").is_some_and(|line| line.is_for(MODULE_NAME))
-        && stack.iter().any(|line| line.kind == "session" && line.is_for(MODULE_NAME))
+    let from_the_gate = stack
+        .iter()
+        .filter(|line| line.kind == "account")
+        .skip_while(|line| !line.is_for(MODULE_NAME));
+    let pairs = from_the_gate.take(3).flat_map(|line| line.arguments.windows(2));
+    pairs.filter(|pair| pair[0] == "notingroup").map(|pair| pair[1].clone()).collect()
 }
 
 pub fn add(lines: &GateLines) -> Result<()> {

@@ -5,13 +5,14 @@ use super::messages::Protocol;
 use crate::{
     base::values::AbsolutePath,
     host::{
-        paths::{self, FileId, PathWalk, basename},
+        paths::{self, FileId, basename},
         procfs::Process,
+        trust::{self, Basis},
     },
     programs::{self, Fact},
     rpc::proto::Exec,
 };
-use std::{collections::HashMap, path::Path};
+use std::collections::HashMap;
 
 /// These programs only wait for the command that they start.
 const WAITING: &str = "su runuser doas flock timeout rrsync";
@@ -72,10 +73,6 @@ pub fn is_transfer_command(command: &[u8], configured: &[AbsolutePath]) -> bool 
     (0..words.len().min(if has_launcher { 8 } else { 1 })).any(is_transfer)
 }
 
-fn is_system_file(path: &Path) -> bool {
-    path.is_absolute() && PathWalk::new(path).check_only_changeable_by(|owner| owner == 0).is_ok()
-}
-
 impl TransferPrograms {
     pub fn new(configured: Vec<AbsolutePath>) -> Self {
         let roles = HashMap::new();
@@ -95,9 +92,14 @@ impl TransferPrograms {
             role => role,
         };
         match role {
-            _ if !is_system_file(path) => Role::Other,
-            Role::Other if self.configured.iter().any(is_configured) => Role::Transfers(None),
-            role => role,
+            Role::Other
+                if self.configured.iter().any(is_configured)
+                    && trust::check(path, &Basis::NAMED_FOR_ROOT).is_ok() =>
+            {
+                Role::Transfers(None)
+            }
+            role if trust::is_system(path) => role,
+            _ => Role::Other,
         }
     }
 
@@ -138,7 +140,9 @@ impl TransferPrograms {
             // For a script, this is the interpreter.
             let program = process.link("exe").ok()?;
             let path = paths::from_bytes(&program);
-            if !is_system_file(path) || !process.executable_id().is_ok_and(|id| id.is_at(path)) {
+            if trust::check(path, &Basis::NAMED_FOR_ROOT).is_err()
+                || !process.executable_id().is_ok_and(|id| id.is_at(path))
+            {
                 return None;
             }
             parents.insert(process.0, role);

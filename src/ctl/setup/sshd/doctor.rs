@@ -1,49 +1,22 @@
 //! Checks for the settings of sshd that let a user bypass the wrapper.
 
+use super::{
+    effective::{LineKind, SshdSettings, can_change, expand},
+    key_filter::{self, INTERNAL_SFTP},
+    own_file,
+};
 use crate::{
     ctl::findings::Findings,
-    host::{accounts, paths::PathWalk, root_files::RootPath},
+    host::{accounts, pam},
 };
 use nix::unistd::User;
-use std::{
-    io::Read,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::path::{Path, PathBuf};
 
-const MAX_KEY_FILE_BYTES: u64 = 16 << 20;
-const SNIPPET: &str = "use share/doc/session-wrapper/examples/sshd_config.example, or keep \
-                       AuthorizedKeysFile where only root can write";
-
-/// What `sshd -T` prints: keys and their values.
-struct SshdSettings(Vec<(String, String)>);
+pub const REMEDY: &str = "sessionctl sshd";
+const KEYS_REMEDY: &str = "run `sessionctl sshd`; if a `Match` on the connection sets their keys, keep \
+    AuthorizedKeysFile where only root can write";
 
 impl SshdSettings {
-    /// Reads the settings for one user, or else the global ones.
-    fn read(user: Option<&str>) -> Result<Self, String> {
-        let connection = user.map(|user| format!("-Cuser={user},host=localhost,addr=127.0.0.1"));
-        let output = Command::new("/usr/sbin/sshd").arg("-T").args(connection).output();
-        let output = output.map_err(|error| error.to_string())?;
-        if !output.status.success() {
-            return Err(String::from_utf8_lossy(&output.stderr).trim().into());
-        }
-        Ok(Self::parse(&String::from_utf8_lossy(&output.stdout)))
-    }
-
-    /// Older releases print keys in lower case, and newer ones as the manual spells them.
-    fn parse(text: &str) -> Self {
-        let pairs = text.lines().filter_map(|line| line.split_once(' '));
-        Self(pairs.map(|(key, value)| (key.to_lowercase(), value.trim().into())).collect())
-    }
-
-    fn values(&self, key: &str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(name, _)| name == key).map(|(_, value)| value.as_str())
-    }
-
-    fn is(&self, key: &str, value: &str) -> bool {
-        self.values(key).any(|found| found.eq_ignore_ascii_case(value))
-    }
-
     fn forwards(&self, key: &str) -> bool {
         !self.is("disableforwarding", "yes") && !self.is(key, "no")
     }
@@ -54,48 +27,17 @@ impl SshdSettings {
         if self.is("pubkeyauthentication", "no") || !self.is("forcecommand", "none") {
             return Vec::new();
         }
-        let mut listed: Vec<&str> = self.values("authorizedkeysfile").collect();
-        if !self.is("trustedusercakeys", "none") {
-            listed.extend(self.values("authorizedprincipalsfile"));
-        }
-        let names = listed.into_iter().flat_map(str::split_whitespace);
-        let mut files: Vec<PathBuf> =
-            names.filter(|name| *name != "none").map(|name| expand(name, user)).collect();
-        files.retain(|file| can_change(user, file));
-        files
+        let names =
+            [LineKind::Keys, LineKind::Principals].into_iter().flat_map(|kind| self.files(kind));
+        names.map(|name| expand(name, user)).filter(|file| can_change(user, file)).collect()
     }
 }
 
-/// Whether the user can change a file. For a missing file, its nearest directory decides.
-fn can_change(user: &User, file: &Path) -> bool {
-    let existing = file.ancestors().find(|path| path.exists()).unwrap_or(file);
-    !user.uid.is_root()
-        && PathWalk::new(existing)
-            .check_only_changeable_by(|owner| owner != user.uid.as_raw())
-            .is_err()
-}
-
-fn expand(name: &str, user: &User) -> PathBuf {
-    let expand = |part: &str| {
-        part.replace("%U", &user.uid.to_string())
-            .replace("%u", &user.name)
-            .replace("%h", &user.dir.to_string_lossy())
-    };
-    user.dir.join(name.split("%%").map(expand).collect::<Vec<_>>().join("%"))
-}
-
-fn names_internal_sftp(path: &Path) -> bool {
-    // The file type is checked first: the user controls the path, and opening a device has effects.
-    let mut content = Vec::new();
-    if let Ok(handle) = RootPath::from_operator(path).handle()
-        && handle.metadata().is_ok_and(|found| found.is_file())
-        && let Ok(file) = std::fs::File::open(crate::host::procfs::proc_fd_path(&handle))
-    {
-        let _ = file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut content);
-    }
-    let is_used =
-        |line: &str| !line.trim_start().starts_with('#') && line.contains("internal-sftp");
-    String::from_utf8_lossy(&content).lines().any(is_used)
+fn names_internal_sftp(user: &User, path: &Path) -> bool {
+    let is_used = |line: &str| !line.trim_start().starts_with('#') && line.contains(INTERNAL_SFTP);
+    String::from_utf8_lossy(&key_filter::read(user, path, false).unwrap_or_default())
+        .lines()
+        .any(is_used)
 }
 
 /// `users` are the supervised users. If there are none, the global settings are checked.
@@ -104,8 +46,18 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
     if asked.is_empty() {
         asked.push(None);
     }
-    match asked.into_iter().map(SshdSettings::read).collect::<Result<Vec<_>, _>>() {
+    match asked
+        .into_iter()
+        .map(|user| SshdSettings::read(user, None))
+        .collect::<Result<Vec<_>, _>>()
+    {
         Ok(settings) => {
+            if own_file::is_current().is_ok_and(|is_current| !is_current) {
+                findings.warn(
+                    "sshd: its settings for supervised users are missing or out of date",
+                    REMEDY,
+                );
+            }
             report_sftp(findings, users, &settings);
             report_the_rest(findings, &settings);
         }
@@ -117,17 +69,27 @@ pub fn inspect(findings: &mut Findings, users: &[String]) {
 }
 
 pub fn inspect_sftp(findings: &mut Findings, user: &str) {
-    if let Ok(settings) = SshdSettings::read(Some(user)) {
+    if let Ok(settings) = SshdSettings::read(Some(user), None) {
         report_sftp(findings, &[user.into()], &[settings]);
     }
 }
 
-pub fn inspect_user_rc(findings: &mut Findings, users: &[String]) {
-    let mut settings = users.iter().flat_map(|user| SshdSettings::read(Some(user)));
-    if settings.any(|settings| !settings.is("permituserrc", "no")) {
-        findings.warn(
-            "sshd: PermitUserRC is on, and sshd starts ~/.ssh/rc through a /bin/sh that is not supervised",
-            "set `PermitUserRC no`, as share/doc/session-wrapper/examples/sshd_config.example does",
+/// sshd starts these programs through a /bin/sh of its own, in the user's environment.
+pub fn inspect_start_up_programs(findings: &mut Findings, users: &[String]) {
+    let settings =
+        Vec::from_iter(users.iter().flat_map(|user| SshdSettings::read(Some(user), None)));
+    for (key, program) in [("PermitUserRC", "~/.ssh/rc"), ("X11Forwarding", "xauth")] {
+        if settings.iter().any(|settings| !settings.is(key, "no")) {
+            let what = format!(
+                "sshd: {key} is on, and sshd starts {program} through a /bin/sh that is not supervised"
+            );
+            findings.warn(what, REMEDY);
+        }
+    }
+    if Path::new("/etc/ssh/sshrc").exists() && pam::reads_user_environment("sshd") {
+        findings.fail(
+            "sshd: a user can load their own code into /etc/ssh/sshrc through ~/.pam_environment, with no supervisor",
+            "remove `user_readenv=1` from /etc/pam.d/sshd",
         );
     }
 }
@@ -151,7 +113,7 @@ fn report_sftp(findings: &mut Findings, users: &[String], settings: &[SshdSettin
         if !files.is_empty() {
             able.push(name.as_str());
         }
-        for file in files.iter().filter(|file| names_internal_sftp(file)) {
+        for file in files.iter().filter(|file| names_internal_sftp(&user, file)) {
             findings.warn(
                 format_args!(
                     "sshd: {} gives {name} sftp with no verdict and no record",
@@ -167,7 +129,7 @@ fn report_sftp(findings: &mut Findings, users: &[String], settings: &[SshdSettin
                 "sshd: {} can put command=\"internal-sftp\" in their own authorized_keys, which skips the login shell",
                 able.join(", ")
             ),
-            SNIPPET,
+            KEYS_REMEDY,
         );
     }
 }

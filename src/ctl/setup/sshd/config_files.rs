@@ -1,0 +1,117 @@
+//! Reads sshd's configuration files as text, for what `sshd -T` does not show.
+
+use crate::{host::paths, policy::Glob};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+pub const MAIN_FILE: &str = "/etc/ssh/sshd_config";
+/// The first `Match` block that sets a key wins, so this sorts before the site's files.
+pub const OUR_FILE: &str = "/etc/ssh/sshd_config.d/00-session-wrapper.conf";
+const MAX_DEPTH: usize = 16;
+
+pub struct Directive {
+    /// In lower case.
+    pub key: String,
+    pub value: String,
+}
+
+impl Directive {
+    fn parse(line: &str) -> Option<Self> {
+        let is_separator = |c: char| c.is_whitespace() || c == '=';
+        let (key, value) =
+            line.trim().split_once(is_separator).filter(|(key, _)| !key.starts_with('#'))?;
+        Some(Self { key: key.to_lowercase(), value: value.trim_start_matches(is_separator).into() })
+    }
+
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        self.value
+            .split_whitespace()
+            .take_while(|word| !word.starts_with('#'))
+            .map(|word| word.trim_matches('"'))
+    }
+
+    /// The files that the directive includes.
+    fn included(&self) -> Vec<PathBuf> {
+        let patterns = self.words().filter(|_| self.key == "include");
+        patterns
+            .flat_map(|pattern| expand_wildcards(&Path::new("/etc/ssh").join(pattern)))
+            .collect()
+    }
+}
+
+/// The files that match a path with wildcards in its last component, sorted by name.
+pub fn expand_wildcards(pattern: &Path) -> Vec<PathBuf> {
+    let name = pattern.file_name().unwrap_or_default().to_string_lossy();
+    let Some(glob) = Glob::parse(&name).ok().filter(|glob| !glob.is_literal()) else {
+        return vec![pattern.into()];
+    };
+    let entries = fs::read_dir(pattern.with_file_name("")).into_iter().flatten().flatten();
+    let matches = |name: &[u8]| glob.matches(name) && !name.starts_with(b".");
+    let entries = entries.filter(|entry| matches(paths::to_bytes(entry.file_name().as_ref())));
+    let mut files = Vec::from_iter(entries.map(|entry| entry.path()));
+    files.sort();
+    files
+}
+
+/// Each directive of the site's files, with the `Match` lines that it stands under.
+pub fn site_directives() -> Vec<(Vec<String>, Directive)> {
+    let mut found = Vec::new();
+    add_directives(MAIN_FILE.as_ref(), &[], MAX_DEPTH, &mut found);
+    found
+}
+
+fn add_directives(
+    file: &Path,
+    outer: &[String],
+    depth_left: usize,
+    found: &mut Vec<(Vec<String>, Directive)>,
+) {
+    let text =
+        fs::read(file).ok().filter(|_| depth_left > 0 && file != OUR_FILE).unwrap_or_default();
+    let mut conditions = outer.to_vec();
+    for directive in String::from_utf8_lossy(&text).lines().filter_map(Directive::parse) {
+        if directive.key == "match" {
+            let is_all = directive.words().map(str::to_lowercase).eq(["all"]);
+            conditions =
+                outer.iter().cloned().chain((!is_all).then_some(directive.value)).collect();
+            continue;
+        }
+        for included in directive.included() {
+            add_directives(&included, &conditions, depth_left - 1, found);
+        }
+        found.push((conditions.clone(), directive));
+    }
+}
+
+/// Whether the main file includes ours, which exists, for every connection.
+pub fn includes_our_file(main: &str) -> bool {
+    let mut directives =
+        main.lines().filter_map(Directive::parse).take_while(|one| one.key != "match");
+    directives.any(|one| one.included().iter().any(|file| file == OUR_FILE))
+}
+
+/// The main file, changed to include all that it does but our file.
+pub fn without_our_file(main: &str) -> String {
+    let rewritten = |line: &str| {
+        let included = Directive::parse(line).map(|one| one.included()).unwrap_or_default();
+        if !included.iter().any(|file| file == OUR_FILE) {
+            return format!("{line}\n");
+        }
+        let others = included.iter().filter(|file| *file != OUR_FILE);
+        others.map(|file| format!("Include \"{}\"\n", file.display())).collect()
+    };
+    main.lines().map(rewritten).collect()
+}
+
+/// Whether a ForceCommand starts the wrapper.
+pub fn has_force_command() -> bool {
+    let is_shim = |program: &str| {
+        fs::read_to_string(program).is_ok_and(|script| script.contains("session-wrapper"))
+    };
+    site_directives().iter().any(|(_, one)| {
+        one.key == "forcecommand"
+            && (one.value.contains("session-wrapper") || one.words().next().is_some_and(is_shim))
+    })
+}

@@ -1,0 +1,30 @@
+//! The limits that a local rule puts on a command that a TACACS+ server has permitted.
+
+use super::{command::CommandRequest, command_fields::CommandRule, rule::Action, rules::Rules};
+use crate::rpc::proto::Confinement;
+
+impl Rules {
+    pub fn have_limits(&self) -> bool {
+        !self.limit_guards.rules.is_empty()
+    }
+
+    /// The confinement that `rule` puts on its command.
+    pub fn confinement_by(&self, rule: &CommandRule) -> Option<Confinement> {
+        let confine = rule.confine.clone()?;
+        Some(Confinement { writable_by_rules: self.writable_by_rules.clone(), ..confine })
+    }
+}
+
+impl CommandRequest<'_> {
+    /// The rule whose limits apply. That is the rule that would permit the command. If none would,
+    /// it is the first with limits that matches as a deny rule does, since a user could otherwise
+    /// shed them with a variable or a link, which the server need not mind.
+    pub fn limiting_rule<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
+        if !rules.have_limits() || self.exec.command.is_empty() || self.exec.interprets {
+            return None;
+        }
+        let permitting = self.first_match(rules).filter(|rule| rule.action == Action::Allow);
+        let guard = || rules.limit_guards.decide(&self.descriptions()).rule;
+        permitting.or_else(guard).filter(|rule| rule.has_limits())
+    }
+}
