@@ -67,10 +67,12 @@ struct Health {
     accounting_failed: Option<Instant>,
 }
 
+type Outcome = Result<TacacsReply, ConnectionError>;
+
 /// The result of asking one server for an authorization.
 #[derive(Debug, Clone)]
 pub struct ServerAnswer {
-    pub(super) outcome: Result<TacacsReply, ConnectionError>,
+    pub(super) outcome: Outcome,
     /// Whether the server gave no verdict on this request while giving verdicts on others. That is
     /// no outage, so the user must not benefit from a fallback.
     pub(super) answers_others: bool,
@@ -101,12 +103,17 @@ struct Timing {
     until: Instant,
 }
 
+async fn by(until: Instant, exchange: impl Future<Output = Outcome>) -> Outcome {
+    let silence = ConnectionError::Silent(until.saturating_duration_since(Instant::now()));
+    timeout_at(until, exchange).await.unwrap_or(Err(silence))
+}
+
 fn probe_request() -> TacacsRequest {
     let login = Login { user: PROBE_USER.into(), port: "probe".into(), ..Login::default() };
     TacacsRequest::new(RequestPurpose::Authorize, &login, TacacsRequest::login_fields())
 }
 
-fn has_verdict(outcome: &Result<TacacsReply, ConnectionError>) -> bool {
+fn has_verdict(outcome: &Outcome) -> bool {
     match outcome {
         Ok(reply) => is_verdict(reply.status),
         Err(fault) => matches!(fault, ConnectionError::WrongObfuscation(_)),
@@ -266,7 +273,7 @@ impl Server {
         &self,
         request: &TacacsRequest,
         other: &TacacsRequest,
-        mut outcome: Result<TacacsReply, ConnectionError>,
+        mut outcome: Outcome,
         timing: Timing,
     ) -> ServerAnswer {
         let has_time = Instant::now() < timing.until;
@@ -289,11 +296,8 @@ impl Server {
         let began = Instant::now();
         // The first verdict ends both.
         let send = async |request: Option<&TacacsRequest>| {
-            if let Some(request) = request.filter(|_| !self.has_decided_since(began))
-                && let Ok(connection) = self.connect(timing.until).await
-            {
-                let outcome = connection.exchange(request, false, self.transport.key()).await;
-                self.note_reply(&outcome.map(|(reply, _)| reply), began);
+            if let Some(request) = request.filter(|_| !self.has_decided_since(began)) {
+                self.note_reply(&self.attempt_apart(request, timing.until).await, began);
             }
             if self.has_decided_since(began) { Err(()) } else { Ok(()) }
         };
@@ -310,7 +314,7 @@ impl Server {
     }
 
     /// Any valid reply, even a denial, shows that the server is there and has the same key.
-    fn note_reply(&self, outcome: &Result<TacacsReply, ConnectionError>, asked: Instant) {
+    fn note_reply(&self, outcome: &Outcome, asked: Instant) {
         if outcome.is_err() && !has_verdict(outcome) {
             return;
         }
@@ -329,7 +333,7 @@ impl Server {
     /// Tests the server, and returns how long it took to answer.
     pub async fn probe(&self) -> Result<Duration, String> {
         let began = Instant::now();
-        let outcome = self.attempt(&probe_request(), began + self.timeout).await;
+        let outcome = self.attempt_apart(&probe_request(), began + self.timeout).await;
         outcome.map(|_| began.elapsed()).map_err(|fault| fault.to_string())
     }
 
@@ -342,7 +346,7 @@ impl Server {
         {
             let began = Instant::now();
             let until = began + server.timeout.max(server.dead_time);
-            server.note_reply(&server.attempt(&probe_request(), until).await, began);
+            server.note_reply(&server.attempt_apart(&probe_request(), until).await, began);
 
             interval = interval.min(server.dead_time);
             drop(server);
@@ -351,13 +355,12 @@ impl Server {
         }
     }
 
-    async fn counted_attempt(
-        &self,
-        request: &TacacsRequest,
-        until: Instant,
-    ) -> Result<TacacsReply, ConnectionError> {
+    async fn counted_attempt(&self, request: &TacacsRequest, until: Instant) -> Outcome {
         let began = Instant::now();
-        let outcome = self.attempt(request, until).await;
+        let outcome = by(until, self.send_request(request, until)).await;
+        if outcome.is_err() {
+            *lock(self.kept_for(request)) = None;
+        }
         if request.purpose == RequestPurpose::Authorize {
             self.note_reply(&outcome, began);
         }
@@ -377,18 +380,13 @@ impl Server {
         &self.kept[usize::from(request.purpose != RequestPurpose::Authorize)]
     }
 
-    async fn attempt(
-        &self,
-        request: &TacacsRequest,
-        until: Instant,
-    ) -> Result<TacacsReply, ConnectionError> {
-        let silence = ConnectionError::Silent(until.saturating_duration_since(Instant::now()));
-        let outcome =
-            timeout_at(until, self.send_request(request, until)).await.unwrap_or(Err(silence));
-        if outcome.is_err() {
-            *lock(self.kept_for(request)) = None;
-        }
-        outcome
+    /// Sends a request on a connection of its own, where it neither waits for another nor delays one.
+    async fn attempt_apart(&self, request: &TacacsRequest, until: Instant) -> Outcome {
+        let exchange = async {
+            let connection = self.connect(until).await?;
+            Ok(connection.exchange(request, false, self.transport.key()).await?.0)
+        };
+        by(until, exchange).await
     }
 
     async fn connect(&self, until: Instant) -> Result<ServerConnection, ConnectionError> {
@@ -398,11 +396,7 @@ impl Server {
             .map_err(|error| ConnectionError::Unreachable(tls::describe(&error)))
     }
 
-    async fn send_request(
-        &self,
-        request: &TacacsRequest,
-        until: Instant,
-    ) -> Result<TacacsReply, ConnectionError> {
+    async fn send_request(&self, request: &TacacsRequest, until: Instant) -> Outcome {
         let kept = self.kept_for(request);
         let (key, open) =
             (self.transport.key(), || lock(kept).clone().filter(|kept| kept.is_open()));
