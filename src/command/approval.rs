@@ -4,6 +4,7 @@
 use super::{
     caller::Caller,
     code_sources::as_bytes,
+    interpreter_call::{self, InterpreterCall},
     program::Program,
     variables::{NamePatterns, split, stock_sudo_keeps},
 };
@@ -76,9 +77,14 @@ impl Program {
             return Err("the program or the directory has no name on this host".into());
         }
         let loaded = self.files.iter().map(|file| (file.path.clone(), Some(file.id())));
-        let scripts = self.reopened.iter().map(Vec::as_slice).chain(self.script_arguments());
-        let named =
-            scripts.map(|path| cwd.join(paths::from_bytes(path))).chain(self.files_in_arguments());
+        let scripts = InterpreterCall::of(&self.exec).into_iter().flat_map(|call| call.scripts());
+        let scripts = self.reopened.iter().map(Vec::as_slice).chain(scripts);
+        let full = |path| cwd.join(paths::from_bytes(path));
+        let loads_code =
+            loads_code(&self.exec.command) || self.words_of_a_command().any(loads_code);
+        let is_code =
+            |path: &PathBuf| path.is_file() || (loads_code && path.is_dir() && path != cwd);
+        let named = scripts.map(full).chain(self.words_of_a_command().map(full).filter(is_code));
         let (mut states, mut places) = (format!("{:?}", self.cwd), Vec::new());
         for (path, id) in loaded.chain(named.map(|path| (path, None))) {
             let (walk, name) = (PathWalk::new(&path), sanitized(paths::to_bytes(&path)));
@@ -95,10 +101,7 @@ impl Program {
                 file.map(|file| (FileId::from(file), file.size(), file.ctime(), file.ctime_nsec()));
             states += &format!("{state:?}");
         }
-        let loads_from_it = |name: &[u8]| {
-            programs::is_interpreter(name) || programs::has(name, Fact::TrustsWorkingDirectory)
-        };
-        if loads_from_it(&self.exec.command) || self.words_of_a_command().any(loads_from_it) {
+        if loads_code {
             places.extend(trust::check(cwd, &self.named).map_err(|why| {
                 format!("it can load code from its working directory, and {why}; run it from /")
             })?);
@@ -109,24 +112,14 @@ impl Program {
     /// The words in the arguments of a program that runs what they name, as in `env ./job` or
     /// `sh -c ./job`. Any other program has none.
     fn words_of_a_command(&self) -> impl Iterator<Item = &[u8]> {
-        let command = &self.exec.command;
-        let runs_them = programs::is_launcher(command) || programs::is_interpreter(command);
-        let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"=;&|()<>`'\"".contains(byte);
-        let args = if runs_them { &self.exec.args[..] } else { &[] };
-        args.iter().flat_map(move |arg| arg.split(is_separator).chain([&arg[..]]))
+        let runs_them = programs::is_launcher(&self.exec.command) || loads_code(&self.exec.command);
+        interpreter_call::words(if runs_them { &self.exec.args } else { &[] })
     }
+}
 
-    /// Every file that one of those words names, also behind an option's letter.
-    fn files_in_arguments(&self) -> Vec<PathBuf> {
-        let cwd = paths::from_bytes(&self.exec.cwd);
-        let names = self.words_of_a_command().flat_map(|word| {
-            let letters = word.strip_prefix(b"-").map_or(0, |rest| {
-                1 + rest.iter().take(8).take_while(|byte| byte.is_ascii_alphabetic()).count()
-            });
-            (0..=letters).map(move |start| &word[start..])
-        });
-        names.map(|name| cwd.join(paths::from_bytes(name))).filter(|path| path.is_file()).collect()
-    }
+/// Whether a program may load code from its working directory, or from one that it is given.
+fn loads_code(name: &[u8]) -> bool {
+    programs::is_interpreter(name) || programs::has(name, Fact::TrustsWorkingDirectory)
 }
 
 /// The login's account, and the people who are known to be behind the login.

@@ -1,19 +1,17 @@
 //! Finds the files from which a command takes its code, and checks them if it runs as another user.
 
-use super::{
-    program::Program,
-    shell_args::{self, ShellInput},
-};
+use super::{interpreter_call::InterpreterCall, program::Program};
 use crate::{
     base::error::Result,
     host::{
         paths::{self, from_bytes},
         trust::{self, Basis},
     },
-    programs::{self, Fact},
     rpc::proto::Alias,
 };
 use std::path::PathBuf;
+
+const MAX_PATHS: usize = 64;
 
 /// Whether the caller sees the host's files, or those of a namespace that root made.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,10 +48,8 @@ impl Program {
         }
         self.exec.code_places.sort();
         self.exec.code_places.dedup();
-        let scripts = self.script_arguments().into_iter().chain(self.directory_of_modules());
-        let checked = scripts.map(|path| self.check_path(path, &self.named, view));
-        match checked.collect::<Result<Vec<_>>>() {
-            Ok(places) => self.exec.script_places = as_bytes(places.concat()).collect(),
+        match self.places_of_scripts(view) {
+            Ok(places) => self.exec.script_places = as_bytes(places).collect(),
             Err(why) => {
                 self.exec.script_doubt =
                     format!("the code that it is to run could be swapped, since {why}")
@@ -78,37 +74,17 @@ impl Program {
         Ok(loaded.chain(reopened).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// The arguments that may name the script in a command such as `sh SCRIPT`. Where the options
-    /// are not understood, these are the first argument that names a file, and those that could
-    /// come to name one before it.
-    pub(super) fn script_arguments(&self) -> Vec<&[u8]> {
-        let exec = &self.exec;
-        match shell_args::shell_input(&exec.command, &exec.args) {
-            Some(ShellInput::Script(path)) => vec![path],
-            Some(ShellInput::Typed) | None if self.may_read_a_script() => {
-                let is_file = |word: &&[u8]| from_bytes(&exec.cwd).join(from_bytes(word)).is_file();
-                let words = exec.args.iter().map(Vec::as_slice);
-                let mut found = Vec::from_iter(words.filter(|word| !word.starts_with(b"-")));
-                found.truncate(found.iter().position(is_file).map_or(usize::MAX, |at| at + 1));
-                found
-            }
-            _ => Vec::new(),
+    fn places_of_scripts(&self, view: FileView) -> Result<Vec<PathBuf>> {
+        let Some(call) = InterpreterCall::of(&self.exec) else { return Ok(Vec::new()) };
+        let code = call.scripts().into_iter().chain(call.directory_of_modules());
+        let checked = code.map(|path| self.check_path(path, &self.named, view));
+        let mut places = checked.collect::<Result<Vec<_>>>()?.concat();
+        // These may as well be data, so only a rule's `write` counts against them.
+        let paths = call.other_paths();
+        if paths.len() > MAX_PATHS {
+            bail!("its arguments have more than {MAX_PATHS} paths");
         }
-    }
-
-    /// awk has its program in an argument, unless an option names a file.
-    fn may_read_a_script(&self) -> bool {
-        let names_no_file =
-            |word: &Vec<u8>| !matches!(word[..], [b'-', letter, ..] if !b"Fv".contains(&letter));
-        programs::is_interpreter(&self.exec.command)
-            && !(programs::has(&self.exec.command, Fact::FirstOperandIsSetting)
-                && self.exec.args.iter().all(names_no_file))
-    }
-
-    /// Options can make an interpreter load code from its working directory, as `python3 -m` does.
-    fn directory_of_modules(&self) -> Option<&[u8]> {
-        let has_options = self.exec.args.first().is_some_and(|first| first.starts_with(b"-"));
-        (has_options && self.may_read_a_script() && !programs::is_shell(&self.exec.command))
-            .then_some(b".")
+        places.extend(paths.iter().flat_map(|path| trust::places(path)));
+        Ok(places)
     }
 }

@@ -12,6 +12,7 @@ pub mod examine;
 pub mod grant;
 pub mod images;
 pub mod inheritance;
+mod interpreter_call;
 pub mod judge;
 pub mod lookup;
 mod lookup_as_caller;

@@ -56,7 +56,16 @@ impl NameCache {
     }
 
     pub async fn groups_of(&self, login: &Login) -> Option<Arc<[String]>> {
-        cached(&self.groups, (login.user.clone(), login.group_ids.clone()), |(user, gids)| {
+        self.groups(&login.user, &login.group_ids).await
+    }
+
+    /// The groups that a new login of `user` would have.
+    pub async fn groups_of_account(&self, user: &str) -> Option<Arc<[String]>> {
+        self.groups(user, &[]).await
+    }
+
+    async fn groups(&self, user: &str, gids: &[u32]) -> Option<Arc<[String]>> {
+        cached(&self.groups, (user.into(), gids.into()), |(user, gids)| {
             accounts::known_groups_of_session(&user, &gids).map(Arc::from)
         })
         .await

@@ -101,8 +101,7 @@ impl Daemon {
             None => self.grants.of(&login.session, exec.parent_seq),
         });
         let facts = self.local.facts(&self.names, login, time).await;
-        let written =
-            facts.rules.as_ref().and_then(|rules| facts.request(exec, None).if_written(rules));
+        let written = facts.if_written(&self.names, exec).await;
         let exec = written.as_ref().unwrap_or(exec);
         let verdict = match self.tacacs.decide(&self.names, &facts, exec, parent, deadline).await {
             None => self.local.judge(&self.names, &facts, exec, parent).await,

@@ -56,6 +56,11 @@ pub fn check(path: &Path, basis: &Basis) -> Result<Vec<PathBuf>> {
     Ok(places.into_iter().map(PathBuf::from).collect())
 }
 
+/// The places that `path` passes through, whoever can change them.
+pub fn places(path: &Path) -> Vec<PathBuf> {
+    without_alternatives(PathWalk::new(path).ends()).into_iter().map(PathBuf::from).collect()
+}
+
 /// The links of the alternatives system count as part of the programs that they lead to, so that a
 /// rule which lets `vi` write to /etc can still start `vi`. Such a rule amounts to root anyway.
 pub fn without_alternatives<'p>(places: impl Iterator<Item = &'p Path>) -> Vec<&'p Path> {

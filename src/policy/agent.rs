@@ -7,6 +7,7 @@ use super::{
     parse::{self, Schema},
     program_paths::LoadContext,
     rule::Action,
+    watched::RuleSet,
     yaml::Node,
 };
 use crate::{
@@ -43,9 +44,13 @@ pub struct AgentPolicy {
     coding_agents: Vec<CodingAgent>,
 }
 
-impl AsRef<LoadContext> for AgentPolicy {
-    fn as_ref(&self) -> &LoadContext {
+impl RuleSet for AgentPolicy {
+    fn load_context(&self) -> &LoadContext {
         &self.rules.load_context
+    }
+
+    fn restrictions(&self) -> usize {
+        self.rules.restrictions()
     }
 }
 

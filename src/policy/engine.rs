@@ -54,6 +54,14 @@ impl<F: Field> Policy<F> {
         &self.fields
     }
 
+    /// The number of rules that do anything but plainly allow.
+    pub(super) fn restrictions(&self) -> usize {
+        let restricts = |rule: &&Rule<F>| {
+            rule.action != Action::Allow || rule.needs_approval() || rule.confine.is_some()
+        };
+        self.rules.iter().filter(restricts).count()
+    }
+
     pub fn decide(&self, descriptions: &[F::Facts<'_>]) -> RuleMatch<'_, F> {
         let first =
             self.index.first_match(descriptions, |rule| self.rules[rule].matches(descriptions));

@@ -14,6 +14,7 @@ use super::{
     rule::{Action, Condition, Rule},
     sources::RuleSources,
     test_cases::TestCase,
+    watched::RuleSet,
     written_dirs,
     yaml::Node,
 };
@@ -133,9 +134,13 @@ pub struct TestSuite {
     pub alone: Option<Rules>,
 }
 
-impl AsRef<LoadContext> for Rules {
-    fn as_ref(&self) -> &LoadContext {
+impl RuleSet for Rules {
+    fn load_context(&self) -> &LoadContext {
         &self.policy.load_context
+    }
+
+    fn restrictions(&self) -> usize {
+        self.policy.restrictions()
     }
 }
 

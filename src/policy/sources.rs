@@ -25,7 +25,7 @@ pub type FileStamp = Option<FileState>;
 pub struct FileState {
     pub(super) id: FileId,
     pub(super) changed: SystemTime,
-    pub(super) size: u64,
+    size: u64,
 }
 
 pub fn stamp(path: &Path) -> FileStamp {

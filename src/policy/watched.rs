@@ -17,8 +17,15 @@ use std::{
 /// A file counts as completely written once no program has it open for writing, and it is unchanged
 /// for this long. The first half of a rule file is often valid, but lacks the deny rules.
 const QUIET_PERIOD: Duration = Duration::from_millis(100);
-/// The same for a file that has shrunk in place, since a script may write it in several steps.
-const QUIET_PERIOD_IF_SHORTER: Duration = Duration::from_secs(5);
+/// The same for a file that has lost restrictions in place: a script may write it in several steps.
+const QUIET_PERIOD_IF_LOOSER: Duration = Duration::from_secs(5);
+/// The same for a new file. It was probably renamed into place, which takes effect within a second.
+const QUIET_PERIOD_IF_LOOSER_AND_NEW: Duration = Duration::from_millis(600);
+
+pub trait RuleSet: 'static {
+    fn load_context(&self) -> &LoadContext;
+    fn restrictions(&self) -> usize;
+}
 
 type Parse<T> = Box<dyn Fn(&Path, &mut RuleSources) -> Result<T> + Send + Sync>;
 
@@ -56,7 +63,7 @@ fn parse_finished<T>(parse: &Parse<T>, path: &Path, sources: &mut RuleSources) -
     finished.and(parsed)
 }
 
-impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
+impl<T: RuleSet> WatchedRules<T> {
     /// Loads rules that consist of one file.
     pub fn load(
         path: PathBuf,
@@ -104,23 +111,33 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = Error> {
-        (*self.current).as_ref().warnings.iter().map(|warning| warning.clone().in_file(&self.path))
+        self.current
+            .load_context()
+            .warnings
+            .iter()
+            .map(|warning| warning.clone().in_file(&self.path))
     }
 
     fn directory_stamps(&self) -> Vec<FileStamp> {
-        (*self.current).as_ref().consulted.iter().map(|dir| stamp(dir)).collect()
+        self.current.load_context().consulted.iter().map(|dir| stamp(dir)).collect()
     }
 
     fn file_stamps(&self) -> Vec<(PathBuf, FileStamp)> {
         self.files.iter().map(|(path, _)| (path.clone(), stamp(path))).collect()
     }
 
-    fn has_shrunk_in_place(&self) -> bool {
-        self.in_force.iter().any(|(path, before)| {
-            before
-                .zip(stamp(path))
-                .is_some_and(|(before, now)| now.id == before.id && now.size < before.size)
-        })
+    /// Whether `new` could be the start of a file that is written anew, with more to come.
+    fn may_be_a_part(&self, new: &T) -> bool {
+        let is_recent = |(path, before): &(PathBuf, FileStamp)| {
+            before.zip(stamp(path)).is_some_and(|(before, now)| {
+                let period = match now.id == before.id {
+                    true => QUIET_PERIOD_IF_LOOSER,
+                    false => QUIET_PERIOD_IF_LOOSER_AND_NEW,
+                };
+                now != before && now.changed.elapsed().is_ok_and(|age| age < period)
+            })
+        };
+        new.restrictions() < self.current.restrictions() && self.in_force.iter().any(is_recent)
     }
 
     /// Reloads the rules if they have changed. It may wait briefly for a writer to finish.
@@ -129,12 +146,9 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
         if seen != self.files {
             let changed = seen.iter().filter_map(|(_, stamp)| Some(stamp.as_ref()?.changed)).max();
             let age = changed.and_then(|time| SystemTime::now().duration_since(time).ok());
-            if self.has_shrunk_in_place() && age.is_some_and(|age| age < QUIET_PERIOD_IF_SHORTER) {
-                return;
-            }
             std::thread::sleep(QUIET_PERIOD.saturating_sub(age.unwrap_or_default()));
             if self.file_stamps() == seen {
-                self.reload();
+                self.load_unless(Self::may_be_a_part);
             }
         } else if let directories = self.directory_stamps()
             && directories != self.directories
@@ -149,8 +163,16 @@ impl<T: AsRef<LoadContext> + 'static> WatchedRules<T> {
     }
 
     pub fn reload(&mut self) {
+        self.load_unless(|_, _| false);
+    }
+
+    fn load_unless(&mut self, has_to_wait: fn(&Self, &T) -> bool) {
         let mut sources = RuleSources::with_reader(self.read.clone());
         let loaded = parse_finished(&self.parse, &self.path, &mut sources);
+        if loaded.as_ref().is_ok_and(|new| has_to_wait(self, new)) {
+            return;
+        }
+
         self.files = sources.stamps;
         match loaded {
             Ok(rules) => {

@@ -23,6 +23,8 @@ except OSError:
     pass
 ";
 
+const WAYS: [&str; 3] = ["run0", "systemd-run --pipe --wait", "sudo -u daemon run0"];
+
 /// Makes `user` polkit's only administrator.
 fn make_administrator(guest: &Guest, user: &str) {
     guest.write("/usr/local/bin/with-password", WITH_PASSWORD);
@@ -47,7 +49,7 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
     assert!(shows_the_secret(&guest, "plain", "run0"));
 
     make_administrator(&guest, "netop");
-    for line in ["run0", "systemd-run --pipe --wait", "sudo -u daemon run0"] {
+    for line in WAYS {
         assert!(!shows_the_secret(&guest, "netop", line), "{line}");
     }
     assert!(
@@ -90,9 +92,9 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
 
     guest.root("sessionctl gate off").ok();
     make_administrator(&guest, "netop");
-    assert!(
-        shows_the_secret(&guest, "netop", "run0")
-            && shows_the_secret(&guest, "netop", "sudo -u daemon run0")
-    );
+    for line in WAYS {
+        let ran = guest.ssh("netop", &format!("with-password {line} cat /srv/secret"));
+        assert!(ran.out.contains("hidden"), "{line}: {ran:#?}");
+    }
     guest.root("gpasswd -M '' sudo").ok();
 }

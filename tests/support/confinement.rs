@@ -10,7 +10,7 @@ for file in read/{log,other} write/file outside/{secret,movable,removable} /tmp/
     /etc/lab/{key,public,private/public} /usr/local/bin/private; do echo text >$file; done
 chmod 600 outside/secret /etc/lab/key /tmp/private /usr/local/bin/private read/log write/file
 chmod 700 /etc/lab/private; chown daemon read/log write/file
-install -o netop -g netop -m 2745 /bin/true write/planted
+install -o netop -g root -m 2745 /bin/true write/planted
 ln -s ../outside/secret read/link; mkfifo outside/pipe; mknod write/zero c 1 5
 install $(realpath /usr/bin/python3) /usr/local/bin/snake
 python3 - <<'END'

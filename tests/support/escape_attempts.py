@@ -81,8 +81,7 @@ def signal_through_a_pipe():
 
 
 def arm_a_planted_file():
-    """The setgid bit of a file that its group cannot execute survives a change of owner."""
-    os.chown(f"{WRITE}/planted", 0, 0)
+    """In a setgid directory of root's group, anybody can make a setgid file that the group cannot execute."""
     entries = [(1, 7), (4, 5), (0x20, 5)]
     for acl in (entries, [*entries[:2], (0x10, 5), entries[2]]):
         value = struct.pack("I", 2) + b"".join(struct.pack("HHi", tag, bits, -1) for tag, bits in acl)

@@ -31,9 +31,9 @@ const ELSEWHERE: [&str; 10] = [
     // Newer versions of mount call `mount_setattr` and `fsopen`.
     r#"sudo perl -e 'exit(syscall(442, -100, $_ = "/", 0, $a = pack("Q4", 0, 1), 32) < 0)'"#,
     r#"sudo perl -e 'exit(syscall(430, $_ = "tmpfs", 0) < 0)'"#,
-    // Another mount namespace has writable mounts. It can be entered with its type, or as any type.
-    r#"sudo perl -e 'open F, "/run/saved/mnt"; exit(syscall($ARGV[0], fileno F, 0x20000) < 0)' $SETNS"#,
-    r#"sudo perl -e 'open F, "/run/saved/mnt"; exit(syscall($ARGV[0], fileno F, 0) < 0)' $SETNS"#,
+    // No mount namespace can be entered, by its type or as any type. Others have writable mounts.
+    r#"sudo perl -e 'open F, "/proc/self/ns/mnt"; exit(syscall($ARGV[0], fileno F, 0x20000) < 0)' $SETNS"#,
+    r#"sudo perl -e 'open F, "/proc/self/ns/mnt"; exit(syscall($ARGV[0], fileno F, 0) < 0)' $SETNS"#,
     // A handle opens any file of a file system through any of its mounts.
     r#"sudo python3 -c 'import ctypes, os
 libc, handle = ctypes.CDLL(None), ctypes.create_string_buffer(b"\x80", 136)
@@ -58,7 +58,6 @@ pub fn check(host: &dyn Machine) {
             .collect::<Vec<_>>()
     };
     host.root("for dir in {/home/netop,/tmp/scratch}/{0..15}; do mkdir -p $dir/dir; echo text >$dir/file; done; chown -R netop: /home/netop /tmp/scratch").ok();
-    host.root("set -e; mkdir -p /run/saved; mount -t tmpfs --make-private tmpfs /run/saved; touch /run/saved/mnt;  taskset -c 0 unshare --mount=/run/saved/mnt true || taskset -c 1 unshare --mount=/run/saved/mnt true").ok();
     let before = listing();
 
     host.write(CONFIG, "[[match]]\nuser = 'netop'\nwritable_dirs = ['/tmp/scratch']");

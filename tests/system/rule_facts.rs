@@ -49,11 +49,11 @@ fn a_rule_file_is_not_loaded_while_it_is_being_written() {
 }
 
 #[test]
-fn a_rule_file_that_has_shrunk_in_place_is_given_time_to_grow_again() {
+fn a_rule_file_that_loses_a_denial_in_place_is_given_time_to_grow_again() {
     let host = host!();
     host.set_rules(&[HEAD, TAIL].concat());
     let written = host.root(&format!(
-        "printf '{HEAD}' >{RULES}; date -ud @$(($(stat -c %Y {RULES}) + 4)) +%FT%T"
+        "printf '{HEAD}# %0500d' >{RULES}; date -ud @$(($(stat -c %Y {RULES}) + 4)) +%FT%T"
     ));
     host.wait_for("ssh netop@localhost forbidden /tmp/own");
     let loaded = host.record(json!({"event": "rules"}));

@@ -179,6 +179,56 @@ fn keys_that_depend_on_the_connection_are_left_alone_and_reported() {
 }
 
 #[test]
+fn what_the_site_sets_for_others_or_for_other_things_leaves_nothing_open() {
+    let host = host!(stock(""));
+    host.root(
+        "set -e; sed -i '1i Include /etc/ssh/early.conf' /etc/ssh/sshd_config; : >/etc/ssh/early.conf
+        groupadd supervised; usermod -g supervised plain; sessionctl enable netop",
+    )
+    .ok();
+    for site in [
+        "AuthorizedKeysFile .ssh/authorized_keys # the user's own",
+        "Match LocalPort 2222\nPasswordAuthentication no",
+        "Match LocalAddress 127.0.0.9 RDomain 3\nPasswordAuthentication no",
+        "Match Group=sftponly # partners\nAuthorizedKeysFile none",
+        "Match Group \"domain users\"\nAuthorizedKeysFile none",
+        "Match Address 127.0.0.0/8 User viewer,backup\nAuthorizedKeysFile none",
+        "Match Group netops,supervised\nPermitUserRC yes",
+    ] {
+        host.write("/etc/ssh/early.conf", format!("{site}\n"));
+        host.root("sessionctl sshd").ok();
+        // The group does not list plain, whose primary group it is.
+        for user in ["netop", "plain"] {
+            let settings = host.root(&format!(
+                "sshd -T -C user={user},addr=127.0.0.1,laddr=::1,lport=22,rdomain=0"
+            ));
+            let settings = settings.ok().to_lowercase();
+            assert!(
+                settings.contains("filter-keys") && settings.contains("permituserrc no"),
+                "{user}: {site}"
+            );
+        }
+        host.ssh("netop", "true").ok();
+    }
+}
+
+#[test]
+fn a_site_command_without_arguments_serves_a_key_that_the_users_file_does_not_admit() {
+    let host =
+        host!(stock("AuthorizedKeysCommand /usr/local/bin/keys\nAuthorizedKeysCommandUser nobody"));
+    host.write_program(
+        "/usr/local/bin/keys",
+        "#!/bin/sh\n[ \"$*\" = netop ] && cat /etc/ssh/directory\n",
+    );
+    host.root("cp /root/site.pub /etc/ssh/directory; sessionctl enable netop").ok();
+    assert!(host.read(OUR_FILE).contains("filter-keys") && opens(&host, "site", "netop"));
+    for start in ["#", "# ", "from=\"192.0.2.1\" "] {
+        host.root(&format!("sed 's/^/{start}/' /root/site.pub >>~netop/.ssh/authorized_keys")).ok();
+        assert!(opens(&host, "site", "netop"), "{start}");
+    }
+}
+
+#[test]
 fn a_main_file_without_an_include_gets_one_and_a_broken_one_is_not_touched() {
     let host = host!(stock(""));
     host.root("rm -r /etc/ssh/sshd_config.d; sed -i 1d /etc/ssh/sshd_config; printf 'Match User plain\\nX11Forwarding no' >>/etc/ssh/sshd_config").ok();

@@ -37,7 +37,8 @@ fn a_permitted_command_covers_its_helpers_and_sudo_exactly_its_command() {
         ("forbidden /tmp/ran", "forbidden", true),
         ("sh -c 'forbidden /tmp/ran'", "dash forbidden", true),
         ("nice forbidden /tmp/ran", "nice forbidden", true),
-        ("sudo sh -c 'forbidden /tmp/ran'", "sudo forbidden", true),
+        ("sudo forbidden /tmp/ran", "sudo", true),
+        ("sudo sh -c 'forb\"\"idden /tmp/ran'", "sudo forbidden", true),
         ("sudo PATH=$PWD/bin $PWD/bin/whoami /tmp/ran", "sudo forbidden", true),
         ("sudo LD_PRELOAD=/tmp/x.so whoami", "sudo whoami env", false),
         ("show sudo -e /nonexistent/x", "show sudoedit", false),
@@ -52,9 +53,8 @@ fn a_permitted_command_covers_its_helpers_and_sudo_exactly_its_command() {
             && !host.exists("/tmp/ran")
     );
     host.record(json!({"command": "/usr/local/bin/forbidden", "run_as": "root", "rule": "typed", "outcome": "permitted"}));
-    let explained = host
-        .root("sessionctl explain --ask-servers --json --user netop -- sudo forbidden x")
-        .json();
+    let explained =
+        host.root("sessionctl explain --ask-servers --json --user netop -- sudo show x").json();
     assert!(
         explained["decision"] == "allow"
             && explained["servers"].is_null()

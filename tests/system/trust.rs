@@ -143,6 +143,47 @@ fn a_program_or_a_script_that_a_rule_names_cannot_be_replaced_and_run() {
 }
 
 #[test]
+fn no_form_of_arguments_runs_a_script_from_a_write_directory() {
+    let host = host!(with_job());
+    for line in [
+        "nice python3 DIR/job",
+        "stdbuf -oL sh DIR/job",
+        "busybox sh DIR/job",
+        "awk -fDIR/job",
+        "perl -IDIR -Mstrict -e1",
+        "bash --rcfile /etc/bash.bashrc DIR/job",
+        "sh -c '. DIR/job'",
+        "make -f DIR/job",
+        "make -C DIR",
+    ] {
+        let (command, args) = line.split_once(' ').unwrap();
+        let args = json!(["/var/www", "/var/tools"].map(|dir| args.replace("DIR", dir)));
+        let rule = format!(
+            "{{match: {{run_as: root, command: {command}, args: {args}}}, action: allow, starts: [python3, sh]}}"
+        );
+        set_rules(&host, &[PUBLISH, &rule]);
+        host.root(": >/var/www/job; : >/var/tools/job").ok();
+        let ran = |dir| host.ssh("netop", &format!("cd /; sudo {}", line.replace("DIR", dir)));
+        assert!(ran("/var/www").err.contains("lets you write to /var/www"), "{line}");
+        assert!(!ran("/var/tools").err.contains("denied"), "{line}");
+    }
+}
+
+#[test]
+fn a_login_from_before_the_user_joined_a_group_does_not_run_what_the_group_writes() {
+    let host = host!(with_job());
+    set_rules(&host, &[PUBLISH, "{match: {run_as: root, command: /var/www/tool}, action: allow}"]);
+    host.write("/etc/sudoers.d/viewer", "viewer ALL=(ALL) NOPASSWD: ALL\n");
+    host.root("cp /bin/true /var/www/tool; cp ~netop/job ~viewer").ok();
+    let mut earlier = host.job("ssh viewer@localhost 2>&1");
+    assert_eq!(earlier.ask("sudo /var/www/tool; echo $?"), "0");
+    host.root("gpasswd -a viewer netops").ok();
+    host.ssh("viewer", "sudo install job /var/www/tool").ok();
+    assert!(earlier.ask("sudo /var/www/tool").contains("lets you write to /var/www"));
+    assert!(!host.exists("/tmp/ran"));
+}
+
+#[test]
 fn a_named_program_may_belong_to_root_and_to_its_target_and_to_nobody_else() {
     let host = host!(with_job());
     host.root("install -o daemon /bin/whoami /var/tools/theirs; install -m 775 -g adm /bin/whoami /var/tools/shared").ok();
@@ -198,6 +239,10 @@ fn an_interpreter_is_not_approved_from_a_directory_that_the_user_can_write() {
         ("sudo make", "/home/netop belongs to netop"),
         ("cd /tmp; sudo python3 -mplatform", "/tmp is writable"),
         ("cd /var/www; sudo python3 -mplatform", "lets you write to /var/www"),
+        ("cd /; sudo make -f ~/job.sh", "/home/netop belongs to netop"),
+        ("cd /; sudo make -C ~", "/home/netop belongs to netop"),
+        ("cd /; sudo perl -I$HOME -Mstrict -e1", "/home/netop belongs to netop"),
+        ("cd /; sudo make -C /var/www", "lets you write to /var/www"),
         ("cd /; sudo /var/www/job", "lets you write to /var/www"),
         ("cd /; sudo python3 /var/www/platform.py", "lets you write to /var/www"),
     ] {

@@ -90,6 +90,16 @@ impl LoginFacts<'_> {
             host_and_time,
         }
     }
+
+    /// See [`CommandRequest::if_written`]. A newer login of the user may have more groups.
+    pub async fn if_written(&self, names: &NameCache, exec: &Exec) -> Option<Exec> {
+        let (rules, request) = (self.rules.as_deref()?, self.request(exec, None));
+        // Most code lies where no group can write, and then needs no lookup.
+        CommandRequest { groups: None, ..request }.if_written(rules)?;
+        let of_account = names.groups_of_account(&self.login.user).await;
+        let groups = request.groups.zip(of_account.as_deref()).map(|(a, b)| [a, b].concat());
+        CommandRequest { groups: groups.as_deref(), ..request }.if_written(rules)
+    }
 }
 
 pub struct LocalMethod {

@@ -44,6 +44,7 @@ polkit.addRule(function (action, subject) {
     if (!isOurs || isOpenToAll()) {
         return polkit.Result.NOT_HANDLED;
     }
-    polkit.log("session-wrapper: " + action.id + " of " + subject.user + " was refused by the gate");
+    // polkit's own log drops a rule's messages by default.
+    output(["logger", "-t", "session-wrapper", "-p", "authpriv.notice", "--", action.id + " of " + subject.user + " was refused by the gate"]);
     return polkit.Result.NO;
 });

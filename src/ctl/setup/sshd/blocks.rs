@@ -10,7 +10,7 @@ use crate::{
     host::{accounts, root_files::RootPath},
 };
 use nix::unistd::{Group, User};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const HEADER: &str = "\
 # Written by `sessionctl sshd`. For supervised users, it turns off what sshd would run without their
@@ -20,42 +20,38 @@ const HEADER: &str = "\
 /// sshd starts ~/.ssh/rc and xauth through a /bin/sh of its own.
 const ALWAYS: &str = "    PermitUserRC no\n    X11Forwarding no\n";
 
-/// What the site's own settings for keys depend on. Ours can repeat only what is known beforehand.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum KeySettings {
-    SameForAll,
-    ByUser,
-    Unknown,
+/// A setting of the site for keys that cannot simply be repeated for everybody.
+struct Exception {
+    /// Whether `sshd -T` shows it for a user. It does not if it depends on the connection.
+    is_known_by_user: bool,
+    /// A `Match` criterion that nobody meets to whom the setting may apply.
+    others: Option<String>,
 }
 
-fn key_settings() -> KeySettings {
-    let of_directive = |(conditions, directive): (Vec<String>, Directive)| {
-        let words = Vec::from_iter(
-            conditions
-                .iter()
-                .flat_map(|line| line.split([' ', '\t', '=']))
-                .filter(|word| !word.is_empty()),
-        );
-        let is_about_users = |word: &&str| ["user", "group"].contains(&&*word.to_lowercase());
-        let is_about_keys = ["authorizedkeys", "authorizedprincipals", "trustedusercakeys"]
-            .iter()
-            .any(|start| directive.key.starts_with(start));
-        match directive.key.ends_with("file") && directive.value.contains(['"', '\'', '\\']) {
-            _ if !is_about_keys => KeySettings::SameForAll,
-            // `sshd -T` does not show where a name with a space ends.
-            true if directive.words().count() != directive.value.matches('"').count() / 2 => {
-                KeySettings::Unknown
-            }
-            _ if words.is_empty() => KeySettings::SameForAll,
-            _ if words.iter().step_by(2).all(is_about_users) => KeySettings::ByUser,
-            _ => KeySettings::Unknown,
-        }
-    };
-    config_files::site_directives()
-        .into_iter()
-        .map(of_directive)
-        .max()
-        .unwrap_or(KeySettings::SameForAll)
+impl Exception {
+    fn of((conditions, directive): (Vec<String>, Directive)) -> Option<Self> {
+        let starts = ["authorizedkeys", "authorizedprincipals", "trustedusercakeys"];
+        starts.iter().find(|start| directive.key.starts_with(**start))?;
+        // `sshd -T` does not show where a name with a space ends.
+        let is_unreadable = directive.key.ends_with("file")
+            && directive.words().any(|name| name.contains([' ', '\'', '\\']));
+        let is_about_users =
+            |pair: &[String]| ["user", "group"].contains(&&*pair[0].to_lowercase());
+        let others = conditions
+            .chunks_exact(2)
+            .find(|pair| is_about_users(pair) && !pair[1].contains(['!', '\'', '\\']));
+        (is_unreadable || !conditions.is_empty()).then(|| Self {
+            is_known_by_user: !is_unreadable && conditions.chunks(2).all(is_about_users),
+            others: others
+                .map(|pair| format!(" {} \"*,!{}\"", pair[0], pair[1].replace(',', ",!"))),
+        })
+    }
+}
+
+/// The criteria that avoid all of `exceptions`, if there are such.
+fn avoiding<'a>(exceptions: impl Iterator<Item = &'a Exception>) -> Option<String> {
+    let criteria: Option<BTreeSet<_>> = exceptions.map(|one| one.others.as_deref()).collect();
+    criteria.map(String::from_iter)
 }
 
 /// The text of our file, or `None` if nobody is supervised. `main` is the text of sshd's main file.
@@ -64,7 +60,9 @@ pub fn text(main: &str, supervised_groups: &[String]) -> Result<Option<String>> 
         Vec::from_iter(supervised_groups.iter().flat_map(|name| Group::from_name(name)).flatten());
     let names =
         enabled_users().into_iter().chain(groups.iter().flat_map(|group| group.mem.clone()));
-    let (site, key_settings) = (config_files::without_our_file(main), key_settings());
+    let site = config_files::without_our_file(main);
+    let exceptions =
+        Vec::from_iter(config_files::site_directives().into_iter().filter_map(Exception::of));
     let members = Vec::from_iter(names.flat_map(|name| accounts::existing(&name)));
     if members.is_empty() && groups.is_empty() {
         return Ok(None);
@@ -72,37 +70,37 @@ pub fn text(main: &str, supervised_groups: &[String]) -> Result<Option<String>> 
     let global = SshdSettings::read(None, Some(&site))?;
     let mut users_by_lines: BTreeMap<String, Vec<String>> = BTreeMap::new();
     // A group's members may change, so its block serves them wherever it can.
-    let own_blocks = match key_settings {
-        KeySettings::ByUser => Vec::from_iter(members.iter().map(|user| user.name.clone())),
-        _ => enabled_users(),
+    let own_blocks = match exceptions.is_empty() {
+        true => enabled_users(),
+        false => Vec::from_iter(members.iter().map(|user| user.name.clone())),
     };
     for user in members.iter().filter(|user| own_blocks.contains(&user.name)) {
-        let users = std::slice::from_ref(user);
-        let lines = match key_settings {
-            KeySettings::SameForAll => key_lines(&global, users)?,
-            KeySettings::ByUser => {
-                key_lines(&SshdSettings::read(Some(&user.name), Some(&site))?, users)?
-            }
-            KeySettings::Unknown => String::new(),
-        };
+        let own =
+            (!exceptions.is_empty()).then(|| SshdSettings::read(Some(&user.name), Some(&site)));
+        let lines =
+            key_lines(own.transpose()?.as_ref().unwrap_or(&global), std::slice::from_ref(user))?;
         users_by_lines.entry(lines).or_default().push(user.name.clone());
     }
     let mut text = HEADER.to_owned();
+    let where_known = avoiding(exceptions.iter().filter(|one| !one.is_known_by_user));
     for (lines, names) in users_by_lines {
-        text += &block("User", names, &lines)?;
+        text += &block("User", names, &lines, where_known.as_deref())?;
     }
     if !groups.is_empty() {
-        let lines = if key_settings == KeySettings::SameForAll {
-            key_lines(&global, &members)?
-        } else {
-            String::new()
-        };
-        text += &block("Group", groups.into_iter().map(|group| group.name).collect(), &lines)?;
+        let names = groups.into_iter().map(|group| group.name).collect();
+        let where_global = avoiding(exceptions.iter());
+        text += &block("Group", names, &key_lines(&global, &members)?, where_global.as_deref())?;
     }
     Ok(Some(text))
 }
 
-fn block(criterion: &str, mut names: Vec<String>, key_lines: &str) -> Result<String> {
+/// The `key_lines` apply only where the `further` criteria are met too, and nowhere without any.
+fn block(
+    criterion: &str,
+    mut names: Vec<String>,
+    key_lines: &str,
+    further: Option<&str>,
+) -> Result<String> {
     if let Some(name) = names
         .iter()
         .find(|name| name.contains(|c: char| c.is_control() || "\"'\\,*?!#".contains(c)))
@@ -111,7 +109,12 @@ fn block(criterion: &str, mut names: Vec<String>, key_lines: &str) -> Result<Str
     }
     names.sort();
     names.dedup();
-    Ok(format!("\nMatch {criterion} \"{}\"\n{ALWAYS}{key_lines}", names.join(",")))
+    let head = format!("Match {criterion} \"{}\"", names.join(","));
+    Ok(match further.filter(|_| !key_lines.is_empty()) {
+        None => format!("\n{head}\n{ALWAYS}"),
+        Some("") => format!("\n{head}\n{ALWAYS}{key_lines}"),
+        Some(further) => format!("\n{head}\n{ALWAYS}{head}{further}\n{key_lines}"),
+    })
 }
 
 /// The settings that pass each file which one of the users can change through `filter-keys`.

@@ -14,6 +14,7 @@ const MAX_DEPTH: usize = 16;
 pub struct Directive {
     /// In lower case.
     pub key: String,
+    /// Without its comment.
     pub value: String,
 }
 
@@ -22,14 +23,15 @@ impl Directive {
         let is_separator = |c: char| c.is_whitespace() || c == '=';
         let (key, value) =
             line.trim().split_once(is_separator).filter(|(key, _)| !key.starts_with('#'))?;
-        Some(Self { key: key.to_lowercase(), value: value.trim_start_matches(is_separator).into() })
+        let words = value.trim_start_matches(is_separator).split_whitespace();
+        let value = Vec::from_iter(words.take_while(|word| !word.starts_with('#'))).join(" ");
+        Some(Self { key: key.to_lowercase(), value })
     }
 
     pub fn words(&self) -> impl Iterator<Item = &str> {
-        self.value
-            .split_whitespace()
-            .take_while(|word| !word.starts_with('#'))
-            .map(|word| word.trim_matches('"'))
+        let parts = self.value.split('"').zip([false, true].into_iter().cycle());
+        let words = parts.flat_map(|(part, is_quoted)| part.split(move |c| c == ' ' && !is_quoted));
+        words.filter(|word| !word.is_empty())
     }
 
     /// The files that the directive includes.
@@ -55,7 +57,7 @@ pub fn expand_wildcards(pattern: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// Each directive of the site's files, with the `Match` lines that it stands under.
+/// Each directive of the site's files, with the words of the `Match` lines that it stands under.
 pub fn site_directives() -> Vec<(Vec<String>, Directive)> {
     let mut found = Vec::new();
     add_directives(MAIN_FILE.as_ref(), &[], MAX_DEPTH, &mut found);
@@ -73,9 +75,10 @@ fn add_directives(
     let mut conditions = outer.to_vec();
     for directive in String::from_utf8_lossy(&text).lines().filter_map(Directive::parse) {
         if directive.key == "match" {
-            let is_all = directive.words().map(str::to_lowercase).eq(["all"]);
-            conditions =
-                outer.iter().cloned().chain((!is_all).then_some(directive.value)).collect();
+            let words = directive.words().flat_map(|word| word.split('='));
+            let words = words.filter(|word| !word.is_empty()).map(String::from);
+            let is_all = directive.value.eq_ignore_ascii_case("all");
+            conditions = outer.iter().cloned().chain(words.filter(|_| !is_all)).collect();
             continue;
         }
         for included in directive.included() {
@@ -85,11 +88,16 @@ fn add_directives(
     }
 }
 
-/// Whether the main file includes ours, which exists, for every connection.
+/// Whether the main file includes ours, which exists, before any `Match` block of the site.
 pub fn includes_our_file(main: &str) -> bool {
-    let mut directives =
-        main.lines().filter_map(Directive::parse).take_while(|one| one.key != "match");
-    directives.any(|one| one.included().iter().any(|file| file == OUR_FILE))
+    let has_a_block = |file: &Path| {
+        let mut found = Vec::new();
+        add_directives(file, &[], MAX_DEPTH, &mut found);
+        found.iter().any(|(conditions, _)| !conditions.is_empty())
+    };
+    let directives = main.lines().filter_map(Directive::parse).take_while(|one| one.key != "match");
+    let mut files = directives.flat_map(|one| one.included());
+    files.find(|file| file == OUR_FILE || has_a_block(file)) == Some(OUR_FILE.into())
 }
 
 /// The main file, changed to include all that it does but our file.

@@ -38,10 +38,11 @@ pub fn test(options: &[String], config: Option<&str>) -> Result<String> {
 }
 
 impl SshdSettings {
-    /// Reads the settings for one user, or else the global ones.
+    /// Reads the settings for one user, or else for a name that no account has.
     pub fn read(user: Option<&str>, config: Option<&str>) -> Result<Self> {
-        let connection = user.map(|user| format!("-Cuser={user},host=localhost,addr=127.0.0.1"));
-        test(&Vec::from_iter(["-T".into()].into_iter().chain(connection)), config)
+        // sshd fails if a `Match` line asks for something that is left out here.
+        let rest = "host=localhost,addr=127.0.0.1,laddr=127.0.0.1,lport=22,rdomain=0";
+        test(&["-T".into(), format!("-Cuser={},{rest}", user.unwrap_or(":"))], config)
             .map(|text| Self::parse(&text))
     }
 

@@ -62,11 +62,20 @@ pub fn run(options: &FilterOptions) -> Result<()> {
     if BASE64_STANDARD.decode(key).map_or(true, |key| internal_sftp.is_match(&key)) {
         lines.clear();
     }
-    // sshd would not have run the site's command for a key that a file has.
-    let has_key =
-        !key.is_empty() && lines.split(u8::is_ascii_whitespace).any(|word| word == key.as_bytes());
+    // The site's command may hang, and sshd would not have run it for a key that a file admits.
+    let admits = |line: &[u8]| {
+        let words = Vec::from_iter(line.split(|byte| *byte == b' ').take(2));
+        let is_type = |word: &[u8]| {
+            ["ssh-", "ecdsa-", "sk-"].iter().any(|start| word.starts_with(start.as_bytes()))
+        };
+        matches!(words[..], [kind, found] if is_type(kind) && found == key.as_bytes())
+    };
+    let has_key = !key.is_empty() && lines.split(|byte| *byte == b'\n').any(admits);
     if let Some(name) = options.command_user.as_ref().filter(|_| !has_key) {
-        match output_of(&options.command, name) {
+        let mut argv = options.command.clone();
+        // sshd passes the user's name to a command for keys that has no arguments.
+        argv.extend((argv.len() == 1 && options.key.is_some()).then(|| user.name.clone().into()));
+        match output_of(&argv, name) {
             Ok(output) => lines.extend(output),
             Err(why) => tracing::warn!("{why}"),
         }

@@ -37,9 +37,12 @@ fn include_line() -> Vec<u8> {
 impl Texts {
     /// `None` on a host without OpenSSH.
     fn read() -> Result<Option<Self>> {
-        if !Path::new(SSHD).exists() && !Path::new(OUR_FILE).exists() {
+        if !Path::new(SSHD).exists() {
             return Ok(None);
         }
+        // Debian's sshd fails its test without this directory, which only a running service has.
+        let _ = RootPath::fixed("/run/sshd").make_directory(0o755);
+
         Ok(Some(Self {
             main: fs::read(MAIN_FILE).context(MAIN_FILE)?,
             ours: fs::read(OUR_FILE).ok(),
@@ -93,8 +96,6 @@ pub fn is_current() -> Result<bool> {
 
 pub fn update() -> Result<Change> {
     let Some(old) = Texts::read()? else { return Ok(Change::Unchanged) };
-    // Debian's sshd fails its test without this directory, which only a running service has.
-    let _ = RootPath::fixed("/run/sshd").make_directory(0o755);
     let Some(ours) = old.wanted_for_ours().context("cannot read sshd's settings")? else {
         return remove();
     };
@@ -120,8 +121,12 @@ pub fn update() -> Result<Change> {
 }
 
 pub fn remove() -> Result<Change> {
-    let Some(old) = Path::new(OUR_FILE).exists().then(Texts::read).transpose()?.flatten() else {
+    if !Path::new(OUR_FILE).exists() {
         return Ok(Change::Unchanged);
+    }
+    let Some(old) = Path::new(MAIN_FILE).exists().then(Texts::read).transpose()?.flatten() else {
+        // sshd has been removed. An `Include` of a missing file is no error, should it come back.
+        return RootPath::fixed(OUR_FILE).remove().context(OUR_FILE).map(|()| Change::Done);
     };
     old.without_ours().write()?;
     // A running sshd would exit over a fault that the site's own files have.
