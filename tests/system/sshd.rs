@@ -246,6 +246,14 @@ fn a_main_file_without_an_include_gets_one_and_a_broken_one_is_not_touched() {
 }
 
 #[test]
+fn our_file_is_removed_after_sshd_has_been() {
+    let host = host!(stock(""));
+    host.root("sessionctl enable netop && rm /etc/ssh/sshd_config && sessionctl sshd --remove")
+        .ok();
+    assert!(!host.exists(OUR_FILE));
+}
+
+#[test]
 fn a_site_command_for_principals_still_decides() {
     let host = host!(stock(
         "TrustedUserCAKeys /root/ca.pub\nMatch User netop\nAuthorizedPrincipalsCommand /bin/echo team\nAuthorizedPrincipalsCommandUser nobody"
