@@ -28,11 +28,13 @@ pub fn words(args: &[Vec<u8>]) -> impl Iterator<Item = &[u8]> {
     ends.filter(|word| !word.is_empty())
 }
 
+fn runs_files(name: &[u8]) -> bool {
+    programs::is_interpreter(name) || programs::is_named(name, "make")
+}
+
 impl<'a> InterpreterCall<'a> {
     /// The call that `exec` is, or that it leads to as a launcher, as in `nice python3 SCRIPT`.
     pub fn of(exec: &'a Exec) -> Option<Self> {
-        let runs_files =
-            |name: &[u8]| programs::is_interpreter(name) || programs::is_named(name, "make");
         let (command, args) = match &exec.command {
             command if runs_files(command) => (command, &exec.args[..]),
             command if programs::is_launcher(command) => {
@@ -89,10 +91,18 @@ impl<'a> InterpreterCall<'a> {
         .then_some(b".")
     }
 
+    /// Those programs get verdicts of their own.
+    fn is_a_line_that_only_starts_programs(&self) -> bool {
+        let loads_code = |word| runs_files(word) || matches!(word, b"." | b"source" | b"eval");
+        programs::is_shell(self.command)
+            && self.args.first().is_some_and(|first| first == b"-c")
+            && !words(&self.args[1..]).any(loads_code)
+    }
+
     /// The working directory and each path in the arguments, unless the script plainly comes first.
     pub fn other_paths(&self) -> BTreeSet<PathBuf> {
         let is_plain = programs::is_interpreter(self.command) && !self.starts_with_an_option();
-        if is_plain || self.has_its_program_inline() {
+        if is_plain || self.has_its_program_inline() || self.is_a_line_that_only_starts_programs() {
             return BTreeSet::new();
         }
         let paths = words(self.args).filter(|word| word.contains(&b'/')).chain([&b"."[..]]);

@@ -20,7 +20,6 @@ pub fn program_of(process: Process) -> Vec<u8> {
     // An upgrade may have replaced the file since, and a chroot may lack it. In a namespace of their
     // own, users can put a file at any path, but it is then theirs.
     let path = link.strip_suffix(b" (deleted)").unwrap_or(&link);
-
     let is_genuine = trust::is_system(from_bytes(path))
         && process.path("exe").metadata().is_ok_and(|file| file.uid() == 0);
     if is_genuine { basename(path).into() } else { Vec::new() }

@@ -347,7 +347,6 @@ impl Server {
             let began = Instant::now();
             let until = began + server.timeout.max(server.dead_time);
             server.note_reply(&server.attempt_apart(&probe_request(), until).await, began);
-
             interval = interval.min(server.dead_time);
             drop(server);
             tokio::time::sleep_until(began + interval).await;

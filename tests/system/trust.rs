@@ -167,6 +167,9 @@ fn no_form_of_arguments_runs_a_script_from_a_write_directory() {
         assert!(ran("/var/www").err.contains("lets you write to /var/www"), "{line}");
         assert!(!ran("/var/tools").err.contains("denied"), "{line}");
     }
+    let lists = "{match: {run_as: root, command: sh, args: \"-c 'ls /var/www'\"}, action: allow, starts: [ls]}";
+    set_rules(&host, &[PUBLISH, lists]);
+    assert_eq!(host.ssh("netop", "cd /var/www; sudo sh -c 'ls /var/www'").ok(), "job");
 }
 
 #[test]

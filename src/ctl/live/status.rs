@@ -3,6 +3,7 @@
 use crate::{
     base::{error::Result, text::sanitized},
     ctl::files::Files,
+    host::gate,
     rpc::{
         Endpoint,
         proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
@@ -80,7 +81,7 @@ fn print_summary(status: &StatusReply) {
         outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
     }
     if !status.open_gate_services.is_empty() {
-        let fault = crate::host::gate::describe_open_services(&status.open_gate_services);
+        let fault = gate::describe_open_services(&status.open_gate_services);
         outln!("{}; run `sessionctl gate on`", sanitized(fault));
     }
     if status.disk_is_nearly_full {

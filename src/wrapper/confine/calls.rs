@@ -24,7 +24,8 @@ const FILES: &[c_long] = &[
 /// Landlock does not check these calls, or only in newer kernels.
 #[rustfmt::skip]
 const METADATA: &[c_long] = &[
-    SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_utimensat, SYS_truncate, SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr,
+    SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_utimensat, SYS_truncate,
+    SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr,
 ];
 
 /// The fourth argument of each is the size of the value.

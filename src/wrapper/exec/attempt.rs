@@ -129,7 +129,6 @@ impl AttemptReader<'_> {
             None => self.inheritance_of_unknown_program(caller).into(),
         };
         let as_other = program.exec.as_other;
-
         let sees_the_host = !as_other || caller.thread.shares_namespace("user").unwrap_or(false);
         let is_real_root = as_other && sees_the_host && caller.status.effective_uid == 0;
         let runs_setuid_root = parent.as_ref().is_some_and(|image| image.executable.is_setuid_root);

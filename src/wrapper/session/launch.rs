@@ -11,7 +11,7 @@ use crate::{
     host::{
         paths::{basename, to_bytes},
         procfs::{Process, parse},
-        shells,
+        shells, sshd,
     },
     sys::process::{Disposition, exit_now, set_disposition},
     wrapper::privilege::Identity,
@@ -218,8 +218,7 @@ fn with_real_sftp_server(command: &[u8], config: &WrapperConfig) -> Result<Vec<u
     let Some(options @ ([] | [b' ' | b'\t', ..])) = command.strip_prefix(b"internal-sftp") else {
         return Ok(command.into());
     };
-    let server =
-        config.sftp_server.as_deref().or_else(|| crate::host::sshd::sftp_server().map(Path::new));
+    let server = config.sftp_server.as_deref().or_else(|| sshd::sftp_server().map(Path::new));
     let server = server
         .ok_or_else(|| error!("sftp-server is not installed; install it, or set sftp_server"))?;
     Ok([to_bytes(server), options].concat())

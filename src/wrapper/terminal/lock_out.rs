@@ -2,7 +2,7 @@
 
 use crate::host::{
     paths::FileId,
-    procfs::{Process, proc_fd_path},
+    procfs::{Process, all_processes, proc_fd_path},
     root_files,
 };
 use nix::unistd::{Pid, getsid};
@@ -73,8 +73,7 @@ fn find_holder(
             fs::read_link(fd.path()).is_ok_and(|link| link == name) && id.is_at(fd.path())
         })
     };
-    Ok(crate::host::procfs::all_processes()
-        .find(|process| is_candidate(*process) && has_it_open(*process)))
+    Ok(all_processes().find(|process| is_candidate(*process) && has_it_open(*process)))
 }
 
 /// Whether `process` is a fork of sshd for another channel, which inherits all of its descriptors.
