@@ -22,7 +22,8 @@ fi
 scripts/build-static.sh
 scripts/build-released.sh
 wait $preparing
-as_root_in_cargo test --locked -- --include-ignored
+# The tests spend part of their time waiting.
+as_root_in_cargo test --locked -- --include-ignored --test-threads $(($(nproc) + 1))
 for demo in demo/ssh-login.sh demo/archive.sh demo/allow-all-*.sh; do
     echo "=== $demo"
     "$demo" </dev/null

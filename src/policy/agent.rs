@@ -49,8 +49,8 @@ impl RuleSet for AgentPolicy {
         &self.rules.load_context
     }
 
-    fn restrictions(&self) -> usize {
-        self.rules.restrictions()
+    fn lacks_restrictions_of(&self, old: &Self) -> bool {
+        self.rules.lacks_restrictions_of(&old.rules)
     }
 }
 

@@ -54,12 +54,15 @@ impl<F: Field> Policy<F> {
         &self.fields
     }
 
-    /// The number of rules that do anything but plainly allow.
-    pub(super) fn restrictions(&self) -> usize {
-        let restricts = |rule: &&Rule<F>| {
-            rule.action != Action::Allow || rule.needs_approval() || rule.confine.is_some()
+    /// Whether it has lost rules whose absence permits more. The first match decides, so the start
+    /// of a list that denies by default permits no more than all of it.
+    pub(super) fn lacks_restrictions_of(&self, old: &Self) -> bool {
+        let has_fewer = |counts: fn(&&Rule<F>) -> bool| {
+            self.rules.iter().filter(counts).count() < old.rules.iter().filter(counts).count()
         };
-        self.rules.iter().filter(restricts).count()
+        has_fewer(|rule| rule.confine.is_some())
+            || (self.default_action != Action::Deny
+                && has_fewer(|rule| rule.action != Action::Allow || rule.needs_approval()))
     }
 
     pub fn decide(&self, descriptions: &[F::Facts<'_>]) -> RuleMatch<'_, F> {

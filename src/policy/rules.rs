@@ -139,8 +139,8 @@ impl RuleSet for Rules {
         &self.policy.load_context
     }
 
-    fn restrictions(&self) -> usize {
-        self.policy.restrictions()
+    fn lacks_restrictions_of(&self, old: &Self) -> bool {
+        self.policy.lacks_restrictions_of(&old.policy)
     }
 }
 

@@ -24,7 +24,7 @@ const QUIET_PERIOD_IF_LOOSER_AND_NEW: Duration = Duration::from_millis(600);
 
 pub trait RuleSet: 'static {
     fn load_context(&self) -> &LoadContext;
-    fn restrictions(&self) -> usize;
+    fn lacks_restrictions_of(&self, old: &Self) -> bool;
 }
 
 type Parse<T> = Box<dyn Fn(&Path, &mut RuleSources) -> Result<T> + Send + Sync>;
@@ -137,7 +137,7 @@ impl<T: RuleSet> WatchedRules<T> {
                 now != before && now.changed.elapsed().is_ok_and(|age| age < period)
             })
         };
-        new.restrictions() < self.current.restrictions() && self.in_force.iter().any(is_recent)
+        new.lacks_restrictions_of(&self.current) && self.in_force.iter().any(is_recent)
     }
 
     /// Reloads the rules if they have changed. It may wait briefly for a writer to finish.
