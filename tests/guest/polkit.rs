@@ -6,16 +6,20 @@ use crate::{
 };
 use serde_json::json;
 
-/// Runs a command on a terminal of its own, and answers each request for a password.
+/// Runs a command on a terminal of its own, and answers each request for a password. polkit discards
+/// what is typed before it turns the echo off, so no other terminal, such as sudo's, may be in between.
 const WITH_PASSWORD: &str = "#!/usr/bin/python3
 import os, pty, sys, termios
 pid, terminal = pty.fork()
 if pid == 0:
     os.execvp(sys.argv[1], sys.argv[1:])
+seen = b''
 try:
     while text := os.read(terminal, 4096):
         os.write(1, text)
-        if b'Password:' in text:
+        seen += text
+        if b'Password:' in seen:
+            seen = b''
             while termios.tcgetattr(terminal)[3] & termios.ECHO:
                 pass
             os.write(terminal, b'made-up-password\\n')
@@ -23,7 +27,9 @@ except OSError:
     pass
 ";
 
-const WAYS: [&str; 3] = ["run0", "systemd-run --pipe --wait", "sudo -u daemon run0"];
+const RUN0: &str = "with-password run0";
+const WAYS: [&str; 3] =
+    [RUN0, "with-password systemd-run --pipe --wait", "sudo -u daemon with-password run0"];
 
 /// Makes `user` polkit's only administrator.
 fn make_administrator(guest: &Guest, user: &str) {
@@ -36,7 +42,7 @@ fn make_administrator(guest: &Guest, user: &str) {
 }
 
 fn shows_the_secret(guest: &Guest, user: &str, line: &str) -> bool {
-    guest.ssh(user, &format!("with-password {line} cat /srv/secret")).out.contains("hidden")
+    guest.ssh(user, &format!("{line} cat /srv/secret")).out.contains("hidden")
 }
 
 #[test]
@@ -46,11 +52,15 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
     }
     let guest = guest();
     make_administrator(&guest, "plain");
-    assert!(shows_the_secret(&guest, "plain", "run0"));
+    assert!(shows_the_secret(&guest, "plain", RUN0));
 
     make_administrator(&guest, "netop");
     for line in WAYS {
-        assert!(!shows_the_secret(&guest, "netop", line), "{line}");
+        let ran = guest.ssh("netop", &format!("{line} cat /srv/secret"));
+        assert!(
+            ran.out.contains("Access denied") && !ran.out.contains("hidden"),
+            "{line}: {ran:#?}"
+        );
     }
     assert!(
         guest.ssh("netop", "with-password systemctl restart cron").out.contains("Access denied")
@@ -61,7 +71,7 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
         explained.ok().contains("no rule judges it") && !explained.ok().contains("when it runs")
     );
 
-    assert!(shows_the_secret(&guest, "netop", "pkexec"));
+    assert!(shows_the_secret(&guest, "netop", "with-password pkexec"));
     guest.record(json!({"event": "exec", "args": ["/srv/secret"], "run_as": "root"}));
     assert!(
         guest
@@ -84,7 +94,7 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
     };
     guest.wait_for(&restart("plain"));
     guest.root(&restart("netop")).fails(4, "Access denied");
-    assert!(!shows_the_secret(&guest, "netop", "run0"));
+    assert!(!shows_the_secret(&guest, "netop", RUN0));
     guest.root("groupadd -U plain supervised").ok();
     let as_a_member = guest.root(&restart("plain"));
     guest.root("groupdel supervised").ok();
@@ -93,7 +103,7 @@ fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
     guest.root("sessionctl gate off").ok();
     make_administrator(&guest, "netop");
     for line in WAYS {
-        let ran = guest.ssh("netop", &format!("with-password {line} cat /srv/secret"));
+        let ran = guest.ssh("netop", &format!("{line} cat /srv/secret"));
         assert!(ran.out.contains("hidden"), "{line}: {ran:#?}");
     }
     guest.root("gpasswd -M '' sudo").ok();
