@@ -144,7 +144,7 @@ impl Process {
     /// Everything below this process that has not exited, parents first.
     pub fn descendants(self) -> Vec<(Process, Stat)> {
         let mut children: HashMap<Pid, Vec<(Process, Stat)>> = HashMap::new();
-        for process in all_processes() {
+        for process in all_processes().into_iter().flatten() {
             if let Ok(stat) = process.stat() {
                 children.entry(stat.parent).or_default().push((process, stat));
             }
@@ -166,10 +166,9 @@ impl Process {
     }
 }
 
-pub fn all_processes() -> impl Iterator<Item = Process> {
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    entries
-        .filter_map(|entry| Some(Process(Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))))
+pub fn all_processes() -> io::Result<impl Iterator<Item = Process>> {
+    let names = fs::read_dir("/proc")?.flatten().map(|entry| entry.file_name());
+    Ok(names.filter_map(|name| name.to_str()?.parse().ok()).map(Pid::from_raw).map(Process))
 }
 
 /// The name under which an open file can be opened again.

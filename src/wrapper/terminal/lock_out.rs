@@ -73,7 +73,7 @@ fn find_holder(
             fs::read_link(fd.path()).is_ok_and(|link| link == name) && id.is_at(fd.path())
         })
     };
-    Ok(all_processes().find(|process| is_candidate(*process) && has_it_open(*process)))
+    Ok(all_processes()?.find(|process| is_candidate(*process) && has_it_open(*process)))
 }
 
 /// Whether `process` is a fork of sshd for another channel, which inherits all of its descriptors.

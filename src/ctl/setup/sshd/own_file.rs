@@ -148,7 +148,8 @@ fn reload() -> Result<Change> {
             && process.status().is_ok_and(|status| status.real_uid == 0)
             && process.shares_namespace("pid").unwrap_or(false)
     };
-    for process in procfs::all_processes().filter(is_ours) {
+    for process in procfs::all_processes().context("cannot look for sshd in /proc")?.filter(is_ours)
+    {
         let Some(handle) = process.stat().ok().and_then(|stat| process.open_pidfd(stat.started))
         else {
             continue;
