@@ -66,7 +66,6 @@ pub struct LoaderTarget {
 
 pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
     let (mut words, mut argv0, mut only_inspects) = (argv.iter().skip(1), None, false);
-
     let path = loop {
         let Some(word) = words.next() else { return Ok(None) };
         match &word[..] {

@@ -29,8 +29,10 @@ pub fn calls_gate_module(service: &str) -> bool {
 
 /// The services that let users past a gate that is on, as after a package has brought a new file.
 pub fn open_services() -> Vec<&'static str> {
-    let is_on = module_directory().is_ok_and(|dir| dir.entry(MODULE_NAME).exists());
-    installed_services().filter(|service| is_on && !calls_gate_module(service)).collect()
+    if !module_directory().is_ok_and(|dir| dir.entry(MODULE_NAME).exists()) {
+        return Vec::new();
+    }
+    installed_services().filter(|service| !calls_gate_module(service)).collect()
 }
 
 pub fn describe_open_services(services: &[impl Borrow<str>]) -> String {

@@ -123,11 +123,7 @@ pub fn register(uid: u32, lists: DenyLists) -> Result<()> {
 }
 
 pub fn forget(uid: u32) -> Result<()> {
-    let file = RootPath::fixed(REGISTERED).entry(&uid.to_string());
-    match file.remove() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        removed => removed.context(file.display())?,
-    }
+    RootPath::fixed(REGISTERED).entry(&uid.to_string()).remove_if_present()?;
     if !is_loaded() {
         return Ok(());
     }

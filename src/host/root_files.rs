@@ -141,6 +141,13 @@ impl RootPath {
         fs::remove_file(&self.0)
     }
 
+    pub fn remove_if_present(&self) -> Result<()> {
+        match self.remove() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.context(self.display()),
+        }
+    }
+
     /// Creates the directory if it is missing, and checks that only our uid can write to it.
     pub fn make_directory(&self, mode: u32) -> Result<()> {
         let found = match fs::symlink_metadata(&self.0) {

@@ -109,14 +109,14 @@ fn decide(sessionctl: *const c_char, changes_the_shell: bool) -> c_int {
     if !needs_check || HAS_PASSED.load(Ordering::Relaxed) {
         return PAM_SUCCESS;
     }
-    if is_supervised() && changes_the_shell {
+    if is_supervised() {
+        if !changes_the_shell {
+            return PAM_SUCCESS;
+        }
         const WHY: &[u8] = b"session-wrapper: chsh: refused by the gate: changing your shell would end supervision\n";
         // SAFETY: the call reads that many bytes of the constant.
         unsafe { write(2, WHY.as_ptr().cast(), WHY.len()) };
         return PAM_PERM_DENIED;
-    }
-    if is_supervised() {
-        return PAM_SUCCESS;
     }
     match ask_sessionctl(sessionctl, uid) {
         Some(ANSWER_PASS) => {

@@ -14,4 +14,5 @@ pub mod sshd;
 mod sssd;
 mod sudo_rs;
 pub mod sudo_settings;
+mod wildcards;
 mod written_dirs;

@@ -1,5 +1,6 @@
 //! Checks how SSSD gives the wrapper to users from a directory, whose shell `enable` cannot change.
 
+use super::wildcards::expand_wildcards;
 use crate::{
     base::file,
     ctl::{files::wrapper_program, findings::Findings},
@@ -19,12 +20,7 @@ const SNIPPETS: &str = "/etc/sssd/conf.d";
 pub const MANUAL: &str = "see \"Directory users\" in install.md";
 
 fn snippets() -> Vec<PathBuf> {
-    let entries = fs::read_dir(SNIPPETS).into_iter().flatten().flatten();
-    let is_snippet = |name: &str| name.ends_with(".conf") && !name.starts_with('.');
-    let entries = entries.filter(|entry| is_snippet(&entry.file_name().to_string_lossy()));
-    let mut snippets = Vec::from_iter(entries.map(|entry| entry.path()));
-    snippets.sort();
-    snippets
+    expand_wildcards(&Path::new(SNIPPETS).join("*.conf"))
 }
 
 /// Before release 2.10, SSSD silently skips a snippet that is not root's alone.

@@ -21,7 +21,7 @@ use crate::{
 };
 use pam_files::GateLines;
 use serde::Serialize;
-use std::{io::ErrorKind, path::Path};
+use std::path::Path;
 
 const MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pam_session_wrapper.so"));
 const REMEDY: &str = "sessionctl gate on";
@@ -64,7 +64,7 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
             outln!(
                 "The gate stays off, since an operator has turned it off. To turn it on, run: {REMEDY}"
             );
-            return turned_off::set(true);
+            return turned_off::set();
         }
         GateCommand::Renew => {
             switch(files, "on", turn_on)?;
@@ -116,19 +116,16 @@ fn turn_on() -> Result<()> {
     module.write_atomically(MODULE, 0o644).context(module.display())?;
     pam_files::add(&lines)?;
     polkit::add(&Files::default().wrapper()?.supervised_groups())?;
-    turned_off::set(false)
+    turned_off::clear()
 }
 
 fn turn_off() -> Result<()> {
     pam_files::remove()?;
     polkit::remove()?;
     let directory = module_directory()?;
-    match directory.entry(MODULE_NAME).remove() {
-        Err(error) if error.kind() == ErrorKind::NotFound => {}
-        removed => removed.context(directory.display())?,
-    }
+    directory.entry(MODULE_NAME).remove_if_present()?;
     let _ = std::fs::remove_dir(&*directory);
-    turned_off::set(true)
+    turned_off::set()
 }
 
 impl GateStatus {

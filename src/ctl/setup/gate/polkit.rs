@@ -35,10 +35,7 @@ pub fn add(groups: &[String]) -> Result<()> {
 }
 
 pub fn remove() -> Result<()> {
-    match file().remove() {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed.context(file().display()),
-    }
+    file().remove_if_present()
 }
 
 /// Why polkit would let a supervised user past the gate.

@@ -6,7 +6,7 @@ use crate::{
     evidence::log_files,
     host::root_files::RootPath,
 };
-use std::io::{BufRead, BufReader, ErrorKind};
+use std::io::{BufRead, BufReader};
 
 const DIRECTORY: &str = "/var/lib/session-wrapper";
 
@@ -15,14 +15,15 @@ fn marker() -> RootPath {
     RootPath::fixed(DIRECTORY).entry("gate-off.v1")
 }
 
-pub fn set(is_off: bool) -> Result<()> {
-    if is_off && !RootPath::fixed(DIRECTORY).exists() {
+pub fn set() -> Result<()> {
+    if !RootPath::fixed(DIRECTORY).exists() {
         RootPath::fixed(DIRECTORY).make_directory(0o700)?;
     }
-    match if is_off { marker().write("") } else { marker().remove() } {
-        Err(error) if !is_off && error.kind() == ErrorKind::NotFound => Ok(()),
-        changed => changed.context(marker().display()),
-    }
+    marker().write("").context(marker().display())
+}
+
+pub fn clear() -> Result<()> {
+    marker().remove_if_present()
 }
 
 /// Release 0.3 kept the operator's choice only in the audit log.

@@ -58,23 +58,20 @@ fn avoiding<'a>(exceptions: impl Iterator<Item = &'a Exception>) -> Option<Strin
 pub fn text(main: &str, supervised_groups: &[String]) -> Result<Option<String>> {
     let groups =
         Vec::from_iter(supervised_groups.iter().flat_map(|name| Group::from_name(name)).flatten());
-    let names =
-        enabled_users().into_iter().chain(groups.iter().flat_map(|group| group.mem.clone()));
+    let enabled = enabled_users();
+    let names = enabled.iter().chain(groups.iter().flat_map(|group| &group.mem));
     let site = config_files::without_our_file(main);
     let exceptions =
         Vec::from_iter(config_files::site_directives().into_iter().filter_map(Exception::of));
-    let members = Vec::from_iter(names.flat_map(|name| accounts::existing(&name)));
+    let members = Vec::from_iter(names.flat_map(|name| accounts::existing(name)));
     if members.is_empty() && groups.is_empty() {
         return Ok(None);
     }
     let global = SshdSettings::read(None, Some(&site))?;
     let mut users_by_lines: BTreeMap<String, Vec<String>> = BTreeMap::new();
     // A group's members may change, so its block serves them wherever it can.
-    let own_blocks = match exceptions.is_empty() {
-        true => enabled_users(),
-        false => Vec::from_iter(members.iter().map(|user| user.name.clone())),
-    };
-    for user in members.iter().filter(|user| own_blocks.contains(&user.name)) {
+    let needs_own_block = |user: &&User| !exceptions.is_empty() || enabled.contains(&user.name);
+    for user in members.iter().filter(needs_own_block) {
         let own =
             (!exceptions.is_empty()).then(|| SshdSettings::read(Some(&user.name), Some(&site)));
         let lines =

@@ -2,9 +2,9 @@
 //! can change. A key's `command="internal-sftp"` would skip the login shell, so it becomes the real
 //! sftp-server. This runs as root, before the client has authenticated.
 
-use super::config_files::expand_wildcards;
 use crate::{
     base::error::{Context, Result},
+    ctl::setup::wildcards::expand_wildcards,
     host::{
         accounts,
         procfs::proc_fd_path,
