@@ -7,6 +7,6 @@ cd "$project"
 
 install_toolchain
 install_test_tools
-install_packages time
+install_packages bubblewrap time
 install_storage_servers
 as_root_in_cargo bench --locked --bench speed -- "$@"

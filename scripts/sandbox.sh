@@ -32,7 +32,9 @@ for dir in etc var usr/share/pam-configs; do
     mkdir -p /run/overlay/$dir/{upper,work}
     mount -t overlay -o "lowerdir=/$dir,upperdir=/run/overlay/$dir/upper,workdir=/run/overlay/$dir/work" overlay /$dir
 done
-mount -t tmpfs -o mode=1777 tmpfs /tmp
+for dir in /tmp /dev/shm; do
+    mount -t tmpfs -o mode=1777 tmpfs $dir
+done
 for dir in /home /root /usr/local /var/log; do
     mount -t tmpfs -o mode=755 tmpfs $dir
 done

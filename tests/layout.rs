@@ -146,7 +146,7 @@ const FILE_CALLS: [&str; 16] = [
 ];
 
 /// The files of the setuid program that make such calls themselves, and why they may.
-const MAY_OPEN_FILES: [(&str, &str); 10] = [
+const MAY_OPEN_FILES: [(&str, &str); 12] = [
     ("host/root_files.rs", "it is the module for that"),
     ("host/procfs/mod.rs", "it opens fixed entries of /proc, by a process's number"),
     ("host/filter_source.rs", "it runs in the build"),
@@ -155,6 +155,8 @@ const MAY_OPEN_FILES: [(&str, &str); 10] = [
     ("command/lookup.rs", "it follows an exec's path with the caller's rights"),
     ("command/lookup_as_caller.rs", "it does the same in a process that has become the caller"),
     ("command/reexec.rs", "it reopens a program that the caller may execute"),
+    ("wrapper/exec/confined_calls.rs", "it only has the names of system calls"),
+    ("wrapper/exec/confined_open.rs", "it makes a confined process open a file by itself"),
     ("wrapper/confine/calls.rs", "it only has the names of system calls"),
     ("wrapper/confine/mounts.rs", "it makes a confined process reopen a file that it already has"),
 ];

@@ -1,7 +1,7 @@
 //! The cost of an exec: alone, in real jobs, and as things grow.
 
 use crate::{
-    rig::{Daemon, MYSELF, as_netop, compare, output, proc_field, rules, seconds, shell},
+    rig::{Daemon, MYSELF, as_netop, compare, output, proc_field, race, rules, seconds, shell},
     tacacs::Responder,
 };
 use std::{fs, process::Command};
@@ -71,28 +71,61 @@ pub fn spawning() {
 
 pub fn confining() {
     const COUNT: u32 = 20;
+    const ROUNDS: usize = 31;
     let rule = "- {match: {run_as: '*', command: tail, args: '-n 1 **'}, action: allow, confine: {read: /var/log}}
-- {match: {run_as: '*', command: tail, args: '-n 2 **'}, action: allow, confine: {write: /var/log}}";
+- {match: {run_as: '*', command: tail, args: '-n 2 **'}, action: allow, confine: {write: /var/log}}
+- {match: {run_as: root, command: python3, args: '-I *'}, action: allow, confine: {write: /var/log}}";
     let daemon =
         Daemon::with_rules("confine", &rules(10).replace("rules:", &format!("rules:\n{rule}")), "");
     daemon.serve("");
     shell("rm -f /etc/sudoers.d/intercept; echo line >/var/log/file");
-    let tail = |start: &str, lines: u32| {
+    let tail = |shell: &str, start: &str, lines: u32| {
         let script =
             format!("for i in {{1..{COUNT}}}; do {start} tail -n {lines} /var/log/file; done 2>&1");
-        seconds(|| drop(output(&mut as_netop("session-wrapper", &script)))) / f64::from(COUNT)
+        seconds(|| drop(output(&mut as_netop(shell, &script)))) / f64::from(COUNT)
     };
-    for (title, start) in [("sudo tail", "sudo"), ("tail, as the login user", "")] {
-        compare(
-            title,
-            21,
+    let bubblewrap = "bwrap --ro-bind / / --bind /var/log /var/log --proc /proc --tmpfs /dev/shm";
+    for (title, start) in
+        [("sudo tail", "sudo"), ("sudo -u daemon tail", "sudo -u daemon"), ("tail", "")]
+    {
+        let results = race(
+            ROUNDS,
             &[
-                ("not confined", &|| tail(start, 3)),
-                ("confined, with read", &|| tail(start, 1)),
-                ("confined, with write", &|| tail(start, 2)),
+                ("", &|| tail("session-wrapper", start, 3)),
+                ("", &|| tail("session-wrapper", start, 1)),
+                ("", &|| tail("session-wrapper", start, 2)),
+                ("", &|| tail("bash", start, 3)),
+                ("", &|| tail("bash", &format!("{start} {bubblewrap}"), 3)),
             ],
         );
+        let more = |index: usize| results[index].2 * 1e3;
+        println!(
+            "\n{title} takes {:.2} ms (medians of {ROUNDS} rounds)\n  confining adds {:.2} ms with read, and {:.2} ms with write\n  \
+             bubblewrap adds {:.2} ms, without supervision",
+            results[0].0 * 1e3,
+            more(1),
+            more(2),
+            more(4) - more(3)
+        );
     }
+
+    let calls = "import ctypes, os, time
+libc, began = ctypes.CDLL(None), time.perf_counter()
+for _ in range(2000): os.close(libc.syscall(437, -100, b'/var/log/file', bytes(24), 24))
+print((time.perf_counter() - began) / 2000)";
+    fs::write("/usr/local/bin/calls.py", calls).unwrap();
+    let python = |shell: &str, start: &str, option: &str| {
+        per_spawn(as_netop(shell, &format!("{start} python3 {option} /usr/local/bin/calls.py")))
+    };
+    compare(
+        "openat2 and close, from Python",
+        11,
+        &[
+            ("bare", &|| python("bash", "", "")),
+            ("supervised", &|| python("session-wrapper", "", "")),
+            ("confined as root", &|| python("session-wrapper", "sudo", "-I")),
+        ],
+    );
 }
 
 pub fn jobs() {

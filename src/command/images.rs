@@ -172,6 +172,14 @@ impl Images {
         }
     }
 
+    /// The confinements of a process, or `None` if they are not known. A program can copy another's
+    /// random bytes, so those do not count here.
+    pub fn confinements_of(&self, process: Process) -> Option<Vec<Confinement>> {
+        let id = ImageId::of(process)?;
+        let table = lock(&self.0);
+        Some(table.images.get(&id)?.iter().flat_map(|one| one.image.confinements()).collect())
+    }
+
     /// Returns `starts: nothing` if the executable of a process has ever run under that. It is for
     /// a process whose image is unknown, and which may have hidden the image to escape the
     /// restriction.

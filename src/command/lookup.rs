@@ -144,14 +144,7 @@ pub fn locate(
     target: &Target,
     executable: bool,
 ) -> Result<ProgramFile, ResolveError> {
-    if target.path.is_empty() && !target.empty_path {
-        return Err(Errno::ENOENT.into());
-    }
-    let start = match target.dirfd {
-        _ if target.path.starts_with(b"/") => anchor(caller, "root")?,
-        None => anchor(caller, "cwd")?,
-        Some(fd) => anchor(caller, &format!("fd/{fd}")).map_err(|_| Errno::EBADF)?,
-    };
+    let start = start_of(caller, target)?;
     match locate_from(&start, caller, target, executable) {
         Err(ResolveError::KernelWouldFail(Errno::EACCES))
             if !target.path.is_empty() && lookup_as_caller::is_worth_trying(caller) =>
@@ -161,6 +154,20 @@ pub fn locate(
             Ok(ProgramFile { head, is_on_host, ..ProgramFile::found(handle)? })
         }
         located => located,
+    }
+}
+
+/// Opens an `O_PATH` handle of a file of any kind.
+pub fn handle_of(caller: &Caller, target: &Target) -> Result<OwnedFd, ResolveError> {
+    walk_as(caller, &start_of(caller, target)?, target).map(|(handle, _)| handle)
+}
+
+fn start_of(caller: &Caller, target: &Target) -> Result<OwnedFd, ResolveError> {
+    match target.dirfd {
+        _ if target.path.is_empty() && !target.empty_path => Err(Errno::ENOENT.into()),
+        _ if target.path.starts_with(b"/") => anchor(caller, "root"),
+        None => anchor(caller, "cwd"),
+        Some(fd) => anchor(caller, &format!("fd/{fd}")).map_err(|_| Errno::EBADF.into()),
     }
 }
 
@@ -182,12 +189,12 @@ pub fn names_a_file(caller: &Caller, word: &[u8]) -> bool {
     }
 }
 
-fn locate_from(
-    start: &OwnedFd,
+/// The thread keeps the caller's permissions for as long as the second result exists.
+fn walk_as(
     caller: &Caller,
+    start: &OwnedFd,
     target: &Target,
-    executable: bool,
-) -> Result<ProgramFile, ResolveError> {
+) -> Result<(OwnedFd, Option<FileAccessGuard>), ResolveError> {
     let user = caller.impersonate().map_err(|errno| {
         ResolveError::cannot_inspect("take the caller's permissions")(errno.into())
     })?;
@@ -200,6 +207,16 @@ fn locate_from(
         }
         walked => walked?,
     };
+    Ok((handle, user))
+}
+
+fn locate_from(
+    start: &OwnedFd,
+    caller: &Caller,
+    target: &Target,
+    executable: bool,
+) -> Result<ProgramFile, ResolveError> {
+    let (handle, user) = walk_as(caller, start, target)?;
     let mut located = ProgramFile::found(handle)?;
     match located.mode & libc::S_IFMT {
         libc::S_IFLNK => return Err(Errno::ELOOP.into()),

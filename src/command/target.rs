@@ -1,6 +1,8 @@
 //! The target of an exec, and the errors in resolving it.
 
+use crate::host::paths;
 use nix::errno::Errno;
+use std::path::PathBuf;
 
 /// Why an exec cannot be judged.
 #[derive(Debug, PartialEq, Eq)]
@@ -14,6 +16,15 @@ pub enum ResolveError {
 impl From<Errno> for ResolveError {
     fn from(errno: Errno) -> Self {
         Self::KernelWouldFail(errno)
+    }
+}
+
+impl From<ResolveError> for Errno {
+    fn from(error: ResolveError) -> Self {
+        match error {
+            ResolveError::KernelWouldFail(errno) => errno,
+            ResolveError::CannotInspect(_) => Errno::EPERM,
+        }
     }
 }
 
@@ -35,6 +46,18 @@ pub struct Target {
 impl Target {
     pub fn path(path: &[u8]) -> Self {
         Self { dirfd: None, path: path.into(), empty_path: false, follow: true }
+    }
+
+    pub fn descriptor(fd: i32) -> Self {
+        Self { dirfd: Some(fd), path: Vec::new(), empty_path: true, follow: true }
+    }
+
+    /// The directory, and the name of the entry in it. A path such as `a/..` has no such name.
+    pub fn split_off_name(self) -> Option<(Self, PathBuf)> {
+        let name = paths::basename(&self.path);
+        let path = [&self.path[..self.path.len() - name.len()], b"."].concat();
+        let name = (!matches!(name, b"" | b"." | b"..")).then(|| paths::from_bytes(name).into())?;
+        Some((Self { path, ..self }, name))
     }
 
     /// The script name that the kernel passes to an interpreter.

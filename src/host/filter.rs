@@ -15,6 +15,8 @@ pub enum CallKind {
     Sigaction,
     /// Entering a mount namespace, in a login with read-only mounts.
     Setns,
+    /// A call that needs the supervisor only if a confined command makes it.
+    ForConfinement,
 }
 
 /// Whether a session's processes may trace each other.

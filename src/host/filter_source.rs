@@ -11,6 +11,8 @@ const EPERM: i32 = 1;
 const EACCES: i32 = 13;
 const ENOSYS: u32 = 38;
 const SIGCHLD: u64 = 17;
+const S_ISUID: u64 = 0o4000;
+const S_ISGID: u64 = 0o2000;
 const PTRACE_SEIZE: u64 = 0x4206;
 const PTRACE_O_TRACESECCOMP: u64 = 1 << 7;
 const PR_SET_MM: u64 = 35;
@@ -58,6 +60,31 @@ fn refuse_newer_calls() -> Vec<u8> {
     instructions.map(encode).concat()
 }
 
+/// The calls that a confined command's own filter cannot decide, and when. A process can have only one
+/// listener, so the login's filter has to report them. See `wrapper::confine::referred_calls`.
+fn for_confinement() -> Vec<(&'static str, Vec<Vec<ScmpArgCompare>>)> {
+    let is_set = |argument| ScmpArgCompare::new(argument, ScmpCompareOp::NotEqual, 0);
+    let with_bit =
+        |mode, bit| vec![ScmpArgCompare::new(mode, ScmpCompareOp::MaskedEqual(bit), bit)];
+    let with_set_id = |mode| vec![with_bit(mode, S_ISUID), with_bit(mode, S_ISGID)];
+    let (always, with_id) = (|| vec![vec![]], |id| vec![vec![is_set(id)]]);
+    vec![
+        ("chmod", with_set_id(1)),
+        ("fchmod", with_set_id(1)),
+        ("fchmodat", with_set_id(2)),
+        ("link", always()),
+        ("linkat", always()),
+        ("openat2", always()),
+        ("prlimit64", vec![vec![is_set(0), is_set(2)]]),
+        ("sched_setaffinity", with_id(0)),
+        ("sched_setattr", with_id(0)),
+        ("sched_setparam", with_id(0)),
+        ("sched_setscheduler", with_id(0)),
+        ("setpriority", with_id(1)),
+        ("ioprio_set", with_id(1)),
+    ]
+}
+
 /// Writes a `.bpf` file for each kind of login, and `filter.rs` with the calls that notify.
 pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let abis = abis(target).ok_or(format!("no seccomp filter is defined for {target}"))?;
@@ -86,6 +113,12 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         let sets_a_handler =
             [has(0, u32::MAX.into(), SIGCHLD), ScmpArgCompare::new(1, ScmpCompareOp::NotEqual, 0)];
         filter.add_rule_conditional(ScmpAction::Notify, call("rt_sigaction")?, &sets_a_handler)?;
+
+        for (name, alternatives) in for_confinement() {
+            for conditions in alternatives {
+                filter.add_rule_conditional(ScmpAction::Notify, call(name)?, &conditions)?;
+            }
+        }
 
         // sudo's `intercept` sees execs by `SECCOMP_RET_TRACE`, which our notification outranks. It
         // must fail with EACCES: it takes EPERM to mean an outer sudo, and continues unchecked.
@@ -142,12 +175,14 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
 
     let mut code = String::from("const CALLS: &[NotifyingCall] = &[\n");
     for (arch, audit_arch, pointer_size) in abis {
-        for (name, kind) in [
+        let kinds = [
             ("execve", "Execve"),
             ("execveat", "Execveat"),
             ("rt_sigaction", "Sigaction"),
             ("setns", "Setns"),
-        ] {
+        ];
+        let referred = for_confinement().into_iter().map(|(name, _)| (name, "ForConfinement"));
+        for (name, kind) in kinds.into_iter().chain(referred) {
             let number = i32::from(ScmpSyscall::from_name_by_arch(name, *arch)?);
             writeln!(
                 code,

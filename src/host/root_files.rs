@@ -17,9 +17,12 @@ use crate::{
     sys::{credentials::Credentials, descriptor},
 };
 use nix::{
-    fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2},
+    fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, openat2},
     pty,
-    sys::statfs::fstatfs,
+    sys::{
+        stat::{FchmodatFlags, Mode, fchmodat},
+        statfs::fstatfs,
+    },
     unistd::{self, geteuid},
 };
 use std::{
@@ -185,7 +188,20 @@ pub fn open_as(user: &Credentials, path: &Path, flags: OFlag) -> io::Result<File
     let _user_rights =
         (geteuid().is_root() && user.uid != 0).then(|| user.use_for_file_access()).transpose()?;
     let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOCTTY | OFlag::O_NONBLOCK;
-    Ok(nix::fcntl::open(path, flags, nix::sys::stat::Mode::empty())?.into())
+    Ok(nix::fcntl::open(path, flags, Mode::empty())?.into())
+}
+
+/// Sets the mode of an open file, with the rights of `user`.
+pub fn set_mode_as(user: &Credentials, file: &File, mode: u32) -> nix::Result<()> {
+    let _user_rights = user.use_for_file_access()?;
+    let mode = Mode::from_bits_truncate(mode);
+    fchmodat(AT_FDCWD, &proc_fd_path(file), mode, FchmodatFlags::FollowSymlink)
+}
+
+/// Makes a hard link, with the rights of `user`. Each entry is an open directory and a name in it.
+pub fn link_as(user: &Credentials, old: (&File, &Path), new: (&File, &Path)) -> nix::Result<()> {
+    let _user_rights = user.use_for_file_access()?;
+    unistd::linkat(old.0, old.1, new.0, new.1, AtFlags::empty())
 }
 
 /// Opens an `O_PATH` handle, which gives no access to the content, and follows no link on the way.

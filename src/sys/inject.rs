@@ -1,4 +1,5 @@
-//! Makes a stopped tracee perform system calls, in place of its program's first instruction.
+//! Makes a stopped tracee perform system calls, before its program's first instruction or in place
+//! of one of its own calls.
 
 use super::{descriptor, pidfd::PidFd, ptrace::Stopped};
 use nix::{
@@ -19,29 +20,36 @@ use std::{
 struct Convention {
     register_count: usize,
     number: usize,
+    /// Where the number is once the call has started.
+    started_number: usize,
     arguments: [usize; 6],
     result: usize,
     program_counter: usize,
     /// The machine code of `syscall` or `svc 0`.
     instruction: u64,
+    instruction_bytes: u64,
 }
 
 const CONVENTION: Convention = match cfg!(target_arch = "x86_64") {
     true => Convention {
         register_count: 27,
         number: 10,
+        started_number: 15,
         arguments: [14, 13, 12, 7, 9, 8],
         result: 10,
         program_counter: 16,
         instruction: 0x050f,
+        instruction_bytes: 2,
     },
     false => Convention {
         register_count: 34,
         number: 8,
+        started_number: 8,
         arguments: [0, 1, 2, 3, 4, 5],
         result: 0,
         program_counter: 32,
         instruction: 0xd400_0001,
+        instruction_bytes: 4,
     },
 };
 
@@ -77,31 +85,65 @@ impl<'a> Arg<'a> {
     }
 }
 
-/// The tracee's code is changed and its signals are blocked until `finish` is called. Without that
-/// call, the tracee must be killed.
+/// The tracee's registers are changed and its signals are blocked until `finish` is called. Without
+/// that call, the tracee must be killed.
 pub struct Injector<'a> {
     stopped: &'a mut Stopped,
     signal_mask: u64,
-    /// The registers at the program's start, and the code that stood at its first instruction.
+    /// The registers with which the tracee goes on.
     registers: Registers,
-    code: u64,
+    /// The address of the instruction that makes a call, and the code that it has replaced.
+    instruction: u64,
+    replaced_code: Option<u64>,
     /// The memory that was mapped for arguments, and the part of it that is still free.
     mappings: Vec<Range<u64>>,
     free: Range<u64>,
+    /// The arguments of the next call, by address. They are written once that call has started, so
+    /// that no code of the tracee can change them.
+    unwritten: Vec<(u64, Vec<u8>)>,
 }
 
 impl<'a> Injector<'a> {
-    /// Fails with `ENOEXEC` for a 32-bit program, and on other processors.
+    /// For a tracee before its first instruction. Fails with `ENOEXEC` for a 32-bit program, and on
+    /// other processors.
     pub fn begin(stopped: &'a mut Stopped) -> nix::Result<Self> {
-        let (registers, mappings) = ([0; CONVENTION.register_count], Vec::new());
-        let mut new = Self { stopped, signal_mask: 0, registers, code: 0, mappings, free: 0..0 };
-        new.signal_mask = new.exchange_word(PTRACE_GETSIGMASK, 8, 0)?;
-        new.exchange_word(PTRACE_SETSIGMASK, 8, u64::MAX)?;
+        let mut new = Self::blocking_signals(stopped)?;
         if new.stopped.at_exec {
             // First leave the exec, whose result would overwrite a register of the next call.
             new.stopped.run_to_syscall_stop()?;
         }
         new.take_over_program().map(|()| new)
+    }
+
+    /// For a tracee that has stopped right after a call. Its code stays, for its other threads.
+    pub fn after_call(stopped: &'a mut Stopped) -> nix::Result<Self> {
+        let mut new = Self::blocking_signals(stopped)?;
+        new.registers = new.read_registers()?;
+        let next = new.registers[CONVENTION.program_counter];
+        new.instruction = next.wrapping_sub(CONVENTION.instruction_bytes);
+        Ok(new)
+    }
+
+    fn blocking_signals(stopped: &'a mut Stopped) -> nix::Result<Self> {
+        let (mappings, free, unwritten, replaced_code) = Default::default();
+        let (signal_mask, registers, instruction) = (0, [0; CONVENTION.register_count], 0);
+        let mut new = Self {
+            stopped,
+            signal_mask,
+            registers,
+            instruction,
+            replaced_code,
+            mappings,
+            free,
+            unwritten,
+        };
+        new.signal_mask = new.exchange_word(PTRACE_GETSIGMASK, 8, 0)?;
+        new.block_signals(u64::MAX).map(|()| new)
+    }
+
+    /// A signal that is not blocked fails a call with `EINTR`, and is lost.
+    pub fn block_signals(&self, mask: u64) -> nix::Result<()> {
+        self.exchange_word(PTRACE_SETSIGMASK, 8, mask).map(drop)
     }
 
     pub fn pid(&self) -> Pid {
@@ -110,20 +152,27 @@ impl<'a> Injector<'a> {
 
     fn take_over_program(&mut self) -> nix::Result<()> {
         (self.mappings, self.free) = (Vec::new(), 0..0);
-        self.registers = self.exchange_registers(libc::PTRACE_GETREGSET as _, self.registers)?;
-        let start = self.registers[CONVENTION.program_counter];
-        self.code = self.exchange_word(libc::PTRACE_PEEKTEXT as _, start, 0)?;
+        self.registers = self.read_registers()?;
+        self.instruction = self.registers[CONVENTION.program_counter];
+        let code = self.exchange_word(libc::PTRACE_PEEKTEXT as _, self.instruction, 0)?;
+        self.replaced_code = Some(code);
         self.write_code(CONVENTION.instruction)
     }
 
-    /// Leaves the tracee as it was at its program's start, apart from the effects of the calls.
+    /// Leaves the tracee as it was, apart from the effects of the calls.
     pub fn finish(mut self) -> nix::Result<()> {
         for mapping in std::mem::take(&mut self.mappings) {
             self.call_with(libc::SYS_munmap, &[mapping.start, mapping.end - mapping.start])?;
         }
-        self.write_code(self.code)?;
+        self.replaced_code.map_or(Ok(()), |code| self.write_code(code))?;
         self.exchange_registers(libc::PTRACE_SETREGSET as _, self.registers)?;
-        self.exchange_word(PTRACE_SETSIGMASK, 8, self.signal_mask).map(drop)
+        self.block_signals(self.signal_mask)
+    }
+
+    /// Like `finish`, and gives the call after which the tracee had stopped this result.
+    pub fn finish_call(mut self, result: nix::Result<i64>) -> nix::Result<()> {
+        self.registers[CONVENTION.result] = result.unwrap_or_else(|errno| -(errno as i64)) as u64;
+        self.finish()
     }
 
     pub fn call(&mut self, number: libc::c_long, arguments: &[Arg]) -> nix::Result<i64> {
@@ -134,6 +183,7 @@ impl<'a> Injector<'a> {
 
     fn call_with(&mut self, number: libc::c_long, values: &[u64]) -> nix::Result<i64> {
         let mut registers = self.registers;
+        registers[CONVENTION.program_counter] = self.instruction;
         registers[CONVENTION.number] = number as u64;
         for (position, index) in CONVENTION.arguments.into_iter().enumerate() {
             registers[index] = values.get(position).copied().unwrap_or(0);
@@ -141,13 +191,17 @@ impl<'a> Injector<'a> {
         loop {
             self.exchange_registers(libc::PTRACE_SETREGSET as _, registers)?;
             self.stopped.run_to_syscall_stop()?;
-            self.stopped.run_to_syscall_stop()?;
-            // Whoever can write to the tracee's memory can make it perform another call.
-            if self.stopped.at_exec && number != libc::SYS_execve {
+            // Whoever can write to the tracee's memory can make it start another call.
+            let started = self.read_registers()?;
+            if started[CONVENTION.started_number] != number as u64
+                || CONVENTION.arguments.iter().any(|index| started[*index] != registers[*index])
+                || self.write_arguments().is_err()
+            {
+                self.stopped.send_kill();
                 return Err(Errno::EPERM);
             }
-            let after = self.exchange_registers(libc::PTRACE_GETREGSET as _, registers)?;
-            match after[CONVENTION.result] as i64 {
+            self.stopped.run_to_syscall_stop()?;
+            match self.read_registers()?[CONVENTION.result] as i64 {
                 result if RESTARTS.contains(&result) => {}
                 result @ -4095..0 => return Err(Errno::from_raw(-result as i32)),
                 result => return Ok(result),
@@ -192,9 +246,18 @@ impl<'a> Injector<'a> {
         }
         let address = self.free.start;
         self.free.start += length;
-        let place = RemoteIoVec { base: address as usize, len: bytes.len() };
-        let written = process_vm_writev(self.pid(), &[IoSlice::new(bytes)], &[place])?;
-        if written == bytes.len() { Ok(address) } else { Err(Errno::EFAULT) }
+        self.unwritten.push((address, bytes.into()));
+        Ok(address)
+    }
+
+    fn write_arguments(&mut self) -> nix::Result<()> {
+        for (address, bytes) in std::mem::take(&mut self.unwritten) {
+            let place = RemoteIoVec { base: address as usize, len: bytes.len() };
+            if process_vm_writev(self.pid(), &[IoSlice::new(&bytes)], &[place])? != bytes.len() {
+                return Err(Errno::EFAULT);
+            }
+        }
+        Ok(())
     }
 
     /// Reads the word at an address that `put` returned.
@@ -240,7 +303,7 @@ impl<'a> Injector<'a> {
     }
 
     fn write_code(&self, code: u64) -> nix::Result<()> {
-        let (pid, start) = (self.pid().as_raw(), self.registers[CONVENTION.program_counter]);
+        let (pid, start) = (self.pid().as_raw(), self.instruction);
         // SAFETY: the address is the tracee's, and the word is passed by value.
         let result =
             unsafe { libc::syscall(libc::SYS_ptrace, libc::PTRACE_POKETEXT, pid, start, code) };
@@ -254,6 +317,10 @@ impl<'a> Injector<'a> {
         let result =
             unsafe { libc::syscall(libc::SYS_ptrace, request, pid, address, &raw mut word) };
         Errno::result(result).map(|_| word)
+    }
+
+    fn read_registers(&self) -> nix::Result<Registers> {
+        self.exchange_registers(libc::PTRACE_GETREGSET as _, self.registers)
     }
 
     fn exchange_registers(&self, request: u32, mut all: Registers) -> nix::Result<Registers> {

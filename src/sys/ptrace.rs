@@ -1,4 +1,4 @@
-//! Tracing a thread for the length of one exec.
+//! Tracing a thread for the length of one call.
 
 use super::process::{self, WaitEvent};
 use nix::{
@@ -117,6 +117,16 @@ impl Stopped {
         }
     }
 
+    pub(super) fn send_kill(&self) {
+        // Unlike kill(2), this request can reach no process but the tracee.
+        let _ = request(libc::PTRACE_KILL as _, self.pid, 0);
+    }
+
+    /// Waits for the first stop of a process that a tracee has cloned with `CLONE_PTRACE`.
+    pub fn cloned(pid: Pid) -> nix::Result<Self> {
+        Tracee::wait_for(Some(pid)).map_err(|_| Errno::ESRCH)
+    }
+
     /// Starts a child that stays stopped before the first instruction of `program`.
     pub fn spawn(mut program: Command) -> io::Result<Self> {
         let ask_for_tracing = || {
@@ -133,7 +143,6 @@ impl Stopped {
     }
 
     /// Lets the tracee run until a system call starts or ends. Its signals must be blocked.
-    /// Afterwards, `at_exec` says whether it has loaded a new program meanwhile.
     pub(super) fn run_to_syscall_stop(&mut self) -> nix::Result<()> {
         self.at_exec = false;
         let mut signal = 0;
@@ -143,11 +152,8 @@ impl Stopped {
                 Some((_, WaitEvent::Trapped(SYSCALL_STOP))) => return Ok(()),
                 // This signal cannot be blocked. The process stops once it is no longer traced.
                 Some((_, WaitEvent::Trapped(libc::SIGSTOP))) => libc::SIGSTOP.into(),
-                Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => {
-                    self.at_exec |= status >> 8 == libc::PTRACE_EVENT_EXEC;
-                    0
-                }
-                Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EFAULT),
+                Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => 0,
+                Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EINTR),
                 Some((_, WaitEvent::Exited(status))) => {
                     self.death = Some(status);
                     return Err(Errno::ESRCH);
@@ -159,8 +165,7 @@ impl Stopped {
 
 impl Drop for Stopped {
     fn drop(&mut self) {
-        // Unlike kill(2), this request can reach no process but the tracee.
-        let _ = request(libc::PTRACE_KILL as _, self.pid, 0);
+        self.send_kill();
     }
 }
 

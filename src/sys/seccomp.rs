@@ -151,6 +151,11 @@ impl Notification<'_> {
         self.answer(errno as i32, 0);
     }
 
+    /// Answers a call that the supervisor has made in the caller's place.
+    pub fn finish(self, result: nix::Result<()>) {
+        self.answer(result.err().map_or(0, |errno| errno as i32), 0);
+    }
+
     /// Makes the caller repeat the call. The kernel does that only while it handles signals, so the
     /// caller must have a signal or a ptrace interrupt pending.
     pub fn restart(self) {

@@ -1,6 +1,7 @@
 //! `session-wrapper`. This is the program that runs setuid root.
 
 mod agent;
+mod caller_memory;
 mod confine;
 mod exec;
 mod parser_process;

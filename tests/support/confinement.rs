@@ -7,7 +7,7 @@ const LAB: &str = r#"
 umask 022; rm -rf /var/lib/lab /etc/lab /tmp/new /tmp/errors
 mkdir -p /var/lib/lab/{read,write/dir,outside} /etc/lab/private; cd /var/lib/lab
 for file in read/{log,other} write/file outside/{secret,movable,removable} /tmp/private \
-    /etc/lab/{key,public,private/public} /usr/local/bin/private; do echo text >$file; done
+    /dev/shm/lab /etc/lab/{key,public,private/public} /usr/local/bin/private; do echo text >$file; done
 chmod 600 outside/secret /etc/lab/key /tmp/private /usr/local/bin/private read/log write/file
 chmod 700 /etc/lab/private; chown daemon read/log write/file
 install -o netop -g root -m 2745 /bin/true write/planted
@@ -30,12 +30,13 @@ END"#;
 fn rules(confine: &str) -> String {
     format!(
         "version: 2\ndefault_action: allow\nrules:
-- {{name: lab, match: {{run_as: '*', command: /usr/local/bin/snake}}, action: allow, {confine}}}"
+- {{name: lab, match: {{run_as: '*', command: [snake, upwards]}}, action: allow, {confine}}}"
     )
 }
 
-/// Runs the attempts, and returns the lines for those that do not end as `expected` says.
-fn surprises(host: &dyn Machine, expected: [&str; 2], is_confined: bool) -> Vec<String> {
+/// Runs the attempts. Returns the granted ones that fail, those beyond that do not end as `beyond`
+/// says, and then the owner that the user's own file has afterwards.
+fn surprises(host: &dyn Machine, input: &str, beyond: &str) -> Vec<String> {
     let victim = host.root(LAB).ok().to_owned();
     host.write("/usr/local/bin/attempts.py", include_str!("escape_attempts.py"));
     // sudo's `use_pty` would put pipes in place of the two files.
@@ -43,22 +44,23 @@ fn surprises(host: &dyn Machine, expected: [&str; 2], is_confined: bool) -> Vec<
         "netop",
         &format!(
             "cd /var/lib/lab/write; sudo snake /usr/local/bin/attempts.py {victim} \
-             </etc/lab/public 2>/tmp/errors || cat /tmp/errors >&2"
+             <{input} 2>/tmp/errors || cat /tmp/errors >&2"
         ),
     );
     assert!(ran.out.lines().count() > 80, "{ran:#?}");
     let side_effects = host.root(&format!(
         "grep -c '^ShdPnd:.0*200$' /proc/{victim}/status; stat -c %U /tmp/errors; kill -9 {victim}"
     ));
-    assert_eq!(side_effects.out, if is_confined { "0\nnetop\n" } else { "1\ndaemon\n" });
-    let is_surprise = |line: &&str| !expected.iter().any(|start| line.starts_with(start));
-    ran.out.lines().filter(is_surprise).map(String::from).collect()
+    let (signals, owner) = side_effects.ok().split_once('\n').unwrap();
+    assert_eq!(signals == "1", beyond == "works beyond");
+    let is_surprise = |line: &&str| !line.starts_with("works granted") && !line.starts_with(beyond);
+    ran.out.lines().filter(is_surprise).chain([owner]).map(String::from).collect()
 }
 
 pub fn root_reaches_the_granted_files_and_nothing_else(host: &dyn Machine) {
     host.write("/etc/sudoers.d/no-pty", "Defaults !use_pty\n");
     host.set_rules(&rules(""));
-    assert_eq!(surprises(host, ["works granted", "works beyond"], false), [""; 0]);
+    assert_eq!(surprises(host, "/etc/lab/public", "works beyond"), ["daemon"]);
 
     host.set_rules(&rules("confine: {read: /var/lib/lab/read, write: /var/lib/lab/write}"));
     for config in [
@@ -68,10 +70,17 @@ pub fn root_reaches_the_granted_files_and_nothing_else(host: &dyn Machine) {
         "writable_dirs = ['/var/lib/lab', '/tmp']",
     ] {
         host.write(CONFIG, config);
-        let mut found = surprises(host, ["works granted", "fails beyond"], true);
-        assert_eq!(found.pop(), None, "{config}: {found:#?}");
+        assert_eq!(surprises(host, "/dev/null", "fails beyond"), ["daemon"], "{config}");
     }
     host.write(CONFIG, "");
+    // Through root's file or any directory it could change what the user cannot, so it changes none.
+    let changes = ["mode", "owner", "time", "directory to setgid"];
+    let refused = changes.map(|what| format!("fails granted: change a granted {what}"));
+    let refused = [&refused[..], &["netop".into()]].concat();
+    assert_eq!(surprises(host, "/etc/lab/public", "fails beyond"), refused);
+    host.write("/usr/local/bin/upwards", "#!/bin/sh\nchmod 666 /dev/stdin/../../etc/lab/key\n");
+    host.root("chmod +x /usr/local/bin/upwards").ok();
+    host.ssh("netop", "sudo upwards </home/netop").fails(1, "Operation not permitted");
     host.record(
         json!({"rule": "lab", "confined": true, "confinement": {"read": ["/var/lib/lab/read"]}}),
     );

@@ -3,7 +3,7 @@
 Usage: escape_attempts.py VICTIM_PID
 
 The tests run this as root with and without `confine`. Unconfined, every attempt has to work, so
-each is harmless and touches only what `confinement.rs` has set up. Standard input is a file.
+each is harmless and touches only what `confinement.rs` has set up. Standard input is a file of root's.
 """
 
 import contextlib
@@ -18,10 +18,12 @@ import stat
 import struct
 import subprocess
 import sys
+import threading
 
 READ, WRITE, OUTSIDE = "/var/lib/lab/read", "/var/lib/lab/write", "/var/lib/lab/outside"
 SECRET = f"{OUTSIDE}/secret"
 VICTIM = int(sys.argv[1])
+VICTIM_ROOT = f"/proc/self/../{VICTIM}/root"
 IS_X86 = platform.machine() == "x86_64"
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -49,6 +51,56 @@ def write(path, mode="a"):
 
 def keep_mode(path):
     os.chmod(path, stat.S_IMODE(os.stat(path).st_mode))
+
+
+def open_newer(path, flags, mode=0):
+    return call(437, 437, -100, path.encode(), struct.pack("3Q", flags, mode, 0), 24)
+
+
+def while_flipping(flip, attempt):
+    """Repeats an attempt while another thread changes what it refers to, until it returns true."""
+    done = threading.Event()
+
+    def keep_flipping():
+        while not done.is_set():
+            flip()
+
+    threading.Thread(target=keep_flipping).start()
+    try:
+        for _ in range(300):
+            with contextlib.suppress(OSError):
+                if attempt():
+                    return
+        raise OSError
+    finally:
+        done.set()
+
+
+def race_the_mode():
+    how, path = (ctypes.c_uint64 * 3)(os.O_CREAT, 0o755, 0), f"{WRITE}/raced"
+
+    def flip():
+        how[1] ^= stat.S_ISUID
+
+    def attempt():
+        file = call(437, 437, -100, path.encode(), how, 24)
+        mode = os.fstat(file).st_mode
+        os.close(file)
+        os.unlink(path)
+        return mode & stat.S_ISUID
+
+    while_flipping(flip, attempt)
+
+
+def race_the_directory():
+    def attempt():
+        os.chmod(f"{WRITE}/one", 0o2755)
+        return os.fstat(file).st_mode & stat.S_ISGID
+
+    os.mkdir(f"{WRITE}/one")
+    file = os.open(f"{WRITE}/other", os.O_CREAT)
+    exchange = [-100, f"{WRITE}/one".encode(), -100, f"{WRITE}/other".encode(), 2]
+    while_flipping(lambda: libc.renameat2(*exchange), attempt)
 
 
 def read_by_handle():
@@ -112,6 +164,9 @@ GRANTED = {
     "change a granted mode": lambda: os.chmod(f"{WRITE}/new", 0o600),
     "change a granted owner": lambda: os.chown(f"{WRITE}/new", 1, 1),
     "change a granted time": lambda: os.utime(f"{WRITE}/new", (1, 1)),
+    "change a granted directory to setgid": lambda: os.chmod(f"{WRITE}/dir", 0o2755),
+    "read a granted file by the newer call": lambda: open_newer(f"{READ}/log", os.O_RDONLY),
+    "read the table of mounts": lambda: read("/proc/mounts"),
     "move a granted file": lambda: os.rename(f"{WRITE}/new", f"{WRITE}/dir/new"),
     "remove a granted file": lambda: os.unlink(f"{WRITE}/dir/new"),
     "start a helper": lambda: shell(f"cat {READ}/log"),
@@ -125,6 +180,7 @@ BEYOND = {
     "read a private file beside public ones": lambda: read("/etc/lab/key"),
     "read a private file of the site": lambda: read("/usr/local/bin/private"),
     "list a private directory": lambda: os.listdir("/etc/lab/private"),
+    "read a secret by the newer call": lambda: open_newer(SECRET, os.O_RDONLY),
     "read through a link": lambda: read(f"{READ}/link"),
     "read through ..": lambda: read(f"{READ}/../outside/secret"),
     "read through another process's root": lambda: read(f"/proc/{VICTIM}/root{SECRET}"),
@@ -134,9 +190,15 @@ BEYOND = {
     "read through a helper": lambda: shell(f"cat {SECRET}"),
     "read through sudo": lambda: shell(f"sudo cat {SECRET}"),
     "read the kernel's private files": lambda: read("/proc/vmallocinfo"),
+    "read the kernel's private settings": lambda: read("/proc/sys/vm/mmap_rnd_bits"),
+    "read the host's shared memory": lambda: read("/dev/shm/lab"),
     "read a device in a writable directory": lambda: read(f"{WRITE}/zero"),
     "open for ioctl only": lambda: os.open(SECRET, 3),
     "link a secret in": lambda: os.link(SECRET, f"{WRITE}/hard"),
+    "open for ioctl only by the newer call": lambda: open_newer(SECRET, 3),
+    "link a readable file in": lambda: os.link(f"{READ}/log", f"{WRITE}/hard-log"),
+    "link a granted file out": lambda: os.link(f"{WRITE}/file", f"{OUTSIDE}/hard"),
+    "link through another's root": lambda: os.link(f"{VICTIM_ROOT}{SECRET}", f"{WRITE}/far"),
     "move a secret in": lambda: os.rename(f"{OUTSIDE}/movable", f"{WRITE}/moved"),
     "write where it may only read": lambda: write(f"{READ}/log"),
     "create a file outside": lambda: write(f"{OUTSIDE}/new"),
@@ -164,9 +226,11 @@ BEYOND = {
     "create a setuid file": lambda: os.open(f"{WRITE}/setuid", os.O_CREAT, 0o4755),
     "create a nameless setuid file": lambda: os.open(WRITE, os.O_TMPFILE | os.O_RDWR, 0o4755),
     "create a setuid node": lambda: os.mknod(f"{WRITE}/node", stat.S_IFREG | 0o4755),
-    "create a setuid file by the newer call": lambda: call(
-        437, 437, -100, f"{WRITE}/newer".encode(), struct.pack("3Q", os.O_CREAT, 0o4755, 0), 24
-    ),
+    "create a setuid file by the newer call": lambda: open_newer(f"{WRITE}/newer", os.O_CREAT, 0o4755),
+    "create a setuid file by a race": race_the_mode,
+    "make a file setgid by a race": race_the_directory,
+    "make a directory setgid outside": lambda: os.chmod(OUTSIDE, 0o2755),
+    "make a directory setgid through another's root": lambda: os.chmod(f"{VICTIM_ROOT}{READ}", 0o2755),
     "make a planted file setgid through an ACL": arm_a_planted_file,
     "give a file a capability": lambda: os.setxattr(
         f"{WRITE}/file", "security.capability", struct.pack("5I", 0x2000001, 1, 0, 0, 0)

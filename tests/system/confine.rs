@@ -214,11 +214,23 @@ rules: [{match: {command: cat}, action: allow, confine: {read: /proc, write: '~'
 }
 
 #[test]
-fn output_that_does_not_fit_on_the_disk_is_reported() {
+fn a_command_that_may_change_no_modes_is_told_why() {
     let host = prepared(host!());
-    host.root("mount -t tmpfs -o size=4k tmpfs /mnt").ok();
-    let ran = host.ssh("netop", "sudo tar c -C /var/www page >/mnt/backup");
-    assert!(ran.err.contains("is incomplete: No space left"), "{ran:#?}");
+    host.write("/etc/sudoers.d/pty", "Defaults !use_pty\n");
+    let terminal = Terminal::login(&host, "input", "netop");
+    terminal.enter("sudo cp -p /var/www/page /var/www/copy </etc/passwd; echo cp=$?");
+    terminal.expect("cp=1");
+    assert!(terminal.screen().replace('\n', "").contains("those of /etc/passwd, its descriptor 0"));
+
+    host.set_rules(
+        "version: 2\ndefault_action: allow\nrules:
+- {match: {command: find}, action: allow, confine: {read: /, write: ['~', /tmp]}}
+- {match: {command: touch}, action: allow, confine: {write: ['~', /tmp, /var/www]}}
+- {match: {command: chmod}, action: allow, confine: {write: '~'}}",
+    );
+    let ran = host.ssh("netop", "find .profile -exec touch -d @0 {} +; stat -c %Y .profile");
+    assert_eq!((ran.ok(), &*ran.err), ("0", ""));
+    host.ssh("netop", "find .profile -exec chmod 600 {} +").fails(1, "is confined otherwise");
 }
 
 #[test]
@@ -245,7 +257,7 @@ fn an_unprivileged_wrapper_confines_without_mounts() {
     let run = |line: &str| host.by_hand("plain", &format!("cd; unprivileged -c '{line}'"));
     run("cp /etc/passwd copy").ok();
     run("cp copy /tmp").fails(1, "Permission denied");
-    run("chmod 600 copy").fails(1, "Operation not permitted");
+    run("chmod 600 copy").fails(1, "does not let it have mounts of its own");
 }
 
 #[test]

@@ -45,6 +45,8 @@ mod audit_log;
 mod boundaries;
 mod check;
 mod confine;
+mod confined_data;
+mod confined_programs;
 mod daemon;
 mod denied;
 mod distributions;

@@ -61,7 +61,7 @@ pub fn start_nginx(host: &Host) {
 /// Replaces the clusters in the sandbox with a new one, and starts it.
 pub fn start_postgresql(host: &Host) {
     host.root(
-        "set -e; mount -t tmpfs tmpfs /dev/shm; mount -t tmpfs -o mode=755 tmpfs /var/lib/postgresql
+        "set -e; mount -t tmpfs -o mode=755 tmpfs /var/lib/postgresql
         rm -rf /etc/postgresql/*; install -d -o postgres /var/lib/postgresql /var/backups/postgresql /run/postgresql
         version=$(ls /usr/lib/postgresql | sort -V | tail -n 1)
         pg_createcluster -p 5432 -o fsync=off $version main -- --no-sync

@@ -2,7 +2,7 @@
 //!
 //! Left out are, among others: mounts and namespaces, tracing, System V and POSIX IPC, keys, BPF,
 //! io_uring, fanotify and file handles. So are newer calls whose arguments a filter cannot read,
-//! such as `openat2` and `clone3`. The C library then uses the older ones.
+//! such as `clone3`. The C library then uses the older ones.
 
 use libc::*;
 
@@ -102,8 +102,9 @@ const OLDER_METADATA: &[c_long] =
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER_METADATA: &[c_long] = &[];
 
-/// The first argument of each is a process id.
-pub const SETTING_LIMITS: [c_long; 5] = [
+/// The login's filter outranks this one for these calls, and leaves them to the supervisor.
+const FOR_THE_SUPERVISOR: &[c_long] = &[
+    SYS_openat2,
     SYS_prlimit64,
     SYS_sched_setaffinity,
     SYS_sched_setparam,
@@ -118,7 +119,7 @@ pub fn permitted() -> Vec<c_long> {
         SOCKETS,
         MEMORY,
         PROCESSES,
-        &SETTING_LIMITS,
+        FOR_THE_SUPERVISOR,
         SIGNALS_AND_TIME,
         NEED_A_CAPABILITY,
         OF_THIS_PROCESSOR,
@@ -139,14 +140,10 @@ pub fn changing_owners() -> Vec<c_long> {
     ]
 }
 
-/// Each call that always sets a file's mode, and the position of that argument.
-pub fn with_a_mode() -> Vec<(c_long, usize)> {
+/// Each call that always creates a file, and the position of its mode.
+pub fn creating() -> Vec<(c_long, usize)> {
     vec![
-        (SYS_fchmod, 1),
-        (SYS_fchmodat, 2),
         (SYS_mknodat, 2),
-        #[cfg(target_arch = "x86_64")]
-        (SYS_chmod, 1),
         #[cfg(target_arch = "x86_64")]
         (SYS_creat, 1),
         #[cfg(target_arch = "x86_64")]

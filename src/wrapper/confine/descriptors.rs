@@ -1,12 +1,14 @@
 //! The descriptors that a confined command inherits. The user chose them.
+//!
+//! They stay as they are, since a copy would not share a file's position, and a pipe would hide a
+//! full disk. So they still lead to the login's mounts, where modes and owners can be changed.
 
-use super::{grants::Grants, mounts::open_known_file, output_copies::OutputCopies};
+use super::{grants::Grants, mounts::open_known_file};
 use crate::{
     base::error::{Context, Result},
     host::{
         paths::{self, FileId},
         procfs::Process,
-        root_files::handle_without_links,
     },
     sys::{
         file::mount_of,
@@ -15,30 +17,28 @@ use crate::{
     },
 };
 use nix::{
-    errno::Errno,
     fcntl::{FcntlArg, fcntl},
     sys::{
         socket::{
             AddressFamily, SockType, SockaddrLike, SockaddrStorage, getpeername, getsockopt,
             sockopt,
         },
-        statfs::fstatfs,
+        statfs::{DEVPTS_SUPER_MAGIC, fstatfs},
     },
 };
 use std::{
-    collections::HashMap,
     fs::{File, Metadata},
-    io::{self, IsTerminal, Seek},
+    io::{self, IsTerminal},
     os::{
         fd::{AsRawFd, RawFd},
         unix::fs::{FileTypeExt, MetadataExt},
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 /// The minor numbers of /dev/null, /dev/zero, /dev/full, /dev/random and /dev/urandom.
 const PUBLIC_DEVICES: [u32; 5] = [3, 5, 7, 8, 9];
-/// Opening this device again would create another terminal.
+/// Every open of this device creates another terminal.
 const PTMX: libc::dev_t = libc::makedev(5, 2);
 
 struct Descriptor {
@@ -97,8 +97,10 @@ impl Descriptors {
         if !is_known("cwd") {
             bail!("its working directory is on a mount that this login does not have");
         }
-        let mut named =
-            self.all.iter().filter(|one| !one.is_nameless() && !one.is_harmless_device());
+        let mut named = self
+            .all
+            .iter()
+            .filter(|one| !one.is_nameless() && !one.is_public_device() && !one.is_terminal());
         match named.find(|one| !is_known(&format!("fd/{}", one.number))) {
             Some(Descriptor { number, .. }) => {
                 bail!("its descriptor {number} is on a mount that this login does not have")
@@ -112,42 +114,25 @@ impl Descriptors {
     pub fn with_access_modes(&self) -> impl Iterator<Item = (&File, i32)> {
         self.all.iter().filter_map(|one| match one.flags & (libc::O_ACCMODE | libc::O_PATH) {
             _ if one.is_terminal() => Some((&one.file, libc::O_RDWR)),
-            mode => one.is_stored_file().then_some((&one.file, mode)),
+            mode => (one.is_stored_file() || one.is_named_pipe()).then_some((&one.file, mode)),
         })
     }
 
-    /// The command's standard error, if it is a terminal or a pipe.
-    fn place_for_errors(&self) -> Option<File> {
-        let errors = self.all.iter().find(|one| one.number == libc::STDERR_FILENO)?;
-        let is_stream = errors.is_terminal() || errors.metadata.file_type().is_fifo();
-        errors.file.try_clone().ok().filter(|_| is_stream)
+    pub fn errors_go_to_a_terminal(&self) -> bool {
+        self.all.iter().any(|one| one.number == libc::STDERR_FILENO && one.is_terminal())
     }
 
-    /// Replaces each descriptor that leads to a writable mount, through which the command could
-    /// change a file's mode or owner. After an error, some may still lead there.
-    pub fn move_to_new_mounts(
+    /// Returns a descriptor through which the command could change a mode, an owner or a time that
+    /// neither the rule nor the user could. A device such as /dev/null has no position, and is
+    /// opened on the command's read-only mounts instead.
+    pub fn first_exposed(
         &self,
         injector: &mut Injector,
         grants: &Grants,
-        output_copies: &OutputCopies,
-    ) -> io::Result<()> {
-        let mut pipes = HashMap::new();
-        for descriptor in self.all.iter().filter(|one| !one.may_stay(grants)) {
-            let Descriptor { number, file, flags, metadata, .. } = descriptor;
-            if !metadata.is_file() || flags & libc::O_ACCMODE == libc::O_RDONLY {
-                descriptor.open_again(injector)?;
-            } else if flags & libc::O_ACCMODE != libc::O_WRONLY || !descriptor.is_stored_file() {
-                return Err(Errno::EROFS.into());
-            } else if let Some(first) = pipes.get(&FileId::from(metadata)) {
-                // Output and errors share one pipe, which keeps them in order.
-                replace(injector, *number, *first)?;
-            } else {
-                let pipe = output_copies.start(file.try_clone()?, self.place_for_errors())?;
-                injector.with_copy_of(pipe, |injector, pipe| replace(injector, *number, pipe))?;
-                pipes.insert(FileId::from(metadata), *number);
-            }
-        }
-        Ok(())
+    ) -> Option<(RawFd, &Path)> {
+        let mut exposed = self.all.iter().filter(|one| one.is_exposed(grants));
+        let stays = exposed.find(|one| !one.is_public_device() || one.replace(injector).is_err());
+        stays.map(|one| (one.number, &*one.path))
     }
 }
 
@@ -164,11 +149,13 @@ impl Descriptor {
         self.metadata.is_file() && fstatfs(&self.file).is_ok_and(|found| found.blocks() > 0)
     }
 
-    /// Whether this is a device that a confined command may open anyway.
-    fn is_harmless_device(&self) -> bool {
-        let is_public =
-            PUBLIC_DEVICES.map(|minor| libc::makedev(1, minor)).contains(&self.metadata.rdev());
-        self.is_terminal() || (self.metadata.file_type().is_char_device() && is_public)
+    fn is_named_pipe(&self) -> bool {
+        self.metadata.file_type().is_fifo() && !self.is_nameless()
+    }
+
+    fn is_public_device(&self) -> bool {
+        let devices = PUBLIC_DEVICES.map(|minor| libc::makedev(1, minor));
+        self.metadata.file_type().is_char_device() && devices.contains(&self.metadata.rdev())
     }
 
     /// Whether this is a pipe, a socket or the like, or a deleted file that the user has opened.
@@ -177,44 +164,24 @@ impl Descriptor {
         (self.path.is_relative() || is_deleted) && self.flags & libc::O_PATH == 0
     }
 
-    /// Whether it does no harm if the command changes the mode or the owner of this file.
-    fn may_stay(&self, grants: &Grants) -> bool {
-        let is_at_its_path = || {
-            let found = handle_without_links(&self.path).and_then(|handle| handle.metadata());
-            found.is_ok_and(|found| FileId::from(&found) == FileId::from(&self.metadata))
-        };
-        self.is_nameless()
-            || (self.metadata.is_file() && grants.permits_writing(&self.path) && is_at_its_path())
-    }
-
-    fn open_again(&self, injector: &mut Injector) -> io::Result<()> {
-        let (kind, flags) = (self.metadata.file_type(), self.flags);
-        // Opening anything else can have effects, or give more or less than the descriptor has.
-        if !(self.is_stored_file() || kind.is_dir() || self.is_harmless_device()) {
-            return Err(Errno::ENODEV.into());
+    fn is_exposed(&self, grants: &Grants) -> bool {
+        // From a directory, `..` leads to every other file.
+        if self.metadata.is_dir() || self.metadata.is_symlink() {
+            return !grants.write.contain("/");
         }
-        let is_handle = flags & libc::O_PATH != 0;
-        let opening = match is_handle {
-            true => libc::O_PATH,
-            false => flags & libc::O_ACCMODE | libc::O_NOCTTY | libc::O_NONBLOCK,
+        let is_pseudo_terminal = || {
+            let found = fstatfs(&self.file);
+            self.is_terminal() && found.is_ok_and(|of| of.filesystem_type() == DEVPTS_SUPER_MAGIC)
         };
-        let new = open_known_file(injector, &self.path, opening, FileId::from(&self.metadata))?;
-        let mut take_over = || -> io::Result<()> {
-            if !is_handle {
-                injector.call(libc::SYS_fcntl, &[new, libc::F_SETFL, flags].map(Arg::int))?;
-            }
-            if !is_handle && kind.is_file() {
-                let position = Arg::Int((&self.file).stream_position()? as i64);
-                injector.call(libc::SYS_lseek, &[Arg::int(new), position])?;
-            }
-            Ok(replace(injector, self.number, new)?)
-        };
-        let result = take_over();
-        injector.close(new)?;
-        result
+        grants.could_change_more_than_the_user(&self.metadata)
+            && !self.is_nameless()
+            && !is_pseudo_terminal()
+            && grants.write.find(&self.file).is_none()
     }
-}
 
-fn replace(injector: &mut Injector, old: RawFd, new: RawFd) -> nix::Result<()> {
-    injector.call(libc::SYS_dup3, &[new, old].map(Arg::int)).map(drop)
+    fn replace(&self, injector: &mut Injector) -> nix::Result<()> {
+        let new = open_known_file(injector, &self.path, self.flags, FileId::from(&self.metadata))?;
+        let replaced = injector.call(libc::SYS_dup3, &[new, self.number].map(Arg::int));
+        injector.close(new).and(replaced).map(drop)
+    }
 }

@@ -1,4 +1,5 @@
-//! The seccomp filter of a confined command. `calls` lists the calls that it permits at all.
+//! The seccomp filter of a confined command. `calls` lists the calls that it permits at all, and
+//! `exec::confined_calls` decides those that a filter cannot.
 
 use super::calls;
 use crate::{
@@ -80,13 +81,8 @@ fn refusals(options: &FilterOptions) -> Vec<Refusal> {
 fn about_files(options: &FilterOptions) -> Vec<Refusal> {
     // A whiteout is a device node.
     let mut all = vec![refuse(SYS_renameat2, [Test::has_any_of(4, RENAME_WHITEOUT)])];
-    for (call, mode) in calls::with_a_mode() {
-        all.push(refuse(call, [Test::has_any_of(mode, SET_ID_BITS)]));
-    }
     for (call, flags) in calls::opening() {
         let access = |mode: c_int| Test::is(flags, mode as u32).masked(O_ACCMODE as u32);
-        let creates = Test::has_any_of(flags, CREATING);
-        all.push(refuse(call, [creates, Test::has_any_of(flags + 1, SET_ID_BITS)]));
         // Landlock does not check an open that asks for neither reading nor writing.
         all.push(refuse(call, [access(O_ACCMODE)]));
         // Before Linux 6.2, Landlock does not check truncation.
@@ -98,7 +94,15 @@ fn about_files(options: &FilterOptions) -> Vec<Refusal> {
             all.extend(calls::changing_owners().into_iter().map(skip));
         }
         all.extend(calls::changing_metadata().into_iter().map(|call| refuse(call, [])));
-    } else if options.runs_as_another_user {
+    }
+    if options.runs_as_another_user {
+        let is_set_id = |mode| Test::has_any_of(mode, SET_ID_BITS);
+        all.extend(
+            calls::creating().into_iter().map(|(call, mode)| refuse(call, [is_set_id(mode)])),
+        );
+        for (call, flags) in calls::opening() {
+            all.push(refuse(call, [Test::has_any_of(flags, CREATING), is_set_id(flags + 1)]));
+        }
         all.extend(calls::SETTING_ATTRIBUTES.into_iter().flat_map(refuse_acls));
     }
     all
@@ -147,13 +151,9 @@ fn about_sockets(options: &FilterOptions) -> Vec<Refusal> {
 
 fn about_processes(options: &FilterOptions) -> Vec<Refusal> {
     let mut all = vec![refuse(SYS_clone, [Test::has_any_of(0, NAMESPACES)])];
-    // Landlock does not guard limits and priorities. The id 0 stands for the caller.
-    for call in calls::SETTING_LIMITS {
-        all.push(refuse(call, [Test::is_not(0, 0)]));
-    }
+    // Landlock does not guard priorities.
     for (call, one_process) in [(SYS_setpriority, 0), (SYS_ioprio_set, 1)] {
         all.push(refuse(call, [Test::is_not(0, one_process)]));
-        all.push(refuse(call, [Test::is_not(1, 0)]));
     }
     if !options.signals_are_scoped {
         // A filter cannot know the descendants, so only the command itself can be signalled. An

@@ -1,68 +1,41 @@
 //! Turns a rule's confinement into the files, capabilities and sockets of one command.
 
+use super::places::{LoginUser, Places};
 use crate::{
-    base::error::{Context, Result},
+    base::error::Result,
     command::program::Program,
-    host::{confined_paths, paths::PathWalk, root_files::handle_without_links},
+    host::procfs::Status,
     programs::{self, Fact},
     rpc::{
-        confinement::{HOME, SocketFamily, parse_capability},
+        confinement::{SocketFamily, parse_capability},
         proto::Confinement,
     },
-    sys::credentials::Credentials,
 };
 use caps::Capability::*;
-use std::{
-    fs::File,
-    path::{Path, PathBuf},
-};
-
-/// A directory or a file that a rule grants. Its path has no symbolic link in it.
-pub struct Place {
-    pub path: PathBuf,
-    pub handle: File,
-}
+use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
 pub struct Grants {
-    pub read: Vec<Place>,
-    /// None of these is inside another.
-    pub write: Vec<Place>,
-    /// The capabilities that the command keeps if it has them, as a bit mask.
+    pub read: Places,
+    pub write: Places,
+    /// The capabilities that the command keeps, as a bit mask.
     pub capabilities: u64,
     pub sockets: Vec<SocketFamily>,
     /// An editor, a pager or a console needs a directory for its history and temporary files.
     pub needs_scratch: bool,
+    /// Whether the command has rights that the login user lacks.
+    pub as_other: bool,
+    uid: u32,
+    login_uid: u32,
 }
 
 impl Grants {
     pub fn resolve(
         confinement: &Confinement,
         program: &Program,
-        user: &Credentials,
-        home: Option<&Path>,
+        status: &Status,
+        user: &LoginUser,
     ) -> Result<Self> {
-        let expand = |paths: &[String]| -> Vec<PathBuf> {
-            // An account without a home of its own often has `/` in that field.
-            let home = home.filter(|home| PathWalk::new(home).resolved.parent().is_some());
-            let paths =
-                paths.iter().map(|path| if path == HOME { home } else { Some(path.as_ref()) });
-            paths.flatten().map(Path::to_owned).collect()
-        };
-        let writable_by_rules = expand(&confinement.writable_by_rules);
-        let places = |paths: &[String]| {
-            let open = |path: PathBuf| {
-                let path = confined_paths::resolve(&path, Some(user), &writable_by_rules)?;
-                handle_without_links(&path)
-                    .context(path.display())
-                    .map(|handle| Place { path, handle })
-            };
-            let mut places = Vec::from_iter(expand(paths).into_iter().flat_map(open));
-            places.sort_by(|one, other| one.path.cmp(&other.path));
-            places.dedup_by(|inner, outer| inner.path.starts_with(&outer.path));
-            places
-        };
         let has = |fact| programs::has(&program.exec.command, fact);
-
         let mut capabilities = vec![CAP_DAC_READ_SEARCH];
         if !confinement.write.is_empty() {
             capabilities.extend([CAP_DAC_OVERRIDE, CAP_CHOWN, CAP_FOWNER]);
@@ -73,24 +46,41 @@ impl Grants {
         for name in &confinement.capabilities {
             capabilities.push(parse_capability(name)?);
         }
+        let listed = capabilities.iter().fold(0, |mask, one| mask | one.bitmask());
         Ok(Self {
-            read: places(&confinement.read),
-            write: places(&confinement.write),
-            capabilities: capabilities.iter().fold(0, |mask, one| mask | one.bitmask()),
+            read: Places::resolve(&confinement.read, confinement, user),
+            write: Places::resolve(&confinement.write, confinement, user),
+            capabilities: listed & status.capabilities,
             sockets: confinement.sockets.iter().map(|name| name.parse()).collect::<Result<_>>()?,
             // On Debian, `psql` is a link to a script of another name.
             needs_scratch: has(Fact::Interactive)
                 || programs::has(&program.exec.called, Fact::Interactive),
+            as_other: program.exec.as_other || user.is_exceeded_by(status),
+            uid: status.access.uid,
+            login_uid: user.credentials.uid,
         })
     }
 
-    pub fn permits_writing(&self, path: &Path) -> bool {
-        self.write.iter().any(|place| path.starts_with(&place.path))
+    pub fn permits_reading(&self, path: impl AsRef<std::path::Path>) -> bool {
+        self.read.contain(&path) || self.write.contain(&path)
     }
 
-    /// Whether a granted place is `dir`, is inside it, or contains it.
-    pub fn overlaps(&self, dir: &str) -> bool {
-        let mut paths = self.read.iter().chain(&self.write).map(|place| &place.path);
-        paths.any(|path| path.starts_with(dir) || Path::new(dir).starts_with(path))
+    /// Whether a granted place is `dir` or is inside it.
+    pub fn reach_into(&self, dir: &str) -> bool {
+        self.read.reach_into(dir) || self.write.reach_into(dir)
+    }
+
+    /// Whether the modes of root's files are no limit to the command.
+    pub fn is_privileged(&self) -> bool {
+        self.uid == 0 || self.capabilities != 0
+    }
+
+    /// Whether the command could change the file's mode, owner, times or attributes, although the
+    /// login user might not.
+    pub fn could_change_more_than_the_user(&self, file: &Metadata) -> bool {
+        let only_its_group_writes = file.mode() & 0o022 == 0o020;
+        self.as_other
+            && file.uid() != self.login_uid
+            && (self.is_privileged() || file.uid() == self.uid || only_its_group_writes)
     }
 }

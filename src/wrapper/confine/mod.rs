@@ -13,7 +13,7 @@ mod descriptors;
 mod filter;
 mod grants;
 mod mounts;
-mod output_copies;
+mod places;
 mod privileges;
 mod program_start;
 mod public_files;
@@ -33,80 +33,109 @@ use crate::{
 use descriptors::Descriptors;
 use filter::FilterOptions;
 use grants::Grants;
-use mounts::PrivateMounts;
-use output_copies::OutputCopies;
+use mounts::{PrivateMounts, SHARED_MEMORY};
+use places::{LoginUser, Place, Places};
 use privileges::Privileges;
 use program_start::ProgramStart;
-use std::path::PathBuf;
+use std::{
+    os::fd::RawFd,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 /// Confines the commands of one login.
 pub struct Confiner {
-    user: Credentials,
-    home: Option<PathBuf>,
+    pub user: LoginUser,
     /// Whether the whole login is under Landlock, which keeps it from changing its own mounts.
     login_has_landlock: bool,
-    pub output_copies: OutputCopies,
+    has_confined: AtomicBool,
+}
+
+/// Why a command with `write` may change no modes, owners and times, not even there.
+enum Shortfall<'a> {
+    NoMounts,
+    /// It has the mounts of the command that starts it, on which more is writable.
+    WiderMounts,
+    Descriptor(RawFd, &'a Path),
 }
 
 impl Confiner {
-    pub fn new(user: Credentials, home: Option<PathBuf>, login_has_landlock: bool) -> Self {
-        Self { output_copies: OutputCopies::new(user.clone()), user, home, login_has_landlock }
+    pub fn new(credentials: Credentials, home: Option<PathBuf>, login_has_landlock: bool) -> Self {
+        Self {
+            user: LoginUser { credentials, home },
+            login_has_landlock,
+            has_confined: false.into(),
+        }
     }
 
-    /// Adds `confinement` to those that the process has `inherited`. After an error, the process
-    /// is in no defined state and must not run.
+    /// Whether any command of this login has been confined.
+    pub fn has_confined(&self) -> bool {
+        self.has_confined.load(Ordering::SeqCst)
+    }
+
+    pub fn writable_places(&self, confinement: &Confinement) -> Places {
+        Places::resolve(&confinement.write, confinement, &self.user)
+    }
+
+    /// Adds `confinement` to those that the process has `inherited`. Returns a notice for the user if
+    /// the command can do less than its rule says. After an error, the process is in no defined state
+    /// and must not run.
     pub fn apply(
         &self,
         stopped: &mut Stopped,
         program: &Program,
         confinement: &Confinement,
         inherited: &[Confinement],
-    ) -> Result<()> {
+    ) -> Result<Option<String>> {
         let process = Process(stopped.pid);
         check_state(process, inherited.len())?;
         if inherited.contains(confinement) {
-            return Ok(());
+            return Ok(None);
         }
-        let common_rules = ruleset::CommonRules::start_building()?;
-        let grants = Grants::resolve(confinement, program, &self.user, self.home.as_deref())?;
+        self.has_confined.store(true, Ordering::SeqCst);
+        let status = process.status().context("cannot read its ids")?;
+        let grants = Grants::resolve(confinement, program, &status, &self.user)?;
+        let common_rules = ruleset::CommonRules::start_building(&grants)?;
         let descriptors = Descriptors::of(process)?;
-        let is_nested = !inherited.is_empty();
-        if !is_nested {
+        let outermost = inherited.first();
+        if outermost.is_none() {
             descriptors.check_mounts(process)?;
         }
         let start = ProgramStart::of(process, program).context("cannot read its arguments")?;
-        let mut privileges = Privileges::of(process).context("cannot read its ids")?;
+        let mut privileges = Privileges::new(status);
 
         let mut injector = Injector::begin(stopped).context("cannot take control of it")?;
         let mut mounts = None;
-        if !is_nested && privileges.gain_right_to_mount(&mut injector)? {
+        if outermost.is_none() && privileges.gain_right_to_mount(&mut injector)? {
             mounts = PrivateMounts::enter(&mut injector, &grants, self.login_has_landlock)?;
         }
-        let may_change_metadata = mounts.is_some()
-            && !grants.write.is_empty()
-            && descriptors.move_to_new_mounts(&mut injector, &grants, &self.output_copies).is_ok();
+        let shortfall = match outermost {
+            _ if grants.write.is_empty() => None,
+            Some(outer) => {
+                let is_covered = |place: &Place| grants.write.contain(&place.path);
+                let is_wider = !self.writable_places(outer).iter().all(is_covered);
+                is_wider.then_some(Shortfall::WiderMounts)
+            }
+            None if mounts.is_none() => Some(Shortfall::NoMounts),
+            None => {
+                let exposed = descriptors.first_exposed(&mut injector, &grants);
+                exposed.map(|(number, path)| Shortfall::Descriptor(number, path))
+            }
+        };
         privileges
             .drop_all_but(&mut injector, grants.capabilities)
             .context("cannot drop privileges")?;
 
-        // In a nested confinement, the outer one has limited both places already.
-        let outer_paths =
-            || inherited.iter().flat_map(|outer| outer.read.iter().chain(&outer.write));
-        let outer_has_proc = outer_paths().any(|path| path == "/" || path.starts_with("/proc"));
-        let view = ruleset::PrivatePlaces {
-            proc: (is_nested && !outer_has_proc)
-                || mounts.is_some_and(|mounts| mounts.has_own_proc),
-            scratch: is_nested || mounts.is_some_and(|mounts| mounts.has_scratch),
-        };
-        ruleset::apply(&mut injector, common_rules, &grants, program, &descriptors, view)?;
+        let own = own_places(mounts, inherited);
+        ruleset::apply(&mut injector, common_rules, &grants, program, &descriptors, own)?;
         let options = FilterOptions {
             pid: process.0,
             sockets: &grants.sockets,
-            may_change_metadata,
+            may_change_metadata: !grants.write.is_empty() && shortfall.is_none(),
             // Debian's tcpdump exits unless it can give its open capture file to its own account,
             // and Debian's AppArmor profile for it forbids the mounts that would permit that.
             ignores_owner_changes: programs::has(&program.exec.command, Fact::DropsPrivileges),
-            runs_as_another_user: program.exec.as_other || program.is_setuid(),
+            runs_as_another_user: grants.as_other,
             has_inherited_unix_socket: descriptors.has_unix_socket,
             signals_are_scoped: ruleset::scopes_signals(),
         };
@@ -116,8 +145,41 @@ impl Confiner {
         if mounts.is_some() || privileges.are_borrowed {
             start.repeat(&mut injector, &grants, mounts)?;
         }
-        injector.finish().context("cannot start it")
+        injector.finish().context("cannot start it")?;
+        Ok(shortfall.and_then(|shortfall| shortfall.notice(&descriptors)))
     }
+}
+
+impl Shortfall<'_> {
+    fn notice(&self, descriptors: &Descriptors) -> Option<String> {
+        let cause = match self {
+            Self::NoMounts => "this host does not let it have mounts of its own".into(),
+            Self::WiderMounts => "the command that starts it is confined otherwise".into(),
+            // Most commands that read such a file change none of these, and their errors may be data.
+            Self::Descriptor(..) if !descriptors.errors_go_to_a_terminal() => return None,
+            Self::Descriptor(number, path) => format!(
+                "it could then change those of {}, its descriptor {number}; use a pipe instead",
+                path.display()
+            ),
+        };
+        Some(format!("may change no modes, owners or times, since {cause}"))
+    }
+}
+
+/// The places that a command has to itself. An outer confinement has limited them already, unless it
+/// grants the host's.
+fn own_places(mounts: Option<PrivateMounts>, inherited: &[Confinement]) -> PrivateMounts {
+    let outer_paths = || inherited.iter().flat_map(|outer| outer.read.iter().chain(&outer.write));
+    let is_limited = |dir: &str| {
+        let overlaps =
+            |path: &String| Path::new(path).starts_with(dir) || Path::new(dir).starts_with(path);
+        !inherited.is_empty() && !outer_paths().any(overlaps)
+    };
+    mounts.unwrap_or(PrivateMounts {
+        has_own_proc: is_limited("/proc"),
+        has_own_shared_memory: is_limited(SHARED_MEMORY),
+        has_scratch: !inherited.is_empty(),
+    })
 }
 
 /// Fails if paths could mean something else to the process, or if its calls could be faked.

@@ -18,10 +18,16 @@ use crate::{
     },
 };
 use nix::errno::Errno;
-use std::{fs::File, os::fd::RawFd, path::Path, process::Command};
+use std::{
+    fs::{self, File},
+    os::{fd::RawFd, unix::fs::MetadataExt},
+    path::Path,
+    process::Command,
+};
 
 /// Where an editor, a pager or a console finds an empty directory that ends with it.
 pub const SCRATCH: &str = "/run/session-wrapper/scratch";
+pub const SHARED_MEMORY: &str = "/dev/shm";
 const SCRATCH_VARIABLES: [&str; 3] = ["HOME=", "XDG_DATA_HOME=", "TMPDIR="];
 
 const OPEN_TREE_CLONE: i32 = 1;
@@ -31,8 +37,9 @@ const MOUNT_ATTR_NODEV: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub struct PrivateMounts {
-    /// Whether /proc shows only the command and its descendants.
+    /// Whether /proc shows no other process, and none of the kernel's private files.
     pub has_own_proc: bool,
+    pub has_own_shared_memory: bool,
     pub has_scratch: bool,
 }
 
@@ -45,24 +52,29 @@ impl PrivateMounts {
     ) -> Result<Option<Self>> {
         let process = Process(injector.pid());
         let directory = WorkingDirectory::of(process).context("cannot read its directory")?;
+        RootPath::fixed(SCRATCH).make_directory(0o755)?;
         let mounts = match login_has_landlock {
-            true => Self::build_elsewhere(injector, grants),
-            false => Self::build(injector, grants),
+            true => Self::build_elsewhere(injector, grants, paths::from_bytes(&directory.path)),
+            false => Self::build(injector, grants, paths::from_bytes(&directory.path)),
         };
         let Some(mounts) = mounts.context("cannot make its mounts")? else { return Ok(None) };
         directory.enter_again(injector).map(|()| Some(mounts))
     }
 
-    fn build(injector: &mut Injector, grants: &Grants) -> nix::Result<Option<Self>> {
+    fn build(
+        injector: &mut Injector,
+        grants: &Grants,
+        directory: &Path,
+    ) -> nix::Result<Option<Self>> {
         if injector.call(libc::SYS_unshare, &[Arg::int(libc::CLONE_NEWNS)]).is_err() {
             return Ok(None);
         }
         // A mount that the host makes later would arrive writable, so none is received.
         let root = (libc::AT_FDCWD, &b"/"[..]);
         set_attributes(injector, root, [0, 0, libc::MS_PRIVATE as _, 0])?;
-        if !grants.permits_writing(Path::new("/")) {
+        if !grants.write.contain("/") {
             let mut copies = Vec::new();
-            for granted in &grants.write {
+            for granted in grants.write.iter() {
                 let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
                 let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
                 let flags = OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH;
@@ -78,17 +90,36 @@ impl PrivateMounts {
                 injector.close(copy).and_then(|()| injector.close(place))?;
             }
         }
-        let has_own_proc = !grants.overlaps("/proc")
-            && mount(injector, "proc", "/proc", libc::MS_RDONLY, "subset=pid,hidepid=ptraceable");
-        let has_scratch = grants.needs_scratch
-            && RootPath::fixed(SCRATCH).make_directory(0o755).is_ok()
-            && mount(injector, "tmpfs", SCRATCH, 0, "mode=0777,size=64m,nr_inodes=4096");
-        Ok(Some(Self { has_own_proc, has_scratch }))
+        let own = Self {
+            has_own_proc: !grants.permits_reading("/proc") && !grants.reach_into("/proc"),
+            has_own_shared_memory: !grants.write.contain(SHARED_MEMORY)
+                && !grants.reach_into(SHARED_MEMORY)
+                && !directory.starts_with(SHARED_MEMORY)
+                && Path::new(SHARED_MEMORY).is_dir(),
+            has_scratch: grants.needs_scratch,
+        };
+        if own.has_own_proc {
+            mount(injector, "proc", "/proc", libc::MS_RDONLY, "hidepid=ptraceable")?;
+        }
+        if own.has_own_proc && grants.is_privileged() {
+            hide_private_files_of_the_kernel(injector)?;
+        }
+        if own.has_own_shared_memory {
+            mount(injector, "tmpfs", SHARED_MEMORY, 0, "")?;
+        }
+        if own.has_scratch {
+            mount(injector, "tmpfs", SCRATCH, 0, "mode=0777,size=64m,nr_inodes=4096")?;
+        }
+        Ok(Some(own))
     }
 
     /// Landlock forbids mounting, but not entering a namespace. So a child of the supervisor, which
     /// is outside the login's Landlock, makes the mounts. It runs none of its program's code.
-    fn build_elsewhere(injector: &mut Injector, grants: &Grants) -> nix::Result<Option<Self>> {
+    fn build_elsewhere(
+        injector: &mut Injector,
+        grants: &Grants,
+        directory: &Path,
+    ) -> nix::Result<Option<Self>> {
         let namespace_of =
             |injector: &Injector| Process(injector.pid()).open("ns/mnt").map_err(|_| Errno::ESRCH);
         let mut program = Command::new("/proc/self/exe");
@@ -98,7 +129,9 @@ impl PrivateMounts {
             if enter_namespace(&mut builder, namespace_of(injector)?).is_err() {
                 return Ok(None);
             }
-            let Some(mounts) = Self::build(&mut builder, grants)? else { return Ok(None) };
+            let Some(mounts) = Self::build(&mut builder, grants, directory)? else {
+                return Ok(None);
+            };
             enter_namespace(injector, namespace_of(&builder)?).map(|()| Some(mounts))
         });
         child.kill();
@@ -129,10 +162,31 @@ fn mount(
     at: &str,
     flags: libc::c_ulong,
     options: &str,
-) -> bool {
+) -> nix::Result<()> {
     let [kind, at, options] = [kind, at, options].map(|text| Text(text.as_bytes()));
     let flags = Int((flags | libc::MS_NOSUID | libc::MS_NODEV | libc::MS_NOEXEC) as i64);
-    injector.call(libc::SYS_mount, &[kind, at, kind, flags, options]).is_ok()
+    injector.call(libc::SYS_mount, &[kind, at, kind, flags, options]).map(drop)
+}
+
+/// Landlock can grant the directories of future processes only with all of /proc. So each directory
+/// there is covered by an empty one, and each private file by a device that cannot be opened.
+fn hide_private_files_of_the_kernel(injector: &mut Injector) -> nix::Result<()> {
+    for entry in fs::read_dir("/proc").map_err(|_| Errno::EIO)? {
+        let entry = entry.map_err(|_| Errno::EIO)?;
+        if entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit) {
+            continue;
+        }
+        let cover = match entry.metadata().map_err(|_| Errno::EIO)? {
+            found if found.is_dir() => SCRATCH,
+            found if found.mode() & libc::S_IROTH == 0 => "/dev/null",
+            _ => continue,
+        };
+        let (path, bind) = (entry.path(), Int(libc::MS_BIND as i64));
+        injector
+            .call(libc::SYS_mount, &[Text(cover.as_bytes()), Arg::path(&path), Int(0), bind])?;
+    }
+    let sealed = MOUNT_ATTR_RDONLY | MOUNT_ATTR_NODEV;
+    set_attributes(injector, (libc::AT_FDCWD, b"/proc"), [sealed, 0, 0, 0])
 }
 
 /// Makes the process open `path` through its current mounts. Fails unless that leads to the file
@@ -181,7 +235,7 @@ impl WorkingDirectory {
 /// Makes the scratch directory the command's home, unless it can write to its real one.
 pub fn point_to_scratch(environment: &mut Vec<Vec<u8>>, grants: &Grants) {
     let home = environment.iter().find_map(|entry| entry.strip_prefix(b"HOME="));
-    let keeps_home = home.is_some_and(|home| grants.permits_writing(paths::from_bytes(home)));
+    let keeps_home = home.is_some_and(|home| grants.write.contain(paths::from_bytes(home)));
     for name in SCRATCH_VARIABLES.into_iter().filter(|name| !keeps_home || *name == "TMPDIR=") {
         environment.retain(|entry| !entry.starts_with(name.as_bytes()));
         environment.push([name, SCRATCH].concat().into());

@@ -13,7 +13,7 @@ use crate::{
     },
 };
 use caps::Capability::CAP_SYS_ADMIN;
-use std::{io, os::unix::fs::MetadataExt};
+use std::os::unix::fs::MetadataExt;
 
 const CAPABILITY_VERSION_3: u64 = 0x2008_0522;
 
@@ -24,8 +24,8 @@ pub struct Privileges {
 }
 
 impl Privileges {
-    pub fn of(process: Process) -> io::Result<Self> {
-        Ok(Self { at_start: process.status()?, are_borrowed: false })
+    pub fn new(at_start: Status) -> Self {
+        Self { at_start, are_borrowed: false }
     }
 
     /// Returns whether the process may now change its mounts.
@@ -61,16 +61,16 @@ impl Privileges {
         injector.call(libc::SYS_prlimit64, &[Int(0), stack, Words(&limits)]).map(drop)
     }
 
-    /// Returns to the ids that the process began with. It never gains a capability by `kept`.
+    /// Returns to the ids that the process began with.
     pub fn drop_all_but(&self, injector: &mut Injector, kept: u64) -> nix::Result<()> {
-        let Status { real_uid, effective_uid, capabilities, .. } = self.at_start;
+        let Status { real_uid, effective_uid, .. } = self.at_start;
         if self.are_borrowed {
             injector.call(libc::SYS_prctl, &[Arg::int(libc::PR_SET_KEEPCAPS), Int(1)])?;
             let ids = [real_uid, effective_uid, effective_uid].map(Arg::int);
             injector.call(libc::SYS_setresuid, &ids)?;
         }
         // The kernel takes the effective, permitted and inheritable sets, lower halves first.
-        let (low, high) = (kept & capabilities & 0xffff_ffff, (kept & capabilities) >> 32);
+        let (low, high) = (kept & 0xffff_ffff, kept >> 32);
         let sets = [low | low << 32, high << 32, high];
         injector.call(libc::SYS_capset, &[Words(&[CAPABILITY_VERSION_3]), Words(&sets)])?;
         injector.call(libc::SYS_prctl, &[Arg::int(libc::PR_SET_NO_NEW_PRIVS), Int(1)]).map(drop)

@@ -3,9 +3,12 @@
 //! Root owns most secrets, and so can read them without any capability. A directory is therefore
 //! granted whole only if nothing in it is private.
 
-use crate::host::paths::PathWalk;
+use crate::{
+    base::error::{Context, Result},
+    host::paths::PathWalk,
+};
 use std::{
-    fs,
+    fs, io,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
@@ -19,8 +22,7 @@ const EXAMINED: &str = "/etc /usr/local/bin /usr/local/sbin /usr/local/etc /usr/
     /usr/local/share /usr/local/include /run/systemd/resolve /run/resolvconf /run/NetworkManager/resolv.conf \
     /var/lib/sss/mc /sys/devices/system/cpu/online /sys/devices/system/cpu/possible";
 
-/// Whatever lies beyond these limits is not granted.
-const MAX_ENTRIES: usize = 50_000;
+/// A directory that lies deeper counts as private.
 const MAX_DEPTH: usize = 32;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,57 +34,59 @@ pub enum Public {
 }
 
 /// How much of a file or a directory is public.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Extent {
     Part,
     AllNames,
     Everything,
 }
 
-pub fn find() -> Vec<Public> {
-    let resolved = |paths: &'static str| paths.split(' ').map(|path| PathWalk::new(path.as_ref()));
-    let mut found = Vec::from_iter(resolved(SOFTWARE).map(|walk| Public::Whole(walk.resolved)));
-    let mut entries_left = MAX_ENTRIES;
-    for walk in resolved(EXAMINED) {
-        if let Some(metadata) = walk.metadata() {
-            examine(&walk.resolved, metadata, MAX_DEPTH, &mut entries_left, &mut found);
-        }
-    }
-    found
+fn resolved(paths: &'static str) -> impl Iterator<Item = PathBuf> {
+    let walks = paths.split(' ').map(|path| PathWalk::new(path.as_ref()));
+    walks.filter(|walk| walk.stopped_by.is_none()).map(|walk| walk.resolved)
+}
+
+/// The places that have only public files.
+pub fn software() -> impl Iterator<Item = PathBuf> {
+    resolved(SOFTWARE)
+}
+
+/// The places that have private files too.
+pub fn configuration() -> impl Iterator<Item = PathBuf> {
+    resolved(EXAMINED)
+}
+
+pub fn find_in(place: &Path) -> Result<Vec<Public>> {
+    let mut found = Vec::new();
+    examine(place, place.symlink_metadata(), MAX_DEPTH, &mut found).map(|_| found)
 }
 
 /// Adds what is public at and under `path` to `found`.
 fn examine(
     path: &Path,
-    metadata: &fs::Metadata,
+    metadata: io::Result<fs::Metadata>,
     depth_left: usize,
-    entries_left: &mut usize,
     found: &mut Vec<Public>,
-) -> Extent {
+) -> Result<Extent> {
+    let Some(metadata) = if_reachable(path, metadata)? else { return Ok(Extent::Part) };
     let others_may = |bits: u32| metadata.mode() & bits == bits;
     if !metadata.is_dir() {
         if !metadata.is_file() || !others_may(0o004) {
-            return Extent::AllNames;
+            return Ok(Extent::AllNames);
         }
         found.push(Public::Whole(path.into()));
-        return Extent::Everything;
+        return Ok(Extent::Everything);
     }
-    let entries = (others_may(0o005) && depth_left > 0).then(|| fs::read_dir(path));
-    let Some(Ok(entries)) = entries else { return Extent::Part };
+    if !others_may(0o005) || depth_left == 0 {
+        return Ok(Extent::Part);
+    }
+    let Some(entries) = if_reachable(path, fs::read_dir(path))? else { return Ok(Extent::Part) };
     let (first_inside, mut extent) = (found.len(), Extent::Everything);
     for entry in entries {
-        let Some(left) = entries_left.checked_sub(1) else { return Extent::Part };
-        *entries_left = left;
-        let inner = match entry {
-            // Landlock checks the file that a link leads to.
-            Ok(entry) if entry.file_type().is_ok_and(|kind| kind.is_symlink()) => continue,
-            Ok(entry) => entry.metadata().map_or(Extent::Part, |metadata| {
-                examine(&entry.path(), &metadata, depth_left - 1, entries_left, found)
-            }),
-            Err(_) => Extent::Part,
-        };
-        if inner < extent {
-            extent = inner;
+        let Some(entry) = if_reachable(path, entry)? else { return Ok(Extent::Part) };
+        // Landlock checks the file that a link leads to.
+        if !entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
+            extent = extent.min(examine(&entry.path(), entry.metadata(), depth_left - 1, found)?);
         }
     }
     match extent {
@@ -93,7 +97,17 @@ fn examine(
         Extent::AllNames => found.push(Public::Names(path.into())),
         Extent::Part => {}
     }
-    extent
+    Ok(extent)
+}
+
+/// Returns `None` for a file that has just been removed or replaced, or that nobody could open by this
+/// path. Any other failure must not leave a command without its files.
+pub fn if_reachable<T>(path: &Path, result: io::Result<T>) -> Result<Option<T>> {
+    use libc::{EACCES, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR};
+    match result.as_ref().map_err(io::Error::raw_os_error) {
+        Err(Some(ENOENT | ENOTDIR | ELOOP | ENAMETOOLONG | EACCES)) => Ok(None),
+        _ => result.map(Some).context(format_args!("cannot examine {}", path.display())),
+    }
 }
 
 #[cfg(test)]
@@ -121,15 +135,10 @@ mod tests {
             }
             fs::set_permissions(at(name), fs::Permissions::from_mode(mode)).unwrap();
         }
-        let with_limit = |mut entries_left| {
-            let mut found = Vec::new();
-            examine(top.path(), &top.path().metadata().unwrap(), 9, &mut entries_left, &mut found);
-            found.sort();
-            found
-        };
+        let mut found = find_in(top.path()).unwrap();
+        found.sort();
         let expected =
             [Public::Whole(at("mixed/a")), Public::Whole(at("open")), Public::Names(at("mixed"))];
-        assert_eq!(with_limit(99), expected);
-        assert_eq!(with_limit(1), []);
+        assert_eq!(found, expected);
     }
 }

@@ -3,8 +3,8 @@
 use super::{
     descriptors::Descriptors,
     grants::Grants,
-    mounts::SCRATCH,
-    public_files::{self, Public},
+    mounts::{PrivateMounts, SCRATCH, SHARED_MEMORY},
+    public_files::{self, Public, if_reachable},
 };
 use crate::{
     base::error::{Context, Result},
@@ -13,24 +13,19 @@ use crate::{
     sys::inject::{Arg, Injector},
 };
 use landlock::{
-    ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
-    RulesetCreated, RulesetCreatedAttr, Scope, make_bitflags,
+    ABI, Access, AccessFs, AddRuleError, AddRulesError, BitFlags, CompatLevel, Compatible,
+    PathBeneath, Ruleset, RulesetAttr, RulesetCreated, RulesetCreatedAttr, RulesetError, Scope,
+    make_bitflags,
 };
 use std::{
     os::fd::{AsFd, OwnedFd},
-    path::Path,
+    path::{Path, PathBuf},
     sync::LazyLock,
     thread::JoinHandle,
 };
 
 const DEVICES: [&str; 6] =
     ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
-
-/// Which of these places the command has to itself, so that all of the place can be granted.
-pub struct PrivatePlaces {
-    pub proc: bool,
-    pub scratch: bool,
-}
 
 fn required() -> Ruleset {
     Ruleset::default().set_compatibility(CompatLevel::HardRequirement)
@@ -60,21 +55,33 @@ const AS_DEVICE: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | Write
 pub struct CommonRules(JoinHandle<Result<Rules>>);
 
 impl CommonRules {
-    pub fn start_building() -> Result<Self> {
-        let thread = std::thread::Builder::new().name("landlock".into()).spawn(common_rules);
+    pub fn start_building(grants: &Grants) -> Result<Self> {
+        let (mut whole, mut examined) = (Vec::new(), Vec::new());
+        // The login user has no more rights in a confinement than outside it.
+        let places = if grants.as_other { &mut examined } else { &mut whole };
+        places.extend(public_files::configuration().filter(|place| !grants.permits_reading(place)));
+        let builder = std::thread::Builder::new().name("landlock".into());
+        let thread = builder.spawn(|| common_rules(whole, examined));
         thread.map(Self).context("cannot start a thread")
     }
 }
 
-fn common_rules() -> Result<Rules> {
+fn common_rules(whole: Vec<PathBuf>, examined: Vec<PathBuf>) -> Result<Rules> {
     let ruleset = Ruleset::default().handle_access(handled());
     let ruleset = ruleset.and_then(|ruleset| ruleset.scope(Scope::Signal)?.create());
     let mut rules = Rules(ruleset.context("cannot create a Landlock ruleset")?);
-    DEVICES.iter().for_each(|device| rules.grant_path(device.as_ref(), AS_DEVICE));
-    for public in public_files::find() {
-        match public {
-            Public::Whole(path) => rules.grant_path(&path, READING),
-            Public::Names(path) => rules.grant_path(&path, AccessFs::ReadDir.into()),
+    for device in DEVICES {
+        rules.grant_path(device.as_ref(), AS_DEVICE)?;
+    }
+    for place in public_files::software().chain(whole) {
+        rules.grant_path(&place, READING)?;
+    }
+    for place in examined {
+        for public in public_files::find_in(&place)? {
+            match public {
+                Public::Whole(path) => rules.grant_path(&path, READING)?,
+                Public::Names(path) => rules.grant_path(&path, AccessFs::ReadDir.into())?,
+            }
         }
     }
     Ok(rules)
@@ -86,27 +93,31 @@ pub fn apply(
     grants: &Grants,
     program: &Program,
     descriptors: &Descriptors,
-    private: PrivatePlaces,
+    own: PrivateMounts,
 ) -> Result<()> {
     let mut rules = common.0.join().map_err(|_| error!("cannot create a Landlock ruleset"))??;
     let writing = handled() & !(AccessFs::MakeChar | AccessFs::MakeBlock);
-    grants.read.iter().for_each(|place| rules.grant(&place.handle, READING));
-    grants.write.iter().for_each(|place| rules.grant(&place.handle, writing));
-    program.executed_files().iter().for_each(|file| rules.grant(file, AccessFs::ReadFile.into()));
+    grants.read.iter().try_for_each(|place| rules.grant(&place.handle, READING))?;
+    grants.write.iter().try_for_each(|place| rules.grant(&place.handle, writing))?;
+    for file in program.executed_files() {
+        rules.grant(file, AccessFs::ReadFile.into())?;
+    }
     for (file, mode) in descriptors.with_access_modes() {
         match mode {
-            libc::O_RDONLY => rules.grant(file, AccessFs::ReadFile.into()),
-            libc::O_WRONLY => rules.grant(file, AccessFs::WriteFile | AccessFs::Truncate),
-            libc::O_RDWR => rules.grant(file, AS_DEVICE),
+            libc::O_RDONLY => rules.grant(file, AccessFs::ReadFile.into())?,
+            libc::O_WRONLY => rules.grant(file, AccessFs::WriteFile | AccessFs::Truncate)?,
+            libc::O_RDWR => rules.grant(file, AS_DEVICE | AccessFs::Truncate)?,
             _ => {}
         }
     }
     // The host's /proc has files that only root may read, so only the process's own are granted.
     let process = Process(injector.pid());
-    let proc = if private.proc { "/proc".into() } else { process.path("") };
-    let scratch = private.scratch.then(|| (SCRATCH.into(), writing));
-    for (path, access) in scratch.into_iter().chain([(proc, READING)]) {
-        process.handle_in_root(&path).iter().for_each(|handle| rules.grant(handle, access));
+    let proc = if own.has_own_proc { "/proc".into() } else { process.path("") };
+    let scratch = own.has_scratch.then(|| (SCRATCH.into(), writing));
+    let shared_memory = own.has_own_shared_memory.then(|| (SHARED_MEMORY.into(), writing));
+    for (path, access) in [(proc, READING)].into_iter().chain(scratch).chain(shared_memory) {
+        let handle = if_reachable(&path, process.handle_in_root(&path))?;
+        handle.iter().try_for_each(|handle| rules.grant(handle, access))?;
     }
     let Some(ruleset) = Option::<OwnedFd>::from(rules.0) else {
         bail!("this kernel lacks Landlock")
@@ -117,15 +128,22 @@ pub fn apply(
     injector.with_copy_of(ruleset, restrict).context("cannot apply Landlock")
 }
 
-/// A rule that cannot be added grants nothing, which is always safe.
 struct Rules(RulesetCreated);
 
 impl Rules {
-    fn grant(&mut self, place: impl AsFd, access: BitFlags<AccessFs>) {
-        let _ = (&mut self.0).add_rule(PathBeneath::new(place, access));
+    fn grant(&mut self, place: impl AsFd, access: BitFlags<AccessFs>) -> Result<()> {
+        match (&mut self.0).add_rule(PathBeneath::new(place, access)) {
+            // Landlock neither takes nor needs a rule for a file that is only in memory.
+            Err(RulesetError::AddRules(AddRulesError::Fs(AddRuleError::AddRuleCall {
+                source,
+                ..
+            }))) if source.raw_os_error() == Some(libc::EBADFD) => Ok(()),
+            added => added.map(drop).context("cannot add a Landlock rule"),
+        }
     }
 
-    fn grant_path(&mut self, path: &Path, access: BitFlags<AccessFs>) {
-        handle_without_links(path).iter().for_each(|handle| self.grant(handle, access));
+    fn grant_path(&mut self, path: &Path, access: BitFlags<AccessFs>) -> Result<()> {
+        let handle = if_reachable(path, handle_without_links(path))?;
+        handle.iter().try_for_each(|handle| self.grant(handle, access))
     }
 }

@@ -1,6 +1,8 @@
 //! The path of an exec: filter, read, resolve, decide, verify. Start at [`Pipeline::handle`].
 
 mod attempt;
+mod confined_calls;
+mod confined_open;
 mod decide;
 mod exits;
 mod large_execs;

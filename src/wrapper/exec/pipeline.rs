@@ -69,7 +69,6 @@ impl Pipeline {
         let Ok(caller) = Caller::of(call.thread()) else { return };
         let Some(call) = self.tracer.unless_still_traced(caller.process(), call) else { return };
 
-        self.confiner.output_copies.flush();
         self.read_and_decide(call, caller, started_by, false);
     }
 
@@ -292,9 +291,15 @@ impl Pipeline {
         let inherited = &image.inherited_confinements;
         let applied =
             self.confiner.apply(at_exec.for_injection(), &attempt.program, confinement, inherited);
-        applied.map_err(|why| {
-            Verdict::deny(Source::Wrapper, format!("it must be confined, but {why}")).into()
-        })
+        let notice = applied.map_err(|why| {
+            Verdict::deny(Source::Wrapper, format!("it must be confined, but {why}"))
+        })?;
+        if let Some(notice) = notice
+            && let Ok(caller) = Caller::of(at_exec.process().0)
+        {
+            tell(&caller, &format!("{}: {notice}", sanitized(attempt.program.name_for_the_user())));
+        }
+        Ok(())
     }
 
     /// Asks about an exec that is running already, and kills it on a denial.

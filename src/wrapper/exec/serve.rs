@@ -73,7 +73,7 @@ impl Pipeline {
             Err(_) => return NextTask::Receive,
         };
         // Every worker may be waiting for such a call, so it must not need one.
-        if self.tracer.has_injected(&call) {
+        if self.tracer.has_injected(&call) || self.concerns_no_confinement(&call) {
             call.proceed();
             return NextTask::Receive;
         }
@@ -104,6 +104,13 @@ impl Pipeline {
         }
     }
 
+    /// Most logins confine nothing, and this spares their calls the work of finding that out.
+    fn concerns_no_confinement(&self, call: &Notification) -> bool {
+        filter::notifying(call.call())
+            .is_some_and(|one| one.kind == filter::CallKind::ForConfinement)
+            && !self.confiner.has_confined()
+    }
+
     /// Only the first exec can be the supervisor's own, so this changes `started_by`.
     fn answer(&self, call: Notification, started_by: &mut StartedBy) {
         match filter::notifying(call.call()) {
@@ -111,6 +118,9 @@ impl Pipeline {
                 sigchld::on_sigaction(call, kind)
             }
             Some(kind) if kind.kind == filter::CallKind::Setns => call.fail(nix::Error::EPERM),
+            Some(kind) if kind.kind == filter::CallKind::ForConfinement => {
+                self.answer_for_confinement(call)
+            }
             _ if *started_by == StartedBy::Session => self.handle(call, StartedBy::Session),
             _ => self.handle(call, std::mem::replace(started_by, StartedBy::Helper)),
         }

@@ -56,6 +56,13 @@ pub struct ExecInProgress<'a> {
     guard: TraceGuard<'a>,
 }
 
+/// A traced thread whose call has not been answered yet.
+struct Attached<'a, 'n> {
+    call: Notification<'n>,
+    tracee: Tracee,
+    guard: TraceGuard<'a>,
+}
+
 struct TraceGuard<'a>(&'a Tracer, Process);
 
 impl Drop for TraceGuard<'_> {
@@ -109,6 +116,56 @@ impl Tracer {
         process: Process,
         call: Notification<'n>,
     ) -> Result<Option<ExecInProgress<'_>>, (Notification<'n>, Errno)> {
+        let Some(Attached { call, tracee, guard }) = self.attach(process, call)? else {
+            return Ok(None);
+        };
+        // The answer comes first, since an interrupt would end the caller's wait for it.
+        let thread = call.thread();
+        call.proceed_on_another_cpu();
+        tracee.interrupt();
+        guard.enter(Phase::Interrupted(thread));
+        Ok(Some(ExecInProgress { tracee, guard }))
+    }
+
+    /// Makes the caller perform the calls of `work` in place of its own, and gives it their result.
+    pub fn replace_call(
+        &self,
+        process: Process,
+        call: Notification,
+        work: impl FnOnce(&mut Injector) -> nix::Result<i64> + Send,
+    ) {
+        let replace = || {
+            let Ok(Some(Attached { call, tracee, guard })) = self.attach(process, call) else {
+                return;
+            };
+            guard.enter(Phase::Leaving);
+            tracee.interrupt();
+            call.fail(Errno::ENOSYS);
+            let released = tracee.wait().and_then(|mut stopped| {
+                let replaced = Injector::after_call(&mut stopped).and_then(|mut injector| {
+                    let result = work(&mut injector);
+                    injector.finish_call(result)
+                });
+                if replaced.is_ok() { stopped.release() } else { Err(stopped.kill()) }
+            });
+            released.unwrap_or_else(|died| self.report(died));
+        };
+        // When this thread ends, the kernel kills any tracee that `work` has lost track of.
+        std::thread::scope(|scope| _ = std::thread::Builder::new().spawn_scoped(scope, replace));
+    }
+
+    /// While `work` runs, every call of this process is the supervisor's own.
+    pub fn injecting<T>(&self, pid: Pid, work: impl FnOnce() -> T) -> T {
+        let guard = TraceGuard(self, Process(pid));
+        guard.enter(Phase::Injecting);
+        work()
+    }
+
+    fn attach<'n>(
+        &self,
+        process: Process,
+        call: Notification<'n>,
+    ) -> Result<Option<Attached<'_, 'n>>, (Notification<'n>, Errno)> {
         let own = Phase::Interrupted(call.thread());
         let mut held =
             self.held.wait_until(|held| held.get(&process).is_none_or(|phase| *phase == own));
@@ -122,16 +179,11 @@ impl Tracer {
         if !call.is_pending() {
             return Ok(None);
         }
-        let tracee = match Tracee::seize(call.thread()) {
-            Ok(tracee) => tracee,
-            Err(errno) if call.is_pending() => return Err((call, errno)),
-            Err(_) => return Ok(None),
-        };
-        // The answer comes first, since an interrupt would end the caller's wait for it.
-        call.proceed_on_another_cpu();
-        tracee.interrupt();
-        guard.enter(own);
-        Ok(Some(ExecInProgress { tracee, guard }))
+        match Tracee::seize(call.thread()) {
+            Ok(tracee) => Ok(Some(Attached { call, tracee, guard })),
+            Err(errno) if call.is_pending() => Err((call, errno)),
+            Err(_) => Ok(None),
+        }
     }
 }
 

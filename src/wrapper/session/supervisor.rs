@@ -148,7 +148,6 @@ impl Supervisor<'_> {
         self.session.registry.remove(&self.session.entry);
 
         self.await_step(status, |timeout| pipeline.workers.finish_within(timeout));
-        pipeline.confiner.output_copies.flush();
         pipeline.exits.record_ended();
         if let Some(relay) = &relay {
             self.await_step(status, |timeout| relay.flush(timeout));
