@@ -15,6 +15,7 @@ rules:
 #include:
 #  - roles/base.yaml
 #  - roles/own-files.yaml
+#  - roles/developer.yaml
 #  - roles/helpdesk.yaml
 #  - roles/network-operator.yaml
 #  - roles/web-operator.yaml

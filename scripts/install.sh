@@ -68,12 +68,16 @@ put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 for name in session-authd.service session-kernel.service session-archive.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
-# Unedited roles of earlier releases are replaced, as dpkg would do, since they permit more than they say.
+# Unedited roles of earlier releases are replaced, as dpkg would do.
 for old in base:073172767c27e8a55d58b741638c9466a9c781f3065014b37b4a55f2b3bad918 \
     helpdesk:655cdd52bee57ea8060358ef10ab8cd4ca6209a60503bc5fdcd6f5b81681dd8b \
     network-operator:67599f2609cfd32c2db81bcc6de4ff5b3cdf723415b7cbc248dfdc4084d42a64 \
     base:8a3c9d98e4d8a54a70be9d2d00315791e4ebbcc9692c2cb197dbc158ff8c30ec \
     postgresql-administrator:8c6a8de7789f2576da7d3f73d2dffe2a47d3ba1d1e47549a4f0a6c045e0e59fa \
+    helpdesk:0b306241f3f7f5e4bc9ca37089cd82ae9a0d98ac8193d04754376189786c8f39 \
+    network-operator:f0ffca18ba2e60cc1971f558648ad182cfde694d0ac6588526ede72b1012d069 \
+    own-files:a2eae7c88f383ebf5e42babc929016f4e978e26aa3398841f158088519c1251d \
+    package-maintainer-amounts-to-root:a41a5b68fb7627df1be662d8a9c9182a01caabb7bb4cb6ec13c88e3b2cb30b35 \
     web-operator:f0ad37a67c14695e25984b85a93d5d16055cb14f88cbeee36aac2113a39df8e3; do
     name=roles/${old%:*}.yaml
     if sha256sum "$root/etc/session-wrapper/$name" 2>/dev/null | grep -q "^${old#*:}"; then

@@ -1,21 +1,19 @@
 # Base role: everybody may look around under their own account. It permits nothing as another user.
 #
-# Tools such as sed, find and zgrep can change files only in /tmp. This does not make a login read-only. The shell needs
-# no rule, so `echo >file` writes wherever the account may, and so do tmux and a library that the user preloads.
-# `writable_dirs` in config.toml limits those too.
+# It does not make a login read-only. The shell needs no rule, so `echo >file` writes wherever the account may, and so
+# does `sed -i`. `writable_dirs` in config.toml limits that.
 version: 2
 self_contained: true
+additive: true
 
 lists:
-  # These programs do not write to a file that the user names, so they need no confinement.
   text_tools: [cat, tac, grep, egrep, fgrep, head, tail, wc, cut, tr, column, comm, join, paste, fold, fmt, nl, rev,
     diff, cmp, expr, seq, echo, printf, test, "[", "true", "false", jq, od, hexdump, hd, strings, base64, numfmt,
-    cksum, md5sum, sha1sum, sha256sum, sha512sum, b2sum]
+    expand, unexpand, shuf, "yes", bc, cksum, md5sum, sha1sum, sha256sum, sha512sum, b2sum, openssl]
   status_tools: [ls, stat, du, df, readlink, realpath, namei, getfacl, lsattr, pwd, date, cal, uptime, free, vmstat,
     nproc, arch, hostname, lsb_release, whoami, who, w, users, last, lastlog, ps, pstree, pgrep, pidof, top, lsof, lsblk,
     lscpu, lsmem, lsmod, lspci, lsusb, findmnt, mountpoint, getent, getconf, printenv, getopt, whereis, clear, reset,
-    sleep, ip, netstat]
-  # These programs can be told to write or remove a file, so they are confined.
+    sleep, ip, netstat, dmesg, journalctl, iostat, mpstat, htop]
   pagers: [less, more, pager, sensible-pager]
   unpackers: [gzip, bzip2, xz, zstd]
   file_tools: [$pagers, $unpackers, sed, awk, gawk, mawk, sort, uniq, find, file, tree, xxd, tar, mktemp, git,
@@ -24,12 +22,12 @@ lists:
   file_tool_helpers: [preconv, tbl, gtbl, eqn, geqn, neqn, pic, refer, soelim, nroff, groff, troff, grotty, grops, col,
     iconv, /usr/libexec/man-db/*, /usr/lib/man-db/*, /usr/lib/git-core/*, /usr/libexec/git-core/*, git-upload-pack,
     git-receive-pack, gettext, envsubst]
-  # Name services such as sssd need sockets. The account gains nothing by them that its shell does not have.
-  own_sockets: [inet, netlink, unix]
 
-  # For the groups in `own_files`, the file tools also change files in `own_directories`. See own-files.yaml.
+  # The groups of own-files.yaml.
   own_files: [own-files]
+  # For a site's rule that confines a command of the user's own. Name services such as sssd need the sockets.
   own_directories: ["~", /tmp, /var/tmp]
+  own_sockets: [inet, netlink, unix]
 
 rules:
   - name: text-tools
@@ -38,22 +36,20 @@ rules:
   - name: look-around
     match: { command: $status_tools }
     action: allow
-  # Whatever these programs start needs a rule of its own. Confined, they could not start sudo.
+  # Whatever these programs start needs a rule of its own.
   - name: launchers
-    match: { command: [tmux, screen, xargs, timeout, watch, nice, ionice, stdbuf] }
+    match: { command: [tmux, screen, xargs, timeout, watch, nice, ionice, stdbuf, nohup, time] }
     action: allow
     starts: [/usr/lib/*/utempter/utempter, /usr/libexec/utempter/utempter]
-  # This rule belongs to own-files.yaml. It is here so that it comes first in whatever order the roles are included.
+  # The tests of a site's copy of own-files.yaml name this rule.
   - name: file-tools-on-own-files
     match: { group: $own_files, command: $file_tools }
     action: allow
     starts: [$file_tool_helpers, ssh]
-    confine: { read: /, write: $own_directories, sockets: $own_sockets }
   - name: file-tools
     match: { command: $file_tools }
     action: allow
     starts: $file_tool_helpers
-    confine: { read: /, write: /tmp, sockets: $own_sockets }
   # `zgrep -f -` keeps its patterns in a temporary file.
   - name: clean-up-after-zgrep
     match: { command: rm, args: '~^-f /tmp/zgrep\w+$' }
@@ -76,13 +72,13 @@ rules:
         -l, -a, -q, "-n *", "-t *", "-p *", "-o *", "--state *", "--legend=*"]
       args: ["", "status **", "show **", "cat **", "is-* **", "list-* **"]
     action: allow
+  - name: look-at-a-service
+    match: { command: service, args: ["* status", --status-all] }
+    action: allow
+    starts: [/etc/init.d/*, start-stop-daemon, pg_lsclusters]
   - name: look-at-the-host
     match: { command: [hostnamectl, timedatectl, mount], args: "" }
     action: allow
-  - name: own-journal
-    match: { command: journalctl }
-    action: allow
-    confine: { read: /, write: /tmp, sockets: $own_sockets }
   - name: look-at-packages
     match: { command: [apt-cache, dpkg-query] }
     action: allow
@@ -113,6 +109,7 @@ tests:
   - { run: dpkg -l bash, expect: allow }
   - { run: sha256sum /etc/passwd, expect: allow }
   - { run: sort /etc/passwd, expect: allow, rule: file-tools }
+  - { run: openssl version, expect: allow }
   - { run: man ls, expect: allow }
   - { run: troff -man, under: man ls, expect: allow }
   - { run: troff -man, expect: deny }

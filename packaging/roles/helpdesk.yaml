@@ -2,19 +2,18 @@
 # It applies to the group `helpdesk`. To choose other groups, set the list `helpdesk` in the including file.
 version: 2
 self_contained: true
+additive: true
 include: base.yaml
 
 lists:
   helpdesk: [helpdesk]
+  helpdesk_readers: [cat, tac, head, tail, grep, egrep, fgrep, less, more, wc, ls, du, stat, find, file, diff, cmp,
+    awk, gawk, mawk, cut, jq, zcat, zgrep, zegrep, zfgrep, xzcat, bzcat, zstdcat, md5sum, sha256sum, namei, getfacl]
 
 rules:
   # Any arguments are safe, because the kernel lets these programs read only logs and public files, and write nothing.
   - name: read-logs
-    match:
-      group: $helpdesk
-      run_as: root
-      command: [cat, tac, head, tail, grep, egrep, fgrep, zgrep, zcat, less, more, wc, ls, du, stat, find,
-        journalctl, last, lastb]
+    match: { group: $helpdesk, run_as: root, command: [$helpdesk_readers, journalctl, last, lastb] }
     action: allow
     starts: [gzip, sed, expr]
     # journalctl needs the boot id to tell this boot from earlier ones.
@@ -33,10 +32,14 @@ rules:
     match: { group: $helpdesk, run_as: root, command: dmesg, options: [-T, -w, "-l *"], args: "" }
     action: allow
   - name: sockets
-    match: { group: $helpdesk, run_as: root, command: ss, options: [-t, -u, -x, -l, -a, -n, -p, "-4", "-6"], args: "" }
+    match:
+      group: $helpdesk
+      run_as: root
+      command: [ss, netstat]
+      options: [-t, -u, -x, -w, -l, -a, -n, -p, -e, -i, -s, "-4", "-6"]
     action: allow
   - name: probe
-    match: { group: $helpdesk, command: [ping, traceroute, tracepath, dig, host, nslookup] }
+    match: { group: $helpdesk, command: [ping, traceroute, tracepath, dig, host, nslookup, curl] }
     action: allow
 
 # A test shows only the verdict. `sudo cat /etc/shadow` is permitted, and then fails with "Permission denied".

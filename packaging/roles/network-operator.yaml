@@ -5,14 +5,15 @@
 #   install -d -g netops -m 750 /var/lib/captures
 version: 2
 self_contained: true
+additive: true
 include: base.yaml
 
 lists:
   network_operators: [netops]
+  network_log_readers: [cat, tac, head, tail, grep, egrep, fgrep, less, more, wc, ls, du, stat, find, file, diff, cmp,
+    awk, gawk, mawk, cut, jq, zcat, zgrep, zegrep, zfgrep, xzcat, bzcat, zstdcat, md5sum, sha256sum, namei, getfacl]
 
 rules:
-  # ping and mtr gain a capability when they start, which a confined program cannot. These programs are not confined,
-  # so `curl -o` and `ssh -E` write wherever the account may.
   - name: probe
     match:
       group: $network_operators
@@ -65,7 +66,11 @@ rules:
     action: allow
     starts: nothing
   - name: look-at-sockets
-    match: { group: $network_operators, run_as: root, command: ss, options: [-t, -u, -l, -a, -n, -p, "-4", "-6"], args: "" }
+    match:
+      group: $network_operators
+      run_as: root
+      command: [ss, netstat]
+      options: [-t, -u, -x, -w, -l, -a, -n, -p, -e, -i, -s, "-4", "-6"]
     action: allow
   - name: restart-the-network
     match:
@@ -77,10 +82,7 @@ rules:
     action: allow
     starts: [systemd-tty-ask-password-agent, pkttyagent]
   - name: read-network-logs
-    match:
-      group: $network_operators
-      run_as: root
-      command: [cat, tac, head, tail, grep, egrep, fgrep, zgrep, zcat, less, more, wc, ls, du, stat, find, journalctl]
+    match: { group: $network_operators, run_as: root, command: [$network_log_readers, journalctl] }
     action: allow
     starts: [gzip, sed, expr]
     # journalctl needs the boot id to tell this boot from earlier ones.

@@ -2,6 +2,7 @@
 # It applies to the group `packagers`. To choose other groups, set the list `package_maintainers` in the including file.
 version: 2
 self_contained: true
+additive: true
 include: base.yaml
 
 lists:

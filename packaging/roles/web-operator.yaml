@@ -14,6 +14,7 @@
 # The role does not let members change the configuration. A rule that does so amounts to root.
 version: 2
 self_contained: true
+additive: true
 include: base.yaml
 
 lists:
@@ -21,28 +22,43 @@ lists:
   web_account: [www-data]
   web_directories: [/var/www]
   web_logs: [/var/log/nginx]
-  web_readers: [cat, tac, head, tail, grep, egrep, fgrep, zgrep, zcat, less, more, wc, ls, du, stat, find, diff]
+  web_readers: [cat, tac, head, tail, grep, egrep, fgrep, less, more, wc, ls, du, stat, find, file, diff, cmp,
+    awk, gawk, mawk, cut, jq, zcat, zgrep, zegrep, zfgrep, xzcat, bzcat, zstdcat, md5sum, sha256sum, namei, getfacl]
 
 rules:
-  # Files that were uploaded to the home directory can be published if the site's account may read them. Otherwise,
+  # Files in the home directory or in /tmp can be published if the site's account may read them. Otherwise,
   # pass them as input: `sudo -u www-data tar -xC /var/www/html <site.tar`.
   - name: publish
     match:
       group: $web_operators
       run_as: $web_account
-      command: [$web_readers, cp, mv, rm, mkdir, rmdir, ln, touch, chmod, chgrp, install, tee, sed, tar, rsync, unzip,
-        vi, vim, nano]
+      command: [$web_readers, cp, mv, rm, mkdir, rmdir, ln, touch, chmod, chown, chgrp, install, tee, truncate, sed,
+        tar, rsync, unzip, gzip, gunzip, vi, vim, nano]
     action: allow
-    starts: [gzip, expr]
-    confine: { read: "~", write: $web_directories }
+    starts: [expr, xz, bzip2, zstd]
+    confine: { read: ["~", /tmp], write: $web_directories }
   - name: read-web-logs
     match: { group: $web_operators, run_as: root, command: $web_readers }
     action: allow
     starts: [gzip, sed, expr]
     confine: { read: [$web_logs, $web_directories] }
+  - name: read-nginx-journal
+    match:
+      group: $web_operators
+      run_as: root
+      command: journalctl
+      # The unit comes first, and then no option or match that would add another.
+      args: >-
+        ~^-[xefr]*u nginx(\.service)?( (-[bxefrq]+|-n ?\d+|--no-pager|--(since|until)[= ][\w:-]+( [\w:]+)*))*$
+    action: allow
+    confine: { read: [/var/log/journal, /run/log/journal, /proc/sys/kernel/random/boot_id] }
   # The arguments are listed, because -c, -g and -p would give nginx a configuration of the user's choice.
   - name: test-and-signal-nginx
-    match: { group: $web_operators, run_as: root, command: nginx, args: [-t, -T, -v, -V, -s reload, -s reopen] }
+    match:
+      group: $web_operators
+      run_as: root
+      command: nginx
+      args: ['~^(-q )?-q?[tT]q?( -q)?$', -v, -V, -s reload, -s reopen]
     action: allow
     starts: nothing
   # The pager of systemctl is confined by `read-web-logs`.
@@ -51,16 +67,31 @@ rules:
       group: $web_operators
       run_as: root
       command: systemctl
-      options: [--no-pager, -l, "-n [0-9]*"]
-      args: '~^(status|start|stop|restart|reload) nginx(\.service)?$'
+      options: [--no-pager, -l, -q, "-n [0-9]*"]
+      args: '~^(status|is-active|is-enabled|is-failed|start|stop|restart|reload|reload-or-restart) nginx(\.service)?$'
     action: allow
     starts: [systemd-tty-ask-password-agent, pkttyagent]
-  - name: web-sockets
-    match: { group: $web_operators, run_as: root, command: ss, options: [-t, -u, -l, -a, -n, -p, "-4", "-6"], args: "" }
+  - name: control-nginx-by-service
+    match:
+      group: $web_operators
+      run_as: root
+      command: service
+      args: '~^nginx (status|start|stop|restart|reload|force-reload|configtest|rotate)$'
     action: allow
-  # These programs are not confined, so `curl -o` writes wherever the account may.
+    starts: [basename, env, systemctl, systemd-tty-ask-password-agent, pkttyagent, /etc/init.d/nginx, run-parts, tput,
+      pidof, ps, sleep, start-stop-daemon, nginx]
+  - name: web-sockets
+    match:
+      group: $web_operators
+      run_as: root
+      command: [ss, netstat]
+      options: [-t, -u, -x, -w, -l, -a, -n, -p, -e, -i, -s, "-4", "-6"]
+    action: allow
   - name: probe-sites
-    match: { group: $web_operators, command: [curl, ping, dig, host] }
+    match: { group: $web_operators, command: [curl, wget, ping, dig, host, nslookup, nginx] }
+    action: allow
+  - name: prepare-sites
+    match: { group: $web_operators, command: [mkdir, rmdir, cp, mv, rm, ln, touch, chmod, tee, gunzip, unzip, vi, vim, nano] }
     action: allow
 
 tests:
@@ -70,6 +101,10 @@ tests:
   - { groups: $web_operators, run: sudo nginx -t, expect: allow }
   - { groups: $web_operators, run: sudo nginx -s reload, expect: allow }
   - { groups: $web_operators, run: sudo systemctl reload nginx, expect: allow }
+  - { groups: $web_operators, run: sudo service nginx reload, expect: allow }
+  - { groups: $web_operators, run: sudo journalctl -xeu nginx --since '1 hour ago' --no-pager, expect: allow }
+  - { groups: $web_operators, run: sudo journalctl -u nginx --since today -u ssh, expect: deny }
+  - { groups: $web_operators, run: sudo service ssh stop, expect: deny }
   - { groups: $web_operators, run: sudo nginx -t -c /var/www/nginx.conf, expect: deny }
   - { groups: $web_operators, run: sudo nginx, expect: deny }
   - { groups: $web_operators, run: sudo systemctl edit nginx, expect: deny }

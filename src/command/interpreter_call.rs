@@ -94,9 +94,8 @@ impl<'a> InterpreterCall<'a> {
     /// Those programs get verdicts of their own.
     fn is_a_line_that_only_starts_programs(&self) -> bool {
         let loads_code = |word| runs_files(word) || matches!(word, b"." | b"source" | b"eval");
-        programs::is_shell(self.command)
-            && self.args.first().is_some_and(|first| first == b"-c")
-            && !words(&self.args[1..]).any(loads_code)
+        matches!(shell_args::shell_input(self.command, self.args), Some(ShellInput::Text(_)))
+            && !words(self.args).any(loads_code)
     }
 
     /// The working directory and each path in the arguments, unless the script plainly comes first.

@@ -153,7 +153,8 @@ pub fn by_server<'r>(
     let mut child = parent.for_child(request.exec, details, decision);
     let rule = limits.filter(|_| is_asked).and_then(|rules| request.limiting_rule(rules));
     if let Some((rules, rule)) = limits.zip(rule) {
-        (verdict.rule, verdict.confinement) = (rule.name.clone(), rules.confinement_by(rule));
+        (verdict.rule, verdict.confinement) =
+            (rule.name.clone(), request.confinement_by(rule, rules));
         if rule.starts_nothing() {
             child.grant = Grant::StartsNothing(rule.name.clone());
         }

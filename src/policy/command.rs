@@ -250,7 +250,7 @@ impl<'a> CommandRequest<'a> {
 }
 
 /// Returns `first`, the first rule that matches, unless an earlier guard takes its place.
-fn unless_guarded<'r>(
+pub(super) fn unless_guarded<'r>(
     first: Option<&'r CommandRule>,
     rules: &'r Rules,
     descriptions: &[CommandFacts],

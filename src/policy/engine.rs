@@ -72,6 +72,20 @@ impl<F: Field> Policy<F> {
         RuleMatch { action: rule.map_or(self.default_action, |rule| rule.action), rule }
     }
 
+    /// The next rule after `rule` that matches.
+    pub(super) fn next_match(
+        &self,
+        rule: &Rule<F>,
+        descriptions: &[F::Facts<'_>],
+    ) -> Option<&Rule<F>> {
+        let is_next =
+            |later: &Rule<F>| later.position > rule.position && later.matches(descriptions);
+        Some(
+            &self.rules
+                [self.index.first_match(descriptions, |index| is_next(&self.rules[index]))?],
+        )
+    }
+
     /// Each rule that can never decide, with the earlier rule that shadows it.
     pub fn shadowed(&self) -> impl Iterator<Item = (&Rule<F>, &Rule<F>)> {
         shadowing::shadowed(&self.rules)

@@ -18,7 +18,7 @@ const MAX_DEPTH: usize = 8;
 const MAX_FILES: usize = 1000;
 const MAX_BYTES: usize = 32 << 20;
 
-pub const KEYS: [&str; 9] = [
+pub const KEYS: [&str; 10] = [
     "version",
     "default_action",
     "include",
@@ -27,6 +27,7 @@ pub const KEYS: [&str; 9] = [
     "rules",
     "tests",
     "self_contained",
+    "additive",
     "sudo_by_run_as",
 ];
 

@@ -1,17 +1,10 @@
 //! The limits that a local rule puts on a command that a TACACS+ server has permitted.
 
 use super::{command::CommandRequest, command_fields::CommandRule, rule::Action, rules::Rules};
-use crate::rpc::proto::Confinement;
 
 impl Rules {
     pub fn have_limits(&self) -> bool {
         !self.limit_guards.rules.is_empty()
-    }
-
-    /// The confinement that `rule` puts on its command.
-    pub fn confinement_by(&self, rule: &CommandRule) -> Option<Confinement> {
-        let confine = rule.confine.clone()?;
-        Some(Confinement { writable_by_rules: self.writable_by_rules.clone(), ..confine })
     }
 }
 

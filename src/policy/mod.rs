@@ -1,5 +1,6 @@
 //! The rule language. One engine evaluates both command rules and agent rules.
 
+mod additive;
 pub mod agent;
 mod agent_fields;
 pub mod approval;

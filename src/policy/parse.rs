@@ -144,6 +144,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
             starts: self.starts(rule, action)?,
             confine: rule.get("confine").map(|node| self.confine(node, action)).transpose()?,
             approvers,
+            is_additive: false,
         };
         if parsed.needs_approval() && parsed.is_about_login() {
             return Err(rule.error("only a command can need approval, and not a login"));

@@ -76,6 +76,8 @@ pub struct Rule<F> {
     pub confine: Option<Confinement>,
     /// The groups of a rule with `action: approve`, which is in all else an allow rule.
     pub approvers: Vec<String>,
+    /// Whether this is an allow rule of a file with `additive: true`. See `additive.rs`.
+    pub is_additive: bool,
 }
 
 impl<F: Field> Condition<F> {
@@ -185,6 +187,7 @@ impl<F: Field> Rule<F> {
         };
         // Only a rule with `command: ""` applies to the start of a login.
         (self.is_about_login() || !later.is_about_login())
+            && !(self.is_additive && later.is_additive)
             && self.exceptions.is_empty()
             && self.conditions.iter().all(includes_later)
     }

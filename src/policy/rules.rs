@@ -400,6 +400,11 @@ fn add_rules(
     for (key, node) in files[number].root.fields(&KEYS)? {
         if key == "rules" {
             parser.add_rules(node)?;
+            let is_additive = flag(&files[number].root, "additive", false)?;
+            for rule in &mut parser.rules[owners.len()..] {
+                rule.is_additive =
+                    is_additive && rule.action == Action::Allow && !rule.needs_approval();
+            }
             owners.resize(parser.rules.len(), number);
         } else if key == "include" {
             for included in &files[number].includes {

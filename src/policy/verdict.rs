@@ -36,6 +36,8 @@ impl CommandRequest<'_> {
         // What an approved command starts needs no second approval under the same rule.
         let is_covered =
             |rule: &CommandRule| !rule.approvers.is_empty() && granted_by == Some(&rule.name);
+        // An additive rule takes nothing from what an ancestor's `starts` permits.
+        let confines = |rule: &&CommandRule| !(rule.is_additive && granted_by.is_some());
         let rule = self.first_match(rules).filter(|rule| !is_covered(rule));
         if rule.is_some_and(|rule| rule.action == Action::Allow)
             && let Some(interpreter) = self.interpreter_without_a_rule(rules)
@@ -62,7 +64,7 @@ impl CommandRequest<'_> {
             (None, ..) if self.exec.command.is_empty() => (Action::Allow, "", None),
             (None, ..) if self.gives_a_reason(rules) => (Action::Allow, "reason", None),
             (None, ..) if self.answers_requests(rules) => (Action::Allow, "approvers", None),
-            (None, ..) if self.would_shed_confinement(rules) => {
+            (None, ..) if self.shed_confinement(rules).filter(confines).is_some() => {
                 (Action::Deny, DEFAULT_RULE, why_no_rule_permits(self, rules))
             }
             (None, Some(granting_rule), _) => (Action::Allow, granting_rule, None),
@@ -73,7 +75,9 @@ impl CommandRequest<'_> {
         let permitting = rule.filter(|_| action == Action::Allow);
         let verdict = Verdict {
             rule: name.into(),
-            confinement: permitting.and_then(|rule| rules.confinement_by(rule)),
+            confinement: permitting
+                .filter(confines)
+                .and_then(|rule| self.confinement_by(rule, rules)),
             for_any_args: action == Action::Allow
                 && self.ignores_args(rules, rule)
                 && !self.gives_a_reason(rules)
@@ -96,10 +100,10 @@ impl CommandRequest<'_> {
                 .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
     }
 
-    /// Whether the command would run unconfined only because the user has set a variable.
-    fn would_shed_confinement(&self, rules: &Rules) -> bool {
-        !self.exec.confined
-            && self.rule_but_for_variables(rules).is_some_and(|rule| rule.confine.is_some())
+    /// The rule whose confinement the command would lose only because the user has set a variable.
+    fn shed_confinement<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
+        self.rule_but_for_variables(rules)
+            .filter(|rule| rule.confine.is_some() && !self.exec.confined)
     }
 
     /// Rules that ask for a reason also permit the command that gives one.

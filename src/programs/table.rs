@@ -97,6 +97,8 @@ pub enum Fact {
     TrustsWorkingDirectory,
     /// Under sudo, the program puts its pager in a mode that opens no file and starts no program.
     RestrictsItsPager,
+    /// The program starts a shell only with lines that it builds from a service's own configuration.
+    BuildsItsShellLines,
     /// The program only works on the files that its arguments name, so it can be confined to them.
     Files(FileAccess),
 }
@@ -276,6 +278,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           VerbsForAnyArguments("ps images logs stats version info"),
           VerbsForListedNames("start stop restart")]),
     ("pip npm gem", &[AdminTool, TrustsWorkingDirectory]),
+    ("pg_ctlcluster", &[HarmlessOptions("--force"), HarmlessOperands, BuildsItsShellLines]),
     ("nft", &[HarmlessOptions("-a -n -j -s"), HarmlessVerbs(&["list"])]),
     ("chsh", &[AdminTool, ArgumentsAlwaysMatter, LeavesLoginWith(&["", "-s /bin/sh"])]),
 

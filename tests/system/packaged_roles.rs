@@ -1,7 +1,7 @@
 //! The roles in `packaging/roles`, against the real programs. `viewer` is the member of each role.
 
 use crate::{
-    host::{Host, Job, Ran, quote},
+    host::{CONFIG, Host, Job, RULES, Ran, quote},
     terminal::Terminal,
 };
 use serde_json::{Value, json};
@@ -162,7 +162,7 @@ const LOOKING_AROUND: &str = r#"uptime; w; free -h; df -h /tmp => Filesystem
     gzip -c notes >notes.gz; zcat notes.gz; zgrep -c old notes.gz; file notes.gz => gzip compressed
     tar cz notes | tar tz => notes
     man ls => list
-    sessionctl list => confined: read /"#;
+    sessionctl list => as yourself"#;
 
 const KEEPING_NOTES: &str = r#"mkdir -p cases/1; echo 'disk is full' | tee cases/1/notes; cp notes cases/; mv cases/notes cases/old
     sed -i s/full/fine/ cases/1/notes; chmod 600 cases/1/notes; cat cases/1/notes => disk is fine
@@ -170,35 +170,38 @@ const KEEPING_NOTES: &str = r#"mkdir -p cases/1; echo 'disk is full' | tee cases
     tar czf cases.tgz cases; find cases -name old -exec rm {} +; rm -r cases; tar xzvf cases.tgz => cases/old"#;
 
 #[test]
-fn the_base_role_looks_around_and_its_programs_change_only_tmp() {
+fn the_base_role_looks_around_and_confines_nothing() {
     let host = host!(host_with("base", "users"));
     run_own_tests(&host, "base");
     work(&host, LOOKING_AROUND);
-
+    work(
+        &host,
+        "sed -i s/old/new/ notes; cat notes => new\n/usr/sbin/service cron status >/dev/null || (($? == 3))",
+    );
     assert!(
         host.ssh("viewer", "GREP='rm notes' zgrep x /dev/null").err.contains("denied by policy")
     );
-    host.ssh("viewer", "GREP='find notes -delete -o -name' zgrep x /dev/null");
-    assert_confined(
+    assert!(host.records(&json!({"confined": true})).is_empty());
+}
+
+#[test]
+fn the_developer_runs_anything_as_themselves_and_nothing_as_another_user() {
+    let host = host!(host_with("developer", "developers"));
+    run_own_tests(&host, "developer");
+    host.install_sudo_rs();
+    run_own_tests(&host, "developer");
+    work(
         &host,
-        &[
-            "find notes -delete",
-            "sed -i s/old/new/ notes",
-            "sort -o notes /dev/null",
-            "gzip -f notes",
-            "tar cf /dev/null --remove-files notes",
-            "awk 'BEGIN { exit system(\"echo >notes\") }'",
-            "git init repository",
-        ],
+        "echo 'int main(void) { return 0; }' >own.c; make -s own; ./own; ln -s /usr/bin/sudo please",
     );
-    assert_eq!(host.read("/home/viewer/notes"), "old\n");
-    // The documentation says that both of these work.
-    work(&host, "echo new >notes; cat notes => new\necho >/tmp/file; find /tmp/file -delete");
+    host.record(json!({"command": "/home/viewer/own", "rule": "anything-as-oneself"}));
+    for line in ["EDITOR=true ./please -e /etc/motd", "(exec -a sudoedit sudo /etc/motd)"] {
+        host.ssh("viewer", line).fails(126, "denied by policy");
+    }
 }
 
 #[test]
 fn own_files_are_edited_and_transferred() {
-    // The base role comes first, and must not take the file tools for itself.
     let host = host!(host_with("base helpdesk own-files", "own-files"));
     run_own_tests(&host, "own-files");
     work(&host, KEEPING_NOTES);
@@ -207,14 +210,12 @@ fn own_files_are_edited_and_transferred() {
         "git init -q r; cp notes r; cd r; git add .; git -c user.name=n -c user.email=n@example.net commit -qm first
         git clone -q r s; git -C s log --oneline => first",
     );
-    host.root("echo sent >/root/file; chmod 640 /root/file; install -d -o viewer /var/elsewhere")
-        .ok();
+    host.root("echo sent >/root/file; chmod 640 /root/file").ok();
     for (client, name) in [("scp -p", "a"), ("scp -Op", "b"), ("rsync -p", "c")] {
         let remote = format!("viewer@localhost:{name}");
         let both_ways = format!("cd; {client} file {remote} && {client} {remote} back-{name}");
         let ran = host.root(&format!("{both_ways} && stat -c %a back-{name} && cat back-{name}"));
         assert_eq!((ran.ok(), &*ran.err), ("640\nsent", ""), "{client}");
-        assert_ne!(host.root(&format!("{client} ~/file viewer@localhost:/var/elsewhere/")).code, 0);
         assert_ne!(host.root(&format!("{client} ~/file netop@localhost:")).code, 0);
     }
     host.root(
@@ -224,8 +225,19 @@ fn own_files_are_edited_and_transferred() {
     assert_eq!(host.read("/home/viewer/in/d"), "sent\n");
     host.root("install -D -o viewer -m 600 ~/.ssh/id_ed25519 ~viewer/.ssh/id_ed25519").ok();
     work(&host, "scp notes plain@localhost:one; rsync plain@localhost:one two; cat two => new");
-    assert_confined(&host, &["cp notes /var/elsewhere"]);
-    assert!(!host.exists("/var/elsewhere/file"));
+    host.root(
+        "set -e; cd; git clone -q viewer@localhost:r; cd r; git push -q origin HEAD:refs/heads/pushed
+        git archive --remote viewer@localhost:r pushed | tar t notes",
+    )
+    .ok();
+    work(
+        &host,
+        r#"git config --global user.name n; git config --global user.email n@example.net; git -C r branch => pushed
+        git clone -q viewer@localhost:r t; git -C t push -q origin HEAD:refs/heads/again
+        git -C t -c gpg.format=ssh -c user.signingKey=~/.ssh/id_ed25519 commit -qS --allow-empty -m a; git -C t cat-file -p HEAD => SSH SIGNATURE
+        gpg -q --batch --passphrase '' --quick-gen-key 'n <n@example.net>' ed25519 2>/dev/null
+        git -C t commit -qS --allow-empty -m b; git -C t verify-commit HEAD 2>&1; gpgconf --kill all => Good signature"#,
+    );
 
     let terminal = Terminal::login(&host, "editor", "viewer");
     terminal.enter("nano notes; echo nano=$?");
@@ -396,9 +408,14 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
         sudo -u postgres sed -i '$a local shop app peer' /etc/postgresql/*/main/pg_hba.conf
         sudo -u postgres tail -n 1 /etc/postgresql/*/main/pg_hba.conf => shop app
         sudo -u postgres less /var/log/postgresql/*.log => ready to accept
-        sudo -u postgres zgrep -c ready /var/log/postgresql/*";
+        sudo -u postgres zgrep -c ready /var/log/postgresql/*
+        sudo pg_ctlcluster $(ls /etc/postgresql) main restart </dev/null &>restart.log; pg_isready => accepting
+        sudo service postgresql restart </dev/null &>restart.log; sudo service postgresql status => online";
     work(&host, &[LOOKING_AROUND, KEEPING_NOTES, administering].join("\n"));
-    assert_confined(&host, &["sudo -u postgres cp notes /var/lib/postgresql"]);
+    assert_confined(
+        &host,
+        &["sudo -u postgres cp notes /var/log/postgresql", "sudo cat /var/log/syslog"],
+    );
 
     let terminal = Terminal::login(&host, "psql", "viewer");
     terminal.enter("sudo -u postgres psql; echo psql=$?");
@@ -410,7 +427,7 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
     terminal.expect("denied by policy");
     terminal.tmux("send-keys Enter q");
     terminal.expect("postgres=#");
-    terminal.enter(r"\o /var/lib/postgresql/file");
+    terminal.enter(r"\o /var/log/postgresql/file");
     terminal.expect("Read-only file system");
     terminal.enter(r"\q");
     terminal.expect("psql=0");
@@ -421,4 +438,111 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
     host.ssh("viewer", &format!("sudo -u postgres psql -c \"{copy}\"")).ok();
     assert_eq!(host.read("/var/lib/postgresql/file"), "1\n");
     assert!(host.records(&json!({"command": "/usr/bin/dd"})).is_empty());
+}
+
+/// Runs the lines of a day's work that are for `job`, and returns those that are denied or fail.
+fn failures_of(host: &Host, day: &str, job: &str) -> Vec<String> {
+    let lines = day.lines().filter_map(|line| line.strip_prefix(job)?.strip_prefix('|'));
+    let fails = |line: &&str| {
+        let (ran, records) = run(host, "viewer", line);
+        let is_broken =
+            ran.code != 0 || ran.err.contains("No such file") || !denials(&records).is_empty();
+        is_broken.then(|| eprintln!("{line}: {ran:?} {:?}", denials(&records))).is_some()
+    };
+    lines.filter(fails).map(String::from).collect()
+}
+
+const DAYS: [&str; 2] =
+    [include_str!("../data/work-day-1.txt"), include_str!("../data/work-day-2.txt")];
+
+#[test]
+fn days_of_web_work_are_denied_only_what_writes_as_root() {
+    let host = host!(host_with("*", "webops"));
+    start_nginx(&host);
+    host.root(
+        "set -e; echo 'GET / 404 0' | gzip >/var/log/nginx/access.log.2.gz; curl -s http://127.0.0.1/
+        openssl req -x509 -newkey ed25519 -nodes -subj /CN=site -keyout /dev/null -out /etc/ssl/certs/site.pem",
+    )
+    .ok();
+    for day in DAYS {
+        let writes_as_root = |line: &&str| {
+            line.starts_with("web|")
+                && (line.contains("/etc/nginx/") || line.contains("/var/www/html/"))
+        };
+        let expected = Vec::from_iter(day.lines().filter(writes_as_root).map(|line| &line[4..]));
+        assert_eq!(failures_of(&host, day, "web"), expected);
+    }
+}
+
+#[test]
+fn days_of_database_work_and_development_meet_no_denial() {
+    for (job, group) in [("dba", "dba"), ("dev", "developers")] {
+        let host = host!(host_with("*", group));
+        host.write(CONFIG, "[[match]]\ngroup = 'developers'\ndebuggers = true");
+        start_postgresql(&host);
+        host.root(
+            r#"set -e; mount -t tmpfs -o mode=755 tmpfs /srv; cd /tmp; git init -qb main app; cd app; mkdir scripts
+            printf '#include <stdio.h>\nint main(void) { puts("hello"); }\n' >hello.c; echo 'import os' >test_app.py
+            printf 'hello:\ntest: hello\n\t./hello\nclean:\n\trm -f hello\n' >Makefile
+            printf '#!/bin/sh\ngrep -c main hello.c\n' | install /dev/stdin scripts/lint.sh
+            git add .; git -c user.name=n -c user.email=n@example.net commit -qm first
+            git clone -q --bare . /srv/app.git; chown -R viewer /srv/app.git"#,
+        )
+        .ok();
+        assert_eq!(DAYS.map(|day| failures_of(&host, day, job)), [[""; 0]; 2]);
+    }
+}
+
+#[test]
+fn two_roles_give_what_both_give_in_any_order() {
+    let mut roles = [
+        "helpdesk",
+        "network-operator",
+        "web-operator",
+        "postgresql-administrator",
+        "developer",
+        "own-files",
+    ]
+    .to_vec();
+    roles.push("package-maintainer-amounts-to-root");
+    let groups = "helpdesk netops webops dba developers own-files packagers";
+    for _ in 0..2 {
+        let host = host!(host_with(&roles.join(" "), groups));
+        host.root(
+            r"set -e; mkdir -p /var/{www,lib/postgresql} /tmp/one/DEBIAN; echo private | install -m 600 /dev/stdin /var/www/a
+            cp -p /var/www/a /var/lib/postgresql; cd /tmp/one
+            printf 'Package: one\nVersion: 1\nArchitecture: all\nMaintainer: Nobody <nobody@example.net>\nDescription: a test\n' >DEBIAN/control
+            printf '#!/bin/sh -e\ngrep -c ^root: /etc/shadow; sed -i s/a/b/ /var/www/a\n' | install /dev/stdin DEBIAN/postinst
+            dpkg-deb --build /tmp/one",
+        )
+        .ok();
+        work(
+            &host,
+            "sudo zgrep -hc . /var/log/syslog /var/www/a /var/lib/postgresql/a | tr -d '\\n' => 111
+            sudo DEBIAN_FRONTEND=noninteractive dpkg -i /tmp/one.deb; sudo cat /var/www/a => privbte
+            sudo dpkg -P one; python3 -c pass",
+        );
+        assert_confined(&host, &["sudo cat /etc/shadow"]);
+        let explained = host.root("sessionctl explain --user viewer -- sudo cat x");
+        assert!(["/var/www", "/run/log/journal"].iter().all(|dir| explained.ok().contains(dir)));
+        // Each role's own tests pass beside the others too, as far as they expect a permission.
+        let all_tests = "import glob, json, yaml
+roles = [yaml.safe_load(open(path)) for path in glob.glob('/etc/session-wrapper/roles/*')]
+tests = [test | {'groups': GROUPS.split()} for role in roles for test in role['tests'] if test['expect'] == 'allow']
+print('\\ntests:', json.dumps([{key: test[key] for key in test if key != 'rule'} for test in tests]))";
+        let all_tests = all_tests.replace("GROUPS", &format!("'{groups}'"));
+        host.root(&format!("python3 -c {} >>{RULES} && sessionctl check", quote(&all_tests))).ok();
+        roles.reverse();
+    }
+}
+
+#[test]
+fn a_role_of_the_last_release_that_a_site_has_kept_still_loads() {
+    let host = host!(host_with("*", "own-files"));
+    for kept in ["base", "own-files"] {
+        host.root(&format!(
+            "cp /run/project/packaging/roles/* {ROLES}; cp /run/project/tests/data/release-0.3/roles/{kept}.yaml {ROLES}; sessionctl check"
+        ))
+        .ok();
+    }
 }

@@ -245,7 +245,14 @@ impl Explanation {
         if let Some(starts) = starts {
             notes.push(format!("it may start {starts}"));
         }
-        if let Some(confine) = limiting.and_then(|rule| rule.confine.as_ref()) {
+        let confinement = |(rule, rules)| simulation.request(step).confinement_by(rule, rules);
+        let confinement = match &step.verdict {
+            Some(verdict) if explanation.source == "local" && verdict.allows() => {
+                verdict.confinement.clone()
+            }
+            _ => limiting.zip(simulation.rules).and_then(confinement),
+        };
+        if let Some(confine) = confinement {
             notes.push(format!("it and all that it starts are confined: {confine}"));
         }
         match step.next_exec {

@@ -110,11 +110,14 @@ fn open_helpers(rule: &CommandRule, user: &str) -> Option<RuleFinding> {
         let what = format!("lets its command start anything as {user}, even a shell");
         return Some(finding(rule, what, "add `confine`, or list what it starts"));
     }
-    let restricts_pager = !has_open_command(rule)
-        && named_programs(rule).all(|program| programs::has(&program, Fact::RestrictsItsPager));
+    let all_have = |fact| {
+        !has_open_command(rule) && named_programs(rule).all(|program| programs::has(&program, fact))
+    };
+    let restricts_pager = all_have(Fact::RestrictsItsPager);
     let takes_commands = |program: &[u8]| {
         let is_pager = programs::file_access(program) == Some(FileAccess::Reads);
-        programs::is_interpreter(program)
+        let is_own_shell = programs::is_shell(program) && all_have(Fact::BuildsItsShellLines);
+        (programs::is_interpreter(program) && !is_own_shell)
             || (programs::has(program, Fact::Interactive) && !(is_pager && restricts_pager))
     };
     let shells = ["/bin/sh", "/bin/bash"]

@@ -1,0 +1,90 @@
+//! Rules of files with `additive: true`, which add to each other where the first match would hide the
+//! others. A user with two roles then gets what both give, in whatever order they are included.
+
+use super::{
+    command::{CommandRequest, unless_guarded},
+    command_fields::CommandRule,
+    rules::Rules,
+};
+use crate::rpc::proto::Confinement;
+
+impl CommandRequest<'_> {
+    /// The confinement of a command that `rule` permits.
+    pub fn confinement_by(&self, rule: &CommandRule, rules: &Rules) -> Option<Confinement> {
+        let mut all = rule.confine.clone()?;
+        all.writable_by_rules.clone_from(&rules.writable_by_rules);
+        if !rule.is_additive {
+            return Some(all);
+        }
+        let descriptions = self.descriptions();
+        // Any other rule that matches would have kept those behind it from deciding.
+        let next = |after: &&CommandRule| {
+            let next = rules.policy.next_match(after, &descriptions);
+            unless_guarded(next, rules, &descriptions).filter(|next| next.is_additive)
+        };
+        for later in std::iter::successors(next(&rule), next) {
+            let Confinement { read, write, capabilities, sockets, .. } = later.confine.as_ref()?;
+            let lists = [&mut all.read, &mut all.write, &mut all.capabilities, &mut all.sockets];
+            for (list, more) in lists.into_iter().zip([read, write, capabilities, sockets]) {
+                list.extend_from_slice(more);
+                list.sort();
+                list.dedup();
+            }
+        }
+        Some(all)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        policy::RuleSources,
+        rpc::proto::{Exec, Login},
+    };
+
+    /// What `/opt/tool` may read, if each of these rules is in a file of its own.
+    fn readable(files: &[&str], granted_by: Option<&str>) -> Option<String> {
+        let dir = tempfile::tempdir().unwrap();
+        let file = |(number, text): (usize, &&str)| {
+            let (is_additive, rule) = (text.starts_with('+'), text.trim_start_matches('+'));
+            let text = format!("version: 2\nadditive: {is_additive}\nrules: [{{{rule}}}]");
+            std::fs::write(dir.path().join(format!("{number}.yaml")), text).unwrap();
+        };
+        files.iter().enumerate().for_each(file);
+        let main = dir.path().join("main");
+        std::fs::write(&main, "version: 2\ninclude: '*.yaml'").unwrap();
+        let rules = Rules::load(&main, &mut RuleSources::on_disk()).unwrap();
+        let request = CommandRequest {
+            login: &Login::default(),
+            groups: Some(&[]),
+            exec: &Exec { command: "/opt/tool".into(), ..Exec::default() },
+            run_as: None,
+            host_and_time: Default::default(),
+        };
+        let verdict = request.judge(&rules, granted_by, false).verdict;
+        assert!(verdict.allows());
+        verdict.confinement.map(|confinement| confinement.read.concat())
+    }
+
+    #[test]
+    fn only_additive_rules_add_and_only_up_to_any_other_rule_that_matches() {
+        let (a, b) = ("+action: allow, confine: {read: /a}", "+action: allow, confine: {read: /b}");
+        let approve = "+match: {env: {A: x}}, action: approve, approvers: [g]";
+        for (files, expected) in [
+            (&[a, b][..], Some("/a/b")),
+            (&[b, a, b], Some("/a/b")),
+            (&[a, "match: {user: other}, action: deny", b], Some("/a/b")),
+            (&[a, "+action: allow"], None),
+            (&[&a[1..], b], Some("/a")),
+            (&[a, &b[1..]], Some("/a")),
+            (&[a, "action: allow", b], Some("/a")),
+            (&[a, "+action: deny", b], Some("/a")),
+            (&[a, approve, b], Some("/a")),
+        ] {
+            assert_eq!(readable(files, None).as_deref(), expected, "{files:?}");
+        }
+        assert_eq!(readable(&[a], Some("parent")), None);
+        assert_eq!(readable(&[&a[1..]], Some("parent")).as_deref(), Some("/a"));
+    }
+}
