@@ -74,7 +74,7 @@ pub fn confining() {
     const ROUNDS: usize = 31;
     let rule = "- {match: {run_as: '*', command: tail, args: '-n 1 **'}, action: allow, confine: {read: /var/log}}
 - {match: {run_as: '*', command: tail, args: '-n 2 **'}, action: allow, confine: {write: /var/log}}
-- {match: {run_as: root, command: python3, args: '-I *'}, action: allow, confine: {write: /var/log}}";
+- {match: {run_as: root, command: python3}, action: allow, confine: {write: /var/log}}";
     let daemon =
         Daemon::with_rules("confine", &rules(10).replace("rules:", &format!("rules:\n{rule}")), "");
     daemon.serve("");
@@ -114,16 +114,16 @@ libc, began = ctypes.CDLL(None), time.perf_counter()
 for _ in range(2000): os.close(libc.syscall(437, -100, b'/var/log/file', bytes(24), 24))
 print((time.perf_counter() - began) / 2000)";
     fs::write("/usr/local/bin/calls.py", calls).unwrap();
-    let python = |shell: &str, start: &str, option: &str| {
-        per_spawn(as_netop(shell, &format!("{start} python3 {option} /usr/local/bin/calls.py")))
+    let python = |shell: &str, start: &str| {
+        per_spawn(as_netop(shell, &format!("{start} python3 /usr/local/bin/calls.py")))
     };
     compare(
         "openat2 and close, from Python",
         11,
         &[
-            ("bare", &|| python("bash", "", "")),
-            ("supervised", &|| python("session-wrapper", "", "")),
-            ("confined as root", &|| python("session-wrapper", "sudo", "-I")),
+            ("bare", &|| python("bash", "")),
+            ("supervised", &|| python("session-wrapper", "")),
+            ("confined as root", &|| python("session-wrapper", "sudo")),
         ],
     );
 }

@@ -78,6 +78,11 @@ pub fn compile(refusals: &[Refusal], permitted: &[c_long]) -> Vec<sock_filter> {
     let load_number = load(offset_of!(seccomp_data, nr));
     let mut program =
         vec![load(offset_of!(seccomp_data, arch)), jump(BPF_JEQ, ABI, 1, 0), fail(Errno::ENOSYS)];
+    // The kernel runs a new filter once for every call, so most should leave it early.
+    let (checked, free) =
+        permitted.iter().partition(|call| refusals.iter().any(|refusal| refusal.call == **call));
+    program.push(load_number);
+    program.extend(permit(free));
     for Refusal { call, tests, errno } in refusals {
         program.extend([load_number, jump(BPF_JEQ, *call as u32, 0, 3 * tests.len() + 1)]);
         for (index, test) in tests.iter().enumerate() {
@@ -91,14 +96,19 @@ pub fn compile(refusals: &[Refusal], permitted: &[c_long]) -> Vec<sock_filter> {
         }
         program.push(fail(*errno));
     }
-    let mut permitted = permitted.to_vec();
-    permitted.sort_unstable();
     program.push(load_number);
-    for run in permitted.chunk_by(|one, next| next - one <= 1) {
-        let (first, last) = (run[0] as u32, run[run.len() - 1] as u32);
-        let allow = step(BPF_RET, libc::SECCOMP_RET_ALLOW);
-        program.extend([jump(BPF_JGT, last, 2, 0), jump(BPF_JGE, first, 0, 1), allow]);
-    }
+    program.extend(permit(checked));
     program.push(fail(Errno::ENOSYS));
     program
+}
+
+/// Permits the call if its number, which has been loaded, is one of `calls`.
+fn permit(mut calls: Vec<c_long>) -> Vec<sock_filter> {
+    calls.sort_unstable();
+    let permit_run = |run: &[c_long]| {
+        let (first, last) = (run[0] as u32, run[run.len() - 1] as u32);
+        let allow = step(BPF_RET, libc::SECCOMP_RET_ALLOW);
+        [jump(BPF_JGT, last, 2, 0), jump(BPF_JGE, first, 0, 1), allow]
+    };
+    calls.chunk_by(|one, next| next - one <= 1).flat_map(permit_run).collect()
 }

@@ -98,9 +98,10 @@ pub struct Injector<'a> {
     /// The memory that was mapped for arguments, and the part of it that is still free.
     mappings: Vec<Range<u64>>,
     free: Range<u64>,
-    /// The arguments of the next call, by address. They are written once that call has started, so
-    /// that no code of the tracee can change them.
-    unwritten: Vec<(u64, Vec<u8>)>,
+    /// The arguments of the next call, which end where `free` begins. They are written once that call
+    /// has started, so that no code of the tracee can change them.
+    unwritten: Vec<u8>,
+    descriptors: Vec<RawFd>,
 }
 
 impl<'a> Injector<'a> {
@@ -125,7 +126,7 @@ impl<'a> Injector<'a> {
     }
 
     fn blocking_signals(stopped: &'a mut Stopped) -> nix::Result<Self> {
-        let (mappings, free, unwritten, replaced_code) = Default::default();
+        let (mappings, free, unwritten, descriptors, replaced_code) = Default::default();
         let (signal_mask, registers, instruction) = (0, [0; CONVENTION.register_count], 0);
         let mut new = Self {
             stopped,
@@ -136,6 +137,7 @@ impl<'a> Injector<'a> {
             mappings,
             free,
             unwritten,
+            descriptors,
         };
         new.signal_mask = new.exchange_word(PTRACE_GETSIGMASK, 8, 0)?;
         new.block_signals(u64::MAX).map(|()| new)
@@ -151,7 +153,7 @@ impl<'a> Injector<'a> {
     }
 
     fn take_over_program(&mut self) -> nix::Result<()> {
-        (self.mappings, self.free) = (Vec::new(), 0..0);
+        (self.mappings, self.free, self.descriptors) = Default::default();
         self.registers = self.read_registers()?;
         self.instruction = self.registers[CONVENTION.program_counter];
         let code = self.exchange_word(libc::PTRACE_PEEKTEXT as _, self.instruction, 0)?;
@@ -161,6 +163,9 @@ impl<'a> Injector<'a> {
 
     /// Leaves the tracee as it was, apart from the effects of the calls.
     pub fn finish(mut self) -> nix::Result<()> {
+        for fd in std::mem::take(&mut self.descriptors) {
+            self.call_with(libc::SYS_close, &[fd as u64])?;
+        }
         for mapping in std::mem::take(&mut self.mappings) {
             self.call_with(libc::SYS_munmap, &[mapping.start, mapping.end - mapping.start])?;
         }
@@ -246,18 +251,20 @@ impl<'a> Injector<'a> {
         }
         let address = self.free.start;
         self.free.start += length;
-        self.unwritten.push((address, bytes.into()));
+        self.unwritten.extend(bytes);
+        self.unwritten.resize(self.unwritten.len().next_multiple_of(8), 0);
         Ok(address)
     }
 
     fn write_arguments(&mut self) -> nix::Result<()> {
-        for (address, bytes) in std::mem::take(&mut self.unwritten) {
-            let place = RemoteIoVec { base: address as usize, len: bytes.len() };
-            if process_vm_writev(self.pid(), &[IoSlice::new(&bytes)], &[place])? != bytes.len() {
-                return Err(Errno::EFAULT);
-            }
+        let bytes = std::mem::take(&mut self.unwritten);
+        let place = RemoteIoVec { base: self.free.start as usize - bytes.len(), len: bytes.len() };
+        match bytes.is_empty()
+            || process_vm_writev(self.pid(), &[IoSlice::new(&bytes)], &[place])? == bytes.len()
+        {
+            true => Ok(()),
+            false => Err(Errno::EFAULT),
         }
-        Ok(())
     }
 
     /// Reads the word at an address that `put` returned.
@@ -267,18 +274,18 @@ impl<'a> Injector<'a> {
         Ok(u64::from_ne_bytes(word))
     }
 
-    pub fn close(&mut self, fd: RawFd) -> nix::Result<()> {
-        self.call(libc::SYS_close, &[Arg::int(fd)]).map(drop)
+    /// Makes a call that opens a descriptor, which must be close-on-exec. It stays open until `exec` or
+    /// `finish`.
+    pub fn open(&mut self, number: libc::c_long, arguments: &[Arg]) -> nix::Result<RawFd> {
+        let fd = self.call(number, arguments)? as RawFd;
+        self.descriptors.push(fd);
+        Ok(fd)
     }
 
-    /// Gives the tracee a copy of `file`, lets `work` use it by its number, and closes it again.
-    pub fn with_copy_of<T>(
-        &mut self,
-        file: impl AsFd,
-        work: impl FnOnce(&mut Self, RawFd) -> nix::Result<T>,
-    ) -> nix::Result<T> {
+    /// Gives the tracee a copy of `file`, which stays open as one from `open` does.
+    pub fn pass(&mut self, file: impl AsFd) -> nix::Result<RawFd> {
         let pair = self.put(Arg::Words(&[0]))?;
-        let kind = [libc::AF_UNIX as u64, libc::SOCK_STREAM as u64, 0, pair];
+        let kind = [libc::AF_UNIX as u64, (libc::SOCK_STREAM | libc::SOCK_CLOEXEC) as u64, 0, pair];
         self.call_with(libc::SYS_socketpair, &kind)?;
         let pair = self.read_word(pair)?;
         let (sending, receiving) = (pair as RawFd, (pair >> 32) as RawFd);
@@ -289,17 +296,11 @@ impl<'a> Injector<'a> {
         let byte = self.put(Arg::Words(&[0]))?;
         let data = self.put(Arg::Words(&[byte, 1]))?;
         let message = Arg::Words(&[0, 0, data, 1, control, 24, 0]);
-        self.call(
-            libc::SYS_recvmsg,
-            &[Arg::int(receiving), message, Arg::int(libc::MSG_DONTWAIT)],
-        )?;
-        self.close(sending).and_then(|()| self.close(receiving))?;
+        let flags = Arg::int(libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC);
+        self.call(libc::SYS_recvmsg, &[Arg::int(receiving), message, flags])?;
         let copy = self.read_word(control + 16)? as RawFd;
-        if copy < 0 {
-            return Err(Errno::EMFILE);
-        }
-        let result = work(self, copy);
-        self.close(copy).and(result)
+        self.descriptors.extend([sending, receiving, copy]);
+        if copy < 0 { Err(Errno::EMFILE) } else { Ok(copy) }
     }
 
     fn write_code(&self, code: u64) -> nix::Result<()> {

@@ -181,7 +181,6 @@ impl Descriptor {
 
     fn replace(&self, injector: &mut Injector) -> nix::Result<()> {
         let new = open_known_file(injector, &self.path, self.flags, FileId::from(&self.metadata))?;
-        let replaced = injector.call(libc::SYS_dup3, &[new, self.number].map(Arg::int));
-        injector.close(new).and(replaced).map(drop)
+        injector.call(libc::SYS_dup3, &[new, self.number].map(Arg::int)).map(drop)
     }
 }

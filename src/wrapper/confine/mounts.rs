@@ -58,7 +58,7 @@ impl PrivateMounts {
             false => Self::build(injector, grants, paths::from_bytes(&directory.path)),
         };
         let Some(mounts) = mounts.context("cannot make its mounts")? else { return Ok(None) };
-        directory.enter_again(injector).map(|()| Some(mounts))
+        directory.enter_again(injector, grants).map(|()| Some(mounts))
     }
 
     fn build(
@@ -77,9 +77,10 @@ impl PrivateMounts {
             for granted in grants.write.iter() {
                 let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
                 let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
-                let flags = OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH;
+                let flags =
+                    OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH | libc::O_CLOEXEC;
                 let arguments = [Arg::int(place), Text(b""), Arg::int(flags)];
-                copies.push((injector.call(libc::SYS_open_tree, &arguments)? as RawFd, place));
+                copies.push((injector.open(libc::SYS_open_tree, &arguments)?, place));
             }
             set_attributes(injector, root, [MOUNT_ATTR_RDONLY, 0, 0, 0])?;
             for (copy, place) in copies {
@@ -87,7 +88,6 @@ impl PrivateMounts {
                 let flags = Arg::int(MOVE_MOUNT_BOTH_EMPTY_PATHS);
                 let arguments = [Arg::int(copy), Text(b""), Arg::int(place), Text(b""), flags];
                 injector.call(libc::SYS_move_mount, &arguments)?;
-                injector.close(copy).and_then(|()| injector.close(place))?;
             }
         }
         let own = Self {
@@ -140,9 +140,8 @@ impl PrivateMounts {
 }
 
 fn enter_namespace(injector: &mut Injector, namespace: File) -> nix::Result<()> {
-    injector.with_copy_of(namespace, |injector, fd| {
-        injector.call(libc::SYS_setns, &[fd, libc::CLONE_NEWNS].map(Arg::int)).map(drop)
-    })
+    let fd = injector.pass(namespace)?;
+    injector.call(libc::SYS_setns, &[fd, libc::CLONE_NEWNS].map(Arg::int)).map(drop)
 }
 
 /// Applies a `struct mount_attr` to the mounts at and under a place.
@@ -197,13 +196,11 @@ pub fn open_known_file(
     flags: i32,
     id: FileId,
 ) -> nix::Result<RawFd> {
-    let how = Words(&[flags as u64, 0, libc::RESOLVE_NO_SYMLINKS]);
+    let how = Words(&[(flags | libc::O_CLOEXEC) as u64, 0, libc::RESOLVE_NO_SYMLINKS]);
     let arguments = [Arg::int(libc::AT_FDCWD), Arg::path(path), how, Int(24)];
-    let fd = injector.call(libc::SYS_openat2, &arguments)? as RawFd;
-    if path.is_absolute() && id.is_at(Process(injector.pid()).path(&format!("fd/{fd}"))) {
-        return Ok(fd);
-    }
-    injector.close(fd).and(Err(Errno::ESTALE))
+    let fd = injector.open(libc::SYS_openat2, &arguments)?;
+    let is_it = path.is_absolute() && id.is_at(Process(injector.pid()).path(&format!("fd/{fd}")));
+    if is_it { Ok(fd) } else { Err(Errno::ESTALE) }
 }
 
 struct WorkingDirectory {
@@ -218,17 +215,23 @@ impl WorkingDirectory {
         Ok(Self { path: process.link("cwd")?, id: process.directory_id()?, mount })
     }
 
-    fn enter_again(&self, injector: &mut Injector) -> Result<()> {
-        // This can fail, as for root on NFS. The kernel may still have moved the process itself.
-        let path = paths::from_bytes(&self.path);
+    /// `unshare` moves a process to the copy of its mount, but not onto one that is made over it.
+    fn enter_again(&self, injector: &mut Injector, grants: &Grants) -> Result<()> {
+        let (process, path) = (Process(injector.pid()), paths::from_bytes(&self.path));
+        let has_moved =
+            || Self::of(process).is_ok_and(|now| now.id == self.id && now.mount != self.mount);
+        let is_covered = grants.write.contain(path);
+        if !is_covered && has_moved() {
+            return Ok(());
+        }
+        // This can fail, as for root on NFS.
         if let Ok(fd) = open_known_file(injector, path, libc::O_PATH, self.id) {
             let _ = injector.call(libc::SYS_fchdir, &[Arg::int(fd)]);
-            injector.close(fd).context("cannot enter its directory")?;
         }
-        match Self::of(Process(injector.pid())) {
-            Ok(now) if now.id == self.id && now.mount != self.mount => Ok(()),
-            _ => bail!("its working directory cannot be reached by a path; change to another"),
+        if !has_moved() {
+            bail!("its working directory cannot be reached by a path; change to another");
         }
+        Ok(())
     }
 }
 

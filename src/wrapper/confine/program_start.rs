@@ -65,6 +65,9 @@ impl ProgramStart {
         {
             bail!("its file was replaced meanwhile");
         }
+        if process.read("comm").is_ok_and(|name| name.trim_ascii_end() == self.name) {
+            return Ok(());
+        }
         let set_name = [Arg::int(libc::PR_SET_NAME), Arg::Text(&self.name)];
         injector.call(libc::SYS_prctl, &set_name).map(drop).context("cannot name it")
     }

@@ -4,13 +4,20 @@
 //! granted whole only if nothing in it is private.
 
 use crate::{
-    base::error::{Context, Result},
-    host::paths::PathWalk,
+    base::{
+        error::{Context, Result},
+        sync::lock,
+    },
+    host::paths::{FileId, PathWalk},
 };
 use std::{
+    collections::HashMap,
+    ffi::OsString,
     fs, io,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
+    sync::{Arc, LazyLock, Mutex},
+    time::SystemTime,
 };
 
 /// Installed software. These directories are too large to examine for each command.
@@ -56,48 +63,90 @@ pub fn configuration() -> impl Iterator<Item = PathBuf> {
     resolved(EXAMINED)
 }
 
-pub fn find_in(place: &Path) -> Result<Vec<Public>> {
-    let mut found = Vec::new();
-    examine(place, place.symlink_metadata(), MAX_DEPTH, &mut found).map(|_| found)
+/// The entries of a directory, without links: Landlock checks the file that a link leads to.
+struct Listing {
+    /// The directory and its time of change.
+    version: (FileId, i64, i64),
+    entries: Arc<[PathBuf]>,
 }
 
-/// Adds what is public at and under `path` to `found`.
-fn examine(
-    path: &Path,
-    metadata: io::Result<fs::Metadata>,
-    depth_left: usize,
-    found: &mut Vec<Public>,
-) -> Result<Extent> {
-    let Some(metadata) = if_reachable(path, metadata)? else { return Ok(Extent::Part) };
-    let others_may = |bits: u32| metadata.mode() & bits == bits;
-    if !metadata.is_dir() {
-        if !metadata.is_file() || !others_may(0o004) {
-            return Ok(Extent::AllNames);
+type Listings = HashMap<OsString, Listing>;
+
+/// Listing takes longer than all else, so a search takes over the listings of the last one whose
+/// directories have not changed. The modes of files are always read anew.
+struct Search {
+    earlier: Arc<Listings>,
+    listings: Listings,
+    found: Vec<Public>,
+}
+
+pub fn find_in(places: &[PathBuf]) -> Result<Vec<Public>> {
+    static LAST: LazyLock<Mutex<Arc<Listings>>> = LazyLock::new(Mutex::default);
+    let earlier = lock(&LAST).clone();
+    let mut search = Search { earlier, listings: HashMap::new(), found: Vec::new() };
+    for place in places {
+        search.examine(place, MAX_DEPTH)?;
+    }
+    if !places.is_empty() {
+        *lock(&LAST) = search.listings.into();
+    }
+    Ok(search.found)
+}
+
+impl Search {
+    /// Adds what is public at and under `path`.
+    fn examine(&mut self, path: &Path, depth_left: usize) -> Result<Extent> {
+        let Some(metadata) = if_reachable(path, path.symlink_metadata())? else {
+            return Ok(Extent::Part);
+        };
+        let others_may = |bits: u32| metadata.mode() & bits == bits;
+        if !metadata.is_dir() {
+            if !metadata.is_file() || !others_may(0o004) {
+                return Ok(Extent::AllNames);
+            }
+            self.found.push(Public::Whole(path.into()));
+            return Ok(Extent::Everything);
         }
-        found.push(Public::Whole(path.into()));
-        return Ok(Extent::Everything);
-    }
-    if !others_may(0o005) || depth_left == 0 {
-        return Ok(Extent::Part);
-    }
-    let Some(entries) = if_reachable(path, fs::read_dir(path))? else { return Ok(Extent::Part) };
-    let (first_inside, mut extent) = (found.len(), Extent::Everything);
-    for entry in entries {
-        let Some(entry) = if_reachable(path, entry)? else { return Ok(Extent::Part) };
-        // Landlock checks the file that a link leads to.
-        if !entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
-            extent = extent.min(examine(&entry.path(), entry.metadata(), depth_left - 1, found)?);
+        if !others_may(0o005) || depth_left == 0 {
+            return Ok(Extent::Part);
         }
-    }
-    match extent {
-        Extent::Everything => {
-            found.truncate(first_inside);
-            found.push(Public::Whole(path.into()));
+        let Some(entries) = if_reachable(path, self.list(path, &metadata))? else {
+            return Ok(Extent::Part);
+        };
+        let (first_inside, mut extent) = (self.found.len(), Extent::Everything);
+        for entry in entries.iter() {
+            extent = extent.min(self.examine(entry, depth_left - 1)?);
         }
-        Extent::AllNames => found.push(Public::Names(path.into())),
-        Extent::Part => {}
+        match extent {
+            Extent::Everything => {
+                self.found.truncate(first_inside);
+                self.found.push(Public::Whole(path.into()));
+            }
+            Extent::AllNames => self.found.push(Public::Names(path.into())),
+            Extent::Part => {}
+        }
+        Ok(extent)
     }
-    Ok(extent)
+
+    fn list(&mut self, path: &Path, directory: &fs::Metadata) -> io::Result<Arc<[PathBuf]>> {
+        let version = (FileId::from(directory), directory.ctime(), directory.ctime_nsec());
+        // Some file systems count whole seconds, and another change in the same one would not show.
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs() as i64);
+        let is_settled = directory.ctime() < now - 1;
+        let entries = match self.earlier.get(path.as_os_str()) {
+            Some(earlier) if earlier.version == version => earlier.entries.clone(),
+            _ => {
+                let is_link =
+                    |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_symlink());
+                let all = fs::read_dir(path)?.filter(|entry| !entry.as_ref().is_ok_and(is_link));
+                all.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?
+            }
+        };
+        if is_settled {
+            self.listings.insert(path.into(), Listing { version, entries: entries.clone() });
+        }
+        Ok(entries)
+    }
 }
 
 /// Returns `None` for a file that has just been removed or replaced, or that nobody could open by this
@@ -135,7 +184,7 @@ mod tests {
             }
             fs::set_permissions(at(name), fs::Permissions::from_mode(mode)).unwrap();
         }
-        let mut found = find_in(top.path()).unwrap();
+        let mut found = find_in(&[top.path().into()]).unwrap();
         found.sort();
         let expected =
             [Public::Whole(at("mixed/a")), Public::Whole(at("open")), Public::Names(at("mixed"))];

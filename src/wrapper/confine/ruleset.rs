@@ -76,12 +76,10 @@ fn common_rules(whole: Vec<PathBuf>, examined: Vec<PathBuf>) -> Result<Rules> {
     for place in public_files::software().chain(whole) {
         rules.grant_path(&place, READING)?;
     }
-    for place in examined {
-        for public in public_files::find_in(&place)? {
-            match public {
-                Public::Whole(path) => rules.grant_path(&path, READING)?,
-                Public::Names(path) => rules.grant_path(&path, AccessFs::ReadDir.into())?,
-            }
+    for public in public_files::find_in(&examined)? {
+        match public {
+            Public::Whole(path) => rules.grant_path(&path, READING)?,
+            Public::Names(path) => rules.grant_path(&path, AccessFs::ReadDir.into())?,
         }
     }
     Ok(rules)
@@ -122,10 +120,9 @@ pub fn apply(
     let Some(ruleset) = Option::<OwnedFd>::from(rules.0) else {
         bail!("this kernel lacks Landlock")
     };
-    let restrict = |injector: &mut Injector, fd| {
-        injector.call(libc::SYS_landlock_restrict_self, &[Arg::int(fd)]).map(drop)
-    };
-    injector.with_copy_of(ruleset, restrict).context("cannot apply Landlock")
+    let passed = injector.pass(ruleset);
+    let restrict = |fd| injector.call(libc::SYS_landlock_restrict_self, &[Arg::int(fd)]);
+    passed.and_then(restrict).map(drop).context("cannot apply Landlock")
 }
 
 struct Rules(RulesetCreated);
