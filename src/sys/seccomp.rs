@@ -130,6 +130,20 @@ impl Notification<'_> {
         retry(|| Errno::result(unsafe { libc::ioctl(fd, request, &raw const self.raw.id) })).is_ok()
     }
 
+    /// Makes `file` the caller's standard error, unless the caller no longer waits.
+    pub fn replace_stderr(&self, file: BorrowedFd) {
+        let addition = libc::seccomp_notif_addfd {
+            id: self.raw.id,
+            flags: libc::SECCOMP_ADDFD_FLAG_SETFD as u32,
+            srcfd: file.as_raw_fd() as u32,
+            newfd: libc::STDERR_FILENO as u32,
+            newfd_flags: 0,
+        };
+        let (fd, request) = (self.listener.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_ADDFD);
+        // SAFETY: the request reads one `seccomp_notif_addfd`.
+        _ = retry(|| Errno::result(unsafe { libc::ioctl(fd, request, &raw const addition) }));
+    }
+
     /// Lets the call go ahead. Returns false if the caller no longer waited.
     pub fn proceed(self) -> bool {
         self.answer(0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32)
