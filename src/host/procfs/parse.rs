@@ -60,6 +60,10 @@ pub struct Stat {
     state: char,
     threads: u32,
     pub parent: Pid,
+    pub group: Pid,
+    /// The device number of the controlling terminal, and that terminal's foreground group.
+    pub terminal: (i32, Pid),
+    flags: u32,
     /// The start time in clock ticks since boot. Together with the id, it identifies one process.
     pub started: u64,
     /// The wait status of a process that has ended. A reader that may not trace it is shown zero.
@@ -79,10 +83,18 @@ impl Stat {
         Some(Self {
             state: field(&fields, 3)?,
             parent: Pid::from_raw(field(&fields, 4)?),
+            group: Pid::from_raw(field(&fields, 5)?),
+            terminal: (field(&fields, 7)?, Pid::from_raw(field(&fields, 8)?)),
+            flags: field(&fields, 9)?,
             threads: field(&fields, 20)?,
             started: field(&fields, 22)?,
             exit_code: field(&fields, 52),
         })
+    }
+
+    /// Whether the process has made no exec since it was forked.
+    pub fn is_a_fork(&self) -> bool {
+        self.flags & libc::PF_FORKNOEXEC as u32 != 0
     }
 
     /// A process whose first thread has exited is a zombie here, although its others run on.

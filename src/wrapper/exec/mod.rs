@@ -1,6 +1,7 @@
 //! The path of an exec: filter, read, resolve, decide, verify. Start at [`Pipeline::handle`].
 
 mod attempt;
+mod completion;
 mod decide;
 mod exits;
 mod large_execs;

@@ -1,5 +1,6 @@
 //! Writing a message for the user to the standard error of one of their processes.
 
+use super::completion::is_completing;
 use crate::{
     base::{
         sync,
@@ -27,6 +28,9 @@ pub fn tell(caller: &Caller, message: &str) {
 }
 
 pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
+    if is_completing(caller) {
+        return;
+    }
     // This is the same open file, so the message lands where the caller's next write would.
     let shared =
         PidFd::open(caller.process().0).and_then(|process| process.duplicate(libc::STDERR_FILENO));
