@@ -3,6 +3,7 @@
 use super::{
     ExecSettings,
     attempt::{Attempt, AttemptReader, UnresolvedExec},
+    completion,
     decide::{Decider, ExecPlan, PermittedExec, StartedBy, inheritance_by},
     exits::{ExitWatcher, StartingProcess},
     large_execs::LargeExecs,
@@ -404,6 +405,7 @@ fn refuse(at_exec: AtExec, attempt: &Attempt, denial: &Verdict) {
 fn explain(call: &Notification, caller: &Caller, name: &[u8], denial: &Verdict) {
     if call.is_pending() {
         tell(caller, &denial_line(name, denial));
+        completion::silence(call, caller);
     }
 }
 
