@@ -36,7 +36,7 @@ const MAX_INTERPRETERS: usize = 6;
 #[derive(Default)]
 pub struct Program {
     pub exec: Exec,
-    /// The exec's path, as the caller wrote it.
+    /// The exec's path, as the caller wrote it. For a descriptor, it is a path of that file.
     pub given_path: Vec<u8>,
     /// The working directory, which may be renamed while the verdict is awaited.
     pub cwd: Option<FileId>,
@@ -139,10 +139,14 @@ impl Program {
         argv: Vec<Vec<u8>>,
         running: Option<&Executable>,
     ) -> Result<Self, ResolveError> {
+        let is_by_descriptor = target.path.is_empty();
+        if is_by_descriptor && file.is_on_host {
+            self.given_path = path_of_descriptor(&file, argv.first().map_or(&[], Vec::as_slice));
+            self.exec.called = paths::basename(&self.given_path).into();
+        }
         let mut argv = self.take_argv0(&file, argv);
         if !file.head.starts_with(b"\x7fELF") {
             // An interpreter reopens the file. Only the caller can redirect its own descriptor.
-            let is_by_descriptor = target.path.is_empty();
             let path = if is_by_descriptor { file.apparent_path() } else { &self.filename };
             self.reopened.push(path.into());
         }
@@ -169,8 +173,8 @@ impl Program {
         self.exec.argv0 = naming::called(&argv[0]).into();
         // A script never sees `argv[0]`, only the path by which it was called.
         if binfmt::shebang(&file.head).is_some() {
-            argv[0].clone_from(&self.filename);
-            self.exec.argv0 = paths::basename(&self.filename).into();
+            argv[0].clone_from(&self.given_path);
+            self.exec.argv0.clone_from(&self.exec.called);
         }
         argv
     }
@@ -423,6 +427,13 @@ impl Program {
             },
         )
     }
+}
+
+/// An exec by descriptor, as under sudo's `fdexec`, has no path. The system's link of the name in
+/// `argv[0]` stands in for one if it leads to that very file, and otherwise the file's own path.
+fn path_of_descriptor(file: &ProgramFile, argv0: &[u8]) -> Vec<u8> {
+    let links = naming::system_paths(naming::called(argv0));
+    paths::to_bytes(links.iter().find(|link| file.id().is_at(link)).unwrap_or(&file.path)).into()
 }
 
 /// The caller's working directory. Its path is marked `unnamed:` unless it is valid on the host.
