@@ -32,6 +32,11 @@ pub fn digest(value: impl Hash) -> u64 {
     HASHER.hash_one(value)
 }
 
+/// Hashes a command line, without the directory that sudo's `intercept` adds to its first word.
+pub fn command_digest(argv: &[Vec<u8>]) -> u64 {
+    digest(argv.split_first().map(|(program, args)| (basename(program), args)))
+}
+
 /// Who set each variable in a running program's environment. The default is "unknown".
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct EnvProvenance(Option<Arc<KnownEnvironment>>);
@@ -196,13 +201,13 @@ impl EnvProvenance {
     }
 }
 
-/// Whether a `SUDO_*` variable correctly names the caller. sudo sets these itself, so no rule has
-/// to name a correct one, even if the user's environment had it too.
+/// Whether a variable correctly names the caller. sudo sets these itself, or sudoers has it keep
+/// them, so no rule has to name a correct one, even if the user's environment had it too.
 fn names_the_real_caller(name: &[u8], value: &[u8], user_context: &UserContext) -> bool {
     let truth = match name {
         b"SUDO_UID" => user_context.user.uid.to_string(),
         b"SUDO_GID" => user_context.user.gid.to_string(),
-        b"SUDO_USER" => accounts::name_of(user_context.user.uid),
+        b"SUDO_USER" | b"LOGNAME" | b"USER" => accounts::name_of(user_context.user.uid),
         _ => return false,
     };
     value == truth.as_bytes()
@@ -236,7 +241,7 @@ impl KnownEnvironment {
             AddedVariables::UserSwitcher => is_new,
             AddedVariables::Shell(command) => {
                 let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
-                is_new && (is_its_own || *command == Some(digest(child.argv)))
+                is_new && (is_its_own || *command == Some(command_digest(child.argv)))
             }
             AddedVariables::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value),
             AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
@@ -349,7 +354,8 @@ mod tests {
     #[test]
     fn behind_a_launcher_every_new_variable_is_user_set() {
         let launcher = |adds| under_sudo("", "A=1 x", "A=1 SUDO_UID=5").into_provenance(adds);
-        let shell_for = |command: &str| AddedVariables::Shell(Some(digest(words(command))));
+        let shell_for =
+            |command: &str| AddedVariables::Shell(Some(command_digest(&words(command))));
         for (adds, is_chosen, environment, expected) in [
             (AddedVariables::Unknown, true, "A=1 SUDO_UID=5 B=2 SHLVL=1", "A B SHLVL"),
             (AddedVariables::Unknown, true, "SUDO_UID=0", "SUDO_UID"),

@@ -9,12 +9,13 @@ use super::{
     caller::Caller,
     code_sources::{FileView, as_bytes},
     coreutils,
-    environment::{AddedVariables, ChildExec, EnvProvenance, digest},
+    environment::{AddedVariables, ChildExec, EnvProvenance, command_digest},
     inheritance::{ExecDetails, Inheritance, ProgramRole},
     lookup::{locate, names_a_file},
     pam_helpers::PrivilegedExec,
     program::Program,
     shell_args::{self, ShellInput},
+    start_up,
     sudo::Invocation,
     target::Target,
     variables::UserContext,
@@ -73,7 +74,7 @@ impl Program {
             ..ExecDetails::default()
         };
         self.exec.interprets = context.parent.interpreter.is_some_and(|expected| {
-            expected == digest(self.argv()) && self.is_system_program(context)
+            expected == command_digest(self.argv()) && self.is_system_program(context)
         });
         details.authenticates = self.authenticates(context);
         self.exec.file_args = self.find_file_args(context.caller);
@@ -115,6 +116,9 @@ impl Program {
         self.exec.env = std::mem::take(&mut classified.variables);
         self.exec.code_places = as_bytes(std::mem::take(&mut classified.search_places)).collect();
         details.environment = classified.into_provenance(self.additions(sudo, context));
+        details.reads_start_up_files = start_up::reads_start_up_files(&self.exec, &child.argv[0]);
+        self.exec.in_start_up_file =
+            start_up::is_in_start_up_file(&self.exec, parent, context.caller);
 
         if is_chosen && details.runs_a_script {
             self.describe_as_its_script(context.caller);
@@ -198,7 +202,7 @@ impl Program {
                 };
                 let words =
                     text.and_then(|text| shell_words(str::from_utf8(text).ok()?, None).ok());
-                AddedVariables::Shell(words.map(digest))
+                AddedVariables::Shell(words.as_deref().map(command_digest))
             }
             None => return AddedVariables::Unknown,
         };
@@ -214,7 +218,7 @@ impl Program {
             let command = naming::command_at(path, &PathWalk::new(path));
             self.exec.aliases.push(Alias::new(&command, args));
         }
-        digest(argv)
+        command_digest(&argv)
     }
 
     /// Whether there is a file at `path`, which the user can neither change nor redirect.

@@ -1,11 +1,12 @@
 //! What the verdict on a command says about the programs that it starts.
 
 use crate::{
+    host::paths::basename,
     policy::Glob,
     programs,
     rpc::{
         Source,
-        proto::{Exec, InheritedGrant, inherited_grant::Starts},
+        proto::{Exec, InheritedGrant, Variable, inherited_grant::Starts, variable::Effect},
     },
 };
 use std::sync::Arc;
@@ -55,10 +56,38 @@ pub enum ServerGrant {
     AskAboutEach,
     /// The programs that the command starts by itself are only recorded.
     Helpers,
-    /// The server has seen this command on sudo's line.
-    SudoCommand(Vec<Vec<u8>>),
-    /// The server has seen `sudo -s` or `sudo -i`.
-    SudoShell,
+    Sudo(SudoLine),
+}
+
+/// What a server has seen on sudo's line.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct SudoLine {
+    /// The `NAME=value` words.
+    pub variables: Vec<Vec<u8>>,
+    /// `None` for the shell of `sudo -s` or `sudo -i`.
+    pub command: Option<Vec<Vec<u8>>>,
+}
+
+impl SudoLine {
+    /// Whether `exec` is what the line says, and no more.
+    pub fn covers(&self, exec: &Exec) -> bool {
+        let is_that_command = match &self.command {
+            None => programs::is_shell(&exec.command),
+            Some(words) => words.split_first().is_some_and(|(name, args)| {
+                basename(name) == exec.called && exec.called == exec.argv0 && *args == exec.args
+            }),
+        };
+        // A variable that can load code makes it another command than the one that the line names.
+        let was_seen = |one: &Variable| {
+            one.effect() == Effect::Unspecified
+                && self.variables.contains(&[&one.name[..], b"=", &one.value].concat())
+        };
+        is_that_command
+            && exec.chosen
+            && exec.path_is_trusted
+            && exec.sudo.is_none()
+            && exec.variables_to_name().all(was_seen)
+    }
 }
 
 fn any_matches(patterns: &[String], text: &[u8]) -> bool {
@@ -91,7 +120,9 @@ impl Grant {
         exec.allowlisted
             && match self {
                 Self::None | Self::KnownToDaemon | Self::Server(ServerGrant::Helpers) => true,
-                Self::OwnUserAllowlistOnly | Self::Rule(_) => !exec.as_other,
+                Self::OwnUserAllowlistOnly | Self::Rule(_) => {
+                    !exec.as_other || exec.in_start_up_file
+                }
                 // Under `ask_about = "typed"`, the server is also asked about shells, except for
                 // the login's first shell.
                 Self::Server(_) => exec.parent_seq == 0 || !programs::is_shell(&exec.command),
@@ -137,12 +168,11 @@ impl Grant {
             Self::Server(ServerGrant::Helpers) => {
                 InheritedGrant { starts: Starts::Anything.into(), ..server }
             }
-            Self::Server(ServerGrant::SudoShell) => {
-                InheritedGrant { behind_sudo: vec![Vec::new()], ..server }
-            }
-            Self::Server(ServerGrant::SudoCommand(words)) => {
-                InheritedGrant { behind_sudo: words.clone(), ..server }
-            }
+            Self::Server(ServerGrant::Sudo(line)) => InheritedGrant {
+                behind_sudo: line.command.clone().unwrap_or(vec![Vec::new()]),
+                sudo_variables: line.variables.clone(),
+                ..server
+            },
         })
     }
 }
@@ -170,8 +200,10 @@ impl From<&InheritedGrant> for Grant {
             (Ok(Starts::Nothing) | Err(_), _) => Self::StartsNothing(message.rule.clone()),
             (Ok(Starts::Anything), _) if by_server => Self::Server(ServerGrant::Helpers),
             (_, []) if by_server => Self::Server(ServerGrant::AskAboutEach),
-            (_, [word]) if by_server && word.is_empty() => Self::Server(ServerGrant::SudoShell),
-            (_, words) if by_server => Self::Server(ServerGrant::SudoCommand(words.into())),
+            (_, words) if by_server => Self::Server(ServerGrant::Sudo(SudoLine {
+                variables: message.sudo_variables.clone(),
+                command: (words != [b""]).then(|| words.into()),
+            })),
             (Ok(Starts::Anything), _) => rule_grant(Programs::Any),
             (Ok(Starts::Listed), _) => rule_grant(Programs::Listed(message.commands.clone())),
             (Ok(Starts::Unspecified), _) if message.allowlist_is_for_own_user => {
@@ -211,8 +243,11 @@ mod tests {
             rule(Programs::Listed(vec!["/bin/*".into()])),
             Grant::Server(ServerGrant::AskAboutEach),
             Grant::Server(ServerGrant::Helpers),
-            Grant::Server(ServerGrant::SudoShell),
-            Grant::Server(ServerGrant::SudoCommand(words("ls -l"))),
+            Grant::Server(ServerGrant::Sudo(SudoLine::default())),
+            Grant::Server(ServerGrant::Sudo(SudoLine {
+                variables: words("A=1"),
+                command: Some(words("ls -l")),
+            })),
         ] {
             assert_eq!(Grant::from(&grant.to_message().unwrap()), grant);
         }

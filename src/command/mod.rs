@@ -22,6 +22,7 @@ mod reexec;
 pub mod rule_tests;
 pub mod shell_args;
 pub mod simulation;
+mod start_up;
 pub mod sudo;
 pub mod target;
 mod user_switchers;

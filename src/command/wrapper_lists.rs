@@ -124,7 +124,8 @@ impl WrapperLists {
                 };
                 program.check_path(path, &Basis::Inferred, context.view).is_err()
             };
-            if exec.sets_variables() || is_a_way_in || is_redirected() {
+            if ((exec.sets_variables() || is_a_way_in) && !exec.in_start_up_file) || is_redirected()
+            {
                 return false;
             }
         }

@@ -33,6 +33,10 @@ pub enum Fact {
     PamHelper,
     /// The program is on the built-in allowlist: a stock login runs it before its first prompt.
     Allowlisted,
+    /// A stock start-up file runs the program with exactly these arguments, whoever the user is.
+    AtStartUp(&'static str),
+    /// The same for the file that a login shell reads when it ends.
+    AtLogout(&'static str),
     /// The program becomes the tool that its first argument names.
     Toolbox,
     /// `argv[0]` turns the program into a different tool.
@@ -178,7 +182,10 @@ pub const TABLE: &[(&str, &[Fact])] = &[
             "route list", "route get"]),
           KeywordsWithValue("s set add del replace dev via mtu metric")]),
     ("busybox toybox coreutils", &[Launcher, Toolbox]),
-    ("run-parts", &[Launcher, Allowlisted]),
+    ("run-parts",
+        &[Launcher,
+          Allowlisted,
+          AtStartUp(r"--list --regex ^[a-zA-Z0-9_][a-zA-Z0-9._-]*\.sh$ /etc/profile.d")]),
     ("systemd-run", &[Launcher, RunsElsewhere, ArgumentsAlwaysMatter, LeavesLoginWith(&["--user sh"])]),
 
     // Interpreters, pagers, editors and consoles.
@@ -327,8 +334,13 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("whoami true false echo sleep uptime free df nproc pidof w vmstat", &[Harmless]),
 
     // The rest of the built-in allowlist, and programs with several names.
-    ("id groups uname tty basename dirname", &[Allowlisted, Harmless]),
-    ("which stty dircolors tput lesspipe locale locale-check mesg clear_console", &[Allowlisted]),
+    ("id", &[Allowlisted, Harmless, AtStartUp("-u")]),
+    ("groups uname tty basename dirname", &[Allowlisted, Harmless]),
+    ("mesg", &[Allowlisted, AtStartUp("n")]),
+    ("dircolors", &[Allowlisted, AtStartUp("-b")]),
+    ("tput", &[Allowlisted, AtStartUp("setaf 1")]),
+    ("clear_console", &[Allowlisted, AtLogout("-q")]),
+    ("which stty lesspipe locale locale-check", &[Allowlisted]),
     ("udevadm kmod lvm xtables-legacy-multi xtables-nft-multi dropbearmulti rustup", &[MultiCall]),
     ("pgrep killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
       whatis exim4 tset tic lnstat zstd lz4",

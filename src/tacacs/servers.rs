@@ -5,7 +5,7 @@ use super::{
     packet::TacacsRequest, server::Condition,
 };
 use crate::{
-    base::error::Result,
+    base::{error::Result, text::sanitized},
     config::authd::{AskAbout, AuthdConfig, ServerUse, TacacsConfig},
     rpc::{
         Source,
@@ -20,6 +20,8 @@ use tokio::{
     time::{Instant, sleep},
 };
 
+const MAX_NAMES_SHOWN: usize = 5;
+
 pub struct Servers {
     pub list: Vec<Arc<Server>>,
     pub settings: TacacsConfig,
@@ -31,6 +33,17 @@ pub struct Exchange {
     pub request: usize,
     pub server: String,
     pub answer: ServerAnswer,
+}
+
+/// The server may well permit the same command without the user's variables, so a denial names them.
+fn with_variables_named(mut denial: Verdict, exec: &Exec) -> Verdict {
+    let names = exec.variables_to_name().take(MAX_NAMES_SHOWN).map(|one| sanitized(&one.name));
+    let names = Vec::from_iter(names).join(", ");
+    if !names.is_empty() {
+        let end = if denial.message.is_empty() { "" } else { "; " };
+        denial.message.insert_str(0, &format!("it was asked about with {names} set{end}"));
+    }
+    denial
 }
 
 impl Servers {
@@ -82,7 +95,7 @@ impl Servers {
                 Err(failure) => Verdict::new(Decision::Error, Source::Tacacs, failure.message),
             };
             if !verdict.allows() {
-                break;
+                return Ok(with_variables_named(verdict, exec));
             }
         }
         Ok(verdict)

@@ -2,7 +2,7 @@
 
 use crate::{
     host::Host,
-    tacacs::{received, session, with_servers},
+    tacacs::{received, session, set_policy, with_servers},
 };
 use serde_json::json;
 
@@ -61,4 +61,23 @@ fn a_permitted_command_covers_its_helpers_and_sudo_exactly_its_command() {
             && explained["after"][0]["servers"].is_object(),
         "{explained}"
     );
+}
+
+#[test]
+fn a_variable_is_asked_about_again_unless_the_server_saw_it_and_it_loads_no_code() {
+    let (host, _servers) = host!(with_servers(&[4949], "[tacacs]\nask_about = 'typed'"));
+    host.write_program("/usr/local/bin/show", "#!/bin/sh\nbasename /$FOO\n");
+    host.write("/etc/sudoers.d/x", "Defaults env_keep+=KEPT\n");
+    set_policy(&host, json!({"deny": "^(?!$|/usr/bin/sudo .*show )"}));
+    assert_eq!(asked(&host, "sudo FOO=bar show version"), ("sudo".into(), false));
+    assert_eq!(session(&host, "sudo FOO=bar show version").ok(), "bar");
+    for (line, names) in [
+        ("sudo PYTHONPATH=/tmp show version", "PYTHONPATH"),
+        ("sudo 'FOO=a[$(id)]' show version", "FOO"),
+        ("FOO=bar sudo --preserve-env=FOO show FOO=bar", "FOO"),
+        ("FOO=bar sudo --preserve-env=FOO -p FOO=bar show version", "FOO"),
+        ("KEPT=1 sudo FOO=bar show version", "KEPT, FOO"),
+    ] {
+        session(&host, line).fails(1, &format!("it was asked about with {names} set"));
+    }
 }

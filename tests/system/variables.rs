@@ -62,7 +62,8 @@ const NEED_NO_NAME: [&str; 10] = [
     "sudo -i job",
 ];
 
-fn check(host: &Host) {
+/// `covered` is a variable for which the verdict on sudo's line stands.
+fn check(host: &Host, covered: &str) {
     // Whatever root's own files set is trusted, whatever its name.
     host.write("/etc/sudo.env", "PYTHONPATH=/opt/site\nSITE=1\n");
     host.write("/etc/security/pam_env.conf", "BY_PAM DEFAULT=1\n");
@@ -72,7 +73,7 @@ fn check(host: &Host) {
     for line in NEED_NO_NAME {
         assert_eq!(host.ssh("netop", line).ok(), "done", "{line}");
     }
-    for (line, name) in unnamed() {
+    for (line, name) in unnamed().into_iter().filter(|(_, name)| *name != covered) {
         let ran = host.ssh("netop", &line);
         assert!(ran.err.contains("denied by policy") && ran.out.is_empty(), "{line}: {ran:#?}");
         let record = host.record(json!({"command": "/usr/local/bin/job"}));
@@ -86,7 +87,7 @@ fn check(host: &Host) {
 fn under_version_1_rules() {
     let host = host!(prepared());
     host.set_rules(VERSION_1);
-    check(&host);
+    check(&host, "");
     assert!(host.root("sessionctl check").ok().contains("Unlike in release 0.2"));
 }
 
@@ -94,7 +95,7 @@ fn under_version_1_rules() {
 fn under_version_2_rules() {
     let host = host!(prepared());
     host.set_rules(VERSION_2);
-    check(&host);
+    check(&host, "");
     host.set_rules("version: 2\nrules: [{match: {run_as: root, command: job, env: {HOME: /etc}}, action: allow}]");
     assert_eq!(host.ssh("netop", "sudo HOME=/etc job").ok(), "done");
 }
@@ -104,11 +105,11 @@ fn under_the_rules_of_a_server() {
     let host = host!(prepared());
     let _server = host.tacacs_server(4949);
     crate::tacacs::set_policy(&host, json!({"deny": "^/usr/bin/env .*/usr/local/bin/job"}));
-    for ask_about in ["everything", "typed"] {
+    for (ask_about, covered) in [("everything", ""), ("typed", "NEVER_HEARD_OF")] {
         let table = host.tacacs_table("127.0.0.1:4949");
         host.write(AUTHD_CONFIG, format!("tacacs.ask_about = '{ask_about}'\n{table}"));
         host.restart_daemon();
-        check(&host);
+        check(&host, covered);
     }
 }
 

@@ -9,7 +9,7 @@ mod tests;
 
 use super::{
     environment::EnvProvenance,
-    grant::{Grant, Programs, RuleGrant, ServerGrant},
+    grant::{Grant, Programs, RuleGrant, ServerGrant, SudoLine},
     shell_args,
     sudo::{Invocation, SudoAction},
 };
@@ -37,6 +37,8 @@ pub struct Inheritance {
     pub environment: EnvProvenance,
     /// For a script that begins with `#!/usr/bin/env`: the digest of the exec that `env` will make.
     pub interpreter: Option<u64>,
+    /// The program is a shell that reads its start-up files as another user.
+    pub reads_start_up_files: bool,
     /// Set if the program is a sudo that the login user started: the value of its `-g`, or "".
     pub user_sudo_group: Option<String>,
 }
@@ -65,6 +67,7 @@ pub struct ExecDetails {
     pub is_setuid: bool,
     /// PAM starts the program to authenticate the user, directly or through another program.
     pub authenticates: bool,
+    pub reads_start_up_files: bool,
     pub environment: EnvProvenance,
     pub interpreter: Option<u64>,
 }
@@ -125,6 +128,7 @@ impl Inheritance {
             user_arguments,
             environment: details.environment.clone(),
             interpreter: details.interpreter,
+            reads_start_up_files: details.reads_start_up_files,
             user_sudo_group: exec
                 .sudo
                 .as_ref()
@@ -228,13 +232,16 @@ impl Inheritance {
     fn grant_by_server(&self, exec: &Exec) -> ServerGrant {
         if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits) && (!exec.as_other || exec.chosen) {
             let sudo = Invocation::of_arguments(&exec.args);
-            return match sudo.action {
-                SudoAction::Shell | SudoAction::LoginShell => ServerGrant::SudoShell,
+            // In a line that was not understood, a word with `=` may be something else.
+            let variables = if sudo.is_plain() { sudo.variables } else { Vec::new() };
+            let command = match sudo.action {
+                SudoAction::Shell | SudoAction::LoginShell => None,
                 SudoAction::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
-                    ServerGrant::SudoCommand(sudo.operands)
+                    Some(sudo.operands)
                 }
-                _ => ServerGrant::AskAboutEach,
+                _ => return ServerGrant::AskAboutEach,
             };
+            return ServerGrant::Sudo(SudoLine { variables, command });
         }
         let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
         let runs_user_commands =

@@ -68,8 +68,8 @@ fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
     let [each, helpers, shell, sudo_ls] = &[
         ServerGrant::AskAboutEach,
         ServerGrant::Helpers,
-        ServerGrant::SudoShell,
-        ServerGrant::SudoCommand(words("ls -l")),
+        ServerGrant::Sudo(SudoLine::default()),
+        ServerGrant::Sudo(SudoLine { command: Some(words("ls -l")), ..SudoLine::default() }),
     ]
     .map(Grant::Server);
     for (parent, who, line, decision, child) in [
@@ -101,6 +101,8 @@ fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
         (each, "self", "less f", typed, each),
         (each, "self", "sudo -n ls -l", typed, sudo_ls),
         (each, "self", "sudo -s", typed, shell),
+        (each, "self", "sudo -p A=1 ls -l", typed, sudo_ls),
+        (each, "self", "sudo -g adm A=1 ls -l", typed, sudo_ls),
         (each, "self", "sudo -l ls", typed, each),
         (sudo_ls, "chosen", "ls -l", typed, helpers),
         (shell, "chosen", "bash", typed, each),
