@@ -7,11 +7,9 @@ use super::{
 };
 use crate::{
     config::authd::AskAbout,
-    host::paths::basename,
     policy::{
         AllowlistScope, CommandRule, DEFAULT_RULE, RuleVerdict, Rules, command::CommandRequest,
     },
-    programs,
     rpc::{
         Source,
         proto::{Exec, Verdict},
@@ -59,7 +57,8 @@ pub fn by_rules_given<'r>(
     let (exec, with_group) = (request.exec, request.name_with_group());
     let run_as = with_group.as_deref().or(request.run_as);
     let without_rule = |verdict| RuleVerdict { verdict, rule: None };
-    let is_in_allowlist_scope = rules.allowlist == AllowlistScope::AnyUser || !exec.as_other;
+    let is_in_allowlist_scope =
+        rules.allowlist == AllowlistScope::AnyUser || !exec.as_other || exec.in_start_up_file;
     let lapse = why_lapsed(&parent.grant, request, rules);
     let RuleVerdict { verdict, rule } = if parent.grant.allowlist_counts(exec)
         && is_in_allowlist_scope
@@ -164,20 +163,12 @@ pub fn by_server<'r>(
 /// Whether the server's verdict on the parent command also applies to `exec`. A command that the
 /// user chooses as another user qualifies only if the server has just seen it on sudo's line.
 fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
-    let is_that_command = match grant {
-        ServerGrant::AskAboutEach => return false,
+    match grant {
+        ServerGrant::AskAboutEach => false,
         ServerGrant::Helpers => {
             let changes_user = !exec.as_other && exec.sudo.is_some();
-            return !exec.chosen && !changes_user;
+            !exec.chosen && !changes_user
         }
-        ServerGrant::SudoShell => programs::is_shell(&exec.command),
-        ServerGrant::SudoCommand(words) => words.split_first().is_some_and(|(name, args)| {
-            basename(name) == exec.called && exec.called == exec.argv0 && *args == exec.args
-        }),
-    };
-    is_that_command
-        && exec.chosen
-        && exec.path_is_trusted
-        && exec.sudo.is_none()
-        && !exec.sets_variables()
+        ServerGrant::Sudo(line) => line.covers(exec),
+    }
 }
