@@ -25,6 +25,10 @@ static KEPT: NamePatterns = NamePatterns::of(
 /// The variables that a stock sudo keeps if their value passes a check: its `env_check`.
 pub static CHECKED: NamePatterns = NamePatterns::of("COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ");
 
+/// The other variables whose value decides whether a rule has to name them.
+static KEPT_IF_HARMLESS: NamePatterns =
+    NamePatterns::of("PATH LOGNAME USER HISTSIZE _XKB_CHARSET KDEDIR QTDIR MAIL USERNAME");
+
 /// Programs trust these, since they expect sudo, a login or a shell to have set them.
 static EXPECTED_FROM_THE_SYSTEM: NamePatterns = NamePatterns::of(
     "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL",
@@ -100,6 +104,11 @@ pub fn stock_sudo_keeps(name: &[u8], value: &[u8]) -> bool {
             && zone.len() < libc::PATH_MAX as usize;
     }
     KEPT.matches(name) || (CHECKED.matches(name) && !value.iter().any(|byte| b"/%".contains(byte)))
+}
+
+/// Whether a rule need not name this variable while it has the value that a login gives it.
+pub fn usually_needs_no_name(name: &[u8]) -> bool {
+    [&KEPT, &CHECKED, &KEPT_IF_HARMLESS].iter().any(|list| list.matches(name))
 }
 
 /// Whether a variable loads code whatever its value is.

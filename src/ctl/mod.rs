@@ -12,6 +12,7 @@ mod operator_record;
 mod progress_line;
 mod rules;
 mod setup;
+mod sudo_listing;
 mod verify;
 
 use crate::base::{error::Result, logging};

@@ -6,7 +6,7 @@
 mod launchers;
 mod state;
 
-pub use state::{ProcessState, UNKNOWN_UID};
+pub use state::{ProcessState, Sudoers, UNKNOWN_UID};
 
 use super::{
     caller::Caller,

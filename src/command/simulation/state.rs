@@ -41,6 +41,14 @@ pub struct ProcessState {
     pub(super) environment: Vec<Vec<u8>>,
     /// What the running program passes on.
     pub(super) inheritance: Inheritance,
+    pub sudoers: Sudoers,
+}
+
+/// The settings that decide which program sudo starts, and where. The default is a stock sudoers.
+#[derive(Clone, Default)]
+pub struct Sudoers {
+    pub secure_path: Option<String>,
+    pub runcwd: Option<String>,
 }
 
 /// Looks up an account by name or uid.
@@ -77,6 +85,7 @@ impl ProcessState {
             cwd: PathWalk::new(&cwd).resolved,
             environment: environment.map(String::into_bytes).into(),
             inheritance: Inheritance::default(),
+            sudoers: Sudoers::default(),
         }
     }
 
@@ -150,7 +159,8 @@ impl ProcessState {
         if !sudo.preserves_all || sudo.sets_home {
             self.set(&[b"HOME=", &home[..]].concat());
         }
-        self.set_target_variables(&target, SECURE_PATH);
+        let Sudoers { secure_path, runcwd } = &caller.sudoers;
+        self.set_target_variables(&target, secure_path.as_deref().unwrap_or(SECURE_PATH));
         self.set(format!("SUDO_USER={caller_name}").as_bytes());
         for name in &sudo.preserved {
             if let Some(value) = caller.get(name) {
@@ -161,7 +171,11 @@ impl ProcessState {
 
         if let Some(directory) = &sudo.directory {
             self.enter(directory);
-        } else if sudo.action == SudoAction::LoginShell && paths::from_bytes(home).is_dir() {
+        } else if let Some(directory) = runcwd.as_ref().filter(|dir| dir.starts_with('/')) {
+            self.enter(directory.as_bytes());
+        } else if (sudo.action == SudoAction::LoginShell || runcwd.as_deref() == Some("~"))
+            && paths::from_bytes(home).is_dir()
+        {
             self.enter(home);
         }
         let text =

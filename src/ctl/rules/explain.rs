@@ -9,7 +9,10 @@ use crate::{
         values::PrivilegeLevel,
     },
     command::{
-        simulation::{NextExec, ProcessState, SimulatedServers, Simulation, Step, UNKNOWN_UID},
+        simulation::{
+            NextExec, ProcessState, SimulatedServers, Simulation, Step, Sudoers, UNKNOWN_UID,
+        },
+        sudo,
         wrapper_lists::WrapperLists,
     },
     config::{
@@ -19,8 +22,11 @@ use crate::{
         profile::{Profile, Route},
         wrapper::DEFAULT_SHELL,
     },
-    ctl::files::Files,
-    host::{accounts, peer::Peer, procfs::Process, registry::Registry, shells, system::host_name},
+    ctl::{files::Files, sudo_listing::SudoListing},
+    host::{
+        accounts, filter, peer::Peer, procfs::Process, registry::Registry, shells,
+        system::host_name,
+    },
     policy::{
         CommandRule, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy,
         command::HostAndTime, times::parse_time,
@@ -41,7 +47,7 @@ use std::{
 
 const MAX_NEAREST: usize = 3;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct ExplainOptions {
     /// Whose command it is
     #[arg(long, value_name = "NAME", required_unless_present = "pid", requires = "command")]
@@ -127,6 +133,13 @@ pub fn run(options: ExplainOptions, files: &Files, json: bool) -> Result<()> {
     }
     explanation.print();
     Ok(())
+}
+
+/// False also if only a server could tell.
+pub fn is_known_to_be_permitted(user: &str, command: &[&str], files: &Files) -> bool {
+    let command = command.iter().map(OsString::from).collect();
+    let options = ExplainOptions { command, ..ExplainOptions::default() };
+    about_command(user, &options, files).is_ok_and(|explained| explained.decision == "allow")
 }
 
 fn place(file: &Option<PathBuf>, line: usize) -> String {
@@ -361,6 +374,14 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     );
     if let Some(path) = std::env::var_os("PATH") {
         state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
+    }
+    // Inside a supervised login, asking sudo would be a command of its own.
+    if options.command.iter().any(|word| sudo::is_sudo(word.as_encoded_bytes()))
+        && !filter::is_installed()
+    {
+        let listing = SudoListing::of(user);
+        let value = |name| listing.value(name).map(String::from);
+        state.sudoers = Sudoers { secure_path: value("secure_path"), runcwd: value("runcwd") };
     }
     simulation.log_in(state);
     if let Some(name) = &options.run_as {

@@ -45,7 +45,7 @@ pub fn run(files: &Files) -> Findings {
         crate::ctl::archive::doctor::inspect(&mut findings, &archive);
     }
     super::written_dirs::inspect(&mut findings, files);
-    host_settings::inspect(&mut findings, &config);
+    host_settings::inspect(&mut findings, &config, files);
     findings
 }
 

@@ -53,7 +53,7 @@ fn inspect_ways_to_root(findings: &mut Findings, users: &[String]) {
     }
 }
 
-pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
+pub fn inspect(findings: &mut Findings, config: &WrapperConfig, files: &Files) {
     let supervised = supervised_users(config);
     inspect_ways_to_root(findings, &supervised);
     let has_wrapper =
@@ -71,7 +71,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
     selinux::inspect(findings, &supervised, sssd::overrides_shell());
     read_only_logins::inspect(findings, config, &supervised);
     sshd::doctor::inspect(findings, &users);
-    sudo_settings::inspect(findings, &supervised);
+    sudo_settings::inspect(findings, &supervised, files);
     for (program, list) in
         [("/usr/bin/crontab", "/etc/cron.allow"), ("/usr/bin/at", "/etc/at.allow")]
     {
@@ -97,7 +97,7 @@ pub fn inspect(findings: &mut Findings, config: &WrapperConfig) {
 pub fn inspect_for_new_user(findings: &mut Findings, user: &str) {
     inspect_ways_to_root(findings, &[user.into()]);
     sshd::doctor::inspect_sftp(findings, user);
-    sudo_settings::inspect(findings, &[user.into()]);
+    sudo_settings::inspect(findings, &[user.into()], &Files::default());
     shell_change::inspect(
         findings,
         &Files::default().wrapper().unwrap_or_default(),
