@@ -1,6 +1,7 @@
 //! The path of an exec: filter, read, resolve, decide, verify. Start at [`Pipeline::handle`].
 
 mod attempt;
+mod completion;
 mod confined_calls;
 mod confined_open;
 mod decide;
