@@ -158,6 +158,19 @@ pub fn enter_landlock(ruleset: impl AsFd) -> nix::Result<()> {
     Errno::result(unsafe { libc::syscall(libc::SYS_landlock_restrict_self, ruleset, 0) }).map(drop)
 }
 
+/// Adds a Landlock rule. Unlike the `landlock` crate, this does not ask again what kind of file it is.
+pub fn add_landlock_rule(ruleset: impl AsFd, place: impl AsFd, access: u64) -> nix::Result<()> {
+    const PATH_BENEATH: libc::c_int = 1;
+    #[repr(C, packed)]
+    struct Rule(u64, RawFd);
+    let (ruleset, rule) = (ruleset.as_fd().as_raw_fd(), Rule(access, place.as_fd().as_raw_fd()));
+    // SAFETY: the kernel reads one rule.
+    let result = unsafe {
+        libc::syscall(libc::SYS_landlock_add_rule, ruleset, PATH_BENEATH, &raw const rule, 0)
+    };
+    Errno::result(result).map(drop)
+}
+
 /// Connects within `timeout`, which then also limits each write.
 pub fn connect_within(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let stream =

@@ -282,7 +282,7 @@ impl<'a> Injector<'a> {
         Ok(fd)
     }
 
-    /// Gives the tracee a copy of `file`, which stays open as one from `open` does.
+    /// Gives the tracee a copy of `file`, and returns its number there. It stays open across `exec`.
     pub fn pass(&mut self, file: impl AsFd) -> nix::Result<RawFd> {
         let pair = self.put(Arg::Words(&[0]))?;
         let kind = [libc::AF_UNIX as u64, (libc::SOCK_STREAM | libc::SOCK_CLOEXEC) as u64, 0, pair];
@@ -296,10 +296,10 @@ impl<'a> Injector<'a> {
         let byte = self.put(Arg::Words(&[0]))?;
         let data = self.put(Arg::Words(&[byte, 1]))?;
         let message = Arg::Words(&[0, 0, data, 1, control, 24, 0]);
-        let flags = Arg::int(libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC);
+        let flags = Arg::int(libc::MSG_DONTWAIT);
         self.call(libc::SYS_recvmsg, &[Arg::int(receiving), message, flags])?;
         let copy = self.read_word(control + 16)? as RawFd;
-        self.descriptors.extend([sending, receiving, copy]);
+        self.descriptors.extend([sending, receiving]);
         if copy < 0 { Err(Errno::EMFILE) } else { Ok(copy) }
     }
 

@@ -92,6 +92,27 @@ fn a_large_etc_hides_no_public_file() {
 }
 
 #[test]
+fn a_change_in_etc_counts_for_the_next_command_of_the_same_login() {
+    let host = host!(confining_host());
+    host.root("mkdir /etc/lab; echo text | tee /etc/lab/{one,two}").ok();
+    // A listing is kept only once its directory is a little older.
+    host.wait_for("(($(date +%s) > $(stat -c %Z /etc/lab) + 2))");
+    let mut login = host.login("netop");
+    let mut readable =
+        || login.ask("sudo grep -ls text /etc/lab/{one,two,new}").replace("/etc/lab/", "");
+    assert_eq!(readable(), "one\ntwo");
+    for (change, expected) in [
+        ("chmod 600 one", "two"),
+        ("chmod 644 one", "one\ntwo"),
+        ("install -m 600 one new", "one\ntwo"),
+        ("chmod 644 new", "one\ntwo\nnew"),
+    ] {
+        host.root(&format!("cd /etc/lab; {change}")).ok();
+        assert_eq!(readable(), expected, "{change}");
+    }
+}
+
+#[test]
 fn an_open_that_waits_ends_with_its_command() {
     let host = host!(confining_host());
     host.root("install -d /mnt/one; mkfifo /mnt/one/pipe").ok();

@@ -61,8 +61,8 @@ impl Grants {
         })
     }
 
-    pub fn permits_reading(&self, path: impl AsRef<std::path::Path>) -> bool {
-        self.read.contain(&path) || self.write.contain(&path)
+    pub fn permits_reading(&self, path: &str) -> bool {
+        self.read.contain(path) || self.write.contain(path)
     }
 
     /// Whether a granted place is `dir` or is inside it.

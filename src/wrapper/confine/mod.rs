@@ -40,7 +40,10 @@ use program_start::ProgramStart;
 use std::{
     os::fd::RawFd,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 /// Confines the commands of one login.
@@ -95,10 +98,10 @@ impl Confiner {
         self.has_confined.store(true, Ordering::SeqCst);
         let status = process.status().context("cannot read its ids")?;
         let grants = Grants::resolve(confinement, program, &status, &self.user)?;
-        let common_rules = ruleset::CommonRules::start_building(&grants)?;
+        let mut rules = ruleset::Rules::start(&grants)?;
         let descriptors = Descriptors::of(process)?;
         let outermost = inherited.first();
-        if outermost.is_none() {
+        if outermost.is_none() && grants.as_other {
             descriptors.check_mounts(process)?;
         }
         let start = ProgramStart::of(process, program).context("cannot read its arguments")?;
@@ -126,8 +129,8 @@ impl Confiner {
             .drop_all_but(&mut injector, grants.capabilities)
             .context("cannot drop privileges")?;
 
-        let own = own_places(mounts, inherited);
-        ruleset::apply(&mut injector, common_rules, &grants, program, &descriptors, own)?;
+        rules.add(process, &grants, program, &descriptors, own_places(mounts, inherited))?;
+        let ruleset = rules.pass(&mut injector)?;
         let options = FilterOptions {
             pid: process.0,
             sockets: &grants.sockets,
@@ -141,10 +144,13 @@ impl Confiner {
         };
         filter::apply(&mut injector, &options).context("cannot install its seccomp filter")?;
 
-        // /proc/self/exe would lead back to a writable mount, so the program is loaded again.
-        if mounts.is_some() || privileges.are_borrowed {
+        // /proc/self/exe would lead back to a writable mount, so the program is loaded again. That also
+        // gives it the variables for its scratch directory.
+        let needs_new_start = |own: PrivateMounts| options.may_change_metadata || own.has_scratch;
+        if privileges.are_borrowed || mounts.is_some_and(needs_new_start) {
             start.repeat(&mut injector, &grants, mounts)?;
         }
+        rules.enforce(&mut injector, ruleset)?;
         injector.finish().context("cannot start it")?;
         Ok(shortfall.and_then(|shortfall| shortfall.notice(&descriptors)))
     }
@@ -190,8 +196,10 @@ fn check_state(process: Process, inherited_filters: usize) -> Result<()> {
         bail!("it runs in a container or a chroot");
     }
     // A filter of the user's own could report success for a call without making it.
-    let count = |of: Process| of.seccomp_filters().context("cannot count its seccomp filters");
-    if count(process)? != count(Process::current())? + 1 + inherited_filters {
+    static OWN: LazyLock<Option<usize>> =
+        LazyLock::new(|| Process::current().seccomp_filters().ok());
+    let count = process.seccomp_filters().context("cannot count its seccomp filters")?;
+    if Some(count) != OWN.map(|own| own + 1 + inherited_filters) {
         bail!("another program has put it under a seccomp filter");
     }
     Ok(())

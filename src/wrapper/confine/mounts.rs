@@ -69,26 +69,22 @@ impl PrivateMounts {
         if injector.call(libc::SYS_unshare, &[Arg::int(libc::CLONE_NEWNS)]).is_err() {
             return Ok(None);
         }
-        // A mount that the host makes later would arrive writable, so none is received.
-        let root = (libc::AT_FDCWD, &b"/"[..]);
-        set_attributes(injector, root, [0, 0, libc::MS_PRIVATE as _, 0])?;
-        if !grants.write.contain("/") {
-            let mut copies = Vec::new();
-            for granted in grants.write.iter() {
-                let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
-                let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
-                let flags =
-                    OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH | libc::O_CLOEXEC;
-                let arguments = [Arg::int(place), Text(b""), Arg::int(flags)];
-                copies.push((injector.open(libc::SYS_open_tree, &arguments)?, place));
-            }
-            set_attributes(injector, root, [MOUNT_ATTR_RDONLY, 0, 0, 0])?;
-            for (copy, place) in copies {
-                set_attributes(injector, (copy, b""), [MOUNT_ATTR_NODEV, 0, 0, 0])?;
-                let flags = Arg::int(MOVE_MOUNT_BOTH_EMPTY_PATHS);
-                let arguments = [Arg::int(copy), Text(b""), Arg::int(place), Text(b""), flags];
-                injector.call(libc::SYS_move_mount, &arguments)?;
-            }
+        let is_limited = !grants.write.contain("/");
+        let mut copies = Vec::new();
+        for granted in grants.write.iter().filter(|_| is_limited) {
+            let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
+            let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
+            let flags =
+                OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH | libc::O_CLOEXEC;
+            let arguments = [Arg::int(place), Text(b""), Arg::int(flags)];
+            copies.push((injector.open(libc::SYS_open_tree, &arguments)?, place));
+        }
+        restrict(injector, (libc::AT_FDCWD, b"/"), if is_limited { MOUNT_ATTR_RDONLY } else { 0 })?;
+        for (copy, place) in copies {
+            restrict(injector, (copy, b""), MOUNT_ATTR_NODEV)?;
+            let flags = Arg::int(MOVE_MOUNT_BOTH_EMPTY_PATHS);
+            let arguments = [Arg::int(copy), Text(b""), Arg::int(place), Text(b""), flags];
+            injector.call(libc::SYS_move_mount, &arguments)?;
         }
         let own = Self {
             has_own_proc: !grants.permits_reading("/proc") && !grants.reach_into("/proc"),
@@ -141,15 +137,14 @@ impl PrivateMounts {
 
 fn enter_namespace(injector: &mut Injector, namespace: File) -> nix::Result<()> {
     let fd = injector.pass(namespace)?;
-    injector.call(libc::SYS_setns, &[fd, libc::CLONE_NEWNS].map(Arg::int)).map(drop)
+    injector.call(libc::SYS_setns, &[fd, libc::CLONE_NEWNS].map(Arg::int))?;
+    injector.call(libc::SYS_close, &[Arg::int(fd)]).map(drop)
 }
 
-/// Applies a `struct mount_attr` to the mounts at and under a place.
-fn set_attributes(
-    injector: &mut Injector,
-    (dir, path): (RawFd, &[u8]),
-    attributes: [u64; 4],
-) -> nix::Result<()> {
+/// Sets flags on the mounts at and under a place, and makes them private: a mount that the host makes
+/// later would arrive writable.
+fn restrict(injector: &mut Injector, (dir, path): (RawFd, &[u8]), set: u64) -> nix::Result<()> {
+    let attributes = [set, 0, libc::MS_PRIVATE as _, 0];
     let flags = Arg::int(libc::AT_RECURSIVE | libc::AT_EMPTY_PATH);
     let arguments = [Arg::int(dir), Text(path), flags, Words(&attributes), Int(32)];
     injector.call(libc::SYS_mount_setattr, &arguments).map(drop)
@@ -184,8 +179,7 @@ fn hide_private_files_of_the_kernel(injector: &mut Injector) -> nix::Result<()> 
         injector
             .call(libc::SYS_mount, &[Text(cover.as_bytes()), Arg::path(&path), Int(0), bind])?;
     }
-    let sealed = MOUNT_ATTR_RDONLY | MOUNT_ATTR_NODEV;
-    set_attributes(injector, (libc::AT_FDCWD, b"/proc"), [sealed, 0, 0, 0])
+    restrict(injector, (libc::AT_FDCWD, b"/proc"), MOUNT_ATTR_RDONLY | MOUNT_ATTR_NODEV)
 }
 
 /// Makes the process open `path` through its current mounts. Fails unless that leads to the file

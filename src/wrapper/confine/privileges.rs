@@ -16,6 +16,8 @@ use caps::Capability::CAP_SYS_ADMIN;
 use std::os::unix::fs::MetadataExt;
 
 const CAPABILITY_VERSION_3: u64 = 0x2008_0522;
+/// The kernel lowers the stack limit of a setuid program to this.
+const SETUID_STACK_BYTES: u64 = 8 << 20;
 
 pub struct Privileges {
     at_start: Status,
@@ -48,7 +50,6 @@ impl Privileges {
     }
 
     fn borrow(&mut self, injector: &mut Injector, wrapper: &[u8]) -> nix::Result<()> {
-        // The kernel lowers the stack limit of a setuid program.
         let (stack, place) = (Arg::int(libc::RLIMIT_STACK), injector.put(Words(&[0, 0]))?);
         injector.call(libc::SYS_prlimit64, &[Int(0), stack, Int(0), Int(place as i64)])?;
         let limits = [injector.read_word(place)?, injector.read_word(place + 8)?];
@@ -58,14 +59,19 @@ impl Privileges {
             loaded => loaded?,
         }
         self.are_borrowed = true;
-        injector.call(libc::SYS_prlimit64, &[Int(0), stack, Words(&limits)]).map(drop)
+        if limits[0] > SETUID_STACK_BYTES {
+            injector.call(libc::SYS_prlimit64, &[Int(0), stack, Words(&limits)])?;
+        }
+        Ok(())
     }
 
     /// Returns to the ids that the process began with.
     pub fn drop_all_but(&self, injector: &mut Injector, kept: u64) -> nix::Result<()> {
         let Status { real_uid, effective_uid, .. } = self.at_start;
-        if self.are_borrowed {
+        if self.are_borrowed && kept != 0 {
             injector.call(libc::SYS_prctl, &[Arg::int(libc::PR_SET_KEEPCAPS), Int(1)])?;
+        }
+        if self.are_borrowed {
             let ids = [real_uid, effective_uid, effective_uid].map(Arg::int);
             injector.call(libc::SYS_setresuid, &ids)?;
         }

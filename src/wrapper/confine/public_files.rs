@@ -34,10 +34,18 @@ const MAX_DEPTH: usize = 32;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Public {
-    /// A file, or a directory with all that is in it.
-    Whole(PathBuf),
+    File(PathBuf),
+    /// A directory with all that is in it.
+    Directory(PathBuf),
     /// A directory that has private files, but in which every name is public.
     Names(PathBuf),
+}
+
+impl Public {
+    pub fn path(&self) -> &Path {
+        let (Self::File(path) | Self::Directory(path) | Self::Names(path)) = self;
+        path
+    }
 }
 
 /// How much of a file or a directory is public.
@@ -48,19 +56,24 @@ enum Extent {
     Everything,
 }
 
-fn resolved(paths: &'static str) -> impl Iterator<Item = PathBuf> {
-    let walks = paths.split(' ').map(|path| PathWalk::new(path.as_ref()));
-    walks.filter(|walk| walk.stopped_by.is_none()).map(|walk| walk.resolved)
+/// Those of `paths` that exist, without links.
+fn resolved(paths: &'static str) -> impl Iterator<Item = Public> {
+    paths.split(' ').filter_map(|path| {
+        let walk = PathWalk::new(path.as_ref());
+        let is_dir = walk.metadata()?.is_dir();
+        Some(if is_dir { Public::Directory(walk.resolved) } else { Public::File(walk.resolved) })
+    })
 }
 
-/// The places that have only public files.
-pub fn software() -> impl Iterator<Item = PathBuf> {
-    resolved(SOFTWARE)
-}
-
-/// The places that have private files too.
-pub fn configuration() -> impl Iterator<Item = PathBuf> {
-    resolved(EXAMINED)
+/// What a command may read besides the places that are `granted` to it. The login user has no more
+/// rights in a confinement than outside it, so their files need no examining.
+pub fn find(as_other: bool, granted: &[PathBuf]) -> Result<Vec<Public>> {
+    let is_needed = |place: &Public| !granted.iter().any(|dir| place.path().starts_with(dir));
+    let mut configuration = Vec::from_iter(resolved(EXAMINED).filter(is_needed));
+    if as_other {
+        configuration = find_in(configuration.iter().map(Public::path))?;
+    }
+    Ok(resolved(SOFTWARE).chain(configuration).collect())
 }
 
 /// The entries of a directory, without links: Landlock checks the file that a link leads to.
@@ -75,21 +88,22 @@ type Listings = HashMap<OsString, Listing>;
 /// Listing takes longer than all else, so a search takes over the listings of the last one whose
 /// directories have not changed. The modes of files are always read anew.
 struct Search {
+    /// In seconds since the Unix epoch.
+    began: i64,
     earlier: Arc<Listings>,
     listings: Listings,
     found: Vec<Public>,
 }
 
-pub fn find_in(places: &[PathBuf]) -> Result<Vec<Public>> {
+fn find_in<'a>(places: impl Iterator<Item = &'a Path>) -> Result<Vec<Public>> {
     static LAST: LazyLock<Mutex<Arc<Listings>>> = LazyLock::new(Mutex::default);
     let earlier = lock(&LAST).clone();
-    let mut search = Search { earlier, listings: HashMap::new(), found: Vec::new() };
+    let began = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs() as i64);
+    let mut search = Search { began, earlier, listings: HashMap::new(), found: Vec::new() };
     for place in places {
         search.examine(place, MAX_DEPTH)?;
     }
-    if !places.is_empty() {
-        *lock(&LAST) = search.listings.into();
-    }
+    *lock(&LAST) = search.listings.into();
     Ok(search.found)
 }
 
@@ -104,7 +118,7 @@ impl Search {
             if !metadata.is_file() || !others_may(0o004) {
                 return Ok(Extent::AllNames);
             }
-            self.found.push(Public::Whole(path.into()));
+            self.found.push(Public::File(path.into()));
             return Ok(Extent::Everything);
         }
         if !others_may(0o005) || depth_left == 0 {
@@ -120,7 +134,7 @@ impl Search {
         match extent {
             Extent::Everything => {
                 self.found.truncate(first_inside);
-                self.found.push(Public::Whole(path.into()));
+                self.found.push(Public::Directory(path.into()));
             }
             Extent::AllNames => self.found.push(Public::Names(path.into())),
             Extent::Part => {}
@@ -131,8 +145,7 @@ impl Search {
     fn list(&mut self, path: &Path, directory: &fs::Metadata) -> io::Result<Arc<[PathBuf]>> {
         let version = (FileId::from(directory), directory.ctime(), directory.ctime_nsec());
         // Some file systems count whole seconds, and another change in the same one would not show.
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs() as i64);
-        let is_settled = directory.ctime() < now - 1;
+        let is_settled = directory.ctime() < self.began - 1;
         let entries = match self.earlier.get(path.as_os_str()) {
             Some(earlier) if earlier.version == version => earlier.entries.clone(),
             _ => {
@@ -184,10 +197,13 @@ mod tests {
             }
             fs::set_permissions(at(name), fs::Permissions::from_mode(mode)).unwrap();
         }
-        let mut found = find_in(&[top.path().into()]).unwrap();
+        let mut found = find_in([top.path()].into_iter()).unwrap();
         found.sort();
-        let expected =
-            [Public::Whole(at("mixed/a")), Public::Whole(at("open")), Public::Names(at("mixed"))];
+        let expected = [
+            Public::File(at("mixed/a")),
+            Public::Directory(at("open")),
+            Public::Names(at("mixed")),
+        ];
         assert_eq!(found, expected);
     }
 }

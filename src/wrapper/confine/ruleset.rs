@@ -10,7 +10,10 @@ use crate::{
     base::error::{Context, Result},
     command::program::Program,
     host::{procfs::Process, root_files::handle_without_links},
-    sys::inject::{Arg, Injector},
+    sys::{
+        descriptor::add_landlock_rule,
+        inject::{Arg, Injector},
+    },
 };
 use landlock::{
     ABI, Access, AccessFs, AddRuleError, AddRulesError, BitFlags, CompatLevel, Compatible,
@@ -18,9 +21,9 @@ use landlock::{
     make_bitflags,
 };
 use std::{
-    os::fd::{AsFd, OwnedFd},
+    os::fd::{AsFd, OwnedFd, RawFd},
     path::{Path, PathBuf},
-    sync::LazyLock,
+    sync::{Arc, LazyLock},
     thread::JoinHandle,
 };
 
@@ -39,7 +42,8 @@ pub fn has_landlock() -> bool {
 
 /// Whether Landlock keeps signals inside the confinement, as it does since Linux 6.12.
 pub fn scopes_signals() -> bool {
-    required().scope(Scope::Signal).is_ok()
+    static DOES: LazyLock<bool> = LazyLock::new(|| required().scope(Scope::Signal).is_ok());
+    *DOES
 }
 
 /// The rules decide what may be executed. The kernel also demands that it can be read.
@@ -50,86 +54,66 @@ fn handled() -> BitFlags<AccessFs> {
 const READING: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | ReadDir});
 const AS_DEVICE: BitFlags<AccessFs> = make_bitflags!(AccessFs::{ReadFile | WriteFile});
 
-/// A ruleset for what every confined command may use. Examining /etc for it is the slowest part of
-/// confining, so a thread builds it while the process gets its mounts.
-pub struct CommonRules(JoinHandle<Result<Rules>>);
-
-impl CommonRules {
-    pub fn start_building(grants: &Grants) -> Result<Self> {
-        let (mut whole, mut examined) = (Vec::new(), Vec::new());
-        // The login user has no more rights in a confinement than outside it.
-        let places = if grants.as_other { &mut examined } else { &mut whole };
-        places.extend(public_files::configuration().filter(|place| !grants.permits_reading(place)));
-        let builder = std::thread::Builder::new().name("landlock".into());
-        let thread = builder.spawn(|| common_rules(whole, examined));
-        thread.map(Self).context("cannot start a thread")
-    }
+/// A ruleset that is being filled. Examining /etc is the slowest part of confining, so a thread does
+/// that while all the rest is done.
+pub struct Rules {
+    ruleset: RulesetCreated,
+    descriptor: Arc<OwnedFd>,
+    adding_public_files: JoinHandle<Result<()>>,
 }
-
-fn common_rules(whole: Vec<PathBuf>, examined: Vec<PathBuf>) -> Result<Rules> {
-    let ruleset = Ruleset::default().handle_access(handled());
-    let ruleset = ruleset.and_then(|ruleset| ruleset.scope(Scope::Signal)?.create());
-    let mut rules = Rules(ruleset.context("cannot create a Landlock ruleset")?);
-    for device in DEVICES {
-        rules.grant_path(device.as_ref(), AS_DEVICE)?;
-    }
-    for place in public_files::software().chain(whole) {
-        rules.grant_path(&place, READING)?;
-    }
-    for public in public_files::find_in(&examined)? {
-        match public {
-            Public::Whole(path) => rules.grant_path(&path, READING)?,
-            Public::Names(path) => rules.grant_path(&path, AccessFs::ReadDir.into())?,
-        }
-    }
-    Ok(rules)
-}
-
-pub fn apply(
-    injector: &mut Injector,
-    common: CommonRules,
-    grants: &Grants,
-    program: &Program,
-    descriptors: &Descriptors,
-    own: PrivateMounts,
-) -> Result<()> {
-    let mut rules = common.0.join().map_err(|_| error!("cannot create a Landlock ruleset"))??;
-    let writing = handled() & !(AccessFs::MakeChar | AccessFs::MakeBlock);
-    grants.read.iter().try_for_each(|place| rules.grant(&place.handle, READING))?;
-    grants.write.iter().try_for_each(|place| rules.grant(&place.handle, writing))?;
-    for file in program.executed_files() {
-        rules.grant(file, AccessFs::ReadFile.into())?;
-    }
-    for (file, mode) in descriptors.with_access_modes() {
-        match mode {
-            libc::O_RDONLY => rules.grant(file, AccessFs::ReadFile.into())?,
-            libc::O_WRONLY => rules.grant(file, AccessFs::WriteFile | AccessFs::Truncate)?,
-            libc::O_RDWR => rules.grant(file, AS_DEVICE | AccessFs::Truncate)?,
-            _ => {}
-        }
-    }
-    // The host's /proc has files that only root may read, so only the process's own are granted.
-    let process = Process(injector.pid());
-    let proc = if own.has_own_proc { "/proc".into() } else { process.path("") };
-    let scratch = own.has_scratch.then(|| (SCRATCH.into(), writing));
-    let shared_memory = own.has_own_shared_memory.then(|| (SHARED_MEMORY.into(), writing));
-    for (path, access) in [(proc, READING)].into_iter().chain(scratch).chain(shared_memory) {
-        let handle = if_reachable(&path, process.handle_in_root(&path))?;
-        handle.iter().try_for_each(|handle| rules.grant(handle, access))?;
-    }
-    let Some(ruleset) = Option::<OwnedFd>::from(rules.0) else {
-        bail!("this kernel lacks Landlock")
-    };
-    let passed = injector.pass(ruleset);
-    let restrict = |fd| injector.call(libc::SYS_landlock_restrict_self, &[Arg::int(fd)]);
-    passed.and_then(restrict).map(drop).context("cannot apply Landlock")
-}
-
-struct Rules(RulesetCreated);
 
 impl Rules {
+    pub fn start(grants: &Grants) -> Result<Self> {
+        let ruleset = Ruleset::default().handle_access(handled());
+        let ruleset = ruleset.and_then(|ruleset| ruleset.scope(Scope::Signal)?.create());
+        let ruleset = ruleset.context("cannot create a Landlock ruleset")?;
+        let copy = ruleset.try_clone().context("cannot create a Landlock ruleset")?;
+        let descriptor = Arc::new(Option::from(copy).ok_or(error!("this kernel lacks Landlock"))?);
+        let granted = grants.read.iter().chain(grants.write.iter());
+        let granted = Vec::from_iter(granted.map(|place| place.path.clone()));
+        let (shared, as_other) = (Arc::clone(&descriptor), grants.as_other);
+        let thread = std::thread::Builder::new().name("landlock".into());
+        let thread = thread.spawn(move || add_public_files(&shared, as_other, &granted));
+        let adding_public_files = thread.context("cannot start a thread")?;
+        Ok(Self { ruleset, descriptor, adding_public_files })
+    }
+
+    /// Adds what is particular to this command.
+    pub fn add(
+        &mut self,
+        process: Process,
+        grants: &Grants,
+        program: &Program,
+        descriptors: &Descriptors,
+        own: PrivateMounts,
+    ) -> Result<()> {
+        let writing = handled() & !(AccessFs::MakeChar | AccessFs::MakeBlock);
+        grants.read.iter().try_for_each(|place| self.grant(&place.handle, READING))?;
+        grants.write.iter().try_for_each(|place| self.grant(&place.handle, writing))?;
+        for file in program.executed_files() {
+            self.grant(file, AccessFs::ReadFile.into())?;
+        }
+        for (file, mode) in descriptors.with_access_modes() {
+            match mode {
+                libc::O_RDONLY => self.grant(file, AccessFs::ReadFile.into())?,
+                libc::O_WRONLY => self.grant(file, AccessFs::WriteFile | AccessFs::Truncate)?,
+                libc::O_RDWR => self.grant(file, AS_DEVICE | AccessFs::Truncate)?,
+                _ => {}
+            }
+        }
+        // The host's /proc has files that only root may read, so only the process's own are granted.
+        let proc = if own.has_own_proc { "/proc".into() } else { process.path("") };
+        let scratch = own.has_scratch.then(|| (SCRATCH.into(), writing));
+        let shared_memory = own.has_own_shared_memory.then(|| (SHARED_MEMORY.into(), writing));
+        for (path, access) in [(proc, READING)].into_iter().chain(scratch).chain(shared_memory) {
+            let handle = if_reachable(&path, process.handle_in_root(&path))?;
+            handle.iter().try_for_each(|handle| self.grant(handle, access))?;
+        }
+        Ok(())
+    }
+
     fn grant(&mut self, place: impl AsFd, access: BitFlags<AccessFs>) -> Result<()> {
-        match (&mut self.0).add_rule(PathBeneath::new(place, access)) {
+        match (&mut self.ruleset).add_rule(PathBeneath::new(place, access)) {
             // Landlock neither takes nor needs a rule for a file that is only in memory.
             Err(RulesetError::AddRules(AddRulesError::Fs(AddRuleError::AddRuleCall {
                 source,
@@ -139,8 +123,29 @@ impl Rules {
         }
     }
 
-    fn grant_path(&mut self, path: &Path, access: BitFlags<AccessFs>) -> Result<()> {
-        let handle = if_reachable(path, handle_without_links(path))?;
-        handle.iter().try_for_each(|handle| self.grant(handle, access))
+    /// Gives the process the ruleset, which its filter may forbid later, and returns its number there.
+    pub fn pass(&self, injector: &mut Injector) -> Result<RawFd> {
+        injector.pass(&self.descriptor).context("cannot pass it a Landlock ruleset")
     }
+
+    pub fn enforce(self, injector: &mut Injector, passed: RawFd) -> Result<()> {
+        self.adding_public_files.join().map_err(|_| error!("cannot examine /etc"))??;
+        let mut call = |number| injector.call(number, &[Arg::int(passed)]).map(drop);
+        let enforced = call(libc::SYS_landlock_restrict_self).and_then(|()| call(libc::SYS_close));
+        enforced.context("cannot apply Landlock")
+    }
+}
+
+fn add_public_files(ruleset: &OwnedFd, as_other: bool, granted: &[PathBuf]) -> Result<()> {
+    let add = |path: &Path, access: BitFlags<AccessFs>| {
+        let Some(handle) = if_reachable(path, handle_without_links(path))? else { return Ok(()) };
+        add_landlock_rule(ruleset, handle, access.bits())
+            .context(format_args!("cannot grant {}", path.display()))
+    };
+    DEVICES.iter().try_for_each(|device| add(device.as_ref(), AS_DEVICE))?;
+    public_files::find(as_other, granted)?.iter().try_for_each(|public| match public {
+        Public::File(path) => add(path, AccessFs::ReadFile.into()),
+        Public::Directory(path) => add(path, READING),
+        Public::Names(path) => add(path, AccessFs::ReadDir.into()),
+    })
 }
