@@ -256,10 +256,14 @@ impl Images {
         table.images.retain(|id, candidates| {
             let (all_random_bytes, is_alone) = (live.get(id), candidates.len() == 1);
             candidates.retain_mut(|candidate| {
+                // A confined program must not get itself forgotten by overwriting its bytes.
+                let is_confined = !candidate.image.confinements().is_empty();
                 stays(
                     candidate,
                     all_random_bytes.is_some_and(|all_random_bytes| {
-                        is_alone || all_random_bytes.contains(&candidate.random_bytes)
+                        is_alone
+                            || is_confined
+                            || all_random_bytes.contains(&candidate.random_bytes)
                     }),
                 )
             });

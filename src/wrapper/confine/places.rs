@@ -25,7 +25,9 @@ pub struct LoginUser {
 impl LoginUser {
     /// Whether a thread has an id or a capability that the login lacks.
     pub fn is_exceeded_by(&self, thread: &Status) -> bool {
-        RunAs::of(thread, &self.credentials) != RunAs::LoginUser || thread.capabilities != 0
+        RunAs::of(thread, &self.credentials) != RunAs::LoginUser
+            || thread.access.uid != self.credentials.uid
+            || thread.capabilities != 0
     }
 }
 
