@@ -6,6 +6,11 @@
 # members can have the server run any command as the account `postgres`. That command is outside their login, so no
 # rule decides it and the audit log does not show it. They can also read and write every file of that account, which on
 # Debian can read the TLS keys of the group `ssl-cert`. Give this role only to people whom you trust with that account.
+#
+# On Debian, that account owns the directories under /etc/postgresql, and root's pg_ctlcluster follows the links in them
+# whenever the server starts. WHOEVER IS `postgres` CAN THEREBY BECOME ANY ACCOUNT BUT ROOT, such as one that has sudo.
+# Give those directories to root to prevent that. Their files can then still be edited, though not with `sed -i`:
+#   find /etc/postgresql -maxdepth 2 -type d -exec chown root {} +
 version: 2
 self_contained: true
 additive: true

@@ -52,6 +52,10 @@ rules:
         ~^-[xefr]*u nginx(\.service)?( (-[bxefrq]+|-n ?\d+|--no-pager|--(since|until)[= ][\w:-]+( [\w:]+)*))*$
     action: allow
     confine: { read: [/var/log/journal, /run/log/journal, /proc/sys/kernel/random/boot_id] }
+  - name: look-at-certificates
+    match: { group: $web_operators, run_as: root, command: openssl, args: ["x509 **", "verify **"] }
+    action: allow
+    confine: {}
   # The arguments are listed, because -c, -g and -p would give nginx a configuration of the user's choice.
   - name: test-and-signal-nginx
     match:

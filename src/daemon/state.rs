@@ -108,7 +108,12 @@ impl Daemon {
             by_a_server => by_a_server,
         };
         let verdict = verdict.unwrap_or_else(|| Verdict::unavailable("no method is configured"));
-        verdict.given_support(exec.confine_support())
+        let may_confine = exec.command.is_empty()
+            && facts
+                .rules
+                .as_ref()
+                .is_some_and(|rules| facts.request(exec, None).may_be_confined(rules));
+        Verdict { may_confine, ..verdict }.given_support(exec.confine_support())
     }
 
     /// Lists what `login` may run, in human-readable lines.

@@ -27,10 +27,24 @@ pub enum Debuggers {
 }
 
 /// Whether a process has the read-only mounts of `writable_dirs`, which it must not change.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum LoginMounts {
     Ordinary,
     ReadOnly,
+}
+
+/// Whether the filter reports the calls of [`CallKind::ForConfinement`]. A signal can interrupt a call
+/// that is reported, so only a login whose rules confine has them.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ConfinedCalls {
+    Unreported,
+    Reported,
+}
+
+impl ConfinedCalls {
+    pub fn for_login(may_confine: bool) -> Self {
+        if may_confine { Self::Reported } else { Self::Unreported }
+    }
 }
 
 /// One of the calls that notify the supervisor, in one ABI.
@@ -50,6 +64,7 @@ pub fn confine(
     rulesets: &[OwnedFd],
     debuggers: Debuggers,
     mounts: LoginMounts,
+    confined_calls: ConfinedCalls,
     no_new_privs: bool,
 ) -> nix::Result<()> {
     if no_new_privs {
@@ -58,17 +73,10 @@ pub fn confine(
     for ruleset in rulesets {
         descriptor::enter_landlock(ruleset)?;
     }
-    macro_rules! compiled {
-        ($name:literal) => {
-            include_bytes!(concat!(env!("OUT_DIR"), "/", $name))
-        };
-    }
-    let listener = seccomp::install(match (debuggers, mounts) {
-        (Debuggers::Forbidden, LoginMounts::Ordinary) => compiled!("filter.bpf"),
-        (Debuggers::Allowed, LoginMounts::Ordinary) => compiled!("debuggers.bpf"),
-        (Debuggers::Forbidden, LoginMounts::ReadOnly) => compiled!("read_only.bpf"),
-        (Debuggers::Allowed, LoginMounts::ReadOnly) => compiled!("read_only_debuggers.bpf"),
-    })?;
+    let index = usize::from(debuggers == Debuggers::Allowed)
+        | usize::from(mounts == LoginMounts::ReadOnly) << 1
+        | usize::from(confined_calls == ConfinedCalls::Reported) << 2;
+    let listener = seccomp::install(FILTERS[index])?;
     if no_new_privs {
         // A supervisor without capabilities can read only a dumpable process. A later switch to a
         // user's ids clears the flag again.

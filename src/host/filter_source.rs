@@ -61,7 +61,7 @@ fn refuse_newer_calls() -> Vec<u8> {
 }
 
 /// The calls that a confined command's own filter cannot decide, and when. A process can have only one
-/// listener, so the login's filter has to report them. See `wrapper::confine::referred_calls`.
+/// listener, so the login's filter has to report them. See `wrapper::exec::confined_calls`.
 fn for_confinement() -> Vec<(&'static str, Vec<Vec<ScmpArgCompare>>)> {
     let is_set = |argument| ScmpArgCompare::new(argument, ScmpCompareOp::NotEqual, 0);
     let with_bit =
@@ -85,7 +85,7 @@ fn for_confinement() -> Vec<(&'static str, Vec<Vec<ScmpArgCompare>>)> {
     ]
 }
 
-/// Writes a `.bpf` file for each kind of login, and `filter.rs` with the calls that notify.
+/// Writes `filter.rs`, with a filter for each kind of login and the calls that notify.
 pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let abis = abis(target).ok_or(format!("no seccomp filter is defined for {target}"))?;
     // What the build machine's own kernel supports does not matter.
@@ -94,12 +94,11 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
     let has = |argument, mask, value| {
         ScmpArgCompare::new(argument, ScmpCompareOp::MaskedEqual(mask), value)
     };
-    for (name, allows_debuggers, is_read_only) in [
-        ("filter.bpf", false, false),
-        ("debuggers.bpf", true, false),
-        ("read_only.bpf", false, true),
-        ("read_only_debuggers.bpf", true, true),
-    ] {
+    let mut code = String::from("const FILTERS: [&[u8]; 8] = [\n");
+    for index in 0..8 {
+        let [allows_debuggers, is_read_only, may_confine] = [1, 2, 4].map(|bit| index & bit != 0);
+        let path = out.join(format!("filter-{index}.bpf"));
+        writeln!(code, "include_bytes!({path:?}),")?;
         let mut filter = ScmpFilterContext::new(ScmpAction::Allow)?;
         filter.set_act_badarch(ScmpAction::KillProcess)?;
         filter.remove_arch(ScmpArch::native())?;
@@ -114,7 +113,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
             [has(0, u32::MAX.into(), SIGCHLD), ScmpArgCompare::new(1, ScmpCompareOp::NotEqual, 0)];
         filter.add_rule_conditional(ScmpAction::Notify, call("rt_sigaction")?, &sets_a_handler)?;
 
-        for (name, alternatives) in for_confinement() {
+        for (name, alternatives) in for_confinement().into_iter().filter(|_| may_confine) {
             for conditions in alternatives {
                 filter.add_rule_conditional(ScmpAction::Notify, call(name)?, &conditions)?;
             }
@@ -157,7 +156,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         }
         let marker = ScmpArgCompare::new(0, ScmpCompareOp::Equal, MARKER_OPTION as u64);
         filter.add_rule_conditional(ScmpAction::Errno(MARKER_ERRNO), call("prctl")?, &[marker])?;
-        let mut file = fs::File::create(out.join(name))?;
+        let mut file = fs::File::create(path)?;
         // Landlock does not check these calls, by which root could get round its read-only mounts.
         // `open_tree_attr` is another, and so might any later call be.
         if is_read_only {
@@ -173,7 +172,7 @@ pub fn compile(target: &str, out: &Path) -> Result<(), Box<dyn Error>> {
         filter.export_bpf(file)?;
     }
 
-    let mut code = String::from("const CALLS: &[NotifyingCall] = &[\n");
+    code += "];\nconst CALLS: &[NotifyingCall] = &[\n";
     for (arch, audit_arch, pointer_size) in abis {
         let kinds = [
             ("execve", "Execve"),

@@ -9,6 +9,11 @@ impl Rules {
 }
 
 impl CommandRequest<'_> {
+    /// Whether any command of this login could be confined.
+    pub fn may_be_confined(&self, rules: &Rules) -> bool {
+        rules.policy.rules.iter().any(|rule| rule.confine.is_some() && self.could_use(rule))
+    }
+
     /// The rule whose limits apply. That is the rule that would permit the command. If none would,
     /// it is the first with limits that matches as a deny rule does, since a user could otherwise
     /// shed them with a variable or a link, which the server need not mind.

@@ -38,7 +38,7 @@ impl CommandRequest<'_> {
     }
 
     /// Whether the rule is for this user on this host, from whatever address and at whatever time.
-    fn could_use(&self, rule: &CommandRule) -> bool {
+    pub(super) fn could_use(&self, rule: &CommandRule) -> bool {
         let rules_out = |field| match field {
             CommandField::User => true,
             CommandField::Group => self.groups.is_some(),

@@ -143,8 +143,7 @@ impl<'a> Injector<'a> {
         new.block_signals(u64::MAX).map(|()| new)
     }
 
-    /// A signal that is not blocked fails a call with `EINTR`, and is lost.
-    pub fn block_signals(&self, mask: u64) -> nix::Result<()> {
+    fn block_signals(&self, mask: u64) -> nix::Result<()> {
         self.exchange_word(PTRACE_SETSIGMASK, 8, mask).map(drop)
     }
 

@@ -153,7 +153,7 @@ impl Stopped {
                 // This signal cannot be blocked. The process stops once it is no longer traced.
                 Some((_, WaitEvent::Trapped(libc::SIGSTOP))) => libc::SIGSTOP.into(),
                 Some((_, WaitEvent::Trapped(status))) if status >> 8 != 0 => 0,
-                Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EINTR),
+                Some((_, WaitEvent::Trapped(_))) | None => return Err(Errno::EFAULT),
                 Some((_, WaitEvent::Exited(status))) => {
                     self.death = Some(status);
                     return Err(Errno::ESRCH);

@@ -1,6 +1,6 @@
 //! Within its grants, a confined program gives the same result as for a user whom nobody supervises.
 
-use crate::host::{Host, SUPPORT};
+use crate::host::{Host, RULES, SUPPORT, quote};
 
 const AS_WHOM: [&str; 3] = ["", "sudo", "sudo -u daemon"];
 
@@ -113,19 +113,59 @@ fn a_change_in_etc_counts_for_the_next_command_of_the_same_login() {
 }
 
 #[test]
-fn an_open_that_waits_ends_with_its_command() {
+fn what_a_copy_cannot_open_for_its_caller_fails_at_once() {
     let host = host!(confining_host());
     host.root("install -d /mnt/one; mkfifo /mnt/one/pipe").ok();
-    let open =
-        "import ctypes; ctypes.CDLL(None).syscall(437, -100, b'/mnt/one/pipe', bytes(24), 24)";
-    for kill in ["kill -KILL $(pgrep -ox python3)", "pkill -TERM -x python3"] {
-        let command = format!("sudo python3 -c \"{open}\" | cat; echo ended");
-        let mut login = host.job(&format!("ssh netop@localhost {}", crate::host::quote(&command)));
-        host.wait_for("grep -q wait_for_partner /proc/$(pgrep -nx python3)/wchan");
-        host.root(kill).ok();
-        assert_eq!((login.line(), login.finish()), ("ended".into(), 0));
-        host.wait_for_no_wrapper();
-    }
+    let open = "import ctypes, sys; libc = ctypes.CDLL(None, use_errno=True)
+for path in sys.argv[1:]: print(libc.syscall(437, -100, path.encode(), bytes(32), 32), ctypes.get_errno())";
+    let line =
+        format!("sudo python3 -c {} /etc/passwd /mnt/one/pipe /proc/self/status", quote(open));
+    assert_eq!(host.ssh("netop", &line).ok(), "3 0\n-1 38\n-1 38");
+}
+
+/// Makes the calls that need the supervisor, and prints the error of each.
+const REFERRED_CALLS: &str =
+    "import ctypes, os; libc = ctypes.CDLL(None, use_errno=True); os.chdir('/mnt/one')
+def show(result): print(ctypes.get_errno() if result < 0 else 0, end=' ')
+show(libc.chmod(b'.', 0o2755)); show(libc.syscall(437, -100, b'.', bytes(24), 24))
+show(libc.setpriority(0, os.getpid(), 5)); show(libc.chmod(b'/mnt/one/file', 0o4755))";
+
+#[test]
+fn a_login_from_before_the_rule_refuses_what_it_cannot_check() {
+    let host = host!(confining_host());
+    let confining = host.read(RULES);
+    host.root("mkdir /mnt/one; touch /mnt/one/file").ok();
+    host.set_rules(
+        &confining
+            .replace("run_as: '*'", "user: other")
+            .replace("rules:", "default_action: allow\nrules:"),
+    );
+    let mut login = host.login("netop");
+    // Such a login's calls do not even reach the supervisor, so no signal can interrupt them.
+    let supervisor = host.root("pgrep -nx session-wrapper").ok().to_owned();
+    login.ask("coproc python3 -c 'import os; print(flush=True); input(); os.link(\".profile\", \"link\"); print(\"linked\")'; read <&${COPROC[0]}");
+    host.root(&format!("kill -STOP {supervisor}")).ok();
+    assert_eq!(
+        login.ask("exec 9<&${COPROC[0]}; echo >&${COPROC[1]}; read x <&9; echo $x"),
+        "linked"
+    );
+    host.root(&format!("kill -CONT {supervisor}")).ok();
+
+    host.set_rules(&confining);
+    let line = format!("sudo python3 -c {}", quote(REFERRED_CALLS));
+    assert_eq!(login.ask(&line), "1 38 1 1");
+    assert_eq!(host.ssh("netop", &line).ok(), "0 0 0 1");
+}
+
+#[test]
+fn a_terminal_that_is_open_only_for_writing_gives_no_more() {
+    let host = host!(confining_host());
+    host.root("mkdir /mnt/one").ok();
+    let open = "import os; _, slave = os.openpty(); os.fchmod(slave, 0o622); print('ready', os.ttyname(slave), sep='\\n', flush=True); input()";
+    let (mut terminal, _) = host.server(&format!("python3 -c {}", quote(open)));
+    let name = terminal.line();
+    host.ssh("netop", &format!("sudo head -c0 /dev/stdin 0>{name}")).fails(1, "Permission denied");
+    host.ssh("netop", &format!("sudo chown netop /dev/stdin 0>{name}")).fails(1, "not permitted");
 }
 
 #[test]

@@ -6,6 +6,8 @@ use crate::{
 };
 use serde_json::{Value, json};
 
+/// The sandbox has no systemd for systemctl to talk to.
+const NO_SYSTEMD: &str = "not been booted with systemd";
 const ROLES: &str = "/etc/session-wrapper/roles";
 
 /// Installs the roles as `include` lists them, and puts `viewer` into `groups`.
@@ -98,8 +100,7 @@ fn run_own_tests(host: &Host, role: &str) {
         let is_helper = |record: &Value| {
             record["command"].as_str().is_some_and(|path| path.ends_with(&program))
         };
-        // The sandbox has no systemd for systemctl to talk to.
-        let worked = ran.code == 0 || ran.err.contains("not been booted with systemd");
+        let worked = ran.code == 0 || ran.err.contains(NO_SYSTEMD);
         let is_as_expected = match test["expect"].as_str().unwrap() {
             "deny" => !denials(&records).is_empty(),
             _ => {
@@ -440,23 +441,35 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
     assert!(host.records(&json!({"command": "/usr/bin/dd"})).is_empty());
 }
 
-/// Runs the lines of a day's work that are for `job`, and returns those that are denied or fail.
-fn failures_of(host: &Host, day: &str, job: &str) -> Vec<String> {
-    let lines = day.lines().filter_map(|line| line.strip_prefix(job)?.strip_prefix('|'));
-    let fails = |line: &&str| {
-        let (ran, records) = run(host, "viewer", line);
-        let is_broken =
-            ran.code != 0 || ran.err.contains("No such file") || !denials(&records).is_empty();
-        is_broken.then(|| eprintln!("{line}: {ran:?} {:?}", denials(&records))).is_some()
-    };
-    lines.filter(fails).map(String::from).collect()
+fn lines_for<'a>(day: &'a str, job: &str) -> impl Iterator<Item = &'a str> {
+    day.lines().filter_map(move |line| line.strip_prefix(job)?.strip_prefix('|'))
 }
 
-const DAYS: [&str; 2] =
-    [include_str!("../data/work-day-1.txt"), include_str!("../data/work-day-2.txt")];
+/// Runs the lines of a day's work that are for `job`, and returns those that are denied or fail.
+fn failures_of(host: &Host, day: &str, job: &str) -> Vec<String> {
+    let fails = |line: &&str| {
+        let (ran, records) = run(host, "viewer", line);
+        let is_broken = (ran.code != 0 && !ran.err.contains(NO_SYSTEMD))
+            || ran.err.contains("No such file")
+            || !denials(&records).is_empty();
+        is_broken.then(|| eprintln!("{line}: {ran:?} {:?}", denials(&records))).is_some()
+    };
+    lines_for(day, job).filter(fails).map(String::from).collect()
+}
+
+const DAYS: [&str; 3] = [
+    include_str!("../data/work-day-1.txt"),
+    include_str!("../data/work-day-2.txt"),
+    include_str!("../data/work-day-3.txt"),
+];
+
+/// The lines for `job` that have one of `texts`.
+fn lines_with<'a>(day: &'a str, job: &str, texts: &[&str]) -> Vec<&'a str> {
+    lines_for(day, job).filter(|line| texts.iter().any(|text| line.contains(text))).collect()
+}
 
 #[test]
-fn days_of_web_work_are_denied_only_what_writes_as_root() {
+fn days_of_web_work_are_denied_only_writing_as_root_and_keys() {
     let host = host!(host_with("*", "webops"));
     start_nginx(&host);
     host.root(
@@ -465,17 +478,14 @@ fn days_of_web_work_are_denied_only_what_writes_as_root() {
     )
     .ok();
     for day in DAYS {
-        let writes_as_root = |line: &&str| {
-            line.starts_with("web|")
-                && (line.contains("/etc/nginx/") || line.contains("/var/www/html/"))
-        };
-        let expected = Vec::from_iter(day.lines().filter(writes_as_root).map(|line| &line[4..]));
+        let places = ["/etc/nginx/", "/var/www/html/", "/var/www/shop", "/etc/ssl/private"];
+        let expected = lines_with(day, "web", &places);
         assert_eq!(failures_of(&host, day, "web"), expected);
     }
 }
 
 #[test]
-fn days_of_database_work_and_development_meet_no_denial() {
+fn days_of_database_work_and_development_are_denied_only_writing_as_root() {
     for (job, group) in [("dba", "dba"), ("dev", "developers")] {
         let host = host!(host_with("*", group));
         host.write(CONFIG, "[[match]]\ngroup = 'developers'\ndebuggers = true");
@@ -489,7 +499,16 @@ fn days_of_database_work_and_development_meet_no_denial() {
             git clone -q --bare . /srv/app.git; chown -R viewer /srv/app.git"#,
         )
         .ok();
-        assert_eq!(DAYS.map(|day| failures_of(&host, day, job)), [[""; 0]; 2]);
+        for day in DAYS {
+            let day = &day
+                .replace(" 15 ", " $(ls /etc/postgresql) ")
+                .replace("/15/", "/*/")
+                .replace("-15-", "-*-");
+            let expected = lines_with(day, job, &["sudo tee", "sudo sed -i"]);
+            assert_eq!(failures_of(&host, day, job), expected);
+            host.root("rm -rf ~viewer/app; runuser -u postgres -- sh -c 'dropdb --if-exists shop'")
+                .ok();
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 
 use crate::{
     base::sync,
-    host::filter::{Debuggers, LoginMounts, confine},
+    host::filter::{ConfinedCalls, Debuggers, LoginMounts, confine},
     sys::{self, descriptor, pidfd::PidFd, seccomp::Listener},
     wrapper::{exec::Pipeline, privilege::Identity},
 };
@@ -42,7 +42,14 @@ impl Helpers {
         let rulesets = self.rulesets.clone();
         sys::process::before_exec(&mut command, move || {
             nix::unistd::setsid()?;
-            confine(&theirs, &rulesets, Debuggers::Forbidden, LoginMounts::Ordinary, true)?;
+            confine(
+                &theirs,
+                &rulesets,
+                Debuggers::Forbidden,
+                LoginMounts::Ordinary,
+                ConfinedCalls::Unreported,
+                true,
+            )?;
             if needs_switch {
                 credentials.switch_permanently()?;
             }

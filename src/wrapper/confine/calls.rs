@@ -18,7 +18,7 @@ const FILES: &[c_long] = &[
     SYS_readahead, SYS_splice, SYS_tee, SYS_vmsplice, SYS_copy_file_range, SYS_getxattr,
     SYS_lgetxattr, SYS_fgetxattr, SYS_listxattr, SYS_llistxattr, SYS_flistxattr, SYS_inotify_init1,
     SYS_inotify_add_watch, SYS_inotify_rm_watch, SYS_memfd_create, SYS_io_setup, SYS_io_destroy,
-    SYS_io_submit, SYS_io_cancel, SYS_io_getevents,
+    SYS_io_submit, SYS_io_cancel, SYS_io_getevents, SYS_openat2,
 ];
 
 /// Landlock does not check these calls, or only in newer kernels.
@@ -53,10 +53,11 @@ const PROCESSES: &[c_long] = &[
     SYS_getsid, SYS_setsid, SYS_getuid, SYS_geteuid, SYS_getgid, SYS_getegid, SYS_getresuid,
     SYS_getresgid, SYS_getgroups, SYS_setuid, SYS_setgid, SYS_setreuid, SYS_setregid, SYS_setresuid,
     SYS_setresgid, SYS_setfsuid, SYS_setfsgid, SYS_setgroups, SYS_capget, SYS_capset, SYS_getrusage,
-    SYS_times, SYS_getpriority, SYS_setpriority, SYS_ioprio_get, SYS_ioprio_set, SYS_sched_yield,
+    SYS_times, SYS_getpriority, SYS_ioprio_get, SYS_sched_yield,
     SYS_sched_getaffinity, SYS_sched_getparam, SYS_sched_getscheduler, SYS_sched_getattr,
-    SYS_sched_get_priority_max, SYS_sched_get_priority_min, SYS_getcpu, SYS_uname, SYS_sysinfo,
-    SYS_getrandom, SYS_landlock_create_ruleset, SYS_landlock_add_rule, SYS_landlock_restrict_self,
+    SYS_sched_get_priority_max, SYS_sched_get_priority_min, SYS_sched_rr_get_interval,
+    SYS_getcpu, SYS_uname, SYS_sysinfo, SYS_getrandom,
+    SYS_landlock_create_ruleset, SYS_landlock_add_rule, SYS_landlock_restrict_self,
 ];
 
 #[rustfmt::skip]
@@ -102,14 +103,15 @@ const OLDER_METADATA: &[c_long] =
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER_METADATA: &[c_long] = &[];
 
-/// The login's filter outranks this one for these calls, and leaves them to the supervisor.
-const FOR_THE_SUPERVISOR: &[c_long] = &[
-    SYS_openat2,
-    SYS_prlimit64,
-    SYS_sched_setaffinity,
-    SYS_sched_setparam,
-    SYS_sched_setscheduler,
-    SYS_sched_setattr,
+/// Each call that sets limits or priorities, and the position of its process id.
+pub const TAKING_AN_ID: [(c_long, usize); 7] = [
+    (SYS_prlimit64, 0),
+    (SYS_sched_setaffinity, 0),
+    (SYS_sched_setparam, 0),
+    (SYS_sched_setscheduler, 0),
+    (SYS_sched_setattr, 0),
+    (SYS_setpriority, 1),
+    (SYS_ioprio_set, 1),
 ];
 
 pub fn permitted() -> Vec<c_long> {
@@ -119,7 +121,7 @@ pub fn permitted() -> Vec<c_long> {
         SOCKETS,
         MEMORY,
         PROCESSES,
-        FOR_THE_SUPERVISOR,
+        &TAKING_AN_ID.map(|(call, _)| call),
         SIGNALS_AND_TIME,
         NEED_A_CAPABILITY,
         OF_THIS_PROCESSOR,
@@ -137,6 +139,16 @@ pub fn changing_owners() -> Vec<c_long> {
         SYS_fchownat,
         #[cfg(target_arch = "x86_64")]
         SYS_chown,
+    ]
+}
+
+/// Each call that changes a file's mode, and the position of that.
+pub fn changing_modes() -> Vec<(c_long, usize)> {
+    vec![
+        (SYS_fchmod, 1),
+        (SYS_fchmodat, 2),
+        #[cfg(target_arch = "x86_64")]
+        (SYS_chmod, 1),
     ]
 }
 

@@ -112,10 +112,9 @@ impl Descriptors {
     /// The terminals and files that the command may open again, as by the name /dev/stdin, and the
     /// access mode of each.
     pub fn with_access_modes(&self) -> impl Iterator<Item = (&File, i32)> {
-        self.all.iter().filter_map(|one| match one.flags & (libc::O_ACCMODE | libc::O_PATH) {
-            _ if one.is_terminal() => Some((&one.file, libc::O_RDWR)),
-            mode => (one.is_stored_file() || one.is_named_pipe()).then_some((&one.file, mode)),
-        })
+        let has_a_name =
+            |one: &&Descriptor| one.is_terminal() || one.is_stored_file() || one.is_named_pipe();
+        self.all.iter().filter(has_a_name).map(|one| (&one.file, one.access_mode()))
     }
 
     pub fn errors_go_to_a_terminal(&self) -> bool {
@@ -137,6 +136,10 @@ impl Descriptors {
 }
 
 impl Descriptor {
+    fn access_mode(&self) -> i32 {
+        self.flags & (libc::O_ACCMODE | libc::O_PATH)
+    }
+
     fn is_terminal(&self) -> bool {
         self.metadata.file_type().is_char_device()
             && self.metadata.rdev() != PTMX
@@ -169,13 +172,15 @@ impl Descriptor {
         if self.metadata.is_dir() || self.metadata.is_symlink() {
             return !grants.write.contain("/");
         }
-        let is_pseudo_terminal = || {
-            let found = fstatfs(&self.file);
-            self.is_terminal() && found.is_ok_and(|of| of.filesystem_type() == DEVPTS_SUPER_MAGIC)
+        // sudo makes a terminal for its command. Whoever can read and write one has all of it already.
+        let is_own_terminal = || {
+            self.is_terminal()
+                && self.access_mode() == libc::O_RDWR
+                && fstatfs(&self.file).is_ok_and(|of| of.filesystem_type() == DEVPTS_SUPER_MAGIC)
         };
         grants.could_change_more_than_the_user(&self.metadata)
             && !self.is_nameless()
-            && !is_pseudo_terminal()
+            && !is_own_terminal()
             && grants.write.find(&self.file).is_none()
     }
 

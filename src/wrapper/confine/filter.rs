@@ -3,6 +3,7 @@
 
 use super::calls;
 use crate::{
+    host::filter::ConfinedCalls,
     rpc::confinement::SocketFamily,
     sys::{
         call_filter::{self, Refusal, Test},
@@ -46,6 +47,7 @@ pub struct FilterOptions<'a> {
     pub ignores_owner_changes: bool,
     pub runs_as_another_user: bool,
     pub has_inherited_unix_socket: bool,
+    pub confined_calls: ConfinedCalls,
     pub signals_are_scoped: bool,
 }
 
@@ -75,7 +77,25 @@ fn refusals(options: &FilterOptions) -> Vec<Refusal> {
     all.extend(about_files(options));
     all.extend(about_sockets(options));
     all.extend(about_processes(options));
+    if options.confined_calls == ConfinedCalls::Unreported {
+        all.extend(in_place_of_the_supervisor(options));
+    }
     all
+}
+
+/// For a login that began before any of its rules confined.
+fn in_place_of_the_supervisor(options: &FilterOptions) -> Vec<Refusal> {
+    let with_an_id = calls::TAKING_AN_ID.map(|(call, id)| refuse(call, [Test::is_not(id, 0)]));
+    let mut all = Vec::from(with_an_id);
+    if options.runs_as_another_user {
+        all.extend(calls::changing_modes().into_iter().map(refuse_set_id));
+        all.push(Refusal { errno: Errno::ENOSYS, ..refuse(SYS_openat2, []) });
+    }
+    all
+}
+
+fn refuse_set_id((call, mode): (c_long, usize)) -> Refusal {
+    refuse(call, [Test::has_any_of(mode, SET_ID_BITS)])
 }
 
 fn about_files(options: &FilterOptions) -> Vec<Refusal> {
@@ -96,12 +116,12 @@ fn about_files(options: &FilterOptions) -> Vec<Refusal> {
         all.extend(calls::changing_metadata().into_iter().map(|call| refuse(call, [])));
     }
     if options.runs_as_another_user {
-        let is_set_id = |mode| Test::has_any_of(mode, SET_ID_BITS);
-        all.extend(
-            calls::creating().into_iter().map(|(call, mode)| refuse(call, [is_set_id(mode)])),
-        );
+        all.extend(calls::creating().into_iter().map(refuse_set_id));
         for (call, flags) in calls::opening() {
-            all.push(refuse(call, [Test::has_any_of(flags, CREATING), is_set_id(flags + 1)]));
+            all.push(refuse(
+                call,
+                [Test::has_any_of(flags, CREATING), Test::has_any_of(flags + 1, SET_ID_BITS)],
+            ));
         }
         all.extend(calls::SETTING_ATTRIBUTES.into_iter().flat_map(refuse_acls));
     }

@@ -25,7 +25,7 @@ pub use ruleset::has_landlock;
 use crate::{
     base::error::{Context, Result},
     command::program::Program,
-    host::{paths::FileId, procfs::Process},
+    host::{filter::ConfinedCalls, paths::FileId, procfs::Process},
     programs::{self, Fact},
     rpc::proto::Confinement,
     sys::{credentials::Credentials, inject::Injector, ptrace::Stopped},
@@ -51,6 +51,7 @@ pub struct Confiner {
     pub user: LoginUser,
     /// Whether the whole login is under Landlock, which keeps it from changing its own mounts.
     login_has_landlock: bool,
+    confined_calls: ConfinedCalls,
     has_confined: AtomicBool,
 }
 
@@ -63,10 +64,16 @@ enum Shortfall<'a> {
 }
 
 impl Confiner {
-    pub fn new(credentials: Credentials, home: Option<PathBuf>, login_has_landlock: bool) -> Self {
+    pub fn new(
+        credentials: Credentials,
+        home: Option<PathBuf>,
+        login_has_landlock: bool,
+        confined_calls: ConfinedCalls,
+    ) -> Self {
         Self {
             user: LoginUser { credentials, home },
             login_has_landlock,
+            confined_calls,
             has_confined: false.into(),
         }
     }
@@ -140,6 +147,7 @@ impl Confiner {
             ignores_owner_changes: programs::has(&program.exec.command, Fact::DropsPrivileges),
             runs_as_another_user: grants.as_other,
             has_inherited_unix_socket: descriptors.has_unix_socket,
+            confined_calls: self.confined_calls,
             signals_are_scoped: ruleset::scopes_signals(),
         };
         filter::apply(&mut injector, &options).context("cannot install its seccomp filter")?;

@@ -8,6 +8,7 @@
 use super::verify::Tracer;
 use crate::{
     command::caller::Caller,
+    host::procfs::Process,
     sys::{
         inject::{Arg, Injector},
         ptrace::Stopped,
@@ -15,7 +16,12 @@ use crate::{
     },
 };
 use libc::*;
-use nix::{errno::Errno, unistd::Pid};
+use nix::{
+    errno::Errno,
+    sys::statfs::{PROC_SUPER_MAGIC, statfs},
+    unistd::Pid,
+};
+use std::os::unix::fs::FileTypeExt;
 
 /// The kernel's `struct open_how`: the flags, the mode, and how the path is resolved.
 type OpenHow = [u64; 3];
@@ -28,26 +34,28 @@ pub fn answer(tracer: &Tracer, caller: &Caller, call: Notification) {
         Ok(how) => how,
         Err(errno) => return call.fail(errno),
     };
-    let arguments =
-        [Arg::Int(dir as i64), Arg::Int(path as i64), Arg::Words(&how), Arg::Int(size as i64)];
     tracer.replace_call(caller.process(), call, |caller| {
         let flags = Arg::int(CLONE_FILES | CLONE_FS | CLONE_PTRACE);
         let pid = caller.call(SYS_clone, &[flags])? as i32;
         let mut copy = Stopped::cloned(Pid::from_raw(pid))?;
-        let result = tracer.injecting(copy.pid, || open(&mut copy, &arguments));
+        let result = tracer.injecting(copy.pid, || open(&mut copy, [dir, path], how));
         copy.kill();
         let _ = caller.call(SYS_wait4, &[pid, 0, __WALL | WNOHANG].map(Arg::int));
         result
     });
 }
 
+/// A later version of the structure is longer, and means the same if its other members are zero.
 fn read(caller: &Caller, address: u64, size: u64) -> nix::Result<OpenHow> {
-    let mut words = [[0; 8]; 3];
-    if size != size_of::<OpenHow>() as u64 {
-        return Err(Errno::EINVAL);
+    const MAX_BYTES: u64 = 4096;
+    let mut bytes =
+        vec![0; if size <= MAX_BYTES { size as usize } else { return Err(Errno::E2BIG) }];
+    caller.thread.read_memory(address, &mut bytes)?;
+    let (known, rest) = bytes.split_at_checked(size_of::<OpenHow>()).ok_or(Errno::EINVAL)?;
+    if rest.iter().any(|byte| *byte != 0) {
+        return Err(Errno::E2BIG);
     }
-    caller.thread.read_memory(address, words.as_flattened_mut())?;
-    Ok(words.map(u64::from_ne_bytes))
+    Ok(std::array::from_fn(|index| u64::from_ne_bytes(known.as_chunks().0[index])))
 }
 
 /// Refuses what the command's filter refuses of `openat`.
@@ -59,11 +67,26 @@ fn check(how: OpenHow) -> nix::Result<OpenHow> {
     if is_refused { Err(Errno::EPERM) } else { Ok(how) }
 }
 
-fn open(copy: &mut Stopped, arguments: &[Arg]) -> nix::Result<i64> {
+fn open(copy: &mut Stopped, [dir, path]: [u64; 2], how: OpenHow) -> nix::Result<i64> {
     let mut injector = Injector::after_call(copy)?;
-    // Opening a named pipe can wait for ever, so the copy has to end with its caller.
-    injector.call(SYS_prctl, &[PR_SET_PDEATHSIG, SIGKILL].map(Arg::int))?;
-    let ending = [SIGHUP, SIGINT, SIGQUIT, SIGTERM].map(|signal| 1 << (signal - 1));
-    injector.block_signals(!ending.iter().sum::<u64>())?;
-    injector.call(SYS_openat2, arguments)
+    let open = |injector: &mut Injector, how: OpenHow| {
+        let [dir, path, size] =
+            [dir, path, size_of::<OpenHow>() as u64].map(|word| Arg::Int(word as i64));
+        injector.call(SYS_openat2, &[dir, path, Arg::Words(&how), size])
+    };
+    // In /proc, `self` would be the copy. For a named pipe, the caller could wait without being
+    // interruptible. With this error, programs use `openat` if they can.
+    let [flags, _, resolve] = how;
+    let only_find = (O_PATH | O_CLOEXEC) as u64 | flags & O_NOFOLLOW as u64;
+    if let Ok(handle) = open(&mut injector, [only_find, 0, resolve]) {
+        let found = Process(injector.pid()).path(&format!("fd/{handle}"));
+        let may_wait = flags & (O_PATH | O_NONBLOCK) as u64 == 0;
+        let is_unfit = statfs(&found).is_ok_and(|of| of.filesystem_type() == PROC_SUPER_MAGIC)
+            || (may_wait && found.metadata().is_ok_and(|found| found.file_type().is_fifo()));
+        injector.call(SYS_close, &[Arg::Int(handle)])?;
+        if is_unfit {
+            return Err(Errno::ENOSYS);
+        }
+    }
+    open(&mut injector, how)
 }

@@ -51,7 +51,7 @@ impl Pipeline {
         let exits = ExitWatcher::new(client.clone())?;
         let decider = Decider::new(client.clone(), &settings);
         let (user, home) = (settings.user.clone(), settings.home.clone());
-        let confiner = Confiner::new(user, home, settings.has_landlock);
+        let confiner = Confiner::new(user, home, settings.has_landlock, settings.confined_calls);
         Ok(Self {
             settings,
             client,

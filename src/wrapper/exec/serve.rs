@@ -104,7 +104,7 @@ impl Pipeline {
         }
     }
 
-    /// Most logins confine nothing, and this spares their calls the work of finding that out.
+    /// Until a command has been confined, this spares a call the work of finding out whose it is.
     fn concerns_no_confinement(&self, call: &Notification) -> bool {
         filter::notifying(call.call())
             .is_some_and(|one| one.kind == filter::CallKind::ForConfinement)

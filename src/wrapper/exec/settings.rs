@@ -3,7 +3,10 @@
 use crate::{
     command::wrapper_lists::WrapperLists,
     config::profile::Profile,
-    host::{filter::Debuggers, procfs::Process},
+    host::{
+        filter::{ConfinedCalls, Debuggers},
+        procfs::Process,
+    },
     rpc::proto::Exec,
     sys::credentials::Credentials,
 };
@@ -19,6 +22,7 @@ pub struct ExecSettings {
     pub home: Option<std::path::PathBuf>,
     /// Whether `trusted_dirs` or `writable_dirs` has put the whole login under Landlock.
     pub has_landlock: bool,
+    pub confined_calls: ConfinedCalls,
     /// Whether to keep each running program's arguments, which agent rules match on.
     pub keeps_argv: bool,
     /// This is called for each program that is permitted, before its first instruction.

@@ -11,7 +11,7 @@ use crate::{
         wrapper_flags::{FAILURE, PROGRAM},
     },
     host::{
-        filter::{self, LoginMounts},
+        filter::{self, ConfinedCalls, LoginMounts},
         procfs::Process,
         root_files::RootPath,
         trusted_dirs,
@@ -195,7 +195,20 @@ fn prepare(
         Some(dirs) => writable_dirs::remount(dirs).map(|()| LoginMounts::ReadOnly)?,
         None => LoginMounts::Ordinary,
     };
-    filter::confine(&supervisor, rulesets, plan.settings.debuggers, mounts, no_new_privs).map_err(|errno| match errno {
+    let mut may_confine = [0];
+    if supervisor.read_exact(&mut may_confine).is_err() {
+        return Ok(false);
+    }
+    let confined_calls = ConfinedCalls::for_login(may_confine != [0]);
+    filter::confine(
+        &supervisor,
+        rulesets,
+        plan.settings.debuggers,
+        mounts,
+        confined_calls,
+        no_new_privs,
+    )
+    .map_err(|errno| match errno {
         Errno::EBUSY => error!(
             "another seccomp supervisor, such as a container runtime's, has this process already"
         ),

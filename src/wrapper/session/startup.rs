@@ -26,6 +26,7 @@ use crate::{
     command::wrapper_lists::WrapperLists,
     config::wrapper_flags::{FAILURE, PROGRAM},
     host::{
+        filter::ConfinedCalls,
         procfs::Process,
         registry::{LoginEntry, Registry},
         root_files::terminal_name,
@@ -59,9 +60,9 @@ use std::{
 /// What the supervisor sets up while it still has all of root's capabilities.
 struct PrivilegedSetup {
     shell: Pid,
-    /// The shell's process waits for one byte on this socket before its exec.
+    /// The shell's process waits for a byte on this socket before it installs its filter, and for
+    /// another before its exec.
     to_shell: UnixStream,
-    listener: Listener,
     registry: Registry,
     entry: LoginEntry,
     client: Arc<Client>,
@@ -138,19 +139,13 @@ fn set_up_as_root(
     let client = Arc::new(new_client(plan, &entry)?);
     let lists =
         WrapperLists::new(identity.credentials.uid, &settings.config, settings.allowlist.clone());
-    let Ok(Some((_, Some(listener)))) = sys::descriptor::receive(&to_shell) else {
-        bail!("the session did not start")
-    };
-    check_access_to_shell(shell, plan)?;
     let agent = match forwarded {
         Some(forwarded) => Some((forwarded, agent::Sockets::bind(&registry, identity)?)),
         None => None,
     };
-    let listener = Listener(listener);
     Ok(PrivilegedSetup {
         shell,
         to_shell,
-        listener,
         registry,
         entry,
         client,
@@ -172,6 +167,8 @@ fn start_services(
     let sender = client.clone();
     sync::spawn("records", move || sender.deliver_forever()).context("cannot start")?;
     let verdict = authorize_login(plan, &client)?;
+    let listener = install_filter(&setup.to_shell, verdict.may_confine)?;
+    check_access_to_shell(shell, plan)?;
     rescue_use::record_noted(&client);
     let terminal = time_limits::terminal_of(endpoints.as_ref());
     let relay = recording::start(endpoints, plan, &client)?;
@@ -191,6 +188,7 @@ fn start_services(
         user: identity.credentials.clone(),
         home: identity.home.clone(),
         has_landlock: !setup.rulesets.is_empty(),
+        confined_calls: ConfinedCalls::for_login(verdict.may_confine),
         lists: setup.lists,
         keeps_argv: agent.is_some(),
         before_start: Box::new(move |process, exec| {
@@ -198,8 +196,8 @@ fn start_services(
             streams.iter().for_each(|streams| streams.note_exec(process, exec));
         }),
     };
-    let pipeline = serve_execs(exec_settings, client, setup.listener, reaper.clone())
-        .context("cannot start")?;
+    let pipeline =
+        serve_execs(exec_settings, client, listener, reaper.clone()).context("cannot start")?;
     let guard = agent.map(|(forwarded, sockets)| {
         let (pipeline, rulesets) = (pipeline.clone(), setup.rulesets.into());
         let helpers = Helpers { pipeline, identity: identity.clone(), rulesets };
@@ -210,6 +208,15 @@ fn start_services(
     let session =
         Session { pipeline, reaper, shell, shell_leads_session, registry, entry, guard, relay };
     Ok((session, setup.to_shell))
+}
+
+/// Has the shell's process install the filter, and returns its listener.
+fn install_filter(mut to_shell: &UnixStream, may_confine: bool) -> Result<Listener> {
+    let _ = to_shell.write_all(&[may_confine.into()]);
+    match sys::descriptor::receive(to_shell) {
+        Ok(Some((_, Some(listener)))) => Ok(Listener(listener)),
+        _ => bail!("the session did not start"),
+    }
 }
 
 fn serve_execs(

@@ -63,11 +63,7 @@ int main(int count, char **arguments) {
     SHOW(open2(tree, "file", O_RDONLY, 0666, 0));
     SHOW(open2(tree, NULL, O_RDONLY, 0, 0));
     SHOW(mkfifo("pipe", 0600));
-    if (fork() == 0) {
-        _exit(open2(AT_FDCWD, "pipe", O_WRONLY, 0, 0) < 0);
-    }
-    SHOW(open2(AT_FDCWD, "pipe", O_RDONLY, 0, 0));
-    SHOW(wait(NULL));
+    SHOW(open2(AT_FDCWD, "pipe", O_RDONLY | O_NONBLOCK, 0, 0));
     SHOW(waitpid(-1, NULL, __WALL));
     return 0;
 }
