@@ -161,7 +161,7 @@ fn a_login_from_before_the_rule_refuses_what_it_cannot_check() {
 fn a_terminal_that_is_open_only_for_writing_gives_no_more() {
     let host = host!(confining_host());
     host.root("mkdir /mnt/one").ok();
-    let open = "import os; _, slave = os.openpty(); os.fchmod(slave, 0o622); print('ready', os.ttyname(slave), sep='\\n', flush=True); input()";
+    let open = "import os; _, slave = os.openpty(); os.fchmod(slave, 0o622); print('ready', os.ttyname(slave), sep='\\n', flush=True); os.read(0, 1)";
     let (mut terminal, _) = host.server(&format!("python3 -c {}", quote(open)));
     let name = terminal.line();
     host.ssh("netop", &format!("sudo head -c0 /dev/stdin 0>{name}")).fails(1, "Permission denied");

@@ -409,9 +409,7 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
         sudo -u postgres sed -i '$a local shop app peer' /etc/postgresql/*/main/pg_hba.conf
         sudo -u postgres tail -n 1 /etc/postgresql/*/main/pg_hba.conf => shop app
         sudo -u postgres less /var/log/postgresql/*.log => ready to accept
-        sudo -u postgres zgrep -c ready /var/log/postgresql/*
-        sudo pg_ctlcluster $(ls /etc/postgresql) main restart </dev/null &>restart.log; pg_isready => accepting
-        sudo service postgresql restart </dev/null &>restart.log; sudo service postgresql status => online";
+        sudo -u postgres zgrep -c ready /var/log/postgresql/*";
     work(&host, &[LOOKING_AROUND, KEEPING_NOTES, administering].join("\n"));
     assert_confined(
         &host,
@@ -439,6 +437,14 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
     host.ssh("viewer", &format!("sudo -u postgres psql -c \"{copy}\"")).ok();
     assert_eq!(host.read("/var/lib/postgresql/file"), "1\n");
     assert!(host.records(&json!({"command": "/usr/bin/dd"})).is_empty());
+
+    // Without systemd, a server that a member restarts stays in their login.
+    work(
+        &host,
+        "sudo pg_ctlcluster $(ls /etc/postgresql) main restart </dev/null &>restart.log; pg_isready => accepting
+        sudo service postgresql restart </dev/null &>restart.log; sudo service postgresql status => online",
+    );
+    host.ssh("viewer", &format!("sudo -u postgres psql -c \"{copy}\"")).fails(1, "not executable");
 }
 
 fn lines_for<'a>(day: &'a str, job: &str) -> impl Iterator<Item = &'a str> {
@@ -473,7 +479,7 @@ fn days_of_web_work_are_denied_only_writing_as_root_and_keys() {
     let host = host!(host_with("*", "webops"));
     start_nginx(&host);
     host.root(
-        "set -e; echo 'GET / 404 0' | gzip >/var/log/nginx/access.log.2.gz; curl -s http://127.0.0.1/
+        "set -e; echo 'GET / 404 0' | gzip >/var/log/nginx/access.log.2.gz; curl -s http://127.0.0.1/missing
         openssl req -x509 -newkey ed25519 -nodes -subj /CN=site -keyout /dev/null -out /etc/ssl/certs/site.pem",
     )
     .ok();

@@ -426,7 +426,7 @@ fn explain_follows_a_command_to_its_end_and_shows_the_nearest_rules() {
     let expected = [
         "/usr/bin/sudo dmesg -C\nallow, by run_as",
         "/usr/bin/dmesg -C | as root\ndeny, by default_action",
-        "not kernel-messages (/etc/session-wrapper/roles/helpdesk.yaml:32): `-C` is not among its options",
+        "not kernel-messages (/etc/session-wrapper/roles/helpdesk.yaml:31): `-C` is not among its options",
     ];
     assert!(
         expected.iter().all(|part| text.contains(part)) && text.matches("\n  not ").count() <= 3,

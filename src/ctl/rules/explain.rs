@@ -33,7 +33,7 @@ use crate::{
     },
     rpc::{
         Source, now_micros,
-        proto::{AgentUse, Exec, Login, Verdict},
+        proto::{AgentUse, Confinement, Exec, Login, Verdict},
         reason,
     },
     signing::{caller, destination::Destination},
@@ -210,12 +210,13 @@ impl Explanation {
         }
     }
 
-    /// `limiting` is the rule whose `confine` and `starts: nothing` will apply.
+    /// `limiting` is the rule whose `starts: nothing` will apply.
     fn of_step(
         step: &Step,
         simulation: &Simulation,
         profile: Profile,
         limiting: Option<&CommandRule>,
+        confinement: Option<Confinement>,
     ) -> Self {
         let (exec, given) =
             (&step.exec, |text: &String| Some(text.clone()).filter(|text| !text.is_empty()));
@@ -258,13 +259,6 @@ impl Explanation {
         if let Some(starts) = starts {
             notes.push(format!("it may start {starts}"));
         }
-        let confinement = |(rule, rules)| simulation.request(step).confinement_by(rule, rules);
-        let confinement = match &step.verdict {
-            Some(verdict) if explanation.source == "local" && verdict.allows() => {
-                verdict.confinement.clone()
-            }
-            _ => limiting.zip(simulation.rules).and_then(confinement),
-        };
         if let Some(confine) = confinement {
             notes.push(format!("it and all that it starts are confined: {confine}"));
         }
@@ -401,11 +395,17 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
             bail!("there is no program named {}; give its path", sanitized(&argv[0]));
         }
         // Unless the servers were asked, it is assumed that one permits the command.
-        let limiting = match asks_servers && !options.ask_servers {
-            true => limits.and_then(|rules| simulation.request(&step).limiting_rule(rules)),
-            false => step.rule,
+        let request = simulation.request(&step);
+        let (limiting, confinement) = match &step.verdict {
+            _ if asks_servers && !options.ask_servers => {
+                let rule = limits.and_then(|rules| request.limiting_rule(rules));
+                (rule, rule.zip(limits).and_then(|(rule, all)| request.confinement_by(rule, all)))
+            }
+            Some(verdict) if verdict.allows() => (step.rule, verdict.confinement.clone()),
+            _ => (step.rule, step.rule.and_then(|rule| rule.confine.clone())),
         };
-        let mut explanation = Explanation::of_step(&step, &simulation, profile, limiting);
+        let mut explanation =
+            Explanation::of_step(&step, &simulation, profile, limiting, confinement);
         let is_for_a_method = ["local", "tacacs"].contains(&&*explanation.source);
         if is_for_a_method && simulation.servers.is_some() {
             explanation.subject = ask_servers::masked_line(&authd, &step.exec);
