@@ -163,6 +163,9 @@ pub fn creating() -> Vec<(c_long, usize)> {
     ]
 }
 
+/// Its flags and its mode are in memory, where a filter cannot read them.
+pub const OPENING_WITH_HIDDEN_MODE: c_long = SYS_openat2;
+
 /// Each call that opens a file, and the position of its flags. The mode follows them.
 pub fn opening() -> Vec<(c_long, usize)> {
     vec![

@@ -89,7 +89,7 @@ fn in_place_of_the_supervisor(options: &FilterOptions) -> Vec<Refusal> {
     let mut all = Vec::from(with_an_id);
     if options.runs_as_another_user {
         all.extend(calls::changing_modes().into_iter().map(refuse_set_id));
-        all.push(Refusal { errno: Errno::ENOSYS, ..refuse(SYS_openat2, []) });
+        all.push(Refusal { errno: Errno::ENOSYS, ..refuse(calls::OPENING_WITH_HIDDEN_MODE, []) });
     }
     all
 }
