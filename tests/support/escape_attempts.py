@@ -59,15 +59,18 @@ def open_newer(path, flags, mode=0):
 
 def while_flipping(flip, attempt):
     """Repeats an attempt while another thread changes what it refers to, until it returns true."""
-    done = threading.Event()
+    done, has_flipped = threading.Event(), threading.Event()
 
     def keep_flipping():
         while not done.is_set():
             flip()
+            has_flipped.set()
 
     threading.Thread(target=keep_flipping).start()
     try:
-        for _ in range(300):
+        for _ in range(200):
+            has_flipped.wait()
+            has_flipped.clear()
             with contextlib.suppress(OSError):
                 if attempt():
                     return
