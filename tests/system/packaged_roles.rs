@@ -438,6 +438,18 @@ fn the_postgresql_administrator_has_a_pager_and_no_shell() {
     assert_eq!(host.read("/var/lib/postgresql/file"), "1\n");
     assert!(host.records(&json!({"command": "/usr/bin/dd"})).is_empty());
 
+    // After the step in the role's header, no link can be planted for pg_ctlcluster, and all else works.
+    host.root(&format!("sed -n 's/^#   //p' {ROLES}/postgresql-administrator.yaml | sh -e")).ok();
+    assert_confined(
+        &host,
+        &[
+            "sudo -u postgres mkdir /etc/postgresql/$(ls /etc/postgresql)/other",
+            "sudo -u postgres cp -s /dev/null /etc/postgresql/$(ls /etc/postgresql)/main/log",
+            "sudo -u postgres rm /etc/postgresql/*/main/postgresql.conf",
+        ],
+    );
+    work(&host, "echo '# a' | sudo -u postgres tee -a /etc/postgresql/*/main/pg_hba.conf");
+
     // Without systemd, a server that a member restarts stays in their login.
     work(
         &host,
