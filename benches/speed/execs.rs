@@ -6,12 +6,10 @@ use crate::{
 };
 use std::{fs, process::Command};
 
-/// Prints the seconds that one spawn takes. With `--spawn` each has a new last argument, so that the
-/// supervisor cannot load the program ahead of its verdict. With `--repeat` they are all the same.
-pub fn spawn_loop(mode: &str, count: u32, arguments: u32) {
+/// Prints the seconds that one spawn takes. Each has a new last argument.
+pub fn spawn_loop(count: u32, arguments: u32) {
     let fixed = Vec::from_iter((0..arguments).map(|number| format!("{number:08}")));
-    let spawn = |number: u32| {
-        let last = if mode == "--repeat" { 0 } else { number };
+    let spawn = |last: u32| {
         let status = Command::new("/usr/bin/true").args(&fixed).arg(last.to_string()).status();
         assert!(status.unwrap().success());
     };
@@ -45,10 +43,6 @@ pub fn spawning() {
         &[
             ("bare", &|| per_spawn(as_netop("bash", &script))),
             ("lockdown, local rules", &|| supervised(&local, "")),
-            ("lockdown, local rules, the same argument", &|| {
-                local.serve("");
-                per_spawn(as_netop("session-wrapper", &script.replace("--spawn", "--repeat")))
-            }),
             ("lockdown, allowlisted", &|| {
                 supervised(&local, "allowlist = '/etc/session-wrapper/allowlist'")
             }),
@@ -60,7 +54,7 @@ pub fn spawning() {
         ],
     );
     // Besides its execs, each session has a start, a shell and this program.
-    assert_eq!(local.recorded().0, 4 * ROUNDS * (COUNT + 3), "every exec has its record");
+    assert_eq!(local.recorded().0, 3 * ROUNDS * (COUNT + 3), "every exec has its record");
     let (authorizations, connections) = responder.counts();
     println!(
         "  TACACS+: {authorizations} requests for {} verdicts, over {connections} connections with accounting's",

@@ -31,8 +31,8 @@ fn main() {
     let args: Vec<String> = env::args().skip(1).filter(|arg| arg != "--bench").collect();
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     match args[..] {
-        [mode @ ("--spawn" | "--repeat"), count, arguments] => {
-            execs::spawn_loop(mode, count.parse().unwrap(), arguments.parse().unwrap())
+        ["--spawn", count, arguments] => {
+            execs::spawn_loop(count.parse().unwrap(), arguments.parse().unwrap())
         }
         ["--sign"] => agent::sign_loop(),
         ["--inside", ref wanted @ ..] => {

@@ -124,7 +124,6 @@ mod tests {
             };
             let verdicts = [false, true].map(|is| request.judge(&rules, None, is).verdict);
             assert_eq!(verdicts.each_ref().map(|one| one.allows()), expected, "{exec:?}");
-            assert!(!verdicts[0].for_any_args);
         }
     }
 

@@ -388,39 +388,6 @@ mod tests {
     }
 
     #[test]
-    fn a_verdict_holds_for_any_arguments_only_if_no_rule_in_its_way_looks_at_them() {
-        let rules = parse(
-            "default_action: allow\nrules:
-- {match: {command: /opt/early}, action: allow}
-- {match: {command: [/opt/early, /opt/rm, /opt/late], args: '-rf **'}, action: deny}
-- {match: {command: /opt/ip, args: 'show'}, action: allow}
-- {match: {command: /opt/make, cwd: /etc}, action: deny}
-- {match: {command: /opt/late}, action: allow}",
-        )
-        .unwrap();
-        let login = Login::default();
-        for (name, expected) in [
-            ("early", true),
-            ("other", true),
-            ("rm", false),
-            ("late", false),
-            ("ip", false),
-            ("make", false),
-        ] {
-            let exec = &exec(&format!("/opt/{name} show"));
-            let request = CommandRequest {
-                login: &login,
-                groups: None,
-                exec,
-                run_as: None,
-                host_and_time: Default::default(),
-            };
-            let verdict = request.judge(&rules, None, false).verdict;
-            assert_eq!((verdict.allows(), verdict.for_any_args), (true, expected), "{name}");
-        }
-    }
-
-    #[test]
     fn a_matching_rule_decides_before_a_grant_and_a_grant_before_the_default() {
         let rules = "rules: [{name: no, match: {command: /no}, action: deny, message: why}]";
         let (rules, login) = (parse(rules).unwrap(), &Login::default());

@@ -186,10 +186,6 @@ impl CommandField {
     pub fn is_time_or_reason(self) -> bool {
         self.is_time() || self == Self::Reason
     }
-
-    pub(super) fn is_args_or_cwd(self) -> bool {
-        matches!(self, Self::Args | Self::Cwd)
-    }
 }
 
 impl Condition<CommandField> {
@@ -204,10 +200,6 @@ impl Condition<CommandField> {
 }
 
 impl CommandRule {
-    pub(super) fn depends_on_args_or_cwd(&self) -> bool {
-        self.depends_on(CommandField::is_args_or_cwd)
-    }
-
     /// Whether a condition or an exception is on one of these fields.
     pub fn depends_on(&self, is_one: impl Fn(CommandField) -> bool) -> bool {
         self.conditions.iter().chain(&self.exceptions).any(|condition| is_one(condition.field))

@@ -6,10 +6,8 @@ use super::{
     rule::{Action, Field, Rule},
     shadowing,
 };
+use crate::rpc::DEFAULT_RULE;
 use std::collections::BTreeSet;
-
-/// The name under which a verdict is reported if no rule matches.
-pub const DEFAULT_RULE: &str = "default_action";
 
 #[derive(Debug)]
 pub struct Policy<F> {

@@ -38,10 +38,11 @@ mod written_code;
 mod written_dirs;
 pub mod yaml;
 
+pub use crate::rpc::DEFAULT_RULE;
 pub use agent_fields::{AgentFacts, AgentField};
 pub use args::{ArgsPattern, Arguments, MatchMode};
 pub use command_fields::{CommandField, CommandRule};
-pub use engine::{DEFAULT_RULE, Policy};
+pub use engine::Policy;
 pub use glob::Glob;
 pub use matcher::{Matcher, Value};
 pub use pattern::regex;

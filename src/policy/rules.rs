@@ -106,8 +106,6 @@ pub struct Rules {
     pub permits_interpreters: bool,
     /// Who may sudo to whom: the allow rules with `run_as`, without their command conditions.
     pub(super) sudo_targets: Policy<CommandField>,
-    /// The rules that deny by `args` or `cwd`, without those two conditions.
-    pub(super) argument_denials: Policy<CommandField>,
     /// The approve rules, as the deny rules that keep later rules from permitting their commands.
     pub(super) approval_guards: Policy<CommandField>,
     /// The rules that limit their command, as rules that match it in every form. See `limiting_rule`.
@@ -265,11 +263,6 @@ impl Rules {
             ..rule
         });
         let guards = Vec::from_iter(rules.iter().filter_map(approval::guard));
-        let mut denials = Vec::from_iter(rules.iter().chain(&guards));
-        denials.retain(|rule| rule.action != Action::Allow && rule.depends_on_args_or_cwd());
-        denials.sort_by_key(|rule| rule.position);
-        let denials =
-            Vec::from_iter(with_only_fields(denials.into_iter(), |field| !field.is_args_or_cwd()));
         let confinements = rules.iter().filter_map(|rule| rule.confine.as_ref());
         let writable = BTreeSet::from_iter(confinements.flat_map(|confine| &confine.write));
         Self {
@@ -285,7 +278,6 @@ impl Rules {
             writable_by_rules: writable.into_iter().cloned().collect(),
             writers: written_dirs::by_rule(&rules, &context.written),
             sudo_targets: Policy::new(sudo_targets.collect(), Action::Deny, LoadContext::default()),
-            argument_denials: Policy::new(denials, Action::Allow, LoadContext::default()),
             limit_guards: Policy::new(
                 rules.iter().filter_map(limit_guard).collect(),
                 Action::Allow,

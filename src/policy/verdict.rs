@@ -4,7 +4,6 @@ use super::{
     command::CommandRequest,
     command_fields::{CommandField, CommandRule},
     denial_message::{why_no_rule_permits, why_not_yet_approved},
-    engine::DEFAULT_RULE,
     rule::Action,
     rules::Rules,
 };
@@ -12,7 +11,7 @@ use crate::{
     base::text::sanitized,
     host::paths::{self, naming},
     rpc::{
-        Source,
+        DEFAULT_RULE, Source,
         proto::{Decision, Verdict},
     },
 };
@@ -78,26 +77,9 @@ impl CommandRequest<'_> {
             confinement: permitting
                 .filter(confines)
                 .and_then(|rule| self.confinement_by(rule, rules)),
-            for_any_args: action == Action::Allow
-                && self.ignores_args(rules, rule)
-                && !self.gives_a_reason(rules)
-                && !self.answers_requests(rules),
             ..Verdict::new(decision, Source::Local, message.unwrap_or_default())
         };
         RuleVerdict { verdict, rule }
-    }
-
-    /// Whether `deciding` and all deny rules before it ignore the arguments and the directory.
-    fn ignores_args(&self, rules: &Rules, deciding: Option<&CommandRule>) -> bool {
-        if deciding.is_some_and(CommandRule::depends_on_args_or_cwd) {
-            return false;
-        }
-        let denials = &rules.argument_denials;
-        denials.rules.is_empty()
-            || denials
-                .decide(&self.descriptions())
-                .rule
-                .is_none_or(|denial| deciding.is_some_and(|rule| rule.position < denial.position))
     }
 
     /// The rule whose confinement the command would lose only because the user has set a variable.

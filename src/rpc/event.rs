@@ -14,6 +14,9 @@ pub const WORD_OVERHEAD: usize = 48;
 /// The name of the command as which a use of the agent is authorized.
 pub const SIGN: &str = "ssh-agent-sign";
 
+/// The name under which a verdict is reported if no rule matches.
+pub const DEFAULT_RULE: &str = "default_action";
+
 keywords! {
     /// Who decided.
     Source {

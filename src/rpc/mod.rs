@@ -19,7 +19,8 @@ pub mod undelivered;
 pub use client::{Client, RecordedBy};
 pub use endpoint::{Endpoint, Trust};
 pub use event::{
-    LARGE_EXEC_BYTES, SIGN, Source, WORD_OVERHEAD, id_prefix, monotonic_micros, now_micros,
+    DEFAULT_RULE, LARGE_EXEC_BYTES, SIGN, Source, WORD_OVERHEAD, id_prefix, monotonic_micros,
+    now_micros,
 };
 pub use exec::Revision;
 

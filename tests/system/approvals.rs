@@ -388,21 +388,6 @@ fn an_exec_that_is_not_held_and_verified_neither_asks_nor_uses_an_approval() {
 }
 
 #[test]
-fn a_program_that_is_loaded_ahead_does_not_run_without_approval() {
-    let allow = "match: { command: mktemp }, action: allow";
-    let host = host!(with_leads(Host::running(), "", &[allow]));
-    let mut login = host.login("netop");
-    login.send("while mktemp /tmp/made.XXXXXXXX >/dev/null 2>&1; do :; done");
-    host.wait_for("ls /tmp/made.*");
-    host.write(RULES, host.read(RULES).replace("allow", "approve, approvers: leads"));
-    login.ask(":");
-    host.record(json!({"command": "/usr/bin/mktemp", "outcome": "prevented"}));
-    let permitted = host.records(&json!({"command": "/usr/bin/mktemp", "decision": "allow"}));
-    assert_eq!(host.root("ls /tmp | grep -c ^made").ok(), permitted.len().to_string());
-    id_in(&login.ask("mktemp"));
-}
-
-#[test]
 fn supervisors_of_earlier_releases_can_approve_but_neither_ask_nor_use_an_approval() {
     for release in ["0.1", "0.2"] {
         let Some(old) = released(release) else { return };

@@ -54,13 +54,9 @@ pub async fn verdict(
     let store = store.clone();
     let outcome = tokio::task::spawn_blocking(move || store.lock(now).use_or_add(new)).await;
     match outcome.unwrap_or_else(|_| Err(error!("the daemon is stopping"))) {
-        Ok(RequestOutcome::Answered { id, answer }) if answer.approved => Verdict {
-            request: id,
-            approver: answer.approver,
-            for_any_args: false,
-            message: String::new(),
-            ..permission
-        },
+        Ok(RequestOutcome::Answered { id, answer }) if answer.approved => {
+            Verdict { request: id, approver: answer.approver, message: String::new(), ..permission }
+        }
         Ok(RequestOutcome::Answered { id, answer }) => {
             let colon = if answer.message.is_empty() { "" } else { ": " };
             let message =

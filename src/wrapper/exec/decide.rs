@@ -1,11 +1,7 @@
-//! Getting the verdict on an exec in the way that the profile says, and recording it.
+//! Gets the verdict on an exec by the route that the profile picks, and has it recorded.
 
 use super::{
-    ExecSettings,
-    attempt::Attempt,
-    login_reason::LoginReason,
-    repeated_denials::RecentDenials,
-    speculation::{Speculation, SpeculationKey},
+    ExecSettings, attempt::Attempt, login_reason::LoginReason, repeated_denials::RecentDenials,
 };
 use crate::{
     base::text::sanitized,
@@ -15,7 +11,7 @@ use crate::{
         images::Image,
         inheritance::{DecidedBy, Inheritance},
     },
-    config::profile::{Profile, Route},
+    config::profile::{ExecTraits, Profile, Route},
     rpc::{
         Client, RecordedBy, Source,
         proto::{ConfineSupport, Event, Exec, Outcome, Verdict, event::What},
@@ -25,7 +21,7 @@ use crate::{
 use std::sync::Arc;
 
 /// Who makes an exec.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum StartedBy {
     Session,
     /// The supervisor, when it starts a helper of its own.
@@ -34,121 +30,133 @@ pub(super) enum StartedBy {
     Helper,
 }
 
+pub(super) enum Decision {
+    Run(Arc<Image>),
+    /// The daemon is to be asked this question once the program runs.
+    RunThenAsk(Arc<Image>, Box<Event>),
+    Denied(Box<Verdict>),
+    /// The caller has just been denied the same exec, and was told why.
+    DeniedAgain,
+}
+
 /// Gets the verdicts on one login's execs.
 pub struct Decider {
     client: Arc<Client>,
     profile: Profile,
     verifies: bool,
     keeps_argv: bool,
-    pub denials: RecentDenials,
-    pub speculation: Speculation,
+    denials: RecentDenials,
     pub reason: LoginReason,
-}
-
-pub struct ExecPlan {
-    route: Route,
-    started_by: StartedBy,
-    /// Only an exec that waits for its verdict has this key.
-    pub speculation_key: Option<SpeculationKey>,
-}
-
-/// An exec that may go ahead.
-pub struct PermittedExec {
-    pub image: Arc<Image>,
-    /// The request that is still to be sent to the daemon once the program runs.
-    pub request: Option<Event>,
 }
 
 impl Decider {
     pub fn new(client: Arc<Client>, settings: &ExecSettings) -> Self {
-        let (denials, speculation, reason) = Default::default();
-        Self {
-            client,
-            profile: settings.profile,
-            verifies: settings.verify,
-            keeps_argv: settings.keeps_argv,
-            denials,
-            speculation,
-            reason,
-        }
+        let (denials, reason) = Default::default();
+        let ExecSettings { profile, verify: verifies, keeps_argv, .. } = *settings;
+        Self { client, profile, verifies, keeps_argv, denials, reason }
     }
 
-    pub(super) fn plan(&self, attempt: &Attempt, started_by: StartedBy) -> ExecPlan {
-        let mut traits = attempt.traits;
-        traits.allowlisted |= started_by == StartedBy::Supervisor;
-        let mut route = self.profile.route(traits);
-        // Whether the allowlist counts depends on a verdict that only the daemon has seen.
-        if route == Route::Allow
-            && started_by != StartedBy::Supervisor
-            && !traits.authenticates
-            && attempt.inherited.grant == Grant::KnownToDaemon
-        {
-            route = Route::RecordOnly;
-        }
-        // The arguments are left out, since only the daemon knows which of them are secrets.
-        tracing::debug!("{route:?}: {}", sanitized(&attempt.program.exec.command));
-        let speculation_key = match route {
-            Route::WaitForVerdict => {
-                self.speculation.speculation_key(&attempt.program.exec, &attempt.inherited.grant)
-            }
-            _ => None,
-        };
-        ExecPlan { route, started_by, speculation_key }
-    }
-
-    /// The daemon records each exec that it is asked about. For any other, a record is queued here.
     pub(super) fn decide(
         &self,
         caller: &Caller,
         attempt: &Attempt,
-        plan: &ExecPlan,
-    ) -> Result<PermittedExec, Box<Verdict>> {
-        let (program, route) = (&attempt.program, plan.route);
-        let grant = if route == Route::Allow { None } else { attempt.inherited.grant.to_message() };
-        let confine_support = self.confine_support(attempt, plan).into();
-        let exec = Exec { grant, confine_support, ..program.exec.clone() };
-        let mut event = self.client.event(What::Exec(exec));
-        event.verdict = self.verdict(&event, attempt, plan);
-        if let Some(verdict) = &event.verdict
-            && !verdict.allows()
-            && route != Route::RecordOnly
-        {
-            let denial = Box::new(verdict.clone());
-            if !denial.wants_approval_facts {
-                self.denials.note(caller, program);
-            }
-            if route == Route::Deny {
-                self.client.record(event);
-            }
-            return Err(denial);
+        started_by: StartedBy,
+    ) -> Decision {
+        if self.denials.is_repeat(caller, &attempt.program) {
+            return Decision::DeniedAgain;
         }
-
-        self.reason.note(&program.exec);
-        let inheritance = match (route, &event.verdict) {
-            (Route::KillIfDenied, _) => attempt.inheritance_after(DecidedBy::Pending),
-            (Route::RecordOnly, _) => attempt.inheritance_after(DecidedBy::RecordedOnly),
-            (Route::WaitForVerdict, Some(verdict)) => {
-                inheritance_by(verdict, &attempt.inherited, attempt)
-            }
-            _ => attempt.inheritance_after(DecidedBy::NotAsked),
+        let decision = match self.client.await_turn() {
+            Some(refusal) => self.deny(self.event(attempt.program.exec.clone()), refusal),
+            None => self.by_route(attempt, started_by),
         };
-        let confinement = event.verdict.as_ref().and_then(|verdict| verdict.confinement.clone());
-        let image = Image::new(program, event.seq, inheritance, self.keeps_argv);
-        let image = image.confined(attempt.parent.as_deref(), confinement).into();
-        let mut request = None;
-        match route {
-            Route::KillIfDenied => request = Some(event),
-            Route::RecordOnly => {
-                self.client.record(Event { outcome: Outcome::WouldDeny.into(), ..event })
+        match &decision {
+            Decision::Run(_) | Decision::RunThenAsk(..) => self.reason.note(&attempt.program.exec),
+            Decision::Denied(denial) if !denial.wants_approval_facts => {
+                self.denials.note(caller, &attempt.program)
             }
-            Route::Allow => self.client.record(event),
-            Route::WaitForVerdict | Route::Deny => {}
+            Decision::Denied(_) | Decision::DeniedAgain => {}
         }
-        Ok(PermittedExec { image, request })
+        decision
     }
 
-    fn confine_support(&self, attempt: &Attempt, plan: &ExecPlan) -> ConfineSupport {
-        match plan.route {
+    fn by_route(&self, attempt: &Attempt, started_by: StartedBy) -> Decision {
+        let route = route(self.profile, attempt.traits, started_by, &attempt.inherited.grant);
+        // The arguments are left out, since only the daemon knows which of them are secrets.
+        tracing::debug!("{route:?}: {}", sanitized(&attempt.program.exec.command));
+        let event = self.event(Exec {
+            grant: attempt.inherited.grant.to_message().filter(|_| route != Route::Allow),
+            confine_support: self.confine_support(attempt, route, started_by).into(),
+            ..attempt.program.exec.clone()
+        });
+        match route {
+            Route::Deny => {
+                let unexplained = || Verdict::deny(Source::Wrapper, "a list denies it");
+                self.deny(event, attempt.listed.clone().unwrap_or_else(unexplained))
+            }
+            Route::Allow => self.allow(attempt, event, exemption(attempt.traits, started_by)),
+            Route::WaitForVerdict => self.wait_for_verdict(attempt, &event),
+            Route::RecordOnly => self.record_only(attempt, event),
+            Route::KillIfDenied => {
+                let inheritance = attempt.inheritance_after(DecidedBy::Pending);
+                Decision::RunThenAsk(self.image(attempt, &event, inheritance, None), event.into())
+            }
+        }
+    }
+
+    fn deny(&self, event: Event, denial: Verdict) -> Decision {
+        self.client.record(Event { verdict: Some(denial.clone()), ..event });
+        Decision::Denied(denial.into())
+    }
+
+    fn allow(&self, attempt: &Attempt, event: Event, source: Source) -> Decision {
+        let inheritance = attempt.inheritance_after(DecidedBy::NotAsked);
+        let image = self.image(attempt, &event, inheritance, None);
+        self.client.record(Event { verdict: Some(Verdict::allow(source)), ..event });
+        Decision::Run(image)
+    }
+
+    /// The daemon writes the record before it answers.
+    fn wait_for_verdict(&self, attempt: &Attempt, event: &Event) -> Decision {
+        let verdict = self.client.ask(event, RecordedBy::Daemon);
+        if !verdict.allows() {
+            return Decision::Denied(verdict.into());
+        }
+        rescue_use::note_verdict(&self.client, &verdict, &attempt.program.exec.command);
+        let inheritance = inheritance_by(&verdict, &attempt.inherited, attempt);
+        Decision::Run(self.image(attempt, event, inheritance, Some(verdict)))
+    }
+
+    /// The daemon judges the record later, unless one of the wrapper's lists has done so.
+    fn record_only(&self, attempt: &Attempt, event: Event) -> Decision {
+        let inheritance = attempt.inheritance_after(DecidedBy::RecordedOnly);
+        let image = self.image(attempt, &event, inheritance, None);
+        let (verdict, outcome) = (attempt.listed.clone(), Outcome::WouldDeny.into());
+        self.client.record(Event { verdict, outcome, ..event });
+        Decision::Run(image)
+    }
+
+    fn event(&self, exec: Exec) -> Event {
+        self.client.event(What::Exec(exec))
+    }
+
+    fn image(
+        &self,
+        attempt: &Attempt,
+        event: &Event,
+        inheritance: Inheritance,
+        verdict: Option<Verdict>,
+    ) -> Arc<Image> {
+        let image = Image::new(&attempt.program, event.seq, inheritance, self.keeps_argv);
+        image.confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement)).into()
+    }
+
+    fn confine_support(
+        &self,
+        attempt: &Attempt,
+        route: Route,
+        started_by: StartedBy,
+    ) -> ConfineSupport {
+        match route {
             _ if self.profile.only_records() => ConfineSupport::OnlyRecords,
             Route::Allow | Route::Deny | Route::KillIfDenied | Route::RecordOnly => {
                 ConfineSupport::NotHeld
@@ -156,32 +164,34 @@ impl Decider {
             _ if !self.verifies => ConfineSupport::NotVerified,
             _ if attempt.program.exec.unverified => ConfineSupport::UnderDebugger,
             // One thread serves a helper, and could not also answer the execs that confining makes.
-            _ if plan.started_by != StartedBy::Session => ConfineSupport::Helper,
+            _ if started_by != StartedBy::Session => ConfineSupport::Helper,
             _ if !attempt.takes_injected_calls() => ConfineSupport::OtherArchitecture,
             _ if !confine::has_landlock() => ConfineSupport::NoLandlock,
             Route::WaitForVerdict => ConfineSupport::Possible,
         }
     }
+}
 
-    /// Returns `None` if the daemon is to decide later.
-    fn verdict(&self, event: &Event, attempt: &Attempt, plan: &ExecPlan) -> Option<Verdict> {
-        match plan.route {
-            Route::WaitForVerdict => {
-                let verdict = self.client.ask(event, RecordedBy::Daemon);
-                rescue_use::note_verdict(&self.client, &verdict, &attempt.program.exec.command);
-                if let Some(speculation_key) = &plan.speculation_key {
-                    self.speculation.note(speculation_key, &verdict);
-                }
-                Some(verdict)
-            }
-            Route::Allow if plan.started_by == StartedBy::Supervisor => {
-                Some(Verdict::allow(Source::Wrapper))
-            }
-            Route::Allow if attempt.traits.authenticates => Some(Verdict::allow(Source::Pam)),
-            Route::Allow if attempt.traits.allowlisted => Some(Verdict::allow(Source::Allowlist)),
-            Route::Allow => Some(Verdict::allow(Source::Profile)),
-            Route::Deny | Route::RecordOnly | Route::KillIfDenied => attempt.listed.clone(),
+fn route(profile: Profile, traits: ExecTraits, started_by: StartedBy, inherited: &Grant) -> Route {
+    if started_by == StartedBy::Supervisor {
+        return profile.route(ExecTraits { allowlisted: true, ..traits });
+    }
+    match profile.route(traits) {
+        // Whether the allowlist counts depends on a verdict that only the daemon has seen.
+        Route::Allow if *inherited == Grant::KnownToDaemon && !traits.authenticates => {
+            Route::RecordOnly
         }
+        route => route,
+    }
+}
+
+/// Why an exec on `Route::Allow` needs no verdict.
+fn exemption(traits: ExecTraits, started_by: StartedBy) -> Source {
+    match traits {
+        _ if started_by == StartedBy::Supervisor => Source::Wrapper,
+        ExecTraits { authenticates: true, .. } => Source::Pam,
+        ExecTraits { allowlisted: true, .. } => Source::Allowlist,
+        _ => Source::Profile,
     }
 }
 
@@ -191,4 +201,66 @@ pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt
     // A daemon that has only `tacacsrs.agent.v1` reports no grant, so nothing new is granted.
     let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Daemon);
     parent.for_child(&attempt.program.exec, &attempt.details, decision)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{StartedBy::*, *};
+
+    fn profile(name: &str) -> Profile {
+        name.parse().unwrap()
+    }
+
+    #[test]
+    fn only_the_supervisors_own_exec_is_exempt_and_not_from_the_deny_lists() {
+        let (plain, lockdown) = (ExecTraits::default(), profile("lockdown"));
+        let routes = |traits| {
+            [Supervisor, Helper, Session].map(|by| route(lockdown, traits, by, &Grant::None))
+        };
+        assert_eq!(routes(plain), [Route::Allow, Route::WaitForVerdict, Route::WaitForVerdict]);
+        assert_eq!(routes(ExecTraits { deny_listed: true, ..plain }), [Route::Deny; 3]);
+        assert_eq!(routes(ExecTraits { outside_trusted_dirs: true, ..plain }), [Route::Deny; 3]);
+        assert_eq!(exemption(plain, Supervisor), Source::Wrapper);
+    }
+
+    #[test]
+    fn below_a_command_that_was_only_recorded_the_daemon_judges_the_allowlist() {
+        let listed = ExecTraits { allowlisted: true, ..ExecTraits::default() };
+        let by_pam = ExecTraits { authenticates: true, ..listed };
+        for (traits, by, inherited, expected) in [
+            (listed, Session, Grant::None, Route::Allow),
+            (listed, Session, Grant::KnownToDaemon, Route::RecordOnly),
+            (listed, Helper, Grant::KnownToDaemon, Route::RecordOnly),
+            (listed, Supervisor, Grant::KnownToDaemon, Route::Allow),
+            (by_pam, Session, Grant::KnownToDaemon, Route::Allow),
+        ] {
+            assert_eq!(route(profile("audit"), traits, by, &inherited), expected, "{by:?}");
+        }
+        assert_eq!(exemption(listed, Session), Source::Allowlist);
+        assert_eq!(exemption(by_pam, Session), Source::Pam);
+        assert_eq!(exemption(ExecTraits::default(), Session), Source::Profile);
+    }
+
+    #[test]
+    fn under_lockdown_nothing_but_an_exemption_runs_before_its_verdict() {
+        for bits in 0..=u8::MAX {
+            let bit = |number: u8| bits & (1 << number) != 0;
+            let traits = ExecTraits {
+                outside_trusted_dirs: bit(0),
+                deny_listed: bit(1),
+                authenticates: bit(2),
+                allowlisted: bit(3),
+                under_permitted_command: bit(4),
+                scripted_interpreter: bit(5),
+                overloaded: bit(6),
+                smart_allow_lockdown: bit(7),
+            };
+            let expected = match () {
+                () if bit(0) || bit(1) => Route::Deny,
+                () if bit(2) || bit(3) => Route::Allow,
+                () => Route::WaitForVerdict,
+            };
+            assert_eq!(route(profile("lockdown"), traits, Session, &Grant::None), expected);
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! The path of an exec: filter, read, resolve, decide, verify. Start at [`Pipeline::handle`].
 
 mod attempt;
+mod authorize_after_start;
 mod completion;
 mod confined_calls;
 mod confined_open;
@@ -11,10 +12,10 @@ mod login_reason;
 mod pipeline;
 mod read_call;
 mod repeated_denials;
+mod run;
 mod serve;
 mod settings;
 mod sigchld;
-mod speculation;
 pub mod user_message;
 pub mod verify;
 mod workers;

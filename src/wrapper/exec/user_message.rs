@@ -1,13 +1,15 @@
 //! Writing a message for the user to the standard error of one of their processes.
 
-use super::completion::is_completing;
+use super::completion::{self, is_completing};
 use crate::{
     base::{
         sync,
         text::{sanitized, truncated},
     },
     command::caller::Caller,
-    sys::{descriptor::ready, pidfd::PidFd},
+    programs,
+    rpc::{DEFAULT_RULE, Source, proto::Verdict},
+    sys::{descriptor::ready, pidfd::PidFd, seccomp::Notification},
 };
 use nix::{
     poll::PollFlags,
@@ -56,4 +58,24 @@ fn is_unix_stream(socket: &File) -> bool {
     use nix::sys::socket::{SockType, UnixAddr, getsockname, getsockopt, sockopt};
     getsockopt(socket, sockopt::SockType) == Ok(SockType::Stream)
         && getsockname::<UnixAddr>(std::os::fd::AsRawFd::as_raw_fd(socket)).is_ok()
+}
+
+/// Tells a caller that still waits why its exec is denied.
+pub(super) fn explain(call: &Notification, caller: &Caller, name: &[u8], denial: &Verdict) {
+    if call.is_pending() {
+        tell(caller, &denial_line(name, denial));
+        completion::silence(call, caller);
+    }
+}
+
+pub(super) fn denial_line(name: &[u8], denial: &Verdict) -> String {
+    // A rule with a `message` says by itself what the user should do.
+    let has_advice = denial.rule != DEFAULT_RULE && !denial.message.is_empty();
+    let hint = match denial.is_from(Source::Local) && !has_advice {
+        // The wrapper is on the built-in allowlist, so it can list the rules where sessionctl may not.
+        true if programs::is_named(name, "sessionctl") => " (see `session-wrapper --list`)",
+        true => " (see `sessionctl list`)",
+        false => "",
+    };
+    format!("{}: {}{hint}", sanitized(name), denial.reason())
 }
