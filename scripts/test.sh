@@ -1,8 +1,7 @@
 #!/usr/bin/env bash
 # Usage: test.sh [TEST_NAME_FILTER]...
 # Installs what the tests need and runs them, as root in private namespaces. Without a filter it
-# also builds the static archive and the earlier releases, which some tests need, and runs the
-# demos.
+# also builds the static archive, which some tests need, and runs the demos.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
@@ -20,7 +19,6 @@ if (($#)); then
     exit
 fi
 scripts/build-static.sh
-scripts/build-released.sh
 wait $preparing
 # The tests spend part of their time waiting.
 as_root_in_cargo test --locked -- --include-ignored --test-threads $(($(nproc) + 1))

@@ -42,7 +42,7 @@ if [ -d /run/systemd/system ]; then
         done
         systemctl try-restart session-archive.service || true
     else
-        echo 'session-authd is not restarted, since it might not come back: see "sessionctl check".' >&2
+        echo 'session-authd is not restarted: see "sessionctl check".' >&2
     fi
 fi
 # An upgrade leaves the gate off only if an operator has turned it off.

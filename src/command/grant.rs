@@ -130,8 +130,7 @@ impl Grant {
             }
     }
 
-    /// The protobuf form, which supervisors of release 0.2 can read too. `None` if this process
-    /// does not know the grant.
+    /// The protobuf form. `None` if this process does not know the grant.
     pub fn to_message(&self) -> Option<InheritedGrant> {
         let local = |rule: &str, starts: Starts| InheritedGrant {
             starts: starts.into(),

@@ -109,7 +109,7 @@ fn why_lapsed(grant: &Grant, request: &CommandRequest, rules: &Rules) -> Option<
             "a grant of the group {group} permitted the command that starts it, but that has ended"
         ));
     }
-    // A supervisor of release 0.2 does not pass `limited_by` on, so the grant's own rule counts too.
+    // The grant's own rule counts too, since it may have been given a limit meanwhile.
     grant.limited_by.iter().chain([&grant.rule]).find_map(|name| {
         let why = match request.why_starts_has_lapsed(rules, name) {
             None => {

@@ -91,7 +91,7 @@ pub struct Invocation {
 #[derive(Clone, Copy)]
 pub enum SudoEnvironment<'a> {
     Known(&'a [Vec<u8>]),
-    /// The request is from a supervisor of an earlier release, which does not read it.
+    /// A client of `tacacsrs.agent.v1` does not send it.
     Unknown,
 }
 

@@ -9,7 +9,6 @@ use crate::{
         authd::AuthdConfig,
         wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig},
     },
-    record::NO_UPGRADE_NOTES,
     rpc::Endpoint,
 };
 use std::path::PathBuf;
@@ -79,11 +78,6 @@ impl Files {
 
     pub fn audit_log(&self) -> Result<PathBuf> {
         Ok(self.state_dir()?.join(crate::record::FILE_NAME))
-    }
-
-    /// Whether this host may have files that were written for release 0.2.
-    pub fn may_be_from_release_0_2(&self) -> bool {
-        self.audit_log().is_ok_and(|log| !log.with_file_name(NO_UPGRADE_NOTES).exists())
     }
 
     pub fn endpoint(&self) -> Result<Endpoint> {

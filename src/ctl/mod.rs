@@ -173,6 +173,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
             let mut findings = check::run(&files);
             if files == Files::default() {
                 check::check_owners(&mut findings, &files, findings::Level::Warning);
+                check::check_own_login(&mut findings);
             }
             return Ok(findings.report(json));
         }

@@ -6,7 +6,7 @@ use crate::{
     host::{accounts, procfs::Process, registry::Registry},
     record::recording::is_plain_id,
     rpc::{
-        Client, Endpoint, Revision, Trust,
+        Client, Endpoint, REVISION, Trust,
         proto::{Event, Login, Operation, Verdict, event::What},
         undelivered,
     },
@@ -57,7 +57,7 @@ pub fn record_with_reason(
     let login = Login {
         session: if names_a_login { target } else { "" }.into(),
         user: operator(),
-        revision: Revision::Current as u32,
+        revision: REVISION,
         ..Login::default()
     };
     let operation = Operation {

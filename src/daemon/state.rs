@@ -1,9 +1,7 @@
 //! The daemon's shared state, through which both gRPC services authorize and record events.
 
 use super::{
-    authorize::{
-        compat, grant_cache::GrantCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod,
-    },
+    authorize::{grant_cache::GrantCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod},
     exit_statuses::ProcessConnector,
     name_cache::NameCache,
     records::{budgets::LARGE_REFUSAL, sink::RecordSink},
@@ -17,12 +15,11 @@ use crate::{
     policy::listing::{self, RulesRole},
     record::Reporter,
     rpc::{
-        Revision, Source, now_micros,
+        REVISION, Source, now_micros,
         proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
     },
 };
 use std::{
-    borrow::Cow,
     path::Path,
     sync::{Arc, Mutex},
     time::Duration,
@@ -70,6 +67,9 @@ impl Daemon {
         let has_run = event.outcome() == Outcome::WouldDeny;
         let time = if has_run { event.time_micros } else { now_micros() } / 1_000_000;
         let mut verdict = match event.as_command() {
+            _ if login.revision < REVISION => {
+                Verdict::deny(Source::Wrapper, "this login began before an upgrade; log in again")
+            }
             Some(exec) => self.try_methods(login, &exec, time, deadline).await,
             None => Verdict::new(Decision::Error, Source::Local, "the request names no command"),
         };
@@ -87,15 +87,6 @@ impl Daemon {
         time: i64,
         deadline: Instant,
     ) -> Verdict {
-        let exec = &*match login.supervisor_revision() {
-            Revision::Basic if !exec.command.is_empty() => {
-                let uid =
-                    if exec.run_as.is_some() { self.names.uid_of(&login.user).await } else { None };
-                Cow::Owned(compat::complete(exec, uid))
-            }
-            Revision::SomeVariables if exec.sudo.is_some() => Cow::Owned(compat::reread_sudo(exec)),
-            Revision::Basic | Revision::SomeVariables | Revision::Current => Cow::Borrowed(exec),
-        };
         let parent = &Inheritance::with_grant(match &exec.grant {
             Some(message) => message.into(),
             None => self.grants.of(&login.session, exec.parent_seq),

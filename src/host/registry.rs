@@ -41,11 +41,10 @@ pub struct LoginEntry {
     pub by_sshd: bool,
     pub terminal: Option<PathBuf>,
     pub agent: Option<ForwardedAgent>,
-    /// Whether the supervisor understands `session-wrapper --reason`.
+    /// The supervisor's `Login.revision`.
     #[serde(default)]
-    pub takes_reasons: bool,
+    pub revision: u32,
     /// Who opened the SSH connection behind this login. After su or sudo, that is not `user`.
-    #[serde(default)]
     pub ssh_user: Option<String>,
 }
 

@@ -9,7 +9,7 @@ use crate::{
     base::error::{Context, Result},
     host::{accounts, kernel_layer::PINS, paths::FileId},
     rpc::{
-        Client, Endpoint, Revision, Source, Trust, now_micros,
+        Client, Endpoint, REVISION, Source, Trust, now_micros,
         proto::{Event, Login, Lost, event::What},
         undelivered,
     },
@@ -94,8 +94,7 @@ impl AsFd for EventForwarder {
 /// Sends events to the daemon. Like a supervisor, it leaves undelivered ones in a file.
 fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
     let kind = Source::Kernel.word().into();
-    let login =
-        Login { session, user, kind, revision: Revision::Current as u32, ..Login::default() };
+    let login = Login { session, user, kind, revision: REVISION, ..Login::default() };
     let client = Client::new(endpoint.clone(), Trust::Anyone, login, TIMEOUT, None)?;
     for event in events {
         client.record(event);

@@ -41,8 +41,6 @@ pub enum Fact {
     Toolbox,
     /// `argv[0]` turns the program into a different tool.
     MultiCall,
-    /// Like `MultiCall`, but release 0.1 treated all of the program's names as one command.
-    MultiCallSince0_2,
     /// Under this name a program is restricted, and under all its other names it is not.
     RestrictedVariant,
     /// The program's common options. Each is its letter, then `:` if it takes a value and `=` if it
@@ -154,7 +152,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
       perf valgrind systemd-cat systemd-inhibit session-wrapper",
         &[Launcher]),
     ("sg", &[Launcher, ArgumentsAlwaysMatter]),
-    ("newgrp", &[Launcher, MultiCallSince0_2, ArgumentsAlwaysMatter]),
+    ("newgrp", &[Launcher, MultiCall, ArgumentsAlwaysMatter]),
     ("env",
         &[Launcher,
           Allowlisted,
@@ -270,13 +268,13 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           HarmlessOperands,
           RootShellWith(&["-z sh", "-w /etc/passwd", "-i lo -w /etc/passwd"])]),
     ("at", &[ShellEscape, RunsElsewhere,
-          MultiCallSince0_2,
+          MultiCall,
           AdminTool,
           ArgumentsAlwaysMatter,
           LeavesLoginWith(&["now", "-f x now"])]),
     ("crontab",
         &[ShellEscape, AdminTool, ArgumentsAlwaysMatter, LeavesLoginWith(&["-e", "x", "-"])]),
-    ("vipw", &[MultiCallSince0_2, AdminTool, ObeysInput]),
+    ("vipw", &[MultiCall, AdminTool, ObeysInput]),
     ("passwd chpasswd visudo", &[AdminTool, ObeysInput]),
     ("usermod useradd gpasswd adduser mount insmod sysctl lxc sessionctl", &[AdminTool]),
     ("podman",
@@ -290,7 +288,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("chsh", &[AdminTool, ArgumentsAlwaysMatter, LeavesLoginWith(&["", "-s /bin/sh"])]),
 
     // Tools for files and logs.
-    ("xz", &[MultiCallSince0_2, FileTool, Files(Writes)]),
+    ("xz", &[MultiCall, FileTool, Files(Writes)]),
     ("ln dd setfacl setcap curl wget scp sort xxd unzip zip", &[FileTool]),
     ("gzip gunzip bzip2 bunzip2 truncate mv", &[FileTool, Files(Writes)]),
     ("chmod chown chgrp", &[FileTool, FirstOperandIsSetting, Files(Writes)]),
@@ -344,10 +342,10 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("tput", &[Allowlisted, AtStartUp("setaf 1")]),
     ("clear_console", &[Allowlisted, AtLogout("-q")]),
     ("which stty lesspipe locale locale-check", &[Allowlisted]),
-    ("udevadm kmod lvm xtables-legacy-multi xtables-nft-multi dropbearmulti rustup", &[MultiCall]),
-    ("pgrep killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
+    ("udevadm kmod lvm xtables-legacy-multi xtables-nft-multi dropbearmulti rustup \
+      pgrep killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
       whatis exim4 tset tic lnstat zstd lz4",
-        &[MultiCallSince0_2]),
+        &[MultiCall]),
     ("rvim rview rnano red", &[RestrictedVariant]),
     ("batch", &[RunsElsewhere, ArgumentsAlwaysMatter]),
 ];

@@ -21,7 +21,3 @@ pub fn rotated(path: &Path, age: u32) -> PathBuf {
     }
     name.into()
 }
-
-/// The name of an empty file beside the log that makes `sessionctl check` omit its notes on changes
-/// since release 0.2. The daemon creates it on a host that has no log yet.
-pub const NO_UPGRADE_NOTES: &str = "no-upgrade-notes-0.2";

@@ -86,7 +86,7 @@ impl Client {
                 endpoint,
                 trust,
                 login: Mutex::new(login),
-                legacy: false.into(),
+                is_tacacs_agent: false.into(),
                 throttle: Arc::default(),
             },
             timeout,
@@ -130,7 +130,7 @@ impl Client {
             Ok(verdict) if verdict.decision() == Decision::Unavailable => {
                 (in_outage(verdict), false)
             }
-            Ok(verdict) => (verdict, !self.dialer.legacy.load(Ordering::Relaxed)),
+            Ok(verdict) => (verdict, !self.dialer.is_tacacs_agent.load(Ordering::Relaxed)),
             Err(Failure::Outage(why)) => (in_outage(Verdict::unavailable(why)), false),
             Err(Failure::Refusal(why)) => {
                 (Verdict::new(Decision::Error, Source::Wrapper, why), false)
@@ -160,8 +160,8 @@ impl Client {
             // Queued records are sent along, which keeps the log in order, unless that would cost
             // time.
             // The order of exit records does not matter, so they never delay a verdict by themselves.
-            let free =
-                !self.dialer.legacy.load(Ordering::Relaxed) && !state.outbox.has_only_exits();
+            let free = !self.dialer.is_tacacs_agent.load(Ordering::Relaxed)
+                && !state.outbox.has_only_exits();
             // An exec without a grant can be decided only after the records of its ancestors.
             let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.grant.is_none());
             state.outbox.take(|record| {

@@ -59,9 +59,7 @@ impl Verdict {
             _ if self.confinement.is_none() => return self,
             ConfineSupport::Possible => return self,
             ConfineSupport::OnlyRecords => return Self { confinement: None, ..self },
-            ConfineSupport::Unspecified => {
-                "this login was started by an earlier release; please log in again"
-            }
+            ConfineSupport::Unspecified => "no supervisor asks about it",
             ConfineSupport::NotHeld => {
                 "this login's profile lets it start before the verdict; it needs `lockdown`"
             }

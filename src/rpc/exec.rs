@@ -1,28 +1,11 @@
 //! What the wrapper, the daemon and the rules all need to know about an exec.
 
-use super::proto::{Alias, Exec, Login, Variable, variable::Effect};
+use super::proto::{Alias, Exec, Variable, variable::Effect};
 use crate::host::paths::naming::UNNAMED;
 
-/// How much a supervisor says about an exec. One that was started before an upgrade stays alive.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Revision {
-    /// Release 0.1, and clients of `tacacsrs.agent.v1`: the program, its arguments and its user.
-    Basic = 0,
-    /// Release 0.2: also who chose the command, and some of its variables.
-    SomeVariables = 1,
-    /// Every variable that the user set, and sudo's line as both sudo programs read it.
-    Current = 2,
-}
-
-impl Login {
-    pub fn supervisor_revision(&self) -> Revision {
-        match self.revision {
-            0 => Revision::Basic,
-            1 => Revision::SomeVariables,
-            _ => Revision::Current,
-        }
-    }
-}
+/// What a client puts in `Login.revision`. It goes up whenever the daemon could no longer judge the
+/// execs of an earlier supervisor safely.
+pub const REVISION: u32 = 3;
 
 impl Alias {
     /// An alias about which no server is asked.

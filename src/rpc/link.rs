@@ -3,8 +3,8 @@
 use super::{
     Endpoint, MAX_MESSAGE_BYTES, Trust,
     failure::Failure,
-    legacy,
     proto::{Login, Request, Verdict, authority_client::AuthorityClient},
+    tacacs_agent,
     throttle::LatestThrottle,
 };
 use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
@@ -23,7 +23,7 @@ use tonic::{Code, transport::Channel};
 
 pub enum Link {
     Own(AuthorityStream),
-    Legacy(Channel),
+    TacacsAgent(Channel),
 }
 
 pub struct AuthorityStream {
@@ -39,7 +39,7 @@ pub struct Dialer {
     pub trust: Trust,
     pub login: Mutex<Login>,
     /// This is set permanently once the daemon has said that it lacks `sessionwrapper.v1`.
-    pub legacy: AtomicBool,
+    pub is_tacacs_agent: AtomicBool,
     pub throttle: Arc<LatestThrottle>,
 }
 
@@ -58,8 +58,8 @@ impl Dialer {
                 _ => Failure::Refusal(message),
             }
         })?;
-        if self.legacy.load(Ordering::Relaxed) {
-            return Ok(Link::Legacy(channel));
+        if self.is_tacacs_agent.load(Ordering::Relaxed) {
+            return Ok(Link::TacacsAgent(channel));
         }
         let (requests, outgoing) = mpsc::unbounded_channel();
         let _ = requests.send(Request { login: Some(self.login()), ..Request::default() });
@@ -76,8 +76,8 @@ impl Dialer {
         let mut replies = match greeted.await {
             Err(status) if status.code() == Code::Unimplemented => {
                 tracing::info!("the daemon speaks tacacsrs.agent.v1 only");
-                self.legacy.store(true, Ordering::Relaxed);
-                return Ok(Link::Legacy(channel));
+                self.is_tacacs_agent.store(true, Ordering::Relaxed);
+                return Ok(Link::TacacsAgent(channel));
             }
             replies => replies?,
         };
@@ -123,8 +123,8 @@ impl Link {
                 let send = || drop(stream.requests.send(Request { id, ..request.clone() }));
                 stream.waiting.exchange(id, send).await
             }
-            Self::Legacy(channel) => {
-                legacy::exchange(channel.clone(), &dialer.login(), request).await
+            Self::TacacsAgent(channel) => {
+                tacacs_agent::exchange(channel.clone(), &dialer.login(), request).await
             }
         }
     }

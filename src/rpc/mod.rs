@@ -8,11 +8,11 @@ mod endpoint;
 mod event;
 mod exec;
 mod failure;
-mod legacy;
 mod link;
 mod outbox;
 pub mod reason;
 pub mod reply;
+mod tacacs_agent;
 mod throttle;
 pub mod undelivered;
 
@@ -22,7 +22,7 @@ pub use event::{
     DEFAULT_RULE, LARGE_EXEC_BYTES, SIGN, Source, WORD_OVERHEAD, id_prefix, monotonic_micros,
     now_micros,
 };
-pub use exec::Revision;
+pub use exec::REVISION;
 
 /// Our own service.
 pub mod proto {

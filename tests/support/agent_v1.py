@@ -131,7 +131,18 @@ def report_exit(address, user, status, command, args):
     next(channel.stream_stream("/sessionwrapper.v1.Authority/Attach")(iter([request]), timeout=60))
 
 
+def ask_as_a_supervisor(address, user, revision, command):
+    channel = grpc.insecure_channel(address, options=[("grpc.default_authority", "localhost")])
+    login = encode((1, "by-hand"), (2, user), (20, revision))
+    request = encode((2, login), (4, encode((1, 1), (4, encode((1, command))))))
+    reply = next(channel.stream_stream("/sessionwrapper.v1.Authority/Attach")(iter([request]), timeout=60))
+    verdict = decode(decode(reply)[2][0])
+    print(json.dumps({"decision": sum(verdict[1]), "message": text(verdict, 5)}))
+
+
 match sys.argv[1:]:
+    case ["ask", address, user, revision, command]:
+        ask_as_a_supervisor(address, user, int(revision), command)
     case ["serve", address]:
         serve(address)
     case ["authorize", address, user, *args]:

@@ -346,29 +346,6 @@ impl Host {
         self.wait_for_exit(&self.daemon_pid());
     }
 
-    /// Replaces an earlier release's programs with those of this build, and restarts the daemon.
-    pub fn upgrade_programs(&self) {
-        for program in [
-            env!("CARGO_BIN_EXE_session-authd"),
-            env!("CARGO_BIN_EXE_session-wrapper"),
-            env!("CARGO_BIN_EXE_sessionctl"),
-        ] {
-            let name = program.rsplit('/').next().unwrap();
-            self.write("/tmp/new", std::fs::read(program).unwrap());
-            self.root(&format!(
-                "cd /usr/local/bin; cp /tmp/new new; chmod --reference {name} new; mv new {name}"
-            ))
-            .ok();
-        }
-        // As systemd does it: the new daemon starts as soon as the old one has gone.
-        self.root(
-            "old=$(</run/authd.pid); kill $old; while kill -0 $old; do sleep 0.01; done 2>&-
-        setsid session-authd </dev/null >>/var/log/authd.log 2>&1 & echo $! >/run/authd.pid",
-        )
-        .ok();
-        self.wait_for("sessionctl status");
-    }
-
     pub fn restart_daemon(&self) {
         self.stop_daemon("TERM");
         self.start_daemon("");
@@ -461,17 +438,6 @@ pub fn contains(found: &Value, wanted: &Value) -> bool {
         Some(fields) => fields.iter().all(|(key, value)| contains(&found[key], value)),
         None => found == wanted,
     }
-}
-
-/// Returns the directory of an earlier release's programs, or prints a notice if it is not built.
-pub fn released(release: &str) -> Option<PathBuf> {
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("released").join(release);
-    let is_built = dir.join("sessionctl").exists();
-    if !is_built {
-        let remedy = "scripts/build-released.sh builds it from the full git history";
-        say_skipped(&format!("NEEDS RELEASE {release}"), remedy);
-    }
-    is_built.then_some(dir)
 }
 
 pub fn say_skipped(why: &str, remedy: &str) {

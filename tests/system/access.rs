@@ -1,6 +1,6 @@
 //! Rules that depend on the host, the time, the user's reason and the way through sudo.
 
-use crate::host::{CONFIG, Host, RULES, released};
+use crate::host::{CONFIG, Host, RULES};
 use serde_json::json;
 
 pub fn set_rules(host: &Host, head: &str, rules: &[&str]) {
@@ -108,18 +108,6 @@ fn what_starts_permits_ends_with_the_time_or_the_reason() {
     assert_eq!(login.ask("session-wrapper --reason=CHG-2; whoami"), "root");
     set_rules(&host, "", &[inner]);
     assert!(login.ask("whoami").contains("it has been changed or removed"));
-}
-
-#[test]
-fn a_supervisor_of_release_0_2_keeps_to_times_and_takes_no_reason() {
-    let Some(old) = released("0.2") else { return };
-    let host = host!(Host::bare_with(&old));
-    host.root("start-sshd").ok();
-    host.start_daemon("");
-    let mut login = host.login("netop");
-    host.upgrade_programs();
-    assert!(login.ask("sessionctl reason CHG-1").contains("log in again"));
-    root_shell_ends_with_its_rule(&host, login);
 }
 
 #[test]

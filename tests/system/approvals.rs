@@ -2,7 +2,7 @@
 
 use crate::{
     access::set_rules,
-    host::{CONFIG, Host, RULES, released},
+    host::{CONFIG, Host, RULES},
     identity::with_directory,
 };
 use serde_json::json;
@@ -385,23 +385,4 @@ fn an_exec_that_is_not_held_and_verified_neither_asks_nor_uses_an_approval() {
     );
     host.write(CONFIG, "");
     assert_eq!(host.ssh("netop", "sleep 0; echo $?; sleep 0; echo $?").out, "0\n126\n");
-}
-
-#[test]
-fn supervisors_of_earlier_releases_can_approve_but_neither_ask_nor_use_an_approval() {
-    for release in ["0.1", "0.2"] {
-        let Some(old) = released(release) else { return };
-        let host = host!(Host::bare_with(&old));
-        host.root("start-sshd").ok();
-        host.start_daemon("");
-        let (mut user, mut approver) = (host.login("netop"), host.login("viewer"));
-        host.upgrade_programs();
-        let host = with_leads(host, "", &[TOUCH, "match: { command: sudo }, action: allow"]);
-        let id = request(&host, "sudo touch /tmp/ran");
-        let said = approver.ask(&format!("sessionctl approve {id}"));
-        assert!(said.starts_with("approved: "), "{release}: {said}");
-        assert!(user.ask("sudo touch /tmp/ran").contains("please log in again"), "{release}");
-        assert!(!host.exists("/tmp/ran"));
-        host.ssh("netop", "sudo touch /tmp/ran").ok();
-    }
 }

@@ -261,18 +261,6 @@ fn an_unprivileged_wrapper_confines_without_mounts() {
 }
 
 #[test]
-fn a_supervisor_of_an_earlier_release_denies_what_it_cannot_confine() {
-    let Some(release) = crate::host::released("0.2") else { return };
-    let host = host!(Host::bare_with(&release));
-    host.root("start-sshd").ok();
-    host.start_daemon("");
-    let mut login = host.login("netop");
-    host.write(crate::host::RULES, RULES);
-    host.upgrade_programs();
-    assert!(login.ask("sudo cat /etc/shadow").contains("please log in again"));
-}
-
-#[test]
 fn stopping_or_killing_a_command_while_it_is_confined_leaves_nothing_behind() {
     let host = host!();
     host.set_rules(

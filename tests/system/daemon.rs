@@ -155,3 +155,42 @@ fn a_foreign_client_works_against_the_daemon() {
         json!({"user": "netop", "command": "/usr/bin/ls", "args": ["-a"], "source": "client"}),
     );
 }
+
+#[test]
+fn a_supervisor_from_before_an_upgrade_is_told_to_log_in_again() {
+    let host = host!();
+    let ask = |revision: u32| {
+        let client = format!("python3 {SUPPORT}/agent_v1.py ask unix:/run/tacacs/tacacs.sock");
+        host.root(&format!("{client} netop {revision} /usr/bin/id")).json()
+    };
+    let denial =
+        json!({"decision": 2, "message": "this login began before an upgrade; log in again"});
+    assert_eq!([0, 1, 2].map(ask), [(); 3].map(|()| denial.clone()));
+    assert_eq!(ask(3)["decision"], 1);
+
+    // The package's scripts then leave the old daemon running, and so can finish in such a login.
+    let mut login = host.login("netop");
+    assert_eq!(login.ask("sudo sessionctl check >/dev/null; echo $?"), "0");
+    host.root("sed -i 's/,\"revision\":3//' /run/session-wrapper/sessions/*").ok();
+    let said = login.ask("sudo sessionctl check; echo $?");
+    assert!(said.contains("restart session-authd last") && said.ends_with("\n1"), "{said}");
+}
+
+#[test]
+fn a_client_of_the_tacacs_agent_service_gets_sudo_only_for_a_permitted_command() {
+    let host = host!();
+    host.set_rules("version: 2\nrules: [{match: {run_as: root, command: whoami}, action: allow}, {match: {command: pgrep}, action: allow}]");
+    let permits = |line: &str| {
+        let words = line.replace(' ', " cmd-arg=");
+        let client =
+            format!("python3 {SUPPORT}/agent_v1.py authorize unix:/run/tacacs/tacacs.sock");
+        host.root(&format!("{client} netop service=shell cmd=/usr/bin/{words}")).json()["status"]
+            == 1
+    };
+    assert!(permits("sudo whoami") && permits("pgrep -V"));
+    for line in
+        ["pkill -V", "whoami", "sudo date", "sudo A=b whoami", "sudo -e /etc/motd", "sudo -s"]
+    {
+        assert!(!permits(line), "{line}");
+    }
+}

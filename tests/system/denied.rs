@@ -1,6 +1,6 @@
 //! What is denied never runs.
 
-use crate::host::{CONFIG, Host, USUAL_RULES, wait_until};
+use crate::host::{CONFIG, Host, USUAL_RULES};
 use serde_json::json;
 
 const LINE: &str =

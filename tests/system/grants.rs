@@ -2,7 +2,7 @@
 
 use crate::{
     access::set_rules,
-    host::{Host, contains, released, wait_until},
+    host::{contains, wait_until},
     identity::with_directory,
 };
 use serde_json::json;
@@ -109,24 +109,6 @@ fn it_also_ends_with_a_grant_that_only_made_an_exception_to_a_deny_rule() {
     assert_eq!(login.ask("whoami"), "root");
     host.root("sessionctl revoke netop dba").ok();
     assert!(login.ask("whoami").contains("denied by policy"));
-}
-
-#[test]
-fn a_supervisor_of_release_0_2_gets_a_granted_rule_without_its_starts() {
-    let Some(old) = released("0.2") else { return };
-    let host = host!(Host::bare_with(&old));
-    host.root("start-sshd").ok();
-    host.start_daemon("");
-    let mut login = host.login("netop");
-    host.upgrade_programs();
-    set_rules(&host, "", &[WHOAMI, SHELL]);
-    host.root(GRANT).ok();
-    assert_eq!(login.ask("sudo whoami"), "root");
-    assert!(
-        login
-            .ask("sudo bash -c 'echo in; uname'")
-            .starts_with("in\nsession-wrapper: /usr/bin/uname: denied")
-    );
 }
 
 #[test]

@@ -148,42 +148,6 @@ fn the_rpm_installs_upgrades_and_is_removed() {
 }
 
 #[test]
-#[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
-fn an_upgrade_from_release_0_2_turns_the_gate_on_and_closes_sshd() {
-    let Some(released) = crate::host::released("0.2") else { return };
-    let built = std::process::Command::new(released.join("source/scripts/build-deb.sh"))
-        .arg(&released)
-        .envs([("OUT_DIR", env!("CARGO_TARGET_TMPDIR")), ("DPKG_DEB_COMPRESSOR_LEVEL", "1")])
-        .output()
-        .unwrap();
-    assert!(built.status.success(), "{built:?}");
-    let host = host!(pristine(
-        "DPKG_DEB_COMPRESSOR_LEVEL=1 OUT_DIR=/tmp /run/project/scripts/build-deb.sh /run/bin"
-    ));
-    let old = String::from_utf8(built.stdout).unwrap();
-    host.write("/tmp/old.deb", std::fs::read(old.trim_end()).unwrap());
-    host.root("dpkg -i /tmp/old.deb").ok();
-    run_the_main_job(&host);
-
-    let upgrade = "dpkg -i /tmp/session-wrapper_*.deb 2>&1";
-    let roles = "cd /etc/session-wrapper/roles";
-    let said = host.root(&format!("{roles}; cp network-operator.yaml ours.yaml; {upgrade}"));
-    for part in ["the gate is on", "see gate.md", "ours.yaml", "release 0.2 has this fault"] {
-        assert!(said.ok().contains(part), "{part}: {said:#?}");
-    }
-    host.root(&format!("{roles}; grep dbus network-operator.yaml")).ok();
-    host.restart_daemon();
-    host.root("sessionctl doctor && sshd -T -C user=netop | grep -i 'permituserrc no'").ok();
-    check_that_the_gate_is_on(&host);
-
-    // Release 0.2 could not answer the gate's module, so going back turns the gate off.
-    host.root("dpkg -i /tmp/old.deb").ok();
-    host.restart_daemon();
-    assert_eq!(host.ssh("netop", "sudo whoami").ok(), "root");
-    host.root("! grep -r session-wrapper /etc/ssh").ok();
-}
-
-#[test]
 #[ignore = "needs scripts/build-static.sh to have run, as it has under scripts/test.sh"]
 fn the_static_build_installs_without_dpkg_and_does_the_main_job() {
     let archive = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"))

@@ -1,10 +1,9 @@
-//! What release 0.2 wrote, and its supervisors, under this release.
+//! What release 0.2 wrote, under this release.
 
 use crate::host::{AUDIT_LOG, CONFIG, Host, RULES, contains};
 use serde_json::{Value, json};
 
 const DATA: &str = "/run/project/tests/data/release-0.2";
-const OLD_ROLE: &str = "the role network-operator.yaml of release 0.2 has this fault";
 
 fn with_its_files() -> Host {
     let host = Host::bare();
@@ -49,59 +48,4 @@ fn its_last_good_rules_and_configuration_serve() {
     host.ssh("viewer", "true").fails(125, "config.toml");
     host.ssh("netop", "sudo ip -br link show lo").ok();
     host.record(json!({"rule": "configure", "source": "local"}));
-}
-
-#[test]
-fn check_warns_of_its_network_role_and_says_which_verdicts_can_change() {
-    let host = host!(with_its_files());
-    let report = host.root("sessionctl check").ok().to_owned();
-    assert_eq!(report.matches(OLD_ROLE).count(), 2, "{report}");
-    assert!(report.contains("Unlike in release 0.2"), "{report}");
-    // A copy under another name, which nothing includes at present.
-    host.root("cd /etc/session-wrapper/roles; mv network-operator.yaml ours.yaml; cp /run/project/packaging/roles/network-operator.yaml .").ok();
-    let report = host.root("sessionctl check").ok().to_owned();
-    assert!(report.contains("ours.yaml") && report.contains(OLD_ROLE), "{report}");
-    let report = host.root("rm /etc/session-wrapper/roles/ours.yaml; sessionctl check");
-    assert!(!report.ok().contains(OLD_ROLE), "{report:#?}");
-}
-
-#[test]
-#[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
-fn its_open_logins_go_on_under_the_new_daemon_and_pass_the_gate() {
-    let Some(released) = crate::host::released("0.2") else { return };
-    let host = host!(Host::bare_with(&released));
-    host.write_program("/usr/local/bin/job", "#!/bin/sh\n/usr/bin/whoami\n");
-    host.write(
-        RULES,
-        "version: 2
-rules:
-  - { match: { run_as: root, command: job }, action: allow, starts: [whoami] }
-  - { match: { run_as: root, command: [nice, logname] }, action: allow }
-  - { match: { command: [job, date] }, action: allow, starts: nothing }",
-    );
-    host.root("start-sshd").ok();
-    host.start_daemon("");
-    let mut login = host.login("netop");
-    assert_eq!(login.ask("sudo job"), "root");
-    host.upgrade_programs();
-    host.root("sessionctl gate on").ok();
-
-    assert_eq!(login.ask("sudo LANG=C nice job"), "root");
-    host.record(json!({"command": "/usr/local/bin/job", "as_other": true, "chosen": true}));
-    let helper = host.record(json!({"command": "/usr/bin/whoami", "as_other": true}));
-    assert_eq!(helper.get("chosen"), None);
-    for line in [
-        "sudo whoami",
-        "sudo date",
-        "job",
-        "sudo SUDO_UID=0 job",
-        "sudo HOME=/etc job",
-        "sudo TZ=/etc/hosts job",
-        "SUDO_USER=x sudo --preserve-env=SUDO_USER job",
-        "SHELL=/usr/bin/sudoedit sudo -s /etc/shadow",
-        "sudo sudoedit-rs /etc/shadow",
-    ] {
-        assert!(login.ask(line).contains("denied by policy"), "{line}");
-    }
-    assert!(login.ask(":").is_empty() && login.finish() == 0);
 }

@@ -351,7 +351,7 @@ fn migrate_keeps_the_verdicts_and_says_what_it_changes() {
 }
 
 #[test]
-fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
+fn check_warns_where_it_matters() {
     let host = host!();
     let remarks = |rules: &str| {
         host.write(RULES, rules);
@@ -408,14 +408,8 @@ fn check_warns_where_it_matters_and_says_what_an_upgrade_changes() {
     assert!(any_unit.contains("starts any unit"), "{any_unit}");
     assert!(rule("command: crontab", "").contains("outside any login"));
     assert!(rule("command: git", ", starts: anything").contains("permits every command"));
-    let old =
-        remarks("rules: [{match: {command: [/usr/bin/sudo, /usr/bin/pgrep]}, action: allow}]");
-    assert!(
-        old.contains("needs a rule; so do sudoedit")
-            && old.contains("no longer stands for pkill")
-            && !old.contains("amounts"),
-        "{old}"
-    );
+    let version_1 = "rules: [{match: {command: [/usr/bin/sudo, /usr/bin/pgrep]}, action: allow}]";
+    assert!(!remarks(version_1).contains("amounts"));
 }
 
 #[test]

@@ -88,7 +88,6 @@ fn under_version_1_rules() {
     let host = host!(prepared());
     host.set_rules(VERSION_1);
     check(&host, "");
-    assert!(host.root("sessionctl check").ok().contains("Unlike in release 0.2"));
 }
 
 #[test]

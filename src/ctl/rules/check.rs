@@ -1,10 +1,7 @@
 //! `sessionctl check`: reads every file as the programs would, and looks for rules that do not do
 //! what they seem to.
 
-use super::{
-    upgrade_notes,
-    warnings::{self, RuleFinding, about},
-};
+use super::warnings::{self, RuleFinding, about};
 use crate::{
     base::{
         error::{Error, Result},
@@ -14,7 +11,6 @@ use crate::{
     command::rule_tests::{self, MissingFact, TestOutcome},
     config::{
         self, allowlist,
-        authd::Method,
         wrapper::{DEFAULT_SHELL, WrapperConfig},
     },
     ctl::{
@@ -24,9 +20,12 @@ use crate::{
     host::{
         accounts,
         paths::{self, PathWalk, naming},
+        procfs::Process,
+        registry::Registry,
     },
     policy::{Action, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
     programs::can_start_a_shell,
+    rpc::REVISION,
     tacacs::Servers,
 };
 use std::path::Path;
@@ -115,32 +114,10 @@ fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
                 config.servers.len()
             ));
         }
-        if config.uses(Method::Tacacs) {
-            let what = "unlike in release 0.1, the servers are also asked about a shell or `env` under sudo, about \
-                sudoedit, and about variables such as LD_PRELOAD; and pkill, pidof and the like go by their own names";
-            findings.add(
-                Level::Note,
-                Error::new(what),
-                Some("permit those that you want, as the manual's upgrade steps show"),
-            );
-        }
-        if config.uses(Method::Tacacs) && files.may_be_from_release_0_2() {
-            findings.add(
-                Level::Note,
-                Error::new(
-                    "unlike in release 0.2, the servers are asked about `env NAME=value COMMAND` for every variable \
-                     that a user sets under sudo, except those that a stock sudo keeps",
-                ),
-                Some("permit those that people set, as the manual's upgrade steps show"),
-            );
-        }
         policy_path = policy_path.or(config.loads_rules(&config.policy()).then(|| config.policy()));
     }
     if let Some(path) = &policy_path {
         check_commands(&mut findings, path, installed_as.unwrap_or(path), files);
-    }
-    if everything {
-        check_unused_roles(&mut findings);
     }
     findings
 }
@@ -296,21 +273,6 @@ fn unknown_names<F: Field>(rule: &Rule<F>) -> Vec<(&'static str, String)> {
     names.filter(is_unknown).collect()
 }
 
-/// Checks every role, since an upgrade keeps an edited one and somebody may include it later.
-fn check_unused_roles(findings: &mut Findings) {
-    let roles = std::fs::read_dir(Path::new(config::DIRECTORY).join("roles")).into_iter().flatten();
-    let paths = roles.flatten().map(|entry| entry.path());
-    for path in paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml")) {
-        let Ok(rules) = Rules::load(&path, &mut RuleSources::on_disk()) else { continue };
-        for RuleFinding { what, remedy } in upgrade_notes::network_role_holes_of_0_2(&rules) {
-            let what = what.in_file(&path);
-            if !findings.has(&what) {
-                findings.add(Level::Warning, what, Some(remedy));
-            }
-        }
-    }
-}
-
 /// Checks the rules in the file `copy` as if that were at `path`.
 fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Files) {
     let rules = match Rules::load(path, &mut RuleSources::with_copy(copy, path)) {
@@ -376,13 +338,18 @@ fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Fil
     let config = files.wrapper().unwrap_or_default();
     let allowlist = files.allowlist_path(&config).map(|path| file::load(&path, allowlist::parse));
     let allowlist = allowlist.and_then(Result::ok).unwrap_or_default();
-    for (level, found) in [
-        (Level::Warning, warnings::wrapper_settings::warnings(&rules, &config, &allowlist)),
-        (Level::Warning, upgrade_notes::network_role_holes_of_0_2(&rules)),
-        (Level::Note, upgrade_notes::corrections(&rules, files)),
-    ] {
-        for RuleFinding { what, remedy } in found {
-            findings.add(level, what.in_file(path), Some(remedy));
-        }
+    for found in warnings::wrapper_settings::warnings(&rules, &config, &allowlist) {
+        findings.add(Level::Warning, found.what.in_file(path), Some(found.remedy));
+    }
+}
+
+/// The package's scripts restart the daemon only after a check without errors, and must not cut off
+/// the login in which they run.
+pub fn check_own_login(findings: &mut Findings) {
+    let own = Registry::system().login_of(Process::current()).flatten();
+    if own.is_some_and(|login| login.revision < REVISION) {
+        let what =
+            error!("this login began before an upgrade, and the new daemon denies its commands");
+        findings.add(Level::Error, what, Some("restart session-authd last, and log in again"));
     }
 }

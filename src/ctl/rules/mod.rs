@@ -14,5 +14,4 @@ pub mod migrate;
 pub mod sensitive_paths;
 pub mod suggest;
 pub mod typed_commands;
-pub mod upgrade_notes;
 pub mod warnings;

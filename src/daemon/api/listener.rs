@@ -1,9 +1,9 @@
 //! Accepting connections, and finding out who made each.
 
 use super::{
-    legacy_service::LegacyService,
     requester::{Quotas, Requester},
     service::Service,
+    tacacs_agent_service::TacacsAgentService,
 };
 use crate::{
     base::{
@@ -81,7 +81,7 @@ impl SocketListener {
                         .max_decoding_message_size(message_limit),
                 )
                 .add_service(
-                    TacacsAgentServer::new(LegacyService(daemon.clone()))
+                    TacacsAgentServer::new(TacacsAgentService(daemon.clone()))
                         .max_decoding_message_size(message_limit),
                 )
                 .serve_with_incoming(UnboundedReceiverStream::new(incoming));

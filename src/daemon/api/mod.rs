@@ -2,7 +2,8 @@
 
 mod approval_calls;
 mod grant_calls;
-pub mod legacy_service;
 pub mod listener;
 pub mod requester;
 pub mod service;
+mod tacacs_agent_exec;
+pub mod tacacs_agent_service;

@@ -92,9 +92,7 @@ fn obstacle(support: ConfineSupport) -> Option<&'static str> {
         ConfineSupport::Possible
         | ConfineSupport::NoLandlock
         | ConfineSupport::OtherArchitecture => return None,
-        ConfineSupport::Unspecified => {
-            "this login was started by an earlier release; please log in again"
-        }
+        ConfineSupport::Unspecified => "no supervisor asks about it",
         ConfineSupport::OnlyRecords | ConfineSupport::NotHeld => {
             "this login's profile lets it start before the verdict; it needs `lockdown`"
         }

@@ -5,10 +5,7 @@ use crate::{
     base::{error::Result, sync::lock},
     command::{grant::Grant, judge::Authorization},
     policy::{CommandField, CommandRule, command::CommandRequest},
-    rpc::{
-        Revision,
-        proto::{GroupGrant, Login},
-    },
+    rpc::proto::{GroupGrant, Login},
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -103,10 +100,5 @@ pub fn limit_starts(
     {
         granted = vec![named];
     }
-    if request.login.supervisor_revision() == Revision::Current {
-        Arc::make_mut(starts).needs_groups.extend(granted.into_iter().cloned());
-    } else {
-        // An earlier supervisor would pass `starts` on without its limit.
-        decided.child.grant = Grant::OwnUserAllowlistOnly;
-    }
+    Arc::make_mut(starts).needs_groups.extend(granted.into_iter().cloned());
 }

@@ -2,7 +2,7 @@
 
 use super::{
     approval_store::ApprovalStore,
-    approvals, compat,
+    approvals,
     group_grants::{self, GroupGrants},
 };
 use crate::{
@@ -20,10 +20,7 @@ use crate::{
         CommandField, RuleSources, RuleTexts, Rules, WatchedRules,
         command::{CommandRequest, HostAndTime},
     },
-    rpc::{
-        Revision,
-        proto::{Exec, Login, Verdict},
-    },
+    rpc::proto::{Exec, Login, Verdict},
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -180,47 +177,26 @@ impl LocalMethod {
         exec: &Exec,
         parent: &Inheritance,
     ) -> Option<Verdict> {
-        let (rules, LoginFacts { login, own_groups, .. }) = (facts.rules.as_deref()?, facts);
-        let judge = async |exec: &Exec| {
-            let run_as = names.run_as_of(exec).await;
-            let request = facts.request(exec, run_as.as_deref());
-            let decide = |is_approved| {
-                let details = &ExecDetails::default();
-                let mut decided =
-                    judge::by_rules_given(&request, rules, parent, details, is_approved);
-                group_grants::limit_starts(&mut decided, &request, own_groups.as_deref(), |rule| {
-                    let unaided = CommandRequest { groups: own_groups.as_deref(), ..request };
-                    let other =
-                        judge::by_rules_given(&unaided, rules, parent, details, is_approved);
-                    other.rule.is_some_and(|other| std::ptr::eq(other, rule))
-                });
-                (decided.rule, decided.into_reply())
-            };
-            match decide(false) {
-                (Some(rule), denial) if rule.needs_approval() => {
-                    Box::pin(approvals::verdict(
-                        &self.approvals,
-                        &request,
-                        rule,
-                        denial,
-                        decide(true).1,
-                    ))
+        let (rules, own_groups) = (facts.rules.as_deref()?, facts.own_groups.as_deref());
+        let run_as = names.run_as_of(exec).await;
+        let request = facts.request(exec, run_as.as_deref());
+        let decide = |is_approved| {
+            let details = &ExecDetails::default();
+            let mut decided = judge::by_rules_given(&request, rules, parent, details, is_approved);
+            group_grants::limit_starts(&mut decided, &request, own_groups, |rule| {
+                let unaided = CommandRequest { groups: own_groups, ..request };
+                let other = judge::by_rules_given(&unaided, rules, parent, details, is_approved);
+                other.rule.is_some_and(|other| std::ptr::eq(other, rule))
+            });
+            (decided.rule, decided.into_reply())
+        };
+        Some(match decide(false) {
+            (Some(rule), denial) if rule.needs_approval() => {
+                let permission = decide(true).1;
+                Box::pin(approvals::verdict(&self.approvals, &request, rule, denial, permission))
                     .await
-                }
-                (_, verdict) => verdict,
             }
-        };
-        let is_basic = login.supervisor_revision() == Revision::Basic;
-        let Some(sudo) = exec.sudo.as_ref().filter(|sudo| sudo.plain && is_basic) else {
-            return Some(judge(exec).await);
-        };
-        let inner =
-            names.uid_of(&sudo.target).await.and_then(|target| compat::under_sudo(exec, target));
-        let plain = match &inner {
-            Some(inner) => judge(inner).await.allows(),
-            None => false,
-        };
-        let sudo = Some(crate::rpc::proto::Sudo { plain, ..sudo.clone() });
-        Some(judge(&Exec { sudo, ..exec.clone() }).await)
+            (_, verdict) => verdict,
+        })
     }
 }

@@ -2,7 +2,6 @@
 
 pub mod approval_store;
 pub mod approvals;
-pub mod compat;
 pub mod grant_cache;
 pub mod group_grants;
 pub mod local_rules;

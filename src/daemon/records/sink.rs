@@ -23,7 +23,7 @@ use crate::{
     evidence::archive_progress::Progress,
     host::{paths::to_bytes, root_files::RootPath},
     policy::{RuleTexts, Rules, WatchedRules},
-    record::{FILE_NAME, NO_UPGRADE_NOTES, Record, Reporter, mask::Masker},
+    record::{Record, Reporter, mask::Masker},
     rpc::{
         Source, now_micros,
         proto::{ArchiveStatus, Event, Login, RescueUse, StatusReply, Throttle, event::What},
@@ -70,9 +70,6 @@ impl RecordSink {
         exclusive
             .try_lock()
             .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
-        if !dir.join(FILE_NAME).exists() && !dir.join(format!("{FILE_NAME}.1")).exists() {
-            let _ = RootPath::from_operator(dir.join(NO_UPGRADE_NOTES)).write("");
-        }
         let records = Self {
             log: AuditLog::open(dir, &config.audit)?.into(),
             masker: Masker(std::mem::take(&mut config.secrets)),

@@ -32,11 +32,6 @@ fn file_has(path: &Path, fact: Fact) -> bool {
     programs::facts_of_name(basename(to_bytes(path))).contains(&fact)
 }
 
-/// Whether release 0.1 treated all names of this multi-call program as one command.
-pub fn is_multi_call_since_0_2(resolved: &Path) -> bool {
-    file_has(resolved, Fact::MultiCallSince0_2)
-}
-
 pub fn is_restricted_variant(path: &[u8]) -> bool {
     file_has(from_bytes(path), Fact::RestrictedVariant)
 }
@@ -106,7 +101,7 @@ fn is_hard_linked_as_another_tool(resolved: &Path, file: FileId) -> bool {
 
 /// Whether the program is known to act differently depending on `argv[0]`.
 pub fn is_multi_call(resolved: &Path) -> bool {
-    is_toolbox(resolved) || file_has(resolved, Fact::MultiCall) || is_multi_call_since_0_2(resolved)
+    is_toolbox(resolved) || file_has(resolved, Fact::MultiCall)
 }
 
 /// Names the file at `resolved`, which has `links` hard links, when it is called as `argv0`.

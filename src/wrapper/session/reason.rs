@@ -11,11 +11,8 @@ use std::ffi::OsStr;
 pub fn confirm(text: &OsStr) -> Result<()> {
     reason::parse(text.as_encoded_bytes())?;
     let login_in = |registry: Registry| registry.login_of(Process::current()).flatten();
-    match login_in(Registry::system()).or_else(|| login_in(Registry::personal())) {
-        None => bail!("a reason belongs to a supervised login, and this is none"),
-        Some(login) if !login.takes_reasons => {
-            bail!("this login began before the upgrade that added reasons; log in again")
-        }
-        Some(_) => Ok(()),
+    if login_in(Registry::system()).or_else(|| login_in(Registry::personal())).is_none() {
+        bail!("a reason belongs to a supervised login, and this is none");
     }
+    Ok(())
 }

@@ -34,7 +34,7 @@ use crate::{
     },
     record::Record,
     rpc::{
-        Client, RecordedBy, Revision, Source, id_prefix, now_micros,
+        Client, REVISION, RecordedBy, Source, id_prefix, now_micros,
         proto::{Event, Login, Outcome, Start, Verdict, event::What},
     },
     sys::{self, pidfd::PidFd, process::exit_now, seccomp::Listener},
@@ -251,7 +251,7 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
         by_sshd: plan.origin.sshd.is_some(),
         terminal: terminal_name(std::io::stdin()).map(|name| name.to_path_buf()),
         agent: upstream.map(|upstream| upstream.listing.clone()),
-        takes_reasons: true,
+        revision: REVISION,
         ssh_user: match &plan.origin.name {
             LoginName::InTitle(name) => Some(name.clone()),
             LoginName::InEnvironment => Some(plan.identity.name.clone()),
@@ -289,7 +289,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
         passed_on: tacacs_variables::passed_on(plan),
         enforces_limits: true,
         reports_exits: true,
-        revision: Revision::Current as u32,
+        revision: REVISION,
         recording: settings
             .recording
             .as_ref()

@@ -123,18 +123,3 @@ fn an_old_recording_is_removed_and_the_log_says_so() {
     host.record(json!({"event": "recording_removed", "session": old, "user": "netop", "message": "keep_days"}));
     assert!(!host.exists(&format!("{STORE}/{old}.rec")) && text(&host, &recent) == "words");
 }
-
-#[test]
-#[ignore = "needs scripts/build-released.sh to have run, as it has under scripts/test.sh"]
-fn the_daemon_of_release_0_1_keeps_no_recording_and_its_log_goes_on() {
-    let Some(released) = crate::host::released("0.1") else { return };
-    let host = host!(Host::bare());
-    host.write("/tmp/old", std::fs::read(released.join("session-authd")).unwrap());
-    host.root("install /tmp/old /usr/local/bin/session-authd; start-sshd").ok();
-    host.start_daemon("");
-    host.write(CONFIG, "recording = 'output'");
-    host.ssh("netop", "true").fails(125, "keeps no recordings");
-    host.write(CONFIG, "recording = 'output'\nrecording_failure = 'continue'");
-    assert_eq!(host.ssh("netop", "/bin/echo ran").ok(), "ran");
-    host.record(json!({"event": "session_end", "exit_status": 0}));
-}

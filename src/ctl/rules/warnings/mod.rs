@@ -15,7 +15,7 @@ mod user_writable;
 pub mod wrapper_settings;
 
 pub use denials::also_denied_by_list;
-pub use rule_queries::{RuleFinding, about, accepts, named_programs, permits_program};
+pub use rule_queries::{RuleFinding, about, permits_program};
 
 use crate::{
     ctl::findings::Level,

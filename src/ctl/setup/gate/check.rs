@@ -8,7 +8,7 @@ use crate::{
     ctl::{files::Files, operator_record},
     host::{accounts, gate, peer::Peer, procfs::Process, registry::Registry},
     rpc::{
-        Client, Revision, Source, Trust,
+        Client, REVISION, Source, Trust,
         proto::{Exec, Login, Verdict, event::What},
     },
     sys::{
@@ -100,8 +100,7 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
     let (user, program) = (accounts::name_of(gated.uid), describe(gated.process));
     let name = sanitized(&program.command);
     let endpoint = config.endpoint();
-    let login =
-        Login { user: user.clone(), revision: Revision::Current as u32, ..Login::default() };
+    let login = Login { user: user.clone(), revision: REVISION, ..Login::default() };
     let timeout = config.authorization_timeout_ms.map_or(DEFAULT_TIMEOUT, Duration::from);
     // The process is setuid, so its groups are looked up and not taken from it.
     let account = accounts::by_uid(gated.uid);

@@ -1,12 +1,12 @@
 //! The `tacacsrs.agent.v1` service, for clients that were written against tacacs-rs.
 
-use super::requester::Requester;
+use super::{requester::Requester, tacacs_agent_exec};
 use crate::{
     base::text::unescape,
     daemon::state::{DEFAULT_TIMEOUT, Daemon},
-    host::paths::{self, PathWalk, naming},
+    host::paths,
     rpc::{
-        Source,
+        REVISION, Source,
         agent_v1::{
             AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
             AuthenticationContext, AuthorizationReply, AuthorizationRequest, AuthorizationResponse,
@@ -25,10 +25,10 @@ use std::sync::{
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-pub struct LegacyService(pub Arc<Daemon>);
+pub struct TacacsAgentService(pub Arc<Daemon>);
 
 #[tonic::async_trait]
-impl TacacsAgent for LegacyService {
+impl TacacsAgent for TacacsAgentService {
     async fn authorization(
         &self,
         call: Request<AuthorizationRequest>,
@@ -56,7 +56,7 @@ impl TacacsAgent for LegacyService {
     }
 }
 
-impl LegacyService {
+impl TacacsAgentService {
     async fn authorize(
         &self,
         requester: &Requester,
@@ -74,6 +74,7 @@ impl LegacyService {
             remote_address,
             privilege_level,
             authentication,
+            revision: REVISION,
             ..Login::default()
         };
         let verified = requester.verify(&self.0, login).await.map_err(refusal)?;
@@ -81,7 +82,7 @@ impl LegacyService {
         let mut event = event(&command, &words, requester).await;
         event.verdict = Some(match self.0.refusal(&verified.login, &event) {
             Some(refusal) => refusal,
-            None => self.0.judge(&verified.login, &event, Instant::now() + DEFAULT_TIMEOUT).await,
+            None => self.judge(&verified.login, event.clone()).await,
         });
         // These clients do their own accounting.
         self.0.record_answer(&verified.login, &verified.reporter, &mut event).await;
@@ -103,6 +104,13 @@ impl LegacyService {
             args: Vec::from_iter(level),
             data: String::new(),
         })
+    }
+
+    async fn judge(&self, login: &Login, mut event: Event) -> Verdict {
+        if let Some(What::Exec(exec)) = &mut event.what {
+            *exec = tacacs_agent_exec::complete(&self.0, login, std::mem::take(exec)).await;
+        }
+        self.0.judge(login, &event, Instant::now() + DEFAULT_TIMEOUT).await
     }
 
     async fn account(
@@ -162,7 +170,7 @@ async fn event(command: &str, words: &[String], requester: &Requester) -> Event 
     let what = match command {
         "" => What::Start(Start {}),
         _ => What::Exec(Exec {
-            command: resolve(unescape(command), requester.is_operator()).await,
+            command: tacacs_agent_exec::resolve(unescape(command), requester.is_operator()).await,
             called: paths::basename(command.as_bytes()).into(),
             args: words.iter().map(|word| unescape(word)).collect(),
             ..Exec::default()
@@ -173,23 +181,5 @@ async fn event(command: &str, words: &[String], requester: &Requester) -> Event 
         time_micros: now_micros(),
         what: Some(what),
         ..Event::default()
-    }
-}
-
-/// These clients send a path as it was typed, and rules have resolved paths. For a user other than
-/// root, the daemon resolves a path only in the system's public directories.
-async fn resolve(command: Vec<u8>, anywhere: bool) -> Vec<u8> {
-    if !command.starts_with(b"/") || command.len() > 4096 {
-        return command;
-    }
-    let tidied = paths::normalize(&command);
-    let is_public = naming::is_in_a_system_dir(paths::from_bytes(&tidied));
-    let path = paths::from_bytes(if anywhere { &command } else { &tidied }).to_owned();
-    let look = move || naming::command_at(&path, &PathWalk::new(&path));
-    match (is_public, anywhere) {
-        (true, _) => look(),
-        // Any other directory may be on a network file system, which can hang.
-        (false, true) => tokio::task::spawn_blocking(look).await.unwrap_or(tidied),
-        (false, false) => tidied,
     }
 }
