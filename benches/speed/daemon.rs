@@ -45,7 +45,7 @@ async fn ask_often(socket: String) {
             cwd: "/".into(),
             run_as: Some(0),
             as_other: true,
-            grant: Some(Default::default()),
+            delegation: Some(Default::default()),
             ..Exec::default()
         };
         let question = Some(Event { what: Some(What::Exec(exec)), ..Event::default() });

@@ -51,7 +51,7 @@ impl Program {
         match self.places_of_scripts(view) {
             Ok(places) => self.exec.script_places = as_bytes(places).collect(),
             Err(why) => {
-                self.exec.script_doubt =
+                self.exec.script_untrusted_because =
                     format!("the code that it is to run could be swapped, since {why}")
             }
         }

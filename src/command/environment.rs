@@ -86,7 +86,7 @@ pub struct ChildExec<'a> {
     pub argv: &'a [Vec<u8>],
     pub environment: &'a [Vec<u8>],
     /// The user chose the command, rather than a permitted program.
-    pub is_chosen: bool,
+    pub is_user_chosen: bool,
     /// A script can load code through `PATH` with no exec, by `source`.
     pub is_script: bool,
     pub run_as: u32,
@@ -172,7 +172,7 @@ impl EnvProvenance {
                         None => Some(Effect::LoadsCode),
                     }
                 }
-                _ if name == b"PATH" => (child.is_chosen
+                _ if name == b"PATH" => (child.is_user_chosen
                     && variables::search_places(value, user_context.named).is_none())
                 .then_some(Effect::RedirectsHelpers),
                 SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
@@ -255,7 +255,7 @@ impl KnownEnvironment {
             SetBy::Trusted
         } else if takes_assignments && user_arguments.iter().any(|word| word.ends_with(entry)) {
             SetBy::CommandLine
-        } else if child.is_chosen {
+        } else if child.is_user_chosen {
             SetBy::User
         } else if is_new {
             SetBy::Parent
@@ -286,7 +286,7 @@ mod tests {
     fn classify(
         parent: &EnvProvenance,
         arguments: &str,
-        is_chosen: bool,
+        is_user_chosen: bool,
         environment: &str,
     ) -> ClassifiedEnvironment {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
@@ -294,7 +294,7 @@ mod tests {
         let child = ChildExec {
             argv: &words("tool x"),
             environment,
-            is_chosen,
+            is_user_chosen,
             is_script: false,
             run_as: 0,
         };
@@ -356,7 +356,7 @@ mod tests {
         let launcher = |adds| under_sudo("", "A=1 x", "A=1 SUDO_UID=5").into_provenance(adds);
         let shell_for =
             |command: &str| AddedVariables::Shell(Some(command_digest(&words(command))));
-        for (adds, is_chosen, environment, expected) in [
+        for (adds, is_user_chosen, environment, expected) in [
             (AddedVariables::Unknown, true, "A=1 SUDO_UID=5 B=2 SHLVL=1", "A B SHLVL"),
             (AddedVariables::Unknown, true, "SUDO_UID=0", "SUDO_UID"),
             (AddedVariables::Unknown, false, "A=1 B=2 GIVEN=3", "GIVEN"),
@@ -369,7 +369,7 @@ mod tests {
             (AddedVariables::Stdbuf, true, "LD_PRELOAD=x.so:/usr/libstdbuf.so", "LD_PRELOAD"),
         ] {
             let classified =
-                classify(&launcher(adds.clone()), "--set=GIVEN=3", is_chosen, environment);
+                classify(&launcher(adds.clone()), "--set=GIVEN=3", is_user_chosen, environment);
             assert_eq!(set_by_user(&classified), expected, "{adds:?} {environment}");
         }
         assert_eq!(

@@ -98,8 +98,8 @@ impl Program {
             Some(ShellInput::Script(path)) => self.is_fixed_file(path, context),
             _ => false,
         };
-        let is_chosen = !details.authenticates && self.is_chosen(context);
-        self.exec.chosen = is_chosen;
+        let is_user_chosen = !details.authenticates && self.is_user_chosen(context);
+        self.exec.is_user_chosen = is_user_chosen;
         // A caller about which nothing is known may be sudo.
         let may_be_sudo = parent.user_sudo_group.is_some() || self.exec.parent_seq == 0;
         self.exec.by_sudo = may_be_sudo && !details.authenticates;
@@ -110,7 +110,7 @@ impl Program {
         let run_as = self.exec.run_as.unwrap_or(u32::MAX);
         let is_script = self.is_script() || details.runs_a_script;
         let child =
-            ChildExec { argv: &self.given_argv(), environment, is_chosen, is_script, run_as };
+            ChildExec { argv: &self.given_argv(), environment, is_user_chosen, is_script, run_as };
         let mut classified =
             parent.environment.classify(&child, &parent.user_arguments, &user_context);
         self.exec.env = std::mem::take(&mut classified.variables);
@@ -120,18 +120,18 @@ impl Program {
         self.exec.in_start_up_file =
             start_up::is_in_start_up_file(&self.exec, parent, context.caller);
 
-        if is_chosen && details.runs_a_script {
+        if is_user_chosen && details.runs_a_script {
             self.describe_as_its_script(context.caller);
         }
         self.check_code(context.view);
-        self.exec.path_is_trusted = is_chosen
+        self.exec.path_is_trusted = is_user_chosen
             && self.exec.command.starts_with(b"/")
             && self.check_path(&self.given_path, &self.named, context.view).is_ok();
         self.show_variables_to_servers();
     }
 
     /// Whether the user chose this exec, rather than a permitted program.
-    fn is_chosen(&self, context: &ExecContext) -> bool {
+    fn is_user_chosen(&self, context: &ExecContext) -> bool {
         match context.parent.role {
             _ if self.exec.interprets => false,
             ProgramRole::Launcher => true,
@@ -164,7 +164,7 @@ impl Program {
     /// Whether PAM starts this program, or a program that PAM has started does.
     fn authenticates(&self, context: &ExecContext) -> bool {
         let is_made_by_pam = match context.parent.role {
-            ProgramRole::Authentication => !self.is_chosen(context),
+            ProgramRole::Authentication => !self.is_user_chosen(context),
             _ if !context.is_setuid_root => false,
             _ => PrivilegedExec {
                 path: &self.given_path,

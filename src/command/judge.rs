@@ -2,7 +2,7 @@
 //! both use these functions, so they cannot disagree.
 
 use super::{
-    grant::{Grant, ServerGrant},
+    delegation::{Delegation, ServerDelegation},
     inheritance::{DecidedBy, ExecDetails, Inheritance},
 };
 use crate::{
@@ -25,14 +25,14 @@ pub struct Authorization<'r> {
 }
 
 impl Authorization<'_> {
-    /// The verdict with the command's grant in it, for the supervisor.
+    /// The verdict with the command's delegation in it, for the supervisor.
     pub fn into_reply(self) -> Verdict {
-        Verdict { grant: self.child.grant.to_message(), ..self.verdict }
+        Verdict { delegation: self.child.delegation.to_message(), ..self.verdict }
     }
 }
 
-fn denial_by(grant: &Grant) -> Option<Verdict> {
-    let Grant::StartsNothing(rule) = grant else { return None };
+fn denial_by(delegation: &Delegation) -> Option<Verdict> {
+    let Delegation::StartsNothing(rule) = delegation else { return None };
     let denial = Verdict::deny(Source::Local, "the command that starts it may start nothing");
     Some(Verdict { rule: rule.clone(), ..denial })
 }
@@ -59,62 +59,67 @@ pub fn by_rules_given<'r>(
     let without_rule = |verdict| RuleVerdict { verdict, rule: None };
     let is_in_allowlist_scope =
         rules.allowlist == AllowlistScope::AnyUser || !exec.as_other || exec.in_start_up_file;
-    let lapse = why_lapsed(&parent.grant, request, rules);
-    let RuleVerdict { verdict, rule } = if parent.grant.allowlist_counts(exec)
-        && is_in_allowlist_scope
-    {
-        without_rule(Verdict::allow(Source::Allowlist))
-    } else if exec.interprets && rules.permits_interpreters {
-        // Deny rules have already seen the interpreter, as an alias of its script.
-        without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
-    } else if let Some(denial) = denial_by(&parent.grant) {
-        without_rule(denial)
-    } else {
-        let granted_by = match &parent.grant {
-            Grant::Rule(grant)
-                if grant.permits(exec, run_as, !request.sets_only_accepted_variables(rules)) =>
+    let lapse = why_lapsed(&parent.delegation, request, rules);
+    let RuleVerdict { verdict, rule } =
+        if parent.delegation.allowlist_counts(exec) && is_in_allowlist_scope {
+            without_rule(Verdict::allow(Source::Allowlist))
+        } else if exec.interprets && rules.permits_interpreters {
+            // Deny rules have already seen the interpreter, as an alias of its script.
+            without_rule(Verdict { rule: "interpreter".into(), ..Verdict::allow(Source::Local) })
+        } else if let Some(denial) = denial_by(&parent.delegation) {
+            without_rule(denial)
+        } else {
+            let delegated_by = match &parent.delegation {
+                Delegation::Rule(delegation)
+                    if delegation.permits(
+                        exec,
+                        run_as,
+                        !request.sets_only_accepted_variables(rules),
+                    ) =>
+                {
+                    Some(&*delegation.rule)
+                }
+                _ => None,
+            };
+            let mut judged =
+                request.judge(rules, delegated_by.filter(|_| lapse.is_none()), is_approved);
+            if let Some(why) = lapse.as_ref().filter(|_| delegated_by.is_some())
+                && !judged.verdict.allows()
+                && judged.verdict.rule == DEFAULT_RULE
             {
-                Some(&*grant.rule)
+                judged.verdict.message.clone_from(why);
             }
-            _ => None,
+            judged
         };
-        let mut judged = request.judge(rules, granted_by.filter(|_| lapse.is_none()), is_approved);
-        if let Some(why) = lapse.as_ref().filter(|_| granted_by.is_some())
-            && !judged.verdict.allows()
-            && judged.verdict.rule == DEFAULT_RULE
-        {
-            judged.verdict.message.clone_from(why);
-        }
-        judged
-    };
     let decision = DecidedBy::Rules {
         allowlist: rules.allowlist,
         rule: rule.filter(|_| verdict.allows()),
         run_as,
     };
-    // A lapsed grant must not take the place of the `starts` of the rule that has decided.
+    // A lapsed delegation must not take the place of the `starts` of the rule that has decided.
     let has_starts = rule.is_some_and(|rule| rule.starts.is_some());
-    let without_grant = (lapse.is_some() && has_starts)
-        .then(|| Inheritance { grant: Grant::OwnUserAllowlistOnly, ..parent.clone() });
-    let child = without_grant.as_ref().unwrap_or(parent).for_child(exec, details, decision);
+    let without_delegation = (lapse.is_some() && has_starts)
+        .then(|| Inheritance { delegation: Delegation::OwnUserAllowlistOnly, ..parent.clone() });
+    let child = without_delegation.as_ref().unwrap_or(parent).for_child(exec, details, decision);
     Authorization { child, verdict, rule }
 }
 
 /// Why a rule's `starts` does not apply at present, if its time, reason or group no longer holds.
-fn why_lapsed(grant: &Grant, request: &CommandRequest, rules: &Rules) -> Option<String> {
-    let Grant::Rule(grant) = grant else { return None };
+fn why_lapsed(delegation: &Delegation, request: &CommandRequest, rules: &Rules) -> Option<String> {
+    let Delegation::Rule(delegation) = delegation else { return None };
     let has = |group: &&String| request.groups.is_some_and(|groups| groups.contains(group));
-    if let Some(group) = grant.needs_groups.iter().find(|group| !has(group)) {
+    if let Some(group) = delegation.needs_groups.iter().find(|group| !has(group)) {
         return Some(format!(
             "a grant of the group {group} permitted the command that starts it, but that has ended"
         ));
     }
-    // The grant's own rule counts too, since it may have been given a limit meanwhile.
-    grant.limited_by.iter().chain([&grant.rule]).find_map(|name| {
+    // The delegation's own rule counts too, since it may have been given a limit meanwhile.
+    delegation.limited_by.iter().chain([&delegation.rule]).find_map(|name| {
         let why = match request.why_starts_has_lapsed(rules, name) {
-            None => {
-                grant.limited_by.contains(name).then(|| "it has been changed or removed".into())
-            }
+            None => delegation
+                .limited_by
+                .contains(name)
+                .then(|| "it has been changed or removed".into()),
             Some(why) => why,
         };
         Some(format!("rule `{name}` permitted the command that starts it, but {}", why?))
@@ -122,18 +127,24 @@ fn why_lapsed(grant: &Grant, request: &CommandRequest, rules: &Rules) -> Option<
 }
 
 /// The verdict on an exec about which a server need not be asked.
-pub fn without_asking_a_server(exec: &Exec, grant: &Grant, ask_about: AskAbout) -> Option<Verdict> {
-    let allowlist_counts = match grant {
+pub fn without_asking_a_server(
+    exec: &Exec,
+    delegation: &Delegation,
+    ask_about: AskAbout,
+) -> Option<Verdict> {
+    let allowlist_counts = match delegation {
         // The version of the local rules is irrelevant when a server decides.
-        Grant::OwnUserAllowlistOnly | Grant::Rule(_) => exec.allowlisted,
-        _ => grant.allowlist_counts(exec),
+        Delegation::OwnUserAllowlistOnly | Delegation::Rule(_) => exec.allowlisted,
+        _ => delegation.allowlist_counts(exec),
     };
-    match grant {
+    match delegation {
         _ if allowlist_counts => Some(Verdict::allow(Source::Allowlist)),
-        Grant::Server(grant) if ask_about == AskAbout::Typed && server_has_seen(exec, grant) => {
+        Delegation::Server(delegation)
+            if ask_about == AskAbout::Typed && server_has_seen(exec, delegation) =>
+        {
             Some(Verdict { rule: "typed".into(), ..Verdict::allow(Source::Tacacs) })
         }
-        _ => denial_by(grant).filter(|_| !exec.interprets),
+        _ => denial_by(delegation).filter(|_| !exec.interprets),
     }
 }
 
@@ -155,7 +166,7 @@ pub fn by_server<'r>(
         (verdict.rule, verdict.confinement) =
             (rule.name.clone(), request.confinement_by(rule, rules));
         if rule.starts_nothing() {
-            child.grant = Grant::StartsNothing(rule.name.clone());
+            child.delegation = Delegation::StartsNothing(rule.name.clone());
         }
     }
     Authorization { child, verdict, rule }
@@ -163,13 +174,13 @@ pub fn by_server<'r>(
 
 /// Whether the server's verdict on the parent command also applies to `exec`. A command that the
 /// user chooses as another user qualifies only if the server has just seen it on sudo's line.
-fn server_has_seen(exec: &Exec, grant: &ServerGrant) -> bool {
-    match grant {
-        ServerGrant::AskAboutEach => false,
-        ServerGrant::Helpers => {
+fn server_has_seen(exec: &Exec, delegation: &ServerDelegation) -> bool {
+    match delegation {
+        ServerDelegation::AskAboutEach => false,
+        ServerDelegation::Helpers => {
             let changes_user = !exec.as_other && exec.sudo.is_some();
-            !exec.chosen && !changes_user
+            !exec.is_user_chosen && !changes_user
         }
-        ServerGrant::Sudo(line) => line.covers(exec),
+        ServerDelegation::Sudo(line) => line.covers(exec),
     }
 }

@@ -397,7 +397,8 @@ impl Program {
             .all(|kind| caller.thread.shares_namespace(kind).unwrap_or(false));
         if is_fixed(&file.path) && !(same_view && is_fixed(&given_path)) {
             file.is_on_host = false;
-            self.exec.doubt = "the loader is given it by a path that could be redirected".into();
+            self.exec.unnamed_because =
+                "the loader is given it by a path that could be redirected".into();
         }
         self.judge_as(file, &loader_target.argv, &loader_target.path);
         self.exec.argv0 = naming::called(&loader_target.argv[0]).into();

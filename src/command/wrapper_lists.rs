@@ -101,7 +101,7 @@ impl WrapperLists {
             outside_trusted_dirs: trusted_dirs_denial.is_some(),
             deny_listed: denial.is_some(),
             authenticates: details.authenticates,
-            allowlisted: context.parent.grant.allowlist_counts(&program.exec),
+            allowlisted: context.parent.delegation.allowlist_counts(&program.exec),
             under_permitted_command: context.parent.permits_as_helper(&program.exec),
             ..ExecTraits::default()
         };
@@ -114,7 +114,7 @@ impl WrapperLists {
         let Some(entry) = self.allowed.get(&exec.command) else { return false };
         if exec.as_other {
             let is_a_way_in =
-                exec.chosen && (entry.is_builtin || programs::is_launcher(&exec.command));
+                exec.is_user_chosen && (entry.is_builtin || programs::is_launcher(&exec.command));
             // A link in the user's `PATH` could make a script's `cat FILE` into `sh FILE`.
             let is_redirected = || {
                 let path = if program.is_reexec {

@@ -1,7 +1,9 @@
 //! The daemon's shared state, through which both gRPC services authorize and record events.
 
 use super::{
-    authorize::{grant_cache::GrantCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod},
+    authorize::{
+        delegation_cache::DelegationCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod,
+    },
     exit_statuses::ProcessConnector,
     name_cache::NameCache,
     records::{budgets::LARGE_REFUSAL, sink::RecordSink},
@@ -9,7 +11,7 @@ use super::{
 };
 use crate::{
     base::{error::Result, sync::lock},
-    command::{grant::Grant, inheritance::Inheritance},
+    command::{delegation::Delegation, inheritance::Inheritance},
     config::authd::AuthdConfig,
     host::gate,
     policy::listing::{self, RulesRole},
@@ -32,7 +34,7 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_millis(4500);
 pub struct Daemon {
     pub tacacs: TacacsMethod,
     pub local: LocalMethod,
-    grants: GrantCache,
+    delegations: DelegationCache,
     pub connector: Option<ProcessConnector>,
     pub names: NameCache,
     pub records: RecordSink,
@@ -52,7 +54,7 @@ impl Daemon {
         Ok(Self {
             tacacs,
             local: LocalMethod::new(state_dir),
-            grants: GrantCache::default(),
+            delegations: DelegationCache::default(),
             connector,
             names: NameCache::default(),
             records,
@@ -87,9 +89,9 @@ impl Daemon {
         time: i64,
         deadline: Instant,
     ) -> Verdict {
-        let parent = &Inheritance::with_grant(match &exec.grant {
+        let parent = &Inheritance::with_delegation(match &exec.delegation {
             Some(message) => message.into(),
-            None => self.grants.of(&login.session, exec.parent_seq),
+            None => self.delegations.of(&login.session, exec.parent_seq),
         });
         let facts = self.local.facts(&self.names, login, time).await;
         let written = facts.if_written(&self.names, exec).await;
@@ -172,8 +174,9 @@ impl Daemon {
             }
             if event.awaits_verdict() {
                 let mut verdict = self.judge(login, &event, Instant::now() + DEFAULT_TIMEOUT).await;
-                let grant = verdict.grant.take().map(|message| Grant::from(&message));
-                self.grants.keep(&login.session, event.seq, grant.unwrap_or_default());
+                let delegation =
+                    verdict.delegation.take().map(|message| Delegation::from(&message));
+                self.delegations.keep(&login.session, event.seq, delegation.unwrap_or_default());
                 event.verdict = Some(verdict);
             }
             self.record(login, reporter, &event).await;

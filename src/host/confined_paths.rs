@@ -1,10 +1,10 @@
-//! Resolves the paths that a rule's `confine` grants.
+//! Resolves the paths that a rule's `confine` allows.
 
 use super::paths::{PathWalk, is_root};
 use crate::{base::error::Result, sys::credentials::Credentials};
 use std::path::{Path, PathBuf};
 
-/// Returns where `path` leads, or why it grants nothing. `user` is the login's user, if that is
+/// Returns where `path` leads, or why it allows nothing. `user` is the login's user, if that is
 /// known. `writable_by_rules` are the directories in which confined commands can make links.
 pub fn resolve(
     path: &Path,
@@ -41,16 +41,16 @@ mod tests {
     };
 
     #[test]
-    fn a_path_grants_nothing_if_it_is_missing_or_can_be_redirected() {
+    fn a_path_allows_nothing_if_it_is_missing_or_can_be_redirected() {
         let dir = tempfile::tempdir().unwrap();
         let top = dir.path().canonicalize().unwrap();
         let stranger = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         fs::create_dir_all(top.join("open/inner")).unwrap();
         fs::set_permissions(top.join("open"), fs::Permissions::from_mode(0o777)).unwrap();
         symlink("/etc", top.join("open/link")).unwrap();
-        let grants = |name| resolve(&top.join(name), Some(&stranger), &[]).is_ok();
-        let granted = ["open", "open/inner", "open/link", "missing"].map(grants);
-        assert_eq!(granted, [true, false, false, false]);
+        let allows = |name| resolve(&top.join(name), Some(&stranger), &[]).is_ok();
+        let allowed = ["open", "open/inner", "open/link", "missing"].map(allows);
+        assert_eq!(allowed, [true, false, false, false]);
     }
 
     #[test]

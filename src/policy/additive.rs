@@ -44,7 +44,7 @@ mod tests {
     };
 
     /// What `/opt/tool` may read, if each of these rules is in a file of its own.
-    fn readable(files: &[&str], granted_by: Option<&str>) -> Option<String> {
+    fn readable(files: &[&str], delegated_by: Option<&str>) -> Option<String> {
         let dir = tempfile::tempdir().unwrap();
         let file = |(number, text): (usize, &&str)| {
             let (is_additive, rule) = (text.starts_with('+'), text.trim_start_matches('+'));
@@ -62,7 +62,7 @@ mod tests {
             run_as: None,
             host_and_time: Default::default(),
         };
-        let verdict = request.judge(&rules, granted_by, false).verdict;
+        let verdict = request.judge(&rules, delegated_by, false).verdict;
         assert!(verdict.allows());
         verdict.confinement.map(|confinement| confinement.read.concat())
     }

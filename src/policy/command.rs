@@ -142,11 +142,11 @@ impl<'a> CommandRequest<'a> {
     fn arguments(&self, command: &'a [u8], args: &'a [Vec<u8>]) -> Value<'a> {
         let cwd = &self.exec.cwd;
         let args = Arguments::new(args, cwd.strip_prefix(UNNAMED.as_bytes()).unwrap_or(cwd));
-        let name_untrusted_code = !self.exec.script_doubt.is_empty();
+        let name_untrusted_code = !self.exec.script_untrusted_because.is_empty();
         Value::Args(Arguments { tool: tool_name(command), name_untrusted_code, ..args })
     }
 
-    /// The first rule that matches, regardless of any inherited grant.
+    /// The first rule that matches, regardless of any inherited delegation.
     pub fn first_match<'r>(&self, rules: &'r Rules) -> Option<&'r CommandRule> {
         let mut descriptions = self.descriptions();
         let edits_as_a_uid =
@@ -386,10 +386,10 @@ mod tests {
     }
 
     #[test]
-    fn a_matching_rule_decides_before_a_grant_and_a_grant_before_the_default() {
+    fn a_matching_rule_decides_before_a_delegation_and_a_delegation_before_the_default() {
         let rules = "rules: [{name: no, match: {command: /no}, action: deny, message: why}]";
         let (rules, login) = (parse(rules).unwrap(), &Login::default());
-        for (line, granted_by, expected) in [
+        for (line, delegated_by, expected) in [
             ("/no", Some("above"), (false, "no", "why")),
             ("/other", Some("above"), (true, "above", "")),
             ("/other", None, (false, DEFAULT_RULE, "")),
@@ -402,7 +402,7 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdict = request.judge(&rules, granted_by, false).verdict;
+            let verdict = request.judge(&rules, delegated_by, false).verdict;
             assert_eq!((verdict.allows(), &*verdict.rule, &*verdict.message), expected, "{line}");
         }
     }

@@ -7,7 +7,7 @@ use super::{
     rule::{Action, Condition, Field, Rule},
     times,
 };
-use crate::{base::error::Result, rpc::proto::inherited_grant::Starts};
+use crate::{base::error::Result, rpc::proto::inherited_delegation::Starts};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum CommandField {

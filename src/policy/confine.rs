@@ -15,7 +15,7 @@ const MAX_LISTED: usize = 256;
 
 pub fn parse(node: &Node, lists: &NamedLists) -> Result<Confinement> {
     if node.is_empty() {
-        return Err(node.error("`confine` has no value; write `confine: {}` to grant nothing"));
+        return Err(node.error("`confine` has no value; write `confine: {}` to allow nothing"));
     }
     node.fields(&["read", "write", "capabilities", "sockets"])?;
     let list = |key: &str, parse: &dyn Fn(&str) -> Result<String>| {

@@ -12,8 +12,8 @@ use crate::{base::text::sanitized, programs::tool_name};
 
 pub fn why_no_rule_permits(request: &CommandRequest, rules: &Rules) -> Option<String> {
     let (exec, facts) = (request.exec, &request.facts());
-    if !exec.doubt.is_empty() {
-        return Some(exec.doubt.clone());
+    if !exec.unnamed_because.is_empty() {
+        return Some(exec.unnamed_because.clone());
     }
     if let Some(why) = request.rule_but_for_variables(rules).and_then(|rule| rule.why_not(facts)) {
         return Some(why);
@@ -36,7 +36,9 @@ pub fn why_no_rule_permits(request: &CommandRequest, rules: &Rules) -> Option<St
     let hint = hint.unwrap_or_default();
     Some(match (&exec.sudo, request.name_with_group().as_deref().or(request.run_as)) {
         (Some(sudo), _) if sudo.edits => format!("no rule permits editing that{hint}"),
-        _ if lacks_only_args && !exec.script_doubt.is_empty() => exec.script_doubt.clone(),
+        _ if lacks_only_args && !exec.script_untrusted_because.is_empty() => {
+            exec.script_untrusted_because.clone()
+        }
         (_, Some(name)) if exec.as_other && lacks_only_args => {
             format!("no rule permits it as {name} with these arguments{hint}")
         }

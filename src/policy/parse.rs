@@ -21,7 +21,7 @@ use crate::{
         text::suggestion,
         values::FormatVersion1,
     },
-    rpc::proto::{Confinement, inherited_grant},
+    rpc::proto::{Confinement, inherited_delegation},
 };
 
 /// The fields, actions and keys that one kind of rule file accepts.
@@ -183,15 +183,15 @@ impl<'a, F: Field> RuleParser<'a, F> {
         };
         self.require_allow_rule("starts", node, action)?;
         let mut starts = Starts {
-            what: inherited_grant::Starts::Listed,
+            what: inherited_delegation::Starts::Listed,
             commands: Vec::new(),
             written: String::new(),
             also_as: Vec::new(),
         };
         let word = node.text().unwrap_or_default().to_lowercase();
         match &*word {
-            "nothing" => starts.what = inherited_grant::Starts::Nothing,
-            "anything" => starts.what = inherited_grant::Starts::Anything,
+            "nothing" => starts.what = inherited_delegation::Starts::Nothing,
+            "anything" => starts.what = inherited_delegation::Starts::Anything,
             _ if !node.is_list() && !word.starts_with('$') => {
                 return Err(
                     node.error("`starts` is `nothing`, `anything`, or a list such as [grep, gzip]")

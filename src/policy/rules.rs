@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     base::error::{Error, Result},
-    rpc::proto::inherited_grant,
+    rpc::proto::inherited_delegation,
 };
 use CommandField::*;
 use std::{
@@ -340,8 +340,10 @@ fn with_implied_env(mut rule: CommandRule) -> CommandRule {
         let matchers = vec![Matcher::Variables(EnvPattern::default())];
         rule.conditions.push(Condition { field: Env, matchers, written: String::new() });
     }
-    let path_matters =
-        rule.starts.as_ref().is_some_and(|starts| starts.what == inherited_grant::Starts::Anything);
+    let path_matters = rule
+        .starts
+        .as_ref()
+        .is_some_and(|starts| starts.what == inherited_delegation::Starts::Anything);
     env_patterns(&mut rule).for_each(|pattern| pattern.path_matters = path_matters);
     rule
 }
@@ -366,7 +368,7 @@ fn add_implied_group(rules: &mut [CommandRule]) {
     }
 }
 
-/// A grant finds its rule by name, to see whether the rule's time and reason still hold.
+/// A delegation finds its rule by name, to see whether the rule's time and reason still hold.
 fn check_names_of_limited_starts(rules: &[CommandRule]) -> Result<()> {
     let mut names = HashSet::new();
     match rules.iter().find(|rule| rule.has_limited_starts() && !names.insert(&rule.name)) {

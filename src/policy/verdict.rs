@@ -23,20 +23,20 @@ pub struct RuleVerdict<'r> {
 }
 
 impl CommandRequest<'_> {
-    /// Gives the verdict. `granted_by` is the ancestor's rule whose `starts` permits this exec, if
+    /// Gives the verdict. `delegated_by` is the ancestor's rule whose `starts` permits this exec, if
     /// any. It applies only if no rule matches.
     /// If `is_approved` is set, an approve rule permits its command.
     pub fn judge<'r>(
         &self,
         rules: &'r Rules,
-        granted_by: Option<&str>,
+        delegated_by: Option<&str>,
         is_approved: bool,
     ) -> RuleVerdict<'r> {
         // What an approved command starts needs no second approval under the same rule.
         let is_covered =
-            |rule: &CommandRule| !rule.approvers.is_empty() && granted_by == Some(&rule.name);
+            |rule: &CommandRule| !rule.approvers.is_empty() && delegated_by == Some(&rule.name);
         // An additive rule takes nothing from what an ancestor's `starts` permits.
-        let confines = |rule: &&CommandRule| !(rule.is_additive && granted_by.is_some());
+        let confines = |rule: &&CommandRule| !(rule.is_additive && delegated_by.is_some());
         let rule = self.first_match(rules).filter(|rule| !is_covered(rule));
         if rule.is_some_and(|rule| rule.action == Action::Allow)
             && let Some(interpreter) = self.interpreter_without_a_rule(rules)
@@ -49,7 +49,7 @@ impl CommandRequest<'_> {
                 Verdict { rule: DEFAULT_RULE.into(), ..Verdict::deny(Source::Local, why) };
             return RuleVerdict { verdict, rule: None };
         }
-        let (action, name, message) = match (rule, granted_by, rules.policy.default_action) {
+        let (action, name, message) = match (rule, delegated_by, rules.policy.default_action) {
             (Some(rule), ..)
                 if !(rule.approvers.is_empty() || is_approved && rule.needs_approval()) =>
             {
@@ -66,7 +66,7 @@ impl CommandRequest<'_> {
             (None, ..) if self.shed_confinement(rules).filter(confines).is_some() => {
                 (Action::Deny, DEFAULT_RULE, why_no_rule_permits(self, rules))
             }
-            (None, Some(granting_rule), _) => (Action::Allow, granting_rule, None),
+            (None, Some(delegating_rule), _) => (Action::Allow, delegating_rule, None),
             (None, None, Action::Allow) => (Action::Allow, DEFAULT_RULE, None),
             (None, None, _) => (Action::Deny, DEFAULT_RULE, why_no_rule_permits(self, rules)),
         };

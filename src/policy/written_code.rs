@@ -33,7 +33,7 @@ impl CommandRequest<'_> {
             (exec.interprets, exec.allowlisted, exec.path_is_trusted) = (false, false, false);
             exec.approval_facts.iter_mut().for_each(|facts| facts.obstacle.clone_from(&why));
         }
-        exec.script_doubt = of_script.unwrap_or(exec.script_doubt);
+        exec.script_untrusted_because = of_script.unwrap_or(exec.script_untrusted_because);
         Some(exec)
     }
 

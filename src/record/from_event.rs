@@ -183,8 +183,8 @@ impl Record {
             parent_seq: Some(exec.parent_seq).filter(|seq| *seq != 0),
             called: called.map(|name| to_utf8(name)),
             identity: non_empty(&to_utf8(&exec.identity)),
-            doubt: non_empty(&exec.doubt),
-            chosen: if_set(exec.chosen),
+            doubt: non_empty(&exec.unnamed_because),
+            chosen: if_set(exec.is_user_chosen),
             reason: non_empty(truncated(
                 &to_utf8(&masker.line(exec.reason.as_bytes())),
                 MAX_MESSAGE_BYTES,

@@ -9,7 +9,7 @@ use super::{
     link::{Dialer, Link},
     monotonic_micros, now_micros,
     outbox::Outbox,
-    proto::{Decision, Event, InheritedGrant, Login, Lost, Request, Verdict, event::What},
+    proto::{Decision, Event, InheritedDelegation, Login, Lost, Request, Verdict, event::What},
 };
 use crate::base::{
     error::Result,
@@ -51,7 +51,7 @@ pub struct Client {
     cached: tokio::sync::Mutex<CachedLink>,
     state: Waitable<ClientState>,
     last_seq: AtomicU64,
-    login_grant: OnceLock<InheritedGrant>,
+    login_delegation: OnceLock<InheritedDelegation>,
     runtime: tokio::runtime::Runtime,
 }
 
@@ -94,7 +94,7 @@ impl Client {
             cached: CachedLink::default().into(),
             state: Waitable::default(),
             last_seq: AtomicU64::new(0),
-            login_grant: OnceLock::new(),
+            login_delegation: OnceLock::new(),
             runtime: sync::runtime()?,
         })
     }
@@ -114,9 +114,9 @@ impl Client {
         Event { seq, time_micros: now_micros(), what: Some(what), ..Event::default() }
     }
 
-    /// What the verdict on the login grants. `None` if the login was only recorded.
-    pub fn login_grant(&self) -> Option<&InheritedGrant> {
-        self.login_grant.get()
+    /// What the verdict on the login delegates. `None` if the login was only recorded.
+    pub fn login_delegation(&self) -> Option<&InheritedDelegation> {
+        self.login_delegation.get()
     }
 
     /// Waits for a verdict, or applies the fail policy.
@@ -141,7 +141,7 @@ impl Client {
             lock(&self.dialer.login).privilege_level = level;
         }
         if event.is_start() {
-            let _ = self.login_grant.set(verdict.grant.clone().unwrap_or_default());
+            let _ = self.login_delegation.set(verdict.delegation.clone().unwrap_or_default());
         }
         if !recorded && !caller_records {
             self.record(Event { verdict: Some(verdict.clone()), ..event.clone() });
@@ -162,8 +162,9 @@ impl Client {
             // The order of exit records does not matter, so they never delay a verdict by themselves.
             let free = !self.dialer.is_tacacs_agent.load(Ordering::Relaxed)
                 && !state.outbox.has_only_exits();
-            // An exec without a grant can be decided only after the records of its ancestors.
-            let needs_them = matches!(&event.what, Some(What::Exec(exec)) if exec.grant.is_none());
+            // An exec without a delegation can be decided only after the records of its ancestors.
+            let needs_them =
+                matches!(&event.what, Some(What::Exec(exec)) if exec.delegation.is_none());
             state.outbox.take(|record| {
                 free && (needs_them || !record.awaits_verdict())
                     && record.encoded_len() < LARGE_BYTES

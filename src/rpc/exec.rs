@@ -25,11 +25,11 @@ impl Exec {
 
     /// Marks the command as `unnamed:`. Its path becomes an alias, which can only get it denied.
     pub fn mark_unnamed(&mut self, why: &str) {
-        let Self { command, args, aliases, identity, doubt, .. } = self;
+        let Self { command, args, aliases, identity, unnamed_because, .. } = self;
         if command.starts_with(b"/") {
             aliases.push(Alias::for_servers_too(command, args));
             command.splice(..0, UNNAMED.bytes());
-            (*identity, *doubt) = (Vec::new(), why.into());
+            (*identity, *unnamed_because) = (Vec::new(), why.into());
         }
     }
 

@@ -104,7 +104,7 @@ mod tests {
     use super::*;
 
     /// The level and the two limits, if it is a permit.
-    fn granted(returned: &str, options: ReplyOptions) -> Option<(Option<u32>, u32, u32)> {
+    fn permitted(returned: &str, options: ReplyOptions) -> Option<(Option<u32>, u32, u32)> {
         let attributes =
             |line: &str| line.split_terminator(' ').map(Attribute::parse).collect::<Vec<_>>();
         let asked = attributes("service=shell cmd=/c cmd-arg=a traceid*7");
@@ -127,7 +127,7 @@ mod tests {
             ("cmd-arg=a", None),
             ("garbage", None),
         ] {
-            assert_eq!(granted(returned, ReplyOptions::default()), expected, "{returned}");
+            assert_eq!(permitted(returned, ReplyOptions::default()), expected, "{returned}");
         }
     }
 
@@ -137,11 +137,11 @@ mod tests {
         let limiting = ReplyOptions { enforces_limits: true, ..ReplyOptions::default() };
         let ignoring = ReplyOptions { ignored: &ignored, ..limiting };
         let lenient = ReplyOptions { lenient: true, ..ReplyOptions::default() };
-        assert_eq!(granted("timeout=10 idletime*5", limiting), Some((None, 10, 5)));
-        assert_eq!(granted("timeout=soon", limiting), None);
-        assert_eq!(granted("acl=7 timeout=10 idletime=5", ignoring), Some((None, 10, 0)));
-        assert_eq!(granted("autocmd=x", ignoring), None);
-        assert_eq!(granted("autocmd=x priv-lvl=3", lenient), Some((Some(3), 0, 0)));
-        assert_eq!((granted("cmd=/d", ignoring), granted("cmd=/d", lenient)), (None, None));
+        assert_eq!(permitted("timeout=10 idletime*5", limiting), Some((None, 10, 5)));
+        assert_eq!(permitted("timeout=soon", limiting), None);
+        assert_eq!(permitted("acl=7 timeout=10 idletime=5", ignoring), Some((None, 10, 0)));
+        assert_eq!(permitted("autocmd=x", ignoring), None);
+        assert_eq!(permitted("autocmd=x priv-lvl=3", lenient), Some((Some(3), 0, 0)));
+        assert_eq!((permitted("cmd=/d", ignoring), permitted("cmd=/d", lenient)), (None, None));
     }
 }

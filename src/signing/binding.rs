@@ -2,7 +2,7 @@
 //! SSH session with that host.
 
 use super::frame::{Bind, plain_key};
-use crate::{base::sync::lock, command::images::ImageId};
+use crate::{base::sync::lock, command::running::RunningProgramId};
 use signature::Verifier;
 use ssh_key::{PublicKey, Signature};
 use std::{collections::VecDeque, sync::Mutex};
@@ -57,7 +57,7 @@ pub struct SeenBindings(Mutex<VecDeque<BindingOrigin>>);
 
 struct BindingOrigin {
     session: Vec<u8>,
-    sender: Option<ImageId>,
+    sender: Option<RunningProgramId>,
     for_login: bool,
 }
 
@@ -68,7 +68,7 @@ impl SeenBindings {
         &self,
         bind: &Binding,
         earlier: &[Binding],
-        sender: Option<ImageId>,
+        sender: Option<RunningProgramId>,
     ) -> Result<Hop, &'static str> {
         if earlier.iter().all(|hop| hop.forwarding) && earlier.contains(bind) {
             return Ok(Hop::Repeated);

@@ -3,7 +3,7 @@
 
 use crate::{
     base::{sync::lock, text::sanitized},
-    command::{images::Images, lookup::ProgramFile},
+    command::{lookup::ProgramFile, running::RunningPrograms},
     host::{
         paths::{self, PathWalk, naming},
         peer::Peer,
@@ -26,7 +26,7 @@ const MAX_ANCESTOR_ARGV_BYTES: usize = 4096;
 pub fn describe(
     peer: &Peer,
     policy: &AgentPolicy,
-    images: Option<&Images>,
+    running_programs: Option<&RunningPrograms>,
     in_session: bool,
     ask_tmux: impl FnOnce(Command) -> Option<Vec<u8>>,
 ) -> Option<AgentCaller> {
@@ -42,8 +42,12 @@ pub fn describe(
             .filter_map(|name| Some((name.clone(), variable(name)?.to_vec())))
             .collect();
         let caller = AgentCaller {
-            process: Some(describe_process(process, process_info.status.real_uid, images)),
-            ancestry: ancestry(process, process_info.status.real_uid, images),
+            process: Some(describe_process(
+                process,
+                process_info.status.real_uid,
+                running_programs,
+            )),
+            ancestry: ancestry(process, process_info.status.real_uid, running_programs),
             cwd: process.link("cwd").unwrap_or_default(),
             cgroup: process_info.cgroup,
             in_container: process_info.foreign_namespaces.contains(&"pid"),
@@ -68,10 +72,14 @@ pub fn describe(
     Some(caller)
 }
 
-fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::Process> {
+fn ancestry(
+    process: Process,
+    uid: u32,
+    running_programs: Option<&RunningPrograms>,
+) -> Vec<proto::Process> {
     /// Caches this supervisor and its ancestors, with its parent at the time of caching.
     static OWN: Mutex<Option<(Pid, Vec<proto::Process>)>> = Mutex::new(None);
-    let describe = |ancestor| shortened(describe_process(ancestor, uid, images));
+    let describe = |ancestor| shortened(describe_process(ancestor, uid, running_programs));
     let mut found = Vec::new();
     for (ancestor, stat) in process.self_and_ancestors().skip(1).take(MAX_ANCESTORS) {
         if ancestor == Process::current() {
@@ -94,12 +102,18 @@ fn ancestry(process: Process, uid: u32, images: Option<&Images>) -> Vec<proto::P
     found
 }
 
-fn describe_process(process: Process, uid: u32, images: Option<&Images>) -> proto::Process {
-    let image = images.and_then(|images| images.of(process));
+fn describe_process(
+    process: Process,
+    uid: u32,
+    running_programs: Option<&RunningPrograms>,
+) -> proto::Process {
+    let running_program =
+        running_programs.and_then(|running_programs| running_programs.of(process));
     let executable =
         ProgramFile::executable_of(process).map(|file| file.name()).unwrap_or_default();
-    let command = image.as_ref().map_or(&executable, |image| &image.command);
-    let seen = image.as_ref().and_then(|image| image.argv.clone());
+    let command =
+        running_program.as_ref().map_or(&executable, |running_program| &running_program.command);
+    let seen = running_program.as_ref().and_then(|running_program| running_program.argv.clone());
     // Nix keeps the real `ssh` as `.ssh-wrapped`.
     let name = programs::tool_name(command);
     let name =

@@ -8,8 +8,8 @@
 mod tests;
 
 use super::{
+    delegation::{Delegation, Programs, RuleDelegation, ServerDelegation, SudoLine},
     environment::EnvProvenance,
-    grant::{Grant, Programs, RuleGrant, ServerGrant, SudoLine},
     shell_args,
     sudo::{Invocation, SudoAction},
 };
@@ -17,18 +17,18 @@ use crate::{
     config::authd::AskAbout,
     policy::{AllowlistScope, CommandRule, Glob},
     programs::{self, Fact},
-    rpc::proto::{Exec, inherited_grant::Starts},
+    rpc::proto::{Exec, inherited_delegation::Starts},
 };
 use std::sync::Arc;
 
 /// Longer arguments are not kept, and all that the command starts then counts as the user's choice.
 const MAX_ARGUMENT_BYTES: usize = 256 << 10;
 
-/// The default is for a program about which nothing is known: it is granted nothing, and all that
+/// The default is for a program about which nothing is known: nothing is delegated to it, and all that
 /// it starts, with every variable, counts as the user's choice.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Inheritance {
-    pub grant: Grant,
+    pub delegation: Delegation,
     /// Whether the `prompt` profile treats what the program starts as part of a permitted command.
     pub helpers_need_no_verdict: bool,
     pub role: ProgramRole,
@@ -58,7 +58,7 @@ pub enum ProgramRole {
 }
 
 /// The facts about an exec that come from inspecting the host. The daemon does without them, since
-/// it needs only the child's grant, which does not depend on them.
+/// it needs only the child's delegation, which does not depend on them.
 #[derive(Debug, Clone, Default)]
 pub struct ExecDetails {
     /// The program is a shell that runs a script which the user cannot change.
@@ -80,8 +80,8 @@ pub enum DecidedBy<'a> {
     Rules { allowlist: AllowlistScope, rule: Option<&'a CommandRule>, run_as: Option<&'a str> },
     /// A TACACS+ server, or its verdict on a command further up.
     Server(AskAbout),
-    /// The supervisor's view: the daemon has decided, and reports the grant that it computed.
-    Daemon(&'a Grant),
+    /// The supervisor's view: the daemon has decided, and reports the delegation that it computed.
+    Daemon(&'a Delegation),
     /// No verdict was available, and the exec runs by the fail policy or for a rescue user.
     Outage,
     /// The exec needs no verdict, for example because the program is allowlisted.
@@ -93,13 +93,13 @@ pub enum DecidedBy<'a> {
 }
 
 impl Inheritance {
-    pub fn with_grant(grant: Grant) -> Self {
-        Self { grant, ..Self::default() }
+    pub fn with_delegation(delegation: Delegation) -> Self {
+        Self { delegation, ..Self::default() }
     }
 
     /// Computes the inheritance of the program that `exec` starts.
     pub fn for_child(&self, exec: &Exec, details: &ExecDetails, decision: DecidedBy) -> Self {
-        let is_user_command = exec.chosen || (details.is_setuid && !exec.as_other);
+        let is_user_command = exec.is_user_chosen || (details.is_setuid && !exec.as_other);
         let is_long =
             is_user_command && exec.args.iter().map(Vec::len).sum::<usize>() > MAX_ARGUMENT_BYTES;
         let role = match self.role {
@@ -110,7 +110,7 @@ impl Inheritance {
             _ if is_long || programs::has(&exec.command, Fact::Interactive) => {
                 ProgramRole::Launcher
             }
-            _ if !exec.chosen => ProgramRole::Helper,
+            _ if !exec.is_user_chosen => ProgramRole::Helper,
             _ if programs::is_launcher(&exec.command) && !details.runs_a_script => {
                 ProgramRole::Launcher
             }
@@ -122,7 +122,7 @@ impl Inheritance {
             (false, false) => Arc::default(),
         };
         Self {
-            grant: self.grant_for_child(exec, decision),
+            delegation: self.delegation_for_child(exec, decision),
             helpers_need_no_verdict: self.child_helpers_need_no_verdict(exec, decision),
             role,
             user_arguments,
@@ -140,8 +140,8 @@ impl Inheritance {
     /// Whether the `prompt` profile only records `exec`, since a permitted command starts it.
     pub fn permits_as_helper(&self, exec: &Exec) -> bool {
         let edits = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
-        let is_forbidden = matches!(self.grant, Grant::StartsNothing(_));
-        self.helpers_need_no_verdict && !is_forbidden && !exec.chosen && !edits
+        let is_forbidden = matches!(self.delegation, Delegation::StartsNothing(_));
+        self.helpers_need_no_verdict && !is_forbidden && !exec.is_user_chosen && !edits
     }
 
     fn child_helpers_need_no_verdict(&self, exec: &Exec, decision: DecidedBy) -> bool {
@@ -151,58 +151,66 @@ impl Inheritance {
             && !hands_control_to_the_user(exec)
     }
 
-    fn grant_for_child(&self, exec: &Exec, decision: DecidedBy) -> Grant {
-        match (&self.grant, decision) {
-            (Grant::StartsNothing(_), _) => self.grant.clone(),
+    fn delegation_for_child(&self, exec: &Exec, decision: DecidedBy) -> Delegation {
+        match (&self.delegation, decision) {
+            (Delegation::StartsNothing(_), _) => self.delegation.clone(),
             (_, DecidedBy::Daemon(reported)) => reported.clone(),
-            (_, DecidedBy::Pending) => Grant::Pending,
-            (_, DecidedBy::RecordedOnly) => Grant::KnownToDaemon,
-            (_, DecidedBy::Rules { allowlist: AllowlistScope::AnyUser, .. }) => Grant::None,
+            (_, DecidedBy::Pending) => Delegation::Pending,
+            (_, DecidedBy::RecordedOnly) => Delegation::KnownToDaemon,
+            (_, DecidedBy::Rules { allowlist: AllowlistScope::AnyUser, .. }) => Delegation::None,
             (_, DecidedBy::Rules { allowlist: AllowlistScope::OwnUser, rule, run_as }) => {
-                self.grant_by_rules(exec, rule, run_as)
+                self.delegation_by_rules(exec, rule, run_as)
             }
-            (_, DecidedBy::Server(AskAbout::Everything)) => Grant::None,
-            (_, DecidedBy::Server(AskAbout::Typed)) => Grant::Server(self.grant_by_server(exec)),
-            // Without a verdict nothing new is granted.
-            (Grant::Rule(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
-                self.grant_by_rules(exec, None, None)
+            (_, DecidedBy::Server(AskAbout::Everything)) => Delegation::None,
+            (_, DecidedBy::Server(AskAbout::Typed)) => {
+                Delegation::Server(self.delegation_by_server(exec))
             }
-            (Grant::Server(ServerGrant::Helpers), DecidedBy::NotAsked | DecidedBy::Outage)
-                if !exec.chosen && exec.sudo.is_none() && !hands_control_to_the_user(exec) =>
-            {
-                self.grant.clone()
+            // Without a verdict nothing new is delegated.
+            (Delegation::Rule(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
+                self.delegation_by_rules(exec, None, None)
             }
-            (Grant::Server(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
-                Grant::Server(ServerGrant::AskAboutEach)
-            }
-            (Grant::Pending, DecidedBy::NotAsked | DecidedBy::Outage) => Grant::KnownToDaemon,
             (
-                Grant::None | Grant::OwnUserAllowlistOnly | Grant::KnownToDaemon,
+                Delegation::Server(ServerDelegation::Helpers),
                 DecidedBy::NotAsked | DecidedBy::Outage,
-            ) => self.grant.clone(),
+            ) if !exec.is_user_chosen
+                && exec.sudo.is_none()
+                && !hands_control_to_the_user(exec) =>
+            {
+                self.delegation.clone()
+            }
+            (Delegation::Server(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
+                Delegation::Server(ServerDelegation::AskAboutEach)
+            }
+            (Delegation::Pending, DecidedBy::NotAsked | DecidedBy::Outage) => {
+                Delegation::KnownToDaemon
+            }
+            (
+                Delegation::None | Delegation::OwnUserAllowlistOnly | Delegation::KnownToDaemon,
+                DecidedBy::NotAsked | DecidedBy::Outage,
+            ) => self.delegation.clone(),
         }
     }
 
-    /// Combines the deciding rule's `starts` with the grant inherited from ancestors.
-    fn grant_by_rules(
+    /// Combines the deciding rule's `starts` with the delegation inherited from ancestors.
+    fn delegation_by_rules(
         &self,
         exec: &Exec,
         rule: Option<&CommandRule>,
         run_as: Option<&str>,
-    ) -> Grant {
-        let inherited = match &self.grant {
-            Grant::Rule(grant) if grant.applies_to(exec, run_as) => Some(grant),
+    ) -> Delegation {
+        let inherited = match &self.delegation {
+            Delegation::Rule(delegation) if delegation.applies_to(exec, run_as) => Some(delegation),
             _ => None,
         };
         let Some((rule, starts)) = rule.and_then(|rule| Some((rule, rule.starts.as_ref()?))) else {
-            return inherited.cloned().map_or(Grant::OwnUserAllowlistOnly, Grant::Rule);
+            return inherited.cloned().map_or(Delegation::OwnUserAllowlistOnly, Delegation::Rule);
         };
-        let programs = match (starts.what, inherited.map(|grant| &grant.programs)) {
+        let programs = match (starts.what, inherited.map(|delegation| &delegation.programs)) {
             (Starts::Nothing | Starts::Unspecified, _) => {
-                return Grant::StartsNothing(rule.name.clone());
+                return Delegation::StartsNothing(rule.name.clone());
             }
             (Starts::Anything, _) => Programs::Any,
-            (Starts::Listed, Some(Programs::Any)) => return self.grant.clone(),
+            (Starts::Listed, Some(Programs::Any)) => return self.delegation.clone(),
             (Starts::Listed, None) => Programs::Listed(starts.commands.clone()),
             (Starts::Listed, Some(Programs::Listed(above))) => {
                 let mut both = [&starts.commands[..], above].concat();
@@ -218,19 +226,30 @@ impl Inheritance {
         let uid = exec.run_as.unwrap_or(u32::MAX);
         // A list also has the inherited programs, and so the limits that came with them.
         let inherited = inherited.filter(|_| programs != Programs::Any);
-        let mut limited_by = inherited.map(|grant| grant.limited_by.clone()).unwrap_or_default();
+        let mut limited_by =
+            inherited.map(|delegation| delegation.limited_by.clone()).unwrap_or_default();
         if rule.has_limited_starts() && !limited_by.contains(&rule.name) {
             limited_by.push(rule.name.clone());
         }
-        let needs_groups = inherited.map(|grant| grant.needs_groups.clone()).unwrap_or_default();
-        Grant::Rule(
-            RuleGrant { rule: rule.name.clone(), programs, uid, also_as, limited_by, needs_groups }
-                .into(),
+        let needs_groups =
+            inherited.map(|delegation| delegation.needs_groups.clone()).unwrap_or_default();
+        Delegation::Rule(
+            RuleDelegation {
+                rule: rule.name.clone(),
+                programs,
+                uid,
+                also_as,
+                limited_by,
+                needs_groups,
+            }
+            .into(),
         )
     }
 
-    fn grant_by_server(&self, exec: &Exec) -> ServerGrant {
-        if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits) && (!exec.as_other || exec.chosen) {
+    fn delegation_by_server(&self, exec: &Exec) -> ServerDelegation {
+        if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits)
+            && (!exec.as_other || exec.is_user_chosen)
+        {
             let sudo = Invocation::of_arguments(&exec.args);
             // In a line that was not understood, a word with `=` may be something else.
             let variables = if sudo.is_plain() { sudo.variables } else { Vec::new() };
@@ -239,20 +258,21 @@ impl Inheritance {
                 SudoAction::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
                     Some(sudo.operands)
                 }
-                _ => return ServerGrant::AskAboutEach,
+                _ => return ServerDelegation::AskAboutEach,
             };
-            return ServerGrant::Sudo(SudoLine { variables, command });
+            return ServerDelegation::Sudo(SudoLine { variables, command });
         }
-        let is_a_helper = !exec.chosen && self.grant == Grant::Server(ServerGrant::Helpers);
+        let is_a_helper = !exec.is_user_chosen
+            && self.delegation == Delegation::Server(ServerDelegation::Helpers);
         let runs_user_commands =
             programs::is_launcher(&exec.command) || programs::has(&exec.command, Fact::Interactive);
         if exec.command.is_empty()
             || hands_control_to_the_user(exec)
             || (runs_user_commands && !is_a_helper && !exec.interprets)
         {
-            return ServerGrant::AskAboutEach;
+            return ServerDelegation::AskAboutEach;
         }
-        ServerGrant::Helpers
+        ServerDelegation::Helpers
     }
 }
 

@@ -29,18 +29,18 @@ fn exec(who: &str, line: &str) -> Exec {
         sudo,
         run_as,
         as_other: who != "self",
-        chosen: who == "chosen",
+        is_user_chosen: who == "chosen",
         ..Exec::default()
     }
 }
 
-fn by_rule(name: &str, programs: &[&str]) -> Grant {
+fn by_rule(name: &str, programs: &[&str]) -> Delegation {
     let (programs, also_as) = match programs {
         [] => (Programs::Any, vec!["_apt".into()]),
         _ => (Programs::Listed(programs.iter().map(|glob| glob.to_string()).collect()), Vec::new()),
     };
-    Grant::Rule(
-        RuleGrant {
+    Delegation::Rule(
+        RuleDelegation {
             rule: name.into(),
             programs,
             uid: 0,
@@ -53,8 +53,8 @@ fn by_rule(name: &str, programs: &[&str]) -> Grant {
 }
 
 #[test]
-fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
-    use {DecidedBy::*, Grant::OwnUserAllowlistOnly};
+fn the_delegation_follows_from_the_parent_delegation_the_exec_and_the_decision() {
+    use {DecidedBy::*, Delegation::OwnUserAllowlistOnly};
     let rules = parse(RULES).unwrap();
     let rule = |name: &str, run_as| {
         let rule = rules.policy.rules.iter().find(|rule| rule.name == name);
@@ -62,16 +62,16 @@ fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
     };
     let version_1 = Rules { allowlist: AllowlistScope::AnyUser, rule: None, run_as: None };
     let typed = Server(AskAbout::Typed);
-    let (none, nothing) = (&Grant::None, &Grant::StartsNothing("nothing".into()));
+    let (none, nothing) = (&Delegation::None, &Delegation::StartsNothing("nothing".into()));
     let (anything, gzip) = (&by_rule("anything", &[]), &by_rule("gzip", &["/opt/gzip"]));
     let both = &by_rule("xz", &["/opt/gzip", "/opt/xz"]);
     let [each, helpers, shell, sudo_ls] = &[
-        ServerGrant::AskAboutEach,
-        ServerGrant::Helpers,
-        ServerGrant::Sudo(SudoLine::default()),
-        ServerGrant::Sudo(SudoLine { command: Some(words("ls -l")), ..SudoLine::default() }),
+        ServerDelegation::AskAboutEach,
+        ServerDelegation::Helpers,
+        ServerDelegation::Sudo(SudoLine::default()),
+        ServerDelegation::Sudo(SudoLine { command: Some(words("ls -l")), ..SudoLine::default() }),
     ]
-    .map(Grant::Server);
+    .map(Delegation::Server);
     for (parent, who, line, decision, child) in [
         // The local rules.
         (none, "self", "", rule("", "u"), &OwnUserAllowlistOnly),
@@ -83,7 +83,7 @@ fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
         (anything, "helper", "x", rule("nothing", "root"), nothing),
         (gzip, "helper", "x", rule("xz", "root"), both),
         (gzip, "helper", "x", rule("anything", "root"), anything),
-        // A change of user ends a rule's grant, unless `starts_as` names that user.
+        // A change of user ends a rule's delegation, unless `starts_as` names that user.
         (anything, "_apt", "x", rule("", "_apt"), anything),
         (gzip, "_apt", "x", rule("", "_apt"), &OwnUserAllowlistOnly),
         (anything, "self", "x", rule("", "u"), &OwnUserAllowlistOnly),
@@ -113,20 +113,21 @@ fn the_grant_follows_from_the_parent_grant_the_exec_and_the_decision() {
         (helpers, "chosen", "sh -c x", Outage, each),
         (sudo_ls, "chosen", "ls -l", Outage, each),
         (helpers, "self", "x", Server(AskAbout::Everything), none),
-        // Neither method uses a grant from the other.
+        // Neither method uses a delegation from the other.
         (helpers, "helper", "x", rule("", "root"), &OwnUserAllowlistOnly),
         (helpers, "helper", "x", rule("gzip", "root"), gzip),
         (anything, "helper", "nice x", typed, each),
         // The supervisor, before and after it has a verdict.
         (none, "self", "x", Daemon(gzip), gzip),
         (gzip, "helper", "x", Outage, gzip),
-        (gzip, "helper", "x", Pending, &Grant::Pending),
-        (&Grant::Pending, "self", "x", Outage, &Grant::KnownToDaemon),
-        (gzip, "helper", "x", RecordedOnly, &Grant::KnownToDaemon),
+        (gzip, "helper", "x", Pending, &Delegation::Pending),
+        (&Delegation::Pending, "self", "x", Outage, &Delegation::KnownToDaemon),
+        (gzip, "helper", "x", RecordedOnly, &Delegation::KnownToDaemon),
     ] {
-        let parent = Inheritance::with_grant(parent.clone());
-        let found = parent.for_child(&exec(who, line), &ExecDetails::default(), decision).grant;
-        assert_eq!(found, *child, "{:?}, then {who} `{line}` by {decision:?}", parent.grant);
+        let parent = Inheritance::with_delegation(parent.clone());
+        let found =
+            parent.for_child(&exec(who, line), &ExecDetails::default(), decision).delegation;
+        assert_eq!(found, *child, "{:?}, then {who} `{line}` by {decision:?}", parent.delegation);
     }
 }
 
@@ -157,7 +158,7 @@ fn the_role_says_who_chooses_what_the_child_starts() {
 
 #[test]
 fn in_the_prompt_profile_a_permitted_command_covers_its_helpers() {
-    let asked = DecidedBy::Daemon(&Grant::None);
+    let asked = DecidedBy::Daemon(&Delegation::None);
     let effect = Effect::RedirectsHelpers.into();
     let path = Variable { name: "PATH".into(), by_user: true, effect, ..Variable::default() };
     for (parent, exec, decision, child) in [

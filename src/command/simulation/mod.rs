@@ -134,7 +134,7 @@ fn find(name: &[u8], state: &ProcessState) -> PathBuf {
 }
 
 impl<'a> Simulation<'a> {
-    /// Gives `state` the grant that results from the verdict on the login itself.
+    /// Gives `state` the delegation that results from the verdict on the login itself.
     pub fn log_in(&self, state: &mut ProcessState) {
         let decision = match (&self.servers, self.rules) {
             (Some(servers), _) => DecidedBy::Server(servers.ask_about),
@@ -145,7 +145,7 @@ impl<'a> Simulation<'a> {
         };
         let at_login =
             state.inheritance.for_child(&Exec::default(), &ExecDetails::default(), decision);
-        state.inheritance.grant = at_login.grant;
+        state.inheritance.delegation = at_login.delegation;
     }
 
     /// Simulates each exec that `words` lead to, up to the first denial, and updates `state`.
@@ -251,7 +251,7 @@ impl<'a> Simulation<'a> {
             return Ok(None);
         }
         if let Some(SimulatedServers { ask_about, limits, ask }) = self.servers {
-            let mut verdict = judge::without_asking_a_server(exec, &parent.grant, ask_about);
+            let mut verdict = judge::without_asking_a_server(exec, &parent.delegation, ask_about);
             if verdict.is_none() {
                 (step.was_put_to_servers, verdict) = (true, ask(exec)?);
             }

@@ -16,7 +16,7 @@ use crate::{
     host::paths::{self, PathWalk, naming},
     policy::{Glob, command, yaml::scalar},
     programs::{self, Fact},
-    rpc::proto::inherited_grant::Starts,
+    rpc::proto::inherited_delegation::Starts,
 };
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -122,7 +122,7 @@ fn files_among(program: &[u8], args: &[Vec<u8>], cwd: &[u8]) -> Option<Vec<PathB
     Some(files)
 }
 
-/// The directory to grant for one file, as a rule spells it.
+/// The directory to allow for one file, as a rule spells it.
 fn directory_for(user: &str, file: &Path, writes: bool) -> Option<String> {
     let own = if file.is_dir() { file } else { file.parent()? };
     // A directory with a date or a random part in its name will have another name next time.
@@ -134,7 +134,7 @@ fn directory_for(user: &str, file: &Path, writes: bool) -> Option<String> {
             return (!sensitive_paths::holds_code(&account.dir)).then(|| HOME.into());
         }
         Some(account) if lasting.exists() => {
-            // A path that the user can redirect would grant nothing.
+            // A path that the user can redirect would allow nothing.
             let user = accounts::credentials(user, account.uid, account.gid).ok()?;
             lasting
                 .ancestors()

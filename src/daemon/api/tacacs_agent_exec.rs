@@ -84,7 +84,7 @@ fn under_sudo(line: &Invocation, target: u32) -> Option<Exec> {
         args: args.into(),
         run_as: Some(target),
         as_other: true,
-        chosen: true,
+        is_user_chosen: true,
         by_sudo: true,
         ..Exec::default()
     })

@@ -3,7 +3,7 @@
 use super::stored;
 use crate::{
     base::{error::Result, sync::lock},
-    command::{grant::Grant, judge::Authorization},
+    command::{delegation::Delegation, judge::Authorization},
     policy::{CommandField, CommandRule, command::CommandRequest},
     rpc::proto::{GroupGrant, Login},
 };
@@ -84,7 +84,8 @@ pub fn limit_starts(
     own_groups: Option<&[String]>,
     decides_without_grants: impl FnOnce(&CommandRule) -> bool,
 ) {
-    let (Some(rule), Grant::Rule(starts)) = (decided.rule, &mut decided.child.grant) else {
+    let (Some(rule), Delegation::Rule(starts)) = (decided.rule, &mut decided.child.delegation)
+    else {
         return;
     };
     let is_new = |group: &&String| {

@@ -2,7 +2,7 @@
 
 pub mod approval_store;
 pub mod approvals;
-pub mod grant_cache;
+pub mod delegation_cache;
 pub mod group_grants;
 pub mod local_rules;
 mod stored;

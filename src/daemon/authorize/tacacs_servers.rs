@@ -89,15 +89,17 @@ impl TacacsMethod {
         if !setup.sends_to_servers(login, names).await {
             return None;
         }
-        let verdict = match judge::without_asking_a_server(exec, &parent.grant, setup.ask_about) {
-            Some(verdict) => verdict,
-            None => {
-                match setup.servers.authorize_with_observer(login, exec, deadline, |_| {}).await {
-                    Err(_) if setup.falls_back => return None,
-                    Ok(verdict) | Err(verdict) => verdict,
+        let verdict =
+            match judge::without_asking_a_server(exec, &parent.delegation, setup.ask_about) {
+                Some(verdict) => verdict,
+                None => {
+                    match setup.servers.authorize_with_observer(login, exec, deadline, |_| {}).await
+                    {
+                        Err(_) if setup.falls_back => return None,
+                        Ok(verdict) | Err(verdict) => verdict,
+                    }
                 }
-            }
-        };
+            };
         let limits =
             facts.rules.as_deref().filter(|rules| setup.applies_limits && rules.have_limits());
         let run_as = if limits.is_some() { names.run_as_of(exec).await } else { None };

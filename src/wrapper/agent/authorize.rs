@@ -49,10 +49,16 @@ impl Guard {
     }
 
     fn usage(&self, client: &AgentClient, policy: &AgentPolicy, operation: &str) -> AgentUse {
-        let images = Some(&self.helpers.pipeline.images);
+        let running_programs = Some(&self.helpers.pipeline.running_programs);
         let ask_tmux = |command| self.helpers.first_line(command, TMUX_TIMEOUT);
         let caller = client.is_sender.then(|| {
-            caller::describe(client.peer, policy, images, client.login.is_some(), ask_tmux)
+            caller::describe(
+                client.peer,
+                policy,
+                running_programs,
+                client.login.is_some(),
+                ask_tmux,
+            )
         });
         AgentUse {
             operation: operation.into(),

@@ -2,7 +2,7 @@
 
 use super::{authorize::AgentClient, guard::Guard, upstream::AgentConnection};
 use crate::{
-    command::images::ImageId,
+    command::running::RunningProgramId,
     host::{peer::Peer, registry::LoginEntry},
     signing::{
         binding::{Binding, Hop},
@@ -136,7 +136,7 @@ impl Conversation<'_> {
     }
 
     fn bind(&mut self, client: &AgentClient, bound: &ParsedBind, frame: &[u8]) -> Vec<u8> {
-        let sender = client.peer.inspect(ImageId::of);
+        let sender = client.peer.inspect(RunningProgramId::of);
         let why = match &bound.binding {
             None => bound.refusal.as_str(),
             Some(binding) => {

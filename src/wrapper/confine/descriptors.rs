@@ -3,7 +3,7 @@
 //! They stay as they are, since a copy would not share a file's position, and a pipe would hide a
 //! full disk. So they still lead to the login's mounts, where modes and owners can be changed.
 
-use super::{grants::Grants, mounts::open_known_file};
+use super::{allowance::Allowance, mounts::open_known_file};
 use crate::{
     base::error::{Context, Result},
     host::{
@@ -86,8 +86,8 @@ impl Descriptors {
     }
 
     /// Fails if a descriptor or the working directory is on a mount that the user may have made.
-    /// In a namespace of their own, they can mount any file under a granted directory, and Landlock
-    /// would then grant it to whoever opens it from there.
+    /// In a namespace of their own, they can mount any file under a allowed directory, and Landlock
+    /// would then allow it to whoever opens it from there.
     pub fn check_mounts(&self, process: Process) -> Result<()> {
         let is_known = |entry: &str| {
             let Ok(mount) = mount_of(&process.path(entry)) else { return false };
@@ -127,9 +127,9 @@ impl Descriptors {
     pub fn first_exposed(
         &self,
         injector: &mut Injector,
-        grants: &Grants,
+        allowance: &Allowance,
     ) -> Option<(RawFd, &Path)> {
-        let mut exposed = self.all.iter().filter(|one| one.is_exposed(grants));
+        let mut exposed = self.all.iter().filter(|one| one.is_exposed(allowance));
         let stays = exposed.find(|one| !one.is_public_device() || one.replace(injector).is_err());
         stays.map(|one| (one.number, &*one.path))
     }
@@ -167,10 +167,10 @@ impl Descriptor {
         (self.path.is_relative() || is_deleted) && self.flags & libc::O_PATH == 0
     }
 
-    fn is_exposed(&self, grants: &Grants) -> bool {
+    fn is_exposed(&self, allowance: &Allowance) -> bool {
         // From a directory, `..` leads to every other file.
         if self.metadata.is_dir() || self.metadata.is_symlink() {
-            return !grants.write.contain("/");
+            return !allowance.write.contain("/");
         }
         // sudo makes a terminal for its command. Whoever can read and write one has all of it already.
         let is_own_terminal = || {
@@ -178,10 +178,10 @@ impl Descriptor {
                 && self.access_mode() == libc::O_RDWR
                 && fstatfs(&self.file).is_ok_and(|of| of.filesystem_type() == DEVPTS_SUPER_MAGIC)
         };
-        grants.could_change_more_than_the_user(&self.metadata)
+        allowance.could_change_more_than_the_user(&self.metadata)
             && !self.is_nameless()
             && !is_own_terminal()
-            && grants.write.find(&self.file).is_none()
+            && allowance.write.find(&self.file).is_none()
     }
 
     fn replace(&self, injector: &mut Injector) -> nix::Result<()> {

@@ -8,10 +8,10 @@
 //! - A seccomp filter permits only known system calls.
 //! - Capabilities are dropped, and `no_new_privs` keeps them from coming back.
 
+mod allowance;
 mod calls;
 mod descriptors;
 mod filter;
-mod grants;
 mod mounts;
 mod places;
 mod privileges;
@@ -30,9 +30,9 @@ use crate::{
     rpc::proto::Confinement,
     sys::{credentials::Credentials, inject::Injector, ptrace::Stopped},
 };
+use allowance::Allowance;
 use descriptors::Descriptors;
 use filter::FilterOptions;
-use grants::Grants;
 use mounts::{PrivateMounts, SHARED_MEMORY};
 use places::{LoginUser, Place, Places};
 use privileges::Privileges;
@@ -104,11 +104,11 @@ impl Confiner {
         }
         self.has_confined.store(true, Ordering::SeqCst);
         let status = process.status().context("cannot read its ids")?;
-        let grants = Grants::resolve(confinement, program, &status, &self.user)?;
-        let mut rules = ruleset::Rules::start(&grants)?;
+        let allowance = Allowance::resolve(confinement, program, &status, &self.user)?;
+        let mut rules = ruleset::Rules::start(&allowance)?;
         let descriptors = Descriptors::of(process)?;
         let outermost = inherited.first();
-        if outermost.is_none() && grants.as_other {
+        if outermost.is_none() && allowance.as_other {
             descriptors.check_mounts(process)?;
         }
         let start = ProgramStart::of(process, program).context("cannot read its arguments")?;
@@ -117,35 +117,35 @@ impl Confiner {
         let mut injector = Injector::begin(stopped).context("cannot take control of it")?;
         let mut mounts = None;
         if outermost.is_none() && privileges.gain_right_to_mount(&mut injector)? {
-            mounts = PrivateMounts::enter(&mut injector, &grants, self.login_has_landlock)?;
+            mounts = PrivateMounts::enter(&mut injector, &allowance, self.login_has_landlock)?;
         }
         let shortfall = match outermost {
-            _ if grants.write.is_empty() => None,
+            _ if allowance.write.is_empty() => None,
             Some(outer) => {
-                let is_covered = |place: &Place| grants.write.contain(&place.path);
+                let is_covered = |place: &Place| allowance.write.contain(&place.path);
                 let is_wider = !self.writable_places(outer).iter().all(is_covered);
                 is_wider.then_some(Shortfall::WiderMounts)
             }
             None if mounts.is_none() => Some(Shortfall::NoMounts),
             None => {
-                let exposed = descriptors.first_exposed(&mut injector, &grants);
+                let exposed = descriptors.first_exposed(&mut injector, &allowance);
                 exposed.map(|(number, path)| Shortfall::Descriptor(number, path))
             }
         };
         privileges
-            .drop_all_but(&mut injector, grants.capabilities)
+            .drop_all_but(&mut injector, allowance.capabilities)
             .context("cannot drop privileges")?;
 
-        rules.add(process, &grants, program, &descriptors, own_places(mounts, inherited))?;
+        rules.add(process, &allowance, program, &descriptors, own_places(mounts, inherited))?;
         let ruleset = rules.pass(&mut injector)?;
         let options = FilterOptions {
             pid: process.0,
-            sockets: &grants.sockets,
-            may_change_metadata: !grants.write.is_empty() && shortfall.is_none(),
+            sockets: &allowance.sockets,
+            may_change_metadata: !allowance.write.is_empty() && shortfall.is_none(),
             // Debian's tcpdump exits unless it can give its open capture file to its own account,
             // and Debian's AppArmor profile for it forbids the mounts that would permit that.
             ignores_owner_changes: programs::has(&program.exec.command, Fact::DropsPrivileges),
-            runs_as_another_user: grants.as_other,
+            runs_as_another_user: allowance.as_other,
             has_inherited_unix_socket: descriptors.has_unix_socket,
             confined_calls: self.confined_calls,
             signals_are_scoped: ruleset::scopes_signals(),
@@ -156,7 +156,7 @@ impl Confiner {
         // gives it the variables for its scratch directory.
         let needs_new_start = |own: PrivateMounts| options.may_change_metadata || own.has_scratch;
         if privileges.are_borrowed || mounts.is_some_and(needs_new_start) {
-            start.repeat(&mut injector, &grants, mounts)?;
+            start.repeat(&mut injector, &allowance, mounts)?;
         }
         rules.enforce(&mut injector, ruleset)?;
         injector.finish().context("cannot start it")?;
@@ -181,7 +181,7 @@ impl Shortfall<'_> {
 }
 
 /// The places that a command has to itself. An outer confinement has limited them already, unless it
-/// grants the host's.
+/// allows the host's.
 fn own_places(mounts: Option<PrivateMounts>, inherited: &[Confinement]) -> PrivateMounts {
     let outer_paths = || inherited.iter().flat_map(|outer| outer.read.iter().chain(&outer.write));
     let is_limited = |dir: &str| {

@@ -1,6 +1,6 @@
 //! Gives a confined command mounts of its own, which are read-only outside `write`.
 
-use super::grants::Grants;
+use super::allowance::Allowance;
 use crate::{
     base::error::{Context, Result},
     host::{
@@ -47,33 +47,33 @@ impl PrivateMounts {
     /// Returns `None`, and changes nothing, if this host lets no mount namespace be made.
     pub fn enter(
         injector: &mut Injector,
-        grants: &Grants,
+        allowance: &Allowance,
         login_has_landlock: bool,
     ) -> Result<Option<Self>> {
         let process = Process(injector.pid());
         let directory = WorkingDirectory::of(process).context("cannot read its directory")?;
         RootPath::fixed(SCRATCH).make_directory(0o755)?;
         let mounts = match login_has_landlock {
-            true => Self::build_elsewhere(injector, grants, paths::from_bytes(&directory.path)),
-            false => Self::build(injector, grants, paths::from_bytes(&directory.path)),
+            true => Self::build_elsewhere(injector, allowance, paths::from_bytes(&directory.path)),
+            false => Self::build(injector, allowance, paths::from_bytes(&directory.path)),
         };
         let Some(mounts) = mounts.context("cannot make its mounts")? else { return Ok(None) };
-        directory.enter_again(injector, grants).map(|()| Some(mounts))
+        directory.enter_again(injector, allowance).map(|()| Some(mounts))
     }
 
     fn build(
         injector: &mut Injector,
-        grants: &Grants,
+        allowance: &Allowance,
         directory: &Path,
     ) -> nix::Result<Option<Self>> {
         if injector.call(libc::SYS_unshare, &[Arg::int(libc::CLONE_NEWNS)]).is_err() {
             return Ok(None);
         }
-        let is_limited = !grants.write.contain("/");
+        let is_limited = !allowance.write.contain("/");
         let mut copies = Vec::new();
-        for granted in grants.write.iter().filter(|_| is_limited) {
-            let id = FileId::from(&granted.handle.metadata().map_err(|_| Errno::EIO)?);
-            let place = open_known_file(injector, &granted.path, libc::O_PATH, id)?;
+        for allowed in allowance.write.iter().filter(|_| is_limited) {
+            let id = FileId::from(&allowed.handle.metadata().map_err(|_| Errno::EIO)?);
+            let place = open_known_file(injector, &allowed.path, libc::O_PATH, id)?;
             let flags =
                 OPEN_TREE_CLONE | libc::AT_RECURSIVE | libc::AT_EMPTY_PATH | libc::O_CLOEXEC;
             let arguments = [Arg::int(place), Text(b""), Arg::int(flags)];
@@ -87,17 +87,17 @@ impl PrivateMounts {
             injector.call(libc::SYS_move_mount, &arguments)?;
         }
         let own = Self {
-            has_own_proc: !grants.permits_reading("/proc") && !grants.reach_into("/proc"),
-            has_own_shared_memory: !grants.write.contain(SHARED_MEMORY)
-                && !grants.reach_into(SHARED_MEMORY)
+            has_own_proc: !allowance.permits_reading("/proc") && !allowance.reach_into("/proc"),
+            has_own_shared_memory: !allowance.write.contain(SHARED_MEMORY)
+                && !allowance.reach_into(SHARED_MEMORY)
                 && !directory.starts_with(SHARED_MEMORY)
                 && Path::new(SHARED_MEMORY).is_dir(),
-            has_scratch: grants.needs_scratch,
+            has_scratch: allowance.needs_scratch,
         };
         if own.has_own_proc {
             mount(injector, "proc", "/proc", libc::MS_RDONLY, "hidepid=ptraceable")?;
         }
-        if own.has_own_proc && grants.is_privileged() {
+        if own.has_own_proc && allowance.is_privileged() {
             hide_private_files_of_the_kernel(injector)?;
         }
         if own.has_own_shared_memory {
@@ -113,7 +113,7 @@ impl PrivateMounts {
     /// is outside the login's Landlock, makes the mounts. It runs none of its program's code.
     fn build_elsewhere(
         injector: &mut Injector,
-        grants: &Grants,
+        allowance: &Allowance,
         directory: &Path,
     ) -> nix::Result<Option<Self>> {
         let namespace_of =
@@ -125,7 +125,7 @@ impl PrivateMounts {
             if enter_namespace(&mut builder, namespace_of(injector)?).is_err() {
                 return Ok(None);
             }
-            let Some(mounts) = Self::build(&mut builder, grants, directory)? else {
+            let Some(mounts) = Self::build(&mut builder, allowance, directory)? else {
                 return Ok(None);
             };
             enter_namespace(injector, namespace_of(&builder)?).map(|()| Some(mounts))
@@ -162,7 +162,7 @@ fn mount(
     injector.call(libc::SYS_mount, &[kind, at, kind, flags, options]).map(drop)
 }
 
-/// Landlock can grant the directories of future processes only with all of /proc. So each directory
+/// Landlock can allow the directories of future processes only with all of /proc. So each directory
 /// there is covered by an empty one, and each private file by a device that cannot be opened.
 fn hide_private_files_of_the_kernel(injector: &mut Injector) -> nix::Result<()> {
     for entry in fs::read_dir("/proc").map_err(|_| Errno::EIO)? {
@@ -210,11 +210,11 @@ impl WorkingDirectory {
     }
 
     /// `unshare` moves a process to the copy of its mount, but not onto one that is made over it.
-    fn enter_again(&self, injector: &mut Injector, grants: &Grants) -> Result<()> {
+    fn enter_again(&self, injector: &mut Injector, allowance: &Allowance) -> Result<()> {
         let (process, path) = (Process(injector.pid()), paths::from_bytes(&self.path));
         let has_moved =
             || Self::of(process).is_ok_and(|now| now.id == self.id && now.mount != self.mount);
-        let is_covered = grants.write.contain(path);
+        let is_covered = allowance.write.contain(path);
         if !is_covered && has_moved() {
             return Ok(());
         }
@@ -230,9 +230,9 @@ impl WorkingDirectory {
 }
 
 /// Makes the scratch directory the command's home, unless it can write to its real one.
-pub fn point_to_scratch(environment: &mut Vec<Vec<u8>>, grants: &Grants) {
+pub fn point_to_scratch(environment: &mut Vec<Vec<u8>>, allowance: &Allowance) {
     let home = environment.iter().find_map(|entry| entry.strip_prefix(b"HOME="));
-    let keeps_home = home.is_some_and(|home| grants.write.contain(paths::from_bytes(home)));
+    let keeps_home = home.is_some_and(|home| allowance.write.contain(paths::from_bytes(home)));
     for name in SCRATCH_VARIABLES.into_iter().filter(|name| !keeps_home || *name == "TMPDIR=") {
         environment.retain(|entry| !entry.starts_with(name.as_bytes()));
         environment.push([name, SCRATCH].concat().into());

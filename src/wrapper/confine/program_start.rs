@@ -1,7 +1,7 @@
 //! Loads a program a second time, exactly as it was verified, from inside its confinement.
 
 use super::{
-    grants::Grants,
+    allowance::Allowance,
     mounts::{self, PrivateMounts},
 };
 use crate::{
@@ -50,11 +50,11 @@ impl ProgramStart {
     pub fn repeat(
         mut self,
         injector: &mut Injector,
-        grants: &Grants,
+        allowance: &Allowance,
         mounts: Option<PrivateMounts>,
     ) -> Result<()> {
         if mounts.is_some_and(|mounts| mounts.has_scratch) {
-            mounts::point_to_scratch(&mut self.environment, grants);
+            mounts::point_to_scratch(&mut self.environment, allowance);
         }
         injector.exec(&self.path, &self.argv, &self.environment).context("cannot load it again")?;
         let process = Process(injector.pid());

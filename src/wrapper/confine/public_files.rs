@@ -1,7 +1,7 @@
 //! Finds the system's files that every account may read.
 //!
 //! Root owns most secrets, and so can read them without any capability. A directory is therefore
-//! granted whole only if nothing in it is private.
+//! allowed whole only if nothing in it is private.
 
 use crate::{
     base::{
@@ -65,10 +65,10 @@ fn resolved(paths: &'static str) -> impl Iterator<Item = Public> {
     })
 }
 
-/// What a command may read besides the places that are `granted` to it. The login user has no more
+/// What a command may read besides the places that are `allowed` to it. The login user has no more
 /// rights in a confinement than outside it, so their files need no examining.
-pub fn find(as_other: bool, granted: &[PathBuf]) -> Result<Vec<Public>> {
-    let is_needed = |place: &Public| !granted.iter().any(|dir| place.path().starts_with(dir));
+pub fn find(as_other: bool, allowed: &[PathBuf]) -> Result<Vec<Public>> {
+    let is_needed = |place: &Public| !allowed.iter().any(|dir| place.path().starts_with(dir));
     let mut configuration = Vec::from_iter(resolved(EXAMINED).filter(is_needed));
     if as_other {
         configuration = find_in(configuration.iter().map(Public::path))?;
@@ -178,7 +178,7 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     #[test]
-    fn a_directory_is_granted_whole_only_if_nothing_in_it_is_private() {
+    fn a_directory_is_allowed_whole_only_if_nothing_in_it_is_private() {
         let top = tempfile::tempdir().unwrap();
         let at = |name: &str| top.path().join(name);
         for (name, mode) in [

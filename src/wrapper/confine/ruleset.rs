@@ -1,8 +1,8 @@
 //! The Landlock ruleset of a confined command.
 
 use super::{
+    allowance::Allowance,
     descriptors::Descriptors,
-    grants::Grants,
     mounts::{PrivateMounts, SCRATCH, SHARED_MEMORY},
     public_files::{self, Public, if_reachable},
 };
@@ -63,17 +63,17 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn start(grants: &Grants) -> Result<Self> {
+    pub fn start(allowance: &Allowance) -> Result<Self> {
         let ruleset = Ruleset::default().handle_access(handled());
         let ruleset = ruleset.and_then(|ruleset| ruleset.scope(Scope::Signal)?.create());
         let ruleset = ruleset.context("cannot create a Landlock ruleset")?;
         let copy = ruleset.try_clone().context("cannot create a Landlock ruleset")?;
         let descriptor = Arc::new(Option::from(copy).ok_or(error!("this kernel lacks Landlock"))?);
-        let granted = grants.read.iter().chain(grants.write.iter());
-        let granted = Vec::from_iter(granted.map(|place| place.path.clone()));
-        let (shared, as_other) = (Arc::clone(&descriptor), grants.as_other);
+        let allowed = allowance.read.iter().chain(allowance.write.iter());
+        let allowed = Vec::from_iter(allowed.map(|place| place.path.clone()));
+        let (shared, as_other) = (Arc::clone(&descriptor), allowance.as_other);
         let thread = std::thread::Builder::new().name("landlock".into());
-        let thread = thread.spawn(move || add_public_files(&shared, as_other, &granted));
+        let thread = thread.spawn(move || add_public_files(&shared, as_other, &allowed));
         let adding_public_files = thread.context("cannot start a thread")?;
         Ok(Self { ruleset, descriptor, adding_public_files })
     }
@@ -82,37 +82,37 @@ impl Rules {
     pub fn add(
         &mut self,
         process: Process,
-        grants: &Grants,
+        allowance: &Allowance,
         program: &Program,
         descriptors: &Descriptors,
         own: PrivateMounts,
     ) -> Result<()> {
         let writing = handled() & !(AccessFs::MakeChar | AccessFs::MakeBlock);
-        grants.read.iter().try_for_each(|place| self.grant(&place.handle, READING))?;
-        grants.write.iter().try_for_each(|place| self.grant(&place.handle, writing))?;
+        allowance.read.iter().try_for_each(|place| self.allow(&place.handle, READING))?;
+        allowance.write.iter().try_for_each(|place| self.allow(&place.handle, writing))?;
         for file in program.executed_files() {
-            self.grant(file, AccessFs::ReadFile.into())?;
+            self.allow(file, AccessFs::ReadFile.into())?;
         }
         for (file, mode) in descriptors.with_access_modes() {
             match mode {
-                libc::O_RDONLY => self.grant(file, AccessFs::ReadFile.into())?,
-                libc::O_WRONLY => self.grant(file, AccessFs::WriteFile | AccessFs::Truncate)?,
-                libc::O_RDWR => self.grant(file, AS_DEVICE | AccessFs::Truncate)?,
+                libc::O_RDONLY => self.allow(file, AccessFs::ReadFile.into())?,
+                libc::O_WRONLY => self.allow(file, AccessFs::WriteFile | AccessFs::Truncate)?,
+                libc::O_RDWR => self.allow(file, AS_DEVICE | AccessFs::Truncate)?,
                 _ => {}
             }
         }
-        // The host's /proc has files that only root may read, so only the process's own are granted.
+        // The host's /proc has files that only root may read, so only the process's own are allowed.
         let proc = if own.has_own_proc { "/proc".into() } else { process.path("") };
         let scratch = own.has_scratch.then(|| (SCRATCH.into(), writing));
         let shared_memory = own.has_own_shared_memory.then(|| (SHARED_MEMORY.into(), writing));
         for (path, access) in [(proc, READING)].into_iter().chain(scratch).chain(shared_memory) {
             let handle = if_reachable(&path, process.handle_in_root(&path))?;
-            handle.iter().try_for_each(|handle| self.grant(handle, access))?;
+            handle.iter().try_for_each(|handle| self.allow(handle, access))?;
         }
         Ok(())
     }
 
-    fn grant(&mut self, place: impl AsFd, access: BitFlags<AccessFs>) -> Result<()> {
+    fn allow(&mut self, place: impl AsFd, access: BitFlags<AccessFs>) -> Result<()> {
         match (&mut self.ruleset).add_rule(PathBeneath::new(place, access)) {
             // Landlock neither takes nor needs a rule for a file that is only in memory.
             Err(RulesetError::AddRules(AddRulesError::Fs(AddRuleError::AddRuleCall {
@@ -136,14 +136,14 @@ impl Rules {
     }
 }
 
-fn add_public_files(ruleset: &OwnedFd, as_other: bool, granted: &[PathBuf]) -> Result<()> {
+fn add_public_files(ruleset: &OwnedFd, as_other: bool, allowed: &[PathBuf]) -> Result<()> {
     let add = |path: &Path, access: BitFlags<AccessFs>| {
         let Some(handle) = if_reachable(path, handle_without_links(path))? else { return Ok(()) };
         add_landlock_rule(ruleset, handle, access.bits())
-            .context(format_args!("cannot grant {}", path.display()))
+            .context(format_args!("cannot allow {}", path.display()))
     };
     DEVICES.iter().try_for_each(|device| add(device.as_ref(), AS_DEVICE))?;
-    public_files::find(as_other, granted)?.iter().try_for_each(|public| match public {
+    public_files::find(as_other, allowed)?.iter().try_for_each(|public| match public {
         Public::File(path) => add(path, AccessFs::ReadFile.into()),
         Public::Directory(path) => add(path, READING),
         Public::Names(path) => add(path, AccessFs::ReadDir.into()),

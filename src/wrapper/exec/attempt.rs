@@ -9,19 +9,19 @@ use crate::{
     command::{
         caller::{Caller, RunAs},
         code_sources::FileView,
+        delegation::Delegation,
         examine::ExecContext,
-        grant::Grant,
-        images::{Image, Images},
         inheritance::{DecidedBy, ExecDetails, Inheritance},
         lookup::locate,
         program::Program,
+        running::{RunningProgram, RunningPrograms},
         shell_args,
         target::{ResolveError, Target},
     },
     config::profile::ExecTraits,
     host::{accounts, filter::Debuggers, procfs::Process},
     programs,
-    rpc::proto::{InheritedGrant, Verdict},
+    rpc::proto::{InheritedDelegation, Verdict},
     sys::{inject, seccomp::Notification},
     wrapper::confine,
 };
@@ -33,7 +33,7 @@ pub struct Attempt {
     /// and a command that needs approval.
     pub environment: Option<Vec<Vec<u8>>>,
     /// The program that the caller is running, if that is known.
-    pub parent: Option<Arc<Image>>,
+    pub parent: Option<Arc<RunningProgram>>,
     /// What the caller's program passes on.
     pub inherited: Arc<Inheritance>,
     pub details: ExecDetails,
@@ -48,9 +48,9 @@ pub struct UnresolvedExec(pub ResolveError, pub Vec<u8>);
 /// Reads the execs of one login.
 pub struct AttemptReader<'a> {
     pub settings: &'a ExecSettings,
-    pub images: &'a Images,
-    /// What the verdict on the login itself grants, if the daemon has reported that.
-    pub login_grant: Option<&'a InheritedGrant>,
+    pub running_programs: &'a RunningPrograms,
+    /// What the verdict on the login itself delegates, if the daemon has reported that.
+    pub login_delegation: Option<&'a InheritedDelegation>,
     pub large_exec_slot: &'a LargeExecSlot<'a>,
     /// Whether the daemon has asked for the facts that an approval is tied to.
     pub for_approval: bool,
@@ -85,7 +85,7 @@ impl AttemptReader<'_> {
         mut arguments: UnreadArguments,
     ) -> Result<Attempt, ResolveError> {
         let file = locate(caller, target, true)?;
-        let parent = self.images.of(caller.thread);
+        let parent = self.running_programs.of(caller.thread);
         let running = parent.as_ref().map(|parent| &parent.executable);
         let run_as = RunAs::of(&caller.status, &self.settings.user);
         let as_other = run_as != RunAs::LoginUser;
@@ -122,7 +122,7 @@ impl AttemptReader<'_> {
         caller: &Caller,
         mut program: Program,
         environment: Option<Vec<Vec<u8>>>,
-        parent: Option<Arc<Image>>,
+        parent: Option<Arc<RunningProgram>>,
     ) -> Attempt {
         let inherited = match &parent {
             Some(parent) => parent.inheritance(),
@@ -131,7 +131,9 @@ impl AttemptReader<'_> {
         let as_other = program.exec.as_other;
         let sees_the_host = !as_other || caller.thread.shares_namespace("user").unwrap_or(false);
         let is_real_root = as_other && sees_the_host && caller.status.effective_uid == 0;
-        let runs_setuid_root = parent.as_ref().is_some_and(|image| image.executable.is_setuid_root);
+        let runs_setuid_root = parent
+            .as_ref()
+            .is_some_and(|running_program| running_program.executable.is_setuid_root);
         // Confining set these variables, and so the user did not.
         let mut examined = Cow::from(environment.as_deref().unwrap_or_default());
         if program.exec.confined {
@@ -158,9 +160,9 @@ impl AttemptReader<'_> {
 
     /// For the login's first exec, and for a program that the supervisor did not see start.
     fn inheritance_of_unknown_program(&self, caller: &Caller) -> Inheritance {
-        let restriction = self.images.restriction_for(caller.thread);
-        let grant = restriction.or_else(|| self.login_grant.map(Grant::from));
-        Inheritance::with_grant(grant.unwrap_or(Grant::KnownToDaemon))
+        let restriction = self.running_programs.restriction_for(caller.thread);
+        let delegation = restriction.or_else(|| self.login_delegation.map(Delegation::from));
+        Inheritance::with_delegation(delegation.unwrap_or(Delegation::KnownToDaemon))
     }
 }
 

@@ -6,9 +6,9 @@ use crate::{
     base::text::sanitized,
     command::{
         caller::Caller,
-        grant::Grant,
-        images::Image,
+        delegation::Delegation,
         inheritance::{DecidedBy, Inheritance},
+        running::RunningProgram,
     },
     host::process_tree,
     rpc::{
@@ -29,16 +29,18 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        image: &Arc<Image>,
+        running_program: &Arc<RunningProgram>,
         mut question: Event,
     ) {
         let running = PidFd::open(caller.process().0).ok();
-        if !self.run(call, caller, attempt, image) {
+        if !self.run(call, caller, attempt, running_program) {
             // The program's children must not wait for a verdict that will never come.
-            return self.images.settle(image, attempt.inheritance_after(DecidedBy::RecordedOnly));
+            return self
+                .running_programs
+                .settle(running_program, attempt.inheritance_after(DecidedBy::RecordedOnly));
         }
         let (verdict, inheritance) = self.ask_in_turn(attempt, &mut question);
-        self.images.settle(image, inheritance);
+        self.running_programs.settle(running_program, inheritance);
 
         if !verdict.allows() {
             let running = running.filter(PidFd::is_alive);
@@ -63,15 +65,17 @@ impl Pipeline {
             None => attempt.inherited.clone(),
         };
         if let Some(What::Exec(asked)) = &mut question.what {
-            asked.grant = parent.grant.to_message();
+            asked.delegation = parent.delegation.to_message();
         }
-        if parent.grant != Grant::KnownToDaemon && parent.grant.allowlist_counts(exec) {
+        if parent.delegation != Delegation::KnownToDaemon
+            && parent.delegation.allowlist_counts(exec)
+        {
             let inheritance = parent.for_child(exec, &attempt.details, DecidedBy::NotAsked);
             return (Verdict::allow(Source::Allowlist), inheritance);
         }
         let verdict = self.client.ask(question, RecordedBy::Caller);
         rescue_use::note_verdict(&self.client, &verdict, &exec.command);
         let inheritance = inheritance_by(&verdict, &parent, attempt);
-        (Verdict { grant: None, ..verdict }, inheritance)
+        (Verdict { delegation: None, ..verdict }, inheritance)
     }
 }

@@ -7,9 +7,9 @@ use crate::{
     base::text::sanitized,
     command::{
         caller::Caller,
-        grant::Grant,
-        images::Image,
+        delegation::Delegation,
         inheritance::{DecidedBy, Inheritance},
+        running::RunningProgram,
     },
     config::profile::{ExecTraits, Profile, Route},
     rpc::{
@@ -31,9 +31,9 @@ pub(super) enum StartedBy {
 }
 
 pub(super) enum Decision {
-    Run(Arc<Image>),
+    Run(Arc<RunningProgram>),
     /// The daemon is to be asked this question once the program runs.
-    RunThenAsk(Arc<Image>, Box<Event>),
+    RunThenAsk(Arc<RunningProgram>, Box<Event>),
     Denied(Box<Verdict>),
     /// The caller has just been denied the same exec, and was told why.
     DeniedAgain,
@@ -80,11 +80,11 @@ impl Decider {
     }
 
     fn by_route(&self, attempt: &Attempt, started_by: StartedBy) -> Decision {
-        let route = route(self.profile, attempt.traits, started_by, &attempt.inherited.grant);
+        let route = route(self.profile, attempt.traits, started_by, &attempt.inherited.delegation);
         // The arguments are left out, since only the daemon knows which of them are secrets.
         tracing::debug!("{route:?}: {}", sanitized(&attempt.program.exec.command));
         let event = self.event(Exec {
-            grant: attempt.inherited.grant.to_message().filter(|_| route != Route::Allow),
+            delegation: attempt.inherited.delegation.to_message().filter(|_| route != Route::Allow),
             confine_support: self.confine_support(attempt, route, started_by).into(),
             ..attempt.program.exec.clone()
         });
@@ -98,7 +98,10 @@ impl Decider {
             Route::RecordOnly => self.record_only(attempt, event),
             Route::KillIfDenied => {
                 let inheritance = attempt.inheritance_after(DecidedBy::Pending);
-                Decision::RunThenAsk(self.image(attempt, &event, inheritance, None), event.into())
+                Decision::RunThenAsk(
+                    self.running_program(attempt, &event, inheritance, None),
+                    event.into(),
+                )
             }
         }
     }
@@ -110,9 +113,9 @@ impl Decider {
 
     fn allow(&self, attempt: &Attempt, event: Event, source: Source) -> Decision {
         let inheritance = attempt.inheritance_after(DecidedBy::NotAsked);
-        let image = self.image(attempt, &event, inheritance, None);
+        let running_program = self.running_program(attempt, &event, inheritance, None);
         self.client.record(Event { verdict: Some(Verdict::allow(source)), ..event });
-        Decision::Run(image)
+        Decision::Run(running_program)
     }
 
     /// The daemon writes the record before it answers.
@@ -123,31 +126,34 @@ impl Decider {
         }
         rescue_use::note_verdict(&self.client, &verdict, &attempt.program.exec.command);
         let inheritance = inheritance_by(&verdict, &attempt.inherited, attempt);
-        Decision::Run(self.image(attempt, event, inheritance, Some(verdict)))
+        Decision::Run(self.running_program(attempt, event, inheritance, Some(verdict)))
     }
 
     /// The daemon judges the record later, unless one of the wrapper's lists has done so.
     fn record_only(&self, attempt: &Attempt, event: Event) -> Decision {
         let inheritance = attempt.inheritance_after(DecidedBy::RecordedOnly);
-        let image = self.image(attempt, &event, inheritance, None);
+        let running_program = self.running_program(attempt, &event, inheritance, None);
         let (verdict, outcome) = (attempt.listed.clone(), Outcome::WouldDeny.into());
         self.client.record(Event { verdict, outcome, ..event });
-        Decision::Run(image)
+        Decision::Run(running_program)
     }
 
     fn event(&self, exec: Exec) -> Event {
         self.client.event(What::Exec(exec))
     }
 
-    fn image(
+    fn running_program(
         &self,
         attempt: &Attempt,
         event: &Event,
         inheritance: Inheritance,
         verdict: Option<Verdict>,
-    ) -> Arc<Image> {
-        let image = Image::new(&attempt.program, event.seq, inheritance, self.keeps_argv);
-        image.confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement)).into()
+    ) -> Arc<RunningProgram> {
+        let running_program =
+            RunningProgram::new(&attempt.program, event.seq, inheritance, self.keeps_argv);
+        running_program
+            .confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement))
+            .into()
     }
 
     fn confine_support(
@@ -172,13 +178,18 @@ impl Decider {
     }
 }
 
-fn route(profile: Profile, traits: ExecTraits, started_by: StartedBy, inherited: &Grant) -> Route {
+fn route(
+    profile: Profile,
+    traits: ExecTraits,
+    started_by: StartedBy,
+    inherited: &Delegation,
+) -> Route {
     if started_by == StartedBy::Supervisor {
         return profile.route(ExecTraits { allowlisted: true, ..traits });
     }
     match profile.route(traits) {
         // Whether the allowlist counts depends on a verdict that only the daemon has seen.
-        Route::Allow if *inherited == Grant::KnownToDaemon && !traits.authenticates => {
+        Route::Allow if *inherited == Delegation::KnownToDaemon && !traits.authenticates => {
             Route::RecordOnly
         }
         route => route,
@@ -197,8 +208,8 @@ fn exemption(traits: ExecTraits, started_by: StartedBy) -> Source {
 
 /// What the new program passes on, after the daemon was asked about it.
 pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt) -> Inheritance {
-    let reported = verdict.grant.as_ref().map(Grant::from);
-    // A daemon that has only `tacacsrs.agent.v1` reports no grant, so nothing new is granted.
+    let reported = verdict.delegation.as_ref().map(Delegation::from);
+    // A daemon that has only `tacacsrs.agent.v1` reports no delegation, so nothing new is delegated.
     let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Daemon);
     parent.for_child(&attempt.program.exec, &attempt.details, decision)
 }
@@ -215,7 +226,7 @@ mod tests {
     fn only_the_supervisors_own_exec_is_exempt_and_not_from_the_deny_lists() {
         let (plain, lockdown) = (ExecTraits::default(), profile("lockdown"));
         let routes = |traits| {
-            [Supervisor, Helper, Session].map(|by| route(lockdown, traits, by, &Grant::None))
+            [Supervisor, Helper, Session].map(|by| route(lockdown, traits, by, &Delegation::None))
         };
         assert_eq!(routes(plain), [Route::Allow, Route::WaitForVerdict, Route::WaitForVerdict]);
         assert_eq!(routes(ExecTraits { deny_listed: true, ..plain }), [Route::Deny; 3]);
@@ -228,11 +239,11 @@ mod tests {
         let listed = ExecTraits { allowlisted: true, ..ExecTraits::default() };
         let by_pam = ExecTraits { authenticates: true, ..listed };
         for (traits, by, inherited, expected) in [
-            (listed, Session, Grant::None, Route::Allow),
-            (listed, Session, Grant::KnownToDaemon, Route::RecordOnly),
-            (listed, Helper, Grant::KnownToDaemon, Route::RecordOnly),
-            (listed, Supervisor, Grant::KnownToDaemon, Route::Allow),
-            (by_pam, Session, Grant::KnownToDaemon, Route::Allow),
+            (listed, Session, Delegation::None, Route::Allow),
+            (listed, Session, Delegation::KnownToDaemon, Route::RecordOnly),
+            (listed, Helper, Delegation::KnownToDaemon, Route::RecordOnly),
+            (listed, Supervisor, Delegation::KnownToDaemon, Route::Allow),
+            (by_pam, Session, Delegation::KnownToDaemon, Route::Allow),
         ] {
             assert_eq!(route(profile("audit"), traits, by, &inherited), expected, "{by:?}");
         }
@@ -260,7 +271,7 @@ mod tests {
                 () if bit(2) || bit(3) => Route::Allow,
                 () => Route::WaitForVerdict,
             };
-            assert_eq!(route(profile("lockdown"), traits, Session, &Grant::None), expected);
+            assert_eq!(route(profile("lockdown"), traits, Session, &Delegation::None), expected);
         }
     }
 }

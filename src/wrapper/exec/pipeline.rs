@@ -11,7 +11,7 @@ use super::{
     workers::Workers,
 };
 use crate::{
-    command::{caller::Caller, images::Images, target::ResolveError},
+    command::{caller::Caller, running::RunningPrograms, target::ResolveError},
     host::paths::naming::UNNAMED,
     rpc::{
         Client, Source,
@@ -30,14 +30,14 @@ pub struct Pipeline {
     pub(super) tracer: Tracer,
     pub confiner: Confiner,
     pub exits: ExitWatcher,
-    pub images: Images,
+    pub running_programs: RunningPrograms,
     pub workers: Workers,
     large_execs: LargeExecs,
 }
 
 impl Pipeline {
     pub fn new(settings: ExecSettings, client: Arc<Client>, tracer: Tracer) -> nix::Result<Self> {
-        let (images, workers, large_execs) = Default::default();
+        let (running_programs, workers, large_execs) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
         let decider = Decider::new(client.clone(), &settings);
         let (user, home) = (settings.user.clone(), settings.home.clone());
@@ -49,7 +49,7 @@ impl Pipeline {
             tracer,
             confiner,
             exits,
-            images,
+            running_programs,
             workers,
             large_execs,
         })
@@ -81,12 +81,14 @@ impl Pipeline {
                 explain(&call, &caller, attempt.program.name_for_the_user(), &denial);
                 call.fail(Errno::EPERM);
             }
-            Ok((attempt, Decision::Run(image))) => _ = self.run(call, &caller, &attempt, &image),
-            Ok((attempt, Decision::RunThenAsk(image, question))) => {
-                self.authorize_after_start(call, &caller, &attempt, &image, *question)
+            Ok((attempt, Decision::Run(running_program))) => {
+                _ = self.run(call, &caller, &attempt, &running_program)
+            }
+            Ok((attempt, Decision::RunThenAsk(running_program, question))) => {
+                self.authorize_after_start(call, &caller, &attempt, &running_program, *question)
             }
         }
-        self.images.sweep();
+        self.running_programs.sweep();
     }
 
     fn read(
@@ -96,9 +98,15 @@ impl Pipeline {
         large_exec_slot: &LargeExecSlot,
         for_approval: bool,
     ) -> Result<Attempt, UnresolvedExec> {
-        let (settings, images, login_grant) =
-            (&self.settings, &self.images, self.client.login_grant());
-        let reader = AttemptReader { settings, images, login_grant, large_exec_slot, for_approval };
+        let (settings, running_programs, login_delegation) =
+            (&self.settings, &self.running_programs, self.client.login_delegation());
+        let reader = AttemptReader {
+            settings,
+            running_programs,
+            login_delegation,
+            large_exec_slot,
+            for_approval,
+        };
         let read = reader.read(call, caller);
         // If the caller no longer waits, its id may have been reused while it was being read.
         if !call.is_pending() {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     base::text::sanitized,
-    command::{caller::Caller, grant::Grant, images::Image},
+    command::{caller::Caller, delegation::Delegation, running::RunningProgram},
     host::procfs::Process,
     rpc::{
         Source,
@@ -26,12 +26,12 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        image: &Arc<Image>,
+        running_program: &Arc<RunningProgram>,
     ) -> bool {
         if self.settings.verify && !attempt.program.exec.unverified {
-            self.run_verified(call, caller, attempt, image)
+            self.run_verified(call, caller, attempt, running_program)
         } else {
-            self.run_unverified(call, caller, attempt, image)
+            self.run_unverified(call, caller, attempt, running_program)
         }
     }
 
@@ -40,14 +40,14 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        image: &Arc<Image>,
+        running_program: &Arc<RunningProgram>,
     ) -> bool {
-        self.images.expect(caller.process(), image.clone());
+        self.running_programs.expect(caller.process(), running_program.clone());
         let starting = starting(attempt, caller.process());
         (self.settings.before_start)(caller.process(), &attempt.program.exec);
         let proceeds = call.proceed();
         if let Some(starting) = starting.filter(|_| proceeds) {
-            self.exits.watch(starting, image.seq, &attempt.program.exec);
+            self.exits.watch(starting, running_program.seq, &attempt.program.exec);
         }
         proceeds
     }
@@ -57,7 +57,7 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        image: &Arc<Image>,
+        running_program: &Arc<RunningProgram>,
     ) -> bool {
         let exec = &attempt.program.exec;
         let loading = match self.tracer.follow(caller.process(), call) {
@@ -81,7 +81,9 @@ impl Pipeline {
             }
         };
         let checked = check_approved_files(attempt);
-        if let Err(denial) = checked.and_then(|()| self.confine(&mut at_exec, attempt, image)) {
+        if let Err(denial) =
+            checked.and_then(|()| self.confine(&mut at_exec, attempt, running_program))
+        {
             self.record(exec.clone(), (*denial).clone(), Outcome::Unspecified);
             tell_stopped(&at_exec, &denial_line(attempt.program.name_for_the_user(), &denial));
             at_exec.refuse();
@@ -89,11 +91,11 @@ impl Pipeline {
         }
 
         let process = at_exec.process();
-        self.images.remember(process, executable, image.clone());
+        self.running_programs.remember(process, executable, running_program.clone());
         (self.settings.before_start)(process, exec);
         at_exec.release();
         if let Some(starting) = starting {
-            self.exits.watch(starting, image.seq, exec);
+            self.exits.watch(starting, running_program.seq, exec);
         }
         true
     }
@@ -113,10 +115,10 @@ impl Pipeline {
         &self,
         at_exec: &mut AtExec,
         attempt: &Attempt,
-        image: &Image,
+        running_program: &RunningProgram,
     ) -> Result<(), Box<Verdict>> {
-        let Some(confinement) = &image.confinement else { return Ok(()) };
-        let inherited = &image.inherited_confinements;
+        let Some(confinement) = &running_program.confinement else { return Ok(()) };
+        let inherited = &running_program.inherited_confinements;
         let applied =
             self.confiner.apply(at_exec.for_injection(), &attempt.program, confinement, inherited);
         let notice = applied.map_err(|why| {
@@ -141,8 +143,8 @@ fn check_approved_files(attempt: &Attempt) -> Result<(), Box<Verdict>> {
 
 /// Returns `None` for a command that needs no verdict, since its exit is not recorded.
 fn starting(attempt: &Attempt, process: Process) -> Option<StartingProcess> {
-    let is_allowlisted = match attempt.inherited.grant {
-        Grant::Pending => attempt.program.exec.allowlisted,
+    let is_allowlisted = match attempt.inherited.delegation {
+        Delegation::Pending => attempt.program.exec.allowlisted,
         _ => attempt.traits.allowlisted,
     };
     (!is_allowlisted && !attempt.traits.authenticates).then(|| StartingProcess::now(process))

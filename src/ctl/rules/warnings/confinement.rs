@@ -1,4 +1,4 @@
-//! The warnings about a `confine` that grants more or less than it seems to.
+//! The warnings about a `confine` that allows more or less than it seems to.
 
 use super::{
     rule_queries::{RuleFinding, Target, finding, has_open_command, is_in_a_role, named_programs},
@@ -96,19 +96,19 @@ pub fn findings(
         let is_missing =
             walk.stopped_by.as_ref().is_some_and(|why| why.kind() == ErrorKind::NotFound);
         if let Err(why) = walk.check_links(is_root) {
-            let what = format!("grants nothing in {dir}: it leads through a link, and {why}");
+            let what = format!("allows nothing in {dir}: it leads through a link, and {why}");
             add(Level::Warning, what, "name the directory by its real path");
         } else if is_missing {
             if !is_role {
-                let what = format!("grants nothing in {dir}, which does not exist");
+                let what = format!("allows nothing in {dir}, which does not exist");
                 add(Level::Note, what, "check the spelling, or create the directory");
             }
         } else if let Err(why) = confined_paths::resolve(path, None, &writable) {
-            let what = format!("grants nothing in {dir}: {}", why.message);
+            let what = format!("allows nothing in {dir}: {}", why.message);
             add(Level::Warning, what, "name the directory by its real path");
         } else if let Some(above) = user_writable::dir_above(rule, path) {
             let above = above.display();
-            let what = format!("grants nothing in {dir} to a user who can write to {above}");
+            let what = format!("allows nothing in {dir} to a user who can write to {above}");
             add(Level::Warning, what, "name that directory instead, or give it to root");
         }
     }

@@ -5,7 +5,7 @@ use crate::{
     base::text::sanitized,
     host::paths::{self, PathWalk, naming},
     policy::{Action, CommandField, CommandRule, Rules, Version},
-    rpc::proto::inherited_grant::Starts,
+    rpc::proto::inherited_delegation::Starts,
 };
 use std::{
     collections::BTreeSet,

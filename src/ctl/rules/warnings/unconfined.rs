@@ -14,7 +14,7 @@ use crate::{
     host::paths::{self, PathWalk, naming},
     policy::{CommandField, CommandRule, Glob, Matcher, Rules},
     programs::{self, Fact, FileAccess},
-    rpc::proto::inherited_grant::Starts,
+    rpc::proto::inherited_delegation::Starts,
 };
 
 const CONFINE_OR_NARROW: &str = "add `confine` with the directories that it needs; if it has to \

@@ -6,13 +6,15 @@ use crate::{
     programs,
     rpc::{
         Source,
-        proto::{Exec, InheritedGrant, Variable, inherited_grant::Starts, variable::Effect},
+        proto::{
+            Exec, InheritedDelegation, Variable, inherited_delegation::Starts, variable::Effect,
+        },
     },
 };
 use std::sync::Arc;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
-pub enum Grant {
+pub enum Delegation {
     /// Each program is judged by itself.
     #[default]
     None,
@@ -21,9 +23,9 @@ pub enum Grant {
     /// The named rule has `starts: nothing`. This applies to every user and every method.
     StartsNothing(String),
     /// A rule's `starts`. It is ignored when a server decides.
-    Rule(Arc<RuleGrant>),
+    Rule(Arc<RuleDelegation>),
     /// A server's verdict under `ask_about = "typed"`. It is ignored when the local rules decide.
-    Server(ServerGrant),
+    Server(ServerDelegation),
     /// The command is running ahead of its verdict, as in the `session` profile.
     Pending,
     /// The command was only recorded, as in the `audit` profile. Only the daemon has its verdict.
@@ -31,15 +33,15 @@ pub enum Grant {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct RuleGrant {
+pub struct RuleDelegation {
     pub rule: String,
     pub programs: Programs,
-    /// The grant applies to this user, and to those who match the globs in `also_as`.
+    /// The delegation applies to this user, and to those who match the globs in `also_as`.
     pub uid: u32,
     pub also_as: Vec<String>,
-    /// The rules behind this grant that depend on the time or the reason.
+    /// The rules behind this delegation that depend on the time or the reason.
     pub limited_by: Vec<String>,
-    /// The groups behind this grant that the user has only for a time, by `sessionctl grant`.
+    /// The groups behind this delegation that the user has only for a time, by `sessionctl grant`.
     pub needs_groups: Vec<String>,
 }
 
@@ -51,7 +53,7 @@ pub enum Programs {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum ServerGrant {
+pub enum ServerDelegation {
     /// The command starts what the user tells it to, so the server is asked about each program.
     AskAboutEach,
     /// The programs that the command starts by itself are only recorded.
@@ -83,7 +85,7 @@ impl SudoLine {
                 && self.variables.contains(&[&one.name[..], b"=", &one.value].concat())
         };
         is_that_command
-            && exec.chosen
+            && exec.is_user_chosen
             && exec.path_is_trusted
             && exec.sudo.is_none()
             && exec.variables_to_name().all(was_seen)
@@ -94,8 +96,8 @@ fn any_matches(patterns: &[String], text: &[u8]) -> bool {
     patterns.iter().flat_map(|pattern| Glob::parse(pattern)).any(|glob| glob.matches(text))
 }
 
-impl RuleGrant {
-    /// Whether the grant applies to the user who makes `exec`. `run_as` is their name, if known.
+impl RuleDelegation {
+    /// Whether the delegation applies to the user who makes `exec`. `run_as` is their name, if known.
     pub fn applies_to(&self, exec: &Exec, run_as: Option<&str>) -> bool {
         let is_named = |name: &str| exec.as_other && any_matches(&self.also_as, name.as_bytes());
         (exec.run_as == Some(self.uid) && exec.run_as_group.is_empty())
@@ -114,12 +116,12 @@ impl RuleGrant {
     }
 }
 
-impl Grant {
-    /// Whether `exec` needs no verdict under this grant, because it is on the allowlist.
+impl Delegation {
+    /// Whether `exec` needs no verdict under this delegation, because it is on the allowlist.
     pub fn allowlist_counts(&self, exec: &Exec) -> bool {
         exec.allowlisted
             && match self {
-                Self::None | Self::KnownToDaemon | Self::Server(ServerGrant::Helpers) => true,
+                Self::None | Self::KnownToDaemon | Self::Server(ServerDelegation::Helpers) => true,
                 Self::OwnUserAllowlistOnly | Self::Rule(_) => {
                     !exec.as_other || exec.in_start_up_file
                 }
@@ -130,44 +132,47 @@ impl Grant {
             }
     }
 
-    /// The protobuf form. `None` if this process does not know the grant.
-    pub fn to_message(&self) -> Option<InheritedGrant> {
-        let local = |rule: &str, starts: Starts| InheritedGrant {
+    /// The protobuf form. `None` if this process does not know the delegation.
+    pub fn to_message(&self) -> Option<InheritedDelegation> {
+        let local = |rule: &str, starts: Starts| InheritedDelegation {
             starts: starts.into(),
             rule: rule.into(),
             source: Source::Local.word().into(),
             allowlist_is_for_own_user: true,
-            ..InheritedGrant::default()
+            ..InheritedDelegation::default()
         };
-        let server =
-            InheritedGrant { source: Source::Tacacs.word().into(), ..InheritedGrant::default() };
+        let server = InheritedDelegation {
+            source: Source::Tacacs.word().into(),
+            ..InheritedDelegation::default()
+        };
         Some(match self {
             Self::Pending | Self::KnownToDaemon => return None,
-            Self::None => InheritedGrant::default(),
-            Self::OwnUserAllowlistOnly => {
-                InheritedGrant { allowlist_is_for_own_user: true, ..InheritedGrant::default() }
-            }
+            Self::None => InheritedDelegation::default(),
+            Self::OwnUserAllowlistOnly => InheritedDelegation {
+                allowlist_is_for_own_user: true,
+                ..InheritedDelegation::default()
+            },
             Self::StartsNothing(rule) => local(rule, Starts::Nothing),
-            Self::Rule(grant) => {
-                let (starts, commands) = match &grant.programs {
+            Self::Rule(delegation) => {
+                let (starts, commands) = match &delegation.programs {
                     Programs::Any => (Starts::Anything, Vec::new()),
                     Programs::Listed(globs) => (Starts::Listed, globs.clone()),
                 };
-                let (uid, also_as) = (grant.uid, grant.also_as.clone());
-                InheritedGrant {
+                let (uid, also_as) = (delegation.uid, delegation.also_as.clone());
+                InheritedDelegation {
                     commands,
                     uid,
                     also_as,
-                    limited_by: grant.limited_by.clone(),
-                    needs_groups: grant.needs_groups.clone(),
-                    ..local(&grant.rule, starts)
+                    limited_by: delegation.limited_by.clone(),
+                    needs_groups: delegation.needs_groups.clone(),
+                    ..local(&delegation.rule, starts)
                 }
             }
-            Self::Server(ServerGrant::AskAboutEach) => server,
-            Self::Server(ServerGrant::Helpers) => {
-                InheritedGrant { starts: Starts::Anything.into(), ..server }
+            Self::Server(ServerDelegation::AskAboutEach) => server,
+            Self::Server(ServerDelegation::Helpers) => {
+                InheritedDelegation { starts: Starts::Anything.into(), ..server }
             }
-            Self::Server(ServerGrant::Sudo(line)) => InheritedGrant {
+            Self::Server(ServerDelegation::Sudo(line)) => InheritedDelegation {
                 behind_sudo: line.command.clone().unwrap_or(vec![Vec::new()]),
                 sudo_variables: line.variables.clone(),
                 ..server
@@ -176,13 +181,13 @@ impl Grant {
     }
 }
 
-impl From<&InheritedGrant> for Grant {
-    fn from(message: &InheritedGrant) -> Self {
-        let rule_grant = |programs| {
-            let InheritedGrant { rule, uid, also_as, .. } = message;
+impl From<&InheritedDelegation> for Delegation {
+    fn from(message: &InheritedDelegation) -> Self {
+        let rule_delegation = |programs| {
+            let InheritedDelegation { rule, uid, also_as, .. } = message;
             let (rule, also_as) = (rule.clone(), also_as.clone());
             Self::Rule(
-                RuleGrant {
+                RuleDelegation {
                     rule,
                     programs,
                     uid: *uid,
@@ -197,14 +202,14 @@ impl From<&InheritedGrant> for Grant {
         match (Starts::try_from(message.starts), &message.behind_sudo[..]) {
             // An unknown value from a later release may be a restriction.
             (Ok(Starts::Nothing) | Err(_), _) => Self::StartsNothing(message.rule.clone()),
-            (Ok(Starts::Anything), _) if by_server => Self::Server(ServerGrant::Helpers),
-            (_, []) if by_server => Self::Server(ServerGrant::AskAboutEach),
-            (_, words) if by_server => Self::Server(ServerGrant::Sudo(SudoLine {
+            (Ok(Starts::Anything), _) if by_server => Self::Server(ServerDelegation::Helpers),
+            (_, []) if by_server => Self::Server(ServerDelegation::AskAboutEach),
+            (_, words) if by_server => Self::Server(ServerDelegation::Sudo(SudoLine {
                 variables: message.sudo_variables.clone(),
                 command: (words != [b""]).then(|| words.into()),
             })),
-            (Ok(Starts::Anything), _) => rule_grant(Programs::Any),
-            (Ok(Starts::Listed), _) => rule_grant(Programs::Listed(message.commands.clone())),
+            (Ok(Starts::Anything), _) => rule_delegation(Programs::Any),
+            (Ok(Starts::Listed), _) => rule_delegation(Programs::Listed(message.commands.clone())),
             (Ok(Starts::Unspecified), _) if message.allowlist_is_for_own_user => {
                 Self::OwnUserAllowlistOnly
             }
@@ -219,11 +224,11 @@ mod tests {
     use crate::base::testing::words;
 
     #[test]
-    fn every_grant_arrives_as_it_was_sent() {
+    fn every_delegation_arrives_as_it_was_sent() {
         let rule = |programs| {
             let also_as = vec!["_apt".into()];
-            Grant::Rule(
-                RuleGrant {
+            Delegation::Rule(
+                RuleDelegation {
                     rule: "r".into(),
                     programs,
                     uid: 7,
@@ -234,23 +239,24 @@ mod tests {
                 .into(),
             )
         };
-        for grant in [
-            Grant::None,
-            Grant::OwnUserAllowlistOnly,
-            Grant::StartsNothing("r".into()),
+        for delegation in [
+            Delegation::None,
+            Delegation::OwnUserAllowlistOnly,
+            Delegation::StartsNothing("r".into()),
             rule(Programs::Any),
             rule(Programs::Listed(vec!["/bin/*".into()])),
-            Grant::Server(ServerGrant::AskAboutEach),
-            Grant::Server(ServerGrant::Helpers),
-            Grant::Server(ServerGrant::Sudo(SudoLine::default())),
-            Grant::Server(ServerGrant::Sudo(SudoLine {
+            Delegation::Server(ServerDelegation::AskAboutEach),
+            Delegation::Server(ServerDelegation::Helpers),
+            Delegation::Server(ServerDelegation::Sudo(SudoLine::default())),
+            Delegation::Server(ServerDelegation::Sudo(SudoLine {
                 variables: words("A=1"),
                 command: Some(words("ls -l")),
             })),
         ] {
-            assert_eq!(Grant::from(&grant.to_message().unwrap()), grant);
+            assert_eq!(Delegation::from(&delegation.to_message().unwrap()), delegation);
         }
-        let from_a_later_release = InheritedGrant { starts: 99, ..InheritedGrant::default() };
-        assert!(matches!(Grant::from(&from_a_later_release), Grant::StartsNothing(_)));
+        let from_a_later_release =
+            InheritedDelegation { starts: 99, ..InheritedDelegation::default() };
+        assert!(matches!(Delegation::from(&from_a_later_release), Delegation::StartsNothing(_)));
     }
 }

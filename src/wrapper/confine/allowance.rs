@@ -14,7 +14,7 @@ use crate::{
 use caps::Capability::*;
 use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
-pub struct Grants {
+pub struct Allowance {
     pub read: Places,
     pub write: Places,
     /// The capabilities that the command keeps, as a bit mask.
@@ -28,7 +28,7 @@ pub struct Grants {
     login_uid: u32,
 }
 
-impl Grants {
+impl Allowance {
     pub fn resolve(
         confinement: &Confinement,
         program: &Program,
@@ -65,7 +65,7 @@ impl Grants {
         self.read.contain(path) || self.write.contain(path)
     }
 
-    /// Whether a granted place is `dir` or is inside it.
+    /// Whether a allowed place is `dir` or is inside it.
     pub fn reach_into(&self, dir: &str) -> bool {
         self.read.reach_into(dir) || self.write.reach_into(dir)
     }

@@ -1,10 +1,12 @@
 //! What the supervisor remembers about each running program.
 //!
-//! An entry belongs to a process image, not to a process id: a fork inherits it, an exec replaces
+//! An entry belongs to a running program, not to a process id: a fork inherits it, an exec replaces
 //! it, and reparenting changes nothing. The kernel keeps the auxiliary vector in the same way, and
 //! chooses the addresses in it anew at each exec, so that vector is the key.
 
-use super::{grant::Grant, inheritance::Inheritance, program::Program, reexec::Executable};
+use super::{
+    delegation::Delegation, inheritance::Inheritance, program::Program, reexec::Executable,
+};
 use crate::{
     base::sync::{Waitable, lock},
     host::{paths::FileId, procfs::Process},
@@ -20,9 +22,9 @@ const FIRST_SWEEP: usize = 1024;
 const MAX_ARGV_BYTES: usize = 16 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct ImageId(FileId, u64);
+pub struct RunningProgramId(FileId, u64);
 
-impl ImageId {
+impl RunningProgramId {
     pub fn of(process: Process) -> Option<Self> {
         Some(Self::new(process.executable_id().ok()?, &process.read("auxv").ok()?))
     }
@@ -33,7 +35,7 @@ impl ImageId {
     }
 }
 
-/// Reads the `AT_RANDOM` bytes of an image. Without address randomization, only they tell two runs
+/// Reads the `AT_RANDOM` bytes of a running program. Without address randomization, only they tell two runs
 /// of a program apart. Some programs overwrite them, so they cannot be part of the key.
 fn random_bytes(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
     let words = auxv.as_chunks::<{ size_of::<usize>() }>().0;
@@ -47,7 +49,7 @@ fn random_bytes(process: Process, auxv: &[u8]) -> Option<[u8; 16]> {
         .map(|()| random_bytes)
 }
 
-pub struct Image {
+pub struct RunningProgram {
     /// The `seq` of the exec's record.
     pub seq: u64,
     /// The command that was authorized. For a script, that is the script and not its interpreter.
@@ -63,7 +65,7 @@ pub struct Image {
     inheritance: Waitable<Arc<Inheritance>>,
 }
 
-impl Image {
+impl RunningProgram {
     pub fn new(program: &Program, seq: u64, inheritance: Inheritance, keep_argv: bool) -> Self {
         let (file, argv) = (program.executable(), program.argv());
         let is_short = || argv.iter().map(|word| word.len() + 24).sum::<usize>() <= MAX_ARGV_BYTES;
@@ -87,9 +89,13 @@ impl Image {
         }
     }
 
-    /// Returns the same image for a program that `parent` starts under a rule's `confinement`.
-    pub fn confined(self, parent: Option<&Image>, confinement: Option<Confinement>) -> Self {
-        let inherited_confinements = parent.map(Image::confinements).unwrap_or_default();
+    /// Returns the same running program for a program that `parent` starts under a rule's `confinement`.
+    pub fn confined(
+        self,
+        parent: Option<&RunningProgram>,
+        confinement: Option<Confinement>,
+    ) -> Self {
+        let inherited_confinements = parent.map(RunningProgram::confinements).unwrap_or_default();
         Self { inherited_confinements, confinement, ..self }
     }
 
@@ -107,50 +113,53 @@ impl Image {
 
     /// Waits for the verdict on the program, and returns what the program passes on.
     pub fn settled_inheritance(&self) -> Arc<Inheritance> {
-        self.inheritance.wait_until(|now| now.grant != Grant::Pending).clone()
+        self.inheritance.wait_until(|now| now.delegation != Delegation::Pending).clone()
     }
 
     fn starts_nothing(&self) -> bool {
-        matches!(self.inheritance.lock().grant, Grant::StartsNothing(_))
+        matches!(self.inheritance.lock().delegation, Delegation::StartsNothing(_))
     }
 }
 
 #[derive(Default)]
-pub struct Images(Mutex<ImageTable>);
+pub struct RunningPrograms(Mutex<ImageTable>);
 
 #[derive(Default)]
 struct ImageTable {
-    images: HashMap<ImageId, Vec<ImageEntry>>,
-    /// The execs that were not traced, by process. Each moves to `images` at its program's first
+    running_programs: HashMap<RunningProgramId, Vec<ImageEntry>>,
+    /// The execs that were not traced, by process. Each moves to `running_programs` at its program's first
     /// exec.
     unseen: HashMap<Process, ImageEntry>,
     since_sweep: usize,
-    /// The executables that have run under `starts: nothing`, with that grant.
-    restricted: HashMap<FileId, Grant>,
+    /// The executables that have run under `starts: nothing`, with that delegation.
+    restricted: HashMap<FileId, Delegation>,
 }
 
 #[derive(Clone)]
 struct ImageEntry {
-    image: Arc<Image>,
+    running_program: Arc<RunningProgram>,
     random_bytes: Option<[u8; 16]>,
-    /// The last sweep did not find this image. One sweep can miss a process that forks and exits.
+    /// The last sweep did not find this running program. One sweep can miss a process that forks and exits.
     missed: bool,
 }
 
 impl ImageTable {
-    fn note_restriction(&mut self, image: &Image) {
-        if image.starts_nothing() {
-            self.restricted.insert(image.executable.id, image.inheritance().grant.clone());
+    fn note_restriction(&mut self, running_program: &RunningProgram) {
+        if running_program.starts_nothing() {
+            self.restricted.insert(
+                running_program.executable.id,
+                running_program.inheritance().delegation.clone(),
+            );
         }
     }
 }
 
-impl Images {
-    pub fn of(&self, process: Process) -> Option<Arc<Image>> {
+impl RunningPrograms {
+    pub fn of(&self, process: Process) -> Option<Arc<RunningProgram>> {
         let auxv = process.read("auxv").ok()?;
-        let id = ImageId::new(process.executable_id().ok()?, &auxv);
-        let candidates = match lock(&self.0).images.get(&id).map(Vec::as_slice) {
-            Some([only]) => return Some(only.image.clone()),
+        let id = RunningProgramId::new(process.executable_id().ok()?, &auxv);
+        let candidates = match lock(&self.0).running_programs.get(&id).map(Vec::as_slice) {
+            Some([only]) => return Some(only.running_program.clone()),
             candidates => candidates.map(<[_]>::to_vec),
         };
         match candidates {
@@ -158,15 +167,15 @@ impl Images {
                 // A program can copy another's random bytes, so a restriction on one applies to
                 // all.
                 if let Some(candidate) =
-                    candidates.iter().find(|candidate| candidate.image.starts_nothing())
+                    candidates.iter().find(|candidate| candidate.running_program.starts_nothing())
                 {
-                    return Some(candidate.image.clone());
+                    return Some(candidate.running_program.clone());
                 }
                 let random_bytes = Some(random_bytes(process, &auxv)?);
                 candidates
                     .into_iter()
                     .find(|candidate| candidate.random_bytes == random_bytes)
-                    .map(|candidate| candidate.image)
+                    .map(|candidate| candidate.running_program)
             }
             None => self.claim_expected(process, id),
         }
@@ -175,15 +184,22 @@ impl Images {
     /// The confinements of a process, or `None` if they are not known. A program can copy another's
     /// random bytes, so those do not count here.
     pub fn confinements_of(&self, process: Process) -> Option<Vec<Confinement>> {
-        let id = ImageId::of(process)?;
+        let id = RunningProgramId::of(process)?;
         let table = lock(&self.0);
-        Some(table.images.get(&id)?.iter().flat_map(|one| one.image.confinements()).collect())
+        Some(
+            table
+                .running_programs
+                .get(&id)?
+                .iter()
+                .flat_map(|one| one.running_program.confinements())
+                .collect(),
+        )
     }
 
     /// Returns `starts: nothing` if the executable of a process has ever run under that. It is for
-    /// a process whose image is unknown, and which may have hidden the image to escape the
+    /// a process whose running program is unknown, and which may have hidden the running program to escape the
     /// restriction.
-    pub fn restriction_for(&self, process: Process) -> Option<Grant> {
+    pub fn restriction_for(&self, process: Process) -> Option<Delegation> {
         let executable = process.executable_id().ok();
         let table = lock(&self.0);
         match executable {
@@ -193,43 +209,66 @@ impl Images {
     }
 
     /// Sets what a program passes on, now that the verdict on it is in.
-    pub fn settle(&self, image: &Image, inheritance: Inheritance) {
-        image.inheritance.change(|now| *now = inheritance.into());
-        lock(&self.0).note_restriction(image);
+    pub fn settle(&self, running_program: &RunningProgram, inheritance: Inheritance) {
+        running_program.inheritance.change(|now| *now = inheritance.into());
+        lock(&self.0).note_restriction(running_program);
     }
 
     /// Finds the entry of an exec that was not traced. The process that made that exec is the
-    /// oldest ancestor with the same image.
-    fn claim_expected(&self, process: Process, id: ImageId) -> Option<Arc<Image>> {
+    /// oldest ancestor with the same running program.
+    fn claim_expected(
+        &self,
+        process: Process,
+        id: RunningProgramId,
+    ) -> Option<Arc<RunningProgram>> {
         let ancestors = process.self_and_ancestors().skip(1).map(|(ancestor, _)| ancestor);
-        let topmost = ancestors.take_while(|ancestor| ImageId::of(*ancestor) == Some(id)).last();
+        let topmost =
+            ancestors.take_while(|ancestor| RunningProgramId::of(*ancestor) == Some(id)).last();
         let topmost = topmost.unwrap_or(Process(process.status().ok()?.process));
         let mut table = lock(&self.0);
-        let entry =
-            table.unseen.get(&topmost).filter(|entry| entry.image.executable.id == id.0)?.clone();
-        table.images.insert(id, vec![entry.clone()]);
-        Some(entry.image)
+        let entry = table
+            .unseen
+            .get(&topmost)
+            .filter(|entry| entry.running_program.executable.id == id.0)?
+            .clone();
+        table.running_programs.insert(id, vec![entry.clone()]);
+        Some(entry.running_program)
     }
 
-    /// Remembers the image of a process that is stopped at the end of its exec.
-    pub fn remember(&self, process: Process, executable: FileId, image: Arc<Image>) {
+    /// Remembers the running program of a process that is stopped at the end of its exec.
+    pub fn remember(
+        &self,
+        process: Process,
+        executable: FileId,
+        running_program: Arc<RunningProgram>,
+    ) {
         let Ok(auxv) = process.read("auxv") else { return };
-        let entry = ImageEntry { image, random_bytes: random_bytes(process, &auxv), missed: false };
+        let entry = ImageEntry {
+            running_program,
+            random_bytes: random_bytes(process, &auxv),
+            missed: false,
+        };
         let mut table = lock(&self.0);
         table.since_sweep += 1;
-        table.note_restriction(&entry.image);
-        table.images.entry(ImageId::new(executable, &auxv)).or_default().push(entry);
+        table.note_restriction(&entry.running_program);
+        table
+            .running_programs
+            .entry(RunningProgramId::new(executable, &auxv))
+            .or_default()
+            .push(entry);
     }
 
-    /// Remembers the image of a process whose exec is about to go ahead without being traced.
-    pub fn expect(&self, process: Process, image: Arc<Image>) {
+    /// Remembers the running program of a process whose exec is about to go ahead without being traced.
+    pub fn expect(&self, process: Process, running_program: Arc<RunningProgram>) {
         let mut table = lock(&self.0);
         table.since_sweep += 1;
-        table.note_restriction(&image);
-        table.unseen.insert(process, ImageEntry { image, random_bytes: None, missed: false });
+        table.note_restriction(&running_program);
+        table
+            .unseen
+            .insert(process, ImageEntry { running_program, random_bytes: None, missed: false });
     }
 
-    /// Forgets the images that no process has any more, once enough new ones have been added.
+    /// Forgets the running programs that no process has any more, once enough new ones have been added.
     pub fn sweep(&self) {
         {
             let mut table = lock(&self.0);
@@ -240,10 +279,10 @@ impl Images {
         }
         let processes: HashSet<Process> =
             Process::current().descendants().into_iter().map(|(process, _)| process).collect();
-        let mut live: HashMap<ImageId, Vec<Option<[u8; 16]>>> = HashMap::new();
+        let mut live: HashMap<RunningProgramId, Vec<Option<[u8; 16]>>> = HashMap::new();
         for process in &processes {
             if let (Ok(executable), Ok(auxv)) = (process.executable_id(), process.read("auxv")) {
-                live.entry(ImageId::new(executable, &auxv))
+                live.entry(RunningProgramId::new(executable, &auxv))
                     .or_default()
                     .push(random_bytes(*process, &auxv));
             }
@@ -253,11 +292,11 @@ impl Images {
         };
         let mut table = lock(&self.0);
         table.unseen.retain(|process, entry| stays(entry, processes.contains(process)));
-        table.images.retain(|id, candidates| {
+        table.running_programs.retain(|id, candidates| {
             let (all_random_bytes, is_alone) = (live.get(id), candidates.len() == 1);
             candidates.retain_mut(|candidate| {
                 // A confined program must not get itself forgotten by overwriting its bytes.
-                let is_confined = !candidate.image.confinements().is_empty();
+                let is_confined = !candidate.running_program.confinements().is_empty();
                 stays(
                     candidate,
                     all_random_bytes.is_some_and(|all_random_bytes| {
