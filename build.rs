@@ -31,6 +31,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     // It is the one field that is large and frequent, and this spares copies of it.
     generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 
+    let mut parser = protox::compile(["parser.proto"], ["proto"])?;
+    parser.file.retain(|file| file.name() == "parser.proto");
+    let generator = tonic_prost_build::configure();
+    generator.extern_path(".sessionwrapper.v1", "crate::rpc::proto").compile_fds(parser)?;
+
     let out = PathBuf::from(env::var("OUT_DIR")?);
     kernel_layer::compile(&out)?;
     pam_module::compile(&out)?;

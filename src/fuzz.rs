@@ -11,6 +11,11 @@ use crate::{
     },
     config::allowlist,
     host::procfs::{Stat, Status, parse},
+    parser::agent_protocol::{
+        known_hosts::{Candidate, KnownHosts},
+        request::{self, AgentRequest, SignaturePurpose},
+        ssh_command::SshCommand,
+    },
     policy::{
         CommandField, RuleSources, RuleTexts, Rules,
         agent::AgentPolicy,
@@ -23,11 +28,6 @@ use crate::{
     rpc::{
         proto::{Exec, Login},
         reply::interpret,
-    },
-    signing::{
-        frame::{self, AgentRequest, SignaturePurpose},
-        known_hosts::{Candidate, KnownHosts},
-        ssh_command::SshCommand,
     },
     sys::credentials::Credentials,
     tacacs::{command_fields, packet::TacacsReply},
@@ -53,15 +53,16 @@ pub const TARGETS: [(&str, Target); 13] = [
 ];
 
 fn agent_frames(input: &[u8]) {
-    let frame = frame::read(input).unwrap_or_else(|_| input.into());
-    let passed = frame::without_refused_extensions(&frame);
-    assert_eq!(frame::without_refused_extensions(&passed), passed);
-    crate::signing::parser::ParseRequest { request: frame.clone(), ..Default::default() }.answer();
+    // A frame's length comes first.
+    let frame = input.get(4..).unwrap_or(input).to_vec();
+    let passed = request::without_refused_extensions(&frame);
+    assert_eq!(request::without_refused_extensions(&passed), passed);
+    crate::parser::fuzz_agent(&frame);
     if let Some(AgentRequest::Sign { key, data }) = AgentRequest::parse(&frame) {
         assert!(!SignaturePurpose::of(data).kind().contains(is_unprintable));
         // Canonicalizing a key a second time must not change it.
-        let plain = frame::plain_key(key);
-        assert_eq!(plain.as_deref().and_then(frame::plain_key), plain);
+        let plain = request::plain_key(key);
+        assert_eq!(plain.as_deref().and_then(request::plain_key), plain);
     }
 }
 

@@ -25,7 +25,7 @@ mod config;
 mod command;
 mod evidence;
 mod kernel;
-mod signing;
+mod parser;
 mod tacacs;
 
 mod ctl;

@@ -1,6 +1,7 @@
 //! Turns the path in an exec into the command and the facts that are judged. The supervisor uses
 //! this for real execs, and `sessionctl` for simulated ones.
 
+pub mod agent_caller;
 pub mod approval;
 pub mod binfmt;
 pub mod caller;

@@ -101,6 +101,14 @@ enum Dialect {
     Rust,
 }
 
+/// Whether the word may be sudo's `-S`, which makes it read the password from standard input.
+pub fn is_stdin_option(word: &[u8]) -> bool {
+    match word.strip_prefix(b"--") {
+        Some(name) => name.len() >= 2 && b"stdin".starts_with(name),
+        None => word.starts_with(b"-") && word.contains(&b'S'),
+    }
+}
+
 pub fn is_sudo(path: &[u8]) -> bool {
     programs::facts_of_name(programs::tool_name(path))
         .iter()

@@ -22,6 +22,8 @@ use toml::Spanned;
 
 pub const DEFAULT_PATH: &str = "/etc/session-wrapper/config.toml";
 pub const DEFAULT_AGENT_POLICY: &str = "/etc/session-wrapper/agent.yaml";
+/// The agent rules of a host that has no such file.
+pub const NO_AGENT_POLICY: &str = "default_action: allow";
 pub const DEFAULT_SHELL: &str = "/bin/bash";
 
 keywords! {

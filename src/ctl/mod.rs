@@ -153,6 +153,7 @@ enum CtlCommand {
 }
 
 pub fn main() -> ExitCode {
+    crate::parser::run_if_asked();
     crate::sys::process::prepare_c_library();
     let cli = Cli::parse();
     logging::init(PROGRAM, 0);

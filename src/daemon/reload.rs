@@ -4,7 +4,7 @@ use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
 use crate::{
     base::{error::Result, file, sync::lock},
     config::authd::{AuthdConfig, DEFAULT_PATH, Method},
-    policy::{FileStamp, stamp},
+    host::file_stamp::{FileStamp, stamp},
 };
 use std::{
     path::{Path, PathBuf},

@@ -100,6 +100,15 @@ pub fn mark(process: &PidFd, uid: u32, lists: DenyLists, session: &str) -> Resul
         .context("cannot mark the login for the kernel layer")
 }
 
+/// For a process that root runs on the wrapper's behalf. It does nothing if the layer is not loaded.
+pub fn unmark_this_process() {
+    if let Ok(marks) = PinnedMap::<MARK_BYTES>::open(&pin(MARKS))
+        && let Ok(own) = PidFd::open(nix::unistd::Pid::this())
+    {
+        let _ = marks.remove(own.as_fd().as_raw_fd() as u32);
+    }
+}
+
 /// Applies the layer to every process of a user. Root is not registered, since its processes are
 /// the system's services. Only root's logins are marked.
 pub fn register(uid: u32, lists: DenyLists) -> Result<()> {

@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod confined_paths;
+pub mod file_stamp;
 pub mod filter;
 pub mod gate;
 pub mod kernel_layer;

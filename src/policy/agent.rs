@@ -5,9 +5,8 @@ use super::{
     engine::Policy,
     matcher::Value,
     parse::{self, Schema},
-    program_paths::LoadContext,
+    program_paths::{LoadContext, LookUp},
     rule::Action,
-    watched::RuleSet,
     yaml::Node,
 };
 use crate::{
@@ -44,16 +43,6 @@ pub struct AgentPolicy {
     coding_agents: Vec<CodingAgent>,
 }
 
-impl RuleSet for AgentPolicy {
-    fn load_context(&self) -> &LoadContext {
-        &self.rules.load_context
-    }
-
-    fn lacks_restrictions_of(&self, old: &Self) -> bool {
-        self.rules.lacks_restrictions_of(&old.rules)
-    }
-}
-
 /// The facts about a signature that are not in its record.
 pub struct SignatureContext<'a> {
     pub user: &'a str,
@@ -67,38 +56,50 @@ pub struct SignatureContext<'a> {
 }
 
 impl AgentPolicy {
-    /// The policy that applies without a policy file.
-    pub const PERMISSIVE: &str = "default_action: allow";
-
     pub fn parse(text: &str) -> Result<Self> {
+        Self::parse_with(text, None)
+    }
+
+    /// `look_up` is for a process that cannot look at the paths in the rules by itself.
+    pub fn parse_with(text: &str, look_up: Option<LookUp>) -> Result<Self> {
         let mut captured = BTreeSet::from(CAPTURED.map(String::from));
         let (mut coding_agents, mut warnings, mut max_pending) =
             (known_coding_agents(), Vec::new(), 8);
         let mut ignore = |key: &str, node: &Node, why: &str| {
             warnings.push(node.error(format!("`{key}` is ignored: {why}")));
         };
-        let mut rules = parse::policy(text, &SCHEMA, |key, node| {
-            match key {
-                "capture_extra_env_vars" => captured.extend(texts(node)?),
-                "coding_agents" => {
-                    for (name, node) in node.entries()? {
-                        coding_agents.push(CodingAgent::parse(name, node)?);
-                    }
-                }
-                "confirm" => {
-                    for (key, node) in node.fields(&["touch", "pin", "max_pending"])? {
-                        match key {
-                            "max_pending" => {
-                                max_pending = node.read(|text| text.parse::<u8>().context(key))?
-                            }
-                            _ => ignore(key, node, "a server has no YubiKey; see confirm_command"),
+        let mut rules = parse::policy(
+            text,
+            &SCHEMA,
+            LoadContext { look_up, ..LoadContext::default() },
+            |key, node| {
+                match key {
+                    "capture_extra_env_vars" => captured.extend(texts(node)?),
+                    "coding_agents" => {
+                        for (name, node) in node.entries()? {
+                            coding_agents.push(CodingAgent::parse(name, node)?);
                         }
                     }
+                    "confirm" => {
+                        for (key, node) in node.fields(&["touch", "pin", "max_pending"])? {
+                            match key {
+                                "max_pending" => {
+                                    max_pending =
+                                        node.read(|text| text.parse::<u8>().context(key))?
+                                }
+                                _ => ignore(
+                                    key,
+                                    node,
+                                    "a server has no YubiKey; see confirm_command",
+                                ),
+                            }
+                        }
+                    }
+                    _ => ignore(key, node, "helpers are found in the system's directories only"),
                 }
-                _ => ignore(key, node, "helpers are found in the system's directories only"),
-            }
-            Ok(())
-        })?;
+                Ok(())
+            },
+        )?;
         rules.load_context.warnings.extend(warnings);
         captured.extend(rules.fields().iter().filter_map(|field| match field {
             AgentField::Variable(name) => Some(name.clone()),

@@ -54,7 +54,7 @@ impl<F: Field> Policy<F> {
 
     /// Whether it has lost rules whose absence permits more. The first match decides, so the start
     /// of a list that denies by default permits no more than all of it.
-    pub(super) fn lacks_restrictions_of(&self, old: &Self) -> bool {
+    pub fn lacks_restrictions_of(&self, old: &Self) -> bool {
         let has_fewer = |counts: fn(&&Rule<F>) -> bool| {
             self.rules.iter().filter(counts).count() < old.rules.iter().filter(counts).count()
         };

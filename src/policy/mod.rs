@@ -48,6 +48,6 @@ pub use matcher::{Matcher, Value};
 pub use pattern::regex;
 pub use rule::{Action, Field, Rule};
 pub use rules::{AllowlistScope, Rules, Version};
-pub use sources::{FileStamp, RuleSources, RuleTexts, stamp};
+pub use sources::{RuleSources, RuleTexts};
 pub use verdict::RuleVerdict;
 pub use watched::WatchedRules;

@@ -44,9 +44,10 @@ pub fn document(text: &str, file: Option<std::sync::Arc<std::path::Path>>) -> Re
 pub fn policy<F: Field>(
     text: &str,
     schema: &Schema<F>,
+    context: LoadContext,
     further: impl FnMut(&str, &Node) -> Result<()>,
 ) -> Result<Policy<F>> {
-    let mut parser = RuleParser::new(schema, None);
+    let mut parser = RuleParser { context, ..RuleParser::new(schema, None) };
     let default_action = parser.version_1(&document(text, None)?, further)?;
     Ok(Policy::new(parser.rules, default_action, parser.context))
 }

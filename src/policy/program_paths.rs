@@ -4,10 +4,10 @@ use super::glob::Glob;
 use crate::{
     base::error::{Error, Result},
     host::{
-        paths::{self, PathWalk, naming},
+        paths::{self, PathWalk, is_root_or_self, naming},
         trust,
     },
-    rpc::SIGN,
+    rpc::{SIGN, parser::RulePath},
 };
 use std::{
     collections::{BTreeSet, HashMap},
@@ -28,9 +28,13 @@ pub enum ProgramNaming {
     Either,
 }
 
+pub type LookUp = fn(&Path) -> RulePath;
+
 /// What is collected while the paths in patterns are resolved.
 #[derive(Debug, Default)]
 pub struct LoadContext {
+    /// If this is set, it looks at the host in place of this process.
+    pub look_up: Option<LookUp>,
     /// The directories on which the results depend.
     pub consulted: BTreeSet<PathBuf>,
     pub warnings: Vec<Error>,
@@ -38,10 +42,6 @@ pub struct LoadContext {
     pub written: Vec<PathBuf>,
     /// Caches the resolved globs of each program, since many rules name the same few.
     pub programs: HashMap<(String, ProgramNaming), Vec<Glob>>,
-}
-
-fn is_trusted(owner: u32) -> bool {
-    owner == 0 || owner == nix::unistd::geteuid().as_raw()
 }
 
 pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Result<Vec<Glob>> {
@@ -67,8 +67,9 @@ pub fn globs(text: &str, naming: ProgramNaming, context: &mut LoadContext) -> Re
     if let Some(name) = text.strip_prefix("*/").filter(|name| !name.contains(['/', '*', '?', '[']))
     {
         for link in naming::SYSTEM_DIRS.map(|dir| format!("{dir}/{name}")) {
-            let globs = globs_for_path(&link, naming, context).unwrap_or_default();
-            found.extend(globs.into_iter().filter(|_| Path::new(&link).is_symlink()));
+            if look_up(Path::new(&link), context).is_link {
+                found.extend(globs_for_path(&link, naming, context).unwrap_or_default());
+            }
         }
     }
     let mut distinct = Vec::new();
@@ -94,9 +95,9 @@ fn globs_for_name(
         let walk = PathWalk::new(if pattern.is_literal() { &path } else { Path::new(dir) });
         let is_there = pattern.is_literal() && walk.metadata().is_some_and(|found| found.is_file());
         let trust_check = if is_there {
-            walk.check_only_changeable_by(is_trusted)
+            walk.check_only_changeable_by(is_root_or_self)
         } else {
-            PathWalk::new(Path::new(dir)).check_only_changeable_by(is_trusted)
+            PathWalk::new(Path::new(dir)).check_only_changeable_by(is_root_or_self)
         };
         context.consulted.extend(walk.directories().map(PathBuf::from));
         match trust_check {
@@ -139,19 +140,31 @@ fn split(text: &str) -> Result<(Glob, PathBuf)> {
     Ok((glob, paths::from_bytes(&prefix[..end.unwrap_or(0)]).into()))
 }
 
-/// Resolves a path. `None` if a user can change a link in it, and could so redirect the rule.
-fn follow(text: &str, fixed: &Path, context: &mut LoadContext) -> Option<PathWalk> {
-    let walk = PathWalk::new(fixed);
+fn look_up(path: &Path, context: &mut LoadContext) -> RulePath {
+    if let Some(look_up) = context.look_up {
+        return look_up(path);
+    }
+    let walk = PathWalk::new(path);
     context.consulted.extend(walk.directories().map(PathBuf::from));
+    let mut found = RulePath::of(path, &walk);
     let written = trust::written_dir(&trust::without_alternatives(walk.links()), &context.written);
-    let by_a_rule = written.map(|dir| error!("a rule lets users write to {}", dir.display()));
-    if let Some(why) = walk.check_links(is_trusted).err().or(by_a_rule) {
+    if let Some(dir) = written.filter(|_| found.redirectable_because.is_empty()) {
+        found.redirectable_because = format!("a rule lets users write to {}", dir.display());
+    }
+    found
+}
+
+/// Resolves a path. `None` if a user can change a link in it, and could so redirect the rule.
+fn follow(text: &str, fixed: &Path, context: &mut LoadContext) -> Option<RulePath> {
+    let found = look_up(fixed, context);
+    let why = &found.redirectable_because;
+    if !why.is_empty() {
         context.warnings.push(error!(
             "`{text}` matches nothing: its link is not followed, as {why}; name the target"
         ));
         return None;
     }
-    Some(walk)
+    Some(found)
 }
 
 /// A glob for a path, with the part before any wildcard resolved.
@@ -162,7 +175,7 @@ pub fn directory(text: &str, context: &mut LoadContext) -> Result<Glob> {
         return Ok(glob);
     }
     let resolved = follow(text, &fixed, context)
-        .map_or_else(|| paths::normalize(written), |walk| paths::to_bytes(&walk.resolved).into());
+        .map_or_else(|| paths::normalize(written), |found| found.resolved);
     Ok(glob.rebased(written.len(), &resolved))
 }
 
@@ -175,21 +188,19 @@ fn globs_for_path(
     if !glob.is_literal() {
         return Ok(vec![directory(text, context)?]);
     }
-    let Some(walk) = follow(text, &path, context) else {
+    let Some(found) = follow(text, &path, context) else {
         return Ok(vec![Glob::literal(&paths::normalize(paths::to_bytes(&path)))]);
     };
     // Only a trusted directory is an error. Otherwise a user could break the rules with `mkdir`.
-    if walk.metadata().is_some_and(|found| found.is_dir())
-        && walk.check_only_changeable_by(is_trusted).is_ok()
-    {
+    if found.is_fixed_directory {
         bail!("`{text}` is a directory; end it with /* for the programs in it");
     }
     let mut names = Vec::new();
     if naming != ProgramNaming::Identity {
-        names.push(naming::command_at(&path, &walk));
+        names.push(found.command);
     }
     if naming != ProgramNaming::Command {
-        names.push(naming::identity_at(&path, &walk));
+        names.push(found.identity);
     }
     Ok(names.iter().map(|name| Glob::literal(name)).collect())
 }

@@ -14,7 +14,6 @@ use super::{
     rule::{Action, Condition, Rule},
     sources::RuleSources,
     test_cases::TestCase,
-    watched::RuleSet,
     written_dirs,
     yaml::Node,
 };
@@ -130,16 +129,6 @@ pub struct TestSuite {
     pub cases: Vec<TestCase>,
     /// For a file that is `self_contained`: its rules, and those that it includes.
     pub alone: Option<Rules>,
-}
-
-impl RuleSet for Rules {
-    fn load_context(&self) -> &LoadContext {
-        &self.policy.load_context
-    }
-
-    fn lacks_restrictions_of(&self, old: &Self) -> bool {
-        self.policy.lacks_restrictions_of(&old.policy)
-    }
 }
 
 impl Rules {

@@ -6,39 +6,20 @@ use crate::{
         error::{Context, Result},
         file,
     },
-    host::paths::{self, FileId},
+    host::{
+        file_stamp::{FileStamp, stamp},
+        paths,
+    },
 };
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
     fs, io,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, SystemTime},
 };
 
-/// What shows that a file has changed. It is `None` for a missing file.
-pub type FileStamp = Option<FileState>;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct FileState {
-    pub(super) id: FileId,
-    pub(super) changed: SystemTime,
-    size: u64,
-}
-
-pub fn stamp(path: &Path) -> FileStamp {
-    let file = fs::metadata(path).ok()?;
-    let since_epoch = Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32);
-    Some(FileState {
-        id: FileId::from(&file),
-        changed: SystemTime::UNIX_EPOCH + since_epoch,
-        size: file.len(),
-    })
-}
-
-pub type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
+type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
 
 /// The daemon saves this as its last good rules, so the format must stay compatible.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -57,11 +38,11 @@ pub struct RuleSources {
 }
 
 impl RuleSources {
-    pub fn with_reader(read: ReadFile) -> Self {
+    fn with_reader(read: ReadFile) -> Self {
         Self { read: Some(read), texts: RuleTexts::default(), stamps: Vec::new() }
     }
 
-    pub fn plain_reader() -> ReadFile {
+    fn plain_reader() -> ReadFile {
         Arc::new(|path| file::load(path, |text| Ok(text.into())))
     }
 

@@ -1,7 +1,6 @@
 //! Converts the events that supervisors report to audit records, and masks their secrets.
 
 use super::{
-    file_use::stored_name,
     line::{CallerRecord, ProcessRecord, Record},
     mask::Masker,
 };
@@ -10,6 +9,7 @@ use crate::{
     programs,
     rpc::{
         Source,
+        file_use::stored_name,
         proto::{
             self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
             variable::Effect,

@@ -1,7 +1,6 @@
 //! The audit log as it is stored: its files, its records, and the masking of secrets in them.
 
 pub mod common_secrets;
-pub mod file_use;
 mod from_event;
 mod line;
 pub mod mask;

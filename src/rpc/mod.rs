@@ -1,5 +1,6 @@
 //! The two gRPC services, and the wrapper's client for them.
 
+pub mod agent_control;
 pub mod approvals;
 pub mod attribute;
 mod client;
@@ -8,8 +9,10 @@ mod endpoint;
 mod event;
 mod exec;
 mod failure;
+pub mod file_use;
 mod link;
 mod outbox;
+pub mod parser;
 pub mod reason;
 pub mod reply;
 mod tacacs_agent;

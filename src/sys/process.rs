@@ -67,19 +67,23 @@ pub fn prepare_c_library() {
     }
 }
 
+/// The limits with which a user could make a privileged process fail, and what it needs of each.
+pub const LIFTED: [(Resource, libc::rlim_t); 6] = [
+    (Resource::RLIMIT_NOFILE, 1 << 16),
+    (Resource::RLIMIT_STACK, 8 << 20),
+    (Resource::RLIMIT_CPU, libc::RLIM_INFINITY),
+    (Resource::RLIMIT_FSIZE, libc::RLIM_INFINITY),
+    (Resource::RLIMIT_AS, libc::RLIM_INFINITY),
+    (Resource::RLIMIT_DATA, libc::RLIM_INFINITY),
+];
+
 /// Lifts the resource limits that a privileged process has inherited from a user.
 pub fn raise_limits() {
-    for resource in [
-        Resource::RLIMIT_NOFILE,
-        Resource::RLIMIT_CPU,
-        Resource::RLIMIT_FSIZE,
-        Resource::RLIMIT_AS,
-        Resource::RLIMIT_DATA,
-    ] {
-        let limit = if resource == Resource::RLIMIT_NOFILE { 1 << 16 } else { libc::RLIM_INFINITY };
+    for (resource, needed) in LIFTED {
+        let hard = getrlimit(resource).map_or(needed, |(_, hard)| hard);
         // Raising the hard limit takes a capability that not every root has.
-        let _ = setrlimit(resource, limit, limit)
-            .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)));
+        let _ = setrlimit(resource, needed, needed.max(hard))
+            .or_else(|_| setrlimit(resource, hard, hard));
     }
 }
 

@@ -9,5 +9,6 @@ mod privilege;
 mod rescue_use;
 mod session;
 mod terminal;
+mod trusted_files;
 
 pub use session::main;

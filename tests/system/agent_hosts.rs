@@ -20,7 +20,7 @@ fn requests_are_parsed_by_a_process_with_no_privilege() {
         "Uid: 65534 65534 65534 65534 Gid: 65534 65534 65534 65534 Groups: CapPrm: 0000000000000000 NoNewPrivs: 1 Seccomp: 2"
     );
     let held = host.root(&format!("readlink /proc/{reader}/fd/* | cut -d : -f 1 | xargs"));
-    assert_eq!(held.ok(), "/dev/null /dev/null /dev/null socket socket");
+    assert_eq!(held.ok(), "socket socket /dev/null socket socket");
 
     // If the parser process dies, the supervisor refuses to sign rather than parse as root.
     host.root(&format!("kill -KILL {reader}")).ok();

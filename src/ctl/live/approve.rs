@@ -10,8 +10,13 @@ use crate::{
         files::Files,
         output::{print_json, print_table},
     },
+    rpc::agent_control::{APPROVE, ControlReply, DENY, LIST, PendingConfirmation},
     rpc::approvals::is_request_id,
-    signing::control::{APPROVE, DENY, LIST, PendingConfirmation, send_command},
+    sys::descriptor::connect_within,
+};
+use std::{
+    io::{self, Write},
+    time::Duration,
 };
 
 pub fn run(id: Option<&str>, deny: bool, message: &str, files: &Files, json: bool) -> Result<()> {
@@ -82,4 +87,14 @@ fn ask_supervisors(id: Option<&str>, deny: bool) -> Result<Vec<PendingConfirmati
         Some(why) if requests.is_empty() => Err(Error::new(why)),
         _ => Ok(requests),
     }
+}
+
+/// Sends one command to a supervisor's control socket, and returns the reply.
+fn send_command(socket: &std::path::Path, command: u8, id: &str) -> io::Result<ControlReply> {
+    let timeout = Duration::from_secs(5);
+    let mut stream = connect_within(socket, timeout)?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.write_all(&[&[command], id.as_bytes()].concat())?;
+    stream.shutdown(std::net::Shutdown::Write)?;
+    Ok(serde_json::from_reader(io::BufReader::new(stream))?)
 }

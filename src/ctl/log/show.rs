@@ -259,7 +259,7 @@ pub fn subject(record: &Record) -> String {
             ];
             format!("agent {}{}", text(&record.operation), details.concat())
         }
-        "file" => crate::record::file_use::describe(
+        "file" => crate::rpc::file_use::describe(
             text(&record.access),
             record.path.as_deref(),
             record.target.as_deref(),

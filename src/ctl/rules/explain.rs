@@ -8,6 +8,7 @@ use crate::{
         text::{quoted_words, sanitized},
         values::PrivilegeLevel,
     },
+    command::agent_caller,
     command::{
         simulation::{
             NextExec, ProcessState, SimulatedServers, Simulation, Step, Sudoers, UNKNOWN_UID,
@@ -15,6 +16,7 @@ use crate::{
         sudo,
         wrapper_lists::WrapperLists,
     },
+    config::wrapper::NO_AGENT_POLICY,
     config::{
         allowlist,
         authd::Method,
@@ -27,6 +29,7 @@ use crate::{
         accounts, filter, peer::Peer, procfs::Process, registry::Registry, shells,
         system::host_name,
     },
+    parser::agent_protocol::destination::Destination,
     policy::{
         CommandRule, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy,
         command::HostAndTime, times::parse_time,
@@ -36,7 +39,6 @@ use crate::{
         proto::{AgentUse, Confinement, Exec, Login, Verdict},
         reason,
     },
-    signing::{caller, destination::Destination},
     sys::credentials::Credentials,
 };
 use nix::unistd::Pid;
@@ -429,15 +431,17 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
 fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanation> {
     let path = files.agent_policy_path(&files.wrapper()?);
     let policy = path.map_or_else(
-        || AgentPolicy::parse(AgentPolicy::PERMISSIVE),
+        || AgentPolicy::parse(NO_AGENT_POLICY),
         |path| file::load(&path, AgentPolicy::parse),
     )?;
     let gone = || error!("there is no process {pid}, or it is not yours to inspect");
     let peer = Peer::of_process(pid).ok_or_else(gone)?;
     let login = Registry::system().login_of(Process(pid)).flatten();
     // tmux is not asked: its server could make our client run a command, with no supervisor.
-    let caller =
-        caller::describe(&peer, &policy, None, login.is_some(), |_| None).ok_or_else(gone)?;
+    let captured = Vec::from_iter(policy.captured.iter().cloned());
+    let mut caller = agent_caller::describe(&peer, &captured, None, login.is_some(), |_| None)
+        .ok_or_else(gone)?;
+    caller.coding_agent = policy.coding_agent(&caller).unwrap_or_default().into();
     let subject = caller.process.as_ref().map(|process| {
         format!("{} (pid {pid}): {}", sanitized(&process.executable), quoted_words(&process.argv))
     });

@@ -12,12 +12,12 @@ use crate::{
     },
     command::{
         inheritance::{ExecDetails, Inheritance},
-        judge, rule_tests,
+        judge,
     },
     daemon::name_cache::NameCache,
     host::{root_files::RootPath, system::host_name},
     policy::{
-        CommandField, RuleSources, RuleTexts, Rules, WatchedRules,
+        CommandField, RuleTexts, Rules, WatchedRules,
         command::{CommandRequest, HostAndTime},
     },
     rpc::proto::{Exec, Login, Verdict},
@@ -42,7 +42,7 @@ struct LastGoodRules {
 }
 
 /// Loads the rules. If the files are broken, it falls back to the last good rules.
-pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules<Rules>> {
+pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules> {
     let path = std::path::absolute(&path).context(path.display())?;
     let stored = fs::read(state_dir.join(STORE))
         .ok()
@@ -50,12 +50,7 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules<Rules>> {
     let last_good = stored
         .filter(|stored| stored.v == VERSION && stored.path == path)
         .map(|stored| stored.texts);
-    let rules = WatchedRules::start(
-        path,
-        RuleSources::plain_reader(),
-        Box::new(rule_tests::load),
-        last_good,
-    )?;
+    let rules = WatchedRules::start(path, last_good)?;
     if let Some(fault) = &rules.fault {
         tracing::error!("{fault}; the last good rules serve instead");
     }
@@ -128,7 +123,7 @@ impl LocalMethod {
     }
 
     /// Puts `rules` in force and saves them as the last good rules. This may block on the disk.
-    pub fn adopt(&self, rules: &WatchedRules<Rules>) {
+    pub fn adopt(&self, rules: &WatchedRules) {
         let previous = lock(&self.rules).replace(rules.current.clone());
         *lock(&self.fault) = rules.fault.as_ref().map(ToString::to_string).unwrap_or_default();
         let mut stored = lock(&self.stored);

@@ -22,7 +22,7 @@ use crate::{
     },
     evidence::archive_progress::Progress,
     host::{paths::to_bytes, root_files::RootPath},
-    policy::{RuleTexts, Rules, WatchedRules},
+    policy::{RuleTexts, WatchedRules},
     record::{Record, Reporter, mask::Masker},
     rpc::{
         Source, now_micros,
@@ -225,7 +225,7 @@ impl RecordSink {
     }
 
     /// Records which rules are in force, if that has changed or a change has been refused.
-    pub fn log_rules_change(&self, rules: &WatchedRules<Rules>) {
+    pub fn log_rules_change(&self, rules: &WatchedRules) {
         let fault = rules.fault.as_ref().map(ToString::to_string);
         let mut noted = lock(&self.rules);
         if noted.0 == rules.texts && noted.1 == fault {

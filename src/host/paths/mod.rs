@@ -9,7 +9,7 @@ use std::{
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::Path,
 };
-pub use walk::{PathWalk, is_root};
+pub use walk::{PathWalk, is_root, is_root_or_self};
 
 /// The kernel's limit on symbolic links in one path.
 pub const MAX_LINKS: usize = 40;

@@ -17,6 +17,10 @@ pub fn is_root(uid: u32) -> bool {
     uid == 0
 }
 
+pub fn is_root_or_self(uid: u32) -> bool {
+    uid == 0 || uid == nix::unistd::geteuid().as_raw()
+}
+
 pub struct PathWalk {
     /// The path without symbolic links. Whatever does not exist is appended as it was written.
     pub resolved: PathBuf,

@@ -1,25 +1,20 @@
 //! Authorizes and records requests to the agent.
 
-use super::guard::Guard;
+use super::{guard::Guard, known_hosts};
 use crate::{
-    base::sync::lock,
-    command::caller::Caller,
+    command::{agent_caller, caller::Caller},
     host::{accounts, peer::Peer, registry::LoginEntry},
-    policy::{Action, AgentField, agent::AgentPolicy},
     rpc::{
         RecordedBy, Source,
+        parser::{
+            AgentRules, Binding, ExtensionAnswer, SignAnswer, SignRequest, agent_question,
+            sign_answer::Action,
+        },
         proto::{AgentUse, Event, Verdict, event::What},
-    },
-    signing::{
-        binding::Binding,
-        caller,
-        destination::Destination,
-        known_hosts::KnownHosts,
-        parser::{ParseRequest, ParsedBind, ParsedRequest, ParsedSign},
     },
     wrapper::exec::user_message,
 };
-use std::{os::unix::net::UnixStream, sync::Arc, time::Duration};
+use std::{mem::take, os::unix::net::UnixStream, time::Duration};
 
 const PARSER_GONE: &str = "the process that reads requests has ended; log in again";
 const TMUX_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,23 +37,12 @@ impl AgentClient<'_> {
 }
 
 impl Guard {
-    fn current_policy(&self) -> Arc<AgentPolicy> {
-        let mut policy = lock(&self.policy);
-        policy.refresh();
-        policy.current.clone()
-    }
-
-    fn usage(&self, client: &AgentClient, policy: &AgentPolicy, operation: &str) -> AgentUse {
-        let running_programs = Some(&self.helpers.pipeline.running_programs);
+    fn usage(&self, client: &AgentClient, rules: &AgentRules, operation: &str) -> AgentUse {
+        let running = Some(&self.helpers.pipeline.running_programs);
         let ask_tmux = |command| self.helpers.first_line(command, TMUX_TIMEOUT);
+        let in_session = client.login.is_some();
         let caller = client.is_sender.then(|| {
-            caller::describe(
-                client.peer,
-                policy,
-                running_programs,
-                client.login.is_some(),
-                ask_tmux,
-            )
+            agent_caller::describe(client.peer, &rules.captured, running, in_session, ask_tmux)
         });
         AgentUse {
             operation: operation.into(),
@@ -68,9 +52,20 @@ impl Guard {
         }
     }
 
-    fn record(&self, usage: AgentUse, verdict: Verdict) {
+    /// The record of a request that no rule is about.
+    fn unruled_usage(&self, client: &AgentClient, operation: &str) -> AgentUse {
+        let mut usage = self.usage(client, &self.parser.current_rules(), operation);
+        if let Some(caller) = &mut usage.caller {
+            let question = agent_question::What::Caller(caller.clone());
+            caller.coding_agent = self.parser.ask(question).unwrap_or_default();
+        }
+        usage
+    }
+
+    fn record(&self, usage: AgentUse, verdict: Verdict) -> Verdict {
         let client = &self.helpers.pipeline.client;
-        client.record(Event { verdict: Some(verdict), ..client.event(What::Agent(usage)) });
+        client.record(Event { verdict: Some(verdict.clone()), ..client.event(What::Agent(usage)) });
+        verdict
     }
 
     /// Authorizes and records a signing request. Returns `None` if the request is malformed.
@@ -80,30 +75,28 @@ impl Guard {
         request: &[u8],
         bindings: Result<&[Binding], &'static str>,
     ) -> Option<bool> {
-        let policy = self.current_policy();
-        let mut usage = self.usage(client, &policy, "sign");
+        let rules = self.parser.current_rules();
+        let mut usage = self.usage(client, &rules, "sign");
         usage.forwarded = bindings.map_or(true, |hops| hops.iter().any(|hop| hop.forwarding));
-        let parse_request =
-            self.parse_request(request, bindings.unwrap_or_default(), &usage, &policy);
-        let signing = match self.parser.read(&parse_request) {
-            Ok(Some(ParsedRequest::Sign(signing))) => signing,
-            Ok(_) => return None,
-            Err(_) => ParsedSign { refusal: PARSER_GONE.into(), ..ParsedSign::default() },
-        };
-        (usage.key, usage.kind) = (signing.key, signing.kind);
-        let verdict = match (bindings, signing.destination) {
-            (Ok(_), Some(destination)) => {
-                usage.destination = destination.names.first().cloned().unwrap_or_default();
-                usage.destination_source = destination.source.clone();
-                usage.host_key = destination.host_key.clone();
-                self.apply(&policy, client, usage, &destination)
-            }
-            (bindings, _) => {
-                let why = bindings.err().unwrap_or(&signing.refusal);
-                let verdict = Verdict::deny(Source::Wrapper, why);
-                self.record(usage, verdict.clone());
-                verdict
-            }
+        let question = self.sign_request(request, bindings.unwrap_or_default(), &usage, &rules);
+        let mut answer =
+            self.parser.ask(agent_question::What::Sign(question)).unwrap_or(SignAnswer {
+                action: Action::Refuse.into(),
+                message: PARSER_GONE.into(),
+                ..SignAnswer::default()
+            });
+        if answer.action() == Action::Malformed {
+            return None;
+        }
+        (usage.key, usage.kind) = (take(&mut answer.key), take(&mut answer.kind));
+        if let Some(caller) = &mut usage.caller {
+            caller.coding_agent = take(&mut answer.coding_agent);
+        }
+
+        let refusal = (answer.action() == Action::Refuse).then_some(&*answer.message);
+        let verdict = match bindings.err().or(refusal) {
+            Some(why) => self.record(usage, Verdict::deny(Source::Wrapper, why)),
+            None => self.apply(answer, client, usage, &rules),
         };
         if !verdict.allows() {
             client.tell(&format!("use of the forwarded agent: {}", verdict.reason()));
@@ -111,62 +104,58 @@ impl Guard {
         Some(verdict.allows())
     }
 
-    fn parse_request(
+    fn sign_request(
         &self,
-        request: &[u8],
+        frame: &[u8],
         bindings: &[Binding],
         usage: &AgentUse,
-        policy: &AgentPolicy,
-    ) -> ParseRequest {
-        let mut parse_request = ParseRequest {
-            request: request.into(),
+        rules: &AgentRules,
+    ) -> SignRequest {
+        let (identity, user) = (&self.helpers.identity, &self.login.user);
+        let groups = (rules.name_groups)
+            .then(|| accounts::known_groups_of_session(user, &identity.group_ids()))
+            .flatten();
+        let known_hosts = (!bindings.is_empty())
+            .then(|| known_hosts::read_files(&identity.credentials, identity.home.as_deref()));
+        SignRequest {
+            frame: frame.into(),
             bindings: bindings.into(),
-            caller: usage.caller.clone(),
-            ..ParseRequest::default()
-        };
-        if !bindings.is_empty() {
-            let identity = &self.helpers.identity;
-            parse_request.known_hosts =
-                KnownHosts::read_files(&identity.credentials, identity.home.as_deref());
-            parse_request.named_in_rules = policy.named_hosts().into_iter().collect();
+            usage: Some(usage.clone()),
+            known_hosts: known_hosts.unwrap_or_default(),
+            user: user.clone(),
+            groups_are_known: groups.is_some(),
+            groups: groups.unwrap_or_default(),
         }
-        parse_request
     }
 
-    /// Performs the action of the first matching rule, and makes sure that the use is recorded.
+    /// Performs the action of the matching rule, and makes sure that the use is recorded.
     fn apply(
         &self,
-        policy: &AgentPolicy,
+        answer: SignAnswer,
         client: &AgentClient,
-        mut usage: AgentUse,
-        destination: &Destination,
+        usage: AgentUse,
+        rules: &AgentRules,
     ) -> Verdict {
-        if let Some(refusal) = self.helpers.pipeline.client.await_turn() {
-            self.record(usage, refusal.clone());
-            return refusal;
+        let (daemon, action) = (&self.helpers.pipeline.client, answer.action());
+        let SignAnswer { rule, message, destination, destination_source, host_key, .. } = answer;
+        let mut usage = AgentUse { destination, destination_source, host_key, ..usage };
+        if let Some(refusal) = daemon.await_turn() {
+            return self.record(usage, refusal);
         }
-        let user = &self.login.user;
-        let groups = policy
-            .rules
-            .fields()
-            .contains(&AgentField::Group)
-            .then(|| accounts::known_groups_of_session(user, &self.helpers.identity.group_ids()))
-            .flatten();
-        let ruling = policy.rules.decide(&destination.describe(&usage, user, groups.as_deref()));
-        usage.action = ruling.action.to_string();
-        let verdict = match ruling.action {
-            Action::Allow => Verdict::allow(Source::AgentPolicy),
-            Action::Deny => Verdict::deny(Source::AgentPolicy, ruling.message()),
-            Action::Confirm => self.confirm(client, &usage, policy.max_pending),
+        let (word, verdict) = match action {
+            Action::Allow => ("allow", Verdict::allow(Source::AgentPolicy)),
+            Action::Confirm => {
+                ("confirm", self.confirm(client, &usage, rules.max_pending as usize))
+            }
             Action::Authorize => {
-                let client = &self.helpers.pipeline.client;
-                usage.rule = ruling.rule_name().into();
-                return client.ask(&client.event(What::Agent(usage)), RecordedBy::Daemon);
+                (usage.action, usage.rule) = ("authorize".into(), rule);
+                return daemon.ask(&daemon.event(What::Agent(usage)), RecordedBy::Daemon);
+            }
+            Action::Deny | Action::Refuse | Action::Malformed => {
+                ("deny", Verdict::deny(Source::AgentPolicy, message))
             }
         };
-        let verdict = Verdict { rule: ruling.rule_name().into(), ..verdict };
-        self.record(usage, verdict.clone());
-        verdict
+        self.record(AgentUse { action: word.into(), ..usage }, Verdict { rule, ..verdict })
     }
 
     pub(super) fn may_manage(&self, client: &AgentClient, operation: &str) -> bool {
@@ -177,16 +166,14 @@ impl Guard {
             None if allowed => Verdict::allow(Source::Wrapper),
             None => Verdict::deny(Source::Wrapper, "only listing and signing are enabled"),
         };
-        let allowed = verdict.allows();
-        self.record(self.usage(client, &self.current_policy(), operation), verdict);
-        allowed
+        self.record(self.unruled_usage(client, operation), verdict).allows()
     }
 
-    pub(super) fn refuse_binding(&self, client: &AgentClient, bind: &ParsedBind, why: &str) {
+    pub(super) fn refuse_binding(&self, client: &AgentClient, bind: &ExtensionAnswer, why: &str) {
         let usage = AgentUse {
             host_key: bind.host_key.clone(),
             forwarded: bind.forwarding,
-            ..self.usage(client, &self.current_policy(), "bind")
+            ..self.unruled_usage(client, "bind")
         };
         self.record(usage, Verdict::deny(Source::Wrapper, why));
     }

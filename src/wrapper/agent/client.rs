@@ -1,14 +1,16 @@
 //! Relays one client's requests to a forwarded agent, one frame at a time.
 
-use super::{authorize::AgentClient, guard::Guard, upstream::AgentConnection};
+use super::{
+    authorize::AgentClient,
+    bindings::Hop,
+    frame::{self, EXTENSION_FAILURE, FAILURE, LIST, RequestKind},
+    guard::Guard,
+    upstream::AgentConnection,
+};
 use crate::{
     command::running::RunningProgramId,
     host::{peer::Peer, registry::LoginEntry},
-    signing::{
-        binding::{Binding, Hop},
-        frame::{self, EXTENSION_FAILURE, FAILURE, LIST, RequestKind},
-        parser::{ParseRequest, ParsedBind, ParsedRequest},
-    },
+    rpc::parser::{Binding, ExtensionAnswer, agent_question::What, extension_answer::Kind},
     sys::descriptor::read_with_sender,
 };
 use std::{
@@ -112,22 +114,18 @@ impl Conversation<'_> {
 
     fn extension(&mut self, client: &AgentClient, frame: &[u8]) -> Option<Vec<u8>> {
         let parser = &self.guard.parser;
-        let Ok(reading) =
-            parser.read(&ParseRequest { request: frame.into(), ..ParseRequest::default() })
-        else {
+        let Ok::<ExtensionAnswer, _>(answer) = parser.ask(What::Extension(frame.into())) else {
             // The parser process is gone. The next signature is refused too, with the reason.
             return Some(FAILURE.into());
         };
-        Some(match reading? {
-            ParsedRequest::Bind(bound) => self.bind(client, &bound, frame),
-            ParsedRequest::Query(()) => {
-                let extensions = Some(self.forward(frame, None));
-                match parser.read(&ParseRequest { extensions, ..ParseRequest::default() }) {
-                    Ok(Some(ParsedRequest::Extensions(reply))) => reply,
-                    _ => FAILURE.into(),
-                }
+        Some(match answer.kind() {
+            Kind::Malformed => return None,
+            Kind::Bind => self.bind(client, &answer, frame),
+            Kind::Query => {
+                let list = self.forward(frame, None);
+                parser.ask(What::ExtensionList(list)).unwrap_or(FAILURE.into())
             }
-            _ => {
+            Kind::Other => {
                 // Record the refusal. The client sees an unsupported extension.
                 self.guard.may_manage(client, "extension");
                 FAILURE.into()
@@ -135,7 +133,7 @@ impl Conversation<'_> {
         })
     }
 
-    fn bind(&mut self, client: &AgentClient, bound: &ParsedBind, frame: &[u8]) -> Vec<u8> {
+    fn bind(&mut self, client: &AgentClient, bound: &ExtensionAnswer, frame: &[u8]) -> Vec<u8> {
         let sender = client.peer.inspect(RunningProgramId::of);
         let why = match &bound.binding {
             None => bound.refusal.as_str(),

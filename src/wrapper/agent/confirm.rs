@@ -4,11 +4,11 @@ use super::{authorize::AgentClient, guard::Guard};
 use crate::{
     base::text::{sanitized, truncated},
     host::{peer::Peer, registry::LoginEntry, root_files::open_as},
+    rpc::agent_control::{APPROVE, ControlReply, LIST, PendingConfirmation},
     rpc::{
         Source,
         proto::{AgentUse, Decision, Verdict},
     },
-    signing::control::{APPROVE, ControlReply, LIST, PendingConfirmation},
     sys::descriptor::ready,
 };
 use nix::{fcntl::OFlag, poll::PollFlags};
@@ -142,9 +142,8 @@ impl Guard {
     pub(super) fn serve_control_command(&self, command: u8, peer: &Peer, mut stream: UnixStream) {
         let mut id = String::new();
         if (&stream).take(64).read_to_string(&mut id).is_ok() {
-            let _ = stream.write_all(&crate::record::to_json_line(
-                &self.run_control_command(command, &id, peer),
-            ));
+            let reply = self.run_control_command(command, &id, peer);
+            let _ = stream.write_all(&serde_json::to_vec(&reply).unwrap_or_default());
         }
     }
 

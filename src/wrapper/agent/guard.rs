@@ -1,6 +1,9 @@
 //! The state that the threads of one login's agent socket share.
 
-use super::{helper::Helpers, parser::AgentParser, sockets::Sockets, upstream::Upstream};
+use super::{
+    bindings::SeenBindings, helper::Helpers, parser::AgentParser, sockets::Sockets,
+    upstream::Upstream,
+};
 use crate::{
     base::{
         error::{Context, Result},
@@ -8,14 +11,12 @@ use crate::{
     },
     config::wrapper::AgentConfig,
     host::registry::{LoginEntry, Registry},
-    policy::{WatchedRules, agent::AgentPolicy},
-    rpc::proto::Verdict,
-    signing::{binding, control::PendingConfirmation},
+    rpc::{agent_control::PendingConfirmation, proto::Verdict},
 };
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc, Mutex,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
 };
@@ -23,7 +24,6 @@ use std::{
 /// A forwarded agent, and what it takes to guard it.
 pub struct GuardedAgent {
     pub upstream: Upstream,
-    pub policy: WatchedRules<AgentPolicy>,
     pub parser: AgentParser,
 }
 
@@ -33,20 +33,19 @@ pub struct Guard {
     _upstream: Upstream,
     pub parser: AgentParser,
     pub(super) sockets: Sockets,
-    pub(super) policy: Mutex<WatchedRules<AgentPolicy>>,
     pub(super) config: AgentConfig,
     pub(super) registry: Registry,
     pub(super) login: LoginEntry,
     pub(super) login_has_ended: AtomicBool,
     pub(super) helpers: Helpers,
-    pub(super) seen_bindings: binding::SeenBindings,
+    pub(super) seen_bindings: SeenBindings,
     /// The signatures that await confirmation, by id, each with its verdict once there is one.
     pub(super) confirmations: Waitable<BTreeMap<String, (PendingConfirmation, Option<Verdict>)>>,
 }
 
 impl Guard {
     pub fn start(
-        GuardedAgent { upstream, policy, parser }: GuardedAgent,
+        GuardedAgent { upstream, parser }: GuardedAgent,
         sockets: Sockets,
         config: AgentConfig,
         registry: Registry,
@@ -57,7 +56,6 @@ impl Guard {
             _upstream: upstream,
             parser,
             sockets,
-            policy: policy.into(),
             config,
             registry,
             login,

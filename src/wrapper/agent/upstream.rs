@@ -1,5 +1,6 @@
 //! The forwarded agents behind the guard: locks the user out of sshd's socket, and connects to it.
 
+use super::frame;
 use crate::{
     base::error::{Context, Result},
     host::{
@@ -8,7 +9,6 @@ use crate::{
         registry::ForwardedAgent,
         root_files::{SocketFile, handle_of_known_file, open_as},
     },
-    signing::frame,
     sys::{credentials::Credentials, descriptor::connect_within, pidfd::PidFd},
     wrapper::privilege::{Identity, Privilege},
 };

@@ -1,6 +1,6 @@
 //! Chooses between a flag and the configuration, given that the flag may come from the user.
 
-use super::trusted_files;
+use crate::wrapper::trusted_files;
 use crate::{
     base::{
         error::{Context, Result},

@@ -84,7 +84,7 @@ pub fn run(
     channel: FrontChannel,
 ) -> ! {
     // A parser exits when the last copy of its socket is closed, so the front drops its copy.
-    let parsers = [plan.parser.take(), plan.transfer_parser.take()];
+    let parsers = [plan.parser.take(), plan.stream_parser.take()];
     let parsers = parsers.map(|parser| parser.map(|parser| parser.pid).into());
     let mut front = Front {
         supervisor,

@@ -4,7 +4,7 @@
 //! first and can start the wrapper with any flags, which look just like a shim's. So if the gate
 //! applies to a user, their logins gain privilege only with the settings of `config.toml`.
 
-use super::trusted_files;
+use crate::wrapper::trusted_files;
 use crate::{
     base::file,
     config::{

@@ -17,6 +17,7 @@ mod gate;
 mod identity;
 mod kernel;
 mod launch;
+mod limits;
 mod list;
 mod origin;
 mod plan;
@@ -33,11 +34,10 @@ mod systemd_scope;
 mod tacacs_variables;
 mod time_limits;
 mod tmux_links;
-mod trusted_files;
 mod undelivered;
 mod user_config;
 
-use super::{parser_process::ParserProcess, privilege::Privilege, terminal::TransferParser};
+use super::{parser_process::ParserProcess, privilege::Privilege};
 use crate::{
     base::{
         error::{Context, Result},
@@ -45,10 +45,11 @@ use crate::{
     },
     config::wrapper_flags::{FAILURE, PROGRAM, WrapperFlags},
     host::{filter, procfs::Process},
-    signing::parser::ParseRequest,
+    rpc::parser::ParserKind,
     sys,
 };
 use launch::{Launch, SessionEnvironment};
+use limits::CallerLimits;
 use origin::LoginOrigin;
 use plan::LoginPlan;
 use settings::Settings;
@@ -61,7 +62,8 @@ pub fn main() -> ExitCode {
 }
 
 fn run() -> Result<std::convert::Infallible> {
-    let inherited = Process::current().descriptors().context("/proc must be mounted")?;
+    let limits = CallerLimits::lift()?;
+    let inherited = Process::current().descriptors().context("cannot list /proc/self/fd")?;
     let environment = SessionEnvironment::inherited();
     sys::process::clear_environment();
     sys::process::prepare_c_library();
@@ -89,8 +91,10 @@ fn run() -> Result<std::convert::Infallible> {
     if filter::is_installed() {
         // The outer supervisor already sees every exec, and the kernel allows only one.
         identity.switch_permanently()?;
+        limits.restore()?;
         launch.exec();
     }
+    limits::check_descriptors(inherited.len())?;
     let settings =
         Settings::new(&flags, config, privilege, &origin, &identity, user_config, &launch)?;
     if privilege == Privilege::None {
@@ -99,21 +103,20 @@ fn run() -> Result<std::convert::Infallible> {
         );
     }
 
-    let process_state = shell_process::InheritedProcessState::take(inherited, &settings)?;
+    let process_state = shell_process::InheritedProcessState::take(inherited, limits, &settings)?;
     // The parsers are children of the front, since the supervisor runs until it has no children.
     let leave_the_login = || {
         process_state.close_connection(false);
         let _ = startup::detach_from_login();
     };
-    let (mut parser, mut transfer_parser) = (None, None);
-    if launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty()) {
-        parser = Some(ParserProcess::start(privilege, leave_the_login, ParseRequest::answer)?);
-    }
-    if settings.recording.as_ref().is_some_and(|options| options.wakeup.is_none()) {
-        let mut state = TransferParser::default();
-        let answer = |question: &_| state.answer(question);
-        transfer_parser = Some(ParserProcess::start(privilege, leave_the_login, answer)?);
-    }
+    let start_parser = |kind| ParserProcess::start(kind, privilege, leave_the_login);
+    let has_agent =
+        launch.environment.get(forwarded_agent::VARIABLE).is_some_and(|path| !path.is_empty());
+    let parser =
+        (has_agent || flags.agent_policy.is_some()).then(|| start_parser(ParserKind::Agent));
+    let records_pipes = settings.recording.as_ref().is_some_and(|options| options.wakeup.is_none());
+    let stream_parser = records_pipes.then(|| start_parser(ParserKind::Streams));
+    let (parser, stream_parser) = (parser.transpose()?, stream_parser.transpose()?);
     let plan = LoginPlan {
         privilege,
         origin,
@@ -121,7 +124,7 @@ fn run() -> Result<std::convert::Infallible> {
         settings,
         launch,
         parser,
-        transfer_parser,
+        stream_parser,
         verbose: flags.verbose > 0,
     };
     let (to_front, from_supervisor) = UnixStream::pair().context("cannot start")?;

@@ -14,7 +14,7 @@ pub struct LoginPlan {
     pub launch: Launch,
     /// The process that parses agent requests. It exists only if the session may have an agent.
     pub parser: Option<ParserProcess>,
-    /// The process that parses scp and sftp. It exists in a recorded login without a terminal.
-    pub transfer_parser: Option<ParserProcess>,
+    /// The process that follows transfers and guesses at passwords. It exists in a recorded login without a terminal.
+    pub stream_parser: Option<ParserProcess>,
     pub verbose: bool,
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 /// Creates the recording's endpoints. Call this before the shell is forked.
 pub fn interpose(plan: &mut LoginPlan) -> Result<Option<Endpoints>> {
     let Some(options) = &plan.settings.recording else { return Ok(None) };
-    let endpoints = Endpoints::make(options, &plan.identity, plan.transfer_parser.take())?;
+    let endpoints = Endpoints::make(options, &plan.identity, plan.stream_parser.take())?;
     let environment = &mut plan.launch.environment;
     if let Some((_, path)) = endpoints.terminal()
         && environment.get("SSH_TTY").is_some()

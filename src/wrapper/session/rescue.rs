@@ -1,6 +1,7 @@
 //! Loads the configuration. An error in it refuses all logins, except those of rescue users.
 
-use super::{settings, trusted_files, user_config::UserConfig};
+use super::{settings, user_config::UserConfig};
+use crate::wrapper::trusted_files;
 use crate::{
     base::{
         error::{Error, Result},

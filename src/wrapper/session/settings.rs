@@ -2,8 +2,9 @@
 
 use super::{
     client_address, flag_policy::FlagPolicy, gate, launch::Launch, origin::LoginOrigin,
-    recording_options, trusted_files, user_config::UserConfig,
+    recording_options, user_config::UserConfig,
 };
+use crate::wrapper::trusted_files;
 use crate::{
     base::{
         error::{Context, Result},
@@ -17,7 +18,6 @@ use crate::{
         wrapper_flags::WrapperFlags,
     },
     host::{accounts, filter::Debuggers, paths::PathWalk, writable_dirs},
-    policy::{WatchedRules, agent::AgentPolicy},
     rpc::{Endpoint, Source, Trust},
     wrapper::{
         privilege::{Identity, Privilege},
@@ -25,12 +25,7 @@ use crate::{
     },
 };
 use nix::unistd::{AccessFlags, access};
-use std::{
-    cell::LazyCell,
-    path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering},
-    time::Duration,
-};
+use std::{cell::LazyCell, path::PathBuf, time::Duration};
 
 pub struct Settings {
     pub endpoint: Endpoint,
@@ -56,7 +51,7 @@ pub struct Settings {
     /// `None` where there is no restriction.
     pub writable_dirs: Option<Vec<AbsolutePath>>,
     /// `None` for the default file, which need not exist.
-    agent_policy: Option<PathBuf>,
+    pub agent_policy: Option<PathBuf>,
     /// The configuration, for the keys that no flag overrides.
     pub config: WrapperConfig,
 }
@@ -177,10 +172,6 @@ impl Settings {
             flags.agent_policy.as_deref(),
             config.agent_policy.as_deref().or(default_agent_policy),
         )?;
-        if let Some(named) = &flags.agent_policy {
-            trusted_files::load(named, privilege, AgentPolicy::parse)?;
-        }
-
         let outlasts_outages = fail_policy == FailPolicy::Open || profile.only_records();
         let recording =
             recording_options::of_recording(&user_config, origin, launch, outlasts_outages)?;
@@ -236,24 +227,6 @@ impl Settings {
             agent_policy,
             config,
         })
-    }
-
-    pub fn watch_agent_policy(&self, privilege: Privilege) -> Result<WatchedRules<AgentPolicy>> {
-        let path = self.agent_policy.clone().unwrap_or(DEFAULT_AGENT_POLICY.into());
-        // The default file may be absent at first, but deleting it later does not remove the rules.
-        let optional = AtomicBool::new(self.agent_policy.is_none());
-        let read = move |path: &Path| match optional.swap(false, Ordering::Relaxed)
-            && !file::is_present(path)
-        {
-            true => Ok(AgentPolicy::PERMISSIVE.into()),
-            false => trusted_files::read(path, privilege),
-        };
-        let watched = WatchedRules::load(path.clone(), read, AgentPolicy::parse)
-            .map_err(|error| trusted_files::hide_if_unreadable(error, &path))?;
-        watched.warnings().for_each(|warning| {
-            tracing::warn!("{}", trusted_files::hide_if_unreadable(warning, &path))
-        });
-        Ok(watched)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The process that becomes the user's shell. It has to start out exactly as it would under sshd.
 
-use super::{plan::LoginPlan, settings::Settings};
+use super::{limits::CallerLimits, plan::LoginPlan, settings::Settings};
 use crate::{
     base::{
         error::{Context, Result},
@@ -12,7 +12,6 @@ use crate::{
     },
     host::{
         filter::{self, ConfinedCalls, LoginMounts},
-        procfs::Process,
         root_files::RootPath,
         trusted_dirs,
         writable_dirs::{self, Enforcement},
@@ -29,7 +28,6 @@ use crate::{
 use nix::{
     errno::Errno,
     sys::{
-        resource::{Resource, getrlimit, setrlimit},
         signal::{SigSet, SigmaskHow, Signal},
         stat::{Mode, umask},
     },
@@ -50,7 +48,7 @@ pub struct InheritedProcessState {
     mask: SigSet,
     on_child_exit: Disposition,
     umask: Mode,
-    stack_limit: Option<libc::rlim_t>,
+    limits: CallerLimits,
     /// The wrapper led a session, as sshd's child does, and the shell is to lead one instead.
     pub leads_session: bool,
     terminal: Option<File>,
@@ -65,25 +63,12 @@ pub fn blocked_signals() -> SigSet {
     signals
 }
 
-/// The stack limit to restore for the shell. The kernel lowers a setuid program's limit to 8 MiB,
-/// but the parent still has the one from limits.conf.
-fn stack_limit_before_exec() -> Option<libc::rlim_t> {
-    let (soft, _) = getrlimit(Resource::RLIMIT_STACK).ok()?;
-    let may_be_cut = soft == 8 << 20 && unistd::getuid() != unistd::geteuid();
-    if !may_be_cut {
-        return None;
-    }
-    let limits = String::from_utf8(Process(Pid::parent()).read("limits").ok()?).ok()?;
-    let limit = limits
-        .lines()
-        .find_map(|line| line.strip_prefix("Max stack size"))?
-        .split_whitespace()
-        .next()?;
-    Some(if limit == "unlimited" { libc::RLIM_INFINITY } else { limit.parse().ok()? }.max(soft))
-}
-
 impl InheritedProcessState {
-    pub fn take(mut descriptors: Vec<RawFd>, settings: &Settings) -> Result<Self> {
+    pub fn take(
+        mut descriptors: Vec<RawFd>,
+        limits: CallerLimits,
+        settings: &Settings,
+    ) -> Result<Self> {
         descriptors.retain(|fd| *fd > 2);
         // With `wait`, the front keeps the terminal. A shim's other children also need it.
         let leads_session = getsid(None) == Ok(Pid::this())
@@ -107,7 +92,7 @@ impl InheritedProcessState {
                 .context("cannot block signals")?,
             on_child_exit: set_disposition(libc::SIGCHLD, Disposition::ExitsOnly),
             umask: umask(Mode::from_bits_truncate(0o022)),
-            stack_limit: stack_limit_before_exec(),
+            limits,
             leads_session,
             terminal,
         })
@@ -226,11 +211,7 @@ fn prepare(
         endpoints.install().context("cannot record this login")?;
     }
     umask(process_state.umask);
-    if let (Some(soft), Ok((_, hard))) =
-        (process_state.stack_limit, getrlimit(Resource::RLIMIT_STACK))
-    {
-        let _ = setrlimit(Resource::RLIMIT_STACK, soft.min(hard), hard);
-    }
+    process_state.limits.restore()?;
     set_disposition(libc::SIGCHLD, process_state.on_child_exit);
     process_state.mask.thread_set_mask().context("cannot unblock signals")?;
     Ok(go)

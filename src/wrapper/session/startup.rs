@@ -260,11 +260,9 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
     })
 }
 
-/// Detaches this process from the login's terminal signals, working directory and resource limits.
+/// Detaches this process from the login's terminal signals and working directory.
 pub fn detach_from_login() -> Result<()> {
-    unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")?;
-    sys::process::raise_limits();
-    Ok(())
+    unistd::setsid().and_then(|_| unistd::chdir("/")).context("cannot leave the session")
 }
 
 fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {

@@ -47,7 +47,7 @@ pub struct Endpoints {
     pub(super) options: RecordingOptions,
     pub(super) terminal: Option<Terminal>,
     pub(super) pipes: Vec<Pipe>,
-    pub(super) transfer_parser: Option<ParserProcess>,
+    pub(super) stream_parser: Option<ParserProcess>,
     /// The shell's standard input, output and error.
     standard: Vec<File>,
 }
@@ -58,7 +58,7 @@ impl Endpoints {
     pub fn make(
         options: &RecordingOptions,
         user: &Identity,
-        transfer_parser: Option<ParserProcess>,
+        stream_parser: Option<ParserProcess>,
     ) -> Result<Self> {
         let uid = user.credentials.uid;
         let mut endpoints = Self::open(options, uid).context("cannot record this login")?;
@@ -71,7 +71,7 @@ impl Endpoints {
         for pipe in endpoints.pipes.iter().filter(|_| locks) {
             lock(&pipe.outer)?;
         }
-        Ok(Self { transfer_parser, ..endpoints })
+        Ok(Self { stream_parser, ..endpoints })
     }
 
     fn open(options: &RecordingOptions, uid: u32) -> io::Result<Self> {
@@ -79,7 +79,7 @@ impl Endpoints {
             options: options.clone(),
             terminal: None,
             pipes: Vec::new(),
-            transfer_parser: None,
+            stream_parser: None,
             standard: Vec::new(),
         };
         let (stdin, stdout, stderr) = (io::stdin(), io::stdout(), io::stderr());

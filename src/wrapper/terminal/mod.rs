@@ -20,7 +20,6 @@ mod window_size;
 pub use copier::wakeup;
 pub use endpoints::Endpoints;
 pub use relay::Relay;
-pub use transfer::TransferParser;
 
 use crate::config::recording::{Recording, RecordingFailure};
 use nix::sys::eventfd::EventFd;

@@ -2,17 +2,25 @@
 //!
 //! sudo and PAM read a password from a pipe byte by byte, and leave the rest for the command. So
 //! what leaves the pipe between the start of such a program and the start of its command, or its
-//! exit, is exactly its passwords.
+//! exit, is exactly its passwords. Where the reader cannot be seen, the parser process guesses. If
+//! that is gone, whatever it would have been asked about counts as a password.
 
 use crate::{
+    command::sudo::is_stdin_option,
     host::{
         paths::{FileId, basename},
         procfs::Process,
     },
     programs::{self, Fact},
-    rpc::proto::Exec,
+    rpc::{
+        parser::{PasswordGuess, StreamQuestion, stream_question::What},
+        proto::Exec,
+    },
     sys::pidfd::PidFd,
+    wrapper::parser_process::ParserProcess,
 };
+use prost::Message;
+use std::sync::Arc;
 
 /// sudo reads at most this much of a password.
 const MAX_PASSWORD_BYTES: usize = 1024;
@@ -21,6 +29,7 @@ const MAX_LINES: usize = 6;
 const MAX_PROMPT_BYTES: usize = 200;
 
 pub struct Passwords {
+    pub parser: Option<Arc<ParserProcess>>,
     /// The program that is asking for a password.
     reader: Option<(Process, PidFd)>,
     /// Whether input that nobody reads may be a password, as when sudo was denied or needed none.
@@ -30,17 +39,6 @@ pub struct Passwords {
     line_bytes: usize,
 }
 
-fn is_stdin_option(word: &[u8]) -> bool {
-    match word.strip_prefix(b"--") {
-        Some(name) => name.len() >= 2 && b"stdin".starts_with(name),
-        None => word.starts_with(b"-") && word.contains(&b'S'),
-    }
-}
-
-fn words(command: &[u8]) -> impl Iterator<Item = &[u8]> {
-    command.split(|byte| byte.is_ascii_whitespace() || b"'\";&|(".contains(byte))
-}
-
 fn asks_for_a_password(exec: &Exec) -> bool {
     match programs::has(&exec.command, Fact::Sudo) {
         true => exec.args.iter().any(|arg| is_stdin_option(arg)),
@@ -48,49 +46,20 @@ fn asks_for_a_password(exec: &Exec) -> bool {
     }
 }
 
-/// Whether ssh runs `sudo -S` on another host, where it cannot be seen how much sudo reads.
-fn relays_a_password(exec: &Exec) -> bool {
-    let remote = exec.args.iter().flat_map(|arg| words(arg));
-    programs::is_named(&exec.command, "ssh")
-        && remote.skip_while(|word| basename(word) != b"sudo").any(is_stdin_option)
-}
-
-/// Whether the shell line pipes into `sudo -S` or `su` what may have come from the login's input, as
-/// in `cat | sudo -S` or `read p; echo $p | sudo -S`. That is read before sudo is known to run.
-fn pipes_input_to_a_password_reader(line: &[u8]) -> bool {
-    let stages = Vec::from_iter(line.split(|byte| *byte == b'|'));
-    let is_separator = |byte: &u8| b";&\n".contains(byte);
-    stages.windows(2).any(|pair| {
-        let writer = pair[0].rsplit(is_separator).next().unwrap_or_default();
-        let reader = pair[1].split(is_separator).next().unwrap_or_default();
-        let program = |stage| words(stage).find(|word| !word.is_empty()).map(basename);
-        let is_literal = !writer.iter().any(|byte| b"$`".contains(byte))
-            && program(writer).is_none_or(|name| programs::is_listed("echo printf", name));
-        let reads_a_password = match program(reader) {
-            Some(b"sudo") => words(reader).any(is_stdin_option),
-            other => other == Some(b"su"),
-        };
-        reads_a_password && !is_literal
-    })
-}
-
-fn ends_in_a_prompt(output: &[u8]) -> bool {
-    let end = &output[output.len().saturating_sub(MAX_PROMPT_BYTES)..];
-    if !end.trim_ascii_end().ends_with(b":") {
-        return false;
-    }
-    let line = end.rsplit(|byte| *byte == b'\n').next().unwrap_or_default();
-    let line = String::from_utf8_lossy(line).to_lowercase();
-    ["password", "passphrase", "[sudo"].iter().any(|word| line.contains(word))
-}
-
 impl Passwords {
     /// `command` is what the client asked for.
-    pub fn new(command: &[u8]) -> Self {
-        let expects_one =
-            words(command).any(|word| programs::is_listed("sudo su passwd", basename(word)));
-        let lines_left = pipes_input_to_a_password_reader(command).into();
-        Self { reader: None, expects_one, lines_left, line_bytes: 0 }
+    pub fn new(command: &[u8], parser: Option<Arc<ParserProcess>>) -> Self {
+        let mut passwords =
+            Self { parser, reader: None, expects_one: true, lines_left: 1, line_bytes: 0 };
+        if let Some::<PasswordGuess>(guess) = passwords.ask(What::CommandLine(command.into())) {
+            passwords.expects_one = guess.unread_input_may_be_one;
+            passwords.lines_left = guess.first_line_may_be_one.into();
+        }
+        passwords
+    }
+
+    fn ask<Answer: Message + Default>(&self, what: What) -> Option<Answer> {
+        self.parser.as_ref()?.ask(&StreamQuestion { what: Some(what) }).ok()
     }
 
     fn hide_lines(&mut self, count: usize) {
@@ -105,7 +74,10 @@ impl Passwords {
         {
             self.end_reader();
         }
-        if relays_a_password(exec) && input.is_at(process.path("fd/0")) {
+        if programs::is_named(&exec.command, "ssh")
+            && input.is_at(process.path("fd/0"))
+            && self.ask(What::SshArguments(exec.args.join(&b' '))).unwrap_or(true)
+        {
             self.hide_lines(1);
         }
         if asks_for_a_password(exec)
@@ -129,7 +101,11 @@ impl Passwords {
 
     /// A program that is not known to read passwords is recognized by an English prompt.
     pub fn note_output(&mut self, output: &[u8]) {
-        if self.reader.is_none() && ends_in_a_prompt(output) {
+        let end = &output[output.len().saturating_sub(MAX_PROMPT_BYTES)..];
+        if self.reader.is_none()
+            && end.trim_ascii_end().ends_with(b":")
+            && self.ask(What::Output(end.into())).unwrap_or(true)
+        {
             self.hide_lines(1);
         }
     }
@@ -159,32 +135,23 @@ impl Passwords {
 mod tests {
     use super::*;
 
-    #[test]
-    fn the_first_line_is_hidden_if_it_may_be_piped_to_sudo() {
-        for (line, is_hidden) in [
-            ("cat | sudo -S id", true),
-            ("cd /; head -n 1|/usr/bin/sudo -kS id", true),
-            ("read -r p; echo \"$p\" | sudo --stdin id", true),
-            ("cat | su -c id", true),
-            ("echo word | sudo -S id; cat >file", false),
-            ("cat | sudo tee f; ls -S f", false),
-            ("cat || sudo -S id", false),
-            ("cat | sort -S 1M", false),
-        ] {
-            let hidden = Passwords::new(line.as_bytes()).secret_length(b"pw\nrest\n");
-            assert_eq!(hidden, if is_hidden { 3 } else { 0 }, "{line}");
-        }
+    fn hidden<const N: usize>(passwords: &mut Passwords, inputs: [&str; N]) -> [usize; N] {
+        inputs.map(|input| passwords.secret_length(input.as_bytes()))
     }
 
     #[test]
-    fn one_line_is_hidden_after_a_prompt() {
-        let mut passwords = Passwords::new(b"");
-        passwords.note_output(b"password:\n");
-        assert_eq!(passwords.secret_length(b"id\n"), 0);
-        passwords.note_output(b"Enter password: ");
-        assert_eq!(
-            ["p", "w\nid", "\n"].map(|input| passwords.secret_length(input.as_bytes())),
-            [1, 2, 0]
-        );
+    fn without_the_parser_the_first_line_and_each_line_after_a_colon_are_hidden() {
+        let passwords = &mut Passwords::new(b"cat", None);
+        assert_eq!(hidden(passwords, ["p", "w\nid", "\n"]), [1, 2, 0]);
+        passwords.note_output(b"done\n");
+        assert_eq!(hidden(passwords, ["id\n"]), [0]);
+        passwords.note_output(b"Anything: ");
+        assert_eq!(hidden(passwords, ["pw\nid\n"]), [3]);
+    }
+
+    #[test]
+    fn a_line_without_an_end_hides_no_more_than_a_password_can_hold() {
+        let long = "x".repeat(2 * MAX_PASSWORD_BYTES);
+        assert_eq!(hidden(&mut Passwords::new(b"", None), [&long]), [MAX_PASSWORD_BYTES]);
     }
 }

@@ -63,7 +63,7 @@ impl Relay {
         term: String,
         transfer_programs: &[AbsolutePath],
     ) -> Result<Self> {
-        let Endpoints { mut options, terminal, pipes, transfer_parser, .. } = endpoints;
+        let Endpoints { mut options, terminal, pipes, stream_parser, .. } = endpoints;
         let login = client.login();
         let header = RecordingHeader {
             session: login.session,
@@ -103,9 +103,11 @@ impl Relay {
         }
         if !pipes.is_empty() {
             let programs = TransferPrograms::new(transfer_programs.into());
-            let files = FileLog::new(transfer_parser, relay.client.clone(), relay.buffer.clone());
+            let parser = stream_parser.map(Arc::new);
+            let passwords = Passwords::new(requested, parser.clone());
+            let files = FileLog::new(parser, relay.client.clone(), relay.buffer.clone());
             relay
-                .serve_pipes(pipes, Passwords::new(requested), programs, files, user)
+                .serve_pipes(pipes, passwords, programs, files, user)
                 .context("cannot record this login")?;
         }
         let copiers = relay.copiers.clone();

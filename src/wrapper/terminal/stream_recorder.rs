@@ -7,13 +7,13 @@ use super::{
     buffer::{RecordingBuffer, Stop},
     input_pipe::InputPipe,
     passwords::Passwords,
-    transfer::{FileLog, Observed, Side, TransferPrograms},
+    transfer::{FileLog, Observed, TransferPrograms},
 };
 use crate::{
     base::sync::Waitable,
     host::procfs::Process,
     record::recording::{Frame, RecordedStream},
-    rpc::proto::Exec,
+    rpc::{parser::Side, proto::Exec},
 };
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -90,7 +90,9 @@ impl StreamRecorder {
 
     /// Background jobs can stay for weeks, and do not need the parser process.
     pub fn shell_has_ended(&self) {
-        self.0.lock().files.release_parser();
+        let state = &mut *self.0.lock();
+        state.files.release_parser();
+        state.passwords.parser = None;
     }
 
     /// Call this once the login has no process left.

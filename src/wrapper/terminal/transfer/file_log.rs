@@ -1,14 +1,15 @@
 //! Passes the streams of scp and sftp to the parser process, and records the files that it names.
 
-use super::messages::{Access, Answer, Protocol, Question, Server, Side, joined};
 use crate::{
     host::{paths, procfs::Process},
-    record::{
-        file_use::{describe, stored_name},
-        recording::Frame,
-    },
+    record::recording::Frame,
     rpc::{
         Client,
+        file_use::{Access, describe, joined, stored_name},
+        parser::{
+            Protocol, Side, StreamQuestion, TransferAnswer, TransferBytes, TransferServer,
+            stream_question,
+        },
         proto::{Exec, FileUse, event::What},
     },
     wrapper::{parser_process::ParserProcess, terminal::buffer::RecordingBuffer},
@@ -20,7 +21,7 @@ const MAX_RECORDS: usize = 10_000;
 const MAX_NAME_BYTES: usize = 2 << 20;
 
 pub struct FileLog {
-    parser: Option<ParserProcess>,
+    parser: Option<Arc<ParserProcess>>,
     client: Arc<Client>,
     buffer: Arc<RecordingBuffer>,
     state: State,
@@ -43,7 +44,7 @@ enum State {
 pub struct Observed {
     process: Process,
     directory: Vec<u8>,
-    server: Server,
+    server: TransferServer,
 }
 
 impl Observed {
@@ -59,8 +60,11 @@ impl Observed {
         };
         let target_is_directory =
             protocol == Protocol::ScpSink && exec.args.last().and_then(is_directory) == Some(true);
-        let server =
-            Server { protocol: protocol.into(), args: exec.args.clone(), target_is_directory };
+        let server = TransferServer {
+            protocol: protocol.into(),
+            args: exec.args.clone(),
+            target_is_directory,
+        };
         Self { process, directory: exec.cwd.clone(), server }
     }
 }
@@ -74,7 +78,7 @@ fn absolute(directory: &[u8], path: &[u8]) -> Vec<u8> {
 
 impl FileLog {
     pub fn new(
-        parser: Option<ParserProcess>,
+        parser: Option<Arc<ParserProcess>>,
         client: Arc<Client>,
         buffer: Arc<RecordingBuffer>,
     ) -> Self {
@@ -90,7 +94,11 @@ impl FileLog {
     pub fn begin(&mut self, Observed { process, directory, server }: Observed, unread: &[u8]) {
         self.finish();
         self.state = State::Following { server: process, directory, has_replied: false };
-        self.ask(Question { server: Some(server), bytes: unread.into(), ..Question::default() });
+        self.ask(TransferBytes {
+            server: Some(server),
+            bytes: unread.into(),
+            ..TransferBytes::default()
+        });
     }
 
     pub fn feed(&mut self, from: Side, bytes: &[u8]) {
@@ -102,11 +110,15 @@ impl FileLog {
         {
             *directory = current;
         }
-        self.ask(Question { from: from.into(), bytes: bytes.into(), ..Question::default() });
+        self.ask(TransferBytes {
+            from: from.into(),
+            bytes: bytes.into(),
+            ..TransferBytes::default()
+        });
     }
 
     pub fn finish(&mut self) {
-        self.ask(Question { is_last: true, ..Question::default() });
+        self.ask(TransferBytes { is_last: true, ..TransferBytes::default() });
         self.state = State::NoServer;
     }
 
@@ -120,11 +132,12 @@ impl FileLog {
         }
     }
 
-    fn ask(&mut self, question: Question) {
+    fn ask(&mut self, question: TransferBytes) {
         let State::Following { directory, .. } = &self.state else { return };
+        let question = StreamQuestion { what: Some(stream_question::What::Transfer(question)) };
         let answer = self.parser.as_ref().and_then(|parser| parser.ask(&question).ok());
-        let Answer { mut files, is_malformed } =
-            answer.unwrap_or(Answer { files: Vec::new(), is_malformed: true });
+        let TransferAnswer { mut files, is_malformed } =
+            answer.unwrap_or(TransferAnswer { files: Vec::new(), is_malformed: true });
         for file in &mut files {
             file.path = absolute(directory, &file.path);
             // What a symbolic link points to is relative to the link, and stays as it was given.

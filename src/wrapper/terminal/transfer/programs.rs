@@ -1,7 +1,6 @@
 //! Decides whether a login is running a file transfer and nothing else. It goes by the execs that
 //! the supervisor saw, since the user's start-up files can make the requested command run anything.
 
-use super::messages::Protocol;
 use crate::{
     base::values::AbsolutePath,
     host::{
@@ -10,7 +9,7 @@ use crate::{
         trust::{self, Basis},
     },
     programs::{self, Fact},
-    rpc::proto::Exec,
+    rpc::{parser::Protocol, proto::Exec},
 };
 use std::collections::HashMap;
 

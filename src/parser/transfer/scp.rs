@@ -1,8 +1,15 @@
 //! Finds the files in the protocol of `scp -O`. One side sends lines that announce directories and
 //! files, and each file's content. The other answers each with a zero byte, or with an error line.
 
-use super::messages::{Access, Malformed, Protocol, Server, Side, joined};
-use crate::{host::paths::basename, rpc::proto::FileUse};
+use super::Malformed;
+use crate::{
+    host::paths::basename,
+    rpc::{
+        file_use::{Access, joined},
+        parser::{Protocol, Side, TransferServer},
+        proto::FileUse,
+    },
+};
 use std::collections::VecDeque;
 
 const MAX_LINE_BYTES: usize = 16 << 10;
@@ -68,7 +75,7 @@ fn take_reply(bytes: &mut VecDeque<u8>) -> Result<Option<bool>, Malformed> {
 }
 
 impl Scp {
-    pub fn new(server: &Server) -> Self {
+    pub fn new(server: &TransferServer) -> Self {
         let top = match server.protocol() {
             Protocol::ScpSink => TopLevel::Target {
                 path: server.args.last().cloned().unwrap_or_default(),

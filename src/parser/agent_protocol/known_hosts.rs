@@ -1,17 +1,10 @@
 //! Finds the names of a host key in `known_hosts` files.
 
-use super::frame::plain_key;
-use crate::{host::root_files::open_as, policy::Glob, sys::credentials::Credentials};
+use super::request::plain_key;
+use crate::policy::Glob;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use ring::hmac;
 use ssh_key::{Certificate, HashAlg, PublicKey};
-use std::{
-    io::Read,
-    path::{Path, PathBuf},
-};
-
-const SYSTEM_FILES: [&str; 2] = ["/etc/ssh/ssh_known_hosts", "/etc/ssh/ssh_known_hosts2"];
-const MAX_FILE_BYTES: u64 = 16 << 20;
 
 pub struct KnownHosts(pub String);
 
@@ -28,23 +21,6 @@ pub struct Candidate<'a> {
 }
 
 impl KnownHosts {
-    pub fn read_files(user: &Credentials, home: Option<&Path>) -> Vec<u8> {
-        let own = home
-            .into_iter()
-            .flat_map(|home| [".ssh/known_hosts", ".ssh/known_hosts2"].map(|name| home.join(name)));
-        let mut text = Vec::new();
-        for path in own.chain(SYSTEM_FILES.map(PathBuf::from)) {
-            let file = open_as(user, &path, nix::fcntl::OFlag::O_RDONLY);
-            if let Some(file) =
-                file.ok().filter(|file| file.metadata().is_ok_and(|found| found.is_file()))
-            {
-                let _ = file.take(MAX_FILE_BYTES).read_to_end(&mut text);
-                text.push(b'\n');
-            }
-        }
-        text
-    }
-
     fn lines(&self) -> impl Iterator<Item = KnownHostsLine<'_>> {
         self.0.lines().filter_map(|line| {
             let mut fields = line.split_ascii_whitespace().peekable();

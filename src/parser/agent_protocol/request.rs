@@ -3,30 +3,8 @@
 use crate::base::text::{sanitized, truncated};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ring::digest::{SHA256, digest};
-use std::io::{self, Read, Write};
 
-/// OpenSSH's limit.
-pub const MAX_BYTES: usize = 256 << 10;
-pub const FAILURE: &[u8] = &[5];
-/// The reply for an extension that is supported but has failed.
-pub const EXTENSION_FAILURE: &[u8] = &[28];
-pub const LIST: &[u8] = &[11];
 const SESSION_BIND: &[u8] = b"session-bind@openssh.com";
-
-/// Reads one frame, without its length.
-pub fn read(mut from: impl Read) -> io::Result<Vec<u8>> {
-    let mut length = [0; 4];
-    from.read_exact(&mut length)?;
-    let length @ 1..=MAX_BYTES = u32::from_be_bytes(length) as usize else {
-        return Err(io::ErrorKind::InvalidData.into());
-    };
-    let mut frame = vec![0; length];
-    from.read_exact(&mut frame).map(|()| frame)
-}
-
-pub fn write(mut to: impl Write, frame: &[u8]) -> io::Result<()> {
-    to.write_all(&encode(frame))
-}
 
 /// Reads SSH's wire types off the front of a slice.
 struct Fields<'a>(&'a [u8]);
@@ -46,34 +24,6 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The kind of a request, from its first byte. A privileged process parses no more than that.
-#[derive(Debug, PartialEq)]
-pub enum RequestKind {
-    List,
-    Sign,
-    Extension,
-    /// A request that changes the agent, with the operation's name for the audit log.
-    Manage(&'static str),
-    Unknown,
-}
-
-impl RequestKind {
-    /// `None` if it is malformed.
-    pub fn of(frame: &[u8]) -> Option<Self> {
-        Some(match frame.first()? {
-            11 if frame == LIST => Self::List,
-            11 => return None,
-            13 => Self::Sign,
-            27 => Self::Extension,
-            17 | 20 | 25 | 26 => Self::Manage("add"),
-            9 | 18 | 19 | 21 => Self::Manage("remove"),
-            22 => Self::Manage("lock"),
-            23 => Self::Manage("unlock"),
-            _ => Self::Unknown,
-        })
-    }
-}
-
 #[derive(Debug, PartialEq)]
 pub struct Bind<'a> {
     pub host_key: &'a [u8],
@@ -82,7 +32,7 @@ pub struct Bind<'a> {
     pub forwarding: bool,
 }
 
-/// A request of `RequestKind::Sign` or `RequestKind::Extension`.
+/// A request to sign, or for an extension.
 #[derive(Debug, PartialEq)]
 pub enum AgentRequest<'a> {
     /// Asks which extensions the agent has.

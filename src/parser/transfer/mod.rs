@@ -1,10 +1,14 @@
-//! Follows one transfer's protocol. This runs in a parser process, and never as root.
+//! Follows the protocol of one transfer by scp or sftp, and names its files.
 
-use super::{
-    messages::{Answer, Protocol, Question},
-    scp::Scp,
-    sftp::Sftp,
-};
+mod scp;
+mod sftp;
+
+use crate::rpc::parser::{Protocol, TransferAnswer, TransferBytes};
+use {scp::Scp, sftp::Sftp};
+
+/// The bytes are not the protocol.
+#[derive(Debug, PartialEq)]
+pub struct Malformed;
 
 #[derive(Default)]
 pub enum TransferParser {
@@ -15,7 +19,7 @@ pub enum TransferParser {
 }
 
 impl TransferParser {
-    pub fn answer(&mut self, question: &Question) -> Answer {
+    pub fn answer(&mut self, question: &TransferBytes) -> TransferAnswer {
         if let Some(server) = &question.server {
             *self = match server.protocol() {
                 Protocol::Sftp => Self::Sftp(Sftp::default()),
@@ -36,17 +40,15 @@ impl TransferParser {
                 Self::Scp(scp) => files.extend(scp.unanswered()),
             }
         }
-        Answer { files, is_malformed }
+        TransferAnswer { files, is_malformed }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{
-        super::messages::{Server, Side},
-        *,
-    };
+    use super::*;
     use crate::base::testing::{bytes_from, for_seeds, words};
+    use crate::rpc::parser::{Side, TransferServer};
     use Side::{Client, Server as Host};
 
     /// Feeds the exchange in random pieces, and lists the files.
@@ -56,16 +58,16 @@ mod tests {
         exchange: &[(Side, Vec<u8>)],
     ) -> Vec<String> {
         let (target_is_directory, args) = (args.ends_with('/'), words(args));
-        let server = Some(Server { protocol: protocol.into(), args, target_is_directory });
-        let mut questions = vec![Question { server, ..Question::default() }];
+        let server = Some(TransferServer { protocol: protocol.into(), args, target_is_directory });
+        let mut questions = vec![TransferBytes { server, ..TransferBytes::default() }];
         for (side, bytes) in exchange {
-            questions.extend(bytes.chunks(rng.usize(1..30)).map(|part| Question {
+            questions.extend(bytes.chunks(rng.usize(1..30)).map(|part| TransferBytes {
                 from: (*side).into(),
                 bytes: part.into(),
-                ..Question::default()
+                ..TransferBytes::default()
             }));
         }
-        questions.push(Question { is_last: true, ..Question::default() });
+        questions.push(TransferBytes { is_last: true, ..TransferBytes::default() });
         let (mut parser, mut lines) = (TransferParser::default(), Vec::new());
         for answer in questions.iter().map(|question| parser.answer(question)) {
             for file in answer.files {

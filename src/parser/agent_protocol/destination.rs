@@ -1,32 +1,28 @@
 //! Determines which host a signature is for, from session bindings or else ssh's command line.
 
 use super::{
-    binding::Binding,
-    frame::{SignaturePurpose, fingerprint_of},
     known_hosts::{Candidate, KnownHosts},
+    request::{SignaturePurpose, fingerprint_of},
     ssh_command::SshCommand,
 };
 use crate::{
     base::text::{sanitized, truncated},
     policy::{AgentFacts, agent::SignatureContext},
-    rpc::proto::{AgentCaller, AgentUse},
+    rpc::{
+        parser::Binding,
+        proto::{AgentCaller, AgentUse},
+    },
 };
 
-#[derive(Clone, PartialEq, prost::Message)]
+#[derive(Default)]
 pub struct Destination {
     /// `user@host`, or the host alone, for each name that the host has.
-    #[prost(string, repeated, tag = 1)]
     pub names: Vec<String>,
-    #[prost(string, tag = 2)]
     pub source: String,
-    #[prost(string, tag = 3)]
     pub host_key: String,
-    #[prost(bool, tag = 4)]
     pub in_known_hosts: bool,
     /// The destination on ssh's command line, where a binding does not confirm it.
-    #[prost(string, optional, tag = 5)]
     pub unconfirmed: Option<String>,
-    #[prost(string, repeated, tag = 6)]
     pub forwarded_via: Vec<String>,
 }
 

@@ -1,50 +1,13 @@
-//! Verifies `session-bind@openssh.com`, in which a host's signature ties an agent connection to an
-//! SSH session with that host.
+//! Checks a verified binding against the earlier ones of its connection and its login.
 
-use super::frame::{Bind, plain_key};
-use crate::{base::sync::lock, command::running::RunningProgramId};
-use signature::Verifier;
-use ssh_key::{PublicKey, Signature};
+use crate::{base::sync::lock, command::running::RunningProgramId, rpc::parser::Binding};
 use std::{collections::VecDeque, sync::Mutex};
 
-/// This limit and the next are those of OpenSSH's agent.
+/// The limit of OpenSSH's agent.
 const MAX_HOPS: usize = 16;
-const MAX_SESSION_BYTES: usize = 128;
 const MAX_REMEMBERED: usize = 4096;
 
-/// A binding whose signature has been verified.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Binding {
-    /// The key as the host sent it, which may be a certificate.
-    #[prost(bytes, tag = 1)]
-    pub host_key: Vec<u8>,
-    #[prost(bytes, tag = 2)]
-    pub session: Vec<u8>,
-    #[prost(bool, tag = 3)]
-    pub forwarding: bool,
-}
-
-impl Binding {
-    pub fn verify(bind: &Bind) -> Result<Self, &'static str> {
-        if bind.session.len() > MAX_SESSION_BYTES {
-            return Err("too long a session id");
-        }
-        let key = plain_key(bind.host_key)
-            .and_then(|key| PublicKey::from_bytes(&key).ok())
-            .ok_or("the host key is of an unsupported kind")?;
-        let signature =
-            Signature::try_from(bind.signature).map_err(|_| "the signature is malformed")?;
-        key.key_data()
-            .verify(bind.session, &signature)
-            .map_err(|_| "the host did not sign this")?;
-        Ok(Self {
-            host_key: bind.host_key.into(),
-            session: bind.session.into(),
-            forwarding: bind.forwarding,
-        })
-    }
-}
-
+#[derive(Debug, PartialEq)]
 pub enum Hop {
     New,
     /// The connection already has this exact binding, which ssh-agent treats as success.
@@ -93,5 +56,32 @@ impl SeenBindings {
             }
         }
         Ok(Hop::New)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn binding(session: usize, forwarding: bool) -> Binding {
+        Binding { session: session.to_string().into(), forwarding, ..Binding::default() }
+    }
+
+    #[test]
+    fn a_session_logs_in_once_and_may_forward_often() {
+        let seen = SeenBindings::default();
+        let admit = |forwarding| seen.admit(&binding(1, forwarding), &[], None);
+        assert_eq!([false, true, true].map(admit), [const { Ok(Hop::New) }; 3]);
+        assert_eq!(admit(false), Err("it is a replay"));
+    }
+
+    #[test]
+    fn a_connection_takes_no_binding_after_its_login_or_its_last_hop() {
+        let seen = SeenBindings::default();
+        let hops = Vec::from_iter((0..MAX_HOPS).map(|session| binding(session, true)));
+        assert_eq!(seen.admit(&hops[0], &hops[..1], None), Ok(Hop::Repeated));
+        assert_eq!(seen.admit(&binding(99, true), &hops, None), Err("too many hops"));
+        let bound = seen.admit(&binding(99, true), &[binding(0, false)], None);
+        assert_eq!(bound, Err("the connection is bound already"));
     }
 }

@@ -9,7 +9,6 @@ use crate::{
         peer::Peer,
         procfs::{Process, parse},
     },
-    policy::agent::AgentPolicy,
     programs,
     rpc::proto::{self, AgentCaller},
 };
@@ -22,10 +21,11 @@ const MAX_ANCESTORS: usize = 8;
 /// Limits an ancestor's command line, which is only logged. No rule reads it.
 const MAX_ANCESTOR_ARGV_BYTES: usize = 4096;
 
-/// `None` if the peer has exited. `ask_tmux` runs a command and returns its first line.
+/// `None` if the peer has exited. `captured` names the variables to keep, and `ask_tmux` runs a
+/// command and returns its first line.
 pub fn describe(
     peer: &Peer,
-    policy: &AgentPolicy,
+    captured: &[String],
     running_programs: Option<&RunningPrograms>,
     in_session: bool,
     ask_tmux: impl FnOnce(Command) -> Option<Vec<u8>>,
@@ -36,8 +36,7 @@ pub fn describe(
         let variable = |name: &str| {
             entries.iter().find_map(|entry| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
         };
-        let env: BTreeMap<_, _> = policy
-            .captured
+        let env: BTreeMap<_, _> = captured
             .iter()
             .filter_map(|name| Some((name.clone(), variable(name)?.to_vec())))
             .collect();
@@ -68,7 +67,6 @@ pub fn describe(
         Some((caller, variable("TMUX_PANE").and_then(|pane| tmux_query(variable("TMUX"), pane))))
     })?;
     caller.tmux_window = tmux.and_then(ask_tmux).map(sanitized).unwrap_or_default();
-    caller.coding_agent = policy.coding_agent(&caller).unwrap_or_default().into();
     Some(caller)
 }
 

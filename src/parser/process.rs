@@ -1,0 +1,57 @@
+//! The start of a parser process, and its channel to the supervisor.
+
+use super::{agent, streams};
+use crate::{
+    host::procfs::Process,
+    rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind},
+    sys::{
+        self,
+        credentials::{Credentials, NOBODY},
+    },
+};
+use caps::CapSet;
+use std::{convert::Infallible, io, os::fd::AsFd};
+
+/// Serves a supervisor and exits, if this process was started as a parser. Call it first in `main`.
+pub fn run_if_asked() {
+    let arguments = Vec::from_iter(std::env::args_os().skip(1).take(4));
+    let [first, kind, build] = &arguments[..] else { return };
+    if first != ARGUMENT {
+        return;
+    }
+    if let Some(Ok(kind)) = kind.to_str().map(str::parse).filter(|_| build == BUILD) {
+        // It ends when the supervisor closes the channel.
+        let Err(_) = serve(kind);
+    }
+    sys::process::exit_now(0)
+}
+
+fn serve(kind: ParserKind) -> io::Result<Infallible> {
+    let channel = enter_sandbox()?;
+    match kind {
+        ParserKind::Agent => agent::serve(channel),
+        ParserKind::Streams => streams::serve(channel),
+    }
+}
+
+fn enter_sandbox() -> io::Result<ParserChannel> {
+    // The name service may have left a connection open that it made as root.
+    let mut others = Process::current().descriptors()?;
+    others.retain(|fd| *fd > 2);
+    sys::descriptor::close_inherited(&others);
+    let (from, to) = (io::stdin(), io::stdout());
+    let channel =
+        ParserChannel::new(from.as_fd().try_clone_to_owned()?, to.as_fd().try_clone_to_owned()?);
+
+    // It belongs to a login, and `pkill sessionctl` is not meant for it.
+    nix::sys::prctl::set_name(c"session-wrapper")?;
+    // An unprivileged wrapper cannot switch, and a user namespace may lack `nobody`. Under the
+    // filter, no uid is of any use.
+    let _ = Credentials { uid: NOBODY, gid: NOBODY, groups: Vec::new() }.switch_permanently();
+    for set in [CapSet::Effective, CapSet::Permitted] {
+        caps::clear(None, set).map_err(io::Error::other)?;
+    }
+    nix::sys::prctl::set_dumpable(false)?;
+    sys::sandbox::enter()?;
+    Ok(channel)
+}
