@@ -9,7 +9,6 @@ mod findings;
 mod live;
 mod log;
 mod operator_record;
-mod progress_line;
 mod rules;
 mod setup;
 mod sudo_listing;

@@ -243,7 +243,7 @@ fn status_counts_decisions_and_shows_servers_and_the_spool() {
     assert_has(
         metrics.ok(),
         &[
-            "\nsession_authd_decisions_total{source=\"local\",decision=\"deny\"} 1\n",
+            "\nsession_authd_decisions_total{decision=\"deny\",source=\"local\"} 1\n",
             "\nsession_authd_decision_seconds_bucket{le=\"+Inf\"} 3\n",
             "\nsession_authd_server_up{server=\"127.0.0.1:4949\"} 0\n",
             "\nsession_authd_spool_records 4\n",

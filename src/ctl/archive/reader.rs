@@ -8,15 +8,15 @@ use super::{
 };
 use crate::{
     base::{
-        error::{Error, Result},
+        error::{Context, Error, Result},
         parallel,
         sync::lock,
         text::{sanitized, truncated},
     },
     config::archive::{ArchiveConfig, is_plain_name},
-    ctl::progress_line::ProgressLine,
     policy::Glob,
 };
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::{
     collections::HashMap,
     ops::Range,
@@ -40,7 +40,10 @@ pub struct Archive {
     oversized: Mutex<()>,
     problems: Mutex<HashMap<String, u64>>,
     failed_requests: AtomicU64,
-    pub progress: ProgressLine,
+    /// The number of objects that have been fetched, and of their bytes.
+    fetched: Mutex<(u64, u64)>,
+    /// It is hidden except during `for_each_host`.
+    progress: ProgressBar,
 }
 
 /// Why an object's content cannot be used.
@@ -82,8 +85,10 @@ impl Archive {
                 config.url
             );
         }
-        let (oversized, problems, failed_requests, progress) = Default::default();
-        Ok(Self { store, hosts, oversized, problems, failed_requests, progress })
+        let style = ProgressStyle::with_template("{pos} of {len} hosts read{msg}");
+        let progress = ProgressBar::hidden().with_style(style.context("cannot show progress")?);
+        let (oversized, problems, failed_requests, fetched) = Default::default();
+        Ok(Self { store, hosts, oversized, problems, failed_requests, fetched, progress })
     }
 
     /// Warns of something that a host has stored.
@@ -92,8 +97,8 @@ impl Archive {
         let count = problems.entry(host.into()).or_default();
         *count += 1;
         if *count <= MAX_WARNINGS_PER_HOST {
-            self.progress.clear();
-            tracing::warn!("{}: {problem}", sanitized(truncated(key, 300)));
+            let key = sanitized(truncated(key, 300));
+            self.progress.suspend(|| tracing::warn!("{key}: {problem}"));
         }
     }
 
@@ -125,7 +130,6 @@ impl Archive {
 
     /// Sums up the problems. Fails if the output may be incomplete for a reason other than bad objects.
     pub fn finish(&self) -> Result<()> {
-        self.progress.clear();
         for (host, count) in
             lock(&self.problems).drain().filter(|(_, count)| *count > MAX_WARNINGS_PER_HOST)
         {
@@ -145,14 +149,23 @@ impl Archive {
         work: impl Fn(&str, usize) -> Result<(), StoreError> + Sync,
     ) -> Result<()> {
         let threads_each = (THREADS / self.hosts.len()).max(1);
-        self.progress.begin(self.hosts.len());
+        self.progress.set_length(self.hosts.len() as u64);
+        self.progress.set_draw_target(ProgressDrawTarget::stderr_with_hz(5));
+        self.progress.reset();
         let outcome = parallel::try_for_each(self.hosts.iter().collect(), THREADS, |host| {
             let done = work(host, threads_each);
-            self.progress.add_host();
+            self.progress.inc(1);
             done.or_else(|error| self.skip(host, host, ObjectError::Store(error)))
         });
-        self.progress.clear();
+        self.progress.finish_and_clear();
+        self.progress.set_draw_target(ProgressDrawTarget::hidden());
         Ok(outcome?)
+    }
+
+    fn count_fetched(&self, object: &StoredObject) {
+        let (objects, bytes) = &mut *lock(&self.fetched);
+        (*objects, *bytes) = (*objects + 1, *bytes + object.size);
+        self.progress.set_message(format!(": {objects} objects, {:.1} MB", *bytes as f64 / 1e6));
     }
 
     /// Fetches an object, and passes its content to `work`. It may have `limit` bytes.
@@ -172,7 +185,7 @@ impl Archive {
         let mut turn =
             (object.size > OBJECT_BYTES as u64 + GZIP_OVERHEAD).then(|| lock(&self.oversized));
         let fetched = self.store.get(object).map_err(ObjectError::Store)?;
-        self.progress.add_object(object.size);
+        self.count_fetched(object);
         let decompress =
             |limit| format::decompress(&fetched.content, limit).map_err(ObjectError::Malformed);
         let mut bytes = decompress(limit.min(OBJECT_BYTES))?;

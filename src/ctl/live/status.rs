@@ -1,7 +1,10 @@
 //! `sessionctl status`.
 
 use crate::{
-    base::{error::Result, text::sanitized},
+    base::{
+        error::{Context, Result},
+        text::sanitized,
+    },
     ctl::files::Files,
     host::gate,
     rpc::{
@@ -9,7 +12,8 @@ use crate::{
         proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
     },
 };
-use std::{fmt::Display, time::Duration};
+use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder, proto};
+use std::time::Duration;
 
 pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
     endpoint
@@ -29,7 +33,9 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
     };
     match (json, prometheus) {
         (true, _) => crate::ctl::output::print_json(&status),
-        (_, true) => print_metrics(&status),
+        (_, true) => crate::ctl::output::print(
+            metrics(&status).context("cannot list the metrics")?.as_bytes(),
+        ),
         _ => print_summary(&status),
     }
     Ok(())
@@ -137,17 +143,6 @@ fn print_summary(status: &StatusReply) {
     }
 }
 
-/// Prints one Prometheus metric. A sample is the suffix and labels after the name, and a value.
-fn metric(
-    name: &str,
-    kind: &str,
-    help: &str,
-    samples: impl IntoIterator<Item = (String, impl Display)>,
-) {
-    outln!("# HELP session_authd_{name} {help}\n# TYPE session_authd_{name} {kind}");
-    samples.into_iter().for_each(|(labels, value)| outln!("session_authd_{name}{labels} {value}"));
-}
-
 /// A server can be listed once for each `use_for`, but Prometheus refuses a series that repeats.
 fn merged_by_address(servers: &[ServerHealth]) -> Vec<ServerHealth> {
     let mut merged: Vec<ServerHealth> = Vec::new();
@@ -164,99 +159,95 @@ fn merged_by_address(servers: &[ServerHealth]) -> Vec<ServerHealth> {
     merged
 }
 
-fn print_metrics(status: &StatusReply) {
-    let seconds = |micros: u64| micros as f64 / 1e6;
-    let gauge = |name, help, value: u64| metric(name, "gauge", help, [(String::new(), value)]);
-    let counter = |name, help, value: u64| metric(name, "counter", help, [(String::new(), value)]);
-    let is_set = |error: &str| u64::from(!error.is_empty());
-    gauge("uptime_seconds", "Time since the daemon started.", status.uptime_seconds);
-    gauge("logins", "Logins that are connected to the daemon.", status.logins);
-    gauge("rules", "Local rules in force.", status.rules);
-    gauge("rules_stale", "1 if the rule file on disk is broken.", is_set(&status.rules_error));
-    gauge(
-        "gate_open_services",
-        "PAM services that let a user past the gate.",
-        status.open_gate_services.len() as u64,
-    );
-    gauge(
-        "servers_stale",
-        "1 if the configuration or a key on disk is broken.",
-        is_set(&status.servers_error),
-    );
-    counter(
-        "records_set_aside_total",
-        "Accounting records that the servers refused, kept on disk.",
-        status.records_set_aside,
-    );
-    gauge("audit_failing", "1 if the audit log cannot be written.", is_set(&status.audit_error));
-    gauge(
-        "disk_nearly_full",
-        "1 if the disk has no room for recordings.",
-        status.disk_is_nearly_full.into(),
-    );
-    gauge("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory);
-    gauge(
-        "users_over_budget",
-        "Users who are slowed or refused for flooding the log.",
-        status.users_over_budget.len() as u64,
-    );
-    if let Some(archive) = &status.archive {
-        gauge(
-            "archive_lag_seconds",
-            "Time since everything had last been shipped.",
-            archive.lag_seconds,
-        );
-        gauge("archive_failing", "1 if the last attempt to ship failed.", is_set(&archive.error));
-        counter(
-            "archive_lost_records_total",
-            "Records that were gone before they were shipped.",
-            archive.lost_records,
-        );
-        counter(
-            "archive_lost_recording_bytes_total",
-            "The same for recordings.",
-            archive.lost_recording_bytes,
-        );
-    }
-    gauge("spool_records", "Accounting records that wait for a server.", status.spool_records);
-    gauge("spool_bytes", "Their size.", status.spool_bytes);
-    counter("records_lost_total", "Audit and accounting records dropped.", status.records_lost);
-    let decisions = status
-        .decisions
-        .iter()
-        .map(|one| (format!("{{source={:?},decision={:?}}}", one.source, one.decision), one.count));
-    metric("decisions_total", "counter", "Recorded decisions.", decisions);
-    let buckets = status.latency.iter().map(|bucket| {
-        (format!("_bucket{{le=\"{}\"}}", seconds(bucket.at_most_micros)), bucket.count as f64)
-    });
-    let count = status.latency_count as f64;
-    let totals = [
-        ("_bucket{le=\"+Inf\"}", count),
-        ("_sum", seconds(status.latency_sum_micros)),
-        ("_count", count),
-    ];
-    metric(
-        "decision_seconds",
-        "histogram",
-        "Time to decide.",
-        buckets.chain(totals.map(|(suffix, value)| (suffix.into(), value))),
-    );
-    let servers = merged_by_address(&status.servers);
-    let per_server = |name, kind, help, value: fn(&ServerHealth) -> f64| {
-        let sample =
-            |server: &ServerHealth| (format!("{{server={:?}}}", server.address), value(server));
-        metric(name, kind, help, servers.iter().map(sample))
+fn seconds(micros: u64) -> f64 {
+    micros as f64 / 1e6
+}
+
+fn metrics(status: &StatusReply) -> prometheus::Result<String> {
+    let registry = Registry::new();
+    let labelled = |name: &str, help: &str, labels: &[(&str, &str)], value: f64| {
+        let options = Opts::new(name, help).namespace("session_authd");
+        let options = labels.iter().fold(options, |all, (key, text)| all.const_label(*key, *text));
+        registry.register(match name.ends_with("_total") {
+            true => Box::new(Counter::with_opts(options).inspect(|new| new.inc_by(value))?),
+            false => Box::new(Gauge::with_opts(options).inspect(|new| new.set(value))?),
+        })
     };
-    per_server("server_up", "gauge", "1 unless the server is taken for dead.", |server| {
-        server.up.into()
+    let add = |name, help, value: u64| labelled(name, help, &[], value as f64);
+    let flag = |name, help, is_set: bool| add(name, help, is_set.into());
+    add("uptime_seconds", "Time since the daemon started.", status.uptime_seconds)?;
+    add("logins", "Logins that are connected to the daemon.", status.logins)?;
+    add("rules", "Local rules in force.", status.rules)?;
+    flag("rules_stale", "1 if the rule file on disk is broken.", !status.rules_error.is_empty())?;
+    let open = status.open_gate_services.len() as u64;
+    add("gate_open_services", "PAM services that let a user past the gate.", open)?;
+    let is_stale = !status.servers_error.is_empty();
+    flag("servers_stale", "1 if the configuration or a key on disk is broken.", is_stale)?;
+    let help = "Accounting records that the servers refused, kept on disk.";
+    add("records_set_aside_total", help, status.records_set_aside)?;
+    flag("audit_failing", "1 if the audit log cannot be written.", !status.audit_error.is_empty())?;
+    let is_full = status.disk_is_nearly_full;
+    flag("disk_nearly_full", "1 if the disk has no room for recordings.", is_full)?;
+    add("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory)?;
+    let users = status.users_over_budget.len() as u64;
+    add("users_over_budget", "Users who are slowed or refused for flooding the log.", users)?;
+    if let Some(archive) = &status.archive {
+        let ArchiveStatus { lag_seconds, error, lost_records, lost_recording_bytes } = archive;
+        add("archive_lag_seconds", "Time since everything had last been shipped.", *lag_seconds)?;
+        flag("archive_failing", "1 if the last attempt to ship failed.", !error.is_empty())?;
+        let help = "Records that were gone before they were shipped.";
+        add("archive_lost_records_total", help, *lost_records)?;
+        let help = "Bytes of recordings that were gone before they were shipped.";
+        add("archive_lost_recording_bytes_total", help, *lost_recording_bytes)?;
+    }
+    add("spool_records", "Accounting records that wait for a server.", status.spool_records)?;
+    add("spool_bytes", "The size of the accounting records that wait.", status.spool_bytes)?;
+    add("records_lost_total", "Audit and accounting records dropped.", status.records_lost)?;
+    for one in &status.decisions {
+        let labels = [("source", &*one.source), ("decision", &one.decision)];
+        labelled("decisions_total", "Recorded decisions.", &labels, one.count as f64)?;
+    }
+    for server in merged_by_address(&status.servers) {
+        let add = |name, help, value| labelled(name, help, &[("server", &server.address)], value);
+        add("server_up", "1 unless the server is taken for dead.", server.up.into())?;
+        add("server_requests_total", "Requests sent.", server.requests as f64)?;
+        add("server_failures_total", "Requests that failed.", server.failures as f64)?;
+        add("server_latency_seconds", "The last round trip.", seconds(server.last_latency_micros))?;
+    }
+    TextEncoder.encode_to_string(&[registry.gather(), vec![latency_histogram(status)]].concat())
+}
+
+/// The library's own histogram takes single observations, but the daemon has counted them already.
+fn latency_histogram(status: &StatusReply) -> proto::MetricFamily {
+    let (mut family, mut metric, mut histogram) =
+        (proto::MetricFamily::default(), proto::Metric::default(), proto::Histogram::default());
+    let buckets = status.latency.iter().map(|counted| {
+        let mut bucket = proto::Bucket::default();
+        bucket.set_upper_bound(seconds(counted.at_most_micros));
+        bucket.set_cumulative_count(counted.count);
+        bucket
     });
-    per_server("server_requests_total", "counter", "Requests sent.", |server| {
-        server.requests as f64
-    });
-    per_server("server_failures_total", "counter", "Requests that failed.", |server| {
-        server.failures as f64
-    });
-    per_server("server_latency_seconds", "gauge", "The last round trip.", |server| {
-        server.last_latency_micros as f64 / 1e6
-    });
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(status.latency_count);
+    histogram.set_sample_sum(seconds(status.latency_sum_micros));
+    metric.set_histogram(histogram);
+    family.set_name("session_authd_decision_seconds".into());
+    family.set_help("Time to decide.".into());
+    family.set_field_type(proto::MetricType::HISTOGRAM);
+    family.set_metric(vec![metric]);
+    family
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_stays_text_and_a_counter_has_its_type() {
+        let server = ServerHealth { address: "a\"}\\\n".into(), requests: 7, ..Default::default() };
+        let text = metrics(&StatusReply { servers: vec![server], ..Default::default() }).unwrap();
+        let name = "session_authd_server_requests_total";
+        let label = r#"{server="a\"}\\\n"}"#;
+        assert!(text.contains(&format!("# TYPE {name} counter\n{name}{label} 7\n")), "{text}");
+    }
 }

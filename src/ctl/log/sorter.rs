@@ -4,11 +4,11 @@ use crate::base::error::{Context, Result};
 use std::{
     cmp::Reverse,
     collections::BinaryHeap,
-    fs::{File, OpenOptions},
+    fs::File,
     io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write},
-    os::unix::fs::OpenOptionsExt,
     path::PathBuf,
 };
+use tempfile::tempfile_in;
 
 const MAX_MEMORY_BYTES: usize = 32 << 20;
 /// This many sorted files are merged into one, which limits the open descriptors.
@@ -29,16 +29,8 @@ pub fn temporary_file() -> Result<File> {
     // /tmp is often in memory.
     let named = std::env::var_os("TMPDIR").map(PathBuf::from);
     let dirs = named.map_or(vec!["/var/tmp".into(), "/tmp".into()], |dir| vec![dir]);
-    let create = |dir| {
-        OpenOptions::new()
-            .read(true)
-            .write(true)
-            .mode(0o600)
-            .custom_flags(libc::O_TMPFILE)
-            .open(dir)
-    };
-    let created = dirs.iter().find_map(|dir| create(dir).ok()).map_or_else(|| create(&dirs[0]), Ok);
-    created
+    tempfile_in(&dirs[0])
+        .or_else(|error| dirs.get(1).and_then(|dir| tempfile_in(dir).ok()).ok_or(error))
         .context(format_args!("cannot make a temporary file in {}; set TMPDIR", dirs[0].display()))
 }
 

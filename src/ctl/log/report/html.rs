@@ -1,29 +1,28 @@
-//! What all pages share. They have no script and load nothing, and all text that a user or a host
-//! controls goes through `escaped`.
+//! What all pages share. They have no script and load nothing.
 
 use crate::base::text::sanitized;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-pub fn escaped(text: &str) -> String {
-    let parts = text.split('\t').map(sanitized).collect::<Vec<_>>();
-    parts
-        .join("\t")
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
+/// Makes control characters visible, except for tabs. `html!` escapes the rest.
+pub fn visible(text: &str) -> String {
+    Vec::from_iter(text.split('\t').map(sanitized)).join("\t")
 }
 
-/// The start of a page, up to its heading. `index` is the address of the index, if there is one.
-pub fn head(title: &str, index: Option<&str>) -> String {
-    let title = escaped(title);
-    let link = index
-        .map(|index| format!("<nav><a href=\"{index}\">Index</a></nav>\n"))
-        .unwrap_or_default();
-    format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
-         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <meta name=\"viewport\" content=\"width=device-width\">\n<title>{title}</title>\n\
-         <style>\n{}</style>\n{link}<h1>{title}</h1>\n",
-        include_str!("style.css")
-    )
+/// `index` is the address of the index, if there is one.
+pub fn document(title: &str, index: Option<&str>, body: Markup) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            meta charset="utf-8";
+            meta http-equiv="Content-Security-Policy"
+                content="default-src 'none'; style-src 'unsafe-inline'";
+            meta name="viewport" content="width=device-width";
+            title { (visible(title)) }
+            style { (PreEscaped(include_str!("style.css"))) }
+            @if let Some(index) = index { nav { a href=(index) { "Index" } } }
+            h1 { (visible(title)) }
+            (body)
+        }
+    };
+    page.into_string() + "\n"
 }

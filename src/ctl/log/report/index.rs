@@ -1,6 +1,6 @@
 //! The index of a report: lists of logins by host, by user, with denials, and with use of root.
 
-use super::html::{escaped, head};
+use super::html::{document, visible};
 use crate::{
     base::{error::Result, text::truncated},
     config::archive::is_plain_name,
@@ -11,6 +11,7 @@ use crate::{
     host::registry::digest,
     record::Record,
 };
+use maud::{Markup, html};
 use std::{collections::BTreeMap, ops::Range};
 
 pub const NAME: &str = "index.html";
@@ -70,59 +71,45 @@ impl LoginSummary {
     }
 }
 
-fn number_cell(count: usize, is_bad: bool) -> String {
-    let class = match count {
-        0 => " faint",
-        _ if is_bad => " bad",
-        _ => "",
-    };
-    format!("<td class=\"number{class}\">{count}</td>")
+fn number_cell(count: usize, is_bad: bool) -> Markup {
+    html! { td.number.faint[count == 0].bad[is_bad && count > 0] { (count) } }
 }
 
-fn link(page: &str, text: &str) -> String {
-    format!("<a href=\"{page}\">{}</a>", escaped(text))
+fn group_link(kind: &str, name: &str) -> Markup {
+    html! { a href=(file_name(kind, name)) { (visible(name)) } }
 }
 
-fn heading_row(text_columns: &[&str], number_columns: &[&str]) -> String {
-    let texts = text_columns.iter().map(|name| format!("<th>{name}</th>"));
-    let numbers = number_columns.iter().map(|name| format!("<th class=\"number\">{name}</th>"));
-    format!("<table class=\"list\">\n<tr>{}</tr>\n", String::from_iter(texts.chain(numbers)))
-}
-
-fn login_table(logins: &[&LoginSummary]) -> String {
-    let row = |login: &&LoginSummary| {
-        let length = login.seconds.map_or("no end".into(), |seconds| {
-            duration(seconds.unsigned_abs().saturating_mul(1000))
-        });
-        let cells = [
-            link(
-                &login.page_name(),
-                &to_the_second(&login.began).replace('T', " ").replace('Z', ""),
-            ),
-            link(&file_name("host", &login.host), &login.host),
-            link(&file_name("user", &login.user), &login.user),
-            escaped(&login.from),
-            if login.seconds == Some(0) { "under 1 s".into() } else { length },
-            if login.is_recorded { "yes" } else { "no" }.into(),
-        ];
-        let numbers = [
-            number_cell(login.commands, false),
-            number_cell(login.denied, true),
-            number_cell(login.as_root, false),
-        ];
-        format!("<tr><td>{}</td>{}</tr>\n", cells.join("</td><td>"), numbers.concat())
-    };
-    let heading = heading_row(
-        &["Began (UTC)", "Host", "User", "From", "Length", "Recorded"],
-        &["Commands", "Denied", "As root"],
-    );
-    heading + &String::from_iter(logins.iter().map(row)) + "</table>\n"
+fn login_table(logins: &[&LoginSummary]) -> Markup {
+    html! { table.list {
+        tr {
+            @for name in ["Began (UTC)", "Host", "User", "From", "Length", "Recorded"] {
+                th { (name) }
+            }
+            @for name in ["Commands", "Denied", "As root"] { th.number { (name) } }
+        }
+        @for login in logins { "\n" tr {
+            @let began = to_the_second(&login.began).replace('T', " ").replace('Z', "");
+            td { a href=(login.page_name()) { (began) } }
+            td { (group_link("host", &login.host)) }
+            td { (group_link("user", &login.user)) }
+            td { (visible(&login.from)) }
+            td { @match login.seconds {
+                None => "no end",
+                Some(0) => "under 1 s",
+                Some(seconds) => (duration(seconds.unsigned_abs().saturating_mul(1000))),
+            } }
+            td { @if login.is_recorded { "yes" } @else { "no" } }
+            (number_cell(login.commands, false))
+            (number_cell(login.denied, true))
+            (number_cell(login.as_root, false))
+        } }
+    } }
 }
 
 type WritePage<'a> = &'a dyn Fn(&str, &str) -> Result<()>;
 
 fn write_list(name: &str, title: &str, logins: &[&LoginSummary], write: WritePage) -> Result<()> {
-    write(name, &(head(title, Some(NAME)) + &login_table(logins) + "</html>\n"))
+    write(name, &document(title, Some(NAME), login_table(logins)))
 }
 
 /// Writes a list for each host, or each user, and returns the table that links to them.
@@ -131,28 +118,27 @@ fn write_groups(
     logins: &[&LoginSummary],
     key: fn(&LoginSummary) -> &str,
     write: WritePage,
-) -> Result<String> {
+) -> Result<Markup> {
     let mut groups: BTreeMap<&str, Vec<&LoginSummary>> = BTreeMap::new();
     logins.iter().for_each(|login| groups.entry(key(login)).or_default().push(login));
-    let mut table = format!("<section><h2>By {kind}</h2>\n")
-        + &heading_row(&["Name"], &["Logins", "With denials", "With use of root"]);
-    for (name, members) in groups {
-        write_list(&file_name(kind, name), &format!("Logins of {kind} {name}"), &members, write)?;
-        let with = |count: fn(&LoginSummary) -> usize| {
-            members.iter().filter(|login| count(login) > 0).count()
-        };
-        let numbers = [
-            number_cell(members.len(), false),
-            number_cell(with(|one| one.denied), true),
-            number_cell(with(|one| one.as_root), false),
-        ];
-        table += &format!(
-            "<tr><td>{}</td>{}</tr>\n",
-            link(&file_name(kind, name), name),
-            numbers.concat()
-        );
+    for (name, members) in &groups {
+        write_list(&file_name(kind, name), &format!("Logins of {kind} {name}"), members, write)?;
     }
-    Ok(table + "</table></section>\n")
+    Ok(html! { section {
+        h2 { "By " (kind) }
+        table.list {
+            tr {
+                th { "Name" }
+                @for name in ["Logins", "With denials", "With use of root"] { th.number { (name) } }
+            }
+            @for (name, members) in groups { "\n" tr {
+                td { (group_link(kind, name)) }
+                (number_cell(members.len(), false))
+                (number_cell(members.iter().filter(|one| one.denied > 0).count(), true))
+                (number_cell(members.iter().filter(|one| one.as_root > 0).count(), false))
+            } }
+        }
+    } })
 }
 
 pub fn write_pages(
@@ -166,32 +152,32 @@ pub fn write_pages(
         i64::MIN | i64::MAX => String::new(),
         _ => format!(" {word} {}", to_the_second(&Record::timestamp(time))),
     };
-    let mut page =
-        head(&format!("Logins{}{}", limit("since", times.start), limit("until", times.end)), None);
-    let mut links = vec![format!("{} logins", all.len())];
+    let title = format!("Logins{}{}", limit("since", times.start), limit("until", times.end));
     let with = |count: fn(&LoginSummary) -> usize| {
         Vec::from_iter(all.iter().copied().filter(|login| count(login) > 0))
     };
-    for (name, what, members) in [
+    let lists = [
         ("denials.html", "with denials", with(|one| one.denied)),
         ("root.html", "with use of root", with(|one| one.as_root)),
-    ] {
-        write_list(name, &format!("Logins {what}"), &members, write)?;
-        links.push(link(name, &format!("{} {what}", members.len())));
+    ];
+    for (name, what, members) in &lists {
+        write_list(name, &format!("Logins {what}"), members, write)?;
     }
-    let (hosts, users) = (
-        write_groups("host", &all, |one| &one.host, write)?,
-        write_groups("user", &all, |one| &one.user, write)?,
-    );
     let newest = &all[..all.len().min(MAX_ON_FIRST_PAGE)];
-    let heading = if newest.len() < all.len() {
-        format!("The newest {} logins", newest.len())
-    } else {
-        "All logins".into()
+    let body = html! {
+        p {
+            (all.len()) " logins"
+            @for (name, what, members) in lists {
+                " · " a href=(name) { (members.len()) " " (what) }
+            }
+        }
+        div.groups {
+            (write_groups("host", &all, |one| &one.host, write)?)
+            (write_groups("user", &all, |one| &one.user, write)?)
+        }
+        @let is_all = newest.len() == all.len();
+        h2 { @if is_all { "All" } @else { "The newest " (newest.len()) } " logins" }
+        (login_table(newest))
     };
-    page += &format!(
-        "<p>{}</p>\n<div class=\"groups\">\n{hosts}{users}</div>\n<h2>{heading}</h2>\n",
-        links.join(" · ")
-    );
-    write(NAME, &(page + &login_table(newest) + "</html>\n"))
+    write(NAME, &document(&title, None, body))
 }

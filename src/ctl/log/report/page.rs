@@ -1,6 +1,6 @@
 //! Renders one login as a page of HTML.
 
-use super::html::{self, escaped};
+use super::html::{document, visible};
 use crate::{
     base::{error::Result, text::truncated},
     ctl::{
@@ -19,6 +19,7 @@ use crate::{
     programs,
     record::{Record, mask::Masker},
 };
+use maud::{Markup, html};
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 /// How many lines are shown from the start, and from the end, of one command's output.
@@ -42,8 +43,8 @@ struct TimelineEvent<'a> {
 struct Row<'a> {
     time: i64,
     events: Vec<TimelineEvent<'a>>,
-    first: Vec<String>,
-    last: VecDeque<String>,
+    first: Vec<Markup>,
+    last: VecDeque<Markup>,
     omitted_lines: u64,
     has_output: bool,
 }
@@ -97,16 +98,15 @@ impl<'a> Page<'a> {
                 is_in_use && !row.events.last().is_some_and(is_program_output)
             });
         let has_room = self.text_bytes < MAX_TEXT_BYTES;
-        let mut html = String::new();
+        let mut html = Markup::default();
         if has_room {
             let text = masked(line, self.masker);
             let more = if text.len() > MAX_LINE_BYTES { "…" } else { "" };
-            html = escaped(truncated(&text, MAX_LINE_BYTES)) + more;
+            let text = visible(truncated(&text, MAX_LINE_BYTES)) + more;
+            html =
+                html! { @if line.kind == LineKind::Annotation { i { (text) } } @else { (text) } };
         }
-        if line.kind == LineKind::Annotation {
-            html = format!("<i>{html}</i>");
-        }
-        self.text_bytes += html.len();
+        self.text_bytes += html.0.len();
         let row = self.row(line.time, starts_row);
         row.has_output |= !starts_row && line.kind != LineKind::Input;
         let mut freed = 0;
@@ -117,7 +117,7 @@ impl<'a> Page<'a> {
         } else {
             row.last.push_back(html);
             if row.last.len() > EDGE_LINES {
-                freed = row.last.pop_front().map_or(0, |line| line.len());
+                freed = row.last.pop_front().map_or(0, |line| line.0.len());
                 row.omitted_lines += 1;
             }
         }
@@ -160,14 +160,17 @@ pub fn render(
 
     let user = records.first().and_then(|record| record.user.clone());
     let user = user.or(source.map(|source| source.reader.header.user)).unwrap_or_default();
-    let mut out = html::head(&format!("{user}, session {id}"), index) + "<dl>\n";
-    for (name, value) in facts(records, recording).iter().filter(|(_, value)| !value.is_empty()) {
-        out += &format!("<dt>{name}</dt><dd>{}</dd>\n", escaped(value));
-    }
-    out += &format!("</dl>\n{}", denials_html(records));
-    out += "<table class=\"timeline\">\n<tr><th>UTC</th><th>Commands</th><th>Screen</th></tr>\n";
-    out.extend(page.rows.iter().map(row_html));
-    out + "</table>\n</html>\n"
+    let body = html! {
+        dl { @for (name, value) in facts(records, recording) {
+            @if !value.is_empty() { dt { (name) } dd { (visible(&value)) } "\n" }
+        } }
+        (denials_html(records))
+        table.timeline {
+            tr { th { "UTC" } th { "Commands" } th { "Screen" } }
+            @for row in &page.rows { "\n" (row_html(row)) }
+        }
+    };
+    document(&format!("{user}, session {id}"), index, body)
 }
 
 fn events(records: &[Record]) -> VecDeque<TimelineEvent<'_>> {
@@ -231,66 +234,61 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] 
     ]
 }
 
-fn denials_html(records: &[Record]) -> String {
+fn denials_html(records: &[Record]) -> Markup {
     let denials = Vec::from_iter(records.iter().filter(|record| text(&record.decision) == "deny"));
-    if denials.is_empty() {
-        return String::new();
-    }
-    let mut out = String::from("<h2>Denied</h2>\n<ul>\n");
-    for record in denials.iter().take(MAX_DENIALS) {
-        let time = escaped(text(&record.time).get(11..19).unwrap_or_default());
-        let event = event_html(&TimelineEvent { record, depth: 0, exit: None });
-        out += &format!("<li><span class=\"faint\">{time}</span>{event}</li>\n");
-    }
-    if let more @ 1.. = denials.len().saturating_sub(MAX_DENIALS) {
-        out += &format!("<li><span></span><i>The table below has {more} more.</i></li>\n");
-    }
-    out + "</ul>\n"
+    html! { @if !denials.is_empty() {
+        h2 { "Denied" }
+        ul {
+            @for record in denials.iter().take(MAX_DENIALS) { "\n" li {
+                span.faint { (visible(text(&record.time).get(11..19).unwrap_or_default())) }
+                (event_html(&TimelineEvent { record, depth: 0, exit: None }))
+            } }
+            @if denials.len() > MAX_DENIALS {
+                li { span {} i { "The table below has " (denials.len() - MAX_DENIALS) " more." } }
+            }
+        }
+    } }
 }
 
-fn row_html(row: &Row) -> String {
+fn row_html(row: &Row) -> Markup {
     let time = Record::timestamp(row.time);
-    let events = match &row.events[..] {
-        [] => "<span class=\"faint\">no program started</span>".into(),
-        events => String::from_iter(events.iter().map(event_html)),
-    };
-    let mut lines = row.first.clone();
-    if row.omitted_lines > 0 {
-        lines.push(format!(
-            "<i>[{} lines are left out; sessionctl replay --text has them]</i>",
-            row.omitted_lines
-        ));
-    }
-    lines.extend(row.last.iter().cloned());
-    format!(
-        "<tr><td title=\"{time}\">{}</td><td>{events}</td><td><pre>\n{}</pre></td></tr>\n",
-        time.get(11..19).unwrap_or_default(),
-        lines.join("\n")
-    )
+    html! { tr {
+        td title=(time) { (time.get(11..19).unwrap_or_default()) }
+        td {
+            @if row.events.is_empty() { span.faint { "no program started" } }
+            @for event in &row.events { (event_html(event)) }
+        }
+        // A browser drops the newline that follows `<pre>`.
+        td { pre {
+            @for line in &row.first { "\n" (line) }
+            @if row.omitted_lines > 0 {
+                @let count = row.omitted_lines;
+                "\n" i { "[" (count) " lines are left out; sessionctl replay --text has them]" }
+            }
+            @for line in &row.last { "\n" (line) }
+        } }
+    } }
 }
 
-fn event_html(TimelineEvent { record, depth, exit }: &TimelineEvent) -> String {
-    let marked = |is_bad: bool, words: &str| {
-        format!("<span class=\"{}\">{}</span>", if is_bad { "bad" } else { "good" }, escaped(words))
-    };
-    let mut details = Vec::from_iter(record.seq.map(|seq| format!("#{seq}")));
+fn event_html(TimelineEvent { record, depth, exit }: &TimelineEvent) -> Markup {
+    let marked =
+        |is_bad, words: &str| html! { span.bad[is_bad].good[!is_bad] { (visible(words)) } };
+    let mut details = Vec::from_iter(record.seq.map(|seq| html! { "#" (seq) }));
     if let Some(outcome) = &record.outcome {
-        let grounds = escaped(record.rule.as_deref().unwrap_or(text(&record.source)));
-        details.push(format!("{} ({grounds})", marked(outcome != "permitted", outcome)));
-        details.extend(record.message.as_deref().map(escaped));
+        let grounds = visible(record.rule.as_deref().unwrap_or(text(&record.source)));
+        details.push(html! { (marked(outcome != "permitted", outcome)) " (" (grounds) ")" });
+        details.extend(record.message.as_deref().map(|message| html! { (visible(message)) }));
     }
     if let Some(exit) = exit {
         details
             .extend(exit.exit_status.map(|status| marked(status != 0, &format!("exit {status}"))));
-        details.extend(exit.elapsed_ms.map(duration));
+        details.extend(exit.elapsed_ms.map(|elapsed| html! { (duration(elapsed)) }));
     }
-    format!(
-        "<div class=\"event{}\" style=\"margin-left:{}rem\"><code>{}</code><small>{}</small></div>",
-        if *depth > 0 { " nested" } else { "" },
-        depth.saturating_sub(1).min(12),
-        escaped(&show::subject(record)),
-        details.join(" · ")
-    )
+    let indent = depth.saturating_sub(1).min(12);
+    html! { div.event.nested[*depth > 0] style={ "margin-left:" (indent) "rem" } {
+        code { (visible(&show::subject(record))) }
+        small { @for (at, one) in details.iter().enumerate() { @if at > 0 { " · " } (one) } }
+    } }
 }
 
 #[cfg(test)]
@@ -332,7 +330,8 @@ mod tests {
             });
         }
         let row = |row: &Row| {
-            (row.events.first().and_then(|event| event.record.seq), row.first.join("|"))
+            let lines = Vec::from_iter(row.first.iter().map(|line| &*line.0));
+            (row.events.first().and_then(|event| event.record.seq), lines.join("|"))
         };
         assert_eq!(
             Vec::from_iter(page.rows.iter().map(row)),
