@@ -2,12 +2,14 @@
 
 use super::{
     error::{Context, Error, Result},
-    text::{is_unprintable, suggestion},
+    text::is_unprintable,
 };
 use crate::sys::file::has_writer;
+use encoding_rs::UTF_8;
 use nix::sys::statfs::fstatfs;
 use serde::de::DeserializeOwned;
 use std::{
+    borrow::Cow,
     fs::{File, OpenOptions},
     io::Read,
     os::unix::fs::OpenOptionsExt,
@@ -105,34 +107,20 @@ fn is_invisible(c: char) -> bool {
     !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c) || zero_width)
 }
 
-fn to_unicode(bytes: &[u8]) -> Result<String> {
-    match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("UTF-32 text; save it as UTF-8"),
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => from_utf16(bytes, u16::from_be_bytes),
-        _ => str::from_utf8(bytes).map(String::from).map_err(|error| {
-            error!("neither UTF-8 nor UTF-16, and its code page is unknown; save it as UTF-8")
-                .at_line(line_at(bytes, error.valid_up_to()))
-        }),
-    }
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let damaged = || error!("damaged UTF-16 text; save it as UTF-8");
-    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(damaged()) };
-    let mut text = String::new();
-    for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        // `echo >>` appends 8-bit text, whose newline shows up as half of a UTF-16 unit. Without
-        // the check below, that text would decode as Chinese and a rule in it would be lost.
-        let c = decoded.map_err(|_| damaged().at_line(line_at(text.as_bytes(), text.len())))?;
-        text.push(c);
-    }
-    match pairs.last() {
-        Some([first, b'\n']) if *first != 0 => {
-            bail!("UTF-16 with 8-bit text appended; save it as UTF-8")
-        }
-        _ => Ok(text),
-    }
+/// Decodes UTF-8, or UTF-16 if a byte-order mark says so.
+fn to_unicode(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    let (text, encoding, is_malformed) = UTF_8.decode(bytes);
+    let (at, cause) = if let Some(at) = text.find('\0') {
+        (at, "a zero byte, as in UTF-32, or in UTF-16 without a byte-order mark".into())
+    } else if encoding != UTF_8 && text.ends_with(|c| c > '\u{ff}') {
+        // What `echo >>` appends decodes as Chinese. In a comment, a rule would be lost unnoticed.
+        (text.len(), "UTF-16 with 8-bit text appended, or without a final newline".into())
+    } else if is_malformed {
+        (text.find('\u{fffd}').unwrap_or(0), format!("not valid {}", encoding.name()))
+    } else {
+        return Ok(text);
+    };
+    Err(error!("{cause}; save it as UTF-8").at_line(line_at(text.as_bytes(), at)))
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -145,28 +133,8 @@ pub fn line_of<T>(text: &str, value: &toml::Spanned<T>) -> usize {
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let is_unknown =
-        |toml_error: &toml::de::Error| toml_error.message().starts_with("unknown field");
-    let is_top_level = |key: &str| {
-        !toml::from_str::<T>(&format!("{key:?} = 0"))
-            .is_err_and(|toml_error| is_unknown(&toml_error))
-    };
     toml::from_str(text).map_err(|toml_error| {
-        let message = toml_error.message();
-        // serde says: unknown field `x`, expected one of `a`, `b`
-        let error = match message.split('`').skip(1).step_by(2).collect::<Vec<_>>()[..] {
-            [key, ..] if is_unknown(&toml_error) && is_top_level(key) => {
-                error!("`{key}` is no key of this table; move it above the first [table]")
-            }
-            [key, ref known @ ..] if is_unknown(&toml_error) => {
-                error!("unknown key `{key}`; {}", suggestion(key, known))
-            }
-            _ if message == "duplicate key" => {
-                let key = toml_error.span().and_then(|span| text.get(span)).unwrap_or_default();
-                error!("duplicate key `{key}`; change it where it first stands")
-            }
-            _ => Error::new(message.trim().replace('\n', "; ")),
-        };
+        let error = Error::new(toml_error.message());
         match toml_error.span() {
             Some(span) => error.at_line(line_at(text.as_bytes(), span.start)),
             None => error,
@@ -190,12 +158,13 @@ mod tests {
             let lines: Vec<String> =
                 (0..rng.usize(1..5)).map(|_| format!("xé{}", word(rng))).collect();
             let end = ["\n", "\r\n", "\r", " \t\r\n", "\u{a0}\n"][rng.usize(..5)];
-            let mark = ["", "\u{feff}"][rng.usize(..2)];
-            let text = format!("{mark}{}{}", lines.join(end), ["", end][rng.usize(..2)]);
+            let text = lines.join(end) + ["", end][rng.usize(..2)];
+            let marked = format!("\u{feff}{text}");
             for saved in [
-                text.clone().into(),
-                utf16(&text, u16::to_le_bytes),
-                utf16(&text, u16::to_be_bytes),
+                text.into(),
+                utf16(&marked, u16::to_le_bytes),
+                utf16(&marked, u16::to_be_bytes),
+                marked.into(),
             ] {
                 assert_eq!(decode(&saved).unwrap(), lines.join("\n") + "\n");
             }
@@ -205,14 +174,21 @@ mod tests {
     #[test]
     fn what_is_ambiguous_is_refused_with_its_line() {
         let refusal = |bytes: &[u8]| decode(bytes).unwrap_err().to_string();
-        assert!(refusal(b"a\ncaf\xe9\n").starts_with("line 2: neither UTF-8 nor UTF-16"));
+        assert!(refusal(b"a\ncaf\xe9\n").starts_with("line 2: not valid UTF-8"));
         assert!(
             refusal("a\nb\u{200b}c".as_bytes()).starts_with("line 2: invisible character U+200B")
         );
         assert!(refusal("# a\u{2028}b".as_bytes()).contains("U+2028"));
-        assert!(refusal(b"\xff\xfe\0\0a\0\0\0").contains("UTF-32"));
-        assert!(refusal(b"\xff\xfea\0b").contains("damaged UTF-16"));
-        assert!(refusal(b"\xff\xfe#\0deny!\n").contains("8-bit text appended"));
+        for wide in [&b"\xff\xfe\0\0a\0\0\0"[..], b"\0\0\xfe\xff\0\0\0a", b"a\0", b"\0a"] {
+            assert!(refusal(wide).contains("UTF-32, or in UTF-16 without"), "{wide:?}");
+        }
+        assert!(refusal(b"\xff\xfe\0\xd8a\0").starts_with("line 1: not valid UTF-16LE"));
+        for comment in [b"\xff\xfe#\0", b"\xfe\xff\0#"] {
+            for added in ["deny\n", "deny!\n", "deny"] {
+                let saved = [comment, added.as_bytes()].concat();
+                assert!(refusal(&saved).contains("8-bit text appended"), "{saved:?}");
+            }
+        }
         assert!(
             decode("👩\u{200d}💻".as_bytes()).is_ok() && decode("a\u{200d}b".as_bytes()).is_err()
         );

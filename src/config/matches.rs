@@ -137,7 +137,7 @@ mod tests {
             ("user = []", 3, "empty list"),
             ("user = 'a,b'", 3, "write a list"),
             ("group = 7", 3, "a name in quotes"),
-            ("user = 'a'\nshel = '/bin/sh'", 4, "did you mean `shell`?"),
+            ("user = 'a'\nshel = '/bin/sh'", 4, "unknown field `shel`"),
             ("user = 'a'\nshell = 'zsh'", 4, "not an absolute path"),
         ] {
             let error = WrapperConfig::parse(&format!("\n[[match]]\n{block}")).unwrap_err();

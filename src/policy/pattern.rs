@@ -3,6 +3,7 @@
 use super::glob::Glob;
 use crate::base::error::{Context, Result};
 use regex::bytes::{Regex, RegexBuilder};
+use regex_syntax::ParserBuilder;
 use std::net::IpAddr;
 
 #[derive(Debug, Clone)]
@@ -129,8 +130,12 @@ pub fn regex(pattern: &str) -> Result<Regex> {
     // `.` has to match any byte, or a newline or a stray byte would get past a deny rule.
     let built = RegexBuilder::new(pattern).unicode(false).dot_matches_new_line(true).build();
     built.map_err(|regex_error| {
-        let regex_error = regex_error.to_string();
-        let cause = regex_error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+        // For a fault of syntax, `regex_error` is a drawing of several lines.
+        let cause = match ParserBuilder::new().unicode(false).utf8(false).build().parse(pattern) {
+            Err(regex_syntax::Error::Parse(fault)) => fault.kind().to_string(),
+            Err(regex_syntax::Error::Translate(fault)) => fault.kind().to_string(),
+            _ => regex_error.to_string(),
+        };
         error!("`{pattern}` is not a regular expression: {cause}")
     })
 }

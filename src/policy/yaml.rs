@@ -32,6 +32,7 @@ enum NodeValue {
 }
 
 struct TreeBuilder<'a> {
+    text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
     anchors: HashMap<usize, Node>,
     file: Option<Arc<Path>>,
@@ -40,7 +41,7 @@ struct TreeBuilder<'a> {
 /// The document in `text`, if there is one.
 pub fn parse(text: &str, file: Option<Arc<Path>>) -> Result<Option<Node>> {
     let mut builder =
-        TreeBuilder { parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
+        TreeBuilder { text, parser: Parser::new_from_str(text), anchors: HashMap::new(), file };
     let mut document = None;
     loop {
         match builder.event()? {
@@ -62,9 +63,7 @@ impl<'a> TreeBuilder<'a> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
             Some(Err(failure)) => {
-                let about_alias =
-                    failure.info().contains("anchor") || failure.info().contains("alias");
-                let hint = if about_alias {
+                let hint = if self.text.chars().nth(failure.marker().index()) == Some('*') {
                     "; put quotes around a value that begins with `*`"
                 } else {
                     ""

@@ -17,7 +17,7 @@ fn a_fault_is_named_and_no_login_starts() {
         assert!(!host.exists("/tmp/ran") && ran.out.is_empty());
     };
     host.write(CONFIG, "\nfail_polcy = 'open'\n");
-    refused("config.toml:2: unknown key `fail_polcy`; did you mean `fail_policy`?");
+    refused("config.toml:2: unknown field `fail_polcy`, expected one of");
     host.write(CONFIG, format!("allowlist = '{ALLOWLIST}'"));
     refused("allowlist: cannot open");
     host.write(ALLOWLIST, "/bin/true\nls\n");

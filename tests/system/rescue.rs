@@ -52,7 +52,7 @@ fn each_fault_that_only_a_rescue_user_gets_past_is_a_record() {
     let (host, _syslog) = host!(with_syslog());
     host.root("cd /var/lib/session-wrapper; rm -rf recordings; touch recordings").ok();
     for (line, fault) in [
-        ("typo = 1", "unknown key"),
+        ("typo = 1", "unknown field"),
         ("shell = '/missing'", "let in without"),
         ("kernel_layer = 'required'", "without the kernel layer"),
         ("recording = 'output'", "cannot be recorded"),

@@ -174,7 +174,7 @@ fn servers_and_keys_are_reloaded_and_a_broken_file_keeps_the_old_ones() {
 
     let second = table.replace("4949", "4950");
     for (content, fault) in [
-        (format!("{second}kye = 1"), "authd.toml:4: unknown key `kye`"),
+        (format!("{second}kye = 1"), "authd.toml:4: unknown field `kye`"),
         (String::new(), "no server would be asked any more"),
         (second.replace("tacacs.key", "new.key"), "new.key: cannot open"),
     ] {
