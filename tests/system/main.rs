@@ -77,6 +77,7 @@ mod real_work;
 mod recording;
 mod release_0_1;
 mod release_0_2;
+mod release_0_3;
 mod rescue;
 mod roles;
 mod root_files;
