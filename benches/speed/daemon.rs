@@ -1,30 +1,21 @@
 //! How many decisions the daemon makes, with its audit log on.
 
 use crate::rig::{Daemon, race, seconds};
-use proto::{
-    Decision, Event, Exec, Login, Request, authority_client::AuthorityClient, event::What,
+use rpc::{
+    Endpoint, REVISION, Trust,
+    proto::{
+        Decision, Event, Exec, Login, Request, authority_client::AuthorityClient, event::What,
+    },
 };
-use tokio::{net::UnixStream, sync::mpsc, task::JoinSet};
+use tokio::{sync::mpsc, task::JoinSet};
 use tokio_stream::wrappers::UnboundedReceiverStream;
-
-mod proto {
-    #![allow(dead_code, clippy::large_enum_variant)]
-    tonic::include_proto!("sessionwrapper.v1");
-}
 
 const LOGINS: u32 = 16;
 const EACH: u32 = 1000;
 
 /// One login that asks, and waits for each answer before it asks again.
 async fn ask_often(socket: String) {
-    let connect = tower::service_fn(move |_| {
-        let socket = socket.clone();
-        async move { UnixStream::connect(socket).await.map(hyper_util::rt::TokioIo::new) }
-    });
-    let channel = tonic::transport::Endpoint::from_static("http://localhost")
-        .connect_with_connector(connect)
-        .await
-        .unwrap();
+    let channel = Endpoint::Unix(socket.into()).connect(Trust::Anyone).await.unwrap();
     let (requests, outgoing) = mpsc::unbounded_channel();
     let mut replies = AuthorityClient::new(channel)
         .attach(UnboundedReceiverStream::new(outgoing))
@@ -34,7 +25,7 @@ async fn ask_often(socket: String) {
     let mut login = Some(Login {
         user: "netop".into(),
         session: "bench".into(),
-        revision: 1,
+        revision: REVISION,
         ..Login::default()
     });
     for number in 0..EACH {

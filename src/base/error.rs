@@ -65,10 +65,12 @@ impl<T, E: fmt::Display> Context<T> for Result<T, E> {
     }
 }
 
+#[macro_export]
 macro_rules! error {
-    ($($format:tt)*) => { $crate::base::error::Error::new(format_args!($($format)*)) };
+    ($($format:tt)*) => { $crate::error::Error::new(format_args!($($format)*)) };
 }
 
+#[macro_export]
 macro_rules! bail {
-    ($($format:tt)*) => { return Err(error!($($format)*)) };
+    ($($format:tt)*) => { return Err($crate::error!($($format)*)) };
 }

@@ -1,10 +1,13 @@
 //! Reads and decodes the text files that operators write, whichever editor saved them.
+#![allow(
+    clippy::disallowed_methods,
+    reason = "the wrapper gives it only checked paths: see trusted_files.rs"
+)]
 
 use super::{
     error::{Context, Error, Result},
     text::is_unprintable,
 };
-use crate::sys::file::has_writer;
 use encoding_rs::UTF_8;
 use nix::sys::statfs::fstatfs;
 use serde::de::DeserializeOwned;
@@ -15,6 +18,7 @@ use std::{
     os::unix::fs::OpenOptionsExt,
     path::Path,
 };
+use sys::file::has_writer;
 
 const MAX_BYTES: u64 = 16 << 20;
 
@@ -145,7 +149,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
         text.encode_utf16().flat_map(unit).collect()

@@ -1,6 +1,7 @@
 //! Enums whose values are words in a file or a flag.
 
 /// Declares an enum whose words are read in any letter case, from a flag or from a file.
+#[macro_export]
 macro_rules! keywords {
     ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal $(| $alias:literal)?,)+ }) => {
         $(#[$doc])*
@@ -14,12 +15,12 @@ macro_rules! keywords {
         }
 
         impl std::str::FromStr for $name {
-            type Err = $crate::base::error::Error;
+            type Err = $crate::error::Error;
 
-            fn from_str(word: &str) -> $crate::base::error::Result<Self> {
+            fn from_str(word: &str) -> $crate::error::Result<Self> {
                 <Self as clap::ValueEnum>::from_str(word.trim(), true).map_err(|_| {
-                    let hint = $crate::base::text::suggestion(word, &[$($word),+]);
-                    error!("unknown value `{word}`; {hint}")
+                    let hint = $crate::text::suggestion(word, &[$($word),+]);
+                    $crate::error!("unknown value `{word}`; {hint}")
                 })
             }
         }
@@ -32,7 +33,7 @@ macro_rules! keywords {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-                $crate::base::values::parsed(from)
+                $crate::values::parsed(from)
             }
         }
 

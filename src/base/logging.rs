@@ -49,14 +49,14 @@ pub fn report_rescue(user: &str, what: &str) {
 
 struct Logger {
     program: &'static str,
-    /// The most detailed level that is shown, for this crate and for all others.
+    /// The most detailed level that is shown, for our own crates and for all others.
     own: Level,
     libraries: Level,
 }
 
 impl Subscriber for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        let is_own = metadata.target().starts_with(env!("CARGO_CRATE_NAME"));
+        let is_own = metadata.target().starts_with("session_wrapper_");
         metadata.is_event() && *metadata.level() <= if is_own { self.own } else { self.libraries }
     }
 

@@ -94,11 +94,13 @@ pub fn run_for_at_most(name: &str, timeout: Duration, work: impl FnOnce() + Send
 /// The requests on one connection that wait for their replies.
 pub struct PendingRequests<K, V, E>(Mutex<Result<HashMap<K, oneshot::Sender<V>>, E>>);
 
-impl<K: Hash + Eq, V, E: Clone> PendingRequests<K, V, E> {
-    pub fn new() -> Self {
+impl<K, V, E> Default for PendingRequests<K, V, E> {
+    fn default() -> Self {
         Self(Mutex::new(Ok(HashMap::new())))
     }
+}
 
+impl<K: Hash + Eq, V, E: Clone> PendingRequests<K, V, E> {
     /// Registers `key`, runs `send`, and waits for the reply or for the connection to fail.
     pub async fn exchange(&self, key: K, send: impl FnOnce()) -> Result<V, E> {
         let (sender, receiver) = oneshot::channel();
@@ -150,8 +152,8 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Resul
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
-pub fn runtime() -> crate::base::error::Result<tokio::runtime::Runtime> {
-    use crate::base::error::Context;
+pub fn runtime() -> crate::error::Result<tokio::runtime::Runtime> {
+    use crate::error::Context;
     tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")
 }
 

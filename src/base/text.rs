@@ -110,7 +110,7 @@ pub fn suggestion(word: &str, known: &[&str]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn ordinary_text_is_unchanged() {

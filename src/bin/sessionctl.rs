@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    session_wrapper::ctl_main()
+    ctl::main()
 }

@@ -1,18 +1,16 @@
 //! Describes the process that uses the agent. This is redone for each request, because a process
 //! can exec after it has connected.
 
-use crate::{
-    base::{sync::lock, text::sanitized},
-    command::{lookup::ProgramFile, running::RunningPrograms},
-    host::{
-        paths::{self, PathWalk, naming},
-        peer::Peer,
-        procfs::{Process, parse},
-    },
+use crate::{lookup::ProgramFile, running::RunningPrograms};
+use base::{sync::lock, text::sanitized};
+use host::{
+    paths::{self, PathWalk, naming},
+    peer::Peer,
+    procfs::{Process, parse},
     programs,
-    rpc::proto::{self, AgentCaller},
 };
 use nix::unistd::Pid;
+use rpc::proto::{self, AgentCaller};
 use std::{
     collections::BTreeMap, ffi::OsStr, os::unix::ffi::OsStrExt, process::Command, sync::Mutex,
 };

@@ -8,21 +8,20 @@ use super::{
     program::Program,
     variables::{NamePatterns, split, stock_sudo_keeps},
 };
-use crate::{
-    base::text::{sanitized, sha256_hex},
-    host::{
-        accounts,
-        paths::{self, FileId, PathWalk},
-        person, trust,
-    },
+use base::text::{sanitized, sha256_hex};
+use host::{
+    accounts,
+    paths::{self, FileId, PathWalk},
+    person,
     programs::{self, Fact},
-    rpc::proto::{ApprovalFacts, Person},
-    sys::credentials::Credentials,
+    trust,
 };
+use rpc::proto::{ApprovalFacts, Person};
 use std::{os::unix::fs::MetadataExt, path::PathBuf};
+use sys::credentials::Credentials;
 
 /// These differ from one login or prompt to the next, so no retry could repeat them.
-static OF_THE_LOGIN: NamePatterns = NamePatterns::of(
+const OF_THE_LOGIN: NamePatterns = NamePatterns(
     "SSH_CLIENT SSH_CONNECTION SSH_TTY SSH_AUTH_SOCK SSH_USER_AUTH XDG_SESSION_ID XDG_SESSION_TYPE \
     MOTD_SHOWN TMUX TMUX_PANE PWD OLDPWD SHLVL _",
 );

@@ -1,7 +1,7 @@
 //! Parses what makes an exec run a different program than the file that it names: a `#!` line, a
 //! binfmt_misc handler, or the dynamic loader's command line.
 
-use crate::host::root_files::RootPath;
+use host::root_files::RootPath;
 use std::fs;
 
 /// The number of bytes that the kernel reads to choose how to run a file.
@@ -92,7 +92,7 @@ pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
             [b'-', b'-', ..] => {
                 return Err(format!(
                     "the loader's option {} is unknown",
-                    crate::base::text::sanitized(word)
+                    base::text::sanitized(word)
                 ));
             }
             _ => break word,
@@ -108,8 +108,8 @@ pub fn loader_target(argv: &[Vec<u8>]) -> Result<Option<LoaderTarget>, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, words};
     use std::{os::unix::fs::PermissionsExt, process::Command};
+    use testing::{bytes_from, words};
 
     fn head(text: &[u8]) -> [u8; HEAD_BYTES] {
         std::array::from_fn(|at| text.get(at).copied().unwrap_or(0))

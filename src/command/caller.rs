@@ -1,11 +1,9 @@
 //! The thread that makes an exec, and how the supervisor acts with that thread's permissions.
 
-use crate::{
-    host::procfs::{Process, Status},
-    sys::credentials::{Credentials, FileAccessGuard},
-};
+use host::procfs::{Process, Status};
 use nix::unistd::{Pid, geteuid};
 use std::io;
+use sys::credentials::{Credentials, FileAccessGuard};
 
 /// `CAP_DAC_OVERRIDE` and `CAP_DAC_READ_SEARCH`.
 const IGNORES_MODES: u64 = 0b110;

@@ -1,14 +1,12 @@
 //! Finds the files from which a command takes its code, and checks them if it runs as another user.
 
 use super::{interpreter_call::InterpreterCall, program::Program};
-use crate::{
-    base::error::Result,
-    host::{
-        paths::{self, from_bytes},
-        trust::{self, Basis},
-    },
-    rpc::proto::Alias,
+use base::error::Result;
+use host::{
+    paths::{self, from_bytes},
+    trust::{self, Basis},
 };
+use rpc::proto::Alias;
 use std::path::PathBuf;
 
 const MAX_PATHS: usize = 64;

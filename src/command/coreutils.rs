@@ -6,15 +6,15 @@ use super::{
     binfmt::{self, HEAD_BYTES},
     lookup::ProgramFile,
 };
-use crate::{
-    host::paths::{
+use host::{
+    paths::{
         self, PathWalk, basename,
         naming::{self, SYSTEM_DIRS},
     },
-    host::root_files::RootPath,
-    host::trust,
-    rpc::proto::Alias,
+    root_files::RootPath,
+    trust,
 };
+use rpc::proto::Alias;
 use std::path::{Path, PathBuf};
 
 const NAME: &str = "coreutils";

@@ -1,15 +1,9 @@
 //! What the verdict on a command says about the programs that it starts.
 
-use crate::{
-    host::paths::basename,
-    policy::Glob,
-    programs,
-    rpc::{
-        Source,
-        proto::{
-            Exec, InheritedDelegation, Variable, inherited_delegation::Starts, variable::Effect,
-        },
-    },
+use host::programs;
+use rpc::{
+    Source,
+    proto::{Exec, InheritedDelegation, inherited_delegation::Starts},
 };
 use std::sync::Arc;
 
@@ -18,7 +12,7 @@ pub enum Delegation {
     /// Each program is judged by itself.
     #[default]
     None,
-    /// Like `None`, but under version 2 rules, where the allowlist applies only to the login user.
+    /// Like `None`, but the allowlist applies only to the login user.
     OwnUserAllowlistOnly,
     /// The named rule has `starts: nothing`. This applies to every user and every method.
     StartsNothing(String),
@@ -70,49 +64,10 @@ pub struct SudoLine {
     pub command: Option<Vec<Vec<u8>>>,
 }
 
-impl SudoLine {
-    /// Whether `exec` is what the line says, and no more.
-    pub fn covers(&self, exec: &Exec) -> bool {
-        let is_that_command = match &self.command {
-            None => programs::is_shell(&exec.command),
-            Some(words) => words.split_first().is_some_and(|(name, args)| {
-                basename(name) == exec.called && exec.called == exec.argv0 && *args == exec.args
-            }),
-        };
-        // A variable that can load code makes it another command than the one that the line names.
-        let was_seen = |one: &Variable| {
-            one.effect() == Effect::Unspecified
-                && self.variables.contains(&[&one.name[..], b"=", &one.value].concat())
-        };
-        is_that_command
-            && exec.is_user_chosen
-            && exec.path_is_trusted
-            && exec.sudo.is_none()
-            && exec.variables_to_name().all(was_seen)
-    }
-}
-
-fn any_matches(patterns: &[String], text: &[u8]) -> bool {
-    patterns.iter().flat_map(|pattern| Glob::parse(pattern)).any(|glob| glob.matches(text))
-}
-
 impl RuleDelegation {
-    /// Whether the delegation applies to the user who makes `exec`. `run_as` is their name, if known.
-    pub fn applies_to(&self, exec: &Exec, run_as: Option<&str>) -> bool {
-        let is_named = |name: &str| exec.as_other && any_matches(&self.also_as, name.as_bytes());
-        (exec.run_as == Some(self.uid) && exec.run_as_group.is_empty())
-            || run_as.is_some_and(is_named)
-    }
-
-    /// `needs_env` says that the user has set a variable which only a rule's `env` can permit.
-    pub fn permits(&self, exec: &Exec, run_as: Option<&str>, needs_env: bool) -> bool {
-        // A sudo line that is not plain acts as root by itself, which counts as a change of user.
-        let is_odd_sudo = !exec.as_other && exec.sudo.as_ref().is_some_and(|sudo| !sudo.plain);
-        let is_listed = match &self.programs {
-            Programs::Any => true,
-            Programs::Listed(globs) => any_matches(globs, exec.identity()) && !needs_env,
-        };
-        self.applies_to(exec, run_as) && is_listed && !is_odd_sudo
+    /// Whether `exec` is made by the user as whom the permitted command ran.
+    pub fn is_for_the_same_user(&self, exec: &Exec) -> bool {
+        exec.run_as == Some(self.uid) && exec.run_as_group.is_empty()
     }
 }
 
@@ -221,7 +176,7 @@ impl From<&InheritedDelegation> for Delegation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::words;
+    use testing::words;
 
     #[test]
     fn every_delegation_arrives_as_it_was_sent() {

@@ -5,15 +5,15 @@ use super::{
     lookup::ProgramFile,
     sudo::{Invocation, SudoAction},
 };
-use crate::{
-    base::text::to_utf8,
-    host::paths::{
+use base::text::to_utf8;
+use host::{
+    paths::{
         self, PathWalk,
         naming::{self, CommandName, UNNAMED},
     },
     programs,
-    rpc::proto::{Alias, Exec, Sudo},
 };
+use rpc::proto::{Alias, Exec, Sudo};
 
 /// The command for `file` when it is called as `argv`, and its aliases.
 pub(super) fn describe(file: &ProgramFile, argv: &[Vec<u8>]) -> (Alias, Vec<Alias>) {

@@ -7,15 +7,13 @@ use super::{
     sudo::Invocation,
     variables::{self, UserContext, split},
 };
-use crate::{
-    host::{
-        accounts,
-        paths::{basename, from_bytes},
-        system_environment,
-        trust::{self, Basis},
-    },
-    rpc::proto::{Variable, variable::Effect},
+use host::{
+    accounts,
+    paths::{basename, from_bytes},
+    system_environment,
+    trust::{self, Basis},
 };
+use rpc::proto::{Variable, variable::Effect};
 use std::{
     collections::HashSet,
     hash::{BuildHasher, Hash, RandomState},
@@ -152,31 +150,12 @@ impl EnvProvenance {
         for entry in child.environment {
             let (name, value) = split(entry);
             let set_by = given.set_by(entry, child, user_arguments, user_context);
-            // Without `secure_path`, a stock sudo passes the user's `PATH` on as it is.
-            let is_passed_to_a_program = || {
-                set_by == SetBy::User
-                    && !child.is_script
-                    && given.user_entries.contains(&digest(entry))
-            };
-            let effect = match set_by {
-                SetBy::CommandLine | SetBy::User if name != b"PATH" => {
-                    user_context.effect(name, value)
+            let effect = match name {
+                b"PATH" => {
+                    let places = &mut classified.search_places;
+                    given.effect_of_path(entry, set_by, child, user_context, places)
                 }
-                SetBy::CommandLine | SetBy::User => {
-                    match variables::search_places(value, &Basis::Inferred) {
-                        Some(places) => {
-                            classified.search_places.extend(places);
-                            None
-                        }
-                        None if is_passed_to_a_program() => Some(Effect::RedirectsHelpers),
-                        None => Some(Effect::LoadsCode),
-                    }
-                }
-                _ if name == b"PATH" => (child.is_user_chosen
-                    && variables::search_places(value, user_context.named).is_none())
-                .then_some(Effect::RedirectsHelpers),
-                SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
-                _ => None,
+                _ => effect(name, value, set_by, user_context),
             };
             // sudo sets `SHELL` to the target's shell, which often equals the user's own value.
             let is_coincidence =
@@ -222,7 +201,43 @@ fn assigns(text: &[u8], name: &[u8]) -> bool {
         .any(|assigned| assigned == name)
 }
 
+/// What a variable other than `PATH` can do. `None` if it need be neither named nor recorded.
+fn effect(name: &[u8], value: &[u8], set_by: SetBy, user_context: &UserContext) -> Option<Effect> {
+    match set_by {
+        SetBy::CommandLine | SetBy::User => user_context.effect(name, value),
+        SetBy::Parent => variables::always_loads_code(name).then_some(Effect::LoadsCode),
+        SetBy::UserOnAncestor | SetBy::Trusted => None,
+    }
+}
+
 impl KnownEnvironment {
+    /// The same for `PATH`. If the user set one that needs no name, its places go to `places`.
+    fn effect_of_path(
+        &self,
+        entry: &[u8],
+        set_by: SetBy,
+        child: &ChildExec,
+        user_context: &UserContext,
+        places: &mut Vec<PathBuf>,
+    ) -> Option<Effect> {
+        let search = |basis| variables::search_places(split(entry).1, basis);
+        if !matches!(set_by, SetBy::CommandLine | SetBy::User) {
+            let is_redirected = child.is_user_chosen && search(user_context.named).is_none();
+            return is_redirected.then_some(Effect::RedirectsHelpers);
+        }
+        if let Some(trusted) = search(&Basis::Inferred) {
+            places.extend(trusted);
+            return None;
+        }
+        // Without `secure_path`, a stock sudo passes the user's `PATH` on as it is.
+        let is_passed_on = set_by == SetBy::User && self.user_entries.contains(&digest(entry));
+        Some(if is_passed_on && !child.is_script {
+            Effect::RedirectsHelpers
+        } else {
+            Effect::LoadsCode
+        })
+    }
+
     fn set_by(
         &self,
         entry: &[u8],
@@ -230,23 +245,13 @@ impl KnownEnvironment {
         user_arguments: &[Vec<u8>],
         user_context: &UserContext,
     ) -> SetBy {
-        let ((name, value), key) = (split(entry), digest(entry));
-        let is_new = !self.user_entries.contains(&key);
+        let ((name, _), key) = (split(entry), digest(entry));
         let is_assigned = || user_arguments.iter().any(|word| assigns(word, name));
-        let is_own_addition = match &self.adds {
-            AddedVariables::Sudo(names) if names.iter().any(|named| named == name) => {
-                return SetBy::CommandLine;
-            }
-            AddedVariables::Sudo(_) => is_new || names_the_real_caller(name, value, user_context),
-            AddedVariables::UserSwitcher => is_new,
-            AddedVariables::Shell(command) => {
-                let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
-                is_new && (is_its_own || *command == Some(command_digest(child.argv)))
-            }
-            AddedVariables::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value),
-            AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
-            AddedVariables::Unknown => false,
-        };
+        if matches!(&self.adds, AddedVariables::Sudo(names) if names.iter().any(|one| one == name))
+        {
+            return SetBy::CommandLine;
+        }
+        let is_own_addition = self.is_own_addition(entry, child, &is_assigned, user_context);
         let takes_assignments =
             !matches!(self.adds, AddedVariables::Sudo(_) | AddedVariables::UserSwitcher);
         // sudo's `intercept` library opens a new socket for each exec, and passes its number.
@@ -257,10 +262,32 @@ impl KnownEnvironment {
             SetBy::CommandLine
         } else if child.is_user_chosen {
             SetBy::User
-        } else if is_new {
-            SetBy::Parent
-        } else {
+        } else if self.user_entries.contains(&key) {
             SetBy::UserOnAncestor
+        } else {
+            SetBy::Parent
+        }
+    }
+
+    /// Whether the program is known to have added this entry by itself.
+    fn is_own_addition(
+        &self,
+        entry: &[u8],
+        child: &ChildExec,
+        is_assigned: &dyn Fn() -> bool,
+        user_context: &UserContext,
+    ) -> bool {
+        let ((name, value), is_new) = (split(entry), !self.user_entries.contains(&digest(entry)));
+        match &self.adds {
+            AddedVariables::Sudo(_) => is_new || names_the_real_caller(name, value, user_context),
+            AddedVariables::UserSwitcher => is_new,
+            AddedVariables::Shell(command) => {
+                let is_its_own = SET_BY_A_SHELL.contains(&name) && !is_assigned();
+                is_new && (is_its_own || *command == Some(command_digest(child.argv)))
+            }
+            AddedVariables::Stdbuf if name == b"LD_PRELOAD" => self.is_preloaded_by_stdbuf(value),
+            AddedVariables::Stdbuf => is_new && name.starts_with(b"_STDBUF_"),
+            AddedVariables::Unknown => false,
         }
     }
 
@@ -281,7 +308,8 @@ impl KnownEnvironment {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{base::testing::words, sys::credentials::Credentials};
+    use sys::credentials::Credentials;
+    use testing::words;
 
     fn classify(
         parent: &EnvProvenance,
@@ -301,11 +329,7 @@ mod tests {
         parent.classify(
             &child,
             &words(arguments),
-            &UserContext {
-                user: &user,
-                cwd: b"/",
-                named: &crate::host::trust::Basis::NAMED_FOR_ROOT,
-            },
+            &UserContext { user: &user, cwd: b"/", named: &host::trust::Basis::NAMED_FOR_ROOT },
         )
     }
 
@@ -376,5 +400,43 @@ mod tests {
             set_by_user(&classify(&EnvProvenance::default(), "", true, "SUDO_UID=5")),
             "SUDO_UID"
         );
+    }
+
+    #[test]
+    fn each_entry_is_put_down_to_whoever_can_have_set_it() {
+        use AddedVariables::*;
+        use SetBy::*;
+        let (user, cwd, named) = (&Credentials::default(), &b"/"[..], &Basis::Inferred);
+        let (argv, by_profile) = (&words("id"), || Shell(Some(command_digest(&words("/bin/id")))));
+        // The program was given USERS=1 by the user, and ROOTS=1 by root.
+        for (adds, arguments, is_user_chosen, entry, expected) in [
+            (Unknown, "", true, "ROOTS=1", Trusted),
+            (Unknown, "", true, "ROOTS=2", User),
+            (Unknown, "", false, "ROOTS=2", Parent),
+            (Unknown, "", false, "USERS=1", UserOnAncestor),
+            (Unknown, "--setenv=NEW=1", false, "NEW=1", CommandLine),
+            (UserSwitcher, "NEW=1", true, "NEW=1", Trusted),
+            (UserSwitcher, "", true, "USERS=1", User),
+            (Sudo(words("ROOTS")), "", true, "ROOTS=1", CommandLine),
+            (Sudo(Vec::new()), "", true, "NEW=1", Trusted),
+            (Shell(None), "", true, "SHLVL=2", Trusted),
+            (Shell(None), "SHLVL=$x;id", true, "SHLVL=2", User),
+            (Shell(None), "", true, "NEW=1", User),
+            (by_profile(), "", true, "NEW=1", Trusted),
+            (by_profile(), "", true, "USERS=1", User),
+            (Stdbuf, "", true, "_STDBUF_O=L", Trusted),
+            (Stdbuf, "", true, "LD_PRELOAD=/tmp/libstdbuf.so", User),
+            (Stdbuf, "", true, "LD_PRELOAD=/tmp/x:/usr/lib/libstdbuf.so", User),
+            (Stdbuf, "", true, "LD_PRELOAD=/usr/lib/libstdbuf.so", Trusted),
+        ] {
+            let [user_entries, trusted] =
+                ["USERS=1", "ROOTS=1"].map(|one| [digest(one.as_bytes())].into());
+            let given = KnownEnvironment { trusted, user_entries, adds, is_intercepted: false };
+            let child =
+                ChildExec { argv, environment: &[], is_user_chosen, is_script: false, run_as: 0 };
+            let context = &UserContext { user, cwd, named };
+            let found = given.set_by(entry.as_bytes(), &child, &words(arguments), context);
+            assert_eq!(found, expected, "{entry} under {:?} {arguments}", given.adds);
+        }
     }
 }

@@ -15,25 +15,20 @@ use super::{
     pam_helpers::PrivilegedExec,
     program::Program,
     shell_args::{self, ShellInput},
-    start_up,
+    shell_words, start_up,
     sudo::Invocation,
     target::Target,
     variables::UserContext,
 };
-use crate::{
-    host::{
-        accounts,
-        paths::{self, PathWalk, basename, naming},
-        trust::Basis,
-    },
-    policy::test_cases::shell_words,
-    programs::{self, Fact},
-    record::common_secrets::possible_secret_positions,
-    rpc::proto::Alias,
-    sys::credentials::Credentials,
+use host::{
+    accounts,
+    paths::{self, PathWalk, basename, naming},
+    programs::{self, Fact, secrets::possible_secret_positions},
+    trust::Basis,
 };
-
+use rpc::proto::Alias;
 use std::path::Path;
+use sys::credentials::Credentials;
 
 /// What is known about the caller of an exec.
 pub struct ExecContext<'a> {
@@ -201,7 +196,7 @@ impl Program {
                     _ => None,
                 };
                 let words =
-                    text.and_then(|text| shell_words(str::from_utf8(text).ok()?, None).ok());
+                    text.and_then(|text| shell_words::split(str::from_utf8(text).ok()?, None).ok());
                 AddedVariables::Shell(words.as_deref().map(command_digest))
             }
             None => return AddedVariables::Unknown,
@@ -228,7 +223,7 @@ impl Program {
     }
 
     /// For a script that begins with `#!/usr/bin/env`: the arguments of the exec that follows.
-    pub(super) fn env_shebang_argv(&self) -> Option<Vec<Vec<u8>>> {
+    pub fn env_shebang_argv(&self) -> Option<Vec<Vec<u8>>> {
         let argv = coreutils::without_script_line(self.argv());
         // Where `env` is itself a script, it has to be the interpreter of another one.
         let scripts = 1 + usize::from(argv.len() < self.argv().len());
@@ -250,7 +245,7 @@ impl Program {
 
     /// Whether the user cannot change or redirect the program. `env` may search the user's `PATH`.
     fn is_system_program(&self, context: &ExecContext) -> bool {
-        let Some(file) = self.files.first() else { return true };
+        let file = &self.files[0];
         let is_forged = self.exec.identity().contains(&b':');
         let is_trusted = match self.exec.as_other {
             true => self.check_path(&self.given_path, &Basis::Inferred, context.view).is_ok(),

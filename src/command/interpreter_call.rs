@@ -2,11 +2,11 @@
 //! only a shell's, so it errs towards finding too many.
 
 use super::shell_args::{self, ShellInput};
-use crate::{
-    host::paths::from_bytes,
+use host::{
+    paths::from_bytes,
     programs::{self, Fact},
-    rpc::proto::Exec,
 };
+use rpc::proto::Exec;
 use std::{collections::BTreeSet, path::PathBuf};
 
 pub struct InterpreterCall<'a> {

@@ -1,5 +1,6 @@
 //! Finding the file that a path leads to for the caller: from the caller's root, working directory
 //! or descriptor, with the caller's permissions, and with the caller's own `/proc/self`.
+#![allow(clippy::disallowed_methods, reason = "it follows an exec's path with the caller's rights")]
 
 use super::{
     binfmt::HEAD_BYTES,
@@ -7,14 +8,11 @@ use super::{
     lookup_as_caller::{self, LookupResult},
     target::{ResolveError, Target},
 };
-use crate::{
-    host::{
-        paths::{self, FileId, naming::UNNAMED},
-        procfs::{Process, proc_fd_path},
-    },
-    sys::{credentials::FileAccessGuard, descriptor::may_execute},
-};
 use caps::{CapSet, Capability};
+use host::{
+    paths::{self, FileId, naming::UNNAMED},
+    procfs::{Process, proc_fd_path},
+};
 use nix::{
     errno::Errno,
     fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat},
@@ -32,6 +30,7 @@ use std::{
     },
     path::PathBuf,
 };
+use sys::{credentials::FileAccessGuard, descriptor::may_execute};
 
 const HANDLE: OFlag = OFlag::O_PATH.union(OFlag::O_CLOEXEC);
 const PROC_ROOT_INODE: u64 = 1;
@@ -42,7 +41,7 @@ pub struct ProgramFile {
     id: FileId,
     /// The number of hard links to the file.
     pub links: u64,
-    mode: u32,
+    pub mode: u32,
     owner: u32,
     /// The path that the kernel reports, which may be one of another mount namespace.
     pub path: PathBuf,
@@ -72,7 +71,7 @@ impl ProgramFile {
         Self::new(handle.into()).map_err(ResolveError::cannot_inspect("name the program"))
     }
 
-    fn new(handle: File) -> io::Result<Self> {
+    pub fn new(handle: File) -> io::Result<Self> {
         let (id, links, mode, owner) = match handle.metadata() {
             Ok(found) => (FileId::from(&found), found.nlink(), found.mode(), found.uid()),
             // Root cannot stat a file on a user's FUSE mount. The lookup has seen that it is

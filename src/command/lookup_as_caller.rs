@@ -1,13 +1,13 @@
 //! Looks up a program in a child process with the caller's ids, where root is denied access and the
 //! caller is not. That happens on a FUSE mount, which serves only processes with all of its user's
 //! ids, and in a directory that only capabilities in the caller's user namespace can open.
+#![allow(clippy::disallowed_methods, reason = "it runs in a process that has become the caller")]
 
 use super::{
     binfmt::HEAD_BYTES,
     caller::Caller,
     target::{ResolveError, Target},
 };
-use crate::sys::{credentials::Credentials, descriptor, forked_child};
 use nix::{
     errno::Errno,
     fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2},
@@ -26,6 +26,7 @@ use std::{
         unix::net::UnixStream,
     },
 };
+use sys::{credentials::Credentials, descriptor, forked_child};
 
 /// The file that the child found.
 pub struct LookupResult {

@@ -5,13 +5,11 @@
 //! user's command could not have that form.
 
 use super::{inheritance::Inheritance, variables::split};
-use crate::{
-    host::{
-        pam,
-        paths::{basename, from_bytes},
-        trust::{self, Basis},
-    },
+use host::{
+    pam,
+    paths::{basename, from_bytes},
     programs::{self, Fact},
+    trust::{self, Basis},
 };
 
 /// The raw arguments of an exec that one of the host's setuid-root programs makes as root.

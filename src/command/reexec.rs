@@ -1,13 +1,12 @@
 //! Recognizes a program that re-executes itself, so that it keeps its name. It may do so after an
 //! upgrade has replaced its file, through `/proc/self/exe` with any `argv[0]`, or from the sealed
 //! copy that a container runtime makes of itself.
+#![allow(clippy::disallowed_methods, reason = "it reopens a program that the caller may execute")]
 
 use super::{caller::Caller, coreutils, lookup::ProgramFile, target::Target};
-use crate::{
-    host::{
-        paths::{self, FileId, naming},
-        procfs::proc_fd_path,
-    },
+use host::{
+    paths::{self, FileId, naming},
+    procfs::proc_fd_path,
     programs,
 };
 use nix::{

@@ -7,11 +7,9 @@
 use super::{
     delegation::Delegation, inheritance::Inheritance, program::Program, reexec::Executable,
 };
-use crate::{
-    base::sync::{Waitable, lock},
-    host::{paths::FileId, procfs::Process},
-    rpc::proto::Confinement,
-};
+use base::sync::{Waitable, lock};
+use host::{paths::FileId, procfs::Process};
+use rpc::proto::Confinement;
 use std::{
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},

@@ -1,6 +1,6 @@
 //! Reading a shell's arguments, to find out where it takes its commands from.
 
-use crate::programs::{self, Fact};
+use host::programs::{self, Fact};
 
 /// Where a shell takes its commands from.
 #[derive(Debug, PartialEq)]
@@ -58,7 +58,7 @@ pub fn is_interactive_shell(command: &[u8], args: &[Vec<u8>]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::words;
+    use testing::words;
 
     #[test]
     fn an_option_value_is_not_taken_for_the_script() {

@@ -5,10 +5,8 @@
 //! it. So only whole command lines count, which give the user nothing that the shell does not have.
 
 use super::{caller::Caller, inheritance::Inheritance, shell_args};
-use crate::{
-    programs::{self, Fact},
-    rpc::proto::Exec,
-};
+use host::programs::{self, Fact};
+use rpc::proto::Exec;
 
 /// Whether `exec` is a login shell or an interactive one. `argv0` is as the caller passed it.
 pub fn reads_start_up_files(exec: &Exec, argv0: &[u8]) -> bool {

@@ -5,8 +5,8 @@
 //! The line is parsed twice, as the original sudo and as sudo-rs would parse it, and the results
 //! must agree. Every other line needs a rule for sudo itself.
 
-use crate::{
-    host::paths::{self, basename},
+use host::{
+    paths::{self, basename},
     programs::{self, Fact},
 };
 
@@ -370,7 +370,7 @@ impl Invocation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{for_seeds, words};
+    use testing::{for_seeds, words};
 
     fn parse(line: &str) -> Invocation {
         Invocation::parse(&words(line), SudoEnvironment::Known(&[]))

@@ -1,6 +1,6 @@
 //! The target of an exec, and the errors in resolving it.
 
-use crate::host::paths;
+use host::paths;
 use nix::errno::Errno;
 use std::path::PathBuf;
 

@@ -1,16 +1,17 @@
 //! Reads the command lines of doas and pkexec, so that a rule with `run_as` can permit them.
 
-use crate::{base::text::to_utf8, programs::tool_name};
+use base::text::to_utf8;
+use host::programs::tool_name;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum UserSwitcher {
+pub enum UserSwitcher {
     Doas,
     Pkexec,
 }
 
 /// A line of doas or pkexec that does nothing as the target user but one exec, which is authorized
 /// separately.
-pub(super) struct PlainSwitch<'a> {
+pub struct PlainSwitch<'a> {
     pub program: UserSwitcher,
     pub target: String,
     /// Whether the command starts in the caller's working directory, and not in the target's home.
@@ -52,7 +53,7 @@ impl<'a> PlainSwitch<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::words;
+    use testing::words;
 
     #[test]
     fn only_a_line_that_is_fully_understood_has_a_target() {

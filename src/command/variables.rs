@@ -3,39 +3,35 @@
 //! A rule must name any variable that is neither in the first two lists nor kept by Fedora's
 //! sudoers. The other lists choose the wording of a denial, and whether the record keeps the value.
 
-use crate::{
-    host::{
-        accounts,
-        paths::{self, PathWalk},
-        trust::{self, Basis},
-    },
-    policy::Glob,
+use host::{
+    accounts,
+    paths::{self, PathWalk},
     programs,
-    rpc::proto::{Variable, variable::Effect},
-    sys::credentials::Credentials,
+    trust::{self, Basis},
 };
-use std::{collections::HashSet, path::PathBuf, sync::OnceLock};
+use rpc::proto::{Variable, variable::Effect};
+use std::{collections::HashSet, path::PathBuf};
+use sys::credentials::Credentials;
 
 /// The variables that a stock sudo keeps: its `env_keep`, without `PATH`.
-static KEPT: NamePatterns = NamePatterns::of(
+const KEPT: NamePatterns = NamePatterns(
     "COLORS DISPLAY DPKG_COLORS HOSTNAME KRB5CCNAME LS_COLORS PS1 PS2 XAUTHORITY \
     XAUTHORIZATION XDG_CURRENT_DESKTOP",
 );
 
 /// The variables that a stock sudo keeps if their value passes a check: its `env_check`.
-pub static CHECKED: NamePatterns = NamePatterns::of("COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ");
+pub const CHECKED: NamePatterns = NamePatterns("COLORTERM LANG LANGUAGE LC_* LINGUAS TERM TZ");
 
 /// The other variables whose value decides whether a rule has to name them.
-static KEPT_IF_HARMLESS: NamePatterns =
-    NamePatterns::of("PATH LOGNAME USER HISTSIZE _XKB_CHARSET KDEDIR QTDIR MAIL USERNAME");
+const KEPT_IF_HARMLESS: NamePatterns =
+    NamePatterns("PATH LOGNAME USER HISTSIZE _XKB_CHARSET KDEDIR QTDIR MAIL USERNAME");
 
 /// Programs trust these, since they expect sudo, a login or a shell to have set them.
-static EXPECTED_FROM_THE_SYSTEM: NamePatterns = NamePatterns::of(
-    "SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL",
-);
+const EXPECTED_FROM_THE_SYSTEM: NamePatterns =
+    NamePatterns("SUDO_* HOME SHELL USER USERNAME LOGNAME MAIL XDG_RUNTIME_DIR PWD OLDPWD SHLVL");
 
 /// These match patterns in `LOAD_CODE`, but only change how output looks.
-static HARMLESS: NamePatterns = NamePatterns::of(
+const HARMLESS: NamePatterns = NamePatterns(
     "PYTHONUNBUFFERED PYTHONDONTWRITEBYTECODE PYTHONIOENCODING PYTHONUTF8 \
     PYTHONNOUSERSITE PYTHONSAFEPATH PYTHONHASHSEED LESSSECURE LESSCHARSET LESS_TERMCAP_* MANWIDTH \
     NODE_ENV SYSTEMD_COLORS SYSTEMD_LOG_LEVEL GIT_AUTHOR_* GIT_COMMITTER_* GIT_TERMINAL_PROMPT",
@@ -43,20 +39,20 @@ static HARMLESS: NamePatterns = NamePatterns::of(
 
 /// These can load code whatever their value is. They belong to the C library, shells, interpreters,
 /// pagers and editors, or are common names for a command or extra options.
-static LOAD_CODE: NamePatterns = NamePatterns::of(
+const LOAD_CODE: NamePatterns = NamePatterns(
     "LD_* GCONV_PATH GLIBC_TUNABLES LOCPATH NLSPATH GETCONF_DIR HOSTALIASES \
     RESOLV_HOST_CONF MALLOC_TRACE TERMINFO* TERMPATH TERMCAP OPENSSL_* KRB5_* SASL_* GIO_* GTK_* \
     *_MODULE* *PLUGIN* *PRELOAD* POSIXLY_CORRECT \
     BASH* ENV SHELLOPTS PS0 PS3 PS4 IFS CDPATH GLOBIGNORE EXECIGNORE ZDOTDIR FPATH *NULLCMD INPUTRC \
     PYTHON* __PYVENV_LAUNCHER__ PERL* RUBY* GEM_* BUNDLE_* NODE_* NPM_CONFIG_* LUA_* PHP* TCL* \
     JAVA_* JDK_* CLASSPATH AWK* R_* JULIA_* GUILE_* ERL_* DOTNET_* CORECLR_* MONO_* ANSIBLE_* PIP_* \
-    LESS* MORE MOST_* *PAGER* *EDITOR* VISUAL BROWSER *VIM* EXINIT EMACS* MAN[!_]* MAN_* GROFF_* \
+    LESS* MORE MOST_* *PAGER* *EDITOR* VISUAL BROWSER *VIM* EXINIT EMACS* MAN* GROFF_* \
     SYSTEMD_* GIT_* APT_CONFIG DPKG_* DEBCONF_DB_* DEBCONF_SYSTEMRC MAKE* GNUMAKEFLAGS MFLAGS \
     *ASKPASS* *_RSH *SHELL *CMD *COMMAND *_PROG *_PROGRAM *HOOK* *OPTS *OPTIONS *_OPT",
 );
 
 /// These tell a program where its code or its configuration is.
-static NAME_A_PATH: NamePatterns = NamePatterns::of(
+const NAME_A_PATH: NamePatterns = NamePatterns(
     "*PATH *PATHS *DIR *DIRS *HOME *CONFIG* *CONF *CFG *RC *LIB *LIBS *ROOT \
     *PREFIX *_ENV TMP TEMP",
 );
@@ -66,21 +62,17 @@ const ZONEINFO: &[u8] = b"/usr/share/zoneinfo/";
 /// A value with more paths than this is not checked, and counts as user-controlled.
 const MAX_PATHS: usize = 64;
 
-/// Globs over the names of variables.
-pub struct NamePatterns {
-    list: &'static str,
-    globs: OnceLock<Vec<Glob>>,
-}
+/// Names with spaces between them. A `*` at the start or the end of one stands for any text.
+pub struct NamePatterns(pub &'static str);
 
 impl NamePatterns {
-    /// Takes a space-separated list of globs, which is parsed when it is first used.
-    pub const fn of(list: &'static str) -> Self {
-        Self { list, globs: OnceLock::new() }
-    }
-
     pub fn matches(&self, name: &[u8]) -> bool {
-        let globs = self.globs.get_or_init(|| self.list.split(' ').flat_map(Glob::parse).collect());
-        globs.iter().any(|glob| glob.matches(name))
+        self.0.as_bytes().split(|byte| *byte == b' ').any(|pattern| match pattern {
+            [b'*', part @ .., b'*'] => name.windows(part.len()).any(|found| found == part),
+            [b'*', end @ ..] => name.ends_with(end),
+            [start @ .., b'*'] => name.starts_with(start),
+            whole => name == whole,
+        })
     }
 }
 
@@ -243,7 +235,7 @@ mod tests {
     fn effect(entry: &str) -> Option<Effect> {
         let user = Credentials { uid: 61_999, gid: 61_999, groups: Vec::new() };
         let (name, value) = split(entry.as_bytes());
-        UserContext { user: &user, cwd: b"/", named: &crate::host::trust::Basis::NAMED_FOR_ROOT }
+        UserContext { user: &user, cwd: b"/", named: &host::trust::Basis::NAMED_FOR_ROOT }
             .effect(name, value)
     }
 

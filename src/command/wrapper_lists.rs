@@ -1,17 +1,15 @@
 //! What the wrapper decides by itself: the allowlist, the deny lists and the trusted directories.
 
 use super::{examine::ExecContext, inheritance::ExecDetails, program::Program};
-use crate::{
-    config::{profile::ExecTraits, wrapper::WrapperConfig},
-    host::{
-        paths::{self, FileId, PathWalk, naming},
-        trust::Basis,
-    },
+use config::{profile::ExecTraits, wrapper::WrapperConfig};
+use host::{
+    paths::{self, FileId, PathWalk, naming},
     programs::{self, Fact},
-    rpc::{
-        Source,
-        proto::{Exec, Verdict},
-    },
+    trust::Basis,
+};
+use rpc::{
+    Source,
+    proto::{Exec, Verdict},
 };
 use std::{
     collections::{HashMap, HashSet},

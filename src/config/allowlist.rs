@@ -1,6 +1,6 @@
 //! The allowlist file: absolute paths, one a line, with `#` comments.
 
-use crate::base::{error::Result, values::AbsolutePath};
+use base::{error::Result, values::AbsolutePath};
 use std::path::PathBuf;
 
 pub fn parse(text: &str) -> Result<Vec<PathBuf>> {

@@ -1,7 +1,7 @@
 //! `[[match]]` blocks: per-user settings. As in sshd, the first matching block to set a key wins.
 
 use super::recording::{Recording, RecordingFailure};
-use crate::base::{
+use base::{
     error::{Error, Result},
     values::AbsolutePath,
 };
@@ -105,7 +105,7 @@ impl NameList {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::wrapper::WrapperConfig;
+    use crate::wrapper::WrapperConfig;
 
     #[test]
     fn the_first_block_that_fits_sets_each_key() {

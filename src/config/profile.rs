@@ -1,7 +1,6 @@
-//! The profiles. All differences between them are in this file, and `tests/layout.rs` fails if any
-//! other file distinguishes them.
+//! The profiles. All differences between them are in this file.
 
-use crate::host::kernel_layer::DenyLists;
+use host::kernel_layer::DenyLists;
 
 keywords! {
     Profile {

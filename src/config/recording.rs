@@ -1,7 +1,4 @@
-//! Recording settings. The wrapper's decide whether to record, and the daemon's how much to keep.
-
-use crate::base::values::Bounded;
-use serde::Deserialize;
+//! The settings that decide whether a login is recorded.
 
 pub const DEFAULT_NOTICE: &str = "This session is recorded.";
 
@@ -18,19 +15,5 @@ keywords! {
     RecordingFailure {
         End = "end",
         Continue = "continue",
-    }
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct RecordingsConfig {
-    pub max_login_mib: Bounded<1, { u32::MAX }>,
-    pub max_total_mib: Bounded<1, { u32::MAX }>,
-    pub keep_days: Bounded<1, 36_500>,
-}
-
-impl Default for RecordingsConfig {
-    fn default() -> Self {
-        Self { max_login_mib: Bounded(1024), max_total_mib: Bounded(8192), keep_days: Bounded(90) }
     }
 }

@@ -5,16 +5,14 @@ use super::{
     profile::Profile,
     recording::{Recording, RecordingFailure},
 };
-use crate::{
-    base::{
-        error::Result,
-        file,
-        values::{AbsolutePath, Basename, Bounded, FormatVersion1, Milliseconds, PrivilegeLevel},
-    },
-    rpc::{
-        Endpoint,
-        attribute::{MAX_PASSED_ON, is_free_name},
-    },
+use base::{
+    error::Result,
+    file,
+    values::{AbsolutePath, Basename, Bounded, FormatVersion1, Milliseconds, PrivilegeLevel},
+};
+use rpc::{
+    Endpoint,
+    attribute::{MAX_PASSED_ON, is_free_name},
 };
 use serde::Deserialize;
 use std::collections::BTreeMap;

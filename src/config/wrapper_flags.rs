@@ -4,11 +4,9 @@ use super::{
     profile::Profile,
     wrapper::{FailPolicy, OnShellExit},
 };
-use crate::{
-    base::values::{Milliseconds, PrivilegeLevel},
-    rpc::Endpoint,
-};
+use base::values::{Milliseconds, PrivilegeLevel};
 use clap::Parser;
+use rpc::Endpoint;
 use std::{ffi::OsString, io::Write, os::unix::ffi::OsStrExt, path::PathBuf};
 
 pub const PROGRAM: &str = "session-wrapper";
@@ -47,10 +45,10 @@ pub struct WrapperFlags {
     /// Programs that need no authorization: absolute paths, one a line
     #[arg(long, value_name = "FILE")]
     pub allowlist: Option<PathBuf>,
-    /// The TACACS+ port [default: SSH_TTY, else "ssh"]
+    /// The TACACS+ port [default: the terminal, else the kind of login]
     #[arg(long, value_name = "STR")]
     pub port: Option<String>,
-    /// The client's address [default: from SSH_CONNECTION, else SSH_CLIENT]
+    /// The client's address [default: from sshd's connection]
     #[arg(long, value_name = "STR")]
     pub rem_addr: Option<String>,
     /// The configuration [default: /etc/session-wrapper/config.toml, if it exists]

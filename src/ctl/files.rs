@@ -1,16 +1,12 @@
 //! Locates each file: by its option, else by the configuration, else at its default path.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        file,
-    },
-    config::{
-        authd::AuthdConfig,
-        wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig},
-    },
-    rpc::Endpoint,
+use base::{
+    error::{Context, Result},
+    file,
 };
+use config::wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig};
+use daemon_config::authd::AuthdConfig;
+use rpc::Endpoint;
 use std::path::PathBuf;
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -77,7 +73,7 @@ impl Files {
     }
 
     pub fn audit_log(&self) -> Result<PathBuf> {
-        Ok(self.state_dir()?.join(crate::record::FILE_NAME))
+        Ok(self.state_dir()?.join(record::FILE_NAME))
     }
 
     pub fn endpoint(&self) -> Result<Endpoint> {

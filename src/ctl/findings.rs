@@ -1,6 +1,6 @@
 //! The results that `check` and `doctor` report.
 
-use crate::base::error::{Error, Result};
+use base::error::{Error, Result};
 use serde::Serialize;
 use std::fmt::Display;
 
@@ -26,7 +26,7 @@ pub struct Findings(Vec<Finding>);
 
 impl Findings {
     pub fn add(&mut self, level: Level, what: Error, remedy: Option<&str>) {
-        self.0.push(Finding { level, what, remedy: remedy.map(crate::base::text::sanitized) });
+        self.0.push(Finding { level, what, remedy: remedy.map(base::text::sanitized) });
     }
 
     pub fn ok(&mut self, what: impl Display) {

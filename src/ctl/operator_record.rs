@@ -1,17 +1,15 @@
 //! Records in the audit log who used `sessionctl` to change something, or to read a recording.
 
 use super::files::Files;
-use crate::{
-    base::error::Result,
-    host::{accounts, procfs::Process, registry::Registry},
-    record::recording::is_plain_id,
-    rpc::{
-        Client, Endpoint, REVISION, Trust,
-        proto::{Event, Login, Operation, Verdict, event::What},
-        undelivered,
-    },
-};
+use base::error::Result;
+use host::{accounts, procfs::Process, registry::Registry};
 use nix::unistd::geteuid;
+use record::recording::is_plain_id;
+use rpc::{
+    Client, Endpoint, REVISION, Trust,
+    proto::{Event, Login, Operation, Verdict, event::What},
+    undelivered,
+};
 use std::time::Duration;
 
 const TIMEOUT: Duration = Duration::from_secs(1);

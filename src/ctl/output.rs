@@ -1,11 +1,11 @@
 //! What `sessionctl` prints: lines, JSON and tables.
 
-use crate::base::{logging, text::sanitized};
+use base::{logging, text::sanitized};
 use std::io::Write;
 
 /// Prints a line. If the reader has closed the pipe, as `head` does, the program exits quietly.
 macro_rules! outln {
-    ($($format:tt)*) => { $crate::ctl::output::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
+    ($($format:tt)*) => { $crate::output::print(format!("{}\n", format_args!($($format)*)).as_bytes()) };
 }
 
 pub const PROGRAM: &str = "sessionctl";
@@ -20,7 +20,7 @@ pub fn print(bytes: &[u8]) {
 }
 
 pub fn print_json(value: &impl serde::Serialize) {
-    print(&crate::record::to_json_line(value));
+    print(&record::to_json_line(value));
 }
 
 /// Prints rows in aligned columns.
@@ -31,7 +31,7 @@ pub fn print_table<const COLUMNS: usize>(
     let rows: Vec<_> = [heading.map(String::from)]
         .into_iter()
         .chain(rows)
-        .map(|row| row.map(crate::base::text::sanitized))
+        .map(|row| row.map(base::text::sanitized))
         .collect();
     let width = |column: usize| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(255)
@@ -50,7 +50,7 @@ pub fn to_the_second(time: &str) -> String {
 
 /// Formats a time that is given in seconds since the Unix epoch.
 pub fn time_of_seconds(seconds: i64) -> String {
-    to_the_second(&crate::record::Record::timestamp(seconds.saturating_mul(1_000_000)))
+    to_the_second(&record::Record::timestamp(seconds.saturating_mul(1_000_000)))
 }
 
 pub fn duration(milliseconds: u64) -> String {

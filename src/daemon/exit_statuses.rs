@@ -2,16 +2,14 @@
 //! once the command's parent has reaped it. The kernel's process connector reports every exit on
 //! the host, so only the daemon listens: otherwise each exit would wake every idle supervisor.
 
-use crate::{
-    base::sync::lock,
-    host::{procfs::shell_status, system::kernel_is_older_than},
-    rpc::proto::Exit,
-};
+use base::sync::lock;
 use caps::{CapSet, Capability};
+use host::{procfs::shell_status, system::kernel_is_older_than};
 use nix::{
     errno::Errno,
     sys::socket::{self, MsgFlags, NetlinkAddr, sockopt},
 };
+use rpc::proto::Exit;
 use std::{
     collections::HashMap,
     os::fd::{AsRawFd, OwnedFd},
@@ -49,7 +47,7 @@ pub fn listen() -> Option<ProcessConnector> {
 }
 
 fn subscribe() -> nix::Result<OwnedFd> {
-    let socket = crate::sys::connector_socket()?;
+    let socket = sys::connector_socket()?;
     socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, PROC))?;
     // The socket is drained four times a second, and each event takes about a kilobyte of buffer.
     socket::setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;

@@ -1,10 +1,8 @@
 //! Cached user and group lookups. They may use the network, so they run off the verdict thread.
 
-use crate::{
-    base::sync::lock,
-    host::accounts,
-    rpc::proto::{Exec, Login},
-};
+use base::sync::lock;
+use host::accounts;
+use rpc::proto::{Exec, Login};
 use std::{
     collections::HashMap,
     hash::Hash,

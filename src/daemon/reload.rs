@@ -1,11 +1,9 @@
 //! Reloads a changed configuration, key or certificate. A broken file leaves the old ones in force.
 
 use super::{authorize::tacacs_servers::TacacsSetup, state::Daemon};
-use crate::{
-    base::{error::Result, file, sync::lock},
-    config::authd::{AuthdConfig, DEFAULT_PATH, Method},
-    host::file_stamp::{FileStamp, stamp},
-};
+use base::{error::Result, file, sync::lock};
+use daemon_config::authd::{AuthdConfig, DEFAULT_PATH, Method};
+use host::file_stamp::{FileStamp, stamp};
 use std::{
     path::{Path, PathBuf},
     time::Duration,

@@ -9,17 +9,15 @@ use super::{
     records::{budgets::LARGE_REFUSAL, sink::RecordSink},
     stats::Stats,
 };
-use crate::{
-    base::{error::Result, sync::lock},
-    command::{delegation::Delegation, inheritance::Inheritance},
-    config::authd::AuthdConfig,
-    host::gate,
-    policy::listing::{self, RulesRole},
-    record::Reporter,
-    rpc::{
-        REVISION, Source, now_micros,
-        proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
-    },
+use base::{error::Result, sync::lock};
+use command::{delegation::Delegation, inheritance::Inheritance};
+use daemon_config::authd::AuthdConfig;
+use host::gate;
+use policy::listing::{self, RulesRole};
+use record::Reporter;
+use rpc::{
+    REVISION, Source, now_micros,
+    proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
 };
 use std::{
     path::Path,

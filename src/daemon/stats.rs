@@ -1,13 +1,11 @@
 //! The counters behind `sessionctl status`.
 
-use crate::{
-    base::sync::lock,
-    rpc::{
-        Source,
-        proto::{DecisionCount, LatencyBucket, StatusReply, Verdict},
-    },
-};
+use base::sync::lock;
 use clap::ValueEnum;
+use rpc::{
+    Source,
+    proto::{DecisionCount, LatencyBucket, StatusReply, Verdict},
+};
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex},

@@ -2,7 +2,7 @@
 //! what has been shipped before anything else. A stored format, version 1.
 
 use super::{chain::Link, log_files::time_in};
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::{
     fs,

@@ -1,7 +1,7 @@
 //! The hash chain of the audit log. Each line ends with `chain_seq`, which counts up by one, and
 //! `chain_hash`, which covers the line and the hash of the line before it.
 
-use crate::base::text::hex;
+use base::text::hex;
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use std::{fs, path::Path};
@@ -89,7 +89,7 @@ impl Link {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn the_hash_is_what_sha256sum_gives() {

@@ -1,6 +1,7 @@
 //! Finding the audit log's files, and looking into their lines without parsing them.
 
-use crate::{host::paths::FileId, record::rotated};
+use host::paths::FileId;
+use record::rotated;
 use std::{
     collections::{BTreeSet, HashSet},
     fs::{self, File},

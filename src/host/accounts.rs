@@ -1,11 +1,9 @@
 //! Users and groups, as the host's name service knows them.
 
-use crate::{
-    base::error::{Context, Result},
-    sys::credentials::Credentials,
-};
+use base::error::{Context, Result};
 use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
 use std::ffi::CString;
+use sys::credentials::Credentials;
 
 pub fn by_name(name: &str) -> Result<Option<User>> {
     User::from_name(name).context(format_args!("cannot look up user {name}"))

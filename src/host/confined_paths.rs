@@ -1,8 +1,9 @@
 //! Resolves the paths that a rule's `confine` allows.
 
 use super::paths::{PathWalk, is_root};
-use crate::{base::error::Result, sys::credentials::Credentials};
+use base::error::Result;
 use std::path::{Path, PathBuf};
+use sys::credentials::Credentials;
 
 /// Returns where `path` leads, or why it allows nothing. `user` is the login's user, if that is
 /// known. `writable_by_rules` are the directories in which confined commands can make links.

@@ -1,12 +1,12 @@
 //! The compiled seccomp filter. Its rules are in `filter_source.rs`.
 
-use crate::sys::{
+use nix::sys::prctl;
+use std::os::{fd::OwnedFd, unix::net::UnixStream};
+use sys::{
     descriptor,
     pam_protocol::{MARKER_ERRNO, MARKER_OPTION},
     seccomp,
 };
-use nix::sys::prctl;
-use std::os::{fd::OwnedFd, unix::net::UnixStream};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum CallKind {

@@ -2,7 +2,7 @@
 //! user from gaining privilege outside a supervised login.
 
 use super::{accounts, pam, root_files::RootPath};
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use nix::{
     errno::Errno,
     unistd::{Gid, Group, User},

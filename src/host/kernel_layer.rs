@@ -2,16 +2,14 @@
 //! layouts must match `kernel/layer.bpf.c`.
 
 use super::{root_files::RootPath, system::kernel_is_older_than};
-use crate::{
-    base::error::{Context, Result},
-    sys::{bpf::PinnedMap, pidfd::PidFd},
-};
+use base::error::{Context, Result};
 use nix::errno::Errno;
 use std::{
     fs, io,
     os::fd::{AsFd, AsRawFd},
     path::{Path, PathBuf},
 };
+use sys::{bpf::PinnedMap, pidfd::PidFd};
 
 pub const PINS: &str = "/sys/fs/bpf/session-wrapper";
 pub const MARKS: &str = "marks_v1";

@@ -2,7 +2,7 @@
 //! identify their callers in this way.
 
 use super::procfs::{Process, Status, parse};
-use crate::{base::text::sanitized, sys::pidfd::PidFd};
+use base::text::sanitized;
 use nix::{
     errno::Errno,
     sys::socket::{getsockopt, sockopt::PeerCredentials},
@@ -10,6 +10,7 @@ use nix::{
     unistd::{Pid, SysconfVar, sysconf},
 };
 use std::os::fd::AsFd;
+use sys::pidfd::PidFd;
 
 const NAMESPACES: [&str; 7] = ["pid", "mnt", "net", "user", "uts", "ipc", "cgroup"];
 

@@ -1,7 +1,6 @@
 //! Signals and kills process trees, without hitting a process that has reused a pid.
 
 use super::procfs::Process;
-use crate::sys::pidfd::PidFd;
 use nix::{
     sys::signal::{Signal, kill as kill_process},
     unistd::Pid,
@@ -10,6 +9,7 @@ use std::{
     collections::HashSet,
     time::{Duration, Instant},
 };
+use sys::pidfd::PidFd;
 
 pub fn pinned_descendants(root: Process) -> impl Iterator<Item = PidFd> {
     root.descendants().into_iter().filter_map(|(process, stat)| process.open_pidfd(stat.started))

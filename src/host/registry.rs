@@ -2,10 +2,7 @@
 //! `sessionctl`. Everyone may read it, as everyone may run `who`; only its owner writes.
 
 use super::{paths::FileId, procfs::Process, root_files::RootPath};
-use crate::{
-    base::error::{Context, Result},
-    sys::pidfd::PidFd,
-};
+use base::error::{Context, Result};
 use nix::unistd::{Pid, geteuid};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -13,6 +10,7 @@ use std::{
     fs,
     path::{Path, PathBuf},
 };
+use sys::pidfd::PidFd;
 
 pub const SYSTEM_DIR: &str = "/run/session-wrapper";
 
@@ -81,7 +79,7 @@ impl Registry {
     /// Whether only root and we can change the directory. Anyone can create one in /tmp, and list a
     /// process of their choice in it.
     pub fn is_trustworthy(&self) -> bool {
-        crate::host::paths::PathWalk::new(&self.dir)
+        crate::paths::PathWalk::new(&self.dir)
             .check_only_changeable_by(|owner| owner == 0 || owner == geteuid().as_raw())
             .is_ok()
     }
@@ -170,10 +168,10 @@ pub fn random_id<const BYTES: usize>() -> Result<String> {
     let mut bytes = [0; BYTES];
     ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
         .context("no random numbers")?;
-    Ok(crate::base::text::hex(&bytes))
+    Ok(base::text::hex(&bytes))
 }
 
 /// A short file name for any text.
 pub fn digest(text: &str) -> String {
-    crate::base::text::sha256_hex(text)[..24].into()
+    base::text::sha256_hex(text)[..24].into()
 }

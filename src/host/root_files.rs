@@ -4,17 +4,15 @@
 //! from root's configuration, or from a check of the whole path. A descriptor from the caller is
 //! changed only if the caller owns the file. A name from the caller goes to [`open_as`], which
 //! drops root's rights first. `tests/layout.rs` fails if the setuid program bypasses this module.
+#![allow(clippy::disallowed_methods, reason = "this is the module for them")]
 
 use super::{
     paths::{FileId, PathWalk, is_root},
     procfs::proc_fd_path,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        values::AbsolutePath,
-    },
-    sys::{credentials::Credentials, descriptor},
+use base::{
+    error::{Context, Result},
+    values::AbsolutePath,
 };
 use nix::{
     fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, openat2},
@@ -39,6 +37,7 @@ use std::{
     },
     path::{Path, PathBuf},
 };
+use sys::{credentials::Credentials, descriptor};
 
 /// The file system type of anonymous pipes.
 const PIPEFS_MAGIC: u64 = 0x5049_5045;

@@ -1,7 +1,7 @@
 //! The files in which `sessionctl enable` stores users' login shells.
 
 use super::root_files::RootPath;
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io, path::PathBuf};
 

@@ -5,7 +5,7 @@ use super::{
     procfs::Process,
     trust,
 };
-use crate::base::text::to_utf8;
+use base::text::to_utf8;
 use nix::unistd::geteuid;
 use std::{os::unix::fs::MetadataExt, path::Path};
 

@@ -66,7 +66,7 @@ fn env_file(line: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     #[test]
     fn only_fixed_values_are_read() {

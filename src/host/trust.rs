@@ -5,7 +5,7 @@
 //! The daemon, which knows the rules, then gives those to [`written_dir`].
 
 use super::paths::{PathWalk, naming::ALTERNATIVES};
-use crate::base::error::Result;
+use base::error::Result;
 use std::path::{Path, PathBuf};
 
 const SYSTEM_TREES: [&str; 8] =

@@ -1,7 +1,7 @@
 //! `trusted_dirs` as the kernel enforces it, through Landlock.
 
 use super::root_files::RootPath;
-use crate::base::{
+use base::{
     error::{Context, Result},
     values::AbsolutePath,
 };

@@ -6,18 +6,16 @@
 //! mounts.
 
 use super::root_files::{RootPath, terminal_name};
-use crate::{
-    base::{
-        error::{Context, Result},
-        values::AbsolutePath,
-    },
-    sys::mounts,
+use base::{
+    error::{Context, Result},
+    values::AbsolutePath,
 };
 use landlock::{
     ABI, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
     RulesetCreatedAttr,
 };
 use std::{io::stdin, os::fd::OwnedFd, path::Path};
+use sys::mounts;
 
 pub const SUDO_IO_LOGS: &str = "/var/log/sudo-io";
 /// sudo's tickets and logs, and the failed-password counts. Their modes keep users out.

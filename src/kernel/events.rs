@@ -1,11 +1,9 @@
 //! Parses the `struct event` records that the BPF program writes to the ring buffer.
 
-use crate::{
-    host::paths::naming::UNNAMED,
-    rpc::{
-        Source,
-        proto::{Decision, Exec, Verdict},
-    },
+use host::paths::naming::UNNAMED;
+use rpc::{
+    Source,
+    proto::{Decision, Exec, Verdict},
 };
 
 /// The user and the login to which an event is attributed. `session` is empty outside a login.
@@ -71,7 +69,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<KernelEvent> {
     let mut argv = strings(argv);
     let exec = Exec {
         command: path(file),
-        argv0: crate::host::paths::naming::called(argv.next().unwrap_or_default()).into(),
+        argv0: host::paths::naming::called(argv.next().unwrap_or_default()).into(),
         args: argv.map(Vec::from).collect(),
         cwd: path(cwd),
         pid,
@@ -85,7 +83,6 @@ pub fn parse(mut bytes: &[u8]) -> Option<KernelEvent> {
     Some(KernelEvent { boot_nanos, subject: EventSubject { uid, session }, exec, verdict })
 }
 
-#[cfg(any(test, fuzzing))]
 pub fn fuzz(bytes: &[u8]) {
     if let Some(seen) = parse(bytes) {
         assert!(

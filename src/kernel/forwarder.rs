@@ -5,17 +5,15 @@ use super::{
     events::{self, EventSubject},
     pinned,
 };
-use crate::{
-    base::error::{Context, Result},
-    host::{accounts, kernel_layer::PINS, paths::FileId},
-    rpc::{
-        Client, Endpoint, REVISION, Source, Trust, now_micros,
-        proto::{Event, Login, Lost, event::What},
-        undelivered,
-    },
-};
 use aya::maps::{MapData, RingBuf};
+use base::error::{Context, Result};
+use host::{accounts, kernel_layer::PINS, paths::FileId};
 use nix::time::{ClockId, clock_gettime};
+use rpc::{
+    Client, Endpoint, REVISION, Source, Trust, now_micros,
+    proto::{Event, Login, Lost, event::What},
+    undelivered,
+};
 use std::{
     collections::BTreeMap,
     fs::File,

@@ -1,19 +1,17 @@
 //! Loads and pins the BPF program, replacing any earlier one, and unloads it.
 
 use super::{KernelMaps, error_with_causes, forwarder, maps};
-use crate::{
-    base::error::{Context, Result},
-    config::{profile::Profile, wrapper::WrapperConfig},
-    host::{
-        kernel_layer::{self, LAST_HOOK, PINS},
-        process_tree,
-        procfs::Process,
-        registry::Registry,
-    },
-};
 use aya::{
     Btf, Ebpf, EbpfLoader,
     programs::{Program, ProgramError, links::FdLink},
+};
+use base::error::{Context, Result};
+use config::{profile::Profile, wrapper::WrapperConfig};
+use host::{
+    kernel_layer::{self, LAST_HOOK, PINS},
+    process_tree,
+    procfs::Process,
+    registry::Registry,
 };
 use nix::{
     sys::statfs::{BPF_FS_MAGIC, statfs},
@@ -71,7 +69,7 @@ pub fn load(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) ->
 }
 
 fn replace(config: &WrapperConfig, wrapper: &Path, enabled_users: &[String]) -> Result<()> {
-    crate::host::root_files::RootPath::fixed(PINS).make_directory(0o700)?;
+    host::root_files::RootPath::fixed(PINS).make_directory(0o700)?;
     let types =
         Btf::from_sys_fs().map_err(|error| error_with_causes("the kernel's types", error))?;
     let mut loader = EbpfLoader::new();

@@ -5,18 +5,16 @@ use super::{
     mounts::{FileKey, Mounts},
     pinned,
 };
-use crate::{
-    base::error::Result,
-    config::{profile::Profile, wrapper::WrapperConfig},
-    host::{
-        accounts, kernel_layer,
-        paths::{PathWalk, naming, to_bytes},
-    },
-    programs,
-};
 use aya::{
     Pod,
     maps::{Array, HashMap, MapData, MapError},
+};
+use base::error::Result;
+use config::{profile::Profile, wrapper::WrapperConfig};
+use host::{
+    accounts, kernel_layer,
+    paths::{PathWalk, naming, to_bytes},
+    programs,
 };
 use serde::Serialize;
 use std::{collections::BTreeMap, os::unix::fs::MetadataExt, path::Path};

@@ -1,10 +1,8 @@
 //! Finds a file's device number in the mount table. On btrfs and overlayfs, `stat` reports a
 //! different number from the one that the BPF program sees.
 
-use crate::{
-    base::error::{Context, Result},
-    host::{paths::from_bytes, procfs::Process, root_files::RootPath},
-};
+use base::error::{Context, Result};
+use host::{paths::from_bytes, procfs::Process, root_files::RootPath};
 use std::{
     os::{fd::AsRawFd, unix::fs::MetadataExt},
     path::{Path, PathBuf},

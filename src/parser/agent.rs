@@ -6,18 +6,15 @@ use super::agent_protocol::{
     known_hosts::KnownHosts,
     request::{self, AgentRequest, SignaturePurpose, fingerprint_of},
 };
-use crate::{
-    base::{error::Error, sync::lock},
-    host::paths,
-    policy::{Action, AgentField, agent::AgentPolicy},
-    rpc::parser::{
-        AgentQuestion, AgentRules, ExtensionAnswer, LoadAnswer, ParserChannel, Remark, RulePath,
-        RuleText, SignAnswer, SignRequest, agent_question::What, extension_answer::Kind,
-        load_answer, sign_answer,
-    },
-    sys,
-};
+use base::{error::Error, sync::lock};
+use host::paths;
+use policy::{Action, AgentField, agent::AgentPolicy};
 use prost::Message;
+use rpc::parser::{
+    AgentQuestion, AgentRules, ExtensionAnswer, LoadAnswer, ParserChannel, Remark, RulePath,
+    RuleText, SignAnswer, SignRequest, agent_question::What, extension_answer::Kind, load_answer,
+    sign_answer,
+};
 use std::{
     convert::Infallible,
     io,
@@ -153,7 +150,6 @@ fn extension(frame: &[u8]) -> ExtensionAnswer {
     }
 }
 
-#[cfg(any(test, fuzzing))]
 pub fn fuzz(frame: &[u8]) {
     extension(frame);
     let usage = Some(Default::default());

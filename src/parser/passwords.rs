@@ -1,8 +1,8 @@
 //! Guesses from shell lines and prompts whether a line of a login's input is a password.
 
-use crate::{
-    command::sudo::is_stdin_option, host::paths::basename, programs, rpc::parser::PasswordGuess,
-};
+use command::sudo::is_stdin_option;
+use host::{paths::basename, programs};
+use rpc::parser::PasswordGuess;
 
 fn words(command: &[u8]) -> impl Iterator<Item = &[u8]> {
     command.split(|byte| byte.is_ascii_whitespace() || b"'\";&|(".contains(byte))

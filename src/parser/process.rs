@@ -1,16 +1,11 @@
 //! The start of a parser process, and its channel to the supervisor.
 
 use super::{agent, streams};
-use crate::{
-    host::procfs::Process,
-    rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind},
-    sys::{
-        self,
-        credentials::{Credentials, NOBODY},
-    },
-};
 use caps::CapSet;
+use host::procfs::Process;
+use rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind};
 use std::{convert::Infallible, io, os::fd::AsFd};
+use sys::credentials::{Credentials, NOBODY};
 
 /// Serves a supervisor and exits, if this process was started as a parser. Call it first in `main`.
 pub fn run_if_asked() {

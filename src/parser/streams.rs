@@ -1,7 +1,7 @@
 //! Answers a supervisor's questions about the streams of a recorded login.
 
 use super::{passwords, transfer::TransferParser};
-use crate::rpc::parser::{ParserChannel, StreamQuestion, stream_question::What};
+use rpc::parser::{ParserChannel, StreamQuestion, stream_question::What};
 use std::{convert::Infallible, io};
 
 pub fn serve(mut channel: ParserChannel) -> io::Result<Infallible> {

@@ -2,11 +2,11 @@
 //! others. A user with two roles then gets what both give, in whatever order they are included.
 
 use super::{
-    command::{CommandRequest, unless_guarded},
     command_fields::CommandRule,
+    request::{CommandRequest, unless_guarded},
     rules::Rules,
 };
-use crate::rpc::proto::Confinement;
+use rpc::proto::Confinement;
 
 impl CommandRequest<'_> {
     /// The confinement of a command that `rule` permits.
@@ -38,10 +38,9 @@ impl CommandRequest<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        policy::RuleSources,
-        rpc::proto::{Exec, Login},
-    };
+    use crate::RuleSources;
+    use command::delegation::Delegation;
+    use rpc::proto::{Exec, InheritedDelegation, Login, inherited_delegation::Starts};
 
     /// What `/opt/tool` may read, if each of these rules is in a file of its own.
     fn readable(files: &[&str], delegated_by: Option<&str>) -> Option<String> {
@@ -58,11 +57,15 @@ mod tests {
         let request = CommandRequest {
             login: &Login::default(),
             groups: Some(&[]),
-            exec: &Exec { command: "/opt/tool".into(), ..Exec::default() },
+            exec: &Exec { command: "/opt/tool".into(), run_as: Some(0), ..Exec::default() },
             run_as: None,
             host_and_time: Default::default(),
         };
-        let verdict = request.judge(&rules, delegated_by, false).verdict;
+        let parent = delegated_by.map_or(Delegation::None, |rule| {
+            let (starts, rule) = (Starts::Anything.into(), rule.into());
+            (&InheritedDelegation { starts, rule, ..Default::default() }).into()
+        });
+        let verdict = request.judge(&rules, &parent, false).verdict;
         assert!(verdict.allows());
         verdict.confinement.map(|confinement| confinement.read.concat())
     }

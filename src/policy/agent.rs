@@ -9,10 +9,8 @@ use super::{
     rule::Action,
     yaml::Node,
 };
-use crate::{
-    base::error::{Context, Result},
-    rpc::proto::{AgentCaller, AgentUse, Process},
-};
+use base::error::{Context, Result};
+use rpc::proto::{AgentCaller, AgentUse, Process};
 use std::collections::BTreeSet;
 
 const SCHEMA: Schema<AgentField> = Schema {

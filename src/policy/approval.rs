@@ -12,7 +12,7 @@ use super::{
     rule::{Action, Rule},
     yaml::Node,
 };
-use crate::base::error::Result;
+use base::error::Result;
 use std::collections::HashMap;
 
 pub const ACTION: &str = "approve";
@@ -84,11 +84,9 @@ pub(super) fn guard(rule: &CommandRule) -> Option<CommandRule> {
 
 #[cfg(test)]
 mod tests {
-    use crate::{
-        base::testing::words,
-        policy::command::{CommandRequest, parse},
-        rpc::proto::{Alias, Exec, Login, Variable},
-    };
+    use crate::request::{CommandRequest, parse};
+    use rpc::proto::{Alias, Exec, Login, Variable};
+    use testing::words;
 
     #[test]
     fn no_later_rule_permits_another_form_of_the_command() {
@@ -122,7 +120,8 @@ mod tests {
                 run_as: None,
                 host_and_time: Default::default(),
             };
-            let verdicts = [false, true].map(|is| request.judge(&rules, None, is).verdict);
+            let verdicts =
+                [false, true].map(|is| request.judge(&rules, &Default::default(), is).verdict);
             assert_eq!(verdicts.each_ref().map(|one| one.allows()), expected, "{exec:?}");
         }
     }

@@ -7,7 +7,8 @@ use super::{
     glob::{Glob, wildcard_match},
     pattern::{regex, regex_prefix},
 };
-use crate::{base::error::Result, host::paths::normalize};
+use base::error::Result;
+use host::paths::normalize;
 use regex::bytes::Regex;
 
 /// How a pattern treats doubtful cases. They must never favour the user, so an allow rule is
@@ -253,7 +254,7 @@ fn split(pattern: &str) -> Result<Vec<String>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds, words};
+    use testing::{bytes_from, for_seeds, words};
 
     fn matches(pattern: &str, args: &[Vec<u8>], mode: MatchMode) -> bool {
         ArgsGlob::parse(pattern).unwrap().matches(&Arguments::new(args, b"/"), mode)
@@ -295,7 +296,7 @@ mod tests {
             for _ in 0..20 {
                 let path = [b"/d/", &bytes_from(rng, b"../a", 8)[..]].concat();
                 if matches("/d/*", std::slice::from_ref(&path), MatchMode::Narrow) {
-                    assert!(crate::host::paths::normalize(&path).starts_with(b"/d"), "{path:?}");
+                    assert!(host::paths::normalize(&path).starts_with(b"/d"), "{path:?}");
                 }
             }
         });

@@ -7,7 +7,8 @@ use super::{
     rule::{Action, Condition, Field, Rule},
     times,
 };
-use crate::{base::error::Result, rpc::proto::inherited_delegation::Starts};
+use base::error::Result;
+use rpc::proto::inherited_delegation::Starts;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum CommandField {

@@ -1,12 +1,10 @@
 //! Parses a rule's `confine`. `wrapper::confine` applies it.
 
 use super::{named_lists::NamedLists, pattern::refuse_typography, yaml::Node};
-use crate::{
-    base::{error::Result, values::AbsolutePath},
-    rpc::{
-        confinement::{HOME, SocketFamily, capability_name, parse_capability},
-        proto::Confinement,
-    },
+use base::{error::Result, values::AbsolutePath};
+use rpc::{
+    confinement::{HOME, SocketFamily, capability_name, parse_capability},
+    proto::Confinement,
 };
 use std::path::{Component, PathBuf};
 
@@ -59,7 +57,7 @@ fn path(text: &str) -> Result<String> {
 
 #[cfg(test)]
 mod tests {
-    use crate::policy::command::parse;
+    use crate::request::parse;
 
     fn confine(value: &str) -> Result<String, String> {
         let rules = parse(&format!("version: 2\nrules:\n- action: allow\n  confine: {value}\n"));

@@ -2,13 +2,14 @@
 
 use super::{
     args::{ArgsPattern, MatchMode},
-    command::CommandRequest,
     command_fields::{CommandFacts, CommandField, CommandRule},
     matcher::{Matcher, Value},
+    request::CommandRequest,
     rule::Action,
     rules::Rules,
 };
-use crate::{base::text::sanitized, programs::tool_name};
+use base::text::sanitized;
+use host::programs::tool_name;
 
 pub fn why_no_rule_permits(request: &CommandRequest, rules: &Rules) -> Option<String> {
     let (exec, facts) = (request.exec, &request.facts());

@@ -6,7 +6,7 @@ use super::{
     rule::{Action, Field, Rule},
     shadowing,
 };
-use crate::rpc::DEFAULT_RULE;
+use rpc::DEFAULT_RULE;
 use std::collections::BTreeSet;
 
 #[derive(Debug)]

@@ -2,10 +2,8 @@
 //! variables that must be set for it to match.
 
 use super::{args::MatchMode, glob::Glob, pattern::TextPattern};
-use crate::{
-    base::text::sanitized,
-    rpc::proto::{Variable, variable::Effect},
-};
+use base::text::sanitized;
+use rpc::proto::{Variable, variable::Effect};
 use std::sync::Arc;
 
 /// A denial lists this many further variables that the rule does not name.

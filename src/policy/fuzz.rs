@@ -2,17 +2,15 @@
 
 use super::{
     args::{ArgsPattern, Arguments, MatchMode},
-    command,
     command_fields::CommandFacts,
     index::Index,
     matcher::{FieldKind, Matcher, Value},
     options::{OptionSpec, OptionsPattern},
     program_paths::LoadContext,
+    request,
 };
-use crate::{
-    host::procfs::parse,
-    rpc::proto::{Exec, Login},
-};
+use host::procfs::parse;
+use rpc::proto::{Exec, Login};
 
 /// The input is a pattern and then arguments, each ended by a NUL.
 pub fn pattern_and_args(input: &[u8]) -> Option<(String, Vec<Vec<u8>>)> {
@@ -67,10 +65,10 @@ fn check(matcher: Matcher, value: Value) {
         return;
     }
     let mut rules =
-        command::parse("rules: [{match: {args: x}, action: deny}]").unwrap().policy.rules;
+        request::parse("rules: [{match: {args: x}, action: deny}]").unwrap().policy.rules;
     rules[0].conditions[0].matchers = vec![matcher];
     let (login, exec) = (&Login::default(), &Exec::default());
-    let facts = command::CommandRequest {
+    let facts = request::CommandRequest {
         login,
         groups: None,
         exec,

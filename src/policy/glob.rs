@@ -3,7 +3,7 @@
 //! They are not translated to regular expressions, since paths and arguments need not be UTF-8, and
 //! thousands of globs must be cheap to build and to index by their literal prefix.
 
-use crate::base::error::Result;
+use base::error::Result;
 
 const SPECIAL: &[u8] = b"*?[\\";
 
@@ -195,7 +195,7 @@ pub fn wildcard_match<P, T>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn sets_escapes_and_characters() {

@@ -6,7 +6,8 @@ use super::{
     parse::document,
     yaml::Node,
 };
-use crate::{base::error::Result, host::paths::PathWalk};
+use base::error::Result;
+use host::paths::PathWalk;
 use std::{
     collections::BTreeSet,
     os::unix::fs::MetadataExt,

@@ -118,11 +118,9 @@ impl PrefixTable {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::testing::{bytes_from, for_seeds, words},
-        policy::{command, command_fields::CommandFacts},
-        rpc::proto::{Exec, Login},
-    };
+    use crate::{command_fields::CommandFacts, request};
+    use rpc::proto::{Exec, Login};
+    use testing::{bytes_from, for_seeds, words};
 
     #[test]
     fn the_index_finds_what_a_scan_from_the_top_finds() {
@@ -140,7 +138,7 @@ mod tests {
                     "- {{action: {action}, match: {{user: ['{user}', '{other}'], args: '{args}'{options}}}}}\n"
                 );
             }
-            let policy = command::parse(&text).unwrap().policy;
+            let policy = request::parse(&text).unwrap().policy;
             for _ in 0..20 {
                 let user = if rng.u8(..8) == 0 {
                     Value::Unknown
@@ -150,7 +148,7 @@ mod tests {
                 let args = words(str::from_utf8(&bytes_from(rng, b"aab  /-", 5)).unwrap());
                 let (login, exec) =
                     (&Login::default(), &Exec { args, cwd: "/a".into(), ..Exec::default() });
-                let request = command::CommandRequest {
+                let request = request::CommandRequest {
                     login,
                     groups: None,
                     exec,

@@ -1,6 +1,6 @@
 //! The limits that a local rule puts on a command that a TACACS+ server has permitted.
 
-use super::{command::CommandRequest, command_fields::CommandRule, rule::Action, rules::Rules};
+use super::{command_fields::CommandRule, request::CommandRequest, rule::Action, rules::Rules};
 
 impl Rules {
     pub fn have_limits(&self) -> bool {

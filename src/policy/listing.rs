@@ -1,13 +1,13 @@
 //! Lists the rules that apply to one login. The listing reveals no other user or their rules.
 
 use super::{
-    command::CommandRequest,
     command_fields::{CommandField, CommandRule},
     matcher::Matcher,
+    request::CommandRequest,
     rule::Field,
     rules::Rules,
 };
-use crate::base::text::sanitized;
+use base::text::sanitized;
 
 /// What the local rules do for a login.
 #[derive(Clone, Copy)]

@@ -7,10 +7,8 @@ use super::{
     pattern::{TextPattern, parse_flag, refuse_typography},
     program_paths::{self, LoadContext, ProgramNaming},
 };
-use crate::{
-    base::{error::Result, text::quoted_words},
-    rpc::proto::Variable,
-};
+use base::{error::Result, text::quoted_words};
+use rpc::proto::Variable;
 use std::{borrow::Cow, sync::Arc};
 
 /// How the values of a field are read.

@@ -1,7 +1,7 @@
 //! Named lists. `$NAME` stands for a list's values wherever a list of values can stand.
 
 use super::yaml::Node;
-use crate::base::{error::Result, text::suggestion};
+use base::{error::Result, text::suggestion};
 use std::collections::BTreeMap;
 
 const MAX_DEPTH: usize = 8;

@@ -5,10 +5,8 @@ use super::{
     glob::Glob,
     pattern::TextPattern,
 };
-use crate::{
-    base::{error::Result, text::sanitized},
-    programs,
-};
+use base::{error::Result, text::sanitized};
+use host::programs;
 
 #[derive(Debug, Clone)]
 pub struct OptionSpec {
@@ -168,7 +166,7 @@ fn is_option(word: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds, words};
+    use testing::{bytes_from, for_seeds, words};
 
     fn operands(specs: &[&str], tool: &str, args: &[Vec<u8>]) -> Option<Vec<Vec<u8>>> {
         let specs = specs.iter().flat_map(|spec| OptionSpec::parse(spec).unwrap()).collect();

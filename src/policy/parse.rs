@@ -15,14 +15,12 @@ use super::{
     starts::{MAX_LISTED, Starts},
     yaml::{self, Node},
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        text::suggestion,
-        values::FormatVersion1,
-    },
-    rpc::proto::{Confinement, inherited_delegation},
+use base::{
+    error::{Context, Result},
+    text::suggestion,
+    values::FormatVersion1,
 };
+use rpc::proto::{Confinement, inherited_delegation};
 
 /// The fields, actions and keys that one kind of rule file accepts.
 pub struct Schema<F: 'static> {

@@ -1,7 +1,7 @@
 //! A pattern over one piece of text: a glob, a regular expression, a network or a host.
 
 use super::glob::Glob;
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use regex::bytes::{Regex, RegexBuilder};
 use regex_syntax::ParserBuilder;
 use std::net::IpAddr;

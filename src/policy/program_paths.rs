@@ -1,14 +1,12 @@
 //! The paths and names of programs in rules, resolved as execs are.
 
 use super::glob::Glob;
-use crate::{
-    base::error::{Error, Result},
-    host::{
-        paths::{self, PathWalk, is_root_or_self, naming},
-        trust,
-    },
-    rpc::{SIGN, parser::RulePath},
+use base::error::{Error, Result};
+use host::{
+    paths::{self, PathWalk, is_root_or_self, naming},
+    trust,
 };
+use rpc::{SIGN, parser::RulePath};
 use std::{
     collections::{BTreeSet, HashMap},
     path::{Path, PathBuf},

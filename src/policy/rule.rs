@@ -7,13 +7,11 @@ use super::{
     program_paths::LoadContext,
     starts::Starts,
 };
-use crate::{
-    base::{
-        error::{Error, Result},
-        text::sanitized,
-    },
-    rpc::proto::Confinement,
+use base::{
+    error::{Error, Result},
+    text::sanitized,
 };
+use rpc::proto::Confinement;
 use std::{fmt::Debug, hash::Hash, path::Path, sync::Arc};
 
 keywords! {

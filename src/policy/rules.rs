@@ -17,11 +17,10 @@ use super::{
     written_dirs,
     yaml::Node,
 };
-use crate::{
-    base::error::{Error, Result},
-    rpc::proto::inherited_delegation,
-};
 use CommandField::*;
+use base::error::{Error, Result};
+use command::delegation::Delegation;
+use rpc::proto::inherited_delegation;
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     path::{Path, PathBuf},
@@ -81,13 +80,6 @@ const VERSION_1: Schema<CommandField> = Schema {
     ..VERSION_2
 };
 
-/// For which users an allowlist entry makes a rule unnecessary.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum AllowlistScope {
-    AnyUser,
-    OwnUser,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
     One,
@@ -100,7 +92,8 @@ pub enum Version {
 pub struct Rules {
     pub policy: Policy<CommandField>,
     pub version: Version,
-    pub allowlist: AllowlistScope,
+    /// What a permitted command passes on without `starts`. It says for whom the allowlist counts.
+    pub least_delegation: Delegation,
     /// Whether the interpreter of a permitted `#!/usr/bin/env` script needs no rule of its own.
     pub permits_interpreters: bool,
     /// Who may sudo to whom: the allow rules with `run_as`, without their command conditions.
@@ -152,7 +145,7 @@ impl Rules {
         let rules = parser.rules.into_iter().map(with_implied_env).collect();
         Ok(Self {
             version: Version::One,
-            allowlist: AllowlistScope::AnyUser,
+            least_delegation: Delegation::None,
             permits_interpreters: false,
             ..Self::new(rules, default_action, parser.context, false)
         })
@@ -275,7 +268,7 @@ impl Rules {
             approval_guards: Policy::new(guards, Action::Allow, LoadContext::default()),
             policy: Policy::new(rules, default_action, context),
             version: Version::Two,
-            allowlist: AllowlistScope::OwnUser,
+            least_delegation: Delegation::OwnUserAllowlistOnly,
             permits_interpreters: true,
             suites: Vec::new(),
         }

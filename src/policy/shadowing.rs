@@ -81,7 +81,8 @@ fn lookup_keys(matcher: &Matcher) -> impl Iterator<Item = Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use crate::{base::testing::for_seeds, policy::command};
+    use crate::request;
+    use testing::for_seeds;
 
     #[test]
     fn it_finds_what_comparing_all_pairs_finds() {
@@ -104,7 +105,7 @@ mod tests {
                 let action = ["allow", "deny"][rng.usize(..2)];
                 text += &format!("- {{action: {action}, match: {{{fields}}}}}\n");
             }
-            let policy = command::parse(&text).unwrap().policy;
+            let policy = request::parse(&text).unwrap().policy;
             let by_pairs = policy.rules.iter().filter_map(|rule| {
                 let earlier = policy.rules[..rule.position].iter().find(|one| one.shadows(rule))?;
                 Some((rule.line, earlier.line))

@@ -2,7 +2,7 @@
 //! list many times or by a repetition in a regular expression, so each pattern is measured before it
 //! is compiled.
 
-use crate::base::error::Result;
+use base::error::Result;
 use regex_syntax::{
     ParserBuilder,
     hir::{Class, Hir, HirKind},
@@ -74,7 +74,7 @@ fn written_out_length(hir: &Hir) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use crate::policy::command::parse;
+    use crate::request::parse;
 
     fn refusal(head: &str, fields: &str, count: usize) -> String {
         let rule = format!("- {{action: allow, match: {{{fields}}}}}\n");

@@ -1,15 +1,13 @@
 //! A snapshot of the files from which one set of rules is read.
 
 use super::glob::Glob;
-use crate::{
-    base::{
-        error::{Context, Result},
-        file,
-    },
-    host::{
-        file_stamp::{FileStamp, stamp},
-        paths,
-    },
+use base::{
+    error::{Context, Result},
+    file,
+};
+use host::{
+    file_stamp::{FileStamp, stamp},
+    paths,
 };
 use serde::{Deserialize, Serialize};
 use std::{

@@ -1,6 +1,6 @@
 //! A rule's `starts` as parsed. `command::inheritance` implements its effect.
 
-use crate::rpc::proto::inherited_delegation;
+use rpc::proto::inherited_delegation;
 
 /// The list is limited, since it is sent with every exec under the command.
 pub const MAX_LISTED: usize = 1024;

@@ -4,7 +4,8 @@
 //! [`TimePattern`]. That keeps the code for time zones out of the setuid program.
 
 use super::{matcher::TimePattern, pattern::refuse_typography, program_paths::LoadContext};
-use crate::{base::error::Result, host::root_files::RootPath};
+use base::error::Result;
+use host::root_files::RootPath;
 use jiff::{
     Timestamp,
     civil::{Date, Time},
@@ -189,7 +190,7 @@ fn zone(name: &str, context: &mut LoadContext) -> Result<TimeZone> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     fn utc(text: &str) -> i64 {
         format!("{text}Z").parse::<Timestamp>().unwrap().as_second()

@@ -4,14 +4,12 @@ use super::{
     rules::Rules,
     sources::{RuleSources, RuleTexts},
 };
-use crate::{
-    base::{
-        error::{Error, Result},
-        file,
-    },
-    command::rule_tests::load,
-    host::file_stamp::{FileStamp, await_quiet, may_be_a_part, stamp},
+use crate::rule_tests::load;
+use base::{
+    error::{Error, Result},
+    file,
 };
+use host::file_stamp::{FileStamp, await_quiet, may_be_a_part, stamp};
 use std::{
     path::{Path, PathBuf},
     sync::Arc,

@@ -1,14 +1,12 @@
 //! Withdraws the trust in code that comes from one of the directories in `written_dirs`.
 
 use super::{
-    command::CommandRequest,
     command_fields::{CommandField, CommandRule},
+    request::CommandRequest,
     rules::Rules,
 };
-use crate::{
-    host::{paths, trust},
-    rpc::proto::Exec,
-};
+use host::{paths, trust};
+use rpc::proto::Exec;
 
 impl CommandRequest<'_> {
     /// The exec as it has to be judged, if a rule lets this user write where its code comes from.

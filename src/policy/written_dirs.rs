@@ -9,10 +9,8 @@ use super::{
     program_paths::LoadContext,
     yaml::Node,
 };
-use crate::{
-    host::{confined_paths, paths::PathWalk},
-    rpc::proto::Confinement,
-};
+use host::{confined_paths, paths::PathWalk};
+use rpc::proto::Confinement;
 use std::path::PathBuf;
 
 /// The paths in `write`. `trust::check` sees to `~`, and `/` is no limit, like no `confine` at all.

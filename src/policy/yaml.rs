@@ -1,7 +1,7 @@
 //! Parses YAML into a tree of strings with line numbers. No scalar is implicitly converted to a
 //! number or a boolean, and nothing in the file is silently dropped.
 
-use crate::base::{
+use base::{
     error::{Error, Result},
     text::suggestion,
 };

@@ -4,16 +4,14 @@ use super::{
     line::{CallerRecord, ProcessRecord, Record},
     mask::Masker,
 };
-use crate::{
-    base::text::{to_utf8, truncated},
-    programs,
-    rpc::{
-        Source,
-        file_use::stored_name,
-        proto::{
-            self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
-            variable::Effect,
-        },
+use base::text::{to_utf8, truncated};
+use host::programs;
+use rpc::{
+    Source,
+    file_use::stored_name,
+    proto::{
+        self, AgentUse, Decision, Event, Exec, Login, Outcome, Variable, Verdict, event::What,
+        variable::Effect,
     },
 };
 

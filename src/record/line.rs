@@ -1,9 +1,7 @@
 //! One line of `audit.jsonl`. This is a stored format: fields may be added, and none may change.
 
-use crate::{
-    base::text::{is_unprintable, to_utf8},
-    rpc::proto::Confinement,
-};
+use base::text::{is_unprintable, to_utf8};
+use rpc::proto::Confinement;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io};
 
@@ -226,7 +224,7 @@ impl Record {
 
     /// Creates a record that originates in the daemon itself.
     pub fn now(event: &str, session: &str, user: &str) -> Self {
-        Self::at(crate::rpc::now_micros(), event, session, user)
+        Self::at(rpc::now_micros(), event, session, user)
     }
 
     pub fn micros(&self) -> Option<i64> {
@@ -242,7 +240,7 @@ impl Record {
 
     /// Adds the host name, and the current time as `logged` if that is not close to `time`.
     pub fn stamped(self) -> Self {
-        let now = crate::rpc::now_micros();
+        let now = rpc::now_micros();
         let is_on_time =
             self.micros().is_some_and(|time| time.abs_diff(now) < ON_TIME_MICROS as u64);
         let host = nix::unistd::gethostname().unwrap_or_default();

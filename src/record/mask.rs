@@ -1,15 +1,12 @@
 //! Masks secrets in command lines, including in commands nested inside other commands.
 
 use super::common_secrets::{self, Pattern, SecretExtent};
-use crate::{
-    base::{
-        error::{Error, Result},
-        text::{to_printable, to_utf8},
-    },
-    policy,
-    rpc::{attribute::to_ascii, proto::Exec},
+use base::{
+    error::{Error, Result},
+    text::{to_printable, to_utf8},
 };
 use regex::bytes::Regex;
+use rpc::{attribute::to_ascii, proto::Exec};
 use serde::Deserialize;
 use std::{borrow::Cow, ops::Range};
 
@@ -281,7 +278,7 @@ impl Masker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     fn masker() -> Masker {
         let patterns = [
@@ -423,8 +420,11 @@ mod tests {
 
     #[test]
     fn a_guess_never_hides_the_name_of_a_file() {
-        let args = crate::base::testing::words("-e --token /etc/shadow --token t");
-        assert_eq!(common_secrets::possible_secret_positions(&args).collect::<Vec<_>>(), [2, 4]);
+        let args = testing::words("-e --token /etc/shadow --token t");
+        assert_eq!(
+            host::programs::secrets::possible_secret_positions(&args).collect::<Vec<_>>(),
+            [2, 4]
+        );
         let exec =
             Exec { command: "/bin/grep".into(), args, file_args: vec![2], ..Exec::default() };
         let masker = Masker(Secret::common().unwrap());
@@ -435,7 +435,7 @@ mod tests {
     fn no_byte_of_a_secret_argument_survives() {
         let masker = masker();
         for_seeds(|rng| {
-            let mut args = crate::base::testing::words("snmp community replace");
+            let mut args = testing::words("snmp community replace");
             args.extend([0, 1].map(|_| bytes_from(rng, b"Z '\"\\\n\xff", 6)));
             let masked = masker.args(b"/config", &args);
             assert_eq!(masked.len(), args.len());

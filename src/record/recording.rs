@@ -1,18 +1,12 @@
-//! The stored format of a terminal recording. The supervisor produces these bytes, the daemon
-//! writes them unchanged, and `sessionctl` reads them.
-//!
-//! After [`MAGIC`] come frames: a kind (one byte), the time (microseconds since the Unix epoch,
-//! eight bytes), a length (four bytes), and that many bytes. Numbers are big-endian.
+//! Finds and reads the stored recordings. Their format is in `rpc::recording`.
 
-use crate::base::error::{Context, Result};
-use serde::{Deserialize, Serialize};
+use base::error::{Context, Result};
+use rpc::recording::{Frame, MAGIC, RecordingHeader, STREAMS};
 use std::{
-    borrow::Cow,
     io::Read,
     path::{Path, PathBuf},
 };
 
-pub const MAGIC: &[u8] = b"session-wrapper recording 1\n";
 pub const DIRECTORY: &str = "recordings";
 pub const EXTENSION: &str = "rec";
 const HEAD_BYTES: usize = 13;
@@ -31,106 +25,26 @@ pub fn is_plain_id(session: &str) -> bool {
         && session.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct RecordingHeader {
-    pub session: String,
-    pub user: String,
-    /// "output" or "all".
-    pub mode: String,
-    /// `TERM`, which may be empty. Absent for a login without a terminal.
-    pub terminal: Option<String>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RecordedStream {
-    Screen,
-    Keys,
-    Stdin,
-    Stdout,
-    Stderr,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub enum Frame<'a> {
-    Begin(RecordingHeader),
-    Data(RecordedStream, Cow<'a, [u8]>),
-    Size {
-        columns: u16,
-        rows: u16,
-    },
-    /// Input that may be a password. Its length is kept only where there is no terminal.
-    Hidden {
-        bytes: u64,
-    },
-    /// The bytes that a file transfer has moved since the previous such frame.
-    Transferred {
-        received: u64,
-        sent: u64,
-    },
-    /// Describes what scp or sftp did to one file.
-    File(Cow<'a, str>),
-    /// This many bytes could not be recorded.
-    Gap {
-        bytes: u64,
-    },
-    End,
-}
-
-const STREAMS: [(u8, RecordedStream); 5] = [
-    (b's', RecordedStream::Screen),
-    (b'k', RecordedStream::Keys),
-    (b'0', RecordedStream::Stdin),
-    (b'1', RecordedStream::Stdout),
-    (b'2', RecordedStream::Stderr),
-];
-
-impl Frame<'_> {
-    pub fn append_to(&self, out: &mut Vec<u8>, time_micros: i64) {
-        let (kind, body): (u8, Cow<[u8]>) = match self {
-            Self::Begin(header) => (b'B', serde_json::to_vec(header).unwrap_or_default().into()),
-            Self::Data(stream, bytes) => {
-                let kind = STREAMS.iter().find(|(_, listed)| listed == stream);
-                (kind.map_or(b's', |(kind, _)| *kind), Cow::Borrowed(bytes))
-            }
-            Self::Size { columns, rows } => {
-                (b'R', [columns.to_be_bytes(), rows.to_be_bytes()].concat().into())
-            }
-            Self::Hidden { bytes } => (b'H', bytes.to_be_bytes().to_vec().into()),
-            Self::Transferred { received, sent } => {
-                (b'T', [received.to_be_bytes(), sent.to_be_bytes()].concat().into())
-            }
-            Self::File(text) => (b'F', text.as_bytes().into()),
-            Self::Gap { bytes } => (b'G', bytes.to_be_bytes().to_vec().into()),
-            Self::End => (b'E', Cow::Borrowed(&[])),
-        };
-        out.push(kind);
-        out.extend(time_micros.to_be_bytes());
-        out.extend((body.len() as u32).to_be_bytes());
-        out.extend_from_slice(&body);
+/// `None` for a frame that this release does not understand.
+fn decode(kind: u8, body: &[u8]) -> Option<Frame<'static>> {
+    fn field<const BYTES: usize>(body: &[u8], at: usize) -> Option<[u8; BYTES]> {
+        body.get(at..)?.first_chunk().copied()
     }
-
-    /// `None` for a frame that this release does not understand.
-    fn decode(kind: u8, body: &[u8]) -> Option<Frame<'static>> {
-        fn field<const BYTES: usize>(body: &[u8], at: usize) -> Option<[u8; BYTES]> {
-            body.get(at..)?.first_chunk().copied()
+    let count = |at| field(body, at).map(u64::from_be_bytes);
+    let cells = |at| field(body, at).map(u16::from_be_bytes);
+    Some(match kind {
+        b'B' => Frame::Begin(serde_json::from_slice(body).ok()?),
+        b'R' => Frame::Size { columns: cells(0)?, rows: cells(2)? },
+        b'H' => Frame::Hidden { bytes: count(0)? },
+        b'T' => Frame::Transferred { received: count(0)?, sent: count(8)? },
+        b'F' => Frame::File(String::from_utf8_lossy(body).into_owned().into()),
+        b'G' => Frame::Gap { bytes: count(0)? },
+        b'E' => Frame::End,
+        _ => {
+            let (_, stream) = STREAMS.iter().find(|(listed, _)| *listed == kind)?;
+            Frame::Data(*stream, body.to_vec().into())
         }
-        let count = |at| field(body, at).map(u64::from_be_bytes);
-        let cells = |at| field(body, at).map(u16::from_be_bytes);
-        Some(match kind {
-            b'B' => Frame::Begin(serde_json::from_slice(body).ok()?),
-            b'R' => Frame::Size { columns: cells(0)?, rows: cells(2)? },
-            b'H' => Frame::Hidden { bytes: count(0)? },
-            b'T' => Frame::Transferred { received: count(0)?, sent: count(8)? },
-            b'F' => Frame::File(String::from_utf8_lossy(body).into_owned().into()),
-            b'G' => Frame::Gap { bytes: count(0)? },
-            b'E' => Frame::End,
-            _ => {
-                let (_, stream) = STREAMS.iter().find(|(listed, _)| *listed == kind)?;
-                Frame::Data(*stream, body.to_vec().into())
-            }
-        })
-    }
+    })
 }
 
 pub struct RecordingReader<R> {
@@ -189,7 +103,7 @@ impl<R: Read> RecordingReader<R> {
             if !self.fill(HEAD_BYTES + length)? {
                 return Ok(None);
             }
-            let frame = Frame::decode(kind, &self.partial[HEAD_BYTES..]);
+            let frame = decode(kind, &self.partial[HEAD_BYTES..]);
             self.partial.clear();
             if let Some(frame) = frame {
                 self.latest = self.latest.max(i64::from_be_bytes(time));
@@ -202,8 +116,9 @@ impl<R: Read> RecordingReader<R> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+
     use std::collections::VecDeque;
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn frames_come_back_whole_however_the_file_grows() {

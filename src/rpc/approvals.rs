@@ -4,7 +4,8 @@ use super::{
     Endpoint,
     proto::{ApprovalsCall, ApprovalsReply, Person},
 };
-use crate::{base::error::Result, host::person};
+use base::error::Result;
+use host::person;
 use std::time::Duration;
 
 /// The id of an agent's confirmation is shorter, so `sessionctl approve` can tell the two apart.

@@ -1,7 +1,7 @@
 //! The arguments of TACACS+, which `tacacsrs.agent.v1` carries too.
 
 use super::proto::Login;
-use crate::base::text::to_printable;
+use base::text::to_printable;
 use std::fmt::Write;
 
 /// A field's length, and the count of arguments, are one byte each.
@@ -82,13 +82,9 @@ impl std::fmt::Display for Attribute {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::{
-            testing::{bytes_from, for_seeds},
-            text::unescape,
-        },
-        rpc::proto::PassedOn,
-    };
+    use crate::proto::PassedOn;
+    use base::text::unescape;
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn any_bytes_become_printable_ascii_and_can_be_read_back() {

@@ -11,7 +11,7 @@ use super::{
     outbox::Outbox,
     proto::{Decision, Event, InheritedDelegation, Login, Lost, Request, Verdict, event::What},
 };
-use crate::base::{
+use base::{
     error::Result,
     sync::{self, Waitable, lock},
 };

@@ -4,7 +4,7 @@ use super::{
     Source,
     proto::{ConfineSupport, Confinement, Verdict},
 };
-use crate::base::{error::Result, text::suggestion};
+use base::{error::Result, text::suggestion};
 use caps::Capability;
 use std::fmt;
 

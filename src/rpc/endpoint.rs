@@ -1,13 +1,11 @@
 //! The daemon's address, and the check that the process which answers there is trusted.
 
 use super::proto::authority_client::AuthorityClient;
-use crate::{
-    base::{
-        error::{Context, Error, Result},
-        sync::{self, Stream},
-    },
-    host::{procfs::parse::tcp_listeners, root_files::RootPath},
+use base::{
+    error::{Context, Error, Result},
+    sync::{self, Stream},
 };
+use host::{procfs::parse::tcp_listeners, root_files::RootPath};
 use hyper_util::rt::TokioIo;
 use std::{fmt, io, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
 use tokio::net::{TcpStream, UnixStream};

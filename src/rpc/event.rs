@@ -3,7 +3,10 @@
 use super::proto::{AgentUse, Decision, Event, Exec, Verdict, event::What};
 use nix::time::{ClockId, clock_gettime};
 use prost::Message;
-use std::{borrow::Cow, time::Duration};
+use std::{
+    borrow::Cow,
+    time::{Duration, SystemTime},
+};
 
 /// An exec that takes more memory than this is large, and counts against its user's budget. A
 /// smaller one costs its caller more time than it costs the daemon.
@@ -47,7 +50,7 @@ pub fn id_prefix(uid: u32) -> String {
 }
 
 pub fn now_micros() -> i64 {
-    jiff::Timestamp::now().as_microsecond()
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as i64)
 }
 
 pub fn monotonic_micros() -> u64 {
@@ -98,7 +101,7 @@ impl Verdict {
         };
         let rule = if self.rule.is_empty() { String::new() } else { format!(" ({})", self.rule) };
         let colon = if self.message.trim().is_empty() { "" } else { ": " };
-        crate::base::text::sanitized(format!("{headline}{rule}{colon}{}", self.message.trim()))
+        base::text::sanitized(format!("{headline}{rule}{colon}{}", self.message.trim()))
     }
 }
 
@@ -180,7 +183,7 @@ impl AgentUse {
         let program = program.map_or(&[][..], |process| &process.executable);
         let or_dash = |word: &[u8]| if word.is_empty() { b"-".to_vec() } else { word.to_vec() };
         Exec {
-            command: crate::rpc::SIGN.into(),
+            command: crate::SIGN.into(),
             args: [self.key.as_bytes(), self.destination.as_bytes(), self.kind.as_bytes(), program]
                 .map(or_dash)
                 .into(),

@@ -1,7 +1,7 @@
 //! What the wrapper, the daemon and the rules all need to know about an exec.
 
 use super::proto::{Alias, Exec, Variable, variable::Effect};
-use crate::host::paths::naming::UNNAMED;
+use host::paths::naming::UNNAMED;
 
 /// What a client puts in `Login.revision`. It goes up whenever the daemon could no longer judge the
 /// execs of an earlier supervisor safely.

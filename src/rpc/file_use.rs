@@ -1,7 +1,7 @@
 //! What the log and the recording say about a file that scp or sftp used.
 
 use super::proto::FileUse;
-use crate::base::text::{quoted_words, to_utf8};
+use base::text::{quoted_words, to_utf8};
 
 /// A longer name is cut. The kernel takes a path of 4 KiB, relative to a directory of as much.
 const MAX_PATH_BYTES: usize = 8192;

@@ -7,7 +7,7 @@ use super::{
     tacacs_agent,
     throttle::LatestThrottle,
 };
-use crate::base::sync::{AbortOnDrop, PendingRequests, lock};
+use base::sync::{AbortOnDrop, PendingRequests, lock};
 use std::{
     io::ErrorKind::{
         BrokenPipe, ConnectionRefused, ConnectionReset, NotFound, TimedOut, UnexpectedEof,
@@ -81,7 +81,7 @@ impl Dialer {
             }
             replies => replies?,
         };
-        let waiting = Arc::new(PendingRequests::new());
+        let waiting = Arc::new(PendingRequests::default());
         let (answered, throttle) = (waiting.clone(), self.throttle.clone());
         let reader = tokio::spawn(async move {
             let failure = loop {

@@ -95,7 +95,7 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rpc::proto::{Exec, event::What};
+    use crate::proto::{Exec, event::What};
 
     #[test]
     fn a_failed_batch_keeps_its_place_and_overflow_is_counted() {

@@ -1,6 +1,7 @@
 //! The messages between a supervisor and its parser processes, and the channel that carries them.
+#![allow(clippy::large_enum_variant)]
 
-use crate::host::paths::{self, PathWalk, naming};
+use host::paths::{self, PathWalk, naming};
 use prost::Message;
 use std::{
     fs::File,

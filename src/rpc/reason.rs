@@ -1,6 +1,6 @@
 //! The reason that a user gives for what they do in a login.
 
-use crate::base::{error::Result, text::is_unprintable};
+use base::{error::Result, text::is_unprintable};
 
 const MAX_BYTES: usize = 500;
 /// `session-wrapper` with this option and the text as one argument gives the login a reason.

@@ -1,7 +1,7 @@
 //! The daemon's latest instruction to slow or refuse a login's execs.
 
 use super::proto::Throttle;
-use crate::base::sync::lock;
+use base::sync::lock;
 use std::{
     sync::Mutex,
     time::{Duration, Instant},

@@ -5,10 +5,8 @@ use super::{
     Endpoint,
     proto::{Event, Login, Lost, Undelivered, event::What},
 };
-use crate::{
-    base::error::{Context, Result},
-    host::{registry, root_files::RootPath},
-};
+use base::error::{Context, Result};
+use host::{registry, root_files::RootPath};
 use prost::Message;
 use std::{
     fs,

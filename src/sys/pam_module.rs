@@ -1,4 +1,4 @@
-//! The gate's PAM module. `build.rs` compiles this file by itself into a shared object, which
+//! The gate's PAM module. `src/ctl/build.rs` compiles this file by itself into a shared object, which
 //! `sessionctl gate on` installs.
 //!
 //! The module runs inside sudo, su and sshd, so it has no standard library and does very little.

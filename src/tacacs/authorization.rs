@@ -4,16 +4,14 @@ use super::{
     command_fields,
     packet::{RequestPurpose, TacacsRequest},
 };
-use crate::{
-    config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig},
-    host::{
-        paths::{self, PathWalk, naming},
-        trust::{self, Basis},
-    },
-    rpc::{
-        attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
-        proto::{Exec, Login},
-    },
+use daemon_config::authd::{AskAbout, CommandForm, Oversize, TacacsConfig};
+use host::{
+    paths::{self, PathWalk, naming},
+    trust::{self, Basis},
+};
+use rpc::{
+    attribute::{MAX_ARGUMENTS, MAX_FIELD_BYTES, passed_on},
+    proto::{Exec, Login},
 };
 use std::path::Path;
 

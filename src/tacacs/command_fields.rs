@@ -3,7 +3,7 @@
 //! Servers match on the fields joined by spaces, so words that share a field look to them as if
 //! each had its own. Every `\x` in escaped text is an escape, so the markers below are unambiguous.
 
-use crate::rpc::attribute::{MAX_FIELD_BYTES, to_ascii};
+use rpc::attribute::{MAX_FIELD_BYTES, to_ascii};
 
 /// Ends a field whose word continues in the next.
 const CONTINUED: &str = r"\x+";
@@ -145,7 +145,7 @@ pub fn truncate(mut fields: Vec<String>, max_fields: usize) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn each_word_has_a_field_while_there_is_room() {
@@ -174,9 +174,10 @@ mod tests {
             let values: Vec<&str> =
                 fields.iter().map(|field| field.split_once('=').unwrap().1).collect();
             let line = values.join(" ").replace(&format!("{CONTINUED} "), "");
-            let read = line.split(' ').skip(1).map(|word| {
-                if word == "\"\"" { vec![] } else { crate::base::text::unescape(word) }
-            });
+            let read = line
+                .split(' ')
+                .skip(1)
+                .map(|word| if word == "\"\"" { vec![] } else { base::text::unescape(word) });
             assert_eq!(read.collect::<Vec<_>>(), args);
         });
     }

@@ -4,7 +4,7 @@ use super::packet::{
     HEADER_BYTES, MAX_REPLY_BYTES, PacketHeader, SINGLE_CONNECT, TacacsReply, TacacsRequest,
     UNENCRYPTED, VERSION,
 };
-use crate::base::sync::{AbortOnDrop, PendingRequests, Stream};
+use base::sync::{AbortOnDrop, PendingRequests, Stream};
 use ring::rand::{SystemRandom, generate};
 use std::{io, sync::Arc, time::Duration};
 use tokio::{
@@ -62,7 +62,7 @@ pub struct ServerConnection {
 impl ServerConnection {
     pub fn new(stream: Box<dyn Stream>) -> Self {
         let (packets, outgoing) = mpsc::unbounded_channel();
-        let replies = Arc::new(PendingReplies::new());
+        let replies = Arc::new(PendingReplies::default());
         let served = replies.clone();
         let task = tokio::spawn(async move {
             let (reader, writer) = tokio::io::split(stream);

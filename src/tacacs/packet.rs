@@ -1,13 +1,11 @@
 //! The wire format (RFC 8907, sections 4, 6 and 7).
 
-use crate::{
-    base::text::{to_printable, to_utf8, truncated},
-    rpc::{
-        attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES, to_ascii},
-        proto::{Authentication, Login},
-    },
-};
+use base::text::{to_printable, to_utf8, truncated};
 use md5::{Digest, Md5};
+use rpc::{
+    attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES, to_ascii},
+    proto::{Authentication, Login},
+};
 use serde::{Deserialize, Serialize};
 
 pub const HEADER_BYTES: usize = 12;
@@ -206,8 +204,8 @@ impl TacacsReply {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
     use serde_json::Value;
+    use testing::{bytes_from, for_seeds};
 
     fn unhex(text: &Value) -> Vec<u8> {
         let digits = text.as_str().unwrap().as_bytes().chunks(2);
@@ -287,7 +285,7 @@ mod tests {
             );
             let reply = TacacsReply::decode(AUTHORIZATION, &body).unwrap();
             assert_eq!(
-                (crate::base::text::unescape(&reply.message), reply.args.len()),
+                (base::text::unescape(&reply.message), reply.args.len()),
                 (message, args.len())
             );
             assert_eq!(TacacsReply::decode(AUTHORIZATION, &body[..rng.usize(..body.len())]), None);

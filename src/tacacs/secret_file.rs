@@ -1,6 +1,6 @@
 //! Reads a key file, and refuses it if anyone but root or the daemon's user has access.
 
-use crate::base::{error::Result, file};
+use base::{error::Result, file};
 use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 pub fn load_secret<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {

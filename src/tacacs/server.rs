@@ -6,13 +6,11 @@ use super::{
     tls,
     transport::Transport,
 };
-use crate::{
-    base::{error::Result, sync::lock},
-    config::authd::{ServerConfig, ServerUse, TacacsConfig},
-    rpc::{
-        proto::{Login, ServerHealth},
-        reply::is_verdict,
-    },
+use base::{error::Result, sync::lock};
+use daemon_config::authd::{ServerConfig, ServerUse, TacacsConfig};
+use rpc::{
+    proto::{Login, ServerHealth},
+    reply::is_verdict,
 };
 use std::{
     pin::pin,

@@ -4,15 +4,13 @@ use super::{
     AccountingOutcome, Server, ServerAnswer, authorization, connection::ConnectionError,
     packet::TacacsRequest, server::Condition,
 };
-use crate::{
-    base::{error::Result, text::sanitized},
-    config::authd::{AskAbout, AuthdConfig, ServerUse, TacacsConfig},
-    rpc::{
-        Source,
-        attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
-        proto::{Decision, Exec, Login, Verdict},
-        reply::{ERROR, ReplyOptions, interpret, is_verdict},
-    },
+use base::{error::Result, text::sanitized};
+use daemon_config::authd::{AskAbout, AuthdConfig, ServerUse, TacacsConfig};
+use rpc::{
+    Source,
+    attribute::{Attribute, MAX_ARGUMENTS, MAX_FIELD_BYTES},
+    proto::{Decision, Exec, Login, Verdict},
+    reply::{ERROR, ReplyOptions, interpret, is_verdict},
 };
 use std::sync::Arc;
 use tokio::{

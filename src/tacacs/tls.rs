@@ -1,13 +1,11 @@
 //! TLS for TACACS+ (RFC 9887): verifies servers, and explains failures in plain words.
 
 use super::secret_file::load_secret;
-use crate::{
-    base::{
-        error::{Context, Result},
-        file,
-    },
-    config::authd::TlsConfig,
+use base::{
+    error::{Context, Result},
+    file,
 };
+use daemon_config::authd::TlsConfig;
 use std::{io, path::Path, sync::Arc};
 use tokio_rustls::{
     TlsConnector,

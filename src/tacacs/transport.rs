@@ -1,10 +1,8 @@
 //! Connects to one server over TCP or TLS, with its key or certificates.
 
 use super::{secret_file::load_secret, tls};
-use crate::{
-    base::{error::Result, sync::Stream},
-    config::authd::ServerConfig,
-};
+use base::{error::Result, sync::Stream};
+use daemon_config::authd::ServerConfig;
 use std::{
     io,
     net::{IpAddr, SocketAddr},

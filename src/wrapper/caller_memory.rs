@@ -1,6 +1,7 @@
 //! Reading the strings and structures of a call out of the caller's memory.
 
-use crate::{command::target::ResolveError, host::procfs::Process};
+use command::target::ResolveError;
+use host::procfs::Process;
 use nix::errno::Errno;
 
 /// No page is smaller, so an aligned read of this size never reaches an unmapped page.

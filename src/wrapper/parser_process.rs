@@ -1,25 +1,29 @@
 //! Starts a parser process, and asks it. It is `sessionctl parser`, which gives up all privilege
 //! before it reads its first question.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::lock,
-    },
-    host::{kernel_layer, paths, procfs::Process, root_files::RootPath},
-    rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind},
-    sys::{self, credentials::Credentials, pidfd::PidFd},
-    wrapper::privilege::Privilege,
+use crate::privilege::Privilege;
+use base::{
+    error::{Context, Result},
+    sync::lock,
+};
+use host::{
+    kernel_layer,
+    paths::{self, naming},
+    procfs::Process,
+    root_files::RootPath,
 };
 use nix::unistd::{self, Pid};
 use prost::Message;
+use rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind};
 use std::{
     convert::Infallible,
     ffi::{CStr, CString},
     io,
     os::unix::net::UnixStream,
+    path::PathBuf,
     sync::Mutex,
 };
+use sys::{credentials::Credentials, pidfd::PidFd};
 
 pub struct ParserProcess {
     pub pid: Pid,
@@ -73,10 +77,14 @@ impl ParserProcess {
 }
 
 fn exec(kind: ParserKind, privilege: Privilege) -> Result<Infallible> {
-    let program = std::env::current_exe().context("/proc")?.with_file_name("sessionctl");
+    let beside = std::env::current_exe().context("/proc")?.with_file_name("sessionctl");
+    // The user may have started this program by a hard link in a directory of their own.
+    let is_usable = |program: &PathBuf| {
+        program.exists() && (privilege != Privilege::Setuid || RootPath::checked(program).is_ok())
+    };
+    let mut programs = [beside].into_iter().chain(naming::system_paths(b"sessionctl"));
+    let Some(program) = programs.find(is_usable) else { bail!("sessionctl is not installed") };
     if privilege == Privilege::Setuid {
-        // The user may have started this program by a hard link in a directory of their own.
-        RootPath::checked(&program)?;
         Credentials::default().switch_permanently().context("cannot become root")?;
     }
     // The kernel layer would take this for an exec of the user's outside a login.

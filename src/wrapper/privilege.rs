@@ -1,12 +1,10 @@
 //! The three ways in which the wrapper runs, and acting as the session's user in each.
 
-use crate::{
-    base::error::{Context, Result},
-    sys::credentials::Credentials,
-};
+use base::error::{Context, Result};
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::unistd::{getegid, geteuid, getgid, getuid};
 use std::path::PathBuf;
+use sys::credentials::Credentials;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Privilege {

@@ -2,12 +2,10 @@
 //!
 //! The daemon may be down just then, so syslog is told at once, besides the audit log.
 
-use crate::{
-    base::{logging, sync::lock, text::sanitized},
-    rpc::{
-        Client, Source,
-        proto::{RescueUse, Verdict, event::What},
-    },
+use base::{logging, sync::lock, text::sanitized};
+use rpc::{
+    Client, Source,
+    proto::{RescueUse, Verdict, event::What},
 };
 use std::sync::Mutex;
 

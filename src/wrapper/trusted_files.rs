@@ -1,17 +1,14 @@
 //! Reads files for a wrapper that may be setuid. It trusts only files that root controls, and shows
 //! no content that the user may not read.
 
-use crate::{
-    base::{
-        error::{Error, Result},
-        file,
-    },
-    config,
-    host::{
-        paths::{PathWalk, is_root},
-        root_files::RootPath,
-    },
-    wrapper::privilege::Privilege,
+use crate::privilege::Privilege;
+use base::{
+    error::{Error, Result},
+    file,
+};
+use host::{
+    paths::{PathWalk, is_root},
+    root_files::RootPath,
 };
 use nix::unistd::{AccessFlags, access};
 use std::path::Path;

@@ -8,17 +8,12 @@
 mod tests;
 
 use super::{
-    delegation::{Delegation, Programs, RuleDelegation, ServerDelegation, SudoLine},
+    delegation::{Delegation, ServerDelegation},
     environment::EnvProvenance,
     shell_args,
-    sudo::{Invocation, SudoAction},
 };
-use crate::{
-    config::authd::AskAbout,
-    policy::{AllowlistScope, CommandRule, Glob},
-    programs::{self, Fact},
-    rpc::proto::{Exec, inherited_delegation::Starts},
-};
+use host::programs::{self, Fact};
+use rpc::proto::Exec;
 use std::sync::Arc;
 
 /// Longer arguments are not kept, and all that the command starts then counts as the user's choice.
@@ -75,13 +70,8 @@ pub struct ExecDetails {
 /// Who let an exec go ahead.
 #[derive(Debug, Clone, Copy)]
 pub enum DecidedBy<'a> {
-    /// The local rules. `rule` is the one that permitted it, if one did. `run_as` is the name of
-    /// the user who makes the exec, or `USER:GROUP`.
-    Rules { allowlist: AllowlistScope, rule: Option<&'a CommandRule>, run_as: Option<&'a str> },
-    /// A TACACS+ server, or its verdict on a command further up.
-    Server(AskAbout),
-    /// The supervisor's view: the daemon has decided, and reports the delegation that it computed.
-    Daemon(&'a Delegation),
+    /// The local rules or a server have decided, and their verdict delegates this.
+    Verdict(&'a Delegation),
     /// No verdict was available, and the exec runs by the fail policy or for a rescue user.
     Outage,
     /// The exec needs no verdict, for example because the program is allowlisted.
@@ -154,20 +144,15 @@ impl Inheritance {
     fn delegation_for_child(&self, exec: &Exec, decision: DecidedBy) -> Delegation {
         match (&self.delegation, decision) {
             (Delegation::StartsNothing(_), _) => self.delegation.clone(),
-            (_, DecidedBy::Daemon(reported)) => reported.clone(),
+            (_, DecidedBy::Verdict(reported)) => reported.clone(),
             (_, DecidedBy::Pending) => Delegation::Pending,
             (_, DecidedBy::RecordedOnly) => Delegation::KnownToDaemon,
-            (_, DecidedBy::Rules { allowlist: AllowlistScope::AnyUser, .. }) => Delegation::None,
-            (_, DecidedBy::Rules { allowlist: AllowlistScope::OwnUser, rule, run_as }) => {
-                self.delegation_by_rules(exec, rule, run_as)
-            }
-            (_, DecidedBy::Server(AskAbout::Everything)) => Delegation::None,
-            (_, DecidedBy::Server(AskAbout::Typed)) => {
-                Delegation::Server(self.delegation_by_server(exec))
-            }
             // Without a verdict nothing new is delegated.
-            (Delegation::Rule(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
-                self.delegation_by_rules(exec, None, None)
+            (Delegation::Rule(rule), DecidedBy::NotAsked | DecidedBy::Outage) => {
+                match rule.is_for_the_same_user(exec) {
+                    true => self.delegation.clone(),
+                    false => Delegation::OwnUserAllowlistOnly,
+                }
             }
             (
                 Delegation::Server(ServerDelegation::Helpers),
@@ -190,93 +175,9 @@ impl Inheritance {
             ) => self.delegation.clone(),
         }
     }
-
-    /// Combines the deciding rule's `starts` with the delegation inherited from ancestors.
-    fn delegation_by_rules(
-        &self,
-        exec: &Exec,
-        rule: Option<&CommandRule>,
-        run_as: Option<&str>,
-    ) -> Delegation {
-        let inherited = match &self.delegation {
-            Delegation::Rule(delegation) if delegation.applies_to(exec, run_as) => Some(delegation),
-            _ => None,
-        };
-        let Some((rule, starts)) = rule.and_then(|rule| Some((rule, rule.starts.as_ref()?))) else {
-            return inherited.cloned().map_or(Delegation::OwnUserAllowlistOnly, Delegation::Rule);
-        };
-        let programs = match (starts.what, inherited.map(|delegation| &delegation.programs)) {
-            (Starts::Nothing | Starts::Unspecified, _) => {
-                return Delegation::StartsNothing(rule.name.clone());
-            }
-            (Starts::Anything, _) => Programs::Any,
-            (Starts::Listed, Some(Programs::Any)) => return self.delegation.clone(),
-            (Starts::Listed, None) => Programs::Listed(starts.commands.clone()),
-            (Starts::Listed, Some(Programs::Listed(above))) => {
-                let mut both = [&starts.commands[..], above].concat();
-                both.sort();
-                both.dedup();
-                Programs::Listed(both)
-            }
-        };
-        let mut also_as = starts.also_as.clone();
-        if !exec.run_as_group.is_empty() {
-            also_as.extend(run_as.map(|name| Glob::literal(name.as_bytes()).to_pattern()));
-        }
-        let uid = exec.run_as.unwrap_or(u32::MAX);
-        // A list also has the inherited programs, and so the limits that came with them.
-        let inherited = inherited.filter(|_| programs != Programs::Any);
-        let mut limited_by =
-            inherited.map(|delegation| delegation.limited_by.clone()).unwrap_or_default();
-        if rule.has_limited_starts() && !limited_by.contains(&rule.name) {
-            limited_by.push(rule.name.clone());
-        }
-        let needs_groups =
-            inherited.map(|delegation| delegation.needs_groups.clone()).unwrap_or_default();
-        Delegation::Rule(
-            RuleDelegation {
-                rule: rule.name.clone(),
-                programs,
-                uid,
-                also_as,
-                limited_by,
-                needs_groups,
-            }
-            .into(),
-        )
-    }
-
-    fn delegation_by_server(&self, exec: &Exec) -> ServerDelegation {
-        if exec.sudo.as_ref().is_some_and(|sudo| !sudo.edits)
-            && (!exec.as_other || exec.is_user_chosen)
-        {
-            let sudo = Invocation::of_arguments(&exec.args);
-            // In a line that was not understood, a word with `=` may be something else.
-            let variables = if sudo.is_plain() { sudo.variables } else { Vec::new() };
-            let command = match sudo.action {
-                SudoAction::Shell | SudoAction::LoginShell => None,
-                SudoAction::Run if sudo.operands.first().is_some_and(|name| !name.is_empty()) => {
-                    Some(sudo.operands)
-                }
-                _ => return ServerDelegation::AskAboutEach,
-            };
-            return ServerDelegation::Sudo(SudoLine { variables, command });
-        }
-        let is_a_helper = !exec.is_user_chosen
-            && self.delegation == Delegation::Server(ServerDelegation::Helpers);
-        let runs_user_commands =
-            programs::is_launcher(&exec.command) || programs::has(&exec.command, Fact::Interactive);
-        if exec.command.is_empty()
-            || hands_control_to_the_user(exec)
-            || (runs_user_commands && !is_a_helper && !exec.interprets)
-        {
-            return ServerDelegation::AskAboutEach;
-        }
-        ServerDelegation::Helpers
-    }
 }
 
 /// Whether the user decides what the program starts: by typing to it, or through its `PATH`.
-fn hands_control_to_the_user(exec: &Exec) -> bool {
+pub fn hands_control_to_the_user(exec: &Exec) -> bool {
     shell_args::is_interactive_shell(&exec.command, &exec.args) || exec.has_user_path()
 }

@@ -4,15 +4,11 @@
 //! The file is one line of JSON, followed by the objects. A stored format, version 1.
 
 use super::store::Store;
-use crate::{
-    base::{
-        error::{Context, Result},
-        parallel,
-    },
-    evidence::archive_progress::{self, Progress, progress_file, shipped_lengths},
-    host::root_files::RootPath,
-    record::to_json_line,
-};
+use crate::parallel;
+use base::error::{Context, Result};
+use evidence::archive_progress::{self, Progress, progress_file, shipped_lengths};
+use host::root_files::RootPath;
+use record::to_json_line;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, File},

@@ -1,7 +1,7 @@
 //! Reads S3 credentials from a file in the AWS format, or from the `AWS_*` variables. No message
 //! repeats any part of them, and no metadata service is ever asked.
 
-use crate::base::{error::Result, file};
+use base::{error::Result, file};
 use rusty_s3::Credentials;
 use std::path::{Path, PathBuf};
 

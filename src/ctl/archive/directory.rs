@@ -2,7 +2,7 @@
 //! link below its top, and reads only regular files.
 
 use super::object::{Fetched, OnPage, StoreError, StoredObject};
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use std::{
     fs::{self, DirBuilder, File, OpenOptions},
     io::{self, ErrorKind, Read, Write},

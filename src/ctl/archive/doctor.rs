@@ -5,11 +5,9 @@ use super::{
     s3::{Call, S3, content_md5},
     store::{Store, own_host_name},
 };
-use crate::{
-    base::error::{Error, Result},
-    config::archive::ArchiveConfig,
-    ctl::findings::{Findings, Level},
-};
+use crate::findings::{Findings, Level};
+use base::error::{Error, Result};
+use daemon_config::archive::ArchiveConfig;
 use rusty_s3::Method;
 use std::os::unix::fs::MetadataExt;
 

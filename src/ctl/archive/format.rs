@@ -3,13 +3,11 @@
 //! Every object is a piece of a file, unchanged and compressed with gzip. All that a reader needs
 //! to choose and order the pieces is in their names, so a listing is enough for that.
 
-use crate::{
-    base::error::{Context, Result},
-    config::archive::is_plain_name,
-    record::{Record, recording::is_plain_id},
-};
+use base::error::{Context, Result};
+use daemon_config::archive::is_plain_name;
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 use jiff::Timestamp;
+use record::{Record, recording::is_plain_id};
 use std::io::{Read, Write};
 
 /// An object has at most this much before compression, unless it is a single longer record.
@@ -168,7 +166,7 @@ fn is_shaped_like_a_record(line: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     fn any_log_name(rng: &mut fastrand::Rng) -> LogName {
         let last = seconds(rng.i64(..) >> rng.u8(..32));

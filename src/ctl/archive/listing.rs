@@ -1,7 +1,7 @@
 //! Reads S3's answers to `ListObjectVersions`, and finds the oldest version of each object.
 
 use super::object::StoredObject;
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use quick_xml::{Reader, events::Event};
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -136,7 +136,7 @@ impl OldestVersions {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     #[test]
     fn the_oldest_version_is_found_wherever_the_pages_end() {

@@ -1,13 +1,11 @@
 //! Reads the lines of the audit log that have not been shipped yet.
 
 use super::format::OBJECT_BYTES;
-use crate::{
-    base::error::{Context, Result},
-    evidence::{
-        archive_progress::LogPosition,
-        chain::Link,
-        log_files::{self, is_whole, time_in},
-    },
+use base::error::{Context, Result};
+use evidence::{
+    archive_progress::LogPosition,
+    chain::Link,
+    log_files::{self, is_whole, time_in},
 };
 use std::{
     fs::File,
@@ -148,11 +146,9 @@ impl LogTail {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::testing::for_seeds,
-        record::{Record, rotated, to_json_line},
-    };
+    use record::{Record, rotated, to_json_line};
     use std::{fs, io::Write};
+    use testing::for_seeds;
 
     fn record(after: &mut Link, micros: i64) -> Vec<u8> {
         let record =

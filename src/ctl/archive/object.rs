@@ -1,6 +1,6 @@
 //! What both kinds of storage say about an object, and how they fail.
 
-use crate::base::error::Error;
+use base::error::Error;
 
 /// An object as a listing shows it. If it has several versions, this is the oldest, since a host
 /// that may write can always add a newer one.

@@ -6,17 +6,15 @@ use super::{
     object::{StoreError, StoredObject},
     store::Store,
 };
-use crate::{
-    base::{
-        error::{Context, Error, Result},
-        parallel,
-        sync::lock,
-        text::{sanitized, truncated},
-    },
-    config::archive::{ArchiveConfig, is_plain_name},
-    policy::Glob,
+use crate::parallel;
+use base::{
+    error::{Context, Error, Result},
+    sync::lock,
+    text::{sanitized, truncated},
 };
+use daemon_config::archive::{ArchiveConfig, is_plain_name};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use policy::Glob;
 use std::{
     collections::HashMap,
     ops::Range,

@@ -5,7 +5,8 @@ use super::{
     object::{StoreError, StoredObject},
     reader::{Archive, Content, ObjectError},
 };
-use crate::base::{parallel, sync::lock};
+use crate::parallel;
+use base::sync::lock;
 use std::{
     collections::VecDeque,
     io::{self, Read},
@@ -181,7 +182,7 @@ impl Read for PartsReader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     #[test]
     fn parts_that_are_stored_later_replace_no_byte() {

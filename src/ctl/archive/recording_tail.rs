@@ -1,12 +1,10 @@
 //! Reads the parts of recordings that have not been shipped yet.
 
 use super::format::{OBJECT_BYTES, PartName};
-use crate::{
-    base::error::{Context, Result},
-    evidence::archive_progress::{shipped_bytes, shipped_lengths},
-    host::registry::Registry,
-    record::recording::{self, DIRECTORY, EXTENSION},
-};
+use base::error::{Context, Result};
+use evidence::archive_progress::{shipped_bytes, shipped_lengths};
+use host::registry::Registry;
+use record::recording::{self, DIRECTORY, EXTENSION};
 use std::{
     collections::HashSet,
     fs::{self, File},

@@ -5,14 +5,12 @@ use super::{
     listing::{OldestVersions, Page, element},
     object::{Fetched, OnPage, StoreError, StoredObject},
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        text::truncated,
-    },
-    config::archive::ArchiveConfig,
+use base::{
+    error::{Context, Result},
+    text::truncated,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
+use daemon_config::archive::ArchiveConfig;
 use md5::{Digest, Md5};
 use rusty_s3::{Bucket, Credentials, Method, UrlStyle};
 use std::{io::Read, path::Path, sync::Arc, time::Duration};

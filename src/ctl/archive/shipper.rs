@@ -7,31 +7,29 @@ use super::{
     recording_tail::RecordingTail,
     store::{Store, own_host_name},
 };
-use crate::{
-    base::error::{Context, Error, Result},
-    config::archive::ArchiveConfig,
-    ctl::files::Files,
-    evidence::{
-        archive_progress::{self, Progress, shipped_lengths},
-        log_files::quick_micros,
-    },
-    host::{
-        registry::{Registry, random_id},
-        root_files::RootPath,
-    },
-    record::FILE_NAME,
-    rpc::now_micros,
-    sys::descriptor::ready,
+use crate::files::Files;
+use base::error::{Context, Error, Result};
+use daemon_config::archive::ArchiveConfig;
+use evidence::{
+    archive_progress::{self, Progress, shipped_lengths},
+    log_files::quick_micros,
+};
+use host::{
+    registry::{Registry, random_id},
+    root_files::RootPath,
 };
 use nix::{
     poll::PollFlags,
     sys::{signal::Signal, signalfd::SignalFd},
 };
+use record::FILE_NAME;
+use rpc::now_micros;
 use std::{
     fs::{self, File},
     path::PathBuf,
     time::{Duration, Instant},
 };
+use sys::descriptor::ready;
 
 const ROUND_EVERY: Duration = Duration::from_secs(5);
 /// A host with nothing to ship sends an empty log object this often, so that silence shows.

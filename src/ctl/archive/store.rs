@@ -5,10 +5,8 @@ use super::{
     object::{Fetched, OnPage, StoreError, StoredObject},
     s3::S3,
 };
-use crate::{
-    base::error::{Context, Result},
-    config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name},
-};
+use base::error::{Context, Result};
+use daemon_config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name};
 
 pub enum Store {
     Directory(Directory),

@@ -2,22 +2,22 @@
 
 use super::command_requests;
 use crate::{
-    base::{
-        error::{Error, Result},
-        text::sanitized,
-    },
-    ctl::{
-        files::Files,
-        output::{print_json, print_table},
-    },
-    rpc::agent_control::{APPROVE, ControlReply, DENY, LIST, PendingConfirmation},
-    rpc::approvals::is_request_id,
-    sys::descriptor::connect_within,
+    files::Files,
+    output::{print_json, print_table},
+};
+use base::{
+    error::{Error, Result},
+    text::sanitized,
+};
+use rpc::{
+    agent_control::{APPROVE, ControlReply, DENY, LIST, PendingConfirmation},
+    approvals::is_request_id,
 };
 use std::{
     io::{self, Write},
     time::Duration,
 };
+use sys::descriptor::connect_within;
 
 pub fn run(id: Option<&str>, deny: bool, message: &str, files: &Files, json: bool) -> Result<()> {
     let Some(id) = id else { return list(files, json) };

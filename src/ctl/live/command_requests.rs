@@ -1,21 +1,19 @@
 //! The part of `sessionctl approve` that deals with requests to run a command.
 
 use crate::{
-    base::{
-        error::{Context, Error, Result},
-        text::{quoted_words, sanitized},
-    },
-    ctl::{
-        files::{Files, wrapper_program},
-        output::time_of_seconds,
-    },
-    programs::tool_name,
-    rpc::{
-        approvals,
-        proto::{ApprovalRequest, ApprovalsReply},
-    },
+    files::{Files, wrapper_program},
+    output::time_of_seconds,
 };
+use base::{
+    error::{Context, Error, Result},
+    text::{quoted_words, sanitized},
+};
+use host::programs::tool_name;
 use prost::Message;
+use rpc::{
+    approvals,
+    proto::{ApprovalRequest, ApprovalsReply},
+};
 use serde_json::{Value, json};
 use std::process::Command;
 

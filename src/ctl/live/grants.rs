@@ -1,18 +1,16 @@
 //! `sessionctl grant`, `revoke` and `grants`. The daemon keeps the grants, and records each change.
 
 use crate::{
-    base::{
-        error::{Error, Result},
-        text::sanitized,
-    },
-    ctl::{
-        files::Files,
-        operator_record::operator,
-        output::{print_json, print_table, time_of_seconds},
-    },
-    rpc::proto::{GroupGrant, GroupGrantsCall, group_grants_call::Change},
+    files::Files,
+    operator_record::operator,
+    output::{print_json, print_table, time_of_seconds},
+};
+use base::{
+    error::{Error, Result},
+    text::sanitized,
 };
 use jiff::{Span, SpanRelativeTo};
+use rpc::proto::{GroupGrant, GroupGrantsCall, group_grants_call::Change};
 use serde_json::{Value, json};
 use std::time::Duration;
 
@@ -138,7 +136,7 @@ pub fn list(files: &Files, json: bool) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     #[test]
     fn a_length_of_time_is_the_sum_of_its_parts() {

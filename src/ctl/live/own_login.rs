@@ -1,7 +1,9 @@
 //! `sessionctl list` and `sessionctl reason`. Users run these in their own logins, where only the
 //! wrapper can reach the daemon and the supervisor.
 
-use crate::{base::error::Result, ctl::files, rpc::reason};
+use crate::files;
+use base::error::Result;
+use rpc::reason;
 use std::{os::unix::process::CommandExt, process::Command};
 
 pub fn list() -> Result<()> {

@@ -1,22 +1,20 @@
 //! `sessionctl sessions` and `kill`.
 
 use crate::{
-    base::{
-        error::{Context, Result},
-        text::sanitized,
-    },
-    ctl::{
-        files::Files,
-        operator_record::{self, Change},
-        output::{print_json, print_table, to_the_second},
-    },
-    host::{
-        accounts,
-        procfs::Process,
-        registry::{LoginEntry, Registry},
-    },
-    rpc::reason,
+    files::Files,
+    operator_record::{self, Change},
+    output::{print_json, print_table, to_the_second},
 };
+use base::{
+    error::{Context, Result},
+    text::sanitized,
+};
+use host::{
+    accounts,
+    procfs::Process,
+    registry::{LoginEntry, Registry},
+};
+use rpc::reason;
 use serde_json::json;
 use std::time::Duration;
 

@@ -1,18 +1,16 @@
 //! `sessionctl status`.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        text::sanitized,
-    },
-    ctl::files::Files,
-    host::gate,
-    rpc::{
-        Endpoint,
-        proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
-    },
+use crate::files::Files;
+use base::{
+    error::{Context, Result},
+    text::sanitized,
 };
+use host::gate;
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder, proto};
+use rpc::{
+    Endpoint,
+    proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
+};
 use std::time::Duration;
 
 pub fn fetch(endpoint: &Endpoint) -> Result<StatusReply> {
@@ -32,10 +30,10 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
         }
     };
     match (json, prometheus) {
-        (true, _) => crate::ctl::output::print_json(&status),
-        (_, true) => crate::ctl::output::print(
-            metrics(&status).context("cannot list the metrics")?.as_bytes(),
-        ),
+        (true, _) => crate::output::print_json(&status),
+        (_, true) => {
+            crate::output::print(metrics(&status).context("cannot list the metrics")?.as_bytes())
+        }
         _ => print_summary(&status),
     }
     Ok(())
@@ -122,7 +120,7 @@ fn print_summary(status: &StatusReply) {
         .decisions
         .iter()
         .map(|count| [count.source.clone(), count.decision.clone(), count.count.to_string()]);
-    crate::ctl::output::print_table(["SOURCE", "DECISION", "COUNT"], counts);
+    crate::output::print_table(["SOURCE", "DECISION", "COUNT"], counts);
     if !status.servers.is_empty() {
         let row = |server: &ServerHealth| {
             let state = if server.up { "up" } else { "down" }.into();
@@ -136,7 +134,7 @@ fn print_summary(status: &StatusReply) {
             ]
         };
         outln!("");
-        crate::ctl::output::print_table(
+        crate::output::print_table(
             ["SERVER", "STATE", "REQUESTS", "FAILURES", "LATENCY", "LAST ERROR"],
             status.servers.iter().map(row),
         );

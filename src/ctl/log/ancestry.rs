@@ -1,6 +1,6 @@
 //! Reconstructs the tree of a login's execs from the audit log.
 
-use crate::record::Record;
+use record::Record;
 use std::collections::HashMap;
 
 /// Finds the parent of each exec. It must be given one login's records in `seq` order.

@@ -2,21 +2,19 @@
 
 use super::sorter::{Sorter, temporary_file, time_key};
 use crate::{
-    base::{
-        error::{Context, Result},
-        sync::lock,
-        text::{sanitized, truncated},
-    },
-    config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name},
-    ctl::{
-        archive::{format, reader::Archive},
-        files::Files,
-    },
-    evidence::log_files::quick_micros,
-    host::procfs::proc_fd_path,
-    policy::Glob,
-    record::{Record, to_json_line},
+    archive::{format, reader::Archive},
+    files::Files,
 };
+use base::{
+    error::{Context, Result},
+    sync::lock,
+    text::{sanitized, truncated},
+};
+use daemon_config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name};
+use evidence::log_files::quick_micros;
+use host::procfs::proc_fd_path;
+use policy::Glob;
+use record::{Record, to_json_line};
 use regex::bytes::Regex;
 use std::{
     borrow::Cow,

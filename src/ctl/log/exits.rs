@@ -1,10 +1,8 @@
 //! Matches each `exit` record with its `exec` record.
 
 use super::reader::LogReader;
-use crate::{
-    evidence::log_files::id_of,
-    record::{ON_TIME_MICROS, Record},
-};
+use evidence::log_files::id_of;
+use record::{ON_TIME_MICROS, Record};
 use std::{
     collections::HashMap,
     fs::File,

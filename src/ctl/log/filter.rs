@@ -4,12 +4,10 @@ use super::{
     evidence::{EvidenceOptions, Selection},
     reader::LogReader,
 };
-use crate::{
-    base::error::{Error, Result},
-    policy::Glob,
-    record::{Record, recording::is_plain_id},
-};
+use base::error::{Error, Result};
 use jiff::{SignedDuration, Timestamp};
+use policy::Glob;
+use record::{Record, recording::is_plain_id};
 use std::{ops::Range, path::Path};
 
 const EVENTS: &[&str] = &[
@@ -90,7 +88,7 @@ impl Filter {
         };
         let command = |glob: &Glob, command: &str| {
             glob.matches(command.as_bytes())
-                || glob.matches(crate::host::paths::basename(command.as_bytes()))
+                || glob.matches(host::paths::basename(command.as_bytes()))
         };
         let time = || record.time.as_ref()?.parse::<Timestamp>().ok();
         exactly(&self.user, &record.user)
@@ -136,7 +134,7 @@ impl Filter {
         Selection {
             only_host: None,
             times: self.times(),
-            needed: word.and_then(|word| crate::policy::regex(word).ok()),
+            needed: word.and_then(|word| policy::regex(word).ok()),
         }
     }
 

@@ -1,11 +1,9 @@
 //! Reading the audit log back, across its rotations.
 
 use super::{seek, typed::TypedCommands};
-use crate::{
-    base::error::{Context, Result},
-    evidence::log_files::{id_of, open_newest_first, time_in},
-    record::{Record, recording::is_plain_id},
-};
+use base::error::{Context, Result};
+use evidence::log_files::{id_of, open_newest_first, time_in};
+use record::{Record, recording::is_plain_id};
 use regex::bytes::Regex;
 use std::{
     fs::File,
@@ -63,7 +61,7 @@ impl LogReader {
     pub fn only_session(&mut self, session: &str) {
         // A text search works only for a plain id, since JSON can escape other characters.
         if is_plain_id(session) {
-            self.needed = crate::policy::regex(session).ok();
+            self.needed = policy::regex(session).ok();
         }
     }
 

@@ -11,28 +11,26 @@ use super::{
     sorter::{Sorter, time_key},
 };
 use crate::{
-    base::{
-        error::{Context, Result},
-        parallel,
-        sync::lock,
-        text::{sanitized, to_utf8},
+    archive::{
+        format::seconds,
+        reader::Archive,
+        recording_parts::{self, ArchivedRecording},
     },
-    ctl::{
-        archive::{
-            format::seconds,
-            reader::Archive,
-            recording_parts::{self, ArchivedRecording},
-        },
-        files::Files,
-        operator_record,
-        output::{print, to_the_second},
-    },
-    record::{
-        Record,
-        mask::Masker,
-        recording::{self, RecordingReader},
-        to_json_line,
-    },
+    files::Files,
+    operator_record,
+    output::{print, to_the_second},
+    parallel,
+};
+use base::{
+    error::{Context, Result},
+    sync::lock,
+    text::{sanitized, to_utf8},
+};
+use record::{
+    Record,
+    mask::Masker,
+    recording::{self, RecordingReader},
+    to_json_line,
 };
 use regex::bytes::{Regex, RegexBuilder};
 use serde::Serialize;

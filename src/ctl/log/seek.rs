@@ -4,10 +4,8 @@
 //! within `ON_TIME_MICROS`, except in records that have a `logged` field. Release 0.1 wrote neither
 //! `logged` nor `host`, so its records are never skipped.
 
-use crate::{
-    evidence::log_files,
-    record::{ON_TIME_MICROS, Record},
-};
+use evidence::log_files;
+use record::{ON_TIME_MICROS, Record};
 use std::{
     fs::File,
     io::{BufRead, BufReader, Seek, SeekFrom},

@@ -7,16 +7,14 @@ use super::{
     reader::LogReader,
 };
 use crate::{
-    base::{
-        error::Result,
-        text::{quoted_words, sanitized},
-    },
-    ctl::{
-        files::Files,
-        output::{duration, to_the_second},
-    },
-    record::{AuthMethod, Record},
+    files::Files,
+    output::{duration, to_the_second},
 };
+use base::{
+    error::Result,
+    text::{quoted_words, sanitized},
+};
+use record::{AuthMethod, Record};
 use std::{
     collections::{HashMap, VecDeque},
     path::Path,
@@ -147,7 +145,7 @@ fn print_stored(record: &Record, line: &[u8]) {
         stored.insert("command".into(), record.command.clone().into());
         stored.insert("args".into(), record.args.clone().into());
     }
-    crate::ctl::output::print_json(&stored);
+    crate::output::print_json(&stored);
 }
 
 fn print_line(record: &Record, with_host: bool) {
@@ -259,7 +257,7 @@ pub fn subject(record: &Record) -> String {
             ];
             format!("agent {}{}", text(&record.operation), details.concat())
         }
-        "file" => crate::rpc::file_use::describe(
+        "file" => rpc::file_use::describe(
             text(&record.access),
             record.path.as_deref(),
             record.target.as_deref(),

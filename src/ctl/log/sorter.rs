@@ -1,6 +1,6 @@
 //! Sorts more entries than fit into memory, through temporary files.
 
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use std::{
     cmp::Reverse,
     collections::BinaryHeap,

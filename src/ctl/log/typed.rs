@@ -1,11 +1,9 @@
 //! Tells the commands that a user typed from those that programs and scripts started.
 
-use crate::{
-    base::text::unescape,
-    command::shell_args::{ShellInput, shell_input},
-    programs,
-    record::Record,
-};
+use base::text::unescape;
+use command::shell_args::{ShellInput, shell_input};
+use host::programs;
+use record::Record;
 use std::collections::{HashMap, HashSet};
 
 /// It must be given records in log order.

@@ -1,23 +1,21 @@
 //! `sessionctl explain --ask-servers`: the fields that the daemon would send, and the replies.
 
-use crate::{
-    base::{
-        error::Result,
-        sync,
-        text::{quoted_words, sanitized},
-    },
-    config::authd::{AuthdConfig, Method},
-    host::accounts,
-    record::mask::Masker,
-    rpc::{
-        attribute::Attribute,
-        proto::{Exec, Login, Verdict},
-        reply::status_name,
-    },
-    tacacs::{Exchange, Servers, packet::TacacsRequest},
+use base::{
+    error::Result,
+    sync,
+    text::{quoted_words, sanitized},
+};
+use daemon_config::authd::{AuthdConfig, Method};
+use host::accounts;
+use record::mask::Masker;
+use rpc::{
+    attribute::Attribute,
+    proto::{Exec, Login, Verdict},
+    reply::status_name,
 };
 use serde::Serialize;
 use std::time::Duration;
+use tacacs::{Exchange, Servers, packet::TacacsRequest};
 use tokio::time::Instant;
 
 /// The time that the daemon has for a request under the wrapper's default timeout.

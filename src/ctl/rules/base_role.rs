@@ -1,10 +1,7 @@
 //! The installed base role, which a draft includes and need not repeat.
 
-use crate::{
-    config,
-    policy::{Action, CommandRule, RuleSources, Rules, command::CommandRequest},
-    rpc::proto::{Exec, Login},
-};
+use policy::{Action, CommandRule, RuleSources, Rules, request::CommandRequest};
+use rpc::proto::{Exec, Login};
 use std::path::{Path, PathBuf};
 
 pub struct BaseRole(Rules);

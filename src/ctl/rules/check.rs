@@ -3,32 +3,33 @@
 
 use super::warnings::{self, RuleFinding, about};
 use crate::{
-    base::{
-        error::{Error, Result},
-        file,
-        text::sanitized,
-    },
-    command::rule_tests::{self, MissingFact, TestOutcome},
-    config::{
-        self, allowlist,
-        wrapper::{DEFAULT_SHELL, WrapperConfig},
-    },
-    ctl::{
-        files::Files,
-        findings::{Findings, Level},
-    },
-    host::{
-        accounts,
-        paths::{self, PathWalk, naming},
-        procfs::Process,
-        registry::Registry,
-    },
-    policy::{Action, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy},
-    programs::can_start_a_shell,
-    rpc::REVISION,
-    tacacs::Servers,
+    files::Files,
+    findings::{Findings, Level},
 };
+use base::{
+    error::{Error, Result},
+    file,
+    text::sanitized,
+};
+use config::{
+    allowlist,
+    wrapper::{DEFAULT_SHELL, WrapperConfig},
+};
+use host::{
+    accounts,
+    paths::{self, PathWalk, naming},
+    procfs::Process,
+    programs::can_start_a_shell,
+    registry::Registry,
+};
+use policy::{
+    Action, Field, Policy, Rule, RuleSources, Rules,
+    agent::AgentPolicy,
+    rule_tests::{self, MissingFact, TestOutcome},
+};
+use rpc::REVISION;
 use std::path::Path;
+use tacacs::Servers;
 
 const SHELL_REMEDY: &str = "what it starts is still authorized, but not what it reads, writes or computes; narrow its args, or drop it";
 
@@ -39,7 +40,7 @@ pub fn run(files: &Files) -> Findings {
 /// Reports the daemon's installed files that a user can change, and that it loads all the same.
 pub fn check_owners(findings: &mut Findings, files: &Files, level: Level) {
     let Ok(authd) = files.authd() else { return };
-    let daemon_files = [authd.policy(), config::authd::DEFAULT_PATH.into()];
+    let daemon_files = [authd.policy(), daemon_config::authd::DEFAULT_PATH.into()];
     for path in daemon_files.iter().filter(|path| path.exists()) {
         if let Err(why) = PathWalk::new(path).check_only_changeable_by(paths::is_root) {
             let what = error!("a user can change {}: {why}", path.display());

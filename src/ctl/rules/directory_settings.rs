@@ -1,13 +1,11 @@
 //! What `check` and `doctor` say about `trusted_dirs` and `writable_dirs`.
 
-use crate::{
-    config::wrapper::WrapperConfig,
-    ctl::findings::{Findings, Level},
-    host::{
-        paths::PathWalk,
-        trusted_dirs,
-        writable_dirs::{self, Enforcement},
-    },
+use crate::findings::{Findings, Level};
+use config::wrapper::WrapperConfig;
+use host::{
+    paths::PathWalk,
+    trusted_dirs,
+    writable_dirs::{self, Enforcement},
 };
 use std::path::Path;
 
@@ -19,7 +17,7 @@ const PACKAGE_SCRIPTS: [(&str, &str); 3] = [
 ];
 
 pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
-    let mut warn = |what: crate::base::error::Error, remedy: &str| {
+    let mut warn = |what: base::error::Error, remedy: &str| {
         findings.add(Level::Warning, what.in_file(path), Some(remedy));
     };
     let trusted: Vec<_> =
@@ -38,8 +36,7 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
         }
     }
     for dir in config.all_writable_dirs().flatten() {
-        let cause = match crate::host::root_files::RootPath::configured(dir).handle_without_links()
-        {
+        let cause = match host::root_files::RootPath::configured(dir).handle_without_links() {
             Err(error) if error.raw_os_error() == Some(libc::ELOOP) => {
                 format!("it is a link to {}", PathWalk::new(dir).resolved.display())
             }

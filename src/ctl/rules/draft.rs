@@ -6,18 +6,17 @@ use super::{
     draft_confinement::{self, DraftConfinement},
     generalize::{self, before_temporary_part, literal},
 };
-use crate::{
-    base::text::{quoted_words, sanitized},
-    command::{
-        rule_tests,
-        sudo::{self, Invocation, SudoAction},
-        variables::always_loads_code,
-    },
-    host::paths::{self, PathWalk, naming},
-    policy::{Glob, command, yaml::scalar},
-    programs::{self, Fact},
-    rpc::proto::inherited_delegation::Starts,
+use base::text::{quoted_words, sanitized};
+use command::{
+    sudo::{self, Invocation, SudoAction},
+    variables::always_loads_code,
 };
+use host::{
+    paths::{self, PathWalk, naming},
+    programs::{self, Fact},
+};
+use policy::{Glob, request, rule_tests, yaml::scalar};
+use rpc::proto::inherited_delegation::Starts;
 use std::collections::{BTreeMap, BTreeSet};
 
 const WIDTH: usize = 100;
@@ -433,8 +432,8 @@ pub fn write(
 
 /// Drops the tests that fail. They depended on their directory, or on a file that is gone.
 pub fn tests_that_pass(rules: &str, mut tests: Vec<String>) -> Vec<String> {
-    tests.retain(|test| command::parse(&format!("version: 2\ntests:\n{test}")).is_ok());
-    let Ok(loaded) = command::parse(&format!("{rules}tests:\n{}", tests.concat())) else {
+    tests.retain(|test| request::parse(&format!("version: 2\ntests:\n{test}")).is_ok());
+    let Ok(loaded) = request::parse(&format!("{rules}tests:\n{}", tests.concat())) else {
         return Vec::new();
     };
     let first_line = rules.lines().count() + 2;

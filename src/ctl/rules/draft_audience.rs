@@ -1,6 +1,7 @@
 //! Chooses for whom each drafted rule is written: a group if one fits, and otherwise the user.
 
-use crate::{config::wrapper::WrapperConfig, host::accounts};
+use config::wrapper::WrapperConfig;
+use host::accounts;
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},

@@ -1,14 +1,12 @@
 //! Proposes a `confine` from the paths among a command's arguments.
 
 use super::{generalize, sensitive_paths};
-use crate::{
-    host::{
-        accounts, confined_paths,
-        paths::{self, PathWalk},
-    },
+use host::{
+    accounts, confined_paths,
+    paths::{self, PathWalk},
     programs::{self, Fact, FileAccess, OptionEnd},
-    rpc::confinement::HOME,
 };
+use rpc::confinement::HOME;
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},

@@ -1,51 +1,45 @@
 //! `sessionctl explain`: shows the verdict on each exec of a command, and the closest rules.
 
 use super::ask_servers::{self, ServerReport};
-use crate::{
-    base::{
-        error::{Context, Result},
-        file,
-        text::{quoted_words, sanitized},
-        values::PrivilegeLevel,
-    },
-    command::agent_caller,
-    command::{
-        simulation::{
-            NextExec, ProcessState, SimulatedServers, Simulation, Step, Sudoers, UNKNOWN_UID,
-        },
-        sudo,
-        wrapper_lists::WrapperLists,
-    },
-    config::wrapper::NO_AGENT_POLICY,
-    config::{
-        allowlist,
-        authd::Method,
-        matches::UserAndGroups,
-        profile::{Profile, Route},
-        wrapper::DEFAULT_SHELL,
-    },
-    ctl::{files::Files, sudo_listing::SudoListing},
-    host::{
-        accounts, filter, peer::Peer, procfs::Process, registry::Registry, shells,
-        system::host_name,
-    },
-    parser::agent_protocol::destination::Destination,
-    policy::{
-        CommandRule, Field, Policy, Rule, RuleSources, Rules, agent::AgentPolicy,
-        command::HostAndTime, times::parse_time,
-    },
-    rpc::{
-        Source, now_micros,
-        proto::{AgentUse, Confinement, Exec, Login, Verdict},
-        reason,
-    },
-    sys::credentials::Credentials,
+use crate::{files::Files, sudo_listing::SudoListing};
+use base::{
+    error::{Context, Result},
+    file,
+    text::{quoted_words, sanitized},
+    values::PrivilegeLevel,
+};
+use command::{agent_caller, sudo, wrapper_lists::WrapperLists};
+use config::{
+    allowlist,
+    matches::UserAndGroups,
+    profile::{Profile, Route},
+    wrapper::{DEFAULT_SHELL, NO_AGENT_POLICY},
+};
+use daemon_config::authd::Method;
+use host::{
+    accounts, filter, peer::Peer, procfs::Process, registry::Registry, shells, system::host_name,
 };
 use nix::unistd::Pid;
+use parser::agent_protocol::destination::Destination;
+use policy::{
+    CommandRule, Field, Policy, Rule, RuleSources, Rules,
+    agent::AgentPolicy,
+    request::HostAndTime,
+    simulation::{
+        NextExec, ProcessState, SimulatedServers, Simulation, Step, Sudoers, UNKNOWN_UID,
+    },
+    times::parse_time,
+};
+use rpc::{
+    Source, now_micros,
+    proto::{AgentUse, Confinement, Exec, Login, Verdict},
+    reason,
+};
 use serde::Serialize;
 use std::{
     cell::RefCell, collections::VecDeque, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf,
 };
+use sys::credentials::Credentials;
 
 const MAX_NEAREST: usize = 3;
 
@@ -126,7 +120,7 @@ pub fn run(options: ExplainOptions, files: &Files, json: bool) -> Result<()> {
         (None, user) => about_command(user.as_deref().unwrap_or_default(), &options, files)?,
     };
     if json {
-        crate::ctl::output::print_json(&explanation);
+        crate::output::print_json(&explanation);
         return Ok(());
     }
     for earlier in &explanation.after {
@@ -232,7 +226,7 @@ impl Explanation {
         if let Some(verdict) = &step.verdict {
             explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
             if step.rule.is_some_and(|rule| rule.needs_approval()) {
-                explanation.decision = crate::policy::approval::ACTION.into();
+                explanation.decision = policy::approval::ACTION.into();
             }
             explanation.source.clone_from(&verdict.source);
             (explanation.rule, explanation.message) =
@@ -323,7 +317,7 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     };
     let profile = config.profile.for_user(user, &groups).unwrap_or(Profile::STRICTEST);
     let rule_groups =
-        [groups.clone(), crate::ctl::live::grants::groups_of(user, options.time, files)].concat();
+        [groups.clone(), crate::live::grants::groups_of(user, options.time, files)].concat();
     let login = Login {
         user: user.into(),
         remote_address: options.remote_address.clone().unwrap_or_default(),

@@ -1,9 +1,9 @@
 //! Generalizes the arguments of a command that ran as another user into a pattern. The pattern is
 //! narrow, but not tied to one date, number, temporary name or log file.
 
-use crate::{
-    base::text::is_unprintable,
-    host::paths::{self, naming},
+use base::text::is_unprintable;
+use host::{
+    paths::{self, naming},
     programs::{self, Fact, OptionEnd},
 };
 use regex::bytes::Regex;
@@ -135,7 +135,7 @@ fn quantity(arg: &[u8]) -> Option<String> {
 }
 
 fn fixed_regex(pattern: &str) -> Regex {
-    crate::policy::regex(pattern).expect("the expression is a constant")
+    policy::regex(pattern).expect("the expression is a constant")
 }
 
 /// A date with an optional time, or a run of digits that is long enough to be a date or a serial.
@@ -235,11 +235,9 @@ fn escaped(bytes: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::testing::{bytes_from, for_seeds, words},
-        policy::{command, yaml::scalar},
-        rpc::proto::{Exec, Login},
-    };
+    use policy::{request, yaml::scalar};
+    use rpc::proto::{Exec, Login};
+    use testing::{bytes_from, for_seeds, words};
 
     /// Whether the rule that is drafted from `seen` permits `tried`.
     fn serves_for(seen: &str, tried: &str) -> bool {
@@ -252,14 +250,14 @@ mod tests {
         let command = [b"/", &tried[0][..]].concat();
         let exec = Exec { command, args: tried[1..].into(), ..Exec::default() };
         let login = &Login::default();
-        let request = command::CommandRequest {
+        let request = request::CommandRequest {
             login,
             groups: None,
             exec: &exec,
             run_as: None,
             host_and_time: Default::default(),
         };
-        request.judge(&command::parse(&rules).unwrap(), None, false).verdict.allows()
+        request.judge(&request::parse(&rules).unwrap(), &Default::default(), false).verdict.allows()
     }
 
     #[test]
@@ -304,17 +302,17 @@ mod tests {
                 "version: 2\nrules: [{{action: allow, match: {{args: {}}}}}]",
                 scalar(&pattern)
             );
-            let rules = command::parse(&text).unwrap();
+            let rules = request::parse(&text).unwrap();
             let permits = |args: &[Vec<u8>]| {
                 let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
-                command::CommandRequest {
+                request::CommandRequest {
                     login: &Login::default(),
                     groups: None,
                     exec: &exec,
                     run_as: None,
                     host_and_time: Default::default(),
                 }
-                .judge(&rules, None, false)
+                .judge(&rules, &Default::default(), false)
                 .verdict
                 .allows()
             };

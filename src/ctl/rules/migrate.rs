@@ -1,15 +1,15 @@
 //! `sessionctl migrate`: the version 2 form of the command rules, and what that would change.
 
-use crate::{
-    base::{error::Result, file, logging::print_error, text::sanitized},
-    command::sudo::is_sudo,
-    ctl::files::Files,
-    host::paths::{self, FileId, PathWalk, naming},
-    policy::{
-        Action, CommandField, CommandRule, RuleSources, Rules, Version, command,
-        yaml::{self, Node},
-    },
+use crate::files::Files;
+use base::{error::Result, file, logging::print_error, text::sanitized};
+use command::sudo::is_sudo;
+use host::{
+    paths::{self, FileId, PathWalk, naming},
     programs::{self, Fact},
+};
+use policy::{
+    Action, CommandField, CommandRule, RuleSources, Rules, Version, request,
+    yaml::{self, Node},
 };
 
 pub fn run(files: &Files) -> Result<()> {
@@ -20,19 +20,16 @@ pub fn run(files: &Files) -> Result<()> {
     let text = file::load(&path, |text| Ok(text.to_owned()))?;
     if rules.version == Version::Two {
         print_error(
-            crate::ctl::output::PROGRAM,
+            crate::output::PROGRAM,
             format_args!("{} is of version 2 already", path.display()),
         );
-        crate::ctl::output::print(text.as_bytes());
+        crate::output::print(text.as_bytes());
         return Ok(());
     }
     let (migrated, changes) = migrate(&text, &rules).map_err(|error| error.in_file(&path))?;
-    crate::ctl::output::print(migrated.as_bytes());
+    crate::output::print(migrated.as_bytes());
     for change in &changes {
-        print_error(
-            crate::ctl::output::PROGRAM,
-            format_args!("would change: {}", sanitized(change)),
-        );
+        print_error(crate::output::PROGRAM, format_args!("would change: {}", sanitized(change)));
     }
     Ok(())
 }
@@ -128,7 +125,7 @@ fn migrate(text: &str, rules: &Rules) -> Result<(String, Vec<String>)> {
         "{head}{notes}{settings}rules:{}\n{body}",
         if nodes.is_empty() { " []" } else { "" }
     );
-    command::parse(&migrated)
+    request::parse(&migrated)
         .map_err(|error| error!("its version 2 form would not load: {}", error.message))?;
     Ok((migrated, changes))
 }

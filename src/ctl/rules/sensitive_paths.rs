@@ -1,6 +1,6 @@
 //! The places where reading or writing as root is as good as being root.
 
-use crate::host::paths::{self, PathWalk};
+use host::paths::{self, PathWalk};
 use std::path::Path;
 
 /// Root's services, or root's own logins, take code or configuration from these. Most services

@@ -6,12 +6,10 @@ use super::{
     draft_audience::{self, Audience},
     typed_commands,
 };
-use crate::{
-    base::error::Result,
-    ctl::{files::Files, log::filter::Filter},
-    host::accounts,
-    record::Record,
-};
+use crate::{files::Files, log::filter::Filter};
+use base::error::Result;
+use host::accounts;
+use record::Record;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(clap::Args)]
@@ -44,7 +42,7 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
     let uses = Vec::from_iter(counted.flat_map(|login| login.commands));
     let audiences = audiences(request, &uses, files);
     let base = (purpose == DraftPurpose::Whole).then(BaseRole::load).flatten();
-    crate::ctl::output::print(draft::write(&uses, &audiences, base.as_ref(), purpose).as_bytes());
+    crate::output::print(draft::write(&uses, &audiences, base.as_ref(), purpose).as_bytes());
     evidence.finish()
 }
 

@@ -1,13 +1,11 @@
 //! Extracts the typed commands and their helpers from the audit log, without holding it in memory.
 
 use super::draft::ObservedCommand;
-use crate::{
-    base::{error::Result, text::unescape},
-    command::{shell_args, sudo},
-    ctl::log::{ancestry::Ancestry, filter::Filter, reader::LogReader},
-    programs,
-    record::Record,
-};
+use crate::log::{ancestry::Ancestry, filter::Filter, reader::LogReader};
+use base::{error::Result, text::unescape};
+use command::{shell_args, sudo};
+use host::programs;
+use record::Record;
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     path::Path,

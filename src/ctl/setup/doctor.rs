@@ -5,28 +5,23 @@ use super::{
     installation::{how_to_start, how_to_start_daemon, wrapper_problem},
 };
 use crate::{
-    base::{error::Result, sync},
-    config::{
-        authd::Method,
-        wrapper::{FailPolicy, WrapperConfig},
-    },
-    ctl::{
-        files::{Files, wrapper_program},
-        findings::{Findings, Level},
-        live::status,
-        rules::check,
-    },
-    host::{filter, system},
-    rpc::proto::StatusReply,
-    sys,
-    tacacs::Servers,
+    files::{Files, wrapper_program},
+    findings::{Findings, Level},
+    live::status,
+    rules::check,
 };
+use base::{error::Result, sync};
+use config::wrapper::{FailPolicy, WrapperConfig};
+use daemon_config::authd::Method;
+use host::{filter, system};
 use nix::unistd::Pid;
+use rpc::proto::StatusReply;
 use std::{
     fs,
     os::unix::fs::MetadataExt,
     process::{Command, Stdio},
 };
+use tacacs::Servers;
 
 pub fn run(files: &Files) -> Findings {
     let mut findings = check::run(files);
@@ -42,7 +37,7 @@ pub fn run(files: &Files) -> Findings {
     let reached = daemon(&mut findings, files, &config);
     findings.take(reached);
     if let Some(archive) = files.authd().ok().and_then(|authd| authd.archive) {
-        crate::ctl::archive::doctor::inspect(&mut findings, &archive);
+        crate::archive::doctor::inspect(&mut findings, &archive);
     }
     super::written_dirs::inspect(&mut findings, files);
     host_settings::inspect(&mut findings, &config, files);
@@ -85,7 +80,7 @@ fn kernel(findings: &mut Findings, config: &WrapperConfig) {
             "remove the setting",
         );
     }
-    crate::ctl::rules::directory_settings::examine_kernel(findings, config);
+    crate::rules::directory_settings::examine_kernel(findings, config);
 }
 
 fn can_trace() -> std::io::Result<()> {

@@ -6,31 +6,30 @@ use super::{
     sshd,
 };
 use crate::{
-    base::{
-        error::{Context, Result},
-        text::{quoted_words, sanitized},
-    },
-    config::{authd::Method, matches::UserAndGroups, wrapper::DEFAULT_SHELL},
-    ctl::{
-        files::{Files, wrapper_program},
-        findings::Findings,
-        live::sessions::logins_of,
-        operator_record::{Change, recorded},
-        output::{print_json, to_the_second},
-        rules::check,
-    },
-    host::{
-        accounts, filter,
-        gate::is_wrapper,
-        root_files::RootPath,
-        shells::{KEPT, PREVIOUS, Shells},
-    },
-    rpc::{
-        Client, RecordedBy, Trust,
-        proto::{Login, Start, event::What},
-    },
+    files::{Files, wrapper_program},
+    findings::Findings,
+    live::sessions::logins_of,
+    operator_record::{Change, recorded},
+    output::{print_json, to_the_second},
+    rules::check,
+};
+use base::{
+    error::{Context, Result},
+    text::{quoted_words, sanitized},
+};
+use config::{matches::UserAndGroups, wrapper::DEFAULT_SHELL};
+use daemon_config::authd::Method;
+use host::{
+    accounts, filter,
+    gate::is_wrapper,
+    root_files::RootPath,
+    shells::{KEPT, PREVIOUS, Shells},
 };
 use nix::unistd::User;
+use rpc::{
+    Client, RecordedBy, Trust,
+    proto::{Login, Start, event::What},
+};
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -273,7 +272,7 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Rep
     trial.args(["-c", "echo supervised"]).env_clear().current_dir("/").stdin(Stdio::null());
     // The trial runs with the user's groups, since rules and settings depend on them.
     let credentials = accounts::credentials(&user.name, user.uid, user.gid)?;
-    crate::sys::process::before_exec(&mut trial, move || Ok(credentials.switch_permanently()?));
+    sys::process::before_exec(&mut trial, move || Ok(credentials.switch_permanently()?));
     let output = trial.output().context(wrapper.display())?;
     if !output.status.success() || !output.stdout.ends_with(b"supervised\n") {
         let said = String::from_utf8_lossy(&output.stderr);
@@ -334,9 +333,7 @@ fn disable(name: Option<&str>, for_removal: bool, report: &mut Report) -> Result
         set_shell(&name, &shell)?;
         report.users.push(name.clone());
         store(PREVIOUS, &name, None)?;
-        if let Err(error) =
-            crate::host::kernel_layer::forget(accounts::existing(&name)?.uid.as_raw())
-        {
+        if let Err(error) = host::kernel_layer::forget(accounts::existing(&name)?.uid.as_raw()) {
             tracing::warn!("the kernel layer may still hold for {name}: {error}");
         }
         // A damaged file must not prevent disabling the user.

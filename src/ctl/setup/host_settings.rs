@@ -5,11 +5,9 @@ use super::{
     installation::{enabled_users, has_systemd},
     read_only_logins, selinux, shell_change, sshd, sssd, sudo_settings,
 };
-use crate::{
-    config::wrapper::WrapperConfig,
-    ctl::{files::Files, findings::Findings},
-    host::{accounts, gate::is_wrapper, pam},
-};
+use crate::{files::Files, findings::Findings};
+use config::wrapper::WrapperConfig;
+use host::{accounts, gate::is_wrapper, pam};
 use nix::unistd::Group;
 use std::{fs, path::Path};
 

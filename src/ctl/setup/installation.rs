@@ -1,12 +1,10 @@
 //! What is installed on this host: the wrapper, and the users who have it as their shell.
 
-use crate::{
-    base::error::Result,
-    ctl::files::wrapper_program,
-    host::{
-        gate::is_wrapper,
-        paths::{PathWalk, is_root},
-    },
+use crate::files::wrapper_program;
+use base::error::Result;
+use host::{
+    gate::is_wrapper,
+    paths::{PathWalk, is_root},
 };
 use nix::sys::statvfs::{FsFlags, statvfs};
 use std::{fs, os::unix::fs::MetadataExt, path::Path};

@@ -2,18 +2,15 @@
 
 use super::installation::enabled_users;
 use crate::{
-    base::error::{Context, Result},
-    config::wrapper::{KernelLayer, WrapperConfig},
-    ctl::{
-        files::{Files, wrapper_program},
-        findings::Findings,
-        live::status,
-        operator_record::{self, Change},
-    },
-    host::{accounts, kernel_layer, system},
-    kernel::{self, EventForwarder, KernelMaps, Summary},
-    sys::descriptor,
+    files::{Files, wrapper_program},
+    findings::Findings,
+    live::status,
+    operator_record::{self, Change},
 };
+use base::error::{Context, Result};
+use config::wrapper::{KernelLayer, WrapperConfig};
+use host::{accounts, kernel_layer, system};
+use kernel::{EventForwarder, KernelMaps, Summary};
 use nix::{
     poll::{PollFd, PollFlags, poll},
     sys::{
@@ -26,6 +23,7 @@ use std::{
     os::fd::AsFd,
     time::{Duration, Instant},
 };
+use sys::descriptor;
 
 /// How soon a changed configuration, a replaced file or a new mount is seen.
 const REFRESH: Duration = Duration::from_secs(2);
@@ -115,14 +113,14 @@ fn show(json: bool) -> Result<()> {
             #[serde(flatten)]
             summary: Option<Summary>,
         }
-        crate::ctl::output::print_json(&KernelStatus { loaded: summary.is_some(), summary });
+        crate::output::print_json(&KernelStatus { loaded: summary.is_some(), summary });
         return Ok(());
     }
     let Some(summary) = summary else {
         outln!("the kernel layer is not loaded");
         return Ok(());
     };
-    outln!("users         {}", crate::base::text::sanitized(summary.users.join(" ")));
+    outln!("users         {}", base::text::sanitized(summary.users.join(" ")));
     outln!("denied        {} files, {} names", summary.denied_files, summary.denied_names);
     outln!("trusted_dirs  {}", if summary.trusted_dirs { "enforced" } else { "not set" });
     outln!("records lost  {}", summary.records_lost);
@@ -190,7 +188,7 @@ struct MapRefresher {
     /// The text of the configuration at the last refresh of the users.
     text: Vec<u8>,
     /// The last error, so that it is logged only once. The maps stay as they were.
-    last_error: Option<crate::base::error::Error>,
+    last_error: Option<base::error::Error>,
 }
 
 impl MapRefresher {

@@ -1,6 +1,6 @@
 //! Man pages and shell completions, made from the programs' own definitions of their flags.
 
-use crate::base::error::{Context, Result};
+use base::error::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 use std::{fs, path::Path};
@@ -14,8 +14,8 @@ pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
             .context(path.display())
     };
     let programs = [
-        (crate::config::wrapper_flags::WrapperFlags::command(), "1"),
-        (crate::config::authd_flags::AuthdFlags::command(), "8"),
+        (config::wrapper_flags::WrapperFlags::command(), "1"),
+        (daemon_config::authd_flags::AuthdFlags::command(), "8"),
         (sessionctl, "8"),
     ];
     for (program, section) in programs {

@@ -1,11 +1,9 @@
 //! Names the places that common programs have to write to, and that `writable_dirs` lacks.
 
 use super::sudo_settings;
-use crate::{
-    config::wrapper::WrapperConfig,
-    ctl::findings::{Findings, Level},
-    host::{paths::naming, writable_dirs},
-};
+use crate::findings::{Findings, Level};
+use config::wrapper::WrapperConfig;
+use host::{paths::naming, writable_dirs};
 use std::{collections::BTreeSet, path::Path};
 
 /// A program, the directory that it needs, and what fails without that.

@@ -3,13 +3,11 @@
 //! The wrapper runs in the SELinux domain of the login. The domain of a confined SELinux user, such
 //! as `user_u` or `staff_u`, lacks root's capabilities even in a setuid program.
 
-use crate::{
-    base::error::Result,
-    ctl::findings::Findings,
-    host::{
-        accounts,
-        selinux::{self, Mode, UNCONFINED_USER},
-    },
+use crate::findings::Findings;
+use base::error::Result;
+use host::{
+    accounts,
+    selinux::{self, Mode, UNCONFINED_USER},
 };
 use std::{fs, path::Path};
 

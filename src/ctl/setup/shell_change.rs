@@ -1,12 +1,11 @@
 //! Checks that no supervised user may run chsh, by which they could end their own supervision.
 
-use crate::{
-    command::{rule_tests, simulation::UNKNOWN_UID, wrapper_lists::WrapperLists},
-    config::{authd::Method, wrapper::WrapperConfig},
-    ctl::{files::Files, findings::Findings},
-    host::{accounts, gate},
-    policy::{RuleSources, Rules},
-};
+use crate::{files::Files, findings::Findings};
+use command::wrapper_lists::WrapperLists;
+use config::wrapper::WrapperConfig;
+use daemon_config::authd::Method;
+use host::{accounts, gate};
+use policy::{RuleSources, Rules, rule_tests, simulation::UNKNOWN_UID};
 use std::path::Path;
 
 const CHSH: &str = "/usr/bin/chsh";

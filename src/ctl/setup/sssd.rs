@@ -1,11 +1,9 @@
 //! Checks how SSSD gives the wrapper to users from a directory, whose shell `enable` cannot change.
 
 use super::wildcards::expand_wildcards;
-use crate::{
-    base::file,
-    ctl::{files::wrapper_program, findings::Findings},
-    host::{accounts, gate::is_wrapper},
-};
+use crate::{files::wrapper_program, findings::Findings};
+use base::file;
+use host::{accounts, gate::is_wrapper};
 use std::{
     collections::BTreeMap,
     fs,

@@ -1,7 +1,8 @@
 //! Checks for the `noexec` of sudo-rs. It needs a seccomp listener, and a process can have only
 //! one, which in a supervised login is the supervisor's.
 
-use crate::{ctl::findings::Findings, host::paths::naming};
+use crate::findings::Findings;
+use host::paths::naming;
 use std::{
     collections::BTreeSet,
     fs,

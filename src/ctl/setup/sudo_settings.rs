@@ -1,15 +1,13 @@
 //! Checks for sudo settings that bypass the gate, or under which a permitted command does not work
 //! as it does outside a supervised login.
 
-use crate::{
-    base::text::sanitized,
-    command::variables,
-    config::authd::Method,
-    ctl::{files::Files, findings::Findings, rules::explain, sudo_listing::SudoListing},
-    host::{gate, writable_dirs::SUDO_IO_LOGS},
-    policy::{Action, RuleSources, Rules, command::CommandRequest},
-    rpc::proto::{Exec, Login, Variable},
-};
+use crate::{files::Files, findings::Findings, rules::explain, sudo_listing::SudoListing};
+use base::text::sanitized;
+use command::variables;
+use daemon_config::authd::Method;
+use host::{gate, writable_dirs::SUDO_IO_LOGS};
+use policy::{Action, RuleSources, Rules, request::CommandRequest};
+use rpc::proto::{Exec, Login, Variable};
 use std::{collections::BTreeMap, path::Path};
 
 const DEFAULT_MAILER: &str = "/usr/sbin/sendmail";

@@ -1,6 +1,7 @@
 //! Lists the files that sshd and SSSD read for a pattern such as `conf.d/*.conf`.
 
-use crate::{host::paths, policy::Glob};
+use host::paths;
+use policy::Glob;
 use std::{
     fs,
     path::{Path, PathBuf},

@@ -1,12 +1,10 @@
 //! Checks that the account as which a rule writes can write to the rule's directories.
 
-use crate::{
-    base::text::sanitized,
-    ctl::{files::Files, findings::Findings},
-    host::accounts,
-    policy::{CommandField, RuleSources, Rules},
-};
+use crate::{files::Files, findings::Findings};
+use base::text::sanitized;
+use host::accounts;
 use nix::unistd::{AccessFlags, faccessat};
+use policy::{CommandField, RuleSources, Rules};
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},

@@ -7,20 +7,18 @@ use super::{
     series_lines::{SeriesEnd, SeriesLines},
 };
 use crate::{
-    base::{error::Result, sync::lock},
-    ctl::{
-        archive::{
-            format::{self, LogName, MAX_RECORD_BYTES, PartName},
-            object::{StoreError, StoredObject},
-            reader::{Archive, Content, ObjectError},
-            recording_parts::{self, ArchivedRecording, with_part},
-            store::Store,
-        },
-        findings::Level,
-        output::to_the_second,
+    archive::{
+        format::{self, LogName, MAX_RECORD_BYTES, PartName},
+        object::{StoreError, StoredObject},
+        reader::{Archive, Content, ObjectError},
+        recording_parts::{self, ArchivedRecording, with_part},
+        store::Store,
     },
-    record::{Record, recording::is_plain_id},
+    findings::Level,
+    output::to_the_second,
 };
+use base::{error::Result, sync::lock};
+use record::{Record, recording::is_plain_id};
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Mutex,
@@ -88,7 +86,7 @@ struct HostCheck<'a> {
 }
 
 fn now_seconds() -> i64 {
-    format::seconds(crate::rpc::now_micros())
+    format::seconds(rpc::now_micros())
 }
 
 fn date(seconds: i64) -> String {

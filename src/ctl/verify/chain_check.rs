@@ -1,7 +1,8 @@
 //! Follows the hash chain through one log, line by line, and says how it is broken.
 
 use super::problems::{Place, ProblemKind, Report};
-use crate::{evidence::chain::Link, record::Record};
+use evidence::chain::Link;
+use record::Record;
 use std::{collections::HashSet, ops::RangeInclusive};
 
 /// Later lines are compared with this many of the first gaps, to tell reordering from removal.
@@ -193,7 +194,7 @@ impl ChainCheck {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     fn first_problem(lines: &[Vec<u8>]) -> Option<(ProblemKind, u64)> {
         let (mut check, mut report) = (ChainCheck::new(i64::MIN), Report::default());

@@ -5,17 +5,15 @@ use super::{
     problems::{Place, ProblemKind, Report},
     recording_check::LoggedRecordings,
 };
-use crate::{
-    base::error::{Context, Result},
-    ctl::{live::sessions, log::reader::LogReader},
-    evidence::{
-        archive_progress::Progress,
-        chain::{HEAD_FILE, Link},
-        log_files,
-    },
-    host::procfs::proc_fd_path,
-    record::recording::{self, RecordingReader},
+use crate::{live::sessions, log::reader::LogReader};
+use base::error::{Context, Result};
+use evidence::{
+    archive_progress::Progress,
+    chain::{HEAD_FILE, Link},
+    log_files,
 };
+use host::procfs::proc_fd_path;
+use record::recording::{self, RecordingReader};
 use std::{
     collections::{BTreeSet, HashMap},
     fs::{self, File},
@@ -53,7 +51,7 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
         ChainCheck::new(since),
         LoggedRecordings::default(),
         OwnLog {
-            read_at: crate::rpc::now_micros(),
+            read_at: rpc::now_micros(),
             shipped: Progress::read(state_dir).unwrap_or_default(),
             ..OwnLog::default()
         },
@@ -147,7 +145,7 @@ struct Recordings<'a> {
 impl Recordings<'_> {
     fn verify(&self, logged: &LoggedRecordings, report: &mut Report) {
         let state_dir = self.log.parent().unwrap_or("/".as_ref());
-        let (began, mut unchained) = (crate::rpc::now_micros(), 0);
+        let (began, mut unchained) = (rpc::now_micros(), 0);
         for session in self.stored.union(&logged.0.keys().cloned().collect()) {
             let Ok(path) = recording::path(state_dir, session) else { continue };
             let (name, file) = (path.display().to_string(), File::open(&path));

@@ -14,7 +14,7 @@ use super::{
         filter::parse_time,
     },
 };
-use crate::base::error::Result;
+use base::error::Result;
 use jiff::Timestamp;
 use problems::Report;
 
@@ -68,7 +68,6 @@ pub fn run(options: &VerifyOptions, files: &Files, json: bool) -> Result<bool> {
 }
 
 /// Fuzz target: treats `input` as an object's key, as its content, and as a listing.
-#[cfg(any(test, fuzzing))]
 pub fn fuzz(input: &[u8]) {
     use super::archive::{
         format::{self, LogName, PartName},
@@ -102,7 +101,5 @@ pub fn fuzz(input: &[u8]) {
         input.chunks(7).for_each(|part| check.add(part));
         check.finish("key", 1, &mut report);
     }
-    assert!(
-        report.problems.iter().all(|one| !one.message.contains(crate::base::text::is_unprintable))
-    );
+    assert!(report.problems.iter().all(|one| !one.message.contains(base::text::is_unprintable)));
 }

@@ -1,9 +1,7 @@
 //! What `verify` finds, and how it prints that.
 
-use crate::{
-    base::text::{counted, sanitized, truncated},
-    ctl::{findings::Level, output::print_json},
-};
+use crate::{findings::Level, output::print_json};
+use base::text::{counted, sanitized, truncated};
 use serde::Serialize;
 use std::fmt::Display;
 

@@ -1,10 +1,8 @@
 //! Compares recordings with the digests that the audit log has of them.
 
 use super::problems::{Place, ProblemKind, Report};
-use crate::{
-    base::text::{hex, truncated},
-    record::{Record, recording::is_plain_id},
-};
+use base::text::{hex, truncated};
+use record::{Record, recording::is_plain_id};
 use ring::digest::{Context, SHA256};
 use std::collections::{BTreeMap, BTreeSet};
 

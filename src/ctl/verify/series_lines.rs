@@ -5,11 +5,9 @@ use super::{
     local::{OwnLog, short_hash},
     problems::{Place, ProblemKind, Report},
 };
-use crate::{
-    ctl::archive::format::{self, LogName},
-    evidence::chain::Link,
-    record::{ON_TIME_MICROS, Record},
-};
+use crate::archive::format::{self, LogName};
+use evidence::chain::Link;
+use record::{ON_TIME_MICROS, Record};
 
 /// Where a series of log objects ended.
 pub struct SeriesEnd {

@@ -1,21 +1,19 @@
 //! Lists and answers requests for approval, and decides who may do so.
 
 use crate::{
-    base::{error::Result, text::unescape},
-    daemon::{
-        authorize::approval_store::{APPROVAL_SECONDS, Answer, StoredRequest, WAITING_SECONDS},
-        state::Daemon,
+    authorize::approval_store::{APPROVAL_SECONDS, Answer, StoredRequest, WAITING_SECONDS},
+    state::Daemon,
+};
+use base::{error::Result, text::unescape};
+use host::accounts;
+use record::Reporter;
+use rpc::{
+    now_micros,
+    proto::{
+        ApprovalDecision, ApprovalRequest, ApprovalsCall, ApprovalsReply, Event, Exec, Login,
+        Operation, event::What,
     },
-    host::accounts,
-    record::Reporter,
-    rpc::{
-        now_micros,
-        proto::{
-            ApprovalDecision, ApprovalRequest, ApprovalsCall, ApprovalsReply, Event, Exec, Login,
-            Operation, event::What,
-        },
-        reason,
-    },
+    reason,
 };
 
 /// No rule or budget need apply to the caller, so only this many failures on one request are logged.

@@ -1,19 +1,17 @@
 //! Gives, revokes and lists temporary group memberships, and records each change.
 
-use crate::{
-    base::error::Result,
-    daemon::state::Daemon,
-    host::accounts,
-    policy::{CommandField, CommandRule, Matcher},
-    record::Reporter,
-    rpc::{
-        now_micros,
-        proto::{
-            Event, GroupGrant, GroupGrantsCall, GroupGrantsReply, Login, Operation, event::What,
-            group_grants_call::Change,
-        },
-        reason,
+use crate::state::Daemon;
+use base::error::Result;
+use host::accounts;
+use policy::{CommandField, CommandRule, Matcher};
+use record::Reporter;
+use rpc::{
+    now_micros,
+    proto::{
+        Event, GroupGrant, GroupGrantsCall, GroupGrantsReply, Login, Operation, event::What,
+        group_grants_call::Change,
     },
+    reason,
 };
 
 const MAX_DAYS: u32 = 90;

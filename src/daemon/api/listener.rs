@@ -5,17 +5,16 @@ use super::{
     service::Service,
     tacacs_agent_service::TacacsAgentService,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::Stream,
-    },
-    daemon::state::Daemon,
-    host::peer::Peer,
-    rpc::{
-        Endpoint, MAX_MESSAGE_BYTES, agent_v1::tacacs_agent_server::TacacsAgentServer,
-        proto::authority_server::AuthorityServer,
-    },
+use crate::state::Daemon;
+use base::{
+    error::{Context, Result},
+    sync::Stream,
+};
+use host::peer::Peer;
+use rpc::{
+    Endpoint, MAX_MESSAGE_BYTES,
+    agent_v1::tacacs_agent_server::{self, TacacsAgentServer},
+    proto::authority_server::AuthorityServer,
 };
 use std::{
     fs, io,
@@ -32,7 +31,12 @@ use tokio::{
     sync::mpsc,
 };
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::transport::{Server, server::Connected};
+use tonic::{
+    body::Body,
+    codegen::http,
+    transport::{Server, server::Connected},
+};
+use tower::Service as _;
 
 /// The limit for callers other than root. It is twice the default limit on a process's arguments.
 const MAX_UNPRIVILEGED_MESSAGE_BYTES: usize = 4 << 20;
@@ -74,17 +78,20 @@ impl SocketListener {
     pub async fn serve(self, daemon: Arc<Daemon>, descriptor_limit: u64) -> Result<()> {
         let start = |message_limit| {
             let (connections, incoming) = mpsc::unbounded_channel::<io::Result<ClientConnection>>();
+            let own = AuthorityServer::new(Service(daemon.clone()))
+                .max_decoding_message_size(message_limit);
+            let tacacs_agent = TacacsAgentServer::new(TacacsAgentService(daemon.clone()))
+                .max_decoding_message_size(message_limit);
+            // tonic's router would bring axum into every program of the build, the setuid one too.
+            let route = tower::service_fn(move |call: http::Request<Body>| {
+                match call.uri().path().split('/').nth(1) {
+                    Some(tacacs_agent_server::SERVICE_NAME) => tacacs_agent.clone().call(call),
+                    _ => own.clone().call(call),
+                }
+            });
             let server = Server::builder()
                 .max_concurrent_streams(64)
-                .add_service(
-                    AuthorityServer::new(Service(daemon.clone()))
-                        .max_decoding_message_size(message_limit),
-                )
-                .add_service(
-                    TacacsAgentServer::new(TacacsAgentService(daemon.clone()))
-                        .max_decoding_message_size(message_limit),
-                )
-                .serve_with_incoming(UnboundedReceiverStream::new(incoming));
+                .serve_with_incoming(route, UnboundedReceiverStream::new(incoming));
             tokio::spawn(server);
             connections
         };

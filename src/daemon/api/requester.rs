@@ -1,15 +1,13 @@
 //! Who calls the daemon, which logins they may report on, and their rate limits.
 
-use crate::{
-    base::{
-        sync::lock,
-        text::{to_printable, to_utf8},
-    },
-    daemon::state::Daemon,
-    host::peer::Peer,
-    record::Reporter,
-    rpc::{attribute::MAX_FIELD_BYTES, proto::Login},
+use crate::state::Daemon;
+use base::{
+    sync::lock,
+    text::{to_printable, to_utf8},
 };
+use host::peer::Peer;
+use record::Reporter;
+use rpc::{attribute::MAX_FIELD_BYTES, proto::Login};
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, Weak},
@@ -137,7 +135,7 @@ impl Requester {
                 peer.uid
             )));
         }
-        let prefix = crate::rpc::id_prefix(peer.uid);
+        let prefix = rpc::id_prefix(peer.uid);
         if !login.session.is_empty() && !login.session.starts_with(&prefix) {
             login.session.insert_str(0, &prefix);
         }

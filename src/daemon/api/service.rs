@@ -4,18 +4,16 @@ use super::{
     approval_calls, grant_calls,
     requester::{Requester, VerifiedLogin},
 };
-use crate::{
-    daemon::state::{DEFAULT_TIMEOUT, Daemon},
-    rpc::{
-        monotonic_micros,
-        proto::{
-            ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply,
-            Login, PermissionsReply, RecordingKept, RecordingPart, Reply, Request, StatusReply,
-            StatusRequest, Verdict, authority_server::Authority,
-        },
+use crate::state::{DEFAULT_TIMEOUT, Daemon};
+use nix::time::{ClockId, clock_gettime};
+use rpc::{
+    monotonic_micros,
+    proto::{
+        ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply, Login,
+        PermissionsReply, RecordingKept, RecordingPart, Reply, Request, StatusReply, StatusRequest,
+        Verdict, authority_server::Authority,
     },
 };
-use nix::time::{ClockId, clock_gettime};
 use std::{
     pin::{Pin, pin},
     sync::Arc,

@@ -1,18 +1,16 @@
 //! Works out the exec behind a command line from a client of `tacacsrs.agent.v1`. Such a client
 //! sends the words as they were typed, and none of what a supervisor finds out about them.
 
-use crate::{
-    command::{
-        describe::describe_sudo,
-        inheritance::Inheritance,
-        sudo::{self, Invocation, SudoAction, SudoEnvironment},
-    },
-    daemon::state::Daemon,
-    host::paths::{self, FileId, PathWalk, naming},
-    rpc::{
-        now_micros,
-        proto::{Exec, Login},
-    },
+use crate::state::Daemon;
+use command::{
+    describe::describe_sudo,
+    inheritance::Inheritance,
+    sudo::{self, Invocation, SudoAction, SudoEnvironment},
+};
+use host::paths::{self, FileId, PathWalk, naming};
+use rpc::{
+    now_micros,
+    proto::{Exec, Login},
 };
 use std::path::{Path, PathBuf};
 

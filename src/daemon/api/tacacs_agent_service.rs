@@ -1,22 +1,20 @@
 //! The `tacacsrs.agent.v1` service, for clients that were written against tacacs-rs.
 
 use super::{requester::Requester, tacacs_agent_exec};
-use crate::{
-    base::text::unescape,
-    daemon::state::{DEFAULT_TIMEOUT, Daemon},
-    host::paths,
-    rpc::{
-        REVISION, Source,
-        agent_v1::{
-            AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
-            AuthenticationContext, AuthorizationReply, AuthorizationRequest, AuthorizationResponse,
-            AuthorizationStatus, ServiceError, accounting_reply, authorization_reply,
-            tacacs_agent_server::TacacsAgent,
-        },
-        attribute::Attribute,
-        now_micros,
-        proto::{Authentication, Decision, Event, Exec, Login, Start, Verdict, event::What},
+use crate::state::{DEFAULT_TIMEOUT, Daemon};
+use base::text::unescape;
+use host::paths;
+use rpc::{
+    REVISION, Source,
+    agent_v1::{
+        AccountingReply, AccountingRequest, AccountingResponse, AccountingStatus,
+        AuthenticationContext, AuthorizationReply, AuthorizationRequest, AuthorizationResponse,
+        AuthorizationStatus, ServiceError, accounting_reply, authorization_reply,
+        tacacs_agent_server::TacacsAgent,
     },
+    attribute::Attribute,
+    now_micros,
+    proto::{Authentication, Decision, Event, Exec, Login, Start, Verdict, event::What},
 };
 use std::sync::{
     Arc,

@@ -3,13 +3,11 @@
 //! functions here may wait for the disk.
 
 use super::stored;
-use crate::{
-    base::{error::Result, sync::lock},
-    host::{accounts, registry::random_id, root_files::RootPath},
-    rpc::{
-        approvals::{ID_BYTES, is_request_id},
-        proto::{ApprovalRequest, Person},
-    },
+use base::{error::Result, sync::lock};
+use host::{accounts, registry::random_id, root_files::RootPath};
+use rpc::{
+    approvals::{ID_BYTES, is_request_id},
+    proto::{ApprovalRequest, Person},
 };
 use serde::{Deserialize, Serialize};
 use std::{

@@ -5,15 +5,13 @@ use super::approval_store::{
     APPROVAL_SECONDS, ApprovalStore, MAX_REQUESTS_OF_A_USER, RequestOutcome, StoredRequest,
     WAITING_SECONDS,
 };
-use crate::{
-    base::text::{sha256_hex, to_utf8},
-    policy::{CommandRule, command::CommandRequest},
-    rpc::{
-        now_micros,
-        proto::{ApprovalFacts, ApprovalRequest, ConfineSupport, Verdict},
-    },
-};
+use base::text::{sha256_hex, to_utf8};
+use policy::{CommandRule, request::CommandRequest};
 use prost::Message;
+use rpc::{
+    now_micros,
+    proto::{ApprovalFacts, ApprovalRequest, ConfineSupport, Verdict},
+};
 use std::sync::Arc;
 
 /// An approver is shown all of a request, so it must be of a size that a person can read.

@@ -1,7 +1,8 @@
 //! Remembers the delegations of execs that a supervisor reported without waiting for a verdict. The
 //! supervisor never sees those delegations, so the daemon keeps them, until it restarts.
 
-use crate::{base::sync::lock, command::delegation::Delegation};
+use base::sync::lock;
+use command::delegation::Delegation;
 use std::{collections::HashMap, sync::Mutex};
 
 /// The cache keeps between one and two generations of the most recently used delegations.

@@ -1,12 +1,10 @@
 //! The temporary group memberships of `sessionctl grant`. Only the local rules count them.
 
 use super::stored;
-use crate::{
-    base::{error::Result, sync::lock},
-    command::{delegation::Delegation, judge::Authorization},
-    policy::{CommandField, CommandRule, command::CommandRequest},
-    rpc::proto::{GroupGrant, Login},
-};
+use base::{error::Result, sync::lock};
+use command::delegation::Delegation;
+use policy::{CommandField, CommandRule, judge::Authorization, request::CommandRequest};
+use rpc::proto::{GroupGrant, Login};
 use serde::{Deserialize, Serialize};
 use std::{
     path::{Path, PathBuf},

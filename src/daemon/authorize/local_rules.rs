@@ -5,23 +5,18 @@ use super::{
     approvals,
     group_grants::{self, GroupGrants},
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::lock,
-    },
-    command::{
-        inheritance::{ExecDetails, Inheritance},
-        judge,
-    },
-    daemon::name_cache::NameCache,
-    host::{root_files::RootPath, system::host_name},
-    policy::{
-        CommandField, RuleTexts, Rules, WatchedRules,
-        command::{CommandRequest, HostAndTime},
-    },
-    rpc::proto::{Exec, Login, Verdict},
+use crate::name_cache::NameCache;
+use base::{
+    error::{Context, Result},
+    sync::lock,
 };
+use command::inheritance::{ExecDetails, Inheritance};
+use host::{root_files::RootPath, system::host_name};
+use policy::{
+    CommandField, RuleTexts, Rules, WatchedRules, judge,
+    request::{CommandRequest, HostAndTime},
+};
+use rpc::proto::{Exec, Login, Verdict};
 use serde::{Deserialize, Serialize};
 use std::{
     fs,

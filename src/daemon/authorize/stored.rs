@@ -1,9 +1,7 @@
 //! Reads and writes the JSON files that hold requests for approval and grants.
 
-use crate::{
-    base::error::{Context, Result},
-    host::root_files::RootPath,
-};
+use base::error::{Context, Result};
+use host::root_files::RootPath;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{fs, io, path::Path};
 

@@ -1,18 +1,14 @@
 //! The `tacacs` method: the current servers, and which users they authorize.
 
 use super::local_rules::LoginFacts;
-use crate::{
-    base::{error::Result, sync::lock},
-    command::{
-        inheritance::{ExecDetails, Inheritance},
-        judge,
-    },
-    config::authd::{AskAbout, AuthdConfig, Method},
-    daemon::name_cache::NameCache,
-    rpc::proto::{Exec, Login, Verdict},
-    tacacs::Servers,
-};
+use crate::name_cache::NameCache;
+use base::{error::Result, sync::lock};
+use command::inheritance::{ExecDetails, Inheritance};
+use daemon_config::authd::{AskAbout, AuthdConfig, Method};
+use policy::judge;
+use rpc::proto::{Exec, Login, Verdict};
 use std::sync::{Arc, Mutex};
+use tacacs::Servers;
 use tokio::time::Instant;
 
 /// The part of the configuration that a reload replaces atomically.

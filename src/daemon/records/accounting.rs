@@ -1,17 +1,15 @@
 //! Builds TACACS+ accounting requests from events.
 
-use crate::{
-    config::authd::AccountingStyle,
-    record::mask::Masker,
-    rpc::{
-        attribute::{MAX_ARGUMENTS, passed_on},
-        now_micros,
-        proto::{Event, Exec, Exit, Login, event::What},
-    },
-    tacacs::{
-        command_fields,
-        packet::{RequestPurpose, TacacsRequest},
-    },
+use daemon_config::authd::AccountingStyle;
+use record::mask::Masker;
+use rpc::{
+    attribute::{MAX_ARGUMENTS, passed_on},
+    now_micros,
+    proto::{Event, Exec, Exit, Login, event::What},
+};
+use tacacs::{
+    command_fields,
+    packet::{RequestPurpose, TacacsRequest},
 };
 
 /// Limits the fields that `SSH_ORIGINAL_COMMAND` takes, to leave space for the command.
@@ -146,7 +144,7 @@ pub fn loss_record(login: &Login, count: u64) -> TacacsRequest {
 
 /// Builds a record without user data, to test whether a server stores records at all.
 pub fn probe() -> TacacsRequest {
-    let login = Login { user: crate::tacacs::PROBE_USER.into(), ..Login::default() };
+    let login = Login { user: tacacs::PROBE_USER.into(), ..Login::default() };
     system_record(&login, "probe", "event=probe")
 }
 

@@ -1,13 +1,11 @@
 //! Sends spooled accounting records to the TACACS+ servers.
 
 use super::accounting;
-use crate::{
-    base::sync::lock,
-    daemon::state::Daemon,
-    rpc::proto::Login,
-    tacacs::{AccountingOutcome, packet::TacacsRequest},
-};
+use crate::state::Daemon;
+use base::sync::lock;
+use rpc::proto::Login;
 use std::{sync::Arc, time::Duration};
+use tacacs::{AccountingOutcome, packet::TacacsRequest};
 
 /// A record is set aside after this many error replies, which takes a few minutes, even if the
 /// servers reject all other records too.

@@ -3,11 +3,8 @@
 //! Records are JSON lines in numbered segment files. The `cursor` file says how far they have been
 //! delivered. It moves only after a server has acknowledged, so a crash repeats at most one.
 
-use crate::{
-    base::error::{Context, Result},
-    host::root_files::RootPath,
-    tacacs::packet::TacacsRequest,
-};
+use base::error::{Context, Result};
+use host::root_files::RootPath;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, DirBuilder, File},
@@ -15,6 +12,7 @@ use std::{
     os::unix::fs::{DirBuilderExt, FileExt},
     path::{Path, PathBuf},
 };
+use tacacs::packet::TacacsRequest;
 
 const VERSION: u32 = 1;
 const SEGMENT_BYTES: u64 = 1 << 20;
@@ -129,7 +127,7 @@ impl Spool {
     /// Appends a record. A full spool drops the new one, so that a flood cannot evict older
     /// records.
     pub fn push(&mut self, request: &TacacsRequest) {
-        let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
+        let line = record::to_json_line(&SpoolLine { v: VERSION, request });
         if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
             self.count_drop();
         }
@@ -215,7 +213,7 @@ impl Spool {
     /// Removes the oldest record from the queue, and saves it in `SET_ASIDE` if there is space.
     pub fn set_aside(&mut self) {
         let Some((request, _)) = &self.front else { return };
-        let line = crate::record::to_json_line(&SpoolLine { v: VERSION, request });
+        let line = record::to_json_line(&SpoolLine { v: VERSION, request });
         let path = self.dir.join(SET_ASIDE);
         let keep = || {
             let file = RootPath::from_operator(&path).open_private()?;
@@ -279,7 +277,8 @@ fn segment_path(dir: &Path, segment: u64) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{rpc::proto::Login, tacacs::packet::RequestPurpose};
+    use rpc::proto::Login;
+    use tacacs::packet::RequestPurpose;
 
     fn request(number: usize, padding: usize) -> TacacsRequest {
         TacacsRequest::new(

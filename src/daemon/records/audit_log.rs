@@ -1,16 +1,14 @@
 //! Writes the audit log: appends chained lines, rotates by size, and survives a crash or a full disk.
 
 use super::{log_retention::LogRetention, syslog::Syslog};
-use crate::{
-    base::error::{Context, Result},
-    config::audit::AuditConfig,
-    evidence::{
-        chain::{HEAD_FILE, Link},
-        log_files,
-    },
-    host::root_files::RootPath,
-    record::{FILE_NAME, Record, rotated, to_json_line},
+use base::error::{Context, Result};
+use daemon_config::audit::AuditConfig;
+use evidence::{
+    chain::{HEAD_FILE, Link},
+    log_files,
 };
+use host::root_files::RootPath;
+use record::{FILE_NAME, Record, rotated, to_json_line};
 use std::{
     collections::VecDeque,
     fs::{self, File, OpenOptions},
@@ -132,10 +130,8 @@ impl AuditLog {
             RootPath::from_operator(state_dir.join(UNWRITTEN_COUNT)).open_private().ok();
         let left_unwritten = unwritten_count.as_ref().and_then(|file| file.metadata().ok());
         let left_unwritten = left_unwritten.map_or(0, |found| found.len());
-        let socket = config
-            .syslog_socket
-            .as_deref()
-            .unwrap_or(Path::new(crate::base::logging::SYSLOG_SOCKET));
+        let socket =
+            config.syslog_socket.as_deref().unwrap_or(Path::new(base::logging::SYSLOG_SOCKET));
         Ok(Self {
             syslog: config
                 .syslog
@@ -307,7 +303,7 @@ impl AuditLog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::values::Bounded;
+    use base::values::Bounded;
 
     fn counts(path: &Path) -> Vec<u64> {
         let text = fs::read_to_string(path).unwrap();

@@ -1,6 +1,7 @@
 //! Identifies the keys and certificates with which a user logged in.
 
-use crate::{base::text::truncated, record::AuthMethod};
+use base::text::truncated;
+use record::AuthMethod;
 use ssh_key::{Certificate, HashAlg, PublicKey};
 
 const MAX_METHODS: usize = 8;

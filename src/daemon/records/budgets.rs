@@ -2,7 +2,10 @@
 //!
 //! Both are token buckets, kept as the time by which the user will have paid for what they used.
 
-use crate::{base::sync::lock, config::audit::AuditConfig, record::Record, rpc::proto::Throttle};
+use base::sync::lock;
+use daemon_config::audit::AuditConfig;
+use record::Record;
+use rpc::proto::Throttle;
 use std::{
     collections::HashMap,
     path::{Path, PathBuf},

@@ -1,11 +1,9 @@
 //! Decides when the oldest rotated file of the audit log is removed, and removes it.
 
-use crate::{
-    config::audit::AuditConfig,
-    evidence::{archive_progress::Progress, chain::Link, log_files},
-    host::paths::FileId,
-    record::{Record, rotated},
-};
+use daemon_config::audit::AuditConfig;
+use evidence::{archive_progress::Progress, chain::Link, log_files};
+use host::paths::FileId;
+use record::{Record, rotated};
 use std::{
     collections::HashMap,
     fs::{self, File},
@@ -132,7 +130,7 @@ impl LogRetention {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::values::Bounded;
+    use base::values::Bounded;
     use std::time::SystemTime;
 
     /// Makes rotated files, newest first, from their users and their ages in hours. Returns how

@@ -1,13 +1,9 @@
 //! Puts the digest of each recording into the audit log, while it grows and when it ends.
 
-use crate::{
-    base::{sync::lock, text::hex},
-    record::{
-        Record,
-        recording::{Frame, RecordingReader},
-    },
-};
+use base::{sync::lock, text::hex};
+use record::{Record, recording::RecordingReader};
 use ring::digest::{Context, SHA256};
+use rpc::recording::Frame;
 use std::{
     collections::HashMap,
     fs::File,

@@ -1,17 +1,15 @@
 //! The store of terminal recordings: a file for each login, within limits of size and age.
 
 use super::recording_digests::RecordingDigests;
-use crate::{
-    base::sync::{Waitable, lock},
-    config::recording::RecordingsConfig,
-    evidence::archive_progress::shipped_bytes,
-    host::{registry::Registry, root_files::RootPath},
-    record::{
-        Record,
-        recording::{self, DIRECTORY, EXTENSION, RecordingReader},
-    },
-    rpc::proto::RecordingPart,
+use base::sync::{Waitable, lock};
+use daemon_config::recordings::RecordingsConfig;
+use evidence::archive_progress::shipped_bytes;
+use host::{registry::Registry, root_files::RootPath};
+use record::{
+    Record,
+    recording::{self, DIRECTORY, EXTENSION, RecordingReader},
 };
+use rpc::proto::RecordingPart;
 use std::{
     collections::{BTreeSet, HashMap},
     fs::{self, File, OpenOptions},
@@ -273,10 +271,8 @@ pub fn run_maintenance(store: &Recordings, notify: &dyn Fn(Record)) -> ! {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::values::Bounded,
-        record::recording::{Frame, MAGIC, RecordingHeader},
-    };
+    use base::values::Bounded;
+    use rpc::recording::{Frame, MAGIC, RecordingHeader};
     use std::cell::RefCell;
 
     fn part(session: &str, offset: u64, data: Vec<u8>) -> RecordingPart {

@@ -1,11 +1,9 @@
 //! Cuts the arguments of an oversized command, and keeps their length and digest.
 
-use crate::{
-    base::text::{hex, truncated},
-    record::Record,
-    rpc::proto::{Event, Exec, Variable, event::What},
-};
+use base::text::{hex, truncated};
+use record::Record;
 use ring::digest::{Context, SHA256};
+use rpc::proto::{Event, Exec, Variable, event::What};
 
 /// A record keeps this much of the arguments.
 const KEPT_BYTES: usize = 8 << 10;
@@ -85,10 +83,8 @@ impl Shortened {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        record::mask::{Masker, Secret},
-        rpc::proto::Login,
-    };
+    use record::mask::{Masker, Secret};
+    use rpc::proto::Login;
 
     #[test]
     fn the_cut_exposes_no_secret_wherever_it_falls() {

@@ -9,25 +9,23 @@ use super::{
     recordings::Recordings,
     shortened::Shortened,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        logging,
-        sync::lock,
-        text::{sha256_hex, to_utf8},
-    },
-    config::{
-        audit::AuditFailure,
-        authd::{AccountingStyle, AuthdConfig, ServerUse},
-    },
-    evidence::archive_progress::Progress,
-    host::{paths::to_bytes, root_files::RootPath},
-    policy::{RuleTexts, WatchedRules},
-    record::{Record, Reporter, mask::Masker},
-    rpc::{
-        Source, now_micros,
-        proto::{ArchiveStatus, Event, Login, RescueUse, StatusReply, Throttle, event::What},
-    },
+use base::{
+    error::{Context, Result},
+    logging,
+    sync::lock,
+    text::{sha256_hex, to_utf8},
+};
+use daemon_config::{
+    audit::AuditFailure,
+    authd::{AccountingStyle, AuthdConfig, ServerUse},
+};
+use evidence::archive_progress::Progress;
+use host::{paths::to_bytes, root_files::RootPath};
+use policy::{RuleTexts, WatchedRules};
+use record::{Record, Reporter, mask::Masker};
+use rpc::{
+    Source, now_micros,
+    proto::{ArchiveStatus, Event, Login, RescueUse, StatusReply, Throttle, event::What},
 };
 use std::{
     collections::BTreeMap,
@@ -204,10 +202,7 @@ impl RecordSink {
             reporter: reporter.filter(notable).cloned(),
             ..Record::new(login, event, run_as, &self.masker)
         };
-        tracing::debug!(
-            "{}",
-            String::from_utf8_lossy(&crate::record::to_json_line(&record)).trim_end()
-        );
+        tracing::debug!("{}", String::from_utf8_lossy(&record::to_json_line(&record)).trim_end());
         record
     }
 

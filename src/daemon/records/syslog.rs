@@ -1,10 +1,8 @@
 //! Copies the audit log to syslog or journald. A separate thread sends the lines, so that a slow
 //! logger cannot delay a verdict.
 
-use crate::{
-    base::{logging::AUTHPRIV, text::truncated},
-    record::{Record, to_json_line},
-};
+use base::{logging::AUTHPRIV, text::truncated};
+use record::{Record, to_json_line};
 use std::{
     io,
     os::unix::net::UnixDatagram,
@@ -35,7 +33,7 @@ impl Syslog {
         let send = move |line: &[u8]| {
             socket.send_to(&[head.as_bytes(), line.trim_ascii_end()].concat(), &path).is_ok()
         };
-        crate::base::sync::spawn("syslog", move || {
+        base::sync::spawn("syslog", move || {
             for line in queued {
                 if !send(line.as_bytes()) {
                     count.fetch_add(1, Ordering::Relaxed);

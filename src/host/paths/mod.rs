@@ -26,7 +26,7 @@ impl FileId {
     pub fn at(path: impl AsRef<Path>) -> std::io::Result<Self> {
         match std::fs::metadata(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
-                Ok(Self { device: crate::sys::file::device_of(path.as_ref())?, inode: 0 })
+                Ok(Self { device: sys::file::device_of(path.as_ref())?, inode: 0 })
             }
             found => Ok(Self::from(&found?)),
         }

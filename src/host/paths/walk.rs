@@ -1,9 +1,6 @@
 //! Resolves a path one component at a time, to find out who can change where it leads.
 
-use crate::{
-    base::error::{Context, Result},
-    sys::{credentials::Credentials, file::has_acl},
-};
+use base::error::{Context, Result};
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
 use std::{
     ffi::OsString,
@@ -12,6 +9,7 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
+use sys::{credentials::Credentials, file::has_acl};
 
 pub fn is_root(uid: u32) -> bool {
     uid == 0
@@ -168,7 +166,7 @@ impl PathWalk {
         for (index, (path, step)) in self.steps.iter().enumerate().take(count) {
             let place = path.display();
             if !trusted(step.uid()) {
-                bail!("{place} belongs to {}", crate::host::accounts::name_of(step.uid()));
+                bail!("{place} belongs to {}", crate::accounts::name_of(step.uid()));
             }
             // In a sticky directory, others can add entries but cannot replace the next component.
             let sticky = step.is_dir() && step.mode() & 0o1000 != 0 && index + 1 < self.steps.len();

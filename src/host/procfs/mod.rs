@@ -2,11 +2,15 @@
 //!
 //! A process id can be reused between two reads. Code that acts on the result first rules that out,
 //! by a pidfd, a ptrace stop or a pending notification.
+#![allow(
+    clippy::disallowed_methods,
+    reason = "it opens fixed entries of /proc, by a process's number"
+)]
 
 pub mod parse;
 
 use super::paths::FileId;
-use crate::base::sync::lock;
+use base::sync::lock;
 use nix::{
     errno::Errno,
     fcntl::{OFlag, OpenHow, ResolveFlag, openat2},
@@ -160,8 +164,8 @@ impl Process {
     }
 
     /// Opens a pidfd, if this is still the process that began at `started`.
-    pub fn open_pidfd(self, started: u64) -> Option<crate::sys::pidfd::PidFd> {
-        let handle = crate::sys::pidfd::PidFd::open(self.0).ok()?;
+    pub fn open_pidfd(self, started: u64) -> Option<sys::pidfd::PidFd> {
+        let handle = sys::pidfd::PidFd::open(self.0).ok()?;
         (self.stat().ok()?.started == started && handle.is_alive()).then_some(handle)
     }
 }

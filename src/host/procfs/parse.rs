@@ -1,11 +1,11 @@
 //! The text formats of /proc. A process chooses its own name, so any byte can appear in that.
 
-use crate::sys::credentials::Credentials;
 use nix::unistd::Pid;
 use std::{
     net::{IpAddr, SocketAddr},
     str::FromStr,
 };
+use sys::credentials::Credentials;
 
 /// /proc/PID/status.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -143,10 +143,8 @@ pub fn tcp_listeners(text: &str, address: SocketAddr) -> Vec<u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::testing::{bytes_from, for_seeds},
-        host::procfs::Process,
-    };
+    use crate::procfs::Process;
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn this_process_reads_as_the_kernel_reports_it() {

@@ -2,7 +2,7 @@
 //! SSH session with that host.
 
 use super::request::{Bind, plain_key};
-use crate::rpc::parser::Binding;
+use rpc::parser::Binding;
 use signature::Verifier;
 use ssh_key::{PublicKey, Signature};
 

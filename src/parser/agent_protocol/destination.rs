@@ -5,13 +5,11 @@ use super::{
     request::{SignaturePurpose, fingerprint_of},
     ssh_command::SshCommand,
 };
-use crate::{
-    base::text::{sanitized, truncated},
-    policy::{AgentFacts, agent::SignatureContext},
-    rpc::{
-        parser::Binding,
-        proto::{AgentCaller, AgentUse},
-    },
+use base::text::{sanitized, truncated};
+use policy::{AgentFacts, agent::SignatureContext};
+use rpc::{
+    parser::Binding,
+    proto::{AgentCaller, AgentUse},
 };
 
 #[derive(Default)]

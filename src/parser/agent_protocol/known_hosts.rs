@@ -1,8 +1,8 @@
 //! Finds the names of a host key in `known_hosts` files.
 
 use super::request::plain_key;
-use crate::policy::Glob;
 use base64::{Engine, engine::general_purpose::STANDARD};
+use policy::Glob;
 use ring::hmac;
 use ssh_key::{Certificate, HashAlg, PublicKey};
 

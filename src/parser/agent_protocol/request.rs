@@ -1,6 +1,6 @@
 //! Parses the parts of the SSH agent protocol (RFC 9987) that the guard needs.
 
-use crate::base::text::{sanitized, truncated};
+use base::text::{sanitized, truncated};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ring::digest::{SHA256, digest};
 
@@ -218,7 +218,7 @@ pub fn fingerprint_of(blob: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     fn strings(parts: &[&[u8]]) -> Vec<u8> {
         parts.iter().flat_map(|part| encode(part)).collect()

@@ -14,7 +14,7 @@ pub struct SshCommand {
 impl SshCommand {
     /// As in ssh, options may also follow the destination, and the first value for a setting wins.
     pub fn parse(argv: &[Vec<u8>]) -> Option<Self> {
-        let mut words = argv.iter().skip(1).map(crate::base::text::sanitized);
+        let mut words = argv.iter().skip(1).map(base::text::sanitized);
         let (mut command, mut host_name, mut options_ended) = (Self::default(), None, false);
         while let Some(word) = words.next() {
             match word.strip_prefix('-').filter(|letters| !letters.is_empty() && !options_ended) {
@@ -70,7 +70,7 @@ impl SshCommand {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{for_seeds, words};
+    use testing::{for_seeds, words};
 
     fn parsed(line: &str) -> Option<String> {
         let SshCommand { user, host, port } = SshCommand::parse(&words(line))?;

@@ -3,8 +3,9 @@
 mod scp;
 mod sftp;
 
-use crate::rpc::parser::{Protocol, TransferAnswer, TransferBytes};
-use {scp::Scp, sftp::Sftp};
+use rpc::parser::{Protocol, TransferAnswer, TransferBytes};
+use scp::Scp;
+use sftp::Sftp;
 
 /// The bytes are not the protocol.
 #[derive(Debug, PartialEq)]
@@ -47,9 +48,9 @@ impl TransferParser {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds, words};
-    use crate::rpc::parser::{Side, TransferServer};
     use Side::{Client, Server as Host};
+    use rpc::parser::{Side, TransferServer};
+    use testing::{bytes_from, for_seeds, words};
 
     /// Feeds the exchange in random pieces, and lists the files.
     fn named(

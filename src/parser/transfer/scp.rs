@@ -2,13 +2,11 @@
 //! files, and each file's content. The other answers each with a zero byte, or with an error line.
 
 use super::Malformed;
-use crate::{
-    host::paths::basename,
-    rpc::{
-        file_use::{Access, joined},
-        parser::{Protocol, Side, TransferServer},
-        proto::FileUse,
-    },
+use host::paths::basename;
+use rpc::{
+    file_use::{Access, joined},
+    parser::{Protocol, Side, TransferServer},
+    proto::FileUse,
 };
 use std::collections::VecDeque;
 

@@ -1,7 +1,7 @@
 //! Finds the files in version 3 of the SFTP protocol, as OpenSSH's `sftp-server` speaks it.
 
 use super::Malformed;
-use crate::rpc::{file_use::Access, parser::Side, proto::FileUse};
+use rpc::{file_use::Access, parser::Side, proto::FileUse};
 use std::collections::VecDeque;
 
 /// `sftp-server` exits when it gets a longer request.

@@ -1,14 +1,8 @@
 //! Accepts clients of the agent socket, and hands each over to the supervisor of its own login.
 
 use super::guard::Guard;
-use crate::{
-    base::sync,
-    host::{accounts, peer::Peer, registry::LoginEntry},
-    sys::{
-        self,
-        descriptor::{self, connect_within},
-    },
-};
+use base::sync;
+use host::{accounts, peer::Peer, registry::LoginEntry};
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     unistd::geteuid,
@@ -19,6 +13,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
+use sys::descriptor::{self, connect_within};
 
 /// The limit for each of the two sockets. Further connections are closed at once.
 const MAX_CONNECTIONS: usize = 256;

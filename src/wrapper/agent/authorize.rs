@@ -1,18 +1,16 @@
 //! Authorizes and records requests to the agent.
 
 use super::{guard::Guard, known_hosts};
-use crate::{
-    command::{agent_caller, caller::Caller},
-    host::{accounts, peer::Peer, registry::LoginEntry},
-    rpc::{
-        RecordedBy, Source,
-        parser::{
-            AgentRules, Binding, ExtensionAnswer, SignAnswer, SignRequest, agent_question,
-            sign_answer::Action,
-        },
-        proto::{AgentUse, Event, Verdict, event::What},
+use crate::exec::user_message;
+use command::{agent_caller, caller::Caller};
+use host::{accounts, peer::Peer, registry::LoginEntry};
+use rpc::{
+    RecordedBy, Source,
+    parser::{
+        AgentRules, Binding, ExtensionAnswer, SignAnswer, SignRequest, agent_question,
+        sign_answer::Action,
     },
-    wrapper::exec::user_message,
+    proto::{AgentUse, Event, Verdict, event::What},
 };
 use std::{mem::take, os::unix::net::UnixStream, time::Duration};
 

@@ -1,6 +1,8 @@
 //! Checks a verified binding against the earlier ones of its connection and its login.
 
-use crate::{base::sync::lock, command::running::RunningProgramId, rpc::parser::Binding};
+use base::sync::lock;
+use command::running::RunningProgramId;
+use rpc::parser::Binding;
 use std::{collections::VecDeque, sync::Mutex};
 
 /// The limit of OpenSSH's agent.

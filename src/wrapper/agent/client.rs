@@ -7,18 +7,16 @@ use super::{
     guard::Guard,
     upstream::AgentConnection,
 };
-use crate::{
-    command::running::RunningProgramId,
-    host::{peer::Peer, registry::LoginEntry},
-    rpc::parser::{Binding, ExtensionAnswer, agent_question::What, extension_answer::Kind},
-    sys::descriptor::read_with_sender,
-};
+use command::running::RunningProgramId;
+use host::{peer::Peer, registry::LoginEntry};
+use rpc::parser::{Binding, ExtensionAnswer, agent_question::What, extension_answer::Kind};
 use std::{
     io::{self, Read},
     os::unix::net::UnixStream,
     sync::atomic::Ordering,
     time::Duration,
 };
+use sys::descriptor::read_with_sender;
 
 /// Reads a client's bytes, and notices if another process than the one that connected wrote any.
 struct SenderCheckingReader<'a> {

@@ -1,17 +1,14 @@
 //! The `confirm` action, and the control socket over which `sessionctl approve` answers it.
 
 use super::{authorize::AgentClient, guard::Guard};
-use crate::{
-    base::text::{sanitized, truncated},
-    host::{peer::Peer, registry::LoginEntry, root_files::open_as},
-    rpc::agent_control::{APPROVE, ControlReply, LIST, PendingConfirmation},
-    rpc::{
-        Source,
-        proto::{AgentUse, Decision, Verdict},
-    },
-    sys::descriptor::ready,
-};
+use base::text::{sanitized, truncated};
+use host::{peer::Peer, registry::LoginEntry, root_files::open_as};
 use nix::{fcntl::OFlag, poll::PollFlags};
+use rpc::{
+    Source,
+    agent_control::{APPROVE, ControlReply, LIST, PendingConfirmation},
+    proto::{AgentUse, Decision, Verdict},
+};
 use std::{
     collections::BTreeMap,
     io::{IsTerminal, Read, Write},
@@ -20,6 +17,7 @@ use std::{
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
+use sys::descriptor::ready;
 
 fn summarize(usage: &AgentUse) -> String {
     let process = usage.caller.as_ref().and_then(|caller| caller.process.as_ref());
@@ -50,7 +48,7 @@ impl Guard {
             // Without the caller, its login could not be barred from approving the request.
             return refuse("the process that asks is unknown");
         }
-        let Ok(id) = crate::host::registry::random_id::<4>() else {
+        let Ok(id) = host::registry::random_id::<4>() else {
             return refuse("no random numbers");
         };
         let session = client.login.map(|login| login.id.clone());

@@ -4,15 +4,13 @@ use super::{
     bindings::SeenBindings, helper::Helpers, parser::AgentParser, sockets::Sockets,
     upstream::Upstream,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::Waitable,
-    },
-    config::wrapper::AgentConfig,
-    host::registry::{LoginEntry, Registry},
-    rpc::{agent_control::PendingConfirmation, proto::Verdict},
+use base::{
+    error::{Context, Result},
+    sync::Waitable,
 };
+use config::wrapper::AgentConfig;
+use host::registry::{LoginEntry, Registry};
+use rpc::{agent_control::PendingConfirmation, proto::Verdict};
 use std::{
     collections::BTreeMap,
     sync::{

@@ -1,12 +1,9 @@
 //! Starts programs such as `tmux` and `confirm_command` for the user. They run as the user, under a
 //! seccomp filter that the same pipeline serves, so they cannot be used to escape supervision.
 
-use crate::{
-    base::sync,
-    host::filter::{ConfinedCalls, Debuggers, LoginMounts, confine},
-    sys::{self, descriptor, pidfd::PidFd, seccomp::Listener},
-    wrapper::{exec::Pipeline, privilege::Identity},
-};
+use crate::{exec::Pipeline, privilege::Identity};
+use base::sync;
+use host::filter::{ConfinedCalls, Debuggers, LoginMounts, confine};
 use nix::{poll::PollFlags, sys::signal::SigSet, unistd::Pid};
 use std::{
     io::{self, Read},
@@ -15,6 +12,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
+use sys::{descriptor, pidfd::PidFd, seccomp::Listener};
 
 pub struct Helpers {
     pub pipeline: Arc<Pipeline>,

@@ -1,10 +1,11 @@
 //! Reads the `known_hosts` files with the user's permissions, for the parser process.
 
-use crate::{host::root_files::open_as, sys::credentials::Credentials};
+use host::root_files::open_as;
 use std::{
     io::Read,
     path::{Path, PathBuf},
 };
+use sys::credentials::Credentials;
 
 const SYSTEM_FILES: [&str; 2] = ["/etc/ssh/ssh_known_hosts", "/etc/ssh/ssh_known_hosts2"];
 const MAX_FILE_BYTES: u64 = 16 << 20;

@@ -1,20 +1,18 @@
 //! The agent's parser process, which also holds the rules. It cannot look at files, so the supervisor
 //! watches the rule file, passes its text on unread, and looks up the paths that it names.
 
-use crate::{
-    base::{error::Error, file, sync::lock},
-    config::wrapper::{DEFAULT_AGENT_POLICY, NO_AGENT_POLICY},
-    host::{
-        file_stamp::{FileStamp, await_quiet, may_be_a_part, stamp},
-        paths::{self, PathWalk},
-    },
-    rpc::parser::{
-        AgentQuestion, AgentRules, LoadAnswer, Remark, RulePath, RuleText, agent_question::What,
-        load_answer,
-    },
-    wrapper::{parser_process::ParserProcess, privilege::Privilege, trusted_files},
+use crate::{parser_process::ParserProcess, privilege::Privilege, trusted_files};
+use base::{error::Error, file, sync::lock};
+use config::wrapper::{DEFAULT_AGENT_POLICY, NO_AGENT_POLICY};
+use host::{
+    file_stamp::{FileStamp, await_quiet, may_be_a_part, stamp},
+    paths::{self, PathWalk},
 };
 use prost::Message;
+use rpc::parser::{
+    AgentQuestion, AgentRules, LoadAnswer, Remark, RulePath, RuleText, agent_question::What,
+    load_answer,
+};
 use std::{
     collections::BTreeMap,
     io,

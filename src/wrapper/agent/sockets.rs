@@ -5,14 +5,12 @@
 //! wait for that lock. The leader hands each connection over to the supervisor of the connecting
 //! process, since that supervisor saw its exec.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::Waitable,
-    },
-    host::{registry::Registry, root_files::RootPath},
-    wrapper::privilege::Identity,
+use crate::privilege::Identity;
+use base::{
+    error::{Context, Result},
+    sync::Waitable,
 };
+use host::{registry::Registry, root_files::RootPath};
 use nix::{
     sys::socket::{setsockopt, sockopt::PassCred},
     unistd::Pid,

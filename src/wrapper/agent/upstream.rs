@@ -1,16 +1,13 @@
 //! The forwarded agents behind the guard: locks the user out of sshd's socket, and connects to it.
 
 use super::frame;
-use crate::{
-    base::error::{Context, Result},
-    host::{
-        paths::{self, FileId},
-        procfs::{Process, proc_fd_path},
-        registry::ForwardedAgent,
-        root_files::{SocketFile, handle_of_known_file, open_as},
-    },
-    sys::{credentials::Credentials, descriptor::connect_within, pidfd::PidFd},
-    wrapper::privilege::{Identity, Privilege},
+use crate::privilege::{Identity, Privilege};
+use base::error::{Context, Result};
+use host::{
+    paths::{self, FileId},
+    procfs::{Process, proc_fd_path},
+    registry::ForwardedAgent,
+    root_files::{SocketFile, handle_of_known_file, open_as},
 };
 use nix::sys::socket::{self, UnixAddr, sockopt};
 use std::{
@@ -23,6 +20,7 @@ use std::{
     path::Path,
     time::Duration,
 };
+use sys::{credentials::Credentials, descriptor::connect_within, pidfd::PidFd};
 
 /// This login's forwarded agent.
 pub struct Upstream {

@@ -1,17 +1,17 @@
 //! Turns a rule's confinement into the files, capabilities and sockets of one command.
 
 use super::places::{LoginUser, Places};
-use crate::{
-    base::error::Result,
-    command::program::Program,
-    host::procfs::Status,
-    programs::{self, Fact},
-    rpc::{
-        confinement::{SocketFamily, parse_capability},
-        proto::Confinement,
-    },
-};
+use base::error::Result;
 use caps::Capability::*;
+use command::program::Program;
+use host::{
+    procfs::Status,
+    programs::{self, Fact},
+};
+use rpc::{
+    confinement::{SocketFamily, parse_capability},
+    proto::Confinement,
+};
 use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
 pub struct Allowance {

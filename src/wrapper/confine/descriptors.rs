@@ -4,17 +4,10 @@
 //! full disk. So they still lead to the login's mounts, where modes and owners can be changed.
 
 use super::{allowance::Allowance, mounts::open_known_file};
-use crate::{
-    base::error::{Context, Result},
-    host::{
-        paths::{self, FileId},
-        procfs::Process,
-    },
-    sys::{
-        file::mount_of,
-        inject::{Arg, Injector},
-        pidfd::PidFd,
-    },
+use base::error::{Context, Result};
+use host::{
+    paths::{self, FileId},
+    procfs::Process,
 };
 use nix::{
     fcntl::{FcntlArg, fcntl},
@@ -34,6 +27,11 @@ use std::{
         unix::fs::{FileTypeExt, MetadataExt},
     },
     path::{Path, PathBuf},
+};
+use sys::{
+    file::mount_of,
+    inject::{Arg, Injector},
+    pidfd::PidFd,
 };
 
 /// The minor numbers of /dev/null, /dev/zero, /dev/full, /dev/random and /dev/urandom.

@@ -2,16 +2,14 @@
 //! `exec::confined_calls` decides those that a filter cannot.
 
 use super::calls;
-use crate::{
-    host::filter::ConfinedCalls,
-    rpc::confinement::SocketFamily,
-    sys::{
-        call_filter::{self, Refusal, Test},
-        inject::{Arg, Injector},
-    },
-};
+use host::filter::ConfinedCalls;
 use libc::*;
 use nix::{errno::Errno, unistd::Pid};
+use rpc::confinement::SocketFamily;
+use sys::{
+    call_filter::{self, Refusal, Test},
+    inject::{Arg, Injector},
+};
 
 const SET_ID_BITS: u32 = S_ISUID | S_ISGID;
 const CREATING: u32 = (O_CREAT | (O_TMPFILE & !O_DIRECTORY)) as u32;

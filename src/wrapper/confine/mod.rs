@@ -22,21 +22,22 @@ mod ruleset;
 pub use mounts::is_scratch_variable;
 pub use ruleset::has_landlock;
 
-use crate::{
-    base::error::{Context, Result},
-    command::program::Program,
-    host::{filter::ConfinedCalls, paths::FileId, procfs::Process},
-    programs::{self, Fact},
-    rpc::proto::Confinement,
-    sys::{credentials::Credentials, inject::Injector, ptrace::Stopped},
-};
 use allowance::Allowance;
+use base::error::{Context, Result};
+use command::program::Program;
 use descriptors::Descriptors;
 use filter::FilterOptions;
+use host::{
+    filter::ConfinedCalls,
+    paths::FileId,
+    procfs::Process,
+    programs::{self, Fact},
+};
 use mounts::{PrivateMounts, SHARED_MEMORY};
 use places::{LoginUser, Place, Places};
 use privileges::Privileges;
 use program_start::ProgramStart;
+use rpc::proto::Confinement;
 use std::{
     os::fd::RawFd,
     path::{Path, PathBuf},
@@ -45,6 +46,7 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
 };
+use sys::{credentials::Credentials, inject::Injector, ptrace::Stopped};
 
 /// Confines the commands of one login.
 pub struct Confiner {

@@ -1,21 +1,11 @@
 //! Gives a confined command mounts of its own, which are read-only outside `write`.
 
 use super::allowance::Allowance;
-use crate::{
-    base::error::{Context, Result},
-    host::{
-        paths::{self, FileId},
-        procfs::Process,
-        root_files::RootPath,
-    },
-    sys::{
-        file::mount_of,
-        inject::{
-            Arg::{self, Int, Text, Words},
-            Injector,
-        },
-        ptrace::Stopped,
-    },
+use base::error::{Context, Result};
+use host::{
+    paths::{self, FileId},
+    procfs::Process,
+    root_files::RootPath,
 };
 use nix::errno::Errno;
 use std::{
@@ -23,6 +13,14 @@ use std::{
     os::{fd::RawFd, unix::fs::MetadataExt},
     path::Path,
     process::Command,
+};
+use sys::{
+    file::mount_of,
+    inject::{
+        Arg::{self, Int, Text, Words},
+        Injector,
+    },
+    ptrace::Stopped,
 };
 
 /// Where an editor, a pager or a console finds an empty directory that ends with it.

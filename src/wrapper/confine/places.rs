@@ -1,20 +1,18 @@
 //! The directories and files of a rule's `read` or `write`, as they are on the host now.
 
-use crate::{
-    command::caller::RunAs,
-    host::{
-        confined_paths,
-        paths::{FileId, PathWalk},
-        procfs::{Status, proc_fd_path},
-        root_files::handle_without_links,
-    },
-    rpc::{confinement::HOME, proto::Confinement},
-    sys::credentials::Credentials,
+use command::caller::RunAs;
+use host::{
+    confined_paths,
+    paths::{FileId, PathWalk},
+    procfs::{Status, proc_fd_path},
+    root_files::handle_without_links,
 };
+use rpc::{confinement::HOME, proto::Confinement};
 use std::{
     fs::{self, File},
     path::{Path, PathBuf},
 };
+use sys::credentials::Credentials;
 
 /// The login user, on whom the meaning of a rule's paths depends.
 pub struct LoginUser {

@@ -1,19 +1,17 @@
 //! The ids and capabilities of a process while it is being confined, and afterwards.
 
-use crate::{
-    base::error::{Context, Result},
-    host::{
-        paths,
-        procfs::{Process, Status},
-        root_files::RootPath,
-    },
-    sys::inject::{
-        Arg::{self, Int, Words},
-        Injector,
-    },
-};
+use base::error::{Context, Result};
 use caps::Capability::CAP_SYS_ADMIN;
+use host::{
+    paths,
+    procfs::{Process, Status},
+    root_files::RootPath,
+};
 use std::os::unix::fs::MetadataExt;
+use sys::inject::{
+    Arg::{self, Int, Words},
+    Injector,
+};
 
 const CAPABILITY_VERSION_3: u64 = 0x2008_0522;
 /// The kernel lowers the stack limit of a setuid program to this.

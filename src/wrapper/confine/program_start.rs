@@ -4,19 +4,17 @@ use super::{
     allowance::Allowance,
     mounts::{self, PrivateMounts},
 };
-use crate::{
-    base::error::{Context, Result},
-    command::program::Program,
-    host::{
-        paths::{self, FileId},
-        procfs::{Process, parse},
-    },
-    sys::{
-        file::mount_of,
-        inject::{Arg, Injector},
-    },
+use base::error::{Context, Result};
+use command::program::Program;
+use host::{
+    paths::{self, FileId},
+    procfs::{Process, parse},
 };
 use std::io;
+use sys::{
+    file::mount_of,
+    inject::{Arg, Injector},
+};
 
 pub struct ProgramStart {
     executable: FileId,

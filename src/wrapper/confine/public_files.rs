@@ -3,13 +3,11 @@
 //! Root owns most secrets, and so can read them without any capability. A directory is therefore
 //! allowed whole only if nothing in it is private.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync::lock,
-    },
-    host::paths::{FileId, PathWalk},
+use base::{
+    error::{Context, Result},
+    sync::lock,
 };
+use host::paths::{FileId, PathWalk};
 use std::{
     collections::HashMap,
     ffi::OsString,

@@ -6,15 +6,9 @@ use super::{
     mounts::{PrivateMounts, SCRATCH, SHARED_MEMORY},
     public_files::{self, Public, if_reachable},
 };
-use crate::{
-    base::error::{Context, Result},
-    command::program::Program,
-    host::{procfs::Process, root_files::handle_without_links},
-    sys::{
-        descriptor::add_landlock_rule,
-        inject::{Arg, Injector},
-    },
-};
+use base::error::{Context, Result};
+use command::program::Program;
+use host::{procfs::Process, root_files::handle_without_links};
 use landlock::{
     ABI, Access, AccessFs, AddRuleError, AddRulesError, BitFlags, CompatLevel, Compatible,
     PathBeneath, Ruleset, RulesetAttr, RulesetCreated, RulesetCreatedAttr, RulesetError, Scope,
@@ -25,6 +19,10 @@ use std::{
     path::{Path, PathBuf},
     sync::{Arc, LazyLock},
     thread::JoinHandle,
+};
+use sys::{
+    descriptor::add_landlock_rule,
+    inject::{Arg, Injector},
 };
 
 const DEVICES: [&str; 6] =

@@ -5,27 +5,25 @@ use super::{
     large_execs::LargeExecSlot,
     read_call::{UnreadArguments, read},
 };
-use crate::{
-    command::{
-        caller::{Caller, RunAs},
-        code_sources::FileView,
-        delegation::Delegation,
-        examine::ExecContext,
-        inheritance::{DecidedBy, ExecDetails, Inheritance},
-        lookup::locate,
-        program::Program,
-        running::{RunningProgram, RunningPrograms},
-        shell_args,
-        target::{ResolveError, Target},
-    },
-    config::profile::ExecTraits,
-    host::{accounts, filter::Debuggers, procfs::Process},
-    programs,
-    rpc::proto::{InheritedDelegation, Verdict},
-    sys::{inject, seccomp::Notification},
-    wrapper::confine,
+use crate::confine;
+use command::{
+    caller::{Caller, RunAs},
+    code_sources::FileView,
+    delegation::Delegation,
+    examine::ExecContext,
+    inheritance::{DecidedBy, ExecDetails, Inheritance},
+    lookup::locate,
+    program::Program,
+    resolve::working_directory,
+    running::{RunningProgram, RunningPrograms},
+    shell_args,
+    target::{ResolveError, Target},
 };
+use config::profile::ExecTraits;
+use host::{accounts, filter::Debuggers, procfs::Process, programs};
+use rpc::proto::{InheritedDelegation, Verdict};
 use std::{borrow::Cow, sync::Arc};
+use sys::{inject, seccomp::Notification};
 
 pub struct Attempt {
     pub program: Program,
@@ -89,8 +87,15 @@ impl AttemptReader<'_> {
         let running = parent.as_ref().map(|parent| &parent.executable);
         let run_as = RunAs::of(&caller.status, &self.settings.user);
         let as_other = run_as != RunAs::LoginUser;
-        let mut program =
-            Program::resolve(caller, file, target, arguments.argv()?, running, as_other)?;
+        let mut program = Program::resolve(
+            caller,
+            file,
+            target,
+            arguments.argv()?,
+            working_directory(caller),
+            running,
+            as_other,
+        )?;
         program.exec.parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
         program.exec.confined = parent.as_ref().is_some_and(|one| !one.confinements().is_empty());
         program.exec.unverified = self.is_under_a_debugger(caller);

@@ -2,23 +2,21 @@
 //! daemon then denies it. No other route lets a denied program run while rules are enforced.
 
 use super::{Pipeline, attempt::Attempt, decide::inheritance_by, user_message::tell_within};
-use crate::{
-    base::text::sanitized,
-    command::{
-        caller::Caller,
-        delegation::Delegation,
-        inheritance::{DecidedBy, Inheritance},
-        running::RunningProgram,
-    },
-    host::process_tree,
-    rpc::{
-        RecordedBy, Source,
-        proto::{Event, Outcome, Verdict, event::What},
-    },
-    sys::{pidfd::PidFd, seccomp::Notification},
-    wrapper::rescue_use,
+use crate::rescue_use;
+use base::text::sanitized;
+use command::{
+    caller::Caller,
+    delegation::Delegation,
+    inheritance::{DecidedBy, Inheritance},
+    running::RunningProgram,
+};
+use host::process_tree;
+use rpc::{
+    RecordedBy, Source,
+    proto::{Event, Outcome, Verdict, event::What},
 };
 use std::{sync::Arc, time::Duration};
+use sys::{pidfd::PidFd, seccomp::Notification};
 
 /// This keeps a full pipe from giving a denied program more time.
 const MESSAGE_TIMEOUT: Duration = Duration::from_millis(20);

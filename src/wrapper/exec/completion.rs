@@ -3,15 +3,13 @@
 //! A shell restores the terminal's mode before it runs a typed line. So a foreground process that
 //! finds the line editor's mode was not typed. The user can fake that, and only loses a message.
 
-use crate::{
-    command::caller::Caller,
-    host::{procfs::Process, root_files::RootPath},
-    sys::{pidfd::PidFd, seccomp::Notification},
-};
+use command::caller::Caller;
+use host::{procfs::Process, root_files::RootPath};
 use nix::sys::termios::{
     InputFlags, LocalFlags, SpecialCharacterIndices::VLNEXT, Termios, tcgetattr,
 };
 use std::os::fd::AsFd;
+use sys::{pidfd::PidFd, seccomp::Notification};
 
 /// In a pipeline of a subshell, the shell itself may be the nearest process that reads the terminal.
 const MAX_ANCESTORS: usize = 8;

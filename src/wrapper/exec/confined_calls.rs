@@ -5,20 +5,18 @@
 //! checked, so the supervisor makes such a call itself, on the files that it has checked.
 
 use super::{confined_open, pipeline::Pipeline};
-use crate::{
-    command::{caller::Caller, lookup, target::Target},
-    host::{procfs::proc_fd_path, root_files},
-    rpc::proto::Confinement,
-    sys::{credentials::Credentials, file::mount_of, seccomp::Notification},
-    wrapper::caller_memory::Memory,
-};
+use crate::caller_memory::Memory;
 use caps::Capability;
+use command::{caller::Caller, lookup, target::Target};
+use host::{procfs::proc_fd_path, root_files};
 use libc::{AT_FDCWD, AT_SYMLINK_FOLLOW, c_long};
 use nix::{
     errno::Errno,
     sys::statvfs::{FsFlags, fstatvfs},
 };
+use rpc::proto::Confinement;
 use std::{fs::File, os::unix::fs::MetadataExt};
+use sys::{credentials::Credentials, file::mount_of, seccomp::Notification};
 
 /// A path and the descriptor from which it starts, as a call's arguments.
 type PathArgument = (u64, u64);

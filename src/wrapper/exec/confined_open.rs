@@ -6,15 +6,8 @@
 //! values, and runs no code of its own.
 
 use super::verify::Tracer;
-use crate::{
-    command::caller::Caller,
-    host::procfs::Process,
-    sys::{
-        inject::{Arg, Injector},
-        ptrace::Stopped,
-        seccomp::{self, Notification},
-    },
-};
+use command::caller::Caller;
+use host::procfs::Process;
 use libc::*;
 use nix::{
     errno::Errno,
@@ -22,6 +15,11 @@ use nix::{
     unistd::Pid,
 };
 use std::os::unix::fs::FileTypeExt;
+use sys::{
+    inject::{Arg, Injector},
+    ptrace::Stopped,
+    seccomp::{self, Notification},
+};
 
 /// The kernel's `struct open_how`: the flags, the mode, and how the path is resolved.
 type OpenHow = [u64; 3];

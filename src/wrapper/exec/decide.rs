@@ -3,20 +3,18 @@
 use super::{
     ExecSettings, attempt::Attempt, login_reason::LoginReason, repeated_denials::RecentDenials,
 };
-use crate::{
-    base::text::sanitized,
-    command::{
-        caller::Caller,
-        delegation::Delegation,
-        inheritance::{DecidedBy, Inheritance},
-        running::RunningProgram,
-    },
-    config::profile::{ExecTraits, Profile, Route},
-    rpc::{
-        Client, RecordedBy, Source,
-        proto::{ConfineSupport, Event, Exec, Outcome, Verdict, event::What},
-    },
-    wrapper::{confine, rescue_use},
+use crate::{confine, rescue_use};
+use base::text::sanitized;
+use command::{
+    caller::Caller,
+    delegation::Delegation,
+    inheritance::{DecidedBy, Inheritance},
+    running::RunningProgram,
+};
+use config::profile::{ExecTraits, Profile, Route};
+use rpc::{
+    Client, RecordedBy, Source,
+    proto::{ConfineSupport, Event, Exec, Outcome, Verdict, event::What},
 };
 use std::sync::Arc;
 
@@ -210,7 +208,7 @@ fn exemption(traits: ExecTraits, started_by: StartedBy) -> Source {
 pub fn inheritance_by(verdict: &Verdict, parent: &Inheritance, attempt: &Attempt) -> Inheritance {
     let reported = verdict.delegation.as_ref().map(Delegation::from);
     // A daemon that has only `tacacsrs.agent.v1` reports no delegation, so nothing new is delegated.
-    let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Daemon);
+    let decision = reported.as_ref().map_or(DecidedBy::Outage, DecidedBy::Verdict);
     parent.for_child(&attempt.program.exec, &attempt.details, decision)
 }
 

@@ -3,15 +3,8 @@
 //! The pidfds must leave enough descriptors for new execs. Under a low limit on open files, the
 //! oldest commands give theirs up, and are looked for in /proc until there is room again.
 
-use crate::{
-    base::sync::lock,
-    host::procfs::{Process, shell_status},
-    rpc::{
-        Client, monotonic_micros,
-        proto::{Exec, Exit, event::What},
-    },
-    sys::{descriptor::ready, pidfd::PidFd, process::descriptor_limit},
-};
+use base::sync::lock;
+use host::procfs::{Process, shell_status};
 use nix::{
     poll::PollFlags,
     sys::{
@@ -19,12 +12,17 @@ use nix::{
         eventfd::{EfdFlags, EventFd},
     },
 };
+use rpc::{
+    Client, monotonic_micros,
+    proto::{Exec, Exit, event::What},
+};
 use std::{
     collections::BTreeMap,
     os::unix::fs::MetadataExt,
     sync::{Arc, LazyLock, Mutex},
     time::{Duration, Instant},
 };
+use sys::{descriptor::ready, pidfd::PidFd, process::descriptor_limit};
 
 /// With more running commands than this, further exit records are counted as lost.
 const MAX_RUNNING: usize = 16_384;

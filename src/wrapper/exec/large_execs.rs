@@ -1,6 +1,7 @@
 //! Limits how many execs with large arguments a supervisor handles at once, and so its memory.
 
-use crate::{base::sync::Waitable, rpc::Client};
+use base::sync::Waitable;
+use rpc::Client;
 use std::{cell::Cell, time::Duration};
 
 const MAX_AT_ONCE: usize = 2;

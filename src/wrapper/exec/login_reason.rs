@@ -3,11 +3,9 @@
 //! The user sets it by running `session-wrapper --reason=TEXT`, and the supervisor takes the text
 //! from that exec. So there is no further way to reach the supervisor, and the log has every change.
 
-use crate::{
-    base::sync::lock,
-    programs::tool_name,
-    rpc::{proto::Exec, reason},
-};
+use base::sync::lock;
+use host::programs::tool_name;
+use rpc::{proto::Exec, reason};
 use std::sync::Mutex;
 
 #[derive(Default)]

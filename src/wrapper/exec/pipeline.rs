@@ -10,18 +10,16 @@ use super::{
     verify::Tracer,
     workers::Workers,
 };
-use crate::{
-    command::{caller::Caller, running::RunningPrograms, target::ResolveError},
-    host::paths::naming::UNNAMED,
-    rpc::{
-        Client, Source,
-        proto::{Event, Exec, Outcome, Verdict, event::What},
-    },
-    sys::seccomp::Notification,
-    wrapper::confine::Confiner,
-};
+use crate::confine::Confiner;
+use command::{caller::Caller, running::RunningPrograms, target::ResolveError};
+use host::paths::naming::UNNAMED;
 use nix::errno::Errno;
+use rpc::{
+    Client, Source,
+    proto::{Event, Exec, Outcome, Verdict, event::What},
+};
 use std::sync::Arc;
+use sys::seccomp::Notification;
 
 pub struct Pipeline {
     pub(super) settings: ExecSettings,

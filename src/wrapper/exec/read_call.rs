@@ -1,16 +1,14 @@
 //! Reading an exec's path and arguments out of the caller's memory, whole and as bytes.
 
-use crate::{
-    command::{
-        caller::Caller,
-        target::{ResolveError, Target},
-    },
-    host::filter,
-    rpc::{LARGE_EXEC_BYTES, WORD_OVERHEAD},
-    sys::seccomp::Notification,
-    wrapper::caller_memory::Memory,
+use crate::caller_memory::Memory;
+use command::{
+    caller::Caller,
+    target::{ResolveError, Target},
 };
+use host::filter;
 use nix::errno::Errno;
+use rpc::{LARGE_EXEC_BYTES, WORD_OVERHEAD};
+use sys::seccomp::Notification;
 
 /// The kernel's limit on all arguments and their pointers, however large the stack may grow.
 const MAX_TOTAL_BYTES: usize = 6 << 20;

@@ -2,11 +2,9 @@
 //! `PATH` after a denial, and find `/usr/bin/x` again as `/bin/x`. That gets one message and
 //! record.
 
-use crate::{
-    base::sync::lock,
-    command::{caller::Caller, program::Program},
-    host::procfs::Process,
-};
+use base::sync::lock;
+use command::{caller::Caller, program::Program};
+use host::procfs::Process;
 use std::{
     collections::VecDeque,
     hash::{BuildHasher, RandomState},

@@ -7,17 +7,15 @@ use super::{
     user_message::{denial_line, explain, tell},
     verify::{AtExec, ExecInProgress},
 };
-use crate::{
-    base::text::sanitized,
-    command::{caller::Caller, delegation::Delegation, running::RunningProgram},
-    host::procfs::Process,
-    rpc::{
-        Source,
-        proto::{Exec, Outcome, Verdict},
-    },
-    sys::seccomp::Notification,
+use base::text::sanitized;
+use command::{caller::Caller, delegation::Delegation, running::RunningProgram};
+use host::procfs::Process;
+use rpc::{
+    Source,
+    proto::{Exec, Outcome, Verdict},
 };
 use std::sync::Arc;
+use sys::seccomp::Notification;
 
 impl Pipeline {
     /// Returns false if the exec was stopped after all.

@@ -1,20 +1,18 @@
 //! Receiving a filter's notifications, and passing each to the code that answers it.
 
 use super::{decide::StartedBy, pipeline::Pipeline, sigchld, workers::NextTask};
-use crate::{
-    base::sync,
-    host::filter,
-    sys::{
-        descriptor::ready,
-        process::prefer_low_latency,
-        seccomp::{Listener, Notification},
-    },
-};
+use base::sync;
+use host::filter;
 use nix::{
     poll::PollFlags,
     sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout},
 };
 use std::{io, sync::Arc, time::Duration};
+use sys::{
+    descriptor::ready,
+    process::prefer_low_latency,
+    seccomp::{Listener, Notification},
+};
 
 fn has_no_callers(listener: &Listener, timeout: Option<Duration>) -> bool {
     ready(listener, PollFlags::POLLIN, timeout).intersects(PollFlags::POLLHUP | PollFlags::POLLERR)

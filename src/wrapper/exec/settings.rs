@@ -1,15 +1,13 @@
 //! How the execs of one login are supervised.
 
-use crate::{
-    command::wrapper_lists::WrapperLists,
-    config::profile::Profile,
-    host::{
-        filter::{ConfinedCalls, Debuggers},
-        procfs::Process,
-    },
-    rpc::proto::Exec,
-    sys::credentials::Credentials,
+use command::wrapper_lists::WrapperLists;
+use config::profile::Profile;
+use host::{
+    filter::{ConfinedCalls, Debuggers},
+    procfs::Process,
 };
+use rpc::proto::Exec;
+use sys::credentials::Credentials;
 
 pub struct ExecSettings {
     pub profile: Profile,

@@ -7,17 +7,15 @@
 //!
 //! Other programs may count on `SIGCHLD` to interrupt a `read`, so their handlers are left alone.
 
-use crate::{
-    host::{
-        filter::NotifyingCall,
-        paths::{self, naming},
-        procfs::Process,
-    },
+use host::{
+    filter::NotifyingCall,
+    paths::{self, naming},
+    procfs::Process,
     programs,
-    sys::seccomp::Notification,
 };
 use nix::sys::uio::{RemoteIoVec, process_vm_writev};
 use std::io::IoSlice;
+use sys::seccomp::Notification;
 
 /// Answers `rt_sigaction(SIGCHLD, action, …)`. The call always goes ahead.
 pub fn on_sigaction(call: Notification, abi: &NotifyingCall) {

@@ -1,26 +1,24 @@
 //! Writing a message for the user to the standard error of one of their processes.
 
 use super::completion::{self, is_completing};
-use crate::{
-    base::{
-        sync,
-        text::{sanitized, truncated},
-    },
-    command::caller::Caller,
-    programs,
-    rpc::{DEFAULT_RULE, Source, proto::Verdict},
-    sys::{descriptor::ready, pidfd::PidFd, seccomp::Notification},
+use base::{
+    sync,
+    text::{sanitized, truncated},
 };
+use command::caller::Caller;
+use host::programs;
 use nix::{
     poll::PollFlags,
     sys::statfs::{PROC_SUPER_MAGIC, fstatfs},
 };
+use rpc::{DEFAULT_RULE, Source, proto::Verdict};
 use std::{
     fs::File,
     io::{IsTerminal, Write},
     os::unix::fs::FileTypeExt,
     time::Duration,
 };
+use sys::{descriptor::ready, pidfd::PidFd, seccomp::Notification};
 
 /// A pipe takes a write of this size in one piece.
 const MAX_BYTES: usize = 2048;

@@ -5,22 +5,20 @@
 //! with the authorized command before the new program's first instruction.
 
 use super::attempt::Attempt;
-use crate::{
-    base::sync::Waitable,
-    command::{lookup::ProgramFile, variables},
-    host::{
-        paths::FileId,
-        procfs::{Process, parse, read_all},
-    },
-    rpc::proto::Exec,
-    sys::{
-        inject::{Arg, Injector},
-        ptrace::{Died, Stopped, Tracee},
-        seccomp::Notification,
-    },
+use base::sync::Waitable;
+use command::{lookup::ProgramFile, variables};
+use host::{
+    paths::FileId,
+    procfs::{Process, parse, read_all},
 };
 use nix::{errno::Errno, unistd::Pid};
+use rpc::proto::Exec;
 use std::{collections::HashMap, fs::File, io, process::ExitStatus};
+use sys::{
+    inject::{Arg, Injector},
+    ptrace::{Died, Stopped, Tracee},
+    seccomp::Notification,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {

@@ -3,11 +3,9 @@
 //! Each worker handles one exec from its notification to its release. Meanwhile another stands by,
 //! so that a slow verdict or a hung file system delays no other exec.
 
-use crate::{
-    base::sync::Waitable,
-    sys::{process::descriptor_limit, seccomp::DeferredCall},
-};
+use base::sync::Waitable;
 use std::{collections::VecDeque, time::Duration};
+use sys::{process::descriptor_limit, seccomp::DeferredCall};
 
 /// With this many execs under way, further ones are deferred.
 const MAX_BUSY: usize = 512;
@@ -86,7 +84,7 @@ impl WorkerCount {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     #[test]
     fn a_worker_is_always_ready_for_the_next_call() {

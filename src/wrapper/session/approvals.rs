@@ -1,13 +1,11 @@
 //! `session-wrapper --approvals`, through which `sessionctl approve` reaches the daemon for a user
 //! who is not root. The reply goes to standard output as protobuf.
 
-use crate::{
-    base::error::{Context, Result},
-    config::wrapper::WrapperConfig,
-    rpc::approvals,
-    wrapper::privilege::Identity,
-};
+use crate::privilege::Identity;
+use base::error::{Context, Result};
+use config::wrapper::WrapperConfig;
 use prost::Message;
+use rpc::approvals;
 use std::io::Write;
 
 pub fn run(words: &[String], config: &WrapperConfig, identity: &Identity) -> Result<()> {

@@ -1,21 +1,19 @@
 //! How the user authenticated, as sshd lists it: one line for each method that succeeded.
 
 use super::plan::LoginPlan;
-use crate::{
-    host::{
-        paths,
-        procfs::{Process, proc_fd_path},
-        root_files::open_as,
-    },
-    rpc::proto::Authentication,
-    sys::pam_protocol::AUTH_INFO_NAME,
+use host::{
+    paths,
+    procfs::{Process, proc_fd_path},
+    root_files::open_as,
 };
 use nix::{
     fcntl::OFlag,
     time::{ClockId, clock_gettime},
     unistd::{SysconfVar, sysconf},
 };
+use rpc::proto::Authentication;
 use std::{fs::File, io::Read, os::unix::fs::MetadataExt, time::Duration};
+use sys::pam_protocol::AUTH_INFO_NAME;
 
 const MAX_BYTES: u64 = 64 << 10;
 const FILE_PREFIX: &[u8] = b"/tmp/sshauth.";

@@ -2,14 +2,12 @@
 //! a user's start-up files can change `SSH_CONNECTION`.
 
 use super::{launch::SessionEnvironment, origin::LoginOrigin};
-use crate::{
-    host::{procfs::Process, root_files::RootPath},
-    sys::pidfd::PidFd,
-};
+use host::{procfs::Process, root_files::RootPath};
 use std::{
     net::{IpAddr, SocketAddr, TcpStream},
     ops::RangeInclusive,
 };
+use sys::pidfd::PidFd;
 
 /// The address that the environment gives.
 pub fn claimed(environment: &SessionEnvironment) -> Option<String> {

@@ -1,16 +1,13 @@
 //! Chooses between a flag and the configuration, given that the flag may come from the user.
 
-use crate::wrapper::trusted_files;
-use crate::{
-    base::{
-        error::{Context, Result},
-        text::{sanitized, truncated},
-    },
-    config::wrapper::DEFAULT_PATH,
-    host::paths::PathWalk,
-    rpc::attribute::MAX_FIELD_BYTES,
-    wrapper::privilege::Privilege,
+use crate::{privilege::Privilege, trusted_files};
+use base::{
+    error::{Context, Result},
+    text::{sanitized, truncated},
 };
+use config::wrapper::DEFAULT_PATH;
+use host::paths::PathWalk;
+use rpc::attribute::MAX_FIELD_BYTES;
 use std::{
     cell::RefCell,
     path::{Path, PathBuf},
@@ -24,10 +21,10 @@ pub struct FlagPolicy {
 }
 
 impl FlagPolicy {
-    /// Chooses one value. A setuid wrapper accepts a flag only if it is `harmless` compared with
-    /// the configured value, or if the key is unset and sshd passed the flag from the operator's
-    /// shim.
-    pub fn choose<T>(
+    /// Chooses one value. A setuid wrapper accepts a flag only if it equals the configured
+    /// value or is `harmless` compared with it, or if the key is unset and sshd passed the flag from
+    /// the operator's shim.
+    pub fn choose<T: PartialEq>(
         &self,
         name: &'static str,
         flag: Option<T>,
@@ -37,7 +34,11 @@ impl FlagPolicy {
     ) -> Result<T> {
         let is_free = self.privilege != Privilege::Setuid || (self.by_sshd && configured.is_none());
         match (flag, configured.unwrap_or(default)) {
-            (Some(flag), configured_value) if harmless(&flag, &configured_value) => Ok(flag),
+            (Some(flag), configured_value)
+                if flag == configured_value || harmless(&flag, &configured_value) =>
+            {
+                Ok(flag)
+            }
             (Some(flag), _) if is_free => {
                 self.weakening.borrow_mut().push(name);
                 Ok(flag)

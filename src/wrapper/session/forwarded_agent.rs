@@ -3,14 +3,12 @@
 
 use super::plan::LoginPlan;
 use crate::{
-    base::error::{Error, Result},
-    host::{paths, registry::Registry},
-    wrapper::{
-        agent::{self, AgentParser, GuardedAgent, LoadError},
-        privilege::Privilege,
-        rescue_use,
-    },
+    agent::{self, AgentParser, GuardedAgent, LoadError},
+    privilege::Privilege,
+    rescue_use,
 };
+use base::error::{Error, Result};
+use host::{paths, registry::Registry};
 
 pub const VARIABLE: &str = "SSH_AUTH_SOCK";
 
@@ -27,9 +25,9 @@ pub fn load_rules(plan: &mut LoginPlan) -> Result<AgentRules> {
     let Some(process) = plan.parser.take() else { return Ok(AgentRules::NotNeeded) };
     match AgentParser::start(process, plan.settings.agent_policy.clone(), plan.privilege) {
         Ok(parser) => Ok(AgentRules::Loaded(parser.into())),
-        Err(LoadError::ParserGone) => Ok(AgentRules::Unusable(error!(
-            "that needs the sessionctl of this release, in the wrapper's own directory"
-        ))),
+        Err(LoadError::ParserGone) => {
+            Ok(AgentRules::Unusable(error!("the sessionctl of this release is not installed")))
+        }
         Err(LoadError::Invalid(error)) if plan.settings.is_rescue_user => {
             rescue_use::note(&plan.identity.name, error.to_string());
             Ok(AgentRules::Unusable(error))

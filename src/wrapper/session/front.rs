@@ -5,16 +5,9 @@ use super::{
     plan::LoginPlan,
     shell_process::{InheritedProcessState, blocked_signals},
 };
-use crate::{
-    config::wrapper_flags::FAILURE,
-    host::{process_tree, procfs::Process},
-    sys::{
-        self,
-        pidfd::PidFd,
-        process::{Disposition, exit_now, set_disposition, signal},
-    },
-    wrapper::{privilege::Privilege, terminal::RecordingOptions},
-};
+use crate::{privilege::Privilege, terminal::RecordingOptions};
+use config::wrapper_flags::FAILURE;
+use host::{process_tree, procfs::Process};
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
@@ -31,6 +24,10 @@ use std::{
         unix::{net::UnixStream, process::ExitStatusExt},
     },
     process::ExitStatus,
+};
+use sys::{
+    pidfd::PidFd,
+    process::{Disposition, exit_now, set_disposition, signal},
 };
 
 /// What the supervisor tells the front.

@@ -4,16 +4,16 @@
 //! first and can start the wrapper with any flags, which look just like a shim's. So if the gate
 //! applies to a user, their logins gain privilege only with the settings of `config.toml`.
 
-use crate::wrapper::trusted_files;
 use crate::{
-    base::file,
-    config::{
-        wrapper::{DEFAULT_PATH, WrapperConfig},
-        wrapper_flags::WrapperFlags,
-    },
-    host::{accounts, gate, paths::PathWalk},
-    wrapper::privilege::{Identity, Privilege},
+    privilege::{Identity, Privilege},
+    trusted_files,
 };
+use base::file;
+use config::{
+    wrapper::{DEFAULT_PATH, WrapperConfig},
+    wrapper_flags::WrapperFlags,
+};
+use host::{accounts, gate, paths::PathWalk};
 use std::path::Path;
 
 /// Whether the gate applies to this user. In doubt, it returns true.

@@ -4,14 +4,12 @@ use super::{
     launch::SessionEnvironment,
     origin::{LoginName, LoginOrigin},
 };
-use crate::{
-    base::error::{Context, Result},
-    config::wrapper_flags::WrapperFlags,
-    host::accounts,
-    sys::credentials::Credentials,
-    wrapper::privilege::{Identity, Privilege},
-};
+use crate::privilege::{Identity, Privilege};
+use base::error::{Context, Result};
+use config::wrapper_flags::WrapperFlags;
+use host::accounts;
 use nix::unistd::{Gid, Uid, User, getgid, getgroups, getuid};
+use sys::credentials::Credentials;
 
 pub fn establish(
     flags: &WrapperFlags,

@@ -1,14 +1,12 @@
 //! Puts a login under the kernel layer, or refuses it if the layer is required but missing.
 
 use super::{origin::LoginKind, plan::LoginPlan};
-use crate::{
-    base::error::{Context, Result},
-    config::wrapper::KernelLayer,
-    host::kernel_layer,
-    sys::pidfd::PidFd,
-    wrapper::{privilege::Privilege, rescue_use},
-};
+use crate::{privilege::Privilege, rescue_use};
+use base::error::{Context, Result};
+use config::wrapper::KernelLayer;
+use host::kernel_layer;
 use nix::unistd::Pid;
+use sys::pidfd::PidFd;
 
 /// Marks the waiting shell, and this process so that its helpers inherit the mark. Call this before
 /// the first thread is started.
@@ -42,7 +40,8 @@ fn mark(plan: &LoginPlan, session: &str, shell: Pid) -> Result<()> {
             None => bail!("it is not loaded; see `systemctl status session-kernel`"),
         }
     }
-    let (uid, lists) = (plan.identity.credentials.uid, plan.settings.profile.deny_lists());
+    let (uid, lists) =
+        (plan.identity.credentials.uid, plan.settings.supervision.profile.deny_lists());
     // Running the wrapper by hand does not make somebody a supervised user.
     if plan.origin.kind != LoginKind::Other {
         kernel_layer::register(uid, lists)?;

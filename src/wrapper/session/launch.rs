@@ -1,23 +1,21 @@
 //! What the session runs, with which environment, and the exec that starts it.
 
-use crate::{
-    base::{error::Result, logging::print_error, text::sanitized},
-    command::variables::split,
-    config::{
-        matches::UserSettings,
-        wrapper::{DEFAULT_SHELL, WrapperConfig},
-        wrapper_flags::{PROGRAM, WrapperFlags},
-    },
-    host::{
-        paths::{basename, to_bytes},
-        procfs::{Process, parse},
-        shells, sshd,
-    },
-    sys::process::{Disposition, exit_now, set_disposition},
-    wrapper::privilege::Identity,
+use crate::privilege::Identity;
+use base::{error::Result, logging::print_error, text::sanitized};
+use command::variables::split;
+use config::{
+    matches::UserSettings,
+    wrapper::{DEFAULT_SHELL, WrapperConfig},
+    wrapper_flags::{PROGRAM, WrapperFlags},
+};
+use host::{
+    paths::{basename, to_bytes},
+    procfs::{Process, parse},
+    shells, sshd,
 };
 use nix::{errno::Errno, unistd::execve};
 use std::{ffi::CString, os::unix::ffi::OsStrExt, path::Path};
+use sys::process::{Disposition, exit_now, set_disposition};
 
 /// The session's environment, as `NAME=value` entries. The wrapper's own environment is empty.
 pub struct SessionEnvironment(Vec<Vec<u8>>);
@@ -198,10 +196,8 @@ impl Launch {
             words.iter().flat_map(|word| CString::new(&word[..])).collect::<Vec<_>>()
         };
         let exec = |path: &[u8], argv: &[Vec<u8>]| match CString::new(path) {
-            Ok(path) => {
-                crate::sys::retry(|| execve(&path, &strings(argv), &strings(&self.environment.0)))
-                    .unwrap_err()
-            }
+            Ok(path) => sys::retry(|| execve(&path, &strings(argv), &strings(&self.environment.0)))
+                .unwrap_err(),
             Err(_) => Errno::ENOENT,
         };
         match exec(path, &self.argv) {

@@ -1,14 +1,12 @@
 //! The caller's resource limits. They are for the shell, and must not make the wrapper fail.
 
-use crate::{
-    base::error::{Context, Result},
-    host::procfs::Process,
-    sys::process::{self, LIFTED},
-};
+use base::error::{Context, Result};
+use host::procfs::Process;
 use nix::{
     sys::resource::{Resource, getrlimit, setrlimit},
     unistd::{self, Pid},
 };
+use sys::process::{self, LIFTED};
 
 /// A supervisor needs this many descriptors to serve one exec at a time.
 const MIN_FREE_DESCRIPTORS: usize = 24;

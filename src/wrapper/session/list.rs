@@ -1,16 +1,14 @@
 //! `session-wrapper --list`: shows what the caller may run. The setuid wrapper asks the daemon,
 //! since only root may have access to the daemon's socket and the rules.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        text::sanitized,
-    },
-    config::wrapper::WrapperConfig,
-    host::{procfs::Process, registry::Registry},
-    rpc::proto::Login,
-    wrapper::privilege::Identity,
+use crate::privilege::Identity;
+use base::{
+    error::{Context, Result},
+    text::sanitized,
 };
+use config::wrapper::WrapperConfig;
+use host::{procfs::Process, registry::Registry};
+use rpc::proto::Login;
 use std::{io::Write, time::Duration};
 
 pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {

@@ -29,6 +29,7 @@ mod rescue;
 mod settings;
 mod shell_process;
 mod startup;
+mod supervision;
 mod supervisor;
 mod systemd_scope;
 mod tacacs_variables;
@@ -38,20 +39,17 @@ mod undelivered;
 mod user_config;
 
 use super::{parser_process::ParserProcess, privilege::Privilege};
-use crate::{
-    base::{
-        error::{Context, Result},
-        logging,
-    },
-    config::wrapper_flags::{FAILURE, PROGRAM, WrapperFlags},
-    host::{filter, procfs::Process},
-    rpc::parser::ParserKind,
-    sys,
+use base::{
+    error::{Context, Result},
+    logging,
 };
+use config::wrapper_flags::{FAILURE, PROGRAM, WrapperFlags};
+use host::{filter, procfs::Process};
 use launch::{Launch, SessionEnvironment};
 use limits::CallerLimits;
 use origin::LoginOrigin;
 use plan::LoginPlan;
+use rpc::parser::ParserKind;
 use settings::Settings;
 use std::{os::unix::net::UnixStream, process::ExitCode};
 

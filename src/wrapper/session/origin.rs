@@ -1,7 +1,7 @@
 //! Finds out what started this process. If sshd did, the flags and the environment come from the
 //! operator and from sshd. Otherwise they come from the user.
 
-use crate::host::{
+use host::{
     procfs::Process,
     root_files::terminal_name,
     sshd::{is_sshd, name_in_title, program_of},

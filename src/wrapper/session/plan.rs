@@ -1,7 +1,7 @@
 //! Everything about a login that is decided before any process is forked.
 
 use super::{launch::Launch, origin::LoginOrigin, settings::Settings};
-use crate::wrapper::{
+use crate::{
     parser_process::ParserProcess,
     privilege::{Identity, Privilege},
 };

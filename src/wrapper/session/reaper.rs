@@ -1,13 +1,6 @@
 //! Reaps the shell and every orphan of the session.
 
-use crate::{
-    base::error::{Context, Result},
-    sys::{
-        self,
-        descriptor::poll_timeout,
-        process::{WaitEvent, wait},
-    },
-};
+use base::error::{Context, Result};
 use nix::{
     poll::{PollFd, PollFlags, poll},
     sys::{
@@ -22,6 +15,10 @@ use std::{
     process::ExitStatus,
     sync::OnceLock,
     time::Duration,
+};
+use sys::{
+    descriptor::poll_timeout,
+    process::{WaitEvent, wait},
 };
 
 pub struct Reaper {

@@ -1,11 +1,9 @@
 //! `session-wrapper --reason=TEXT`. The supervisor has taken the text from this program's exec, so
 //! all that is left is to tell the user if that cannot have worked.
 
-use crate::{
-    base::error::Result,
-    host::{procfs::Process, registry::Registry},
-    rpc::reason,
-};
+use base::error::Result;
+use host::{procfs::Process, registry::Registry};
+use rpc::reason;
 use std::ffi::OsStr;
 
 pub fn confirm(text: &OsStr) -> Result<()> {

@@ -4,12 +4,10 @@ use super::{
     plan::LoginPlan,
     undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
-use crate::{
-    base::error::Result,
-    host::paths::to_bytes,
-    rpc::Client,
-    wrapper::terminal::{Endpoints, Relay},
-};
+use crate::terminal::{Endpoints, Relay};
+use base::error::Result;
+use host::paths::to_bytes;
+use rpc::Client;
 use std::sync::Arc;
 
 /// Creates the recording's endpoints. Call this before the shell is forked.

@@ -5,11 +5,9 @@ use super::{
     origin::{LoginKind, LoginOrigin},
     user_config::UserConfig,
 };
-use crate::{
-    base::error::{Context, Result},
-    config::recording::{DEFAULT_NOTICE, Recording, RecordingFailure},
-    wrapper::terminal::{self, RecordingOptions},
-};
+use crate::terminal::{self, RecordingOptions};
+use base::error::{Context, Result};
+use config::recording::{DEFAULT_NOTICE, Recording, RecordingFailure};
 use nix::unistd::{getpgrp, getsid};
 use std::{io::IsTerminal, sync::Arc};
 

@@ -1,24 +1,21 @@
 //! Loads the configuration. An error in it refuses all logins, except those of rescue users.
 
 use super::{settings, user_config::UserConfig};
-use crate::wrapper::trusted_files;
 use crate::{
-    base::{
-        error::{Error, Result},
-        file,
-    },
-    config::{
-        allowlist,
-        profile::Profile,
-        wrapper::{DEFAULT_PATH, WrapperConfig},
-        wrapper_flags::WrapperFlags,
-    },
-    host::{accounts, root_files::RootPath},
-    wrapper::{
-        privilege::{Identity, Privilege},
-        rescue_use,
-    },
+    privilege::{Identity, Privilege},
+    rescue_use, trusted_files,
 };
+use base::{
+    error::{Error, Result},
+    file,
+};
+use config::{
+    allowlist,
+    profile::Profile,
+    wrapper::{DEFAULT_PATH, WrapperConfig},
+    wrapper_flags::WrapperFlags,
+};
+use host::{accounts, root_files::RootPath};
 use std::path::Path;
 
 /// A copy of the default configuration from the last login that read it without an error.

@@ -2,28 +2,22 @@
 
 use super::{limits::CallerLimits, plan::LoginPlan, settings::Settings};
 use crate::{
-    base::{
-        error::{Context, Result},
-        logging::print_error,
-    },
-    config::{
-        wrapper::OnShellExit,
-        wrapper_flags::{FAILURE, PROGRAM},
-    },
-    host::{
-        filter::{self, ConfinedCalls, LoginMounts},
-        root_files::RootPath,
-        trusted_dirs,
-        writable_dirs::{self, Enforcement},
-    },
-    sys::{
-        descriptor,
-        process::{self, Disposition, set_disposition},
-    },
-    wrapper::{
-        privilege::{Privilege, has},
-        terminal::Endpoints,
-    },
+    privilege::{Privilege, has},
+    terminal::Endpoints,
+};
+use base::{
+    error::{Context, Result},
+    logging::print_error,
+};
+use config::{
+    wrapper::OnShellExit,
+    wrapper_flags::{FAILURE, PROGRAM},
+};
+use host::{
+    filter::{self, ConfinedCalls, LoginMounts},
+    root_files::RootPath,
+    trusted_dirs,
+    writable_dirs::{self, Enforcement},
 };
 use nix::{
     errno::Errno,
@@ -40,6 +34,10 @@ use std::{
         fd::{OwnedFd, RawFd},
         unix::net::UnixStream,
     },
+};
+use sys::{
+    descriptor,
+    process::{self, Disposition, set_disposition},
 };
 
 /// The process state that the wrapper inherited, saved for the shell.
@@ -72,7 +70,7 @@ impl InheritedProcessState {
         descriptors.retain(|fd| *fd > 2);
         // With `wait`, the front keeps the terminal. A shim's other children also need it.
         let leads_session = getsid(None) == Ok(Pid::this())
-            && settings.on_shell_exit != OnShellExit::Wait
+            && settings.supervision.on_shell_exit != OnShellExit::Wait
             && matches!(process::wait(None, libc::WNOHANG | libc::WNOWAIT), Err(Errno::ECHILD));
         // A recorded shell gets a new terminal, and the front keeps this one to notice resizes.
         let mut terminal = None;
@@ -117,7 +115,7 @@ impl InheritedProcessState {
 }
 
 pub fn close_stderr() {
-    crate::base::logging::divert_to_syslog();
+    base::logging::divert_to_syslog();
     // Standard output is /dev/null by now.
     let _ = unistd::dup2_stderr(std::io::stdout());
 }

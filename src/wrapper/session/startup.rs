@@ -17,36 +17,32 @@ use super::{
     undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
 use crate::{
-    base::{
-        error::{Context, Result},
-        logging::print_error,
-        sync,
-        text::sanitized,
-    },
-    command::wrapper_lists::WrapperLists,
-    config::wrapper_flags::{FAILURE, PROGRAM},
-    host::{
-        filter::ConfinedCalls,
-        procfs::Process,
-        registry::{LoginEntry, Registry},
-        root_files::terminal_name,
-        selinux, sshd,
-    },
-    record::Record,
-    rpc::{
-        Client, REVISION, RecordedBy, Source, id_prefix, now_micros,
-        proto::{Event, Login, Outcome, Start, Verdict, event::What},
-    },
-    sys::{self, pidfd::PidFd, process::exit_now, seccomp::Listener},
-    wrapper::{
-        agent::{self, Guard, GuardedAgent, Helpers},
-        exec::{ExecSettings, Pipeline, verify::Tracer},
-        privilege::{Privilege, drop_capabilities},
-        rescue_use,
-        terminal::Endpoints,
-    },
+    agent::{self, Guard, GuardedAgent, Helpers},
+    exec::{ExecSettings, Pipeline, verify::Tracer},
+    privilege::{Privilege, drop_capabilities},
+    rescue_use,
+    terminal::Endpoints,
+};
+use base::{
+    error::{Context, Result},
+    logging::print_error,
+    sync,
+    text::sanitized,
+};
+use command::wrapper_lists::WrapperLists;
+use config::wrapper_flags::{FAILURE, PROGRAM};
+use host::{
+    filter::ConfinedCalls,
+    procfs::Process,
+    registry::{LoginEntry, Registry},
+    root_files::terminal_name,
+    selinux, sshd,
 };
 use nix::unistd::{self, Pid};
+use rpc::{
+    Client, REVISION, RecordedBy, Source, id_prefix, now_micros,
+    proto::{Event, Login, Outcome, Start, Verdict, event::What},
+};
 use std::{
     io::{self, Write},
     os::{
@@ -56,6 +52,7 @@ use std::{
     process::ExitStatus,
     sync::Arc,
 };
+use sys::{pidfd::PidFd, process::exit_now, seccomp::Listener};
 
 /// What the supervisor sets up while it still has all of root's capabilities.
 struct PrivilegedSetup {
@@ -99,7 +96,7 @@ fn start(
     // Threads inherit their capabilities, so this comes before the first thread is started.
     drop_capabilities(!setup.rulesets.is_empty())?;
     let (session, mut to_shell) = start_services(plan, setup, process_state.leads_session)?;
-    let (user, profile) = (&plan.identity.name, plan.settings.profile);
+    let (user, profile) = (&plan.identity.name, plan.settings.supervision.profile);
     tracing::info!("session {} of {user} in the {profile} profile", session.entry.id);
     process_state.release_connection(plan.verbose);
     front.send(FrontMessage::Started(session.reaper.shell));
@@ -176,14 +173,14 @@ fn start_services(
         tracing::warn!("this session will not be listed: {error}");
     }
     let reaper = Arc::new(Reaper::new(shell)?);
-    time_limits::enforce(&verdict, shell, terminal, settings.on_shell_exit)?;
+    time_limits::enforce(&verdict, shell, terminal, settings.supervision.on_shell_exit)?;
 
     let tmux_links = TmuxLinks::new(client.clone(), registry.clone());
     let streams = relay.as_ref().and_then(|relay| relay.streams.clone());
     let exec_settings = ExecSettings {
-        profile: settings.profile,
+        profile: settings.supervision.profile,
         smart_allow_lockdown: settings.config.profile.smart_allow_lockdown,
-        verify: settings.verify,
+        verify: settings.supervision.verify,
         debuggers: settings.debuggers,
         user: identity.credentials.clone(),
         home: identity.home.clone(),
@@ -236,7 +233,7 @@ fn serve_execs(
 
 fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<LoginEntry> {
     Ok(LoginEntry {
-        id: id_prefix(unistd::geteuid().as_raw()) + &crate::host::registry::random_id::<8>()?,
+        id: id_prefix(unistd::geteuid().as_raw()) + &host::registry::random_id::<8>()?,
         user: plan.identity.name.clone(),
         uid: plan.identity.credentials.uid,
         pid: Pid::this().as_raw(),
@@ -244,8 +241,8 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
             .stat()
             .context("/proc must be that of this PID namespace")?
             .started,
-        started: Record::timestamp(now_micros()),
-        profile: plan.settings.profile.to_string(),
+        started: format!("{:.6}", jiff::Timestamp::now()),
+        profile: plan.settings.supervision.profile.to_string(),
         port: plan.settings.port.clone(),
         remote_address: plan.settings.remote_address.clone(),
         by_sshd: plan.origin.sshd.is_some(),
@@ -275,7 +272,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
         user: entry.user.clone(),
         port: entry.port.clone(),
         remote_address: entry.remote_address.clone(),
-        privilege_level: settings.privilege_level,
+        privilege_level: settings.supervision.privilege_level,
         original_command: launch.original_command.clone(),
         profile: entry.profile.clone(),
         started_micros: now_micros(),
@@ -304,22 +301,22 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
             .unwrap_or_default(),
     };
     Client::new(
-        settings.endpoint.clone(),
+        settings.supervision.endpoint.clone(),
         settings.trust,
         login,
-        settings.timeout,
-        settings.fail_open,
+        settings.supervision.timeout,
+        settings.supervision.fail_open,
     )
 }
 
 /// Checks now, rather than at the first command, that we can trace the shell and read its memory.
 fn check_access_to_shell(shell: Pid, plan: &LoginPlan) -> Result<()> {
-    if plan.settings.verify {
+    if plan.settings.supervision.verify {
         sys::ptrace::probe(shell).map_err(|errno| {
             error!(
                 "the {} profile verifies each exec with ptrace, which is forbidden here ({errno}); \
                  only `verify = false` in the configuration runs without it",
-                plan.settings.profile
+                plan.settings.supervision.profile
             )
         })?;
     }
@@ -331,7 +328,7 @@ fn check_access_to_shell(shell: Pid, plan: &LoginPlan) -> Result<()> {
 
 fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
     let start = client.event(What::Start(Start {}));
-    if plan.settings.profile.only_records() {
+    if plan.settings.supervision.profile.only_records() {
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
         return Ok(Verdict::default());
     }

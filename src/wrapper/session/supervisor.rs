@@ -8,22 +8,20 @@ use super::{
     shell_process, systemd_scope,
     undelivered::{LOGOUT_TIMEOUT, save_undelivered_records},
 };
-use crate::{
-    config::wrapper::OnShellExit,
-    host::{
-        process_tree,
-        registry::{LoginEntry, Registry},
-    },
-    rpc::proto::{End, event::What},
-    sys::pidfd::PidFd,
-    wrapper::{agent::Guard, exec::Pipeline, terminal::Relay},
+use crate::{agent::Guard, exec::Pipeline, terminal::Relay};
+use config::wrapper::OnShellExit;
+use host::{
+    process_tree,
+    registry::{LoginEntry, Registry},
 };
+use rpc::proto::{End, event::What};
 use std::{
     os::fd::AsFd,
     process::ExitStatus,
     sync::Arc,
     time::{Duration, Instant},
 };
+use sys::pidfd::PidFd;
 
 const KILL_GRACE: Duration = Duration::from_secs(2);
 
@@ -84,7 +82,7 @@ impl Supervisor<'_> {
     /// Handles the shell's exit while other processes of the login are still running.
     fn on_shell_exit(&mut self, status: ExitStatus) {
         self.session.guard.iter().for_each(|guard| guard.login_has_ended());
-        match self.plan.settings.on_shell_exit {
+        match self.plan.settings.supervision.on_shell_exit {
             OnShellExit::Wait => {}
             OnShellExit::Kill => self.begin_killing(),
             OnShellExit::Detach => {
@@ -162,12 +160,12 @@ impl Supervisor<'_> {
 
     /// Waits for one step of the logout. Unless `on_shell_exit` is `wait`, the user waits briefly.
     fn await_step(&mut self, status: ExitStatus, finishes_within: impl Fn(Duration) -> bool) {
-        if self.plan.settings.on_shell_exit != OnShellExit::Wait {
+        if self.plan.settings.supervision.on_shell_exit != OnShellExit::Wait {
             if finishes_within(LOGOUT_TIMEOUT) {
                 return;
             }
             self.release_front(status);
         }
-        finishes_within(self.plan.settings.timeout + LOGOUT_TIMEOUT);
+        finishes_within(self.plan.settings.supervision.timeout + LOGOUT_TIMEOUT);
     }
 }

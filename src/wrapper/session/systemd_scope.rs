@@ -3,10 +3,8 @@
 //! With `KillUserProcesses=yes`, systemd stops the scope at logout. A job that the user moved to
 //! its own scope, as with `systemd-run --user --scope tmux`, survives and needs its supervisor.
 
-use crate::{
-    base::error::{Context, Result},
-    host::{procfs::Process, root_files::RootPath},
-};
+use base::error::{Context, Result};
+use host::{procfs::Process, root_files::RootPath};
 use std::path::{Path, PathBuf};
 
 const MOUNT: &str = "/sys/fs/cgroup";

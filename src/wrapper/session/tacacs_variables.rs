@@ -1,7 +1,7 @@
 //! The login's environment variables that are sent to a TACACS+ server.
 
 use super::plan::LoginPlan;
-use crate::rpc::{attribute::is_plain_value, proto::PassedOn};
+use rpc::{attribute::is_plain_value, proto::PassedOn};
 
 /// The variables that the configuration names, if they are set and have a plain form.
 pub fn passed_on(plan: &LoginPlan) -> Vec<PassedOn> {

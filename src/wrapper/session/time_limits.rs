@@ -1,17 +1,14 @@
 //! Enforces the `timeout` and `idletime` of a TACACS+ server's shell profile.
 
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync,
-    },
-    config::{wrapper::OnShellExit, wrapper_flags::PROGRAM},
-    host::procfs::Process,
-    rpc::proto::Verdict,
-    sys::{self, pidfd::PidFd},
-    wrapper::terminal::Endpoints,
+use crate::terminal::Endpoints;
+use base::{
+    error::{Context, Result},
+    sync,
 };
+use config::{wrapper::OnShellExit, wrapper_flags::PROGRAM};
+use host::procfs::Process;
 use nix::unistd::Pid;
+use rpc::proto::Verdict;
 use std::{
     fs::File,
     hash::{DefaultHasher, Hash, Hasher},
@@ -19,6 +16,7 @@ use std::{
     os::{fd::AsFd, unix::fs::MetadataExt},
     time::{Duration, Instant},
 };
+use sys::pidfd::PidFd;
 
 /// How often the limits are checked. The kernel updates a terminal's times only every 8 s.
 const CHECK_INTERVAL: Duration = Duration::from_secs(4);

@@ -1,15 +1,11 @@
 //! Links a login that attaches to tmux with the login in which the tmux server runs. The commands in
 //! the server's windows belong to the server's login, and their output goes to the client's.
 
-use crate::{
-    base::sync,
-    host::{peer::Peer, procfs::Process, registry::Registry},
-    programs,
-    rpc::{
-        Client,
-        proto::{Exec, TmuxAttach, event::What},
-    },
-    sys::pidfd::PidFd,
+use base::sync;
+use host::{peer::Peer, procfs::Process, programs, registry::Registry};
+use rpc::{
+    Client,
+    proto::{Exec, TmuxAttach, event::What},
 };
 use std::{
     sync::{
@@ -18,6 +14,7 @@ use std::{
     },
     time::Duration,
 };
+use sys::pidfd::PidFd;
 
 /// A client is examined this often until it has connected. One that only sends a command to the
 /// server has usually exited by the first time.

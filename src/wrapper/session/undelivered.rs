@@ -1,10 +1,8 @@
 //! Saves the records that have not reached the daemon when a login ends.
 
 use super::plan::LoginPlan;
-use crate::{
-    rpc::{Client, undelivered},
-    wrapper::privilege::Privilege,
-};
+use crate::privilege::Privilege;
+use rpc::{Client, undelivered};
 use std::time::Duration;
 
 /// How long a logout waits for its records to be delivered. The rest is sent in the background.
@@ -17,7 +15,7 @@ pub fn save_undelivered_records(plan: &LoginPlan, client: &Client) {
     let left = match plan.privilege {
         _ if records.is_empty() => Ok(()),
         Privilege::None => Err(error!("the daemon is out of reach")),
-        _ => undelivered::leave(&plan.settings.endpoint, client.login(), records),
+        _ => undelivered::leave(&plan.settings.supervision.endpoint, client.login(), records),
     };
     if let Err(why) = left {
         tracing::warn!(

@@ -1,16 +1,14 @@
 //! The parts of the configuration that apply to the session's user.
 
-use crate::{
-    base::{error::Result, values::AbsolutePath},
-    config::{
-        matches::{UserAndGroups, UserSettings},
-        profile::Profile,
-        recording::Recording,
-        wrapper::WrapperConfig,
-    },
-    host::accounts,
-    wrapper::privilege::Identity,
+use crate::privilege::Identity;
+use base::{error::Result, values::AbsolutePath};
+use config::{
+    matches::{UserAndGroups, UserSettings},
+    profile::Profile,
+    recording::Recording,
+    wrapper::WrapperConfig,
 };
+use host::accounts;
 use nix::unistd::Group;
 
 pub struct UserConfig {

@@ -1,11 +1,11 @@
 //! Buffers the part of a recording that the daemon does not have yet. When the buffer is full, the
 //! login waits, or, if uploads are failing, the excess is recorded as a gap.
 
-use crate::{
-    base::sync::Waitable,
-    config::recording::RecordingFailure,
-    record::recording::{Frame, MAGIC, RecordedStream, RecordingHeader},
-    rpc::now_micros,
+use base::sync::Waitable;
+use config::recording::RecordingFailure;
+use rpc::{
+    now_micros,
+    recording::{Frame, MAGIC, RecordedStream, RecordingHeader},
 };
 
 /// The buffer's limit. The uploader can have the same amount in flight.
@@ -128,7 +128,7 @@ impl RecordingBuffer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::record::recording::RecordingReader;
+    use record::recording::RecordingReader;
 
     #[test]
     fn what_does_not_fit_in_an_outage_becomes_a_gap() {

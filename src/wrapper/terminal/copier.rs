@@ -1,10 +1,7 @@
 //! Copies one stream in one direction. Its thread records each chunk before passing it on.
 
 use super::{buffer::Stop, input_pipe::InputPipe};
-use crate::{
-    base::sync::Waitable,
-    sys::{self, credentials::Credentials},
-};
+use base::sync::Waitable;
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::eventfd::{EfdFlags, EventFd},
@@ -16,6 +13,7 @@ use std::{
     sync::Arc,
     time::Duration,
 };
+use sys::credentials::Credentials;
 
 const PIPE_BYTES: usize = 64 << 10;
 /// The most that a terminal accepts at once. A longer write would block on sshd, and stall the

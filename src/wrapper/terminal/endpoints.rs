@@ -1,13 +1,9 @@
 //! Creates the inner terminal and pipes that the shell gets in place of sshd's outer ones.
 
 use super::{RecordingOptions, lock_out};
-use crate::{
-    base::error::{Context, Result},
-    host::{paths::FileId, root_files},
-    record::recording::RecordedStream,
-    sys::window,
-    wrapper::{parser_process::ParserProcess, privilege::Identity},
-};
+use crate::{parser_process::ParserProcess, privilege::Identity};
+use base::error::{Context, Result};
+use host::{paths::FileId, root_files};
 use nix::{
     fcntl::{FcntlArg, OFlag, fcntl},
     sys::{
@@ -17,6 +13,7 @@ use nix::{
     },
     unistd,
 };
+use rpc::recording::RecordedStream;
 use std::{
     fs::File,
     io::{self, IsTerminal},
@@ -26,6 +23,7 @@ use std::{
     },
     path::PathBuf,
 };
+use sys::window;
 
 pub struct Terminal {
     pub outer: File,

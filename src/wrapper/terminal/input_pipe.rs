@@ -1,16 +1,14 @@
 //! The pipe that is a login's standard input, and how much the login has read from it.
 
-use crate::{
-    base::sync::lock,
-    host::{paths::FileId, procfs::Process},
-    sys::descriptor::unread_bytes,
-};
+use base::sync::lock;
+use host::{paths::FileId, procfs::Process};
 use std::{
     fs::File,
     io::{self, Write},
     os::fd::AsRawFd,
     sync::Mutex,
 };
+use sys::descriptor::unread_bytes;
 
 pub struct InputPipe {
     pub id: FileId,

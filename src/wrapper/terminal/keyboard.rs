@@ -4,13 +4,8 @@ use super::{
     buffer::{RecordingBuffer, Stop},
     window_size::WindowSize,
 };
-use crate::{
-    config::recording::Recording,
-    host::procfs::Process,
-    programs,
-    record::recording::{Frame, RecordedStream},
-    sys::{descriptor::ready, window},
-};
+use config::recording::Recording;
+use host::{procfs::Process, programs};
 use nix::{
     poll::PollFlags,
     sys::termios::{
@@ -19,12 +14,14 @@ use nix::{
     },
     unistd::{Pid, tcgetpgrp},
 };
+use rpc::recording::{Frame, RecordedStream};
 use std::{
     fs::File,
     io::{self, Read, Write},
     sync::Arc,
     time::{Duration, Instant},
 };
+use sys::{descriptor::ready, window};
 
 /// A terminal's line discipline holds no more than this.
 const MAX_TYPED_AHEAD_BYTES: usize = 4095;

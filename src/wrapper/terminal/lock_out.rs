@@ -1,6 +1,6 @@
 //! Locks the user out of the outer endpoints, through which I/O would bypass the recording.
 
-use crate::host::{
+use host::{
     paths::FileId,
     procfs::{Process, all_processes, proc_fd_path},
     root_files,

@@ -21,7 +21,7 @@ pub use copier::wakeup;
 pub use endpoints::Endpoints;
 pub use relay::Relay;
 
-use crate::config::recording::{Recording, RecordingFailure};
+use config::recording::{Recording, RecordingFailure};
 use nix::sys::eventfd::EventFd;
 use std::sync::Arc;
 

@@ -5,22 +5,20 @@
 //! exit, is exactly its passwords. Where the reader cannot be seen, the parser process guesses. If
 //! that is gone, whatever it would have been asked about counts as a password.
 
-use crate::{
-    command::sudo::is_stdin_option,
-    host::{
-        paths::{FileId, basename},
-        procfs::Process,
-    },
+use crate::parser_process::ParserProcess;
+use command::sudo::is_stdin_option;
+use host::{
+    paths::{FileId, basename},
+    procfs::Process,
     programs::{self, Fact},
-    rpc::{
-        parser::{PasswordGuess, StreamQuestion, stream_question::What},
-        proto::Exec,
-    },
-    sys::pidfd::PidFd,
-    wrapper::parser_process::ParserProcess,
 };
 use prost::Message;
+use rpc::{
+    parser::{PasswordGuess, StreamQuestion, stream_question::What},
+    proto::Exec,
+};
 use std::sync::Arc;
+use sys::pidfd::PidFd;
 
 /// sudo reads at most this much of a password.
 const MAX_PASSWORD_BYTES: usize = 1024;

@@ -14,19 +14,14 @@ use super::{
     utmp,
     window_size::WindowSize,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        sync,
-        text::sanitized,
-        values::AbsolutePath,
-    },
-    config::{recording::RecordingFailure, wrapper_flags::PROGRAM},
-    host::root_files::terminal_name,
-    record::recording::{Frame, RecordedStream, RecordingHeader},
-    rpc::Client,
-    sys::{credentials::Credentials, descriptor::ready},
+use base::{
+    error::{Context, Result},
+    sync,
+    text::sanitized,
+    values::AbsolutePath,
 };
+use config::{recording::RecordingFailure, wrapper_flags::PROGRAM};
+use host::root_files::terminal_name;
 use nix::{
     poll::PollFlags,
     sys::{
@@ -36,12 +31,17 @@ use nix::{
     },
     unistd,
 };
+use rpc::{
+    Client,
+    recording::{Frame, RecordedStream, RecordingHeader},
+};
 use std::{
     fs::File,
     io::{self, IsTerminal, Write},
     sync::Arc,
     time::{Duration, Instant},
 };
+use sys::{credentials::Credentials, descriptor::ready};
 
 /// How long a login that is being killed waits for a client that reads no output.
 const ENDING_TIMEOUT: Duration = Duration::from_secs(2);

@@ -9,11 +9,12 @@ use super::{
     passwords::Passwords,
     transfer::{FileLog, Observed, TransferPrograms},
 };
-use crate::{
-    base::sync::Waitable,
-    host::procfs::Process,
-    record::recording::{Frame, RecordedStream},
-    rpc::{parser::Side, proto::Exec},
+use base::sync::Waitable;
+use host::procfs::Process;
+use rpc::{
+    parser::Side,
+    proto::Exec,
+    recording::{Frame, RecordedStream},
 };
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 

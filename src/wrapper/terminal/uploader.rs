@@ -1,18 +1,15 @@
 //! Uploads the recording buffer to the daemon, on its own connection so that it delays no verdict.
 
 use super::buffer::{BATCH_BYTES, Delivery, RecordingBuffer};
-use crate::{
-    base::{error::Result, sync},
-    config::recording::RecordingFailure,
-    rpc::{
-        Client,
-        proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
-    },
-    sys,
-    wrapper::rescue_use,
-};
+use crate::rescue_use;
+use base::{error::Result, sync};
+use config::recording::RecordingFailure;
 use nix::unistd::Pid;
 use prost::bytes::Bytes;
+use rpc::{
+    Client,
+    proto::{RecordingGap, RecordingPart, authority_client::AuthorityClient, event::What},
+};
 use std::{
     sync::Arc,
     time::{Duration, Instant},

@@ -2,7 +2,7 @@
 //!
 //! The C library's functions are not used, since any user can make them wait for the file's lock.
 
-use crate::host::{paths::to_bytes, root_files::RootPath};
+use host::{paths::to_bytes, root_files::RootPath};
 use libc::utmpx;
 use nix::fcntl::{FcntlArg, fcntl};
 use std::{

@@ -1,11 +1,13 @@
 //! Records the size of the inner terminal. The client changes it, and so does `stty` in the login.
 
 use super::buffer::{RecordingBuffer, Stop};
-use crate::{base::sync::lock, record::recording::Frame, sys::window};
+use base::sync::lock;
+use rpc::recording::Frame;
 use std::{
     fs::File,
     sync::{Arc, Mutex},
 };
+use sys::window;
 
 pub struct WindowSize {
     buffer: Arc<RecordingBuffer>,

@@ -1,7 +1,8 @@
 //! Reads a login's commands in their order, in memory that does not grow with their number.
 
 use super::source::LoginLog;
-use crate::{base::error::Result, record::Record};
+use base::error::Result;
+use record::Record;
 use std::collections::{BTreeMap, HashMap};
 
 /// Records are not logged in strict order. About this much is read ahead to sort them.

@@ -9,28 +9,21 @@ pub mod transcript;
 
 use super::{evidence::EvidenceOptions, show};
 use crate::{
-    base::{
-        error::{Context, Result},
-        text::sanitized,
-    },
-    ctl::{
-        files::Files,
-        operator_record,
-        output::{print, print_json},
-    },
-    record::{
-        Record,
-        mask::Masker,
-        recording::{Frame, RecordedStream},
-        to_json_line,
-    },
-    sys::{descriptor::ready, window},
+    files::Files,
+    operator_record,
+    output::{print, print_json},
+};
+use base::{
+    error::{Context, Result},
+    text::sanitized,
 };
 use commands::Command;
 use nix::{
     poll::PollFlags,
     sys::{signal::Signal, signalfd::SignalFd},
 };
+use record::{Record, mask::Masker, to_json_line};
+use rpc::recording::{Frame, RecordedStream};
 use sanitize::{Painter, Utf8Decoder, as_latin_1, with_escaped_bytes};
 use serde_json::json;
 use source::{RecordingSource, annotation};
@@ -39,6 +32,7 @@ use std::{
     io::{IsTerminal, Write},
     time::{Duration, Instant},
 };
+use sys::{descriptor::ready, window};
 use transcript::{LineKind, Transcript, TranscriptLine, usable_size};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -383,10 +377,9 @@ fn print_cast(
 }
 
 /// Fuzz target: treats `input` both as a stored recording and as raw screen output.
-#[cfg(any(test, fuzzing))]
 pub fn fuzz(input: &[u8]) {
     let mut frames = vec![(0, Frame::Data(RecordedStream::Screen, input.into()))];
-    if let Ok(mut reader) = crate::record::recording::RecordingReader::new(input) {
+    if let Ok(mut reader) = record::recording::RecordingReader::new(input) {
         frames.extend(std::iter::from_fn(|| reader.next_frame().ok()?));
     }
     let (mut canvas, mut transcript) = (Canvas::default(), Transcript::new());

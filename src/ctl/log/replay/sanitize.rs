@@ -2,11 +2,11 @@
 //! operations are written out again, so nothing unknown passes: no title change, no clipboard
 //! access, no query that the terminal would answer, and no change to keyboard or mouse modes.
 
-use crate::base::text::sanitized;
 use avt::{
     Charset, Color, Parser,
     ansi::{AnsiMode, DecMode, EdScope, ElScope, Function, SgrOp},
 };
+use base::text::sanitized;
 use std::fmt::Write;
 
 /// Caps the REP sequence, eight bytes of which could draw 65,535 characters. No row is this wide.
@@ -219,11 +219,10 @@ fn style(change: &SgrOp, out: &mut String) -> std::fmt::Result {
 }
 
 /// Checks, independently of the parser, that `painted` contains only drawing operations.
-#[cfg(any(test, fuzzing))]
 pub fn only_draws(painted: &str) -> bool {
     static HARMLESS: std::sync::LazyLock<regex::bytes::Regex> = std::sync::LazyLock::new(|| {
         let sequences = r"\x1b(?:[DM78]|[()][0B]|\[(?:[0-9;]*[Hrm]|[0-9]*[@A-GIL-MPSTXZbd]|[12]?[JK]|(?:4|\?7|\?25|\?1049)[hl]))";
-        crate::policy::regex(&format!(r"{sequences}|[\x08\t\r\n\x0e\x0f]")).unwrap()
+        policy::regex(&format!(r"{sequences}|[\x08\t\r\n\x0e\x0f]")).unwrap()
     });
     !String::from_utf8_lossy(&HARMLESS.replace_all(painted.as_bytes(), &b""[..]))
         .contains(char::is_control)
@@ -232,7 +231,7 @@ pub fn only_draws(painted: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::{bytes_from, for_seeds};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn drawing_passes_and_nothing_else_does() {

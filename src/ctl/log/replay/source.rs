@@ -1,27 +1,26 @@
 //! Finds one login's recording and audit records, on this host or in an archive.
 
 use crate::{
-    base::{
-        error::{Context, Error, Result},
-        sync::lock,
+    archive::{
+        object::StoreError,
+        reader::{Archive, ObjectError, THREADS},
+        recording_parts::{self, ArchivedRecording},
     },
-    ctl::{
-        archive::{
-            object::StoreError,
-            reader::{Archive, ObjectError, THREADS},
-            recording_parts::{self, ArchivedRecording},
-        },
-        live::sessions,
-        log::{
-            evidence::{Evidence, LogFile, Selection},
-            reader::LogReader,
-        },
-    },
-    record::{
-        Record,
-        recording::{self, Frame, RecordingReader},
+    live::sessions,
+    log::{
+        evidence::{Evidence, LogFile, Selection},
+        reader::LogReader,
     },
 };
+use base::{
+    error::{Context, Error, Result},
+    sync::lock,
+};
+use record::{
+    Record,
+    recording::{self, RecordingReader},
+};
+use rpc::recording::Frame;
 use std::{
     cell::OnceCell,
     collections::BTreeSet,
@@ -129,7 +128,7 @@ impl LoginLog<'_> {
     }
 
     fn fetch(&self) -> Result<LogFile> {
-        let needed = crate::policy::regex(self.id).ok();
+        let needed = policy::regex(self.id).ok();
         let mut selection =
             Selection { times: self.times.clone(), needed, only_host: self.host.clone() };
         let log = self.evidence.log(&selection)?;
@@ -218,7 +217,7 @@ pub fn annotation(frame: &Frame) -> Option<String> {
         Frame::Transferred { received, sent } => {
             Some(format!("[file transfer: {received} bytes received, {sent} sent]"))
         }
-        Frame::File(text) => Some(format!("[{}]", crate::base::text::sanitized(&**text))),
+        Frame::File(text) => Some(format!("[{}]", base::text::sanitized(&**text))),
         _ => None,
     }
 }

@@ -3,10 +3,8 @@
 pub use super::line::{LineKind, TranscriptLine};
 
 use super::{line::MAX_LINE_BYTES, sanitize::Decoder, screen::Screen, source::annotation};
-use crate::{
-    base::text::sanitized,
-    record::recording::{Frame, RecordedStream},
-};
+use base::text::sanitized;
+use rpc::recording::{Frame, RecordedStream};
 
 pub struct Transcript {
     decoder: Decoder,
@@ -107,7 +105,7 @@ mod tests {
         super::screen::{LONG_PAUSE_MICROS, SHORT_PAUSE_MICROS},
         *,
     };
-    use crate::base::testing::for_seeds;
+    use testing::for_seeds;
 
     /// Plays each part after its pause, on a screen of 10 columns and 3 rows.
     fn played<B: AsRef<[u8]>>(parts: impl IntoIterator<Item = (i64, B)>) -> Vec<String> {

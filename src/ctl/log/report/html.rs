@@ -1,6 +1,6 @@
 //! What all pages share. They have no script and load nothing.
 
-use crate::base::text::sanitized;
+use base::text::sanitized;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 /// Makes control characters visible, except for tabs. `html!` escapes the rest.

@@ -2,16 +2,14 @@
 
 use super::html::{document, visible};
 use crate::{
-    base::{error::Result, text::truncated},
-    config::archive::is_plain_name,
-    ctl::{
-        log::show::text,
-        output::{duration, to_the_second},
-    },
-    host::registry::digest,
-    record::Record,
+    log::show::text,
+    output::{duration, to_the_second},
 };
+use base::{error::Result, text::truncated};
+use daemon_config::archive::is_plain_name;
+use host::registry::digest;
 use maud::{Markup, html};
+use record::Record;
 use std::{collections::BTreeMap, ops::Range};
 
 pub const NAME: &str = "index.html";

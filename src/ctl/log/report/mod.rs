@@ -12,18 +12,15 @@ use super::{
     show::text,
     sorter::Sorter,
 };
-use crate::{
-    base::{
-        error::{Context, Result},
-        parallel,
-        sync::lock,
-        text::{counted, quoted_words},
-    },
-    ctl::{archive::reader::THREADS, files::Files, operator_record, output::print},
-    host::{paths::to_bytes, root_files::RootPath},
-    record::{Record, mask::Masker},
+use crate::{archive::reader::THREADS, files::Files, operator_record, output::print, parallel};
+use base::{
+    error::{Context, Result},
+    sync::lock,
+    text::{counted, quoted_words},
 };
+use host::{paths::to_bytes, root_files::RootPath};
 use index::LoginSummary;
+use record::{Record, mask::Masker};
 use std::{
     collections::HashSet,
     path::{Path, PathBuf},

@@ -2,24 +2,22 @@
 
 use super::html::{document, visible};
 use crate::{
-    base::{error::Result, text::truncated},
-    ctl::{
-        log::{
-            ancestry,
-            replay::{
-                masked,
-                source::RecordingSource,
-                transcript::{LineKind, Transcript, TranscriptLine},
-                why_missing,
-            },
-            show::{self, text},
+    log::{
+        ancestry,
+        replay::{
+            masked,
+            source::RecordingSource,
+            transcript::{LineKind, Transcript, TranscriptLine},
+            why_missing,
         },
-        output::{duration, to_the_second},
+        show::{self, text},
     },
-    programs,
-    record::{Record, mask::Masker},
+    output::{duration, to_the_second},
 };
+use base::{error::Result, text::truncated};
+use host::programs;
 use maud::{Markup, html};
+use record::{Record, mask::Masker};
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
 /// How many lines are shown from the start, and from the end, of one command's output.

@@ -10,11 +10,11 @@ use super::{
     sudoers::Command,
     wildcards::{self, Piece},
 };
-use crate::{
-    host::paths::{self, PathWalk, naming},
-    policy::{self, Action, yaml::scalar},
+use host::{
+    paths::{self, PathWalk, naming},
     programs,
 };
+use policy::{Action, yaml::scalar};
 use std::{
     fs,
     io::Read,
@@ -60,7 +60,7 @@ pub fn convert(
     {
         let rule =
             format!("{{action: {action}, match: {{{}: {}}}}}", key.word(), scalar(&value.pattern));
-        policy::command::parse(&format!("version: 2\nrules: [{rule}]"))
+        policy::request::parse(&format!("version: 2\nrules: [{rule}]"))
             .map_err(|error| format!("{program} ({})", error.message))?;
     }
     Ok(found)

@@ -8,16 +8,14 @@ use super::{
     rule::{FieldValue, ImportedRule, KeptVariable, Key, Match, add_values, as_glob},
     sudoers::{DefaultsLine, Place, Scope, Setting, Sudoers},
 };
-use crate::{
-    base::error::Result,
-    command::variables::stock_sudo_keeps,
-    host::{
-        accounts,
-        paths::{PathWalk, naming},
-    },
-    policy::{Action, Glob, regex},
+use base::error::Result;
+use command::variables::stock_sudo_keeps;
+use host::{
+    accounts,
+    paths::{PathWalk, naming},
     programs::is_listed,
 };
+use policy::{Action, Glob, regex};
 
 /// The value that `env_check` accepts.
 const CHECKED_VALUE: &str = "~^[^/%]*$";

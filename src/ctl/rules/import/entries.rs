@@ -8,12 +8,12 @@ use super::{
     rule::{FieldValue, ImportedRule, Key, Match, Tag, add_values},
     sudoers::{Command, CommandOptions, Entry, Member, RunAs, Sudoers},
 };
-use crate::{
-    base::error::Result,
-    host::paths::{self, naming},
-    policy::Action,
+use base::error::Result;
+use host::{
+    paths::{self, naming},
     programs::{self, Fact},
 };
+use policy::Action;
 
 /// The system's programs of these names start no other, and so need no `starts`.
 const WITHOUT_HELPERS: &str = "cat tail head grep ls du wc stat rm mkdir rmdir touch tee chmod chown \

@@ -7,13 +7,11 @@ use super::{
     scanner::Scanner,
     sudoers::Sudoers,
 };
-use crate::{
-    base::{
-        error::{Context, Error, Result},
-        file,
-    },
-    host::system::host_name,
+use base::{
+    error::{Context, Error, Result},
+    file,
 };
+use host::system::host_name;
 use std::{
     fs,
     io::{self, Read},

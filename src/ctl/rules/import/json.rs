@@ -5,7 +5,7 @@ use super::sudoers::{
     ADDRESS, Aliases, Command, CommandOptions, DefaultsLine, Entry, Item, Member, NETGROUP, Name,
     PLUGIN_GROUP, RunAs, Scope, Setting, Sudoers, rule_time,
 };
-use crate::base::{
+use base::{
     error::{Error, Result},
     text::truncated,
 };

@@ -17,11 +17,9 @@ mod tests;
 mod wildcards;
 mod write;
 
-use crate::{
-    base::error::{Error, Result},
-    ctl::output,
-    policy::{Action, command},
-};
+use crate::output;
+use base::error::{Error, Result};
+use policy::{Action, request};
 use remarks::{RemarkKind, Remarks};
 use rule::{FieldValue, ImportedRule, Key, Match};
 use std::{collections::HashSet, io::Write, path::Path};
@@ -99,7 +97,7 @@ fn import(path: &Path) -> Result<(String, Remarks)> {
 
     let file = ImportedFile { sudoers: &sudoers, source, env, rules: &rules };
     let load = |text: &str| {
-        command::parse(text)
+        request::parse(text)
             .map_err(|error| error!("its rules would not load: {}", error.message).in_file(path))
     };
     let loaded = load(&file.rules_text(&Remarks::default(), Purpose::Review))?;

@@ -9,8 +9,10 @@ use super::{
     sudoers::{Aliases, Item, Member, Name},
     wildcards::{self, Piece},
 };
-use crate::{base::error::Result, host::accounts, policy::Action};
+use base::error::Result;
+use host::accounts;
 use nix::unistd::{Gid, Group};
+use policy::Action;
 
 const MAX_MEMBERS: usize = 10_000;
 const MAX_DEPTH: usize = 64;

@@ -7,7 +7,7 @@ use super::{
         RunAs, Scope, Setting, Sudoers, rule_time,
     },
 };
-use crate::base::error::{Error, Result};
+use base::error::{Error, Result};
 use std::{net::IpAddr, path::Path};
 
 /// Each option or tag that rules have nothing for, with the name of its `Defaults`.

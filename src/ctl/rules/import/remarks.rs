@@ -1,7 +1,7 @@
 //! What `sessionctl import` says about the lines that it converts.
 
 use super::sudoers::Place;
-use crate::base::error::Error;
+use base::error::Error;
 use serde::Serialize;
 use std::{collections::BTreeMap, fmt::Display};
 

@@ -7,14 +7,14 @@ use super::{
     sudoers::Place,
 };
 use crate::{
-    ctl::{
-        findings::Level,
-        rules::{sensitive_paths, warnings},
-    },
-    host::accounts,
-    policy::{Action, Rules},
+    findings::Level,
+    rules::{sensitive_paths, warnings},
+};
+use host::{
+    accounts,
     programs::{self, FileAccess},
 };
+use policy::{Action, Rules};
 use std::{
     collections::{BTreeSet, HashMap},
     path::Path,

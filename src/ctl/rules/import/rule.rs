@@ -1,7 +1,7 @@
 //! A rule as `sessionctl import` builds it.
 
 use super::sudoers::Place;
-use crate::policy::{Action, Glob};
+use policy::{Action, Glob};
 
 /// The fields of `match`, in the order in which they are written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

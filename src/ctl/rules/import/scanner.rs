@@ -2,7 +2,7 @@
 //! asks for the kind of word that it expects.
 
 use super::sudoers::Command;
-use crate::base::error::{Error, Result};
+use base::error::{Error, Result};
 
 #[derive(Clone)]
 pub struct Scanner<'a> {
@@ -50,7 +50,7 @@ impl<'a> Scanner<'a> {
     pub fn unexpected(&self, expected: &str) -> Error {
         let found = match self.rest.split(['\n', ' ', '\t']).next().unwrap_or_default() {
             "" => "the end of the line".into(),
-            word => format!("`{}`", crate::base::text::truncated(word, 60)),
+            word => format!("`{}`", base::text::truncated(word, 60)),
         };
         error!("expected {expected}, but found {found}").at_line(self.line)
     }

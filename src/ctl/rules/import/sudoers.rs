@@ -1,6 +1,6 @@
 //! The content of a sudoers file, whether it was read from its text or from `cvtsudoers`' JSON.
 
-use crate::base::error::{Error, Result};
+use base::error::{Error, Result};
 use std::collections::BTreeMap;
 
 #[derive(Debug, Default)]
@@ -153,5 +153,5 @@ pub fn rule_time(text: &str) -> Result<String> {
         part(10),
         part(12)
     );
-    crate::policy::times::parse_time(&time).map(|_| time).map_err(|_| invalid())
+    policy::times::parse_time(&time).map(|_| time).map_err(|_| invalid())
 }

@@ -1,10 +1,8 @@
 use super::{import, remarks::RemarkKind};
-use crate::{
-    base::{error::Result, testing::for_seeds},
-    command::rule_tests,
-    policy::command,
-};
+use base::error::Result;
+use policy::{request, rule_tests};
 use std::fs;
+use testing::for_seeds;
 
 const SAMPLE: &str = include_str!("../../../../tests/data/site.sudoers");
 
@@ -24,10 +22,10 @@ fn expect(files: &[(&str, &str)], cases: &[(&str, &str, bool)]) {
     let mut text = imported(files).unwrap().0 + "\ntests:\n";
     for (who, line, permitted) in cases {
         let (line, expect) =
-            (crate::policy::yaml::scalar(line), if *permitted { "allow" } else { "deny" });
+            (policy::yaml::scalar(line), if *permitted { "allow" } else { "deny" });
         text += &format!("  - {{ {who}, run: {line}, expect: {expect} }}\n");
     }
-    let failures = Vec::from_iter(rule_tests::failures(&command::parse(&text).unwrap()));
+    let failures = Vec::from_iter(rule_tests::failures(&request::parse(&text).unwrap()));
     assert!(failures.is_empty(), "{failures:#?}\n{text}");
 }
 

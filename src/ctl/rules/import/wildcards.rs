@@ -151,10 +151,8 @@ pub fn from_posix(pattern: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        base::testing::{bytes_from, for_seeds},
-        policy::{Glob, regex},
-    };
+    use policy::{Glob, regex};
+    use testing::{bytes_from, for_seeds};
 
     #[test]
     fn wildcards_match_what_fnmatch_matches() {

@@ -6,13 +6,11 @@ use super::{
     rule::{FieldValue, Fields, ImportedRule, KeptVariable, Key},
     sudoers::{Place, Sudoers},
 };
-use crate::{
-    base::text::truncated,
-    command::variables::always_loads_code,
-    ctl::rules::draft::{flow, tests_that_pass},
-    host::system::host_name,
-    policy::{Action, yaml::scalar},
-};
+use crate::rules::draft::{flow, tests_that_pass};
+use base::text::truncated;
+use command::variables::always_loads_code;
+use host::system::host_name;
+use policy::{Action, yaml::scalar};
 use std::collections::{BTreeMap, HashSet};
 
 const WIDTH: usize = 110;

@@ -1,6 +1,6 @@
 //! Turns a rule's `args`, globs and regular expressions alike, into lists of words to examine.
 
-use crate::policy::{ArgsPattern, CommandField, CommandRule, Glob, Matcher};
+use policy::{ArgsPattern, CommandField, CommandRule, Glob, Matcher};
 use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 /// A regular expression with more alternatives than this is not examined.

@@ -1,15 +1,13 @@
 //! The remarks about a rule's times and arguments, and about the file-wide `env`.
 
 use super::rule_queries::{RuleFinding, finding};
-use crate::{
-    base::error::Error,
-    command::variables::always_loads_code,
-    ctl::findings::Level,
-    policy::{
-        Action, CommandField, CommandRule, MatchMode, Matcher, Rules, Value, times::parse_time,
-    },
-    rpc::now_micros,
+use crate::findings::Level;
+use base::error::Error;
+use command::variables::always_loads_code;
+use policy::{
+    Action, CommandField, CommandRule, MatchMode, Matcher, Rules, Value, times::parse_time,
 };
+use rpc::now_micros;
 
 pub fn times(rule: &CommandRule) -> Option<(Level, RuleFinding)> {
     let end = rule.condition(CommandField::NotAfter)?;

@@ -4,18 +4,16 @@ use super::{
     rule_queries::{RuleFinding, Target, finding, has_open_command, is_in_a_role, named_programs},
     user_writable,
 };
-use crate::{
-    ctl::{findings::Level, rules::sensitive_paths},
-    host::{
-        confined_paths,
-        paths::{PathWalk, is_root},
-    },
-    policy::{CommandRule, Rules},
+use crate::{findings::Level, rules::sensitive_paths};
+use host::{
+    confined_paths,
+    paths::{PathWalk, is_root},
     programs,
-    rpc::{
-        confinement::{HOME, SocketFamily},
-        proto::Confinement,
-    },
+};
+use policy::{CommandRule, Rules};
+use rpc::{
+    confinement::{HOME, SocketFamily},
+    proto::Confinement,
 };
 use std::{
     io::ErrorKind,

@@ -1,12 +1,10 @@
 //! The warnings about deny rules that deny less or more than they seem to.
 
 use super::rule_queries::{RuleFinding, finding, named_programs};
-use crate::{
-    base::text::sanitized,
-    host::paths::{self, PathWalk, naming},
-    policy::{Action, CommandField, CommandRule, Rules, Version},
-    rpc::proto::inherited_delegation::Starts,
-};
+use base::text::sanitized;
+use host::paths::{self, PathWalk, naming};
+use policy::{Action, CommandField, CommandRule, Rules, Version};
+use rpc::proto::inherited_delegation::Starts;
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},

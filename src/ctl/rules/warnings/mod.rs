@@ -17,10 +17,8 @@ pub mod wrapper_settings;
 pub use denials::also_denied_by_list;
 pub use rule_queries::{RuleFinding, about, permits_program};
 
-use crate::{
-    ctl::findings::Level,
-    policy::{Action, Rules, Version},
-};
+use crate::findings::Level;
+use policy::{Action, Rules, Version};
 use rule_queries::Target;
 use std::path::Path;
 

@@ -7,12 +7,12 @@ use super::{
     rule_queries::{Target, accepts, accepts_any},
     user_writable,
 };
-use crate::{
-    base::text::sanitized,
-    host::paths::{self, PathWalk},
-    policy::{CommandField, CommandRule, Rules},
+use base::text::sanitized;
+use host::{
+    paths::{self, PathWalk},
     programs::{self, Fact, FileAccess, OptionEnd},
 };
+use policy::{CommandField, CommandRule, Rules};
 
 /// Whether the rule spells out one of `words`, which are separated by spaces.
 fn has_any_of(form: &[Word], words: &str) -> bool {

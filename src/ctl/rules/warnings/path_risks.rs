@@ -6,13 +6,13 @@ use super::{
     rule_queries::Target,
     user_writable,
 };
-use crate::{
-    base::text::sanitized,
-    ctl::rules::sensitive_paths,
-    host::paths,
-    policy::CommandField,
+use crate::rules::sensitive_paths;
+use base::text::sanitized;
+use host::{
+    paths,
     programs::{self, Fact, FileAccess},
 };
+use policy::CommandField;
 use std::path::{Path, PathBuf};
 
 impl Permission<'_> {

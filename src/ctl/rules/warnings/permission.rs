@@ -1,11 +1,11 @@
 //! One program as one rule permits it, and the risks that this can have.
 
 use super::{argument_forms::ListedOption, rule_queries::Target};
-use crate::{
-    host::paths::{self, naming},
-    policy::{CommandRule, Rules},
+use host::{
+    paths::{self, naming},
     programs::{self, Fact},
 };
+use policy::{CommandRule, Rules};
 
 /// Why a rule is not narrow. The worse kind comes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]

@@ -1,11 +1,11 @@
 //! Questions about one rule that several kinds of warning ask.
 
-use crate::{
-    base::error::Error,
-    host::paths::{self, PathWalk, naming},
-    policy::{Action, Arguments, CommandField, CommandRule, Field, MatchMode, Rule, Value},
+use base::error::Error;
+use host::{
+    paths::{self, PathWalk, naming},
     programs,
 };
+use policy::{Action, Arguments, CommandField, CommandRule, Field, MatchMode, Rule, Value};
 
 pub struct RuleFinding {
     pub what: Error,

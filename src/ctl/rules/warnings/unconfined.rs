@@ -8,14 +8,14 @@ use super::{
         permits_program,
     },
 };
-use crate::{
-    base::text::sanitized,
-    command::variables::always_loads_code,
-    host::paths::{self, PathWalk, naming},
-    policy::{CommandField, CommandRule, Glob, Matcher, Rules},
+use base::text::sanitized;
+use command::variables::always_loads_code;
+use host::{
+    paths::{self, PathWalk, naming},
     programs::{self, Fact, FileAccess},
-    rpc::proto::inherited_delegation::Starts,
 };
+use policy::{CommandField, CommandRule, Glob, Matcher, Rules};
+use rpc::proto::inherited_delegation::Starts;
 
 const CONFINE_OR_NARROW: &str = "add `confine` with the directories that it needs; if it has to \
     reach a service instead, spell out its `args` and `options`";

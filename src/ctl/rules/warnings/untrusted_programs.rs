@@ -1,14 +1,12 @@
 //! The warnings about a program that a rule names for another user, but that is not trusted.
 
 use super::rule_queries::{RuleFinding, finding};
-use crate::{
-    base::text::sanitized,
-    host::{
-        accounts, paths,
-        trust::{self, Basis},
-    },
-    policy::{Action, CommandField, CommandRule, Rules},
+use base::text::sanitized;
+use host::{
+    accounts, paths,
+    trust::{self, Basis},
 };
+use policy::{Action, CommandField, CommandRule, Rules};
 
 pub fn warnings(rule: &CommandRule, rules: &Rules) -> Vec<RuleFinding> {
     let Some(target) = only_target(rule).filter(|_| rule.action == Action::Allow) else {

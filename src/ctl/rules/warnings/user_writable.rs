@@ -1,13 +1,11 @@
 //! Finds the places where the users of a rule can redirect a path or change a file.
 
-use crate::{
-    base::text::sanitized,
-    host::{
-        accounts,
-        paths::{self, PathWalk},
-    },
-    policy::{CommandField, CommandRule},
+use base::text::sanitized;
+use host::{
+    accounts,
+    paths::{self, PathWalk},
 };
+use policy::{CommandField, CommandRule};
 use std::{
     fs::Metadata,
     os::unix::fs::MetadataExt,

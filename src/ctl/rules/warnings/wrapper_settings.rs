@@ -4,12 +4,12 @@ use super::{
     rule_queries::{RuleFinding, Target, finding},
     user_writable::{applies_to_group, applies_to_user},
 };
-use crate::{
-    config::wrapper::{FailPolicy, WrapperConfig},
-    host::paths::{PathWalk, naming},
-    policy::{CommandField, CommandRule, Rules},
+use config::wrapper::{FailPolicy, WrapperConfig};
+use host::{
+    paths::{PathWalk, naming},
     programs::{self, Fact},
 };
+use policy::{CommandField, CommandRule, Rules};
 use std::path::{Path, PathBuf};
 
 /// `allowlist` has the entries of the allowlist's file.

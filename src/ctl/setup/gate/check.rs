@@ -2,25 +2,23 @@
 //! any supervised login is about to gain privilege. It runs as root, as a child of that process.
 
 use super::pam_files;
-use crate::{
-    base::{logging, text::sanitized},
-    config::wrapper::WrapperConfig,
-    ctl::{files::Files, operator_record},
-    host::{accounts, gate, peer::Peer, procfs::Process, registry::Registry},
-    rpc::{
-        Client, REVISION, Source, Trust,
-        proto::{Exec, Login, Verdict, event::What},
-    },
-    sys::{
-        pam_protocol::{ANSWER_PASS, ANSWER_REFUSE, ANSWER_UNDECIDED},
-        process,
-    },
-};
+use crate::{files::Files, operator_record};
+use base::{logging, text::sanitized};
+use config::wrapper::WrapperConfig;
+use host::{accounts, gate, peer::Peer, procfs::Process, registry::Registry};
 use nix::{
     sys::resource::{Resource, getrlimit},
     unistd::{Group, Pid, geteuid},
 };
+use rpc::{
+    Client, REVISION, Source, Trust,
+    proto::{Exec, Login, Verdict, event::What},
+};
 use std::time::Duration;
+use sys::{
+    pam_protocol::{ANSWER_PASS, ANSWER_REFUSE, ANSWER_UNDECIDED},
+    process,
+};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The limits on the part of the command line that is recorded.

@@ -7,17 +7,15 @@ mod polkit;
 mod turned_off;
 
 use crate::{
-    base::error::{Context, Result},
-    ctl::{
-        files::Files,
-        findings::Findings,
-        operator_record::{self, Change},
-    },
-    host::{
-        gate::{self, MODULE_NAME, module_directory},
-        pam,
-        root_files::RootPath,
-    },
+    files::Files,
+    findings::Findings,
+    operator_record::{self, Change},
+};
+use base::error::{Context, Result};
+use host::{
+    gate::{self, MODULE_NAME, module_directory},
+    pam,
+    root_files::RootPath,
 };
 use pam_files::GateLines;
 use serde::Serialize;
@@ -56,7 +54,7 @@ struct GateStatus {
 pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
     match action {
         GateCommand::Check { uid } => {
-            crate::ctl::output::print(&[check::answer(*uid)]);
+            crate::output::print(&[check::answer(*uid)]);
             return Ok(());
         }
         GateCommand::Renew if GateStatus::find().on => return turn_on(),
@@ -81,7 +79,7 @@ pub fn run(action: &GateCommand, files: &Files, json: bool) -> Result<()> {
     }
     let status = GateStatus::find();
     if json {
-        crate::ctl::output::print_json(&status);
+        crate::output::print_json(&status);
     } else {
         status.print();
     }

@@ -1,12 +1,10 @@
 //! Putting the gate's lines into PAM's configuration, and taking them out again.
 
-use crate::{
-    base::error::{Context, Result},
-    host::{
-        gate::{MODULE_NAME, installed_services},
-        pam::{self, DIRECTORY, VENDOR_DIRECTORY},
-        root_files::RootPath,
-    },
+use base::error::{Context, Result};
+use host::{
+    gate::{MODULE_NAME, installed_services},
+    pam::{self, DIRECTORY, VENDOR_DIRECTORY},
+    root_files::RootPath,
 };
 use std::{
     fs,

@@ -1,10 +1,8 @@
 //! The gate's rule for polkit, which keeps services such as systemd from acting as root for a
 //! supervised user.
 
-use crate::{
-    base::error::{Context, Result},
-    host::root_files::RootPath,
-};
+use base::error::{Context, Result};
+use host::root_files::RootPath;
 use std::{io::ErrorKind, path::Path};
 
 const DIRECTORY: &str = "/etc/polkit-1/rules.d";

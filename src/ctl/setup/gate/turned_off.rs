@@ -1,11 +1,9 @@
 //! Remembers that an operator has turned the gate off, so that an upgrade leaves it so.
 
-use crate::{
-    base::error::{Context, Result},
-    ctl::files::Files,
-    evidence::log_files,
-    host::root_files::RootPath,
-};
+use crate::files::Files;
+use base::error::{Context, Result};
+use evidence::log_files;
+use host::root_files::RootPath;
 use std::io::{BufRead, BufReader};
 
 const DIRECTORY: &str = "/var/lib/session-wrapper";

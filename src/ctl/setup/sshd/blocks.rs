@@ -4,11 +4,9 @@ use super::{
     config_files::{self, Directive},
     effective::{LineKind, SshdSettings, can_change, expand},
 };
-use crate::{
-    base::error::{Context, Result},
-    ctl::setup::installation::enabled_users,
-    host::{accounts, root_files::RootPath},
-};
+use crate::setup::installation::enabled_users;
+use base::error::{Context, Result};
+use host::{accounts, root_files::RootPath};
 use nix::unistd::{Group, User};
 use std::collections::{BTreeMap, BTreeSet};
 

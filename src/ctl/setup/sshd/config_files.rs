@@ -1,6 +1,6 @@
 //! Reads sshd's configuration files as text, for what `sshd -T` does not show.
 
-use crate::ctl::setup::wildcards::expand_wildcards;
+use crate::setup::wildcards::expand_wildcards;
 use std::{
     fs,
     path::{Path, PathBuf},

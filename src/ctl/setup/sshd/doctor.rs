@@ -5,10 +5,8 @@ use super::{
     key_filter::{self, INTERNAL_SFTP},
     own_file,
 };
-use crate::{
-    ctl::findings::Findings,
-    host::{accounts, pam},
-};
+use crate::findings::Findings;
+use host::{accounts, pam};
 use nix::unistd::User;
 use std::path::{Path, PathBuf};
 

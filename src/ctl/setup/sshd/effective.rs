@@ -1,9 +1,7 @@
 //! The settings that sshd computes for a user.
 
-use crate::{
-    base::error::{Context, Result},
-    host::paths::PathWalk,
-};
+use base::error::{Context, Result};
+use host::paths::PathWalk;
 use nix::unistd::User;
 use std::{
     io::Write,

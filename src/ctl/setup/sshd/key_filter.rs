@@ -2,18 +2,15 @@
 //! can change. A key's `command="internal-sftp"` would skip the login shell, so it becomes the real
 //! sftp-server. This runs as root, before the client has authenticated.
 
-use crate::{
-    base::error::{Context, Result},
-    ctl::setup::wildcards::expand_wildcards,
-    host::{
-        accounts,
-        procfs::proc_fd_path,
-        root_files::{RootPath, open_as},
-        sshd,
-    },
-    sys::file::has_acl,
-};
+use crate::setup::wildcards::expand_wildcards;
+use base::error::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use host::{
+    accounts,
+    procfs::proc_fd_path,
+    root_files::{RootPath, open_as},
+    sshd,
+};
 use nix::{
     fcntl::OFlag,
     unistd::{Group, User},
@@ -26,6 +23,7 @@ use std::{
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
+use sys::file::has_acl;
 
 pub const INTERNAL_SFTP: &str = "internal-sftp";
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -81,7 +79,7 @@ pub fn run(options: &FilterOptions) -> Result<()> {
         }
     }
     let server = sshd::sftp_server().unwrap_or("/bin/false");
-    crate::ctl::output::print(&internal_sftp.replace_all(&lines, NoExpand(server.as_bytes())));
+    crate::output::print(&internal_sftp.replace_all(&lines, NoExpand(server.as_bytes())));
     Ok(())
 }
 
@@ -136,7 +134,7 @@ fn output_of(argv: &[PathBuf], user: &str) -> Result<Vec<u8>> {
     let mut command = Command::new(program);
     command.args(&argv[1..]).stdin(Stdio::null()).stderr(Stdio::inherit());
     command.env("HOME", &user.dir).envs(["USER", "LOGNAME"].map(|name| (name, &user.name)));
-    crate::sys::process::before_exec(&mut command, move || Ok(credentials.switch_permanently()?));
+    sys::process::before_exec(&mut command, move || Ok(credentials.switch_permanently()?));
     let output = command.output().context(program.display())?;
     if !output.status.success() {
         bail!("{} fails with {}", program.display(), output.status);

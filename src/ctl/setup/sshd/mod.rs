@@ -11,12 +11,10 @@ pub use config_files::has_force_command;
 pub use own_file::{remove, update};
 
 use crate::{
-    base::error::Result,
-    ctl::{
-        files::Files,
-        operator_record::{self, Change},
-    },
+    files::Files,
+    operator_record::{self, Change},
 };
+use base::error::Result;
 
 pub fn run(removes: bool, files: &Files, json: bool) -> Result<()> {
     if !nix::unistd::geteuid().is_root() {
@@ -26,7 +24,7 @@ pub fn run(removes: bool, files: &Files, json: bool) -> Result<()> {
         if removes { ("remove", remove) } else { ("update", update) };
     let is_changed = operator_record::recorded(files, "sshd", target, work)? == Change::Done;
     if json {
-        crate::ctl::output::print_json(&serde_json::json!({ "changed": is_changed }));
+        crate::output::print_json(&serde_json::json!({ "changed": is_changed }));
     } else if is_changed {
         outln!("sshd's settings for supervised users have changed: see {}", config_files::OUR_FILE);
     }

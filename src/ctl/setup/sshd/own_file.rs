@@ -5,14 +5,12 @@ use super::{
     config_files::{self, MAIN_FILE, OUR_FILE},
     effective::{self, SSHD, SshdSettings},
 };
-use crate::{
-    base::error::{Context, Result},
-    ctl::{files::Files, operator_record::Change},
-    host::{
-        procfs::{self, Process},
-        root_files::RootPath,
-        sshd::is_sshd,
-    },
+use crate::{files::Files, operator_record::Change};
+use base::error::{Context, Result};
+use host::{
+    procfs::{self, Process},
+    root_files::RootPath,
+    sshd::is_sshd,
 };
 use std::{
     fs,

@@ -1,18 +1,16 @@
 //! Passes the streams of scp and sftp to the parser process, and records the files that it names.
 
-use crate::{
-    host::{paths, procfs::Process},
-    record::recording::Frame,
-    rpc::{
-        Client,
-        file_use::{Access, describe, joined, stored_name},
-        parser::{
-            Protocol, Side, StreamQuestion, TransferAnswer, TransferBytes, TransferServer,
-            stream_question,
-        },
-        proto::{Exec, FileUse, event::What},
+use crate::{parser_process::ParserProcess, terminal::buffer::RecordingBuffer};
+use host::{paths, procfs::Process};
+use rpc::{
+    Client,
+    file_use::{Access, describe, joined, stored_name},
+    parser::{
+        Protocol, Side, StreamQuestion, TransferAnswer, TransferBytes, TransferServer,
+        stream_question,
     },
-    wrapper::{parser_process::ParserProcess, terminal::buffer::RecordingBuffer},
+    proto::{Exec, FileUse, event::What},
+    recording::Frame,
 };
 use std::sync::Arc;
 

@@ -1,16 +1,14 @@
 //! Decides whether a login is running a file transfer and nothing else. It goes by the execs that
 //! the supervisor saw, since the user's start-up files can make the requested command run anything.
 
-use crate::{
-    base::values::AbsolutePath,
-    host::{
-        paths::{self, FileId, basename},
-        procfs::Process,
-        trust::{self, Basis},
-    },
+use base::values::AbsolutePath;
+use host::{
+    paths::{self, FileId, basename},
+    procfs::Process,
     programs::{self, Fact},
-    rpc::{parser::Protocol, proto::Exec},
+    trust::{self, Basis},
 };
+use rpc::{parser::Protocol, proto::Exec};
 use std::collections::HashMap;
 
 /// These programs only wait for the command that they start.

@@ -1,0 +1,39 @@
+//! The daemon's `[audit]` table: how much of the log is kept, and how much a user may add to it.
+
+use base::values::{AbsolutePath, Bounded};
+use serde::Deserialize;
+
+keywords! {
+    /// What happens to commands while the audit log cannot be written.
+    AuditFailure {
+        Continue = "continue",
+        Refuse = "refuse",
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuditConfig {
+    pub max_bytes: Bounded<4096, { u32::MAX }>,
+    pub keep: Bounded<1, 1000>,
+    /// If this is set, it takes the place of `keep`.
+    pub keep_days: Option<Bounded<1, 36_500>>,
+    pub audit_failure: AuditFailure,
+    pub user_mib_per_day: Option<Bounded<1, { u32::MAX }>>,
+    pub syslog: bool,
+    pub syslog_socket: Option<AbsolutePath>,
+}
+
+impl Default for AuditConfig {
+    fn default() -> Self {
+        Self {
+            max_bytes: Bounded(64 << 20),
+            keep: Bounded(8),
+            keep_days: None,
+            audit_failure: AuditFailure::Continue,
+            user_mib_per_day: None,
+            syslog: false,
+            syslog_socket: None,
+        }
+    }
+}
