@@ -91,9 +91,13 @@ install_sandbox_tools() {
     install_packages openssh-server openssh-client sudo iproute2 procps util-linux mount
 }
 
-# build debug|release: sets $bin to the directory with the three programs.
+# build debug|release: sets $bin to the directory with the three programs. BIN_DIR spares a debug build.
 build() {
     local profile=${1/debug/dev}
+    if [[ $1 == debug && -n ${BIN_DIR:-} ]]; then
+        bin=$BIN_DIR
+        return
+    fi
     install_toolchain
     cargo build --manifest-path "$project/Cargo.toml" --locked --profile "$profile" --bins
     # shellcheck disable=SC2034 # for the script that sources this one

@@ -25,6 +25,7 @@ mod named_lists;
 pub mod options;
 mod parse;
 mod pattern;
+pub mod program_facts;
 mod program_paths;
 pub mod request;
 mod rule;

@@ -5,8 +5,8 @@ use super::{
     glob::Glob,
     pattern::TextPattern,
 };
+use crate::program_facts;
 use base::{error::Result, text::sanitized};
-use host::programs;
 
 #[derive(Debug, Clone)]
 pub struct OptionSpec {
@@ -44,7 +44,7 @@ impl OptionSpec {
     }
 
     fn is_named(&self, name: &[u8], tool: &[u8]) -> bool {
-        let short = |name: &[u8]| programs::option(tool, name).map(|option| option.letter);
+        let short = |name: &[u8]| program_facts::option(tool, name).map(|option| option.letter);
         self.name.is_literal()
             && (self.name.matches(name)
                 || short(name).is_some_and(|given| short(&self.name.prefix()) == Some(given)))
@@ -121,7 +121,7 @@ impl OptionsPattern {
         let alone = |name: &[u8]| {
             let may_be_apart = |spec: &OptionSpec| {
                 !spec.attached_only
-                    || programs::option(tool, name).is_some_and(|option| option.takes_value)
+                    || program_facts::option(tool, name).is_some_and(|option| option.takes_value)
             };
             if next.is_some_and(|next| {
                 named(name).iter().any(|spec| may_be_apart(spec) && spec.takes(next))

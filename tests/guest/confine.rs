@@ -35,7 +35,7 @@ for direction in (0x8010B70B, 0x8010B70C):
 fn root_in_a_read_only_login_enters_no_other_mount_namespace() {
     let guest = guest();
     if guest.root("uname -r").ok().starts_with("6.1.") {
-        return crate::host::say_skipped("NEEDS LINUX 6.12", "set GUEST_DEBIAN=13");
+        return crate::host::skip("Linux 6.12", "set GUEST_DEBIAN=13");
     }
     guest.write("/usr/local/bin/other-mounts.py", OTHER_MOUNTS);
     for (config, mode) in [("writable_dirs = ['/tmp']", "600"), ("", "666")] {

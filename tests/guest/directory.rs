@@ -1,7 +1,7 @@
 //! Users from OpenLDAP, through SSSD. These tests need `GUEST_VARIANT=directory`.
 
 use crate::{
-    host::{CONFIG, say_skipped},
+    host::{CONFIG, skip},
     machine::{guest, is_variant},
 };
 use serde_json::json;
@@ -21,7 +21,7 @@ fn from_the_manual(start: &str) -> &'static str {
 #[test]
 fn the_recipe_for_sssd_supervises_a_group_even_while_the_directory_is_away() {
     if !is_variant("directory") {
-        return say_skipped("NEEDS SSSD", "set GUEST_VARIANT=directory");
+        return skip("SSSD", "set GUEST_VARIANT=directory");
     }
     let guest = guest();
     guest.root(include_str!("directory.sh")).ok();

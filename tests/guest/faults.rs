@@ -1,7 +1,7 @@
 //! Misconfigured hosts, and hosts with security controls of their own.
 
 use crate::{
-    host::{RULES, say_skipped},
+    host::{RULES, skip},
     machine::{guest, is_variant},
 };
 
@@ -23,7 +23,7 @@ fn after_a_typo_in_the_rules_and_a_reboot_the_last_good_ones_serve() {
 #[test]
 fn sudo_intercept_is_never_switched_off_and_the_remedy_from_doctor_works() {
     if is_variant("ubuntu") {
-        return say_skipped("NEEDS THE ORIGINAL SUDO", "sudo-rs has no `intercept`");
+        return skip("the original sudo", "sudo-rs has no `intercept`");
     }
     let guest = guest();
     let sudoers =

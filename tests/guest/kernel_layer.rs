@@ -274,10 +274,12 @@ fn a_kernel_that_preempts_the_hooks_either_keeps_its_marks_or_is_refused() {
     }
 }
 
-/// Measures the layer's overhead. Run it with `scripts/guest.sh --ignored --nocapture cost`.
+/// Measures the layer's overhead. Run it with `GUEST_BENCHMARK=1 scripts/guest.sh cost`.
 #[test]
-#[ignore = "a benchmark"]
 fn cost() {
+    if std::env::var_os("GUEST_BENCHMARK").is_none() {
+        return crate::host::skip("to be asked for", "set GUEST_BENCHMARK=1");
+    }
     let guest = prepared();
     guest.write("/root/cost.sh", include_str!("kernel_cost.sh"));
     configure(&guest, "optional");

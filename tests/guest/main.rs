@@ -1,12 +1,17 @@
 //! The package on a stock Debian under QEMU: its kernel, systemd, PAM and Yama.
 //! `scripts/guest.sh` runs these tests; a plain `cargo test` does not.
 
+#[macro_use]
+extern crate test_attribute;
+
 #[path = "../support/admin_work.rs"]
 mod admin_work;
 #[path = "../support/confinement.rs"]
 mod confinement;
 #[path = "../support/exits.rs"]
 mod exits;
+#[path = "../support/harness.rs"]
+mod harness;
 #[path = "../support/host.rs"]
 mod host;
 mod machine;
@@ -32,3 +37,7 @@ mod polkit;
 mod processor;
 mod roles;
 mod selinux;
+
+fn main() -> std::process::ExitCode {
+    harness::main()
+}

@@ -1,7 +1,7 @@
 //! polkit has no service act as root for a supervised user. These tests need Debian 13.
 
 use crate::{
-    host::say_skipped,
+    host::skip,
     machine::{Guest, guest, is_debian_13},
 };
 use serde_json::json;
@@ -48,7 +48,7 @@ fn shows_the_secret(guest: &Guest, user: &str, line: &str) -> bool {
 #[test]
 fn no_client_gets_an_administrators_action_and_pkexec_follows_the_rules() {
     if !is_debian_13() {
-        return say_skipped("NEEDS POLKIT", "set GUEST_DEBIAN=13");
+        return skip("polkit", "set GUEST_DEBIAN=13");
     }
     let guest = guest();
     make_administrator(&guest, "plain");

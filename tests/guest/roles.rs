@@ -1,7 +1,7 @@
 //! Roles and audit records under systemd and an older kernel.
 
 use crate::{
-    host::say_skipped,
+    host::skip,
     machine::{guest, is_debian_13, is_variant},
     terminal::Terminal,
 };
@@ -47,7 +47,7 @@ fn the_helpdesk_reads_the_journal_and_its_pager_opens_nothing_else() {
 #[test]
 fn confined_commands_work_under_the_profiles_of_apparmor() {
     if !is_debian_13() || is_variant("selinux") {
-        return say_skipped("NEEDS APPARMOR", "set GUEST_DEBIAN=13");
+        return skip("AppArmor", "set GUEST_DEBIAN=13");
     }
     let guest = guest();
     guest.root("grep -x 'tcpdump (enforce)' /sys/kernel/security/apparmor/profiles").ok();

@@ -1,14 +1,14 @@
 //! Debian's SELinux policy, enforced. The other tests can run under it too, as `unconfined_u`.
 
 use crate::{
-    host::{CONFIG, say_skipped},
+    host::{CONFIG, skip},
     machine::{guest, is_variant},
 };
 
 #[test]
 fn a_confined_selinux_user_is_refused_with_the_cause_and_is_not_enabled() {
     if !is_variant("selinux") {
-        return say_skipped("NEEDS SELINUX", "set GUEST_VARIANT=selinux");
+        return skip("SELinux", "set GUEST_VARIANT=selinux");
     }
     let guest = guest();
     assert_eq!(guest.root("getenforce").ok(), "Enforcing");
@@ -32,7 +32,7 @@ fn a_confined_selinux_user_is_refused_with_the_cause_and_is_not_enabled() {
 #[test]
 fn a_login_is_recorded_although_the_policy_protects_the_pipes_of_sshd() {
     if !is_variant("selinux") {
-        return say_skipped("NEEDS SELINUX", "set GUEST_VARIANT=selinux");
+        return skip("SELinux", "set GUEST_VARIANT=selinux");
     }
     let guest = guest();
     guest.write(CONFIG, "recording = 'output'");

@@ -30,6 +30,8 @@ rules:
 thread_local! {
     /// Text prepended to whatever a test writes to `CONFIG`, to rerun it with other settings.
     pub static CONFIG_PREFIX: Cell<&'static str> = const { Cell::new("") };
+    /// Why this thread's test has skipped.
+    pub static SKIPPED: Cell<Option<String>> = const { Cell::new(None) };
 }
 
 #[derive(Debug)]
@@ -164,15 +166,11 @@ fn probes() -> &'static Path {
 }
 
 impl Host {
-    /// False, with a loud notice, if this user cannot make a sandbox.
+    /// Skips the test and returns false if this user cannot make a sandbox.
     pub fn is_possible() -> bool {
         let is_root = nix::unistd::geteuid().is_root();
         if !is_root {
-            assert!(
-                std::env::var_os("CI").is_none(),
-                "in CI no test may skip, and this one needs root"
-            );
-            say_skipped("NEEDS ROOT", "run scripts/test.sh");
+            skip("root", "run scripts/test.sh");
         }
         is_root
     }
@@ -440,8 +438,7 @@ pub fn contains(found: &Value, wanted: &Value) -> bool {
     }
 }
 
-pub fn say_skipped(why: &str, remedy: &str) {
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    // The test runner would swallow the output of `eprintln!`.
-    let _ = writeln!(std::io::stderr(), "\n*** SKIPPED, {why}: {test} ({remedy}) ***");
+/// Has the current test count as ignored. It should return next.
+pub fn skip(needs: &str, remedy: &str) {
+    SKIPPED.set(Some(format!("needs {needs}: {remedy}")));
 }

@@ -1,7 +1,7 @@
 //! A real storage server inside a sandbox, for the tests of the archive and for the soak.
 #![allow(dead_code, reason = "the system tests and the soak each use a part")]
 
-use crate::host::{Host, PROJECT, SUPPORT, say_skipped};
+use crate::host::{Host, PROJECT, SUPPORT, skip};
 use std::path::Path;
 
 pub const URL: &str = "s3://audit/fleet";
@@ -14,11 +14,11 @@ endpoint = 'http://127.0.0.1:9000'
 credentials_file = '/etc/session-wrapper/s3'
 ";
 
-/// False, with a loud notice, if the servers are not installed.
+/// Skips the test and returns false if the servers are not installed.
 pub fn is_installed() -> bool {
     let is_there = Path::new(PROJECT).join("target/storage/bin/minio").exists();
     if !is_there {
-        say_skipped("NEEDS STORAGE SERVERS", "install micromamba, and run scripts/test.sh");
+        skip("storage servers", "install micromamba, and run scripts/test.sh");
     }
     is_there
 }

@@ -111,3 +111,31 @@ fn extensions_are_answered_as_by_ssh_agent() {
     let ran = host.ssh("-A -o IdentityAgent=/root/odd netop", "client extensions");
     assert_eq!(ran.ok(), "query session-bind@openssh.com\nrepeated ok ok\nunknown refused");
 }
+
+#[test]
+fn a_rule_follows_a_link_that_the_parser_cannot_see_and_follows_it_when_it_moves() {
+    let host = host!(with_agent());
+    host.root("install -d -m 700 /home/closed; ln -s /tmp /home/closed/work").ok();
+    host.write(POLICY, "rules: [{name: no, match: {cwd: /home/closed/work}, action: deny}]");
+    host.root(&format!("chmod 600 {POLICY}")).ok();
+    let mut login = forwarded_login(&host);
+    let mut signs_in = |dir| login.ask(&format!("cd {dir}; client sign")) == "signed";
+    assert_eq!([signs_in("/tmp"), signs_in("/home")], [false, true]);
+    host.root("ln -sfn /home /home/closed/work").ok();
+    assert_eq!([signs_in("/tmp"), signs_in("/home")], [true, false]);
+}
+
+#[test]
+fn without_a_sessionctl_that_only_root_can_change_the_login_gets_no_agent() {
+    let host = host!(with_agent());
+    host.write_program("/tmp/fake", "#!/bin/sh\ntouch /tmp/ran\n");
+    for change in [
+        "mv /usr/local/bin/sessionctl /root",
+        "install -o netop /tmp/fake /usr/local/bin/sessionctl",
+    ] {
+        host.root(change).ok();
+        let ran = forwarded(&host, "echo ${SSH_AUTH_SOCK-none}");
+        assert!(ran.ok() == "none" && ran.err.contains("sessionctl of this release"), "{ran:#?}");
+    }
+    assert!(!host.exists("/tmp/ran"));
+}

@@ -130,7 +130,9 @@ fn nothing_that_a_user_passes_to_sudo_or_su_opens_it() {
     ];
     attempts.extend((4..12).map(|limit| format!("ulimit -n {limit}; {su}")));
     attempts.extend((16..64).map(|limit| format!("ulimit -v {}; {su}", limit * 256)));
-    host.by_hand("netop", &String::from_iter(attempts.iter().map(|line| format!("({line})\n"))));
+    // They run side by side, since PAM delays each failure by some seconds.
+    let jobs = String::from_iter(attempts.iter().map(|line| format!("({line}) &\n")));
+    host.by_hand("netop", &(jobs + "wait"));
     assert!(!host.exists("/tmp/ran"));
     // The imitation is good enough for the wrapper, which then starts no supervisor of its own.
     let marker = "probe with-marker /usr/local/bin/session-wrapper -c 'forbidden /tmp/own'";

@@ -1,6 +1,9 @@
 //! The three programs, driven through a real sshd on the real kernel. Each test has a throwaway
 //! host of its own.
 
+#[macro_use]
+extern crate test_attribute;
+
 /// Makes a host, or skips the test for want of root.
 macro_rules! host {
     () => {
@@ -17,6 +20,8 @@ mod admin_work;
 mod confinement;
 #[path = "../support/exits.rs"]
 mod exits;
+#[path = "../support/harness.rs"]
+mod harness;
 #[path = "../support/host.rs"]
 mod host;
 #[path = "../support/read_only.rs"]
@@ -97,3 +102,7 @@ mod tacacs_verdicts;
 mod trust;
 mod variables;
 mod verify;
+
+fn main() -> std::process::ExitCode {
+    harness::main()
+}

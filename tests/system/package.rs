@@ -148,10 +148,12 @@ fn the_rpm_installs_upgrades_and_is_removed() {
 }
 
 #[test]
-#[ignore = "needs scripts/build-static.sh to have run, as it has under scripts/test.sh"]
 fn the_static_build_installs_without_dpkg_and_does_the_main_job() {
     let archive = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"))
         .with_file_name("session-wrapper-static.tar.gz");
+    if !archive.exists() {
+        return crate::host::skip("the static archive", "run scripts/build-static.sh");
+    }
     let host = host!(pristine("true"));
     host.write("/tmp/archive", std::fs::read(archive).unwrap());
     host.root("cd /root; tar xf /tmp/archive; session-wrapper/scripts/install.sh").ok();

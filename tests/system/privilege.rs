@@ -196,3 +196,29 @@ fn one_user_cannot_speak_for_another_to_the_daemon() {
     );
     host.by_hand("viewer", "sessionctl status").fails(1, "only root");
 }
+
+#[test]
+fn no_resource_limit_of_the_caller_makes_the_wrapper_panic_and_the_shell_gets_them_all() {
+    let host = host!();
+    let limits = "ulimit -Sn 40; ulimit -Hn 50; ulimit -s 200; ulimit -t 100; ulimit -f 1; ulimit -d 100000; ulimit -v 200000";
+    let seen_by = |shell: &str| {
+        host.by_hand("netop", &format!("{limits}; exec {shell} -c 'cat /proc/self/limits'"))
+    };
+    assert_eq!(seen_by("session-wrapper").ok(), seen_by("bash").ok());
+
+    // Only with CAP_SYS_RESOURCE can the wrapper lift a hard limit. Without it, it has to say so.
+    let without = "setpriv --bounding-set -sys_resource";
+    for (prefix, option) in [("", "-Sn"), ("", "-n"), (without, "-n")] {
+        for limit in 4..32 {
+            let line =
+                format!("ulimit {option} {limit}; exec session-wrapper /bin/bash -c \"ulimit -n\"");
+            let user = "setpriv --reuid netop --regid netop --clear-groups";
+            let ran = host.root(&format!("{prefix} {user} bash -c '{line}'"));
+            if option == "-n" && ran.code != 0 {
+                ran.fails(125, "open files");
+            } else {
+                assert_eq!(ran.ok(), limit.to_string(), "{line}");
+            }
+        }
+    }
+}

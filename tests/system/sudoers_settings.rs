@@ -2,7 +2,7 @@
 //! or `doctor` names the setting.
 
 use crate::{
-    host::{AUTHD_CONFIG, Host, quote, say_skipped},
+    host::{AUTHD_CONFIG, Host, quote, skip},
     tacacs::{received, set_policy},
 };
 use serde_json::{Value, json};
@@ -289,7 +289,7 @@ fn the_tables_have_every_setting_of_the_manual() {
     let host = host!(Host::bare());
     let page = host.root("zcat /usr/share/man/man5/sudoers.5.gz").out;
     let Some((_, options)) = page.split_once(".Sh SUDOERS OPTIONS") else {
-        return say_skipped("NEEDS SUDOERS(5)", "install sudo with its manual pages");
+        return skip("sudoers(5)", "install sudo with its manual pages");
     };
     let (mut depth, mut in_manual) = (0, BTreeSet::new());
     for line in options.lines().take_while(|line| !line.starts_with(".Sh ")) {

@@ -19,12 +19,12 @@ use host::{
     accounts,
     paths::{self, PathWalk, naming},
     procfs::Process,
-    programs::can_start_a_shell,
     registry::Registry,
 };
 use policy::{
     Action, Field, Policy, Rule, RuleSources, Rules,
     agent::AgentPolicy,
+    program_facts::can_start_a_shell,
     rule_tests::{self, MissingFact, TestOutcome},
 };
 use rpc::REVISION;

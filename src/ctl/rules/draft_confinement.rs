@@ -4,8 +4,9 @@ use super::{generalize, sensitive_paths};
 use host::{
     accounts, confined_paths,
     paths::{self, PathWalk},
-    programs::{self, Fact, FileAccess, OptionEnd},
+    programs::{self, Fact, FileAccess},
 };
+use policy::program_facts::{self, OptionEnd};
 use rpc::confinement::HOME;
 use std::{
     collections::BTreeSet,
@@ -39,7 +40,7 @@ pub fn propose(
     args: &[Vec<u8>],
     cwd: &[u8],
 ) -> Option<DraftConfinement> {
-    let access = programs::file_access(program)?;
+    let access = program_facts::file_access(program)?;
     let files = files_among(program, args, cwd)?;
     let has_option = |options: &str| {
         options.split(' ').any(|option| args.iter().any(|arg| arg.starts_with(option.as_bytes())))
@@ -89,7 +90,7 @@ fn files_among(program: &[u8], args: &[Vec<u8>], cwd: &[u8]) -> Option<Vec<PathB
         let path = match &word[..] {
             [] | b"-" | b"/dev/null" | [b'+', ..] if !first_is_no_file => continue,
             [b'-', ..] => {
-                match programs::read_harmless_options(program, word) {
+                match program_facts::read_harmless_options(program, word) {
                     Some(OptionEnd::NeedsValue) => _ = words.next(),
                     Some(_) => {}
                     None => may_be_value = true,

@@ -4,8 +4,9 @@
 use base::text::is_unprintable;
 use host::{
     paths::{self, naming},
-    programs::{self, Fact, OptionEnd},
+    programs::{self, Fact},
 };
+use policy::program_facts::{self, OptionEnd};
 use regex::bytes::Regex;
 use std::{collections::BTreeSet, sync::LazyLock};
 
@@ -36,12 +37,12 @@ pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
     let (mut options, mut operands, mut words) = (BTreeSet::new(), Vec::new(), args.iter());
     if gets_all {
         let entry = |(name, takes_value)| format!("{name}{}", if takes_value { " *" } else { "" });
-        options.extend(programs::harmless_options(tool).map(entry));
+        options.extend(program_facts::harmless_options(tool).map(entry));
     }
     while let Some(arg) = words.next() {
         if gets_all
             && arg.starts_with(b"-")
-            && let Some(end) = programs::read_harmless_options(tool, arg)
+            && let Some(end) = program_facts::read_harmless_options(tool, arg)
         {
             if end == OptionEnd::NeedsValue {
                 words.next();
@@ -53,13 +54,14 @@ pub fn draft_args(tool: &[u8], args: &[Vec<u8>]) -> DraftArgs {
             Some(equals) if is_long => (&arg[..equals], Some(&arg[equals + 1..])),
             _ if !is_long
                 && arg.len() > 2
-                && programs::option(tool, &arg[..2]).is_some_and(|option| option.takes_value) =>
+                && program_facts::option(tool, &arg[..2])
+                    .is_some_and(|option| option.takes_value) =>
             {
                 (&arg[..2], Some(&arg[2..]))
             }
             _ => (&arg[..], None),
         };
-        match programs::option(tool, name) {
+        match program_facts::option(tool, name) {
             _ if arg == b"--" => {}
             _ if arg.len() < 2 || arg[0] != b'-' => operands.push(&arg[..]),
             Some(option) if option.takes_value => {
@@ -115,7 +117,7 @@ fn in_order(tool: &[u8], args: &[Vec<u8>]) -> String {
     let pattern = |(position, arg): (usize, &Vec<u8>)| {
         let previous = position.checked_sub(1).map(|before| &args[before][..]).unwrap_or_default();
         let is_value = previous.starts_with(b"-")
-            && programs::read_harmless_options(tool, previous) == Some(OptionEnd::NeedsValue);
+            && program_facts::read_harmless_options(tool, previous) == Some(OptionEnd::NeedsValue);
         let is_mode = programs::has(tool, Fact::FileTool) && previous == b"-m" && !is_value;
         match arg.strip_prefix(b"-").filter(|_| is_value).and_then(quantity) {
             _ if !arg.is_empty() && (Some(position) == setting || is_mode) => literal(arg),

@@ -290,6 +290,7 @@ fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Rep
             port: "ssh".into(),
             privilege_level,
             enforces_limits: true,
+            revision: rpc::REVISION,
             ..Login::default()
         };
         let client =

@@ -1,6 +1,7 @@
 //! Simulates the launchers whose command can be read from their arguments.
 
 use super::state::ProcessState;
+use crate::program_facts;
 use host::programs::{self, Fact};
 
 /// Returns the command that a launcher starts, and changes `state` as the launcher would. The
@@ -64,7 +65,7 @@ fn read_options<'a>(
                 let mut parts = long.splitn(2, |byte| *byte == b'=');
                 let start = parts.next()?;
                 let option =
-                    programs::options(known).find(|one| one.long_name.starts_with(start))?;
+                    program_facts::options(known).find(|one| one.long_name.starts_with(start))?;
                 let value = match parts.next() {
                     None if option.takes_value => words.next()?,
                     attached => attached.unwrap_or_default(),
@@ -73,7 +74,8 @@ fn read_options<'a>(
             }
             mut cluster => {
                 while let [letter, rest @ ..] = cluster {
-                    if programs::options(known).find(|one| one.letter == *letter)?.takes_value {
+                    if program_facts::options(known).find(|one| one.letter == *letter)?.takes_value
+                    {
                         given.push((*letter, if rest.is_empty() { words.next()? } else { rest }));
                         break;
                     }

@@ -51,7 +51,7 @@ use origin::LoginOrigin;
 use plan::LoginPlan;
 use rpc::parser::ParserKind;
 use settings::Settings;
-use std::{os::unix::net::UnixStream, process::ExitCode};
+use std::{io::ErrorKind, os::unix::net::UnixStream, process::ExitCode};
 
 pub fn main() -> ExitCode {
     let Err(error) = run();
@@ -61,7 +61,10 @@ pub fn main() -> ExitCode {
 
 fn run() -> Result<std::convert::Infallible> {
     let limits = CallerLimits::lift()?;
-    let inherited = Process::current().descriptors().context("cannot list /proc/self/fd")?;
+    let inherited = Process::current().descriptors().map_err(|error| match error.kind() {
+        ErrorKind::NotFound => error!("/proc must be mounted"),
+        _ => error!("cannot list its open files: {error}"),
+    })?;
     let environment = SessionEnvironment::inherited();
     sys::process::clear_environment();
     sys::process::prepare_c_library();

@@ -10,11 +10,8 @@ use crate::{
     findings::Level,
     rules::{sensitive_paths, warnings},
 };
-use host::{
-    accounts,
-    programs::{self, FileAccess},
-};
-use policy::{Action, Rules};
+use host::{accounts, programs::FileAccess};
+use policy::{Action, Rules, program_facts};
 use std::{
     collections::{BTreeSet, HashMap},
     path::Path,
@@ -114,7 +111,7 @@ fn may_overlap(one: &ImportedRule, other: &ImportedRule) -> bool {
 fn confinement(rule: &ImportedRule) -> Option<String> {
     let commands = rule.conditions.get(Key::Command).iter();
     let accesses: Vec<_> = commands
-        .map(|value| programs::file_access(value.pattern.as_bytes()))
+        .map(|value| program_facts::file_access(value.pattern.as_bytes()))
         .collect::<Option<_>>()?;
     let writes = accesses.iter().any(|access| !matches!(access, FileAccess::Reads));
     let words = rule.conditions.get(Key::Args).iter().flat_map(|value| value.pattern.split(' '));
@@ -140,7 +137,7 @@ fn confinement(rule: &ImportedRule) -> Option<String> {
         .conditions
         .get(Key::Command)
         .iter()
-        .any(|value| programs::can_start_a_shell(value.pattern.as_bytes()));
+        .any(|value| program_facts::can_start_a_shell(value.pattern.as_bytes()));
     let shown = if dirs.is_empty() {
         "DIRECTORY".into()
     } else {

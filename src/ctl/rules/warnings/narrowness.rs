@@ -10,9 +10,12 @@ use super::{
 use base::text::sanitized;
 use host::{
     paths::{self, PathWalk},
-    programs::{self, Fact, FileAccess, OptionEnd},
+    programs::{self, Fact, FileAccess},
 };
-use policy::{CommandField, CommandRule, Rules};
+use policy::{
+    CommandField, CommandRule, Rules,
+    program_facts::{self, OptionEnd},
+};
 
 /// Whether the rule spells out one of `words`, which are separated by spaces.
 fn has_any_of(form: &[Word], words: &str) -> bool {
@@ -120,7 +123,7 @@ impl Permission<'_> {
         if obeys_input || has_any_of(form, "/dev/stdin /dev/fd/0 /proc/self/fd/0") {
             return unknown("it acts on what the user types");
         }
-        let has_another_job = programs::harmless_options(self.program).next().is_some();
+        let has_another_job = program_facts::harmless_options(self.program).next().is_some();
         if self.has(Fact::Launcher) && !has_another_job {
             return unknown("its job is to run another command");
         }
@@ -150,9 +153,11 @@ impl Permission<'_> {
                 sorted.option_names.push(name.as_bytes());
                 let example = name.replace("[0-9]", "0");
                 let is_harmless = match value {
-                    Some(_) => programs::is_harmless_option(self.program, name.as_bytes(), true),
+                    Some(_) => {
+                        program_facts::is_harmless_option(self.program, name.as_bytes(), true)
+                    }
                     None => {
-                        programs::read_harmless_options(self.program, example.as_bytes())
+                        program_facts::read_harmless_options(self.program, example.as_bytes())
                             == Some(OptionEnd::Flag)
                     }
                 };
@@ -167,7 +172,7 @@ impl Permission<'_> {
         }
         let mut words = form.iter().peekable();
         while let Some(word) = words.next() {
-            let end = || programs::read_harmless_options(self.program, word.prefix());
+            let end = || program_facts::read_harmless_options(self.program, word.prefix());
             match word {
                 Word::Literal(name) if name.len() > 1 && name[0] == b'-' => {
                     sorted.option_names.push(name);

@@ -12,7 +12,7 @@ use host::{
     paths,
     programs::{self, Fact, FileAccess},
 };
-use policy::CommandField;
+use policy::{CommandField, program_facts};
 use std::path::{Path, PathBuf};
 
 impl Permission<'_> {
@@ -26,7 +26,7 @@ impl Permission<'_> {
     }
 
     pub fn takes_files(&self) -> bool {
-        self.has(Fact::FileTool) || programs::file_access(self.program).is_some()
+        self.has(Fact::FileTool) || program_facts::file_access(self.program).is_some()
     }
 
     /// The risk of a word that is a path, or has one after a `=` or an option's letter.
@@ -67,7 +67,7 @@ impl Permission<'_> {
     /// `text` is the whole path if `is_whole`, and otherwise the part before a wildcard.
     fn absolute_path_risk(&self, text: &[u8], is_whole: bool) -> Option<Risk> {
         let (path, is_file_tool) = (paths::from_bytes(text), self.has(Fact::FileTool));
-        let only_reads = programs::file_access(self.program) == Some(FileAccess::Reads);
+        let only_reads = program_facts::file_access(self.program) == Some(FileAccess::Reads);
         if is_file_tool && self.target == Target::Root {
             let end = text.iter().rposition(|byte| *byte == b'/').unwrap_or(0);
             let mut reached = vec![path];
@@ -82,7 +82,7 @@ impl Permission<'_> {
                 let place =
                     format!("{shown}, from which root's services take code or configuration");
                 let writes = self.has(Fact::Sudoedit)
-                    || programs::file_access(self.program) == Some(FileAccess::Writes);
+                    || program_facts::file_access(self.program) == Some(FileAccess::Writes);
                 return match writes {
                     true => full_access(format!(" on {place}")),
                     false => unknown(format!("it may change {place}")),

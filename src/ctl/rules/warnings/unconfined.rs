@@ -14,7 +14,7 @@ use host::{
     paths::{self, PathWalk, naming},
     programs::{self, Fact, FileAccess},
 };
-use policy::{CommandField, CommandRule, Glob, Matcher, Rules};
+use policy::{CommandField, CommandRule, Glob, Matcher, Rules, program_facts};
 use rpc::proto::inherited_delegation::Starts;
 
 const CONFINE_OR_NARROW: &str = "add `confine` with the directories that it needs; if it has to \
@@ -37,7 +37,7 @@ pub fn warnings(rule: &CommandRule, target: Target, rules: &Rules) -> Vec<RuleFi
         if programs::facts(&program).any(leaves_login) {
             let what = format!("permits {name}, by which a user runs commands outside any login");
             found.push(finding(rule, what, "narrow its `args`"));
-        } else if starts_anything && !has_run_as && programs::can_start_a_shell(&program) {
+        } else if starts_anything && !has_run_as && program_facts::can_start_a_shell(&program) {
             let what = format!("lets {name} start anything, and so permits every command");
             found.push(finding(rule, what, "list what it starts"));
         }
@@ -115,7 +115,7 @@ fn open_helpers(rule: &CommandRule, user: &str) -> Option<RuleFinding> {
     };
     let restricts_pager = all_have(Fact::RestrictsItsPager);
     let takes_commands = |program: &[u8]| {
-        let is_pager = programs::file_access(program) == Some(FileAccess::Reads);
+        let is_pager = program_facts::file_access(program) == Some(FileAccess::Reads);
         let is_own_shell = programs::is_shell(program) && all_have(Fact::BuildsItsShellLines);
         (programs::is_interpreter(program) && !is_own_shell)
             || (programs::has(program, Fact::Interactive) && !(is_pager && restricts_pager))
