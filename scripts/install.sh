@@ -41,6 +41,7 @@ if [ "${1:-}" = --uninstall ]; then
         rm -f "$prefix/bin/$name" "$prefix"/share/man/man[18]/"$name"*.[18] "$prefix/share/zsh/vendor-completions/_$name" \
             "$prefix/share/bash-completion/completions/$name" "$prefix/share/fish/vendor_completions.d/$name.fish"
     done
+    rm -f "$prefix"/share/man/man5/session-wrapper-*.5
     rm -rf "$units"/session-authd.service "$units"/session-kernel.service "$units"/session-archive.service "$prefix/share/doc/session-wrapper"
     exit
 fi

@@ -80,6 +80,16 @@ fn the_debian_package_installs_upgrades_and_is_removed() {
             .ok()
             .contains("--fail-policy")
     );
+    for (file, text) in [
+        ("commands.yaml", "reason: '~^(CHG|INC)-[0-9]+'"),
+        ("agent.yaml", "  - name: git-hosting\n"),
+        ("config.toml", "Default: /run/tacacs/tacacs.sock\n"),
+        ("authd.toml", "dead_time_ms\n"),
+    ] {
+        let page = host.root(&format!("MANWIDTH=200 man --warnings 5 session-wrapper-{file}"));
+        assert!(page.ok().contains(text), "{}", page.out);
+        assert_eq!(page.err, "", "{file}");
+    }
     assert!(
         host.root(
             "source /usr/share/bash-completion/completions/sessionctl; complete -p sessionctl"
@@ -163,7 +173,10 @@ fn the_static_build_installs_without_dpkg_and_does_the_main_job() {
     host.root("sessionctl gate off; /root/session-wrapper/scripts/install.sh").ok();
     host.by_hand("netop", "sudo true").ok();
     host.root("sessionctl gate on").ok();
+    let man_pages = || host.root("find /usr/local/share/man -name 'session*'").out;
+    assert!(man_pages().contains("man5/session-wrapper-commands.yaml.5"));
     check_that_nobody_is_locked_out(&host, "/root/session-wrapper/scripts/install.sh --uninstall");
+    assert_eq!(man_pages(), "");
 }
 
 /// The sandbox has no systemd, so this script starts the daemon for Ansible's `service`.

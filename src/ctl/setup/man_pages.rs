@@ -1,9 +1,61 @@
-//! Man pages and shell completions, made from the programs' own definitions of their flags.
+//! Man pages and shell completions, made from the programs' own definitions of their flags, and
+//! from the manual.
 
+use super::markdown;
 use base::error::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
+use roff::{Roff, roman};
 use std::{fs, path::Path};
+
+const RULES: &str = include_str!("../../../docs/rules.md");
+const AGENT: &str = include_str!("../../../docs/agent.md");
+const CONFIGURATION: &str = include_str!("../../../docs/configuration.md");
+
+/// Returns the name and the content of each page of section 5.
+fn file_pages() -> Result<Vec<(String, String)>> {
+    let files = [
+        ("commands.yaml", "rules for commands", RULES.to_owned()),
+        ("agent.yaml", "rules for the forwarded SSH agent", AGENT.to_owned()),
+        ("config.toml", "configuration of session-wrapper", configuration_of("config.toml")?),
+        ("authd.toml", "configuration of session-authd", configuration_of("authd.toml")?),
+    ];
+    let names = files.each_ref().map(|(file, ..)| format!("session-wrapper-{file}"));
+    let page = |(name, (_, summary, text)): (&String, (_, _, String))| {
+        let others = names.iter().filter(|other| *other != name).map(|other| format!("{other}(5)"));
+        let others = Vec::from_iter(others).join(", ");
+        let mut page = Roff::new();
+        // Keys and paths must not be hyphenated. groff restores `nh` and `ad` from HY and AD.
+        page.control("nr", ["HY", "0"]).control("ds", ["AD", "l"]);
+        let release = concat!("session-wrapper ", env!("CARGO_PKG_VERSION"));
+        // No date, and no manual's title, for which the long names leave no room.
+        page.control("TH", [name, "5", r"\&", release, r"\&"]);
+        page.control("nh", []).control("ad", ["l"]);
+        // These three would be shown as accents and quotes, which cannot be pasted into a rule.
+        page.control("tr", [r"~\(ti^\(ha`\(ga"]);
+        page.control("SH", ["NAME"]).text([roman(format!("{name} - {summary}"))]);
+        page.extend([markdown::to_roff(&text).context(name)?]);
+        page.control("SH", ["SEE ALSO"]);
+        page.text([roman(format!(
+            "session-wrapper(1), {others}, session-authd(8), sessionctl(8)"
+        ))]);
+        page.control("PP", []).text([roman(
+            "The .md files are in share/doc/session-wrapper, under /usr or /usr/local.",
+        )]);
+        Ok((format!("{name}.5"), page.render()))
+    };
+    names.iter().zip(files).map(page).collect()
+}
+
+/// Returns the introduction of the page about configuration, and the section whose heading names `file`.
+fn configuration_of(file: &str) -> Result<String> {
+    let mut sections = CONFIGURATION.split("\n## ");
+    let introduction = sections.next().unwrap_or_default();
+    let section = sections
+        .find(|section| section.lines().next().is_some_and(|heading| heading.contains(file)))
+        .ok_or_else(|| base::error!("configuration.md has no section about {file}"))?;
+    Ok(format!("{introduction}\n## {section}"))
+}
 
 pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
     let write = |path: String, content: Vec<u8>| {
@@ -13,6 +65,9 @@ pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
             .and_then(|()| fs::write(&path, content))
             .context(path.display())
     };
+    for (name, content) in file_pages()? {
+        write(format!("man/man5/{name}"), content.into())?;
+    }
     let programs = [
         (config::wrapper_flags::WrapperFlags::command(), "1"),
         (daemon_config::authd_flags::AuthdFlags::command(), "8"),
@@ -42,4 +97,18 @@ pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_page_has_its_own_part_of_the_manual() {
+        let keys = ["sudo_by_run_as", "capture_extra_env_vars", "sftp_server", "dead_time_ms"];
+        let pages = super::file_pages().unwrap();
+        assert_eq!(pages.len(), keys.len());
+        for ((name, page), own) in pages.iter().zip(keys) {
+            let found = keys.into_iter().filter(|key| page.contains(key));
+            assert_eq!(Vec::from_iter(found), [own], "{name}");
+        }
+    }
 }

@@ -7,6 +7,7 @@ pub mod host_settings;
 pub mod installation;
 pub mod kernel;
 pub mod man_pages;
+mod markdown;
 mod read_only_logins;
 mod selinux;
 mod shell_change;
