@@ -18,5 +18,5 @@ archive=$target/session-wrapper-static.tar.gz
 tar -czf "$archive" --owner=0 --group=0 --mode=go-w \
     --transform 's|^sess|bin/&|' --transform 's|^|session-wrapper/|' \
     -C "$target/$triple/release" session-wrapper session-authd sessionctl \
-    -C "$project" scripts/install.sh packaging docs README.md CHANGELOG.md LICENSE
+    -C "$project" scripts/install.sh packaging docs README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md LICENSE
 echo "$archive"

@@ -88,7 +88,7 @@ done
 for name in config.toml authd.toml commands.yaml agent.yaml $(cd "$here/packaging" && echo roles/*.yaml); do
     [ -e "$root/etc/session-wrapper/$name" ] || put 644 "$here/packaging/$name" "/etc/session-wrapper/$name"
 done
-for page in README.md CHANGELOG.md; do
+for page in README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md; do
     sed 's|](docs/|](|g' "$here/$page" | put 644 - "$prefix/share/doc/session-wrapper/$page"
 done
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: release-check.sh [PART]...
-# Runs all tests of every guest, the soak and the fuzzers on the build that ships, which takes hours.
+# Runs all tests of every guest, the soak and the fuzzers on the build that ships.
 # It prints a line for each part, keeps the output in target/release-check/PART.log, and exits with 1
 # if any part failed. The parts are:
 #

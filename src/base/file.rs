@@ -116,9 +116,9 @@ fn to_unicode(bytes: &[u8]) -> Result<Cow<'_, str>> {
     let (text, encoding, is_malformed) = UTF_8.decode(bytes);
     let (at, cause) = if let Some(at) = text.find('\0') {
         (at, "a zero byte, as in UTF-32, or in UTF-16 without a byte-order mark".into())
-    } else if encoding != UTF_8 && text.ends_with(|c| c > '\u{ff}') {
+    } else if encoding != UTF_8 && matches!(bytes, [.., 1.., b'\n']) {
         // What `echo >>` appends decodes as Chinese. In a comment, a rule would be lost unnoticed.
-        (text.len(), "UTF-16 with 8-bit text appended, or without a final newline".into())
+        (text.len(), "UTF-16 with 8-bit text appended".into())
     } else if is_malformed {
         (text.find('\u{fffd}').unwrap_or(0), format!("not valid {}", encoding.name()))
     } else {

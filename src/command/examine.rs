@@ -97,7 +97,7 @@ impl Program {
         self.exec.is_user_chosen = is_user_chosen;
         // A caller about which nothing is known may be sudo.
         let may_be_sudo = parent.user_sudo_group.is_some() || self.exec.parent_seq == 0;
-        self.exec.by_sudo = may_be_sudo && !details.authenticates;
+        self.exec.by_sudo = Some(may_be_sudo && !details.authenticates);
         self.exec.sudo_group = parent.user_sudo_group.clone().unwrap_or_default();
 
         let cwd = if self.exec.cwd.starts_with(b"/") { &self.exec.cwd[..] } else { b"/proc" };

@@ -120,28 +120,28 @@ impl RunningProgram {
 }
 
 #[derive(Default)]
-pub struct RunningPrograms(Mutex<ImageTable>);
+pub struct RunningPrograms(Mutex<Table>);
 
 #[derive(Default)]
-struct ImageTable {
-    running_programs: HashMap<RunningProgramId, Vec<ImageEntry>>,
+struct Table {
+    running_programs: HashMap<RunningProgramId, Vec<Entry>>,
     /// The execs that were not traced, by process. Each moves to `running_programs` at its program's first
     /// exec.
-    unseen: HashMap<Process, ImageEntry>,
+    unseen: HashMap<Process, Entry>,
     since_sweep: usize,
     /// The executables that have run under `starts: nothing`, with that delegation.
     restricted: HashMap<FileId, Delegation>,
 }
 
 #[derive(Clone)]
-struct ImageEntry {
+struct Entry {
     running_program: Arc<RunningProgram>,
     random_bytes: Option<[u8; 16]>,
     /// The last sweep did not find this running program. One sweep can miss a process that forks and exits.
     missed: bool,
 }
 
-impl ImageTable {
+impl Table {
     fn note_restriction(&mut self, running_program: &RunningProgram) {
         if running_program.starts_nothing() {
             self.restricted.insert(
@@ -241,11 +241,8 @@ impl RunningPrograms {
         running_program: Arc<RunningProgram>,
     ) {
         let Ok(auxv) = process.read("auxv") else { return };
-        let entry = ImageEntry {
-            running_program,
-            random_bytes: random_bytes(process, &auxv),
-            missed: false,
-        };
+        let entry =
+            Entry { running_program, random_bytes: random_bytes(process, &auxv), missed: false };
         let mut table = lock(&self.0);
         table.since_sweep += 1;
         table.note_restriction(&entry.running_program);
@@ -261,9 +258,7 @@ impl RunningPrograms {
         let mut table = lock(&self.0);
         table.since_sweep += 1;
         table.note_restriction(&running_program);
-        table
-            .unseen
-            .insert(process, ImageEntry { running_program, random_bytes: None, missed: false });
+        table.unseen.insert(process, Entry { running_program, random_bytes: None, missed: false });
     }
 
     /// Forgets the running programs that no process has any more, once enough new ones have been added.
@@ -285,7 +280,7 @@ impl RunningPrograms {
                     .push(random_bytes(*process, &auxv));
             }
         }
-        let stays = |entry: &mut ImageEntry, is_live: bool| {
+        let stays = |entry: &mut Entry, is_live: bool| {
             !std::mem::replace(&mut entry.missed, !is_live) || is_live
         };
         let mut table = lock(&self.0);

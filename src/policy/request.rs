@@ -84,7 +84,7 @@ impl<'a> CommandRequest<'a> {
             run_as,
             effective_user,
             as_other: Value::flag(as_other),
-            by_sudo: Value::flag(exec.by_sudo || (edits.is_some() && exec.is_by_login_user())),
+            by_sudo: Value::flag(exec.by_sudo() || (edits.is_some() && exec.is_by_login_user())),
             run_as_group: group_name(edits.map_or(&exec.sudo_group, |sudo| &sudo.group)),
             host: host.map_or(Value::Unknown, |full| {
                 Value::any_of(

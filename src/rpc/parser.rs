@@ -12,10 +12,12 @@ use std::{
 
 tonic::include_proto!("sessionwrapper.parser");
 
-/// A parser is `sessionctl` with this argument, a [`ParserKind`] and [`BUILD`].
+/// A parser is `sessionctl` with this argument, a [`ParserKind`], [`BUILD`], and [`AS_NOBODY`] or "".
 pub const ARGUMENT: &str = "parser";
 /// A parser of another release exits. A login can meet one in the middle of an upgrade.
 pub const BUILD: &str = env!("CARGO_PKG_VERSION");
+/// With this, a parser exits unless it can become `nobody`.
+pub const AS_NOBODY: &str = "nobody";
 /// This is enough for four `known_hosts` files of the largest size.
 const MAX_MESSAGE_BYTES: usize = 128 << 20;
 

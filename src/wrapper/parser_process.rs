@@ -14,13 +14,13 @@ use host::{
 };
 use nix::unistd::{self, Pid};
 use prost::Message;
-use rpc::parser::{ARGUMENT, BUILD, ParserChannel, ParserKind};
+use rpc::parser::{ARGUMENT, AS_NOBODY, BUILD, ParserChannel, ParserKind};
 use std::{
     convert::Infallible,
     ffi::{CStr, CString},
     io,
     os::unix::net::UnixStream,
-    path::PathBuf,
+    path::Path,
     sync::Mutex,
 };
 use sys::{credentials::Credentials, pidfd::PidFd};
@@ -78,19 +78,32 @@ impl ParserProcess {
 
 fn exec(kind: ParserKind, privilege: Privilege) -> Result<Infallible> {
     let beside = std::env::current_exe().context("/proc")?.with_file_name("sessionctl");
-    // The user may have started this program by a hard link in a directory of their own.
-    let is_usable = |program: &PathBuf| {
-        program.exists() && (privilege != Privilege::Setuid || RootPath::checked(program).is_ok())
-    };
     let mut programs = [beside].into_iter().chain(naming::system_paths(b"sessionctl"));
-    let Some(program) = programs.find(is_usable) else { bail!("sessionctl is not installed") };
+    let program = programs.find(|program| match privilege {
+        Privilege::Setuid => is_roots_choice(program),
+        Privilege::Root | Privilege::None => program.exists(),
+    });
+    let Some(program) = program else { bail!("sessionctl is not installed") };
     if privilege == Privilege::Setuid {
         Credentials::default().switch_permanently().context("cannot become root")?;
     }
     // The kernel layer would take this for an exec of the user's outside a login.
     kernel_layer::unmark_this_process();
-    let words =
-        [paths::to_bytes(&program), ARGUMENT.as_ref(), kind.word().as_ref(), BUILD.as_ref()];
+    // Only a setuid wrapper insists, since a user namespace may lack `nobody`.
+    let demand = if privilege == Privilege::Setuid { AS_NOBODY } else { "" };
+    let words = [
+        paths::to_bytes(&program),
+        ARGUMENT.as_ref(),
+        kind.word().as_ref(),
+        BUILD.as_ref(),
+        demand.as_ref(),
+    ];
     let argv = Vec::from_iter(words.into_iter().flat_map(CString::new));
     unistd::execve::<_, &CStr>(&argv[0], &argv, &[]).context(program.display())
+}
+
+/// The directory is checked by itself too. In a sticky one, a user could have made hard links to
+/// this program and to any other of root's.
+fn is_roots_choice(program: &Path) -> bool {
+    program.exists() && program.ancestors().take(2).all(|path| RootPath::checked(path).is_ok())
 }

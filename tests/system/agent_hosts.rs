@@ -137,5 +137,14 @@ fn without_a_sessionctl_that_only_root_can_change_the_login_gets_no_agent() {
         let ran = forwarded(&host, "echo ${SSH_AUTH_SOCK-none}");
         assert!(ran.ok() == "none" && ran.err.contains("sessionctl of this release"), "{ran:#?}");
     }
+    assert!(
+        host.root("cp /run/bin/sessionctl /usr/local/bin; sessionctl doctor")
+            .out
+            .contains("sessionctl can be replaced")
+    );
+    host.root("rm /usr/local/bin/sessionctl").ok();
+    // A user can hard-link root's files into a sticky directory, unless fs.protected_hardlinks is set.
+    host.root("install -m 4755 /run/bin/session-wrapper /tmp; cp /tmp/fake /tmp/sessionctl").ok();
+    host.by_hand("plain", "SSH_AUTH_SOCK=/none /tmp/session-wrapper -c true").ok();
     assert!(!host.exists("/tmp/ran"));
 }

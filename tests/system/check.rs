@@ -212,3 +212,13 @@ fn a_denial_that_takes_in_other_commands_names_them() {
     host.write(CONFIG, "profile.deny_binaries = ['/usr/local/bin/dropdb']");
     assert!(said(deny("chsh")).contains("denying dropdb also denies psql, since"));
 }
+
+#[test]
+fn a_test_may_name_a_script_whose_interpreter_is_missing() {
+    let host = host!();
+    host.write_program("/usr/local/bin/old", "#!/usr/bin/absent\n");
+    host.write(RULES, "version: 2\nrules: [{match: {command: old}, action: allow}]\ntests: [{run: old, expect: allow}]");
+    assert!(host.root("sessionctl check").ok().contains("its test passes"));
+    host.root("sessionctl explain --user netop -- /lib64/ld-linux-x86-64.so.2 /usr/bin/absent")
+        .ok();
+}

@@ -173,7 +173,7 @@ fn a_supervisor_from_before_an_upgrade_is_told_to_log_in_again() {
     assert_eq!(login.ask("sudo sessionctl check >/dev/null; echo $?"), "0");
     host.root("sed -i 's/,\"revision\":3//' /run/session-wrapper/sessions/*").ok();
     let said = login.ask("sudo sessionctl check; echo $?");
-    assert!(said.contains("restart session-authd last") && said.ends_with("\n1"), "{said}");
+    assert!(said.contains("last session-authd") && said.ends_with("\n1"), "{said}");
 }
 
 #[test]

@@ -49,3 +49,15 @@ fn its_last_good_rules_and_configuration_serve() {
     host.ssh("netop", "sudo ip -br link show lo").ok();
     host.record(json!({"rule": "configure", "source": "local"}));
 }
+
+#[test]
+fn check_warns_that_its_network_role_amounts_to_root() {
+    let host = host!(with_its_files());
+    let warned = || {
+        host.root("sessionctl check | grep 'amounts to root' | grep -o 'rule `[a-z]*`' | sort -u")
+            .out
+    };
+    assert_eq!(warned(), "rule `capture`\nrule `configure`\n");
+    host.root("cp /run/project/packaging/roles/* /etc/session-wrapper/roles").ok();
+    assert_eq!(warned(), "");
+}

@@ -351,6 +351,6 @@ pub fn check_own_login(findings: &mut Findings) {
     if own.is_some_and(|login| login.revision < REVISION) {
         let what =
             error!("this login began before an upgrade, and the new daemon denies its commands");
-        findings.add(Level::Error, what, Some("restart session-authd last, and log in again"));
+        findings.add(Level::Error, what, Some("restart session-kernel, session-archive if it runs, and last session-authd; then log in again"));
     }
 }

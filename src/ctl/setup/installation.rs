@@ -25,7 +25,14 @@ pub fn wrapper_problem() -> Result<Option<(String, String)>> {
         _ if statvfs(&wrapper).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_NOSUID)) => {
             Some((format!("{name} is on a nosuid mount"), "install it elsewhere".into()))
         }
-        _ => None,
+        _ => {
+            // The wrapper starts this program as its parser.
+            let own = wrapper.with_file_name("sessionctl");
+            PathWalk::new(&own).check_only_changeable_by(is_root).err().map(|why| {
+                let what = format!("{} can be replaced: {why}", own.display());
+                (what, "let only root write to it".into())
+            })
+        }
     })
 }
 

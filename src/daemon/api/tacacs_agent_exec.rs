@@ -83,7 +83,7 @@ fn under_sudo(line: &Invocation, target: u32) -> Option<Exec> {
         run_as: Some(target),
         as_other: true,
         is_user_chosen: true,
-        by_sudo: true,
+        by_sudo: Some(true),
         ..Exec::default()
     })
 }

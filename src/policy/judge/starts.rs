@@ -69,6 +69,8 @@ pub fn delegation(
     run_as: Option<&str>,
 ) -> Delegation {
     let inherited = match parent {
+        // These rules know no `starts`, so one that earlier rules have given ends here.
+        _ if rules.least_delegation == Delegation::None => None,
         Delegation::Rule(delegation) if applies_to(delegation, exec, run_as) => Some(delegation),
         _ => None,
     };

@@ -72,7 +72,7 @@ fn the_delegation_follows_from_the_parent_delegation_the_exec_and_the_decision()
     for (parent, who, line, decision, child) in [
         // The local rules.
         (none, "self", "", rule("", "u"), &OwnUserAllowlistOnly),
-        (none, "helper", "x", version_1, none),
+        (anything, "helper", "x", version_1, none),
         (none, "chosen", "x", rule("plain", "root"), &OwnUserAllowlistOnly),
         (none, "chosen", "x", rule("anything", "root"), anything),
         (anything, "helper", "x", rule("plain", "root"), anything),

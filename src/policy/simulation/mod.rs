@@ -178,14 +178,16 @@ impl<'a> Simulation<'a> {
         let cwd = paths::to_bytes(&state.cwd);
         let as_other = state.run_as.is_some() || !state.group.is_empty();
         let target = Target::path(paths::to_bytes(path));
-        let (file, is_missing) = match locate(&myself, &target, true) {
-            Err(ResolveError::KernelWouldFail(Errno::ENOENT)) => (Ok(stand_in(path)?), true),
+        let resolve = |file| {
+            let cwd = (cwd.into(), None);
+            Program::resolve(&myself, file, &target, argv.clone(), cwd, None, as_other)
+        };
+        // A script counts as missing if its interpreter is.
+        let (program, is_missing) = match locate(&myself, &target, true).and_then(resolve) {
+            Err(ResolveError::KernelWouldFail(Errno::ENOENT)) => (resolve(stand_in(path)?), true),
             found => (found, false),
         };
-        let resolve = |file| {
-            Program::resolve(&myself, file, &target, argv, (cwd.into(), None), None, as_other)
-        };
-        let mut program = file.and_then(resolve).map_err(|error| match error {
+        let mut program = program.map_err(|error| match error {
             ResolveError::KernelWouldFail(errno) => error!("{}: {}", path.display(), errno.desc()),
             ResolveError::CannotInspect(why) => {
                 error!("{}: it would be refused: {why}", path.display())

@@ -1,5 +1,5 @@
 //! Guards the agent that `SSH_AUTH_SOCK` names. If it cannot be guarded, the session gets the agent
-//! only if no rule restricts its use.
+//! only if the rules are known, and none of them restricts its use.
 
 use super::plan::LoginPlan;
 use crate::{
@@ -25,9 +25,9 @@ pub fn load_rules(plan: &mut LoginPlan) -> Result<AgentRules> {
     let Some(process) = plan.parser.take() else { return Ok(AgentRules::NotNeeded) };
     match AgentParser::start(process, plan.settings.agent_policy.clone(), plan.privilege) {
         Ok(parser) => Ok(AgentRules::Loaded(parser.into())),
-        Err(LoadError::ParserGone) => {
-            Ok(AgentRules::Unusable(error!("the sessionctl of this release is not installed")))
-        }
+        Err(LoadError::ParserGone) => Ok(AgentRules::Unusable(error!(
+            "that needs the sessionctl of this release, which only root may be able to change"
+        ))),
         Err(LoadError::Invalid(error)) if plan.settings.is_rescue_user => {
             rescue_use::note(&plan.identity.name, error.to_string());
             Ok(AgentRules::Unusable(error))

@@ -36,8 +36,10 @@ impl CallerLimits {
 
     /// Lowering a limit takes no privilege, so this works after a change of user.
     pub fn restore(&self) -> Result<()> {
-        let restored =
-            self.0.iter().try_for_each(|(one, soft, hard)| setrlimit(*one, *soft, *hard));
+        // Setting even the same limit fails if `fs.nr_open` has been lowered below it.
+        let mut changed =
+            self.0.iter().filter(|(one, soft, hard)| getrlimit(*one) != Ok((*soft, *hard)));
+        let restored = changed.try_for_each(|(one, soft, hard)| setrlimit(*one, *soft, *hard));
         restored.context("cannot restore the resource limits")
     }
 }
