@@ -116,7 +116,12 @@ fn to_unicode(bytes: &[u8]) -> Result<Cow<'_, str>> {
     let (text, encoding, is_malformed) = UTF_8.decode(bytes);
     let (at, cause) = if let Some(at) = text.find('\0') {
         (at, "a zero byte, as in UTF-32, or in UTF-16 without a byte-order mark".into())
-    } else if encoding != UTF_8 && matches!(bytes, [.., 1.., b'\n']) {
+    } else if encoding != UTF_8
+        && matches!(
+            bytes,
+            [.., 1..=255, b'\n'] | [.., b' '..=b'~', b' '..=b'~', b' '..=b'~', b' '..=b'~']
+        )
+    {
         // What `echo >>` appends decodes as Chinese. In a comment, a rule would be lost unnoticed.
         (text.len(), "UTF-16 with 8-bit text appended".into())
     } else if is_malformed {
