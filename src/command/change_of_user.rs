@@ -3,7 +3,7 @@
 use super::{
     describe::{describe, describe_sudo},
     program::Program,
-    sudo::{Invocation, SudoEnvironment},
+    sudo::Invocation,
     user_switchers::PlainSwitch,
 };
 use rpc::proto::Alias;
@@ -14,7 +14,7 @@ impl Program {
         if !self.is_sudo() {
             return None;
         }
-        let sudo = Invocation::parse(&self.argv, SudoEnvironment::Known(environment));
+        let sudo = Invocation::parse(&self.argv, Some(environment));
         if self.is_script() && sudo.is_plain() {
             return Some(sudo);
         }

@@ -87,14 +87,6 @@ pub struct Invocation {
     group_words: usize,
 }
 
-/// The environment that sudo is started with. `-s` takes its command from `SHELL` there.
-#[derive(Clone, Copy)]
-pub enum SudoEnvironment<'a> {
-    Known(&'a [Vec<u8>]),
-    /// A client of `tacacsrs.agent.v1` does not send it.
-    Unknown,
-}
-
 #[derive(Clone, Copy, PartialEq)]
 enum Dialect {
     Original,
@@ -170,7 +162,8 @@ impl Dialect {
 }
 
 impl Invocation {
-    pub fn parse(argv: &[Vec<u8>], environment: SudoEnvironment) -> Self {
+    /// `environment` is sudo's own, if that is known. `-s` takes its command from `SHELL` there.
+    pub fn parse(argv: &[Vec<u8>], environment: Option<&[Vec<u8>]>) -> Self {
         let (argv0, args) =
             argv.split_first().map_or((&[][..], &[][..]), |(first, rest)| (first, rest));
         // Releases differ on which names mean sudoedit, so every name with "edit" counts as it.
@@ -194,7 +187,7 @@ impl Invocation {
 
     /// Parses a line whose `argv[0]` and environment do not matter.
     pub fn of_arguments(args: &[Vec<u8>]) -> Self {
-        Self::parse(&[&[b"sudo".to_vec()], args].concat(), SudoEnvironment::Known(&[]))
+        Self::parse(&[&[b"sudo".to_vec()], args].concat(), Some(&[]))
     }
 
     /// Whether sudo does nothing as another user but an exec, which is judged separately.
@@ -345,15 +338,15 @@ impl Invocation {
 
     /// With `-s`, or with no command at all, the original sudo reads `$SHELL -c TEXT` as if it had
     /// been typed. So a `SHELL` of sudoedit edits the files `-c` and TEXT.
-    fn check_shell(&mut self, environment: SudoEnvironment) {
+    fn check_shell(&mut self, environment: Option<&[Vec<u8>]>) {
         let has_operands = !self.operands.is_empty();
         if self.action != SudoAction::Shell && (self.action != SudoAction::Run || has_operands) {
             return;
         }
         match environment {
-            SudoEnvironment::Unknown if has_operands => self.unusual.push("-s".into()),
-            SudoEnvironment::Unknown => {}
-            SudoEnvironment::Known(entries) => {
+            None if has_operands => self.unusual.push("-s".into()),
+            None => {}
+            Some(entries) => {
                 let mut shells = entries.iter().filter_map(|entry| entry.strip_prefix(b"SHELL="));
                 if shells.any(mentions_sudoedit) {
                     self.unusual.push("-s".into());
@@ -373,7 +366,7 @@ mod tests {
     use testing::{for_seeds, words};
 
     fn parse(line: &str) -> Invocation {
-        Invocation::parse(&words(line), SudoEnvironment::Known(&[]))
+        Invocation::parse(&words(line), Some(&[]))
     }
 
     #[test]
@@ -438,14 +431,13 @@ mod tests {
 
     #[test]
     fn the_shell_that_sudo_takes_from_its_environment_counts_as_its_command() {
-        let with =
-            |line, shell| Invocation::parse(&words(line), SudoEnvironment::Known(&words(shell)));
+        let with = |line, shell| Invocation::parse(&words(line), Some(&words(shell)));
         let editing = with("sudo -s a.b c", "SHELL=/bin/sh SHELL=/usr/bin/sudoedit");
         assert_eq!(editing.action, SudoAction::Edit);
         assert_eq!(editing.operands, [&b"-c"[..], br"a\.b c"]);
         assert!(with("sudo -s f", "SHELL=/bin/zsh").is_plain());
         assert!(with("sudo ls", "SHELL=/usr/bin/sudoedit").is_plain());
-        let unknown = |line| Invocation::parse(&words(line), SudoEnvironment::Unknown).is_plain();
+        let unknown = |line| Invocation::parse(&words(line), None).is_plain();
         assert!(unknown("sudo -s") && !unknown("sudo -s f"));
     }
 

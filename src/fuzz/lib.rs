@@ -5,7 +5,7 @@ use command::{
     binfmt,
     inheritance::{ExecDetails, Inheritance},
     shell_args,
-    sudo::{Invocation, SudoEnvironment},
+    sudo::Invocation,
     variables::{UserContext, split},
 };
 use config::allowlist;
@@ -148,21 +148,19 @@ fn roles(input: &[u8]) {
         ..Exec::default()
     };
     let subject = request::CommandRequest {
-        login: &login,
         groups: Some(&[]),
-        exec: &exec,
         run_as: Some("root"),
-        host_and_time: Default::default(),
+        ..request::CommandRequest::of(&login, &exec)
     };
     let details = &ExecDetails::default();
     let judge::Authorization { verdict, child, .. } =
-        judge::by_rules(&subject, &rules, &Inheritance::default(), details);
+        judge::by_rules(&subject, &rules, &Inheritance::default(), details, false);
     // Only a rule with `run_as` may permit a command as another user.
     let permitting = subject
         .first_match(&rules)
         .filter(|_| verdict.allows() && rules.version == policy::Version::Two);
     assert!(permitting.is_none_or(|rule| rule.condition(CommandField::RunAs).is_some()));
-    judge::by_rules(&subject, &rules, &child, details);
+    judge::by_rules(&subject, &rules, &child, details, false);
     assert!(
         !listing::lines(Some(&rules), &subject, listing::RulesRole::Deciding)
             .concat()
@@ -172,7 +170,7 @@ fn roles(input: &[u8]) {
 
 fn sudo_command_line(input: &[u8]) {
     let argv = parse::strings(input);
-    let sudo = Invocation::parse(&argv, SudoEnvironment::Known(&[]));
+    let sudo = Invocation::parse(&argv, Some(&[]));
     assert!(argv.ends_with(&sudo.operands));
     shell_args::shell_input(b"/bin/sh", &argv);
     let _ = shell_words(&String::from_utf8_lossy(input), Some("/home"));

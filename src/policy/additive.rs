@@ -54,13 +54,9 @@ mod tests {
         let main = dir.path().join("main");
         std::fs::write(&main, "version: 2\ninclude: '*.yaml'").unwrap();
         let rules = Rules::load(&main, &mut RuleSources::on_disk()).unwrap();
-        let request = CommandRequest {
-            login: &Login::default(),
-            groups: Some(&[]),
-            exec: &Exec { command: "/opt/tool".into(), run_as: Some(0), ..Exec::default() },
-            run_as: None,
-            host_and_time: Default::default(),
-        };
+        let exec = &Exec { command: "/opt/tool".into(), run_as: Some(0), ..Exec::default() };
+        let login = &Login::default();
+        let request = CommandRequest { groups: Some(&[]), ..CommandRequest::of(login, exec) };
         let parent = delegated_by.map_or(Delegation::None, |rule| {
             let (starts, rule) = (Starts::Anything.into(), rule.into());
             (&InheritedDelegation { starts, rule, ..Default::default() }).into()

@@ -113,15 +113,11 @@ mod tests {
             (Exec { as_other: true, ..plain.clone() }, [false, false]),
             (Exec { command: "/opt/script".into(), aliases, ..plain.clone() }, [false, false]),
         ] {
-            let request = CommandRequest {
-                login: &Login::default(),
-                groups: None,
-                exec: &exec,
-                run_as: None,
-                host_and_time: Default::default(),
-            };
-            let verdicts =
-                [false, true].map(|is| request.judge(&rules, &Default::default(), is).verdict);
+            let verdicts = [false, true].map(|is| {
+                CommandRequest::of(&Login::default(), &exec)
+                    .judge(&rules, &Default::default(), is)
+                    .verdict
+            });
             assert_eq!(verdicts.each_ref().map(|one| one.allows()), expected, "{exec:?}");
         }
     }

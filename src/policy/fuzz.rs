@@ -68,14 +68,7 @@ fn check(matcher: Matcher, value: Value) {
         request::parse("rules: [{match: {args: x}, action: deny}]").unwrap().policy.rules;
     rules[0].conditions[0].matchers = vec![matcher];
     let (login, exec) = (&Login::default(), &Exec::default());
-    let facts = request::CommandRequest {
-        login,
-        groups: None,
-        exec,
-        run_as: None,
-        host_and_time: Default::default(),
-    }
-    .facts();
+    let facts = request::CommandRequest::of(login, exec).facts();
     let found = Index::new(&rules).first_match(&[CommandFacts { args: value, ..facts }], |_| true);
     assert!(found.is_some(), "the index hides a rule that matches");
 }

@@ -156,7 +156,7 @@ impl RuleFiles<'_> {
                 MAX_BYTES >> 20
             )));
         }
-        if self.sources.are_on_disk() {
+        if self.sources.are_on_disk {
             self.check_only_changeable_by(&walk).map_err(|why| {
                 by.error(format!("cannot include {}, since {why}", path.display()))
             })?;

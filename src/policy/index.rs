@@ -148,13 +148,7 @@ mod tests {
                 let args = words(str::from_utf8(&bytes_from(rng, b"aab  /-", 5)).unwrap());
                 let (login, exec) =
                     (&Login::default(), &Exec { args, cwd: "/a".into(), ..Exec::default() });
-                let request = request::CommandRequest {
-                    login,
-                    groups: None,
-                    exec,
-                    run_as: None,
-                    host_and_time: Default::default(),
-                };
+                let request = request::CommandRequest::of(login, exec);
                 let facts = [CommandFacts { user, ..request.facts() }];
                 let scanned = policy.rules.iter().find(|rule| rule.matches(&facts));
                 assert_eq!(

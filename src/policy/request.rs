@@ -43,6 +43,11 @@ pub struct HostAndTime<'a> {
 }
 
 impl<'a> CommandRequest<'a> {
+    /// A request about which nothing else is known.
+    pub fn of(login: &'a Login, exec: &'a Exec) -> Self {
+        Self { login, groups: None, exec, run_as: None, host_and_time: HostAndTime::default() }
+    }
+
     /// The facts as the request gives them. An allow rule matches on these only.
     pub fn facts(&self) -> CommandFacts<'a> {
         let Self { login, groups, exec, run_as, host_and_time: HostAndTime { host, time } } = *self;
@@ -302,11 +307,9 @@ mod tests {
             ..Login::default()
         };
         let request = CommandRequest {
-            login: &login,
             groups: Some(&["a".into(), "ops".into()]),
-            exec,
             run_as: Some("root"),
-            host_and_time: Default::default(),
+            ..CommandRequest::of(&login, exec)
         };
         let policy = parse(rules).unwrap();
         let verdict = request.judge(&policy, &Default::default(), false).verdict;

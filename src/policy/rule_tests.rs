@@ -18,7 +18,7 @@ use sys::credentials::Credentials;
 pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
     let rules = Rules::load(path, sources).map_err(|error| error.in_file(path))?;
     // Saved rules stay in force, even if a change to the host now makes one of their tests fail.
-    if sources.are_on_disk()
+    if sources.are_on_disk
         && let Some(failure) = failures(&rules).next()
     {
         return Err(failure.in_file(path));

@@ -231,19 +231,7 @@ impl Rules {
         let with_run_as = rules.iter().filter(|rule| {
             implies_sudo && rule.action == Action::Allow && rule.condition(RunAs).is_some()
         });
-        let sudo_targets = with_only_fields(with_run_as, |field| {
-            field.is_about_the_login()
-                || field.is_time_or_reason()
-                || matches!(field, RunAs | RunAsGroup)
-        });
-        let sudo_targets = sudo_targets.map(|rule| Rule {
-            name: "run_as".into(),
-            message: None,
-            starts: None,
-            confine: None,
-            approvers: Vec::new(),
-            ..rule
-        });
+        let sudo_targets = sudo_targets(with_run_as);
         let guards = Vec::from_iter(rules.iter().filter_map(approval::guard));
         let confinements = rules.iter().filter_map(|rule| rule.confine.as_ref());
         let writable = BTreeSet::from_iter(confinements.flat_map(|confine| &confine.write));
@@ -282,11 +270,15 @@ fn limit_guard(rule: &CommandRule) -> Option<CommandRule> {
     Some(Rule { action: Action::Deny, ..guard })
 }
 
-/// Keeps only the conditions on the fields that `keep` accepts, and drops duplicate rules.
-fn with_only_fields<'a>(
+/// Keeps only the conditions that say who may sudo to whom, and drops duplicate rules.
+fn sudo_targets<'a>(
     rules: impl Iterator<Item = &'a CommandRule>,
-    keep: impl Fn(CommandField) -> bool,
 ) -> impl Iterator<Item = CommandRule> {
+    let keep = |field: CommandField| {
+        field.is_about_the_login()
+            || field.is_time_or_reason()
+            || matches!(field, RunAs | RunAsGroup)
+    };
     let mut seen = HashSet::new();
     rules.filter_map(move |rule| {
         let kept = [&rule.conditions, &rule.exceptions]
@@ -296,7 +288,18 @@ fn with_only_fields<'a>(
             .map(|list| Vec::from_iter(list.iter().map(|one| (one.field, &one.written))));
         seen.insert(key).then(|| {
             let [conditions, exceptions] = kept.map(|list| list.into_iter().cloned().collect());
-            Rule { conditions, exceptions, ..rule.clone() }
+            let (name, (message, starts, confine, approvers)) =
+                ("run_as".into(), Default::default());
+            Rule {
+                name,
+                conditions,
+                exceptions,
+                message,
+                starts,
+                confine,
+                approvers,
+                ..rule.clone()
+            }
         })
     })
 }

@@ -14,10 +14,7 @@ use std::{
     collections::BTreeMap,
     fs, io,
     path::{Path, PathBuf},
-    sync::Arc,
 };
-
-type ReadFile = Arc<dyn Fn(&Path) -> Result<String> + Send + Sync>;
 
 /// The daemon saves this as its last good rules, so the format must stay compatible.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -27,45 +24,36 @@ pub struct RuleTexts {
     pub listings: BTreeMap<PathBuf, Vec<PathBuf>>,
 }
 
+#[derive(Default)]
 pub struct RuleSources {
-    /// `None` when the rules are parsed again from saved texts.
-    read: Option<ReadFile>,
+    /// Otherwise only `texts` is looked at.
+    pub are_on_disk: bool,
+    /// A file that is read in place of another.
+    copy_and_original: Option<(PathBuf, PathBuf)>,
     pub texts: RuleTexts,
     /// A stamp of each file and directory, taken before reading it, even if the read then failed.
     pub(super) stamps: Vec<(PathBuf, FileStamp)>,
 }
 
 impl RuleSources {
-    fn with_reader(read: ReadFile) -> Self {
-        Self { read: Some(read), texts: RuleTexts::default(), stamps: Vec::new() }
-    }
-
-    fn plain_reader() -> ReadFile {
-        Arc::new(|path| file::load(path, |text| Ok(text.into())))
-    }
-
     pub fn on_disk() -> Self {
-        Self::with_reader(Self::plain_reader())
+        Self { are_on_disk: true, ..Self::default() }
     }
 
-    /// Reads the files on disk, but `copy` in place of `original`.
     pub fn with_copy(copy: &Path, original: &Path) -> Self {
-        let (copy, original, read) = (copy.to_owned(), original.to_owned(), Self::plain_reader());
-        Self::with_reader(Arc::new(move |path| read(if path == original { &copy } else { path })))
+        Self { copy_and_original: Some((copy.into(), original.into())), ..Self::on_disk() }
     }
 
     pub fn from_texts(texts: RuleTexts) -> Self {
-        Self { read: None, texts, stamps: Vec::new() }
-    }
-
-    pub fn are_on_disk(&self) -> bool {
-        self.read.is_some()
+        Self { texts, ..Self::default() }
     }
 
     pub fn text(&mut self, path: &Path) -> Result<String> {
-        if let Some(read) = &self.read {
+        if self.are_on_disk {
+            let copy = self.copy_and_original.as_ref().filter(|(_, original)| original == path);
+            let source = copy.map_or(path, |(copy, _)| copy);
             self.stamps.push((path.into(), stamp(path)));
-            self.texts.files.insert(path.into(), read(path)?);
+            self.texts.files.insert(path.into(), file::load(source, |text| Ok(text.into()))?);
         }
         self.texts
             .files
@@ -76,8 +64,8 @@ impl RuleSources {
 
     /// The files that match a path with a wildcard in its last component, sorted by name.
     pub fn listing(&mut self, pattern: &Path) -> Result<Vec<PathBuf>> {
-        if let (Some(_), Some(dir), Some(name)) =
-            (&self.read, pattern.parent(), pattern.file_name())
+        if let (true, Some(dir), Some(name)) =
+            (self.are_on_disk, pattern.parent(), pattern.file_name())
         {
             let glob = Glob::parse(&name.to_string_lossy())?;
             let listed = if dir == Path::new("") { Path::new(".") } else { dir };
@@ -90,19 +78,10 @@ impl RuleSources {
             };
             // Backup and temporary files of editors and package managers are skipped.
             let counts = |name: &[u8]| {
-                let leftovers = [
-                    &b"~"[..],
-                    b".swp",
-                    b".bak",
-                    b".orig",
-                    b".dpkg-new",
-                    b".dpkg-old",
-                    b".dpkg-dist",
-                    b".dpkg-tmp",
-                ];
+                let leftovers = "~ .swp .bak .orig .dpkg-new .dpkg-old .dpkg-dist .dpkg-tmp";
                 glob.matches(name)
                     && !name.starts_with(b".")
-                    && !leftovers.iter().any(|end| name.ends_with(end))
+                    && !leftovers.split(' ').any(|end| name.ends_with(end.as_bytes()))
             };
             let names = entries
                 .iter()

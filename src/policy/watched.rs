@@ -106,7 +106,7 @@ impl WatchedRules {
         if seen != self.files {
             await_quiet(seen.iter().map(|(_, stamp)| *stamp));
             if self.file_stamps() == seen {
-                self.load_unless(Self::may_be_a_part);
+                self.load(true);
             }
         } else if let directories = self.directory_stamps()
             && directories != self.directories
@@ -119,13 +119,13 @@ impl WatchedRules {
     }
 
     pub fn reload(&mut self) {
-        self.load_unless(|_, _| false);
+        self.load(false);
     }
 
-    fn load_unless(&mut self, has_to_wait: fn(&Self, &Rules) -> bool) {
+    fn load(&mut self, waits_for_the_rest: bool) {
         let mut sources = RuleSources::on_disk();
         let loaded = parse_finished(&self.path, &mut sources);
-        if loaded.as_ref().is_ok_and(|new| has_to_wait(self, new)) {
+        if waits_for_the_rest && loaded.as_ref().is_ok_and(|new| self.may_be_a_part(new)) {
             return;
         }
 

@@ -52,6 +52,22 @@ impl fmt::Display for Confinement {
     }
 }
 
+impl ConfineSupport {
+    /// Why the exec is not held for its verdict and then verified, which an approval needs too.
+    pub fn why_not_held(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Possible | Self::NoLandlock | Self::OtherArchitecture => return None,
+            Self::Unspecified => "no supervisor asks about it",
+            Self::OnlyRecords | Self::NotHeld => {
+                "this login's profile lets it start before the verdict; it needs `lockdown`"
+            }
+            Self::NotVerified => "the configuration has `verify = false`",
+            Self::UnderDebugger => "a debugger is tracing it",
+            Self::Helper => "a helper of the supervisor starts it",
+        })
+    }
+}
+
 impl Verdict {
     /// Turns a permission into a denial if it needs a confinement that cannot be applied.
     pub fn given_support(self, support: ConfineSupport) -> Self {
@@ -59,17 +75,10 @@ impl Verdict {
             _ if self.confinement.is_none() => return self,
             ConfineSupport::Possible => return self,
             ConfineSupport::OnlyRecords => return Self { confinement: None, ..self },
-            ConfineSupport::Unspecified => "no supervisor asks about it",
-            ConfineSupport::NotHeld => {
-                "this login's profile lets it start before the verdict; it needs `lockdown`"
-            }
-            ConfineSupport::NotVerified => "the configuration has `verify = false`",
-            ConfineSupport::UnderDebugger => "a debugger is tracing it",
             ConfineSupport::NoLandlock => "this kernel lacks Landlock or has it turned off",
-            ConfineSupport::OtherArchitecture => {
-                "only 64-bit programs on x86-64 and arm64 can be confined"
-            }
-            ConfineSupport::Helper => "a helper of the supervisor starts it",
+            other => other
+                .why_not_held()
+                .unwrap_or("only 64-bit programs on x86-64 and arm64 can be confined"),
         };
         let message = format!("it must be confined, but {obstacle}");
         Self { rule: self.rule, ..Self::deny(Source::Local, message) }

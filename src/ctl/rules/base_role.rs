@@ -24,13 +24,8 @@ impl BaseRole {
             cwd: "/".into(),
             ..Exec::default()
         };
-        let request = CommandRequest {
-            login: &Login::default(),
-            groups: Some(&[]),
-            exec: &exec,
-            run_as: None,
-            host_and_time: Default::default(),
-        };
+        let login = &Login::default();
+        let request = CommandRequest { groups: Some(&[]), ..CommandRequest::of(login, &exec) };
         request.first_match(&self.0).filter(|rule| rule.action == Action::Allow)
     }
 }

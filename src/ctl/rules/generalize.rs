@@ -252,13 +252,7 @@ mod tests {
         let command = [b"/", &tried[0][..]].concat();
         let exec = Exec { command, args: tried[1..].into(), ..Exec::default() };
         let login = &Login::default();
-        let request = request::CommandRequest {
-            login,
-            groups: None,
-            exec: &exec,
-            run_as: None,
-            host_and_time: Default::default(),
-        };
+        let request = request::CommandRequest::of(login, &exec);
         request.judge(&request::parse(&rules).unwrap(), &Default::default(), false).verdict.allows()
     }
 
@@ -307,16 +301,10 @@ mod tests {
             let rules = request::parse(&text).unwrap();
             let permits = |args: &[Vec<u8>]| {
                 let exec = Exec { command: "/c".into(), args: args.into(), ..Exec::default() };
-                request::CommandRequest {
-                    login: &Login::default(),
-                    groups: None,
-                    exec: &exec,
-                    run_as: None,
-                    host_and_time: Default::default(),
-                }
-                .judge(&rules, &Default::default(), false)
-                .verdict
-                .allows()
+                request::CommandRequest::of(&Login::default(), &exec)
+                    .judge(&rules, &Default::default(), false)
+                    .verdict
+                    .allows()
             };
             assert!(permits(&args), "{pattern}");
             args.push("more".into());

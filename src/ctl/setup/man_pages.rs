@@ -53,7 +53,7 @@ fn configuration_of(file: &str) -> Result<String> {
     let introduction = sections.next().unwrap_or_default();
     let section = sections
         .find(|section| section.lines().next().is_some_and(|heading| heading.contains(file)))
-        .ok_or_else(|| base::error!("configuration.md has no section about {file}"))?;
+        .ok_or_else(|| error!("configuration.md has no section about {file}"))?;
     Ok(format!("{introduction}\n## {section}"))
 }
 

@@ -120,9 +120,8 @@ fn every_rule_accepts(rules: &Rules, entry: &str) -> bool {
     let variable =
         Variable { name: name.into(), value: value.into(), by_user: true, ..Variable::default() };
     let exec = &Exec { env: vec![variable], ..Exec::default() };
-    let (login, host_and_time) = (&Login::default(), Default::default());
-    CommandRequest { login, groups: None, exec, run_as: None, host_and_time }
-        .sets_only_accepted_variables(rules)
+    let login = &Login::default();
+    CommandRequest::of(login, exec).sets_only_accepted_variables(rules)
 }
 
 /// `rules` are the local ones, unless a server decides.

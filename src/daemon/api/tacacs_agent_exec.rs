@@ -5,7 +5,7 @@ use crate::state::Daemon;
 use command::{
     describe::describe_sudo,
     inheritance::Inheritance,
-    sudo::{self, Invocation, SudoAction, SudoEnvironment},
+    sudo::{self, Invocation, SudoAction},
 };
 use host::paths::{self, FileId, PathWalk, naming};
 use rpc::{
@@ -45,7 +45,7 @@ pub async fn complete(daemon: &Daemon, login: &Login, mut exec: Exec) -> Exec {
         naming::identity(&walk.resolved, file, &exec.command, &exec.called, Path::new("/"));
     if sudo::is_sudo(&exec.command) {
         let argv = [std::slice::from_ref(&exec.called), &exec.args].concat();
-        let line = Invocation::parse(&argv, SudoEnvironment::Unknown);
+        let line = Invocation::parse(&argv, None);
         // The client will not ask about what sudo starts, so that has to be permitted in advance.
         let is_permitted = line.is_plain() && permits_its_command(daemon, login, &line).await;
         describe_sudo(&mut exec, line, true);

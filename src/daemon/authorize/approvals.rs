@@ -10,7 +10,7 @@ use policy::{CommandRule, request::CommandRequest};
 use prost::Message;
 use rpc::{
     now_micros,
-    proto::{ApprovalFacts, ApprovalRequest, ConfineSupport, Verdict},
+    proto::{ApprovalFacts, ApprovalRequest, Verdict},
 };
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub async fn verdict(
     let deny =
         |more: String| Verdict { message: format!("{}{more}", denial.message), ..denial.clone() };
     let exec = request.exec;
-    if let Some(obstacle) = obstacle(exec.confine_support()) {
+    if let Some(obstacle) = exec.confine_support().why_not_held() {
         return deny(format!(", but {obstacle}"));
     }
     // Nobody is asked about, and no approval is spent on, a command that could not be confined.
@@ -82,22 +82,6 @@ pub async fn verdict(
             deny(", but the daemon cannot store requests; tell your administrator".into())
         }
     }
-}
-
-/// An approval needs what confinement does: that the exec is held, and is verified afterwards.
-fn obstacle(support: ConfineSupport) -> Option<&'static str> {
-    Some(match support {
-        ConfineSupport::Possible
-        | ConfineSupport::NoLandlock
-        | ConfineSupport::OtherArchitecture => return None,
-        ConfineSupport::Unspecified => "no supervisor asks about it",
-        ConfineSupport::OnlyRecords | ConfineSupport::NotHeld => {
-            "this login's profile lets it start before the verdict; it needs `lockdown`"
-        }
-        ConfineSupport::NotVerified => "the configuration has `verify = false`",
-        ConfineSupport::UnderDebugger => "a debugger is tracing it",
-        ConfineSupport::Helper => "a helper of the supervisor cannot ask",
-    })
 }
 
 fn new_request(

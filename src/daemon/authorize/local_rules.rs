@@ -172,10 +172,10 @@ impl LocalMethod {
         let request = facts.request(exec, run_as.as_deref());
         let decide = |is_approved| {
             let details = &ExecDetails::default();
-            let mut decided = judge::by_rules_given(&request, rules, parent, details, is_approved);
+            let mut decided = judge::by_rules(&request, rules, parent, details, is_approved);
             group_grants::limit_starts(&mut decided, &request, own_groups, |rule| {
                 let unaided = CommandRequest { groups: own_groups, ..request };
-                let other = judge::by_rules_given(&unaided, rules, parent, details, is_approved);
+                let other = judge::by_rules(&unaided, rules, parent, details, is_approved);
                 other.rule.is_some_and(|other| std::ptr::eq(other, rule))
             });
             (decided.rule, decided.into_reply())

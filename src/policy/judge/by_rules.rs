@@ -39,17 +39,8 @@ enum Ground<'r, 'a> {
     Default,
 }
 
+/// If `is_approved` is set, an approve rule permits its command.
 pub fn by_rules<'r>(
-    request: &CommandRequest,
-    rules: &'r Rules,
-    parent: &Inheritance,
-    details: &ExecDetails,
-) -> Authorization<'r> {
-    by_rules_given(request, rules, parent, details, false)
-}
-
-/// Like `by_rules`. If `is_approved` is set, an approve rule permits its command.
-pub fn by_rules_given<'r>(
     request: &CommandRequest,
     rules: &'r Rules,
     parent: &Inheritance,

@@ -7,7 +7,7 @@ mod starts;
 #[cfg(test)]
 mod tests;
 
-pub use by_rules::{RuleVerdict, by_rules, by_rules_given};
+pub use by_rules::{RuleVerdict, by_rules};
 pub use by_server::{AskAbout, by_server, delegation_by_server, without_asking_a_server};
 
 use super::CommandRule;

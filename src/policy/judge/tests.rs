@@ -165,9 +165,8 @@ fn each_ground_decides_before_the_next() {
         (root("/x"), lapsed, "denied default_action"),
         (root("/x"), none, "denied default_action"),
     ] {
-        let (login, host_and_time) = (&Login::default(), Default::default());
-        let request =
-            CommandRequest { login, groups: None, exec: &exec, run_as: None, host_and_time };
+        let login = &Login::default();
+        let request = CommandRequest::of(login, &exec);
         let verdict = request.judge(&rules, parent, false).verdict;
         let by = if verdict.allows() { &verdict.source } else { "denied" };
         assert_eq!(format!("{by} {}", verdict.rule), expected, "{exec:?} under {parent:?}");

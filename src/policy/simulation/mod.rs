@@ -26,7 +26,7 @@ use command::{
     lookup::{ProgramFile, locate},
     program::Program,
     shell_args::{self, ShellInput},
-    sudo::{Invocation, SudoAction, SudoEnvironment},
+    sudo::{Invocation, SudoAction},
     target::{ResolveError, Target},
     wrapper_lists::WrapperLists,
 };
@@ -271,7 +271,9 @@ impl<'a> Simulation<'a> {
                 )));
             }
         }
-        Ok(self.rules.map(|rules| judge::by_rules(&self.request(step), rules, parent, details)))
+        Ok(self
+            .rules
+            .map(|rules| judge::by_rules(&self.request(step), rules, parent, details, false)))
     }
 
     /// What the rules are asked about a step.
@@ -294,7 +296,7 @@ fn what_follows(program: &Program, state: &mut ProcessState) -> (Option<NextComm
         return (command(argv), NextExec::Followed);
     }
     if program.is_sudo() {
-        let sudo = Invocation::parse(program.argv(), SudoEnvironment::Known(&state.environment));
+        let sudo = Invocation::parse(program.argv(), Some(&state.environment));
         let reads_login_variables = sudo.preserves_all || !sudo.preserved.is_empty();
         return match sudo.action {
             // sudoedit runs an editor of the user's choice.

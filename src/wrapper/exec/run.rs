@@ -27,19 +27,8 @@ impl Pipeline {
         running_program: &Arc<RunningProgram>,
     ) -> bool {
         if self.settings.verify && !attempt.program.exec.unverified {
-            self.run_verified(call, caller, attempt, running_program)
-        } else {
-            self.run_unverified(call, caller, attempt, running_program)
+            return self.run_verified(call, caller, attempt, running_program);
         }
-    }
-
-    fn run_unverified(
-        &self,
-        call: Notification,
-        caller: &Caller,
-        attempt: &Attempt,
-        running_program: &Arc<RunningProgram>,
-    ) -> bool {
         self.running_programs.expect(caller.process(), running_program.clone());
         let starting = starting(attempt, caller.process());
         (self.settings.before_start)(caller.process(), &attempt.program.exec);
