@@ -24,7 +24,7 @@ const MAX_ANCESTOR_ARGV_BYTES: usize = 4096;
 pub fn describe(
     peer: &Peer,
     captured: &[String],
-    running_programs: Option<&RunningPrograms>,
+    running: Option<&RunningPrograms>,
     in_session: bool,
     ask_tmux: impl FnOnce(Command) -> Option<Vec<u8>>,
 ) -> Option<AgentCaller> {
@@ -39,12 +39,8 @@ pub fn describe(
             .filter_map(|name| Some((name.clone(), variable(name)?.to_vec())))
             .collect();
         let caller = AgentCaller {
-            process: Some(describe_process(
-                process,
-                process_info.status.real_uid,
-                running_programs,
-            )),
-            ancestry: ancestry(process, process_info.status.real_uid, running_programs),
+            process: Some(describe_process(process, process_info.status.real_uid, running)),
+            ancestry: ancestry(process, process_info.status.real_uid, running),
             cwd: process.link("cwd").unwrap_or_default(),
             cgroup: process_info.cgroup,
             in_container: process_info.foreign_namespaces.contains(&"pid"),
@@ -68,14 +64,10 @@ pub fn describe(
     Some(caller)
 }
 
-fn ancestry(
-    process: Process,
-    uid: u32,
-    running_programs: Option<&RunningPrograms>,
-) -> Vec<proto::Process> {
+fn ancestry(process: Process, uid: u32, running: Option<&RunningPrograms>) -> Vec<proto::Process> {
     /// Caches this supervisor and its ancestors, with its parent at the time of caching.
     static OWN: Mutex<Option<(Pid, Vec<proto::Process>)>> = Mutex::new(None);
-    let describe = |ancestor| shortened(describe_process(ancestor, uid, running_programs));
+    let describe = |ancestor| shortened(describe_process(ancestor, uid, running));
     let mut found = Vec::new();
     for (ancestor, stat) in process.self_and_ancestors().skip(1).take(MAX_ANCESTORS) {
         if ancestor == Process::current() {
@@ -101,10 +93,9 @@ fn ancestry(
 fn describe_process(
     process: Process,
     uid: u32,
-    running_programs: Option<&RunningPrograms>,
+    running: Option<&RunningPrograms>,
 ) -> proto::Process {
-    let running_program =
-        running_programs.and_then(|running_programs| running_programs.of(process));
+    let running_program = running.and_then(|running| running.of(process));
     let executable =
         ProgramFile::executable_of(process).map(|file| file.name()).unwrap_or_default();
     let command =

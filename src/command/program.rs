@@ -1,12 +1,7 @@
 //! The command that is judged for an exec, and the executable and arguments that the kernel is
 //! expected to run. `resolve.rs` makes one.
 
-use super::{
-    binfmt::{self},
-    lookup::ProgramFile,
-    sudo::{self},
-    target::ResolveError,
-};
+use super::{binfmt, lookup::ProgramFile, sudo, target::ResolveError};
 use host::{
     paths::{self, FileId},
     programs,

@@ -24,7 +24,9 @@ use rpc::proto::{Alias, Exec};
 const MAX_INTERPRETERS: usize = 6;
 
 impl Program {
-    /// `file` is what `target` leads to, and `running` what the caller is running now.
+    /// Goes from `file` through each `#!` line to the executable, and on to the program that the
+    /// dynamic loader is told to load. `file` is what `target` leads to, and `running` what the
+    /// caller is running now.
     pub fn resolve(
         caller: &Caller,
         file: ProgramFile,
@@ -44,42 +46,30 @@ impl Program {
             ..Exec::default()
         };
         let (given_path, filename) = (target.path.clone(), target.filename());
-        let program = Self { exec, given_path, cwd, filename, ..Self::default() };
-        program.follow(caller, file, target, argv, running)
-    }
+        let mut program = Self { exec, given_path, cwd, filename, ..Self::default() };
 
-    /// Follows an exec as the kernel will: from the file that it names, through each `#!` line, to
-    /// the executable, and on to the program that the dynamic loader is told to load.
-    fn follow(
-        mut self,
-        caller: &Caller,
-        file: ProgramFile,
-        target: &Target,
-        argv: Vec<Vec<u8>>,
-        running: Option<&Executable>,
-    ) -> Result<Self, ResolveError> {
         let is_by_descriptor = target.path.is_empty();
         if is_by_descriptor && file.is_on_host {
-            self.given_path = path_of_descriptor(&file, argv.first().map_or(&[], Vec::as_slice));
-            self.exec.called = paths::basename(&self.given_path).into();
+            program.given_path = path_of_descriptor(&file, argv.first().map_or(&[], Vec::as_slice));
+            program.exec.called = paths::basename(&program.given_path).into();
         }
-        let mut argv = self.take_argv0(&file, argv);
+        let mut argv = program.take_argv0(&file, argv);
         if !file.head.starts_with(b"\x7fELF") {
             // An interpreter reopens the file. Only the caller can redirect its own descriptor.
-            let path = if is_by_descriptor { file.apparent_path() } else { &self.filename };
-            self.reopened.push(path.into());
+            let path = if is_by_descriptor { file.apparent_path() } else { &program.filename };
+            program.reopened.push(path.into());
         }
-        self.name_the_command(caller, file, target, &argv, running);
-        while let Some(interpreter) = binfmt::shebang(&self.executable().head) {
-            argv = self.add_interpreter(caller, interpreter, argv)?;
+        program.name_the_command(caller, file, target, &argv, running);
+        while let Some(interpreter) = binfmt::shebang(&program.executable().head) {
+            argv = program.add_interpreter(caller, interpreter, argv)?;
         }
-        if programs::is_loader(self.executable().apparent_path())
+        if programs::is_loader(program.executable().apparent_path())
             && let Some(loaded) =
                 binfmt::loader_target(&argv).map_err(ResolveError::CannotInspect)?
         {
-            self.load(caller, loaded)?;
+            program.load(caller, loaded)?;
         }
-        Ok(Self { argv, ..self })
+        Ok(Self { argv, ..program })
     }
 
     /// Saves the caller's `argv[0]`, and returns the arguments as the named file will see them.

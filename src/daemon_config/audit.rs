@@ -1,4 +1,4 @@
-//! The daemon's `[audit]` table: how much of the log is kept, and how much a user may add to it.
+//! How much of the audit log and of the recordings the daemon keeps, and what one user may cost.
 
 use base::values::{AbsolutePath, Bounded};
 use serde::Deserialize;
@@ -35,5 +35,19 @@ impl Default for AuditConfig {
             syslog: false,
             syslog_socket: None,
         }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RecordingsConfig {
+    pub max_login_mib: Bounded<1, { u32::MAX }>,
+    pub max_total_mib: Bounded<1, { u32::MAX }>,
+    pub keep_days: Bounded<1, 36_500>,
+}
+
+impl Default for RecordingsConfig {
+    fn default() -> Self {
+        Self { max_login_mib: Bounded(1024), max_total_mib: Bounded(8192), keep_days: Bounded(90) }
     }
 }

@@ -2,8 +2,8 @@
 
 use super::{
     archive::ArchiveConfig,
+    audit::RecordingsConfig,
     audit::{AuditConfig, AuditFailure},
-    recordings::RecordingsConfig,
 };
 use base::{
     error::Result,

@@ -7,4 +7,3 @@ pub mod archive;
 pub mod audit;
 pub mod authd;
 pub mod authd_flags;
-pub mod recordings;

@@ -289,9 +289,8 @@ fn target_names(target: &str) -> Value<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use testing::words;
-
     use rpc::proto::Alias;
+    use testing::words;
 
     fn exec(line: &str) -> Exec {
         let mut args = words(line);

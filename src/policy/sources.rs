@@ -55,11 +55,8 @@ impl RuleSources {
             self.stamps.push((path.into(), stamp(path)));
             self.texts.files.insert(path.into(), file::load(source, |text| Ok(text.into()))?);
         }
-        self.texts
-            .files
-            .get(path)
-            .cloned()
-            .ok_or_else(|| error!("there is no such file").in_file(path))
+        let text = self.texts.files.get(path).cloned();
+        text.ok_or_else(|| error!("there is no such file").in_file(path))
     }
 
     /// The files that match a path with a wildcard in its last component, sorted by name.

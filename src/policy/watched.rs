@@ -77,12 +77,8 @@ impl WatchedRules {
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = Error> {
-        self.current
-            .policy
-            .load_context
-            .warnings
-            .iter()
-            .map(|warning| warning.clone().in_file(&self.path))
+        let warnings = self.current.policy.load_context.warnings.iter();
+        warnings.map(|warning| warning.clone().in_file(&self.path))
     }
 
     fn directory_stamps(&self) -> Vec<FileStamp> {

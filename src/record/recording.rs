@@ -116,7 +116,6 @@ impl<R: Read> RecordingReader<R> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
     use std::collections::VecDeque;
     use testing::{bytes_from, for_seeds};
 

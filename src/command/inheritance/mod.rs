@@ -142,37 +142,23 @@ impl Inheritance {
     }
 
     fn delegation_for_child(&self, exec: &Exec, decision: DecidedBy) -> Delegation {
+        let stays_a_helper =
+            || !exec.is_user_chosen && exec.sudo.is_none() && !hands_control_to_the_user(exec);
         match (&self.delegation, decision) {
             (Delegation::StartsNothing(_), _) => self.delegation.clone(),
             (_, DecidedBy::Verdict(reported)) => reported.clone(),
             (_, DecidedBy::Pending) => Delegation::Pending,
-            (_, DecidedBy::RecordedOnly) => Delegation::KnownToDaemon,
-            // Without a verdict nothing new is delegated.
-            (Delegation::Rule(rule), DecidedBy::NotAsked | DecidedBy::Outage) => {
-                match rule.is_for_the_same_user(exec) {
-                    true => self.delegation.clone(),
-                    false => Delegation::OwnUserAllowlistOnly,
-                }
+            (_, DecidedBy::RecordedOnly) | (Delegation::Pending, _) => Delegation::KnownToDaemon,
+            // Without a verdict nothing new is delegated, and a delegation can only end.
+            (Delegation::Rule(rule), _) if !rule.is_for_the_same_user(exec) => {
+                Delegation::OwnUserAllowlistOnly
             }
-            (
-                Delegation::Server(ServerDelegation::Helpers),
-                DecidedBy::NotAsked | DecidedBy::Outage,
-            ) if !exec.is_user_chosen
-                && exec.sudo.is_none()
-                && !hands_control_to_the_user(exec) =>
+            (Delegation::Server(by), _)
+                if *by != ServerDelegation::Helpers || !stays_a_helper() =>
             {
-                self.delegation.clone()
-            }
-            (Delegation::Server(_), DecidedBy::NotAsked | DecidedBy::Outage) => {
                 Delegation::Server(ServerDelegation::AskAboutEach)
             }
-            (Delegation::Pending, DecidedBy::NotAsked | DecidedBy::Outage) => {
-                Delegation::KnownToDaemon
-            }
-            (
-                Delegation::None | Delegation::OwnUserAllowlistOnly | Delegation::KnownToDaemon,
-                DecidedBy::NotAsked | DecidedBy::Outage,
-            ) => self.delegation.clone(),
+            (kept, DecidedBy::NotAsked | DecidedBy::Outage) => kept.clone(),
         }
     }
 }

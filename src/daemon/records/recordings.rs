@@ -2,7 +2,7 @@
 
 use super::recording_digests::RecordingDigests;
 use base::sync::{Waitable, lock};
-use daemon_config::recordings::RecordingsConfig;
+use daemon_config::audit::RecordingsConfig;
 use evidence::archive_progress::shipped_bytes;
 use host::{registry::Registry, root_files::RootPath};
 use record::{

@@ -11,7 +11,7 @@ use command::{
     inheritance::{DecidedBy, ExecDetails},
 };
 use execs::exec;
-use rpc::proto::{Exec, Login};
+use rpc::proto::{Exec, InheritedDelegation, Login};
 use testing::words;
 
 const RULES: &str = "version: 2
@@ -35,16 +35,9 @@ fn by_rule(name: &str, programs: &[&str]) -> Delegation {
         [] => (Programs::Any, vec!["_apt".into()]),
         _ => (Programs::Listed(programs.iter().map(|glob| glob.to_string()).collect()), Vec::new()),
     };
+    let (rule, (uid, limited_by, needs_groups)) = (name.into(), Default::default());
     Delegation::Rule(
-        RuleDelegation {
-            rule: name.into(),
-            programs,
-            uid: 0,
-            also_as,
-            limited_by: Vec::new(),
-            needs_groups: Vec::new(),
-        }
-        .into(),
+        RuleDelegation { rule, programs, uid, also_as, limited_by, needs_groups }.into(),
     )
 }
 
@@ -146,12 +139,9 @@ fn each_ground_decides_before_the_next() {
         parse("version: 2\nrules: [{name: no, match: {command: /no}, action: deny}]").unwrap();
     let (anything, nothing) = (&by_rule("above", &[]), &Delegation::StartsNothing("strict".into()));
     let (none, root) = (&Delegation::None, |line| exec("helper", line));
-    let lapsed = &Delegation::Rule(match anything {
-        Delegation::Rule(it) => {
-            RuleDelegation { limited_by: vec!["gone".into()], ..(**it).clone() }.into()
-        }
-        _ => unreachable!(),
-    });
+    let limited =
+        InheritedDelegation { limited_by: vec!["gone".into()], ..anything.to_message().unwrap() };
+    let lapsed = &Delegation::from(&limited);
     for (exec, parent, expected) in [
         (Exec { allowlisted: true, ..exec("self", "/no") }, none, "allowlist "),
         (Exec { allowlisted: true, ..root("/no") }, none, "denied no"),
@@ -165,9 +155,8 @@ fn each_ground_decides_before_the_next() {
         (root("/x"), lapsed, "denied default_action"),
         (root("/x"), none, "denied default_action"),
     ] {
-        let login = &Login::default();
-        let request = CommandRequest::of(login, &exec);
-        let verdict = request.judge(&rules, parent, false).verdict;
+        let verdict =
+            CommandRequest::of(&Login::default(), &exec).judge(&rules, parent, false).verdict;
         let by = if verdict.allows() { &verdict.source } else { "denied" };
         assert_eq!(format!("{by} {}", verdict.rule), expected, "{exec:?} under {parent:?}");
         assert_eq!(verdict.message.contains("changed or removed"), parent == lapsed);

@@ -36,7 +36,7 @@ impl AgentClient<'_> {
 
 impl Guard {
     fn usage(&self, client: &AgentClient, rules: &AgentRules, operation: &str) -> AgentUse {
-        let running = Some(&self.helpers.pipeline.running_programs);
+        let running = Some(&self.helpers.pipeline.running);
         let ask_tmux = |command| self.helpers.first_line(command, TMUX_TIMEOUT);
         let in_session = client.login.is_some();
         let caller = client.is_sender.then(|| {

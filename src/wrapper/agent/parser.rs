@@ -54,12 +54,12 @@ impl AgentParser {
         let is_absent = path.is_none() && file::if_present(DEFAULT_AGENT_POLICY).is_none();
         let path = path.unwrap_or(DEFAULT_AGENT_POLICY.into());
         let parser = Self { process, path, privilege, state: Mutex::default() };
-        let state = &mut Loaded::default();
+        let mut state = Loaded::default();
         match is_absent {
-            true => drop(parser.load(state, NO_AGENT_POLICY.into(), false)?),
-            false => parser.load_file(state, stamp(&parser.path))?,
+            true => drop(parser.load(&mut state, NO_AGENT_POLICY.into(), false)?),
+            false => parser.load_file(&mut state, stamp(&parser.path))?,
         }
-        Ok(Self { state: std::mem::take(state).into(), ..parser })
+        Ok(Self { state: state.into(), ..parser })
     }
 
     pub fn ask<Answer: Message + Default>(&self, what: What) -> io::Result<Answer> {

@@ -46,7 +46,7 @@ pub struct UnresolvedExec(pub ResolveError, pub Vec<u8>);
 /// Reads the execs of one login.
 pub struct AttemptReader<'a> {
     pub settings: &'a ExecSettings,
-    pub running_programs: &'a RunningPrograms,
+    pub running: &'a RunningPrograms,
     /// What the verdict on the login itself delegates, if the daemon has reported that.
     pub login_delegation: Option<&'a InheritedDelegation>,
     pub large_exec_slot: &'a LargeExecSlot<'a>,
@@ -83,7 +83,7 @@ impl AttemptReader<'_> {
         mut arguments: UnreadArguments,
     ) -> Result<Attempt, ResolveError> {
         let file = locate(caller, target, true)?;
-        let parent = self.running_programs.of(caller.thread);
+        let parent = self.running.of(caller.thread);
         let running = parent.as_ref().map(|parent| &parent.executable);
         let run_as = RunAs::of(&caller.status, &self.settings.user);
         let as_other = run_as != RunAs::LoginUser;
@@ -165,7 +165,7 @@ impl AttemptReader<'_> {
 
     /// For the login's first exec, and for a program that the supervisor did not see start.
     fn inheritance_of_unknown_program(&self, caller: &Caller) -> Inheritance {
-        let restriction = self.running_programs.restriction_for(caller.thread);
+        let restriction = self.running.restriction_for(caller.thread);
         let delegation = restriction.or_else(|| self.login_delegation.map(Delegation::from));
         Inheritance::with_delegation(delegation.unwrap_or(Delegation::KnownToDaemon))
     }

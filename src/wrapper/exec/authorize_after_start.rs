@@ -27,29 +27,28 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        running_program: &Arc<RunningProgram>,
+        running: &Arc<RunningProgram>,
         mut question: Event,
     ) {
-        let running = PidFd::open(caller.process().0).ok();
-        if !self.run(call, caller, attempt, running_program) {
+        let handle = PidFd::open(caller.process().0).ok();
+        if !self.run(call, caller, attempt, running) {
             // The program's children must not wait for a verdict that will never come.
-            return self
-                .running_programs
-                .settle(running_program, attempt.inheritance_after(DecidedBy::RecordedOnly));
+            let unknown = attempt.inheritance_after(DecidedBy::RecordedOnly);
+            return self.running.settle(running, unknown);
         }
         let (verdict, inheritance) = self.ask_in_turn(attempt, &mut question);
-        self.running_programs.settle(running_program, inheritance);
+        self.running.settle(running, inheritance);
 
         if !verdict.allows() {
-            let running = running.filter(PidFd::is_alive);
-            let outcome = if running.is_some() { Outcome::Killed } else { Outcome::Finished };
+            let handle = handle.filter(PidFd::is_alive);
+            let outcome = if handle.is_some() { Outcome::Killed } else { Outcome::Finished };
             question.set_outcome(outcome);
-            if let Some(running) = running {
+            if let Some(handle) = handle {
                 // The message comes before the kill, and so before the shell's next prompt.
                 let name = sanitized(attempt.program.name_for_the_user());
                 let line = format!("{name}: killed, {}", verdict.reason());
                 tell_within(caller, &line, MESSAGE_TIMEOUT);
-                process_tree::kill(caller.process(), &running);
+                process_tree::kill(caller.process(), &handle);
             }
         }
         self.client.record(Event { verdict: Some(verdict), ..question });

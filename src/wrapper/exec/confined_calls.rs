@@ -88,7 +88,7 @@ impl Pipeline {
         if !caller.status.no_new_privs {
             return None;
         }
-        match self.running_programs.confinements_of(caller.thread) {
+        match self.running.confinements_of(caller.thread) {
             Some(known) if known.is_empty() => None,
             found => Some(found.unwrap_or_default()),
         }

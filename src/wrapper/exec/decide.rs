@@ -96,10 +96,7 @@ impl Decider {
             Route::RecordOnly => self.record_only(attempt, event),
             Route::KillIfDenied => {
                 let inheritance = attempt.inheritance_after(DecidedBy::Pending);
-                Decision::RunThenAsk(
-                    self.running_program(attempt, &event, inheritance, None),
-                    event.into(),
-                )
+                Decision::RunThenAsk(self.running(attempt, &event, inheritance, None), event.into())
             }
         }
     }
@@ -111,9 +108,9 @@ impl Decider {
 
     fn allow(&self, attempt: &Attempt, event: Event, source: Source) -> Decision {
         let inheritance = attempt.inheritance_after(DecidedBy::NotAsked);
-        let running_program = self.running_program(attempt, &event, inheritance, None);
+        let running = self.running(attempt, &event, inheritance, None);
         self.client.record(Event { verdict: Some(Verdict::allow(source)), ..event });
-        Decision::Run(running_program)
+        Decision::Run(running)
     }
 
     /// The daemon writes the record before it answers.
@@ -124,34 +121,32 @@ impl Decider {
         }
         rescue_use::note_verdict(&self.client, &verdict, &attempt.program.exec.command);
         let inheritance = inheritance_by(&verdict, &attempt.inherited, attempt);
-        Decision::Run(self.running_program(attempt, event, inheritance, Some(verdict)))
+        Decision::Run(self.running(attempt, event, inheritance, Some(verdict)))
     }
 
     /// The daemon judges the record later, unless one of the wrapper's lists has done so.
     fn record_only(&self, attempt: &Attempt, event: Event) -> Decision {
         let inheritance = attempt.inheritance_after(DecidedBy::RecordedOnly);
-        let running_program = self.running_program(attempt, &event, inheritance, None);
+        let running = self.running(attempt, &event, inheritance, None);
         let (verdict, outcome) = (attempt.listed.clone(), Outcome::WouldDeny.into());
         self.client.record(Event { verdict, outcome, ..event });
-        Decision::Run(running_program)
+        Decision::Run(running)
     }
 
     fn event(&self, exec: Exec) -> Event {
         self.client.event(What::Exec(exec))
     }
 
-    fn running_program(
+    fn running(
         &self,
         attempt: &Attempt,
         event: &Event,
         inheritance: Inheritance,
         verdict: Option<Verdict>,
     ) -> Arc<RunningProgram> {
-        let running_program =
+        let running =
             RunningProgram::new(&attempt.program, event.seq, inheritance, self.keeps_argv);
-        running_program
-            .confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement))
-            .into()
+        running.confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement)).into()
     }
 
     fn confine_support(

@@ -28,14 +28,14 @@ pub struct Pipeline {
     pub(super) tracer: Tracer,
     pub confiner: Confiner,
     pub exits: ExitWatcher,
-    pub running_programs: RunningPrograms,
+    pub running: RunningPrograms,
     pub workers: Workers,
     large_execs: LargeExecs,
 }
 
 impl Pipeline {
     pub fn new(settings: ExecSettings, client: Arc<Client>, tracer: Tracer) -> nix::Result<Self> {
-        let (running_programs, workers, large_execs) = Default::default();
+        let (running, workers, large_execs) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
         let decider = Decider::new(client.clone(), &settings);
         let (user, home) = (settings.user.clone(), settings.home.clone());
@@ -47,7 +47,7 @@ impl Pipeline {
             tracer,
             confiner,
             exits,
-            running_programs,
+            running,
             workers,
             large_execs,
         })
@@ -79,14 +79,14 @@ impl Pipeline {
                 explain(&call, &caller, attempt.program.name_for_the_user(), &denial);
                 call.fail(Errno::EPERM);
             }
-            Ok((attempt, Decision::Run(running_program))) => {
-                _ = self.run(call, &caller, &attempt, &running_program)
+            Ok((attempt, Decision::Run(running))) => {
+                _ = self.run(call, &caller, &attempt, &running)
             }
-            Ok((attempt, Decision::RunThenAsk(running_program, question))) => {
-                self.authorize_after_start(call, &caller, &attempt, &running_program, *question)
+            Ok((attempt, Decision::RunThenAsk(running, question))) => {
+                self.authorize_after_start(call, &caller, &attempt, &running, *question)
             }
         }
-        self.running_programs.sweep();
+        self.running.sweep();
     }
 
     fn read(
@@ -96,15 +96,10 @@ impl Pipeline {
         large_exec_slot: &LargeExecSlot,
         for_approval: bool,
     ) -> Result<Attempt, UnresolvedExec> {
-        let (settings, running_programs, login_delegation) =
-            (&self.settings, &self.running_programs, self.client.login_delegation());
-        let reader = AttemptReader {
-            settings,
-            running_programs,
-            login_delegation,
-            large_exec_slot,
-            for_approval,
-        };
+        let (settings, running, login_delegation) =
+            (&self.settings, &self.running, self.client.login_delegation());
+        let reader =
+            AttemptReader { settings, running, login_delegation, large_exec_slot, for_approval };
         let read = reader.read(call, caller);
         // If the caller no longer waits, its id may have been reused while it was being read.
         if !call.is_pending() {

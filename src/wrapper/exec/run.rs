@@ -24,17 +24,17 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        running_program: &Arc<RunningProgram>,
+        running: &Arc<RunningProgram>,
     ) -> bool {
         if self.settings.verify && !attempt.program.exec.unverified {
-            return self.run_verified(call, caller, attempt, running_program);
+            return self.run_verified(call, caller, attempt, running);
         }
-        self.running_programs.expect(caller.process(), running_program.clone());
+        self.running.expect(caller.process(), running.clone());
         let starting = starting(attempt, caller.process());
         (self.settings.before_start)(caller.process(), &attempt.program.exec);
         let proceeds = call.proceed();
         if let Some(starting) = starting.filter(|_| proceeds) {
-            self.exits.watch(starting, running_program.seq, &attempt.program.exec);
+            self.exits.watch(starting, running.seq, &attempt.program.exec);
         }
         proceeds
     }
@@ -44,7 +44,7 @@ impl Pipeline {
         call: Notification,
         caller: &Caller,
         attempt: &Attempt,
-        running_program: &Arc<RunningProgram>,
+        running: &Arc<RunningProgram>,
     ) -> bool {
         let exec = &attempt.program.exec;
         let loading = match self.tracer.follow(caller.process(), call) {
@@ -68,9 +68,7 @@ impl Pipeline {
             }
         };
         let checked = check_approved_files(attempt);
-        if let Err(denial) =
-            checked.and_then(|()| self.confine(&mut at_exec, attempt, running_program))
-        {
+        if let Err(denial) = checked.and_then(|()| self.confine(&mut at_exec, attempt, running)) {
             self.record(exec.clone(), (*denial).clone(), Outcome::Unspecified);
             tell_stopped(&at_exec, &denial_line(attempt.program.name_for_the_user(), &denial));
             at_exec.refuse();
@@ -78,11 +76,11 @@ impl Pipeline {
         }
 
         let process = at_exec.process();
-        self.running_programs.remember(process, executable, running_program.clone());
+        self.running.remember(process, executable, running.clone());
         (self.settings.before_start)(process, exec);
         at_exec.release();
         if let Some(starting) = starting {
-            self.exits.watch(starting, running_program.seq, exec);
+            self.exits.watch(starting, running.seq, exec);
         }
         true
     }
@@ -102,10 +100,10 @@ impl Pipeline {
         &self,
         at_exec: &mut AtExec,
         attempt: &Attempt,
-        running_program: &RunningProgram,
+        running: &RunningProgram,
     ) -> Result<(), Box<Verdict>> {
-        let Some(confinement) = &running_program.confinement else { return Ok(()) };
-        let inherited = &running_program.inherited_confinements;
+        let Some(confinement) = &running.confinement else { return Ok(()) };
+        let inherited = &running.inherited_confinements;
         let applied =
             self.confiner.apply(at_exec.for_injection(), &attempt.program, confinement, inherited);
         let notice = applied.map_err(|why| {

@@ -12,38 +12,35 @@ use host::{paths, registry::Registry};
 
 pub const VARIABLE: &str = "SSH_AUTH_SOCK";
 
-pub enum AgentRules {
-    /// The session has no agent.
-    NotNeeded,
-    Loaded(Box<AgentParser>),
-    /// The login continues without them, and so without its agent.
-    Unusable(Error),
-}
-
-/// Call this while the real uid is still the user's, since that decides what an error may show.
-pub fn load_rules(plan: &mut LoginPlan) -> Result<AgentRules> {
-    let Some(process) = plan.parser.take() else { return Ok(AgentRules::NotNeeded) };
-    match AgentParser::start(process, plan.settings.agent_policy.clone(), plan.privilege) {
-        Ok(parser) => Ok(AgentRules::Loaded(parser.into())),
-        Err(LoadError::ParserGone) => Ok(AgentRules::Unusable(error!(
-            "that needs the sessionctl of this release, which only root may be able to change"
-        ))),
+/// The inner error lets the login go on without its agent. Call this while the real uid is still the
+/// user's, since that decides what an error may show.
+pub fn load_rules(plan: &mut LoginPlan) -> Result<Option<Result<AgentParser>>> {
+    let Some(process) = plan.parser.take() else { return Ok(None) };
+    let started = AgentParser::start(process, plan.settings.agent_policy.clone(), plan.privilege);
+    Ok(Some(match started {
+        Ok(parser) => Ok(parser),
+        Err(LoadError::ParserGone) => {
+            Err(error!("that needs the sessionctl of this release, which only root may change"))
+        }
         Err(LoadError::Invalid(error)) if plan.settings.is_rescue_user => {
             rescue_use::note(&plan.identity.name, error.to_string());
-            Ok(AgentRules::Unusable(error))
+            Err(error)
         }
-        Err(LoadError::Invalid(error)) => Err(error),
-    }
+        Err(LoadError::Invalid(error)) => return Err(error),
+    }))
 }
 
 /// Takes over the forwarded agent, and updates the session's `SSH_AUTH_SOCK` accordingly.
-pub fn take(plan: &mut LoginPlan, rules: AgentRules, registry: &Registry) -> Option<GuardedAgent> {
+pub fn take(
+    plan: &mut LoginPlan,
+    rules: Result<AgentParser>,
+    registry: &Registry,
+) -> Option<GuardedAgent> {
     let environment = &mut plan.launch.environment;
     let named = environment.get(VARIABLE).filter(|path| !path.is_empty())?;
     let parser = match rules {
-        AgentRules::NotNeeded => return None,
-        AgentRules::Loaded(parser) => *parser,
-        AgentRules::Unusable(error) => {
+        Ok(parser) => parser,
+        Err(error) => {
             withhold(plan, error);
             return None;
         }

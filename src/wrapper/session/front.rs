@@ -98,7 +98,8 @@ pub fn run(
         exit_now(FAILURE);
     }
     let _ = nix::sys::prctl::set_dumpable(false);
-    process_state.release_connection(false);
+    process_state.close_connection(false);
+    drop(process_state);
     let Ok(signals) = SignalFd::with_flags(&blocked_signals(), SfdFlags::SFD_NONBLOCK) else {
         exit_now(FAILURE)
     };

@@ -20,8 +20,7 @@ impl CallerLimits {
     pub fn lift() -> Result<Self> {
         let saved = LIFTED.map(|(one, _)| getrlimit(one).map(|(soft, hard)| (one, soft, hard)));
         process::raise_limits();
-        let mut saved =
-            nix::Result::<Vec<_>>::from_iter(saved).context("cannot read the limits")?;
+        let mut saved = nix::Result::<Vec<_>>::from_iter(saved).context("limits")?;
         for (resource, soft, hard) in &mut saved {
             let may_be_cut = *resource == Resource::RLIMIT_STACK
                 && *soft == SETUID_STACK_BYTES

@@ -97,12 +97,7 @@ impl InheritedProcessState {
     }
 
     /// Closes the connection's descriptors in a process that is not the shell. sshd waits until
-    /// the last copy is closed.
-    pub fn release_connection(self, keep_stderr: bool) {
-        self.close_connection(keep_stderr);
-    }
-
-    /// Like `release_connection`, but leaves the terminal open.
+    /// the last copy is closed. The terminal stays open until `self` is dropped.
     pub fn close_connection(&self, keep_stderr: bool) {
         descriptor::close_inherited(&self.descriptors);
         if let Ok(null) = RootPath::fixed("/dev/null").open_to_read_and_write() {

@@ -11,6 +11,7 @@ use super::{
     reaper::Reaper,
     recording,
     shell_process::{self, InheritedProcessState},
+    supervision::Supervision,
     supervisor::Session,
     tacacs_variables, time_limits,
     tmux_links::TmuxLinks,
@@ -98,7 +99,7 @@ fn start(
     let (session, mut to_shell) = start_services(plan, setup, process_state.leads_session)?;
     let (user, profile) = (&plan.identity.name, plan.settings.supervision.profile);
     tracing::info!("session {} of {user} in the {profile} profile", session.entry.id);
-    process_state.release_connection(plan.verbose);
+    process_state.close_connection(plan.verbose);
     front.send(FrontMessage::Started(session.reaper.shell));
     let _ = to_shell.write_all(&[1]);
     Ok(session)
@@ -115,7 +116,7 @@ fn set_up_as_root(
     let agent_rules = forwarded_agent::load_rules(plan)?;
     plan.privilege.protect_supervisor(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
-    let forwarded = forwarded_agent::take(plan, agent_rules, &registry);
+    let forwarded = agent_rules.and_then(|rules| forwarded_agent::take(plan, rules, &registry));
     let endpoints = recording::interpose(plan)?;
     let LoginPlan { settings, identity, .. } = &*plan;
     let rulesets = shell_process::rulesets(settings)?;
@@ -267,6 +268,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
     let unless_the_name =
         |other: &String| if *other == identity.name { String::new() } else { other.clone() };
     let auth_info = AuthInfo::find(plan);
+    let socket_address = settings.socket_address.clone().filter(|one| *one != entry.remote_address);
     let login = Login {
         session: entry.id.clone(),
         user: entry.user.clone(),
@@ -285,28 +287,15 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
         enforces_limits: true,
         reports_exits: true,
         revision: REVISION,
-        recording: settings
-            .recording
-            .as_ref()
-            .map(|options| options.mode.to_string())
-            .unwrap_or_default(),
+        recording: settings.recording.iter().map(|options| options.mode.word()).collect(),
         auth_info: auth_info.lines,
         auth_info_is_from_pam: auth_info.is_from_pam,
         is_rescue_user: settings.is_rescue_user,
         claimed_command: launch.claimed_command.clone(),
-        socket_address: settings
-            .socket_address
-            .clone()
-            .filter(|address| *address != entry.remote_address)
-            .unwrap_or_default(),
+        socket_address: socket_address.unwrap_or_default(),
     };
-    Client::new(
-        settings.supervision.endpoint.clone(),
-        settings.trust,
-        login,
-        settings.supervision.timeout,
-        settings.supervision.fail_open,
-    )
+    let Supervision { endpoint, timeout, fail_open, .. } = &settings.supervision;
+    Client::new(endpoint.clone(), settings.trust, login, *timeout, *fail_open)
 }
 
 /// Checks now, rather than at the first command, that we can trace the shell and read its memory.

@@ -126,7 +126,7 @@ fn must_verify(profile: Profile, config: &WrapperConfig) -> Result<bool> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::privilege::Privilege;
+    use crate::privilege::Privilege::{self, Root, Setuid};
     use clap::Parser;
 
     fn choose(
@@ -145,20 +145,15 @@ mod tests {
     }
 
     /// A configuration, a flag that would weaken it or its default, and one that would not.
+    #[rustfmt::skip]
     const CASES: [(&str, &str, &str); 6] = [
         ("fail_policy = 'closed'", "--fail-policy=open", "--fail-policy=closed"),
-        (
-            "authorization_timeout_ms = 5000",
-            "--authorization-timeout-ms=4999",
-            "--authorization-timeout-ms=5001",
-        ),
+        ("authorization_timeout_ms = 5000", "--authorization-timeout-ms=4999",
+            "--authorization-timeout-ms=5001"),
         ("privilege_level = 1", "--privilege-level=2", "--privilege-level=0"),
         ("profile.mode = 'prompt'", "--profile=audit", "--profile=lockdown"),
-        (
-            "service_endpoint = '/run/tacacs/tacacs.sock'",
-            "--service-endpoint=127.0.0.1:1",
-            "--service-endpoint=/run/tacacs/tacacs.sock",
-        ),
+        ("service_endpoint = '/run/tacacs/tacacs.sock'", "--service-endpoint=127.0.0.1:1",
+            "--service-endpoint=/run/tacacs/tacacs.sock"),
         ("on_shell_exit = 'kill'", "--on-shell-exit=detach", "--on-shell-exit=kill"),
     ];
 
@@ -166,22 +161,19 @@ mod tests {
     fn a_user_cannot_weaken_what_root_has_set_and_root_can() {
         for (config, weaker, harmless) in CASES {
             for by_sshd in [false, true] {
-                let refusal = choose(Privilege::Setuid, by_sshd, config, weaker).err().unwrap();
+                let refusal = choose(Setuid, by_sshd, config, weaker).err().unwrap();
                 assert!(refusal.message.contains("would weaken"), "{weaker}");
-                assert!(
-                    !choose(Privilege::Setuid, by_sshd, config, harmless).unwrap().1,
-                    "{harmless}"
-                );
+                assert!(!choose(Setuid, by_sshd, config, harmless).unwrap().1, "{harmless}");
             }
-            assert!(choose(Privilege::Root, false, config, weaker).unwrap().1, "{weaker}");
+            assert!(choose(Root, false, config, weaker).unwrap().1, "{weaker}");
         }
     }
 
     #[test]
     fn only_a_shim_under_sshd_can_weaken_a_default_and_that_is_noted() {
         for (_, weaker, _) in &CASES[..5] {
-            assert!(choose(Privilege::Setuid, false, "", weaker).is_err(), "{weaker}");
-            assert!(choose(Privilege::Setuid, true, "", weaker).unwrap().1, "{weaker}");
+            assert!(choose(Setuid, false, "", weaker).is_err(), "{weaker}");
+            assert!(choose(Setuid, true, "", weaker).unwrap().1, "{weaker}");
         }
     }
 
@@ -197,7 +189,7 @@ mod tests {
             ("trusted_dirs = ['/usr']\nprofile.mode = 'audit'", Some(true)),
             ("verify = false\nprofile.mode = 'prompt'", None),
         ] {
-            let chosen = choose(Privilege::Setuid, true, config, "").ok();
+            let chosen = choose(Setuid, true, config, "").ok();
             assert_eq!(chosen.map(|(chosen, _)| chosen.verify), verifies, "{config}");
         }
     }
