@@ -54,7 +54,7 @@ fn its_last_good_rules_and_configuration_serve() {
 fn check_warns_that_its_network_role_amounts_to_root() {
     let host = host!(with_its_files());
     let warned = || {
-        host.root("sessionctl check | grep 'amounts to root' | grep -o 'rule `[a-z]*`' | sort -u")
+        host.root("sessionctl check | grep '^warning.*amounts to root' | grep -o 'rule `[a-z]*`' | sort -u")
             .out
     };
     assert_eq!(warned(), "rule `capture`\nrule `configure`\n");

@@ -178,21 +178,29 @@ impl<'a> Simulation<'a> {
         let cwd = paths::to_bytes(&state.cwd);
         let as_other = state.run_as.is_some() || !state.group.is_empty();
         let target = Target::path(paths::to_bytes(path));
-        let resolve = |file| {
-            let cwd = (cwd.into(), None);
-            Program::resolve(&myself, file, &target, argv.clone(), cwd, None, as_other)
+        let resolve = |file, argv: &[_]| {
+            Program::resolve(
+                &myself,
+                file,
+                &target,
+                argv.into(),
+                (cwd.into(), None),
+                None,
+                as_other,
+            )
         };
-        // A script counts as missing if its interpreter is.
-        let (program, is_missing) = match locate(&myself, &target, true).and_then(resolve) {
-            Err(ResolveError::KernelWouldFail(Errno::ENOENT)) => (resolve(stand_in(path)?), true),
-            found => (found, false),
-        };
+        let found = locate(&myself, &target, true).and_then(|file| resolve(file, &argv));
+        // A script counts as missing if its interpreter is, and the loader if its program is.
+        let is_missing = matches!(found, Err(ResolveError::KernelWouldFail(Errno::ENOENT)));
+        let words = if programs::is_loader(&target.path) { &argv[..1] } else { &argv };
+        let program = if is_missing { resolve(stand_in(path)?, words) } else { found };
         let mut program = program.map_err(|error| match error {
             ResolveError::KernelWouldFail(errno) => error!("{}: {}", path.display(), errno.desc()),
             ResolveError::CannotInspect(why) => {
                 error!("{}: it would be refused: {why}", path.display())
             }
         })?;
+        program.exec.args.extend_from_slice(if is_missing { &argv[words.len()..] } else { &[] });
         let (run_as, uid) =
             state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
         program.exec.run_as = Some(uid);
