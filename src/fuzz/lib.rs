@@ -51,11 +51,11 @@ pub const TARGETS: [(&str, Target); 13] = [
 
 fn agent_frames(input: &[u8]) {
     // A frame's length comes first.
-    let frame = input.get(4..).unwrap_or(input).to_vec();
-    let passed = frame::without_refused_extensions(&frame);
+    let frame = input.get(4..).unwrap_or(input);
+    let passed = frame::without_refused_extensions(frame);
     assert_eq!(frame::without_refused_extensions(&passed), passed);
-    parser::fuzz_agent(&frame);
-    if let Some(AgentRequest::Sign { key, data }) = AgentRequest::parse(&frame) {
+    parser::fuzz_agent(frame);
+    if let Some(AgentRequest::Sign { key, data }) = AgentRequest::parse(frame) {
         assert!(!SignaturePurpose::of(data).kind().contains(is_unprintable));
         // Canonicalizing a key a second time must not change it.
         let plain = frame::plain_key(key);

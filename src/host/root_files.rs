@@ -3,7 +3,7 @@
 //! None of them uses a name from the caller as root. A [`RootPath`] comes only from a constant,
 //! from root's configuration, or from a check of the whole path. A descriptor from the caller is
 //! changed only if the caller owns the file. A name from the caller goes to [`open_as`], which
-//! drops root's rights first. `tests/layout.rs` fails if the setuid program bypasses this module.
+//! drops root's rights first. `clippy.toml` forbids the calls that would bypass this module.
 #![allow(clippy::disallowed_methods, reason = "this is the module for them")]
 
 use super::{

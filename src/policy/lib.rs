@@ -50,7 +50,6 @@ pub use engine::Policy;
 pub use glob::Glob;
 pub use matcher::{Matcher, Value};
 pub use pattern::regex;
-pub use rpc::DEFAULT_RULE;
 pub use rule::{Action, Field, Rule};
 pub use rules::{Rules, Version};
 pub use sources::{RuleSources, RuleTexts};

@@ -290,3 +290,18 @@ fn cost() {
     guest.wait_for("! systemctl is-active cost");
     println!("{}", guest.root("cat /root/cost").ok());
 }
+
+#[test]
+fn the_parser_of_a_login_is_not_logged_as_a_command_outside_one() {
+    let guest = prepared();
+    turn_on(&guest);
+    guest.trust_root();
+    let sign = "ssh-add -L >key.pub; ssh-add -T key.pub";
+    guest.root(&format!("ssh-agent sh -c \"ssh-add -q; ssh -A netop@localhost '{sign}'\"")).ok();
+    guest.record(json!({"event": "agent", "user": "netop", "operation": "sign"}));
+    // The kernel's events arrive in order, so this one comes after any of the parser's.
+    guest.root(&as_user("netop", "uname -m")).ok();
+    guest.record(by_kernel(json!({"args": ["-m"], "outside_login": true})));
+    let parsers = guest.records(&by_kernel(json!({"command": "/usr/bin/sessionctl"})));
+    assert_eq!(parsers, [] as [Value; 0]);
+}

@@ -88,12 +88,10 @@ impl Directory {
                 Ok(found) if found.is_dir() && depth > 1 => {
                     self.walk(&format!("{key}/"), after, depth - 1, on_page)?
                 }
-                Ok(found) => page.push(StoredObject {
-                    key,
-                    size: found.len(),
-                    stored: found.mtime(),
-                    ..Default::default()
-                }),
+                Ok(found) => {
+                    let (size, stored) = (found.len(), found.mtime());
+                    page.push(StoredObject { key, size, stored, ..Default::default() })
+                }
                 Err(_) => {}
             }
         }

@@ -225,12 +225,8 @@ impl S3 {
             &Call { key: Some(key), headers, body: content, ..Call::default() },
         )?;
         if ![200, 412].contains(&answer.status) {
-            bail!(
-                "{} refuses to store {}{key}: {}",
-                self.address(),
-                self.prefix,
-                answer.describe()
-            );
+            let (address, why) = (self.address(), answer.describe());
+            bail!("{address} refuses to store {}{key}: {why}", self.prefix);
         }
         Ok(())
     }

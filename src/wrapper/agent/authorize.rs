@@ -52,10 +52,10 @@ impl Guard {
 
     /// The record of a request that no rule is about.
     fn unruled_usage(&self, client: &AgentClient, operation: &str) -> AgentUse {
-        let mut usage = self.usage(client, &self.parser.current_rules(), operation);
+        let mut usage = self.usage(client, &self.agent.parser.current_rules(), operation);
         if let Some(caller) = &mut usage.caller {
             let question = agent_question::What::Caller(caller.clone());
-            caller.coding_agent = self.parser.ask(question).unwrap_or_default();
+            caller.coding_agent = self.agent.parser.ask(question).unwrap_or_default();
         }
         usage
     }
@@ -73,12 +73,12 @@ impl Guard {
         request: &[u8],
         bindings: Result<&[Binding], &'static str>,
     ) -> Option<bool> {
-        let rules = self.parser.current_rules();
+        let rules = self.agent.parser.current_rules();
         let mut usage = self.usage(client, &rules, "sign");
         usage.forwarded = bindings.map_or(true, |hops| hops.iter().any(|hop| hop.forwarding));
         let question = self.sign_request(request, bindings.unwrap_or_default(), &usage, &rules);
         let mut answer =
-            self.parser.ask(agent_question::What::Sign(question)).unwrap_or(SignAnswer {
+            self.agent.parser.ask(agent_question::What::Sign(question)).unwrap_or(SignAnswer {
                 action: Action::Refuse.into(),
                 message: PARSER_GONE.into(),
                 ..SignAnswer::default()

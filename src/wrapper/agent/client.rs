@@ -111,7 +111,7 @@ impl Conversation<'_> {
     }
 
     fn extension(&mut self, client: &AgentClient, frame: &[u8]) -> Option<Vec<u8>> {
-        let parser = &self.guard.parser;
+        let parser = &self.guard.agent.parser;
         let Ok::<ExtensionAnswer, _>(answer) = parser.ask(What::Extension(frame.into())) else {
             // The parser process is gone. The next signature is refused too, with the reason.
             return Some(FAILURE.into());

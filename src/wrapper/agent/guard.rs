@@ -21,15 +21,14 @@ use std::{
 
 /// A forwarded agent, and what it takes to guard it.
 pub struct GuardedAgent {
+    /// Keeps the descriptor of sshd's socket open for as long as the registry refers to it.
     pub upstream: Upstream,
     pub parser: AgentParser,
 }
 
 /// One supervisor's part in serving its user's agent socket.
 pub struct Guard {
-    /// Keeps the descriptor of sshd's socket open for as long as the registry refers to it.
-    _upstream: Upstream,
-    pub parser: AgentParser,
+    pub agent: GuardedAgent,
     pub(super) sockets: Sockets,
     pub(super) config: AgentConfig,
     pub(super) registry: Registry,
@@ -43,7 +42,7 @@ pub struct Guard {
 
 impl Guard {
     pub fn start(
-        GuardedAgent { upstream, parser }: GuardedAgent,
+        agent: GuardedAgent,
         sockets: Sockets,
         config: AgentConfig,
         registry: Registry,
@@ -51,8 +50,7 @@ impl Guard {
         helpers: Helpers,
     ) -> Result<Arc<Self>> {
         let guard = Arc::new(Self {
-            _upstream: upstream,
-            parser,
+            agent,
             sockets,
             config,
             registry,

@@ -104,7 +104,7 @@ impl Supervisor<'_> {
         match reaper.sleep(timeout, self.front.as_ref().map(|front| front.0.as_fd())) {
             Wakeup::Children => {}
             Wakeup::Terminate { sender } => {
-                let parser = guard.as_ref().and_then(|guard| guard.parser.process.process());
+                let parser = guard.as_ref().and_then(|guard| guard.agent.parser.process.process());
                 let is_from_systemd = sender.as_raw() == 1;
                 if !(is_from_systemd && systemd_scope::leave_if_processes_survive(parser)) {
                     self.begin_killing();
