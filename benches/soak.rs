@@ -1,7 +1,7 @@
 //! 200 recorded logins and 100,000 execs, while the daemon is killed, the TACACS+ server drops out
 //! and leaves them to version 2 roles, and callers are signalled and killed in mid-request. Another
-//! user floods the log meanwhile, and the shipper and its storage server are killed. It is bounded,
-//! and fails unless all counts are 0.
+//! user floods the log meanwhile, the shipper and its storage server are killed, the disk fills up,
+//! the daemon's clock is set, and a clone of the host ships too. It fails unless all counts are 0.
 
 #[path = "../tests/support/host.rs"]
 mod host;

@@ -21,7 +21,7 @@ mod verify;
 use base::{error::Result, logging};
 use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
-use live::{approve, grants, own_login, sessions, status};
+use live::{approve, grants, own_login, prune, sessions, status};
 use log::{replay, report, search, show};
 use output::PROGRAM;
 use rules::{check, explain, import, migrate, suggest};
@@ -108,6 +108,8 @@ enum CtlCommand {
     Search(search::SearchOptions),
     /// Check that no record or recording was changed, removed, added or reordered
     Verify(verify::VerifyOptions),
+    /// Free space by removing old records and recordings, so that `verify` still passes
+    Prune(prune::PruneOptions),
     /// Ship the audit log and the recordings to write-once storage
     Archive {
         #[command(subcommand)]
@@ -133,7 +135,7 @@ enum CtlCommand {
         #[arg(required = true)]
         text: Vec<String>,
     },
-    /// Show the daemon's decisions, servers and spool
+    /// Show the daemon's decisions, storage, servers and spool
     Status {
         /// Print the Prometheus text format
         #[arg(long, conflicts_with = "json")]
@@ -208,6 +210,7 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::Grants => grants::list(&files, json),
         CtlCommand::Log(view) => show::run(view, &files, json),
         CtlCommand::Search(request) => search::run(&request, &files, json),
+        CtlCommand::Prune(options) => prune::run(options, &files, json),
         CtlCommand::Archive { action } => archive::shipper::run(action, &files),
         CtlCommand::Replay(request) => replay::run(&request, &files, json),
         CtlCommand::Report(request) => report::run(&request, &files),

@@ -5,12 +5,14 @@ extern crate base;
 
 mod api;
 mod authorize;
+mod clock;
 mod exit_statuses;
 mod name_cache;
 mod records;
 mod reload;
 mod state;
 mod stats;
+mod stored;
 
 use api::listener;
 use authorize::local_rules;
@@ -20,10 +22,10 @@ use base::{
 };
 use clap::Parser;
 use daemon_config::authd_flags::{AuthdFlags, PROGRAM};
-use host::system;
+use host::{root_files::RootPath, system};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use record::Record;
-use records::{accounting_sender, recordings};
+use records::{accounting_sender, retention};
 use rpc::{Endpoint, Source, undelivered};
 use state::Daemon;
 use std::{
@@ -104,16 +106,19 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
         if let Some(connector) = &shared.connector {
             connector.catch_up();
         }
+        shared.records.clock.watch();
+        shared.records.hold_reserve();
         shared.records.sync_to_disk();
     };
     sync::spawn("housekeeping", housekeeping).context("cannot start")?;
     let shared = daemon.clone();
     sync::spawn("recordings", move || {
-        recordings::run_maintenance(&shared.records.recordings, &|record| {
-            shared.records.note(record)
-        })
+        shared.records.recordings.sync_forever(&|record| shared.records.note(record))
     })
     .context("cannot start")?;
+    let shared = daemon.clone();
+    sync::spawn("retention", move || retention::run_forever(&shared.records))
+        .context("cannot start")?;
 
     tracing::info!("listening on {endpoint}");
     // systemd starts sshd only after this notification.
@@ -136,21 +141,35 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
 
 async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
     loop {
+        let mut collected = Vec::new();
         for file in undelivered::waiting(&endpoint) {
-            let done = match undelivered::read(&file) {
+            // They are safer where they are than in memory.
+            if !daemon.records.is_writable() {
+                break;
+            }
+            match undelivered::read(&file) {
                 Ok((login, records)) => {
                     daemon.record_all(&login, None, records).await;
-                    std::fs::remove_file(&file)
+                    collected.push(file);
                 }
                 Err(error) => {
                     tracing::error!("{}; setting it aside", error.in_file(&file));
-                    std::fs::rename(&file, file.with_extension("unreadable"))
+                    if let Err(error) = std::fs::rename(&*file, file.with_extension("unreadable")) {
+                        return tracing::error!("cannot rename {}: {error}", file.display());
+                    }
                 }
-            };
-            if let Err(error) = done {
-                // Going on would record the same file again and again.
-                return tracing::error!("cannot remove {}: {error}", file.display());
             }
+        }
+        if !collected.is_empty() {
+            while !daemon.records.is_writable() {
+                tokio::time::sleep(TICK).await;
+            }
+            let shared = daemon.clone();
+            let _ = tokio::task::spawn_blocking(move || shared.records.sync_to_disk()).await;
+        }
+        if let Err(error) = collected.iter().try_for_each(RootPath::remove_if_present) {
+            // Going on would record the same file again and again.
+            return tracing::error!("cannot remove {error}");
         }
         if let Some(count) = undelivered::take_lost_count(&endpoint) {
             daemon.records.note_loss(count);

@@ -51,7 +51,7 @@ impl Daemon {
         let records = RecordSink::open(config, state_dir)?;
         Ok(Self {
             tacacs,
-            local: LocalMethod::new(state_dir),
+            local: LocalMethod::new(state_dir, &records.clock),
             delegations: DelegationCache::default(),
             connector,
             names: NameCache::default(),
@@ -136,7 +136,7 @@ impl Daemon {
         }
     }
 
-    /// Denies a question without judging it if its user is over a budget, or if it could not be
+    /// Denies a question without judging it if its user is over their share, or if it could not be
     /// recorded.
     pub fn refusal(&self, login: &Login, event: &Event) -> Option<Verdict> {
         let throttle = self.records.throttle(login)?;

@@ -16,6 +16,16 @@ pub struct ArchiveConfig {
     pub credentials_file: Option<AbsolutePath>,
     pub ca_file: Option<AbsolutePath>,
     pub proxy: Option<String>,
+    pub encryption: Option<Encryption>,
+    pub kms_key: Option<String>,
+}
+
+keywords! {
+    /// How the storage is asked to encrypt the objects.
+    Encryption {
+        Aes256 = "aes256",
+        Kms = "aws:kms",
+    }
 }
 
 impl ArchiveConfig {
@@ -28,6 +38,8 @@ impl ArchiveConfig {
             credentials_file: None,
             ca_file: None,
             proxy: None,
+            encryption: None,
+            kms_key: None,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How much of the audit log and of the recordings the daemon keeps, and what one user may cost.
+//! How the daemon keeps the audit log and the recordings.
 
 use base::values::{AbsolutePath, Bounded};
 use serde::Deserialize;
@@ -15,10 +15,10 @@ keywords! {
 #[serde(default, deny_unknown_fields)]
 pub struct AuditConfig {
     pub max_bytes: Bounded<4096, { u32::MAX }>,
+    /// How many rotated files stay uncompressed.
     pub keep: Bounded<1, 1000>,
-    /// If this is set, it takes the place of `keep`.
     pub keep_days: Option<Bounded<1, 36_500>>,
-    pub audit_failure: AuditFailure,
+    pub audit_failure: Option<AuditFailure>,
     pub user_mib_per_day: Option<Bounded<1, { u32::MAX }>>,
     pub syslog: bool,
     pub syslog_socket: Option<AbsolutePath>,
@@ -30,7 +30,7 @@ impl Default for AuditConfig {
             max_bytes: Bounded(64 << 20),
             keep: Bounded(8),
             keep_days: None,
-            audit_failure: AuditFailure::Continue,
+            audit_failure: None,
             user_mib_per_day: None,
             syslog: false,
             syslog_socket: None,
@@ -41,13 +41,13 @@ impl Default for AuditConfig {
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RecordingsConfig {
-    pub max_login_mib: Bounded<1, { u32::MAX }>,
-    pub max_total_mib: Bounded<1, { u32::MAX }>,
+    pub max_login_mib: Option<Bounded<1, { u32::MAX }>>,
+    pub max_total_mib: Option<Bounded<1, { u32::MAX }>>,
     pub keep_days: Bounded<1, 36_500>,
 }
 
 impl Default for RecordingsConfig {
     fn default() -> Self {
-        Self { max_login_mib: Bounded(1024), max_total_mib: Bounded(8192), keep_days: Bounded(90) }
+        Self { max_login_mib: None, max_total_mib: None, keep_days: Bounded(90) }
     }
 }

@@ -166,8 +166,8 @@ impl AuthdConfig {
 
     fn parse(text: &str) -> Result<Self> {
         let mut config: Self = file::parse_toml(text)?;
-        if config.audit_failure == Some(AuditFailure::Refuse) {
-            config.audit.audit_failure = AuditFailure::Refuse;
+        if config.audit.audit_failure != Some(AuditFailure::Refuse) {
+            config.audit.audit_failure = config.audit_failure.or(config.audit.audit_failure);
         }
         if let Some(methods) = &config.methods {
             let problem = match methods.get_ref()[..] {

@@ -1,8 +1,9 @@
 //! How far `sessionctl archive run` has got. The daemon reads this to report the lag, and to remove
 //! what has been shipped before anything else. A stored format, version 1.
 
-use super::{chain::Link, log_files::time_in};
+use super::{chain::Link, log_files::time_in, spare};
 use base::error::{Context, Result};
+use host::{disk::Disk, root_files::RootPath};
 use serde::{Deserialize, Serialize};
 use std::{
     fs,
@@ -11,6 +12,9 @@ use std::{
 };
 
 pub const VERSION: u32 = 1;
+/// A longer lag is trouble. The shipper has a round every five seconds.
+pub const MAX_LAG_SECONDS: u64 = 60;
+pub const SPARE_BATCH_BYTES: u64 = 2 << 20;
 
 /// The directory that the shipper owns.
 pub fn directory(state_dir: &Path) -> PathBuf {
@@ -19,6 +23,21 @@ pub fn directory(state_dir: &Path) -> PathBuf {
 
 pub fn progress_file(state_dir: &Path) -> PathBuf {
     directory(state_dir).join("progress.json")
+}
+
+pub fn batch_file(state_dir: &Path) -> PathBuf {
+    directory(state_dir).join("batch")
+}
+
+/// Makes the shipper's directories, and allocates what it needs to go on when the disk is full.
+pub fn prepare(state_dir: &Path) -> Result<()> {
+    RootPath::from_operator(shipped_lengths(state_dir)).make_directory(0o700)?;
+    let batch_bytes = (Disk::of(state_dir).size / 64).min(SPARE_BATCH_BYTES);
+    let _ = spare::prepare(&progress_file(state_dir), 1);
+    if !batch_file(state_dir).exists() {
+        let _ = spare::allocate(&spare::of(&batch_file(state_dir)), batch_bytes);
+    }
+    Ok(())
 }
 
 /// This directory has a file for each recording, whose length is the number of bytes shipped.
@@ -60,11 +79,16 @@ pub struct LogPosition {
 }
 
 impl LogPosition {
-    /// Whether `line` comes after this position. Only its time tells that for an unchained line.
-    pub fn is_before(&self, line: &[u8]) -> bool {
-        match (self.link.seq, Link::of(line).seq) {
-            (0, 0) => time_in(line) > Some(self.time.as_bytes()),
-            (shipped, seq) => seq > shipped,
+    pub fn of(line_start: u64, line: &[u8]) -> Self {
+        let time = String::from_utf8_lossy(time_in(line).unwrap_or_default()).into();
+        Self { line_start, link: Link::of(line), time }
+    }
+
+    /// For unchained lines, only their times tell.
+    pub fn is_before(&self, other: &Self) -> bool {
+        match (self.link.seq, other.link.seq) {
+            (0, 0) => self.time < other.time,
+            (own, other) => own < other,
         }
     }
 }
@@ -78,6 +102,12 @@ impl Progress {
             content => content.context("cannot read").and_then(|content| Self::parse(&content)),
         }
         .map_err(|error| error.in_file(&path))
+    }
+
+    pub fn save(&self, state_dir: &Path) -> Result<()> {
+        let path = progress_file(state_dir);
+        spare::replace(&path, &record::to_json_line(self))
+            .context(format_args!("cannot write {}", path.display()))
     }
 
     pub fn parse(content: &[u8]) -> Result<Self> {

@@ -9,6 +9,8 @@ use std::{fs, path::Path};
 /// This file has the newest link that is safely on disk, so that a log whose end was cut off can be
 /// told from a short one. A stored format, version 1.
 pub const HEAD_FILE: &str = "chain-head.v1";
+/// The message of a `log_reopened` record, so that a restart does not hide this from `verify`.
+pub const HEAD_WAS_MISSING: &str = "chain-head.v1 was missing";
 
 const SEQ_KEY: &[u8] = br#","chain_seq":"#;
 const HASH_KEY: &[u8] = br#","chain_hash":""#;
@@ -52,6 +54,17 @@ impl Link {
     /// its plain SHA-256, so the chain also covers the last line that an earlier release wrote.
     pub fn of(line: &[u8]) -> Self {
         split(line).map_or_else(|| Self { seq: 0, hash: sha256(&[line]) }, |(_, link)| link)
+    }
+
+    pub fn is_chained(line: &[u8]) -> bool {
+        let start = line.len().saturating_sub(HASH_KEY.len() + HASH_DIGITS + LINE_END.len());
+        line[start..].starts_with(HASH_KEY) && line.ends_with(LINE_END)
+    }
+
+    /// Gives `line`, a JSON object, this very link, so that the next line follows it as before.
+    pub fn stand_in(&self, line: &[u8]) -> Vec<u8> {
+        let (fields, seq) = (line.strip_suffix(b"}\n").unwrap_or(line), self.seq.to_string());
+        [fields, SEQ_KEY, seq.as_bytes(), HASH_KEY, self.hash.as_bytes(), LINE_END].concat()
     }
 
     /// Adds the chain fields to `line`, a JSON object, so that it follows this link.

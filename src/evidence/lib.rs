@@ -6,3 +6,5 @@ extern crate base;
 pub mod archive_progress;
 pub mod chain;
 pub mod log_files;
+pub mod older_files;
+pub mod spare;

@@ -1,13 +1,87 @@
 //! Finding the audit log's files, and looking into their lines without parsing them.
 
-use host::paths::FileId;
+use super::{
+    archive_progress::LogPosition,
+    older_files::{BUFFER_BYTES, OlderFile},
+};
+use host::{paths::FileId, procfs::proc_fd_path};
 use record::rotated;
 use std::{
     collections::{BTreeSet, HashSet},
     fs::{self, File},
+    io::{self, BufRead, BufReader, Seek, SeekFrom},
     os::unix::fs::FileExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
+
+pub enum LogFile {
+    Older(OlderFile),
+    /// The log or a rotated file. It is kept open, since a rotation changes its name.
+    Recent(File),
+}
+
+/// All files of the log, the oldest first.
+pub fn open_all(log: &Path) -> Vec<LogFile> {
+    loop {
+        let (older, recent) = (OlderFile::all(log), Vec::from_iter(open_newest_first(log)));
+        // Otherwise a file has been moved meanwhile, and could be in both lists or in neither.
+        if older.last() == OlderFile::all(log).last() {
+            let recent = recent.into_iter().rev().map(LogFile::Recent);
+            return older.into_iter().map(LogFile::Older).chain(recent).collect();
+        }
+    }
+}
+
+impl LogFile {
+    pub fn path(&self) -> PathBuf {
+        match self {
+            Self::Older(file) => file.path().into(),
+            Self::Recent(file) => fs::read_link(proc_fd_path(file)).unwrap_or_default(),
+        }
+    }
+
+    pub fn read_from(&self, offset: u64) -> io::Result<Box<dyn BufRead>> {
+        let mut file = match self {
+            Self::Older(file) => return file.read_from(offset),
+            Self::Recent(file) => file.try_clone()?,
+        };
+        file.seek(SeekFrom::Start(offset))?;
+        Ok(Box::new(BufReader::with_capacity(BUFFER_BYTES, file)))
+    }
+
+    /// Each line from `offset` on, with where it begins. One without its end is still being written.
+    pub fn lines_from(
+        &self,
+        mut offset: u64,
+    ) -> io::Result<impl Iterator<Item = io::Result<(u64, Vec<u8>)>> + use<>> {
+        let mut reader = self.read_from(offset)?;
+        Ok(std::iter::from_fn(move || {
+            let (start, mut line) = (offset, Vec::new());
+            match reader.read_until(b'\n', &mut line) {
+                Err(error) => Some(Err(error)),
+                Ok(length) => line.ends_with(b"\n").then(|| {
+                    offset += length as u64;
+                    Ok((start, line))
+                }),
+            }
+        }))
+    }
+
+    /// The link and the time of its last whole record.
+    pub fn end(&self) -> Option<LogPosition> {
+        let last = match self {
+            Self::Recent(file) => last_record(file),
+            Self::Older(file) => match file.summary() {
+                Some(summary) => return Some(summary.last).filter(|_| summary.bytes > 0),
+                None => {
+                    let lines = self.lines_from(0).ok()?.map_while(Result::ok);
+                    lines.map(|(_, line)| line).filter(|line| is_whole(line)).last()
+                }
+            },
+        };
+        last.map(|line| LogPosition::of(0, &line))
+    }
+}
 
 /// The numbers of the rotated files. An interrupted rotation leaves a gap in them.
 pub fn rotation_numbers(log: &Path) -> BTreeSet<u32> {
@@ -65,6 +139,12 @@ pub fn time_in(line: &[u8]) -> Option<&[u8]> {
 /// The same in microseconds since the Unix epoch.
 pub fn quick_micros(line: &[u8]) -> Option<i64> {
     str::from_utf8(time_in(line)?).ok()?.parse().ok().map(jiff::Timestamp::as_microsecond)
+}
+
+/// Extracts a record's `event`, which follows its `time`.
+pub fn event_in(line: &[u8]) -> Option<&[u8]> {
+    let rest = line.get(br#"{"v":1,"time":""#.len() + 27..)?.strip_prefix(br#"","event":""#)?;
+    rest.split(|byte| *byte == b'"').next()
 }
 
 /// Extracts a record's `user`, still in JSON's escapes. It comes before any text that a user chose.

@@ -6,6 +6,7 @@ extern crate base;
 
 pub mod accounts;
 pub mod confined_paths;
+pub mod disk;
 pub mod file_stamp;
 pub mod filter;
 pub mod gate;

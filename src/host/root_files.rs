@@ -131,6 +131,12 @@ impl RootPath {
         write().inspect_err(|_| _ = fs::remove_file(&temporary))
     }
 
+    /// Renames the file, so that it has its new name even after a power failure.
+    pub fn rename_durably(&self, to: &Self) -> io::Result<()> {
+        fs::rename(&self.0, &to.0)?;
+        File::open(to.with_file_name("."))?.sync_all()
+    }
+
     /// Atomically makes this path a symbolic link to `name` in the same directory.
     pub fn link_to(&self, name: &str) -> io::Result<()> {
         let temporary = self.0.with_extension("new");

@@ -9,9 +9,16 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let protos = protox::compile(["authority.proto", "tacacs_agent.proto"], [PROTO])?;
     let mut generator = tonic_prost_build::configure().build_transport(false).btree_map(".");
-    for shown_as_json in
-        ["StatusReply", "ArchiveStatus", "DecisionCount", "LatencyBucket", "ServerHealth"]
-    {
+    for shown_as_json in [
+        "StatusReply",
+        "ArchiveStatus",
+        "DecisionCount",
+        "LatencyBucket",
+        "ServerHealth",
+        "StorageStatus",
+        "UserStorage",
+        "PruneReply",
+    ] {
         generator = generator.type_attribute(shown_as_json, "#[derive(serde::Serialize)]");
     }
     for stored_as_json in ["ApprovalRequest", "GroupGrant", "Person"] {

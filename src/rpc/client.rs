@@ -33,6 +33,8 @@ const RESTART_GRACE: Duration = Duration::from_secs(1);
 /// A daemon may refuse a larger message and end the stream, so such a message gets its own stream.
 const LARGE_BYTES: usize = 1 << 20;
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
+const OUTBOX_REFUSAL: &str =
+    "the daemon is out of reach, and this login cannot hold any more records for it";
 
 /// Who records an exec that the daemon is asked about.
 #[derive(Clone, Copy, PartialEq)]
@@ -247,13 +249,17 @@ impl Client {
         matches!(self.runtime.block_on(ping), Ok(Ok(_) | Err(Failure::Refusal(_))))
     }
 
-    /// Waits as long as the daemon wants each exec to wait. Returns a denial if it refuses them all.
-    pub fn await_turn(&self) -> Option<Verdict> {
+    /// Waits as long as the daemon wants each exec to wait. Returns a denial if it refuses them all,
+    /// or if a login that `enforces` could not record another.
+    pub fn await_turn(&self, enforces: bool) -> Option<Verdict> {
         let throttle = &self.dialer.throttle;
         std::thread::sleep(throttle.delay());
         // Otherwise a flood of execs that need no verdict could fill the outbox, and go unrecorded.
         if self.state.lock().outbox.has_backlog() {
             self.await_delivery();
+        }
+        if enforces && self.fail_open.is_none() && !self.state.lock().outbox.has_room() {
+            return Some(Verdict::deny(Source::AuditLog, OUTBOX_REFUSAL));
         }
         throttle.refusal()?;
         // The refusal may have ended since the last reply. In an outage, the fail policy applies.

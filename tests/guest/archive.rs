@@ -6,13 +6,14 @@ use crate::{
 };
 
 /// Writes what is PUT to it into /srv, where `sessionctl` can read it as a directory.
-const STORAGE: &str = r#"import http.server, pathlib
+const STORAGE: &str = r#"import hashlib, http.server, pathlib
 class Handler(http.server.BaseHTTPRequestHandler):
     def do_PUT(self):
         path = pathlib.Path("/srv" + self.path.split("?")[0])
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(self.rfile.read(int(self.headers["content-length"])))
         self.send_response(200)
+        self.send_header("etag", hashlib.md5(path.read_bytes()).hexdigest())
         self.end_headers()
 http.server.ThreadingHTTPServer(("127.0.0.1", 9000), Handler).serve_forever()
 "#;

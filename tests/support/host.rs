@@ -15,6 +15,7 @@ use std::{
 /// This timeout only turns a hang into a failure. No test depends on how long anything takes.
 pub const HANG_TIMEOUT: Duration = Duration::from_secs(240);
 pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+pub const STATE: &str = "/var/lib/session-wrapper";
 pub const AUDIT_LOG: &str = "/var/lib/session-wrapper/audit.jsonl";
 pub const RULES: &str = "/etc/session-wrapper/commands.yaml";
 pub const CONFIG: &str = "/etc/session-wrapper/config.toml";
@@ -226,6 +227,33 @@ impl Host {
         host
     }
 
+    /// The same, with the state directory on a disk of its own and with these settings for the daemon.
+    pub fn on_disk(size: &str, settings: &str) -> Self {
+        let host = Self::bare();
+        host.root(&format!(
+            "start-sshd; mkdir {STATE}; mount -t tmpfs -o size={size},mode=700 tmpfs {STATE}"
+        ))
+        .ok();
+        host.write(AUTHD_CONFIG, settings);
+        host.start_daemon("");
+        host
+    }
+
+    /// Starts a process that takes every block of that disk as soon as it is free.
+    pub fn keep_disk_full(&self) -> String {
+        let fill = format!("cat /dev/zero >>{STATE}/filler");
+        self.root(&fill).fails(1, "No space left");
+        let started =
+            self.root(&format!("while sleep 0.01; do {fill}; done >/dev/null 2>&1 & echo $!"));
+        started.ok().into()
+    }
+
+    pub fn free_disk(&self, filler: &str) {
+        self.root(&format!("kill {filler}")).ok();
+        self.wait_for_exit(filler);
+        self.wait_for(&format!("! pgrep -f '^cat /dev/zero' && rm {STATE}/filler"));
+    }
+
     /// Translates a path inside the sandbox to one that works from outside.
     pub fn path(&self, inside: &str) -> PathBuf {
         format!("/proc/{}/root{inside}", self.init).into()
@@ -320,9 +348,22 @@ impl Host {
         ))
     }
 
+    /// Sets the clock of the daemons that start from now on, and of one that started after an earlier
+    /// call. `offset` is from the real time, as in `-3d`.
+    pub fn set_daemons_clock(&self, offset: &str) {
+        self.write("/run/clock", offset);
+    }
+
     pub fn start_daemon(&self, flags: &str) {
         self.write("/var/log/authd.log", "");
-        self.root(&format!("setsid session-authd {flags} </dev/null >>/var/log/authd.log 2>&1 & echo $! >/run/authd.pid")).ok();
+        let clock = match self.exists("/run/clock") {
+            true => {
+                "LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME_TIMESTAMP_FILE=/run/clock \
+                 FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1"
+            }
+            false => "",
+        };
+        self.root(&format!("{clock} setsid session-authd {flags} </dev/null >>/var/log/authd.log 2>&1 & echo $! >/run/authd.pid")).ok();
         wait_until("the daemon listens", || {
             let log = self.read("/var/log/authd.log");
             let is_gone = !self.exists(&format!("/proc/{}", self.daemon_pid()));

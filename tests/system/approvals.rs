@@ -7,12 +7,12 @@ use crate::{
 };
 use serde_json::json;
 
-const TOUCH: &str =
+pub const TOUCH: &str =
     "name: ask, match: { run_as: root, command: touch }, action: approve, approvers: leads";
 const STORE: &str = "/var/lib/session-wrapper/approvals";
 
 /// Puts everybody in the group `leads`, and shuts the daemon's socket as the package does.
-fn with_leads(host: Host, head: &str, rules: &[&str]) -> Host {
+pub fn with_leads(host: Host, head: &str, rules: &[&str]) -> Host {
     host.root("echo leads:x:61010:netop,viewer,plain,root >>/etc/group").ok();
     host.write(crate::host::AUTHD_CONFIG, "root_only = true");
     set_rules(&host, head, rules);
@@ -26,12 +26,12 @@ fn id_in(denial: &str) -> String {
 }
 
 #[track_caller]
-fn request(host: &Host, command: &str) -> String {
+pub fn request(host: &Host, command: &str) -> String {
     id_in(&host.ssh("netop", command).err)
 }
 
 #[track_caller]
-fn approve(host: &Host, id: &str) {
+pub fn approve(host: &Host, id: &str) {
     host.ssh("viewer", &format!("sessionctl approve {id}")).ok();
 }
 

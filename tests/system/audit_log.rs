@@ -1,6 +1,6 @@
 //! The audit log on a real disk, and its copy for syslog.
 
-use crate::host::{AUDIT_LOG, AUTHD_CONFIG, Host, wait_until};
+use crate::host::{AUDIT_LOG, AUTHD_CONFIG, Host, STATE};
 use serde_json::json;
 
 #[test]
@@ -31,25 +31,6 @@ fn a_login_leaves_its_records_in_order() {
 }
 
 #[test]
-fn a_full_disk_stops_no_command_and_loses_no_record() {
-    let host = host!(Host::bare());
-    host.root("start-sshd; mkdir /var/lib/session-wrapper; mount -t tmpfs -o size=256k tmpfs /var/lib/session-wrapper").ok();
-    host.start_daemon("");
-    host.ssh("netop", "true").ok();
-    host.root("cat /dev/zero >/var/lib/session-wrapper/filler").fails(1, "No space left");
-    host.ssh("netop", "set -e; for i in {1..100}; do /bin/true $i; done").ok();
-    assert!(
-        host.read("/var/log/authd.log").contains("No space left")
-            && host.read(AUDIT_LOG).ends_with("}\n")
-    );
-    host.root("rm /var/lib/session-wrapper/filler").ok();
-    wait_until("all is written", || {
-        host.records(&json!({"command": "/usr/bin/true"})).len() == 100
-    });
-    assert_eq!(host.read(AUDIT_LOG).lines().count(), host.records(&json!({})).len());
-}
-
-#[test]
 fn it_rotates_and_is_read_back_across_rotations_and_a_torn_line() {
     let host = host!();
     host.write(AUTHD_CONFIG, "audit = { max_bytes = 4096, keep = 100 }");
@@ -73,13 +54,11 @@ fn it_rotates_and_is_read_back_across_rotations_and_a_torn_line() {
 
 #[test]
 fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
-    let host = host!(Host::bare());
-    host.root("start-sshd; mkdir /var/lib/session-wrapper; mount -t tmpfs -o size=256k tmpfs /var/lib/session-wrapper").ok();
-    host.start_daemon("");
+    let host = host!(Host::on_disk("256k", "audit.audit_failure = 'continue'"));
     host.stop_daemon("TERM");
-    // The last line is torn, and ends exactly where the file's last block does.
+    // The reserve is gone. The last line is torn, and ends exactly where the file's last block does.
     host.root(&format!(
-        "truncate -s 4096 {AUDIT_LOG}; ! cat /dev/zero >/var/lib/session-wrapper/filler"
+        "rm {STATE}/reserve; truncate -s $(wc -c <{AUDIT_LOG}) {AUDIT_LOG}; truncate -s 4096 {AUDIT_LOG}; ! cat /dev/zero >/var/lib/session-wrapper/filler"
     ))
     .ok();
     host.start_daemon("");
@@ -91,7 +70,7 @@ fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
     let doctor = host.root("sessionctl doctor");
     assert!(doctor.code == 1 && doctor.out.contains(&trouble), "{doctor:#?}");
     assert!(host.root("sessionctl status").ok().contains(&trouble));
-    assert!(doctor.out.contains("no recording can be stored"));
+    assert!(doctor.out.contains("disk is full"));
     assert!(host.root("sessionctl status --prometheus").ok().contains("audit_failing 1"));
 
     host.restart_daemon();
@@ -107,8 +86,26 @@ fn a_log_that_cannot_be_written_is_reported_and_its_losses_outlast_a_restart() {
     host.ssh("netop", "/bin/true meanwhile").ok();
     assert!(host.root("sessionctl status").ok().contains("Read-only file system"));
     host.root("mount -o remount,rw /var/lib/session-wrapper").ok();
-    host.record(json!({"args": ["meanwhile"]}));
-    assert_eq!(host.records(&json!({"event": "lost"})).len(), 1);
+    host.wait_for("sessionctl log --command true | grep meanwhile");
+    assert_eq!(host.root("sessionctl log --event lost | wc -l").ok(), "1");
+}
+
+#[test]
+fn by_default_nothing_runs_while_the_log_cannot_be_written() {
+    let host = host!(Host::on_disk("8m", ""));
+    let mut login = host.login("netop");
+    host.stop_daemon("TERM");
+    host.root(&format!("mount -o remount,ro {STATE}")).ok();
+    host.start_daemon("");
+    let said = login.ask("touch /tmp/ran; id");
+    assert!(
+        said.contains("id: refused: the audit log cannot be written") && !host.exists("/tmp/ran"),
+        "{said}"
+    );
+    host.ssh("netop", "true").fails(125, "session refused: the audit log cannot be written");
+    host.root(&format!("mount -o remount,rw {STATE}")).ok();
+    host.record(json!({"args": ["/tmp/ran"], "outcome": "prevented", "source": "audit_log"}));
+    assert_eq!(login.ask("id -un"), "netop");
 }
 
 #[test]

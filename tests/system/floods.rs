@@ -1,6 +1,6 @@
 //! One user against the others: budgets, oversized commands, and the limits during an outage.
 
-use crate::host::{AUTHD_CONFIG, CONFIG, Host, wait_until};
+use crate::host::{AUTHD_CONFIG, CONFIG, Host, STATE, wait_until};
 use serde_json::json;
 
 /// Sets `a` to 100,000 control bytes, and `big` to 1.5 MB of arguments.
@@ -85,7 +85,8 @@ fn many_large_execs_at_once_are_slowed_and_take_bounded_memory() {
 fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
     const LOGINS: u64 = 4;
     const EXECS: u64 = 8;
-    let host = host!();
+    let host = host!(Host::on_disk("64m", ""));
+    host.root("mkdir -p /run/session-wrapper/undelivered; mount -t tmpfs -o size=24m,mode=700 tmpfs /run/session-wrapper/undelivered").ok();
     host.write(CONFIG, "profile.mode = 'audit'");
     let mut logins = Vec::from_iter((0..LOGINS).map(|_| host.login("viewer")));
     let mut other = host.login("netop");
@@ -101,15 +102,13 @@ fn the_limits_on_undelivered_records_hold_and_what_does_not_fit_is_counted() {
     other.ask("/bin/true evidence");
     other.finish();
     host.wait_for_no_wrapper();
-    let used: u64 =
-        host.root("cat /run/session-wrapper/undelivered/*.pb | wc -c").ok().parse().unwrap();
-    assert!((20 << 20..33 << 20).contains(&used), "{used}");
+    let files = format!("{{{STATE},/run/session-wrapper}}/undelivered/*.pb");
+    let used: u64 = host.root(&format!("cat {files} | wc -c")).ok().parse().unwrap();
+    assert!((15 << 20..30 << 20).contains(&used), "{used}");
     host.start_daemon("");
-    host.wait_for("! ls /run/session-wrapper/undelivered/*.pb");
-    let log = |filter: &str| {
-        host.root(&format!("cat /var/lib/session-wrapper/audit.jsonl* | jq -s '{filter}'")).json()
-    };
-    assert_eq!(log(r#"map(select(.args == ["evidence"])) | length"#), 1);
+    host.wait_for(&format!("[ -z \"$(ls {files})\" ]"));
+    let log = |filter: &str| host.root(&format!("sessionctl log --json | jq -s '{filter}'")).json();
+    assert_eq!(log(r#"map(select(.event == "exec" and .args == ["evidence"])) | length"#), 1);
     // Each login's records are numbered, so the last number says how many there were.
     wait_until("each record is logged or counted", || {
         let of_viewer = r#"map(select(.user == "viewer" and .seq))"#;
@@ -126,8 +125,11 @@ fn records_are_counted_even_if_there_is_no_room_for_a_file_of_their_login() {
     let host = host!();
     host.write(CONFIG, "profile.mode = 'audit'");
     host.stop_daemon("TERM");
-    let directory = "/run/session-wrapper/undelivered";
-    host.root(&format!("mkdir -pm 700 {directory}; truncate -s 128M {directory}/others.pb")).ok();
+    host.root(&format!(
+        "rm {STATE}/reserve; for dir in {{{STATE},/run/session-wrapper}}/undelivered; do
+            mkdir -p $dir; mount -t tmpfs -o size=4k,mode=700 tmpfs $dir; echo >$dir/filler; done"
+    ))
+    .ok();
     // The records are the login's start and end, the execs of bash and true, and true's exit.
     host.ssh("viewer", "/bin/true; :").ok();
     host.wait_for_no_wrapper();
@@ -162,16 +164,11 @@ fn commands_that_need_no_verdict_cannot_outrun_their_records() {
 }
 
 #[test]
-fn a_flood_is_refused_before_it_fills_the_disk() {
-    let host = host!(Host::bare());
-    host.root("start-sshd; mkdir /var/lib/session-wrapper; mount -t tmpfs -o size=8m tmpfs /var/lib/session-wrapper").ok();
-    host.write(AUTHD_CONFIG, "audit.max_bytes = 262144");
-    host.start_daemon("");
-    host.ssh("netop", "/bin/true evidence").ok();
-    let flood = host
-        .ssh("viewer", "a=$(printf %060000d 0); for i in {1..160}; do /bin/true $a || exit; done");
-    flood.fails(126, "your daily share of the audit log");
-    host.wait_for("sessionctl log --event over_budget | grep 'more than the disk has left'");
-    host.ssh("netop", "/bin/true more").ok();
-    assert_eq!(host.root("sessionctl log --user netop --command true").ok().lines().count(), 2);
+fn in_an_outage_a_command_is_refused_once_its_record_could_not_be_kept() {
+    let host = host!();
+    let mut login = host.login("viewer");
+    login.ask(BIG);
+    host.stop_daemon("TERM");
+    let said = login.ask(r#"for i in {1..50}; do id "${big[@]}" 2>&-; done; id"#);
+    assert!(said.contains("id: refused: the daemon is out of reach, and this login cannot hold any more records for it"), "{said}");
 }

@@ -1,10 +1,9 @@
 //! What release 0.3 wrote, under this release.
 
-use crate::host::{AUDIT_LOG, Host, Ran, contains};
+use crate::host::{AUDIT_LOG, Host, Ran, STATE, contains};
 use serde_json::{Value, json};
 
 const DATA: &str = "/run/project/tests/data/release-0.3";
-const STATE: &str = "/var/lib/session-wrapper";
 const ARCHIVE: &str = "--archive file:///tmp/archive";
 /// Requests and grants expire, and a host that has stopped shipping is a fault. So the programs run
 /// at this time, a moment after the files were written.

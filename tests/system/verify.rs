@@ -1,13 +1,11 @@
 //! The hash chain, and what `sessionctl verify` says about a log and recordings that were altered.
 
-use crate::host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, wait_until};
+use crate::host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, STATE, wait_until};
 use serde_json::{Value, json};
-
-const STATE: &str = "/var/lib/session-wrapper";
 
 /// Alters a copy of the state directory, and returns the first fault that `verify` then names.
 #[track_caller]
-fn first_fault(host: &Host, alteration: &str) -> Value {
+pub fn first_fault(host: &Host, alteration: &str) -> Value {
     host.root(&format!("rm -rf /tmp/copy; cp -a {STATE} /tmp/copy; cd /tmp/copy; {alteration}"))
         .ok();
     let ran = host.root("sessionctl --state-dir /tmp/copy verify --json");
@@ -22,6 +20,11 @@ fn first_fault(host: &Host, alteration: &str) -> Value {
         .clone()
 }
 
+/// A command that does what a power cut can.
+fn zeros(file: &str, offset: &str) -> String {
+    format!("dd if=/dev/zero of={file} bs=1 seek={offset} count=1024 conv=notrunc")
+}
+
 #[test]
 fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
     let host = host!();
@@ -34,10 +37,12 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
         host.wait_for_no_wrapper();
         assert!(host.root("sessionctl verify").ok().contains("are as they were written"));
     }
+    host.wait_for(&format!("! ls {STATE}/audit.jsonl.4 && ! ls {STATE}/audit.older/*.jsonl"));
     host.stop_daemon("TERM");
     let events = host.root("sessionctl log --json | jq -r .event | uniq | xargs");
     assert!(
-        events.out.contains("log_removed") && events.ok().ends_with("daemon_stop"),
+        host.exists(&format!("{STATE}/audit.older/0000000001.jsonl.gz"))
+            && events.ok().ends_with("daemon_stop"),
         "{events:?}"
     );
     for (alteration, kind, file, line) in [
@@ -50,8 +55,28 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
         ("rm audit.jsonl.2", "removed", "audit.jsonl.1", json!(1)),
         ("rm audit.jsonl.3", "removed", "audit.jsonl.2", json!(1)),
         ("sed -i '$d' audit.jsonl", "removed", "audit.jsonl", Value::Null),
+        ("rm audit.older/*", "removed", "audit.jsonl.3", json!(1)),
         ("rm audit.jsonl*", "removed", "audit.jsonl", Value::Null),
-        ("sed -i 's/,\"chain_seq.*/}/' audit.jsonl*", "removed", "audit.jsonl", Value::Null),
+        (
+            "rm audit.older/*; sed -i 's/,\"chain_seq.*/}/' audit.jsonl*",
+            "removed",
+            "audit.jsonl",
+            Value::Null,
+        ),
+        ("rm chain-head.v1; sed -i '$d' audit.jsonl", "removed", "audit.jsonl", Value::Null),
+        (": >chain-head.v1", "removed", "audit.jsonl", Value::Null),
+        (
+            &zeros("audit.jsonl.1", "$(head -n 2 audit.jsonl.1 | wc -c)"),
+            "damaged",
+            "audit.jsonl.1",
+            json!(3),
+        ),
+        (
+            &zeros("audit.jsonl", "$(($(wc -c <audit.jsonl) - 99))"),
+            "damaged",
+            "audit.jsonl",
+            Value::Null,
+        ),
     ] {
         let fault = first_fault(&host, alteration);
         let expected = json!({"kind": kind, "file": format!("/tmp/copy/{file}"), "line": line});
@@ -66,6 +91,10 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
     let ran = host.root("sessionctl verify");
     assert!(ran.code == 1 && ran.out.contains("was removed before this line"), "{ran:#?}");
     host.wait_for("sessionctl verify --since 2999-01-01");
+    host.stop_daemon("TERM");
+    host.root(&format!("rm {STATE}/chain-head.v1")).ok();
+    host.start_daemon("");
+    assert!(host.root("sessionctl verify").out.contains("chain-head.v1 was missing"));
 }
 
 #[test]
@@ -101,6 +130,8 @@ fn it_covers_a_recording_while_it_grows_and_when_it_has_ended() {
         (format!("rm {file}"), "removed"),
         (format!("echo >>{file}"), "added"),
         (format!("cp {file} recordings/0123456789abcdef.rec"), "added"),
+        (format!("cp {file} recordings/a.rec; touch -d 2020-01-01 recordings/a.rec"), "added"),
+        (format!("n=$(wc -c <{file}); truncate -s -40 {file}; truncate -s $n {file}"), "damaged"),
     ] {
         let fault = first_fault(&host, &alteration);
         assert!(
@@ -142,54 +173,15 @@ fn keep_days_keeps_rotated_files_by_age_and_not_by_number() {
     host.restart_daemon();
     host.ssh("netop", "for i in {1..80}; do /bin/true $i; done").ok();
     host.wait_for_no_wrapper();
-    assert!(host.exists(&format!("{AUDIT_LOG}.12")));
+    host.wait_for(&format!("ls {STATE}/audit.older/*4.jsonl.gz"));
     host.stop_daemon("TERM");
     host.root(&format!(
-        "cd {STATE}; touch -d '31 days ago' audit.jsonl.*; touch -d '29 days ago' audit.jsonl.[12]"
+        "cd {STATE}; touch -d '31 days ago' audit.jsonl.* audit.older/*; touch -d '29 days ago' audit.jsonl.[12]"
     ))
     .ok();
     host.start_daemon("");
-    host.wait_for("sessionctl log --event log_removed | grep keep_days");
-    assert_eq!(host.root(&format!("find {STATE} -name 'audit*' -mtime +20 | wc -l")).ok(), "2");
-    host.root("sessionctl verify").ok();
-}
-
-#[test]
-fn audit_failure_refuses_what_cannot_be_recorded() {
-    let host = host!(Host::bare());
-    host.root(&format!("start-sshd; mkdir {STATE}; mount -t tmpfs -o size=256k tmpfs {STATE}"))
-        .ok();
-    host.write(AUTHD_CONFIG, "[audit]\naudit_failure = 'refuse'");
-    host.start_daemon("");
-    let mut login = host.login("netop");
-    host.root(&format!("cat /dev/zero >{STATE}/filler")).fails(1, "No space left");
-    // The log's last block still has room for a few records.
-    let said = login.ask("for i in {1..20}; do touch /tmp/ran-$i; done; id");
-    assert!(said.contains("id: refused: the audit log cannot be written"), "{said}");
-    host.ssh("netop", "true").fails(125, "session refused: the audit log cannot be written");
-    let written = host.records(&json!({"command": "/usr/bin/touch", "outcome": "permitted"})).len();
-    assert!(written < 20 && host.root("ls /tmp | grep -c ran-").out.trim() == written.to_string());
-    host.root(&format!("rm {STATE}/filler")).ok();
-    host.record(json!({"args": ["/tmp/ran-20"], "outcome": "prevented", "source": "audit_log"}));
-    assert_eq!(login.ask("id -un"), "netop");
-    host.root("sessionctl verify").ok();
-}
-
-#[test]
-fn under_audit_failure_a_rescue_user_can_free_the_disk_and_that_is_recorded() {
-    let host = host!(Host::bare());
-    host.root(&format!("start-sshd; mkdir {STATE}; mount -t tmpfs -o size=256k tmpfs {STATE}"))
-        .ok();
-    host.write(AUTHD_CONFIG, "[audit]\naudit_failure = 'refuse'");
-    host.write(CONFIG, "rescue_users = ['netop']");
-    host.start_daemon("");
-    host.root(&format!("cat /dev/zero >{STATE}/filler")).fails(1, "No space left");
-    host.wait_for("! ssh viewer@localhost true");
-    host.ssh("netop", "forbidden /tmp/ran").fails(126, "denied by policy");
-    host.ssh("netop", &format!("sudo rm {STATE}/filler")).ok();
-    let removal = host.record(json!({"command": "/usr/bin/rm", "outcome": "permitted"}));
-    host.record(json!({"event": "rescue", "source": "rescue", "session": removal["session"]}));
-    host.ssh("viewer", "true").ok();
+    host.wait_for(&format!("[ $(find {STATE} -name '*.jsonl*' -mtime +20 | wc -l) = 2 ]"));
+    host.root("sessionctl log --event log_removed | grep keep_days").ok();
     host.root("sessionctl verify").ok();
 }
 

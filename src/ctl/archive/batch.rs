@@ -1,19 +1,23 @@
 //! The objects of one round of shipping. They are saved before the first is sent, so that after a
 //! crash exactly the same objects are sent again, and the storage keeps each once.
 //!
-//! The file is one line of JSON, followed by the objects. A stored format, version 1.
+//! The file is one line of JSON, followed by the objects and then by bytes that mean nothing. Between
+//! rounds it is kept as a spare, so that it can be written on a full disk. A stored format, version 1.
 
-use super::store::Store;
+use super::{format, store::Store};
 use crate::parallel;
 use base::error::{Context, Result};
-use evidence::archive_progress::{self, Progress, progress_file, shipped_lengths};
-use host::root_files::RootPath;
+use evidence::{
+    archive_progress::{self, Progress, SPARE_BATCH_BYTES, batch_file, shipped_lengths},
+    spare,
+};
+use host::{disk::Disk, root_files::RootPath};
 use record::to_json_line;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Write},
-    path::{Path, PathBuf},
+    io::{ErrorKind, Write},
+    path::Path,
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
@@ -35,32 +39,19 @@ struct BatchObject {
     content: Vec<u8>,
 }
 
-fn batch_file(state_dir: &Path) -> PathBuf {
-    archive_progress::directory(state_dir).join("batch")
-}
-
-/// Replaces a file, so that it has its old or its new content even after a power failure.
-fn replace(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
-    parts.iter().try_for_each(|part| file.write_all(part))?;
-    file.sync_data()?;
-    fs::rename(draft, path)?;
-    File::open(path.with_file_name("."))?.sync_all()
-}
-
-pub fn save_progress(state_dir: &Path, progress: &Progress) -> Result<()> {
-    let path = progress_file(state_dir);
-    replace(&path, &[&to_json_line(progress)])
-        .context(format_args!("cannot write {}", path.display()))
-}
-
 impl Batch {
     pub fn new(progress: Progress) -> Self {
         Self { progress, objects: Vec::new() }
     }
 
-    pub fn add(&mut self, key: String, content: Vec<u8>, recording: Option<(String, u64)>) {
+    /// How many bytes of the log, and how many of recordings, a batch has room for.
+    pub fn room(state_dir: &Path) -> u64 {
+        let spare = spare::of(&batch_file(state_dir)).metadata().map_or(0, |found| found.len());
+        (Disk::of(state_dir).free.max(spare) / 3).max(1)
+    }
+
+    pub fn add(&mut self, key: &str, content: &[u8], recording: Option<(String, u64)>) {
+        let (key, content) = (format::key_with_digest(key, content), format::compress(content));
         self.objects.push(BatchObject { key, length: content.len(), recording, content });
     }
 
@@ -69,10 +60,15 @@ impl Batch {
     }
 
     pub fn save(&self, state_dir: &Path) -> Result<()> {
-        let (path, head) = (batch_file(state_dir), to_json_line(self));
-        let contents = self.objects.iter().map(|object| &object.content[..]);
-        let parts = Vec::from_iter([&head[..]].into_iter().chain(contents));
-        replace(&path, &parts).context(format_args!("cannot write {}", path.display()))
+        let path = RootPath::from_operator(batch_file(state_dir));
+        let write = || {
+            let mut file = spare::of(&path).open_private()?;
+            file.write_all(&to_json_line(self))?;
+            self.objects.iter().try_for_each(|object| file.write_all(&object.content))?;
+            file.sync_data()?;
+            spare::of(&path).rename_durably(&path)
+        };
+        write().context(format_args!("cannot write {}", path.display()))
     }
 
     /// Reads the batch that an earlier round did not finish.
@@ -99,7 +95,12 @@ impl Batch {
     }
 
     pub fn discard(state_dir: &Path) {
-        let _ = fs::remove_file(batch_file(state_dir));
+        let (path, spare) = (batch_file(state_dir), spare::of(&batch_file(state_dir)));
+        // The next batch is written over this one, which must not be back after a power failure.
+        let _ = RootPath::from_operator(path).rename_durably(&spare);
+        if spare.metadata().is_ok_and(|found| found.len() > SPARE_BATCH_BYTES) {
+            let _ = spare.open_private().and_then(|file| file.set_len(SPARE_BATCH_BYTES));
+        }
     }
 
     /// Stores the objects, and then notes that they are shipped.
@@ -122,7 +123,7 @@ impl Batch {
             File::open(&*dir)?.sync_all()
         };
         note_lengths().context(format_args!("cannot write in {}", dir.display()))?;
-        save_progress(state_dir, &self.progress)?;
+        self.progress.save(state_dir)?;
         Self::discard(state_dir);
         Ok(())
     }

@@ -2,8 +2,13 @@
 //! repeats any part of them, and no metadata service is ever asked.
 
 use base::{error::Result, file};
-use rusty_s3::Credentials;
 use std::path::{Path, PathBuf};
+
+pub struct Credentials {
+    pub key: String,
+    pub secret: String,
+    pub token: Option<String>,
+}
 
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
@@ -16,7 +21,7 @@ pub fn load(configured: Option<&Path>) -> Result<Credentials> {
     if let (Some(key), Some(secret)) =
         (variable("AWS_ACCESS_KEY_ID"), variable("AWS_SECRET_ACCESS_KEY"))
     {
-        return Ok(from_parts(key, secret, variable("AWS_SESSION_TOKEN")));
+        return Ok(Credentials { key, secret, token: variable("AWS_SESSION_TOKEN") });
     }
     let in_home = variable("HOME").map(|home| Path::new(&home).join(".aws/credentials"));
     let named = variable("AWS_SHARED_CREDENTIALS_FILE").map(PathBuf::from);
@@ -27,13 +32,6 @@ pub fn load(configured: Option<&Path>) -> Result<Credentials> {
         )
     };
     file::load(&path, |text| parse(text, &variable("AWS_PROFILE").unwrap_or("default".into())))
-}
-
-fn from_parts(key: String, secret: String, token: Option<String>) -> Credentials {
-    match token {
-        Some(token) => Credentials::new_with_token(key, secret, token),
-        None => Credentials::new(key, secret),
-    }
 }
 
 fn parse(text: &str, profile: &str) -> Result<Credentials> {
@@ -61,7 +59,7 @@ fn parse(text: &str, profile: &str) -> Result<Credentials> {
         }
     }
     match (key, secret) {
-        (Some(key), Some(secret)) => Ok(from_parts(key, secret, token)),
+        (Some(key), Some(secret)) => Ok(Credentials { key, secret, token }),
         _ => bail!("the profile [{profile}] needs aws_access_key_id and aws_secret_access_key"),
     }
 }
@@ -75,9 +73,9 @@ mod tests {
         let text = "# note\n[ Default ]\nAWS_Access_Key_ID= a \naws_secret_access_key = \"b/=\" # why\n\
                     [other]\naws_access_key_id = c\n";
         let found = parse(text, "default").unwrap();
-        assert_eq!((found.key(), found.secret(), found.token()), ("a", "b/=", None));
-        assert!(parse(text, "other").unwrap_err().message.contains("needs aws_access_key_id"));
-        let error = parse("[default]\nhunter2\n", "default").unwrap_err();
+        assert_eq!((&*found.key, &*found.secret, found.token), ("a", "b/=", None));
+        assert!(parse(text, "other").err().unwrap().message.contains("needs aws_access_key_id"));
+        let error = parse("[default]\nhunter2\n", "default").err().unwrap();
         assert!(error.line == Some(2) && !error.message.contains("hunter2"));
     }
 }

@@ -29,7 +29,33 @@ fn names_in(dir: &Path) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
+/// Whether a directory is empty, and has nothing mounted on it.
+fn may_be_unmounted(dir: &Path) -> bool {
+    let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
+    fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_none())
+        && device(dir) == device(&dir.join(".."))
+}
+
 impl Directory {
+    /// Fails if the directory looks like what is left where a file system is not mounted. Otherwise
+    /// objects would go to the host's own disk, and count as shipped.
+    pub fn check_is_mounted(&self, known_entry: Option<&str>) -> Result<()> {
+        let (top, parent) = (self.0.display(), self.0.parent().unwrap_or(&self.0));
+        match known_entry.map(|entry| fs::metadata(self.0.join(entry))) {
+            Some(Ok(_)) => Ok(()),
+            Some(Err(error)) => bail!(
+                "{top} lacks what this host has shipped ({error}); mount it, or to fill a new archive, \
+                 remove archive/progress.json from the state directory"
+            ),
+            None if self.0.exists() => Ok(()),
+            None if parent.exists() && !may_be_unmounted(parent) => DirBuilder::new()
+                .mode(0o750)
+                .create(&self.0)
+                .context(format_args!("cannot make {top}")),
+            None => bail!("{top} does not exist; mount it, or make it"),
+        }
+    }
+
     pub fn put_new(&self, key: &str, content: &[u8]) -> Result<()> {
         let path = self.0.join(key);
         let draft =
@@ -109,6 +135,6 @@ impl Directory {
             file.take(object.size).read_to_end(&mut content)
         };
         read().map_err(refused(&path))?;
-        Ok(Fetched { content, retained_until: None })
+        Ok(Fetched { content, lock: Default::default() })
     }
 }

@@ -8,16 +8,17 @@ use super::{
 use crate::findings::{Findings, Level};
 use base::error::{Error, Result};
 use daemon_config::archive::ArchiveConfig;
-use rusty_s3::Method;
-use std::os::unix::fs::MetadataExt;
+use evidence::archive_progress::Progress;
+use std::{os::unix::fs::MetadataExt, path::Path, sync::atomic::Ordering};
+use ureq::http::Method;
 
 const NARROW_POLICY: &str = "give this host only s3:PutObject under its own prefix; see archive.md";
 
-pub fn inspect(findings: &mut Findings, config: &ArchiveConfig) {
-    if let Err(error) = try_archive(findings, config) {
+pub fn inspect(findings: &mut Findings, config: &ArchiveConfig, state_dir: &Path) {
+    if let Err(error) = try_archive(findings, config, state_dir) {
         findings.fail(
             format_args!("the archive cannot be written: {error}"),
-            "check [archive] in authd.toml, the keys in its credentials_file, and the host's name in the bucket's policy",
+            "check [archive] in authd.toml; see archive.md",
         );
     }
     if let Some(path) = config.credentials_file.as_deref()
@@ -30,17 +31,34 @@ pub fn inspect(findings: &mut Findings, config: &ArchiveConfig) {
     }
 }
 
-fn try_archive(findings: &mut Findings, config: &ArchiveConfig) -> Result<()> {
+fn try_archive(findings: &mut Findings, config: &ArchiveConfig, state_dir: &Path) -> Result<()> {
     let (store, host) = (Store::open(config)?, own_host_name()?);
+    let progress = Progress::read(state_dir).ok().filter(|one| one.url == config.url.to_string());
+    store.check_is_mounted(&progress.unwrap_or_default())?;
     let key = format!("{host}/{PROBE}");
     store.put_new(&key, b"sessionctl doctor has tried this host's credentials.\n")?;
     findings.ok(format_args!("this host can write to {}{host}/", config.url));
-    let Store::S3(bucket) = store else {
-        let note =
-            "a directory has no object lock, so only its own permissions protect what was shipped";
-        findings.add(Level::Note, Error::new(note), None);
-        return Ok(());
+    let bucket = match store {
+        Store::S3(bucket) => bucket,
+        Store::Directory(directory) => {
+            let note = "a directory has no object lock, so only its own permissions protect what was shipped";
+            findings.add(Level::Note, Error::new(note), None);
+            let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
+            if device(&directory.0) == device(state_dir) {
+                findings.warn(
+                    "the archive is on the state directory's own disk",
+                    "mount its file system",
+                );
+            }
+            return Ok(());
+        }
     };
+    if let seconds @ 1.. = bucket.clock_difference.load(Ordering::Relaxed).unsigned_abs() {
+        findings.fail(
+            format_args!("this host's clock differs from the storage's by {seconds} s, so its records have the wrong time"),
+            "set the clock",
+        );
+    }
     match &excess_rights(&bucket, &key)?[..] {
         [] => findings.ok("its credentials cannot read, list, delete, or write for another host"),
         rights => findings.warn(
@@ -62,30 +80,16 @@ fn try_archive(findings: &mut Findings, config: &ArchiveConfig) -> Result<()> {
 
 /// Tries what a host should not be able to do. Only the probe object can be changed by this.
 fn excess_rights(bucket: &S3, probe: &str) -> Result<Vec<&'static str>> {
+    let attempt =
+        |method, key, query| bucket.call(&method, &Call { key, query, ..Call::default() });
     // With a digest that does not match, a write that is permitted still stores nothing.
-    let wrong_digest = content_md5(b"other content");
-    let (own, elsewhere) = (Some(probe), Some(".another-host/probe"));
-    let foreign_write = Call {
-        key: elsewhere,
-        headers: &[("content-md5", &wrong_digest)],
-        body: b"x",
-        ..Call::default()
-    };
-    let attempts = [
-        ("read objects", Method::Get, Call { key: own, ..Call::default() }),
-        (
-            "list the bucket",
-            Method::Get,
-            Call { query: &[("list-type", "2"), ("max-keys", "1")], ..Call::default() },
-        ),
-        ("write under another host's prefix", Method::Put, foreign_write),
-        ("delete objects", Method::Delete, Call { key: own, ..Call::default() }),
+    let foreign_write = bucket.put(".another-host/probe", b"x", &content_md5(b"other content"));
+    let answers = [
+        ("read objects", attempt(Method::GET, Some(probe), &[])?),
+        ("list the bucket", attempt(Method::GET, None, &[("list-type", "2"), ("max-keys", "1")])?),
+        ("write under another host's prefix", foreign_write?),
+        ("delete objects", attempt(Method::DELETE, Some(probe), &[])?),
     ];
-    let mut rights = Vec::new();
-    for (right, method, call) in attempts {
-        if bucket.call(method, &call)?.status != 403 {
-            rights.push(right);
-        }
-    }
-    Ok(rights)
+    let permitted = answers.into_iter().filter(|(_, answer)| ![401, 403].contains(&answer.status));
+    Ok(permitted.map(|(right, _)| right).collect())
 }

@@ -3,11 +3,15 @@
 //! Every object is a piece of a file, unchanged and compressed with gzip. All that a reader needs
 //! to choose and order the pieces is in their names, so a listing is enough for that.
 
-use base::error::{Context, Result};
+use base::{
+    error::{Context, Result},
+    text::hex,
+};
 use daemon_config::archive::is_plain_name;
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 use jiff::Timestamp;
 use record::{Record, recording::is_plain_id};
+use ring::digest::{SHA256, digest};
 use std::io::{Read, Write};
 
 /// An object has at most this much before compression, unless it is a single longer record.
@@ -20,6 +24,33 @@ pub const PROBE: &str = "probe";
 const LOG_ENDING: &str = ".v1.jsonl.gz";
 const RECORDING_ENDING: &str = ".v1.rec.gz";
 const BEHIND: &str = "_behind";
+const COPY: &str = "_copy";
+const DIGEST_BYTES: usize = 8;
+
+fn with_last_part(key: &str, part: &str) -> String {
+    let (name, ending) = key.split_at(key.rfind(".v1.").unwrap_or(key.len()));
+    format!("{name}{part}{ending}")
+}
+
+/// Puts a digest of the content into a key, so that two hosts of one name never take each other's.
+pub fn key_with_digest(key: &str, content: &[u8]) -> String {
+    with_last_part(key, &format!("_{}", hex(&digest(&SHA256, content).as_ref()[..DIGEST_BYTES])))
+}
+
+/// Another key for an object that may be stored already. `id` has eight hexadecimal digits.
+pub fn key_of_copy(key: &str, id: &str) -> String {
+    with_last_part(key, &format!("{COPY}{id}"))
+}
+
+/// A key without its ending, and without what those two functions add.
+fn bare_name<'a>(key: &'a str, ending: &str) -> Option<&'a str> {
+    let without = |name: &'a str, (mark, digits): (&str, usize)| {
+        let is_id =
+            |id: &str| id.len() == digits && id.bytes().all(|byte| byte.is_ascii_hexdigit());
+        name.rsplit_once(mark).filter(|(_, id)| is_id(id)).map_or(name, |(rest, _)| rest)
+    };
+    Some([(COPY, 8), ("_", 2 * DIGEST_BYTES)].into_iter().fold(key.strip_suffix(ending)?, without))
+}
 
 /// Limits a time to what a name can hold: seconds since the Unix epoch, up to the year 9000.
 pub fn seconds(micros: i64) -> i64 {
@@ -35,7 +66,7 @@ fn range<T: std::str::FromStr + PartialOrd>(text: &str) -> Option<(T, T)> {
     Some((number(from)?, number(to)?)).filter(|(from, to)| from <= to)
 }
 
-/// `HOST/log/DAY/TIME_SERIES_NUMBER_FIRST-LAST.v1.jsonl.gz`
+/// `HOST/log/DAY/TIME_SERIES_NUMBER_FIRST-LAST_DIGEST.v1.jsonl.gz`
 #[derive(Debug, Clone, PartialEq)]
 pub struct LogName {
     /// When it was shipped or, if that is later, the time of its latest record. So a reader that
@@ -71,7 +102,8 @@ impl LogName {
     }
 
     pub fn parse(host: &str, key: &str) -> Option<Self> {
-        let name = key.strip_prefix(&Self::prefix(host))?.strip_suffix(LOG_ENDING)?;
+        let bare = bare_name(key, LOG_ENDING)?;
+        let name = bare.strip_prefix(&Self::prefix(host))?;
         let (name, is_behind) =
             name.strip_suffix(BEHIND).map_or((name, false), |rest| (rest, true));
         let [time, series, count, times] = *Vec::from_iter(name.split('_')) else { return None };
@@ -79,11 +111,12 @@ impl LogName {
         let sorts_at = jiff::tz::Offset::UTC.to_timestamp(time).ok()?.as_second();
         let ((first, last), number) = (range(times)?, number(count)?);
         let name = Self { sorts_at, series: series.into(), number, first, last, is_behind };
-        (is_plain_name(series) && number > 0 && name.key(host) == key).then_some(name)
+        (is_plain_name(series) && number > 0 && name.key(host) == bare.to_owned() + LOG_ENDING)
+            .then_some(name)
     }
 }
 
-/// `HOST/recordings/SESSION/START-END_MODIFIED.v1.rec.gz`
+/// `HOST/recordings/SESSION/START-END_MODIFIED_DIGEST.v1.rec.gz`
 #[derive(Debug, Clone, PartialEq)]
 pub struct PartName {
     pub session: String,
@@ -108,13 +141,15 @@ impl PartName {
     }
 
     pub fn parse(host: &str, key: &str) -> Option<Self> {
-        let name = key.strip_prefix(&Self::prefix(host))?.strip_suffix(RECORDING_ENDING)?;
+        let bare = bare_name(key, RECORDING_ENDING)?;
+        let name = bare.strip_prefix(&Self::prefix(host))?;
         let (session, rest) = name.split_once('/')?;
         let (place, modified) = rest.split_once('_')?;
         let (start, end): (u64, u64) = range(place)?;
         let name = Self { session: session.into(), start, end, modified: number(modified)? };
         let fits = (1..=OBJECT_BYTES as u64).contains(&(end - start));
-        (is_plain_id(session) && fits && name.key(host) == key).then_some(name)
+        (is_plain_id(session) && fits && name.key(host) == bare.to_owned() + RECORDING_ENDING)
+            .then_some(name)
     }
 }
 
@@ -196,7 +231,16 @@ mod tests {
             let end = start + rng.u64(1..=OBJECT_BYTES as u64);
             let part = PartName { session: "u1-a".into(), start, end, modified: name.last };
             assert_eq!(PartName::parse("h", &part.key("h")), Some(part.clone()));
-            for mut key in [key, part.key("h")] {
+            let [key, of_part] = [key, part.key("h")].map(|key| match rng.u8(..3) {
+                0 => key,
+                1 => key_with_digest(&key, b"a"),
+                _ => key_of_copy(&key_with_digest(&key, b"a"), "0123abcd"),
+            });
+            assert!(
+                LogName::parse("h", &key) == Some(name)
+                    && PartName::parse("h", &of_part) == Some(part)
+            );
+            for mut key in [key, of_part] {
                 key.insert(
                     rng.usize(..key.len()),
                     rng.choice(['/', '.', '%', '_', ' ', '+']).unwrap(),

@@ -5,13 +5,10 @@ use base::error::{Context, Result};
 use evidence::{
     archive_progress::LogPosition,
     chain::Link,
-    log_files::{self, is_whole, time_in},
+    log_files::{self, LogFile, event_in, is_whole},
+    older_files::STAND_IN,
 };
-use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, Seek, SeekFrom},
-    path::Path,
-};
+use std::{fs::File, io, path::Path};
 
 #[derive(Default)]
 pub struct LogChunk {
@@ -29,37 +26,25 @@ pub struct LogTail {
     /// The record after which records were missing at the last look. During a rotation a file can
     /// be overlooked, so a gap counts only when it is seen twice.
     gap_seen_after: Option<u64>,
+    room: usize,
 }
 
 /// A place in the log: a file, counted from the oldest, and an offset in it.
 type Place = (usize, u64);
 
-fn lines_from(
-    mut file: &File,
-    offset: u64,
-) -> io::Result<impl Iterator<Item = io::Result<(u64, Vec<u8>)>>> {
-    file.seek(SeekFrom::Start(offset))?;
-    let (mut reader, mut next_start) = (BufReader::new(file), offset);
-    Ok(std::iter::from_fn(move || {
-        let (start, mut line) = (next_start, Vec::new());
-        match reader.read_until(b'\n', &mut line) {
-            Err(error) => Some(Err(error)),
-            // A line without its end is still being written.
-            Ok(length) => line.ends_with(b"\n").then(|| {
-                next_start += length as u64;
-                Ok((start, line))
-            }),
-        }
-    }))
-}
-
 /// Finds where to go on after `position`. Returns `None` if the log has been replaced by another.
-fn locate(files: &[File], position: &LogPosition) -> io::Result<Option<Place>> {
+fn locate(files: &[LogFile], position: &LogPosition) -> io::Result<Option<Place>> {
     if *position == LogPosition::default() {
         return Ok(Some((0, 0)));
     }
-    for (index, file) in files.iter().enumerate().rev() {
-        if let Some((start, line)) = lines_from(file, position.line_start)?.next().transpose()?
+    // Compressed files are slow to look into, so of those only the one that should have the line is.
+    let reaches_it = |file: &LogFile| file.end().is_some_and(|end| !end.is_before(position));
+    let is_recent = |file: &LogFile| matches!(file, LogFile::Recent(_));
+    let in_older = || files.iter().take_while(|file| !is_recent(file)).position(reaches_it);
+    let recent = (0..files.len()).rev().take_while(|index| is_recent(&files[*index]));
+    for index in recent.chain(std::iter::once_with(in_older).flatten()) {
+        if let Some((start, line)) =
+            files[index].lines_from(position.line_start)?.next().transpose()?
             && Link::of(&line) == position.link
         {
             return Ok(Some((index, start + line.len() as u64)));
@@ -68,26 +53,31 @@ fn locate(files: &[File], position: &LogPosition) -> io::Result<Option<Place>> {
     // The last line that was shipped has been removed or moved, so look for a later one.
     let mut newest = None;
     for (index, file) in files.iter().enumerate() {
-        let Some(last) = log_files::last_record(file) else { continue };
-        if position.is_before(newest.insert(last)) {
+        let Some(end) = file.end() else { continue };
+        if position.is_before(newest.insert(end)) {
             let is_later = |found: &io::Result<(u64, Vec<u8>)>| {
-                found.as_ref().map_or(true, |(_, line)| position.is_before(line))
+                found
+                    .as_ref()
+                    .map_or(true, |(_, line)| position.is_before(&LogPosition::of(0, line)))
             };
-            let Some((start, line)) = lines_from(file, 0)?.find(is_later).transpose()? else {
+            let Some((start, line)) = file.lines_from(0)?.find(is_later).transpose()? else {
                 continue;
             };
             let is_next = position.link.seq > 0 && Link::of(&line).seq == position.link.seq + 1;
-            return Ok((!is_next || position.link.is_followed_by(&line)).then_some((index, start)));
+            let follows =
+                position.link.is_followed_by(&line) || event_in(&line) == Some(STAND_IN.as_bytes());
+            return Ok((!is_next || follows).then_some((index, start)));
         }
     }
-    let is_new_log = newest.is_some_and(|line| time_in(&line) > Some(position.time.as_bytes()));
+    let is_new_log = newest.is_some_and(|end| end.time > position.time);
     Ok((!is_new_log).then_some((files.len(), 0)))
 }
 
 impl LogTail {
-    pub fn read(&mut self, log: &Path, position: &LogPosition) -> Result<LogChunk> {
-        let mut files = Vec::from_iter(log_files::open_newest_first(log));
-        files.reverse();
+    /// It reads at most `room` bytes, or one line.
+    pub fn read(&mut self, log: &Path, position: &LogPosition, room: u64) -> Result<LogChunk> {
+        let files = log_files::open_all(log);
+        self.room = room.min(OBJECT_BYTES as u64) as usize;
         if let Err(error) = File::open(log)
             && error.kind() != io::ErrorKind::NotFound
         {
@@ -96,14 +86,14 @@ impl LogTail {
         self.read_files(&files, position).context(format_args!("cannot read {}", log.display()))
     }
 
-    fn read_files(&mut self, files: &[File], position: &LogPosition) -> io::Result<LogChunk> {
+    fn read_files(&mut self, files: &[LogFile], position: &LogPosition) -> io::Result<LogChunk> {
         let place = locate(files, position)?;
         let end = if place.is_some() { position.clone() } else { LogPosition::default() };
         let mut chunk = LogChunk { end, is_new_log: place.is_none(), ..LogChunk::default() };
         let (first, mut offset) = place.unwrap_or_default();
         for file in &files[first..] {
             let length_before = chunk.lines.len();
-            for found in lines_from(file, std::mem::take(&mut offset))? {
+            for found in file.lines_from(std::mem::take(&mut offset))? {
                 let (start, line) = found?;
                 if !self.add(&mut chunk, start, &line) {
                     chunk.has_more = true;
@@ -111,7 +101,9 @@ impl LogTail {
                 }
             }
             // After a power failure, the daemon would reuse the numbers of lines that were not synced.
-            if chunk.lines.len() > length_before {
+            if let LogFile::Recent(file) = file
+                && chunk.lines.len() > length_before
+            {
                 let _ = file.sync_data();
             }
             if chunk.has_more {
@@ -130,15 +122,14 @@ impl LogTail {
         let (link, before) = (Link::of(line), chunk.end.link.seq);
         let missing =
             if before == 0 { 0 } else { link.seq.saturating_sub(before).saturating_sub(1) };
-        if (!chunk.lines.is_empty() && chunk.lines.len() + line.len() > OBJECT_BYTES)
+        if (!chunk.lines.is_empty() && chunk.lines.len() + line.len() > self.room)
             || (missing > 0 && self.gap_seen_after.replace(before) != Some(before))
         {
             return false;
         }
         chunk.lost_records = chunk.lost_records.saturating_add(missing);
         chunk.lines.extend(line);
-        let time = String::from_utf8_lossy(time_in(line).unwrap_or_default()).into();
-        chunk.end = LogPosition { line_start, link, time };
+        chunk.end = LogPosition::of(line_start, line);
         true
     }
 }
@@ -184,7 +175,7 @@ mod tests {
                         .for_each(|age| _ = fs::rename(rotated(&log, age), rotated(&log, age + 1))),
                     7 => has_removed |= fs::remove_file(rotated(&log, rng.u32(..3))).is_ok(),
                     _ => loop {
-                        let chunk = tail.read(&log, &position).unwrap();
+                        let chunk = tail.read(&log, &position, rng.u64(..2000)).unwrap();
                         assert!(!chunk.is_new_log);
                         shipped.extend(
                             chunk
@@ -215,9 +206,10 @@ mod tests {
                     .unwrap();
             };
             write(0..3);
-            let position = LogTail::default().read(&log, &LogPosition::default()).unwrap().end;
+            let position =
+                LogTail::default().read(&log, &LogPosition::default(), 1 << 20).unwrap().end;
             write(10..10 + new_records);
-            let chunk = LogTail::default().read(&log, &position).unwrap();
+            let chunk = LogTail::default().read(&log, &position, 1 << 20).unwrap();
             assert!(chunk.is_new_log && chunk.lines == fs::read(&log).unwrap());
         }
     }

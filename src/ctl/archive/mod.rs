@@ -1,5 +1,6 @@
 //! The archive: write-once storage to which each host ships its audit log and its recordings.
 
+mod answer;
 mod batch;
 mod credentials;
 mod directory;
@@ -13,4 +14,5 @@ pub mod recording_parts;
 mod recording_tail;
 mod s3;
 pub mod shipper;
+mod signature;
 pub mod store;

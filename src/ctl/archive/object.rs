@@ -21,8 +21,16 @@ pub struct StoredObject {
 
 pub struct Fetched {
     pub content: Vec<u8>,
-    /// Until when object lock protects it, in seconds since the Unix epoch.
-    pub retained_until: Option<i64>,
+    pub lock: Lock,
+}
+
+/// How object lock protects an object.
+#[derive(Clone, Copy, Default)]
+pub struct Lock {
+    /// In seconds since the Unix epoch.
+    pub until: Option<i64>,
+    /// Whether it is in governance mode.
+    pub can_be_lifted: bool,
 }
 
 #[derive(Debug)]

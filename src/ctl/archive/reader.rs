@@ -3,7 +3,7 @@
 
 use super::{
     format::{self, LogName, MAX_RECORD_BYTES, OBJECT_BYTES},
-    object::{StoreError, StoredObject},
+    object::{Lock, StoreError, StoredObject},
     store::Store,
 };
 use crate::parallel;
@@ -52,7 +52,7 @@ pub enum ObjectError {
 
 pub struct Content<'a> {
     pub bytes: &'a [u8],
-    pub retained_until: Option<i64>,
+    pub lock: Lock,
 }
 
 impl Archive {
@@ -195,7 +195,7 @@ impl Archive {
         let bytes = bytes.ok_or_else(|| {
             ObjectError::Malformed(error!("it decompresses to more than an object may hold"))
         })?;
-        Ok(work(Content { bytes: &bytes, retained_until: fetched.retained_until }))
+        Ok(work(Content { bytes: &bytes, lock: fetched.lock }))
     }
 
     /// Calls `on_line` with the host, the object's key and each line, of all log objects that may
@@ -234,7 +234,13 @@ impl Archive {
                     .unwrap_or_else(|error| self.skip(host, &object.key, error))
             };
             let after = if since > 0 { LogName::start_at(host, since) } else { String::new() };
-            self.store.list(&LogName::prefix(host), &after, &mut |page| {
+            let mut is_at_start = true;
+            self.store.list(&LogName::prefix(host), &after, &mut |mut page| {
+                // A lifecycle rule removes the oldest objects, and leaves their delete markers.
+                page.retain(|object| {
+                    is_at_start &= object.is_gone;
+                    !is_at_start
+                });
                 parallel::try_for_each(page, threads, read)
             })
         })

@@ -16,7 +16,9 @@ use std::{
 
 /// One round ships at most this much, so that a flood of output cannot hold up the audit log.
 const MAX_ROUND_BYTES: u64 = 8 << 20;
-const MAX_ROUND_PARTS: usize = 512;
+const MAX_ROUND_PARTS: u64 = 512;
+/// A part's name and the like take less than this in a batch.
+const PART_OVERHEAD: u64 = 512;
 /// A shipped recording whose login is over is not looked at again once it is this old.
 const SETTLED_AFTER: Duration = Duration::from_secs(600);
 const FULL_SCAN_EVERY: Duration = Duration::from_secs(3600);
@@ -72,16 +74,19 @@ impl RecordingTail {
         Ok(entries.flatten().filter_map(unshipped).collect())
     }
 
-    pub fn read(&mut self, state_dir: &Path) -> Result<NewParts> {
+    /// It reads at most `room` bytes.
+    pub fn read(&mut self, state_dir: &Path, room: u64) -> Result<NewParts> {
         let open = Registry::system().open_ids();
         let mut backlog = self.backlog(state_dir, &open)?;
         // Open logins come first. The shortest go before the longest, which would use up the round.
         backlog.sort_by_key(|part| (!open.contains(&part.session), part.end - part.start));
-        let (mut new, mut room) = (NewParts::default(), MAX_ROUND_BYTES);
+        let (most_bytes, most_parts) =
+            (room.min(OBJECT_BYTES as u64), (room / PART_OVERHEAD).clamp(1, MAX_ROUND_PARTS));
+        let (mut new, mut room) = (NewParts::default(), room.min(MAX_ROUND_BYTES));
         for mut name in backlog {
-            let length = (name.end - name.start).min(OBJECT_BYTES as u64);
+            let length = (name.end - name.start).min(most_bytes);
             new.has_more |= length < name.end - name.start;
-            if length > room || new.parts.len() == MAX_ROUND_PARTS {
+            if length > room || new.parts.len() as u64 == most_parts {
                 new.has_more = true;
                 break;
             }

@@ -1,30 +1,41 @@
 //! An archive in an S3-compatible bucket.
 
 use super::{
-    credentials::{self, variable},
+    answer::Answer,
+    credentials::{self, Credentials, variable},
+    format,
     listing::{OldestVersions, Page, element},
-    object::{Fetched, OnPage, StoreError, StoredObject},
+    object::{Fetched, Lock, OnPage, StoreError, StoredObject},
+    signature::{self, encode},
 };
-use base::{
-    error::{Context, Result},
-    text::truncated,
-};
+use base::error::{Context, Result};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use daemon_config::archive::ArchiveConfig;
+use daemon_config::archive::{ArchiveConfig, Encryption};
+use host::registry::random_id;
+use jiff::Timestamp;
 use md5::{Digest, Md5};
-use rusty_s3::{Bucket, Credentials, Method, UrlStyle};
-use std::{io::Read, path::Path, sync::Arc, time::Duration};
+use std::{
+    io::Read,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 use ureq::{
     Agent, Proxy,
-    http::{HeaderMap, Request},
+    http::{Method, Request, Uri},
     tls::{Certificate, RootCerts, TlsConfig},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A transfer may take any time, as long as it does not stand still for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(20);
-/// This allows for a clock that differs from the server's.
-const SIGNATURE_SECONDS: u64 = 900;
+/// The limit for an answer's head, and for the whole answer to a write, however they drip in.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+/// Servers refuse a signature whose time is off by three times this.
+const CLOCK_TOLERANCE_SECONDS: u64 = 300;
 /// The limit for any answer that is not an object.
 const MAX_ANSWER_BYTES: u64 = 16 << 20;
 const MAX_UNANNOUNCED_BYTES: usize = 32 << 10;
@@ -34,18 +45,19 @@ const RETRY_PAUSES: [Duration; 3] =
 
 pub struct S3 {
     agent: Agent,
-    bucket: Bucket,
+    /// The bucket's URL, which ends with a slash.
+    url: Uri,
+    region: String,
     prefix: String,
     credentials: Credentials,
+    encryption_headers: Vec<(&'static str, String)>,
+    /// Whether the server has refused `If-None-Match`.
+    is_unconditional: AtomicBool,
+    /// By how many seconds the server's clock is ahead, once it has refused a request for that.
+    pub clock_difference: AtomicI64,
 }
 
-pub struct Answer {
-    pub status: u16,
-    pub headers: HeaderMap,
-    body: Vec<u8>,
-}
-
-/// A request. Its query and its headers must be sorted by name.
+/// A request. Its query must be sorted by name.
 #[derive(Default)]
 pub struct Call<'a> {
     /// The object's key from the archive's URL on, or `None` for the bucket.
@@ -92,20 +104,9 @@ fn agent(config: &ArchiveConfig, uses_tls: bool) -> Result<Agent> {
         .timeout_connect(Some(CONNECT_TIMEOUT))
         .timeout_per_read(Some(STALL_TIMEOUT))
         .timeout_per_write(Some(STALL_TIMEOUT))
+        .timeout_recv_response(Some(ANSWER_TIMEOUT))
         .user_agent(concat!("sessionctl/", env!("CARGO_PKG_VERSION")));
     Ok(settings.build().new_agent())
-}
-
-impl Answer {
-    fn text(&self) -> String {
-        String::from_utf8_lossy(&self.body).into()
-    }
-
-    /// Only the error's code is shown, since the rest of the answer can repeat the access key.
-    pub fn describe(&self) -> String {
-        let code = element(&self.text(), "Code").unwrap_or_default();
-        format!("status {} {}", self.status, truncated(&code, 64)).trim_end().into()
-    }
 }
 
 impl S3 {
@@ -115,83 +116,123 @@ impl S3 {
         let region = region.unwrap_or("us-east-1".into());
         let given =
             config.endpoint.clone().or(first_of(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]));
-        // A dot in a host name would not match the certificate's wildcard.
-        let style = if given.is_some() || bucket.contains('.') {
-            UrlStyle::Path
-        } else {
-            UrlStyle::VirtualHost
+        let url = match given {
+            Some(endpoint) => format!("{}/{bucket}/", endpoint.trim().trim_end_matches('/')),
+            // A dot in a host name would not match the certificate's wildcard.
+            None if bucket.contains('.') => format!("https://s3.{region}.amazonaws.com/{bucket}/"),
+            None => format!("https://{bucket}.s3.{region}.amazonaws.com/"),
         };
-        let endpoint = given.unwrap_or(format!("https://s3.{region}.amazonaws.com"));
-        let url = format!("{}/", endpoint.trim().trim_end_matches('/')).parse().ok();
-        let url = url.filter(|_| !endpoint.contains('@'));
-        let Some(bucket) =
-            url.and_then(|url| Bucket::new(url, style, bucket.to_owned(), region).ok())
+        let is_plain =
+            |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.query().is_none();
+        let Some(url) = url.parse().ok().filter(is_plain).filter(|_| !url.contains(['@', '#']))
         else {
             bail!("write the archive's endpoint as https://HOST or https://HOST:PORT")
         };
+        let algorithm = match (config.encryption, &config.kms_key) {
+            (Some(Encryption::Aes256), Some(_)) => {
+                bail!("`kms_key` needs `encryption = \"aws:kms\"`")
+            }
+            (Some(Encryption::Aes256), None) => Some("AES256".into()),
+            (None, None) => None,
+            _ => Some("aws:kms".into()),
+        };
+        let kms_key = config.kms_key.as_deref().map(|key| key.trim().to_owned());
+        let headers = [
+            ("x-amz-server-side-encryption", algorithm),
+            ("x-amz-server-side-encryption-aws-kms-key-id", kms_key),
+        ];
         Ok(Self {
             credentials: credentials::load(config.credentials_file.as_deref())?,
-            agent: agent(config, bucket.base_url().scheme() == "https")?,
-            bucket,
+            agent: agent(config, url.scheme_str() == Some("https"))?,
+            url,
+            region,
             prefix: prefix.into(),
+            encryption_headers: headers
+                .into_iter()
+                .filter_map(|(name, value)| Some((name, value?)))
+                .collect(),
+            is_unconditional: false.into(),
+            clock_difference: 0.into(),
         })
     }
 
     /// The bucket's URL, for messages.
-    pub fn address(&self) -> &str {
-        self.bucket.base_url().as_str()
+    pub fn address(&self) -> String {
+        self.url.to_string()
+    }
+
+    fn exchange(&self, method: &Method, call: &Call) -> Result<Answer, ureq::Error> {
+        let key = call.key.map(|key| format!("{}{key}", self.prefix)).unwrap_or_default();
+        let key = Vec::from_iter(key.split('/').map(encode)).join("/");
+        let query = call.query.iter().map(|(name, value)| format!("{name}={}", encode(value)));
+        let query = &Vec::from_iter(query).join("&");
+        let host = ("host", self.url.authority().map_or("", |authority| authority.as_str()));
+        let mut signed = signature::Request {
+            method: method.as_str(),
+            path: &format!("{}{key}", self.url.path()),
+            query,
+            headers: call
+                .headers
+                .iter()
+                .chain([&host])
+                .map(|(name, value)| (*name, (*value).into()))
+                .collect(),
+            body: call.body,
+        };
+        let time = Timestamp::now().as_second().saturating_add(self.clock_difference.load(Relaxed));
+        signed.sign(
+            &self.credentials,
+            &self.region,
+            Timestamp::from_second(time).unwrap_or_default(),
+        );
+        let mark = if query.is_empty() { "" } else { "?" };
+        let mut request =
+            Request::builder().method(method).uri(format!("{}{key}{mark}{query}", self.url));
+        for (name, value) in signed.headers {
+            request = request.header(name, value);
+        }
+        // A server that refuses a long body hangs up while it is being sent, and its answer is lost.
+        if call.body.len() > MAX_UNANNOUNCED_BYTES {
+            request = request.header("expect", "100-continue");
+        }
+        let answer = match *method {
+            Method::PUT => {
+                let request = self.agent.configure_request(request.body(call.body)?);
+                self.agent.run(request.timeout_recv_body(Some(ANSWER_TIMEOUT)).build())
+            }
+            _ => self.agent.run(request.body(())?),
+        };
+        let (head, body) = answer?.into_parts();
+        let mut answer =
+            Answer { status: head.status.as_u16(), headers: head.headers, body: Vec::new() };
+        let limit = call.max_answer_bytes.max(MAX_ANSWER_BYTES);
+        body.into_reader().take(limit).read_to_end(&mut answer.body)?;
+        Ok(answer)
+    }
+
+    /// Goes by the server's clock from now on, if that may be why it has refused a request.
+    fn adopts_clock_of(&self, answer: &Answer) -> bool {
+        let Some(time) = answer.date().filter(|_| [400, 403].contains(&answer.status)) else {
+            return false;
+        };
+        let difference = time - Timestamp::now().as_second();
+        let is_off = difference.unsigned_abs() > CLOCK_TOLERANCE_SECONDS;
+        self.clock_difference.swap(if is_off { difference } else { 0 }, Relaxed) != 0 || is_off
     }
 
     /// Makes one request, and returns any answer that does not call for another attempt.
-    pub fn call(&self, method: Method, call: &Call) -> Result<Answer> {
-        let url = match call.key {
-            Some(key) => self.bucket.object_url(&format!("{}{key}", self.prefix)),
-            None => self.bucket.base_url().clone(),
-        };
-        let signed = rusty_s3::signing::sign(
-            &jiff::Timestamp::now(),
-            method,
-            url,
-            self.credentials.key(),
-            self.credentials.secret(),
-            self.credentials.token(),
-            self.bucket.region(),
-            SIGNATURE_SECONDS,
-            call.query.iter().copied(),
-            call.headers.iter().copied(),
-        );
-        let exchange = || -> Result<Answer, ureq::Error> {
-            let mut request = Request::builder().method(method.to_str()).uri(signed.as_str());
-            for (name, value) in call.headers {
-                request = request.header(*name, *value);
-            }
-            // A server that refuses a long body hangs up while it is being sent, and its answer is lost.
-            if call.body.len() > MAX_UNANNOUNCED_BYTES {
-                request = request.header("expect", "100-continue");
-            }
-            let (head, body) = match method {
-                Method::Put => self.agent.run(request.body(call.body)?),
-                _ => self.agent.run(request.body(())?),
-            }?
-            .into_parts();
-            let mut answer =
-                Answer { status: head.status.as_u16(), headers: head.headers, body: Vec::new() };
-            let limit = call.max_answer_bytes.max(MAX_ANSWER_BYTES);
-            body.into_reader().take(limit).read_to_end(&mut answer.body)?;
-            Ok(answer)
-        };
+    pub fn call(&self, method: &Method, call: &Call) -> Result<Answer> {
         // The server may have closed a connection that was kept for reuse. Every request can be repeated.
-        let outcome = match exchange() {
-            Err(ureq::Error::Io(_)) => exchange(),
+        let outcome = match self.exchange(method, call) {
+            Err(ureq::Error::Io(_)) => self.exchange(method, call),
+            Ok(answer) if self.adopts_clock_of(&answer) => self.exchange(method, call),
             outcome => outcome,
         };
         let why = match outcome {
-            Ok(answer) if answer.status < 500 && ![408, 409, 429].contains(&answer.status) => {
+            Ok(answer) if !matches!(answer.status, 408 | 409 | 429 | 500 | 502..) => {
                 return Ok(answer);
             }
-            Ok(answer) => answer.describe(),
-            // This error would repeat the signed URL.
-            Err(ureq::Error::BadUri(_)) => "it is not a valid address".into(),
+            Ok(answer) => answer.describe(&self.region),
             Err(error) => error.to_string(),
         };
         bail!("{}: {why}", self.address())
@@ -201,10 +242,10 @@ impl S3 {
     fn read(&self, what: &str, call: &Call) -> Result<Answer, StoreError> {
         let mut pauses = RETRY_PAUSES.into_iter();
         loop {
-            match (self.call(Method::Get, call), pauses.next()) {
+            match (self.call(&Method::GET, call), pauses.next()) {
                 (Ok(answer), _) if answer.status == 200 => return Ok(answer),
                 (Ok(answer), _) => {
-                    let why = answer.describe();
+                    let why = answer.describe(&self.region);
                     return Err(StoreError::Refused(error!(
                         "{} refuses {what}: {why}",
                         self.address()
@@ -216,19 +257,43 @@ impl S3 {
         }
     }
 
+    /// Asks to store an object, if the server allows only on the condition that it does not exist.
+    pub fn put(&self, key: &str, body: &[u8], digest: &str) -> Result<Answer> {
+        let attempt = |condition: Option<(&str, &str)>| {
+            let encryption = self.encryption_headers.iter().map(|(name, value)| (*name, &**value));
+            let headers =
+                &Vec::from_iter(encryption.chain([("content-md5", digest)]).chain(condition));
+            self.call(&Method::PUT, &Call { key: Some(key), headers, body, ..Call::default() })
+        };
+        if self.is_unconditional.load(Relaxed) {
+            return attempt(None);
+        }
+        let answer = attempt(Some(("if-none-match", "*")))?;
+        if ![400, 501].contains(&answer.status) {
+            return Ok(answer);
+        }
+        let second = attempt(None)?;
+        self.is_unconditional.fetch_or(second.status == 200, Relaxed);
+        // A bucket that demands the condition has refused for another reason the first time.
+        Ok(if answer.status == 400 && second.status != 200 { answer } else { second })
+    }
+
     /// Stores an object unless it exists. It does exist if an earlier attempt's answer got lost.
     pub fn put_new(&self, key: &str, content: &[u8]) -> Result<()> {
         let digest = content_md5(content);
-        let headers = &[("content-md5", &*digest), ("if-none-match", "*")];
-        let answer = self.call(
-            Method::Put,
-            &Call { key: Some(key), headers, body: content, ..Call::default() },
-        )?;
-        if ![200, 412].contains(&answer.status) {
-            let (address, why) = (self.address(), answer.describe());
-            bail!("{address} refuses to store {}{key}: {why}", self.prefix);
+        let answer = self.put(key, content, &digest)?;
+        // Some servers ignore the condition, and refuse to replace an object as they refuse any
+        // write. Only a copy under a new key tells the two apart.
+        if answer.confirms(content)
+            || (answer.status == 403
+                && self
+                    .put(&format::key_of_copy(key, &random_id::<4>()?), content, &digest)?
+                    .confirms(content))
+        {
+            return Ok(());
         }
-        Ok(())
+        let (address, why) = (self.address(), answer.describe(&self.region));
+        bail!("{address} has not stored {}{key}: {why}", self.prefix)
     }
 
     fn each_page(
@@ -293,9 +358,14 @@ impl S3 {
             ..Call::default()
         };
         let answer = self.read("the object", &call)?;
-        let until = answer.headers.get("x-amz-object-lock-retain-until-date");
-        let until = until.and_then(|value| value.to_str().ok()?.parse::<jiff::Timestamp>().ok());
-        Ok(Fetched { content: answer.body, retained_until: until.map(|time| time.as_second()) })
+        let until = answer.header("x-amz-object-lock-retain-until-date");
+        let lock = Lock {
+            until: until.and_then(|text| text.parse().ok()).map(Timestamp::as_second),
+            can_be_lifted: answer
+                .header("x-amz-object-lock-mode")
+                .is_some_and(|mode| mode.eq_ignore_ascii_case("governance")),
+        };
+        Ok(Fetched { content: answer.body, lock })
     }
 
     /// The number of days for which the bucket locks new objects, if it does and may be asked.

@@ -1,7 +1,7 @@
 //! `sessionctl archive run`: ships the audit log and the recordings, round after round.
 
 use super::{
-    batch::{Batch, save_progress},
+    batch::Batch,
     format::{self, LogName},
     log_tail::{LogChunk, LogTail},
     recording_tail::RecordingTail,
@@ -14,22 +14,16 @@ use evidence::{
     archive_progress::{self, Progress, shipped_lengths},
     log_files::quick_micros,
 };
-use host::{
-    registry::{Registry, random_id},
-    root_files::RootPath,
-};
-use nix::{
-    poll::PollFlags,
-    sys::{signal::Signal, signalfd::SignalFd},
-};
+use host::registry::{Registry, random_id};
+use nix::sys::signal::Signal;
 use record::FILE_NAME;
 use rpc::now_micros;
 use std::{
     fs::{self, File},
     path::PathBuf,
+    sync::mpsc,
     time::{Duration, Instant},
 };
-use sys::descriptor::ready;
 
 const ROUND_EVERY: Duration = Duration::from_secs(5);
 /// A host with nothing to ship sends an empty log object this often, so that silence shows.
@@ -76,10 +70,7 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
     let _lock = shipper.lock()?;
     shipper.store =
         Some(Store::open(&shipper.config).inspect_err(|error| _ = shipper.save_failure(error))?);
-    let signals = Signal::SIGINT | Signal::SIGTERM;
-    let stops =
-        signals.thread_block().and_then(|()| SignalFd::new(&signals)).context("cannot start")?;
-    let (mut failures, mut stop_by) = (0, None);
+    let (stops, mut failures, mut is_stopping) = (watch_for_stop()?, 0, false);
     loop {
         let began = Instant::now();
         let round = shipper.round();
@@ -89,19 +80,29 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
         {
             tracing::error!("cannot ship: {error}");
         }
-        let is_last = stop_by.is_some_and(|time| Instant::now() > time);
         let pause = match round {
             Err(error) if once => return Err(error),
-            Ok(Backlog::More) if !is_last => Duration::ZERO,
-            _ if once || stop_by.is_some() => return Ok(()),
+            Ok(Backlog::More) => Duration::ZERO,
+            _ if once || is_stopping => return Ok(()),
             Ok(_) => ROUND_EVERY.saturating_sub(began.elapsed()),
             Err(_) => retry_pause(failures, (now_micros() % 1000) as f64 / 1000.0),
         };
         failures = if round.is_ok() { 0 } else { failures.saturating_add(1) };
-        if !ready(&stops, PollFlags::POLLIN, Some(pause)).is_empty() {
-            stop_by.get_or_insert(Instant::now() + STOP_WITHIN);
-        }
+        is_stopping |= stops.recv_timeout(pause).is_ok();
     }
+}
+
+/// Reports a signal to stop, and soon after ends the process whatever it waits for. That loses
+/// nothing, since the batch is saved.
+fn watch_for_stop() -> Result<mpsc::Receiver<()>> {
+    let (signals, (stop, stops)) = (Signal::SIGINT | Signal::SIGTERM, mpsc::channel());
+    signals.thread_block().context("cannot start")?;
+    let watch = move || {
+        let _ = signals.wait().map(|_| stop.send(()));
+        std::thread::sleep(STOP_WITHIN);
+        std::process::exit(0)
+    };
+    base::sync::spawn("signals", watch).context("cannot start").map(|()| stops)
 }
 
 /// The pause after a failure that follows `earlier_failures` others. `jitter`, from 0 to 1, keeps a
@@ -122,12 +123,8 @@ impl Shipper {
         Ok(Self { config, state_dir, host, store, log, recordings, was_behind, last_log_object })
     }
 
-    fn make_directories(&self) -> Result<()> {
-        RootPath::from_operator(shipped_lengths(&self.state_dir)).make_directory(0o700)
-    }
-
     fn lock(&self) -> Result<File> {
-        self.make_directories()?;
+        archive_progress::prepare(&self.state_dir)?;
         let dir = archive_progress::directory(&self.state_dir);
         let file = File::open(&dir).context(dir.display())?;
         file.try_lock()
@@ -143,7 +140,7 @@ impl Shipper {
             Ok(progress) if progress.error == error => return false,
             Ok(progress) => {
                 let progress = Progress { version: archive_progress::VERSION, error, ..progress };
-                let _ = save_progress(&self.state_dir, &progress);
+                let _ = progress.save(&self.state_dir);
             }
             Err(_) => {}
         }
@@ -165,7 +162,7 @@ impl Shipper {
                 .for_each(|id| _ = fs::remove_file(lengths.join(id)));
         } else {
             fs::remove_dir_all(&lengths).context(lengths.display())?;
-            self.make_directories()?;
+            archive_progress::prepare(&self.state_dir)?;
         }
         Batch::discard(&self.state_dir);
         self.recordings = RecordingTail::default();
@@ -177,22 +174,23 @@ impl Shipper {
             position: if is_same_archive { progress.position } else { Default::default() },
             ..Progress::default()
         };
-        save_progress(&self.state_dir, &progress).map(|()| progress)
+        progress.save(&self.state_dir).map(|()| progress)
     }
 
     fn round(&mut self) -> Result<Backlog> {
-        self.make_directories()?;
+        archive_progress::prepare(&self.state_dir)?;
         let progress = self.progress()?;
         let had_failed = !progress.error.is_empty();
+        let store = self.store.take().map_or_else(|| Store::open(&self.config), Ok)?;
+        store.check_is_mounted(&progress)?;
         let (batch, backlog) = match Batch::load(&self.state_dir)? {
             Some(unfinished) => (unfinished, Backlog::More),
             None => self.next_batch(progress)?,
         };
-        if batch.is_empty() {
-            return save_progress(&self.state_dir, &batch.progress).map(|()| backlog);
+        match (batch.is_empty(), self.store.insert(store)) {
+            (true, _) => batch.progress.save(&self.state_dir)?,
+            (false, store) => batch.ship(store, &self.state_dir)?,
         }
-        let store = self.store.take().map_or_else(|| Store::open(&self.config), Ok)?;
-        batch.ship(self.store.insert(store), &self.state_dir)?;
         if had_failed {
             tracing::warn!("shipping works again");
         }
@@ -203,14 +201,11 @@ impl Shipper {
         let (began, mut batch) =
             (now_micros(), Batch::new(Progress { error: String::new(), ..progress }));
         // The log is read first, so the recordings are at least as long as its digests say.
-        let chunk = self.log.read(&self.state_dir.join(FILE_NAME), &batch.progress.position)?;
-        let new = self.recordings.read(&self.state_dir)?;
+        let (log, room) = (self.state_dir.join(FILE_NAME), Batch::room(&self.state_dir));
+        let chunk = self.log.read(&log, &batch.progress.position, room)?;
+        let new = self.recordings.read(&self.state_dir, room)?;
         for (name, content) in new.parts {
-            batch.add(
-                name.key(&self.host),
-                format::compress(&content),
-                Some((name.session, name.end)),
-            );
+            batch.add(&name.key(&self.host), &content, Some((name.session, name.end)));
         }
         let backlog = if chunk.has_more || new.has_more { Backlog::More } else { Backlog::None };
         if backlog == Backlog::None {
@@ -257,7 +252,7 @@ impl Shipper {
             (*times.iter().min().unwrap_or(&now), *times.iter().max().unwrap_or(&now));
         let (series, number) = (progress.series.clone(), progress.objects);
         let name = LogName { sorts_at: last.max(now), series, number, first, last, is_behind };
-        batch.add(name.key(&self.host), format::compress(&chunk.lines), None);
+        batch.add(&name.key(&self.host), &chunk.lines, None);
         (self.last_log_object, self.was_behind) = (Some(Instant::now()), is_behind);
         Ok(())
     }

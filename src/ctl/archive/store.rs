@@ -1,12 +1,14 @@
-//! The two kinds of storage, behind the four operations that the archive needs.
+//! The two kinds of storage, behind the operations that the archive needs.
 
 use super::{
     directory::Directory,
+    format::LogName,
     object::{Fetched, OnPage, StoreError, StoredObject},
     s3::S3,
 };
 use base::error::{Context, Result};
 use daemon_config::archive::{ArchiveConfig, ArchiveUrl, is_plain_name};
+use evidence::archive_progress::Progress;
 
 pub enum Store {
     Directory(Directory),
@@ -28,6 +30,13 @@ impl Store {
             ArchiveUrl::Directory(path) => Self::Directory(Directory(path.clone())),
             ArchiveUrl::S3 { bucket, prefix } => Self::S3(S3::new(config, bucket, prefix)?.into()),
         })
+    }
+
+    /// Fails if a directory is not the one in which this progress was made.
+    pub fn check_is_mounted(&self, progress: &Progress) -> Result<()> {
+        let Self::Directory(directory) = self else { return Ok(()) };
+        let shipped = LogName::prefix(&progress.host);
+        directory.check_is_mounted(Some(&*shipped).filter(|_| progress.objects > 0))
     }
 
     /// Stores an object, and succeeds without a change if it exists.

@@ -5,5 +5,6 @@ pub mod approve;
 mod command_requests;
 pub mod grants;
 pub mod own_login;
+pub mod prune;
 pub mod sessions;
 pub mod status;

@@ -6,10 +6,11 @@ use base::{
     text::sanitized,
 };
 use host::gate;
+use indicatif::BinaryBytes;
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder, proto};
 use rpc::{
     Endpoint,
-    proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest},
+    proto::{ArchiveStatus, ServerHealth, StatusReply, StatusRequest, UserStorage},
 };
 use std::time::Duration;
 
@@ -45,11 +46,27 @@ pub fn audit_trouble(status: &StatusReply) -> String {
     format!("{records_in_memory} audit records are only in memory: {}", sanitized(audit_error))
 }
 
-pub const DISK_NEARLY_FULL: &str =
-    "the state directory's disk is nearly full, so no recording can be stored";
-
-/// A lag that only trouble explains. The shipper has a round every five seconds.
-pub const MAX_ARCHIVE_LAG_SECONDS: u64 = 60;
+/// What the log and the recordings take, and how much room is left for them.
+pub fn describe_storage(status: &StatusReply) -> String {
+    let storage = status.storage.clone().unwrap_or_default();
+    let [free, stored, share, reserve, left] = [
+        storage.free_bytes,
+        storage.stored_bytes,
+        storage.share_bytes,
+        storage.reserve_bytes,
+        storage.reserve_left_bytes.min(storage.reserve_bytes),
+    ]
+    .map(BinaryBytes);
+    let taken = format!("records and recordings take {stored}");
+    match status.disk_is_nearly_full {
+        true => format!(
+            "the state directory's disk is full: {taken}, and {left} of their reserve of {reserve} is left"
+        ),
+        false => format!(
+            "{taken}; the disk has {free} free and {left} in reserve, and each user's share is {share}"
+        ),
+    }
+}
 
 pub fn describe_archive(archive: &ArchiveStatus) -> String {
     let ArchiveStatus { lag_seconds, error, lost_records, lost_recording_bytes } = archive;
@@ -88,8 +105,15 @@ fn print_summary(status: &StatusReply) {
         let fault = gate::describe_open_services(&status.open_gate_services);
         outln!("{}; run `sessionctl gate on`", sanitized(fault));
     }
-    if status.disk_is_nearly_full {
-        outln!("{DISK_NEARLY_FULL}");
+    outln!("{}", describe_storage(status));
+    let storage = status.storage.clone().unwrap_or_default();
+    if !storage.users.is_empty() {
+        let user =
+            |one: &UserStorage| format!("{} {}", sanitized(&one.user), BinaryBytes(one.bytes));
+        outln!("most is stored by: {}", Vec::from_iter(storage.users.iter().map(user)).join(", "));
+    }
+    if !storage.error.is_empty() {
+        outln!("{}", sanitized(&storage.error));
     }
     if !status.audit_error.is_empty() {
         outln!("{}", audit_trouble(status));
@@ -185,7 +209,13 @@ fn metrics(status: &StatusReply) -> prometheus::Result<String> {
     add("records_set_aside_total", help, status.records_set_aside)?;
     flag("audit_failing", "1 if the audit log cannot be written.", !status.audit_error.is_empty())?;
     let is_full = status.disk_is_nearly_full;
-    flag("disk_nearly_full", "1 if the disk has no room for recordings.", is_full)?;
+    flag("disk_nearly_full", "1 if the disk is so full that the reserve is in use.", is_full)?;
+    let storage = status.storage.clone().unwrap_or_default();
+    add("stored_bytes", "What the log and the recordings take.", storage.stored_bytes)?;
+    add("share_bytes", "What each user may store at present.", storage.share_bytes)?;
+    let largest = storage.users.first().map_or(0, |user| user.bytes);
+    add("largest_user_bytes", "What the user who stores most has stored.", largest)?;
+    add("reserve_left_bytes", "What is left for a full disk.", storage.reserve_left_bytes)?;
     add("records_in_memory", "Audit records that wait for the disk.", status.records_in_memory)?;
     let users = status.users_over_budget.len() as u64;
     add("users_over_budget", "Users who are slowed or refused for flooding the log.", users)?;

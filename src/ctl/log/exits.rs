@@ -2,7 +2,7 @@
 
 use super::reader::LogReader;
 use evidence::log_files::id_of;
-use record::{ON_TIME_MICROS, Record};
+use record::Record;
 use std::{
     collections::HashMap,
     fs::File,
@@ -16,6 +16,8 @@ const MAX_REMEMBERED: usize = 4096;
 /// Not every login has a record of its end, so everything is forgotten from time to time.
 const MAX_REMEMBERED_BYTES: usize = 32 << 20;
 const MAX_SEARCHES: usize = 8;
+/// The index does not cover the older files, so execs in those are searched for, up to so many.
+const MAX_SEARCHES_IN_OLDER_FILES: usize = 100;
 
 type LoggedCommand = (Option<String>, Option<Vec<String>>, Option<String>);
 
@@ -72,6 +74,7 @@ impl ExitJoiner {
 pub struct ExecFinder<'a> {
     log: &'a Path,
     searches: usize,
+    searches_in_older_files: usize,
     pub is_following: bool,
     index: Option<ExecIndex>,
 }
@@ -117,11 +120,11 @@ impl ExecIndex {
 
 impl<'a> ExecFinder<'a> {
     pub fn new(log: &'a Path) -> Self {
-        Self { log, searches: 0, is_following: false, index: None }
+        Self { log, searches: 0, searches_in_older_files: 0, is_following: false, index: None }
     }
 
-    /// Fills in the command of an exit. The first few execs are searched for near the time that
-    /// `elapsed_ms` indicates. After that, one pass over the whole log is cheaper.
+    /// Fills in the command of an exit. The first few execs are searched for from the log's end.
+    /// After that, one pass over the whole log is cheaper.
     pub fn complete(&mut self, exit: &mut Record) {
         if exit.exec_seq.is_none() || exit.command.is_some() {
             return;
@@ -130,13 +133,19 @@ impl<'a> ExecFinder<'a> {
         if self.searches > MAX_SEARCHES && self.index.is_none() {
             self.index = LogReader::open(self.log).ok().map(|mut reader| {
                 reader.is_quiet = true;
+                if reader.skip_older_files() {
+                    self.searches_in_older_files = MAX_SEARCHES_IN_OLDER_FILES;
+                }
                 let (hasher, files, places) = Default::default();
                 ExecIndex { reader, hasher, files, places }
             });
         }
         let found = self.index.as_mut().and_then(|index| index.find(exit));
         // The index does not follow the log through a rotation, which `--follow` may meet.
-        let is_worth_a_search = self.index.is_none() || self.is_following;
+        let is_worth_a_search =
+            self.index.is_none() || self.is_following || self.searches_in_older_files > 0;
+        self.searches_in_older_files =
+            self.searches_in_older_files.saturating_sub(found.is_none().into());
         if let Some(exec) =
             found.or_else(|| is_worth_a_search.then(|| find_exec(exit, self.log))?)
         {
@@ -146,19 +155,21 @@ impl<'a> ExecFinder<'a> {
 }
 
 fn find_exec(exit: &Record, log: &Path) -> Option<Record> {
-    let elapsed = i64::try_from(exit.elapsed_ms?).ok()?.saturating_mul(1000);
-    let (began, logged) = (exit.micros()?.saturating_sub(elapsed), exit.logged_micros()?);
-    // The exec may be timestamped before its verdict, which can be slow, so try a wide margin too.
-    [ON_TIME_MICROS, 1800 * ON_TIME_MICROS].into_iter().find_map(|margin| {
+    let began =
+        exit.micros()?.saturating_sub(i64::try_from(exit.elapsed_ms?).ok()?.saturating_mul(1000));
+    let mut bytes: u64 = 256 << 10;
+    loop {
         let mut reader = LogReader::open(log).ok()?;
         reader.is_quiet = true;
-        reader.skip_to(began.saturating_sub(margin));
+        // The exec may be timestamped before its verdict, which can be slow.
+        reader.skip_before(began.saturating_sub(3_600_000_000));
         reader.only_session(exit.session.as_ref()?);
-        reader
-            .map(|(record, _)| record)
-            .take_while(|record| {
-                record.logged_micros() <= Some(logged.saturating_add(30 * ON_TIME_MICROS))
-            })
-            .find(|record| login_key(record) == login_key(exit) && record.seq == exit.exec_seq)
-    })
+        let has_more = reader.skip_to_last(bytes);
+        let is_it =
+            |record: &Record| login_key(record) == login_key(exit) && record.seq == exit.exec_seq;
+        match reader.map(|(record, _)| record).find(is_it) {
+            None if has_more => bytes = bytes.saturating_mul(8),
+            found => return found,
+        }
+    }
 }

@@ -24,6 +24,7 @@ const EVENTS: &[&str] = &[
     "daemon_start",
     "daemon_stop",
     "log_removed",
+    "records_removed",
     "log_reopened",
     "rules",
     "operator",
@@ -145,7 +146,7 @@ impl Filter {
             // Whether a command was typed depends on earlier records.
             reader.only_typed();
         } else if let Some(since) = self.since {
-            reader.skip_to(since.as_microsecond());
+            reader.skip_before(since.as_microsecond());
         }
         if let Some(session) = &self.session {
             reader.only_session(session);

@@ -8,7 +8,6 @@ pub mod reader;
 pub mod replay;
 pub mod report;
 pub mod search;
-pub mod seek;
 pub mod show;
 pub mod sorter;
 mod typed;

@@ -1,8 +1,11 @@
 //! Reading the audit log back, across its rotations.
 
-use super::{seek, typed::TypedCommands};
+use super::typed::TypedCommands;
 use base::error::{Context, Result};
-use evidence::log_files::{id_of, open_newest_first, time_in};
+use evidence::{
+    log_files::{LogFile, id_of, open_all, open_newest_first, time_in},
+    older_files::{BUFFER_BYTES, OlderFile},
+};
 use record::{Record, recording::is_plain_id};
 use regex::bytes::Regex;
 use std::{
@@ -15,7 +18,10 @@ use std::{
 
 pub struct LogReader {
     path: PathBuf,
-    /// The files still to be read, oldest last. Keeping them open stops a rotation from hiding one.
+    /// The older files still to be read, oldest last, and the one that is being read.
+    older: Vec<OlderFile>,
+    reading_older: Option<Box<dyn BufRead>>,
+    /// The other files still to be read, oldest last. They are open, so no rotation hides one.
     files: Vec<BufReader<File>>,
     /// How the newest file began, which changes if it is truncated and written again.
     first_bytes: Vec<u8>,
@@ -36,18 +42,33 @@ fn first_bytes(file: &File) -> Vec<u8> {
     bytes
 }
 
+fn buffered(file: File) -> BufReader<File> {
+    BufReader::with_capacity(BUFFER_BYTES, file)
+}
+
 impl LogReader {
     pub fn open(path: &Path) -> Result<Self> {
-        let mut files = Vec::from_iter(open_newest_first(path).map(BufReader::new));
+        let (mut older, mut files) = (Vec::new(), Vec::new());
+        for file in open_all(path).into_iter().rev() {
+            match file {
+                LogFile::Older(file) => older.push(file),
+                LogFile::Recent(file) => files.push(buffered(file)),
+            }
+        }
         // A daemon that was killed during a rotation leaves only rotated files.
         match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound && !files.is_empty() => {}
-            Ok(current) if files.is_empty() => files.push(BufReader::new(current)),
+            Err(error) if error.kind() == ErrorKind::NotFound && !older.is_empty() => {
+                files.push(buffered(File::open("/dev/null").context("/dev/null")?))
+            }
+            Ok(current) if files.is_empty() => files.push(buffered(current)),
             opened => drop(opened.context(format_args!("cannot open {}", path.display()))?),
         }
         Ok(Self {
             path: path.into(),
             first_bytes: first_bytes(files[0].get_ref()),
+            older,
+            reading_older: None,
             files,
             line: Vec::new(),
             needed: None,
@@ -70,38 +91,44 @@ impl LogReader {
         self.typed = Some(TypedCommands::default());
     }
 
-    /// Skips records older than `since`. Call this before reading any record.
-    pub fn skip_to(&mut self, since: i64) {
+    /// Skips records older than `since`, wherever they are: a clock may have been set back.
+    pub fn skip_before(&mut self, since: i64) {
         self.since = Record::timestamp(since);
-        if !seek::is_in_order(self.files.iter_mut().rev()) {
-            return;
-        }
-        for age in 0..self.files.len() {
-            let offset = seek::offset_before(&self.files[age], since);
-            let _ = seek::to_line(&mut self.files[age], offset);
-            if offset > 0 {
-                return self.files.truncate(age + 1);
-            }
-        }
+        self.older.retain(|file| file.summary().is_none_or(|summary| summary.latest >= self.since));
+    }
+
+    /// Skips the older files, and returns whether there are any.
+    pub fn skip_older_files(&mut self) -> bool {
+        !std::mem::take(&mut self.older).is_empty()
     }
 
     /// Skips to roughly the last `bytes` of the log. Returns false if nothing could be skipped.
     pub fn skip_to_last(&mut self, mut bytes: u64) -> bool {
-        for age in (0..self.files.len()).filter(|_| self.typed.is_none()) {
-            let file = &mut self.files[age];
+        if self.typed.is_some() {
+            return false;
+        }
+        for (age, file) in self.files.iter_mut().enumerate() {
             let length = file.get_ref().metadata().map_or(0, |found| found.len());
-            let left = length.saturating_sub(file.stream_position().unwrap_or(0));
-            if left > bytes {
-                let _ = seek::to_line(file, length - bytes);
+            if length > bytes {
+                let _ = file
+                    .seek(SeekFrom::Start(length - bytes - 1))
+                    .and_then(|_| file.skip_until(b'\n'));
                 self.files.truncate(age + 1);
+                self.skip_older_files();
                 return true;
             }
-            bytes -= left;
+            bytes -= length;
         }
-        false
+        let is_enough = |file: &OlderFile| {
+            let was_enough = bytes == 0;
+            bytes = bytes.saturating_sub(file.summary().map_or(0, |summary| summary.bytes));
+            was_enough
+        };
+        let needed = self.older.iter().position(is_enough);
+        needed.inspect(|count| self.older.truncate(*count)).is_some()
     }
 
-    /// The file from which the last record came, and the offset at which its line ends.
+    /// The file from which the last record came, unless that is an older one, and where its line ends.
     pub fn position(&mut self) -> Option<(&File, u64)> {
         let file = self.files.last_mut()?;
         let offset = file.stream_position().ok()?;
@@ -125,7 +152,7 @@ impl LogReader {
         let newer = open_newest_first(&self.path).take_while(|file| id_of(file) != id_of(reading));
         let is_newer =
             |file: &File| !is_removed || time_in(&first_bytes(file)) >= time_in(&self.first_bytes);
-        let newer = Vec::from_iter(newer.filter(is_newer).map(BufReader::new));
+        let newer = Vec::from_iter(newer.filter(is_newer).map(buffered));
         self.files.splice(..0, newer);
         self.first_bytes = first_bytes(self.files[0].get_ref());
     }
@@ -137,7 +164,7 @@ impl LogReader {
         let is_copy = |file: &File| first_bytes(file).starts_with(&self.first_bytes);
         let mut copy = open_newest_first(&self.path).find(is_copy);
         match copy.as_mut().map(|copy| copy.seek(SeekFrom::Start(position))) {
-            Some(Ok(_)) => self.files.extend(copy.map(BufReader::new)),
+            Some(Ok(_)) => self.files.extend(copy.map(buffered)),
             _ => self.line.clear(),
         }
     }
@@ -149,8 +176,18 @@ impl Iterator for LogReader {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            let read = self.files.last_mut()?.read_until(b'\n', &mut self.line);
-            if let Err(error) = &read {
+            let mut opened = Ok(());
+            if self.reading_older.is_none()
+                && let Some(file) = self.older.pop()
+            {
+                opened = file.read_from(0).map(|reader| self.reading_older = Some(reader));
+                self.reading_older.get_or_insert(Box::new(std::io::empty()));
+            }
+            let read = match &mut self.reading_older {
+                Some(reader) => reader.read_until(b'\n', &mut self.line),
+                None => self.files.last_mut()?.read_until(b'\n', &mut self.line),
+            };
+            if let Err(error) = opened.and(read) {
                 tracing::warn!("{}: {error}", self.path.display());
             }
             if self.line.ends_with(b"\n") && self.is_left_out() {
@@ -164,6 +201,8 @@ impl Iterator for LogReader {
                     Err(_) if self.is_quiet => {}
                     Err(_) => tracing::warn!("{}: skipping a damaged line", self.path.display()),
                 }
+            } else if self.reading_older.take().is_some() {
+                self.line.clear();
             } else if self.files.len() > 1 {
                 self.files.pop();
                 self.line.clear();

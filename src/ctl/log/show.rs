@@ -276,7 +276,14 @@ pub fn subject(record: &Record) -> String {
             format!("rules not loaded: {}", text(&record.message))
         }
         "rules" => format!("rules loaded: {}", text(&record.digest)),
+        "log_removed" if record.digest.is_some() => format!(
+            "{} older records{} removed for {}",
+            record.count.unwrap_or(0),
+            labelled("of", &record.target),
+            text(&record.message)
+        ),
         "log_removed" => format!("oldest log file removed for {}", text(&record.message)),
+        "records_removed" => format!("{} records were here", record.count.unwrap_or(0)),
         "daemon_start" => format!("daemon started: release {}", text(&record.release)),
         "daemon_stop" => format!("daemon stopped: {}", text(&record.message)),
         "over_budget" => {

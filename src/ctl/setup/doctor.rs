@@ -10,7 +10,7 @@ use crate::{
     live::status,
     rules::check,
 };
-use base::{error::Result, sync};
+use base::{error::Result, sync, text::sanitized};
 use config::wrapper::{FailPolicy, WrapperConfig};
 use daemon_config::authd::Method;
 use host::{filter, system};
@@ -36,8 +36,10 @@ pub fn run(files: &Files) -> Findings {
     findings.take(installed);
     let reached = daemon(&mut findings, files, &config);
     findings.take(reached);
-    if let Some(archive) = files.authd().ok().and_then(|authd| authd.archive) {
-        crate::archive::doctor::inspect(&mut findings, &archive);
+    if let (Some(archive), Ok(state_dir)) =
+        (files.authd().ok().and_then(|authd| authd.archive), files.state_dir())
+    {
+        crate::archive::doctor::inspect(&mut findings, &archive, &state_dir);
     }
     super::written_dirs::inspect(&mut findings, files);
     host_settings::inspect(&mut findings, &config, files);
@@ -115,8 +117,23 @@ fn records(findings: &mut Findings, status: &StatusReply) {
             "make the state directory writable, and do not restart the daemon before that",
         );
     }
-    if status.disk_is_nearly_full {
-        findings.fail(status::DISK_NEARLY_FULL, "free some space, or lower max_total_mib");
+    let (storage, text) =
+        (status.storage.clone().unwrap_or_default(), status::describe_storage(status));
+    let remedy = "free some space, as with `sessionctl prune`";
+    match storage.users.first().filter(|largest| largest.bytes > storage.share_bytes / 4 * 3) {
+        _ if status.disk_is_nearly_full => findings.fail(text, remedy),
+        Some(largest) => findings.warn(
+            format_args!("{} has used most of their share: {text}", sanitized(&largest.user)),
+            remedy,
+        ),
+        None if storage.reserve_left_bytes < storage.reserve_bytes / 4 => findings.warn(
+            format_args!("there is little in reserve for a full disk: {text}"),
+            "free some space, or use a file system that supports fallocate(2)",
+        ),
+        None => findings.ok(text),
+    }
+    if !storage.error.is_empty() {
+        findings.fail(sanitized(&storage.error), "look at that file, and at the disk");
     }
     if let count @ 1.. = status.records_lost {
         findings.warn(
@@ -129,15 +146,15 @@ fn records(findings: &mut Findings, status: &StatusReply) {
     }
     if let Some(archive) = &status.archive {
         let text = status::describe_archive(archive);
-        if !archive.error.is_empty() || archive.lag_seconds > status::MAX_ARCHIVE_LAG_SECONDS {
+        if !archive.error.is_empty()
+            || archive.lag_seconds > evidence::archive_progress::MAX_LAG_SECONDS
+        {
             let remedy =
                 how_to_start("systemctl enable --now session-archive", "sessionctl archive run");
             findings.fail(text, &format!("{remedy}, and read its messages"));
         } else if archive.lost_records > 0 || archive.lost_recording_bytes > 0 {
-            findings.warn(
-                text,
-                "raise the limits in [audit] and [recordings], so that they outlast an outage",
-            );
+            findings
+                .warn(text, "see `sessionctl log --event lost` and `--event recording_removed`");
         } else {
             findings.ok(text);
         }

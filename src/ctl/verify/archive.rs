@@ -1,6 +1,7 @@
 //! Verifies a fleet's archive: its objects, each host's chain, and each host's recordings.
 
 use super::{
+    forks::{self, Series},
     local::OwnLog,
     problems::{Place, ProblemKind, Report},
     recording_check::{LoggedRecording, LoggedRecordings},
@@ -9,7 +10,7 @@ use super::{
 use crate::{
     archive::{
         format::{self, LogName, MAX_RECORD_BYTES, PartName},
-        object::{StoreError, StoredObject},
+        object::{Lock, StoreError, StoredObject},
         reader::{Archive, Content, ObjectError},
         recording_parts::{self, ArchivedRecording, with_part},
         store::Store,
@@ -19,8 +20,9 @@ use crate::{
 };
 use base::{error::Result, sync::lock};
 use record::{Record, recording::is_plain_id};
+use ring::digest::{SHA256, digest};
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Mutex,
 };
 
@@ -57,6 +59,8 @@ pub fn verify(archive: &Archive, demands: &Demands, report: &mut Report) -> Resu
             recordings: LoggedRecordings::default(),
             due_bytes: HashMap::new(),
             short_retentions: 0,
+            has_liftable_lock: false,
+            expired: HashSet::new(),
         };
         match check.run() {
             Err(StoreError::Refused(error)) => {
@@ -72,8 +76,6 @@ pub fn verify(archive: &Archive, demands: &Demands, report: &mut Report) -> Resu
     Ok(())
 }
 
-type Series = Vec<(LogName, StoredObject)>;
-
 struct HostCheck<'a> {
     archive: &'a Archive,
     demands: &'a Demands,
@@ -83,6 +85,9 @@ struct HostCheck<'a> {
     /// How much of each recording the host has said to be in the archive.
     due_bytes: HashMap<String, u64>,
     short_retentions: u64,
+    has_liftable_lock: bool,
+    /// The series and the numbers of the log objects that a lifecycle rule has removed.
+    expired: HashSet<(String, u64)>,
 }
 
 fn now_seconds() -> i64 {
@@ -112,12 +117,20 @@ impl HostCheck<'_> {
             ),
         }
         for object in &objects {
-            let is_understood = LogName::parse(self.host, &object.key).is_some();
-            self.check_listing(object, is_understood);
+            let name = LogName::parse(self.host, &object.key);
+            match name {
+                Some(name) if self.is_expired_and_gone(object, name.sorts_at) => {
+                    self.expired.insert((name.series, name.number));
+                }
+                _ => self.check_listing(object, name.is_some()),
+            }
         }
-        let mut end = None;
-        for series in self.split_into_series(&objects) {
-            end = self.check_series(&series, end)?;
+        let (all, mut end) = (self.split_into_series(&objects), None);
+        for (index, series) in all.iter().enumerate() {
+            if index > 0 && forks::report_between(&all[index - 1], series, &mut self.report) {
+                end = None;
+            }
+            end = self.check_series(series, end)?;
         }
         self.check_recordings()?;
         if self.short_retentions > 1 {
@@ -165,16 +178,22 @@ impl HostCheck<'_> {
     }
 
     /// Orders the series by when they were first stored, and the objects of each by their numbers.
+    /// Each begins with its first recent object. Later ones seem older if a clock was set back.
     fn split_into_series(&self, objects: &[StoredObject]) -> Vec<Series> {
         let mut by_name: BTreeMap<String, Series> = BTreeMap::new();
-        for object in objects.iter().filter(|object| !object.is_gone && self.is_recent(object)) {
+        for object in objects.iter().filter(|object| !object.is_gone) {
             if let Some(name) = LogName::parse(self.host, &object.key) {
                 by_name.entry(name.series.clone()).or_default().push((name, object.clone()));
             }
         }
         let mut all = Vec::from_iter(by_name.into_values());
-        all.iter_mut()
-            .for_each(|series| series.sort_by_key(|(name, object)| (name.number, object.stored)));
+        for series in &mut all {
+            series.sort_by_key(|(name, object)| (name.number, object.stored));
+            let first = series.iter().find(|(_, object)| self.is_recent(object));
+            let first = first.map(|(name, _)| name.number);
+            series.retain(|(name, _)| first.is_some_and(|first| name.number >= first));
+        }
+        all.retain(|series| !series.is_empty());
         all.sort_by_key(|series| series[0].1.stored);
         all
     }
@@ -207,9 +226,23 @@ impl HostCheck<'_> {
         Some(now_seconds() - stored > days * DAY_SECONDS - RETENTION_SLACK_SECONDS)
     }
 
-    fn check_retention(&mut self, object: &StoredObject, until: Option<i64>) {
+    /// Of such an object only a delete marker and its name are left, with the time that is `named`.
+    fn is_expired_and_gone(&self, object: &StoredObject, named: i64) -> bool {
+        object.is_gone && self.has_expired(named) == Some(true)
+    }
+
+    fn check_retention(&mut self, object: &StoredObject, lock: Lock) {
         let Some(days) = self.demands.retention_days else { return };
-        let message = match until {
+        if lock.can_be_lifted && !std::mem::replace(&mut self.has_liftable_lock, true) {
+            let message = "this object, and maybe others, is locked in GOVERNANCE mode, which an administrator of the storage can bypass; use COMPLIANCE";
+            self.report.add(
+                Level::Warning,
+                ProblemKind::Retention,
+                Place(&object.key, None),
+                message,
+            );
+        }
+        let message = match lock.until {
             Some(until)
                 if until + RETENTION_SLACK_SECONDS
                     >= object.stored.saturating_add(days * DAY_SECONDS) =>
@@ -264,39 +297,51 @@ impl HostCheck<'_> {
                 message,
             );
         }
-        let is_whole = self.demands.since.is_none()
-            && (first_name.number == 1 || self.has_expired(first.stored) != Some(true));
-        let mut lines = SeriesLines::new(previous, self.demands.own_log.as_ref());
+        let follows_expired = self.has_expired(first.stored) == Some(true)
+            || self.expired.contains(&(first_name.series.clone(), first_name.number - 1));
+        let is_whole = self.demands.since.is_none() && (first_name.number == 1 || !follows_expired);
+        let own_log = self.demands.own_log.as_ref();
+        let (mut histories, most) =
+            (vec![SeriesLines::new(previous, own_log)], forks::count_histories(series));
         let (first_problem, mut expected) =
             (self.report.problems.len(), if is_whole { 1 } else { first_name.number });
-        let mut announced = HashMap::new();
-        for (name, object) in series {
-            let place = Place(&object.key, None);
-            if name.number < expected {
-                self.report.fault(
-                    ProblemKind::Added,
-                    place,
-                    format_args!("this is a second object with the number {}", name.number),
-                );
-                continue;
-            } else if name.number > expected {
-                self.report.fault(
-                    ProblemKind::Gap,
-                    place,
-                    format_args!(
-                        "there is a gap before this object: numbers {expected} to {} are missing",
-                        name.number - 1
-                    ),
-                );
+        let (mut announced, mut contents) = (HashMap::new(), HashSet::new());
+        let mut distinct = Vec::<&(LogName, StoredObject)>::new();
+        let (mut current, mut has_split) = (0, false);
+        for entry @ (name, object) in series {
+            if name.number > expected {
+                let missing = format!("numbers {expected} to {} are missing", name.number - 1);
+                let message = format!("there is a gap before this object: {missing}");
+                self.report.fault(ProblemKind::Gap, Place(&object.key, None), message);
+            }
+            if name.number >= expected {
+                contents.clear();
             }
             expected = name.number.saturating_add(1);
             let (archive, host) = (self.archive, self.host);
             let read = archive.with_content(object, MAX_RECORD_BYTES, |content: Content| {
-                for (number, line) in
-                    (1..).zip(content.bytes.split_inclusive(|byte| *byte == b'\n'))
+                // A host stores a copy if it cannot tell whether the storage has an object.
+                if most > 1
+                    && !contents
+                        .insert((name.sorts_at, digest(&SHA256, content.bytes).as_ref().to_vec()))
                 {
+                    return content.lock;
+                }
+                has_split |= distinct.last().is_some_and(|(last, _)| last.number == name.number);
+                distinct.push(entry);
+                let mut lines = content.bytes.split_inclusive(|byte| *byte == b'\n').peekable();
+                if let Some(line) = lines.peek() {
+                    let continued = histories.iter().position(|one| one.is_continued_by(line));
+                    if continued.is_none() && has_split && histories.len() < most {
+                        histories.push(SeriesLines::new(None, own_log));
+                    }
+                    current = continued.unwrap_or(histories.len() - 1);
+                }
+                for (number, line) in (1..).zip(lines) {
                     let place = Place(&object.key, Some(number));
-                    if let Some(record) = lines.add((host, name), place, line, &mut self.report) {
+                    if let Some(record) =
+                        histories[current].add((host, name), place, line, &mut self.report)
+                    {
                         self.recordings.add(&record);
                         announced.extend(
                             record
@@ -306,22 +351,25 @@ impl HostCheck<'_> {
                         );
                     }
                 }
-                content.retained_until
+                content.lock
             });
             match read {
-                Ok(until) => self.check_retention(object, until),
+                Ok(lock) => self.check_retention(object, lock),
                 Err(error) => self.report_object(object, error)?,
             }
             if !name.is_behind {
                 self.due_bytes.extend(announced.drain());
             }
         }
-        Ok(lines.finish(
-            is_whole && first_name.number == 1,
-            first_problem,
-            &first.key,
-            &mut self.report,
-        ))
+        if has_split {
+            distinct.retain(|(_, object)| self.is_recent(object));
+            forks::report_within(distinct, &mut self.report);
+        }
+        let finish = |(index, lines): (usize, SeriesLines)| {
+            let is_whole = is_whole && first_name.number == 1 && index == 0;
+            lines.finish(is_whole, first_problem, &first.key, &mut self.report)
+        };
+        Ok(Vec::from_iter(histories.into_iter().enumerate().map(finish)).swap_remove(current))
     }
 
     fn check_recordings(&mut self) -> Result<(), StoreError> {
@@ -353,7 +401,13 @@ impl HostCheck<'_> {
         recording: &ArchivedRecording,
         logged: Option<LoggedRecording>,
     ) -> Result<(), StoreError> {
-        recording.parts.iter().for_each(|(_, object)| self.check_listing(object, true));
+        let mut has_lost_its_start = false;
+        for (name, object) in &recording.parts {
+            match self.is_expired_and_gone(object, name.modified) {
+                true => has_lost_its_start = true,
+                false => self.check_listing(object, true),
+            }
+        }
         let oldest = recording
             .parts
             .iter()
@@ -362,7 +416,10 @@ impl HostCheck<'_> {
             .min();
         let is_recent =
             logged.is_some() || recording.parts.iter().any(|(_, object)| self.is_recent(object));
-        if !is_recent || oldest.and_then(|stored| self.has_expired(stored)) == Some(true) {
+        if !is_recent
+            || has_lost_its_start
+            || oldest.and_then(|stored| self.has_expired(stored)) == Some(true)
+        {
             return Ok(());
         }
         let (logged, chosen) = (logged.unwrap_or_default(), recording.chosen_parts());
@@ -370,10 +427,10 @@ impl HostCheck<'_> {
         for (from, part) in &chosen {
             let read = with_part(self.archive, part, |content| {
                 check.add(&content.bytes[(from - part.0.start) as usize..]);
-                content.retained_until
+                content.lock
             });
             match read {
-                Ok(until) => self.check_retention(&part.1, until),
+                Ok(lock) => self.check_retention(&part.1, lock),
                 Err(error) => return self.report_object(&part.1, error),
             }
         }

@@ -1,9 +1,17 @@
 //! Follows the hash chain through one log, line by line, and says how it is broken.
 
 use super::problems::{Place, ProblemKind, Report};
-use evidence::chain::Link;
+use base::text::hex;
+use evidence::{
+    chain::{HEAD_WAS_MISSING, Link},
+    older_files::STAND_IN,
+};
 use record::Record;
-use std::{collections::HashSet, ops::RangeInclusive};
+use ring::digest::{Context, SHA256};
+use std::{
+    collections::{BTreeMap, HashSet},
+    ops::RangeInclusive,
+};
 
 /// Later lines are compared with this many of the first gaps, to tell reordering from removal.
 const MAX_GAPS: usize = 100;
@@ -16,8 +24,15 @@ struct KeptLine {
 }
 
 pub struct ChainCheck {
-    /// An intact record from before this time clears the report of all that came before it.
+    /// What is wrong between two intact records from before this time is not reported.
     since: i64,
+    /// Whether the last intact record was such a one, and how many problems and faults stay anyway.
+    was_early: bool,
+    lasting: (usize, u64),
+    /// Where the first stand-in of each removal is, and the digest of them all, by its time.
+    stand_ins: BTreeMap<String, (KeptLine, Context)>,
+    /// The digests of stand-ins that the daemon has announced.
+    announced: HashSet<String>,
     pub last: Option<Link>,
     first: Option<KeptLine>,
     /// The last lines of the files that the daemon says it has removed.
@@ -35,6 +50,21 @@ impl KeptLine {
     fn place(&self) -> Place<'_> {
         Place(&self.file, Some(self.number))
     }
+
+    /// Of a line that is no record, only a zero is kept, if it has any.
+    fn report_as_damaged(&self, report: &mut Report) {
+        let (kind, message) = match self.line.is_empty() {
+            true => (ProblemKind::Changed, "this line was changed or added: it is not a record"),
+            false => (ProblemKind::Damaged, ZEROS),
+        };
+        report.fault(kind, self.place(), message);
+    }
+}
+
+pub const ZEROS: &str = "there are zeros in place of what was written here, as a power cut or a failing disk leaves them";
+
+pub fn has_zeros(bytes: &[u8]) -> bool {
+    bytes.split(|byte| *byte != 0).any(|run| run.len() >= 8)
 }
 
 fn records(numbers: &RangeInclusive<u64>) -> String {
@@ -47,7 +77,19 @@ fn records(numbers: &RangeInclusive<u64>) -> String {
 impl ChainCheck {
     pub fn new(since: i64) -> Self {
         let (last, first, removed_ends, gaps, damaged) = Default::default();
-        Self { since, last, first, removed_ends, gaps, damaged }
+        let (lasting, stand_ins, announced) = Default::default();
+        Self {
+            since,
+            was_early: true,
+            lasting,
+            stand_ins,
+            announced,
+            last,
+            first,
+            removed_ends,
+            gaps,
+            damaged,
+        }
     }
 
     /// Accepts a log that begins after `link`.
@@ -61,23 +103,55 @@ impl ChainCheck {
         let is_chained_so_far = self.last.as_ref().is_some_and(|last| last.seq > 0);
         let Ok(record) = serde_json::from_slice::<Record>(line) else {
             if is_chained_so_far && self.damaged.is_none() {
-                self.damaged = Some(KeptLine::new(place, b""));
+                self.damaged =
+                    Some(KeptLine::new(place, if has_zeros(line) { b"\0" } else { b"" }));
             }
             return None;
         };
-        report.records += 1;
+        let stands_for = record.count.filter(|_| record.event.as_deref() == Some(STAND_IN));
+        report.records += u64::from(stands_for.is_none());
         report.unchained_records += u64::from(link.seq == 0 && !is_chained_so_far);
         let is_early =
             record.logged_micros().or(record.micros()).is_some_and(|time| time < self.since);
-        // A crash can tear a line, but then the next record is the daemon's start.
-        if let Some(damaged) =
-            self.damaged.take().filter(|_| record.event.as_deref() != Some("daemon_start"))
-        {
-            report.fault(
-                ProblemKind::Changed,
-                damaged.place(),
-                "this line was changed or added: it is not a record",
-            );
+        let damaged = self.damaged.take();
+        let follows = self.last.as_ref().is_some_and(|last| match stands_for {
+            Some(count) => last.seq.checked_add(count) == Some(link.seq),
+            None => last.is_followed_by(line),
+        });
+        match damaged {
+            // A crash can tear a line, but then the next record is the daemon's start.
+            Some(_) if follows && record.event.as_deref() == Some("daemon_start") => {}
+            Some(zeros)
+                if !zeros.line.is_empty()
+                    && Some(link.seq) > self.last.as_ref().map(|last| last.seq) =>
+            {
+                zeros.report_as_damaged(report);
+                self.last = Some(link);
+                return Some(record);
+            }
+            Some(damaged) if record.event.as_deref() != Some("daemon_start") => {
+                damaged.report_as_damaged(report)
+            }
+            _ => {}
+        }
+        if stands_for.is_some() && !is_early {
+            let removal = self.stand_ins.entry(record.logged.clone().unwrap_or_default());
+            removal
+                .or_insert_with(|| (KeptLine::new(place, b""), Context::new(&SHA256)))
+                .1
+                .update(line);
+        }
+        match record.event.as_deref() {
+            Some("log_removed") if follows => self.announced.extend(record.digest.clone()),
+            Some("log_reopened")
+                if record.message.as_deref() == Some(HEAD_WAS_MISSING) && !is_early =>
+            {
+                let message = format!(
+                    "{HEAD_WAS_MISSING} when the daemon started, so records before this one may have been removed"
+                );
+                report.fault(ProblemKind::Removed, place, message)
+            }
+            _ => {}
         }
         if let (Some(seq), Some(hash)) = (record.last_seq, &record.last_hash)
             && hash.len() == link.hash.len()
@@ -94,20 +168,31 @@ impl ChainCheck {
                 );
                 return None;
             }
-            Some(last) if link.seq > 0 && !last.is_followed_by(line) => {
+            Some(last) if link.seq > 0 && !follows => {
                 let goes_on_here = self.explain(&last, &link, place, report);
                 self.last = Some(if goes_on_here { link } else { last });
                 return Some(record);
             }
             // Only an intact record's time can be believed.
-            Some(_) if link.seq > 0 && is_early => {
-                (self.first, self.gaps) = (None, Vec::new());
-                (report.problems, report.faults) = (Vec::new(), 0);
+            Some(_) if link.seq > 0 && stands_for.is_none() => {
+                self.pass_intact_record(is_early, report)
             }
             _ => {}
         }
         self.last = Some(link);
         Some(record)
+    }
+
+    /// A clock may have been set back, so an early record says nothing about all that is before it.
+    fn pass_intact_record(&mut self, is_early: bool, report: &mut Report) {
+        if std::mem::replace(&mut self.was_early, is_early) && is_early {
+            let (problems, faults) = self.lasting;
+            self.first.take_if(|_| problems == 0);
+            self.gaps.retain(|(_, position)| *position < problems);
+            report.problems.truncate(problems);
+            report.faults = faults;
+        }
+        self.lasting = (report.problems.len(), report.faults);
     }
 
     /// Reports why `link` does not follow `last`. Returns whether the chain goes on from it.
@@ -154,16 +239,20 @@ impl ChainCheck {
     /// Checks what depends on the whole log. With `is_whole`, nothing may be missing before its
     /// first line, other than the files that the daemon has removed.
     pub fn finish(&mut self, is_whole: bool, first_problem: usize, report: &mut Report) {
-        if let Some(damaged) = self.damaged.take() {
-            report.fault(
-                ProblemKind::Changed,
-                damaged.place(),
-                "this line was changed or added: it is not a record",
-            );
+        self.damaged.take().iter().for_each(|damaged| damaged.report_as_damaged(report));
+        for (first, digest) in std::mem::take(&mut self.stand_ins).into_values() {
+            if !self.announced.contains(&format!("sha256:{}", hex(digest.finish().as_ref()))) {
+                let message =
+                    "records were removed here or later in this file, and not by the daemon";
+                report.fault(ProblemKind::Removed, first.place(), message);
+            }
         }
         let Some(first) = self.first.take().filter(|_| is_whole) else { return };
         self.may_begin_after(&Link::default());
-        let seq = Link::of(&first.line).seq;
+        let record: Record = serde_json::from_slice(&first.line).unwrap_or_default();
+        let stands_for = record.count.filter(|_| record.event.as_deref() == Some(STAND_IN));
+        let seq =
+            Link::of(&first.line).seq.saturating_sub(stands_for.unwrap_or(1)).saturating_add(1);
         let before = self.removed_ends.iter().filter(|(end, _)| *end == seq - 1);
         let before =
             Vec::from_iter(before.map(|(seq, hash)| Link { seq: *seq, hash: hash.clone() }));
@@ -177,7 +266,9 @@ impl ChainCheck {
                 first.place(),
                 format_args!("{removed} removed before this line, and not by the daemon"),
             );
-        } else if !before.iter().any(|link| link.is_followed_by(&first.line)) {
+        } else if stands_for.is_none()
+            && !before.iter().any(|link| link.is_followed_by(&first.line))
+        {
             report.fault(
                 ProblemKind::Changed,
                 first.place(),

@@ -1,7 +1,7 @@
 //! Verifies the audit log and the recordings in a state directory.
 
 use super::{
-    chain_check::ChainCheck,
+    chain_check::{ChainCheck, ZEROS, has_zeros},
     problems::{Place, ProblemKind, Report},
     recording_check::LoggedRecordings,
 };
@@ -11,13 +11,15 @@ use evidence::{
     archive_progress::Progress,
     chain::{HEAD_FILE, Link},
     log_files,
+    older_files::{OlderFile, STAND_IN},
 };
-use host::procfs::proc_fd_path;
 use record::recording::{self, RecordingReader};
 use std::{
     collections::{BTreeSet, HashMap},
     fs::{self, File},
-    io::{self, BufRead, BufReader},
+    io::{self, BufRead},
+    ops::RangeInclusive,
+    os::unix::fs::MetadataExt,
     path::Path,
 };
 
@@ -29,6 +31,8 @@ pub struct OwnLog {
     /// The time and the number of the oldest chained record.
     pub first_micros: Option<i64>,
     pub first_seq: u64,
+    /// The numbers of the records that the daemon has taken out of it.
+    pub removed: Vec<RangeInclusive<u64>>,
     /// When it was read. The archive may have newer records.
     pub read_at: i64,
     pub shipped: Progress,
@@ -39,11 +43,32 @@ pub fn short_hash(link: &Link) -> u64 {
 }
 
 pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -> Result<OwnLog> {
+    let older = || {
+        Vec::from_iter(
+            OlderFile::all(log)
+                .iter()
+                .map(|file| file.path().metadata().ok().map(|found| found.ino())),
+        )
+    };
+    let mut attempt = 0;
+    loop {
+        attempt += 1;
+        let before = older();
+        *report = Report::default();
+        let own = verify_once(log, since, keeps_hashes, report);
+        // The daemon may have removed or rewritten a file while the others were being read.
+        if attempt == 3 || older() == before || (own.is_ok() && report.faults == 0) {
+            return own;
+        }
+    }
+}
+
+fn verify_once(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -> Result<OwnLog> {
     let state_dir = log.parent().unwrap_or("/".as_ref());
     // The daemon may be writing. What is looked at first can only be older than the log.
     let (head, stored) = (Link::read_head(state_dir), stored_sessions(state_dir));
     let live = BTreeSet::from_iter(sessions::all().into_iter().map(|(_, entry)| entry.id));
-    let files = Vec::from_iter(log_files::open_newest_first(log));
+    let files = log_files::open_all(log);
     if head.is_none() || !files.is_empty() {
         LogReader::open(log)?;
     }
@@ -56,13 +81,16 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
             ..OwnLog::default()
         },
     );
-    let mut has_head = head.is_none();
-    for file in files.iter().rev() {
-        let name = fs::read_link(proc_fd_path(file)).unwrap_or(log.into()).display().to_string();
-        let (mut reader, mut line) = (BufReader::new(file), Vec::new());
+    let mut has_head = head.as_ref().is_none_or(|head| head.seq == 0);
+    let (mut line, mut has_unknown_past) = (Vec::new(), false);
+    for file in &files {
+        let name = file.path().display().to_string();
+        let mut reader = file.read_from(0).context(format_args!("cannot read {name}"))?;
         for number in 1.. {
             line.clear();
-            reader.read_until(b'\n', &mut line).context(format_args!("cannot read {name}"))?;
+            if let Err(error) = reader.read_until(b'\n', &mut line) {
+                report.fault(ProblemKind::Unreadable, Place(&name, Some(number)), error);
+            }
             // A line without its end is still being written.
             if !line.ends_with(b"\n") {
                 break;
@@ -72,6 +100,14 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
             };
             logged.add(&record);
             has_head |= chain.last == head;
+            // Earlier releases removed files without a word about the recordings that stayed.
+            has_unknown_past |=
+                record.chain_seq.is_none() || (record.last_seq.is_some() && record.count.is_none());
+            if let (Some(STAND_IN), Some(count), Some(seq)) =
+                (record.event.as_deref(), record.count, record.chain_seq)
+            {
+                own.removed.extend(keeps_hashes.then(|| seq.saturating_sub(count)..=seq));
+            }
             if let Some(link) = chain.last.as_ref().filter(|link| link.seq > 0) {
                 if own.first_micros.is_none() {
                     (own.first_micros, own.first_seq) = (record.micros(), link.seq);
@@ -84,9 +120,15 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
     let last = chain.last.map_or(0, |link| link.seq);
     let name = log.display().to_string();
     match head {
+        Some(head) if head.seq > last && has_zeros(&line) => report.fault(
+            ProblemKind::Damaged,
+            Place(&name, None),
+            format_args!("from record {} to {}, {ZEROS}", last + 1, head.seq),
+        ),
         Some(head) if head.seq > last => {
             let message = format!(
-                "records were removed from the end: it ends with record {last}, but {} were written",
+                "records were removed from the end: it ends with record {last}, but {} were written; \
+                 restoring a snapshot or a backup of a running host can also do that",
                 head.seq
             );
             report.fault(ProblemKind::Removed, Place(&name, None), message)
@@ -98,16 +140,21 @@ pub fn verify(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) -
             );
             report.fault(ProblemKind::Rewritten, Place(&name, None), message)
         }
-        None if last > 0 => report.note(
-            ProblemKind::Unchained,
-            &name,
+        None if fs::read(state_dir.join(HEAD_FILE)).is_ok_and(|head| has_zeros(&head)) => {
+            report.fault(ProblemKind::Damaged, Place(HEAD_FILE, None), ZEROS)
+        }
+        None if last > 0 => report.fault(
+            ProblemKind::Removed,
+            Place(&name, None),
             format_args!(
-                "without {HEAD_FILE}, records that were removed from its end would not show"
+                "{HEAD_FILE} was removed or changed, so records may be missing from the end"
             ),
         ),
         _ => {}
     }
-    let recordings = Recordings { log, since, stored, live, chained_since: own.first_micros };
+    let unknown_until =
+        if has_unknown_past { own.first_micros.unwrap_or(i64::MAX) } else { i64::MIN };
+    let recordings = Recordings { log, since, stored, live, unknown_until };
     recordings.verify(&logged, report);
     Ok(own)
 }
@@ -139,7 +186,8 @@ struct Recordings<'a> {
     since: i64,
     stored: BTreeSet<String>,
     live: BTreeSet<String>,
-    chained_since: Option<i64>,
+    /// The log may lack the logins from before this time.
+    unknown_until: i64,
 }
 
 impl Recordings<'_> {
@@ -150,15 +198,16 @@ impl Recordings<'_> {
             let Ok(path) = recording::path(state_dir, session) else { continue };
             let (name, file) = (path.display().to_string(), File::open(&path));
             let Some(logged) = logged.0.get(session) else {
-                let start = file.ok().and_then(began_micros);
-                match start.zip(self.chained_since) {
-                    _ if self.live.contains(session) => {}
-                    Some((start, chained)) if start > chained.max(self.since) => report.fault(
+                // Unlike its other times, nobody can choose this one.
+                let Ok(changed) = path.metadata().map(|found| found.ctime()) else { continue };
+                match file.ok().and_then(began_micros).unwrap_or(i64::MIN) {
+                    _ if self.live.contains(session) || changed < self.since / 1_000_000 => {}
+                    start if start < self.unknown_until => unchained += 1,
+                    _ => report.fault(
                         ProblemKind::Added,
                         Place(&name, None),
                         "this recording was added: the log does not have its login",
                     ),
-                    _ => unchained += 1,
                 }
                 continue;
             };
@@ -200,7 +249,7 @@ impl Recordings<'_> {
     fn was_just_removed(&self, session: &str, since: i64) -> bool {
         let Ok(mut reader) = LogReader::open(self.log) else { return false };
         reader.is_quiet = true;
-        reader.skip_to(since.saturating_sub(1_000_000));
+        reader.skip_before(since.saturating_sub(1_000_000));
         reader.only_session(session);
         reader.any(|(record, _)| {
             record.event.as_deref() == Some("recording_removed") && record.chain_seq.is_some()

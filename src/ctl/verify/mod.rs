@@ -2,6 +2,7 @@
 
 mod archive;
 mod chain_check;
+mod forks;
 mod local;
 mod problems;
 mod recording_check;

@@ -24,6 +24,8 @@ keywords! {
         Retention = "retention",
         Silent = "silent",
         Rewritten = "rewritten",
+        Forked = "forked",
+        Damaged = "damaged",
         NewSeries = "new_series",
         Unchained = "unchained",
     }

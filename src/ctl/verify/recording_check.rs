@@ -1,6 +1,9 @@
 //! Compares recordings with the digests that the audit log has of them.
 
-use super::problems::{Place, ProblemKind, Report};
+use super::{
+    chain_check::ZEROS,
+    problems::{Place, ProblemKind, Report},
+};
 use base::text::{hex, truncated};
 use record::{Record, recording::is_plain_id};
 use ring::digest::{Context, SHA256};
@@ -61,6 +64,7 @@ impl LoggedRecording {
             bytes: 0,
             matched: 0,
             differs_before: None,
+            has_zeros: false,
         }
     }
 }
@@ -75,6 +79,8 @@ pub struct RecordingCheck<'a> {
     /// The number of bytes that have been found unchanged.
     matched: u64,
     differs_before: Option<u64>,
+    /// Whether the bytes that differ end in zeros, or have a whole sector of them.
+    has_zeros: bool,
 }
 
 impl RecordingCheck<'_> {
@@ -83,24 +89,34 @@ impl RecordingCheck<'_> {
             self.waiting.pop_if(|(end, _)| *end <= self.bytes + content.len() as u64)
         {
             let (before, after) = content.split_at((end - self.bytes) as usize);
-            self.context.update(before);
+            self.update(before);
             (self.bytes, content) = (*end, after);
             if digest.strip_prefix("sha256:") != Some(&hex(self.context.clone().finish().as_ref()))
             {
+                self.has_zeros |= self.differs_before.is_none() && before.ends_with(&[0; 16]);
                 self.differs_before.get_or_insert(*end);
             } else if self.differs_before.is_none() {
-                self.matched = *end;
+                (self.matched, self.has_zeros) = (*end, false);
             }
         }
-        self.context.update(content);
+        self.update(content);
         self.bytes += content.len() as u64;
+    }
+
+    fn update(&mut self, content: &[u8]) {
+        self.context.update(content);
+        self.has_zeros |=
+            self.differs_before.is_none() && content.as_chunks().0.contains(&[0; 512]);
     }
 
     /// Reports a change, and a recording that has fewer than `required` bytes.
     pub fn finish(&self, file: &str, required: u64, report: &mut Report) {
         let (place, Self { bytes, matched, .. }) = (Place(file, None), self);
         report.recordings += 1;
-        if let Some(end) = self.differs_before {
+        if let Some(end) = self.differs_before.filter(|_| self.has_zeros) {
+            let message = format!("between bytes {matched} and {end}, {ZEROS}");
+            report.fault(ProblemKind::Damaged, place, message);
+        } else if let Some(end) = self.differs_before {
             report.fault(
                 ProblemKind::Changed,
                 place,

@@ -6,8 +6,12 @@ use super::{
     problems::{Place, ProblemKind, Report},
 };
 use crate::archive::format::{self, LogName};
-use evidence::chain::Link;
+use crate::findings::Level;
+use evidence::{chain::Link, older_files::STAND_IN};
 use record::{ON_TIME_MICROS, Record};
+
+const OR_A_COPY: &str =
+    ": a snapshot was restored, a clone has the same name, or the log was rewritten";
 
 /// Where a series of log objects ended.
 pub struct SeriesEnd {
@@ -43,6 +47,10 @@ impl<'a> SeriesLines<'a> {
         }
     }
 
+    pub fn is_continued_by(&self, line: &[u8]) -> bool {
+        self.chain.last.as_ref().is_some_and(|last| last.is_followed_by(line))
+    }
+
     pub fn add(
         &mut self,
         (host, name): (&str, &LogName),
@@ -74,6 +82,12 @@ impl<'a> SeriesLines<'a> {
                 "this record's time is outside the times in the object's name",
             );
         }
+        if let Some(count) = record.count.filter(|_| record.event.as_deref() == Some(STAND_IN)) {
+            let message =
+                format!("the host removed {count} records here before it had shipped them");
+            report.add(Level::Warning, ProblemKind::Removed, place, message);
+            return None;
+        }
         let (link, logged) = (Link::of(line), record.logged_micros().unwrap_or(micros));
         let is_first = std::mem::replace(&mut self.last_micros, logged) == 0;
         if let Some(previous) = &self.previous {
@@ -88,13 +102,14 @@ impl<'a> SeriesLines<'a> {
                 logged < own.read_at - 2 * ON_TIME_MICROS && link.seq > own.first_seq,
                 |hash| *hash != short_hash(&link),
             )
+            && !own.removed.iter().any(|numbers| numbers.contains(&link.seq))
             && !std::mem::replace(&mut self.differs_from_own_log, true)
         {
             report.fault(
                 ProblemKind::Rewritten,
                 place,
                 format_args!(
-                    "this host's own log differs from what it shipped, from record {} on",
+                    "this host's own log differs from what it shipped, from record {} on{OR_A_COPY}",
                     link.seq
                 ),
             );
@@ -114,7 +129,7 @@ impl<'a> SeriesLines<'a> {
             report.fault(
                 ProblemKind::Rewritten,
                 Place(first_key, None),
-                "this series has other records for a time that had been shipped already",
+                format_args!("this series has other records for a time that had been shipped already{OR_A_COPY}"),
             );
         }
         self.chain.last.map(|link| SeriesEnd { link, micros: self.last_micros }).or(self.previous)

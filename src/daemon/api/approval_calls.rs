@@ -104,8 +104,12 @@ fn decide(
     log_decision(daemon, reporter, call, &one.request, &answer)?;
     one.request.expires = now + if call.approve { APPROVAL_SECONDS } else { WAITING_SECONDS };
     let request = one.request.clone();
-    open.save(StoredRequest { answer: Some(answer), ..one })
-        .inspect_err(|error| log_failure(daemon, reporter, call, error.to_string()))?;
+    let mut saved = open.save(StoredRequest { answer: Some(answer), ..one });
+    if saved.is_err() && !call.approve {
+        // The user then misses the message, but an earlier approval is gone all the same.
+        saved = open.remove(&call.id);
+    }
+    saved.inspect_err(|error| log_failure(daemon, reporter, call, error.to_string()))?;
     Ok(request)
 }
 

@@ -3,6 +3,7 @@
 mod approval_calls;
 mod grant_calls;
 pub mod listener;
+mod prune_call;
 pub mod requester;
 pub mod service;
 mod tacacs_agent_exec;

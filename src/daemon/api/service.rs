@@ -1,7 +1,7 @@
 //! The `sessionwrapper.v1` service, which has one stream for each login.
 
 use super::{
-    approval_calls, grant_calls,
+    approval_calls, grant_calls, prune_call,
     requester::{Requester, VerifiedLogin},
 };
 use crate::state::{DEFAULT_TIMEOUT, Daemon};
@@ -10,8 +10,8 @@ use rpc::{
     monotonic_micros,
     proto::{
         ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply, Login,
-        PermissionsReply, RecordingKept, RecordingPart, Reply, Request, StatusReply, StatusRequest,
-        Verdict, authority_server::Authority,
+        PermissionsReply, PruneCall, PruneReply, RecordingKept, RecordingPart, Reply, Request,
+        StatusReply, StatusRequest, Verdict, authority_server::Authority,
     },
 };
 use std::{
@@ -69,8 +69,7 @@ impl Authority for Service {
             ));
         }
         let (daemon, part) = (self.0.clone(), call.into_inner());
-        let keep =
-            move || daemon.records.recordings.keep(&part, &|record| daemon.records.note(record));
+        let keep = move || daemon.records.recordings.keep(&part, &daemon.records.budgets);
         tokio::task::spawn_blocking(keep)
             .await
             .map_err(|_| Status::unavailable("the daemon is stopping"))??;
@@ -91,6 +90,11 @@ impl Authority for Service {
     ) -> Result<Response<GroupGrantsReply>, Status> {
         let (daemon, reporter) = (self.0.clone(), Requester::of(&call)?.proven_operator()?);
         blocking(move || grant_calls::answer(&daemon, &reporter, call.get_ref())).await
+    }
+
+    async fn prune(&self, call: tonic::Request<PruneCall>) -> Result<Response<PruneReply>, Status> {
+        let (daemon, reporter) = (self.0.clone(), Requester::of(&call)?.proven_operator()?);
+        blocking(move || prune_call::answer(&daemon, &reporter, call.get_ref())).await
     }
 
     async fn status(

@@ -2,9 +2,12 @@
 //! told of the change. One lock covers both, so racing execs cannot share an approval. All of the
 //! functions here may wait for the disk.
 
-use super::stored;
+use crate::{
+    clock::{Clock, Stamp},
+    stored,
+};
 use base::{error::Result, sync::lock};
-use host::{accounts, registry::random_id, root_files::RootPath};
+use host::{accounts, disk::Reserve, registry::random_id, root_files::RootPath};
 use rpc::{
     approvals::{ID_BYTES, is_request_id},
     proto::{ApprovalRequest, Person},
@@ -14,7 +17,7 @@ use std::{
     collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 /// How long a request waits for its answer, and a refusal for the user to see it.
@@ -31,6 +34,9 @@ pub struct StoredRequest {
     pub files_digest: String,
     pub requesters: Vec<Person>,
     pub answer: Option<Answer>,
+    /// When `expires` was set.
+    #[serde(default)]
+    pub written: Stamp,
     /// How many attempts to answer it were refused since the daemon started.
     #[serde(skip)]
     pub refused_attempts: u32,
@@ -60,23 +66,18 @@ pub enum RequestOutcome {
 
 pub struct ApprovalStore {
     dir: PathBuf,
+    reserve: Reserve,
+    clock: Arc<Clock>,
     requests: Mutex<BTreeMap<String, StoredRequest>>,
 }
 
 /// The store while it is locked.
 pub struct OpenRequests<'a> {
-    dir: &'a Path,
+    store: &'a ApprovalStore,
     pub by_id: MutexGuard<'a, BTreeMap<String, StoredRequest>>,
 }
 
 impl StoredRequest {
-    /// A clock that has been set back by more than a minute ends a request, and does not extend it.
-    fn is_current(&self, now: i64) -> bool {
-        let is_approved = self.answer.as_ref().is_some_and(|answer| answer.approved);
-        let lifetime = if is_approved { APPROVAL_SECONDS } else { WAITING_SECONDS };
-        (1..=lifetime + 60).contains(&self.request.expires.saturating_sub(now))
-    }
-
     /// Whether this is the person who asked. Names with one uid can control each other's processes.
     pub fn is_from(&self, person: &Person) -> bool {
         accounts::is_spelling_of(&self.request.user, &person.name)
@@ -88,21 +89,26 @@ impl StoredRequest {
 }
 
 impl ApprovalStore {
-    pub fn open(state_dir: &Path) -> Self {
+    pub fn open(state_dir: &Path, clock: Arc<Clock>) -> Self {
         let dir = state_dir.join("approvals");
+        // Later the disk may be full.
+        let _ = RootPath::from_operator(&dir).make_directory(0o700);
         let read = |file: fs::DirEntry| {
             let id = file.file_name().to_str()?.strip_suffix(".json")?.to_owned();
             let found: StoredRequest = stored::read(&file.path())?;
             (is_request_id(&id) && found.request.id == id).then_some((id, found))
         };
         let requests = fs::read_dir(&dir).into_iter().flatten().flatten().filter_map(read);
-        Self { requests: Mutex::new(requests.collect()), dir }
+        let reserve = Reserve::of(&RootPath::from_operator(state_dir));
+        Self { requests: Mutex::new(requests.collect()), dir, reserve, clock }
     }
 
     /// Locks the store, and removes the requests that have lapsed.
     pub fn lock(&self, now: i64) -> OpenRequests<'_> {
-        let mut open = OpenRequests { dir: &self.dir, by_id: lock(&self.requests) };
-        let lapsed = open.by_id.iter().filter(|(_, one)| !one.is_current(now));
+        let mut open = OpenRequests { store: self, by_id: lock(&self.requests) };
+        let lapsed = open.by_id.iter().filter(|(_, one)| {
+            one.request.expires <= now.saturating_add(self.clock.setback_since(one.written))
+        });
         for id in Vec::from_iter(lapsed.map(|(id, _)| id.clone())) {
             if let Err(error) = open.remove(&id) {
                 tracing::error!("{error}");
@@ -114,17 +120,18 @@ impl ApprovalStore {
 
 impl OpenRequests<'_> {
     fn file(&self, id: &str) -> PathBuf {
-        self.dir.join(format!("{id}.json"))
+        self.store.dir.join(format!("{id}.json"))
     }
 
     pub fn save(&mut self, one: StoredRequest) -> Result<()> {
-        RootPath::from_operator(self.dir).make_directory(0o700)?;
-        stored::write(&self.file(&one.request.id), &one)?;
+        let one = StoredRequest { written: self.store.clock.stamp(), ..one };
+        RootPath::from_operator(&self.store.dir).make_directory(0o700)?;
+        stored::write_one(&self.file(&one.request.id), &one, &self.store.reserve)?;
         self.by_id.insert(one.request.id.clone(), one);
         Ok(())
     }
 
-    fn remove(&mut self, id: &str) -> Result<()> {
+    pub fn remove(&mut self, id: &str) -> Result<()> {
         self.by_id.remove(id);
         stored::remove(&self.file(id))
     }

@@ -133,6 +133,7 @@ fn new_request(
             ..shown
         },
         answer: None,
+        written: Default::default(),
         refused_attempts: 0,
     }
 }

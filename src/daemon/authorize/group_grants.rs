@@ -1,8 +1,12 @@
 //! The temporary group memberships of `sessionctl grant`. Only the local rules count them.
 
-use super::stored;
+use crate::{
+    clock::{Clock, Stamp},
+    stored,
+};
 use base::{error::Result, sync::lock};
 use command::delegation::Delegation;
+use evidence::spare;
 use policy::{CommandField, CommandRule, judge::Authorization, request::CommandRequest};
 use rpc::proto::{GroupGrant, Login};
 use serde::{Deserialize, Serialize};
@@ -15,25 +19,43 @@ use std::{
 #[derive(Default, Serialize, Deserialize)]
 struct StoredGrants {
     grants: Vec<GroupGrant>,
+    /// When their times were right by the clock.
+    #[serde(default)]
+    written: Stamp,
 }
 
 pub struct GroupGrants {
     file: PathBuf,
-    grants: Mutex<Vec<GroupGrant>>,
+    clock: Arc<Clock>,
+    stored: Mutex<StoredGrants>,
     /// This is held for a whole change, so that verdicts need not wait for the disk.
     changing: Mutex<()>,
 }
 
 impl GroupGrants {
-    pub fn open(state_dir: &Path) -> Self {
+    pub fn open(state_dir: &Path, clock: Arc<Clock>) -> Self {
         let file = state_dir.join("grants.json");
-        let StoredGrants { grants } = stored::read(&file).unwrap_or_default();
-        Self { file, grants: grants.into(), changing: Mutex::default() }
+        let stored: StoredGrants = stored::read(&file).unwrap_or_default();
+        if let Ok(found) = file.metadata() {
+            let _ = spare::prepare(&file, found.len());
+        }
+        Self { file, clock, stored: stored.into(), changing: Mutex::default() }
+    }
+
+    /// The grants that `is_wanted`, with their times set back as far as the clock has been.
+    fn by_the_clock(&self, is_wanted: impl Fn(&GroupGrant) -> bool) -> Vec<GroupGrant> {
+        let StoredGrants { grants, written } = &*lock(&self.stored);
+        let mut grants = Vec::from_iter(grants.iter().filter(|one| is_wanted(one)).cloned());
+        let setback = if grants.is_empty() { 0 } else { self.clock.setback_since(*written) };
+        for GroupGrant { since, until, .. } in &mut grants {
+            (*since, *until) = (since.saturating_sub(setback), until.saturating_sub(setback));
+        }
+        grants
     }
 
     /// The grants that have not ended. `now` is in seconds since the Unix epoch.
     pub fn current(&self, now: i64) -> Vec<GroupGrant> {
-        lock(&self.grants).iter().filter(|grant| now < grant.until).cloned().collect()
+        self.by_the_clock(|_| true).into_iter().filter(|grant| now < grant.until).collect()
     }
 
     /// Adds a login's granted groups to its own. Groups that are unknown stay so.
@@ -43,33 +65,37 @@ impl GroupGrants {
         login: &Login,
         time: i64,
     ) -> Option<Arc<[String]>> {
-        let (own, grants) = (own?, lock(&self.grants));
-        let applies =
-            |one: &&GroupGrant| one.user == login.user && (one.since..one.until).contains(&time);
-        let mut granted = grants.iter().filter(applies).map(|one| one.group.clone()).peekable();
-        Some(if granted.peek().is_none() {
-            own
-        } else {
-            own.iter().cloned().chain(granted).collect()
+        let (own, mut grants) = (own?, self.by_the_clock(|one| one.user == login.user));
+        grants.retain(|one| (one.since..one.until).contains(&time));
+        Some(match grants.is_empty() {
+            true => own,
+            false => own.iter().cloned().chain(grants.into_iter().map(|one| one.group)).collect(),
         })
     }
 
     /// Lets `change` edit the current grants, and stores the result. If that fails, nothing is
-    /// added, but what was removed stays removed until the daemon restarts.
+    /// added, and what was removed does not come back with a restart.
     pub fn change<T>(
         &self,
         now: i64,
         change: impl FnOnce(&mut Vec<GroupGrant>) -> Result<T>,
     ) -> Result<T> {
         let _changing = lock(&self.changing);
-        let mut changed = StoredGrants { grants: self.current(now) };
+        let (written, before) = (self.clock.stamp(), self.current(now));
+        let mut changed = StoredGrants { grants: before.clone(), written };
         let outcome = change(&mut changed.grants)?;
-        let written = stored::write(&self.file, &changed);
-        match written {
-            Ok(()) => *lock(&self.grants) = changed.grants,
-            Err(_) => lock(&self.grants).retain(|grant| changed.grants.contains(grant)),
+        let mut saved = stored::write(&self.file, &changed);
+        if let Err(error) = &saved {
+            changed.grants.retain(|grant| before.contains(grant));
+            if changed.grants.len() < before.len() {
+                saved = Err(match stored::remove(&self.file) {
+                    Ok(()) => error!("{error}; the other grants end when the daemon restarts"),
+                    Err(_) => error!("{error}; the grant is back when the daemon restarts"),
+                });
+            }
         }
-        written.map(|()| outcome)
+        *lock(&self.stored) = changed;
+        saved.map(|()| outcome)
     }
 }
 

@@ -5,7 +5,7 @@ use super::{
     approvals,
     group_grants::{self, GroupGrants},
 };
-use crate::name_cache::NameCache;
+use crate::{clock::Clock, name_cache::NameCache};
 use base::{
     error::{Context, Result},
     sync::lock,
@@ -101,10 +101,12 @@ pub struct LocalMethod {
 }
 
 impl LocalMethod {
-    pub fn new(state_dir: &Path) -> Self {
+    pub fn new(state_dir: &Path, clock: &Arc<Clock>) -> Self {
         let (rules, fault, stored) = Default::default();
-        let (approvals, grants) =
-            (ApprovalStore::open(state_dir).into(), GroupGrants::open(state_dir));
+        let (approvals, grants) = (
+            ApprovalStore::open(state_dir, clock.clone()).into(),
+            GroupGrants::open(state_dir, clock.clone()),
+        );
         Self { store: state_dir.join(STORE), rules, fault, stored, approvals, grants }
     }
 

@@ -5,5 +5,4 @@ pub mod approvals;
 pub mod delegation_cache;
 pub mod group_grants;
 pub mod local_rules;
-mod stored;
 pub mod tacacs_servers;

@@ -1,28 +1,29 @@
 //! Writes the audit log: appends chained lines, rotates by size, and survives a crash or a full disk.
 
-use super::{log_retention::LogRetention, syslog::Syslog};
+use super::{open_log::OpenLog, shares::Space, syslog::Syslog};
 use base::error::{Context, Result};
 use daemon_config::audit::AuditConfig;
 use evidence::{
-    chain::{HEAD_FILE, Link},
-    log_files,
+    chain::{HEAD_FILE, HEAD_WAS_MISSING, Link},
+    log_files::{self, LogFile},
+    older_files::{self, OlderFile},
 };
-use host::root_files::RootPath;
+use host::{disk::Reserve, root_files::RootPath};
 use record::{FILE_NAME, Record, rotated, to_json_line};
 use std::{
     collections::VecDeque,
-    fs::{self, File, OpenOptions},
-    io::{self, Write},
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    fs::{self, File},
+    io,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-/// The most that is buffered in memory while the disk is full.
+/// The most that is buffered in memory while the log cannot be written.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
-/// With this many rotated files, the current one grows on instead, since a rotation renames them all.
-const MAX_ROTATED_FILES: u32 = 900;
+/// On a small disk the log is rotated early, since only a rotated file can be compressed.
+const MIN_EARLY_ROTATION_BYTES: u64 = 64 << 10;
 
 /// The length of this file is the number of records that were only in memory when the daemon last
 /// looked. It has no content, so its length can be set on a full disk. A stored format, version 1.
@@ -31,9 +32,13 @@ const UNWRITTEN_COUNT: &str = "unwritten-records.v1";
 pub struct AuditLog {
     path: PathBuf,
     max_bytes: u64,
-    pub retention: LogRetention,
+    rotates_at: u64,
+    pub rotations: u64,
+    other_reserve: Reserve,
     /// The last line that was written.
-    last_link: Link,
+    pub last_link: Link,
+    /// The time of the last record that an earlier daemon wrote.
+    pub last_found_micros: Option<i64>,
     head: Option<Arc<File>>,
     /// `None` while the file cannot be opened.
     file: Option<OpenLog>,
@@ -48,63 +53,7 @@ pub struct AuditLog {
     /// The number of records dropped since the daemon started, or left unwritten by the one before.
     pub lost: u64,
     unwritten_count: Option<File>,
-}
-
-struct OpenLog {
-    file: File,
-    size: u64,
-    /// A crash left the last line incomplete, so the next record needs a newline before it.
-    is_torn: bool,
-}
-
-impl OpenLog {
-    fn open(path: &Path) -> io::Result<Self> {
-        let file =
-            OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)?;
-        let (size, mut last) = (file.metadata()?.len(), *b"\n");
-        if size > 0 {
-            file.read_exact_at(&mut last, size - 1)?;
-        }
-        Ok(Self { file, size, is_torn: last != *b"\n" })
-    }
-
-    /// Writes the whole line or nothing.
-    fn write(&mut self, line: &[u8]) -> io::Result<()> {
-        if self.is_torn {
-            self.file.write_all(b"\n")?;
-            (self.is_torn, self.size) = (false, self.size + 1);
-        }
-        let mut written = 0;
-        while written < line.len() {
-            match self.file.write(&line[written..]) {
-                Ok(count @ 1..) => written += count,
-                failed => {
-                    let length = self.file.metadata()?.len();
-                    self.file.set_len(length.saturating_sub(written as u64))?;
-                    return Err(failed.err().unwrap_or(io::ErrorKind::WriteZero.into()));
-                }
-            }
-        }
-        self.size += line.len() as u64;
-        Ok(())
-    }
-
-    /// Says what another program has done to the file since the last write, if anything.
-    fn outside_change(&self) -> Option<&'static str> {
-        let now = self.file.metadata().ok()?;
-        match now.nlink() {
-            0 => Some("the file was removed"),
-            _ => (now.len() < self.size).then_some("the file was truncated"),
-        }
-    }
-}
-
-/// The link that the next record follows. If the log ends before the head file says, its end has
-/// been removed, and going on from the head keeps that visible.
-fn last_link(log: &Path, state_dir: &Path) -> Link {
-    let last = log_files::open_newest_first(log).find_map(|file| log_files::last_record(&file));
-    let last = last.map(|line| Link::of(&line)).unwrap_or_default();
-    Link::read_head(state_dir).filter(|head| head.seq > 0 && head.seq >= last.seq).unwrap_or(last)
+    found_no_head: bool,
 }
 
 /// What has been written but may not be on the disk yet.
@@ -132,7 +81,13 @@ impl AuditLog {
         let left_unwritten = left_unwritten.map_or(0, |found| found.len());
         let socket =
             config.syslog_socket.as_deref().unwrap_or(Path::new(base::logging::SYSLOG_SOCKET));
-        Ok(Self {
+        let end =
+            log_files::open_all(&path).iter().rev().find_map(LogFile::end).unwrap_or_default();
+        let head = Link::read_head(state_dir);
+        let was_headless = head.is_none() && end.link.seq > 0;
+        // Later the disk may be full.
+        let _ = RootPath::from_operator(older_files::directory(&path)).make_directory(0o700);
+        let log = Self {
             syslog: config
                 .syslog
                 .then(|| Syslog::start(socket.into()))
@@ -140,8 +95,15 @@ impl AuditLog {
                 .context("syslog")?,
             file: OpenLog::open(&path).ok(),
             max_bytes: config.max_bytes.0.into(),
-            retention: LogRetention::new(&path, config),
-            last_link: last_link(&path, state_dir),
+            rotates_at: config.max_bytes.0.into(),
+            rotations: 0,
+            other_reserve: Reserve::of(&RootPath::from_operator(state_dir)),
+            last_found_micros: Record { time: Some(end.time), ..Record::default() }.micros(),
+            // If the log ends before the head, its end has been removed, and going on from the head
+            // keeps that visible.
+            last_link: head
+                .filter(|head| head.seq > 0 && head.seq >= end.link.seq)
+                .unwrap_or(end.link),
             head: RootPath::from_operator(state_dir.join(HEAD_FILE))
                 .open_private()
                 .ok()
@@ -154,21 +116,76 @@ impl AuditLog {
             unsynced: false,
             lost: left_unwritten,
             unwritten_count,
-        })
+            found_no_head: was_headless,
+        };
+        if let Some(head) = log.head.as_ref().filter(|_| log.last_link.seq == 0) {
+            // No crash may leave a chain without a head.
+            let _ = head
+                .write_all_at(log.last_link.to_head().as_bytes(), 0)
+                .and_then(|()| head.sync_all());
+        }
+        Ok(log)
+    }
+
+    /// Logs the daemon's start, which has to be the first record after a line that a crash has torn.
+    pub fn begin(&mut self) {
+        let release = Some(env!("CARGO_PKG_VERSION").into());
+        self.append(Record { release, ..Record::now("daemon_start", "", "") });
+        if self.found_no_head {
+            self.note_reopening(HEAD_WAS_MISSING);
+        }
+    }
+
+    fn note_reopening(&mut self, why: &str) {
+        tracing::warn!("{}: {why}", self.path.display());
+        self.append(Record { message: Some(why.into()), ..Record::now("log_reopened", "", "") });
     }
 
     /// Opens the path again, in case a tool such as logrotate has moved the file away.
     pub fn reopen(&mut self) {
-        match OpenLog::open(&self.path) {
-            Ok(opened) => self.file = Some(opened),
-            Err(error) => tracing::error!("cannot open {} again: {error}", self.path.display()),
+        if let Err(error) = self.change_file() {
+            tracing::error!("cannot open {} again: {error}", self.path.display());
         }
     }
 
-    /// Returns the size of the record.
-    pub fn append(&mut self, record: Record) -> usize {
-        let line = to_json_line(&record.stamped());
-        let bytes = line.len();
+    /// Goes on in the file that has the log's name now, and passes the reserved blocks on to it.
+    fn change_file(&mut self) -> io::Result<()> {
+        let mut next = OpenLog::open(&self.path)?;
+        let id = log_files::id_of(&next.file);
+        if let Some(old) = self.file.take().filter(|old| log_files::id_of(&old.file) != id) {
+            let reserved = old.reserved();
+            old.close();
+            let _ = next.reserve(reserved);
+        }
+        self.file = Some(next);
+        Ok(())
+    }
+
+    /// Fills both reserves up, unless that would fill the disk. Returns what each has.
+    pub fn hold_reserves(&mut self, space: &Space) -> [u64; 2] {
+        let (wanted, held) = (space.reserve(), self.reserves());
+        let missing: u64 = held.iter().map(|held| wanted.saturating_sub(*held)).sum();
+        if missing > wanted / 16 && space.disk.free > wanted + missing {
+            let _ = self.file.as_mut().map(|log| log.reserve(wanted));
+            let _ = self.other_reserve.grow_to(wanted);
+        }
+        self.rotates_at = match space.is_full() {
+            // Whoever fills the disk could take the reserved blocks while they are passed on.
+            true => u64::MAX,
+            false => self.max_bytes.min((space.third() / 8).max(MIN_EARLY_ROTATION_BYTES)),
+        };
+        self.reserves()
+    }
+
+    pub fn reserves(&self) -> [u64; 2] {
+        [self.file.as_ref().map_or(0, OpenLog::reserved), self.other_reserve.left()]
+    }
+
+    pub fn append(&mut self, record: Record) {
+        self.append_line(to_json_line(&record.stamped()));
+    }
+
+    pub fn append_line(&mut self, line: Vec<u8>) {
         if let Some(syslog) = &self.syslog {
             syslog.send(&line);
         }
@@ -179,39 +196,27 @@ impl AuditLog {
             self.backlog_bytes += line.len();
             self.backlog.push_back(line);
         }
-        bytes
     }
 
-    /// Writes a record at once, and returns its size. If that fails, the record is not kept.
-    pub fn write_now(&mut self, record: Record) -> Option<usize> {
+    /// Writes a line at once, and returns whether it could. If not, the line is not kept.
+    pub fn write_now(&mut self, line: &[u8]) -> bool {
         self.flush();
-        let line = to_json_line(&record.stamped());
         if self.error.is_empty() {
-            match self.write(&line) {
-                Ok(()) => self.syslog.iter().for_each(|syslog| syslog.send(&line)),
+            match self.write(line) {
+                Ok(()) => self.syslog.iter().for_each(|syslog| syslog.send(line)),
                 Err(error) => self.note_failure(&error),
             }
         }
-        self.error.is_empty().then_some(line.len())
+        self.error.is_empty()
     }
 
     /// Writes the appended records. Any that cannot be written stay in memory for the next flush.
     pub fn flush(&mut self) {
         if let Some(change) = self.file.as_ref().and_then(OpenLog::outside_change) {
-            tracing::warn!("{}: {change}", self.path.display());
             self.file = None;
-            self.append(Record {
-                message: Some(change.into()),
-                ..Record::now("log_reopened", "", "")
-            });
+            self.note_reopening(change);
         }
-        let mut written = self.write_backlog();
-        let removals = self.retention.remove_expired();
-        if !removals.is_empty() {
-            removals.into_iter().for_each(|record| _ = self.append(record));
-            written = self.write_backlog();
-        }
-        if let Err(error) = written {
+        if let Err(error) = self.write_backlog() {
             self.note_failure(&error);
         }
     }
@@ -270,10 +275,11 @@ impl AuditLog {
     fn write(&mut self, line: &[u8]) -> io::Result<()> {
         let (line, link) = self.last_link.append(line);
         let size = self.opened()?.size;
-        if size > 0 && size + line.len() as u64 > self.max_bytes {
+        if size > 0 && size + line.len() as u64 > self.rotates_at {
             self.rotate()?;
         }
-        self.opened()?.write(&line)?;
+        self.opened()?;
+        self.file.iter_mut().try_for_each(|log| log.write(&line, &self.other_reserve))?;
         (self.last_link, self.unsynced) = (link, true);
         Ok(())
     }
@@ -283,20 +289,27 @@ impl AuditLog {
         Ok(self.file.insert(log))
     }
 
-    fn rotate(&mut self) -> io::Result<()> {
-        let most = MAX_ROTATED_FILES.max(self.retention.keep + 1);
-        if rotated(&self.path, most).exists() {
-            return Ok(());
-        }
-        // The head file is about to name a later line, so this file's lines must be on the disk.
-        let _ = self.opened()?.file.sync_data();
-        let gap = (0..most).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(most);
+    pub fn rotate(&mut self) -> io::Result<()> {
+        self.opened()?;
+        let gap = (0..u32::MAX).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(0);
         for age in (0..gap).rev() {
             fs::rename(rotated(&self.path, age), rotated(&self.path, age + 1))?;
         }
-        self.file = None;
-        self.retention.note_rotation();
-        Ok(())
+        self.rotations += 1;
+        self.change_file()
+    }
+
+    /// Moves the oldest rotated file among the older ones, if `is_due` says so of the number of
+    /// rotated files and of its path. Returns whether it did.
+    pub fn retire_oldest(&mut self, is_due: impl Fn(usize, &Path) -> bool) -> io::Result<bool> {
+        let numbers = log_files::rotation_numbers(&self.path);
+        let oldest = numbers.last().map(|number| rotated(&self.path, *number));
+        let Some(oldest) = oldest.filter(|path| is_due(numbers.len(), path)) else {
+            return Ok(false);
+        };
+        let directory = RootPath::from_operator(older_files::directory(&self.path));
+        directory.make_directory(0o700).map_err(io::Error::other)?;
+        fs::rename(oldest, OlderFile::next(&self.path).uncompressed).map(|()| true)
     }
 }
 
@@ -311,19 +324,19 @@ mod tests {
     }
 
     #[test]
-    fn rotation_keeps_the_newest_records_in_order() {
+    fn rotation_keeps_all_records_in_order() {
         let dir = tempfile::tempdir().unwrap();
-        let config =
-            AuditConfig { max_bytes: Bounded(4096), keep: Bounded(2), ..AuditConfig::default() };
+        let config = AuditConfig { max_bytes: Bounded(4096), ..AuditConfig::default() };
         let mut log = AuditLog::open(dir.path(), &config).unwrap();
         for count in 0..300 {
             log.append(Record::lost("test", count));
             log.flush();
+            log.retire_oldest(|count, _| count > 2).unwrap();
         }
-        let kept: Vec<u64> =
-            [2, 1, 0].iter().flat_map(|age| counts(&rotated(&log.path, *age))).collect();
-        assert_eq!(kept, (kept[0]..300).collect::<Vec<_>>());
-        assert!(kept.len() > 25 && !rotated(&log.path, 3).exists());
+        let files = log_files::open_all(&log.path);
+        let kept: Vec<u64> = files.iter().flat_map(|file| counts(&file.path())).collect();
+        assert_eq!(kept, (0..300).collect::<Vec<_>>());
+        assert!(files.len() > 10 && !rotated(&log.path, 3).exists());
         assert!(fs::metadata(rotated(&log.path, 1)).unwrap().len() <= 4096);
     }
 

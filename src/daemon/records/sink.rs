@@ -7,8 +7,10 @@ use super::{
     auth_info,
     budgets::Budgets,
     recordings::Recordings,
+    retention::Retention,
     shortened::Shortened,
 };
+use crate::clock::Clock;
 use base::{
     error::{Context, Result},
     logging,
@@ -19,31 +21,34 @@ use daemon_config::{
     audit::AuditFailure,
     authd::{AccountingStyle, AuthdConfig, ServerUse},
 };
-use evidence::archive_progress::Progress;
+use evidence::archive_progress::{self, Progress};
 use host::{paths::to_bytes, root_files::RootPath};
 use policy::{RuleTexts, WatchedRules};
-use record::{Record, Reporter, mask::Masker};
+use record::{Record, Reporter, mask::Masker, to_json_line};
 use rpc::{
     Source, now_micros,
     proto::{ArchiveStatus, Event, Login, RescueUse, StatusReply, Throttle, event::What},
+    undelivered,
 };
 use std::{
     collections::BTreeMap,
     fs::{DirBuilder, File},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::{Mutex, OnceLock, atomic::Ordering},
+    sync::{Arc, Mutex, OnceLock, atomic::Ordering},
 };
 use tokio::sync::Notify;
 
 const UNWRITABLE_REFUSAL: &str = "the audit log cannot be written; tell your administrator";
 
 pub struct RecordSink {
-    log: Mutex<AuditLog>,
+    pub(super) log: Mutex<AuditLog>,
+    pub clock: Arc<Clock>,
+    pub retention: Retention,
     masker: Masker,
     pub budgets: Budgets,
     audit_failure: AuditFailure,
-    state_dir: PathBuf,
+    pub(super) state_dir: PathBuf,
     started_micros: i64,
     /// Absent without a server for accounting, or with accounting turned off.
     style: Mutex<Option<AccountingStyle>>,
@@ -68,12 +73,16 @@ impl RecordSink {
         exclusive
             .try_lock()
             .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
+        let log = AuditLog::open(dir, &config.audit)?;
+        let _ = undelivered::prepare(&RootPath::from_operator(dir));
         let records = Self {
-            log: AuditLog::open(dir, &config.audit)?.into(),
+            clock: Clock::open(dir, log.last_found_micros).into(),
+            log: log.into(),
+            retention: Retention::new(&config),
             masker: Masker(std::mem::take(&mut config.secrets)),
             style: Mutex::default(),
-            budgets: Budgets::new(&config.audit, dir),
-            audit_failure: config.audit.audit_failure,
+            budgets: Budgets::new(&config, dir),
+            audit_failure: config.audit.audit_failure.unwrap_or(AuditFailure::Refuse),
             state_dir: dir.into(),
             started_micros: now_micros(),
             spool: OnceLock::new(),
@@ -84,8 +93,8 @@ impl RecordSink {
             _exclusive: exclusive,
         };
         records.configure(&config)?;
-        let release = Some(env!("CARGO_PKG_VERSION").into());
-        records.note(Record { release, ..Record::now("daemon_start", "", "") });
+        records.hold_reserve();
+        lock(&records.log).begin();
         records.sync_to_disk();
         Ok(records)
     }
@@ -101,8 +110,10 @@ impl RecordSink {
             self.spooled.notify_one();
         }
         *lock(&self.style) = accounts.then_some(config.tacacs.accounting_style);
-        lock(&self.log).retention.is_archived = config.archive.is_some();
-        self.recordings.is_archived.store(config.archive.is_some(), Ordering::Relaxed);
+        *lock(&self.retention.archive_url) = config.archive.as_ref().map(|one| one.url.to_string());
+        if config.archive.is_some() {
+            let _ = archive_progress::prepare(&self.state_dir);
+        }
         Ok(())
     }
 
@@ -119,31 +130,43 @@ impl RecordSink {
         {
             self.note_loss(lost.count);
         }
-        let is_over_budget = self.budgets.refuses_all(&login.user);
         // No refusal stops a user from causing these records, so they are only counted.
         let is_unbounded = event.was_prevented()
             || login.kind == Source::Kernel.word()
             || reporter.is_some_and(|reporter| reporter.uid.is_some_and(|uid| uid != 0));
-        if is_over_budget && is_unbounded {
+        if is_unbounded && self.refusal(login, 0).is_some() {
             return self.budgets.count_unlogged(&login.user);
         }
-        // A command that ran is kept whole, or padding would hide its last arguments.
-        let record = match event.was_prevented().then(|| Shortened::of(event)).flatten() {
-            Some(short) => short.mark(self.record_of(login, reporter, &short.event, run_as)),
-            None => self.record_of(login, reporter, event, run_as),
+        let line_of = |record: Record| to_json_line(&record.stamped());
+        let cut = || {
+            let short = Shortened::of(event)?;
+            Some(line_of(short.mark(self.record_of(login, reporter, &short.event, run_as))))
         };
-        let mut bytes = lock(&self.log).append(record);
-        // Only root may add a record to another login.
-        if let Some(record) = Record::for_tmux_server(login, event)
-            && reporter.is_none_or(|reporter| reporter.uid == Some(0))
+        let mut line = (event.was_prevented().then(cut).flatten())
+            .unwrap_or_else(|| line_of(self.record_of(login, reporter, event, run_as)));
+        // A command that ran is kept whole, or padding would hide its last arguments. But one that
+        // needed no verdict must not take the other users' reserve.
+        if event.is_large()
+            && self.refusal(login, line.len()).is_some()
+            && self.budgets.space().is_full()
         {
-            bytes += lock(&self.log).append(record);
+            line = cut().unwrap_or(line);
         }
-        self.budgets.charge_log(&login.user, bytes);
+        // Only root may add a record to another login.
+        let for_server = Record::for_tmux_server(login, event)
+            .filter(|_| reporter.is_none_or(|reporter| reporter.uid == Some(0)));
+        for line in [line].into_iter().chain(for_server.map(line_of)) {
+            self.budgets.charge_log(&login.user, line.len());
+            lock(&self.log).append_line(line);
+        }
     }
 
-    /// Writes the record of something that is about to be permitted. Under `audit_failure =
-    /// "refuse"`, it returns the reason to deny it instead if the record cannot be written.
+    fn refusal(&self, login: &Login, bytes: usize) -> Option<&'static str> {
+        (!login.is_rescue_user).then(|| self.budgets.refusal(&login.user, bytes))?
+    }
+
+    /// Writes the record of something that is about to be permitted. Returns the reason to deny it
+    /// instead if the record has to be written and cannot be.
     pub fn log_before_permitting(
         &self,
         login: &Login,
@@ -151,21 +174,23 @@ impl RecordSink {
         event: &Event,
         run_as: Option<&str>,
     ) -> Result<(), &'static str> {
+        let line = to_json_line(&self.record_of(login, Some(reporter), event, run_as).stamped());
+        let bytes = line.len();
+        // A small record may go beyond the user's part, so that all their logins are refused alike.
+        if let Some(why) = event.is_large().then(|| self.refusal(login, bytes)).flatten() {
+            return Err(why);
+        }
         if self.audit_failure == AuditFailure::Continue {
-            self.log(login, Some(reporter), event, run_as);
-            return Ok(());
-        }
-        let record = self.record_of(login, Some(reporter), event, run_as);
-        let written = lock(&self.log).write_now(record);
-        match written {
-            Some(bytes) => self.budgets.charge_log(&login.user, bytes),
-            // Somebody has to be able to free the disk. These records wait in memory until then.
-            None if login.is_rescue_user => {
-                self.log(login, Some(reporter), event, run_as);
-                self.log_rescue(login, "permitted although the audit log cannot be written");
+            lock(&self.log).append_line(line);
+        } else if !lock(&self.log).write_now(&line) {
+            if !login.is_rescue_user {
+                return Err(UNWRITABLE_REFUSAL);
             }
-            None => return Err(UNWRITABLE_REFUSAL),
+            // Somebody has to be able to free the disk. These records wait in memory until then.
+            lock(&self.log).append_line(line);
+            self.log_rescue(login, "permitted although the audit log cannot be written");
         }
+        self.budgets.charge_log(&login.user, bytes);
         Ok(())
     }
 
@@ -176,12 +201,22 @@ impl RecordSink {
 
     /// How a login's supervisor has to slow or refuse execs, if at all.
     pub fn throttle(&self, login: &Login) -> Option<Throttle> {
-        let mut throttle = self.budgets.throttle(&login.user);
+        let mut throttle = self.budgets.throttle(&login.user, login.is_rescue_user);
         let needs_record = self.audit_failure == AuditFailure::Refuse && !login.is_rescue_user;
-        if needs_record && !lock(&self.log).error.is_empty() {
+        if needs_record && !self.is_writable() {
             throttle.refusal = UNWRITABLE_REFUSAL.into();
         }
         (throttle != Throttle::default()).then_some(throttle)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        lock(&self.log).error.is_empty()
+    }
+
+    pub fn hold_reserve(&self) {
+        let space = self.budgets.space();
+        let [for_log, for_others] = lock(&self.log).hold_reserves(&space);
+        self.budgets.set_reserve_left(for_log.min(for_others));
     }
 
     fn record_of(
@@ -202,7 +237,7 @@ impl RecordSink {
             reporter: reporter.filter(notable).cloned(),
             ..Record::new(login, event, run_as, &self.masker)
         };
-        tracing::debug!("{}", String::from_utf8_lossy(&record::to_json_line(&record)).trim_end());
+        tracing::debug!("{}", String::from_utf8_lossy(&to_json_line(&record)).trim_end());
         record
     }
 
@@ -289,6 +324,7 @@ impl RecordSink {
         self.budgets.take_notices(true).into_iter().for_each(|record| self.note(record));
         self.note(Record { message: Some(cause), ..Record::now("daemon_stop", "", "") });
         self.sync_to_disk();
+        self.clock.stamp();
         if let count @ 1.. = lock(&self.log).unwritten() {
             tracing::error!("{count} audit records could not be written and are lost");
         }
@@ -300,10 +336,13 @@ impl RecordSink {
             (status.spool_records, status.spool_bytes, status.records_lost) = spool.counters();
             status.records_set_aside = spool.records_set_aside;
         }
-        status.users_over_budget = self.budgets.users_over_budget();
-        status.disk_is_nearly_full = !self.recordings.disk_has_room(0);
+        self.budgets.report(status);
         status.archive = self.archive_status();
         let log = lock(&self.log);
+        if let Some(storage) = &mut status.storage {
+            storage.reserve_left_bytes = log.reserves().iter().sum();
+            storage.error = lock(&self.retention.error).clone();
+        }
         status.records_lost = status.records_lost.saturating_add(log.lost);
         (status.audit_error, status.records_in_memory) =
             (log.error.clone(), log.records_in_memory());
@@ -311,9 +350,7 @@ impl RecordSink {
 
     /// The daemon works the lag out, so that it also grows while the shipper is not running.
     fn archive_status(&self) -> Option<ArchiveStatus> {
-        if !self.recordings.is_archived.load(Ordering::Relaxed) {
-            return None;
-        }
+        lock(&self.retention.archive_url).as_ref()?;
         let progress = Progress::read(&self.state_dir)
             .unwrap_or_else(|error| Progress { error: error.to_string(), ..Progress::default() });
         let (since, error) = match progress.caught_up_micros {
@@ -323,11 +360,21 @@ impl RecordSink {
             0 => (self.started_micros, progress.error),
             time => (time, progress.error),
         };
+        let lag_seconds = now_micros().abs_diff(since) / 1_000_000;
+        // Such a shipper could not leave its error.
+        let is_stuck =
+            lag_seconds > archive_progress::MAX_LAG_SECONDS && self.budgets.space().is_full();
+        let error = match error.is_empty() && is_stuck {
+            true => {
+                "the shipper is not running, or cannot save its progress on the full disk".into()
+            }
+            false => error,
+        };
         Some(ArchiveStatus {
-            lag_seconds: now_micros().abs_diff(since) / 1_000_000,
+            lag_seconds,
             error,
             lost_records: progress.lost_records,
-            lost_recording_bytes: self.recordings.lost_unshipped.load(Ordering::Relaxed),
+            lost_recording_bytes: self.retention.lost_unshipped.load(Ordering::Relaxed),
         })
     }
 }

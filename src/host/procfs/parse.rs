@@ -71,6 +71,10 @@ pub struct Stat {
 }
 
 impl Stat {
+    pub fn is_running(&self) -> bool {
+        self.state == 'R'
+    }
+
     pub fn parse(text: &[u8]) -> Option<Self> {
         // The name is in parentheses and may hold more of them.
         let name_end = text.iter().rposition(|byte| *byte == b')')?;

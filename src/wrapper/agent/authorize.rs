@@ -137,7 +137,7 @@ impl Guard {
         let (daemon, action) = (&self.helpers.pipeline.client, answer.action());
         let SignAnswer { rule, message, destination, destination_source, host_key, .. } = answer;
         let mut usage = AgentUse { destination, destination_source, host_key, ..usage };
-        if let Some(refusal) = daemon.await_turn() {
+        if let Some(refusal) = daemon.await_turn(true) {
             return self.record(usage, refusal);
         }
         let (word, verdict) = match action {
@@ -159,7 +159,7 @@ impl Guard {
     pub(super) fn may_manage(&self, client: &AgentClient, operation: &str) -> bool {
         // An unknown extension could be a way to sign that no rule sees.
         let allowed = self.config.allow_key_management && operation != "extension";
-        let verdict = match self.helpers.pipeline.client.await_turn() {
+        let verdict = match self.helpers.pipeline.client.await_turn(true) {
             Some(refusal) => refusal,
             None if allowed => Verdict::allow(Source::Wrapper),
             None => Verdict::deny(Source::Wrapper, "only listing and signing are enabled"),

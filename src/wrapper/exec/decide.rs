@@ -63,7 +63,7 @@ impl Decider {
         if self.denials.is_repeat(caller, &attempt.program) {
             return Decision::DeniedAgain;
         }
-        let decision = match self.client.await_turn() {
+        let decision = match self.client.await_turn(!self.profile.only_records()) {
             Some(refusal) => self.deny(self.event(attempt.program.exec.clone()), refusal),
             None => self.by_route(attempt, started_by),
         };

@@ -11,9 +11,9 @@ use std::{
     io::{self, ErrorKind, IsTerminal, Read, Write},
     os::fd::AsFd,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
-use sys::credentials::Credentials;
+use sys::{credentials::Credentials, descriptor::ready};
 
 const PIPE_BYTES: usize = 64 << 10;
 /// The most that a terminal accepts at once. A longer write would block on sshd, and stall the
@@ -21,6 +21,8 @@ const PIPE_BYTES: usize = 64 << 10;
 const TERMINAL_BYTES: usize = 8 << 10;
 /// No pipe or terminal buffers more than this, so any further data comes from an active writer.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
+const MIN_END_CHECK: Duration = Duration::from_micros(200);
+const MAX_END_CHECK: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub enum CopierStage {
@@ -91,12 +93,26 @@ pub struct Copier {
 
 impl Copier {
     /// Copies until the stream ends. `finish` is called with the destination before it is closed.
-    pub fn run(
+    pub fn run(self, record: impl FnMut(&[u8]) -> Result<(), Stop>, finish: impl FnOnce(&File)) {
+        self.run_and_hold_end(record, || false, finish)
+    }
+
+    /// The same, but the destination stays open while `holds_end` says so and it has a reader.
+    pub fn run_and_hold_end(
         self,
         mut record: impl FnMut(&[u8]) -> Result<(), Stop>,
+        holds_end: impl Fn() -> bool,
         finish: impl FnOnce(&File),
     ) {
         let _ = self.copy(&mut record);
+        // Nothing tells when a pipe has been emptied.
+        let began = Instant::now();
+        while *self.control.stage.lock() < CopierStage::Closing
+            && ready(&self.to, PollFlags::empty(), Some(Duration::ZERO)).is_empty()
+            && holds_end()
+        {
+            std::thread::sleep((began.elapsed() / 16).clamp(MIN_END_CHECK, MAX_END_CHECK));
+        }
         self.input_pipe.iter().for_each(|pipe| pipe.stop_writing());
         finish(&self.to);
         let control = self.control.clone();

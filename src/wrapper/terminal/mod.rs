@@ -4,6 +4,7 @@
 //! Root does not interpret what passes through. A parser process follows scp and sftp.
 
 mod buffer;
+mod command_input;
 mod copier;
 mod endpoints;
 mod input_pipe;

@@ -20,7 +20,10 @@ use base::{
     text::sanitized,
     values::AbsolutePath,
 };
-use config::{recording::RecordingFailure, wrapper_flags::PROGRAM};
+use config::{
+    recording::{Recording, RecordingFailure},
+    wrapper_flags::PROGRAM,
+};
 use host::root_files::terminal_name;
 use nix::{
     poll::PollFlags,
@@ -107,7 +110,7 @@ impl Relay {
             let passwords = Passwords::new(requested, parser.clone());
             let files = FileLog::new(parser, relay.client.clone(), relay.buffer.clone());
             relay
-                .serve_pipes(pipes, passwords, programs, files, user)
+                .serve_pipes(pipes, passwords, programs, files, options.mode, user)
                 .context("cannot record this login")?;
         }
         let copiers = relay.copiers.clone();
@@ -180,6 +183,7 @@ impl Relay {
         passwords: Passwords,
         programs: TransferPrograms,
         files: FileLog,
+        mode: Recording,
         user: &Credentials,
     ) -> io::Result<()> {
         let stdin = pipes.iter().find(|pipe| pipe.stream == RecordedStream::Stdin);
@@ -190,6 +194,7 @@ impl Relay {
             passwords,
             programs,
             files,
+            mode,
         ));
         for pipe in pipes {
             let input_pipe = input.clone().filter(|_| pipe.stream == RecordedStream::Stdin);
@@ -215,7 +220,8 @@ impl Relay {
         let buffer = self.buffer.clone();
         sync::spawn("stream", move || {
             let record = |bytes: &[u8]| recorder.record(stream, bytes);
-            copier.run(record, |outer| {
+            let holds_end = || stream == RecordedStream::Stdin && recorder.holds_end_of_input();
+            copier.run_and_hold_end(record, holds_end, |outer| {
                 if stream == RecordedStream::Stderr {
                     print_stop_reason(&buffer, outer);
                 }

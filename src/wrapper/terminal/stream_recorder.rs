@@ -1,15 +1,18 @@
-//! Records the streams that are not a terminal: everything except file transfers and passwords.
+//! Records the streams that are not a terminal: everything except file transfers and passwords, and
+//! under `recording = "output"`, except input that is not a shell's commands.
 //!
 //! Input is recorded once the login has read it, since only then is it known who read it. That is
 //! checked before each exec and each chunk of output, and every 50 ms while input is waiting.
 
 use super::{
     buffer::{RecordingBuffer, Stop},
+    command_input::CommandInput,
     input_pipe::InputPipe,
     passwords::Passwords,
     transfer::{FileLog, Observed, TransferPrograms},
 };
 use base::sync::Waitable;
+use config::recording::Recording;
 use host::procfs::Process;
 use rpc::{
     parser::Side,
@@ -31,6 +34,8 @@ struct State {
     /// How much input came before `unread`.
     position: u64,
     passwords: Passwords,
+    /// Absent if all input is recorded.
+    commands: Option<CommandInput>,
     programs: TransferPrograms,
     files: FileLog,
 }
@@ -42,6 +47,7 @@ impl StreamRecorder {
         passwords: Passwords,
         programs: TransferPrograms,
         files: FileLog,
+        mode: Recording,
     ) -> Self {
         let unread = VecDeque::new();
         Self(Waitable::new(State {
@@ -50,6 +56,7 @@ impl StreamRecorder {
             unread,
             position: 0,
             passwords,
+            commands: (mode != Recording::All).then(CommandInput::default),
             programs,
             files,
         }))
@@ -75,6 +82,7 @@ impl StreamRecorder {
         let _ = state.record_read_input();
         let Some(input) = &state.input else { return };
         state.passwords.note_exec(process, exec, input.id);
+        state.commands.iter_mut().for_each(|commands| commands.note_exec(process, exec, input.id));
         if let Some(server) = server {
             state.files.begin(server, state.unread.make_contiguous());
         }
@@ -89,6 +97,13 @@ impl StreamRecorder {
         }
     }
 
+    /// Whether the end of the input has to wait. A shell would exit on it, and who has read the last
+    /// of the input could then not be told.
+    pub fn holds_end_of_input(&self) -> bool {
+        let state = &mut *self.0.lock();
+        state.commands.is_some() && state.record_read_input().is_ok() && !state.unread.is_empty()
+    }
+
     /// Background jobs can stay for weeks, and do not need the parser process.
     pub fn shell_has_ended(&self) {
         let state = &mut *self.0.lock();
@@ -101,7 +116,7 @@ impl StreamRecorder {
         let state = &mut *self.0.lock();
         let _ = state.record_read_input();
         state.passwords.note_end();
-        let _ = state.record_input(state.unread.len());
+        let _ = state.record_unread_input();
         state.files.finish();
     }
 }
@@ -115,7 +130,7 @@ impl State {
             // A transfer whose files cannot be named is recorded in full.
             if !self.files.has_failed() && self.programs.only_a_transfer_runs() {
                 if is_input {
-                    self.record_input(self.unread.len())?;
+                    self.record_unread_input()?;
                     self.position += bytes.len() as u64;
                 }
                 return self.buffer.count(stream, bytes.len());
@@ -134,21 +149,32 @@ impl State {
 
     fn record_read_input(&mut self) -> Result<(), Stop> {
         let reader_has_exited = self.passwords.reader_has_exited();
-        if let Some(input) = self.input.as_ref().filter(|_| !self.unread.is_empty()) {
-            let count = input.bytes_read().saturating_sub(self.position);
-            self.record_input(count.min(self.unread.len() as u64) as usize)?;
-        }
+        let Self { input, unread, position, commands, .. } = self;
+        let mut take = || {
+            let pipe = input.as_ref().filter(|_| !unread.is_empty());
+            let count = pipe.map_or(0, |pipe| pipe.bytes_read().saturating_sub(*position));
+            Vec::from_iter(unread.drain(..count.min(unread.len() as u64) as usize))
+        };
+        let (read, left_out) = match commands {
+            Some(commands) => commands.divide(take),
+            None => (take(), 0),
+        };
+        self.record_input(&read, left_out)?;
         if reader_has_exited {
             self.passwords.end_reader();
         }
         Ok(())
     }
 
-    fn record_input(&mut self, count: usize) -> Result<(), Stop> {
-        let input = self.unread.make_contiguous()[..count].to_vec();
-        self.unread.drain(..count);
-        self.position += count as u64;
-        let (secret, open) = input.split_at(self.passwords.secret_length(&input));
+    fn record_unread_input(&mut self) -> Result<(), Stop> {
+        let input = Vec::from(std::mem::take(&mut self.unread));
+        self.record_input(&input, if self.commands.is_some() { input.len() } else { 0 })
+    }
+
+    /// Only counts the first `left_out` bytes, and any passwords.
+    fn record_input(&mut self, input: &[u8], left_out: usize) -> Result<(), Stop> {
+        self.position += input.len() as u64;
+        let (secret, open) = input.split_at(self.passwords.secret_length(input).max(left_out));
         if !secret.is_empty() {
             self.buffer.keep(&Frame::Hidden { bytes: secret.len() as u64 })?;
         }

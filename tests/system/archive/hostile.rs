@@ -51,7 +51,7 @@ fn a_host_cannot_replace_a_recording_of_its_own_or_of_another() {
     let id = log_in(&host, "netop", "/bin/echo genuine");
     ship(&host);
     let forge = format!("sed s/genuine/altered/g {STATE}/recordings/{id}.rec | gzip");
-    host.root(&format!("cd /tmp/archive/sandbox/recordings/{id}; touch -d '1 minute ago' *; name=$(ls); {forge} >${{name%_*}}_0.v1.rec.gz")).ok();
+    host.root(&format!("cd /tmp/archive/sandbox/recordings/{id}; touch -d '1 minute ago' *; name=$(ls); {forge} >${{name%%_*}}_0.v1.rec.gz")).ok();
     assert_eq!(read(&host, &format!("replay {id} --text")).ok(), "genuine");
     host.root("cd /tmp/archive; mkdir evil; cp -r sandbox/recordings evil").ok();
     read(&host, &format!("replay {id} --text")).fails(1, "choose one with --host: evil, sandbox");

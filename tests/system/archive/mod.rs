@@ -1,14 +1,15 @@
 //! The archive: shipping to it, reading it, and what hostile hosts cannot do to either.
 
+mod clones;
 mod hostile;
 mod pages;
+mod providers;
 mod servers;
 mod shipping;
 
-use crate::host::{AUTHD_CONFIG, CONFIG, Host, Ran};
+use crate::host::{AUTHD_CONFIG, CONFIG, Host, Ran, STATE};
 use serde_json::{Value, json};
 
-const STATE: &str = "/var/lib/session-wrapper";
 const TABLE: &str = "[archive]\nurl = 'file:///tmp/archive'\n";
 
 /// A host that records its logins, with these settings for the daemon.

@@ -45,7 +45,7 @@ fn what_was_shipped_cannot_be_changed_or_hidden(server: &Storage) {
     server.start(&host);
     host.root("cp -a /var/lib/session-wrapper/archive /tmp/before").ok();
     let forget =
-        "strace -f -o /dev/null -e inject=unlink:signal=KILL sessionctl archive run --once";
+        "strace -f -o /dev/null -e inject=linkat:signal=KILL sessionctl archive run --once";
     host.wait_for(&format!("{forget}; [ $? = 137 ]"));
     host.root("cmp {/tmp/before,/var/lib/session-wrapper/archive}/batch").ok();
     ship(&host);
@@ -73,6 +73,14 @@ fn what_was_shipped_cannot_be_changed_or_hidden(server: &Storage) {
     assert_eq!(
         faults(&as_auditor(&host, "verify --json --since 2999-01-01")),
         ["delete_marker", "second_version"]
+    );
+
+    // A wrong clock stops no shipping, and is named.
+    let doctor = host
+        .root("faketime -f +2h sessionctl archive run --once && faketime -f -2h sessionctl doctor");
+    assert!(
+        doctor.out.contains("this host's clock differs from the storage's by 7"),
+        "{doctor:#?}"
     );
 
     give_host_credentials(&host, "admin");
@@ -166,4 +174,35 @@ fn the_query_in_the_manual_works_in_clickhouse() {
     host.write("/tmp/query", query.replace("'KEY', 'SECRET'", "'auditor', 'auditor-secret-key'"));
     let ran = host.root("AWS_EC2_METADATA_DISABLED=true /run/project/target/chdb/bin/python -c 'import chdb; print(chdb.query(open(\"/tmp/query\").read(), \"TSV\"))'");
     assert_eq!(ran.ok(), "sandbox\tnetop\t/usr/local/bin/forbidden\t2");
+}
+
+#[test]
+fn verify_names_governance_mode_and_accepts_what_a_lifecycle_rule_leaves() {
+    if !storage::is_installed() {
+        return;
+    }
+    let host = host!(recording_host(TABLE));
+    Storage("minio").set_up(&host);
+    host.root(&format!("{MC} retention set --default governance 400d store/audit")).ok();
+    ship(&host);
+    let report = as_auditor(&host, "verify --json");
+    assert!(
+        faults(&report).is_empty() && report.out.matches("GOVERNANCE").count() == 1,
+        "{report:#?}"
+    );
+
+    // This leaves what a rule does that expires objects, and then their noncurrent versions.
+    let expire = |key: &str| {
+        host.root(&format!(
+            "key=store/audit/fleet/sandbox/{key}; {MC} cp --md5 /etc/hostname $key && {MC} rm $key &&
+            {MC} rm --bypass --version-id $({MC} ls --versions --json $key | jq -r 'select(.size > 0).versionId') $key"
+        ))
+        .ok();
+    };
+    expire("log/2020-01-01/000000Z_old_0000000001_1577836800-1577836800.v1.jsonl.gz");
+    expire("recordings/abc/000000000000-000000000100_1577836800.v1.rec.gz");
+    assert!(faults(&as_auditor(&host, "verify --json")).is_empty());
+    assert_eq!(as_auditor(&host, "log").err, "");
+    expire("log/2999-01-01/000000Z_new_0000000001_1577836800-1577836800.v1.jsonl.gz");
+    assert_eq!(faults(&as_auditor(&host, "verify --json")), ["delete_marker"]);
 }

@@ -2,7 +2,7 @@
 
 use super::{STATE, TABLE, faults, log_in, read, recording_host, reinstall_as, ship};
 use crate::{
-    host::{AUDIT_LOG, AUTHD_CONFIG, Host},
+    host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host},
     storage::start_shipper,
 };
 use serde_json::json;
@@ -11,7 +11,10 @@ use serde_json::json;
 #[track_caller]
 fn assert_shipped_once(host: &Host) {
     let shipped = "ls /tmp/archive/sandbox/log/*/* | sort -t _ -k 3,3 | xargs zcat";
-    host.root(&format!("cmp <({shipped}) <(ls -v {STATE}/audit.jsonl* | tac | xargs cat)")).ok();
+    let local = format!(
+        "cd {STATE}; zcat -f /dev/null $(find audit.older -type f | sort) $(ls -v audit.jsonl* | tac)"
+    );
+    host.root(&format!("cmp <({shipped}) <({local})")).ok();
 }
 
 #[test]
@@ -38,7 +41,7 @@ fn an_open_login_is_shipped_and_outlasts_the_wiping_of_its_host() {
     assert_shipped_once(&host);
     let as_stored = ["--text", "--cast", "--commands"]
         .map(|form| host.root(&format!("sessionctl replay {id} {form}")).out);
-    host.root(&format!("rm -r {STATE} /run/session-wrapper/undelivered {AUTHD_CONFIG}")).ok();
+    host.root(&format!("rm -r {STATE} {AUTHD_CONFIG}")).ok();
     for (form, expected) in ["--text", "--cast", "--commands"].iter().zip(as_stored) {
         assert_eq!(read(&host, &format!("replay {id} {form}")).out, expected);
     }
@@ -56,7 +59,7 @@ fn each_byte_arrives_once_through_rotation_outages_and_kills() {
         "start-sshd; cp -r /run/project/tests/data/release-0.2/state {STATE}; rm {STATE}/last-good*"
     ))
     .ok();
-    host.write(AUTHD_CONFIG, format!("audit = {{ max_bytes = 8192, keep = 500 }}\n{TABLE}"));
+    host.write(AUTHD_CONFIG, format!("audit = {{ max_bytes = 8192, keep = 1 }}\n{TABLE}"));
     host.start_daemon("");
     assert!(host.root("sessionctl doctor").out.contains("`sessionctl archive run` has never run"));
     for round in 0..12 {
@@ -73,6 +76,7 @@ fn each_byte_arrives_once_through_rotation_outages_and_kills() {
     assert_eq!(host.root("sessionctl doctor").code, 1);
     host.root("rm /tmp/archive; mv /tmp/away /tmp/archive").ok();
     ship(&host);
+    host.wait_for(&format!("! ls {STATE}/audit.jsonl.2 && ! ls {STATE}/audit.older/*.jsonl"));
     assert!(host.root("sessionctl doctor").out.contains("ok      the archive lags by"));
     assert_shipped_once(&host);
     host.root(&format!(
@@ -171,29 +175,78 @@ fn suggest_drafts_from_the_whole_fleet() {
 }
 
 #[test]
-fn local_limits_remove_what_was_shipped_first_and_count_the_rest() {
-    let host = host!(recording_host(&format!(
-        "audit = {{ max_bytes = 8192, keep = 1 }}\nrecordings.max_total_mib = 1\n{TABLE}"
-    )));
-    let noisy = "head -c 400000 /dev/zero | tr '\\0' x";
-    let shipped = log_in(&host, "netop", "echo small");
+fn only_what_has_been_shipped_is_removed_for_room_or_for_its_age() {
+    let host = host!(Host::on_disk("64m", TABLE));
+    host.write(CONFIG, "recording = 'output'");
+    let noisy = "head -c 6M /dev/zero";
+    let shipped = log_in(&host, "netop", noisy);
     ship(&host);
-    // The shipped recording is the smallest and, after this, also the newest.
-    let unshipped = log_in(&host, "netop", noisy);
+    let [unshipped, old] = [noisy, "/bin/true old"].map(|command| log_in(&host, "netop", command));
+    host.root(&format!("touch -d '100 days ago' {STATE}/recordings/{old}.rec")).ok();
+    host.restart_daemon();
+    let left = host.root("sessionctl prune --user netop --before 99d --json").json();
+    assert!(left["unshipped_files"] == 1 && left["recordings"] == 0, "{left}");
+    host.root(&format!("touch {STATE}/recordings/{old}.rec")).ok();
     log_in(&host, "netop", noisy);
-    host.root(&format!("touch {STATE}/recordings/{shipped}.rec")).ok();
-    log_in(&host, "netop", noisy);
-    let removed = host.root("sessionctl log --event recording_removed --json | jq -sc 'map([.session, .unshipped_bytes > 400000])'");
-    assert_eq!(removed.json(), json!([[shipped, false], [unshipped, true]]));
-    host.ssh("netop", "for i in {1..60}; do /bin/true $i; done").ok();
-    host.wait_for_no_wrapper();
-    host.wait_for("sessionctl log --event lost | grep archive");
+    host.wait_for(&format!("! ls {STATE}/recordings/{shipped}.rec"));
+    host.root(&format!("ls {STATE}/recordings/{{{unshipped},{old}}}.rec")).ok();
+    ship(&host);
+    assert!(faults(&read(&host, "verify --json --local")).is_empty());
+
+    // What an operator removes unshipped is counted, and the archive shows where it was.
+    log_in(&host, "viewer", "/bin/true unshipped");
+    host.root("sessionctl prune --user viewer --before 0s --unshipped").ok();
     ship(&host);
     let status = host.root("sessionctl status --json").json()["archive"].clone();
-    let numbers = host.root("sessionctl log --archive file:///tmp/archive --json | jq -s 'map(.chain_seq) | max - length'").json();
-    assert!(status["lost_records"] == numbers && numbers.as_u64() > Some(50), "{status} {numbers}");
-    assert!(status["lost_recording_bytes"].as_u64() > Some(400_000));
-    assert_eq!(faults(&read(&host, "verify --json")), ["removed"]);
+    assert!(
+        status["lost_records"].as_u64() > Some(0)
+            && status["lost_recording_bytes"].as_u64() > Some(0)
+    );
+    let report = read(&host, "verify --json --local");
+    assert!(
+        faults(&report).is_empty() && report.out.contains("before it had shipped them"),
+        "{report:#?}"
+    );
+    host.root("sessionctl prune --user netop --before 0s").ok();
+    assert!(faults(&read(&host, "verify --json --local")).is_empty());
+}
+
+#[test]
+fn a_full_disk_stops_no_shipping() {
+    let host = host!(Host::on_disk("8m", TABLE));
+    host.write(CONFIG, "recording = 'output'");
+    let id = log_in(&host, "netop", "head -c 900K /dev/urandom");
+    let filler = host.keep_disk_full();
+    for word in ["one", "two"] {
+        log_in(&host, "viewer", &format!("/bin/true {word}"));
+        ship(&host);
+    }
+    assert_eq!(read(&host, "log --command true").ok().lines().count(), 2);
+    host.root(&format!("zcat /tmp/archive/sandbox/recordings/{id}/* | wc -c | grep '^92....$'"))
+        .ok();
+    assert!(faults(&read(&host, "verify --json")).is_empty());
+    host.root("mv /tmp/archive /tmp/away; ! sessionctl archive run --once").ok();
+    assert!(host.root("sessionctl status").ok().contains("lacks what this host has shipped"));
+    host.free_disk(&filler);
+}
+
+#[test]
+fn nothing_counts_as_shipped_to_a_directory_that_is_not_mounted() {
+    let host = host!(recording_host("archive.url = 'file:///tmp/mount/fleet'"));
+    host.root("mkdir -p /tmp/mount /tmp/server/fleet").ok();
+    host.root("sessionctl archive run --once").fails(1, "does not exist; mount it");
+    host.root("mount --bind /tmp/server /tmp/mount").ok();
+    ship(&host);
+    host.root("umount /tmp/mount; mkdir /tmp/mount/fleet").ok();
+    log_in(&host, "netop", "/bin/true meanwhile");
+    host.root("sessionctl archive run --once").fails(1, "lacks what this host has shipped");
+    assert!(host.root("sessionctl doctor").out.contains("the archive cannot be written"));
+    assert_eq!(host.root("find /tmp/mount -type f").ok(), "");
+    host.root("mount --bind /tmp/server /tmp/mount").ok();
+    ship(&host);
+    assert!(
+        host.root("sessionctl log --archive file:///tmp/server/fleet").ok().contains("meanwhile")
+    );
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn it_is_off_unless_configured_and_the_user_is_told() {
 
 #[test]
 fn without_a_terminal_a_password_is_left_out_by_who_reads_it() {
-    let host = host!(recording("recording = 'output'"));
+    let host = host!(recording("recording = 'all'"));
     host.root(
         "echo netop:hunter2 | chpasswd; echo plain:hunter2 | chpasswd
         echo 'netop ALL=(ALL) PASSWD: /usr/bin/cat, /usr/bin/id' >/etc/sudoers.d/asks
@@ -156,7 +156,7 @@ fn all_keeps_keys_but_no_password() {
 
 #[test]
 fn without_a_terminal_the_streams_are_kept_but_for_a_password_and_files() {
-    let host = host!(recording("recording = 'output'"));
+    let host = host!(recording("recording = 'all'"));
     host.root("echo 'echo by-$USER; echo fault >&2' | ssh netop@localhost sudo -s").ok();
     let shown = text(&host, &ended(&host));
     for line in ["< echo by-$USER; echo fault >&2", "by-root", "fault"] {

@@ -1,5 +1,6 @@
 //! Terminal recording: what is kept, what the user cannot do about it, and what comes back.
 
+mod input;
 mod kept;
 mod screen_text;
 mod shown;

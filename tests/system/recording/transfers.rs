@@ -70,7 +70,7 @@ fn the_files_of_scp_and_sftp_are_named() {
 
 #[test]
 fn the_parser_is_unprivileged_and_without_it_a_transfer_is_stored_in_full() {
-    let host = host!(recording("recording = 'output'"));
+    let host = host!(recording("recording = 'all'"));
     host.root("echo CONTENT >/tmp/data").ok();
     let mut sftp = host.job("sftp -b - netop@localhost");
     sftp.send("put /tmp/data first");
@@ -99,7 +99,7 @@ fn beyond_the_limit_files_are_named_only_in_the_recording() {
 #[test]
 fn transfers_behind_other_programs_are_counted_and_lookalikes_are_not() {
     let host = host!(recording("recording = 'output'"));
-    host.write(CONFIG, "recording = 'output'\ntransfer_programs = ['/usr/bin/dd']");
+    host.write(CONFIG, "recording = 'all'\ntransfer_programs = ['/usr/bin/dd']");
     host.root(
         r#"yes CONTENT | head -c 3000000 >/tmp/data
         printf '#!/bin/sh\nshift; exec ssh -p 2201 netop@localhost "$@"\n' >/tmp/forced; chmod +x /tmp/forced

@@ -78,8 +78,8 @@ fn or_it_goes_on_in_bounded_memory_and_the_gap_is_recorded() {
 #[test]
 fn a_full_disk_or_a_daemon_without_the_call_is_such_a_failure() {
     let host = host!(Host::bare());
-    host.root("start-sshd; mkdir /run/tacacs /var/lib/session-wrapper; mount -t tmpfs -o size=2m tmpfs /var/lib/session-wrapper
-        head -c 2000k /dev/zero >/var/lib/session-wrapper/filler").ok();
+    host.root("start-sshd; mkdir -p /run/tacacs /var/lib/session-wrapper/recordings
+        mount -t tmpfs -o size=4k,mode=700 tmpfs /var/lib/session-wrapper/recordings; echo >/var/lib/session-wrapper/recordings/filler").ok();
     let try_both = |cause| {
         host.write(CONFIG, "recording = 'output'");
         host.ssh("netop", "echo ran").fails(125, &format!("it cannot be recorded: {cause}"));
@@ -93,8 +93,9 @@ fn a_full_disk_or_a_daemon_without_the_call_is_such_a_failure() {
         }
     };
     host.start_daemon("");
-    try_both("the daemon's disk is full");
-    host.record(json!({"event": "recording_gap", "message": "the daemon's disk is full"}));
+    let full = "the daemon cannot write it: No space left on device (os error 28)";
+    try_both(full);
+    host.record(json!({"event": "recording_gap", "message": full}));
     host.stop_daemon("TERM");
     let _server =
         host.server(&format!("python3 {SUPPORT}/agent_v1.py serve unix:/run/tacacs/tacacs.sock"));
@@ -121,5 +122,6 @@ fn an_old_recording_is_removed_and_the_log_says_so() {
     });
     host.restart_daemon();
     host.record(json!({"event": "recording_removed", "session": old, "user": "netop", "message": "keep_days"}));
-    assert!(!host.exists(&format!("{STORE}/{old}.rec")) && text(&host, &recent) == "words");
+    host.wait_for(&format!("! ls {STORE}/{old}.rec"));
+    assert!(text(&host, &recent) == "words");
 }

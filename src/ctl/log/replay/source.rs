@@ -120,7 +120,7 @@ impl LoginLog<'_> {
     fn read(&self, log: &LogFile) -> Result<impl Iterator<Item = Record> + use<>> {
         let mut reader = LogReader::open(&log.path)?;
         if self.times.start > i64::MIN {
-            reader.skip_to(self.times.start);
+            reader.skip_before(self.times.start);
         }
         reader.only_session(self.id);
         let session = Some(self.id.to_owned());
@@ -212,7 +212,7 @@ pub fn annotation(frame: &Frame) -> Option<String> {
     match frame {
         Frame::Gap { bytes } => Some(format!("[gap: {bytes} bytes were not recorded]")),
         Frame::Hidden { bytes: bytes @ 1.. } => {
-            Some(format!("[{bytes} bytes of input may be a password, and were not stored]"))
+            Some(format!("[{bytes} bytes of input were not stored]"))
         }
         Frame::Transferred { received, sent } => {
             Some(format!("[file transfer: {received} bytes received, {sent} sent]"))

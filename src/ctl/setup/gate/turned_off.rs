@@ -3,19 +3,17 @@
 use crate::files::Files;
 use base::error::{Context, Result};
 use evidence::log_files;
-use host::root_files::RootPath;
-use std::io::{BufRead, BufReader};
-
-const DIRECTORY: &str = "/var/lib/session-wrapper";
+use host::{disk::STATE_DIR, root_files::RootPath};
+use std::io::BufRead;
 
 /// The file is empty. Its name is its whole format.
 fn marker() -> RootPath {
-    RootPath::fixed(DIRECTORY).entry("gate-off.v1")
+    RootPath::fixed(STATE_DIR).entry("gate-off.v1")
 }
 
 pub fn set() -> Result<()> {
-    if !RootPath::fixed(DIRECTORY).exists() {
-        RootPath::fixed(DIRECTORY).make_directory(0o700)?;
+    if !RootPath::fixed(STATE_DIR).exists() {
+        RootPath::fixed(STATE_DIR).make_directory(0o700)?;
     }
     marker().write("").context(marker().display())
 }
@@ -36,7 +34,8 @@ fn was_last_logged_as_off() -> Option<bool> {
         (record["event"] == "operator" && record["result"] != "failed")
             .then(|| record["target"] == "off")
     };
-    log_files::open_newest_first(&Files::default().audit_log().ok()?).find_map(|file| {
-        BufReader::new(file).lines().map_while(Result::ok).filter_map(choice).last()
+    let files = log_files::open_all(&Files::default().audit_log().ok()?);
+    files.iter().rev().find_map(|file| {
+        file.read_from(0).ok()?.lines().map_while(Result::ok).filter_map(choice).last()
     })
 }

@@ -1,7 +1,8 @@
-//! Reads and writes the JSON files that hold requests for approval and grants.
+//! Reads and writes the JSON files that hold requests for approval, grants and the clock's history.
 
 use base::error::{Context, Result};
-use host::root_files::RootPath;
+use evidence::spare;
+use host::{disk::Reserve, root_files::RootPath};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{fs, io, path::Path};
 
@@ -36,14 +37,26 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Option<T> {
         .ok()
 }
 
+fn to_json(content: &impl Serialize) -> Vec<u8> {
+    record::to_json_line(&Versioned { v: VERSION, content })
+}
+
+/// Replaces a file of which there is only one, by way of its spare.
 pub fn write(path: &Path, content: &impl Serialize) -> Result<()> {
+    spare::replace(path, &to_json(content)).context(format_args!("cannot write {}", path.display()))
+}
+
+/// Writes one of many files, which on a full disk takes from the reserve.
+pub fn write_one(path: &Path, content: &impl Serialize, reserve: &Reserve) -> Result<()> {
+    let json = to_json(content);
     let write = || {
-        let json = serde_json::to_vec(&Versioned { v: VERSION, content })?;
         RootPath::from_operator(path).write_atomically(&json, 0o600)?;
         fs::File::open(path)?.sync_all()?;
         sync_directory_of(path)
     };
-    write().context(format_args!("cannot write {}", path.display()))
+    reserve
+        .bridge(json.len() as u64, write)
+        .context(format_args!("cannot write {}", path.display()))
 }
 
 /// Removes a file so that it stays removed after a crash of the host.
