@@ -8,7 +8,7 @@ mod host;
 #[path = "../tests/support/storage.rs"]
 mod storage;
 
-use host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, Job, RULES};
+use host::{AUTHD_CONFIG, CONFIG, Host, Job, RULES, STATE};
 use nix::time::{ClockId, clock_gettime};
 use serde_json::Value;
 use std::{
@@ -27,6 +27,9 @@ const EXECS_EACH: usize = 500;
 const LIMIT: Duration = Duration::from_secs(1200);
 const PORT: u16 = 4949;
 const RECORDINGS: &str = "/var/lib/session-wrapper/recordings";
+/// The whole log, once `whole_log` has run.
+const WHOLE_LOG: &str = "/tmp/whole.jsonl";
+const CLONE_RECORDS: usize = 60;
 const ROLES: &str = "version: 2
 include: [roles/helpdesk.yaml, roles/network-operator.yaml]
 rules: [{ match: { group: netops, command: [probe, 'true'] }, action: allow }]";
@@ -55,8 +58,42 @@ impl Shipping {
         self.kills += 1;
     }
 
+    /// Copies the state directory as a snapshot would. The daemon must be down.
+    fn make_clone(&self, host: &Host) {
+        let shipper = &self.shipper;
+        host.root(&format!("kill -STOP {shipper}; cp -a {STATE} /tmp/clone; kill -CONT {shipper}"))
+            .ok();
+    }
+
+    /// Has the clone log and ship. Counts its records that the archive lacks, and the faults that
+    /// `verify` names other than the clone, or 1 if it does not name that.
+    fn faults_with_clone(&self, host: &Host) -> [usize; 2] {
+        let settings = "state_dir = '/tmp/clone'\nlisten = '/run/clone.sock'";
+        host.write("/tmp/clone.toml", format!("{settings}\n{}", storage::TABLE));
+        let (auditor, url) = (storage::as_account("auditor"), storage::URL);
+        host.root(&format!(
+            "session-authd --config /tmp/clone.toml >&- 2>&- & ctl='sessionctl --authd-config /tmp/clone.toml'
+            until $ctl status; do sleep 0.1; done; for i in {{1..{CLONE_RECORDS}}}; do $ctl revoke plain; done
+            kill $!; wait; $ctl archive run --once"
+        ))
+        .ok();
+        let arrived = host.root(&format!(
+            "{auditor} sessionctl log --archive {url} --event operator | grep revoke"
+        ));
+        let kinds = host.root(&format!(
+            r#"{auditor} sessionctl verify --archive {url} --json | jq -r '.problems[] | select(.level == "error") | .kind + ": " + .message'"#
+        ));
+        print!("with the clone, verify says:\n{}", kinds.out);
+        let others = kinds.out.lines().filter(|line| !line.starts_with("forked")).count();
+        [
+            CLONE_RECORDS.abs_diff(arrived.out.lines().count()),
+            others.max(kinds.out.is_empty().into()),
+        ]
+    }
+
     /// Ships the rest, and counts the files that the archive does not have exactly once, byte for
-    /// byte, and the faults that `verify` finds in it.
+    /// byte, and the faults that `verify` finds in it. On a full disk the host removes the oldest
+    /// records that it has shipped, so the archive's become the whole log.
     fn faults(&self, host: &Host) -> [usize; 2] {
         host.root(&format!("kill {}", self.shipper)).ok();
         host.wait_for_exit(&self.shipper);
@@ -65,7 +102,8 @@ impl Shipping {
         let differing = host.root(&format!(
             r#"{mc} mirror --quiet store/audit/fleet/sandbox /tmp/shipped >/dev/null || echo mirror; cd /tmp/shipped
             {mc} ls -r --versions --json store/audit | jq -r .key | sort | uniq -d
-            ls log/*/* | sort -t _ -k 3,3 | xargs zcat | cmp - <(grep '}}$' {AUDIT_LOG}) 2>&1
+            mv {WHOLE_LOG} /tmp/local.jsonl; ls log/*/* | sort -t _ -k 3,3 | xargs zcat >{WHOLE_LOG}
+            tail -n $(wc -l </tmp/local.jsonl) {WHOLE_LOG} | cmp - /tmp/local.jsonl 2>&1
             for file in {RECORDINGS}/*; do zcat recordings/$(basename $file .rec)/* | cmp - $file 2>&1; done"#
         ));
         let sizes = host.root("cd /tmp/shipped; for kind in log recordings; do echo $kind: $(find $kind -type f | wc -l) objects, $(cat $kind/*/* | wc -c) bytes, $(zcat $kind/*/* | wc -c) before compression, $(zcat $kind/*/* | wc -l) lines; done");
@@ -84,6 +122,11 @@ impl Shipping {
             ),
         ]
     }
+}
+
+fn whole_log(host: &Host) {
+    let files = "$(find audit.older -type f | sort) $(ls -v audit.jsonl* | tac)";
+    host.root(&format!("cd {STATE}; zcat -f {files} | grep '}}$' >{WHOLE_LOG}")).ok();
 }
 
 /// Runs a `verify` command, and returns the number of its faults.
@@ -132,7 +175,7 @@ fn leaks(host: &Host, at_rest: &[(String, Vec<PathBuf>)]) -> usize {
 fn await_quiet(host: &Host) {
     host.wait_for_no_wrapper();
     let began = Instant::now();
-    while host.root("ls /run/session-wrapper/undelivered/*/* || sessionctl status | grep -v '^0 records' | grep 'wait for'").code == 0 {
+    while host.root(&format!("ls {STATE}/undelivered/*.pb || sessionctl status | grep -v '^0 records' | grep 'wait for'")).code == 0 {
         assert!(began.elapsed() < LIMIT, "the spool does not drain");
         sleep(Duration::from_millis(500));
     }
@@ -147,16 +190,29 @@ fn wreak_havoc(
     let (mut rng, began) = (fastrand::Rng::with_seed(1), Instant::now());
     let (mut outages, mut dropouts) = (Vec::new(), 0);
     let done = || host.root("ls /tmp/done").out.lines().count();
-    while done() < LOGINS && began.elapsed() < LIMIT {
+    let (mut filler, mut fillings, mut steps) = (None, 0, 0);
+    for round in (0..).take_while(|_| done() < LOGINS && began.elapsed() < LIMIT) {
+        // The disk stays full, and the clock set, through the round's other faults.
+        match round % 6 {
+            1 => (filler, fillings) = (Some(host.keep_disk_full()), fillings + 1),
+            step @ (3..=5) => {
+                host.set_daemons_clock(["-3d", "+5y", "+0"][step - 3]);
+                steps += 1;
+            }
+            _ => filler.take().iter().for_each(|filler| host.free_disk(filler)),
+        }
         sleep(Duration::from_millis(rng.u64(1000..5000)));
         shipping.iter_mut().for_each(|shipping| shipping.disturb(host, &mut rng));
         // The last daemon has to live long enough to show a leak.
-        if rng.bool()
+        if (rng.bool() || round == 1)
             && host.root("cat /tmp/log/* | wc -l").ok().parse::<usize>().unwrap()
                 < LOGINS * EXECS_EACH * 6 / 10
         {
             let from = now();
             host.stop_daemon("KILL");
+            if filler.is_none() && !host.exists("/tmp/clone") {
+                shipping.iter().for_each(|shipping| shipping.make_clone(host));
+            }
             sleep(Duration::from_millis(rng.u64(..2000)));
             host.start_daemon("");
             outages.push(from..now());
@@ -170,6 +226,9 @@ fn wreak_havoc(
             dropouts += 1;
         }
     }
+    filler.iter().for_each(|filler| host.free_disk(filler));
+    host.set_daemons_clock("+0");
+    println!("the disk was filled {fillings} times, and the clock was set {steps} times");
     (outages, dropouts, server)
 }
 
@@ -197,7 +256,7 @@ fn main() -> ExitCode {
     host.write(
         AUTHD_CONFIG,
         format!(
-            "methods = ['tacacs', 'local']\naudit.max_bytes = 4000000000\n{}{}",
+            "methods = ['tacacs', 'local']\n{}{}",
             if storage_server.is_some() { storage::TABLE } else { "" },
             host.tacacs_table(&format!("127.0.0.1:{PORT}"))
         ),
@@ -206,6 +265,8 @@ fn main() -> ExitCode {
     host.write(CONFIG, "recording = 'all'\nrecording_failure = 'continue'");
     host.root("cp -r /run/project/packaging/roles /etc/session-wrapper").ok();
     host.root("start-sshd; mkdir -m 777 /tmp/ran /tmp/log /tmp/done").ok();
+    host.root(&format!("mkdir {STATE}; mount -t tmpfs -o size=2g,mode=700 tmpfs {STATE}")).ok();
+    host.set_daemons_clock("+0");
     host.start_daemon("");
     host.ssh("netop", "/bin/true").ok();
     await_quiet(&host);
@@ -246,6 +307,12 @@ fn main() -> ExitCode {
         leaked += leaks(&host, &[(host.daemon_pid(), daemon_at_rest)]);
     }
 
+    host.stop_daemon("TERM");
+    whole_log(&host);
+    let [unshipped, archive_faults] = shipping.as_ref().map_or([0; 2], |one| one.faults(&host));
+    let [unshipped_of_clone, faults_with_clone] =
+        shipping.map_or([0; 2], |one| one.faults_with_clone(&host));
+
     let attempts = attempts(&host);
     let count =
         |holds: &dyn Fn(&Attempt) -> bool| attempts.iter().filter(|attempt| holds(attempt)).count();
@@ -256,7 +323,7 @@ fn main() -> ExitCode {
     };
     let killed = |attempt: &Attempt| attempt.disturbance == "kill" && attempt.status == 9;
     let (audited, accounted) =
-        (host.json_lines(AUDIT_LOG), host.json_lines(&format!("/tmp/tacacs-{PORT}.jsonl")));
+        (host.json_lines(WHOLE_LOG), host.json_lines(&format!("/tmp/tacacs-{PORT}.jsonl")));
     let in_log: HashSet<&str> =
         audited.iter().filter_map(|record| record["args"][0].as_str()).collect();
     let stops = accounted.iter().filter(|request| request["call"] == "stop");
@@ -265,7 +332,7 @@ fn main() -> ExitCode {
         .collect();
     let lost = audited
         .iter()
-        .filter(|record| record["user"] != "viewer")
+        .filter(|record| record["event"] == "lost" && record["user"] != "viewer")
         .filter_map(|record| record["count"].as_u64())
         .sum::<u64>() as usize;
 
@@ -336,19 +403,21 @@ fn main() -> ExitCode {
     let flooded =
         audited.iter().filter(|record| record["user"] == "viewer" && record["truncated"] == true);
     println!("the flooding user made {} oversized execs", flooded.count());
-    host.stop_daemon("TERM");
-    let [unshipped, archive_faults] = shipping.map_or([0; 2], |shipping| shipping.faults(&host));
+    let removed_unshipped = audited.iter().filter(|one| one["unshipped_bytes"].is_u64()).count();
     let counts = [
         ("faults that verify finds on the host", verify(&host, "sessionctl verify")),
         ("files that the archive lacks, or has twice", unshipped),
         ("faults that verify finds in the archive", archive_faults),
+        ("records of the clone that the archive lacks", unshipped_of_clone),
+        ("faults that verify gets wrong with the clone", faults_with_clone),
         ("denied programs that ran", host.root("ls /tmp/ran").out.lines().count()),
         ("permitted ones that failed with the daemon up", count(&failed)),
         ("hangs", hangs),
         ("execs that were never made", LOGINS * EXECS_EACH - attempts.len()),
         ("processes left stopped", stopped),
         ("leaked descriptors", leaked),
-        ("records missing and not counted as lost", missing.saturating_sub(lost)),
+        ("records missing or lost", missing + lost),
+        ("recordings removed unshipped", removed_unshipped),
         ("lines of output missing from the recordings", count(&|one| !shown.contains(&*one.name))),
     ];
     counts.iter().for_each(|(what, count)| println!("{count:6} {what}"));

@@ -54,8 +54,8 @@ fn lock(dir: &RootPath) -> Result<fs::File> {
 }
 
 /// Makes the directory while the disk has room for it.
-pub fn prepare(state_dir: &RootPath) -> Result<()> {
-    lock(&directory(state_dir)).map(drop)
+pub fn prepare() -> Result<()> {
+    lock(&directory(&RootPath::fixed(STATE_DIR))).map(drop)
 }
 
 /// This file has no content. Its length is the number of records that found no room.

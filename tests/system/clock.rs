@@ -39,7 +39,7 @@ fn setting_it_back_neither_revives_nor_ends_a_grant_or_an_approval() {
         &[TOUCH, "match: { group: dba, run_as: root, command: whoami }, action: allow"],
     );
     let is_granted = |user| host.ssh(user, "sudo whoami").code == 0;
-    host.root("sessionctl grant netop dba --for 1s --reason a; sessionctl grant viewer dba --for 2h --reason b").ok();
+    host.root("sessionctl grant netop dba --for 1s --reason a; sessionctl grant plain dba --for 2h --reason b").ok();
     wait_until("the short one has ended", || !is_granted("netop"));
     let ended = host.record(json!({"action": "grant", "target": "netop dba"}))["until"]
         .as_str()
@@ -56,7 +56,7 @@ fn setting_it_back_neither_revives_nor_ends_a_grant_or_an_approval() {
             if !is_running {
                 host.start_daemon("");
             }
-            assert_eq!(["netop", "viewer"].map(is_granted), [false, true], "{offset}");
+            assert_eq!(["netop", "plain"].map(is_granted), [false, true], "{offset}");
         }
     }
     host.ssh("netop", "sudo touch /tmp/ran").ok();

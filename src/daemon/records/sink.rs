@@ -22,7 +22,7 @@ use daemon_config::{
     authd::{AccountingStyle, AuthdConfig, ServerUse},
 };
 use evidence::archive_progress::{self, Progress};
-use host::{paths::to_bytes, root_files::RootPath};
+use host::{disk::STATE_DIR, paths::to_bytes, root_files::RootPath};
 use policy::{RuleTexts, WatchedRules};
 use record::{Record, Reporter, mask::Masker, to_json_line};
 use rpc::{
@@ -74,7 +74,9 @@ impl RecordSink {
             .try_lock()
             .map_err(|_| error!("another session-authd is using {}", dir.display()))?;
         let log = AuditLog::open(dir, &config.audit)?;
-        let _ = undelivered::prepare(&RootPath::from_operator(dir));
+        if dir == Path::new(STATE_DIR) {
+            let _ = undelivered::prepare();
+        }
         let records = Self {
             clock: Clock::open(dir, log.last_found_micros).into(),
             log: log.into(),
