@@ -11,6 +11,7 @@ use std::{
     sync::Mutex,
 };
 
+pub const FILE: &str = "clock.json";
 /// All times here are in milliseconds.
 const LEAST_STEP: u64 = 250;
 const SAVE_EVERY: i64 = 600_000;
@@ -26,6 +27,9 @@ struct History {
     saved: i64,
     /// Each offset, with the steady time from which it held. The first held from the beginning.
     offsets: Vec<(i64, i64)>,
+    /// The steady time of the last boot with the clock behind. Nothing tells how long the host was off.
+    #[serde(default)]
+    lost_track: i64,
 }
 
 /// A moment in steady time.
@@ -69,6 +73,9 @@ impl History {
     }
 
     fn setback_since(&self, from: i64) -> i64 {
+        if from < self.lost_track {
+            return i64::MAX / 2;
+        }
         let (highest, now) =
             (self.since(from).map(|(_, offset)| offset).max(), self.offsets.last());
         highest.zip(now).map_or(0, |(highest, (_, now))| highest.saturating_sub(*now))
@@ -78,7 +85,7 @@ impl History {
 impl Clock {
     /// Without a history, no time is taken to have passed since `last_record_micros`.
     pub fn open(state_dir: &Path, last_record_micros: Option<i64>) -> Self {
-        let file = state_dir.join("clock.json");
+        let file = state_dir.join(FILE);
         let boot_id = RootPath::fixed("/proc/sys/kernel/random/boot_id").read().unwrap_or_default();
         let boot_id = to_utf8(boot_id.trim_ascii());
         let history = match crate::stored::read::<History>(&file) {
@@ -88,7 +95,17 @@ impl Clock {
             {
                 same
             }
-            Some(earlier) => History { boot_id, booted: earlier.saved, ..earlier },
+            Some(mut earlier) => {
+                let offset = earlier.offsets.last().map_or(0, |(_, offset)| *offset);
+                let last_reading = earlier
+                    .saved
+                    .saturating_add(offset)
+                    .max(last_record_micros.unwrap_or(0) / 1000);
+                if rpc::now_micros() / 1000 < last_reading {
+                    earlier.lost_track = earlier.saved.saturating_add(1);
+                }
+                History { boot_id, booted: earlier.saved, ..earlier }
+            }
             None => {
                 let booted = rpc::now_micros() / 1000 - uptime();
                 let mut history = History { boot_id, booted, ..History::default() };

@@ -101,6 +101,7 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
         reloader.refresh(&shared);
         if gate_checked.is_none_or(|when| when.elapsed() >= GATE_CHECK_INTERVAL) {
             shared.watch_the_gate();
+            shared.local.remove_ended(rpc::now_micros() / 1_000_000);
             gate_checked = Some(Instant::now());
         }
         if let Some(connector) = &shared.connector {

@@ -59,6 +59,8 @@ pub struct Progress {
     /// The name of this series of log objects, and how many objects it has.
     pub series: String,
     pub objects: u64,
+    /// The key of the last log object, under whichever name of the host.
+    pub last_key: String,
     pub position: LogPosition,
     /// When everything had last been shipped, in microseconds since the Unix epoch.
     pub caught_up_micros: i64,

@@ -11,6 +11,7 @@ use std::{fs, path::Path};
 pub const HEAD_FILE: &str = "chain-head.v1";
 /// The message of a `log_reopened` record, so that a restart does not hide this from `verify`.
 pub const HEAD_WAS_MISSING: &str = "chain-head.v1 was missing";
+pub const HEAD_HAD_ZEROS: &str = "chain-head.v1 had zeros";
 
 const SEQ_KEY: &[u8] = br#","chain_seq":"#;
 const HASH_KEY: &[u8] = br#","chain_hash":""#;

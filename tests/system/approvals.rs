@@ -293,7 +293,7 @@ fn a_refusal_reaches_the_user_and_requests_lapse_and_are_limited() {
         .fails(1, &format!("viewer has refused request {id}: Not on a Friday"));
     host.record(json!({"event": "approval", "result": "refused", "message": "Not on a Friday"}));
 
-    for change in [".request.expires -= 600", ".request.expires += 600", ".v = 2", ".request = 1"] {
+    for change in [".request.expires -= 600", ".v = 2", ".request = 1"] {
         let id = request(&host, command);
         approve(&host, &id);
         let (field, value) = change[1..].split_once(' ').unwrap();

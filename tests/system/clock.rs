@@ -72,6 +72,28 @@ fn setting_it_back_neither_revives_nor_ends_a_grant_or_an_approval() {
 }
 
 #[test]
+fn a_boot_with_the_clock_behind_ends_all_grants() {
+    let host = host!(Host::running());
+    set_rules(&host, "", &["match: { group: dba, run_as: root, command: whoami }, action: allow"]);
+    let grant = || host.root("sessionctl grant netop dba --for 2h --reason a").ok().to_owned();
+    grant();
+    for (offset, is_kept) in [("+0", true), ("-1d", false)] {
+        host.stop_daemon("KILL");
+        // The machine's uptime goes on, so all of the earlier boot is moved before it.
+        host.root(&format!(
+            r#"cd {STATE}; jq -c '.boot_id = "earlier" | .saved = .booted' clock.json >new; mv new clock.json
+            jq -c '.written = 0' grants.json >new; mv new grants.json"#
+        ))
+        .ok();
+        host.set_daemons_clock(offset);
+        host.start_daemon("");
+        assert_eq!(host.ssh("netop", "sudo whoami").code == 0, is_kept, "{offset}");
+    }
+    grant();
+    host.ssh("netop", "sudo whoami").ok();
+}
+
+#[test]
 fn since_finds_the_records_and_the_faults_from_before_a_step_back() {
     let host = host!();
     host.ssh("netop", "for i in {1..300}; do /bin/true $i; done; /bin/true before").ok();

@@ -49,6 +49,34 @@ fn each_command_is_on_the_disk_and_only_who_uses_up_their_part_is_refused() {
 }
 
 #[test]
+fn a_disk_without_inodes_is_bridged_too() {
+    let host = host!(Host::on_disk("64m,nr_inodes=400", "audit.max_bytes = 4096"));
+    host.write(CONFIG, "recording = 'output'");
+    host.root(&format!("cd {STATE}; mkdir filler; touch filler/{{1..400}}"))
+        .fails(1, "No space left");
+    host.wait_for("sessionctl status | grep 'disk is full'");
+    host.wait_for("ssh viewer@localhost : 2>&1 | grep 'part of its reserve'");
+    host.ssh("netop", "for i in {1..30}; do /bin/true || exit; done").ok();
+    host.root("sessionctl prune --user viewer --before 0s").ok();
+    assert_eq!(host.root("sessionctl log --command true | wc -l").ok(), "30");
+    host.wait_for_no_wrapper();
+    host.root("sessionctl verify").ok();
+}
+
+#[test]
+fn other_files_that_fill_the_disk_have_no_evidence_removed() {
+    let host = host!(Host::on_disk("64m", ""));
+    host.write(CONFIG, "recording = 'output'");
+    host.ssh("netop", "head -c 8M /dev/zero").ok();
+    host.wait_for_no_wrapper();
+    host.root(&format!("touch -d '10 days ago' {STATE}/recordings/*")).ok();
+    host.keep_disk_full();
+    host.wait_for("ssh netop@localhost 'for i in {1..99}; do printf %09999d; sleep 0.01; done' 2>&1 | grep -a 'part of its reserve'");
+    host.root("sessionctl prune --before 2001-01-01").ok();
+    assert!(host.records(&json!({"event": "recording_removed"})).is_empty());
+}
+
+#[test]
 fn a_huge_command_takes_nobody_elses_part() {
     let host = host!(Host::on_disk("2m", ""));
     host.keep_disk_full();
@@ -63,10 +91,12 @@ fn a_huge_command_takes_nobody_elses_part() {
 fn a_busy_rescue_user_can_free_the_disk_even_when_the_reserve_is_gone() {
     let host = host!(Host::on_disk("2m", ""));
     host.write(CONFIG, "rescue_users = ['netop']\nrecording = 'output'");
+    host.ssh("viewer", "/bin/echo").ok();
     host.root(&format!("cat /dev/zero >{STATE}/filler")).fails(1, "No space left");
     host.ssh("netop", &UNTIL_REFUSED.replace("999", "400")).ok();
     host.ssh("viewer", ":").fails(125, "the audit log cannot be written");
     host.ssh("netop", "forbidden /tmp/ran").fails(126, "denied by policy");
+    host.root("sessionctl prune --user viewer --before 0s").ok();
     host.ssh("netop", &format!("sudo rm {STATE}/filler")).ok();
     host.wait_for("sessionctl log --command rm | grep filler && ssh viewer@localhost :");
     assert_eq!(host.root("sessionctl log --command true | wc -l").ok(), "400");

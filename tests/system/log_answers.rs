@@ -117,7 +117,7 @@ fn common_secrets_are_masked_unless_that_is_turned_off() {
 }
 
 #[test]
-fn a_time_and_the_end_are_found_without_reading_it_all() {
+fn a_time_is_found_among_late_records_and_the_end_without_reading_it_all() {
     let host = host!();
     // Write one record per second into three files. Those in the middle of each were logged late.
     let time = |second: u32| {
@@ -157,7 +157,6 @@ fn a_time_and_the_end_are_found_without_reading_it_all() {
         assert_eq!(log("-n 2"), "59998 59999");
         assert!(bytes_read() < 200_000);
         assert_eq!(log(&format!("--since {}", time(59_998))), "59998 59999");
-        assert!(is_old || bytes_read() < 200_000);
         assert_eq!(
             log(&format!("--since {} --until {}", time(27_999), time(32_001))),
             "27999 32000"

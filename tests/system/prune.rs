@@ -117,4 +117,15 @@ fn it_removes_the_files_of_earlier_releases_and_hides_no_tampering() {
     host.start_daemon("");
     host.root("sessionctl prune --user viewer --before 0s").ok();
     assert!(host.root("sessionctl verify").out.contains("removed before this line"));
+
+    host.ssh("viewer", "/bin/true d").ok();
+    host.wait_for_no_wrapper();
+    host.stop_daemon("TERM");
+    host.root(&format!(
+        r#"cd {STATE}; sed '/\["d"\]/,$d' audit.jsonl >audit.jsonl.1; sed -i -n 's/\["d"\]/["e"]/; /\["e"\]/,$p' audit.jsonl"#
+    ))
+    .ok();
+    host.start_daemon("");
+    host.root("sessionctl prune --user viewer --before 0s").ok();
+    assert!(host.root("sessionctl verify").out.contains("was changed"));
 }

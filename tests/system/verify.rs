@@ -64,6 +64,12 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
             Value::Null,
         ),
         ("rm chain-head.v1; sed -i '$d' audit.jsonl", "removed", "audit.jsonl", Value::Null),
+        (
+            "rm -r chain-head.v1 audit.older audit.jsonl.*; : >audit.jsonl",
+            "removed",
+            "audit.jsonl",
+            Value::Null,
+        ),
         (": >chain-head.v1", "removed", "audit.jsonl", Value::Null),
         (
             &zeros("audit.jsonl.1", "$(head -n 2 audit.jsonl.1 | wc -c)"),
@@ -95,6 +101,15 @@ fn it_names_the_first_record_that_was_changed_removed_added_or_reordered() {
     host.root(&format!("rm {STATE}/chain-head.v1")).ok();
     host.start_daemon("");
     assert!(host.root("sessionctl verify").out.contains("chain-head.v1 was missing"));
+    for (damage, cause) in [
+        ("head -c 86 /dev/zero >chain-head.v1", "as a power cut"),
+        ("rm -r chain-head.v1 audit.*", "chain-head.v1 was missing"),
+    ] {
+        host.stop_daemon("TERM");
+        host.root(&format!("cd {STATE}; {damage}")).ok();
+        host.start_daemon("");
+        assert!(host.root("sessionctl verify").out.contains(cause), "{damage}");
+    }
 }
 
 #[test]

@@ -31,7 +31,9 @@ impl Answer {
 
     /// Whether it shows that the storage has `content`. Any proxy can answer with status 200.
     pub fn confirms(&self, content: &[u8]) -> bool {
-        let is_of_s3 = self.headers.keys().any(|name| name.as_str().starts_with("x-amz-"));
+        let is_of_s3 = ["x-amz-request-id", "x-amz-version-id", "x-amz-server-side-encryption"]
+            .iter()
+            .any(|name| self.header(name).is_some());
         match (self.status, self.header("etag")) {
             // The tag of an encrypted object is not its digest.
             (200, Some(tag)) if self.body.trim_ascii().is_empty() => {

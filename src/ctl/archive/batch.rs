@@ -52,6 +52,9 @@ impl Batch {
 
     pub fn add(&mut self, key: &str, content: &[u8], recording: Option<(String, u64)>) {
         let (key, content) = (format::key_with_digest(key, content), format::compress(content));
+        if recording.is_none() {
+            self.progress.last_key.clone_from(&key);
+        }
         self.objects.push(BatchObject { key, length: content.len(), recording, content });
     }
 

@@ -29,11 +29,10 @@ fn names_in(dir: &Path) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
-/// Whether a directory is empty, and has nothing mounted on it.
+/// Whether a directory has only hidden files, and has nothing mounted on it.
 fn may_be_unmounted(dir: &Path) -> bool {
     let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
-    fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_none())
-        && device(dir) == device(&dir.join(".."))
+    names_in(dir).is_ok_and(|names| names.is_empty()) && device(dir) == device(&dir.join(".."))
 }
 
 impl Directory {

@@ -42,7 +42,13 @@ pub fn key_of_copy(key: &str, id: &str) -> String {
     with_last_part(key, &format!("{COPY}{id}"))
 }
 
-/// A key without its ending, and without what those two functions add.
+/// What the key of an object and those of its copies have in common.
+pub fn key_of_original(key: &str) -> &str {
+    let name = &key[..key.rfind(".v1.").unwrap_or(key.len())];
+    name.rsplit_once(COPY).filter(|(_, id)| id.len() == 8).map_or(name, |(original, _)| original)
+}
+
+/// A key without its ending, and without what `key_with_digest` and `key_of_copy` add.
 fn bare_name<'a>(key: &'a str, ending: &str) -> Option<&'a str> {
     let without = |name: &'a str, (mark, digits): (&str, usize)| {
         let is_id =

@@ -32,7 +32,7 @@ use ureq::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A transfer may take any time, as long as it does not stand still for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(20);
-/// The limit for an answer's head, and for the whole answer to a write, however they drip in.
+/// The limit for an answer's head, and for any whole answer that is no object, however they drip in.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 /// Servers refuse a signature whose time is off by three times this.
 const CLOCK_TOLERANCE_SECONDS: u64 = 300;
@@ -107,6 +107,18 @@ fn agent(config: &ArchiveConfig, uses_tls: bool) -> Result<Agent> {
         .timeout_recv_response(Some(ANSWER_TIMEOUT))
         .user_agent(concat!("sessionctl/", env!("CARGO_PKG_VERSION")));
     Ok(settings.build().new_agent())
+}
+
+/// Whether the server's certificate is not valid by this host's clock.
+fn is_out_of_date(error: &ureq::Error) -> bool {
+    use tokio_rustls::rustls::{CertificateError as Why, Error};
+    let ureq::Error::Io(error) = error else { return false };
+    matches!(
+        error.get_ref().and_then(|inner| inner.downcast_ref()),
+        Some(Error::InvalidCertificate(
+            Why::ExpiredContext { .. } | Why::NotValidYetContext { .. }
+        ))
+    )
 }
 
 impl S3 {
@@ -200,7 +212,11 @@ impl S3 {
                 let request = self.agent.configure_request(request.body(call.body)?);
                 self.agent.run(request.timeout_recv_body(Some(ANSWER_TIMEOUT)).build())
             }
-            _ => self.agent.run(request.body(())?),
+            _ => {
+                let request = self.agent.configure_request(request.body(())?);
+                let time_limit = (call.max_answer_bytes == 0).then_some(ANSWER_TIMEOUT);
+                self.agent.run(request.timeout_recv_body(time_limit).build())
+            }
         };
         let (head, body) = answer?.into_parts();
         let mut answer =
@@ -233,6 +249,9 @@ impl S3 {
                 return Ok(answer);
             }
             Ok(answer) => answer.describe(&self.region),
+            Err(error) if is_out_of_date(&error) => {
+                format!("{error}; unless the certificate has expired, this host's clock is wrong")
+            }
             Err(error) => error.to_string(),
         };
         bail!("{}: {why}", self.address())

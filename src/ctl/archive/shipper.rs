@@ -70,7 +70,7 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
     let _lock = shipper.lock()?;
     shipper.store =
         Some(Store::open(&shipper.config).inspect_err(|error| _ = shipper.save_failure(error))?);
-    let (stops, mut failures, mut is_stopping) = (watch_for_stop()?, 0, false);
+    let (stops, mut failures, mut is_stopping) = (watch_for_stop(once.into())?, 0, false);
     loop {
         let began = Instant::now();
         let round = shipper.round();
@@ -94,13 +94,13 @@ pub fn run(ArchiveCommand::Run { once }: ArchiveCommand, files: &Files) -> Resul
 
 /// Reports a signal to stop, and soon after ends the process whatever it waits for. That loses
 /// nothing, since the batch is saved.
-fn watch_for_stop() -> Result<mpsc::Receiver<()>> {
+fn watch_for_stop(exit_status: i32) -> Result<mpsc::Receiver<()>> {
     let (signals, (stop, stops)) = (Signal::SIGINT | Signal::SIGTERM, mpsc::channel());
     signals.thread_block().context("cannot start")?;
     let watch = move || {
         let _ = signals.wait().map(|_| stop.send(()));
         std::thread::sleep(STOP_WITHIN);
-        std::process::exit(0)
+        std::process::exit(exit_status)
     };
     base::sync::spawn("signals", watch).context("cannot start").map(|()| stops)
 }
@@ -171,6 +171,7 @@ impl Shipper {
             url,
             host: self.host.clone(),
             series: new_series()?,
+            last_key: if is_same_archive { progress.last_key } else { String::new() },
             position: if is_same_archive { progress.position } else { Default::default() },
             ..Progress::default()
         };

@@ -35,8 +35,9 @@ impl Store {
     /// Fails if a directory is not the one in which this progress was made.
     pub fn check_is_mounted(&self, progress: &Progress) -> Result<()> {
         let Self::Directory(directory) = self else { return Ok(()) };
-        let shipped = LogName::prefix(&progress.host);
-        directory.check_is_mounted(Some(&*shipped).filter(|_| progress.objects > 0))
+        let shipped = Some(progress.last_key.clone()).filter(|key| !key.is_empty());
+        let shipped = shipped.or((progress.objects > 0).then(|| LogName::prefix(&progress.host)));
+        directory.check_is_mounted(shipped.as_deref())
     }
 
     /// Stores an object, and succeeds without a change if it exists.

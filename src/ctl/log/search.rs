@@ -304,7 +304,9 @@ impl Search<'_> {
         }
         archive.for_each_host(|host, threads| {
             let search = |recording: ArchivedRecording| {
-                if recording.last_modified() >= seconds(selection.times.start) {
+                // A lifecycle rule removes a recording from its start.
+                let has_expired = recording.parts.first().is_some_and(|(_, first)| first.is_gone);
+                if !has_expired && recording.last_modified() >= seconds(selection.times.start) {
                     let content = recording.reader(archive.clone(), threads.min(2));
                     if let Err(error) =
                         self.look_at_recording(host, &recording.session, content, &mut false)

@@ -332,7 +332,9 @@ impl HostCheck<'_> {
                 let mut lines = content.bytes.split_inclusive(|byte| *byte == b'\n').peekable();
                 if let Some(line) = lines.peek() {
                     let continued = histories.iter().position(|one| one.is_continued_by(line));
-                    if continued.is_none() && has_split && histories.len() < most {
+                    // The objects so far may all have been heartbeats.
+                    let is_unused = !histories[histories.len() - 1].has_begun();
+                    if continued.is_none() && has_split && !is_unused && histories.len() < most {
                         histories.push(SeriesLines::new(None, own_log));
                     }
                     current = continued.unwrap_or(histories.len() - 1);
@@ -454,7 +456,9 @@ impl HostCheck<'_> {
         } else {
             check.finish(&name, due, &mut self.report);
         }
-        if chosen.len() < recording.parts.len() && check.bytes >= due {
+        let originals =
+            recording.parts.iter().map(|(_, object)| format::key_of_original(&object.key));
+        if chosen.len() < HashSet::<&str>::from_iter(originals).len() && check.bytes >= due {
             self.report.add(
                 Level::Warning,
                 ProblemKind::Added,

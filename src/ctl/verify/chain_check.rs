@@ -3,7 +3,7 @@
 use super::problems::{Place, ProblemKind, Report};
 use base::text::hex;
 use evidence::{
-    chain::{HEAD_WAS_MISSING, Link},
+    chain::{HEAD_HAD_ZEROS, HEAD_WAS_MISSING, Link},
     older_files::STAND_IN,
 };
 use record::Record;
@@ -61,6 +61,8 @@ impl KeptLine {
     }
 }
 
+pub const OR_A_RESTORE: &str =
+    "; restoring a snapshot or a backup of a running host can also do that";
 pub const ZEROS: &str = "there are zeros in place of what was written here, as a power cut or a failing disk leaves them";
 
 pub fn has_zeros(bytes: &[u8]) -> bool {
@@ -151,6 +153,14 @@ impl ChainCheck {
                 );
                 report.fault(ProblemKind::Removed, place, message)
             }
+            Some("log_reopened")
+                if record.message.as_deref() == Some(HEAD_HAD_ZEROS) && !is_early =>
+            {
+                let message = format!(
+                    "{HEAD_HAD_ZEROS} when the daemon started, as a power cut or a failing disk leaves them"
+                );
+                report.fault(ProblemKind::Damaged, place, message)
+            }
             _ => {}
         }
         if let (Some(seq), Some(hash)) = (record.last_seq, &record.last_hash)
@@ -169,7 +179,7 @@ impl ChainCheck {
                 return None;
             }
             Some(last) if link.seq > 0 && !follows => {
-                let goes_on_here = self.explain(&last, &link, place, report);
+                let goes_on_here = self.explain(&last, &link, &record, place, report);
                 self.last = Some(if goes_on_here { link } else { last });
                 return Some(record);
             }
@@ -196,11 +206,20 @@ impl ChainCheck {
     }
 
     /// Reports why `link` does not follow `last`. Returns whether the chain goes on from it.
-    fn explain(&mut self, last: &Link, link: &Link, place: Place, report: &mut Report) -> bool {
+    fn explain(
+        &mut self,
+        last: &Link,
+        link: &Link,
+        record: &Record,
+        place: Place,
+        report: &mut Report,
+    ) -> bool {
         let seq = link.seq;
         if seq > last.seq && seq - last.seq > 1 {
             let skipped = last.seq + 1..=seq - 1;
-            let message = format!("{} removed before this line", records(&skipped));
+            let is_start = record.event.as_deref() == Some("daemon_start");
+            let hint = if is_start { OR_A_RESTORE } else { "" };
+            let message = format!("{} removed before this line{hint}", records(&skipped));
             if self.gaps.len() < MAX_GAPS {
                 self.gaps.push((skipped, report.problems.len()));
             }

@@ -6,25 +6,29 @@ use crate::archive::{format::LogName, object::StoredObject};
 /// The objects of one series, in the order of their numbers.
 pub type Series = Vec<(LogName, StoredObject)>;
 
-const CLONES: &str = "two hosts ship under this name, as clones of one image do; give each its own";
+const CAUSES: &str = "a snapshot or a backup was restored, or two hosts ship under this name, as clones of one image do";
+const MAX_HISTORIES: usize = 64;
 
-/// The most objects with one number. That many histories may have been shipped.
-pub fn count_histories(series: &Series) -> usize {
-    series.chunk_by(|a, b| a.0.number == b.0.number).map(<[_]>::len).max().unwrap_or(1)
+/// The objects whose numbers go back, in the order in which they were stored.
+fn steps_back(mut objects: Vec<&(LogName, StoredObject)>) -> Vec<&(LogName, StoredObject)> {
+    objects.sort_by_key(|(name, object)| (object.stored, name.number));
+    objects
+        .windows(2)
+        .filter(|pair| pair[1].0.number <= pair[0].0.number)
+        .map(|pair| pair[1])
+        .collect()
 }
 
-/// Reports where the numbers of `objects` go back, in the order in which they were stored.
-pub fn report_within(mut objects: Vec<&(LogName, StoredObject)>, report: &mut Report) {
-    objects.sort_by_key(|(name, object)| (object.stored, name.number));
-    let steps_back =
-        Vec::from_iter(objects.windows(2).filter(|pair| pair[1].0.number <= pair[0].0.number));
-    let Some([_, (name, object)]) = steps_back.first() else { return };
-    let cause = match steps_back.len() {
-        1 => "a snapshot or a backup was restored, or a clone of the host has its name",
-        _ => CLONES,
-    };
-    let message = format!("the history splits at object {}: {cause}", name.number);
-    report.fault(ProblemKind::Forked, Place(&object.key, None), message);
+/// How many histories may have been shipped in a series.
+pub fn count_histories(series: &Series) -> usize {
+    (1 + steps_back(series.iter().collect()).len()).min(MAX_HISTORIES)
+}
+
+pub fn report_within(objects: Vec<&(LogName, StoredObject)>, report: &mut Report) {
+    if let Some((name, object)) = steps_back(objects).first() {
+        let message = format!("the history splits at object {}: {CAUSES}", name.number);
+        report.fault(ProblemKind::Forked, Place(&object.key, None), message);
+    }
 }
 
 /// Reports a series that began while the one before it went on, and returns whether it did.
@@ -32,7 +36,7 @@ pub fn report_between(before: &Series, series: &Series, report: &mut Report) -> 
     let stored = |series: &Series| Vec::from_iter(series.iter().map(|(_, object)| object.stored));
     let overlaps = stored(series).iter().min() < stored(before).iter().max();
     if overlaps {
-        report.fault(ProblemKind::Forked, Place(&series[0].1.key, None), CLONES);
+        report.fault(ProblemKind::Forked, Place(&series[0].1.key, None), CAUSES);
     }
     overlaps
 }

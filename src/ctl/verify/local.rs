@@ -1,7 +1,7 @@
 //! Verifies the audit log and the recordings in a state directory.
 
 use super::{
-    chain_check::{ChainCheck, ZEROS, has_zeros},
+    chain_check::{ChainCheck, OR_A_RESTORE, ZEROS, has_zeros},
     problems::{Place, ProblemKind, Report},
     recording_check::LoggedRecordings,
 };
@@ -127,8 +127,7 @@ fn verify_once(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) 
         ),
         Some(head) if head.seq > last => {
             let message = format!(
-                "records were removed from the end: it ends with record {last}, but {} were written; \
-                 restoring a snapshot or a backup of a running host can also do that",
+                "records were removed from the end: it ends with record {last}, but {} were written{OR_A_RESTORE}",
                 head.seq
             );
             report.fault(ProblemKind::Removed, Place(&name, None), message)
@@ -143,7 +142,7 @@ fn verify_once(log: &Path, since: i64, keeps_hashes: bool, report: &mut Report) 
         None if fs::read(state_dir.join(HEAD_FILE)).is_ok_and(|head| has_zeros(&head)) => {
             report.fault(ProblemKind::Damaged, Place(HEAD_FILE, None), ZEROS)
         }
-        None if last > 0 => report.fault(
+        None if last > 0 || report.records == 0 => report.fault(
             ProblemKind::Removed,
             Place(&name, None),
             format_args!(

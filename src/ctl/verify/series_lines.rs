@@ -47,6 +47,10 @@ impl<'a> SeriesLines<'a> {
         }
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.chain.last.is_some()
+    }
+
     pub fn is_continued_by(&self, line: &[u8]) -> bool {
         self.chain.last.as_ref().is_some_and(|last| last.is_followed_by(line))
     }

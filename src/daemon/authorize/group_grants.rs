@@ -58,6 +58,13 @@ impl GroupGrants {
         self.by_the_clock(|_| true).into_iter().filter(|grant| now < grant.until).collect()
     }
 
+    /// Removes what has ended, so that no clock after a crash can bring it back.
+    pub fn remove_ended(&self, now: i64) {
+        if self.by_the_clock(|_| true).iter().any(|grant| grant.until <= now) {
+            let _ = self.change(now, |_| Ok(()));
+        }
+    }
+
     /// Adds a login's granted groups to its own. Groups that are unknown stay so.
     pub fn added_to(
         &self,

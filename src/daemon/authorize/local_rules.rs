@@ -114,6 +114,13 @@ impl LocalMethod {
         lock(&self.rules).clone()
     }
 
+    /// Removes the grants and the requests whose time is over. This may block on the disk.
+    pub fn remove_ended(&self, now: i64) {
+        // An exec that was only recorded is judged a moment after it ran.
+        self.grants.remove_ended(now - 2);
+        drop(self.approvals.lock(now));
+    }
+
     /// Why the files on disk are not the ones in force; empty when they are.
     pub fn fault(&self) -> String {
         lock(&self.fault).clone()

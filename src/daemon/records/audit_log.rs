@@ -1,14 +1,19 @@
 //! Writes the audit log: appends chained lines, rotates by size, and survives a crash or a full disk.
 
 use super::{open_log::OpenLog, shares::Space, syslog::Syslog};
+use crate::clock;
 use base::error::{Context, Result};
 use daemon_config::audit::AuditConfig;
 use evidence::{
-    chain::{HEAD_FILE, HEAD_WAS_MISSING, Link},
+    chain::{HEAD_FILE, HEAD_HAD_ZEROS, HEAD_WAS_MISSING, Link},
     log_files::{self, LogFile},
     older_files::{self, OlderFile},
 };
-use host::{disk::Reserve, root_files::RootPath};
+use host::{
+    disk::{Reserve, STATE_DIR},
+    registry::{Registry, SYSTEM_DIR},
+    root_files::RootPath,
+};
 use record::{FILE_NAME, Record, rotated, to_json_line};
 use std::{
     collections::VecDeque,
@@ -27,6 +32,7 @@ const MIN_EARLY_ROTATION_BYTES: u64 = 64 << 10;
 
 /// The length of this file is the number of records that were only in memory when the daemon last
 /// looked. It has no content, so its length can be set on a full disk. A stored format, version 1.
+/// There is a second one in /run, for a disk that is read-only.
 const UNWRITTEN_COUNT: &str = "unwritten-records.v1";
 
 pub struct AuditLog {
@@ -35,6 +41,7 @@ pub struct AuditLog {
     rotates_at: u64,
     pub rotations: u64,
     other_reserve: Reserve,
+    pruning_reserve: Reserve,
     /// The last line that was written.
     pub last_link: Link,
     /// The time of the last record that an earlier daemon wrote.
@@ -52,8 +59,9 @@ pub struct AuditLog {
     syslog: Option<Syslog>,
     /// The number of records dropped since the daemon started, or left unwritten by the one before.
     pub lost: u64,
-    unwritten_count: Option<File>,
-    found_no_head: bool,
+    unwritten_counts: Vec<File>,
+    /// What was wrong with the head file.
+    head_fault: Option<&'static str>,
 }
 
 /// What has been written but may not be on the disk yet.
@@ -75,16 +83,27 @@ impl AuditLog {
     /// Succeeds even if the log cannot be written, so that a bad disk does not refuse all logins.
     pub fn open(state_dir: &Path, config: &AuditConfig) -> Result<Self> {
         let path = state_dir.join(FILE_NAME);
-        let unwritten_count =
-            RootPath::from_operator(state_dir.join(UNWRITTEN_COUNT)).open_private().ok();
-        let left_unwritten = unwritten_count.as_ref().and_then(|file| file.metadata().ok());
-        let left_unwritten = left_unwritten.map_or(0, |found| found.len());
+        let run_dir = (state_dir == Path::new(STATE_DIR) && Registry::system().prepare().is_ok())
+            .then_some(Path::new(SYSTEM_DIR));
+        let open = |dir: &Path| RootPath::from_operator(dir.join(UNWRITTEN_COUNT)).open_private();
+        let unwritten_counts =
+            Vec::from_iter([state_dir].into_iter().chain(run_dir).flat_map(open));
+        let lengths = unwritten_counts.iter().flat_map(File::metadata).map(|found| found.len());
+        let left_unwritten = lengths.max().unwrap_or(0);
         let socket =
             config.syslog_socket.as_deref().unwrap_or(Path::new(base::logging::SYSLOG_SOCKET));
         let end =
             log_files::open_all(&path).iter().rev().find_map(LogFile::end).unwrap_or_default();
         let head = Link::read_head(state_dir);
-        let was_headless = head.is_none() && end.link.seq > 0;
+        // The clock's file shows that there has been a chain, even if all of it is gone.
+        let had_chain = end.link.seq > 0 || state_dir.join(clock::FILE).exists();
+        let has_zeros =
+            fs::read(state_dir.join(HEAD_FILE)).is_ok_and(|head| head.starts_with(&[0]));
+        let head_fault = (head.is_none() && had_chain).then_some(if has_zeros {
+            HEAD_HAD_ZEROS
+        } else {
+            HEAD_WAS_MISSING
+        });
         // Later the disk may be full.
         let _ = RootPath::from_operator(older_files::directory(&path)).make_directory(0o700);
         let log = Self {
@@ -98,6 +117,7 @@ impl AuditLog {
             rotates_at: config.max_bytes.0.into(),
             rotations: 0,
             other_reserve: Reserve::of(&RootPath::from_operator(state_dir)),
+            pruning_reserve: Reserve::for_pruning(&RootPath::from_operator(state_dir)),
             last_found_micros: Record { time: Some(end.time), ..Record::default() }.micros(),
             // If the log ends before the head, its end has been removed, and going on from the head
             // keeps that visible.
@@ -115,8 +135,8 @@ impl AuditLog {
             error: String::new(),
             unsynced: false,
             lost: left_unwritten,
-            unwritten_count,
-            found_no_head: was_headless,
+            unwritten_counts,
+            head_fault,
         };
         if let Some(head) = log.head.as_ref().filter(|_| log.last_link.seq == 0) {
             // No crash may leave a chain without a head.
@@ -131,8 +151,8 @@ impl AuditLog {
     pub fn begin(&mut self) {
         let release = Some(env!("CARGO_PKG_VERSION").into());
         self.append(Record { release, ..Record::now("daemon_start", "", "") });
-        if self.found_no_head {
-            self.note_reopening(HEAD_WAS_MISSING);
+        if let Some(fault) = self.head_fault {
+            self.note_reopening(fault);
         }
     }
 
@@ -169,10 +189,16 @@ impl AuditLog {
             let _ = self.file.as_mut().map(|log| log.reserve(wanted));
             let _ = self.other_reserve.grow_to(wanted);
         }
+        if space.disk.free > 2 * wanted {
+            let _ = self.other_reserve.hold_inodes();
+            if self.pruning_reserve.left() < wanted / 4 {
+                let _ = self.pruning_reserve.grow_to(wanted / 4);
+            }
+        }
         self.rotates_at = match space.is_full() {
             // Whoever fills the disk could take the reserved blocks while they are passed on.
             true => u64::MAX,
-            false => self.max_bytes.min((space.third() / 8).max(MIN_EARLY_ROTATION_BYTES)),
+            false => self.max_bytes.min(space.largest_log_file().max(MIN_EARLY_ROTATION_BYTES)),
         };
         self.reserves()
     }
@@ -260,7 +286,7 @@ impl AuditLog {
     /// Notes that number on disk, so that the next daemon can report the loss.
     pub fn save_unwritten_count(&self) {
         let differs = |file: &&File| file.metadata().is_ok_and(|now| now.len() != self.unwritten());
-        if let Some(file) = self.unwritten_count.as_ref().filter(differs) {
+        for file in self.unwritten_counts.iter().filter(differs) {
             let _ = file.set_len(self.unwritten());
         }
     }
@@ -276,7 +302,8 @@ impl AuditLog {
         let (line, link) = self.last_link.append(line);
         let size = self.opened()?.size;
         if size > 0 && size + line.len() as u64 > self.rotates_at {
-            self.rotate()?;
+            // If no file can be made, this one goes on.
+            let _ = self.rotate();
         }
         self.opened()?;
         self.file.iter_mut().try_for_each(|log| log.write(&line, &self.other_reserve))?;
@@ -291,10 +318,13 @@ impl AuditLog {
 
     pub fn rotate(&mut self) -> io::Result<()> {
         self.opened()?;
+        let next = RootPath::from_operator(self.path.with_extension("next"));
+        next.open_private()?;
         let gap = (0..u32::MAX).find(|age| !rotated(&self.path, *age).exists()).unwrap_or(0);
         for age in (0..gap).rev() {
             fs::rename(rotated(&self.path, age), rotated(&self.path, age + 1))?;
         }
+        fs::rename(&*next, &self.path)?;
         self.rotations += 1;
         self.change_file()
     }

@@ -18,9 +18,6 @@ use std::{
 const DELAY_MS: u32 = 100;
 /// The disk is looked at again after this long, and before anybody is slowed or refused.
 const MEASURE_EVERY: Duration = Duration::from_millis(20);
-/// A larger part of a recording is bulk output, which stops where its user would be slowed. That
-/// leaves them room to log in again.
-const BULK_BYTES: u64 = 32 << 10;
 
 const DAY: Duration = Duration::from_secs(86_400);
 const LARGE_BYTES_PER_SECOND: u64 = 8 << 20;
@@ -101,7 +98,6 @@ struct Ledger {
 pub struct Budgets {
     state_dir: PathBuf,
     log_bytes_per_day: Option<u64>,
-    max_recordings_bytes: Option<u64>,
     continues_on_full_disk: bool,
     ledger: Mutex<Ledger>,
 }
@@ -112,13 +108,13 @@ impl Budgets {
             config.recordings.max_total_mib.map(|mib| u64::from(mib.0) << 20);
         let space = Space {
             disk: Disk::of(state_dir),
+            ceiling: max_recordings_bytes,
             below_ceiling: max_recordings_bytes,
             ..Space::default()
         };
         Self {
             state_dir: state_dir.into(),
             log_bytes_per_day: config.audit.user_mib_per_day.map(|mib| u64::from(mib.0) << 20),
-            max_recordings_bytes,
             continues_on_full_disk: config.audit.audit_failure == Some(AuditFailure::Continue),
             ledger: Ledger { accounts: HashMap::new(), space, measured: Instant::now() }.into(),
         }
@@ -155,7 +151,7 @@ impl Budgets {
     pub fn set_stored(&self, mut by_user: HashMap<String, u64>, all: u64, recordings: u64) {
         let (Ledger { accounts, space, .. }, now) = (&mut *lock(&self.ledger), Instant::now());
         (space.disk, space.stored) = (Disk::of(&self.state_dir), all);
-        space.below_ceiling = self.max_recordings_bytes.map(|most| most.saturating_sub(recordings));
+        space.below_ceiling = space.ceiling.map(|most| most.saturating_sub(recordings));
         accounts.retain(|user, one| {
             one.usage.stored = by_user.remove(user).unwrap_or(0);
             one.usage.settle(space);
@@ -190,9 +186,14 @@ impl Budgets {
     }
 
     /// Charges for more of a recording, or says why the user has no room for it.
-    pub fn charge_recording(&self, user: &str, bytes: u64) -> Result<(), &'static str> {
+    pub fn charge_recording(
+        &self,
+        user: &str,
+        bytes: u64,
+        is_bulk: bool,
+    ) -> Result<(), &'static str> {
         self.with_account(user, |account, space, _| {
-            let worst = if bytes > BULK_BYTES { Standing::Good } else { Standing::Slowed };
+            let worst = if is_bulk { Standing::Good } else { Standing::Slowed };
             if bytes > 0 && account.usage.standing_after(bytes, space) > worst {
                 return Err(shortage(space).for_the_user());
             }

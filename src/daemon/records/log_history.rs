@@ -83,13 +83,16 @@ pub struct Thinning<'a> {
     pub user: &'a str,
 }
 
-/// Passes on each line that stays, and a stand-in for each run of the others.
+/// Passes on each line that stays, and a stand-in for each run of the others. `thinning` comes with
+/// the link that the file has to follow, unless it is the oldest.
 fn thin(
     file: &OlderFile,
-    thinning: Option<&Thinning>,
+    thinning: Option<(&Thinning, Option<&Link>)>,
     logged: &str,
     mut keep: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<Removal> {
+    let (thinning, mut before) =
+        (thinning.map(|(one, _)| one), thinning.and_then(|(_, link)| link.cloned()));
     let (mut removal, mut digest) = (Removal::default(), Context::new(&SHA256));
     let mut stand_in = |(count, last): (u64, Vec<u8>)| {
         let found: Record = serde_json::from_slice(&last).unwrap_or_default();
@@ -104,8 +107,7 @@ fn thin(
         digest.update(&line);
         line
     };
-    let (mut reader, mut run, mut before) =
-        (file.read_from(0)?, None::<(u64, Vec<u8>)>, None::<Link>);
+    let (mut reader, mut run) = (file.read_from(0)?, None::<(u64, Vec<u8>)>);
     loop {
         let mut line = Vec::new();
         reader.read_until(b'\n', &mut line)?;
@@ -139,7 +141,10 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn write(of: &'a OlderFile, thinning: Option<&Thinning>) -> io::Result<Self> {
+    pub fn write(
+        of: &'a OlderFile,
+        thinning: Option<(&Thinning, Option<&Link>)>,
+    ) -> io::Result<Self> {
         let logged = Record::timestamp(rpc::now_micros());
         let mut summary = Summary { v: older_files::VERSION, ..Summary::default() };
         let removal = thin(of, thinning, &logged, |line| {

@@ -26,6 +26,9 @@ use tonic::Status;
 const SYNC_EVERY: Duration = Duration::from_millis(250);
 /// While no recording grows, digests that have become due are still logged this often.
 const IDLE_CHECK: Duration = Duration::from_secs(2);
+/// A larger part of a recording is bulk output, which stops where its user would be slowed. That
+/// leaves them room to log in again.
+const BULK_BYTES: u64 = 32 << 10;
 
 pub struct Recordings {
     state_dir: PathBuf,
@@ -95,9 +98,10 @@ impl Recordings {
         let user = self.user_of(&part.session, &path).or_else(|| user_in(&part.data[..]));
         let (user, bytes) =
             (user.unwrap_or_default(), on_disk(end).saturating_sub(on_disk(length)));
-        budgets.charge_recording(&user, bytes).map_err(Status::unavailable)?;
+        let charge = if length == 0 { bytes.max(budgets.space().cost_of_a_file()) } else { bytes };
+        budgets.charge_recording(&user, charge, bytes > BULK_BYTES).map_err(Status::unavailable)?;
         if let Err(error) = self.reserve.bridge(bytes, || self.write(&path, part)) {
-            budgets.refund_recording(&user, bytes);
+            budgets.refund_recording(&user, charge);
             return Err(Status::unavailable(format!("the daemon cannot write it: {error}")));
         }
         let is_first = {

@@ -24,7 +24,7 @@ use record::{FILE_NAME, Record, recording};
 use rpc::proto::{PruneCall, PruneReply};
 use std::{
     collections::HashMap,
-    fs,
+    fs, io,
     path::{Path, PathBuf},
     sync::{
         Mutex, MutexGuard,
@@ -125,6 +125,13 @@ fn length(file: &OlderFile) -> u64 {
     file.path().metadata().map_or(0, |found| found.len())
 }
 
+/// Divides bytes among a file's users, by how much each has in it.
+fn parts_of(bytes: u64, summary: &Summary) -> impl Iterator<Item = (&String, u64)> {
+    let part =
+        move |own: &u64| u128::from(*own) * u128::from(bytes) / u128::from(summary.bytes.max(1));
+    summary.users.iter().map(move |(user, own)| (user, part(own) as u64))
+}
+
 impl<'a> Pass<'a> {
     fn new(sink: &'a RecordSink) -> Self {
         let (summaries, url) =
@@ -156,9 +163,8 @@ impl<'a> Pass<'a> {
         for file in log_files::open_all(&self.log) {
             let Some((bytes, summary)) = self.summary(&file, &mut known) else { continue };
             of_log += bytes;
-            for (user, own) in &summary.users {
-                let own = u128::from(*own) * u128::from(bytes) / u128::from(summary.bytes.max(1));
-                *by_user.entry(user.clone()).or_default() += own as u64;
+            for (user, own) in parts_of(bytes, &summary) {
+                *by_user.entry(user.clone()).or_default() += own;
             }
         }
         self.sink.budgets.set_stored(by_user, of_log + of_recordings, of_recordings);
@@ -239,8 +245,15 @@ impl<'a> Pass<'a> {
         let has_room = |file: &OlderFile| self.sink.budgets.space().disk.free > length(file) / 4;
         files.iter().filter(|file| file.uncompressed.exists() && has_room(file)).try_for_each(
             |file| {
-                let compressed = Draft::write(file, None).and_then(Draft::take_place);
-                compressed.context(format_args!("cannot compress {}", file.uncompressed.display()))
+                let (before, compressed) =
+                    (length(file), Draft::write(file, None).and_then(Draft::take_place));
+                compressed
+                    .context(format_args!("cannot compress {}", file.uncompressed.display()))?;
+                let (saved, summary) =
+                    (before.saturating_sub(length(file)), file.summary().unwrap_or_default());
+                parts_of(saved, &summary)
+                    .for_each(|(user, own)| self.sink.budgets.note_removed(user, own));
+                Ok(())
             },
         )
     }
@@ -308,7 +321,8 @@ impl<'a> Pass<'a> {
         };
         if let Some(untouched) = files.iter().rev().position(&mut is_touched) {
             if untouched == 0 {
-                lock(&self.sink.log).rotate().context("cannot rotate the log")?;
+                let rotated = self.with_reserve(|| lock(&self.sink.log).rotate());
+                rotated.context("cannot rotate the log")?;
             }
             self.retire(|count, _| count >= untouched)?;
         }
@@ -436,11 +450,19 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
+    /// `prune` has a reserve of its own, since nobody could free space once the others are used up.
+    fn with_reserve<T>(&self, mut write: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let reserve = Reserve::for_pruning(&RootPath::from_operator(&self.sink.state_dir));
+        if self.may_use_reserve { reserve.bridge(reserve.left() / 8, write) } else { write() }
+    }
+
     fn thin(&mut self, file: &OlderFile, thinning: &Thinning, cause: &str) -> Result<()> {
-        let (bytes, write) = (length(file), || Draft::write(file, Some(thinning)));
-        let reserve = Reserve::of(&RootPath::from_operator(&self.sink.state_dir));
-        let draft =
-            if self.may_use_reserve { reserve.bridge(reserve.left() / 8, write) } else { write() };
+        let before = OlderFile::all(&self.log).into_iter().take_while(|other| other != file).last();
+        let before = before.and_then(|file| LogFile::Older(file).end()).map(|end| end.link);
+        let (bytes, draft) = (
+            length(file),
+            self.with_reserve(|| Draft::write(file, Some((thinning, before.as_ref())))),
+        );
         let failure = format!("cannot rewrite {}", file.path().display());
         let mut draft = draft.context(&failure)?;
         let removal = std::mem::take(&mut draft.removal);

@@ -1,9 +1,7 @@
 //! Each user's share of the disk. One rule divides the disk, and then the reserve: nobody takes more
-//! than a third, or more than is left.
-//!
-//! A third is the most with which one user's flood leaves every other user their whole share.
+//! than a third, or more than is left. So one user's flood leaves most of the room to the others.
 
-use host::disk::Disk;
+use host::disk::{Disk, SPARE_INODES};
 
 /// The room for records and recordings.
 #[derive(Debug, Clone, Copy, Default)]
@@ -11,7 +9,8 @@ pub struct Space {
     pub disk: Disk,
     /// What all records and recordings take.
     pub stored: u64,
-    /// What `max_total_mib` leaves, if it is set.
+    /// `max_total_mib` in bytes, and what it leaves.
+    pub ceiling: Option<u64>,
     pub below_ceiling: Option<u64>,
     pub reserve_left: u64,
 }
@@ -43,6 +42,11 @@ impl Space {
         self.disk.free < self.reserve()
     }
 
+    /// Without inodes, each new file costs as much of a user's part as it takes of the spare ones.
+    pub fn cost_of_a_file(&self) -> u64 {
+        if self.disk.lacks_inodes { self.reserve() / SPARE_INODES } else { 0 }
+    }
+
     fn free(&self) -> u64 {
         self.disk.free.min(self.below_ceiling.unwrap_or(u64::MAX))
     }
@@ -56,9 +60,19 @@ impl Space {
         self.third().min(self.free())
     }
 
-    fn part(&self) -> i64 {
+    fn part_of_reserve(&self) -> i64 {
         let left = if self.is_full() { self.reserve_left } else { u64::MAX };
         (self.reserve() / 3).min(left) as i64
+    }
+
+    /// What a user may write beyond their share, which others' files may have made smaller.
+    fn part(&self) -> i64 {
+        self.part_of_reserve().max((self.free() / 8) as i64)
+    }
+
+    /// The log is rotated at this size, so that it is compressed before anybody is slowed.
+    pub fn largest_log_file(&self) -> u64 {
+        (self.third() / 8).min(self.free() / 32)
     }
 
     pub fn note_written(&mut self, bytes: u64) {
@@ -107,12 +121,12 @@ impl Usage {
 
     /// How much should be removed to make up for what the user has written.
     pub fn owed(&self, space: &Space) -> Option<u64> {
-        (self.owed > space.part() / 4).then_some(self.owed as u64)
+        (self.owed > space.part_of_reserve() / 4).then_some(self.owed as u64)
     }
 
-    /// Whether the user would be short of room even if nobody else had stored anything.
+    /// Whether the user has so much of the disk that no other's files are the cause of their shortage.
     pub fn is_short_by_themselves(&self, space: &Space) -> bool {
-        self.stored >= nearly(space.third())
+        self.stored >= space.ceiling.unwrap_or(u64::MAX).min(space.disk.size) / 5
     }
 }
 
@@ -124,7 +138,8 @@ mod tests {
     const SIZE: u64 = 200 << 20;
 
     fn space(free: u64) -> Space {
-        let empty = Space { disk: Disk { size: SIZE, free }, ..Space::default() };
+        let empty =
+            Space { disk: Disk { size: SIZE, free, lacks_inodes: false }, ..Space::default() };
         Space { reserve_left: empty.reserve(), ..empty }
     }
 
@@ -144,10 +159,10 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_is_slowed_and_refused_and_leaves_another_user_their_share() {
+    fn a_flood_is_slowed_and_refused_and_leaves_another_user_a_quarter_of_the_disk() {
         for_seeds(|rng| {
             let (space, bystander) = (&mut space(SIZE), &mut Usage::default());
-            let (share, before) = (space.third() - space.reserve(), rng.u64(..SIZE / 4));
+            let (share, before) = (SIZE / 4, rng.u64(..SIZE / 4));
             write(bystander, space, before);
             let standings = write(&mut Usage::default(), space, SIZE);
             assert_eq!(standings, [Standing::Good, Standing::Slowed, Standing::Refused]);
@@ -163,6 +178,18 @@ mod tests {
             assert_eq!(write(&mut Usage::default(), space, 1 << 16), [Standing::Good]);
             assert!(space.reserve_left > 0 && (free == 0 || !space.is_full()));
         }
+    }
+
+    #[test]
+    fn a_user_whose_share_has_shrunk_goes_on_and_loses_nothing() {
+        let (disk, stored) =
+            (Disk { size: 100 << 30, free: 16 << 30, lacks_inodes: false }, 18 << 30);
+        let (space, usage) = (
+            &mut Space { disk, stored, ..Space::default() },
+            &mut Usage { stored, ..Usage::default() },
+        );
+        assert_eq!(write(usage, space, 512 << 20), [Standing::Good]);
+        assert!(usage.stored > space.share() && !usage.is_short_by_themselves(space));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Copies one stream in one direction. Its thread records each chunk before passing it on.
 
-use super::{buffer::Stop, input_pipe::InputPipe};
+use super::{buffer::Stop, command_input::start_of_exit, input_pipe::InputPipe};
 use base::sync::Waitable;
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
@@ -94,17 +94,26 @@ pub struct Copier {
 impl Copier {
     /// Copies until the stream ends. `finish` is called with the destination before it is closed.
     pub fn run(self, record: impl FnMut(&[u8]) -> Result<(), Stop>, finish: impl FnOnce(&File)) {
-        self.run_and_hold_end(record, || false, finish)
+        self.run_and_hold_end(record, &|| false, finish)
     }
 
-    /// The same, but the destination stays open while `holds_end` says so and it has a reader.
+    /// The same, but the end of the stream, and a last `exit`, wait while `holds_end` says so.
     pub fn run_and_hold_end(
         self,
         mut record: impl FnMut(&[u8]) -> Result<(), Stop>,
-        holds_end: impl Fn() -> bool,
+        holds_end: &dyn Fn() -> bool,
         finish: impl FnOnce(&File),
     ) {
-        let _ = self.copy(&mut record);
+        let _ = self.copy(&mut record, holds_end);
+        self.wait_while(holds_end);
+        self.input_pipe.iter().for_each(|pipe| pipe.stop_writing());
+        finish(&self.to);
+        let control = self.control.clone();
+        drop(self);
+        control.request_stage(CopierStage::Ended);
+    }
+
+    fn wait_while(&self, holds_end: &dyn Fn() -> bool) {
         // Nothing tells when a pipe has been emptied.
         let began = Instant::now();
         while *self.control.stage.lock() < CopierStage::Closing
@@ -113,20 +122,26 @@ impl Copier {
         {
             std::thread::sleep((began.elapsed() / 16).clamp(MIN_END_CHECK, MAX_END_CHECK));
         }
-        self.input_pipe.iter().for_each(|pipe| pipe.stop_writing());
-        finish(&self.to);
-        let control = self.control.clone();
-        drop(self);
-        control.request_stage(CopierStage::Ended);
     }
 
-    fn copy(&self, record: &mut impl FnMut(&[u8]) -> Result<(), Stop>) -> Result<(), Stop> {
+    fn copy(
+        &self,
+        record: &mut impl FnMut(&[u8]) -> Result<(), Stop>,
+        holds_end: &dyn Fn() -> bool,
+    ) -> Result<(), Stop> {
         let mut buffer = vec![0; if self.to.is_terminal() { TERMINAL_BYTES } else { PIPE_BYTES }];
         let mut pass_on = |record: &mut dyn FnMut(&[u8]) -> Result<(), Stop>| {
             let count = self.read(&mut buffer)?;
-            if count > 0 {
-                record(&buffer[..count])?;
-                self.write(&buffer[..count])?;
+            let exit = self.input_pipe.as_ref().and_then(|_| start_of_exit(&buffer[..count]));
+            let (first, last) = buffer[..count].split_at(exit.unwrap_or(count));
+            for (part, waits) in [(first, false), (last, true)] {
+                if !part.is_empty() {
+                    if waits {
+                        self.wait_while(holds_end);
+                    }
+                    record(part)?;
+                    self.write(part)?;
+                }
             }
             Ok(count)
         };

@@ -221,7 +221,7 @@ impl Relay {
         sync::spawn("stream", move || {
             let record = |bytes: &[u8]| recorder.record(stream, bytes);
             let holds_end = || stream == RecordedStream::Stdin && recorder.holds_end_of_input();
-            copier.run_and_hold_end(record, holds_end, |outer| {
+            copier.run_and_hold_end(record, &holds_end, |outer| {
                 if stream == RecordedStream::Stderr {
                     print_stop_reason(&buffer, outer);
                 }

@@ -150,15 +150,16 @@ impl State {
     fn record_read_input(&mut self) -> Result<(), Stop> {
         let reader_has_exited = self.passwords.reader_has_exited();
         let Self { input, unread, position, commands, .. } = self;
-        let mut take = || {
-            let pipe = input.as_ref().filter(|_| !unread.is_empty());
-            let count = pipe.map_or(0, |pipe| pipe.bytes_read().saturating_sub(*position));
-            Vec::from_iter(unread.drain(..count.min(unread.len() as u64) as usize))
+        let waiting = unread.len() as u64;
+        let bytes_read = || {
+            let pipe = input.as_ref().filter(|_| waiting > 0);
+            pipe.map_or(0, |pipe| pipe.bytes_read().saturating_sub(*position)).min(waiting) as usize
         };
-        let (read, left_out) = match commands {
-            Some(commands) => commands.divide(take),
-            None => (take(), 0),
+        let (length, left_out) = match commands {
+            Some(commands) => commands.divide(unread.make_contiguous(), bytes_read),
+            None => (bytes_read(), 0),
         };
+        let read = Vec::from_iter(unread.drain(..length));
         self.record_input(&read, left_out)?;
         if reader_has_exited {
             self.passwords.end_reader();

@@ -69,9 +69,17 @@ fn a_restored_snapshot_is_named_until_since_leaves_it_behind() {
         "find /tmp/archive -type f -exec touch -r {} -d '-10 minutes' {} ';'; sessionctl verify",
     )
     .ok();
+    ship(&host);
+    ship(&host);
     work(&host, "after2");
     assert_eq!(shipped(&host), "before unshipped lost1 lost2 lost3 after1 after2");
     assert!(faults(&read(&host, "verify --json --since 5m")).is_empty());
+
+    switch(&host, "second", "second");
+    ["lost4", "lost5"].iter().for_each(|word| work(&host, word));
+    switch(&host, "unused", "second");
+    ["after3", "after4"].iter().for_each(|word| work(&host, word));
+    assert_eq!(faults(&read(&host, "verify --json")), ["forked"]);
 }
 
 #[test]

@@ -237,10 +237,12 @@ fn nothing_counts_as_shipped_to_a_directory_that_is_not_mounted() {
     host.root("sessionctl archive run --once").fails(1, "does not exist; mount it");
     host.root("mount --bind /tmp/server /tmp/mount").ok();
     ship(&host);
-    host.root("umount /tmp/mount; mkdir /tmp/mount/fleet").ok();
+    host.root("umount /tmp/mount; mkdir -p /tmp/mount/fleet/sandbox/log").ok();
     log_in(&host, "netop", "/bin/true meanwhile");
     host.root("sessionctl archive run --once").fails(1, "lacks what this host has shipped");
     assert!(host.root("sessionctl doctor").out.contains("the archive cannot be written"));
+    host.root("unshare --uts sh -c 'hostname renamed; cp -a /var/lib/session-wrapper /tmp/state; sessionctl --state-dir /tmp/state archive run --once'")
+        .fails(1, "lacks what this host has shipped");
     assert_eq!(host.root("find /tmp/mount -type f").ok(), "");
     host.root("mount --bind /tmp/server /tmp/mount").ok();
     ship(&host);

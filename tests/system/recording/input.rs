@@ -22,6 +22,10 @@ fn a_shells_commands_are_kept_and_all_other_input_is_counted() {
         ("sh", &["ls\necho a >>file\n"]),
         ("bash -s one", &["exec python3\n", "a = 'SECRET'\n"]),
         ("bash", &["head -c 7 >file\n", "SECRET\n", "echo a >>file\nls\n"]),
+        ("bash", &["head -c 7 >file\n", "SECRET\n", "echo a >>file\nexit\n"]),
+        ("bash", &["head -c 7 >file; exit\n", "SECRET\n"]),
+        ("bash", &["head -c 7 >file; . /etc/profile\n", "SECRET\n"]),
+        ("bash -lic 'read -r line; :' 2>&-", &["", "SECRET\n"]),
         (
             "bash",
             &[
