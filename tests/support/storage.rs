@@ -44,7 +44,9 @@ impl Storage {
     }
 
     pub fn start(&self, host: &Host) {
-        let ran = host.root(&format!("{SUPPORT}/storage.sh {} start", self.0));
+        // On a busy machine MinIO sometimes crashes by itself while it loads its policies.
+        let start = format!("{SUPPORT}/storage.sh {} start", self.0);
+        let ran = host.root(&format!("{start} || {start} || {start}"));
         assert!(ran.code == 0, "{ran:#?}\n{}", host.read("/var/log/storage.log"));
     }
 
