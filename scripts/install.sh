@@ -27,7 +27,7 @@ if [ "${1:-}" = --uninstall ]; then
     "$prefix/bin/sessionctl" gate off >/dev/null
     if has_systemd; then
         systemctl disable session-authd
-        systemctl disable --now session-kernel session-archive
+        systemctl disable --now session-kernel session-archive session-notify
     fi
     "$prefix/bin/sessionctl" kernel unload >/dev/null
     if [ "$("$prefix/bin/sessionctl" sessions --json)" != '[]' ]; then
@@ -42,7 +42,8 @@ if [ "${1:-}" = --uninstall ]; then
             "$prefix/share/bash-completion/completions/$name" "$prefix/share/fish/vendor_completions.d/$name.fish"
     done
     rm -f "$prefix"/share/man/man5/session-wrapper-*.5
-    rm -rf "$units"/session-authd.service "$units"/session-kernel.service "$units"/session-archive.service "$prefix/share/doc/session-wrapper"
+    rm -rf "$units"/session-authd.service "$units"/session-kernel.service "$units"/session-archive.service \
+        "$units"/session-notify.service "$prefix/share/doc/session-wrapper"
     exit
 fi
 
@@ -66,7 +67,7 @@ put 4755 "$bin/session-wrapper" "$wrapper"
 put 755 "$bin/session-authd" "$prefix/bin/session-authd"
 put 755 "$bin/sessionctl" "$prefix/bin/sessionctl"
 "$bin/sessionctl" generate "$root$prefix"
-for name in session-authd.service session-kernel.service session-archive.service; do
+for name in session-authd.service session-kernel.service session-archive.service session-notify.service; do
     sed "s|=/usr/bin/session|=$prefix/bin/session|" "$here/packaging/$name" | put 644 - "$units/$name"
 done
 # Unedited roles of earlier releases are replaced, as dpkg would do.
@@ -92,6 +93,7 @@ for page in README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md; do
     sed 's|](docs/|](|g' "$here/$page" | put 644 - "$prefix/share/doc/session-wrapper/$page"
 done
 put 755 "$here/packaging/force-command-shim" "$prefix/share/doc/session-wrapper/examples/force-command-shim"
+put 755 "$here/packaging/post-to-chat" "$prefix/share/doc/session-wrapper/examples/post-to-chat"
 put 644 "$here/packaging/sshd_config.example" "$prefix/share/doc/session-wrapper/examples/sshd_config.example"
 put 644 "$here/packaging/roles/network-operator.yaml" "$prefix/share/doc/session-wrapper/examples/network-operator.yaml"
 for file in site.yaml files/config.toml files/commands.yaml; do
@@ -112,7 +114,7 @@ if has_systemd; then
     systemctl daemon-reload
     systemctl enable session-authd session-kernel
     systemctl restart session-authd
-    systemctl try-restart session-archive
+    systemctl try-restart session-archive session-notify
     systemctl restart session-kernel || echo 'The kernel layer did not load: see "sessionctl doctor".' >&2
 else
     echo "There is no systemd here: have your init system run $prefix/bin/session-authd as root."

@@ -6,18 +6,20 @@ mod daemon;
 mod execs;
 mod flood;
 mod logins;
+mod people;
 mod recording;
 mod rig;
 mod tacacs;
 
 use std::{env, fs::File, path::Path, process::Command};
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("execs", execs::spawning),
     ("confine", execs::confining),
     ("jobs", execs::jobs),
     ("scaling", execs::scaling),
     ("logins", logins::run),
+    ("people", people::run),
     ("agent", agent::run),
     ("daemon", daemon::run),
     ("recording", recording::terminal),

@@ -40,7 +40,7 @@ if [ -d /run/systemd/system ]; then
             if systemctl --quiet is-enabled $unit; then action=restart; else action=try-restart; fi
             systemctl $action $unit || true
         done
-        systemctl try-restart session-archive.service || true
+        systemctl try-restart session-archive.service session-notify.service || true
     else
         echo 'session-authd is not restarted: see "sessionctl check".' >&2
     fi
@@ -65,9 +65,9 @@ set -e
 sessionctl disable --all --for-removal
 sessionctl gate off >/dev/null
 sed -i '\|^/usr/bin/session-wrapper$|d' /etc/shells
-systemctl --quiet --no-reload disable session-authd.service session-kernel.service session-archive.service || true
+systemctl --quiet --no-reload disable session-authd.service session-kernel.service session-archive.service session-notify.service || true
 if [ -d /run/systemd/system ]; then
-    systemctl stop session-kernel.service session-archive.service || true
+    systemctl stop session-kernel.service session-archive.service session-notify.service || true
 fi
 sessionctl kernel unload >/dev/null
 if [ "$(sessionctl sessions --json)" != '[]' ]; then

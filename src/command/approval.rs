@@ -12,7 +12,7 @@ use base::text::{sanitized, sha256_hex};
 use host::{
     accounts,
     paths::{self, FileId, PathWalk},
-    person,
+    person::{self, SshLogin},
     programs::{self, Fact},
     trust,
 };
@@ -25,6 +25,8 @@ const OF_THE_LOGIN: NamePatterns = NamePatterns(
     "SSH_CLIENT SSH_CONNECTION SSH_TTY SSH_AUTH_SOCK SSH_USER_AUTH XDG_SESSION_ID XDG_SESSION_TYPE \
     MOTD_SHOWN TMUX TMUX_PANE PWD OLDPWD SHLVL _",
 );
+
+pub const NO_PERSON: &str = "no person is known to be behind this login; log in by SSH as yourself";
 
 /// The files whose code an approved command will run.
 pub struct ApprovedFiles {
@@ -42,9 +44,12 @@ impl Program {
         user: &Credentials,
         environment: &[Vec<u8>],
     ) {
+        let by_ssh = person::ssh_login();
         // In a namespace of their own, a user can mount over any path after we have looked at it.
         let facts = match caller.thread.shares_namespace("user") {
-            Ok(true) => self.approved_files().and_then(|files| Ok((files, requesters(user)?))),
+            Ok(true) => {
+                self.approved_files().and_then(|files| Ok((files, requesters(user, &by_ssh)?)))
+            }
             _ => Err("it would run in another user namespace".into()),
         };
         let matters = |entry: &&Vec<u8>| {
@@ -63,6 +68,7 @@ impl Program {
                     files_digest: digest,
                     requesters,
                     environment,
+                    auth_info: by_ssh.map(|login| login.auth_info).unwrap_or_default(),
                 }
             }
             Err(obstacle) => ApprovalFacts { obstacle, ..ApprovalFacts::default() },
@@ -121,13 +127,13 @@ fn loads_code(name: &[u8]) -> bool {
     programs::is_interpreter(name) || programs::has(name, Fact::TrustsWorkingDirectory)
 }
 
-/// The login's account, and the people who are known to be behind the login.
-fn requesters(user: &Credentials) -> Result<Vec<Person>, String> {
+/// The accounts that are known to be behind the login, and then its own.
+fn requesters(user: &Credentials, by_ssh: &Option<SshLogin>) -> Result<Vec<Person>, String> {
     let of_uid = |uid| Person { name: accounts::name_of(uid), uid };
-    let by_ssh = person::ssh_login().map(|login| Person { name: login.user, uid: login.uid });
+    let by_ssh = by_ssh.as_ref().map(|login| Person { name: login.user.clone(), uid: login.uid });
     let mut people = Vec::from_iter(by_ssh.into_iter().chain(person::login_uid().map(of_uid)));
     if people.is_empty() {
-        return Err("no person is known to be behind this login; log in by SSH as yourself".into());
+        return Err(NO_PERSON.into());
     }
     people.push(of_uid(user.uid));
     people.dedup();

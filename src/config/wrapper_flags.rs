@@ -69,7 +69,7 @@ pub struct WrapperFlags {
     /// Give the reason for this login's next commands, and run nothing
     #[arg(long, value_name = "TEXT", exclusive = true, require_equals = true)]
     pub reason: Option<OsString>,
-    /// For `sessionctl approve`: `list`, `allow ID` or `deny ID MESSAGE`.
+    /// For `sessionctl approve` and `sessionctl request`: see `rpc::approvals::ask`.
     #[arg(long, hide = true, exclusive = true, num_args = 1..=3, allow_hyphen_values = true)]
     pub approvals: Vec<String>,
     /// Say more, up to four times

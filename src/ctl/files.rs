@@ -6,6 +6,7 @@ use base::{
 };
 use config::wrapper::{DEFAULT_AGENT_POLICY, DEFAULT_PATH, WrapperConfig};
 use daemon_config::authd::AuthdConfig;
+use people::People;
 use rpc::Endpoint;
 use std::path::PathBuf;
 
@@ -21,6 +22,9 @@ pub struct Files {
     /// The command rules
     #[arg(long, global = true, value_name = "FILE")]
     pub policy: Option<PathBuf>,
+    /// The people behind shared accounts [default: /etc/session-wrapper/people.yaml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub people: Option<PathBuf>,
     /// The agent rules
     #[arg(long, global = true, value_name = "FILE")]
     pub agent_policy: Option<PathBuf>,
@@ -49,6 +53,16 @@ impl Files {
 
     pub fn authd(&self) -> Result<AuthdConfig> {
         AuthdConfig::load(self.authd_config.as_deref())
+    }
+
+    /// `None` if no file is named, and the default one does not exist.
+    pub fn people_path(&self) -> Option<PathBuf> {
+        let configured = || Some(self.authd().unwrap_or_default().people());
+        self.people.clone().or_else(|| configured().filter(|path| file::is_present(path)))
+    }
+
+    pub fn people(&self) -> Result<People> {
+        self.people_path().map_or(Ok(People::default()), |path| file::load(&path, People::parse))
     }
 
     pub fn allowlist_path(&self, config: &WrapperConfig) -> Option<PathBuf> {

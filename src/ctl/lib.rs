@@ -12,6 +12,7 @@ mod files;
 mod findings;
 mod live;
 mod log;
+mod notify;
 mod operator_record;
 mod rules;
 mod setup;
@@ -21,7 +22,7 @@ mod verify;
 use base::{error::Result, logging};
 use clap::{CommandFactory, Parser, Subcommand};
 use files::Files;
-use live::{approve, grants, own_login, prune, sessions, status};
+use live::{approve, grants, own_login, prune, request, sessions, status};
 use log::{replay, report, search, show};
 use output::PROGRAM;
 use rules::{check, explain, import, migrate, suggest};
@@ -115,6 +116,11 @@ enum CtlCommand {
         #[command(subcommand)]
         action: archive::shipper::ArchiveCommand,
     },
+    /// Tell a program of yours about requests, denials and other records
+    Notify {
+        #[command(subcommand)]
+        action: notify::NotifyCommand,
+    },
     /// Play what a login's terminal showed
     Replay(replay::ReplayOptions),
     /// Print one login as a page of HTML, or write pages for many logins and an index
@@ -150,7 +156,12 @@ enum CtlCommand {
         /// With --deny: what to tell the user who asked to run a command
         #[arg(requires = "deny")]
         message: Vec<String>,
+        /// Hand in what an approver has made with `ssh-keygen -Y sign`; - reads standard input
+        #[arg(long, value_name = "FILE", requires = "id", conflicts_with = "deny")]
+        signature: Option<PathBuf>,
     },
+    /// Print a request for approval as the text that an approver signs, or wait for its answer
+    Request(request::RequestOptions),
     /// Write man pages and shell completions under a prefix such as /usr
     #[command(hide = true)]
     Generate { prefix: PathBuf },
@@ -162,8 +173,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     logging::init(PROGRAM, 0);
     match run(cli) {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => ExitCode::FAILURE,
+        Ok(status) => status,
         Err(error) => {
             logging::print_error(PROGRAM, error.with_hint_for_non_root());
             ExitCode::FAILURE
@@ -171,8 +181,8 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Returns false if the command ran and found a problem.
-fn run(Cli { command, json, files }: Cli) -> Result<bool> {
+fn run(Cli { command, json, files }: Cli) -> Result<ExitCode> {
+    let status = |is_well| if is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE };
     match command {
         CtlCommand::Check { installed_as: None } => {
             let mut findings = check::run(&files);
@@ -180,14 +190,16 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
                 check::check_owners(&mut findings, &files, findings::Level::Warning);
                 check::check_own_login(&mut findings);
             }
-            return Ok(findings.report(json));
+            return Ok(status(findings.report(json)));
         }
         CtlCommand::Check { installed_as: Some(path) } => {
-            return Ok(check::run_on_copy(&files, &path)?.report(json));
+            return Ok(status(check::run_on_copy(&files, &path)?.report(json)));
         }
-        CtlCommand::Doctor => return Ok(doctor::run(&files).report(json)),
+        CtlCommand::Doctor => return Ok(status(doctor::run(&files).report(json))),
         CtlCommand::Explain(question) => explain::run(question, &files, json),
-        CtlCommand::Verify(options) => return verify::run(&options, &files, json),
+        CtlCommand::Verify(options) => return verify::run(&options, &files, json).map(status),
+        CtlCommand::Request(options) => return request::run(&options, &files, json),
+        CtlCommand::Notify { action } => notify::run(action, &files),
         CtlCommand::Enable { user, template } => {
             let account = if template {
                 enable::AccountKind::Template
@@ -220,10 +232,13 @@ fn run(Cli { command, json, files }: Cli) -> Result<bool> {
         CtlCommand::List => own_login::list(),
         CtlCommand::Reason { text } => own_login::give_reason(&text),
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
-        CtlCommand::Approve { id, deny, message } => {
+        CtlCommand::Approve { id: Some(id), signature: Some(file), .. } => {
+            approve::hand_in(&id, &file, &files, json)
+        }
+        CtlCommand::Approve { id, deny, message, .. } => {
             approve::run(id.as_deref(), deny, &message.join(" "), &files, json)
         }
         CtlCommand::Generate { prefix } => man_pages::run(&prefix, Cli::command()),
     }
-    .map(|()| true)
+    .map(|()| ExitCode::SUCCESS)
 }

@@ -101,8 +101,10 @@ pub fn operator() -> String {
     if !geteuid().is_root() {
         return own;
     }
-    let supervised =
-        Registry::system().login_of(Process::current()).flatten().map(|entry| entry.user);
+    let supervised = Registry::system()
+        .login_of(Process::current())
+        .flatten()
+        .map(|entry| entry.name().to_owned());
     let login_uid = std::fs::read_to_string("/proc/self/loginuid")
         .ok()
         .and_then(|text| text.trim().parse().ok());

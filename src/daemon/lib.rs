@@ -4,6 +4,7 @@
 extern crate base;
 
 mod api;
+mod attached_logins;
 mod authorize;
 mod clock;
 mod exit_statuses;
@@ -15,7 +16,7 @@ mod stats;
 mod stored;
 
 use api::listener;
-use authorize::local_rules;
+use authorize::{local_rules, people_file::PeopleFile};
 use base::{
     error::{Context, Result},
     logging, sync,
@@ -70,9 +71,12 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     let mut interrupt = catch(SignalKind::interrupt())?;
 
     let root_only = config.root_only;
+    let mut people = PeopleFile::start(config.people(), &state_dir)?;
+    let rules = config.loads_rules(&policy);
     let mut rules =
-        config.loads_rules(&policy).then(|| local_rules::load(policy, &state_dir)).transpose()?;
+        rules.then(|| local_rules::load(policy, &state_dir, &people.people)).transpose()?;
     let daemon = Arc::new(Daemon::new(config, &state_dir, connector)?);
+    people.publish(&daemon.people).into_iter().for_each(|record| daemon.records.note(record));
     if let Some(rules) = &rules {
         daemon.local.adopt(rules);
         daemon.records.log_rules_change(rules);
@@ -88,6 +92,11 @@ async fn run(cli: AuthdFlags, connector: Option<exit_statuses::ProcessConnector>
     let mut gate_checked = None::<Instant>;
     let housekeeping = move || loop {
         let forced = reloads.recv_timeout(TICK);
+        people.refresh(forced.is_ok());
+        if let Some(record) = people.publish(&shared.people) {
+            rules.iter_mut().for_each(|rules| rules.set_people(people.people.groups.clone()));
+            shared.records.note(record);
+        }
         match (&mut rules, forced) {
             (_, Err(mpsc::RecvTimeoutError::Disconnected)) => return,
             (Some(rules), Ok(())) => rules.reload(),
@@ -150,6 +159,7 @@ async fn collect_undelivered(daemon: Arc<Daemon>, endpoint: Endpoint) {
             }
             match undelivered::read(&file) {
                 Ok((login, records)) => {
+                    let login = daemon.people.get().named(&login).unwrap_or(login);
                     daemon.record_all(&login, None, records).await;
                     collected.push(file);
                 }

@@ -47,6 +47,11 @@ where
     value
 }
 
+/// The name service need not know a person.
+fn name_on_host(login: &Login) -> &str {
+    if login.person.is_empty() { &login.user } else { login.account_name() }
+}
+
 impl NameCache {
     /// The name of the user who makes an exec.
     pub async fn run_as_of(&self, exec: &Exec) -> Option<Arc<str>> {
@@ -54,12 +59,12 @@ impl NameCache {
     }
 
     pub async fn groups_of(&self, login: &Login) -> Option<Arc<[String]>> {
-        self.groups(&login.user, &login.group_ids).await
+        self.groups(name_on_host(login), &login.group_ids).await
     }
 
-    /// The groups that a new login of `user` would have.
-    pub async fn groups_of_account(&self, user: &str) -> Option<Arc<[String]>> {
-        self.groups(user, &[]).await
+    /// The groups that a new login like this one would have.
+    pub async fn groups_of_account(&self, login: &Login) -> Option<Arc<[String]>> {
+        self.groups(name_on_host(login), &[]).await
     }
 
     async fn groups(&self, user: &str, gids: &[u32]) -> Option<Arc<[String]>> {
@@ -87,7 +92,7 @@ impl NameCache {
     }
 
     /// Drops a user's cached groups, so that a new login sees a recent change of membership.
-    pub fn forget(&self, user: &str) {
-        lock(&self.groups).retain(|(name, _), _| name != user);
+    pub fn forget(&self, login: &Login) {
+        lock(&self.groups).retain(|(name, _), _| name != name_on_host(login));
     }
 }

@@ -1,8 +1,12 @@
 //! The daemon's shared state, through which both gRPC services authorize and record events.
 
 use super::{
+    attached_logins::AttachedLogins,
     authorize::{
-        delegation_cache::DelegationCache, local_rules::LocalMethod, tacacs_servers::TacacsMethod,
+        delegation_cache::DelegationCache,
+        local_rules::{LocalMethod, LoginFacts},
+        people_file::PeopleInForce,
+        tacacs_servers::TacacsMethod,
     },
     exit_statuses::ProcessConnector,
     name_cache::NameCache,
@@ -35,7 +39,9 @@ pub struct Daemon {
     delegations: DelegationCache,
     pub connector: Option<ProcessConnector>,
     pub names: NameCache,
-    pub records: RecordSink,
+    pub people: PeopleInForce,
+    pub logins: AttachedLogins,
+    pub records: Arc<RecordSink>,
     pub stats: Stats,
     open_gate_services: Mutex<Vec<&'static str>>,
 }
@@ -48,13 +54,15 @@ impl Daemon {
     ) -> Result<Self> {
         let tacacs = TacacsMethod::new(&config)?;
         // This locks the state directory, so it comes before any other use of that.
-        let records = RecordSink::open(config, state_dir)?;
+        let records = Arc::new(RecordSink::open(config, state_dir)?);
         Ok(Self {
             tacacs,
-            local: LocalMethod::new(state_dir, &records.clock),
+            local: LocalMethod::new(state_dir, records.clone()),
             delegations: DelegationCache::default(),
             connector,
             names: NameCache::default(),
+            people: PeopleInForce::default(),
+            logins: AttachedLogins::default(),
             records,
             stats: Stats::new(),
             open_gate_services: Mutex::default(),
@@ -80,6 +88,26 @@ impl Daemon {
         verdict
     }
 
+    /// Fails if the login needs a person and has none. A rescue user then goes on as the account.
+    pub async fn facts<'a>(
+        &self,
+        login: &'a Login,
+        is_start: bool,
+        time: i64,
+    ) -> Result<LoginFacts<'a>> {
+        let people = self.people.get();
+        let groups = match people.groups_of_login(login) {
+            Err(why) if login.is_rescue_user && login.person.is_empty() => {
+                if is_start {
+                    self.records.log_rescue(login, &why.to_string());
+                }
+                Vec::new()
+            }
+            groups => groups?,
+        };
+        Ok(self.local.facts(&self.names, login, (people, groups), time).await)
+    }
+
     async fn try_methods(
         &self,
         login: &Login,
@@ -91,7 +119,10 @@ impl Daemon {
             Some(message) => message.into(),
             None => self.delegations.of(&login.session, exec.parent_seq),
         });
-        let facts = self.local.facts(&self.names, login, time).await;
+        let facts = match self.facts(login, exec.command.is_empty(), time).await {
+            Ok(facts) => facts,
+            Err(why) => return Verdict::deny(Source::People, why),
+        };
         let written = facts.if_written(&self.names, exec).await;
         let exec = written.as_ref().unwrap_or(exec);
         let verdict = match self.tacacs.decide(&self.names, &facts, exec, parent, deadline).await {
@@ -109,15 +140,18 @@ impl Daemon {
 
     /// Lists what `login` may run, in human-readable lines.
     pub async fn permissions(&self, login: &Login) -> Vec<String> {
+        let facts = match self.facts(login, false, now_micros() / 1_000_000).await {
+            Ok(facts) => facts,
+            Err(why) => return vec![format!("deny everything: {why}")],
+        };
         let setup = self.tacacs.setup();
-        let role = match setup.sends_to_servers(login, &self.names).await {
+        let role = match setup.sends_to_servers(&facts, &self.names).await {
             true => RulesRole::BesideServers {
                 falls_back: setup.falls_back,
                 limits: setup.applies_limits,
             },
             false => RulesRole::Deciding,
         };
-        let facts = self.local.facts(&self.names, login, now_micros() / 1_000_000).await;
         listing::lines(facts.rules.as_deref(), &facts.request(&Exec::default(), None), role)
     }
 
@@ -198,6 +232,8 @@ impl Daemon {
             servers_error: lock(&self.tacacs.fault).clone(),
             rules: self.local.rules().map_or(0, |rules| rules.policy.rules.len() as u64),
             rules_error: self.local.fault(),
+            people: self.people.get().groups.len() as u64,
+            people_error: lock(&self.people.fault).clone(),
             open_gate_services: lock(&self.open_gate_services)
                 .iter()
                 .map(ToString::to_string)

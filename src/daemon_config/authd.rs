@@ -4,6 +4,7 @@ use super::{
     archive::ArchiveConfig,
     audit::RecordingsConfig,
     audit::{AuditConfig, AuditFailure},
+    notify::NotifyConfig,
 };
 use base::{
     error::Result,
@@ -77,6 +78,7 @@ pub struct AuthdConfig {
     _version: FormatVersion1,
     listen: Option<Endpoint>,
     policy: Option<AbsolutePath>,
+    people: Option<AbsolutePath>,
     state_dir: Option<AbsolutePath>,
     methods: Option<Spanned<Vec<Method>>>,
     /// The local rules decide for these users and groups, and no server is asked.
@@ -91,6 +93,7 @@ pub struct AuthdConfig {
     /// `parse` moves this into `audit`, where it may also be written.
     audit_failure: Option<AuditFailure>,
     pub archive: Option<ArchiveConfig>,
+    pub notify: Option<NotifyConfig>,
     pub tacacs: TacacsConfig,
     #[serde(rename = "server")]
     pub servers: Vec<Spanned<ServerConfig>>,
@@ -209,6 +212,10 @@ impl AuthdConfig {
 
     pub fn policy(&self) -> PathBuf {
         self.policy.as_deref().unwrap_or(Path::new("/etc/session-wrapper/commands.yaml")).into()
+    }
+
+    pub fn people(&self) -> PathBuf {
+        self.people.as_deref().unwrap_or(Path::new("/etc/session-wrapper/people.yaml")).into()
     }
 
     pub fn state_dir(&self) -> PathBuf {

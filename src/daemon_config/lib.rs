@@ -7,3 +7,4 @@ pub mod archive;
 pub mod audit;
 pub mod authd;
 pub mod authd_flags;
+pub mod notify;

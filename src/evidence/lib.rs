@@ -6,5 +6,7 @@ extern crate base;
 pub mod archive_progress;
 pub mod chain;
 pub mod log_files;
+pub mod log_tail;
+pub mod notify_progress;
 pub mod older_files;
 pub mod spare;

@@ -15,6 +15,7 @@ use parser::agent_protocol::{
     request::{self as frame, AgentRequest, SignaturePurpose},
     ssh_command::SshCommand,
 };
+use people::{People, Signature};
 use policy::{
     CommandField, RuleSources, RuleTexts, Rules,
     agent::AgentPolicy,
@@ -122,6 +123,8 @@ fn files(input: &[u8]) {
             request::parse(&text).err(),
             AgentPolicy::parse(&text).err(),
             allowlist::parse(&text).err(),
+            People::parse(&text).err(),
+            Signature::parse(&text).and_then(|one| one.verify("", &People::default(), 0)).err(),
         ];
         assert!(!faults.iter().flatten().any(|fault| fault.to_string().contains(is_unprintable)));
     }

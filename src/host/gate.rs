@@ -1,7 +1,11 @@
 //! What the three programs need to know about the gate, which keeps a supervised
 //! user from gaining privilege outside a supervised login.
 
-use super::{accounts, pam, root_files::RootPath};
+use super::{
+    accounts,
+    pam::{self, PamLine},
+    root_files::RootPath,
+};
 use base::error::{Context, Result};
 use nix::{
     errno::Errno,
@@ -25,6 +29,18 @@ pub fn calls_gate_module(service: &str) -> bool {
     let stack = pam::stack(service);
     stack.iter().find(|line| line.kind == "account").is_some_and(|line| line.is_for(MODULE_NAME))
         && stack.iter().any(|line| line.kind == "session" && line.is_for(MODULE_NAME))
+}
+
+/// Whether sshd's session stack calls the module before a user can set PAM's variables, and before
+/// any line can end the stack.
+pub fn gets_keys_from_sshd() -> bool {
+    let mut lines = pam::stack("sshd").into_iter().filter(|line| line.kind == "session");
+    let comes_too_late = |line: &PamLine| {
+        line.is_for("pam_env.so") || line.control == "sufficient" || line.control.contains("done")
+    };
+    lines
+        .find(|line| line.is_for(MODULE_NAME) || comes_too_late(line))
+        .is_some_and(|line| line.is_for(MODULE_NAME))
 }
 
 /// The services that let users past a gate that is on, as after a package has brought a new file.

@@ -44,6 +44,8 @@ pub struct LoginEntry {
     pub revision: u32,
     /// Who opened the SSH connection behind this login. After su or sudo, that is not `user`.
     pub ssh_user: Option<String>,
+    /// Who is behind it, if `user` is a shared account.
+    pub person: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -57,9 +59,18 @@ impl LoginEntry {
         Process(Pid::from_raw(self.pid)).open_pidfd(self.pid_started)
     }
 
-    /// Whether both logins have the same user. The uid is not enough, as names can share one.
-    pub fn has_user_of(&self, other: &LoginEntry) -> bool {
+    /// The name under which rules and records know the login.
+    pub fn name(&self) -> &str {
+        self.person.as_ref().unwrap_or(&self.user)
+    }
+
+    /// Whether both logins were made under one name. The uid is not enough, as names can share one.
+    pub fn has_account_of(&self, other: &LoginEntry) -> bool {
         self.uid == other.uid && self.user == other.user
+    }
+
+    pub fn has_user_of(&self, other: &LoginEntry) -> bool {
+        self.has_account_of(other) && self.person == other.person
     }
 }
 

@@ -7,7 +7,10 @@ use super::{
 };
 use base::text::to_utf8;
 use nix::unistd::geteuid;
-use std::{os::unix::fs::MetadataExt, path::Path};
+use std::{fs::File, io::Read, os::unix::fs::MetadataExt, path::Path};
+use sys::pam_protocol::AUTH_INFO_NAME;
+
+const MAX_AUTH_INFO_BYTES: u64 = 64 << 10;
 
 /// The name of a process's program. It is empty unless that is one of the system's, since anyone can
 /// give a program any name.
@@ -42,14 +45,32 @@ pub fn sftp_server() -> Option<&'static str> {
     paths.into_iter().find(|path| Path::new(path).exists())
 }
 
-/// The name under which OpenSSH authenticated the login that `process` descends from.
-pub fn user_above(process: Process) -> Option<String> {
+/// OpenSSH's privileged process for the login that `process` descends from, and the name under which
+/// it has authenticated that login.
+pub fn monitor_above(process: Process) -> Option<(Process, String)> {
     process.self_and_ancestors().find_map(|(ancestor, _)| {
         let is_genuine = ancestor.link("exe").is_ok()
             && program_of(ancestor).starts_with(b"sshd")
             && ancestor.status().is_ok_and(|status| status.real_uid == 0);
-        name_in_title(is_genuine.then(|| ancestor.command_line())?.ok()?.first()?)
+        Some((
+            ancestor,
+            name_in_title(is_genuine.then(|| ancestor.command_line())?.ok()?.first()?)?,
+        ))
     })
+}
+
+/// The lines of `ExposeAuthInfo`, one for each method by which the user has authenticated.
+pub fn auth_info_in(file: File) -> Vec<String> {
+    let mut text = String::new();
+    let _ = file.take(MAX_AUTH_INFO_BYTES).read_to_string(&mut text);
+    text.lines().map(String::from).collect()
+}
+
+/// Opens the memory file in which the gate's PAM module has left those lines.
+pub fn saved_by_pam_module(monitor: Process) -> Option<File> {
+    let wanted = [b"/memfd:", AUTH_INFO_NAME.to_bytes(), b" (deleted)"].concat();
+    let mut entries = monitor.descriptors().ok()?.into_iter().map(|fd| format!("fd/{fd}"));
+    monitor.open(&entries.find(|entry| monitor.link(entry).is_ok_and(|link| link == wanted))?).ok()
 }
 
 /// The title is `sshd: NAME [priv]`, and since OpenSSH 10 `sshd-session: NAME [postauth]`. sshd

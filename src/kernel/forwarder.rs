@@ -7,7 +7,7 @@ use super::{
 };
 use aya::maps::{MapData, RingBuf};
 use base::error::{Context, Result};
-use host::{accounts, kernel_layer::PINS, paths::FileId};
+use host::{accounts, kernel_layer::PINS, paths::FileId, registry::Registry};
 use nix::time::{ClockId, clock_gettime};
 use rpc::{
     Client, Endpoint, REVISION, Source, Trust, now_micros,
@@ -92,7 +92,11 @@ impl AsFd for EventForwarder {
 /// Sends events to the daemon. Like a supervisor, it leaves undelivered ones in a file.
 fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
     let kind = Source::Kernel.word().into();
-    let login = Login { session, user, kind, revision: REVISION, ..Login::default() };
+    let logins = if session.is_empty() { Vec::new() } else { Registry::system().all() };
+    let person =
+        logins.into_iter().find(|login| login.id == session).and_then(|login| login.person);
+    let person = person.unwrap_or_default();
+    let login = Login { session, user, person, kind, revision: REVISION, ..Login::default() };
     let client = Client::new(endpoint.clone(), Trust::Anyone, login, TIMEOUT, None)?;
     for event in events {
         client.record(event);

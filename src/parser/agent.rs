@@ -10,6 +10,7 @@ use base::{error::Error, sync::lock};
 use host::paths;
 use policy::{Action, AgentField, agent::AgentPolicy};
 use prost::Message;
+use rpc::approvals::NAMESPACE;
 use rpc::parser::{
     AgentQuestion, AgentRules, ExtensionAnswer, LoadAnswer, ParserChannel, Remark, RulePath,
     RuleText, SignAnswer, SignRequest, agent_question::What, extension_answer::Kind, load_answer,
@@ -81,8 +82,16 @@ fn load(file: &RuleText, current: &mut Option<AgentPolicy>) -> LoadAnswer {
 }
 
 fn sign(request: SignRequest, policy: &AgentPolicy) -> SignAnswer {
-    let SignRequest { frame, bindings, usage, known_hosts, user, groups, groups_are_known } =
-        request;
+    let SignRequest {
+        frame,
+        bindings,
+        usage,
+        known_hosts,
+        user,
+        account,
+        groups,
+        groups_are_known,
+    } = request;
     let (Some(AgentRequest::Sign { key, data }), Some(mut usage)) =
         (AgentRequest::parse(&frame), usage)
     else {
@@ -101,6 +110,10 @@ fn sign(request: SignRequest, policy: &AgentPolicy) -> SignAnswer {
     let named = Vec::from_iter(if bindings.is_empty() { [].into() } else { policy.named_hosts() });
     let found = match usage.key.is_empty() {
         true => Err("the key is malformed"),
+        // Whoever can use this socket could otherwise approve with its owner's key.
+        false if purpose == (SignaturePurpose::File { namespace: NAMESPACE.as_bytes() }) => {
+            Err("a forwarded key cannot sign an approval; sign it where the key is")
+        }
         false => {
             Destination::find(&purpose, &bindings, usage.caller.as_ref(), &named, &known_hosts)
         }
@@ -114,7 +127,11 @@ fn sign(request: SignRequest, policy: &AgentPolicy) -> SignAnswer {
     };
 
     let groups = groups_are_known.then_some(&groups[..]);
-    let ruling = policy.rules.decide(&destination.describe(&usage, &user, groups));
+    let mut descriptions = destination.describe(&usage, &user, groups);
+    if account != user {
+        descriptions.extend(destination.describe(&usage, &account, groups));
+    }
+    let ruling = policy.rules.decide(&descriptions);
     answer.set_action(match ruling.action {
         Action::Allow => sign_answer::Action::Allow,
         Action::Deny => sign_answer::Action::Deny,

@@ -106,8 +106,17 @@ impl<'a, F: Field> RuleParser<'a, F> {
     }
 
     fn rule(&mut self, rule: &Node) -> Result<Rule<F>> {
-        let keys =
-            ["name", "match", "action", "message", "starts", "starts_as", "confine", "approvers"];
+        let keys = [
+            "name",
+            "match",
+            "action",
+            "message",
+            "starts",
+            "starts_as",
+            "confine",
+            "approvers",
+            "notify",
+        ];
         let mut known = self.schema.fields.iter().map(F::key);
         if let Some((key, node)) = known.find_map(|key| Some((key, rule.get(key)?))) {
             return Err(node.error(format!("unknown key `{key}`; it belongs under `match`")));
@@ -143,6 +152,7 @@ impl<'a, F: Field> RuleParser<'a, F> {
             starts: self.starts(rule, action)?,
             confine: rule.get("confine").map(|node| self.confine(node, action)).transpose()?,
             approvers,
+            notifies: rule.get("notify").map_or(Ok(false), |node| self.notify(node))?,
             is_additive: false,
         };
         if parsed.needs_approval() && parsed.is_about_login() {
@@ -156,6 +166,11 @@ impl<'a, F: Field> RuleParser<'a, F> {
 
     fn confine(&self, node: &Node, action: Action) -> Result<Confinement> {
         confine::parse(node, self.require_allow_rule("confine", node, action)?)
+    }
+
+    fn notify(&self, node: &Node) -> Result<bool> {
+        self.require_allow_rule("notify", node, Action::Allow)?;
+        node.read(crate::pattern::parse_flag)
     }
 
     /// The `args` field. Only command rules have it, and with it the keys for commands.

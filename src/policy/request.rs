@@ -104,7 +104,7 @@ impl<'a> CommandRequest<'a> {
     /// `USER:GROUP`, for the login's user with a group that is not theirs.
     pub fn name_with_group(&self) -> Option<String> {
         let group = Some(&self.exec.run_as_group).filter(|group| !group.is_empty())?;
-        Some(format!("{}:{group}", self.run_as.unwrap_or(&self.login.user)))
+        Some(format!("{}:{group}", self.run_as.unwrap_or(self.login.account_name())))
     }
 
     /// The request's own facts, followed by equivalent ones that only deny rules match on.
@@ -239,10 +239,11 @@ impl<'a> CommandRequest<'a> {
         }
         let sudo =
             self.exec.sudo.as_ref().filter(|sudo| sudo.is_system_sudo && !self.exec.as_other)?;
+        let account = self.login.account_name();
         let rules_see_groups = || rules.policy.fields().contains(&CommandField::RunAsGroup);
         (sudo.plain || (sudo.plain_but_for_group && rules_see_groups())).then(|| CommandFacts {
-            run_as: match sudo.keeps_user || (!sudo.plain && sudo.target == self.login.user) {
-                true => Value::one(format!("{}:{}", self.login.user, sudo.group).into_bytes()),
+            run_as: match sudo.keeps_user || (!sudo.plain && sudo.target == account) {
+                true => Value::one(format!("{account}:{}", sudo.group).into_bytes()),
                 false if sudo.target_name.is_empty() => target_names(&sudo.target),
                 false => Value::any_of([&sudo.target, &sudo.target_name]),
             },

@@ -74,6 +74,8 @@ pub struct Rule<F> {
     pub confine: Option<Confinement>,
     /// The groups of a rule with `action: approve`, which is in all else an allow rule.
     pub approvers: Vec<String>,
+    /// Whether the record of what it decides is sent as a notice.
+    pub notifies: bool,
     /// Whether this is an allow rule of a file with `additive: true`. See `additive.rs`.
     pub is_additive: bool,
 }

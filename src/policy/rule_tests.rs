@@ -12,14 +12,17 @@ use command::wrapper_lists::WrapperLists;
 use config::wrapper::{DEFAULT_SHELL, WrapperConfig};
 use host::{accounts, system::host_name};
 use rpc::{now_micros, proto::Login};
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 use sys::credentials::Credentials;
+
+/// The groups that `people.yaml` gives each person.
+pub type GroupsOfPeople = BTreeMap<String, Vec<String>>;
 
 pub fn load(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
     let rules = Rules::load(path, sources).map_err(|error| error.in_file(path))?;
     // Saved rules stay in force, even if a change to the host now makes one of their tests fail.
     if sources.are_on_disk
-        && let Some(failure) = failures(&rules).next()
+        && let Some(failure) = failures(&rules, &sources.people).next()
     {
         return Err(failure.in_file(path));
     }
@@ -42,15 +45,15 @@ pub enum MissingFact {
     RemoteAddress,
 }
 
-pub fn failures(rules: &Rules) -> impl Iterator<Item = Error> {
-    run_tests(rules).filter_map(|result| match result {
+pub fn failures(rules: &Rules, people: &GroupsOfPeople) -> impl Iterator<Item = Error> {
+    run_tests(rules, people).filter_map(|result| match result {
         TestOutcome::Fails(failure) => Some(failure),
         TestOutcome::IsIncomplete(_) | TestOutcome::LacksAFact(..) => None,
     })
 }
 
 /// Runs the tests with the built-in allowlist, and without the wrapper's configuration.
-pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
+pub fn run_tests(rules: &Rules, people: &GroupsOfPeople) -> impl Iterator<Item = TestOutcome> {
     let lists = std::cell::LazyCell::new(|| {
         WrapperLists::new(UNKNOWN_UID, &WrapperConfig::default(), Vec::new())
     });
@@ -63,7 +66,8 @@ pub fn run_tests(rules: &Rules) -> impl Iterator<Item = TestOutcome> {
             Error { message, ..case.place.clone() }
         };
         let mut missing = None;
-        match run(case, rules, &lists, &mut missing) {
+        let of_person = people.get(&case.user).map(Vec::as_slice).unwrap_or_default();
+        match run(case, &[&case.groups, of_person].concat(), rules, &lists, &mut missing) {
             Ok(None) => None,
             Ok(Some(last)) => Some(TestOutcome::IsIncomplete(about(format!(
                 "passes, but it cannot tell what {last} goes on to run"
@@ -110,18 +114,20 @@ pub fn is_denied(
 /// Runs one test. If it passes, returns the program at which the simulation had to stop, if any.
 fn run(
     case: &TestCase,
+    groups: &[String],
     rules: &Rules,
     lists: &WrapperLists,
     missing: &mut Option<MissingFact>,
 ) -> Result<Option<String>> {
     let login = Login {
         user: case.user.clone(),
+        account: case.account.clone(),
         remote_address: case.remote_address.clone(),
         privilege_level: case.privilege_level,
         ..Login::default()
     };
     // The files that a real user owns count as theirs.
-    let account = accounts::by_name(&case.user).ok().flatten();
+    let account = accounts::by_name(&case.account).ok().flatten();
     let (uid, gid) =
         account.map_or((UNKNOWN_UID, UNKNOWN_UID), |user| (user.uid.into(), user.gid.into()));
     let host = case.host.clone().or_else(host_name);
@@ -130,15 +136,19 @@ fn run(
         host_and_time: HostAndTime { host: host.as_deref(), time: Some(time) },
         reason: &case.reason,
         login: &login,
-        groups: Some(&case.groups),
+        groups: Some(groups),
         user: &Credentials { uid, gid, groups: Vec::new() },
         home: Some(case.home.as_ref()),
         lists,
         rules: Some(rules),
         servers: None,
     };
-    let state =
-        &mut ProcessState::of_login(&case.user, &case.home, DEFAULT_SHELL, case.cwd.clone().into());
+    let state = &mut ProcessState::of_login(
+        &case.account,
+        &case.home,
+        DEFAULT_SHELL,
+        case.cwd.clone().into(),
+    );
     simulation.log_in(state);
     let mut follow = |words| {
         let steps = simulation.follow(words, state)?;

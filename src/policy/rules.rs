@@ -288,7 +288,7 @@ fn sudo_targets<'a>(
             .map(|list| Vec::from_iter(list.iter().map(|one| (one.field, &one.written))));
         seen.insert(key).then(|| {
             let [conditions, exceptions] = kept.map(|list| list.into_iter().cloned().collect());
-            let (name, (message, starts, confine, approvers)) =
+            let (name, (message, starts, confine, approvers, notifies)) =
                 ("run_as".into(), Default::default());
             Rule {
                 name,
@@ -298,6 +298,7 @@ fn sudo_targets<'a>(
                 starts,
                 confine,
                 approvers,
+                notifies,
                 ..rule.clone()
             }
         })

@@ -1,6 +1,6 @@
 //! A snapshot of the files from which one set of rules is read.
 
-use super::glob::Glob;
+use super::{glob::Glob, rule_tests::GroupsOfPeople};
 use base::{
     error::{Context, Result},
     file,
@@ -14,6 +14,7 @@ use std::{
     collections::BTreeMap,
     fs, io,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 /// The daemon saves this as its last good rules, so the format must stay compatible.
@@ -31,6 +32,8 @@ pub struct RuleSources {
     /// A file that is read in place of another.
     copy_and_original: Option<(PathBuf, PathBuf)>,
     pub texts: RuleTexts,
+    /// For the rules' tests.
+    pub people: Arc<GroupsOfPeople>,
     /// A stamp of each file and directory, taken before reading it, even if the read then failed.
     pub(super) stamps: Vec<(PathBuf, FileStamp)>,
 }

@@ -15,6 +15,8 @@ pub struct TestCase {
     /// The test's file and line. The message is its name, or else its command line.
     pub place: Error,
     pub user: String,
+    /// The account that they are logged in to.
+    pub account: String,
     /// The directory to which `~` expands.
     pub home: String,
     pub groups: Vec<String>,
@@ -40,6 +42,7 @@ impl TestCase {
         node.fields(&[
             "name",
             "user",
+            "account",
             "groups",
             "run",
             "under",
@@ -65,12 +68,15 @@ impl TestCase {
             );
         }
         let user = text("user")?.unwrap_or("somebody".into());
-        let account = accounts::by_name(&user).ok().flatten();
-        let home = account.map_or(format!("/home/{user}"), |found| found.dir.display().to_string());
+        let account = text("account")?.unwrap_or(user.clone());
+        let found = accounts::by_name(&account).ok().flatten();
+        let home =
+            found.map_or(format!("/home/{account}"), |found| found.dir.display().to_string());
         let words = |line: &str| shell_words(line, Some(&home));
         Ok(Self {
             place: node.error(text("name")?.as_deref().unwrap_or(needed("run")?.text()?)),
             user,
+            account,
             groups: groups
                 .iter()
                 .map(|group| group.text().map(String::from))

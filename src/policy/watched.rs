@@ -4,7 +4,7 @@ use super::{
     rules::Rules,
     sources::{RuleSources, RuleTexts},
 };
-use crate::rule_tests::load;
+use crate::rule_tests::{GroupsOfPeople, load};
 use base::{
     error::{Error, Result},
     file,
@@ -28,6 +28,7 @@ pub struct WatchedRules {
     pub current: Arc<Rules>,
     /// The error that keeps the files on disk from being in force.
     pub fault: Option<Error>,
+    people: Arc<GroupsOfPeople>,
 }
 
 /// Parses the files, and fails if one was not complete. Their stamps are then dropped, so that they
@@ -49,8 +50,13 @@ fn parse_finished(path: &Path, sources: &mut RuleSources) -> Result<Rules> {
 
 impl WatchedRules {
     /// Loads the rules. If the files are invalid, it uses `last_good` and keeps the error.
-    pub fn start(path: PathBuf, last_good: Option<RuleTexts>) -> Result<Self> {
+    pub fn start(
+        path: PathBuf,
+        last_good: Option<RuleTexts>,
+        people: Arc<GroupsOfPeople>,
+    ) -> Result<Self> {
         let mut sources = RuleSources::on_disk();
+        sources.people = people.clone();
         let (current, texts, fault) = match (parse_finished(&path, &mut sources), last_good) {
             (Ok(rules), _) => (rules, sources.texts, None),
             (Err(fault), None) => return Err(fault.in_file(&path)),
@@ -71,6 +77,7 @@ impl WatchedRules {
             texts,
             current,
             fault,
+            people,
         };
         watched.directories = watched.directory_stamps();
         Ok(watched)
@@ -114,12 +121,21 @@ impl WatchedRules {
         }
     }
 
+    /// A test may have failed only because the people had not been changed yet.
+    pub fn set_people(&mut self, people: Arc<GroupsOfPeople>) {
+        self.people = people;
+        if self.fault.is_some() {
+            self.load(true);
+        }
+    }
+
     pub fn reload(&mut self) {
         self.load(false);
     }
 
     fn load(&mut self, waits_for_the_rest: bool) {
         let mut sources = RuleSources::on_disk();
+        sources.people = self.people.clone();
         let loaded = parse_finished(&self.path, &mut sources);
         if waits_for_the_rest && loaded.as_ref().is_ok_and(|new| self.may_be_a_part(new)) {
             return;

@@ -32,6 +32,7 @@ impl Record {
         let by_kernel = login.kind == Source::Kernel.word();
         let begin = |name| Self {
             seq: Some(event.seq).filter(|_| !by_kernel),
+            account: non_empty(&login.account),
             ..Self::at(event.time_micros, name, &login.session, &login.user)
         };
         let mut message =
@@ -39,7 +40,6 @@ impl Record {
         let record = match &event.what {
             Some(What::Start(_)) => Self {
                 typed_user: non_empty(&login.typed_user),
-                account: non_empty(&login.account),
                 group_ids: Some(login.group_ids.clone()).filter(|ids| !ids.is_empty()),
                 login_kind: non_empty(&login.kind),
                 port: Some(login.port.clone()),
@@ -117,6 +117,10 @@ impl Record {
                 request: non_empty(truncated(&decision.request, 64)),
                 approver: non_empty(truncated(&decision.approver, 255)),
                 approver_session: non_empty(truncated(&decision.approver_session, 64)),
+                approver_key: non_empty(truncated(&decision.approver_key, 64)),
+                signature: non_empty(&decision.signature),
+                text: non_empty(&decision.text),
+                account: non_empty(&login.account),
                 result: Some(if decision.approved { "approved" } else { "refused" }.into()),
                 message: non_empty(truncated(&decision.message, MAX_MESSAGE_BYTES)),
                 command: decision.exec.as_ref().map(|exec| to_utf8(&exec.command)),
@@ -214,6 +218,8 @@ impl Record {
             server: non_empty(&verdict.server),
             request: non_empty(&verdict.request),
             approver: non_empty(&verdict.approver),
+            approver_key: non_empty(&verdict.approver_key),
+            notify: verdict.notify.then_some(true),
             confined: self.confined.or(verdict.confinement.is_some().then_some(true)),
             confinement: verdict.confinement.clone().map(|confine| Box::new(confine.into())),
             timeout_minutes: Some(verdict.timeout_minutes).filter(|minutes| *minutes > 0),

@@ -60,6 +60,12 @@ sparse! {
         request: String,
         approver: String,
         approver_session: String,
+        approver_key: String,
+        approvers: Vec<String>,
+        /// What an approver is to sign, or has signed.
+        text: String,
+        signature: String,
+        notify: bool,
         until: String,
         interprets: bool,
         unverified: bool,
@@ -141,6 +147,9 @@ sparse! {
         serial: u64,
         ca: String,
         principal: String,
+        principals: Vec<String>,
+        /// Absent from a certificate that never expires.
+        expires: String,
     }
 }
 
@@ -246,6 +255,11 @@ impl Record {
         let host = nix::unistd::gethostname().unwrap_or_default();
         let logged = if is_on_time { None } else { Some(Self::timestamp(now)) };
         Self { host: Some(to_utf8(host.as_encoded_bytes())), logged, ..self }
+    }
+
+    /// Whether a command ran under a uid other than its login's.
+    pub fn ran_as_another(&self) -> bool {
+        self.run_as.is_some() && self.run_as != self.user && self.run_as != self.account
     }
 
     pub fn has_failed(&self) -> bool {

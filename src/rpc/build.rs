@@ -26,6 +26,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         generator =
             generator.type_attribute(name, "#[derive(serde::Serialize, serde::Deserialize)]");
     }
+    // Leaving it out keeps the digest of a stored request the same.
+    let optional = r#"#[serde(default, skip_serializing_if = "String::is_empty")]"#;
+    generator = generator.field_attribute(".sessionwrapper.v1.ApprovalRequest.account", optional);
     // It is the one field that is large and frequent, and this spares copies of it.
     generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 

@@ -90,6 +90,7 @@ impl Client {
                 login: Mutex::new(login),
                 is_tacacs_agent: false.into(),
                 throttle: Arc::default(),
+                person: Arc::default(),
             },
             timeout,
             fail_open,
@@ -103,6 +104,12 @@ impl Client {
 
     pub fn login(&self) -> Login {
         self.dialer.login()
+    }
+
+    /// The name of the person behind the login. If the daemon gives it only later, `tell` gets it.
+    pub fn person_or_later(&self, tell: impl Fn(&str) + Send + Sync + 'static) -> Option<String> {
+        let _ = self.dialer.person.on_learning.set(Box::new(tell));
+        self.dialer.person.name.get().cloned()
     }
 
     /// Opens a separate connection to the same daemon, with the same check of who runs it.
@@ -244,8 +251,8 @@ impl Client {
     }
 
     /// Whether a daemon answers at all, even with a refusal.
-    pub fn daemon_answers(&self) -> bool {
-        let ping = async { timeout(self.timeout, self.exchange(&Request::default())).await };
+    pub fn daemon_answers(&self, time_limit: Duration) -> bool {
+        let ping = async { timeout(time_limit, self.exchange(&Request::default())).await };
         matches!(self.runtime.block_on(ping), Ok(Ok(_) | Err(Failure::Refusal(_))))
     }
 
@@ -263,7 +270,7 @@ impl Client {
         }
         throttle.refusal()?;
         // The refusal may have ended since the last reply. In an outage, the fail policy applies.
-        if !self.daemon_answers() {
+        if !self.daemon_answers(self.timeout) {
             throttle.set(None);
         }
         throttle.refusal().map(|why| Verdict::deny(Source::AuditLog, why))

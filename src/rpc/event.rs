@@ -1,6 +1,6 @@
 //! What wrapper and daemon both need to know about events and verdicts.
 
-use super::proto::{AgentUse, Decision, Event, Exec, Verdict, event::What};
+use super::proto::{AgentUse, Decision, Event, Exec, Login, Verdict, event::What};
 use nix::time::{ClockId, clock_gettime};
 use prost::Message;
 use std::{
@@ -40,6 +40,7 @@ keywords! {
         Pam = "pam",
         Gate = "gate",
         AuditLog = "audit_log",
+        People = "people",
     }
 }
 
@@ -56,6 +57,13 @@ pub fn now_micros() -> i64 {
 pub fn monotonic_micros() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC)
         .map_or(0, |time| Duration::from(time).as_micros() as u64)
+}
+
+impl Login {
+    /// The name of the account whose uid the login has.
+    pub fn account_name(&self) -> &str {
+        if self.account.is_empty() { &self.user } else { &self.account }
+    }
 }
 
 impl Verdict {
@@ -89,7 +97,7 @@ impl Verdict {
         let headline = match self.decision() {
             Decision::Allow => "permitted",
             Decision::Deny
-                if [Source::Wrapper, Source::Verify, Source::AuditLog]
+                if [Source::Wrapper, Source::Verify, Source::AuditLog, Source::People]
                     .into_iter()
                     .any(|one| self.is_from(one)) =>
             {

@@ -13,7 +13,7 @@ use std::{
         BrokenPipe, ConnectionRefused, ConnectionReset, NotFound, TimedOut, UnexpectedEof,
     },
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
@@ -41,11 +41,30 @@ pub struct Dialer {
     /// This is set permanently once the daemon has said that it lacks `sessionwrapper.v1`.
     pub is_tacacs_agent: AtomicBool,
     pub throttle: Arc<LatestThrottle>,
+    pub person: Arc<KnownPerson>,
+}
+
+type OnLearning = dyn Fn(&str) + Send + Sync;
+
+/// The person behind a login to a shared account, once the daemon has named them.
+#[derive(Default)]
+pub struct KnownPerson {
+    pub name: OnceLock<String>,
+    pub on_learning: OnceLock<Box<OnLearning>>,
+}
+
+impl KnownPerson {
+    fn learn(&self, name: &str) {
+        if !name.is_empty() && self.name.get().is_none() && self.name.set(name.into()).is_ok() {
+            self.on_learning.get().iter().for_each(|tell| tell(name));
+        }
+    }
 }
 
 impl Dialer {
     pub fn login(&self) -> Login {
-        lock(&self.login).clone()
+        let person = self.person.name.get().cloned().unwrap_or_default();
+        Login { person, ..lock(&self.login).clone() }
     }
 
     pub async fn dial(&self) -> Result<Link, Failure> {
@@ -69,8 +88,9 @@ impl Dialer {
         let greeted = async {
             let mut replies =
                 client.attach(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
-            let greeting = replies.message().await?;
-            self.throttle.set(greeting.and_then(|reply| reply.throttle));
+            let greeting = replies.message().await?.unwrap_or_default();
+            self.person.learn(&greeting.person);
+            self.throttle.set(greeting.throttle);
             Ok::<_, tonic::Status>(replies)
         };
         let mut replies = match greeted.await {
@@ -82,11 +102,13 @@ impl Dialer {
             replies => replies?,
         };
         let waiting = Arc::new(PendingRequests::default());
-        let (answered, throttle) = (waiting.clone(), self.throttle.clone());
+        let (answered, throttle, person) =
+            (waiting.clone(), self.throttle.clone(), self.person.clone());
         let reader = tokio::spawn(async move {
             let failure = loop {
                 match replies.message().await {
                     Ok(Some(reply)) => {
+                        person.learn(&reply.person);
                         throttle.set(reply.throttle);
                         if !answered.answer(&reply.id, reply.verdict) {
                             break Failure::Outage("the daemon answered what nobody asked".into());

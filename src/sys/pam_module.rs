@@ -54,6 +54,8 @@ unsafe extern "C" {
 
 /// Caches a pass, since PAM calls the module once for the account and again for the session.
 static HAS_PASSED: AtomicBool = AtomicBool::new(false);
+/// The module may be listed again after one through which a user sets PAM's variables.
+static HAS_SAVED: AtomicBool = AtomicBool::new(false);
 
 #[cfg(pam_module)]
 #[panic_handler]
@@ -213,7 +215,8 @@ pub unsafe extern "C" fn pam_sm_open_session(
 ) -> c_int {
     // SAFETY: both functions get the arguments that PAM passed.
     unsafe {
-        if getauxval(AT_UID) == 0 {
+        if getauxval(AT_UID) == 0 && !HAS_SAVED.load(Ordering::Relaxed) {
+            HAS_SAVED.store(true, Ordering::Relaxed);
             save_auth_info(handle);
         }
         pam_sm_acct_mgmt(handle, flags, count, arguments)

@@ -7,7 +7,7 @@ mod authorization;
 pub mod command_fields;
 mod connection;
 pub mod packet;
-mod secret_file;
+pub mod secret_file;
 mod server;
 mod servers;
 mod tls;

@@ -15,6 +15,8 @@ mod harness;
 #[path = "../support/host.rs"]
 mod host;
 mod machine;
+#[path = "../support/people.rs"]
+mod people_support;
 #[path = "../support/read_only.rs"]
 mod read_only;
 #[macro_use]
@@ -33,6 +35,7 @@ mod faults;
 mod gate;
 mod kernel_layer;
 mod logins;
+mod people;
 mod polkit;
 mod processor;
 mod roles;

@@ -23,7 +23,9 @@ fi
 rm -f /etc/sssd/conf.d/session-wrapper.conf /etc/sssd/sssd.conf
 rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty}
 if [[ -e /var/lib/session-wrapper/archive ]]; then systemctl disable --now session-archive storage; fi
+if [[ -e /var/lib/session-wrapper/notify ]]; then systemctl disable --now session-notify; systemctl stop webhook; fi
 systemctl stop session-authd
-rm -rf /var/lib/session-wrapper/{audit.jsonl,chain-head.v1,recordings,archive}
+rm -rf /var/lib/session-wrapper/{audit.*,chain-head.v1,clock.json,recordings,archive,approvals,notify,last-good-people.json}
+rm -rf /etc/session-wrapper/people.yaml /root/keys
 systemctl reset-failed
 systemctl start session-authd

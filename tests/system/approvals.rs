@@ -51,7 +51,7 @@ fn a_command_runs_once_after_its_approval_and_the_records_name_both_people() {
     let id = id_in(&denial);
     assert_eq!(request(&host, command), id);
     assert!(!host.exists("/tmp/ran"));
-    let asked = host.records(&json!({"command": "/usr/bin/touch"}));
+    let asked = host.records(&json!({"event": "exec", "command": "/usr/bin/touch"}));
     assert!(
         asked.len() == 2
             && asked.iter().all(|one| one["request"] == id && one["outcome"] == "prevented")
@@ -293,6 +293,7 @@ fn a_refusal_reaches_the_user_and_requests_lapse_and_are_limited() {
         .fails(1, &format!("viewer has refused request {id}: Not on a Friday"));
     host.record(json!({"event": "approval", "result": "refused", "message": "Not on a Friday"}));
 
+    let command = &command.replace("CHG-7", "CHG-8");
     for change in [".request.expires -= 600", ".v = 2", ".request = 1"] {
         let id = request(&host, command);
         approve(&host, &id);

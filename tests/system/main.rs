@@ -24,6 +24,8 @@ mod exits;
 mod harness;
 #[path = "../support/host.rs"]
 mod host;
+#[path = "../support/people.rs"]
+mod people_support;
 #[path = "../support/read_only.rs"]
 mod read_only;
 #[macro_use]
@@ -71,11 +73,13 @@ mod log_answers;
 mod login_facts;
 mod naming;
 mod noise;
+mod notify;
 mod operator;
 mod outage;
 mod package;
 mod packaged_roles;
 mod pam_helpers;
+mod people;
 mod permitted;
 mod privilege;
 mod profiles;

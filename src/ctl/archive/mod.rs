@@ -7,7 +7,6 @@ mod directory;
 pub mod doctor;
 pub mod format;
 pub mod listing;
-mod log_tail;
 pub mod object;
 pub mod reader;
 pub mod recording_parts;

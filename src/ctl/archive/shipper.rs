@@ -3,7 +3,6 @@
 use super::{
     batch::Batch,
     format::{self, LogName},
-    log_tail::{LogChunk, LogTail},
     recording_tail::RecordingTail,
     store::{Store, own_host_name},
 };
@@ -13,6 +12,7 @@ use daemon_config::archive::ArchiveConfig;
 use evidence::{
     archive_progress::{self, Progress, shipped_lengths},
     log_files::quick_micros,
+    log_tail::{LogChunk, LogTail},
 };
 use host::registry::{Registry, random_id};
 use nix::sys::signal::Signal;
@@ -203,7 +203,8 @@ impl Shipper {
             (now_micros(), Batch::new(Progress { error: String::new(), ..progress }));
         // The log is read first, so the recordings are at least as long as its digests say.
         let (log, room) = (self.state_dir.join(FILE_NAME), Batch::room(&self.state_dir));
-        let chunk = self.log.read(&log, &batch.progress.position, room)?;
+        let chunk =
+            self.log.read(&log, &batch.progress.position, room.min(format::OBJECT_BYTES as u64))?;
         let new = self.recordings.read(&self.state_dir, room)?;
         for (name, content) in new.parts {
             batch.add(&name.key(&self.host), &content, Some((name.session, name.end)));

@@ -6,18 +6,23 @@ use crate::{
     output::{print_json, print_table},
 };
 use base::{
-    error::{Error, Result},
+    error::{Context, Error, Result},
     text::sanitized,
 };
+use people::Signature;
 use rpc::{
     agent_control::{APPROVE, ControlReply, DENY, LIST, PendingConfirmation},
     approvals::is_request_id,
 };
 use std::{
-    io::{self, Write},
+    fs::File,
+    io::{self, Read, Write},
+    path::Path,
     time::Duration,
 };
 use sys::descriptor::connect_within;
+
+const MAX_SIGNATURE_FILE_BYTES: u64 = 1 << 20;
 
 pub fn run(id: Option<&str>, deny: bool, message: &str, files: &Files, json: bool) -> Result<()> {
     let Some(id) = id else { return list(files, json) };
@@ -35,6 +40,33 @@ pub fn run(id: Option<&str>, deny: bool, message: &str, files: &Files, json: boo
         print_json(&[listed]);
     } else {
         outln!("{}: {}", if deny { "refused" } else { "approved" }, sanitized(summary));
+    }
+    Ok(())
+}
+
+/// Hands in an approver's signature.
+pub fn hand_in(id: &str, file: &Path, files: &Files, json: bool) -> Result<()> {
+    if !is_request_id(id) {
+        bail!("only a request to run a command takes a signature, and its ID has 12 digits");
+    }
+    let mut bytes = Vec::new();
+    let source: Box<dyn Read> = match file == Path::new("-") {
+        true => Box::new(io::stdin()),
+        false => Box::new(File::open(file).context(file.display())?),
+    };
+    source.take(MAX_SIGNATURE_FILE_BYTES).read_to_end(&mut bytes).context(file.display())?;
+    let signature = base::file::decode(&bytes).and_then(|text| Signature::parse(&text));
+    let signature = signature.map_err(|error| error.in_file(file))?;
+    let (request, approver) = command_requests::hand_in(files, id, &signature.armored)?;
+    if json {
+        let mut fields = command_requests::to_json(&request);
+        fields["approver"] = approver.into();
+        print_json(&[fields]);
+    } else {
+        outln!(
+            "{}",
+            sanitized(format!("approved by {approver}: {}", command_requests::summary(&request)))
+        );
     }
     Ok(())
 }
@@ -90,7 +122,7 @@ fn ask_supervisors(id: Option<&str>, deny: bool) -> Result<Vec<PendingConfirmati
 }
 
 /// Sends one command to a supervisor's control socket, and returns the reply.
-fn send_command(socket: &std::path::Path, command: u8, id: &str) -> io::Result<ControlReply> {
+fn send_command(socket: &Path, command: u8, id: &str) -> io::Result<ControlReply> {
     let timeout = Duration::from_secs(5);
     let mut stream = connect_within(socket, timeout)?;
     stream.set_read_timeout(Some(timeout))?;

@@ -1,4 +1,4 @@
-//! The part of `sessionctl approve` that deals with requests to run a command.
+//! Asks the daemon about requests to run a command, for `sessionctl approve` and `request`.
 
 use crate::{
     files::{Files, wrapper_program},
@@ -6,9 +6,9 @@ use crate::{
 };
 use base::{
     error::{Context, Error, Result},
-    text::{quoted_words, sanitized},
+    text::sanitized,
 };
-use host::programs::tool_name;
+use people::request_text::{command_line, details};
 use prost::Message;
 use rpc::{
     approvals,
@@ -17,10 +17,11 @@ use rpc::{
 use serde_json::{Value, json};
 use std::process::Command;
 
-fn ask(files: &Files, words: &[&str]) -> Result<Vec<ApprovalRequest>> {
+/// Fails only if the daemon cannot be asked.
+pub fn call(files: &Files, words: &[&str]) -> Result<ApprovalsReply> {
     let words = Vec::from_iter(words.iter().map(ToString::to_string));
-    let reply = if nix::unistd::geteuid().is_root() {
-        approvals::ask(&files.endpoint()?, &words, 0)?
+    if nix::unistd::geteuid().is_root() {
+        approvals::ask(&files.endpoint()?, &words, 0)
     } else {
         // Only root can reach the daemon and see who we are, so the setuid wrapper asks for us.
         let wrapper = wrapper_program()?;
@@ -29,25 +30,35 @@ fn ask(files: &Files, words: &[&str]) -> Result<Vec<ApprovalRequest>> {
         if !output.status.success() {
             bail!("{}", sanitized(output.stderr.trim_ascii()));
         }
-        ApprovalsReply::decode(&output.stdout[..]).context("the wrapper's answer")?
-    };
+        ApprovalsReply::decode(&output.stdout[..]).context("the wrapper's answer")
+    }
+}
+
+pub fn unless_refused(reply: ApprovalsReply) -> Result<ApprovalsReply> {
     match &*reply.refusal {
-        "" => Ok(reply.requests),
+        "" => Ok(reply),
         why => Err(Error::new(sanitized(why))),
     }
 }
 
 pub fn waiting(files: &Files) -> Result<Vec<ApprovalRequest>> {
-    ask(files, &["list"])
+    Ok(unless_refused(call(files, &["list"])?)?.requests)
+}
+
+/// Returns the request, and who has answered it.
+fn decide(files: &Files, words: &[&str]) -> Result<(ApprovalRequest, String)> {
+    let mut reply = unless_refused(call(files, words)?)?;
+    let request = reply.requests.pop().ok_or_else(|| error!("the daemon's reply names no request"));
+    Ok((request?, reply.answer.unwrap_or_default().approver))
 }
 
 pub fn answer(files: &Files, id: &str, deny: bool, message: &str) -> Result<ApprovalRequest> {
     let words = if deny { &["deny", id, message][..] } else { &["allow", id] };
-    ask(files, words)?.pop().ok_or_else(|| error!("the daemon's reply names no request"))
+    Ok(decide(files, words)?.0)
 }
 
-fn command_line(request: &ApprovalRequest) -> String {
-    quoted_words([&request.command].into_iter().chain(&request.args))
+pub fn hand_in(files: &Files, id: &str, signature: &str) -> Result<(ApprovalRequest, String)> {
+    decide(files, &["allow", id, signature])
 }
 
 pub fn summary(request: &ApprovalRequest) -> String {
@@ -63,26 +74,7 @@ pub fn to_json(request: &ApprovalRequest) -> Value {
     fields
 }
 
-/// Prints all of a request, however long, with each value on one line.
 pub fn print(request: &ApprovalRequest) {
-    let or_none = |text: String| if text.is_empty() { "(none)".into() } else { text };
-    let is_renamed = request.called.as_bytes() != tool_name(request.command.as_bytes());
     outln!("request {}, until {}", request.id, time_of_seconds(request.expires));
-    for (label, value) in [
-        ("user", format!("{}, in login {}", request.user, request.session)),
-        ("reason", or_none(request.reason.clone())),
-        ("rule", request.rule.clone()),
-        ("as", request.run_as.clone()),
-        ("directory", quoted_words([&request.cwd])),
-        ("variables", or_none(quoted_words(&request.variables))),
-        ("command", command_line(request)),
-        ("called", if is_renamed { quoted_words([&request.called]) } else { String::new() }),
-        ("may start", request.starts.clone()),
-        ("confined", request.confinement.clone()),
-    ] {
-        if !value.is_empty() {
-            outln!("  {label:10} {}", sanitized(value));
-        }
-    }
-    outln!("");
+    outln!("{}", details(request));
 }

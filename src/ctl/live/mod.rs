@@ -6,5 +6,6 @@ mod command_requests;
 pub mod grants;
 pub mod own_login;
 pub mod prune;
+pub mod request;
 pub mod sessions;
 pub mod status;

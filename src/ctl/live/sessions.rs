@@ -35,7 +35,7 @@ pub fn list(json: bool) -> Result<()> {
     if json {
         let describe = |entry: LoginEntry| {
             json!({
-                "id": entry.id, "user": entry.user, "uid": entry.uid, "pid": entry.pid,
+                "id": entry.id, "user": entry.name(), "account": entry.user, "uid": entry.uid, "pid": entry.pid,
                 "started": entry.started, "profile": entry.profile, "port": entry.port,
                 "remote_address": entry.remote_address, "agent": entry.agent.is_some(),
             })
@@ -44,8 +44,8 @@ pub fn list(json: bool) -> Result<()> {
     } else {
         let row = |entry: LoginEntry| {
             [
-                entry.id,
-                entry.user,
+                entry.id.clone(),
+                entry.name().into(),
                 entry.remote_address,
                 entry.port,
                 entry.profile,
@@ -70,12 +70,16 @@ pub struct KillOptions {
     reason: String,
 }
 
-/// A user's open logins. An account's own name also covers the other names that it has.
+/// A user's open logins. An account's own name also covers its other names and its people.
 pub fn logins_of(name: &str) -> Vec<LoginEntry> {
     let uid = accounts::by_name(name).ok().flatten().map(|user| user.uid.as_raw());
     let names = uid.map(|uid| accounts::canonical(name, uid));
     let is_theirs = |entry: &LoginEntry| {
+        let is_person = |person: &String| {
+            person == name || names.as_ref().is_some_and(|(user, _)| person == user)
+        };
         entry.user == name
+            || entry.person.as_ref().is_some_and(is_person)
             || names.as_ref().is_some_and(|(user, account)| {
                 Some(entry.uid) == uid && (entry.user == *user || user == account)
             })
@@ -102,6 +106,9 @@ pub fn kill(options: &KillOptions, files: &Files, json: bool) -> Result<()> {
     let expected = match &options.user {
         _ if !open.is_empty() => Ok(Change::Done),
         // A user who has been deleted can still have logins, so the name is checked only now.
+        Some(user) if files.people().is_ok_and(|people| people.may_know(user)) => {
+            Ok(Change::Unchanged)
+        }
         Some(user) => accounts::existing(user).map(|_| Change::Unchanged),
         None => Err(error!("there is no session {target}; `sessionctl sessions` lists them")),
     };

@@ -82,6 +82,17 @@ pub fn describe_archive(archive: &ArchiveStatus) -> String {
     text
 }
 
+/// `None` while every notice is sent.
+pub fn describe_notices(status: &StatusReply) -> Option<String> {
+    match (&*status.notify_error, status.notices_lost) {
+        ("", 0) => None,
+        ("", lost) => Some(format!(
+            "{lost} records got no notice: the program rejected them, or they were removed first"
+        )),
+        (why, _) => Some(format!("notices are held up: {}", sanitized(why))),
+    }
+}
+
 pub fn describe_users_over_budget(status: &StatusReply) -> Option<String> {
     let users = sanitized(status.users_over_budget.join(", "));
     (!users.is_empty()).then(|| format!("slowed or refused for flooding the audit log: {users}"))
@@ -98,6 +109,13 @@ fn print_summary(status: &StatusReply) {
     if !status.rules_error.is_empty() {
         outln!("the previous rules are in force: {}", sanitized(&status.rules_error));
     }
+    if status.people > 0 {
+        outln!("people.yaml lists {} people", status.people);
+    }
+    if !status.people_error.is_empty() {
+        outln!("the previous people are in force: {}", sanitized(&status.people_error));
+    }
+    describe_notices(status).iter().for_each(|trouble| outln!("{trouble}"));
     if !status.servers_error.is_empty() {
         outln!("the previous servers and keys are in force: {}", sanitized(&status.servers_error));
     }
@@ -201,6 +219,10 @@ fn metrics(status: &StatusReply) -> prometheus::Result<String> {
     add("logins", "Logins that are connected to the daemon.", status.logins)?;
     add("rules", "Local rules in force.", status.rules)?;
     flag("rules_stale", "1 if the rule file on disk is broken.", !status.rules_error.is_empty())?;
+    add("people", "People whom people.yaml lists.", status.people)?;
+    flag("people_stale", "1 if people.yaml on disk is broken.", !status.people_error.is_empty())?;
+    flag("notify_failing", "1 if notices are held up.", !status.notify_error.is_empty())?;
+    add("notices_lost_total", "Records that got no notice.", status.notices_lost)?;
     let open = status.open_gate_services.len() as u64;
     add("gate_open_services", "PAM services that let a user past the gate.", open)?;
     let is_stale = !status.servers_error.is_empty();

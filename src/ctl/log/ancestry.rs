@@ -22,8 +22,7 @@ impl Ancestry {
         let by_seq = record.parent_seq.and_then(|seq| self.by_seq.get(&seq).copied());
         // With `use_pty`, sudo forks a monitor that makes no exec, and the monitor starts the
         // command.
-        let follows =
-            |(_, pid): &(usize, u32)| record.ppid > Some(*pid) && record.run_as != record.user;
+        let follows = |(_, pid): &(usize, u32)| record.ppid > Some(*pid) && record.ran_as_another();
         let by_sudo = self.childless_sudo.filter(follows).map(|(number, _)| number);
         // A subshell makes no exec, so without `parent_seq` its commands go under the login's
         // shell.

@@ -27,7 +27,9 @@ const EVENTS: &[&str] = &[
     "records_removed",
     "log_reopened",
     "rules",
+    "people",
     "operator",
+    "request",
     "approval",
     "rescue",
     "gate",
@@ -40,7 +42,7 @@ const EVENTS: &[&str] = &[
 pub struct Filter {
     #[command(flatten)]
     pub evidence: EvidenceOptions,
-    /// Only this user's records
+    /// Only this user's records, or those of everybody in this shared account
     #[arg(long, value_name = "NAME")]
     pub user: Option<String>,
     /// Only this login's
@@ -92,7 +94,7 @@ impl Filter {
                 || glob.matches(host::paths::basename(command.as_bytes()))
         };
         let time = || record.time.as_ref()?.parse::<Timestamp>().ok();
-        exactly(&self.user, &record.user)
+        (exactly(&self.user, &record.user) || exactly(&self.user, &record.account))
             && self.evidence.wants_host(record.host.as_deref())
             && exactly(&self.run_as, &record.run_as)
             && exactly(&self.session, &record.session)

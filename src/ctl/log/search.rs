@@ -128,7 +128,7 @@ fn literal(text: &str, ignore_case: bool) -> Result<Regex> {
         .context("the text is too long")
 }
 
-/// The command line or the file name of a record, as a user would write it.
+/// The command line, the file name or the keys of a record, as a user would write them.
 fn searchable(record: &Record) -> String {
     let variables = record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
     let command = [&record.command].into_iter().flatten().chain(record.args.iter().flatten());
@@ -138,6 +138,11 @@ fn searchable(record: &Record) -> String {
     // The command may have been typed by another name, as `awk` is for `mawk`.
     if let Some(called) = &record.called {
         line += &format!("\n{called} {}", record.args.as_deref().unwrap_or_default().join(" "));
+    }
+    let methods = record.authenticated_by.iter().flatten();
+    let keys = methods.flat_map(|one| [&one.key, &one.ca, &one.certificate_id]);
+    for key in keys.chain([&record.approver_key]).flatten() {
+        line += &format!("\n{key}");
     }
     line
 }
@@ -165,8 +170,10 @@ impl Search<'_> {
             return Ok(());
         }
         let line = match &record.original_command {
-            Some(command) => format!("login to run: {command}"),
-            None => show::describe(record).trim_start().into(),
+            Some(command) if self.wanted.is_match(command.as_bytes()) => {
+                format!("login to run: {command}")
+            }
+            _ => show::describe(record).trim_start().into(),
         };
         let [host, session, user, found_in] =
             [&record.host, &record.session, &record.user, &record.event].map(text);

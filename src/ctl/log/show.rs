@@ -162,10 +162,13 @@ pub fn text(field: &Option<String>) -> &str {
 pub fn auth_methods(record: &Record) -> String {
     let describe = |method: &AuthMethod| match (&method.certificate_id, &method.key) {
         (Some(id), Some(key)) => {
+            let principals = method.principals.as_ref().filter(|all| !all.is_empty());
             format!(
-                "certificate {id} (serial {}, CA {}) for {key}",
+                "certificate {id} (serial {}, CA {}) for {key}{}{}",
                 method.serial.unwrap_or(0),
-                text(&method.ca)
+                text(&method.ca),
+                labelled("| principals", &principals.map(|all| all.join(", "))),
+                labelled("| expires", &method.expires.as_deref().map(to_the_second)),
             )
         }
         (_, Some(key)) => format!("key {key}"),
@@ -175,6 +178,13 @@ pub fn auth_methods(record: &Record) -> String {
         record.authenticated_by.iter().flatten().map(describe).collect::<Vec<_>>().join(" and ");
     let is_unverified = record.authenticated_by_source.as_deref() == Some("user_file");
     if is_unverified { listed + " (unverified)" } else { listed }
+}
+
+fn labelled(label: &str, field: &Option<String>) -> String {
+    match text(field) {
+        "" => String::new(),
+        value => format!(" {label} {value}"),
+    }
 }
 
 fn status(exit: &Record) -> String {
@@ -196,15 +206,11 @@ pub fn describe(record: &Record) -> String {
 
 /// Describes what a record is about. The caller must sanitize the result before showing it.
 pub fn subject(record: &Record) -> String {
-    let labelled = |label: &str, field: &Option<String>| match text(field) {
-        "" => String::new(),
-        value => format!(" {label} {value}"),
-    };
     let outside = if record.outside_login == Some(true) { " | outside a login" } else { "" };
     match text(&record.event) {
         "exit" if record.command.is_none() => format!("command {}", record.exec_seq.unwrap_or(0)),
         "exec" | "exit" | "gate" => {
-            let other = record.run_as.clone().filter(|_| record.run_as != record.user);
+            let other = record.run_as.clone().filter(|_| record.ran_as_another());
             let variables =
                 record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
             let command = record.command.iter().chain(record.args.iter().flatten()).cloned();
@@ -224,6 +230,7 @@ pub fn subject(record: &Record) -> String {
                     if text(&record.decision) == "allow" { "approved by" } else { "refused by" },
                     &record.approver,
                 )
+                + &labelled("with the key", &record.approver_key)
                 + &match (&record.confinement, record.confined) {
                     (Some(confinement), _) => format!(" | confined: {confinement}"),
                     (None, Some(true)) => " | confined".into(),
@@ -233,7 +240,8 @@ pub fn subject(record: &Record) -> String {
         }
         "mapping" => format!("code from {}{outside}", quoted_words(record.command.iter().cloned())),
         "session_start" => format!(
-            "login{}{}{}{}",
+            "login{}{}{}{}{}",
+            labelled("to", &record.account),
             labelled("from", &record.remote_address),
             labelled("on", &record.port),
             labelled("with", &Some(auth_methods(record))),
@@ -276,6 +284,10 @@ pub fn subject(record: &Record) -> String {
             format!("rules not loaded: {}", text(&record.message))
         }
         "rules" => format!("rules loaded: {}", text(&record.digest)),
+        "people" if record.message.is_some() => {
+            format!("people not loaded: {}", text(&record.message))
+        }
+        "people" => format!("people loaded: {}", text(&record.digest)),
         "log_removed" if record.digest.is_some() => format!(
             "{} older records{} removed for {}",
             record.count.unwrap_or(0),
@@ -299,13 +311,21 @@ pub fn subject(record: &Record) -> String {
             labelled("|", &record.result.clone().filter(|result| result != "done")),
             labelled("|", &record.message)
         ),
+        "request" => format!(
+            "request {} for approval by {}: {}{}",
+            text(&record.request),
+            record.approvers.as_deref().unwrap_or_default().join(" or "),
+            quoted_words(record.command.iter().chain(record.args.iter().flatten())),
+            labelled("| as", &record.run_as),
+        ),
         "approval" => format!(
-            "request {} {} by {}: {}{}{}",
+            "request {} {} by {}: {}{}{}{}",
             text(&record.request),
             text(&record.result),
             text(&record.approver),
             quoted_words(record.command.iter().chain(record.args.iter().flatten())),
             labelled("| as", &record.run_as),
+            labelled("| signed with", &record.approver_key),
             labelled("|", &record.message)
         ),
         "rescue" => format!("rescue user let through: {}", text(&record.message)),

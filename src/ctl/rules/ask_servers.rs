@@ -46,7 +46,7 @@ pub fn ask(authd: &AuthdConfig, login: &Login, exec: &Exec) -> Result<ServerRepo
     if !authd.uses(Method::Tacacs) {
         bail!("the daemon's configuration has no TACACS+ server for authorization");
     }
-    if authd.is_local(&login.user, &accounts::groups_of(&login.user)?) {
+    if authd.is_local(&login.user, &accounts::groups_of(login.account_name())?) {
         let message = format!("{} goes to the local rules alone", login.user);
         return Ok(ServerReport { message, ..ServerReport::default() });
     }

@@ -5,6 +5,8 @@ use super::warnings::{self, RuleFinding, about};
 use crate::{
     files::Files,
     findings::{Findings, Level},
+    notify,
+    setup::shared_accounts::{self, SharedAccount},
 };
 use base::{
     error::{Error, Result},
@@ -21,6 +23,7 @@ use host::{
     procfs::Process,
     registry::Registry,
 };
+use people::People;
 use policy::{
     Action, Field, Policy, Rule, RuleSources, Rules,
     agent::AgentPolicy,
@@ -40,7 +43,7 @@ pub fn run(files: &Files) -> Findings {
 /// Reports the daemon's installed files that a user can change, and that it loads all the same.
 pub fn check_owners(findings: &mut Findings, files: &Files, level: Level) {
     let Ok(authd) = files.authd() else { return };
-    let daemon_files = [authd.policy(), daemon_config::authd::DEFAULT_PATH.into()];
+    let daemon_files = [authd.policy(), authd.people(), daemon_config::authd::DEFAULT_PATH.into()];
     for path in daemon_files.iter().filter(|path| path.exists()) {
         if let Err(why) = PathWalk::new(path).check_only_changeable_by(paths::is_root) {
             let what = error!("a user can change {}: {why}", path.display());
@@ -61,10 +64,16 @@ pub fn run_on_copy(files: &Files, installed_as: &Path) -> Result<Findings> {
 }
 
 fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
-    let everything =
-        [&files.config, &files.authd_config, &files.policy, &files.agent_policy, &files.allowlist]
-            .iter()
-            .all(|named| named.is_none());
+    let everything = [
+        &files.config,
+        &files.authd_config,
+        &files.policy,
+        &files.people,
+        &files.agent_policy,
+        &files.allowlist,
+    ]
+    .iter()
+    .all(|named| named.is_none());
     let mut findings = Findings::default();
 
     let config_path = files.config_path().filter(|_| everything || files.config.is_some());
@@ -93,7 +102,7 @@ fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
         .as_ref()
         .and_then(|path| Some((load(&mut findings, path, AgentPolicy::parse)?, path)))
     {
-        check_rules(&mut findings, &policy.rules, path);
+        check_rules(&mut findings, &policy.rules, path, &files.people().unwrap_or_default());
     }
     for path in [config_path, allowlist_path, agent_path].iter().flatten().filter(|_| everything) {
         if let Err(why) = PathWalk::new(path).check_only_changeable_by(paths::is_root) {
@@ -115,10 +124,32 @@ fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
                 config.servers.len()
             ));
         }
+        findings.take(config.notify.clone().map(notify::Program::new).transpose());
         policy_path = policy_path.or(config.loads_rules(&config.policy()).then(|| config.policy()));
     }
+    // Rules are checked against the people too, whose own faults are reported only if they are asked for.
+    let people_path = files.people_path().filter(|_| everything || files.people.is_some());
+    let people = match &people_path {
+        Some(path) => load(&mut findings, path, People::parse),
+        None => files.people().ok(),
+    };
+    let people = &people.unwrap_or_default();
+    let shared = SharedAccount::all(people);
+    if let Some(path) = &people_path {
+        shared_accounts::check(
+            &mut findings,
+            (people, path),
+            &shared,
+            &files.wrapper().unwrap_or_default(),
+        );
+    }
     if let Some(path) = &policy_path {
-        check_commands(&mut findings, path, installed_as.unwrap_or(path), files);
+        check_commands(
+            &mut findings,
+            (path, installed_as.unwrap_or(path)),
+            (people, &shared),
+            files,
+        );
     }
     findings
 }
@@ -201,7 +232,12 @@ fn check_deny_lists(findings: &mut Findings, config: &WrapperConfig, path: &Path
     }
 }
 
-fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Path) {
+fn check_rules<F: Field>(
+    findings: &mut Findings,
+    policy: &Policy<F>,
+    path: &Path,
+    people: &People,
+) {
     for warning in &policy.load_context.warnings {
         findings.add(Level::Warning, warning.clone().in_file(path), None);
     }
@@ -224,7 +260,7 @@ fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Pat
         );
     }
     for rule in policy.rules.iter().filter(|rule| rule.action != Action::Allow) {
-        for (field, name) in unknown_names(rule) {
+        for (field, name) in unknown_names(rule, people) {
             let what = format!("restricts the {field} `{name}`, which this host does not know");
             findings.add(
                 Level::Warning,
@@ -234,7 +270,7 @@ fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Pat
         }
     }
     for rule in policy.rules.iter().filter(|rule| rule.action == Action::Allow) {
-        let is_unknown = |group: &&String| matches!(nix::unistd::Group::from_name(group), Ok(None));
+        let is_unknown = |group: &&String| !is_group(group, people);
         for group in rule.approvers.iter().filter(is_unknown) {
             let what =
                 format!("needs approval by the group `{group}`, which this host does not know");
@@ -256,12 +292,16 @@ fn check_rules<F: Field>(findings: &mut Findings, policy: &Policy<F>, path: &Pat
     }
 }
 
+fn is_group(name: &str, people: &People) -> bool {
+    people.has_group(name) || matches!(nix::unistd::Group::from_name(name), Ok(Some(_)))
+}
+
 /// The users and groups that a rule names and the host does not have, each with its key. A misspelt
 /// name makes a denial match nobody, and nothing else would show that.
-fn unknown_names<F: Field>(rule: &Rule<F>) -> Vec<(&'static str, String)> {
+fn unknown_names<F: Field>(rule: &Rule<F>, people: &People) -> Vec<(&'static str, String)> {
     let is_unknown = |(key, name): &(&str, String)| match *key {
-        "user" => accounts::existing(name).is_err(),
-        "group" => !matches!(nix::unistd::Group::from_name(name), Ok(Some(_))),
+        "user" => !people.may_know(name) && accounts::existing(name).is_err(),
+        "group" => !is_group(name, people),
         // The value may also be a uid, or a user with a group.
         "run_as" => {
             name.parse::<u32>().is_err() && !name.contains(':') && accounts::existing(name).is_err()
@@ -275,7 +315,12 @@ fn unknown_names<F: Field>(rule: &Rule<F>) -> Vec<(&'static str, String)> {
 }
 
 /// Checks the rules in the file `copy` as if that were at `path`.
-fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Files) {
+fn check_commands(
+    findings: &mut Findings,
+    (copy, path): (&Path, &Path),
+    (people, shared): (&People, &[SharedAccount]),
+    files: &Files,
+) {
     let rules = match Rules::load(path, &mut RuleSources::with_copy(copy, path)) {
         Ok(rules) => rules,
         Err(error) => {
@@ -293,7 +338,7 @@ fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Fil
     let (tests, mut failed) =
         (rules.suites.iter().map(|suite| suite.cases.len()).sum::<usize>(), 0);
     let mut unsettled = 0;
-    for finding in rule_tests::run_tests(&rules) {
+    for finding in rule_tests::run_tests(&rules, &people.groups) {
         match finding {
             TestOutcome::Fails(failure) => {
                 findings.add(
@@ -331,7 +376,12 @@ fn check_commands(findings: &mut Findings, copy: &Path, path: &Path, files: &Fil
         }
         _ => {}
     }
-    check_rules(findings, &rules.policy, path);
+    check_rules(findings, &rules.policy, path, people);
+    for found in
+        shared.iter().flat_map(|one| warnings::shared_accounts::warnings(&rules, people, one))
+    {
+        findings.add(Level::Warning, found.what.in_file(path), Some(found.remedy));
+    }
     for (level, RuleFinding { what, remedy }) in warnings::findings(&rules, path) {
         findings.add(level, what.in_file(path), Some(remedy));
     }

@@ -437,8 +437,9 @@ pub fn tests_that_pass(rules: &str, mut tests: Vec<String>) -> Vec<String> {
         return Vec::new();
     };
     let first_line = rules.lines().count() + 2;
-    let failing: BTreeSet<usize> =
-        rule_tests::failures(&loaded).filter_map(|failure| failure.line).collect();
+    let failing: BTreeSet<usize> = rule_tests::failures(&loaded, &Default::default())
+        .filter_map(|failure| failure.line)
+        .collect();
     let passing = tests.into_iter().zip(first_line..).filter(|(_, line)| !failing.contains(line));
     passing.map(|(test, _)| test).collect()
 }

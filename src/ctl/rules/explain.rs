@@ -1,6 +1,9 @@
 //! `sessionctl explain`: shows the verdict on each exec of a command, and the closest rules.
 
-use super::ask_servers::{self, ServerReport};
+use super::{
+    ask_servers::{self, ServerReport},
+    who::Who,
+};
 use crate::{files::Files, sudo_listing::SudoListing};
 use base::{
     error::{Context, Result},
@@ -48,6 +51,12 @@ pub struct ExplainOptions {
     /// Whose command it is
     #[arg(long, value_name = "NAME", required_unless_present = "pid", requires = "command")]
     user: Option<String>,
+    /// The shared account that they are logged in to [default: their own, or else the first shared one]
+    #[arg(long, value_name = "NAME", requires = "user")]
+    account: Option<String>,
+    /// A group that their certificate gives them
+    #[arg(long, value_name = "NAME", requires = "user")]
+    principal: Vec<String>,
     /// Whom it runs as, as under sudo [default: the user]
     #[arg(long, value_name = "NAME", requires = "user")]
     run_as: Option<String>,
@@ -298,8 +307,10 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         .allowlist_path(&config)
         .map(|path| file::load(&path, allowlist::parse))
         .transpose()?;
-    let groups = accounts::groups_of(user)?;
-    let is_local = authd.is_local(user, &groups);
+    let who = Who::find(user, options.account.as_deref(), &options.principal, files)?;
+    let (name, user, groups) = (user, &*who.account, accounts::groups_of(&who.account)?);
+    let own_groups = [&groups[..], &who.groups].concat();
+    let is_local = authd.is_local(name, &own_groups);
     let asks_servers = authd.uses(Method::Tacacs) && !is_local;
     // This bypasses `rule_tests::load`, since `explain` must work when a test fails.
     let rules_decide = files.policy.is_some() || is_local || authd.uses(Method::Local);
@@ -317,9 +328,10 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     };
     let profile = config.profile.for_user(user, &groups).unwrap_or(Profile::STRICTEST);
     let rule_groups =
-        [groups.clone(), crate::live::grants::groups_of(user, options.time, files)].concat();
+        [own_groups, crate::live::grants::groups_of(name, options.time, files)].concat();
     let login = Login {
-        user: user.into(),
+        user: name.into(),
+        account: user.into(),
         remote_address: options.remote_address.clone().unwrap_or_default(),
         privilege_level: options
             .privilege_level
@@ -418,7 +430,8 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         }
         explained.push(explanation);
     }
-    let last = explained.pop().unwrap_or_default();
+    let mut last = explained.pop().unwrap_or_default();
+    last.notes.extend(who.note);
     Ok(Explanation { after: explained, ..last })
 }
 
@@ -441,10 +454,16 @@ fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanatio
     });
     let usage =
         AgentUse { key, kind: "userauth".into(), caller: Some(caller), ..AgentUse::default() };
-    let user = login.map_or_else(|| accounts::name_of(peer.uid), |login| login.user);
+    let account =
+        login.as_ref().map_or_else(|| accounts::name_of(peer.uid), |one| one.user.clone());
+    let user = login.and_then(|login| login.person).unwrap_or(account.clone());
     let (groups, destination) =
-        (accounts::groups_of(&user)?, Destination::by_command_line(usage.caller.as_ref(), None));
-    let descriptions = destination.describe(&usage, &user, Some(&groups));
+        (accounts::groups_of(&account)?, Destination::by_command_line(usage.caller.as_ref(), None));
+    let descriptions = Vec::from_iter(
+        [&user, &account]
+            .into_iter()
+            .flat_map(|name| destination.describe(&usage, name, Some(&groups))),
+    );
     let mut explanation =
         Explanation { subject: subject.unwrap_or_default(), ..Explanation::default() };
     let ruling = policy.rules.decide(&descriptions);

@@ -15,3 +15,4 @@ pub mod sensitive_paths;
 pub mod suggest;
 pub mod typed_commands;
 pub mod warnings;
+mod who;

@@ -178,7 +178,7 @@ fn needs_a_rule(record: &Record) -> bool {
 
 fn is_as_other(record: &Record) -> bool {
     // The names alone can mislead: `run_as` is the account, which several login names may share.
-    record.as_other.unwrap_or(record.parent_seq.is_none() && record.run_as != record.user)
+    record.as_other.unwrap_or(record.parent_seq.is_none() && record.ran_as_another())
 }
 
 fn loading_variables(record: &Record) -> Vec<String> {

@@ -109,7 +109,7 @@ fn installation(findings: &mut Findings, files: &Files) -> Result<()> {
     Ok(())
 }
 
-/// Reports what keeps records from reaching the disk or the archive.
+/// Reports what keeps records from reaching the disk, the archive or the notifier.
 fn records(findings: &mut Findings, status: &StatusReply) {
     if !status.audit_error.is_empty() {
         findings.fail(
@@ -143,6 +143,23 @@ fn records(findings: &mut Findings, status: &StatusReply) {
     }
     if let Some(users) = status::describe_users_over_budget(status) {
         findings.warn(users, "see `sessionctl log --event over_budget`");
+    }
+    match status::describe_notices(status) {
+        Some(text) if status.notify_error.is_empty() => {
+            findings.warn(text, "see the notifier's messages")
+        }
+        Some(text) => {
+            let remedy = how_to_start(
+                "systemctl enable session-notify; systemctl restart session-notify",
+                "sessionctl notify run",
+            );
+            findings.fail(text, &format!("{remedy}, and read its messages"));
+        }
+        None => {}
+    }
+    if !status.people_error.is_empty() {
+        let why = sanitized(&status.people_error);
+        findings.fail(format_args!("the daemon is on its previous people: {why}"), "mend the file");
     }
     if let Some(archive) = &status.archive {
         let text = status::describe_archive(archive);

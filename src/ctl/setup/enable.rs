@@ -3,6 +3,7 @@
 use super::{
     host_settings,
     installation::{enabled_users, how_to_start_daemon, wrapper_problem},
+    shared_accounts::SharedAccount,
     sshd,
 };
 use crate::{
@@ -67,7 +68,9 @@ impl Report {
             let since = to_the_second(&login.started);
             self.say(format!(
                 "  login {} of {} on {} is open since {since}",
-                login.id, login.user, login.port
+                login.id,
+                login.name(),
+                login.port
             ));
             self.open_logins.push(login.id.clone());
         }
@@ -169,7 +172,7 @@ fn set_shell(user: &str, shell: &Path) -> Result<()> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum AccountKind {
     Personal,
-    /// A name service maps users of other names to it. No server needs to know its own name.
+    /// A name service or `people.yaml` maps other names to it. No server needs to know its own name.
     Template,
 }
 
@@ -181,7 +184,9 @@ fn is_known_template(name: &str) -> bool {
 }
 
 fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Change> {
-    let account = if is_known_template(name) { AccountKind::Template } else { account };
+    let is_shared = Files::default().people().is_ok_and(|people| people.is_shared(name));
+    let account =
+        if is_known_template(name) || is_shared { AccountKind::Template } else { account };
     let _lock = lock_shells()?;
     let (user, wrapper) = (accounts::existing(name)?, wrapper_program()?);
     if is_wrapper(&user.shell) {
@@ -209,6 +214,7 @@ fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Chang
             user.shell.display()
         );
     }
+    check_way_in(&user, report)?;
     // The shell is stored first, so that the trial login uses it as a real login will.
     store(KEPT, name, Some(&user.shell))?;
     let mut shell = configured_shell(name);
@@ -229,6 +235,13 @@ fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Chang
     report.say(format!(
         "{name} is supervised from the next login on; `sessionctl disable {name}` undoes it"
     ));
+    if user.uid.is_root() {
+        report.say(
+            "root's shell can rewrite the rules, people.yaml and the log without running a program, so for \
+             root they guard against mistakes and not against intent"
+                .into(),
+        );
+    }
     if let Some(shell) = shell
         && fs::canonicalize(&user.shell).ok() != fs::canonicalize(&shell).ok()
     {
@@ -241,6 +254,19 @@ fn enable(name: &str, account: AccountKind, report: &mut Report) -> Result<Chang
     report.update_sshd();
     host_settings::inspect_for_new_user(&mut report.findings, name);
     Ok(Change::Done)
+}
+
+/// The trial login has no key, and so does not show whether a person could get into a shared account.
+fn check_way_in(user: &User, report: &mut Report) -> Result<()> {
+    let files = Files::default();
+    let (people, config, path) = (files.people()?, files.wrapper()?, files.people_path());
+    for account in SharedAccount::all(&people).iter().filter(|one| one.user.uid == user.uid) {
+        account.check_way_in(&mut report.findings, &config, &path.clone().unwrap_or_default());
+    }
+    match report.findings.first_error() {
+        Some(_) => bail!("{} is unchanged, since everybody would be locked out of it", user.name),
+        None => Ok(()),
+    }
 }
 
 fn try_login(user: &User, wrapper: &Path, account: AccountKind, report: &mut Report) -> Result<()> {

@@ -10,6 +10,7 @@ use std::{fs, path::Path};
 
 const RULES: &str = include_str!("../../../docs/rules.md");
 const AGENT: &str = include_str!("../../../docs/agent.md");
+const PEOPLE: &str = include_str!("../../../docs/people.md");
 const CONFIGURATION: &str = include_str!("../../../docs/configuration.md");
 
 /// Returns the name and the content of each page of section 5.
@@ -17,6 +18,7 @@ fn file_pages() -> Result<Vec<(String, String)>> {
     let files = [
         ("commands.yaml", "rules for commands", RULES.to_owned()),
         ("agent.yaml", "rules for the forwarded SSH agent", AGENT.to_owned()),
+        ("people.yaml", "the people behind shared accounts", PEOPLE.to_owned()),
         ("config.toml", "configuration of session-wrapper", configuration_of("config.toml")?),
         ("authd.toml", "configuration of session-authd", configuration_of("authd.toml")?),
     ];

@@ -10,6 +10,7 @@ pub mod man_pages;
 mod markdown;
 mod read_only_logins;
 mod selinux;
+pub mod shared_accounts;
 mod shell_change;
 pub mod sshd;
 mod sssd;

@@ -45,9 +45,15 @@ pub fn answer(daemon: &Daemon, reporter: &Reporter, call: &GroupGrantsCall) -> G
     reply
 }
 
-/// The name as rules see it.
-fn canonical(user: &str) -> Result<String> {
-    Ok(accounts::canonical(user, accounts::existing(user)?.uid.as_raw()).0)
+/// The name as rules see it. An authority may issue a name that nothing else on this host knows.
+fn canonical(daemon: &Daemon, user: &str) -> Result<String> {
+    let people = daemon.people.get();
+    match accounts::existing(user) {
+        _ if people.groups.contains_key(user) => Ok(user.into()),
+        Ok(account) => Ok(accounts::canonical(user, account.uid.as_raw()).0),
+        Err(_) if people.may_be_certified(user) => Ok(user.into()),
+        Err(error) => Err(error),
+    }
 }
 
 fn names_group(rule: &CommandRule, group: &str) -> bool {
@@ -66,7 +72,10 @@ impl GrantCall<'_> {
         if reason::parse(call.reason.as_bytes())?.is_empty() {
             bail!("a grant needs a reason");
         }
-        let user = canonical(&call.user)?;
+        let (user, people) = (canonical(daemon, &call.user)?, daemon.people.get());
+        if people.is_shared(&user) && people.default_person.as_ref() != Some(&user) {
+            bail!("{user} is a shared account; grant the group to a person");
+        }
         let rules = daemon
             .local
             .rules()
@@ -103,7 +112,7 @@ impl GrantCall<'_> {
         let Self { daemon, call, now, .. } = *self;
         reason::parse(call.reason.as_bytes())?;
         // A user who has been deleted may still have a grant and an open login.
-        let known = canonical(&call.user);
+        let known = canonical(daemon, &call.user);
         let user = known.as_ref().unwrap_or(&call.user);
         let is_meant =
             |one: &mut GroupGrant| one.user == *user && ["", &one.group].contains(&&*call.group);

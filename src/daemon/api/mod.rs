@@ -1,6 +1,7 @@
 //! The daemon's socket and its two gRPC services.
 
 mod approval_calls;
+mod approvers;
 mod grant_calls;
 pub mod listener;
 mod prune_call;

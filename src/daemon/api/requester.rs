@@ -71,6 +71,12 @@ pub struct VerifiedLogin {
 }
 
 impl VerifiedLogin {
+    /// The login with its person as the `user`, if that is a change.
+    pub fn named(&self, daemon: &Daemon) -> Option<Self> {
+        let login = daemon.people.get().named(&self.login)?;
+        Some(Self { login, reporter: self.reporter.clone() })
+    }
+
     pub fn at_level(&self, privilege_level: u32) -> Self {
         Self {
             login: Login { privilege_level, ..self.login.clone() },
@@ -107,7 +113,16 @@ impl Requester {
     pub async fn verify(&self, daemon: &Daemon, mut login: Login) -> Result<VerifiedLogin, Status> {
         login.is_rescue_user &= self.peer.as_ref().is_some_and(|peer| peer.uid == 0);
         let Login {
-            session, user, port, remote_address, profile, typed_user, account, kind, ..
+            session,
+            user,
+            port,
+            remote_address,
+            profile,
+            typed_user,
+            account,
+            kind,
+            person,
+            ..
         } = &login;
         let too_long = |text: &&String| to_printable(text.as_bytes()).len() > MAX_FIELD_BYTES;
         if user.is_empty() || login.privilege_level > 15 {
@@ -117,7 +132,9 @@ impl Requester {
         }
         let plain_id = session.len() <= 64 && session.bytes().all(|byte| byte.is_ascii_graphic());
         if !plain_id
-            || [user, port, remote_address, profile, typed_user, account, kind].iter().any(too_long)
+            || [user, port, remote_address, profile, typed_user, account, kind, person]
+                .iter()
+                .any(too_long)
         {
             return Err(Status::invalid_argument(
                 "user, port and address are limited to 255 bytes, a session id to 64",
@@ -146,6 +163,7 @@ impl Requester {
                 process_info.as_ref().map(|process_info| process_info.status.access.all_groups());
             login.group_ids = real.filter(|_| !login.group_ids.is_empty()).unwrap_or_default();
             login.account.clear();
+            login.person.clear();
             login.auth_info_is_from_pam = false;
         }
         let reporter = Reporter {

@@ -7,6 +7,7 @@ use super::{
 use crate::state::{DEFAULT_TIMEOUT, Daemon};
 use nix::time::{ClockId, clock_gettime};
 use rpc::{
+    approvals::MAX_WAIT,
     monotonic_micros,
     proto::{
         ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply, Login,
@@ -55,8 +56,11 @@ impl Authority for Service {
     ) -> Result<Response<PermissionsReply>, Status> {
         let requester = Requester::of(&call)?;
         requester.throttle(call.get_ref(), 1000).await;
-        let verified = requester.verify(&self.0, call.into_inner()).await?;
-        Ok(Response::new(PermissionsReply { lines: self.0.permissions(&verified.login).await }))
+        let login = requester.verify(&self.0, call.into_inner()).await?.login;
+        // Only the login's supervisor knows the person's key.
+        let attached = self.0.logins.get(&login.session).filter(|one| one.person == login.person);
+        let lines = self.0.permissions(attached.as_deref().unwrap_or(&login)).await;
+        Ok(Response::new(PermissionsReply { lines }))
     }
 
     async fn keep_recording(
@@ -81,7 +85,20 @@ impl Authority for Service {
         call: tonic::Request<ApprovalsCall>,
     ) -> Result<Response<ApprovalsReply>, Status> {
         let (daemon, reporter) = (self.0.clone(), Requester::of(&call)?.proven_operator()?);
-        blocking(move || approval_calls::answer(&daemon, &reporter, call.get_ref())).await
+        let patience = Duration::from_secs(call.get_ref().show_after_seconds().into());
+        let (deadline, asked) =
+            (Instant::now() + patience.min(MAX_WAIT), Arc::new((daemon, reporter, call)));
+        loop {
+            let (changed, asked) = (self.0.local.approvals.changed.notified(), asked.clone());
+            let reply =
+                blocking(move || approval_calls::answer(&asked.0, &asked.1, asked.2.get_ref()))
+                    .await?;
+            let ApprovalsReply { requests, answer, .. } = reply.get_ref();
+            if requests.is_empty() || answer.is_some() || Instant::now() >= deadline {
+                return Ok(reply);
+            }
+            let _ = tokio::time::timeout_at(deadline, changed).await;
+        }
     }
 
     async fn group_grants(
@@ -128,9 +145,14 @@ async fn serve_stream(
         .take()
         .ok_or_else(|| Status::invalid_argument("the first request has no login"))?;
     let mut verified = Arc::new(requester.verify(&daemon, login).await?);
-    daemon.names.forget(&verified.login.user);
-    let _counted = daemon.stats.logins.clone();
+    daemon.names.forget(&verified.login);
+    let (_counted, mut listed) = (daemon.stats.logins.clone(), None);
     while let Ok(slot) = replies.clone().reserve_owned().await {
+        // An account can become a shared one while its logins are open.
+        if let Some(named) = verified.named(&daemon) {
+            verified = named.into();
+        }
+        listed = listed.or_else(|| daemon.logins.add(&verified.login));
         check_bounds(&request)?;
         requester.throttle(&request, request.records.len()).await;
         let id = request.id;
@@ -163,7 +185,7 @@ async fn serve_stream(
 }
 
 fn reply(daemon: &Daemon, login: &Login, id: u64, verdict: Option<Verdict>) -> Reply {
-    Reply { id, verdict, throttle: daemon.records.throttle(login) }
+    Reply { id, verdict, throttle: daemon.records.throttle(login), person: login.person.clone() }
 }
 
 fn large_exec_bytes<'a>(events: impl IntoIterator<Item = &'a Event>) -> usize {

@@ -59,7 +59,9 @@ pub async fn complete(daemon: &Daemon, login: &Login, mut exec: Exec) -> Exec {
 async fn permits_its_command(daemon: &Daemon, login: &Login, line: &Invocation) -> bool {
     let target = daemon.names.uid_of(&String::from_utf8_lossy(line.target())).await;
     let Some(exec) = target.and_then(|target| under_sudo(line, target)) else { return false };
-    let facts = daemon.local.facts(&daemon.names, login, now_micros() / 1_000_000).await;
+    let Ok(facts) = daemon.facts(login, false, now_micros() / 1_000_000).await else {
+        return false;
+    };
     let verdict = daemon.local.judge(&daemon.names, &facts, &exec, &Inheritance::default()).await;
     verdict.is_some_and(|verdict| verdict.allows())
 }

@@ -2,14 +2,15 @@
 //! told of the change. One lock covers both, so racing execs cannot share an approval. All of the
 //! functions here may wait for the disk.
 
+use super::party::Party;
 use crate::{
     clock::{Clock, Stamp},
     stored,
 };
 use base::{error::Result, sync::lock};
-use host::{accounts, disk::Reserve, registry::random_id, root_files::RootPath};
+use host::{disk::Reserve, root_files::RootPath};
 use rpc::{
-    approvals::{ID_BYTES, is_request_id},
+    approvals::is_request_id,
     proto::{ApprovalRequest, Person},
 };
 use serde::{Deserialize, Serialize};
@@ -19,6 +20,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard},
 };
+use tokio::sync::Notify;
 
 /// How long a request waits for its answer, and a refusal for the user to see it.
 pub const WAITING_SECONDS: i64 = 3600;
@@ -33,6 +35,12 @@ pub struct StoredRequest {
     pub command_digest: String,
     pub files_digest: String,
     pub requesters: Vec<Person>,
+    #[serde(default)]
+    pub party: Party,
+    /// What an approver signs, and the name of the host on which such a signature counts.
+    #[serde(default)]
+    pub text: String,
+    pub signable_on: Option<String>,
     pub answer: Option<Answer>,
     /// When `expires` was set.
     #[serde(default)]
@@ -47,6 +55,9 @@ pub struct Answer {
     pub approved: bool,
     pub approver: String,
     pub message: String,
+    /// The fingerprint of the key that has signed, if one has.
+    #[serde(default)]
+    pub key: String,
 }
 
 /// What became of an exec that needs approval.
@@ -56,7 +67,7 @@ pub enum RequestOutcome {
         id: String,
         voided: Option<String>,
     },
-    /// The answer has been used up.
+    /// An approval has been used up. A refusal stays until it lapses.
     Answered {
         id: String,
         answer: Answer,
@@ -69,23 +80,14 @@ pub struct ApprovalStore {
     reserve: Reserve,
     clock: Arc<Clock>,
     requests: Mutex<BTreeMap<String, StoredRequest>>,
+    /// Wakes the callers who wait for an answer.
+    pub changed: Notify,
 }
 
 /// The store while it is locked.
 pub struct OpenRequests<'a> {
     store: &'a ApprovalStore,
     pub by_id: MutexGuard<'a, BTreeMap<String, StoredRequest>>,
-}
-
-impl StoredRequest {
-    /// Whether this is the person who asked. Names with one uid can control each other's processes.
-    pub fn is_from(&self, person: &Person) -> bool {
-        accounts::is_spelling_of(&self.request.user, &person.name)
-            || self.requesters.iter().any(|requester| {
-                requester.uid == person.uid
-                    || accounts::is_spelling_of(&requester.name, &person.name)
-            })
-    }
 }
 
 impl ApprovalStore {
@@ -100,7 +102,13 @@ impl ApprovalStore {
         };
         let requests = fs::read_dir(&dir).into_iter().flatten().flatten().filter_map(read);
         let reserve = Reserve::of(&RootPath::from_operator(state_dir));
-        Self { requests: Mutex::new(requests.collect()), dir, reserve, clock }
+        Self {
+            requests: Mutex::new(requests.collect()),
+            dir,
+            reserve,
+            clock,
+            changed: Notify::new(),
+        }
     }
 
     /// Locks the store, and removes the requests that have lapsed.
@@ -128,16 +136,23 @@ impl OpenRequests<'_> {
         RootPath::from_operator(&self.store.dir).make_directory(0o700)?;
         stored::write_one(&self.file(&one.request.id), &one, &self.store.reserve)?;
         self.by_id.insert(one.request.id.clone(), one);
+        self.store.changed.notify_waiters();
         Ok(())
     }
 
     pub fn remove(&mut self, id: &str) -> Result<()> {
         self.by_id.remove(id);
+        self.store.changed.notify_waiters();
         stored::remove(&self.file(id))
     }
 
-    /// Uses up the answer to an earlier request for the same exec, or else keeps `new` waiting.
-    pub fn use_or_add(&mut self, mut new: StoredRequest) -> Result<RequestOutcome> {
+    /// Uses up the approval of an earlier request for the same exec, or else keeps `new` waiting.
+    /// That is announced before it is saved, so that no crash leaves a request of which nobody hears.
+    pub fn use_or_add(
+        &mut self,
+        new: StoredRequest,
+        announce: impl FnOnce(),
+    ) -> Result<RequestOutcome> {
         let earlier = self.by_id.values().find(|one| one.command_digest == new.command_digest);
         let mut voided = None;
         if let Some(StoredRequest { request, files_digest, answer, .. }) = earlier.cloned() {
@@ -145,12 +160,15 @@ impl OpenRequests<'_> {
             // An approver may have read the request, so a new reason makes a new one.
             let has_new_reason = ![&request.reason[..], ""].contains(&&*new.request.reason);
             match answer {
+                Some(answer) if !answer.approved && !has_new_reason => {
+                    return Ok(RequestOutcome::Answered { id, answer });
+                }
                 _ if files_digest != new.files_digest => voided = Some(id.clone()),
-                Some(answer) => {
+                Some(answer) if answer.approved => {
                     return self.remove(&id).map(|()| RequestOutcome::Answered { id, answer });
                 }
-                None if has_new_reason => {}
-                None => return Ok(RequestOutcome::Waiting { id, voided }),
+                _ if has_new_reason => {}
+                _ => return Ok(RequestOutcome::Waiting { id, voided }),
             }
             self.remove(&id)?;
         }
@@ -158,8 +176,8 @@ impl OpenRequests<'_> {
         if theirs.count() >= MAX_REQUESTS_OF_A_USER {
             return Ok(RequestOutcome::TooMany);
         }
-        let id = random_id::<ID_BYTES>()?;
-        new.request.id.clone_from(&id);
+        announce();
+        let id = new.request.id.clone();
         self.save(new).map(|()| RequestOutcome::Waiting { id, voided })
     }
 }

@@ -1,18 +1,15 @@
 //! The verdict on an exec that an approve rule matches. Nothing waits: the exec is denied with a
 //! request, and permitted once when it is tried again after the approval.
 
-use super::approval_store::{
-    APPROVAL_SECONDS, ApprovalStore, MAX_REQUESTS_OF_A_USER, RequestOutcome, StoredRequest,
-    WAITING_SECONDS,
+use super::{
+    approval_store::{APPROVAL_SECONDS, MAX_REQUESTS_OF_A_USER, RequestOutcome},
+    local_rules::LocalMethod,
+    new_request,
 };
-use base::text::{sha256_hex, to_utf8};
+use people::People;
 use policy::{CommandRule, request::CommandRequest};
 use prost::Message;
-use rpc::{
-    now_micros,
-    proto::{ApprovalFacts, ApprovalRequest, Verdict},
-};
-use std::sync::Arc;
+use rpc::{now_micros, proto::Verdict};
 
 /// An approver is shown all of a request, so it must be of a size that a person can read.
 const MAX_REQUEST_BYTES: usize = 32 << 10;
@@ -20,7 +17,8 @@ const MAX_REQUEST_BYTES: usize = 32 << 10;
 /// Returns `permission` if an approval has been used up for the exec, and otherwise `denial` with
 /// what the user is to do.
 pub async fn verdict(
-    store: &Arc<ApprovalStore>,
+    local: &LocalMethod,
+    people: &People,
     request: &CommandRequest<'_>,
     rule: &CommandRule,
     denial: Verdict,
@@ -45,20 +43,34 @@ pub async fn verdict(
         Some(facts) => facts,
     };
     let now = now_micros() / 1_000_000;
-    let new = new_request(request, rule, facts, now);
-    if new.request.encoded_len() > MAX_REQUEST_BYTES || facts.requesters.len() > 8 {
-        return deny(format!(", but a request is limited to {} KiB", MAX_REQUEST_BYTES >> 10));
+    let too_large =
+        || deny(format!(", but a request is limited to {} KiB", MAX_REQUEST_BYTES >> 10));
+    if exec.args.iter().map(Vec::len).sum::<usize>() > MAX_REQUEST_BYTES {
+        return too_large();
     }
-    let store = store.clone();
-    let outcome = tokio::task::spawn_blocking(move || store.lock(now).use_or_add(new)).await;
+    let (store, records) = (local.approvals.clone(), local.records.clone());
+    let (new, record) =
+        match new_request::make(request, (rule, facts), people, &records.masker, now) {
+            Ok(made) => made,
+            Err(why) => return deny(format!(", but {why}")),
+        };
+    if new.request.encoded_len() > MAX_REQUEST_BYTES || facts.requesters.len() > 8 {
+        return too_large();
+    }
+    let can_be_signed = new.signable_on.is_some() && !people.knows_no_key();
+    let work = move || store.lock(now).use_or_add(new, || records.note_for_user(record));
+    let outcome = tokio::task::spawn_blocking(work).await;
     match outcome.unwrap_or_else(|_| Err(error!("the daemon is stopping"))) {
         Ok(RequestOutcome::Answered { id, answer }) if answer.approved => {
-            Verdict { request: id, approver: answer.approver, message: String::new(), ..permission }
+            let (approver, approver_key) = (answer.approver, answer.key);
+            Verdict { request: id, approver, approver_key, message: String::new(), ..permission }
         }
         Ok(RequestOutcome::Answered { id, answer }) => {
             let colon = if answer.message.is_empty() { "" } else { ": " };
-            let message =
-                format!("{} has refused request {id}{colon}{}", answer.approver, answer.message);
+            let message = format!(
+                "{} has refused request {id}{colon}{} (to ask again, give a new reason with `sessionctl reason`)",
+                answer.approver, answer.message
+            );
             Verdict { request: id, approver: answer.approver, message, ..denial }
         }
         Ok(RequestOutcome::Waiting { id, voided }) => {
@@ -66,9 +78,11 @@ pub async fn verdict(
                 format!(" Request {id} is void, since the program or the directory has changed.")
             });
             let advice = rule.message.as_ref().map(|message| format!(" {message}"));
+            let or_sign = format!(" or to sign what `sessionctl request {id}` prints,");
             let denial = deny(format!(
-                ".{} Ask one to run `sessionctl approve {id}` on this host, and then run the same command again within {} minutes.{}",
+                ".{} Ask one to run `sessionctl approve {id}` on this host,{} and then run the same command again within {} minutes.{}",
                 voided.unwrap_or_default(),
+                if can_be_signed { &or_sign } else { "" },
                 APPROVAL_SECONDS / 60,
                 advice.unwrap_or_default()
             ));
@@ -81,59 +95,5 @@ pub async fn verdict(
             tracing::error!("{error}");
             deny(", but the daemon cannot store requests; tell your administrator".into())
         }
-    }
-}
-
-fn new_request(
-    request: &CommandRequest,
-    rule: &CommandRule,
-    facts: &ApprovalFacts,
-    now: i64,
-) -> StoredRequest {
-    let CommandRequest { login, exec, .. } = *request;
-    let set_by_user = exec.env.iter().map(|one| [&one.name[..], b"=", &one.value].concat());
-    let (user, group) = match exec.sudo.as_ref().filter(|sudo| sudo.edits) {
-        Some(sudo) => (sudo.target.clone(), &sudo.group),
-        None => (
-            request
-                .run_as
-                .map_or_else(|| exec.run_as.unwrap_or(u32::MAX).to_string(), String::from),
-            if exec.run_as_group.is_empty() { &exec.sudo_group } else { &exec.run_as_group },
-        ),
-    };
-    // The retry has to be the same in all that is set here.
-    let shown = ApprovalRequest {
-        user: login.user.clone(),
-        approvers: rule.approvers.clone(),
-        command: to_utf8(&exec.command),
-        called: to_utf8(&exec.argv0),
-        args: exec.args.iter().map(|word| to_utf8(word)).collect(),
-        run_as: if group.is_empty() { user } else { format!("{user}:{group}") },
-        cwd: to_utf8(&exec.cwd),
-        variables: set_by_user
-            .chain(facts.environment.iter().cloned())
-            .map(|entry| to_utf8(&entry))
-            .collect(),
-        starts: rule.starts.as_ref().map(ToString::to_string).unwrap_or_default(),
-        confinement: rule.confine.as_ref().map(ToString::to_string).unwrap_or_default(),
-        ..ApprovalRequest::default()
-    };
-    let same =
-        serde_json::json!([shown, exec.identity, exec.called, exec.run_as, facts.requesters]);
-    StoredRequest {
-        command_digest: sha256_hex(&same.to_string()),
-        files_digest: facts.files_digest.clone(),
-        requesters: facts.requesters.clone(),
-        request: ApprovalRequest {
-            session: login.session.clone(),
-            requested: now,
-            expires: now + WAITING_SECONDS,
-            rule: rule.name.clone(),
-            reason: exec.reason.clone(),
-            ..shown
-        },
-        answer: None,
-        written: Default::default(),
-        refused_attempts: 0,
     }
 }

@@ -5,13 +5,14 @@ use super::{
     approvals,
     group_grants::{self, GroupGrants},
 };
-use crate::{clock::Clock, name_cache::NameCache};
+use crate::{name_cache::NameCache, records::sink::RecordSink};
 use base::{
     error::{Context, Result},
     sync::lock,
 };
 use command::inheritance::{ExecDetails, Inheritance};
 use host::{root_files::RootPath, system::host_name};
+use people::People;
 use policy::{
     CommandField, RuleTexts, Rules, WatchedRules, judge,
     request::{CommandRequest, HostAndTime},
@@ -37,7 +38,7 @@ struct LastGoodRules {
 }
 
 /// Loads the rules. If the files are broken, it falls back to the last good rules.
-pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules> {
+pub fn load(path: PathBuf, state_dir: &Path, people: &People) -> Result<WatchedRules> {
     let path = std::path::absolute(&path).context(path.display())?;
     let stored = fs::read(state_dir.join(STORE))
         .ok()
@@ -45,7 +46,7 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules> {
     let last_good = stored
         .filter(|stored| stored.v == VERSION && stored.path == path)
         .map(|stored| stored.texts);
-    let rules = WatchedRules::start(path, last_good)?;
+    let rules = WatchedRules::start(path, last_good, people.groups.clone())?;
     if let Some(fault) = &rules.fault {
         tracing::error!("{fault}; the last good rules serve instead");
     }
@@ -59,6 +60,9 @@ pub fn load(path: PathBuf, state_dir: &Path) -> Result<WatchedRules> {
 pub struct LoginFacts<'a> {
     pub rules: Option<Arc<Rules>>,
     pub login: &'a Login,
+    people: Arc<People>,
+    /// The groups that `people.yaml` gives the user.
+    pub person_groups: Vec<String>,
     own_groups: Option<Arc<[String]>>,
     /// These include the groups that the user has only for a time.
     groups: Option<Arc<[String]>>,
@@ -83,7 +87,7 @@ impl LoginFacts<'_> {
         let (rules, request) = (self.rules.as_deref()?, self.request(exec, None));
         // Most code lies where no group can write, and then needs no lookup.
         CommandRequest { groups: None, ..request }.if_written(rules)?;
-        let of_account = names.groups_of_account(&self.login.user).await;
+        let of_account = names.groups_of_account(self.login).await;
         let groups = request.groups.zip(of_account.as_deref()).map(|(a, b)| [a, b].concat());
         CommandRequest { groups: groups.as_deref(), ..request }.if_written(rules)
     }
@@ -98,16 +102,17 @@ pub struct LocalMethod {
     stored: Mutex<RuleTexts>,
     pub approvals: Arc<ApprovalStore>,
     pub grants: GroupGrants,
+    pub(super) records: Arc<RecordSink>,
 }
 
 impl LocalMethod {
-    pub fn new(state_dir: &Path, clock: &Arc<Clock>) -> Self {
-        let (rules, fault, stored) = Default::default();
+    pub fn new(state_dir: &Path, records: Arc<RecordSink>) -> Self {
+        let ((rules, fault, stored), clock) = (Default::default(), &records.clock);
         let (approvals, grants) = (
             ApprovalStore::open(state_dir, clock.clone()).into(),
             GroupGrants::open(state_dir, clock.clone()),
         );
-        Self { store: state_dir.join(STORE), rules, fault, stored, approvals, grants }
+        Self { store: state_dir.join(STORE), rules, fault, stored, approvals, grants, records }
     }
 
     pub fn rules(&self) -> Option<Arc<Rules>> {
@@ -156,6 +161,7 @@ impl LocalMethod {
         &self,
         names: &NameCache,
         login: &'a Login,
+        (people, person_groups): (Arc<People>, Vec<String>),
         time: i64,
     ) -> LoginFacts<'a> {
         let rules = self.rules();
@@ -163,9 +169,13 @@ impl LocalMethod {
             |field| rules.as_ref().is_some_and(|rules| rules.policy.fields().contains(&field));
         let own_groups =
             if needs(CommandField::Group) { names.groups_of(login).await } else { None };
+        let own_groups = own_groups.map(|own| match person_groups.is_empty() {
+            true => own,
+            false => [&own, &person_groups[..]].concat().into(),
+        });
         let groups = self.grants.added_to(own_groups.clone(), login, time);
         let host = needs(CommandField::Host).then(host_name).flatten();
-        LoginFacts { rules, login, own_groups, groups, host, time }
+        LoginFacts { rules, login, people, person_groups, own_groups, groups, host, time }
     }
 
     /// `None` if there are no local rules.
@@ -192,8 +202,15 @@ impl LocalMethod {
         Some(match decide(false) {
             (Some(rule), denial) if rule.needs_approval() => {
                 let permission = decide(true).1;
-                Box::pin(approvals::verdict(&self.approvals, &request, rule, denial, permission))
-                    .await
+                Box::pin(approvals::verdict(
+                    self,
+                    &facts.people,
+                    &request,
+                    rule,
+                    denial,
+                    permission,
+                ))
+                .await
             }
             (_, verdict) => verdict,
         })

@@ -5,4 +5,7 @@ pub mod approvals;
 pub mod delegation_cache;
 pub mod group_grants;
 pub mod local_rules;
+mod new_request;
+pub mod party;
+pub mod people_file;
 pub mod tacacs_servers;

@@ -6,7 +6,7 @@ use base::{error::Result, sync::lock};
 use command::inheritance::{ExecDetails, Inheritance};
 use daemon_config::authd::{AskAbout, AuthdConfig, Method};
 use policy::judge;
-use rpc::proto::{Exec, Login, Verdict};
+use rpc::proto::{Exec, Verdict};
 use std::sync::{Arc, Mutex};
 use tacacs::Servers;
 use tokio::time::Instant;
@@ -36,7 +36,8 @@ impl TacacsSetup {
     }
 
     /// Whether the servers authorize this login. They do if its groups cannot be looked up.
-    pub async fn sends_to_servers(&self, login: &Login, names: &NameCache) -> bool {
+    pub async fn sends_to_servers(&self, facts: &LoginFacts<'_>, names: &NameCache) -> bool {
+        let login = facts.login;
         if !self.asks_servers || self.local_users.contains(&login.user) {
             return false;
         }
@@ -44,7 +45,7 @@ impl TacacsSetup {
             return true;
         }
         let groups = names.groups_of(login).await.unwrap_or_default();
-        !groups.iter().any(|group| self.local_groups.contains(group))
+        !groups.iter().chain(&facts.person_groups).any(|group| self.local_groups.contains(group))
     }
 }
 
@@ -82,7 +83,7 @@ impl TacacsMethod {
         deadline: Instant,
     ) -> Option<Verdict> {
         let (setup, login) = (self.setup(), facts.login);
-        if !setup.sends_to_servers(login, names).await {
+        if !setup.sends_to_servers(facts, names).await {
             return None;
         }
         let verdict =

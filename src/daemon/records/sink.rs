@@ -6,6 +6,7 @@ use super::{
     audit_log::{AuditLog, Unsynced},
     auth_info,
     budgets::Budgets,
+    notify_queues,
     recordings::Recordings,
     retention::Retention,
     shortened::Shortened,
@@ -45,7 +46,7 @@ pub struct RecordSink {
     pub(super) log: Mutex<AuditLog>,
     pub clock: Arc<Clock>,
     pub retention: Retention,
-    masker: Masker,
+    pub masker: Masker,
     pub budgets: Budgets,
     audit_failure: AuditFailure,
     pub(super) state_dir: PathBuf,
@@ -113,6 +114,7 @@ impl RecordSink {
         }
         *lock(&self.style) = accounts.then_some(config.tacacs.accounting_style);
         *lock(&self.retention.archive_url) = config.archive.as_ref().map(|one| one.url.to_string());
+        notify_queues::configure(&self.state_dir, config.notify.as_ref());
         if config.archive.is_some() {
             let _ = archive_progress::prepare(&self.state_dir);
         }
@@ -196,7 +198,7 @@ impl RecordSink {
         Ok(())
     }
 
-    fn log_rescue(&self, login: &Login, fault: &str) {
+    pub fn log_rescue(&self, login: &Login, fault: &str) {
         logging::report_rescue(&login.user, fault);
         self.log(login, None, &Event::now(What::Rescue(RescueUse { fault: fault.into() })), None);
     }
@@ -254,6 +256,15 @@ impl RecordSink {
         let mut log = lock(&self.log);
         log.append(record);
         log.flush();
+    }
+
+    /// The same for a record that its user has caused.
+    pub fn note_for_user(&self, record: Record) {
+        let user = record.user.clone().unwrap_or_default();
+        let line = to_json_line(&record.stamped());
+        self.budgets.charge_log(&user, line.len());
+        lock(&self.log).append_line(line);
+        self.flush();
     }
 
     /// Records which rules are in force, if that has changed or a change has been refused.
@@ -340,6 +351,7 @@ impl RecordSink {
         }
         self.budgets.report(status);
         status.archive = self.archive_status();
+        notify_queues::report(&self.state_dir, status);
         let log = lock(&self.log);
         if let Some(storage) = &mut status.storage {
             storage.reserve_left_bytes = log.reserves().iter().sum();

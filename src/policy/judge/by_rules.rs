@@ -106,6 +106,7 @@ impl CommandRequest<'_> {
             ),
             Ground::Rule(rule) => {
                 let verdict = self.verdict_of(rule, rules, delegated_by, is_approved);
+                let verdict = Verdict { notify: rule.notifies, ..verdict };
                 return RuleVerdict { verdict, rule: Some(rule) };
             }
             Ground::Implied(name) | Ground::Delegation(name) => allow(name),
@@ -180,14 +181,18 @@ impl CommandRequest<'_> {
             .filter(|rule| rule.confine.is_some() && !self.exec.confined)
     }
 
-    /// Rules that ask for a reason also permit the command that gives one.
+    /// Rules that ask for a reason, or that show one to an approver, also permit the command that
+    /// gives it.
     fn gives_a_reason(&self, rules: &Rules) -> bool {
-        rules.policy.fields().contains(&CommandField::Reason) && self.is_sessionctl(b"reason")
+        let is_used = rules.policy.fields().contains(&CommandField::Reason)
+            || !rules.approval_guards.rules.is_empty();
+        is_used && self.is_sessionctl(b"reason")
     }
 
-    /// Rules that ask for approval also permit the command that gives it.
+    /// Rules that ask for approval also permit the commands that show and answer a request.
     fn answers_requests(&self, rules: &Rules) -> bool {
-        !rules.approval_guards.rules.is_empty() && self.is_sessionctl(b"approve")
+        !rules.approval_guards.rules.is_empty()
+            && (self.is_sessionctl(b"approve") || self.is_sessionctl(b"request"))
     }
 
     fn is_sessionctl(&self, verb: &[u8]) -> bool {

@@ -202,7 +202,7 @@ impl<'a> Simulation<'a> {
         })?;
         program.exec.args.extend_from_slice(if is_missing { &argv[words.len()..] } else { &[] });
         let (run_as, uid) =
-            state.run_as.clone().unwrap_or((self.login.user.clone(), self.user.uid));
+            state.run_as.clone().unwrap_or((self.login.account_name().into(), self.user.uid));
         program.exec.run_as = Some(uid);
         program.exec.reason = self.reason.into();
         program.exec.as_other = as_other;

@@ -118,19 +118,25 @@ impl Guard {
             // The client has exited, so it is treated as an unknown process outside any login.
             None => None,
         };
-        if !self.serves(&peer, login.as_ref()) {
-            return self.refuse_other_user(&peer);
-        }
-        // A login without a forwarded agent has no control socket, so its clients are served here.
-        if let Some(other) =
-            login.as_ref().filter(|login| may_hand_over && login.pid != self.login.pid)
-            && let Ok(control) = connect_within(
-                &self.sockets.directory.join(format!("{}.ctl", other.pid)),
-                HANDOVER_TIMEOUT,
-            )
-            && descriptor::send(control, HANDOVER, &stream).is_ok()
+        // A login without a forwarded agent has no control socket. Its clients are served here, or
+        // in a shared account by another login of their person.
+        let hand_over = |other: &LoginEntry| {
+            let control = self.sockets.directory.join(format!("{}.ctl", other.pid));
+            connect_within(&control, HANDOVER_TIMEOUT)
+                .is_ok_and(|control| descriptor::send(control, HANDOVER, &stream).is_ok())
+        };
+        if let Some(other) = &login
+            && may_hand_over
+            && other.pid != self.login.pid
+            && other.has_account_of(&self.login)
+            && (hand_over(other)
+                || (!other.has_user_of(&self.login)
+                    && self.logins_like(other).iter().any(hand_over)))
         {
             return;
+        }
+        if !self.serves(&peer, login.as_ref()) {
+            return self.refuse_other_user(&peer);
         }
         self.relay(stream, &peer, login.as_ref());
     }
@@ -142,14 +148,15 @@ impl Guard {
                 login.has_user_of(&self.login) && (peer.uid == self.login.uid || peer.uid == 0)
             }
             // Outside a login only the uid is known. If names share it, only the first is served.
-            None => peer.uid == self.login.uid && accounts::name_of(peer.uid) == self.login.user,
+            None => peer.uid == self.login.uid && accounts::name_of(peer.uid) == self.login.name(),
         }
     }
 
     /// Stops serving, and leaves the shared socket path working for the user's other logins.
     pub fn stop(&self) {
         let sockets = &self.sockets;
-        if sockets.is_leading() && self.logins().iter().all(|login| login.pid == self.login.pid) {
+        let sharing = || self.registry.listed_in(&sockets.directory, ".sock");
+        if sockets.is_leading() && sharing().iter().all(|login| login.pid == self.login.pid) {
             let _ = sockets.directory.entry("socket").remove();
         } else if sockets.is_leading() {
             let _ = sockets.lock.unlock();

@@ -120,7 +120,8 @@ impl Guard {
             bindings: bindings.into(),
             usage: Some(usage.clone()),
             known_hosts: known_hosts.unwrap_or_default(),
-            user: user.clone(),
+            user: self.login.name().into(),
+            account: user.clone(),
             groups_are_known: groups.is_some(),
             groups: groups.unwrap_or_default(),
         }

@@ -163,7 +163,7 @@ impl Conversation<'_> {
         let probe = (probe && self.binding_frames.is_empty()).then_some(LIST);
         let preamble: Vec<&[u8]> =
             self.binding_frames.iter().map(Vec::as_slice).chain(probe).collect();
-        let mut logins = self.guard.logins();
+        let mut logins = self.guard.logins_like(&self.guard.login);
         logins.retain(|login| !self.failed.contains(&login.pid));
         logins.sort_by_key(|login| {
             (self.slow.contains(&login.pid), Some(login.pid) != self.own_login)

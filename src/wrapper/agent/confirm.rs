@@ -54,7 +54,7 @@ impl Guard {
         let session = client.login.map(|login| login.id.clone());
         let request = PendingConfirmation {
             id: id.clone(),
-            user: self.login.user.clone(),
+            user: self.login.name().into(),
             session,
             summary: summarize(usage),
         };
@@ -154,7 +154,7 @@ impl Guard {
         if peer.uid != 0 && !is_own_login {
             return Err(format!(
                 "only root, or {} in a supervised login, may see or answer these",
-                self.login.user
+                self.login.name()
             ));
         }
         self.confirmations.change(|pending| {
@@ -164,7 +164,7 @@ impl Guard {
             let Some((request, answer @ None)) = pending.get_mut(id) else { return Ok(Vec::new()) };
             let by = login
                 .as_ref()
-                .map_or("root".into(), |login| format!("{} in session {}", login.user, login.id));
+                .map_or("root".into(), |login| format!("{} in session {}", login.name(), login.id));
             *answer = Some(match &login {
                 _ if command != APPROVE => {
                     Verdict::deny(Source::Confirmation, format!("refused by {by}"))

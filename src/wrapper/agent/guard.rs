@@ -68,10 +68,10 @@ impl Guard {
         self.login_has_ended.store(true, Ordering::Relaxed);
     }
 
-    /// The user's logins that have a forwarded agent, the newest first.
-    pub(super) fn logins(&self) -> Vec<LoginEntry> {
+    /// The logins of that one's user that have a forwarded agent, the newest first.
+    pub(super) fn logins_like(&self, that: &LoginEntry) -> Vec<LoginEntry> {
         let mut logins = self.registry.listed_in(&self.sockets.directory, ".sock");
-        logins.retain(|login| login.has_user_of(&self.login));
+        logins.retain(|login| login.has_user_of(that));
         logins
     }
 }

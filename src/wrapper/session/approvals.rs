@@ -1,5 +1,5 @@
-//! `session-wrapper --approvals`, through which `sessionctl approve` reaches the daemon for a user
-//! who is not root. The reply goes to standard output as protobuf.
+//! `session-wrapper --approvals`, through which `sessionctl approve` and `request` reach the daemon for
+//! a user who is not root. The reply goes to standard output as protobuf.
 
 use crate::privilege::Identity;
 use base::error::{Context, Result};

@@ -5,6 +5,7 @@ use host::{
     paths,
     procfs::{Process, proc_fd_path},
     root_files::open_as,
+    sshd::{auth_info_in, saved_by_pam_module},
 };
 use nix::{
     fcntl::OFlag,
@@ -12,10 +13,8 @@ use nix::{
     unistd::{SysconfVar, sysconf},
 };
 use rpc::proto::Authentication;
-use std::{fs::File, io::Read, os::unix::fs::MetadataExt, time::Duration};
-use sys::pam_protocol::AUTH_INFO_NAME;
+use std::{fs::File, os::unix::fs::MetadataExt, time::Duration};
 
-const MAX_BYTES: u64 = 64 << 10;
 const FILE_PREFIX: &[u8] = b"/tmp/sshauth.";
 /// The approximate precision of the kernel's file and process timestamps.
 const CLOCK_STEP: Duration = Duration::from_millis(12);
@@ -32,11 +31,8 @@ impl AuthInfo {
         let Some(monitor) = plan.origin.monitor else { return Self::default() };
         let from_pam = saved_by_pam_module(monitor);
         let is_from_pam = from_pam.is_some();
-        let mut text = String::new();
-        if let Some(file) = from_pam.or_else(|| exposed_by_sshd(plan, monitor)) {
-            let _ = file.take(MAX_BYTES).read_to_string(&mut text);
-        }
-        Self { lines: text.lines().map(String::from).collect(), is_from_pam }
+        let file = from_pam.or_else(|| exposed_by_sshd(plan, monitor));
+        Self { lines: file.map(auth_info_in).unwrap_or_default(), is_from_pam }
     }
 
     /// The method to report. It is unknown if a password was used, which TACACS+ may have checked.
@@ -52,13 +48,6 @@ impl AuthInfo {
         }
         found
     }
-}
-
-/// Opens the memory file that the gate's PAM module left in sshd's privileged process.
-fn saved_by_pam_module(monitor: Process) -> Option<File> {
-    let wanted = [b"/memfd:", AUTH_INFO_NAME.to_bytes(), b" (deleted)"].concat();
-    let mut entries = monitor.descriptors().ok()?.into_iter().map(|fd| format!("fd/{fd}"));
-    monitor.open(&entries.find(|entry| monitor.link(entry).is_ok_and(|link| link == wanted))?).ok()
 }
 
 /// Opens the user-owned file that sshd names in `SSH_USER_AUTH` under `ExposeAuthInfo`. The user

@@ -17,12 +17,14 @@ pub fn run(config: &WrapperConfig, identity: &Identity) -> Result<()> {
     let own = own.filter(|entry| entry.uid == identity.credentials.uid);
     let login = Login {
         user: own.as_ref().map_or(&identity.name, |entry| &entry.user).clone(),
+        session: own.as_ref().map(|entry| entry.id.clone()).unwrap_or_default(),
+        person: own.as_ref().and_then(|entry| entry.person.clone()).unwrap_or_default(),
         remote_address: own.map(|entry| entry.remote_address).unwrap_or_default(),
         privilege_level: config.privilege_level.map_or(1, |level| level.0),
         group_ids: identity.group_ids(),
         ..Login::default()
     };
-    let user = login.user.clone();
+    let user = if login.person.is_empty() { &login.user } else { &login.person }.clone();
     let reply = config.endpoint().call_once(Duration::from_secs(10), async |client| {
         client.max_decoding_message_size(64 << 20).permissions(login).await
     })?;

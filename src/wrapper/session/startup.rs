@@ -52,8 +52,12 @@ use std::{
     },
     process::ExitStatus,
     sync::Arc,
+    time::Duration,
 };
 use sys::{pidfd::PidFd, process::exit_now, seccomp::Listener};
+
+/// How long a login that needs no verdict waits for a daemon that hangs.
+const PERSON_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// What the supervisor sets up while it still has all of root's capabilities.
 struct PrivilegedSetup {
@@ -160,11 +164,15 @@ fn start_services(
     setup: PrivilegedSetup,
     shell_leads_session: bool,
 ) -> Result<(Session, UnixStream)> {
-    let PrivilegedSetup { shell, client, mut registry, entry, endpoints, agent, .. } = setup;
+    let PrivilegedSetup { shell, client, mut registry, mut entry, endpoints, agent, .. } = setup;
     let LoginPlan { settings, identity, .. } = plan;
     let sender = client.clone();
     sync::spawn("records", move || sender.deliver_forever()).context("cannot start")?;
     let verdict = authorize_login(plan, &client)?;
+    let (later, unnamed) = (registry.clone(), entry.clone());
+    entry.person = client.person_or_later(move |name| {
+        let _ = later.clone().add(&LoginEntry { person: Some(name.into()), ..unnamed.clone() });
+    });
     let listener = install_filter(&setup.to_shell, verdict.may_confine)?;
     check_access_to_shell(shell, plan)?;
     rescue_use::record_noted(&client);
@@ -253,8 +261,9 @@ fn describe(plan: &LoginPlan, upstream: Option<&agent::Upstream>) -> Result<Logi
         ssh_user: match &plan.origin.name {
             LoginName::InTitle(name) => Some(name.clone()),
             LoginName::InEnvironment => Some(plan.identity.name.clone()),
-            LoginName::Unknown => sshd::user_above(Process::current()),
+            LoginName::Unknown => sshd::monitor_above(Process::current()).map(|(_, name)| name),
         },
+        person: None,
     })
 }
 
@@ -293,6 +302,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
         is_rescue_user: settings.is_rescue_user,
         claimed_command: launch.claimed_command.clone(),
         socket_address: socket_address.unwrap_or_default(),
+        person: String::new(),
     };
     let Supervision { endpoint, timeout, fail_open, .. } = &settings.supervision;
     Client::new(endpoint.clone(), settings.trust, login, *timeout, *fail_open)
@@ -318,6 +328,8 @@ fn check_access_to_shell(shell: Pid, plan: &LoginPlan) -> Result<()> {
 fn authorize_login(plan: &LoginPlan, client: &Client) -> Result<Verdict> {
     let start = client.event(What::Start(Start {}));
     if plan.settings.supervision.profile.only_records() {
+        // The answer names the person behind a shared account.
+        client.daemon_answers(PERSON_TIMEOUT.min(client.timeout));
         client.record(Event { outcome: Outcome::WouldDeny.into(), ..start });
         return Ok(Verdict::default());
     }

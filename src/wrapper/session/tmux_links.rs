@@ -58,7 +58,8 @@ impl TmuxLinks {
         let login = server.inspect(|server| self.registry.login_of(server).flatten());
         if let Some(login) = login.filter(|login| login.id != self.client.login().session) {
             let pid = process.0.as_raw() as u32;
-            let attach = TmuxAttach { pid, server_session: login.id, server_user: login.user };
+            let attach =
+                TmuxAttach { pid, server_user: login.name().into(), server_session: login.id };
             self.client.record(self.client.event(What::Attach(attach)));
         }
     }

@@ -70,7 +70,7 @@ impl Relay {
         let login = client.login();
         let header = RecordingHeader {
             session: login.session,
-            user: login.user,
+            user: if login.person.is_empty() { login.user } else { login.person },
             mode: options.mode.to_string(),
             terminal: terminal.is_some().then_some(term),
         };

@@ -163,6 +163,7 @@ pub fn render(
             @if !value.is_empty() { dt { (name) } dd { (visible(&value)) } "\n" }
         } }
         (denials_html(records))
+        (signatures_html(records))
         table.timeline {
             tr { th { "UTC" } th { "Commands" } th { "Screen" } }
             @for row in &page.rows { "\n" (row_html(row)) }
@@ -192,7 +193,7 @@ fn events(records: &[Record]) -> VecDeque<TimelineEvent<'_>> {
     events.into()
 }
 
-fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] {
+fn facts(records: &[Record], recording: String) -> [(&'static str, String); 12] {
     let of_kind = |kind| records.iter().filter(move |record| text(&record.event) == kind);
     let start = of_kind("session_start").next().cloned().unwrap_or_default();
     let end = of_kind("session_end").next();
@@ -207,6 +208,7 @@ fn facts(records: &[Record], recording: String) -> [(&'static str, String); 11] 
     let verdict = format!("{}, in the {} profile", text(&start.outcome), text(&start.profile));
     [
         ("Host", records.first().map_or("", |first| text(&first.host)).into()),
+        ("Account", text(&start.account).into()),
         ("From", place.collect::<Vec<_>>().join(" on ")),
         ("Proved by", show::auth_methods(&start)),
         ("Asked for", text(&start.original_command).into()),
@@ -245,6 +247,21 @@ fn denials_html(records: &[Record]) -> Markup {
                 li { span {} i { "The table below has " (denials.len() - MAX_DENIALS) " more." } }
             }
         }
+    } }
+}
+
+/// Each approval's text and signature, from which `ssh-keygen` can tell who has signed.
+fn signatures_html(records: &[Record]) -> Markup {
+    let signed = Vec::from_iter(records.iter().filter(|record| record.signature.is_some()));
+    let lines =
+        |field| html! { pre { @for line in text(field).lines() { "\n" (visible(line)) } "\n" } };
+    html! { @if !signed.is_empty() {
+        h2 { "Signed approvals" }
+        @for record in signed { details {
+            summary { code { (visible(&show::subject(record))) } }
+            (lines(&record.text))
+            (lines(&record.signature))
+        } }
     } }
 }
 

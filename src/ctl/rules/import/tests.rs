@@ -25,7 +25,8 @@ fn expect(files: &[(&str, &str)], cases: &[(&str, &str, bool)]) {
             (policy::yaml::scalar(line), if *permitted { "allow" } else { "deny" });
         text += &format!("  - {{ {who}, run: {line}, expect: {expect} }}\n");
     }
-    let failures = Vec::from_iter(rule_tests::failures(&request::parse(&text).unwrap()));
+    let failures =
+        Vec::from_iter(rule_tests::failures(&request::parse(&text).unwrap(), &Default::default()));
     assert!(failures.is_empty(), "{failures:#?}\n{text}");
 }
 

@@ -9,6 +9,7 @@ mod narrowness;
 mod path_risks;
 mod permission;
 mod rule_queries;
+pub mod shared_accounts;
 mod unconfined;
 mod untrusted_programs;
 mod user_writable;

@@ -108,7 +108,7 @@ fn decide(gated: &GatedProcess, config: &WrapperConfig) -> u8 {
         && geteuid().is_root()
         && has_room_to_work()
         && Client::new(endpoint.clone(), Trust::Anyone, login.clone(), timeout, None)
-            .is_ok_and(|client| !client.daemon_answers());
+            .is_ok_and(|client| !client.daemon_answers(client.timeout));
     let (answer, verdict) = if is_rescued {
         let message = "a rescue user passes the gate while no daemon answers".into();
         (ANSWER_PASS, Verdict { message, ..Verdict::allow(Source::Rescue) })

@@ -6,6 +6,7 @@ mod pam_files;
 mod polkit;
 mod turned_off;
 
+use super::shared_accounts::SharedAccount;
 use crate::{
     files::Files,
     findings::Findings,
@@ -13,7 +14,7 @@ use crate::{
 };
 use base::error::{Context, Result};
 use host::{
-    gate::{self, MODULE_NAME, module_directory},
+    gate::{self, MODULE_NAME, is_wrapper, module_directory},
     pam,
     root_files::RootPath,
 };
@@ -118,6 +119,20 @@ fn turn_on() -> Result<()> {
 }
 
 fn turn_off() -> Result<()> {
+    let files = Files::default();
+    let (people, config) =
+        (files.people().unwrap_or_default(), files.wrapper().unwrap_or_default());
+    let needs_keys =
+        |one: &SharedAccount| is_wrapper(&one.user.shell) && one.refuses_strangers(&config);
+    if let Some(SharedAccount { user, .. }) =
+        SharedAccount::all(&people).into_iter().find(needs_keys)
+    {
+        bail!(
+            "the gate's module tells whose key has opened {0}, so everybody would be locked out of it; \
+             first run `sessionctl disable {0}`, or take it out of people.yaml",
+            user.name
+        );
+    }
     pam_files::remove()?;
     polkit::remove()?;
     let directory = module_directory()?;

@@ -2,7 +2,7 @@
 
 use base::error::{Context, Result};
 use host::{
-    gate::{MODULE_NAME, installed_services},
+    gate::{MODULE_NAME, gets_keys_from_sshd, installed_services},
     pam::{self, DIRECTORY, VENDOR_DIRECTORY},
     root_files::RootPath,
 };
@@ -91,12 +91,21 @@ pub fn add(lines: &GateLines) -> Result<()> {
     }
     // pam-auth-update skips hand-edited files, and a service need not include the common files.
     for service in installed_services().filter(|service| !lines.are_in(service)) {
-        let text = without_the_gate(&pam::service_text(service).unwrap_or_default());
-        let header =
-            if text.starts_with("#%PAM") { text.find('\n').map_or(0, |end| end + 1) } else { 0 };
-        rewrite(service, &[&text[..header], &lines.text(), &text[header..]].concat())?;
+        put_first(service, &lines.text())?;
+    }
+    // This is how the wrapper learns with which key somebody has logged in.
+    let own_line = pam::service_text("sshd").map(|text| text.contains(MODULE_NAME));
+    if own_line.is_some_and(|has_line| has_line || !gets_keys_from_sshd()) {
+        put_first("sshd", &format!("session {}\n", lines.session))?;
     }
     Ok(())
+}
+
+fn put_first(service: &str, lines: &str) -> Result<()> {
+    let text = without_the_gate(&pam::service_text(service).unwrap_or_default());
+    let header =
+        if text.starts_with("#%PAM") { text.find('\n').map_or(0, |end| end + 1) } else { 0 };
+    rewrite(service, &[&text[..header], lines, &text[header..]].concat())
 }
 
 fn add_with_pam_auth_update(lines: &GateLines) -> Result<()> {

@@ -1,5 +1,6 @@
 //! `sessionctl sshd`: keeps sshd from running anything for a supervised user but their login shell.
 
+pub mod accepted_keys;
 mod blocks;
 mod config_files;
 pub mod doctor;

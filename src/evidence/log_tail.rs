@@ -1,13 +1,12 @@
-//! Reads the lines of the audit log that have not been shipped yet.
+//! Reads the lines of the audit log that come after a position, for the shipper and the notifier.
 
-use super::format::OBJECT_BYTES;
-use base::error::{Context, Result};
-use evidence::{
+use super::{
     archive_progress::LogPosition,
     chain::Link,
     log_files::{self, LogFile, event_in, is_whole},
     older_files::STAND_IN,
 };
+use base::error::{Context, Result};
 use std::{fs::File, io, path::Path};
 
 #[derive(Default)]
@@ -17,7 +16,7 @@ pub struct LogChunk {
     /// The number of records that were gone before they could be read.
     pub lost_records: u64,
     pub has_more: bool,
-    /// Whether the log is not the one that was shipped so far. The lines are then its first.
+    /// Whether the log is not the one that was read so far. The lines are then its first.
     pub is_new_log: bool,
 }
 
@@ -50,7 +49,7 @@ fn locate(files: &[LogFile], position: &LogPosition) -> io::Result<Option<Place>
             return Ok(Some((index, start + line.len() as u64)));
         }
     }
-    // The last line that was shipped has been removed or moved, so look for a later one.
+    // The last line that was read has been removed or moved, so look for a later one.
     let mut newest = None;
     for (index, file) in files.iter().enumerate() {
         let Some(end) = file.end() else { continue };
@@ -77,7 +76,7 @@ impl LogTail {
     /// It reads at most `room` bytes, or one line.
     pub fn read(&mut self, log: &Path, position: &LogPosition, room: u64) -> Result<LogChunk> {
         let files = log_files::open_all(log);
-        self.room = room.min(OBJECT_BYTES as u64) as usize;
+        self.room = room as usize;
         if let Err(error) = File::open(log)
             && error.kind() != io::ErrorKind::NotFound
         {
