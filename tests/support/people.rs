@@ -79,9 +79,12 @@ pub fn a_signature_approves_once_and_an_auditor_can_check_it(machine: &impl Mach
     with_key(machine, "ann", &format!("sessionctl request {id} --wait 1 && {command}")).ok();
     let key = fingerprint(machine, "dan");
     machine.record(json!({"event": "exec", "user": "ann", "approver": "dan", "approver_key": key}));
-    let audit = "cd /root/keys; sessionctl log --event approval -n 1 --json >record; jq -j .signature record >kept.sig
-        echo dan $(<dan.pub) >signers
-        jq -j .text record | ssh-keygen -Y verify -f signers -I dan -n session-wrapper-approval -s kept.sig";
+    let record = machine.record(json!({"event": "approval"}));
+    for field in ["text", "signature"] {
+        machine.write(&format!("/root/keys/kept.{field}"), record[field].as_str().unwrap());
+    }
+    let audit = "cd /root/keys; echo dan $(<dan.pub) >signers
+        ssh-keygen -Y verify -f signers -I dan -n session-wrapper-approval -s kept.signature <kept.text";
     assert!(machine.root(audit).ok().contains(&key));
 
     let replay =
