@@ -74,7 +74,7 @@ impl Shipping {
         host.root(&format!(
             "session-authd --config /tmp/clone.toml >&- 2>&- & ctl='sessionctl --authd-config /tmp/clone.toml'
             until $ctl status; do sleep 0.1; done; for i in {{1..{CLONE_RECORDS}}}; do $ctl revoke plain; done
-            kill $!; wait; $ctl archive run --once"
+            kill $!; wait; for try in 1 2 3; do $ctl archive run --once && exit; done"
         ))
         .ok();
         let arrived = host.root(&format!(

@@ -2,8 +2,9 @@
 
 use crate::{
     access::set_rules,
+    accounting::await_empty_spool,
     approvals::{TOUCH, approve, request, with_leads},
-    host::{AUDIT_LOG, CONFIG, Host, STATE},
+    host::{AUDIT_LOG, AUTHD_CONFIG, CONFIG, Host, STATE},
 };
 use serde_json::json;
 
@@ -46,6 +47,31 @@ fn each_command_is_on_the_disk_and_only_who_uses_up_their_part_is_refused() {
     );
     assert!(host.records(&json!({"event": "lost"})).is_empty());
     host.root("sessionctl verify").ok();
+}
+
+#[test]
+fn accounting_goes_on_and_counts_against_the_users_part() {
+    let host = host!(Host::on_disk("2m", ""));
+    let _server = host.tacacs_server(4949);
+    host.stop_daemon("TERM");
+    host.write(
+        AUTHD_CONFIG,
+        format!("methods = ['local']\n{}", host.tacacs_table("127.0.0.1:4949")),
+    );
+    host.start_daemon("");
+    host.write(CONFIG, "recording = 'output'");
+    host.keep_disk_full();
+    // Each accounting record repeats the start of this line.
+    let long =
+        format!("for i in {{1..999}}; do /bin/true $i || exit; echo $i; done # {:1800}.", "");
+    let greedy = host.ssh("viewer", &long);
+    greedy.fails(126, PART_USED);
+    assert_eq!(host.ssh("netop", "/bin/echo bystander").ok(), "bystander");
+    host.wait_for_no_wrapper();
+    await_empty_spool(&host);
+    let commands = host.root("grep '\"stop\"' /tmp/tacacs-4949.jsonl | grep -c cmd=/usr/bin/true");
+    assert_eq!(commands.ok(), greedy.out.lines().last().unwrap());
+    assert!(host.records(&json!({"event": "lost"})).is_empty());
 }
 
 #[test]

@@ -4,7 +4,10 @@
 //! delivered. It moves only after a server has acknowledged, so a crash repeats at most one.
 
 use base::error::{Context, Result};
-use host::root_files::RootPath;
+use host::{
+    disk::{BLOCK_BYTES, Reserve},
+    root_files::RootPath,
+};
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, DirBuilder, File},
@@ -125,12 +128,20 @@ impl Spool {
     }
 
     /// Appends a record. A full spool drops the new one, so that a flood cannot evict older
-    /// records.
-    pub fn push(&mut self, request: &TacacsRequest) {
+    /// records. Returns the bytes that the reserve gave up for it.
+    pub fn push(&mut self, request: &TacacsRequest, reserve: &Reserve) -> usize {
         let line = record::to_json_line(&SpoolLine { v: VERSION, request });
-        if self.bytes + line.len() as u64 > self.max_bytes || self.append(&line).is_err() {
+        let (bytes, mut attempts) = (line.len() as u64, 0);
+        let fits = self.bytes + bytes <= self.max_bytes;
+        let append = || {
+            attempts += 1;
+            self.append(&line)
+        };
+        if !fits || reserve.bridge(bytes, append).is_err() {
             self.count_drop();
+            return 0;
         }
+        if attempts > 1 { bytes.next_multiple_of(BLOCK_BYTES) as usize } else { 0 }
     }
 
     fn append(&mut self, line: &[u8]) -> io::Result<()> {
@@ -280,12 +291,10 @@ mod tests {
     use rpc::proto::Login;
     use tacacs::packet::RequestPurpose;
 
-    fn request(number: usize, padding: usize) -> TacacsRequest {
-        TacacsRequest::new(
-            RequestPurpose::Stop,
-            &Login::default(),
-            vec![number.to_string(), "x".repeat(padding)],
-        )
+    fn push(spool: &mut Spool, number: usize, padding: usize) {
+        let args = vec![number.to_string(), "x".repeat(padding)];
+        let reserve = Reserve::of(&RootPath::from_operator(&spool.dir));
+        spool.push(&TacacsRequest::new(RequestPurpose::Stop, &Login::default(), args), &reserve);
     }
 
     fn take(spool: &mut Spool) -> Option<usize> {
@@ -303,7 +312,7 @@ mod tests {
             match rng.u8(..100) {
                 0 => spool = Spool::open(dir.path(), u64::MAX).unwrap(),
                 1..50 => {
-                    spool.push(&request(pushed, 40_000));
+                    push(&mut spool, pushed, 40_000);
                     pushed += 1;
                 }
                 _ => {
@@ -321,11 +330,11 @@ mod tests {
     fn overflow_and_torn_lines_are_counted_through_a_restart() {
         let dir = tempfile::tempdir().unwrap();
         let mut spool = Spool::open(dir.path(), 2500).unwrap();
-        (0..5).for_each(|number| spool.push(&request(number, 1000)));
+        (0..5).for_each(|number| push(&mut spool, number, 1000));
         let (file, size) = spool.writer.take().unwrap();
         file.write_all_at(b"{\"v\":1,\"pur", size).unwrap();
         let mut spool = Spool::open(dir.path(), 2500).unwrap();
-        spool.push(&request(5, 0));
+        push(&mut spool, 5, 0);
         assert_eq!(std::iter::from_fn(|| take(&mut spool)).collect::<Vec<_>>(), [0, 1, 5]);
         assert_eq!(spool.unlogged_drops(), 4);
     }

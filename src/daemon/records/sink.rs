@@ -23,7 +23,11 @@ use daemon_config::{
     authd::{AccountingStyle, AuthdConfig, ServerUse},
 };
 use evidence::archive_progress::{self, Progress};
-use host::{disk::STATE_DIR, paths::to_bytes, root_files::RootPath};
+use host::{
+    disk::{Reserve, STATE_DIR},
+    paths::to_bytes,
+    root_files::RootPath,
+};
 use policy::{RuleTexts, WatchedRules};
 use record::{Record, Reporter, mask::Masker, to_json_line};
 use rpc::{
@@ -292,8 +296,12 @@ impl RecordSink {
 
     pub fn account(&self, login: &Login, event: &Event) {
         let (Some(style), Some(spool)) = (*lock(&self.style), self.spool.get()) else { return };
+        let reserve = Reserve::of(&RootPath::from_operator(&self.state_dir));
         for request in accounting::requests(style, login, event, &self.masker) {
-            lock(spool).push(&request);
+            let from_reserve = lock(spool).push(&request, &reserve);
+            if from_reserve > 0 {
+                self.budgets.charge_log(&login.user, from_reserve);
+            }
             self.spooled.notify_one();
         }
     }
