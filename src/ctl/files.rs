@@ -55,10 +55,21 @@ impl Files {
         AuthdConfig::load(self.authd_config.as_deref())
     }
 
-    /// `None` if no file is named, and the default one does not exist.
+    /// `None` if no file is named, and the default one neither exists nor is missed by the daemon.
     pub fn people_path(&self) -> Option<PathBuf> {
+        let is_missed =
+            || self.last_good_people().is_some_and(|last| !last.shared_accounts.is_empty());
         let configured = || Some(self.authd().unwrap_or_default().people());
-        self.people.clone().or_else(|| configured().filter(|path| file::is_present(path)))
+        self.people
+            .clone()
+            .or_else(|| configured().filter(|path| file::is_present(path) || is_missed()))
+    }
+
+    /// What the daemon goes by while the file is broken or missing.
+    pub fn last_good_people(&self) -> Option<People> {
+        let json = std::fs::read(self.state_dir().ok()?.join(people::LAST_GOOD_FILE)).ok()?;
+        People::parse(serde_json::from_slice::<serde_json::Value>(&json).ok()?["text"].as_str()?)
+            .ok()
     }
 
     pub fn people(&self) -> Result<People> {

@@ -33,7 +33,7 @@ pub struct People {
     pub owners: HashMap<String, String>,
     pub authorities: Vec<Authority>,
     pub(super) revoked_names: Vec<String>,
-    pub(super) revoked_keys: HashSet<String>,
+    pub revoked_keys: HashSet<String>,
 }
 
 pub struct Authority {
@@ -94,6 +94,13 @@ fn key(text: &str) -> Result<String> {
     }
 }
 
+fn fingerprint(text: &str) -> Result<String> {
+    let parsed = text.parse::<ssh_key::Fingerprint>().ok().filter(|parsed| parsed.is_sha256());
+    let why =
+        "this is not a fingerprint as `ssh-keygen -l` prints it, with SHA256: and 43 characters";
+    parsed.map(|parsed| parsed.to_string()).ok_or_else(|| error!("{why}"))
+}
+
 /// The items under a key that may be missing, and that has one value or a list.
 fn items<'a>(parent: &'a Node, key: &str, most: usize) -> Result<&'a [Node]> {
     let Some(node) = parent.get(key).filter(|node| !node.is_empty()) else { return Ok(&[]) };
@@ -129,9 +136,12 @@ impl People {
             ..Self::default()
         };
         for item in items(&root, "revoked", MAX_ITEMS)? {
-            match item.text()?.contains(" AAAA") {
-                true => drop(people.revoked_keys.insert(item.read(key)?)),
-                false => people.revoked_names.push(item.read(name)?),
+            match item.text()? {
+                text if text.contains(" AAAA") => drop(people.revoked_keys.insert(item.read(key)?)),
+                text if text.to_uppercase().starts_with("SHA256:") || text.starts_with("MD5:") => {
+                    people.revoked_keys.insert(item.read(fingerprint)?);
+                }
+                _ => people.revoked_names.push(item.read(name)?),
             }
         }
         if let Some(node) = root.get("people") {
@@ -139,6 +149,13 @@ impl People {
         }
         for item in items(&root, "authorities", MAX_AUTHORITIES)? {
             people.add_authority(item)?;
+        }
+        if let Some((name, node)) = people.default_person.as_ref().zip(root.get("default_person"))
+            && (people.is_revoked(name) || people.owners.values().any(|owner| owner == name))
+        {
+            return Err(node.error(format!(
+                "anybody can be {name}, so that name can have no keys and cannot be revoked"
+            )));
         }
         Ok(people)
     }
@@ -224,7 +241,7 @@ impl People {
         self.owners.is_empty() && self.authorities.is_empty()
     }
 
-    pub(super) fn is_revoked(&self, name: &str) -> bool {
+    pub fn is_revoked(&self, name: &str) -> bool {
         self.revoked_names.iter().any(|revoked| is_spelling_of(revoked, name))
     }
 }

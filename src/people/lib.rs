@@ -15,3 +15,6 @@ pub use credential::Credential;
 pub use file::{Authority, People};
 pub use identify::Person;
 pub use signature::{Signature, Signed};
+
+/// The daemon's copy in its state directory, which is JSON with the file's `text`.
+pub const LAST_GOOD_FILE: &str = "last-good-people.json";

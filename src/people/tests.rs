@@ -77,6 +77,9 @@ fn what_would_be_misread_is_refused_with_its_line() {
         (format!("authorities: [{{key: {one}, names: []}}]"), "`names` is empty"),
         ("authorities: [{groups: a}]".into(), "no `key`"),
         ("revoked: ['a,b']".into(), "a name has"),
+        ("revoked: SHA256:abc".into(), "not a fingerprint"),
+        (format!("default_person: a\npeople: {{a: {{keys: {one}}}}}"), "can have no keys"),
+        ("default_person: a\nrevoked: a".into(), "cannot be revoked"),
     ] {
         let error =
             People::parse(&format!("Version: 1\nshared_accounts: [s]\n{line}")).err().unwrap();

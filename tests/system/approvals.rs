@@ -237,7 +237,7 @@ fn nobody_approves_their_own_request_under_any_name() {
     .ok();
     let id = request(&host, "sudo touch /tmp/ran");
     let answer = format!("sessionctl approve {id}");
-    let (own, not_theirs) = ("a request from yourself", "their own SSH login");
+    let (own, not_theirs) = ("nobody can answer their own", "their own SSH login");
     for (login, line, why) in [
         ("netop", answer.clone(), own),
         ("netop", format!("sudo {answer}"), own),

@@ -115,6 +115,10 @@ fn check_files(files: &Files, installed_as: Option<&Path>) -> Findings {
     }
 
     let mut policy_path = files.policy.clone();
+    // The rules' tests depend on the people.
+    if files.people.is_some() && policy_path.is_none() {
+        policy_path = files.authd().ok().map(|authd| authd.policy()).filter(|path| path.exists());
+    }
     if (everything || files.authd_config.is_some())
         && let Some(config) = findings.take(files.authd())
     {

@@ -19,7 +19,7 @@ impl Who {
         files: &Files,
     ) -> Result<Self> {
         let people = files.people()?;
-        let is_person = people.groups.contains_key(name) || !principals.is_empty();
+        let is_person = people.may_log_in(name);
         let has_own = accounts::by_name(name)?.is_some();
         let first_shared = people.shared_accounts.first().filter(|_| is_person && !has_own);
         let account = account.or(first_shared.map(String::as_str)).unwrap_or(name);

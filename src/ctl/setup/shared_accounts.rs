@@ -7,7 +7,10 @@ use config::{profile::Profile, wrapper::WrapperConfig};
 use host::{accounts, gate};
 use nix::unistd::User;
 use people::{Authority, People};
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::{BTreeSet, HashSet},
+    path::Path,
+};
 
 pub struct SharedAccount<'a> {
     pub user: User,
@@ -22,38 +25,60 @@ impl<'a> SharedAccount<'a> {
         users.map(|user| Self { keys: AcceptedKeys::of(&user), user, people }).collect()
     }
 
-    fn may_accept(&self, fingerprint: &str) -> bool {
-        let known = self.keys.as_ref().and_then(|keys| keys.fingerprints.as_ref());
-        known.is_none_or(|known| known.contains(fingerprint))
+    fn may_accept(&self, fingerprint: &str, among: fn(&AcceptedKeys) -> &HashSet<String>) -> bool {
+        let known = self.keys.as_ref().filter(|keys| keys.is_complete);
+        known.is_none_or(|known| among(known).contains(fingerprint))
+            && !self.people.revoked_keys.contains(fingerprint)
     }
 
     /// The listed people whose keys sshd may accept.
     pub fn members(&self) -> BTreeSet<&'a String> {
-        let owners = self.people.owners.iter().filter(|(key, _)| self.may_accept(key));
+        let owners =
+            self.people.owners.iter().filter(|(key, _)| self.may_accept(key, |all| &all.keys));
         owners.map(|(_, name)| name).filter(|name| self.people.groups.contains_key(*name)).collect()
     }
 
     pub fn authorities(&self) -> impl Iterator<Item = &'a Authority> {
-        self.people.authorities.iter().filter(|one| self.may_accept(&one.fingerprint))
+        self.people
+            .authorities
+            .iter()
+            .filter(|one| self.may_accept(&one.fingerprint, |all| &all.authorities))
     }
 
     pub fn is_supervised(&self, config: &WrapperConfig) -> bool {
         gate::is_supervised(&self.user, &[], &config.supervised_groups()) == Some(true)
     }
 
-    /// Whether a login that has no person is refused.
-    pub fn refuses_strangers(&self, config: &WrapperConfig) -> bool {
+    fn is_rescue_user(&self, config: &WrapperConfig) -> bool {
         let User { name, uid, gid, .. } = &self.user;
         let gids = accounts::credentials(name, *uid, *gid).map(|ids| ids.all_groups());
-        let groups = accounts::groups_of(name).unwrap_or_default();
+        config.is_rescue_user(name, &gids.unwrap_or_default())
+    }
+
+    /// Whether a login that has no person is refused.
+    pub fn refuses_strangers(&self, config: &WrapperConfig) -> bool {
+        let groups = accounts::groups_of(&self.user.name).unwrap_or_default();
         self.people.default_person.is_none()
-            && !config.is_rescue_user(name, &gids.unwrap_or_default())
-            && !config.profile.for_user(name, &groups).is_some_and(Profile::only_records)
+            && !self.is_rescue_user(config)
+            && !config.profile.for_user(&self.user.name, &groups).is_some_and(Profile::only_records)
+    }
+
+    /// Whether sshd trusts an authority that is not listed, which may have certified a listed key.
+    fn may_accept_by_certificate(&self) -> bool {
+        let People { owners, revoked_keys, groups, .. } = self.people;
+        let mut authorities = self.keys.iter().flat_map(|keys| &keys.authorities);
+        authorities.any(|key| !owners.contains_key(key) && !revoked_keys.contains(key))
+            && owners
+                .iter()
+                .any(|(key, name)| !revoked_keys.contains(key) && groups.contains_key(name))
     }
 
     /// Why no login can have a person, and the remedy.
     fn why_nobody(&self) -> Option<(&'static str, &'static str)> {
-        if self.members().is_empty() && self.authorities().next().is_none() {
+        if self.members().is_empty()
+            && self.authorities().next().is_none()
+            && !self.may_accept_by_certificate()
+        {
             let remedy = "list a key that is in the account's authorized_keys, or its authority";
             Some(("no key that sshd accepts for it belongs to a person", remedy))
         } else if self.keys.as_ref().is_some_and(|keys| !keys.uses_pam) {
@@ -100,7 +125,7 @@ pub fn check(
                 error!("{name} is not supervised, so its people are not recorded"),
                 "sessionctl enable USER",
             );
-        } else if config.is_rescue_user(name, &[]) {
+        } else if account.is_rescue_user(config) {
             let what = error!("{name} is a rescue user, so it lets in keys that are nobody's");
             warn(what, "give the rescue user an account of their own");
         }

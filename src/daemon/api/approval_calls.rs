@@ -5,7 +5,10 @@ use crate::{
     authorize::approval_store::{APPROVAL_SECONDS, Answer, StoredRequest, WAITING_SECONDS},
     state::Daemon,
 };
-use base::{error::Result, text::unescape};
+use base::{
+    error::Result,
+    text::{to_utf8, unescape},
+};
 use host::system::host_name;
 use people::{People, Signature};
 use record::Reporter;
@@ -94,6 +97,7 @@ impl Call<'_> {
         let message = reason::parse(call.message.as_bytes()).map_err(|_| {
             error!("a message is one line of up to 500 bytes, without control characters")
         })?;
+        let message = to_utf8(&daemon.records.masker.line(message.as_bytes()));
         let gone = || error!("no request {} is waiting; it may have lapsed or been used", call.id);
         // The name service may be slow, and execs need the lock. Nothing that this looks at changes.
         let decision = self.check(&self.find().ok_or_else(gone)?);
@@ -104,9 +108,7 @@ impl Call<'_> {
             Some(answer) if call.approve || !answer.approved => {
                 bail!("{} has answered request {} already", answer.approver, call.id)
             }
-            _ => {
-                Ok(ApprovalDecision { approved: call.approve, message: message.into(), ..decision })
-            }
+            _ => Ok(ApprovalDecision { approved: call.approve, message, ..decision }),
         });
         let decision = decision.inspect_err(|error| {
             one.refused_attempts = one.refused_attempts.saturating_add(1);

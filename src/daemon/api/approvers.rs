@@ -63,6 +63,10 @@ impl Approver {
         } else if login.uid == 0 {
             bail!("{NO_PERSON}");
         } else {
+            // What the file gives an account's owner, it takes from a revoked key or name.
+            if people.behind(auth_info).map(|_| people.is_revoked(&login.name))? {
+                bail!("{} is revoked", login.name);
+            }
             let uids = [login.uid].into_iter().chain(call.login_uid).collect();
             Self { uids, ..Self::of_person(people.listed(&login.name))? }
         };
@@ -84,7 +88,10 @@ impl Approver {
 
     pub fn check(&self, one: &StoredRequest, people: &People) -> Result<()> {
         if self.has_asked(one, people) {
-            bail!("you cannot answer a request from yourself, under any name or key");
+            bail!(
+                "{} has made this request, and nobody can answer their own under any name or key",
+                self.name
+            );
         }
         if !one.request.approvers.iter().any(|group| self.groups.contains(group)) {
             let groups = one.request.approvers.join(" or ");

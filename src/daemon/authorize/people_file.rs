@@ -52,7 +52,7 @@ pub struct PeopleFile {
 impl PeopleFile {
     /// Fails if the file is broken and there is no last good copy.
     pub fn start(path: PathBuf, state_dir: &Path) -> Result<Self> {
-        let store = state_dir.join("last-good-people.json");
+        let store = state_dir.join(people::LAST_GOOD_FILE);
         let last_good = stored::read::<LastGoodPeople>(&store).filter(|copy| copy.path == path);
         let last_good =
             last_good.and_then(|copy| Some((People::parse(&copy.text).ok()?, copy.text)));

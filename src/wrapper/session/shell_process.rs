@@ -133,7 +133,7 @@ pub fn rulesets(settings: &Settings) -> Result<Vec<OwnedFd>> {
 }
 
 pub fn run(
-    plan: &LoginPlan,
+    plan: &mut LoginPlan,
     process_state: &InheritedProcessState,
     supervisor: UnixStream,
     rulesets: &[OwnedFd],
@@ -147,9 +147,18 @@ pub fn run(
     process::exit_now(FAILURE)
 }
 
+/// tmux has one server for each uid, and its windows run in the login that has started it.
+fn keep_tmux_apart(plan: &mut LoginPlan, person: &str) {
+    let name = format!("tmux-{}-{}", plan.identity.credentials.uid, host::registry::digest(person));
+    let dir = RootPath::fixed("/tmp").entry(&name);
+    // If that fails, tmux must fail too, and not fall back to the others' server.
+    let dir = if dir.make_directory(0o700).is_ok() { dir } else { RootPath::fixed("/dev/null") };
+    plan.launch.environment.set("TMUX_TMPDIR", host::paths::to_bytes(&dir));
+}
+
 /// Prepares the process for its exec. Returns whether the supervisor told it to start.
 fn prepare(
-    plan: &LoginPlan,
+    plan: &mut LoginPlan,
     process_state: &InheritedProcessState,
     mut supervisor: UnixStream,
     rulesets: &[OwnedFd],
@@ -199,7 +208,10 @@ fn prepare(
     if writable_dirs.is_some() {
         writable_dirs::enter_directory_again();
     }
-    let go = supervisor.read_exact(&mut [0]).is_ok();
+    let (go, mut person) = (supervisor.read_exact(&mut [0]).is_ok(), String::new());
+    if supervisor.read_to_string(&mut person).is_ok() && !person.is_empty() {
+        keep_tmux_apart(plan, &person);
+    }
     if let Some(endpoints) = endpoints {
         endpoints.install().context("cannot record this login")?;
     }

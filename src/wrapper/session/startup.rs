@@ -63,7 +63,7 @@ const PERSON_TIMEOUT: Duration = Duration::from_millis(500);
 struct PrivilegedSetup {
     shell: Pid,
     /// The shell's process waits for a byte on this socket before it installs its filter, and for
-    /// another before its exec.
+    /// another, with any person's name after it, before its exec.
     to_shell: UnixStream,
     registry: Registry,
     entry: LoginEntry,
@@ -105,7 +105,9 @@ fn start(
     tracing::info!("session {} of {user} in the {profile} profile", session.entry.id);
     process_state.close_connection(plan.verbose);
     front.send(FrontMessage::Started(session.reaper.shell));
-    let _ = to_shell.write_all(&[1]);
+    let person = session.entry.person.as_deref().unwrap_or_default();
+    let _ = to_shell.write_all(&[&[1], person.as_bytes()].concat());
+    let _ = to_shell.shutdown(std::net::Shutdown::Write);
     Ok(session)
 }
 
@@ -122,8 +124,7 @@ fn set_up_as_root(
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
     let forwarded = agent_rules.and_then(|rules| forwarded_agent::take(plan, rules, &registry));
     let endpoints = recording::interpose(plan)?;
-    let LoginPlan { settings, identity, .. } = &*plan;
-    let rulesets = shell_process::rulesets(settings)?;
+    let rulesets = shell_process::rulesets(&plan.settings)?;
 
     let (to_shell, to_supervisor) = UnixStream::pair().context("cannot start")?;
     let Some(shell) = sys::process::fork().context("cannot start the shell")? else {
@@ -131,6 +132,7 @@ fn set_up_as_root(
         shell_process::run(plan, process_state, to_supervisor, &rulesets, endpoints.as_ref())
     };
     drop(to_supervisor);
+    let LoginPlan { settings, identity, .. } = &*plan;
 
     let mut entry = describe(plan, forwarded.as_ref().map(|forwarded| &forwarded.upstream))?;
     kernel::enter(plan, &entry.id, shell)?;

@@ -15,15 +15,19 @@ fn a_change_that_would_lock_everybody_out_is_refused() {
     let host = host!(with_people());
     host.root("sessionctl check").ok();
     host.root("sessionctl gate off").fails(1, "everybody would be locked out");
-    host.root(&format!("grep -v -e ann: -e bob: -e cat: -e '- {{' {PEOPLE} >/tmp/draft")).ok();
+    host.root(&format!("grep -v -e ann: -e bob: -e cat: -e dan: -e '- {{' {PEOPLE} >/tmp/draft"))
+        .ok();
     let draft = host.root("sessionctl check --people /tmp/draft");
     assert!(
         draft.code == 1 && draft.out.contains("everybody is locked out of netop: no key"),
         "{draft:?}"
     );
-    host.write(CONFIG, "rescue_users = ['netop']");
-    host.root("sessionctl check --people /tmp/draft").ok();
+    host.write(CONFIG, "rescue_users = ['%netops']");
+    assert!(host.root("sessionctl check --people /tmp/draft").ok().contains("is a rescue user"));
     host.write(CONFIG, "");
+    let revoked = ["ann", "bob", "cat", "ca"].map(|key| people::fingerprint(&host, key)).join(", ");
+    host.write("/tmp/draft", format!("{}revoked: [{revoked}]", host.read(PEOPLE)));
+    assert!(host.root("sessionctl check --people /tmp/draft").out.contains("is locked out"));
 
     host.root("sessionctl disable netop; cp /etc/ssh/sshd_config /tmp").ok();
     assert!(host.root("sessionctl doctor").out.contains("netop is not supervised"));

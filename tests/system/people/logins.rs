@@ -127,6 +127,8 @@ fn a_person_who_is_removed_or_revoked_loses_their_rights_in_open_logins() {
     edit(&host, "1a default_person: guest");
     assert!(who()[0].contains("no longer says"));
     host.record(json!({"event": "exec", "user": "ann", "source": "people"}));
+    edit(&host, &format!("s|ci-42|{}|", fingerprint(&host, "bob")));
+    assert!(who()[1].contains("is revoked"));
 }
 
 #[test]
@@ -214,12 +216,31 @@ fn a_broken_or_missing_file_leaves_the_last_good_people_in_force() {
         host.restart_daemon();
         assert_eq!(with_key(&host, "ann", "sudo whoami").ok(), "root");
         with_key(&host, "stranger", ":").fails(125, "shared account");
+        host.root("sessionctl gate off").fails(1, "locked out");
+        assert_eq!(host.root("sessionctl check").code, 1);
         for command in ["status", "doctor"] {
             assert!(host.root(&format!("sessionctl {command}")).out.contains(cause), "{command}");
         }
     }
     host.write(PEOPLE, "version: 1\nshared_accounts: []");
     host.wait_for("login-with stranger :");
+}
+
+#[test]
+fn each_person_has_a_tmux_server_of_their_own() {
+    let host = host!(with_people());
+    for key in ["ann", "cat"] {
+        with_key(&host, key, &format!("tmux new -d '/bin/true in-{key}; read'")).ok();
+        host.record(
+            json!({"command": "/usr/bin/true", "args": [format!("in-{key}")], "user": key}),
+        );
+    }
+    assert_eq!(with_key(&host, "ann", "tmux ls | wc -l").ok(), "1");
+    // Somebody else has taken the name of the directory.
+    let dir = with_key(&host, "bob", "echo $TMUX_TMPDIR");
+    host.root(&format!("chown viewer {}", dir.ok())).ok();
+    assert_ne!(with_key(&host, "bob", "tmux new -d").code, 0);
+    assert_eq!(host.ssh("viewer", "echo ${TMUX_TMPDIR-unset}").ok(), "unset");
 }
 
 #[test]

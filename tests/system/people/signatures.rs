@@ -8,7 +8,7 @@ use crate::{
 use serde_json::json;
 
 const TOUCH: &str = "sudo touch /tmp/ran";
-const OWN: &str = "cannot answer a request from yourself";
+const OWN: &str = "nobody can answer their own";
 
 #[test]
 fn a_signature_approves_once_and_the_report_keeps_it() {
@@ -42,6 +42,10 @@ fn two_people_in_one_account_can_approve_each_other_and_nobody_themselves() {
     assert!(with_key(&host, "bob", "sessionctl approve").ok().contains("account    netop"));
     with_key(&host, "bob", &approve).ok();
     with_key(&host, "ann", TOUCH).ok();
+
+    let id = request(&host, "ann", TOUCH);
+    edit(&host, &format!("1a revoked: {}", fingerprint(&host, "cat")));
+    host.root(&format!("to=plain login-with cat sessionctl approve {id}")).fails(1, "is revoked");
 
     // One key with two certificates is one person.
     let id = request(&host, "ci", TOUCH);
@@ -108,6 +112,9 @@ fn only_a_valid_key_or_certificate_of_an_approver_counts() {
         .ok();
         with_key(&host, "ann", TOUCH).ok();
     }
+    let audit = r#"cd /root/keys; sessionctl log --event approval --json | head -n 1 >record; echo "* cert-authority $(<ca.pub)" >signers
+        jq -j .text record | ssh-keygen -Y verify -f signers -I leads -n session-wrapper-approval -s <(jq -j .signature record) -O verify-time=$(date +%Y%m%d%H%M)"#;
+    host.root(audit).ok();
 }
 
 #[test]
@@ -165,12 +172,19 @@ fn waiting_tells_the_outcome_and_a_retry_of_what_is_refused_asks_nobody() {
 #[test]
 fn the_text_has_no_secret_and_no_mask_hides_a_command() {
     let host = host!(with_people());
-    let id = request(&host, "ann", r"sudo touch -- --password=SECRET $'```\n  host  x\xe2\x80\x8b'");
+    let id =
+        request(&host, "ann", r"sudo touch -- --password=SECRET $'```\n  host  x\xe2\x80\x8b'");
     let text = host.root(&format!("sessionctl request {id}")).out;
     let escaped = r"--password=*** '\x60\x60\x60\x0a  host  x\xe2\x80\x8b'";
     assert!(text.contains(escaped) && text.contains("stands for a secret"), "{text}");
     assert_eq!(host.record(json!({"event": "request"}))["text"], text);
     sign(&host, "dan", &id).ok();
+    with_key(
+        &host,
+        "bob",
+        &format!("sessionctl approve {id} --deny -- Not with --password=SECRET"),
+    )
+    .ok();
     assert!(!host.read(AUDIT_LOG).contains("SECRET"));
 
     let id = request(&host, "ann", "sudo touch -- '--password=$(reboot)'");

@@ -120,8 +120,8 @@ fn turn_on() -> Result<()> {
 
 fn turn_off() -> Result<()> {
     let files = Files::default();
-    let (people, config) =
-        (files.people().unwrap_or_default(), files.wrapper().unwrap_or_default());
+    let people = files.people().ok().or_else(|| files.last_good_people()).unwrap_or_default();
+    let config = files.wrapper().unwrap_or_default();
     let needs_keys =
         |one: &SharedAccount| is_wrapper(&one.user.shell) && one.refuses_strangers(&config);
     if let Some(SharedAccount { user, .. }) =

@@ -12,8 +12,11 @@ use std::collections::HashSet;
 
 pub struct AcceptedKeys {
     pub uses_pam: bool,
-    /// The fingerprints of keys and of authorities. `None` if a command supplies more.
-    pub fingerprints: Option<HashSet<String>>,
+    /// Whether the two sets are all, and no command supplies more.
+    pub is_complete: bool,
+    /// These are fingerprints.
+    pub keys: HashSet<String>,
+    pub authorities: HashSet<String>,
 }
 
 impl AcceptedKeys {
@@ -24,18 +27,25 @@ impl AcceptedKeys {
         let settings = SshdSettings::read(Some(&user.name), Some(&site)).ok()?;
         let files = settings.files(LineKind::Keys).into_iter().map(|name| expand(name, user));
         let files = files.flat_map(|path| expand_wildcards(&path));
-        let texts = files
-            .filter_map(|path| key_filter::read(user, &path, false))
-            .chain(settings.values("trustedusercakeys").flat_map(std::fs::read));
-        let mut fingerprints = HashSet::new();
-        for text in texts {
-            fingerprints.extend(String::from_utf8_lossy(&text).lines().filter_map(key_in));
-        }
-        let is_complete = settings.command(LineKind::Keys).is_none();
-        Some(Self {
+        let mut accepted = Self {
             uses_pam: settings.is("usepam", "yes"),
-            fingerprints: is_complete.then_some(fingerprints),
-        })
+            is_complete: settings.command(LineKind::Keys).is_none(),
+            keys: HashSet::new(),
+            authorities: HashSet::new(),
+        };
+        for text in files.filter_map(|path| key_filter::read(user, &path, false)) {
+            for line in String::from_utf8_lossy(&text).lines() {
+                let options = line.split(" AAAA").next().unwrap_or_default().to_lowercase();
+                match options.contains("cert-authority") {
+                    true => accepted.authorities.extend(key_in(line)),
+                    false => accepted.keys.extend(key_in(line)),
+                }
+            }
+        }
+        for text in settings.values("trustedusercakeys").flat_map(std::fs::read) {
+            accepted.authorities.extend(String::from_utf8_lossy(&text).lines().filter_map(key_in));
+        }
+        Some(accepted)
     }
 }
 
