@@ -20,3 +20,4 @@ rules:
 #  - roles/network-operator.yaml
 #  - roles/web-operator.yaml
 #  - roles/postgresql-administrator.yaml
+#  - roles/investigator.yaml

@@ -39,7 +39,7 @@ case $GUEST_DEBIAN-${GUEST_KERNEL:-} in
 esac
 packages=$kernel_package,systemd-sysv,udev,dbus,dbus-user-session,libpam-systemd,login,openssh-server,sudo,procps,tmux,cron,zsh
 packages+=,at,bash-completion,git,iproute2,iputils-ping,less,man-db,python3,vim-tiny
-[[ $suite == bookworm ]] || packages+=,sudo-rs,opendoas,pkexec,polkitd,apparmor,tcpdump
+[[ $suite == bookworm ]] || packages+=,sudo-rs,opendoas,pkexec,polkitd,apparmor,tcpdump,nginx,redis-server,nftables,lsof,psmisc
 options="root=/dev/vda rw console=$console no_timer_check quiet"
 case $GUEST_DEBIAN-$variant in
 12- | 13- | 13-ubuntu) ;;

@@ -109,7 +109,7 @@ install_test_tools() {
     install_packages ansible-core python3-apt asciinema opendoas libpam0g-dev busybox chromium cron dpkg-dev git make man-db mosh openssl rsync tmux \
         python3-cryptography python3-grpcio python3-scapy bindfs dropbear-bin python3-asyncssh \
         bash-completion bindfs bsdextrautils crun fuse3 gdb iputils-ping less nano psmisc strace systemd tcpdump uidmap vim xz-utils zsh \
-        curl file jq python3-venv python3-yaml borgbackup faketime fish tzdata iptables rpm screen \
+        curl file jq python3-venv python3-yaml borgbackup faketime fish tzdata iptables nftables lsof rpm screen \
         default-jdk-headless gnupg golang-go musl-tools nodejs
     install_stopped_server nginx-light nginx
     install_stopped_server postgresql postgresql

@@ -10,7 +10,7 @@ cd "$project"
 # The system tests of the main paths, without the races and the days of work.
 quick=(agent:: approvals:: audit_log:: check:: confine:: daemon:: denied:: first_steps:: gate:: identity::
     inheritance:: life_cycle:: naming:: operator:: outage:: people:: permitted:: privilege:: recording::transfers::
-    release_0_ tacacs:: trust:: variables:: verify:: --skip thread_rewrites)
+    release_0_ robots:: tacacs:: trust:: variables:: verify:: --skip thread_rewrites)
 
 install_test_tools
 install_sudo_rs
@@ -30,7 +30,7 @@ case ${1:-} in
     ;;
 '')
     as_root_in_cargo test --locked
-    for demo in demo/ssh-login.sh demo/archive.sh demo/approval.sh demo/allow-all-*.sh; do
+    for demo in demo/ssh-login.sh demo/archive.sh demo/approval.sh demo/robot.sh demo/allow-all-*.sh; do
         echo "=== $demo"
         BIN_DIR=$target/debug "$demo" </dev/null
     done

@@ -100,8 +100,8 @@ rules:
   - name: complete-ssh
     match: { command: ssh, args: "-Q *" }
     action: allow
-  - name: list-what-i-may-run
-    match: { command: sessionctl, args: [list, "reason **"] }
+  - name: give-a-reason
+    match: { command: sessionctl, args: "reason **" }
     action: allow
 
 tests:

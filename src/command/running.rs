@@ -9,7 +9,7 @@ use super::{
 };
 use base::sync::{Waitable, lock};
 use host::{paths::FileId, procfs::Process};
-use rpc::proto::Confinement;
+use rpc::proto::{Confinement, Verdict};
 use std::{
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
@@ -57,8 +57,8 @@ pub struct RunningProgram {
     pub executable: Executable,
     /// The confinements that the program has inherited from its ancestors.
     pub inherited_confinements: Vec<Confinement>,
-    /// The confinement that its own rule demands.
-    pub confinement: Option<Confinement>,
+    /// The verdict on it, if that has a confinement.
+    pub confined_by: Option<Box<Verdict>>,
     /// This changes once, if the program was started before its verdict came.
     inheritance: Waitable<Arc<Inheritance>>,
 }
@@ -82,25 +82,27 @@ impl RunningProgram {
                 },
             },
             inherited_confinements: Vec::new(),
-            confinement: None,
+            confined_by: None,
             inheritance: Waitable::new(inheritance.into()),
         }
     }
 
-    /// Returns the same running program for a program that `parent` starts under a rule's `confinement`.
-    pub fn confined(
-        self,
-        parent: Option<&RunningProgram>,
-        confinement: Option<Confinement>,
-    ) -> Self {
+    /// Adds the confinements of `parent`, which starts the program, and that of its own verdict.
+    pub fn confined(self, parent: Option<&RunningProgram>, verdict: Option<Verdict>) -> Self {
         let inherited_confinements = parent.map(RunningProgram::confinements).unwrap_or_default();
-        Self { inherited_confinements, confinement, ..self }
+        let confined_by = verdict.filter(|one| one.confinement.is_some()).map(Box::new);
+        Self { inherited_confinements, confined_by, ..self }
+    }
+
+    /// The confinement that its own rule demands.
+    pub fn confinement(&self) -> Option<&Confinement> {
+        self.confined_by.as_ref()?.confinement.as_ref()
     }
 
     /// All confinements that apply to the program, each once.
     pub fn confinements(&self) -> Vec<Confinement> {
         let inherited = &self.inherited_confinements;
-        let own = self.confinement.iter().filter(|own| !inherited.contains(own));
+        let own = self.confinement().filter(|own| !inherited.contains(own));
         inherited.iter().chain(own).cloned().collect()
     }
 

@@ -8,7 +8,7 @@ use host::{
     trust::Basis,
 };
 use rpc::{
-    Source,
+    Source, inquiry,
     proto::{Exec, Verdict},
 };
 use std::{
@@ -24,6 +24,8 @@ struct AllowlistEntry {
 pub struct WrapperLists {
     /// The allowlist's entries, by the command that each resolves to.
     allowed: HashMap<Vec<u8>, AllowlistEntry>,
+    /// Where the wrapper and `sessionctl` are.
+    own_dir: Option<PathBuf>,
     denied_commands: HashSet<Vec<u8>>,
     denied_files: HashSet<FileId>,
     denied_names: HashSet<Vec<u8>>,
@@ -31,11 +33,11 @@ pub struct WrapperLists {
     uid: u32,
 }
 
-fn builtin_allowlist() -> impl Iterator<Item = PathBuf> {
+fn builtin_allowlist(own_dir: Option<&Path>) -> impl Iterator<Item = PathBuf> + use<> {
     let merged = std::fs::read_link("/bin").is_ok();
     let dirs = if merged { &["/usr/bin"][..] } else { &["/usr/bin", "/bin"] };
     // `sudo -i` and `su` start the login shell, which is this program.
-    let myself = std::env::current_exe().ok().map(|path| path.with_file_name("session-wrapper"));
+    let myself = own_dir.map(|dir| dir.join("session-wrapper"));
     programs::names_with(Fact::Allowlisted)
         .flat_map(|name| dirs.iter().map(move |dir| Path::new(dir).join(name)))
         .chain(myself)
@@ -44,7 +46,9 @@ fn builtin_allowlist() -> impl Iterator<Item = PathBuf> {
 impl WrapperLists {
     pub fn new(uid: u32, config: &WrapperConfig, allowlist: Vec<PathBuf>) -> Self {
         let WrapperConfig { profile, trusted_dirs, .. } = config;
-        let builtin = builtin_allowlist().filter(|_| config.builtin_allowlist != Some(false));
+        let own_dir = std::env::current_exe().ok().map(|path| path.with_file_name(""));
+        let builtin = builtin_allowlist(own_dir.as_deref())
+            .filter(|_| config.builtin_allowlist != Some(false));
         let entries = builtin
             .map(|path| AllowlistEntry { path, is_builtin: true })
             .chain(allowlist.into_iter().map(|path| AllowlistEntry { path, is_builtin: false }));
@@ -60,6 +64,7 @@ impl WrapperLists {
         let names = profile.deny_basenames.iter().map(|name| name.to_string().into_bytes());
         let mut lists = Self {
             allowed: entries.map(|entry| (command_of(&entry), entry)).collect(),
+            own_dir,
             denied_commands: HashSet::new(),
             denied_files: HashSet::new(),
             denied_names: names.clone().collect(),
@@ -93,7 +98,7 @@ impl WrapperLists {
     ) -> (ExecTraits, Option<Verdict>) {
         let (trusted_dirs_denial, denial) =
             (self.trusted_dirs_denial(program), self.denial(program));
-        program.exec.allowlisted = self.allows(program, context);
+        program.exec.allowlisted = self.allows(program, context) || self.is_inquiry(program);
         self.drop_allowlisted_aliases(&mut program.exec);
         let traits = ExecTraits {
             outside_trusted_dirs: trusted_dirs_denial.is_some(),
@@ -127,7 +132,24 @@ impl WrapperLists {
                 return false;
             }
         }
-        let walk = PathWalk::new(&entry.path);
+        self.is_at(&entry.path, program)
+    }
+
+    /// Whether the user asks about their own rules or denials, which no rule can forbid.
+    pub fn is_inquiry(&self, program: &Program) -> bool {
+        let Exec { command, args, as_other, .. } = &program.exec;
+        let name = match paths::basename(command) {
+            b"sessionctl" if inquiry::is_for_sessionctl(args) => "sessionctl",
+            b"session-wrapper" if inquiry::is_for_the_wrapper(args) => "session-wrapper",
+            _ => return false,
+        };
+        !as_other
+            && self.own_dir.as_ref().is_some_and(|dir| self.is_at(&dir.join(name), program))
+            && !program.is_reexec
+    }
+
+    fn is_at(&self, path: &Path, program: &Program) -> bool {
+        let walk = PathWalk::new(path);
         walk.metadata().is_some_and(|file| {
             program.is_reexec || Some(FileId::from(file)) == program.command_file
         }) && walk.check_only_changeable_by(|owner| owner == 0 || owner != self.uid).is_ok()

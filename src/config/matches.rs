@@ -17,7 +17,7 @@ pub struct UserAndGroups<'a> {
     pub groups: &'a [String],
 }
 
-/// Declares the keys that a block can set. The top level has each of them too, as the default.
+/// Declares the keys that a block can set. The top level has the default of each but `network`.
 macro_rules! per_user_keys {
     ($($key:ident: $kind:ty,)+) => {
         #[derive(Debug, Clone, Deserialize)]
@@ -53,6 +53,7 @@ per_user_keys! {
     recording_notice: String,
     recording_notice_for_commands: bool,
     writable_dirs: Vec<AbsolutePath>,
+    network: bool,
 }
 
 impl MatchBlock {

@@ -183,6 +183,7 @@ impl WrapperConfig {
             recording_notice: self.recording_notice.clone(),
             recording_notice_for_commands: self.recording_notice_for_commands,
             writable_dirs: self.writable_dirs.clone(),
+            network: None,
         };
         top_level.overridden_by(&self.matches, user)
     }
@@ -213,6 +214,10 @@ impl WrapperConfig {
     /// The groups that `[[match]]` blocks name.
     pub fn matched_groups(&self) -> impl Iterator<Item = &String> {
         self.matches.iter().flat_map(|block| &block.get_ref().group).flat_map(|names| &names.0)
+    }
+
+    pub fn blocks_without_network(&self) -> impl Iterator<Item = &MatchBlock> {
+        self.matches.iter().map(Spanned::get_ref).filter(|block| block.network == Some(false))
     }
 
     /// Every `writable_dirs` setting, at the top level and in `[[match]]` blocks.

@@ -72,6 +72,9 @@ pub struct WrapperFlags {
     /// For `sessionctl approve` and `sessionctl request`: see `rpc::approvals::ask`.
     #[arg(long, hide = true, exclusive = true, num_args = 1..=3, allow_hyphen_values = true)]
     pub approvals: Vec<String>,
+    /// For `sessionctl why`, `explain` and `list --json`.
+    #[arg(long, hide = true, exclusive = true)]
+    pub inquire: Option<String>,
     /// Say more, up to four times
     #[arg(short, long, action = clap::ArgAction::Count)]
     pub verbose: u8,

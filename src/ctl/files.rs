@@ -10,7 +10,7 @@ use people::People;
 use rpc::Endpoint;
 use std::path::PathBuf;
 
-#[derive(clap::Args, Default, PartialEq)]
+#[derive(clap::Args, Clone, Default, PartialEq)]
 #[command(next_help_heading = "Files")]
 pub struct Files {
     /// The wrapper's configuration [default: /etc/session-wrapper/config.toml]

@@ -136,6 +136,8 @@ enum CtlCommand {
     },
     /// List what you may run, as `sudo -l` does
     List,
+    /// Show your recent denials and failed confined commands, each with the next step
+    Why,
     /// Say why you run this login's next commands, for the rules and the log; "" takes it back
     Reason {
         #[arg(required = true)]
@@ -229,7 +231,8 @@ fn run(Cli { command, json, files }: Cli) -> Result<ExitCode> {
         CtlCommand::Suggest(request) => suggest::run(&request, &files),
         CtlCommand::Migrate => migrate::run(&files),
         CtlCommand::Import { file } => import::run(&file, json),
-        CtlCommand::List => own_login::list(),
+        CtlCommand::List => own_login::list(json),
+        CtlCommand::Why => own_login::why(json),
         CtlCommand::Reason { text } => own_login::give_reason(&text),
         CtlCommand::Status { prometheus } => status::run(&files, json, prometheus),
         CtlCommand::Approve { id: Some(id), signature: Some(file), .. } => {

@@ -17,11 +17,10 @@ use base::{error::Result, sync::lock};
 use command::{delegation::Delegation, inheritance::Inheritance};
 use daemon_config::authd::AuthdConfig;
 use host::gate;
-use policy::listing::{self, RulesRole};
 use record::Reporter;
 use rpc::{
     REVISION, Source, now_micros,
-    proto::{Decision, Event, Exec, Login, Outcome, StatusReply, Verdict, event::What},
+    proto::{Decision, Event, Exec, Exit, Login, Outcome, StatusReply, Verdict, event::What},
 };
 use std::{
     path::Path,
@@ -138,21 +137,17 @@ impl Daemon {
         Verdict { may_confine, ..verdict }.given_support(exec.confine_support())
     }
 
-    /// Lists what `login` may run, in human-readable lines.
-    pub async fn permissions(&self, login: &Login) -> Vec<String> {
-        let facts = match self.facts(login, false, now_micros() / 1_000_000).await {
-            Ok(facts) => facts,
-            Err(why) => return vec![format!("deny everything: {why}")],
-        };
-        let setup = self.tacacs.setup();
-        let role = match setup.sends_to_servers(&facts, &self.names).await {
-            true => RulesRole::BesideServers {
-                falls_back: setup.falls_back,
-                limits: setup.applies_limits,
-            },
-            false => RulesRole::Deciding,
-        };
-        listing::lines(facts.rules.as_deref(), &facts.request(&Exec::default(), None), role)
+    /// The status of a command that has just ended, where only the kernel's exit events have it.
+    pub async fn exit_status(&self, exit: &mut Exit) -> Option<u32> {
+        // The event comes a moment after the supervisor has seen the exit.
+        for _ in 0..10 {
+            self.connector.as_ref().filter(|_| exit.pid != 0)?.complete(exit);
+            if exit.exit_status.is_some() {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        exit.exit_status
     }
 
     /// Appends a record. It stays in memory until the record sink is flushed.
@@ -166,6 +161,9 @@ impl Daemon {
     async fn run_as_name(&self, event: &Event) -> Option<Arc<str>> {
         match &event.what {
             Some(What::Exec(exec)) => self.names.run_as_of(exec).await,
+            Some(What::ConfinedFailure(failure)) => {
+                self.names.run_as_of(failure.exec.as_ref()?).await
+            }
             _ => None,
         }
     }

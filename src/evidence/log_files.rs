@@ -130,6 +130,29 @@ pub fn last_record(file: &File) -> Option<Vec<u8>> {
     }
 }
 
+/// The lines in the last `max_bytes` of the log and its rotated files, from the end.
+pub fn lines_newest_first(log: &Path, max_bytes: u64) -> impl Iterator<Item = Vec<u8>> + use<> {
+    const CHUNK_BYTES: u64 = 256 << 10;
+    let chunks = Vec::from_iter(open_newest_first(log)).into_iter().flat_map(|file| {
+        let length = file.metadata().map_or(0, |found| found.len());
+        (0..length.div_ceil(CHUNK_BYTES)).rev().map_while(move |number| {
+            let start = number * CHUNK_BYTES;
+            let mut chunk = vec![0; CHUNK_BYTES.min(length - start) as usize];
+            file.read_exact_at(&mut chunk, start).ok().map(|()| (chunk, start == 0))
+        })
+    });
+    // The end of a line that begins in an earlier chunk.
+    let mut rest = Vec::new();
+    chunks.take(max_bytes.div_ceil(CHUNK_BYTES) as usize).flat_map(move |(mut chunk, is_first)| {
+        chunk.append(&mut rest);
+        let mut lines = chunk.split(|byte| *byte == b'\n').map(Vec::from);
+        if !is_first {
+            rest = lines.next().unwrap_or_default();
+        }
+        Vec::from_iter(lines.rev().filter(|line| !line.is_empty()))
+    })
+}
+
 /// Extracts a record's `time`. Every release writes that field second, and always at this length.
 pub fn time_in(line: &[u8]) -> Option<&[u8]> {
     let time = line.strip_prefix(br#"{"v":1,"time":""#)?.get(..27)?;
@@ -158,6 +181,18 @@ pub fn user_in(line: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn lines_come_back_whole_across_chunks_and_files() {
+        let dir = tempfile::tempdir().unwrap();
+        let lines = Vec::from_iter((1..40).map(|n| format!("{n}{}\n", "x".repeat(n * n * n * 7))));
+        std::fs::write(dir.path().join("log.1"), lines[..30].concat()).unwrap();
+        std::fs::write(dir.path().join("log"), lines[30..].concat()).unwrap();
+        let read = |bytes| Vec::from_iter(lines_newest_first(&dir.path().join("log"), bytes));
+        let expected = Vec::from_iter(lines.iter().rev().map(|line| line.trim_end().as_bytes()));
+        assert!(read(1 << 30) == expected);
+        assert!(read(768 << 10) == expected[..1]);
+    }
     use std::io::Write;
 
     #[test]

@@ -165,7 +165,8 @@ fn roles(input: &[u8]) {
     assert!(permitting.is_none_or(|rule| rule.condition(CommandField::RunAs).is_some()));
     judge::by_rules(&subject, &rules, &child, details, false);
     assert!(
-        !listing::lines(Some(&rules), &subject, listing::RulesRole::Deciding)
+        !listing::of(Some(&rules), &subject, listing::RulesRole::Deciding)
+            .lines()
             .concat()
             .contains(is_unprintable)
     );

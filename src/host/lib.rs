@@ -11,6 +11,7 @@ pub mod file_stamp;
 pub mod filter;
 pub mod gate;
 pub mod kernel_layer;
+pub mod network;
 pub mod pam;
 pub mod paths;
 pub mod peer;

@@ -90,7 +90,12 @@ impl AsFd for EventForwarder {
 }
 
 /// Sends events to the daemon. Like a supervisor, it leaves undelivered ones in a file.
-fn deliver(endpoint: &Endpoint, user: String, session: String, events: Vec<Event>) -> Result<()> {
+pub fn deliver(
+    endpoint: &Endpoint,
+    user: String,
+    session: String,
+    events: Vec<Event>,
+) -> Result<()> {
     let kind = Source::Kernel.word().into();
     let logins = if session.is_empty() { Vec::new() } else { Registry::system().all() };
     let person =

@@ -1,17 +1,21 @@
-//! The kernel layer: its BPF program, the loader, the maps and the events. Only `sessionctl` uses
-//! this module. The wrapper's part is in `host::kernel_layer`.
+//! What `sessionctl kernel` puts into the kernel: the kernel layer's BPF program, and the firewall's
+//! rules for `network = false`. The wrapper's parts are `host::kernel_layer` and `host::network`.
 
 #[macro_use]
 extern crate base;
 
+pub mod boundary;
 mod events;
+mod firewall;
 mod forwarder;
 mod loader;
 mod maps;
 mod mounts;
+mod netlink;
+pub mod offline_accounts;
 
 pub use events::fuzz;
-pub use forwarder::EventForwarder;
+pub use forwarder::{EventForwarder, deliver};
 pub use loader::{LACKS_PROGRAM, has_program, load, unload};
 pub use maps::{KernelMaps, Summary};
 

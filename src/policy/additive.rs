@@ -23,9 +23,16 @@ impl CommandRequest<'_> {
             unless_guarded(next, rules, &descriptions).filter(|next| next.is_additive)
         };
         for later in std::iter::successors(next(&rule), next) {
-            let Confinement { read, write, capabilities, sockets, .. } = later.confine.as_ref()?;
-            let lists = [&mut all.read, &mut all.write, &mut all.capabilities, &mut all.sockets];
-            for (list, more) in lists.into_iter().zip([read, write, capabilities, sockets]) {
+            let Confinement { read, list, write, capabilities, sockets, .. } =
+                later.confine.as_ref()?;
+            let lists = [
+                &mut all.read,
+                &mut all.list,
+                &mut all.write,
+                &mut all.capabilities,
+                &mut all.sockets,
+            ];
+            for (list, more) in lists.into_iter().zip([read, list, write, capabilities, sockets]) {
                 list.extend_from_slice(more);
                 list.sort();
                 list.dedup();

@@ -15,7 +15,7 @@ pub fn parse(node: &Node, lists: &NamedLists) -> Result<Confinement> {
     if node.is_empty() {
         return Err(node.error("`confine` has no value; write `confine: {}` to allow nothing"));
     }
-    node.fields(&["read", "write", "capabilities", "sockets"])?;
+    node.fields(&["read", "list", "write", "capabilities", "sockets"])?;
     let list = |key: &str, parse: &dyn Fn(&str) -> Result<String>| {
         let Some(list) = node.get(key) else { return Ok(Vec::new()) };
         let values = lists.expand(list)?;
@@ -30,6 +30,7 @@ pub fn parse(node: &Node, lists: &NamedLists) -> Result<Confinement> {
     };
     Ok(Confinement {
         read: list("read", &path)?,
+        list: list("list", &path)?,
         write: list("write", &path)?,
         capabilities: list("capabilities", &|name| parse_capability(name).map(capability_name))?,
         sockets: list("sockets", &|name| Ok(name.parse::<SocketFamily>()?.to_string()))?,
@@ -70,6 +71,7 @@ mod tests {
         for (written, expected) in [
             ("{}", "read public system files"),
             ("{read: /var//log/}", "read /var/log"),
+            ("{list: /, read: /a}", "read /a; list /"),
             ("{Write: ['~/', /a/./b]}", "write ~, /a/b"),
             ("{capabilities: [CAP_NET_RAW, syslog]}", "capabilities net_raw, syslog"),
             ("{read: [], sockets: [Inet]}", "sockets inet"),

@@ -285,10 +285,10 @@ impl<'a, F: Field> RuleParser<'a, F> {
             self.require_allow_rule("options", node, action)?;
             // The options and `args` become one condition.
             let args = conditions.extract_if(.., |condition| condition.field == *field).next();
-            let (operands, written) =
-                args.map(|args| (args.matchers, args.written)).unwrap_or_default();
+            let (operands, values, written) =
+                args.map(|args| (args.matchers, args.values, args.written)).unwrap_or_default();
             let matchers = vec![Matcher::Options(self.options(node, &operands)?)];
-            conditions.push(Condition { field: field.clone(), matchers, written });
+            conditions.push(Condition { field: field.clone(), matchers, values, written });
         }
         Ok(conditions)
     }
@@ -352,18 +352,19 @@ impl<'a, F: Field> RuleParser<'a, F> {
         Ok(Condition {
             field,
             matchers: vec![Matcher::Variables(pattern)],
+            values: Vec::new(),
             written: node.to_flow(),
         })
     }
 
     fn condition(&mut self, field: F, node: &Node, action: Action) -> Result<Condition<F>> {
-        let (mut matchers, mut written) = (Vec::new(), Vec::new());
+        let (mut matchers, mut values) = (Vec::new(), Vec::new());
         for value in self.values(field.key(), node)? {
             matchers.extend(value.read(|text| field.parse(action, text, &mut self.context))?);
-            written.push(format!("`{}`", value.text()?));
+            values.push(value.text()?.to_owned());
         }
         self.locate_warnings(node);
-        Ok(Condition { field, matchers, written: written.join(" or ") })
+        Ok(Condition { field, matchers, written: format!("`{}`", values.join("` or `")), values })
     }
 
     fn locate_warnings(&mut self, node: &Node) {

@@ -53,7 +53,8 @@ pub struct Condition<F> {
     pub field: F,
     /// The condition is met if any of these matches the field's value.
     pub matchers: Vec<Matcher>,
-    /// The patterns as they stand in the file.
+    /// The patterns as they stand in the file, and the same for a message.
+    pub values: Vec<String>,
     pub written: String,
 }
 
@@ -164,7 +165,7 @@ impl<F: Field> Rule<F> {
     }
 
     pub(super) fn describe_unmet(&self, unmet: &Condition<F>, facts: &F::Facts<'_>) -> String {
-        let Condition { field, written, matchers } = unmet;
+        let Condition { field, written, matchers, .. } = unmet;
         if self.exceptions.iter().any(|one| std::ptr::eq(one, unmet)) {
             return format!("it has an exception for the {} {}", field.key(), sanitized(written));
         }

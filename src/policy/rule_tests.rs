@@ -105,6 +105,7 @@ pub fn is_denied(
         lists,
         rules,
         servers: None,
+        daemon: None,
     };
     let state = &mut ProcessState::of_login(user, "/", DEFAULT_SHELL, "/".into());
     simulation.log_in(state);
@@ -142,6 +143,7 @@ fn run(
         lists,
         rules: Some(rules),
         servers: None,
+        daemon: None,
     };
     let state = &mut ProcessState::of_login(
         &case.account,

@@ -313,7 +313,12 @@ fn flag(root: &Node, key: &str, default: bool) -> Result<bool> {
 fn with_implied_own_user(mut rule: CommandRule) -> CommandRule {
     if rule.action == Action::Allow && rule.condition(RunAs).is_none() {
         let matchers = vec![Matcher::Text(TextPattern::flag(false))];
-        rule.conditions.push(Condition { field: AsOther, matchers, written: String::new() });
+        rule.conditions.push(Condition {
+            field: AsOther,
+            matchers,
+            values: Vec::new(),
+            written: String::new(),
+        });
     }
     rule
 }
@@ -324,7 +329,12 @@ fn with_implied_env(mut rule: CommandRule) -> CommandRule {
     if rule.action == Action::Allow && rule.condition(Env).is_none() && !rule.permits_any_command()
     {
         let matchers = vec![Matcher::Variables(EnvPattern::default())];
-        rule.conditions.push(Condition { field: Env, matchers, written: String::new() });
+        rule.conditions.push(Condition {
+            field: Env,
+            matchers,
+            values: Vec::new(),
+            written: String::new(),
+        });
     }
     let path_matters = rule
         .starts
@@ -350,7 +360,12 @@ fn add_implied_group(rules: &mut [CommandRule]) {
     };
     for rule in rules.iter_mut().filter(lacks_it) {
         let matchers = vec![Matcher::Text(TextPattern::Glob(Glob::literal(b"")))];
-        rule.conditions.push(Condition { field: RunAsGroup, matchers, written: String::new() });
+        rule.conditions.push(Condition {
+            field: RunAsGroup,
+            matchers,
+            values: Vec::new(),
+            written: String::new(),
+        });
     }
 }
 

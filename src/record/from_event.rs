@@ -1,7 +1,7 @@
 //! Converts the events that supervisors report to audit records, and masks their secrets.
 
 use super::{
-    line::{CallerRecord, ProcessRecord, Record},
+    line::{CONFINED_FAILURE, CallerRecord, ProcessRecord, Record},
     mask::Masker,
 };
 use base::text::{to_utf8, truncated};
@@ -50,6 +50,7 @@ impl Record {
                 claimed_command: non_empty(&to_utf8(&masker.line(&login.claimed_command))),
                 socket_address: non_empty(truncated(&login.socket_address, MAX_MESSAGE_BYTES)),
                 recording: non_empty(&login.recording),
+                network: login.is_offline.then_some(false),
                 ..begin("session_start")
             },
             Some(What::Exec(exec)) => {
@@ -133,6 +134,23 @@ impl Record {
                 message: non_empty(truncated(&rescue.fault, MAX_MESSAGE_BYTES)),
                 ..begin("rescue")
             },
+            Some(What::Network(refused)) => Self { count: Some(refused.count), ..begin("network") },
+            Some(What::ConfinedFailure(failure)) => {
+                let exec = &failure.exec.clone().unwrap_or_default();
+                let permission = failure.permission.clone().unwrap_or_default();
+                Self {
+                    command: Some(to_utf8(&exec.command)),
+                    args: Some(texts(&masker.mask_exec_args(exec))),
+                    cwd: non_empty(&to_utf8(&exec.cwd)),
+                    run_as: run_as.map(String::from),
+                    parent_seq: Some(failure.exec_seq),
+                    exit_status: Some(failure.exit_status),
+                    rule: non_empty(truncated(&permission.rule, MAX_MESSAGE_BYTES)),
+                    message: non_empty(truncated(&permission.message, MAX_MESSAGE_BYTES)),
+                    confinement: permission.confinement.map(|confine| Box::new(confine.into())),
+                    ..begin(CONFINED_FAILURE)
+                }
+            }
             Some(What::Gate(program)) => Self {
                 command: Some(to_utf8(&program.command)),
                 args: Some(texts(&masker.mask_exec_args(program))),

@@ -9,7 +9,9 @@ mod line;
 pub mod mask;
 pub mod recording;
 
-pub use line::{AuthMethod, ON_TIME_MICROS, Record, Reporter, to_json_line};
+pub use line::{
+    AuthMethod, CONFINED_FAILURE, ConfinementRecord, ON_TIME_MICROS, Record, Reporter, to_json_line,
+};
 
 use std::path::{Path, PathBuf};
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, io};
 
 const VERSION: u32 = 1;
+pub const CONFINED_FAILURE: &str = "confined_failure";
 /// A record that is written at least this long before or after its `time` gets a `logged` field.
 pub const ON_TIME_MICROS: i64 = 2_000_000;
 
@@ -89,6 +90,7 @@ sparse! {
         authenticated_by: Vec<AuthMethod>,
         authenticated_by_source: String,
         recording: String,
+        network: bool,
         bytes: u64,
         digest: String,
         files: BTreeMap<String, String>,
@@ -158,21 +160,24 @@ sparse! {
 #[serde(default)]
 pub struct ConfinementRecord {
     pub read: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub list: Vec<String>,
     pub write: Vec<String>,
     pub capabilities: Vec<String>,
     pub sockets: Vec<String>,
 }
 
 impl From<Confinement> for ConfinementRecord {
-    fn from(Confinement { read, write, capabilities, sockets, .. }: Confinement) -> Self {
-        Self { read, write, capabilities, sockets }
+    fn from(Confinement { read, list, write, capabilities, sockets, .. }: Confinement) -> Self {
+        Self { read, list, write, capabilities, sockets }
     }
 }
 
 impl std::fmt::Display for ConfinementRecord {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { read, write, capabilities, sockets } = self.clone();
-        Confinement { read, write, capabilities, sockets, writable_by_rules: Vec::new() }.fmt(f)
+        let Self { read, list, write, capabilities, sockets } = self.clone();
+        Confinement { read, list, write, capabilities, sockets, writable_by_rules: Vec::new() }
+            .fmt(f)
     }
 }
 

@@ -29,6 +29,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Leaving it out keeps the digest of a stored request the same.
     let optional = r#"#[serde(default, skip_serializing_if = "String::is_empty")]"#;
     generator = generator.field_attribute(".sessionwrapper.v1.ApprovalRequest.account", optional);
+    generator = generator.boxed(".sessionwrapper.v1.Event.what.confined_failure");
     // It is the one field that is large and frequent, and this spares copies of it.
     generator.bytes(".sessionwrapper.v1.RecordingPart.data").compile_fds(protos)?;
 

@@ -39,6 +39,7 @@ impl fmt::Display for Confinement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lists = [
             ("read", &self.read),
+            ("list", &self.list),
             ("write", &self.write),
             ("capabilities", &self.capabilities),
             ("sockets", &self.sockets),

@@ -14,6 +14,7 @@ mod event;
 mod exec;
 mod failure;
 pub mod file_use;
+pub mod inquiry;
 mod link;
 mod outbox;
 pub mod parser;

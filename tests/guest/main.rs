@@ -38,6 +38,7 @@ mod logins;
 mod people;
 mod polkit;
 mod processor;
+mod robots;
 mod roles;
 mod selinux;
 

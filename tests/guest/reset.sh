@@ -19,6 +19,15 @@ if [[ -e /sys/fs/bpf/session-wrapper ]]; then
     systemctl stop session-kernel
     sessionctl kernel unload
 fi
+if id robot &>/dev/null; then
+    loginctl disable-linger robot
+    loginctl terminate-user robot || true
+    while pgrep -u robot >/dev/null; do sleep 0.2; done
+    sessionctl disable robot
+    userdel -r robot
+    rm -f /etc/sudoers.d/robot
+    systemctl restart session-kernel
+fi
 [[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
 rm -f /etc/sssd/conf.d/session-wrapper.conf /etc/sssd/sssd.conf
 rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty}

@@ -91,6 +91,7 @@ mod release_0_1;
 mod release_0_2;
 mod release_0_3;
 mod rescue;
+mod robots;
 mod roles;
 mod root_files;
 mod rule_facts;

@@ -11,7 +11,7 @@ const NO_SYSTEMD: &str = "not been booted with systemd";
 const ROLES: &str = "/etc/session-wrapper/roles";
 
 /// Installs the roles as `include` lists them, and puts `viewer` into `groups`.
-fn host_with(include: &str, groups: &str) -> Host {
+pub fn host_with(include: &str, groups: &str) -> Host {
     let host = Host::running();
     host.root(&format!(
         r#"set -e; cp -r /run/project/packaging/roles {ROLES}
@@ -119,7 +119,7 @@ fn run_own_tests(host: &Host, role: &str) {
 
 /// Runs each line of `script`, which must succeed without a denial. The text after ` => ` must be
 /// in its output. Nothing else may appear on standard error.
-fn work(host: &Host, script: &str) {
+pub fn work(host: &Host, script: &str) {
     let mut failures = Vec::new();
     for step in script.lines().map(str::trim) {
         let (line, expected) = step.split_once(" => ").unwrap_or((step, ""));

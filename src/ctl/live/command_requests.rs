@@ -1,9 +1,7 @@
 //! Asks the daemon about requests to run a command, for `sessionctl approve` and `request`.
 
-use crate::{
-    files::{Files, wrapper_program},
-    output::time_of_seconds,
-};
+use super::own_login::through_wrapper;
+use crate::{files::Files, output::time_of_seconds};
 use base::{
     error::{Context, Error, Result},
     text::sanitized,
@@ -15,22 +13,18 @@ use rpc::{
     proto::{ApprovalRequest, ApprovalsReply},
 };
 use serde_json::{Value, json};
-use std::process::Command;
 
 /// Fails only if the daemon cannot be asked.
 pub fn call(files: &Files, words: &[&str]) -> Result<ApprovalsReply> {
-    let words = Vec::from_iter(words.iter().map(ToString::to_string));
     if nix::unistd::geteuid().is_root() {
-        approvals::ask(&files.endpoint()?, &words, 0)
+        approvals::ask(
+            &files.endpoint()?,
+            &Vec::from_iter(words.iter().map(ToString::to_string)),
+            0,
+        )
     } else {
-        // Only root can reach the daemon and see who we are, so the setuid wrapper asks for us.
-        let wrapper = wrapper_program()?;
-        let output = Command::new(&wrapper).arg("--approvals").args(words).output();
-        let output = output.context(format_args!("cannot run {}", wrapper.display()))?;
-        if !output.status.success() {
-            bail!("{}", sanitized(output.stderr.trim_ascii()));
-        }
-        ApprovalsReply::decode(&output.stdout[..]).context("the wrapper's answer")
+        let answer = through_wrapper(&[&["--approvals"], words].concat(), b"")?;
+        ApprovalsReply::decode(&answer[..]).context("the wrapper's answer")
     }
 }
 

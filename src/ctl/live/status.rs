@@ -1,12 +1,13 @@
 //! `sessionctl status`.
 
-use crate::files::Files;
+use crate::{files::Files, setup::network};
 use base::{
     error::{Context, Result},
     text::sanitized,
 };
 use host::gate;
 use indicatif::BinaryBytes;
+use kernel::boundary::OfflineAccount;
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder, proto};
 use rpc::{
     Endpoint,
@@ -30,12 +31,16 @@ pub fn run(files: &Files, json: bool, prometheus: bool) -> Result<()> {
             endpoint.and_then(|endpoint| fetch(&endpoint).ok()).ok_or(fault)?
         }
     };
-    match (json, prometheus) {
-        (true, _) => crate::output::print_json(&status),
-        (_, true) => {
-            crate::output::print(metrics(&status).context("cannot list the metrics")?.as_bytes())
-        }
-        _ => print_summary(&status),
+    let offline = network::inspect::accounts(&files.wrapper().unwrap_or_default());
+    if json {
+        let mut all = serde_json::json!(status);
+        all["offline_accounts"] = serde_json::json!(offline);
+        crate::output::print_json(&all);
+    } else if prometheus {
+        let text = metrics(&status, &offline).context("cannot list the metrics")?;
+        crate::output::print(text.as_bytes());
+    } else {
+        print_summary(&status, &offline);
     }
     Ok(())
 }
@@ -98,7 +103,7 @@ pub fn describe_users_over_budget(status: &StatusReply) -> Option<String> {
     (!users.is_empty()).then(|| format!("slowed or refused for flooding the audit log: {users}"))
 }
 
-fn print_summary(status: &StatusReply) {
+fn print_summary(status: &StatusReply, offline: &[OfflineAccount]) {
     let milliseconds = |micros: u64| format!("{} ms", micros as f64 / 1e3);
     outln!(
         "up {} s, {} logins attached, {} local rules",
@@ -123,6 +128,7 @@ fn print_summary(status: &StatusReply) {
         let fault = gate::describe_open_services(&status.open_gate_services);
         outln!("{}; run `sessionctl gate on`", sanitized(fault));
     }
+    offline.iter().for_each(|one| outln!("{}", network::inspect::describe(one)));
     outln!("{}", describe_storage(status));
     let storage = status.storage.clone().unwrap_or_default();
     if !storage.users.is_empty() {
@@ -203,7 +209,7 @@ fn seconds(micros: u64) -> f64 {
     micros as f64 / 1e6
 }
 
-fn metrics(status: &StatusReply) -> prometheus::Result<String> {
+fn metrics(status: &StatusReply, offline: &[OfflineAccount]) -> prometheus::Result<String> {
     let registry = Registry::new();
     let labelled = |name: &str, help: &str, labels: &[(&str, &str)], value: f64| {
         let options = Opts::new(name, help).namespace("session_authd");
@@ -257,6 +263,11 @@ fn metrics(status: &StatusReply) -> prometheus::Result<String> {
         let labels = [("source", &*one.source), ("decision", &one.decision)];
         labelled("decisions_total", "Recorded decisions.", &labels, one.count as f64)?;
     }
+    for one in offline {
+        let add = |name, help, value| labelled(name, help, &[("account", &one.account)], value);
+        add("network_boundary", "1 if `network = false` is in force.", one.in_force.into())?;
+        add("network_refused_packets_total", "Packets refused.", one.refused_packets as f64)?;
+    }
     for server in merged_by_address(&status.servers) {
         let add = |name, help, value| labelled(name, help, &[("server", &server.address)], value);
         add("server_up", "1 unless the server is taken for dead.", server.up.into())?;
@@ -295,7 +306,8 @@ mod tests {
     #[test]
     fn a_label_stays_text_and_a_counter_has_its_type() {
         let server = ServerHealth { address: "a\"}\\\n".into(), requests: 7, ..Default::default() };
-        let text = metrics(&StatusReply { servers: vec![server], ..Default::default() }).unwrap();
+        let text =
+            metrics(&StatusReply { servers: vec![server], ..Default::default() }, &[]).unwrap();
         let name = "session_authd_server_requests_total";
         let label = r#"{server="a\"}\\\n"}"#;
         assert!(text.contains(&format!("# TYPE {name} counter\n{name}{label} 7\n")), "{text}");

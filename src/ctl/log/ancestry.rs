@@ -1,6 +1,6 @@
 //! Reconstructs the tree of a login's execs from the audit log.
 
-use record::Record;
+use record::{CONFINED_FAILURE, Record};
 use std::collections::HashMap;
 
 /// Finds the parent of each exec. It must be given one login's records in `seq` order.
@@ -51,6 +51,7 @@ pub fn parents(records: &[Record]) -> Vec<Option<usize>> {
     let parent = |(index, record): (usize, &Record)| match record.event.as_deref()? {
         "exec" => ancestry.add(index, record),
         "agent" => ancestry.of_process(record.caller.as_ref()?.process.as_ref()?.pid),
+        CONFINED_FAILURE => ancestry.by_seq.get(&record.parent_seq?).copied(),
         _ => None,
     };
     records.iter().enumerate().map(parent).collect()

@@ -14,7 +14,7 @@ use base::{
     error::Result,
     text::{quoted_words, sanitized},
 };
-use record::{AuthMethod, Record};
+use record::{AuthMethod, CONFINED_FAILURE, Record};
 use std::{
     collections::{HashMap, VecDeque},
     path::Path,
@@ -199,6 +199,9 @@ pub fn describe(record: &Record) -> String {
             format!(" [{}]", record.rule.as_deref().unwrap_or(text(&record.source))),
         ),
         (None, Some(elapsed)) => (status(record), format!(" [after {}]", duration(elapsed))),
+        (None, None) if text(&record.event) == CONFINED_FAILURE => {
+            ("failed".into(), format!(" [{}, {}]", text(&record.rule), status(record)))
+        }
         (None, None) => Default::default(),
     };
     sanitized(format!("{outcome:10} {}{after}", subject(record)))
@@ -209,7 +212,7 @@ pub fn subject(record: &Record) -> String {
     let outside = if record.outside_login == Some(true) { " | outside a login" } else { "" };
     match text(&record.event) {
         "exit" if record.command.is_none() => format!("command {}", record.exec_seq.unwrap_or(0)),
-        "exec" | "exit" | "gate" => {
+        "exec" | "exit" | "gate" | CONFINED_FAILURE => {
             let other = record.run_as.clone().filter(|_| record.ran_as_another());
             let variables =
                 record.env.iter().flatten().map(|(name, value)| format!("{name}={value}"));
@@ -240,12 +243,13 @@ pub fn subject(record: &Record) -> String {
         }
         "mapping" => format!("code from {}{outside}", quoted_words(record.command.iter().cloned())),
         "session_start" => format!(
-            "login{}{}{}{}{}",
+            "login{}{}{}{}{}{}",
             labelled("to", &record.account),
             labelled("from", &record.remote_address),
             labelled("on", &record.port),
             labelled("with", &Some(auth_methods(record))),
-            labelled("| recording", &record.recording)
+            labelled("| recording", &record.recording),
+            if record.network == Some(false) { " | no network" } else { "" }
         ),
         "session_end" => format!(
             "logout with status {} after {} s",
@@ -279,6 +283,7 @@ pub fn subject(record: &Record) -> String {
             ),
         },
         "lost" => format!("{} records lost ({})", record.count.unwrap_or(0), text(&record.source)),
+        "network" => format!("{} packets refused by `network = false`", record.count.unwrap_or(0)),
         "log_reopened" => format!("log opened again: {}", text(&record.message)),
         "rules" if record.message.is_some() => {
             format!("rules not loaded: {}", text(&record.message))

@@ -166,6 +166,7 @@ fn load<T>(findings: &mut Findings, path: &Path, parse: fn(&str) -> Result<T>) -
 
 fn check_wrapper(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     super::directory_settings::check(findings, config, path);
+    crate::setup::network::inspect::check(findings, config, path);
     for line in &config.lines_with_strict {
         let what = error!(
             "`strict` is another name for the `session` profile, in which a denied command starts and is then killed"

@@ -6,15 +6,20 @@ use super::{
     draft_audience::{self, Audience},
     typed_commands,
 };
-use crate::{files::Files, log::filter::Filter};
-use base::error::Result;
+use crate::{
+    files::Files,
+    log::{filter::Filter, reader::LogReader, show},
+};
+use base::{error::Result, text::sanitized};
 use host::accounts;
-use record::Record;
+use record::{CONFINED_FAILURE, Record};
 use std::collections::{BTreeMap, BTreeSet};
+
+const MAX_CONFINED_FAILURES: usize = 100;
 
 #[derive(clap::Args)]
 pub struct SuggestOptions {
-    /// Draft additions from what no rule permitted, in whichever profile
+    /// Draft additions from what no rule permitted, in whichever profile, and name confined commands that failed
     #[arg(long)]
     denied: bool,
     /// Draft for this group, from its members' work or from that of --user [default: a group of each user]
@@ -43,7 +48,25 @@ pub fn run(request: &SuggestOptions, files: &Files) -> Result<()> {
     let audiences = audiences(request, &uses, files);
     let base = (purpose == DraftPurpose::Whole).then(BaseRole::load).flatten();
     crate::output::print(draft::write(&uses, &audiences, base.as_ref(), purpose).as_bytes());
+    if request.denied {
+        print_confined_failures(request.filter.open(&log.path)?, &request.filter);
+    }
     evidence.finish()
+}
+
+/// A rule for these would take the confinement away, so they are only named.
+fn print_confined_failures(log: LogReader, filter: &Filter) {
+    let is_wanted = |record: &Record| {
+        record.event.as_deref() == Some(CONFINED_FAILURE) && filter.matches(record)
+    };
+    let mut seen = BTreeSet::new();
+    let lines = log.map(|(record, _)| record).filter(is_wanted).map(|record| {
+        let (user, rule) = (show::text(&record.user), show::text(&record.rule));
+        sanitized(format!("{user}, under the rule {rule}: {}", show::subject(&record)))
+    });
+    for line in lines.filter(|line| seen.insert(line.clone())).take(MAX_CONFINED_FAILURES) {
+        outln!("# Failed while confined, so its `confine` may lack something: {line}");
+    }
 }
 
 /// For whom each user's commands are drafted. A user who has no entry is left out.

@@ -32,6 +32,7 @@ pub fn run(files: &Files) -> Findings {
     let config = files.wrapper().unwrap_or_default();
     kernel(&mut findings, &config);
     super::kernel::inspect(&mut findings, &config);
+    super::network::inspect::doctor(&mut findings, &config);
     let installed = installation(&mut findings, files);
     findings.take(installed);
     let reached = daemon(&mut findings, files, &config);

@@ -1,6 +1,6 @@
 //! `sessionctl kernel`: loads the kernel layer, keeps it up to date, and checks it for `doctor`.
 
-use super::installation::enabled_users;
+use super::{installation::enabled_users, network::holder};
 use crate::{
     files::{Files, wrapper_program},
     findings::Findings,
@@ -10,7 +10,7 @@ use crate::{
 use base::error::{Context, Result};
 use config::wrapper::{KernelLayer, WrapperConfig};
 use host::{accounts, kernel_layer, system};
-use kernel::{EventForwarder, KernelMaps, Summary};
+use kernel::{EventForwarder, KernelMaps, Summary, boundary};
 use nix::{
     poll::{PollFd, PollFlags, poll},
     sys::{
@@ -37,7 +37,7 @@ const RESTART_COMMAND: &str = "systemctl restart session-kernel";
 pub enum KernelCommand {
     /// Load the layer, or replace the one that is loaded without a gap
     Load,
-    /// Load it if it is configured, keep its lists current, and pass its records to the daemon
+    /// Keep the layer and `network = false` in force as configured, and pass their records to the daemon
     Run,
     /// Take it out of the kernel
     Unload,
@@ -133,7 +133,10 @@ fn start(files: &Files) -> Result<()> {
     if config.kernel_layer() == KernelLayer::Off {
         return unload(files).map(drop);
     }
-    load(&config)
+    match load(&config) {
+        Err(error) if kernel_layer::is_loaded() => bail!("the earlier layer stays: {error}"),
+        loaded => loaded,
+    }
 }
 
 fn serve(files: &Files) -> Result<()> {
@@ -141,22 +144,34 @@ fn serve(files: &Files) -> Result<()> {
     let stop_signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     let stop_signals = stop_signals.thread_block().and_then(|()| SignalFd::new(&stop_signals));
     let stop_signals = stop_signals.context("cannot wait for signals")?;
-    match start(files) {
-        Err(error) if kernel_layer::is_loaded() => {
-            tracing::error!("the earlier layer stays: {error}")
-        }
-        started => started?,
+    let needs_boundary = || boundary::is_needed(files.wrapper().ok().as_ref());
+    // Neither part waits for the other, or fails with it.
+    let held = needs_boundary().then(|| holder::start(files));
+    let loaded = start(files);
+    let held = held.or_else(|| kernel_layer::is_loaded().then(|| holder::start(files)));
+    let holds = matches!(held, Some(Ok(())));
+    let mut faults = [loaded.err(), held.and_then(Result::err)].into_iter().flatten();
+    if !holds && !kernel_layer::is_loaded() {
+        return faults.next().map_or(Ok(()), Err).inspect(|()| system::notify_ready());
     }
+    faults.for_each(|fault| tracing::error!("{fault}"));
     system::notify_ready();
-    if !kernel_layer::is_loaded() {
-        return Ok(());
+    if kernel_layer::is_loaded() {
+        forward(files, &stop_signals)?;
     }
+    if holds && needs_boundary() {
+        while descriptor::ready(&stop_signals, PollFlags::POLLIN, None).is_empty() {}
+    }
+    Ok(())
+}
 
+/// Passes the layer's records on and keeps its lists current, until it is unloaded or a signal comes.
+fn forward(files: &Files, stop_signals: &SignalFd) -> Result<()> {
     let (mut forwarder, mut maps) = (EventForwarder::open()?, KernelMaps::open()?);
     let mut refresher = MapRefresher::new();
     let mut endpoint = files.endpoint().unwrap_or_default();
     let mut pause = Duration::ZERO;
-    while descriptor::ready(&stop_signals, PollFlags::POLLIN, Some(pause)).is_empty() {
+    while descriptor::ready(stop_signals, PollFlags::POLLIN, Some(pause)).is_empty() {
         let mut either =
             [forwarder.as_fd(), stop_signals.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let _ = poll(&mut either, descriptor::poll_timeout(Some(REFRESH)));

@@ -8,6 +8,7 @@ pub mod installation;
 pub mod kernel;
 pub mod man_pages;
 mod markdown;
+pub mod network;
 mod read_only_logins;
 mod selinux;
 pub mod shared_accounts;

@@ -1,18 +1,20 @@
 //! The `sessionwrapper.v1` service, which has one stream for each login.
 
 use super::{
-    approval_calls, grant_calls, prune_call,
+    approval_calls, grant_calls, inquiries, prune_call,
     requester::{Requester, VerifiedLogin},
 };
 use crate::state::{DEFAULT_TIMEOUT, Daemon};
 use nix::time::{ClockId, clock_gettime};
 use rpc::{
+    Source,
     approvals::MAX_WAIT,
     monotonic_micros,
     proto::{
-        ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply, Login,
-        PermissionsReply, PruneCall, PruneReply, RecordingKept, RecordingPart, Reply, Request,
-        StatusReply, StatusRequest, Verdict, authority_server::Authority,
+        ApprovalsCall, ApprovalsReply, Decision, Event, GroupGrantsCall, GroupGrantsReply, Inquiry,
+        InquiryReply, Login, PermissionsReply, PruneCall, PruneReply, RecordingKept, RecordingPart,
+        Reply, Request, StatusReply, StatusRequest, Verdict, authority_server::Authority,
+        event::What,
     },
 };
 use std::{
@@ -30,6 +32,17 @@ const MAX_UNANSWERED: usize = 1024;
 type Replies = mpsc::Sender<Result<Reply, Status>>;
 
 pub struct Service(pub Arc<Daemon>);
+
+impl Service {
+    /// The login about which a user asks.
+    async fn own_login(&self, requester: &Requester, claimed: Login) -> Result<Login, Status> {
+        requester.throttle(&claimed, 1000).await;
+        let login = requester.verify(&self.0, claimed).await?.login;
+        // Only the login's supervisor knows the person's key.
+        let attached = self.0.logins.get(&login.session).filter(|one| one.person == login.person);
+        Ok(attached.as_deref().cloned().unwrap_or(login))
+    }
+}
 
 #[tonic::async_trait]
 impl Authority for Service {
@@ -54,13 +67,19 @@ impl Authority for Service {
         &self,
         call: tonic::Request<Login>,
     ) -> Result<Response<PermissionsReply>, Status> {
-        let requester = Requester::of(&call)?;
-        requester.throttle(call.get_ref(), 1000).await;
-        let login = requester.verify(&self.0, call.into_inner()).await?.login;
-        // Only the login's supervisor knows the person's key.
-        let attached = self.0.logins.get(&login.session).filter(|one| one.person == login.person);
-        let lines = self.0.permissions(attached.as_deref().unwrap_or(&login)).await;
-        Ok(Response::new(PermissionsReply { lines }))
+        let login = self.own_login(&*Requester::of(&call)?, call.get_ref().clone()).await?;
+        Ok(Response::new(PermissionsReply { lines: inquiries::permissions(&self.0, &login).await }))
+    }
+
+    async fn inquire(
+        &self,
+        call: tonic::Request<Inquiry>,
+    ) -> Result<Response<InquiryReply>, Status> {
+        let (requester, inquiry) = (Requester::of(&call)?, call.into_inner());
+        let login = self.own_login(&requester, inquiry.login.unwrap_or_default()).await?;
+        let answer = inquiries::answer(&self.0, login, &inquiry.topic, &inquiry.exec).await;
+        let answer = answer.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        Ok(Response::new(InquiryReply { answer }))
     }
 
     async fn keep_recording(
@@ -251,6 +270,10 @@ async fn record_and_judge(
     let deadline = Instant::now() + timeout;
     daemon.record_all(login, Some(reporter), request.records).await;
     let event = &mut request.question?;
+    if let Some(What::Exit(exit)) = &mut event.what {
+        let exit_status = daemon.exit_status(exit).await;
+        return Some(Verdict { exit_status, ..Verdict::allow(Source::Wrapper) });
+    }
     if timeout.is_zero() {
         // The caller has applied its fail policy by now, and records what came of that.
         return Some(Verdict::unavailable("the request came too late"));

@@ -217,6 +217,10 @@ impl RecordSink {
         (throttle != Throttle::default()).then_some(throttle)
     }
 
+    pub fn log_path(&self) -> PathBuf {
+        self.state_dir.join(record::FILE_NAME)
+    }
+
     pub fn is_writable(&self) -> bool {
         lock(&self.log).error.is_empty()
     }

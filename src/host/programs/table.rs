@@ -23,6 +23,8 @@ pub enum Fact {
     Interactive,
     /// The program has another job, but can be made to start a shell.
     ShellEscape,
+    /// The program needs a temporary file even to read.
+    NeedsScratch,
     /// Started as root, the program switches to an account of its own, and fails if it cannot.
     DropsPrivileges,
     /// A name under which hosts install sudo.
@@ -80,6 +82,8 @@ pub enum Fact {
     HarmlessOptions(&'static str),
     /// The operands are names or filters, and never files or commands.
     HarmlessOperands,
+    /// The program says something about the paths that it is given, but opens none of them.
+    OnlyLooksUpPaths,
     /// Any operands are harmless after one of these verbs. A verb may have several words.
     HarmlessVerbs(&'static [&'static str]),
     /// Any arguments, options included, are harmless if one of these verbs comes first.
@@ -102,6 +106,8 @@ pub enum Fact {
     RestrictsItsPager,
     /// The program starts a shell only with lines that it builds from a service's own configuration.
     BuildsItsShellLines,
+    /// An exit status up to this one is an answer, such as "no match", and not an error.
+    AnswersWithStatusUpTo(u32),
     /// The program only works on the files that its arguments name, so it can be confined to them.
     Files(FileAccess),
 }
@@ -120,6 +126,7 @@ pub enum FileAccess {
 }
 
 const GREP_PATTERN: Fact = FirstOperandIsPattern { unless: "-e --regexp -f --file" };
+const SAYS_NO: Fact = AnswersWithStatusUpTo(1);
 const GREP_OPTIONS: Fact =
     HarmlessOptions("-e: -m: -A: -B: -C: -i -v -c -n -w -x -o -h -H -l -q -s -a -E -F");
 
@@ -208,6 +215,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     // Package managers.
     ("apt apt-get",
         &[Installer,
+          NeedsScratch,
           Options("t:target-release y=yes q=quiet s=simulate"),
           RootShellWith(&["install x", "install ./x.deb", "-o A=b update", "update -o A=b"]),
           VerbsForAnyName("install reinstall remove purge")]),
@@ -219,6 +227,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           InstallsPackageFiles,
           Options("i=install r=remove P=purge l=list s=status L=listfiles"),
           RootShellWith(&["-i x", "-i /tmp/x.deb", "--install x"])]),
+    ("apt-cache", &[NeedsScratch]),
     ("dpkg-reconfigure", &[Installer]),
     ("rpm",
         &[Installer,
@@ -253,7 +262,8 @@ pub const TABLE: &[(&str, &[Fact])] = &[
         &[ShellEscape,
           MultiCall,
           RestrictsItsPager,
-          HarmlessOptions("-t: -p: -n: -o: -a -l -q --no-pager --no-legend --failed"),
+          HarmlessOptions("-t: -p: -n: -o: -a -l -q --no-pager --no-legend --failed --plain --value \
+            --state:"),
           HarmlessVerbs(&["show", "cat"]),
           VerbsForAnyArguments("status is-active is-enabled is-failed list-units list-timers \
             list-sockets list-unit-files list-dependencies"),
@@ -292,7 +302,8 @@ pub const TABLE: &[(&str, &[Fact])] = &[
 
     // Tools for files and logs.
     ("xz", &[MultiCall, FileTool, Files(Writes)]),
-    ("ln dd setfacl setcap curl wget scp sort xxd unzip zip", &[FileTool]),
+    ("ln dd setfacl setcap curl wget scp xxd unzip zip", &[FileTool]),
+    ("sort", &[FileTool, NeedsScratch]),
     ("gzip gunzip bzip2 bunzip2 truncate mv", &[FileTool, Files(Writes)]),
     ("chmod chown chgrp", &[FileTool, FirstOperandIsSetting, Files(Writes)]),
     ("cp install", &[FileTool, Files(Copies)]),
@@ -300,8 +311,8 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("rm", &[FileTool, Files(Writes), HarmlessOptions("-f -i -r -v")]),
     ("mkdir rmdir touch", &[Files(Writes), HarmlessOptions("-p -v")]),
     ("cat", &[FileTool, Files(Reads), HarmlessOptions("-n -A -v")]),
-    ("zcat bzcat xzcat zless tac nl cut od hexdump strings base diff cmp",
-        &[FileTool, Files(Reads)]),
+    ("zcat bzcat xzcat zless tac nl cut od hexdump strings base", &[FileTool, Files(Reads)]),
+    ("diff cmp", &[FileTool, Files(Reads), SAYS_NO]),
     ("ls", &[Files(Reads), HarmlessOptions("-l -a -A -d -h -i -r -t -R -S -1")]),
     ("du", &[Files(Reads), HarmlessOptions("-a -c -h -s -x -d:")]),
     ("wc", &[Files(Reads), HarmlessOptions("-c -l -w")]),
@@ -322,10 +333,12 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           Files(Reads),
           GREP_PATTERN,
           GREP_OPTIONS,
+          SAYS_NO,
           Options("e:regexp m:max-count A:after-context B:before-context C:context \
             i=ignore-case v=invert-match c=count n=line-number w=word-regexp E=extended-regexp \
             F=fixed-strings l=files-with-matches")]),
-    ("egrep fgrep zgrep", &[FileTool, Files(Reads), GREP_PATTERN, GREP_OPTIONS]),
+    ("egrep fgrep zgrep", &[FileTool, Files(Reads), GREP_PATTERN, GREP_OPTIONS, SAYS_NO]),
+    ("zegrep zfgrep xzgrep bzgrep test [ ps dpkg-query", &[SAYS_NO]),
 
     // Programs that show the state of the system.
     ("dmesg",
@@ -335,7 +348,15 @@ pub const TABLE: &[(&str, &[Fact])] = &[
           ReadsAnyFileWith(&["-F /etc/shadow", "--file=/etc/shadow"])]),
     ("ss", &[HarmlessOptions("-t -u -x -w -l -a -n -p -e -i -m -o -s -H -4 -6"), HarmlessOperands]),
     ("netstat", &[HarmlessOptions("-t -u -x -w -l -a -n -p -e -i -r -s -4 -6"), HarmlessOperands]),
-    ("whoami true false echo sleep uptime free df nproc pidof w vmstat", &[Harmless]),
+    ("lsof",
+        &[HarmlessOptions("-n -P -l -t -a -w -U -i -i: -s: -p: -u: -c:"),
+          OnlyLooksUpPaths,
+          ReadsAnyFileWith(&["+m /etc/shadow"])]),
+    ("fuser", &[HarmlessOptions("-v -m -u -n:"), OnlyLooksUpPaths]),
+    ("lsblk findmnt", &[HarmlessOptions("-a -b -f -l -n -r -J -T -o:"), OnlyLooksUpPaths]),
+    ("whoami true echo sleep uptime free df nproc w vmstat", &[Harmless]),
+    ("false pidof", &[Harmless, SAYS_NO]),
+    ("pgrep", &[MultiCall, SAYS_NO]),
 
     // The rest of the built-in allowlist, and programs with several names.
     ("id", &[Allowlisted, Harmless, AtStartUp("-u")]),
@@ -346,7 +367,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("clear_console", &[Allowlisted, AtLogout("-q")]),
     ("which stty lesspipe locale locale-check", &[Allowlisted]),
     ("udevadm kmod lvm xtables-legacy-multi xtables-nft-multi dropbearmulti rustup \
-      pgrep killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
+      killall5 skill last cppw tune2fs dumpe2fs dmsetup hostname systemd-mount \
       whatis exim4 tset tic lnstat zstd lz4",
         &[MultiCall]),
     ("rvim rview rnano red", &[RestrictedVariant]),

@@ -62,14 +62,18 @@ pub struct Simulation<'a> {
     pub rules: Option<&'a Rules>,
     /// If servers are given, they are asked before the rules.
     pub servers: Option<SimulatedServers<'a>>,
+    /// For a user who cannot read the rules, this asks the daemon in place of both.
+    pub daemon: Option<AskForVerdict<'a>>,
 }
+
+/// Gives `None` if nothing decides.
+pub type AskForVerdict<'a> = &'a dyn Fn(&Exec) -> Result<Option<Verdict>>;
 
 pub struct SimulatedServers<'a> {
     pub ask_about: AskAbout,
     /// The rules that limit what the servers permit.
     pub limits: Option<&'a Rules>,
-    /// Gives `None` if no server decides.
-    pub ask: &'a dyn Fn(&Exec) -> Result<Option<Verdict>>,
+    pub ask: AskForVerdict<'a>,
 }
 
 pub struct Step<'a> {
@@ -262,6 +266,14 @@ impl<'a> Simulation<'a> {
         }
         if step.verdict.is_some() {
             return Ok(None);
+        }
+        if let Some(ask) = self.daemon {
+            let question = Exec { delegation: parent.delegation.to_message(), ..exec.clone() };
+            return Ok(ask(&question)?.map(|verdict| {
+                let delegation = verdict.delegation.as_ref().map(Into::into).unwrap_or_default();
+                let child = parent.for_child(exec, details, DecidedBy::Verdict(&delegation));
+                Authorization { verdict, rule: None, child }
+            }));
         }
         if let Some(SimulatedServers { ask_about, limits, ask }) = self.servers {
             let mut verdict = judge::without_asking_a_server(exec, &parent.delegation, ask_about);

@@ -16,6 +16,7 @@ use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
 pub struct Allowance {
     pub read: Places,
+    pub list: Places,
     pub write: Places,
     /// The capabilities that the command keeps, as a bit mask.
     pub capabilities: u64,
@@ -49,11 +50,13 @@ impl Allowance {
         let listed = capabilities.iter().fold(0, |mask, one| mask | one.bitmask());
         Ok(Self {
             read: Places::resolve(&confinement.read, confinement, user),
+            list: Places::resolve(&confinement.list, confinement, user),
             write: Places::resolve(&confinement.write, confinement, user),
             capabilities: listed & status.capabilities,
             sockets: confinement.sockets.iter().map(|name| name.parse()).collect::<Result<_>>()?,
             // On Debian, `psql` is a link to a script of another name.
             needs_scratch: has(Fact::Interactive)
+                || has(Fact::NeedsScratch)
                 || programs::has(&program.exec.called, Fact::Interactive),
             as_other: program.exec.as_other || user.is_exceeded_by(status),
             uid: status.access.uid,
@@ -65,7 +68,7 @@ impl Allowance {
         self.read.contain(path) || self.write.contain(path)
     }
 
-    /// Whether a allowed place is `dir` or is inside it.
+    /// Whether an allowed place is `dir` or is inside it.
     pub fn reach_into(&self, dir: &str) -> bool {
         self.read.reach_into(dir) || self.write.reach_into(dir)
     }

@@ -87,6 +87,7 @@ impl PrivateMounts {
         let own = Self {
             has_own_proc: !allowance.permits_reading("/proc") && !allowance.reach_into("/proc"),
             has_own_shared_memory: !allowance.write.contain(SHARED_MEMORY)
+                && !allowance.list.contain(SHARED_MEMORY)
                 && !allowance.reach_into(SHARED_MEMORY)
                 && !directory.starts_with(SHARED_MEMORY)
                 && Path::new(SHARED_MEMORY).is_dir(),

@@ -87,6 +87,9 @@ impl Rules {
     ) -> Result<()> {
         let writing = handled() & !(AccessFs::MakeChar | AccessFs::MakeBlock);
         allowance.read.iter().try_for_each(|place| self.allow(&place.handle, READING))?;
+        for place in allowance.list.iter().filter(|place| place.path.is_dir()) {
+            self.allow(&place.handle, AccessFs::ReadDir.into())?;
+        }
         allowance.write.iter().try_for_each(|place| self.allow(&place.handle, writing))?;
         for file in program.executed_files() {
             self.allow(file, AccessFs::ReadFile.into())?;

@@ -146,7 +146,7 @@ impl Decider {
     ) -> Arc<RunningProgram> {
         let running =
             RunningProgram::new(&attempt.program, event.seq, inheritance, self.keeps_argv);
-        running.confined(attempt.parent.as_deref(), verdict.and_then(|one| one.confinement)).into()
+        running.confined(attempt.parent.as_deref(), verdict).into()
     }
 
     fn confine_support(

@@ -93,17 +93,7 @@ impl ExitWatcher {
         seq: u64,
         exec: &Exec,
     ) {
-        let mut room = MAX_ARGS_BYTES;
-        let fits =
-            |arg: &&Vec<u8>| room.checked_sub(arg.len() + 1).inspect(|left| room = *left).is_some();
-        let exit = Exit {
-            exec_seq: seq,
-            began_micros: began,
-            command: exec.command.clone(),
-            args: exec.args.iter().take_while(fits).cloned().collect(),
-            called: exec.called.clone(),
-            ..Exit::default()
-        };
+        let exit = of_exec(exec, seq, began);
         match handle {
             Ok(handle) if self.make_room() => self.wait_for(Running { process, handle, exit }),
             _ => self.client.count_as_lost(),
@@ -224,16 +214,34 @@ impl ExitWatcher {
     fn finish(&self, Running { process, handle, exit }: Running) -> Exit {
         // A forked child has a copy of the descriptor for a moment, which would keep it in the set.
         let _ = self.epoll.delete(&handle);
-        // A zombie keeps its id, and /proc has its status, until its parent collects it. Reading
-        // this link needs the same permission as being shown the true status.
-        let is_true = || process.link("ns/pid").is_ok() && handle.signal(0).is_ok();
-        let of_zombie = || process.stat().ok()?.exit_code.filter(|_| is_true());
-        let status = handle.exit_status().or_else(of_zombie).or_else(|| handle.exit_status());
-        completed(exit, process, status)
+        completed(exit, process, status_of(process, &handle))
     }
 }
 
-fn completed(mut exit: Exit, process: Process, status: Option<i32>) -> Exit {
+/// The record of a command's exit, as far as it is known at its start.
+pub(super) fn of_exec(exec: &Exec, seq: u64, began: u64) -> Exit {
+    let mut room = MAX_ARGS_BYTES;
+    let fits =
+        |arg: &&Vec<u8>| room.checked_sub(arg.len() + 1).inspect(|left| room = *left).is_some();
+    Exit {
+        exec_seq: seq,
+        began_micros: began,
+        command: exec.command.clone(),
+        args: exec.args.iter().take_while(fits).cloned().collect(),
+        called: exec.called.clone(),
+        ..Exit::default()
+    }
+}
+
+pub(super) fn status_of(process: Process, handle: &PidFd) -> Option<i32> {
+    // A zombie keeps its id, and /proc has its status, until its parent collects it. Reading
+    // this link needs the same permission as being shown the true status.
+    let is_true = || process.link("ns/pid").is_ok() && handle.signal(0).is_ok();
+    let of_zombie = || process.stat().ok()?.exit_code.filter(|_| is_true());
+    handle.exit_status().or_else(of_zombie).or_else(|| handle.exit_status())
+}
+
+pub(super) fn completed(mut exit: Exit, process: Process, status: Option<i32>) -> Exit {
     exit.elapsed_ms = (monotonic_micros() - exit.began_micros) / 1000;
     exit.exit_status = status.map(shell_status);
     if status.is_none() && *HAS_GLOBAL_IDS {

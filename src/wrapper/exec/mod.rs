@@ -4,6 +4,7 @@ mod attempt;
 mod authorize_after_start;
 mod completion;
 mod confined_calls;
+mod confined_failures;
 mod confined_open;
 mod decide;
 mod exits;

@@ -3,6 +3,7 @@
 use super::{
     ExecSettings,
     attempt::{Attempt, AttemptReader, UnresolvedExec},
+    confined_failures::ConfinedFailures,
     decide::{Decider, Decision, StartedBy},
     exits::ExitWatcher,
     large_execs::{LargeExecSlot, LargeExecs},
@@ -28,6 +29,7 @@ pub struct Pipeline {
     pub(super) tracer: Tracer,
     pub confiner: Confiner,
     pub exits: ExitWatcher,
+    pub confined_failures: Arc<ConfinedFailures>,
     pub running: RunningPrograms,
     pub workers: Workers,
     large_execs: LargeExecs,
@@ -37,6 +39,7 @@ impl Pipeline {
     pub fn new(settings: ExecSettings, client: Arc<Client>, tracer: Tracer) -> nix::Result<Self> {
         let (running, workers, large_execs) = Default::default();
         let exits = ExitWatcher::new(client.clone())?;
+        let confined_failures = ConfinedFailures::new(client.clone(), settings.user.clone()).into();
         let decider = Decider::new(client.clone(), &settings);
         let (user, home) = (settings.user.clone(), settings.home.clone());
         let confiner = Confiner::new(user, home, settings.has_landlock, settings.confined_calls);
@@ -47,6 +50,7 @@ impl Pipeline {
             tracer,
             confiner,
             exits,
+            confined_failures,
             running,
             workers,
             large_execs,
@@ -80,6 +84,11 @@ impl Pipeline {
                 call.fail(Errno::EPERM);
             }
             Ok((attempt, Decision::Run(running))) => {
+                // The daemon answers from the log.
+                if self.settings.lists.is_inquiry(&attempt.program) {
+                    self.confined_failures.finish_within(self.client.timeout);
+                    self.client.await_delivery();
+                }
                 _ = self.run(call, &caller, &attempt, &running)
             }
             Ok((attempt, Decision::RunThenAsk(running, question))) => {

@@ -78,6 +78,7 @@ impl Pipeline {
         let process = at_exec.process();
         self.running.remember(process, executable, running.clone());
         (self.settings.before_start)(process, exec);
+        self.confined_failures.watch(process, exec, (running, &self.running));
         at_exec.release();
         if let Some(starting) = starting {
             self.exits.watch(starting, running.seq, exec);
@@ -102,7 +103,7 @@ impl Pipeline {
         attempt: &Attempt,
         running: &RunningProgram,
     ) -> Result<(), Box<Verdict>> {
-        let Some(confinement) = &running.confinement else { return Ok(()) };
+        let Some(confinement) = running.confinement() else { return Ok(()) };
         let inherited = &running.inherited_confinements;
         let applied =
             self.confiner.apply(at_exec.for_injection(), &attempt.program, confinement, inherited);

@@ -6,10 +6,13 @@ use base::{
     text::{sanitized, truncated},
 };
 use command::caller::Caller;
-use host::programs;
+use host::procfs::Process;
 use nix::{
     poll::PollFlags,
-    sys::statfs::{PROC_SUPER_MAGIC, fstatfs},
+    sys::{
+        statfs::{PROC_SUPER_MAGIC, fstatfs},
+        termios::{OutputFlags, tcgetattr},
+    },
 };
 use rpc::{DEFAULT_RULE, Source, proto::Verdict};
 use std::{
@@ -31,11 +34,21 @@ pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
     if is_completing(caller) {
         return;
     }
-    // This is the same open file, so the message lands where the caller's next write would.
-    let shared =
-        PidFd::open(caller.process().0).and_then(|process| process.duplicate(libc::STDERR_FILENO));
-    let Ok(mut stderr) = shared.map(File::from) else { return };
-    let Ok(_user) = caller.impersonate() else { return };
+    if let (Some(stderr), Ok(_user)) = (stderr_of(caller.process()), caller.impersonate()) {
+        write(stderr, message, timeout);
+    }
+}
+
+/// This is the same open file, so a message lands where the process's next write would.
+pub(super) fn stderr_of(process: Process) -> Option<File> {
+    PidFd::open(process.0)
+        .and_then(|handle| handle.duplicate(libc::STDERR_FILENO))
+        .ok()
+        .map(File::from)
+}
+
+/// The thread must have the user's permissions.
+pub(super) fn write(mut stderr: File, message: &str, timeout: Duration) {
     // The user chose this descriptor, and some files and sockets act on who writes to them.
     let is_plain = match stderr.metadata().map(|found| found.file_type()) {
         Ok(kind) if kind.is_file() => {
@@ -47,7 +60,10 @@ pub fn tell_within(caller: &Caller, message: &str, timeout: Duration) {
     };
     if is_plain && ready(&stderr, PollFlags::POLLOUT, Some(timeout)) == PollFlags::POLLOUT {
         // The write can still block, and the descriptor's flags belong to the caller.
-        let line = format!("session-wrapper: {}\n", truncated(&sanitized(message), MAX_BYTES));
+        let is_raw =
+            tcgetattr(&stderr).is_ok_and(|mode| !mode.output_flags.contains(OutputFlags::OPOST));
+        let end = if is_raw { "\r\n" } else { "\n" };
+        let line = format!("session-wrapper: {}{end}", truncated(&sanitized(message), MAX_BYTES));
         sync::run_for_at_most("notice", timeout, move || _ = stderr.write(line.as_bytes()));
     }
 }
@@ -69,11 +85,7 @@ pub(super) fn explain(call: &Notification, caller: &Caller, name: &[u8], denial:
 pub(super) fn denial_line(name: &[u8], denial: &Verdict) -> String {
     // A rule with a `message` says by itself what the user should do.
     let has_advice = denial.rule != DEFAULT_RULE && !denial.message.is_empty();
-    let hint = match denial.is_from(Source::Local) && !has_advice {
-        // The wrapper is on the built-in allowlist, so it can list the rules where sessionctl may not.
-        true if programs::is_named(name, "sessionctl") => " (see `session-wrapper --list`)",
-        true => " (see `sessionctl list`)",
-        false => "",
-    };
+    let hint =
+        if denial.is_from(Source::Local) && !has_advice { " (see `sessionctl list`)" } else { "" };
     format!("{}: {}{hint}", sanitized(name), denial.reason())
 }

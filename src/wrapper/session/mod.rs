@@ -15,10 +15,11 @@ mod forwarded_agent;
 mod front;
 mod gate;
 mod identity;
+mod inquiries;
 mod kernel;
 mod launch;
 mod limits;
-mod list;
+mod network;
 mod origin;
 mod plan;
 mod reaper;
@@ -75,8 +76,8 @@ fn run() -> Result<std::convert::Infallible> {
     let origin = LoginOrigin::find();
     let identity = identity::establish(&flags, privilege, &origin, &environment)?;
     let (config, user_config) = rescue::load_config(&flags, privilege, &identity)?;
-    if flags.list {
-        list::run(&config, &identity)?;
+    if flags.list || flags.inquire.is_some() {
+        inquiries::run(flags.inquire.as_deref(), (&config, &user_config), &identity)?;
         std::process::exit(0);
     }
     if !flags.approvals.is_empty() {

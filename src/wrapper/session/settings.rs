@@ -28,6 +28,8 @@ pub struct Settings {
     pub supervision: Supervision,
     pub trust: Trust,
     pub is_rescue_user: bool,
+    /// Whether the account has `network = false`.
+    pub is_offline: bool,
     pub port: String,
     pub remote_address: String,
     /// The address at the other end of sshd's socket, which `--rem-addr` can differ from.
@@ -102,10 +104,11 @@ impl Settings {
         let client = socket_address.clone().or_else(|| client_address::claimed(trusted?));
 
         let outlasts_outages = supervision.outlasts_outages();
-        let UserSettings { debuggers, writable_dirs, .. } = &user_config.user_settings;
+        let UserSettings { debuggers, writable_dirs, network, .. } = &user_config.user_settings;
         Ok(Self {
             trust: trust_in_the_daemon(&config, privilege)?,
             is_rescue_user: user_config.is_rescue_user,
+            is_offline: *network == Some(false),
             port: policy.context("port", port, claimed_port).unwrap_or_else(|| origin.port()),
             remote_address: policy.context("rem-addr", rem_addr, client).unwrap_or_default(),
             socket_address,

@@ -5,7 +5,7 @@ use super::{
     auth_info::AuthInfo,
     forwarded_agent,
     front::{FrontChannel, FrontMessage},
-    kernel,
+    kernel, network,
     origin::LoginName,
     plan::LoginPlan,
     reaper::Reaper,
@@ -119,6 +119,7 @@ fn set_up_as_root(
 ) -> Result<PrivilegedSetup> {
     let registry =
         if plan.privilege == Privilege::None { Registry::personal() } else { Registry::system() };
+    network::check(plan)?;
     let agent_rules = forwarded_agent::load_rules(plan)?;
     plan.privilege.protect_supervisor(plan.identity.credentials.uid == 0)?;
     nix::sys::prctl::set_child_subreaper(true).context("cannot become a subreaper")?;
@@ -305,6 +306,7 @@ fn new_client(plan: &LoginPlan, entry: &LoginEntry) -> Result<Client> {
         claimed_command: launch.claimed_command.clone(),
         socket_address: socket_address.unwrap_or_default(),
         person: String::new(),
+        is_offline: settings.is_offline,
     };
     let Supervision { endpoint, timeout, fail_open, .. } = &settings.supervision;
     Client::new(endpoint.clone(), settings.trust, login, *timeout, *fail_open)

@@ -82,6 +82,7 @@ impl Supervisor<'_> {
     /// Handles the shell's exit while other processes of the login are still running.
     fn on_shell_exit(&mut self, status: ExitStatus) {
         self.session.guard.iter().for_each(|guard| guard.login_has_ended());
+        self.session.pipeline.confined_failures.finish_within(LOGOUT_TIMEOUT);
         match self.plan.settings.supervision.on_shell_exit {
             OnShellExit::Wait => {}
             OnShellExit::Kill => self.begin_killing(),
@@ -142,6 +143,7 @@ impl Supervisor<'_> {
     fn finish(mut self, status: ExitStatus) {
         let (pipeline, relay) = (self.session.pipeline.clone(), self.session.relay.take());
         self.session.guard.iter().for_each(|guard| guard.stop());
+        pipeline.confined_failures.finish_within(LOGOUT_TIMEOUT);
         relay.iter().for_each(|relay| relay.close(self.killing_since));
         self.session.registry.remove(&self.session.entry);
 

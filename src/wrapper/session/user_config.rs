@@ -65,6 +65,9 @@ fn take_restrictions(user_settings: &mut UserSettings, other: UserSettings) {
     if other.debuggers == Some(false) {
         user_settings.debuggers = other.debuggers;
     }
+    if other.network == Some(false) {
+        user_settings.network = other.network;
+    }
     let Some(theirs) = other.writable_dirs else { return };
     let Some(ours) = user_settings.writable_dirs.take() else {
         user_settings.writable_dirs = Some(theirs);

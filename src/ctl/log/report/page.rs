@@ -294,6 +294,9 @@ fn event_html(TimelineEvent { record, depth, exit }: &TimelineEvent) -> Markup {
         details.push(html! { (marked(outcome != "permitted", outcome)) " (" (grounds) ")" });
         details.extend(record.message.as_deref().map(|message| html! { (visible(message)) }));
     }
+    if text(&record.event) == record::CONFINED_FAILURE {
+        details.push(marked(true, "failed while confined"));
+    }
     if let Some(exit) = exit {
         details
             .extend(exit.exit_status.map(|status| marked(status != 0, &format!("exit {status}"))));

@@ -72,9 +72,9 @@ pub fn findings(
     let writable = Vec::from_iter(
         rules.writable_by_rules.iter().filter(|dir| *dir != HOME).map(PathBuf::from),
     );
-    let written = confine.write.iter().map(|dir| (dir, true));
-    for (dir, writes) in written.chain(confine.read.iter().map(|dir| (dir, false))) {
-        if target == Target::Root && writes {
+    let places = [("write", &confine.write), ("read", &confine.read), ("list", &confine.list)];
+    for (key, dir) in places.iter().flat_map(|(key, all)| all.iter().map(move |dir| (*key, dir))) {
+        if target == Target::Root && key == "write" {
             let (level, what) = writing_as_root(rule, dir);
             add(
                 level,
@@ -86,7 +86,7 @@ pub fn findings(
             continue;
         }
         let path = Path::new(dir);
-        if target == Target::Root && sensitive_paths::holds_secrets(path) && !writes {
+        if target == Target::Root && sensitive_paths::holds_secrets(path) && key == "read" {
             let what = format!("can read {dir}, which holds root's secrets");
             add(Level::Warning, what, "name the directories below it that people need");
         }

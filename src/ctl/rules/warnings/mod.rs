@@ -19,7 +19,7 @@ pub use denials::also_denied_by_list;
 pub use rule_queries::{RuleFinding, about, permits_program};
 
 use crate::findings::Level;
-use policy::{Action, Rules, Version};
+use policy::{Action, CommandField, Rules, Version};
 use rule_queries::Target;
 use std::path::Path;
 
@@ -42,6 +42,10 @@ pub fn findings(rules: &Rules, main_file: &Path) -> Vec<(Level, RuleFinding)> {
         let target = Target::of(rule, reaches_root);
         let warnings = match &rule.confine {
             _ if rule.action == Action::Deny => denials::warnings(rule, rules),
+            // It claims to be no narrower than what an approver reads.
+            None if rule.needs_approval() && rule.condition(CommandField::Command).is_none() => {
+                Vec::new()
+            }
             None => unconfined::warnings(rule, target, rules),
             Some(confine) => {
                 found.extend(confinement::findings(rule, confine, target, rules, main_file));

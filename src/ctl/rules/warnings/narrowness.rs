@@ -216,7 +216,9 @@ impl Permission<'_> {
         }
         let sorted = self.sort(form);
         let operands = self.without_pattern(&sorted);
-        let of_operands = operands.iter().filter_map(|word| self.path_risk(word, true));
+        let opens_them = !self.vouches(|fact| fact == Fact::OnlyLooksUpPaths);
+        let of_operands =
+            operands.iter().filter(|_| opens_them).filter_map(|word| self.path_risk(word, true));
         let of_values = sorted.unknown_values.iter().filter_map(|word| self.path_risk(word, false));
         let worst = of_operands.chain(of_values).chain(self.input_risk(form)).min();
         worst.or_else(|| self.choice_risk(&sorted, operands))
@@ -265,7 +267,8 @@ impl Permission<'_> {
         let verb = literal(0).unwrap_or_default();
         let are_harmless = self.vouches(|fact| match fact {
             // `path_risk` has examined the files.
-            Fact::Files(FileAccess::Reads) | Fact::Sudoedit | Fact::HarmlessOperands => true,
+            Fact::Files(FileAccess::Reads) | Fact::Sudoedit => true,
+            Fact::HarmlessOperands | Fact::OnlyLooksUpPaths => true,
             Fact::HarmlessOptions(_) => self.takes_files(),
             Fact::VerbsForAnyArguments(verbs) => programs::is_listed(verbs, verb),
             Fact::HarmlessVerbs(verbs) => verbs.iter().any(|verb| {

@@ -1,5 +1,8 @@
 //! `sessionctl explain`: shows the verdict on each exec of a command, and the closest rules.
 
+mod agent_caller;
+mod own_command;
+
 use super::{
     ask_servers::{self, ServerReport},
     who::Who,
@@ -11,36 +14,37 @@ use base::{
     text::{quoted_words, sanitized},
     values::PrivilegeLevel,
 };
-use command::{agent_caller, sudo, wrapper_lists::WrapperLists};
+use command::{sudo, wrapper_lists::WrapperLists};
 use config::{
     allowlist,
     matches::UserAndGroups,
     profile::{Profile, Route},
-    wrapper::{DEFAULT_SHELL, NO_AGENT_POLICY},
+    wrapper::{DEFAULT_SHELL, WrapperConfig},
 };
 use daemon_config::authd::Method;
-use host::{
-    accounts, filter, peer::Peer, procfs::Process, registry::Registry, shells, system::host_name,
-};
+use host::{accounts, filter, shells, system::host_name};
 use nix::unistd::Pid;
-use parser::agent_protocol::destination::Destination;
 use policy::{
     CommandRule, Field, Policy, Rule, RuleSources, Rules,
-    agent::AgentPolicy,
     request::HostAndTime,
     simulation::{
         NextExec, ProcessState, SimulatedServers, Simulation, Step, Sudoers, UNKNOWN_UID,
     },
     times::parse_time,
 };
+use record::ConfinementRecord;
 use rpc::{
     Source, now_micros,
-    proto::{AgentUse, Confinement, Exec, Login, Verdict},
+    proto::{Confinement, Exec, Login, Verdict},
     reason,
 };
 use serde::Serialize;
 use std::{
-    cell::RefCell, collections::VecDeque, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf,
+    cell::RefCell,
+    collections::VecDeque,
+    ffi::OsString,
+    os::unix::ffi::OsStringExt,
+    path::{Path, PathBuf},
 };
 use sys::credentials::Credentials;
 
@@ -48,8 +52,8 @@ const MAX_NEAREST: usize = 3;
 
 #[derive(clap::Args, Default)]
 pub struct ExplainOptions {
-    /// Whose command it is
-    #[arg(long, value_name = "NAME", required_unless_present = "pid", requires = "command")]
+    /// Whose command it is [default: yours, by the rules in force]
+    #[arg(long, value_name = "NAME", requires = "command")]
     user: Option<String>,
     /// The shared account that they are logged in to [default: their own, or else the first shared one]
     #[arg(long, value_name = "NAME", requires = "user")]
@@ -88,7 +92,7 @@ pub struct ExplainOptions {
     #[arg(long, value_name = "FINGERPRINT", requires = "pid")]
     key: Option<String>,
     /// The command, as it would be typed
-    #[arg(last = true)]
+    #[arg(last = true, required_unless_present = "pid")]
     command: Vec<OsString>,
 }
 
@@ -103,6 +107,7 @@ struct Explanation {
     file: Option<PathBuf>,
     line: Option<usize>,
     message: Option<String>,
+    confinement: Option<ConfinementRecord>,
     /// The rules that came nearest to matching.
     skipped: Vec<SkippedRule>,
     notes: Vec<String>,
@@ -124,9 +129,11 @@ struct SkippedRule {
 pub fn run(options: ExplainOptions, files: &Files, json: bool) -> Result<()> {
     let explanation = match (options.pid, &options.user) {
         (Some(pid), _) => {
-            about_agent_caller(Pid::from_raw(pid), options.key.unwrap_or_default(), files)?
+            agent_caller::explain(Pid::from_raw(pid), options.key.unwrap_or_default(), files)?
         }
-        (None, user) => about_command(user.as_deref().unwrap_or_default(), &options, files)?,
+        (None, Some(user)) => about_command(user, &options, files)?,
+        (None, None) if *files != Files::default() => bail!("other files need --user"),
+        (None, None) => own_command::explain(&options.command, files)?,
     };
     if json {
         crate::output::print_json(&explanation);
@@ -234,7 +241,7 @@ impl Explanation {
         };
         if let Some(verdict) = &step.verdict {
             explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
-            if step.rule.is_some_and(|rule| rule.needs_approval()) {
+            if step.rule.is_some_and(|rule| rule.needs_approval()) || verdict.wants_approval_facts {
                 explanation.decision = policy::approval::ACTION.into();
             }
             explanation.source.clone_from(&verdict.source);
@@ -266,6 +273,7 @@ impl Explanation {
         }
         if let Some(confine) = confinement {
             notes.push(format!("it and all that it starts are confined: {confine}"));
+            explanation.confinement = Some(confine.into());
         }
         match step.next_exec {
             NextExec::Followed => {}
@@ -303,10 +311,6 @@ impl Explanation {
 
 fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<Explanation> {
     let (config, authd) = (files.wrapper()?, files.authd()?);
-    let listed = files
-        .allowlist_path(&config)
-        .map(|path| file::load(&path, allowlist::parse))
-        .transpose()?;
     let who = Who::find(user, options.account.as_deref(), &options.principal, files)?;
     let (name, user, groups) = (user, &*who.account, accounts::groups_of(&who.account)?);
     let own_groups = [&groups[..], &who.groups].concat();
@@ -363,27 +367,17 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
         groups: account.is_some().then_some(&rule_groups[..]),
         user: &credentials,
         home: Some(home.as_ref()),
-        lists: &WrapperLists::new(credentials.uid, &config, listed.unwrap_or_default()),
+        lists: &wrapper_lists(credentials.uid, &config, files)?,
         rules: rules.as_ref().filter(|_| rules_decide),
         servers: (options.ask_servers && asks_servers).then_some(SimulatedServers {
             ask_about: authd.tacacs.ask_about,
             limits,
             ask: &ask,
         }),
+        daemon: None,
     };
-    let shell =
-        config.settings_for(UserAndGroups { name: user, account: user, groups: &groups }).shell;
-    let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
     let cwd = options.cwd.clone().unwrap_or(".".into());
-    let state = &mut ProcessState::of_login(
-        user,
-        &home,
-        &shell.unwrap_or(DEFAULT_SHELL.into()).to_string_lossy(),
-        cwd.canonicalize().context(cwd.display())?,
-    );
-    if let Some(path) = std::env::var_os("PATH") {
-        state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
-    }
+    let state = &mut first_state(&config, (user, &groups), &home, &cwd)?;
     // Inside a supervised login, asking sudo would be a command of its own.
     if options.command.iter().any(|word| sudo::is_sudo(word.as_encoded_bytes()))
         && !filter::is_installed()
@@ -396,12 +390,8 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     if let Some(name) = &options.run_as {
         state.become_user(&accounts::existing(name)?.name);
     }
-    let argv: Vec<Vec<u8>> = options.command.iter().cloned().map(OsString::into_vec).collect();
     let mut explained: Vec<Explanation> = Vec::new();
-    for step in simulation.follow(&argv, state)? {
-        if step.is_missing && explained.is_empty() && !argv[0].contains(&b'/') {
-            bail!("there is no program named {}; give its path", sanitized(&argv[0]));
-        }
+    for step in follow(&simulation, &options.command, state)? {
         // Unless the servers were asked, it is assumed that one permits the command.
         let request = simulation.request(&step);
         let (limiting, confinement) = match &step.verdict {
@@ -435,43 +425,38 @@ fn about_command(user: &str, options: &ExplainOptions, files: &Files) -> Result<
     Ok(Explanation { after: explained, ..last })
 }
 
-fn about_agent_caller(pid: Pid, key: String, files: &Files) -> Result<Explanation> {
-    let path = files.agent_policy_path(&files.wrapper()?);
-    let policy = path.map_or_else(
-        || AgentPolicy::parse(NO_AGENT_POLICY),
-        |path| file::load(&path, AgentPolicy::parse),
-    )?;
-    let gone = || error!("there is no process {pid}, or it is not yours to inspect");
-    let peer = Peer::of_process(pid).ok_or_else(gone)?;
-    let login = Registry::system().login_of(Process(pid)).flatten();
-    // tmux is not asked: its server could make our client run a command, with no supervisor.
-    let captured = Vec::from_iter(policy.captured.iter().cloned());
-    let mut caller = agent_caller::describe(&peer, &captured, None, login.is_some(), |_| None)
-        .ok_or_else(gone)?;
-    caller.coding_agent = policy.coding_agent(&caller).unwrap_or_default().into();
-    let subject = caller.process.as_ref().map(|process| {
-        format!("{} (pid {pid}): {}", sanitized(&process.executable), quoted_words(&process.argv))
-    });
-    let usage =
-        AgentUse { key, kind: "userauth".into(), caller: Some(caller), ..AgentUse::default() };
-    let account =
-        login.as_ref().map_or_else(|| accounts::name_of(peer.uid), |one| one.user.clone());
-    let user = login.and_then(|login| login.person).unwrap_or(account.clone());
-    let (groups, destination) =
-        (accounts::groups_of(&account)?, Destination::by_command_line(usage.caller.as_ref(), None));
-    let descriptions = Vec::from_iter(
-        [&user, &account]
-            .into_iter()
-            .flat_map(|name| destination.describe(&usage, name, Some(&groups))),
-    );
-    let mut explanation =
-        Explanation { subject: subject.unwrap_or_default(), ..Explanation::default() };
-    let ruling = policy.rules.decide(&descriptions);
-    (explanation.decision, explanation.source) = (ruling.action.to_string(), "agent_policy".into());
-    explanation.rule = Some(ruling.rule_name().into());
-    explanation.message = ruling.rule.and_then(|rule| rule.message.clone());
-    explanation.compare(&policy.rules, ruling.rule, &descriptions[0], None);
-    explanation.note_other_spelling(ruling.rule, &descriptions[0]);
-    explanation.notes.push("taken as a login to the host on its command line; session-bind and the tmux window are known only in a real request".into());
-    Ok(explanation)
+fn wrapper_lists(uid: u32, config: &WrapperConfig, files: &Files) -> Result<WrapperLists> {
+    let listed = files.allowlist_path(config).map(|path| file::load(&path, allowlist::parse));
+    Ok(WrapperLists::new(uid, config, listed.transpose()?.unwrap_or_default()))
+}
+
+/// The state of a new login's shell, but with this program's `PATH`.
+fn first_state(
+    config: &WrapperConfig,
+    (user, groups): (&str, &[String]),
+    home: &str,
+    cwd: &Path,
+) -> Result<ProcessState> {
+    let shell = config.settings_for(UserAndGroups { name: user, account: user, groups }).shell;
+    let shell = shell.map(|shell| shell.to_path_buf()).or_else(|| shells::kept([user, user]));
+    let shell = shell.unwrap_or(DEFAULT_SHELL.into());
+    let cwd = cwd.canonicalize().context(cwd.display())?;
+    let mut state = ProcessState::of_login(user, home, &shell.to_string_lossy(), cwd);
+    if let Some(path) = std::env::var_os("PATH") {
+        state.set(&[b"PATH=", path.as_encoded_bytes()].concat());
+    }
+    Ok(state)
+}
+
+fn follow<'a>(
+    simulation: &Simulation<'a>,
+    command: &[OsString],
+    state: &mut ProcessState,
+) -> Result<Vec<Step<'a>>> {
+    let argv = Vec::from_iter(command.iter().cloned().map(OsString::into_vec));
+    let steps = simulation.follow(&argv, state)?;
+    if steps[0].is_missing && !argv[0].contains(&b'/') {
+        bail!("there is no program named {}; give its path", sanitized(&argv[0]));
+    }
+    Ok(steps)
 }

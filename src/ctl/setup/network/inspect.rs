@@ -1,0 +1,90 @@
+//! What `check`, `doctor` and `status` say about `network = false`.
+
+use super::unix_services;
+use crate::{
+    findings::{Findings, Level},
+    setup::installation::how_to_start,
+};
+use base::text::sanitized;
+use config::wrapper::WrapperConfig;
+use host::{accounts, gate::is_wrapper, network};
+use kernel::{boundary::OfflineAccount, offline_accounts};
+use nix::unistd::Group;
+use std::path::Path;
+
+/// The accounts that have a boundary, and those that should have one.
+pub fn accounts(config: &WrapperConfig) -> Vec<OfflineAccount> {
+    let answer = network::ask(network::STATUS).unwrap_or_default();
+    let mut all: Vec<OfflineAccount> = serde_json::from_str(&answer).unwrap_or_default();
+    for account in offline_accounts::listed(config).into_values() {
+        if all.iter().all(|held| held.account != account) {
+            all.push(OfflineAccount::not_in_force(account));
+        }
+    }
+    all
+}
+
+pub fn describe(one: &OfflineAccount) -> String {
+    let OfflineAccount { account, refused_packets, .. } = one;
+    sanitized(match one.in_force {
+        true => format!("{account} has no network; {refused_packets} packets were refused"),
+        false => format!("`network = false` is not in force for {account}, who cannot log in"),
+    })
+}
+
+pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
+    let mut add = |level, what: String, remedy| {
+        findings.add(level, error!("`network = false`: {what}").in_file(path), Some(remedy))
+    };
+    if offline_accounts::listed(config).contains_key(&0) {
+        let what = "it applies to root, whose sockets are those of the host's services".into();
+        add(
+            Level::Error,
+            what,
+            "put a block with `user = \"root\"` and `network = true` before it",
+        );
+    }
+    for block in config.blocks_without_network() {
+        for name in block.user.iter().flat_map(|users| &users.0) {
+            if let Err(unknown) = accounts::existing(name) {
+                add(Level::Warning, unknown.message, "name an account, and not a person in one");
+            }
+        }
+        for name in block.group.iter().flat_map(|groups| &groups.0) {
+            if !matches!(Group::from_name(name), Ok(Some(_))) {
+                add(
+                    Level::Warning,
+                    format!("there is no group named {name}"),
+                    "check the spelling",
+                );
+            }
+        }
+    }
+}
+
+pub fn doctor(findings: &mut Findings, config: &WrapperConfig) {
+    if !nix::unistd::geteuid().is_root() {
+        return;
+    }
+    for one in accounts(config) {
+        if !one.in_force {
+            let remedy = how_to_start("systemctl restart session-kernel", "sessionctl kernel run");
+            findings.fail(describe(&one), &format!("{remedy}, and read its messages"));
+            continue;
+        }
+        findings.ok(describe(&one));
+        let Ok(Some(user)) = accounts::by_name(&one.account) else { continue };
+        if !is_wrapper(&user.shell) {
+            let what = format_args!("{} has no network, but is not supervised", user.name);
+            findings.warn(what, &format!("sessionctl enable {}", user.name));
+        }
+        let services = findings.take(unix_services::open_to(&user)).unwrap_or_default();
+        if !services.is_empty() {
+            findings.add(
+                Level::Note,
+                error!("{} can reach these Unix sockets: {}", user.name, services.join(", ")),
+                Some("see that none changes anything or leads to the network, or close it by its mode"),
+            );
+        }
+    }
+}
