@@ -3,6 +3,7 @@
 use super::{
     firewall::{Accounts, Firewall},
     offline_accounts::{self, SubordinateUids},
+    relaying_protocols,
 };
 use base::error::{Context, Result};
 use config::wrapper::WrapperConfig;
@@ -113,6 +114,7 @@ impl Boundary {
         }
         self.count();
         self.firewall.set(&wanted).context(doing)?;
+        relaying_protocols::forbid_loading(!wanted.is_empty())?;
         self.accounts.values_mut().for_each(|one| (one.in_force, one.counted) = (true, 0));
         let released = remembered().into_iter().filter(|uid| !wanted.contains_key(uid));
         released.for_each(|uid| drop(file_of(uid).remove()));

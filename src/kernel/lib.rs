@@ -13,6 +13,7 @@ mod maps;
 mod mounts;
 mod netlink;
 pub mod offline_accounts;
+pub mod relaying_protocols;
 
 pub use events::fuzz;
 pub use forwarder::{EventForwarder, deliver};

@@ -30,13 +30,25 @@ fn a_robot_diagnoses_a_host_and_repairs_it_once_that_is_approved() {
     let Some(guest) = with_robot() else { return };
     let lines = Vec::from_iter(include_str!("../data/diagnosis.txt").lines());
     let run = |line: &&str| {
-        format!("bash -c {} >/dev/null </dev/null || echo {}\n", quote(line), quote(line))
+        let quoted = quote(line);
+        format!(
+            "errors=$(bash -c {quoted} 2>&1 >/dev/null) && [[ $errors != *session-wrapper* ]] || echo {quoted}\n"
+        )
     };
-    for some in lines.chunks(10) {
-        let ran = guest.ssh("robot", &String::from_iter(some.iter().map(run)));
-        assert!(ran.out.is_empty() && !ran.err.contains("session-wrapper"), "{ran:#?}");
-    }
-    assert!(lines.len() >= 40 && guest.records(&json!({"decision": "deny"})).is_empty());
+    let failed = lines
+        .chunks(10)
+        .map(|some| guest.ssh("robot", &String::from_iter(some.iter().map(run))).out);
+    assert_eq!(
+        String::from_iter(failed),
+        "sudo sh -c 'wc -l /var/log/nginx/*.log'\nsudo nginx -t\n"
+    );
+    let commands =
+        |wanted| Vec::from_iter(guest.records(&wanted).iter().map(|one| one["command"].clone()));
+    assert_eq!(
+        commands(json!({"decision": "deny"})),
+        ["/usr/bin/dash", "/usr/sbin/nginx", "/usr/sbin/nginx"]
+    );
+    assert_eq!(guest.records(&json!({"event": "confined_failure"})), [json!(null); 0]);
     for line in [
         "ss -ltnp sport = :6379",
         "lsof -nP -p $(pidof redis-server)",

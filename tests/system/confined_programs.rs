@@ -99,7 +99,7 @@ fn a_change_in_etc_counts_for_the_next_command_of_the_same_login() {
     host.wait_for("(($(date +%s) > $(stat -c %Z /etc/lab) + 2))");
     let mut login = host.login("netop");
     let mut readable =
-        || login.ask("sudo grep -ls text /etc/lab/{one,two,new}").replace("/etc/lab/", "");
+        || login.ask("sudo grep -ls text /etc/lab/{one,two,new} 2>&-").replace("/etc/lab/", "");
     assert_eq!(readable(), "one\ntwo");
     for (change, expected) in [
         ("chmod 600 one", "two"),

@@ -322,6 +322,5 @@ fn a_denial_names_what_was_typed_and_says_where_the_rules_are_listed() {
     );
     host.record(json!({"command": "/usr/local/bin/client_wrapper", "decision": "deny"}));
     // The command that a denial suggests must not itself be denied.
-    host.ssh("netop", "sessionctl list").fails(126, "(see `session-wrapper --list`)");
-    assert!(host.ssh("netop", "session-wrapper --list").ok().contains("deny  all else"));
+    assert!(host.ssh("netop", "sessionctl list").ok().contains("deny  all else"));
 }

@@ -65,7 +65,7 @@ fn it_names_the_host_and_the_key_or_certificate() {
     host.record(json!({"host": "sandbox", "authenticated_by": [{"method": "publickey", "key": print("/root/.ssh/id_ed25519.pub")}]}));
     host.ssh("-p 2201 -i /tmp/user netop", "true").ok();
     host.record(json!({"authenticated_by": [
-        {"method": "publickey", "key": print("/tmp/user.pub"), "certificate_id": "ticket-7", "serial": 42, "ca": print("/tmp/ca.pub")}
+        {"method": "publickey", "key": print("/tmp/user.pub"), "certificate_id": "ticket-7", "serial": 42, "ca": print("/tmp/ca.pub"), "principals": ["netop"]}
     ]}));
     assert!(host.root("sessionctl log").ok().contains("with certificate ticket-7 (serial 42"));
     host.ssh("netop", "true").ok();

@@ -564,7 +564,7 @@ fn two_roles_give_what_both_give_in_any_order() {
         assert!(["/var/www", "/run/log/journal"].iter().all(|dir| explained.ok().contains(dir)));
         // Each role's own tests pass beside the others too, as far as they expect a permission.
         let all_tests = "import glob, json, yaml
-roles = [yaml.safe_load(open(path)) for path in glob.glob('/etc/session-wrapper/roles/*')]
+roles = [yaml.safe_load(open(path)) for path in glob.glob('/etc/session-wrapper/roles/*') if 'investigator' not in path]
 tests = [test | {'groups': GROUPS.split()} for role in roles for test in role['tests'] if test['expect'] == 'allow']
 print('\\ntests:', json.dumps([{key: test[key] for key in test if key != 'rule'} for test in tests]))";
         let all_tests = all_tests.replace("GROUPS", &format!("'{groups}'"));

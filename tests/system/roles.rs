@@ -283,7 +283,7 @@ fn the_roles_do_their_jobs_and_only_one_amounts_to_root() {
     ] {
         host.ssh(user, line).fails(1, "no rule permits it as root");
     }
-    let report = host.root("sessionctl check");
+    let report = host.root("groupadd approvers; sessionctl check");
     assert!(!report.ok().contains("cannot tell"), "{report:#?}");
     let warnings: Vec<&str> =
         report.ok().lines().filter(|line| line.starts_with("warning")).collect();

@@ -105,7 +105,13 @@ pub fn run(prefix: &Path, sessionctl: clap::Command) -> Result<()> {
 mod tests {
     #[test]
     fn each_page_has_its_own_part_of_the_manual() {
-        let keys = ["sudo_by_run_as", "capture_extra_env_vars", "sftp_server", "dead_time_ms"];
+        let keys = [
+            "sudo_by_run_as",
+            "capture_extra_env_vars",
+            "sftp_server",
+            "dead_time_ms",
+            "default_person",
+        ];
         let pages = super::file_pages().unwrap();
         assert_eq!(pages.len(), keys.len());
         for ((name, page), own) in pages.iter().zip(keys) {

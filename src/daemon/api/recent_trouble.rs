@@ -110,7 +110,7 @@ fn of_request(daemon: &Daemon, id: &str) -> (&'static str, String) {
 fn after_denial(record: &Record) -> &'static str {
     match record.source.as_deref().and_then(|source| source.parse().ok()) {
         Some(Source::Local) => {
-            "choose a command from `sessionctl list`, or ask an administrator for a rule"
+            "unless the message names a way, choose from `sessionctl list`, or ask an administrator"
         }
         Some(Source::Gate) => "run it in an SSH login",
         Some(Source::FailPolicy) => "no verdict could be had; try it again",

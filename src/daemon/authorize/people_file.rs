@@ -53,7 +53,9 @@ impl PeopleFile {
     /// Fails if the file is broken and there is no last good copy.
     pub fn start(path: PathBuf, state_dir: &Path) -> Result<Self> {
         let store = state_dir.join(people::LAST_GOOD_FILE);
-        let last_good = stored::read::<LastGoodPeople>(&store).filter(|copy| copy.path == path);
+        // If the directory cannot be entered, the daemon says so when it opens the log.
+        let last_good = store.exists().then(|| stored::read::<LastGoodPeople>(&store)).flatten();
+        let last_good = last_good.filter(|copy| copy.path == path);
         let last_good =
             last_good.and_then(|copy| Some((People::parse(&copy.text).ok()?, copy.text)));
         let has_last_good = last_good.is_some();

@@ -303,7 +303,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     // Tools for files and logs.
     ("xz", &[MultiCall, FileTool, Files(Writes)]),
     ("ln dd setfacl setcap curl wget scp xxd unzip zip", &[FileTool]),
-    ("sort", &[FileTool, NeedsScratch]),
+    ("sort", &[FileTool, NeedsScratch, Files(WritesWith("-o --output"))]),
     ("gzip gunzip bzip2 bunzip2 truncate mv", &[FileTool, Files(Writes)]),
     ("chmod chown chgrp", &[FileTool, FirstOperandIsSetting, Files(Writes)]),
     ("cp install", &[FileTool, Files(Copies)]),

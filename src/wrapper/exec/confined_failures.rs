@@ -1,7 +1,7 @@
 //! Records a confined command that fails, and tells its user of the confinement. The kernel's own
 //! error looks like a fault of the file or the disk.
 
-use super::{exits, user_message};
+use super::{exits, stays_inside::stays_inside, user_message};
 use base::{
     sync::{self, Waitable},
     text::sanitized,
@@ -66,6 +66,8 @@ impl ConfinedFailures {
         // A terminal that sudo has made is gone as soon as the command is.
         let stderr = user_message::stderr_of(process).and_then(|own| match sudo {
             Some(sudo) if own.is_terminal() => user_message::stderr_of(sudo),
+            // A line that comes late could land in the middle of other data there.
+            _ if own.metadata().is_ok_and(|found| found.is_file()) => None,
             _ => Some(own),
         });
         let Exec { cwd, run_as, as_other, file_args, .. } = exec;
@@ -113,12 +115,18 @@ impl ConfinedFailures {
         else {
             return;
         };
-        let line = notice(&one.exec, exit_status, &one.permission);
-        let (exec, permission) = (Some(one.exec), Some(one.permission));
+        let (exec, permission) = (Some(one.exec.clone()), Some(one.permission.clone()));
         let failure = ConfinedFailure { exec, exec_seq, exit_status, permission };
         self.client.record(self.client.event(What::ConfinedFailure(failure.into())));
         let as_user = geteuid().is_root().then(|| self.user.use_for_file_access()).transpose();
-        if let (Some(stderr), Ok(_user)) = (one.stderr, as_user) {
+        let Verdict { rule, confinement, .. } = one.permission;
+        if let (Some(stderr), Some(confinement), Ok(_user)) = (one.stderr, confinement, as_user)
+            && !stays_inside(&one.exec, &confinement)
+        {
+            let name = sanitized(&one.exec.command);
+            let line = format!(
+                "{name}: exited with {exit_status}; rule {rule} confines it to: {confinement} (see `sessionctl why`)"
+            );
             user_message::write(stderr, &line, TIMEOUT);
         }
     }
@@ -128,14 +136,6 @@ impl ConfinedFailures {
 fn is_failure(command: &[u8], status: u32) -> bool {
     let is_an_answer = |fact| matches!(fact, Fact::AnswersWithStatusUpTo(most) if status <= most);
     (1..128).contains(&status) && !programs::facts(command).any(is_an_answer)
-}
-
-fn notice(exec: &Exec, status: u32, Verdict { rule, confinement, .. }: &Verdict) -> String {
-    format!(
-        "{}: exited with {status}; rule {rule} confines it to: {} (see `sessionctl why`)",
-        sanitized(&exec.command),
-        confinement.clone().unwrap_or_default()
-    )
 }
 
 #[cfg(test)]

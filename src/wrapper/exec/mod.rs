@@ -17,6 +17,7 @@ mod run;
 mod serve;
 mod settings;
 mod sigchld;
+mod stays_inside;
 pub mod user_message;
 pub mod verify;
 mod workers;

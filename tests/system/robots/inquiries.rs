@@ -153,6 +153,8 @@ fn a_confined_command_that_fails_names_its_confinement_and_one_that_works_prints
         assert!(on_a_terminal.out.contains(&format!("{NOTICE}\r")), "{on_a_terminal:#?}");
     }
     host.ssh("netop", "cat /etc/../home/netop/.bashrc").fails(1, "rule own confines it");
+    let missing = host.ssh("netop", "sudo cat /var/log/missing");
+    assert_eq!(missing.err, "cat: /var/log/missing: No such file or directory\n");
     let quiet = "sudo cat /etc/shadow 2>/dev/null; sudo grep x /var/log/long; sudo cat /var/log/long | sudo head -n 1";
     let ran = host.ssh("netop", quiet);
     assert_eq!((ran.ok(), &*ran.err), ("1", ""));

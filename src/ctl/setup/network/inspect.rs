@@ -8,7 +8,7 @@ use crate::{
 use base::text::sanitized;
 use config::wrapper::WrapperConfig;
 use host::{accounts, gate::is_wrapper, network};
-use kernel::{boundary::OfflineAccount, offline_accounts};
+use kernel::{boundary::OfflineAccount, offline_accounts, relaying_protocols};
 use nix::unistd::Group;
 use std::path::Path;
 
@@ -66,7 +66,16 @@ pub fn doctor(findings: &mut Findings, config: &WrapperConfig) {
     if !nix::unistd::geteuid().is_root() {
         return;
     }
-    for one in accounts(config) {
+    let all = accounts(config);
+    for module in relaying_protocols::loaded().into_iter().filter(|_| !all.is_empty()) {
+        findings.fail(
+            format_args!(
+                "the kernel has the protocol {module}, whose packets pass `network = false`"
+            ),
+            &format!("modprobe -r {module}"),
+        );
+    }
+    for one in all {
         if !one.in_force {
             let remedy = how_to_start("systemctl restart session-kernel", "sessionctl kernel run");
             findings.fail(describe(&one), &format!("{remedy}, and read its messages"));
