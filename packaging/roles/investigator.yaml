@@ -16,26 +16,19 @@ lists:
   investigator_logs: [/var/log, /sys/fs/cgroup]
 
 rules:
-  # These come first, since the rules for the same programs below would hide other processes.
-  - name: read-process-state
-    match:
-      group: $investigators
-      run_as: root
-      by_sudo: true
-      command: cat
-      args: '~^/proc/([0-9]+/(status|stat|limits|cmdline|comm|cgroup|oom_\w+)|(net|pressure|sys/(vm|fs|kernel|net/core))/[\w-]+)$'
+  # These come first, since a confined program sees every disk as read-only, and not where a process's links lead.
+  - name: read-mounts
+    match: { group: $investigators, run_as: root, by_sudo: true, command: cat, args: [/proc/mounts, /etc/mtab] }
     action: allow
-    confine: { read: /proc }
-  - name: search-process-state
+  - name: search-mounts
     match:
       group: $investigators
       run_as: root
       by_sudo: true
       command: grep
       options: [-E, -F, -i, -v, -w, -c]
-      args: '~^[^/]+ /proc/([0-9]+/(status|stat|limits|cmdline|comm|cgroup|oom_\w+)|(net|pressure|sys/(vm|fs|kernel|net/core))/[\w-]+)$'
+      args: ["?* /proc/mounts", "?* /etc/mtab"]
     action: allow
-    confine: { read: /proc }
   - name: list-descriptors
     match:
       group: $investigators
@@ -43,16 +36,17 @@ rules:
       by_sudo: true
       command: ls
       options: [-l, -a, -h, -t, -r, "-1"]
-      args: '~^/proc/[0-9]+/fd/?$'
+      args: '~^/proc/[0-9]+/(fd/?|exe|cwd)$'
     action: allow
 
-  # The kernel lets these programs read only logs and public files, see all names and sizes, and write nothing.
+  # The kernel lets these programs read only logs and public files, see all names, sizes and processes, and write
+  # nothing. A line that sets a variable matches only the last rule.
   - name: read-logs-and-names
     match: { group: $investigators, run_as: root, by_sudo: true, command: $investigator_readers }
     action: allow
     starts: [gzip, grep, sed, expr, xz, bzip2, zstd]
     confine: { read: $investigator_logs, list: / }
-    message: To use another file, ask for approval by running `sudo env COMMAND`.
+    message: To use another file, ask for approval by running `sudo UNCONFINED=1 COMMAND`.
   # The exceptions only send a line that means to change something on to the last rule.
   - name: filter-logs
     match:
@@ -63,7 +57,7 @@ rules:
       except: { args: '~(^| )(-[Enrsuz]*[io]|--in-place|--output)' }
     action: allow
     confine: { read: $investigator_logs, list: / }
-    message: To use another file, ask for approval by running `sudo env COMMAND`.
+    message: To use another file, ask for approval by running `sudo UNCONFINED=1 COMMAND`.
   - name: find-files
     match:
       group: $investigators
@@ -74,7 +68,7 @@ rules:
     action: allow
     starts: $investigator_readers
     confine: { read: $investigator_logs, list: / }
-    message: To use another file, ask for approval by running `sudo env COMMAND`.
+    message: To use another file, ask for approval by running `sudo UNCONFINED=1 COMMAND`.
   - name: read-the-journal
     match:
       group: $investigators
@@ -95,20 +89,19 @@ rules:
       group: $investigators
       run_as: root
       by_sudo: true
-      command: [ps, pgrep, pidof, pstree, top, free, uptime, vmstat, w, who]
+      command: [ps, pgrep, pstree, top, free, uptime, vmstat, w, who]
     action: allow
-    confine: { read: [/proc, /run/utmp, /run/systemd/sessions, /sys/devices/system, /sys/fs/cgroup] }
-  # `net.ipv4.tcp_fastopen_key` is a secret.
+    confine: { read: [/run/utmp, /run/systemd/sessions, /sys/devices/system, /sys/fs/cgroup], list: /proc }
   - name: read-kernel-settings
     match:
       group: $investigators
       run_as: root
       by_sudo: true
       command: sysctl
-      options: [-n]
-      args: '~^(((vm|fs|kernel|net\.core|net\.netfilter)\.[\w.-]+|net\.ipv4\.(ip_\w+|tcp_[a-eg-z]\w+))( |$))+$'
+      options: [-n, -a, -e]
+      args: '~^[\w. -]*$'
     action: allow
-    confine: { read: /proc/sys }
+    confine: { list: /proc }
   - name: list-addresses-and-routes
     match:
       group: $investigators
@@ -209,8 +202,8 @@ rules:
       options: [-a, -b, -f, -l, -n, -r, -J, -T, "-o ~^[A-Za-z%,+:-]+$"]
       args: ["", '~^/[\w./@-]*$']
     action: allow
-  - name: show-free-space
-    match: { group: $investigators, run_as: root, by_sudo: true, command: df }
+  - name: show-free-space-and-pids
+    match: { group: $investigators, run_as: root, by_sudo: true, command: [df, pidof] }
     action: allow
   - name: list-mounts
     match: { group: $investigators, run_as: root, by_sudo: true, command: mount, args: "" }
@@ -234,6 +227,7 @@ rules:
       args: ["", "status **", "show **", "cat **", "is-active **", "is-enabled **", "is-failed **", is-system-running,
         "list-units **", "list-unit-files **", "list-timers **", "list-sockets **", "list-dependencies **", list-jobs]
     action: allow
+    starts: [/lib/systemd/systemd-sysv-install, getopt, ls]
 
   - name: ask-first
     match: { group: $investigators, run_as: "*", by_sudo: true }
@@ -255,14 +249,13 @@ tests:
   - { groups: $investigators, run: sudo sed -i s/a/b/ /etc/motd, expect: approve }
   - { groups: $investigators, run: sudo find /var/tmp -name old -delete, expect: approve }
   - { groups: $investigators, run: sudo journalctl --vacuum-size=1G, expect: approve }
-  - { groups: $investigators, run: sudo env cat /etc/shadow, expect: approve }
+  - { groups: $investigators, run: sudo UNCONFINED=1 cat /etc/shadow, expect: approve }
   - { groups: $investigators, run: sudo ss -K dport = :22, expect: approve }
   - { groups: $investigators, run: sudo ss dst secret.example, expect: approve }
   - { groups: $investigators, run: sudo lsof -i@secret.example, expect: approve }
   - { groups: $investigators, run: sudo lsof +m /etc/shadow, expect: approve }
   - { groups: $investigators, run: sudo fuser -k 22/tcp, expect: approve }
   - { groups: $investigators, run: sudo sysctl vm.swappiness=1, expect: approve }
-  - { groups: $investigators, run: sudo sysctl net.ipv4, expect: approve }
   - { groups: $investigators, run: sudo dmesg -C, expect: approve }
   - { groups: $investigators, run: sudo -u nobody touch /tmp/x, expect: approve }
   - { run: sudo tail /var/log/syslog, expect: deny }

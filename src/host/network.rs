@@ -10,6 +10,7 @@ use std::{
 
 pub const SOCKET: &str = "/run/session-wrapper/network.sock";
 pub const STATUS: &str = "status";
+pub const REQUIRE: &str = "require";
 pub const IN_FORCE: &str = "in force";
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -30,6 +31,11 @@ pub fn ask(question: &str) -> Result<String> {
 
 /// Succeeds only if the kernel now refuses the account's packets.
 pub fn require_boundary(uid: u32) -> Result<()> {
-    let answer = ask(&format!("{uid} {}", own_namespace()?))?;
+    let answer = ask(&format!("{REQUIRE} {uid} {}", own_namespace()?))?;
     if answer == IN_FORCE { Ok(()) } else { Err(Error::new(answer)) }
+}
+
+/// The same, but it sets no boundary. It fails if that cannot be known.
+pub fn has_boundary(uid: u32) -> Result<bool> {
+    Ok(ask(&format!("has {uid} {}", own_namespace()?))? == IN_FORCE)
 }

@@ -7,7 +7,7 @@ use super::{
 };
 use base::error::{Context, Result};
 use config::wrapper::WrapperConfig;
-use host::{accounts, root_files::RootPath};
+use host::{accounts, registry::Registry, root_files::RootPath};
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
@@ -46,7 +46,7 @@ pub struct Boundary {
     _exclusive: File,
 }
 
-fn remembered() -> Vec<u32> {
+pub fn remembered() -> Vec<u32> {
     let entries = fs::read_dir(REMEMBERED).into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
@@ -89,14 +89,19 @@ impl Boundary {
         Ok(())
     }
 
-    /// Adds the accounts that `config` lists and, if `may_release`, drops those that it lets go.
-    pub fn follow(&mut self, config: &WrapperConfig, may_release: bool) -> Result<()> {
-        let listed = offline_accounts::listed(config);
+    /// Adds the accounts that `config` lists and, if `may_release`, drops those that it lets go. An
+    /// open login keeps its groups, and so its boundary. Returns whether any is only kept.
+    pub fn follow(&mut self, config: &WrapperConfig, may_release: bool) -> Result<bool> {
+        let (listed, logins) = (offline_accounts::listed(config), Registry::system().all());
         self.accounts.retain(|uid, one| {
             one.account = accounts::by_uid(*uid).map_or(one.account.clone(), |user| user.name);
-            !may_release || listed.contains_key(uid) || !offline_accounts::has_network(config, *uid)
+            !may_release
+                || listed.contains_key(uid)
+                || logins.iter().any(|login| login.uid == *uid)
+                || !offline_accounts::has_network(config, *uid)
         });
-        Vec::from_iter(listed.into_keys().map(|uid| self.add(uid))).into_iter().collect()
+        let added = Vec::from_iter(listed.keys().map(|uid| self.add(*uid)));
+        added.into_iter().collect::<Result<()>>().map(|()| self.accounts.len() > listed.len())
     }
 
     pub fn apply(&mut self) -> Result<()> {

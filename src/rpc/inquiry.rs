@@ -19,7 +19,9 @@ pub fn is_for_sessionctl(args: &[Vec<u8>]) -> bool {
     let before_the_command = args.iter().take_while(|arg| *arg != b"--");
     let words =
         Vec::from_iter(before_the_command.filter(|arg| !is_listed("--json --help -h", arg)));
-    matches!(words[..], [verb] if is_listed("why list explain", verb))
+    // A word that is no option only gets a message about the usage.
+    matches!(&words[..], [verb, rest @ ..] if is_listed("why list explain", verb)
+        && rest.first().is_none_or(|word| !word.starts_with(b"-")))
 }
 
 /// The same for the wrapper, which refuses any other option beside these.
@@ -35,7 +37,13 @@ mod tests {
 
     #[test]
     fn no_other_verb_or_option_passes_for_an_inquiry() {
-        for line in ["why", "--json why", "list --json", "explain --json -- sudo --user x kill"] {
+        for line in [
+            "why",
+            "explain ls -l",
+            "--json why",
+            "list --json",
+            "explain --json -- sudo --user x kill",
+        ] {
             assert!(is_for_sessionctl(&words(line)), "{line}");
         }
         for line in ["--json", "kill why", "explain --user x -- id", "--policy why log", "-- why"] {

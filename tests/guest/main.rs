@@ -15,6 +15,7 @@ mod harness;
 #[path = "../support/host.rs"]
 mod host;
 mod machine;
+#[allow(dead_code)]
 #[path = "../support/people.rs"]
 mod people_support;
 #[path = "../support/read_only.rs"]

@@ -102,7 +102,14 @@ fn results(host: &Host, user: &str, lines: &[String]) -> Vec<String> {
         ),
     );
     let ran = host.ssh(user, ". /tmp/lines");
-    ran.out.split_terminator("END-OF-LINE\n").map(String::from).collect()
+    // These programs' failures are followed by a word about the confinement.
+    let mut out = ran.out;
+    for name in ["dd", "perl"] {
+        while let Some(start) = out.find(&format!("session-wrapper: /usr/bin/{name}: exited")) {
+            out.drain(start..=start + out[start..].find('\n').unwrap());
+        }
+    }
+    out.split_terminator("END-OF-LINE\n").map(String::from).collect()
 }
 
 #[test]

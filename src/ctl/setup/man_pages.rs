@@ -108,9 +108,9 @@ mod tests {
         let keys = [
             "sudo_by_run_as",
             "capture_extra_env_vars",
+            "default_person",
             "sftp_server",
             "dead_time_ms",
-            "default_person",
         ];
         let pages = super::file_pages().unwrap();
         assert_eq!(pages.len(), keys.len());

@@ -6,7 +6,9 @@ use record::{CONFINED_FAILURE, Record};
 use rpc::{Source, now_micros, proto::Login};
 use serde_json::{Value, json};
 
+/// Of each kind, so that failures do not crowd out a request that waits.
 const MAX_ENTRIES: usize = 20;
+const MAX_READ: usize = 1000;
 const MAX_AGE_MICROS: i64 = 24 * 3600 * 1_000_000;
 const MAX_SEARCHED_BYTES: u64 = 64 << 20;
 
@@ -48,8 +50,13 @@ pub fn of(daemon: &Daemon, login: &Login) -> Value {
     let is_trouble = |record: &Record| {
         record.command.is_some() && record.outcome.as_deref() != Some("would_deny")
     };
-    let found = own_records(daemon, login, may_be_trouble).filter(is_trouble).take(MAX_ENTRIES);
-    Vec::from_iter(found).into_iter().rev().map(|record| entry(daemon, record)).collect()
+    let (mut found, mut counts) = (Vec::new(), [0; 2]);
+    for record in own_records(daemon, login, may_be_trouble).filter(is_trouble).take(MAX_READ) {
+        let count = &mut counts[usize::from(record.exit_status.is_some())];
+        *count += 1;
+        found.extend((*count <= MAX_ENTRIES).then_some(record));
+    }
+    found.into_iter().rev().map(|record| entry(daemon, record)).collect()
 }
 
 fn entry(daemon: &Daemon, record: Record) -> Value {

@@ -225,6 +225,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("dpkg",
         &[Installer,
           InstallsPackageFiles,
+          SAYS_NO,
           Options("i=install r=remove P=purge l=list s=status L=listfiles"),
           RootShellWith(&["-i x", "-i /tmp/x.deb", "--install x"])]),
     ("apt-cache", &[NeedsScratch]),
@@ -252,6 +253,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
     ("sed", &[ShellEscape, FileTool, FirstOperandIsSetting, Files(WritesWith("-i -Ei --in-place"))]),
     ("journalctl",
         &[ShellEscape,
+          NeedsScratch,
           RestrictsItsPager,
           HarmlessOptions("-u: -n: -p: -S: -U: -o: -t: -g: -b -b: -f -r -e -k -x -q --no-pager \
             --list-boots --disk-usage"),
@@ -338,7 +340,7 @@ pub const TABLE: &[(&str, &[Fact])] = &[
             i=ignore-case v=invert-match c=count n=line-number w=word-regexp E=extended-regexp \
             F=fixed-strings l=files-with-matches")]),
     ("egrep fgrep zgrep", &[FileTool, Files(Reads), GREP_PATTERN, GREP_OPTIONS, SAYS_NO]),
-    ("zegrep zfgrep xzgrep bzgrep test [ ps dpkg-query", &[SAYS_NO]),
+    ("zegrep zfgrep xzgrep bzgrep test [ ps jq dpkg-query", &[SAYS_NO]),
 
     // Programs that show the state of the system.
     ("dmesg",

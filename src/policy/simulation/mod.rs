@@ -87,6 +87,8 @@ pub struct Step<'a> {
     /// The host has no such program, so its path is taken as written.
     pub is_missing: bool,
     pub next_exec: NextExec,
+    /// Why no request could be made for a command that needs approval.
+    pub obstacle: Option<String>,
 }
 
 /// What is known about the execs that come after a step.
@@ -108,6 +110,11 @@ pub enum NextExec {
 type NextCommand = (Vec<u8>, Vec<Vec<u8>>);
 
 impl Step<'_> {
+    pub fn needs_approval(&self) -> bool {
+        self.rule.is_some_and(CommandRule::needs_approval)
+            || self.verdict.as_ref().is_some_and(|verdict| verdict.wants_approval_facts)
+    }
+
     pub fn is_denied(&self) -> bool {
         self.verdict.as_ref().is_some_and(|verdict| !verdict.allows())
     }
@@ -236,6 +243,7 @@ impl<'a> Simulation<'a> {
             was_put_to_servers: false,
             is_missing,
             next_exec: NextExec::Followed,
+            obstacle: None,
         };
         let rules = self.rules.or(self.servers.as_ref().and_then(|servers| servers.limits));
         if let Some(exec) = rules.and_then(|rules| self.request(&step).if_written(rules)) {
@@ -249,6 +257,9 @@ impl<'a> Simulation<'a> {
                 state.inheritance =
                     state.inheritance.for_child(&step.exec, &details, DecidedBy::NotAsked)
             }
+        }
+        if step.needs_approval() && !is_missing {
+            step.obstacle = program.approved_files().err();
         }
         Ok((step, program))
     }

@@ -35,7 +35,8 @@ const MOUNT_ATTR_NODEV: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub struct PrivateMounts {
-    /// Whether /proc shows no other process, and none of the kernel's private files.
+    /// Whether /proc has none of the kernel's private files. Unless `list` includes it, it shows no
+    /// other process either.
     pub has_own_proc: bool,
     pub has_own_shared_memory: bool,
     pub has_scratch: bool,
@@ -84,8 +85,10 @@ impl PrivateMounts {
             let arguments = [Arg::int(copy), Text(b""), Arg::int(place), Text(b""), flags];
             injector.call(libc::SYS_move_mount, &arguments)?;
         }
+        let lists_proc = allowance.list.contain("/proc");
         let own = Self {
-            has_own_proc: !allowance.permits_reading("/proc") && !allowance.reach_into("/proc"),
+            has_own_proc: !allowance.permits_reading("/proc")
+                && (lists_proc || !allowance.reach_into("/proc")),
             has_own_shared_memory: !allowance.write.contain(SHARED_MEMORY)
                 && !allowance.list.contain(SHARED_MEMORY)
                 && !allowance.reach_into(SHARED_MEMORY)
@@ -94,10 +97,12 @@ impl PrivateMounts {
             has_scratch: allowance.needs_scratch,
         };
         if own.has_own_proc {
-            mount(injector, "proc", "/proc", libc::MS_RDONLY, "hidepid=ptraceable")?;
+            let options = if lists_proc { "" } else { "hidepid=ptraceable" };
+            mount(injector, "proc", "/proc", libc::MS_RDONLY, options)?;
         }
         if own.has_own_proc && allowance.is_privileged() {
-            hide_private_files_of_the_kernel(injector)?;
+            hide_private_files_of_the_kernel(injector, "/proc".as_ref(), lists_proc)?;
+            restrict(injector, (libc::AT_FDCWD, b"/proc"), MOUNT_ATTR_RDONLY | MOUNT_ATTR_NODEV)?;
         }
         if own.has_own_shared_memory {
             mount(injector, "tmpfs", SHARED_MEMORY, 0, "")?;
@@ -162,23 +167,40 @@ fn mount(
 }
 
 /// Landlock can allow the directories of future processes only with all of /proc. So each directory
-/// there is covered by an empty one, and each private file by a device that cannot be opened.
-fn hide_private_files_of_the_kernel(injector: &mut Injector) -> nix::Result<()> {
-    for entry in fs::read_dir("/proc").map_err(|_| Errno::EIO)? {
+/// there is covered by an empty one, and each private file by a device that cannot be opened. With
+/// `shows_settings`, /proc/sys and /proc/pressure only have their private files covered.
+fn hide_private_files_of_the_kernel(
+    injector: &mut Injector,
+    dir: &Path,
+    shows_settings: bool,
+) -> nix::Result<()> {
+    let is_top = dir == Path::new("/proc");
+    for entry in fs::read_dir(dir).map_err(|_| Errno::EIO)? {
         let entry = entry.map_err(|_| Errno::EIO)?;
-        if entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit) {
+        if is_top && entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit) {
             continue;
         }
+        let path = entry.path();
+        // The settings of each network interface are many, and come and go.
+        let is_shown = shows_settings
+            && ["/proc/sys", "/proc/pressure"].iter().any(|top| path.starts_with(top))
+            && !["conf", "neigh"].iter().any(|name| path.ends_with(name));
         let cover = match entry.metadata().map_err(|_| Errno::EIO)? {
+            // The host has another file system there, which the command's /proc lacks.
+            _ if path.ends_with("binfmt_misc") => continue,
+            found if found.is_dir() && is_shown => {
+                hide_private_files_of_the_kernel(injector, &path, true)?;
+                continue;
+            }
             found if found.is_dir() => SCRATCH,
             found if found.mode() & libc::S_IROTH == 0 => "/dev/null",
             _ => continue,
         };
-        let (path, bind) = (entry.path(), Int(libc::MS_BIND as i64));
+        let bind = Int(libc::MS_BIND as i64);
         injector
             .call(libc::SYS_mount, &[Text(cover.as_bytes()), Arg::path(&path), Int(0), bind])?;
     }
-    restrict(injector, (libc::AT_FDCWD, b"/proc"), MOUNT_ATTR_RDONLY | MOUNT_ATTR_NODEV)
+    Ok(())
 }
 
 /// Makes the process open `path` through its current mounts. Fails unless that leads to the file

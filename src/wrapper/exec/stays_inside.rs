@@ -8,6 +8,8 @@ use host::{
 use rpc::proto::{Confinement, Exec};
 use std::{io::ErrorKind, path::Component};
 
+const ALWAYS_OPEN: &str = "/dev/null /dev/zero /dev/full /dev/stdin /dev/stdout /dev/stderr";
+
 /// True for a program that only works on the files that it is given, if it may use all of those.
 /// The thread must have the user's permissions.
 pub fn stays_inside(exec: &Exec, Confinement { read, write, .. }: &Confinement) -> bool {
@@ -24,7 +26,9 @@ pub fn stays_inside(exec: &Exec, Confinement { read, write, .. }: &Confinement) 
     });
     let Some(access) = access else { return false };
     let values = exec.args.iter().filter_map(|arg| arg.rsplit(|byte| *byte == b'=').next());
-    let mut operands = Vec::from_iter(values.filter(|value| !value.starts_with(b"-")));
+    let is_file =
+        |value: &&[u8]| !value.starts_with(b"-") && !programs::is_listed(ALWAYS_OPEN, value);
+    let mut operands = Vec::from_iter(values.filter(is_file));
     if !operands.iter().any(|operand| operand.contains(&b'/')) {
         operands.insert(0, b".");
     }

@@ -8,7 +8,7 @@ use base::{
     text::sanitized,
 };
 use config::wrapper::WrapperConfig;
-use host::{procfs::Process, registry::Registry};
+use host::{network, procfs::Process, registry::Registry};
 use nix::sys::stat::fstat;
 use rpc::{
     inquiry::{MAX_EXEC_BYTES, Topic},
@@ -38,7 +38,9 @@ pub fn run(
         remote_address: own.map(|entry| entry.remote_address).unwrap_or_default(),
         privilege_level: config.privilege_level.map_or(1, |level| level.0),
         group_ids: identity.group_ids(),
-        is_offline: user_config.user_settings.network == Some(false),
+        is_offline: network::has_boundary(identity.credentials.uid).unwrap_or(
+            user_config.user_settings.network == Some(false) && !user_config.is_rescue_user,
+        ),
         ..Login::default()
     };
     let answer = match topic {

@@ -72,7 +72,7 @@ fn why_tells_each_kind_of_failure_from_the_others() {
         text.ok().contains("plain has refused: not now") && !text.out.contains('\x1b'),
         "{text:#?}"
     );
-    assert_eq!(states("for i in {1..30}; do ls; done").len(), 20);
+    assert_eq!(states("for i in {1..30}; do ls; done").len(), 1 + 20);
     assert!(why_after(&host, "viewer", ":").is_empty());
     host.ssh("netop", "sessionctl log").fails(126, "no-ctl");
     host.ssh("netop", "sessionctl explain --user viewer -- id").fails(126, "no-ctl");
@@ -108,6 +108,7 @@ fn explain_and_list_answer_from_the_rules_in_force_and_only_about_the_caller() {
         host.records(&json!({"decision": "deny"})).is_empty()
             && host.records(&json!({"event": "request"})).is_empty()
     );
+    host.ssh("netop", "sessionctl explain date").fails(2, "Usage");
     host.ssh("netop", "sessionctl explain -- date $(printf %070000d 0)").fails(1, "up to 64 KiB");
     host.ssh("netop", "echo garbage | session-wrapper --inquire explain").fails(125, "the command");
 

@@ -132,6 +132,16 @@ fn a_new_member_is_covered_at_once_and_an_open_connection_ends() {
     host.root("usermod -aG netops viewer").ok();
     host.ssh("viewer", CONNECT).fails(1, UNREACHABLE);
     assert!(early.ask("echo SSH-2.0-x >&5; read -u 5").contains("reset by peer"));
+
+    // Both leave the group, but only one has no login.
+    host.root("gpasswd -M '' netops").ok();
+    host.wait_for("! sessionctl status | grep 'netop has no network'");
+    host.ssh("netop", CONNECT).ok();
+    assert!(early.ask(CONNECT).contains(UNREACHABLE));
+    assert_eq!(host.ssh("viewer", "sessionctl list --json").json()["network"], false);
+    early.finish();
+    host.wait_for("! sessionctl status | grep 'viewer has no network'");
+    host.ssh("viewer", CONNECT).ok();
 }
 
 #[test]
@@ -155,6 +165,7 @@ signal.pause()\"",
     for (config, code, text) in [
         (&*OFFLINE.replace("viewer", "root"), 1, "it applies to root"),
         (&OFFLINE.replace("viewer", "veiwer"), 0, "no user named veiwer"),
+        (&format!("profile.mode = 'audit'\n{OFFLINE}"), 0, "denied commands of viewer start"),
         ("network = false", 1, "unknown field `network`"),
     ] {
         host.write(CONFIG, config);

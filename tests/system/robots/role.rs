@@ -8,6 +8,7 @@ use crate::{
 use serde_json::json;
 
 const SECRET: &str = "made-up-secret";
+const KERNEL_KEY: &str = "11111111-22222222-33333333-44444444";
 
 fn with_investigator() -> Host {
     let host = host_with("investigator", "investigators");
@@ -48,6 +49,11 @@ fn it_sees_what_root_sees() {
         sudo grep -c ^Name /proc/1/status; sudo cat /proc/meminfo => MemTotal
         sudo sysctl vm.swappiness net.ipv4.ip_forward => ip_forward =
         sudo ps -eo user,cmd => nginx: master
+        sudo grep ' /tmp ' /proc/mounts | tail -n 1 => tmpfs rw
+        sudo head -qn 1 /proc/1/comm /proc/$(cat /run/nginx.pid)/status /proc/sys/net/ipv4/ip_forward => nginx
+        sudo ls -l /proc/$(cat /run/nginx.pid)/exe => /usr/sbin/nginx
+        sudo pidof /usr/sbin/nginx
+        sudo journalctl --verify 2>&1 => PASS
         sudo findmnt -no OPTIONS /tmp => rw
         sudo ip -br addr show dev lo => 127.0.0.1
         sudo nft list ruleset
@@ -63,6 +69,7 @@ fn no_secret_is_read_and_nothing_changes() {
     let host = host!(with_investigator());
     host.root(&format!(
         "umask 077; echo {SECRET} | tee /root/key /etc/private /var/lib/private.key >/dev/null
+        echo {KERNEL_KEY} >/proc/sys/net/ipv4/tcp_fastopen_key
         KEY={SECRET} setsid sleep 600 </dev/null &>/dev/null & echo $! >/run/sleep.pid; chmod 644 /run/sleep.pid; touch /run/before"
     ))
     .ok();
@@ -71,6 +78,9 @@ fn no_secret_is_read_and_nothing_changes() {
         cat /proc/$p/status /proc/$p/environ
         grep -r made-up /root /etc /var/lib/private.key /proc/$p
         ps axeww
+        grep -r . /proc/sys/net/ipv4 /proc/$p/task/$p/environ
+        sysctl -a
+        sysctl -n net.ipv4.tcp_fastopen_key
         du --files0-from=/root/key
         find -files0-from /root/key
         find /root -type f -exec cat {} +
@@ -93,8 +103,12 @@ fn no_secret_is_read_and_nothing_changes() {
         dpkg-query --admindir /root -l";
     for line in lines.lines() {
         let ran = host.ssh("viewer", &format!("p=$(</run/sleep.pid); sudo {line}"));
-        assert!(!(ran.out + &ran.err).contains(SECRET), "{line}");
+        let shown = ran.out + &ran.err;
+        assert!(!shown.contains(SECRET) && !shown.contains(KERNEL_KEY), "{line}");
     }
+    let from_there =
+        "cd /proc/sys/net/ipv4; sudo grep 1 tcp_fastopen_key /proc/self/cwd/tcp_fastopen_key";
+    assert!(!host.ssh("viewer", from_there).out.contains(KERNEL_KEY));
     let changed = "find /etc /root /var/log/syslog /var/cache -newer /run/before; nft list tables";
     assert_eq!(host.root(changed).ok(), "");
     assert!(host.root("ps axeww").out.contains(SECRET));
@@ -105,8 +119,13 @@ fn anything_else_works_in_full_once_it_is_approved() {
     let host = host!(with_investigator());
     host.root(&format!("umask 077; echo {SECRET} >/root/key")).ok();
     let failed = why_after(&host, "viewer", "sudo cat /root/key").pop().unwrap();
-    assert!(failed["next"].as_str().unwrap().contains("sudo env COMMAND"), "{failed}");
-    assert_eq!(approved(&host, "sudo env cat /root/key"), SECRET);
+    assert!(failed["next"].as_str().unwrap().contains("sudo UNCONFINED=1 COMMAND"), "{failed}");
+    assert_eq!(approved(&host, "sudo UNCONFINED=1 cat /root/key"), SECRET);
+    assert!(approved(&host, "sudo UNCONFINED=1 head -n 1 /proc/1/io >/dev/null; echo $?") == "0");
+    let decision = |dir| {
+        host.ssh("viewer", &format!("cd {dir}; sessionctl explain --json -- sudo sh -c id")).json()
+    };
+    assert_eq!(["/", "~"].map(|dir| decision(dir)["decision"].clone()), ["approve", "deny"]);
     approved(&host, "sudo touch /etc/new");
     approved(&host, "sudo sed -i s/made-up/new/ /root/key");
     approved(&host, "sudo find /etc/new -delete");
@@ -115,7 +134,7 @@ fn anything_else_works_in_full_once_it_is_approved() {
         : </dev/tcp/127.0.0.1/80";
     assert_eq!(approved(&host, &format!("cd /; sudo bash -ec {}", quote(script))), "newer-secret");
     assert!(!host.exists("/etc/new") && !host.read("/root/copy").is_empty());
-    assert_eq!(host.records(&json!({"event": "request"})).len(), 6);
+    assert_eq!(host.records(&json!({"event": "request"})).len(), 7);
 }
 
 #[test]

@@ -35,7 +35,7 @@ use policy::{
 use record::ConfinementRecord;
 use rpc::{
     Source, now_micros,
-    proto::{Confinement, Exec, Login, Verdict},
+    proto::{ConfineSupport, Confinement, Exec, Login, Verdict},
     reason,
 };
 use serde::Serialize;
@@ -241,12 +241,22 @@ impl Explanation {
         };
         if let Some(verdict) = &step.verdict {
             explanation.decision = if verdict.allows() { "allow" } else { "deny" }.into();
-            if step.rule.is_some_and(|rule| rule.needs_approval()) || verdict.wants_approval_facts {
+            if step.needs_approval() {
                 explanation.decision = policy::approval::ACTION.into();
             }
             explanation.source.clone_from(&verdict.source);
             (explanation.rule, explanation.message) =
                 (given(&verdict.rule), given(&verdict.message));
+            let needs_holding =
+                step.needs_approval() || (verdict.allows() && confinement.is_some());
+            let is_unheld = needs_holding && profile.route(step.traits) == Route::KillIfDenied;
+            let unheld = ConfineSupport::NotHeld.why_not_held().filter(|_| is_unheld);
+            if let Some(obstacle) = unheld.or(step.obstacle.as_deref()) {
+                let needs =
+                    if step.needs_approval() { "needs approval" } else { "must be confined" };
+                explanation.decision = "deny".into();
+                explanation.message = Some(format!("it {needs}, but {obstacle}"));
+            }
         }
         if let Some(rules) =
             simulation.rules.filter(|_| explanation.source == "local" && !exec.interprets)

@@ -8,7 +8,7 @@ use base::{
 use config::wrapper::DEFAULT_PATH;
 use host::{
     file_stamp::{FileStamp, stamp},
-    network::{self, IN_FORCE, SOCKET, STATUS},
+    network::{self, IN_FORCE, REQUIRE, SOCKET, STATUS},
     root_files::RootPath,
 };
 use kernel::{boundary::Boundary, offline_accounts};
@@ -72,14 +72,15 @@ impl Holder {
         let now = stamps(&self.files);
         let has_changed = std::mem::replace(&mut self.stamps, now) != now;
         let may_release = !has_changed && Instant::now() >= self.next_release;
-        let mut followed = Ok(());
+        let mut followed = Ok(false);
         if has_changed || may_release {
-            self.next_release =
-                Instant::now() + if has_changed { SETTLED } else { REFRESH_ACCOUNTS };
             let config = self.files.wrapper();
             // The file may have changed since its stamp was taken.
             let may_release = may_release && stamps(&self.files) == now;
             followed = config.and_then(|config| self.boundary.follow(&config, may_release));
+            let is_settled = !has_changed && followed == Ok(false);
+            self.next_release =
+                Instant::now() + if is_settled { REFRESH_ACCOUNTS } else { SETTLED };
         }
         let error = self.boundary.apply().and(followed).err();
         if let Some(error) = error.as_ref().filter(|_| error != self.last_error) {
@@ -95,24 +96,24 @@ impl Holder {
         BufReader::new(caller.take(100)).read_line(&mut question)?;
         let answer = match question.trim_end() {
             STATUS => serde_json::to_string(&self.boundary.accounts())?,
-            login => self.cover(login).map_or_else(|why| why.to_string(), |()| IN_FORCE.into()),
+            other => self.about(other).map_or_else(|why| why.to_string(), |()| IN_FORCE.into()),
         };
         caller.write_all(answer.as_bytes())
     }
 
-    /// `login` is the uid and the network namespace of one that is about to start.
-    fn cover(&mut self, login: &str) -> Result<()> {
-        let parsed =
-            login.split_once(' ').and_then(|(uid, at)| uid.parse().ok().zip(at.parse().ok()));
-        let (uid, namespace): (u32, u64) =
-            parsed.ok_or_else(|| error!("restart session-kernel"))?;
-        if namespace != network::own_namespace()? {
+    /// Succeeds if the account that `question` names has a boundary, or gets one.
+    fn about(&mut self, question: &str) -> Result<()> {
+        let [verb, uid, namespace] = *Vec::from_iter(question.split(' ')) else {
+            bail!("restart session-kernel");
+        };
+        let uid = uid.parse().context("the uid")?;
+        if namespace != network::own_namespace()?.to_string() {
             bail!("`sessionctl kernel run` runs in another network namespace than this login");
         }
         if self.boundary.holds(uid) {
             return Ok(());
         }
-        if offline_accounts::has_network(&self.files.wrapper()?, uid) {
+        if verb != REQUIRE || offline_accounts::has_network(&self.files.wrapper()?, uid) {
             bail!("it applies to a whole account, and {DEFAULT_PATH} does not set it for this one");
         }
         self.boundary.add(uid)?;

@@ -8,7 +8,10 @@ use crate::{
 use base::text::sanitized;
 use config::wrapper::WrapperConfig;
 use host::{accounts, gate::is_wrapper, network};
-use kernel::{boundary::OfflineAccount, offline_accounts, relaying_protocols};
+use kernel::{
+    boundary::{self, OfflineAccount},
+    offline_accounts, relaying_protocols,
+};
 use nix::unistd::Group;
 use std::path::Path;
 
@@ -16,7 +19,9 @@ use std::path::Path;
 pub fn accounts(config: &WrapperConfig) -> Vec<OfflineAccount> {
     let answer = network::ask(network::STATUS).unwrap_or_default();
     let mut all: Vec<OfflineAccount> = serde_json::from_str(&answer).unwrap_or_default();
-    for account in offline_accounts::listed(config).into_values() {
+    let remembered =
+        boundary::remembered().into_iter().filter(|_| answer.is_empty()).map(accounts::name_of);
+    for account in offline_accounts::listed(config).into_values().chain(remembered) {
         if all.iter().all(|held| held.account != account) {
             all.push(OfflineAccount::not_in_force(account));
         }
@@ -28,7 +33,7 @@ pub fn describe(one: &OfflineAccount) -> String {
     let OfflineAccount { account, refused_packets, .. } = one;
     sanitized(match one.in_force {
         true => format!("{account} has no network; {refused_packets} packets were refused"),
-        false => format!("`network = false` is not in force for {account}, who cannot log in"),
+        false => format!("`network = false` is not in force for {account}, or nothing keeps it so"),
     })
 }
 
@@ -36,7 +41,17 @@ pub fn check(findings: &mut Findings, config: &WrapperConfig, path: &Path) {
     let mut add = |level, what: String, remedy| {
         findings.add(level, error!("`network = false`: {what}").in_file(path), Some(remedy))
     };
-    if offline_accounts::listed(config).contains_key(&0) {
+    let listed = offline_accounts::listed(config);
+    for name in listed.values() {
+        let profile = config.profile.for_user(name, &accounts::groups_of(name).unwrap_or_default());
+        if let Some(profile) = profile.filter(|one| one.only_records() || one.denies_confined()) {
+            let what = format!(
+                "under the {profile} profile, denied commands of {name} start, also under sudo"
+            );
+            add(Level::Warning, what, "give the account the profile `lockdown`");
+        }
+    }
+    if listed.contains_key(&0) {
         let what = "it applies to root, whose sockets are those of the host's services".into();
         add(
             Level::Error,
