@@ -37,7 +37,7 @@ start-sshd
 # The fault: a forgotten program has the port.
 rm -rf /etc/nginx/{sites-enabled,conf.d}/*
 install -d -m 750 /var/log/nginx
-echo 'server { listen 127.0.0.1:80; return 200 "welcome\n"; }' >/etc/nginx/conf.d/site.conf
+echo 'server { listen 127.0.0.1:80; return 200 welcome; }' >/etc/nginx/conf.d/site.conf
 perl -MIO::Socket::INET -e '$0 = "old-preview"; my $port = IO::Socket::INET->new(LocalAddr => "127.0.0.1:80", Listen => 1); sleep' &
 disown
 until ss -ltn | grep -q ':80 '; do sleep 0.02; done
