@@ -12,6 +12,7 @@ if [[ ${1:-} != --host ]]; then
     build debug
     scratch=$(mktemp -d)
     trap 'as_root rm -rf "$scratch"' EXIT
+    mkdir "$scratch/archive"
     # Each host gets the directory as its standard input, since it sees nothing else of this machine's /tmp.
     for host in web1 db1; do
         # shellcheck disable=SC2016 # the inner shell expands them
@@ -37,6 +38,7 @@ await_shipping() {
     until sessionctl log --archive file:///proc/1/fd/0/archive --host "$(hostname)" --json 2>/dev/null |
         grep '"complete":true' >/dev/null; do
         kill -0 $shipper
+        ((SECONDS < 120)) || { echo 'The demo gave up waiting for the archive.' >&2 && exit 1; }
         sleep 0.2
     done
 }

@@ -26,8 +26,8 @@ if id robot &>/dev/null; then
     sessionctl disable robot
     userdel -r robot
     rm -f /etc/sudoers.d/robot
-    systemctl restart session-kernel
 fi
+if compgen -G '/var/lib/session-wrapper/offline-accounts.v1/*' >/dev/null; then systemctl restart session-kernel; fi
 [[ -e /usr/lib/session-wrapper/pam_session_wrapper.so ]] || sessionctl gate on
 rm -f /etc/sssd/conf.d/session-wrapper.conf /etc/sssd/sssd.conf
 rm -rf /home/netop/.config /tmp/{ran,own} /etc/sudoers.d/{test,no-pty}

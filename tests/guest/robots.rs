@@ -1,7 +1,7 @@
 //! A robot's account as the manual sets it up, on a Debian 13 with systemd, nginx and Redis.
 
 use crate::{
-    host::{PROJECT, quote, skip},
+    host::{CONFIG, PROJECT, quote, skip},
     machine::{Guest, guest, is_debian_13, is_variant},
 };
 use serde_json::json;
@@ -127,4 +127,17 @@ fn its_own_code_reaches_and_changes_nothing_through_a_reload_and_a_reboot() {
         .ok();
     guest.root(&format!("{AS_ROBOT} '{REDIS}'")).fails(1, "Network is unreachable");
     guest.ssh("robot", ":").fails(125, "`network = false` is not in force");
+}
+
+/// Before Linux 6.15, only the daemon learns a command's status.
+#[test]
+fn every_kernel_has_the_boundary_and_names_a_confinement() {
+    let guest = guest();
+    guest.write(CONFIG, "[[match]]\nuser = 'netop'\nnetwork = false");
+    guest.set_rules("version: 2\nlists: {investigators: [netops]}\ninclude: roles/investigator.yaml");
+    guest.root("systemctl restart session-kernel").ok();
+    guest.ssh("netop", ": </dev/tcp/127.0.0.1/22").fails(1, "Network is unreachable");
+    let ran = guest.ssh("netop", "sudo cat /proc/1/comm /proc/1/environ /proc/sys/net/ipv4/tcp_fastopen_key");
+    ran.fails(1, "rule read-logs-and-names confines it");
+    assert_eq!((&*ran.out, ran.err.matches("Permission denied").count()), ("systemd\n", 2));
 }
