@@ -134,10 +134,13 @@ fn its_own_code_reaches_and_changes_nothing_through_a_reload_and_a_reboot() {
 fn every_kernel_has_the_boundary_and_names_a_confinement() {
     let guest = guest();
     guest.write(CONFIG, "[[match]]\nuser = 'netop'\nnetwork = false");
-    guest.set_rules("version: 2\nlists: {investigators: [netops]}\ninclude: roles/investigator.yaml");
+    guest.set_rules(
+        "version: 2\nlists: {investigators: [netops]}\ninclude: roles/investigator.yaml",
+    );
     guest.root("systemctl restart session-kernel").ok();
     guest.ssh("netop", ": </dev/tcp/127.0.0.1/22").fails(1, "Network is unreachable");
-    let ran = guest.ssh("netop", "sudo cat /proc/1/comm /proc/1/environ /proc/sys/net/ipv4/tcp_fastopen_key");
+    let ran = guest
+        .ssh("netop", "sudo cat /proc/1/comm /proc/1/environ /proc/sys/net/ipv4/tcp_fastopen_key");
     ran.fails(1, "rule read-logs-and-names confines it");
     assert_eq!((&*ran.out, ran.err.matches("Permission denied").count()), ("systemd\n", 2));
 }
